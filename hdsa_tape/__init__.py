@@ -1,0 +1,30 @@
+"""Hyper-differential sensitivity analysis on the Firedrake and pyadjoint tape."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Importing Firedrake takes seconds, so each public name is loaded at its first use.
+_HOMES = {
+    "HDSAError": "errors",
+    "InverseProblem": "problem",
+    "Parameter": "problem",
+}
+
+if TYPE_CHECKING:
+    from hdsa_tape.errors import HDSAError as HDSAError
+    from hdsa_tape.problem import InverseProblem as InverseProblem
+    from hdsa_tape.problem import Parameter as Parameter
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hdsa_tape' has no attribute {name!r}")
+    return getattr(import_module(f"hdsa_tape.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Blocks of vectors, eigensolvers and low-rank updates. Knows no PDE and no tape."""
