@@ -10,12 +10,16 @@ _HOMES = {
     "HDSAError": "errors",
     "InverseProblem": "problem",
     "Parameter": "problem",
+    "build": "registry",
+    "register": "registry",
 }
 
 if TYPE_CHECKING:
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.problem import InverseProblem as InverseProblem
     from hdsa_tape.problem import Parameter as Parameter
+    from hdsa_tape.registry import build as build
+    from hdsa_tape.registry import register as register
 
 __all__ = sorted(_HOMES)
 

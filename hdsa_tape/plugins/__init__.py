@@ -1,0 +1,1 @@
+"""Finding the functions that build problems, and reading their options."""

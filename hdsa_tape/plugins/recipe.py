@@ -1,0 +1,92 @@
+"""A function that builds a problem, with what is known about it before it runs."""
+
+from __future__ import annotations
+
+import inspect
+import traceback
+from collections.abc import Callable, Iterable, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.plugins.options import REQUIRED, RESERVED, read_options
+from hdsa_tape.plugins.taping import fresh_tape
+
+if TYPE_CHECKING:
+    from hdsa_tape.problem import InverseProblem
+
+
+class Recipe:
+    """How to build a problem.
+
+    Attributes
+    ----------
+    name
+        What `build` takes to find it again: the registered name, or a file's absolute path.
+    file
+        The user's Python file, if it was given as one.
+    summary
+        The first line of the function's docstring.
+    options
+        Its options by name.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], file: Path | None = None) -> None:
+        self.name = name
+        self.function = function
+        self.file = file
+        self.summary = (inspect.getdoc(function) or "").partition("\n")[0]
+        self.options = read_options(function)
+
+    def takes(self, reserved: str) -> bool:
+        """Say whether the function has the keyword `data` or `comm`."""
+        return reserved in inspect.signature(self.function).parameters
+
+    def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the value of every option, checked and converted."""
+        for key in given:
+            if key not in self.options:
+                known = suggest(key, self.options, "its options are")
+                raise InputError(f"problem {self.name} has no option {key!r}; {known}")
+        for key, option in self.options.items():
+            if key not in given and option.default is REQUIRED:
+                raise InputError(f"problem {self.name} needs a value for its option {key}")
+        return {
+            key: option.convert(given[key]) if key in given else option.default
+            for key, option in self.options.items()
+        }
+
+    def build(self, given: Mapping[str, Any]) -> InverseProblem:
+        """Call the function on a fresh, annotating tape."""
+        from hdsa_tape.problem import InverseProblem
+
+        keywords = self.settings({k: v for k, v in given.items() if k not in RESERVED})
+        for key in RESERVED:
+            if given.get(key) is not None:
+                if not self.takes(key):
+                    raise InputError(f"problem {self.name} takes no `{key}`")
+                keywords[key] = given[key]
+        with fresh_tape(annotate=True):
+            problem = self.function(**keywords)
+        if not isinstance(problem, InverseProblem):
+            kind = type(problem).__name__
+            raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")
+        return problem
+
+
+def suggest(word: str, known: Iterable[str], introduction: str) -> str:
+    """Name what could have been meant."""
+    names = list(known)
+    close = get_close_matches(word, names, n=1)
+    listing = f"{introduction}: {', '.join(names) or '(none)'}"
+    return f"did you mean {close[0]}? ({listing})" if close else listing
+
+
+def describe_failure(error: BaseException, file: Path | str | None = None) -> str:
+    """Put an exception on one line, with the last line of `file` that it passed through."""
+    text = " ".join(str(error).split())
+    if not isinstance(error, HDSAError):
+        text = f"{type(error).__name__}: {text}".rstrip(": ")
+    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(file)]
+    return f"{text} ({Path(str(file)).name}, line {lines[-1]})" if lines else text
