@@ -1,0 +1,1 @@
+"""The informed subspace, the a posteriori updates, the indices and their diagnostics."""

@@ -1,0 +1,103 @@
+"""The derivative of the estimate in the informed modes, as plain data. Needs NumPy alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.linalg.space import Array
+
+INFINITE = 1e16
+"""Stands for the eigenvalue of a direction that R leaves free, so that files stay finite."""
+
+TIE = 1e-10
+"""Eigenvalues this close below a threshold are kept, lest rounding split a repeated one."""
+
+
+def count_informed(eigenvalues: Array, lambda_min: float) -> int:
+    """Return the rank r: the number of λⱼ ≥ λ_min."""
+    return int(np.count_nonzero(eigenvalues >= lambda_min * (1 - TIE)))
+
+
+def square_root(gram: Array) -> Array:
+    """Return F with FᵀF = `gram`, which is positive semidefinite and may be badly scaled."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return np.sqrt(values.clip(0))[:, None] * vectors.T * scale
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """P D = −V diag(weights) VᵀB for any rank up to k, without V itself.
+
+    Attributes
+    ----------
+    eigenvalues
+        λⱼ, descending, of shape (k,).
+    weights
+        1/(1 + λⱼ). Without regularisation VᵀH V = I and the weights are 1.
+    gram
+        VᵀW_z V, of shape (k, k).
+    couplings
+        VᵀB by parameter name, of shape (k, size). A field has this rank's columns.
+    set_grams
+        VᵀB M⁻¹ BᵀV by parameter name, of shape (k, k); M is that parameter's inner product.
+    fields
+        The names of the parameters that are fields.
+    comm
+        The ranks that the fields are spread over, or None if they are whole.
+    """
+
+    eigenvalues: Array
+    weights: Array
+    gram: Array
+    couplings: dict[str, Array]
+    set_grams: dict[str, Array]
+    fields: tuple[str, ...] = ()
+    comm: Any = None
+
+    def _factor(self, rank: int) -> Array:
+        return square_root(self.gram[:rank, :rank]) * self.weights[:rank]
+
+    def indices(self, rank: int) -> dict[str, Array]:
+        """Return Sᵢ = ‖P D eᵢ‖ = ‖Σⱼ vⱼ (vⱼᵀB eᵢ)/(1 + λⱼ)‖ in the norm W_z (Theorem 1)."""
+        factor = self._factor(rank)
+        return {n: np.linalg.norm(factor @ c[:rank], axis=0) for n, c in self.couplings.items()}
+
+    def set_index(self, name: str, rank: int) -> tuple[float, Array]:
+        """Return the largest singular value σ of a parameter's columns of P D.
+
+        With it comes y such that M⁻¹BᵀV y is the perturbation of unit norm that attains it.
+        """
+        factor = self._factor(rank)
+        values, vectors = np.linalg.eigh(factor @ self.set_grams[name][:rank, :rank] @ factor.T)
+        if rank == 0 or values[-1] <= 0:
+            return 0.0, np.zeros(rank)
+        largest = float(np.sqrt(values[-1]))
+        return largest, factor.T @ vectors[:, -1] / largest
+
+    def set_indices(self, rank: int) -> dict[str, float]:
+        """Return the set index of each parameter."""
+        return {name: self.set_index(name, rank)[0] for name in self.couplings}
+
+    def largest(self, values: dict[str, Array]) -> float:
+        """Return the largest magnitude in arrays that are laid out as the indices are."""
+        local = max((float(np.abs(v).max(initial=0)) for v in values.values()), default=0.0)
+        return local if self.comm is None else max(self.comm.allgather(local))
+
+    def leading(self, indices: dict[str, Array], count: int) -> list[tuple[str, int, float]]:
+        """Return the largest indices as (name, position, value), the same on every rank.
+
+        Positions in a field count through the ranks in order.
+        """
+        found: list[tuple[str, int, float]] = []
+        for name, values in indices.items():
+            spread = name in self.fields and self.comm is not None
+            offset = (self.comm.exscan(len(values)) or 0) if spread else 0
+            order = np.argsort(-values, kind="stable")[:count]
+            best = [(name, offset + int(i), float(values[i])) for i in order]
+            found += [e for part in self.comm.allgather(best) for e in part] if spread else best
+        return sorted(found, key=lambda entry: -entry[2])[:count]

@@ -1,0 +1,188 @@
+"""The outcome of an analysis. Importing this needs neither Firedrake nor MPI."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from importlib import import_module
+from numbers import Integral
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdsa_tape.analysis.expansion import Expansion, count_informed
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array
+
+if TYPE_CHECKING:
+    from hdsa_tape.analysis.subspace import Subspace
+    from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
+
+
+def _late(module: str, name: str) -> Any:
+    """Reach the layers above, which import this one and are slow to load."""
+    return getattr(import_module(f"hdsa_tape.{module}"), name)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """How the estimate depends on the parameters, and how far to trust that.
+
+    On several ranks, call every method on all of them.
+
+    Attributes
+    ----------
+    indices
+        Sᵢ = ‖P D eᵢ‖ by parameter name. For a field, this rank's degrees of freedom.
+    set_indices
+        The largest change of the estimate that a perturbation of unit norm causes, by name.
+    eigenvalues
+        The converged λⱼ, descending; the first `rank` are kept.
+    rank, lambda_min
+        The dimension of the informed subspace, and its threshold.
+    alpha
+        The length scale of the first-order update.
+    objective, gradient_norm
+        J and ‖g‖₂ at the estimate.
+    diagnostics
+        Plain data on how far to trust the result, with its `findings` and `warnings` in words.
+    settings
+        The options of the analysis: `eigensolver`, `projected`, `gauss_newton`, `lambda_floor`...
+    locations
+        Where each parameter's entries live, of shape (size, dimension), or None.
+    history
+        The iterations of `invert` that led here, or else one entry for the estimate.
+    engine, hessian_actions, seconds
+        The engine used, and the cost of the `inversion` and of the `analysis`.
+    """
+
+    expansion: Expansion
+    rank: int
+    lambda_min: float
+    alpha: float
+    objective: float
+    gradient_norm: float
+    engine: str
+    hessian_actions: dict[str, int]
+    seconds: dict[str, float]
+    history: list[dict[str, Any]]
+    diagnostics: dict[str, Any]
+    settings: dict[str, Any]
+    locations: dict[str, Array | None]
+    # Plain data from which `at` derives the diagnostics at another threshold.
+    evidence: dict[str, Any] = field(default_factory=dict)
+    # Plain data on where the result came from: problem, options, versions, folder.
+    provenance: dict[str, Any] = field(default_factory=dict)
+    # The live part, which a loaded result lacks.
+    problem: Any = None
+    subspace: Subspace | None = None
+
+    @property
+    def eigenvalues(self) -> Array:
+        return self.expansion.eigenvalues
+
+    @cached_property
+    def indices(self) -> dict[str, Array]:
+        return self.expansion.indices(self.rank)
+
+    @cached_property
+    def set_indices(self) -> dict[str, float]:
+        return self.expansion.set_indices(self.rank)
+
+    def leading(self, count: int = 10) -> list[tuple[str, int, float]]:
+        """Return the largest indices as (name, position, value)."""
+        return self.expansion.leading(self.indices, count)
+
+    def at(self, lambda_min: float | None = None, *, rank: int | None = None) -> Result:
+        """Return the result for another threshold or rank, with no new solve."""
+        if (lambda_min is None) == (rank is None):
+            raise InputError("Give either lambda_min or rank.")
+        if not self.settings["projected"]:
+            raise InputError("Unprojected indices have no threshold and no rank to change.")
+        floor, known = self.settings["lambda_floor"], len(self.eigenvalues)
+        if lambda_min is not None:
+            if not floor <= lambda_min < np.inf:
+                raise InputError(
+                    f"This result holds the eigenpairs down to {floor:g}, so lambda_min must be "
+                    f"finite and at least that, not {lambda_min:g}. Analyse again for a lower one."
+                )
+            rank = count_informed(self.eigenvalues, lambda_min)
+        elif isinstance(rank, Integral) and 0 <= rank <= known:
+            above_all = 2 * self.eigenvalues.max(initial=floor)
+            lambda_min = self.eigenvalues[rank - 1] if rank else above_all
+        else:
+            raise InputError(f"rank must be a whole number from 0 to {known}, not {rank!r}.")
+        diagnose = _late("analysis.diagnostics", "diagnose")
+        diagnostics = diagnose(self.expansion, int(rank), float(lambda_min), self.evidence)
+        return replace(self, rank=int(rank), lambda_min=float(lambda_min), diagnostics=diagnostics)
+
+    def indices_by_rank(self) -> dict[str, Array]:
+        """Return the indices for every rank r = 0 … len(eigenvalues), in row r."""
+        rows = [self.expansion.indices(r) for r in range(len(self.eigenvalues) + 1)]
+        return {name: np.array([row[name] for row in rows]) for name in self.indices}
+
+    @property
+    def live(self) -> Subspace:
+        """The subspace with its linearisation, for whatever needs the tape."""
+        if self.subspace is None:
+            raise InputError(
+                "A loaded result holds the indices but not the tape. "
+                "Build the problem and call analyze to get fields, updates or predictions."
+            )
+        return self.subspace
+
+    @property
+    def estimate(self) -> Any:
+        """A copy of z*: a Function or a float, or a list of them for several controls."""
+        return self.live.to_object(self.live.point.z)
+
+    def mode(self, j: int) -> Any:
+        """Return the eigenvector vⱼ, of the same kind as `estimate`."""
+        if not (isinstance(j, Integral) and 0 <= j < len(self.eigenvalues)):
+            raise InputError(f"There is no mode {j!r}: this result has {len(self.eigenvalues)}.")
+        return self.live.to_object(self.live.vectors[:, j])
+
+    def change(self, name: str, i: int = 0) -> Any:
+        """Return P D eᵢ, whose norm is the index: the change of the estimate for θᵢ = 1.
+
+        B is applied to the column eᵢ, at the cost of one action.
+        """
+        return self.live.to_object(self.live.change(name, i, self.rank))
+
+    def worst(self, name: str) -> tuple[Any, Any]:
+        """Return the perturbation of unit norm that attains a set index, and its effect."""
+        return self.live.worst(name, self.expansion, self.rank)
+
+    def first_order_update(self, *, alpha: float | None = None) -> FirstOrderUpdate:
+        """Return R̃, which makes the estimate stationary; by default with this result's α."""
+        return self.live.first_order_update(alpha)
+
+    def second_order_update(self, *, epsilon: float = 1e-3) -> SecondOrderUpdate:
+        """Return the update that lifts each λ ≤ −1 to −1 + ε. Finding those takes actions."""
+        return self.live.second_order_update(epsilon)
+
+    def to_df(self) -> Any:
+        """Return the indices as a pandas DataFrame, a row for each."""
+        return _late("report.table", "to_df")(self)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the leading indices, and return the Matplotlib axes."""
+        return _late("report.plots", "plot")(self, ax=ax, **options)
+
+    def summary(self) -> str:
+        """Return the leading parameters and the diagnostics in plain words."""
+        return _late("report.summary", "summary")(self)
+
+    def save(self, directory: str | PathLike[str], **options: Any) -> None:
+        """Write the result to a folder, which `load` reads."""
+        _late("io", "save")(self, directory, **options)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<Result: rank {self.rank}, parameters {list(self.expansion.couplings)}>"
+
+    def _repr_html_(self) -> str:
+        return _late("report.summary", "summary_html")(self)

@@ -1,0 +1,1 @@
+"""The optimiser: a trust region with truncated conjugate gradients."""

@@ -1,0 +1,77 @@
+"""What the optimiser hands back: its state after each iteration, and its outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from hdsa_tape.linalg.space import Array
+
+History = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class State:
+    """All that the optimiser needs to go on exactly as if it had not stopped.
+
+    Attributes
+    ----------
+    z
+        This rank's coefficients of the iterate.
+    memory
+        Plain data that survives a round trip through JSON, the same on every rank.
+    """
+
+    z: Array
+    memory: dict[str, Any]
+
+    @property
+    def history(self) -> History:
+        """The iterations so far, as in `Inversion.history`."""
+        return self.memory["history"]
+
+    @property
+    def iteration(self) -> int:
+        """The number of iterations done."""
+        return len(self.history) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """The outcome of `invert`.
+
+    Attributes
+    ----------
+    estimate
+        A copy of the estimate: a Function or a float, or a list of them for several controls.
+    objective, gradient_norm
+        J and ‖g‖₂ at the estimate.
+    converged
+        Whether ‖g‖₂ reached the tolerance, or the least value that rounding allows.
+    message
+        Why the optimiser stopped, in a sentence.
+    history
+        One dictionary an iteration, from iteration 0: the `objective` and `gradient_norm` after
+        it, the Euclidean length of its trial `step`, whether that was `accepted`, the `radius`
+        that bounded it, and the number of `cg` iterations (Hessian actions) that it took.
+    hessian_actions, seconds
+        The cost.
+    """
+
+    estimate: Any = field(repr=False)
+    objective: float
+    gradient_norm: float
+    converged: bool
+    message: str
+    history: History = field(repr=False)
+    hessian_actions: int
+    seconds: float
+    z: Array = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        """The number of iterations, rejected steps included."""
+        return len(self.history) - 1
+
+    def __str__(self) -> str:
+        return f"{self.message} J = {self.objective:.8g}, {self.hessian_actions} Hessian actions."
