@@ -1,0 +1,23 @@
+# The interpreter to look for Firedrake in, or else to build it with.
+PYTHON ?= python3
+# Processes for the tests, and further arguments for pytest.
+JOBS ?= 2
+ARGS ?=
+
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: env demo test lint
+
+env:
+	@$(PYTHON) scripts/make_env.py
+
+demo: env
+	.venv/bin/hdsa-tape run tracer --out results/tracer --force
+
+test: env
+	.venv/bin/pytest -n $(JOBS) --dist loadfile $(ARGS)
+
+lint: env
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
