@@ -7,6 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 # Importing Firedrake takes seconds, so each public name is loaded at its first use.
 _HOMES = {
+    "Observations": "observations.table",
+    "Sensors": "observations.sensors",
+    "read_observations": "observations.reader",
+    "InputError": "errors",
     "HDSAError": "errors",
     "InverseProblem": "problem",
     "Parameter": "problem",
@@ -16,6 +20,10 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from hdsa_tape.errors import HDSAError as HDSAError
+    from hdsa_tape.errors import InputError as InputError
+    from hdsa_tape.observations.reader import read_observations as read_observations
+    from hdsa_tape.observations.sensors import Sensors as Sensors
+    from hdsa_tape.observations.table import Observations as Observations
     from hdsa_tape.problem import InverseProblem as InverseProblem
     from hdsa_tape.problem import Parameter as Parameter
     from hdsa_tape.registry import build as build

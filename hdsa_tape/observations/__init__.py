@@ -1,0 +1,1 @@
+"""Point observations: the table, its files, and its place on a mesh."""

@@ -1,0 +1,76 @@
+"""What the problems share: checks of options, lattices of points, and values at points."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint import stop_annotating
+from numpy.typing import ArrayLike, NDArray
+from scipy.spatial import KDTree
+
+from hdsa_tape import InputError
+
+
+def require_at_least(least: float, **options: float) -> None:
+    """Refuse an option that is below `least` or not finite."""
+    for name, value in options.items():
+        if not least <= value < math.inf:
+            raise InputError(f"option {name} must be finite and at least {least:g}, not {value}")
+
+
+def require_positive(**options: float) -> None:
+    """Refuse an option that is not positive and finite."""
+    for name, value in options.items():
+        if not 0 < value < math.inf:
+            raise InputError(f"option {name} must be positive and finite, not {value}")
+
+
+def lattice(*axes: ArrayLike) -> NDArray[np.float64]:
+    """Return the points of a tensor-product grid, of shape (points, dimension), with x fastest."""
+    grids = np.meshgrid(*axes, indexing="ij")
+    return np.column_stack([grid.ravel(order="F") for grid in grids]).astype(float)
+
+
+def hat(offset: NDArray[np.float64], half_width: float) -> NDArray[np.float64]:
+    """Return the hat function max(0, 1 − |offset|/half_width)."""
+    return np.maximum(0.0, 1 - np.abs(offset) / half_width)
+
+
+@stop_annotating()
+def nodes(space: Any) -> NDArray[np.float64]:
+    """Return the positions of this rank's nodes of a Lagrange space."""
+    mesh = space.mesh()
+    positions = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element()))
+    return positions.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.copy()
+
+
+def nodal(space: Any, values: ArrayLike, name: str | None = None) -> fd.Function:
+    """Return the Function with these values at `nodes(space)`."""
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function
+
+
+@stop_annotating()
+def sample(states: Iterable[fd.Function], points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return scalar Functions of one space at the points, as (states, points) on every rank."""
+    rows, probe = [], None
+    for state in states:
+        if probe is None:  # one matrix for all: it is far quicker than an interpolation for each
+            space = state.function_space()
+            cloud = fd.VertexOnlyMesh(space.mesh(), points)
+            at_points = fd.FunctionSpace(cloud, "DG", 0)
+            probe = fd.assemble(fd.interpolate(fd.TrialFunction(space), at_points)).petscmat
+            owned = KDTree(points).query(cloud.coordinates.dat.data_ro.reshape(-1, len(points.T)))[
+                1
+            ]
+            values = probe.createVecLeft()
+        with state.dat.vec_ro as coefficients:
+            probe.mult(coefficients, values)
+        rows.append(np.zeros(len(points)))
+        rows[-1][owned] = values.array_r
+    return space.comm.allreduce(np.array(rows))

@@ -1,0 +1,250 @@
+"""Log permeability from tracer and pressure sensors: the test of Hart and van Bloemen Waanders.
+
+The sensors, wells and fields are those of the authors' example in HdsaLib.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, exp, grad
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    annotate_tape,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+from numpy.typing import NDArray
+
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+
+from .common import hat, lattice, nodal, nodes, require_at_least, sample
+
+FINAL_TIME = 0.25
+DIFFUSION = 0.025
+WELLS = lattice([0.2, 0.4, 0.6, 0.8], [0.2, 0.4, 0.6, 0.8])
+SOURCE_KNOTS = (WELLS[:, None] + lattice([-0.05, 0, 0.05], [-0.05, 0, 0.05])).reshape(-1, 2)
+BOUNDARY_KNOTS = np.arange(21) / 20
+CONCENTRATION_SENSORS = lattice(np.arange(9) / 8, np.arange(9) / 8)
+PRESSURE_SENSORS = lattice(np.arange(1, 8) / 8, np.arange(9) / 8)
+# The true field is a sum of Gaussians: amplitude, the xx, xy and yy coefficients, and the centre.
+LENSES = (
+    (-2.0, 1, 10, 50, 0.60, 0.75),
+    (-2.2, 2, 6, 43, 0.45, 0.15),
+    (2.1, 17, 8, 34, 0.27, 0.43),
+    (2.0, 7, 6, 46, 0.53, 0.55),
+    (1.9, 29, 11, 58, 0.78, 0.62),
+)
+OUTFLOW, INFLOW = 1, 2  # the sides x = 0 and x = 1
+dx = fd.dx(degree=3)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The model's uncertain inputs: two boundary pressures, the source g and the diffusion η."""
+
+    inflow: fd.Function
+    outflow: fd.Function
+    source: fd.Function
+    diffusion: fd.Function
+
+
+def function_space(cells: int, comm: Any = None) -> Any:
+    """Return the bilinear elements on the unit square that hold κ, p and c."""
+    comm = fd.COMM_WORLD if comm is None else comm
+    return fd.FunctionSpace(fd.UnitSquareMesh(cells, cells, quadrilateral=True, comm=comm), "Q", 1)
+
+
+def true_log_permeability(space: Any) -> fd.Function:
+    """Return the κ that generates the data."""
+    x, y = nodes(space).T
+    kappa = sum(
+        a * np.exp(-sx * (x - h) ** 2 - s * (x - h) * (y - k) - sy * (y - k) ** 2)
+        for a, sx, s, sy, h, k in LENSES
+    )
+    return nodal(space, kappa / 1.35, "log_permeability")
+
+
+def initial_log_permeability(space: Any) -> fd.Function:
+    """Return the initial guess κ₀ = −8y² + 8y − 1."""
+    _, y = nodes(space).T
+    return nodal(space, -8 * y**2 + 8 * y - 1, "log_permeability")
+
+
+def injection(points: NDArray[np.float64], well: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the source of one well, 10 exp(−100 ‖x − w‖²)."""
+    return 10 * np.exp(-100 * np.sum((points - well) ** 2, axis=1))
+
+
+def nominal_inputs(space: Any) -> Inputs:
+    """Return the inputs at θ = 0."""
+    points = nodes(space)
+    angle = 2 * np.pi * points[:, 1]
+    return Inputs(
+        inflow=nodal(space, 15 + np.cos(angle) + 0.5 * np.cos(2 * angle), "inflow"),
+        outflow=nodal(space, 10 + 2 * np.cos(angle), "outflow"),
+        source=nodal(space, sum(injection(points, well) for well in WELLS), "source"),
+        diffusion=fd.Function(
+            fd.FunctionSpace(space.mesh(), "R", 0), val=DIFFUSION, name="diffusion"
+        ),
+    )
+
+
+def parameters(inputs: Inputs) -> dict[str, Parameter]:
+    """Return the 187 parameters. θᵢ = 1 raises an input by 10%, under one hat function."""
+    space = inputs.source.function_space()
+    points = nodes(space)
+
+    def boundary(pressure: fd.Function, x: float) -> Parameter:
+        scale = 0.1 * pressure.dat.data_ro
+        basis = [nodal(space, scale * hat(points[:, 1] - y, 0.05)) for y in BOUNDARY_KNOTS]
+        return Parameter(Control(pressure), basis=basis, locations=lattice([x], BOUNDARY_KNOTS))
+
+    basis = [
+        nodal(space, 0.1 * injection(points, well) * hat(points - knot, 0.05).prod(axis=1))
+        for well, knot in zip(np.repeat(WELLS, 9, axis=0), SOURCE_KNOTS, strict=True)
+    ]
+    return {
+        "inflow": boundary(inputs.inflow, 1.0),
+        "outflow": boundary(inputs.outflow, 0.0),
+        "source": Parameter(Control(inputs.source), basis=basis, locations=SOURCE_KNOTS),
+        "diffusion": Parameter(Control(inputs.diffusion), basis=[0.1 * DIFFUSION]),
+    }
+
+
+def solve_pressure(kappa: fd.Function, inputs: Inputs) -> fd.Function:
+    """Solve −∇·(e^κ ∇p) = 0, with p given at x = 0 and x = 1 and no flow across y = 0 and y = 1."""
+    space = kappa.function_space()
+    p, v = fd.Function(space, name="pressure"), fd.TestFunction(space)
+    a = exp(kappa) * dot(grad(fd.TrialFunction(space)), grad(v)) * dx
+    bcs = [
+        fd.DirichletBC(space, inputs.inflow, INFLOW),
+        fd.DirichletBC(space, inputs.outflow, OUTFLOW),
+    ]
+    fd.solve(a == fd.Constant(0.0) * v * dx, p, bcs=bcs)
+    return p
+
+
+def transport(
+    kappa: fd.Function, p: fd.Function, inputs: Inputs, steps: int, **options: Any
+) -> Iterator[fd.Function]:
+    """Step ∂c/∂t − ηΔc − e^κ ∇p·∇c = g from c = 0 by backward Euler.
+
+    It yields c after each step, in one Function that the next step overwrites. The options go to
+    the solver.
+    """
+    space = kappa.function_space()
+    c, previous = fd.Function(space, name="concentration"), fd.Function(space, name="previous")
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    dt = fd.Constant(FINAL_TIME / steps)
+    advection = -exp(kappa) * dot(grad(p), grad(u)) * v
+    a = (u * v / dt + inputs.diffusion * dot(grad(u), grad(v)) + advection) * dx
+    L = (previous / dt + inputs.source) * v * dx
+    # Not on a tape: with a constant Jacobian, stock pyadjoint keeps the factors of an earlier κ
+    # whenever it replays a tape that is not the working one.
+    problem = fd.LinearVariationalProblem(a, L, c, constant_jacobian=not annotate_tape())
+    solver = fd.LinearVariationalSolver(problem, **options)
+    for _ in range(steps):
+        solver.solve()
+        previous.assign(c)
+        yield c
+
+
+def penalty(kappa: fd.Function) -> Any:
+    """Return R = 1250 (1e-5 ‖∇κ‖² + 1e-7 ‖κ‖²)."""
+    return fd.assemble(1250 * (1e-5 * dot(grad(kappa), grad(kappa)) + 1e-7 * kappa**2) * dx)
+
+
+@stop_annotating()
+def synthetic_data(
+    *, cells: int, steps: int, seed: int, noise: float, comm: Any = None
+) -> Observations:
+    """Observe the true field on a grid twice as fine in space and time, with relative noise."""
+    space = function_space(2 * cells, comm)
+    kappa, inputs = true_log_permeability(space), nominal_inputs(space)
+    p = solve_pressure(kappa, inputs)
+    # PETSc's own LU is serial, but solves with kept factors several times as fast as MUMPS.
+    factors = {"ksp_type": "preonly", "pc_type": "lu"} if space.comm.size == 1 else None
+    states = transport(kappa, p, inputs, 2 * steps, solver_parameters=factors)
+    d_c = sample(islice(states, 1, None, 2), CONCENTRATION_SENSORS)
+    (d_p,) = sample([p], PRESSURE_SENSORS)
+    generator = np.random.default_rng(seed)
+    d_c *= 1 + noise * generator.standard_normal(d_c.shape)
+    d_p *= 1 + noise * generator.standard_normal(d_p.shape)
+    return Observations.from_grid(
+        "concentration", CONCENTRATION_SENSORS, d_c, times=_times(steps)
+    ) + Observations.from_grid("pressure", PRESSURE_SENSORS, d_p)
+
+
+def _times(steps: int) -> NDArray[np.float64]:
+    return FINAL_TIME * np.arange(1, steps + 1) / steps
+
+
+def _implied_deviations(data: Observations) -> dict[str, float]:
+    """Return the σ that give M = (50/3) [2 mean(r_c²)/mean(d_c)² + mean(r_p²)/mean(d_p)²]."""
+    deviations = {}
+    for name, weight in {"concentration": 100 / 3, "pressure": 50 / 3}.items():
+        if name in data.quantities:
+            d = data.select(name).value
+            deviations[name] = abs(d.mean()) * np.sqrt(len(d) / (2 * weight))
+    return deviations
+
+
+@register("tracer")
+def tracer(
+    *,
+    cells: int = 64,
+    steps: int = 75,
+    seed: int = 0,
+    noise: float = 0.01,
+    data: Observations | None = None,
+    comm: Any = None,
+) -> InverseProblem:
+    """Log permeability from tracer concentrations and pressures, as in the paper.
+
+    Parameters
+    ----------
+    cells
+        Cells along each side. The scheme is not stabilised, and blows up under about 24.
+    steps
+        Time steps up to t = 0.25.
+    seed
+        Seed of the noise in the generated data.
+    noise
+        Relative standard deviation of that noise.
+    """
+    require_at_least(2, cells=cells)
+    require_at_least(1, steps=steps)
+    require_at_least(0, seed=seed, noise=noise)
+    if data is None:
+        data = synthetic_data(cells=cells, steps=steps, seed=seed, noise=noise, comm=comm)
+
+    with set_working_tape(), stop_annotating():
+        space = function_space(cells, comm)
+        kappa, inputs = initial_log_permeability(space), nominal_inputs(space)
+        theta = parameters(inputs)
+        grids = {"concentration": _times(steps), "pressure": None}
+        sensors = Sensors(data, space.mesh(), grids, standard_deviation=_implied_deviations(data))
+
+        continue_annotation()
+        p = solve_pressure(kappa, inputs)
+        M = sensors.misfit("pressure", p)
+        for step, c in enumerate(transport(kappa, p, inputs, steps)):
+            M += sensors.misfit("concentration", c, step)
+        R = penalty(kappa)
+        return InverseProblem(
+            ReducedFunctional(M + R, Control(kappa)),
+            regularization=R,
+            parameters=theta,
+            quantities={"remaining_mass": fd.assemble(c * dx)},
+            observations=data,
+            data=sensors.data,
+            deviations=dict.fromkeys(theta, 1.0),
+        )
