@@ -15,12 +15,14 @@ _HOMES = {
     "InverseProblem": "problem",
     "Parameter": "problem",
     "build": "registry",
+    "load": "io",
     "register": "registry",
 }
 
 if TYPE_CHECKING:
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError
+    from hdsa_tape.io import load as load
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors
     from hdsa_tape.observations.table import Observations as Observations

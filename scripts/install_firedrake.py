@@ -84,7 +84,10 @@ class Build(Workshop):
         self.run(
             *(self.python, "configure", f"--prefix={self.folder / 'petsc'}"),
             *(f"{language}OPTFLAGS=-O2" for language in ("C", "CXX", "F")),
-            *(f"--with-{off}=0" for off in ("c2html", "cuda", "debugging", "fortran-bindings", "x")),
+            *(
+                f"--with-{off}=0"
+                for off in ("c2html", "cuda", "debugging", "fortran-bindings", "x")
+            ),
             *(f"--with-{on}" for on in ("mumps", "suitesparse", "zlib")),
             "--with-scalapack-lib=-lscalapack-openmpi",
             "--with-hdf5-include=/usr/include/hdf5/openmpi",

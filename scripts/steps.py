@@ -10,6 +10,10 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # An older Python must get as far as the message that it is too old.
+    from typing import Self
 
 
 class SetupError(Exception):
@@ -46,7 +50,7 @@ class Workshop:
         self.folder = folder
         self.log = folder / "setup.log"
 
-    def __enter__(self) -> Workshop:
+    def __enter__(self) -> Self:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._lock = (self.folder / "lock").open("w")
         try:

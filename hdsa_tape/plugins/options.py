@@ -95,6 +95,8 @@ def read_options(function: Callable[..., Any]) -> dict[str, Option]:
             choices.append(None)
         kinds = tuple(kind for kind in _WANTED if kind in members)
         if not kinds and choices in ([], [None]):
+            if parameter.default is not REQUIRED:
+                continue  # No text spells it, so it keeps its default.
             raise InputError(
                 f"option {name} needs one of the types int, float, bool, str, Path or Literal"
             )
@@ -113,7 +115,10 @@ def _members(parameter: inspect.Parameter, namespace: dict[str, Any]) -> tuple[A
         return tuple(kind for kind in _WANTED if isinstance(default, kind))[:1]
     if isinstance(hint, str):
         # One at a time: get_type_hints fails if any name is imported under TYPE_CHECKING only.
-        hint = eval(hint, {"Path": Path, "Literal": Literal} | namespace)
+        try:
+            hint = eval(hint, {"Path": Path, "Literal": Literal} | namespace)
+        except NameError:
+            return ()
     return get_args(hint) if get_origin(hint) in (Union, types.UnionType) else (hint,)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import inspect
 import traceback
 from collections.abc import Callable, Iterable, Mapping
@@ -52,9 +53,10 @@ class Recipe:
         for key, option in self.options.items():
             if key not in given and option.default is REQUIRED:
                 raise InputError(f"problem {self.name} needs a value for its option {key}")
+        values = {key: given.get(key, option.default) for key, option in self.options.items()}
         return {
-            key: option.convert(given[key]) if key in given else option.default
-            for key, option in self.options.items()
+            key: value if value is self.options[key].default else self.options[key].convert(value)
+            for key, value in values.items()
         }
 
     def build(self, given: Mapping[str, Any]) -> InverseProblem:
@@ -72,7 +74,38 @@ class Recipe:
         if not isinstance(problem, InverseProblem):
             kind = type(problem).__name__
             raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")
+        options = {key: keywords[key] for key in self.options}
+        problem._origin = self.origin(options, keywords.get("data"))  # type: ignore[attr-defined]
         return problem
+
+    def build_for(
+        self, options: Mapping[str, Any], *, data: Any = None, ensemble: Any = None
+    ) -> InverseProblem:
+        """Build for a command: on an ensemble's group, and with any failure as a refusal."""
+        comm = ensemble.comm if ensemble is not None and self.takes("comm") else None
+        try:
+            problem = self.build({**options, "data": data, "comm": comm})
+        except HDSAError:
+            raise
+        except (Exception, SystemExit) as error:
+            code = getattr(inspect.unwrap(self.function), "__code__", None)
+            cause = describe_failure(error, self.file or getattr(code, "co_filename", None))
+            raise InputError(f"problem {self.name} failed: {cause}") from error
+        if ensemble is not None and problem.comm.size > ensemble.comm.size:
+            raise InputError(
+                f"problem {self.name} cannot run on an ensemble: its function must take the "
+                "keyword `comm` and build its mesh on that"
+            )
+        return problem
+
+    def origin(self, options: Mapping[str, Any], data: Any) -> dict[str, Any]:
+        """Return what must be stored to build the same problem again, from any folder."""
+        digest = None if data is None else hashlib.sha256(data.to_csv().encode()).hexdigest()
+        return {
+            "problem": self.name,
+            "options": {k: v.resolve() if isinstance(v, Path) else v for k, v in options.items()},
+            "data": digest and {"path": data.source, "sha256": digest},
+        }
 
 
 def suggest(word: str, known: Iterable[str], introduction: str) -> str:

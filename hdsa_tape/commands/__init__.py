@@ -1,0 +1,1 @@
+"""The commands of `hdsa-tape`, one a module. They import what is slow only as they run."""

@@ -1,0 +1,102 @@
+"""The files that need the live problem: the estimate, and the fields for ParaView."""
+
+from __future__ import annotations
+
+import re
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.io.atomic import writing
+from hdsa_tape.io.checkpoint import CHECKPOINT, write_checkpoint
+from hdsa_tape.io.folder import PARAVIEW
+from hdsa_tape.io.pictures import write_pictures
+from hdsa_tape.io.ranks import on_root
+from hdsa_tape.io.rows import RowFile
+from hdsa_tape.io.sampling import pictures, pieces
+from hdsa_tape.linalg.space import Array, Space
+
+ESTIMATE = "estimate.npz"
+LEADING_CHANGES = 10
+_MODES_A_FILE = 100
+
+
+def write_fields(result: Result, folder: Path) -> None:
+    """Write the estimate in each of its forms, the informed modes and the leading changes."""
+    space, z = result.live.model.controls, result.live.point.z
+    with stop_annotating():
+        RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
+        drawn = pictures(space, z)
+        on_root(space.comm, lambda: write_pictures(folder, drawn))
+        if any(part.is_field for part in space.parts.values()):
+            _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
+            _attempt(space, folder / PARAVIEW, lambda path: _write_paraview(path, result))
+
+
+def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:
+    """Write a file, or go on without it if Firedrake cannot write this kind of field."""
+    try:
+        with writing(path):
+            write(path)
+    except (NotImplementedError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        on_root(space.comm, lambda: _give_up(path, cause))
+
+
+def _give_up(path: Path, cause: str) -> None:
+    # HDF5 reports a full disk as it does any other failure, so see if a larger file still fits.
+    size = path.stat().st_size if path.is_file() else 0
+    with writing(path), tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+        probe.seek(size)
+        for _ in range(16):
+            probe.write(bytes(1 << 16))
+    if path.is_file():
+        path.unlink()
+    print(f"warning: {path.name} cannot be written for these controls: {cause}", file=sys.stderr)
+
+
+def _write_paraview(folder: Path, result: Result) -> None:
+    space, vectors = result.live.model.controls, result.live.vectors[:, : result.rank]
+    _write_vtk(folder / "estimate", space, {"estimate": result.live.point.z})
+    for start in range(0, result.rank, _MODES_A_FILE):
+        numbers = range(start, min(start + _MODES_A_FILE, result.rank))
+        modes = {f"mode_{j:03d}": vectors[:, j] for j in numbers}
+        _write_vtk(folder / (f"modes_from_{start}" if start else "modes"), space, modes)
+    changes = {
+        f"change_{place}_{name}_{i}": -vectors @ _coefficients(result, name, i)
+        for place, (name, i, _) in enumerate(result.leading(LEADING_CHANGES))
+    }
+    _write_vtk(folder / "changes", space, changes)
+
+
+def _coefficients(result: Result, name: str, i: int) -> Array:
+    """Return diag(weights) VᵀB eᵢ, from which P D eᵢ follows with no further action."""
+    expansion, rank = result.expansion, result.rank
+    couplings = expansion.couplings[name][:rank]
+    if name in expansion.fields and expansion.comm is not None:
+        i -= expansion.comm.exscan(couplings.shape[1]) or 0
+        column = couplings[:, i] if 0 <= i < couplings.shape[1] else np.zeros(rank)
+        return expansion.weights[:rank] * expansion.comm.allreduce(column)
+    return expansion.weights[:rank] * couplings[:, i]
+
+
+def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
+    """Write vectors as the arrays of one file, or of one for each mesh."""
+    by_mesh: dict[Any, list[Any]] = {}
+    for label, vector in vectors.items():
+        fields = [entry for entry in pieces(space, vector) if isinstance(entry[1], fd.Function)]
+        for name, function in fields:
+            # VTKFile puts a name into its XML as it is.
+            safe = re.sub(r"\W", "_", f"{label}_{name}" if len(fields) > 1 else label, flags=re.A)
+            named = fd.Function(function.function_space(), val=function.dat, name=safe)
+            by_mesh.setdefault(function.function_space().mesh(), []).append(named)
+    for number, (mesh, functions) in enumerate(by_mesh.items()):
+        path = f"{stem}_mesh_{number}.pvd" if number else f"{stem}.pvd"
+        fd.VTKFile(path, comm=mesh.comm).write(*functions)

@@ -1,0 +1,118 @@
+"""What an unfinished run keeps in its folder, so that it can be resumed."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.records import State
+from hdsa_tape.io.folder import RESULT, STATE, Folder
+from hdsa_tape.io.plain import read_json, reading, write_json
+from hdsa_tape.io.ranks import on_root
+from hdsa_tape.io.rows import RowFile, read_header
+from hdsa_tape.model import Model
+
+
+class Journal:
+    """The request of a run and its last iteration.
+
+    Parameters
+    ----------
+    request
+        The part of the provenance that decides the result: `problem`, `options`, `data`,
+        `estimate`, `inversion` and `analysis`.
+    """
+
+    def __init__(self, folder: Folder, request: dict[str, Any]) -> None:
+        self.folder = folder
+        self.request = request
+        self._state = folder.work / STATE
+        self._note = folder.work / "request.json"
+
+    def claim(self, *, resume: bool, force: bool) -> str:
+        """On rank 0, return what is to do in the open folder: "start", "resume" or "nothing"."""
+        folder = self.folder
+        with reading(folder.path):
+            if resume and self.has_state:
+                return "resume"
+            if resume and self._note.exists():  # stopped before its first iteration
+                note = read_json(self._note)
+                self._require_same(note["request"])
+                force = force or note["force"]
+            elif resume and self._state.exists():
+                self._require_same(read_header(self._state)["request"])
+            elif resume and folder.finished:
+                earlier = read_json(folder.path / RESULT)["provenance"]
+                if not (force and differences(earlier, self.request)):
+                    self._require_same(earlier)
+                    return "nothing"
+            if resume and self._state.exists():
+                read_header(self._state)  # A damaged state is named, not silently passed over.
+        if not force:
+            folder.require_vacant("--force")
+        write_json(self._note, {"request": self.request, "force": force})
+        return "start"
+
+    @property
+    def has_state(self) -> bool:
+        """Whether an iteration of this very request is stored."""
+        try:
+            return not differences(read_header(self._state)["request"], self.request)
+        except InputError:
+            return False
+
+    def withdraw(self) -> None:
+        """Forget a request that was refused, so that a corrected one is no other run."""
+        with suppress(OSError):
+            self._note.unlink()
+
+    def record(self, rows: RowFile, state: State) -> None:
+        """Store an iteration in place of the last."""
+        rows.write(self._state, state.z, {"request": self.request, "memory": state.memory})
+
+    def recall(self, rows: RowFile, model: Model) -> State:
+        """Return the last iteration, if the model is still the one that made it."""
+        memory = on_root(rows.space.comm, lambda: read_header(self._state)["memory"])
+        state = State(rows.read(self._state), memory)
+        require_objective(model, state.z, state.history[-1]["objective"], str(self.folder.path))
+        return state
+
+    def _require_same(self, earlier: dict[str, Any]) -> None:
+        if found := differences(earlier, self.request):
+            raise InputError(
+                f"cannot resume: {self.folder.path} was made with other options "
+                f"({'; '.join(found)})"
+            )
+
+
+def differences(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
+    """Name what differs between two requests. A file counts by its content, not by its path."""
+    if earlier.get("problem") != request["problem"]:
+        return [f"the problem was {earlier.get('problem')}, not {request['problem']}"]
+    found = []
+    for key in ("data", "estimate"):
+        old, new = earlier.get(key) or {}, request[key] or {}
+        if old.get("sha256") != new.get("sha256"):
+            found.append(f"--{key} was {'another file' if old else 'not given'}")
+    for key in ("options", "inversion", "analysis"):
+        old, new = earlier.get(key) or {}, request[key]
+        found += [
+            f"{name} was {old.get(name, 'the default')}, not {new.get(name, 'the default')}"
+            for name in old | new
+            if old.get(name) != new.get(name)
+        ]
+    return found
+
+
+def require_objective(model: Model, z: Any, stored: float, where: str) -> Any:
+    """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
+    point = model.linearize(z)
+    # Other ranks change the rounding, and the error of an iterative solver.
+    scale = max(abs(stored), abs(point.objective))
+    if abs(point.objective - stored) > 1e-6 * scale + 1e-20:
+        raise InputError(
+            f"the problem or its data have changed since {where} was made: "
+            f"J was {stored:.10g} and is now {point.objective:.10g}"
+        )
+    return point

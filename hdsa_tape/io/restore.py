@@ -1,0 +1,50 @@
+"""From a run's folder back to a live result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.io.document import load, result_folder
+from hdsa_tape.io.estimates import locate, read_estimate
+from hdsa_tape.io.journal import require_objective
+from hdsa_tape.io.plain import plain
+from hdsa_tape.io.store import OBSERVATIONS
+from hdsa_tape.registry import find
+
+
+def restore(directory: str | os.PathLike[str], *, ensemble: Any = None) -> Result:
+    """Rebuild a run's problem, move it to the stored estimate and repeat the analysis.
+
+    Unlike `load`, this runs the code of the problem that the folder names.
+    """
+    from hdsa_tape import analyze, read_observations
+
+    folder = result_folder(directory)
+    stored = load(folder)
+    origin = stored.provenance
+    if not origin.get("problem"):
+        raise InputError(
+            f"{folder} was saved from a script, so its problem cannot be rebuilt: "
+            "work on the result in that script, or give the script to `hdsa-tape run`"
+        )
+    estimate = locate(folder)
+    data = read_observations(folder / OBSERVATIONS) if origin.get("data") else None
+    recipe = find(origin["problem"])
+    defaults = {name: plain(option.default) for name, option in recipe.options.items()}
+    given = {k: v for k, v in origin["options"].items() if k not in defaults or v != defaults[k]}
+    problem = recipe.build_for(given, data=data, ensemble=ensemble)
+    model = problem._model(stored.engine, ensemble=ensemble)
+    z = read_estimate(estimate, model)
+    model.commit(require_objective(model, z, stored.objective, str(folder)))
+    options: dict[str, Any] = {
+        key: stored.settings[key]
+        for key in ("eigensolver", "projected", "gauss_newton", "lambda_floor")
+        if key in stored.settings
+    }
+    options |= (origin.get("analysis") or {}) | {"lambda_min": stored.lambda_min}
+    result = analyze(problem, engine=stored.engine, ensemble=ensemble, **options)
+    return replace(result, history=stored.history, provenance=origin)
