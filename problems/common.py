@@ -22,11 +22,9 @@ def require_at_least(least: float, **options: float) -> None:
             raise InputError(f"option {name} must be finite and at least {least:g}, not {value}")
 
 
-def require_positive(**options: float) -> None:
-    """Refuse an option that is not positive and finite."""
-    for name, value in options.items():
-        if not 0 < value < math.inf:
-            raise InputError(f"option {name} must be positive and finite, not {value}")
+def unit_square(cells: int, comm: Any = None) -> Any:
+    """Return the unit square in quadrilaterals."""
+    return fd.UnitSquareMesh(cells, cells, quadrilateral=True, comm=comm or fd.COMM_WORLD)
 
 
 def lattice(*axes: ArrayLike) -> NDArray[np.float64]:
@@ -35,7 +33,7 @@ def lattice(*axes: ArrayLike) -> NDArray[np.float64]:
     return np.column_stack([grid.ravel(order="F") for grid in grids]).astype(float)
 
 
-def hat(offset: NDArray[np.float64], half_width: float) -> NDArray[np.float64]:
+def hat(offset: NDArray[np.float64], half_width: ArrayLike) -> NDArray[np.float64]:
     """Return the hat function max(0, 1 − |offset|/half_width)."""
     return np.maximum(0.0, 1 - np.abs(offset) / half_width)
 
@@ -53,6 +51,24 @@ def nodal(space: Any, values: ArrayLike, name: str | None = None) -> fd.Function
     function = fd.Function(space, name=name)
     function.dat.data_wo[:] = values
     return function
+
+
+def real(mesh: Any, value: float, name: str) -> fd.Function:
+    """Return a number that can be a parameter, which a Constant cannot."""
+    return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value, name=name)
+
+
+def hat_modes(
+    space: Any, knots: NDArray[np.float64], half_widths: ArrayLike, scale: ArrayLike
+) -> list[fd.Function]:
+    """Return `scale` times a product of hats at each knot; constant where a width is infinite."""
+    points = nodes(space)
+    return [nodal(space, hat(points - knot, half_widths).prod(axis=1) * scale) for knot in knots]
+
+
+def noisy(values: NDArray[np.float64], deviation: ArrayLike, seed: int) -> NDArray[np.float64]:
+    """Add normal noise, the same on every rank."""
+    return values + np.random.default_rng(seed).standard_normal(values.shape) * deviation
 
 
 @stop_annotating()

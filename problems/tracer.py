@@ -25,7 +25,17 @@ from numpy.typing import NDArray
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
-from .common import hat, lattice, nodal, nodes, require_at_least, sample
+from .common import (
+    hat,
+    hat_modes,
+    lattice,
+    nodal,
+    nodes,
+    real,
+    require_at_least,
+    sample,
+    unit_square,
+)
 
 FINAL_TIME = 0.25
 DIFFUSION = 0.025
@@ -58,8 +68,7 @@ class Inputs:
 
 def function_space(cells: int, comm: Any = None) -> Any:
     """Return the bilinear elements on the unit square that hold κ, p and c."""
-    comm = fd.COMM_WORLD if comm is None else comm
-    return fd.FunctionSpace(fd.UnitSquareMesh(cells, cells, quadrilateral=True, comm=comm), "Q", 1)
+    return fd.FunctionSpace(unit_square(cells, comm), "Q", 1)
 
 
 def true_log_permeability(space: Any) -> fd.Function:
@@ -91,9 +100,7 @@ def nominal_inputs(space: Any) -> Inputs:
         inflow=nodal(space, 15 + np.cos(angle) + 0.5 * np.cos(2 * angle), "inflow"),
         outflow=nodal(space, 10 + 2 * np.cos(angle), "outflow"),
         source=nodal(space, sum(injection(points, well) for well in WELLS), "source"),
-        diffusion=fd.Function(
-            fd.FunctionSpace(space.mesh(), "R", 0), val=DIFFUSION, name="diffusion"
-        ),
+        diffusion=real(space.mesh(), DIFFUSION, "diffusion"),
     )
 
 
@@ -103,9 +110,9 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
     points = nodes(space)
 
     def boundary(pressure: fd.Function, x: float) -> Parameter:
-        scale = 0.1 * pressure.dat.data_ro
-        basis = [nodal(space, scale * hat(points[:, 1] - y, 0.05)) for y in BOUNDARY_KNOTS]
-        return Parameter(Control(pressure), basis=basis, locations=lattice([x], BOUNDARY_KNOTS))
+        knots = lattice([x], BOUNDARY_KNOTS)
+        basis = hat_modes(space, knots, [np.inf, 0.05], 0.1 * pressure.dat.data_ro)
+        return Parameter(Control(pressure), basis=basis, locations=knots)
 
     basis = [
         nodal(space, 0.1 * injection(points, well) * hat(points - knot, 0.05).prod(axis=1))

@@ -1,0 +1,202 @@
+"""Log permeability from heads and fluxes in a vertical section of an aquifer: mixed Darcy flow.
+
+Lengths are in metres and times in days. The section has the size of model 1 of the tenth SPE
+comparative solution project, and κ is the logarithm of the permeability in millidarcy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import div, dot, exp
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+from numpy.typing import NDArray
+
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+
+from .common import hat, hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .eclipse import read_permeability
+
+LENGTH, HEIGHT = 762.0, 15.24
+CONDUCTIVITY = 8.35e-4  # of one millidarcy to water at 20 °C
+MEAN = float(np.log(100.0))
+CORRELATION = np.array([150.0, 3.0])
+HEAD, RECHARGE, PUMPING = 20.0, 1e-4, 0.05
+DEVIATIONS = {"head": 0.1, "flux": 5e-4}
+PORTS = lattice(LENGTH * (np.arange(10) + 0.5) / 10, HEIGHT * (np.arange(4) + 0.5) / 4)
+UPSTREAM, DOWNSTREAM, BASE, TOP = 1, 2, 3, 4
+# The zero block of a saddle point delays pivots, for which MUMPS needs more than its usual room.
+DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 1000,
+}
+dx, ds = fd.dx(degree=3), fd.ds(degree=3)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The uncertain inputs of the flow. `anisotropy` is ln(vertical/horizontal permeability)."""
+
+    upstream_head: fd.Function
+    downstream_head: fd.Function
+    recharge: fd.Function
+    pumping: fd.Function
+    anisotropy: fd.Function
+
+
+def nominal_inputs(space: Any) -> Inputs:
+    """Return the inputs at θ = 0."""
+    return Inputs(
+        upstream_head=nodal(space, HEAD, "upstream_head"),
+        downstream_head=nodal(space, 0.0, "downstream_head"),
+        recharge=nodal(space, RECHARGE, "recharge"),
+        pumping=real(space.mesh(), PUMPING, "pumping"),
+        anisotropy=real(space.mesh(), 0.0, "anisotropy"),
+    )
+
+
+def parameters(inputs: Inputs) -> dict[str, Parameter]:
+    """Return the 15 parameters, each scaled to one standard deviation."""
+
+    def hats(field: fd.Function, knots: Any, widths: list[float], scale: float) -> Parameter:
+        basis = hat_modes(field.function_space(), knots, widths, scale)
+        return Parameter(Control(field), basis=basis, locations=knots)
+
+    depths, top = np.linspace(0, HEIGHT, 3), lattice(np.linspace(0, LENGTH, 7), [HEIGHT])
+    across = [np.inf, HEIGHT / 2]
+    return {
+        "upstream_head": hats(inputs.upstream_head, lattice([0], depths), across, 0.2),
+        "downstream_head": hats(inputs.downstream_head, lattice([LENGTH], depths), across, 0.2),
+        "recharge": hats(inputs.recharge, top, [LENGTH / 6, np.inf], 0.3 * RECHARGE),
+        "pumping": Parameter(Control(inputs.pumping), basis=[0.1 * PUMPING]),
+        "anisotropy": Parameter(Control(inputs.anisotropy), basis=[0.5]),
+    }
+
+
+def random_permeability(cells: int, layers: int, seed: int) -> NDArray[np.float64]:
+    """Return a log-normal field of shape (layers, cells), top first, as a sum of random waves."""
+    generator = np.random.default_rng([seed, 1])
+    waves, phases = generator.normal(size=(2, 200)), generator.uniform(0, 2 * np.pi, 200)
+    x, depth = (
+        LENGTH * (np.arange(cells) + 0.5) / cells,
+        HEIGHT * (np.arange(layers) + 0.5) / layers,
+    )
+    field = 0.1 * np.cos(lattice(x, depth) / CORRELATION @ waves + phases).sum(axis=1)
+    return np.exp(MEAN + field).reshape(layers, cells)
+
+
+def cellwise(mesh: Any, table: NDArray[np.float64]) -> fd.Function:
+    """Return a table of shape (layers, cells), top first, as a Function."""
+    space = fd.FunctionSpace(mesh, "DQ", 0)
+    i, j = (nodes(space) / [LENGTH, HEIGHT] * table.shape[::-1]).astype(int).T
+    return nodal(space, table[-1 - j, i])
+
+
+def flow(kappa: fd.Function, inputs: Inputs) -> dict[str, fd.Function]:
+    """Solve K⁻¹q + ∇h = 0 and ∇·q = recharge − pumping, with Raviart–Thomas elements.
+
+    It returns the head and the horizontal flux. Both jump between cells, so they are projected on
+    continuous elements, where a port on a face has one value.
+    """
+    space = inputs.recharge.function_space()
+    mesh = space.mesh()
+    mixed = fd.FunctionSpace(mesh, "RTCF", 1) * fd.FunctionSpace(mesh, "DQ", 0)
+    (q, h), (w, v) = fd.TrialFunctions(mixed), fd.TestFunctions(mixed)
+    drag = exp(-kappa) / CONDUCTIVITY * (q[0] * w[0] + exp(-inputs.anisotropy) * q[1] * w[1])
+    a = (drag - h * div(w) - v * div(q)) * dx
+
+    # A gallery across the section drains it over its whole height.
+    with stop_annotating():
+        gallery = nodal(space, hat(nodes(space)[:, 0] / LENGTH - 0.6, 0.1))
+        gallery /= fd.assemble(gallery * dx)
+    L = inputs.pumping * gallery * v * dx - inputs.recharge * v * ds(TOP)
+    outward = dot(w, fd.FacetNormal(mesh))
+    L -= inputs.upstream_head * outward * ds(UPSTREAM)
+    L -= inputs.downstream_head * outward * ds(DOWNSTREAM)
+    state = fd.Function(mixed, name="flow")
+    sealed = fd.DirichletBC(mixed.sub(0), 0, (BASE, TOP))
+    fd.solve(a == L, state, bcs=sealed, solver_parameters=DIRECT)
+    q, h = fd.split(state)
+    return {
+        "head": fd.project(h, space, solver_parameters=DIRECT),
+        "flux": fd.project(q[0], space, solver_parameters=DIRECT),
+    }
+
+
+@stop_annotating()
+def synthetic_data(truth: fd.Function, inputs: Inputs, *, seed: int, noise: float) -> Observations:
+    """Observe a log permeability at four ports in each of ten wells."""
+    sigma = np.repeat(list(DEVIATIONS.values()), len(PORTS))
+    values = noisy(sample(flow(truth, inputs).values(), PORTS).ravel(), noise * sigma, seed)
+    names = np.repeat(list(DEVIATIONS), len(PORTS))
+    return Observations(names, np.vstack([PORTS, PORTS]), values, standard_deviation=sigma)
+
+
+@register("aquifer")
+def aquifer(
+    *,
+    cells: int = 100,
+    layers: int = 20,
+    permeability: Path | None = None,
+    seed: int = 0,
+    noise: float = 1.0,
+    data: Observations | None = None,
+    comm: Any = None,
+) -> InverseProblem:
+    """Log permeability from heads and fluxes, under mixed Darcy flow.
+
+    Parameters
+    ----------
+    cells
+        Cells along the 762 m of the section.
+    layers
+        Cells through its 15.24 m.
+    permeability
+        An Eclipse file whose PERMX, in mD on cells × layers, is the truth. Otherwise it is random.
+    seed
+        Seed of the random truth and of the noise in the generated data.
+    noise
+        That noise, in multiples of the ports' standard deviations.
+    """
+    require_at_least(6, cells=cells)
+    require_at_least(1, layers=layers)
+    require_at_least(0, seed=seed, noise=noise)
+    if permeability is None:
+        truth = random_permeability(cells, layers, seed)
+    else:
+        truth = read_permeability(permeability, cells=cells, layers=layers)
+
+    with set_working_tape(), stop_annotating():
+        comm = comm or fd.COMM_WORLD
+        mesh = fd.RectangleMesh(cells, layers, LENGTH, HEIGHT, quadrilateral=True, comm=comm)
+        space = fd.FunctionSpace(mesh, "Q", 1)
+        kappa, inputs = nodal(space, MEAN, "log_permeability"), nominal_inputs(space)
+        theta = parameters(inputs)
+        if data is None:
+            data = synthetic_data(cellwise(mesh, np.log(truth)), inputs, seed=seed, noise=noise)
+        sensors = Sensors(data, mesh, dict.fromkeys(DEVIATIONS), standard_deviation=DEVIATIONS)
+
+        continue_annotation()
+        M = sum(sensors.misfit(name, state) for name, state in flow(kappa, inputs).items())
+        roughness = sum((float(length) * kappa.dx(i)) ** 2 for i, length in enumerate(CORRELATION))
+        R = fd.assemble(0.25 / float(CORRELATION.prod()) * ((kappa - MEAN) ** 2 + roughness) * dx)
+        return InverseProblem(
+            ReducedFunctional(M + R, Control(kappa)),
+            regularization=R,
+            parameters=theta,
+            observations=data,
+            data=sensors.data,
+            deviations=dict.fromkeys(theta, 1.0),
+        )

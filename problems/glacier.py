@@ -1,0 +1,187 @@
+"""Basal friction from surface velocity, for a slab of ice under nonlinear Stokes flow.
+
+x runs down the sloping bed and y up from it, in km. Velocities are in m/a and stresses in kPa,
+less the hydrostatic pressure, so that gravity acts along x alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import div, exp, grad, inner, sym
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+
+from .common import hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+
+LENGTH, THICKNESS = 20.0, 1.0
+DRIVING = 910 * 9.81 * np.sin(np.radians(0.5))  # ρ g sin α, in kPa/km
+GLEN_EXPONENT = 3.0
+# Glen's law with A = 1e-16 Pa⁻³ a⁻¹ passes through this strain rate (m/a/km) and stress.
+STRAIN_RATE, HARDNESS = 10.0, 46.4
+LEAST_STRAIN_RATE = 0.5  # keeps the viscosity finite at the stress-free surface
+DEVIATION = 1.0
+STAKES = lattice(np.arange(1, 40) / 2, [THICKNESS])
+UPSTREAM, DOWNSTREAM, BED = 1, 2, 3
+NEWTON = {"snes_rtol": 1e-13, "snes_atol": 1e-11, "snes_stol": 1e-12, "snes_linesearch_type": "bt"}
+dx, ds = fd.dx(degree=4), fd.ds(degree=5)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The uncertain inputs of the flow."""
+
+    hardness: fd.Function
+    glen_exponent: fd.Function
+    slope: fd.Function
+    inflow: fd.Function
+    back_stress: fd.Function
+
+
+def function_space(cells: int, layers: int, comm: Any = None) -> Any:
+    """Return the linear elements that hold the log friction and the pressure."""
+    mesh = fd.RectangleMesh(cells, layers, LENGTH, THICKNESS, comm=comm or fd.COMM_WORLD)
+    return fd.FunctionSpace(mesh, "P", 1)
+
+
+def true_log_friction(space: Any) -> fd.Function:
+    """Return ln β, with β in kPa a/m: a slippery patch and a sticky one."""
+    x = nodes(space)[:, 0]
+    patches = -1.2 * np.exp(-(((x - 7) / 2.5) ** 2)) + 0.8 * np.exp(-(((x - 14) / 1.5) ** 2))
+    return nodal(space, patches, "log_friction")
+
+
+def nominal_inputs(space: Any) -> Inputs:
+    """Return the inputs at θ = 0. The inflow is the flow of an endless slab with β = 1."""
+    mesh = space.mesh()
+    velocities = fd.VectorFunctionSpace(mesh, "P", 2)
+    depth = 1 - nodes(fd.FunctionSpace(mesh, "P", 2))[:, 1] / THICKNESS
+    stress, n = DRIVING * THICKNESS, GLEN_EXPONENT
+    creep = 2 * STRAIN_RATE * THICKNESS * (stress / HARDNESS) ** n / (n + 1)
+    speed = stress + creep * (1 - np.abs(depth) ** (n + 1))
+    return Inputs(
+        hardness=nodal(space, HARDNESS, "hardness"),
+        glen_exponent=real(mesh, GLEN_EXPONENT, "glen_exponent"),
+        slope=nodal(space, DRIVING, "slope"),
+        inflow=nodal(velocities, np.outer(speed, [1, 0]), "inflow"),
+        back_stress=real(mesh, 0.0, "back_stress"),
+    )
+
+
+def parameters(inputs: Inputs) -> dict[str, Parameter]:
+    """Return the 22 parameters, each scaled to one standard deviation."""
+    space = inputs.slope.function_space()
+    columns = lattice(np.linspace(0, LENGTH, 5), [0, THICKNESS])
+    stations = lattice(np.linspace(0, LENGTH, 9), [THICKNESS])
+    hardness = hat_modes(space, columns, [LENGTH / 4, THICKNESS], 0.1 * HARDNESS)
+    slope = hat_modes(space, stations, [LENGTH / 8, np.inf], 0.05 * DRIVING)
+    inflow = nodal(inputs.inflow.function_space(), 0.05 * inputs.inflow.dat.data_ro)
+    return {
+        "hardness": Parameter(Control(inputs.hardness), basis=hardness, locations=columns),
+        "glen_exponent": Parameter(Control(inputs.glen_exponent), basis=[0.3]),
+        "slope": Parameter(Control(inputs.slope), basis=slope, locations=stations),
+        "inflow": Parameter(Control(inputs.inflow), basis=[inflow]),
+        "back_stress": Parameter(Control(inputs.back_stress), basis=[10.0]),
+    }
+
+
+def deviatoric_stress(u: Any, hardness: Any, n: Any) -> Any:
+    """Return Glen's law, τ = τ₀ (εₑ/ε₀)^(1/n − 1) ε/ε₀, with εₑ² = ½ ε:ε."""
+    strain = sym(grad(u)) / STRAIN_RATE
+    second_invariant = 0.5 * inner(strain, strain) + (LEAST_STRAIN_RATE / STRAIN_RATE) ** 2
+    return hardness * exp((1 - n) / (2 * n) * fd.ln(second_invariant)) * strain
+
+
+def velocity(log_friction: fd.Function, inputs: Inputs) -> Any:
+    """Solve −∇·τ + ∇p = ρ g sin α eₓ and ∇·u = 0 with Taylor–Hood elements, and return u.
+
+    The ice slides on the bed against a stress β uₓ, and meets the back stress downstream.
+    """
+    space = inputs.inflow.function_space() * log_friction.function_space()
+    state = fd.Function(space, name="flow")
+    state.subfunctions[0].dat.data_wo[:] = inputs.inflow.dat.data_ro  # Newton's first guess
+    (u, p), (v, q) = fd.split(state), fd.TestFunctions(space)
+    tau = deviatoric_stress(u, inputs.hardness, inputs.glen_exponent)
+    F = (inner(tau, grad(v)) - p * div(v) - q * div(u) - inputs.slope * v[0]) * dx
+    F += exp(log_friction) * u[0] * v[0] * ds(BED) + inputs.back_stress * v[0] * ds(DOWNSTREAM)
+    bcs = [
+        fd.DirichletBC(space.sub(0), inputs.inflow, UPSTREAM),
+        fd.DirichletBC(space.sub(0).sub(1), 0, (BED, DOWNSTREAM)),
+    ]
+    fd.solve(F == 0, state, bcs=bcs, solver_parameters=NEWTON)
+    return u
+
+
+@stop_annotating()
+def synthetic_data(
+    *, cells: int, layers: int, seed: int, noise: float, comm: Any = None
+) -> Observations:
+    """Observe the true friction on a mesh twice as fine."""
+    space = function_space(2 * cells, 2 * layers, comm)
+    u = velocity(true_log_friction(space), nominal_inputs(space))
+    speed = fd.assemble(fd.interpolate(u[0], fd.FunctionSpace(space.mesh(), "P", 2)))
+    values = noisy(sample([speed], STAKES)[0], noise, seed)
+    return Observations("velocity", STAKES, values, standard_deviation=DEVIATION)
+
+
+@register("glacier")
+def glacier(
+    *,
+    cells: int = 60,
+    layers: int = 6,
+    seed: int = 0,
+    noise: float = 1.0,
+    data: Observations | None = None,
+    comm: Any = None,
+) -> InverseProblem:
+    """Basal friction from surface velocity, under nonlinear Stokes flow.
+
+    Parameters
+    ----------
+    cells
+        Cells along the 20 km of the slab.
+    layers
+        Cells through its 1 km.
+    seed
+        Seed of the noise in the generated data.
+    noise
+        Standard deviation of that noise, in m/a. The misfit assumes 1.
+    """
+    require_at_least(2, cells=cells, layers=layers)
+    require_at_least(0, seed=seed, noise=noise)
+    if data is None:
+        data = synthetic_data(cells=cells, layers=layers, seed=seed, noise=noise, comm=comm)
+
+    with set_working_tape(), stop_annotating():
+        space = function_space(cells, layers, comm)
+        m, inputs = nodal(space, 0.0, "log_friction"), nominal_inputs(space)
+        theta = parameters(inputs)
+        sensors = Sensors(
+            data, space.mesh(), {"velocity": None}, standard_deviation={"velocity": DEVIATION}
+        )
+
+        continue_annotation()
+        u = velocity(m, inputs)
+        M = sensors.misfit("velocity", u[0])
+        # Only the values on the bed act on the flow. The term in y carries them up through the
+        # ice, so that a norm over the slab is a norm along the bed.
+        R = fd.assemble(0.5 * (0.25 * m**2 + m.dx(0) ** 2 + 100 * m.dx(1) ** 2) * dx)
+        return InverseProblem(
+            ReducedFunctional(M + R, Control(m)),
+            regularization=R,
+            parameters=theta,
+            quantities={"ice_flux": fd.assemble(u[0] * ds(DOWNSTREAM))},
+            observations=data,
+            data=sensors.data,
+            deviations=dict.fromkeys(theta, 1.0),
+        )

@@ -1,0 +1,128 @@
+"""The stiffness of a loaded membrane from its deflection: Aristoff and Bangerth's benchmark."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, exp, grad
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+from numpy.typing import ArrayLike
+
+from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
+
+from .common import hat_modes, lattice, nodal, nodes, noisy, require_at_least, sample, unit_square
+
+LOAD = 10.0
+DEVIATION = 0.05
+SENSORS = lattice(np.arange(1, 14) / 14, np.arange(1, 14) / 14)[:, ::-1]  # y fastest, as published
+KNOTS = lattice(np.arange(5) / 4, np.arange(5) / 4)
+RIM_KNOTS = KNOTS[np.abs(KNOTS - 0.5).max(axis=1) == 0.5]
+TRUE_STIFFNESS = np.ones((8, 8))
+TRUE_STIFFNESS[1:3, 1:3], TRUE_STIFFNESS[5:7, 5:7] = 0.1, 10.0
+
+
+def log_stiffness(stiffness: ArrayLike, comm: Any = None) -> fd.Function:
+    """Return ln a on the 8×8 squares, from 64 values of a with x fastest."""
+    space = fd.FunctionSpace(unit_square(8, comm), "DQ", 0)
+    i, j = (8 * nodes(space)).astype(int).T
+    return nodal(space, np.log(np.reshape(stiffness, (8, 8)))[j, i], "log_stiffness")
+
+
+def deflection(m: fd.Function, load: fd.Function, rim: fd.Function) -> fd.Function:
+    """Solve −∇·(eᵐ ∇u) = load with u = rim on the boundary, in the space of `rim`."""
+    space = rim.function_space()
+    m = fd.assemble(fd.interpolate(m, fd.FunctionSpace(space.mesh(), "DQ", 0)))
+    u, v = fd.Function(space, name="deflection"), fd.TestFunction(space)
+    dx = fd.dx(degree=2 * space.ufl_element().degree() + 1)
+    a = exp(m) * dot(grad(fd.TrialFunction(space)), grad(v)) * dx
+    fd.solve(a == load * v * dx, u, bcs=fd.DirichletBC(space, rim, "on_boundary"))
+    return u
+
+
+@stop_annotating()
+def synthetic_data(*, seed: int, noise: float, comm: Any = None) -> Observations:
+    """Observe the benchmark's true stiffness with biquadratic elements on 64² cells."""
+    space = fd.FunctionSpace(unit_square(64, comm), "Q", 2)
+    u = deflection(log_stiffness(TRUE_STIFFNESS, comm), nodal(space, LOAD), nodal(space, 0.0))
+    return Observations("deflection", SENSORS, noisy(sample([u], SENSORS)[0], noise, seed))
+
+
+def read_measurements(file: Path) -> Observations:
+    """Read the benchmark's own form of data: 169 numbers, with y fastest."""
+    try:
+        values = np.array(Path(file).read_text(encoding="utf-8-sig").split(), dtype=float)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the measurements {file}: {error}") from None
+    if len(values) != len(SENSORS):
+        raise InputError(f"{file} holds {len(values)} numbers, not one for each of 169 sensors")
+    return Observations("deflection", SENSORS, values, source=str(file))
+
+
+@register("membrane")
+def membrane(
+    *,
+    cells: int = 32,
+    measurements: Path | None = None,
+    seed: int = 0,
+    noise: float = 0.0,
+    data: Observations | None = None,
+    comm: Any = None,
+) -> InverseProblem:
+    """Stiffness of a loaded membrane on 8×8 squares: Aristoff and Bangerth's benchmark.
+
+    Parameters
+    ----------
+    cells
+        Cells along each side, a multiple of 8.
+    measurements
+        The benchmark's file of 169 deflections, in place of generated data.
+    seed
+        Seed of the noise in the generated data.
+    noise
+        Standard deviation of that noise. The benchmark adds none; its misfit assumes 0.05.
+    """
+    require_at_least(8, cells=cells)
+    require_at_least(0, seed=seed, noise=noise)
+    if cells % 8:
+        raise InputError(f"option cells must be a multiple of 8, not {cells}")
+    if data is None and measurements is not None:
+        data = read_measurements(measurements)
+    elif data is None:
+        data = synthetic_data(seed=seed, noise=noise, comm=comm)
+
+    with set_working_tape(), stop_annotating():
+        space = fd.FunctionSpace(unit_square(cells, comm), "Q", 1)
+        m = log_stiffness(np.ones(64), comm)
+        load, rim = nodal(space, LOAD, "load"), nodal(space, 0.0, "rim")
+        parameters = {
+            "load": Parameter(
+                Control(load), basis=hat_modes(space, KNOTS, 0.25, 0.1 * LOAD), locations=KNOTS
+            ),
+            "rim": Parameter(
+                Control(rim), basis=hat_modes(space, RIM_KNOTS, 0.25, 0.01), locations=RIM_KNOTS
+            ),
+        }
+        sensors = Sensors(
+            data, space.mesh(), {"deflection": None}, standard_deviation={"deflection": DEVIATION}
+        )
+
+        continue_annotation()
+        M = sensors.misfit("deflection", deflection(m, load, rim))
+        R = fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
+        return InverseProblem(
+            ReducedFunctional(M + R, Control(m)),
+            regularization=R,
+            parameters=parameters,
+            observations=data,
+            data=sensors.data,
+            deviations=dict.fromkeys(parameters, 1.0),
+        )

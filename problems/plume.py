@@ -1,0 +1,165 @@
+"""The source of a steady plume from concentration sensors: a linear problem, in 2D or 3D."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import firedrake as fd
+import numpy as np
+from firedrake import dot, dx, grad
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+from numpy.typing import NDArray
+
+from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
+
+from .common import hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+
+DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
+DEVIATION = {2: 2e-3, 3: 1e-3}
+SMOOTHNESS, SMALLNESS = {2: 2.0, 3: 10.0}, {2: 100.0, 3: 500.0}
+EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
+UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
+KRYLOV = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 1000,
+    "pc_type": "gamg",
+}
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The uncertain inputs: the wind along x and along y, D, k, and c on the upwind side."""
+
+    wind: fd.Function
+    crosswind: fd.Function
+    diffusion: fd.Function
+    decay: fd.Function
+    background: fd.Function
+
+
+def nominal_inputs(space: Any) -> Inputs:
+    """Return the inputs at θ = 0: a wind that grows with y, and clean air upwind."""
+    return Inputs(
+        wind=nodal(space, 0.5 + nodes(space)[:, 1], "wind"),
+        crosswind=real(space.mesh(), CROSSWIND, "crosswind"),
+        diffusion=real(space.mesh(), DIFFUSION, "diffusion"),
+        decay=real(space.mesh(), DECAY, "decay"),
+        background=nodal(space, 0.0, "background"),
+    )
+
+
+def parameters(inputs: Inputs, dimension: int) -> dict[str, Parameter]:
+    """Return the 13 parameters, each scaled to one standard deviation."""
+    space = inputs.wind.function_space()
+    widths = [np.inf, 0.25, np.inf][:dimension]  # hats in y alone
+
+    def profile(field: fd.Function, x: float, scale: Any) -> Parameter:
+        knots = lattice(*[[x], np.arange(5) / 4, [0.5]][:dimension])
+        basis = hat_modes(space, knots, widths, scale)
+        return Parameter(Control(field), basis=basis, locations=knots)
+
+    return {
+        "wind": profile(inputs.wind, 0.5, 0.1 * inputs.wind.dat.data_ro),
+        "crosswind": Parameter(Control(inputs.crosswind), basis=[0.05]),
+        "diffusion": Parameter(Control(inputs.diffusion), basis=[0.2 * DIFFUSION]),
+        "decay": Parameter(Control(inputs.decay), basis=[0.2 * DECAY]),
+        "background": profile(inputs.background, 0.0, 0.005),
+    }
+
+
+def sensor_positions(dimension: int) -> NDArray[np.float64]:
+    """Return a lattice of 49 sensors in 2D, or 64 in 3D."""
+    count = {2: 7, 3: 4}[dimension]
+    return lattice(*[np.arange(1, count + 1) / (count + 1)] * dimension)
+
+
+def true_source(space: Any) -> fd.Function:
+    """Return the two Gaussian emitters that generate the data."""
+    x = nodes(space)
+    blobs = (a * np.exp(-50 * np.sum((x - c[: x.shape[1]]) ** 2, axis=1)) for a, c in EMITTERS)
+    return nodal(space, sum(blobs), "source")
+
+
+def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> fd.Function:
+    """Solve −DΔc + w·∇c + kc = s, with c given upwind and no diffusive flux elsewhere."""
+    space = source.function_space()
+    c = fd.Function(space, name="concentration")
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    advection = inputs.wind * u.dx(0) + inputs.crosswind * u.dx(1)
+    a = (inputs.diffusion * dot(grad(u), grad(v)) + (advection + inputs.decay * u) * v) * dx
+    bc = fd.DirichletBC(space, inputs.background, UPWIND)
+    fd.solve(a == source * v * dx, c, bcs=bc, solver_parameters=KRYLOV if krylov else None)
+    return c
+
+
+@register("plume")
+def plume(
+    *,
+    dimension: int = 2,
+    cells: int | None = None,
+    solver: Literal["auto", "direct", "krylov"] = "auto",
+    seed: int = 0,
+    noise: float = 1.0,
+    data: Observations | None = None,
+    comm: Any = None,
+) -> InverseProblem:
+    """Source of a steady plume under advection and diffusion; linear, in 2D or 3D.
+
+    Parameters
+    ----------
+    dimension
+        2 or 3.
+    cells
+        Cells along each side; 64 in 2D and 20 in 3D unless given.
+    solver
+        Sparse LU, or GMRES with algebraic multigrid. auto takes the latter in 3D from 16 cells.
+    seed
+        Seed of the noise in the generated data.
+    noise
+        That noise, in multiples of the sensors' standard deviation.
+    """
+    if dimension not in (2, 3):
+        raise InputError(f"option dimension must be 2 or 3, not {dimension}")
+    cells = {2: 64, 3: 20}[dimension] if cells is None else cells
+    require_at_least(2, cells=cells)
+    require_at_least(0, seed=seed, noise=noise)
+    krylov = solver == "krylov" or (solver == "auto" and dimension == 3 and cells >= 16)
+
+    with set_working_tape(), stop_annotating():
+        box = fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh
+        mesh = box(*[cells] * dimension, comm=comm or fd.COMM_WORLD)
+        space = fd.FunctionSpace(mesh, "P", 1)
+        source, inputs = nodal(space, 0.0, "source"), nominal_inputs(space)
+        theta, sigma = parameters(inputs, dimension), DEVIATION[dimension]
+        if data is None:
+            points = sensor_positions(dimension)
+            (exact,) = sample([concentration(true_source(space), inputs, krylov)], points)
+            values = noisy(exact, noise * sigma, seed)
+            data = Observations("concentration", points, values, standard_deviation=sigma)
+        sensors = Sensors(
+            data, mesh, {"concentration": None}, standard_deviation={"concentration": sigma}
+        )
+
+        continue_annotation()
+        c = concentration(source, inputs, krylov)
+        M = sensors.misfit("concentration", c)
+        roughness = SMOOTHNESS[dimension] * dot(grad(source), grad(source))
+        R = fd.assemble(0.5 * (roughness + SMALLNESS[dimension] * source**2) * dx)
+        return InverseProblem(
+            ReducedFunctional(M + R, Control(source)),
+            regularization=R,
+            parameters=theta,
+            quantities={"downwind_concentration": fd.assemble(c * fd.ds(DOWNWIND))},
+            observations=data,
+            data=sensors.data,
+            deviations=dict.fromkeys(theta, 1.0),
+        )
