@@ -7,6 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 # Importing Firedrake takes seconds, so each public name is loaded at its first use.
 _HOMES = {
+    "analyze": "analysis.driver",
+    "Result": "analysis.result",
+    "invert": "inversion.driver",
+    "Inversion": "inversion.records",
     "Observations": "observations.table",
     "Sensors": "observations.sensors",
     "read_observations": "observations.reader",
@@ -20,8 +24,12 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from hdsa_tape.analysis.driver import analyze as analyze
+    from hdsa_tape.analysis.result import Result as Result
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError
+    from hdsa_tape.inversion.driver import invert as invert
+    from hdsa_tape.inversion.records import Inversion as Inversion
     from hdsa_tape.io import load as load
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors

@@ -1,4 +1,4 @@
-"""The derivative of the estimate in the informed modes, as plain data. Needs NumPy alone."""
+"""The derivative of the estimate in the informed modes, as plain data."""
 
 from __future__ import annotations
 
@@ -7,18 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape.linalg.pencil import INFINITE as INFINITE
 from hdsa_tape.linalg.space import Array
-
-INFINITE = 1e16
-"""Stands for the eigenvalue of a direction that R leaves free, so that files stay finite."""
-
-TIE = 1e-10
-"""Eigenvalues this close below a threshold are kept, lest rounding split a repeated one."""
-
-
-def count_informed(eigenvalues: Array, lambda_min: float) -> int:
-    """Return the rank r: the number of λⱼ ≥ λ_min."""
-    return int(np.count_nonzero(eigenvalues >= lambda_min * (1 - TIE)))
 
 
 def square_root(gram: Array) -> Array:

@@ -11,8 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdsa_tape.analysis.expansion import Expansion, count_informed
+from hdsa_tape import options
+from hdsa_tape.analysis.diagnostics import diagnose
+from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.space import Array
 
 if TYPE_CHECKING:
@@ -102,18 +105,17 @@ class Result:
             raise InputError("Unprojected indices have no threshold and no rank to change.")
         floor, known = self.settings["lambda_floor"], len(self.eigenvalues)
         if lambda_min is not None:
-            if not floor <= lambda_min < np.inf:
+            if options.positive("lambda_min", lambda_min) < floor:
                 raise InputError(
                     f"This result holds the eigenpairs down to {floor:g}, so lambda_min must be "
-                    f"finite and at least that, not {lambda_min:g}. Analyse again for a lower one."
+                    f"at least that, not {lambda_min:g}. Analyse again for a lower one."
                 )
-            rank = count_informed(self.eigenvalues, lambda_min)
+            rank = count_above(self.eigenvalues, lambda_min)
         elif isinstance(rank, Integral) and 0 <= rank <= known:
             above_all = 2 * self.eigenvalues.max(initial=floor)
             lambda_min = self.eigenvalues[rank - 1] if rank else above_all
         else:
             raise InputError(f"rank must be a whole number from 0 to {known}, not {rank!r}.")
-        diagnose = _late("analysis.diagnostics", "diagnose")
         diagnostics = diagnose(self.expansion, int(rank), float(lambda_min), self.evidence)
         return replace(self, rank=int(rank), lambda_min=float(lambda_min), diagnostics=diagnostics)
 
@@ -166,17 +168,17 @@ class Result:
         """Return the indices as a pandas DataFrame, a row for each."""
         return _late("report.table", "to_df")(self)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Any = None, **keywords: Any) -> Any:
         """Draw the leading indices, and return the Matplotlib axes."""
-        return _late("report.plots", "plot")(self, ax=ax, **options)
+        return _late("report.plots", "plot")(self, ax=ax, **keywords)
 
     def summary(self) -> str:
         """Return the leading parameters and the diagnostics in plain words."""
         return _late("report.summary", "summary")(self)
 
-    def save(self, directory: str | PathLike[str], **options: Any) -> None:
+    def save(self, directory: str | PathLike[str], **keywords: Any) -> None:
         """Write the result to a folder, which `load` reads."""
-        _late("io", "save")(self, directory, **options)
+        _late("io.store", "save")(self, directory, **keywords)
 
     def __str__(self) -> str:
         return self.summary()

@@ -1,0 +1,95 @@
+"""The Newton step, and what Theorems 3 and 4 say of the first-order update through it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.ranking import relative_change
+from hdsa_tape.analysis.subspace import Subspace
+from hdsa_tape.linalg.basis import IndefiniteError
+from hdsa_tape.linalg.galerkin import solve_definite
+from hdsa_tape.linalg.lanczos import count_above
+from hdsa_tape.linalg.pencil import Ritz
+from hdsa_tape.linalg.space import Array, Operator, Space
+
+
+def newton_step(subspace: Subspace) -> dict[str, Any]:
+    """Return n = −H⁻¹g in the modes, sᵀn with s = −g/‖g‖, and what they are judged against.
+
+    The updated Hessian H̃ = H + u uᵀ gives ñ = −H̃⁻¹g from the eigenpairs, and Sherman–Morrison gives
+    n = (1 + sᵀn/α) ñ. If H is not positive definite n means nothing: ñ is returned, and no sᵀn.
+    """
+    pencil, ritz, point = subspace.pencil, subspace.ritz, subspace.point
+    space, size = subspace.model.controls, subspace.size
+    gradient = space.inner(pencil.basis.vectors, point.gradient)
+    length = space.norm(point.gradient)
+    along = ritz.coefficients[:, :size].T @ gradient
+    step = -ritz.weights[:size] * along
+    hessian = replace(pencil, update=0 * pencil.update).hessian()
+    try:
+        descent = float(gradient @ solve_definite(hessian, gradient[:, None])[:, 0]) / (length or 1)
+        step = step * (1 + descent / subspace.alpha)
+    except IndefiniteError:
+        descent = None
+    spread = subspace.alpha * subspace.norm(np.ones_like(point.z))
+    return {
+        "coefficients": step.tolist(),
+        "decreases": (-step * along / 2).tolist(),
+        "descent": descent,
+        "dual_norm": dual_norm(space, subspace.weight, point.gradient / length) if length else 0.0,
+        "scale": min(subspace.norm(point.z) or spread, spread) or 1.0,
+        "objective": float(point.objective),
+    }
+
+
+def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:
+    """Return ‖s‖ in the norm of W⁻¹, or None if CG finds W singular or too ill conditioned.
+
+    The mass matrix preconditions, so the default W_z takes one iteration.
+    """
+    residual, direction = s[:, None], np.zeros((len(s), 1))
+    total, energy, first = 0.0, 1.0, None
+    for _ in range(500):
+        preconditioned = space.solve_mass(residual)
+        energy, previous = space.inner(residual, preconditioned).item(), energy
+        first = first or energy
+        if energy <= 1e-12 * first:
+            return float(np.sqrt(total))
+        direction = preconditioned + energy / previous * direction
+        product = weight(direction)
+        curvature = space.inner(direction, product).item()
+        if not curvature > 0 or energy > 1e12 * first:
+            break
+        total += energy**2 / curvature
+        residual = residual - energy / curvature * product
+    return None
+
+
+def effect_of_alpha(
+    subspace: Subspace, expansion: Expansion, rank: int, lambda_min: float | None
+) -> dict[str, Any]:
+    """Measure how the indices and P move for α/2, 2α and no update, in the basis already built.
+
+    Returns each change relative to the largest index, and the sine of the largest angle by which
+    dropping the update turns the subspace.
+    """
+    indices, pencil = expansion.indices(rank), subspace.pencil
+    effects: dict[str, Any] = {"angle": 0.0}
+    for label, factor in (("half", np.sqrt(2)), ("twice", np.sqrt(0.5)), ("none", 0.0)):
+        ritz = replace(pencil, update=factor * pencil.update).rayleigh_ritz()
+        count = rank if lambda_min is None else count_above(ritz.values, lambda_min)
+        other = subspace.expand(ritz, count, sets=False).indices(count)
+        effects[label] = relative_change(expansion, indices, other)
+    if lambda_min is not None and rank + count:
+        effects["angle"] = _angle(subspace.ritz, ritz, rank) if count == rank else 1.0
+    return effects
+
+
+def _angle(first: Ritz, second: Ritz, rank: int) -> float:
+    """Return the sine of the largest angle between two leading subspaces, in the basis' metric."""
+    x, y = (np.linalg.qr(ritz.coefficients[:, :rank])[0] for ritz in (first, second))
+    return min(float(np.linalg.norm(x - y @ (y.T @ x), 2)), 1.0)

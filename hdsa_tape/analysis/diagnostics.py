@@ -1,0 +1,87 @@
+"""How far to trust a result, as numbers, from plain data alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.analysis.accuracy import index_error
+from hdsa_tape.analysis.bounds import alpha_bound, update_bound
+from hdsa_tape.analysis.expansion import Expansion, square_root
+from hdsa_tape.analysis.findings import describe
+from hdsa_tape.analysis.ranking import compare_ranking
+from hdsa_tape.linalg.lanczos import count_above
+
+_CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a cluster
+_SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without the update
+
+
+def diagnose(
+    expansion: Expansion, rank: int, lambda_min: float, evidence: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the diagnostics of the indices at a rank. docs/indices.md explains each."""
+    newton, accuracy, projected = evidence["newton"], evidence["accuracy"], evidence["projected"]
+    values = np.array(accuracy["values"])
+    step = square_root(expansion.gram[:rank, :rank]) @ np.array(newton["coefficients"][:rank])
+    length = float(np.linalg.norm(step))
+    relative = length / newton["scale"]
+    gain = sum(newton["decreases"][:rank])
+    # What needs the basis itself was measured at the analysed rank only.
+    effects = evidence["alpha_effects"] if rank == evidence["rank"] else None
+    error = index_error(expansion, rank, lambda_min, accuracy) + evidence["solve_error"]
+    near = projected and 0 < rank < len(values) and values[rank] > (1 - _CLUSTER) * values[rank - 1]
+    residuals = np.array(accuracy["residuals"][:rank]) / np.maximum(np.abs(values[:rank]), 1e-300)
+    diagnostics = {
+        "newton_step": length,
+        "newton_step_relative": relative,
+        "converged": relative <= 1e-8
+        or (relative <= 1e-3 and gain <= 1e-3 * abs(newton["objective"])),
+        "positive_definite": newton["descent"] is not None,
+        **_bounds(length, newton, effects, evidence["alpha"]),
+        "alpha_changes": effects and {key: effects[key] for key in ("half", "twice", "none")},
+        "residuals": residuals.tolist() if projected else [],
+        "index_error": None if evidence["limit_reached"] else error,
+        "largest_index": expansion.largest(expansion.indices(rank)),
+        "smallest_eigenvalue": evidence["smallest_eigenvalue"],
+        "ranking": _ranking(expansion, rank, lambda_min, evidence) if projected else None,
+        "cluster": values[rank - 1 : rank + 1].tolist() if near else None,
+        "limit_reached": evidence["limit_reached"],
+        "nullity": evidence["nullity"],
+    }
+    findings, warnings = describe(diagnostics, rank, lambda_min, evidence)
+    return {**diagnostics, "findings": findings, "warnings": warnings}
+
+
+def _bounds(
+    length: float, newton: dict[str, Any], effects: dict[str, Any] | None, alpha: float
+) -> dict[str, Any]:
+    reason = None
+    if newton["descent"] is None:
+        reason = "the Hessian is not positive definite"
+    elif newton["dual_norm"] is None:
+        reason = "the norm W_z is singular or too ill conditioned"
+    elif effects is None:
+        reason = "their assumptions were checked at the analysed threshold only"
+    elif effects["angle"] > _SAME_SUBSPACE:
+        reason = "the update changes the informed subspace, which they take as fixed"
+    terms = length, newton["dual_norm"], newton["descent"], alpha
+    return {
+        "update_bound": None if reason else update_bound(*terms),
+        "alpha_bound": None if reason else alpha_bound(*terms, beta=-0.5),
+        "no_bounds_because": reason,
+        "subspace_angle": effects and effects["angle"],
+    }
+
+
+def _ranking(
+    expansion: Expansion, rank: int, lambda_min: float, evidence: dict[str, Any]
+) -> dict[str, Any]:
+    def at(threshold: float) -> dict[str, Any]:
+        return compare_ranking(expansion, rank, count_above(expansion.eigenvalues, threshold))
+
+    if lambda_min / 2 >= evidence["lambda_floor"]:
+        half = at(lambda_min / 2)
+    else:
+        half = evidence["half"] if lambda_min == evidence["lambda_min"] else None
+    return {"half": half, "twice": at(2 * lambda_min)}

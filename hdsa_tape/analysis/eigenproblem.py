@@ -1,0 +1,71 @@
+"""From a linearisation to the pencil (H_M, H_R + H_R̃), whatever the regularisation."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hdsa_tape.errors import AnalysisError
+from hdsa_tape.linalg.basis import Basis, Metric
+from hdsa_tape.linalg.pencil import Pencil
+from hdsa_tape.linalg.semidefinite import factorize
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.model import Linearization, Model
+
+
+def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton: bool) -> Pencil:
+    """Return the pencil of H_M v = λ (H_R + u uᵀ) v, whose basis holds just H_R's null space.
+
+    The data alone fix a direction Z that H_R leaves free: its λ is infinite. All other eigenvectors
+    are H_M-orthogonal to Z, and on those H_R is positive definite.
+    """
+    space, rows, penalty = model.controls, model.parameters.local_size, point.regularization
+    action = partial(point.action, gauss_newton=gauss_newton)
+    if penalty is None:
+        basis = Basis(space, Metric(space.mass, space.solve_mass), action, rows)
+        return Pencil(basis, update, regularized=False)
+    factors = factorize(space, penalty)
+    nullity = factors.null.shape[1]
+    if not nullity:
+        return Pencil(Basis(space, Metric(penalty.apply, factors.solve), action, rows), update)
+
+    products, couplings = action(factors.null)
+    probes = point.misfit_hessian(
+        factors.null * space.random(nullity, 0), gauss_newton=gauss_newton
+    )
+    scaling = _normalization(space, factors.null, products, probes)
+    null, filling = factors.null @ scaling, products @ scaling
+
+    def apply(block: Array) -> Array:
+        return penalty.apply(block) + filling @ space.inner(filling, block)
+
+    def solve(block: Array) -> Array:
+        along = space.inner(null, block)
+        rest = factors.solve(block - filling @ along)
+        return rest + null @ (along - space.inner(filling, rest))
+
+    basis = Basis(space, Metric(apply, solve), action, rows)
+    basis.append(null, filling, known=(filling, couplings @ scaling))
+    return Pencil(basis, update, nullity)
+
+
+def _normalization(space: Space, null: Array, products: Array, probes: Array) -> Array:
+    """Return S with SᵀZᵀH_M Z S = I, or refuse if the data do not fix Z.
+
+    `probes` is H_M times Z with its entries scaled at random, which shows how large the curvature
+    would be without cancellation.
+    """
+    curvature = space.inner(null, products)
+    scale = np.sqrt(space.sum(np.sum(np.abs(null) * (np.abs(probes) + np.abs(products)), axis=0)))
+    scale[scale == 0] = 1
+    values, rotation = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(scale, scale))
+    if not values[0] > 1e-9:
+        state = "is concave along" if values[0] < -1e-9 else "does not change along"
+        raise AnalysisError(
+            f"The regularisation leaves {len(values)} direction{'s' * (len(values) > 1)} of the "
+            f"controls free (a constant, for a seminorm), and here the misfit {state} one, so "
+            "nothing fixes the estimate. Add a small multiple of the controls' squared L² norm to "
+            "the regularisation, or invert first if this is not yet the estimate."
+        )
+    return rotation / np.sqrt(values) / scale[:, None]

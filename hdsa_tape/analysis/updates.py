@@ -1,0 +1,137 @@
+"""The a posteriori updates of the regularisation, which make z* a minimiser of a nearby problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array, Space
+
+
+def length_scale(space: Space, z: Array) -> float:
+    """Return α = (max z* − min z*)/2. A constant z* gives its magnitude instead, and zero gives 1."""
+    low, high = space.extrema(z)
+    size = max(-low, high)
+    return (high - low) / 2 if high - low > 1e-10 * size else size or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Update:
+    """The quadratic c + bᵀ(z − z*) + ½ ‖Fᵀ(z − z*)‖².
+
+    Its methods take a Function or a float (a list for several controls), or an array of this rank's
+    coefficients. Derivatives are returned as arrays of coefficients.
+    """
+
+    space: Space = field(repr=False)
+    center: Array = field(repr=False)
+
+    def _terms(self) -> tuple[float, Array, Array]:
+        raise NotImplementedError
+
+    def _coefficients(self, z: Any) -> Array:
+        if isinstance(z, np.ndarray):
+            if self.space.sum(int(z.shape != self.center.shape)):
+                raise InputError(f"Expected {len(self.center)} coefficients, not shape {z.shape}.")
+            return z
+        objects = list(z) if isinstance(z, list | tuple) else [z]
+        if len(objects) != len(self.space.parts):
+            raise InputError(f"Expected one value for each of {len(self.space.parts)} controls.")
+        return self.space.from_objects(objects)
+
+    def __call__(self, z: Any) -> float:
+        """Return the update's value at z."""
+        constant, slope, factor = self._terms()
+        offset = self._coefficients(z) - self.center
+        along = self.space.inner(factor, offset)
+        return float(constant + self.space.inner(slope, offset) + along @ along / 2)
+
+    def gradient(self, z: Any) -> Array:
+        """Return its gradient at z."""
+        return self._terms()[1] + self.hessian(self._coefficients(z) - self.center)
+
+    def hessian(self, direction: Any) -> Array:
+        """Apply its Hessian, which is the same everywhere, to a direction."""
+        factor = self._terms()[2]
+        return factor @ self.space.inner(factor, self._coefficients(direction))
+
+
+def _axes(ax: Any) -> Any:
+    import matplotlib.pyplot as plt  # slow, and needed only here
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+@dataclass(frozen=True, eq=False)
+class FirstOrderUpdate(_Update):
+    """R̃(z) = α‖g‖/2 − (z − z*)ᵀg + ((z − z*)ᵀg)²/(2α‖g‖) (Theorem 2).
+
+    It is the least convex, non-negative quadratic that makes z* a stationary point of J + R̃. For
+    g = 0 it is zero.
+
+    Attributes
+    ----------
+    alpha
+        The length scale α.
+    """
+
+    slope: Array = field(repr=False)
+    alpha: float
+
+    @property
+    def factor(self) -> Array:
+        """u = g/√(α‖g‖), so that the Hessian of R̃ is u uᵀ."""
+        return self.slope / (np.sqrt(self.alpha) * np.sqrt(self.space.norm(self.slope)) or 1.0)
+
+    def _terms(self) -> tuple[float, Array, Array]:
+        return self.alpha * self.space.norm(self.slope) / 2, -self.slope, self.factor[:, None]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw R̃ along g, the one direction in which it varies, and return the axes."""
+        unit = self.slope / (self.space.norm(self.slope) or 1.0)
+        distances = self.alpha * np.linspace(-1, 3, 81)
+        ax = _axes(ax)
+        ax.plot(distances, [self(self.center + t * unit) for t in distances], label="update")
+        ax.plot([0], [self(self.center)], "o", color="black", label="estimate")
+        ax.set(xlabel="distance from the estimate along the gradient", ylabel="first-order update")
+        ax.legend()
+        return ax
+
+
+@dataclass(frozen=True, eq=False)
+class SecondOrderUpdate(_Update):
+    """½ Σᵢ (−1 − λᵢ + ε) (vᵢᵀH_R (z − z*))² over the λᵢ ≤ −1 (Theorem 6).
+
+    It makes H positive definite, and changes neither the gradient at z* nor the indices. Here H_R
+    includes the first-order update.
+
+    Attributes
+    ----------
+    eigenvalues
+        The λᵢ ≤ −1, ascending; empty if H is positive definite.
+    epsilon
+        Each of them becomes −1 + ε.
+    """
+
+    duals: Array = field(repr=False)
+    eigenvalues: Array
+    epsilon: float
+
+    def _terms(self) -> tuple[float, Array, Array]:
+        lifts = (-1 - self.eigenvalues).clip(0) + self.epsilon
+        return 0.0, np.zeros_like(self.center), self.duals * np.sqrt(lifts)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the eigenvalues before and after the update, and return the axes."""
+        numbers = np.arange(1, len(self.eigenvalues) + 1)
+        ax = _axes(ax)
+        ax.plot(numbers, self.eigenvalues, "o", markersize=4, label="before")
+        ax.plot(numbers, np.full(len(numbers), self.epsilon - 1), "_", label="after")
+        ax.set_yscale("symlog", linthresh=1)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.set(xlabel="mode, from the most negative", ylabel="generalised eigenvalue λ")
+        ax.legend()
+        return ax

@@ -1,0 +1,186 @@
+"""A growing orthonormal basis that keeps every product made with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hdsa_tape.errors import AnalysisError
+from hdsa_tape.linalg.space import Array, Operator, Space
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class IndefiniteError(AnalysisError):
+    """An operator that must be positive definite is not."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A positive definite operator N, which defines an inner product, and its inverse."""
+
+    apply: Operator
+    solve: Operator
+
+
+def identity(space: Space) -> Array:
+    """Return this rank's rows of the identity matrix."""
+    return np.eye(space.local_size, space.size, space.offset)
+
+
+def column_inner(space: Space, x: Array, y: Array) -> Array:
+    """Return the diagonal of XᵀY."""
+    return space.sum(np.einsum("ij,ij->j", x, y))
+
+
+class Columns:
+    """A block that grows by columns without being copied each time."""
+
+    def __init__(self, rows: int) -> None:
+        self._store = np.empty((0, rows))
+        self._count = 0
+
+    def append(self, block: Array) -> None:
+        end = self._count + block.shape[1]
+        if end > len(self._store):
+            # Pages of np.empty take no memory until they are written.
+            store = np.empty((max(2 * end, 32), self._store.shape[1]))
+            store[: self._count] = self._store[: self._count]
+            self._store = store
+        self._store[self._count : end] = block.T
+        self._count = end
+
+    @property
+    def array(self) -> Array:
+        return self._store[: self._count].T
+
+
+class Basis:
+    """Q with QᵀN Q = I, and with it N Q, A Q, BᵀQ and T = QᵀA Q.
+
+    Parameters
+    ----------
+    space, metric
+        Where the vectors live, and N.
+    action
+        V ↦ (A V, BᵀV), with A symmetric.
+    coupling_rows
+        The number of rows of BᵀV on this rank.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        metric: Metric,
+        action: Callable[[Array], tuple[Array, Array]],
+        coupling_rows: int,
+    ) -> None:
+        self.space, self.metric, self.action = space, metric, action
+        self.matrix: Array = np.zeros((0, 0))
+        self._columns = [Columns(rows) for rows in [space.local_size] * 3 + [coupling_rows]]
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    @property
+    def complete(self) -> bool:
+        """Whether Q spans the whole space."""
+        return self.size >= self.space.size
+
+    @property
+    def vectors(self) -> Array:
+        """Q."""
+        return self._columns[0].array
+
+    @property
+    def duals(self) -> Array:
+        """N Q."""
+        return self._columns[1].array
+
+    @property
+    def products(self) -> Array:
+        """A Q."""
+        return self._columns[2].array
+
+    @property
+    def couplings(self) -> Array:
+        """BᵀQ."""
+        return self._columns[3].array
+
+    def copy(self) -> Basis:
+        """Return a basis that can grow without changing this one."""
+        other = Basis(self.space, self.metric, self.action, 0)
+        other.matrix, other._columns = self.matrix, deepcopy(self._columns)
+        return other
+
+    def append(self, block: Array, duals: Array, known: tuple[Array, Array] | None = None) -> Array:
+        """Add what `orthonormalize` returned, and return A times it: `known`, or new actions."""
+        products, couplings = known or self.action(np.ascontiguousarray(block))
+        for columns, new in zip(self._columns, (block, duals, products, couplings), strict=True):
+            columns.append(new)
+        # Later products are the smaller ones, so their rounding errors are smaller too.
+        border = self.space.inner(self.vectors, products)
+        if not np.isfinite(border).all():
+            raise AnalysisError(
+                "A Hessian action is not finite. J must be twice differentiable at the estimate: "
+                "look for a square root, a power or a logarithm of zero."
+            )
+        old, corner = self.size, border[self.size :]
+        self.matrix = np.block(
+            [[self.matrix, border[:old]], [border[:old].T, (corner + corner.T) / 2]]
+        )
+        return products
+
+    def extend(self, block: Array) -> int:
+        """Add what is new in the span of a block, and return how many vectors that was."""
+        block, duals = self.orthonormalize(block)
+        if block.shape[1]:
+            self.append(block, duals)
+        return block.shape[1]
+
+    def orthonormalize(self, block: Array) -> tuple[Array, Array]:
+        """Return X and N X, where X is N-orthonormal and [Q, X] spans [Q, block].
+
+        Each sweep projects Q out and rescales through the Gram matrix. What rounding left of a
+        dependent column may come back as a new direction; otherwise that column is dropped.
+        """
+        room = self.space.size - self.size
+        for sweep in range(4):
+            if not (room and block.shape[1]):
+                return block[:, :0], block[:, :0]
+            if self.size:
+                block = block - self.vectors @ self.space.inner(self.duals, block)
+            duals = self.metric.apply(block)
+            gram = self.space.inner(block, duals)
+            gram = (gram + gram.T) / 2
+            if sweep and np.linalg.eigvalsh(gram)[0] > 0.25:
+                return block @ (factor := _inverse_cholesky(gram)), duals @ factor
+            if sweep < 3:
+                block = block @ _whitening(gram, room)
+        values, rotation = np.linalg.eigh(gram)
+        factor = rotation[:, values > 0.25] / np.sqrt(values[values > 0.25])
+        return block @ factor, duals @ factor
+
+
+def _inverse_cholesky(gram: Array) -> Array:
+    # Triangular, so that a column with a huge product is not stirred into the others.
+    return solve_triangular(np.linalg.cholesky(gram), np.eye(len(gram)), lower=True).T
+
+
+def _whitening(gram: Array, room: int) -> Array:
+    """Return F, of at most `room` columns, that takes FᵀG F towards the identity."""
+    scale = np.sqrt(np.abs(np.diag(gram)))
+    inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    scaled = gram * inverse * inverse[:, None]
+    values, rotation = np.linalg.eigh(scaled)
+    if values[0] < -1e-2:
+        raise IndefiniteError("An inner product is not positive definite.")
+    if values[0] > 1e-4 and len(gram) <= room:
+        return inverse[:, None] * _inverse_cholesky(scaled)
+    kept = np.arange(len(gram))[::-1][: min(room, np.count_nonzero(scale))]
+    return inverse[:, None] * rotation[:, kept] / np.sqrt(values[kept].clip(_EPSILON))

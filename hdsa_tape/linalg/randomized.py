@@ -1,0 +1,60 @@
+"""Algorithm 2 of the paper: a two-pass randomized eigensolver that grows its rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from hdsa_tape.linalg.lanczos import count_above
+from hdsa_tape.linalg.pencil import Pencil, Ritz
+from hdsa_tape.linalg.space import Operator
+
+
+def randomized_eigenpairs(
+    pencil: Pencil,
+    misfit_hessian: Operator,
+    threshold: float,
+    *,
+    limit: int,
+    seed: int,
+    oversampling: int = 20,
+    initial_rank: int = 4,
+    increment: int = 8,
+    monitor: Callable[[int], None] = lambda rank: None,
+) -> tuple[Ritz, bool]:
+    """Take Ritz pairs from the range of (H_R + H_R̃)⁻¹ H_M Ω, for a standard normal Ω.
+
+    Ω has r + p columns, and r grows by Δr until λᵣ is below the threshold. Every product is kept,
+    so the cost is 2 (r + p) actions. Nothing here controls the error.
+
+    Parameters
+    ----------
+    limit
+        The most actions to take.
+    oversampling, initial_rank, increment
+        p, r₀ and Δr.
+
+    Returns
+    -------
+    ritz, finished
+        All Ritz pairs of the basis, and whether it stopped before the limit.
+    """
+    basis, space = pencil.basis, pencil.basis.space
+    if pencil.nullity:
+        # The update couples the null space to the rest through this direction alone.
+        basis.extend(basis.metric.solve(pencil.update[:, None]))
+    rank, columns, spent = initial_rank, initial_rank + oversampling, basis.size
+    while not basis.complete:
+        count = min(columns, space.size - basis.size, max((limit - spent) // 2, 1))
+        sketch = pencil.solve_updated(misfit_hessian(space.random(count, seed + 3 + rank)))
+        if not basis.extend(sketch) and not basis.size:
+            basis.extend(space.random(1, seed))  # H_M = 0, which one vector shows
+        spent += 2 * count
+        ritz = pencil.rayleigh_ritz()
+        found = count_above(ritz.values, threshold) - pencil.nullity
+        monitor(found)
+        if basis.complete or (found < rank and count == columns):
+            return ritz, True
+        if spent + 2 > limit:
+            return ritz, False
+        rank, columns = rank + increment, increment
+    return pencil.rayleigh_ritz(), True

@@ -1,0 +1,123 @@
+"""Solves with a positive semidefinite operator whose null space is small and unknown."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hdsa_tape.errors import AnalysisError, SolveError
+from hdsa_tape.linalg.basis import identity
+from hdsa_tape.linalg.space import Array, Operator, Space
+
+if TYPE_CHECKING:
+    from hdsa_tape.model import Regularization
+
+MAX_NULLITY = 32
+_NULL = 1e-14  # an eigenvalue of the row-scaled operator that rounding cannot tell from zero
+_SHIFT = 1e-13
+
+INDEFINITE = (
+    "The Hessian of the regularisation is not positive semidefinite here, so it defines no "
+    "informed subspace. Pass only the convex terms as regularization=; the rest stay in J."
+)
+_LARGE_NULL_SPACE = (
+    f"The regularisation leaves more than {MAX_NULLITY} directions of the controls free. Add a "
+    "term that covers every control, such as a small multiple of its squared L² norm; or, if the "
+    "data alone determine the controls, pass regularization=None for unprojected indices."
+)
+
+
+@dataclass(frozen=True)
+class Semidefinite:
+    """A basis Z of the null space of H_R, and a solve of H_R x = b that holds where Zᵀb = 0."""
+
+    null: Array
+    solve: Operator
+
+
+def factorize(space: Space, operator: Regularization) -> Semidefinite:
+    """Factorise H_R, or raise AnalysisError if it is indefinite or its null space is large."""
+    scale = np.sqrt(np.mean(operator.apply(space.random(4, seed=1)) ** 2, axis=1))
+    if not np.isfinite(space.sum(scale.sum())):
+        raise AnalysisError(
+            "The Hessian of the regularisation is not finite here. Smooth it: write "
+            "sqrt(inner(grad(z), grad(z)) + eps) for the norm of the gradient, for example."
+        )
+    empty_rows = space.sum(int(np.count_nonzero(scale == 0)))
+    if empty_rows > MAX_NULLITY:
+        raise AnalysisError(_LARGE_NULL_SPACE)
+    scale[scale == 0] = 1
+    if not empty_rows:
+        try:
+            solve = operator.factorize()
+            if _lowest(space, operator, solve, scale, width=2, sweeps=2)[0][0] > _NULL:
+                return Semidefinite(np.zeros((space.local_size, 0)), solve)
+        except SolveError:
+            pass  # singular, which the shifted search below deals with
+    try:
+        pins = _pins(space, np.sqrt(scale)[:, None] * _null_space(space, operator, scale))
+        # With K = H_R + E D Eᵀ and EᵀZ invertible, K⁻¹E spans the null space and K⁻¹ inverts
+        # H_R on its range: both are exact, whatever the error of the search.
+        solve = operator.factorize(scale * pins.sum(axis=1))
+        return Semidefinite(solve(scale[:, None] * pins) if pins.shape[1] else pins, solve)
+    except SolveError as error:
+        raise AnalysisError(
+            f"The Hessian of the regularisation cannot be inverted ({error}). Add a small multiple "
+            "of the controls' squared L² norm to the regularisation."
+        ) from error
+
+
+def _null_space(space: Space, operator: Regularization, scale: Array) -> Array:
+    solve = operator.factorize(_SHIFT * scale)
+    for width in (4, MAX_NULLITY + 4):
+        values, vectors = _lowest(space, operator, solve, scale, width=width, sweeps=3)
+        if values[0] < -100 * _NULL:
+            raise AnalysisError(INDEFINITE)
+        nullity = int(np.count_nonzero(values <= _NULL))
+        if nullity < width:
+            break
+    if nullity > MAX_NULLITY:
+        raise AnalysisError(_LARGE_NULL_SPACE)
+    return vectors[:, :nullity]
+
+
+def _lowest(
+    space: Space, operator: Regularization, solve: Operator, scale: Array, width: int, sweeps: int
+) -> tuple[Array, Array]:
+    """Return the Ritz pairs of (H_R, diag(scale)) nearest zero, by block inverse iteration."""
+    root = np.sqrt(scale)[:, None]
+    if space.size <= MAX_NULLITY + 4:
+        block = identity(space)
+    else:
+        block = space.random(width, seed=2)
+        for _ in range(sweeps):
+            block = root * solve(root * block)
+            if not np.isfinite(space.sum(np.sum(block**2))):
+                raise SolveError("its solve is not finite")
+            block = _orthonormal(space, block)
+    block = block / root
+    projected = space.inner(block, operator.apply(block))
+    values, rotation = np.linalg.eigh((projected + projected.T) / 2)
+    return values, block @ rotation
+
+
+def _orthonormal(space: Space, block: Array) -> Array:
+    """Return Q of a tall QR factorisation. Gram matrices would lose columns that differ by 1e13."""
+    local, triangle = np.linalg.qr(block)
+    triangles = space.comm.allgather(triangle)
+    start = sum(len(t) for t in triangles[: space.comm.rank])
+    return local @ np.linalg.qr(np.vstack(triangles))[0][start : start + len(triangle)]
+
+
+def _pins(space: Space, null: Array) -> Array:
+    """Return columns E of the identity for which EᵀZ is well conditioned, by pivoting."""
+    pins = np.zeros_like(null)
+    for j in range(null.shape[1]):
+        lengths = np.linalg.norm(null, axis=1)
+        if space.comm.rank == np.argmax(space.comm.allgather(lengths.max(initial=-1))):
+            pins[np.argmax(lengths), j] = 1
+        row = space.inner(null, pins[:, j])
+        null = null - np.outer(null @ row, row / (row @ row))
+    return pins

@@ -1,0 +1,185 @@
+"""Models in dense NumPy algebra, and the method's formulas written out as an oracle."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from mpi4py import MPI
+
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Part, Space
+from hdsa_tape.model import Forecast
+
+
+@dataclass
+class Derivatives:
+    """J = M + R at a point: its value, g, H_M, H_R (or None), B and optionally the rest."""
+
+    objective: float
+    gradient: np.ndarray
+    misfit: np.ndarray
+    regularization: np.ndarray | None
+    mixed: np.ndarray
+    penalty: float = 0.0
+    parameter_gradient: np.ndarray | None = None
+    gauss_newton: tuple | None = None  # its H_M and B, where they differ
+
+
+def part(name, size, mass=None):
+    """A part on one rank; with a mass matrix it is a field."""
+    if mass is None:
+        return Part(name, size, size)
+    return Part(name, size, size, True, lambda x: mass @ x, lambda x: np.linalg.solve(mass, x))
+
+
+class DenseRegularization:
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    def apply(self, block):
+        return self.matrix @ block
+
+    def factorize(self, shift=None):
+        matrix = self.matrix if shift is None else self.matrix + np.diag(shift)
+        lu, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
+        if singular:
+            raise SolveError("singular")
+        return lambda block: scipy.linalg.lu_solve((lu, pivots), block)
+
+
+class DensePoint:
+    def __init__(self, model, z, theta):
+        self.model, self.z, self.theta, self.actions = model, z.copy(), theta.copy(), 0
+        with np.errstate(all="ignore"):
+            self.dense = model.derivatives(self.z, self.theta)
+        self.objective, self.penalty = float(self.dense.objective), self.dense.penalty
+        self.gradient, self.parameter_gradient = self.dense.gradient, self.dense.parameter_gradient
+        if not np.isfinite(self.objective):
+            raise SolveError("J is not finite")
+
+    @cached_property
+    def regularization(self):
+        matrix = self.dense.regularization
+        return None if matrix is None else DenseRegularization(matrix)
+
+    def _matrices(self, block, gauss_newton):
+        self.actions += block.shape[1]
+        self.model.actions += block.shape[1]
+        return (gauss_newton and self.dense.gauss_newton) or (self.dense.misfit, self.dense.mixed)
+
+    def misfit_hessian(self, block, *, gauss_newton=False):
+        return self._matrices(block, gauss_newton)[0] @ block
+
+    def action(self, block, *, gauss_newton=False):
+        misfit, mixed = self._matrices(block, gauss_newton)
+        return misfit @ block, mixed.T @ block
+
+    def mixed(self, block, *, gauss_newton=False):
+        return self._matrices(block, gauss_newton)[1] @ block
+
+    def forecast(self, name):
+        return Forecast(*self.model.forecasts[name](self.z, self.theta))
+
+
+class DenseModel:
+    """A Model from `derivatives(z, θ) -> Derivatives`. It also serves as its own problem.
+
+    `parameters` is a list of parts, and `forecasts` maps names to (z, θ) ↦ (Q, ∇_z Q, ∇_θ Q).
+    """
+
+    engine = "dense"
+
+    def __init__(self, derivatives, z, parameters=(), *, mass=None, forecasts=None):
+        self.derivatives, self.z, self.actions = derivatives, np.array(z, dtype=float), 0
+        self.comm = MPI.COMM_SELF
+        self.controls = Space(self.comm, [part("z", len(self.z), mass)])
+        self.parameters = Space(self.comm, list(parameters))
+        self.mass = np.eye(len(self.z)) if mass is None else mass
+        self.forecasts = forecasts or {}
+        self.quantities = tuple(self.forecasts)
+
+    def _model(self, engine="auto", **_):
+        return self
+
+    def current(self):
+        return self.z.copy()
+
+    def linearize(self, z, theta=None):
+        return DensePoint(self, z, np.zeros(self.parameters.size) if theta is None else theta)
+
+    def commit(self, point):
+        self.z = point.z.copy()
+
+    def verify(self, point):
+        pass
+
+    def weight(self, norm):
+        return lambda block: norm @ block
+
+
+def quadratic(misfit, regularization, mixed, gradient=None, *, z=None, mass=None, parameters=None):
+    """The quadratic J with these derivatives at z, where its value is 1."""
+    size, count = mixed.shape
+    center = np.linspace(-1, 1, size) if z is None else z
+    gradient = np.zeros(size) if gradient is None else gradient
+    hessian = misfit if regularization is None else misfit + regularization
+
+    def derivatives(z, theta):
+        step, slope = z - center, gradient + mixed @ theta
+        objective = 1 + step @ (slope + hessian @ step / 2)
+        return Derivatives(
+            objective, slope + hessian @ step, misfit, regularization, mixed, 0.0, mixed.T @ step
+        )
+
+    if parameters is None:
+        parameters = [part("theta", count)] if count else []
+    return DenseModel(derivatives, center, parameters, mass=mass)
+
+
+def positive_definite(rng, size, condition=100.0):
+    rotation = np.linalg.qr(rng.standard_normal((size, size)))[0]
+    return rotation * np.geomspace(1, 1 / condition, size) @ rotation.T
+
+
+def with_spectrum(rng, values, condition=100.0):
+    """Return (H_M, H_R) with these generalised eigenvalues and random eigenvectors."""
+    regularization = positive_definite(rng, len(values), condition)
+    rotation = np.linalg.qr(rng.standard_normal((len(values), len(values))))[0]
+    duals = np.linalg.cholesky(regularization) @ rotation
+    misfit = duals * values @ duals.T
+    return (misfit + misfit.T) / 2, (regularization + regularization.T) / 2
+
+
+def column_norms(block, weight):
+    return np.sqrt(np.einsum("ij,ij->j", block, weight @ block))
+
+
+@dataclass
+class Oracle:
+    """The paper's quantities from whole matrices. H_R must be positive definite."""
+
+    eigenvalues: np.ndarray
+    rank: int
+    projector: np.ndarray
+    derivative: np.ndarray  # P D
+    indices: np.ndarray
+
+
+def oracle(misfit, regularization, mixed, gradient, weight, *, alpha=1.0, lambda_min=1.0):
+    length = np.linalg.norm(gradient)
+    updated = regularization + np.outer(gradient, gradient) / (alpha * length or 1)
+    values, vectors = scipy.linalg.eigh(misfit, updated)
+    kept = values >= lambda_min * (1 - 1e-10)
+    modes = vectors[:, kept]
+    derivative = -modes / (1 + values[kept]) @ (modes.T @ mixed)
+    projector = modes @ modes.T @ updated
+    return Oracle(values[::-1], kept.sum(), projector, derivative, column_norms(derivative, weight))
+
+
+def matrices(point, parameters):
+    """Return the whole H_M, H_R (or None) and B of any linearisation on one rank."""
+    columns = np.eye(len(point.z))
+    misfit, transposed = point.action(columns)
+    penalty = None if point.regularization is None else point.regularization.apply(columns)
+    return (misfit + misfit.T) / 2, penalty, transposed.T.reshape(len(point.z), parameters.size)
