@@ -31,6 +31,8 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Any = None) -> Resul
             f"{folder} was saved from a script, so its problem cannot be rebuilt: "
             "work on the result in that script, or give the script to `hdsa-tape run`"
         )
+    if stored.settings.get("norm") == "user":
+        raise InputError(f"{folder} was analysed in a norm of your own, which is not stored")
     estimate = locate(folder)
     data = read_observations(folder / OBSERVATIONS) if origin.get("data") else None
     recipe = find(origin["problem"])
@@ -40,11 +42,7 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Any = None) -> Resul
     model = problem._model(stored.engine, ensemble=ensemble)
     z = read_estimate(estimate, model)
     model.commit(require_objective(model, z, stored.objective, str(folder)))
-    options: dict[str, Any] = {
-        key: stored.settings[key]
-        for key in ("eigensolver", "projected", "gauss_newton", "lambda_floor")
-        if key in stored.settings
-    }
-    options |= (origin.get("analysis") or {}) | {"lambda_min": stored.lambda_min}
+    options = {key: value for key, value in stored.settings.items() if key != "norm"}
+    options["lambda_min"] = stored.lambda_min
     result = analyze(problem, engine=stored.engine, ensemble=ensemble, **options)
     return replace(result, history=stored.history, provenance=origin)
