@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
-from .common import hat, hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import hat, hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
 from .eclipse import read_permeability
 
 LENGTH, HEIGHT = 762.0, 15.24
@@ -69,17 +69,14 @@ def nominal_inputs(space: Any) -> Inputs:
 
 def parameters(inputs: Inputs) -> dict[str, Parameter]:
     """Return the 15 parameters, each scaled to one standard deviation."""
-
-    def hats(field: fd.Function, knots: Any, widths: list[float], scale: float) -> Parameter:
-        basis = hat_modes(field.function_space(), knots, widths, scale)
-        return Parameter(Control(field), basis=basis, locations=knots)
-
     depths, top = np.linspace(0, HEIGHT, 3), lattice(np.linspace(0, LENGTH, 7), [HEIGHT])
     across = [np.inf, HEIGHT / 2]
     return {
-        "upstream_head": hats(inputs.upstream_head, lattice([0], depths), across, 0.2),
-        "downstream_head": hats(inputs.downstream_head, lattice([LENGTH], depths), across, 0.2),
-        "recharge": hats(inputs.recharge, top, [LENGTH / 6, np.inf], 0.3 * RECHARGE),
+        "upstream_head": hat_parameter(inputs.upstream_head, lattice([0], depths), across, 0.2),
+        "downstream_head": hat_parameter(
+            inputs.downstream_head, lattice([LENGTH], depths), across, 0.2
+        ),
+        "recharge": hat_parameter(inputs.recharge, top, [LENGTH / 6, np.inf], 0.3 * RECHARGE),
         "pumping": Parameter(Control(inputs.pumping), basis=[0.1 * PUMPING]),
         "anisotropy": Parameter(Control(inputs.anisotropy), basis=[0.5]),
     }

@@ -1,4 +1,4 @@
-"""What the problems share: checks of options, lattices of points, and values at points."""
+"""What the problems share: checks of options, values at points, and local perturbations."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint import stop_annotating
+from firedrake.adjoint import Control, stop_annotating
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
-from hdsa_tape import InputError
+from hdsa_tape import InputError, Parameter
 
 
 def require_at_least(least: float, **options: float) -> None:
@@ -58,15 +58,19 @@ def real(mesh: Any, value: float, name: str) -> fd.Function:
     return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value, name=name)
 
 
-def hat_modes(
-    space: Any, knots: NDArray[np.float64], half_widths: ArrayLike, scale: ArrayLike
-) -> list[fd.Function]:
-    """Return `scale` times a product of hats at each knot; constant where a width is infinite."""
+def hat_parameter(
+    field: fd.Function, knots: NDArray[np.float64], half_widths: ArrayLike, scale: ArrayLike
+) -> Parameter:
+    """Let θᵢ add `scale` times a product of hats at knot i, constant where a width is infinite."""
+    space = field.function_space()
     points = nodes(space)
-    return [nodal(space, hat(points - knot, half_widths).prod(axis=1) * scale) for knot in knots]
+    basis = [nodal(space, hat(points - knot, half_widths).prod(axis=1) * scale) for knot in knots]
+    return Parameter(Control(field), basis=basis, locations=knots)
 
 
-def noisy(values: NDArray[np.float64], deviation: ArrayLike, seed: int) -> NDArray[np.float64]:
+def noisy(
+    values: NDArray[np.float64], deviation: float | NDArray[np.float64], seed: int
+) -> NDArray[np.float64]:
     """Add normal noise, the same on every rank."""
     return values + np.random.default_rng(seed).standard_normal(values.shape) * deviation
 

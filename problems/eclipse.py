@@ -47,6 +47,8 @@ def read_permeability(file: Path, *, cells: int, layers: int) -> NDArray[np.floa
                     raise InputError(
                         f"{file}, line {line}: {word} changes PERMX; export the final values"
                     )
+        elif word.startswith("RPT"):  # a list of arrays to print
+            list(_record(tokens, file, line))
         elif word in ("DIMENS", "SPECGRID"):
             shape = [item for _, item in islice(tokens, 3)]
             if shape not in ([str(cells), "1", str(layers)], [str(cells), str(layers), "1"]):
@@ -73,7 +75,10 @@ def _read_text(file: Path) -> str:
 
 
 def _tokens(text: str) -> Iterator[Token]:
-    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+    lines = enumerate(re.split(r"\r\n?|\n", text), 1)
+    for number, line in lines:
+        if line.strip().upper() == "TITLE":
+            next(lines, None)  # free text
         for token in _TOKEN.findall(line):
             if token.startswith("/"):  # the rest of its line is a comment
                 yield number, "/"

@@ -22,7 +22,7 @@ from firedrake.adjoint import (
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
-from .common import hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
 
 LENGTH, THICKNESS = 20.0, 1.0
 DRIVING = 910 * 9.81 * np.sin(np.radians(0.5))  # ρ g sin α, in kPa/km
@@ -80,16 +80,15 @@ def nominal_inputs(space: Any) -> Inputs:
 
 def parameters(inputs: Inputs) -> dict[str, Parameter]:
     """Return the 22 parameters, each scaled to one standard deviation."""
-    space = inputs.slope.function_space()
     columns = lattice(np.linspace(0, LENGTH, 5), [0, THICKNESS])
     stations = lattice(np.linspace(0, LENGTH, 9), [THICKNESS])
-    hardness = hat_modes(space, columns, [LENGTH / 4, THICKNESS], 0.1 * HARDNESS)
-    slope = hat_modes(space, stations, [LENGTH / 8, np.inf], 0.05 * DRIVING)
     inflow = nodal(inputs.inflow.function_space(), 0.05 * inputs.inflow.dat.data_ro)
     return {
-        "hardness": Parameter(Control(inputs.hardness), basis=hardness, locations=columns),
+        "hardness": hat_parameter(
+            inputs.hardness, columns, [LENGTH / 4, THICKNESS], 0.1 * HARDNESS
+        ),
         "glen_exponent": Parameter(Control(inputs.glen_exponent), basis=[0.3]),
-        "slope": Parameter(Control(inputs.slope), basis=slope, locations=stations),
+        "slope": hat_parameter(inputs.slope, stations, [LENGTH / 8, np.inf], 0.05 * DRIVING),
         "inflow": Parameter(Control(inputs.inflow), basis=[inflow]),
         "back_stress": Parameter(Control(inputs.back_stress), basis=[10.0]),
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,16 @@ from numpy.typing import ArrayLike
 
 from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
 
-from .common import hat_modes, lattice, nodal, nodes, noisy, require_at_least, sample, unit_square
+from .common import (
+    hat_parameter,
+    lattice,
+    nodal,
+    nodes,
+    noisy,
+    require_at_least,
+    sample,
+    unit_square,
+)
 
 LOAD = 10.0
 DEVIATION = 0.05
@@ -30,6 +40,27 @@ TRUE_STIFFNESS = np.ones((8, 8))
 TRUE_STIFFNESS[1:3, 1:3], TRUE_STIFFNESS[5:7, 5:7] = 0.1, 10.0
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """The uncertain inputs: the load, and the deflection at which the rim is held."""
+
+    load: fd.Function
+    rim: fd.Function
+
+
+def nominal_inputs(space: Any) -> Inputs:
+    """Return the inputs at θ = 0."""
+    return Inputs(load=nodal(space, LOAD, "load"), rim=nodal(space, 0.0, "rim"))
+
+
+def parameters(inputs: Inputs) -> dict[str, Parameter]:
+    """Return the 41 parameters, each scaled to one standard deviation."""
+    return {
+        "load": hat_parameter(inputs.load, KNOTS, 0.25, 0.1 * LOAD),
+        "rim": hat_parameter(inputs.rim, RIM_KNOTS, 0.25, 0.01),
+    }
+
+
 def log_stiffness(stiffness: ArrayLike, comm: Any = None) -> fd.Function:
     """Return ln a on the 8×8 squares, from 64 values of a with x fastest."""
     space = fd.FunctionSpace(unit_square(8, comm), "DQ", 0)
@@ -37,14 +68,14 @@ def log_stiffness(stiffness: ArrayLike, comm: Any = None) -> fd.Function:
     return nodal(space, np.log(np.reshape(stiffness, (8, 8)))[j, i], "log_stiffness")
 
 
-def deflection(m: fd.Function, load: fd.Function, rim: fd.Function) -> fd.Function:
-    """Solve −∇·(eᵐ ∇u) = load with u = rim on the boundary, in the space of `rim`."""
-    space = rim.function_space()
+def deflection(m: fd.Function, inputs: Inputs) -> fd.Function:
+    """Solve −∇·(eᵐ ∇u) = load with u = rim on the boundary, in the space of the inputs."""
+    space = inputs.rim.function_space()
     m = fd.assemble(fd.interpolate(m, fd.FunctionSpace(space.mesh(), "DQ", 0)))
     u, v = fd.Function(space, name="deflection"), fd.TestFunction(space)
     dx = fd.dx(degree=2 * space.ufl_element().degree() + 1)
     a = exp(m) * dot(grad(fd.TrialFunction(space)), grad(v)) * dx
-    fd.solve(a == load * v * dx, u, bcs=fd.DirichletBC(space, rim, "on_boundary"))
+    fd.solve(a == inputs.load * v * dx, u, bcs=fd.DirichletBC(space, inputs.rim, "on_boundary"))
     return u
 
 
@@ -52,7 +83,7 @@ def deflection(m: fd.Function, load: fd.Function, rim: fd.Function) -> fd.Functi
 def synthetic_data(*, seed: int, noise: float, comm: Any = None) -> Observations:
     """Observe the benchmark's true stiffness with biquadratic elements on 64² cells."""
     space = fd.FunctionSpace(unit_square(64, comm), "Q", 2)
-    u = deflection(log_stiffness(TRUE_STIFFNESS, comm), nodal(space, LOAD), nodal(space, 0.0))
+    u = deflection(log_stiffness(TRUE_STIFFNESS, comm), nominal_inputs(space))
     return Observations("deflection", SENSORS, noisy(sample([u], SENSORS)[0], noise, seed))
 
 
@@ -101,28 +132,20 @@ def membrane(
 
     with set_working_tape(), stop_annotating():
         space = fd.FunctionSpace(unit_square(cells, comm), "Q", 1)
-        m = log_stiffness(np.ones(64), comm)
-        load, rim = nodal(space, LOAD, "load"), nodal(space, 0.0, "rim")
-        parameters = {
-            "load": Parameter(
-                Control(load), basis=hat_modes(space, KNOTS, 0.25, 0.1 * LOAD), locations=KNOTS
-            ),
-            "rim": Parameter(
-                Control(rim), basis=hat_modes(space, RIM_KNOTS, 0.25, 0.01), locations=RIM_KNOTS
-            ),
-        }
+        m, inputs = log_stiffness(np.ones(64), comm), nominal_inputs(space)
+        theta = parameters(inputs)
         sensors = Sensors(
             data, space.mesh(), {"deflection": None}, standard_deviation={"deflection": DEVIATION}
         )
 
         continue_annotation()
-        M = sensors.misfit("deflection", deflection(m, load, rim))
+        M = sensors.misfit("deflection", deflection(m, inputs))
         R = fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
         return InverseProblem(
             ReducedFunctional(M + R, Control(m)),
             regularization=R,
-            parameters=parameters,
+            parameters=theta,
             observations=data,
             data=sensors.data,
-            deviations=dict.fromkeys(parameters, 1.0),
+            deviations=dict.fromkeys(theta, 1.0),
         )

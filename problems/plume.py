@@ -19,11 +19,11 @@ from numpy.typing import NDArray
 
 from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
 
-from .common import hat_modes, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
 
 DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
-DEVIATION = {2: 2e-3, 3: 1e-3}
-SMOOTHNESS, SMALLNESS = {2: 2.0, 3: 10.0}, {2: 100.0, 3: 500.0}
+DEVIATION = {2: 5e-3, 3: 2e-3}
+SMOOTHNESS, SMALLNESS = {2: 5.0, 3: 50.0}, {2: 250.0, 3: 2500.0}
 EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
 UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
 KRYLOV = {
@@ -32,6 +32,10 @@ KRYLOV = {
     "ksp_atol": 0.0,
     "ksp_max_it": 1000,
     "pc_type": "gamg",
+    # The default smoother, Chebyshev, assumes a real spectrum and diverges under advection.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
 }
 
 
@@ -59,13 +63,11 @@ def nominal_inputs(space: Any) -> Inputs:
 
 def parameters(inputs: Inputs, dimension: int) -> dict[str, Parameter]:
     """Return the 13 parameters, each scaled to one standard deviation."""
-    space = inputs.wind.function_space()
     widths = [np.inf, 0.25, np.inf][:dimension]  # hats in y alone
 
     def profile(field: fd.Function, x: float, scale: Any) -> Parameter:
-        knots = lattice(*[[x], np.arange(5) / 4, [0.5]][:dimension])
-        basis = hat_modes(space, knots, widths, scale)
-        return Parameter(Control(field), basis=basis, locations=knots)
+        knots = lattice([x], np.arange(5) / 4, [0.5])[:, :dimension]
+        return hat_parameter(field, knots, widths, scale)
 
     return {
         "wind": profile(inputs.wind, 0.5, 0.1 * inputs.wind.dat.data_ro),

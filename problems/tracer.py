@@ -27,7 +27,7 @@ from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
 from .common import (
     hat,
-    hat_modes,
+    hat_parameter,
     lattice,
     nodal,
     nodes,
@@ -111,8 +111,7 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
 
     def boundary(pressure: fd.Function, x: float) -> Parameter:
         knots = lattice([x], BOUNDARY_KNOTS)
-        basis = hat_modes(space, knots, [np.inf, 0.05], 0.1 * pressure.dat.data_ro)
-        return Parameter(Control(pressure), basis=basis, locations=knots)
+        return hat_parameter(pressure, knots, [np.inf, 0.05], 0.1 * pressure.dat.data_ro)
 
     basis = [
         nodal(space, 0.1 * injection(points, well) * hat(points - knot, 0.05).prod(axis=1))

@@ -12,8 +12,8 @@ from hdsa_tape.observations.header import Cell
 _OTHER = {".": ",", ",": "."}
 _NUMERAL = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:([{_OTHER[mark]} '’])\d{{3}})(?:\1\d{{3}})*)"
-        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?",
+        rf"[+-]?(?:\d+[{mark}]\d*|[{mark}]?\d+)(?:[eEdD][+-]?\d+)?"  # plain, or else in groups
+        rf"|[+-]?[1-9]\d{{0,2}}([{_OTHER[mark]} '’])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?",
         re.ASCII,
     )
     for mark in _OTHER
