@@ -80,8 +80,7 @@ def _ranking(
     def at(threshold: float) -> dict[str, Any]:
         return compare_ranking(expansion, rank, count_above(expansion.eigenvalues, threshold))
 
+    half = evidence["half"] if lambda_min == evidence["lambda_min"] else None
     if lambda_min / 2 >= evidence["lambda_floor"]:
         half = at(lambda_min / 2)
-    else:
-        half = evidence["half"] if lambda_min == evidence["lambda_min"] else None
     return {"half": half, "twice": at(2 * lambda_min)}

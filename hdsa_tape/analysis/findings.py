@@ -74,8 +74,8 @@ def _convergence(d: dict[str, Any], rank: int) -> _Sentences:
         yield f"The estimate is converged where the data inform it: {step}.", False
     elif rank:
         yield (
-            f"The estimate is not converged where the data inform it: {step}. The indices are those "
-            "of the updated problem that it does solve, and may change with more iterations.",
+            f"The estimate is not converged where the data inform it: {step}. The indices are "
+            "those of the updated problem that it does solve, and may change with more iterations.",
             True,
         )
     smallest = f"the smallest eigenvalue found is {d['smallest_eigenvalue']:.4g}"
@@ -151,7 +151,7 @@ def _ranking(ranking: dict[str, Any] | None, lambda_min: float, largest: float) 
             yield f"{where} no direction is informed, and every index is zero.", True
         elif other["same_order_of_names"]:
             yield (
-                f"{where} the names keep their order, but the five leading indices change; {moved}.",
+                f"{where} the set indices keep their order, but the top five change; {moved}.",
                 False,
             )
         else:

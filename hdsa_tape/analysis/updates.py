@@ -12,7 +12,7 @@ from hdsa_tape.linalg.space import Array, Space
 
 
 def length_scale(space: Space, z: Array) -> float:
-    """Return α = (max z* − min z*)/2. A constant z* gives its magnitude instead, and zero gives 1."""
+    """Return α = (max z* − min z*)/2. A constant z* gives |z*| instead, and zero gives 1."""
     low, high = space.extrema(z)
     size = max(-low, high)
     return (high - low) / 2 if high - low > 1e-10 * size else size or 1.0

@@ -37,8 +37,8 @@ def invert(
     """Minimise J(z) = M(z) + R(z) from the controls' current values.
 
     The method is Newton's, with truncated conjugate gradients in a trust region. A trial step whose
-    solve fails, or whose J is not finite, is rejected. At the end the tape is moved to the estimate;
-    after an error it is as it was.
+    solve fails, or whose J is not finite, is rejected. At the end the tape is moved to the
+    estimate; after an error it is as it was.
 
     Parameters
     ----------

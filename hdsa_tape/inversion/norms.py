@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
@@ -30,10 +32,9 @@ class RegularizationNorm:
         image = point.regularization.apply(self._probe)
         if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
             self._image, self._factors = image, None
-            try:
+            # The minimiser can do without H_R; the analysis will say what is wrong with it.
+            with suppress(AnalysisError):
                 self._factors = factorize(self._space, point.regularization)
-            except AnalysisError:
-                pass  # The minimiser does not need H_R; the analysis will say what is wrong with it.
         if self._factors is None or self._factors.null.shape[1] == self._space.size:
             return None, 0
         if not self._factors.null.shape[1]:

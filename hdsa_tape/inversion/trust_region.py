@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.errors import SolveError
-from hdsa_tape.inversion.norms import RegularizationNorm
+from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, LocalModel, fresh_memory
 from hdsa_tape.inversion.records import Inversion, State
-from hdsa_tape.inversion.subproblem import ExactStep, Step, Subproblem, TruncatedCG
-from hdsa_tape.linalg.basis import IndefiniteError
+from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
 
 MAX_ITERATIONS = 1000
-_FEW_UNKNOWNS = 24  # so few that the whole Hessian costs no more than CG would
 _BLURRED = 1e-8  # a relative change of J that rounding or a solver's tolerance may hide
 _PATIENCE = 4  # iterations at the level of rounding, without a smaller gradient, before stopping
 
@@ -49,14 +47,11 @@ def minimize(
     memory
         That of the State to go on from, whose z is z0.
     """
-    run = _Run(model, model.linearize(z0, theta), tolerance, norm, preconditioner)
-    run.memory["radius"] = radius
-    if memory is not None:
-        run.memory = deepcopy(memory)
+    news = memory is None
+    run = _Run(model, model.linearize(z0, theta), memory, radius, tolerance, norm, preconditioner)
     started = perf_counter() - run.memory["seconds"]
     history = run.memory["history"]
     limit = MAX_ITERATIONS if max_iterations is None else max_iterations
-    news = memory is None
     while True:
         run.memory["seconds"] = perf_counter() - started
         if callback is not None and news:
@@ -81,51 +76,57 @@ def minimize(
     return inversion, run.point
 
 
+def _entry(
+    point: Linearization, g: float, step: float, radius: float, accepted: bool, cg: int
+) -> dict[str, Any]:
+    return {
+        "objective": float(point.objective),
+        "gradient_norm": g,
+        "step": step,
+        "radius": radius,
+        "accepted": accepted,
+        "cg": cg,
+    }
+
+
 class _Run:
-    """The iterate and its quadratic model. All else that a step depends on is in `memory`."""
+    """Accepts or rejects steps, adapts the radius, and decides when to stop."""
 
     def __init__(
         self,
         model: Model,
         point: Linearization,
+        memory: dict[str, Any] | None,
+        radius: float | None,
         tolerance: float,
         norm: str,
         preconditioner: Operator | None,
     ) -> None:
-        self.model, self.space, self.point = model, model.controls, point
+        self.model, self.space = model, model.controls
         self.tolerance, self.euclidean = tolerance, norm == "euclidean"
-        self._fixed = np.copy if self.euclidean else preconditioner
-        self._norm = RegularizationNorm(self.space)
-        self._subproblem: Subproblem | None = None
-        self._overhead = 0
-        gradient_norm = self.space.norm(point.gradient)
-        if not np.isfinite(gradient_norm):
+        g = self.space.norm(point.gradient)
+        if not np.isfinite(g):
             raise SolveError("The gradient of J is not finite at the initial guess.")
-        self.memory: dict[str, Any] = {
-            "history": [self._entry(gradient_norm, 0.0, 0.0, True, 0)],
-            "radius": None,
-            "hessian_actions": 0,
-            "counted": 0,  # the actions at this iterate that the total holds already
+        self.memory: dict[str, Any] = deepcopy(memory or {}) or {
+            **fresh_memory(radius),
+            "history": [_entry(point, g, 0.0, 0.0, True, 0)],
             "seconds": 0.0,
-            "first_slope": None,
-            "scale": None,
-            "idle": 0,
-            "settled": False,
+            "idle": 0,  # iterations in a row that gained nothing but rounding
+            "settled": False,  # whether Newton's step was negligible in one of those
         }
-
-    def _entry(self, g: float, step: float, radius: float, accepted: bool, cg: int) -> dict:
-        return {
-            "objective": float(self.point.objective),
-            "gradient_norm": g,
-            "step": step,
-            "radius": radius,
-            "accepted": accepted,
-            "cg": cg,
-        }
+        self._target = tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
+        self._local = LocalModel(
+            self.space,
+            point,
+            self.memory,
+            enough=0.1 * self._target,
+            euclidean=self.euclidean,
+            preconditioner=preconditioner,
+        )
 
     @property
-    def _target(self) -> float:
-        return self.tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
+    def point(self) -> Linearization:
+        return self._local.point
 
     def verdict(self, last: bool) -> tuple[bool, str] | None:
         """Return whether it has converged and why it stops, or None to go on."""
@@ -149,10 +150,11 @@ class _Run:
 
     def _small_in_any_units(self, g: float) -> bool:
         """Say whether a gradient under the tolerance is more than an effect of small units."""
-        if g <= self._target and self.space.size > _FEW_UNKNOWNS:
+        if g <= self._target and self.space.size > FEW_UNKNOWNS:
             return True
-        step = self._step()
-        return g <= self.tolerance * self._target or self._negligible(step, self.tolerance**1.75)
+        if g <= self.tolerance * self._target:
+            return True
+        return self._negligible(self._local.step(), self.tolerance**1.75)
 
     def _negligible(self, step: Step, share: float) -> bool:
         """Say whether a Newton step gains under this share of J, or hardly moves any unknown."""
@@ -160,56 +162,11 @@ class _Run:
         still = not self.space.sum(int(moved.any()))
         return step.interior and (still or step.decrease <= share * abs(self.point.objective))
 
-    def _step(self) -> Step:
-        memory = self.memory
-        try:
-            self._subproblem = self._subproblem or self._build(fallback=False)
-            step = self._subproblem.step(memory["radius"])
-        except IndefiniteError:
-            self._overhead += self._subproblem.actions if self._subproblem else 0
-            self._subproblem = self._build(fallback=True)
-            step = self._subproblem.step(memory["radius"])
-        spent = max(self._overhead + self._subproblem.actions, memory["counted"])
-        memory["hessian_actions"] += spent - memory["counted"]
-        memory["counted"] = spent
-        return step
-
-    def _build(self, fallback: bool) -> Subproblem:
-        point, memory, space = self.point, self.memory, self.space
-
-        def hessian(block: Array) -> Array:
-            product = point.misfit_hessian(block)
-            penalty = point.regularization
-            return product if penalty is None else product + penalty.apply(block)
-
-        solve = None if fallback else self._fixed
-        if solve is None and not fallback:
-            solve, self._overhead = self._norm(point)
-        subproblem: Subproblem
-        if solve is None and space.size <= _FEW_UNKNOWNS:
-            subproblem = ExactStep(space, point.gradient, hessian, memory["scale"])
-            memory["scale"] = subproblem.scale.tolist()
-        else:
-            subproblem = TruncatedCG(space, point.gradient, hessian, solve or space.solve_mass)
-            memory["first_slope"] = memory["first_slope"] or subproblem.slope
-            subproblem.forcing = min(0.1, np.sqrt(subproblem.slope / memory["first_slope"]))
-            subproblem.enough = 0.1 * self._target
-        if memory["radius"] is None:
-            size = abs(point.objective) or subproblem.slope**2
-            if self.euclidean:
-                memory["radius"] = 1.0
-            elif solve is None and isinstance(subproblem, TruncatedCG):
-                memory["radius"] = size / subproblem.slope  # where the slope alone would end J
-            else:
-                # ½‖p‖²_N is in the units of J, and a step worth all of J is seldom right.
-                memory["radius"] = 0.1 * float(np.sqrt(2 * size))
-        return subproblem
-
     def iterate(self) -> None:
         """Try one step, accept or reject it, and adapt the radius."""
         memory, history = self.memory, self.memory["history"]
         before = memory["hessian_actions"]
-        step = self._step()
+        step = self._local.step()
         radius = memory["radius"]
         cg = memory["hessian_actions"] - before
         trial, ratio = self._try(step)
@@ -221,10 +178,10 @@ class _Run:
         growing = ratio > 0.75 and not step.interior and not memory["idle"]
         recent = min(entry["gradient_norm"] for entry in history[-_PATIENCE - 1 :])
         if g < 0.5 * recent or not at_rounding:
-            memory["idle"], memory["settled"] = 0, False
+            memory["idle"] = 0
         elif not growing:
             memory["idle"] += 1
-        memory["settled"] = memory["settled"] or self._negligible(step, 1e-13)
+        memory["settled"] = at_rounding and (memory["settled"] or self._negligible(step, 1e-13))
 
         if ratio < 0.25:
             memory["radius"] = step.length * (0.25 if trial is None else 0.5)
@@ -232,9 +189,9 @@ class _Run:
             exact = abs(ratio - 1) < 1e-6 and not self.euclidean
             memory["radius"] = radius * (100 if exact else 2.5)
         if trial is not None:
-            self.point, self._subproblem = trial, None
-            memory["counted"] = self._overhead = 0
-        history.append(self._entry(g, self.space.norm(step.vector), radius, trial is not None, cg))
+            self._local.move(trial, step)
+        length = self.space.norm(step.vector)
+        history.append(_entry(self.point, g, length, radius, trial is not None, cg))
 
     def _try(self, step: Step) -> tuple[Linearization | None, float]:
         """Return the new point if it is accepted, and the actual over the predicted decrease."""

@@ -103,7 +103,8 @@ def block_lanczos(
             rank = count_above(values, min(thresholds))
             monitor(rank, excess)
             if excess <= 1:
-                copies = _most_copies(values[:rank], skip=pencil.nullity if side > 0 else 0)
+                finite = values[pencil.nullity if side > 0 else 0 : rank]
+                copies = _most_copies(finite, max(_REPEATED, 10 * tolerance))
                 if copies < drawn:
                     return ritz, True
                 # There may be more copies: draw new vectors, and follow them as far as the first.
@@ -128,8 +129,8 @@ def random_block(basis: Basis, width: int, seed: int) -> Array:
     return rough + smooth / np.sqrt(np.abs(column_inner(space, smooth, load)))
 
 
-def _most_copies(values: Array, skip: int) -> int:
-    """Return the largest multiplicity among descending positive values after the first `skip`."""
-    ascending = values[skip:][::-1]
-    ends = np.searchsorted(ascending, ascending * (1 + _REPEATED))
+def _most_copies(values: Array, distance: float) -> int:
+    """Return the largest multiplicity among descending positive values, to a relative distance."""
+    ascending = values[::-1]
+    ends = np.searchsorted(ascending, ascending * (1 + distance))
     return int((ends - np.arange(len(ascending))).max(initial=0))

@@ -49,7 +49,7 @@ class Pencil:
 
     def _penalised(self) -> Array:
         """Return the diagonal of QᵀH_R Q, which has no other entries."""
-        return (np.arange(self.basis.size) >= self.nullity) * float(self.regularized)
+        return np.where(np.arange(self.basis.size) >= self.nullity, float(self.regularized), 0.0)
 
     def _projected_update(self) -> Array:
         return self.basis.space.inner(self.basis.vectors, self.update)

@@ -37,9 +37,14 @@ class Semidefinite:
     solve: Operator
 
 
+def row_norms(space: Space, apply: Operator) -> Array:
+    """Estimate the Euclidean norm of each row of an operator, within a small factor."""
+    return np.sqrt(np.mean(apply(space.random(4, seed=1)) ** 2, axis=1))
+
+
 def factorize(space: Space, operator: Regularization) -> Semidefinite:
     """Factorise H_R, or raise AnalysisError if it is indefinite or its null space is large."""
-    scale = np.sqrt(np.mean(operator.apply(space.random(4, seed=1)) ** 2, axis=1))
+    scale = row_norms(space, operator.apply)
     if not np.isfinite(space.sum(scale.sum())):
         raise AnalysisError(
             "The Hessian of the regularisation is not finite here. Smooth it: write "
@@ -49,6 +54,8 @@ def factorize(space: Space, operator: Regularization) -> Semidefinite:
     if empty_rows > MAX_NULLITY:
         raise AnalysisError(_LARGE_NULL_SPACE)
     scale[scale == 0] = 1
+    if _concave(space, operator, scale):
+        raise AnalysisError(INDEFINITE)
     if not empty_rows:
         try:
             solve = operator.factorize()
@@ -73,8 +80,6 @@ def _null_space(space: Space, operator: Regularization, scale: Array) -> Array:
     solve = operator.factorize(_SHIFT * scale)
     for width in (4, MAX_NULLITY + 4):
         values, vectors = _lowest(space, operator, solve, scale, width=width, sweeps=3)
-        if values[0] < -100 * _NULL:
-            raise AnalysisError(INDEFINITE)
         nullity = int(np.count_nonzero(values <= _NULL))
         if nullity < width:
             break
@@ -100,7 +105,25 @@ def _lowest(
     block = block / root
     projected = space.inner(block, operator.apply(block))
     values, rotation = np.linalg.eigh((projected + projected.T) / 2)
+    if values[0] < -100 * _NULL:
+        raise AnalysisError(INDEFINITE)
     return values, block @ rotation
+
+
+def _concave(space: Space, operator: Regularization, scale: Array) -> bool:
+    """Look for negative curvature far from zero, where inverse iteration does not, by CG."""
+    root = np.sqrt(scale)[:, None]
+    direction = residual = operator.apply(space.random(1, seed=2) / root) / root
+    energy = first = space.inner(residual, residual).item()
+    for _ in range(20):
+        product = operator.apply(direction / root) / root
+        curvature = space.inner(direction, product).item()
+        if curvature <= 0 or energy <= 1e-16 * first:
+            return curvature < -1e-10 * space.inner(direction, direction).item()
+        residual = residual - energy / curvature * product
+        energy, previous = space.inner(residual, residual).item(), energy
+        direction = residual + energy / previous * direction
+    return False
 
 
 def _orthonormal(space: Space, block: Array) -> Array:
