@@ -1,8 +1,6 @@
 """The optimiser on NIST's nonlinear regressions: badly scaled, and with no regularisation."""
 
-import re
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +8,8 @@ import sympy
 
 from hdsa_tape import analyze, invert
 from support.dense import DenseModel, Derivatives, part
+from support.nist import read_regression
 
-DATA = Path(__file__).parents[2].parent / "shared" / "data" / "nist_strd"
 FORMULAS = {
     "Misra1a": "b0 * (1 - exp(-b1 * x))",
     "Chwirut2": "exp(-b0 * x) / (b1 + b2 * x)",
@@ -19,16 +17,14 @@ FORMULAS = {
     "Rat42": "b0 / (1 + exp(b1 - b2 * x))",
     "Thurber": "(b0 + b1*x + b2*x**2 + b3*x**3) / (1 + b4*x + b5*x**2 + b6*x**3)",
 }
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the NIST data are absent")
 
 
 @cache
 def regression(name):
     """Return the two starts, the certified values, and (b, shift of y) ↦ Derivatives."""
-    text = (DATA / f"{name}.dat").read_text()
-    table = np.array([row.split() for row in re.findall(r"^ *b\d+ *=(.*)$", text, re.M)], float)
-    y, x = np.loadtxt(re.split(r"^Data: +y +x *$", text, flags=re.M)[1].splitlines()).T
-    symbols, f = sympy.symbols(f"b:{len(table)}"), sympy.sympify(FORMULAS[name])
+    data = read_regression(name)
+    x, y = data.x, data.y
+    symbols, f = sympy.symbols(f"b:{len(data.parameters)}"), sympy.sympify(FORMULAS[name])
     terms = [f, *sympy.Matrix([f]).jacobian(symbols), *sympy.hessian(f, symbols)]
     evaluate = sympy.lambdify([symbols, sympy.Symbol("x")], terms, cse=True)
 
@@ -41,7 +37,7 @@ def regression(name):
             unit * r @ r, 2 * unit * jacobian @ r, 2 * unit * hessian, None, 2 * unit * mixed
         )
 
-    return table[:, :2].T, table[:, 2], derivatives
+    return data.starts, data.parameters, derivatives
 
 
 @pytest.mark.parametrize("unit", [0.5, 1.0, 1e-14, 1e8])
