@@ -22,7 +22,7 @@ from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Senso
 from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
 
 DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
-DEVIATION = {2: 5e-3, 3: 2e-3}
+DEVIATION = {2: 0.01, 3: 0.005}
 SMOOTHNESS, SMALLNESS = {2: 5.0, 3: 50.0}, {2: 250.0, 3: 2500.0}
 EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
 UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
@@ -79,8 +79,8 @@ def parameters(inputs: Inputs, dimension: int) -> dict[str, Parameter]:
 
 
 def sensor_positions(dimension: int) -> NDArray[np.float64]:
-    """Return a lattice of 49 sensors in 2D, or 64 in 3D."""
-    count = {2: 7, 3: 4}[dimension]
+    """Return a lattice of 81 sensors in 2D, or 64 in 3D."""
+    count = {2: 9, 3: 4}[dimension]
     return lattice(*[np.arange(1, count + 1) / (count + 1)] * dimension)
 
 
