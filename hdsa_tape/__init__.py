@@ -18,6 +18,7 @@ _HOMES = {
     "HDSAError": "errors",
     "InverseProblem": "problem",
     "Parameter": "problem",
+    "check": "checking",
     "build": "registry",
     "load": "io",
     "register": "registry",
@@ -26,6 +27,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from hdsa_tape.analysis.driver import analyze as analyze
     from hdsa_tape.analysis.result import Result as Result
+    from hdsa_tape.checking import check as check
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError
     from hdsa_tape.inversion.driver import invert as invert

@@ -1,0 +1,141 @@
+"""The gradient and the Hessian action of a weighted sum of scalars in a graph.
+
+With the multipliers μ of one adjoint sweep, the Hessian is Tᵀ (Σ ∇² μᵀf) T, where T is the tangent
+map from the leaves to all variables: a forward sweep, sparse products, and a backward sweep.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hdsa_tape.tape.graph.node import CONTROL, MULTIPLIER, Node, Recipe, Term, Variable, ancestry
+from hdsa_tape.tape.graph.point import Point
+from hdsa_tape.tape.graph.sweeps import Blocks, accumulate, backward, forward
+from hdsa_tape.tape.sparse.operators import Column, Diagonal, Map, Sparse
+
+
+def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
+    """Return the explicit nodes between which and the functional nothing is nonlinear in z.
+
+    Their curvature is what the Gauss–Newton approximation keeps.
+    """
+    exposed, kept = set(top), []
+    for node in reversed(nodes):
+        if exposed.isdisjoint(node.outputs) or node.inverse is not None:
+            continue
+        kept.append(node)
+        if not any(t.row.sources & t.column.sources & CONTROL for t in node.curvature):
+            exposed.update(node.inputs)
+    return kept
+
+
+class Functional:
+    """Σ weight · scalar, differentiated at one point.
+
+    Parameters
+    ----------
+    nodes
+        The nodes that the scalars depend on.
+    seeds
+        The weight of each scalar.
+    excluded
+        Scalars whose contribution to it is left out, as R's is from M = J − R.
+    """
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        point: Point,
+        seeds: Mapping[Variable, float],
+        excluded: Collection[Variable] = (),
+    ) -> None:
+        self.nodes, self._seeds = nodes, seeds
+        self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
+        self.point = point.layer(MULTIPLIER)
+        multipliers: Blocks = {}
+        self.gradient = self.sweep(CONTROL, multipliers)
+        """The derivative in each control, and in each excluded scalar, as blocks of width 1."""
+        self.point.values.update({mu: block[:, 0] for mu, block in multipliers.items()})
+        self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[Term]]] = {}
+        self._sums: dict[Hashable, Term] = {}
+
+    def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
+        """Return the derivatives in the leaves that are `targets`."""
+        adjoints = {y: np.full((1, 1), weight) for y, weight in self._seeds.items()}
+        backward(self._live, self.point, adjoints, targets, multipliers)
+        return adjoints
+
+    def plan(
+        self, source: int, targets: int, gauss_newton: bool = False
+    ) -> tuple[list[Node], list[Term]]:
+        """Return the nodes whose tangents are needed, and the second derivatives that use them."""
+        key = (source, targets, gauss_newton)
+        if key not in self._plans:
+            curved = loss_nodes(self.nodes, self._seeds) if gauss_newton else self.nodes
+            terms = [
+                term
+                for node in curved
+                if node.multipliers[0] in self.point.values
+                for term in (node.gauss_newton_terms() if gauss_newton else node.curvature)
+                if any(_wanted(term, source, targets, side) for side in (False, True))
+            ]
+            terms = self._merged(terms, gauss_newton)
+            ends = [end for term in terms for end in (term.row, term.column)]
+            self._plans[key] = ancestry(self.nodes, ends, hints=False), terms
+        return self._plans[key]
+
+    def hessian(
+        self, seeds: Blocks, source: int, targets: int, gauss_newton: bool = False
+    ) -> Blocks:
+        """Apply the Hessian to `seeds` on the `source` leaves; return its rows for `targets`."""
+        needed, terms = self.plan(source, targets, gauss_newton)
+        tangents, adjoints = dict(seeds), Blocks()
+        forward(needed, self.point, tangents)
+        for term in terms:
+            if term.row.sources & targets and term.column in tangents:
+                accumulate(adjoints, term, self.point, tangents[term.column])
+            if term.mirrored and term.column.sources & targets and term.row in tangents:
+                accumulate(adjoints, term, self.point, tangents[term.row], transpose=True)
+        del tangents
+        backward(self.nodes, self.point, adjoints, targets)
+        return adjoints
+
+    def _merged(self, terms: list[Term], gauss_newton: bool) -> list[Term]:
+        """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""
+        groups = defaultdict(list)
+        for term in terms:
+            weight = 1.0 if term.weight is None else float(self.point[term.weight][0])
+            if weight != 0:
+                key = (term.row, term.column, term.matrix.kind, term.mirrored, gauss_newton)
+                groups[key].append(replace(term, scale=term.scale * weight, weight=None))
+        for key, group in groups.items():
+            # Sums are remembered, so that plans share them.
+            if len(group) > 1 and key not in self._sums:
+                on_multipliers = [Variable(group[0].row.layout, MULTIPLIER)]
+                recipe = Recipe(object(), on_multipliers, partial(_total, group))
+                self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
+        return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
+
+
+def _wanted(term: Term, source: int, targets: int, transposed: bool) -> bool:
+    row, column = (term.column, term.row) if transposed else (term.row, term.column)
+    return bool(
+        (term.mirrored or not transposed) and row.sources & targets and column.sources & source
+    )
+
+
+def _total(group: list[Term], point: Point) -> Map:
+    first = group[0].matrix.build(point)
+    value = group[0].scale * first.value
+    for term in group[1:]:
+        value = value + term.scale * term.matrix.build(point).value
+    if isinstance(first, Sparse):
+        return first.with_values(value)
+    if isinstance(first, Column):
+        return Column(first.layout, value, row=first.row)
+    return Diagonal(first.layout, value)

@@ -1,0 +1,100 @@
+"""The memory budget of the frozen engine. All amounts are bytes on one rank."""
+
+from __future__ import annotations
+
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from mpi4py import MPI
+
+from hdsa_tape.errors import InputError, TapeError
+
+_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def describe(amount: float) -> str:
+    return f"{amount / 1e9:.3g} GB" if amount >= 1e9 else f"{amount / 1e6:.3g} MB"
+
+
+def parse_budget(budget: float | str) -> float:
+    """Read a number of bytes, or text such as "500MB" or "2 GiB"."""
+    found = re.fullmatch(
+        r"\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(?:([kmgt])(i?))?b?\s*", str(budget).lower()
+    )
+    if found is None or float(found[1]) <= 0:
+        raise InputError(f"the memory budget must be a positive size such as '2GB', not {budget!r}")
+    unit = _UNITS[found[2] or ""]
+    return float(found[1]) * (1024 ** list(_UNITS).index(found[2]) if found[3] else unit)
+
+
+def available(comm: Any) -> float:
+    """Return a rank's share of the memory that is free on the tightest machine."""
+    free = float(psutil.virtual_memory().available)
+    for limit in map(Path, _CGROUP_LIMITS):
+        try:
+            free = min(free, float(limit.read_text()))
+        except (OSError, ValueError):
+            continue
+    # Ranks outside comm, such as other Ensemble groups, use the same machines.
+    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
+    sharing = min(MPI.COMM_WORLD.size, max(neighbours, psutil.cpu_count() or 1))
+    return float(comm.allreduce(free / sharing, op=MPI.MIN))
+
+
+class Budget:
+    """A limit on what is frozen, which says once when it first bites."""
+
+    def __init__(self, comm: Any, limit: float | str | None) -> None:
+        self.free, self._ranks = available(comm), comm.size
+        self.limit = self.free / 2 if limit is None else parse_budget(limit)
+        self.for_matrices, self.directions = self.limit, 16
+        self._silent = MPI.COMM_WORLD.rank != 0
+
+    @property
+    def factor_limit(self) -> float:
+        """The size above which a factorisation gives way to an iterative solver."""
+        return min(self.limit / 8, 5e8)
+
+    def reserve(self, unknowns: int) -> None:
+        """Set aside room for the values on a tape, which cannot be recomputed in pieces.
+
+        Two points each hold values and multipliers, and each direction of a sweep holds tangents
+        and adjoints. Blocks are narrowed until those take at most a third of the budget.
+        """
+        copy = 8.0 * max(unknowns, 1) / self._ranks
+        if 6 * copy > self.free:
+            raise TapeError(
+                f"the values on this tape need {describe(6 * copy)} a rank, and only "
+                f"{describe(self.free)} is free. Use more ranks, or a shorter tape."
+            )
+        self.directions = int(np.clip(self.limit / 3 // (2 * copy), 1, 16))
+        self.for_matrices = max(self.limit - (4 + 2 * self.directions) * copy, 0.0)
+
+    def report(self) -> None:
+        if not self._silent:
+            self._silent = True
+            logging.getLogger("hdsa_tape").warning(
+                "The frozen tape exceeds the memory budget of %s, so part of it is recomputed in "
+                "each sweep. The results are the same; a larger memory_budget is faster.",
+                describe(self.limit),
+            )
+
+
+class Allowance:
+    """The part of a budget that one layer of frozen matrices may take."""
+
+    def __init__(self, limit: float, budget: Budget | None = None) -> None:
+        self.limit, self.used, self._budget = limit, 0.0, budget
+
+    def take(self, amount: float) -> bool:
+        if self.used + amount <= self.limit:
+            self.used += amount
+            return True
+        if self._budget is not None:
+            self._budget.report()
+        return False

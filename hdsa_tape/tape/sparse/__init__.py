@@ -1,0 +1,1 @@
+"""Matrices and factorisations that act on blocks of directions."""

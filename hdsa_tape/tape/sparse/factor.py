@@ -1,0 +1,168 @@
+"""Direct factorisations: SuperLU with block sweeps on one rank, MUMPS on several or when large."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.tape.sparse.kernels import Substitution
+from hdsa_tape.tape.sparse.operators import Sparse, to_dense
+
+# Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
+_SUPERLU_BYTES = 4e8
+
+
+class Factor(Protocol):
+    nbytes: int
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """Return A⁻¹ b, or A⁻ᵀ b, for a block."""
+
+
+def factor_bytes(size: int, entries_per_row: float, dimension: int) -> float:
+    """Estimate the memory of LU factors from the fill of nested dissection."""
+    if dimension <= 1:
+        fill = 2.0
+    else:
+        fill = 0.6 * np.log2(size + 2) if dimension == 2 else 1.2 * size ** (1 / 3)
+    return float(12 * size * entries_per_row * fill)
+
+
+def factorize(matrix: Sparse, dimension: int) -> Factor:
+    """Factorise a square matrix from a mesh of this dimension, or raise SolveError."""
+    if not all(matrix.comm.allgather(np.isfinite(matrix.value).all())):
+        raise SolveError("a matrix has entries that are not finite")
+    size = matrix.rows.size
+    small = factor_bytes(size, matrix.entries / size, dimension) < _SUPERLU_BYTES
+    serial = matrix.comm.size == 1
+    return _SuperLU(matrix) if serial and (small or not _has_mumps()) else _Mumps(matrix)
+
+
+def _has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+class _SuperLU:
+    def __init__(self, matrix: Sparse) -> None:
+        scaled = matrix.to_scipy().tocsc()
+        scaled.eliminate_zeros()
+        self._left = _reciprocal(abs(scaled).max(axis=1).toarray())
+        scaled.data *= self._left[scaled.indices]
+        self._right = _reciprocal(abs(scaled).max(axis=0).toarray())
+        scaled.data *= np.repeat(self._right, np.diff(scaled.indptr))
+        lu = _stable_lu(scaled)
+        self._rows, self._columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
+        lower, upper = lu.L, lu.U
+        self._pivots = upper.diagonal()
+        upper.data /= self._pivots[upper.indices]
+        for triangle in (lower, upper):
+            triangle.setdiag(0)
+            triangle.eliminate_zeros()
+        self._lower, self._upper = lower, upper
+        # The triangles are held by rows and by columns, so that both solves gather.
+        self.nbytes = 24 * (lower.nnz + upper.nnz)
+
+    @cached_property
+    def _plain(self) -> Substitution:
+        scales = (self._left[self._rows], self._right[self._columns])
+        triangles = (self._lower.tocsr(), self._upper.tocsr())
+        return Substitution(triangles, self._pivots, scales, (self._rows, self._columns))
+
+    @cached_property
+    def _transposed(self) -> Substitution:
+        scales = (self._right[self._columns], self._left[self._rows])
+        triangles = (self._upper.T, self._lower.T)
+        return Substitution(triangles, self._pivots, scales, (self._columns, self._rows))
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        return self._transposed(b) if transpose else self._plain(b)
+
+
+def _reciprocal(largest: Array) -> Array:
+    if largest.min() < np.finfo(float).tiny:
+        raise SolveError("a matrix is singular: it has a zero row or column")
+    return 1 / largest.ravel()
+
+
+def _stable_lu(matrix: Any) -> Any:
+    """Prefer diagonal pivots, which halve the fill; pivot fully if they lose accuracy."""
+    try:
+        if np.abs(matrix.diagonal()).min() > 1e-3:
+            options = {"SymmetricMode": True}
+            lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options=options)
+            probe = np.cos(np.arange(matrix.shape[0]) ** 2.0)
+            x = lu.solve(probe)
+            if np.abs(matrix @ x - probe).max() <= 1e-13 * np.abs(x).max():
+                return lu
+        return splu(sparse.csc_array(matrix), "COLAMD", relax=1)
+    except RuntimeError as error:
+        raise SolveError(f"a matrix is singular ({error})") from error
+
+
+class _Mumps:
+    def __init__(self, matrix: Sparse) -> None:
+        self._comm = matrix.comm
+        self._pc = PETSc.PC().create(comm=matrix.comm)
+        self._pc.setOperators(matrix.petsc)
+        self._pc.setType("lu")
+        self._pc.setFactorSolverType("mumps" if _has_mumps() else "superlu_dist")
+        self._pc.setFactorSetUpSolverType()
+        self._factor = self._pc.getFactorMatrix()
+        # Saddle points delay pivots, which takes more room than MUMPS's analysis foresees.
+        self._factor.setMumpsIcntl(14, 200)
+        try:
+            self._pc.setUp()
+        except PETSc.Error as error:
+            raise SolveError(f"a matrix could not be factorised ({error})") from error
+        if self._pc.getFailedReason():
+            raise SolveError("a matrix is singular, or its factors do not fit in memory")
+        entries = self._factor.getMumpsInfog(29)
+        self.nbytes = 8 * (entries if entries >= 0 else -(10**6) * entries) // matrix.comm.size
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        right = to_dense(b, self._comm)
+        solution = right.duplicate()
+        if transpose:
+            self._factor.matSolveTranspose(right, solution)
+        else:
+            self._factor.matSolve(right, solution)
+        x = np.array(solution.getDenseArray(), order="C")
+        right.destroy()
+        solution.destroy()
+        return x
+
+
+class SymmetricSolver:
+    """Solves with a symmetric positive definite matrix: direct if it fits, else multigrid CG."""
+
+    def __init__(self, matrix: Sparse, dimension: int, limit: float, pc: str = "gamg") -> None:
+        size = matrix.rows.size
+        self._direct: Factor | None = None
+        if factor_bytes(size, matrix.entries / size, dimension) / matrix.comm.size <= limit:
+            self._direct = factorize(matrix, dimension)
+            return
+        self._ksp = PETSc.KSP().create(comm=matrix.comm)
+        self._ksp.setOperators(matrix.petsc)
+        self._ksp.setType("cg")
+        self._ksp.getPC().setType(pc)
+        self._ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=2000)
+
+    def __call__(self, b: Array) -> Array:
+        if self._direct is not None:
+            return self._direct.solve(b)
+        x = np.zeros_like(b)
+        solution, right = self._ksp.getOperators()[0].createVecs()
+        for direction in range(b.shape[1]):
+            right.array_w[:] = b[:, direction]
+            self._ksp.solve(right, solution)
+            if self._ksp.getConvergedReason() < 0:
+                raise SolveError("CG failed on a matrix that should be positive definite")
+            x[:, direction] = solution.array_r
+        return x

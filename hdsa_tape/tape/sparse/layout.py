@@ -1,0 +1,69 @@
+"""How the rows of a variable are spread over the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.linalg.space import Array
+
+
+class Layout:
+    """The degrees of freedom of an unmixed function space, or of one scalar.
+
+    A rank holds the entries of a field that it owns. Every rank holds a copy of a scalar, though
+    in a global numbering it belongs to rank 0.
+    """
+
+    def __init__(self, comm: Any, space: Any = None) -> None:
+        self.comm, self.space = comm, space
+        self.is_field = space is not None
+        self.local_size: int = space.dof_dset.size * space.block_size if self.is_field else 1
+        self.owned = self.local_size if self.is_field or comm.rank == 0 else 0
+        self.starts = np.cumsum([0, *comm.allgather(self.owned)])
+        self.offset, self.size = int(self.starts[comm.rank]), int(self.starts[-1])
+
+    def norm(self, x: Array) -> float:
+        """Return the largest magnitude over all ranks, or NaN if any entry is NaN."""
+        largest = np.abs(x).max(initial=0.0)
+        return float(np.max(self.comm.allgather(largest)) if self.comm.size > 1 else largest)
+
+
+class Stack:
+    """Several layouts as one distributed vector, stacked in order on each rank."""
+
+    def __init__(self, layouts: Sequence[Layout]) -> None:
+        self.layouts = tuple(layouts)
+        self.comm = layouts[0].comm
+        self._edges = np.cumsum([0, *(layout.owned for layout in layouts)])
+        self.local_size = int(self._edges[-1])
+        self.size = sum(layout.size for layout in layouts)
+        self.offset = sum(layout.offset for layout in layouts)
+
+    def rows(self, part: int) -> slice:
+        return slice(self._edges[part], self._edges[part + 1])
+
+    def join(self, pieces: Sequence[Array]) -> Array:
+        owned = [piece[: layout.owned] for piece, layout in zip(pieces, self.layouts, strict=True)]
+        return owned[0] if len(owned) == 1 else np.concatenate(owned)
+
+    def split(self, x: Array) -> list[Array]:
+        pieces = [x[self.rows(part)] for part in range(len(self.layouts))]
+        if self.comm.size == 1:
+            return pieces
+        pairs = zip(pieces, self.layouts, strict=True)
+        return [piece if layout.is_field else self.comm.bcast(piece) for piece, layout in pairs]
+
+    @cached_property
+    def _shifts(self) -> Any:
+        starts = np.array([layout.starts for layout in self.layouts])
+        counts = np.diff(starts, axis=1)
+        return starts[:, :-1].sum(axis=0) + counts.cumsum(axis=0) - counts - starts[:, :-1]
+
+    def renumber(self, part: int, indices: Any) -> Any:
+        """Map global indices of one layout to global indices of the stack."""
+        owners = np.searchsorted(self.layouts[part].starts, indices, side="right") - 1
+        return indices + self._shifts[part][owners]

@@ -1,0 +1,78 @@
+"""Borrowing the user's tape, and giving it back as it was."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pyadjoint import stop_annotating
+
+_FIELDS = (
+    "_checkpoint",
+    "adj_value",
+    "tlm_value",
+    "hessian_value",
+    "is_control",
+    "is_control_dependent",
+    "is_functional_dependency",
+)
+
+
+def block_variables(blocks: Iterable[Any]) -> list[Any]:
+    groups = ((*block.get_dependencies(), *block.get_outputs()) for block in blocks)
+    return list(dict.fromkeys(variable for group in groups for variable in group))
+
+
+def forget_jacobians(blocks: Iterable[Any]) -> None:
+    """Make solver objects assemble again; with a constant Jacobian they keep another point's."""
+    for block in blocks:
+        solvers = getattr(block, "_ad_solvers", None)
+        if solvers and solvers["forward_nlvs"]._problem._constant_jacobian:
+            solvers["forward_nlvs"].invalidate_jacobian()
+            solvers["update_adjoint"] = True
+
+
+class TapeState:
+    """Everything that pyadjoint keeps on some blocks and on their variables."""
+
+    def __init__(self, blocks: Sequence[Any]) -> None:
+        self._blocks = blocks
+        self._adjoints = [block.adj_state for block in blocks]
+        self._variables = {
+            variable: [getattr(variable, name) for name in _FIELDS]
+            for variable in block_variables(blocks)
+        }
+
+    def restore(self) -> None:
+        for block, adjoint in zip(self._blocks, self._adjoints, strict=True):
+            block.adj_state = adjoint
+        for variable, values in self._variables.items():
+            for name, value in zip(_FIELDS, values, strict=True):
+                setattr(variable, name, value)
+        forget_jacobians(self._blocks)
+
+
+@contextmanager
+def borrowed(blocks: Sequence[Any]) -> Iterator[None]:
+    """Clear the blocks' derivatives, and put everything back afterwards.
+
+    pyadjoint overwrites some checkpoints in place, so give outputs new ones before recomputing.
+    """
+    state, variables = TapeState(blocks), block_variables(blocks)
+    # Restoring a mesh from its checkpoint moves the user's mesh.
+    meshes = {v.output for v in variables if hasattr(v.output, "_ad_coordinate_space")}
+    coordinates = {mesh: mesh.coordinates.dat.data_ro.copy() for mesh in meshes}
+    try:
+        for variable in variables:
+            variable.reset_variables(("adjoint", "tlm", "hessian"))
+            variable.is_control = False
+        for block in blocks:
+            block.adj_state = None
+        forget_jacobians(blocks)
+        with stop_annotating():
+            yield
+    finally:
+        state.restore()
+        for mesh, saved in coordinates.items():
+            mesh.coordinates.dat.data_wo[...] = saved

@@ -1,0 +1,108 @@
+"""Which variable each piece of memory holds as the tape goes on.
+
+pyadjoint follows objects, and so loses track when two of them share memory, as a vector field u
+does with its component u.sub(0). It also cannot say what a Function held when a block used it
+without recording it. Both can be told from the order of the blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyop2 import op2
+
+from hdsa_tape.tape.graph.node import Node, Variable, sources_of
+from hdsa_tape.tape.nodes.linear import Combination, component_mask, embedding
+from hdsa_tape.tape.sparse.operators import Diagonal, Transposed
+from hdsa_tape.tape.values import FUNCTIONS, Layouts
+
+
+@dataclass(frozen=True)
+class _Content:
+    writer: Any
+    variables: tuple[Variable, ...]
+
+
+def _root(dat: Any) -> Any:
+    return dat._parent if isinstance(dat, op2.DatView) else dat
+
+
+def is_component(value: Any) -> bool:
+    return isinstance(value, FUNCTIONS) and isinstance(value.dat, op2.DatView)
+
+
+def shares_memory(a: Any, b: Any) -> bool:
+    if not (isinstance(a, FUNCTIONS) and isinstance(b, FUNCTIONS)):
+        return False
+    return not {id(_root(dat)) for dat in a.dat}.isdisjoint(id(_root(dat)) for dat in b.dat)
+
+
+class Storage:
+    """`add` puts a node into the graph and returns its outputs."""
+
+    def __init__(self, layouts: Layouts, add: Callable[[Node], Sequence[Variable]]) -> None:
+        self._layouts, self._add = layouts, add
+        self._contents: dict[int, _Content] = {}
+
+    def _by_field(
+        self, function: Any, variables: Sequence[Variable]
+    ) -> Iterator[tuple[Any, Any, tuple[Variable, ...]]]:
+        remaining = iter(variables)
+        for space, dat in zip(function.function_space(), function.dat, strict=True):
+            yield space, dat, tuple(next(remaining) for _ in self._layouts.of_space(space))
+
+    def write(self, function: Any, variables: Sequence[Variable]) -> None:
+        # A subfunction's writes reach its parent through a block of their own.
+        if not isinstance(function, FUNCTIONS) or function.block_class is not None:
+            return
+        for space, dat, own in self._by_field(function, variables):
+            if dat is not _root(dat):
+                own = self._with_component(space, dat, own[0])
+            self._contents[id(_root(dat))] = _Content(function, own)
+
+    def forget(self, function: Any) -> None:
+        if isinstance(function, FUNCTIONS) and function.block_class is None:
+            for dat in function.dat:
+                self._contents.pop(id(dat), None)
+
+    def _with_component(self, space: Any, view: Any, part: Variable) -> tuple[Variable, ...]:
+        layout = self._layouts.field(space.parent)
+        before = self._contents.get(id(view._parent))
+        whole = (
+            before.variables[0] if before else Variable(layout, 0, view._parent.data_ro.flatten())
+        )
+        others = Diagonal(layout, 1 - component_mask(layout, space.component))
+        into = embedding(layout, part.layout, space.component)
+        return tuple(self._add(Combination(layout, [(others, whole), (into, part)])))
+
+    def sources(self, function: Any) -> int:
+        """Return what the Function's memory depends on at this place on the tape."""
+        contents = (self._contents.get(id(_root(dat))) for dat in function.dat)
+        return sources_of(x for content in contents if content for x in content.variables)
+
+    def read(self, function: Any, taped: Sequence[Variable], *, trust: bool) -> list[Variable]:
+        """Correct the variables that pyadjoint holds for a Function by what its memory holds.
+
+        With `trust`, pyadjoint is right about memory that the Function itself wrote last.
+        """
+        variables: list[Variable] = []
+        for space, dat, own in self._by_field(function, taped):
+            content = self._contents.get(id(_root(dat)))
+            if content is None or (trust and content.writer is function) or trust and not sources_of((*content.variables, *own)):
+                variables += own
+            elif dat is _root(dat):
+                variables += content.variables
+            else:
+                (whole,) = content.variables
+                out = Transposed(embedding(whole.layout, own[0].layout, space.component))
+                variables += self._add(Combination(own[0].layout, [(out, whole)]))
+        return variables
+
+
+def differs(a: Sequence[Any], b: Sequence[Any], comm: Any) -> bool:
+    """Whether two objects' arrays differ on any rank."""
+    same = len(a) == len(b) and all(map(np.array_equal, a, b))
+    return not all(comm.allgather(same))
