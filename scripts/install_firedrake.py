@@ -136,7 +136,7 @@ def install() -> Path:
         finished = build.stamp("firedrake").exists()
         if not finished:
             say(f"Building Firedrake {FIREDRAKE} in {folder}, once for all checkouts.")
-            say("This takes 7 to 20 minutes and 1 GB. If it is interrupted, it resumes.")
+            say("This takes 7 to 20 minutes and 2 GB. If it is interrupted, it resumes.")
             say(f"Its log is {build.log}")
         debian_python = ["python3-dev", "python3-venv"] if sys.base_prefix == "/usr" else []
         system_packages.install(PACKAGES + debian_python)

@@ -105,10 +105,15 @@ def thin_layer(shop: Workshop, shared: Path) -> None:
     (own / "hdsa_problems").symlink_to(CHECKOUT / "problems")
     python = stack(shop, VENV, shared / "bin/python", first=own)
     shop.run(python, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "-e", CHECKOUT)
-    for tool in ("mypy", "pip", "pytest", "ruff"):
+    for tool in ("mypy", "pip", "pytest"):
         launcher = VENV / "bin" / tool
         launcher.write_text(f'#!/bin/sh\nexec {shlex.quote(str(python))} -m {tool} "$@"\n')
         launcher.chmod(0o755)
+    # ruff is a binary, and `python -m ruff` would only start such a launcher again.
+    ruff = ask(shared / "bin/python", "import ruff.__main__ as r; print(r.find_ruff_bin())")
+    (VENV / "bin/ruff").unlink(missing_ok=True)
+    if ruff:
+        (VENV / "bin/ruff").symlink_to(os.path.realpath(ruff))
     # Firedrake keeps its compiled kernels in the active environment's .cache.
     (shared / ".cache").mkdir(exist_ok=True)
     (VENV / ".cache").unlink(missing_ok=True)
