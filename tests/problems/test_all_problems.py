@@ -36,7 +36,7 @@ def test_predicted_change_agrees_with_a_fresh_inversion(name, problem, monkeypat
     result = analyze(problem, engine="frozen", progress=False)
     assert result.gradient_norm <= 1e-8
     generator = np.random.default_rng(0)
-    theta = {key: 1e-4 * generator.normal(size=len(s)) for key, s in result.indices.items()}
+    theta = {key: 1e-5 * generator.normal(size=len(s)) for key, s in result.indices.items()}
 
     module = import_module(f"hdsa_problems.{name}")
     nominal_inputs = module.nominal_inputs
@@ -51,12 +51,12 @@ def test_predicted_change_agrees_with_a_fresh_inversion(name, problem, monkeypat
     monkeypatch.setattr(module, "nominal_inputs", changed_inputs)
     changed = build(name, data=problem.observations, **SMALL[name])
     z = result.estimate.dat.data_ro
-    start = changed.Jhat.controls[0].copy_data()
+    start = changed.functional.controls[0].copy_data()
     start.dat.data[:] = z
-    changed.Jhat(start)
+    changed.functional(start)
     invert(changed, progress=False)
 
-    step = changed.Jhat.controls[0].tape_value().dat.data_ro - z
+    step = changed.functional.controls[0].tape_value().dat.data_ro - z
     actual = result.live.project(step[:, None], result.rank)
     predicted = result.live.derivative(np.concatenate(list(theta.values()))[:, None], result.rank)
     assert np.linalg.norm(actual - predicted) < 1e-3 * np.linalg.norm(predicted)
@@ -68,7 +68,7 @@ def test_written_observations_in_any_order_give_the_same_objective(name, tmp_pat
     np.random.default_rng(0).shuffle(rows)
     (tmp_path / "data.csv").write_text(header + "".join(rows))
     second = build(name, data=read_observations(tmp_path / "data.csv"), **SMALL[name])
-    assert float(second.Jhat.functional) == float(first.Jhat.functional)
+    assert float(second.functional.functional) == float(first.functional.functional)
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,10 @@ def test_deflections(case):
 
 @pytest.mark.parametrize("case", range(6))
 def test_taped_objective_is_the_negative_log_posterior(problem, case):
-    space = problem.Jhat.controls[0].control.function_space()
+    space = problem.functional.controls[0].control.function_space()
     m = nodal(space, membrane.log_stiffness(published(f"input.{case}")).dat.data_ro)
     expected = -published(f"output.{case}.loglikelihood") - published(f"output.{case}.logprior")
-    assert problem.Jhat(m) == pytest.approx(expected, rel=1e-9)
+    assert problem.functional(m) == pytest.approx(expected, rel=1e-9)
 
 
 def test_generated_data_are_the_published_ones_up_to_the_mesh(problem):

@@ -43,7 +43,7 @@ def test_study_matches_the_reference(name, max_iterations):
 
 def test_stock_pyadjoint_replays_the_tape_rightly():
     expected = reference("coarse_start")
-    Jhat = tracer.tracer(**expected["options"]).Jhat
+    Jhat = tracer.tracer(**expected["options"]).functional
     assert not annotate_tape()
     assert not get_working_tape().get_blocks()
 

@@ -26,7 +26,7 @@ class DensePlume:
     """
 
     def __init__(self, problem):
-        space = problem.Jhat.controls[0].control.function_space()
+        space = problem.functional.controls[0].control.function_space()
         self.points, cells = nodes(space), space.cell_node_list
         size, dimension = self.points.shape
         data = problem.observations
