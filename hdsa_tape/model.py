@@ -55,6 +55,10 @@ class Linearization(Protocol):
         """g = ∇_z J, by coefficients (no Riesz map)."""
 
     @property
+    def penalty_gradient(self) -> Array:
+        """∇_z R; zero without regularisation."""
+
+    @property
     def parameter_gradient(self) -> Array:
         """∇_θ J."""
 

@@ -44,6 +44,11 @@ class TapeLinearization(ABC):
     def regularization(self) -> TapedRegularization | None:
         return self._penalty and TapedRegularization(self.program, self._penalty)
 
+    @property
+    def penalty_gradient(self) -> Array:
+        gradient = self._penalty.gradient if self._penalty else {}
+        return self.program.controls.restrict(gradient, 1)[:, 0]
+
     def _finite(self, what: str, array: Array) -> Array:
         if not self.program.is_finite(array):
             raise SolveError(f"{what} is not finite")

@@ -81,6 +81,7 @@ class Reader:
         self._shared: dict[Hashable, Any] = {}
         self._numbers: dict[float, Sequence[Variable]] = {}
         for leaf, variables in leaves.items():
+            self.recorded.update(zip(variables, to_arrays(leaf.saved_output), strict=True))
             if leaf not in self.history.produced:
                 self.storage.write(leaf.output, variables)
 
@@ -143,16 +144,12 @@ class Reader:
             self.values[variable] = (
                 self.constants(variable.saved_output) if is_numeric(owner) else ()
             )
-            if isinstance(owner, FUNCTIONS) and not self._is_alias(variable):
-                self.storage.write(owner, self.values[variable])
+            own = self.values[variable]
+            if isinstance(owner, FUNCTIONS) and self.storage.read(owner, own, trust=True) == own:
+                self.storage.write(owner, own)
         if not isinstance(owner, FUNCTIONS) or owner.block_class is not None:
             return self.values[variable]
         return self.storage.read(owner, self.values[variable], trust=True)
-
-    def _is_alias(self, variable: Any) -> bool:
-        owner, own = variable.output, self.values[variable]
-        is_view = is_component(owner)
-        return is_view or self.storage.read(owner, own, trust=True) != own
 
     def dependency(self, owner: Any) -> Any:
         """Return the block variable under which the present block recorded an object, or None."""
@@ -200,7 +197,8 @@ class Reader:
         return self.storage.sources(terminal)
 
     def run(self, read: BlockReader) -> None:
-        for self.position, block in enumerate(self.blocks):
+        for position, block in enumerate(self.blocks):
+            self.position = position
             outputs = block.get_outputs()
             inputs = [x for variable in block.get_dependencies() for x in self.value(variable)]
             hidden = self._unrecorded(block)

@@ -16,7 +16,7 @@ from pyop2 import op2
 
 from hdsa_tape.tape.graph.node import Node, Variable, sources_of
 from hdsa_tape.tape.nodes.linear import Combination, component_mask, embedding
-from hdsa_tape.tape.sparse.operators import Diagonal, Transposed
+from hdsa_tape.tape.sparse.operators import Diagonal
 from hdsa_tape.tape.values import FUNCTIONS, Layouts
 
 
@@ -89,16 +89,15 @@ class Storage:
         With `trust`, pyadjoint is right about memory that the Function itself wrote last.
         """
         variables: list[Variable] = []
-        for space, dat, own in self._by_field(function, taped):
+        for _, dat, own in self._by_field(function, taped):
             content = self._contents.get(id(_root(dat)))
-            if content is None or (trust and content.writer is function) or trust and not sources_of((*content.variables, *own)):
+            if content is None or dat is not _root(dat):
                 variables += own
-            elif dat is _root(dat):
-                variables += content.variables
-            else:
-                (whole,) = content.variables
-                out = Transposed(embedding(whole.layout, own[0].layout, space.component))
-                variables += self._add(Combination(own[0].layout, [(out, whole)]))
+                continue
+            fixed = not sources_of((*content.variables, *own))
+            variables += (
+                own if trust and (content.writer is function or fixed) else content.variables
+            )
         return variables
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
@@ -16,37 +16,29 @@ from hdsa_tape.tape.graph.point import Point
 from hdsa_tape.tape.sparse.layout import Layout
 from hdsa_tape.tape.sparse.operators import Map, from_values
 
-Compiler = Callable[[tuple[int, ...]], Callable[..., Any]]
-
 
 class Formula:
-    """A SymPy expression and its compiled derivatives.
+    """A SymPy expression and its compiled derivatives. `functions` are those that NumPy lacks."""
 
-    `compiler` returns the function for a tuple of argument positions to differentiate in.
-    """
-
-    def __init__(self, expression: Any, symbols: Sequence[Any], compiler: Compiler | None = None):
+    def __init__(
+        self, expression: Any, symbols: Sequence[Any], functions: Mapping[str, Any] | None = None
+    ) -> None:
         self._expression, self._symbols = expression, symbols
-        self._compiler = compiler or self._lambdify
+        self._modules = [dict(functions or {}), "numpy"]
         self._known: dict[tuple[int, ...], tuple[Any, list[int]] | None] = {}
         self.has_kink: bool = expression.has(sympy.Piecewise)
-
-    def _derived(self, positions: tuple[int, ...]) -> Any:
-        expression = self._expression
-        for position in positions:
-            expression = expression.diff(self._symbols[position])
-        return expression
-
-    def _lambdify(self, positions: tuple[int, ...]) -> Callable[..., Any]:
-        return sympy.lambdify(self._symbols, self._derived(positions), modules="numpy")
 
     def derivative(self, *positions: int) -> tuple[Callable[..., Any], list[int]] | None:
         """Return a derivative and the arguments that it reads, or None if it is zero."""
         if positions not in self._known:
-            derived = self._derived(positions)
+            derived = self._expression
+            for position in positions:
+                derived = derived.diff(self._symbols[position])
             used = [i for i, symbol in enumerate(self._symbols) if symbol in derived.free_symbols]
-            vanishes = bool(positions) and derived == 0
-            self._known[positions] = None if vanishes else (self._compiler(positions), used)
+            self._known[positions] = None
+            if derived != 0:
+                function = sympy.lambdify(self._symbols, derived, self._modules)
+                self._known[positions] = function, used
         return self._known[positions]
 
 

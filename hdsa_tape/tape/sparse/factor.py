@@ -10,13 +10,14 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hdsa_tape.errors import SolveError
+from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape.sparse.kernels import Substitution
 from hdsa_tape.tape.sparse.operators import Sparse, to_dense
 
 # Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
 _SUPERLU_BYTES = 4e8
+_OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's error codes
 
 
 class Factor(Protocol):
@@ -42,11 +43,10 @@ def factorize(matrix: Sparse, dimension: int) -> Factor:
     size = matrix.rows.size
     small = factor_bytes(size, matrix.entries / size, dimension) < _SUPERLU_BYTES
     serial = matrix.comm.size == 1
-    return _SuperLU(matrix) if serial and (small or not _has_mumps()) else _Mumps(matrix)
-
-
-def _has_mumps() -> bool:
-    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+    if not (serial or has_mumps):
+        raise TapeError("direct solves on several ranks need a PETSc that is built with MUMPS")
+    return _SuperLU(matrix) if serial and (small or not has_mumps) else _Mumps(matrix)
 
 
 class _SuperLU:
@@ -109,19 +109,22 @@ def _stable_lu(matrix: Any) -> Any:
 class _Mumps:
     def __init__(self, matrix: Sparse) -> None:
         self._comm = matrix.comm
-        self._pc = PETSc.PC().create(comm=matrix.comm)
-        self._pc.setOperators(matrix.petsc)
-        self._pc.setType("lu")
-        self._pc.setFactorSolverType("mumps" if _has_mumps() else "superlu_dist")
-        self._pc.setFactorSetUpSolverType()
-        self._factor = self._pc.getFactorMatrix()
         # Saddle points delay pivots, which takes more room than MUMPS's analysis foresees.
-        self._factor.setMumpsIcntl(14, 200)
-        try:
-            self._pc.setUp()
-        except PETSc.Error as error:
-            raise SolveError(f"a matrix could not be factorised ({error})") from error
-        if self._pc.getFailedReason():
+        for spare_percent in (100, 500, 2500, 12500):
+            self._pc = PETSc.PC().create(comm=matrix.comm)
+            self._pc.setOperators(matrix.petsc)
+            self._pc.setType("lu")
+            self._pc.setFactorSolverType("mumps")
+            self._pc.setFactorSetUpSolverType()
+            self._factor = self._pc.getFactorMatrix()
+            self._factor.setMumpsIcntl(14, spare_percent)
+            try:
+                self._pc.setUp()
+            except PETSc.Error as error:
+                raise SolveError(f"a matrix could not be factorised ({error})") from error
+            if self._factor.getMumpsInfog(1) not in _OUT_OF_ROOM:
+                break
+        if self._factor.getMumpsInfog(1) < 0:
             raise SolveError("a matrix is singular, or its factors do not fit in memory")
         entries = self._factor.getMumpsInfog(29)
         self.nbytes = 8 * (entries if entries >= 0 else -(10**6) * entries) // matrix.comm.size
