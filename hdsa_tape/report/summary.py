@@ -2,35 +2,74 @@
 
 from __future__ import annotations
 
-from html import escape
 from textwrap import fill
 from typing import TYPE_CHECKING
+
+from hdsa_tape.report import wording
+from hdsa_tape.report.blocks import bullets, element, paragraph, table, text
 
 if TYPE_CHECKING:
     from hdsa_tape.analysis.result import Result
 
+_WIDTH = 100
+_MOST_NAMES = 20
+
 
 def summary(result: Result) -> str:
-    """Return the set indices, the leading indices and the diagnostics as text."""
-    kind = (
-        f"The data inform {result.rank} directions (λ ≥ {result.lambda_min:g})."
-        if result.settings["projected"]
-        else "The indices are unprojected."
-    )
-    lines = [f"J = {result.objective:.8g}, ‖g‖₂ = {result.gradient_norm:.2e}. {kind}"]
-    sets = sorted(result.set_indices.items(), key=lambda entry: -entry[1])
-    leading = [(f"{name}[{i}]", value) for name, i, value in result.leading()]
-    for title, rows in (("Set indices", sets), ("Leading indices", leading)):
-        if rows:
-            width = max(len(label) for label, _ in rows)
-            lines += ["", title, *(f"  {label:<{width}}  {value:.4g}" for label, value in rows)]
-    sentences = [*result.diagnostics["findings"]]
-    sentences += [f"Warning: {text}" for text in result.diagnostics["warnings"]]
+    """Return the finding, the set indices, the leading indices and the diagnostics as text."""
+    lines = [_wrapped(wording.headline(result)), _state(result)]
+    for title, rows in _tables(result).items():
+        labels = [_printable(row[0]) for row in rows]
+        width = max(map(len, labels))
+        lines += ["", title]
+        for label, (_, value, place) in zip(labels, rows, strict=True):
+            lines.append(
+                f"  {label:<{width}}  {value:<9.4g}  {f'at {place}' if place else ''}".rstrip()
+            )
     lines += ["", "How far to trust this"]
-    lines += [fill(s, 100, initial_indent="  - ", subsequent_indent="    ") for s in sentences]
+    lines += [_wrapped(sentence, "  - ") for sentence in _trust(result)]
     return "\n".join(lines)
 
 
 def summary_html(result: Result) -> str:
-    """Return the summary for a notebook."""
-    return f"<pre>{escape(summary(result))}</pre>"
+    """Return the summary for a notebook, in the notebook's own style."""
+    blocks = [element("p", text("strong", wording.headline(result))), paragraph(_state(result))]
+    for title, rows in _tables(result).items():
+        columns = 3 if any(row[2] for row in rows) else 2
+        blocks.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))
+    blocks += [element("p", text("strong", "How far to trust this")), bullets(_trust(result))]
+    # These classes keep MathJax from taking the text between two dollar signs for a formula.
+    return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
+
+
+def _state(result: Result) -> str:
+    numbers = f"J = {result.objective:.8g}, ‖g‖₂ = {result.gradient_norm:.2e}."
+    return f"{numbers} {wording.subspace(result)}"
+
+
+def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
+    sets = wording.ranked(result.set_indices)
+    cut = f" (the largest {_MOST_NAMES} of {len(sets)})" * (len(sets) > _MOST_NAMES)
+    tables: dict[str, list[tuple[str, float, str | None]]] = {
+        f"Set indices{cut}": [(name, value, None) for name, value in sets[:_MOST_NAMES]],
+        "Leading indices": [
+            (wording.entry_label(result, name, i), value, wording.entry_place(result, name, i))
+            for name, i, value in result.leading()
+        ],
+    }
+    return {title: rows for title, rows in tables.items() if rows}
+
+
+def _trust(result: Result) -> list[str]:
+    warnings = [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
+    return warnings + result.diagnostics["findings"]
+
+
+def _printable(content: str) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in content)
+
+
+def _wrapped(sentence: str, mark: str = "") -> str:
+    indent = " " * len(mark)
+    return fill(_printable(sentence), _WIDTH, initial_indent=mark, subsequent_indent=indent)

@@ -1,0 +1,167 @@
+"""The sections of the report that move with its threshold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from hdsa_tape.analysis.expansion import INFINITE
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.lanczos import TIE
+from hdsa_tape.report import wording
+from hdsa_tape.report.blocks import Html, Section, bars, data, element, heading, paragraph, text
+from hdsa_tape.report.figures import (
+    MOST_POINTS,
+    Series,
+    by_position,
+    chart,
+    located,
+    sample,
+    varying_axes,
+)
+
+_MOST_ROWS, _MOST_NAMES, _MOST_FIGURES, _MOST_CURVES = 15, 30, 12, 6
+_MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the size of the page
+
+
+def ranking(result: Result) -> Section:
+    """Rank the parameters, and their single entries."""
+    meaning = paragraph(
+        "An index is how far the estimate moves when one entry of a parameter rises by 1. A set "
+        "index is the most that it moves for any change of unit size in the whole parameter."
+    )
+    blocks = [meaning, element("div", ranked_tables(result), id="ranking")]
+    if result.expansion.fields:
+        fields = wording.listed(result.expansion.fields)
+        blocks.append(
+            paragraph(
+                f"The single entries of a field ({fields}) are degrees of freedom, whose indices "
+                "shrink with the mesh. Compare fields by their set indices."
+            )
+        )
+    return Section("Ranked indices", blocks)
+
+
+def ranked_tables(result: Result) -> Html:
+    """Return the two tables of the ranking at one threshold."""
+    sets = wording.ranked(result.set_indices)
+    cut = f": the first {_MOST_NAMES} of {len(sets)}" * (len(sets) > _MOST_NAMES)
+    rows = [(name, len(result.indices[name]), value) for name, value in sets[:_MOST_NAMES]]
+    whole = [heading(f"Whole parameters{cut}"), bars(["Parameter", "Entries", "Set index"], rows)]
+    tables = [element("div", *whole, id="set-indices")]
+    if any(len(values) > 1 for values in result.indices.values()):
+        entries = [
+            (wording.entry_label(result, name, i), wording.entry_place(result, name, i), value)
+            for name, i, value in result.leading(_MOST_ROWS)
+        ]
+        step = 1 if any(place for _, place, _ in entries) else 2
+        single = bars(["Entry", "At", "Index"][::step], [entry[::step] for entry in entries])
+        tables.append(element("div", heading("Leading entries"), single, id="leading-indices"))
+    return element("div", *tables, kind="pair")
+
+
+def places(result: Result, stops: Sequence[Result]) -> Section:
+    """Draw the indices of each parameter that has several, where they live."""
+    names = [n for n, _ in wording.ranked(result.set_indices) if len(result.indices[n]) > 1]
+    shown = names[:_MOST_FIGURES]
+    blocks = [_drawn(result, stops, name, _MOST_NUMBERS // len(shown)) for name in shown]
+    if len(names) > len(shown):
+        blocks.append(paragraph(f"indices.csv also holds {wording.listed(names[len(shown) :])}."))
+    return Section("Where the indices live", blocks)
+
+
+def _drawn(result: Result, stops: Sequence[Result], name: str, numbers: int) -> Html:
+    values = np.array([stop.indices[name] for stop in stops])
+    points, title, size = result.locations.get(name), name, values.shape[1]
+    kept = np.arange(size)
+    if points is not None and name in result.expansion.fields:
+        # Boundary data are often a field on the whole mesh, of which one side alone acts.
+        acting = np.flatnonzero(values.max(axis=0) > 1e-12 * values.max())
+        if 0 < len(varying_axes(points[acting])) < len(varying_axes(points)):
+            kept, title = acting, f"{name} (zero elsewhere)"
+    most = min(numbers // len(stops), MOST_POINTS)
+    if len(kept) > most:
+        kept = kept[sample(values[:, kept], most)]
+        title = f"{name} ({most:,} of {size:,} entries, the largest among them)"
+    if points is None or not varying_axes(points[kept]):
+        return by_position(title, values[:, kept], label="index", positions=kept)
+    return located(title, points[kept], values[:, kept], label="index")
+
+
+def spectrum(result: Result, stops: Sequence[Result]) -> Section:
+    """Show the eigenvalues, and how the set indices depend on how many are kept."""
+    values, projected = result.eigenvalues, result.settings["projected"]
+    modes = np.arange(1, len(values) + 1)
+    shown = (values > 0) & (values < INFINITE)
+    series = [Series(modes[shown], values[shown], "converged" * projected, "points")]
+    if projected:
+        meaning = (
+            "An eigenvalue says how many times more the data constrain a direction of the estimate "
+            "than the regularisation does. The indices count the directions above the threshold."
+        )
+        beyond = np.array(result.evidence["accuracy"]["values"][len(values) :])
+        beyond = beyond[beyond > 1e-3 * result.settings["lambda_floor"]]
+        series.append(Series(len(values) + 1 + np.arange(len(beyond)), beyond, "rough", "hollow"))
+    else:
+        meaning = (
+            "These indices are unprojected: they count every direction, so there is no threshold "
+            "to move. The values are the curvatures of J in the directions that the solver used, "
+            "relative to the regularisation if there is one."
+        )
+    if not shown.all():
+        meaning += f" Not drawn: {wording.counted(int((~shown).sum()), 'eigenvalue')}"
+        meaning += ", infinite or not positive."
+    threshold: Literal["y"] | None = "y" if projected else None
+    figure = chart("Eigenvalues", series, xlabel="mode", ylabel="λ", logy=True, threshold=threshold)
+    blocks = [paragraph(meaning), figure]
+    if len(stops) > 1 and result.set_indices:
+        ranks = [stop.rank for stop in stops]
+        curves = [
+            Series(ranks, [stop.set_indices[name] for stop in stops], name)
+            for name, _ in wording.ranked(result.set_indices)[:_MOST_CURVES]
+        ]
+        title = "Set indices against the number of directions kept"
+        blocks.append(
+            chart(title, curves, xlabel="rank", ylabel="set index", threshold="x", zero=True)
+        )
+    if projected:
+        floor = result.settings["lambda_floor"]
+        blocks.append(
+            paragraph(
+                f"This run holds the eigenpairs down to λ = {floor:g}. To move the threshold "
+                "further down, analyse with a lower --lambda-floor."
+            )
+        )
+    return Section("Spectrum and threshold", blocks)
+
+
+def control(result: Result, stops: Sequence[Result]) -> Html:
+    """Return the slider, with all that it shows at each of its stops."""
+    start = list(stops).index(result)
+    description = {
+        "start": start,
+        "eigenvalues": result.eigenvalues.tolist(),
+        "floor": result.settings["lambda_floor"],
+        "tie": TIE,
+        "stops": [
+            {
+                "rank": stop.rank,
+                "threshold": stop.lambda_min if result.settings["projected"] else None,
+                "words": f"{wording.counted(stop.rank, 'direction')}. {wording.headline(stop)}",
+                "tables": ranked_tables(stop),
+            }
+            for stop in stops
+        ],
+    }
+    if len(stops) == 1:
+        return data(description, id="stops")
+    inputs = Html(
+        '<label>Threshold λ<sub>min</sub> <input id="lambda" type="number" step="any"></label>'
+        f'<input id="threshold" type="range" min="0" max="{len(stops) - 1}" value="{start}" '
+        'aria-label="Threshold" autocomplete="off">'
+    )
+    reset = text("button", "Reset", id="reset", type="button")
+    words = text("output", "", id="reading")
+    return element("div", inputs, reset, words, data(description, id="stops"), kind="control")

@@ -1,0 +1,57 @@
+"""The positions of the report's threshold, each with its indices from the stored expansion."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hdsa_tape.analysis.expansion import INFINITE
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.lanczos import count_above
+
+_MOST_STOPS, _FEWEST_STOPS = 120, 5
+_OPERATIONS = 2e10  # about a second
+_MOST_VALUES = 2**24
+
+
+def threshold_stops(result: Result) -> list[Result]:
+    """Return the result at rising thresholds, the analysed one among them.
+
+    There is one for each rank that a threshold can give, unless that would take too long. Only the
+    indices are those of the new threshold: the diagnostics, which cost far more, are not.
+    """
+    if not result.settings["projected"]:
+        return [result]
+    values, floor = result.eigenvalues, result.settings["lambda_floor"]
+    finite = values[values < INFINITE].tolist()
+    edges = [10 * max(finite[0], floor), *finite, floor] if finite else []
+    thresholds = [_roundest(low, high) for high, low in zip(edges, edges[1:], strict=False)]
+    by_rank = {count_above(values, t): t for t in thresholds if t >= floor}
+    ranks = sorted(by_rank)
+    chosen = np.linspace(0, 1, _affordable(result)) ** 2 * (len(ranks) - 1)
+    if len(ranks) > len(chosen):  # closer together at low ranks, where the indices change most
+        ranks = [ranks[i] for i in np.unique(chosen.round().astype(int))]
+    stops = {rank: replace(result, rank=rank, lambda_min=by_rank[rank]) for rank in ranks}
+    stops[result.rank] = result
+    return [stops[rank] for rank in sorted(stops, reverse=True)]
+
+
+def _affordable(result: Result) -> int:
+    """Count the stops that fit the budget: each takes a product and some dense eigenproblems."""
+    k, names = len(result.eigenvalues), len(result.indices)
+    entries = sum(len(values) for values in result.indices.values())
+    operations = k**2 * entries + (1 + 2 * names) * (10 * k**3 + 2e6)
+    count = min(_OPERATIONS / operations, _MOST_VALUES / max(entries, 1))
+    return int(np.clip(count, _FEWEST_STOPS, _MOST_STOPS))
+
+
+def _roundest(low: float, high: float) -> float:
+    """Return a number between two eigenvalues, with as few digits as possible."""
+    middle = math.sqrt(low) * math.sqrt(high)
+    for digits in range(1, 12):
+        candidate = float(f"{middle:.{digits}g}")
+        if low * (1 + 1e-6) < candidate <= high:
+            return candidate
+    return high
