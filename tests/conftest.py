@@ -10,6 +10,8 @@ from support.processes import SETTINGS
 # Before anything imports NumPy or starts MPI.
 for name, value in SETTINGS.items():
     os.environ.setdefault(name, value)
+# PETSc takes pytest's arguments for its own, and would list them as unused.
+os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 
 
 @pytest.fixture(autouse=True)

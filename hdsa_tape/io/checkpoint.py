@@ -10,10 +10,13 @@ from typing import Any
 
 import finat.ufl
 import firedrake as fd
+import h5py
 import numpy as np
 import ufl
 
 from hdsa_tape.errors import InputError
+from hdsa_tape.io.atomic import require_room
+from hdsa_tape.io.ranks import on_root
 from hdsa_tape.linalg.space import Array, Space
 
 CHECKPOINT = "checkpoint.h5"
@@ -29,24 +32,32 @@ def stored_name(space: Space, position: int) -> str:
 
 def write_checkpoint(path: Path, space: Space, z: Array) -> None:
     """Store each field of the estimate with its mesh, and any other control as an attribute."""
-    meshes: dict[str, Any] = {}
+    values = space.to_objects(z)
+    fields = [v for v, part in zip(values, space.parts.values(), strict=True) if part.is_field]
+    meshes = {f.function_space().mesh().unique() for f in fields}
+    if any(mesh.topological_dimension == 0 for mesh in meshes):
+        raise ValueError("Firedrake cannot store a VertexOnlyMesh")
+    if len({mesh.name for mesh in meshes}) < len(meshes):
+        raise ValueError("two of their meshes have the same name")
+    # HDF5 cannot close a file on a full disk, and then crashes at exit. This bound is generous.
+    entities = space.sum(sum(mesh.topology_dm.getChart()[1] for mesh in meshes))
+    on_root(space.comm, lambda: require_room(path, 2**18 + 160 * entities + 64 * space.size))
     with fd.CheckpointFile(str(path), "w", comm=space.comm) as file:
         for position, (name, part) in enumerate(space.parts.items()):
-            rows = z[space.rows[name]]
-            if not part.is_field:
-                file.set_attr("/", stored_name(space, position), space.comm.bcast(rows))
-                continue
-            function = part.to_object(rows)
-            mesh = function.function_space().mesh().unique()
-            if meshes.setdefault(mesh.name, mesh) is not mesh:
-                raise ValueError(f"two of their meshes are both named {mesh.name!r}")
-            file.save_function(function, name=stored_name(space, position))
+            label = stored_name(space, position)
+            if part.is_field:
+                file.save_function(values[position], name=label)
+            else:
+                file.set_attr("/", label, space.comm.bcast(z[space.rows[name]]))
 
 
 def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
     """Read the controls from a checkpoint, interpolating them if it has another mesh."""
     rows = []
     try:
+        with h5py.File(path, "r") as bare:  # PETSc cannot even close what it failed to open.
+            if "dmplex_storage_version" not in bare.attrs:
+                raise ValueError("Firedrake's CheckpointFile did not write it")
         with _DataOnlyFile(str(path), "r", comm=space.comm) as file:
             for position, (name, part) in enumerate(space.parts.items()):
                 names = (stored_name(space, position), name)

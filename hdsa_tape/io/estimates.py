@@ -104,12 +104,13 @@ def _parse(text: str, path: Path) -> Array:
     cells = [(row, found) for row, line in lines if (found := re.findall(r'[^\s,;"]+', line))]
     numbers = []
     for row, found in cells:
-        try:
-            numbers += [float(cell.replace("\N{MINUS SIGN}", "-")) for cell in found]
-        except ValueError:
-            raise InputError(
-                f"{path}, line {row}: {found[0]!r} is not a number (start a comment with #)"
-            ) from None
+        for cell in found:
+            try:
+                numbers.append(float(cell.replace("\N{MINUS SIGN}", "-")))
+            except ValueError:
+                raise InputError(
+                    f"{path}, line {row}: {cell[:40]!r} is not a number (start a comment with #)"
+                ) from None
         if len(found) > 1 and len(cells) > 1:
             raise InputError(f"{path}, line {row}: give one number a line, with a decimal point")
     return np.array(numbers)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
+import shutil
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.io.atomic import writing
+from hdsa_tape.io.atomic import require_room, writing
 from hdsa_tape.io.checkpoint import CHECKPOINT, write_checkpoint
 from hdsa_tape.io.folder import PARAVIEW
 from hdsa_tape.io.pictures import write_pictures
@@ -52,13 +52,10 @@ def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:
 
 def _give_up(path: Path, cause: str) -> None:
     # HDF5 reports a full disk as it does any other failure, so see if a larger file still fits.
-    size = path.stat().st_size if path.is_file() else 0
-    with writing(path), tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
-        probe.seek(size)
-        for _ in range(16):
-            probe.write(bytes(1 << 16))
+    require_room(path, (path.stat().st_size if path.is_file() else 0) + 2**20)
     if path.is_file():
         path.unlink()
+    shutil.rmtree(path, ignore_errors=True)
     print(f"warning: {path.name} cannot be written for these controls: {cause}", file=sys.stderr)
 
 
@@ -92,6 +89,7 @@ def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
     by_mesh: dict[Any, list[Any]] = {}
     for label, vector in vectors.items():
         fields = [entry for entry in pieces(space, vector) if isinstance(entry[1], fd.Function)]
+        fields = [entry for field in fields for entry in _displayable(*field)]
         for name, function in fields:
             # VTKFile puts a name into its XML as it is.
             safe = re.sub(r"\W", "_", f"{label}_{name}" if len(fields) > 1 else label, flags=re.A)
@@ -100,3 +98,15 @@ def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
     for number, (mesh, functions) in enumerate(by_mesh.items()):
         path = f"{stem}_mesh_{number}.pvd" if number else f"{stem}.pvd"
         fd.VTKFile(path, comm=mesh.comm).write(*functions)
+
+
+def _displayable(name: str, function: Any) -> list[tuple[str, Any]]:
+    """Split a field that has more components than VTK's vectors and tensors."""
+    shape = function.ufl_shape
+    if len(shape) <= 2 and max(shape, default=0) <= 3:
+        return [(name, function)]
+    components = [function.sub(i) for i in range(np.prod(shape))]
+    return [
+        (f"{name}_{i}", fd.Function(part.function_space().collapse()).assign(part))
+        for i, part in enumerate(components)
+    ]

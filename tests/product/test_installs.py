@@ -1,0 +1,73 @@
+"""The distribution, installed away from the checkout over this environment's dependencies."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.folders import CHECKOUT, DECAY, document
+from support.processes import python, run
+
+OFFLINE = ("--quiet", "--no-index", "--no-deps", "--no-build-isolation")
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A repository of the files that git would take from the working tree."""
+    copy = tmp_path / "source"
+    ignored = shutil.ignore_patterns("__pycache__")
+    for name in ("hdsa_tape", "problems"):
+        shutil.copytree(CHECKOUT / name, copy / name, ignore=ignored)
+    for name in ("setup.cfg", "pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(CHECKOUT / name, copy)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
+        run(git + words, cwd=copy)
+    return copy
+
+
+def install(target, requirement):
+    python("-m", "pip", "install", *OFFLINE, "--target", target, requirement)
+
+
+@pytest.mark.parametrize("kind", ["wheel", "git"])
+def test_an_install_runs_the_tracer_and_writes_its_report(source, tmp_path, kind):
+    requirement = f"git+{source.as_uri()}"
+    if kind == "wheel":
+        python("-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
+        (requirement,) = tmp_path.glob("hdsa_tape-*.whl")
+    site = tmp_path / "site"
+    install(site, requirement)
+    for package, folder in (("hdsa_tape", "hdsa_tape"), ("hdsa_problems", "problems")):
+        files = [p.relative_to(source / folder) for p in (source / folder).rglob("*.*")]
+        assert [file for file in files if not (site / package / file).exists()] == []
+    shutil.rmtree(source)
+
+    options = ["--set=cells=24", "--set=steps=3", "--max-iterations=0", "--out=run"]
+    command = [sys.executable, "-v", site / "bin/hdsa-tape", "run", "tracer", *options]
+    done = run(command, cwd=tmp_path, env={"PYTHONPATH": site})
+    assert str(site / "hdsa_problems") in done.stderr
+    assert str(CHECKOUT / "hdsa_tape") not in done.stderr and "checkout/hdsa_" not in done.stderr
+    assert sum(map(len, document(tmp_path / "run")["indices"].values())) == 187
+    assert "outflow" in (tmp_path / "run/report.html").read_text()
+
+
+def test_a_plugin_in_a_separate_package_is_listed_and_runs(tmp_path, decay_run):
+    package = tmp_path / "package"
+    package.mkdir()
+    undecorated = DECAY.read_text().replace('@register("decay")\n', "")
+    (package / "isotopes.py").write_text(undecorated)
+    (package / "pyproject.toml").write_text(
+        '[project]\nname = "isotopes"\nversion = "1"\n'
+        '[project.entry-points."hdsa_tape.problems"]\ncarbon = "isotopes:decay"\n'
+    )
+    install(tmp_path / "site", package)
+    shutil.rmtree(package)
+    code = (
+        "import sys; sys.path.append('site'); from hdsa_tape.cli import main\n"
+        "sys.exit(main(['list']) or main(['run', 'carbon', '--out', 'run']))"
+    )
+    done = python("-c", code, cwd=tmp_path)
+    assert "carbon: Fit" in done.stdout and "Of the regularisation." in done.stdout
+    assert document(Path(tmp_path, "run"))["indices"] == document(decay_run)["indices"]
