@@ -22,8 +22,8 @@ from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Senso
 from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
 
 DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
-DEVIATION = {2: 0.01, 3: 0.005}
-SMOOTHNESS, SMALLNESS = {2: 5.0, 3: 50.0}, {2: 250.0, 3: 2500.0}
+DEVIATION = 0.01
+SMOOTHNESS, SMALLNESS = {2: 8.0, 3: 40.0}, {2: 400.0, 3: 2000.0}
 EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
 UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
 KRYLOV = {
@@ -141,14 +141,14 @@ def plume(
         mesh = box(*[cells] * dimension, comm=comm or fd.COMM_WORLD)
         space = fd.FunctionSpace(mesh, "P", 1)
         source, inputs = nodal(space, 0.0, "source"), nominal_inputs(space)
-        theta, sigma = parameters(inputs, dimension), DEVIATION[dimension]
+        theta = parameters(inputs, dimension)
         if data is None:
             points = sensor_positions(dimension)
             (exact,) = sample([concentration(true_source(space), inputs, krylov)], points)
-            values = noisy(exact, noise * sigma, seed)
-            data = Observations("concentration", points, values, standard_deviation=sigma)
+            values = noisy(exact, noise * DEVIATION, seed)
+            data = Observations("concentration", points, values, standard_deviation=DEVIATION)
         sensors = Sensors(
-            data, mesh, {"concentration": None}, standard_deviation={"concentration": sigma}
+            data, mesh, {"concentration": None}, standard_deviation={"concentration": DEVIATION}
         )
 
         continue_annotation()
