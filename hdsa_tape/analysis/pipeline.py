@@ -28,7 +28,7 @@ from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization, Model
 from hdsa_tape.progress import Progress, convergence
 
-TOLERANCE = 1e-9
+TOLERANCE = 3e-9
 
 
 @dataclass(frozen=True)
