@@ -22,12 +22,24 @@ _HOMES = {
     "build": "registry",
     "load": "io",
     "register": "registry",
+    "verify": "decisions.verification",
+    "predict": "decisions.prediction",
+    "forecast": "decisions.forecasts",
+    "budget": "decisions.uncertainty",
+    "influence": "decisions.sensors",
+    "global_indices": "decisions.sampling",
 }
 
 if TYPE_CHECKING:
     from hdsa_tape.analysis.driver import analyze as analyze
     from hdsa_tape.analysis.result import Result as Result
     from hdsa_tape.checking import check as check
+    from hdsa_tape.decisions.forecasts import forecast as forecast
+    from hdsa_tape.decisions.prediction import predict as predict
+    from hdsa_tape.decisions.sampling import global_indices as global_indices
+    from hdsa_tape.decisions.sensors import influence as influence
+    from hdsa_tape.decisions.uncertainty import budget as budget
+    from hdsa_tape.decisions.verification import verify as verify
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError
     from hdsa_tape.inversion.driver import invert as invert

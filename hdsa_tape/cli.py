@@ -17,6 +17,9 @@ COMMANDS = {
     "run": "invert a problem, analyse the estimate and write the results",
     "check": "test a problem's derivatives and its tape",
     "report": "write a stored result's report again",
+    "verify": "check a stored result's leading indices by inverting again",
+    "budget": "say how uncertain the estimate and its forecasts are, and what to measure next",
+    "sample": "find how the indices vary over samples of the parameters",
 }
 
 

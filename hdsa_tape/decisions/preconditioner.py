@@ -1,0 +1,36 @@
+"""The preconditioner of a continuation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdsa_tape.linalg.space import Array, Operator, Space
+
+_MEMORY = 200  # the most pairs that are kept
+
+
+class Preconditioner:
+    """An approximate H⁻¹ that learns from the products made along the way, by BFGS updates."""
+
+    def __init__(self, space: Space, first: Operator) -> None:
+        self._space, self._first = space, first
+        self._pairs: list[tuple[Array, Array]] = []
+
+    def learn(self, products: list[tuple[Array, Array]]) -> None:
+        """Take in the pairs (s, H s) of positive curvature, and empty the list."""
+        for block, product in products:
+            for s, y in zip(block.T, product.T, strict=True):
+                curvature = float(self._space.inner(s, y))
+                if curvature > 1e-10 * self._space.norm(s) * self._space.norm(y):
+                    self._pairs.append((s / np.sqrt(curvature), y / np.sqrt(curvature)))
+        del products[:], self._pairs[:-_MEMORY]
+
+    def __call__(self, block: Array) -> Array:
+        along = []
+        for s, y in reversed(self._pairs):
+            along.append(self._space.inner(s, block))
+            block = block - np.outer(y, along[-1])
+        block = self._first(block)
+        for s, y in self._pairs:
+            block = block + np.outer(s, along.pop() - self._space.inner(y, block))
+        return block
