@@ -15,12 +15,15 @@ _LOG_SILENCE = 300.0  # the most, however slowly the work advances
 
 
 def convergence(first: float, current: float, target: float) -> float:
-    """Return the fraction done by a residual that falls from `first` to `target` geometrically."""
+    """Return the fraction done by a residual that falls from `first` to `target`.
+
+    Newton's and Krylov methods gain digits ever faster: here, as the square of the time.
+    """
     if current <= target:
         return 1.0
     if not (0 < target < current < first < math.inf):
         return 0.0
-    return math.log(first / current) / math.log(first / target)
+    return math.sqrt(math.log(first / current) / math.log(first / target))
 
 
 class Progress:
@@ -47,7 +50,7 @@ class Progress:
             self._bar = tqdm(
                 total=1.0,
                 desc=label,
-                bar_format="{desc} {percentage:3.0f}% |{bar:12}| {unit}",
+                bar_format="{desc} {percentage:3.0f}% |{bar:8}| {unit}",
                 unit="",
                 delay=_DELAY,
                 miniters=0,
@@ -73,10 +76,9 @@ class Progress:
             print(f"{self._label} {self._fraction:.0%}: {status}", file=sys.stderr, flush=True)
 
     def _times(self, elapsed: float) -> str:
-        spent = f"{tqdm.format_interval(elapsed)} spent"
         if self._fraction < 0.01:
-            return spent
-        return f"{spent}, about {tqdm.format_interval(elapsed * (1 / self._fraction - 1))} left"
+            return f"{tqdm.format_interval(elapsed)} spent"
+        return f"about {tqdm.format_interval(elapsed * (1 / self._fraction - 1))} left"
 
     def __enter__(self) -> Progress:
         return self

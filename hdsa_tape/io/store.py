@@ -87,11 +87,10 @@ def _finish(result: Result, folder: Folder) -> None:
 
 def write_page(folder: Path) -> None:
     """Write the report of the result in a folder."""
-    from hdsa_tape import report
+    from hdsa_tape.report import write_report
 
     with writing(folder / REPORT):
-        if hasattr(report, "write_report"):
-            report.write_report(folder)
+        write_report(folder)
 
 
 def _carry_over(result: Result, staging: Path) -> None:

@@ -2,11 +2,10 @@
 
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 
-from support.folders import CHECKOUT, DECAY, document
+from support.folders import CHECKOUT, DECAY, copy_checkout, document
 from support.processes import python, run
 
 OFFLINE = ("--quiet", "--no-index", "--no-deps", "--no-build-isolation")
@@ -15,12 +14,7 @@ OFFLINE = ("--quiet", "--no-index", "--no-deps", "--no-build-isolation")
 @pytest.fixture
 def source(tmp_path):
     """A repository of the files that git would take from the working tree."""
-    copy = tmp_path / "source"
-    ignored = shutil.ignore_patterns("__pycache__")
-    for name in ("hdsa_tape", "problems"):
-        shutil.copytree(CHECKOUT / name, copy / name, ignore=ignored)
-    for name in ("setup.cfg", "pyproject.toml", "README.md", ".gitignore"):
-        shutil.copy(CHECKOUT / name, copy)
+    copy = copy_checkout(tmp_path / "source")
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "All"]):
         run(git + words, cwd=copy)
@@ -70,4 +64,4 @@ def test_a_plugin_in_a_separate_package_is_listed_and_runs(tmp_path, decay_run):
     )
     done = python("-c", code, cwd=tmp_path)
     assert "carbon: Fit" in done.stdout and "Of the regularisation." in done.stdout
-    assert document(Path(tmp_path, "run"))["indices"] == document(decay_run)["indices"]
+    assert document(tmp_path / "run")["indices"] == document(decay_run)["indices"]

@@ -26,7 +26,7 @@ def work(monkeypatch, stream, *, steps, seconds_each, **options):
 
 def test_a_terminal_sees_one_line_with_the_time_left(monkeypatch):
     shown = work(monkeypatch, Terminal(), steps=4, seconds_each=20)
-    assert "00:20 spent, about 01:00 left, step 1" in shown
+    assert "about 01:00 left, step 1" in shown
     assert "\r" in shown and "\n" not in shown
 
 
@@ -43,6 +43,6 @@ def test_quick_or_disabled_work_prints_nothing(monkeypatch, stream):
 
 
 def test_convergence_is_measured_in_digits():
-    assert convergence(1, 1e-2, 1e-8) == pytest.approx(0.25)
+    assert convergence(1, 1e-2, 1e-8) == pytest.approx(0.5)
     assert convergence(1, 5, 1e-8) == convergence(1, float("nan"), 1e-8) == 0
     assert convergence(0, 0, 1e-8) == 1

@@ -8,7 +8,7 @@ import threading
 
 import pytest
 
-from support.folders import CHECKOUT
+from support.folders import CHECKOUT, copy_checkout
 from support.processes import run
 
 
@@ -19,11 +19,7 @@ def script(monkeypatch):
 
 
 def test_a_new_checkout_runs_its_own_code_and_shares_the_kernels(tmp_path):
-    clone = tmp_path / "a clone"
-    for name in ("hdsa_tape", "problems", "scripts"):
-        shutil.copytree(CHECKOUT / name, clone / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("Makefile", "setup.cfg", "pyproject.toml", "README.md"):
-        shutil.copy(CHECKOUT / name, clone)
+    clone = copy_checkout(tmp_path / "a clone")
     env = {"HDSA_TAPE_CACHE": tmp_path / "cache", "PIP_NO_INDEX": 1, "PYTHONPATH": ""}
     make = ["make", "-s", "env", f"PYTHON={sys.executable}"]
     assert "Using Firedrake" in run(make, cwd=clone, env=env).stdout

@@ -1,6 +1,7 @@
 """Small problem files, and ways to compare the folders that their runs write."""
 
 import json
+import shutil
 from pathlib import Path
 
 from support.processes import main
@@ -8,6 +9,17 @@ from support.processes import main
 CHECKOUT = Path(__file__).resolve().parents[2]
 DECAY = Path(__file__).with_name("decay.py")
 PLATE = Path(__file__).with_name("plate.py")
+
+
+def copy_checkout(target):
+    """Copy what it takes to build and set up the project."""
+    for name in ("hdsa_tape", "problems", "scripts"):
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(CHECKOUT / name, target / name, ignore=ignored)
+    for file in filter(Path.is_file, CHECKOUT.iterdir()):
+        if file.name != ".git":  # a file in a worktree
+            shutil.copy(file, target)
+    return target
 
 
 def document(folder):
