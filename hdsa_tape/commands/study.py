@@ -17,11 +17,11 @@ import hdsa_tape
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.commands import shared
 from hdsa_tape.commands.job import world
-from hdsa_tape.errors import HDSAError
+from hdsa_tape.errors import HDSAError, InputError
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.io.document import checksum, load
 from hdsa_tape.io.estimates import locate, read_estimate
-from hdsa_tape.io.folder import RESULT, Folder
+from hdsa_tape.io.folder import RESULT, STATE, WORK, Folder
 from hdsa_tape.io.journal import Journal
 from hdsa_tape.io.plain import plain
 from hdsa_tape.io.ranks import on_root
@@ -52,7 +52,7 @@ class Study:
         launcher = ["mpiexec", "-n", str(self.world.size)] if self.world else []
         self.command = shlex.join(launcher + command)
         self.folder = Folder(arguments.out)
-        self.interrupted = False
+        self.interrupted = self.under_way = False
 
     def run(self) -> None:
         """Refuse whatever can be refused early, then do the work."""
@@ -123,6 +123,7 @@ class Study:
             model.commit(model.linearize(read_estimate(self.estimate, model)))
         if self.world:
             self.world.Barrier()  # all have read the state before it is next written
+        self.under_way = True
 
         def record(state: State) -> None:
             self._stop_if_interrupted()
@@ -158,12 +159,13 @@ class Study:
                 raise KeyboardInterrupt("the same command with --resume goes on") from error
             if not self.journal.has_state:
                 self.journal.withdraw()
-            elif isinstance(error, HDSAError):
-                out = self.arguments.out
-                raise HDSAError(
-                    f"{str(error).rstrip('.')}. The last iteration is kept: go on with --resume, "
-                    f"or analyse it with other options by --estimate {out} --force"
-                ) from error
+            elif self.under_way and isinstance(error, HDSAError):
+                remedy = "the same command with --resume goes on"
+                if not isinstance(error, InputError):  # The same options would fail again.
+                    state = shlex.quote(str(self.arguments.out / WORK / STATE))
+                    remedy = f"--estimate {state} --force takes it up with other options"
+                text = f"{str(error).rstrip('.')}. The last iteration is kept: {remedy}"
+                raise HDSAError(text) from error
             raise
         finally:
             if earlier is not None:

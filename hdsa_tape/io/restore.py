@@ -39,10 +39,12 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Any = None) -> Resul
     defaults = {name: plain(option.default) for name, option in recipe.options.items()}
     given = {k: v for k, v in origin["options"].items() if k not in defaults or v != defaults[k]}
     problem = recipe.build_for(given, data=data, ensemble=ensemble)
-    model = problem._model(stored.engine, ensemble=ensemble)
+    # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
+    engine = "replay" if stored.engine == "replay" else "auto"
+    model = problem._model(engine, ensemble=ensemble)
     z = read_estimate(estimate, model)
     model.commit(require_objective(model, z, stored.objective, str(folder)))
     options = {key: value for key, value in stored.settings.items() if key != "norm"}
     options["lambda_min"] = stored.lambda_min
-    result = analyze(problem, engine=stored.engine, ensemble=ensemble, **options)
+    result = analyze(problem, engine=engine, ensemble=ensemble, **options)
     return replace(result, history=stored.history, provenance=origin)
