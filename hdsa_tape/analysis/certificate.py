@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.ranking import relative_change
 from hdsa_tape.analysis.subspace import Subspace
-from hdsa_tape.linalg.basis import IndefiniteError
-from hdsa_tape.linalg.galerkin import solve_definite
 from hdsa_tape.linalg.lanczos import count_above
-from hdsa_tape.linalg.pencil import Ritz
+from hdsa_tape.linalg.pencil import Ritz, positive_definite
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 
@@ -30,11 +29,10 @@ def newton_step(subspace: Subspace) -> dict[str, Any]:
     along = ritz.coefficients[:, :size].T @ gradient
     step = -ritz.weights[:size] * along
     hessian = replace(pencil, update=0 * pencil.update).hessian()
-    try:
-        descent = float(gradient @ solve_definite(hessian, gradient[:, None])[:, 0]) / (length or 1)
+    descent = None
+    if positive_definite(hessian):
+        descent = float(gradient @ cho_solve(cho_factor(hessian), gradient)) / (length or 1)
         step = step * (1 + descent / subspace.alpha)
-    except IndefiniteError:
-        descent = None
     spread = subspace.alpha * subspace.norm(np.ones_like(point.z))
     return {
         "coefficients": step.tolist(),

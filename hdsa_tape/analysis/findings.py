@@ -24,9 +24,9 @@ def describe(
 
 
 def _share(fraction: float) -> str:
-    if fraction >= 2:
-        return f"{fraction:.3g} times"
-    return f"{100 * fraction:.3g}% of" if fraction >= 1e-3 else f"{fraction:.0e} of"
+    if fraction >= 0.99:
+        return f"{fraction:.2g} times"
+    return f"{fraction:.0e} of" if 0 < fraction < 1e-3 else f"{100 * fraction:.2g}% of"
 
 
 def _subspace(d: dict[str, Any], rank: int, lambda_min: float, e: dict[str, Any]) -> _Sentences:
@@ -103,7 +103,7 @@ def _accuracy(d: dict[str, Any], e: dict[str, Any]) -> _Sentences:
         error = d["index_error"] / d["largest_index"]
         if error <= 1e-3:
             yield (
-                f"The indices' numerical error is estimated below {error:.0e} of the largest.",
+                f"The indices' numerical error is estimated at {error:.0e} of the largest.",
                 False,
             )
         else:
@@ -118,7 +118,7 @@ def _update(d: dict[str, Any], alpha: float) -> _Sentences:
         moved = max(changes["half"], changes["twice"])
         yield (
             f"Halving or doubling α = {alpha:.4g} moves an index by at most {_share(moved)} the "
-            f"largest, and dropping the first-order update by {_share(changes['none'])} it.",
+            f"largest, and dropping the first-order update by {_share(changes['none'])} that.",
             moved > 0.05,
         )
     if d["no_bounds_because"]:

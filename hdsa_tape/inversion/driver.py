@@ -45,7 +45,8 @@ def invert(
     problem
         The taped problem.
     max_iterations
-        Stop after this many trial steps; 0 keeps the initial guess. By default, 1000.
+        Stop after this many steps, rejected ones included; 0 keeps the initial guess. By default,
+        1000.
     tolerance
         Converge to ‖g‖₂ ≤ tolerance. Where the units of J or z make g that small too soon, it goes
         on until g has fallen by this factor or Newton's step is negligible.

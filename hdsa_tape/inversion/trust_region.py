@@ -18,6 +18,7 @@ from hdsa_tape.model import Linearization, Model
 
 MAX_ITERATIONS = 1000
 _BLURRED = 1e-8  # a relative change of J that rounding or a solver's tolerance may hide
+_FIRST_TRIALS = 12
 _PATIENCE = 4  # iterations at the level of rounding, without a smaller gradient, before stopping
 
 
@@ -162,19 +163,27 @@ class _Run:
         still = not self.space.sum(int(moved.any()))
         return step.interior and (still or step.decrease <= share * abs(self.point.objective))
 
+    def _at_rounding(self, step: Step) -> bool:
+        tiny = self.space.norm(step.vector) <= 1e-12 * self.space.norm(self.point.z)
+        return tiny or step.decrease <= 1e-12 * abs(self.point.objective)
+
     def iterate(self) -> None:
         """Try one step, accept or reject it, and adapt the radius."""
         memory, history = self.memory, self.memory["history"]
         before = memory["hessian_actions"]
         step = self._local.step()
-        radius = memory["radius"]
-        cg = memory["hessian_actions"] - before
         trial, ratio = self._try(step)
+        # The first radius is a guess, so the first iteration searches for one that works.
+        for _ in range(_FIRST_TRIALS if len(history) == 1 and not self.euclidean else 0):
+            if trial is not None or self._at_rounding(step):
+                break
+            memory["radius"] = step.length / 4
+            step = self._local.step()
+            trial, ratio = self._try(step)
+        radius, cg = memory["radius"], memory["hessian_actions"] - before
         g = history[-1]["gradient_norm"] if trial is None else self.space.norm(trial.gradient)
 
-        at_rounding = step.decrease <= 1e-12 * abs(self.point.objective) or (
-            self.space.norm(step.vector) <= 1e-12 * self.space.norm(self.point.z)
-        )
+        at_rounding = self._at_rounding(step)
         growing = ratio > 0.75 and not step.interior and not memory["idle"]
         recent = min(entry["gradient_norm"] for entry in history[-_PATIENCE - 1 :])
         if g < 0.5 * recent or not at_rounding:

@@ -58,8 +58,7 @@ def galerkin_solve(
         # Its part along Q is noise of the products, which no new vector can remove.
         residual -= basis.duals @ space.inner(basis.vectors, residual)
         corrections = basis.metric.solve(residual)
-        curvature = 1 / np.linalg.norm(solve_definite(hessian, np.eye(basis.size)), "fro")
-        lowest = max(curvature, np.linalg.eigvalsh(hessian)[0])
+        lowest = max(np.linalg.eigvalsh(hessian)[0], _SINGULAR * np.diag(hessian).min())
         if pencil.regularized:
             lowest = min(lowest, 1.0)  # where the data say nothing, H is H_R
         errors = np.sqrt(np.abs(column_inner(space, residual, corrections))) / lowest
@@ -74,5 +73,10 @@ def galerkin_solve(
         values, rotation = np.linalg.eigh((gram + gram.T) / 2)
         wanted = np.count_nonzero(values > max(0.5, 1e-8 * values[-1]))
         count = min(max(int(wanted), 1), limit - basis.size)
-        if not basis.extend(corrections @ (scale[:, None] * rotation[:, -count:])):
+        enough = min(1.15 * basis.size, limit - count)
+        added = basis.extend(corrections @ (scale[:, None] * rotation[:, -count:]))
+        if not added:
             return coefficients, errors, False
+        # Each pass costs the cube of the basis size, so a large basis takes several steps in one.
+        while added and basis.size < enough:
+            added = basis.extend(basis.metric.solve(basis.products[:, -added:]))

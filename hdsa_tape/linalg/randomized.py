@@ -26,6 +26,9 @@ def randomized_eigenpairs(
     Ω has r + p columns, and r grows by Δr until λᵣ is below the threshold. Every product is kept,
     so the cost is 2 (r + p) actions. Nothing here controls the error.
 
+    The sketch also captures negative eigenvalues. Where H is indefinite they would use up the
+    oversampling and push λᵣ below the threshold far too soon, so the large ones count towards r.
+
     Parameters
     ----------
     limit
@@ -52,6 +55,7 @@ def randomized_eigenpairs(
         ritz = pencil.rayleigh_ritz()
         found = count_above(ritz.values, threshold) - pencil.nullity
         monitor(found)
+        found += count_above(-ritz.values, max(threshold, 1.0))
         if basis.complete or (found < rank and count == columns):
             return ritz, True
         if spent + 2 > limit:

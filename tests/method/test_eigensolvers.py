@@ -104,6 +104,13 @@ def test_algorithm_2_is_the_papers():
     assert result.hessian_actions["analysis"] == 2 * (20 + 20)
 
 
+def test_negative_eigenvalues_do_not_stop_algorithm_2_early():
+    values = 500 / np.arange(1, 151) ** 1.6
+    problem = case(0, [*values, *-values], slope=0)
+    result = run(problem, eigensolver="randomized")
+    np.testing.assert_allclose(result.eigenvalues[:5], values[:5], rtol=0.02)
+
+
 def test_algorithm_2_depends_on_its_seed_alone():
     problem = case(0, size=150)
     first, again, other = (run(problem, eigensolver="randomized", seed=s) for s in (1, 1, 2))

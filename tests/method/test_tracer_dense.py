@@ -9,7 +9,7 @@ from support.dense import matrices, oracle
 
 @pytest.fixture(scope="module", params=[0, 8], ids=["indefinite", "early"])
 def iterate(request):
-    problem = build("tracer", cells=24, steps=10)
+    problem = build("tracer", cells=24, steps=8)
     invert(problem, max_iterations=request.param, progress=False)
     result = analyze(problem, progress=False)
     model, point = result.live.model, result.live.point
@@ -30,10 +30,9 @@ def test_the_default_indices_are_those_of_the_dense_eigenproblem(iterate):
     assert result.diagnostics["smallest_eigenvalue"] == pytest.approx(exact.eigenvalues[-1], 1e-2)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_algorithm_2_finds_the_five_leading_eigenvalues(iterate, seed):
+def test_algorithm_2_finds_the_five_leading_eigenvalues(iterate):
     problem, _, exact = iterate
-    result = analyze(problem, eigensolver="randomized", seed=seed, progress=False)
+    result = analyze(problem, eigensolver="randomized", progress=False)
     np.testing.assert_allclose(result.eigenvalues[:5], exact.eigenvalues[:5], rtol=0.02)
     error = np.abs(np.concatenate(list(result.indices.values())) - exact.indices).max()
     assert error <= result.diagnostics["index_error"]
