@@ -258,7 +258,9 @@ class Reader:
                 doubts[terminal] = ()
         for variable in block.get_dependencies():
             if self.shared(("stale", variable), lambda v=variable: self._is_stale(v)):
-                doubts[variable.output] = self.value(variable)
+                # Stock adjoints overwrite the states of a solver object, so theirs is a mere hint.
+                computed = variable in self.history.produced
+                doubts[variable.output] = () if computed else self.value(variable)
         self.doubts[block] = doubts
 
     def _is_stale(self, variable: Any) -> bool:

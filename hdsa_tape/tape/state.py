@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
+
+from hdsa_tape.tape.values import FUNCTIONS, fill, to_arrays
 
 _FIELDS = (
     "_checkpoint",
@@ -60,9 +63,11 @@ def borrowed(blocks: Sequence[Any]) -> Iterator[None]:
     pyadjoint overwrites some checkpoints in place, so give outputs new ones before recomputing.
     """
     state, variables = TapeState(blocks), block_variables(blocks)
-    # Restoring a mesh from its checkpoint moves the user's mesh.
-    meshes = {v.output for v in variables if hasattr(v.output, "_ad_coordinate_space")}
-    coordinates = {mesh: mesh.coordinates.dat.data_ro.copy() for mesh in meshes}
+    # The user's own objects are at risk too: restoring a mesh moves it, and the adjoint of a
+    # solver object writes checkpoints into the Functions of its form.
+    owners = {id(v.output): v.output for v in variables}.values()
+    functions = [x.coordinates if isinstance(x, MeshGeometry) else x for x in owners]
+    live = [(x, to_arrays(x)) for x in functions if isinstance(x, FUNCTIONS)]
     try:
         for variable in variables:
             variable.reset_variables(("adjoint", "tlm", "hessian"))
@@ -74,5 +79,5 @@ def borrowed(blocks: Sequence[Any]) -> Iterator[None]:
             yield
     finally:
         state.restore()
-        for mesh, saved in coordinates.items():
-            mesh.coordinates.dat.data_wo[...] = saved
+        for function, saved in live:
+            fill(function, saved)

@@ -87,6 +87,16 @@ def linear_solve(new):
 
 
 @model
+def fixed_quadrature(new):
+    """Stock pyadjoint's derivatives are exact only under a quadrature that the user has fixed."""
+    V, _ = spaces()
+    z, u, v = new.control(V), Function(V), TestFunction(V)
+    a = exp(z) * inner(grad(TrialFunction(V)), grad(v)) * dx(degree=3)
+    solve(a == z * v * dx(degree=3), u, DirichletBC(V, new.parameter(V), 1))
+    return misfit(u), assemble(0.1 * z**2 * dx)
+
+
+@model
 def krylov_solve(new):
     V, _ = spaces()
     return misfit(poisson(new.control(V), new.parameter(V), solver_parameters=KRYLOV))

@@ -10,13 +10,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape.graph.node import ACTIVE, Recipe, Term, Variable
 from hdsa_tape.tape.graph.point import Point
+from hdsa_tape.tape.nodes.assembler import Assembler
 from hdsa_tape.tape.nodes.quadrature import is_zero, pin_degrees
 from hdsa_tape.tape.nodes.slots import Slots
 from hdsa_tape.tape.sparse.layout import Layout
@@ -48,32 +48,22 @@ class Piece:
     def __init__(self, form: Any, slots: Slots, rows: Layout, columns: Layout) -> None:
         self.form, self._slots, self._shape = form, slots, (rows, columns)
         self.used = slots.used_by(form)
-        self._rank = len(form.arguments())
         self._kind = hash((form_key(form), self._shape)), form.signature()
-        self._tensor: Any = None
-        self._pattern: tuple[Any, Any] | None = None
 
     @cached_property
-    def _assembler(self) -> Any:
-        return get_assembler(self.form, mat_type="aij", is_base_form_preprocessed=True)
+    def _assembler(self) -> Assembler:
+        return Assembler(self.form)
 
     def values(self, binding: Sequence[Variable], point: Point) -> Array:
         """Assemble it, and return the number, the vector, or the matrix's entries."""
         self._slots.load(self.used, binding, point)
-        if self._rank == 0:
-            return np.array([self._assembler.assemble()])
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
-        if self._rank == 1:
-            return self._tensor.dat.data_ro.flatten()
-        start, column, value = self._tensor.petscmat.getValuesCSR()
-        self._pattern = self._pattern or (start, column)
-        return value
+        return self._assembler()
 
     def _build(self, binding: Sequence[Variable], point: Point) -> Map:
-        value = self.values(binding, point)
-        if self._pattern is None:
+        value, pattern = self.values(binding, point), self._assembler.pattern
+        if pattern is None:
             return from_values(*self._shape, value)
-        return Sparse(*self._shape, (*self._pattern, value))
+        return Sparse(*self._shape, (*pattern, value))
 
     def recipe(self, binding: Sequence[Variable]) -> Recipe:
         return Recipe(self._kind, [binding[i] for i in self.used], partial(self._build, binding))

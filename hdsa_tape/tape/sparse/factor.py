@@ -132,10 +132,8 @@ class _Mumps:
     def solve(self, b: Array, transpose: bool = False) -> Array:
         right = to_dense(b, self._comm)
         solution = right.duplicate()
-        if transpose:
-            self._factor.matSolveTranspose(right, solution)
-        else:
-            self._factor.matSolve(right, solution)
+        self._factor.setMumpsIcntl(9, 0 if transpose else 1)
+        self._factor.matSolve(right, solution)
         x = np.array(solution.getDenseArray(), order="C")
         right.destroy()
         solution.destroy()

@@ -1,99 +1,101 @@
 /* Sparse products and triangular sweeps on row-major blocks of directions.
  *
- * Each matrix entry is read once and applied to up to eight neighbouring directions, which the
- * compiler turns into one vector instruction. PETSc's and SuperLU's solves take one direction
- * at a time. Matrices are in CSR format; k is the number of directions, and the row stride.
+ * Each matrix entry is read once and applied to up to eight neighbouring directions in one vector
+ * operation. PETSc's and SuperLU's solves take one direction at a time. Matrices are in CSR
+ * format; k is the number of directions, and so the stride between rows.
  */
 #include <stddef.h>
 
-#define INLINE static inline __attribute__((always_inline))
-#define LANES for (int l = 0; l < w; l++)
-#define ROW(i) ((size_t)(i) * k)
-
-/* Run `call` on chunks of w directions from column c, with w known to the compiler. */
-#define CHUNKS(call)                                                  \
-    if (k == 1) { const int k = 1, w = 1, c = 0; call; }              \
-    else {                                                            \
-        int c = 0;                                                    \
-        for (; k - c >= 8; c += 8) { const int w = 8; call; }         \
-        for (; k - c >= 4; c += 4) { const int w = 4; call; }         \
-        for (; k - c >= 2; c += 2) { const int w = 2; call; }         \
-        for (; k - c >= 1; c += 1) { const int w = 1; call; }         \
-    }
-
 typedef struct { const int *start, *column; const double *value; int rows; } Csr;
 
-/* sum = row i of A times x. Four partial sums hide the latency of the additions. */
-INLINE void gather(const Csr *A, int i, const double *x, int k, int w, double *restrict sum)
-{
-    const int *column = A->column;
-    const double *value = A->value;
-    double s0[8] = {0}, s1[8] = {0}, s2[8] = {0}, s3[8] = {0};
-    int p = A->start[i];
-    const int end = A->start[i + 1];
-    for (; p + 4 <= end; p += 4) {
-        LANES s0[l] += value[p] * x[ROW(column[p]) + l];
-        LANES s1[l] += value[p + 1] * x[ROW(column[p + 1]) + l];
-        LANES s2[l] += value[p + 2] * x[ROW(column[p + 2]) + l];
-        LANES s3[l] += value[p + 3] * x[ROW(column[p + 3]) + l];
-    }
-    for (; p < end; p++) LANES s0[l] += value[p] * x[ROW(column[p]) + l];
-    LANES sum[l] = (s0[l] + s1[l]) + (s2[l] + s3[l]);
-}
-
-INLINE void product(const Csr *A, double scale, const double *x, double *y, int k, int w)
-{
-    double sum[8];
-    for (int i = 0; i < A->rows; i++) {
-        gather(A, i, x, k, w, sum);
-        LANES y[ROW(i) + l] += scale * sum[l];
-    }
-}
-
-INLINE void transposed(const Csr *A, double scale, const double *x, double *y, int k, int w)
-{
-    double row[8];
-    for (int i = 0; i < A->rows; i++) {
-        LANES row[l] = scale * x[ROW(i) + l];
-        for (int p = A->start[i], end = A->start[i + 1]; p < end; p++) {
-            const double value = A->value[p];
-            double *restrict target = y + ROW(A->column[p]);
-            LANES target[l] += value * row[l];
-        }
-    }
-}
-
-/* y += scale A x, or scale Aᵀ x. */
-void multiply_add(const Csr *A, int transpose, double scale, const double *x, double *y, int k)
-{
-    if (transpose) { CHUNKS(transposed(A, scale, x + c, y + c, k, w)) }
-    else { CHUNKS(product(A, scale, x + c, y + c, k, w)) }
-}
-
-/* A = S P (I + L) D (I + U) Q T: the strict triangles, 1/D, and each side's order and scaling. */
+/* The strict triangles of (I + L) and (D + U), 1/D, and each side's order and scaling. */
 typedef struct {
     const Csr *lower, *upper;
     const double *pivot, *scale_in, *scale_out;
     const int *order_in, *order_out;
 } Factors;
 
-INLINE void substitute(const Factors *F, const double *b, double *x, double *t, int k, int w)
+typedef double Lanes1;
+typedef double Lanes2 __attribute__((vector_size(16), aligned(8), may_alias));
+typedef double Lanes4 __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double Lanes8 __attribute__((vector_size(64), aligned(8), may_alias));
+
+#define INLINE static inline __attribute__((always_inline))
+#define ROW(T, block, i, k) (*(T *)((block) + (size_t)(i) * (k)))
+
+/* sum = row i of A times x. Partial sums hide the latency of the additions. */
+#define GATHER(T, sum, A, i, x, k)                                                      \
+    T sum = {0};                                                                        \
+    {                                                                                   \
+        T s1 = {0}, s2 = {0}, s3 = {0};                                                 \
+        int p = A.start[i];                                                             \
+        const int end = A.start[i + 1];                                                 \
+        for (; p + 4 <= end; p += 4) {                                                  \
+            sum += A.value[p] * ROW(T, x, A.column[p], k);                              \
+            s1 += A.value[p + 1] * ROW(T, x, A.column[p + 1], k);                       \
+            s2 += A.value[p + 2] * ROW(T, x, A.column[p + 2], k);                       \
+            s3 += A.value[p + 3] * ROW(T, x, A.column[p + 3], k);                       \
+        }                                                                               \
+        for (; p < end; p++) sum += A.value[p] * ROW(T, x, A.column[p], k);             \
+        sum += s1 + (s2 + s3);                                                          \
+    }
+
+#define KERNELS(w, T)                                                                   \
+    INLINE void product##w(const Csr A, double scale, const double *x, double *y, int k) \
+    {                                                                                   \
+        for (int i = 0; i < A.rows; i++) {                                              \
+            GATHER(T, sum, A, i, x, k)                                                  \
+            ROW(T, y, i, k) += scale * sum;                                             \
+        }                                                                               \
+    }                                                                                   \
+    INLINE void scatter##w(const Csr A, double scale, const double *x, double *y, int k) \
+    {                                                                                   \
+        for (int i = 0; i < A.rows; i++) {                                              \
+            const T row = scale * ROW(T, x, i, k);                                      \
+            for (int p = A.start[i], end = A.start[i + 1]; p < end; p++)                \
+                ROW(T, y, A.column[p], k) += A.value[p] * row;                          \
+        }                                                                               \
+    }                                                                                   \
+    INLINE void sweep##w(const Factors F, double *t, const double *b, double *x, int k) \
+    {                                                                                   \
+        const Csr L = *F.lower, U = *F.upper;                                           \
+        for (int i = 0; i < L.rows; i++) {                                              \
+            GATHER(T, sum, L, i, t, w)                                                  \
+            ROW(T, t, i, w) = F.scale_in[i] * ROW(T, b, F.order_in[i], k) - sum;        \
+        }                                                                               \
+        for (int i = U.rows - 1; i >= 0; i--) {                                         \
+            GATHER(T, sum, U, i, t, w)                                                  \
+            const T solved = F.pivot[i] * ROW(T, t, i, w) - sum;                        \
+            ROW(T, t, i, w) = solved;                                                   \
+            ROW(T, x, F.order_out[i], k) = F.scale_out[i] * solved;                     \
+        }                                                                               \
+    }
+
+KERNELS(1, Lanes1)
+KERNELS(2, Lanes2)
+KERNELS(4, Lanes4)
+KERNELS(8, Lanes8)
+
+/* Run a kernel on the directions of x and y in chunks, the widest first. */
+#define IN_CHUNKS(kernel, first, second, x, y)                                          \
+    if (k == 1) kernel##1(first, second, x, y, 1);                                      \
+    else {                                                                              \
+        int c = 0;                                                                      \
+        for (; k - c >= 8; c += 8) kernel##8(first, second, x + c, y + c, k);           \
+        for (; k - c >= 4; c += 4) kernel##4(first, second, x + c, y + c, k);           \
+        for (; k - c >= 2; c += 2) kernel##2(first, second, x + c, y + c, k);           \
+        for (; k - c >= 1; c += 1) kernel##1(first, second, x + c, y + c, k);           \
+    }
+
+/* y += scale A x, or scale Aᵀ x. */
+void multiply_add(const Csr *A, int transpose, double scale, const double *x, double *y, int k)
 {
-    double sum[8];
-    const int n = F->lower->rows;
-    for (int i = 0; i < n; i++) {
-        gather(F->lower, i, t, w, w, sum);
-        LANES t[(size_t)i * w + l] = F->scale_in[i] * b[ROW(F->order_in[i]) + l] - sum[l];
-    }
-    for (int i = n - 1; i >= 0; i--) {
-        gather(F->upper, i, t, w, w, sum);
-        LANES t[(size_t)i * w + l] = F->pivot[i] * t[(size_t)i * w + l] - sum[l];
-        LANES x[ROW(F->order_out[i]) + l] = F->scale_out[i] * t[(size_t)i * w + l];
-    }
+    if (transpose) { IN_CHUNKS(scatter, *A, scale, x, y) }
+    else { IN_CHUNKS(product, *A, scale, x, y) }
 }
 
 /* x = A⁻¹ b, with work space t of eight directions. */
 void solve(const Factors *F, const double *b, double *x, double *t, int k)
 {
-    CHUNKS(substitute(F, b + c, x + c, t, k, w))
+    IN_CHUNKS(sweep, *F, t, b, x)
 }

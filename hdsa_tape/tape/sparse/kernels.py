@@ -26,7 +26,8 @@ class _Csr(ctypes.Structure):
 @cache
 def _library() -> Any:
     source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-    library = load(source, "c", comm=MPI.COMM_SELF)
+    # The kernels are vectorised across directions; the compiler's attempts along rows only slow them.
+    library = load(source, "c", cppargs=("-fno-tree-vectorize",), comm=MPI.COMM_SELF)
     integer, real = ctypes.c_int, ctypes.c_double
     library.multiply_add.argtypes = [_POINTER, integer, real, _POINTER, _POINTER, integer]
     library.solve.argtypes = [_POINTER, _POINTER, _POINTER, _POINTER, integer]

@@ -1,0 +1,76 @@
+"""Assemble one form many times."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from pyop2.global_kernel import compile_global_kernel
+
+from hdsa_tape.linalg.space import Array
+
+
+class Assembler:
+    """Firedrake's assembler for a form without mixed arguments, and the tensor that it fills.
+
+    On one rank there are no halos to exchange, so after the first time the compiled loops are
+    called directly. Their Python wrappers cost as much as assembling a few thousand cells.
+
+    Attributes
+    ----------
+    pattern
+        A matrix's row starts and column indices, once it has been assembled.
+    """
+
+    def __init__(self, form: Any) -> None:
+        self._rank = len(form.arguments())
+        self._stock = get_assembler(form, mat_type="aij", is_base_form_preprocessed=True)
+        self._tensor = self._stock.allocate()
+        self._loops: list[Any] = []
+        self._outputs: list[Array] = []
+        self._matrix: Any = None
+        self.pattern: tuple[Any, Any] | None = None
+
+    def __call__(self) -> Array:
+        """Return the number, the vector, or the matrix's entries, in a new array."""
+        if self._loops:
+            for output in self._outputs:
+                output[...] = 0
+            for loop in self._loops:
+                loop()
+            # A functional's loops each sum into a number of their own.
+            return self._outputs[0].flatten() if self._rank else np.sum(self._outputs, axis=0)
+        tensor = self._tensor
+        self._stock.assemble(tensor=tensor)
+        if self._rank == 2:
+            start, column, value = tensor.petscmat.getValuesCSR()
+            self.pattern = self.pattern or (start, column)
+        else:
+            value = (tensor.dat if self._rank else tensor).data_ro.flatten()
+        if tensor.comm.size == 1:
+            self._keep_loops(value)
+        return value
+
+    def _keep_loops(self, value: Array) -> None:
+        tensor, substitutes = self._tensor, {}
+        if self._rank == 2:
+            # A twin of the matrix that keeps its entries in our array spares copying them by rows.
+            original, self._outputs = tensor.petscmat, [value.copy()]
+            self._matrix = PETSc.Mat().createAIJWithArrays(
+                original.getSizes(),
+                (*(self.pattern or ()), self._outputs[0]),
+                bsize=original.getBlockSizes(),
+                comm=PETSc.COMM_SELF,
+            )
+            self._matrix.setLGMap(*original.getLGMap())
+            substitutes = {original.handle: self._matrix.handle}
+        elif self._rank == 1:
+            self._outputs = [tensor.dat._data]
+        for loop in self._stock.parloops(tensor):
+            function = compile_global_kernel(loop.global_kernel, loop.comm)
+            arguments = (substitutes.get(argument, argument) for argument in loop.arglist)
+            self._loops.append(partial(function, 0, loop.iterset.size, *arguments))
+            self._outputs += [number._data for number in loop.reduced_globals]
