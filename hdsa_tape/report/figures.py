@@ -95,7 +95,9 @@ def located(
     varying = varying_axes(places)
     if cells is not None and cells.shape[1] != len(varying) + 1:
         cells = None  # a curve in a plane, or a surface in space
-    if cells is None:
+    if cells is None and field:
+        title += ", at sample points"  # a picture has no more of them than can be drawn
+    elif cells is None:
         kept = np.flatnonzero(np.isfinite(places).all(axis=1))
         kept = kept[sample(np.abs(np.atleast_2d(values)[:, kept]), MOST_POINTS)]
         if len(kept) < len(places):
@@ -142,7 +144,7 @@ def sample(sizes: Array, count: int) -> Any:
     if sizes.shape[1] <= count:
         return np.arange(sizes.shape[1])
     # At random, since every n-th node of a regular mesh makes stripes.
-    priority = np.random.default_rng(0).random(sizes.shape[1])
+    priority: Any = np.random.default_rng(0).random(sizes.shape[1])
     sizes = np.nan_to_num(sizes)
     shares = (sizes / sizes.max(axis=1, keepdims=True).clip(np.finfo(float).tiny)).max(axis=0)
     priority[np.argsort(-shares)[: count // 10]] = -1

@@ -17,15 +17,15 @@ from hdsa_tape.io.document import load, result_folder
 from hdsa_tape.io.extras import read_extras
 from hdsa_tape.io.pictures import Picture, load_pictures
 from hdsa_tape.io.store import REPORT
-from hdsa_tape.report import record, sensitivities, wording
+from hdsa_tape.report import decisions, record, sensitivities, wording
 from hdsa_tape.report.blocks import Html, Section, bullets, element, paragraph, text
 from hdsa_tape.report.stops import threshold_stops
 
 _SCRIPTS = ("axes.js", "charts.js", "maps.js", "page.js")
 
 
-def write_report(directory: str | os.PathLike[str]) -> None:
-    """Write report.html from the stored files of a result, on one rank."""
+def write(directory: str | os.PathLike[str]) -> None:
+    """Write the page into the folder of a result."""
     folder = result_folder(directory)
     write_text(folder / REPORT, render(load(folder), load_pictures(folder), read_extras(folder)))
 
@@ -41,7 +41,7 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
         sensitivities.spectrum(result, stops),
     ]
     later = [
-        *_decisions(result, extras),
+        *decisions.sections(result, extras),
         record.estimate(pictures),
         record.convergence(result),
         record.reproduction(result),
@@ -70,8 +70,9 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
 def _finding(result: Result, title: str) -> Html:
     diagnostics = result.diagnostics
     scope = (
-        "The indices are derivatives at this estimate, in each parameter's own units: they compare "
-        "parameters fairly if a change of 1 is about as plausible in each."
+        "The indices are derivatives of the discretised model at this estimate. They are in each "
+        "parameter's own units, so they compare parameters fairly if a change of 1 is about as "
+        "plausible in each."
     )
     checks = text("summary", "What the checks found"), bullets(diagnostics["findings"])
     return element(
@@ -85,14 +86,6 @@ def _finding(result: Result, title: str) -> Html:
         paragraph(scope),
         element("details", *checks),
     )
-
-
-def _decisions(result: Result, extras: dict[str, dict[str, Any]]) -> list[Section]:
-    from importlib import import_module, util
-
-    if not extras or util.find_spec("hdsa_tape.report.decisions") is None:
-        return []
-    return import_module("hdsa_tape.report.decisions").sections(result, extras)
 
 
 def _section(section: Section) -> Html:

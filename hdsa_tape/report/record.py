@@ -49,15 +49,15 @@ def estimate(pictures: Sequence[Picture]) -> Section:
 def convergence(result: Result) -> Section:
     """Show how the optimiser reached the estimate."""
     history = result.history
-    state = f"At the estimate, J = {result.objective:.8g} and ‖g‖₂ = {result.gradient_norm:.2e}."
+    objective, gradient = f"J = {result.objective:.8g}", f"‖g‖₂ = {result.gradient_norm:.2e}"
     if len(history) < 2:
-        given = "It was analysed as it was given, so there are no iterations to show."
-        return Section("Convergence", [paragraph(f"{state} {given}")])
+        given = "The estimate was analysed as it was given, so there are no iterations to show."
+        return Section("Convergence", [paragraph(f"{given} It has {objective} and {gradient}.")])
     rejected = sum(entry.get("accepted") is False for entry in history)
     steps = wording.counted(len(history) - 1, "iteration")
-    outcome = result.provenance.get("message") or f"The optimiser took {steps}."
-    refusals = f" It rejected {wording.counted(rejected, 'trial step')}." * (rejected > 0)
-    blocks = [paragraph(f"{outcome}{refusals} {state}")]
+    outcome = result.provenance.get("message") or f"After {steps}, {gradient}."
+    refusals = f", and rejected {wording.counted(rejected, 'trial step')}" * (rejected > 0)
+    blocks = [paragraph(f"{outcome} The optimiser reached {objective}{refusals}.")]
     for title, key, symbol in (
         ("Objective", "objective", "J"),
         ("Gradient", "gradient_norm", "‖g‖₂"),

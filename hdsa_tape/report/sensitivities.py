@@ -103,7 +103,9 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
         )
         beyond = np.array(result.evidence["accuracy"]["values"][len(values) :])
         beyond = beyond[beyond > 1e-3 * result.settings["lambda_floor"]]
-        series.append(Series(len(values) + 1 + np.arange(len(beyond)), beyond, "rough", "hollow"))
+        series.append(
+            Series(len(values) + 1 + np.arange(len(beyond)), beyond, "not converged", "hollow")
+        )
     else:
         meaning = (
             "These indices are unprojected: they count every direction, so there is no threshold "
@@ -124,7 +126,7 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
         ]
         title = "Set indices against the number of directions kept"
         blocks.append(
-            chart(title, curves, xlabel="rank", ylabel="set index", threshold="x", zero=True)
+            chart(title, curves, xlabel="rank", ylabel="set index", threshold="x", logy=True)
         )
     if projected:
         floor = result.settings["lambda_floor"]

@@ -93,10 +93,13 @@ def details(result: Result) -> list[str]:
         each = "each of " * (len(minor) > 1)
         sentences.append(f"Under a tenth of that effect comes from {each}{listed(minor)}.")
     name, position, value = result.leading(1)[0]
-    if any(entry_label(result, other, 0) != other for other, _ in sets):
+    if leader in result.expansion.fields:
+        # Its entries shrink with the mesh, so they compete only among themselves.
+        if place := entry_place(result, leader, int(np.argmax(result.indices[leader]))):
+            sentences.append(f"The largest index of {leader} is at {place}.")
+    elif (label := entry_label(result, name, position)) != leader:
         place = entry_place(result, name, position)
         where = f" at {place}" if place else ""
-        label = entry_label(result, name, position)
         sentences.append(f"The single entry that matters most is {label}{where}, with {value:.3g}.")
     return sentences
 
@@ -107,7 +110,7 @@ def verdict(result: Result) -> str:
     if diagnostics["warnings"]:
         warnings = counted(len(diagnostics["warnings"]), "warning")
         return f"Read this with care: the checks gave {warnings}."
-    held = ["the estimate is converged where the data inform it", "the numerical error is small"]
+    held = ["the estimate is converged where the data inform it", "the solver's error is small"]
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:
         held.append(f"the parameters keep their order at {listed(list(ranking))} the threshold")

@@ -23,11 +23,16 @@ function atStop(values, state) {
   return Array.isArray(values[0]) ? values[state.position] : values;
 }
 
+// What a scale must cover: the analysed values too, so that a change from them shows as one.
+function inView(values, state) {
+  return Array.isArray(values[0]) ? [...values[state.position], ...values[state.start]] : values;
+}
+
 function brief(value, digits = 4) {
   const size = Math.abs(value);
   if (size === 0) return "0";
   const short = Number(value.toPrecision(digits));
-  const plain = size >= 1e-3 && size < 10 ** Math.max(5, digits + 1);
+  const plain = size >= 1e-4 && size < 10 ** Math.max(5, digits + 4);
   return (plain ? String(short) : short.toExponential().replace("e+", "e")).replaceAll("-", "−");
 }
 

@@ -6,8 +6,7 @@ const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#444444
 function drawChart(parent, chart, width, state) {
   const series = chart.series.filter((curve) => curve.x.length);
   const mark = chart.threshold && { x: state.rank, y: state.threshold }[chart.threshold];
-  // The axes cover every position of the threshold, so that a change shows as one.
-  const heights = series.flatMap((curve) => [curve.y, curve.low ?? [], curve.high ?? []].flat(2));
+  const heights = series.flatMap((s) => [inView(s.y, state), s.low ?? [], s.high ?? []].flat());
   const xAxis = axis(series.flatMap((curve) => curve.x), { log: chart.logx });
   const yAxis = axis(
     chart.threshold === "y" ? [...heights, mark] : heights, { log: chart.logy, zero: chart.zero });

@@ -4,8 +4,8 @@
 const SEQUENTIAL = "440154 482475 414487 355f8d 2a788e 21918c 22a884 44bf70 7ad151 bddf26 fde725";
 const DIVERGING = "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f";
 
-function colourScale(map) {
-  const all = map.values.flat();
+function colourScale(map, state) {
+  const all = inView(map.values, state);
   const [low, high] = extent(all) ?? [0, 0];
   // The sign of a separate value is a direction of effect; that of a field need mean nothing.
   const signed = !map.field && low < 0 && high > 0, size = Math.max(-low, high);
@@ -21,7 +21,7 @@ function colourScale(map) {
 }
 
 function drawMap(parent, map, width, state) {
-  const values = atStop(map.values, state), colours = colourScale(map);
+  const values = atStop(map.values, state), colours = colourScale(map, state);
   const ticks = colours.scale.ticks(4), right = 50 + labelWidth(ticks);
   const across = width > 900 ? map.views.length : 1;
   for (const [xlabel, ylabel] of map.views) {

@@ -2,7 +2,7 @@
 
 const byId = (id) => document.getElementById(id);
 const { start, stops, eigenvalues, floor, tie } = JSON.parse(byId("stops").textContent);
-let state = { ...stops[start], position: start };
+let state = { ...stops[start], position: start, start };
 
 const figures = [...document.querySelectorAll("figure")].map((figure) => {
   const description = JSON.parse(figure.querySelector("script").textContent);
@@ -19,7 +19,7 @@ function redraw(figure) {
 }
 
 function moveTo(position, threshold = stops[position].threshold) {
-  state = { ...stops[position], position, threshold };
+  state = { ...stops[position], position, start, threshold };
   byId("threshold").value = position;
   byId("threshold").setAttribute("aria-valuetext", `${threshold}: ${state.words}`);
   byId("lambda").value = threshold;

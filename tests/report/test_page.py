@@ -1,0 +1,201 @@
+"""The report in a real browser."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+
+import hdsa_tape
+from hdsa_tape.io.pictures import Picture, write_pictures
+from hdsa_tape.report import write_report
+from support.folders import DECAY, PLATE
+from support.made_results import AWKWARD, awkward, made, varied, with_field
+from support.processes import main
+
+
+@pytest.fixture
+def report(show, tmp_path):
+    def report(result, pictures=()):
+        result.save(tmp_path)
+        if pictures:
+            write_pictures(tmp_path, pictures)
+            write_report(tmp_path)
+        return show(tmp_path)
+
+    return report
+
+
+def figure(page, caption):
+    return page.locator("figure", has=page.locator("figcaption", has_text=caption))
+
+
+def column(page, table, selector):
+    return page.locator(f"#{table} {selector}").all_text_contents()
+
+
+def assert_shows(page, result):
+    """The tables, and the profile along a side, hold this result's numbers."""
+    names, values = (column(page, "set-indices", s) for s in ("td:first-child", ".bar span"))
+    shown = dict(zip(names, map(float, values), strict=True))
+    assert shown == pytest.approx(result.set_indices, rel=1e-3)
+    assert list(shown.values()) == sorted(shown.values(), reverse=True)
+    leading = [float(value) for value in column(page, "leading-indices", ".bar span")]
+    assert leading == pytest.approx([value for *_, value in result.leading(15)], rel=1e-3)
+    tips = figure(page, "side, at x = 1").locator("circle title").all_text_contents()
+    drawn = np.array([tip.replace("−", "-").split(": ") for tip in tips], dtype=float)
+    order = np.argsort(result.locations["side"][:, 1])
+    np.testing.assert_allclose(drawn[:, 0], result.locations["side"][order, 1])
+    np.testing.assert_allclose(drawn[:, 1], result.indices["side"][order], rtol=1e-3)
+
+
+def test_the_finding_comes_first_and_each_parameter_is_drawn_where_it_lives(report):
+    result = varied()
+    page = report(result)
+    assert page.inner_text("h1") == "The estimate depends most on side."
+    assert page.locator("h2").all_inner_texts() == [
+        "How far to trust this",
+        "Ranked indices",
+        "Where the indices live",
+        "Spectrum and threshold",
+        "The estimate",
+        "Convergence",
+        "Reproducing this run",
+    ]
+    assert page.locator("details li").all_text_contents() == result.diagnostics["findings"]
+    assert_shows(page, result)
+    for name, views, points in (("map", 1, 20), ("volume", 3, 30), ("list", 1, 4)):
+        assert figure(page, name).locator("svg").count() == views
+        assert figure(page, name).locator("circle").count() == views * points
+    assert "4100500" in figure(page, "map").inner_text()  # a grid far from the origin
+
+
+def test_moving_the_threshold_gives_the_indices_of_that_threshold(report):
+    result = varied()
+    page, ranks = report(result), []
+    page.press("#threshold", "Home")
+    for _ in range(int(page.get_attribute("#threshold", "max")) + 1):
+        moved = result.at(float(page.input_value("#lambda")))
+        assert page.inner_text("#reading").startswith(f"{moved.rank} direction")
+        assert_shows(page, moved)
+        ranks.append(moved.rank)
+        page.press("#threshold", "ArrowRight")
+    assert ranks == [10, 9, 8, 7, 6, 5, 4, 2, 1, 0]
+
+    # Nonsense changes nothing, and below the stored eigenpairs it stops at their end.
+    for typed, taken in (("3.3", 3.3), ("-2", 3.3), ("", 3.3), ("1e-5", 0.1), ("1e30", 1e30)):
+        page.fill("#lambda", typed)
+        page.press("#lambda", "Enter")
+        assert float(page.input_value("#lambda")) == taken
+        assert_shows(page, result.at(taken))
+    page.click("#reset")
+    assert_shows(page, result)
+
+
+def test_names_stay_text(report):
+    origin = {"problem": AWKWARD[0], "command": AWKWARD[1], "options": {AWKWARD[1]: AWKWARD[0]}}
+    pictures = [Picture(AWKWARD[1], np.ones(1)), Picture(AWKWARD[0], np.arange(50.0))]
+    page = report(replace(awkward(), provenance=origin), pictures)
+    page.press("#threshold", "ArrowRight")
+    assert sorted(column(page, "set-indices", "td:first-child")) == sorted(AWKWARD)
+    assert set(AWKWARD) <= {key[1:] for key in page.locator(".legend span").all_text_contents()}
+    assert page.inner_text("pre") == AWKWARD[1]
+    assert page.locator("img, script:not([type])").count() == 1  # the page's own script
+    assert page.evaluate("window.broken") is None
+
+
+@pytest.mark.parametrize(
+    "make, finding, movable",
+    [
+        (lambda: varied(lambda_min=1e4, lambda_floor=None), "inform no direction", False),
+        (lambda: varied(lambda_min=1e4), "inform no direction", True),
+        (lambda: varied(projected=False), "depends most on side", False),
+        (lambda: varied(regularized=False), "depends most on side", False),
+        (lambda: varied(max_actions=8), "depends most on side", True),
+        (lambda: made({}), "No parameters", True),
+        (lambda: made({"a": 3}, scales=[0]), "No parameter moves", True),
+        (lambda: made({"a": 3}, scales=[1e-100]), "a moves the estimate", True),
+        (lambda: made({"a": 3}, locations={"a": np.ones((3, 2))}), "a moves the estimate", True),
+        (lambda: made({f"p{i}": 2 for i in range(40)}), "depends most on p", True),
+    ],
+    ids=[
+        "rank-0",
+        "above-all",
+        "unprojected",
+        "no-R",
+        "limit",
+        "no-θ",
+        "zero",
+        "tiny",
+        "one-place",
+        "many",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The solver stopped")
+def test_every_kind_of_result_has_a_page(report, make, finding, movable):
+    result = make()
+    page = report(result)
+    assert finding in page.inner_text("h1")
+    assert page.locator(".warning").all_text_contents() == result.diagnostics["warnings"]
+    assert page.locator("#threshold").count() == movable
+    if movable:
+        page.press("#threshold", "End")
+        assert page.inner_text("#reading").startswith("0 directions")
+
+
+def test_a_large_field_makes_a_small_page_that_keeps_its_peak(report, tmp_path):
+    result = with_field(np.random.default_rng(0).random((120_000, 3)))
+    page = report(result)
+    assert (tmp_path / "report.html").stat().st_size < 1e6
+    drawn = json.loads(figure(page, "of 120,000 entries").locator("script").text_content())
+    assert max(drawn["values"][0]) == pytest.approx(result.indices["field"].max(), rel=1e-4)
+
+
+def test_a_field_that_acts_on_one_side_is_drawn_along_it(report):
+    points = np.array([(x, y) for x in range(6) for y in range(7)], dtype=float)
+    page = report(with_field(points, acting=points[:, 0] == 5))
+    assert figure(page, "field (zero elsewhere), at x = 5").locator("circle").count() == 7
+
+
+def test_an_estimate_is_painted_in_the_colours_of_its_values(report):
+    square = np.array([(0, 0), (1, 0), (0, 1), (1, 1)], dtype=float)
+    triangles, segments = np.array([(0, 1, 2), (1, 3, 2)]), np.array([(0, 1), (2, 3)])
+    cloud = np.random.default_rng(0).random((900, 3))
+    pictures = [
+        Picture("plane", square @ [1, 3], square, triangles),
+        Picture("constant", np.full(4, 7.0), square, triangles),
+        Picture("steps", np.array([2.0, 2, 1, 1]), np.array([[1.0], [2], [0], [1]]), segments),
+        Picture("solid", cloud[:, 0], cloud),
+        Picture("rate", np.array([0.123456789])),
+    ]
+    page = report(made({"a": 1}), pictures)
+    colour = """async (image, [x, y]) => {
+        const bitmap = Object.assign(new Image(), {src: image.getAttribute("href")});
+        await bitmap.decode();
+        const context = new OffscreenCanvas(bitmap.width, bitmap.height).getContext("2d");
+        context.drawImage(bitmap, 0, 0);
+        return [...context.getImageData(x * bitmap.width, (1 - y) * bitmap.height, 1, 1).data];
+    }"""
+    for x, y in ((0.1, 0.2), (0.8, 0.3), (0.4, 0.9)):
+        painted = figure(page, "plane").locator("image").first.evaluate(colour, [x, y])
+        expected = 255 * np.array(colormaps["viridis"]((x + 3 * y) / 4))
+        assert painted == pytest.approx(expected, abs=6)
+    (steps,) = json.loads(figure(page, "steps").locator("script").text_content())["series"]
+    assert (steps["x"], steps["y"]) == ([0, 1, 1, 2], [1, 1, 2, 2])
+    assert figure(page, "solid").locator("svg").count() == 3
+    assert "0.12345679" in page.inner_text("main")
+
+
+@pytest.mark.parametrize("problem, captions", [(DECAY, []), (PLATE, ["heat", "cooling", "m"])])
+def test_a_run_writes_its_report_and_the_command_writes_it_again(show, tmp_path, problem, captions):
+    main("run", problem, "--out", tmp_path)
+    first = (tmp_path / "report.html").read_bytes()
+    (tmp_path / "report.html").unlink()
+    main("report", tmp_path)
+    assert (tmp_path / "report.html").read_bytes() == first
+    page, result = show(tmp_path), hdsa_tape.load(tmp_path)
+    assert {*captions, "Eigenvalues"} <= set(page.locator("figcaption").all_inner_texts())
+    assert figure(page, "Objective").locator("circle").count() == len(result.history)
+    assert page.inner_text("pre") == result.provenance["command"]
+    assert result.provenance["versions"]["firedrake"] in page.inner_text("main")
