@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from hdsa_tape.errors import InputError
@@ -69,13 +70,14 @@ class Journal:
 
     def record(self, rows: RowFile, state: State) -> None:
         """Store an iteration in place of the last."""
-        rows.write(self._state, state.z, {"request": self.request, "memory": state.memory})
+        notes = {"request": self.request, "memory": state.memory}
+        rows.write(self._state, state.z, notes | {"objective": state.history[-1]["objective"]})
 
     def recall(self, rows: RowFile, model: Model) -> State:
         """Return the last iteration, if the model is still the one that made it."""
-        memory = on_root(rows.space.comm, lambda: read_header(self._state)["memory"])
-        state = State(rows.read(self._state), memory)
-        require_objective(model, state.z, state.history[-1]["objective"], str(self.folder.path))
+        header = on_root(rows.space.comm, lambda: read_header(self._state))
+        state = State(rows.read(self._state), header["memory"])
+        require_objective(model, state.z, header, self.folder.path)
         return state
 
     def _require_same(self, earlier: dict[str, Any]) -> None:
@@ -105,12 +107,13 @@ def differences(earlier: dict[str, Any], request: dict[str, Any]) -> list[str]:
     return found
 
 
-def require_objective(model: Model, z: Any, stored: float, where: str) -> Any:
+def require_objective(model: Model, z: Any, header: dict[str, Any], where: Path) -> Any:
     """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
-    point = model.linearize(z)
-    # Other ranks change the rounding, and the error of an iterative solver.
+    point, stored = model.linearize(z), header["objective"]
+    # Another partition turns the cells, which changes the error of quadrature on simplices.
+    tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3
     scale = max(abs(stored), abs(point.objective))
-    if abs(point.objective - stored) > 1e-6 * scale + 1e-20:
+    if abs(point.objective - stored) > tolerance * scale + 1e-20:
         raise InputError(
             f"the problem or its data have changed since {where} was made: "
             f"J was {stored:.10g} and is now {point.objective:.10g}"

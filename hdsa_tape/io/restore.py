@@ -12,6 +12,7 @@ from hdsa_tape.io.document import load, result_folder
 from hdsa_tape.io.estimates import locate, read_estimate
 from hdsa_tape.io.journal import require_objective
 from hdsa_tape.io.plain import plain
+from hdsa_tape.io.rows import read_header
 from hdsa_tape.io.store import OBSERVATIONS
 from hdsa_tape.registry import find
 
@@ -43,7 +44,7 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Any = None) -> Resul
     engine = "replay" if stored.engine == "replay" else "auto"
     model = problem._model(engine, ensemble=ensemble)
     z = read_estimate(estimate, model)
-    model.commit(require_objective(model, z, stored.objective, str(folder)))
+    model.commit(require_objective(model, z, read_header(estimate), folder))
     options = {key: value for key, value in stored.settings.items() if key != "norm"}
     options["lambda_min"] = stored.lambda_min
     result = analyze(problem, engine=engine, ensemble=ensemble, **options)

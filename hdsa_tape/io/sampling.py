@@ -48,10 +48,10 @@ def _picture(name: str, function: Any) -> Picture:
     connected = connected and comm.allreduce(mesh.cell_set.size) <= LIMIT
     if dimension and all(f.ufl_element() in fd.H1 for f in (function, mesh.coordinates)):
         nodes = fd.FunctionSpace(mesh, "CG", 1)
-    elif connected:
-        nodes = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
     else:
-        nodes = fd.FunctionSpace(mesh, "DG", 0)
+        family = "DQ" if mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") else "DG"
+        variant = "equispaced" if connected else None
+        nodes = fd.FunctionSpace(mesh, family, int(connected), variant=variant)
     places = fd.VectorFunctionSpace(mesh, nodes.ufl_element())
     scalar = fd.sqrt(fd.inner(function, function)) if function.ufl_shape else function
     values, points = _nodal(scalar, nodes), _nodal(mesh.coordinates, places)

@@ -11,6 +11,7 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from hdsa_tape import HDSAError, InverseProblem, analyze, load
 from hdsa_tape.io.estimates import read_estimate, read_numbers
+from hdsa_tape.io.journal import Journal
 from hdsa_tape.io.pictures import load_pictures
 from hdsa_tape.io.restore import restore
 from support.folders import DECAY, PLATE, document, refusal
@@ -170,3 +171,18 @@ def test_files_from_four_ranks_serve_one(plate_run, live, tmp_path):
         estimate = file.load_function(file.load_mesh(), "estimate")
     assert fd.norm(estimate) == pytest.approx(fd.norm(live.estimate), rel=1e-8)
     assert len(load_pictures(tmp_path)[0].cells) == 32
+
+
+def test_a_run_on_one_rank_resumes_on_two(plate_run, tmp_path, monkeypatch):
+    record = Journal.record
+
+    def record_and_stop(journal, rows, state):
+        record(journal, rows, state)
+        if state.iteration == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Journal, "record", record_and_stop)
+    assert main("run", PLATE, "--out", tmp_path, check=False).returncode == 130
+    done = cli("run", PLATE, "--out", tmp_path, "--resume", ranks=2)
+    assert "Resuming after iteration 3" in done.stdout
+    assert load(tmp_path).set_indices == pytest.approx(load(plate_run).set_indices, rel=1e-8)

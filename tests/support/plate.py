@@ -9,14 +9,16 @@ from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
 @register("plate")
 def plate(*, cells: int = 4, data=None, comm=None) -> InverseProblem:
-    """The log conductivity of a heated plate."""
+    """The conductivity of a heated plate."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=comm or fd.COMM_WORLD)
     space = fd.FunctionSpace(mesh, "CG", 1)
     x, y = fd.SpatialCoordinate(mesh)
     m, u, v = fd.Function(space, name="m"), fd.Function(space), fd.TestFunction(space)
     heat, cooling = fd.Function(space).assign(8.0), fd.Function(space).assign(1.0)
     control, heat_control, cooling_control = Control(m), Control(heat), Control(cooling)
-    residual = (fd.exp(m) * fd.dot(fd.grad(u), fd.grad(v)) + (cooling * u - heat) * v) * fd.dx
+    # A polynomial: the error of a quadrature rule on triangles would depend on the partition.
+    conductivity = 1 + m + m**2 / 2
+    residual = (conductivity * fd.dot(fd.grad(u), fd.grad(v)) + (cooling * u - heat) * v) * fd.dx
     fd.solve(residual == 0, u, bcs=fd.DirichletBC(space, 0, "on_boundary"))
     if data is None:
         points = np.array([(a, b) for a in (0.3, 0.55, 0.7) for b in (0.2, 0.45, 0.8)])
