@@ -120,10 +120,10 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
     blocks = [paragraph(meaning), figure]
     if len(stops) > 1 and result.set_indices:
         ranks = [stop.rank for stop in stops]
-        curves = [
-            Series(ranks, [stop.set_indices[name] for stop in stops], name)
-            for name, _ in wording.ranked(result.set_indices)[:_MOST_CURVES]
-        ]
+        names = [name for name, _ in wording.ranked(result.set_indices)[:_MOST_CURVES]]
+        sets = np.array([[stop.set_indices[name] for stop in stops] for name in names])
+        sets[sets < 1e-10 * sets.max()] = 0  # rounding errors would stretch the axis
+        curves = [Series(ranks, row, name) for name, row in zip(names, sets, strict=True)]
         title = "Set indices against the number of directions kept"
         blocks.append(
             chart(title, curves, xlabel="rank", ylabel="set index", threshold="x", logy=True)
