@@ -19,6 +19,7 @@ _HOMES = {
     "InverseProblem": "problem",
     "Parameter": "problem",
     "check": "checking",
+    "linearize": "linearization",
     "build": "registry",
     "load": "io",
     "register": "registry",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors
     from hdsa_tape.observations.table import Observations as Observations
+    from hdsa_tape.linearization import linearize as linearize
     from hdsa_tape.problem import InverseProblem as InverseProblem
     from hdsa_tape.problem import Parameter as Parameter
     from hdsa_tape.registry import build as build

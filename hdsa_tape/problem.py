@@ -14,7 +14,8 @@ from hdsa_tape.model import Model
 from hdsa_tape.tape import choice
 from hdsa_tape.tape.engine import Engine
 from hdsa_tape.tape.ensemble import SharedEngine
-from hdsa_tape.tape.program import Program, plain_functional
+from hdsa_tape.tape.functional import plain_functional
+from hdsa_tape.tape.program import Program
 
 if TYPE_CHECKING:
     from hdsa_tape.observations.table import Observations

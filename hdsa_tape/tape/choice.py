@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import logging
-
-from mpi4py import MPI
-
 from hdsa_tape.errors import InputError, SolveError, TapeError
 from hdsa_tape.tape import taylor
 from hdsa_tape.tape.engine import Engine
 from hdsa_tape.tape.frozen import FrozenEngine
+from hdsa_tape.tape.notes import say
 from hdsa_tape.tape.program import Program
 from hdsa_tape.tape.reader import Unreadable
 from hdsa_tape.tape.replay import ReplayEngine
@@ -35,11 +32,6 @@ def resolve(program: Program, name: str) -> str:
     return "replay" if name == "replay" or program.unsupported else "frozen"
 
 
-def _say(message: str) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        logging.getLogger("hdsa_tape").warning(message)
-
-
 def start(program: Program, name: str, *, test: bool = True) -> Engine:
     """Make the engine of a resolved name. Without `test`, wrong derivatives are not refused."""
     penalty = program.penalty
@@ -53,11 +45,11 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
         return engine
     if name == "replay":
         if program.unsupported:
-            _say(f"Using stock pyadjoint, which is slower, as {program.unsupported}.")
+            say(f"Using stock pyadjoint, which is slower, as {program.unsupported}.")
         remedy = "" if program.unsupported else " Use the engine 'auto'."
         _test(engine, "stock pyadjoint is wrong on this tape", remedy)
     elif _foreign(program):
-        _say(f"Using the pyadjoint methods of {_foreign(program)}, which are slower.")
+        say(f"Using the pyadjoint methods of {_foreign(program)}, which are slower.")
         _test(engine, f"the derivatives of {_foreign(program)} are wrong", "")
     return engine
 

@@ -38,11 +38,11 @@ class TapeLinearization(ABC):
     @no_annotations
     def _penalty(self) -> Functional | None:
         penalty = self.program.penalty
-        return penalty and Functional(penalty.nodes, self.point, self._weights)
+        return Functional(penalty.nodes, self.point, self._weights) if penalty else None
 
     @cached_property
     def regularization(self) -> TapedRegularization | None:
-        return self._penalty and TapedRegularization(self.program, self._penalty)
+        return TapedRegularization(self.program, self._penalty) if self._penalty else None
 
     @property
     def penalty_gradient(self) -> Array:
@@ -139,9 +139,13 @@ class Engine(ABC):
     def linearize(self, z: Array, theta: Array | None = None) -> TapeLinearization:
         wanted = [z, np.zeros(self.parameters.local_size) if theta is None else theta]
         latest = self._latest
-        if latest is not None and latest.generation == self.program.generation:
-            if not differs(wanted, [latest.z, latest.theta], self.program.comm):
-                return latest
+        if (
+            latest is not None
+            and latest.generation == self.program.generation
+            and not differs(wanted, [latest.z, latest.theta], self.program.comm)
+        ):
+            return latest
+        # Its memory is freed before the next is made.
         latest = self._latest = None
         self._latest = self.fresh(z, theta)
         return self._latest
@@ -160,10 +164,10 @@ class Engine(ABC):
                 f"the Hessian is not symmetric (off by {asymmetry:.1e}). Either a solve is close "
                 "to singular and needs its nullspace, or a block's own derivatives are wrong."
             )
-        kinked = [node.label for node in self.program.nodes if node.has_kink]
+        kinked = " or ".join(dict.fromkeys(n.label for n in self.program.nodes if n.has_kink))
         if kinked and (fault := taylor.first_fault(self, point, one_sided=True)):
             raise TapeError(
                 f"J is not twice differentiable at this estimate ({fault}): it sits on the kink of "
-                f"an abs, max_value, min_value or conditional in {' or '.join(dict.fromkeys(kinked))}. "
+                f"an abs, max_value, min_value or conditional in {kinked}. "
                 "Smooth it, as sqrt(x**2 + 1e-8) does abs(x)."
             )

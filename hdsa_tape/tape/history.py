@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 import firedrake as fd
@@ -44,12 +42,6 @@ def boundary_terminals(condition: Any) -> list[Any]:
     return terminals(*(entry for entry in entries if isinstance(entry, ufl.core.expr.Expr)))
 
 
-def is_distinctive(number: float) -> bool:
-    """Whether a number is too irregular for two in one script to be equal by chance."""
-    simple = float(Fraction(number).limit_denominator(10**4)) if np.isfinite(number) else number
-    return bool(abs(number - float(f"{number:.9g}")) > 1e-14 * abs(number) < abs(number - simple))
-
-
 class History:
     """One pass over the tape.
 
@@ -62,7 +54,9 @@ class History:
         The checkpoints are no longer those of the user's own run.
     """
 
-    def __init__(self, blocks: Sequence[Any]) -> None:
+    def __init__(self, tape: Any) -> None:
+        self.blocks = blocks = list(tape.get_blocks())
+        self._scheduled = {v: x for step in tape.timesteps for v, x in step._checkpoint.items()}
         self.produced = {output for block in blocks for output in block.get_outputs()}
         self.overwritten: set[Any] = set()
         self.first_use: dict[Any, Any] = {}
@@ -88,6 +82,13 @@ class History:
             for v in self.produced
         )
 
+    def input_value(self, variable: Any) -> Any:
+        """Return what an input held. A checkpoint schedule moves that into a time step."""
+        moved = variable.checkpoint is None and self._scheduled.get(variable) is not None
+        if moved:
+            return variable.output._ad_restore_at_checkpoint(self._scheduled[variable])
+        return variable.saved_output
+
     def _scanned(self, expression: Any) -> tuple[Any, list[Any], set[float]]:
         if id(expression) not in self._ufl:
             numbers = {abs(x.value()) for x in extract_type(expression, ufl.classes.FloatValue)}
@@ -102,12 +103,13 @@ class History:
         return list(dict.fromkeys(found))
 
     def numbers(self, block: Any) -> set[float]:
-        """Return the magnitudes of the literal numbers and untaped Constants in a block's UFL."""
-        found = set().union(*(self._scanned(expression)[2] for expression in expressions(block)))
-        for constant in self.terminals(block):
-            if isinstance(constant, fd.Constant) and constant not in self._assignments:
-                found.update(map(float, np.abs(constant.values())))
-        return found
+        """Return the magnitudes of the literal numbers in a block's UFL."""
+        return set().union(*(self._scanned(expression)[2] for expression in expressions(block)))
+
+    def constant_values(self, block: Any) -> set[float]:
+        """Return the magnitudes in a block's Constants that the tape never assigns to."""
+        constants = (t for t in self.terminals(block) if isinstance(t, fd.Constant))
+        return {abs(float(x)) for c in constants if c not in self._assignments for x in c.values()}
 
     def assignment(self, constant: Any, position: int) -> Any:
         """Return the block that last assigned to a Constant before this place, or None."""

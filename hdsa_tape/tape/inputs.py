@@ -38,6 +38,11 @@ class Input:
                 f"{name!r} is a {type(self.owner).__name__}, which the tape does not follow. Use a "
                 "Function instead; for one number, Function(FunctionSpace(mesh, 'R', 0))."
             )
+        if getattr(self.owner, "block_class", None) is not None:
+            raise InputError(
+                f"{name!r} is a subfunction or a mesh's coordinates, which the tape takes for a "
+                "new variable at each use. Use a Function of its own, and assign from that."
+            )
         self.stack = Stack(layouts.of(self.owner))
         self._locations = locations
         self._modes = None if basis is None else self._read_basis(basis)

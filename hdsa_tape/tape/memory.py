@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import psutil
 from mpi4py import MPI
 
 from hdsa_tape.errors import InputError, TapeError
+from hdsa_tape.tape.notes import say
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -53,7 +53,7 @@ class Budget:
         self.free, self._ranks = available(comm), comm.size
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
         self.for_matrices, self.directions = self.limit, 16
-        self._silent = MPI.COMM_WORLD.rank != 0
+        self._silent = False
 
     @property
     def factor_limit(self) -> float:
@@ -78,10 +78,9 @@ class Budget:
     def report(self) -> None:
         if not self._silent:
             self._silent = True
-            logging.getLogger("hdsa_tape").warning(
-                "The frozen tape exceeds the memory budget of %s, so part of it is recomputed in "
-                "each sweep. The results are the same; a larger memory_budget is faster.",
-                describe(self.limit),
+            say(
+                f"The frozen tape exceeds the memory budget of {describe(self.limit)}, so part of "
+                "it is recomputed in each sweep. The results are the same; more memory is faster."
             )
 
 

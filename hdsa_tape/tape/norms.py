@@ -80,7 +80,7 @@ def locations_of(stack: Stack) -> Array | None:
 
 @no_annotations
 def user_norm(norm: Any, space: Space) -> Operator:
-    """Turn a W_z for all controls, or a list with one for each (None for its default), into a map."""
+    """Turn a W_z for all controls, or a list of one for each or None, into a map."""
     several = isinstance(norm, (list, tuple)) and not _is_matrix(norm)
     if not several:
         return _operator(norm, space.local_size, space.size, space.comm)

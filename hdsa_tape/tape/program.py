@@ -6,15 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
-from pyadjoint import ReducedFunctional
 
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape import blocks, verification
+from hdsa_tape.tape.functional import communicator, controls_of, refuse_pruned
 from hdsa_tape.tape.graph.node import CONTROL, PARAMETER, Node, Variable, ancestry
 from hdsa_tape.tape.graph.point import Point
+from hdsa_tape.tape.history import History
 from hdsa_tape.tape.inputs import Input, Inputs
 from hdsa_tape.tape.memory import Allowance, Budget
 from hdsa_tape.tape.penalty import Penalty
@@ -22,7 +21,6 @@ from hdsa_tape.tape.reader import Reader, Unreadable
 from hdsa_tape.tape.state import block_variables, forget_jacobians
 from hdsa_tape.tape.storage import differs
 from hdsa_tape.tape.values import (
-    FUNCTIONS,
     Layouts,
     UnsupportedError,
     from_arrays,
@@ -35,44 +33,6 @@ _UNREACHED = (
     "before anything overwrites it, and use it while annotating. An AdjFloat in a form becomes a "
     "plain number; use a Function in the Real space there."
 )
-
-
-def communicator(functional: Any) -> Any:
-    """Return the communicator of the meshes that a ReducedFunctional works on."""
-    needed = {functional.functional.block_variable}
-    owners = [control.control for control in functional.controls]
-    for block in reversed(list(functional.tape.get_blocks())):
-        if not needed.isdisjoint(block.get_outputs()):
-            needed.update(block.get_dependencies())
-            owners += [variable.output for variable in block.get_dependencies()]
-    return next(
-        (o.comm for o in owners if isinstance(o, (*FUNCTIONS, MeshGeometry))), MPI.COMM_SELF
-    )
-
-
-def plain_functional(functional: Any) -> Any:
-    """Return the ReducedFunctional in what a user handed over."""
-    functional = getattr(functional, "rf", functional)
-    if not isinstance(functional, ReducedFunctional) or hasattr(functional, "ensemble"):
-        raise InputError(
-            f"the problem needs a ReducedFunctional, not a {type(functional).__name__}. Tape the "
-            "whole of J and pass ReducedFunctional(J, Control(z))."
-        )
-    if not isinstance(functional.functional, float):
-        raise InputError(f"J must be an AdjFloat, not a {type(functional.functional).__name__}")
-    return functional
-
-
-def _controls(functional: Any, layouts: Layouts) -> list[Input]:
-    chosen = functional.derivative_components or range(len(functional.controls))
-    members: dict[str, Input] = {}
-    for number in chosen:
-        control = functional.controls[number]
-        name = control.control.name() if isinstance(control.control, FUNCTIONS) else None
-        if name is None or name in members or name.startswith(("function_", "cofunction_")):
-            name = f"z{number}" if len(functional.controls) > 1 else "z"
-        members[name] = Input(name, control, layouts)
-    return list(members.values())
 
 
 class Program:
@@ -97,7 +57,7 @@ class Program:
         self.functional, self.scale = functional, float(functional.scale)
         self.comm = communicator(functional)
         self.layouts, self.budget = Layouts(self.comm), Budget(self.comm, memory_budget)
-        self.controls = Inputs(self.comm, _controls(functional, self.layouts), CONTROL)
+        self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
         thetas = [
             Input(name, p.control, self.layouts, basis=p.basis, locations=p.locations)
             for name, p in parameters.items()
@@ -107,8 +67,11 @@ class Program:
         named = {f"the quantity {name!r}": Q for name, Q in quantities.items()}
         named = {"J": functional.functional, "R": regularization, **named}
         self.scalars = {name: scalar for name, scalar in named.items() if scalar is not None}
-        self.blocks = list(functional.tape.get_blocks())
+        self._history = History(functional.tape)
+        self.blocks = self._history.blocks
 
+        if parameters:
+            refuse_pruned(functional)
         reader = self._read(undo=False)
         try:
             self._verify(reader)
@@ -141,7 +104,9 @@ class Program:
         self.base = Point(0, None, Allowance(self.budget.limit / 2, self.budget))
         leaves = {**self.controls.leaves, **self.parameters.leaves}
         limit = self.budget.factor_limit
-        reader = Reader(self.blocks, leaves, self.layouts, self.base, factor_limit=limit, undo=undo)
+        reader = Reader(
+            self._history, leaves, self.layouts, self.base, factor_limit=limit, undo=undo
+        )
         reader.run(blocks.read)
         for name, scalar in self.scalars.items():
             if scalar.block_variable not in reader.history.produced | leaves.keys():

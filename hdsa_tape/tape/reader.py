@@ -7,20 +7,19 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import MeshGeometry
 from pyadjoint.placeholder import Placeholder
 
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.tape.audit import Audit
 from hdsa_tape.tape.graph.node import ACTIVE, CONTROL, Node, Variable, sources_of
 from hdsa_tape.tape.graph.point import Point
-from hdsa_tape.tape.history import USE_REAL, History, changed_constant, is_distinctive
+from hdsa_tape.tape.history import USE_REAL, History, changed_constant
 from hdsa_tape.tape.sparse.layout import Layout
-from hdsa_tape.tape.storage import Storage, differs, is_component
+from hdsa_tape.tape.storage import Storage, is_component
 from hdsa_tape.tape.values import (
     FUNCTIONS,
     Layouts,
-    UnsupportedError,
     is_numeric,
     name_of,
     to_arrays,
@@ -57,7 +56,7 @@ class Reader:
 
     def __init__(
         self,
-        blocks: Sequence[Any],
+        history: History,
         leaves: Mapping[Any, Sequence[Variable]],
         layouts: Layouts,
         base: Point,
@@ -65,21 +64,18 @@ class Reader:
         factor_limit: float,
         undo: bool = False,
     ) -> None:
-        self.blocks, self.layouts, self.base = blocks, layouts, base
+        self.history, self.layouts, self.base = history, layouts, base
         self.factor_limit, self.undo = factor_limit, undo
-        self.history = History(blocks)
         self.nodes: list[Node] = []
         self.origins: dict[Node, Any] = {}
         self.values: dict[Any, Sequence[Variable]] = dict(leaves)
         self.recorded: dict[Variable, Array] = {}
         """What the tape's checkpoints say that the nodes' outputs were."""
-        self.doubts: dict[Any, dict[Any, Sequence[Variable]]] = {}
-        """By block, the objects in it that were changed without the tape's knowledge."""
         self.storage = Storage(layouts, self.add)
         self.position = 0
         self._leaves = leaves
         self._shared: dict[Hashable, Any] = {}
-        self._numbers: dict[float, Sequence[Variable]] = {}
+        self.audit = Audit(self, leaves)
         for leaf, variables in leaves.items():
             self.recorded.update(zip(variables, to_arrays(leaf.saved_output), strict=True))
             if leaf not in self.history.produced:
@@ -87,7 +83,7 @@ class Reader:
 
     @property
     def block(self) -> Any:
-        return self.blocks[self.position]
+        return self.history.blocks[self.position]
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the one object that blocks share under this key."""
@@ -142,7 +138,7 @@ class Reader:
                     "a Placeholder makes each replay depend on the one before; remove it"
                 )
             self.values[variable] = (
-                self.constants(variable.saved_output) if is_numeric(owner) else ()
+                self.constants(self.history.input_value(variable)) if is_numeric(owner) else ()
             )
             own = self.values[variable]
             if isinstance(owner, FUNCTIONS) and self.storage.read(owner, own, trust=True) == own:
@@ -197,15 +193,15 @@ class Reader:
         return self.storage.sources(terminal)
 
     def run(self, read: BlockReader) -> None:
-        for position, block in enumerate(self.blocks):
+        for position, block in enumerate(self.history.blocks):
             self.position = position
             outputs = block.get_outputs()
             inputs = [x for variable in block.get_dependencies() for x in self.value(variable)]
-            hidden = self._unrecorded(block)
+            hidden = self.audit.unrecorded_sources(block)
             if any(output in self._leaves for output in outputs):
                 self._read_leaves(outputs, sources_of(inputs))
                 continue
-            self._note_doubts(block)
+            self.audit.inspect(block)
             saved = [self.checkpoint(output) for output in outputs]
             known = all(map(self._is_known, outputs, saved))
             if not sources_of(inputs) | hidden and known:
@@ -213,8 +209,7 @@ class Reader:
                     self.storage.forget(output.output)
                 continue
             try:
-                self._refuse_lost_numbers(block)
-                self._refuse_moving_meshes(block)
+                self.audit.refuse(block)
                 variables = read(self, block)
             except (TapeError, SolveError) as error:
                 variables = self._unreadable(
@@ -229,16 +224,6 @@ class Reader:
             return False
         return saved is not None or not is_numeric(owner) or output not in self.history.first_use
 
-    def _unrecorded(self, block: Any) -> int:
-        """Return the sources that reach a block by other ways than its dependencies."""
-        sources = 0
-        for terminal in self.history.terminals(block):
-            if terminal is not getattr(block, "func", None):
-                sources |= self.sources(terminal)
-        for number in self.history.numbers(block) & self._numbers.keys():
-            sources |= sources_of(self._numbers[number])
-        return sources
-
     def _read_leaves(self, outputs: Sequence[Any], sources: int) -> None:
         for output in outputs:
             if output in self._leaves:
@@ -248,53 +233,6 @@ class Reader:
                         "control or from another parameter. Name only independent inputs."
                     )
                 self.storage.write(output.output, self._leaves[output])
-
-    def _note_doubts(self, block: Any) -> None:
-        doubts: dict[Any, Sequence[Variable]] = {}
-        for terminal in self.history.terminals(block):
-            if isinstance(terminal, fd.Constant) and self.history.reassigned(
-                terminal, self.position
-            ):
-                doubts[terminal] = ()
-        for variable in block.get_dependencies():
-            if self.shared(("stale", variable), lambda v=variable: self._is_stale(v)):
-                # Stock adjoints overwrite the states of a solver object, so theirs is a mere hint.
-                computed = variable in self.history.produced
-                doubts[variable.output] = () if computed else self.value(variable)
-        self.doubts[block] = doubts
-
-    def _is_stale(self, variable: Any) -> bool:
-        """Whether an object now holds something else than the tape's latest version of it."""
-        owner = variable.output
-        if not isinstance(owner, (*FUNCTIONS, fd.Constant)) or variable in self._leaves:
-            return False
-        if owner.block_variable is not variable or getattr(owner, "block_class", None):
-            return False
-        saved = self.checkpoint(variable)
-        if saved is None or (self.history.replayed and variable in self.history.produced):
-            return False
-        return differs(saved, to_arrays(owner, copy=False), self.layouts.comm)
-
-    def _refuse_lost_numbers(self, block: Any) -> None:
-        for number in self.history.numbers(block) & self._numbers.keys():
-            raise TapeError(
-                f"the taped number {number:.6g} was put into a form, where it became a plain "
-                "number and lost its dependence on the controls and parameters. Assign it to a "
-                "Function in the Real space and use that, or compute it under stop_annotating()."
-            )
-
-    def _refuse_moving_meshes(self, block: Any) -> None:
-        for variable in block.get_dependencies():
-            if isinstance(variable.output, MeshGeometry):
-                moved = self.shared(("moved", variable), lambda v=variable: self._has_moved(v))
-                if moved or sources_of(self.value(variable)):
-                    raise UnsupportedError("the mesh moves")
-
-    def _has_moved(self, variable: Any) -> bool:
-        if not isinstance(variable.checkpoint, fd.Function):
-            return False
-        then, now = variable.checkpoint, variable.output.coordinates
-        return differs([then.dat.data_ro], [now.dat.data_ro], self.layouts.comm)
 
     def _layouts_of(self, output: Any) -> list[Layout]:
         return (
@@ -319,6 +257,4 @@ class Reader:
             self.storage.write(output.output, own)
             for variable, array in zip(own, arrays or (), strict=False):
                 self.recorded.setdefault(variable, array)
-            number = output.output
-            if isinstance(number, float) and sources_of(own) and is_distinctive(float(number)):
-                self._numbers[abs(float(number))] = own
+            self.audit.note_result(output.output, own)

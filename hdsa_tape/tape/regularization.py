@@ -35,8 +35,8 @@ class TapedRegularization:
 
     @no_annotations
     def apply(self, block: Array) -> Array:
-        result = self._functional.hessian(self._controls.expand(block), CONTROL, CONTROL)
-        result = self._controls.restrict(result, block.shape[1])
+        rows = self._functional.hessian(self._controls.expand(block), CONTROL, CONTROL)
+        result = self._controls.restrict(rows, block.shape[1])
         if not self._program.is_finite(result):
             raise SolveError(
                 "the second derivative of the regularization is not finite; smooth it, as in "

@@ -69,10 +69,9 @@ def _check_solve(node: Solve, point: Point, reader: Reader, error: float, doubte
         return True
     recorded = [reader.recorded[y] for y in node.outputs]
     try:
-        theirs = node.as_the_user_did(
-            point, [point.values.get(x, reader.recorded.get(x, x.value)) for x in node.guess]
-        )
-    except SolveError:
+        guess = [reader.recorded[x] if x in reader.recorded else point[x] for x in node.guess]
+        theirs = node.as_the_user_did(point, guess)
+    except (SolveError, KeyError):
         return False
     if not _distance(node, theirs, recorded) <= error / 100:
         return False
@@ -85,7 +84,7 @@ def _check_solve(node: Solve, point: Point, reader: Reader, error: float, doubte
 
 
 def _check_node(node: Node, point: Point, reader: Reader, inexact: bool) -> None:
-    doubts = reader.doubts[reader.origins[node]]
+    doubts = reader.audit.doubts[reader.origins[node]]
     recorded = [reader.recorded[y] for y in node.outputs]
     error = _distance(node, [point[y] for y in node.outputs], recorded)
     if isinstance(node, Solve):
@@ -126,7 +125,7 @@ def _check_run(program: Program, reader: Reader, leaves: Mapping[Variable, Array
             point.run([node])
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
-        for culprit, variables in reader.doubts[reader.origins[node]].items():
+        for culprit, variables in reader.audit.doubts[reader.origins[node]].items():
             # A change leaves no trace where it multiplies zero, as with an initial guess of zero.
             used = [x for x in variables if x in node.inputs]
             first = any(v.output is culprit for v in reader.first_used(reader.origins[node]))
@@ -187,7 +186,7 @@ def verify(program: Program, reader: Reader) -> None:
     # the scalars, and the inputs unless they have been assigned to since.
     if _reproduces(program, live, program.scalars):
         return
-    for doubts in reader.doubts.values():
+    for doubts in reader.audit.doubts.values():
         for culprit in doubts:
             raise _blame(culprit)
     assigned = any(variable.output.block_variable is not variable for variable in members)

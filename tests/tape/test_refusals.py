@@ -87,6 +87,19 @@ def taped_number_in_a_constant(new):
     return assemble((z - mean) ** 2 * dx)
 
 
+def parameter_in_a_form(new):
+    z, weight = new.control(spaces()[0]), new.parameter(value=0.37)
+    return weight * misfit(z) + assemble(weight * z * dx)
+
+
+def subfunction_as_parameter(new):
+    V, _ = spaces()
+    w = Function(V * V)
+    M = misfit(new.control(V) + w.sub(0))
+    new.parameters.append(Control(w.sub(0)))
+    return M
+
+
 def unused_parameter(new):
     V, _ = spaces()
     new.parameter(V, name="porosity")
@@ -123,6 +136,8 @@ REFUSED = {
     "bc.apply": (condition_applied_by_hand, "changed without the tape|bc.apply"),
     "number in a form": (taped_number_in_a_form, "plain number.*Real space"),
     "number in a constant": (taped_number_in_a_constant, "'mean'.*Real space"),
+    "parameter in a form": (parameter_in_a_form, "0.37.*plain number"),
+    "subfunction": (subfunction_as_parameter, "'p0' is a subfunction"),
     "unused parameter": (unused_parameter, "'p0'.*'porosity'.*does not reach J"),
     "no misfit": (control_in_the_penalty_alone, "no control reaches the misfit"),
     "derived parameter": (derived_parameter, "'state' is a parameter, but it is computed"),
@@ -145,6 +160,17 @@ def test_a_replay_does_not_hide_the_cause(name):
         functional(Function(spaces()[0]).assign(0.5))
     with pytest.raises(HDSAError, match=message):
         InverseProblem(functional, R, parameters)
+
+
+def test_a_tape_that_is_pruned_to_the_controls_is_refused():
+    def model(new):
+        a, t = new.control(), new.parameter()
+        return (a * t - np.exp(t)) ** 2
+
+    functional, _, parameters = tape(model)
+    functional.optimize_tape()
+    with pytest.raises(HDSAError, match="optimize_tape"):
+        InverseProblem(functional, None, parameters)
 
 
 def test_a_constant_that_is_set_again_to_its_value_is_no_fault():

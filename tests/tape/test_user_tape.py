@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import Function, SpatialCoordinate
 from firedrake.adjoint import (
     annotate_tape,
@@ -11,8 +12,8 @@ from firedrake.adjoint import (
     taylor_test,
 )
 
-from hdsa_tape import HDSAError, InverseProblem, Parameter, analyze, check, invert
-from support.fresh_runs import Oracle, problem_of, tape
+from hdsa_tape import HDSAError, InverseProblem, Parameter, analyze, check, invert, linearize
+from support.fresh_runs import Oracle, assert_matches_fresh_runs, problem_of, tape
 from support.taped_models import MODELS, heat, misfit, spaces, square
 
 
@@ -131,6 +132,40 @@ def test_a_linearization_is_a_value(engine):
     for point in points + points:
         for found, expected in zip(point.action(block), alone(point.z).action(block), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize("schedule", [SingleMemoryStorageSchedule, lambda: Revolve(4, 2)])
+def test_a_checkpoint_schedule_changes_nothing(schedule):
+    def model(new):
+        V, _ = spaces()
+        steps = range(4)
+        if annotate_tape():
+            get_working_tape().enable_checkpointing(schedule())
+            steps = get_working_tape().timestepper(iter(steps))
+        solver, u, old = heat(new.control(V), new.parameter(V))
+        for _ in steps:
+            solver.solve()
+            old.assign(u)
+            J = misfit(u)
+        return J
+
+    assert_matches_fresh_runs(model)
+
+
+def test_linearize_gives_the_derivatives_of_a_closed_form():
+    def model(new):
+        a, b, t = new.control(value=2.0), new.control(value=3.0), new.parameter()
+        return a**2 * b * t, a**2
+
+    problem = problem_of(model)
+    at = linearize(problem, [1.0, 2.0])
+    assert at.objective == pytest.approx(2.4) and linearize(problem).z.tolist() == [2, 3]
+    np.testing.assert_allclose(at.gradient, [4.8, 0.7])
+    np.testing.assert_allclose(at.hessian(np.eye(2)), [[4.8, 1.4], [1.4, 0]])
+    images, rows = at.action([1.0, 0.0])
+    np.testing.assert_allclose([*images, *rows["p0"]], [2.8, 1.4, 4])
+    with pytest.raises(HDSAError, match="a row for each of this rank's 2"):
+        at.hessian([1.0])
 
 
 def test_modes_are_columns_of_b():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,6 +17,7 @@ from hdsa_tape.tape.graph.node import Variable, sources_of
 from hdsa_tape.tape.history import boundary_terminals
 from hdsa_tape.tape.nodes.linear import Combination, embedding
 from hdsa_tape.tape.reader import Reader
+from hdsa_tape.tape.sparse.layout import Layout
 from hdsa_tape.tape.sparse.operators import Column, Diagonal, Map
 from hdsa_tape.tape.values import UnsupportedError, name_of, to_arrays
 
@@ -23,6 +25,10 @@ from hdsa_tape.tape.values import UnsupportedError, name_of, to_arrays
 def read(reader: Reader, block: Any) -> Sequence[Variable]:
     """A condition stands for its data. Whether that is recorded is checked by the solve."""
     return [x for variable in block.get_dependencies() for x in reader.value(variable)]
+
+
+def _sum(reader: Reader, layout: Layout, parts: Sequence[tuple[Map, Variable]]) -> Variable:
+    return reader.add(Combination(layout, parts))[0]
 
 
 @dataclass(frozen=True)
@@ -80,9 +86,7 @@ class Boundary:
             data = self._data(reader, condition, place)
             parts[place.field].append((self._placement(reader, k, data), data))
         return [
-            reader.shared(
-                tuple(own), lambda own=own, at=layout: reader.add(Combination(at, own))[0]
-            )
+            reader.shared(tuple(own), partial(_sum, reader, layout, own))
             if own
             else reader.zero(layout)
             for layout, own in zip(self.layouts, parts, strict=True)

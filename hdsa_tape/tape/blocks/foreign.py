@@ -152,7 +152,7 @@ def read(reader: Reader, block: Any) -> Sequence[Variable]:
     for variable in block.get_dependencies():
         if not is_numeric(variable.output) and sources_of(reader.value(variable)):
             raise UnsupportedError(
-                f"a {type(block).__name__} depends on a {type(variable.output).__name__} that varies"
+                f"a {type(block).__name__} reads a varying {type(variable.output).__name__}"
             )
     for terminal in reader.history.terminals(block):
         if reader.dependency(terminal) is None:

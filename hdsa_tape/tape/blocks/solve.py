@@ -75,7 +75,7 @@ def _settings(block: Any, linear: bool) -> Settings:
         if keyword.endswith("_callback") and value is not None:
             raise TapeError(
                 f"the solver for {name_of(block.func)} has a {keyword}, whose effects the tape "
-                "does not see. Write what it computes into the form, or into steps before the solve."
+                "does not see. Write what it computes into the form, or into earlier steps."
             )
     kind = fd.LinearVariationalSolver if linear else fd.NonlinearVariationalSolver
     own = _PROJECTION if isinstance(block, ProjectBlock) else given.get("solver_parameters")
@@ -195,7 +195,7 @@ def _unrecorded_guess(reader: Reader, block: Any, on: Constraints) -> list[Varia
 def _with_boundary(
     reader: Reader, boundary: Boundary, guess: Sequence[Variable], lift: Sequence[Variable]
 ) -> list[Variable]:
-    started = []
+    started: list[Variable] = []
     for layout, fixed, x, g in zip(boundary.layouts, boundary.fixed, guess, lift, strict=True):
         parts = [(Diagonal(layout, 1 - fixed), x), (Diagonal(layout, 1.0), g)]
         started += reader.add(Combination(layout, parts))

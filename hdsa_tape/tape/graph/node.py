@@ -119,7 +119,7 @@ class Node(ABC):
         return self.curvature
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
-        """Yield the linearised equation, as blocks C with Σ C d(variable) = 0 in each output's rows.
+        """Yield the linearised equation: blocks C with Σ C dx = 0 in each output's rows.
 
         Only variables that depend on z are included. Raises NoEntriesError if there is no matrix.
         """

@@ -1,8 +1,8 @@
 """The node y = I(e(x)), the interpolation of an expression into one unmixed space.
 
 The first derivatives are interpolation matrices. For the second, the degrees of freedom of the
-target must be point values. Then e″[a, b] = Σₖ (∂e′[a]/∂tₖ) tₖ(b) over the components tₖ of b and of
-its gradients, and μᵀI(e″) is the sum of the products I(∂e′[a]/∂tₖ)ᵀ diag(μ) I(tₖ(b)).
+target must be point values. Then e″[a, b] = Σₖ (∂e′[a]/∂tₖ) tₖ(b) over the components tₖ of b
+and of its gradients, and μᵀI(e″) is the sum of I(∂e′[a]/∂tₖ)ᵀ diag(μ) I(tₖ(b)).
 """
 
 from __future__ import annotations

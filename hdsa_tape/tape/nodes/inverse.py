@@ -100,4 +100,4 @@ def orthonormal(stack: Stack, vectors: Sequence[Any]) -> Array:
         return np.zeros((stack.local_size, 0))
     basis = np.column_stack([stack.join(vector) for vector in vectors])
     triangle = np.linalg.cholesky(stack.comm.allreduce(basis.T @ basis))
-    return np.linalg.solve(triangle, basis.T).T
+    return np.asarray(np.linalg.solve(triangle, basis.T).T, dtype=float)

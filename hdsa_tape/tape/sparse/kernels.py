@@ -26,7 +26,7 @@ class _Csr(ctypes.Structure):
 @cache
 def _library() -> Any:
     source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-    # The kernels are vectorised across directions; the compiler's attempts along rows only slow them.
+    # The kernels are vectorised across directions; vectorising along rows too only slows them.
     library = load(source, "c", cppargs=("-fno-tree-vectorize",), comm=MPI.COMM_SELF)
     integer, real = ctypes.c_int, ctypes.c_double
     library.multiply_add.argtypes = [_POINTER, integer, real, _POINTER, _POINTER, integer]
