@@ -107,8 +107,8 @@ def test_placing_leaves_the_tape_and_the_mesh_alone(space):
     assert mesh.tolerance == tolerance
 
 
-def test_three_ranks():
-    python(__file__, ranks=3)
+def test_two_ranks():
+    python(__file__, ranks=2)
 
 
 if __name__ == "__main__":
