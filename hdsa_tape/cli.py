@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import faulthandler
 import os
 import sys
 from collections.abc import Sequence
@@ -64,6 +65,9 @@ def main(words: Sequence[str] | None = None) -> int:
         words, sys.argv[1:] = sys.argv[1:], []
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         os.environ.setdefault("MPLBACKEND", "Agg")
+        # PETSc's handlers report a closed pipe as a crash, and undo nohup.
+        os.environ["PETSC_OPTIONS"] = f"{os.getenv('PETSC_OPTIONS', '')} -no_signal_handler"
+        faulthandler.enable()
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
 

@@ -1,4 +1,7 @@
+import os
 import shlex
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -7,7 +10,7 @@ from scipy.optimize import least_squares
 from hdsa_tape import load
 from hdsa_tape.cli import COMMANDS
 from support.folders import DECAY, PLATE, document, numbers, refusal
-from support.processes import cli, main, python
+from support.processes import cli, environment, main, python
 
 
 def test_help_imports_nothing_slow():
@@ -124,6 +127,15 @@ def test_report_is_written_again_without_firedrake(copied_run):
     assert "lag" in (copied_run / "report.html").read_text()
     assert "firedrake" not in done.stderr and "mpi4py" not in done.stderr
     assert "holds no result.json" in refusal("report", copied_run.parent)
+
+
+def test_a_closed_pipe_is_no_crash():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "hdsa_tape", "list"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, env=environment())
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 def test_of_several_ranks_one_speaks(tmp_path):
