@@ -48,7 +48,7 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
     ]
     body = element(
         "main",
-        _finding(result, title),
+        _finding(result, title, extras.get("verify")),
         text("noscript", "The figures and the threshold need JavaScript."),
         # The control stays in view for as long as anything that it moves does.
         element("div", *map(_section, moving), sensitivities.control(result, stops)),
@@ -67,8 +67,12 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
     )
 
 
-def _finding(result: Result, title: str) -> Html:
+def _finding(result: Result, title: str, verified: dict[str, Any] | None) -> Html:
     diagnostics = result.diagnostics
+    outcome = []
+    if verified:
+        outcome = [paragraph(verified["findings"][0])]
+        outcome += [paragraph(sentence, warning=True) for sentence in verified["warnings"]]
     scope = (
         "The indices are derivatives of the discretised model at this estimate. They are in each "
         "parameter's own units, so they compare parameters fairly if a change of 1 is about as "
@@ -83,6 +87,7 @@ def _finding(result: Result, title: str) -> Html:
         text("h2", "How far to trust this"),
         paragraph(wording.verdict(result)),
         *(paragraph(sentence, warning=True) for sentence in diagnostics["warnings"]),
+        *outcome,
         paragraph(scope),
         element("details", *checks),
     )

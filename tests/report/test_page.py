@@ -199,3 +199,13 @@ def test_a_run_writes_its_report_and_the_command_writes_it_again(show, tmp_path,
     assert figure(page, "Objective").locator("circle").count() == len(result.history)
     assert page.inner_text("pre") == result.provenance["command"]
     assert result.provenance["versions"]["firedrake"] in page.inner_text("main")
+
+
+def test_later_commands_add_their_sections_and_a_verification_reaches_the_finding(show, tmp_path):
+    main("run", DECAY, "--set", "names=awkward", "--out", tmp_path)
+    main("verify", tmp_path)
+    main("budget", tmp_path, "--deviation", "0.01")
+    page = show(tmp_path)
+    assert "Inverting again confirms 2 of the 2" in page.inner_text("header")
+    assert "The uncertainty budget" in page.locator("h2").all_inner_texts()
+    assert page.locator("script:not([type])").count() == 1
