@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
@@ -14,20 +15,31 @@ from hdsa_tape.decisions.inverse import LowRankInverse
 from hdsa_tape.decisions.preconditioner import Preconditioner
 from hdsa_tape.decisions.updated import Update, UpdatedLinearization, UpdatedModel
 from hdsa_tape.errors import AnalysisError, SolveError
-from hdsa_tape.inversion.records import State
+from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.steihaug import TruncatedCG
+from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.inversion.trust_region import minimize
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
 
 TOLERANCE = 1e-8
-_ITERATIONS = 60  # of one correction
-_SHORTEST = 1 / 64  # of the way, for one stage
-_ON_THE_WAY = 1e-3  # the tolerance of a stage that is not the last
+_LOOSE = 1e-2  # the tolerance of a stage that is not the last
+_SHORTEST = 1 / 256  # of the way, for one stage
+_MOST_RUNS = 500  # of the model, after which no further stage starts
+_REACH = 5  # times the linear change: a minimiser further away is not the same one
+_BLOWN_UP = 1e3  # times J, or the energy of the predicted change
+# Limits on Newton iterations: with the eigenpairs as the preconditioner, and then without.
+_PRECONDITIONED, _NEARBY, _FAR = 25, 40, 200
+
+Watch = Callable[[State], None] | None
 
 
 class Lost(AnalysisError):
-    """No minimiser was found where the prediction pointed."""
+    """No minimiser was found where the prediction pointed, for a `cause`."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"No minimiser was found: {cause}.")
+        self.cause = cause
 
 
 @dataclass(frozen=True)
@@ -85,16 +97,18 @@ class Continuation:
         second = f", and the second-order update of {count} eigenvalue{'s' * (count != 1)}"
         return f"the updated problem (J with the first-order update{second * bool(count)})"
 
-    def tangent(self, theta: Array) -> Array:
+    def tangent(self, theta: Array) -> Step:
         """Return D θ for the problem that is minimised, to about three digits."""
-        step, convex = self._tangent(self._start, theta, self._inverse, 1e-3)
-        if not convex:
+        step = self._tangent(self._start, theta, self._inverse, 1e-3)
+        if not step.interior:
             raise Lost("the Hessian is not positive definite at the estimate")
         return step
 
     def _tangent(
         self, point: UpdatedLinearization, theta: Array, inverse: Operator, forcing: float
-    ) -> tuple[Array, bool]:
+    ) -> Step:
+        """Solve H p = −B θ. Where H is not definite, take the preconditioner's answer."""
+
         def hessian(block: Array) -> Array:
             return point.whole(point.misfit_hessian(block), block)
 
@@ -102,72 +116,113 @@ class Continuation:
         solver = TruncatedCG(self._model.controls, load, hessian, inverse)
         solver.forcing = forcing
         if not solver.slope:
-            return np.zeros_like(load), True
+            return Step(np.zeros_like(load), 0.0, 0.0, True)
         step = solver.step(1e6 * solver.slope)
-        return (step.vector, True) if step.interior else (-inverse(load[:, None])[:, 0], False)
+        if step.interior:
+            return step
+        return Step(-inverse(load[:, None])[:, 0], solver.slope, solver.slope**2 / 2, False)
 
-    def nearby(self, theta: Array, step: Array, reach: float) -> Array:
-        """Return the change of the minimiser, from z* + step and no further than `reach` away."""
-        z = self._start.z
+    def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
+        """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
+        z, objective = self._start.z, self._start.objective
+        guess, reach = z + h * tangent.vector, _REACH * h * self._live.norm(tangent.vector)
 
         def watch(state: State) -> None:
             if self._live.norm(state.z - z) > reach:
                 raise Lost("the inversion leaves the neighbourhood of the estimate")
 
-        return self._correct(self._fresh_inverse(), z + step, theta, TOLERANCE, watch).z - z
+        allowed = _BLOWN_UP * max(h**2 * tangent.decrease, abs(objective))
+        if not self._promising(guess, h * direction, objective, allowed):
+            raise Lost("the model fails or blows up at the predicted estimate")
+        inverse = self._fresh_inverse()
+        return self._converge(inverse, guess, h * direction, TOLERANCE, watch, _NEARBY).z - z
+
+    def follow(self, theta: Array, tolerance: float, watch: Watch = None) -> Arrival:
+        """Go to θ by predictions and Newton corrections, in as few stages as the model allows."""
+        model, inverse, point = self._model, self._fresh_inverse(), self._start
+        actions, runs = model.actions, model.runs
+        done, length = 0.0, 1.0
+        while done < 1:
+            if model.runs - runs > _MOST_RUNS:
+                raise Lost(f"{_MOST_RUNS} runs of the model led only {done:.0%} of the way to θ")
+            tangent = self._tangent(point, theta, inverse, 0.1)
+            while True:
+                end = min(done + length, 1.0)
+                length = end - done
+                guess = point.z + length * tangent.vector
+                # A correction that outweighs both the prediction and J leads far astray.
+                allowed = max(length**2 * tangent.decrease, abs(point.objective))
+                if self._promising(guess, end * theta, point.objective, allowed or math.inf):
+                    break
+                length /= 2
+                if length < _SHORTEST:
+                    raise Lost(f"the model fails or blows up beyond {done:.0%} of the way to θ")
+            if end < 1:
+                point = self._correct(inverse, guess, end * theta, _LOOSE, watch, _PRECONDITIONED)[
+                    1
+                ]
+            else:
+                point = self._converge(inverse, guess, theta, tolerance, watch, _FAR)
+            done, length = end, 2 * length
+        return Arrival(point.plain, model.actions - actions, model.runs - runs)
 
     def _fresh_inverse(self) -> Preconditioner:
         """Forget earlier products, so that no re-inversion depends on those before it."""
         self._model.products.clear()
         return Preconditioner(self._model.controls, self._inverse)
 
-    def follow(
-        self, theta: Array, tolerance: float, watch: Callable[[State], None] | None = None
-    ) -> Arrival:
-        """Go to θ in one stage of prediction and Newton corrections, or in more if that fails."""
-        model, inverse, point = self._model, self._fresh_inverse(), self._start
-        actions, runs = model.actions, model.runs
-        done, length, tangent = 0.0, 1.0, None
-        while done < 1:
-            if tangent is None:
-                tangent = self._tangent(point, theta, inverse, 0.1)[0]
-            end = min(done + length, 1.0)
-            guess = point.z + (end - done) * tangent
-            wanted = tolerance if end == 1 else max(tolerance, _ON_THE_WAY)
-            try:
-                point = self._correct(inverse, guess, end * theta, wanted, watch)
-                done, length, tangent = end, 2 * length, None
-            except Lost as error:
-                length = (end - done) / 2
-                if length < _SHORTEST:
-                    raise Lost(
-                        f"Continuation got {done:.0%} of the way to these parameters: beyond that, "
-                        f"{error}."
-                    ) from error
-        return Arrival(point.plain, model.actions - actions, model.runs - runs)
+    def _promising(self, guess: Array, theta: Array, objective: float, allowed: float) -> bool:
+        """Say whether J rises by under `allowed` at a guess, or Newton's step gains under that."""
+        try:
+            point = self._model.linearize(guess, theta)
+            if point.objective < objective + allowed:
+                return True
+            g = point.gradient[:, None]
+        except SolveError:
+            return False
+        with np.errstate(all="ignore"):
+            return bool(self._model.controls.inner(g, self._inverse(g)).item() / 2 < allowed)
 
-    def _correct(
+    def _converge(
         self,
         inverse: Preconditioner,
         guess: Array,
         theta: Array,
         tolerance: float,
-        watch: Callable[[State], None] | None,
+        watch: Watch,
+        limit: int,
     ) -> UpdatedLinearization:
+        inversion, point = self._correct(inverse, guess, theta, tolerance, watch, _PRECONDITIONED)
+        if not inversion.converged:
+            # The eigenpairs no longer fit, and the norm of H_R makes the safer trust region.
+            inversion, point = self._correct(None, point.z, theta, tolerance, watch, limit)
+        if not inversion.converged:
+            raise Lost(f"the inversion does not converge (‖g‖₂ = {inversion.gradient_norm:.1e})")
+        return point
+
+    def _correct(
+        self,
+        inverse: Preconditioner | None,
+        guess: Array,
+        theta: Array,
+        tolerance: float,
+        watch: Watch,
+        limit: int,
+    ) -> tuple[Inversion, UpdatedLinearization]:
         def learn(state: State) -> None:
             if watch is not None:
                 watch(state)
-            # After a rejected step the same conjugate gradients go on, with the same operator.
-            if state.history[-1]["accepted"]:
+            if inverse is None:
+                self._model.products.clear()
+            elif state.history[-1]["accepted"]:
+                # After a rejected step the same conjugate gradients go on, with the same operator.
                 inverse.learn(self._model.products)
 
         try:
             inversion, point = minimize(
-                cast(Model, self._model), guess, theta, max_iterations=_ITERATIONS,
-                tolerance=tolerance, preconditioner=inverse, callback=learn,
+                cast(Model, self._model), guess, theta, max_iterations=limit, tolerance=tolerance,
+                preconditioner=inverse, callback=learn,
             )  # fmt: skip
         except SolveError as error:
-            raise Lost(f"the model cannot be solved ({error})") from error
-        if not inversion.converged:
-            raise Lost("the inversion does not converge")
-        return cast(UpdatedLinearization, point)
+            raise Lost(f"the model cannot be solved there ({error})") from error
+        return inversion, cast(UpdatedLinearization, point)

@@ -79,14 +79,16 @@ def exhaust(pencil: Pencil, limit: int) -> None:
     while not basis.complete:
         block, quiet = random_block(basis, _WIDTH, basis.size), 0
         # Random vectors miss what is left; the powers of N⁻¹H_M that follow them find it.
-        for _ in range(3):
+        for power in range(3):
             block, duals = basis.orthonormalize(block)
             if not block.shape[1]:
+                if not power:
+                    raise AnalysisError("The Hessian is too ill conditioned for its whole inverse.")
                 break
             if basis.size >= limit:
                 raise AnalysisError(
                     "The whole Hessian takes more actions than max_actions allows, as its spectrum "
-                    "falls slowly. Use the informed subspace, with a lower lambda_min for more."
+                    "falls slowly. Analyse with a larger max_actions, or pass projected=True."
                 )
             products = basis.append(block, duals)
             block = basis.metric.solve(products)

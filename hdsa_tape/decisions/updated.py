@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -74,6 +75,7 @@ class UpdatedModel:
 
     def __init__(self, plain: Model, updates: Sequence[Update]) -> None:
         self.plain, self.updates, self.runs, self.actions = plain, updates, 0, 0
+        self._latest: Callable[[], Array | None] = lambda: None
         self.products: list[tuple[Array, Array]] = []
 
     def __getattr__(self, name: str) -> Any:
@@ -81,4 +83,8 @@ class UpdatedModel:
 
     def linearize(self, z: Array, theta: Array | None = None) -> UpdatedLinearization:
         self.runs += 1
-        return UpdatedLinearization(self.plain.linearize(z, theta), self)
+        point = self.plain.linearize(z, theta)
+        # An engine keeps its latest point, and asking for that again is no run.
+        self.runs -= self._latest() is point.z
+        self._latest = weakref.ref(point.z)
+        return UpdatedLinearization(point, self)

@@ -25,7 +25,6 @@ ACCURACY = 0.1
 
 _SHRINK, _MOST_STEPS = 4, 7
 _FIRST_CHANGE = 0.05  # of the estimate's scale, for a parameter with no standard deviation
-_REACH = 5  # times the linear change: a minimiser further away is not the same one
 _NOISE = 1e-6  # a relative error that the solvers' tolerances may cause
 
 
@@ -115,10 +114,10 @@ def _steps(
         entry: dict[str, Any] = {"step": float(h), "predicted": float(size), "failure": None}
         try:
             tangent = continuation.tangent(unit) if tangent is None else tangent
-            change = continuation.nearby(h * unit, h * tangent, _REACH * h * live.norm(tangent))
+            change = continuation.nearby(unit, tangent, h)
         except Lost as error:
             steps.append(entry | dict.fromkeys(("actual", "error", "outside")))
-            steps[-1]["failure"] = str(error)
+            steps[-1]["failure"] = error.cause
             if tangent is None:
                 break
             continue
@@ -192,7 +191,7 @@ def _words(
         last = row["steps"][-1]
         if last["failure"]:
             warnings.append(
-                f"There is no nearby minimiser for {row['label']}, even at a step of "
+                f"No nearby minimiser was found for {row['label']}, even at a step of "
                 f"{last['step']:.2g}: {last['failure']}."
             )
         elif not row["valid_up_to"]:
