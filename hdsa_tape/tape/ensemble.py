@@ -12,44 +12,61 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.errors import HDSAError, InputError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.model import Regularization
 from hdsa_tape.tape.engine import Engine, TapeLinearization
 from hdsa_tape.tape.storage import differs
+
+
+def _share(groups: Any, apply: Callable[[Array], Any], block: Array) -> Any:
+    """Apply a map of blocks to this group's columns, and gather the array or arrays it returns."""
+    own = np.array_split(block, groups.size, axis=1)[groups.rank]
+    try:
+        result = apply(own) if own.shape[1] else None
+    except HDSAError as error:
+        result = error
+    results = [result for result in groups.allgather(result) if result is not None]
+    for result in results:
+        if isinstance(result, HDSAError):
+            raise result
+    if not results:
+        return apply(block)
+    if isinstance(results[0], tuple):
+        return tuple(np.hstack(parts) for parts in zip(*results, strict=True))
+    return np.hstack(results)
+
+
+class SharedRegularization:
+    def __init__(self, penalty: Regularization, groups: Any) -> None:
+        self.apply, self._penalty, self._groups = penalty.apply, penalty, groups
+
+    def factorize(self, shift: Array | None = None) -> Operator:
+        return partial(_share, self._groups, self._penalty.factorize(shift))
 
 
 class SharedLinearization:
     def __init__(self, point: TapeLinearization, groups: Any) -> None:
         self._point, self._groups = point, groups
+        penalty = point.regularization
+        self.regularization = SharedRegularization(penalty, groups) if penalty else None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._point, name)
 
-    def _share(
-        self, apply: Callable[[Array], tuple[Array, ...]], block: Array
-    ) -> tuple[Array, ...]:
-        groups = self._groups
-        own = np.array_split(block, groups.size, axis=1)[groups.rank]
-        try:
-            result: Any = apply(own)
-        except HDSAError as error:
-            result = error
-        results = groups.allgather(result)
-        for result in results:
-            if isinstance(result, HDSAError):
-                raise result
-        self._point.actions += block.shape[1] - own.shape[1]
-        return tuple(np.hstack(parts) for parts in zip(*results, strict=True))
+    def _counted(self, apply: Callable[..., Any], block: Array, gauss_newton: bool) -> Any:
+        before = self._point.actions
+        result = _share(self._groups, partial(apply, gauss_newton=gauss_newton), block)
+        self._point.actions = before + block.shape[1]
+        return result
 
-    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, ...]:
-        return self._share(partial(self._point.action, gauss_newton=gauss_newton), block)
+    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        return self._counted(self._point.action, block, gauss_newton)
 
     def misfit_hessian(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        apply = partial(self._point.misfit_hessian, gauss_newton=gauss_newton)
-        return self._share(lambda own: (apply(own),), block)[0]
+        return self._counted(self._point.misfit_hessian, block, gauss_newton)
 
     def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        apply = partial(self._point.mixed, gauss_newton=gauss_newton)
-        return self._share(lambda own: (apply(own),), block)[0]
+        return self._counted(self._point.mixed, block, gauss_newton)
 
 
 class SharedEngine:

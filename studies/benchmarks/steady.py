@@ -21,7 +21,7 @@ import measure
 import numpy as np
 from measure import seconds
 
-SETTING = {"cells": 64, "sigma": 1e-4, "gamma": 0.1, "delta": 0.5, "pairs": 50}
+SETTING = {"cells": 64, "sigma": 1e-3, "gamma": 0.1, "delta": 0.5, "pairs": 50}
 SENSORS = 0.1 + 0.8 * np.random.default_rng(0).random((50, 2))
 
 
@@ -70,7 +70,8 @@ def taped() -> None:
 
     # With so large an α the first-order update vanishes, and the pencil is the peer's.
     options = {"alpha": 1e30, "progress": False}
-    exact = analyze(problem, 0.05, **options).eigenvalues
+    lower = (analyze(problem, 0.5**k, tolerance=1e-11, **options) for k in count())
+    exact = next(result for result in lower if result.rank > pairs).eigenvalues
     threshold, results = float(np.sqrt(exact[pairs - 1] * exact[pairs])), []
 
     def eigenpairs() -> float:

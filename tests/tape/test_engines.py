@@ -6,6 +6,7 @@ import pytest
 from firedrake import Function, assemble, dx
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape
 
+from hdsa_problems import tracer
 from hdsa_tape import HDSAError, InverseProblem, build, check
 from support.fresh_runs import Inputs, assert_matches_fresh_runs, problem_of
 from support.taped_models import MODELS, misfit, poisson, spaces
@@ -28,6 +29,23 @@ def test_the_engines_agree_on_the_tracer():
         close(found, expected, 1e-9)
     for field in ("gradient", "parameter_gradient"):
         close(*(getattr(point.forecast("remaining_mass"), field) for point in points), 1e-9)
+
+
+@pytest.mark.parametrize("engine", ["frozen", "replay"])
+def test_both_engines_match_fresh_runs_of_the_tracer(engine):
+    V = tracer.function_space(4)
+    R = fd.FunctionSpace(V.mesh(), "R", 0)
+    P = fd.FunctionSpace(fd.VertexOnlyMesh(V.mesh(), tracer.CONCENTRATION_SENSORS), "DG", 0)
+
+    def model(new):
+        kappa = new.control(V)
+        sizes = ((V, 1.5), (V, 1.0), (V, 2.0), (R, 0.3))
+        inputs = tracer.Inputs(*(new.parameter(space, value) for space, value in sizes))
+        p = tracer.solve_pressure(kappa, inputs)
+        states = tracer.transport(kappa, p, inputs, steps=3)
+        return sum(misfit(assemble(fd.interpolate(c, P))) for c in states), tracer.penalty(kappa)
+
+    assert_matches_fresh_runs(model, engine=engine)
 
 
 def test_replay_matches_fresh_runs_with_a_scale():
