@@ -16,6 +16,7 @@ def describe(
     sentences = [
         *_subspace(diagnostics, rank, lambda_min, evidence),
         *_convergence(diagnostics, rank),
+        *_curvature(diagnostics, evidence["regularized"]),
         *_accuracy(diagnostics, evidence),
         *_update(diagnostics, evidence["alpha"]),
         *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
@@ -78,13 +79,20 @@ def _convergence(d: dict[str, Any], rank: int) -> _Sentences:
             "those of the updated problem that it does solve, and may change with more iterations.",
             True,
         )
+
+
+def _curvature(d: dict[str, Any], regularized: bool) -> _Sentences:
     smallest = f"the smallest eigenvalue found is {d['smallest_eigenvalue']:.4g}"
+    fails = "The Hessian is not positive definite, so the estimate is no minimiser"
     if d["positive_definite"]:
-        yield f"The Hessian is positive definite on all directions explored: {smallest}.", False
+        above = ", above −1" * regularized
+        yield f"The Hessian is positive definite as far as explored: {smallest}{above}.", False
+    elif d["smallest_eigenvalue"] > -1:
+        yield f"{fails}. The first-order update mends that: with it {smallest}, above −1.", True
     else:
         yield (
-            f"The Hessian is not positive definite, so the estimate is no minimiser: {smallest}. "
-            "The second-order update mends that and leaves the indices as they are.",
+            f"{fails}: {smallest}, below −1. The second-order update mends that and leaves the "
+            "indices as they are.",
             True,
         )
 
@@ -97,8 +105,10 @@ def _accuracy(d: dict[str, Any], e: dict[str, Any]) -> _Sentences:
             True,
         )
         return
-    if d["residuals"]:
+    if any(d["residuals"]):
         yield f"The eigenpairs' relative residuals are at most {max(d['residuals']):.0e}.", False
+    elif d["residuals"]:
+        yield "The eigenpairs are exact but for rounding.", False
     if d["largest_index"] > 0:
         error = d["index_error"] / d["largest_index"]
         if error <= 1e-3:
@@ -114,7 +124,9 @@ def _accuracy(d: dict[str, Any], e: dict[str, Any]) -> _Sentences:
 
 def _update(d: dict[str, Any], alpha: float) -> _Sentences:
     changes = d["alpha_changes"]
-    if changes and d["largest_index"] > 0:
+    if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-12:
+        yield f"Neither the first-order update nor its α = {alpha:.4g} moves any index.", False
+    elif changes and d["largest_index"] > 0:
         moved = max(changes["half"], changes["twice"])
         yield (
             f"Halving or doubling α = {alpha:.4g} moves an index by at most {_share(moved)} the "
@@ -145,6 +157,7 @@ def _ranking(ranking: dict[str, Any] | None, lambda_min: float, largest: float) 
             continue
         where = f"At {label} λ_min (rank {other['rank']})"
         moved = f"an index moves by at most {_share(other['change'])} the largest"
+        moved = moved if other["change"] else "no index moves"
         if other["holds"]:
             yield f"{where} the ranking holds; {moved}.", False
         elif other["rank"] == 0:
