@@ -126,6 +126,7 @@ def _sample(
     given = {key: value for key, value in result.settings.items() if key != "norm"}
     tolerance = max(given["tolerance"], _EIGENPAIRS)
     given |= {"lambda_min": result.lambda_min, "lambda_floor": None, "tolerance": tolerance}
+    given["alpha"] = result.alpha  # that of the updated problem, which the sample minimises
     before = continuation.actions
     try:
         point = continuation.follow(theta, TOLERANCE).point

@@ -127,10 +127,14 @@ def _influence(record: Record) -> Iterator[Table]:
         for i, effect in enumerate(data["on_estimate"]):
             others = [values[i] for values in data["on_quantities"].values()]
             rows.append([name, place(places[i]) or f"number {i}", effect, *others])
-    header = ["Data", "Sensor", "On the estimate", *(f"On {name}" for name in record["quantities"])]
     for column, name in enumerate([None, *record["quantities"]], start=2):
         leading = sorted(rows, key=itemgetter(column), reverse=True)[:SHOWN]
-        yield Table(f"The sensors that matter most to {target(name)}", header, leading, column)
+        yield Table(
+            f"The sensors that matter most to {target(name)}",
+            ["Data", "Sensor", "Effect"],
+            [[*row[:2], row[column]] for row in leading],
+            bars=2,
+        )
 
 
 def _global_indices(record: Record) -> Iterator[Table]:
@@ -148,13 +152,11 @@ def _global_indices(record: Record) -> Iterator[Table]:
         "Set indices",
         [*header, "Largest in"],
         [[*spread(row), percent(row["first"])] for row in record["sets"][:SHOWN]],
-        bars=2,
     )
     yield Table(
         "Leading indices",
         [*header, f"Among the top {record['leaders']} in"],
         [[*spread(row), percent(row["leading"])] for row in record["entries"][:SHOWN]],
-        bars=2,
     )
     rows = [[failure["sample"], failure["cause"]] for failure in record["failures"][:SHOWN]]
     yield Table("Samples that failed", ["Sample", "Cause"], rows)

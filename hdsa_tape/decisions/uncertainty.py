@@ -154,7 +154,7 @@ def budget(
     if gain is not None:
         findings.append(f"The data gave {gain:.3g} nats of information about the estimate.")
     findings += _methods(derivative, posterior, bool(forecasts), noise.error)
-    findings.append("The spread from θ is that of the linear prediction, whose range verify finds.")
+    findings.append("The spread from θ is linear in θ: verify shows how far that holds.")
     findings.append(
         f"The noise is scaled by the residual variance, {scale:.4g}."
         if residual_variance

@@ -178,7 +178,7 @@ def _words(
         if result.live.pencil.regularized:
             unseen = ", which the indices leave out" * result.settings["projected"]
             findings.append(
-                f"Up to {outside} of the change lies outside the informed subspace{unseen}."
+                f"Up to {outside} of a small change lies outside the informed subspace{unseen}."
             )
     if not result.settings["projected"]:
         findings.append("The indices are unprojected, so the whole change is compared.")

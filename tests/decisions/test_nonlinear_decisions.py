@@ -40,11 +40,9 @@ def test_the_prediction_is_second_order_and_the_forecast_is_that_of_inverting_ag
         point = invert_again(result, theta, z)[1]
         errors[h] = result.live.norm(predict(result, theta).estimate.dat.data_ro - point.z)
         values[h] = point.forecast(name).value
-    print("order", np.log2(errors[0.004] / errors[0.002]))
     assert np.log2(errors[0.004] / errors[0.002]) == pytest.approx(2, abs=0.05)
     total = forecast(result).total[name]
     slope = sum(total[key] @ direction[key] for key in direction)
-    print("slope", slope / ((values[0.002] - values[-0.002]) / 0.004) - 1)
     assert slope == pytest.approx((values[0.002] - values[-0.002]) / 0.004, rel=1e-4)
 
 

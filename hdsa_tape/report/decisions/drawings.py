@@ -77,10 +77,10 @@ def _global_indices(record: Record) -> Iterator[Html]:
     yield chart(
         "The leading indices over the samples",
         [
+            Series(x, local, name="local", style="hollow"),
             Series(
                 x, mean, name="mean, with 90% of the samples", style="points", low=low, high=high
             ),
-            Series(x, local, name="local", style="hollow"),
         ],
         xlabel="place in the table of leading indices",
         ylabel="index",
