@@ -22,7 +22,7 @@ def source(tmp_path):
 
 
 def install(target, requirement):
-    python("-m", "pip", "install", *OFFLINE, "--target", target, requirement)
+    python("-m", "pip", "install", *OFFLINE, "--no-compile", "--target", target, requirement)
 
 
 @pytest.mark.parametrize("kind", ["wheel", "git"])

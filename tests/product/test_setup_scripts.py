@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -21,7 +22,11 @@ def script(monkeypatch):
 def test_a_new_checkout_runs_its_own_code_and_shares_the_kernels(tmp_path):
     clone = copy_checkout(tmp_path / "a clone")
     env = {"HDSA_TAPE_CACHE": tmp_path / "cache", "PIP_NO_INDEX": 1, "PYTHONPATH": ""}
-    make = ["make", "-s", "env", f"PYTHON={sys.executable}"]
+    # Under a thin .venv, the layer beneath stands for a user's environment that lacks nothing.
+    prefix = Path(sys.prefix)
+    if (prefix / "layers.json").exists():
+        prefix = (prefix / ".cache").resolve().parent
+    make = ["make", "-s", "env", f"PYTHON={prefix / 'bin/python3'}"]
     assert "Using Firedrake" in run(make, cwd=clone, env=env).stdout
     assert run(make, cwd=clone, env=env).stdout == ""
 
