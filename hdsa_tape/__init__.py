@@ -46,10 +46,10 @@ if TYPE_CHECKING:
     from hdsa_tape.inversion.driver import invert as invert
     from hdsa_tape.inversion.records import Inversion as Inversion
     from hdsa_tape.io import load as load
+    from hdsa_tape.linearization import linearize as linearize
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors
     from hdsa_tape.observations.table import Observations as Observations
-    from hdsa_tape.linearization import linearize as linearize
     from hdsa_tape.problem import InverseProblem as InverseProblem
     from hdsa_tape.problem import Parameter as Parameter
     from hdsa_tape.registry import build as build
