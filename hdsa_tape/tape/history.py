@@ -9,7 +9,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.adjoint_utils import blocks as stock
-from firedrake.matrix import MatrixBase
 from ufl.algorithms.analysis import extract_type
 
 from hdsa_tape.errors import TapeError
@@ -30,9 +29,7 @@ def expressions(block: Any) -> list[Any]:
         return [block.form]
     if not isinstance(block, stock.GenericSolveBlock):
         return []
-    jacobian = getattr(block, "problem_J", None)
-    found = (block.lhs, block.rhs, jacobian.a if isinstance(jacobian, MatrixBase) else None)
-    return [form for form in found if isinstance(form, ufl.BaseForm)]
+    return [form for form in (block.lhs, block.rhs) if isinstance(form, ufl.BaseForm)]
 
 
 def boundary_terminals(condition: Any) -> list[Any]:

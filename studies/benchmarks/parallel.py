@@ -15,20 +15,24 @@ import numpy as np
 
 CASES = {
     "tracer": ("tracer", {}),
-    "plume, 3D, Krylov": ("plume", {"dimension": 3, "cells": 31}),
+    "plume, 3D, Krylov": ("plume", {"dimension": 3, "cells": 24}),
 }
 
 
-def study(name: str, options: dict[str, Any], groups: int) -> None:
+def study(name: str, options: dict[str, Any], groups: int, iterations: int | None) -> None:
     from firedrake import COMM_WORLD, Ensemble
 
-    from hdsa_tape import analyze, build, invert
+    from hdsa_tape import InverseProblem, analyze, build, invert
 
     start = time.perf_counter()
     ensemble = Ensemble(COMM_WORLD, COMM_WORLD.size // groups)
     problem = build(name, comm=ensemble.comm, **options)
+    if name == "plume" and options["cells"] < 40:
+        # At this size the factors would fit, and take the place of the Krylov solver.
+        parts = problem.functional, problem.regularization, problem.parameters
+        problem = InverseProblem(*parts, memory_budget="400MB")
     taping = time.perf_counter() - start
-    invert(problem, progress=False)
+    invert(problem, max_iterations=iterations, progress=False)
     COMM_WORLD.barrier()
     result = analyze(problem, ensemble=ensemble if groups > 1 else None, progress=False)
     peak = COMM_WORLD.allreduce(measure.peak_megabytes())
@@ -44,14 +48,22 @@ def study(name: str, options: dict[str, Any], groups: int) -> None:
         )
 
 
-def _run(name: str, options: dict[str, Any], ranks: int = 1, groups: int = 1) -> Any:
-    return measure.child(__file__, "study", *map(json.dumps, (name, options, groups)), ranks=ranks)
+def _run(
+    name: str,
+    options: dict[str, Any],
+    ranks: int = 1,
+    groups: int = 1,
+    iterations: int | None = None,
+) -> Any:
+    return measure.child(
+        __file__, "study", *map(json.dumps, (name, options, groups, iterations)), ranks=ranks
+    )
 
 
 def speed_up() -> None:
     rows = []
     for label, (name, options) in CASES.items():
-        _run(name, {**options, "cells": 24 if name == "tracer" else 4})  # compiles the kernels
+        _run(name, {**options, "cells": 8}, iterations=1)  # compiles the kernels
         serial = _run(name, options)
         for how, run in {
             "one rank": serial,

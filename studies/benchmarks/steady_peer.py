@@ -13,7 +13,7 @@ import numpy as np
 from measure import seconds
 
 ACCURACY = 1e-2
-"""hIPPYlib's oversampling is raised until all 50 eigenvalues are this accurate."""
+"""hIPPYlib is timed at its fastest setting that gives all 50 eigenvalues this accurately."""
 
 
 def main(task: dict[str, Any]) -> None:
@@ -26,7 +26,9 @@ def main(task: dict[str, Any]) -> None:
 
     equation = hp.PDEVariationalProblem([U, V, U], residual, wall, wall, is_fwd_linear=True)
     prior = hp.LaplacianPrior(V, task["gamma"], task["delta"])
-    misfit = hp.PointwiseStateObservation(U, np.array(task["sensors"]))
+    misfit = hp.DiscreteStateObservation(
+        hp.assemblePointwiseObservation(U, np.array(task["sensors"]))
+    )
     misfit.d.set_local(np.array(task["values"]))
     misfit.noise_variance = task["sigma"] ** 2
     model = hp.Model(equation, prior, misfit)
@@ -49,21 +51,24 @@ def main(task: dict[str, Any]) -> None:
     # A direct solve with H_R is faster here than hIPPYlib's default multigrid.
     solver = hp.PETScLUSolver(mesh.mpi_comm(), "petsc")
     solver.set_operator(dl.as_backend_type(prior.R))
-    pairs, found = task["pairs"], []
-    for oversampling in (0, 5, 10, 20, 30, 50, 75, 100, 150):
-        sketch = hp.MultiVector(direction, pairs + oversampling)
+    pairs, trials = task["pairs"], []
+
+    def eigenpairs(oversampling: int, passes: int) -> dict[str, float]:
+        sketch, found = hp.MultiVector(direction, pairs + oversampling), []
         hp.parRandom.normal(1.0, sketch)
         time = seconds(
-            lambda sketch=sketch: found.append(
-                hp.doublePassG(hessian, prior.R, solver, sketch, pairs)
-            )
+            lambda: found.append(hp.doublePassG(hessian, prior.R, solver, sketch, pairs, passes))
         )
-        error = float(np.abs(found[-1][0] / task["exact"] - 1).max())
-        if error <= ACCURACY:
-            break
-    measure.report(
-        new_point=new_point, single=single, eigenpairs=time, actions=2 * sketch.nvec(), error=error
-    )
+        error = float(np.abs(found[0][0] / task["exact"] - 1).max())
+        return {"eigenpairs": time, "actions": (passes + 1) * sketch.nvec(), "error": error}
+
+    for passes in (1, 2):
+        for oversampling in (0, 10, 20, 35, 50, 75, 100):
+            trials.append(eigenpairs(oversampling, passes))
+            if trials[-1]["error"] <= ACCURACY:
+                break
+    best = min(trials, key=lambda trial: (max(trial["error"], ACCURACY), trial["eigenpairs"]))
+    measure.report(new_point=new_point, single=single, **best)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 from firedrake import (
+    Cofunction,
     Constant,
     DirichletBC,
     Function,
@@ -393,6 +394,50 @@ def subdomains_with_their_own_degrees(new):
     V, _ = spaces()
     z, t = new.control(V, ripple=0.9), new.parameter(V)
     return assemble(exp(3 * z) * ds + exp(z) * exp(t) * z * ds(1))
+
+
+@model
+def constant_dirichlet_value_reassigned_each_step(new):
+    V, _ = spaces()
+    level = Constant(0.0)
+    solver, u, old = heat(new.control(V), new.parameter(V), level)
+    for step in range(3):
+        level.assign(0.1 * (step + 1))
+        solver.solve()
+        old.assign(u)
+    return misfit(u)
+
+
+@model
+def cofunction_as_parameter_and_a_subfunction_as_unknown(new):
+    V, _ = spaces()
+    w, load = Function(V * V), Cofunction(V.dual())
+    load.assign(new.parameter(V.dual()))
+    solve(diffusion(new.control(V)) == load, w.sub(1), DirichletBC(V, 0, 1))
+    return misfit(w.sub(1))
+
+
+@model
+def picard_iteration(new):
+    V, _ = spaces()
+    z, u, v = new.control(V), Function(V), TestFunction(V)
+    a = exp(z) * (1 + u**2) * inner(grad(TrialFunction(V)), grad(v)) * dx
+    F = fd.action(a, u) - new.parameter(V) * v * dx
+    solve(F == 0, u, DirichletBC(V, 0, 1), J=a, solver_parameters=TIGHT)
+    return misfit(u)
+
+
+@model
+def vector_in_the_real_space(new):
+    wind, z = new.parameter(fd.VectorFunctionSpace(square(), "R", 0)), new.control(spaces()[0])
+    return assemble((dot(wind, grad(z)) + wind[0] * z) ** 2 * dx)
+
+
+@model
+def functions_of_numbers(new):
+    a, b, t = new.control(value=1.3), new.control(value=0.45), new.parameter()
+    kinked = np.maximum(a * b, t * t) * abs(a - t)
+    return kinked + np.hypot(a, b * t) + 2 ** (a * t) + np.log1p(a * b) + b**a
 
 
 @model

@@ -105,9 +105,6 @@ def read(reader: Reader, block: Any) -> Sequence[Variable]:
     if block.expr is None:
         return read_copy(reader, block)
     (output,) = block.get_outputs()
-    if isinstance(block.expr, ufl.FormSum):
-        pairs = zip(block.expr.weights(), block.expr.components(), strict=True)
-        return weighted_sum(reader, [(weight, reader.operand(part)) for weight, part in pairs])
     built = _Expression(reader, reader.operand)
     expression = built.translate(block.expr)
     own = reader.dependency(output.output)

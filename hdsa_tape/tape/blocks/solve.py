@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from firedrake.adjoint_utils.blocks import ProjectBlock
 from firedrake.assemble import _FORM_CACHE_KEY
-from firedrake.matrix import MatrixBase
 from firedrake.solving_utils import set_defaults
 from petsctools import flatten_parameters
 
@@ -47,8 +46,8 @@ def _equation(block: Any) -> tuple[Any, Any, bool]:
         return fd.LinearVariationalProblem.compute_bc_lifting(lhs, u, rhs), lhs, True
     if not hasattr(block, "problem_J"):
         return lhs, block.forward_kwargs.get("J"), False
-    J = block.problem_J.a if isinstance(block.problem_J, MatrixBase) else block.problem_J
-    return lhs, J, isinstance(block._ad_solvers["forward_nlvs"], fd.LinearVariationalSolver)
+    linear = isinstance(block._ad_solvers["forward_nlvs"], fd.LinearVariationalSolver)
+    return lhs, block.problem_J, linear
 
 
 def _split(F: Any, u: Any) -> tuple[Any, list[tuple[Any, Any]]]:
@@ -58,8 +57,6 @@ def _split(F: Any, u: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     )
     integrals, assembled = ufl.Form([]), []
     for weight, term in terms:
-        if isinstance(term, ufl.Action) and isinstance(term.left(), MatrixBase):
-            term = fd.action(term.left().a, term.right())
         if isinstance(term, ufl.Form):
             integrals = integrals + (term if weight == 1 else weight * term)
         elif not isinstance(term, ufl.BaseForm) or u in term.coefficients():
