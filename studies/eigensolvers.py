@@ -54,7 +54,7 @@ def trials(problem: InverseProblem, exact: Result, seed: int) -> list[Trial]:
     return [
         *(trial(problem, exact, "budget", max_actions=n, **lanczos) for n in LANCZOS_BUDGETS),
         trial(problem, exact, "own rule", **lanczos),
-        # With a threshold that it never reaches, Algorithm 2 spends its whole budget.
+        # With this threshold Algorithm 2 spends its budget, or ends at a negative Ritz value.
         *(
             trial(problem, exact, "budget", max_actions=n, lambda_floor=1e-12, **randomized)
             for n in RANDOMIZED_BUDGETS
@@ -67,8 +67,8 @@ def draw(results: list[Trial]) -> Figure:
     """Both errors against the actions, a curve for each seed."""
     figure, axes = panels(1, 2, size=(4.6, 3.6))
     labels = {
-        "index_error": "largest error of an index / largest index",
-        "eigenvalue_error": "relative error of five leading eigenvalues",
+        "index_error": "error of the indices",
+        "eigenvalue_error": "error of five eigenvalues",
     }
     for ax, (key, label) in zip(axes, labels.items(), strict=True):
         for solver, colour in zip(NAMES, ("#0072b2", "#d55e00"), strict=True):

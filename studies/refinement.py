@@ -30,6 +30,17 @@ def measure(cells: int, steps: int, data: Observations) -> dict[str, Any]:
     }
 
 
+def by_parameter(runs: dict[int, dict[str, Any]]) -> list[list[str]]:
+    """Return each set index, and how far that parameter's indices are from the finest mesh's."""
+    finest = runs[max(runs)]["indices"]
+
+    def cell(run: dict[str, Any], name: str) -> str:
+        difference = np.abs(run["indices"][name] - finest[name]).max() / finest[name].max()
+        return f"{run['sets'][name]:.4g} ({difference:.1%})"
+
+    return [[f"{cells}²", *(cell(run, name) for name in COLOURS)] for cells, run in runs.items()]
+
+
 def draw(runs: dict[int, dict[str, Any]]) -> Figure:
     """The spectrum and the outflow's indices on each mesh; set indices and cost against it."""
     figure, ((spectrum, outflow), (sets, cost)) = panels(2, 2, size=(4.6, 3.3))
@@ -76,6 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
             for cells, run in runs.items()
         ]
         book.table("refinement", header, rows)
+        book.table("by_parameter", ["Cells", *COLOURS], by_parameter(runs))
         book.figure("refinement", draw(runs))
 
 
