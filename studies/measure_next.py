@@ -62,8 +62,10 @@ def check_by_sampling(
     for number, theta in enumerate(generator.standard_normal((count, len(root))) @ root, start=1):
         try:
             samples.append([squared_changes(result, F @ theta, nominal) for F in maps.values()])
+            now, after = np.sqrt(samples[-1])[:, 1, 0]
             print(
-                f"Sample {number} of {count}: {np.sqrt(samples[-1]).round(5).tolist()}", flush=True
+                f"Sample {number} of {count} moves z by {now:.3g}, and then by {after:.3g}.",
+                flush=True,
             )
         except HDSAError as error:
             print(f"Sample {number} of {count} is left out. {error}", flush=True)
@@ -131,7 +133,7 @@ def main(words: list[str] | None = None) -> None:
     options = parser(__doc__, "measure_next")
     add = options.add_argument
     add("--cells", type=int, default=64, help="cells along each side")
-    add("--samples", type=int, default=16, help="draws of θ, each inverted twice")
+    add("--samples", type=int, default=12, help="draws of θ, each inverted twice")
     add("--seed", type=int, default=0, help="of the draws")
     add("--deviation", type=float, default=0.1, help="of the boundary pressures; 1 is 10%%")
     add("--length", type=float, default=0.25, help="over which their errors are correlated")

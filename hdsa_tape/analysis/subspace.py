@@ -175,21 +175,21 @@ class Subspace:
         alpha = self.alpha if alpha is None else options.positive("alpha", alpha)
         return FirstOrderUpdate(self.model.controls, self.point.z, self.point.gradient, alpha)
 
-    def second_order_update(self, epsilon: float) -> SecondOrderUpdate:
-        """Find every λ ≤ −1 by Lanczos, and return the update that lifts them to −1 + ε."""
+    def second_order_update(self, epsilon: float, depth: float = 1.0) -> SecondOrderUpdate:
+        """Find every λ ≤ −depth by Lanczos, and return the update to max(λ, −1) + ε."""
         epsilon = options.positive("epsilon", epsilon)
         pencil, ritz = self.pencil, self.ritz
         if pencil.regularized and not pencil.basis.complete:
             pencil = build_pencil(self.model, self.point, pencil.update, self.gauss_newton)
             ritz, converged = block_lanczos(
-                pencil, [1.0], tolerance=1e-8, width=8, limit=self.limit, seed=0, side=-1
+                pencil, [depth], tolerance=1e-8, width=8, limit=self.limit, seed=0, side=-1
             )
             if not converged:
                 raise AnalysisError(
-                    f"The eigenvalues below −1 did not converge in {self.limit} actions. "
+                    f"The negative eigenvalues did not converge in {self.limit} actions. "
                     "Analyse with a larger max_actions."
                 )
-        count = count_above(-ritz.values, 1.0)
+        count = count_above(-ritz.values, depth)
         duals = pencil.apply_regularization(ritz.coefficients[:, ::-1][:, :count])
         values = ritz.values[::-1][:count]
         return SecondOrderUpdate(self.model.controls, self.point.z, duals, values, epsilon)

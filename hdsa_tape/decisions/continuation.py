@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -51,6 +51,15 @@ class Arrival:
     runs: int
 
 
+@dataclass(frozen=True)
+class _Guess:
+    """A predicted minimiser z at θ, and the length of that prediction in the energy norm."""
+
+    z: Array
+    theta: Array
+    length: float
+
+
 class Continuation:
     """Re-inverts from a result's estimate, preconditioned with the eigenpairs found there.
 
@@ -66,7 +75,7 @@ class Continuation:
     updated
         Whether the estimate is no minimiser of J, so that the updated problem takes J's place.
     lifted
-        The number of eigenvalues that the second-order update lifts, to 0.
+        The number of eigenvalues that the second-order update lifts.
     actions
         The Hessian actions of all re-inversions so far, failed ones and products with B included.
     """
@@ -78,8 +87,8 @@ class Continuation:
         if self.updated or stationary:
             updates.append(live.first_order_update())
         if self.updated:
-            # The usual small ε would leave directions so flat that any step is a large one.
-            second = live.second_order_update(1.0)
+            # A small ε, or a λ just above −1, would leave directions so flat that no step is small.
+            second = live.second_order_update(1.0, depth=0.5)
             updates.append(second)
             self.lifted = len(second.eigenvalues)
         self._model = UpdatedModel(model or live.model, updates)
@@ -125,17 +134,18 @@ class Continuation:
     def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
         """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
         z, objective = self._start.z, self._start.objective
-        guess, reach = z + h * tangent.vector, _REACH * h * self._live.norm(tangent.vector)
+        start = _Guess(z + h * tangent.vector, h * direction, h * tangent.length)
+        reach = _REACH * h * self._live.norm(tangent.vector)
 
         def watch(state: State) -> None:
             if self._live.norm(state.z - z) > reach:
                 raise Lost("the inversion leaves the neighbourhood of the estimate")
 
         allowed = _BLOWN_UP * max(h**2 * tangent.decrease, abs(objective))
-        if not self._promising(guess, h * direction, objective, allowed):
+        if not self._promising(start, objective, allowed):
             raise Lost("the model fails or blows up at the predicted estimate")
         inverse = self._fresh_inverse()
-        return self._converge(inverse, guess, h * direction, TOLERANCE, watch, _NEARBY).z - z
+        return self._converge(inverse, start, TOLERANCE, watch, _NEARBY).z - z
 
     def follow(self, theta: Array, tolerance: float, watch: Watch = None) -> Arrival:
         """Go to θ by predictions and Newton corrections, in as few stages as the model allows."""
@@ -149,20 +159,20 @@ class Continuation:
             while True:
                 end = min(done + length, 1.0)
                 length = end - done
-                guess = point.z + length * tangent.vector
+                guess = _Guess(
+                    point.z + length * tangent.vector, end * theta, length * tangent.length
+                )
                 # A correction that outweighs both the prediction and J leads far astray.
                 allowed = max(length**2 * tangent.decrease, abs(point.objective))
-                if self._promising(guess, end * theta, point.objective, allowed or math.inf):
+                if self._promising(guess, point.objective, allowed or math.inf):
                     break
                 length /= 2
                 if length < _SHORTEST:
                     raise Lost(f"the model fails or blows up beyond {done:.0%} of the way to θ")
             if end < 1:
-                point = self._correct(inverse, guess, end * theta, _LOOSE, watch, _PRECONDITIONED)[
-                    1
-                ]
+                point = self._correct(inverse, guess, _LOOSE, watch, _PRECONDITIONED)[1]
             else:
-                point = self._converge(inverse, guess, theta, tolerance, watch, _FAR)
+                point = self._converge(inverse, guess, tolerance, watch, _FAR)
             done, length = end, 2 * length
         return Arrival(point.plain, model.actions - actions, model.runs - runs)
 
@@ -171,10 +181,10 @@ class Continuation:
         self._model.products.clear()
         return Preconditioner(self._model.controls, self._inverse)
 
-    def _promising(self, guess: Array, theta: Array, objective: float, allowed: float) -> bool:
+    def _promising(self, guess: _Guess, objective: float, allowed: float) -> bool:
         """Say whether J rises by under `allowed` at a guess, or Newton's step gains under that."""
         try:
-            point = self._model.linearize(guess, theta)
+            point = self._model.linearize(guess.z, guess.theta)
             if point.objective < objective + allowed:
                 return True
             g = point.gradient[:, None]
@@ -186,16 +196,17 @@ class Continuation:
     def _converge(
         self,
         inverse: Preconditioner,
-        guess: Array,
-        theta: Array,
+        guess: _Guess,
         tolerance: float,
         watch: Watch,
         limit: int,
     ) -> UpdatedLinearization:
-        inversion, point = self._correct(inverse, guess, theta, tolerance, watch, _PRECONDITIONED)
+        inversion, point = self._correct(inverse, guess, tolerance, watch, _PRECONDITIONED)
         if not inversion.converged:
             # The eigenpairs no longer fit, and the norm of H_R makes the safer trust region.
-            inversion, point = self._correct(None, point.z, theta, tolerance, watch, limit)
+            inversion, point = self._correct(
+                None, replace(guess, z=point.z), tolerance, watch, limit
+            )
         if not inversion.converged:
             raise Lost(f"the inversion does not converge (‖g‖₂ = {inversion.gradient_norm:.1e})")
         return point
@@ -203,8 +214,7 @@ class Continuation:
     def _correct(
         self,
         inverse: Preconditioner | None,
-        guess: Array,
-        theta: Array,
+        guess: _Guess,
         tolerance: float,
         watch: Watch,
         limit: int,
@@ -219,9 +229,12 @@ class Continuation:
                 inverse.learn(self._model.products)
 
         try:
+            # A first step longer than the prediction could hop out of a shallow basin.
+            usual = 0.1 * math.sqrt(2 * abs(self._model.linearize(guess.z, guess.theta).objective))
             inversion, point = minimize(
-                cast(Model, self._model), guess, theta, max_iterations=limit, tolerance=tolerance,
-                preconditioner=inverse, callback=learn,
+                cast(Model, self._model), guess.z, guess.theta, max_iterations=limit,
+                tolerance=tolerance, preconditioner=inverse, callback=learn,
+                radius=min(guess.length, usual) or None,
             )  # fmt: skip
         except SolveError as error:
             raise Lost(f"the model cannot be solved there ({error})") from error

@@ -23,7 +23,7 @@ from hdsa_tape.progress import Progress
 ACCURACY = 0.1
 """The relative error up to which the linear prediction is said to hold."""
 
-_SHRINK, _MOST_STEPS = 4, 7
+_SHRINK, _MOST_STEPS, _MOST_FAILURES = 4, 10, 6
 _FIRST_CHANGE = 0.05  # of the estimate's scale, for a parameter with no standard deviation
 _NOISE = 1e-6  # a relative error that the solvers' tolerances may cause
 
@@ -108,8 +108,9 @@ def _steps(
     live, projected = result.live, result.settings["projected"]
     predicted = live.derivative(unit[:, None], result.rank)[:, 0]
     steps: list[dict[str, Any]] = []
-    tangent = None
-    for h in first / _SHRINK ** np.arange(_MOST_STEPS):
+    tangent, h, failures = None, first * _SHRINK, 0
+    while len(steps) < _MOST_STEPS and failures < _MOST_FAILURES:
+        h /= _SHRINK**2 if steps and steps[-1]["failure"] else _SHRINK
         size = h * live.norm(predicted)
         entry: dict[str, Any] = {"step": float(h), "predicted": float(size), "failure": None}
         try:
@@ -118,8 +119,7 @@ def _steps(
         except Lost as error:
             steps.append(entry | dict.fromkeys(("actual", "error", "outside")))
             steps[-1]["failure"] = error.cause
-            if tangent is None:
-                break
+            failures = _MOST_FAILURES if tangent is None else failures + 1
             continue
         informed = live.project(change, informed_rank(result))
         actual = informed if projected else change

@@ -60,7 +60,7 @@ def test_verify_says_where_there_is_no_nearby_minimiser():
 
 
 def test_verify_fails_if_no_step_has_a_minimiser():
-    verification = verify(analysed(cubic, [2.0]), step=1e4, progress=False)
+    verification = verify(analysed(cubic, [2.0]), step=1e8, progress=False)
     assert not verification.passed and verification.parameters[0]["valid_up_to"] is None
     assert "No nearby minimiser was found for t" in verification.findings[-1]
 
