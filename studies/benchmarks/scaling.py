@@ -5,7 +5,7 @@ python studies/benchmarks/scaling.py
 
 from __future__ import annotations
 
-import json
+import tracemalloc
 from typing import Any
 
 import measure
@@ -29,87 +29,71 @@ def action(cells: int, steps: int) -> None:
     from hdsa_tape import linearize
 
     problem = _tracer(cells, steps)
-    # Set-up that does not grow with the problem, such as loading kernels, is done at this point.
-    linearize(_tracer(8, 2)).action(np.ones((81, 8)))
-    before = measure.resident_megabytes()
-    point = linearize(problem)
-    block = np.random.default_rng(0).standard_normal((len(point.z), 8))
+    start = linearize(problem).z
+    block = np.random.default_rng(0).standard_normal((len(start), 8))
+    # The first point does the symbolic work, so that the second holds only arrays.
+    linearize(problem).action(block[:, 0])
+    tracemalloc.start(4)
+    point = linearize(problem, start + 1e-3)
     point.action(block[:, 0])
-    memory = measure.resident_megabytes() - before
+    held = tracemalloc.take_snapshot()
+    tracemalloc.stop()
+    factors = held.filter_traces([tracemalloc.Filter(True, "*factor.py", all_frames=True)])
     measure.report(
-        unknowns=len(point.z),
-        single=seconds(lambda: point.action(block[:, 0]), 7),
-        blocked=seconds(lambda: point.action(block), 7) / 8,
-        memory=memory,
-        peak=measure.peak_megabytes(),
+        unknowns=len(start),
+        single=seconds(lambda: point.action(block[:, 0]), 9),
+        blocked=seconds(lambda: point.action(block), 5) / 8,
+        memory=sum(trace.size for trace in held.traces) / 1e6,
+        factors=sum(trace.size for trace in factors.traces) / 1e6,
     )
 
 
-def parameter_field() -> None:
+def at_the_estimate() -> None:
     from hdsa_tape import InverseProblem, analyze, build, invert
 
-    problem = build("tracer")
-    invert(problem, progress=False)
-    fields = {name: parameter.control for name, parameter in problem.parameters.items()}
-    whole = InverseProblem(problem.functional, problem.regularization, fields)
-    results = [analyze(each, progress=False) for each in (problem, whole)]
-    measure.report(
-        rows=[
-            (sum(map(len, r.indices.values())), r.rank, r.hessian_actions["analysis"])
-            for r in results
-        ]
-    )
-
-
-def budgeted(budget: float | None) -> None:
-    from hdsa_tape import InverseProblem, analyze, build, linearize
-
-    analyze(_tracer(8, 2), progress=False)
     taped = build("tracer")
-    problem = InverseProblem(
-        taped.functional, taped.regularization, taped.parameters, memory_budget=budget
-    )
-    del taped
-    before, results = measure.resident_megabytes(), []
-    linearize(problem).action(np.ones(65**2))
-    time = seconds(lambda: results.append(analyze(problem, 100.0, progress=False)))
-    measure.report(
-        memory=measure.peak_megabytes() - before,
-        time=time,
-        indices=np.concatenate(list(results[0].indices.values())).tolist(),
-    )
+    invert(taped, progress=False)
+    fields = {name: parameter.control for name, parameter in taped.parameters.items()}
+
+    def analysis(parameters: Any, budget: float | None = None) -> dict[str, Any]:
+        tracemalloc.start()
+        parts = taped.functional, taped.regularization, parameters
+        result = analyze(InverseProblem(*parts, memory_budget=budget), progress=False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return {
+            "budget": budget / 1e6 if budget else "none",
+            "indices": np.concatenate(list(result.indices.values())).tolist(),
+            "actions": result.hessian_actions["analysis"],
+            "time": result.seconds["analysis"],
+            "peak": peak / 1e6,
+        }
+
+    natural = analysis(taped.parameters)
+    tight = analysis(taped.parameters, 1e6 * natural["peak"] / 4)
+    measure.report(runs=[natural, tight, analysis(fields)])
 
 
 def main() -> None:
     sizes = [(64, 75), (205, 75), (64, 750)]
     runs = [measure.child(__file__, "action", *size) for size in sizes]
-    keys = ("single", "blocked", "memory")
+    keys = ("single", "blocked", "memory", "factors")
     measure.table(
-        ["unknowns", "steps", "single action (s)", "in blocks (s)", "frozen (MB)", "ratios"],
+        ["unknowns", "steps", "single (s)", "in blocks (s)", "frozen (MB)", "of it factors (MB)"],
         [
-            (
-                run["unknowns"],
-                steps,
-                *(run[key] for key in keys),
-                ", ".join(f"{run[key] / runs[0][key]:.1f}" for key in keys),
-            )
+            (run["unknowns"], steps, *(f"{run[k]:.4g} ({run[k] / runs[0][k]:.1f}×)" for k in keys))
             for run, (_, steps) in zip(runs, sizes, strict=True)
         ],
     )
-    rows = measure.child(__file__, "parameter_field")["rows"]
-    measure.table(["size of θ", "rank", "actions"], rows)
-
-    natural = measure.child(__file__, "budgeted", json.dumps(None))
-    budget = natural["memory"] / 4
-    tight = measure.child(__file__, "budgeted", budget * 1e6)
+    runs = measure.child(__file__, "at_the_estimate")["runs"]
     measure.table(
-        ["budget (MB)", "growth of memory (MB)", "analysis (s)"],
-        [("none", natural["memory"], natural["time"]), (budget, tight["memory"], tight["time"])],
+        ["size of θ", "budget (MB)", "peak (MB)", "actions", "analysis, traced (s)"],
+        [(len(r["indices"]), r["budget"], r["peak"], r["actions"], r["time"]) for r in runs],
     )
-    gap = np.abs(np.subtract(tight["indices"], natural["indices"])).max() / max(natural["indices"])
-    print(f"\nThe indices differ by {gap:.1e} of the largest.")
+    natural, tight = (np.array(run["indices"]) for run in runs[:2])
+    gap = np.abs(tight - natural).max() / natural.max()
+    print(f"\nUnder the budget, the indices differ by {gap:.1e} of the largest.")
 
 
 if __name__ == "__main__":
-    cases = {"action": action, "parameter_field": parameter_field, "budgeted": budgeted}
-    measure.dispatch(cases, main)
+    measure.dispatch({"action": action, "at_the_estimate": at_the_estimate}, main)
