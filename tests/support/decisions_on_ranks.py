@@ -20,7 +20,7 @@ def decide(comm, ensemble=None):
     x, y = fd.SpatialCoordinate(result.estimate.function_space().mesh())
     theta = {"heat": x * y, "cooling": [0.5, -0.2]}
     spreads = ht.budget(result, {"heat": 1 + x}, covariance={"cooling": COOLING}, measure=3)
-    sampled = ht.global_indices(result, 4, covariance={"cooling": COOLING}, ensemble=ensemble)
+    sampled = ht.global_indices(result, 3, covariance={"cooling": COOLING}, ensemble=ensemble)
     steps = ht.verify(result, 1, step=0.5).parameters[0]["steps"]
     return result, {
         "verify": [step[key] for step in steps for key in ("actual", "error", "outside")],
