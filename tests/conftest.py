@@ -1,5 +1,6 @@
 """Keep each test's tape and annotation state from reaching the next."""
 
+import gc
 import os
 import sys
 
@@ -12,6 +13,9 @@ for name, value in SETTINGS.items():
     os.environ.setdefault(name, value)
 # PETSc takes pytest's arguments for its own, and would list them as unused.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+
+# Generating kernels makes millions of small objects, and the collector would keep visiting them.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

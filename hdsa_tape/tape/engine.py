@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from hdsa_tape.errors import SolveError, TapeError
@@ -17,6 +16,7 @@ from hdsa_tape.tape import taylor
 from hdsa_tape.tape.graph.hessian import Functional
 from hdsa_tape.tape.graph.node import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.tape.graph.point import Point
+from hdsa_tape.tape.memory import collect_garbage
 from hdsa_tape.tape.norms import user_norm
 from hdsa_tape.tape.program import Program
 from hdsa_tape.tape.regularization import TapedRegularization
@@ -128,8 +128,7 @@ class Engine(ABC):
         """Linearise without replacing the latest linearisation."""
         zero = np.zeros(self.parameters.local_size)
         theta = zero if theta is None else np.array(theta, dtype=float)
-        if self.program.comm.size > 1:
-            PETSc.garbage_cleanup(self.program.comm)
+        collect_garbage(self.program.comm)
         nominal = not differs([theta], [zero], self.program.comm)
         point = self.evaluate(np.array(z, dtype=float), theta, nominal)
         if not np.isfinite(point.objective):

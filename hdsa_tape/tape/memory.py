@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from hdsa_tape.errors import InputError, TapeError
@@ -44,6 +46,22 @@ def available(comm: Any) -> float:
     neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
     sharing = min(MPI.COMM_WORLD.size, max(neighbours, psutil.cpu_count() or 1))
     return float(comm.allreduce(free / sharing, op=MPI.MIN))
+
+
+def collect_garbage(comm: Any) -> None:
+    """Free the PETSc objects that Python has dropped, which on several ranks must be collective."""
+    if comm.size == 1:
+        return
+    if comm == MPI.COMM_WORLD:
+        _anchor_world()
+    PETSc.garbage_cleanup(comm)
+
+
+@cache
+def _anchor_world() -> None:
+    # At exit PETSc collects on COMM_WORLD, but only on the ranks where it still has an object
+    # there, and hangs if they differ. One object that is never freed makes all of them take part.
+    PETSc.Vec().create(comm=MPI.COMM_WORLD).incRef()
 
 
 class Budget:

@@ -1,9 +1,6 @@
 """Check models against fresh runs on however many ranks this is started with."""
 
 import sys
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from hdsa_tape import HDSAError, InverseProblem
 from support.fresh_runs import assert_matches_fresh_runs, problem_of

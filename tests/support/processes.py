@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 SETTINGS = {
     "OMP_NUM_THREADS": "1",
@@ -25,6 +26,9 @@ def environment(**extra):
     """Return variables for a child. Those that MPI_Init left would make it join this job."""
     inherited = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "ORTE_", "HYDRA_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(inherited)}
+    # Scripts among the tests import `support`.
+    paths = [str(Path(__file__).parents[1]), *filter(None, [kept.get("PYTHONPATH")])]
+    kept["PYTHONPATH"] = os.pathsep.join(paths)
     return kept | SETTINGS | {name: str(value) for name, value in extra.items()}
 
 
