@@ -25,27 +25,29 @@ def derivatives(cells: int, steps: int) -> None:
     point, shifts = linearize(problem), count(1)
     block = np.random.default_rng(0).standard_normal((len(point.z), 8))
     images, _ = point.action(block)
-    single = seconds(lambda: point.action(block[:, 0]), 9)
-    blocked = seconds(lambda: point.action(block), 9) / 8
+    stock = problem.functional
+    z = stock.controls[0].control
+    direction, found = z.copy(deepcopy=True), []
+    direction.dat.data[:] = block[:, 0]
 
     def relinearize() -> None:
         # Second derivatives are built by the first action, so one is included.
         linearize(problem, point.z + 1e-3 * next(shifts)).action(block[:, 0])
 
-    new_point = seconds(relinearize, 5)
-
-    stock = problem.functional
-    z = stock.controls[0].control
-    direction = z.copy(deepcopy=True)
-    direction.dat.data[:] = block[:, 0]
-    replay = seconds(lambda: (stock(z), stock.derivative()), 3)
-    found = []
-    action = seconds(lambda: found.append(stock.hessian(direction)), 3)
-    expected = point.hessian(block[:, 0])
-    gap = np.abs(found[0].dat.data_ro - expected).max() / np.abs(images[:, 0]).max()
-    measure.report(
-        single=single, blocked=blocked, new_point=new_point, replay=replay, action=action, gap=gap
-    )
+    # The two take turns, as the speed of a shared machine drifts.
+    rounds = [
+        {
+            "new_point": seconds(relinearize, 3),
+            "replay": seconds(lambda: (stock(z), stock.derivative())),
+            "single": seconds(lambda: point.action(block[:, 0]), 15),
+            "action": seconds(lambda: found.append(stock.hessian(direction))),
+            "blocked": seconds(lambda: point.action(block), 9) / 8,
+        }
+        for _ in range(3)
+    ]
+    gap = np.abs(found[0].dat.data_ro - point.hessian(block[:, 0])).max()
+    medians = {key: np.median([each[key] for each in rounds]) for key in rounds[0]}
+    measure.report(gap=gap / np.abs(images[:, 0]).max(), **medians)
 
 
 def study(*options: str) -> None:
@@ -65,7 +67,7 @@ def study(*options: str) -> None:
 def main() -> None:
     # The kernels do not depend on the size, so small runs compile them all.
     measure.child(__file__, "derivatives", 8, 2)
-    small = ("--set", "cells=24", "--set", "steps=4", "--max-iterations", "1")
+    small = ("--set", "steps=20", "--max-iterations", "1", "--lambda-min", "1000")
     measure.child(__file__, "study", *map(json.dumps, small))
 
     m = measure.child(__file__, "derivatives", 64, 75)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from hdsa_tape import HDSAError
+from hdsa_tape.tape.nodes.assembler import Assembler
 from hdsa_tape.tape.sparse.factor import factorize
 from hdsa_tape.tape.sparse.layout import Layout, Stack
 from hdsa_tape.tape.sparse.operators import Sparse
@@ -41,6 +42,19 @@ def test_products_and_solves_on_blocks_of_any_width(seed):
 def test_a_singular_matrix_is_a_failed_solve(dense):
     with pytest.raises(HDSAError, match="singular|not finite"):
         factorize(wrapped(np.array(dense, dtype=float)), 2)
+
+
+@pytest.mark.parametrize("make", [fd.FunctionSpace, fd.VectorFunctionSpace])
+def test_a_form_that_is_assembled_often_stays_what_firedrake_assembles(make):
+    mesh = fd.UnitSquareMesh(60, 60)
+    V, weight = make(mesh, "CG", 1), Function(fd.FunctionSpace(mesh, "CG", 1))
+    integrand = weight * fd.inner(fd.TrialFunction(V).dx(0), fd.TestFunction(V))
+    form = integrand * dx + integrand * fd.ds(1)
+    assembler, rng = Assembler(form), np.random.default_rng(0)
+    for _ in range(45):
+        weight.dat.data[:] = rng.standard_normal(61**2)
+        found = assembler()
+    np.testing.assert_allclose(found, assemble(form).petscmat.getValuesCSR()[2], atol=1e-15)
 
 
 def through_a_mean(z):

@@ -2,15 +2,49 @@
 
 from __future__ import annotations
 
+import ctypes
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from pyop2.global_kernel import compile_global_kernel
+from pyop2.compilation import load
+from pyop2.global_kernel import _generate_code_from_global_kernel, compile_global_kernel
 
 from hdsa_tape.linalg.space import Array
+
+# After this many entries, a matrix has taken as long to insert as a second kernel takes to compile.
+_WORTH_COMPILING = 1_000_000
+
+
+class _Sink(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_void_p) for name in ("start", "column", "value", "place")),
+        ("count", ctypes.c_long),
+    ]
+
+
+class _MappedLoop:
+    """A matrix's loop that adds straight into an array of its entries; see entry_sink.c."""
+
+    def __init__(self, loop: Any, code: str, handle: int, csr: tuple[Any, Any, Array]) -> None:
+        kernel = loop.global_kernel
+        header = Path(__file__).with_name("entry_sink.c").read_text(encoding="utf-8")
+        library = load(header + code, "c", kernel._cppargs, kernel._ldargs, comm=loop.comm)
+        function = getattr(library, kernel.name)
+        function.argtypes = kernel.argtypes
+        self._sink = _Sink(*(array.ctypes.data for array in csr), None, 0)
+        arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
+        self._run = partial(function, 0, loop.iterset.size, *arguments)
+        self._run()
+        self._places = np.full(self._sink.count, -1, dtype=PETSc.IntType)
+        self._sink.place = self._places.ctypes.data
+
+    def __call__(self) -> None:
+        self._sink.count = 0
+        self._run()
 
 
 class Assembler:
@@ -32,11 +66,16 @@ class Assembler:
         self._loops: list[Any] = []
         self._outputs: list[Array] = []
         self._matrix: Any = None
+        self._inserted = 0
         self.pattern: tuple[Any, Any] | None = None
 
     def __call__(self) -> Array:
         """Return the number, the vector, or the matrix's entries, in a new array."""
         if self._loops:
+            if self._rank == 2 and self._inserted <= _WORTH_COMPILING:
+                self._inserted += len(self._outputs[0])
+                if self._inserted > _WORTH_COMPILING:
+                    self._map_entries()
             for output in self._outputs:
                 output[...] = 0
             for loop in self._loops:
@@ -74,3 +113,14 @@ class Assembler:
             arguments = (substitutes.get(argument, argument) for argument in loop.arglist)
             self._loops.append(partial(function, 0, loop.iterset.size, *arguments))
             self._outputs += [number._data for number in loop.reduced_globals]
+
+    def _map_entries(self) -> None:
+        start, column = self.pattern or ()
+        csr, handle = (start, column, self._outputs[0]), self._tensor.petscmat.handle
+        scalar = self._matrix.getBlockSizes() == (1, 1)
+        for i, loop in enumerate(self._stock.parloops(self._tensor)):
+            code = _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
+            # Vector-valued spaces insert blocks, and negative indices are entries to be skipped.
+            maps = (m for argument in loop.arguments[:1] for m in argument.maps)
+            if scalar and all((m.values >= 0).all() for m in maps):
+                self._loops[i] = _MappedLoop(loop, code, handle, csr)

@@ -32,6 +32,9 @@ def _library() -> Any:
     library.multiply_add.argtypes = [_POINTER, integer, real, _POINTER, _POINTER, integer]
     library.solve.argtypes = [_POINTER, _POINTER, _POINTER, _POINTER, integer]
     library.multiply_add.restype = library.solve.restype = None
+    # Freeing one large array makes glibc keep a sweep's blocks for the next sweep. Otherwise it
+    # returns them to the system, and a fifth of an action goes to page faults.
+    np.empty(4_000_000)
     return library
 
 
