@@ -30,7 +30,7 @@ def study(name: str, options: dict[str, Any], groups: int, iterations: int | Non
     if name == "plume" and options["cells"] < 40:
         # At this size the factors would fit, and take the place of the Krylov solver.
         parts = problem.functional, problem.regularization, problem.parameters
-        problem = InverseProblem(*parts, memory_budget="400MB")
+        problem = InverseProblem(*parts, memory_budget="150MB")
     taping = time.perf_counter() - start
     invert(problem, max_iterations=iterations, progress=False)
     COMM_WORLD.barrier()

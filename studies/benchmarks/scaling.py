@@ -79,7 +79,7 @@ def main() -> None:
     runs = [measure.child(__file__, "action", *size) for size in sizes]
     keys = ("single", "blocked", "memory", "factors")
     measure.table(
-        ["unknowns", "steps", "single (s)", "in blocks (s)", "frozen (MB)", "of it factors (MB)"],
+        ["unknowns", "steps", "single (s)", "in blocks (s)", "frozen (MB)", "factors and μ (MB)"],
         [
             (run["unknowns"], steps, *(f"{run[k]:.4g} ({run[k] / runs[0][k]:.1f}×)" for k in keys))
             for run, (_, steps) in zip(runs, sizes, strict=True)
