@@ -29,7 +29,7 @@ class _Sink(ctypes.Structure):
 class _MappedLoop:
     """A matrix's loop that adds straight into an array of its entries; see entry_sink.c."""
 
-    def __init__(self, loop: Any, code: str, handle: int, csr: tuple[Any, Any, Array]) -> None:
+    def __init__(self, loop: Any, code: str, handle: int, csr: tuple[Any, ...]) -> None:
         kernel = loop.global_kernel
         header = Path(__file__).with_name("entry_sink.c").read_text(encoding="utf-8")
         library = load(header + code, "c", kernel._cppargs, kernel._ldargs, comm=loop.comm)
@@ -115,8 +115,7 @@ class Assembler:
             self._outputs += [number._data for number in loop.reduced_globals]
 
     def _map_entries(self) -> None:
-        start, column = self.pattern or ()
-        csr, handle = (start, column, self._outputs[0]), self._tensor.petscmat.handle
+        csr, handle = (*(self.pattern or ()), self._outputs[0]), self._tensor.petscmat.handle
         scalar = self._matrix.getBlockSizes() == (1, 1)
         for i, loop in enumerate(self._stock.parloops(self._tensor)):
             code = _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
