@@ -2,10 +2,10 @@
 
 import logging
 
-from mpi4py import MPI
+from hdsa_tape.progress import is_root
 
 
 def say(message: str) -> None:
     """Log a warning, on one rank."""
-    if MPI.COMM_WORLD.rank == 0:
+    if is_root():
         logging.getLogger("hdsa_tape").warning(message)

@@ -63,6 +63,7 @@ class Program:
             for name, p in parameters.items()
         ]
         self.parameters = Inputs(self.comm, thetas, PARAMETER)
+        self.leaves = {**self.controls.leaves, **self.parameters.leaves}
         self._refuse_repeats()
         named = {f"the quantity {name!r}": Q for name, Q in quantities.items()}
         named = {"J": functional.functional, "R": regularization, **named}
@@ -102,14 +103,13 @@ class Program:
 
     def _read(self, *, undo: bool) -> Reader:
         self.base = Point(0, None, Allowance(self.budget.limit / 2, self.budget))
-        leaves = {**self.controls.leaves, **self.parameters.leaves}
         limit = self.budget.factor_limit
         reader = Reader(
-            self._history, leaves, self.layouts, self.base, factor_limit=limit, undo=undo
+            self._history, self.leaves, self.layouts, self.base, factor_limit=limit, undo=undo
         )
         reader.run(blocks.read)
         for name, scalar in self.scalars.items():
-            if scalar.block_variable not in reader.history.produced | leaves.keys():
+            if scalar.block_variable not in reader.history.produced | self.leaves.keys():
                 raise TapeError(
                     f"{name} is not on the ReducedFunctional's tape. Call continue_annotation() "
                     "before the forward run, and do not convert it with float()."
@@ -171,7 +171,7 @@ class Program:
             variable: variable.checkpoint
             for variable in block_variables(self.blocks)
             if variable not in reader.history.produced
-            and variable not in {**self.controls.leaves, **self.parameters.leaves}
+            and variable not in self.leaves
             and is_numeric(variable.output)
         }
         self._nominal: Point | None = None

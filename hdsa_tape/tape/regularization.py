@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 from scipy.linalg import lapack, lu_solve
 
 from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.linalg.basis import identity
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.tape.graph.hessian import Functional
 from hdsa_tape.tape.graph.node import CONTROL, Variable
@@ -98,8 +99,8 @@ class TapedRegularization:
                 f"Hessian is dense, which is too slow beyond {_LARGEST_DENSE} unknowns. Write it "
                 "with assemble, interpolate and regular solves."
             )
-        identity = np.eye(space.local_size, space.size, space.offset)
-        columns = [self.apply(identity[:, j : j + 64]) for j in range(0, space.size, 64)]
+        units = identity(space)
+        columns = [self.apply(units[:, j : j + 64]) for j in range(0, space.size, 64)]
         return np.concatenate(space.comm.allgather(np.hstack(columns)))
 
 

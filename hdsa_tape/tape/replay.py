@@ -163,7 +163,7 @@ class ReplayEngine(Engine):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self.leaves = {**program.controls.leaves, **program.parameters.leaves}
+        self.leaves = program.leaves
         outputs = [scalar.block_variable for scalar in program.scalars.values()]
         self.blocks = _between(program.blocks, self.leaves, outputs)
         self.stock_controls = []

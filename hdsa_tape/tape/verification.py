@@ -166,7 +166,7 @@ def _reproduces(
 
 def verify(program: Program, reader: Reader) -> None:
     """Raise TapeError unless the graph is the user's model."""
-    members = {**program.controls.leaves, **program.parameters.leaves}
+    members = program.leaves
     taped = {**program.controls.taped(), **program.parameters.taped()}
     live = {
         x: a for v, own in members.items() for x, a in zip(own, to_arrays(v.output), strict=True)

@@ -115,11 +115,11 @@ class Assembler:
             self._outputs += [number._data for number in loop.reduced_globals]
 
     def _map_entries(self) -> None:
+        # Vector-valued spaces insert blocks, and negative indices are entries to be skipped.
+        if self._matrix.getBlockSizes() != (1, 1):
+            return
         csr, handle = (*(self.pattern or ()), self._outputs[0]), self._tensor.petscmat.handle
-        scalar = self._matrix.getBlockSizes() == (1, 1)
         for i, loop in enumerate(self._stock.parloops(self._tensor)):
-            code = _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
-            # Vector-valued spaces insert blocks, and negative indices are entries to be skipped.
-            maps = (m for argument in loop.arguments[:1] for m in argument.maps)
-            if scalar and all((m.values >= 0).all() for m in maps):
+            if all((m.values >= 0).all() for m in loop.arguments[0].maps):
+                code = _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
                 self._loops[i] = _MappedLoop(loop, code, handle, csr)
