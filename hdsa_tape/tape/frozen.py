@@ -27,10 +27,9 @@ class FrozenLinearization(TapeLinearization):
     @no_annotations
     def _misfit(self) -> Functional:
         program = self.program
+        seeds = {program.objective: program.scale}
         with np.errstate(all="ignore"):
-            return Functional(
-                program.nodes, self.point, {program.objective: program.scale}, self._weights
-            )
+            return Functional(program.nodes, self.point, seeds, program.shelf, self._weights)
 
     @property
     def _parts(self) -> list[Functional]:

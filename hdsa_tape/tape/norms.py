@@ -39,7 +39,11 @@ class Mass:
     @cached_property
     def _inverses(self) -> list[SymmetricSolver]:
         # CG needs only a few dozen steps on a mass matrix, so factorise none but small ones.
-        return [SymmetricSolver(matrix, 3, 1e8, pc="jacobi") for matrix in self._matrices]
+        meshes = (self._stack.layouts[i].space.mesh() for i in self._fields)
+        return [
+            SymmetricSolver(matrix, mesh.topological_dimension, 2e7, pc="jacobi")
+            for matrix, mesh in zip(self._matrices, meshes, strict=True)
+        ]
 
     def _each(self, block: Array, operators: Sequence[Operator]) -> Array:
         result = np.array(block)
@@ -57,7 +61,7 @@ class Mass:
 def _mass_matrix(layout: Layout) -> Sparse:
     u, v = fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
     matrix = fd.assemble(fd.inner(u, v) * fd.dx, mat_type="aij")
-    return Sparse(layout, layout, matrix.petscmat.getValuesCSR())
+    return Sparse.from_csr(layout, layout, matrix.petscmat.getValuesCSR())
 
 
 @no_annotations

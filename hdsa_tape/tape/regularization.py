@@ -58,9 +58,10 @@ class TapedRegularization:
         matrix = Sparse.from_triplets(stack, stack, [*pieces, (rows, rows, diagonal)])
         meshes = [layout.space.mesh() for layout in stack.layouts if layout.is_field]
         dimension = max((mesh.topological_dimension for mesh in meshes), default=1)
+        limit = self._program.budget.factor_limit
         if stack.size == space.size:
-            return SymmetricSolver(matrix, dimension, self._program.budget.factor_limit)
-        return partial(_solve_augmented, matrix, factorize(matrix, dimension))
+            return SymmetricSolver(matrix, dimension, limit)
+        return partial(_solve_augmented, matrix, factorize(matrix, dimension, limit))
 
     @cached_property
     def _system(self) -> tuple[Stack, list[Triplets]] | None:

@@ -19,7 +19,7 @@ from support.taped_models import misfit, poisson
 
 def wrapped(dense):
     stack, csr = Stack([Layout(MPI.COMM_SELF)] * len(dense)), sparse.csr_array(dense)
-    return Sparse(stack, stack, (csr.indptr, csr.indices, csr.data))
+    return Sparse.from_csr(stack, stack, (csr.indptr, csr.indices, csr.data))
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -34,14 +34,14 @@ def test_products_and_solves_on_blocks_of_any_width(seed):
         y = np.ones((n, width))
         matrix.add_to(y, x, -2.0, transpose)
         assert (abs(y - 1 + 2 * A @ x) <= 1e-14 * (1 + abs(A) @ abs(x))).all()
-        solved = factorize(matrix, 2).solve(x, transpose)
+        solved = factorize(matrix, 2, np.inf).solve(x, transpose)
         assert (abs(A @ solved - x) <= 1e-10 * (abs(A) @ abs(solved))).all()
 
 
 @pytest.mark.parametrize("dense", [[[1, 0], [0, 0]], [[1, 1], [1, 1]], [[1, 0], [0, np.nan]]])
 def test_a_singular_matrix_is_a_failed_solve(dense):
     with pytest.raises(HDSAError, match="singular|not finite"):
-        factorize(wrapped(np.array(dense, dtype=float)), 2)
+        factorize(wrapped(np.array(dense, dtype=float)), 2, np.inf)
 
 
 @pytest.mark.parametrize("make", [fd.FunctionSpace, fd.VectorFunctionSpace])

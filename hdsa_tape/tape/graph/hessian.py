@@ -15,8 +15,11 @@ import numpy as np
 
 from hdsa_tape.tape.graph.node import CONTROL, MULTIPLIER, Node, Recipe, Term, Variable, ancestry
 from hdsa_tape.tape.graph.point import Point
-from hdsa_tape.tape.graph.sweeps import Blocks, accumulate, backward, forward
+from hdsa_tape.tape.graph.sweeps import Blocks, Shelf, accumulate, backward, forward
 from hdsa_tape.tape.sparse.operators import Column, Diagonal, Map, Sparse
+
+Schedule = dict[Node | None, list[Term]]
+"""Second derivatives by the last node that gives one of their variables; None if both are leaves."""
 
 
 def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
@@ -43,6 +46,8 @@ class Functional:
         The nodes that the scalars depend on.
     seeds
         The weight of each scalar.
+    shelf
+        Where tangents are kept. The functionals of all points may share one.
     excluded
         Scalars whose contribution to it is left out, as R's is from M = J − R.
     """
@@ -52,9 +57,10 @@ class Functional:
         nodes: Sequence[Node],
         point: Point,
         seeds: Mapping[Variable, float],
+        shelf: Shelf,
         excluded: Collection[Variable] = (),
     ) -> None:
-        self.nodes, self._seeds = nodes, seeds
+        self.nodes, self._seeds, self._shelf = nodes, seeds, shelf
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
         multipliers: Blocks = {}
@@ -62,6 +68,7 @@ class Functional:
         """The derivative in each control, and in each excluded scalar, as blocks of width 1."""
         self.point.values.update({mu: block[:, 0] for mu, block in multipliers.items()})
         self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[Term]]] = {}
+        self._schedules: dict[tuple[int, int, bool], Schedule] = {}
         self._sums: dict[Hashable, Term] = {}
 
     def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
@@ -93,17 +100,33 @@ class Functional:
         self, seeds: Blocks, source: int, targets: int, gauss_newton: bool = False
     ) -> Blocks:
         """Apply the Hessian to `seeds` on the `source` leaves; return its rows for `targets`."""
-        needed, terms = self.plan(source, targets, gauss_newton)
+        needed, _ = self.plan(source, targets, gauss_newton)
+        due = self._schedule(source, targets, gauss_newton)
         tangents, adjoints = dict(seeds), Blocks()
-        forward(needed, self.point, tangents)
-        for term in terms:
-            if term.row.sources & targets and term.column in tangents:
-                accumulate(adjoints, term, self.point, tangents[term.column])
-            if term.mirrored and term.column.sources & targets and term.row in tangents:
-                accumulate(adjoints, term, self.point, tangents[term.row], transpose=True)
-        del tangents
-        backward(self.nodes, self.point, adjoints, targets)
+
+        def add_curvature(node: Node | None) -> None:
+            for term in due.get(node, ()):
+                if term.row.sources & targets and term.column in tangents:
+                    accumulate(adjoints, term, self.point, tangents[term.column])
+                if term.mirrored and term.column.sources & targets and term.row in tangents:
+                    accumulate(adjoints, term, self.point, tangents[term.row], transpose=True)
+
+        forward(needed, self.point, tangents, self._shelf)
+        backward(self.nodes, self.point, adjoints, targets, before=add_curvature)
+        add_curvature(None)
         return adjoints
+
+    def _schedule(self, source: int, targets: int, gauss_newton: bool) -> Schedule:
+        """Put each term off until the backward sweep needs it, so that few adjoints are held."""
+        key = (source, targets, gauss_newton)
+        if key not in self._schedules:
+            places = {y: i for i, node in enumerate(self.nodes) for y in node.outputs}
+            due: Schedule = {}
+            for term in self.plan(*key)[1]:
+                last = max(places.get(term.row, -1), places.get(term.column, -1))
+                due.setdefault(self.nodes[last] if last >= 0 else None, []).append(term)
+            self._schedules[key] = due
+        return self._schedules[key]
 
     def _merged(self, terms: list[Term], gauss_newton: bool) -> list[Term]:
         """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""

@@ -21,6 +21,7 @@ from hdsa_tape.tape.nodes.quadrature import is_zero, pin_degrees
 from hdsa_tape.tape.nodes.slots import Slots
 from hdsa_tape.tape.sparse.layout import Layout
 from hdsa_tape.tape.sparse.operators import Map, Sparse, from_values
+from hdsa_tape.tape.sparse.pattern import Pattern
 
 
 def form_key(form: Any) -> Any:
@@ -59,11 +60,14 @@ class Piece:
         self._slots.load(self.used, binding, point)
         return self._assembler()
 
+    @cached_property
+    def _pattern(self) -> Pattern | None:
+        indices = self._assembler.pattern
+        return indices and Pattern(*self._shape, *indices)
+
     def _build(self, binding: Sequence[Variable], point: Point) -> Map:
-        value, pattern = self.values(binding, point), self._assembler.pattern
-        if pattern is None:
-            return from_values(*self._shape, value)
-        return Sparse(*self._shape, (*pattern, value))
+        value = self.values(binding, point)
+        return Sparse(self._pattern, value) if self._pattern else from_values(*self._shape, value)
 
     def recipe(self, binding: Sequence[Variable]) -> Recipe:
         return Recipe(self._kind, [binding[i] for i in self.used], partial(self._build, binding))

@@ -62,7 +62,7 @@ class Interpolant:
         def build(point: Point) -> Map:
             built = self.assemble(binding, point)
             if columns.is_field:
-                return Sparse(self._target, columns, built.getValuesCSR())
+                return Sparse.from_csr(self._target, columns, built.getValuesCSR())
             return Column(self._target, built)
 
         return Recipe(self, [binding[i] for i in self.used], build)
@@ -173,8 +173,9 @@ class Interpolation(Node):
             for factor, side in ((left, rows), (right, columns))
         )
         if rows.is_field and columns.is_field:
-            weighted = R.with_values(R.value * np.repeat(mu, np.diff(R.start)))
-            return Sparse(rows, columns, L.petsc.transposeMatMult(weighted.petsc).getValuesCSR())
+            weighted = R.with_values(R.value * np.repeat(mu, np.diff(R.pattern.start)))
+            product = L.petsc.transposeMatMult(weighted.petsc)
+            return Sparse.from_csr(rows, columns, product.getValuesCSR())
         matrix, vector, layout = (R, L, columns) if columns.is_field else (L, R, rows)
         product = np.zeros((layout.local_size, 1))
         matrix.add_to(product, (mu * vector.value)[:, None], transpose=True)

@@ -50,9 +50,13 @@ class Inverse:
 
     @classmethod
     def direct(
-        cls, constraints: Constraints, blocks: Sequence[tuple[int, int, Map]], dimension: int
+        cls,
+        constraints: Constraints,
+        blocks: Sequence[tuple[int, int, Map]],
+        dimension: int,
+        limit: float,
     ) -> Inverse:
-        """Factorise the matrix with these blocks, by subspace."""
+        """Factorise the matrix with these blocks, by subspace. See `factorize`."""
         stack = constraints.stack
         diagonal = stack.offset + np.arange(stack.local_size)
         pieces = [(diagonal, diagonal, np.zeros(stack.local_size))]
@@ -62,9 +66,9 @@ class Inverse:
         whole = Sparse.from_triplets(stack, stack, pieces).petsc
         removed = stack.offset + np.concatenate([constraints.fixed, constraints.pins])
         whole.zeroRowsColumns(removed.astype(PETSc.IntType), diag=1.0)
-        matrix = Sparse(stack, stack, whole.getValuesCSR())
+        matrix = Sparse.from_csr(stack, stack, whole.getValuesCSR())
         whole.destroy()
-        return cls(constraints, factorize(matrix, dimension), pinned=True)
+        return cls(constraints, factorize(matrix, dimension, limit), pinned=True)
 
     def solve(self, right: Sequence[Array], transpose: bool = False) -> list[Array]:
         """Solve for a block by subspace. The right-hand side is overwritten."""

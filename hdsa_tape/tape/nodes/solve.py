@@ -131,7 +131,8 @@ class Solve(Node):
             state = [point[x] for x in (self._lift if linear else self.outputs)]
             return system.krylov(self._values(point), state)
         blocks = [(i, j, A.build(point)) for i, j, A in self._jacobian]
-        return Inverse.direct(system.constraints, blocks, system.residual.dimension)
+        dimension = system.residual.dimension
+        return Inverse.direct(system.constraints, blocks, dimension, system.factor_limit)
 
     def _assembled(self, point: Point) -> list[Array]:
         right = [np.zeros(y.layout.local_size) for y in self.outputs]

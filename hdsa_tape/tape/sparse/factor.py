@@ -1,8 +1,8 @@
-"""Direct factorisations: SuperLU with block sweeps on one rank, MUMPS on several or when large."""
+"""Direct factorisations: SuperLU with block sweeps for small matrices, MUMPS for large ones."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,11 +12,14 @@ from scipy.sparse.linalg import splu
 
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import Substitution
+from hdsa_tape.tape.sparse.kernels import new_block
 from hdsa_tape.tape.sparse.operators import Sparse, to_dense
+from hdsa_tape.tape.sparse.panels import PanelFactors
 
 # Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
 _SUPERLU_BYTES = 4e8
+# Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
+_REDUNDANT_BYTES = 1e8
 _OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's error codes
 
 
@@ -36,53 +39,37 @@ def factor_bytes(size: int, entries_per_row: float, dimension: int) -> float:
     return float(12 * size * entries_per_row * fill)
 
 
-def factorize(matrix: Sparse, dimension: int) -> Factor:
-    """Factorise a square matrix from a mesh of this dimension, or raise SolveError."""
+def _estimate(matrix: Sparse, dimension: int) -> float:
+    size = matrix.rows.size
+    return factor_bytes(size, matrix.pattern.entries / size, dimension)
+
+
+def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
+    """Factorise a square matrix from a mesh of this dimension, or raise SolveError.
+
+    Factors that take more bytes than `limit` are never copied to every rank.
+    """
     if not all(matrix.comm.allgather(np.isfinite(matrix.value).all())):
         raise SolveError("a matrix has entries that are not finite")
-    size = matrix.rows.size
-    small = factor_bytes(size, matrix.entries / size, dimension) < _SUPERLU_BYTES
-    serial = matrix.comm.size == 1
-    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-    if not (serial or has_mumps):
-        raise TapeError("direct solves on several ranks need a PETSc that is built with MUMPS")
-    return _SuperLU(matrix) if serial and (small or not has_mumps) else _Mumps(matrix)
+    estimate, has_mumps = _estimate(matrix, dimension), PETSc.Sys.hasExternalPackage("mumps")
+    if matrix.comm.size == 1:
+        if estimate < _SUPERLU_BYTES or not has_mumps:
+            return _superlu(matrix.to_scipy())
+    elif estimate < min(_REDUNDANT_BYTES, limit):
+        return _Redundant(matrix)
+    elif not has_mumps:
+        raise TapeError("large direct solves on several ranks need a PETSc that is built with MUMPS")
+    return _Mumps(matrix)
 
 
-class _SuperLU:
-    def __init__(self, matrix: Sparse) -> None:
-        scaled = matrix.to_scipy().tocsc()
-        scaled.eliminate_zeros()
-        self._left = _reciprocal(abs(scaled).max(axis=1).toarray())
-        scaled.data *= self._left[scaled.indices]
-        self._right = _reciprocal(abs(scaled).max(axis=0).toarray())
-        scaled.data *= np.repeat(self._right, np.diff(scaled.indptr))
-        lu = _stable_lu(scaled)
-        self._rows, self._columns = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
-        lower, upper = lu.L, lu.U
-        self._pivots = upper.diagonal()
-        upper.data /= self._pivots[upper.indices]
-        for triangle in (lower, upper):
-            triangle.setdiag(0)
-            triangle.eliminate_zeros()
-        self._lower, self._upper = lower, upper
-        # The triangles are held by rows and by columns, so that both solves gather.
-        self.nbytes = 24 * (lower.nnz + upper.nnz)
-
-    @cached_property
-    def _plain(self) -> Substitution:
-        scales = (self._left[self._rows], self._right[self._columns])
-        triangles = (self._lower.tocsr(), self._upper.tocsr())
-        return Substitution(triangles, self._pivots, scales, (self._rows, self._columns))
-
-    @cached_property
-    def _transposed(self) -> Substitution:
-        scales = (self._right[self._columns], self._left[self._rows])
-        triangles = (self._upper.T, self._lower.T)
-        return Substitution(triangles, self._pivots, scales, (self._columns, self._rows))
-
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        return self._transposed(b) if transpose else self._plain(b)
+def _superlu(matrix: Any) -> Factor:
+    scaled = matrix.tocsc()
+    scaled.eliminate_zeros()
+    left = _reciprocal(abs(scaled).max(axis=1).toarray())
+    scaled.data *= left[scaled.indices]
+    right = _reciprocal(abs(scaled).max(axis=0).toarray())
+    scaled.data *= np.repeat(right, np.diff(scaled.indptr))
+    return PanelFactors(scaled, _stable_lu(scaled), left, right)
 
 
 def _reciprocal(largest: Array) -> Array:
@@ -104,6 +91,31 @@ def _stable_lu(matrix: Any) -> Any:
         return splu(sparse.csc_array(matrix), "COLAMD", relax=1)
     except RuntimeError as error:
         raise SolveError(f"a matrix is singular ({error})") from error
+
+
+class _Redundant:
+    """Small factors, whole on every rank. The ranks share out the directions of a block."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._comm = matrix.comm
+        pieces = self._comm.allgather(matrix.to_scipy())
+        self._rows = np.array([piece.shape[0] for piece in pieces])
+        self._factor = _superlu(sparse.vstack(pieces))
+        self.nbytes = self._factor.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        comm, (rows, columns) = self._comm, b.shape
+        edges = -(-columns * np.arange(comm.size + 1) // comm.size)
+        shares, widths = list(pairwise(edges.tolist())), edges[1:] - edges[:-1]
+        mine = np.concatenate([b[:, first:last].ravel() for first, last in shares])
+        whole = np.empty((self._rows.sum(), widths[comm.rank]))
+        by_rows, by_columns = (mine, rows * widths), self._rows * widths[comm.rank]
+        comm.Alltoallv(by_rows, (whole, by_columns))
+        comm.Alltoallv((self._factor.solve(whole, transpose), by_columns), by_rows)
+        x = new_block(rows, columns, np.empty)
+        for first, last in shares:
+            x[:, first:last] = mine[rows * first : rows * last].reshape(rows, last - first)
+        return x
 
 
 class _Mumps:
@@ -144,10 +156,9 @@ class SymmetricSolver:
     """Solves with a symmetric positive definite matrix: direct if it fits, else multigrid CG."""
 
     def __init__(self, matrix: Sparse, dimension: int, limit: float, pc: str = "gamg") -> None:
-        size = matrix.rows.size
         self._direct: Factor | None = None
-        if factor_bytes(size, matrix.entries / size, dimension) / matrix.comm.size <= limit:
-            self._direct = factorize(matrix, dimension)
+        if _estimate(matrix, dimension) / matrix.comm.size <= limit:
+            self._direct = factorize(matrix, dimension, limit)
             return
         self._ksp = PETSc.KSP().create(comm=matrix.comm)
         self._ksp.setOperators(matrix.petsc)

@@ -12,8 +12,9 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import Compressed
+from hdsa_tape.tape.sparse.kernels import address
 from hdsa_tape.tape.sparse.layout import Layout, Stack
+from hdsa_tape.tape.sparse.pattern import Pattern
 
 Triplets = tuple[Any, Any, Array]
 """Global rows, global columns and values. Each entry is listed by one rank."""
@@ -46,18 +47,19 @@ def to_dense(block: Array, comm: Any) -> Any:
 
 
 class Sparse(Map):
-    """A sparse matrix, from this rank's rows in CSR format with global column indices."""
+    """A sparse matrix: a value for each of this rank's entries in a pattern."""
 
-    def __init__(self, rows: Layout | Stack, columns: Layout | Stack, csr: Sequence[Any]) -> None:
-        self.rows, self.columns, self.comm = rows, columns, rows.comm
-        self.start, self.column, self.value = csr
-        self.entries: int = len(self.value)
-        if self.comm.size > 1:
-            self.entries = self.comm.allreduce(self.entries)
-        # On several ranks PETSc holds a copy of the entries and of the indices.
-        self.nbytes = (
-            8 * self.entries if self.comm.size == 1 else 20 * self.entries // self.comm.size
-        )
+    def __init__(self, pattern: Pattern, value: Array) -> None:
+        self.pattern, self.value = pattern, np.ascontiguousarray(value, dtype=float)
+        self.rows, self.columns, self.comm = pattern.rows, pattern.columns, pattern.comm
+        self.nbytes = 8 * pattern.entries // self.comm.size
+        self._address = address(self.value)
+
+    @classmethod
+    def from_csr(cls, rows: Layout | Stack, columns: Layout | Stack, csr: Sequence[Any]) -> Sparse:
+        """Take this rank's row starts, global column indices and values."""
+        start, column, value = csr
+        return cls(Pattern(rows, columns, start, column), value)
 
     @classmethod
     def from_triplets(
@@ -68,47 +70,32 @@ class Sparse(Map):
         i, j, values = (np.concatenate(arrays) for arrays in zip(empty, *pieces, strict=True))
         if rows.comm.size == 1:
             csr = sparse.csr_array((values, (i, j)), shape=(rows.size, columns.size))
-            return cls(rows, columns, (csr.indptr, csr.indices, csr.data))
+            return cls.from_csr(rows, columns, (csr.indptr, csr.indices, csr.data))
         matrix = PETSc.Mat().create(comm=rows.comm)
         matrix.setSizes(((rows.local_size, rows.size), (columns.local_size, columns.size)))
         matrix.setType("aij")
         matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
         matrix.setValuesCOO(values)
-        result = cls(rows, columns, matrix.getValuesCSR())
+        result = cls.from_csr(rows, columns, matrix.getValuesCSR())
         matrix.destroy()
         return result
 
     def with_values(self, value: Array) -> Sparse:
-        return Sparse(self.rows, self.columns, (self.start, self.column, value))
+        return Sparse(self.pattern, value)
 
     def to_scipy(self) -> Any:
         shape = (self.rows.local_size, self.columns.size)
-        return sparse.csr_array((self.value, self.column, self.start), shape=shape)
+        return sparse.csr_array((self.value, self.pattern.column, self.pattern.start), shape=shape)
 
     @cached_property
     def petsc(self) -> Any:
         sizes = [(side.local_size, side.size) for side in (self.rows, self.columns)]
-        start, column = (index.astype(PETSc.IntType) for index in (self.start, self.column))
+        indices = (self.pattern.start, self.pattern.column)
+        start, column = (index.astype(PETSc.IntType) for index in indices)
         return PETSc.Mat().createAIJ(sizes, csr=(start, column, self.value), comm=self.comm)
 
-    @cached_property
-    def _compressed(self) -> Compressed:
-        return Compressed(self.start, self.column, self.value)
-
     def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        if self.comm.size == 1:
-            self._compressed.multiply_add(y, x, scale, transpose)
-            return
-        source, target = self.petsc.createVecs()
-        multiply = self.petsc.mult
-        if transpose:
-            source, target, multiply = target, source, self.petsc.multTranspose
-        for direction in range(x.shape[1]):
-            source.array_w[:] = x[:, direction]
-            multiply(source, target)
-            y[:, direction] += scale * target.array_r
-        source.destroy()
-        target.destroy()
+        self.pattern.multiply_add(self._address, y, x, scale, transpose)
 
     def __call__(self, x: Array) -> Array:
         y = np.zeros((self.rows.local_size, x.shape[1]))
@@ -116,8 +103,8 @@ class Sparse(Map):
         return y
 
     def triplets(self) -> Triplets:
-        rows = np.repeat(np.arange(self.rows.local_size), np.diff(self.start))
-        return rows + self.rows.offset, self.column, self.value
+        rows = np.repeat(np.arange(self.rows.local_size), np.diff(self.pattern.start))
+        return rows + self.rows.offset, self.pattern.column, self.value
 
 
 class Diagonal(Map):
