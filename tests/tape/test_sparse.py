@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hdsa_tape import HDSAError
 from hdsa_tape.tape.nodes.assembler import Assembler
+from hdsa_tape.tape.sparse import kernels
 from hdsa_tape.tape.sparse.factor import factorize
 from hdsa_tape.tape.sparse.layout import Layout, Stack
 from hdsa_tape.tape.sparse.operators import Sparse
@@ -22,8 +23,17 @@ def wrapped(dense):
     return Sparse.from_csr(stack, stack, (csr.indptr, csr.indices, csr.data))
 
 
+@pytest.fixture(params=[2, 4, 8])
+def registers(request, monkeypatch):
+    """Compile the kernels as for NEON, AVX2 and AVX-512, whichever this processor has."""
+    monkeypatch.setattr(kernels, "_FLAGS", (*kernels._FLAGS, f"-DWIDEST={request.param}"))
+    for name in ("_library", "kernel"):
+        getattr(kernels, name).cache_clear()
+        request.addfinalizer(getattr(kernels, name).cache_clear)
+
+
 @pytest.mark.parametrize("seed", range(20))
-def test_products_and_solves_on_blocks_of_any_width(seed):
+def test_products_and_solves_on_blocks_of_any_width(seed, registers):
     rng = np.random.default_rng(seed)
     n, width = rng.integers(1, 40), seed + 1
     dense = rng.standard_normal((n, n)) * (rng.random((n, n)) < 0.2) + 4 * np.eye(n)
@@ -36,6 +46,23 @@ def test_products_and_solves_on_blocks_of_any_width(seed):
         assert (abs(y - 1 + 2 * A @ x) <= 1e-14 * (1 + abs(A) @ abs(x))).all()
         solved = factorize(matrix, 2, np.inf).solve(x, transpose)
         assert (abs(A @ solved - x) <= 1e-10 * (abs(A) @ abs(solved))).all()
+
+
+@pytest.mark.parametrize("shape", [(400,), (21, 19), (8, 7, 7)])
+@pytest.mark.parametrize("saddle", [False, True])
+def test_solves_on_grids_whose_factors_have_wide_panels(shape, saddle, registers):
+    rng, grid = np.random.default_rng(0), np.ones((1, 1))
+    for n in shape:
+        grid = np.kron(grid, np.eye(n, k=-1) + np.eye(n) + np.eye(n, k=1))
+    dense = grid * rng.standard_normal(grid.shape) + 4 * len(shape) * np.eye(len(grid))
+    if saddle:
+        constraints = (grid * rng.standard_normal(grid.shape))[::5]
+        dense = sparse.bmat([[dense, constraints.T], [constraints, None]]).toarray()
+    factor = factorize(wrapped(dense), len(shape), np.inf)
+    for width in (1, 2, 3, 8, 11):
+        x = rng.standard_normal((len(dense), width))
+        np.testing.assert_allclose(factor.solve(dense @ x), x, atol=1e-10)
+        np.testing.assert_allclose(factor.solve(dense.T @ x, transpose=True), x, atol=1e-10)
 
 
 @pytest.mark.parametrize("dense", [[[1, 0], [0, 0]], [[1, 1], [1, 1]], [[1, 0], [0, np.nan]]])

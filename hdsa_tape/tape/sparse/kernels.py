@@ -15,6 +15,8 @@ from hdsa_tape.linalg.space import Array
 
 POINTER = ctypes.c_void_p
 _TYPES = {"p": POINTER, "i": ctypes.c_int, "d": ctypes.c_double}
+# The kernels are vectorised by hand; the compiler's attempts only slow them.
+_FLAGS = ("-fno-tree-vectorize",)
 
 
 @cache
@@ -24,8 +26,7 @@ def _library(name: str) -> Any:
     # Freeing one large array makes glibc keep a sweep's blocks for the next sweep. Otherwise it
     # returns them to the system, and a fifth of an action goes to page faults.
     np.empty(4_000_000)
-    # The kernels are vectorised by hand; the compiler's attempts only slow them.
-    return load(source, "c", cppargs=("-fno-tree-vectorize",), comm=MPI.COMM_SELF)
+    return load(source, "c", cppargs=_FLAGS, comm=MPI.COMM_SELF)
 
 
 @cache

@@ -108,9 +108,14 @@ INLINE double dot(const double *a, const double *x, int w)
 {
     if (w == 1) return a[0] * x[0];
     if (w == 2) return a[0] * x[0] + a[1] * x[1];
+#if WIDEST == 2
+    Lanes2 half = *(Lanes2 *)a * (Lanes2){x[0], x[1]};
+    UNROLLED for (int c = 2; c < w; c += 2) half += *(Lanes2 *)(a + c) * (Lanes2){x[c], x[c + 1]};
+#else
     Lanes4 sum = *(Lanes4 *)a * (Lanes4){x[0], x[1], x[2], x[3]};
     if (w == 8) sum += *(Lanes4 *)(a + 4) * (Lanes4){x[4], x[5], x[6], x[7]};
     const Lanes2 half = (Lanes2){sum[0], sum[1]} + (Lanes2){sum[2], sum[3]};
+#endif
     return half[0] + half[1];
 }
 
@@ -124,7 +129,7 @@ INLINE void scatter1(const double *a, const int *row, int m, const double *x, do
 
 #define GATHER_ALONG(T, n)                                                                  \
     {                                                                                       \
-        T even[2] = {0}, odd[2] = {0};                                                      \
+        T even[8 / n] = {0}, odd[8 / n] = {0};                                              \
         int r = m - 1;                                                                      \
         for (; r > 0; r -= 2) {                                                             \
             if (w > 2) __builtin_prefetch(a + r * w - AHEAD);                               \
@@ -144,7 +149,7 @@ INLINE void gather1(const double *a, const int *row, int m, double *x, const dou
 {
     if (w == 1) GATHER_ALONG(Lanes1, 1)
     else if (w == 2) GATHER_ALONG(Lanes2, 2)
-    else GATHER_ALONG(Lanes4, 4)
+    else GATHER_ALONG(Lanes4, LANES(4))
 }
 
 /* t[row] -= a x, and x -= aᵀ t[row], for the rows a below a panel's triangle. */
@@ -153,16 +158,16 @@ INLINE void gather1(const double *a, const int *row, int m, double *x, const dou
     {                                                                                       \
         for (int r = 0; r < m; r++, a += w) {                                               \
             if (w > 2) __builtin_prefetch(a + AHEAD);                                       \
-            T sum = t[row[r]];                                                              \
+            T *const own = t + (size_t)row[r] * PARTS(k), sum = *own;                       \
             UNROLLED for (int c = 0; c < w; c++) sum -= a[c] * x[c];                        \
-            t[row[r]] = sum;                                                                \
+            *own = sum;                                                                     \
         }                                                                                   \
     }                                                                                       \
     INLINE void gather##k(const double *a, const int *row, int m, T *x, const T *t, int w)  \
     {                                                                                       \
         for (int r = m - 1; r >= 0; r--) {                                                  \
             if (w > 2) __builtin_prefetch(a + r * w - AHEAD);                               \
-            const T known = t[row[r]];                                                      \
+            const T known = t[(size_t)row[r] * PARTS(k)];                                   \
             UNROLLED for (int c = 0; c < w; c++) x[c] -= a[r * w + c] * known;              \
         }                                                                                   \
     }
@@ -171,7 +176,7 @@ BELOW(2, Lanes2)
 BELOW(4, Lanes4)
 BELOW(8, Lanes8)
 
-/* A constant width lets the compiler keep a panel's unknowns in registers. */
+/* A constant width lets the compiler keep a panel's unknowns in registers, a part at a time. */
 #define BY_WIDTH(step, w, ...)                                                              \
     if (w == 1) step(__VA_ARGS__, 1);                                                       \
     else if (w == 2) step(__VA_ARGS__, 2);                                                  \
@@ -183,9 +188,9 @@ BELOW(8, Lanes8)
     {                                                                                       \
         T x[8];                                                                             \
         UNROLLED for (int i = 0; i < w; i++) {                                              \
-            x[i] = own[i];                                                                  \
+            x[i] = own[i * PARTS(k)];                                                       \
             UNROLLED for (int c = 0; c < i; c++) x[i] -= a[TRIANGLE(i) + c] * x[c];         \
-            own[i] = x[i];                                                                  \
+            own[i * PARTS(k)] = x[i];                                                       \
         }                                                                                   \
         scatter##k(a + TRIANGLE(w), row, m, x, t, w);                                       \
     }                                                                                       \
@@ -193,10 +198,10 @@ BELOW(8, Lanes8)
         const double *a, const int *row, int m, const double *pivot, T *own, T *t, int w)   \
     {                                                                                       \
         T x[8];                                                                             \
-        UNROLLED for (int i = 0; i < w; i++) x[i] = pivot[i] * own[i];                      \
+        UNROLLED for (int i = 0; i < w; i++) x[i] = pivot[i] * own[i * PARTS(k)];           \
         gather##k(a + TRIANGLE(w), row, m, x, t, w);                                        \
         UNROLLED for (int i = w - 1; i >= 0; i--) {                                         \
-            own[i] = x[i];                                                                  \
+            own[i * PARTS(k)] = x[i];                                                       \
             UNROLLED for (int c = 0; c < i; c++) x[c] -= a[TRIANGLE(i) + c] * x[i];         \
         }                                                                                   \
     }                                                                                       \
@@ -206,8 +211,8 @@ BELOW(8, Lanes8)
     {                                                                                       \
         for (int i = 0; i < n; i++) {                                                       \
             const double *given = b + (size_t)i * stride;                                   \
-            T *own = t + F.order_in[i];                                                     \
-            if (used == k) *own = F.scale_in[i] * *(T *)given;                              \
+            T *own = t + (size_t)F.order_in[i] * PARTS(k);                                  \
+            if (used == k) FOR_PARTS(k) own[h] = F.scale_in[i] * ((T *)given)[h];           \
             else for (int c = 0; c < k; c++)                                                \
                 ((double *)own)[c] = c < used ? F.scale_in[i] * given[c] : 0;               \
         }                                                                                   \
@@ -216,20 +221,23 @@ BELOW(8, Lanes8)
         const int *row = L.row;                                                             \
         for (long p = 0, j = 0; p < L.panels; p++) {                                        \
             const int w = L.width[p], m = L.height[p];                                      \
-            BY_WIDTH(down##k, w, a, row, m, t + j, t)                                       \
+            for (T *part = t; part < t + PARTS(k); part++)                                  \
+                BY_WIDTH(down##k, w, a, row, m, part + j * PARTS(k), part)                  \
             j += w, row += m, a += TRIANGLE(w) + (size_t)m * w;                             \
         }                                                                                   \
         a = U.value + U.values, row = U.row + U.rows;                                       \
         for (long p = U.panels - 1, j = n; p >= 0; p--) {                                   \
             const int w = U.width[p], m = U.height[p];                                      \
             j -= w, row -= m, a -= TRIANGLE(w) + (size_t)m * w;                             \
-            BY_WIDTH(up##k, w, a, row, m, F.pivot + j, t + j, t)                            \
+            for (T *part = t; part < t + PARTS(k); part++)                                  \
+                BY_WIDTH(up##k, w, a, row, m, F.pivot + j, part + j * PARTS(k), part)       \
         }                                                                                   \
         for (int i = 0; i < n; i++) {                                                       \
             double *found = x + (size_t)i * stride;                                         \
-            const T *own = t + F.order_out[i];                                              \
-            if (used == k) *(T *)found = F.scale_out[i] * *own;                             \
-            else for (int c = 0; c < used; c++) found[c] = F.scale_out[i] * ((double *)own)[c]; \
+            const T *own = t + (size_t)F.order_out[i] * PARTS(k);                           \
+            if (used == k) FOR_PARTS(k) ((T *)found)[h] = F.scale_out[i] * own[h];          \
+            else for (int c = 0; c < used; c++)                                             \
+                found[c] = F.scale_out[i] * ((double *)own)[c];                             \
         }                                                                                   \
     }
 

@@ -2,21 +2,23 @@
 
 typedef struct { const int *start, *column; int rows; } Pattern;
 
-/* Run a statement for each entry p of row i. The values of a long tape come from main memory. */
+#define ENTRY(p, statement) { const long j = A.column[p]; const double a = value[p]; statement; }
+
+/* Run a statement for each entry a = Aᵢⱼ of row i. A long tape's values come from main memory. */
 #define FOR_ENTRIES(statement)                                                              \
     {                                                                                       \
         long next = A.start[i];                                                             \
         const long end = A.start[i + 1];                                                    \
         for (; next + 8 <= end; next += 8) {                                                \
             __builtin_prefetch(value + next + AHEAD);                                       \
-            UNROLLED for (long q = 0; q < 8; q++) { const long p = next + q; statement; }   \
+            UNROLLED for (long q = 0; q < 8; q++) ENTRY(next + q, statement)                \
         }                                                                                   \
         if (next + 4 <= end) {                                                              \
             __builtin_prefetch(value + next + AHEAD);                                       \
-            UNROLLED for (long q = 0; q < 4; q++) { const long p = next + q; statement; }   \
+            UNROLLED for (long q = 0; q < 4; q++) ENTRY(next + q, statement)                \
             next += 4;                                                                      \
         }                                                                                   \
-        for (long p = next; p < end; p++) statement;                                        \
+        for (long p = next; p < end; p++) ENTRY(p, statement)                               \
     }
 
 #define PRODUCTS(w, T)                                                                      \
@@ -25,14 +27,15 @@ typedef struct { const int *start, *column; int rows; } Pattern;
     {                                                                                       \
         if (transpose)                                                                      \
             for (long i = 0; i < A.rows; i++) {                                             \
-                const T row = scale * ROW(T, x, i, k);                                      \
-                FOR_ENTRIES(ROW(T, y, A.column[p], k) += value[p] * row)                    \
+                T row[PARTS(w)];                                                            \
+                FOR_PARTS(w) row[h] = scale * ROW(T, x, i, k)[h];                           \
+                FOR_ENTRIES(FOR_PARTS(w) ROW(T, y, j, k)[h] += a * row[h])                  \
             }                                                                               \
         else                                                                                \
             for (long i = 0; i < A.rows; i++) {                                             \
-                T sum = {0};                                                                \
-                FOR_ENTRIES(sum += value[p] * ROW(T, x, A.column[p], k))                    \
-                ROW(T, y, i, k) += scale * sum;                                             \
+                T sum[PARTS(w)] = {0};                                                      \
+                FOR_ENTRIES(FOR_PARTS(w) sum[h] += a * ROW(T, x, j, k)[h])                  \
+                FOR_PARTS(w) ROW(T, y, i, k)[h] += scale * sum[h];                          \
             }                                                                               \
     }
 
@@ -41,20 +44,20 @@ PRODUCTS(2, Lanes2)
 PRODUCTS(4, Lanes4)
 PRODUCTS(8, Lanes8)
 
-#define LANES(w, c, stride) product##w(*A, value, transpose, scale, x + c, y + c, stride)
+#define COLUMNS(w, c, stride) product##w(*A, value, transpose, scale, x + c, y + c, stride)
 
 /* y += scale A x, or scale Aᵀ x. A constant stride spares a multiplication for each entry. */
 void multiply_add(const Pattern *A, const double *value, int transpose, double scale,
                   const double *x, double *y, int k)
 {
-    if (k == 1) LANES(1, 0, 1);
-    else if (k == 4) LANES(4, 0, 4);
-    else if (k == 8) LANES(8, 0, 8);
+    if (k == 1) COLUMNS(1, 0, 1);
+    else if (k == 4) COLUMNS(4, 0, 4);
+    else if (k == 8) COLUMNS(8, 0, 8);
     else {
         int c = 0;
-        for (; k - c >= 8; c += 8) LANES(8, c, k);
-        if (k - c >= 4) LANES(4, c, k), c += 4;
-        if (k - c >= 2) LANES(2, c, k), c += 2;
-        if (k - c >= 1) LANES(1, c, k);
+        for (; k - c >= 8; c += 8) COLUMNS(8, c, k);
+        if (k - c >= 4) COLUMNS(4, c, k), c += 4;
+        if (k - c >= 2) COLUMNS(2, c, k), c += 2;
+        if (k - c >= 1) COLUMNS(1, c, k);
     }
 }
