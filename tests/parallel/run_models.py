@@ -15,7 +15,8 @@ def unrecorded_boundary(new):
 
 for name in sys.argv[1:]:
     problem = assert_matches_fresh_runs(MODELS[name])
-    if name == "krylov_solve":
+    # Without room for factors on each rank, a Krylov solver is kept, and LU goes to MUMPS.
+    if name in ("krylov_solve", "real_multiplier_in_a_mixed_space"):
         tight = InverseProblem(problem.functional, None, problem.parameters, memory_budget=100)
         assert_matches_fresh_runs(MODELS[name], tight)
     if square().comm.rank == 0:

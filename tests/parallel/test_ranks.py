@@ -51,3 +51,9 @@ def test_each_kind_of_block_matches_fresh_runs_on_two_ranks():
     ]
     printed = python(Path(__file__).with_name("run_models.py"), *names, ranks=2).stdout
     assert printed.splitlines() == [*names, "refused on 2 ranks"]
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_products_and_solves_match_dense_algebra(ranks):
+    printed = python(Path(__file__).with_name("run_sparse.py"), ranks=ranks).stdout
+    assert printed == f"matched on {ranks} ranks\n"
