@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_tape.errors import AnalysisError, SolveError
 from hdsa_tape.linalg.basis import identity
+from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 if TYPE_CHECKING:
@@ -136,11 +137,4 @@ def _orthonormal(space: Space, block: Array) -> Array:
 
 def _pins(space: Space, null: Array) -> Array:
     """Return columns E of the identity for which EᵀZ is well conditioned, by pivoting."""
-    pins = np.zeros_like(null)
-    for j in range(null.shape[1]):
-        lengths = np.linalg.norm(null, axis=1)
-        if space.comm.rank == np.argmax(space.comm.allgather(lengths.max(initial=-1))):
-            pins[np.argmax(lengths), j] = 1
-        row = space.inner(null, pins[:, j])
-        null = null - np.outer(null @ row, row / (row @ row))
-    return pins
+    return (np.arange(len(null))[:, None] == pivot_rows(space.comm, null)).astype(float)

@@ -19,7 +19,7 @@ from hdsa_tape.tape.graph.sweeps import Blocks, Shelf, accumulate, backward, for
 from hdsa_tape.tape.sparse.operators import Column, Diagonal, Map, Sparse
 
 Schedule = dict[Node | None, list[Term]]
-"""Second derivatives by the last node that gives one of their variables; None if both are leaves."""
+"""Second derivatives by the last node that gives one of their variables; None for two leaves."""
 
 
 def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:

@@ -2,49 +2,19 @@
 
 from __future__ import annotations
 
-import ctypes
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from pyop2.compilation import load
-from pyop2.global_kernel import _generate_code_from_global_kernel, compile_global_kernel
+from pyop2.global_kernel import compile_global_kernel
 
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.tape.nodes.entry_sink import MappedLoop
 
 # After this many entries, a matrix has taken as long to insert as a second kernel takes to compile.
 _WORTH_COMPILING = 1_000_000
-
-
-class _Sink(ctypes.Structure):
-    _fields_ = [
-        *((name, ctypes.c_void_p) for name in ("start", "column", "value", "place")),
-        ("count", ctypes.c_long),
-    ]
-
-
-class _MappedLoop:
-    """A matrix's loop that adds straight into an array of its entries; see entry_sink.c."""
-
-    def __init__(self, loop: Any, code: str, handle: int, csr: tuple[Any, ...]) -> None:
-        kernel = loop.global_kernel
-        header = Path(__file__).with_name("entry_sink.c").read_text(encoding="utf-8")
-        library = load(header + code, "c", kernel._cppargs, kernel._ldargs, comm=loop.comm)
-        function = getattr(library, kernel.name)
-        function.argtypes = kernel.argtypes
-        self._sink = _Sink(*(array.ctypes.data for array in csr), None, 0)
-        arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
-        self._run = partial(function, 0, loop.iterset.size, *arguments)
-        self._run()
-        self._places = np.full(self._sink.count, -1, dtype=PETSc.IntType)
-        self._sink.place = self._places.ctypes.data
-
-    def __call__(self) -> None:
-        self._sink.count = 0
-        self._run()
 
 
 class Assembler:
@@ -121,5 +91,4 @@ class Assembler:
         csr, handle = (*(self.pattern or ()), self._outputs[0]), self._tensor.petscmat.handle
         for i, loop in enumerate(self._stock.parloops(self._tensor)):
             if all((m.values >= 0).all() for m in loop.arguments[0].maps):
-                code = _generate_code_from_global_kernel(loop.global_kernel, loop.comm)
-                self._loops[i] = _MappedLoop(loop, code, handle, csr)
+                self._loops[i] = MappedLoop(loop, handle, csr)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape.sparse.factor import Factor, factorize
 from hdsa_tape.tape.sparse.layout import Stack
@@ -28,17 +29,8 @@ class Constraints:
     @cached_property
     def pins(self) -> Any:
         """Return a row for each null vector, such that fixing them makes the matrix regular."""
-        comm, pins = self.stack.comm, []
-        sides = [self.null.copy(), self.left_null.copy()]
-        for _ in range(self.null.shape[1]):
-            size = np.prod([np.linalg.norm(side, axis=1) for side in sides], axis=0)
-            owner = int(np.argmax(comm.allgather(size.max(initial=-1.0))))
-            if comm.rank == owner:
-                pins.append(int(size.argmax()))
-            for side in sides:
-                row = comm.bcast(side[pins[-1]].copy() if comm.rank == owner else None, root=owner)
-                side -= np.outer(side @ row, row) / (row @ row)
-        return np.array(pins, dtype=int)
+        rows = pivot_rows(self.stack.comm, self.null, self.left_null)
+        return rows[rows >= 0]
 
 
 class Inverse:

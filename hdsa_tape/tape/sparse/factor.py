@@ -58,7 +58,7 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
     elif estimate < min(_REDUNDANT_BYTES, limit):
         return _Redundant(matrix)
     elif not has_mumps:
-        raise TapeError("large direct solves on several ranks need a PETSc that is built with MUMPS")
+        raise TapeError("large direct solves on several ranks need a PETSc built with MUMPS")
     return _Mumps(matrix)
 
 
