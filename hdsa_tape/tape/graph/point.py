@@ -30,6 +30,9 @@ class Store:
                 self.put(recipe, built)
         return built
 
+    def keeps(self, recipe: Recipe) -> bool:
+        return recipe.key in self._kept
+
     def put(self, recipe: Recipe, built: Any) -> None:
         if self.allowance.take(built.nbytes):
             self._kept[recipe.key] = built
@@ -50,6 +53,7 @@ class Point:
         self.varying, self.parent = varying, parent
         self.values: dict[Variable, Array] = {}
         self.store = Store(allowance)
+        self._found: dict[Recipe, Any] = {}  # spares a sweep the search through the layers
 
     def __getitem__(self, variable: Variable) -> Array:
         value = self.values.get(variable, variable.value)
@@ -66,7 +70,13 @@ class Point:
         return point
 
     def get(self, recipe: Recipe) -> Any:
-        return self._home(recipe).store.get(recipe, self)
+        built = self._found.get(recipe)
+        if built is None:
+            store = self._home(recipe).store
+            built = store.get(recipe, self)
+            if store.keeps(recipe):
+                self._found[recipe] = built
+        return built
 
     def put(self, recipe: Recipe, built: Any) -> None:
         self._home(recipe).store.put(recipe, built)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -38,20 +39,23 @@ class Stack:
     def __init__(self, layouts: Sequence[Layout]) -> None:
         self.layouts = tuple(layouts)
         self.comm = layouts[0].comm
-        self._edges = np.cumsum([0, *(layout.owned for layout in layouts)])
-        self.local_size = int(self._edges[-1])
+        edges = [0, *accumulate(layout.owned for layout in layouts)]
+        self._rows = [slice(*ends) for ends in pairwise(edges)]
+        self.local_size = int(edges[-1])
         self.size = sum(layout.size for layout in layouts)
         self.offset = sum(layout.offset for layout in layouts)
 
     def rows(self, part: int) -> slice:
-        return slice(self._edges[part], self._edges[part + 1])
+        return self._rows[part]
 
     def join(self, pieces: Sequence[Array]) -> Array:
-        owned = [piece[: layout.owned] for piece, layout in zip(pieces, self.layouts, strict=True)]
-        return owned[0] if len(owned) == 1 else np.concatenate(owned)
+        if len(self.layouts) == 1:
+            return pieces[0][: self.local_size]
+        pairs = zip(pieces, self.layouts, strict=True)
+        return np.concatenate([piece[: layout.owned] for piece, layout in pairs])
 
     def split(self, x: Array) -> list[Array]:
-        pieces = [x[self.rows(part)] for part in range(len(self.layouts))]
+        pieces = [x[rows] for rows in self._rows]
         if self.comm.size == 1:
             return pieces
         pairs = zip(pieces, self.layouts, strict=True)

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import address
+from hdsa_tape.tape.sparse.kernels import address, kernel
 from hdsa_tape.tape.sparse.layout import Layout, Stack
 from hdsa_tape.tape.sparse.pattern import Pattern
 
@@ -127,12 +127,16 @@ class Column(Map):
     """The map from a scalar to a field, or with `row` the map from a field to a scalar."""
 
     def __init__(self, layout: Layout, value: Array, *, row: bool = False) -> None:
-        self.layout, self.value, self.row = layout, value, row
+        self.layout, self.value, self.row = layout, np.ascontiguousarray(value, dtype=float), row
         self.nbytes = 8 * layout.size // layout.comm.size
 
     def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
         if transpose == self.row:
-            y += self.value[:, None] * (scale * x)
+            x, add_outer = (
+                np.ascontiguousarray(x, dtype=float),
+                kernel("products", "add_outer", "pidppi"),
+            )
+            add_outer(address(self.value), len(y), scale, address(x), address(y), y.shape[1])
         else:
             comm, local = self.layout.comm, self.value @ x
             y += scale * (comm.allreduce(local) if comm.size > 1 else local)

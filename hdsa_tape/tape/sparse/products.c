@@ -61,3 +61,17 @@ void multiply_add(const Pattern *A, const double *value, int transpose, double s
         if (k - c >= 1) COLUMNS(1, c, k);
     }
 }
+
+/* y += scale a xᵀ, for a column a of n entries and one row x of k directions. */
+void add_outer(const double *a, int n, double scale, const double *x, double *y, int k)
+{
+    int c = 0;
+    for (; c + LANES(4) <= k; c += LANES(4)) {
+        const Lanes4 row = scale * *(Lanes4 *)(x + c);
+        for (long i = 0; i < n; i++) *ROW(Lanes4, y + c, i, k) += a[i] * row;
+    }
+    for (; c < k; c++) {
+        const double entry = scale * x[c];
+        UNROLLED for (long i = 0; i < n; i++) y[i * k + c] += a[i] * entry;
+    }
+}
