@@ -1,5 +1,7 @@
 """Both eigensolvers, and the estimate of their error, against dense eigenpairs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -21,8 +23,11 @@ def test_the_error_estimate_is_never_below_the_true_error(seed):
     problem = case(seed, KINDS[seed % 6], (40, 90, 140)[seed // 6 % 3])
     exact, result = problem.exact(), run(problem)
     assert result.rank == exact.rank
-    assert error(result, exact) <= 1e-8 * exact.indices.max()
     assert error(result, exact) <= result.diagnostics["index_error"] <= 1e-4 * exact.indices.max()
+    if KINDS[seed % 6] == "graded":
+        # With λ₁ near 1e8, the model's own products in doubles would move the indices by 1e-8.
+        result = run(replace(problem, misfit=problem.misfit.astype(np.longdouble)))
+    assert error(result, exact) <= 1e-8 * exact.indices.max()
     rough = run(
         problem, **({"eigensolver": "randomized"} if seed // 18 % 2 else {"tolerance": 1e-2})
     )

@@ -88,14 +88,15 @@ def test_a_full_disk_loses_nothing(plate_run, tmp_path, full_at):
     limit = (plate_run / "checkpoint.h5").stat().st_size // 2
     if full_at == "state.npz":  # It grows with the history.
         limit = (plate_run / "estimate.npz").stat().st_size + 1000
-    # A limit on the size of files fails a write as a full disk does. It must not hit pytest's own.
+    # A limit on the size of files fails a write as a full disk does. It must not hit pytest's own,
+    # nor the caches that Firedrake writes to while it tapes.
     code = (
         "import resource, sys; from hdsa_tape import cli; from hdsa_tape.commands import study\n"
-        "compute = study.Study._compute\n"
+        "invert = study.Study._invert\n"
         "def limited(*given, **options):\n"
         f"    resource.setrlimit({resource.RLIMIT_FSIZE}, ({limit}, {limit}))\n"
-        "    return compute(*given, **options)\n"
-        "study.Study._compute = limited\n"
+        "    return invert(*given, **options)\n"
+        "study.Study._invert = limited\n"
         "sys.exit(cli.main())"
     )
     done = python("-c", code, "run", PLATE, "--out", tmp_path, check=False)

@@ -69,11 +69,11 @@ class DensePoint:
         return (gauss_newton and self.dense.gauss_newton) or (self.dense.misfit, self.dense.mixed)
 
     def misfit_hessian(self, block, *, gauss_newton=False):
-        return self._matrices(block, gauss_newton)[0] @ block
+        return (self._matrices(block, gauss_newton)[0] @ block).astype(float)
 
     def action(self, block, *, gauss_newton=False):
         misfit, mixed = self._matrices(block, gauss_newton)
-        return misfit @ block, mixed.T @ block
+        return (misfit @ block).astype(float), mixed.T @ block
 
     def mixed(self, block, *, gauss_newton=False):
         return self._matrices(block, gauss_newton)[1] @ block
@@ -123,7 +123,7 @@ def quadratic(misfit, regularization, mixed, gradient=None, *, z=None, mass=None
     size, count = mixed.shape
     center = np.linspace(-1, 1, size) if z is None else z
     gradient = np.zeros(size) if gradient is None else gradient
-    hessian = misfit if regularization is None else misfit + regularization
+    hessian = (misfit if regularization is None else misfit + regularization).astype(float)
 
     def derivatives(z, theta):
         step, slope = z - center, gradient + mixed @ theta
@@ -171,8 +171,15 @@ def oracle(misfit, regularization, mixed, gradient, weight, *, alpha=1.0, lambda
     updated = regularization + np.outer(gradient, gradient) / (alpha * length or 1)
     values, vectors = scipy.linalg.eigh(misfit, updated)
     kept = values >= lambda_min * (1 - 1e-10)
-    modes = vectors[:, kept]
-    derivative = -modes / (1 + values[kept]) @ (modes.T @ mixed)
+    modes, rest = vectors[:, kept], vectors[:, ~kept]
+    # eigh errs by ε λ₁, which is 1e-8 for a graded spectrum. One step of perturbation theory, with
+    # the residual in extended precision, corrects the subspace.
+    A, N = misfit.astype(np.longdouble), updated.astype(np.longdouble)
+    residual = rest.T @ (A @ modes - N @ modes * values[kept])
+    modes = (modes + rest @ (residual / (values[kept] - values[~kept, None]))).astype(float)
+    scaled = modes / np.sqrt(1 + values[kept])
+    reduced = (scaled.T @ ((A + N) @ scaled)).astype(float)
+    derivative = -scaled @ np.linalg.solve(reduced, scaled.T @ mixed)
     projector = modes @ modes.T @ updated
     return Oracle(values[::-1], kept.sum(), projector, derivative, column_norms(derivative, weight))
 
