@@ -15,6 +15,7 @@ from hdsa_tape.tape import choice
 from hdsa_tape.tape.engine import Engine
 from hdsa_tape.tape.ensemble import SharedEngine
 from hdsa_tape.tape.functional import plain_functional
+from hdsa_tape.tape.memory import IMPOSED
 from hdsa_tape.tape.program import Program
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ class InverseProblem:
         self.deviations = _named("deviations", deviations)
         for name in self.deviations.keys() - self.parameters.keys():
             raise InputError(f"deviations names {name!r}, which is not a parameter")
-        self.memory_budget = memory_budget
+        self.memory_budget = IMPOSED.get() or memory_budget
         self._programs: dict[Any, tuple[Any, Program, dict[str, Engine]]] = {}
         self.comm = self._engine("auto").program.comm
 

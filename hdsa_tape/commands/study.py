@@ -92,11 +92,22 @@ class Study:
         }
         self.journal = Journal(self.folder, plain(request))
 
-    def _compute(self, *, resume: bool) -> Result:
+    def _tape(self) -> Any:
+        from hdsa_tape.tape.memory import IMPOSED
+
         print(f"Taping {self.arguments.problem}")
-        problem = self.recipe.build_for(self.options, data=self.data, ensemble=self.ensemble)
-        if self.arguments.memory_budget is not None:
-            problem.memory_budget = self.arguments.memory_budget
+        budget = self.arguments.memory_budget
+        token = IMPOSED.set(budget)
+        try:
+            problem = self.recipe.build_for(self.options, data=self.data, ensemble=self.ensemble)
+        finally:
+            IMPOSED.reset(token)
+        # A plug-in may return a problem that it made earlier.
+        problem.memory_budget = budget or problem.memory_budget
+        return problem
+
+    def _compute(self, *, resume: bool) -> Result:
+        problem = self._tape()
         # Every group of an ensemble, and every rank of a problem without a mesh, has a copy.
         writes = self.world is None or problem.comm.bcast(self.world.rank) == 0
         inversion = self._invert(problem, resume=resume, writes=writes)

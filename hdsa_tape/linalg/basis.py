@@ -10,9 +10,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from hdsa_tape.errors import AnalysisError
+from hdsa_tape.free_memory import available, describe
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 _EPSILON = float(np.finfo(float).eps)
+_WORTH_ASKING = 1e7  # bytes; asking the system what is free takes up to a millisecond
 
 
 class IndefiniteError(AnalysisError):
@@ -120,6 +122,7 @@ class Basis:
 
     def append(self, block: Array, duals: Array, known: tuple[Array, Array] | None = None) -> Array:
         """Add what `orthonormalize` returned, and return A times it: `known`, or new actions."""
+        self._require_room(block.shape[1])
         products, couplings = known or self.action(np.ascontiguousarray(block))
         for columns, new in zip(self._columns, (block, duals, products, couplings), strict=True):
             columns.append(new)
@@ -135,6 +138,16 @@ class Basis:
             [[self.matrix, border[:old]], [border[:old].T, (corner + corner.T) / 2]]
         )
         return products
+
+    def _require_room(self, width: int) -> None:
+        """Refuse to grow without room for the new columns, and for one copy of Q."""
+        needed = 8.0 * (self.size + 4 * width) * self.space.size / self.space.comm.size
+        if needed > _WORTH_ASKING and needed > (free := available(self.space.comm)):
+            raise AnalysisError(
+                f"The eigensolver holds {self.size} vectors and needs {describe(needed)} more a "
+                f"rank, but only {describe(free)} is free. Raise lambda_min, lower max_actions or "
+                "the memory budget, or use more machines."
+            )
 
     def extend(self, block: Array) -> int:
         """Add what is new in the span of a block, and return how many vectors that was."""

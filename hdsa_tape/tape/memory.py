@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import re
+from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from hdsa_tape.errors import InputError, TapeError
+from hdsa_tape.free_memory import available, describe
 from hdsa_tape.tape.notes import say
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
-
-def describe(amount: float) -> str:
-    return f"{amount / 1e9:.3g} GB" if amount >= 1e9 else f"{amount / 1e6:.3g} MB"
+IMPOSED: ContextVar[str | None] = ContextVar("memory_budget", default=None)
+"""A budget for every problem that is made while it is set: reading a tape already needs one."""
 
 
 def parse_budget(budget: float | str) -> float:
@@ -32,20 +30,6 @@ def parse_budget(budget: float | str) -> float:
         raise InputError(f"the memory budget must be a positive size such as '2GB', not {budget!r}")
     unit = _UNITS[found[2] or ""]
     return float(found[1]) * (1024 ** list(_UNITS).index(found[2]) if found[3] else unit)
-
-
-def available(comm: Any) -> float:
-    """Return a rank's share of the memory that is free on the tightest machine."""
-    free = float(psutil.virtual_memory().available)
-    for limit in map(Path, _CGROUP_LIMITS):
-        try:
-            free = min(free, float(limit.read_text()))
-        except (OSError, ValueError):
-            continue
-    # Ranks outside comm, such as other Ensemble groups, use the same machines.
-    neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
-    sharing = min(MPI.COMM_WORLD.size, max(neighbours, psutil.cpu_count() or 1))
-    return float(comm.allreduce(free / sharing, op=MPI.MIN))
 
 
 def collect_garbage(comm: Any) -> None:
@@ -82,7 +66,7 @@ class Budget:
         """Set aside room for the values on a tape, which cannot be recomputed in pieces.
 
         Two points each hold values and multipliers, and each direction of a sweep holds tangents
-        and adjoints. Blocks are narrowed until those take at most a third of the budget.
+        and at worst as many adjoints. Blocks are narrowed until those fit a third of the budget.
         """
         copy = 8.0 * max(unknowns, 1) / self._ranks
         if 6 * copy > self.free:

@@ -99,6 +99,16 @@ def test_flags_reach_the_method_and_the_recorded_command_repeats_the_run(tmp_pat
     assert numbers(tmp_path) == first
 
 
+def test_the_memory_budget_holds_from_the_first_reading_of_the_tape(tmp_path, monkeypatch):
+    from hdsa_tape.tape import program
+
+    limits, budget = [], program.Budget
+    monkeypatch.setattr(program, "Budget", lambda *given: limits.append(given[1]) or budget(*given))
+    main("run", DECAY, "--memory-budget", "1GB", "--out", tmp_path / "limited")
+    main("run", DECAY, "--out", tmp_path / "free")
+    assert limits == ["1GB", None]
+
+
 def test_unprojected_indices_on_the_replay_engine(decay_run, tmp_path):
     main("run", DECAY, "--unprojected", "--engine", "replay", "--out", tmp_path)
     result = load(tmp_path)

@@ -31,6 +31,18 @@ def test_the_engines_agree_on_the_tracer():
         close(*(getattr(point.forecast("remaining_mass"), field) for point in points), 1e-9)
 
 
+def test_large_blocks_that_share_memory_between_sweeps_match_single_actions():
+    model = build("tracer", cells=40, steps=3)._model()
+    points = [model.linearize(scale * model.current()) for scale in (0.5, 0.6)]
+    block = model.controls.random(11, 0)
+    cases = [(point, width) for width in (6, 11, 8) for point in points]
+    results = [point.action(block[:, :width]) for point, width in cases]
+    for (point, width), result in zip(cases, results, strict=True):
+        singles = [point.action(block[:, [j]]) for j in range(width)]
+        for found, expected in zip(result, zip(*singles, strict=True), strict=True):
+            close(found, np.hstack(expected), 1e-11)
+
+
 @pytest.mark.parametrize("engine", ["frozen", "replay"])
 def test_both_engines_match_fresh_runs_of_the_tracer(engine):
     V = tracer.function_space(4)

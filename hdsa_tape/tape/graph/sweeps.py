@@ -35,7 +35,9 @@ class Shelf:
             return block
         buffer = self._buffers.get(variable)
         if buffer is None or buffer.size < block.size:
-            buffer = self._buffers[variable] = new_block(*block.shape, np.empty).ravel()
+            buffer = self._buffers[variable] = new_block(
+                len(block), block.shape[1], np.empty
+            ).ravel()
         kept = buffer[: block.size].reshape(block.shape)
         kept[...] = block
         return kept
