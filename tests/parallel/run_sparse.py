@@ -1,8 +1,9 @@
-"""Check products and solves against dense algebra on however many ranks this is started with."""
+"""Check products, solves and assembly on however many ranks this is started with."""
 
 import firedrake as fd
 import numpy as np
 
+from hdsa_tape.tape.nodes import assembler
 from hdsa_tape.tape.sparse.factor import factorize
 from hdsa_tape.tape.sparse.layout import Layout
 from hdsa_tape.tape.sparse.operators import Sparse
@@ -37,6 +38,20 @@ for form in (square, u.dx(1) * fd.TestFunction(Q) * fd.dx):
             for limit in (np.inf, 0) if form is square else ():
                 solved = factorize(matrix, 2, limit).solve(own(rows, x), transpose)
                 np.testing.assert_allclose(solved, own(rows, np.linalg.solve(A, x)), atol=1e-9)
+
+# From its second assembly on, each of these adds its entries through a map.
+assembler._WORTH_COMPILING = 0
+weight, q = fd.Function(V), fd.TestFunction(Q)
+for form in (
+    weight * u.dx(0) * v * fd.dx + weight * u * v * fd.ds(1),
+    fd.avg(weight) * fd.jump(u.dx(0)) * q("+") * fd.dS + weight * u * q * fd.dx,
+):
+    kept = assembler.Assembler(form)
+    for _ in range(4):
+        weight.dat.data_wo[:] = own(Layout(comm, V), rng.standard_normal(V.dim()))
+        found = kept()
+        np.testing.assert_allclose(found, fd.assemble(form).petscmat.getValuesCSR()[2], atol=1e-13)
+    assert kept._mapped
 
 if comm.rank == 0:
     print(f"matched on {comm.size} ranks")

@@ -54,6 +54,6 @@ def test_each_kind_of_block_matches_fresh_runs_on_two_ranks():
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_products_and_solves_match_dense_algebra(ranks):
+def test_sparse_algebra_matches_dense_algebra_and_firedrakes_assembly(ranks):
     printed = python(Path(__file__).with_name("run_sparse.py"), ranks=ranks).stdout
     assert printed == f"matched on {ranks} ranks\n"

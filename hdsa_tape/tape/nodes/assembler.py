@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from pyop2.global_kernel import compile_global_kernel
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.nodes.entry_sink import MappedLoop
+from hdsa_tape.tape.nodes.entry_sink import MappedMatrix
 
 # After this many entries, a matrix has taken as long to insert as a second kernel takes to compile.
 _WORTH_COMPILING = 1_000_000
@@ -22,6 +22,7 @@ class Assembler:
 
     On one rank there are no halos to exchange, so after the first time the compiled loops are
     called directly. Their Python wrappers cost as much as assembling a few thousand cells.
+    A matrix that is assembled often becomes a MappedMatrix, on any number of ranks.
 
     Attributes
     ----------
@@ -36,16 +37,17 @@ class Assembler:
         self._loops: list[Any] = []
         self._outputs: list[Array] = []
         self._matrix: Any = None
-        self._inserted = 0
+        self._mapped: MappedMatrix | None = None
+        self._entries = self._inserted = 0
         self.pattern: tuple[Any, Any] | None = None
 
     def __call__(self) -> Array:
         """Return the number, the vector, or the matrix's entries, in a new array."""
+        if self.pattern and not self._mapped:
+            self._count()
+        if self._mapped:
+            return self._mapped()
         if self._loops:
-            if self._rank == 2 and self._inserted <= _WORTH_COMPILING:
-                self._inserted += len(self._outputs[0])
-                if self._inserted > _WORTH_COMPILING:
-                    self._map_entries()
             for output in self._outputs:
                 output[...] = 0
             for loop in self._loops:
@@ -56,7 +58,8 @@ class Assembler:
         self._stock.assemble(tensor=tensor)
         if self._rank == 2:
             start, column, value = tensor.petscmat.getValuesCSR()
-            self.pattern = self.pattern or (start, column)
+            if self.pattern is None:
+                self.pattern, self._entries = (start, column), tensor.comm.allreduce(len(column))
         else:
             value = (tensor.dat if self._rank else tensor).data_ro.flatten()
         if tensor.comm.size == 1:
@@ -84,11 +87,11 @@ class Assembler:
             self._loops.append(partial(function, 0, loop.iterset.size, *arguments))
             self._outputs += [number._data for number in loop.reduced_globals]
 
-    def _map_entries(self) -> None:
-        # Vector-valued spaces insert blocks, and negative indices are entries to be skipped.
-        if self._matrix.getBlockSizes() != (1, 1):
-            return
-        csr, handle = (*(self.pattern or ()), self._outputs[0]), self._tensor.petscmat.handle
-        for i, loop in enumerate(self._stock.parloops(self._tensor)):
-            if all((m.values >= 0).all() for m in loop.arguments[0].maps):
-                self._loops[i] = MappedLoop(loop, handle, csr)
+    def _count(self) -> None:
+        """Switch to mapped entries once that pays. All ranks do so at the same call."""
+        before, self._inserted = self._inserted, self._inserted + self._entries
+        if before <= _WORTH_COMPILING < self._inserted:
+            matrix, loops = self._tensor.petscmat, self._stock.parloops(self._tensor)
+            if MappedMatrix.suits(matrix, loops):
+                self._mapped = MappedMatrix(matrix, loops)
+                self._loops, self._outputs, self._matrix = [], [], None

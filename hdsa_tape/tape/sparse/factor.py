@@ -93,6 +93,13 @@ def _stable_lu(matrix: Any) -> Any:
         raise SolveError(f"a matrix is singular ({error})") from error
 
 
+def _copy_rows(target: Array, source: Array) -> None:
+    # NumPy is slow to loop over a few columns, so a row is taken as one item.
+    if source.size:
+        row = f"V{8 * source.shape[1]}"
+        target.view(row)[...] = source.view(row)
+
+
 class _Redundant:
     """Small factors, whole on every rank. The ranks share out the directions of a block."""
 
@@ -105,16 +112,20 @@ class _Redundant:
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         comm, (rows, columns) = self._comm, b.shape
+        b = np.ascontiguousarray(b, dtype=float)
         edges = -(-columns * np.arange(comm.size + 1) // comm.size)
         shares, widths = list(pairwise(edges.tolist())), edges[1:] - edges[:-1]
-        mine = np.concatenate([b[:, first:last].ravel() for first, last in shares])
+        mine = np.empty(b.size)
+        pieces = [(mine[rows * i : rows * j].reshape(rows, j - i), slice(i, j)) for i, j in shares]
+        for piece, share in pieces:
+            _copy_rows(piece, b[:, share])
         whole = np.empty((self._rows.sum(), widths[comm.rank]))
         by_rows, by_columns = (mine, rows * widths), self._rows * widths[comm.rank]
         comm.Alltoallv(by_rows, (whole, by_columns))
         comm.Alltoallv((self._factor.solve(whole, transpose), by_columns), by_rows)
         x = new_block(rows, columns, np.empty)
-        for first, last in shares:
-            x[:, first:last] = mine[rows * first : rows * last].reshape(rows, last - first)
+        for piece, share in pieces:
+            _copy_rows(x[:, share], piece)
         return x
 
 

@@ -8,8 +8,19 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from hdsa_tape.linalg.space import Array
+
+
+def star_forest(comm: Any, owned: int, indices: Any) -> Any:
+    """Return the PETSc SF from an array, of which this rank owns a part, to its global indices."""
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    owners = np.searchsorted(starts, indices, side="right") - 1
+    remote = np.column_stack([owners, indices - starts[owners]]).astype(PETSc.IntType)
+    forest = PETSc.SF().create(comm=comm)
+    forest.setGraph(owned, None, remote.ravel())
+    return forest
 
 
 class Layout:

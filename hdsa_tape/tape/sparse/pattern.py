@@ -7,12 +7,11 @@ from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape.sparse.kernels import POINTER, address, kernel, new_block
-from hdsa_tape.tape.sparse.layout import Layout, Stack
+from hdsa_tape.tape.sparse.layout import Layout, Stack, star_forest
 
 
 class _Local(ctypes.Structure):
@@ -36,11 +35,7 @@ class _Halo:
     """Moves the rows `ghosts` of a block from their owners to this rank, and sums them back."""
 
     def __init__(self, columns: Layout | Stack, ghosts: Any) -> None:
-        starts = np.array(columns.comm.allgather(columns.offset))
-        owners = np.searchsorted(starts, ghosts, side="right") - 1
-        remote = np.column_stack([owners, ghosts - starts[owners]]).astype(PETSc.IntType)
-        self._forest = PETSc.SF().create(comm=columns.comm)
-        self._forest.setGraph(columns.local_size, None, remote.ravel())
+        self._forest = star_forest(columns.comm, columns.local_size, ghosts)
         self._owned, self.size = columns.local_size, columns.local_size + len(ghosts)
 
     def extended(self, x: Array) -> Array:
