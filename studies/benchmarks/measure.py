@@ -28,6 +28,12 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return median(times)
 
 
+def in_turns(works: Mapping[Any, Callable[[], float]], rounds: int = 3) -> dict[Any, float]:
+    """Return the median of each timing. They take turns, as a shared machine's speed drifts."""
+    times = [{name: work() for name, work in works.items()} for _ in range(rounds)]
+    return {name: median(each[name] for each in times) for name in works}
+
+
 def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import sys
 import time
+from statistics import median
 from typing import Any
 
 import measure
@@ -17,6 +18,8 @@ CASES = {
     "tracer": ("tracer", {}),
     "plume, 3D, Krylov": ("plume", {"dimension": 3, "cells": 24}),
 }
+LAYOUTS = {"one rank": (1, 1), "two groups": (2, 2), "mesh on two ranks": (2, 1)}  # ranks, groups
+STAGES = ("inversion", "analysis")
 
 
 def study(name: str, options: dict[str, Any], groups: int, iterations: int | None) -> None:
@@ -42,7 +45,6 @@ def study(name: str, options: dict[str, Any], groups: int, iterations: int | Non
             seconds=result.seconds,
             actions=result.hessian_actions,
             unknowns=problem.functional.controls[0].control.function_space().dim(),
-            rank=result.rank,
             peak=peak,
             indices=np.concatenate(list(result.indices.values())).tolist(),
         )
@@ -64,25 +66,27 @@ def speed_up() -> None:
     rows = []
     for label, (name, options) in CASES.items():
         _run(name, {**options, "cells": 8}, iterations=1)  # compiles the kernels
-        serial = _run(name, options)
-        for how, run in {
-            "one rank": serial,
-            "two groups": _run(name, options, 2, 2),
-            "mesh on two ranks": _run(name, options, 2),
-        }.items():
-            gap = np.abs(np.subtract(run["indices"], serial["indices"])).max()
-            own, alone = run["seconds"]["analysis"], serial["seconds"]["analysis"]
-            actions = run["actions"]["analysis"]
-            rows.append((label, how, actions, own, alone / own, gap / max(serial["indices"])))
+        # They take turns, as a shared machine's speed drifts.
+        rounds = [{how: _run(name, options, *on) for how, on in LAYOUTS.items()} for _ in range(3)]
+        serial = rounds[0]["one rank"]["indices"]
+        times = {how: median(r[how]["seconds"]["analysis"] for r in rounds) for how in LAYOUTS}
+        for how, run in rounds[0].items():
+            gap = np.abs(np.subtract(run["indices"], serial)).max() / max(serial)
+            gain = times["one rank"] / times[how]
+            rows.append((label, how, run["actions"]["analysis"], times[how], gain, gap))
     measure.table(["problem", "on", "actions", "analysis (s)", "speed-up", "indices off by"], rows)
 
 
 def large() -> None:
-    run = _run("plume", {"dimension": 3, "cells": 63})
-    stages = [f"{run['seconds'][s]:.0f} s, {run['actions'][s]} actions" for s in run["actions"]]
+    rows = []
+    for cells, ranks in ((24, 1), (63, 1), (63, 2)):
+        run = _run("plume", {"dimension": 3, "cells": cells}, ranks)
+        times, actions = run["seconds"], run["actions"]
+        stages = [f"{times[stage]:.1f} s, {actions[stage]} actions" for stage in STAGES]
+        rate = 1e6 * times["analysis"] / actions["analysis"] / run["unknowns"]
+        rows.append((run["unknowns"], ranks, run["taping"], *stages, run["peak"], rate))
     measure.table(
-        ["unknowns", "rank", "mesh, data and tape (s)", *run["actions"], "peak (MB)"],
-        [(run["unknowns"], run["rank"], run["taping"], *stages, run["peak"])],
+        ["unknowns", "ranks", "taping (s)", *STAGES, "peak (MB)", "µs an action and unknown"], rows
     )
 
 

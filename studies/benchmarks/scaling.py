@@ -6,11 +6,14 @@ python studies/benchmarks/scaling.py
 from __future__ import annotations
 
 import tracemalloc
+from functools import partial
 from typing import Any
 
 import measure
 import numpy as np
 from measure import seconds
+
+SIZES = [(64, 75), (205, 75), (64, 750)]  # cells along a side, and steps
 
 
 def _tracer(cells: int, steps: int) -> Any:
@@ -25,27 +28,36 @@ def _tracer(cells: int, steps: int) -> Any:
     return build("tracer", cells=cells, steps=steps, data=data)
 
 
-def action(cells: int, steps: int) -> None:
+def _frozen(cells: int, steps: int) -> tuple[Any, dict[str, float]]:
+    """Return a linearisation, and the megabytes of its arrays and of its factors."""
     from hdsa_tape import linearize
 
     problem = _tracer(cells, steps)
     start = linearize(problem).z
-    block = np.random.default_rng(0).standard_normal((len(start), 8))
     # The first point does the symbolic work, so that the second holds only arrays.
-    linearize(problem).action(block[:, 0])
+    linearize(problem).action(start)
     tracemalloc.start(4)
     point = linearize(problem, start + 1e-3)
-    point.action(block[:, 0])
+    point.action(start)
     held = tracemalloc.take_snapshot()
     tracemalloc.stop()
     factors = held.filter_traces([tracemalloc.Filter(True, "*factor.py", all_frames=True)])
-    measure.report(
-        unknowns=len(start),
-        single=seconds(lambda: point.action(block[:, 0]), 9),
-        blocked=seconds(lambda: point.action(block), 5) / 8,
-        memory=sum(trace.size for trace in held.traces) / 1e6,
-        factors=sum(trace.size for trace in factors.traces) / 1e6,
-    )
+    kinds = {"memory": held, "factors": factors}
+    return point, {key: sum(t.size for t in kind.traces) / 1e6 for key, kind in kinds.items()}
+
+
+def _a_direction(point: Any, width: int) -> float:
+    block = np.random.default_rng(0).standard_normal((len(point.z), width))
+    return seconds(lambda: point.action(block), 5) / width
+
+
+def growth() -> None:
+    points, runs = zip(*(_frozen(*size) for size in SIZES), strict=True)
+    for key, width in (("single", 1), ("blocked", 8)):
+        works = {i: partial(_a_direction, point, width) for i, point in enumerate(points)}
+        for i, time in measure.in_turns(works, 7).items():
+            runs[i][key] = time
+    measure.report(runs=runs)
 
 
 def at_the_estimate() -> None:
@@ -75,14 +87,26 @@ def at_the_estimate() -> None:
 
 
 def main() -> None:
-    sizes = [(64, 75), (205, 75), (64, 750)]
-    runs = [measure.child(__file__, "action", *size) for size in sizes]
+    runs = measure.child(__file__, "growth")["runs"]
+    sizes = [((cells + 1) ** 2, steps) for cells, steps in SIZES]
     keys = ("single", "blocked", "memory", "factors")
     measure.table(
-        ["unknowns", "steps", "single (s)", "in blocks (s)", "frozen (MB)", "factors and μ (MB)"],
+        ["unknowns", "steps", "single (s)", "in blocks (s)", "frozen (MB)", "factors (MB)"],
         [
-            (run["unknowns"], steps, *(f"{run[k]:.4g} ({run[k] / runs[0][k]:.1f}×)" for k in keys))
-            for run, (_, steps) in zip(runs, sizes, strict=True)
+            (*size, *(f"{run[k]:.4g} ({run[k] / runs[0][k]:.1f}×)" for k in keys))
+            for run, size in zip(runs, sizes, strict=True)
+        ],
+    )
+    # An action reads each matrix twice, and in each step twice one of the two factorisations.
+    read = [
+        2 * (run["memory"] - run["factors"]) + steps * run["factors"]
+        for run, (_, steps) in zip(runs, SIZES, strict=True)
+    ]
+    measure.table(
+        ["unknowns", "steps", "read (MB)", "single, by the first row's rate (s)", "measured (s)"],
+        [
+            (*size, amount, runs[0]["single"] * amount / read[0], run["single"])
+            for run, size, amount in zip(runs, sizes, read, strict=True)
         ],
     )
     runs = measure.child(__file__, "at_the_estimate")["runs"]
@@ -96,4 +120,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    measure.dispatch({"action": action, "at_the_estimate": at_the_estimate}, main)
+    measure.dispatch({"growth": growth, "at_the_estimate": at_the_estimate}, main)

@@ -34,19 +34,17 @@ def derivatives(cells: int, steps: int) -> None:
         # Second derivatives are built by the first action, so one is included.
         linearize(problem, point.z + 1e-3 * next(shifts)).action(block[:, 0])
 
-    # The two take turns, as the speed of a shared machine drifts.
-    rounds = [
+    medians = measure.in_turns(
         {
-            "new_point": seconds(relinearize, 3),
-            "replay": seconds(lambda: (stock(z), stock.derivative())),
-            "single": seconds(lambda: point.action(block[:, 0]), 15),
-            "action": seconds(lambda: found.append(stock.hessian(direction))),
-            "blocked": seconds(lambda: point.action(block), 9) / 8,
+            "new_point": lambda: seconds(relinearize, 3),
+            "replay": lambda: seconds(lambda: (stock(z), stock.derivative())),
+            "single": lambda: seconds(lambda: point.hessian(block[:, 0]), 25),
+            "action": lambda: seconds(lambda: found.append(stock.hessian(direction))),
+            "coupled": lambda: seconds(lambda: point.action(block[:, 0]), 25),
+            "blocked": lambda: seconds(lambda: point.action(block), 15) / 8,
         }
-        for _ in range(3)
-    ]
+    )
     gap = np.abs(found[0].dat.data_ro - point.hessian(block[:, 0])).max()
-    medians = {key: np.median([each[key] for each in rounds]) for key in rounds[0]}
     measure.report(gap=gap / np.abs(images[:, 0]).max(), **medians)
 
 
@@ -79,8 +77,9 @@ def main() -> None:
         [
             (name, ours, theirs, theirs / ours)
             for name, ours, theirs in (
-                ("Hessian action in blocks of 8, a direction", m["blocked"], m["action"]),
-                ("Hessian action, single", m["single"], m["action"]),
+                ("H v and Bᵀv in blocks of 8, a direction", m["blocked"], m["action"]),
+                ("H v, single", m["single"], m["action"]),
+                ("H v and Bᵀv, single", m["coupled"], m["action"]),
                 ("linearising, beside a replay and gradient", m["new_point"], m["replay"]),
                 ("the whole study, beside one action", whole, m["action"]),
             )
