@@ -37,8 +37,8 @@ class TapeLinearization(ABC):
     @cached_property
     @no_annotations
     def _penalty(self) -> Functional | None:
-        penalty, shelf = self.program.penalty, self.program.shelf
-        return Functional(penalty.nodes, self.point, self._weights, shelf) if penalty else None
+        penalty = self.program.penalty
+        return Functional(penalty.nodes, self.point, self._weights) if penalty else None
 
     @cached_property
     def regularization(self) -> TapedRegularization | None:

@@ -12,7 +12,7 @@ from hdsa_tape.model import Forecast
 from hdsa_tape.tape.engine import Engine, TapeLinearization
 from hdsa_tape.tape.graph.hessian import Functional
 from hdsa_tape.tape.graph.node import ACTIVE, CONTROL, PARAMETER, ancestry
-from hdsa_tape.tape.graph.sweeps import backward
+from hdsa_tape.tape.graph.sweeps import derivatives
 from hdsa_tape.tape.program import Program
 
 
@@ -29,7 +29,7 @@ class FrozenLinearization(TapeLinearization):
         program = self.program
         seeds = {program.objective: program.scale}
         with np.errstate(all="ignore"):
-            return Functional(program.nodes, self.point, seeds, program.shelf, self._weights)
+            return Functional(program.nodes, self.point, seeds, self._weights)
 
     @property
     def _parts(self) -> list[Functional]:
@@ -73,8 +73,7 @@ class FrozenLinearization(TapeLinearization):
         program, quantity = self.program, self.program.quantities[name]
         nodes = ancestry(program.all_nodes, [quantity], hints=True)
         program.extend(self.point, nodes)
-        adjoints = {quantity: np.ones((1, 1))}
-        backward(nodes, self.point, adjoints, ACTIVE)
+        adjoints = derivatives(nodes, self.point, {quantity: 1.0}, ACTIVE)
         slopes = (
             inputs.restrict(adjoints, 1)[:, 0] for inputs in (program.controls, program.parameters)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from hdsa_tape.errors import TapeError
 from hdsa_tape.tape.graph.node import CONTROL, Node, Variable, ancestry
 from hdsa_tape.tape.graph.point import Point
-from hdsa_tape.tape.graph.sweeps import backward
+from hdsa_tape.tape.graph.sweeps import derivatives
 from hdsa_tape.tape.nodes.pointwise import Pointwise
 from hdsa_tape.tape.reader import Unreadable
 
@@ -62,8 +62,7 @@ class Penalty:
         return bool(node.sources & CONTROL) and inside.isdisjoint(node.outputs)
 
     def _slopes(self, nodes: Sequence[Node], point: Point, top: Variable) -> dict[Variable, float]:
-        adjoints = {top: np.full((1, 1), self._scale)}
-        backward(nodes, point, adjoints, CONTROL)
+        adjoints = derivatives(nodes, point, {top: self._scale}, CONTROL)
         return {x: float(adjoints[x][0, 0]) if x in adjoints else 0.0 for x in self.terms}
 
     def weights(self, point: Point) -> dict[Variable, float]:

@@ -13,7 +13,6 @@ from hdsa_tape.tape import blocks, verification
 from hdsa_tape.tape.functional import communicator, controls_of, refuse_pruned
 from hdsa_tape.tape.graph.node import CONTROL, PARAMETER, Node, Variable, ancestry
 from hdsa_tape.tape.graph.point import Point
-from hdsa_tape.tape.graph.sweeps import Shelf
 from hdsa_tape.tape.history import History
 from hdsa_tape.tape.inputs import Input, Inputs
 from hdsa_tape.tape.memory import Allowance, Budget
@@ -58,7 +57,6 @@ class Program:
         self.functional, self.scale = functional, float(functional.scale)
         self.comm = communicator(functional)
         self.layouts, self.budget = Layouts(self.comm), Budget(self.comm, memory_budget)
-        self.shelf = Shelf()
         self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
         thetas = [
             Input(name, p.control, self.layouts, basis=p.basis, locations=p.locations)

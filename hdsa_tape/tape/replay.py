@@ -20,7 +20,7 @@ from hdsa_tape.model import Forecast
 from hdsa_tape.tape.blocks.foreign import stock_errors
 from hdsa_tape.tape.engine import Engine, TapeLinearization
 from hdsa_tape.tape.graph.node import CONTROL, Variable
-from hdsa_tape.tape.graph.sweeps import Blocks
+from hdsa_tape.tape.graph.script import Blocks
 from hdsa_tape.tape.program import Program
 from hdsa_tape.tape.state import TapeState, borrowed, forget_jacobians
 from hdsa_tape.tape.values import FUNCTIONS, from_arrays, is_numeric, to_arrays

@@ -31,16 +31,21 @@ def test_the_engines_agree_on_the_tracer():
         close(*(getattr(point.forecast("remaining_mass"), field) for point in points), 1e-9)
 
 
-def test_large_blocks_that_share_memory_between_sweeps_match_single_actions():
-    model = build("tracer", cells=40, steps=3)._model()
+def test_repeated_sweeps_of_any_width_leave_earlier_results_alone():
+    model = build("tracer", cells=8, steps=3)._model()
     points = [model.linearize(scale * model.current()) for scale in (0.5, 0.6)]
     block = model.controls.random(11, 0)
-    cases = [(point, width) for width in (6, 11, 8) for point in points]
-    results = [point.action(block[:, :width]) for point, width in cases]
-    for (point, width), result in zip(cases, results, strict=True):
-        singles = [point.action(block[:, [j]]) for j in range(width)]
-        for found, expected in zip(result, zip(*singles, strict=True), strict=True):
-            close(found, np.hstack(expected), 1e-11)
+    columns = [[0], [1], [2, 3, 4], [5], [6, 7, 8], [9, 10], [0], [3, 2, 1]]
+    for point in points:
+        maps = (
+            point.misfit_hessian,
+            lambda V, at=point: at.action(V)[1],
+            point.regularization.apply,
+        )
+        for apply in maps:
+            whole, results = apply(block), [apply(block[:, own]) for own in columns]
+            for own, result in zip(columns, results, strict=True):
+                close(result, whole[:, own], 1e-11)
 
 
 @pytest.mark.parametrize("engine", ["frozen", "replay"])

@@ -10,16 +10,21 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
+from typing import NamedTuple
 
 from hdsa_tape.tape.graph.node import CONTROL, MULTIPLIER, Node, Recipe, Term, Variable, ancestry
 from hdsa_tape.tape.graph.point import Point
-from hdsa_tape.tape.graph.sweeps import Blocks, Shelf, accumulate, backward, forward
+from hdsa_tape.tape.graph.script import Blocks, Script
+from hdsa_tape.tape.graph.sweeps import backward, derivatives, forward
 from hdsa_tape.tape.sparse.operators import Column, Diagonal, Map, Sparse
 
-Schedule = dict[Node | None, list[Term]]
-"""Second derivatives by the last node that gives one of their variables; None for two leaves."""
+
+class _Action(NamedTuple):
+    """A script that makes `rows` from `seeds`."""
+
+    seeds: Blocks
+    script: Script
+    rows: Blocks
 
 
 def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
@@ -46,8 +51,6 @@ class Functional:
         The nodes that the scalars depend on.
     seeds
         The weight of each scalar.
-    shelf
-        Where tangents are kept. The functionals of all points may share one.
     excluded
         Scalars whose contribution to it is left out, as R's is from M = J − R.
     """
@@ -57,10 +60,9 @@ class Functional:
         nodes: Sequence[Node],
         point: Point,
         seeds: Mapping[Variable, float],
-        shelf: Shelf,
         excluded: Collection[Variable] = (),
     ) -> None:
-        self.nodes, self._seeds, self._shelf = nodes, seeds, shelf
+        self.nodes, self._seeds = nodes, seeds
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
         multipliers: Blocks = {}
@@ -68,14 +70,12 @@ class Functional:
         """The derivative in each control, and in each excluded scalar, as blocks of width 1."""
         self.point.values.update({mu: block[:, 0] for mu, block in multipliers.items()})
         self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[Term]]] = {}
-        self._schedules: dict[tuple[int, int, bool], Schedule] = {}
+        self._actions: dict[tuple[int, int, bool, int], _Action] = {}
         self._sums: dict[Hashable, Term] = {}
 
     def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
         """Return the derivatives in the leaves that are `targets`."""
-        adjoints = {y: np.full((1, 1), weight) for y, weight in self._seeds.items()}
-        backward(self._live, self.point, adjoints, targets, multipliers)
-        return adjoints
+        return derivatives(self._live, self.point, self._seeds, targets, multipliers)
 
     def plan(
         self, source: int, targets: int, gauss_newton: bool = False
@@ -100,33 +100,40 @@ class Functional:
         self, seeds: Blocks, source: int, targets: int, gauss_newton: bool = False
     ) -> Blocks:
         """Apply the Hessian to `seeds` on the `source` leaves; return its rows for `targets`."""
-        needed, _ = self.plan(source, targets, gauss_newton)
-        due = self._schedule(source, targets, gauss_newton)
+        key = (source, targets, gauss_newton, next(iter(seeds.values())).shape[1])
+        action = self._actions.pop(key, None)
+        if action is None:
+            # The budget has room for the tangents of two.
+            self._actions = dict(list(self._actions.items())[-1:])
+            action = self._first_action(seeds, *key)
+        else:
+            for x, block in action.seeds.items():
+                block[...] = seeds[x]
+            action.script.repeat()
+        self._actions[key] = action
+        return {x: block.copy() for x, block in action.rows.items()}
+
+    def _first_action(
+        self, given: Blocks, source: int, targets: int, gauss_newton: bool, width: int
+    ) -> _Action:
+        needed, terms = self.plan(source, targets, gauss_newton)
+        script, due = Script(self.point, width), _schedule(self.nodes, terms)
+        seeds = {x: script.block(x) for x in given}
+        for x, block in seeds.items():
+            block[...] = given[x]
         tangents, adjoints = dict(seeds), Blocks()
 
         def add_curvature(node: Node | None) -> None:
             for term in due.get(node, ()):
                 if term.row.sources & targets and term.column in tangents:
-                    accumulate(adjoints, term, self.point, tangents[term.column])
+                    script.add(adjoints, term, tangents[term.column])
                 if term.mirrored and term.column.sources & targets and term.row in tangents:
-                    accumulate(adjoints, term, self.point, tangents[term.row], transpose=True)
+                    script.add(adjoints, term, tangents[term.row], transpose=True)
 
-        forward(needed, self.point, tangents, self._shelf)
-        backward(self.nodes, self.point, adjoints, targets, before=add_curvature)
+        forward(needed, script, tangents)
+        backward(self.nodes, script, adjoints, targets, before=add_curvature)
         add_curvature(None)
-        return adjoints
-
-    def _schedule(self, source: int, targets: int, gauss_newton: bool) -> Schedule:
-        """Put each term off until the backward sweep needs it, so that few adjoints are held."""
-        key = (source, targets, gauss_newton)
-        if key not in self._schedules:
-            places = {y: i for i, node in enumerate(self.nodes) for y in node.outputs}
-            due: Schedule = {}
-            for term in self.plan(*key)[1]:
-                last = max(places.get(term.row, -1), places.get(term.column, -1))
-                due.setdefault(self.nodes[last] if last >= 0 else None, []).append(term)
-            self._schedules[key] = due
-        return self._schedules[key]
+        return _Action(seeds, script, adjoints)
 
     def _merged(self, terms: list[Term], gauss_newton: bool) -> list[Term]:
         """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""
@@ -143,6 +150,19 @@ class Functional:
                 recipe = Recipe(object(), on_multipliers, partial(_total, group))
                 self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
         return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
+
+
+def _schedule(nodes: Sequence[Node], terms: Iterable[Term]) -> dict[Node | None, list[Term]]:
+    """Put each term off until the backward sweep needs it, so that few adjoints are held.
+
+    That is at the last node that gives one of its variables, or at None if both are leaves.
+    """
+    places = {y: i for i, node in enumerate(nodes) for y in node.outputs}
+    due: dict[Node | None, list[Term]] = {}
+    for term in terms:
+        last = max(places.get(term.row, -1), places.get(term.column, -1))
+        due.setdefault(nodes[last] if last >= 0 else None, []).append(term)
+    return due
 
 
 def _wanted(term: Term, source: int, targets: int, transposed: bool) -> bool:

@@ -53,7 +53,6 @@ class Point:
         self.varying, self.parent = varying, parent
         self.values: dict[Variable, Array] = {}
         self.store = Store(allowance)
-        self._found: dict[Recipe, Any] = {}  # spares a sweep the search through the layers
 
     def __getitem__(self, variable: Variable) -> Array:
         value = self.values.get(variable, variable.value)
@@ -70,13 +69,11 @@ class Point:
         return point
 
     def get(self, recipe: Recipe) -> Any:
-        built = self._found.get(recipe)
-        if built is None:
-            store = self._home(recipe).store
-            built = store.get(recipe, self)
-            if store.keeps(recipe):
-                self._found[recipe] = built
-        return built
+        return self._home(recipe).store.get(recipe, self)
+
+    def keeps(self, recipe: Recipe) -> bool:
+        """Whether what `get` gave stays, and need not be built again."""
+        return self._home(recipe).store.keeps(recipe)
 
     def put(self, recipe: Recipe, built: Any) -> None:
         self._home(recipe).store.put(recipe, built)

@@ -12,8 +12,10 @@ from firedrake.petsc import PETSc
 from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.tape.sparse.factor import Factor, factorize
+from hdsa_tape.tape.sparse.kernels import Call
 from hdsa_tape.tape.sparse.layout import Stack
 from hdsa_tape.tape.sparse.operators import Map, Sparse
+from hdsa_tape.tape.sparse.panels import PanelFactors
 
 
 class Constraints:
@@ -76,6 +78,24 @@ class Inverse:
         x = self._factor.solve(b, transpose)
         return on.stack.split(x - on.along(null, x))
 
+    def bind(self, right: Sequence[Array], work: Array, transpose: bool) -> Call:
+        """Return `solve` as an operation in place. `work` has eight columns, and is overwritten."""
+        on, b = self._constraints, right[0]
+        if isinstance(self._factor, PanelFactors) and len(right) == 1 and not on.null.shape[1]:
+            sweeps = self._factor.bind(b, b, work, transpose)
+
+            def solve_regular() -> None:
+                b[on.fixed] = 0.0
+                sweeps()
+
+            return solve_regular if len(on.fixed) else sweeps
+
+        def solve() -> None:
+            for block, solution in zip(right, self.solve(right, transpose), strict=True):
+                block[...] = solution
+
+        return solve
+
 
 class Projection(Map):
     """One block, by subspace, of the projection N Nᵀ on the null space."""
@@ -85,9 +105,13 @@ class Projection(Map):
         self._comm = stack.comm
         self._bases = [constraints.null[stack.rows(part)] for part in (row, column)]
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
         left, right = self._bases[::-1] if transpose else self._bases
-        y += scale * left @ self._comm.allreduce(right.T @ x)
+
+        def add() -> None:
+            y[...] += scale * left @ self._comm.allreduce(right.T @ x)
+
+        return add
 
 
 def orthonormal(stack: Stack, vectors: Sequence[Any]) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from mpi4py import MPI
 from pyop2.compilation import load
 
 from hdsa_tape.linalg.space import Array
+
+Call = Callable[[], None]
+"""An operation on certain contiguous arrays. It may know them, and its matrix, only by address."""
 
 POINTER = ctypes.c_void_p
 _TYPES = {"p": POINTER, "i": ctypes.c_int, "d": ctypes.c_double}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import address, kernel
+from hdsa_tape.tape.sparse.kernels import Call, address, kernel
 from hdsa_tape.tape.sparse.layout import Layout, Stack
 from hdsa_tape.tape.sparse.pattern import Pattern
 
@@ -30,8 +30,12 @@ class Map(ABC):
     nbytes = 0
 
     @abstractmethod
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        """Return the operation y += scale · K x, or with Kᵀ, on contiguous blocks."""
+
     def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        """y += scale · K x, or with Kᵀ."""
+        x = np.ascontiguousarray(x, dtype=float)
+        self.bind(y, x, scale, transpose)()
 
     def triplets(self) -> Triplets:
         raise NoEntriesError
@@ -94,8 +98,8 @@ class Sparse(Map):
         start, column = (index.astype(PETSc.IntType) for index in indices)
         return PETSc.Mat().createAIJ(sizes, csr=(start, column, self.value), comm=self.comm)
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        self.pattern.multiply_add(self._address, y, x, scale, transpose)
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        return self.pattern.bind(self._address, y, x, scale, transpose)
 
     def __call__(self, x: Array) -> Array:
         y = np.zeros((self.rows.local_size, x.shape[1]))
@@ -114,8 +118,11 @@ class Diagonal(Map):
         self.layout, self.value = layout, np.asarray(value, dtype=float).reshape(-1, 1)
         self.nbytes = 8 * layout.size // layout.comm.size
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        y += scale * self.value * x
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        def add() -> None:
+            y[...] += scale * self.value * x
+
+        return add
 
     def triplets(self) -> Triplets:
         index = self.layout.offset + np.arange(self.layout.owned)
@@ -130,16 +137,16 @@ class Column(Map):
         self.layout, self.value, self.row = layout, np.ascontiguousarray(value, dtype=float), row
         self.nbytes = 8 * layout.size // layout.comm.size
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
         if transpose == self.row:
-            x, add_outer = (
-                np.ascontiguousarray(x, dtype=float),
-                kernel("products", "add_outer", "pidppi"),
-            )
-            add_outer(address(self.value), len(y), scale, address(x), address(y), y.shape[1])
-        else:
+            operands = (address(self.value), len(y), scale, address(x), address(y), y.shape[1])
+            return partial(kernel("products", "add_outer", "pidppi"), *operands)
+
+        def add() -> None:
             comm, local = self.layout.comm, self.value @ x
-            y += scale * (comm.allreduce(local) if comm.size > 1 else local)
+            y[...] += scale * (comm.allreduce(local) if comm.size > 1 else local)
+
+        return add
 
     def triplets(self) -> Triplets:
         (nonzero,) = np.nonzero(self.value)
@@ -151,8 +158,8 @@ class Transposed(Map):
     def __init__(self, original: Map) -> None:
         self.original, self.nbytes = original, original.nbytes
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        self.original.add_to(y, x, scale, not transpose)
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        return self.original.bind(y, x, scale, not transpose)
 
     def triplets(self) -> Triplets:
         rows, columns, values = self.original.triplets()
@@ -167,9 +174,12 @@ class Action(Map):
     ) -> None:
         self._actions = (apply, transpose)
 
-    def add_to(self, y: Array, x: Array, scale: float = 1.0, transpose: bool = False) -> None:
-        for direction in range(x.shape[1]):
-            y[:, direction] += scale * self._actions[transpose](x[:, direction].copy())
+    def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        def add() -> None:
+            for direction in range(x.shape[1]):
+                y[:, direction] += scale * self._actions[transpose](x[:, direction].copy())
+
+        return add
 
 
 def from_values(rows: Layout, columns: Layout, value: Array | float) -> Map:

@@ -246,7 +246,7 @@ SWEEPS(2, Lanes2)
 SWEEPS(4, Lanes4)
 SWEEPS(8, Lanes8)
 
-/* x = A⁻¹ b for k directions, with work space t for eight. */
+/* x = A⁻¹ b for k directions, with work space t for eight. x may be b. */
 void solve(const Factors *F, int n, const double *b, double *x, void *t, int k)
 {
     for (int c = 0; c < k; c += 8) {

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import ctypes
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import POINTER, address, kernel, new_block
+from hdsa_tape.tape.sparse.kernels import POINTER, Call, address, kernel, new_block
 
 
 def _integers(array: Any) -> Any:
@@ -78,10 +79,13 @@ class PanelFactors:
         self.nbytes = sum(array.nbytes for array in arrays)
         self._solve = kernel("panels", "solve", "pipppi")
 
+    def bind(self, x: Array, b: Array, work: Array, transpose: bool) -> Call:
+        """Return the operation x = A⁻¹ b, or A⁻ᵀ b, where x may be b. `work` has eight columns."""
+        blocks = map(address, (b, x, work))
+        return partial(self._solve, self._sides[transpose], len(b), *blocks, b.shape[1])
+
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        b = np.ascontiguousarray(b, dtype=float)
-        rows, columns = b.shape
-        x = new_block(rows, columns, np.empty)
-        work = new_block(rows, columns if columns <= 2 else 8, np.empty)
-        self._solve(self._sides[transpose], rows, address(b), address(x), address(work), columns)
+        b, (rows, columns) = np.ascontiguousarray(b, dtype=float), b.shape
+        x, work = new_block(rows, columns, np.empty), new_block(rows, 8, np.empty)
+        self.bind(x, b, work, transpose)()
         return x

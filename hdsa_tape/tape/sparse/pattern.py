@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import ctypes
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.tape.sparse.kernels import POINTER, address, kernel, new_block
+from hdsa_tape.tape.sparse.kernels import POINTER, Call, address, kernel, new_block
 from hdsa_tape.tape.sparse.layout import Layout, Stack, star_forest
 
 
@@ -36,17 +36,21 @@ class _Halo:
 
     def __init__(self, columns: Layout | Stack, ghosts: Any) -> None:
         self._forest = star_forest(columns.comm, columns.local_size, ghosts)
-        self._owned, self.size = columns.local_size, columns.local_size + len(ghosts)
+        self._owned, self._size = columns.local_size, columns.local_size + len(ghosts)
 
-    def extended(self, x: Array) -> Array:
-        whole = new_block(self.size, x.shape[1], np.empty)
+    def gather(self, product: Any, x: Array, y: Array) -> None:
+        """Apply a local product to x with its ghosts."""
+        whole = new_block(self._size, x.shape[1], np.empty)
         exchange = (_row_type(x.shape[1]), x, whole[self._owned :], MPI.REPLACE)
         self._forest.bcastBegin(*exchange)
         whole[: self._owned] = x
         self._forest.bcastEnd(*exchange)
-        return whole
+        product(address(whole), address(y), x.shape[1])
 
-    def add_to(self, y: Array, whole: Array) -> None:
+    def scatter(self, product: Any, x: Array, y: Array) -> None:
+        """Apply a local product whose result has ghosts, and add that to y."""
+        whole = new_block(self._size, x.shape[1])
+        product(address(x), address(whole), x.shape[1])
         y += whole[: self._owned]
         exchange = (_row_type(y.shape[1]), whole[self._owned :], y, MPI.SUM)
         self._forest.reduceBegin(*exchange)
@@ -74,16 +78,10 @@ class Pattern:
         halo = _Halo(self.columns, ghosts) if self.comm.allreduce(len(ghosts)) else None
         return _Local(self.start, local), halo
 
-    def multiply_add(self, values: int, y: Array, x: Array, scale: float, transpose: bool) -> None:
-        """y += scale · A x, or with Aᵀ, where A's entries are at the address `values`."""
-        (local, halo), width = self._parts, x.shape[1]
-        source, target = np.ascontiguousarray(x, dtype=float), y
-        if halo is not None and transpose:
-            target = new_block(halo.size, width)
-        elif halo is not None:
-            source = halo.extended(source)
-        local.multiply_add(
-            local.address, values, transpose, scale, address(source), address(target), width
-        )
-        if halo is not None and transpose:
-            halo.add_to(y, target)
+    def bind(self, values: int, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        """Return y += scale · A x, or with Aᵀ, where A's entries are at the address `values`."""
+        local, halo = self._parts
+        product = partial(local.multiply_add, local.address, values, transpose, scale)
+        if halo is None:
+            return partial(product, address(x), address(y), x.shape[1])
+        return partial(halo.scatter if transpose else halo.gather, product, x, y)
