@@ -69,12 +69,15 @@ def speed_up() -> None:
         # They take turns, as a shared machine's speed drifts.
         rounds = [{how: _run(name, options, *on) for how, on in LAYOUTS.items()} for _ in range(3)]
         serial = rounds[0]["one rank"]["indices"]
-        times = {how: median(r[how]["seconds"]["analysis"] for r in rounds) for how in LAYOUTS}
+        each = {how: [r[how]["seconds"]["analysis"] for r in rounds] for how in LAYOUTS}
+        times = {how: median(each[how]) for how in LAYOUTS}
         for how, run in rounds[0].items():
             gap = np.abs(np.subtract(run["indices"], serial)).max() / max(serial)
             gain = times["one rank"] / times[how]
-            rows.append((label, how, run["actions"]["analysis"], times[how], gain, gap))
-    measure.table(["problem", "on", "actions", "analysis (s)", "speed-up", "indices off by"], rows)
+            spread = ", ".join(f"{ratio:.2f}" for ratio in np.divide(each["one rank"], each[how]))
+            rows.append((label, how, run["actions"]["analysis"], times[how], gain, spread, gap))
+    header = ["problem", "on", "actions", "analysis (s)", "speed-up", "by round", "indices off by"]
+    measure.table(header, rows)
 
 
 def large() -> None:

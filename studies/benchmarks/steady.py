@@ -5,8 +5,8 @@
 
 python studies/benchmarks/steady.py PYTHON FOLDER
 
-PYTHON has legacy FEniCS (Debian's python3-dolfin, under /usr/bin/python3), and FOLDER holds
-hIPPYlib (pip install --no-deps --target FOLDER hippylib).
+PYTHON has legacy FEniCS and Matplotlib (Debian's python3-dolfin and python3-matplotlib, under
+/usr/bin/python3), and FOLDER holds hIPPYlib (pip install --no-deps --target FOLDER hippylib).
 """
 
 from __future__ import annotations
