@@ -1,0 +1,45 @@
+"""How the iterations of the 3D plume's two Krylov solves grow with the mesh, for the cost model.
+
+python studies/benchmarks/iterations.py
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import measure
+import numpy as np
+from firedrake import dot, dx, grad
+
+from hdsa_problems import plume
+
+CELLS = (24, 40, 63)
+MULTIGRID_CG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13, "ksp_atol": 0.0}
+
+
+def _iterations(matrix: Any, space: Any, parameters: dict[str, Any]) -> int:
+    load = fd.Cofunction(space.dual())
+    load.dat.data[:] = np.random.default_rng(0).random(load.dat.data.shape)
+    solver = fd.LinearSolver(matrix, solver_parameters=parameters)
+    solver.solve(fd.Function(space), load)
+    return int(solver.ksp.getIterationNumber())
+
+
+def _row(cells: int) -> tuple[int, int, int]:
+    space = fd.FunctionSpace(fd.UnitCubeMesh(cells, cells, cells), "P", 1)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    upwind = fd.DirichletBC(space, 0, plume.UPWIND)
+    given = plume.nominal_inputs(space)
+    advection = given.wind * u.dx(0) + given.crosswind * u.dx(1)
+    transport = given.diffusion * dot(grad(u), grad(v)) + (advection + given.decay * u) * v
+    penalty = (plume.SMOOTHNESS[3] * dot(grad(u), grad(v)) + plume.SMALLNESS[3] * u * v) * dx
+    return (
+        space.dim(),
+        _iterations(fd.assemble(transport * dx, bcs=upwind), space, plume.KRYLOV),
+        _iterations(fd.assemble(penalty), space, MULTIGRID_CG),
+    )
+
+
+if __name__ == "__main__":
+    measure.table(["unknowns", "the state", "H_R"], map(_row, CELLS))
