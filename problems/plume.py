@@ -91,13 +91,24 @@ def true_source(space: Any) -> fd.Function:
     return nodal(space, sum(blobs), "source")
 
 
+def transport(space: Any, inputs: Inputs) -> Any:
+    """Return the bilinear form of −DΔc + w·∇c + kc."""
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    advection = inputs.wind * u.dx(0) + inputs.crosswind * u.dx(1)
+    return (inputs.diffusion * dot(grad(u), grad(v)) + (advection + inputs.decay * u) * v) * dx
+
+
+def penalty(source: fd.Function, dimension: int) -> Any:
+    """Return the form of R = ½ (γ ‖∇s‖² + δ ‖s‖²)."""
+    roughness = SMOOTHNESS[dimension] * dot(grad(source), grad(source))
+    return 0.5 * (roughness + SMALLNESS[dimension] * source**2) * dx
+
+
 def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> fd.Function:
     """Solve −DΔc + w·∇c + kc = s, with c given upwind and no diffusive flux elsewhere."""
     space = source.function_space()
     c = fd.Function(space, name="concentration")
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    advection = inputs.wind * u.dx(0) + inputs.crosswind * u.dx(1)
-    a = (inputs.diffusion * dot(grad(u), grad(v)) + (advection + inputs.decay * u) * v) * dx
+    a, v = transport(space, inputs), fd.TestFunction(space)
     bc = fd.DirichletBC(space, inputs.background, UPWIND)
     fd.solve(a == source * v * dx, c, bcs=bc, solver_parameters=KRYLOV if krylov else None)
     return c
@@ -154,8 +165,7 @@ def plume(
         continue_annotation()
         c = concentration(source, inputs, krylov)
         M = sensors.misfit("concentration", c)
-        roughness = SMOOTHNESS[dimension] * dot(grad(source), grad(source))
-        R = fd.assemble(0.5 * (roughness + SMALLNESS[dimension] * source**2) * dx)
+        R = fd.assemble(penalty(source, dimension))
         return InverseProblem(
             ReducedFunctional(M + R, Control(source)),
             regularization=R,

@@ -10,7 +10,6 @@ from typing import Any
 import firedrake as fd
 import measure
 import numpy as np
-from firedrake import dot, dx, grad
 
 from hdsa_problems import plume
 
@@ -28,16 +27,13 @@ def _iterations(matrix: Any, space: Any, parameters: dict[str, Any]) -> int:
 
 def _row(cells: int) -> tuple[int, int, int]:
     space = fd.FunctionSpace(fd.UnitCubeMesh(cells, cells, cells), "P", 1)
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
-    upwind = fd.DirichletBC(space, 0, plume.UPWIND)
-    given = plume.nominal_inputs(space)
-    advection = given.wind * u.dx(0) + given.crosswind * u.dx(1)
-    transport = given.diffusion * dot(grad(u), grad(v)) + (advection + given.decay * u) * v
-    penalty = (plume.SMOOTHNESS[3] * dot(grad(u), grad(v)) + plume.SMALLNESS[3] * u * v) * dx
+    upwind, source = fd.DirichletBC(space, 0, plume.UPWIND), fd.Function(space)
+    transport = plume.transport(space, plume.nominal_inputs(space))
+    hessian = fd.derivative(fd.derivative(plume.penalty(source, 3), source), source)
     return (
         space.dim(),
-        _iterations(fd.assemble(transport * dx, bcs=upwind), space, plume.KRYLOV),
-        _iterations(fd.assemble(penalty), space, MULTIGRID_CG),
+        _iterations(fd.assemble(transport, bcs=upwind), space, plume.KRYLOV),
+        _iterations(fd.assemble(hessian), space, MULTIGRID_CG),
     )
 
 
