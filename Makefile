@@ -4,9 +4,11 @@ PYTHON ?= python3
 JOBS ?= 2
 ARGS ?=
 
+PYTEST = .venv/bin/pytest -n $(JOBS) --dist loadfile
+
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: env demo test lint
+.PHONY: env demo test test-all lint
 
 env:
 	@$(PYTHON) scripts/make_env.py
@@ -15,9 +17,13 @@ demo: env
 	.venv/bin/hdsa-tape run tracer --out results/tracer --force
 
 test: env
-	.venv/bin/pytest -n $(JOBS) --dist loadfile $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: env
+	$(PYTEST) $(ARGS)
 
 lint: env
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
+	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy

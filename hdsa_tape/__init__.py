@@ -5,55 +5,57 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hdsa_tape.upstream import guarded
+
 # Importing Firedrake takes seconds, so each public name is loaded at its first use.
 _HOMES = {
-    "analyze": "analysis.driver",
+    "analyze": "analysis.analyze",
     "Result": "analysis.result",
-    "invert": "inversion.driver",
+    "invert": "inversion.invert",
     "Inversion": "inversion.records",
     "Observations": "observations.table",
     "Sensors": "observations.sensors",
     "read_observations": "observations.reader",
     "InputError": "errors",
     "HDSAError": "errors",
-    "InverseProblem": "problem",
-    "Parameter": "problem",
-    "check": "checking",
-    "linearize": "linearization",
-    "build": "registry",
-    "load": "io",
-    "register": "registry",
-    "verify": "decisions.verification",
-    "predict": "decisions.prediction",
-    "forecast": "decisions.forecasts",
-    "budget": "decisions.uncertainty",
-    "influence": "decisions.sensors",
-    "global_indices": "decisions.sampling",
+    "InverseProblem": "problem.inverse_problem",
+    "Parameter": "problem.parameter",
+    "check": "problem.derivative_check",
+    "linearize": "problem.linearization",
+    "build": "plugins.registry",
+    "load": "storage.document",
+    "register": "plugins.registry",
+    "verify": "robustness.verification",
+    "predict": "robustness.prediction",
+    "forecast": "uncertainty.forecasts",
+    "budget": "uncertainty.spreads",
+    "influence": "uncertainty.influence",
+    "global_indices": "robustness.global_indices",
 }
 
 if TYPE_CHECKING:
-    from hdsa_tape.analysis.driver import analyze as analyze
+    from hdsa_tape.analysis.analyze import analyze as analyze
     from hdsa_tape.analysis.result import Result as Result
-    from hdsa_tape.checking import check as check
-    from hdsa_tape.decisions.forecasts import forecast as forecast
-    from hdsa_tape.decisions.prediction import predict as predict
-    from hdsa_tape.decisions.sampling import global_indices as global_indices
-    from hdsa_tape.decisions.sensors import influence as influence
-    from hdsa_tape.decisions.uncertainty import budget as budget
-    from hdsa_tape.decisions.verification import verify as verify
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError
-    from hdsa_tape.inversion.driver import invert as invert
+    from hdsa_tape.inversion.invert import invert as invert
     from hdsa_tape.inversion.records import Inversion as Inversion
-    from hdsa_tape.io import load as load
-    from hdsa_tape.linearization import linearize as linearize
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors
     from hdsa_tape.observations.table import Observations as Observations
-    from hdsa_tape.problem import InverseProblem as InverseProblem
-    from hdsa_tape.problem import Parameter as Parameter
-    from hdsa_tape.registry import build as build
-    from hdsa_tape.registry import register as register
+    from hdsa_tape.plugins.registry import build as build
+    from hdsa_tape.plugins.registry import register as register
+    from hdsa_tape.problem.derivative_check import check as check
+    from hdsa_tape.problem.inverse_problem import InverseProblem as InverseProblem
+    from hdsa_tape.problem.linearization import linearize as linearize
+    from hdsa_tape.problem.parameter import Parameter as Parameter
+    from hdsa_tape.robustness.global_indices import global_indices as global_indices
+    from hdsa_tape.robustness.prediction import predict as predict
+    from hdsa_tape.robustness.verification import verify as verify
+    from hdsa_tape.storage.document import load as load
+    from hdsa_tape.uncertainty.forecasts import forecast as forecast
+    from hdsa_tape.uncertainty.influence import influence as influence
+    from hdsa_tape.uncertainty.spreads import budget as budget
 
 __all__ = sorted(_HOMES)
 
@@ -61,7 +63,8 @@ __all__ = sorted(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'hdsa_tape' has no attribute {name!r}")
-    return getattr(import_module(f"hdsa_tape.{_HOMES[name]}"), name)
+    with guarded():
+        return getattr(import_module(f"hdsa_tape.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

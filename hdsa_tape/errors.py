@@ -19,3 +19,7 @@ class SolveError(HDSAError):
 
 class AnalysisError(HDSAError):
     """The problem does not meet the assumptions of the method."""
+
+
+class UnsupportedError(TapeError):
+    """The frozen engine has no equation for this, though stock pyadjoint may be right about it."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import psutil
+
+from hdsa_tape.aliases import Comm
 
 # By the controller that /proc/self/cgroup names: its folder, its file with the limit, and the entry
 # of memory.stat for what cannot be reclaimed. Version 2 of cgroups names none.
@@ -39,7 +40,7 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[float]:
                 yield max(float((folder / limit).read_text()) - float(entries[used]), 0.0)
 
 
-def available(comm: Any) -> float:
+def available(comm: Comm) -> float:
     """Return a rank's share of the memory that is free on the tightest machine."""
     from mpi4py import MPI  # importing it starts MPI, which reading a stored result must not
 

@@ -7,8 +7,9 @@ Vectors and blocks are those of `hdsa_tape.linalg.space`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
+from hdsa_tape.aliases import Norm
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 
@@ -45,7 +46,7 @@ class Linearization(Protocol):
     theta: Array
     objective: float
     """J, which is finite."""
-    penalty: float
+    regularization_value: float
     """R as it enters J; 0 without regularisation."""
     actions: int
     """The number of directions that the three Hessian methods have been applied to."""
@@ -55,7 +56,7 @@ class Linearization(Protocol):
         """g = ∇_z J, by coefficients (no Riesz map)."""
 
     @property
-    def penalty_gradient(self) -> Array:
+    def regularization_gradient(self) -> Array:
         """∇_z R; zero without regularisation."""
 
     @property
@@ -106,5 +107,5 @@ class Model(Protocol):
     def verify(self, point: Linearization) -> None:
         """Run the cheap checks on derivatives at this point, or raise TapeError."""
 
-    def weight(self, norm: Any) -> Operator:
+    def weight(self, norm: Norm) -> Operator:
         """Turn a user's W_z (a bilinear form, a matrix, or one for each control) into a map."""

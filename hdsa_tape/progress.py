@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import sys
 from time import monotonic
-from typing import Any
 
 from tqdm import tqdm
+
+from hdsa_tape.ranks import is_root
 
 _DELAY = 0.5  # seconds before the bar appears, so that quick work prints nothing
 _LOG_PAUSE = 3.0  # the fewest seconds between two lines of a log
@@ -45,7 +47,7 @@ class Progress:
         self._start = self._logged_at = monotonic()
         self._fraction = 0.0
         self._logged_fraction = -math.inf
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         if self._enabled and sys.stderr.isatty():
             self._bar = tqdm(
                 total=1.0,
@@ -88,9 +90,7 @@ class Progress:
             self._bar.close()
 
 
-def is_root() -> bool:
-    """Say whether this is the one process of the job that prints, without starting MPI."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized():
-        return True
-    return bool(mpi.COMM_WORLD.rank == 0)
+def say(message: str) -> None:
+    """Log a warning on one rank: something to hear of, though no reason to stop."""
+    if is_root():
+        logging.getLogger("hdsa_tape").warning(message)

@@ -8,24 +8,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import div, dot, exp
 from firedrake.adjoint import (
     Control,
-    ReducedFunctional,
-    continue_annotation,
-    set_working_tape,
     stop_annotating,
 )
 from numpy.typing import NDArray
+from pyadjoint import AdjFloat
 
-from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors
 
-from .common import hat, hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import (
+    FunctionSpace,
+    hat,
+    hat_parameter,
+    lattice,
+    nodal,
+    nodes,
+    noisy,
+    real,
+    require_at_least,
+    sample,
+)
 from .eclipse import read_permeability
+from .setting import Setting, bundled, estimation
 
 LENGTH, HEIGHT = 762.0, 15.24
 CONDUCTIVITY = 8.35e-4  # of one millidarcy to water at 20 °C
@@ -56,7 +65,7 @@ class Inputs:
     anisotropy: fd.Function
 
 
-def nominal_inputs(space: Any) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> Inputs:
     """Return the inputs at θ = 0."""
     return Inputs(
         upstream_head=nodal(space, HEAD, "upstream_head"),
@@ -94,7 +103,7 @@ def random_permeability(cells: int, layers: int, seed: int) -> NDArray[np.float6
     return np.exp(MEAN + field).reshape(layers, cells)
 
 
-def cellwise(mesh: Any, table: NDArray[np.float64]) -> fd.Function:
+def cellwise(mesh: fd.MeshGeometry, table: NDArray[np.float64]) -> fd.Function:
     """Return a table of shape (layers, cells), top first, as a Function."""
     space = fd.FunctionSpace(mesh, "DQ", 0)
     i, j = (nodes(space) / [LENGTH, HEIGHT] * table.shape[::-1]).astype(int).T
@@ -141,16 +150,14 @@ def synthetic_data(truth: fd.Function, inputs: Inputs, *, seed: int, noise: floa
     return Observations(names, np.vstack([PORTS, PORTS]), values, standard_deviation=sigma)
 
 
-@register("aquifer")
+@bundled(
+    "aquifer",
+    noise=1.0,
+    noise_help="That noise, in multiples of the ports' standard deviations.",
+    seed_help="Seed of the random truth and of the noise in the generated data.",
+)
 def aquifer(
-    *,
-    cells: int = 100,
-    layers: int = 20,
-    permeability: Path | None = None,
-    seed: int = 0,
-    noise: float = 1.0,
-    data: Observations | None = None,
-    comm: Any = None,
+    setting: Setting, *, cells: int = 100, layers: int = 20, permeability: Path | None = None
 ) -> InverseProblem:
     """Log permeability from heads and fluxes, under mixed Darcy flow.
 
@@ -162,38 +169,25 @@ def aquifer(
         Cells through its 15.24 m.
     permeability
         An Eclipse file whose PERMX, in mD on cells × layers, is the truth. Otherwise it is random.
-    seed
-        Seed of the random truth and of the noise in the generated data.
-    noise
-        That noise, in multiples of the ports' standard deviations.
     """
     require_at_least(6, cells=cells)
     require_at_least(1, layers=layers)
-    require_at_least(0, seed=seed, noise=noise)
     if permeability is None:
-        truth = random_permeability(cells, layers, seed)
+        table = random_permeability(cells, layers, setting.seed)
     else:
-        truth = read_permeability(permeability, cells=cells, layers=layers)
+        table = read_permeability(permeability, cells=cells, layers=layers)
+    comm = setting.comm or fd.COMM_WORLD
+    mesh = fd.RectangleMesh(cells, layers, LENGTH, HEIGHT, quadrilateral=True, comm=comm)
+    space = fd.FunctionSpace(mesh, "Q", 1)
+    inputs = nominal_inputs(space)
+    data = setting.observations(synthetic_data, truth=cellwise(mesh, np.log(table)), inputs=inputs)
+    sensors = Sensors(data, mesh, dict.fromkeys(DEVIATIONS), standard_deviation=DEVIATIONS)
 
-    with set_working_tape(), stop_annotating():
-        comm = comm or fd.COMM_WORLD
-        mesh = fd.RectangleMesh(cells, layers, LENGTH, HEIGHT, quadrilateral=True, comm=comm)
-        space = fd.FunctionSpace(mesh, "Q", 1)
-        kappa, inputs = nodal(space, MEAN, "log_permeability"), nominal_inputs(space)
-        theta = parameters(inputs)
-        if data is None:
-            data = synthetic_data(cellwise(mesh, np.log(truth)), inputs, seed=seed, noise=noise)
-        sensors = Sensors(data, mesh, dict.fromkeys(DEVIATIONS), standard_deviation=DEVIATIONS)
-
-        continue_annotation()
+    def model(kappa: fd.Function) -> tuple[AdjFloat, AdjFloat]:
         M = sum(sensors.misfit(name, state) for name, state in flow(kappa, inputs).items())
         roughness = sum((float(length) * kappa.dx(i)) ** 2 for i, length in enumerate(CORRELATION))
         R = fd.assemble(0.25 / float(CORRELATION.prod()) * ((kappa - MEAN) ** 2 + roughness) * dx)
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(kappa)),
-            regularization=R,
-            parameters=theta,
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(theta, 1.0),
-        )
+        return M, R
+
+    start = nodal(space, MEAN, "log_permeability")
+    return estimation(model, start, parameters(inputs), data, sensors)

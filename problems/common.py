@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import Control, stop_annotating
+from firedrake.functionspaceimpl import WithGeometry as FunctionSpace
+from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
@@ -22,7 +23,7 @@ def require_at_least(least: float, **options: float) -> None:
             raise InputError(f"option {name} must be finite and at least {least:g}, not {value}")
 
 
-def unit_square(cells: int, comm: Any = None) -> Any:
+def unit_square(cells: int, comm: MPI.Intracomm | None = None) -> fd.MeshGeometry:
     """Return the unit square in quadrilaterals."""
     return fd.UnitSquareMesh(cells, cells, quadrilateral=True, comm=comm or fd.COMM_WORLD)
 
@@ -39,21 +40,21 @@ def hat(offset: NDArray[np.float64], half_width: ArrayLike) -> NDArray[np.float6
 
 
 @stop_annotating()
-def nodes(space: Any) -> NDArray[np.float64]:
+def nodes(space: FunctionSpace) -> NDArray[np.float64]:
     """Return the positions of this rank's nodes of a Lagrange space."""
     mesh = space.mesh()
     positions = fd.Function(fd.VectorFunctionSpace(mesh, space.ufl_element()))
     return positions.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.copy()
 
 
-def nodal(space: Any, values: ArrayLike, name: str | None = None) -> fd.Function:
+def nodal(space: FunctionSpace, values: ArrayLike, name: str | None = None) -> fd.Function:
     """Return the Function with these values at `nodes(space)`."""
     function = fd.Function(space, name=name)
     function.dat.data_wo[:] = values
     return function
 
 
-def real(mesh: Any, value: float, name: str) -> fd.Function:
+def real(mesh: fd.MeshGeometry, value: float, name: str) -> fd.Function:
     """Return a number that can be a parameter, which a Constant cannot."""
     return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value, name=name)
 

@@ -7,22 +7,32 @@ less the hydrostatic pressure, so that gravity acts along x alone.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import div, exp, grad, inner, sym
 from firedrake.adjoint import (
     Control,
-    ReducedFunctional,
-    continue_annotation,
-    set_working_tape,
     stop_annotating,
 )
+from mpi4py import MPI
+from pyadjoint import AdjFloat
+from ufl.core.expr import Expr
 
-from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors
 
-from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import (
+    FunctionSpace,
+    hat_parameter,
+    lattice,
+    nodal,
+    nodes,
+    noisy,
+    real,
+    require_at_least,
+    sample,
+)
+from .setting import Setting, bundled, estimation
 
 LENGTH, THICKNESS = 20.0, 1.0
 DRIVING = 910 * 9.81 * np.sin(np.radians(0.5))  # ρ g sin α, in kPa/km
@@ -48,20 +58,20 @@ class Inputs:
     back_stress: fd.Function
 
 
-def function_space(cells: int, layers: int, comm: Any = None) -> Any:
+def function_space(cells: int, layers: int, comm: MPI.Intracomm | None = None) -> FunctionSpace:
     """Return the linear elements that hold the log friction and the pressure."""
     mesh = fd.RectangleMesh(cells, layers, LENGTH, THICKNESS, comm=comm or fd.COMM_WORLD)
     return fd.FunctionSpace(mesh, "P", 1)
 
 
-def true_log_friction(space: Any) -> fd.Function:
+def true_log_friction(space: FunctionSpace) -> fd.Function:
     """Return ln β, with β in kPa a/m: a slippery patch and a sticky one."""
     x = nodes(space)[:, 0]
     patches = -1.2 * np.exp(-(((x - 7) / 2.5) ** 2)) + 0.8 * np.exp(-(((x - 14) / 1.5) ** 2))
     return nodal(space, patches, "log_friction")
 
 
-def nominal_inputs(space: Any) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> Inputs:
     """Return the inputs at θ = 0. The inflow is the flow of an endless slab with β = 1."""
     mesh = space.mesh()
     velocities = fd.VectorFunctionSpace(mesh, "P", 2)
@@ -94,14 +104,14 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
     }
 
 
-def deviatoric_stress(u: Any, hardness: Any, n: Any) -> Any:
+def deviatoric_stress(u: Expr, hardness: Expr, n: Expr) -> Expr:
     """Return Glen's law, τ = τ₀ (εₑ/ε₀)^(1/n − 1) ε/ε₀, with εₑ² = ½ ε:ε."""
     strain = sym(grad(u)) / STRAIN_RATE
     second_invariant = 0.5 * inner(strain, strain) + (LEAST_STRAIN_RATE / STRAIN_RATE) ** 2
     return hardness * exp((1 - n) / (2 * n) * fd.ln(second_invariant)) * strain
 
 
-def velocity(log_friction: fd.Function, inputs: Inputs) -> Any:
+def velocity(log_friction: fd.Function, inputs: Inputs) -> Expr:
     """Solve −∇·τ + ∇p = ρ g sin α eₓ and ∇·u = 0 with Taylor–Hood elements, and return u.
 
     The ice slides on the bed against a stress β uₓ, and meets the back stress downstream.
@@ -123,7 +133,7 @@ def velocity(log_friction: fd.Function, inputs: Inputs) -> Any:
 
 @stop_annotating()
 def synthetic_data(
-    *, cells: int, layers: int, seed: int, noise: float, comm: Any = None
+    *, cells: int, layers: int, seed: int, noise: float, comm: MPI.Intracomm | None = None
 ) -> Observations:
     """Observe the true friction on a mesh twice as fine."""
     space = function_space(2 * cells, 2 * layers, comm)
@@ -133,16 +143,12 @@ def synthetic_data(
     return Observations("velocity", STAKES, values, standard_deviation=DEVIATION)
 
 
-@register("glacier")
-def glacier(
-    *,
-    cells: int = 60,
-    layers: int = 6,
-    seed: int = 0,
-    noise: float = 1.0,
-    data: Observations | None = None,
-    comm: Any = None,
-) -> InverseProblem:
+@bundled(
+    "glacier",
+    noise=1.0,
+    noise_help="Standard deviation of that noise, in m/a. The misfit assumes 1.",
+)
+def glacier(setting: Setting, *, cells: int = 60, layers: int = 6) -> InverseProblem:
     """Basal friction from surface velocity, under nonlinear Stokes flow.
 
     Parameters
@@ -151,36 +157,21 @@ def glacier(
         Cells along the 20 km of the slab.
     layers
         Cells through its 1 km.
-    seed
-        Seed of the noise in the generated data.
-    noise
-        Standard deviation of that noise, in m/a. The misfit assumes 1.
     """
     require_at_least(2, cells=cells, layers=layers)
-    require_at_least(0, seed=seed, noise=noise)
-    if data is None:
-        data = synthetic_data(cells=cells, layers=layers, seed=seed, noise=noise, comm=comm)
+    data = setting.observations(synthetic_data, cells=cells, layers=layers, comm=setting.comm)
+    space = function_space(cells, layers, setting.comm)
+    inputs = nominal_inputs(space)
+    sensors = Sensors(
+        data, space.mesh(), {"velocity": None}, standard_deviation={"velocity": DEVIATION}
+    )
 
-    with set_working_tape(), stop_annotating():
-        space = function_space(cells, layers, comm)
-        m, inputs = nodal(space, 0.0, "log_friction"), nominal_inputs(space)
-        theta = parameters(inputs)
-        sensors = Sensors(
-            data, space.mesh(), {"velocity": None}, standard_deviation={"velocity": DEVIATION}
-        )
-
-        continue_annotation()
+    def model(m: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
         u = velocity(m, inputs)
         M = sensors.misfit("velocity", u[0])
         # Only the values on the bed act on the flow. The term in y carries them up through the
         # ice, so that a norm over the slab is a norm along the bed.
         R = fd.assemble(0.5 * (0.25 * m**2 + m.dx(0) ** 2 + 100 * m.dx(1) ** 2) * dx)
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(m)),
-            regularization=R,
-            parameters=theta,
-            quantities={"ice_flux": fd.assemble(u[0] * ds(DOWNSTREAM))},
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(theta, 1.0),
-        )
+        return M, R, {"ice_flux": fd.assemble(u[0] * ds(DOWNSTREAM))}
+
+    return estimation(model, nodal(space, 0.0, "log_friction"), parameters(inputs), data, sensors)

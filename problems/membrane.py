@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import dot, exp, grad
 from firedrake.adjoint import (
-    Control,
-    ReducedFunctional,
-    continue_annotation,
-    set_working_tape,
     stop_annotating,
 )
+from mpi4py import MPI
 from numpy.typing import ArrayLike
+from pyadjoint import AdjFloat
 
-from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
+from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors
 
 from .common import (
+    FunctionSpace,
     hat_parameter,
     lattice,
     nodal,
@@ -30,6 +28,7 @@ from .common import (
     sample,
     unit_square,
 )
+from .setting import Setting, bundled, estimation
 
 LOAD = 10.0
 DEVIATION = 0.05
@@ -48,7 +47,7 @@ class Inputs:
     rim: fd.Function
 
 
-def nominal_inputs(space: Any) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> Inputs:
     """Return the inputs at θ = 0."""
     return Inputs(load=nodal(space, LOAD, "load"), rim=nodal(space, 0.0, "rim"))
 
@@ -61,7 +60,7 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
     }
 
 
-def log_stiffness(stiffness: ArrayLike, comm: Any = None) -> fd.Function:
+def log_stiffness(stiffness: ArrayLike, comm: MPI.Intracomm | None = None) -> fd.Function:
     """Return ln a on the 8×8 squares, from 64 values of a with x fastest."""
     space = fd.FunctionSpace(unit_square(8, comm), "DQ", 0)
     i, j = (8 * nodes(space)).astype(int).T
@@ -80,7 +79,7 @@ def deflection(m: fd.Function, inputs: Inputs) -> fd.Function:
 
 
 @stop_annotating()
-def synthetic_data(*, seed: int, noise: float, comm: Any = None) -> Observations:
+def synthetic_data(*, seed: int, noise: float, comm: MPI.Intracomm | None = None) -> Observations:
     """Observe the benchmark's true stiffness with biquadratic elements on 64² cells."""
     space = fd.FunctionSpace(unit_square(64, comm), "Q", 2)
     u = deflection(log_stiffness(TRUE_STIFFNESS, comm), nominal_inputs(space))
@@ -98,15 +97,16 @@ def read_measurements(file: Path) -> Observations:
     return Observations("deflection", SENSORS, values, source=str(file))
 
 
-@register("membrane")
+_NOISE = "Standard deviation of that noise. The benchmark adds none; its misfit assumes 0.05."
+
+
+@bundled(
+    "membrane",
+    noise=0.0,
+    noise_help=_NOISE,
+)
 def membrane(
-    *,
-    cells: int = 32,
-    measurements: Path | None = None,
-    seed: int = 0,
-    noise: float = 0.0,
-    data: Observations | None = None,
-    comm: Any = None,
+    setting: Setting, *, cells: int = 32, measurements: Path | None = None
 ) -> InverseProblem:
     """Stiffness of a loaded membrane on 8×8 squares: Aristoff and Bangerth's benchmark.
 
@@ -116,36 +116,23 @@ def membrane(
         Cells along each side, a multiple of 8.
     measurements
         The benchmark's file of 169 deflections, in place of generated data.
-    seed
-        Seed of the noise in the generated data.
-    noise
-        Standard deviation of that noise. The benchmark adds none; its misfit assumes 0.05.
     """
     require_at_least(8, cells=cells)
-    require_at_least(0, seed=seed, noise=noise)
     if cells % 8:
         raise InputError(f"option cells must be a multiple of 8, not {cells}")
-    if data is None and measurements is not None:
+    if setting.data is None and measurements is not None:
         data = read_measurements(measurements)
-    elif data is None:
-        data = synthetic_data(seed=seed, noise=noise, comm=comm)
+    else:
+        data = setting.observations(synthetic_data, comm=setting.comm)
+    space = fd.FunctionSpace(unit_square(cells, setting.comm), "Q", 1)
+    inputs = nominal_inputs(space)
+    sensors = Sensors(
+        data, space.mesh(), {"deflection": None}, standard_deviation={"deflection": DEVIATION}
+    )
 
-    with set_working_tape(), stop_annotating():
-        space = fd.FunctionSpace(unit_square(cells, comm), "Q", 1)
-        m, inputs = log_stiffness(np.ones(64), comm), nominal_inputs(space)
-        theta = parameters(inputs)
-        sensors = Sensors(
-            data, space.mesh(), {"deflection": None}, standard_deviation={"deflection": DEVIATION}
-        )
-
-        continue_annotation()
+    def model(m: fd.Function) -> tuple[AdjFloat, AdjFloat]:
         M = sensors.misfit("deflection", deflection(m, inputs))
-        R = fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(m)),
-            regularization=R,
-            parameters=theta,
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(theta, 1.0),
-        )
+        return M, fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
+
+    start = log_stiffness(np.ones(64), setting.comm)
+    return estimation(model, start, parameters(inputs), data, sensors)

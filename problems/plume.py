@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake import dot, dx, grad
 from firedrake.adjoint import (
     Control,
-    ReducedFunctional,
-    continue_annotation,
-    set_working_tape,
-    stop_annotating,
 )
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from pyadjoint import AdjFloat
 
-from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors, register
+from hdsa_tape import InputError, InverseProblem, Observations, Parameter, Sensors
 
-from .common import hat_parameter, lattice, nodal, nodes, noisy, real, require_at_least, sample
+from .common import (
+    FunctionSpace,
+    hat_parameter,
+    lattice,
+    nodal,
+    nodes,
+    noisy,
+    real,
+    require_at_least,
+    sample,
+)
+from .setting import Setting, bundled, estimation
 
 DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
 DEVIATION = 0.01
@@ -50,7 +59,7 @@ class Inputs:
     background: fd.Function
 
 
-def nominal_inputs(space: Any) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> Inputs:
     """Return the inputs at θ = 0: a wind that grows with y, and clean air upwind."""
     return Inputs(
         wind=nodal(space, 0.5 + nodes(space)[:, 1], "wind"),
@@ -65,7 +74,7 @@ def parameters(inputs: Inputs, dimension: int) -> dict[str, Parameter]:
     """Return the 13 parameters, each scaled to one standard deviation."""
     widths = [np.inf, 0.25, np.inf][:dimension]  # hats in y alone
 
-    def profile(field: fd.Function, x: float, scale: Any) -> Parameter:
+    def profile(field: fd.Function, x: float, scale: ArrayLike) -> Parameter:
         knots = lattice([x], np.arange(5) / 4, [0.5])[:, :dimension]
         return hat_parameter(field, knots, widths, scale)
 
@@ -84,21 +93,21 @@ def sensor_positions(dimension: int) -> NDArray[np.float64]:
     return lattice(*[np.arange(1, count + 1) / (count + 1)] * dimension)
 
 
-def true_source(space: Any) -> fd.Function:
+def true_source(space: FunctionSpace) -> fd.Function:
     """Return the two Gaussian emitters that generate the data."""
     x = nodes(space)
     blobs = (a * np.exp(-50 * np.sum((x - c[: x.shape[1]]) ** 2, axis=1)) for a, c in EMITTERS)
     return nodal(space, sum(blobs), "source")
 
 
-def transport(space: Any, inputs: Inputs) -> Any:
+def transport(space: FunctionSpace, inputs: Inputs) -> ufl.Form:
     """Return the bilinear form of −DΔc + w·∇c + kc."""
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     advection = inputs.wind * u.dx(0) + inputs.crosswind * u.dx(1)
     return (inputs.diffusion * dot(grad(u), grad(v)) + (advection + inputs.decay * u) * v) * dx
 
 
-def penalty(source: fd.Function, dimension: int) -> Any:
+def penalty(source: fd.Function, dimension: int) -> ufl.Form:
     """Return the form of R = ½ (γ ‖∇s‖² + δ ‖s‖²)."""
     roughness = SMOOTHNESS[dimension] * dot(grad(source), grad(source))
     return 0.5 * (roughness + SMALLNESS[dimension] * source**2) * dx
@@ -114,16 +123,23 @@ def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> 
     return c
 
 
-@register("plume")
+def _synthetic_data(inputs: Inputs, krylov: bool, *, seed: int, noise: float) -> Observations:
+    space = inputs.wind.function_space()
+    points = sensor_positions(space.mesh().geometric_dimension)
+    (exact,) = sample([concentration(true_source(space), inputs, krylov)], points)
+    values = noisy(exact, noise * DEVIATION, seed)
+    return Observations("concentration", points, values, standard_deviation=DEVIATION)
+
+
+@bundled(
+    "plume", noise=1.0, noise_help="That noise, in multiples of the sensors' standard deviation."
+)
 def plume(
+    setting: Setting,
     *,
     dimension: int = 2,
     cells: int | None = None,
     solver: Literal["auto", "direct", "krylov"] = "auto",
-    seed: int = 0,
-    noise: float = 1.0,
-    data: Observations | None = None,
-    comm: Any = None,
 ) -> InverseProblem:
     """Source of a steady plume under advection and diffusion; linear, in 2D or 3D.
 
@@ -135,43 +151,25 @@ def plume(
         Cells along each side; 64 in 2D and 20 in 3D unless given.
     solver
         Sparse LU, or GMRES with algebraic multigrid. auto takes the latter in 3D from 16 cells.
-    seed
-        Seed of the noise in the generated data.
-    noise
-        That noise, in multiples of the sensors' standard deviation.
     """
     if dimension not in (2, 3):
         raise InputError(f"option dimension must be 2 or 3, not {dimension}")
     cells = {2: 64, 3: 20}[dimension] if cells is None else cells
     require_at_least(2, cells=cells)
-    require_at_least(0, seed=seed, noise=noise)
     krylov = solver == "krylov" or (solver == "auto" and dimension == 3 and cells >= 16)
+    box = fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh
+    mesh = box(*[cells] * dimension, comm=setting.comm or fd.COMM_WORLD)
+    space = fd.FunctionSpace(mesh, "P", 1)
+    inputs = nominal_inputs(space)
+    data = setting.observations(_synthetic_data, inputs=inputs, krylov=krylov)
+    sensors = Sensors(
+        data, mesh, {"concentration": None}, standard_deviation={"concentration": DEVIATION}
+    )
 
-    with set_working_tape(), stop_annotating():
-        box = fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh
-        mesh = box(*[cells] * dimension, comm=comm or fd.COMM_WORLD)
-        space = fd.FunctionSpace(mesh, "P", 1)
-        source, inputs = nodal(space, 0.0, "source"), nominal_inputs(space)
-        theta = parameters(inputs, dimension)
-        if data is None:
-            points = sensor_positions(dimension)
-            (exact,) = sample([concentration(true_source(space), inputs, krylov)], points)
-            values = noisy(exact, noise * DEVIATION, seed)
-            data = Observations("concentration", points, values, standard_deviation=DEVIATION)
-        sensors = Sensors(
-            data, mesh, {"concentration": None}, standard_deviation={"concentration": DEVIATION}
-        )
-
-        continue_annotation()
+    def model(source: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
         c = concentration(source, inputs, krylov)
-        M = sensors.misfit("concentration", c)
-        R = fd.assemble(penalty(source, dimension))
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(source)),
-            regularization=R,
-            parameters=theta,
-            quantities={"downwind_concentration": fd.assemble(c * fd.ds(DOWNWIND))},
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(theta, 1.0),
-        )
+        M, R = sensors.misfit("concentration", c), fd.assemble(penalty(source, dimension))
+        return M, R, {"downwind_concentration": fd.assemble(c * fd.ds(DOWNWIND))}
+
+    theta = parameters(inputs, dimension)
+    return estimation(model, nodal(space, 0.0, "source"), theta, data, sensors)

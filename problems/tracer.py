@@ -15,17 +15,17 @@ import numpy as np
 from firedrake import dot, exp, grad
 from firedrake.adjoint import (
     Control,
-    ReducedFunctional,
     annotate_tape,
-    continue_annotation,
-    set_working_tape,
     stop_annotating,
 )
+from mpi4py import MPI
 from numpy.typing import NDArray
+from pyadjoint import AdjFloat
 
-from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
+from hdsa_tape import InverseProblem, Observations, Parameter, Sensors
 
 from .common import (
+    FunctionSpace,
     hat,
     hat_parameter,
     lattice,
@@ -36,6 +36,7 @@ from .common import (
     sample,
     unit_square,
 )
+from .setting import Setting, bundled, estimation
 
 FINAL_TIME = 0.25
 DIFFUSION = 0.025
@@ -66,12 +67,12 @@ class Inputs:
     diffusion: fd.Function
 
 
-def function_space(cells: int, comm: Any = None) -> Any:
+def function_space(cells: int, comm: MPI.Intracomm | None = None) -> FunctionSpace:
     """Return the bilinear elements on the unit square that hold κ, p and c."""
     return fd.FunctionSpace(unit_square(cells, comm), "Q", 1)
 
 
-def true_log_permeability(space: Any) -> fd.Function:
+def true_log_permeability(space: FunctionSpace) -> fd.Function:
     """Return the κ that generates the data."""
     x, y = nodes(space).T
     kappa = sum(
@@ -81,7 +82,7 @@ def true_log_permeability(space: Any) -> fd.Function:
     return nodal(space, kappa / 1.35, "log_permeability")
 
 
-def initial_log_permeability(space: Any) -> fd.Function:
+def initial_log_permeability(space: FunctionSpace) -> fd.Function:
     """Return the initial guess κ₀ = −8y² + 8y − 1."""
     _, y = nodes(space).T
     return nodal(space, -8 * y**2 + 8 * y - 1, "log_permeability")
@@ -92,7 +93,7 @@ def injection(points: NDArray[np.float64], well: NDArray[np.float64]) -> NDArray
     return 10 * np.exp(-100 * np.sum((points - well) ** 2, axis=1))
 
 
-def nominal_inputs(space: Any) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> Inputs:
     """Return the inputs at θ = 0."""
     points = nodes(space)
     angle = 2 * np.pi * points[:, 1]
@@ -163,14 +164,14 @@ def transport(
         yield c
 
 
-def penalty(kappa: fd.Function) -> Any:
+def penalty(kappa: fd.Function) -> AdjFloat:
     """Return R = 1250 (1e-5 ‖∇κ‖² + 1e-7 ‖κ‖²)."""
     return fd.assemble(1250 * (1e-5 * dot(grad(kappa), grad(kappa)) + 1e-7 * kappa**2) * dx)
 
 
 @stop_annotating()
 def synthetic_data(
-    *, cells: int, steps: int, seed: int, noise: float, comm: Any = None
+    *, cells: int, steps: int, seed: int, noise: float, comm: MPI.Intracomm | None = None
 ) -> Observations:
     """Observe the true field on a grid twice as fine in space and time, with relative noise."""
     space = function_space(2 * cells, comm)
@@ -203,16 +204,8 @@ def _implied_deviations(data: Observations) -> dict[str, float]:
     return deviations
 
 
-@register("tracer")
-def tracer(
-    *,
-    cells: int = 64,
-    steps: int = 75,
-    seed: int = 0,
-    noise: float = 0.01,
-    data: Observations | None = None,
-    comm: Any = None,
-) -> InverseProblem:
+@bundled("tracer", noise=0.01, noise_help="Relative standard deviation of that noise.")
+def tracer(setting: Setting, *, cells: int = 64, steps: int = 75) -> InverseProblem:
     """Log permeability from tracer concentrations and pressures, as in the paper.
 
     Parameters
@@ -221,36 +214,20 @@ def tracer(
         Cells along each side. The scheme is not stabilised, and blows up under about 24.
     steps
         Time steps up to t = 0.25.
-    seed
-        Seed of the noise in the generated data.
-    noise
-        Relative standard deviation of that noise.
     """
     require_at_least(2, cells=cells)
     require_at_least(1, steps=steps)
-    require_at_least(0, seed=seed, noise=noise)
-    if data is None:
-        data = synthetic_data(cells=cells, steps=steps, seed=seed, noise=noise, comm=comm)
+    data = setting.observations(synthetic_data, cells=cells, steps=steps, comm=setting.comm)
+    space = function_space(cells, setting.comm)
+    inputs = nominal_inputs(space)
+    grids = {"concentration": _times(steps), "pressure": None}
+    sensors = Sensors(data, space.mesh(), grids, standard_deviation=_implied_deviations(data))
 
-    with set_working_tape(), stop_annotating():
-        space = function_space(cells, comm)
-        kappa, inputs = initial_log_permeability(space), nominal_inputs(space)
-        theta = parameters(inputs)
-        grids = {"concentration": _times(steps), "pressure": None}
-        sensors = Sensors(data, space.mesh(), grids, standard_deviation=_implied_deviations(data))
-
-        continue_annotation()
+    def model(kappa: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
         p = solve_pressure(kappa, inputs)
         M = sensors.misfit("pressure", p)
         for step, c in enumerate(transport(kappa, p, inputs, steps)):
             M += sensors.misfit("concentration", c, step)
-        R = penalty(kappa)
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(kappa)),
-            regularization=R,
-            parameters=theta,
-            quantities={"remaining_mass": fd.assemble(c * dx)},
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(theta, 1.0),
-        )
+        return M, penalty(kappa), {"remaining_mass": fd.assemble(c * dx)}
+
+    return estimation(model, initial_log_permeability(space), parameters(inputs), data, sensors)

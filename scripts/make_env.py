@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import configparser
 import hashlib
+import inspect
 import json
 import os
 import shlex
@@ -64,7 +65,10 @@ def stack(shop: Workshop, venv: Path, below: Path, first: Path | None = None) ->
         link.unlink()
     shop.run(below, "-m", "venv", "--without-pip", venv)
     python = venv / "bin/python"
-    folders = json.loads(ask(below, "import json, sys; print(json.dumps(sys.path))", "-E") or "[]")
+    # Not the standard library's folders: pip's build isolation drops whatever a .pth file adds.
+    path = "import json, sys; print(json.dumps(sys.path))"
+    seen, standard = (json.loads(ask(below, path, "-E", *flag) or "[]") for flag in ([], ["-S"]))
+    folders = [folder for folder in seen if folder not in standard]
     # addsitedir also follows the .pth files there, on which editable installs depend.
     lines = [str(first)] if first else []
     lines += [f"import site; site.addsitedir({path!r})" for path in folders if os.path.isdir(path)]
@@ -79,13 +83,16 @@ def requirements() -> list[str]:
     setup.read(CHECKOUT / "setup.cfg", encoding="utf-8")
     text = f"{setup['options']['install_requires']}\n{setup['options.extras_require']['test']}"
     lines = filter(None, text.splitlines())
-    return [line for line in lines if not line.startswith(("firedrake", "pyadjoint"))]
+    return [line for line in lines if not line.startswith(("firedrake", "pyadjoint", "#"))]
 
 
 def dependency_layer(base: Path) -> Path:
     """Return the shared environment that adds the other dependencies to `base`."""
     with Workshop(cache_folder() / f"dependencies-{digest(base, base.resolve())}") as shop:
-        venv, stamp = shop.folder / "venv", shop.stamp(digest(requirements()))
+        venv, stamp = (
+            shop.folder / "venv",
+            shop.stamp(digest(requirements(), inspect.getsource(stack))),
+        )
         if not stamp.exists():
             say(f"Installing the other dependencies in {shop.folder} (a minute or two)")
             python = stack(shop, venv, base)
@@ -105,9 +112,11 @@ def thin_layer(shop: Workshop, shared: Path) -> None:
     (own / "hdsa_problems").symlink_to(CHECKOUT / "problems")
     python = stack(shop, VENV, shared / "bin/python", first=own)
     shop.run(python, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "-e", CHECKOUT)
-    for tool in ("mypy", "pip", "pytest"):
+    tools = {tool: f"-m {tool}" for tool in ("mypy", "pip", "pytest")}
+    tools["lint-imports"] = "-c 'from importlinter.cli import lint_imports_command as c; c()'"
+    for tool, words in tools.items():
         launcher = VENV / "bin" / tool
-        launcher.write_text(f'#!/bin/sh\nexec {shlex.quote(str(python))} -m {tool} "$@"\n')
+        launcher.write_text(f'#!/bin/sh\nexec {shlex.quote(str(python))} {words} "$@"\n')
         launcher.chmod(0o755)
     # ruff is a binary, and `python -m ruff` would only start such a launcher again.
     ruff = ask(shared / "bin/python", "import ruff.__main__ as r; print(r.find_ruff_bin())")

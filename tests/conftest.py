@@ -1,12 +1,14 @@
-"""Keep each test's tape and annotation state from reaching the next."""
+"""A fresh tape for each test, and finished runs to share. Copy a run before changing it."""
 
 import gc
 import os
+import shutil
 import sys
 
 import pytest
 
-from support.processes import SETTINGS
+from support.folders import DECAY, PLATE
+from support.processes import SETTINGS, main
 
 # Before anything imports NumPy or starts MPI.
 for name, value in SETTINGS.items():
@@ -30,3 +32,35 @@ def fresh_tape():
         yield
         if "pyadjoint" in sys.modules:
             sys.modules["pyadjoint"].pause_annotation()
+
+
+@pytest.fixture(scope="session")
+def decay_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("decay") / "run"
+    main("run", DECAY, "--out", folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def plate_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("plate") / "run"
+    main("run", PLATE, "--out", folder)
+    return folder
+
+
+@pytest.fixture
+def copied_run(decay_run, tmp_path):
+    return shutil.copytree(decay_run, tmp_path / "copy")
+
+
+@pytest.fixture(scope="session")
+def plume():
+    """One inverted plume, with its dense twin."""
+    from hdsa_tape import analyze, build, invert
+    from support.dense_plume import DensePlume
+
+    problem = build("plume", cells=16)
+    invert(problem, tolerance=1e-10, progress=False)
+    result = analyze(problem, progress=False)
+    assert not result.live.pencil.basis.complete  # so that solves must go beyond the basis
+    return result, DensePlume(problem)

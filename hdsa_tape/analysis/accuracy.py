@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import angle_bounds
 from hdsa_tape.linalg.space import Array
-
-if TYPE_CHECKING:
-    from hdsa_tape.analysis.subspace import Subspace
 
 _ROUNDING = 2e-15  # the relative error taken for a product, whatever its symmetry shows
 _SAFETY = 2.0
@@ -40,7 +37,7 @@ def residual_norms(subspace: Subspace, count: int) -> Array:
 
 def measure_accuracy(
     subspace: Subspace, everything: Expansion, count: int, *, residuals: bool
-) -> dict[str, Any]:
+) -> Record:
     """Return, as plain data, what `index_error` needs of each Ritz pair, `everything` holding all.
 
     With `residuals`, those of the leading `count` pairs are computed; otherwise they count as zero.
@@ -72,7 +69,7 @@ def measure_accuracy(
     }
 
 
-def index_error(expansion: Expansion, rank: int, lambda_min: float, data: dict[str, Any]) -> float:
+def index_error(expansion: Expansion, rank: int, lambda_min: float, data: Record) -> float:
     """Estimate the largest error of any index.
 
     Mode j adds vⱼ (vⱼᵀB eᵢ)/(1 + λⱼ) to P D eᵢ. If vⱼ is off by the angle δⱼ, each of its two

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.ranking import relative_change
 from hdsa_tape.analysis.subspace import Subspace
@@ -16,7 +16,7 @@ from hdsa_tape.linalg.pencil import Ritz, positive_definite
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 
-def newton_step(subspace: Subspace) -> dict[str, Any]:
+def newton_step(subspace: Subspace) -> Record:
     """Return n = −H⁻¹g in the modes, sᵀn with s = −g/‖g‖, and what they are judged against.
 
     The updated Hessian H̃ = H + u uᵀ gives ñ = −H̃⁻¹g from the eigenpairs, and Sherman–Morrison gives
@@ -69,14 +69,14 @@ def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:
 
 def effect_of_alpha(
     subspace: Subspace, expansion: Expansion, rank: int, lambda_min: float | None
-) -> dict[str, Any]:
+) -> Record:
     """Measure how the indices and P move for α/2, 2α and no update, in the basis already built.
 
     Returns each change relative to the largest index, and the sine of the largest angle by which
     dropping the update turns the subspace.
     """
     indices, pencil = expansion.indices(rank), subspace.pencil
-    effects: dict[str, Any] = {"angle": 0.0}
+    effects: Record = {"angle": 0.0}
     for label, factor in (("half", np.sqrt(2)), ("twice", np.sqrt(0.5)), ("none", 0.0)):
         ritz = replace(pencil, update=factor * pencil.update).rayleigh_ritz()
         count = rank if lambda_min is None else count_above(ritz.values, lambda_min)

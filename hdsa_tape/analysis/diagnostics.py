@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import index_error
 from hdsa_tape.analysis.bounds import alpha_bound, update_bound
 from hdsa_tape.analysis.expansion import Expansion, square_root
@@ -17,9 +16,7 @@ _CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a clust
 _SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without the update
 
 
-def diagnose(
-    expansion: Expansion, rank: int, lambda_min: float, evidence: dict[str, Any]
-) -> dict[str, Any]:
+def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Record) -> Record:
     """Return the diagnostics of the indices at a rank. docs/indices.md explains each."""
     newton, accuracy, projected = evidence["newton"], evidence["accuracy"], evidence["projected"]
     values = np.array(accuracy["values"])
@@ -53,9 +50,7 @@ def diagnose(
     return {**diagnostics, "findings": findings, "warnings": warnings}
 
 
-def _bounds(
-    length: float, newton: dict[str, Any], effects: dict[str, Any] | None, alpha: float
-) -> dict[str, Any]:
+def _bounds(length: float, newton: Record, effects: Record | None, alpha: float) -> Record:
     reason = None
     if newton["descent"] is None:
         reason = "the Hessian is not positive definite"
@@ -74,10 +69,8 @@ def _bounds(
     }
 
 
-def _ranking(
-    expansion: Expansion, rank: int, lambda_min: float, evidence: dict[str, Any]
-) -> dict[str, Any]:
-    def at(threshold: float) -> dict[str, Any]:
+def _ranking(expansion: Expansion, rank: int, lambda_min: float, evidence: Record) -> Record:
+    def at(threshold: float) -> Record:
         return compare_ranking(expansion, rank, count_above(expansion.eigenvalues, threshold))
 
     half = evidence["half"] if lambda_min == evidence["lambda_min"] else None

@@ -20,15 +20,17 @@ def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton
     The data alone fix a direction Z that H_R leaves free: its λ is infinite. All other eigenvectors
     are H_M-orthogonal to Z, and on those H_R is positive definite.
     """
-    space, rows, penalty = model.controls, model.parameters.local_size, point.regularization
+    space, rows, regularization = model.controls, model.parameters.local_size, point.regularization
     action = partial(point.action, gauss_newton=gauss_newton)
-    if penalty is None:
+    if regularization is None:
         basis = Basis(space, Metric(space.mass, space.solve_mass), action, rows)
         return Pencil(basis, update, regularized=False)
-    factors = factorize(space, penalty)
+    factors = factorize(space, regularization.apply, regularization.factorize)
     nullity = factors.null.shape[1]
     if not nullity:
-        return Pencil(Basis(space, Metric(penalty.apply, factors.solve), action, rows), update)
+        return Pencil(
+            Basis(space, Metric(regularization.apply, factors.solve), action, rows), update
+        )
 
     products, couplings = action(factors.null)
     probes = point.misfit_hessian(
@@ -38,7 +40,7 @@ def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton
     null, filling = factors.null @ scaling, products @ scaling
 
     def apply(block: Array) -> Array:
-        return penalty.apply(block) + filling @ space.inner(filling, block)
+        return regularization.apply(block) + filling @ space.inner(filling, block)
 
     def solve(block: Array) -> Array:
         along = space.inner(null, block)

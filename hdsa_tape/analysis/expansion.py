@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_tape.linalg.pencil import INFINITE as INFINITE
 from hdsa_tape.linalg.space import Array
 
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+
+from hdsa_tape.aliases import Record
 
 # A sentence, and whether it is a warning.
 _Sentences = Iterator[tuple[str, bool]]
 
 
 def describe(
-    diagnostics: dict[str, Any], rank: int, lambda_min: float, evidence: dict[str, Any]
+    diagnostics: Record, rank: int, lambda_min: float, evidence: Record
 ) -> tuple[list[str], list[str]]:
     """Return the findings and the warnings."""
     sentences = [
@@ -30,7 +31,7 @@ def _share(fraction: float) -> str:
     return f"{fraction:.0e} of" if 0 < fraction < 1e-3 else f"{100 * fraction:.2g}% of"
 
 
-def _subspace(d: dict[str, Any], rank: int, lambda_min: float, e: dict[str, Any]) -> _Sentences:
+def _subspace(d: Record, rank: int, lambda_min: float, e: Record) -> _Sentences:
     if not e["regularized"]:
         yield (
             "There is no regularisation, and so no informed subspace: the indices are the "
@@ -69,7 +70,7 @@ def _subspace(d: dict[str, Any], rank: int, lambda_min: float, e: dict[str, Any]
         )
 
 
-def _convergence(d: dict[str, Any], rank: int) -> _Sentences:
+def _convergence(d: Record, rank: int) -> _Sentences:
     step = f"‖Pn‖ = {d['newton_step']:.2g}, {_share(d['newton_step_relative'])} its own scale"
     if rank and d["converged"]:
         yield f"The estimate is converged where the data inform it: {step}.", False
@@ -81,7 +82,7 @@ def _convergence(d: dict[str, Any], rank: int) -> _Sentences:
         )
 
 
-def _curvature(d: dict[str, Any], regularized: bool) -> _Sentences:
+def _curvature(d: Record, regularized: bool) -> _Sentences:
     smallest = f"the smallest eigenvalue found is {d['smallest_eigenvalue']:.4g}"
     fails = "The Hessian is not positive definite, so the estimate is no minimiser"
     if d["positive_definite"]:
@@ -97,7 +98,7 @@ def _curvature(d: dict[str, Any], regularized: bool) -> _Sentences:
         )
 
 
-def _accuracy(d: dict[str, Any], e: dict[str, Any]) -> _Sentences:
+def _accuracy(d: Record, e: Record) -> _Sentences:
     if d["limit_reached"]:
         yield (
             f"The solver stopped at its limit of {e['limit']} actions before it converged. Modes "
@@ -122,7 +123,7 @@ def _accuracy(d: dict[str, Any], e: dict[str, Any]) -> _Sentences:
             yield f"The indices' numerical error may {size} the largest index.{remedy}", True
 
 
-def _update(d: dict[str, Any], alpha: float) -> _Sentences:
+def _update(d: Record, alpha: float) -> _Sentences:
     changes = d["alpha_changes"]
     if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-12:
         yield f"Neither the first-order update nor its α = {alpha:.4g} moves any index.", False
@@ -144,7 +145,7 @@ def _update(d: dict[str, Any], alpha: float) -> _Sentences:
         )
 
 
-def _ranking(ranking: dict[str, Any] | None, lambda_min: float, largest: float) -> _Sentences:
+def _ranking(ranking: Record | None, lambda_min: float, largest: float) -> _Sentences:
     if ranking is None or largest == 0:
         return
     for label, other in ranking.items():

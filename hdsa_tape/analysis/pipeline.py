@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import measure_accuracy
 from hdsa_tape.analysis.certificate import effect_of_alpha, newton_step
 from hdsa_tape.analysis.diagnostics import diagnose
@@ -156,7 +157,7 @@ def _eigenpairs(
 
 def _evidence(
     subspace: Subspace, settings: Settings, rank: int, projected: bool, error: float, done: bool
-) -> dict[str, Any]:
+) -> Record:
     """Measure all that the diagnostics need of the basis, as plain data."""
     ritz, pencil, lambda_min = subspace.ritz, subspace.pencil, settings.lambda_min
     everything = subspace.expand(ritz, len(ritz.values), sets=False)

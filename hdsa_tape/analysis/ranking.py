@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.linalg.space import Array
 
@@ -19,7 +18,7 @@ def relative_change(layout: Expansion, old: dict[str, Array], new: dict[str, Arr
     return change / (layout.largest(old) or change or 1.0)
 
 
-def compare_ranking(expansion: Expansion, rank: int, other: int) -> dict[str, Any]:
+def compare_ranking(expansion: Expansion, rank: int, other: int) -> Record:
     """Compare the indices at two ranks.
 
     The ranking holds if the set indices keep their order and the five largest indices stay the five

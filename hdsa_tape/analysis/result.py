@@ -4,28 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from importlib import import_module
 from numbers import Integral
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdsa_tape import options
+from hdsa_tape import validation
+from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.diagnostics import diagnose
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.presenter import presenter
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
     from hdsa_tape.analysis.subspace import Subspace
     from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
-
-
-def _late(module: str, name: str) -> Any:
-    """Reach the layers above, which import this one and are slow to load."""
-    return getattr(import_module(f"hdsa_tape.{module}"), name)
+    from hdsa_tape.problem.inverse_problem import InverseProblem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,16 +69,16 @@ class Result:
     engine: str
     hessian_actions: dict[str, int]
     seconds: dict[str, float]
-    history: list[dict[str, Any]]
-    diagnostics: dict[str, Any]
-    settings: dict[str, Any]
+    history: list[Record]
+    diagnostics: Record
+    settings: Record
     locations: dict[str, Array | None]
     # Plain data from which `at` derives the diagnostics at another threshold.
-    evidence: dict[str, Any] = field(default_factory=dict)
+    evidence: Record = field(default_factory=dict)
     # Plain data on where the result came from: problem, options, versions, folder.
-    provenance: dict[str, Any] = field(default_factory=dict)
+    provenance: Record = field(default_factory=dict)
     # The live part, which a loaded result lacks.
-    problem: Any = None
+    problem: InverseProblem | None = None
     subspace: Subspace | None = None
 
     @property
@@ -105,7 +105,7 @@ class Result:
             raise InputError("Unprojected indices have no threshold and no rank to change.")
         floor, known = self.settings["lambda_floor"], len(self.eigenvalues)
         if lambda_min is not None:
-            if options.positive("lambda_min", lambda_min) < floor:
+            if validation.positive("lambda_min", lambda_min) < floor:
                 raise InputError(
                     f"This result holds the eigenpairs down to {floor:g}, so lambda_min must be "
                     f"at least that, not {lambda_min:g}. Analyse again for a lower one."
@@ -135,24 +135,24 @@ class Result:
         return self.subspace
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> Estimate:
         """A copy of z*: a Function or a float, or a list of them for several controls."""
         return self.live.to_object(self.live.point.z)
 
-    def mode(self, j: int) -> Any:
+    def mode(self, j: int) -> Estimate:
         """Return the eigenvector vⱼ, of the same kind as `estimate`."""
         if not (isinstance(j, Integral) and 0 <= j < len(self.eigenvalues)):
             raise InputError(f"There is no mode {j!r}: this result has {len(self.eigenvalues)}.")
         return self.live.to_object(self.live.vectors[:, j])
 
-    def change(self, name: str, i: int = 0) -> Any:
+    def change(self, name: str, i: int = 0) -> Estimate:
         """Return P D eᵢ, whose norm is the index: the change of the estimate for θᵢ = 1.
 
         B is applied to the column eᵢ, at the cost of one action.
         """
         return self.live.to_object(self.live.change(name, i, self.rank))
 
-    def worst(self, name: str) -> tuple[Any, Any]:
+    def worst(self, name: str) -> tuple[Array, Estimate]:
         """Return the perturbation of unit norm that attains a set index, and its effect."""
         return self.live.worst(name, self.expansion, self.rank)
 
@@ -164,21 +164,21 @@ class Result:
         """Return the update that lifts each λ ≤ −1 to −1 + ε. Finding those takes actions."""
         return self.live.second_order_update(epsilon)
 
-    def to_df(self) -> Any:
+    def to_df(self) -> DataFrame:
         """Return the indices as a pandas DataFrame, a row for each."""
-        return _late("report.table", "to_df")(self)
+        return presenter().to_df(self)
 
-    def plot(self, ax: Any = None, **keywords: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **keywords: Any) -> Axes:
         """Draw the leading indices, and return the Matplotlib axes."""
-        return _late("report.plots", "plot")(self, ax=ax, **keywords)
+        return presenter().plot(self, ax=ax, **keywords)
 
     def summary(self) -> str:
         """Return the leading parameters and the diagnostics in plain words."""
-        return _late("report.summary", "summary")(self)
+        return presenter().summary(self)
 
     def save(self, directory: str | PathLike[str], **keywords: Any) -> None:
         """Write the result to a folder, which `load` reads."""
-        _late("io.store", "save")(self, directory, **keywords)
+        presenter().save(self, directory, **keywords)
 
     def __str__(self) -> str:
         return self.summary()
@@ -187,4 +187,4 @@ class Result:
         return f"<Result: rank {self.rank}, parameters {list(self.expansion.couplings)}>"
 
     def _repr_html_(self) -> str:
-        return _late("report.summary", "summary_html")(self)
+        return presenter().summary_html(self)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
-from hdsa_tape import options
+from hdsa_tape import validation
+from hdsa_tape.aliases import Estimate
 from hdsa_tape.analysis.eigenproblem import build_pencil
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
@@ -128,7 +128,7 @@ class Subspace:
             )
         return pencil.basis.vectors @ coefficients
 
-    def to_object(self, x: Array) -> Any:
+    def to_object(self, x: Array) -> Estimate:
         """Convert coefficients to a Function or a float, or a list of them for several controls."""
         objects = self.model.controls.to_objects(np.ascontiguousarray(x))
         return objects[0] if len(objects) == 1 else objects
@@ -156,7 +156,7 @@ class Subspace:
         column = self.point.mixed(self.unit(name, i)[:, None], gauss_newton=self.gauss_newton)
         return -self.projected_inverse(column, rank)[:, 0]
 
-    def worst(self, name: str, expansion: Expansion, rank: int) -> tuple[Any, Any]:
+    def worst(self, name: str, expansion: Expansion, rank: int) -> tuple[Array, Estimate]:
         """Return the leading right singular vector of a parameter's P D, and its image."""
         parameters, rows = self.model.parameters, self._rows(name)
         combination = self.ritz.coefficients[:, :rank] @ expansion.set_index(name, rank)[1]
@@ -172,12 +172,12 @@ class Subspace:
 
     def first_order_update(self, alpha: float | None = None) -> FirstOrderUpdate:
         """Return R̃, by default with the α of the analysis."""
-        alpha = self.alpha if alpha is None else options.positive("alpha", alpha)
+        alpha = self.alpha if alpha is None else validation.positive("alpha", alpha)
         return FirstOrderUpdate(self.model.controls, self.point.z, self.point.gradient, alpha)
 
     def second_order_update(self, epsilon: float, depth: float = 1.0) -> SecondOrderUpdate:
         """Find every λ ≤ −depth by Lanczos, and return the update to max(λ, −1) + ε."""
-        epsilon = options.positive("epsilon", epsilon)
+        epsilon = validation.positive("epsilon", epsilon)
         pencil, ritz = self.pencil, self.ritz
         if pencil.regularized and not pencil.basis.complete:
             pencil = build_pencil(self.model, self.point, pencil.update, self.gauss_newton)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def length_scale(space: Space, z: Array) -> float:
@@ -32,7 +35,7 @@ class _Update:
     def _terms(self) -> tuple[float, Array, Array]:
         raise NotImplementedError
 
-    def _coefficients(self, z: Any) -> Array:
+    def _coefficients(self, z: Array) -> Array:
         if isinstance(z, np.ndarray):
             if self.space.sum(int(z.shape != self.center.shape)):
                 raise InputError(f"Expected {len(self.center)} coefficients, not shape {z.shape}.")
@@ -42,24 +45,24 @@ class _Update:
             raise InputError(f"Expected one value for each of {len(self.space.parts)} controls.")
         return self.space.from_objects(objects)
 
-    def __call__(self, z: Any) -> float:
+    def __call__(self, z: Array) -> float:
         """Return the update's value at z."""
         constant, slope, factor = self._terms()
         offset = self._coefficients(z) - self.center
         along = self.space.inner(factor, offset)
         return float(constant + self.space.inner(slope, offset) + along @ along / 2)
 
-    def gradient(self, z: Any) -> Array:
+    def gradient(self, z: Array) -> Array:
         """Return its gradient at z."""
         return self._terms()[1] + self.hessian(self._coefficients(z) - self.center)
 
-    def hessian(self, direction: Any) -> Array:
+    def hessian(self, direction: Array) -> Array:
         """Apply its Hessian, which is the same everywhere, to a direction."""
         factor = self._terms()[2]
         return factor @ self.space.inner(factor, self._coefficients(direction))
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt  # slow, and needed only here
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -89,7 +92,7 @@ class FirstOrderUpdate(_Update):
     def _terms(self) -> tuple[float, Array, Array]:
         return self.alpha * self.space.norm(self.slope) / 2, -self.slope, self.factor[:, None]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw R̃ along g, the one direction in which it varies, and return the axes."""
         unit = self.slope / (self.space.norm(self.slope) or 1.0)
         distances = self.alpha * np.linspace(-1, 3, 81)
@@ -124,7 +127,7 @@ class SecondOrderUpdate(_Update):
         lifts = (-1 - self.eigenvalues).clip(0) + self.epsilon
         return 0.0, np.zeros_like(self.center), self.duals * np.sqrt(lifts)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the eigenvalues before and after the update, and return the axes."""
         numbers = np.arange(1, len(self.eigenvalues) + 1)
         ax = _axes(ax)

@@ -29,15 +29,15 @@ class LevenbergStep:
     """
 
     def __init__(
-        self, space: Space, gradient: Array, hessian: Operator, penalty: Regularization
+        self, space: Space, gradient: Array, hessian: Operator, regularization: Regularization
     ) -> None:
-        self._space, self._gradient, self._penalty = space, gradient[:, None], penalty
+        self._space, self._gradient, self._regularization = space, gradient[:, None], regularization
         self._basis = Basis(
             space, Metric(space.mass, space.solve_mass), lambda x: (hessian(x), x[:0]), 0
         )
         lumped = space.mass(np.ones_like(self._gradient))[:, 0]
         self._lumped = np.maximum(lumped, 0.3 * row_norms(space, space.mass))
-        self._floor = 1e-8 * (row_norms(space, penalty.apply) + 1e-8 * self._lumped)
+        self._floor = 1e-8 * (row_norms(space, regularization.apply) + 1e-8 * self._lumped)
         self._shift = np.inf
         self._solve: Operator = space.solve_mass
         self.slope = float(np.sqrt(space.inner(gradient, space.solve_mass(self._gradient)[:, 0])))
@@ -51,7 +51,7 @@ class LevenbergStep:
         if not self._shift / 4 <= shift <= 4 * self._shift:
             self._shift = shift
             try:
-                self._solve = self._penalty.factorize(shift * self._lumped + self._floor)
+                self._solve = self._regularization.factorize(shift * self._lumped + self._floor)
             except SolveError:
                 self._solve = self._space.solve_mass
         return self._solve(residual)

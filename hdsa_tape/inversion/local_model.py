@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.errors import SolveError
 from hdsa_tape.inversion.levenberg import LevenbergStep
-from hdsa_tape.inversion.norms import RegularizationNorm
+from hdsa_tape.inversion.regularization_norm import RegularizationNorm
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import ExactStep, Step, Subproblem
 from hdsa_tape.linalg.basis import IndefiniteError
@@ -19,7 +18,7 @@ FEW_UNKNOWNS = 24  # so few that the whole Hessian costs no more than CG would
 _NOT_QUADRATIC = 1.5  # the factor by which one step may change R's curvature along it
 
 
-def fresh_memory(radius: float | None) -> dict[str, Any]:
+def fresh_memory(radius: float | None) -> Record:
     """Return the entries of the optimiser's memory that LocalModel reads and writes."""
     return {
         "radius": radius,
@@ -47,7 +46,7 @@ class LocalModel:
         self,
         space: Space,
         point: Linearization,
-        memory: dict[str, Any],
+        memory: Record,
         *,
         enough: float,
         euclidean: bool,
@@ -81,7 +80,9 @@ class LocalModel:
         memory, space, p = self._memory, self._space, step.vector[:, None]
         old, new = self.point.regularization, trial.regularization
         if memory["quadratic"] and self._fixed is None and old is not None and new is not None:
-            before, after = (space.inner(p, penalty.apply(p)).item() for penalty in (old, new))
+            before, after = (
+                space.inner(p, regularization.apply(p)).item() for regularization in (old, new)
+            )
             if abs(after - before) > (1 - 1 / _NOT_QUADRATIC) * max(abs(before), abs(after)):
                 few = space.size <= FEW_UNKNOWNS
                 length = None if few else float(np.sqrt(space.inner(p, space.mass(p)).item()))
@@ -90,8 +91,8 @@ class LocalModel:
         memory.update(counted=0, radii=[])
 
     def _hessian(self, block: Array) -> Array:
-        product, penalty = self.point.misfit_hessian(block), self.point.regularization
-        product = product if penalty is None else product + penalty.apply(block)
+        product, regularization = self.point.misfit_hessian(block), self.point.regularization
+        product = product if regularization is None else product + regularization.apply(block)
         if not np.isfinite(self._space.sum(product.sum())):
             raise SolveError(
                 "The Hessian of J is not finite at this iterate. J must be twice differentiable: "
@@ -101,7 +102,7 @@ class LocalModel:
 
     def _build(self, trust_norm: bool) -> Subproblem:
         point, memory, space = self.point, self._memory, self._space
-        g, penalty = point.gradient, point.regularization
+        g, regularization = point.gradient, point.regularization
         solve = self._fixed if trust_norm else None
         if solve is None and trust_norm and memory["quadratic"]:
             solve, self._overhead = self._norm(point)
@@ -110,8 +111,8 @@ class LocalModel:
             subproblem = ExactStep(space, g, self._hessian, memory["scale"])
             memory["scale"] = subproblem.scale.tolist()
         else:
-            if solve is None and penalty is not None:
-                subproblem = LevenbergStep(space, g, self._hessian, penalty)
+            if solve is None and regularization is not None:
+                subproblem = LevenbergStep(space, g, self._hessian, regularization)
             else:
                 subproblem = TruncatedCG(space, g, self._hessian, solve or space.solve_mass)
                 subproblem.enough = self._enough

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
+from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.linalg.space import Array
 
-History = list[dict[str, Any]]
+History = list[Record]
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class State:
     """
 
     z: Array
-    memory: dict[str, Any]
+    memory: Record
 
     @property
     def history(self) -> History:
@@ -58,7 +58,7 @@ class Inversion:
         The cost.
     """
 
-    estimate: Any = field(repr=False)
+    estimate: Estimate = field(repr=False)
     objective: float
     gradient_norm: float
     converged: bool

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import deepcopy
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.errors import SolveError
 from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, LocalModel, fresh_memory
 from hdsa_tape.inversion.records import Inversion, State
@@ -32,8 +32,8 @@ def minimize(
     norm: str = "regularization",
     preconditioner: Operator | None = None,
     radius: float | None = None,
-    callback: Callable[[State], Any] | None = None,
-    memory: dict[str, Any] | None = None,
+    callback: Callable[[State], object] | None = None,
+    memory: Record | None = None,
 ) -> tuple[Inversion, Linearization]:
     """Minimise J(·, θ) from z0, and return the outcome with the last linearisation.
 
@@ -79,7 +79,7 @@ def minimize(
 
 def _entry(
     point: Linearization, g: float, step: float, radius: float, accepted: bool, cg: int
-) -> dict[str, Any]:
+) -> Record:
     return {
         "objective": float(point.objective),
         "gradient_norm": g,
@@ -97,7 +97,7 @@ class _Run:
         self,
         model: Model,
         point: Linearization,
-        memory: dict[str, Any] | None,
+        memory: Record | None,
         radius: float | None,
         tolerance: float,
         norm: str,
@@ -108,7 +108,7 @@ class _Run:
         g = self.space.norm(point.gradient)
         if not np.isfinite(g):
             raise SolveError("The gradient of J is not finite at the initial guess.")
-        self.memory: dict[str, Any] = deepcopy(memory or {}) or {
+        self.memory: Record = deepcopy(memory or {}) or {
             **fresh_memory(radius),
             "history": [_entry(point, g, 0.0, 0.0, True, 0)],
             "seconds": 0.0,

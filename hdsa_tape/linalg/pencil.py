@@ -47,7 +47,7 @@ class Pencil:
     nullity: int = 0
     regularized: bool = True
 
-    def _penalised(self) -> Array:
+    def _regularized_diagonal(self) -> Array:
         """Return the diagonal of QᵀH_R Q, which has no other entries."""
         return np.where(np.arange(self.basis.size) >= self.nullity, float(self.regularized), 0.0)
 
@@ -57,11 +57,11 @@ class Pencil:
     def hessian(self) -> Array:
         """Return Qᵀ(H_M + H_R + u uᵀ) Q."""
         u = self._projected_update()
-        return self.basis.matrix + np.diag(self._penalised()) + np.outer(u, u)
+        return self.basis.matrix + np.diag(self._regularized_diagonal()) + np.outer(u, u)
 
     def apply_regularization(self, coefficients: Array) -> Array:
         """Return (H_R + u uᵀ) Q S."""
-        product = self.basis.duals @ (self._penalised()[:, None] * coefficients)
+        product = self.basis.duals @ (self._regularized_diagonal()[:, None] * coefficients)
         return product + np.outer(self.update, self._projected_update() @ coefficients)
 
     def solve_updated(self, block: Array) -> Array:
@@ -83,14 +83,14 @@ class Pencil:
             mu, vectors = _reciprocal_pairs(np.eye(len(u)), matrix + np.outer(u, u))
             mu = mu.clip(1e-150)
             return Ritz(1 / mu, vectors / np.sqrt(mu), mu)
-        root = np.vstack([np.diag(self._penalised()), u])
-        penalty = np.diag(self._penalised()) + np.outer(u, u)
+        root = np.vstack([np.diag(self._regularized_diagonal()), u])
+        regularization = np.diag(self._regularized_diagonal()) + np.outer(u, u)
         shift = 1.0
-        while not positive_definite(matrix + shift / 2 * penalty):
+        while not positive_definite(matrix + shift / 2 * regularization):
             shift *= 8
             if shift > 1e100:
                 raise IndefiniteError("The misfit is concave where the regularisation is flat.")
-        mu, vectors = _reciprocal_pairs(root, matrix + shift * penalty)
+        mu, vectors = _reciprocal_pairs(root, matrix + shift * regularization)
         mu = mu.clip(1 / (INFINITE + shift))
         values = np.where(mu > 1 / (INFINITE + shift), 1 / mu - shift, INFINITE)
         weights = np.divide(1, 1 + values, out=np.zeros_like(mu), where=values != -1)

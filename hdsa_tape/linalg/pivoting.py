@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.linalg.space import Array
 
 
-def pivot_rows(comm: Any, *bases: Array) -> Any:
+def pivot_rows(comm: Comm, *bases: Array) -> Indices:
     """Return a row for each column, such that those rows of every basis are well conditioned.
 
     This is Gram–Schmidt on the rows, longest first. A row that another rank owns is given as −1.

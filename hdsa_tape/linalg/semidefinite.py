@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from hdsa_tape.linalg.basis import identity
 from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array, Operator, Space
 
-if TYPE_CHECKING:
-    from hdsa_tape.model import Regularization
+Shifted = Callable[[Array | None], Operator]
+"""Gives the solve with H_R + diag(shift)."""
 
 MAX_NULLITY = 32
 _NULL = 1e-14  # an eigenvalue of the row-scaled operator that rounding cannot tell from zero
@@ -43,9 +43,9 @@ def row_norms(space: Space, apply: Operator) -> Array:
     return np.sqrt(np.mean(apply(space.random(4, seed=1)) ** 2, axis=1))
 
 
-def factorize(space: Space, operator: Regularization) -> Semidefinite:
+def factorize(space: Space, apply: Operator, shifted: Shifted) -> Semidefinite:
     """Factorise H_R, or raise AnalysisError if it is indefinite or its null space is large."""
-    scale = row_norms(space, operator.apply)
+    scale = row_norms(space, apply)
     if not np.isfinite(space.sum(scale.sum())):
         raise AnalysisError(
             "The Hessian of the regularisation is not finite here. Smooth it: write "
@@ -55,20 +55,20 @@ def factorize(space: Space, operator: Regularization) -> Semidefinite:
     if empty_rows > MAX_NULLITY:
         raise AnalysisError(_LARGE_NULL_SPACE)
     scale[scale == 0] = 1
-    if _concave(space, operator, scale):
+    if _concave(space, apply, scale):
         raise AnalysisError(INDEFINITE)
     if not empty_rows:
         try:
-            solve = operator.factorize()
-            if _lowest(space, operator, solve, scale, width=2, sweeps=2)[0][0] > _NULL:
+            solve = shifted(None)
+            if _lowest(space, apply, solve, scale, width=2, sweeps=2)[0][0] > _NULL:
                 return Semidefinite(np.zeros((space.local_size, 0)), solve)
         except SolveError:
             pass  # singular, which the shifted search below deals with
     try:
-        pins = _pins(space, np.sqrt(scale)[:, None] * _null_space(space, operator, scale))
+        pins = _pins(space, np.sqrt(scale)[:, None] * _null_space(space, apply, shifted, scale))
         # With K = H_R + E D Eᵀ and EᵀZ invertible, K⁻¹E spans the null space and K⁻¹ inverts
         # H_R on its range: both are exact, whatever the error of the search.
-        solve = operator.factorize(scale * pins.sum(axis=1))
+        solve = shifted(scale * pins.sum(axis=1))
         return Semidefinite(solve(scale[:, None] * pins) if pins.shape[1] else pins, solve)
     except SolveError as error:
         raise AnalysisError(
@@ -77,10 +77,10 @@ def factorize(space: Space, operator: Regularization) -> Semidefinite:
         ) from error
 
 
-def _null_space(space: Space, operator: Regularization, scale: Array) -> Array:
-    solve = operator.factorize(_SHIFT * scale)
+def _null_space(space: Space, apply: Operator, shifted: Shifted, scale: Array) -> Array:
+    solve = shifted(_SHIFT * scale)
     for width in (4, MAX_NULLITY + 4):
-        values, vectors = _lowest(space, operator, solve, scale, width=width, sweeps=3)
+        values, vectors = _lowest(space, apply, solve, scale, width=width, sweeps=3)
         nullity = int(np.count_nonzero(values <= _NULL))
         if nullity < width:
             break
@@ -90,7 +90,7 @@ def _null_space(space: Space, operator: Regularization, scale: Array) -> Array:
 
 
 def _lowest(
-    space: Space, operator: Regularization, solve: Operator, scale: Array, width: int, sweeps: int
+    space: Space, apply: Operator, solve: Operator, scale: Array, width: int, sweeps: int
 ) -> tuple[Array, Array]:
     """Return the Ritz pairs of (H_R, diag(scale)) nearest zero, by block inverse iteration."""
     root = np.sqrt(scale)[:, None]
@@ -104,20 +104,20 @@ def _lowest(
                 raise SolveError("its solve is not finite")
             block = _orthonormal(space, block)
     block = block / root
-    projected = space.inner(block, operator.apply(block))
+    projected = space.inner(block, apply(block))
     values, rotation = np.linalg.eigh((projected + projected.T) / 2)
     if values[0] < -100 * _NULL:
         raise AnalysisError(INDEFINITE)
     return values, block @ rotation
 
 
-def _concave(space: Space, operator: Regularization, scale: Array) -> bool:
+def _concave(space: Space, apply: Operator, scale: Array) -> bool:
     """Look for negative curvature far from zero, where inverse iteration does not, by CG."""
     root = np.sqrt(scale)[:, None]
-    direction = residual = operator.apply(space.random(1, seed=2) / root) / root
+    direction = residual = apply(space.random(1, seed=2) / root) / root
     energy = first = space.inner(residual, residual).item()
     for _ in range(20):
-        product = operator.apply(direction / root) / root
+        product = apply(direction / root) / root
         curvature = space.inner(direction, product).item()
         if curvature <= 0 or energy <= 1e-16 * first:
             return curvature < -1e-10 * space.inner(direction, direction).item()

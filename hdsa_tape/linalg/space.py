@@ -9,13 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from hdsa_tape.aliases import Comm, Value
 
 Array = NDArray[np.float64]
 Operator = Callable[[Array], Array]
@@ -58,14 +57,14 @@ class Part:
     mass: Operator = _copy
     solve_mass: Operator = _copy
     locations: Callable[[], Array | None] = _unknown
-    to_object: Callable[[Array], Any] = _copy
-    from_object: Callable[[Any], Array] = _copy
+    to_object: Callable[[Array], Value] = _copy
+    from_object: Callable[[Value], Array] = _copy
 
 
 class Space:
     """The direct sum of named parts, stacked in order on each rank."""
 
-    def __init__(self, comm: Intracomm, parts: Sequence[Part]) -> None:
+    def __init__(self, comm: Comm, parts: Sequence[Part]) -> None:
         self.comm = comm
         self.parts = {part.name: part for part in parts}
         self.rows: dict[str, slice] = {}
@@ -113,11 +112,11 @@ class Space:
             for name, part in self.parts.items()
         }
 
-    def to_objects(self, x: Array) -> list[Any]:
+    def to_objects(self, x: Array) -> list[Value]:
         """Convert a vector to one new object of the user's kind for each part."""
         return [part.to_object(x[self.rows[name]]) for name, part in self.parts.items()]
 
-    def from_objects(self, objects: Sequence[Any]) -> Array:
+    def from_objects(self, objects: Sequence[Value]) -> Array:
         """Invert `to_objects`."""
         pairs = zip(self.parts.values(), objects, strict=True)
         return self._stack([part.from_object(value) for part, value in pairs], np.zeros(0))

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.files import MAX_BYTES, Sheet, read_sheet
 from hdsa_tape.observations.header import REQUIRED, SEARCHED_ROWS, Cell, Row, column_of, likeness
 from hdsa_tape.observations.numerals import Numerals, is_number
+from hdsa_tape.observations.sheets import MAX_BYTES, Sheet, read_sheet
 from hdsa_tape.observations.table import AXES, FORMULA_MARKS, Observations, fold, refuse_rows
-from hdsa_tape.progress import is_root
+from hdsa_tape.ranks import is_root
 
 OPTIONAL = ("time", "standard_deviation")
 logger = logging.getLogger(__name__)

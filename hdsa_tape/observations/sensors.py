@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyadjoint import AdjFloat, stop_annotating
 
+from hdsa_tape.aliases import Mesh, Ufl
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
 
@@ -86,7 +86,7 @@ class Sensors:
             for name, readings in self._readings.items()
         }
 
-    def misfit(self, quantity: str, state: Any, step: int | None = None) -> AdjFloat:
+    def misfit(self, quantity: str, state: Ufl, step: int | None = None) -> AdjFloat:
         """Return ½ Σ ((u(xᵢ) − dᵢ)/σᵢ)² over the rows of one quantity at one time, taped.
 
         Parameters
@@ -176,7 +176,7 @@ def _steps(
 
 def _locate(
     mesh: fd.MeshGeometry, points: NDArray[np.float64], tolerance: float
-) -> tuple[Any, NDArray[np.int64]]:
+) -> tuple[Mesh, NDArray[np.int64]]:
     """Return P0 on a VertexOnlyMesh, and the index in `points` of each vertex on this rank."""
     # Firedrake's own tolerance accepts a point half a cell outside, and extrapolates to it.
     original = mesh.tolerance

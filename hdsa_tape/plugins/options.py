@@ -45,7 +45,7 @@ class Option:
         names = [kind.__name__.lower() for kind in self.kinds]
         return "|".join(names + [spell(choice) for choice in self.choices])
 
-    def convert(self, value: Any) -> Any:
+    def convert(self, value: object) -> Any:
         """Return a Python value, or the text of one, as this option's type."""
         for choice in self.choices:
             if spell(value).strip().lower() == spell(choice).lower():
@@ -59,7 +59,7 @@ class Option:
         raise InputError(f"option {self.name} must be {' or '.join(wanted)}, not {value!r}")
 
 
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     """Write a value as `--set` takes it."""
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
@@ -81,7 +81,7 @@ def _convert(kind: type, value: Any) -> Any:
     raise ValueError
 
 
-def read_options(function: Callable[..., Any]) -> dict[str, Option]:
+def read_options(function: Callable[..., object]) -> dict[str, Option]:
     """Describe each keyword of a function but the reserved ones."""
     descriptions = _descriptions(inspect.getdoc(function) or "")
     namespace = getattr(inspect.unwrap(function), "__globals__", {})

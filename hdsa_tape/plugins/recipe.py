@@ -5,17 +5,19 @@ from __future__ import annotations
 import hashlib
 import inspect
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hdsa_tape.aliases import Ensemble, Options, Record
 from hdsa_tape.errors import HDSAError, InputError
 from hdsa_tape.plugins.options import REQUIRED, RESERVED, read_options
 from hdsa_tape.plugins.taping import fresh_tape
 
 if TYPE_CHECKING:
-    from hdsa_tape.problem import InverseProblem
+    from hdsa_tape.observations.table import Observations
+    from hdsa_tape.problem.inverse_problem import InverseProblem
 
 
 class Recipe:
@@ -33,7 +35,9 @@ class Recipe:
         Its options by name.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], file: Path | None = None) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., object], file: Path | None = None
+    ) -> None:
         self.name = name
         self.function = function
         self.file = file
@@ -44,7 +48,7 @@ class Recipe:
         """Say whether the function has the keyword `data` or `comm`."""
         return reserved in inspect.signature(self.function).parameters
 
-    def settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def settings(self, given: Options) -> dict[str, Any]:
         """Return the value of every option, checked and converted."""
         for key in given:
             if key not in self.options:
@@ -59,9 +63,9 @@ class Recipe:
             for key, value in values.items()
         }
 
-    def build(self, given: Mapping[str, Any]) -> InverseProblem:
+    def build(self, given: Options) -> InverseProblem:
         """Call the function on a fresh, annotating tape."""
-        from hdsa_tape.problem import InverseProblem
+        from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
         keywords = self.settings({k: v for k, v in given.items() if k not in RESERVED})
         for key in RESERVED:
@@ -75,11 +79,15 @@ class Recipe:
             kind = type(problem).__name__
             raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")
         options = {key: keywords[key] for key in self.options}
-        problem._origin = self.origin(options, keywords.get("data"))  # type: ignore[attr-defined]
+        internals(problem).origin = self.origin(options, keywords.get("data"))
         return problem
 
     def build_for(
-        self, options: Mapping[str, Any], *, data: Any = None, ensemble: Any = None
+        self,
+        options: Options,
+        *,
+        data: Observations | None = None,
+        ensemble: Ensemble | None = None,
     ) -> InverseProblem:
         """Build for a command: on an ensemble's group, and with any failure as a refusal."""
         comm = ensemble.comm if ensemble is not None and self.takes("comm") else None
@@ -98,13 +106,16 @@ class Recipe:
             )
         return problem
 
-    def origin(self, options: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    def origin(self, options: Options, data: Observations | None) -> Record:
         """Return what must be stored to build the same problem again, from any folder."""
-        digest = None if data is None else hashlib.sha256(data.to_csv().encode()).hexdigest()
+        stored = None
+        if data is not None:
+            digest = hashlib.sha256(data.to_csv().encode()).hexdigest()
+            stored = {"path": data.source, "sha256": digest}
         return {
             "problem": self.name,
             "options": {k: v.resolve() if isinstance(v, Path) else v for k, v in options.items()},
-            "data": digest and {"path": data.source, "sha256": digest},
+            "data": stored,
         }
 
 

@@ -11,8 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_tape.aliases import Indices, Record
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.report.blocks import Html, data, element, text
+from hdsa_tape.report.markup import Html, data, element, text
 
 AXES = "xyz"
 MOST_POINTS = 5000
@@ -74,7 +75,7 @@ def located(
     *,
     label: str,
     field: bool = False,
-    cells: Any = None,
+    cells: Indices | None = None,
 ) -> Html:
     """Draw values where they live: as a profile, on a map, or in three views of a volume.
 
@@ -125,7 +126,7 @@ def located(
     return _figure(title, description, wide=len(varying) == 3 or spans[0] > 3 * spans[1])
 
 
-def by_position(title: str, values: Array, *, label: str, positions: Any = None) -> Html:
+def by_position(title: str, values: Array, *, label: str, positions: Indices | None = None) -> Html:
     """Draw values that have no place against their positions in their array."""
     x = np.arange(values.shape[-1]) if positions is None else positions
     series = Series(x, values, style="stems")
@@ -167,7 +168,7 @@ def rounded(values: ArrayLike, *, relative: bool = False) -> Any:
     return [round(v, decimals) if math.isfinite(v) else None for v in array.tolist()]
 
 
-def _profile(x: Array, values: Array, cells: Any) -> Series:
+def _profile(x: Array, values: Array, cells: Indices | None) -> Series:
     # Where a discontinuous field has two values, the one of the cell on the left comes first.
     middle = np.zeros(len(x))
     if cells is not None:
@@ -178,7 +179,7 @@ def _profile(x: Array, values: Array, cells: Any) -> Series:
     return Series(x[order], values[..., order], style=style)
 
 
-def _figure(title: str, description: dict[str, Any], *, wide: bool = False) -> Html:
+def _figure(title: str, description: Record, *, wide: bool = False) -> Html:
     canvas = element("div", kind="drawing", role="img", aria_label=title)
     caption = text("figcaption", title)
     return element("figure", caption, canvas, data(description), kind="wide" if wide else "half")

@@ -9,28 +9,30 @@ from collections.abc import Sequence
 from importlib import resources
 from itertools import groupby
 from pathlib import PurePath
-from typing import Any
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.io.atomic import write_text
-from hdsa_tape.io.document import load, result_folder
-from hdsa_tape.io.extras import read_extras
-from hdsa_tape.io.pictures import Picture, load_pictures
-from hdsa_tape.io.store import REPORT
-from hdsa_tape.report import decisions, record, sensitivities, wording
-from hdsa_tape.report.blocks import Html, Section, bullets, element, paragraph, text
+from hdsa_tape.report import decision_sections, run_sections, sensitivities, wording
+from hdsa_tape.report.markup import Html, Section, bullets, element, paragraph, text
 from hdsa_tape.report.stops import threshold_stops
+from hdsa_tape.storage.atomic import write_text, writing
+from hdsa_tape.storage.attachments import read_attachments
+from hdsa_tape.storage.document import load, result_folder
+from hdsa_tape.storage.pictures import Picture, load_pictures
+from hdsa_tape.storage.staging import REPORT
 
 _SCRIPTS = ("axes.js", "charts.js", "maps.js", "page.js")
 
 
-def write(directory: str | os.PathLike[str]) -> None:
-    """Write the page into the folder of a result."""
+def write_report(directory: str | os.PathLike[str]) -> None:
+    """Write report.html from the stored files of a result, on one rank."""
     folder = result_folder(directory)
-    write_text(folder / REPORT, render(load(folder), load_pictures(folder), read_extras(folder)))
+    with writing(folder / REPORT):
+        page = render(load(folder), load_pictures(folder), read_attachments(folder))
+        write_text(folder / REPORT, page)
 
 
-def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[str, Any]]) -> str:
+def render(result: Result, pictures: Sequence[Picture], attachments: dict[str, Record]) -> str:
     """Return the page of a result whose fields are whole."""
     problem = result.provenance.get("problem")
     title = f"Sensitivity of {PurePath(str(problem)).name}" if problem else "Sensitivity report"
@@ -41,14 +43,14 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
         sensitivities.spectrum(result, stops),
     ]
     later = [
-        *decisions.sections(result, extras),
-        record.estimate(pictures),
-        record.convergence(result),
-        record.reproduction(result),
+        *decision_sections.sections(result, attachments),
+        run_sections.estimate(pictures),
+        run_sections.convergence(result),
+        run_sections.reproduction(result),
     ]
     body = element(
         "main",
-        _finding(result, title, extras.get("verify")),
+        _finding(result, title, attachments.get("verify")),
         text("noscript", "The figures and the threshold need JavaScript."),
         # The control stays in view for as long as anything that it moves does.
         element("div", *map(_section, moving), sensitivities.control(result, stops)),
@@ -67,7 +69,7 @@ def render(result: Result, pictures: Sequence[Picture], extras: dict[str, dict[s
     )
 
 
-def _finding(result: Result, title: str, verified: dict[str, Any] | None) -> Html:
+def _finding(result: Result, title: str, verified: Record | None) -> Html:
     diagnostics = result.diagnostics
     outcome = []
     if verified:

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hdsa_tape import options
-from hdsa_tape.analysis.expansion import INFINITE
+from hdsa_tape import validation
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.pencil import INFINITE
 from hdsa_tape.report import wording
 
 if TYPE_CHECKING:
-    from hdsa_tape.analysis.result import Result
+    from matplotlib.axes import Axes
+
 
 # Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#777777")
 
 
-def plot(result: Result, ax: Any = None, *, kind: str = "indices", count: int = 15) -> Any:
+def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count: int = 15) -> Axes:
     """Draw a result, and return the axes.
 
     Parameters
@@ -29,8 +31,8 @@ def plot(result: Result, ax: Any = None, *, kind: str = "indices", count: int = 
     count
         The most bars to draw.
     """
-    options.choice("kind", kind, ("indices", "set_indices", "spectrum"))
-    count = options.whole("count", count, 1)
+    validation.choice("kind", kind, ("indices", "set_indices", "spectrum"))
+    count = validation.whole("count", count, 1)
     if ax is None:
         from matplotlib import pyplot
 
@@ -54,7 +56,7 @@ def plot(result: Result, ax: Any = None, *, kind: str = "indices", count: int = 
     return ax
 
 
-def _spectrum(result: Result, ax: Any) -> None:
+def _spectrum(result: Result, ax: Axes) -> None:
     values = result.eigenvalues
     shown = np.flatnonzero((values > 0) & (values < INFINITE))
     ax.plot(shown + 1, values[shown], "o", color=_COLOURS[0], markersize=4, label="eigenvalues")

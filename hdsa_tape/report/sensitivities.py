@@ -7,11 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from hdsa_tape.analysis.expansion import INFINITE
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.lanczos import TIE
+from hdsa_tape.linalg.pencil import INFINITE
 from hdsa_tape.report import wording
-from hdsa_tape.report.blocks import Html, Section, bars, data, element, heading, paragraph, text
 from hdsa_tape.report.figures import (
     MOST_POINTS,
     Series,
@@ -21,6 +20,7 @@ from hdsa_tape.report.figures import (
     sample,
     varying_axes,
 )
+from hdsa_tape.report.markup import Html, Section, bars, data, element, heading, paragraph, text
 
 _MOST_ROWS, _MOST_NAMES, _MOST_FIGURES, _MOST_CURVES = 15, 30, 12, 6
 _MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the size of the page

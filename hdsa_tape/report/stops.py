@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdsa_tape.analysis.expansion import INFINITE
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.lanczos import count_above
+from hdsa_tape.linalg.pencil import INFINITE
 
 _MOST_STOPS, _FEWEST_STOPS = 120, 5
 _OPERATIONS = 2e10  # about a second

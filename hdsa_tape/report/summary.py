@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from textwrap import fill
-from typing import TYPE_CHECKING
 
+from hdsa_tape.analysis.result import Result
 from hdsa_tape.report import wording
-from hdsa_tape.report.blocks import bullets, element, paragraph, table, text
-
-if TYPE_CHECKING:
-    from hdsa_tape.analysis.result import Result
+from hdsa_tape.report.markup import bullets, element, paragraph, table, text
 
 _WIDTH = 100
 _MOST_NAMES = 20

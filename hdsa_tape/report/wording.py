@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.result import Result
 
 _MINOR = 0.1  # of the largest set index
 _TIE = 0.02

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hdsa_tape
-from hdsa_tape import registry
+from hdsa_tape.plugins import registry
 from hdsa_tape.plugins.taping import fresh_tape
 from support.manual import CHECKOUT, PAGES, examples, follow
 

@@ -9,7 +9,7 @@ import openpyxl
 import pytest
 
 from hdsa_tape import InputError, Observations, read_observations
-from hdsa_tape.observations import files
+from hdsa_tape.observations import sheets
 from support.processes import python
 
 CLEAN = """quantity,x,y,time,value,standard_deviation
@@ -194,13 +194,13 @@ def test_missing_file(tmp_path):
 
 def test_size_limits(read, tmp_path):
     with pytest.raises(InputError, match="limit of 1,000,000 rows"):
-        read("quantity,value\n" + "a,1\n" * files.MAX_ROWS)
+        read("quantity,value\n" + "a,1\n" * sheets.MAX_ROWS)
     with open(tmp_path / "huge.csv", "wb") as stream:
-        stream.truncate(50 * files.MAX_BYTES)
+        stream.truncate(50 * sheets.MAX_BYTES)
     with pytest.raises(InputError, match="limit of 100 MB"):
         read_observations(tmp_path / "huge.csv")
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", bytes(files.MAX_BYTES + 1), compresslevel=1)
+        archive.writestr("xl/worksheets/sheet1.xml", bytes(sheets.MAX_BYTES + 1), compresslevel=1)
     with pytest.raises(InputError, match="unpacks to more than the limit"):
         read_observations(tmp_path / "packed.xlsx")
 

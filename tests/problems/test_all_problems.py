@@ -14,9 +14,15 @@ SMALL = {
     "glacier": {"cells": 8, "layers": 2},
     "aquifer": {"cells": 10, "layers": 3},
 }
+LONG_TO_COMPILE = ("glacier", "aquifer")
 
 
-@pytest.fixture(scope="module", params=SMALL)
+@pytest.fixture(
+    scope="module",
+    params=[
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LONG_TO_COMPILE)) for name in SMALL
+    ],
+)
 def name(request):
     return request.param
 

@@ -20,6 +20,7 @@ def reference(name):
 @pytest.mark.parametrize(
     ("name", "max_iterations"), [("coarse_start", 0), ("full_converged", None)]
 )
+@pytest.mark.slow
 def test_study_matches_the_reference(name, max_iterations):
     expected = reference(name)
     problem = hdsa_tape.build("tracer", **expected["options"])

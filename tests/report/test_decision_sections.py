@@ -1,7 +1,7 @@
 """The sections on decisions, in a real browser."""
 
 import hdsa_tape as ht
-from hdsa_tape.report.decisions import TITLES
+from hdsa_tape.report.decision_sections import TITLES
 from support.folders import DECAY
 
 

@@ -8,8 +8,8 @@ import pytest
 from matplotlib import colormaps
 
 import hdsa_tape
-from hdsa_tape.io.pictures import Picture, write_pictures
-from hdsa_tape.report import write_report
+from hdsa_tape.report.page import write_report
+from hdsa_tape.storage.pictures import Picture, write_pictures
 from support.folders import DECAY, PLATE
 from support.made_results import AWKWARD, awkward, made, varied, with_field
 from support.processes import main

@@ -9,9 +9,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from hdsa_tape import HDSAError
-from hdsa_tape.io.table import indices_csv
 from hdsa_tape.report import wording
 from hdsa_tape.report.stops import threshold_stops
+from hdsa_tape.storage.indices_csv import indices_csv
 from support.made_results import AWKWARD, awkward, made, varied
 
 

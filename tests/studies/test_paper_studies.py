@@ -22,6 +22,7 @@ def run(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_paper_has_all_its_figures_and_one_unbroken_euclidean_run(run, tmp_path):
     rows = run("paper", "--cells 4 --early 2 --last 5", "early_iterations")
     assert len(list(tmp_path.glob("*.png"))) == 12

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 import hdsa_tape as ht
-from hdsa_tape.decisions import sampling
+from hdsa_tape.robustness import global_indices
 
 COOLING = [[1.0, 0.6], [0.6, 0.5]]
 
@@ -39,18 +39,18 @@ def decide(comm, ensemble=None):
 def stored_twice(result, folder, ensemble=None):
     """Sample a field too, and return how many samples this rank computed each time."""
     result.save(folder)
-    sample, counts, means = sampling._sample, [], []
+    sample, counts, means = global_indices._sample, [], []
 
     def counted(*arguments):
         counts[-1] += 1
         return sample(*arguments)
 
-    sampling._sample = counted
+    global_indices._sample = counted
     for _ in range(2):
         counts.append(0)
         found = ht.global_indices(result, 4, deviations=0.3, ensemble=ensemble, directory=folder)
         means.append(found.mean["heat"])
-    sampling._sample = sample
+    global_indices._sample = sample
     found.save(folder)
     assert np.array_equal(*means)
     return counts

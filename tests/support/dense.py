@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
 from mpi4py import MPI
 
+from hdsa_tape import InverseProblem
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Part, Space
 from hdsa_tape.model import Forecast
@@ -53,7 +55,7 @@ class DensePoint:
         self.model, self.z, self.theta, self.actions = model, z.copy(), theta.copy(), 0
         with np.errstate(all="ignore"):
             self.dense = model.derivatives(self.z, self.theta)
-        self.objective, self.penalty = float(self.dense.objective), self.dense.penalty
+        self.objective, self.regularization_value = float(self.dense.objective), self.dense.penalty
         self.gradient, self.parameter_gradient = self.dense.gradient, self.dense.parameter_gradient
         if not np.isfinite(self.objective):
             raise SolveError("J is not finite")
@@ -82,7 +84,7 @@ class DensePoint:
         return Forecast(*self.model.forecasts[name](self.z, self.theta))
 
 
-class DenseModel:
+class DenseModel(InverseProblem):
     """A Model from `derivatives(z, θ) -> Derivatives`. It also serves as its own problem.
 
     `parameters` is a list of parts, and `forecasts` maps names to (z, θ) ↦ (Q, ∇_z Q, ∇_θ Q).
@@ -99,8 +101,8 @@ class DenseModel:
         self.forecasts = forecasts or {}
         self.quantities = tuple(self.forecasts)
 
-    def _model(self, engine="auto", **_):
-        return self
+        self._internals = SimpleNamespace(model=lambda *_: self, origin={})
+        self.observations, self.data, self.deviations = None, {}, {}
 
     def current(self):
         return self.z.copy()

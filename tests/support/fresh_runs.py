@@ -16,6 +16,7 @@ from firedrake.adjoint import (
 )
 
 from hdsa_tape import InverseProblem
+from hdsa_tape.problem.inverse_problem import model_of
 
 
 class Inputs:
@@ -79,7 +80,7 @@ class Oracle:
 def assert_matches_fresh_runs(model, problem=None, *, engine="frozen", scale=1.0, moved=True):
     """Check J, ∇J, H and B, by default away from the taped point."""
     problem = problem or problem_of(model, scale=scale)
-    engine = problem._model(engine)
+    engine = model_of(problem, engine)
     Z, T = engine.controls, engine.parameters
     J = Oracle(model, engine, scale)
     (shift, u, v), t = (0.5 + 0.5 * Z.random(3, 7)).T, 0.5 + 0.5 * T.random(1, 8)[:, 0]

@@ -12,6 +12,8 @@ SETTINGS = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "MPLBACKEND": "Agg",
+    # The meshes are tiny, so compiling a kernel takes far longer than running it.
+    "PYOP2_CFLAGS": "-O0",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     # Four ranks must run on two cores, beside other tests.

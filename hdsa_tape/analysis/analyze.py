@@ -1,0 +1,115 @@
+"""`analyze`: the sensitivity of a problem's estimate to its parameters."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from time import perf_counter
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Ensemble, Norm
+from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.inversion.invert import inversion_at
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
+from hdsa_tape.ranks import is_root
+
+_BLOCK = 8
+
+
+def analyze(
+    problem: InverseProblem,
+    lambda_min: float = 1.0,
+    *,
+    engine: str = "auto",
+    eigensolver: str = "lanczos",
+    ensemble: Ensemble | None = None,
+    lambda_floor: float | None = None,
+    projected: bool | None = None,
+    gauss_newton: bool = False,
+    norm: Norm = None,
+    alpha: float | None = None,
+    tolerance: float = TOLERANCE,
+    max_actions: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Result:
+    """Compute Sᵢ = ‖P H⁻¹B eᵢ‖ for each parameter, at the controls' current values on the tape.
+
+    P projects on the eigenvectors of H_M v = λ (H_R + H_R̃) v with λ ≥ λ_min, where R̃ is the
+    first-order update. The estimate need not be converged, nor H positive definite.
+
+    Parameters
+    ----------
+    problem
+        The taped problem.
+    lambda_min
+        Keep the directions in which the misfit curves this many times as much as R, or more.
+    engine
+        "auto", "frozen" or "replay".
+    eigensolver
+        "lanczos", which controls its error, or "randomized", the paper's Algorithm 2.
+    ensemble
+        A Firedrake Ensemble whose groups share each block of directions.
+    lambda_floor
+        Converge the eigenpairs down to this lower threshold too, for `Result.at`.
+    projected
+        False gives the classical ‖H⁻¹B eᵢ‖, at several actions a parameter. By default the indices
+        are projected if the problem has a regularisation.
+    gauss_newton
+        Drop the model's second derivatives from H_M and B.
+    norm
+        W_z: a bilinear form or a matrix, or one for each control. By default, the mass matrix.
+    alpha
+        The length scale of the first-order update. By default, half the range of the estimate.
+    tolerance
+        Lanczos stops when each kept eigenvector's residual over its gap is below this.
+    max_actions
+        The limit of the eigensolver. By default 2400, or fewer for large controls.
+    seed
+        Of the random starting vectors.
+    progress
+        Whether to show the progress on stderr.
+    """
+    internals(problem)
+    settings = Settings(
+        lambda_min=validation.positive("lambda_min", lambda_min),
+        eigensolver=validation.choice("eigensolver", eigensolver, ("lanczos", "randomized")),
+        lambda_floor=None
+        if lambda_floor is None
+        else validation.positive("lambda_floor", lambda_floor),
+        projected=None if projected is None else bool(projected),
+        gauss_newton=bool(gauss_newton),
+        alpha=None if alpha is None else validation.positive("alpha", alpha),
+        tolerance=validation.positive("tolerance", tolerance),
+        max_actions=None
+        if max_actions is None
+        else validation.whole("max_actions", max_actions, 1),
+        seed=validation.whole("seed", seed),
+    )
+    started = perf_counter()
+    model = model_of(problem, engine, ensemble=ensemble)
+    weight = None if norm is None else model.weight(norm)
+    point = model.linearize(model.current())
+    before = point.actions
+    model.verify(point)
+    groups = 1 if ensemble is None else ensemble.ensemble_comm.size
+    width = groups * -(-_BLOCK // groups)
+    result = analyze_point(model, point, settings, weight=weight, width=width, progress=progress)
+    if result.diagnostics["limit_reached"] and is_root():
+        limit = next(text for text in result.diagnostics["warnings"] if "max_actions" in text)
+        warnings.warn(limit, RuntimeWarning, stacklevel=2)
+    inversion = inversion_at(problem, model.controls, point.z)
+    return replace(
+        result,
+        problem=problem,
+        history=inversion.history if inversion else result.history,
+        hessian_actions={
+            "inversion": inversion.hessian_actions if inversion else 0,
+            "analysis": point.actions - before,
+        },
+        seconds={
+            "inversion": inversion.seconds if inversion else 0.0,
+            "analysis": perf_counter() - started,
+        },
+    )

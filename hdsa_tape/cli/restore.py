@@ -1,0 +1,53 @@
+"""From a run's folder back to a live result."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+from hdsa_tape.aliases import Ensemble
+from hdsa_tape.analysis.analyze import analyze
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.json_values import plain
+from hdsa_tape.observations.reader import read_observations
+from hdsa_tape.plugins.registry import find
+from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.storage.document import load, result_folder
+from hdsa_tape.storage.estimates import locate, read_estimate
+from hdsa_tape.storage.rows import read_header
+from hdsa_tape.storage.run_journal import require_objective
+from hdsa_tape.storage.staging import OBSERVATIONS
+
+
+def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = None) -> Result:
+    """Rebuild a run's problem, move it to the stored estimate and repeat the analysis.
+
+    Unlike `load`, this runs the code of the problem that the folder names.
+    """
+
+    folder = result_folder(directory)
+    stored = load(folder)
+    origin = stored.provenance
+    if not origin.get("problem"):
+        raise InputError(
+            f"{folder} was saved from a script, so its problem cannot be rebuilt: "
+            "work on the result in that script, or give the script to `hdsa-tape run`"
+        )
+    if stored.settings.get("norm") == "user":
+        raise InputError(f"{folder} was analysed in a norm of your own, which is not stored")
+    estimate = locate(folder)
+    data = read_observations(folder / OBSERVATIONS) if origin.get("data") else None
+    recipe = find(origin["problem"])
+    defaults = {name: plain(option.default) for name, option in recipe.options.items()}
+    given = {k: v for k, v in origin["options"].items() if k not in defaults or v != defaults[k]}
+    problem = recipe.build_for(given, data=data, ensemble=ensemble)
+    # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
+    engine = "replay" if stored.engine == "replay" else "auto"
+    model = model_of(problem, engine, ensemble=ensemble)
+    z = read_estimate(estimate, model)
+    model.commit(require_objective(model, z, read_header(estimate), folder))
+    options = {key: value for key, value in stored.settings.items() if key != "norm"}
+    options["lambda_min"] = stored.lambda_min
+    result = analyze(problem, engine=engine, ensemble=ensemble, **options)
+    return replace(result, history=stored.history, provenance=origin)

@@ -1,0 +1,79 @@
+"""What the commands that go on from a stored result have in common."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from hdsa_tape.aliases import Ensemble
+from hdsa_tape.cli import flags
+from hdsa_tape.cli.job import UsageError, world
+from hdsa_tape.errors import InputError
+
+if TYPE_CHECKING:
+    from hdsa_tape.analysis.decision import Decision
+    from hdsa_tape.analysis.result import Result
+
+
+def add_folder(parser: argparse.ArgumentParser) -> None:
+    """Add DIR and --ensemble."""
+    parser.add_argument("directory", type=flags.path, metavar="DIR", help="the folder of a run")
+    flags.add_ensemble(parser)
+
+
+def _deviation(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    try:
+        if 0 <= float(value) < math.inf:
+            return name, float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be X or NAME=X with a finite X ≥ 0, not {text!r}")
+
+
+def add_deviations(parser: argparse.ArgumentParser) -> None:
+    """Add --deviation."""
+    parser.add_argument(
+        "--deviation",
+        action="append",
+        default=[],
+        type=_deviation,
+        metavar="[NAME=]X",
+        help="the standard deviation of one parameter, or of all (default: the problem's)",
+    )
+
+
+def read_deviations(arguments: argparse.Namespace) -> dict[str, float]:
+    """Return them by name, checked against the stored result before any long work."""
+    from hdsa_tape.storage.document import load
+
+    names, given = list(load(arguments.directory).indices), dict(arguments.deviation)
+    everything = dict.fromkeys(names, given.pop("")) if "" in given else {}
+    for name in given.keys() - names:
+        raise UsageError(f"--deviation names {name!r}, but the parameters are {', '.join(names)}")
+    return everything | given
+
+
+def reopen(arguments: argparse.Namespace) -> tuple[Result, Ensemble | None]:
+    """Return the live result and its ensemble, if the folder can take what is to be added."""
+    from hdsa_tape.cli.restore import restore
+    from hdsa_tape.storage.document import result_folder
+
+    folder = result_folder(arguments.directory)
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write to {folder}")
+    ensemble = flags.make_ensemble(arguments.ensemble)
+    return restore(folder, ensemble=ensemble), ensemble
+
+
+def publish(decision: Decision, arguments: argparse.Namespace) -> None:
+    """Print a decision, and add it to the folder and its report."""
+    from hdsa_tape.storage.document import result_folder
+
+    folder = result_folder(arguments.directory)
+    print(decision, end="\n\n")
+    replace(decision, _writers=world()).save(folder)
+    print(f"Wrote {folder / decision.kind}.json, and added it to the report", end="\n\n")

@@ -1,0 +1,199 @@
+"""The work of `hdsa-tape run`: from the checks, through inversion and analysis, to the folder."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import shlex
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hdsa_tape
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.cli import flags
+from hdsa_tape.cli.job import world
+from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.inversion.records import Inversion, State
+from hdsa_tape.json_values import plain
+from hdsa_tape.ranks import on_root
+from hdsa_tape.report.saving import store
+from hdsa_tape.storage.document import checksum, load
+from hdsa_tape.storage.estimates import locate, read_estimate
+from hdsa_tape.storage.folder import RESULT, STATE, WORK, Folder
+from hdsa_tape.storage.rows import RowFile
+from hdsa_tape.storage.run_journal import RunJournal
+from hdsa_tape.storage.staging import REPORT
+
+if TYPE_CHECKING:
+    from hdsa_tape.problem.inverse_problem import InverseProblem
+
+
+class Study:
+    """One run.
+
+    Parameters
+    ----------
+    inversion, analysis
+        Keywords for `invert` and `analyze`.
+    command
+        The command line to record.
+    """
+
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        inversion: dict[str, Any],
+        analysis: dict[str, Any],
+        command: list[str],
+    ) -> None:
+        self.arguments, self.inversion, self.analysis = arguments, inversion, analysis
+        self.world = world()
+        launcher = ["mpiexec", "-n", str(self.world.size)] if self.world else []
+        self.command = shlex.join(launcher + command)
+        self.folder = Folder(arguments.out)
+        self.interrupted = self.under_way = False
+
+    def run(self) -> None:
+        """Refuse whatever can be refused early, then do the work."""
+        try:
+            on_root(self.world, self.folder.open)
+            self._prepare()
+            task = on_root(
+                self.world,
+                lambda: self.journal.claim(
+                    resume=self.arguments.resume, force=self.arguments.force
+                ),
+            )
+            if task == "nothing":
+                print(f"The run in {self.arguments.out} is already finished.")
+                print(on_root(self.world, lambda: load(self.folder.path).summary()))
+                return
+            with self._resumable():
+                result = self._compute(resume=task == "resume")
+            print(result.summary())
+            print(f"\nWrote {self.arguments.out / RESULT} and {self.arguments.out / REPORT}")
+        finally:
+            self.folder.close()
+
+    def _prepare(self) -> None:
+        arguments = self.arguments
+        self.estimate = arguments.estimate and locate(arguments.estimate)
+        if arguments.memory_budget is not None:
+            from hdsa_tape.derivatives.graph.memory_budget import parse_budget
+
+            parse_budget(arguments.memory_budget)
+        self.ensemble = flags.make_ensemble(arguments.ensemble)
+        self.recipe, self.options, self.data = flags.read_problem(arguments)
+        request = self.recipe.origin(self.options, self.data) | {
+            "estimate": self.estimate and _file(arguments.estimate, self.estimate),
+            "inversion": _changed(hdsa_tape.invert, self.inversion | {"engine": arguments.engine}),
+            "analysis": _changed(hdsa_tape.analyze, self.analysis),
+        }
+        self.journal = RunJournal(self.folder, plain(request))
+
+    def _tape(self) -> InverseProblem:
+        from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
+
+        print(f"Taping {self.arguments.problem}")
+        budget = self.arguments.memory_budget
+        token = IMPOSED.set(budget)
+        try:
+            problem = self.recipe.build_for(self.options, data=self.data, ensemble=self.ensemble)
+        finally:
+            IMPOSED.reset(token)
+        # A plug-in may return a problem that it made earlier.
+        problem.memory_budget = budget or problem.memory_budget
+        return problem
+
+    def _compute(self, *, resume: bool) -> Result:
+        problem = self._tape()
+        # Every group of an ensemble, and every rank of a problem without a mesh, has a copy.
+        writes = self.world is None or problem.comm.bcast(self.world.rank) == 0
+        inversion = self._invert(problem, resume=resume, writes=writes)
+        result = hdsa_tape.analyze(
+            problem, engine=self.arguments.engine, ensemble=self.ensemble, **self.analysis
+        )
+        self._stop_if_interrupted()
+        outcome = {"converged": inversion.converged, "message": inversion.message}
+        provenance = self.journal.request | outcome | {"command": self.command}
+        provenance["ranks"] = self.world.size if self.world else 1
+        result = replace(result, provenance=provenance)
+        if writes:
+            store(result, self.folder, problem.comm)
+        return result
+
+    def _invert(self, problem: InverseProblem, *, resume: bool, writes: bool) -> Inversion:
+        from hdsa_tape.problem.inverse_problem import model_of
+
+        model = model_of(problem, self.arguments.engine)
+        rows = RowFile(model.controls)
+        state = None
+        if resume:
+            state = self.journal.recall(rows, model)
+            print(f"Resuming after iteration {state.iteration}")
+        elif self.estimate:
+            model.commit(model.linearize(read_estimate(self.estimate, model)))
+        if self.world:
+            self.world.Barrier()  # all have read the state before it is next written
+        self.under_way = True
+
+        def record(state: State) -> None:
+            self._stop_if_interrupted()
+            if writes:
+                self.journal.record(rows, state)
+
+        return hdsa_tape.invert(
+            problem, engine=self.arguments.engine, callback=record, resume=state, **self.inversion
+        )
+
+    def _stop_if_interrupted(self) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def _resumable(self) -> Iterator[None]:
+        """Note Ctrl-C, and say with any error how to go on from what is stored.
+
+        Inside a PETSc callback Ctrl-C becomes a solver's error, which the optimiser would take for
+        a rejected step. Nothing computed after it may be stored.
+        """
+
+        def interrupt(*_: object) -> None:
+            self.interrupted = True
+            raise KeyboardInterrupt
+
+        ours = threading.current_thread() is threading.main_thread()
+        earlier = signal.signal(signal.SIGINT, interrupt) if ours else None
+        try:
+            yield
+        except BaseException as error:
+            if self.interrupted or isinstance(error, KeyboardInterrupt):
+                raise KeyboardInterrupt("the same command with --resume goes on") from error
+            if not self.journal.has_state:
+                self.journal.withdraw()
+            elif self.under_way and isinstance(error, HDSAError):
+                remedy = "the same command with --resume goes on"
+                if not isinstance(error, InputError):  # The same options would fail again.
+                    state = shlex.quote(str(self.arguments.out / WORK / STATE))
+                    remedy = f"--estimate {state} --force takes it up with other options"
+                text = f"{str(error).rstrip('.')}. The last iteration is kept: {remedy}"
+                raise HDSAError(text) from error
+            raise
+        finally:
+            if earlier is not None:
+                signal.signal(signal.SIGINT, earlier)
+
+
+def _file(given: Path, file: Path) -> dict[str, str]:
+    return {"path": str(given), "sha256": checksum(file)}
+
+
+def _changed(function: Callable[..., object], keywords: dict[str, Any]) -> dict[str, Any]:
+    """Drop the keywords that restate a default, as they make no other run."""
+    defaults = inspect.signature(function).parameters
+    return {key: value for key, value in keywords.items() if value != defaults[key].default}

@@ -1,1 +1,0 @@
-"""From indices to decisions: check them, predict with them, and say what to measure next."""

@@ -1,0 +1,1 @@
+"""The two ways to differentiate a program, behind `hdsa_tape.model`."""

@@ -1,0 +1,180 @@
+"""What the two engines have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from hdsa_tape.aliases import Norm
+from hdsa_tape.derivatives.engines import taylor
+from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
+from hdsa_tape.derivatives.engines.user_norm import user_norm
+from hdsa_tape.derivatives.equations.arrays import differs
+from hdsa_tape.derivatives.graph.hessian import Functional
+from hdsa_tape.derivatives.graph.memory_budget import collect_garbage
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
+from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.model import Forecast, Linearization
+
+
+class TapeLinearization(ABC):
+    """See `hdsa_tape.model.Linearization`. `point` holds at least what R needs."""
+
+    objective: float
+
+    def __init__(self, program: Program, z: Array, theta: Array, point: Point) -> None:
+        self.program, self.z, self.theta, self.point = program, z, theta, point
+        self.actions, self.generation = 0, program.generation
+        self._weights = program.regularization.weights(point) if program.regularization else {}
+        self.regularization_value = float(
+            sum(weight * point[x][0] for x, weight in self._weights.items())
+        )
+
+    @cached_property
+    @no_annotations
+    def _regularization_part(self) -> Functional | None:
+        regularization = self.program.regularization
+        return (
+            Functional(regularization.nodes, self.point, self._weights) if regularization else None
+        )
+
+    @cached_property
+    def regularization(self) -> TapedRegularization | None:
+        return (
+            TapedRegularization(self.program, self._regularization_part)
+            if self._regularization_part
+            else None
+        )
+
+    @property
+    def regularization_gradient(self) -> Array:
+        gradient = self._regularization_part.gradient if self._regularization_part else {}
+        return self.program.controls.restrict(gradient, 1)[:, 0]
+
+    def _finite(self, what: str, array: Array) -> Array:
+        if not self.program.is_finite(array):
+            raise SolveError(f"{what} is not finite")
+        return array
+
+    @abstractmethod
+    def _hessian(
+        self, block: Array, source: int, targets: int, gauss_newton: bool
+    ) -> tuple[Array, Array]:
+        """Return the rows for z and for θ; those for z leave out H_R."""
+
+    @no_annotations
+    def _apply(
+        self, block: Array, source: int, targets: int, gauss_newton: bool
+    ) -> tuple[Array, Array]:
+        width, count = self.program.budget.directions, block.shape[1]
+        sizes = [
+            inputs.space.local_size for inputs in (self.program.controls, self.program.parameters)
+        ]
+        z, theta = (np.zeros((size, count)) for size in sizes)
+        with np.errstate(all="ignore"):
+            for start in range(0, count, width):
+                own = slice(start, start + width)
+                z[:, own], theta[:, own] = self._hessian(
+                    block[:, own], source, targets, gauss_newton
+                )
+        self.actions += count
+        return self._finite("a Hessian action", z), self._finite("a Hessian action", theta)
+
+    def misfit_hessian(self, block: Array, *, gauss_newton: bool = False) -> Array:
+        return self._apply(block, CONTROL, CONTROL, gauss_newton)[0]
+
+    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        return self._apply(block, CONTROL, ACTIVE, gauss_newton)
+
+    def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
+        if not self.program.parameters.members:
+            return np.zeros((len(self.z), block.shape[1]))
+        return self._apply(block, PARAMETER, CONTROL, gauss_newton)[0]
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def parameter_gradient(self) -> Array: ...
+
+    @abstractmethod
+    def forecast(self, name: str) -> Forecast: ...
+
+    @abstractmethod
+    def commit(self) -> None: ...
+
+
+class Engine(ABC):
+    """See `hdsa_tape.model.Model`."""
+
+    engine: str
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.controls, self.parameters = program.controls.space, program.parameters.space
+        self.quantities = tuple(program.quantities)
+        self._latest: TapeLinearization | None = None
+
+    @abstractmethod
+    def evaluate(self, z: Array, theta: Array, nominal: bool) -> TapeLinearization:
+        """Run the model."""
+
+    @no_annotations
+    def current(self) -> Array:
+        return self.program.current()
+
+    @no_annotations
+    def fresh(self, z: Array, theta: Array | None = None) -> TapeLinearization:
+        """Linearise without replacing the latest linearisation."""
+        zero = np.zeros(self.parameters.local_size)
+        theta = zero if theta is None else np.array(theta, dtype=float)
+        collect_garbage(self.program.comm)
+        nominal = not differs([theta], [zero], self.program.comm)
+        point = self.evaluate(np.array(z, dtype=float), theta, nominal)
+        if not np.isfinite(point.objective):
+            raise SolveError("the objective is not finite")
+        return point
+
+    def linearize(self, z: Array, theta: Array | None = None) -> TapeLinearization:
+        wanted = [z, np.zeros(self.parameters.local_size) if theta is None else theta]
+        latest = self._latest
+        if (
+            latest is not None
+            and latest.generation == self.program.generation
+            and not differs(wanted, [latest.z, latest.theta], self.program.comm)
+        ):
+            return latest
+        # Its memory is freed before the next is made.
+        latest = self._latest = None
+        self._latest = self.fresh(z, theta)
+        return self._latest
+
+    @no_annotations
+    def commit(self, point: TapeLinearization) -> None:
+        point.commit()
+
+    def weight(self, norm: Norm) -> Operator:
+        return user_norm(norm, self.controls)
+
+    def verify(self, point: Linearization) -> None:
+        asymmetry = taylor.asymmetry(self, point)
+        if not asymmetry <= 1e-5:
+            raise TapeError(
+                f"the Hessian is not symmetric (off by {asymmetry:.1e}). Either a solve is close "
+                "to singular and needs its nullspace, or a block's own derivatives are wrong."
+            )
+        kinked = " or ".join(dict.fromkeys(n.label for n in self.program.nodes if n.has_kink))
+        if kinked and (fault := taylor.first_fault(self, point, one_sided=True)):
+            raise TapeError(
+                f"J is not twice differentiable at this estimate ({fault}): it sits on the kink of "
+                f"an abs, max_value, min_value or conditional in {kinked}. "
+                "Smooth it, as sqrt(x**2 + 1e-8) does abs(x)."
+            )

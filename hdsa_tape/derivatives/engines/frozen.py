@@ -1,0 +1,96 @@
+"""The frozen engine: every derivative is sparse algebra on matrices stored at one point."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
+from hdsa_tape.derivatives.graph.hessian import Functional
+from hdsa_tape.derivatives.graph.node import ancestry
+from hdsa_tape.derivatives.graph.sweeps import derivatives
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
+from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Forecast
+
+
+class FrozenLinearization(TapeLinearization):
+    def __init__(self, program: Program, z: Array, theta: Array, nominal: bool) -> None:
+        super().__init__(
+            program, z, theta, program.point(z, None if nominal else theta, program.nodes)
+        )
+        self.objective = program.scale * float(self.point[program.objective][0])
+
+    @cached_property
+    @no_annotations
+    def _misfit(self) -> Functional:
+        program = self.program
+        seeds = {program.objective: program.scale}
+        with np.errstate(all="ignore"):
+            return Functional(program.nodes, self.point, seeds, self._weights)
+
+    @property
+    def _parts(self) -> list[Functional]:
+        return (
+            [self._misfit, self._regularization_part]
+            if self._regularization_part
+            else [self._misfit]
+        )
+
+    @cached_property
+    def gradient(self) -> Array:
+        parts = [self.program.controls.restrict(part.gradient, 1) for part in self._parts]
+        return self._finite("the gradient", np.sum(parts, axis=0)[:, 0])
+
+    @cached_property
+    @no_annotations
+    def parameter_gradient(self) -> Array:
+        parts = [self.program.parameters.restrict(part.sweep(ACTIVE), 1) for part in self._parts]
+        return self._finite("the gradient in θ", np.sum(parts, axis=0)[:, 0])
+
+    def _hessian(
+        self, block: Array, source: int, targets: int, gauss_newton: bool
+    ) -> tuple[Array, Array]:
+        controls, parameters, width = self.program.controls, self.program.parameters, block.shape[1]
+        seeds = (controls if source == CONTROL else parameters).expand(block)
+        rows = self._misfit.hessian(seeds, source, targets, gauss_newton)
+        z = controls.restrict(rows, width)
+        theta = np.zeros((parameters.space.local_size, width))
+        if targets & PARAMETER:
+            theta = parameters.restrict(rows, width)
+        if (
+            self._regularization_part
+            and (source | targets) & PARAMETER
+            and any(x.sources & PARAMETER for x in self._weights)
+        ):
+            rows = self._regularization_part.hessian(seeds, source, targets)
+            if source == CONTROL:
+                theta += parameters.restrict(rows, width)
+            else:
+                z += controls.restrict(rows, width)
+        return z, theta
+
+    @no_annotations
+    def forecast(self, name: str) -> Forecast:
+        program, quantity = self.program, self.program.quantities[name]
+        nodes = ancestry(program.all_nodes, [quantity], hints=True)
+        program.extend(self.point, nodes)
+        adjoints = derivatives(nodes, self.point, {quantity: 1.0}, ACTIVE)
+        slopes = (
+            inputs.restrict(adjoints, 1)[:, 0] for inputs in (program.controls, program.parameters)
+        )
+        finite = (self._finite(f"the derivative of {name!r}", slope) for slope in slopes)
+        return Forecast(float(self.point[quantity][0]), *finite)
+
+    def commit(self) -> None:
+        self.program.commit(self.point)
+
+
+class FrozenEngine(Engine):
+    engine = "frozen"
+
+    def evaluate(self, z: Array, theta: Array, nominal: bool) -> FrozenLinearization:
+        return FrozenLinearization(self.program, z, theta, nominal)

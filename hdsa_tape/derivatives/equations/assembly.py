@@ -1,0 +1,119 @@
+"""The node y = assemble(form), for a functional or a linear form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+
+from hdsa_tape.aliases import Ufl
+from hdsa_tape.derivatives.equations.forms import Family, blocks, tested_rows
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.equations.quadrature import is_zero
+from hdsa_tape.derivatives.equations.slots import Slots, terminals
+from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.linalg.space import Array
+
+
+class _LinearResiduals(MultiFunction):
+    """Replace r by r(w₀) + r′(w₀)(w − w₀) in each outermost square r² of an integrand."""
+
+    def __init__(self, frozen: dict[fd.Function, fd.Function]) -> None:
+        super().__init__()
+        self._frozen = frozen
+
+    def _linear(self, residual: Ufl) -> Ufl:
+        value = ufl.replace(residual, self._frozen)
+        present = terminals(residual)
+        for w, w0 in self._frozen.items():
+            if w in present:
+                slope = expand_derivatives(ufl.derivative(residual, w, w0))
+                step = {w0: w - w0, **self._frozen}
+                value = value + expand_derivatives(ufl.replace(slope, step))
+        return value
+
+    def _descend(self, o: Ufl) -> Ufl:
+        return self.reuse_if_untouched(o, *(map_expr_dag(self, x) for x in o.ufl_operands))
+
+    def power(self, o: Ufl) -> Ufl:
+        base, exponent = o.ufl_operands
+        return self._linear(base) ** 2 if exponent == ufl.as_ufl(2) else self._descend(o)
+
+    def product(self, o: Ufl) -> Ufl:
+        a, b = (x.ufl_operands[0] if isinstance(x, ufl.classes.Conj) else x for x in o.ufl_operands)
+        if a != b:
+            return self._descend(o)
+        residual = self._linear(a)
+        return ufl.classes.Product(residual, residual)
+
+    expr = MultiFunction.reuse_if_untouched
+
+
+class AssemblyTemplate:
+    """What the assemblies of one form share."""
+
+    def __init__(self, form: Ufl, layouts: Layouts) -> None:
+        self._form, self._layouts = form, layouts
+        slots = Slots(layouts)
+        parts = self._parts(slots)
+        if form.arguments():
+            space = form.arguments()[0].function_space()
+            by_field = [parts.get((i,)) for i in range(len(space))]
+            self.family = Family(slots, tested_rows(by_field, slots, space))
+        else:
+            self.family = Family(slots, [parts.get(())], scalar=layouts.scalar)
+
+    def _parts(self, slots: Slots) -> dict[tuple[int, ...], Ufl]:
+        mapping = {terminal: slots.add(terminal) for terminal in terminals(self._form)}
+        parts = {
+            index: expand_derivatives(ufl.replace(part, mapping))
+            for index, part in blocks(self._form).items()
+        }
+        return {index: part for index, part in parts.items() if not is_zero(part)}
+
+    @cached_property
+    def gauss_newton(self) -> Family:
+        """The functional with linearised residuals; the stand-ins are followed by frozen twins."""
+        slots = Slots(self._layouts)
+        functional = self._parts(slots)[()]
+        count = len(slots.all)
+        for terminal in terminals(self._form):
+            slots.add(terminal)
+        pairs = zip(slots.all[:count], slots.all[count:], strict=True)
+        frozen = {w.symbol: w0.symbol for w, w0 in pairs if isinstance(w.symbol, ufl.Coefficient)}
+        linear = map_integrands(lambda e: map_expr_dag(_LinearResiduals(frozen), e), functional)
+        return Family(slots, [linear], scalar=self._layouts.scalar)
+
+
+class Assembly(Node):
+    label = "an assembly"
+
+    def __init__(self, template: AssemblyTemplate, inputs: Sequence[Variable]) -> None:
+        self._template, self._family = template, template.family
+        super().__init__(inputs, self._family.layouts)
+        self._binding = (*self.inputs, *self.multipliers)
+        self._active = self._family.active(self._binding)
+        self.has_kink = not self._family.kinks.isdisjoint(self._active)
+
+    def evaluate(self, point: Point) -> Sequence[Array]:
+        return self._family.evaluate(self._binding, point)
+
+    def direct_terms(self) -> Iterable[Term]:
+        return self._family.first_terms(self._binding, self.outputs, self._active)
+
+    def curvature_terms(self) -> Iterable[Term]:
+        return self._family.second_terms(self._binding)
+
+    def gauss_newton_terms(self) -> Iterable[Term]:
+        if not self.curvature or not self._family.is_scalar:
+            return self.curvature
+        binding = (*self.inputs, *self.inputs, *self.multipliers)
+        return self._template.gauss_newton.second_terms(binding, among=self._active)

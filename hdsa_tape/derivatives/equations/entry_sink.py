@@ -1,0 +1,95 @@
+"""Assemble a matrix straight into an array of its entries; see entry_sink.c."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2.compilation import load
+from pyop2.global_kernel import _generate_code_from_global_kernel
+from pyop2.parloop import Parloop
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.kernels import address
+from hdsa_tape.linalg.sparse.layout import star_forest
+
+
+class _Sink(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_void_p) for name in ("start", "column", "value", "place")),
+        ("count", ctypes.c_long),
+    ]
+
+
+class _MappedLoop:
+    """A PyOP2 loop, with the PETSc matrix at `handle` replaced by entries in a CSR pattern."""
+
+    def __init__(self, loop: Parloop, handle: int, start: Indices, column: Indices) -> None:
+        kernel = loop.global_kernel
+        code = _generate_code_from_global_kernel(kernel, loop.comm)
+        header = Path(__file__).with_name("entry_sink.c").read_text(encoding="utf-8")
+        library = load(header + code, "c", kernel._cppargs, kernel._ldargs, comm=loop.comm)
+        function = getattr(library, kernel.name)
+        function.argtypes = kernel.argtypes
+        self._loop, self._pattern = loop, (start, column)
+        self._sink = _Sink(address(start), address(column), None, None, 0)
+        arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
+        self._run = partial(function, 0, loop.iterset.size, *arguments)
+        self._run()
+        self._places = np.full(self._sink.count, -1, dtype=PETSc.IntType)
+        self._sink.place = address(self._places)
+
+    def add_to(self, entries: Array) -> None:
+        if self._loop.comm.size > 1:
+            self._loop.global_to_local_begin()
+            self._loop.global_to_local_end()
+        self._sink.value, self._sink.count = address(entries), 0
+        self._run()
+
+
+class MappedMatrix:
+    """The loops of an assembled PETSc matrix, which give its entries in the order of its CSR form.
+
+    A rank's cells also add to rows that others own. So they fill a local matrix that includes the
+    ghosts, and a star forest sums each of its entries into the owner's.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, loops: Sequence[Parloop]) -> None:
+        start, column, _ = matrix.getValuesCSR()
+        comm, self._owned, self._forest = loops[0].comm, len(column), None
+        if comm.size > 1:
+            first = (comm.exscan(self._owned) or 0) + 1.0  # PETSc might drop an entry 0
+            csr = (start, column, first + np.arange(self._owned))
+            numbered = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=comm)
+            sides = (PETSc.IS().createGeneral(m.indices, MPI.COMM_SELF) for m in matrix.getLGMap())
+            start, column, numbers = numbered.createSubMatrices(*sides)[0].getValuesCSR()
+            numbered.destroy()
+            self._forest = star_forest(comm, self._owned, numbers.astype(int) - 1)
+        self._size = len(column)
+        self._loops = [_MappedLoop(loop, matrix.handle, start, column) for loop in loops]
+
+    @staticmethod
+    def suits(matrix: PETSc.Mat, loops: Sequence[Parloop]) -> bool:
+        """Vector-valued spaces insert blocks, and negative indices are entries to be skipped."""
+        if not loops or matrix.getBlockSizes() != (1, 1):
+            return False
+        indices = [m.values for loop in loops for m in loop.arguments[0].maps]
+        indices += [m.indices for m in matrix.getLGMap()]
+        return all(loops[0].comm.allgather(all((index >= 0).all() for index in indices)))
+
+    def __call__(self) -> Array:
+        local = np.zeros(self._size)
+        for loop in self._loops:
+            loop.add_to(local)
+        if self._forest is None:
+            return local
+        exchange = (MPI.DOUBLE, local, np.zeros(self._owned), MPI.SUM)
+        self._forest.reduceBegin(*exchange)
+        self._forest.reduceEnd(*exchange)
+        return exchange[2]

@@ -1,0 +1,186 @@
+"""A variational form over stand-ins, with its first and second derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.formmanipulation import split_form
+from ufl.algorithms import expand_derivatives
+
+from hdsa_tape.aliases import FunctionSpace, Options, Ufl
+from hdsa_tape.derivatives.equations.assembler import Assembler
+from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
+from hdsa_tape.derivatives.equations.slots import Slots
+from hdsa_tape.derivatives.graph.node import Term
+from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Map, Sparse, from_values
+from hdsa_tape.linalg.sparse.pattern import Pattern
+
+
+def form_key(form: Ufl) -> Hashable:
+    """Return what two forms share exactly when they differ only in their coefficients' values."""
+    if is_zero(form):
+        return None
+    subsets = tuple(id(integral.subdomain_data()) for integral in form.integrals())
+    spaces = tuple(f.function_space().mesh() for f in (*form.arguments(), *form.coefficients()))
+    return form.signature(), form.ufl_domains(), spaces, subsets
+
+
+def blocks(form: Ufl, options: Options | None = None) -> dict[tuple[int, ...], Ufl]:
+    """Split a form by the subspaces of its arguments, as Firedrake does, and pin each part."""
+    if is_zero(form):
+        return {}
+    parts = {
+        index: pin_degrees(part, options) for index, part in split_form(form) if not is_zero(part)
+    }
+    return {index: part for index, part in parts.items() if not is_zero(part)}
+
+
+class Piece:
+    """One form without mixed or Real arguments, and its assembler."""
+
+    def __init__(self, form: Ufl, slots: Slots, rows: Layout, columns: Layout) -> None:
+        self.form, self._slots, self._shape = form, slots, (rows, columns)
+        self.used = slots.used_by(form)
+        self._kind = hash((form_key(form), self._shape)), form.signature()
+
+    @cached_property
+    def _assembler(self) -> Assembler:
+        return Assembler(self.form)
+
+    def values(self, binding: Sequence[Variable], point: Point) -> Array:
+        """Assemble it, and return the number, the vector, or the matrix's entries."""
+        self._slots.load(self.used, binding, point)
+        return self._assembler()
+
+    @cached_property
+    def _pattern(self) -> Pattern | None:
+        indices = self._assembler.pattern
+        return indices and Pattern(*self._shape, *indices)
+
+    def _build(self, binding: Sequence[Variable], point: Point) -> Map:
+        value = self.values(binding, point)
+        return Sparse(self._pattern, value) if self._pattern else from_values(*self._shape, value)
+
+    def recipe(self, binding: Sequence[Variable]) -> Recipe:
+        return Recipe(self._kind, [binding[i] for i in self.used], partial(self._build, binding))
+
+
+def _derivative(form: Ufl, slots: Slots, position: int) -> Ufl | None:
+    """Differentiate in one stand-in. Return None if that gives zero."""
+    slot = slots.all[position]
+    if form is None or slot.symbol not in form.coefficients():
+        return None
+    direction = slot.direction(len(form.arguments()))
+    derived = expand_derivatives(ufl.derivative(form, slot.symbol, direction))
+    return None if is_zero(derived) else derived
+
+
+class Family:
+    """The rows of a residual or of an assembly, with derivatives made at their first use.
+
+    Parameters
+    ----------
+    slots
+        The stand-ins. The last ones are the multipliers, one for each row, unless `scalar`.
+    rows
+        For each row, its form tested with its multiplier, μᵢᵀFᵢ, or None if that is zero.
+    scalar
+        The one row is a functional, whose multiplier is a mere factor.
+    """
+
+    def __init__(
+        self, slots: Slots, rows: Sequence[Ufl | None], *, scalar: Layout | None = None
+    ) -> None:
+        self.slots, self.is_scalar = slots, scalar is not None
+        self.arity = len(slots.all) - (0 if self.is_scalar else len(rows))
+        self.layouts = [scalar] if scalar else [slot.layout for slot in slots.all[self.arity :]]
+        tested = [row for row in rows if row is not None]
+        self.lagrangian = sum(tested[1:], tested[0]) if tested else None
+        self.kinks = slots.under_kinks(tested)
+        self._rows = [self._untested(i, row) for i, row in enumerate(rows)]
+        self._gradients: dict[int, Ufl | None] = {}
+        self._pieces: dict[Hashable, Piece | None] = {}
+
+    def _untested(self, index: int, row: Ufl | None) -> Ufl | None:
+        if row is None or self.is_scalar:
+            return row
+        slot = self.slots.all[self.arity + index]
+        row = ufl.replace(row, {slot.symbol: slot.direction(0)})
+        return None if is_zero(row) else row
+
+    def _piece(self, key: Hashable, form: Ufl, rows: Layout, columns: Layout) -> None:
+        self._pieces[key] = None if form is None else Piece(form, self.slots, rows, columns)
+
+    def evaluate(self, binding: Sequence[Variable], point: Point) -> list[Array]:
+        values = []
+        for i, layout in enumerate(self.layouts):
+            if ("value", i) not in self._pieces:
+                self._piece(("value", i), self._rows[i], layout, layout)
+            piece = self._pieces["value", i]
+            values.append(piece.values(binding, point) if piece else np.zeros(layout.local_size))
+        return values
+
+    def first(self, row: int, position: int) -> Piece | None:
+        key = ("first", row, position)
+        if key not in self._pieces:
+            form = _derivative(self._rows[row], self.slots, position)
+            self._piece(key, form, self.layouts[row], self.slots.all[position].layout)
+        return self._pieces[key]
+
+    def second(self, a: int, b: int) -> Piece | None:
+        key = ("second", a, b)
+        if key not in self._pieces:
+            if a not in self._gradients:
+                self._gradients[a] = _derivative(self.lagrangian, self.slots, a)
+            form = _derivative(self._gradients[a], self.slots, b)
+            self._piece(key, form, self.slots.all[a].layout, self.slots.all[b].layout)
+        return self._pieces[key]
+
+    def first_terms(
+        self,
+        binding: Sequence[Variable],
+        rows: Sequence[Variable],
+        columns: Iterable[int],
+        scale: float = 1.0,
+    ) -> Iterator[Term]:
+        """Yield ∂Fᵢ/∂x for the stand-ins at the positions `columns`."""
+        for position in columns:
+            for i, row in enumerate(rows):
+                if piece := self.first(i, position):
+                    yield Term(row, binding[position], piece.recipe(binding), scale)
+
+    def active(self, binding: Sequence[Variable]) -> list[int]:
+        return [i for i in range(self.arity) if binding[i].sources & ACTIVE]
+
+    def second_terms(
+        self, binding: Sequence[Variable], scale: float = 1.0, among: Sequence[int] | None = None
+    ) -> Iterator[Term]:
+        """Yield the second derivatives of μᵀF in the active stand-ins, or in those `among`."""
+        weight = binding[-1] if self.is_scalar else None
+        for a, b in combinations_with_replacement(among or self.active(binding), 2):
+            if piece := self.second(a, b):
+                yield Term(binding[a], binding[b], piece.recipe(binding), scale, weight, a != b)
+
+
+def tested_rows(
+    parts: Sequence[Ufl | None], slots: Slots, space: FunctionSpace
+) -> list[Ufl | None]:
+    """Add a multiplier for each subspace, and test that subspace's 1-form with it."""
+    rows = []
+    for part, subspace in zip(parts, space, strict=True):
+        (multiplier,) = slots.add_fields(subspace)
+        if not isinstance(multiplier, fd.Function):
+            raise NotImplementedError("test functions in a vector-valued Real space")
+        if part is not None:
+            part = expand_derivatives(ufl.replace(part, {part.arguments()[0]: multiplier}))
+        rows.append(None if is_zero(part) else part)
+    return rows

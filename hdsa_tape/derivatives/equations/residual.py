@@ -1,0 +1,97 @@
+"""The equation that a Firedrake solve really satisfies, over stand-ins.
+
+A nonlinear solver finds F(y) = 0. A linear one takes a single step from the values y₀ that the
+unknown held, with its boundary data applied: F(y₀) + a(y₀; y − y₀) = 0. That is the same equation
+unless the unknown is also a coefficient, or a is integrated by another rule than F.
+"""
+
+from __future__ import annotations
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_coefficients
+
+from hdsa_tape.aliases import Options, Terminal, Ufl
+from hdsa_tape.derivatives.equations.forms import Family, blocks, form_key, tested_rows
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.equations.quadrature import is_exact, rules
+from hdsa_tape.derivatives.equations.slots import Slots, joined, terminals
+
+
+def coefficients_of(u: fd.Function, *forms: Ufl | None) -> list[Terminal]:
+    """Return the Functions and Constants of a solve, other than its unknown."""
+    return [t for t in terminals(*(form for form in forms if form is not None)) if t is not u]
+
+
+class Residual:
+    """F = 0 for the unknown u, with the solver's Jacobian J and preconditioner Jp.
+
+    The stand-ins are those of `coefficients_of`, then y₀ if `lags`, the unknowns and the
+    multipliers. `options` are the form compiler's.
+    """
+
+    def __init__(
+        self,
+        F: Ufl,
+        u: fd.Function,
+        J: Ufl | None,
+        Jp: Ufl | None,
+        *,
+        one_step: bool,
+        options: Options,
+        layouts: Layouts,
+    ) -> None:
+        self.space = u.function_space()
+        self.dimension: int = max(V.mesh().topological_dimension for V in self.space)
+        parts = blocks(F, options)
+        exact_jacobian = J is None or form_key(J) == form_key(fd.derivative(F, u))
+        step = blocks(fd.derivative(F, u) if J is None else J, options) if one_step else {}
+        self.lags = one_step and not _is_plain(F, u, J, exact_jacobian, parts, step)
+
+        slots = Slots(layouts)
+        mapping = {terminal: slots.add(terminal) for terminal in coefficients_of(u, F, J, Jp)}
+        before = slots.add_fields(self.space) if self.lags else []
+        first = len(slots.all)
+        after = slots.add_fields(self.space)
+        self.unknowns = range(first, len(slots.all))
+        mapping[u] = joined(before or after, u.ufl_shape)
+
+        rows = {i: ufl.replace(part, mapping) for (i,), part in parts.items()}
+        for (i, j), part in step.items() if self.lags else ():
+            term = ufl.replace(part, {**mapping, part.arguments()[1]: after[j] - before[j]})
+            rows[i] = rows[i] + term if i in rows else term
+        by_field = [rows.get(i) for i in range(len(self.space))]
+        self.family = Family(slots, tested_rows(by_field, slots, self.space))
+        self.solver_forms = [
+            form and ufl.replace(form, mapping)
+            for form in (None if exact_jacobian or one_step else J, Jp)
+        ]
+        slopes = (self.family.first(i, j) for i in range(len(self.space)) for j in self.unknowns)
+        read = self.family.kinks.union(*(slope.used for slope in slopes if slope))
+        self.is_linear = read.isdisjoint(self.unknowns)
+
+
+def _is_plain(
+    F: Ufl,
+    u: fd.Function,
+    J: Ufl | None,
+    exact_jacobian: bool,
+    parts: dict[tuple[int, ...], Ufl],
+    step: dict[tuple[int, ...], Ufl],
+) -> bool:
+    """Whether one step solves F(y) = 0, wherever it starts."""
+    if any(u in part.coefficients() for part in step.values()):
+        return False
+    if not exact_jacobian and _occurrences(F, u) != _occurrences(fd.action(J, u), u):
+        return False
+    if is_exact(expand_derivatives(J or fd.derivative(F, u))):
+        return True
+    for (i, _), part in step.items():
+        own = rules(parts[(i,)])
+        if any(not used <= own[where] for where, used in rules(part).items()):
+            return False
+    return True
+
+
+def _occurrences(form: Ufl, u: fd.Function) -> int:
+    return sum(u in extract_coefficients(integral.integrand()) for integral in form.integrals())

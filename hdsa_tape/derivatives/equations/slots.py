@@ -1,0 +1,122 @@
+"""Private stand-ins for the Functions and Constants in a user's UFL.
+
+The user's own objects are never read or written after the tape has been read. Blocks with the same
+UFL share one set of stand-ins, hence one symbolic derivation and one assembler.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from tsfc.ufl_utils import extract_firedrake_constants
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from hdsa_tape.aliases import FunctionSpace, Terminal, Ufl
+from hdsa_tape.derivatives.equations.arrays import is_real
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import Layout
+
+_KINKS = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs)
+
+
+def terminals(*expressions: Ufl) -> list[Terminal]:
+    """Return the Functions, then the Constants, in the order that UFL's signatures number them."""
+    functions = {f for e in expressions for f in extract_coefficients(e)}
+    constants = {c for e in expressions for c in extract_firedrake_constants(e)}
+    return [t for group in (functions, constants) for t in sorted(group, key=lambda t: t.count())]
+
+
+def components(expression: Ufl) -> list[Ufl]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
+def shaped(entries: Sequence[Ufl], shape: tuple[int, ...]) -> Ufl:
+    """Arrange scalar expressions as a tensor."""
+    if not shape:
+        return entries[0]
+    step = len(entries) // shape[0]
+    return ufl.as_tensor(
+        [shaped(entries[i * step : (i + 1) * step], shape[1:]) for i in range(shape[0])]
+    )
+
+
+class Slot:
+    """The stand-in for one variable."""
+
+    def __init__(self, layout: Layout, symbol: Terminal) -> None:
+        self.layout, self.symbol = layout, symbol
+        self._loaded: Array | None = None
+
+    def load(self, value: Array) -> None:
+        # Values are never changed in place, and all ranks make the same sequence of calls.
+        if value is not self._loaded:
+            data = self.symbol.dat.data_wo
+            data[...] = value.reshape(data.shape)
+            self._loaded = value
+
+    def direction(self, number: int) -> Ufl:
+        """Return the direction of a derivative: an Argument for a field, 1 for a scalar."""
+        return fd.Argument(self.layout.space, number) if self.layout.is_field else ufl.as_ufl(1.0)
+
+
+class Slots:
+    """An ordered set of stand-ins. A binding gives the variable of each, in the same order."""
+
+    def __init__(self, layouts: Layouts) -> None:
+        self._layouts = layouts
+        self.all: list[Slot] = []
+        self._positions: dict[Terminal, int] = {}
+
+    def _add(self, layout: Layout, symbol: Terminal) -> Terminal:
+        self._positions[symbol] = len(self.all)
+        self.all.append(Slot(layout, symbol))
+        return symbol
+
+    def add_fields(self, space: FunctionSpace) -> list[Ufl]:
+        """Add stand-ins for a function in this space; return an expression for each subspace."""
+        fields = []
+        for part in space:
+            if is_real(part):
+                real = fd.FunctionSpace(part.mesh(), "R", 0)
+                entries = [
+                    self._add(self._layouts.scalar, fd.Function(real))
+                    for _ in range(part.value_size)
+                ]
+                fields.append(shaped(entries, part.value_shape))
+            else:
+                layout = self._layouts.field(part)
+                fields.append(self._add(layout, fd.Function(layout.space)))
+        return fields
+
+    def add(self, terminal: Terminal) -> Ufl:
+        """Add stand-ins for a Function or Constant, and return the expression that replaces it."""
+        if isinstance(terminal, fd.Constant):
+            entries = [self._add(self._layouts.scalar, fd.Constant(0.0)) for _ in terminal.values()]
+            return shaped(entries, terminal.ufl_shape)
+        return joined(self.add_fields(terminal.function_space()), terminal.ufl_shape)
+
+    def used_by(self, *expressions: Ufl) -> list[int]:
+        return [self._positions[terminal] for terminal in terminals(*expressions)]
+
+    def under_kinks(self, expressions: Iterable[Ufl]) -> set[int]:
+        """Return the stand-ins that a condition, maximum, minimum or absolute value looks at."""
+        kinks = [kink for expression in expressions for kink in extract_type(expression, _KINKS)]
+        return set(self.used_by(*kinks))
+
+    def load(self, used: Iterable[int], binding: Sequence[Variable], point: Point) -> None:
+        for position in used:
+            self.all[position].load(point[binding[position]])
+
+
+def joined(fields: Sequence[Ufl], shape: tuple[int, ...]) -> Ufl:
+    """Return the expression of a function from those of its subfunctions."""
+    if len(fields) == 1 and fields[0].ufl_shape == shape:
+        return fields[0]
+    return shaped([entry for field in fields for entry in components(field)], shape)

@@ -1,0 +1,248 @@
+"""The node F(y, x) = b, with y = g on the Dirichlet boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, Inverse, Projection
+from hdsa_tape.derivatives.equations.residual import Residual
+from hdsa_tape.derivatives.equations.user_solver import (
+    Conditions,
+    Krylov,
+    MixedProblem,
+    Settings,
+    UserSolve,
+)
+from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.factor import factor_bytes
+from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
+
+
+@dataclass(eq=False)
+class System:
+    """What the solves of one residual, with one set of boundaries and solver options, share."""
+
+    residual: Residual
+    constraints: Constraints
+    settings: Settings
+    conditions: Conditions
+    factor_limit: float
+
+    @cached_property
+    def _entries_per_row(self) -> float:
+        # A row couples to the unknowns of about 2^d cells, less those that the cells share.
+        space = self.residual.space
+        per_cell = sum(V.finat_element.space_dimension() for V in space if V.finat_element)
+        return float(per_cell * 1.5**self.residual.dimension)
+
+    @cached_property
+    def is_direct(self) -> bool:
+        stack = self.constraints.stack
+        size = factor_bytes(stack.size, self._entries_per_row, self.residual.dimension)
+        return self.settings.is_direct or size / stack.comm.size <= self.factor_limit
+
+    def mixed_problem(self) -> MixedProblem:
+        residual = self.residual
+        return MixedProblem(
+            residual.family, residual.space, residual.unknowns, residual.solver_forms
+        )
+
+    @cached_property
+    def user_solve(self) -> UserSolve:
+        return UserSolve(self.mixed_problem(), self.settings, self.conditions)
+
+    def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> Inverse:
+        problem, stack = self.mixed_problem(), self.constraints.stack
+        problem.load(values, state)
+        # Two matrices, each with a preconditioner of its size.
+        nbytes = int(48 * stack.size * self._entries_per_row / stack.comm.size)
+        factor = Krylov(problem, self.settings, self.conditions, stack, nbytes)
+        return Inverse(self.constraints, factor)
+
+
+class Solve(Node):
+    """A linear or nonlinear solve.
+
+    Parameters
+    ----------
+    coefficients
+        The variables of the residual's stand-ins, other than the unknowns.
+    right
+        Assembled right-hand sides b, each with the index of its subspace.
+    lift
+        For each subspace, the boundary data g, extended by zero.
+    guess
+        The values that y held before. A nonlinear solve starts there, and a singular one keeps
+        their component in the null space.
+    """
+
+    label = "a solve"
+    guessed = False
+    """The result depends, by a quadrature error, on starting values that the tape does not hold."""
+
+    def __init__(
+        self,
+        system: System,
+        coefficients: Sequence[Variable],
+        right: Sequence[tuple[int, Variable]],
+        lift: Sequence[Variable],
+        guess: Sequence[Variable],
+    ) -> None:
+        self._system, self._family = system, system.residual.family
+        self._right, self._lift, self.guess = right, lift, guess
+        self._singular = bool(system.constraints.null.shape[1])
+        inputs = [*coefficients, *(b for _, b in right), *lift, *(guess if self._singular else ())]
+        hints = () if system.residual.is_linear else guess
+        super().__init__(inputs, self._family.layouts, hints)
+        self._binding = (*coefficients, *self.outputs, *self.multipliers)
+        self._active = self._family.active(self._binding)
+        self.has_kink = not self._family.kinks.isdisjoint(self._active)
+        self._jacobian = [
+            (i, j, piece.recipe(self._binding))
+            for i in range(len(lift))
+            for j, position in enumerate(system.residual.unknowns)
+            if (piece := self._family.first(i, position))
+        ]
+        kind = (
+            system.constraints,
+            system.is_direct or system,
+            *(A.kind for *_, A in self._jacobian),
+        )
+        variables = [x for *_, A in self._jacobian for x in A.variables]
+        self.inverse: Recipe = Recipe(kind, variables, self._invert)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the user's own solver was a direct one."""
+        return self._system.settings.is_direct
+
+    def _values(self, point: Point) -> list[Array]:
+        return [point[x] for x in self._binding[: self._system.residual.unknowns.start]]
+
+    def _invert(self, point: Point) -> Inverse:
+        system = self._system
+        if not system.is_direct:
+            linear = system.residual.is_linear
+            state = [point[x] for x in (self._lift if linear else self.outputs)]
+            return system.krylov(self._values(point), state)
+        blocks = [(i, j, A.build(point)) for i, j, A in self._jacobian]
+        dimension = system.residual.dimension
+        return Inverse.direct(system.constraints, blocks, dimension, system.factor_limit)
+
+    def _assembled(self, point: Point) -> list[Array]:
+        right = [np.zeros(y.layout.local_size) for y in self.outputs]
+        for i, b in self._right:
+            right[i] += point[b]
+        return right
+
+    def _at(self, point: Point, state: Sequence[Array]) -> Point:
+        trial = point.scratch()
+        trial.values.update(zip(self.outputs, state, strict=True))
+        return trial
+
+    def _step(self, trial: Point, inverse: Inverse) -> list[Array]:
+        """Return the Newton step A⁻¹(b − F)."""
+        pairs = zip(
+            self._assembled(trial), self._family.evaluate(self._binding, trial), strict=True
+        )
+        return [step[:, 0] for step in inverse.solve([(b - F)[:, None] for b, F in pairs])]
+
+    def _start(self, point: Point, guess: Sequence[Array]) -> list[Array]:
+        on = self._system.constraints
+        start = on.stack.join(guess).copy()
+        start[on.fixed] = on.stack.join([point[g] for g in self._lift])[on.fixed]
+        return on.stack.split(start)
+
+    def as_the_user_did(self, point: Point, guess: Sequence[Array]) -> list[Array]:
+        """Solve with the user's own solver and tolerances."""
+        start = self._start(point, guess)
+        return self._system.user_solve(self._values(point), start, self._assembled(point))
+
+    def evaluate(self, point: Point) -> Sequence[Array]:
+        system = self._system
+        if system.residual.is_linear:
+            state = [point[g] for g in self._lift]
+            if self._singular:
+                state = self._start(point, [point[x] for x in self.guess])
+            steps = self._step(self._at(point, state), point.get(self.inverse))
+            return [y + step for y, step in zip(state, steps, strict=True)]
+        guess = [point[x] for x in self.guess]
+        plain = system.settings.is_plain_newton and system.residual.solver_forms[0] is None
+        if plain and system.is_direct:
+            return self._newton(point, self._start(point, guess))
+        return self._newton(point, self.as_the_user_did(point, guess))
+
+    def _newton(self, point: Point, state: list[Array]) -> list[Array]:
+        """Take full Newton steps until rounding stops them, and keep the last factorisation."""
+        layouts, previous = self._family.layouts, np.inf
+        for _ in range(int(self._system.settings.parameters.get("snes_max_it", 50)) + 5):
+            trial = self._at(point, state)
+            inverse = self._invert(trial)
+            steps = self._step(trial, inverse)
+            state = [y + step for y, step in zip(state, steps, strict=True)]
+            change, size = (
+                np.array([layout.norm(x) for layout, x in zip(layouts, fields, strict=True)])
+                for fields in (steps, state)
+            )
+            if not np.isfinite(change).all():
+                break
+            stalled = previous / 1.1 <= change.max() <= 1e-7 * size.max()
+            if stalled or (change <= 1e-12 * size).all():
+                point.put(self.inverse, inverse)
+                return state
+            previous = change.max()
+        raise SolveError("Newton's method did not converge")
+
+    def implicit_terms(self) -> Iterable[Term]:
+        unknowns = self._system.residual.unknowns
+        columns = [i for i in self._active if i not in unknowns]
+        yield from self._family.first_terms(self._binding, self.outputs, columns, -1.0)
+        for i, b in self._right:
+            if b.sources & ACTIVE:
+                yield Term(self.outputs[i], b, _identity(b))
+        for i, j, A in self._jacobian:
+            if self._lift[j].sources & ACTIVE:
+                yield Term(self.outputs[i], self._lift[j], A, -1.0)
+
+    def direct_terms(self) -> Iterable[Term]:
+        for y, g in zip(self.outputs, self._lift, strict=True):
+            if g.sources & ACTIVE:
+                yield Term(y, g, _identity(g))
+        for j, x in enumerate(self.guess if self._singular else ()):
+            for i, y in enumerate(self.outputs):
+                if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
+                    yield Term(y, x, Recipe.constant(Projection(self._system.constraints, i, j)))
+
+    def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
+        if self._singular:
+            raise NoEntriesError
+        on = self._system.constraints
+        fixed = np.zeros(on.stack.local_size)
+        fixed[on.fixed] = 1
+        masks = dict(zip(self.outputs, on.stack.split(fixed), strict=True))
+        terms = [Term(self.outputs[i], self.outputs[j], A, -1.0) for i, j, A in self._jacobian]
+        terms += [term for term in self.implicit if term.column not in self._lift]
+        for term in (term for term in terms if term.column.sources & CONTROL):
+            rows, columns, values = point.get(term.matrix).triplets()
+            layout = term.row.layout
+            free = 1 - masks[term.row][rows - layout.offset] if layout.is_field else 1
+            yield term.row, term.column, (rows, columns, term.scale * free * values)
+        for y, g in zip(self.outputs, self._lift, strict=True):
+            yield y, y, Diagonal(y.layout, -masks[y]).triplets()
+            if g.sources & CONTROL:
+                yield y, g, Diagonal(y.layout, masks[y]).triplets()
+
+    def curvature_terms(self) -> Iterable[Term]:
+        return self._family.second_terms(self._binding, -1.0)
+
+
+def _identity(variable: Variable) -> Recipe:
+    return Recipe(("identity", variable.layout), (), lambda _: Diagonal(variable.layout, 1.0))

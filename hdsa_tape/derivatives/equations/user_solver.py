@@ -1,0 +1,182 @@
+"""Firedrake solvers with the user's own parameters, on private copies of the user's forms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from hdsa_tape.aliases import FunctionSpace, Options, Ufl
+from hdsa_tape.derivatives.equations.arrays import fill, to_arrays
+from hdsa_tape.derivatives.equations.forms import Family
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import Stack
+
+_OUTPUT = ("monitor", "view", "converged_reason")
+_KRYLOV_TOLERANCE = 1e-12
+
+Conditions = Callable[[fd.Function], list[fd.DirichletBC]]
+"""Makes the user's boundary conditions, with their data in a given Function."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How the user solved: flat PETSc parameters, and the other keywords of a Firedrake solver."""
+
+    parameters: Options
+    keywords: Options
+
+    @property
+    def is_direct(self) -> bool:
+        given = self.parameters
+        return bool(
+            given.get("pc_type") in ("lu", "cholesky") and given.get("mat_type") != "matfree"
+        )
+
+    @property
+    def is_plain_newton(self) -> bool:
+        """Whether the user's iteration takes full Newton steps."""
+        search = self.parameters.get("snes_linesearch_type", "basic")
+        damping = float(self.parameters.get("snes_linesearch_damping", 1))
+        newton = self.parameters["snes_type"] == "newtonls"
+        return bool(newton and search in ("basic", "none") and damping == 1)
+
+    def solver(
+        self, problem: fd.NonlinearVariationalProblem, changes: Options, **keywords: Any
+    ) -> fd.NonlinearVariationalSolver:
+        quiet = {k: v for k, v in self.parameters.items() if not any(w in k for w in _OUTPUT)}
+        return fd.NonlinearVariationalSolver(
+            problem, solver_parameters={**quiet, **changes}, **{**self.keywords, **keywords}
+        )
+
+
+class MixedProblem:
+    """A family's residual in the user's whole, possibly mixed, space, over Functions of its own."""
+
+    def __init__(
+        self, family: Family, space: FunctionSpace, unknowns: range, forms: Sequence[Ufl | None]
+    ) -> None:
+        slots = family.slots.all
+        self.u = fd.Function(space)
+        self._copies = {
+            i: fd.Function(slot.symbol.function_space())
+            if isinstance(slot.symbol, fd.Function)
+            else fd.Constant(0.0)
+            for i, slot in enumerate(slots[: family.arity])
+            if i not in unknowns
+        }
+        mapping = {slots[i].symbol: copy for i, copy in self._copies.items()}
+        mapping.update(zip((slots[i].symbol for i in unknowns), _split(self.u), strict=True))
+        tests = _split(fd.TestFunction(space))
+        mapping.update(zip((slot.symbol for slot in slots[family.arity :]), tests, strict=True))
+        self.residual = ufl.replace(family.lagrangian, mapping)
+        self.jacobian, self.preconditioner = (f and ufl.replace(f, mapping) for f in forms)
+
+    def load(self, values: Sequence[Array], state: Sequence[Array]) -> None:
+        for position, copy in self._copies.items():
+            copy.dat.data_wo[...] = values[position].reshape(copy.dat.data_ro.shape)
+        fill(self.u, state)
+
+
+def _split(function: Ufl) -> Sequence[Ufl]:
+    return fd.split(function) if len(function.function_space()) > 1 else [function]
+
+
+def _solve(solver: fd.NonlinearVariationalSolver) -> None:
+    try:
+        solver.solve()
+    except (fd.ConvergenceError, PETSc.Error) as error:
+        raise SolveError(" ".join(str(error).split())) from error
+
+
+class UserSolve:
+    """The user's own solve of F(u) = b, from a start that satisfies the boundary conditions."""
+
+    def __init__(self, problem: MixedProblem, settings: Settings, conditions: Conditions) -> None:
+        self.problem = problem
+        space = problem.u.function_space()
+        self._right, self._boundary = fd.Cofunction(space.dual()), fd.Function(space)
+        nonlinear = fd.NonlinearVariationalProblem(
+            problem.residual - self._right,
+            problem.u,
+            conditions(self._boundary),
+            J=problem.jacobian or fd.derivative(problem.residual, problem.u),
+            Jp=problem.preconditioner,
+        )
+        self._solver = settings.solver(nonlinear, {})
+
+    def __call__(
+        self, values: Sequence[Array], start: Sequence[Array], right: Sequence[Array]
+    ) -> list[Array]:
+        self.problem.load(values, start)
+        fill(self._boundary, start)
+        fill(self._right, right)
+        _solve(self._solver)
+        return to_arrays(self.problem.u)
+
+
+class Krylov:
+    """A Factor that keeps the user's Krylov solver and preconditioner, set up once.
+
+    The tolerance is tightened, as the eigensolver needs a Hessian that is linear and symmetric.
+    """
+
+    def __init__(
+        self,
+        problem: MixedProblem,
+        settings: Settings,
+        conditions: Conditions,
+        stack: Stack,
+        nbytes: int,
+    ) -> None:
+        self._problem, self._settings, self._stack, self.nbytes = problem, settings, stack, nbytes
+        space = problem.u.function_space()
+        self._x, self._b = fd.Function(space), fd.Cofunction(space.dual())
+        self._conditions = conditions(fd.Function(space))
+
+    def _solver(self, transpose: bool) -> fd.NonlinearVariationalSolver:
+        problem, keywords = self._problem, {}
+        forms = [fd.derivative(problem.residual, problem.u), problem.preconditioner]
+        if transpose:
+            forms = [form and fd.adjoint(form) for form in forms]
+            given = self._settings.keywords
+            null = given.get("nullspace")
+            keywords = {"nullspace": given.get("transpose_nullspace") or null}
+            keywords["transpose_nullspace"] = null
+        linear = fd.LinearVariationalProblem(
+            forms[0], self._b, self._x, self._conditions, aP=forms[1], constant_jacobian=True
+        )
+        given = self._settings.parameters
+        changes = {
+            "snes_type": "ksponly",
+            "ksp_rtol": min(float(given.get("ksp_rtol", 1)), _KRYLOV_TOLERANCE),
+            "ksp_atol": 0.0,
+            "ksp_max_it": max(int(given.get("ksp_max_it", 0)), 10000),
+        }
+        if given.get("ksp_type") == "preonly":
+            changes["ksp_type"] = "fgmres"
+        return self._settings.solver(linear, changes, **keywords)
+
+    @cached_property
+    def _plain(self) -> fd.NonlinearVariationalSolver:
+        return self._solver(False)
+
+    @cached_property
+    def _transposed(self) -> fd.NonlinearVariationalSolver:
+        return self._solver(True)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        solver, x = self._transposed if transpose else self._plain, np.zeros_like(b)
+        for direction in range(b.shape[1]):
+            fill(self._b, self._stack.split(b[:, direction]))
+            self._x.dat.zero()
+            _solve(solver)
+            x[:, direction] = self._stack.join(to_arrays(self._x))
+        return x

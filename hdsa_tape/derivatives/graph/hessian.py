@@ -1,0 +1,185 @@
+"""The gradient and the Hessian action of a weighted sum of scalars in a graph.
+
+With the multipliers μ of one adjoint sweep, the Hessian is Tᵀ (Σ ∇² μᵀf) T, where T is the tangent
+map from the leaves to all variables: a forward sweep, sparse products, and a backward sweep.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from hdsa_tape.derivatives.graph.node import Node, Term, ancestry
+from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.script import Blocks, Script
+from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
+from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable
+from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
+
+
+class _Action(NamedTuple):
+    """A script that makes `rows` from `seeds`."""
+
+    seeds: Blocks
+    script: Script
+    rows: Blocks
+
+
+def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
+    """Return the explicit nodes between which and the functional nothing is nonlinear in z.
+
+    Their curvature is what the Gauss–Newton approximation keeps.
+    """
+    exposed, kept = set(top), []
+    for node in reversed(nodes):
+        if exposed.isdisjoint(node.outputs) or node.inverse is not None:
+            continue
+        kept.append(node)
+        if not any(t.row.sources & t.column.sources & CONTROL for t in node.curvature):
+            exposed.update(node.inputs)
+    return kept
+
+
+class Functional:
+    """Σ weight · scalar, differentiated at one point.
+
+    Parameters
+    ----------
+    nodes
+        The nodes that the scalars depend on.
+    seeds
+        The weight of each scalar.
+    excluded
+        Scalars whose contribution to it is left out, as R's is from M = J − R.
+    """
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        point: Point,
+        seeds: Mapping[Variable, float],
+        excluded: Collection[Variable] = (),
+    ) -> None:
+        self.nodes, self._seeds = nodes, seeds
+        self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
+        self.point = point.layer(MULTIPLIER)
+        multipliers: Blocks = {}
+        self.gradient = self.sweep(CONTROL, multipliers)
+        """The derivative in each control, and in each excluded scalar, as blocks of width 1."""
+        self.point.values.update({mu: block[:, 0] for mu, block in multipliers.items()})
+        self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[Term]]] = {}
+        self._actions: dict[tuple[int, int, bool, int], _Action] = {}
+        self._sums: dict[Hashable, Term] = {}
+
+    def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
+        """Return the derivatives in the leaves that are `targets`."""
+        return derivatives(self._live, self.point, self._seeds, targets, multipliers)
+
+    def plan(
+        self, source: int, targets: int, gauss_newton: bool = False
+    ) -> tuple[list[Node], list[Term]]:
+        """Return the nodes whose tangents are needed, and the second derivatives that use them."""
+        key = (source, targets, gauss_newton)
+        if key not in self._plans:
+            curved = loss_nodes(self.nodes, self._seeds) if gauss_newton else self.nodes
+            terms = [
+                term
+                for node in curved
+                if node.multipliers[0] in self.point.values
+                for term in (node.gauss_newton_terms() if gauss_newton else node.curvature)
+                if any(_wanted(term, source, targets, side) for side in (False, True))
+            ]
+            terms = self._merged(terms, gauss_newton)
+            ends = [end for term in terms for end in (term.row, term.column)]
+            self._plans[key] = ancestry(self.nodes, ends, hints=False), terms
+        return self._plans[key]
+
+    def hessian(
+        self, seeds: Blocks, source: int, targets: int, gauss_newton: bool = False
+    ) -> Blocks:
+        """Apply the Hessian to `seeds` on the `source` leaves; return its rows for `targets`."""
+        key = (source, targets, gauss_newton, next(iter(seeds.values())).shape[1])
+        action = self._actions.pop(key, None)
+        if action is None:
+            # The budget has room for the tangents of two.
+            self._actions = dict(list(self._actions.items())[-1:])
+            action = self._first_action(seeds, *key)
+        else:
+            for x, block in action.seeds.items():
+                block[...] = seeds[x]
+            action.script.repeat()
+        self._actions[key] = action
+        return {x: block.copy() for x, block in action.rows.items()}
+
+    def _first_action(
+        self, given: Blocks, source: int, targets: int, gauss_newton: bool, width: int
+    ) -> _Action:
+        needed, terms = self.plan(source, targets, gauss_newton)
+        script, due = Script(self.point, width), _schedule(self.nodes, terms)
+        seeds = {x: script.block(x) for x in given}
+        for x, block in seeds.items():
+            block[...] = given[x]
+        tangents, adjoints = dict(seeds), Blocks()
+
+        def add_curvature(node: Node | None) -> None:
+            for term in due.get(node, ()):
+                if term.row.sources & targets and term.column in tangents:
+                    script.add(adjoints, term, tangents[term.column])
+                if term.mirrored and term.column.sources & targets and term.row in tangents:
+                    script.add(adjoints, term, tangents[term.row], transpose=True)
+
+        forward(needed, script, tangents)
+        backward(self.nodes, script, adjoints, targets, before=add_curvature)
+        add_curvature(None)
+        return _Action(seeds, script, adjoints)
+
+    def _merged(self, terms: list[Term], gauss_newton: bool) -> list[Term]:
+        """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""
+        groups = defaultdict(list)
+        for term in terms:
+            weight = 1.0 if term.weight is None else float(self.point[term.weight][0])
+            if weight != 0:
+                key = (term.row, term.column, term.matrix.kind, term.mirrored, gauss_newton)
+                groups[key].append(replace(term, scale=term.scale * weight, weight=None))
+        for key, group in groups.items():
+            # Sums are remembered, so that plans share them.
+            if len(group) > 1 and key not in self._sums:
+                on_multipliers = [Variable(group[0].row.layout, MULTIPLIER)]
+                recipe = Recipe(object(), on_multipliers, partial(_total, group))
+                self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
+        return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
+
+
+def _schedule(nodes: Sequence[Node], terms: Iterable[Term]) -> dict[Node | None, list[Term]]:
+    """Put each term off until the backward sweep needs it, so that few adjoints are held.
+
+    That is at the last node that gives one of its variables, or at None if both are leaves.
+    """
+    places = {y: i for i, node in enumerate(nodes) for y in node.outputs}
+    due: dict[Node | None, list[Term]] = {}
+    for term in terms:
+        last = max(places.get(term.row, -1), places.get(term.column, -1))
+        due.setdefault(nodes[last] if last >= 0 else None, []).append(term)
+    return due
+
+
+def _wanted(term: Term, source: int, targets: int, transposed: bool) -> bool:
+    row, column = (term.column, term.row) if transposed else (term.row, term.column)
+    return bool(
+        (term.mirrored or not transposed) and row.sources & targets and column.sources & source
+    )
+
+
+def _total(group: list[Term], point: Point) -> Map:
+    first = group[0].matrix.build(point)
+    value = group[0].scale * first.value
+    for term in group[1:]:
+        value = value + term.scale * term.matrix.build(point).value
+    if isinstance(first, Sparse):
+        return first.with_values(value)
+    if isinstance(first, Column):
+        return Column(first.layout, value, row=first.row)
+    return Diagonal(first.layout, value)

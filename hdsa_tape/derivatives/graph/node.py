@@ -1,0 +1,126 @@
+"""The interface of an equation between variables.
+
+A node states y = f(x), or F(y, x) = 0. Its linearisation has the form
+
+    dy = A⁻¹ Σ K dx + Σ D dx,
+
+where an explicit node has no A and no K. With its multiplier μ (the adjoint of y if it is explicit,
+else A⁻ᵀ times that), it adds the second derivatives of μᵀf, or of −μᵀF, to the Hessian.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable, sources_of
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Diagonal, Triplets
+
+
+@dataclass(frozen=True)
+class Term:
+    """scale · matrix, with rows like one variable and columns like another.
+
+    In a second derivative, `weight` is a scalar multiplier that scales it further, and `mirrored`
+    says that its transpose belongs to the Hessian too.
+    """
+
+    row: Variable
+    column: Variable
+    matrix: Recipe
+    scale: float = 1.0
+    weight: Variable | None = None
+    mirrored: bool = False
+
+
+class Node(ABC):
+    """An equation. Terms are symbolic, and only those in active variables are listed."""
+
+    label = "an operation"
+    has_kink = False
+    is_foreign = False
+    inverse: Recipe | None = None
+    """A⁻¹ as an `Inverse`, for an implicit node."""
+
+    def __init__(
+        self, inputs: Sequence[Variable], layouts: Sequence[Layout], hints: Sequence[Variable] = ()
+    ) -> None:
+        self.inputs = tuple(inputs)
+        self.hints = tuple(hints)
+        """Variables that evaluation reads but the result does not depend on: initial guesses."""
+        self.sources = sources_of(inputs)
+        self.outputs = tuple(Variable(layout, self.sources) for layout in layouts)
+        self.multipliers = tuple(Variable(layout, MULTIPLIER) for layout in layouts)
+
+    @abstractmethod
+    def evaluate(self, point: Point) -> Sequence[Array]:
+        """Return the outputs' values, or raise SolveError."""
+
+    def direct_terms(self) -> Iterable[Term]:
+        """The matrices D."""
+        return ()
+
+    def implicit_terms(self) -> Iterable[Term]:
+        """The matrices K."""
+        return ()
+
+    def curvature_terms(self) -> Iterable[Term]:
+        """The second derivatives, each pair of arguments once."""
+        return ()
+
+    def gauss_newton_terms(self) -> Iterable[Term]:
+        """The curvature to keep if this node is the loss."""
+        return self.curvature
+
+    def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
+        """Yield the linearised equation: blocks C with Σ C dx = 0 in each output's rows.
+
+        Only variables that depend on z are included. Raises NoEntriesError if there is no matrix.
+        """
+        for y in self.outputs:
+            yield y, y, Diagonal(y.layout, -1.0).triplets()
+        for term in self.direct:
+            if term.column.sources & CONTROL:
+                rows, columns, values = point.get(term.matrix).triplets()
+                yield term.row, term.column, (rows, columns, term.scale * values)
+
+    @cached_property
+    def direct(self) -> tuple[Term, ...]:
+        return tuple(self.direct_terms())
+
+    @cached_property
+    def implicit(self) -> tuple[Term, ...]:
+        return tuple(self.implicit_terms())
+
+    @cached_property
+    def curvature(self) -> tuple[Term, ...]:
+        return tuple(self.curvature_terms())
+
+
+def ancestry(nodes: Sequence[Node], wanted: Iterable[Variable], *, hints: bool) -> list[Node]:
+    """Return, in order, the nodes that the wanted variables are computed through."""
+    needed, kept = set(wanted), []
+    for node in reversed(nodes):
+        if not needed.isdisjoint(node.outputs):
+            kept.append(node)
+            needed.update(node.inputs, node.hints if hints else ())
+    return kept[::-1]
+
+
+def run(nodes: Iterable[Node], point: Point) -> None:
+    """Evaluate these nodes in order into a point, or raise SolveError on every rank."""
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            try:
+                values = node.evaluate(point)
+            except SolveError as error:
+                raise SolveError(f"{node.label} failed: {error}") from error
+            point.values.update(zip(node.outputs, values, strict=True))

@@ -1,0 +1,108 @@
+"""The values of a graph's variables at one point, and the matrices frozen there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from hdsa_tape.derivatives.graph.memory_budget import Allowance
+from hdsa_tape.derivatives.graph.variable import (
+    CONTROL,
+    MULTIPLIER,
+    PARAMETER,
+    Variable,
+    sources_of,
+)
+from hdsa_tape.linalg.space import Array
+
+
+class Recipe:
+    """How to build a matrix or a factorisation from the values of some variables.
+
+    Recipes of one kind and the same variables are one object in the store. That is how the steps
+    of a time loop come to share a matrix.
+    """
+
+    def __init__(
+        self, kind: Hashable, variables: Sequence[Variable], build: Callable[[Point], Any]
+    ) -> None:
+        self.kind, self.variables, self.build = kind, tuple(variables), build
+        self.key = (kind, self.variables)
+        self.sources = sources_of(variables)
+
+    @classmethod
+    def constant(cls, built: Any) -> Recipe:
+        return cls(built, (), lambda point: built)
+
+
+class Store:
+    """Frozen matrices. What exceeds the allowance is built again whenever it is needed."""
+
+    def __init__(self, allowance: Allowance) -> None:
+        self.allowance = allowance
+        self._kept: dict[Hashable, Any] = {}
+        self._latest: dict[Hashable, tuple[Hashable, Any]] = {}
+
+    def get(self, recipe: Recipe, point: Point) -> Any:
+        built = self._kept.get(recipe.key)
+        if built is None:
+            key, built = self._latest.get(recipe.kind, (None, None))
+            if key != recipe.key:
+                built = recipe.build(point)
+                self.put(recipe, built)
+        return built
+
+    def keeps(self, recipe: Recipe) -> bool:
+        return recipe.key in self._kept
+
+    def put(self, recipe: Recipe, built: Any) -> None:
+        if self.allowance.take(built.nbytes):
+            self._kept[recipe.key] = built
+        else:
+            # One of each kind stays, or a matrix shared by a whole loop would be built every step.
+            self._latest[recipe.kind] = (recipe.key, built)
+
+
+class Point:
+    """Values by variable, layered over a parent that holds whatever does not depend on `varying`.
+
+    The layers are: constants; what depends on θ alone; what depends on z; and one set of
+    multipliers. A matrix is stored in the lowest layer that determines it, so one that does not
+    depend on z is built once for a whole inversion.
+    """
+
+    def __init__(self, varying: int, parent: Point | None, allowance: Allowance) -> None:
+        self.varying, self.parent = varying, parent
+        self.values: dict[Variable, Array] = {}
+        self.store = Store(allowance)
+
+    def __getitem__(self, variable: Variable) -> Array:
+        value = self.values.get(variable, variable.value)
+        if value is not None:
+            return value
+        if self.parent is None:
+            raise KeyError(variable)
+        return self.parent[variable]
+
+    def _home(self, recipe: Recipe) -> Point:
+        point = self
+        while point.parent is not None and not recipe.sources & point.varying:
+            point = point.parent
+        return point
+
+    def get(self, recipe: Recipe) -> Any:
+        return self._home(recipe).store.get(recipe, self)
+
+    def keeps(self, recipe: Recipe) -> bool:
+        """Whether what `get` gave stays, and need not be built again."""
+        return self._home(recipe).store.keeps(recipe)
+
+    def put(self, recipe: Recipe, built: Any) -> None:
+        self._home(recipe).store.put(recipe, built)
+
+    def layer(self, varying: int, allowance: Allowance | None = None) -> Point:
+        return Point(varying, self, allowance or self.store.allowance)
+
+    def scratch(self) -> Point:
+        """Return a layer in which any variable may be given another value, without harm below."""
+        return self.layer(CONTROL | PARAMETER | MULTIPLIER, Allowance(0))

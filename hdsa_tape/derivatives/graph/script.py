@@ -1,0 +1,88 @@
+"""The products and solves of a sweep, bound to their memory so that they can be repeated."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.kernels import Call, new_block
+
+Blocks = dict[Variable, Array]
+"""One block for each variable; a missing block is zero."""
+
+
+class Script:
+    """Does operations on blocks of one width, and lists them for `repeat`.
+
+    To walk the graph takes as long as a third of a single direction's arithmetic, and fresh memory
+    costs page faults. A repeat does neither: it is a list of calls, nearly all straight into C.
+    """
+
+    def __init__(self, point: Point, width: int) -> None:
+        self._point, self._width = point, width
+        self._calls: list[Call] = []
+        self._held: list[object] = []  # all that the calls know only by address
+        self._spare: dict[int, list[Array]] = defaultdict(list)
+        self._work: dict[int, Array] = {}
+
+    def repeat(self) -> None:
+        for call in self._calls:
+            call()
+
+    def block(self, variable: Variable) -> Array:
+        """Return a new block, which keeps what the caller writes into it."""
+        block = new_block(variable.layout.local_size, self._width, np.empty)
+        self._held.append(block)
+        return block
+
+    def zeros(self, variable: Variable) -> Array:
+        """Return a block that is zero at this place in the script."""
+        spare = self._spare[variable.layout.local_size]
+        block = spare.pop() if spare else self.block(variable)
+        block.fill(0.0)
+        self._calls.append(partial(block.fill, 0.0))
+        return block
+
+    def release(self, blocks: Iterable[Array]) -> None:
+        """Let later operations reuse blocks from `zeros`, while they are still in the cache."""
+        for block in blocks:
+            self._spare[len(block)].append(block)
+
+    def add(self, blocks: Blocks, term: Term, x: Array, *, transpose: bool = False) -> None:
+        """Add a term's product with x to the block of its row, or of its column if transposed."""
+        variable = term.column if transpose else term.row
+        if variable not in blocks:
+            blocks[variable] = self.zeros(variable)
+        self._apply(term.matrix, blocks[variable], x, term.scale, transpose)
+
+    def solve(self, node: Node, blocks: Blocks, *, transpose: bool = False) -> None:
+        """Multiply the blocks of an implicit node's outputs by A⁻¹, or by A⁻ᵀ, in place."""
+        assert node.inverse is not None
+        blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
+        right = [blocks[y] for y in node.outputs]
+        rows = len(right[0])
+        if rows not in self._work:
+            self._work[rows] = new_block(rows, 8, np.empty)
+        self._apply(node.inverse, right, self._work[rows], transpose)
+
+    def _apply(self, recipe: Recipe, *operands: object) -> None:
+        point, built = self._point, self._point.get(recipe)
+        call = built.bind(*operands)
+        call()
+        if point.keeps(recipe):
+            self._held.append(built)
+            self._calls.append(call)
+        else:  # beyond the memory budget, so it is built again each time
+            self._calls.append(partial(_rebuild_and_apply, point, recipe, operands))
+
+
+def _rebuild_and_apply(point: Point, recipe: Recipe, operands: Sequence[object]) -> None:
+    built = point.get(recipe)
+    built.bind(*operands)()

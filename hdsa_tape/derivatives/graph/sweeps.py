@@ -1,0 +1,74 @@
+"""Tangent and adjoint sweeps over a frozen graph, on blocks of directions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.script import Blocks, Script
+from hdsa_tape.derivatives.graph.variable import Variable
+
+
+def forward(nodes: Iterable[Node], script: Script, tangents: Blocks) -> None:
+    """Extend the seeds in `tangents` to every output: dy = A⁻¹ Σ K dx + Σ D dx."""
+    for node in nodes:
+        if node.inverse is not None:
+            for term in node.implicit:
+                if term.column in tangents:
+                    script.add(tangents, term, tangents[term.column])
+            if any(y in tangents for y in node.outputs):
+                script.solve(node, tangents)
+        for term in node.direct:
+            if term.column in tangents:
+                script.add(tangents, term, tangents[term.column])
+
+
+def backward(
+    nodes: Sequence[Node],
+    script: Script,
+    adjoints: Blocks,
+    targets: int,
+    multipliers: Blocks | None = None,
+    before: Callable[[Node], None] | None = None,
+) -> None:
+    """Carry `adjoints` back to the leaves that depend on `targets`: the transpose of `forward`.
+
+    Blocks of outputs are dropped once they are used. Each node's μ goes into `multipliers`.
+    `before` is called with each node, and may still add to the adjoints of its outputs.
+    """
+    for node in reversed(nodes):
+        if before is not None:
+            before(node)
+        own = {y: adjoints.pop(y) for y in node.outputs if y in adjoints}
+        if not own:
+            continue
+        for term in node.direct:
+            if term.column.sources & targets and term.row in own:
+                script.add(adjoints, term, own[term.row], transpose=True)
+        if node.inverse is not None:
+            script.solve(node, own, transpose=True)
+            for term in node.implicit:
+                if term.column.sources & targets:
+                    script.add(adjoints, term, own[term.row], transpose=True)
+        if multipliers is None:
+            script.release(own.values())
+        else:
+            for y, mu in zip(node.outputs, node.multipliers, strict=True):
+                multipliers[mu] = own[y] if y in own else script.zeros(y)
+
+
+def derivatives(
+    nodes: Sequence[Node],
+    point: Point,
+    weights: Mapping[Variable, float],
+    targets: int,
+    multipliers: Blocks | None = None,
+) -> Blocks:
+    """Return the derivatives of Σ weight · scalar in the leaves that depend on `targets`."""
+    script = Script(point, 1)
+    adjoints = {y: script.block(y) for y in weights}
+    for y, weight in weights.items():
+        adjoints[y].fill(weight)
+    backward(nodes, script, adjoints, targets, multipliers)
+    return adjoints

@@ -1,0 +1,1 @@
+"""From a pyadjoint tape to a checked graph of equations."""

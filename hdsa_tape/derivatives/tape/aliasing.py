@@ -1,0 +1,104 @@
+"""Which variable each piece of memory holds as the tape goes on.
+
+pyadjoint follows objects, and so loses track when two of them share memory, as a vector field u
+does with its component u.sub(0). It also cannot say what a Function held when a block used it
+without recording it. Both can be told from the order of the blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from pyop2 import op2
+
+from hdsa_tape.aliases import Field, FunctionSpace, Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.equations.linear import Combination, component_mask, embedding
+from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.variable import Variable, sources_of
+from hdsa_tape.linalg.sparse.operators import Diagonal
+
+
+@dataclass(frozen=True)
+class _Content:
+    writer: Field
+    variables: tuple[Variable, ...]
+
+
+def _root(dat: op2.Dat) -> op2.Dat:
+    return dat._parent if isinstance(dat, op2.DatView) else dat
+
+
+def is_component(value: Value) -> bool:
+    return isinstance(value, FUNCTIONS) and isinstance(value.dat, op2.DatView)
+
+
+def shares_memory(a: Value, b: Value) -> bool:
+    if not (isinstance(a, FUNCTIONS) and isinstance(b, FUNCTIONS)):
+        return False
+    return not {id(_root(dat)) for dat in a.dat}.isdisjoint(id(_root(dat)) for dat in b.dat)
+
+
+class Storage:
+    """`add` puts a node into the graph and returns its outputs."""
+
+    def __init__(self, layouts: Layouts, add: Callable[[Node], Sequence[Variable]]) -> None:
+        self._layouts, self._add = layouts, add
+        self._contents: dict[int, _Content] = {}
+
+    def _by_field(
+        self, function: Field, variables: Sequence[Variable]
+    ) -> Iterator[tuple[FunctionSpace, op2.Dat, tuple[Variable, ...]]]:
+        remaining = iter(variables)
+        for space, dat in zip(function.function_space(), function.dat, strict=True):
+            yield space, dat, tuple(next(remaining) for _ in self._layouts.of_space(space))
+
+    def write(self, function: Field, variables: Sequence[Variable]) -> None:
+        # A subfunction's writes reach its parent through a block of their own.
+        if not isinstance(function, FUNCTIONS) or function.block_class is not None:
+            return
+        for space, dat, own in self._by_field(function, variables):
+            if dat is not _root(dat):
+                own = self._with_component(space, dat, own[0])
+            self._contents[id(_root(dat))] = _Content(function, own)
+
+    def forget(self, function: Field) -> None:
+        if isinstance(function, FUNCTIONS) and function.block_class is None:
+            for dat in function.dat:
+                self._contents.pop(id(dat), None)
+
+    def _with_component(
+        self, space: FunctionSpace, view: op2.DatView, part: Variable
+    ) -> tuple[Variable, ...]:
+        layout = self._layouts.field(space.parent)
+        before = self._contents.get(id(view._parent))
+        whole = (
+            before.variables[0] if before else Variable(layout, 0, view._parent.data_ro.flatten())
+        )
+        others = Diagonal(layout, 1 - component_mask(layout, space.component))
+        into = embedding(layout, part.layout, space.component)
+        return tuple(self._add(Combination(layout, [(others, whole), (into, part)])))
+
+    def sources(self, function: Field) -> int:
+        """Return what the Function's memory depends on at this place on the tape."""
+        contents = (self._contents.get(id(_root(dat))) for dat in function.dat)
+        return sources_of(x for content in contents if content for x in content.variables)
+
+    def read(self, function: Field, taped: Sequence[Variable], *, trust: bool) -> list[Variable]:
+        """Correct the variables that pyadjoint holds for a Function by what its memory holds.
+
+        With `trust`, pyadjoint is right about memory that the Function itself wrote last.
+        """
+        variables: list[Variable] = []
+        for _, dat, own in self._by_field(function, taped):
+            content = self._contents.get(id(_root(dat)))
+            if content is None or dat is not _root(dat):
+                variables += own
+                continue
+            fixed = not sources_of((*content.variables, *own))
+            variables += (
+                own if trust and (content.writer is function or fixed) else content.variables
+            )
+        return variables

@@ -1,0 +1,68 @@
+"""Assembly of forms, of interpolations, and of their sums and actions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import ufl
+from pyadjoint import Block
+from ufl.algorithms import extract_arguments
+
+from hdsa_tape.aliases import Ufl
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
+from hdsa_tape.derivatives.equations.assembly import Assembly, AssemblyTemplate
+from hdsa_tape.derivatives.equations.forms import form_key
+from hdsa_tape.derivatives.equations.linear import Pairing
+from hdsa_tape.derivatives.equations.slots import terminals
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.blocks import interpolate_block
+from hdsa_tape.derivatives.tape.blocks.assign_block import weighted_sum
+from hdsa_tape.derivatives.tape.blocks.scope import Scope
+from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.errors import TapeError, UnsupportedError
+
+
+class Assembling(Scope):
+    """Reads each kind of form that `assemble` takes."""
+
+    def assemble(self, form: Ufl) -> Sequence[Variable]:
+        reader = self.reader
+        if isinstance(form, FUNCTIONS):
+            return self.bind([form])
+        if isinstance(form, fd.Interpolate):
+            return self._interpolate(form)
+        if isinstance(form, ufl.FormSum):
+            parts = map(self.assemble, form.components())
+            return weighted_sum(reader, list(zip(form.weights(), parts, strict=True)))
+        if isinstance(form, ufl.Action) and not form.arguments():
+            return self._pair(self.assemble(form.left()), self.assemble(form.right()))
+        if not isinstance(form, ufl.Form):
+            raise UnsupportedError(f"the assembly of a {type(form).__name__}")
+        flat = self.flatten(form)
+        template = reader.shared(form_key(flat), lambda: AssemblyTemplate(flat, reader.layouts))
+        return reader.add(Assembly(template, self.bind(terminals(flat))))
+
+    def _pair(self, left: Sequence[Variable], right: Sequence[Variable]) -> Sequence[Variable]:
+        reader = self.reader
+        pairs = zip(left, right, strict=True)
+        products = [reader.add(Pairing(a, b, reader.layouts.scalar)) for a, b in pairs]
+        return weighted_sum(reader, [(1, product) for product in products])
+
+    def _interpolate(self, form: Ufl) -> Sequence[Variable]:
+        dual, operand = form.argument_slots()
+        if form.options.access in (fd.MIN, fd.MAX):
+            raise TapeError("an interpolation that takes a minimum or maximum has no derivative")
+        operand, target, options = self.flatten(operand), form.target_space, vars(form.options)
+        arguments = extract_arguments(operand)
+        if arguments:
+            weights = self.assemble(dual)
+            return interpolate_block.adjoint(self, operand, arguments[0], target, weights, options)
+        values = interpolate_block.forward(self, operand, target, options)
+        return (
+            values if isinstance(dual, ufl.Coargument) else self._pair(self.assemble(dual), values)
+        )
+
+
+def read(reader: Reader, block: Block) -> Sequence[Variable]:
+    return Assembling(reader).assemble(block.form)

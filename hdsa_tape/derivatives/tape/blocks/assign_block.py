@@ -1,0 +1,157 @@
+"""Assignments to Functions, Cofunctions and Constants."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+import ufl
+from pyadjoint import Block
+from ufl import classes
+
+from hdsa_tape.aliases import Terminal, Ufl
+from hdsa_tape.derivatives.equations.arrays import is_numeric
+from hdsa_tape.derivatives.equations.linear import Combination, component_mask
+from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise
+from hdsa_tape.derivatives.graph.memory_budget import Allowance
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.errors import UnsupportedError
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Column
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: operator.truediv,
+    classes.Power: operator.pow,
+    classes.Abs: lambda x: sympy.Piecewise((x, x >= 0), (-x, True)),
+}
+
+
+def spread(reader: Reader, value: Sequence[Variable], layouts: Sequence[Layout]) -> list[Variable]:
+    """Return, for each layout, the part of a value that is assigned to it: a field or a scalar."""
+    own = [x.layout for x in value]
+    if own == list(layouts):
+        return list(value)
+    if not any(layout.is_field for layout in own):
+        if len(value) == 1:
+            return [value[0]] * len(layouts)
+        if len(layouts) == 1 and layouts[0].is_field and layouts[0].space.block_size == len(value):
+            (layout,) = layouts
+            parts = [(Column(layout, component_mask(layout, i)), x) for i, x in enumerate(value)]
+            return list(reader.add(Combination(layout, parts)))
+    raise UnsupportedError("an assignment between different function spaces")
+
+
+class _Expression:
+    """An assigned UFL expression as a formula in the degrees of freedom of its operands."""
+
+    def __init__(self, reader: Reader, operand: Callable[[Terminal], Sequence[Variable]]) -> None:
+        self._reader, self._operand = reader, operand
+        self.operands: list[Sequence[Variable]] = []
+        self.symbols: list[sympy.Symbol] = []
+
+    def symbol(self, value: Sequence[Variable]) -> sympy.Symbol:
+        if value not in self.operands:
+            self.operands.append(value)
+            self.symbols.append(sympy.Symbol(f"x{len(self.symbols)}", real=True))
+        return self.symbols[self.operands.index(value)]
+
+    def translate(self, e: Ufl, *, exact: bool = False) -> sympy.Expr:
+        if isinstance(e, classes.Zero):
+            return sympy.Integer(0)
+        if isinstance(e, classes.RealValue):
+            if exact or isinstance(e, classes.IntValue):
+                return sympy.Rational(e.value())
+            return self.symbol([self._reader.number(e.value())])
+        if is_numeric(e) or isinstance(e, ufl.BaseForm):
+            return self.symbol(self._operand(e))
+        if isinstance(e, (classes.Indexed, classes.ComponentTensor)):
+            # Scaling a vector is spelt with indices; Firedrake's own assignment skips them too.
+            return self.translate(e.ufl_operands[0])
+        if type(e) not in _OPERATIONS:
+            raise UnsupportedError(f"an assignment of a {type(e).__name__}")
+        power = isinstance(e, classes.Power)
+        return _OPERATIONS[type(e)](*(self.translate(x, exact=power) for x in e.ufl_operands))
+
+    def assign(self, expression: sympy.Expr, layouts: Sequence[Layout]) -> list[Variable]:
+        reader = self._reader
+        formula = reader.shared(
+            (expression, len(self.symbols)), lambda: Formula(expression, self.symbols)
+        )
+        parts = [spread(reader, value, layouts) for value in self.operands]
+        outputs: list[Variable] = []
+        for i, layout in enumerate(layouts):
+            inputs = [part[i] for part in parts]
+            if expression.is_Symbol and inputs[self.symbols.index(expression)].layout is layout:
+                outputs.append(inputs[self.symbols.index(expression)])
+            else:
+                outputs += reader.add(Pointwise(formula, inputs, layout))
+        return outputs
+
+
+def weighted_sum(
+    reader: Reader, terms: Sequence[tuple[Ufl | float, Sequence[Variable]]]
+) -> Sequence[Variable]:
+    """Return Σ weight · value, for scalar UFL weights."""
+    built = _Expression(reader, reader.operand)
+    total = sum(built.translate(ufl.as_ufl(w)) * built.symbol(value) for w, value in terms)
+    return built.assign(total, [x.layout for x in terms[0][1]])
+
+
+def read(reader: Reader, block: Block) -> Sequence[Variable]:
+    if block.expr is None:
+        return read_copy(reader, block)
+    (output,) = block.get_outputs()
+    built = _Expression(reader, reader.operand)
+    expression = built.translate(block.expr)
+    own = reader.dependency(output.output)
+    if reader.undo and own in reader.history.overwritten and own not in reader.history.produced:
+        _undo(reader, built, expression, reader.value(own))
+    return built.assign(expression, reader.layouts.of(output.output))
+
+
+def _undo(
+    reader: Reader, built: _Expression, expression: sympy.Expr, saved: Sequence[Variable]
+) -> None:
+    """Recover u from a checkpoint that holds f(u, …), the result of an update such as u += v."""
+    layouts = [x.layout for x in saved]
+    formula = Formula(expression, built.symbols)
+    parts = [spread(reader, value, layouts) for value in built.operands]
+    recovered = []
+    for i, after in enumerate(saved):
+        node = Pointwise(formula, [part[i] for part in parts], after.layout)
+        point = Point(0, None, Allowance(0))
+        point.values.update(reader.recorded)
+        if after.value is None or any(
+            x.value is None and x not in point.values for x in node.inputs
+        ):
+            return
+        images = []
+        for trial in (0.0, 1.0):
+            point.values[after] = np.full(after.layout.local_size, trial)
+            images.append(node.evaluate(point)[0])
+        with np.errstate(all="ignore"):
+            before = (after.value - images[0]) / (images[1] - images[0])
+        recovered.append(Variable(after.layout, 0, before))
+    built.operands[built.operands.index(saved)] = recovered
+
+
+def read_copy(reader: Reader, block: Block) -> Sequence[Variable]:
+    (source,), (output,) = block.get_dependencies(), block.get_outputs()
+    built = _Expression(reader, reader.operand)
+    return built.assign(built.symbol(reader.value(source)), reader.layouts.of(output.output))
+
+
+def read_constant(reader: Reader, block: Block) -> Sequence[Variable]:
+    if not block.assigned_list:
+        return read_copy(reader, block)
+    entries = [reader.number(float(entry)) for entry in np.ravel(block.value)]
+    for index, variable in zip(block.dependency_to_index, block.get_dependencies(), strict=True):
+        (entries[index],) = reader.value(variable)
+    return entries

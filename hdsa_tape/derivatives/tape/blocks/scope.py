@@ -1,0 +1,48 @@
+"""The variables that the UFL of one block stands for."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import firedrake as fd
+import ufl
+from ufl.algorithms.analysis import extract_base_form_operators
+
+from hdsa_tape.aliases import FunctionSpace, Terminal, Ufl
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.errors import UnsupportedError
+
+
+class Scope(ABC):
+    """Interpolations nested in a block's UFL become Functions of their own."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self._nested: dict[fd.Function, Sequence[Variable]] = {}
+        self._operators: dict[fd.Interpolate, fd.Function] = {}
+
+    def bind(self, found: Sequence[Terminal]) -> list[Variable]:
+        """Return the variables of some Functions and Constants, in order."""
+        groups = (self._nested.get(t) or self.reader.operand(t) for t in found)
+        return [x for group in groups for x in group]
+
+    def stand_in(self, space: FunctionSpace, variables: Sequence[Variable]) -> fd.Function:
+        function = fd.Function(space)
+        self._nested[function] = variables
+        return function
+
+    def flatten(self, expression: Ufl) -> Ufl:
+        operators = extract_base_form_operators(expression) if expression is not None else ()
+        for operator in operators:
+            if not isinstance(operator, fd.Interpolate) or len(operator.arguments()) != 1:
+                raise UnsupportedError(f"a {type(operator).__name__} inside a form")
+            if operator not in self._operators:
+                values = self.assemble(operator)
+                self._operators[operator] = self.stand_in(operator.target_space, values)
+        return ufl.replace(expression, self._operators) if operators else expression
+
+    @abstractmethod
+    def assemble(self, form: Ufl) -> Sequence[Variable]:
+        """Return the variables of an assembled functional, Cofunction or interpolant."""

@@ -1,0 +1,1 @@
+"""Checks that the graph is the model that the user ran."""

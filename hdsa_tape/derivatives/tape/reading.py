@@ -1,0 +1,46 @@
+"""What a tape was read as: all that the checks need."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from pyadjoint import AdjFloat, Block
+
+from hdsa_tape.aliases import Terminal
+from hdsa_tape.derivatives.graph.memory_budget import Allowance
+from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.linalg.space import Array
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A graph, with the tape that it came from.
+
+    Attributes
+    ----------
+    nodes
+        Those that the scalars depend on.
+    scalars, outputs
+        J, R and the quantities by name: the user's AdjFloats, and their variables.
+    doubts
+        By block, the objects in it that have been changed; for inputs, with their variables.
+    room
+        The bytes that a check may spend on matrices.
+    """
+
+    reader: Reader
+    nodes: Sequence[Node]
+    scalars: Mapping[str, AdjFloat]
+    outputs: Mapping[str, Variable]
+    doubts: Mapping[Block, Mapping[Terminal, Sequence[Variable]]]
+    room: float
+
+    def point(self, leaves: Mapping[Variable, Array]) -> Point:
+        """Return a new layer that holds these values of the controls and parameters."""
+        point = self.reader.base.layer(ACTIVE, Allowance(self.room))
+        point.values.update(leaves)
+        return point

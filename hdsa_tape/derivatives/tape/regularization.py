@@ -1,0 +1,83 @@
+"""Find the regularisation R inside J."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdsa_tape.derivatives.equations.pointwise import Pointwise
+from hdsa_tape.derivatives.graph.node import Node, ancestry
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.sweeps import derivatives
+from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.derivatives.tape.tape_reader import Unreadable
+from hdsa_tape.errors import TapeError
+
+_REMEDY = "Tape R on its own, add that very number into J as in J = M + R, and pass it."
+
+
+def _bends(node: Node, moving: set[Variable]) -> bool:
+    """Whether a node multiplies one of these variables by anything that depends on z."""
+    ends = [pair for t in node.curvature for pair in ((t.row, t.column), (t.column, t.row))]
+    return isinstance(node, Unreadable) or any(a in moving and b.sources & CONTROL for a, b in ends)
+
+
+class RegularizationTerms:
+    """R as a weighted sum of scalars that J is linear in.
+
+    That is R itself if it was added into J, with the weight that it got there. If the user summed
+    the same terms a second time, as in J = M + R₁ + R₂ and R = R₁ + R₂, it is those terms.
+    """
+
+    def __init__(self, nodes: Sequence[Node], J: Variable, scale: float, R: Variable) -> None:
+        if not R.sources & CONTROL:
+            raise TapeError(f"the regularization does not depend on any control. {_REMEDY}")
+        cone = ancestry(nodes, [J], hints=False)
+        inside = {J, *(x for node in cone for x in node.inputs)}
+        self._J, self._scale, self._R = J, scale, R
+        self._sum = [n for n in ancestry(nodes, [R], hints=False) if self._adds(n, inside)]
+        for node in self._sum:
+            if not isinstance(node, Pointwise) or _bends(
+                node, {x for x in node.inputs if x.sources & CONTROL}
+            ):
+                raise TapeError(f"the regularization is not part of J on the tape. {_REMEDY}")
+        operands = {R, *(x for node in self._sum for x in node.inputs)}
+        self.terms = {x for x in operands & inside if x.sources & CONTROL}
+        self.nodes = ancestry(nodes, self.terms, hints=True)
+
+        self._above: list[Node] = []
+        moving = set(self.terms)
+        for node in cone:
+            if not moving.isdisjoint(node.inputs) and self.terms.isdisjoint(node.outputs):
+                if _bends(node, moving):
+                    raise TapeError(f"J is not linear in the regularization. {_REMEDY}")
+                self._above.append(node)
+                moving.update(node.outputs)
+        factors = [x for n in self._above + self._sum for x in n.inputs if not x.sources & CONTROL]
+        self.needs = ancestry(nodes, [*self.terms, *factors], hints=True)
+        """The nodes that `weights` and R's derivatives need evaluated."""
+
+    @staticmethod
+    def _adds(node: Node, inside: set[Variable]) -> bool:
+        return bool(node.sources & CONTROL) and inside.isdisjoint(node.outputs)
+
+    def _slopes(self, nodes: Sequence[Node], point: Point, top: Variable) -> dict[Variable, float]:
+        adjoints = derivatives(nodes, point, {top: self._scale}, CONTROL)
+        return {x: float(adjoints[x][0, 0]) if x in adjoints else 0.0 for x in self.terms}
+
+    def weights(self, point: Point) -> dict[Variable, float]:
+        """Return ∂J/∂term for each term, the ReducedFunctional's scale included."""
+        return self._slopes(self._above, point, self._J)
+
+    def check(self, point: Point) -> None:
+        weights = self.weights(point)
+        if self._sum:
+            own = self._slopes(self._sum, point, self._R)
+            if not np.allclose(list(own.values()), list(weights.values()), rtol=1e-12, atol=0):
+                raise TapeError(f"J holds the regularization's terms with other weights. {_REMEDY}")
+        elif weights[self._R] <= 0:
+            raise TapeError(
+                f"the regularization enters J with the weight {weights[self._R]:.3g}, which must "
+                "be positive. If there is none, pass regularization=None."
+            )

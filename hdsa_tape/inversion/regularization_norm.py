@@ -1,0 +1,64 @@
+"""The norm of the trust region at an iterate: that of H_R wherever H_R gives one."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from hdsa_tape.errors import AnalysisError
+from hdsa_tape.linalg.semidefinite import Semidefinite, factorize
+from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.model import Linearization
+
+
+class RegularizationNorm:
+    """Gives V ↦ N⁻¹V for N = H_R, completed by the misfit's curvature on its null space.
+
+    The answer depends on the iterate alone, so a resumed run repeats an unbroken one. A quadratic
+    R is factorised once.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._probe = space.random(1, seed=0)
+        self._image: Array | None = None
+        self._factors: Semidefinite | None = None
+
+    def __call__(self, point: Linearization) -> tuple[Operator | None, int]:
+        """Return N⁻¹, or None if H_R is absent or unfit, and the Hessian actions taken."""
+        if point.regularization is None:
+            return None, 0
+        image = point.regularization.apply(self._probe)
+        if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
+            self._image, self._factors = image, None
+            # The minimiser can do without H_R; the analysis will say what is wrong with it.
+            with suppress(AnalysisError):
+                operator = point.regularization
+                self._factors = factorize(self._space, operator.apply, operator.factorize)
+        if self._factors is None or self._factors.null.shape[1] == self._space.size:
+            return None, 0
+        if not self._factors.null.shape[1]:
+            return self._factors.solve, 0
+        return self._completed(point, self._factors), self._factors.null.shape[1]
+
+    def _completed(self, point: Linearization, factors: Semidefinite) -> Operator:
+        space, null, solve = self._space, factors.null, factors.solve
+        null = null @ np.linalg.inv(np.linalg.cholesky(space.inner(null, space.mass(null)))).T
+        dual = space.mass(null)
+        curvature = space.inner(null, point.misfit_hessian(null))
+        values, rotation = np.linalg.eigh((curvature + curvature.T) / 2)
+        # Where the misfit is flat or bends over, its slope bounds the step instead; and a direction
+        # that J ignores must not get so small a norm that rounding moves the iterate along it.
+        slope = rotation.T @ space.inner(null, point.gradient)
+        size = abs(point.objective) or 1.0
+        spread = float(space.inner(point.z, space.mass(point.z[:, None])[:, 0])) or 1.0
+        values = np.abs(values) + slope**2 / (2 * size) + 1e-8 * size / spread
+        inverse = (rotation / values) @ rotation.T
+
+        def solve_completed(block: Array) -> Array:
+            along = space.inner(null, block)
+            rest = solve(block - dual @ along)
+            return rest + null @ (inverse @ along - space.inner(dual, rest))
+
+        return solve_completed

@@ -1,0 +1,191 @@
+"""Direct factorisations: SuperLU with block sweeps for small matrices, MUMPS for large ones."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.kernels import new_block
+from hdsa_tape.linalg.sparse.operators import Sparse, to_dense
+from hdsa_tape.linalg.sparse.panels import PanelFactors
+
+# Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
+_SUPERLU_BYTES = 4e8
+# Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
+_REDUNDANT_BYTES = 1e8
+_OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's error codes
+
+
+class Factor(Protocol):
+    nbytes: int
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        """Return A⁻¹ b, or A⁻ᵀ b, for a block."""
+
+
+def factor_bytes(size: int, entries_per_row: float, dimension: int) -> float:
+    """Estimate the memory of LU factors from the fill of nested dissection."""
+    if dimension <= 1:
+        fill = 2.0
+    else:
+        fill = 0.6 * np.log2(size + 2) if dimension == 2 else 1.2 * size ** (1 / 3)
+    return float(12 * size * entries_per_row * fill)
+
+
+def _estimate(matrix: Sparse, dimension: int) -> float:
+    size = matrix.rows.size
+    return factor_bytes(size, matrix.pattern.entries / size, dimension)
+
+
+def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
+    """Factorise a square matrix from a mesh of this dimension, or raise SolveError.
+
+    Factors that take more bytes than `limit` are never copied to every rank.
+    """
+    if not all(matrix.comm.allgather(np.isfinite(matrix.value).all())):
+        raise SolveError("a matrix has entries that are not finite")
+    estimate, has_mumps = _estimate(matrix, dimension), PETSc.Sys.hasExternalPackage("mumps")
+    if matrix.comm.size == 1:
+        if estimate < _SUPERLU_BYTES or not has_mumps:
+            return _superlu(matrix.to_scipy())
+    elif estimate < min(_REDUNDANT_BYTES, limit):
+        return _Redundant(matrix)
+    elif not has_mumps:
+        raise TapeError("large direct solves on several ranks need a PETSc built with MUMPS")
+    return _Mumps(matrix)
+
+
+def _superlu(matrix: sparse.csc_array) -> Factor:
+    scaled = matrix.tocsc()
+    scaled.eliminate_zeros()
+    left = _reciprocal(abs(scaled).max(axis=1).toarray())
+    scaled.data *= left[scaled.indices]
+    right = _reciprocal(abs(scaled).max(axis=0).toarray())
+    scaled.data *= np.repeat(right, np.diff(scaled.indptr))
+    return PanelFactors(scaled, _stable_lu(scaled), left, right)
+
+
+def _reciprocal(largest: Array) -> Array:
+    if largest.min() < np.finfo(float).tiny:
+        raise SolveError("a matrix is singular: it has a zero row or column")
+    return 1 / largest.ravel()
+
+
+def _stable_lu(matrix: sparse.csc_array) -> Any:
+    """Prefer diagonal pivots, which halve the fill; pivot fully if they lose accuracy."""
+    try:
+        if np.abs(matrix.diagonal()).min() > 1e-3:
+            options = {"SymmetricMode": True}
+            lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options=options)
+            probe = np.cos(np.arange(matrix.shape[0]) ** 2.0)
+            x = lu.solve(probe)
+            if np.abs(matrix @ x - probe).max() <= 1e-13 * np.abs(x).max():
+                return lu
+        return splu(sparse.csc_array(matrix), "COLAMD", relax=1)
+    except RuntimeError as error:
+        raise SolveError(f"a matrix is singular ({error})") from error
+
+
+def _copy_rows(target: Array, source: Array) -> None:
+    # NumPy is slow to loop over a few columns, so a row is taken as one item.
+    if source.size:
+        row = f"V{8 * source.shape[1]}"
+        target.view(row)[...] = source.view(row)
+
+
+class _Redundant:
+    """Small factors, whole on every rank. The ranks share out the directions of a block."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._comm = matrix.comm
+        pieces = self._comm.allgather(matrix.to_scipy())
+        self._rows = np.array([piece.shape[0] for piece in pieces])
+        self._factor = _superlu(sparse.vstack(pieces))
+        self.nbytes = self._factor.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        comm, (rows, columns) = self._comm, b.shape
+        b = np.ascontiguousarray(b, dtype=float)
+        edges = -(-columns * np.arange(comm.size + 1) // comm.size)
+        shares, widths = list(pairwise(edges.tolist())), edges[1:] - edges[:-1]
+        mine = np.empty(b.size)
+        pieces = [(mine[rows * i : rows * j].reshape(rows, j - i), slice(i, j)) for i, j in shares]
+        for piece, share in pieces:
+            _copy_rows(piece, b[:, share])
+        whole = np.empty((self._rows.sum(), widths[comm.rank]))
+        by_rows, by_columns = (mine, rows * widths), self._rows * widths[comm.rank]
+        comm.Alltoallv(by_rows, (whole, by_columns))
+        comm.Alltoallv((self._factor.solve(whole, transpose), by_columns), by_rows)
+        x = new_block(rows, columns, np.empty)
+        for piece, share in pieces:
+            _copy_rows(x[:, share], piece)
+        return x
+
+
+class _Mumps:
+    def __init__(self, matrix: Sparse) -> None:
+        self._comm = matrix.comm
+        # Saddle points delay pivots, which takes more room than MUMPS's analysis foresees.
+        for spare_percent in (100, 500, 2500, 12500):
+            self._pc = PETSc.PC().create(comm=matrix.comm)
+            self._pc.setOperators(matrix.petsc)
+            self._pc.setType("lu")
+            self._pc.setFactorSolverType("mumps")
+            self._pc.setFactorSetUpSolverType()
+            self._factor = self._pc.getFactorMatrix()
+            self._factor.setMumpsIcntl(14, spare_percent)
+            try:
+                self._pc.setUp()
+            except PETSc.Error as error:
+                raise SolveError(f"a matrix could not be factorised ({error})") from error
+            if self._factor.getMumpsInfog(1) not in _OUT_OF_ROOM:
+                break
+        if self._factor.getMumpsInfog(1) < 0:
+            raise SolveError("a matrix is singular, or its factors do not fit in memory")
+        entries = self._factor.getMumpsInfog(29)
+        self.nbytes = 8 * (entries if entries >= 0 else -(10**6) * entries) // matrix.comm.size
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        right = to_dense(b, self._comm)
+        solution = right.duplicate()
+        self._factor.setMumpsIcntl(9, 0 if transpose else 1)
+        self._factor.matSolve(right, solution)
+        x = np.array(solution.getDenseArray(), order="C")
+        right.destroy()
+        solution.destroy()
+        return x
+
+
+class SymmetricSolver:
+    """Solves with a symmetric positive definite matrix: direct if it fits, else multigrid CG."""
+
+    def __init__(self, matrix: Sparse, dimension: int, limit: float, pc: str = "gamg") -> None:
+        self._direct: Factor | None = None
+        if _estimate(matrix, dimension) / matrix.comm.size <= limit:
+            self._direct = factorize(matrix, dimension, limit)
+            return
+        self._ksp = PETSc.KSP().create(comm=matrix.comm)
+        self._ksp.setOperators(matrix.petsc)
+        self._ksp.setType("cg")
+        self._ksp.getPC().setType(pc)
+        self._ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=2000)
+
+    def __call__(self, b: Array) -> Array:
+        if self._direct is not None:
+            return self._direct.solve(b)
+        x = np.zeros_like(b)
+        solution, right = self._ksp.getOperators()[0].createVecs()
+        for direction in range(b.shape[1]):
+            right.array_w[:] = b[:, direction]
+            self._ksp.solve(right, solution)
+            if self._ksp.getConvergedReason() < 0:
+                raise SolveError("CG failed on a matrix that should be positive definite")
+            x[:, direction] = solution.array_r
+        return x

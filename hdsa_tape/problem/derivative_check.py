@@ -1,0 +1,137 @@
+"""`check`: test a problem's derivatives against finite differences and a fresh run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from pyadjoint import no_annotations, stop_annotating
+
+from hdsa_tape.aliases import Estimate
+from hdsa_tape.derivatives.engines import choice, taylor
+from hdsa_tape.derivatives.engines.engine import Engine
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.inverse_problem import InverseProblem, model_of, program_of
+
+_TOLERANCE = 1e-5
+_STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One test: its relative error, and the order of its Taylor remainder where it has one."""
+
+    name: str
+    error: float
+    rate: float | None = None
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.error <= _TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Checks:
+    """The outcome of `check`. It prints as a table, and is true if every test passed."""
+
+    engine: str
+    rows: tuple[Row, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(row.passed for row in self.rows)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        lines = [f"{'test':<26}{'Taylor order':>13}{'error':>10}"]
+        for row in self.rows:
+            rate = "-" if row.rate is None else f"{row.rate:.2f}"
+            verdict = "ok" if row.passed else "FAILED"
+            lines.append(f"{row.name:<26}{rate:>13}{row.error:>10.1e}  {verdict}")
+        failures = sum(not row.passed for row in self.rows)
+        outcome = f"{failures} of {len(self.rows)} failed" if failures else "All passed"
+        return "\n".join([*lines, f"{outcome} on the {self.engine} engine, to {_TOLERANCE:.0e}."])
+
+    __repr__ = __str__
+
+
+def check(
+    problem: InverseProblem,
+    *,
+    engine: str = "auto",
+    rebuild: Callable[[], InverseProblem] | None = None,
+    forward: Callable[[Estimate], float] | None = None,
+) -> Checks:
+    """Test the gradient, the Hessian and B at the controls' current values.
+
+    Each derivative f′ is compared with central differences along a random line, and the order of
+    the remainder ‖f(h) − f(0) − h f′‖ is measured: 2 if f′ is right. The tape is left as it was.
+
+    Parameters
+    ----------
+    engine
+        "auto", "frozen" or "replay".
+    rebuild
+        Tapes the problem anew. Its J is compared with a replay at its controls.
+    forward
+        Computes J, before the ReducedFunctional's scale, from a value of the control (a list if
+        there are several) without the tape. It is compared with a replay at changed controls,
+        which is the only test that finds every dependency that the tape has missed.
+    """
+    if not isinstance(problem, InverseProblem):
+        raise InputError(f"check needs an InverseProblem, not a {type(problem).__name__}")
+    with stop_annotating():
+        program = program_of(problem)
+        model = choice.start(program, choice.resolve(program, engine), test=False)
+    rows = [*_derivatives(model)]
+    if rebuild is not None:
+        rows.append(_against_rebuilt(model, rebuild()))
+    if forward is not None:
+        rows.append(_against_forward(model, forward))
+    if rebuild is None and forward is None:
+        rows += _against_recorded(model)
+    return Checks(model.engine, tuple(rows))
+
+
+def _derivatives(model: Engine) -> Iterator[Row]:
+    def settled(test: taylor.Test) -> bool:
+        return test.central <= _TOLERANCE / 10 and len(test.remainders) > 1
+
+    point = model.linearize(model.current())
+    for test in taylor.compare(model, point, _STEPS, settled):
+        yield Row(test.name, test.central, test.rate)
+    yield Row("symmetry", taylor.asymmetry(model, point))
+
+
+def _replay_row(name: str, model: Engine, z: Array, expected: float) -> Row:
+    expected *= model.program.scale
+    found = model.fresh(z).objective
+    if found == expected:
+        return Row(name, 0.0)
+    # At a perfect fit J is rounding alone, so it is judged beside J a little way off.
+    nearby = model.fresh(z + 1e-4 * taylor.directions(model, 1)[0][:, 0]).objective
+    return Row(name, abs(found - expected) / max(abs(expected), abs(found), abs(nearby)))
+
+
+def _against_recorded(model: Engine) -> list[Row]:
+    J = model.program.scalars["J"]
+    recorded = float(J.block_variable.saved_output)
+    return [_replay_row("replay against the tape", model, model.current(), recorded)]
+
+
+@no_annotations
+def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
+    z = model_of(fresh).current()
+    J = float(fresh.functional.functional.block_variable.saved_output)
+    return _replay_row("replay against a fresh run", model, z, J)
+
+
+@no_annotations
+def _against_forward(model: Engine, forward: Callable[[Estimate], float]) -> Row:
+    z = model.current() + 1e-2 * taylor.directions(model, 1)[0][:, 0]
+    controls = model.controls.to_objects(z)
+    J = float(forward(controls if len(controls) > 1 else controls[0]))
+    return _replay_row("replay at other controls", model, z, J)

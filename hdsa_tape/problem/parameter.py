@@ -1,0 +1,55 @@
+"""An uncertain input θ, and the modes in which it may be wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyadjoint import Control
+
+from hdsa_tape.aliases import Value
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array
+
+
+class Parameter:
+    """An uncertain input that is held fixed while z is estimated.
+
+    Parameters
+    ----------
+    control
+        The `Control` of a Function or AdjFloat p on the tape.
+    basis
+        Modes φᵢ, so that the input is p + Σ θᵢ φᵢ with one index a mode. Each is a Function, a UFL
+        expression or a number. Without a basis there is one index a degree of freedom.
+    locations
+        Where each mode lives, of shape (modes, dimension), for maps of the indices.
+    """
+
+    def __init__(
+        self,
+        control: Control,
+        basis: Iterable[Value] | None = None,
+        *,
+        locations: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(control, Control):
+            raise InputError(f"a parameter needs Control(x), not a bare {type(control).__name__}")
+        if basis is not None and (hasattr(basis, "ufl_shape") or not isinstance(basis, Iterable)):
+            raise InputError("a basis is a list of modes; put a single one in brackets")
+        self.control = control
+        self.basis = None if basis is None else tuple(basis)
+        if self.basis == ():
+            raise InputError("a basis needs at least one mode")
+        self.locations = None if locations is None else _points(locations)
+
+
+def _points(locations: ArrayLike) -> Array:
+    try:
+        points = np.array(locations, dtype=float)
+    except (TypeError, ValueError):
+        points = np.zeros(())
+    if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
+        raise InputError("locations must be finite numbers, of shape (modes, dimension)")
+    return points.reshape(len(points), -1)

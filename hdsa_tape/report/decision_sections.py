@@ -1,0 +1,56 @@
+"""The report's sections on decisions, from what was stored beside the result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.report.decision_figures import DRAWINGS
+from hdsa_tape.report.decision_tables import tables_of
+from hdsa_tape.report.markup import Html, Section, bars, bullets, element, heading, paragraph, table
+from hdsa_tape.storage.containers import reading
+
+TITLES = {
+    "verify": "The indices against inverting again",
+    "prediction": "The estimate at a new θ",
+    "forecast": "Forecasts",
+    "budget": "The uncertainty budget",
+    "influence": "The influence of the data",
+    "global_indices": "Global indices",
+}
+
+
+def sections(result: Result, attachments: dict[str, Record]) -> list[Section]:
+    """Return a section for each kind of decision that is stored."""
+    found = []
+    for kind, title in TITLES.items():
+        if kind in attachments:
+            with reading(Path(f"{kind}.json")):
+                record = attachments[kind]
+                figures = DRAWINGS[kind](record) if kind in DRAWINGS else ()
+                found.append(Section(title, [*_words(record), *figures, *_tables(kind, record)]))
+    return found
+
+
+def decision_html(kind: str, record: Record) -> str:
+    """Return the words and the tables in a notebook's own style."""
+    blocks = [*_words(record), *_tables(kind, record, plain=True)]
+    return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
+
+
+def _words(record: Record) -> list[Html]:
+    warnings = [paragraph(sentence, warning=True) for sentence in record["warnings"]]
+    first, *others = record["findings"]
+    return [paragraph(first), *warnings, bullets(others)]
+
+
+def _tables(kind: str, record: Record, *, plain: bool = False) -> list[Html]:
+    blocks = []
+    for own in tables_of(kind, record):
+        blocks.append(heading(own.title))
+        if plain or own.bars is None:
+            blocks.append(table(own.header, own.rows))
+        else:
+            blocks.append(bars(own.header, own.rows, column=own.bars))
+    return blocks

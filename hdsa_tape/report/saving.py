@@ -1,0 +1,78 @@
+"""Saving a result or a decision: first its data, and then its report."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from hdsa_tape.aliases import Comm, Record
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import HDSAError
+from hdsa_tape.ranks import on_root
+from hdsa_tape.report.page import write_report
+from hdsa_tape.storage.attachments import require_home, write_attachment
+from hdsa_tape.storage.folder import Folder
+from hdsa_tape.storage.provenance import fingerprint
+from hdsa_tape.storage.staging import stage, stored_id
+
+
+def save(result: Result, directory: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a result, its fields and its report to a folder. Call it on all ranks.
+
+    Parameters
+    ----------
+    force
+        Replace a result that is already there. It stays whole until the new one is.
+    """
+    comm = None if result.subspace is None else result.live.model.controls.comm
+    folder = Folder(directory)
+    # The members of an ensemble all hold the same result. They take turns, and the first writes.
+    mpi = sys.modules.get("mpi4py.MPI")
+    copies = bool(mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > (comm.size if comm else 1))
+
+    def claim() -> bool:
+        folder.open(wait=copies)
+        if copies and stored_id(folder.path) == fingerprint(result):
+            return False
+        if not force:
+            folder.require_vacant("force=True")
+        return True
+
+    try:
+        if on_root(comm, claim):
+            store(result, folder, comm)
+    finally:
+        folder.close()
+
+
+def store(result: Result, folder: Folder, comm: Comm | None) -> None:
+    """Publish a result and its report in a folder that rank 0 has opened."""
+    stage(result, folder, comm)
+    on_root(comm, lambda: _publish(folder))
+
+
+def _publish(folder: Folder) -> None:
+    try:
+        write_report(folder.staging)
+    except (HDSAError, OSError):
+        raise
+    except Exception as error:
+        # Hours of work must not hang on a figure.
+        folder.publish()
+        raise HDSAError(
+            f"the result is saved in {folder.path}, but its report failed: {error!r}"
+        ) from error
+    folder.publish()
+
+
+def save_decision(
+    kind: str, record: Record, result: Result, directory: str | os.PathLike[str], comm: Comm
+) -> None:
+    """Add a decision to the folder of its result, and to the report there."""
+
+    def write() -> None:
+        require_home(result, directory)
+        write_attachment(directory, kind, record)
+        write_report(directory)
+
+    on_root(comm, write)

@@ -1,0 +1,134 @@
+"""`predict`: the estimate at a new θ."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Estimate, QuantityChoice, Record, Value
+from hdsa_tape.analysis.decision import Decision
+from hdsa_tape.analysis.derivative import Derivative, require_live
+from hdsa_tape.analysis.entries import from_names
+from hdsa_tape.analysis.quantities import Quantities
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.records import State
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.progress import Progress, convergence
+from hdsa_tape.robustness.continuation import Continuation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction(Decision):
+    """The outcome of `predict`.
+
+    Attributes
+    ----------
+    estimate
+        The estimate at the new θ: a Function or a float, or a list of them for several controls.
+    change
+        Its distance from the old one, in the norm W_z.
+    values
+        The quantities of interest there, by name.
+    projected
+        Whether only the change in the informed subspace was predicted.
+    """
+
+    kind = "prediction"
+    estimate: Estimate
+    change: float
+    values: dict[str, float]
+    projected: bool
+
+
+def predict(
+    result: Result,
+    theta: Mapping[str, Value],
+    *,
+    exact: bool = False,
+    projected: bool | None = None,
+    quantities: QuantityChoice = None,
+    tolerance: float = 1e-8,
+    progress: bool = True,
+) -> Prediction:
+    """Return z* + D θ, or the minimiser of J(·, θ). The tape stays as it is.
+
+    Parameters
+    ----------
+    result
+        What `analyze` returned.
+    theta
+        By parameter name, the change from the taped value: one number for all entries, an array,
+        or a Function for a field.
+    exact
+        Follow the minimiser to θ by continuation, preconditioned with the eigenpairs.
+    projected
+        For the linear prediction: True takes P D for D, at no Hessian action, and False takes one
+        solve with H. The default is False at a minimiser.
+    quantities
+        Those to predict too, as for `forecast`.
+    tolerance
+        That of the continuation, as for `invert`.
+    progress
+        Whether to show the progress on stderr.
+    """
+    derivative, live = Derivative(require_live(result), projected), result.live
+    space, controls = live.model.parameters, live.model.controls
+    vector, tolerance = (
+        from_names(space, "theta", theta),
+        validation.positive("tolerance", tolerance),
+    )
+    if exact and projected:
+        raise InputError("An exact prediction is not projected: drop exact= or projected=.")
+    wanted = Quantities(result, quantities)
+    before = wanted.at()
+    if exact:
+        continuation = Continuation(result)
+        spent = derivative.actions
+        with Progress("Continuation", enabled=progress) as bar:
+
+            def watch(state: State) -> None:
+                first, last = (state.history[i]["gradient_norm"] for i in (0, -1))
+                bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
+
+            arrival = continuation.follow(vector, tolerance, watch)
+        step, actions, runs = arrival.point.z - live.point.z, spent + arrival.actions, arrival.runs
+        after = {name: there.value for name, there in wanted.at(arrival.point).items()}
+        goal = continuation.finding() if continuation.updated else "J"
+        method = f"It minimises {goal}, and took {actions} Hessian actions and {runs} model runs."
+    else:
+        step, actions, runs = derivative.apply(vector), derivative.actions, 0
+        after = {
+            name: here.value
+            + float(controls.inner(here.gradient, step))
+            + float(space.inner(here.parameter_gradient, vector))
+            for name, here in before.items()
+        }
+        method = f"This is linear in θ, and uses {derivative.finding(derivative.projects_solves)}."
+    change, projected = live.norm(step), derivative.projects_solves and not exact
+    size = live.norm(live.point.z)
+    record = {
+        "findings": [
+            f"At the new θ the estimate, of norm {size:.3g}, moves by {change:.3g}.",
+            method,
+        ],
+        "warnings": derivative.cautions(),
+        "exact": bool(exact),
+        "projected": projected,
+        "hessian_actions": actions,
+        "model_runs": runs,
+        "change": change,
+        "theta": [_extent(space, name, vector) for name in space.parts if name in theta],
+        "quantities": [{"name": n, "before": before[n].value, "after": after[n]} for n in after],
+    }
+    return Prediction(record, result, live.to_object(live.point.z + step), change, after, projected)
+
+
+def _extent(space: Space, name: str, vector: Array) -> Record:
+    own = vector[space.rows[name]]
+    low, high = space.extrema(own)
+    changed = int(space.sum(np.count_nonzero(own)))
+    return {"parameter": name, "entries": changed, "smallest": low, "largest": high}

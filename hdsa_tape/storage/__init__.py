@@ -1,0 +1,1 @@
+"""Results on disk. Reading one needs neither Firedrake nor MPI."""

@@ -1,0 +1,163 @@
+"""A result as result.json and arrays.npz."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.storage.containers import (
+    new_archive,
+    open_archive,
+    put,
+    read_json,
+    reading,
+    write_json,
+)
+from hdsa_tape.storage.folder import RESULT, WORK
+
+ARRAYS = "arrays.npz"
+
+# The fields of a Result that result.json holds as they are, with their kinds.
+_NUMBER = (int, float)
+_FIELDS: Record = {
+    "objective": _NUMBER,
+    "gradient_norm": _NUMBER,
+    "alpha": _NUMBER,
+    "lambda_min": _NUMBER,
+    "rank": int,
+    "engine": str,
+    "hessian_actions": dict,
+    "seconds": dict,
+    "diagnostics": dict,
+    "settings": dict,
+    "provenance": dict,
+    "history": list,
+    "evidence": dict,
+}
+
+
+def checksum(path: Path) -> str:
+    """Return the SHA-256 of a file."""
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def gathered(result: Result) -> Result:
+    """Return, on rank 0, the result with whole fields in the order of the ranks."""
+    expansion, comm = result.expansion, result.expansion.comm
+    couplings, locations = dict(expansion.couplings), dict(result.locations)
+    if comm is not None:
+        for name in expansion.fields:
+            pieces = comm.gather((couplings[name], locations.get(name)))
+            if comm.rank == 0:
+                columns, places = zip(*pieces, strict=True)
+                couplings[name] = np.concatenate(columns, axis=1)
+                locations[name] = None if places[0] is None else np.concatenate(places)
+        if comm.rank != 0:
+            return result
+    whole = replace(expansion, couplings=couplings, comm=None)
+    return replace(result, expansion=whole, locations=locations)
+
+
+def write_arrays(result: Result, folder: Path) -> None:
+    """Write the arrays of a gathered result. Parameters go by number: names may be any text."""
+    expansion = result.expansion
+    with new_archive(folder / ARRAYS) as archive:
+        for key in ("eigenvalues", "weights", "gram"):
+            put(archive, key, getattr(expansion, key))
+        for i, name in enumerate(expansion.couplings):
+            put(archive, f"couplings_{i}", expansion.couplings[name])
+            put(archive, f"set_gram_{i}", expansion.set_grams[name])
+            if result.locations.get(name) is not None:
+                put(archive, f"locations_{i}", result.locations[name])
+
+
+def write_document(result: Result, folder: Path, files: list[str]) -> None:
+    """Write result.json for a gathered result, whose other `files` it lists."""
+    fields = result.expansion.fields
+    write_json(
+        folder / RESULT,
+        {key: getattr(result, key) for key in (*_FIELDS, "eigenvalues", "set_indices", "indices")}
+        | {
+            "parameters": [{"name": name, "field": name in fields} for name in result.indices],
+            "arrays_sha256": checksum(folder / ARRAYS),
+            "files": files,
+        },
+    )
+
+
+def load(directory: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save` or `hdsa-tape run` wrote. No code is run, and no solve.
+
+    Parameters
+    ----------
+    directory
+        The run's folder, or its result.json.
+    """
+    folder = result_folder(directory)
+    path = folder / RESULT
+    document = read_json(path)
+    with reading(path):
+        for key, kind in (_FIELDS | {"parameters": list, "arrays_sha256": str}).items():
+            if not isinstance(document[key], kind):
+                raise ValueError(f"its {key} is {document[key]!r:.40}")
+        names = [entry["name"] for entry in document["parameters"]]
+        fields = tuple(entry["name"] for entry in document["parameters"] if entry["field"])
+    if checksum(folder / ARRAYS) != document["arrays_sha256"]:
+        raise InputError(f"{folder / ARRAYS} is damaged, or belongs to another {RESULT}")
+    with open_archive(folder / ARRAYS) as archive:
+
+        def by_name(key: str) -> Record:
+            return {name: archive.get(f"{key}_{i}") for i, name in enumerate(names)}
+
+        expansion = Expansion(
+            eigenvalues=archive["eigenvalues"],
+            weights=archive["weights"],
+            gram=archive["gram"],
+            couplings=by_name("couplings"),
+            set_grams=by_name("set_gram"),
+            fields=fields,
+        )
+        locations = by_name("locations")
+    values = {key: document[key] for key in _FIELDS}
+    values["provenance"]["folder"] = str(folder.resolve())
+    result = Result(expansion=expansion, locations=locations, **values)
+    with reading(path):
+        _check(result, document)
+    return result
+
+
+def result_folder(directory: str | os.PathLike[str]) -> Path:
+    """Return the folder of a finished result, or say why there is none."""
+    folder = Path(directory).expanduser()
+    with reading(folder):
+        if folder.name == RESULT and folder.is_file():
+            return folder.parent
+        if (folder / RESULT).exists():
+            return folder
+        if (folder / WORK).is_dir():
+            raise InputError(f"the run in {folder} is unfinished: run it again with --resume")
+        cause = f"holds no {RESULT}" if folder.is_dir() else "is not the folder of a result"
+        raise InputError(f"{folder} {cause if folder.exists() else 'does not exist'}")
+
+
+def _check(result: Result, document: Record) -> None:
+    """The arrays have a checksum, and the document must agree with them."""
+    if not 0 <= result.rank <= len(result.eigenvalues):
+        raise ValueError(f"its rank is {result.rank}")
+    pairs = [("eigenvalues", result.eigenvalues, document["eigenvalues"])]
+    for key in ("indices", "set_indices"):
+        pairs += [(key, value, document[key][name]) for name, value in getattr(result, key).items()]
+    for key, derived, written in pairs:
+        stored = np.array(written, dtype=float)
+        tolerance = 1e-6 * np.abs(derived).max(initial=0)
+        if stored.shape != np.shape(derived) or not np.all(np.abs(stored - derived) <= tolerance):
+            raise ValueError(f"its {key} do not agree with {ARRAYS}")

@@ -1,0 +1,112 @@
+"""The files that need the live problem: the estimate, and the fields for ParaView."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from hdsa_tape.aliases import Field, Mesh
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.ranks import on_root
+from hdsa_tape.storage.atomic import require_room, writing
+from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
+from hdsa_tape.storage.folder import PARAVIEW
+from hdsa_tape.storage.pictures import write_pictures
+from hdsa_tape.storage.rows import RowFile
+from hdsa_tape.storage.thinning import pictures, pieces
+
+ESTIMATE = "estimate.npz"
+LEADING_CHANGES = 10
+_MODES_A_FILE = 100
+
+
+def write_fields(result: Result, folder: Path) -> None:
+    """Write the estimate in each of its forms, the informed modes and the leading changes."""
+    space, z = result.live.model.controls, result.live.point.z
+    with stop_annotating():
+        RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
+        drawn = pictures(space, z)
+        on_root(space.comm, lambda: write_pictures(folder, drawn))
+        if any(part.is_field for part in space.parts.values()):
+            _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
+            _attempt(space, folder / PARAVIEW, lambda path: _write_paraview(path, result))
+
+
+def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:
+    """Write a file, or go on without it if Firedrake cannot write this kind of field."""
+    try:
+        with writing(path):
+            write(path)
+    except (NotImplementedError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:200]
+        on_root(space.comm, lambda: _give_up(path, cause))
+
+
+def _give_up(path: Path, cause: str) -> None:
+    # HDF5 reports a full disk as it does any other failure, so see if a larger file still fits.
+    require_room(path, (path.stat().st_size if path.is_file() else 0) + 2**20)
+    if path.is_file():
+        path.unlink()
+    shutil.rmtree(path, ignore_errors=True)
+    print(f"warning: {path.name} cannot be written for these controls: {cause}", file=sys.stderr)
+
+
+def _write_paraview(folder: Path, result: Result) -> None:
+    space, vectors = result.live.model.controls, result.live.vectors[:, : result.rank]
+    _write_vtk(folder / "estimate", space, {"estimate": result.live.point.z})
+    for start in range(0, result.rank, _MODES_A_FILE):
+        numbers = range(start, min(start + _MODES_A_FILE, result.rank))
+        modes = {f"mode_{j:03d}": vectors[:, j] for j in numbers}
+        _write_vtk(folder / (f"modes_from_{start}" if start else "modes"), space, modes)
+    changes = {
+        f"change_{place}_{name}_{i}": -vectors @ _coefficients(result, name, i)
+        for place, (name, i, _) in enumerate(result.leading(LEADING_CHANGES))
+    }
+    _write_vtk(folder / "changes", space, changes)
+
+
+def _coefficients(result: Result, name: str, i: int) -> Array:
+    """Return diag(weights) VᵀB eᵢ, from which P D eᵢ follows with no further action."""
+    expansion, rank = result.expansion, result.rank
+    couplings = expansion.couplings[name][:rank]
+    if name in expansion.fields and expansion.comm is not None:
+        i -= expansion.comm.exscan(couplings.shape[1]) or 0
+        column = couplings[:, i] if 0 <= i < couplings.shape[1] else np.zeros(rank)
+        return expansion.weights[:rank] * expansion.comm.allreduce(column)
+    return expansion.weights[:rank] * couplings[:, i]
+
+
+def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
+    """Write vectors as the arrays of one file, or of one for each mesh."""
+    by_mesh: dict[Mesh, list[Field]] = {}
+    for label, vector in vectors.items():
+        fields = [entry for entry in pieces(space, vector) if isinstance(entry[1], fd.Function)]
+        fields = [entry for field in fields for entry in _displayable(*field)]
+        for name, function in fields:
+            # VTKFile puts a name into its XML as it is.
+            safe = re.sub(r"\W", "_", f"{label}_{name}" if len(fields) > 1 else label, flags=re.A)
+            named = fd.Function(function.function_space(), val=function.dat, name=safe)
+            by_mesh.setdefault(function.function_space().mesh(), []).append(named)
+    for number, (mesh, functions) in enumerate(by_mesh.items()):
+        path = f"{stem}_mesh_{number}.pvd" if number else f"{stem}.pvd"
+        fd.VTKFile(path, comm=mesh.comm).write(*functions)
+
+
+def _displayable(name: str, function: Field) -> list[tuple[str, Field]]:
+    """Split a field that has more components than VTK's vectors and tensors."""
+    shape = function.ufl_shape
+    if len(shape) <= 2 and max(shape, default=0) <= 3:
+        return [(name, function)]
+    components = [function.sub(i) for i in range(np.prod(shape))]
+    return [
+        (f"{name}_{i}", fd.Function(part.function_space().collapse()).assign(part))
+        for i, part in enumerate(components)
+    ]

@@ -1,0 +1,122 @@
+"""What an unfinished run keeps in its folder, so that it can be resumed."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from pathlib import Path
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.records import State
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Linearization, Model
+from hdsa_tape.ranks import on_root
+from hdsa_tape.storage.containers import read_json, reading, write_json
+from hdsa_tape.storage.folder import RESULT, STATE, Folder
+from hdsa_tape.storage.rows import RowFile, read_header
+
+
+class RunJournal:
+    """The request of a run and its last iteration.
+
+    Parameters
+    ----------
+    request
+        The part of the provenance that decides the result: `problem`, `options`, `data`,
+        `estimate`, `inversion` and `analysis`.
+    """
+
+    def __init__(self, folder: Folder, request: Record) -> None:
+        self.folder = folder
+        self.request = request
+        self._state = folder.work / STATE
+        self._note = folder.work / "request.json"
+
+    def claim(self, *, resume: bool, force: bool) -> str:
+        """On rank 0, return what is to do in the open folder: "start", "resume" or "nothing"."""
+        folder = self.folder
+        with reading(folder.path):
+            if resume and self.has_state:
+                return "resume"
+            if resume and self._note.exists():  # stopped before its first iteration
+                note = read_json(self._note)
+                self._require_same(note["request"])
+                force = force or note["force"]
+            elif resume and self._state.exists():
+                self._require_same(read_header(self._state)["request"])
+            elif resume and folder.finished:
+                earlier = read_json(folder.path / RESULT)["provenance"]
+                if not (force and differences(earlier, self.request)):
+                    self._require_same(earlier)
+                    return "nothing"
+            if resume and self._state.exists():
+                read_header(self._state)  # A damaged state is named, not silently passed over.
+        if not force:
+            folder.require_vacant("--force")
+        write_json(self._note, {"request": self.request, "force": force})
+        return "start"
+
+    @property
+    def has_state(self) -> bool:
+        """Whether an iteration of this very request is stored."""
+        try:
+            return not differences(read_header(self._state)["request"], self.request)
+        except InputError:
+            return False
+
+    def withdraw(self) -> None:
+        """Forget a request that was refused, so that a corrected one is no other run."""
+        with suppress(OSError):
+            self._note.unlink()
+
+    def record(self, rows: RowFile, state: State) -> None:
+        """Store an iteration in place of the last."""
+        notes = {"request": self.request, "memory": state.memory}
+        rows.write(self._state, state.z, notes | {"objective": state.history[-1]["objective"]})
+
+    def recall(self, rows: RowFile, model: Model) -> State:
+        """Return the last iteration, if the model is still the one that made it."""
+        header = on_root(rows.space.comm, lambda: read_header(self._state))
+        state = State(rows.read(self._state), header["memory"])
+        require_objective(model, state.z, header, self.folder.path)
+        return state
+
+    def _require_same(self, earlier: Record) -> None:
+        if found := differences(earlier, self.request):
+            raise InputError(
+                f"cannot resume: {self.folder.path} was made with other options "
+                f"({'; '.join(found)})"
+            )
+
+
+def differences(earlier: Record, request: Record) -> list[str]:
+    """Name what differs between two requests. A file counts by its content, not by its path."""
+    if earlier.get("problem") != request["problem"]:
+        return [f"the problem was {earlier.get('problem')}, not {request['problem']}"]
+    found = []
+    for key in ("data", "estimate"):
+        old, new = earlier.get(key) or {}, request[key] or {}
+        if old.get("sha256") != new.get("sha256"):
+            found.append(f"--{key} was {'another file' if old else 'not given'}")
+    for key in ("options", "inversion", "analysis"):
+        old, new = earlier.get(key) or {}, request[key]
+        found += [
+            f"{name} was {old.get(name, 'the default')}, not {new.get(name, 'the default')}"
+            for name in old | new
+            if old.get(name) != new.get(name)
+        ]
+    return found
+
+
+def require_objective(model: Model, z: Array, header: Record, where: Path) -> Linearization:
+    """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
+    point, stored = model.linearize(z), header["objective"]
+    # Another partition turns the cells, which changes the error of quadrature on simplices.
+    tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3
+    scale = max(abs(stored), abs(point.objective))
+    if abs(point.objective - stored) > tolerance * scale + 1e-20:
+        raise InputError(
+            f"the problem or its data have changed since {where} was made: "
+            f"J was {stored:.10g} and is now {point.objective:.10g}"
+        )
+    return point

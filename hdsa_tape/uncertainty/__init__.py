@@ -1,0 +1,1 @@
+"""What the indices mean for forecasts, for the spread of the estimate, and for measuring."""
