@@ -7,7 +7,7 @@ Vectors and blocks are those of `hdsa_tape.linalg.space`.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from hdsa_tape.aliases import Norm
 from hdsa_tape.linalg.space import Array, Operator, Space
@@ -20,6 +20,13 @@ class Forecast:
     value: float
     gradient: Array
     parameter_gradient: Array
+
+
+class Remark(NamedTuple):
+    """A sentence on how far to trust a model, and whether it is a warning."""
+
+    text: str
+    warns: bool = False
 
 
 class Regularization(Protocol):
@@ -94,6 +101,12 @@ class Model(Protocol):
     def current(self) -> Array:
         """Return the controls' current values on the tape."""
 
+    def typical(self) -> Array:
+        """Return a size for each of the controls' fields, even for one that is zero."""
+
+    def start(self) -> Array | None:
+        """Return the controls' values in the run that was taped, if they are known."""
+
     def linearize(self, z: Array, theta: Array | None = None) -> Linearization:
         """Run the model at (z, θ).
 
@@ -107,5 +120,20 @@ class Model(Protocol):
     def verify(self, point: Linearization) -> None:
         """Run the cheap checks on derivatives at this point, or raise TapeError."""
 
+    def assurance(self, point: Linearization, *, chosen: bool) -> list[Remark]:
+        """Say how well the model is known to be the user's at this point, or raise TapeError.
+
+        `chosen` says that the user gave the point, rather than left it on the tape.
+        """
+
     def weight(self, norm: Norm) -> Operator:
         """Turn a user's W_z (a bilinear form, a matrix, or one for each control) into a map."""
+
+
+def gives_objective(model: Model, point: Linearization, objective: float, tolerance: float) -> bool:
+    """Whether J at a point is this one. At a perfect fit J is rounding, and may differ wholly."""
+    gap = abs(point.objective - objective) - tolerance * abs(objective)
+    if gap <= 0:
+        return True
+    nudge = 1e-11 * model.controls.spread(model.controls.sizes(point.z))
+    return gap <= abs(model.linearize(point.z + nudge).objective - point.objective)

@@ -183,7 +183,8 @@ def aquifer(
     data = setting.observations(synthetic_data, truth=cellwise(mesh, np.log(table)), inputs=inputs)
     sensors = Sensors(data, mesh, dict.fromkeys(DEVIATIONS), standard_deviation=DEVIATIONS)
 
-    def model(kappa: fd.Function) -> tuple[AdjFloat, AdjFloat]:
+    def model(kappa: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
+        inputs = Inputs(**theta)
         M = sum(sensors.misfit(name, state) for name, state in flow(kappa, inputs).items())
         roughness = sum((float(length) * kappa.dx(i)) ** 2 for i, length in enumerate(CORRELATION))
         R = fd.assemble(0.25 / float(CORRELATION.prod()) * ((kappa - MEAN) ** 2 + roughness) * dx)

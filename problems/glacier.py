@@ -166,7 +166,10 @@ def glacier(setting: Setting, *, cells: int = 60, layers: int = 6) -> InversePro
         data, space.mesh(), {"velocity": None}, standard_deviation={"velocity": DEVIATION}
     )
 
-    def model(m: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+    def model(
+        m: fd.Function, theta: dict[str, fd.Function]
+    ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+        inputs = Inputs(**theta)
         u = velocity(m, inputs)
         M = sensors.misfit("velocity", u[0])
         # Only the values on the bed act on the flow. The term in y carries them up through the

@@ -130,7 +130,8 @@ def membrane(
         data, space.mesh(), {"deflection": None}, standard_deviation={"deflection": DEVIATION}
     )
 
-    def model(m: fd.Function) -> tuple[AdjFloat, AdjFloat]:
+    def model(m: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
+        inputs = Inputs(**theta)
         M = sensors.misfit("deflection", deflection(m, inputs))
         return M, fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
 

@@ -166,7 +166,10 @@ def plume(
         data, mesh, {"concentration": None}, standard_deviation={"concentration": DEVIATION}
     )
 
-    def model(source: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+    def model(
+        source: fd.Function, theta: dict[str, fd.Function]
+    ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+        inputs = Inputs(**theta)
         c = concentration(source, inputs, krylov)
         M, R = sensors.misfit("concentration", c), fd.assemble(penalty(source, dimension))
         return M, R, {"downwind_concentration": fd.assemble(c * fd.ds(DOWNWIND))}

@@ -9,9 +9,8 @@ from functools import wraps
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint import continue_annotation
 from mpi4py import MPI
-from pyadjoint import Control, ReducedFunctional, set_working_tape, stop_annotating
+from pyadjoint import stop_annotating
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors, register
 
@@ -82,22 +81,18 @@ def bundled(
 
 
 def estimation(
-    model: Callable[[fd.Function], tuple[Any, ...]],
+    model: Callable[..., tuple[Any, ...]],
     control: fd.Function,
     parameters: dict[str, Parameter],
     data: Observations,
     sensors: Sensors,
 ) -> InverseProblem:
     """Return the problem of a model, whose parameters are scaled to one standard deviation."""
-    with set_working_tape(), stop_annotating():
-        continue_annotation()
-        M, R, *quantities = model(control)
-        return InverseProblem(
-            ReducedFunctional(M + R, Control(control)),
-            regularization=R,
-            parameters=parameters,
-            quantities=quantities[0] if quantities else None,
-            observations=data,
-            data=sensors.data,
-            deviations=dict.fromkeys(parameters, 1.0),
-        )
+    return InverseProblem.from_function(
+        model,
+        control,
+        parameters,
+        observations=data,
+        data=sensors.data,
+        deviations=dict.fromkeys(parameters, 1.0),
+    )

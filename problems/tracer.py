@@ -223,7 +223,10 @@ def tracer(setting: Setting, *, cells: int = 64, steps: int = 75) -> InverseProb
     grids = {"concentration": _times(steps), "pressure": None}
     sensors = Sensors(data, space.mesh(), grids, standard_deviation=_implied_deviations(data))
 
-    def model(kappa: fd.Function) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+    def model(
+        kappa: fd.Function, theta: dict[str, fd.Function]
+    ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+        inputs = Inputs(**theta)
         p = solve_pressure(kappa, inputs)
         M = sensors.misfit("pressure", p)
         for step, c in enumerate(transport(kappa, p, inputs, steps)):

@@ -6,11 +6,15 @@ import warnings
 from dataclasses import replace
 from time import perf_counter
 
+import numpy as np
+
 from hdsa_tape import validation
-from hdsa_tape.aliases import Ensemble, Norm
+from hdsa_tape.aliases import Ensemble, Estimate, Norm
 from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.invert import inversion_at
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
 from hdsa_tape.ranks import is_root
 
@@ -21,6 +25,7 @@ def analyze(
     problem: InverseProblem,
     lambda_min: float = 1.0,
     *,
+    at: Estimate = None,
     engine: str = "auto",
     eigensolver: str = "lanczos",
     ensemble: Ensemble | None = None,
@@ -34,7 +39,7 @@ def analyze(
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """Compute Sᵢ = ‖P H⁻¹B eᵢ‖ for each parameter, at the controls' current values on the tape.
+    """Compute Sᵢ = ‖P H⁻¹B eᵢ‖ for each parameter, by default at the controls' values on the tape.
 
     P projects on the eigenvectors of H_M v = λ (H_R + H_R̃) v with λ ≥ λ_min, where R̃ is the
     first-order update. The estimate need not be converged, nor H positive definite.
@@ -45,6 +50,8 @@ def analyze(
         The taped problem.
     lambda_min
         Keep the directions in which the misfit curves this many times as much as R, or more.
+    at
+        The estimate, of the same kind as the controls, if it is not the one on the tape.
     engine
         "auto", "frozen" or "replay".
     eigensolver
@@ -90,15 +97,21 @@ def analyze(
     started = perf_counter()
     model = model_of(problem, engine, ensemble=ensemble)
     weight = None if norm is None else model.weight(norm)
-    point = model.linearize(model.current())
+    point = model.linearize(model.current() if at is None else _coefficients(model.controls, at))
     before = point.actions
     model.verify(point)
+    remarks = model.assurance(point, chosen=at is not None)
     groups = 1 if ensemble is None else ensemble.ensemble_comm.size
     width = groups * -(-_BLOCK // groups)
-    result = analyze_point(model, point, settings, weight=weight, width=width, progress=progress)
+    result = analyze_point(
+        model, point, settings, weight=weight, width=width, progress=progress, remarks=remarks
+    )
     if result.diagnostics["limit_reached"] and is_root():
         limit = next(text for text in result.diagnostics["warnings"] if "max_actions" in text)
         warnings.warn(limit, RuntimeWarning, stacklevel=2)
+    for remark in remarks:
+        if "at=" in remark.text and is_root():
+            warnings.warn(remark.text, RuntimeWarning, stacklevel=2)
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
         result,
@@ -113,3 +126,21 @@ def analyze(
             "analysis": perf_counter() - started,
         },
     )
+
+
+def _coefficients(space: Space, estimate: Estimate) -> Array:
+    """Return the coefficients of a user's estimate, which may be given as those."""
+    several = isinstance(estimate, (list, tuple))
+    objects = list(estimate) if several else [estimate]
+    try:
+        if isinstance(estimate, np.ndarray) and estimate.shape == (space.local_size,):
+            z = estimate.astype(float)
+        elif len(objects) != len(space.parts):
+            raise ValueError(f"it has {len(objects)} values, for {len(space.parts)} controls")
+        else:
+            z = space.from_objects(objects)
+    except Exception as error:
+        raise InputError(f"at= does not fit the controls: {error}") from error
+    if not np.isfinite(space.sizes(z)).all():
+        raise InputError("at= has values that are not finite")
+    return z

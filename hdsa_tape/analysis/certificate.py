@@ -11,16 +11,18 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.ranking import relative_change
 from hdsa_tape.analysis.subspace import Subspace
+from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Ritz, positive_definite
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 
-def newton_step(subspace: Subspace) -> Record:
+def newton_step(subspace: Subspace, scales: Array) -> Record:
     """Return n = −H⁻¹g in the modes, sᵀn with s = −g/‖g‖, and what they are judged against.
 
     The updated Hessian H̃ = H + u uᵀ gives ñ = −H̃⁻¹g from the eigenpairs, and Sherman–Morrison gives
     n = (1 + sᵀn/α) ñ. If H is not positive definite n means nothing: ñ is returned, and no sᵀn.
+    `relative` holds, for each rank, the largest share that Pn is of any field's scale.
     """
     pencil, ritz, point = subspace.pencil, subspace.ritz, subspace.point
     space, size = subspace.model.controls, subspace.size
@@ -33,15 +35,34 @@ def newton_step(subspace: Subspace) -> Record:
     if positive_definite(hessian):
         descent = float(gradient @ cho_solve(cho_factor(hessian), gradient)) / (length or 1)
         step = step * (1 + descent / subspace.alpha)
-    spread = subspace.alpha * subspace.norm(np.ones_like(point.z))
+    relative = _relative(subspace, step, scales)
+    spread = subspace.norm(space.spread(scales))
     return {
         "coefficients": step.tolist(),
         "decreases": (-step * along / 2).tolist(),
         "descent": descent,
         "dual_norm": dual_norm(space, subspace.weight, point.gradient / length) if length else 0.0,
+        "relative": relative,
         "scale": min(subspace.norm(point.z) or spread, spread) or 1.0,
         "objective": float(point.objective),
     }
+
+
+def _relative(subspace: Subspace, step: Array, scales: Array) -> list[float]:
+    space, z = subspace.model.controls, subspace.point.z
+    partial_sums = np.cumsum(subspace.vectors * step, axis=1)
+    found = np.zeros(len(step))
+    for rows, scale in zip(space.fields if len(step) else (), scales, strict=False):
+        block = np.zeros((len(z), len(step) + 2))
+        block[rows] = np.column_stack(
+            [z[rows], np.full(rows.stop - rows.start, scale), partial_sums[rows]]
+        )
+        size, spread, *lengths = np.sqrt(np.abs(column_inner(space, block, subspace.weight(block))))
+        # An estimate that is zero but for the optimiser's tolerance is no scale.
+        found = np.maximum(
+            found, np.divide(lengths, min(size, spread) if size > 1e-3 * spread else spread or 1.0)
+        )
+    return [0.0, *found.tolist()]
 
 
 def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:

@@ -16,7 +16,7 @@ from hdsa_tape.errors import AnalysisError, InputError
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Space
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.model import Linearization, Model, gives_objective
 from hdsa_tape.problem.inverse_problem import InverseProblem, model_of
 
 
@@ -54,7 +54,7 @@ def model_behind(result: Result, **variant: Any) -> Model:
 def linearize_again(result: Result, model: Model) -> Linearization:
     """Run a model at the estimate, and refuse if its J is no longer the result's."""
     point = model.linearize(result.live.point.z)
-    if abs(point.objective - result.objective) > 1e-7 * abs(result.objective) + 1e-20:
+    if not gives_objective(model, point, result.objective, 1e-7):
         raise InputError(
             "The parameters or the data on the tape have changed since this result: analyse again."
         )

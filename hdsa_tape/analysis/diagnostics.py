@@ -22,7 +22,8 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
     values = np.array(accuracy["values"])
     step = square_root(expansion.gram[:rank, :rank]) @ np.array(newton["coefficients"][:rank])
     length = float(np.linalg.norm(step))
-    relative = length / newton["scale"]
+    # Results of the first release judged all fields together.
+    relative = newton["relative"][rank] if "relative" in newton else length / newton["scale"]
     gain = sum(newton["decreases"][:rank])
     # What needs the basis itself was measured at the analysed rank only.
     effects = evidence["alpha_effects"] if rank == evidence["rank"] else None

@@ -14,13 +14,16 @@ def describe(
     diagnostics: Record, rank: int, lambda_min: float, evidence: Record
 ) -> tuple[list[str], list[str]]:
     """Return the findings and the warnings."""
+    remarks = [(text, warns) for text, warns in evidence.get("remarks", ())]
     sentences = [
+        *(remark for remark in remarks if remark[1]),
         *_subspace(diagnostics, rank, lambda_min, evidence),
         *_convergence(diagnostics, rank),
         *_curvature(diagnostics, evidence["regularized"]),
         *_accuracy(diagnostics, evidence),
         *_update(diagnostics, evidence["alpha"]),
         *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
+        *(remark for remark in remarks if not remark[1]),
     ]
     return [s for s, warns in sentences if not warns], [s for s, warns in sentences if warns]
 

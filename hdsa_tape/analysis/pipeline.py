@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from time import perf_counter
@@ -18,7 +19,7 @@ from hdsa_tape.analysis.ranking import compare_ranking
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.analysis.unprojected import span_derivative
-from hdsa_tape.analysis.updates import FirstOrderUpdate, length_scale
+from hdsa_tape.analysis.updates import FirstOrderUpdate, length_scale, length_scales
 from hdsa_tape.errors import AnalysisError, InputError
 from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.lanczos import block_lanczos, count_above, unconverged
@@ -26,7 +27,7 @@ from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.randomized import randomized_eigenpairs
 from hdsa_tape.linalg.semidefinite import INDEFINITE
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.model import Linearization, Model, Remark
 from hdsa_tape.progress import Progress, convergence
 
 TOLERANCE = 3e-9
@@ -60,6 +61,7 @@ def analyze_point(
     weight: Operator | None = None,
     width: int = 8,
     progress: bool = False,
+    remarks: Sequence[Remark] = (),
 ) -> Result:
     """Analyse at a linearisation, with W_z = `weight` and blocks of `width`. See `analyze`."""
     started, before, space = perf_counter(), point.actions, model.controls
@@ -70,7 +72,8 @@ def analyze_point(
     gradient_norm = space.norm(point.gradient)
     if not np.isfinite(gradient_norm):
         raise AnalysisError("The gradient of J is not finite here; J must be differentiable.")
-    alpha = settings.alpha or length_scale(space, point.z)
+    scales = length_scales(space, point.z, model.start())
+    alpha = settings.alpha or length_scale(space, scales, point.gradient)
     limit = settings.max_actions or _default_limit(space)
     update = FirstOrderUpdate(space, point.z, point.gradient, alpha).factor
     error, converged = 0.0, True
@@ -102,6 +105,8 @@ def analyze_point(
     )
     expansion = subspace.expand(ritz, size)
     evidence = _evidence(subspace, settings, rank, projected, error, converged)
+    evidence["newton"] = newton_step(subspace, scales)
+    evidence["remarks"] = [list(remark) for remark in remarks]
     return Result(
         expansion=expansion,
         rank=rank,
@@ -188,7 +193,6 @@ def _evidence(
         "smallest_eigenvalue": float(ritz.values[-1]),
         "solve_error": error,
         "accuracy": accuracy,
-        "newton": newton_step(subspace),
         "alpha_effects": effect_of_alpha(
             subspace, everything, rank, lambda_min if projected else None
         ),

@@ -14,11 +14,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def length_scale(space: Space, z: Array) -> float:
-    """Return α = (max z* − min z*)/2. A constant z* gives |z*| instead, and zero gives 1."""
-    low, high = space.extrema(z)
-    size = max(-low, high)
-    return (high - low) / 2 if high - low > 1e-10 * size else size or 1.0
+def length_scales(space: Space, z: Array, start: Array | None) -> Array:
+    """Return (max z* − min z*)/2 for each field, in that field's units.
+
+    A field that is uniform but for the optimiser's tolerance takes |z*| or the distance that it has
+    come from the `start` instead, and 1 if both are zero.
+    """
+    size = space.sizes(z)
+    travelled = 0 * size if start is None else space.sizes(z - start)
+    ranges = np.array([np.ptp(space.extrema(z[rows])) for rows in space.fields])
+    uniform = ranges <= np.maximum(1e-5 * size, 1e-3 * travelled)
+    other = np.where(size > 1e-3 * travelled, size, travelled)
+    return np.where(uniform, np.where(other > 0, other, 1.0), ranges / 2)
+
+
+def length_scale(space: Space, scales: Array, gradient: Array) -> float:
+    """Return α = ‖diag(scales) g‖/‖g‖, so that α‖g‖ is the same in any units of the fields."""
+    length = space.norm(gradient)
+    if len(set(scales)) == 1 or not length:
+        return float(scales.max())
+    return space.norm(space.spread(scales) * (gradient / length))
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,11 @@ class LocalModel:
         memory["counted"] = spent
         return step
 
+    def most_gain(self) -> float | None:
+        """Return a bound on what a Newton step gains, if one is to be had at no action."""
+        cheap = self._fixed is None and self._memory["quadratic"]
+        return self._norm.most_gain(self.point) if cheap else None
+
     def move(self, trial: Linearization, step: Step) -> None:
         """Take an accepted step, and give up the norm of H_R if that changed much along it."""
         memory, space, p = self._memory, self._space, step.vector[:, None]
@@ -115,7 +120,7 @@ class LocalModel:
                 subproblem = LevenbergStep(space, g, self._hessian, regularization)
             else:
                 subproblem = TruncatedCG(space, g, self._hessian, solve or space.solve_mass)
-                subproblem.enough = self._enough
+                subproblem.enough = self._enough * (space.norm(g) > 10 * self._enough)
             memory["first_slope"] = memory["first_slope"] or subproblem.slope
             fallen = subproblem.slope / memory["first_slope"]
             subproblem.forcing = min(subproblem.forcing, np.sqrt(fallen))

@@ -27,20 +27,31 @@ class RegularizationNorm:
 
     def __call__(self, point: Linearization) -> tuple[Operator | None, int]:
         """Return N⁻¹, or None if H_R is absent or unfit, and the Hessian actions taken."""
-        if point.regularization is None:
+        factors = self._factorize(point)
+        if factors is None or factors.null.shape[1] == self._space.size:
             return None, 0
-        image = point.regularization.apply(self._probe)
+        if not factors.null.shape[1]:
+            return factors.solve, 0
+        return self._completed(point, factors), factors.null.shape[1]
+
+    def most_gain(self, point: Linearization) -> float | None:
+        """Return ½ gᵀH_R⁻¹g, which bounds what a Newton step gains, if H_R is definite."""
+        factors, g = self._factorize(point), point.gradient
+        if factors is None or factors.null.shape[1]:
+            return None
+        return abs(float(self._space.inner(g, factors.solve(g[:, None])[:, 0]))) / 2
+
+    def _factorize(self, point: Linearization) -> Semidefinite | None:
+        operator = point.regularization
+        if operator is None:
+            return None
+        image = operator.apply(self._probe)
         if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
             self._image, self._factors = image, None
             # The minimiser can do without H_R; the analysis will say what is wrong with it.
             with suppress(AnalysisError):
-                operator = point.regularization
                 self._factors = factorize(self._space, operator.apply, operator.factorize)
-        if self._factors is None or self._factors.null.shape[1] == self._space.size:
-            return None, 0
-        if not self._factors.null.shape[1]:
-            return self._factors.solve, 0
-        return self._completed(point, self._factors), self._factors.null.shape[1]
+        return self._factors
 
     def _completed(self, point: Linearization, factors: Semidefinite) -> Operator:
         space, null, solve = self._space, factors.null, factors.solve

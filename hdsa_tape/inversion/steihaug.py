@@ -37,7 +37,7 @@ class TruncatedCG:
 
     def _energy(self, residual: Array, preconditioned: Array) -> float:
         energy = float(self._space.inner(residual, preconditioned))
-        if not energy >= -1e-8 * self._space.norm(residual) * self._space.norm(preconditioned):
+        if not energy >= -1e-8 * self._space.inner(np.abs(residual), np.abs(preconditioned)):
             raise IndefiniteError("The norm of the trust region is not positive definite.")
         return abs(energy)
 

@@ -115,12 +115,15 @@ class _Run:
             "idle": 0,  # iterations in a row that gained nothing but rounding
             "settled": False,  # whether Newton's step was negligible in one of those
         }
+        self.memory.setdefault("sizes", self.space.sizes(point.z).tolist())
         self._target = tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
+        self.memory.setdefault("units", model.typical().tolist())
         self._local = LocalModel(
-            self.space,
+            self.space.balanced(self.memory["units"]),
             point,
             self.memory,
-            enough=0.1 * self._target,
+            # The Euclidean norm of several fields sees only that with the smallest units.
+            enough=0.1 * self._target * (len(self.space.fields) == 1),
             euclidean=self.euclidean,
             preconditioner=preconditioner,
         )
@@ -151,21 +154,27 @@ class _Run:
 
     def _small_in_any_units(self, g: float) -> bool:
         """Say whether a gradient under the tolerance is more than an effect of small units."""
-        if g <= self._target and self.space.size > FEW_UNKNOWNS:
-            return True
-        if g <= self.tolerance * self._target:
-            return True
+        fallen = g <= self._target * (1.0 if self.space.size > FEW_UNKNOWNS else self.tolerance)
+        if fallen and len(self.space.fields) == 1:
+            gain = self._local.most_gain()
+            if gain is not None and gain <= self.tolerance * abs(self.point.objective):
+                return True
         return self._negligible(self._local.step(), self.tolerance**1.75)
 
     def _negligible(self, step: Step, share: float) -> bool:
         """Say whether a Newton step gains under this share of J, or hardly moves any unknown."""
-        moved = np.abs(step.vector) > 1e-12 * np.abs(self.point.z)
-        still = not self.space.sum(int(moved.any()))
+        still = self._within(step, max(1e-12, self.tolerance**1.5))
         return step.interior and (still or step.decrease <= share * abs(self.point.objective))
 
+    def _within(self, step: Step, share: float) -> bool:
+        """Say whether a step moves each field by less than a share of its size."""
+        now, start = self.space.sizes(self.point.z), np.array(self.memory["sizes"])
+        # A field that tends to zero is measured by what it was at the start.
+        sizes = np.where(now <= 1e-10 * start, start, now)
+        return bool((self.space.sizes(step.vector) <= share * sizes).all())
+
     def _at_rounding(self, step: Step) -> bool:
-        tiny = self.space.norm(step.vector) <= 1e-12 * self.space.norm(self.point.z)
-        return tiny or step.decrease <= 1e-12 * abs(self.point.objective)
+        return self._within(step, 1e-12) or step.decrease <= 1e-12 * abs(self.point.objective)
 
     def iterate(self) -> None:
         """Try one step, accept or reject it, and adapt the radius."""

@@ -8,7 +8,9 @@ communicates must be called on all ranks of the space's communicator.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,8 @@ class Part:
         Returns where the rows live, of shape (local_size, dimension), or None.
     to_object, from_object
         Convert the rows to a new object of the user's kind (a Function, a float), and back.
+    fields
+        The number of rows on this rank of each subfunction or scalar in it, if it is known.
     """
 
     name: str
@@ -59,6 +63,7 @@ class Part:
     locations: Callable[[], Array | None] = _unknown
     to_object: Callable[[Array], Value] = _copy
     from_object: Callable[[Value], Array] = _copy
+    fields: tuple[int, ...] = ()
 
 
 class Space:
@@ -74,6 +79,43 @@ class Space:
             self.local_size += part.local_size
         self.size = sum(part.size for part in parts)
         self.offset: int = comm.exscan(self.local_size) or 0
+
+    @cached_property
+    def fields(self) -> list[slice]:
+        """The rows of each field or scalar. Each may have units of its own."""
+        counts = [n for part in self.parts.values() for n in part.fields or (part.local_size,)]
+        return [slice(*ends) for ends in pairwise([0, *accumulate(counts)])]
+
+    def sizes(self, x: Array) -> Array:
+        """Return the largest magnitude in each field."""
+        local = [np.abs(x[rows]).max(initial=0.0) for rows in self.fields]
+        return np.max(self.comm.allgather(local), axis=0)
+
+    def spread(self, by_field: Sequence[float] | Array) -> Array:
+        """Return the vector that has one value in each field."""
+        return np.repeat(by_field, [rows.stop - rows.start for rows in self.fields])
+
+    def balanced(self, sizes: Sequence[float] | Array) -> Space:
+        """Return the space whose inner product measures each field by its size.
+
+        Fields in other units then weigh alike in it. A single field is left as it is.
+        """
+        if len(self.fields) == 1:
+            return self
+        units = self.spread(np.divide(sizes, np.max(sizes)))[:, None]
+
+        def scaled(apply: Operator, factors: Array) -> Operator:
+            return lambda block: factors * apply(factors * block)
+
+        parts = [
+            replace(
+                part,
+                mass=scaled(part.mass, 1 / units[self.rows[name]]),
+                solve_mass=scaled(part.solve_mass, units[self.rows[name]]),
+            )
+            for name, part in self.parts.items()
+        ]
+        return Space(self.comm, parts)
 
     def sum(self, local: Any) -> Any:
         """Add up a number or a small array over the ranks."""

@@ -10,6 +10,8 @@ from pyadjoint import no_annotations, stop_annotating
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.derivatives.engines import choice, taylor
 from hdsa_tape.derivatives.engines.engine import Engine
+from hdsa_tape.derivatives.engines.second_run import compare
+from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.problem.inverse_problem import InverseProblem, model_of, program_of
@@ -25,10 +27,11 @@ class Row:
     name: str
     error: float
     rate: float | None = None
+    limit: float = _TOLERANCE
 
     @property
     def passed(self) -> bool:
-        return bool(self.error <= _TOLERANCE)
+        return bool(self.error <= self.limit)
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,8 @@ def check(
         Tapes the problem anew. Its J is compared with a replay at its controls.
     forward
         Computes J, before the ReducedFunctional's scale, from a value of the control (a list if
-        there are several) without the tape. It is compared with a replay at changed controls,
-        which is the only test that finds every dependency that the tape has missed.
+        there are several) without the tape. At controls moved at random, its change is compared
+        with the tape's, as `InverseProblem.from_function` does.
     """
     if not isinstance(problem, InverseProblem):
         raise InputError(f"check needs an InverseProblem, not a {type(problem).__name__}")
@@ -91,6 +94,8 @@ def check(
         rows.append(_against_rebuilt(model, rebuild()))
     if forward is not None:
         rows.append(_against_forward(model, forward))
+    if program.function is not None:
+        rows.append(_against_function(model, program.function))
     if rebuild is None and forward is None:
         rows += _against_recorded(model)
     return Checks(model.engine, tuple(rows))
@@ -131,7 +136,19 @@ def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
 
 @no_annotations
 def _against_forward(model: Engine, forward: Callable[[Estimate], float]) -> Row:
-    z = model.current() + 1e-2 * taylor.directions(model, 1)[0][:, 0]
-    controls = model.controls.to_objects(z)
-    J = float(forward(controls if len(controls) > 1 else controls[0]))
-    return _replay_row("replay at other controls", model, z, J)
+    def theirs(z: Array, _: Array) -> dict[str, float]:
+        controls = model.controls.to_objects(z)
+        return {"J": float(forward(controls if len(controls) > 1 else controls[0]))}
+
+    dz, dtheta = model.program.move
+    found = compare(model.program, model.scalars, theirs, model.current(), dz, 0 * dtheta)
+    return Row("replay at other controls", found.mismatch, limit=found.allowed)
+
+
+@no_annotations
+def _against_function(model: Engine, function: ModelFunction) -> Row:
+    def theirs(z: Array, theta: Array) -> dict[str, float]:
+        return function.values(model.program.inputs_at(z, theta))
+
+    found = compare(model.program, model.scalars, theirs, model.current(), *model.program.move)
+    return Row("second run", found.mismatch, limit=max(found.allowed, function.tolerance or 0.0))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ import firedrake as fd
 from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
-from hdsa_tape.aliases import Comm, Value
+from hdsa_tape import validation
+from hdsa_tape.aliases import Comm, Estimate, Value
 from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
+from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import plain_functional
 from hdsa_tape.errors import InputError
@@ -19,6 +22,7 @@ from hdsa_tape.model import Model
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.parameter import Parameter
+from hdsa_tape.upstream import note_versions
 
 
 def _named(what: str, given: object) -> dict[str, Any]:
@@ -32,12 +36,17 @@ def _named(what: str, given: object) -> dict[str, Any]:
 def _parameters(given: object) -> dict[str, Parameter]:
     parameters = _named("parameters", given)
     for name, value in parameters.items():
-        if not isinstance(value, (Parameter, Control)):
+        control = value.control if isinstance(value, Parameter) else value
+        if not isinstance(control, Control):
             raise InputError(
                 f"the parameter {name!r} must be Control(x) or Parameter(Control(x), ...), "
-                f"not a bare {type(value).__name__}"
+                f"not a bare {type(control).__name__}, unless the problem is made by from_function"
             )
     return {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
+
+
+def _bare(given: Control | Value) -> Value:
+    return given.control if isinstance(given, Control) else given
 
 
 def _require_taped(what: str, scalar: object) -> None:
@@ -52,6 +61,7 @@ class InverseProblem:
     """The problem of minimising J(z, θ) = M(z, θ) + R(z, θ) over z, as a tape recorded it.
 
     The tape is read and checked here; one that cannot give a right answer raises an HDSAError.
+    `from_function` makes the tape itself, and can check it better.
 
     Parameters
     ----------
@@ -105,6 +115,61 @@ class InverseProblem:
         self.memory_budget = IMPOSED.get() or memory_budget
         self._internals = Internals()
         self.comm: Comm = model_of(self).controls.comm
+
+    @classmethod
+    def from_function(
+        cls,
+        model: Callable[..., object],
+        controls: Estimate,
+        parameters: Mapping[str, Parameter | Value] | None = None,
+        *,
+        tolerance: float | None = None,
+        **keywords: Any,
+    ) -> InverseProblem:
+        """Tape a model, and test the tape against a second run with z and θ moved at random.
+
+        Your values and your working tape are left as they were.
+
+        Parameters
+        ----------
+        model
+            `model(z, theta)` returns the misfit M and the regularisation R, which may be None, and
+            perhaps a dictionary of quantities to forecast. It is called again, untaped, here and
+            in `analyze`.
+        controls
+            z: a Function, a Constant or a number, or a list of them. The model gets these very
+            objects, and an AdjFloat for a number.
+        parameters
+            θ by name: the same kinds of input, or a `Parameter` of one.
+        tolerance
+            Accept a second run that differs from the tape by up to this share of its change. The
+            result then states the mismatch.
+        **keywords
+            `observations`, `data`, `deviations` and `memory_budget`, as for the class.
+        """
+        for name in keywords.keys() - {"observations", "data", "deviations", "memory_budget"}:
+            returned = "; the model returns that" * (name in ("regularization", "quantities"))
+            raise InputError(f"from_function has no keyword {name!r}{returned}")
+        if tolerance is not None:
+            tolerance = validation.positive("tolerance", tolerance)
+        named = _named("parameters", parameters)
+        bare = {
+            name: _bare(p.control if isinstance(p, Parameter) else p) for name, p in named.items()
+        }
+        z = (
+            type(controls)(map(_bare, controls))
+            if type(controls) in (list, tuple)
+            else _bare(controls)
+        )
+        note_versions()
+        function = ModelFunction(model, z, bare, tolerance)
+        run, theta = function.first, {}
+        for (name, given), control in zip(named.items(), run.inputs[function.count :], strict=True):
+            theta[name] = copy(given) if isinstance(given, Parameter) else Parameter(control)
+            theta[name].control = control
+        own = run.inputs[: function.count] if isinstance(z, (list, tuple)) else run.inputs[0]
+        functional = ReducedFunctional(run.scalars["J"], own, tape=run.tape)
+        return cls(functional, run.scalars.get("R"), theta, quantities=run.quantities, **keywords)
 
     def __repr__(self) -> str:
         return f"InverseProblem(parameters={list(self.parameters)})"

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pyadjoint import Control
+from pyadjoint import Control, OverloadedType
 
 from hdsa_tape.aliases import Value
 from hdsa_tape.errors import InputError
@@ -19,7 +20,7 @@ class Parameter:
     Parameters
     ----------
     control
-        The `Control` of a Function or AdjFloat p on the tape.
+        The input p: a Function, a Constant or a number. For a bare tape, its `Control`.
     basis
         Modes φᵢ, so that the input is p + Σ θᵢ φᵢ with one index a mode. Each is a Function, a UFL
         expression or a number. Without a basis there is one index a degree of freedom.
@@ -29,16 +30,17 @@ class Parameter:
 
     def __init__(
         self,
-        control: Control,
+        control: Control | Value,
         basis: Iterable[Value] | None = None,
         *,
         locations: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(control, Control):
-            raise InputError(f"a parameter needs Control(x), not a bare {type(control).__name__}")
+        if not isinstance(control, (Control, OverloadedType, Real)):
+            kind = type(control).__name__
+            raise InputError(f"a parameter is a Function, a Constant or a number, not a {kind}")
         if basis is not None and (hasattr(basis, "ufl_shape") or not isinstance(basis, Iterable)):
             raise InputError("a basis is a list of modes; put a single one in brackets")
-        self.control = control
+        self.control: Control = control
         self.basis = None if basis is None else tuple(basis)
         if self.basis == ():
             raise InputError("a basis needs at least one mode")

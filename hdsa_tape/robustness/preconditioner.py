@@ -21,7 +21,7 @@ class Preconditioner:
         for block, product in products:
             for s, y in zip(block.T, product.T, strict=True):
                 curvature = float(self._space.inner(s, y))
-                if curvature > 1e-10 * self._space.norm(s) * self._space.norm(y):
+                if curvature > 1e-10 * self._space.inner(np.abs(s), np.abs(y)):
                     self._pairs.append((s / np.sqrt(curvature), y / np.sqrt(curvature)))
         del products[:], self._pairs[:-_MEMORY]
 

@@ -53,7 +53,7 @@ def require_home(result: Result, directory: str | os.PathLike[str]) -> None:
     slack = 1e-4 * max(ours.values(), default=0.0)
     if not (
         (stored.rank, list(theirs)) == (result.rank, list(ours))
-        and math.isclose(stored.objective, result.objective, rel_tol=1e-6, abs_tol=1e-20)
+        and math.isclose(stored.objective, result.objective, rel_tol=1e-6)
         and all(abs(ours[name] - theirs[name]) <= slack for name in ours)
     ):
         raise InputError(

@@ -9,7 +9,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.model import Linearization, Model, gives_objective
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.containers import read_json, reading, write_json
 from hdsa_tape.storage.folder import RESULT, STATE, Folder
@@ -113,8 +113,7 @@ def require_objective(model: Model, z: Array, header: Record, where: Path) -> Li
     point, stored = model.linearize(z), header["objective"]
     # Another partition turns the cells, which changes the error of quadrature on simplices.
     tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3
-    scale = max(abs(stored), abs(point.objective))
-    if abs(point.objective - stored) > tolerance * scale + 1e-20:
+    if not gives_objective(model, point, stored, tolerance):
         raise InputError(
             f"the problem or its data have changed since {where} was made: "
             f"J was {stored:.10g} and is now {point.objective:.10g}"

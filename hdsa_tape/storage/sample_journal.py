@@ -46,12 +46,15 @@ class SampleJournal:
         draw = np.concatenate(self._space.comm.allgather(covariance.sample(seed, 0)))
         text = " ".join([*(f"{x:.9g}" for x in draw + 0.0), *result.live.model.quantities])
         self._name = f"samples-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
-        self._seed = seed
+        self._seed, self._signature = seed, _signature(result)
 
         def read() -> dict[int, Record]:
             require_home(result, directory)
             with reading(result_folder(directory) / f"{self._name}.json"):
-                found = read_attachments(directory).get(self._name, {"samples": []})["samples"]
+                stored = read_attachments(directory)
+                while self._name in stored and not self._fits(stored[self._name]):
+                    self._name = f"samples-{hashlib.sha256(self._name.encode()).hexdigest()[:10]}"
+                found = stored.get(self._name, {"samples": []})["samples"]
                 for entry in found:
                     Sample(**entry)
                     if entry["failure"] is None:
@@ -61,6 +64,11 @@ class SampleJournal:
             return self._stored
 
         self._stored = on_root(everyone, read)
+
+    def _fits(self, stored: Record) -> bool:
+        """Whether stored samples hold the values of the quantities as they are defined now."""
+        theirs, ours = stored.get("quantities", []), self._signature
+        return len(theirs) == len(ours) and np.allclose(theirs, ours, rtol=1e-6, atol=0)
 
     def samples(self) -> list[Sample]:
         """Return those that were stored."""
@@ -82,4 +90,21 @@ class SampleJournal:
     def _write(self) -> None:
         samples = [self._stored[number] for number in sorted(self._stored)]
         if self._directory is not None:
-            write_attachment(self._directory, self._name, {"seed": self._seed, "samples": samples})
+            write_attachment(
+                self._directory,
+                self._name,
+                {"seed": self._seed, "quantities": self._signature, "samples": samples},
+            )
+
+
+def _signature(result: Result) -> list[float]:
+    """Return numbers that change if a quantity is redefined: its size, and that of its slopes."""
+    model, point = result.live.model, result.live.point
+    found = []
+    for forecast in map(point.forecast, model.quantities):
+        slopes = (
+            model.controls.norm(forecast.gradient),
+            model.parameters.norm(forecast.parameter_gradient),
+        )
+        found += [forecast.value, *slopes]
+    return found

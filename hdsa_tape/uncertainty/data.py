@@ -9,10 +9,11 @@ import numpy as np
 from pyadjoint import Control, OverloadedType
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.derivative import model_behind, problem_behind
+from hdsa_tape.analysis.derivative import linearize_again, model_behind, problem_behind
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.model import Linearization, Model
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J
@@ -101,10 +102,15 @@ class Data:
 
 
 def count_data(result: Result) -> int:
-    """Return the number of data that J holds."""
+    """Return the number of data that J holds. A sensor that is silent at some time gives none."""
     problem = problem_behind(result)
+    if problem.data:
+        data = Data.of(result)
+        point, space = linearize_again(result, data.model), data.model.parameters
+        # A datum that is fitted exactly shows only once it is moved.
+        moved = data.model.linearize(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))
+        used = (point.parameter_gradient != 0) | (moved.parameter_gradient != 0)
+        return int(space.sum(np.count_nonzero(used)))
     if problem.observations is not None:
         return len(problem.observations)
-    if problem.data:
-        return Data.of(result).model.parameters.size
     raise InputError("The residual variance needs the number of data: pass it as data_count=.")

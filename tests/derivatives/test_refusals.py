@@ -1,15 +1,14 @@
 """Tapes that lack a fact are refused, by the name of what is missing."""
 
-import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, DirichletBC, Function, TestFunction, assemble, dx, solve
+from firedrake import Constant, DirichletBC, Function, assemble, dx
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, stop_annotating
 
 from hdsa_tape import HDSAError, InverseProblem, Parameter, analyze
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
-from support.taped_models import MODELS, diffusion, heat, misfit, poisson, spaces, square
+from support.taped_models import MODELS, heat, misfit, poisson, spaces
 
 
 def pumping(change, start=0.3):
@@ -31,29 +30,6 @@ def pumping(change, start=0.3):
 def off_tape(constant, value):
     with stop_annotating():
         constant.assign(value)
-
-
-def boundary_expression(new):
-    V, R = spaces()
-    _, y = fd.SpatialCoordinate(square())
-    t = new.parameter(R, name="head")
-    return misfit(poisson(new.control(V), t * new.parameter(V), t * (1 + y)))
-
-
-def boundary_by_keyword(new):
-    V, _ = spaces()
-    z, g, u = new.control(V), new.parameter(V, name="head"), Function(V)
-    solve(diffusion(z) == g * TestFunction(V) * dx, u, DirichletBC(V, g=g, sub_domain=1))
-    return misfit(u)
-
-
-def boundary_set_later(new):
-    V, _ = spaces()
-    z, g, u = new.control(V), new.parameter(V, name="head"), Function(V)
-    condition = DirichletBC(V, 0, 1)
-    condition.set_value(g)
-    solve(diffusion(z) == g * TestFunction(V) * dx, u, condition)
-    return misfit(u)
 
 
 def data_written_behind_the_tape(new):
@@ -79,13 +55,6 @@ def taped_number_in_a_form(new):
     V, _ = spaces()
     z = new.control(V)
     return assemble((z - assemble(z**2 * dx)) ** 2 * dx)
-
-
-def taped_number_in_a_constant(new):
-    V, _ = spaces()
-    z, mean = new.control(V), Constant(0.0, name="mean")
-    mean.assign(assemble(z**2 * dx))
-    return assemble((z - mean) ** 2 * dx)
 
 
 def parameter_in_a_form(new):
@@ -127,16 +96,10 @@ def unconverged_solver(new):
 
 
 REFUSED = {
-    "constant in a loop": (pumping(Constant.assign), "pump_rate.*Real space"),
-    "constant times zero": (pumping(Constant.assign, start=0.0), "pump_rate.*Real space"),
-    "constant off the tape": (pumping(off_tape), "pump_rate.*Real space"),
-    "boundary expression": (boundary_expression, "'head'.*interpolate"),
-    "boundary by keyword": (boundary_by_keyword, "'head'.*by position"),
-    "boundary set later": (boundary_set_later, "'head'.*no dependency"),
+    "constant off the tape": (pumping(off_tape), "pump_rate.*off the tape"),
     "dat.data": (data_written_behind_the_tape, "'rainfall'.*assign"),
     "bc.apply": (condition_applied_by_hand, "changed without the tape|bc.apply"),
     "number in a form": (taped_number_in_a_form, "plain number.*Real space"),
-    "number in a constant": (taped_number_in_a_constant, "'mean'.*Real space"),
     "parameter in a form": (parameter_in_a_form, "0.37.*plain number"),
     "subfunction": (subfunction_as_parameter, "'p0' is a subfunction"),
     "unused parameter": (unused_parameter, "'p0'.*'porosity'.*does not reach J"),
@@ -153,7 +116,7 @@ def test_the_cause_is_named(name):
         problem_of(model)
 
 
-@pytest.mark.parametrize("name", ["constant in a loop", "constant off the tape", "dat.data"])
+@pytest.mark.parametrize("name", ["constant off the tape", "dat.data"])
 def test_a_replay_does_not_hide_the_cause(name):
     model, message = REFUSED[name]
     functional, R, parameters = tape(model)
@@ -172,6 +135,11 @@ def test_a_tape_that_is_pruned_to_the_controls_is_refused():
     functional.optimize_tape()
     with pytest.raises(HDSAError, match="optimize_tape"):
         InverseProblem(functional, None, parameters)
+
+
+@pytest.mark.parametrize("start", [0.3, 0.0])
+def test_a_constant_that_is_assigned_on_the_tape_is_followed(start):
+    assert_matches_fresh_runs(pumping(Constant.assign, start))
 
 
 def test_a_constant_that_is_set_again_to_its_value_is_no_fault():
@@ -261,7 +229,7 @@ def test_a_kink_is_refused_only_where_the_estimate_sits_on_it(start, smooth):
         (lambda J, z, t: (J, None, {"t": t.control}), "'t' must be Control"),
         (lambda J, z, t: (J, None, [t]), "dictionary"),
         (lambda J, z, t: (J, None, {"z": z}), "'z' is a control"),
-        (lambda J, z, t: (J, None, {"c": Control(Constant(1.0))}), "'c' is a Constant"),
+        (lambda J, z, t: (J, None, {"c": Control(Constant(1.0))}), "'c'.*does not reach J"),
         (lambda J, z, t: (J, None, {"t": Parameter(t, [])}), "at least one mode"),
         (lambda J, z, t: (J, None, {"t": Parameter(t, t.control)}), "list of modes"),
         (lambda J, z, t: (J, None, {"t": Parameter(t, [1, "x"])}), "mode 1 of 't'"),

@@ -116,6 +116,15 @@ class DenseModel(InverseProblem):
     def verify(self, point):
         pass
 
+    def typical(self):
+        return np.ones(1)
+
+    def start(self):
+        return None
+
+    def assurance(self, point, *, chosen):
+        return []
+
     def weight(self, norm):
         return lambda block: norm @ block
 

@@ -26,6 +26,7 @@ from firedrake import (
     interpolate,
     solve,
 )
+from pyadjoint import stop_annotating
 
 MODELS = {}
 
@@ -445,3 +446,111 @@ def no_mesh(new):
     a, b, t = new.control(value=1.3), new.control(value=0.4), new.parameter()
     residuals = [a * (1 - np.exp(-b * x)) + t / (x + a) - 0.3 * x for x in (1.0, 2.0, 3.0)]
     return sum(r * r for r in residuals) + np.sqrt(a) ** t, 0.1 * t * (a**2 + b**2)
+
+
+@model
+def boundary_expression(new):
+    V, R = spaces()
+    _, y = fd.SpatialCoordinate(square())
+    t = new.parameter(R, name="head")
+    return misfit(poisson(new.control(V), t * new.parameter(V), t * (1 + y)))
+
+
+@model
+def boundary_by_keyword(new):
+    V, _ = spaces()
+    z, g, u = new.control(V), new.parameter(V, name="head"), Function(V)
+    solve(diffusion(z) == g * TestFunction(V) * dx, u, DirichletBC(V, g=g, sub_domain=1))
+    return misfit(u)
+
+
+@model
+def boundary_set_later(new):
+    V, _ = spaces()
+    z, g, u = new.control(V), new.parameter(V, name="head"), Function(V)
+    condition = DirichletBC(V, 0, 1)
+    condition.set_value(g)
+    solve(diffusion(z) == g * TestFunction(V) * dx, u, condition)
+    return misfit(u)
+
+
+@model
+def taped_number_in_a_constant(new):
+    V, _ = spaces()
+    z, mean = new.control(V), Constant(0.0, name="mean")
+    mean.assign(assemble(z**2 * dx))
+    return assemble((z - mean) ** 2 * dx)
+
+
+@model
+def flux_into_a_continuous_space(new):
+    V, _ = spaces()
+    z = new.control(V)
+    return misfit(Function(V).interpolate(exp(z) * poisson(z, new.parameter(V)).dx(0)))
+
+
+@model
+def cells_averaged_into_a_continuous_space(new):
+    V, _ = spaces()
+    z = new.control(fd.FunctionSpace(square(), "DG", 0))
+    return misfit(assemble(interpolate(z * new.parameter(V), V, access=fd.INC)))
+
+
+@model
+def expressions_to_and_from_the_input_ordering(new):
+    V, _ = spaces()
+    P, Q = sensors(), fd.FunctionSpace(sensors().mesh().input_ordering, "DG", 0)
+    heads = assemble(interpolate(new.control(V), P)) * assemble(
+        interpolate(new.parameter(Q) ** 2, P)
+    )
+    return misfit(assemble(interpolate(9.81 * heads, Q)))
+
+
+@model
+def nonlinear_interpolation_into_densities(new):
+    V, R = spaces()
+    densities = fd.FunctionSpace(square(), "DG L2", 1)
+    return misfit(Function(densities).interpolate(exp(new.control(V) * new.parameter(R))))
+
+
+@model
+def interpolation_on_a_subset(new):
+    V, R = spaces()
+    k = Function(V).assign(z := new.control(V))
+    k.interpolate(exp(z * new.parameter(R)), subset=fd.op2.Subset(square().cell_set, [0, 1]))
+    return misfit(k)
+
+
+@model
+def one_chord_step(new):
+    V, _ = spaces()
+    z, u, v, w = new.control(V), Function(V), TestFunction(V), TrialFunction(V)
+    F = ((1 + 5 * new.parameter(V)) * u * v + inner(grad(u), grad(v)) - 9 * z * v) * dx
+    solve(
+        F == 0,
+        u,
+        J=(w * v + inner(grad(w), grad(v))) * dx,
+        solver_parameters={"snes_type": "ksponly"},
+    )
+    return misfit(u * z + new.parameter(V))
+
+
+@model
+def squared_norm_and_a_product_of_norms(new):
+    V, _ = spaces()
+    r = new.control(V) * new.parameter(V)
+    return (fd.norm(r) / 0.3) ** 2 + fd.norm(r) * fd.norm(r)
+
+
+@model
+def curved_mesh(new):
+    V = fd.FunctionSpace(annulus(), "CG", 1)
+    return assemble(exp(3 * new.control(V, ripple=0.9)) * new.parameter(V) * dx)
+
+
+@cache
+def annulus():
+    x, y = fd.SpatialCoordinate(square())
+    bent = fd.as_vector([(1 + x) * fd.cos(2 * y), (1 + x) * fd.sin(2 * y)])
+    with stop_annotating():
+        return fd.Mesh(Function(fd.VectorFunctionSpace(square(), "CG", 2)).interpolate(bent))

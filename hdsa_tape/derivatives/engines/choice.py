@@ -6,9 +6,11 @@ from hdsa_tape.derivatives.engines import taylor
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.frozen import FrozenEngine
 from hdsa_tape.derivatives.engines.replay import ReplayEngine
+from hdsa_tape.derivatives.engines.second_run import SecondRun
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.tape_reader import Unreadable
 from hdsa_tape.errors import InputError, SolveError, TapeError
+from hdsa_tape.model import Linearization
 from hdsa_tape.progress import say
 
 ENGINES = ("auto", "frozen", "replay")
@@ -44,6 +46,9 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
     if not test:
         return engine
     if name == "replay":
+        if program.beyond_stock:
+            why = f"is needed as {program.unsupported}, but it " if program.unsupported else ""
+            raise TapeError(f"stock pyadjoint {why}does not follow {program.beyond_stock}.")
         if program.unsupported:
             say(f"Using stock pyadjoint, which is slower, as {program.unsupported}.")
         remedy = "" if program.unsupported else " Use the engine 'auto'."
@@ -51,29 +56,34 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
     elif _foreign(program):
         say(f"Using the pyadjoint methods of {_foreign(program)}, which are slower.")
         _test(engine, f"the derivatives of {_foreign(program)} are wrong", "")
+    if program.function is not None:
+        engine.second_run = SecondRun(program, program.function, engine.scalars)
+        program.refuse_unreached()
     return engine
 
 
 def _test(engine: Engine, verdict: str, remedy: str) -> None:
-    program = engine.program
     try:
         point = engine.linearize(engine.current())
         fault = taylor.first_fault(engine, point)
         if engine.engine == "replay" and not fault:
-            fault = _replay_fault(program, point.objective)
+            fault = _replay_fault(engine, point)
     except SolveError as error:
         raise TapeError(f"at the taped values, {error}") from error
     if fault:
         raise TapeError(f"{verdict}: {fault}.{remedy}")
 
 
-def _replay_fault(program: Program, replayed: float) -> str | None:
+def _replay_fault(engine: Engine, point: Linearization) -> str | None:
     """Compare a replayed J with the graph's, which has been checked against the user's run."""
+    program, (dz, dtheta) = engine.program, engine.program.move
+    replayed = engine.scalars(point.z + dz, dtheta)["J"]
+    change = abs(replayed - point.objective / program.scale)
     if program.unsupported is None:
-        point = program.point(program.current(), None, program.nodes)
-        expected = program.scale * float(point[program.objective][0])
+        expected = program.scalars_at(point.z + dz, dtheta)["J"]
     else:
-        expected = program.scale * float(program.scalars["J"].block_variable.saved_output)
-    if abs(replayed - expected) <= 1e-4 * abs(expected) + 1e-20:
+        replayed = point.objective / program.scale
+        expected = float(program.scalars["J"].block_variable.saved_output)
+    if abs(replayed - expected) <= 1e-4 * max(change, 0.1 * abs(expected)):
         return None
     return f"it replays J as {replayed:.6g}, not {expected:.6g}"

@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 from hdsa_tape.aliases import Norm
 from hdsa_tape.derivatives.engines import taylor
 from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
+from hdsa_tape.derivatives.engines.second_run import UNCONFIRMED, SecondRun
 from hdsa_tape.derivatives.engines.user_norm import user_norm
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.derivatives.graph.hessian import Functional
@@ -20,7 +21,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array, Operator
-from hdsa_tape.model import Forecast, Linearization
+from hdsa_tape.model import Forecast, Linearization, Remark
 
 
 class TapeLinearization(ABC):
@@ -72,6 +73,7 @@ class TapeLinearization(ABC):
     def _apply(
         self, block: Array, source: int, targets: int, gauss_newton: bool
     ) -> tuple[Array, Array]:
+        self.program.require_meshes()
         width, count = self.program.budget.directions, block.shape[1]
         sizes = [
             inputs.space.local_size for inputs in (self.program.controls, self.program.parameters)
@@ -122,10 +124,49 @@ class Engine(ABC):
         self.controls, self.parameters = program.controls.space, program.parameters.space
         self.quantities = tuple(program.quantities)
         self._latest: TapeLinearization | None = None
+        self.second_run: SecondRun | None = None
 
     @abstractmethod
     def evaluate(self, z: Array, theta: Array, nominal: bool) -> TapeLinearization:
         """Run the model."""
+
+    @abstractmethod
+    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
+        """Run the model, and return J before its scale, R and the quantities."""
+
+    @no_annotations
+    def typical(self) -> Array:
+        return self.controls.sizes(self.program.controls.typical())
+
+    def start(self) -> Array | None:
+        program = self.program
+        if not program.original:
+            return None
+        blocks = {
+            x: a[:, None]
+            for v, own in program.controls.leaves.items()
+            for x, a in zip(own, program.original[v], strict=True)
+        }
+        return program.controls.restrict(blocks, 1)[:, 0]
+
+    @no_annotations
+    def assurance(self, point: Linearization, *, chosen: bool) -> list[Remark]:
+        program = self.program
+        program.check_truncated(point.z)
+        remarks = [self.second_run.remark(point.z) if self.second_run else UNCONFIRMED]
+        for member in program.unseen():
+            control = member in program.controls.members
+            if not (control and chosen):
+                remedy = (
+                    "pass them as analyze(problem, at=...)" if control else "make the problem again"
+                )
+                text = (
+                    f"The {'control' if control else 'parameter'} {member.name!r} now holds values "
+                    f"that the tape has never seen, and this result is not for them. If they are "
+                    f"what you meant, {remedy}."
+                )
+                remarks.append(Remark(text, warns=True))
+        return [*remarks, *program.remarks]
 
     @no_annotations
     def current(self) -> Array:

@@ -97,8 +97,8 @@ class SharedEngine:
         groups = self._ensemble.ensemble_comm
         first = groups.bcast(z)
         # Groups may differ by rounding; from here on they must take the same branches.
-        scale = np.abs(first).max(initial=0.0)
-        close = np.allclose(z, first, rtol=0, atol=1e-8 * scale)
+        space = self._engine.controls
+        close = (space.sizes(z - first) <= 1e-8 * space.sizes(first)).all()
         if differs([close], [True], self._ensemble.global_comm):
             raise InputError("the groups of the Ensemble hold different estimates")
         return SharedLinearization(self._engine.linearize(first, theta), groups)

@@ -92,5 +92,9 @@ class FrozenLinearization(TapeLinearization):
 class FrozenEngine(Engine):
     engine = "frozen"
 
+    @no_annotations
+    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
+        return self.program.scalars_at(z, theta)
+
     def evaluate(self, z: Array, theta: Array, nominal: bool) -> FrozenLinearization:
         return FrozenLinearization(self.program, z, theta, nominal)

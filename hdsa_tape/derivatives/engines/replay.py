@@ -18,6 +18,7 @@ from pyadjoint import (
     Tape,
     compute_derivative,
     compute_hessian,
+    no_annotations,
     set_working_tape,
 )
 from pyadjoint.block_variable import BlockVariable
@@ -28,7 +29,8 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, to_arr
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape.blocks.foreign_block import stock_errors
-from hdsa_tape.derivatives.tape.borrowing import TapeState, borrowed, forget_jacobians
+from hdsa_tape.derivatives.tape.borrowing import TapeState, borrowed
+from hdsa_tape.derivatives.tape.model_function import quantity_label
 from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import InputError
@@ -69,6 +71,9 @@ class ReplayLinearization(TapeLinearization):
                 block.reset()
                 block.recompute()
             self.objective = program.scale * float(program.scalars["J"].block_variable.saved_output)
+            self.scalars = {
+                k: float(x.block_variable.saved_output) for k, x in program.scalars.items()
+            }
             self._state = TapeState(engine.blocks)
 
     @contextmanager
@@ -138,7 +143,7 @@ class ReplayLinearization(TapeLinearization):
 
     def forecast(self, name: str) -> Forecast:
         program = self.program
-        quantity = program.scalars[f"the quantity {name!r}"]
+        quantity = program.scalars[quantity_label(name)]
         with self._on_tape() as tape:
             for block in self._engine.blocks:
                 block.adj_state = None
@@ -163,7 +168,7 @@ class ReplayLinearization(TapeLinearization):
             }
         for variable, value in values.items():
             variable._checkpoint = value
-        forget_jacobians(blocks)
+        self.program.note_written(values)
 
 
 def _column(seeds: Blocks, x: Variable, j: int) -> Array:
@@ -183,6 +188,10 @@ class ReplayEngine(Engine):
             control = Control(variable.output)
             control.block_variable = variable
             self.stock_controls.append(control)
+
+    @no_annotations
+    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
+        return self.evaluate(z, theta, False).scalars
 
     def evaluate(self, z: Array, theta: Array, nominal: bool) -> ReplayLinearization:
         return ReplayLinearization(self, z, theta, nominal)

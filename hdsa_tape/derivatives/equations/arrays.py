@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_tape.aliases import Comm, Field, FunctionSpace, Value
+from hdsa_tape.aliases import Comm, FunctionSpace, Terminal, Value
 from hdsa_tape.linalg.space import Array
 
 FUNCTIONS = (fd.Function, fd.Cofunction)
@@ -38,8 +38,11 @@ def to_arrays(value: Value, *, copy: bool = True) -> list[Array]:
     return list(np.array(entries, dtype=float).reshape(-1, 1))
 
 
-def fill(function: Field, arrays: Sequence[Array]) -> Field:
-    """Write degrees of freedom into a Function or Cofunction, without taping it."""
+def fill(function: Terminal, arrays: Sequence[Array]) -> Terminal:
+    """Write degrees of freedom into a Function, a Cofunction or a Constant, without taping it."""
+    if isinstance(function, fd.Constant):
+        function.dat.data_wo[...] = np.concatenate(arrays).reshape(function.dat.data_ro.shape)
+        return function
     remaining = iter(arrays)
     for space, dat in zip(function.function_space(), function.dat, strict=True):
         count = space.value_size if is_real(space) else 1

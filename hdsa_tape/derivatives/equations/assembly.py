@@ -99,6 +99,7 @@ class Assembly(Node):
     def __init__(self, template: AssemblyTemplate, inputs: Sequence[Variable]) -> None:
         self._template, self._family = template, template.family
         super().__init__(inputs, self._family.layouts)
+        self.kind = template
         self._binding = (*self.inputs, *self.multipliers)
         self._active = self._family.active(self._binding)
         self.has_kink = not self._family.kinks.isdisjoint(self._active)

@@ -50,6 +50,9 @@ class Interpolant:
     def __init__(self, expression: Ufl, slots: Slots, target: Layout, options: Options) -> None:
         self.expression, self._slots, self._target = expression, slots, target
         self.used = slots.used_by(expression)
+        # Into a new Function, adding is writing wherever cells share no node.
+        if options["access"] is fd.INC and target.space.finat_element.is_dg():
+            options = {**options, "access": None}
         self._symbolic = fd.interpolate(expression, target.space, **options)
 
     def assemble(self, binding: Sequence[Variable], point: Point) -> Any:
@@ -145,7 +148,7 @@ class Interpolation(Node):
 
     def __init__(self, template: InterpolationTemplate, inputs: Sequence[Variable]) -> None:
         super().__init__(inputs, [template.target])
-        self._template = template
+        self._template = self.kind = template
         self._active = [i for i, x in enumerate(inputs) if x.sources & ACTIVE]
         self.has_kink = not template.kinks.isdisjoint(self._active)
 

@@ -23,6 +23,8 @@ class Combination(Node):
     def __init__(self, layout: Layout, parts: Sequence[tuple[Recipe | Map, Variable]]) -> None:
         super().__init__([x for _, x in parts], [layout])
         self._matrices = [K if isinstance(K, Recipe) else Recipe.constant(K) for K, _ in parts]
+        interpolants = (K.kind for K, _ in parts if isinstance(K, Recipe))
+        self.kind = (layout, *(x.layout for x in self.inputs), *interpolants)
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         y = np.zeros((self.outputs[0].layout.local_size, 1))

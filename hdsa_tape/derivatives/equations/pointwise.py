@@ -54,7 +54,7 @@ class Pointwise(Node):
 
     def __init__(self, formula: Formula, inputs: Sequence[Variable], layout: Layout) -> None:
         super().__init__(inputs, [layout])
-        self._formula, self._layout = formula, layout
+        self._formula, self._layout, self.kind = formula, layout, (formula, layout)
         self._active = [i for i, x in enumerate(inputs) if x.sources & ACTIVE]
         self.has_kink = formula.has_kink
 

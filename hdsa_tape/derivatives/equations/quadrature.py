@@ -11,9 +11,11 @@ from collections.abc import Hashable
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_elements, extract_type
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.checks import is_cellwise_constant
 
 from hdsa_tape.aliases import Options, Ufl
@@ -65,7 +67,10 @@ def _metadata(integrals: list[ufl.Integral], defaults: Options) -> dict[str, Any
         if element.family() in ("Quadrature", "Boundary Quadrature"):
             scheme = element.quadrature_scheme() or "default"
             return {**metadata, "quadrature_degree": element.degree(), "quadrature_rule": scheme}
-    degree = estimate_total_polynomial_degree(total)
+    # On a curved cell the measure has a degree too. On an extruded one, degrees are pairs.
+    measure = compute_integrand_scaling_factor(integrals[0])[1]
+    degree = np.add(estimate_total_polynomial_degree(total), measure).tolist()
+    degree = tuple(degree) if isinstance(degree, list) else degree
     if "max_quadrature_degree" in metadata:
         degree = min(degree, metadata["max_quadrature_degree"])
     return {**metadata, "quadrature_degree": degree}

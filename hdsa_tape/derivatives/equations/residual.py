@@ -41,7 +41,7 @@ class Residual:
         options: Options,
         layouts: Layouts,
     ) -> None:
-        self.space = u.function_space()
+        self.space, self.as_given, self.options = u.function_space(), (F, u, J, Jp), options
         self.dimension: int = max(V.mesh().topological_dimension for V in self.space)
         parts = blocks(F, options)
         exact_jacobian = J is None or form_key(J) == form_key(fd.derivative(F, u))
@@ -82,7 +82,7 @@ def _is_plain(
     """Whether one step solves F(y) = 0, wherever it starts."""
     if any(u in part.coefficients() for part in step.values()):
         return False
-    if not exact_jacobian and _occurrences(F, u) != _occurrences(fd.action(J, u), u):
+    if not exact_jacobian and not _is_jacobian(J, F, u):
         return False
     if is_exact(expand_derivatives(J or fd.derivative(F, u))):
         return True
@@ -93,5 +93,11 @@ def _is_plain(
     return True
 
 
-def _occurrences(form: Ufl, u: fd.Function) -> int:
-    return sum(u in extract_coefficients(integral.integrand()) for integral in form.integrals())
+def _is_jacobian(J: Ufl, F: Ufl, u: fd.Function) -> bool:
+    """Whether the terms of F that hold u are those of J u, as in a linear problem."""
+
+    def terms(form: Ufl) -> str:
+        own = [i for i in form.integrals() if u in extract_coefficients(i.integrand())]
+        return ufl.Form(own).signature()
+
+    return terms(F) == terms(fd.LinearVariationalProblem.compute_bc_lifting(J, u))

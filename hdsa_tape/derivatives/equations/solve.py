@@ -17,12 +17,13 @@ from hdsa_tape.derivatives.equations.user_solver import (
     Settings,
     UserSolve,
 )
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import Node, Term, run
 from hdsa_tape.derivatives.graph.point import Point, Recipe
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.factor import factor_bytes
+from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
 
 
@@ -57,7 +58,7 @@ class System:
 
     @cached_property
     def user_solve(self) -> UserSolve:
-        return UserSolve(self.mixed_problem(), self.settings, self.conditions)
+        return UserSolve(self.residual, self.settings, self.conditions)
 
     def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> Inverse:
         problem, stack = self.mixed_problem(), self.constraints.stack
@@ -86,7 +87,7 @@ class Solve(Node):
 
     label = "a solve"
     guessed = False
-    """The result depends, by a quadrature error, on starting values that the tape does not hold."""
+    """The tape lacks the user's solver, or starting values that matter by a quadrature error."""
 
     def __init__(
         self,
@@ -97,7 +98,7 @@ class Solve(Node):
         guess: Sequence[Variable],
     ) -> None:
         self._system, self._family = system, system.residual.family
-        self._right, self._lift, self.guess = right, lift, guess
+        self._right, self._lift, self.guess, self.kind = right, lift, guess, system
         self._singular = bool(system.constraints.null.shape[1])
         inputs = [*coefficients, *(b for _, b in right), *lift, *(guess if self._singular else ())]
         hints = () if system.residual.is_linear else guess
@@ -121,8 +122,17 @@ class Solve(Node):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the user's own solver was a direct one."""
-        return self._system.settings.is_direct
+        """Whether the user's own solver leaves no error but rounding."""
+        return self._system.settings.is_direct and self._system.residual.is_linear
+
+    @property
+    def lags(self) -> bool:
+        """Whether the result depends on the guess."""
+        return self._system.residual.lags or self._singular
+
+    @property
+    def is_truncated(self) -> bool:
+        return self._system.settings.is_truncated and not self._system.residual.is_linear
 
     def _values(self, point: Point) -> list[Array]:
         return [point[x] for x in self._binding[: self._system.residual.unknowns.start]]
@@ -161,10 +171,14 @@ class Solve(Node):
         start[on.fixed] = on.stack.join([point[g] for g in self._lift])[on.fixed]
         return on.stack.split(start)
 
-    def as_the_user_did(self, point: Point, guess: Sequence[Array]) -> list[Array]:
-        """Solve with the user's own solver and tolerances."""
-        start = self._start(point, guess)
-        return self._system.user_solve(self._values(point), start, self._assembled(point))
+    def start(self, point: Point) -> list[Array]:
+        """Return the guess. A linear solve does not need one, so it may not have been computed."""
+        return [point[x] if x in point else np.zeros(x.layout.local_size) for x in self.guess]
+
+    def as_the_user_did(self, point: Point, guess: Sequence[Array] | None = None) -> list[Array]:
+        """Solve with the user's own solver and tolerances, by default from the user's guess."""
+        lift, start = [point[g] for g in self._lift], guess or self.start(point)
+        return self._system.user_solve(self._values(point), start, lift, self._assembled(point))
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
@@ -181,25 +195,39 @@ class Solve(Node):
         return self._newton(point, self.as_the_user_did(point, guess))
 
     def _newton(self, point: Point, state: list[Array]) -> list[Array]:
-        """Take full Newton steps until rounding stops them, and keep the last factorisation."""
-        layouts, previous = self._family.layouts, np.inf
+        """Take full Newton steps until rounding stops them, and keep the last factorisation.
+
+        Each field is judged alone and by its spread, so that neither units nor offsets matter.
+        """
+        layouts = self._family.layouts
+        previous = np.full(len(layouts), np.inf)
         for _ in range(int(self._system.settings.parameters.get("snes_max_it", 50)) + 5):
             trial = self._at(point, state)
             inverse = self._invert(trial)
             steps = self._step(trial, inverse)
             state = [y + step for y, step in zip(state, steps, strict=True)]
-            change, size = (
-                np.array([layout.norm(x) for layout, x in zip(layouts, fields, strict=True)])
-                for fields in (steps, state)
+            change, size, spread = (
+                sizes(layouts, steps),
+                sizes(layouts, state),
+                spreads(layouts, state),
             )
             if not np.isfinite(change).all():
                 break
-            stalled = previous / 1.1 <= change.max() <= 1e-7 * size.max()
-            if stalled or (change <= 1e-12 * size).all():
+            stalled = change >= previous / 4
+            done = change <= np.where(stalled, 1e-8, 1e-12) * spread + 1e-15 * size
+            if not done.all() and (done | stalled | (change <= 1e-11 * size)).all():
+                done |= change <= 10 * self._noise(point, state, inverse)
+            if done.all():
                 point.put(self.inverse, inverse)
                 return state
-            previous = change.max()
+            previous = change
         raise SolveError("Newton's method did not converge")
+
+    def _noise(self, point: Point, state: Sequence[Array], inverse: Inverse) -> Array:
+        """Return how far rounding moves a Newton step, as seen from two states a few bits apart."""
+        nudged = self._start(point, [y * (1 + 4e-16 * ripple(len(y))) for y in state])
+        a, b = (self._step(self._at(point, start), inverse) for start in (state, nudged))
+        return sizes(self._family.layouts, [x - y for x, y in zip(a, b, strict=True)])
 
     def implicit_terms(self) -> Iterable[Term]:
         unknowns = self._system.residual.unknowns
@@ -246,3 +274,12 @@ class Solve(Node):
 
 def _identity(variable: Variable) -> Recipe:
     return Recipe(("identity", variable.layout), (), lambda _: Diagonal(variable.layout, 1.0))
+
+
+def run_as_user(nodes: Sequence[Node], point: Point) -> None:
+    """Evaluate nodes as `run` does, but with the user's own solvers and tolerances."""
+    for node in nodes:
+        if isinstance(node, Solve):
+            point.values.update(zip(node.outputs, node.as_the_user_did(point), strict=True))
+        else:
+            run([node], point)

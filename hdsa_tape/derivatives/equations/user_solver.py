@@ -14,7 +14,9 @@ from firedrake.petsc import PETSc
 
 from hdsa_tape.aliases import FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.arrays import fill, to_arrays
+from hdsa_tape.derivatives.equations.copies import Copies
 from hdsa_tape.derivatives.equations.forms import Family
+from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Stack
@@ -47,6 +49,17 @@ class Settings:
         damping = float(self.parameters.get("snes_linesearch_damping", 1))
         newton = self.parameters["snes_type"] == "newtonls"
         return bool(newton and search in ("basic", "none") and damping == 1)
+
+    @property
+    def is_one_step(self) -> bool:
+        """Whether the user's solver takes a single Newton step, whatever the residual."""
+        once = self.is_truncated and int(self.parameters.get("snes_max_it", 50)) == 1
+        return self.parameters["snes_type"] == "ksponly" or (once and self.is_plain_newton)
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the user's nonlinear solver stops after so many steps, converged or not."""
+        return self.parameters.get("snes_convergence_test") == "skip"
 
     def solver(
         self, problem: fd.NonlinearVariationalProblem, changes: Options, **keywords: Any
@@ -97,29 +110,40 @@ def _solve(solver: fd.NonlinearVariationalSolver) -> None:
 
 
 class UserSolve:
-    """The user's own solve of F(u) = b, from a start that satisfies the boundary conditions."""
+    """The user's own solve of F(u) = b, on the user's own forms."""
 
-    def __init__(self, problem: MixedProblem, settings: Settings, conditions: Conditions) -> None:
-        self.problem = problem
-        space = problem.u.function_space()
-        self._right, self._boundary = fd.Cofunction(space.dual()), fd.Function(space)
-        nonlinear = fd.NonlinearVariationalProblem(
-            problem.residual - self._right,
-            problem.u,
-            conditions(self._boundary),
-            J=problem.jacobian or fd.derivative(problem.residual, problem.u),
-            Jp=problem.preconditioner,
+    def __init__(self, residual: Residual, settings: Settings, conditions: Conditions) -> None:
+        F, u, J, Jp = residual.as_given
+        self._coefficients, space = coefficients_of(u, F, J, Jp), u.function_space()
+        copies = self._copies = Copies([u, *self._coefficients])
+        self._u, self._right = copies[u], fd.Cofunction(space.dual())
+        self._boundary, F = (
+            fd.Function(space.collapse() if len(space) == 1 else space),
+            copies.inside(F),
         )
-        self._solver = settings.solver(nonlinear, {})
+        problem = fd.NonlinearVariationalProblem(
+            F - self._right,
+            self._u,
+            conditions(self._boundary),
+            J=fd.derivative(F, self._u) if J is None else copies.inside(J),
+            Jp=copies.inside(Jp),
+            form_compiler_parameters=dict(residual.options),
+        )
+        self._solver = settings.solver(problem, {})
 
     def __call__(
-        self, values: Sequence[Array], start: Sequence[Array], right: Sequence[Array]
+        self,
+        values: Sequence[Array],
+        guess: Sequence[Array],
+        lift: Sequence[Array],
+        right: Sequence[Array],
     ) -> list[Array]:
-        self.problem.load(values, start)
-        fill(self._boundary, start)
+        self._copies.load(self._coefficients, values)
+        fill(self._u, guess)
+        fill(self._boundary, lift)
         fill(self._right, right)
         _solve(self._solver)
-        return to_arrays(self.problem.u)
+        return to_arrays(self._u)
 
 
 class Krylov:

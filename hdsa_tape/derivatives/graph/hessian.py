@@ -17,6 +17,7 @@ from hdsa_tape.derivatives.graph.point import Point, Recipe
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
 from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
 
 
@@ -60,7 +61,7 @@ class Functional:
         self,
         nodes: Sequence[Node],
         point: Point,
-        seeds: Mapping[Variable, float],
+        seeds: Mapping[Variable, float | Array],
         excluded: Collection[Variable] = (),
     ) -> None:
         self.nodes, self._seeds = nodes, seeds

@@ -11,7 +11,7 @@ else A⁻ᵀ times that), it adds the second derivatives of μᵀf, or of −μ�
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +45,8 @@ class Node(ABC):
     """An equation. Terms are symbolic, and only those in active variables are listed."""
 
     label = "an operation"
+    kind: Hashable = None
+    """What the nodes that differ only in their variables share."""
     has_kink = False
     is_foreign = False
     inverse: Recipe | None = None

@@ -84,6 +84,10 @@ class Point:
             raise KeyError(variable)
         return self.parent[variable]
 
+    def __contains__(self, variable: Variable) -> bool:
+        known = variable.value is not None or variable in self.values
+        return known or (self.parent is not None and variable in self.parent)
+
     def _home(self, recipe: Recipe) -> Point:
         point = self
         while point.parent is not None and not recipe.sources & point.varying:

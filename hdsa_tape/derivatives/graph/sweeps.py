@@ -8,6 +8,7 @@ from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.linalg.space import Array
 
 
 def forward(nodes: Iterable[Node], script: Script, tangents: Blocks) -> None:
@@ -61,7 +62,7 @@ def backward(
 def derivatives(
     nodes: Sequence[Node],
     point: Point,
-    weights: Mapping[Variable, float],
+    weights: Mapping[Variable, float | Array],
     targets: int,
     multipliers: Blocks | None = None,
 ) -> Blocks:
@@ -69,6 +70,6 @@ def derivatives(
     script = Script(point, 1)
     adjoints = {y: script.block(y) for y in weights}
     for y, weight in weights.items():
-        adjoints[y].fill(weight)
+        adjoints[y][:, 0] = weight
     backward(nodes, script, adjoints, targets, multipliers)
     return adjoints

@@ -18,7 +18,8 @@ from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.linear import Combination, component_mask, embedding
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
-from hdsa_tape.linalg.sparse.operators import Diagonal
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Diagonal, Transposed
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class _Content:
     variables: tuple[Variable, ...]
 
 
-def _root(dat: op2.Dat) -> op2.Dat:
+def root_of(dat: op2.Dat) -> op2.Dat:
     return dat._parent if isinstance(dat, op2.DatView) else dat
 
 
@@ -38,7 +39,7 @@ def is_component(value: Value) -> bool:
 def shares_memory(a: Value, b: Value) -> bool:
     if not (isinstance(a, FUNCTIONS) and isinstance(b, FUNCTIONS)):
         return False
-    return not {id(_root(dat)) for dat in a.dat}.isdisjoint(id(_root(dat)) for dat in b.dat)
+    return not {id(root_of(dat)) for dat in a.dat}.isdisjoint(id(root_of(dat)) for dat in b.dat)
 
 
 class Storage:
@@ -47,6 +48,7 @@ class Storage:
     def __init__(self, layouts: Layouts, add: Callable[[Node], Sequence[Variable]]) -> None:
         self._layouts, self._add = layouts, add
         self._contents: dict[int, _Content] = {}
+        self._components: dict[tuple[Variable, int], Sequence[Variable]] = {}
 
     def _by_field(
         self, function: Field, variables: Sequence[Variable]
@@ -60,9 +62,9 @@ class Storage:
         if not isinstance(function, FUNCTIONS) or function.block_class is not None:
             return
         for space, dat, own in self._by_field(function, variables):
-            if dat is not _root(dat):
+            if dat is not root_of(dat):
                 own = self._with_component(space, dat, own[0])
-            self._contents[id(_root(dat))] = _Content(function, own)
+            self._contents[id(root_of(dat))] = _Content(function, own)
 
     def forget(self, function: Field) -> None:
         if isinstance(function, FUNCTIONS) and function.block_class is None:
@@ -81,9 +83,17 @@ class Storage:
         into = embedding(layout, part.layout, space.component)
         return tuple(self._add(Combination(layout, [(others, whole), (into, part)])))
 
+    def _component(self, space: FunctionSpace, whole: Variable, part: Layout) -> Sequence[Variable]:
+        if (whole, space.component) not in self._components:
+            out_of = Transposed(embedding(whole.layout, part, space.component))
+            self._components[whole, space.component] = self._add(
+                Combination(part, [(out_of, whole)])
+            )
+        return self._components[whole, space.component]
+
     def sources(self, function: Field) -> int:
         """Return what the Function's memory depends on at this place on the tape."""
-        contents = (self._contents.get(id(_root(dat))) for dat in function.dat)
+        contents = (self._contents.get(id(root_of(dat))) for dat in function.dat)
         return sources_of(x for content in contents if content for x in content.variables)
 
     def read(self, function: Field, taped: Sequence[Variable], *, trust: bool) -> list[Variable]:
@@ -92,10 +102,13 @@ class Storage:
         With `trust`, pyadjoint is right about memory that the Function itself wrote last.
         """
         variables: list[Variable] = []
-        for _, dat, own in self._by_field(function, taped):
-            content = self._contents.get(id(_root(dat)))
-            if content is None or dat is not _root(dat):
+        for space, dat, own in self._by_field(function, taped):
+            content = self._contents.get(id(root_of(dat)))
+            if content is None:
                 variables += own
+                continue
+            if dat is not root_of(dat):
+                variables += self._component(space, content.variables[0], own[0].layout)
                 continue
             fixed = not sources_of((*content.variables, *own))
             variables += (

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+import firedrake as fd
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from firedrake.mesh import MeshGeometry
 from pyadjoint import Block, stop_annotating
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, fill, to_arrays
 
@@ -84,3 +86,12 @@ def borrowed(blocks: Sequence[Block]) -> Iterator[None]:
         state.restore()
         for function, saved in live:
             fill(function, saved)
+
+
+def overwritten_by_adjoints(blocks: Iterable[Block]) -> set[int]:
+    """Return the ids of the Functions that a solver object's adjoint has written into."""
+    solves = (block for block in blocks if isinstance(block, NonlinearVariationalSolveBlock))
+    used = (block for block in solves if block._ad_solvers["adjoint_lvs"]._setup)
+    forms = {id(block.lhs): (block.lhs, block.func) for block in used}.values()
+    slopes = (expand_derivatives(fd.derivative(F, u)) for F, u in forms)
+    return {id(f) for slope in slopes for f in slope.coefficients()}

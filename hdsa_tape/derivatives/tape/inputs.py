@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Protocol
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import Control, no_annotations
+from pyadjoint.block_variable import BlockVariable
 from scipy import sparse
 
 from hdsa_tape.aliases import Comm, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, is_real, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape.history import is_floating
+from hdsa_tape.derivatives.tape.contents import is_floating
 from hdsa_tape.derivatives.tape.locations import locations_of
 from hdsa_tape.derivatives.tape.mass import Mass
 from hdsa_tape.derivatives.tape.objects import from_arrays
@@ -46,10 +48,10 @@ class Input:
     ) -> None:
         self.name, self.variable = name, control.block_variable
         self.owner = self.variable.output
-        if isinstance(self.owner, fd.Constant) or not is_numeric(self.owner):
+        if not is_numeric(self.owner):
             raise InputError(
                 f"{name!r} is a {type(self.owner).__name__}, which the tape does not follow. Use a "
-                "Function instead; for one number, Function(FunctionSpace(mesh, 'R', 0))."
+                "Function, a Constant or an AdjFloat."
             )
         if is_floating(self.owner):
             raise InputError(
@@ -57,6 +59,9 @@ class Input:
                 "new variable at each use. Use a Function of its own, and assign from that."
             )
         self.stack = Stack(layouts.of(self.owner))
+        self.units = [1.0] * len(self.stack.layouts)
+        """The size to take for each of its fields where that is zero."""
+        self.read: Callable[[BlockVariable], Value] = attrgetter("saved_output")
         self._locations = locations
         self._modes = None if basis is None else self._read_basis(basis)
         self.is_field = basis is None and any(layout.is_field for layout in self.stack.layouts)
@@ -95,7 +100,7 @@ class Input:
 
     def taped(self) -> list[Array]:
         """Return its present value on the tape."""
-        return to_arrays(self.variable.saved_output)
+        return to_arrays(self.read(self.variable))
 
     def expand(self, x: Array) -> list[Array]:
         """Map coefficients to the arrays of the object."""
@@ -115,9 +120,13 @@ class Input:
 
     def typical(self) -> Array:
         """Return for each coefficient a change that is about as large as the object itself."""
-        pairs = zip(self.stack.layouts, self.taped(), strict=True)
-        sizes = [np.full(layout.local_size, layout.norm(x) or 1.0) for layout, x in pairs]
-        size = self.stack.join(sizes)
+        fields = []
+        for layout, x, unit in zip(self.stack.layouts, self.taped(), self.units, strict=True):
+            # A field of one sign may span many orders, and must keep its sign.
+            signed = not (all(layout.norm(np.heaviside(y, 1.0)) for y in (x, -x)))
+            whole = np.full(layout.local_size, layout.norm(x) or unit)
+            fields.append(np.abs(x) if signed and self._modes is None else whole)
+        size = self.stack.join(fields)
         if self._modes is None:
             return size
         relative = abs(self._modes @ sparse.diags_array(1 / size))
@@ -149,6 +158,7 @@ class Input:
             (lambda: locations_of(self.stack)) if self.is_field else (lambda: given),
             no_annotations(lambda x: from_arrays(self.owner, self.stack.split(x))),
             no_annotations(lambda value: self.stack.join(self._arrays(value))),
+            tuple(layout.owned for layout in self.stack.layouts),
         )
 
 

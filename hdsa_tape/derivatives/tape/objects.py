@@ -17,6 +17,8 @@ def name_of(value: Value) -> str:
     """Describe an object so that its owner can find it in a script."""
     if isinstance(value, fd.Constant):
         return f"the Constant '{value.name}' (now {np.squeeze(value.values())})"
+    if isinstance(value, fd.DirichletBC):
+        return f"the DirichletBC on boundary {value.sub_domain}"
     if isinstance(value, FUNCTIONS):
         return f"the {type(value).__name__} '{value.name()}'"
     return f"the {type(value).__name__} {value:.6g}" if isinstance(value, float) else "a value"

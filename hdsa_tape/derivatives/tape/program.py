@@ -2,28 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from weakref import WeakSet
 
+import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.derivatives.equations.arrays import differs, is_numeric
+from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, Budget
 from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.graph.variable import CONTROL, PARAMETER, Variable
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import block_variables, forget_jacobians
-from hdsa_tape.derivatives.tape.checks import recorded_run
+from hdsa_tape.derivatives.tape.checks import original_run
+from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_end_to_end, check_solvers
+from hdsa_tape.derivatives.tape.checks.applied_conditions import check_applied
+from hdsa_tape.derivatives.tape.checks.detached import refuse_detached
+from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.checks.parting import first_parting
+from hdsa_tape.derivatives.tape.checks.probe import Probe, random_move
+from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE
+from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.inputs import Input, Inputs, Modes
+from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of, quantity_label
 from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
 from hdsa_tape.derivatives.tape.reading import Reading
 from hdsa_tape.derivatives.tape.reduced_functional import communicator, controls_of, refuse_pruned
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.derivatives.tape.walk import walk
-from hdsa_tape.errors import InputError, TapeError, UnsupportedError
+from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
 
 _UNREACHED = (
@@ -42,6 +57,14 @@ class Program:
         The nodes that J depends on; `all_nodes` adds those of R and of the quantities.
     unsupported
         Why the frozen engine cannot run it, if it cannot.
+    beyond_stock
+        Something in it that a replay by stock pyadjoint would miss, if there is any.
+    function
+        The model as a function of these very inputs, if it was given as one.
+    move
+        A small random move of z and of θ.
+    original
+        What the inputs were in the user's run, if that is known.
     """
 
     def __init__(
@@ -63,33 +86,41 @@ class Program:
         self.parameters = Inputs(self.comm, thetas, PARAMETER)
         self.leaves = {**self.controls.leaves, **self.parameters.leaves}
         self._refuse_repeats()
-        named = {f"the quantity {name!r}": Q for name, Q in quantities.items()}
+        named = {quantity_label(name): Q for name, Q in quantities.items()}
         named = {"J": functional.functional, "R": regularization, **named}
         self.scalars = {name: scalar for name, scalar in named.items() if scalar is not None}
-        self._history = History(functional.tape)
+        self._history = History(functional.tape, self.leaves, self.comm)
+        for member in (*self.controls.members, *self.parameters.members):
+            member.read = self._history.input_value
+        self.function = function_of(functional, self.leaves.keys())
+        self._scalars: dict[bytes, dict[str, float]] = {}
         self.blocks = self._history.blocks
 
         if parameters:
             refuse_pruned(functional)
-        reader = self._read(undo=False)
+        reading = self._read(undo=False)
         try:
-            self._verify(reader)
+            outcome = self._verify(reading)
         except TapeError as error:
-            if reader.history.overwritten <= reader.history.produced:
+            if self._history.overwritten <= self._history.produced:
                 raise
-            reader = self._read(undo=True)
+            reading = self._read(undo=True)
             try:
-                self._verify(reader)
+                outcome = self._verify(reading)
             except TapeError:
                 raise error from None
+        reader = reading.reader
         self.quantities = {name: self._variable(reader, Q) for name, Q in quantities.items()}
         self.regularization = None
         if regularization is not None:
             self.regularization = RegularizationTerms(
                 self.all_nodes, self.objective, self.scale, self.outputs["R"]
             )
-        self._refuse_unreached()
-        self._remember(reader)
+        if self.function is None:  # else a second run says better what is lost
+            self.refuse_unreached()
+        refuse_detached(reader, self.scalars, self.quantities)
+        self._remember(reader, outcome)
+        self._test(reading, outcome)
 
     def _refuse_repeats(self) -> None:
         if len(self.controls.leaves) < len(self.controls.members):
@@ -101,13 +132,13 @@ class Program:
     def _variable(self, reader: Reader, scalar: AdjFloat) -> Variable:
         return reader.value(scalar.block_variable)[0]
 
-    def _read(self, *, undo: bool) -> Reader:
+    def _read(self, *, undo: bool) -> Reading:
         self.base = Point(0, None, Allowance(self.budget.limit / 2, self.budget))
         limit = self.budget.factor_limit
         reader = Reader(
             self._history, self.leaves, self.layouts, self.base, factor_limit=limit, undo=undo
         )
-        self._doubts = walk(reader).doubts
+        doubts = walk(reader, self.scalars["J"].block_variable).doubts
         for name, scalar in self.scalars.items():
             if scalar.block_variable not in reader.history.produced | self.leaves.keys():
                 raise TapeError(
@@ -125,17 +156,67 @@ class Program:
             if not isinstance(error, UnsupportedError):
                 raise error
         self.unsupported = str(errors[0]) if errors else None
-        return reader
-
-    def _verify(self, reader: Reader) -> None:
+        missed = (reader.beyond_stock.get(reader.origins[node]) for node in self.all_nodes)
+        self.beyond_stock = next(filter(None, missed), None)
         self.budget.reserve(sum(y.layout.size for node in self.all_nodes for y in node.outputs))
+        room = self.budget.for_matrices / 2
+        return Reading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
+
+    def _verify(self, reading: Reading) -> Outcome:
         if self.unsupported is None:
-            room = self.budget.for_matrices / 2
-            recorded_run.verify(
-                Reading(reader, self.all_nodes, self.scalars, self.outputs, self._doubts, room)
+            return original_run.verify(reading)
+        return Outcome(None if self._history.replayed else reading.leaves())
+
+    def _test(self, reading: Reading, outcome: Outcome) -> None:
+        """Make the checks that need a point other than the recorded one, and note the outcome."""
+        self.move = random_move(self.controls, 1), random_move(self.parameters, 2)
+        z, ledger = self.current(), self._history.ledger
+        if self.unsupported is None:
+            probe = Probe(reading, self.controls, self.parameters)
+            self.move = probe.dz, probe.dtheta
+            for at, point in (
+                ((z, 0 * probe.dtheta), probe.nominal),
+                ((z + probe.dz, probe.dtheta), probe.moved),
+            ):
+                if point is not None:
+                    self._scalars[self._key(*at)] = self._named(point)
+            check_applied(reading, probe, outcome.start)
+            run_self_tests(reading, probe, outcome.solvers)
+            if outcome.solvers.node and outcome.solvers.error > LOOSE:
+                self._check_solvers(z, outcome.solvers.node, LOOSE)
+            self.check_truncated(z)
+            check_end_to_end(reading, probe, outcome)
+        if outcome.start is not None:
+            ledger.checked.update(scalar.block_variable for scalar in self.scalars.values())
+        for variable, now in self._as_read.items():
+            if variable in self.original:
+                ledger.original.setdefault(variable, self.original[variable])
+            ledger.settled.setdefault(
+                variable, now if self._history.replayed else self.original[variable]
             )
 
-    def _refuse_unreached(self) -> None:
+    def _check_solvers(self, z: Array, culprit: Node, share: float) -> None:
+        dz, dtheta = self.move
+        with suppress(SolveError):
+            here, ours, theirs = (
+                np.array(list(scalars.values()))
+                for scalars in (
+                    self.scalars_at(z, 0 * dtheta),
+                    self.scalars_at(z + dz, dtheta),
+                    self.scalars_at(z + dz, dtheta, as_user=True),
+                )
+            )
+            check_solvers(ours, theirs, np.abs(ours - here), culprit, share)
+
+    def check_truncated(self, z: Array) -> None:
+        """Refuse a Newton solver with a fixed number of steps, unless those suffice near z."""
+        culprit = next((n for n in self.all_nodes if isinstance(n, Solve) and n.is_truncated), None)
+        if culprit is not None and self.unsupported is None:
+            self._check_solvers(z, culprit, 1e-5)
+
+    def refuse_unreached(self) -> None:
+        """Refuse an input that J does not depend on."""
+
         def inputs_of(nodes: Sequence[Node]) -> set[Variable]:
             used = ancestry(nodes, [self.objective], hints=False)
             return {self.objective, *(x for node in used for x in node.inputs)}
@@ -157,7 +238,7 @@ class Program:
                     f"regularization alone. {_UNREACHED}"
                 )
 
-    def _remember(self, reader: Reader) -> None:
+    def _remember(self, reader: Reader, outcome: Outcome) -> None:
         """Keep what is needed of the reader: where to write results, and what it took as fixed."""
         known = {y for node in self.all_nodes for y in node.outputs}
         known.update(self.controls.variables, self.parameters.variables)
@@ -173,20 +254,107 @@ class Program:
         self._fixed = {
             variable: variable.checkpoint
             for variable in block_variables(self.blocks)
-            if variable not in reader.history.produced
-            and variable not in self.leaves
+            if variable not in self.leaves
+            and not sources_of(reader.values.get(variable, ()))
             and is_numeric(variable.output)
         }
+        owners = (variable.output for variable in block_variables(self.blocks))
+        meshes = {id(x): x for x in owners if isinstance(x, fd.MeshGeometry)}.values()
+        fixed = () if self.unsupported else meshes
+        self._meshes = [(mesh, mesh.coordinates.dat.data_ro.copy()) for mesh in fixed]
+        self._evolved = {
+            v for v, own in reader.values.items() if sources_of(own)
+        } - self.leaves.keys()
+        self._as_read = {
+            m.variable: m.taped() for m in (*self.controls.members, *self.parameters.members)
+        }
+        self.remarks, start = outcome.remarks, outcome.start
+        self.original = (
+            {v: [start[x].copy() for x in own] for v, own in self.leaves.items()} if start else {}
+        )
         self._nominal: Point | None = None
         self.generation = 0
         """Counts the changes of the parameters' taped values."""
 
     def is_current(self) -> bool:
         """Whether every input but the controls and parameters is as it was when it was read."""
-        return all(variable.checkpoint is then for variable, then in self._fixed.items())
+        produced, others = self._history.produced, self._history.ledger.settled
+        # Stock replays what is produced, perhaps wrongly, unless it is another problem's control.
+        return all(
+            variable.checkpoint is then or (variable in produced and variable not in others)
+            for variable, then in self._fixed.items()
+        )
+
+    def require_meshes(self) -> None:
+        """Refuse to go on if a mesh has moved, as the stand-ins are assembled on it."""
+        for mesh, then in self._meshes:
+            if differs([then], [mesh.coordinates.dat.data_ro], self.comm):
+                raise TapeError(
+                    f"the mesh {mesh.name!r} has been moved since the problem was made. Put its "
+                    "coordinates back; to draw in other units, make a second Mesh."
+                )
+
+    def unseen(self) -> Iterator[Input]:
+        """Yield the inputs whose objects now hold a value that the tape has never had."""
+        for member in (*self.controls.members, *self.parameters.members):
+            variable = member.variable
+            if isinstance(member.owner, float) or member.owner.block_variable in self._evolved:
+                continue
+            seen = (member.taped(), self._as_read[variable], self.original.get(variable, ()))
+            if all(differs(to_arrays(member.owner), values, self.comm) for values in seen):
+                yield member
+
+    def _leaves_at(self, z: Array, theta: Array) -> dict[Variable, Array]:
+        changes = self.parameters.expand(theta)
+        nominal = self.parameters.taped()
+        return self.controls.expand(z) | {x: nominal[x] + changes[x] for x in nominal}
+
+    def inputs_at(self, z: Array, theta: Array) -> dict[BlockVariable, list[Array]]:
+        """Return the values of the controls and parameters."""
+        values = self._leaves_at(z, theta)
+        return {variable: [values[x] for x in own] for variable, own in self.leaves.items()}
+
+    def _whole_run(self, z: Array, theta: Array, as_user: bool) -> Point:
+        self.require_meshes()
+        point = self.base.layer(ACTIVE, Allowance(0))
+        point.values.update(self._leaves_at(z, theta))
+        (run_as_user if as_user else run)(self.all_nodes, point)
+        return point
+
+    def _key(self, z: Array, theta: Array) -> bytes:
+        local = sha256(
+            z.tobytes() + (theta + 0.0).tobytes() + bytes([self.generation % 256])
+        ).digest()
+        return b"".join(self.comm.allgather(local))
+
+    def _named(self, point: Point) -> dict[str, float]:
+        return {name: float(point[y][0]) for name, y in self.outputs.items()}
+
+    def scalars_at(self, z: Array, theta: Array, *, as_user: bool = False) -> dict[str, float]:
+        """Return J, R and the quantities, with our solvers or with the user's."""
+        known = None if as_user else self._scalars.get(self._key(z, theta))
+        return known or self._named(self._whole_run(z, theta, as_user))
+
+    def parting(
+        self, function: ModelFunction, z: Array, theta: Array, name: str, mismatch: float
+    ) -> str | None:
+        """Tape the model at (z, θ), and say where it parts from the graph on the way to `name`."""
+        if self.unsupported:
+            return None
+        point = self._whole_run(z, theta, as_user=True)
+        known = {**self.taped, **self.leaves}
+
+        def predicted(variable: BlockVariable) -> list[Array] | None:
+            return [point[x] for x in known[variable]] if variable in known else None
+
+        second = function.tape(self.inputs_at(z, theta)).tape
+        relevant = self._history.upstream(self.scalars[name].block_variable)
+        share = min(1e-2 * mismatch, 1e-4)
+        return first_parting(function.first.tape, second, predicted, relevant, self.comm, share)
 
     def current(self) -> Array:
         """Return the controls' taped values, and take the parameters' as nominal."""
+        self.require_meshes()
         taped, nominal = self.parameters.taped(), self._nominal
         if nominal is None or differs([nominal[x] for x in taped], list(taped.values()), self.comm):
             self._nominal = self.base.layer(PARAMETER)
@@ -214,6 +382,7 @@ class Program:
 
     def extend(self, point: Point, nodes: Sequence[Node]) -> None:
         """Evaluate those of the nodes that a point from `point` lacks."""
+        self.require_meshes()
         below = point.parent or point
         for node in nodes:
             layer = point if node.sources & CONTROL else below
@@ -229,6 +398,14 @@ class Program:
         }
         for variable, value in values.items():
             variable._checkpoint = value
+        self.note_written(values)
+
+    def note_written(self, variables: Iterable[BlockVariable]) -> None:
+        """Note that these checkpoints now follow from the inputs as they are on the tape."""
+        ledger = self._history.ledger
+        ledger.written = WeakSet(variables)
+        for member in (*self.controls.members, *self.parameters.members):
+            ledger.settled[member.variable] = member.taped()
         forget_jacobians(self.blocks)
 
     def is_finite(self, *arrays: Array) -> bool:

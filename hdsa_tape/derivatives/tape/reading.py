@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from pyadjoint import AdjFloat, Block
 
 from hdsa_tape.aliases import Terminal
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
-from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.derivatives.tape.tape_reader import Reader
@@ -44,3 +45,17 @@ class Reading:
         point = self.reader.base.layer(ACTIVE, Allowance(self.room))
         point.values.update(leaves)
         return point
+
+    def run(self, leaves: Mapping[Variable, Array], nodes: Sequence[Node] | None = None) -> Point:
+        """Evaluate the graph, or some of it, at these values. Keep the values, and no matrix."""
+        point = self.point(leaves)
+        run(self.nodes if nodes is None else nodes, point)
+        return self.point(point.values)
+
+    def leaves(self) -> dict[Variable, Array]:
+        """Return the values that the controls and parameters have on the tape."""
+        return {x: self.reader.recorded[x] for own in self.reader.leaves.values() for x in own}
+
+    def values(self, point: Point) -> Array:
+        """Return the scalars at a point."""
+        return np.concatenate([point[y] for y in self.outputs.values()])

@@ -18,8 +18,8 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.aliasing import Storage
-from hdsa_tape.derivatives.tape.history import USE_REAL, History, changed_constant, unknown_of
-from hdsa_tape.derivatives.tape.objects import name_of
+from hdsa_tape.derivatives.tape.contents import conditions_of, unknown_of
+from hdsa_tape.derivatives.tape.history import History, changed_constant
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -70,18 +70,33 @@ class Reader:
         self.values: dict[BlockVariable, Sequence[Variable]] = dict(leaves)
         self.recorded: dict[Variable, Array] = {}
         """What the tape's checkpoints say that the nodes' outputs were."""
+        self.operands: dict[Block, dict[int, tuple[Terminal, Sequence[Variable]]]] = {}
+        """By block and id, the Functions and Constants in its UFL, with their variables."""
+        self.starts: dict[Variable, Array] = {}
+        """What the blocks that made the controls and parameters gave them, after a replay."""
+        self.producers: dict[Variable, Node] = {}
+        self.beyond_stock: dict[Block, str] = {}
+        """By block, something that was read which a replay by stock pyadjoint would miss."""
         self.storage = Storage(layouts, self.add)
         self.position = 0
         self.leaves = leaves
         self._shared: dict[Hashable, Any] = {}
         for leaf, variables in leaves.items():
-            self.recorded.update(zip(variables, to_arrays(leaf.saved_output), strict=True))
+            self.recorded.update(zip(variables, to_arrays(history.input_value(leaf)), strict=True))
             if leaf not in self.history.produced:
                 self.storage.write(leaf.output, variables)
 
     @property
     def block(self) -> Block:
         return self.history.blocks[self.position]
+
+    @property
+    def has_varying_constants(self) -> bool:
+        """Whether the present block's UFL holds a Constant that depends on z or θ."""
+        constants = (
+            v for v in self.history.hidden[self.block] if isinstance(v.output, fd.Constant)
+        )
+        return any(sources_of(self.value(variable)) for variable in constants)
 
     def shared(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return the one object that blocks share under this key."""
@@ -101,13 +116,14 @@ class Reader:
         )
 
     def constants(self, value: Value) -> list[Variable]:
-        if isinstance(value, float):
-            return [self.number(float(value))]
+        if isinstance(value, (float, fd.Constant)):
+            return [self.number(float(x[0])) for x in to_arrays(value)]
         pairs = zip(self.layouts.of(value), to_arrays(value), strict=True)
         return [Variable(layout, 0, array) for layout, array in pairs]
 
     def add(self, node: Node) -> Sequence[Variable]:
         """Add a node, or evaluate it now if its inputs never change. Return its outputs."""
+        node.label += self.history.site(self.block)
         if all(x.value is not None for x in (*node.inputs, *node.hints)):
             run([node], self.base)
             for y in node.outputs:
@@ -115,17 +131,34 @@ class Reader:
         else:
             self.nodes.append(node)
             self.origins[node] = self.block
+            self.producers.update(dict.fromkeys(node.outputs, node))
         return node.outputs
 
     def checkpoint(self, variable: BlockVariable) -> list[Array] | None:
         """Return what a block variable held, if the tape can be trusted to know it."""
         kept = variable.checkpoint is not None or isinstance(variable.output, float)
-        if not kept or variable in self.history.overwritten or not is_numeric(variable.output):
+        history = self.history
+        if not kept or variable in history.overwritten or variable in history.outdated:
+            return None
+        if not is_numeric(variable.output):
             return None
         saved = variable.saved_output
         # A Real value assigned to a field is saved as the Real value.
         alike = is_numeric(saved) and self.layouts.of(saved) == self.layouts.of(variable.output)
         return to_arrays(saved, copy=False) if alike else None
+
+    def preview(self, variable: Variable) -> Array:
+        """Return a variable's value at the taped inputs, computing it if it was not recorded."""
+        point, wanted = self.base.scratch(), [variable]
+        point.values.update(self.recorded)
+        nodes: set[Node] = set()
+        while wanted:
+            x = wanted.pop()
+            if x.value is None and x not in point.values and self.producers[x] not in nodes:
+                nodes.add(node := self.producers[x])
+                wanted += [*node.inputs, *node.hints]
+        run([node for node in self.nodes if node in nodes] if nodes else [], point)
+        return point[variable]
 
     def value(self, variable: BlockVariable) -> Sequence[Variable]:
         """Return the variables of a block variable, as the present block sees it."""
@@ -146,46 +179,53 @@ class Reader:
         return self.storage.read(owner, self.values[variable], trust=True)
 
     def dependency(self, owner: object) -> BlockVariable | None:
-        """Return the block variable under which the present block recorded an object, or None."""
-        return next((v for v in reversed(self.block.get_dependencies()) if v.output is owner), None)
+        """Return the version of an object that the present block reads, if that is known."""
+        versions = (*reversed(self.block.get_dependencies()), *self.history.hidden[self.block])
+        return next((v for v in versions if v.output is owner), None)
 
     def first_used(self, block: Block) -> list[BlockVariable]:
         """Return the dependencies that were saved for this very block."""
         return [v for v in block.get_dependencies() if self.history.first_use[v] is block]
 
-    def operand(self, terminal: Terminal) -> Sequence[Variable]:
+    def operand(self, terminal: Value) -> Sequence[Variable]:
         """Return the variables of a Function or Constant in the present block's UFL."""
-        if (variable := self.dependency(terminal)) is not None:
-            return self.value(variable)
-        if isinstance(terminal, FUNCTIONS):
+        variables = self._operand(terminal)
+        self.operands.setdefault(self.block, {})[id(terminal)] = terminal, variables
+        return variables
+
+    def _operand(self, terminal: Value) -> Sequence[Variable]:
+        variable, history = self.dependency(terminal), self.history
+        if variable is None and isinstance(terminal, FUNCTIONS):
             return self.storage.read(terminal, self.constants(terminal), trust=False)
-        if self._constant_sources(terminal):
-            raise TapeError(
-                f"{name_of(terminal)} was given a value that depends on a control or parameter, "
-                f"and the tape does not follow Constants in forms. {USE_REAL}"
-            )
-        if self.history.reassigned(terminal, self.position):
+        if variable is None and id(terminal) in history.assigned:
             raise changed_constant(terminal)
-        return [self.number(float(entry)) for entry in terminal.values()]
+        if variable is None:
+            return self.constants(terminal)
+        own = self.value(variable)
+        if history.complete or sources_of(own) or not isinstance(terminal, fd.Constant):
+            return own
+        # A form sees the value that the Constant has, even if that was set off the tape.
+        last = terminal.block_variable is variable and variable in history.hidden[self.block]
+        return self.constants(terminal) if last else own
 
-    def refuse_unrecorded(self, terminal: Terminal) -> None:
-        """Refuse a Function or Constant that varies, in a block that did not record it."""
-        if isinstance(terminal, fd.Constant):
-            self.operand(terminal)
-        elif terminal is not unknown_of(self.block) and self.sources(terminal):
-            raise TapeError(
-                f"a {type(self.block).__name__} uses {name_of(terminal)}, but the tape records no "
-                "dependency on it. Interpolate expressions in boundary data into a Function first."
+    def unrecorded(self) -> Value:
+        """Return something that varies, which the present block reads without recording it."""
+        recorded = {id(variable.output) for variable in self.block.get_dependencies()}
+        for condition in conditions_of(self.block):
+            recorded.update(map(id, condition._ad_args[1:2]))
+        for terminal in self.history.terminals(self.block):
+            if id(terminal) in recorded or terminal is unknown_of(self.block):
+                continue
+            variable = self.dependency(terminal)
+            replaced = id(terminal) in self.history.assigned and (
+                variable is not terminal.block_variable
             )
-
-    def _constant_sources(self, constant: fd.Constant) -> int:
-        block = self.history.assignment(constant, self.position)
-        return sources_of(self.values[block.get_outputs()[0]]) if block else 0
+            if replaced or self.sources(terminal):
+                return terminal
+        return None
 
     def sources(self, terminal: Terminal) -> int:
         """Return what a Function or Constant depends on here, whether or not that is recorded."""
         if (variable := self.dependency(terminal)) is not None:
             return sources_of(self.value(variable))
-        if isinstance(terminal, fd.Constant):
-            return self._constant_sources(terminal)
-        return self.storage.sources(terminal)
+        return self.storage.sources(terminal) if isinstance(terminal, FUNCTIONS) else 0

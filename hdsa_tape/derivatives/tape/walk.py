@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 import firedrake as fd
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.derivatives.equations.arrays import is_numeric
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable, sources_of
 from hdsa_tape.derivatives.tape import blocks
 from hdsa_tape.derivatives.tape.aliasing import is_component
 from hdsa_tape.derivatives.tape.checks.audit import Audit
+from hdsa_tape.derivatives.tape.checks.recorded_run import blame
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.errors import SolveError, TapeError
@@ -21,28 +23,51 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 
 
-def walk(reader: Reader) -> Audit:
+def walk(reader: Reader, J: BlockVariable) -> Audit:
     """Read every block, and return what was noticed of them."""
-    audit = Audit(reader)
+    audit, end = Audit(reader), False
     for position, block in enumerate(reader.history.blocks):
         reader.position = position
         blocks.require_known(block)
         outputs = block.get_outputs()
-        inputs = [x for variable in block.get_dependencies() for x in reader.value(variable)]
+        end = end or J in outputs
+        if outputs and set(outputs) <= set(block.get_dependencies()):
+            continue  # it only passes its input on, as a block that writes out adjoints does
+        inputs = [x for variable in reader.history.reads(block) for x in reader.value(variable)]
         hidden = audit.unrecorded_sources(block)
         if any(output in reader.leaves for output in outputs):
             _read_leaves(reader, outputs, sources_of(inputs))
+            if reader.history.replayed and len(outputs) == 1 and not sources_of(inputs):
+                with suppress(TapeError, SolveError):
+                    made = zip(reader.leaves[outputs[0]], blocks.read(reader, block), strict=True)
+                    reader.starts.update({x: y.value for x, y in made if y.value is not None})
             continue
         audit.inspect(block)
         saved = [reader.checkpoint(output) for output in outputs]
         known = all(map(partial(_is_known, reader), outputs, saved))
-        if not sources_of(inputs) | hidden and known:
+        fixed = not sources_of(inputs) | hidden
+        if fixed and end and _restores_control(reader, outputs, saved):
+            continue
+        if fixed and known and (culprit := audit.changed_state(block, saved)) is not None:
+            anything = Variable(reader.layouts.scalar, ACTIVE)
+            _define(
+                reader,
+                audit,
+                outputs,
+                _unreadable(reader, block, [anything], blame(culprit)),
+                saved,
+            )
+            continue
+        if fixed and known:
             for output in outputs:
                 reader.storage.forget(output.output)
             continue
+        audit.note_reads(block, sources_of(inputs))
         try:
             audit.refuse(block)
             variables = blocks.read(reader, block)
+            if (lost := reader.unrecorded()) is not None and sources_of(variables):
+                reader.beyond_stock[block] = name_of(lost)
         except (TapeError, SolveError) as error:
             variables = _unreadable(
                 reader, block, [*inputs, Variable(reader.layouts.scalar, hidden)], error
@@ -56,7 +81,25 @@ def _is_known(reader: Reader, output: BlockVariable, saved: list[Array] | None) 
     owner = output.output
     if isinstance(owner, (fd.Constant, fd.DirichletBC)) or is_component(owner):
         return False
-    return saved is not None or not is_numeric(owner) or output not in reader.history.first_use
+    if output in reader.history.outdated:
+        return output not in reader.history.needed and not isinstance(owner, float)
+    return saved is not None or not is_numeric(owner) or output not in reader.history.needed
+
+
+def _restores_control(
+    reader: Reader, outputs: Sequence[BlockVariable], saved: Sequence[list[Array] | None]
+) -> bool:
+    """Take z.assign(estimate) after J, as a second run for a forecast begins, to mean z itself."""
+    if len(outputs) != 1 or not isinstance(owner := outputs[0].output, FUNCTIONS):
+        return False
+    for leaf, own in reader.leaves.items():
+        if leaf.output is owner and sources_of(own) & CONTROL:
+            values = saved[0] or to_arrays(owner)
+            if not differs(values, [reader.recorded[x] for x in own], reader.layouts.comm):
+                reader.values[outputs[0]] = own
+                reader.storage.write(owner, own)
+                return True
+    return False
 
 
 def _read_leaves(reader: Reader, outputs: Sequence[BlockVariable], sources: int) -> None:
@@ -79,7 +122,9 @@ def _layouts_of(reader: Reader, output: BlockVariable) -> list[Layout]:
 def _unreadable(
     reader: Reader, block: Block, inputs: Sequence[Variable], error: Exception
 ) -> Sequence[Variable]:
-    refusal = error if isinstance(error, TapeError) else TapeError(str(error))
+    kind = type(error) if isinstance(error, TapeError) else TapeError
+    site = reader.history.site(block)
+    refusal = kind(f"{site.strip()}: {error}" if site else str(error))
     layouts = [layout for output in block.get_outputs() for layout in _layouts_of(reader, output)]
     return reader.add(Unreadable(inputs, layouts, refusal))
 

@@ -45,6 +45,28 @@ class Layout:
         largest = np.abs(x).max(initial=0.0)
         return float(np.max(self.comm.allgather(largest)) if self.comm.size > 1 else largest)
 
+    def spread(self, x: Array) -> float:
+        """Return the range of a field, which no offset changes, or the magnitude of a scalar."""
+        if not self.is_field:
+            return self.norm(x)
+        ends = np.array([x.max(initial=-np.inf), -x.min(initial=np.inf)])
+        ends = np.max(self.comm.allgather(ends), axis=0) if self.comm.size > 1 else ends
+        return float(max(ends.sum(), 0.0))
+
+
+def sizes(layouts: Sequence[Layout], arrays: Sequence[Array]) -> Array:
+    """Return the largest magnitude of each field."""
+    return np.array([layout.norm(x) for layout, x in zip(layouts, arrays, strict=True)])
+
+
+def spreads(layouts: Sequence[Layout], arrays: Sequence[Array]) -> Array:
+    return np.array([layout.spread(x) for layout, x in zip(layouts, arrays, strict=True)])
+
+
+def ripple(count: int, phase: float = 1.0) -> Array:
+    """Return numbers in [−1, 1] that look random. A scalar gets the same one on every rank."""
+    return np.cos(phase * (1.0 + np.arange(count)) ** 2)
+
 
 class Stack:
     """Several layouts as one distributed vector, stacked in order on each rank."""

@@ -20,9 +20,11 @@ from hdsa_tape.derivatives.tape.blocks import (
     dirichlet_block,
     float_block,
     foreign_block,
+    overwrite_block,
     solve_block,
     subfunction_block,
 )
+from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.derivatives.tape.tape_reader import BlockReader, Reader
 from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.upstream import changed
@@ -38,6 +40,7 @@ READERS: dict[type, BlockReader] = {
     stock.FunctionAssignBlock: assign_block.read,
     stock.FunctionMergeBlock: subfunction_block.read_merge,
     stock.NonlinearVariationalSolveBlock: solve_block.read,
+    OverwriteBlock: overwrite_block.read,
     stock.ProjectBlock: solve_block.read,
     stock.SolveVarFormBlock: solve_block.read,
     stock.SubfunctionBlock: subfunction_block.read,

@@ -10,15 +10,17 @@ from pyadjoint import Block
 from ufl.algorithms import extract_arguments
 
 from hdsa_tape.aliases import Ufl
-from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, to_arrays
 from hdsa_tape.derivatives.equations.assembly import Assembly, AssemblyTemplate
 from hdsa_tape.derivatives.equations.forms import form_key
 from hdsa_tape.derivatives.equations.linear import Pairing
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blocks import interpolate_block
-from hdsa_tape.derivatives.tape.blocks.assign_block import weighted_sum
+from hdsa_tape.derivatives.tape.blocks.assign_block import blend, weighted_sum
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
+from hdsa_tape.derivatives.tape.contents import is_floating, keeps_old_values
+from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import TapeError, UnsupportedError
 
@@ -53,7 +55,8 @@ class Assembling(Scope):
         dual, operand = form.argument_slots()
         if form.options.access in (fd.MIN, fd.MAX):
             raise TapeError("an interpolation that takes a minimum or maximum has no derivative")
-        operand, target, options = self.flatten(operand), form.target_space, vars(form.options)
+        target, options = form.target_space, vars(form.options)
+        operand = self.flatten(operand, target.mesh())
         arguments = extract_arguments(operand)
         if arguments:
             weights = self.assemble(dual)
@@ -65,4 +68,19 @@ class Assembling(Scope):
 
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
-    return Assembling(reader).assemble(block.form)
+    values = Assembling(reader).assemble(block.form)
+    (output,) = block.get_outputs()
+    if not keeps_old_values(block) or not isinstance(output.output, fd.Function):
+        return values
+    form, saved = block.form, reader.checkpoint(output)
+    if reader.history.previous[block] is not None or is_floating(output.output):
+        old = reader.operand(output.output)
+    else:  # It was never taped, so the result still holds it.
+        kept = saved if saved and not reader.history.replayed else to_arrays(output.output)
+        old = [Variable(y.layout, 0, x.copy()) for y, x in zip(values, kept, strict=True)]
+        reader.operands.setdefault(block, {})[id(output.output)] = output.output, old
+    reader.beyond_stock[block] = f"an interpolation into part of {name_of(output.output)}"
+    masks = interpolate_block.written(
+        form.argument_slots()[1], form.target_space, vars(form.options)
+    )
+    return [blend(reader, *side) for side in zip(values, old, masks, strict=True)]

@@ -6,23 +6,27 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import sympy
 import ufl
 from pyadjoint import Block
+from pyop2 import op2
 from ufl import classes
 
 from hdsa_tape.aliases import Terminal, Ufl
-from hdsa_tape.derivatives.equations.arrays import is_numeric
+from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.linear import Combination, component_mask
 from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import UnsupportedError
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
-from hdsa_tape.linalg.sparse.operators import Column
+from hdsa_tape.linalg.sparse.operators import Column, Diagonal
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
@@ -104,7 +108,26 @@ def weighted_sum(
     return built.assign(total, [x.layout for x in terms[0][1]])
 
 
+def blend(reader: Reader, new: Variable, old: Variable, written: Array) -> Variable:
+    """Return `new` where `written` is 1, and `old` where it is 0."""
+    parts = [(Diagonal(new.layout, written), new), (Diagonal(new.layout, 1 - written), old)]
+    return reader.add(Combination(new.layout, parts))[0]
+
+
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
+    values, subset = _assigned(reader, block), reader.history.subset(block)
+    if subset is None:
+        return values
+    target = block.get_outputs()[0].output
+    if not isinstance(subset, op2.Subset):
+        return values
+    reader.beyond_stock[block] = f"an assignment to part of {name_of(target)}"
+    written = to_arrays(fd.Function(target.function_space().collapse()).assign(1, subset=subset))
+    sides = zip(values, reader.operand(target), written, strict=True)
+    return [blend(reader, *side) for side in sides]
+
+
+def _assigned(reader: Reader, block: Block) -> Sequence[Variable]:
     if block.expr is None:
         return read_copy(reader, block)
     (output,) = block.get_outputs()

@@ -8,17 +8,20 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block
+import ufl
+from pyadjoint import AdjFloat, Block
 
-from hdsa_tape.aliases import FunctionSpace
+from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.linear import Combination, embedding
+from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
+from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
 from hdsa_tape.derivatives.tape.blocks.assign_block import spread
-from hdsa_tape.derivatives.tape.history import boundary_terminals
-from hdsa_tape.derivatives.tape.objects import name_of
+from hdsa_tape.derivatives.tape.contents import data_terminals
+from hdsa_tape.derivatives.tape.history import changed_condition
 from hdsa_tape.derivatives.tape.tape_reader import Reader
-from hdsa_tape.errors import TapeError, UnsupportedError
+from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map
@@ -86,8 +89,9 @@ class Boundary:
     def lift(self, reader: Reader, conditions: Sequence[fd.DirichletBC]) -> list[Variable]:
         """Return, for each subspace, the boundary data extended by zero."""
         parts: list[list[tuple[Map, Variable]]] = [[] for _ in self.layouts]
+        possible = reader.history.data(reader.block)
         for k, (place, condition) in enumerate(zip(self._places, conditions, strict=True)):
-            data = self._data(reader, condition, place)
+            data = self._data(reader, k, condition, possible[k])
             parts[place.field].append((self._placement(reader, k, data), data))
         return [
             reader.shared(tuple(own), partial(_sum, reader, layout, own))
@@ -109,32 +113,67 @@ class Boundary:
 
         return reader.shared((self, k, data.layout), make)
 
-    def _data(self, reader: Reader, condition: fd.DirichletBC, place: Place) -> Variable:
-        layout = reader.layouts.field(condition.function_space())
-        recorded = reader.value(reader.dependency(condition))
-        given = condition._original_arg
-        if recorded and given is condition._ad_args[1]:
-            return spread(reader, recorded, [layout])[0]
-        lost = [t for t in boundary_terminals(condition) if reader.sources(t)]
-        if lost or sources_of(recorded):
-            culprit = name_of(lost[0] if lost else condition._ad_args[1])
-            raise TapeError(
-                f"the Dirichlet value on boundary {condition.sub_domain} depends on {culprit}, but "
-                "the tape records no dependency on it. Put the value into a Function first, and "
-                "pass that by position: g = Function(V).interpolate(expression); "
-                "DirichletBC(V, g, boundary). In a time loop, call g.interpolate at each step."
-            )
-        return self._untaped(reader, condition, place)
+    def _data(
+        self, reader: Reader, k: int, condition: fd.DirichletBC, possible: Sequence[Value]
+    ) -> Variable:
+        """Return the data of condition k: that one of the possible values which the result shows.
 
-    def _untaped(self, reader: Reader, condition: fd.DirichletBC, place: Place) -> Variable:
-        """Return data that depend on no control or parameter, though perhaps on time."""
-        solution = reader.checkpoint(reader.block.get_outputs()[0])
-        if solution is not None and boundary_terminals(condition):
-            return Variable(self.layouts[place.field], 0, solution[place.field].copy())
+        `set_value` and `homogenize` leave no trace on a bare tape but the solution itself.
+        """
+        layout, mask = self.layouts[self._places[k].field], self._masks[k]
+        solution = (
+            None if reader.history.replayed else reader.checkpoint(reader.block.get_outputs()[0])
+        )
+        held = [t for data in possible for t in data_terminals(data)]
+        varies = any(map(reader.sources, held))
+        if solution is None:
+            if varies and len(possible) > 1:
+                raise changed_condition(condition)
+            return _variable(reader, condition, possible[-1])
+        shown = solution[self._places[k].field]
+        recorded = Variable(layout, 0, shown.copy())
+        if held and not varies:
+            return recorded
+        options = [_variable(reader, condition, data) for data in possible]
+        size = layout.norm(mask * shown)
+        if varies and len(options) == 1 and size:
+            return options[0]
 
-        def evaluated() -> Variable:
-            layout = reader.layouts.field(condition.function_space())
+        def fits(x: Variable) -> bool:
+            placed = np.zeros((layout.local_size, 1))
+            self._placement(reader, k, x).add_to(placed, reader.preview(x)[:, None])
+            return layout.norm(placed[:, 0] - mask * shown) <= 1e-12 * size
+
+        fitting = list(dict.fromkeys(filter(fits, options)))
+        if len(fitting) > 1 and sources_of(fitting):
+            raise changed_condition(condition)
+        if fitting:
+            return fitting[0]
+        # If it has none of those values, and is not zero, the check of the solve will say so.
+        return next((x for x in options if x.sources and size), recorded)
+
+
+def _variable(reader: Reader, condition: fd.DirichletBC, data: Value) -> Variable:
+    """Return a Dirichlet value, on the space of its condition or as one number."""
+    layout = reader.layouts.field(condition.function_space())
+    if isinstance(data, AdjFloat):
+        return reader.value(data.block_variable)[0]
+    if isinstance(data, (ufl.classes.Zero, ufl.classes.RealValue)):
+        return reader.number(0.0 if isinstance(data, ufl.classes.Zero) else float(data))
+    if isinstance(data, fd.Function):
+        own = reader.dependency(condition)
+        recorded = own is not None and any(data is x for x in condition._ad_args[1:2])
+        return spread(reader, reader.value(own) if recorded else reader.operand(data), [layout])[0]
+    scope = Assembling(reader)
+    operands = tuple(scope.bind(terminals(data)))
+
+    def interpolated() -> Variable:
+        try:
+            return scope.assemble(fd.interpolate(data, layout.space))[0]
+        except NotImplementedError:  # Firedrake then projects the value
+            if operands and reader.unrecorded() is not None:
+                raise
             values = fd.Function(layout.space).assign(condition.function_arg)
             return Variable(layout, 0, to_arrays(values)[0])
 
-        return reader.shared(("data", condition), evaluated)
+    return reader.shared((condition, data, operands), interpolated)

@@ -17,7 +17,7 @@ from hdsa_tape.derivatives.graph.node import Node, Term
 from hdsa_tape.derivatives.graph.point import Point, Recipe
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import borrowed
-from hdsa_tape.derivatives.tape.objects import from_arrays
+from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import HDSAError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
@@ -157,7 +157,9 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
             raise UnsupportedError(
                 f"a {type(block).__name__} reads a varying {type(variable.output).__name__}"
             )
-    for terminal in reader.history.terminals(block):
-        if reader.dependency(terminal) is None:
-            reader.refuse_unrecorded(terminal)
+    if (lost := reader.unrecorded()) is not None:
+        raise TapeError(
+            f"a {type(block).__name__} uses {name_of(lost)}, but the tape records no dependency "
+            "on it. Interpolate it into a Function first."
+        )
     return reader.add(Foreign(reader, block))

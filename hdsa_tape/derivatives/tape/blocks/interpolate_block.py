@@ -5,10 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import firedrake as fd
+import numpy as np
 import ufl
+from firedrake.interpolation import InterpolateOptions
+from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
 
-from hdsa_tape.aliases import FunctionSpace, Options, Ufl
-from hdsa_tape.derivatives.equations.arrays import is_real
+from hdsa_tape.aliases import FunctionSpace, Mesh, Options, Ufl
+from hdsa_tape.derivatives.equations.arrays import fill, is_real, to_arrays
 from hdsa_tape.derivatives.equations.interpolation import (
     Interpolation,
     InterpolationTemplate,
@@ -16,10 +22,15 @@ from hdsa_tape.derivatives.equations.interpolation import (
 )
 from hdsa_tape.derivatives.equations.linear import Combination, transposed
 from hdsa_tape.derivatives.equations.slots import components, shaped, terminals
+from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Recipe
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
 from hdsa_tape.errors import UnsupportedError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.operators import Map, Sparse, Transposed
+
+_EVERYWHERE = vars(InterpolateOptions())
 
 
 def _by_subspace(expression: Ufl, target: FunctionSpace) -> Iterator[tuple[Ufl, FunctionSpace]]:
@@ -60,22 +71,122 @@ def _into(
         dx = fd.dx(domain=space.mesh(), degree=0)
         volume = fd.assemble(1 * dx)
         return [y for entry in components(expression) for y in scope.assemble(entry / volume * dx)]
-    template = _template(scope, expression, space, options)
     inputs = scope.bind(terminals(expression))
-    node = Interpolation(template, inputs)
-    filled = options["default_missing_val"]
-    if isinstance(expression, fd.Function) and len(inputs) == 1 and not filled:
-        matrix = template.first(0)
-        if matrix is not None:
+    source, mesh = _mesh_of(expression, space), space.mesh()
+    plain = isinstance(expression, fd.Function)
+    if (
+        sources_of(inputs)
+        and source is not mesh
+        and source.topological_dimension == 0
+        and not plain
+    ):
+        # Between a cloud of points and its input ordering, Firedrake's matrix only permutes.
+        own = fd.FunctionSpace(source, space.ufl_element())
+        return _through(scope, expression, own, space, options)
+    if sources_of(inputs) and _cells_disagree(expression, source, space, options):
+        return _by_cell(scope, expression, space, options)
+    template = _template(scope, expression, space, options)
+    node: Node = Interpolation(template, inputs)
+    if plain and len(inputs) == 1 and inputs[0].sources and not options["default_missing_val"]:
+        if (matrix := template.first(0)) is not None:
             recipe = matrix.recipe(inputs, inputs[0].layout)
-            node = Combination(template.target, [(recipe, inputs[0])])  # type: ignore[assignment]
+            node = Combination(template.target, [(recipe, inputs[0])])
             node.label = Interpolation.label
-    elif not space.finat_element.has_pointwise_dual_basis and node.curvature:
-        # Moments are sums over points, so go through the values at those points.
-        points = space.quadrature_space()
-        values = scope.stand_in(points, _into(scope, expression, points, options))
-        return _into(scope, values, space, options)
+    elif node.curvature and not _holds_point_values(space):
+        # Moments and mapped values are sums over points, so go through the values at those.
+        return _through(scope, expression, _point_values(space), space, options)
     return scope.reader.add(node)
+
+
+def _holds_point_values(space: FunctionSpace) -> bool:
+    unmapped = space.ufl_element().mapping() in ("identity", "symmetries")
+    return unmapped and space.finat_element.has_pointwise_dual_basis
+
+
+def _point_values(space: FunctionSpace) -> FunctionSpace:
+    """Return a space for the values at the points that another's nodes are made from."""
+    element = space.ufl_element()
+    if element.family().endswith(" L2") and space.finat_element.has_pointwise_dual_basis:
+        unmapped = element.reconstruct(family=element.family().removesuffix(" L2"))
+        return fd.FunctionSpace(space.mesh(), unmapped)
+    if space.finat_element.has_pointwise_dual_basis:
+        raise UnsupportedError(f"a nonlinear interpolation into {element.family()}")
+    return space.quadrature_space()
+
+
+def _through(
+    scope: Scope, expression: Ufl, between: FunctionSpace, space: FunctionSpace, options: Options
+) -> Sequence[Variable]:
+    first = options if between.mesh() is space.mesh() else _EVERYWHERE
+    values = scope.stand_in(between, _into(scope, expression, between, {**first, "access": None}))
+    return _into(scope, values, space, options)
+
+
+def _mesh_of(expression: Ufl, space: FunctionSpace) -> Mesh:
+    fields = (t for t in terminals(expression) if isinstance(t, fd.Function))
+    meshes = [f.function_space().mesh() for f in fields if not is_real(f.function_space())]
+    return (meshes or extract_domains(expression) or [space.mesh()])[0].unique()
+
+
+def _cells_disagree(expression: Ufl, source: Mesh, space: FunctionSpace, options: Options) -> bool:
+    """Whether the cells around a node of the target can give it different values.
+
+    The interpolation then keeps one of them, or adds them, while Firedrake's matrix mixes them.
+    """
+    mesh = space.mesh()
+    if space.finat_element.is_dg():
+        return False
+    if source.submesh_ancestors[-1] is not mesh.submesh_ancestors[-1]:
+        return False  # each node is located in one cell of the other mesh
+    if options["access"] is fd.INC:
+        return True
+    for node in unique_pre_traversal(expand_derivatives(expression)):
+        if isinstance(node, ufl.classes.SpatialCoordinate):
+            node = source.coordinates
+        if isinstance(node, (ufl.classes.Derivative, ufl.classes.GeometricQuantity)):
+            return True
+        spaces = node.function_space() if isinstance(node, fd.Function) else ()
+        if not all(is_real(V) or V.ufl_element() in ufl.H1 for V in spaces):
+            return True
+    return False
+
+
+def _by_cell(
+    scope: Scope, expression: Ufl, space: FunctionSpace, options: Options
+) -> Sequence[Variable]:
+    """Interpolate on each cell apart, and then take for each node the cells that Firedrake does."""
+    reader, target = scope.reader, scope.reader.layouts.field(space)
+    broken = reader.layouts.field(target.space.broken_space())
+    (values,) = _into(scope, expression, broken.space, {**options, "access": None})
+
+    def selection() -> Map:
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(target.space), broken.space)).petscmat
+        copies = Sparse.from_csr(broken, target, matrix.getValuesCSR())
+        taken: NDArray[np.bool_] = np.ones(broken.local_size, dtype=bool)
+        if options["access"] is not fd.INC:
+            numbers = np.arange(broken.local_size, dtype=float) + broken.offset + 1
+            numbered = fill(fd.Function(broken.space), [numbers])
+            kept = fd.assemble(fd.interpolate(numbered, target.space, subset=options["subset"]))
+            taken = np.abs(copies(to_arrays(kept)[0][:, None])[:, 0] - numbers) < 0.25
+        weights = np.repeat(taken, np.diff(copies.pattern.start))
+        return Transposed(copies.with_values(np.rint(copies.value) * weights))
+
+    matrix = reader.shared((target, options["access"], options["subset"]), selection)
+    node = Combination(target, [(matrix, values)])
+    node.label = Interpolation.label
+    return reader.add(node)
+
+
+def written(expression: Ufl, target: FunctionSpace, options: Options) -> list[Array]:
+    """Return 1 where an interpolation on a subset, or with missing nodes, writes its target."""
+    masks = []
+    for part, space in _by_subspace(expression, target):
+        zero = fd.Function(fd.FunctionSpace(_mesh_of(part, space), "DG", 0))
+        probe = fd.Function(space.collapse())
+        probe.dat.data_wo[...] = 1.0
+        probe.interpolate(shaped([zero] * space.value_size, space.value_shape), **options)
+        masks.append(1.0 - to_arrays(probe)[0])
+    return masks
 
 
 def adjoint(

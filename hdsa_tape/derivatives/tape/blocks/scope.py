@@ -7,20 +7,24 @@ from collections.abc import Sequence
 
 import firedrake as fd
 import ufl
+from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.domain import extract_domains
 
-from hdsa_tape.aliases import FunctionSpace, Terminal, Ufl
+from hdsa_tape.aliases import FunctionSpace, Mesh, Terminal, Ufl
+from hdsa_tape.derivatives.equations.slots import shaped
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import UnsupportedError
 
 
 class Scope(ABC):
-    """Interpolations nested in a block's UFL become Functions of their own."""
+    """Nested interpolations, and Constants that depend on z or θ, become Functions of their own."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self._nested: dict[fd.Function, Sequence[Variable]] = {}
+        self._reals: dict[fd.Constant, Ufl] = {}
         self._operators: dict[fd.Interpolate, fd.Function] = {}
 
     def bind(self, found: Sequence[Terminal]) -> list[Variable]:
@@ -33,7 +37,8 @@ class Scope(ABC):
         self._nested[function] = variables
         return function
 
-    def flatten(self, expression: Ufl) -> Ufl:
+    def flatten(self, expression: Ufl, mesh: Mesh | None = None) -> Ufl:
+        """Replace what UFL cannot differentiate in. `mesh` is for an expression that has none."""
         operators = extract_base_form_operators(expression) if expression is not None else ()
         for operator in operators:
             if not isinstance(operator, fd.Interpolate) or len(operator.arguments()) != 1:
@@ -41,7 +46,16 @@ class Scope(ABC):
             if operator not in self._operators:
                 values = self.assemble(operator)
                 self._operators[operator] = self.stand_in(operator.target_space, values)
-        return ufl.replace(expression, self._operators) if operators else expression
+        flat = ufl.replace(expression, self._operators) if operators else expression
+        if flat is None or not self.reader.has_varying_constants:
+            return flat
+        varying = [c for c in extract_firedrake_constants(flat) if self.reader.sources(c)]
+        for constant in varying:
+            if constant not in self._reals:
+                space = fd.FunctionSpace((*extract_domains(flat), mesh)[0].unique(), "R", 0)
+                entries = [self.stand_in(space, [x]) for x in self.reader.operand(constant)]
+                self._reals[constant] = shaped(entries, constant.ufl_shape)
+        return ufl.replace(flat, self._reals) if varying else flat
 
     @abstractmethod
     def assemble(self, form: Ufl) -> Sequence[Variable]:

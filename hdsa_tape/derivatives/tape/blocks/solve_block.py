@@ -68,7 +68,7 @@ def _split(F: Ufl, u: fd.Function) -> tuple[ufl.Form, list[tuple[Ufl | float, Uf
     return (F if isinstance(F, ufl.Form) else integrals), assembled
 
 
-def _settings(block: Block, linear: bool) -> Settings:
+def _settings(reader: Reader, block: Block, linear: bool) -> Settings:
     given = block.forward_kwargs
     for keyword, value in given.items():
         if keyword.endswith("_callback") and value is not None:
@@ -77,7 +77,10 @@ def _settings(block: Block, linear: bool) -> Settings:
                 "does not see. Write what it computes into the form, or into earlier steps."
             )
     kind = fd.LinearVariationalSolver if linear else fd.NonlinearVariationalSolver
-    own = _PROJECTION if isinstance(block, ProjectBlock) else given.get("solver_parameters")
+    own = given.get("solver_parameters")
+    if isinstance(block, ProjectBlock):
+        own = reader.history.keyword(block, "solver_parameters") or {}
+        own = _PROJECTION | own
     space = block.func.function_space()
     parameters = set_defaults(
         flatten_parameters(own or {}),
@@ -123,6 +126,8 @@ def _constraints(boundary: Boundary, settings: Settings) -> Constraints:
 def _guess(reader: Reader, u: fd.Function) -> Sequence[Variable] | None:
     """Return what the unknown held before the solve, if the tape knows."""
     own = reader.dependency(u)
+    if own is None and reader.history.complete:
+        own = reader.history.notes[reader.block].previous
     if own is not None:
         return reader.value(own)
     layouts = reader.layouts.of(u)
@@ -146,8 +151,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         raise UnsupportedError("a solve whose test and trial spaces differ")
     F, J, Jp = map(scope.flatten, (F, J, Jp))
 
-    settings, options = _settings(block, linear), _compiler_options(block)
-    one_step = settings.parameters["snes_type"] == "ksponly"
+    settings, options = _settings(reader, block, linear), _compiler_options(block)
+    one_step = settings.is_one_step
     found = coefficients_of(u, F, J, Jp)
     order = tuple(tuple(map([*found, u].index, terminals(f))) for f in (F, J, Jp) if f is not None)
     residual = reader.shared(
@@ -180,7 +185,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         guess = [_as_hint(reader, x, sources) for x in guess]
     node = Solve(system, coefficients, right, lift, guess)
     node.label = f"the solve for {name_of(u)}"
-    node.guessed = known is None and residual.lags
+    unnoted = isinstance(block, ProjectBlock) and not reader.history.complete
+    node.guessed = unnoted or (known is None and residual.lags)
     return reader.add(node)
 
 

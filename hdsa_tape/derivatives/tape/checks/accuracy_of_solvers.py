@@ -1,0 +1,53 @@
+"""Check that what the user's solvers leave undone does not matter to the results."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdsa_tape.derivatives.equations.solve import Solve
+from hdsa_tape.derivatives.graph.node import Node, ancestry
+from hdsa_tape.derivatives.tape.checks.agreement import rounding
+from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.checks.probe import Probe
+from hdsa_tape.derivatives.tape.checks.recorded_run import UNTAPED, suspects
+from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.errors import TapeError
+from hdsa_tape.linalg.space import Array
+
+
+def check_end_to_end(reading: Reading, probe: Probe, outcome: Outcome) -> None:
+    """Compare the recorded scalars with a whole run of the graph, and so catch what adds up."""
+    history = reading.reader.history
+    if history.replayed or probe.moved is None or outcome.updated:
+        return
+    ours = reading.values(probe.nominal)
+    change = np.abs(reading.values(probe.moved) - ours)
+    for (name, y), value, moved in zip(reading.outputs.items(), ours, change, strict=True):
+        (taped,) = reading.reader.recorded.get(y, [value])
+        nodes = ancestry(reading.nodes, [y], hints=True)
+        unchecked = any(
+            isinstance(n, Solve) and n.outputs[0] not in reading.reader.recorded for n in nodes
+        )
+        share = 1e-7 + 1e4 * outcome.solvers.error + 1e-3 * unchecked
+        error = abs(value - taped) - share * max(abs(taped), moved)
+        if error > 0 and error > rounding(nodes, [y], probe.nominal)[0]:
+            blocks = [reading.reader.origins[node] for node in nodes]
+            raise TapeError(
+                f"the tape gives {value:.8g} for {name}, which was {taped:.8g} in the run that it "
+                f"recorded. {UNTAPED}{suspects(reading.reader, blocks)}"
+            )
+
+
+def check_solvers(ours: Array, theirs: Array, change: Array, culprit: Node, share: float) -> None:
+    """Refuse a solver whose error is more than a share of what a small move of the inputs does.
+
+    An error is judged by its effect, as a tiny increment may be wholly wrong and still not matter.
+    """
+    error = np.abs(theirs - ours) - 1e-12 * np.abs(ours)
+    if (error > share * change).any():
+        worst = np.max(error / np.maximum(np.abs(ours), change).clip(1e-300))
+        raise TapeError(
+            f"{culprit.label} stops so far from the solution of its equation that J or a quantity "
+            f"is off by {worst:.1e} of itself. Tighten its tolerances; if the matrix is singular, "
+            "pass its nullspace."
+        )

@@ -1,0 +1,61 @@
+"""When two values of a field count as the same. No unit or offset of a field changes that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdsa_tape.derivatives.graph.node import Node, run
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
+
+ROUNDING = 1e-9
+"""Of a field's spread: what the order of floating-point operations may change."""
+
+
+def gaps(variables: Sequence[Variable], a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """Return the largest difference in each field."""
+    return sizes([x.layout for x in variables], [x - y for x, y in zip(a, b, strict=True)])
+
+
+def allowance(variables: Sequence[Variable], values: Sequence[Array], share: float) -> Array:
+    """Return, for each field, a share of its spread and the last few bits of its size."""
+    layouts = [x.layout for x in variables]
+    return share * spreads(layouts, values) + 1e-13 * sizes(layouts, values)
+
+
+def relative(variables: Sequence[Variable], gap: Array, values: Sequence[Array]) -> float:
+    """Return the largest gap as a share of its field's spread."""
+    scale = np.maximum(allowance(variables, values, 1.0), gap)
+    return float(np.max(gap / np.where(scale > 0, scale, 1.0), initial=0.0))
+
+
+def shaken(variable: Variable, value: Array, amount: float) -> Array:
+    return value + amount * (variable.layout.norm(value) or float(amount > 1e-3)) * ripple(
+        len(value)
+    )
+
+
+def response(
+    nodes: Sequence[Node], point: Point, inputs: Sequence[Variable], amount: float
+) -> Point:
+    """Evaluate nodes again, with some inputs shaken by a share of their size."""
+    trial = point.scratch()
+    trial.values.update({x: shaken(x, point[x], amount) for x in inputs})
+    run(nodes, trial)
+    return trial
+
+
+def rounding(nodes: Sequence[Node], outputs: Sequence[Variable], point: Point) -> Array:
+    """Return what rounding may do to each output. Where terms cancel, it is large beside them."""
+    inner = {y for node in nodes for y in node.outputs}
+    inputs = list(dict.fromkeys(x for node in nodes for x in node.inputs if x not in inner))
+    try:
+        trial = response(nodes, point, inputs, 1e-13)
+    except SolveError:
+        return np.zeros(len(outputs))
+    return 10 * gaps(outputs, *([at[y] for y in outputs] for at in (point, trial)))

@@ -1,0 +1,90 @@
+"""Find the first step at which a second run of the model parts from what the tape predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+
+import numpy as np
+import ufl
+from firedrake.adjoint_utils.blocks import FunctionAssignBlock
+from pyadjoint import AdjFloat, Block
+from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms.analysis import extract_type
+
+from hdsa_tape.aliases import Comm
+from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
+from hdsa_tape.derivatives.tape.contents import expressions, is_floating
+from hdsa_tape.derivatives.tape.objects import name_of
+from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
+from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.linalg.space import Array
+
+
+def _steps(tape: RecordingTape) -> list[Block]:
+    """Writes that changed nothing in one run are blocks in the other only."""
+    return [block for block in tape.get_blocks() if not isinstance(block, OverwriteBlock)]
+
+
+def _reads(tape: RecordingTape, block: Block) -> list[BlockVariable]:
+    return [*block.get_dependencies(), *tape.notes[block].hidden]
+
+
+def _numbers(tape: RecordingTape, block: Block) -> set[float]:
+    data = [x for x in tape.notes[block].data if not isinstance(x, AdjFloat)]
+    held = [
+        *expressions(block),
+        *data,
+        *([block.expr] if isinstance(block, FunctionAssignBlock) else []),
+    ]
+    return {
+        x.value() for e in held if e is not None for x in extract_type(e, ufl.classes.RealValue)
+    }
+
+
+def first_parting(
+    first: RecordingTape,
+    second: RecordingTape,
+    predicted: Callable[[BlockVariable], list[Array] | None],
+    relevant: Collection[BlockVariable],
+    comm: Comm,
+    share: float,
+) -> str | None:
+    """Describe the first `relevant` value that is off by more than a share of its change.
+
+    `predicted` gives what the graph makes of a version on the first tape, or None if it is fixed.
+    """
+
+    def parts(a: BlockVariable, b: BlockVariable) -> bool:
+        if not (is_numeric(a.output) and is_numeric(b.output)):
+            return False
+        before, after = to_arrays(a.saved_output), to_arrays(b.saved_output)
+        ours = predicted(a) or before
+        if [len(x) for x in after] != [len(x) for x in ours] or len(before) != len(ours):
+            return False
+
+        def largest(arrays: Iterable[Array]) -> Array:
+            return np.max(comm.allgather([np.abs(x).max(initial=0.0) for x in arrays]), axis=0)
+
+        gap = largest(x - y for x, y in zip(ours, after, strict=True))
+        change = largest(x - y for x, y in zip(before, after, strict=True))
+        return bool((gap > share * change + 1e-11 * largest(after)).any())
+
+    for ours, theirs in zip(_steps(first), _steps(second), strict=False):
+        site, other = first.notes[ours].site, second.notes[theirs].site
+        if type(ours) is not type(theirs) or site != other:
+            return (
+                f"They take different paths: one comes to {site}, where the other comes to {other}."
+            )
+        if not any(output in relevant for output in ours.get_outputs()):
+            continue
+        for a, b in zip(_reads(first, ours), _reads(second, theirs), strict=False):
+            if parts(a, b) and not is_floating(a.output):
+                return f"They part at {site}, where {name_of(a.output)} was computed off the tape."
+        if lost := _numbers(first, ours) - _numbers(second, theirs):
+            return (
+                f"They part at {site}, where {min(lost, key=abs):.6g} is a plain number. A number "
+                "inside UFL leaves the tape: wrap it, as in Constant(x), or pass a Constant."
+            )
+        if any(map(parts, ours.get_outputs(), theirs.get_outputs())):
+            return f"They part at {site}, which does something that the tape does not record."
+    return None

@@ -1,0 +1,114 @@
+"""A random move of z and θ that is small in any units, and the graph before and after it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from hdsa_tape.derivatives.graph.node import ancestry, run
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.script import Blocks
+from hdsa_tape.derivatives.graph.sweeps import derivatives
+from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.derivatives.tape.inputs import Inputs
+from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.errors import HDSAError, SolveError, TapeError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import ripple
+
+_SHARE = 1e-2  # of each input's size
+_SHRINK, _TRIES = 30.0, 24
+
+
+def random_move(inputs: Inputs, seed: int) -> Array:
+    """Return a move of each coefficient. It is upward, as many fields must not turn negative."""
+    shares = np.random.default_rng([seed, inputs.space.comm.rank]).uniform(
+        0.2, 1, inputs.space.local_size
+    )
+    return _SHARE * shares * inputs.typical()
+
+
+class Probe:
+    """A point at which nothing is zero or uniform by chance.
+
+    Attributes
+    ----------
+    dz, dtheta
+        The move, by coefficients.
+    nominal, moved
+        The values of the graph at the taped inputs, and after the move. The latter is None if the
+        model cannot be solved there, however short the move.
+    """
+
+    def __init__(self, reading: Reading, controls: Inputs, parameters: Inputs) -> None:
+        self._reading, self._leaves = reading, reading.leaves()
+        point = reading.point(self._leaves)
+        try:
+            run(reading.nodes, point)
+        except SolveError as error:
+            raise TapeError(f"at the taped values, {error}") from error
+        self._J = reading.outputs["J"]
+        self._size, self._slopes = abs(float(point[self._J][0])), self._gradient(point)
+        self.nominal = reading.point(point.values)
+        del point  # and its matrices
+        for member in (*controls.members, *parameters.members):
+            own = reading.reader.leaves[member.variable]
+            member.units = [self._unit(x) for x in own]
+        self.dz, self.dtheta = self._capped(controls, 1), self._capped(parameters, 2)
+        self.moved: Point | None = None
+        for _ in range(4):
+            self.moved = self._at(controls.expand(self.dz) | parameters.expand(self.dtheta))
+            if self.moved is not None:
+                break
+            self.dz, self.dtheta = self.dz / _SHRINK, self.dtheta / _SHRINK
+
+    def _gradient(self, point: Point) -> Blocks:
+        nodes = ancestry(self._reading.nodes, [self._J], hints=False)
+        # A block's own methods are tested by the engine, which then says whose fault it is.
+        with suppress(HDSAError), np.errstate(all="ignore"):
+            return derivatives(nodes, point, {self._J: 1.0}, ACTIVE)
+        return {}
+
+    def _at(self, moves: Mapping[Variable, Array]) -> Point | None:
+        leaves = {x: value + moves.get(x, 0.0) for x, value in self._leaves.items()}
+        try:
+            point = self._reading.run(leaves)
+        except SolveError:
+            return None
+        return point if np.isfinite(point[self._J]).all() else None
+
+    def _effect(self, moves: Mapping[Variable, Array]) -> float:
+        """Return a bound on the first-order change of J."""
+        total = 0.0
+        for x in (x for x in moves if x in self._slopes):
+            local = float(np.abs(self._slopes[x][:, 0] * moves[x]).sum())
+            total += x.layout.comm.allreduce(local) if x.layout.is_field else local
+        return total if np.isfinite(total) else 0.0
+
+    def _unit(self, x: Variable) -> float:
+        """Return the size of an input. For one that is zero, find a change that J would feel."""
+        if size := x.layout.norm(self._leaves[x]):
+            return size
+        shape = 0.6 + 0.4 * ripple(x.layout.local_size)
+        slope = self._effect({x: shape})
+        unit = self._size / slope if slope and self._size else 1.0
+        for _ in range(_TRIES):
+            point = self._at({x: _SHARE * unit * shape})
+            if point is not None:
+                change = abs(float(point[self._J][0] - self.nominal[self._J][0]))
+                if change <= 3 * _SHARE * self._size or not self._size:
+                    return unit
+            unit /= _SHRINK
+        return 1.0
+
+    def _capped(self, inputs: Inputs, seed: int) -> Array:
+        """Return a random move in which no input, as one with a large offset, drowns the rest."""
+        move = random_move(inputs, seed)
+        for member in inputs.members:
+            rows = inputs.space.rows[member.name]
+            own = zip(inputs.leaves[member.variable], member.expand(move[rows]), strict=True)
+            if effect := self._effect(dict(own)):
+                move[rows] *= np.clip(self._size / effect, 1e-4, 1.0)
+        return move

@@ -1,0 +1,119 @@
+"""Test our reading of each kind of block, once, at inputs that are moved at random.
+
+Its value is compared with Firedrake's own evaluation of the user's UFL, and its first and second
+derivatives with central differences.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import cast
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint_utils import blocks as stock
+from pyadjoint import Block
+from pyop2 import op2
+
+from hdsa_tape.derivatives.equations.arrays import to_arrays
+from hdsa_tape.derivatives.equations.copies import Copies
+from hdsa_tape.derivatives.equations.linear import Combination
+from hdsa_tape.derivatives.equations.solve import Solve
+from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.tape.checks.agreement import (
+    ROUNDING,
+    allowance,
+    gaps,
+    relative,
+    rounding,
+)
+from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
+from hdsa_tape.derivatives.tape.checks.probe import Probe
+from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
+from hdsa_tape.derivatives.tape.contents import keeps_old_values
+from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.errors import SolveError
+
+
+def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
+    """Raise TapeError if a kind of block is read wrongly, and note how inexact the solvers are."""
+    if probe.moved is None:
+        return
+    for block, nodes in _kinds(reading):
+        if any(node.is_foreign for node in nodes):
+            continue  # the engine tests those
+        point = reading.point(probe.moved.values)
+        if isinstance(nodes[-1], Solve):
+            solvers.note(nodes[-1], _compare_solve(nodes[-1], point))
+        elif isinstance(block, (stock.AssembleBlock, stock.FunctionAssignBlock)):
+            _compare_explicit(reading, block, nodes, point)
+        with suppress(SolveError), np.errstate(all="ignore"):
+            Differences(reading, nodes, probe.nominal, point).test()
+
+
+def _kinds(reading: Reading) -> Iterable[tuple[Block, list[Node]]]:
+    """Return one block of each kind with its nodes: the last, by which most inputs vary."""
+    by_block: dict[Block, list[Node]] = defaultdict(list)
+    for node in reading.nodes:
+        by_block[reading.reader.origins[node]].append(node)
+    kinds = {
+        tuple(node.kind for node in nodes if not isinstance(node, Combination)) or nodes[-1].kind: (
+            block,
+            nodes,
+        )
+        for block, nodes in by_block.items()
+    }
+    return kinds.values()
+
+
+def _compare_solve(node: Solve, point: Point) -> float:
+    """Return the error of the user's solver, if ours solves the equation that it does."""
+    ours = [point[y] for y in node.outputs]
+    allowed = allowance(node.outputs, ours, 1e-6)
+    try:
+        gap = gaps(node.outputs, node.as_the_user_did(point), ours)
+        if not (gap <= allowed).all():
+            allowed += rounding([node], node.outputs, point)
+        if (gap <= allowed).all():
+            return 0.0
+        error = relative(node.outputs, np.where(gap <= allowed, 0.0, gap), ours)
+        if node.lags:
+            stays = not node.is_exact
+        else:  # A solver that starts from the solution has nowhere to go.
+            again = gaps(node.outputs, node.as_the_user_did(point, ours), ours)
+            stays = bool((again <= allowed + gap / 2).all())
+    except SolveError:
+        return 0.0
+    if not stays:
+        raise our_fault(node, "its solution is", error)
+    return error
+
+
+def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], point: Point) -> None:
+    reader, (output,) = reading.reader, block.get_outputs()
+    operands, outputs = list(reader.operands.get(block, {}).values()), reader.values[output]
+    assembles = isinstance(block, stock.AssembleBlock)
+    expression = block.form if assembles else block.expr
+    if expression is None or not all(x in point for _, own in operands for x in (*own, *outputs)):
+        return
+    originals = [terminal for terminal, _ in operands]
+    copies = Copies(originals)
+    copies.load(originals, (point[x] for _, own in operands for x in own))
+    subset, target = reader.history.subset(block), output.output
+    tensor = None
+    if not isinstance(target, float):
+        partly = keeps_old_values(block) or isinstance(subset, op2.Subset)
+        tensor = (copies if partly else Copies([target]))[target]
+    if assembles:
+        theirs = fd.assemble(copies.inside(expression), tensor=tensor)
+    else:
+        theirs = cast(fd.Function, tensor).assign(copies.inside(expression), subset=subset)
+    ours = [point[y] for y in outputs]
+    gap, allowed = gaps(outputs, to_arrays(theirs), ours), allowance(outputs, ours, ROUNDING)
+    if (gap <= allowed).all() or not np.isfinite(allowed).all():
+        return
+    if not (gap <= allowed + rounding(nodes, outputs, point)).all():
+        raise our_fault(nodes[-1], "its value is", relative(outputs, gap, ours))

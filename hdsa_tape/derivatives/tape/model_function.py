@@ -1,0 +1,187 @@
+"""A user's model as a function of z and θ, which can be run again and leaves no trace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+from mpi4py import MPI
+from pyadjoint import (
+    AdjFloat,
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
+from pyadjoint.block_variable import BlockVariable
+
+from hdsa_tape.aliases import Terminal, Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
+from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.errors import InputError, TapeError
+from hdsa_tape.linalg.space import Array
+
+Values = Mapping[BlockVariable, Sequence[Array]]
+
+_RETURNS = "The model must return M, R or M, R, {name: quantity}; R may be None."
+
+
+def _accepted(what: str, given: object) -> Value:
+    if isinstance(given, (*FUNCTIONS, fd.Constant)):
+        return given
+    if isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given):
+        return AdjFloat(float(given))
+    kind = repr(given) if isinstance(given, Real) else f"a {type(given).__name__}"
+    raise InputError(f"{what} must be a Function, a Constant or a finite number, not {kind}")
+
+
+def _scalars(returned: Any, taping: bool) -> dict[str, Value]:
+    """Return J, R and the quantities, by the names that a Program gives them."""
+    parts: Sequence[Any] = returned if isinstance(returned, (tuple, list)) else (returned, None)
+    if len(parts) not in (2, 3) or (len(parts) == 3 and not isinstance(parts[2], Mapping)):
+        raise InputError(f"the model returned {len(parts)} values. {_RETURNS}")
+    M, R, quantities = parts[0], parts[1], parts[2] if len(parts) == 3 else {}
+    if not all(isinstance(name, str) and name for name in quantities):
+        raise InputError(f"the keys of the model's quantities must be names. {_RETURNS}")
+    absent = R is None or (
+        isinstance(R, Real) and not isinstance(R, AdjFloat) and R == 0 and taping
+    )
+    named = {"M": M} | ({} if absent else {"R": R})
+    named |= {quantity_label(name): Q for name, Q in quantities.items()}
+    for name, value in named.items():
+        if not isinstance(value, Real):
+            raise InputError(f"{name} is a {type(value).__name__}, not a number. {_RETURNS}")
+        if taping and not isinstance(value, AdjFloat):
+            raise TapeError(
+                f"{name} is a plain number, so it is not on the tape. Compute it with assemble and "
+                "arithmetic, and do not convert it with float()."
+            )
+    if taping:
+        continue_annotation()  # the model may have paused it
+    del named["M"]
+    return {"J": M if absent else M + R, **named, "quantities": quantities}
+
+
+def quantity_label(name: str) -> str:
+    return f"the quantity {name!r}"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run: its tape, its scalars by label, its quantities, and the Control of each input."""
+
+    tape: RecordingTape
+    scalars: dict[str, AdjFloat]
+    quantities: dict[str, AdjFloat]
+    inputs: list[Control]
+
+
+class ModelFunction:
+    """`model(z, theta)`, taped once at the values that its inputs have.
+
+    Attributes
+    ----------
+    first
+        That run. Its inputs are the controls, and then the parameters.
+    tolerance
+        The mismatch of a second run that the user accepts, or None.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., object],
+        controls: object,
+        parameters: Mapping[str, object],
+        tolerance: float | None,
+    ) -> None:
+        if not callable(model):
+            raise InputError(
+                f"the model must be a function of z and theta, not a {type(model).__name__}"
+            )
+        self._model, self._names, self.tolerance = model, list(parameters), tolerance
+        self._container: Any = type(controls) if type(controls) in (list, tuple) else None
+        several = list(controls) if isinstance(controls, (list, tuple)) else [controls]
+        if not several:
+            raise InputError("the list of controls is empty")
+        self.count = len(several)
+        self._owners = [_accepted("a control", z) for z in several]
+        self._owners += [_accepted(f"the parameter {name!r}", x) for name, x in parameters.items()]
+        self._state: list[tuple[Terminal, list[Array]]] = []
+        self._solvers: list[fd.NonlinearVariationalSolver] = []
+        self.first = self._run(self._owners, taping=True)
+        self.first.tape.function = self
+
+    def values(self, values: Values) -> dict[str, float]:
+        """Run the model untaped, with these values for the inputs' versions on the first tape."""
+        return {name: float(x) for name, x in self._again(values, False).scalars.items()}
+
+    def tape(self, values: Values) -> Run:
+        """Tape the model at other values."""
+        return self._again(values, True)
+
+    def _again(self, values: Values, taping: bool) -> Run:
+        mutable = [x for x in self._owners if not isinstance(x, float)]
+        now = [(x, to_arrays(x)) for x in (*mutable, *(x for x, _ in self._state))]
+        try:
+            for owner, arrays in self._state:
+                fill(owner, arrays)
+            owners = []
+            for control in self.first.inputs:
+                x, new = control.control, values[control.block_variable]
+                owners.append(AdjFloat(new[0][0]) if isinstance(x, float) else fill(x, new))
+            return self._run(owners, taping=taping)
+        finally:
+            for owner, arrays in now:
+                fill(owner, arrays)
+
+    def _run(self, owners: Sequence[Value], *, taping: bool) -> Run:
+        tape = RecordingTape()
+        try:
+            with set_working_tape(tape), stop_annotating():
+                for owner in {id(x): x for x in owners}.values():
+                    tape.declare(owner)
+                inputs = [Control(owner) for owner in owners]
+                z = owners[: self.count]
+                theta = dict(zip(self._names, owners[self.count :], strict=True))
+                self._forget_jacobians()
+                if taping:
+                    continue_annotation()
+                returned = self._model(self._container(z) if self._container else z[0], theta)
+                scalars = _scalars(returned, taping)
+        finally:
+            self._put_back(tape, owners)
+        return Run(tape, scalars, dict(scalars.pop("quantities")), inputs)
+
+    def _put_back(self, tape: RecordingTape, owners: Sequence[Value]) -> None:
+        """Restore what a run changed. A later run must start from the same state, so note that."""
+        changed = []
+        for owner, arrays, version in tape.before.values():
+            comm = owner.comm if isinstance(owner, FUNCTIONS) else MPI.COMM_SELF
+            moved = differs(arrays, to_arrays(owner, copy=False), comm)
+            if moved:
+                changed.append((fill(owner, arrays), arrays))
+            if moved or any(owner is x for x in owners):
+                owner.block_variable = version
+        tape.close()
+        self._state, self._solvers = self._state or changed, self._solvers or tape.solvers
+        self._forget_jacobians()
+
+    def _forget_jacobians(self) -> None:
+        for solver in self._solvers:
+            solver._ctx._jacobian_assembled = False
+
+
+def function_of(functional: ReducedFunctional, inputs: Set[BlockVariable]) -> ModelFunction | None:
+    """Return the model that made a functional's J from just these inputs, if there is one."""
+    function = functional.tape.function if isinstance(functional.tape, RecordingTape) else None
+    if (
+        not isinstance(function, ModelFunction)
+        or function.first.scalars["J"] is not functional.functional
+    ):
+        return None
+    return function if {c.block_variable for c in function.first.inputs} == inputs else None

@@ -1,0 +1,287 @@
+"""A tape of our own, which notes at each block what stock pyadjoint forgets.
+
+pyadjoint calls `add_block` for each operation, and `add_to_adjoint_dependencies` once an output is
+written. The first comes before some operations and after others, and neither is given their
+keywords, so those are read from the frame of Firedrake's wrapper.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass, field
+from types import FrameType
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint_utils import blocks as stock
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from mpi4py import MPI
+from pyadjoint import AdjFloat, Block, Tape
+from pyadjoint.block_variable import BlockVariable
+
+from hdsa_tape.aliases import Comm, Field, Options, Terminal, Ufl, Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
+from hdsa_tape.derivatives.equations.slots import terminals
+from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
+from hdsa_tape.derivatives.tape.contents import (
+    applied_to,
+    conditions_of,
+    data_terminals,
+    expressions,
+    imposed,
+    is_floating,
+    present_data,
+    unknown_of,
+)
+from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.upstream import is_upstream
+
+_LIBRARIES = ("hdsa_tape", "contextlib", "functools", "petsc4py", "numpy")
+_INSTALLED = (f"{os.sep}site-packages{os.sep}", f"{os.sep}dist-packages{os.sep}")
+
+
+@dataclass
+class Notes:
+    """What is known of a block besides its dependencies.
+
+    Attributes
+    ----------
+    site
+        The user's file and line.
+    hidden
+        The versions of the Constants and boundary data that it reads.
+    previous
+        The version of its target that it replaces, where that can matter.
+    data
+        The value of each of its Dirichlet conditions.
+    keywords
+        Those of the call.
+    """
+
+    site: str
+    hidden: list[BlockVariable] = field(default_factory=list)
+    previous: BlockVariable | None = None
+    data: list[Value] = field(default_factory=list)
+    keywords: Options = field(default_factory=dict)
+
+
+@dataclass
+class _Call:
+    """The user's call that is being taped. `written` is its target, if that is changed already."""
+
+    site: str
+    owner: object = None
+    written: Value = None
+    keywords: Options = field(default_factory=dict)
+
+    @classmethod
+    def find(cls, frame: FrameType | None) -> _Call:
+        call = cls("")
+        sites: list[str] = []
+        while frame is not None:
+            module, file = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
+            if module.startswith("firedrake.adjoint_utils") and frame.f_code.co_name == "wrapper":
+                if not sites and call.owner is None and call.written is None:
+                    call._read(frame.f_locals)
+            elif not is_upstream(module) and module.partition(".")[0] not in _LIBRARIES:
+                sites.append(f"{file}, line {frame.f_lineno}")
+                # In an installed package, go on to the user's own line.
+                if not any(folder in file for folder in _INSTALLED):
+                    break
+            frame = frame.f_back
+        call.site = ", called from ".join(dict.fromkeys(sites[:1] + sites[-1:]))
+        return call
+
+    def _read(self, names: Options) -> None:
+        self.owner, self.keywords = names.get("self"), dict(names["kwargs"])
+        self.written = names.get("func", names.get("output"))
+        if "assign" in names and "other" in names and names["args"]:
+            self.keywords["subset"] = names["args"][0]
+
+
+def _holds_values(owner: object) -> bool:
+    return isinstance(owner, (*FUNCTIONS, fd.Constant))
+
+
+class RecordingTape(Tape):
+    """Follows the memory of Functions and Constants, so that no write goes unseen.
+
+    Attributes
+    ----------
+    notes
+        By block.
+    before
+        By id, the objects that the run met, each with its values and its version at that time.
+    function
+        The ModelFunction whose first run this is, if any.
+    solvers
+        Those of the run that keep their Jacobian from one solve to the next.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notes: dict[Block, Notes] = {}
+        self.before: dict[int, tuple[Terminal, list[Array], BlockVariable]] = {}
+        self.function: object = None
+        self.solvers: list[fd.NonlinearVariationalSolver] = []
+        self._memory: dict[int, tuple[object, Array]] = {}
+        self._computed: set[int] = set()
+        self._applied: dict[int, int] = {}
+        self._seen: set[BlockVariable] = set()
+        self._forms: dict[int, tuple[Ufl, list[Terminal]]] = {}
+
+    def enable_checkpointing(self, *_: object, **__: object) -> None:
+        """Ignore a schedule: the analysis keeps every value, and the checks need them."""
+
+    def declare(self, owner: Value) -> None:
+        """Give an input a version of its own, so that no other tape shares it."""
+        self._meet(owner)
+        variable = owner.create_block_variable()
+        variable.save_output()
+        self._remember(variable, computed=True)
+
+    def close(self) -> None:
+        """Drop what served only to see writes."""
+        self._memory.clear()
+        self._forms.clear()
+        self.before.clear()
+
+    def add_block(self, block: Block) -> int:
+        call = _Call.find(sys._getframe(1))
+        dependencies = block.get_dependencies()
+        if isinstance(block, stock.FunctionMergeBlock):
+            call.written = dependencies[0].output
+        for i, variable in enumerate(dependencies):
+            owner = variable.output
+            if isinstance(owner, fd.MeshGeometry):
+                self._meet(owner.coordinates)
+            elif _holds_values(owner) and not is_floating(owner):
+                dependencies[i] = self._version(owner, call)
+        self._note(block, call)
+        if isinstance(block, CofunctionAssignBlock):  # its output is taped before it is written
+            (output,) = block.get_outputs()
+            source = to_arrays(dependencies[0].saved_output)
+            self._remember(output, computed=True, values=source)
+        return super().add_block(block)
+
+    def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
+        super().add_to_adjoint_dependencies(variable, last_used)
+        if _holds_values(variable.output):
+            # Stock saves an output only at its first use, by when it may have been changed.
+            if not is_component(variable.output):  # which Firedrake cannot copy
+                variable.save_output(overwrite=False)
+            self._remember(variable, computed=True)
+
+    def _note(self, block: Block, call: _Call) -> None:
+        own = isinstance(block, (stock.FunctionAssignBlock, stock.ProjectBlock))
+        notes = self.notes[block] = Notes(call.site, keywords=call.keywords if own else {})
+        notes.data = [present_data(condition) for condition in conditions_of(block)]
+        read = [t for data in notes.data for t in data_terminals(data)]
+        for form in expressions(block):
+            if id(form) not in self._forms:
+                self._forms[id(form)] = form, terminals(form)
+            read += [t for t in self._forms[id(form)][1] if isinstance(t, fd.Constant)]
+        distinct = {id(t): t for t in read if not is_component(t)}.values()
+        notes.hidden = [self._version(t, call) for t in distinct]
+        target = unknown_of(block)
+        assigns = isinstance(block, (stock.FunctionAssignBlock, stock.ConstantAssignBlock))
+        if assigns and call.written is None and _holds_values(call.owner):
+            self._meet(call.owner)
+            target = call.owner if call.keywords.get("subset") is not None else None
+        if target is not None and target is not call.written and not is_component(target):
+            notes.previous = self._version(target, call)
+        if isinstance(block, stock.NonlinearVariationalSolveBlock):
+            self._refresh(call.owner)
+
+    def _refresh(self, solver: fd.NonlinearVariationalSolver) -> None:
+        """A solver that outlives the model function must not keep another run's Jacobian."""
+        if solver._problem._constant_jacobian and solver not in self.solvers:
+            solver._ctx._jacobian_assembled = False
+            self.solvers.append(solver)
+
+    def _meet(self, owner: Value) -> None:
+        if _holds_values(owner) and id(owner) not in self.before:
+            self.before[id(owner)] = owner, to_arrays(owner), owner.block_variable
+
+    def _remember(
+        self, variable: BlockVariable, *, computed: bool, values: list[Array] | None = None
+    ) -> None:
+        owner = variable.output
+        self._seen.add(variable)
+        if not _holds_values(owner):
+            return
+        self._applied[id(owner)] = len(applied_to(owner)) if isinstance(owner, FUNCTIONS) else 0
+        for i, dat in enumerate(owner.dat):
+            root = root_of(dat)
+            data = root.data_ro if values is None or root is not dat else values[i]
+            self._memory[id(root)] = root, np.array(data).reshape(root.data_ro.shape)
+            if computed:
+                self._computed.add(id(root))
+
+    def _changes(self, owner: Terminal, written: Value) -> list[Array]:
+        """Return, for each of an object's arrays, where it is not as the tape left it."""
+        skipped = {id(root_of(dat)) for dat in written.dat} if _holds_values(written) else ()
+        found = []
+        for dat in owner.dat:
+            root, now = root_of(dat), dat.data_ro
+            then = self._memory[id(root)][1] if id(root) in self._memory else None
+            if then is None or id(root) in skipped:
+                found.append(np.zeros(now.size, dtype=bool))
+            else:
+                then = then if root is dat else then[(slice(None), *dat.index)]
+                found.append(((now != then) & ((now == now) | (then == then))).ravel())
+        sizes = [len(array) for array in to_arrays(owner, copy=False)]
+        return np.split(np.concatenate(found), np.cumsum(sizes)[:-1])
+
+    def _version(self, owner: Value, call: _Call) -> BlockVariable:
+        """Return the version that an object holds now, first taping any write that was missed."""
+        if not _holds_values(owner) or is_floating(owner):
+            owner.block_variable.will_add_as_dependency()
+            return owner.block_variable
+        variable, comm = owner.block_variable, _communicator(owner)
+        in_place = owner is call.written or shares_memory(owner, call.written)
+        first = variable not in self._seen
+        if not in_place:
+            self._meet(owner)
+        changes = self._changes(owner, call.written)
+        changed = any(comm.allgather(any(where.any() for where in changes)))
+        computed = any(id(root_of(dat)) in self._computed for dat in owner.dat)
+        applied = applied_to(owner)[self._applied.get(id(owner), 0) :]
+        if first and not computed:
+            # It may have been saved for another tape, and changed since.
+            saved = variable.saved_output
+            changed = differs(to_arrays(saved), to_arrays(owner), comm) and not in_place
+            applied = [c for c in dict.fromkeys(applied) if self._varies(c)]
+        if applied or (changed and computed and isinstance(owner, FUNCTIONS)):
+            variable.will_add_as_dependency()
+            return self._overwrite(owner, changes, applied, call)
+        if changed:
+            variable = owner.create_block_variable()
+        variable.will_add_as_dependency()
+        if first or changed:
+            self._remember(variable, computed=False)
+        return variable
+
+    def _varies(self, condition: fd.DirichletBC) -> bool:
+        found = data_terminals(present_data(condition))
+        return any(
+            id(root_of(dat)) in self._computed for t in found if _holds_values(t) for dat in t.dat
+        ) or any(isinstance(t, AdjFloat) for t in found)
+
+    def _overwrite(
+        self, owner: Field, changes: list[Array], applied: list[fd.DirichletBC], call: _Call
+    ) -> BlockVariable:
+        for condition in applied:
+            changes = [a | b for a, b in zip(changes, imposed(condition, owner)[0], strict=True)]
+        block = OverwriteBlock(owner, [np.flatnonzero(where) for where in changes], applied)
+        self._remember(owner.block_variable, computed=True)
+        self._note(block, call)
+        super().add_block(block)
+        block.add_output(variable := owner.create_block_variable())
+        return variable
+
+
+def _communicator(owner: Terminal) -> Comm:
+    return owner.comm if isinstance(owner, FUNCTIONS) else MPI.COMM_SELF
