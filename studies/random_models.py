@@ -113,9 +113,9 @@ def optimize(functional, z):
         z.assign(estimate)
 
 
-def error(model, problem):
+def error(model, problem, h):
     """Return the largest relative error of J, g, H and B, away from the start."""
-    random, units, h = np.random.default_rng([model.seed, 1]), model.units, STEP
+    random, units = np.random.default_rng([model.seed, 1]), model.units
     shift, u, v = random.uniform(-0.3, 1, (3, len(model.start["z"]))) * [[0.2], [1], [1]]
     t = {key: random.uniform(-0.3, 1, len(model.start[key])) for key in "sf"}
     point = linearize(problem, units["z"] * (model.start["z"] + shift))
@@ -136,7 +136,10 @@ def outcome(seed):
     """Return "right", "refused" or "WRONG", the model, and a few words more."""
     model = Model(seed)
     try:
-        off = error(model, model.problem())
+        problem = model.problem()
+        off = error(model, problem, STEP)
+        if off > TOLERANCE:  # If the differences are at fault, a shorter step shows it.
+            off = error(model, problem, STEP / 5)
     except HDSAError as refusal:
         return "refused", model, str(refusal)
     return "right" if off <= TOLERANCE else "WRONG", model, f"off by {off:.0e}"

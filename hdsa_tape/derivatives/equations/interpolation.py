@@ -15,6 +15,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from tsfc.ufl_utils import extract_firedrake_constants, preprocess_expression
 from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.signature import compute_expression_signature
 from ufl.classes import Grad, Zero
@@ -44,11 +45,20 @@ def expression_key(expression: Ufl) -> Hashable:
     return compute_expression_signature(expression, numbering), meshes, homes
 
 
+def _without_idle_constants(expression: Ufl) -> Ufl:
+    """Put 1 for each Constant that cancels. Firedrake would pass it to a kernel that lacks it."""
+    constants = extract_firedrake_constants(expression)
+    kept = extract_firedrake_constants(preprocess_expression(expression)) if constants else ()
+    idle = {constant: ufl.as_ufl(1.0) for constant in set(constants) - set(kept)}
+    return ufl.replace(expression, idle) if idle else expression
+
+
 class Interpolant:
     """One expression, with an Argument or none, and its interpolation into `target`."""
 
     def __init__(self, expression: Ufl, slots: Slots, target: Layout, options: Options) -> None:
         self.expression, self._slots, self._target = expression, slots, target
+        expression = _without_idle_constants(expression)
         self.used = slots.used_by(expression)
         # Into a new Function, adding is writing wherever cells share no node.
         if options["access"] is fd.INC and target.space.finat_element.is_dg():
@@ -66,6 +76,8 @@ class Interpolant:
     def recipe(self, binding: Sequence[Variable], columns: Layout) -> Recipe:
         def build(point: Point) -> Map:
             built = self.assemble(binding, point)
+            if columns.is_field and isinstance(built, np.ndarray):  # its Argument cancels too
+                return Sparse.from_triplets(self._target, columns, [])
             if columns.is_field:
                 return Sparse.from_csr(self._target, columns, built.getValuesCSR())
             return Column(self._target, built)

@@ -16,7 +16,7 @@ from ufl.algorithms.analysis import extract_type
 from hdsa_tape.aliases import Comm, Terminal, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
-from hdsa_tape.derivatives.tape.aliasing import shares_memory
+from hdsa_tape.derivatives.tape.aliasing import is_component, shares_memory
 from hdsa_tape.derivatives.tape.borrowing import block_variables
 from hdsa_tape.derivatives.tape.contents import (
     conditions_of,
@@ -73,7 +73,7 @@ class History:
         for block in blocks:
             latest.update({id(v.output): v for v in block.get_dependencies()})
             self._find_hidden(block, latest)
-            self._find_overwritten(block)
+            self._find_overwritten(block, latest)
             latest.update({id(v.output): v for v in block.get_outputs()})
         self.needed = {*self.first_use, *(v for own in self.hidden.values() for v in own)}
         self.needed.update(notes.previous for notes in self.notes.values())
@@ -106,10 +106,13 @@ class History:
             hidden.append(previous)
         self.hidden[block], self.previous[block] = hidden, previous
 
-    def _find_overwritten(self, block: Block) -> None:
+    def _find_overwritten(self, block: Block, latest: Mapping[int, BlockVariable]) -> None:
         target = next((output.output for output in block.get_outputs()), None)
         if self.subset(block) is not None:  # stock may save the source in place of the result
             self.overwritten.update(block.get_outputs())
+        if is_component(target) and not self.complete:  # its vector is saved only when it is used
+            unsaved = (v for v in latest.values() if v in self.produced and v not in self.first_use)
+            self.overwritten.update(v for v in unsaved if shares_memory(v.output, target))
         for variable in block.get_dependencies():
             first = self.first_use.setdefault(variable, block) is block
             merged = isinstance(block, stock.FunctionMergeBlock) and variable.output is not target

@@ -345,7 +345,9 @@ class Program:
         known = {**self.taped, **self.leaves}
 
         def predicted(variable: BlockVariable) -> list[Array] | None:
-            return [point[x] for x in known[variable]] if variable in known else None
+            if variable in known:
+                return [point[x] for x in known[variable]]
+            return [] if variable in self._evolved else None
 
         second = function.tape(self.inputs_at(z, theta)).tape
         relevant = self._history.upstream(self.scalars[name].block_variable)

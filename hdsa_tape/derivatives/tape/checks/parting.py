@@ -51,14 +51,15 @@ def first_parting(
 ) -> str | None:
     """Describe the first `relevant` value that is off by more than a share of its change.
 
-    `predicted` gives what the graph makes of a version on the first tape, or None if it is fixed.
+    `predicted` gives what the graph makes of a version on the first tape: None if it is fixed, and
+    no arrays if the graph does without it.
     """
 
     def parts(a: BlockVariable, b: BlockVariable) -> bool:
         if not (is_numeric(a.output) and is_numeric(b.output)):
             return False
         before, after = to_arrays(a.saved_output), to_arrays(b.saved_output)
-        ours = predicted(a) or before
+        ours = before if (found := predicted(a)) is None else found
         if [len(x) for x in after] != [len(x) for x in ours] or len(before) != len(ours):
             return False
 

@@ -53,9 +53,10 @@ class Probe:
         self._size, self._slopes = abs(float(point[self._J][0])), self._gradient(point)
         self.nominal = reading.point(point.values)
         del point  # and its matrices
-        for member in (*controls.members, *parameters.members):
-            own = reading.reader.leaves[member.variable]
-            member.units = [self._unit(x) for x in own]
+        members = (*controls.members, *parameters.members)
+        self._moves: dict[Variable, Array] = {}
+        for member in members:
+            member.units = [self._unit(x) for x in reading.reader.leaves[member.variable]]
         self.dz, self.dtheta = self._capped(controls, 1), self._capped(parameters, 2)
         self.moved: Point | None = None
         for _ in range(4):
@@ -88,20 +89,30 @@ class Probe:
         return total if np.isfinite(total) else 0.0
 
     def _unit(self, x: Variable) -> float:
-        """Return the size of an input. For one that is zero, find a change that J would feel."""
+        """Return the size of an input. For one that is zero, find a change that J feels.
+
+        Earlier inputs that were zero stay moved meanwhile, as this one may only multiply them.
+        """
         if size := x.layout.norm(self._leaves[x]):
             return size
         shape = 0.6 + 0.4 * ripple(x.layout.local_size)
         slope = self._effect({x: shape})
-        unit = self._size / slope if slope and self._size else 1.0
-        for _ in range(_TRIES):
-            point = self._at({x: _SHARE * unit * shape})
-            if point is not None:
-                change = abs(float(point[self._J][0] - self.nominal[self._J][0]))
-                if change <= 3 * _SHARE * self._size or not self._size:
-                    return unit
-            unit /= _SHRINK
-        return 1.0
+        first = unit = self._size / slope if slope and self._size else 1.0
+        here, growing = self._at(self._moves) if self._moves else self.nominal, not slope
+        for _ in range(_TRIES if here else 0):
+            point = self._at(self._moves | {x: _SHARE * unit * shape})
+            change = abs(float(point[self._J][0] - here[self._J][0])) if point and here else np.inf
+            if change > 3 * _SHARE * self._size and (self._size or change == np.inf):
+                unit, growing = unit / _SHRINK, False
+            elif growing and change < 1e-9 * self._size:
+                unit *= _SHRINK**3
+                if unit > 1e30:
+                    break
+            else:
+                first = unit
+                break
+        self._moves[x] = _SHARE * first * shape
+        return first
 
     def _capped(self, inputs: Inputs, seed: int) -> Array:
         """Return a random move in which no input, as one with a large offset, drowns the rest."""

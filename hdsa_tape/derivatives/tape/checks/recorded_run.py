@@ -11,6 +11,7 @@ import numpy as np
 from pyadjoint import Block
 
 from hdsa_tape.aliases import Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
@@ -23,6 +24,7 @@ from hdsa_tape.derivatives.tape.checks.agreement import (
     response,
     rounding,
 )
+from hdsa_tape.derivatives.tape.contents import applied_to
 from hdsa_tape.derivatives.tape.history import FROM_FUNCTION, changed_condition, changed_constant
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import Reading
@@ -80,6 +82,8 @@ def suspects(reader: Reader, blocks: Sequence[Block]) -> str:
     if history.complete:
         return text
     found = {id(t): t for block in blocks for t in history.terminals(block)}.values()
+    for function in (t for t in found if isinstance(t, FUNCTIONS) and applied_to(t)):
+        text += f" bc.apply was called on {name_of(function)}."
     constants = [name_of(t) for t in found if isinstance(t, fd.Constant)]
     if constants:
         text += f" Or {' or '.join(constants[:8])} was changed off the tape."
@@ -115,9 +119,13 @@ def _check_node(
         return relative(outputs, gap, taped)
     for culprit in doubts:
         raise blame(culprit)
-    hints = suspects(reader, [reader.origins[node]])
+    block = reader.origins[node]
+    hints, label = suspects(reader, [block]), node.label
+    read = [v.output for v in block.get_dependencies() if isinstance(v.output, FUNCTIONS)]
+    if read and not isinstance(node, Solve) and not reader.history.complete:
+        label += f" of {' and '.join(map(name_of, read[:3]))}"
     raise MismatchError(
-        f"the recorded result of {node.label} does not satisfy its equation (off by "
+        f"the recorded result of {label} does not satisfy its equation (off by "
         f"{relative(outputs, gap, taped):.1e}). {UNTAPED}{hints}",
         node,
     )
