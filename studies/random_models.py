@@ -59,7 +59,7 @@ class Model:
         }
         # A bare tape is judged only on what it can show.
         shown = self.way == "tape" and set(starts.values()) == {"varying"}
-        traces = {"function": ("kept", "faint", "no")}.get(self.way, ("kept", "faint")[: 1 + shown])
+        traces = ["whole", "clear", "faint", "no"][: 4 if self.way == "function" else 2 + shown]
         names = [name for name, step in STEPS.items() if step.trace in traces]
         self.steps = list(random.choice(names, random.integers(1, 4)))
         self.scheduled, self.assigned = random.random(2) < (0.2, 0.5)

@@ -68,14 +68,16 @@ class Run:
         return DirichletBC(self.V, value, 1)
 
 
-def step(trace="kept"):
-    """Register a step. What it does off the tape may leave "no" trace, or a "faint" one.
+def step(trace="whole", *, loses=False):
+    """Register a step, and say whether it `loses` a dependence on z or θ.
 
-    A faint trace is in the values alone, so it is gone where those are zero or overwritten.
+    A bare tape holds the "whole" of it, or else a "clear", a "faint" or "no" trace of what it does
+    off the tape. A faint trace is in the values alone, so zeros or an optimiser erase it.
     """
 
     def register(function):
-        function.trace, STEPS[function.__name__] = trace, function
+        function.trace, function.loses = trace, loses or trace == "no"
+        STEPS[function.__name__] = function
         return function
 
     return register
@@ -137,13 +139,13 @@ def time_loop(run):
     _loop(run, time, lambda n, _: time.assign(0.2 * (n + 1)))
 
 
-@step()
+@step("clear")
 def clock_advanced_after_each_step(run):
     time = Constant(0.0)
     _loop(run, time, after=lambda n: time.assign(0.2 * (n + 1)))
 
 
-@step()
+@step("clear")
 def condition_applied_between_steps(run):
     condition = DirichletBC(run.V, run.pick(run.offset, run.physical(run.s * run.y)), 2)
     _loop(run, Constant(0.1), after=lambda n: condition.apply(run.u))
@@ -155,7 +157,7 @@ def clock_advanced_off_the_tape(run):
     _loop(run, time, stop_annotating()(lambda n, _: time.assign(0.2 * (n + 1))))
 
 
-@step()
+@step("clear")
 def forcing_through_dat(run):
     _loop(run, Constant(0.1), lambda n, forcing: forcing.dat.data.fill(0.3 * (n + 1)))
 
@@ -259,7 +261,7 @@ def step_off_the_tape(run):
     run.u = run.state(run.natural() + run.natural(other))
 
 
-@step("faint")
+@step("faint", loses=True)
 def state_doubled_through_dat(run):
     run.extra += assemble((run.natural() - 0.1) ** 2 * dx)
     run.u.dat.data[:] = 2 * run.u.dat.data_ro - float(run.offset)

@@ -138,7 +138,7 @@ class _Run:
         g, count = history[-1]["gradient_norm"], len(history) - 1
         where = f"after {count} iteration{'s' * (count != 1)} with ‖g‖₂ = {g:.2e}"
         stalled = self.memory["idle"] >= _PATIENCE
-        if g <= self.tolerance and (g == 0 or last or stalled or self._small_in_any_units(g)):
+        if g <= self.tolerance and (g == 0 or self._small_in_any_units(g, last or stalled)):
             return True, f"Converged {where}."
         if stalled and self.memory["settled"]:
             return True, (
@@ -152,14 +152,14 @@ class _Run:
             )
         return (False, f"Not converged: stopped at the limit {where}.") if last else None
 
-    def _small_in_any_units(self, g: float) -> bool:
+    def _small_in_any_units(self, g: float, ending: bool) -> bool:
         """Say whether a gradient under the tolerance is more than an effect of small units."""
         fallen = g <= self._target * (1.0 if self.space.size > FEW_UNKNOWNS else self.tolerance)
         if fallen and len(self.space.fields) == 1:
             gain = self._local.most_gain()
             if gain is not None and gain <= self.tolerance * abs(self.point.objective):
                 return True
-        return self._negligible(self._local.step(), self.tolerance**1.75)
+        return self._negligible(self._local.step(), self.tolerance ** (1 if ending else 1.75))
 
     def _negligible(self, step: Step, share: float) -> bool:
         """Say whether a Newton step gains under this share of J, or hardly moves any unknown."""

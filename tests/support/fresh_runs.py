@@ -4,6 +4,8 @@ A model is a function of `new`, from which it takes its controls and parameters.
 and R. The same function is run once on a tape, and then many times without one.
 """
 
+from types import SimpleNamespace
+
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint import (
@@ -111,3 +113,19 @@ def assert_matches_fresh_runs(model, problem=None, *, engine="frozen", scale=1.0
         np.testing.assert_allclose(slope, first, rtol=5e-6, atol=1e-7 * size)
         np.testing.assert_allclose(bend, second, rtol=1e-5, atol=1e-6 * size)
     return problem
+
+
+def function_problem(model):
+    """Hand a model over as a function of the inputs that it would make for itself."""
+    with stop_annotating():
+        model(made := Inputs())
+
+    def function(z, theta):
+        z, theta = iter(z), iter(theta.values())
+        given = SimpleNamespace(
+            control=lambda *_, **__: next(z), parameter=lambda *_, **__: next(theta)
+        )
+        return model(given)
+
+    theta = {f"p{i}": control for i, control in enumerate(made.parameters)}
+    return InverseProblem.from_function(function, made.controls, theta)

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake.adjoint_utils.blocks import FunctionAssignBlock
 from pyadjoint import AdjFloat, Block
+from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 
@@ -23,6 +24,10 @@ from hdsa_tape.linalg.space import Array
 def _steps(tape: RecordingTape) -> list[Block]:
     """Writes that changed nothing in one run are blocks in the other only."""
     return [block for block in tape.get_blocks() if not isinstance(block, OverwriteBlock)]
+
+
+def _operation(block: Block) -> object:
+    return block._operator.expr if isinstance(block, AdjFloatExprBlock) else type(block)
 
 
 def _reads(tape: RecordingTape, block: Block) -> list[BlockVariable]:
@@ -72,10 +77,9 @@ def first_parting(
 
     for ours, theirs in zip(_steps(first), _steps(second), strict=False):
         site, other = first.notes[ours].site, second.notes[theirs].site
-        if type(ours) is not type(theirs) or site != other:
-            return (
-                f"They take different paths: one comes to {site}, where the other comes to {other}."
-            )
+        if _operation(ours) != _operation(theirs) or site != other:
+            elsewhere = f", where the other comes to {other}" * (site != other)
+            return f"They take different paths at {site}{elsewhere}."
         if not any(output in relevant for output in ours.get_outputs()):
             continue
         for a, b in zip(_reads(first, ours), _reads(second, theirs), strict=False):

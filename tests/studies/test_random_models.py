@@ -1,0 +1,23 @@
+"""A few of the random models: each is right, or refused for something that it does off the tape."""
+
+import importlib
+
+import pytest
+
+from support.folders import CHECKOUT
+
+QUICK = [1, 4, 10, 19, 21]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in range(40)],
+)
+def test_no_answer_is_wrong(seed, monkeypatch):
+    monkeypatch.syspath_prepend(CHECKOUT / "studies")
+    models = importlib.import_module("random_models")
+    verdict, model, words = models.outcome(seed)
+    steps = [models.STEPS[name] for name in model.steps]
+    lossy = any(step.loses if model.way == "function" else step.trace != "whole" for step in steps)
+    assert verdict == "right" or (verdict == "refused" and lossy), words
