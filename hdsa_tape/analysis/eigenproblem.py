@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
+from hdsa_tape.idle import holding_idle
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.semidefinite import factorize
@@ -20,7 +21,13 @@ def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton
     The data alone fix a direction Z that H_R leaves free: its λ is infinite. All other eigenvectors
     are H_M-orthogonal to Z, and on those H_R is positive definite.
     """
-    space, rows, regularization = model.controls, model.parameters.local_size, point.regularization
+    space, rows = model.controls, model.parameters.local_size
+
+    def couplings_of_z() -> Array:
+        theta = point.mixed(model.parameters.random(1, seed=0))
+        return np.hstack([point.misfit_hessian(space.random(1, seed=0)), theta])
+
+    regularization = holding_idle(space, point, couplings_of_z)
     action = partial(point.action, gauss_newton=gauss_newton)
     if regularization is None:
         basis = Basis(space, Metric(space.mass, space.solve_mass), action, rows)

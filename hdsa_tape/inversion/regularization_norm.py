@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
+from hdsa_tape.idle import holding_idle
 from hdsa_tape.linalg.semidefinite import Semidefinite, factorize
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization
@@ -42,10 +43,16 @@ class RegularizationNorm:
         return abs(float(self._space.inner(g, factors.solve(g[:, None])[:, 0]))) / 2
 
     def _factorize(self, point: Linearization) -> Semidefinite | None:
-        operator = point.regularization
-        if operator is None:
+        if point.regularization is None:
             return None
-        image = operator.apply(self._probe)
+        image = point.regularization.apply(self._probe)
+        operator = point.regularization
+        if self._space.sum(int(not image.all())):
+            operator = (
+                holding_idle(self._space, point, lambda: point.misfit_hessian(self._probe))
+                or operator
+            )
+            image = operator.apply(self._probe)
         if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
             self._image, self._factors = image, None
             # The minimiser can do without H_R; the analysis will say what is wrong with it.

@@ -154,17 +154,16 @@ def test_a_users_block_with_a_bad_hessian_is_refused(slip, message):
         problem_of(with_own_block(slip))
 
 
-def test_a_moving_mesh_falls_back_on_replay(caplog):
+def test_a_mesh_that_moves_under_an_element_with_its_own_map_is_named():
     def model(new):
-        mesh = fd.UnitIntervalMesh(3)
+        mesh = fd.UnitSquareMesh(1, 1)
         shift = new.parameter(mesh.coordinates.function_space(), 0.1, 0.02)
-        z = new.control(fd.FunctionSpace(mesh, "CG", 1))
+        z = new.control(fd.FunctionSpace(mesh, "Regge", 0))
         mesh.coordinates.assign(mesh.coordinates + shift)
-        return assemble(z**3 * fd.SpatialCoordinate(mesh)[0] * dx)
+        return assemble(fd.tr(z) ** 3 * fd.SpatialCoordinate(mesh)[0] * dx)
 
-    problem = assert_matches_fresh_runs(model, engine="auto")
-    assert model_of(problem).engine == "replay"
-    assert caplog.text.count("the mesh moves") == 1
+    with pytest.raises(HDSAError, match="the mesh moves under a field in Regge"):
+        assert_matches_fresh_runs(model, engine="frozen")
 
 
 def test_check_passes_a_sound_problem_at_the_second_order():

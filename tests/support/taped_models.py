@@ -554,3 +554,18 @@ def annulus():
     bent = fd.as_vector([(1 + x) * fd.cos(2 * y), (1 + x) * fd.sin(2 * y)])
     with stop_annotating():
         return fd.Mesh(Function(fd.VectorFunctionSpace(square(), "CG", 2)).interpolate(bent))
+
+
+@model
+def preconditioner_applied_once(new):
+    V, _ = spaces()
+    z, f, u, v = new.control(V), new.parameter(V), Function(V), TestFunction(V)
+    u.assign(z)
+    step = fd.LinearVariationalProblem(
+        TrialFunction(V) * v * dx, f * z**2 * v * dx, u, DirichletBC(V, f, 1)
+    )
+    once = {"ksp_type": "preonly", "pc_type": "jacobi"}
+    solver = fd.LinearVariationalSolver(step, solver_parameters=once)
+    solver.solve()
+    solver.solve()
+    return misfit(u)

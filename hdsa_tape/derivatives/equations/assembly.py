@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.map_integrands import map_integrands
+from ufl.checks import is_cellwise_constant
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from hdsa_tape.aliases import Ufl
+from hdsa_tape.aliases import Mesh, Ufl
+from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.forms import Family, blocks, tested_rows
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
-from hdsa_tape.derivatives.equations.quadrature import is_zero
+from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
+from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
 from hdsa_tape.derivatives.equations.slots import Slots, terminals
 from hdsa_tape.derivatives.graph.node import Node, Term
 from hdsa_tape.derivatives.graph.point import Point
@@ -57,11 +61,24 @@ class _LinearResiduals(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
 
+def _terms(e: Ufl) -> list[Ufl]:
+    """Split an expression at its outermost sums, through the factors that multiply them."""
+    if isinstance(e, ufl.classes.Sum):
+        return [term for operand in e.ufl_operands for term in _terms(operand)]
+    if isinstance(e, ufl.classes.Division):
+        return [term / e.ufl_operands[1] for term in _terms(e.ufl_operands[0])]
+    if isinstance(e, ufl.classes.Product):
+        for factor, other in (e.ufl_operands, e.ufl_operands[::-1]):
+            if is_cellwise_constant(factor) and len(terms := _terms(other)) > 1:
+                return [factor * term for term in terms]
+    return [e]
+
+
 class AssemblyTemplate:
     """What the assemblies of one form share."""
 
-    def __init__(self, form: Ufl, layouts: Layouts) -> None:
-        self._form, self._layouts = form, layouts
+    def __init__(self, form: Ufl, layouts: Layouts, moving: Sequence[Mesh] = ()) -> None:
+        self._form, self._layouts, self._moving = form, layouts, moving
         slots = Slots(layouts)
         parts = self._parts(slots)
         if form.arguments():
@@ -73,11 +90,28 @@ class AssemblyTemplate:
 
     def _parts(self, slots: Slots) -> dict[tuple[int, ...], Ufl]:
         mapping = {terminal: slots.add(terminal) for terminal in terminals(self._form)}
+        coordinates = slots.add_coordinates(self._moving)
         parts = {
-            index: expand_derivatives(ufl.replace(part, mapping))
+            index: expand_derivatives(pulled_back(ufl.replace(part, mapping), coordinates))
             for index, part in blocks(self._form).items()
         }
         return {index: part for index, part in parts.items() if not is_zero(part)}
+
+    def summands(self) -> list[Ufl]:
+        """Return a functional's terms, each with the quadrature of the whole."""
+        integrals = pin_degrees(self._form).integrals()
+        return [ufl.Form([i.reconstruct(t)]) for i in integrals for t in _terms(i.integrand())]
+
+    def positions(self, form: Ufl) -> list[int]:
+        """Return which of this one's inputs are those of some of its summands."""
+        counts = {t: len(to_arrays(t, copy=False)) for t in terminals(self._form)}
+        ends = dict(zip(counts, accumulate(counts.values()), strict=True))
+        own = [i for t in terminals(form) for i in range(ends[t] - counts[t], ends[t])]
+        return [*own, *range(sum(counts.values()), self.family.arity)]
+
+    def like(self, form: Ufl) -> AssemblyTemplate:
+        """Return the template of another form on the same meshes."""
+        return AssemblyTemplate(form, self._layouts, self._moving)
 
     @cached_property
     def gauss_newton(self) -> Family:
@@ -87,6 +121,7 @@ class AssemblyTemplate:
         count = len(slots.all)
         for terminal in terminals(self._form):
             slots.add(terminal)
+        slots.add_coordinates(self._moving)
         pairs = zip(slots.all[:count], slots.all[count:], strict=True)
         frozen = {w.symbol: w0.symbol for w, w0 in pairs if isinstance(w.symbol, ufl.Coefficient)}
         linear = map_integrands(lambda e: map_expr_dag(_LinearResiduals(frozen), e), functional)
@@ -99,7 +134,7 @@ class Assembly(Node):
     def __init__(self, template: AssemblyTemplate, inputs: Sequence[Variable]) -> None:
         self._template, self._family = template, template.family
         super().__init__(inputs, self._family.layouts)
-        self.kind = template
+        self.kind, self.is_functional = template, self._family.is_scalar
         self._binding = (*self.inputs, *self.multipliers)
         self._active = self._family.active(self._binding)
         self.has_kink = not self._family.kinks.isdisjoint(self._active)

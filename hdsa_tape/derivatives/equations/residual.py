@@ -7,13 +7,16 @@ unless the unknown is also a coefficient, or a is integrated by another rule tha
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from hdsa_tape.aliases import Options, Terminal, Ufl
+from hdsa_tape.aliases import Mesh, Options, Terminal, Ufl
 from hdsa_tape.derivatives.equations.forms import Family, blocks, form_key, tested_rows
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
 from hdsa_tape.derivatives.equations.quadrature import is_exact, rules
 from hdsa_tape.derivatives.equations.slots import Slots, joined, terminals
 
@@ -26,8 +29,8 @@ def coefficients_of(u: fd.Function, *forms: Ufl | None) -> list[Terminal]:
 class Residual:
     """F = 0 for the unknown u, with the solver's Jacobian J and preconditioner Jp.
 
-    The stand-ins are those of `coefficients_of`, then y₀ if `lags`, the unknowns and the
-    multipliers. `options` are the form compiler's.
+    The stand-ins are those of `coefficients_of`, the coordinates of the `moving` meshes, y₀ if
+    `lags`, the unknowns and the multipliers. `options` are the form compiler's.
     """
 
     def __init__(
@@ -40,16 +43,20 @@ class Residual:
         one_step: bool,
         options: Options,
         layouts: Layouts,
+        moving: Sequence[Mesh],
+        lags: bool,
     ) -> None:
         self.space, self.as_given, self.options = u.function_space(), (F, u, J, Jp), options
         self.dimension: int = max(V.mesh().topological_dimension for V in self.space)
         parts = blocks(F, options)
         exact_jacobian = J is None or form_key(J) == form_key(fd.derivative(F, u))
         step = blocks(fd.derivative(F, u) if J is None else J, options) if one_step else {}
-        self.lags = one_step and not _is_plain(F, u, J, exact_jacobian, parts, step)
+        self.lags = lags or one_step and not _is_plain(F, u, J, exact_jacobian, parts, step)
 
         slots = Slots(layouts)
         mapping = {terminal: slots.add(terminal) for terminal in coefficients_of(u, F, J, Jp)}
+        self.moving = {mesh: len(slots.all) + i for i, mesh in enumerate(moving)}
+        coordinates = slots.add_coordinates(moving)
         before = slots.add_fields(self.space) if self.lags else []
         first = len(slots.all)
         after = slots.add_fields(self.space)
@@ -60,6 +67,7 @@ class Residual:
         for (i, j), part in step.items() if self.lags else ():
             term = ufl.replace(part, {**mapping, part.arguments()[1]: after[j] - before[j]})
             rows[i] = rows[i] + term if i in rows else term
+        rows = {i: pulled_back(row, coordinates) for i, row in rows.items()}
         by_field = [rows.get(i) for i in range(len(self.space))]
         self.family = Family(slots, tested_rows(by_field, slots, self.space))
         self.solver_forms = [

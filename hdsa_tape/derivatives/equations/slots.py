@@ -15,7 +15,7 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
-from hdsa_tape.aliases import FunctionSpace, Terminal, Ufl
+from hdsa_tape.aliases import FunctionSpace, Mesh, Terminal, Ufl
 from hdsa_tape.derivatives.equations.arrays import is_real
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.graph.point import Point
@@ -101,6 +101,10 @@ class Slots:
             entries = [self._add(self._layouts.scalar, fd.Constant(0.0)) for _ in terminal.values()]
             return shaped(entries, terminal.ufl_shape)
         return joined(self.add_fields(terminal.function_space()), terminal.ufl_shape)
+
+    def add_coordinates(self, meshes: Iterable[Mesh]) -> dict[Mesh, Ufl]:
+        """Add a stand-in for the coordinates of each mesh that moves."""
+        return {mesh: self.add(mesh.coordinates) for mesh in meshes}
 
     def used_by(self, *expressions: Ufl) -> list[int]:
         return [self._positions[terminal] for terminal in terminals(*expressions)]

@@ -126,6 +126,13 @@ class Solve(Node):
         return self._system.settings.is_direct and self._system.residual.is_linear
 
     @property
+    def only_preconditions(self) -> bool:
+        """Whether the user's solver applies a preconditioner once, and may be no inverse."""
+        settings = self._system.settings
+        once = settings.is_one_step and settings.parameters.get("ksp_type") == "preonly"
+        return once and not settings.is_direct
+
+    @property
     def lags(self) -> bool:
         """Whether the result depends on the guess."""
         return self._system.residual.lags or self._singular
@@ -134,7 +141,8 @@ class Solve(Node):
     def is_truncated(self) -> bool:
         return self._system.settings.is_truncated and not self._system.residual.is_linear
 
-    def _values(self, point: Point) -> list[Array]:
+    def coefficients(self, point: Point) -> list[Array]:
+        """Return the values of the residual's stand-ins, up to the unknowns."""
         return [point[x] for x in self._binding[: self._system.residual.unknowns.start]]
 
     def _invert(self, point: Point) -> Inverse:
@@ -142,7 +150,7 @@ class Solve(Node):
         if not system.is_direct:
             linear = system.residual.is_linear
             state = [point[x] for x in (self._lift if linear else self.outputs)]
-            return system.krylov(self._values(point), state)
+            return system.krylov(self.coefficients(point), state)
         blocks = [(i, j, A.build(point)) for i, j, A in self._jacobian]
         dimension = system.residual.dimension
         return Inverse.direct(system.constraints, blocks, dimension, system.factor_limit)
@@ -178,7 +186,9 @@ class Solve(Node):
     def as_the_user_did(self, point: Point, guess: Sequence[Array] | None = None) -> list[Array]:
         """Solve with the user's own solver and tolerances, by default from the user's guess."""
         lift, start = [point[g] for g in self._lift], guess or self.start(point)
-        return self._system.user_solve(self._values(point), start, lift, self._assembled(point))
+        return self._system.user_solve(
+            self.coefficients(point), start, lift, self._assembled(point)
+        )
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
@@ -237,8 +247,12 @@ class Solve(Node):
             if b.sources & ACTIVE:
                 yield Term(self.outputs[i], b, _identity(b))
         for i, j, A in self._jacobian:
-            if self._lift[j].sources & ACTIVE:
-                yield Term(self.outputs[i], self._lift[j], A, -1.0)
+            if (start := self._anchors()[j]).sources & ACTIVE:
+                yield Term(self.outputs[i], start, A, -1.0)
+
+    def _anchors(self) -> Sequence[Variable]:
+        """The variables to which the linearised solve adds its step."""
+        return self._lift
 
     def direct_terms(self) -> Iterable[Term]:
         for y, g in zip(self.outputs, self._lift, strict=True):

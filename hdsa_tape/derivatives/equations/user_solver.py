@@ -16,6 +16,7 @@ from hdsa_tape.aliases import FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.arrays import fill, to_arrays
 from hdsa_tape.derivatives.equations.copies import Copies
 from hdsa_tape.derivatives.equations.forms import Family
+from hdsa_tape.derivatives.equations.moved_mesh import moved
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
@@ -129,7 +130,7 @@ class UserSolve:
             Jp=copies.inside(Jp),
             form_compiler_parameters=dict(residual.options),
         )
-        self._solver = settings.solver(problem, {})
+        self._solver, self._moving = settings.solver(problem, {}), residual.moving
 
     def __call__(
         self,
@@ -142,7 +143,8 @@ class UserSolve:
         fill(self._u, guess)
         fill(self._boundary, lift)
         fill(self._right, right)
-        _solve(self._solver)
+        with moved({mesh: values[position] for mesh, position in self._moving.items()}):
+            _solve(self._solver)
         return to_arrays(self._u)
 
 

@@ -10,9 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from firedrake.mesh import MeshGeometry
 from pyop2 import op2
 
-from hdsa_tape.aliases import Field, FunctionSpace, Value
+from hdsa_tape.aliases import Field, FunctionSpace, Mesh, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.linear import Combination, component_mask, embedding
@@ -58,6 +59,8 @@ class Storage:
             yield space, dat, tuple(next(remaining) for _ in self._layouts.of_space(space))
 
     def write(self, function: Field, variables: Sequence[Variable]) -> None:
+        if isinstance(function, MeshGeometry):
+            self._contents[id(function.coordinates.dat)] = _Content(function, tuple(variables))
         # A subfunction's writes reach its parent through a block of their own.
         if not isinstance(function, FUNCTIONS) or function.block_class is not None:
             return
@@ -66,7 +69,14 @@ class Storage:
                 own = self._with_component(space, dat, own[0])
             self._contents[id(root_of(dat))] = _Content(function, own)
 
+    def coordinates(self, mesh: Mesh) -> Variable | None:
+        """Return what was last written to a mesh's coordinates, if that depends on z or θ."""
+        content = self._contents.get(id(mesh.coordinates.dat))
+        return content.variables[0] if content and sources_of(content.variables) else None
+
     def forget(self, function: Field) -> None:
+        if isinstance(function, MeshGeometry):
+            self._contents.pop(id(function.coordinates.dat), None)
         if isinstance(function, FUNCTIONS) and function.block_class is None:
             for dat in function.dat:
                 self._contents.pop(id(dat), None)

@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import AdjFloat, Block, no_annotations
+from ufl.domain import extract_domains
 
-from hdsa_tape.aliases import Field, Ufl, Value
+from hdsa_tape.aliases import Field, Mesh, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.objects import from_arrays
@@ -23,6 +24,19 @@ def expressions(block: Block) -> list[Ufl]:
     if not isinstance(block, stock.GenericSolveBlock):
         return []
     return [form for form in (block.lhs, block.rhs) if isinstance(form, ufl.BaseForm)]
+
+
+def meshes_in(*held: Ufl) -> list[Mesh]:
+    """Return the meshes of some forms or expressions, and those that they are interpolated on."""
+    found: list[Mesh] = []
+    for e in held:
+        if isinstance(e, fd.Interpolate):
+            found += [*meshes_in(e.argument_slots()[1]), *e.target_space.mesh()]
+        elif isinstance(e, ufl.FormSum):
+            found += meshes_in(*e.components())
+        elif isinstance(e, (ufl.Form, ufl.classes.Expr)):
+            found += [mesh for domain in extract_domains(e) for mesh in domain]
+    return list(dict.fromkeys(found))
 
 
 def unknown_of(block: Block) -> fd.Function | None:

@@ -8,12 +8,13 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.adjoint_utils import blocks as stock
+from firedrake.mesh import MeshGeometry
 from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from ufl.algorithms.analysis import extract_type
 
-from hdsa_tape.aliases import Comm, Terminal, Ufl, Value
+from hdsa_tape.aliases import Comm, Mesh, Terminal, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.aliasing import is_component, shares_memory
@@ -24,6 +25,7 @@ from hdsa_tape.derivatives.tape.contents import (
     expressions,
     is_floating,
     keeps_old_values,
+    meshes_in,
     possible_data,
 )
 from hdsa_tape.derivatives.tape.ledger import ledger_of
@@ -47,6 +49,8 @@ class History:
         By block, the versions of what it reads without recording it.
     previous
         By block, the version of its target that it replaces, if that is known.
+    meshes
+        By block, those that it works on, with their versions.
     overwritten
         Block variables whose first user may have changed them before pyadjoint saved them, as
         `u += v` does. Their checkpoints cannot be trusted.
@@ -69,10 +73,13 @@ class History:
         self.previous: dict[Block, BlockVariable | None] = {}
         self.assigned = {id(variable.output) for variable in self.produced}
         self._ufl: dict[int, tuple[Ufl, list[Terminal], set[float]]] = {}
+        self.meshes: dict[Block, dict[Mesh, BlockVariable | None]] = {}
+        self._domains: dict[int, list[Mesh]] = {}
         latest = self._first_versions(inputs)
         for block in blocks:
             latest.update({id(v.output): v for v in block.get_dependencies()})
             self._find_hidden(block, latest)
+            self._find_meshes(block, latest)
             self._find_overwritten(block, latest)
             latest.update({id(v.output): v for v in block.get_outputs()})
         self.needed = {*self.first_use, *(v for own in self.hidden.values() for v in own)}
@@ -105,6 +112,24 @@ class History:
         if previous is not None and (keeps_old_values(block) or self.subset(block) is not None):
             hidden.append(previous)
         self.hidden[block], self.previous[block] = hidden, previous
+
+    def _find_meshes(self, block: Block, latest: Mapping[int, BlockVariable]) -> None:
+        found = [v.output for v in block.get_dependencies() if isinstance(v.output, MeshGeometry)]
+        for expression in expressions(block):
+            if id(expression) not in self._domains:
+                self._domains[id(expression)] = meshes_in(expression)
+            found += self._domains[id(expression)]
+        found += [condition.function_space().mesh() for condition in conditions_of(block)]
+        self.meshes[block] = {mesh: latest.get(id(mesh)) for mesh in found}
+
+    def coordinates(self, block: Block, mesh: Mesh) -> fd.Function | Array | None:
+        """Return where a mesh lay when a block used it, if the tape knows."""
+        if block in self.notes:
+            return self.notes[block].coordinates.get(mesh)
+        version = self.meshes[block].get(mesh)
+        return (
+            version.checkpoint if version and isinstance(version.checkpoint, fd.Function) else None
+        )
 
     def _find_overwritten(self, block: Block, latest: Mapping[int, BlockVariable]) -> None:
         target = next((output.output for output in block.get_outputs()), None)

@@ -12,6 +12,7 @@ import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
+from hdsa_tape.aliases import Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
@@ -35,7 +36,8 @@ from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of
 from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
 from hdsa_tape.derivatives.tape.reading import Reading
 from hdsa_tape.derivatives.tape.reduced_functional import communicator, controls_of, refuse_pruned
-from hdsa_tape.derivatives.tape.regularization import RegularizationTerms
+from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, is_apart
+from hdsa_tape.derivatives.tape.summands import split_off
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.derivatives.tape.walk import walk
 from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
@@ -112,15 +114,27 @@ class Program:
         reader = reading.reader
         self.quantities = {name: self._variable(reader, Q) for name, Q in quantities.items()}
         self.regularization = None
+        self._remember(reader, outcome)
         if regularization is not None:
-            self.regularization = RegularizationTerms(
-                self.all_nodes, self.objective, self.scale, self.outputs["R"]
-            )
+            self._find_regularization(self.outputs["R"])
         if self.function is None:  # else a second run says better what is lost
             self.refuse_unreached()
         refuse_detached(reader, self.scalars, self.quantities)
-        self._remember(reader, outcome)
         self._test(reading, outcome)
+
+    def _find_regularization(self, R: Variable) -> None:
+        J, terms = self.objective, set[Variable]()
+        if self.unsupported is None and is_apart(self.all_nodes, J, R):
+            z, typical = self.current(), self.controls.typical()
+            moves = (0 * z, 0.1 * typical, *(10 * random_move(self.controls, i) for i in (1, 2)))
+
+            def points(nodes: Sequence[Node]) -> list[Point]:
+                return [self.point(z + dz, None, nodes) for dz in moves]
+
+            with suppress(SolveError), np.errstate(all="ignore"):
+                self.all_nodes, terms = split_off(self.all_nodes, J, R, points)
+                self.nodes = ancestry(self.all_nodes, [J], hints=True)
+        self.regularization = RegularizationTerms(self.all_nodes, J, self.scale, R, terms)
 
     def _refuse_repeats(self) -> None:
         if len(self.controls.leaves) < len(self.controls.members):
@@ -184,6 +198,7 @@ class Program:
             run_self_tests(reading, probe, outcome.solvers)
             if outcome.solvers.node and outcome.solvers.error > LOOSE:
                 self._check_solvers(z, outcome.solvers.node, LOOSE)
+            self.remarks += outcome.solvers.remarks
             self.check_truncated(z)
             check_end_to_end(reading, probe, outcome)
         if outcome.start is not None:
@@ -262,6 +277,7 @@ class Program:
         meshes = {id(x): x for x in owners if isinstance(x, fd.MeshGeometry)}.values()
         fixed = () if self.unsupported else meshes
         self._meshes = [(mesh, mesh.coordinates.dat.data_ro.copy()) for mesh in fixed]
+        self._shaped = any(sources_of(own.values()) for own in reader.geometry.values())
         self._evolved = {
             v for v, own in reader.values.items() if sources_of(own)
         } - self.leaves.keys()
@@ -279,20 +295,25 @@ class Program:
     def is_current(self) -> bool:
         """Whether every input but the controls and parameters is as it was when it was read."""
         produced, others = self._history.produced, self._history.ledger.settled
+        if self._shaped and self._moved_mesh() is not None:  # as any replay by stock does
+            return False
         # Stock replays what is produced, perhaps wrongly, unless it is another problem's control.
         return all(
             variable.checkpoint is then or (variable in produced and variable not in others)
             for variable, then in self._fixed.items()
         )
 
+    def _moved_mesh(self) -> Mesh | None:
+        now = ((mesh, [then], [mesh.coordinates.dat.data_ro]) for mesh, then in self._meshes)
+        return next((mesh for mesh, *sides in now if differs(*sides, self.comm)), None)
+
     def require_meshes(self) -> None:
         """Refuse to go on if a mesh has moved, as the stand-ins are assembled on it."""
-        for mesh, then in self._meshes:
-            if differs([then], [mesh.coordinates.dat.data_ro], self.comm):
-                raise TapeError(
-                    f"the mesh {mesh.name!r} has been moved since the problem was made. Put its "
-                    "coordinates back; to draw in other units, make a second Mesh."
-                )
+        if (mesh := self._moved_mesh()) is not None:
+            raise TapeError(
+                f"the mesh {mesh.name!r} has been moved since the problem was made. Put its "
+                "coordinates back; to draw in other units, make a second Mesh."
+            )
 
     def unseen(self) -> Iterator[Input]:
         """Yield the inputs whose objects now hold a value that the tape has never had."""

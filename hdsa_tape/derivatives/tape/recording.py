@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import FrameType
 
@@ -20,7 +21,7 @@ from mpi4py import MPI
 from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.aliases import Comm, Field, Options, Terminal, Ufl, Value
+from hdsa_tape.aliases import Comm, Field, Mesh, Options, Terminal, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
@@ -31,6 +32,7 @@ from hdsa_tape.derivatives.tape.contents import (
     expressions,
     imposed,
     is_floating,
+    meshes_in,
     present_data,
     unknown_of,
 )
@@ -58,6 +60,8 @@ class Notes:
         The value of each of its Dirichlet conditions.
     keywords
         Those of the call.
+    coordinates
+        Of each mesh that the run has met.
     """
 
     site: str
@@ -65,6 +69,7 @@ class Notes:
     previous: BlockVariable | None = None
     data: list[Value] = field(default_factory=list)
     keywords: Options = field(default_factory=dict)
+    coordinates: Mapping[Mesh, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -131,6 +136,8 @@ class RecordingTape(Tape):
         self._applied: dict[int, int] = {}
         self._seen: set[BlockVariable] = set()
         self._forms: dict[int, tuple[Ufl, list[Terminal]]] = {}
+        self._coordinates: dict[Mesh, Array] = {}
+        self._moves: dict[Mesh, int] = {}
 
     def enable_checkpointing(self, *_: object, **__: object) -> None:
         """Ignore a schedule: the analysis keeps every value, and the checks need them."""
@@ -138,6 +145,7 @@ class RecordingTape(Tape):
     def declare(self, owner: Value) -> None:
         """Give an input a version of its own, so that no other tape shares it."""
         self._meet(owner)
+        self._locate(meshes_in(owner) if isinstance(owner, fd.Function) else [], None)
         variable = owner.create_block_variable()
         variable.save_output()
         self._remember(variable, computed=True)
@@ -156,7 +164,7 @@ class RecordingTape(Tape):
         for i, variable in enumerate(dependencies):
             owner = variable.output
             if isinstance(owner, fd.MeshGeometry):
-                self._meet(owner.coordinates)
+                self._locate([owner], call.written)
             elif _holds_values(owner) and not is_floating(owner):
                 dependencies[i] = self._version(owner, call)
         self._note(block, call)
@@ -177,6 +185,8 @@ class RecordingTape(Tape):
     def _note(self, block: Block, call: _Call) -> None:
         own = isinstance(block, (stock.FunctionAssignBlock, stock.ProjectBlock))
         notes = self.notes[block] = Notes(call.site, keywords=call.keywords if own else {})
+        self._locate(list(self._moves), call.written)
+        notes.coordinates = self._coordinates
         notes.data = [present_data(condition) for condition in conditions_of(block)]
         read = [t for data in notes.data for t in data_terminals(data)]
         for form in expressions(block):
@@ -194,6 +204,15 @@ class RecordingTape(Tape):
             notes.previous = self._version(target, call)
         if isinstance(block, stock.NonlinearVariationalSolveBlock):
             self._refresh(call.owner)
+
+    def _locate(self, meshes: Sequence[Mesh], written: Value) -> None:
+        """Note where meshes lie, unless this very call has moved them."""
+        for mesh in meshes:
+            X = mesh.coordinates
+            if self._moves.get(mesh) != X.dat.dat_version and not shares_memory(X, written):
+                self._meet(X)
+                self._moves[mesh] = X.dat.dat_version
+                self._coordinates = {**self._coordinates, mesh: to_arrays(X)[0]}
 
     def _refresh(self, solver: fd.NonlinearVariationalSolver) -> None:
         """A solver that outlives the model function must not keep another run's Jacobian."""

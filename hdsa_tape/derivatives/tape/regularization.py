@@ -23,27 +23,43 @@ def _bends(node: Node, moving: set[Variable]) -> bool:
     return isinstance(node, Unreadable) or any(a in moving and b.sources & CONTROL for a, b in ends)
 
 
+def _is_linear(node: Node) -> bool:
+    moving = {x for x in node.inputs if x.sources & CONTROL}
+    return isinstance(node, Pointwise) and not _bends(node, moving)
+
+
+def _outside(nodes: Sequence[Node], J: Variable, R: Variable) -> list[Node]:
+    """Return the steps from z to R that J does not take."""
+    inside = set(ancestry(nodes, [J], hints=False))
+    return [n for n in ancestry(nodes, [R], hints=False) if n.sources & CONTROL and n not in inside]
+
+
+def is_apart(nodes: Sequence[Node], J: Variable, R: Variable) -> bool:
+    """Whether R is more than a sum of scalars that J holds."""
+    return not all(map(_is_linear, _outside(nodes, J, R)))
+
+
 class RegularizationTerms:
     """R as a weighted sum of scalars that J is linear in.
 
     That is R itself if it was added into J, with the weight that it got there. If the user summed
     the same terms a second time, as in J = M + R₁ + R₂ and R = R₁ + R₂, it is those terms.
+    Or it is the `terms` that were split off from J's integrals, if there are any.
     """
 
-    def __init__(self, nodes: Sequence[Node], J: Variable, scale: float, R: Variable) -> None:
+    def __init__(
+        self, nodes: Sequence[Node], J: Variable, scale: float, R: Variable, terms: set[Variable]
+    ) -> None:
         if not R.sources & CONTROL:
             raise TapeError(f"the regularization does not depend on any control. {_REMEDY}")
         cone = ancestry(nodes, [J], hints=False)
         inside = {J, *(x for node in cone for x in node.inputs)}
         self._J, self._scale, self._R = J, scale, R
-        self._sum = [n for n in ancestry(nodes, [R], hints=False) if self._adds(n, inside)]
-        for node in self._sum:
-            if not isinstance(node, Pointwise) or _bends(
-                node, {x for x in node.inputs if x.sources & CONTROL}
-            ):
-                raise TapeError(f"the regularization is not part of J on the tape. {_REMEDY}")
+        self._sum = [] if terms else _outside(nodes, J, R)
+        if not all(map(_is_linear, self._sum)):
+            raise TapeError(f"the regularization is not part of J on the tape. {_REMEDY}")
         operands = {R, *(x for node in self._sum for x in node.inputs)}
-        self.terms = {x for x in operands & inside if x.sources & CONTROL}
+        self.terms = terms or {x for x in operands & inside if x.sources & CONTROL}
         self.nodes = ancestry(nodes, self.terms, hints=True)
 
         self._above: list[Node] = []
@@ -57,10 +73,6 @@ class RegularizationTerms:
         factors = [x for n in self._above + self._sum for x in n.inputs if not x.sources & CONTROL]
         self.needs = ancestry(nodes, [*self.terms, *factors], hints=True)
         """The nodes that `weights` and R's derivatives need evaluated."""
-
-    @staticmethod
-    def _adds(node: Node, inside: set[Variable]) -> bool:
-        return bool(node.sources & CONTROL) and inside.isdisjoint(node.outputs)
 
     def _slopes(self, nodes: Sequence[Node], point: Point, top: Variable) -> dict[Variable, float]:
         adjoints = derivatives(nodes, point, {top: self._scale}, CONTROL)
@@ -76,8 +88,8 @@ class RegularizationTerms:
             own = self._slopes(self._sum, point, self._R)
             if not np.allclose(list(own.values()), list(weights.values()), rtol=1e-12, atol=0):
                 raise TapeError(f"J holds the regularization's terms with other weights. {_REMEDY}")
-        elif weights[self._R] <= 0:
+        elif (least := min(weights.values())) <= 0:
             raise TapeError(
-                f"the regularization enters J with the weight {weights[self._R]:.3g}, which must "
+                f"the regularization enters J with the weight {least:.3g}, which must "
                 "be positive. If there is none, pass regularization=None."
             )

@@ -11,14 +11,14 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 
-from hdsa_tape.aliases import Terminal, Value
-from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, to_arrays
+from hdsa_tape.aliases import Mesh, Terminal, Ufl, Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.aliasing import Storage
-from hdsa_tape.derivatives.tape.contents import conditions_of, unknown_of
+from hdsa_tape.derivatives.tape.contents import conditions_of, meshes_in, unknown_of
 from hdsa_tape.derivatives.tape.history import History, changed_constant
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
@@ -72,6 +72,8 @@ class Reader:
         """What the tape's checkpoints say that the nodes' outputs were."""
         self.operands: dict[Block, dict[int, tuple[Terminal, Sequence[Variable]]]] = {}
         """By block and id, the Functions and Constants in its UFL, with their variables."""
+        self.geometry: dict[Block, dict[Mesh, Variable]] = {}
+        """By block, the coordinates of its meshes that move."""
         self.starts: dict[Variable, Array] = {}
         """What the blocks that made the controls and parameters gave them, after a replay."""
         self.producers: dict[Variable, Node] = {}
@@ -207,6 +209,37 @@ class Reader:
         # A form sees the value that the Constant has, even if that was set off the tape.
         last = terminal.block_variable is variable and variable in history.hidden[self.block]
         return self.constants(terminal) if last else own
+
+    def coordinates(self, mesh: Mesh) -> Variable:
+        """Return where a mesh lies for the present block."""
+        if (varying := self.storage.coordinates(mesh)) is not None:
+            return varying
+        layout, now = self.layouts.field(mesh.coordinates.function_space()), mesh.coordinates
+        present = self.shared(("lies", mesh), lambda: Variable(layout, 0, to_arrays(now)[0]))
+        then = self.history.coordinates(self.block, mesh)
+
+        def earlier() -> Variable:
+            X = then if isinstance(then, np.ndarray) else to_arrays(then)[0]
+            moved = differs([X], to_arrays(now), self.layouts.comm)
+            return Variable(layout, 0, X) if moved else present
+
+        return present if then is None else self.shared(("lay", id(then)), earlier)
+
+    def moving(self, *expressions: Ufl) -> dict[Mesh, Variable]:
+        """Return the coordinates of those meshes in some UFL that lie elsewhere than now."""
+        meshes = (mesh for mesh in self.history.meshes[self.block] if mesh.topological_dimension)
+        found = {mesh: self.coordinates(mesh) for mesh in meshes}
+        found = {m: X for m, X in found.items() if X is not self._shared.get(("lies", m))}
+        if found and expressions:
+            found = {mesh: found[mesh] for mesh in meshes_in(*expressions) if mesh in found}
+        for mesh, X in found.items():
+            version = self.history.meshes[self.block][mesh]
+            if X.sources and not (
+                version in self.block.get_dependencies() and self.values.get(version)
+            ):
+                self.beyond_stock[self.block] = f"the coordinates of the mesh {mesh.name!r}"
+        self.geometry.setdefault(self.block, {}).update(found)
+        return found
 
     def unrecorded(self) -> Value:
         """Return something that varies, which the present block reads without recording it."""

@@ -13,13 +13,14 @@ from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from pyadjoint import Block
 from pyadjoint.adjfloat import AdjFloatExprBlock
 
-from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks import (
     assemble_block,
     assign_block,
     dirichlet_block,
     float_block,
     foreign_block,
+    mesh_block,
     overwrite_block,
     solve_block,
     subfunction_block,
@@ -39,6 +40,8 @@ READERS: dict[type, BlockReader] = {
     stock.DirichletBCBlock: dirichlet_block.read,
     stock.FunctionAssignBlock: assign_block.read,
     stock.FunctionMergeBlock: subfunction_block.read_merge,
+    stock.MeshInputBlock: mesh_block.read_input,
+    stock.MeshOutputBlock: mesh_block.read_output,
     stock.NonlinearVariationalSolveBlock: solve_block.read,
     OverwriteBlock: overwrite_block.read,
     stock.ProjectBlock: solve_block.read,
@@ -48,8 +51,6 @@ READERS: dict[type, BlockReader] = {
 
 
 _OTHERS = (
-    stock.MeshInputBlock,
-    stock.MeshOutputBlock,
     stock.SolveLinearSystemBlock,
     stock.SupermeshProjectBlock,
 )
@@ -67,6 +68,7 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     if type(block) in READERS:
         try:
             return READERS[type(block)](reader, block)
-        except (UnsupportedError, NotImplementedError):
-            pass
+        except (UnsupportedError, NotImplementedError) as error:
+            if sources_of(reader.moving().values()):
+                raise UnsupportedError(str(error)) from error
     return foreign_block.read(reader, block)

@@ -9,17 +9,19 @@ import ufl
 from pyadjoint import Block
 from ufl.algorithms import extract_arguments
 
-from hdsa_tape.aliases import Ufl
+from hdsa_tape.aliases import FunctionSpace, Ufl
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, to_arrays
 from hdsa_tape.derivatives.equations.assembly import Assembly, AssemblyTemplate
 from hdsa_tape.derivatives.equations.forms import form_key
 from hdsa_tape.derivatives.equations.linear import Pairing
+from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
 from hdsa_tape.derivatives.equations.slots import terminals
-from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks import interpolate_block
 from hdsa_tape.derivatives.tape.blocks.assign_block import blend, weighted_sum
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
-from hdsa_tape.derivatives.tape.contents import is_floating, keeps_old_values
+from hdsa_tape.derivatives.tape.contents import is_floating, keeps_old_values, meshes_in
+from hdsa_tape.derivatives.tape.history import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import TapeError, UnsupportedError
@@ -42,8 +44,11 @@ class Assembling(Scope):
         if not isinstance(form, ufl.Form):
             raise UnsupportedError(f"the assembly of a {type(form).__name__}")
         flat = self.flatten(form)
-        template = reader.shared(form_key(flat), lambda: AssemblyTemplate(flat, reader.layouts))
-        return reader.add(Assembly(template, self.bind(terminals(flat))))
+        moving = reader.moving(flat)
+        template = reader.shared(
+            (form_key(flat), *moving), lambda: AssemblyTemplate(flat, reader.layouts, list(moving))
+        )
+        return reader.add(Assembly(template, [*self.bind(terminals(flat)), *moving.values()]))
 
     def _pair(self, left: Sequence[Variable], right: Sequence[Variable]) -> Sequence[Variable]:
         reader = self.reader
@@ -51,12 +56,27 @@ class Assembling(Scope):
         products = [reader.add(Pairing(a, b, reader.layouts.scalar)) for a, b in pairs]
         return weighted_sum(reader, [(1, product) for product in products])
 
+    def _on_moved_meshes(self, operand: Ufl, target: FunctionSpace) -> Ufl:
+        """Return what to interpolate, on the meshes as they lie now, for the same coefficients."""
+        reader, home = self.reader, target.mesh().unique()
+        moving = reader.moving()
+        if home in moving and not target.ufl_element().pullback.is_identity:
+            raise UnsupportedError("the mesh moves under an interpolation into a mapped element")
+        across = any(mesh is not home for mesh in meshes_in(operand))
+        if across and sources_of(moving.values()) and not reader.history.complete:
+            raise TapeError(
+                "a field is interpolated at points or on another mesh, while a mesh moves with z "
+                f"or θ. The tape does not show whether the points move with it. {FROM_FUNCTION}"
+            )
+        spaces = {mesh: mesh.coordinates.function_space() for mesh in moving}
+        return pulled_back(operand, {m: self.stand_in(spaces[m], [X]) for m, X in moving.items()})
+
     def _interpolate(self, form: Ufl) -> Sequence[Variable]:
         dual, operand = form.argument_slots()
         if form.options.access in (fd.MIN, fd.MAX):
             raise TapeError("an interpolation that takes a minimum or maximum has no derivative")
         target, options = form.target_space, vars(form.options)
-        operand = self.flatten(operand, target.mesh())
+        operand = self._on_moved_meshes(self.flatten(operand, target.mesh()), target)
         arguments = extract_arguments(operand)
         if arguments:
             weights = self.assemble(dual)

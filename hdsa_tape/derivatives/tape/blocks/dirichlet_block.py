@@ -125,7 +125,7 @@ class Boundary:
             None if reader.history.replayed else reader.checkpoint(reader.block.get_outputs()[0])
         )
         held = [t for data in possible for t in data_terminals(data)]
-        varies = any(map(reader.sources, held))
+        varies = any(map(reader.sources, held)) or bool(sources_of(reader.moving().values()))
         if solution is None:
             if varies and len(possible) > 1:
                 raise changed_condition(condition)
@@ -176,4 +176,4 @@ def _variable(reader: Reader, condition: fd.DirichletBC, data: Value) -> Variabl
             values = fd.Function(layout.space).assign(condition.function_arg)
             return Variable(layout, 0, to_arrays(values)[0])
 
-    return reader.shared((condition, data, operands), interpolated)
+    return reader.shared((condition, data, operands, *reader.moving().values()), interpolated)

@@ -157,6 +157,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
             raise UnsupportedError(
                 f"a {type(block).__name__} reads a varying {type(variable.output).__name__}"
             )
+    if sources_of(reader.moving().values()):
+        raise UnsupportedError(f"the mesh moves under a {type(block).__name__}")
     if (lost := reader.unrecorded()) is not None:
         raise TapeError(
             f"a {type(block).__name__} uses {name_of(lost)}, but the tape records no dependency "

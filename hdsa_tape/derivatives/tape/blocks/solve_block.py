@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,9 +15,11 @@ from petsctools import flatten_parameters
 from pyadjoint import Block
 
 from hdsa_tape.aliases import Options, Ufl
+from hdsa_tape.derivatives.equations import inexact_solve
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.forms import form_key
-from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, orthonormal
+from hdsa_tape.derivatives.equations.inexact_solve import InexactSolve
+from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, Inverse, orthonormal
 from hdsa_tape.derivatives.equations.linear import Combination
 from hdsa_tape.derivatives.equations.quadrature import pin_degrees
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
@@ -36,6 +39,8 @@ from hdsa_tape.linalg.sparse.operators import Diagonal
 
 _KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "options_prefix", "appctx")
 _PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+
+_S = TypeVar("_S", bound=Solve)
 
 
 def _equation(block: Block) -> tuple[Ufl, Ufl | None, bool]:
@@ -155,21 +160,14 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     one_step = settings.is_one_step
     found = coefficients_of(u, F, J, Jp)
     order = tuple(tuple(map([*found, u].index, terminals(f))) for f in (F, J, Jp) if f is not None)
-    residual = reader.shared(
-        (*map(form_key, (F, J, Jp)), order, one_step, repr(options)),
-        lambda: Residual(F, u, J, Jp, one_step=one_step, options=options, layouts=reader.layouts),
-    )
-    layouts = tuple(residual.family.layouts)
+    moving = reader.moving(F)
+    key = (*map(form_key, (F, J, Jp)), order, one_step, repr(options), *moving)
+    layouts = tuple(reader.layouts.of(u))
     places = tuple(Place.of(condition, space) for condition in block.bcs)
     boundary = reader.shared((layouts, places), lambda: Boundary(reader, block.bcs, space))
     nulls = tuple(id(settings.keywords.get(key)) for key in _KEYWORDS[:2])
     constraints = reader.shared((boundary, nulls), lambda: _constraints(boundary, settings))
-    system = reader.shared(
-        (residual, constraints, repr(settings.parameters)),
-        lambda: System(residual, constraints, settings, boundary.conditions, reader.factor_limit),
-    )
-
-    coefficients, lift = scope.bind(found), boundary.lift(reader, block.bcs)
+    given, lift = [*scope.bind(found), *moving.values()], boundary.lift(reader, block.bcs)
     right = [
         pair
         for weight, term in assembled
@@ -177,17 +175,54 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     ]
     known = _guess(reader, u)
     guess = known or _unrecorded_guess(reader, block, constraints)
-    if residual.lags:
-        applied = block.forward_kwargs.get("pre_apply_bcs", True)
-        coefficients += _with_boundary(reader, boundary, guess, lift) if applied else guess
-    elif not constraints.null.shape[1]:
-        sources = sources_of([*coefficients, *lift, *(b for _, b in right)])
-        guess = [_as_hint(reader, x, sources) for x in guess]
-    node = Solve(system, coefficients, right, lift, guess)
+
+    def make(kind: type[_S]) -> _S:
+        lags = kind is InexactSolve
+        keywords: Options = {
+            "one_step": one_step,
+            "options": options,
+            "moving": [*moving],
+            "lags": lags,
+        }
+        residual = reader.shared(
+            (key, lags), lambda: Residual(F, u, J, Jp, layouts=reader.layouts, **keywords)
+        )
+        system = reader.shared(
+            (residual, constraints, repr(settings.parameters)),
+            lambda: System(
+                residual, constraints, settings, boundary.conditions, reader.factor_limit
+            ),
+        )
+        coefficients, start = list(given), guess
+        if residual.lags:
+            applied = block.forward_kwargs.get("pre_apply_bcs", True)
+            coefficients += _with_boundary(reader, boundary, guess, lift) if applied else guess
+        elif not constraints.null.shape[1]:
+            sources = sources_of([*coefficients, *lift, *(b for _, b in right)])
+            start = [_as_hint(reader, x, sources) for x in guess]
+        return kind(system, coefficients, right, lift, start)
+
+    node = make(Solve)
+    if (S := _map_of_solver(reader, node, constraints)) is not None:
+        node = make(InexactSolve)
+        node.follow(S)
     node.label = f"the solve for {name_of(u)}"
     unnoted = isinstance(block, ProjectBlock) and not reader.history.complete
-    node.guessed = unnoted or (known is None and residual.lags)
+    node.guessed = unnoted or (known is None and node.lags and not constraints.null.shape[1])
     return reader.add(node)
+
+
+def _map_of_solver(reader: Reader, node: Solve, on: Constraints) -> Inverse | None:
+    fixed = all(x.value is not None for x in node.inverse.variables) and not on.null.shape[1]
+    if not (fixed and node.only_preconditions and on.stack.size <= inexact_solve.LARGEST):
+        return None
+
+    def measure() -> Inverse | None:
+        point = reader.base.scratch()
+        point.values.update({x: reader.preview(x) for x in node.inputs})
+        return inexact_solve.map_of_solver(node, cast(System, node.kind), point)
+
+    return reader.shared((node.kind, node.inverse.key), measure)
 
 
 def _unrecorded_guess(reader: Reader, block: Block, on: Constraints) -> list[Variable]:

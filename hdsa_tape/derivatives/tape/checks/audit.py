@@ -10,7 +10,6 @@ from functools import cached_property, partial
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.blocks import ConstantAssignBlock
-from firedrake.mesh import MeshGeometry
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
@@ -22,7 +21,7 @@ from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
 from hdsa_tape.derivatives.tape.checks.agreement import allowance, gaps
 from hdsa_tape.derivatives.tape.contents import conditions_of, is_floating, unknown_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
-from hdsa_tape.errors import SolveError, TapeError, UnsupportedError
+from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import say
 
@@ -88,6 +87,8 @@ class Audit:
     def unrecorded_sources(self, block: Block) -> int:
         """Return the sources that reach a block, also by other ways than its dependencies."""
         sources = sources_of(x for n in self._lost_numbers(block) for x in self._numbers[n])
+        placed = map(self._reader.storage.coordinates, self._history.meshes[block])
+        sources |= sources_of(filter(None, placed))
         for terminal in self._history.terminals(block):
             if terminal is not unknown_of(block):
                 sources |= self._reader.sources(terminal)
@@ -174,15 +175,3 @@ class Audit:
                 f"{_PLAIN_NUMBER}; if it is meant to be fixed, make it a Constant of its own, "
                 "computed under stop_annotating()."
             )
-        reader = self._reader
-        for variable in block.get_dependencies():
-            if isinstance(variable.output, MeshGeometry):
-                moved = reader.shared(("moved", variable), partial(self._has_moved, variable))
-                if moved or sources_of(reader.value(variable)):
-                    raise UnsupportedError("the mesh moves")
-
-    def _has_moved(self, variable: BlockVariable) -> bool:
-        if not isinstance(variable.checkpoint, fd.Function):
-            return False
-        then, now = variable.checkpoint, variable.output.coordinates
-        return differs([then.dat.data_ro], [now.dat.data_ro], self._reader.layouts.comm)

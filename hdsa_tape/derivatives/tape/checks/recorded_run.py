@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -31,6 +31,7 @@ from hdsa_tape.derivatives.tape.reading import Reading
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Remark
 
 _ITERATIVE, _UNKNOWN_SOLVER, LOOSE = 1e-5, 1e-3, 1e-2
 UNTAPED = (
@@ -54,6 +55,7 @@ class Solvers:
 
     error: float = 0.0
     node: Node | None = None
+    remarks: list[Remark] = field(default_factory=list)
 
     def note(self, node: Node, error: float) -> None:
         if error > self.error:

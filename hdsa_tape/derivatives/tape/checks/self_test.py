@@ -20,6 +20,7 @@ from pyop2 import op2
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.copies import Copies
 from hdsa_tape.derivatives.equations.linear import Combination
+from hdsa_tape.derivatives.equations.moved_mesh import moved
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Point
@@ -36,6 +37,7 @@ from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.reading import Reading
 from hdsa_tape.errors import SolveError
+from hdsa_tape.model import Remark
 
 
 def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
@@ -47,7 +49,15 @@ def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
             continue  # the engine tests those
         point = reading.point(probe.moved.values)
         if isinstance(nodes[-1], Solve):
-            solvers.note(nodes[-1], _compare_solve(nodes[-1], point))
+            node = nodes[-1]
+            solvers.note(node, error := _compare_solve(node, point))
+            if node.only_preconditions and error > 1e-4:
+                text = (
+                    f"The solver of {node.label} applies its preconditioner once, which is off by "
+                    f"{error:.0e}. The results are those of the exact solution, and may differ "
+                    "from your model's by more than that. Give it a Krylov method and a tolerance."
+                )
+                solvers.remarks.append(Remark(text, warns=True))
         elif isinstance(block, (stock.AssembleBlock, stock.FunctionAssignBlock)):
             _compare_explicit(reading, block, nodes, point)
         with suppress(SolveError), np.errstate(all="ignore"):
@@ -97,7 +107,12 @@ def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], poi
     operands, outputs = list(reader.operands.get(block, {}).values()), reader.values[output]
     assembles = isinstance(block, stock.AssembleBlock)
     expression = block.form if assembles else block.expr
-    if expression is None or not all(x in point for _, own in operands for x in (*own, *outputs)):
+    needed = [
+        *(x for _, own in operands for x in own),
+        *outputs,
+        *reader.geometry.get(block, {}).values(),
+    ]
+    if expression is None or not all(x in point for x in needed):
         return
     originals = [terminal for terminal, _ in operands]
     copies = Copies(originals)
@@ -108,7 +123,8 @@ def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], poi
         partly = keeps_old_values(block) or isinstance(subset, op2.Subset)
         tensor = (copies if partly else Copies([target]))[target]
     if assembles:
-        theirs = fd.assemble(copies.inside(expression), tensor=tensor)
+        with moved({mesh: point[X] for mesh, X in reader.geometry.get(block, {}).items()}):
+            theirs = fd.assemble(copies.inside(expression), tensor=tensor)
     else:
         theirs = cast(fd.Function, tensor).assign(copies.inside(expression), subset=subset)
     ours = [point[y] for y in outputs]
