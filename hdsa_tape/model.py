@@ -114,6 +114,15 @@ class Model(Protocol):
         asking for the same point again is free.
         """
 
+    def approach(self, z: Array, origin: Linearization | None) -> Linearization:
+        """Run the model at (z, 0), faster: nonlinear solves start from their solutions at `origin`.
+
+        None stands for the run that was taped. A solve with several solutions may find another.
+        """
+
+    def confirm(self, point: Linearization) -> bool:
+        """Whether a point from `approach` is what `linearize` would give, but for rounding."""
+
     def commit(self, point: Linearization) -> None:
         """Move the user's tape to this point, whose θ is 0. Nothing else changes the tape."""
 

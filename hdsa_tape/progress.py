@@ -39,12 +39,15 @@ class Progress:
         What is being done.
     enabled
         Whether to print. Only rank 0 of the whole job ever does.
+    delay
+        The seconds for which to print nothing.
     """
 
-    def __init__(self, label: str, *, enabled: bool = True) -> None:
+    def __init__(self, label: str, *, enabled: bool = True, delay: float = _DELAY) -> None:
         self._label = label
         self._enabled = enabled and is_root()
-        self._start = self._logged_at = monotonic()
+        self._start = monotonic()
+        self._logged_at = self._start + delay - _DELAY
         self._fraction = 0.0
         self._logged_fraction = -math.inf
         self._bar: tqdm | None = None
@@ -54,7 +57,7 @@ class Progress:
                 desc=label,
                 bar_format="{desc} {percentage:3.0f}% |{bar:8}| {unit}",
                 unit="",
-                delay=_DELAY,
+                delay=delay,
                 miniters=0,
                 dynamic_ncols=True,
                 leave=False,

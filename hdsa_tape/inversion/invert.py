@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -83,15 +84,24 @@ def invert(
             if callback is not None:
                 callback(state)
 
-        inversion, point = minimize(
+        run = partial(
+            minimize,
             model,
-            model.current() if resume is None else resume.z,
             max_iterations=max_iterations,
             tolerance=tolerance,
             norm=norm,
             callback=report,
-            memory=None if resume is None else resume.memory,
         )
+        # A State does not hold the iterate's solutions, so a run that may be resumed does without.
+        resumable = callback is not None or resume is not None
+        inversion, point = run(
+            model.current() if resume is None else resume.z,
+            memory=None if resume is None else resume.memory,
+            start=lambda z, iterate: model.approach(z, None if resumable else iterate),
+        )
+        if not model.confirm(point):
+            del point
+            inversion, point = run(model.current())
     model.commit(point)
     _LATEST[problem] = inversion
     asked_to_stop = max_iterations is not None and inversion.iterations >= max_iterations

@@ -16,6 +16,8 @@ from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
 
+Start = Callable[[Array, Linearization | None], Linearization]
+
 MAX_ITERATIONS = 1000
 _BLURRED = 1e-8  # a relative change of J that rounding or a solver's tolerance may hide
 _FIRST_TRIALS = 12
@@ -34,6 +36,7 @@ def minimize(
     radius: float | None = None,
     callback: Callable[[State], object] | None = None,
     memory: Record | None = None,
+    start: Start | None = None,
 ) -> tuple[Inversion, Linearization]:
     """Minimise J(·, θ) from z0, and return the outcome with the last linearisation.
 
@@ -47,9 +50,12 @@ def minimize(
         The first radius. Near the minimiser, a large one lets the first step be Newton's.
     memory
         That of the State to go on from, whose z is z0.
+    start
+        Gives the linearisation at a trial z from that at the iterate (None at first), and faster.
     """
     news = memory is None
-    run = _Run(model, model.linearize(z0, theta), memory, radius, tolerance, norm, preconditioner)
+    start = start or (lambda z, _: model.linearize(z, theta))
+    run = _Run(model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner)
     started = perf_counter() - run.memory["seconds"]
     history = run.memory["history"]
     limit = MAX_ITERATIONS if max_iterations is None else max_iterations
@@ -96,6 +102,7 @@ class _Run:
     def __init__(
         self,
         model: Model,
+        start: Start,
         point: Linearization,
         memory: Record | None,
         radius: float | None,
@@ -103,7 +110,7 @@ class _Run:
         norm: str,
         preconditioner: Operator | None,
     ) -> None:
-        self.model, self.space = model, model.controls
+        self._start, self.space = start, model.controls
         self.tolerance, self.euclidean = tolerance, norm == "euclidean"
         g = self.space.norm(point.gradient)
         if not np.isfinite(g):
@@ -217,7 +224,7 @@ class _Run:
         if not step.decrease > 0:
             return None, 0.0
         try:
-            trial = self.model.linearize(point.z + step.vector, point.theta)
+            trial = self._start(point.z + step.vector, point)
             decrease = point.objective - trial.objective
             if max(abs(decrease), step.decrease) <= _BLURRED * abs(point.objective):
                 # The trapezoidal rule on the gradients suffers no cancellation.

@@ -13,6 +13,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.derivatives.engines import choice
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.ensemble import SharedEngine
+from hdsa_tape.derivatives.graph.compilation import generating
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.model import Model
 from hdsa_tape.upstream import guarded, note_versions
@@ -53,7 +54,7 @@ class Internals:
         if kept is None or kept.key != key or not kept.program.is_current():
             self._kept.pop(own, None)
             note_versions()
-            with guarded():
+            with guarded(), generating():
                 kept = self._kept[own] = _Kept(key, named, read())
         return kept.program
 

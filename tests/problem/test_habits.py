@@ -51,3 +51,8 @@ def test_a_boundary_control_needs_no_penalty_inside():
     expected[edge] = -np.linalg.solve(point.hessian(units)[edge], B)
     change = analyze(problem, 1e-6, progress=False).change("f")
     np.testing.assert_allclose(change.dat.data_ro, expected, atol=1e-8)
+
+
+def test_a_whole_number_that_firedrake_cannot_tape_is_named():
+    with pytest.raises(HDSAError, match=r"test_habits.py, line \d+: .* Write 10.0"):
+        InverseProblem.from_function(lambda z, _: fd.Constant(0.0).assign(10), 1.0)

@@ -110,6 +110,12 @@ class DenseModel(InverseProblem):
     def linearize(self, z, theta=None):
         return DensePoint(self, z, np.zeros(self.parameters.size) if theta is None else theta)
 
+    def approach(self, z, origin):
+        return self.linearize(z)
+
+    def confirm(self, point):
+        return True
+
     def commit(self, point):
         self.z = point.z.copy()
 

@@ -3,7 +3,7 @@
 See `fresh_runs` for their form. They share spaces and terms, as each new form must be compiled.
 """
 
-from functools import cache
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -569,3 +569,24 @@ def preconditioner_applied_once(new):
     solver.solve()
     solver.solve()
     return misfit(u)
+
+
+@model
+def condition_with_nodes_of_its_own(new):
+    class Corner(DirichletBC):
+        nodes = cached_property(lambda self: DirichletBC(V, 0, 1).nodes[:1])
+
+    V, _ = spaces()
+    z, f, u = new.control(V), new.parameter(V), Function(V)
+    solve(diffusion(z) == f * TestFunction(V) * dx, u, Corner(V, f, 1))
+    return misfit(u) + misfit(poisson(z, f, f))
+
+
+@model
+def real_under_a_gradient_on_an_extruded_mesh(new):
+    mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(2), 2)
+    z, t = (
+        new.control(fd.FunctionSpace(mesh, "CG", 1)),
+        new.parameter(fd.FunctionSpace(mesh, "R", 0)),
+    )
+    return assemble(grad(t * z)[1] ** 2 * dx)

@@ -14,6 +14,7 @@ from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegulariza
 from hdsa_tape.derivatives.engines.second_run import UNCONFIRMED, SecondRun
 from hdsa_tape.derivatives.engines.user_norm import user_norm
 from hdsa_tape.derivatives.equations.arrays import differs
+from hdsa_tape.derivatives.equations.solve import lands_there
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.memory_budget import collect_garbage
 from hdsa_tape.derivatives.graph.point import Point
@@ -127,7 +128,9 @@ class Engine(ABC):
         self.second_run: SecondRun | None = None
 
     @abstractmethod
-    def evaluate(self, z: Array, theta: Array, nominal: bool) -> TapeLinearization:
+    def evaluate(
+        self, z: Array, theta: Array, nominal: bool, near: Point | None = None
+    ) -> TapeLinearization:
         """Run the model."""
 
     @abstractmethod
@@ -173,13 +176,15 @@ class Engine(ABC):
         return self.program.current()
 
     @no_annotations
-    def fresh(self, z: Array, theta: Array | None = None) -> TapeLinearization:
+    def fresh(
+        self, z: Array, theta: Array | None = None, near: Point | None = None
+    ) -> TapeLinearization:
         """Linearise without replacing the latest linearisation."""
         zero = np.zeros(self.parameters.local_size)
         theta = zero if theta is None else np.array(theta, dtype=float)
         collect_garbage(self.program.comm)
         nominal = not differs([theta], [zero], self.program.comm)
-        point = self.evaluate(np.array(z, dtype=float), theta, nominal)
+        point = self.evaluate(np.array(z, dtype=float), theta, nominal, near)
         if not np.isfinite(point.objective):
             raise SolveError("the objective is not finite")
         return point
@@ -197,6 +202,17 @@ class Engine(ABC):
         latest = self._latest = None
         self._latest = self.fresh(z, theta)
         return self._latest
+
+    def approach(self, z: Array, origin: TapeLinearization | None) -> TapeLinearization:
+        self._latest = None
+        return self.fresh(z, None, origin.point if origin else self.program.anchor)
+
+    @no_annotations
+    def confirm(self, point: TapeLinearization) -> bool:
+        if point.point.is_warm and not lands_there(self.program.nodes, point.point):
+            return False
+        self._latest = point
+        return True
 
     @no_annotations
     def commit(self, point: TapeLinearization) -> None:

@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import ancestry
+from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.derivatives.tape.program import Program
@@ -18,10 +19,11 @@ from hdsa_tape.model import Forecast
 
 
 class FrozenLinearization(TapeLinearization):
-    def __init__(self, program: Program, z: Array, theta: Array, nominal: bool) -> None:
-        super().__init__(
-            program, z, theta, program.point(z, None if nominal else theta, program.nodes)
-        )
+    def __init__(
+        self, program: Program, z: Array, theta: Array, nominal: bool, near: Point | None
+    ) -> None:
+        point = program.point(z, None if nominal else theta, program.nodes, near)
+        super().__init__(program, z, theta, point)
         self.objective = program.scale * float(self.point[program.objective][0])
 
     @cached_property
@@ -96,5 +98,7 @@ class FrozenEngine(Engine):
     def scalars(self, z: Array, theta: Array) -> dict[str, float]:
         return self.program.scalars_at(z, theta)
 
-    def evaluate(self, z: Array, theta: Array, nominal: bool) -> FrozenLinearization:
-        return FrozenLinearization(self.program, z, theta, nominal)
+    def evaluate(
+        self, z: Array, theta: Array, nominal: bool, near: Point | None = None
+    ) -> FrozenLinearization:
+        return FrozenLinearization(self.program, z, theta, nominal, near)

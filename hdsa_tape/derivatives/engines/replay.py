@@ -26,6 +26,7 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Value
 from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, to_arrays
+from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape.blocks.foreign_block import stock_errors
@@ -193,5 +194,7 @@ class ReplayEngine(Engine):
     def scalars(self, z: Array, theta: Array) -> dict[str, float]:
         return self.evaluate(z, theta, False).scalars
 
-    def evaluate(self, z: Array, theta: Array, nominal: bool) -> ReplayLinearization:
+    def evaluate(
+        self, z: Array, theta: Array, nominal: bool, near: Point | None = None
+    ) -> ReplayLinearization:
         return ReplayLinearization(self, z, theta, nominal)

@@ -42,6 +42,10 @@ class Assembler:
         self._entries = self._inserted = 0
         self.pattern: tuple[Indices, Indices] | None = None
 
+    def compile(self) -> None:
+        for loop in self._stock.parloops(self._tensor):
+            compile_global_kernel(loop.global_kernel, loop.comm)
+
     def __call__(self) -> Array:
         """Return the number, the vector, or the matrix's entries, in a new array."""
         if self.pattern and not self._mapped:

@@ -71,7 +71,11 @@ class Piece:
         return Sparse(self._pattern, value) if self._pattern else from_values(*self._shape, value)
 
     def recipe(self, binding: Sequence[Variable]) -> Recipe:
-        return Recipe(self._kind, [binding[i] for i in self.used], partial(self._build, binding))
+        variables = [binding[i] for i in self.used]
+        return Recipe(self._kind, variables, partial(self._build, binding), self.compile)
+
+    def compile(self) -> None:
+        self._assembler.compile()
 
 
 def _derivative(form: Ufl, slots: Slots, position: int) -> Ufl | None:
@@ -80,7 +84,7 @@ def _derivative(form: Ufl, slots: Slots, position: int) -> Ufl | None:
     if form is None or slot.symbol not in form.coefficients():
         return None
     direction = slot.direction(len(form.arguments()))
-    derived = expand_derivatives(ufl.derivative(form, slot.symbol, direction))
+    derived = slot.derivative(form, direction)
     return None if is_zero(derived) else derived
 
 

@@ -100,10 +100,10 @@ class InterpolationTemplate:
         return Interpolant(expression, self.slots, self.target, self._options)
 
     def _derivative(self, expression: Ufl, position: int, direction: Ufl) -> Ufl:
-        symbol = self.slots.all[position].symbol
-        if symbol not in terminals(expression):
+        slot = self.slots.all[position]
+        if slot.symbol not in terminals(expression):
             return ufl.zero(*expression.ufl_shape)
-        return expand_derivatives(ufl.derivative(expression, symbol, direction))
+        return slot.derivative(expression, direction)
 
     @cached_property
     def value(self) -> Interpolant:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,6 +17,7 @@ from hdsa_tape.linalg.sparse.kernels import Call
 from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.operators import Map, Sparse, Triplets
 from hdsa_tape.linalg.sparse.panels import PanelFactors
+from hdsa_tape.linalg.sparse.pattern import Pattern
 
 
 class Constraints:
@@ -23,6 +25,7 @@ class Constraints:
 
     def __init__(self, stack: Stack, fixed: Indices, null: Array, left_null: Array) -> None:
         self.stack, self.fixed, self.null, self.left_null = stack, fixed, null, left_null
+        self._gathers: dict[Hashable, tuple[Pattern, Indices]] = {}
 
     def along(self, basis: Array, x: Array) -> Array:
         """Return the orthogonal projection of x on a basis."""
@@ -33,6 +36,40 @@ class Constraints:
         """Return a row for each null vector, such that fixing them makes the matrix regular."""
         rows = pivot_rows(self.stack.comm, self.null, self.left_null)
         return rows[rows >= 0]
+
+    def matrix(self, blocks: Sequence[tuple[int, int, Map]]) -> Sparse:
+        """Join blocks by subspace, with the identity in the rows and columns that are removed."""
+        own = [(i, j, block) for i, j, block in blocks if isinstance(block, Sparse)]
+        if len(own) < len(blocks):
+            return self._joined(blocks, 1.0)
+        key = tuple((i, j, block.pattern) for i, j, block in own)
+        if key not in self._gathers:
+            # Joining the entries' numbers once shows where each goes. Number 2 is the diagonal's 1.
+            ends = np.cumsum([3, *(len(block.value) for *_, block in own)])
+            numbered = [
+                (i, j, block.with_values(np.arange(*span, dtype=float)))
+                for (i, j, block), span in zip(own, pairwise(ends), strict=True)
+            ]
+            places = self._joined(numbered, 2.0).to_scipy()
+            places.eliminate_zeros()
+            pattern = Pattern(self.stack, self.stack, places.indptr, places.indices)
+            self._gathers[key] = pattern, places.data.astype(np.intp) - 2
+        pattern, sources = self._gathers[key]
+        return Sparse(pattern, np.concatenate([[1.0], *(b.value for *_, b in own)])[sources])
+
+    def _joined(self, blocks: Sequence[tuple[int, int, Map]], unit: float) -> Sparse:
+        stack = self.stack
+        diagonal = stack.offset + np.arange(stack.local_size)
+        pieces: list[Triplets] = [(diagonal, diagonal, np.zeros(stack.local_size))]
+        for i, j, block in blocks:
+            rows, columns, values = block.triplets()
+            pieces.append((stack.renumber(i, rows), stack.renumber(j, columns), values))
+        whole = Sparse.from_triplets(stack, stack, pieces).petsc
+        removed = stack.offset + np.concatenate([self.fixed, self.pins])
+        whole.zeroRowsColumns(removed.astype(PETSc.IntType), diag=unit)
+        matrix = Sparse.from_csr(stack, stack, whole.getValuesCSR())
+        whole.destroy()
+        return matrix
 
 
 class Inverse:
@@ -51,18 +88,9 @@ class Inverse:
         limit: float,
     ) -> Inverse:
         """Factorise the matrix with these blocks, by subspace. See `factorize`."""
-        stack = constraints.stack
-        diagonal = stack.offset + np.arange(stack.local_size)
-        pieces: list[Triplets] = [(diagonal, diagonal, np.zeros(stack.local_size))]
-        for i, j, block in blocks:
-            rows, columns, values = block.triplets()
-            pieces.append((stack.renumber(i, rows), stack.renumber(j, columns), values))
-        whole = Sparse.from_triplets(stack, stack, pieces).petsc
-        removed = stack.offset + np.concatenate([constraints.fixed, constraints.pins])
-        whole.zeroRowsColumns(removed.astype(PETSc.IntType), diag=1.0)
-        matrix = Sparse.from_csr(stack, stack, whole.getValuesCSR())
-        whole.destroy()
-        return cls(constraints, factorize(matrix, dimension, limit), pinned=True)
+        return cls(
+            constraints, factorize(constraints.matrix(blocks), dimension, limit), pinned=True
+        )
 
     def solve(self, right: Sequence[Array], transpose: bool = False) -> list[Array]:
         """Solve for a block by subspace. The right-hand side is overwritten."""

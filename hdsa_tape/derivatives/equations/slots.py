@@ -12,8 +12,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 from tsfc.ufl_utils import extract_firedrake_constants
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import Grad
 
 from hdsa_tape.aliases import FunctionSpace, Mesh, Terminal, Ufl
 from hdsa_tape.derivatives.equations.arrays import is_real
@@ -64,6 +65,15 @@ class Slot:
     def direction(self, number: int) -> Ufl:
         """Return the direction of a derivative: an Argument for a field, 1 for a scalar."""
         return fd.Argument(self.layout.space, number) if self.layout.is_field else ufl.as_ufl(1.0)
+
+    def derivative(self, expression: Ufl, direction: Ufl) -> Ufl:
+        """Differentiate a form or an expression in this stand-in."""
+        if not self.layout.is_field:
+            # On an extruded mesh UFL does not know that a Real Function has no gradient.
+            slopes = (g for g in extract_type(expression, Grad) if g.ufl_operands[0] == self.symbol)
+            if zeros := {slope: ufl.zero(*slope.ufl_shape) for slope in slopes}:
+                expression = ufl.replace(expression, zeros)
+        return expand_derivatives(ufl.derivative(expression, self.symbol, direction))
 
 
 class Slots:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, Inverse, Projection
+from hdsa_tape.derivatives.equations.newton import Newton
 from hdsa_tape.derivatives.equations.residual import Residual
 from hdsa_tape.derivatives.equations.user_solver import (
     Conditions,
@@ -23,7 +25,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.factor import factor_bytes
-from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
+from hdsa_tape.linalg.sparse.layout import sizes, spreads
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
 
 
@@ -121,6 +123,10 @@ class Solve(Node):
         self.inverse: Recipe = Recipe(kind, variables, self._invert)
 
     @property
+    def is_linear(self) -> bool:
+        return self._system.residual.is_linear
+
+    @property
     def is_exact(self) -> bool:
         """Whether the user's own solver leaves no error but rounding."""
         return self._system.settings.is_direct and self._system.residual.is_linear
@@ -198,46 +204,63 @@ class Solve(Node):
                 state = self._start(point, [point[x] for x in self.guess])
             steps = self._step(self._at(point, state), point.get(self.inverse))
             return [y + step for y, step in zip(state, steps, strict=True)]
+        newton = Newton(
+            self._family.layouts,
+            lambda state: self._invert(self._at(point, state)),
+            lambda state, inverse: self._step(self._at(point, state), inverse),
+            partial(self._start, point),
+        )
+        found = self._by_chords(point, newton) if system.is_direct else None
+        if found is None:
+            guess = [point[x] for x in self.guess]
+            plain = system.settings.is_plain_newton and system.residual.solver_forms[0] is None
+            own = self._start(point, guess) if plain and system.is_direct else None
+            most = int(system.settings.parameters.get("snes_max_it", 50)) + 5
+            found = newton.full(own or self.as_the_user_did(point, guess), most)
+            point.put(self.inverse, newton.inverse)
+        if system.is_direct:
+            point.latest[system] = newton.inverse
+        return found
+
+    def lands_there(self, point: Point) -> bool:
+        """Whether the solve, from the user's guess, finds the solution that a point holds."""
+        layouts, ours = self._family.layouts, [point[y] for y in self.outputs]
+        scale = spreads(layouts, ours) + 1e-6 * sizes(layouts, ours)
+
+        def distance(state: Sequence[Array]) -> float:
+            gaps = sizes(layouts, [x - y for x, y in zip(state, ours, strict=True)])
+            return float(np.max(gaps / np.where(scale > 0, scale, np.inf)))
+
+        with suppress(SolveError), np.errstate(all="ignore"):
+            # Steps on the solution's Jacobian that close in fast leave room for no other solution.
+            state, inverse = self._start(point, self.start(point)), point.get(self.inverse)
+            for _ in range(3):
+                before, steps = distance(state), self._step(self._at(point, state), inverse)
+                state = [y + step for y, step in zip(state, steps, strict=True)]
+                if not distance(state) <= 0.25 * before + 1e-9:
+                    return distance(self.as_the_user_did(point)) <= 1e-2
+            return True
+        return False
+
+    def _by_chords(self, point: Point, newton: Newton) -> list[Array] | None:
+        """Start from the solution at a point nearby, or else on the last time step's Jacobian."""
+        near, latest = point.near, point.latest.get(self._system)
         guess = [point[x] for x in self.guess]
-        plain = system.settings.is_plain_newton and system.residual.solver_forms[0] is None
-        if plain and system.is_direct:
-            return self._newton(point, self._start(point, guess))
-        return self._newton(point, self.as_the_user_did(point, guess))
-
-    def _newton(self, point: Point, state: list[Array]) -> list[Array]:
-        """Take full Newton steps until rounding stops them, and keep the last factorisation.
-
-        Each field is judged alone and by its spread, so that neither units nor offsets matter.
-        """
-        layouts = self._family.layouts
-        previous = np.full(len(layouts), np.inf)
-        for _ in range(int(self._system.settings.parameters.get("snes_max_it", 50)) + 5):
-            trial = self._at(point, state)
-            inverse = self._invert(trial)
-            steps = self._step(trial, inverse)
-            state = [y + step for y, step in zip(state, steps, strict=True)]
-            change, size, spread = (
-                sizes(layouts, steps),
-                sizes(layouts, state),
-                spreads(layouts, state),
-            )
-            if not np.isfinite(change).all():
-                break
-            stalled = change >= previous / 4
-            done = change <= np.where(stalled, 1e-8, 1e-12) * spread + 1e-15 * size
-            if not done.all() and (done | stalled | (change <= 1e-11 * size)).all():
-                done |= change <= 10 * self._noise(point, state, inverse)
-            if done.all():
-                point.put(self.inverse, inverse)
-                return state
-            previous = change
-        raise SolveError("Newton's method did not converge")
-
-    def _noise(self, point: Point, state: Sequence[Array], inverse: Inverse) -> Array:
-        """Return how far rounding moves a Newton step, as seen from two states a few bits apart."""
-        nudged = self._start(point, [y * (1 + 4e-16 * ripple(len(y))) for y in state])
-        a, b = (self._step(self._at(point, start), inverse) for start in (state, nudged))
-        return sizes(self._family.layouts, [x - y for x, y in zip(a, b, strict=True)])
+        with suppress(SolveError):
+            if near is not None and all(y in near for y in self.outputs) and not self._singular:
+                start = [
+                    near[y] + (now - near[x] if x.value is None and x in near else 0.0)
+                    for y, x, now in zip(self.outputs, self.guess, guess, strict=True)
+                ]
+                kept = near.get(self.inverse) if near.keeps(self.inverse) else None
+                newton.inverse = kept or latest or near.latest.get(self._system)
+                if (found := newton.chord(self._start(point, start), 0.7)) is not None:
+                    point.is_warm = True
+                    return found
+            if latest is not None:
+                newton.inverse = latest
+                return newton.chord(self._start(point, guess), 0.25)
+        return None
 
     def implicit_terms(self) -> Iterable[Term]:
         unknowns = self._system.residual.unknowns
@@ -297,3 +320,9 @@ def run_as_user(nodes: Sequence[Node], point: Point) -> None:
             point.values.update(zip(node.outputs, node.as_the_user_did(point), strict=True))
         else:
             run([node], point)
+
+
+def lands_there(nodes: Sequence[Node], point: Point) -> bool:
+    """Whether each nonlinear solve, from the user's own guess, finds the solution in `point`."""
+    solves = (n for n in nodes if isinstance(n, Solve) and not n.is_linear)
+    return all(node.lands_there(point) for node in solves if node.sources & CONTROL)

@@ -11,7 +11,7 @@ else A⁻ᵀ times that), it adds the second derivatives of μᵀf, or of −μ�
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,6 +81,11 @@ class Node(ABC):
     def gauss_newton_terms(self) -> Iterable[Term]:
         """The curvature to keep if this node is the loss."""
         return self.curvature
+
+    def kernels(self) -> Iterable[Callable[[], object]]:
+        """Yield a call for each kernel that it will need, which compiles that."""
+        bends = (t for t in self.curvature if (t.row.sources | t.column.sources) & CONTROL)
+        return filter(None, (t.matrix.compile for t in (*self.implicit, *self.direct, *bends)))
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         """Yield the linearised equation: blocks C with Σ C dx = 0 in each output's rows.

@@ -24,8 +24,13 @@ class Recipe:
     """
 
     def __init__(
-        self, kind: Hashable, variables: Sequence[Variable], build: Callable[[Point], Any]
+        self,
+        kind: Hashable,
+        variables: Sequence[Variable],
+        build: Callable[[Point], Any],
+        compile: Callable[[], object] | None = None,
     ) -> None:
+        self.compile = compile
         self.kind, self.variables, self.build = kind, tuple(variables), build
         self.key = (kind, self.variables)
         self.sources = sources_of(variables)
@@ -69,12 +74,24 @@ class Point:
     The layers are: constants; what depends on θ alone; what depends on z; and one set of
     multipliers. A matrix is stored in the lowest layer that determines it, so one that does not
     depend on z is built once for a whole inversion.
+
+    Attributes
+    ----------
+    near
+        A point whose solutions nonlinear solves may start from, in place of the user's guess.
+    is_warm
+        Whether one did. It may then have found another solution than the user's solver would.
+    latest
+        By kind of nonlinear solve, the last Jacobian that it factorised in this run.
     """
 
     def __init__(self, varying: int, parent: Point | None, allowance: Allowance) -> None:
         self.varying, self.parent = varying, parent
         self.values: dict[Variable, Array] = {}
         self.store = Store(allowance)
+        self.near: Point | None = None
+        self.is_warm = False
+        self.latest: dict[Hashable, Any] = {}
 
     def __getitem__(self, variable: Variable) -> Array:
         value = self.values.get(variable, variable.value)

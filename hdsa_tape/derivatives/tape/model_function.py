@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
+from traceback import walk_tb
 from typing import Any
 
 import firedrake as fd
@@ -22,7 +23,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.aliases import Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
-from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.derivatives.tape.recording import RecordingTape, site_of
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array
 
@@ -153,6 +154,14 @@ class ModelFunction:
                     continue_annotation()
                 returned = self._model(self._container(z) if self._container else z[0], theta)
                 scalars = _scalars(returned, taping)
+        except AttributeError as error:
+            if not (error.name == "flat" and isinstance(error.obj, Integral)):
+                raise
+            *_, (frame, _) = walk_tb(error.__traceback__)
+            raise TapeError(
+                f"at {site_of(frame)}: Firedrake cannot tape the assignment of the whole number "
+                f"{error.obj} to a Constant. Write {float(error.obj)}."
+            ) from error
         finally:
             self._put_back(tape, owners)
         return Run(tape, scalars, dict(scalars.pop("quantities")), inputs)

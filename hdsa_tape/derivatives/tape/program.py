@@ -16,6 +16,7 @@ from hdsa_tape.aliases import Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
+from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, Budget
 from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
@@ -172,6 +173,8 @@ class Program:
         self.unsupported = str(errors[0]) if errors else None
         missed = (reader.beyond_stock.get(reader.origins[node]) for node in self.all_nodes)
         self.beyond_stock = next(filter(None, missed), None)
+        if self.unsupported is None:
+            compile_ahead(self.all_nodes)
         self.budget.reserve(sum(y.layout.size for node in self.all_nodes for y in node.outputs))
         room = self.budget.for_matrices / 2
         return Reading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
@@ -187,7 +190,7 @@ class Program:
         z, ledger = self.current(), self._history.ledger
         if self.unsupported is None:
             probe = Probe(reading, self.controls, self.parameters)
-            self.move = probe.dz, probe.dtheta
+            self.move, self.anchor = (probe.dz, probe.dtheta), probe.nominal
             for at, point in (
                 ((z, 0 * probe.dtheta), probe.nominal),
                 ((z + probe.dz, probe.dtheta), probe.moved),
@@ -289,6 +292,8 @@ class Program:
             {v: [start[x].copy() for x in own] for v, own in self.leaves.items()} if start else {}
         )
         self._nominal: Point | None = None
+        self.anchor: Point | None = None
+        """The values at the inputs that the tape had when it was read."""
         self.generation = 0
         """Counts the changes of the parameters' taped values."""
 
@@ -386,7 +391,9 @@ class Program:
         blocks = {x: value[:, None] for x, value in self.controls.taped().items()}
         return self.controls.restrict(blocks, 1)[:, 0]
 
-    def point(self, z: Array, theta: Array | None, nodes: Sequence[Node]) -> Point:
+    def point(
+        self, z: Array, theta: Array | None, nodes: Sequence[Node], near: Point | None = None
+    ) -> Point:
         """Evaluate these nodes at (z, θ), where θ = None is nominal."""
         if self._nominal is None:
             self.current()
@@ -400,7 +407,10 @@ class Program:
             below.values.update({x: nominal[x] + change for x, change in changes.items()})
         point = below.layer(CONTROL, allowance)
         point.values.update(self.controls.expand(z))
+        point.near = near
         self.extend(point, nodes)
+        point.near = None
+        point.latest.clear()
         return point
 
     def extend(self, point: Point, nodes: Sequence[Node]) -> None:

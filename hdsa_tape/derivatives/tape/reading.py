@@ -40,15 +40,21 @@ class Reading:
     doubts: Mapping[Block, Mapping[Terminal, Sequence[Variable]]]
     room: float
 
-    def point(self, leaves: Mapping[Variable, Array]) -> Point:
+    def point(self, leaves: Mapping[Variable, Array], near: Point | None = None) -> Point:
         """Return a new layer that holds these values of the controls and parameters."""
         point = self.reader.base.layer(ACTIVE, Allowance(self.room))
         point.values.update(leaves)
+        point.near = near
         return point
 
-    def run(self, leaves: Mapping[Variable, Array], nodes: Sequence[Node] | None = None) -> Point:
+    def run(
+        self,
+        leaves: Mapping[Variable, Array],
+        nodes: Sequence[Node] | None = None,
+        near: Point | None = None,
+    ) -> Point:
         """Evaluate the graph, or some of it, at these values. Keep the values, and no matrix."""
-        point = self.point(leaves)
+        point = self.point(leaves, near)
         run(self.nodes if nodes is None else nodes, point)
         return self.point(point.values)
 

@@ -106,6 +106,11 @@ class _Call:
             self.keywords["subset"] = names["args"][0]
 
 
+def site_of(frame: FrameType) -> str:
+    """Return the user's file and line that led to a frame."""
+    return _Call.find(frame).site
+
+
 def _holds_values(owner: object) -> bool:
     return isinstance(owner, (*FUNCTIONS, fd.Constant))
 

@@ -1,9 +1,10 @@
-"""Direct factorisations: SuperLU with block sweeps for small matrices, MUMPS for large ones."""
+"""Direct factorisations: panels with block sweeps for small matrices, MUMPS for large ones."""
 
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,12 +16,16 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import new_block
 from hdsa_tape.linalg.sparse.operators import Sparse, to_dense
 from hdsa_tape.linalg.sparse.panels import PanelFactors
+from hdsa_tape.linalg.sparse.pattern import Pattern
+from hdsa_tape.linalg.sparse.refactor import Plan, plan_of
 
 # Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
 _SUPERLU_BYTES = 4e8
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
 _REDUNDANT_BYTES = 1e8
 _OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's error codes
+
+_PLANNED: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
 
 
 class Factor(Protocol):
@@ -54,7 +59,7 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
     estimate, has_mumps = _estimate(matrix, dimension), PETSc.Sys.hasExternalPackage("mumps")
     if matrix.comm.size == 1:
         if estimate < _SUPERLU_BYTES or not has_mumps:
-            return _superlu(matrix.to_scipy())
+            return _serial(matrix.to_scipy(), matrix.pattern)
     elif estimate < min(_REDUNDANT_BYTES, limit):
         return _Redundant(matrix)
     elif not has_mumps:
@@ -62,35 +67,34 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
     return _Mumps(matrix)
 
 
-def _superlu(matrix: sparse.csc_array) -> Factor:
-    scaled = matrix.tocsc()
+def _serial(matrix: sparse.csr_array, pattern: Pattern) -> Factor:
+    """Prefer diagonal pivots, which halve the fill; pivot fully if they lose accuracy."""
+    if np.count_nonzero(matrix.data) < 0.55 * matrix.nnz:  # lumped, or by components
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+        plan = plan_of(matrix.indptr, matrix.indices) if matrix.diagonal().all() else None
+    elif (plan := _PLANNED.get(pattern)) is None and matrix.diagonal().all():
+        plan = _PLANNED[pattern] = plan_of(matrix.indptr, matrix.indices)
+    return (plan and plan.factorize(matrix.data)) or _superlu(matrix)
+
+
+def _superlu(matrix: sparse.csr_array) -> Factor:
+    scaled = sparse.csc_array(matrix)
     scaled.eliminate_zeros()
     left = _reciprocal(abs(scaled).max(axis=1).toarray())
     scaled.data *= left[scaled.indices]
     right = _reciprocal(abs(scaled).max(axis=0).toarray())
     scaled.data *= np.repeat(right, np.diff(scaled.indptr))
-    return PanelFactors(scaled, _stable_lu(scaled), left, right)
+    try:
+        return PanelFactors.of_superlu(scaled, splu(scaled, "COLAMD", relax=1), left, right)
+    except RuntimeError as error:
+        raise SolveError(f"a matrix is singular ({error})") from error
 
 
 def _reciprocal(largest: Array) -> Array:
     if largest.min() < np.finfo(float).tiny:
         raise SolveError("a matrix is singular: it has a zero row or column")
     return 1 / largest.ravel()
-
-
-def _stable_lu(matrix: sparse.csc_array) -> Any:
-    """Prefer diagonal pivots, which halve the fill; pivot fully if they lose accuracy."""
-    try:
-        if np.abs(matrix.diagonal()).min() > 1e-3:
-            options = {"SymmetricMode": True}
-            lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, relax=1, options=options)
-            probe = np.cos(np.arange(matrix.shape[0]) ** 2.0)
-            x = lu.solve(probe)
-            if np.abs(matrix @ x - probe).max() <= 1e-13 * np.abs(x).max():
-                return lu
-        return splu(sparse.csc_array(matrix), "COLAMD", relax=1)
-    except RuntimeError as error:
-        raise SolveError(f"a matrix is singular ({error})") from error
 
 
 def _copy_rows(target: Array, source: Array) -> None:
@@ -107,7 +111,7 @@ class _Redundant:
         self._comm = matrix.comm
         pieces = self._comm.allgather(matrix.to_scipy())
         self._rows = np.array([piece.shape[0] for piece in pieces])
-        self._factor = _superlu(sparse.vstack(pieces))
+        self._factor = _serial(sparse.vstack(pieces, format="csr"), matrix.pattern)
         self.nbytes = self._factor.nbytes
 
     def solve(self, b: Array, transpose: bool = False) -> Array:

@@ -25,7 +25,7 @@ _FLAGS = ("-fno-tree-vectorize",)
 
 @cache
 def _library(name: str) -> Any:
-    files = (Path(__file__).with_name(f"{stem}.c") for stem in ("lanes", name))
+    files = (Path(__file__).with_name(f"{stem}.c") for stem in ("lanes", *name.split()))
     source = "".join(file.read_text(encoding="utf-8") for file in files)
     # Freeing one large array makes glibc keep a sweep's blocks for the next sweep. Otherwise it
     # returns them to the system, and a fifth of an action goes to page faults.

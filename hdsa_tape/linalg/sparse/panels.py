@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,45 +15,56 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import POINTER, Call, address, kernel, new_block
 
 
-def _integers(array: Any) -> Indices:
+def integers(array: Any) -> Indices:
     return np.ascontiguousarray(array, dtype=np.intc)
 
 
-def _pointers(*addresses: int) -> Any:
+def pointers(*addresses: int) -> Any:
     return (POINTER * len(addresses))(*addresses)
 
 
-class _Panels(ctypes.Structure):
-    """A unit lower triangle, given in CSC format, with its rows and columns renumbered."""
+class Panels(ctypes.Structure):
+    """A unit lower triangle."""
 
     _fields_ = [
         *((name, POINTER) for name in ("width", "height", "row", "value")),
         *((name, ctypes.c_long) for name in ("panels", "rows", "values")),
     ]
 
-    def __init__(self, triangle: sparse.csc_array, old: Indices, new: Indices) -> None:
+    def __init__(self, *arrays: Any) -> None:
+        """Take the panels' widths and heights, their rows, and their values."""
+        self.arrays = arrays
+        super().__init__(*map(address, arrays), *map(len, arrays[1:]))
+
+    @classmethod
+    def of_triangle(cls, triangle: sparse.csc_array, old: Indices, new: Indices) -> Panels:
+        """Pack a triangle with its diagonal, and renumber its rows and columns."""
         size = len(old)
-        given = (_integers(triangle.indptr), _integers(triangle.indices), triangle.data, old, new)
+        given = (integers(triangle.indptr), integers(triangle.indices), triangle.data, old, new)
         width, height, work = (np.empty(size, dtype=np.intc) for _ in range(3))
-        super().__init__(address(width), address(height))
-        arguments = (_pointers(*map(address, given)), size, ctypes.byref(self), address(work))
-        kernel("panels", "plan_panels", "pipp")(*arguments)
-        self.arrays = (
-            width[size - self.panels :].copy(),
-            height[size - self.panels :].copy(),
-            np.empty(self.rows, dtype=np.intc),
-            np.zeros(self.values),
-        )
-        self.width, self.height, self.row, self.value = map(address, self.arrays)
-        kernel("panels", "fill_panels", "pipp")(*arguments)
+        columns, counted = pointers(*map(address, given)), cls(width, height, work, work)
+        counted.panels = counted.rows = counted.values = 0
+        kernel("panels", "plan_panels", "pipp")(columns, size, ctypes.byref(counted), address(work))
+        sides = (side[size - counted.panels :].copy() for side in (width, height))
+        packed = cls(*sides, np.empty(counted.rows, dtype=np.intc), np.zeros(counted.values))
+        kernel("panels", "fill_panels", "pipp")(columns, size, ctypes.byref(packed), address(work))
+        return packed
+
+    def sorted(self) -> Panels:
+        """Return the same shape, with each panel's rows ascending and no room for values."""
+        width, height, row, _ = self.arrays
+        offsets = np.repeat(np.arange(len(width), dtype=np.int64), height) << 32
+        shape = Panels(width, height, integers(np.sort(offsets + row) - offsets), np.empty(0))
+        shape.values = self.values
+        return shape
+
+    def blank(self) -> Panels:
+        return Panels(*self.arrays[:3], np.empty(self.values))
 
 
-def _postorder(matrix: sparse.csc_array, lu: Any) -> Indices:
-    entries, size = matrix.tocoo(), matrix.shape[0]
-    i, j = lu.perm_r[entries.row], lu.perm_c[entries.col]
-    entries.coords = (np.maximum(i, j), np.minimum(i, j))
-    pattern = entries.tocsr()
-    start, column = _integers(pattern.indptr), _integers(pattern.indices)
+def postorder(lower: sparse.csr_array) -> Indices:
+    """Return the new number of each unknown of a symmetric pattern, given its lower triangle."""
+    start, column, size = integers(lower.indptr), integers(lower.indices), lower.shape[0]
     new, work = np.empty(size, dtype=np.intc), np.empty(3 * size, dtype=np.intc)
     kernel("panels", "postorder", "ppipp")(
         address(start), address(column), size, address(new), address(work)
@@ -61,25 +73,45 @@ def _postorder(matrix: sparse.csc_array, lu: Any) -> Indices:
 
 
 class PanelFactors:
-    """A Factor of A, from SuperLU's `lu` of `matrix` = diag(left) A diag(right)."""
+    """A Factor of A. Scaled and reordered, by rows and by columns, that is (I + L) D (I + U)."""
 
-    def __init__(self, matrix: sparse.csc_array, lu: Any, left: Array, right: Array) -> None:
-        new = _postorder(matrix, lu)
-        old = _integers(np.argsort(new))
+    plan: object = None
+    """What made it, which is worth keeping for the next matrix."""
+
+    def __init__(
+        self,
+        L: Panels,
+        U: Panels,
+        inverse: Array,
+        scales: Sequence[Array],
+        orders: Sequence[Indices],
+    ) -> None:
+        self._triangles, self._vectors = (L, U), (inverse, *scales, *orders)
+        first, second = map(ctypes.addressof, self._triangles)
+        pivot, rows, columns, row_order, column_order = map(address, self._vectors)
+        self._sides = (
+            pointers(first, second, pivot, rows, columns, row_order, column_order),
+            pointers(second, first, pivot, columns, rows, column_order, row_order),
+        )
+        arrays = {id(x): x for x in (*self._vectors, *L.arrays, *U.arrays)}
+        self.nbytes = sum(array.nbytes for array in arrays.values())
+        self._solve = kernel("panels", "solve", "pipppi")
+
+    @classmethod
+    def of_superlu(
+        cls, matrix: sparse.csc_array, lu: Any, left: Array, right: Array
+    ) -> PanelFactors:
+        """Take SuperLU's `lu` of `matrix` = diag(left) A diag(right)."""
+        entries = matrix.tocoo()
+        i, j = lu.perm_r[entries.row], lu.perm_c[entries.col]
+        entries.coords = (np.maximum(i, j), np.minimum(i, j))
+        new = postorder(entries.tocsr())
+        old = integers(np.argsort(new))
         lower, upper = lu.L, lu.U
         pivots = upper.diagonal()
         upper.data /= pivots[upper.indices]
-        self._triangles = (_Panels(lower, old, new), _Panels(upper.T.tocsc(), old, new))
-        self._vectors = (1 / pivots[old], left, right, new[lu.perm_r], new[lu.perm_c])
-        L, U = map(ctypes.addressof, self._triangles)
-        pivot, rows, columns, row_order, column_order = map(address, self._vectors)
-        self._sides = (
-            _pointers(L, U, pivot, rows, columns, row_order, column_order),
-            _pointers(U, L, pivot, columns, rows, column_order, row_order),
-        )
-        arrays = (*self._vectors, *(array for own in self._triangles for array in own.arrays))
-        self.nbytes = sum(array.nbytes for array in arrays)
-        self._solve = kernel("panels", "solve", "pipppi")
+        L, U = (Panels.of_triangle(side, old, new) for side in (lower, upper.T.tocsc()))
+        return cls(L, U, 1 / pivots[old], (left, right), (new[lu.perm_r], new[lu.perm_c]))
 
     def bind(self, x: Array, b: Array, work: Array, transpose: bool) -> Call:
         """Return the operation x = A⁻¹ b, or A⁻ᵀ b, where x may be b. `work` has eight columns."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from zlib import crc32
 
 import firedrake as fd
 import numpy as np
@@ -26,6 +27,8 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map
 
+_IMPOSING = ("apply", "zero", "set", "function_arg")
+
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
     """A condition stands for its data. Whether that is recorded is checked by the solve."""
@@ -46,11 +49,18 @@ class Place:
 
     @classmethod
     def of(cls, condition: fd.DirichletBC, space: FunctionSpace) -> Place:
-        if type(condition) is not fd.DirichletBC:
-            raise UnsupportedError(f"a boundary condition of the type {type(condition).__name__}")
+        # A subclass may choose its own nodes, as G-ADOPT's does for a free surface.
+        kind = type(condition)
+        if not issubclass(kind, fd.DirichletBC) or any(
+            getattr(kind, name) is not getattr(fd.DirichletBC, name) for name in _IMPOSING
+        ):
+            raise UnsupportedError(f"a boundary condition of the type {kind.__name__}")
         own = condition.function_space()
         whole = own if own.component is None else own.parent
-        return cls(whole.index if len(space) > 1 else 0, own.component, repr(condition.sub_domain))
+        nodes = own.comm.allgather(crc32(np.ascontiguousarray(condition.nodes)))
+        return cls(
+            whole.index if len(space) > 1 else 0, own.component, repr((condition.sub_domain, nodes))
+        )
 
 
 class Boundary:

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint_utils.blocks import ConstantAssignBlock
+from firedrake.adjoint_utils.blocks import ConstantAssignBlock, FunctionAssignBlock
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
@@ -156,9 +156,15 @@ class Audit:
         a Newton loop under stop_annotating().
         """
         reader = self._reader
+        if len(saved) != 1 or saved[0] is None or self._history.complete:
+            return None
+        if isinstance(block, FunctionAssignBlock) and block.expr is None:
+            source = block.get_dependencies()[0]
+            if self._is_iterated(source, saved[0]):
+                return source.output
         stale = (v.output for v in block.get_dependencies() if v in self._states)
         culprit = next((x for x in stale if any(x is y for y in self.doubts[block])), None)
-        if culprit is None or len(saved) != 1 or saved[0] is None:
+        if culprit is None:
             return None
         with suppress(TapeError, SolveError):
             own = blocks.read(reader, block)
@@ -166,6 +172,17 @@ class Audit:
             if (gaps(own, ours, saved[0]) <= allowance(own, ours, 1e-6)).all():
                 return None
         return culprit
+
+    def _is_iterated(self, source: BlockVariable, copied: list[Array]) -> bool:
+        """Whether a Function was given an earlier copy of itself, and then changed off the tape."""
+        then, reader = self._reader.checkpoint(source), self._reader
+        if not self._states or source not in self._history.produced or then is None:
+            return False
+        if [len(x) for x in then] != [len(x) for x in copied]:
+            return False
+        return differs(then, copied, reader.layouts.comm) and any(
+            v.output is source.output for v in self._history.upstream(source) - {source}
+        )
 
     def refuse(self, block: Block) -> None:
         """Raise TapeError if no reader could get this block right."""

@@ -56,7 +56,7 @@ class Differences:
 
     def _at(self, direction: Mapping[Variable, Array], h: float) -> Point:
         values = {x: v + h * direction[x] if x in direction else v for x, v in self._given.items()}
-        point = self._reading.point(values)
+        point = self._reading.point(values, self._point)
         run(self._nodes, point)
         return point
 
@@ -72,7 +72,7 @@ class Differences:
     def test(self) -> None:
         if not self._weights or not self._moves:
             return
-        functional = Functional(self._nodes, self._at({}, 0.0), self._weights)
+        functional = Functional(self._nodes, self._point, self._weights)
         gradient = functional.sweep(ACTIVE)
         on_z = {x: d for x, d in self._moves.items() if x.sources & CONTROL}
         on_theta = {x: d for x, d in self._moves.items() if x not in on_z}

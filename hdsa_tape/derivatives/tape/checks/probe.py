@@ -44,15 +44,16 @@ class Probe:
 
     def __init__(self, reading: Reading, controls: Inputs, parameters: Inputs) -> None:
         self._reading, self._leaves = reading, reading.leaves()
-        point = reading.point(self._leaves)
+        # A replay may have left values that are not the solution from the user's guess.
+        recorded = {} if reading.reader.history.replayed else reading.reader.recorded
+        point = reading.point(self._leaves, reading.point(recorded))
         try:
             run(reading.nodes, point)
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
         self._J = reading.outputs["J"]
         self._size, self._slopes = abs(float(point[self._J][0])), self._gradient(point)
-        self.nominal = reading.point(point.values)
-        del point  # and its matrices
+        self.nominal, self._near = reading.point(point.values), point
         members = (*controls.members, *parameters.members)
         self._moves: dict[Variable, Array] = {}
         for member in members:
@@ -64,6 +65,7 @@ class Probe:
             if self.moved is not None:
                 break
             self.dz, self.dtheta = self.dz / _SHRINK, self.dtheta / _SHRINK
+        self._near = self.nominal  # without its matrices
 
     def _gradient(self, point: Point) -> Blocks:
         nodes = ancestry(self._reading.nodes, [self._J], hints=False)
@@ -75,7 +77,7 @@ class Probe:
     def _at(self, moves: Mapping[Variable, Array]) -> Point | None:
         leaves = {x: value + moves.get(x, 0.0) for x, value in self._leaves.items()}
         try:
-            point = self._reading.run(leaves)
+            point = self._reading.run(leaves, near=self._near)
         except SolveError:
             return None
         return point if np.isfinite(point[self._J]).all() else None

@@ -154,7 +154,7 @@ def check_equations(
 
     A node is passed over if one of its inputs is neither given nor recorded nor computed.
     """
-    point, solvers = reading.point(leaves), Solvers()
+    point, solvers = reading.point(leaves, reading.point(recorded)), Solvers()
     inexact: set[Variable] = set()
     for node in reading.nodes:
         known = all(y in recorded for y in node.outputs)

@@ -50,7 +50,9 @@ def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
         point = reading.point(probe.moved.values)
         if isinstance(nodes[-1], Solve):
             node = nodes[-1]
-            solvers.note(node, error := _compare_solve(node, point))
+            solvers.note(
+                node, error := _compare_solve(node, point, _has_worked(reading, node, probe))
+            )
             if node.only_preconditions and error > 1e-4:
                 text = (
                     f"The solver of {node.label} applies its preconditioner once, which is off by "
@@ -79,12 +81,27 @@ def _kinds(reading: Reading) -> Iterable[tuple[Block, list[Node]]]:
     return kinds.values()
 
 
-def _compare_solve(node: Solve, point: Point) -> float:
-    """Return the error of the user's solver, if ours solves the equation that it does."""
+def _has_worked(reading: Reading, node: Solve, probe: Probe) -> bool:
+    """Whether the recorded run shows how well a nonlinear solver does."""
+    recorded = reading.reader.recorded
+    if node.is_linear or node.lags or node.is_truncated or reading.reader.history.replayed:
+        return False
+    if not all(y in recorded for y in node.outputs):
+        return False
+    found = [recorded[y] for y in node.outputs]
+    way = gaps(node.outputs, found, node.start(probe.nominal))
+    return bool((way > allowance(node.outputs, found, 1e-3)).all())
+
+
+def _compare_solve(node: Solve, point: Point, known: bool) -> float:
+    """Return the error of the user's solver, if ours solves the equation that it does.
+
+    If that error is `known` already, the solver need only stay at our solution.
+    """
     ours = [point[y] for y in node.outputs]
     allowed = allowance(node.outputs, ours, 1e-6)
     try:
-        gap = gaps(node.outputs, node.as_the_user_did(point), ours)
+        gap = gaps(node.outputs, node.as_the_user_did(point, ours if known else None), ours)
         if not (gap <= allowed).all():
             allowed += rounding([node], node.outputs, point)
         if (gap <= allowed).all():

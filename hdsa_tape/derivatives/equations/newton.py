@@ -1,0 +1,91 @@
+"""Newton's method and the chord method, for a state of several fields.
+
+Each field is judged alone and by its spread, so that neither units nor offsets matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_tape.derivatives.equations.jacobian_inverse import Inverse
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.layout import Layout, ripple, sizes, spreads
+
+State = list[Array]
+
+_SOLVED = 1e-13
+_WORTH_A_JACOBIAN = 8  # chord steps
+
+
+@dataclass
+class Newton:
+    """`factorize` gives A⁻¹ at a state, and `step` A⁻¹(b − F). `inverse` is the latest A⁻¹."""
+
+    layouts: Sequence[Layout]
+    factorize: Callable[[State], Inverse]
+    step: Callable[[State, Inverse], State]
+    impose: Callable[[State], State]
+    inverse: Inverse | None = None
+
+    def full(self, state: State, most: int) -> State:
+        """Take full steps until rounding stops them. `inverse` is then that at the solution."""
+        previous = np.full(len(self.layouts), np.inf)
+        for _ in range(most):
+            self.inverse = inverse = self.factorize(state)
+            state, change = self._advance(state, inverse)
+            if not np.isfinite(change).all():
+                break
+            size, stalled = sizes(self.layouts, state), change >= previous / 4
+            share = np.where(stalled, 1e-8, 1e-12)
+            done = change <= share * spreads(self.layouts, state) + 1e-15 * size
+            if not done.all() and (done | stalled | (change <= 1e-11 * size)).all():
+                done |= change <= 10 * self._noise(state, inverse)
+            if done.all():
+                return state
+            previous = change
+        raise SolveError("Newton's method did not converge")
+
+    def chord(self, state: State, slowest: float) -> State | None:
+        """Iterate on an old Jacobian for as long as that pays.
+
+        Return None unless each step is at most `slowest` times the one before. While that is small,
+        the solution is the only one near the start, and any other solver finds it too.
+        """
+        previous, scale, age = np.inf, None, 0 if self.inverse is None else 2
+        for _ in range(60):
+            self.inverse = self.inverse or self.factorize(state)
+            new, change = self._advance(state, self.inverse)
+            if scale is None or previous > 1e-2:
+                size = sizes(self.layouts, new)
+                # A field that may be rounding alone says nothing, and is left to `full`.
+                telling = size > 1e-12 * size.max()
+                scale = spreads(self.layouts, new) + 1e-2 * size
+            error = float(np.max(change[telling] / scale[telling], initial=0.0))
+            rate = error / previous
+            if not np.isfinite(change).all() or rate > slowest:
+                if error < 1e-8:
+                    return self.full(state, 5)
+                if age < 2 or slowest < 0.5 or not np.isfinite(change).all():
+                    return None
+                self.inverse, age, previous = None, 0, 2 * max(previous, error)
+                continue
+            if error * (min(2 * rate, 1.0) if rate and age else 1.0) <= _SOLVED:
+                return self.full(new, 10) if change[~telling].any() else new
+            if age and rate and error * rate**_WORTH_A_JACOBIAN > _SOLVED:
+                self.inverse, age = None, -1
+            state, previous, age = new, error, age + 1
+        return None
+
+    def _advance(self, state: State, inverse: Inverse) -> tuple[State, Array]:
+        steps = self.step(state, inverse)
+        return [y + step for y, step in zip(state, steps, strict=True)], sizes(self.layouts, steps)
+
+    def _noise(self, state: State, inverse: Inverse) -> Array:
+        """Return how far rounding moves a step, as seen from two states a few bits apart."""
+        nudged = self.impose([y * (1 + 4e-16 * ripple(len(y))) for y in state])
+        a, b = (self.step(start, inverse) for start in (state, nudged))
+        return sizes(self.layouts, [x - y for x, y in zip(a, b, strict=True)])

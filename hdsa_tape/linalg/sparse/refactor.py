@@ -1,0 +1,106 @@
+"""Factorise many matrices of one pattern, with the symbolic work done once; see refactor.c.
+
+The libraries that can do so keep their factors to themselves, and copying SuperLU's into panels
+takes as long as making them. There is no pivoting, so each factorisation is tested.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from hashlib import sha1
+from weakref import WeakValueDictionary
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.kernels import address, kernel
+from hdsa_tape.linalg.sparse.layout import ripple
+from hdsa_tape.linalg.sparse.panels import PanelFactors, Panels, integers, pointers, postorder
+
+_FILES = "panels refactor"
+_ACCURATE = 2e-13
+
+
+def _ordering(pattern: sparse.csr_array) -> Indices:
+    """Return the old number of each unknown, in an order that keeps the factors sparse."""
+    csr = (*(x.astype(PETSc.IntType) for x in (pattern.indptr, pattern.indices)), pattern.data)
+    matrix = PETSc.Mat().createAIJ(pattern.shape, csr=csr, comm=PETSc.COMM_SELF)
+    method = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
+    old = matrix.getOrdering(method)[0].indices.copy()
+    matrix.destroy()
+    return integers(old[np.argsort(postorder(sparse.tril(pattern[old][:, old], format="csr")))])
+
+
+def _fill(pattern: sparse.csr_array) -> sparse.csc_array:
+    """Return the pattern of L."""
+    size, fill = pattern.shape[0], kernel(_FILES, "fill_pattern", "ppippp")
+    given = [integers(x) for x in (pattern.indptr, pattern.indices)]
+    start, work = np.zeros(size + 1, dtype=np.intc), np.empty(2 * size, dtype=np.intc)
+    fill(*map(address, given), size, address(start[1:]), None, address(work))
+    start = integers(np.cumsum(start))
+    row, following = np.empty(start[-1], dtype=np.intc), start.copy()
+    fill(*map(address, given), size, address(following), address(row), address(work))
+    return sparse.csc_array((np.zeros(len(row)), row, start), shape=pattern.shape)
+
+
+class Plan:
+    """The order and the panels for a pattern in CSR format that holds its whole diagonal."""
+
+    def __init__(self, start: Indices, column: Indices) -> None:
+        self._csr, size = (integers(start), integers(column)), len(start) - 1
+        places = sparse.csr_array((np.arange(1.0, len(column) + 1), column, start), (size, size))
+        old = _ordering(sparse.csr_array(places + places.T))
+        places = places[old][:, old]
+        both = sparse.csr_array(places + 1j * places.T)
+        lower = sparse.tril(both, format="csc")
+        lower.sort_indices()
+        identity = np.arange(size, dtype=np.intc)
+        self._shape = Panels.of_triangle(_fill(both), identity, identity).sorted()
+        width, height = (x.astype(np.int64) for x in self._shape.arrays[:2])
+        counts = (width, height, width * (width - 1) // 2 + width * height)
+        self._arrays = (
+            *map(integers, (lower.indptr, lower.indices, lower.data.real - 1, lower.data.imag - 1)),
+            *(np.cumsum(count) - count for count in counts),
+            integers(np.repeat(np.arange(len(width)), width)),
+        )
+        self._pointers, self._tallest = pointers(*map(address, self._arrays)), int(height.max())
+        self._new, self._ones, self._probe = integers(np.argsort(old)), np.ones(size), ripple(size)
+        self._diagonal = self._arrays[2][lower.indptr[:-1]][self._new]
+
+    def factorize(self, value: Array) -> PanelFactors | None:
+        """Return the factors, or None if they need pivoting."""
+        size, symmetric, diagonal = len(self._new), ctypes.c_int(), value[self._diagonal]
+        if not diagonal.all():
+            return None
+        given = (self._pointers, address(value), size)
+        kernel(_FILES, "is_symmetric", "ppip")(*given, ctypes.byref(symmetric))
+        L = self._shape.blank()
+        U, pivots = L if symmetric.value else self._shape.blank(), np.empty(size)
+        work = np.zeros(16 * (self._tallest + 9))
+        lists = np.empty(size + 3 * L.panels, dtype=np.intc)
+        outputs = (ctypes.byref(L), ctypes.byref(U), address(pivots))
+        kernel(_FILES, "factorize", "ppippppip")(
+            *given, *outputs, address(work), self._tallest, address(lists)
+        )
+        with np.errstate(all="ignore"):
+            factors = PanelFactors(L, U, 1 / pivots, (self._ones,) * 2, (self._new,) * 2)
+        factors.plan, b, error = self, diagonal * self._probe, ctypes.c_double()
+        x = factors.solve(b[:, None])
+        kernel(_FILES, "backward_error", "pppippp")(
+            *map(address, (*self._csr, value)), size, address(x), address(b), ctypes.byref(error)
+        )
+        return factors if np.isfinite(x).all() and error.value <= _ACCURATE else None
+
+
+_PLANS: WeakValueDictionary[bytes, Plan] = WeakValueDictionary()
+
+
+def plan_of(start: Indices, column: Indices) -> Plan:
+    """Return the plan of a pattern. It is shared for as long as anything holds it."""
+    key = sha1(
+        integers(start).tobytes() + integers(column).tobytes(), usedforsecurity=False
+    ).digest()
+    return _PLANS.get(key) or _PLANS.setdefault(key, Plan(start, column))
