@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from pyadjoint import no_annotations, stop_annotating
 
@@ -14,7 +15,8 @@ from hdsa_tape.derivatives.engines.second_run import compare
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.problem.inverse_problem import InverseProblem, model_of, program_of
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of
+from hdsa_tape.ranks import on_each
 
 _TOLERANCE = 1e-5
 _STEPS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
@@ -72,6 +74,7 @@ def check(
 
     Each derivative f′ is compared with central differences along a random line, and the order of
     the remainder ‖f(h) − f(0) − h f′‖ is measured: 2 if f′ is right. The tape is left as it was.
+    On an Ensemble, each member tests its own J, and the worst of each test is returned.
 
     Parameters
     ----------
@@ -86,17 +89,32 @@ def check(
     """
     if not isinstance(problem, InverseProblem):
         raise InputError(f"check needs an InverseProblem, not a {type(problem).__name__}")
+    members = internals(problem).members
+    fresh = None if rebuild is None else rebuild()
+    own = on_each(members, partial(_check, problem, engine, fresh, forward))
+    every: list[Checks] = members.allgather(own) if members else [own]
+    rows = sorted((row for checks in every for row in checks.rows), key=lambda row: row.error)
+    worst = {row.name: row for row in sorted(rows, key=lambda row: not row.passed)}
+    return Checks(max(c.engine for c in every), tuple(worst[row.name] for row in own.rows))
+
+
+def _check(
+    problem: InverseProblem,
+    engine: str,
+    fresh: InverseProblem | None,
+    forward: Callable[[Estimate], float] | None,
+) -> Checks:
     with stop_annotating():
         program = program_of(problem)
         model = choice.start(program, choice.resolve(program, engine), test=False)
     rows = [*_derivatives(model)]
-    if rebuild is not None:
-        rows.append(_against_rebuilt(model, rebuild()))
+    if fresh is not None:
+        rows.append(_against_rebuilt(model, fresh))
     if forward is not None:
         rows.append(_against_forward(model, forward))
     if program.function is not None:
         rows.append(_against_function(model, program.function))
-    if rebuild is None and forward is None:
+    if fresh is None and forward is None:
         rows += _against_recorded(model)
     return Checks(model.engine, tuple(rows))
 
@@ -129,9 +147,9 @@ def _against_recorded(model: Engine) -> list[Row]:
 
 @no_annotations
 def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
-    z = model_of(fresh).current()
-    J = float(fresh.functional.functional.block_variable.saved_output)
-    return _replay_row("replay against a fresh run", model, z, J)
+    program = program_of(fresh)
+    J = float(program.scalars["J"].block_variable.saved_output)
+    return _replay_row("replay against a fresh run", model, program.current(), J)
 
 
 @no_annotations

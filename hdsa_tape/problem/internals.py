@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 import firedrake as fd
@@ -13,9 +14,11 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.derivatives.engines import choice
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.ensemble import SharedEngine
+from hdsa_tape.derivatives.engines.experiments import SummedEngine
 from hdsa_tape.derivatives.graph.compilation import generating
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.model import Model
+from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import guarded, note_versions
 
 
@@ -34,9 +37,12 @@ class Internals:
     ----------
     origin
         What `build` takes to make the problem again; empty if a script made it.
+    experiments, members
+        The Ensemble over which J is summed, and the communicator between its members; or None.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, experiments: fd.Ensemble | None) -> None:
+        self.experiments, self.members = experiments, experiments and experiments.ensemble_comm
         self.origin: Record = {}
         self._kept: dict[bool, _Kept] = {}
 
@@ -63,11 +69,16 @@ class Internals:
         self, read: Callable[[], Program], engine: str, ensemble: fd.Ensemble | None
     ) -> Model:
         """Return an engine of the program that `read` gives, shared by an ensemble if any."""
+        own = on_each(self.members, partial(self._engine, read, engine))
+        if self.experiments is not None:  # no member could apply another's share of a block
+            return cast(Model, SummedEngine(own, self.experiments))
+        return cast(Model, own if ensemble is None else SharedEngine(own, ensemble))
+
+    def _engine(self, read: Callable[[], Program], engine: str) -> Engine:
         program = read()
         engines = next(kept.engines for kept in self._kept.values() if kept.program is program)
         name = choice.resolve(program, engine)
         if name not in engines:
             engines[name] = choice.start(program, name)
-        chosen = engines[name]
-        chosen.current()
-        return cast(Model, chosen if ensemble is None else SharedEngine(chosen, ensemble))
+        engines[name].current()
+        return engines[name]

@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
+from hashlib import sha256
 from typing import Any
 
 import firedrake as fd
+from firedrake.adjoint import EnsembleReducedFunctional
 from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Estimate, Value
+from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
-from hdsa_tape.derivatives.tape.reduced_functional import plain_functional
+from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
 from hdsa_tape.errors import InputError
 from hdsa_tape.model import Model
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.parameter import Parameter
+from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
+
+_NO_DATA = "The influence of data is not offered for experiments on an Ensemble: leave out data=."
 
 
 def _named(what: str, given: object) -> dict[str, Any]:
@@ -57,6 +64,14 @@ def _require_taped(what: str, scalar: object) -> None:
         )
 
 
+def _require_shared(members: Comm, observations: Observations | None, data: object) -> None:
+    tables = members.allgather(sha256(pickle.dumps(observations)).digest())
+    if len(set(tables)) > 1:
+        raise InputError("observations= must be the whole table, the same on every member")
+    if any(members.allgather(bool(data))):
+        raise InputError(_NO_DATA)
+
+
 class InverseProblem:
     """The problem of minimising J(z, θ) = M(z, θ) + R(z, θ) over z, as a tape recorded it.
 
@@ -66,9 +81,10 @@ class InverseProblem:
     Parameters
     ----------
     functional
-        The ReducedFunctional of J. Its controls are z.
+        The ReducedFunctional of J. Its controls are z. With an EnsembleReducedFunctional, J is the
+        sum over the members, which share z and θ.
     regularization
-        The taped scalar R that was added into J, or None.
+        The taped scalar R that was added into J, or None; on an Ensemble, into this member's J.
     parameters
         θ by name: a `Control` or a `Parameter` of anything else on the tape.
     quantities
@@ -101,7 +117,8 @@ class InverseProblem:
         deviations: Mapping[str, ArrayLike] | None = None,
         memory_budget: float | str | None = None,
     ) -> None:
-        self.functional = plain_functional(functional)
+        own, experiments = plain_functional(functional), experiments_of(functional)
+        self.functional = own if experiments is None else functional
         self.regularization = regularization
         if regularization is not None:
             _require_taped("the regularization", regularization)
@@ -113,7 +130,9 @@ class InverseProblem:
         for name in self.deviations.keys() - self.parameters.keys():
             raise InputError(f"deviations names {name!r}, which is not a parameter")
         self.memory_budget = IMPOSED.get() or memory_budget
-        self._internals = Internals()
+        self._internals = Internals(experiments)
+        if experiments is not None:
+            _require_shared(experiments.ensemble_comm, observations, self.data)
         self.comm: Comm = model_of(self).controls.comm
 
     @classmethod
@@ -124,6 +143,7 @@ class InverseProblem:
         parameters: Mapping[str, Parameter | Value] | None = None,
         *,
         tolerance: float | None = None,
+        ensemble: fd.Ensemble | None = None,
         **keywords: Any,
     ) -> InverseProblem:
         """Tape a model, and test the tape against a second run with z and θ moved at random.
@@ -144,6 +164,9 @@ class InverseProblem:
         tolerance
             Accept a second run that differs from the tape by up to this share of its change. The
             result then states the mismatch.
+        ensemble
+            A Firedrake Ensemble, on each member of which the model returns the misfit of that
+            member's experiments, and the same R. J is the sum of the misfits, and R once.
         **keywords
             `observations`, `data`, `deviations` and `memory_budget`, as for the class.
         """
@@ -162,13 +185,20 @@ class InverseProblem:
             else _bare(controls)
         )
         note_versions()
-        function = ModelFunction(model, z, bare, tolerance)
+        members = None if ensemble is None else members_of(ensemble)
+        budget = IMPOSED.get() or keywords.get("memory_budget")
+        tape = partial(ModelFunction, model, z, bare, tolerance, budget)
+        function = on_each(members, partial(tape, members.size if members else 1))
         run, theta = function.first, {}
         for (name, given), control in zip(named.items(), run.inputs[function.count :], strict=True):
             theta[name] = copy(given) if isinstance(given, Parameter) else Parameter(control)
             theta[name].control = control
         own = run.inputs[: function.count] if isinstance(z, (list, tuple)) else run.inputs[0]
-        functional = ReducedFunctional(run.scalars["J"], own, tape=run.tape)
+        functional = (
+            ReducedFunctional(run.scalars["J"], own, tape=run.tape)
+            if ensemble is None
+            else EnsembleReducedFunctional(run.scalars["J"], own, ensemble, tape=run.tape)
+        )
         return cls(functional, run.scalars.get("R"), theta, quantities=run.quantities, **keywords)
 
     def __repr__(self) -> str:
@@ -211,5 +241,7 @@ def model_of(
     quantities: Mapping[str, AdjFloat] | None = None,
 ) -> Model:
     """Return the model, with other parameters or quantities than its own if they are given."""
+    if parameters is not None and internals(problem).experiments is not None:
+        raise InputError(_NO_DATA)
     read = partial(program_of, problem, parameters, quantities)
     return internals(problem).model(read, engine, ensemble)

@@ -60,3 +60,11 @@ def test_each_kind_of_block_matches_fresh_runs_on_two_ranks():
 def test_sparse_algebra_matches_dense_algebra_and_firedrakes_assembly(ranks):
     printed = python(Path(__file__).with_name("run_sparse.py"), ranks=ranks).stdout
     assert printed == f"matched on {ranks} ranks\n"
+
+
+@pytest.mark.parametrize("ranks_of_a_member", [1, 2])
+@pytest.mark.slow
+def test_experiments_on_two_members_match_one_rank(ranks_of_a_member):
+    script = Path(__file__).with_name("run_experiments.py")
+    printed = python(script, ranks_of_a_member, ranks=2 * ranks_of_a_member).stdout
+    assert printed == "matched on 2 members\n"

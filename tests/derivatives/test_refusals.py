@@ -243,3 +243,36 @@ def test_bad_arguments_are_named(arguments, message):
     functional, _, parameters = tape(MODELS["linear_solve"])
     with pytest.raises(HDSAError, match=message):
         InverseProblem(*arguments(functional, functional.controls[0], parameters["p0"]))
+
+
+def test_a_state_that_is_iterated_off_the_tape_and_copied_is_refused():
+    def model(new):
+        V, _ = spaces()
+        h, inner_state = Function(V).assign(new.control(V)), Function(V, name="velocity")
+        u = inner_state.copy(deepcopy=True)
+        for _ in range(2):
+            inner_state.assign(u)
+            with stop_annotating():
+                inner_state.assign(0.5 * inner_state + h)
+            u = inner_state.copy(deepcopy=True)
+            h = poisson(h, u)
+        return misfit(h)
+
+    with pytest.raises(HDSAError, match="'velocity' was changed .* stop_annotating"):
+        problem_of(model)
+
+
+def test_an_object_without_a_name_is_called_by_its_variable_and_its_solve():
+    clock = Constant(0.0)
+
+    def model(new):
+        V, _ = spaces()
+        solver, u, old = heat(new.control(V), (1 + clock) * new.parameter(V))
+        for step in range(2):
+            solver.solve()
+            old.assign(u)
+            clock.assign(1.0 + step)
+        return misfit(u)
+
+    with pytest.raises(HDSAError, match="solve for the Function 'u': the Constant `clock`"):
+        problem_of(model)

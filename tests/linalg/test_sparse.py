@@ -15,6 +15,7 @@ from hdsa_tape.linalg.sparse import kernels
 from hdsa_tape.linalg.sparse.factor import factorize
 from hdsa_tape.linalg.sparse.layout import Layout, Stack
 from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.linalg.sparse.refactor import plan_of
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import problem_of
 from support.taped_models import misfit, poisson
@@ -117,3 +118,23 @@ def test_h_r_is_the_second_difference_of_r_and_its_solve_inverts_it(name):
     shift = np.linspace(0, 1e-3, len(z))
     images = penalty.apply(block) + shift[:, None] * block
     np.testing.assert_allclose(penalty.factorize(shift)(images), block, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(50,), (13, 11), (6, 5, 5)])
+def test_one_plan_factorises_each_matrix_of_its_pattern(shape):
+    rng, grid = np.random.default_rng(0), np.ones((1, 1))
+    for n in shape:
+        grid = np.kron(grid, np.eye(n, k=-1) + np.eye(n) + np.eye(n, k=1))
+    pattern, x = sparse.csr_array(grid), rng.standard_normal((len(grid), 3))
+    plan, made = plan_of(pattern.indptr, pattern.indices), []
+    for _ in range(3):
+        dense = grid * rng.standard_normal(grid.shape) + 3 ** len(shape) * np.eye(len(grid))
+        made.append((dense, plan.factorize(dense[pattern.nonzero()])))
+    for dense, factor in made:  # a later factorisation leaves the earlier ones alone
+        np.testing.assert_allclose(factor.solve(dense @ x), x, atol=1e-11)
+        np.testing.assert_allclose(factor.solve(dense.T @ x, transpose=True), x, atol=1e-11)
+
+
+def test_a_tiny_pivot_gives_way_to_pivoting():
+    dense, x = np.array([[1e-17, 1, 1], [1, 1e-17, 2], [3, 1, 1e-17]]), np.eye(3)
+    np.testing.assert_allclose(factorize(wrapped(dense), 1, np.inf).solve(dense), x, atol=1e-14)

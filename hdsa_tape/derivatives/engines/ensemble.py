@@ -9,13 +9,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Ensemble
 from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.errors import HDSAError, InputError
-from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Regularization
 
 
@@ -76,29 +77,39 @@ class SharedLinearization:
         return self._counted(self._point.mixed, block, gauss_newton)
 
 
+def members_of(ensemble: Ensemble) -> Comm:
+    """Return the communicator between the groups, or refuse anything else than an Ensemble."""
+    if not isinstance(ensemble, fd.Ensemble):
+        raise InputError(f"ensemble must be a Firedrake Ensemble, not a {type(ensemble).__name__}")
+    return ensemble.ensemble_comm
+
+
+def require_copies(space: Space, ensemble: Ensemble) -> None:
+    """Refuse controls that are not laid out alike on every group."""
+    alike = len(set(members_of(ensemble).allgather(space.local_size))) == 1
+    fits = space.comm.size in (1, ensemble.comm.size)
+    if not all(ensemble.global_comm.allgather(alike and fits)):
+        raise InputError("to use an Ensemble, make the same mesh with comm=ensemble.comm on each")
+
+
+def same_estimate(space: Space, z: Array, ensemble: Ensemble) -> Array:
+    """Return the first group's z: groups may differ by rounding, but must take one branch."""
+    first = ensemble.ensemble_comm.bcast(z)
+    apart = (space.sizes(z - first) > 1e-8 * space.sizes(first)).any()
+    if differs([apart], [False], ensemble.global_comm):
+        raise InputError("the groups of the Ensemble hold different estimates")
+    return first
+
+
 class SharedEngine:
     def __init__(self, engine: Engine, ensemble: Ensemble) -> None:
-        if not hasattr(ensemble, "ensemble_comm"):
-            raise InputError(
-                f"ensemble must be a Firedrake Ensemble, not a {type(ensemble).__name__}"
-            )
+        require_copies(engine.controls, ensemble)
         # An Ensemble frees its communicators when it is collected.
         self._engine, self._ensemble = engine, ensemble
-        space = engine.controls
-        alike = len(set(ensemble.ensemble_comm.allgather(space.local_size))) == 1
-        fits = space.comm.size in (1, ensemble.comm.size)
-        if not all(ensemble.global_comm.allgather(alike and fits)):
-            raise InputError("to use an Ensemble, make the mesh with comm=ensemble.comm")
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._engine, name)
 
     def linearize(self, z: Array, theta: Array | None = None) -> SharedLinearization:
-        groups = self._ensemble.ensemble_comm
-        first = groups.bcast(z)
-        # Groups may differ by rounding; from here on they must take the same branches.
-        space = self._engine.controls
-        close = (space.sizes(z - first) <= 1e-8 * space.sizes(first)).all()
-        if differs([close], [True], self._ensemble.global_comm):
-            raise InputError("the groups of the Ensemble hold different estimates")
-        return SharedLinearization(self._engine.linearize(first, theta), groups)
+        z = same_estimate(self._engine.controls, z, self._ensemble)
+        return SharedLinearization(self._engine.linearize(z, theta), self._ensemble.ensemble_comm)

@@ -232,12 +232,14 @@ class Solve(Node):
             return float(np.max(gaps / np.where(scale > 0, scale, np.inf)))
 
         with suppress(SolveError), np.errstate(all="ignore"):
-            # Steps on the solution's Jacobian that close in fast leave room for no other solution.
-            state, inverse = self._start(point, self.start(point)), point.get(self.inverse)
-            for _ in range(3):
-                before, steps = distance(state), self._step(self._at(point, state), inverse)
-                state = [y + step for y, step in zip(state, steps, strict=True)]
-                if not distance(state) <= 0.25 * before + 1e-9:
+            # If a step on the solution's Jacobian closes in fast from all along the way, then so
+            # does Newton's.
+            start, inverse = self._start(point, self.start(point)), point.get(self.inverse)
+            for share in (1.0, 0.62, 0.27):
+                state = [y + share * (x - y) for x, y in zip(start, ours, strict=True)]
+                steps = self._step(self._at(point, state), inverse)
+                after = distance([y + step for y, step in zip(state, steps, strict=True)])
+                if not after <= 0.25 * distance(state) + 1e-9:
                     return distance(self.as_the_user_did(point)) <= 1e-2
             return True
         return False
@@ -317,7 +319,8 @@ def run_as_user(nodes: Sequence[Node], point: Point) -> None:
     """Evaluate nodes as `run` does, but with the user's own solvers and tolerances."""
     for node in nodes:
         if isinstance(node, Solve):
-            point.values.update(zip(node.outputs, node.as_the_user_did(point), strict=True))
+            values = map(point.spill.keep, node.as_the_user_did(point))
+            point.values.update(zip(node.outputs, values, strict=True))
         else:
             run([node], point)
 
@@ -326,3 +329,9 @@ def lands_there(nodes: Sequence[Node], point: Point) -> bool:
     """Whether each nonlinear solve, from the user's own guess, finds the solution in `point`."""
     solves = (n for n in nodes if isinstance(n, Solve) and not n.is_linear)
     return all(node.lands_there(point) for node in solves if node.sources & CONTROL)
+
+
+def warm_starts(nodes: Sequence[Node], point: Point) -> dict[Variable, Array]:
+    """Return those of a point's values that nonlinear solves nearby can start from."""
+    solves = (n for n in nodes if isinstance(n, Solve) and not n.is_linear)
+    return {x: point[x] for node in solves for x in (*node.outputs, *node.guess) if x in point}

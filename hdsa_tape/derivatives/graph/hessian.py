@@ -132,7 +132,7 @@ class Functional:
                 if term.mirrored and term.column.sources & targets and term.row in tangents:
                     script.add(adjoints, term, tangents[term.row], transpose=True)
 
-        forward(needed, script, tangents)
+        forward(needed, script, tangents, {x for t in terms for x in (t.row, t.column)})
         backward(self.nodes, script, adjoints, targets, before=add_curvature)
         add_curvature(None)
         return _Action(seeds, script, adjoints)

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
+import shutil
+import tempfile
+from collections.abc import Sequence
 from contextvars import ContextVar
 from functools import cache
 
@@ -11,11 +15,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from hdsa_tape.aliases import Comm
-from hdsa_tape.errors import InputError, TapeError
+from hdsa_tape.derivatives.graph.spill import Spill
+from hdsa_tape.errors import InputError
 from hdsa_tape.free_memory import available, describe
 from hdsa_tape.progress import say
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
+_WORTH_SAYING = 1e6
 
 IMPOSED: ContextVar[str | None] = ContextVar("memory_budget", default=None)
 """A budget for every problem that is made while it is set: reading a tape already needs one."""
@@ -52,9 +59,10 @@ class Budget:
     """A limit on what is frozen, which says once when it first bites."""
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
-        self.free, self._ranks = available(comm), comm.size
+        self.free, self._comm = available(comm), comm
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
         self.for_matrices, self.directions = self.limit, 16
+        self.spill = Spill(self.for_tape)
         self._silent = False
 
     @property
@@ -62,20 +70,36 @@ class Budget:
         """The size above which a factorisation gives way to an iterative solver."""
         return min(self.limit / 8, 5e8)
 
-    def reserve(self, unknowns: int) -> None:
-        """Set aside room for the values on a tape, which cannot be recomputed in pieces.
+    @property
+    def for_tape(self) -> float:
+        """What a tape of our own may hold in memory, and as much again its fixed data."""
+        return self.limit / 4
+
+    def reserve(self, sizes: Sequence[int], *, scheduled: bool) -> None:
+        """Set aside room for values of these sizes, or send them to disk.
 
         Two points each hold values and multipliers, and each direction of a sweep holds tangents
         and at worst as many adjoints. Blocks are narrowed until those fit a third of the budget.
+        A user's checkpoint schedule says that the values are not to stay in memory.
         """
-        copy = 8.0 * max(unknowns, 1) / self._ranks
-        if 6 * copy > self.free:
-            raise TapeError(
-                f"the values on this tape need {describe(6 * copy)} a rank, and only "
-                f"{describe(self.free)} is free. Use more ranks, or a shorter tape."
+        copy = 8.0 * max(sum(sizes), 1) / self._comm.size
+        if 6 * copy <= self.limit and 4 * copy <= self.free and not scheduled:
+            self.spill.room = math.inf
+            self.directions = int(np.clip(self.limit / 3 // (2 * copy), 1, 16))
+            self.for_matrices = max(self.limit - (4 + 2 * self.directions) * copy, 0.0)
+            return
+        self.spill.room = 0.0
+        in_use = 8.0 * _IN_USE * max(sizes, default=1) / self._comm.size
+        disk = shutil.disk_usage(tempfile.gettempdir()).free / MPI.COMM_WORLD.size
+        fitting = min(self.limit / 4 // in_use, self._comm.allreduce(disk, MPI.MIN) / 4 // copy - 2)
+        self.directions = int(np.clip(fitting, 1, 8))
+        self.for_matrices = self.limit / 2
+        if not scheduled and copy > _WORTH_SAYING:
+            say(
+                f"The values of this run take {describe(copy)} a rank, and a study holds several "
+                f"sets of them. That exceeds the memory budget of {describe(self.limit)}, so they "
+                f"are kept in {tempfile.gettempdir()}. The results are the same."
             )
-        self.directions = int(np.clip(self.limit / 3 // (2 * copy), 1, 16))
-        self.for_matrices = max(self.limit - (4 + 2 * self.directions) * copy, 0.0)
 
     def report(self) -> None:
         if not self._silent:

@@ -130,4 +130,4 @@ def run(nodes: Iterable[Node], point: Point) -> None:
                 values = node.evaluate(point)
             except SolveError as error:
                 raise SolveError(f"{node.label} failed: {error}") from error
-            point.values.update(zip(node.outputs, values, strict=True))
+            point.values.update(zip(node.outputs, map(point.spill.keep, values), strict=True))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
+from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.graph.variable import (
     CONTROL,
     MULTIPLIER,
@@ -83,6 +84,8 @@ class Point:
         Whether one did. It may then have found another solution than the user's solver would.
     latest
         By kind of nonlinear solve, the last Jacobian that it factorised in this run.
+    spill
+        Where its values go if they do not fit the memory. Layers inherit it.
     """
 
     def __init__(self, varying: int, parent: Point | None, allowance: Allowance) -> None:
@@ -92,6 +95,7 @@ class Point:
         self.near: Point | None = None
         self.is_warm = False
         self.latest: dict[Hashable, Any] = {}
+        self.spill: Spill = Spill() if parent is None else parent.spill
 
     def __getitem__(self, variable: Variable) -> Array:
         value = self.values.get(variable, variable.value)

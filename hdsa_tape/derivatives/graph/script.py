@@ -50,6 +50,23 @@ class Script:
         self._calls.append(partial(block.fill, 0.0))
         return block
 
+    def set_aside(self, block: Array) -> Array:
+        """Return a block from `zeros` that is to stay as it is, or its copy on disk."""
+        if not self._point.spill.takes(block.nbytes):
+            return block
+        copy = self._point.spill.empty(block.shape)
+        self._calls.append(partial(np.copyto, copy, block))
+        self._calls[-1]()
+        self.release([block])
+        return copy
+
+    def keep(self, block: Array) -> Array:
+        """As `set_aside`, but faster, for a script that is not repeated."""
+        kept = self._point.spill.keep(block)
+        if kept is not block:
+            self.release([block])
+        return kept
+
     def release(self, blocks: Iterable[Array]) -> None:
         """Let later operations reuse blocks from `zeros`, while they are still in the cache."""
         for block in blocks:

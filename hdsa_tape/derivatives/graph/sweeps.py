@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Point
@@ -11,8 +11,12 @@ from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
 
 
-def forward(nodes: Iterable[Node], script: Script, tangents: Blocks) -> None:
-    """Extend the seeds in `tangents` to every output: dy = A⁻¹ Σ K dx + Σ D dx."""
+def forward(
+    nodes: Sequence[Node], script: Script, tangents: Blocks, wanted: Container[Variable]
+) -> None:
+    """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
+    made = {y for node in nodes for y in node.outputs}
+    last_use = {x: node for node in nodes for x in _touched(node) if x in made}
     for node in nodes:
         if node.inverse is not None:
             for term in node.implicit:
@@ -23,6 +27,16 @@ def forward(nodes: Iterable[Node], script: Script, tangents: Blocks) -> None:
         for term in node.direct:
             if term.column in tangents:
                 script.add(tangents, term, tangents[term.column])
+        for x in _touched(node):
+            if last_use.get(x) is node and x in tangents:
+                if x in wanted:
+                    tangents[x] = script.set_aside(tangents[x])
+                else:
+                    script.release([tangents.pop(x)])
+
+
+def _touched(node: Node) -> Iterable[Variable]:
+    return dict.fromkeys([*node.outputs, *(t.column for t in (*node.implicit, *node.direct))])
 
 
 def backward(
@@ -56,7 +70,7 @@ def backward(
             script.release(own.values())
         else:
             for y, mu in zip(node.outputs, node.multipliers, strict=True):
-                multipliers[mu] = own[y] if y in own else script.zeros(y)
+                multipliers[mu] = script.keep(own[y] if y in own else script.zeros(y))
 
 
 def derivatives(

@@ -19,6 +19,7 @@ from hdsa_tape.derivatives.equations.arrays import differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.aliasing import is_component, shares_memory
 from hdsa_tape.derivatives.tape.borrowing import block_variables
+from hdsa_tape.derivatives.tape.checkpoints import saves_memory
 from hdsa_tape.derivatives.tape.contents import (
     conditions_of,
     data_terminals,
@@ -58,14 +59,19 @@ class History:
         Block variables whose checkpoints do not follow from the inputs as they are now.
     replayed
         Stock pyadjoint has replaced the checkpoints of the user's own run.
+    scheduled
+        The user has asked, by a checkpoint schedule, that the values do not all stay in memory.
     """
 
     def __init__(self, tape: Tape, inputs: Collection[BlockVariable], comm: Comm) -> None:
         self.blocks = blocks = list(tape.get_blocks())
         self.complete, self.replayed = isinstance(tape, RecordingTape), tape.recompute_count > 0
         self.notes: Mapping[Block, Notes] = tape.notes if self.complete else {}
-        self.ledger = ledger_of(blocks)
-        self._scheduled = {v: x for step in tape.timesteps for v, x in step._checkpoint.items()}
+        self.ledger, manager = ledger_of(blocks), tape._checkpoint_manager
+        self.scheduled: bool = (
+            tape.scheduled if self.complete else bool(manager and saves_memory(manager._schedule))
+        )
+        self._in_steps = {v: x for step in tape.timesteps for v, x in step._checkpoint.items()}
         self.produced = {output for block in blocks for output in block.get_outputs()}
         self.overwritten: set[BlockVariable] = set()
         self.first_use: dict[BlockVariable, Block] = {}
@@ -183,9 +189,9 @@ class History:
 
     def input_value(self, variable: BlockVariable) -> Value:
         """Return what an input held. A checkpoint schedule moves that into a time step."""
-        moved = variable.checkpoint is None and self._scheduled.get(variable) is not None
+        moved = variable.checkpoint is None and self._in_steps.get(variable) is not None
         if moved:
-            return variable.output._ad_restore_at_checkpoint(self._scheduled[variable])
+            return variable.output._ad_restore_at_checkpoint(self._in_steps[variable])
         return variable.saved_output
 
     def site(self, block: Block) -> str:

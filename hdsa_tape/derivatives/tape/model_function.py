@@ -10,6 +10,7 @@ from traceback import walk_tb
 from typing import Any
 
 import firedrake as fd
+import firedrake.adjoint
 from mpi4py import MPI
 from pyadjoint import (
     AdjFloat,
@@ -23,6 +24,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.aliases import Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
+from hdsa_tape.derivatives.graph.memory_budget import Budget
 from hdsa_tape.derivatives.tape.recording import RecordingTape, site_of
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array
@@ -41,7 +43,7 @@ def _accepted(what: str, given: object) -> Value:
     raise InputError(f"{what} must be a Function, a Constant or a finite number, not {kind}")
 
 
-def _scalars(returned: Any, taping: bool) -> dict[str, Value]:
+def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
     """Return J, R and the quantities, by the names that a Program gives them."""
     parts: Sequence[Any] = returned if isinstance(returned, (tuple, list)) else (returned, None)
     if len(parts) not in (2, 3) or (len(parts) == 3 and not isinstance(parts[2], Mapping)):
@@ -65,6 +67,8 @@ def _scalars(returned: Any, taping: bool) -> dict[str, Value]:
     if taping:
         continue_annotation()  # the model may have paused it
     del named["M"]
+    if members > 1 and not absent:
+        R = named["R"] = R / members
     return {"J": M if absent else M + R, **named, "quantities": quantities}
 
 
@@ -91,6 +95,8 @@ class ModelFunction:
         That run. Its inputs are the controls, and then the parameters.
     tolerance
         The mismatch of a second run that the user accepts, or None.
+
+    The `members` of an ensemble each take their share of R, so that their sum holds it once.
     """
 
     def __init__(
@@ -99,12 +105,15 @@ class ModelFunction:
         controls: object,
         parameters: Mapping[str, object],
         tolerance: float | None,
+        memory_budget: float | str | None,
+        members: int,
     ) -> None:
         if not callable(model):
             raise InputError(
                 f"the model must be a function of z and theta, not a {type(model).__name__}"
             )
         self._model, self._names, self.tolerance = model, list(parameters), tolerance
+        self._room, self._members = Budget(MPI.COMM_SELF, memory_budget).for_tape, members
         self._container: Any = type(controls) if type(controls) in (list, tuple) else None
         several = list(controls) if isinstance(controls, (list, tuple)) else [controls]
         if not several:
@@ -141,7 +150,7 @@ class ModelFunction:
                 fill(owner, arrays)
 
     def _run(self, owners: Sequence[Value], *, taping: bool) -> Run:
-        tape = RecordingTape()
+        tape = RecordingTape(self._room)
         try:
             with set_working_tape(tape), stop_annotating():
                 for owner in {id(x): x for x in owners}.values():
@@ -153,7 +162,7 @@ class ModelFunction:
                 if taping:
                     continue_annotation()
                 returned = self._model(self._container(z) if self._container else z[0], theta)
-                scalars = _scalars(returned, taping)
+                scalars = _scalars(returned, taping, self._members)
         except AttributeError as error:
             if not (error.name == "flat" and isinstance(error.obj, Integral)):
                 raise

@@ -15,12 +15,13 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
-from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
+from hdsa_tape.derivatives.equations.solve import Solve, run_as_user, warm_starts
 from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, Budget
 from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable, sources_of
+from hdsa_tape.derivatives.tape import checkpoints
 from hdsa_tape.derivatives.tape.borrowing import block_variables, forget_jacobians
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_end_to_end, check_solvers
@@ -31,24 +32,24 @@ from hdsa_tape.derivatives.tape.checks.parting import first_parting
 from hdsa_tape.derivatives.tape.checks.probe import Probe, random_move
 from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE
 from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
+from hdsa_tape.derivatives.tape.checks.unreached import unreached
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.inputs import Input, Inputs, Modes
 from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of, quantity_label
-from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
 from hdsa_tape.derivatives.tape.reading import Reading
-from hdsa_tape.derivatives.tape.reduced_functional import communicator, controls_of, refuse_pruned
+from hdsa_tape.derivatives.tape.reduced_functional import (
+    communicator,
+    controls_of,
+    experiments_of,
+    plain_functional,
+    refuse_pruned,
+)
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, is_apart
 from hdsa_tape.derivatives.tape.summands import split_off
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.derivatives.tape.walk import walk
 from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
-
-_UNREACHED = (
-    "Make its Control from the very Function that the forms use, after its last assignment and "
-    "before anything overwrites it, and use it while annotating. An AdjFloat in a form becomes a "
-    "plain number; use a Function in the Real space there."
-)
 
 
 class Program:
@@ -78,6 +79,8 @@ class Program:
         quantities: Mapping[str, AdjFloat],
         memory_budget: float | str | None,
     ) -> None:
+        # One member of an ensemble need not use every input.
+        self._whole, functional = experiments_of(functional) is None, plain_functional(functional)
         self.functional, self.scale = functional, float(functional.scale)
         self.comm = communicator(functional)
         self.layouts, self.budget = Layouts(self.comm), Budget(self.comm, memory_budget)
@@ -149,7 +152,7 @@ class Program:
 
     def _read(self, *, undo: bool) -> Reading:
         self.base = Point(0, None, Allowance(self.budget.limit / 2, self.budget))
-        limit = self.budget.factor_limit
+        self.base.spill, limit = self.budget.spill, self.budget.factor_limit
         reader = Reader(
             self._history, self.leaves, self.layouts, self.base, factor_limit=limit, undo=undo
         )
@@ -175,7 +178,8 @@ class Program:
         self.beyond_stock = next(filter(None, missed), None)
         if self.unsupported is None:
             compile_ahead(self.all_nodes)
-        self.budget.reserve(sum(y.layout.size for node in self.all_nodes for y in node.outputs))
+        sizes = [y.layout.size for node in self.all_nodes for y in node.outputs]
+        self.budget.reserve(sizes, scheduled=self._history.scheduled)
         room = self.budget.for_matrices / 2
         return Reading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
 
@@ -190,7 +194,8 @@ class Program:
         z, ledger = self.current(), self._history.ledger
         if self.unsupported is None:
             probe = Probe(reading, self.controls, self.parameters)
-            self.move, self.anchor = (probe.dz, probe.dtheta), probe.nominal
+            self.move = probe.dz, probe.dtheta
+            self.anchor = reading.point(warm_starts(self.all_nodes, probe.nominal))
             for at, point in (
                 ((z, 0 * probe.dtheta), probe.nominal),
                 ((z + probe.dz, probe.dtheta), probe.moved),
@@ -232,29 +237,14 @@ class Program:
         if culprit is not None and self.unsupported is None:
             self._check_solvers(z, culprit, 1e-5)
 
+    def unreached(self) -> dict[str, str]:
+        """Return, by input, why it is refused if J does not depend on it."""
+        terms = self.regularization.terms if self.regularization else None
+        return unreached(self.nodes, self.objective, self.controls, self.parameters, terms)
+
     def refuse_unreached(self) -> None:
-        """Refuse an input that J does not depend on."""
-
-        def inputs_of(nodes: Sequence[Node]) -> set[Variable]:
-            used = ancestry(nodes, [self.objective], hints=False)
-            return {self.objective, *(x for node in used for x in node.inputs)}
-
-        reached = inputs_of(self.nodes)
-        for kind, inputs in (("control", self.controls), ("parameter", self.parameters)):
-            for member in inputs.members:
-                if reached.isdisjoint(inputs.leaves[member.variable]):
-                    raise TapeError(
-                        f"the {kind} {member.name!r}, {name_of(member.owner)}, does not reach J "
-                        f"on the tape. {_UNREACHED}"
-                    )
-        if self.regularization is not None:
-            terms = self.regularization.terms
-            misfit = [node for node in self.nodes if terms.isdisjoint(node.outputs)]
-            if inputs_of(misfit).isdisjoint(self.controls.variables):
-                raise TapeError(
-                    "no control reaches the misfit on the tape: J depends on z through the "
-                    f"regularization alone. {_UNREACHED}"
-                )
+        for refusal in self.unreached().values() if self._whole else ():
+            raise TapeError(refusal)
 
     def _remember(self, reader: Reader, outcome: Outcome) -> None:
         """Keep what is needed of the reader: where to write results, and what it took as fixed."""
@@ -293,7 +283,7 @@ class Program:
         )
         self._nominal: Point | None = None
         self.anchor: Point | None = None
-        """The values at the inputs that the tape had when it was read."""
+        """The solutions of the nonlinear solves at the inputs that the tape was read with."""
         self.generation = 0
         """Counts the changes of the parameters' taped values."""
 
@@ -425,13 +415,8 @@ class Program:
     def commit(self, point: Point) -> None:
         """Write a point into the tape, so that it holds a consistent run at the new controls."""
         self.extend(point, self.all_nodes)
-        values = {
-            variable: from_arrays(variable.output, [point[x] for x in own])
-            for variable, own in self.taped.items()
-        }
-        for variable, value in values.items():
-            variable._checkpoint = value
-        self.note_written(values)
+        checkpoints.write(self.taped, point)
+        self.note_written(self.taped)
 
     def note_written(self, variables: Iterable[BlockVariable]) -> None:
         """Note that these checkpoints now follow from the inputs as they are on the tape."""

@@ -15,6 +15,7 @@ from types import FrameType
 
 import firedrake as fd
 import numpy as np
+from checkpoint_schedules import CheckpointSchedule
 from firedrake.adjoint_utils import blocks as stock
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from mpi4py import MPI
@@ -24,7 +25,9 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Comm, Field, Mesh, Options, Terminal, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
+from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
+from hdsa_tape.derivatives.tape.checkpoints import put_away, saves_memory
 from hdsa_tape.derivatives.tape.contents import (
     applied_to,
     conditions_of,
@@ -118,6 +121,8 @@ def _holds_values(owner: object) -> bool:
 class RecordingTape(Tape):
     """Follows the memory of Functions and Constants, so that no write goes unseen.
 
+    Beyond `room` bytes, the values that it saves go to disk.
+
     Attributes
     ----------
     notes
@@ -126,12 +131,15 @@ class RecordingTape(Tape):
         By id, the objects that the run met, each with its values and its version at that time.
     function
         The ModelFunction whose first run this is, if any.
+    scheduled
+        Whether the model has asked for a checkpoint schedule that saves memory.
     solvers
         Those of the run that keep their Jacobian from one solve to the next.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, room: float) -> None:
         super().__init__()
+        self.scheduled, self._spill = False, Spill(room)
         self.notes: dict[Block, Notes] = {}
         self.before: dict[int, tuple[Terminal, list[Array], BlockVariable]] = {}
         self.function: object = None
@@ -144,8 +152,10 @@ class RecordingTape(Tape):
         self._coordinates: dict[Mesh, Array] = {}
         self._moves: dict[Mesh, int] = {}
 
-    def enable_checkpointing(self, *_: object, **__: object) -> None:
-        """Ignore a schedule: the analysis keeps every value, and the checks need them."""
+    def enable_checkpointing(self, schedule: CheckpointSchedule, *_: object, **__: object) -> None:
+        """Keep the values on disk, rather than drop them: the checks need them all."""
+        if saves_memory(schedule):
+            self.scheduled, self._spill.room = True, 0.0
 
     def declare(self, owner: Value) -> None:
         """Give an input a version of its own, so that no other tape shares it."""
@@ -233,6 +243,8 @@ class RecordingTape(Tape):
         self, variable: BlockVariable, *, computed: bool, values: list[Array] | None = None
     ) -> None:
         owner = variable.output
+        if variable not in self._seen and not shares_memory(variable.checkpoint, owner):
+            put_away(variable.checkpoint, self._spill)
         self._seen.add(variable)
         if not _holds_values(owner):
             return

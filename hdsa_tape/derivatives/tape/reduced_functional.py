@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from firedrake.adjoint import EnsembleReducedFunctional
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
-from hdsa_tape.aliases import Comm
+from hdsa_tape.aliases import Comm, Ensemble
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.tape.inputs import Input
@@ -29,12 +30,28 @@ def communicator(functional: ReducedFunctional) -> Comm:
     )
 
 
+def experiments_of(functional: object) -> Ensemble | None:
+    """Return the ensemble over whose members J is summed, if there are several."""
+    if isinstance(functional, ReducedFunctionalNumPy):
+        return experiments_of(functional.rf)
+    if not isinstance(functional, EnsembleReducedFunctional):
+        return None
+    return functional.ensemble if functional.ensemble.ensemble_comm.size > 1 else None
+
+
 def plain_functional(functional: ReducedFunctional) -> ReducedFunctional:
-    """Return the ReducedFunctional in what a user handed over."""
+    """Return the ReducedFunctional in what a user handed over; of an ensemble, this member's."""
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         raise InputError("Firedrake is in complex mode; hdsa-tape needs real numbers")
     if isinstance(functional, ReducedFunctionalNumPy):
         functional = functional.rf
+    if isinstance(functional, EnsembleReducedFunctional):
+        if functional.gather_functional or not functional.scatter_control:
+            raise InputError(
+                "an EnsembleReducedFunctional must be a plain sum over members that share their "
+                "controls: it can have neither a gather_functional nor scatter_control=False"
+            )
+        functional = functional.local_reduced_functional
     if not isinstance(functional, ReducedFunctional):
         raise InputError(
             f"the problem needs a ReducedFunctional, not a {type(functional).__name__}. Tape the "

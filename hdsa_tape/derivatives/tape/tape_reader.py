@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import CheckpointFunction
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
@@ -121,7 +122,7 @@ class Reader:
         if isinstance(value, (float, fd.Constant)):
             return [self.number(float(x[0])) for x in to_arrays(value)]
         pairs = zip(self.layouts.of(value), to_arrays(value), strict=True)
-        return [Variable(layout, 0, array) for layout, array in pairs]
+        return [Variable(layout, 0, self.base.spill.keep(array)) for layout, array in pairs]
 
     def add(self, node: Node) -> Sequence[Variable]:
         """Add a node, or evaluate it now if its inputs never change. Return its outputs."""
@@ -147,6 +148,8 @@ class Reader:
         saved = variable.saved_output
         # A Real value assigned to a field is saved as the Real value.
         alike = is_numeric(saved) and self.layouts.of(saved) == self.layouts.of(variable.output)
+        if alike and isinstance(variable.checkpoint, CheckpointFunction):  # read from a file
+            return [self.base.spill.keep(array) for array in to_arrays(saved)]
         return to_arrays(saved, copy=False) if alike else None
 
     def preview(self, variable: Variable) -> Array:

@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.tape import blocks
 from hdsa_tape.derivatives.tape.aliasing import is_component
 from hdsa_tape.derivatives.tape.checks.audit import Audit
 from hdsa_tape.derivatives.tape.checks.recorded_run import blame
+from hdsa_tape.derivatives.tape.contents import unknown_of
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.errors import SolveError, TapeError
@@ -123,7 +124,9 @@ def _unreadable(
     reader: Reader, block: Block, inputs: Sequence[Variable], error: Exception
 ) -> Sequence[Variable]:
     kind = type(error) if isinstance(error, TapeError) else TapeError
-    site = reader.history.site(block)
+    site, unknown = reader.history.site(block), unknown_of(block)
+    if not site and unknown is not None and name_of(unknown) not in str(error):
+        site = f"in the solve for {name_of(unknown)}"
     refusal = kind(f"{site.strip()}: {error}" if site else str(error))
     layouts = [layout for output in block.get_outputs() for layout in _layouts_of(reader, output)]
     return reader.add(Unreadable(inputs, layouts, refusal))

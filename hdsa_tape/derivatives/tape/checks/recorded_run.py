@@ -69,8 +69,8 @@ def blame(culprit: Value) -> TapeError:
         return changed_condition(culprit)
     return TapeError(
         f"{name_of(culprit)} was changed without the tape's knowledge, so the tape holds an old "
-        "value. Change it with .assign or .interpolate while annotating, not through .dat.data. "
-        f"{FROM_FUNCTION}"
+        "value. Change it with .assign, .interpolate or a solve while annotating, not through "
+        f".dat.data or under stop_annotating(). {FROM_FUNCTION}"
     )
 
 

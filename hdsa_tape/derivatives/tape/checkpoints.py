@@ -1,0 +1,51 @@
+"""The values that a tape saves: writing them, and keeping them out of memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from checkpoint_schedules import (
+    CheckpointSchedule,
+    NoneCheckpointSchedule,
+    SingleMemoryStorageSchedule,
+)
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
+
+from hdsa_tape.aliases import Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.spill import Spill
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.objects import from_arrays
+
+
+def saves_memory(schedule: CheckpointSchedule) -> bool:
+    return not isinstance(schedule, (SingleMemoryStorageSchedule, NoneCheckpointSchedule))
+
+
+def put_away(checkpoint: Value, spill: Spill) -> Value:
+    """Move a new checkpoint's data to disk, if there is no room for them."""
+    for dat in checkpoint.dat if isinstance(checkpoint, FUNCTIONS) else ():
+        # A kernel or a Vec that has used the data holds on to their address.
+        if type(dat) is op2.Dat and vars(dat).keys().isdisjoint(("_kernel_args_", "_vec")):
+            dat._numpy_data = spill.keep(dat._data)
+    return checkpoint
+
+
+def write(taped: Mapping[BlockVariable, Sequence[Variable]], point: Point) -> None:
+    """Give block variables their values at a point: all of them or, after an error, none."""
+
+    def follows(variable: BlockVariable) -> bool:
+        saved = variable.checkpoint
+        copied = isinstance(saved, DelegatedFunctionCheckpoint) and saved.other in taped
+        return copied and list(taped[saved.other]) == list(taped[variable])
+
+    values = {
+        variable: put_away(from_arrays(variable.output, [point[x] for x in own]), point.spill)
+        for variable, own in taped.items()
+        if not follows(variable)
+    }
+    for variable, value in values.items():
+        variable._checkpoint = value

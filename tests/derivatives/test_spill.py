@@ -1,0 +1,103 @@
+"""Values beyond the memory budget go to disk, change no result, and leave nothing behind."""
+
+import gc
+import tempfile
+import time
+from functools import cache
+
+import firedrake as fd
+import numpy as np
+import psutil
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import Function
+from firedrake.adjoint import get_working_tape
+
+from hdsa_tape import InverseProblem, analyze, check, invert
+from hdsa_tape.derivatives.graph.spill import Spill
+from support.processes import python
+from support.taped_models import heat, misfit
+
+STEPS = 3
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """Return a function that lists this process's open files in the temporary folder."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+    def files():
+        gc.collect()
+        maps = psutil.Process().memory_maps()
+        return [each.path for each in maps if each.path.startswith(str(tmp_path))]
+
+    return files
+
+
+@cache
+def space():
+    return fd.FunctionSpace(fd.UnitSquareMesh(12, 12), "CG", 1)
+
+
+def study(schedule=None, **keywords):
+    def model(z, theta):
+        if schedule is not None:
+            get_working_tape().enable_checkpointing(schedule)
+        solver, u, old = heat(z, theta["source"])
+        for _ in get_working_tape().timestepper(iter(range(STEPS))):
+            solver.solve()
+            old.assign(u)
+        return misfit(u), 1e-4 * misfit(z)
+
+    z, source = (Function(space()).assign(value) for value in (0.3, 1.0))
+    problem = InverseProblem.from_function(model, z, {"source": source}, **keywords)
+    invert(problem, max_iterations=3, progress=False)
+    return problem, analyze(problem, 0.1, progress=False)
+
+
+@cache
+def in_memory():
+    return study()[1].indices["source"]
+
+
+@pytest.mark.parametrize("keywords", [{"memory_budget": "10kB"}, {"schedule": Revolve(STEPS, 1)}])
+def test_a_study_on_disk_gives_the_indices_of_one_in_memory(keywords, scratch, tmp_path):
+    expected = in_memory()
+    assert not scratch()
+    problem, result = study(**keywords)
+    assert scratch() and not list(tmp_path.iterdir())
+    np.testing.assert_allclose(result.indices["source"], expected, atol=1e-9 * expected.max())
+    assert expected.max() > 0 and check(problem)
+    del problem, result
+    assert not scratch()
+
+
+def test_arrays_on_disk_keep_their_values_and_leave_the_memory(scratch):
+    spill, process, size = Spill(room=0), psutil.Process(), 1_000_000
+    before = process.memory_info().rss
+    arrays = [spill.keep(np.full(size, float(i))) for i in range(40)]
+    for _ in range(2):
+        assert [array.sum() for array in arrays] == [i * size for i in range(40)]
+        deadline = time.monotonic() + 30
+        while process.memory_info().rss - before > 100e6 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert process.memory_info().rss - before < 100e6
+
+
+def test_a_disk_that_takes_no_more_is_a_clear_error(tmp_path):
+    script = """
+import resource, signal, numpy as np
+from hdsa_tape import HDSAError
+from hdsa_tape.derivatives.graph.spill import Spill
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
+spill = Spill(room=0)
+kept = spill.keep(np.ones(1000))
+try:
+    spill.keep(np.ones(1_000_000))
+except HDSAError as error:
+    print(error, kept.sum())
+"""
+    printed = python("-c", script, env={"TMPDIR": tmp_path}).stdout
+    assert f"{tmp_path} cannot take 8 MB" in printed and printed.endswith("budget. 1000.0\n")
+    assert not list(tmp_path.iterdir())
