@@ -7,7 +7,7 @@ from firedrake import Constant, Function, dx, exp, grad, inner
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors
 
-thetis.thetis_log_level(thetis.WARNING)
+thetis.output_logger.setLevel(thetis.WARNING)
 LENGTH, WIDTH, DT, STEPS, NOISE = 20e3, 4e3, 900.0, 12, 0.005  # m, s
 mesh = fd.RectangleMesh(20, 4, LENGTH, WIDTH)
 P1, R = thetis.get_functionspace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
@@ -34,6 +34,7 @@ def tide(log_manning, theta, record):
     options, phase = solver.options, Function(R)
     options.manning_drag_coefficient = Function(P1).interpolate(0.03 * exp(log_manning))
     options.swe_timestepper_type, options.no_exports = "CrankNicolson", True
+    options.use_lax_friedrichs_velocity = False  # its |u·n| puts kinks into J
     options.timestep = options.simulation_export_time = DT
     options.simulation_end_time = times[-1]
     sea, river = {"elev": theta["tidal amplitude"] * phase}, {"flux": -theta["river"]}

@@ -56,7 +56,7 @@ def bare(weigh, unused=None, **keywords):
         control, parameters = Control(z), {name: Control(x) for name, x in theta.items()}
         M, R, heads = pumping(OWN)(z, theta)
         R = weigh(R, z)
-        Jhat = EnsembleReducedFunctional(M + R if R else M, control, ensemble, **keywords)
+        Jhat = EnsembleReducedFunctional(M if R is None else M + R, control, ensemble, **keywords)
         with stop_annotating():
             return InverseProblem(Jhat, R, parameters | (unused or {}), quantities=heads)
 
@@ -91,7 +91,7 @@ with tempfile.TemporaryDirectory() as own:
 spare = Control(fd.Constant(1.0))
 for message, make in {
     "different regularizations": lambda: bare(
-        lambda R, z: assemble(fd.grad(z) ** 2 * dx) if member else R
+        lambda R, z: R + 1e-4 * assemble(fd.grad(z) ** 2 * dx) if member else R
     ),
     "'spare'.*does not reach J": lambda: bare(lambda R, z: R, {"spare": Parameter(spare)}),
     "the same parameters": lambda: bare(lambda R, z: R, {f"spare {member}": spare}),
