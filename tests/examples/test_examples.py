@@ -19,7 +19,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
         ("irksome_soil", "initial temperature"),
         ("gadopt_mantle", "core temperature"),
         ("icepack_stream", "inflow"),
-        ("thetis_estuary", "bathymetry"),
+        ("thetis_estuary", "river"),
     ],
 )
 def test_an_example_ends_in_a_verified_report(name, leader, tmp_path):
