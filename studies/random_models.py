@@ -33,6 +33,10 @@ STEP, TOLERANCE = 1e-3, 1e-4
 NATURAL = {"z": 1.0, "s": 1.0, "f": 1.0, "u": 1.0, "J": 1.0, "offset": 0.0}
 
 
+class Untapeable(Exception):
+    """Stock Firedrake fails to tape the model, before hdsa-tape sees it."""
+
+
 class Model:
     """The model of one seed. Its reference runs in natural units, where differences are sharp."""
 
@@ -90,7 +94,10 @@ class Model:
             if self.scheduled:
                 tape.enable_checkpointing(SingleMemoryStorageSchedule())
             control, named = Control(z), {key: Control(x) for key, x in theta.items()}
-            M, R = self(z, theta)
+            try:
+                M, R = self(z, theta)
+            except TypeError as error:  # as for a component of a vector under a schedule
+                raise Untapeable(repr(error)) from error
             functional = ReducedFunctional(M + R, control)
             if self.way == "optimised":
                 optimize(functional, z if self.assigned else None)
@@ -133,13 +140,15 @@ def error(model, problem, h):
 
 
 def outcome(seed):
-    """Return "right", "refused" or "WRONG", the model, and a few words more."""
+    """Return "right", "refused", "untapeable" or "WRONG", the model, and a few words more."""
     model = Model(seed)
     try:
         problem = model.problem()
         off = error(model, problem, STEP)
         if off > TOLERANCE:  # If the differences are at fault, a shorter step shows it.
             off = error(model, problem, STEP / 5)
+    except Untapeable as failure:
+        return "untapeable", model, str(failure)
     except HDSAError as refusal:
         return "refused", model, str(refusal)
     return "right" if off <= TOLERANCE else "WRONG", model, f"off by {off:.0e}"

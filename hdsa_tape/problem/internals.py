@@ -57,7 +57,7 @@ class Internals:
         """Return the program for these named objects, and `read` it if the tape has changed."""
         key = (budget, [(name, id(value)) for name, value in named])
         kept = self._kept.get(own)
-        if kept is None or kept.key != key or not kept.program.is_current():
+        if kept is None or kept.key != key or not kept.program.fixed.are_current():
             self._kept.pop(own, None)
             note_versions()
             with guarded(), generating():

@@ -7,12 +7,14 @@ import pytest
 from support.folders import CHECKOUT
 
 QUICK = [1, 4, 10, 19, 21]
+# In the last two, the tape has lost an input that is zero and whose size it cannot tell.
+SEEDS = [*range(40), 585, 685]
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seed",
-    [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in range(40)],
+    [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in SEEDS],
 )
 def test_no_answer_is_wrong(seed, monkeypatch):
     monkeypatch.syspath_prepend(CHECKOUT / "studies")

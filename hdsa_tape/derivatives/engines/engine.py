@@ -74,7 +74,7 @@ class TapeLinearization(ABC):
     def _apply(
         self, block: Array, source: int, targets: int, gauss_newton: bool
     ) -> tuple[Array, Array]:
-        self.program.require_meshes()
+        self.program.fixed.require_meshes()
         width, count = self.program.budget.directions, block.shape[1]
         sizes = [
             inputs.space.local_size for inputs in (self.program.controls, self.program.parameters)

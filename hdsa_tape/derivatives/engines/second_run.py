@@ -15,6 +15,7 @@ import numpy as np
 
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.derivatives.equations.solve import Solve
+from hdsa_tape.derivatives.tape.inputs import Input
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
@@ -128,6 +129,37 @@ class SecondRun:
             raise TapeError(f"with z and θ moved a little, the model fails: {error}") from error
         if not self.first.holds and not self.first.mismatch <= (function.tolerance or 0.0):
             raise self._refusal(self._start, self.first, "")
+        for member in () if function.tolerance else program.unsized:
+            with np.errstate(all="ignore"):
+                found = self._alone(member)
+            if found:
+                raise self._refusal(self._start, found, "")
+
+    def _alone(self, member: Input) -> Comparison | None:
+        """Return a move of this input, of any size, that the model's J feels and ours does not."""
+        program, z = self._program, self._start
+        dz, dtheta = (move.copy() for move in program.move)
+
+        def put(moved: Input, size: float) -> None:
+            is_control = moved in program.controls.members
+            inputs, own = (program.controls, dz) if is_control else (program.parameters, dtheta)
+            own[inputs.space.rows[moved.name]] = size
+
+        for other in program.unsized:
+            put(other, 0.0)
+        J = np.nan
+        for size in (0.0, 1e24, 1e12, 1.0):
+            put(member, size)
+            with suppress(SolveError, fd.ConvergenceError, ArithmeticError):
+                ours = self._evaluate(z + dz, dtheta)["J"]
+                if not size:
+                    J = ours
+                elif abs(ours - J) <= _SHARP * abs(J):
+                    change = abs(self._forward(z + dz, dtheta)["J"] - J)
+                    if np.isfinite(change):
+                        lost = change > _BLUNT * abs(J)
+                        return Comparison("J", 1.0, _BLUNT, dz, dtheta) if lost else None
+        return None
 
     def _forward(self, z: Array, theta: Array) -> Scalars:
         return self._function.values(self._program.inputs_at(z, theta))

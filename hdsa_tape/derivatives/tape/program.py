@@ -7,12 +7,10 @@ from contextlib import suppress
 from hashlib import sha256
 from weakref import WeakSet
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.aliases import Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.solve import Solve, run_as_user, warm_starts
@@ -22,7 +20,7 @@ from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable, sources_of
 from hdsa_tape.derivatives.tape import checkpoints
-from hdsa_tape.derivatives.tape.borrowing import block_variables, forget_jacobians
+from hdsa_tape.derivatives.tape.borrowing import forget_jacobians
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_end_to_end, check_solvers
 from hdsa_tape.derivatives.tape.checks.applied_conditions import check_applied
@@ -33,6 +31,7 @@ from hdsa_tape.derivatives.tape.checks.probe import Probe, random_move
 from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE
 from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
 from hdsa_tape.derivatives.tape.checks.unreached import unreached
+from hdsa_tape.derivatives.tape.fixed_inputs import FixedInputs
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.inputs import Input, Inputs, Modes
 from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of, quantity_label
@@ -50,6 +49,7 @@ from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.derivatives.tape.walk import walk
 from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Remark
 
 
 class Program:
@@ -67,9 +67,19 @@ class Program:
         The model as a function of these very inputs, if it was given as one.
     move
         A small random move of z and of θ.
+    unsized
+        The inputs for which that move may be far too small, as the tape cannot tell their size.
     original
         What the inputs were in the user's run, if that is known.
     """
+
+    all_nodes: list[Node]
+    unsupported: str | None
+    regularization: RegularizationTerms | None
+    remarks: list[Remark]
+    original: dict[BlockVariable, list[Array]]
+    anchor: Point | None
+    _as_read: dict[BlockVariable, list[Array]]
 
     def __init__(
         self,
@@ -191,10 +201,11 @@ class Program:
     def _test(self, reading: Reading, outcome: Outcome) -> None:
         """Make the checks that need a point other than the recorded one, and note the outcome."""
         self.move = random_move(self.controls, 1), random_move(self.parameters, 2)
+        self.unsized: list[Input] = []
         z, ledger = self.current(), self._history.ledger
         if self.unsupported is None:
             probe = Probe(reading, self.controls, self.parameters)
-            self.move = probe.dz, probe.dtheta
+            self.move, self.unsized = (probe.dz, probe.dtheta), probe.unsized
             self.anchor = reading.point(warm_starts(self.all_nodes, probe.nominal))
             for at, point in (
                 ((z, 0 * probe.dtheta), probe.nominal),
@@ -259,18 +270,7 @@ class Program:
             and variable not in self.parameters.leaves
             and (variable in reader.history.produced or variable in self.controls.leaves)
         }
-        self._fixed = {
-            variable: variable.checkpoint
-            for variable in block_variables(self.blocks)
-            if variable not in self.leaves
-            and not sources_of(reader.values.get(variable, ()))
-            and is_numeric(variable.output)
-        }
-        owners = (variable.output for variable in block_variables(self.blocks))
-        meshes = {id(x): x for x in owners if isinstance(x, fd.MeshGeometry)}.values()
-        fixed = () if self.unsupported else meshes
-        self._meshes = [(mesh, mesh.coordinates.dat.data_ro.copy()) for mesh in fixed]
-        self._shaped = any(sources_of(own.values()) for own in reader.geometry.values())
+        self.fixed = FixedInputs(reader, self.leaves, self.comm, meshes=not self.unsupported)
         self._evolved = {
             v for v, own in reader.values.items() if sources_of(own)
         } - self.leaves.keys()
@@ -282,33 +282,10 @@ class Program:
             {v: [start[x].copy() for x in own] for v, own in self.leaves.items()} if start else {}
         )
         self._nominal: Point | None = None
-        self.anchor: Point | None = None
+        self.anchor = None
         """The solutions of the nonlinear solves at the inputs that the tape was read with."""
         self.generation = 0
         """Counts the changes of the parameters' taped values."""
-
-    def is_current(self) -> bool:
-        """Whether every input but the controls and parameters is as it was when it was read."""
-        produced, others = self._history.produced, self._history.ledger.settled
-        if self._shaped and self._moved_mesh() is not None:  # as any replay by stock does
-            return False
-        # Stock replays what is produced, perhaps wrongly, unless it is another problem's control.
-        return all(
-            variable.checkpoint is then or (variable in produced and variable not in others)
-            for variable, then in self._fixed.items()
-        )
-
-    def _moved_mesh(self) -> Mesh | None:
-        now = ((mesh, [then], [mesh.coordinates.dat.data_ro]) for mesh, then in self._meshes)
-        return next((mesh for mesh, *sides in now if differs(*sides, self.comm)), None)
-
-    def require_meshes(self) -> None:
-        """Refuse to go on if a mesh has moved, as the stand-ins are assembled on it."""
-        if (mesh := self._moved_mesh()) is not None:
-            raise TapeError(
-                f"the mesh {mesh.name!r} has been moved since the problem was made. Put its "
-                "coordinates back; to draw in other units, make a second Mesh."
-            )
 
     def unseen(self) -> Iterator[Input]:
         """Yield the inputs whose objects now hold a value that the tape has never had."""
@@ -331,7 +308,7 @@ class Program:
         return {variable: [values[x] for x in own] for variable, own in self.leaves.items()}
 
     def _whole_run(self, z: Array, theta: Array, as_user: bool) -> Point:
-        self.require_meshes()
+        self.fixed.require_meshes()
         point = self.base.layer(ACTIVE, Allowance(0))
         point.values.update(self._leaves_at(z, theta))
         (run_as_user if as_user else run)(self.all_nodes, point)
@@ -372,7 +349,7 @@ class Program:
 
     def current(self) -> Array:
         """Return the controls' taped values, and take the parameters' as nominal."""
-        self.require_meshes()
+        self.fixed.require_meshes()
         taped, nominal = self.parameters.taped(), self._nominal
         if nominal is None or differs([nominal[x] for x in taped], list(taped.values()), self.comm):
             self._nominal = self.base.layer(PARAMETER)
@@ -405,7 +382,7 @@ class Program:
 
     def extend(self, point: Point, nodes: Sequence[Node]) -> None:
         """Evaluate those of the nodes that a point from `point` lacks."""
-        self.require_meshes()
+        self.fixed.require_meshes()
         below = point.parent or point
         for node in nodes:
             layer = point if node.sources & CONTROL else below

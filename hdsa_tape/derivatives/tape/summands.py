@@ -55,7 +55,7 @@ def _split(host: Assembly, read: set[Variable], at: Sequence[Point], R: Array) -
         form = sum(chosen[1:], chosen[0])
         return Assembly(template.like(form), [host.inputs[i] for i in template.positions(form)])
 
-    changes = {}
+    changes: dict[int, Array] = {}
     for i, term in enumerate(terms):
         moving = {
             host.inputs[k] for k in template.positions(term) if host.inputs[k].sources & CONTROL

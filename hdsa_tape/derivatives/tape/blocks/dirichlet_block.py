@@ -57,7 +57,7 @@ class Place:
             raise UnsupportedError(f"a boundary condition of the type {kind.__name__}")
         own = condition.function_space()
         whole = own if own.component is None else own.parent
-        nodes = own.comm.allgather(crc32(np.ascontiguousarray(condition.nodes)))
+        nodes = own.comm.allgather(crc32(np.asarray(condition.nodes).tobytes()))
         return cls(
             whole.index if len(space) > 1 else 0, own.component, repr((condition.sub_domain, nodes))
         )

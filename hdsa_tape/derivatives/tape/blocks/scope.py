@@ -52,7 +52,8 @@ class Scope(ABC):
         varying = [c for c in extract_firedrake_constants(flat) if self.reader.sources(c)]
         for constant in varying:
             if constant not in self._reals:
-                space = fd.FunctionSpace((*extract_domains(flat), mesh)[0].unique(), "R", 0)
+                domains: list[Mesh] = [*extract_domains(flat), mesh]
+                space = fd.FunctionSpace(domains[0].unique(), "R", 0)
                 entries = [self.stand_in(space, [x]) for x in self.reader.operand(constant)]
                 self._reals[constant] = shaped(entries, constant.ufl_shape)
         return ufl.replace(flat, self._reals) if varying else flat

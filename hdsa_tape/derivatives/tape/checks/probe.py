@@ -40,6 +40,9 @@ class Probe:
     nominal, moved
         The values of the graph at the taped inputs, and after the move. The latter is None if the
         model cannot be solved there, however short the move.
+    unsized
+        The inputs that are zero and whose size the tape cannot tell, as when J feels only the
+        product of two of them.
     """
 
     def __init__(self, reading: Reading, controls: Inputs, parameters: Inputs) -> None:
@@ -56,8 +59,11 @@ class Probe:
         self.nominal, self._near = reading.point(point.values), point
         members = (*controls.members, *parameters.members)
         self._moves: dict[Variable, Array] = {}
+        self._guessed: set[Variable] = set()
+        leaves = reading.reader.leaves
         for member in members:
-            member.units = [self._unit(x) for x in reading.reader.leaves[member.variable]]
+            member.units = [self._unit(x) for x in leaves[member.variable]]
+        self.unsized = [m for m in members if self._guessed.issuperset(leaves[m.variable])]
         self.dz, self.dtheta = self._capped(controls, 1), self._capped(parameters, 2)
         self.moved: Point | None = None
         for _ in range(4):
@@ -101,6 +107,8 @@ class Probe:
         slope = self._effect({x: shape})
         first = unit = self._size / slope if slope and self._size else 1.0
         here, growing = self._at(self._moves) if self._moves else self.nominal, not slope
+        if self._guessed and not slope:  # its size is then found only beside a guess
+            self._guessed.add(x)
         for _ in range(_TRIES if here else 0):
             point = self._at(self._moves | {x: _SHARE * unit * shape})
             change = abs(float(point[self._J][0] - here[self._J][0])) if point and here else np.inf
@@ -109,6 +117,7 @@ class Probe:
             elif growing and change < 1e-9 * self._size:
                 unit *= _SHRINK**3
                 if unit > 1e30:
+                    self._guessed.add(x)
                     break
             else:
                 first = unit
