@@ -162,7 +162,7 @@ class _Run:
     def _small_in_any_units(self, g: float, ending: bool) -> bool:
         """Say whether a gradient under the tolerance is more than an effect of small units."""
         fallen = g <= self._target * (1.0 if self.space.size > FEW_UNKNOWNS else self.tolerance)
-        if fallen and len(self.space.fields) == 1:
+        if ending or (fallen and len(self.space.fields) == 1):
             gain = self._local.most_gain()
             if gain is not None and gain <= self.tolerance * abs(self.point.objective):
                 return True
