@@ -7,10 +7,17 @@ from support.fresh_runs import assert_matches_fresh_runs, problem_of
 from support.taped_models import MODELS, misfit, poisson, spaces, square
 
 
-def unrecorded_boundary(new):
+def boundary_expression(new):
     V, _ = spaces()
     t = new.parameter(V)
     return misfit(poisson(new.control(V), t, t * t))
+
+
+def state_changed_off_the_tape(new):
+    V, _ = spaces()
+    u = poisson(new.control(V), new.parameter(V), 0)
+    u.dat.data[:] *= 2
+    return misfit(u)
 
 
 for name in sys.argv[1:]:
@@ -22,8 +29,9 @@ for name in sys.argv[1:]:
     if square().comm.rank == 0:
         print(name, flush=True)
 
+assert_matches_fresh_runs(boundary_expression)
 try:
-    problem_of(unrecorded_boundary)
+    problem_of(state_changed_off_the_tape)
 except HDSAError:
     refusals = square().comm.allreduce(1)
     if square().comm.rank == 0:
