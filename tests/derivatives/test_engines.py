@@ -33,6 +33,7 @@ def test_the_engines_agree_on_the_tracer():
         close(*(getattr(point.forecast("remaining_mass"), field) for point in points), 1e-9)
 
 
+@pytest.mark.slow
 def test_repeated_sweeps_of_any_width_leave_earlier_results_alone():
     model = model_of(build("tracer", cells=8, steps=3))
     points = [model.linearize(scale * model.current()) for scale in (0.5, 0.6)]

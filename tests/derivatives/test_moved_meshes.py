@@ -70,8 +70,8 @@ slow = pytest.mark.slow
 
 @pytest.mark.parametrize(
     "model",
-    [wall, moved_twice]
-    + [pytest.param(m, marks=slow) for m in (shape, facets, fluxes, extruded_bed, sphere)],
+    [moved_twice]
+    + [pytest.param(m, marks=slow) for m in (wall, shape, facets, fluxes, extruded_bed, sphere)],
 )
 def test_derivatives_match_fresh_runs(model):
     assert_matches_fresh_runs(model)

@@ -9,7 +9,10 @@ from support.dense_plume import DensePlume
 
 @pytest.mark.parametrize(
     "options",
-    [{"cells": 12}, {"dimension": 3, "cells": 5, "solver": "krylov"}],
+    [
+        {"cells": 12},
+        pytest.param({"dimension": 3, "cells": 5, "solver": "krylov"}, marks=pytest.mark.slow),
+    ],
     ids=["2D", "3D on Krylov solves"],
 )
 def test_indices_match_the_closed_form(options):

@@ -42,6 +42,7 @@ def test_study_matches_the_reference(name, max_iterations):
         assert result.set_indices[key] == pytest.approx(expected["set_indices"][key], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_stock_pyadjoint_replays_the_tape_rightly():
     expected = reference("coarse_start")
     Jhat = tracer.tracer(**expected["options"]).functional

@@ -8,6 +8,8 @@ from hdsa_tape.analysis.entries import from_names
 from hdsa_tape.inversion.trust_region import minimize
 from hdsa_tape.problem.inverse_problem import model_of
 
+pytestmark = pytest.mark.slow
+
 SIZES = {"glacier": {"cells": 8, "layers": 2}, "tracer": {"cells": 24, "steps": 8}}
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from support.folders import CHECKOUT
 
-QUICK = [1, 4, 10, 19, 21]
+QUICK = [10, 21]
 # In the last two, the tape has lost an input that is zero and whose size it cannot tell.
 SEEDS = [*range(40), 585, 685]
 
