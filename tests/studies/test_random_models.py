@@ -7,8 +7,8 @@ import pytest
 from support.folders import CHECKOUT
 
 QUICK = [10, 21]
-# In the last two, the tape has lost an input that is zero and whose size it cannot tell.
-SEEDS = [*range(40), 585, 685]
+# In the last four, two inputs are zero and multiply each other, or one hides a lost value.
+SEEDS = [*range(40), 585, 685, 705, 975]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -7,6 +7,7 @@ is always left of the run is its scalars: an AdjFloat keeps the value that it wa
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -19,7 +20,14 @@ from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
-from hdsa_tape.derivatives.tape.checks.agreement import rounding, shaken
+from hdsa_tape.derivatives.tape.checks.agreement import (
+    ROUNDING,
+    allowance,
+    gaps,
+    response,
+    rounding,
+    shaken,
+)
 from hdsa_tape.derivatives.tape.checks.recorded_run import (
     UNTAPED,
     MismatchError,
@@ -124,6 +132,27 @@ def _refuse_doubts(reading: Reading) -> None:
             raise blame(culprit)
 
 
+def _refuse_unfelt(reading: Reading, start: Leaves) -> None:
+    """That the scalars come out again says nothing of a changed input that they did not feel."""
+    reader, outputs = reading.reader, list(reading.outputs.values())
+    changed = {
+        culprit: variables
+        for block in dict.fromkeys(reader.origins[node] for node in reading.nodes)
+        for culprit, variables in reading.doubts[block].items()
+        if variables and not any(v.output is culprit for v in reader.first_used(block))
+    }
+    if not changed:
+        return
+    check_equations(reading, start, {})
+    point = reading.run(start)
+    for culprit, variables in changed.items():
+        with suppress(SolveError):
+            there = response(reading.nodes, point, variables, 0.1)
+            values, moved = ([at[y] for y in outputs] for at in (point, there))
+            if (gaps(outputs, values, moved) <= allowance(outputs, values, ROUNDING)).all():
+                raise blame(culprit)
+
+
 def _refuse(reading: Reading, name: str) -> NoReturn:
     _refuse_doubts(reading)
     reader = reading.reader
@@ -191,6 +220,7 @@ def _replayed(reading: Reading) -> Outcome:
                     # A forecast may have been taped in a later run, at the estimate.
                     if not any(_reproduces(reading, x, [name]) for x in (start, reading.leaves())):
                         _refuse(reading, name)
+                _refuse_unfelt(reading, start)
                 return Outcome(start)
             if certain or _identifies(reading, start):
                 _refuse(reading, "the J")

@@ -19,7 +19,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 
 _SHARE = 1e-2  # of each input's size
-_SHRINK, _TRIES = 30.0, 24
+_SHRINK, _TRIES = 30.0, 32
 
 
 def random_move(inputs: Inputs, seed: int) -> Array:
