@@ -153,10 +153,10 @@ class Engine(ABC):
         return program.controls.restrict(blocks, 1)[:, 0]
 
     @no_annotations
-    def assurance(self, point: Linearization, *, chosen: bool) -> list[Remark]:
+    def assurance(self, point: TapeLinearization, *, chosen: bool) -> list[Remark]:
         program = self.program
         program.check_truncated(point.z)
-        remarks = [self.second_run.remark(point.z) if self.second_run else UNCONFIRMED]
+        remarks = [self.second_run.remark(point.z, point.point) if self.second_run else UNCONFIRMED]
         for member in program.unseen():
             control = member in program.controls.members
             if not (control and chosen):

@@ -15,6 +15,7 @@ import numpy as np
 
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.derivatives.equations.solve import Solve
+from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.inputs import Input
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
@@ -167,12 +168,15 @@ class SecondRun:
     def _compare(self, z: Array) -> Comparison:
         return compare(self._program, self._evaluate, self._forward, z, *self._program.move)
 
-    def remark(self, z: Array) -> Remark:
+    def remark(self, z: Array, near: Point) -> Remark:
         """Confirm the tape near z, where a branch or a clipping may act for the first time."""
         program, found = self._program, self.first
         if program.generation != self._generation or differs([z], [self._start], program.comm):
             try:
-                found = self._compare(z)
+                with program.starting_from(near):
+                    found = self._compare(z)
+                if not found.holds:  # a warm start may have found another solution
+                    found = self._compare(z)
                 if not found.holds and not self._function.tolerance:
                     if self._is_repeatable():
                         raise self._refusal(z, found, " near this estimate")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 from weakref import WeakSet
 
@@ -79,6 +79,7 @@ class Program:
     remarks: list[Remark]
     original: dict[BlockVariable, list[Array]]
     anchor: Point | None
+    _near: Point | None = None
     _as_read: dict[BlockVariable, list[Array]]
 
     def __init__(
@@ -311,8 +312,18 @@ class Program:
         self.fixed.require_meshes()
         point = self.base.layer(ACTIVE, Allowance(0))
         point.values.update(self._leaves_at(z, theta))
+        point.near = self._near
         (run_as_user if as_user else run)(self.all_nodes, point)
         return point
+
+    @contextmanager
+    def starting_from(self, near: Point) -> Iterator[None]:
+        """Let `scalars_at` start its nonlinear solves from the solutions in a point."""
+        self._near = near
+        try:
+            yield
+        finally:
+            self._near = None
 
     def _key(self, z: Array, theta: Array) -> bytes:
         local = sha256(
