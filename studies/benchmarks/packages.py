@@ -18,7 +18,7 @@ import measure
 import numpy as np
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-PATIENCE = 300.0  # seconds for stock's minimize
+PATIENCE = 120.0  # seconds for stock's minimize
 
 
 class _Done(Exception):
@@ -79,7 +79,7 @@ def beside_stock(name: str, patience: float) -> None:
         stock.derivative()
         v = Function(z.function_space(), val=direction.copy())
         gap = stock.hessian(v).dat.data_ro - ours
-        found["stock action"] = measure.seconds(lambda: stock.hessian(v))
+        found["stock action"] = measure.seconds(lambda: stock.hessian(v), 1)
         found["stock action off by"] = np.linalg.norm(gap) / np.linalg.norm(ours)
     except Exception as error:
         found["stock action"] = f"fails: {type(error).__name__}"
