@@ -3,6 +3,7 @@
 import gc
 import tempfile
 import time
+import weakref
 from functools import cache
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from firedrake.adjoint import get_working_tape
 
 from hdsa_tape import InverseProblem, analyze, check, invert
 from hdsa_tape.derivatives.graph.spill import Spill
+from hdsa_tape.derivatives.tape.checkpoints import put_away
 from support.processes import python
 from support.taped_models import heat, misfit
 
@@ -101,3 +103,16 @@ except HDSAError as error:
     printed = python("-c", script, env={"TMPDIR": tmp_path}).stdout
     assert f"{tmp_path} cannot take 8 MB" in printed and printed.endswith("budget. 1000.0\n")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("written", [False, True])
+def test_a_checkpoint_that_is_put_away_leaves_no_copy_in_memory(written, scratch):
+    f = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(999), "CG", 1)).assign(3.0)
+    saved = f.copy(deepcopy=True)
+    if written:  # which makes a Vec on the data
+        saved.dat.data[:] = 3.0
+    old = weakref.ref(saved.dat._data)
+    put_away(saved, Spill(room=0))
+    assert old() is None and scratch()
+    with saved.dat.vec_ro as vector:
+        assert vector.sum() == saved.dat.data_ro.sum() == 3000

@@ -28,9 +28,11 @@ def saves_memory(schedule: CheckpointSchedule) -> bool:
 def put_away(checkpoint: Value, spill: Spill) -> Value:
     """Move a new checkpoint's data to disk, if there is no room for them."""
     for dat in checkpoint.dat if isinstance(checkpoint, FUNCTIONS) else ():
-        # A kernel or a Vec that has used the data holds on to their address.
-        if type(dat) is op2.Dat and vars(dat).keys().isdisjoint(("_kernel_args_", "_vec")):
-            dat._numpy_data = spill.keep(dat._data)
+        # A kernel that has used the data holds on to their address.
+        if type(dat) is op2.Dat and "_kernel_args_" not in vars(dat):
+            dat._data = dat._numpy_data = spill.keep(dat._data)
+            # So does a Vec. It is dropped on every rank, as making the next one is collective.
+            vars(dat).pop("_vec", None)
     return checkpoint
 
 
