@@ -16,7 +16,7 @@ from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
 from hdsa_tape.derivatives.engines.ensemble import require_copies, same_estimate
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Forecast, Linearization, Regularization, Remark
+from hdsa_tape.model import Forecast, Regularization, Remark
 from hdsa_tape.ranks import on_each
 
 
@@ -169,8 +169,8 @@ class SummedEngine:
         on_each(self._members, partial(self._own.verify, point.own))
         point.actions += max(self._members.allgather(point.own.actions - before))
 
-    def assurance(self, point: Linearization, *, chosen: bool) -> list[Remark]:
-        own = on_each(self._members, partial(self._own.assurance, point, chosen=chosen))
+    def assurance(self, point: SummedLinearization, *, chosen: bool) -> list[Remark]:
+        own = on_each(self._members, partial(self._own.assurance, point.own, chosen=chosen))
         return list(dict.fromkeys(r for some in self._members.allgather(own) for r in some))
 
     def weight(self, norm: Norm) -> Operator:
