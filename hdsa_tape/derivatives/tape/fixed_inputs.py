@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Container
 
 import firedrake as fd
-from mpi4py import MPI
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.aliases import Mesh
+from hdsa_tape.aliases import Comm, Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric
 from hdsa_tape.derivatives.graph.variable import sources_of
 from hdsa_tape.derivatives.tape.borrowing import block_variables
@@ -20,7 +19,7 @@ class FixedInputs:
     """All that a tape holds but for its `leaves` and what follows from them, as it was read."""
 
     def __init__(
-        self, reader: Reader, leaves: Container[BlockVariable], comm: MPI.Intracomm, *, meshes: bool
+        self, reader: Reader, leaves: Container[BlockVariable], comm: Comm, *, meshes: bool
     ) -> None:
         self._history, self._comm = reader.history, comm
         variables = list(block_variables(reader.history.blocks))

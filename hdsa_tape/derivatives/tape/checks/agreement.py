@@ -50,6 +50,18 @@ def response(
     return trial
 
 
+def is_blind(
+    nodes: Sequence[Node], outputs: Sequence[Variable], point: Point, inputs: Sequence[Variable]
+) -> bool:
+    """Whether the outputs stay as they are, but for rounding, when these inputs are shaken."""
+    try:
+        there = response(nodes, point, inputs, 0.1)
+    except SolveError:
+        return False
+    values, moved = ([at[y] for y in outputs] for at in (point, there))
+    return bool((gaps(outputs, values, moved) <= allowance(outputs, values, ROUNDING)).all())
+
+
 def rounding(nodes: Sequence[Node], outputs: Sequence[Variable], point: Point) -> Array:
     """Return what rounding may do to each output. Where terms cancel, it is large beside them."""
     inner = {y for node in nodes for y in node.outputs}

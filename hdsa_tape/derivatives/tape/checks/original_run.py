@@ -7,7 +7,6 @@ is always left of the run is its scalars: an AdjFloat keeps the value that it wa
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
@@ -20,14 +19,7 @@ from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
-from hdsa_tape.derivatives.tape.checks.agreement import (
-    ROUNDING,
-    allowance,
-    gaps,
-    response,
-    rounding,
-    shaken,
-)
+from hdsa_tape.derivatives.tape.checks.agreement import is_blind, rounding, shaken
 from hdsa_tape.derivatives.tape.checks.recorded_run import (
     UNTAPED,
     MismatchError,
@@ -146,11 +138,8 @@ def _refuse_unfelt(reading: Reading, start: Leaves) -> None:
     check_equations(reading, start, {})
     point = reading.run(start)
     for culprit, variables in changed.items():
-        with suppress(SolveError):
-            there = response(reading.nodes, point, variables, 0.1)
-            values, moved = ([at[y] for y in outputs] for at in (point, there))
-            if (gaps(outputs, values, moved) <= allowance(outputs, values, ROUNDING)).all():
-                raise blame(culprit)
+        if is_blind(reading.nodes, outputs, point, variables):
+            raise blame(culprit)
 
 
 def _refuse(reading: Reading, name: str) -> NoReturn:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 import firedrake as fd
@@ -20,8 +19,8 @@ from hdsa_tape.derivatives.tape.checks.agreement import (
     ROUNDING,
     allowance,
     gaps,
+    is_blind,
     relative,
-    response,
     rounding,
 )
 from hdsa_tape.derivatives.tape.contents import applied_to
@@ -138,13 +137,10 @@ def _check_blind(node: Node, point: Point, reading: Reading) -> None:
     block = reading.reader.origins[node]
     for culprit, variables in reading.doubts[block].items():
         used = [x for x in variables if x in node.inputs]
-        if used and not any(v.output is culprit for v in reading.reader.first_used(block)):
-            with suppress(SolveError):
-                here, there = point, response([node], point, used, 0.1)
-                values, moved = ([at[y] for y in node.outputs] for at in (here, there))
-                gap = gaps(node.outputs, values, moved)
-                if (gap <= allowance(node.outputs, values, ROUNDING)).all():
-                    raise blame(culprit)
+        if not used or any(v.output is culprit for v in reading.reader.first_used(block)):
+            continue
+        if is_blind([node], node.outputs, point, used):
+            raise blame(culprit)
 
 
 def check_equations(
