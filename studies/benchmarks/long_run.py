@@ -2,7 +2,7 @@
 
 python studies/benchmarks/long_run.py [CELLS STEPS BUDGET]
 
-The run without a limit needs about 16 GB of memory, and the other as much in TMPDIR.
+The run without a limit needs 21 GB of memory, and the other about as much in TMPDIR.
 """
 
 from __future__ import annotations
