@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
@@ -34,6 +34,10 @@ Covariances: TypeAlias = Any
 """One dense matrix for all parameters, or matrices by name or by tuple of names."""
 Deviations: TypeAlias = Any
 """One number for all parameters, or by name a number, an array or a Function."""
+Region: TypeAlias = Any
+"""A UFL condition, a scalar weight, a cell Measure, or one or more ids of subdomains."""
+Texts: TypeAlias = "str | Sequence[str | None] | Mapping[str, str] | None"
+"""Text for the one control, for each control in order, or by the name of any input."""
 QuantityChoice: TypeAlias = Any
 """Names among a problem's quantities, or other taped scalars: one, or several by name."""
 

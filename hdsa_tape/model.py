@@ -86,6 +86,19 @@ class Linearization(Protocol):
     def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
         """Return B Θ for a block of parameter directions."""
 
+    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        """Return B Θ and ∇_θθ J Θ, from one Hessian action on (0, Θ)."""
+
+    @property
+    def regularization_parameter_gradient(self) -> Array:
+        """∇_θ R, for R as it enters J."""
+
+    def regularization_couplings(self, block: Array) -> Array:
+        """Return R's part of BᵀV. Cheap, and not counted as a Hessian action."""
+
+    def regularization_mixed(self, block: Array) -> Array:
+        """Return R's part of B Θ. Cheap, and not counted as a Hessian action."""
+
     def forecast(self, name: str) -> Forecast:
         """Return one of the model's `quantities`, at the cost of one adjoint sweep."""
 

@@ -81,7 +81,8 @@ def requirements() -> list[str]:
     """List setup.cfg's dependencies, but for the two that the lowest layer settles."""
     setup = configparser.ConfigParser()
     setup.read(CHECKOUT / "setup.cfg", encoding="utf-8")
-    text = f"{setup['options']['install_requires']}\n{setup['options.extras_require']['test']}"
+    extras = setup["options.extras_require"].values()
+    text = "\n".join([setup["options"]["install_requires"], *extras])
     lines = filter(None, text.splitlines())
     return [line for line in lines if not line.startswith(("firedrake", "pyadjoint", "#"))]
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Estimate, Norm
+from hdsa_tape.analysis.assessment import assess
 from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
@@ -114,8 +115,7 @@ def analyze(
             warnings.warn(remark.text, RuntimeWarning, stacklevel=2)
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
-        result,
-        problem=problem,
+        assess(replace(result, problem=problem)),
         history=inversion.history if inversion else result.history,
         hessian_actions={
             "inversion": inversion.hessian_actions if inversion else 0,

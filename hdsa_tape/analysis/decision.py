@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.presenter import presenter
 
 
@@ -20,6 +21,8 @@ class Decision:
     _record: Record
     _result: Result
     _writers: Comm | None = field(default=None, kw_only=True)
+    # Vectors of the controls' space by title, which are drawn and stored with it.
+    _maps: dict[str, Array] = field(default_factory=dict, kw_only=True)
 
     @property
     def findings(self) -> list[str]:

@@ -93,6 +93,11 @@ class Result:
     def set_indices(self) -> dict[str, float]:
         return self.expansion.set_indices(self.rank)
 
+    @cached_property
+    def ranking(self) -> dict[str, float]:
+        """The size of each parameter's effect, by which they are ranked, the largest first."""
+        return dict(sorted(self.set_indices.items(), key=lambda entry: -entry[1]))
+
     def leading(self, count: int = 10) -> list[tuple[str, int, float]]:
         """Return the largest indices as (name, position, value)."""
         return self.expansion.leading(self.indices, count)

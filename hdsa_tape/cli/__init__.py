@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, NoReturn
 
 from hdsa_tape.cli.job import UsageError, supervise
@@ -21,6 +22,12 @@ COMMANDS = {
     "verify": "check a stored result's leading indices by inverting again",
     "budget": "say how uncertain the estimate and its forecasts are, and what to measure next",
     "sample": "find how the indices vary over samples of the parameters",
+    "weight": "choose the weight of the regularisation, and show the ranking along it",
+    "refine": "solve a stored result again on a finer mesh, and say how far its indices move",
+    "posterior": "map the estimate's standard deviation, from the prior, the noise and θ",
+    "marginalize": "estimate again with the parameters uncertain rather than fixed",
+    "place": "choose the best new places or times to measure",
+    "discrepancy": "show how an error of the model moves the estimate, and correct for it",
 }
 
 
@@ -48,6 +55,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
+        if not find_spec(f"hdsa_tape.cli.commands.{name}"):
+            continue
         module = import_module(f"hdsa_tape.cli.commands.{name}")
         command = commands.add_parser(
             name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False

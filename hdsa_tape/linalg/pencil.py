@@ -40,12 +40,16 @@ class Pencil:
         u.
     regularized
         If false, H_R = 0, N is the mass matrix, and the pair is (H_M + u uᵀ, N).
+    free
+        Under bounds, 1 on the free entries and 0 on those that a bound holds. Both operators leave
+        the two sets uncoupled, so the restricted H⁻¹ is the whole one with the held rows zeroed.
     """
 
     basis: Basis
     update: Array
     nullity: int = 0
     regularized: bool = True
+    free: Array | None = None
 
     def _regularized_diagonal(self) -> Array:
         """Return the diagonal of QᵀH_R Q, which has no other entries."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from hashlib import sha256
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Comm, Estimate, Value
+from hdsa_tape.aliases import Comm, Estimate, Region, Texts, Value
 from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
@@ -29,6 +29,8 @@ from hdsa_tape.problem.parameter import Parameter
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
+_KEYWORDS = {"observations", "data", "deviations", "memory_budget"}
+_KEYWORDS |= {"bounds", "region", "labels", "units"}
 _NO_DATA = "The influence of data is not offered for experiments on an Ensemble: leave out data=."
 
 
@@ -98,12 +100,26 @@ class InverseProblem:
     memory_budget
         The most that the frozen tape may take on a rank, in bytes or as "2GB". The default is half
         of the free memory.
+    bounds
+        (lower, upper) on z: each a number, a Function or None. For several controls, a list with
+        such a pair for each.
+    region
+        Where the estimate is of interest: a UFL condition such as `x < 50`, a weight that is zero
+        elsewhere, or the ids of subdomains. It sets where effects are measured and maps open.
+    labels, units
+        What to call the controls in sentences, and their units: text for one control, a list for
+        several, or a dictionary by the name of any control or parameter.
 
     Attributes
     ----------
     comm
         The communicator of the mesh.
     """
+
+    bounds: Any = None
+    region: Region = None
+    labels: Texts = None
+    units: Texts = None
 
     def __init__(
         self,
@@ -116,7 +132,12 @@ class InverseProblem:
         data: Mapping[str, Value] | None = None,
         deviations: Mapping[str, ArrayLike] | None = None,
         memory_budget: float | str | None = None,
+        bounds: tuple[Value, Value] | Sequence[Any] | None = None,
+        region: Region = None,
+        labels: Texts = None,
+        units: Texts = None,
     ) -> None:
+        self.bounds, self.region, self.labels, self.units = bounds, region, labels, units
         own, experiments = plain_functional(functional), experiments_of(functional)
         self.functional = own if experiments is None else functional
         self.regularization = regularization
@@ -168,9 +189,9 @@ class InverseProblem:
             A Firedrake Ensemble, on each member of which the model returns the misfit of that
             member's experiments, and the same R. J is the sum of the misfits, and R once.
         **keywords
-            `observations`, `data`, `deviations` and `memory_budget`, as for the class.
+            Those of the class, but for `regularization` and `quantities`.
         """
-        for name in keywords.keys() - {"observations", "data", "deviations", "memory_budget"}:
+        for name in keywords.keys() - _KEYWORDS:
             returned = "; the model returns that" * (name in ("regularization", "quantities"))
             raise InputError(f"from_function has no keyword {name!r}{returned}")
         if tolerance is not None:

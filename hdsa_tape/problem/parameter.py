@@ -26,6 +26,10 @@ class Parameter:
         expression or a number. Without a basis there is one index a degree of freedom.
     locations
         Where each mode lives, of shape (modes, dimension), for maps of the indices.
+    label, unit
+        What to call it in sentences, such as "the thickness b", and its unit, such as "m".
+    measurable
+        Whether `budget` may advise measuring it. By default it may, unless only R depends on it.
     """
 
     def __init__(
@@ -34,6 +38,9 @@ class Parameter:
         basis: Iterable[Value] | None = None,
         *,
         locations: ArrayLike | None = None,
+        label: str | None = None,
+        unit: str | None = None,
+        measurable: bool | None = None,
     ) -> None:
         if not isinstance(control, (Control, OverloadedType, Real)):
             kind = type(control).__name__
@@ -45,6 +52,10 @@ class Parameter:
         if self.basis == ():
             raise InputError("a basis needs at least one mode")
         self.locations = None if locations is None else _points(locations)
+        for what, text in (("label", label), ("unit", unit)):
+            if not (text is None or isinstance(text, str)):
+                raise InputError(f"a parameter's {what} is text, not a {type(text).__name__}")
+        self.label, self.unit, self.measurable = label, unit, measurable
 
 
 def _points(locations: ArrayLike) -> Array:

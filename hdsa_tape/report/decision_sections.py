@@ -6,29 +6,20 @@ from pathlib import Path
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.report.decision_figures import DRAWINGS
-from hdsa_tape.report.decision_tables import tables_of
+from hdsa_tape.report.decision_text import tables_of
 from hdsa_tape.report.markup import Html, Section, bars, bullets, element, heading, paragraph, table
+from hdsa_tape.report.views import KINDS, view
 from hdsa_tape.storage.containers import reading
-
-TITLES = {
-    "verify": "The indices against inverting again",
-    "prediction": "The estimate at a new θ",
-    "forecast": "Forecasts",
-    "budget": "The uncertainty budget",
-    "influence": "The influence of the data",
-    "global_indices": "Global indices",
-}
 
 
 def sections(result: Result, attachments: dict[str, Record]) -> list[Section]:
     """Return a section for each kind of decision that is stored."""
     found = []
-    for kind, title in TITLES.items():
+    for kind in KINDS:
         if kind in attachments:
             with reading(Path(f"{kind}.json")):
-                record = attachments[kind]
-                figures = DRAWINGS[kind](record) if kind in DRAWINGS else ()
+                record, title = attachments[kind], view(kind).TITLE
+                figures = getattr(view(kind), "figures", lambda _: ())(record)
                 found.append(Section(title, [*_words(record), *figures, *_tables(kind, record)]))
     return found
 

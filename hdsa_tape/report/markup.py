@@ -22,6 +22,20 @@ class Section:
     blocks: Sequence[Html]
 
 
+SHOWN = 10
+"""The most rows of a table of leading entries."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text and numbers. `bars` is the column that the report draws, if any."""
+
+    title: str
+    header: list[str]
+    rows: list[list[Any]]
+    bars: int | None = None
+
+
 def element(tag: str, *children: Html, **attributes: str) -> Html:
     """Wrap markup in an element. The attribute `kind` is its class."""
     pairs = "".join(

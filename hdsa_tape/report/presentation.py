@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hdsa_tape.report.dataframe import to_df
 from hdsa_tape.report.decision_sections import decision_html
-from hdsa_tape.report.decision_tables import decision_text
+from hdsa_tape.report.decision_text import decision_text
 from hdsa_tape.report.plots import plot
 from hdsa_tape.report.saving import save, save_decision
 from hdsa_tape.report.summary import summary, summary_html

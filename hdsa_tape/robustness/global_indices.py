@@ -10,6 +10,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Ensemble, Record
 from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.decision import Decision
 from hdsa_tape.analysis.derivative import model_behind, require_live
 from hdsa_tape.analysis.phrases import percent
@@ -23,7 +24,6 @@ from hdsa_tape.progress import Progress
 from hdsa_tape.robustness import statistics
 from hdsa_tape.robustness.continuation import TOLERANCE, Continuation
 from hdsa_tape.robustness.draw import Sample
-from hdsa_tape.uncertainty.covariance import Covariance
 
 _EIGENPAIRS = 1e-6  # their tolerance in a sample: far below any sampling error
 

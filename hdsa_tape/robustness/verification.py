@@ -10,6 +10,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.decision import Decision
 from hdsa_tape.analysis.derivative import informed_rank, require_live
 from hdsa_tape.analysis.phrases import percent
@@ -18,7 +19,6 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import Progress
 from hdsa_tape.robustness.continuation import Continuation, Lost
-from hdsa_tape.uncertainty.covariance import Covariance
 
 ACCURACY = 0.1
 """The relative error up to which the linear prediction is said to hold."""

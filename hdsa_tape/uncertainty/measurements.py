@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.entries import indicator, largest
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.uncertainty.covariance import Covariance
 
 
 def best_measurements(

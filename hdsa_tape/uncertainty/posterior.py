@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,23 +10,10 @@ from hdsa_tape.analysis import hessian_inverse
 from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.basis import IndefiniteError, column_inner
+from hdsa_tape.linalg.diagonal import Variance, variance_of, variance_of_factor
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil
-from hdsa_tape.linalg.space import Array, Operator, Space
-
-FEW = 5000
-"""The most unknowns for which the variance takes one solve with H_R each, and no sampling."""
-
-_WIDTH = 200
-
-
-@dataclass(frozen=True)
-class Variance:
-    """diag(Γ), tr(W_z Γ), and the relative sampling error of a typical entry of the first."""
-
-    pointwise: Array
-    total: float
-    error: float = 0.0
+from hdsa_tape.linalg.space import Array
 
 
 def _without_update(pencil: Pencil) -> Pencil:
@@ -75,11 +62,10 @@ class Posterior:
         """Return the variance of the estimate."""
         covariance, weight = self._covariance, self._derivative.live.weight
         basis, space = covariance.basis, covariance.basis.space
-        known = _of_factor(space, basis.vectors @ covariance.factor, weight)
+        known = variance_of_factor(space, basis.vectors @ covariance.factor, weight)
         if basis.complete:
             return known
-        method = _by_columns if space.size <= FEW else _by_probes
-        rest = method(space, covariance.rest, weight)
+        rest = variance_of(space, covariance.rest, weight)
         pointwise = (known.pointwise + rest.pointwise).clip(0)
         error = rest.error * space.norm(rest.pointwise) / space.norm(pointwise)
         return Variance(pointwise, known.total + rest.total, error)
@@ -104,35 +90,3 @@ class Posterior:
             return self._pencil.basis.space.size
         values = self.eigenvalues.clip(0)
         return float(np.sum(values / (1 + values)))
-
-
-def _of_factor(space: Space, factor: Array, weight: Operator) -> Variance:
-    total = column_inner(space, factor, weight(factor)).sum()
-    return Variance(np.sum(factor**2, axis=1), float(total))
-
-
-def _by_columns(space: Space, operator: Operator, weight: Operator) -> Variance:
-    pointwise, total = np.zeros(space.local_size), 0.0
-    for start in range(0, space.size, _WIDTH):
-        units = np.eye(space.local_size, min(_WIDTH, space.size - start), space.offset - start)
-        columns = operator(units)
-        pointwise += np.sum(units * columns, axis=1)
-        total += float(np.sum(units * weight(columns)))
-    return Variance(pointwise, space.sum(total))
-
-
-def _by_probes(space: Space, operator: Operator, weight: Operator) -> Variance:
-    """Take the smooth part exactly, by Nyström's method, and probe the rest with random signs."""
-    sketch = operator(space.random(_WIDTH, seed=0))
-    image = operator(sketch)
-    core = space.inner(sketch, image)
-    values, rotation = np.linalg.eigh((core + core.T) / 2)
-    kept = values > 1e-12 * values[-1]
-    factor = image @ (rotation[:, kept] / np.sqrt(values[kept]))
-    smooth = _of_factor(space, factor, weight)
-    signs = np.sign(space.random(2 * _WIDTH, seed=1))
-    rest = operator(signs) - factor @ space.inner(factor, signs)
-    pointwise = smooth.pointwise + np.mean(signs * rest, axis=1)
-    total = smooth.total + float(column_inner(space, signs, weight(rest)).mean())
-    error = space.norm(np.std(signs * rest, axis=1)) / np.sqrt(signs.shape[1])
-    return Variance(pointwise, total, float(error / (space.norm(pointwise) or 1.0)))

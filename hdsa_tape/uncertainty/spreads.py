@@ -11,6 +11,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, QuantityChoice, Record
 from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.decision import Decision
 from hdsa_tape.analysis.derivative import Derivative, require_live
 from hdsa_tape.analysis.phrases import percent, target
@@ -18,7 +19,6 @@ from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.uncertainty.covariance import Covariance
 from hdsa_tape.uncertainty.data import count_data
 from hdsa_tape.uncertainty.measurements import best_measurements
 from hdsa_tape.uncertainty.posterior import Posterior

@@ -24,7 +24,7 @@ def study(name: str, way: str, cells: int | None) -> None:
 
     model, z, theta = getattr(nonlinear_models, name)(*filter(None, [cells]))
     model(z, theta)
-    forward, clock = measure.seconds(lambda: model(z, theta)), [perf_counter()]
+    forward, clock = measure.seconds(lambda: model(z, theta), 3), [perf_counter()]
     if way == "function":
         clock.append(clock[0])
         problem = InverseProblem.from_function(model, z, theta)

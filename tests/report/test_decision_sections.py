@@ -1,7 +1,7 @@
 """The sections on decisions, in a real browser."""
 
 import hdsa_tape as ht
-from hdsa_tape.report.decision_sections import TITLES
+from hdsa_tape.report.views import view
 from support.folders import DECAY
 
 
@@ -23,13 +23,13 @@ def decide(problem, folder, deviations=None):
 
 
 def section(page, decision):
-    return page.locator("section", has=page.locator("h2", has_text=TITLES[decision.kind]))
+    return page.locator("section", has=page.locator("h2", has_text=view(decision.kind).TITLE))
 
 
 def test_each_decision_has_its_section_and_the_sensors_their_map(show, tmp_path):
     decisions = decide(ht.build("plume", cells=6), tmp_path)
     page = show(tmp_path)
-    assert len(decisions) == len(TITLES)
+    assert len(decisions) == 6
     for decision in decisions:
         text = section(page, decision).inner_text()
         assert all(sentence in text for sentence in decision.findings)

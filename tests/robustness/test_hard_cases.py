@@ -17,8 +17,8 @@ from hdsa_tape import (
     predict,
     verify,
 )
+from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.robustness import global_indices as sampling
-from hdsa_tape.uncertainty.covariance import Covariance
 
 
 def analysed(model, start, *, iterations=None, **options):

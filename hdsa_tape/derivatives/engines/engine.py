@@ -59,6 +59,36 @@ class TapeLinearization(ABC):
         gradient = self._regularization_part.gradient if self._regularization_part else {}
         return self.program.controls.restrict(gradient, 1)[:, 0]
 
+    @cached_property
+    @no_annotations
+    def _through_regularization(self) -> Functional | None:
+        """J along the paths through R alone, so with any weight that depends on θ."""
+        program = self.program
+        if program.regularization is None:
+            return None
+        return Functional(
+            program.regularization.paths, self.point, {program.objective: program.scale}
+        )
+
+    @property
+    @no_annotations
+    def regularization_parameter_gradient(self) -> Array:
+        part = self._through_regularization
+        return self.program.parameters.restrict(part.sweep(ACTIVE) if part else {}, 1)[:, 0]
+
+    @no_annotations
+    def regularization_couplings(self, block: Array) -> Array:
+        program, part = self.program, self._through_regularization
+        rows = part.hessian(program.controls.expand(block), CONTROL, ACTIVE) if part else {}
+        return program.parameters.restrict(rows, block.shape[1])
+
+    @no_annotations
+    def regularization_mixed(self, block: Array) -> Array:
+        program, part = self.program, self._through_regularization
+        seeds = program.parameters.expand(block)
+        rows = part.hessian(seeds, PARAMETER, CONTROL) if part and seeds else {}
+        return program.controls.restrict(rows, block.shape[1])
+
     def _finite(self, what: str, array: Array) -> Array:
         if not self.program.is_finite(array):
             raise SolveError(f"{what} is not finite")
@@ -99,6 +129,11 @@ class TapeLinearization(ABC):
         if not self.program.parameters.members:
             return np.zeros((len(self.z), block.shape[1]))
         return self._apply(block, PARAMETER, CONTROL, gauss_newton)[0]
+
+    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        if not self.program.parameters.members:
+            return self.mixed(block), block.copy()
+        return self._apply(block, PARAMETER, ACTIVE, gauss_newton)
 
     @property
     @abstractmethod

@@ -76,6 +76,9 @@ class SharedLinearization:
     def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
         return self._counted(self._point.mixed, block, gauss_newton)
 
+    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        return self._counted(self._point.parameter_action, block, gauss_newton)
+
 
 def members_of(ensemble: Ensemble) -> Comm:
     """Return the communicator between the groups, or refuse anything else than an Ensemble."""

@@ -104,6 +104,22 @@ class SummedLinearization:
         self.actions += block.shape[1]
         return self._sum(partial(self.own.mixed, block, gauss_newton=gauss_newton))
 
+    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
+        self.actions += block.shape[1]
+        action = partial(self.own.parameter_action, block, gauss_newton=gauss_newton)
+        rows = self._sum(lambda: np.vstack(action()))
+        return rows[: len(self.z)], rows[len(self.z) :]
+
+    @property
+    def regularization_parameter_gradient(self) -> Array:
+        return self._sum(lambda: self.own.regularization_parameter_gradient)
+
+    def regularization_couplings(self, block: Array) -> Array:
+        return self._sum(partial(self.own.regularization_couplings, block))
+
+    def regularization_mixed(self, block: Array) -> Array:
+        return self._sum(partial(self.own.regularization_mixed, block))
+
     def forecast(self, name: str) -> Forecast:
         known = name in self.own.program.quantities
         own = on_each(self._members, lambda: self.own.forecast(name) if known else None)

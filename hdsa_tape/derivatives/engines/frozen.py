@@ -69,9 +69,9 @@ class FrozenLinearization(TapeLinearization):
             and any(x.sources & PARAMETER for x in self._weights)
         ):
             rows = self._regularization_part.hessian(seeds, source, targets)
-            if source == CONTROL:
+            if targets & PARAMETER:
                 theta += parameters.restrict(rows, width)
-            else:
+            if source == PARAMETER:
                 z += controls.restrict(rows, width)
         return z, theta
 

@@ -73,6 +73,9 @@ class RegularizationTerms:
         factors = [x for n in self._above + self._sum for x in n.inputs if not x.sources & CONTROL]
         self.needs = ancestry(nodes, [*self.terms, *factors], hints=True)
         """The nodes that `weights` and R's derivatives need evaluated."""
+        on_the_way = {*self.needs, *self._above}
+        self.paths = [node for node in nodes if node in on_the_way]
+        """Those, and the nodes from R up to J."""
 
     def _slopes(self, nodes: Sequence[Node], point: Point, top: Variable) -> dict[Variable, float]:
         adjoints = derivatives(nodes, point, {top: self._scale}, CONTROL)
