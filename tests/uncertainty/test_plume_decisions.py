@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 from hdsa_tape import analyze, budget, build, forecast, global_indices, influence, predict, verify
-from hdsa_tape.uncertainty import posterior
+from hdsa_tape.linalg import diagonal
 from support.dense import column_norms, positive_definite
 from support.dense_plume import ROWS
 
@@ -168,7 +168,7 @@ def test_one_measurement_settles_parameters_that_move_together(plume):
 
 def test_a_large_control_has_its_variance_sampled_within_the_stated_error(plume, monkeypatch):
     result, dense = plume
-    monkeypatch.setattr(posterior, "FEW", 0)
+    monkeypatch.setattr(diagonal, "FEW", 0)
     monkeypatch.setattr(posterior, "_WIDTH", 40)
     found, gamma = budget(result), closed_forms(dense, True)[1]
     error = np.linalg.norm(found.noise_deviation.dat.data_ro**2 - np.diag(gamma))
