@@ -169,7 +169,7 @@ def test_one_measurement_settles_parameters_that_move_together(plume):
 def test_a_large_control_has_its_variance_sampled_within_the_stated_error(plume, monkeypatch):
     result, dense = plume
     monkeypatch.setattr(diagonal, "FEW", 0)
-    monkeypatch.setattr(posterior, "_WIDTH", 40)
+    monkeypatch.setattr(diagonal, "_WIDTH", 40)
     found, gamma = budget(result), closed_forms(dense, True)[1]
     error = np.linalg.norm(found.noise_deviation.dat.data_ro**2 - np.diag(gamma))
     (stated,) = (float(s.split()[-1][:-2]) / 100 for s in found.findings if "sampled" in s)
