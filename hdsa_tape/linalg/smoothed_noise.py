@@ -1,0 +1,93 @@
+"""The covariance of white noise that an elliptic solve has smoothed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from hdsa_tape.linalg.diagonal import Variance
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.factor import SymmetricSolver
+from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.linalg.square_root import MassRoot
+
+_FACTOR_BYTES = 5e8
+# Limits on n b and n b², for n unknowns and the bandwidth b: 0.5 GB, and about a minute.
+_ENTRIES, _WORK = 3e7, 3e10
+_DRAWS, _WIDTH = 2000, 16
+
+
+class SmoothedNoise:
+    """Σ = A⁻¹ M A⁻¹, for a positive definite A and the mass matrix M of a mesh of `dimension`."""
+
+    def __init__(self, operator: Sparse, mass: Sparse, dimension: int) -> None:
+        self._operator, self._mass = operator, mass
+        self._solve = SymmetricSolver(operator, dimension, _FACTOR_BYTES)
+
+    @cached_property
+    def _mass_root(self) -> MassRoot:
+        return MassRoot(self._mass)
+
+    def apply(self, block: Array) -> Array:
+        """Return Σ V."""
+        return self._solve(self._mass(self._solve(np.ascontiguousarray(block, dtype=float))))
+
+    def root(self, block: Array, transpose: bool = False) -> Array:
+        """Return L V or Lᵀ V, with L = A⁻¹ M^½, so that L Lᵀ = Σ."""
+        block = np.ascontiguousarray(block, dtype=float)
+        if transpose:
+            return self._mass_root(self._solve(block), transpose=True)
+        return self._solve(self._mass_root(block))
+
+    @cached_property
+    def variance(self) -> Variance:
+        """diag(Σ) and its sum: exact if the mesh allows, else sampled."""
+        rows, comm = self._mass.rows, self._mass.comm
+        pieces = [comm.gather(matrix.to_scipy()) for matrix in (self._operator, self._mass)]
+        whole = None
+        if comm.rank == 0:
+            whole = _exact_diagonal(*(sparse.vstack(own, format="csr") for own in pieces))
+        if (whole := comm.bcast(whole)) is not None:
+            return Variance(whole[rows.offset : rows.offset + rows.local_size], float(whole.sum()))
+        # Probing Σ itself would be far noisier, as each node is correlated with many.
+        generator, mean = np.random.default_rng([0, comm.rank]), np.zeros(rows.local_size)
+        for _ in range(_DRAWS // _WIDTH):
+            draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
+            mean += np.sum(draws**2, axis=1) / _DRAWS
+        return Variance(mean, float(comm.allreduce(mean.sum())), (2 / _DRAWS) ** 0.5)
+
+
+def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array | None:
+    """Return diag(A⁻¹ M A⁻¹), or None if that takes too long.
+
+    It is −d/dt diag (A + tM)⁻¹, which a tiny imaginary t gives without cancellation. In a banded
+    order the matrix is block tridiagonal, and two sweeps give the diagonal blocks of its inverse.
+    """
+    step = 1e-30 * np.min(operator.diagonal() / mass.diagonal())
+    matrix = sparse.csr_array(operator + 1j * step * mass)
+    matrix.eliminate_zeros()
+    order = reverse_cuthill_mckee(abs(matrix), symmetric_mode=True)
+    matrix = matrix[order][:, order]
+    rows, columns = matrix.nonzero()
+    size, band = len(order), max(int(np.abs(rows - columns).max()), 32)
+    if size * band > _ENTRIES or size * band**2 > _WORK:
+        return None
+    blocks = [slice(start, start + band) for start in range(0, size, band)]
+    inverses: list[Array] = []
+    for k, block in enumerate(blocks):
+        schur = matrix[block, block].toarray()
+        if k:
+            lower = matrix[block, blocks[k - 1]]
+            schur -= lower @ (lower @ inverses[-1]).T
+        inverses.append(np.linalg.inv(schur))
+    diagonal, inverse = np.empty(size), inverses.pop()
+    for k in reversed(range(len(blocks))):
+        diagonal[order[blocks[k]]] = -inverse.diagonal().imag / step
+        if k:
+            own = inverses.pop()
+            through = matrix[blocks[k], blocks[k - 1]] @ own
+            inverse = own + through.T @ inverse @ through
+    return diagonal
