@@ -19,7 +19,7 @@ from support.taped_models import MODELS
     [
         ("linalg/space.py", "def f():\n    import hdsa_tape.model", "Each layer imports"),
         ("analysis/ranking.py", "import pyadjoint.block_variable", "Only the tape layer"),
-        ("analysis/bounds.py", "import hdsa_tape.analysis.diagnostics", "No modules import"),
+        ("analysis/theorems.py", "import hdsa_tape.analysis.diagnostics", "No modules import"),
     ],
 )
 def test_an_import_that_runs_the_wrong_way_fails_the_lint(tmp_path, file, line, contract):

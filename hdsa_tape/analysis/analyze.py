@@ -10,12 +10,14 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Estimate, Norm
+from hdsa_tape.analysis.active_set import require_within, with_bounds
 from hdsa_tape.analysis.assessment import assess
 from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.invert import inversion_at
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
 from hdsa_tape.ranks import is_root
 
@@ -43,7 +45,8 @@ def analyze(
     """Compute Sᵢ = ‖P H⁻¹B eᵢ‖ for each parameter, by default at the controls' values on the tape.
 
     P projects on the eigenvectors of H_M v = λ (H_R + H_R̃) v with λ ≥ λ_min, where R̃ is the
-    first-order update. The estimate need not be converged, nor H positive definite.
+    first-order update. The estimate need not be converged, nor H positive definite. Under the
+    problem's `bounds`, H and B are those of the entries that no bound holds.
 
     Parameters
     ----------
@@ -98,15 +101,20 @@ def analyze(
     started = perf_counter()
     model = model_of(problem, engine, ensemble=ensemble)
     weight = None if norm is None else model.weight(norm)
-    point = model.linearize(model.current() if at is None else _coefficients(model.controls, at))
+    z = model.current() if at is None else _coefficients(model.controls, at)
+    if (bounds := bounds_of(problem, model.controls)) is not None:
+        require_within(model.controls, bounds, z)
+    point = model.linearize(z)
     before = point.actions
     model.verify(point)
     remarks = model.assurance(point, chosen=at is not None)
     groups = 1 if ensemble is None else ensemble.ensemble_comm.size
     width = groups * -(-_BLOCK // groups)
     result = analyze_point(
-        model, point, settings, weight=weight, width=width, progress=progress, remarks=remarks
-    )
+        model, point, settings, weight=weight, width=width, progress=progress, remarks=remarks,
+        bounds=bounds,
+    )  # fmt: skip
+    result = with_bounds(result)
     if result.diagnostics["limit_reached"] and is_root():
         limit = next(text for text in result.diagnostics["warnings"] if "max_actions" in text)
         warnings.warn(limit, RuntimeWarning, stacklevel=2)

@@ -13,6 +13,7 @@ from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.unprojected import span_derivative
 from hdsa_tape.errors import AnalysisError, InputError
+from hdsa_tape.inversion.held import hold
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Space
@@ -52,13 +53,16 @@ def model_behind(result: Result, **variant: Any) -> Model:
 
 
 def linearize_again(result: Result, model: Model) -> Linearization:
-    """Run a model at the estimate, and refuse if its J is no longer the result's."""
+    """Run a model at the estimate, and refuse if its J is no longer the result's.
+
+    The entries that the result's bounds hold are held here too.
+    """
     point = model.linearize(result.live.point.z)
     if not gives_objective(model, point, result.objective, 1e-7):
         raise InputError(
             "The parameters or the data on the tape have changed since this result: analyse again."
         )
-    return point
+    return hold(model.controls, point, result.live.pencil.free)
 
 
 def informed_rank(result: Result) -> int:

@@ -6,10 +6,10 @@ import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import index_error
-from hdsa_tape.analysis.bounds import alpha_bound, update_bound
 from hdsa_tape.analysis.expansion import Expansion, square_root
 from hdsa_tape.analysis.findings import describe
 from hdsa_tape.analysis.ranking import compare_ranking
+from hdsa_tape.analysis.theorems import alpha_bound, update_bound
 from hdsa_tape.linalg.lanczos import count_above
 
 _CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a cluster
@@ -36,7 +36,7 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
         "converged": relative <= 1e-8
         or (relative <= 1e-3 and gain <= 1e-3 * abs(newton["objective"])),
         "positive_definite": newton["descent"] is not None,
-        **_bounds(length, newton, effects, evidence["alpha"]),
+        **_theorems(length, newton, effects, evidence["alpha"]),
         "alpha_changes": effects and {key: effects[key] for key in ("half", "twice", "none")},
         "residuals": residuals.tolist() if projected else [],
         "index_error": None if evidence["limit_reached"] else error,
@@ -47,11 +47,15 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
         "limit_reached": evidence["limit_reached"],
         "nullity": evidence["nullity"],
     }
+    bounds = diagnostics["bounds"] = evidence.get("bounds")
     findings, warnings = describe(diagnostics, rank, lambda_min, evidence)
+    if bounds and bounds["share"] == 1:  # there is no Hessian and no subspace to speak of
+        said = [text for text, _ in evidence["remarks"]]
+        findings, warnings = ([s for s in own if s in said] for own in (findings, warnings))
     return {**diagnostics, "findings": findings, "warnings": warnings}
 
 
-def _bounds(length: float, newton: Record, effects: Record | None, alpha: float) -> Record:
+def _theorems(length: float, newton: Record, effects: Record | None, alpha: float) -> Record:
     reason = None
     if newton["descent"] is None:
         reason = "the Hessian is not positive definite"

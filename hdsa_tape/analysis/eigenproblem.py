@@ -8,18 +8,22 @@ import numpy as np
 
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.idle import holding_idle
+from hdsa_tape.inversion.held import masked
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.semidefinite import factorize
-from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization, Model
 
 
-def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton: bool) -> Pencil:
+def build_pencil(
+    model: Model, point: Linearization, update: Array, gauss_newton: bool, free: Array | None = None
+) -> Pencil:
     """Return the pencil of H_M v = λ (H_R + u uᵀ) v, whose basis holds just H_R's null space.
 
     The data alone fix a direction Z that H_R leaves free: its λ is infinite. All other eigenvectors
-    are H_M-orthogonal to Z, and on those H_R is positive definite.
+    are H_M-orthogonal to Z, and on those H_R is positive definite. Under bounds, `point` is held
+    to the `free` entries, and the pencil is that of their rows and columns.
     """
     space, rows = model.controls, model.parameters.local_size
 
@@ -27,17 +31,24 @@ def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton
         theta = point.mixed(model.parameters.random(1, seed=0))
         return np.hstack([point.misfit_hessian(space.random(1, seed=0)), theta])
 
-    regularization = holding_idle(space, point, couplings_of_z)
+    def empty(apply: Operator, solve: Operator) -> Basis:
+        return Basis(space, Metric(apply, masked(solve, free)), action, rows, free)
+
     action = partial(point.action, gauss_newton=gauss_newton)
+    if free is not None and not space.sum(free.sum()):
+        # Nothing can move. One zero vector spares all that follows the case of no vector at all.
+        basis, zero = empty(space.mass, space.solve_mass), np.zeros((space.local_size, 1))
+        basis.append(zero, zero, known=(zero, np.zeros((rows, 1))))
+        basis.matrix += point.regularization is None
+        return Pencil(basis, update, regularized=point.regularization is not None, free=free)
+    regularization = holding_idle(space, point, couplings_of_z)
     if regularization is None:
-        basis = Basis(space, Metric(space.mass, space.solve_mass), action, rows)
-        return Pencil(basis, update, regularized=False)
+        basis = empty(masked(space.mass, free), space.solve_mass)
+        return Pencil(basis, update, regularized=False, free=free)
     factors = factorize(space, regularization.apply, regularization.factorize)
     nullity = factors.null.shape[1]
     if not nullity:
-        return Pencil(
-            Basis(space, Metric(regularization.apply, factors.solve), action, rows), update
-        )
+        return Pencil(empty(regularization.apply, factors.solve), update, free=free)
 
     products, couplings = action(factors.null)
     probes = point.misfit_hessian(
@@ -54,9 +65,9 @@ def build_pencil(model: Model, point: Linearization, update: Array, gauss_newton
         rest = factors.solve(block - filling @ along)
         return rest + null @ (along - space.inner(filling, rest))
 
-    basis = Basis(space, Metric(apply, solve), action, rows)
+    basis = empty(apply, solve)
     basis.append(null, filling, known=(filling, couplings @ scaling))
-    return Pencil(basis, update, nullity)
+    return Pencil(basis, update, nullity, free=free)
 
 
 def _normalization(space: Space, null: Array, products: Array, probes: Array) -> Array:

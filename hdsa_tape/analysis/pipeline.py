@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import measure_accuracy
+from hdsa_tape.analysis.active_set import free_entries
 from hdsa_tape.analysis.certificate import effect_of_alpha, newton_step
 from hdsa_tape.analysis.diagnostics import diagnose
 from hdsa_tape.analysis.eigenproblem import build_pencil
@@ -21,6 +22,7 @@ from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.analysis.unprojected import span_derivative
 from hdsa_tape.analysis.updates import FirstOrderUpdate, length_scale, length_scales
 from hdsa_tape.errors import AnalysisError, InputError
+from hdsa_tape.inversion.held import hold, unheld
 from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.lanczos import block_lanczos, count_above, unconverged
 from hdsa_tape.linalg.pencil import Pencil, Ritz
@@ -28,6 +30,7 @@ from hdsa_tape.linalg.randomized import randomized_eigenpairs
 from hdsa_tape.linalg.semidefinite import INDEFINITE
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization, Model, Remark
+from hdsa_tape.problem.bounds import Bounds
 from hdsa_tape.progress import Progress, convergence
 
 TOLERANCE = 3e-9
@@ -62,9 +65,15 @@ def analyze_point(
     width: int = 8,
     progress: bool = False,
     remarks: Sequence[Remark] = (),
+    bounds: Bounds | None = None,
 ) -> Result:
-    """Analyse at a linearisation, with W_z = `weight` and blocks of `width`. See `analyze`."""
+    """Analyse at a linearisation, with W_z = `weight` and blocks of `width`. See `analyze`.
+
+    Under `bounds`, the entries that press on one at this point are held there.
+    """
     started, before, space = perf_counter(), point.actions, model.controls
+    free = None if bounds is None else free_entries(space, bounds, unheld(point))
+    point = hold(space, point, free)
     regularized = point.regularization is not None
     if settings.projected and not regularized:
         raise InputError("Projected indices need a regularisation: pass it as regularization=.")
@@ -85,7 +94,7 @@ def analyze_point(
             bar.update(done, f"{point.actions - before} actions{found}")
 
         try:
-            pencil = build_pencil(model, point, update, settings.gauss_newton)
+            pencil = build_pencil(model, point, update, settings.gauss_newton, free)
             if regularized:
                 ritz, converged = _eigenpairs(pencil, point, settings, width, limit, monitor)
         except IndefiniteError:
@@ -101,8 +110,9 @@ def analyze_point(
     size = count_above(ritz.values, settings.floor) if projected else len(ritz.values)
     rank = count_above(ritz.values, settings.lambda_min) if projected else size
     subspace = Subspace(
-        model, point, pencil, ritz, size, alpha, weight or space.mass, settings.gauss_newton, limit
-    )
+        model, point, pencil, ritz, size, alpha, weight or space.mass, settings.gauss_newton, limit,
+        bounds,
+    )  # fmt: skip
     expansion = subspace.expand(ritz, size)
     evidence = _evidence(subspace, settings, rank, projected, error, converged)
     evidence["newton"] = newton_step(subspace, scales)

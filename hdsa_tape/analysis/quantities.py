@@ -10,6 +10,7 @@ from hdsa_tape.aliases import QuantityChoice
 from hdsa_tape.analysis.derivative import linearize_again, model_behind
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.held import hold
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Forecast, Linearization
 
@@ -52,7 +53,8 @@ class Quantities:
             if point is None:
                 point = linearize_again(self._result, model)
             else:
-                point = model.linearize(point.z, point.theta)
+                there = model.linearize(point.z, point.theta)
+                point = hold(model.controls, there, getattr(point, "free", None))
         point = point or self._result.live.point
         return {name: point.forecast(name) for name in self.names}
 

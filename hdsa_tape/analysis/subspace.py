@@ -19,6 +19,7 @@ from hdsa_tape.linalg.lanczos import block_lanczos, count_above
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
+from hdsa_tape.problem.bounds import Bounds
 
 _HUGE = 1e6  # from this λ on, H_M v/λ is a more accurate H_R v than the product itself
 
@@ -35,6 +36,8 @@ class Subspace:
         W_z.
     limit
         The most vectors that a basis may hold.
+    bounds
+        Those of the problem. `point` is then held to the entries that `pencil.free` marks.
     """
 
     model: Model
@@ -46,6 +49,7 @@ class Subspace:
     weight: Operator
     gauss_newton: bool
     limit: int
+    bounds: Bounds | None = None
 
     @cached_property
     def vectors(self) -> Array:
@@ -180,7 +184,9 @@ class Subspace:
         epsilon = validation.positive("epsilon", epsilon)
         pencil, ritz = self.pencil, self.ritz
         if pencil.regularized and not pencil.basis.complete:
-            pencil = build_pencil(self.model, self.point, pencil.update, self.gauss_newton)
+            pencil = build_pencil(
+                self.model, self.point, pencil.update, self.gauss_newton, pencil.free
+            )
             ritz, converged = block_lanczos(
                 pencil, [depth], tolerance=1e-8, width=8, limit=self.limit, seed=0, side=-1
             )

@@ -41,10 +41,10 @@ def span_derivative(
     basis, space = pencil.basis, pencil.basis.space
     error, converged = 0.0, True
     try:
-        if space.size <= min(limit, max(_FEW_UNKNOWNS, 3 * parameters.size)):
-            rows = identity(space)
+        if basis.dimension <= min(limit, max(_FEW_UNKNOWNS, 3 * parameters.size)):
+            rows = identity(space, basis.free)
             # In blocks, so that a singular Hessian is refused before it is all computed.
-            for start in range(0, space.size, _FEW_UNKNOWNS):
+            for start in range(0, basis.dimension, _FEW_UNKNOWNS):
                 basis.extend(rows[:, start : start + _FEW_UNKNOWNS])
                 solve_definite(pencil.hessian(), np.zeros((basis.size, 0)))
         if not basis.complete:

@@ -15,6 +15,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.trust_region import minimize
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
 from hdsa_tape.progress import Progress, convergence
 from hdsa_tape.ranks import is_root
@@ -38,6 +39,9 @@ def invert(
     The method is Newton's, with truncated conjugate gradients in a trust region. A trial step whose
     solve fails, or whose J is not finite, is rejected. At the end the tape is moved to the
     estimate; after an error it is as it was.
+
+    Under the problem's `bounds` the start is clipped to them, the model is never run outside them,
+    and g leaves out the entries that press on a bound.
 
     Parameters
     ----------
@@ -70,6 +74,7 @@ def invert(
         raise InputError(f"callback must be a function of one argument, not {callback!r}.")
     model = model_of(problem, engine)
     space = model.controls
+    bounds = bounds_of(problem, space)
     if resume is not None and space.sum(int(np.shape(resume.z) != (space.local_size,))):
         raise InputError("The state to resume from belongs to other controls or another mesh.")
 
@@ -91,6 +96,7 @@ def invert(
             tolerance=tolerance,
             norm=norm,
             callback=report,
+            bounds=bounds,
         )
         # A State does not hold the iterate's solutions, so a run that may be resumed does without.
         resumable = callback is not None or resume is not None

@@ -40,7 +40,17 @@ class LocalModel:
         A Euclidean norm of the gradient below which no step need aim.
     euclidean, preconditioner
         Use I, or the inverse of this operator, as the norm instead of H_R.
+
+    Attributes
+    ----------
+    free
+        On a face of the bounds, 1 on the entries that may move.
+    aim
+        The residual, in the norm of N⁻¹, at which a step is good enough. The first step sets it.
     """
+
+    free: Array | None = None
+    aim: float | None = None
 
     def __init__(
         self,
@@ -74,6 +84,14 @@ class LocalModel:
         memory["hessian_actions"] += spent - memory["counted"]
         memory["counted"] = spent
         return step
+
+    def gradient_norm(self, point: Linearization) -> float:
+        """Return the norm of what must vanish at a minimiser."""
+        return self._space.norm(point.gradient)
+
+    def arrival(self, step: Step) -> Array:
+        """Return where a step leads."""
+        return self.point.z + step.vector
 
     def most_gain(self) -> float | None:
         """Return a bound on what a Newton step gains, if one is to be had at no action."""
@@ -113,7 +131,7 @@ class LocalModel:
             solve, self._overhead = self._norm(point)
         subproblem: ExactStep | LevenbergStep | TruncatedCG
         if solve is None and space.size <= FEW_UNKNOWNS:
-            subproblem = ExactStep(space, g, self._hessian, memory["scale"])
+            subproblem = ExactStep(space, g, self._hessian, memory["scale"], self.free)
             memory["scale"] = subproblem.scale.tolist()
         else:
             if solve is None and regularization is not None:
@@ -124,6 +142,9 @@ class LocalModel:
             memory["first_slope"] = memory["first_slope"] or subproblem.slope
             fallen = subproblem.slope / memory["first_slope"]
             subproblem.forcing = min(subproblem.forcing, np.sqrt(fallen))
+            if self.free is not None:
+                self.aim = self.aim or subproblem.forcing * subproblem.slope
+                subproblem.forcing = min(subproblem.forcing, max(self.aim / subproblem.slope, 1e-4))
         if memory["radius"] is None:
             size = abs(point.objective) or subproblem.slope**2
             if self._euclidean:

@@ -45,7 +45,7 @@ class Inversion:
     estimate
         A copy of the estimate: a Function or a float, or a list of them for several controls.
     objective, gradient_norm
-        J and ‖g‖₂ at the estimate.
+        J and ‖g‖₂ at the estimate; g leaves out the entries that a bound holds.
     converged
         Whether ‖g‖₂ reached the tolerance, or the least value that rounding allows.
     message

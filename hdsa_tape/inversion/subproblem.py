@@ -66,20 +66,28 @@ class ExactStep:
     """The exact minimiser of the model, for a few unknowns whose scales may differ widely.
 
     N = diag(scale), the largest |Hᵢᵢ| met so far, as in Moré's Levenberg–Marquardt method.
+    Under bounds, only the entries at which `free` is 1 move.
     """
 
     def __init__(
-        self, space: Space, gradient: Array, hessian: Operator, scale: list[float] | None
+        self,
+        space: Space,
+        gradient: Array,
+        hessian: Operator,
+        scale: list[float] | None,
+        free: Array | None = None,
     ) -> None:
-        rows = identity(space)
+        rows = identity(space, free)
         matrix = space.inner(rows, hessian(rows))
-        self.scale = np.maximum(np.abs(np.diag(matrix)), scale or 0.0)
-        root = np.sqrt(np.where(self.scale > 0, self.scale, self.scale.max() or 1.0))
+        kept = slice(None) if free is None else space.inner(identity(space), free) > 0
+        self.scale = np.array(scale or np.zeros(space.size))
+        own = self.scale[kept] = np.maximum(np.abs(np.diag(matrix)), self.scale[kept])
+        root = np.sqrt(np.where(own > 0, own, own.max() or 1.0))
         self._values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(root, root))
         self._vectors = rows @ (vectors / root[:, None])
         self._gradient = space.inner(self._vectors, gradient)
         self.slope = float(np.linalg.norm(self._gradient))
-        self.actions = space.size
+        self.actions = len(matrix)
 
     def step(self, radius: float) -> Step:
         """Return the minimiser within the radius."""

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import SolveError
+from hdsa_tape.inversion.bounded_model import BoundedModel
 from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, LocalModel, fresh_memory
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.subproblem import Step
-from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization, Model
+from hdsa_tape.problem.bounds import Bounds
 
 Start = Callable[[Array, Linearization | None], Linearization]
 
@@ -37,6 +40,7 @@ def minimize(
     callback: Callable[[State], object] | None = None,
     memory: Record | None = None,
     start: Start | None = None,
+    bounds: Bounds | None = None,
 ) -> tuple[Inversion, Linearization]:
     """Minimise J(·, θ) from z0, and return the outcome with the last linearisation.
 
@@ -52,10 +56,15 @@ def minimize(
         That of the State to go on from, whose z is z0.
     start
         Gives the linearisation at a trial z from that at the iterate (None at first), and faster.
+    bounds
+        Keep within these, from z0 clipped to them. ‖g‖ then leaves out the entries that they hold.
     """
     news = memory is None
     start = start or (lambda z, _: model.linearize(z, theta))
-    run = _Run(model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner)
+    z0 = z0 if bounds is None else bounds.clip(z0)
+    run = _Run(
+        model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner, bounds
+    )
     started = perf_counter() - run.memory["seconds"]
     history = run.memory["history"]
     limit = MAX_ITERATIONS if max_iterations is None else max_iterations
@@ -74,13 +83,20 @@ def minimize(
         objective=history[-1]["objective"],
         gradient_norm=history[-1]["gradient_norm"],
         converged=verdict[0],
-        message=verdict[1],
+        message=verdict[1] + _on_bounds(model.controls, bounds, run.point.z),
         history=history,
         hessian_actions=run.memory["hessian_actions"],
         seconds=perf_counter() - started,
         z=run.point.z.copy(),
     )
     return inversion, run.point
+
+
+def _on_bounds(space: Space, bounds: Bounds | None, z: Array) -> str:
+    if bounds is None:
+        return ""
+    count = space.sum(np.count_nonzero((z == bounds.lower) | (z == bounds.upper)))
+    return f" {count} of {space.size} entries {'is' if count == 1 else 'are'} on a bound."
 
 
 def _entry(
@@ -109,10 +125,12 @@ class _Run:
         tolerance: float,
         norm: str,
         preconditioner: Operator | None,
+        bounds: Bounds | None,
     ) -> None:
         self._start, self.space = start, model.controls
         self.tolerance, self.euclidean = tolerance, norm == "euclidean"
-        g = self.space.norm(point.gradient)
+        free = 1.0 if bounds is None else bounds.free(point.z, point.gradient)
+        g = self.space.norm(free * point.gradient)
         if not np.isfinite(g):
             raise SolveError("The gradient of J is not finite at the initial guess.")
         self.memory: Record = deepcopy(memory or {}) or {
@@ -125,7 +143,8 @@ class _Run:
         self.memory.setdefault("sizes", self.space.sizes(point.z).tolist())
         self._target = tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
         self.memory.setdefault("units", model.typical().tolist())
-        self._local = LocalModel(
+        local = LocalModel if bounds is None else partial(BoundedModel, bounds=bounds)
+        self._local: LocalModel = local(
             self.space.balanced(self.memory["units"]),
             point,
             self.memory,
@@ -197,7 +216,7 @@ class _Run:
             step = self._local.step()
             trial, ratio = self._try(step)
         radius, cg = memory["radius"], memory["hessian_actions"] - before
-        g = history[-1]["gradient_norm"] if trial is None else self.space.norm(trial.gradient)
+        g = history[-1]["gradient_norm"] if trial is None else self._local.gradient_norm(trial)
 
         at_rounding = self._at_rounding(step)
         growing = ratio > 0.75 and not step.interior and not memory["idle"]
@@ -224,7 +243,7 @@ class _Run:
         if not step.decrease > 0:
             return None, 0.0
         try:
-            trial = self._start(point.z + step.vector, point)
+            trial = self._start(self._local.arrival(step), point)
             decrease = point.objective - trial.objective
             if max(abs(decrease), step.decrease) <= _BLURRED * abs(point.objective):
                 # The trapezoidal rule on the gradients suffers no cancellation.

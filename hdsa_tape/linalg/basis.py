@@ -29,9 +29,14 @@ class Metric:
     solve: Operator
 
 
-def identity(space: Space) -> Array:
-    """Return this rank's rows of the identity matrix."""
-    return np.eye(space.local_size, space.size, space.offset)
+def identity(space: Space, free: Array | None = None) -> Array:
+    """Return this rank's rows of the identity matrix, or of its columns at which `free` is 1."""
+    if free is None:
+        return np.eye(space.local_size, space.size, space.offset)
+    rows = np.flatnonzero(free)
+    columns = np.zeros((space.local_size, space.sum(len(rows))))
+    columns[rows, (space.comm.exscan(len(rows)) or 0) + np.arange(len(rows))] = 1
+    return columns
 
 
 def column_inner(space: Space, x: Array, y: Array) -> Array:
@@ -72,6 +77,13 @@ class Basis:
         V ↦ (A V, BᵀV), with A symmetric.
     coupling_rows
         The number of rows of BᵀV on this rank.
+    free
+        If given, Q keeps to the rows at which this is 1. N and A must not lead out of those.
+
+    Attributes
+    ----------
+    dimension
+        The number of rows that Q may use.
     """
 
     def __init__(
@@ -80,8 +92,10 @@ class Basis:
         metric: Metric,
         action: Callable[[Array], tuple[Array, Array]],
         coupling_rows: int,
+        free: Array | None = None,
     ) -> None:
-        self.space, self.metric, self.action = space, metric, action
+        self.space, self.metric, self.action, self.free = space, metric, action, free
+        self.dimension = space.size if free is None else int(space.sum(np.count_nonzero(free)))
         self.matrix: Array = np.zeros((0, 0))
         self._columns = [Columns(rows) for rows in [space.local_size] * 3 + [coupling_rows]]
 
@@ -91,8 +105,8 @@ class Basis:
 
     @property
     def complete(self) -> bool:
-        """Whether Q spans the whole space."""
-        return self.size >= self.space.size
+        """Whether Q spans all that it may."""
+        return self.size >= self.dimension
 
     @property
     def vectors(self) -> Array:
@@ -116,7 +130,7 @@ class Basis:
 
     def copy(self) -> Basis:
         """Return a basis that can grow without changing this one."""
-        other = Basis(self.space, self.metric, self.action, 0)
+        other = Basis(self.space, self.metric, self.action, 0, self.free)
         other.matrix, other._columns = self.matrix, deepcopy(self._columns)
         return other
 
@@ -162,7 +176,8 @@ class Basis:
         Each sweep projects Q out and rescales through the Gram matrix. What rounding left of a
         dependent column may come back as a new direction; otherwise that column is dropped.
         """
-        room = self.space.size - self.size
+        room = max(self.dimension - self.size, 0)
+        block = block if self.free is None else self.free[:, None] * block
         for sweep in range(4):
             if not (room and block.shape[1]):
                 return block[:, :0], block[:, :0]

@@ -75,8 +75,8 @@ def block_lanczos(
         All Ritz pairs of the basis, and whether it stopped before the limit.
     """
     basis, space = pencil.basis, pencil.basis.space
-    if space.size <= min(2 * width, limit):
-        basis.extend(identity(space))
+    if basis.dimension <= min(2 * width, limit):
+        basis.extend(identity(space, basis.free))
     if basis.complete:
         return pencil.rayleigh_ritz(), True
     start = random_block(basis, width, seed)
@@ -123,6 +123,7 @@ def random_block(basis: Basis, width: int, seed: int) -> Array:
     """Return random vectors with a fair share in both the rough and the smooth directions of N."""
     space = basis.space
     noise = space.random(2 * width, seed + 3)
+    noise = noise if basis.free is None else basis.free[:, None] * noise
     rough, load = noise[:, :width].copy(), noise[:, width:].copy()
     smooth = basis.metric.solve(load)
     rough /= np.sqrt(np.abs(column_inner(space, rough, basis.metric.apply(rough))))

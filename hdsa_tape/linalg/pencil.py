@@ -41,8 +41,8 @@ class Pencil:
     regularized
         If false, H_R = 0, N is the mass matrix, and the pair is (H_M + u uᵀ, N).
     free
-        Under bounds, 1 on the free entries and 0 on those that a bound holds. Both operators leave
-        the two sets uncoupled, so the restricted H⁻¹ is the whole one with the held rows zeroed.
+        Under bounds, 1 on the free entries and 0 on those that a bound holds. The basis and the
+        solves of its metric are zero on the held rows, so an H⁻¹ made of them is restricted too.
     """
 
     basis: Basis

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -13,10 +14,12 @@ from hdsa_tape.analysis.derivative import is_minimizer, linearize_again
 from hdsa_tape.analysis.hessian_inverse import LowRankInverse
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import AnalysisError, SolveError
+from hdsa_tape.inversion.held import hessian, masked, unheld
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.inversion.trust_region import minimize
+from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
 from hdsa_tape.robustness.preconditioner import Preconditioner
@@ -63,6 +66,8 @@ class _Guess:
 class Continuation:
     """Re-inverts from a result's estimate, preconditioned with the eigenpairs found there.
 
+    It keeps to the result's bounds, on which entries may arrive and from which they may leave.
+
     Parameters
     ----------
     model
@@ -92,9 +97,16 @@ class Continuation:
             updates.append(second)
             self.lifted = len(second.eigenvalues)
         self._model = UpdatedModel(model or live.model, updates)
-        self._start = UpdatedLinearization(linearize_again(result, self._model.plain), self._model)
+        start = unheld(linearize_again(result, self._model.plain))
+        self._start = UpdatedLinearization(start, self._model)
         rank = int(np.sum(live.ritz.values > 0))
-        self._inverse = LowRankInverse.of_leading(live.pencil, live.ritz, rank)
+        self._inverse: Operator = LowRankInverse.of_leading(live.pencil, live.ritz, rank)
+        if live.pencil.free is not None:
+            # The eigenpairs know nothing of the held entries, which must be able to leave.
+            norms = row_norms(live.model.controls, partial(hessian, start))
+            held = ((1 - live.pencil.free) / np.where(norms > 0, norms, 1.0))[:, None]
+            on_free = self._inverse
+            self._inverse = lambda block: on_free(block) + held * block
 
     @property
     def actions(self) -> int:
@@ -117,12 +129,11 @@ class Continuation:
         self, point: UpdatedLinearization, theta: Array, inverse: Operator, forcing: float
     ) -> Step:
         """Solve H p = −B θ. Where H is not definite, take the preconditioner's answer."""
-
-        def hessian(block: Array) -> Array:
-            return point.whole(point.misfit_hessian(block), block)
-
-        load = point.mixed(theta[:, None])[:, 0]
-        solver = TruncatedCG(self._model.controls, load, hessian, inverse)
+        free = self._free(point)
+        load, inverse = point.mixed(theta[:, None])[:, 0], masked(inverse, free)
+        load = load if free is None else free * load
+        curved = masked(partial(hessian, cast(Linearization, point)), free)
+        solver = TruncatedCG(self._model.controls, load, curved, inverse)
         solver.forcing = forcing
         if not solver.slope:
             return Step(np.zeros_like(load), 0.0, 0.0, True)
@@ -131,10 +142,19 @@ class Continuation:
             return step
         return Step(-inverse(load[:, None])[:, 0], solver.slope, solver.slope**2 / 2, False)
 
+    def _free(self, point: UpdatedLinearization) -> Array | None:
+        bounds = self._live.bounds
+        if bounds is None or point is self._start:
+            return self._live.pencil.free
+        return bounds.free(point.z, point.gradient)
+
+    def _within(self, z: Array) -> Array:
+        return z if self._live.bounds is None else self._live.bounds.clip(z)
+
     def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
         """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
         z, objective = self._start.z, self._start.objective
-        start = _Guess(z + h * tangent.vector, h * direction, h * tangent.length)
+        start = _Guess(self._within(z + h * tangent.vector), h * direction, h * tangent.length)
         reach = _REACH * h * self._live.norm(tangent.vector)
 
         def watch(state: State) -> None:
@@ -159,9 +179,8 @@ class Continuation:
             while True:
                 end = min(done + length, 1.0)
                 length = end - done
-                guess = _Guess(
-                    point.z + length * tangent.vector, end * theta, length * tangent.length
-                )
+                z = self._within(point.z + length * tangent.vector)
+                guess = _Guess(z, end * theta, length * tangent.length)
                 # A correction that outweighs both the prediction and J leads far astray.
                 allowed = max(length**2 * tangent.decrease, abs(point.objective))
                 if self._promising(guess, point.objective, allowed or math.inf):
@@ -179,7 +198,7 @@ class Continuation:
     def _fresh_inverse(self) -> Preconditioner:
         """Forget earlier products, so that no re-inversion depends on those before it."""
         self._model.products.clear()
-        return Preconditioner(self._model.controls, self._inverse)
+        return Preconditioner(self._model.controls, self._inverse, self._live.bounds is not None)
 
     def _promising(self, guess: _Guess, objective: float, allowed: float) -> bool:
         """Say whether J rises by under `allowed` at a guess, or Newton's step gains under that."""
@@ -187,11 +206,11 @@ class Continuation:
             point = self._model.linearize(guess.z, guess.theta)
             if point.objective < objective + allowed:
                 return True
-            g = point.gradient[:, None]
+            g, inverse = point.gradient[:, None], masked(self._inverse, self._free(point))
         except SolveError:
             return False
         with np.errstate(all="ignore"):
-            return bool(self._model.controls.inner(g, self._inverse(g)).item() / 2 < allowed)
+            return bool(self._model.controls.inner(g, inverse(g)).item() / 2 < allowed)
 
     def _converge(
         self,
@@ -234,7 +253,7 @@ class Continuation:
             inversion, point = minimize(
                 cast(Model, self._model), guess.z, guess.theta, max_iterations=limit,
                 tolerance=tolerance, preconditioner=inverse, callback=learn,
-                radius=min(guess.length, usual) or None,
+                radius=min(guess.length, usual) or None, bounds=self._live.bounds,
             )  # fmt: skip
         except SolveError as error:
             raise Lost(f"the model cannot be solved there ({error})") from error

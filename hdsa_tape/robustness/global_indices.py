@@ -132,7 +132,9 @@ def _sample(
     before = continuation.actions
     try:
         point = continuation.follow(theta, TOLERANCE).point
-        there = analyze_point(model, point, Settings(**given), weight=result.live.weight)
+        there = analyze_point(
+            model, point, Settings(**given), weight=result.live.weight, bounds=result.live.bounds
+        )
         if there.diagnostics["limit_reached"]:
             raise AnalysisError("The eigensolver stopped at max_actions.")
         values = [point.forecast(name).value for name in model.quantities]

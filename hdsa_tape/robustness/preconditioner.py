@@ -10,15 +10,19 @@ _MEMORY = 200  # the most pairs that are kept
 
 
 class Preconditioner:
-    """An approximate H⁻¹ that learns from the products made along the way, by BFGS updates."""
+    """An approximate H⁻¹ that learns from the products made along the way, by BFGS updates.
 
-    def __init__(self, space: Space, first: Operator) -> None:
-        self._space, self._first = space, first
+    If `bounded`, a product teaches only of the entries that its direction moves: the free ones.
+    """
+
+    def __init__(self, space: Space, first: Operator, bounded: bool = False) -> None:
+        self._space, self._first, self._bounded = space, first, bounded
         self._pairs: list[tuple[Array, Array]] = []
 
     def learn(self, products: list[tuple[Array, Array]]) -> None:
         """Take in the pairs (s, H s) of positive curvature, and empty the list."""
         for block, product in products:
+            product = product * (block != 0) if self._bounded else product
             for s, y in zip(block.T, product.T, strict=True):
                 curvature = float(self._space.inner(s, y))
                 if curvature > 1e-10 * self._space.inner(np.abs(s), np.abs(y)):

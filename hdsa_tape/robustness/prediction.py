@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, QuantityChoice, Record, Value
+from hdsa_tape.analysis.active_set import multiplier_changes, releasable
 from hdsa_tape.analysis.decision import Decision
 from hdsa_tape.analysis.derivative import Derivative, require_live
 from hdsa_tape.analysis.entries import from_names
@@ -17,6 +18,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.bounds import Bounds
 from hdsa_tape.progress import Progress, convergence
 from hdsa_tape.robustness.continuation import Continuation
 
@@ -56,6 +58,8 @@ def predict(
 ) -> Prediction:
     """Return z* + D θ, or the minimiser of J(·, θ). The tape stays as it is.
 
+    Both keep to the problem's bounds: the first by clipping, with a warning.
+
     Parameters
     ----------
     result
@@ -84,7 +88,7 @@ def predict(
     if exact and projected:
         raise InputError("An exact prediction is not projected: drop exact= or projected=.")
     wanted = Quantities(result, quantities)
-    before = wanted.at()
+    before, warnings = wanted.at(), derivative.cautions()
     if exact:
         continuation = Continuation(result)
         spent = derivative.actions
@@ -95,12 +99,19 @@ def predict(
                 bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
 
             arrival = continuation.follow(vector, tolerance, watch)
-        step, actions, runs = arrival.point.z - live.point.z, spent + arrival.actions, arrival.runs
+        z, actions, runs = arrival.point.z, spent + arrival.actions, arrival.runs
+        step = z - live.point.z
         after = {name: there.value for name, there in wanted.at(arrival.point).items()}
         goal = continuation.finding() if continuation.updated else "J"
         method = f"It minimises {goal}, and took {actions} Hessian actions and {runs} model runs."
     else:
-        step, actions, runs = derivative.apply(vector), derivative.actions, 0
+        step = derivative.apply(vector)
+        z = live.point.z + step
+        if live.bounds is not None:
+            warnings += _changes_of_set(derivative, live.bounds, step, vector)
+            z = live.bounds.clip(z)
+            step = z - live.point.z
+        actions, runs = derivative.actions, 0
         after = {
             name: here.value
             + float(controls.inner(here.gradient, step))
@@ -115,7 +126,7 @@ def predict(
             f"At the new θ the estimate, of norm {size:.3g}, moves by {change:.3g}.",
             method,
         ],
-        "warnings": derivative.cautions(),
+        "warnings": warnings,
         "exact": bool(exact),
         "projected": projected,
         "hessian_actions": actions,
@@ -124,7 +135,25 @@ def predict(
         "theta": [_extent(space, name, vector) for name in space.parts if name in theta],
         "quantities": [{"name": n, "before": before[n].value, "after": after[n]} for n in after],
     }
-    return Prediction(record, result, live.to_object(live.point.z + step), change, after, projected)
+    return Prediction(record, result, live.to_object(z), change, after, projected)
+
+
+def _changes_of_set(derivative: Derivative, bounds: Bounds, step: Array, theta: Array) -> list[str]:
+    """Warn if a linear prediction takes entries across a bound, or should take some off one."""
+    live = derivative.live
+    space, z, events = live.model.controls, live.point.z + step, []
+    if crossed := space.sum(np.count_nonzero((bounds.clip(z) != z) & (step != 0))):
+        events.append(f"{crossed} would cross a bound and are clipped to it")
+    if not derivative.projects_solves:  # which promises to take no Hessian action
+        before = releasable(live, bounds)
+        after = before + multiplier_changes(live, step[:, None], theta[:, None])[:, 0]
+        if released := space.sum(np.count_nonzero(before * after < 0)):
+            events.append(f"{released} would leave their bound and are kept on it")
+    text = (
+        f"Of the estimate's {space.size} entries, {', and '.join(events)}. The linear prediction "
+        "does not follow such changes; exact=True does."
+    )
+    return [text] * bool(events)
 
 
 def _extent(space: Space, name: str, vector: Array) -> Record:

@@ -6,7 +6,7 @@ import scipy.linalg
 from matplotlib.figure import Figure
 
 from hdsa_tape import analyze
-from hdsa_tape.analysis.bounds import alpha_bound, update_bound
+from hdsa_tape.analysis.theorems import alpha_bound, update_bound
 from support.dense import column_norms
 from support.spectra import case
 

@@ -1,0 +1,157 @@
+"""Steps that keep to bounds: the quadratic model is minimised over a box, one face after another.
+
+A round holds the entries that press on a bound, takes the usual step in the others, and clips it.
+The first rounds go on from there even if the model has risen, since the next step mends what
+clipping broke, and so find most of the right face at once. They may cycle, so later rounds search
+along the clipped step and only descend. All this takes Hessian actions, and no run of the model.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.inversion.held import HeldLinearization, masked, restricted
+from hdsa_tape.inversion.local_model import LocalModel
+from hdsa_tape.inversion.regularization_norm import RegularizationNorm
+from hdsa_tape.inversion.subproblem import Step
+from hdsa_tape.linalg.basis import column_inner
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.model import Linearization
+from hdsa_tape.problem.bounds import Bounds
+
+_BOLD, _ROUNDS, _MOST_ROUNDS = 8, 12, 60
+_MENDING = 0.3  # of the radius, for the round after one that has reached it
+_SHORTER = np.array([1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256])
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A step p within the box, with the model's gradient g + H p and its decrease −m(p) there."""
+
+    vector: Array
+    gradient: Array
+    decrease: float
+
+
+class BoundedModel(LocalModel):
+    """A LocalModel whose steps keep within `bounds`."""
+
+    def __init__(
+        self, space: Space, point: Linearization, memory: Record, bounds: Bounds, **options: Any
+    ) -> None:
+        super().__init__(space, point, memory, **options)
+        self._bounds = bounds
+        self._face: tuple[Array, Space, RegularizationNorm] | None = None
+        self._latest: tuple[float, Step] | None = None
+
+    def gradient_norm(self, point: Linearization) -> float:
+        return self._space.norm(self._bounds.free(point.z, point.gradient) * point.gradient)
+
+    def arrival(self, step: Step) -> Array:
+        z, bounds, box = self.point.z, self._bounds, self._box()
+        # z + (l − z) is l but for rounding, and an entry must be on its bound exactly to be held.
+        reached = [step.vector <= box.lower, step.vector >= box.upper]
+        return np.select(reached, [bounds.lower, bounds.upper], bounds.clip(z + step.vector))
+
+    def most_gain(self) -> float | None:
+        free = self._bounds.free(self.point.z, self.point.gradient)
+        return self._on_face(free, self.point.gradient).most_gain()
+
+    def move(self, trial: Linearization, step: Step) -> None:
+        super().move(trial, step)
+        self._latest = None
+
+    def step(self) -> Step:
+        if self._latest is None or self._latest[0] != self._memory["radius"]:
+            before = self.point.actions
+            step = self._search()
+            self._latest = self._memory["radius"], step
+            self._memory["hessian_actions"] += self.point.actions - before
+        return self._latest[1]
+
+    def _box(self) -> Bounds:
+        return Bounds(self._bounds.lower - self.point.z, self._bounds.upper - self.point.z)
+
+    def _search(self) -> Step:
+        space, box, memory = self._space, self._box(), self._memory
+        best = here = _Candidate(np.zeros(space.local_size), self.point.gradient, 0.0)
+        free = box.free(here.vector, here.gradient)
+        aim, length, share, bold, reached = None, 0.0, 1.0, True, False
+        for count in range(1, _MOST_ROUNDS + 1):
+            step = Step(0 * free, 0.0, 0.0, True)
+            if space.norm(free * here.gradient):
+                local = self._on_face(free, here.gradient, share)
+                local.aim = aim
+                step, aim = local.step(), local.aim
+                learnt = ["first_slope", "scale"] + ["radius"] * (memory["radius"] is None)
+                memory.update({key: local._memory[key] for key in learnt})
+            length, reached = max(length, step.length), reached or not step.interior
+            target = here.vector + step.vector
+            inside = box.clip(target) == target
+            clipped = space.sum(int(not inside.all()))
+            there = self._along(here, step.vector, search=clipped and not bold)
+            gain, promised = there.decrease - best.decrease, here.decrease + step.decrease
+            best = there if gain >= 0 else best
+            kept = there is best and best.decrease >= (0.5 if reached else 0.9) * promised
+            pressing = box.free(there.vector, there.gradient)
+            settled = not (clipped or space.sum(int(np.any(pressing != free))))
+            # A small gain shows that little is left only if no entry was kept from leaving.
+            hindered = space.sum(int(np.any(box.free(here.vector, here.gradient) > free)))
+            solved = kept and (settled or (gain < 0.05 * best.decrease and not hindered))
+            if solved or (kept and reached and gain > 0.05 * best.decrease):
+                break
+            if count >= _ROUNDS and not clipped and best.decrease > 0:
+                break
+            if bold and count < _BOLD and not settled:
+                # The clipped entries stay held for a round, as the gradient there is yet to settle.
+                # And from the edge of the region a step should mend, rather than go further.
+                here, free = there, pressing * inside
+                share *= 1.0 if step.interior else _MENDING
+            elif bold or not clipped:
+                bold, share, here, free = False, 1.0, best, box.free(best.vector, best.gradient)
+            else:
+                here, free = best, free * box.free(best.vector, -step.vector)
+        return Step(best.vector, length, best.decrease, solved and not reached)
+
+    def _on_face(self, free: Array, gradient: Array, share: float = 1.0) -> LocalModel:
+        """Return the model in the `free` entries, about a step at which it has this gradient."""
+        if self._face is None or self._space.sum(int(np.any(free != self._face[0]))):
+            space = restricted(self._space, free)
+            self._face = free, space, RegularizationNorm(space)
+        _, space, norm = self._face
+        point = HeldLinearization(space, self.point, free)
+        point.gradient, radius = free * gradient, self._memory["radius"]
+        local = LocalModel(
+            space,
+            cast(Linearization, point),
+            {**self._memory, "radii": [], "radius": radius and share * radius},
+            enough=self._enough,
+            euclidean=self._euclidean,
+            preconditioner=self._fixed and masked(self._fixed, free),
+        )
+        local.free, local._norm = free, norm
+        return local
+
+    def _along(self, start: _Candidate, direction: Array, *, search: bool) -> _Candidate:
+        """Return the clipped step, or with `search` the best of it and of shorter ones."""
+        box, lengths = self._box(), [1.0]
+        if search:
+            room = np.where(direction > 0, box.upper, box.lower) - start.vector
+            moving = (direction != 0) & (room != 0)
+            first = self._space.extrema(room[moving] / direction[moving])[0]
+            # Up to the first bound that it meets, the step is sure to descend.
+            lengths += [*_SHORTER[first < _SHORTER], min(first * (1 + 1e-12), 1.0)]
+        return self._evaluate(
+            np.column_stack([box.clip(start.vector + t * direction) for t in lengths])
+        )
+
+    def _evaluate(self, steps: Array) -> _Candidate:
+        """Return the best of a block of steps."""
+        g, products = self.point.gradient[:, None], self._hessian(steps)
+        decreases = -column_inner(self._space, steps, g + products / 2)
+        j = int(np.argmax(decreases))
+        return _Candidate(steps[:, j], g[:, 0] + products[:, j], float(decreases[j]))
