@@ -18,6 +18,8 @@ REQUIRED = ("quantity", "value")
 _SPELLINGS = {
     "quantity": "quantity variable",
     **{axis: f"{axis} {axis}coordinate {axis}coord" for axis in AXES},
+    "station": "station",
+    "experiment": "experiment",
     "time": "time t",
     "value": "value measurement",
     "standard_deviation": "standarddeviation std stdev stddev sd sigma σ deviation",

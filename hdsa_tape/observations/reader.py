@@ -57,6 +57,7 @@ def _tabulate(sheet: Sheet, source: str) -> Observations:
     rows = [number for number, _ in body]
     cells = {name: [_cell(row, index) for _, row in body] for name, index in columns.items()}
     names = [_name(cell) for cell in cells.pop("quantity")]
+    labels = {k: [*map(_name, cells.pop(k))] for k in ("station", "experiment") if k in cells}
     faults += _unreadable_names(rows, names, sheet.guessed_encoding)
     numerals = Numerals((cell for column in cells.values() for cell in column), sheet.delimiter)
     numbers = {name: np.full(len(body), np.nan) for name in (*cells, *OPTIONAL)}
@@ -80,6 +81,8 @@ def _tabulate(sheet: Sheet, source: str) -> Observations:
         numbers["value"],
         time=numbers["time"],
         standard_deviation=numbers["standard_deviation"],
+        station=labels.get("station", ""),
+        experiment=labels.get("experiment", ""),
         row=rows,
         source=source,
     )
