@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import accumulate
 
@@ -141,6 +141,9 @@ class Assembly(Node):
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         return self._family.evaluate(self._binding, point)
+
+    def kernels(self) -> Iterable[Callable[[], object]]:
+        return [*self._family.kernels(), *super().kernels()]
 
     def direct_terms(self) -> Iterable[Term]:
         return self._family.first_terms(self._binding, self.outputs, self._active)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
@@ -124,14 +124,20 @@ class Family:
     def _piece(self, key: Hashable, form: Ufl, rows: Layout, columns: Layout) -> None:
         self._pieces[key] = None if form is None else Piece(form, self.slots, rows, columns)
 
+    def _value(self, row: int) -> Piece | None:
+        if ("value", row) not in self._pieces:
+            self._piece(("value", row), self._rows[row], self.layouts[row], self.layouts[row])
+        return self._pieces["value", row]
+
     def evaluate(self, binding: Sequence[Variable], point: Point) -> list[Array]:
-        values = []
-        for i, layout in enumerate(self.layouts):
-            if ("value", i) not in self._pieces:
-                self._piece(("value", i), self._rows[i], layout, layout)
-            piece = self._pieces["value", i]
-            values.append(piece.values(binding, point) if piece else np.zeros(layout.local_size))
-        return values
+        return [
+            piece.values(binding, point) if (piece := self._value(i)) else np.zeros(row.local_size)
+            for i, row in enumerate(self.layouts)
+        ]
+
+    def kernels(self) -> list[Callable[[], None]]:
+        """Return the calls that compile the rows' values."""
+        return [piece.compile for piece in map(self._value, range(len(self.layouts))) if piece]
 
     def first(self, row: int, position: int) -> Piece | None:
         key = ("first", row, position)

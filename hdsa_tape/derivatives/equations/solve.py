@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -61,6 +61,10 @@ class System:
     @cached_property
     def user_solve(self) -> UserSolve:
         return UserSolve(self.residual, self.settings, self.conditions)
+
+    def rehearse(self) -> None:
+        with suppress(Exception):  # whatever fails here fails again, and is named, when it is used
+            self.user_solve.assemble()
 
     def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> Inverse:
         problem, stack = self.mixed_problem(), self.constraints.stack
@@ -263,6 +267,13 @@ class Solve(Node):
                 newton.inverse = latest
                 return newton.chord(self._start(point, guess), 0.25)
         return None
+
+    def kernels(self) -> Iterable[Callable[[], object]]:
+        jacobian = (A.compile for *_, A in self._jacobian if A.compile and self._system.is_direct)
+        return [*jacobian, *self._family.kernels(), *super().kernels()]
+
+    def rehearsals(self) -> Iterable[Callable[[], object]]:
+        return [self._system.rehearse]
 
     def implicit_terms(self) -> Iterable[Term]:
         unknowns = self._system.residual.unknowns

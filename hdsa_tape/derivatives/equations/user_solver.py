@@ -132,6 +132,12 @@ class UserSolve:
         )
         self._solver, self._moving = settings.solver(problem, {}), residual.moving
 
+    def assemble(self) -> None:
+        """Assemble the residual and the Jacobian as a solve would, which compiles them."""
+        context = self._solver._ctx
+        context._assemble_residual(tensor=context._F, current_state=self._u)
+        context._assemble_jac(context._jac)
+
     def __call__(
         self,
         values: Sequence[Array],

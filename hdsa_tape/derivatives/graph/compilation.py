@@ -48,8 +48,9 @@ def compile_ahead(nodes: Sequence[Node]) -> None:
             start = perf_counter()
             job()
             bar.update(done / len(jobs), f"form {done + 1} of {len(jobs)}")
-            cold = perf_counter() - start > _COLD and perf_counter() - began > 4 * _COLD
+            cold = perf_counter() - start > _COLD and perf_counter() - began > 3 * _COLD
             if cold and (helpers := min(_free_cores(), len(jobs) - done - 2)) > 0:
+                jobs[done + 1 : done + 1] = dict.fromkeys(j for n in nodes for j in n.rehearsals())
                 _share(jobs, done + 1, helpers, bar)
                 break
 

@@ -87,6 +87,10 @@ class Node(ABC):
         bends = (t for t in self.curvature if (t.row.sources | t.column.sources) & CONTROL)
         return filter(None, (t.matrix.compile for t in (*self.implicit, *self.direct, *bends)))
 
+    def rehearsals(self) -> Iterable[Callable[[], object]]:
+        """Yield calls that compile further kernels by using them; that pays on spare cores only."""
+        return ()
+
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         """Yield the linearised equation: blocks C with Σ C dx = 0 in each output's rows.
 
