@@ -99,6 +99,9 @@ class Linearization(Protocol):
     def regularization_mixed(self, block: Array) -> Array:
         """Return R's part of B Θ. Cheap, and not counted as a Hessian action."""
 
+    def predictions(self) -> list[tuple[object, list[Array]]]:
+        """Return, for each misfit of sensors that J holds, its tag and the states at its points."""
+
     def forecast(self, name: str) -> Forecast:
         """Return one of the model's `quantities`, at the cost of one adjoint sweep."""
 

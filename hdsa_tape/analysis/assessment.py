@@ -2,9 +2,79 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from hdsa_tape.analysis.diagnostics import diagnose
+from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.fit import NAMES, Fit
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Linearization, Remark
+from hdsa_tape.observations.placement import distinct
+from hdsa_tape.observations.sensors import Network, Sensors, Visit
+from hdsa_tape.observations.table import AXES
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 
 def assess(result: Result) -> Result:
     """Return a live result, whose `problem` is set, with its effects and its fit."""
-    return result
+    problem, live = cast(InverseProblem, result.problem), result.live
+    fit, stated, unused = _fit(problem, live.point)
+    values = live.ritz.values.clip(0)
+    fitted = np.sum(values / (1 + values)) if live.pencil.regularized else live.model.controls.size
+    remarks = list(fit.remarks(float(fitted), stated))
+    if unused:
+        text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
+        remarks.append(Remark(f"{text} or experiment was added to it.", warns=True))
+    places = [fit.columns[axis] for axis in AXES if axis in fit.columns]
+    if not places and problem.observations is not None:
+        places = list(problem.observations.coordinates.T)
+    effects = Effects(result, np.column_stack(places)[distinct(*places)[0]] if places else None)
+    remarks += effects.remarks()
+    evidence = result.evidence | {"remarks": [*map(list, remarks), *result.evidence["remarks"]]}
+    diagnostics = diagnose(result.expansion, result.rank, result.lambda_min, evidence)
+    return replace(
+        result,
+        impact=effects.impact,
+        fit=fit,
+        evidence=evidence,
+        diagnostics=result.diagnostics | diagnostics,
+    )
+
+
+def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]:
+    """Return the fit, whether its tables state their σ, and the readings that J leaves out."""
+    kept, R = internals(problem), float(point.regularization_value)
+    modelled = {sensors: np.zeros((2, len(sensors.observations))) for sensors in kept.sensors}
+    for tag, (now, *earlier) in point.predictions() if modelled else ():
+        visit = cast(Visit, tag)
+        assert visit.reading is not None
+        if (share := visit.reading.share) is not None:
+            now = earlier[0] + share.dat.data_ro * (now - earlier[0])
+        rows, own = visit.reading.rows, modelled[visit.sensors]
+        own[0, rows[rows >= 0]], own[1, rows[rows >= 0]] = now[rows >= 0], 1
+    tables = [_columns(s, *problem.comm.allreduce(own)) for s, own in modelled.items()]
+    tables = [table for table in tables if len(table["row"])]
+    stated = not any(np.isnan(s.observations.standard_deviation).any() for s in modelled)
+    unused = sum(len(s.observations) for s in modelled) - sum(len(t["row"]) for t in tables)
+    if kept.members is not None:  # each may hold the whole table, and use its own part
+        tables = [table for some in kept.members.allgather(tables) for table in some]
+        stated, unused = all(kept.members.allgather(stated)), 0
+    M = float(point.objective) - R
+    if not tables:
+        return Fit(M, R, problem.observations and len(problem.observations)), False, unused
+    keys = [key for key in tables[0] if all(key in table for table in tables)]
+    columns = {key: np.concatenate([table[key] for table in tables]) for key in keys}
+    return Fit(M, R, len(columns["row"]), columns), stated, unused
+
+
+def _columns(sensors: Sensors, modelled: Array, used: Array) -> dict[str, Array]:
+    table = sensors.observations
+    columns = {name: getattr(table, name) for name in NAMES}
+    columns |= dict(zip(AXES, table.coordinates.T, strict=False))
+    columns |= {"time": table.time, "row": table.row, "observed": table.value, "modelled": modelled}
+    columns["standard_deviation"] = Network.of(sensors).deviations
+    return {key: column[used > 0] for key, column in columns.items()}

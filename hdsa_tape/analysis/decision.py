@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.presenter import presenter
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +40,15 @@ class Decision:
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Add this to the folder of its result, and to the report there."""
         comm = self._writers or self._result.live.model.controls.comm
-        presenter().save_decision(self.kind, self._record, self._result, directory, comm)
+        presenter().save_decision(
+            self.kind, self._record, self._result, self._maps, directory, comm
+        )
+
+    def plot(self, ax: Axes | None = None, *, number: int = 0) -> Axes:
+        """Draw one of the figures of its part of the report, and return the Matplotlib axes."""
+        return presenter().plot_decision(
+            self.kind, self._record, self._result, self._maps, ax, number
+        )
 
     def __str__(self) -> str:
         return presenter().decision_text(self.kind, self._record)
@@ -46,5 +57,4 @@ class Decision:
         return f"<{type(self).__name__}: {self._record['findings'][0]}>"
 
     def _repr_html_(self) -> str:
-
         return presenter().decision_html(self.kind, self._record)

@@ -8,6 +8,7 @@ from hdsa_tape.aliases import Record
 
 # A sentence, and whether it is a warning.
 _Sentences = Iterator[tuple[str, bool]]
+_UPDATE = "The first-order update, a term that makes an unconverged estimate stationary,"
 
 
 def describe(
@@ -37,14 +38,14 @@ def _share(fraction: float) -> str:
 def _subspace(d: Record, rank: int, lambda_min: float, e: Record) -> _Sentences:
     if not e["regularized"]:
         yield (
-            "There is no regularisation, and so no informed subspace: the indices are the "
-            "unprojected ‖H⁻¹B eᵢ‖, and the eigenvalues are those of H.",
+            "There is no regularisation, so the data alone fix the estimate, and the indices are "
+            "unprojected: they count all of its change.",
             False,
         )
     elif not e["projected"]:
         yield (
-            "The indices are the unprojected ‖H⁻¹B eᵢ‖, so they include directions that only the "
-            "regularisation fixes.",
+            "The indices are unprojected, so they include directions that only the regularisation "
+            "fixes.",
             False,
         )
     elif rank == 0:
@@ -56,7 +57,7 @@ def _subspace(d: Record, rank: int, lambda_min: float, e: Record) -> _Sentences:
             True,
         )
     if e["gauss_newton"]:
-        yield "The Hessian and B are their Gauss–Newton approximations.", False
+        yield "The second derivatives of J are their Gauss–Newton approximations.", False
     if d["nullity"]:
         yield (
             f"The regularisation leaves {d['nullity']} direction{'s' * (d['nullity'] > 1)} free, "
@@ -74,13 +75,14 @@ def _subspace(d: Record, rank: int, lambda_min: float, e: Record) -> _Sentences:
 
 
 def _convergence(d: Record, rank: int) -> _Sentences:
-    step = f"‖Pn‖ = {d['newton_step']:.2g}, {_share(d['newton_step_relative'])} its own scale"
+    step = f"one more Newton step would move it by {_share(d['newton_step_relative'])} its scale"
     if rank and d["converged"]:
         yield f"The estimate is converged where the data inform it: {step}.", False
     elif rank:
         yield (
             f"The estimate is not converged where the data inform it: {step}. The indices are "
-            "those of the updated problem that it does solve, and may change with more iterations.",
+            "those of the updated problem, a nearby one that it does solve. They may change with "
+            "more iterations.",
             True,
         )
 
@@ -89,8 +91,10 @@ def _curvature(d: Record, regularized: bool) -> _Sentences:
     smallest = f"the smallest eigenvalue found is {d['smallest_eigenvalue']:.4g}"
     fails = "The Hessian is not positive definite, so the estimate is no minimiser"
     if d["positive_definite"]:
-        above = ", above −1" * regularized
-        yield f"The Hessian is positive definite as far as explored: {smallest}{above}.", False
+        text = "J curves upwards in every direction explored: its Hessian is positive definite."
+        if regularized and (cancelled := -d["smallest_eigenvalue"]) > 0.01:
+            text += f" In the flattest, the misfit cancels {_share(cancelled)} R's curvature."
+        yield text, False
     elif d["smallest_eigenvalue"] > -1:
         yield f"{fails}. The first-order update mends that: with it {smallest}, above −1.", True
     else:
@@ -117,7 +121,7 @@ def _accuracy(d: Record, e: Record) -> _Sentences:
         error = d["index_error"] / d["largest_index"]
         if error <= 1e-3:
             yield (
-                f"The indices' numerical error is estimated at {error:.0e} of the largest.",
+                f"The eigensolver's error in the indices is about {error:.0e} of the largest.",
                 False,
             )
         else:
@@ -129,21 +133,21 @@ def _accuracy(d: Record, e: Record) -> _Sentences:
 def _update(d: Record, alpha: float) -> _Sentences:
     changes = d["alpha_changes"]
     if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-12:
-        yield f"Neither the first-order update nor its α = {alpha:.4g} moves any index.", False
+        yield f"{_UPDATE} moves no index.", False
     elif changes and d["largest_index"] > 0:
         moved = max(changes["half"], changes["twice"])
         yield (
-            f"Halving or doubling α = {alpha:.4g} moves an index by at most {_share(moved)} the "
-            f"largest, and dropping the first-order update by {_share(changes['none'])} that.",
+            f"{_UPDATE} has the length scale α = {alpha:.4g}. Halving or doubling α moves an index "
+            f"by at most {_share(moved)} the largest, and dropping the update by "
+            f"{_share(changes['none'])} that.",
             moved > 0.05,
         )
     if d["no_bounds_because"]:
-        yield f"Theorems 3 and 4 give no bound here: {d['no_bounds_because']}.", False
+        yield f"Theory gives no bound on the update's effect: {d['no_bounds_because']}.", False
     else:
         yield (
             f"For a fixed subspace, the update changes an index by at most {d['update_bound']:.2g} "
-            f"times its unprojected value (Theorem 3), and halving α by {d['alpha_bound']:.2g} "
-            "times (Theorem 4).",
+            f"times its unprojected value, and halving its length by {d['alpha_bound']:.2g} times.",
             False,
         )
 

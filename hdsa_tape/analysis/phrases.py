@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import re
+
+from hdsa_tape.aliases import Record
+
 
 def percent(share: float | None) -> str | None:
     """Write a share in per cent, with two digits of a small one."""
@@ -21,3 +26,21 @@ def place(location: list[float] | None) -> str | None:
 def target(name: str | None) -> str:
     """Name a quantity, or with None the estimate."""
     return "the estimate" if name is None else name
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """Write a number to a few digits, as 0.0123, 1230 or 1.23e-4."""
+    if value and not 1e-3 <= abs(value) < 1e5 and math.isfinite(value):
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        return f"{float(mantissa):.{digits}g}e{int(exponent)}"
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+
+def called(record: Record) -> str:
+    """Name a control or a parameter by its label, and by its name unless the label has that."""
+    name, label = record["name"], record.get("label")
+    if not label:
+        return name
+    words = r"[\W_]*".join(map(re.escape, re.findall(r"[^\W_]+", name)))
+    known = re.search(rf"(?<![^\W_]){words}(?![^\W_])", label, re.IGNORECASE)
+    return label if known or re.fullmatch(r"z\d*", name) else f"{label} ({name})"

@@ -14,6 +14,8 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.diagnostics import diagnose
 from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.fit import Fit
+from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.space import Array
@@ -40,6 +42,8 @@ class Result:
         Sᵢ = ‖P D eᵢ‖ by parameter name. For a field, this rank's degrees of freedom.
     set_indices
         The largest change of the estimate that a perturbation of unit norm causes, by name.
+    fit
+        How well the model fits the data at the estimate.
     eigenvalues
         The converged λⱼ, descending; the first `rank` are kept.
     rank, lambda_min
@@ -77,6 +81,9 @@ class Result:
     evidence: Record = field(default_factory=dict)
     # Plain data on where the result came from: problem, options, versions, folder.
     provenance: Record = field(default_factory=dict)
+    # What `effects` is made from, and the fit. A result stored by the first release has neither.
+    impact: Impact | None = None
+    fit: Fit | None = None
     # The live part, which a loaded result lacks.
     problem: InverseProblem | None = None
     subspace: Subspace | None = None
@@ -95,8 +102,29 @@ class Result:
 
     @cached_property
     def ranking(self) -> dict[str, float]:
-        """The size of each parameter's effect, by which they are ranked, the largest first."""
+        """The size of each parameter's effect, by which they are ranked, the largest first.
+
+        With one control it is the `rms` of `effects`. With several it is the largest effect on any
+        of them, in multiples of that control's own uncertainty.
+        """
+        if self.impact is not None:
+            return self.impact.scores(self.rank)
         return dict(sorted(self.set_indices.items(), key=lambda entry: -entry[1]))
+
+    @property
+    def effects(self) -> DataFrame:
+        """What each parameter's error does to each control, in its units, in the order of rank.
+
+        The error is one standard deviation, or else a change of 1. A number has the signed
+        `change`, also `relative` to its size and in `standard_errors`. A field has the `rms` and
+        the `largest` change in the region.
+        """
+        return presenter().effects(self)
+
+    @property
+    def estimates(self) -> DataFrame:
+        """The `value` and the `standard_error` of each control that is a number."""
+        return presenter().estimates(self)
 
     def leading(self, count: int = 10) -> list[tuple[str, int, float]]:
         """Return the largest indices as (name, position, value)."""
@@ -122,7 +150,13 @@ class Result:
         else:
             raise InputError(f"rank must be a whole number from 0 to {known}, not {rank!r}.")
         diagnostics = diagnose(self.expansion, int(rank), float(lambda_min), self.evidence)
-        return replace(self, rank=int(rank), lambda_min=float(lambda_min), diagnostics=diagnostics)
+        return replace(
+            self,
+            rank=int(rank),
+            lambda_min=float(lambda_min),
+            diagnostics=diagnostics,
+            impact=self.impact and self.impact.at(int(rank)),
+        )
 
     def indices_by_rank(self) -> dict[str, Array]:
         """Return the indices for every rank r = 0 … len(eigenvalues), in row r."""

@@ -52,6 +52,9 @@ class Part:
         Convert the rows to a new object of the user's kind (a Function, a float), and back.
     fields
         The number of rows on this rank of each subfunction or scalar in it, if it is known.
+    unit_step
+        For a part of one row, returns what a rise of 1 adds to the user's object, if that is a
+        number, and the share of the object that this is. Either may be None.
     """
 
     name: str
@@ -64,6 +67,7 @@ class Part:
     to_object: Callable[[Array], Value] = _copy
     from_object: Callable[[Value], Array] = _copy
     fields: tuple[int, ...] = ()
+    unit_step: Callable[[], tuple[float | None, float | None]] = lambda: (None, None)
 
 
 class Space:

@@ -4,38 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyadjoint import AdjFloat, stop_annotating
 
-from hdsa_tape.aliases import Mesh, Ufl
+from hdsa_tape.aliases import Indices, Mesh, Ufl
+from hdsa_tape.derivatives.tape.watch import watch
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.placement import Faults, Reading, distinct, locate, place
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
+from hdsa_tape.progress import Progress, say
 
-TIME_TOLERANCE = 1e-3
-"""How far a time may lie from the grid, in steps: enough for times rounded by a spreadsheet."""
+MAX_ROWS = 1_000_000
 
 
-@dataclass(frozen=True)
-class _Reading:
-    """The data of one quantity at one step, with weights 1/σ² that are 0 at a silent sensor."""
+@dataclass(frozen=True, eq=False)
+class Visit:
+    """One call of `Sensors.misfit`, as the tape remembers it."""
 
-    data: fd.Function
-    weight: fd.Function
+    sensors: Sensors
+    quantity: str
+    experiment: str
+    step: int
+    reading: Reading | None
 
 
 class Sensors:
-    """Observations placed on a mesh and a time grid, ready to enter a taped objective.
+    """Turns a table of measurements into the misfit of a model, on any number of ranks.
 
-    Each quantity gets a VertexOnlyMesh of its distinct positions. A sensor need not report at
-    every time. Call it on all ranks of the mesh, with the same table.
+    A sensor need not report at every time. A problem whose model uses `misfit` shows its fit, and
+    can advise where to measure next. Make it on all ranks of the mesh, with the same table.
 
     Parameters
     ----------
     observations
-        The table. A row that cannot be placed raises an InputError that names it.
+        The table, of up to a million rows. One that cannot be placed raises an InputError.
     mesh
         The mesh of the state.
     quantities
@@ -45,16 +52,22 @@ class Sensors:
     tolerance
         How far outside the mesh a sensor may lie, as a fraction of a cell. Raise it for sensors on
         a curved boundary.
+    interpolate
+        Allow readings between the times, and predict them linearly from the states on both sides.
+        Then call `misfit` at every time, in order.
+    skip_outside
+        Leave out the rows outside the mesh, as of a map that is larger than the model.
 
     Attributes
     ----------
     observations : Observations
-        The table, for `InverseProblem(observations=...)`.
+        The table.
     data : dict
-        For each observed quantity, the Functions that hold its data, one for each time that has
-        any, in order. It is meant for `InverseProblem(data=...)`.
+        For each observed quantity, the Functions that hold its data: one for each experiment and
+        time that has any, in order.
     """
 
+    @stop_annotating()
     def __init__(
         self,
         observations: Observations,
@@ -63,31 +76,63 @@ class Sensors:
         *,
         standard_deviation: Mapping[str, float] | None = None,
         tolerance: float = 1e-4,
+        interpolate: bool = False,
+        skip_outside: bool = False,
     ) -> None:
         if not isinstance(observations, Observations):
             raise InputError(
                 f"the data must be Observations, not {type(observations).__name__}; "
                 "read a file with read_observations"
             )
-        self.observations = observations
+        if len(observations) > MAX_ROWS:
+            raise InputError(
+                f"{observations.source} has {len(observations):,} rows, and Sensors takes at most "
+                f"{MAX_ROWS:,}. Thin or average them."
+            )
         self._times = {name: _time_grid(name, times) for name, times in quantities.items()}
-        self._readings: dict[str, dict[int, _Reading]] = {}
-        refuse_rows(observations.source, _foreign_rows(observations, mesh, list(quantities)))
-        faults: list[tuple[int, str]] = []
-        for name, times in self._times.items():
-            if fold(name) in observations.quantities:
-                table = observations.select(name)
-                deviation = _deviations(table, (standard_deviation or {}).get(name))
-                with stop_annotating():
-                    self._readings[name] = _place(table, deviation, mesh, times, tolerance, faults)
-        refuse_rows(observations.source, faults)
+        refuse_rows(observations.source, foreign_rows(observations, mesh, list(quantities)))
+        table = _within(observations, mesh, tolerance) if skip_outside else observations
+        self.observations, self._mesh, self._tolerance = table, mesh, tolerance
+        self._interpolate, self._defaults = interpolate, dict(standard_deviation or {})
+        self._deviations = np.array(table.standard_deviation)
+        self._experiments = sorted(set(table.experiment))
+        self._readings: dict[str, dict[tuple[str, int], Reading]] = {}
+        self._earlier: dict[tuple[str, str, int], fd.Function] = {}
+        faults: Faults = []
+        with Progress("Placing the sensors", delay=3.0) as bar:
+            for number, (name, times) in enumerate(self._times.items()):
+                rows = np.flatnonzero(table.quantity == fold(name))
+                bar.update(number / len(self._times), f"{len(rows):,} rows of {name}")
+                if len(rows):
+                    self._readings[name], found = place(
+                        table, rows, self._deviations_of(name, rows), mesh, times,
+                        interpolate=interpolate, tolerance=tolerance,
+                    )  # fmt: skip
+                    faults += found
+        refuse_rows(table.source, faults)
         self.data = {
             name: [reading.data for reading in readings.values()]
             for name, readings in self._readings.items()
         }
 
-    def misfit(self, quantity: str, state: Ufl, step: int | None = None) -> AdjFloat:
+    def _deviations_of(self, name: str, rows: Indices) -> Array:
+        if np.isnan(self._deviations[rows[0]]):
+            default = self._defaults.get(name)
+            if default is None or not 0 < default < np.inf:
+                raise InputError(
+                    f"{self.observations.source} states no standard deviation for {fold(name)!r}, "
+                    "and the problem has no positive default for it; add a column "
+                    "standard_deviation"
+                )
+            self._deviations[rows] = default
+        return self._deviations[rows]
+
+    def misfit(
+        self, quantity: str, state: Ufl, step: int | None = None, *, experiment: str | None = None
+    ) -> AdjFloat:
         """Return ½ Σ ((u(xᵢ) − dᵢ)/σᵢ)² over the rows of one quantity at one time, taped.
+
+        With `interpolate`, those are the rows since the time before.
 
         Parameters
         ----------
@@ -97,6 +142,8 @@ class Sensors:
             The prediction u: a scalar Function or UFL expression on the mesh.
         step
             The index of the state's time among the quantity's times; None if it is steady.
+        experiment
+            The one that the state belongs to, if the table has several.
         """
         if quantity not in self._times:
             raise InputError(f"{quantity!r} is not among the quantities {list(self._times)}")
@@ -107,11 +154,62 @@ class Sensors:
             raise InputError(f"{quantity!r} needs a step from 0 to {len(times) - 1}, not {step}")
         if state.ufl_shape != ():
             raise InputError(f"the state for {quantity!r} must be scalar; pass one component")
-        reading = self._readings.get(quantity, {}).get(step or 0)
-        if reading is None:
-            return AdjFloat(0.0)
-        predicted = fd.assemble(fd.interpolate(state, reading.data.function_space()))
-        return fd.assemble(0.5 * reading.weight * (predicted - reading.data) ** 2 * fd.dx)
+        experiment, step = self._experiment(experiment), int(step or 0)
+        readings = self._readings.get(quantity, {})
+        reading, following = (readings.get((experiment, n)) for n in (step, step + 1))
+        at = cache(lambda space: fd.assemble(fd.interpolate(state, space)))
+        misfit, results = AdjFloat(0.0), []
+        if reading is not None:
+            results = [predicted := at(reading.data.function_space())]
+            if reading.share is not None:
+                if (earlier := self._earlier.pop((quantity, experiment, step), None)) is None:
+                    raise InputError(
+                        f"{quantity!r} has readings between the steps {step - 1} and {step}, so "
+                        f"call misfit for step {step - 1} first"
+                    )
+                results.append(earlier)
+                predicted = earlier + reading.share * (predicted - earlier)
+            misfit = fd.assemble(0.5 * reading.weight * (predicted - reading.data) ** 2 * fd.dx)
+            results.insert(0, misfit)
+        if following is not None and following.share is not None:
+            self._earlier[quantity, experiment, step + 1] = at(following.data.function_space())
+        watch(Visit(self, quantity, experiment, step, reading), state, self._mesh, results)
+        return misfit
+
+    def _experiment(self, given: object) -> str:
+        known = self._experiments
+        if given is None and "" not in known and len(known) > 1:
+            raise InputError(f"the table has several experiments, {known}: pass experiment=")
+        if given is not None and str(given) not in known:
+            others = f"only {known}" if any(known) else "and no column experiment"
+            raise InputError(f"{self.observations.source} has no experiment {given!r}, {others}")
+        return known[0] if given is None else str(given)
+
+
+@dataclass(frozen=True)
+class Network:
+    """What the layers above need to know of some Sensors. `deviations` has the σ of each row."""
+
+    mesh: Mesh
+    times: Mapping[str, Array | None]
+    interpolate: bool
+    tolerance: float
+    deviations: Array
+    defaults: Mapping[str, float]
+
+    @classmethod
+    def of(cls, s: Sensors) -> Network:
+        return cls(s._mesh, s._times, s._interpolate, s._tolerance, s._deviations, s._defaults)
+
+
+def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:
+    first, sensor = distinct(*table.coordinates.T)
+    inside = locate(mesh, table.coordinates[first], tolerance)[2][sensor]
+    if not inside.any():
+        raise InputError(f"all of {table.source} lies outside the mesh; check the axes and units")
+    if not inside.all():
+        say(f"{table.source}: {np.sum(~inside):,} rows lie outside the mesh, and are left out")
+    return table[inside]
 
 
 def _time_grid(name: str, times: ArrayLike | None) -> NDArray[np.float64] | None:
@@ -123,9 +221,10 @@ def _time_grid(name: str, times: ArrayLike | None) -> NDArray[np.float64] | None
     return grid
 
 
-def _foreign_rows(
+def foreign_rows(
     table: Observations, mesh: fd.MeshGeometry, names: list[str]
 ) -> Iterator[tuple[int, str]]:
+    """Yield the first row of each quantity that is not among the names."""
     found, needed = table.coordinates.shape[1], mesh.geometric_dimension
     if found != needed:
         raise InputError(
@@ -141,98 +240,3 @@ def _foreign_rows(
         if name in unknown:
             unknown.remove(name)
             yield row, f"the problem has no quantity {name!r}, only {expected}"
-
-
-def _deviations(table: Observations, default: float | None) -> NDArray[np.float64]:
-    if not np.isnan(table.standard_deviation[0]):
-        return table.standard_deviation
-    if default is None or not 0 < default < np.inf:
-        raise InputError(
-            f"{table.source} states no standard deviation for {table.quantities[0]!r}, and the "
-            "problem has no positive default for it; add a column standard_deviation"
-        )
-    return np.full(len(table), default)
-
-
-def _steps(
-    table: Observations, times: NDArray[np.float64] | None, faults: list[tuple[int, str]]
-) -> NDArray[np.int64]:
-    """Return the index of each row's time on the grid, or −1 with an entry in `faults`."""
-    name, time = table.quantities[0], table.time
-    if times is None:
-        timed = np.nan_to_num(time) != 0
-        cause = f"{name!r} is steady, so its time must be empty or 0"
-        faults += [(row, cause) for row in table.row[timed]]
-        return np.where(timed, -1, 0)
-    steps = np.searchsorted((times[1:] + times[:-1]) / 2, time)
-    gaps = np.diff(times) if len(times) > 1 else np.abs(times)
-    spacing = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
-    off = ~(np.abs(time - times[steps]) <= TIME_TOLERANCE * spacing[steps])
-    for row, t, nearest in zip(table.row[off], time[off], times[steps[off]], strict=True):
-        cause = f"the time {t:.10g} is off the time grid, whose nearest point is {nearest:.10g}"
-        faults.append((row, f"the time of {name!r} is missing" if np.isnan(t) else cause))
-    return np.where(off, -1, steps)
-
-
-def _locate(
-    mesh: fd.MeshGeometry, points: NDArray[np.float64], tolerance: float
-) -> tuple[Mesh, NDArray[np.int64]]:
-    """Return P0 on a VertexOnlyMesh, and the index in `points` of each vertex on this rank."""
-    # Firedrake's own tolerance accepts a point half a cell outside, and extrapolates to it.
-    original = mesh.tolerance
-    try:
-        cloud = fd.VertexOnlyMesh(
-            mesh, points, missing_points_behaviour="ignore", tolerance=tolerance
-        )
-    finally:
-        mesh.tolerance = original
-    space = fd.FunctionSpace(cloud, "DG", 0)
-    given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-    given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
-    return space, np.rint(fd.assemble(fd.interpolate(given, space)).dat.data_ro).astype(np.int64)
-
-
-def _place(
-    table: Observations,
-    deviation: NDArray[np.float64],
-    mesh: fd.MeshGeometry,
-    times: NDArray[np.float64] | None,
-    tolerance: float,
-    faults: list[tuple[int, str]],
-) -> dict[int, _Reading]:
-    """Return the readings of one quantity by step, and add its unusable rows to `faults`."""
-    points, sensor = np.unique(table.coordinates, axis=0, return_inverse=True)
-    sensor = sensor.ravel()
-    space, owned = _locate(mesh, points, tolerance)
-    outside = ~np.isin(sensor, np.concatenate(mesh.comm.allgather(owned)))
-    for row, point in zip(table.row[outside], table.coordinates[outside], strict=True):
-        place = ", ".join(f"{x:.10g}" for x in point)
-        faults.append((row, f"the sensor at ({place}) is outside the mesh"))
-
-    steps = _steps(table, times, faults)
-    order = np.lexsort((table.row, sensor, steps))
-    order = order[steps[order] >= 0]
-    repeated = (np.diff(steps[order]) == 0) & (np.diff(sensor[order]) == 0)
-    for first, second in zip(order[:-1][repeated], order[1:][repeated], strict=True):
-        cause = f"a duplicate of row {table.row[first]}, as both fall on one time of the grid"
-        faults.append((table.row[second], cause))
-    if faults:
-        return {}
-
-    def spread(rows: NDArray[np.int64], entries: NDArray[np.float64], name: str) -> fd.Function:
-        everywhere = np.zeros(len(points))
-        everywhere[sensor[rows]] = entries
-        function = fd.Function(space, name=name)
-        function.dat.data_wo[:] = everywhere[owned]
-        return function
-
-    name = table.quantities[0]
-    readings = {}
-    weights: dict[bytes, fd.Function] = {}  # steps with equal weights share one tape variable
-    for rows in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
-        key = sensor[rows].tobytes() + deviation[rows].tobytes()
-        if key not in weights:
-            weights[key] = spread(rows, deviation[rows] ** -2.0, f"{name} weight")
-        data = spread(rows, table.value[rows], f"{name} data")
-        readings[int(steps[rows[0]])] = _Reading(data, weights[key])
-    return readings

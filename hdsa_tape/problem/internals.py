@@ -18,6 +18,7 @@ from hdsa_tape.derivatives.engines.experiments import SummedEngine
 from hdsa_tape.derivatives.graph.compilation import generating
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.model import Model
+from hdsa_tape.observations.sensors import Sensors
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import guarded, note_versions
 
@@ -39,11 +40,17 @@ class Internals:
         What `build` takes to make the problem again; empty if a script made it.
     experiments, members
         The Ensemble over which J is summed, and the communicator between its members; or None.
+    sensors
+        Those that the model uses.
+    texts
+        By ("control" or "parameter", name), the user's `label` and `unit`, where there are any.
     """
 
     def __init__(self, experiments: fd.Ensemble | None) -> None:
         self.experiments, self.members = experiments, experiments and experiments.ensemble_comm
         self.origin: Record = {}
+        self.sensors: list[Sensors] = []
+        self.texts: dict[tuple[str, str], dict[str, str]] = {}
         self._kept: dict[bool, _Kept] = {}
 
     @no_annotations

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from hashlib import sha256
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
@@ -23,9 +23,11 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
 from hdsa_tape.errors import InputError
 from hdsa_tape.model import Model
+from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.parameter import Parameter
+from hdsa_tape.problem.pieces import pieces_of
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
@@ -92,11 +94,13 @@ class InverseProblem:
     quantities
         Taped scalars of interest, by name, to be forecast.
     observations
-        The point data that J holds, to be stored with results.
+        The point data that J holds, to be stored with results. By default, those of its Sensors.
     data
-        By quantity, the taped Functions or AdjFloats that hold the data, for their influence.
+        By quantity, the taped Functions or AdjFloats that hold the data, for their influence. By
+        default, those of its Sensors.
     deviations
-        By name, the standard deviations of θ that an uncertainty budget takes by default.
+        By name, how uncertain each parameter is: a standard deviation, or a `Matern` for a field.
+        They set the ranking, and decisions take them by default.
     memory_budget
         The most that the frozen tape may take on a rank, in bytes or as "2GB". The default is half
         of the free memory.
@@ -154,7 +158,46 @@ class InverseProblem:
         self._internals = Internals(experiments)
         if experiments is not None:
             _require_shared(experiments.ensemble_comm, observations, self.data)
-        self.comm: Comm = model_of(self).controls.comm
+        controls = model_of(self).controls
+        self.comm: Comm = controls.comm
+        self._read_texts(list(controls.parts))
+        self._find_sensors()
+        if region is not None:
+            pieces_of(self, controls)  # refuses a bad one before any long work
+
+    def _read_texts(self, controls: list[str]) -> None:
+        texts = self._internals.texts
+        for key, given in (("label", self.labels), ("unit", self.units)):
+            listed = [given] if isinstance(given, str) else given or {}
+            if isinstance(listed, list | tuple) and len(listed) == len(controls):
+                listed = dict(zip(controls, listed, strict=True))
+            if not isinstance(listed, Mapping):
+                raise InputError(f"{key}s= needs text for each control of {controls}, or by name")
+            for name, text in listed.items():
+                if name not in (known := [*controls, *self.parameters]):
+                    raise InputError(f"{key}s= names {name!r}, but the inputs are {known}")
+                if not isinstance(text, str | None):
+                    raise InputError(f"the {key} of {name!r} must be text, not {text!r}")
+                kind = "control" if name in controls else "parameter"
+                texts.setdefault((kind, name), {})[key] = text or ""
+            for name, parameter in self.parameters.items():
+                if getattr(parameter, key):
+                    texts.setdefault(("parameter", name), {})[key] = getattr(parameter, key)
+
+    def _find_sensors(self) -> None:
+        """Take `observations` and `data` from the model's Sensors, unless they were given."""
+        visits = [cast(Visit, watch.tag) for watch in program_of(self).watches]
+        found = self._internals.sensors = list(dict.fromkeys(visit.sensors for visit in visits))
+        if self._internals.experiments is not None:
+            return
+        if self.observations is None and len(found) == 1:
+            self.observations = found[0].observations
+        if not self.data:
+            for watch in program_of(self).misfits():
+                visit = cast(Visit, watch.tag)
+                own = self.data.setdefault(visit.quantity, [])
+                if visit.reading and not any(visit.reading.data is datum for datum in own):
+                    own.append(visit.reading.data)
 
     @classmethod
     def from_function(
@@ -234,6 +277,19 @@ def internals(problem: InverseProblem) -> Internals:
             "InverseProblem(Jhat, regularization=R, parameters={...})."
         )
     return problem._internals
+
+
+def unmeasurable(problem: InverseProblem) -> list[str]:
+    """Return the parameters that no instrument can tell: those marked so, and the prior's own."""
+    if not isinstance(problem.parameters, Mapping):
+        return []
+    own, members = program_of(problem).only_in_regularization(), internals(problem).members
+    assumed = set.intersection(*members.allgather(own)) if members else own
+    return [
+        name
+        for name, parameter in problem.parameters.items()
+        if not (name not in assumed if parameter.measurable is None else parameter.measurable)
+    ]
 
 
 def program_of(

@@ -1,4 +1,4 @@
-"""The indices as a pandas table."""
+"""A result as pandas tables."""
 
 from __future__ import annotations
 
@@ -34,3 +34,29 @@ def to_df(result: Result) -> DataFrame:
     if not tables:
         return pd.DataFrame(columns=["parameter", "position", "index"])
     return pd.concat(tables, ignore_index=True)
+
+
+def effects(result: Result) -> DataFrame:
+    """Return a row for each parameter and control. See `Result.effects`."""
+    import pandas as pd
+
+    impact, rows = result.impact, []
+    for name, score in result.ranking.items():
+        if impact is None:  # stored by the first release, which knew the set index alone
+            rows.append({"parameter": name, "control": "estimate", "score": score})
+            continue
+        for control, row in zip(impact.controls, impact.rows(name, result.rank), strict=True):
+            rows.append(
+                {"parameter": name, "control": control["name"], "unit": control["unit"]} | row
+            )
+    numbers = ("change", "relative", "standard_errors", "rms", "largest", "score")
+    return pd.DataFrame(rows, columns=["parameter", "control", "unit", *numbers])
+
+
+def estimates(result: Result) -> DataFrame:
+    """Return a row for each control that is a number."""
+    import pandas as pd
+
+    rows = [own for own in (result.impact.controls if result.impact else ()) if own["number"]]
+    table = pd.DataFrame(rows, columns=["name", "label", "unit", "value", "standard_error"])
+    return table.astype({"value": float, "standard_error": float}).set_index("name")

@@ -19,13 +19,17 @@ def decision_text(kind: str, record: Record) -> str:
     first, *others = map(_shown, record["findings"])
     others = [fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in others]
     parts = ["\n".join([fill(first, 100), *others])]
-    for table in tables_of(kind, record):
-        cells = [[_shown(written(value)) for value in row] for row in [table.header, *table.rows]]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
-        parts.append("\n".join([_shown(table.title), *lines]))
+    parts += map(table_text, tables_of(kind, record))
     parts += [fill(_shown(f"Warning: {sentence}"), 100) for sentence in record["warnings"]]
     return "\n\n".join(parts)
+
+
+def table_text(table: Table) -> str:
+    """Return a table under its title, in aligned columns."""
+    cells = [[_shown(written(value)) for value in row] for row in [table.header, *table.rows]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    return "\n".join([_shown(table.title), *lines])
 
 
 def _shown(text: str) -> str:

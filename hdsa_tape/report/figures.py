@@ -1,10 +1,10 @@
-"""Figures as plain descriptions, which the page draws at the reader's width (assets/figures.js)."""
+"""Figures as plain descriptions, which the page draws at the reader's width (assets/)."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -16,6 +16,8 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.markup import Html, data, element, text
 
 AXES = "xyz"
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#777777")
+"""Okabe and Ito's, which readers with any kind of colour vision tell apart."""
 MOST_POINTS = 5000
 """Of one figure of points. More could not be told apart."""
 
@@ -33,6 +35,14 @@ class Series:
     style: Literal["line", "points", "both", "hollow", "stems"] = "line"
     low: ArrayLike | None = None
     high: ArrayLike | None = None
+    colour: str | None = None
+
+
+class Drawing(str):
+    """The markup of a figure, which keeps its description for Matplotlib."""
+
+    title: Any
+    description: Record
 
 
 def chart(
@@ -56,7 +66,7 @@ def chart(
         Make the vertical axis include 0.
     """
     curves = [
-        {"name": s.name, "style": s.style, "x": rounded(s.x, relative=logx)}
+        {"name": s.name, "style": s.style, "colour": s.colour, "x": rounded(s.x, relative=logx)}
         | {
             key: rounded(values, relative=logy)
             for key in ("y", "low", "high")
@@ -76,6 +86,10 @@ def located(
     label: str,
     field: bool = False,
     cells: Indices | None = None,
+    signed: bool = False,
+    view: list[list[float]] | None = None,
+    marks: Sequence[tuple[str, Sequence[float]]] = (),
+    colour: str | None = None,
 ) -> Html:
     """Draw values where they live: as a profile, on a map, or in three views of a volume.
 
@@ -89,6 +103,12 @@ def located(
         Whether the values are those of a field, for which 0 is nothing special.
     cells
         The segments or triangles of a field, as rows of point numbers.
+    signed
+        Whether a field's sign is the direction of an effect.
+    view, marks
+        The lowest and the highest corner of what a map shows at first, and named points to mark.
+    colour
+        That of a profile.
     """
     values = np.asarray(values, dtype=float)
     places = np.asarray(points, dtype=float)
@@ -105,18 +125,26 @@ def located(
             title += f" ({len(kept):,} of {len(places):,} points, the largest among them)"
         places, values = places[kept], values[..., kept]
     if not varying:
-        return by_position(title, values, label=label)
+        return by_position(title, values, label=label, colour=colour)
     fixed = [f"{AXES[a]} = {places[0, a]:.6g}" for a in range(places.shape[1]) if a not in varying]
     title += f", at {', '.join(fixed)}" if fixed else ""
     if len(varying) == 1:
         profile = _profile(places[:, varying[0]], values, cells)
+        x, y = np.asarray(profile.x), np.asarray(profile.y)
+        low, high = (-np.inf, np.inf) if view is None else np.asarray(view)[:, varying[0]]
+        shown = (low <= x) & (x <= high) if np.sum((low <= x) & (x <= high)) > 1 else x == x
+        profile = replace(profile, x=x[shown], y=y[..., shown], colour=colour)
         return chart(title, [profile], xlabel=AXES[varying[0]], ylabel=label, zero=not field)
+    title += " (◇ sensors)" * bool(marks and not signed)
     if len(varying) == 3:
         title += ". Each view shows the most extreme value along the line of sight"
     description = {
         "kind": "map",
         "label": label,
         "field": field,
+        "signed": signed,
+        "view": view and {AXES[a]: np.asarray(view)[:, a].tolist() for a in varying},
+        "marks": [{"name": name} | {AXES[a]: at[a] for a in varying} for name, at in marks],
         "coordinates": {AXES[a]: rounded(places[:, a]) for a in varying},
         "views": [[AXES[a], AXES[b]] for a, b in combinations(varying, 2)],
         "values": rounded(values),
@@ -126,10 +154,17 @@ def located(
     return _figure(title, description, wide=len(varying) == 3 or spans[0] > 3 * spans[1])
 
 
-def by_position(title: str, values: Array, *, label: str, positions: Indices | None = None) -> Html:
+def by_position(
+    title: str,
+    values: Array,
+    *,
+    label: str,
+    positions: Indices | None = None,
+    colour: str | None = None,
+) -> Html:
     """Draw values that have no place against their positions in their array."""
     x = np.arange(values.shape[-1]) if positions is None else positions
-    series = Series(x, values, style="stems")
+    series = Series(x, values, style="stems", colour=colour)
     return chart(title, [series], xlabel="position", ylabel=label, zero=True)
 
 
@@ -182,4 +217,7 @@ def _profile(x: Array, values: Array, cells: Indices | None) -> Series:
 def _figure(title: str, description: Record, *, wide: bool = False) -> Html:
     canvas = element("div", kind="drawing", role="img", aria_label=title)
     caption = text("figcaption", title)
-    return element("figure", caption, canvas, data(description), kind="wide" if wide else "half")
+    kind = "wide" if wide else "half"
+    drawing = Drawing(element("figure", caption, canvas, data(description), kind=kind))
+    drawing.title, drawing.description = title, description
+    return Html(drawing)

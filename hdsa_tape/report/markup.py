@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral, Real
@@ -20,6 +20,7 @@ class Section:
 
     title: str
     blocks: Sequence[Html]
+    folded: bool = False
 
 
 SHOWN = 10
@@ -79,8 +80,10 @@ def table(header: Sequence[str], rows: Rows) -> Html:
     return _table(header, [[_cell(value) for value in row] for row in rows])
 
 
-def bars(header: Sequence[str], rows: Rows, *, column: int = -1) -> Html:
-    """Return a table with a bar for the magnitude of each number in one column."""
+def bars(
+    header: Sequence[str], rows: Rows, *, column: int = -1, colours: Mapping[str, str] | None = None
+) -> Html:
+    """Return a table with a bar for each number in one column, coloured by the row's first cell."""
     rows = list(rows)
     sizes = [
         abs(row[column]) if _is_number(row[column]) and math.isfinite(row[column]) else 0
@@ -89,7 +92,9 @@ def bars(header: Sequence[str], rows: Rows, *, column: int = -1) -> Html:
     largest = max(sizes, default=0) or 1
     cells = [[_cell(value) for value in row] for row in rows]
     for row, line, size in zip(rows, cells, sizes, strict=True):
-        bar = element("i", style=f"width:{100 * size / largest:.1f}%")
+        colour = (colours or {}).get(str(row[0])) or (colours or {}).get(str(row[0]).split("[")[0])
+        fill = f";background:{colour}" * bool(colour)
+        bar = element("i", style=f"width:{100 * size / largest:.1f}%{fill}")
         number = text("span", written(row[column]))
         line[column] = element("td", element("div", number, element("b", bar)), kind="bar")
     return _table(header, cells)

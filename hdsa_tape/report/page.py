@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import os
+import re
 from collections.abc import Sequence
 from importlib import resources
 from itertools import groupby
@@ -13,6 +14,7 @@ from pathlib import PurePath
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.report import decision_sections, run_sections, sensitivities, wording
+from hdsa_tape.report.fit_section import fit_section
 from hdsa_tape.report.markup import Html, Section, bullets, element, paragraph, text
 from hdsa_tape.report.stops import threshold_stops
 from hdsa_tape.storage.atomic import write_text, writing
@@ -28,7 +30,8 @@ def write_report(directory: str | os.PathLike[str]) -> None:
     """Write report.html from the stored files of a result, on one rank."""
     folder = result_folder(directory)
     with writing(folder / REPORT):
-        page = render(load(folder), load_pictures(folder), read_attachments(folder))
+        result = load(folder)
+        page = render(result, load_pictures(folder, result.rank), read_attachments(folder))
         write_text(folder / REPORT, page)
 
 
@@ -37,24 +40,22 @@ def render(result: Result, pictures: Sequence[Picture], attachments: dict[str, R
     problem = result.provenance.get("problem")
     title = f"Sensitivity of {PurePath(str(problem)).name}" if problem else "Sensitivity report"
     stops = threshold_stops(result)
-    moving = [
-        sensitivities.ranking(result),
-        sensitivities.places(result, stops),
-        sensitivities.spectrum(result, stops),
-    ]
-    later = [
-        *decision_sections.sections(result, attachments),
-        run_sections.estimate(pictures),
-        run_sections.convergence(result),
-        run_sections.reproduction(result),
-    ]
+    ranking = _section(sensitivities.ranking(result))
+    decisions = decision_sections.sections(result, attachments)
+    details = [sensitivities.places(result, stops), sensitivities.spectrum(result, stops)]
+    last = [run_sections.convergence(result), run_sections.reproduction(result)]
+    trust = element("div", _section(_trust(result, attachments)), id="trust")
     body = element(
         "main",
-        _finding(result, title, attachments.get("verify")),
+        _finding(result, title, pictures, attachments),
         text("noscript", "The figures and the threshold need JavaScript."),
+        _section(run_sections.other_fields(result, pictures)),
+        _section(fit_section(result.fit)),
         # The control stays in view for as long as anything that it moves does.
-        element("div", *map(_section, moving), sensitivities.control(result, stops)),
-        *map(_section, later),
+        element(
+            "div", ranking, sensitivities.control(result, stops), trust, *map(_section, details)
+        ),
+        *map(_section, [*decisions, *last]),
     )
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -69,39 +70,55 @@ def render(result: Result, pictures: Sequence[Picture], attachments: dict[str, R
     )
 
 
-def _finding(result: Result, title: str, verified: Record | None) -> Html:
-    diagnostics = result.diagnostics
-    outcome = []
-    if verified:
-        outcome = [paragraph(verified["findings"][0])]
-        outcome += [paragraph(sentence, warning=True) for sentence in verified["warnings"]]
-    scope = (
-        "The indices are derivatives of the discretised model at this estimate. They are in each "
-        "parameter's own units, so they compare parameters fairly if a change of 1 is about as "
-        "plausible in each."
-    )
-    checks = text("summary", "What the checks found"), bullets(diagnostics["findings"])
-    return element(
-        "header",
-        text("p", title, kind="title"),
-        text("h1", wording.headline(result)),
-        text("p", " ".join([*wording.details(result), wording.subspace(result)]), kind="lead"),
-        text("h2", "How far to trust this"),
-        paragraph(wording.verdict(result)),
-        *(paragraph(sentence, warning=True) for sentence in diagnostics["warnings"]),
-        *outcome,
-        paragraph(scope),
+def _warnings(result: Result, attachments: dict[str, Record]) -> list[str]:
+    checks = (attachments[kind] for kind in ("refine", "verify") if kind in attachments)
+    return [*result.diagnostics["warnings"], *(s for own in checks for s in own["warnings"])]
+
+
+def _finding(
+    result: Result, title: str, pictures: Sequence[Picture], attachments: dict[str, Record]
+) -> Html:
+    """Return the first screen."""
+    blocks = [text("p", title, kind="title"), text("h1", wording.headline(result))]
+    blocks.append(text("p", " ".join(wording.details(result)), kind="lead"))
+    if warnings := _warnings(result, attachments):
+        count = wording.counted(len(warnings), "warning")
+        link = text("a", f"Read this with care: the checks gave {count}.", href="#trust")
+        first = re.split(r"(?<=[.:]) (?=[A-Z])|: ", warnings[0])[0].rstrip(".")
+        blocks.append(element("p", link, text("span", f" {first}."), kind="alert"))
+    return element("header", *blocks, *_paired(run_sections.at_a_glance(result, pictures)))
+
+
+def _trust(result: Result, attachments: dict[str, Record]) -> Section:
+    warnings = [paragraph(own, warning=True) for own in _warnings(result, attachments)]
+    scope = ["The effects are derivatives at this estimate, so they hold for small errors."]
+    if "verify" in attachments:
+        scope.append(attachments["verify"]["findings"][0])
+    checks = text("summary", "What the checks found"), bullets(result.diagnostics["findings"])
+    blocks = [
+        *(warnings or [paragraph(wording.verdict(result))]),
+        paragraph(wording.mesh_error(attachments.get("refine"))),
+        paragraph(" ".join([*scope, wording.subspace(result)])),
         element("details", *checks),
-    )
+    ]
+    return Section("How far to trust this", blocks)
+
+
+def _paired(blocks: Sequence[Html]) -> list[Html]:
+    """Put neighbouring figures side by side."""
+    parts: list[Html] = []
+    for figures, run in groupby(blocks, lambda block: block.startswith("<figure")):
+        own = list(run)
+        parts += [element("div", *own, kind="pair")] if figures else own
+    return parts
 
 
 def _section(section: Section) -> Html:
-    """Return a section, with neighbouring figures side by side; nothing if it is empty."""
-    parts: list[Html] = []
-    for figures, run in groupby(section.blocks, lambda block: block.startswith("<figure")):
-        blocks = list(run)
-        parts += [element("div", *blocks, kind="pair")] if figures else blocks
-    return element("section", text("h2", section.title), *parts) if parts else Html("")
+    """Return a section, or nothing if it is empty."""
+    title, parts = text("h2", section.title), _paired(section.blocks)
+    if parts and section.folded:
+        return element("section", element("details", element("summary", title), *parts))
+    return element("section", title, *parts) if parts else Html("")
 
 
 def _asset(name: str) -> str:

@@ -1,22 +1,30 @@
-"""A result on Matplotlib axes."""
+"""A result or a decision on Matplotlib axes."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from textwrap import fill
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdsa_tape import validation
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.pencil import INFINITE
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.report import wording
+from hdsa_tape.report.decision_sections import figures_of
+from hdsa_tape.report.decision_text import tables_of
+from hdsa_tape.report.field_maps import with_maps
+from hdsa_tape.report.figures import COLOURS, Drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-
-# Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#777777")
+# A name is the user's text: dollar signs in it are no formula.
+_AS_TEXT: Record = {"parse_math": False, "usetex": False}
 
 
 def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count: int = 15) -> Axes:
@@ -27,41 +35,106 @@ def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count
     ax
         The axes to draw on; by default, those of a new figure.
     kind
-        The largest "indices" or "set_indices" as bars, or the "spectrum".
+        The largest "indices", "set_indices" or "effects" as bars, or the "spectrum".
     count
         The most bars to draw.
     """
-    validation.choice("kind", kind, ("indices", "set_indices", "spectrum"))
+    validation.choice("kind", kind, ("indices", "set_indices", "effects", "spectrum"))
     count = validation.whole("count", count, 1)
-    if ax is None:
-        from matplotlib import pyplot
-
-        _, ax = pyplot.subplots(layout="constrained")
+    ax = _axes(ax)
     if kind == "spectrum":
         _spectrum(result, ax)
         return ax
-    sets = wording.ranked(result.set_indices)
+    sets = list(result.ranking.items()) if kind == "effects" else wording.ranked(result.set_indices)
     if kind == "indices":
         rows = [(n, wording.entry_label(result, n, i), v) for n, i, v in result.leading(count)]
     else:
         rows = [(name, name, value) for name, value in sets[:count]]
-    colours = {name: _COLOURS[min(i, len(_COLOURS) - 1)] for i, (name, _) in enumerate(sets)}
-    heights = range(len(rows))
-    ax.barh(heights, [row[2] for row in rows], color=[colours[row[0]] for row in rows])
-    # A name is the user's text: dollar signs in it are no formula.
-    ax.set_yticks(heights, [row[1] for row in rows], parse_math=False, usetex=False)
-    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
-    ax.set_xlim(left=0)
-    ax.set(xlabel="Sensitivity index" if kind == "indices" else "Set index", ylabel="Parameter")
+    colours = wording.colours(result)
+    _bars(ax, [row[1:] for row in rows], [colours[row[0]] for row in rows])
+    xlabel = {"indices": "Sensitivity index", "set_indices": "Set index", "effects": "Effect"}
+    ax.set(xlabel=xlabel[kind], ylabel="Parameter")
     return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    return ax
+
+
+def _bars(ax: Axes, rows: Sequence[Sequence[Any]], colours: Sequence[str]) -> None:
+    heights = range(len(rows))
+    ax.barh(heights, [row[1] for row in rows], color=colours)
+    ax.set_yticks(heights, [row[0] for row in rows], **_AS_TEXT)
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+
+
+def plot_decision(
+    kind: str, record: Record, result: Result, maps: dict[str, Array], ax: Axes | None, number: int
+) -> Axes:
+    """Draw one of a decision's figures, after which come its tables, as bars."""
+    figures = figures_of(kind, with_maps(record, result, maps), result)
+    drawings = [own for own in figures if isinstance(own, Drawing)]
+    tables = [
+        (own, columns[-1] if own.bars is None else own.bars)
+        for own in tables_of(kind, record)
+        if (columns := [j for j, x in enumerate(own.rows[0]) if isinstance(x, float)])
+    ]
+    if validation.whole("number", number) >= len(drawings) + len(tables):
+        raise InputError(f"There is no figure {number}: this has {len(drawings) + len(tables)}.")
+    ax = _axes(ax)
+    if number < len(drawings):
+        title, description = drawings[number].title, drawings[number].description
+        (_map if description["kind"] == "map" else _chart)(ax, description)
+    else:
+        table, j = tables[number - len(drawings)]
+        rows = [(str(row[0]), row[j]) for row in table.rows if isinstance(row[j], int | float)]
+        _bars(ax, rows, COLOURS[:1])
+        title = table.title
+        ax.set_xlabel(table.header[j], **_AS_TEXT)
+    ax.set_title(fill(title, 60), fontsize="medium", **_AS_TEXT)
+    return ax
+
+
+def _chart(ax: Axes, chart: Record) -> None:
+    for i, curve in enumerate(chart["series"]):
+        x, y = (np.array(curve[key], dtype=float) for key in "xy")
+        colour, style = curve["colour"] or COLOURS[i % len(COLOURS)], curve["style"]
+        marks = {"line": "-", "both": "o-"}.get(style, "o")
+        face = "white" if style == "hollow" else colour
+        ax.plot(x, y, marks, color=colour, markerfacecolor=face, markersize=4, label=curve["name"])
+        if "low" in curve:
+            ax.vlines(x, *(np.array(curve[key], dtype=float) for key in ("low", "high")), colour)
+    ax.set_xlabel(chart["xlabel"], **_AS_TEXT)
+    ax.set_ylabel(chart["ylabel"], **_AS_TEXT)
+    ax.set(**{f"{axis}scale": "log" for axis in "xy" if chart[f"log{axis}"]})
+    for key in ax.legend().get_texts() if ax.get_legend_handles_labels()[0] else ():
+        key.set(**_AS_TEXT)
+
+
+def _map(ax: Axes, own: Record) -> None:
+    axes, values = own["views"][0], np.array(own["values"], dtype=float)
+    x, y = (np.array(own["coordinates"][axis]) for axis in axes)
+    if own["cells"] is None:
+        image = ax.scatter(x, y, c=values)
+    else:
+        image = ax.tripcolor(x, y, np.reshape(own["cells"], (-1, 3)), values, shading="gouraud")
+    ax.plot(*([mark[axis] for mark in own["marks"]] for axis in axes), "ko", markersize=3, mfc="w")
+    ax.set(xlabel=axes[0], ylabel=axes[1], aspect="equal")
+    if own["view"]:
+        ax.set(xlim=own["view"][axes[0]], ylim=own["view"][axes[1]])
+    ax.figure.colorbar(image, ax=ax).set_label(own["label"], **_AS_TEXT)
 
 
 def _spectrum(result: Result, ax: Axes) -> None:
     values = result.eigenvalues
     shown = np.flatnonzero((values > 0) & (values < INFINITE))
-    ax.plot(shown + 1, values[shown], "o", color=_COLOURS[0], markersize=4, label="eigenvalues")
+    ax.plot(shown + 1, values[shown], "o", color=COLOURS[0], markersize=4, label="eigenvalues")
     if result.settings["projected"]:
-        ax.axhline(result.lambda_min, color=_COLOURS[5], linestyle="--", label="threshold")
+        ax.axhline(result.lambda_min, color=COLOURS[5], linestyle="--", label="threshold")
         ax.legend()
     ax.set(xlabel="Mode", ylabel="Eigenvalue", yscale="log")
     ax.xaxis.get_major_locator().set_params(integer=True)

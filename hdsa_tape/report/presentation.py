@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from hdsa_tape.report.dataframe import to_df
+from hdsa_tape.report.dataframe import effects, estimates, to_df
 from hdsa_tape.report.decision_sections import decision_html
 from hdsa_tape.report.decision_text import decision_text
-from hdsa_tape.report.plots import plot
+from hdsa_tape.report.plots import plot, plot_decision
 from hdsa_tape.report.saving import save, save_decision
 from hdsa_tape.report.summary import summary, summary_html
 from hdsa_tape.storage.sample_journal import SampleJournal
@@ -14,7 +14,10 @@ __all__ = [
     "SampleJournal",
     "decision_html",
     "decision_text",
+    "effects",
+    "estimates",
     "plot",
+    "plot_decision",
     "save",
     "save_decision",
     "summary",

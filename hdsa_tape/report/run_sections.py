@@ -7,57 +7,74 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.report import wording
-from hdsa_tape.report.figures import Series, by_position, chart, located
-from hdsa_tape.report.markup import Html, Section, element, heading, paragraph, table, text
+from hdsa_tape.report import amounts, wording
+from hdsa_tape.report.field_maps import MOST_NUMBERS, described, field_map
+from hdsa_tape.report.figures import Series, chart
+from hdsa_tape.report.markup import Html, Section, bullets, element, heading, paragraph, table, text
 from hdsa_tape.storage.pictures import Picture
 
-_MOST_FIELDS, _MOST_NUMBERS = 6, 40
+_MOST_FIELDS = 6
 
 
-def estimate(pictures: Sequence[Picture]) -> Section:
-    """Show each control: a field where it lives, and a few numbers as a table."""
-    blocks: list[Html] = []
-    numbers: list[tuple[str, str]] = []
-    drawn = [p for p in pictures if p.points is not None or len(p.values) > _MOST_NUMBERS]
-    for picture in pictures:
-        name, values = picture.name, picture.values
-        if picture not in drawn:
-            labels = [name] if len(values) == 1 else [f"{name}[{i}]" for i in range(len(values))]
-            numbers += [(label, f"{v:.8g}") for label, v in zip(labels, values, strict=True)]
-        elif picture not in drawn[:_MOST_FIELDS]:
-            continue
-        elif picture.points is None:
-            blocks.append(by_position(name, values, label="value"))
-        else:
-            blocks.append(
-                located(
-                    name, picture.points, values, label="value", field=True, cells=picture.cells
-                )
-            )
-    if numbers:
-        blocks.append(table(["Control", "Value"], numbers))
+def at_a_glance(result: Result, pictures: Sequence[Picture]) -> list[Html]:
+    """Show the numbers that were estimated, and the first field beside its leading change."""
+    lines = amounts.estimates(result) or [
+        f"{p.name}{f'[{i}]' * (len(p.values) > 1)} = {value:.8g}"
+        for p in pictures
+        if not _is_drawn(p)
+        for i, value in enumerate(p.values)
+    ]
+    blocks = list(_maps(result, [p for p in pictures if _is_drawn(p)][:1]))
+    if lines:
+        errors = ", with standard errors" * any("±" in line for line in lines)
+        blocks += [heading(f"The estimate{errors}"), bullets(lines)]
+    return blocks if pictures else [*blocks, paragraph("It was saved without its fields.")]
+
+
+def other_fields(result: Result, pictures: Sequence[Picture]) -> Section:
+    """Show the fields after the first."""
+    drawn = [p for p in pictures if _is_drawn(p)]
+    blocks = list(_maps(result, drawn[1:_MOST_FIELDS]))
     if len(drawn) > _MOST_FIELDS:
         rest = wording.listed([picture.name for picture in drawn[_MOST_FIELDS:]])
         blocks.append(paragraph(f"Not drawn, but stored in the run's folder: {rest}."))
-    if not pictures:
-        blocks.append(paragraph("This result was saved without its estimate."))
-    return Section("The estimate", blocks)
+    return Section("The other fields of the estimate", blocks)
+
+
+def _is_drawn(picture: Picture) -> bool:
+    return picture.points is not None or len(picture.values) > MOST_NUMBERS
+
+
+def _maps(result: Result, pictures: Sequence[Picture]) -> Iterator[Html]:
+    for picture in pictures:
+        name = called(described(result, picture.name))
+        yield field_map(result, f"The estimate of {name}", picture, picture.values)
+        if picture.change is not None and result.impact and picture.change.any():
+            leader = next(iter(wording.parameters(result).values()))
+            spread = result.impact.is_spread(result.impact.parameters.index(leader))
+            title = f"{amounts.cause(leader)} {'spreads' if spread else 'changes'} it by"
+            yield field_map(result, title, picture, picture.change, signed=not spread)
 
 
 def convergence(result: Result) -> Section:
     """Show how the optimiser reached the estimate."""
     history = result.history
     objective, gradient = f"J = {result.objective:.8g}", f"‖g‖₂ = {result.gradient_norm:.2e}"
+    meaning = "‖g‖₂ is the length of the gradient of J, which is zero at a minimum."
     if len(history) < 2:
         given = "The estimate was analysed as it was given, so there are no iterations to show."
-        return Section("Convergence", [paragraph(f"{given} It has {objective} and {gradient}.")])
+        return Section(
+            "Convergence",
+            [paragraph(f"{meaning} {given} It has {objective} and {gradient}.")],
+            True,
+        )
     rejected = sum(entry.get("accepted") is False for entry in history)
     steps = wording.counted(len(history) - 1, "iteration")
     outcome = result.provenance.get("message") or f"After {steps}, {gradient}."
     refusals = f", and rejected {wording.counted(rejected, 'trial step')}" * (rejected > 0)
-    blocks = [paragraph(f"{outcome} The optimiser reached {objective}{refusals}.")]
+    blocks = [paragraph(f"{meaning} {outcome} The optimiser reached {objective}{refusals}.")]
     for title, key, symbol in (
         ("Objective", "objective", "J"),
         ("Gradient", "gradient_norm", "‖g‖₂"),
@@ -66,7 +83,7 @@ def convergence(result: Result) -> Section:
         series = Series(np.arange(len(values)), values, style="both")
         log = bool(values.min() >= 0 and values.max() > 10 * values.min())
         blocks.append(chart(title, [series], xlabel="iteration", ylabel=symbol, logy=log))
-    return Section("Convergence", blocks)
+    return Section("Convergence", blocks, folded=True)
 
 
 def reproduction(result: Result) -> Section:
@@ -94,7 +111,7 @@ def reproduction(result: Result) -> Section:
         for title, rows in groups.items()
         if rows
     ]
-    return Section("Reproducing this run", [*blocks, element("div", *tables, kind="pair")])
+    return Section("Reproducing this run", [*blocks, element("div", *tables, kind="pair")], True)
 
 
 def _flat(entries: Any, prefix: str = "", *, unset: bool = False) -> Iterator[tuple[str, str]]:

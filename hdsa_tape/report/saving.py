@@ -8,9 +8,12 @@ import sys
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import HDSAError
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.ranks import on_root
+from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage.attachments import require_home, write_attachment
+from hdsa_tape.storage.document import result_folder
 from hdsa_tape.storage.folder import Folder
 from hdsa_tape.storage.provenance import fingerprint
 from hdsa_tape.storage.staging import stage, stored_id
@@ -66,12 +69,23 @@ def _publish(folder: Folder) -> None:
 
 
 def save_decision(
-    kind: str, record: Record, result: Result, directory: str | os.PathLike[str], comm: Comm
+    kind: str,
+    record: Record,
+    result: Result,
+    maps: dict[str, Array],
+    directory: str | os.PathLike[str],
+    comm: Comm,
 ) -> None:
     """Add a decision to the folder of its result, and to the report there."""
+    on_root(comm, lambda: require_home(result, directory))
+    record, space = with_maps(record, result, maps), result.live.model.controls
+    # Of several groups that hold the same fields, the first writes them.
+    if maps and space.comm.bcast(comm.rank) == 0:
+        from hdsa_tape.storage.fields import write_maps  # loads Firedrake
+
+        record["files"] = write_maps(result_folder(directory), kind, space, maps)
 
     def write() -> None:
-        require_home(result, directory)
         write_attachment(directory, kind, record)
         write_report(directory)
 

@@ -7,10 +7,11 @@ from typing import Literal
 
 import numpy as np
 
+from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.lanczos import TIE
 from hdsa_tape.linalg.pencil import INFINITE
-from hdsa_tape.report import wording
+from hdsa_tape.report import amounts, wording
 from hdsa_tape.report.figures import (
     MOST_POINTS,
     Series,
@@ -27,49 +28,61 @@ _MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the siz
 
 
 def ranking(result: Result) -> Section:
-    """Rank the parameters, and their single entries."""
-    meaning = paragraph(
-        "An index is how far the estimate moves when one entry of a parameter rises by 1. A set "
-        "index is the most that it moves for any change of unit size in the whole parameter."
-    )
-    blocks = [meaning, element("div", ranked_tables(result), id="ranking")]
-    if result.expansion.fields:
-        fields = wording.listed(result.expansion.fields)
-        blocks.append(
-            paragraph(
-                f"The single entries of a field ({fields}) are degrees of freedom, whose indices "
-                "shrink with the mesh. Compare fields by their set indices."
-            )
+    """Rank the parameters by their effects."""
+    meaning = "The parameters, θ, are the inputs that were held fixed while the estimate was made."
+    if result.impact is not None:
+        meaning += (
+            " The table says what an error in each does to the estimate. For a field, rms is the "
+            "root mean square of the change."
         )
-    return Section("Ranked indices", blocks)
+    if result.settings["projected"]:
+        meaning += (
+            " Only the patterns of the estimate that the data inform are counted: those that they "
+            "constrain at least λ_min times as much as the regularisation does. Move that "
+            "threshold to see whether the order holds."
+        )
+    tables = element("div", ranked_tables(result, wording.colours(result)), id="ranking")
+    return Section("The ranking", [*map(paragraph, [meaning, *wording.basis(result)]), tables])
 
 
-def ranked_tables(result: Result) -> Html:
-    """Return the two tables of the ranking at one threshold."""
+def ranked_tables(result: Result, colours: dict[str, str]) -> Html:
+    """Return the tables of the ranking at one threshold."""
     sets = wording.ranked(result.set_indices)
     cut = f": the first {_MOST_NAMES} of {len(sets)}" * (len(sets) > _MOST_NAMES)
     rows = [(name, len(result.indices[name]), value) for name, value in sets[:_MOST_NAMES]]
-    whole = [heading(f"Whole parameters{cut}"), bars(["Parameter", "Entries", "Set index"], rows)]
-    tables = [element("div", *whole, id="set-indices")]
+    whole = bars(["Parameter", "Entries", "Set index"], rows, colours=colours)
+    tables = [element("div", heading(f"Whole parameters{cut}"), whole, id="set-indices")]
     if any(len(values) > 1 for values in result.indices.values()):
         entries = [
             (wording.entry_label(result, name, i), wording.entry_place(result, name, i), value)
             for name, i, value in result.leading(_MOST_ROWS)
         ]
         step = 1 if any(place for _, place, _ in entries) else 2
-        single = bars(["Entry", "At", "Index"][::step], [entry[::step] for entry in entries])
+        listed = [entry[::step] for entry in entries]
+        single = bars(["Entry", "At", "Index"][::step], listed, colours=colours)
         tables.append(element("div", heading("Leading entries"), single, id="leading-indices"))
-    return element("div", *tables, kind="pair")
+    meaning = (
+        "An index is the norm of the change of the whole estimate when one entry of a parameter "
+        "rises by 1. A set index is the most that any change of size 1 in the parameter does."
+    )
+    if result.expansion.fields:
+        meaning += " The entries of a field are its nodes, whose indices shrink with the mesh."
+    indices = paragraph(meaning), element("div", *tables, kind="pair")
+    if (effects := amounts.effects_table(result)) is None:
+        return element("div", *indices)
+    by_label = {called(own): colours[name] for name, own in wording.parameters(result).items()}
+    first = element("div", bars(effects.header, effects.rows, colours=by_label), id="effects")
+    return element("div", first, element("details", text("summary", "The indices"), *indices))
 
 
 def places(result: Result, stops: Sequence[Result]) -> Section:
     """Draw the indices of each parameter that has several, where they live."""
-    names = [n for n, _ in wording.ranked(result.set_indices) if len(result.indices[n]) > 1]
+    names = [n for n in result.ranking if len(result.indices[n]) > 1]
     shown = names[:_MOST_FIGURES]
     blocks = [_drawn(result, stops, name, _MOST_NUMBERS // len(shown)) for name in shown]
     if len(names) > len(shown):
         blocks.append(paragraph(f"indices.csv also holds {wording.listed(names[len(shown) :])}."))
-    return Section("Where the indices live", blocks)
+    return Section("Where in each parameter an error matters most", blocks, folded=True)
 
 
 def _drawn(result: Result, stops: Sequence[Result], name: str, numbers: int) -> Html:
@@ -85,9 +98,10 @@ def _drawn(result: Result, stops: Sequence[Result], name: str, numbers: int) -> 
     if len(kept) > most:
         kept = kept[sample(values[:, kept], most)]
         title = f"{name} ({most:,} of {size:,} entries, the largest among them)"
+    colour = wording.colours(result)[name]
     if points is None or not varying_axes(points[kept]):
-        return by_position(title, values[:, kept], label="index", positions=kept)
-    return located(title, points[kept], values[:, kept], label="index")
+        return by_position(title, values[:, kept], label="index", positions=kept, colour=colour)
+    return located(title, points[kept], values[:, kept], label="index", colour=colour)
 
 
 def spectrum(result: Result, stops: Sequence[Result]) -> Section:
@@ -95,10 +109,12 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
     values, projected = result.eigenvalues, result.settings["projected"]
     modes = np.arange(1, len(values) + 1)
     shown = (values > 0) & (values < INFINITE)
-    series = [Series(modes[shown], values[shown], "converged" * projected, "points")]
+    series = [
+        Series(modes[shown], values[shown], "converged" * projected, "points", colour="#1c2530")
+    ]
     if projected:
         meaning = (
-            "An eigenvalue says how many times more the data constrain a direction of the estimate "
+            "An eigenvalue λ says how many times more the data constrain a pattern of the estimate "
             "than the regularisation does. The indices count the directions above the threshold."
         )
         beyond = np.array(result.evidence["accuracy"]["values"][len(values) :])
@@ -120,10 +136,11 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
     blocks = [paragraph(meaning), figure]
     if len(stops) > 1 and result.set_indices:
         ranks = [stop.rank for stop in stops]
-        names = [name for name, _ in wording.ranked(result.set_indices)[:_MOST_CURVES]]
+        names = list(result.ranking)[:_MOST_CURVES]
         sets = np.array([[stop.set_indices[name] for stop in stops] for name in names])
         sets[sets < 1e-10 * sets.max()] = 0  # rounding errors would stretch the axis
-        curves = [Series(ranks, row, name) for name, row in zip(names, sets, strict=True)]
+        colours, rows = wording.colours(result), zip(names, sets, strict=True)
+        curves = [Series(ranks, row, name, colour=colours[name]) for name, row in rows]
         title = "Set indices against the number of directions kept"
         blocks.append(
             chart(title, curves, xlabel="rank", ylabel="set index", threshold="x", logy=True)
@@ -136,7 +153,7 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
                 "further down, analyse with a lower --lambda-floor."
             )
         )
-    return Section("Spectrum and threshold", blocks)
+    return Section("Spectrum and threshold", blocks, folded=True)
 
 
 def control(result: Result, stops: Sequence[Result]) -> Html:
@@ -152,7 +169,7 @@ def control(result: Result, stops: Sequence[Result]) -> Html:
                 "rank": stop.rank,
                 "threshold": stop.lambda_min if result.settings["projected"] else None,
                 "words": f"{wording.counted(stop.rank, 'direction')}. {wording.headline(stop)}",
-                "tables": ranked_tables(stop),
+                "tables": ranked_tables(stop, wording.colours(result)),
             }
             for stop in stops
         ],

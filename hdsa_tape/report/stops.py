@@ -42,7 +42,7 @@ def _affordable(result: Result) -> int:
     """Count the stops that fit the budget: each takes a product and some dense eigenproblems."""
     k, names = len(result.eigenvalues), len(result.indices)
     entries = sum(len(values) for values in result.indices.values())
-    operations = k**2 * entries + (1 + 2 * names) * (10 * k**3 + 2e6)
+    operations = k**2 * entries + (1 + 6 * names) * (10 * k**3 + 2e6)
     count = min(_OPERATIONS / operations, _MOST_VALUES / max(entries, 1))
     return int(np.clip(count, _FEWEST_STOPS, _MOST_STOPS))
 

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from textwrap import fill
 
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.report import wording
+from hdsa_tape.errors import HDSAError
+from hdsa_tape.report import amounts, wording
+from hdsa_tape.report.decision_text import table_text
 from hdsa_tape.report.markup import bullets, element, paragraph, table, text
+from hdsa_tape.storage.attachments import read_attachments
 
 _WIDTH = 100
 _MOST_NAMES = 20
 
 
 def summary(result: Result) -> str:
-    """Return the finding, the set indices, the leading indices and the diagnostics as text."""
-    lines = [_wrapped(wording.headline(result)), _state(result)]
+    """Return the finding, the estimates, the fit, the ranking and the diagnostics as text."""
+    lines = [*map(_wrapped, [wording.headline(result), *wording.details(result)])]
+    if result.diagnostics["warnings"]:
+        lines.append(f"{wording.verdict(result)} See below.")
+    if numbers := amounts.estimates(result):
+        lines += ["", "Estimates, with their standard errors"]
+        lines += [f"  {_printable(line)}" for line in numbers[:_MOST_NAMES]]
+    lines += ["", *map(_wrapped, _state(result))]
+    if (effects := amounts.effects_table(result)) is not None:
+        lines += ["", table_text(effects)]
     for title, rows in _tables(result).items():
         labels = [_printable(row[0]) for row in rows]
         width = max(map(len, labels))
@@ -30,7 +42,12 @@ def summary(result: Result) -> str:
 
 def summary_html(result: Result) -> str:
     """Return the summary for a notebook, in the notebook's own style."""
-    blocks = [element("p", text("strong", wording.headline(result))), paragraph(_state(result))]
+    blocks = [element("p", text("strong", wording.headline(result)))]
+    blocks += map(
+        paragraph, [*wording.details(result), *amounts.estimates(result), *_state(result)]
+    )
+    if (effects := amounts.effects_table(result)) is not None:
+        blocks.append(table(effects.header, effects.rows))
     for title, rows in _tables(result).items():
         columns = 3 if any(row[2] for row in rows) else 2
         blocks.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))
@@ -39,9 +56,9 @@ def summary_html(result: Result) -> str:
     return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
 
 
-def _state(result: Result) -> str:
+def _state(result: Result) -> list[str]:
     numbers = f"J = {result.objective:.8g}, ‖g‖₂ = {result.gradient_norm:.2e}."
-    return f"{numbers} {wording.subspace(result)}"
+    return [*[str(result.fit)] * bool(result.fit), f"{numbers} {wording.subspace(result)}"]
 
 
 def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
@@ -59,7 +76,12 @@ def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
 
 def _trust(result: Result) -> list[str]:
     warnings = [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
-    return warnings + result.diagnostics["findings"]
+    refined = None
+    if "folder" in result.provenance:
+        with suppress(HDSAError):
+            refined = read_attachments(result.provenance["folder"]).get("refine")
+    scope = [*wording.basis(result), wording.mesh_error(refined)]
+    return [*warnings, *scope, *result.diagnostics["findings"]]
 
 
 def _printable(content: str) -> str:

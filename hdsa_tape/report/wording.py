@@ -6,10 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.report.amounts import effect
+from hdsa_tape.report.figures import COLOURS
 
-_MINOR = 0.1  # of the largest set index
+_MINOR = 0.1  # of the largest effect
 _TIE = 0.02
+_SPELLED_OUT = 2
 
 
 def counted(number: int, noun: str) -> str:
@@ -58,48 +63,80 @@ def subspace(result: Result) -> str:
     return f"The data inform {counted(result.rank, 'direction')} (λ ≥ {result.lambda_min:g})."
 
 
+def colours(result: Result) -> dict[str, str]:
+    """Give each parameter the one colour that it has everywhere. The minor ones share grey."""
+    return {name: COLOURS[min(i, len(COLOURS) - 1)] for i, name in enumerate(result.ranking)}
+
+
+def parameters(result: Result) -> dict[str, Record]:
+    """Return what is known of each parameter, in the order of the ranking."""
+    known = {own["name"]: own for own in result.impact.parameters} if result.impact else {}
+    return {name: known.get(name, {"name": name, "ranked": True}) for name in result.ranking}
+
+
+def _ranked(result: Result) -> list[tuple[Record, float]]:
+    return [(own, result.ranking[n]) for n, own in parameters(result).items() if own["ranked"]]
+
+
 def headline(result: Result) -> str:
     """Say which parameter matters most."""
-    sets = ranked(result.set_indices)
-    if not sets:
+    order = _ranked(result)
+    if not order:
         return "No parameters were named, so there are no indices."
-    if sets[0][1] == 0:
+    if order[0][1] == 0:
         if result.rank == 0 and result.settings["projected"]:
             return "The data inform no direction at this threshold, so every index is zero."
+        if any(result.set_indices.values()):
+            return "No parameter moves the estimate, within the errors that are stated."
         return "No parameter moves the estimate: every index is zero."
-    if len(sets) == 1:
-        return f"{sets[0][0]} moves the estimate by up to {sets[0][1]:.3g} for a unit change."
-    first = [name for name, value in sets if value >= (1 - _TIE) * sets[0][1]]
+    if len(order) == 1:
+        return f"The estimate depends on {called(order[0][0])}."
+    first = [called(own) for own, score in order if score >= (1 - _TIE) * order[0][1]]
     tie = ", about equally" * (len(first) > 1)
     return f"The estimate depends most on {listed(first)}{tie}."
 
 
 def details(result: Result) -> list[str]:
-    """Say by how much, which parameters come next, and which matter little."""
-    sets = ranked(result.set_indices)
-    if not sets or sets[0][1] == 0:
+    """Say by how much the leading parameters move the estimate, and which matter little."""
+    order = _ranked(result)
+    if not order or order[0][1] == 0:
         return []
-    (leader, largest), others = sets[0], sets[1:]
-    sentences = []
-    if others:
-        sentences.append(f"A unit change of {leader} can move the estimate by {largest:.3g}.")
-    major = [f"{name} ({value:.3g})" for name, value in others if value >= _MINOR * largest]
-    if major:
-        sentences.append(f"Next come{'s' * (len(major) == 1)} {listed(major)}.")
-    minor = [name for name, value in others if value < _MINOR * largest]
-    if minor:
+    major = [own for own, score in order if score >= _MINOR * order[0][1]]
+    sentences = [effect(result, own) for own in major[:_SPELLED_OUT]]
+    if later := [called(own) for own in major[_SPELLED_OUT:]]:
+        sentences.append(f"Next come{'s' * (len(later) == 1)} {listed(later)}.")
+    if minor := [called(own) for own, _ in order[len(major) :]]:
         each = "each of " * (len(minor) > 1)
-        sentences.append(f"Under a tenth of that effect comes from {each}{listed(minor)}.")
-    name, position, value = result.leading(1)[0]
-    if leader in result.expansion.fields:
-        # Its entries shrink with the mesh, so they compete only among themselves.
-        if place := entry_place(result, leader, int(np.argmax(result.indices[leader]))):
-            sentences.append(f"The largest index of {leader} is at {place}.")
-    elif (label := entry_label(result, name, position)) != leader:
-        place = entry_place(result, name, position)
-        where = f" at {place}" if place else ""
-        sentences.append(f"The single entry that matters most is {label}{where}, with {value:.3g}.")
+        sentences.append(f"Under a tenth of the largest effect comes from {each}{listed(minor)}.")
     return sentences
+
+
+def basis(result: Result) -> list[str]:
+    """Say what the ranking and the standard errors rest on, where the reader could be misled."""
+    known, sentences = parameters(result).values(), []
+    if unranked := [called(own) for own in known if not own["ranked"]]:
+        sentences.append(f"Not ranked, for lack of a standard deviation: {listed(unranked)}.")
+    elif len(known) > 1 and not any(own.get("stated") for own in known):
+        sentences.append(
+            "No standard deviations are stated, so the ranking compares a change of 1 in each "
+            "parameter, or in each of its modes. That is fair only if those are equally plausible."
+        )
+    controls = result.impact.controls if result.impact else []
+    if any(own.get("standard_error") for own in controls) and not (
+        result.fit and result.fit.columns
+    ):
+        sentences.append("Standard errors hold if the misfit is ½ Σ (residual/noise)².")
+    return sentences
+
+
+def mesh_error(refined: Record | None) -> str:
+    """Say what `refine` found, if it has run."""
+    if refined:
+        return refined["findings"][0]
+    return (
+        "The error of the mesh and of the time step is unknown, and may be far larger than the "
+        "solver's. To measure it, solve again on a finer mesh with refine."
+    )
 
 
 def verdict(result: Result) -> str:
@@ -109,7 +146,8 @@ def verdict(result: Result) -> str:
         warnings = counted(len(diagnostics["warnings"]), "warning")
         return f"Read this with care: the checks gave {warnings}."
     held = ["the estimate is converged where the data inform it", "the solver's error is small"]
+    held[:0] = ["no reading is an outlier"] * bool(result.fit and result.fit.columns)
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:
-        held.append(f"the parameters keep their order at {listed(list(ranking))} the threshold")
+        held.append(f"the set indices keep their order at {listed(list(ranking))} the threshold")
     return f"The checks gave no warning: {', '.join(held[:-1])}, and {held[-1]}."

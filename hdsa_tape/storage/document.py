@@ -13,6 +13,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.storage import assessment
 from hdsa_tape.storage.containers import (
     new_archive,
     open_archive,
@@ -78,6 +79,8 @@ def write_arrays(result: Result, folder: Path) -> None:
             put(archive, f"set_gram_{i}", expansion.set_grams[name])
             if result.locations.get(name) is not None:
                 put(archive, f"locations_{i}", result.locations[name])
+        for name, array in assessment.arrays(result):
+            put(archive, name, array)
 
 
 def write_document(result: Result, folder: Path, files: list[str]) -> None:
@@ -86,6 +89,7 @@ def write_document(result: Result, folder: Path, files: list[str]) -> None:
     write_json(
         folder / RESULT,
         {key: getattr(result, key) for key in (*_FIELDS, "eigenvalues", "set_indices", "indices")}
+        | assessment.records(result)
         | {
             "parameters": [{"name": name, "field": name in fields} for name in result.indices],
             "arrays_sha256": checksum(folder / ARRAYS),
@@ -127,9 +131,11 @@ def load(directory: str | os.PathLike[str]) -> Result:
             fields=fields,
         )
         locations = by_name("locations")
+        with reading(path):
+            impact, fit = assessment.restore(document, archive)
     values = {key: document[key] for key in _FIELDS}
     values["provenance"]["folder"] = str(folder.resolve())
-    result = Result(expansion=expansion, locations=locations, **values)
+    result = Result(expansion=expansion, locations=locations, impact=impact, fit=fit, **values)
     with reading(path):
         _check(result, document)
     return result

@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -13,12 +14,13 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from hdsa_tape.aliases import Field, Mesh
+from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room, writing
 from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
-from hdsa_tape.storage.folder import PARAVIEW
+from hdsa_tape.storage.folder import PARAVIEW, files_in
 from hdsa_tape.storage.pictures import write_pictures
 from hdsa_tape.storage.rows import RowFile
 from hdsa_tape.storage.thinning import pictures, pieces
@@ -34,10 +36,30 @@ def write_fields(result: Result, folder: Path) -> None:
     with stop_annotating():
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
-        on_root(space.comm, lambda: write_pictures(folder, drawn))
+        if result.impact is not None and result.ranking:
+            changes = pictures(space, _leading_change(result, result.impact))
+            drawn = [replace(p, change=c.values) for p, c in zip(drawn, changes, strict=True)]
+        on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
             _attempt(space, folder / PARAVIEW, lambda path: _write_paraview(path, result))
+
+
+def _leading_change(result: Result, impact: Impact) -> Array:
+    """Return the leading parameter's effect: signed, or the deviation that its entries give."""
+    p, rank = list(result.indices).index(next(iter(result.ranking))), result.rank
+    pattern = impact.pattern(impact.strongest(p, rank), p, rank)
+    change = result.live.vectors[:, :rank] @ pattern
+    return np.linalg.norm(change, axis=1) if impact.is_spread(p) else change.sum(axis=1)
+
+
+def write_maps(folder: Path, kind: str, space: Space, maps: dict[str, Array]) -> list[str]:
+    """Write a decision's fields for ParaView, and return the files."""
+    if any(part.is_field for part in space.parts.values()):
+        with stop_annotating():
+            _attempt(space, folder / PARAVIEW / kind, lambda stem: _write_vtk(stem, space, maps))
+    names = (f"{PARAVIEW}/{name}" for name in files_in(folder / PARAVIEW))
+    return [name for name in names if re.match(rf"{PARAVIEW}/{kind}(_mesh_\d+)?[./]", name)]
 
 
 def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:

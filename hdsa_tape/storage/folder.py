@@ -130,16 +130,17 @@ class Folder:
     def _remove_previous(self) -> None:
         """Remove the files that the old result lists, and those added to it. Nothing else."""
         listed = peek(self._previous).get("files")
-        for name in listed if isinstance(listed, list) else []:
+        added = [file for file in self.path.glob("*.json") if attachment_owner(file) is not None]
+        lists = [listed, *(peek(file).get("files") for file in added)]
+        for name in (name for own in lists if isinstance(own, list) for name in own):
             file = self.path / str(name)
             if is_ours(str(name)) and file.is_file():
                 file.unlink()
                 with suppress(OSError):
                     for parent in PurePosixPath(name).parents[:-1]:
                         (self.path / parent).rmdir()
-        for file in self.path.glob("*.json"):
-            if attachment_owner(file) is not None:
-                file.unlink()
+        for file in added:
+            file.unlink()
         if isinstance(listed, list):
             self._previous.unlink()
         else:

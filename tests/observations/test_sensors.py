@@ -7,6 +7,7 @@ from firedrake.adjoint import continue_annotation, get_working_tape
 
 from hdsa_problems.common import nodal, nodes, unit_square
 from hdsa_tape import InputError, Observations, Sensors
+from hdsa_tape.observations import placement
 from support.processes import python
 
 TIMES = np.array([1, 2, 3, 5]) / 30
@@ -39,6 +40,22 @@ def misfit_matches_the_sum_over_rows(space, seed):
         )
     assert sensors.misfit("head", state) == pytest.approx(((1 - 4) / 0.5) ** 2 / 2, rel=1e-12)
     assert {name: len(data) for name, data in sensors.data.items()} == {"Dye": 3, "head": 1}
+
+
+def logs_match_the_sum_over_rows(space, seed):
+    """Two experiments, with loggers that report often and sensors that drift."""
+    generator = np.random.default_rng(seed)
+    points = np.vstack([np.repeat(generator.random((3, 2)), 20, axis=0), generator.random((40, 2))])
+    times = np.append(generator.uniform(TIMES[0], TIMES[-1], 96), TIMES)
+    shot, d = generator.choice(["A", "b"], 100), generator.normal(size=100)
+    table = Observations("dye", points, d, time=times, standard_deviation=2.0, experiment=shot)
+    sensors = Sensors(table, space.mesh(), GRIDS, interpolate=True)
+    for name, factor in (("A", 1), ("b", 3)):
+        states = [nodal(space, factor * bilinear(nodes(space), t)) for t in TIMES]
+        total = sum(sensors.misfit("Dye", u, n, experiment=name) for n, u in enumerate(states))
+        residuals = ((factor * bilinear(points, times) - d) / 2)[shot == name]
+        assert total == pytest.approx(residuals @ residuals / 2, rel=1e-12)
+    return sensors
 
 
 def refusal(space, quantity, point, time):
@@ -75,6 +92,30 @@ def test_misfit(space, seed):
 )
 def test_a_row_that_cannot_be_placed_is_named(space, quantity, point, time, cause):
     assert refusal(space, quantity, point, time).startswith(f"a.csv, row 7: {cause}")
+
+
+@pytest.mark.parametrize("small", [200_000, 0])
+def test_times_between_steps_and_experiments(space, small, monkeypatch):
+    monkeypatch.setattr(placement, "_SMALL_CLOUD", small)
+    monkeypatch.setattr(placement, "_EMPTINESS", 2)
+    sensors, state = logs_match_the_sum_over_rows(space, 0), fd.Function(space)
+    assert (len({d.function_space() for d in sensors.data["Dye"]}) > 1) == (not small)
+    with pytest.raises(InputError, match=r"several experiments, \['A', 'b'\]"):
+        sensors.misfit("Dye", state, 0)
+    with pytest.raises(InputError, match="no experiment 'a'"):
+        sensors.misfit("Dye", state, 0, experiment="a")
+    with pytest.raises(InputError, match="call misfit for step 1 first"):
+        sensors.misfit("Dye", state, 2, experiment="A")
+    early = Observations("dye", [[0, 0]], [1], time=0.01, standard_deviation=1)
+    with pytest.raises(InputError, match="start the times with that of the initial state"):
+        Sensors(early, space.mesh(), GRIDS, interpolate=True)
+
+
+def test_a_map_larger_than_the_mesh(space, caplog):
+    table = Observations("head", [[0.5, 0.5], [2, 2], [0, 3]], [1, 2, 3], standard_deviation=1)
+    sensors = Sensors(table, space.mesh(), GRIDS, skip_outside=True)
+    assert sensors.misfit("head", fd.Function(space)) == 0.5 and len(sensors.observations) == 1
+    assert "2 rows lie outside the mesh" in caplog.text
 
 
 def test_misuse(space):
@@ -115,4 +156,5 @@ if __name__ == "__main__":
     shared = fd.FunctionSpace(unit_square(4), "Q", 1)
     for seed in range(3):
         misfit_matches_the_sum_over_rows(shared, seed)
+        logs_match_the_sum_over_rows(shared, seed)
     assert "row 7: the sensor at (2, 2) is outside" in refusal(shared, "dye", [2, 2], 0.1)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +11,7 @@ from hdsa_tape import InverseProblem
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Part, Space
 from hdsa_tape.model import Forecast
+from hdsa_tape.problem.internals import Internals
 
 
 @dataclass
@@ -101,7 +101,8 @@ class DenseModel(InverseProblem):
         self.forecasts = forecasts or {}
         self.quantities = tuple(self.forecasts)
 
-        self._internals = SimpleNamespace(model=lambda *_: self, origin={})
+        self._internals = Internals(None)
+        self._internals.model = lambda *_: self
         self.observations, self.data, self.deviations = None, {}, {}
 
     def current(self):

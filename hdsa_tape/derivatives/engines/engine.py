@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from pyadjoint import no_annotations
 
-from hdsa_tape.aliases import Norm
+from hdsa_tape.aliases import FunctionSpace, Norm, Value
 from hdsa_tape.derivatives.engines import taylor
 from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
+from hdsa_tape.derivatives.engines.sampler import Sampler
 from hdsa_tape.derivatives.engines.second_run import UNCONFIRMED, SecondRun
 from hdsa_tape.derivatives.engines.user_norm import user_norm
 from hdsa_tape.derivatives.equations.arrays import differs
@@ -20,7 +22,8 @@ from hdsa_tape.derivatives.graph.memory_budget import collect_garbage
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.derivatives.tape.program import Program
-from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.derivatives.tape.watch import Watch
+from hdsa_tape.errors import InputError, SolveError, TapeError
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Forecast, Linearization, Remark
 
@@ -142,6 +145,19 @@ class TapeLinearization(ABC):
     @property
     @abstractmethod
     def parameter_gradient(self) -> Array: ...
+
+    def predictions(self) -> list[tuple[object, list[Array]]]:
+        watches = self.program.misfits()
+        values = iter(self._values([v for watch in watches for v in watch.results[1:]]))
+        return [(watch.tag, [next(values) for _ in watch.results[1:]]) for watch in watches]
+
+    def sampler(self, wanted: Sequence[tuple[Watch, FunctionSpace]]) -> Sampler:
+        """Linearise some watched states at new points."""
+        raise InputError("reading the state at new points needs the frozen engine")
+
+    @abstractmethod
+    def _values(self, variables: Sequence[Value]) -> list[Array]:
+        """Return what some block variables of unmixed Functions hold here."""
 
     @abstractmethod
     def forecast(self, name: str) -> Forecast: ...

@@ -120,6 +120,10 @@ class SummedLinearization:
     def regularization_mixed(self, block: Array) -> Array:
         return self._sum(partial(self.own.regularization_mixed, block))
 
+    def predictions(self) -> list[tuple[object, list[Array]]]:
+        """Those of this member alone."""
+        return self.own.predictions()
+
     def forecast(self, name: str) -> Forecast:
         known = name in self.own.program.quantities
         own = on_each(self._members, lambda: self.own.forecast(name) if known else None)

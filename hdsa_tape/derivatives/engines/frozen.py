@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from pyadjoint import no_annotations
 
+from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
+from hdsa_tape.derivatives.engines.sampler import Sampler
+from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Forecast
 
@@ -86,6 +91,16 @@ class FrozenLinearization(TapeLinearization):
         )
         finite = (self._finite(f"the derivative of {name!r}", slope) for slope in slopes)
         return Forecast(float(self.point[quantity][0]), *finite)
+
+    def _values(self, variables: Sequence[Value]) -> list[Array]:
+        taped = self.program.taped
+        return [
+            self.point[taped[v][0]] if v in taped else to_arrays(v.saved_output)[0]
+            for v in variables
+        ]
+
+    def sampler(self, wanted: Sequence[tuple[Watch, FunctionSpace]]) -> Sampler:
+        return Sampler(self.program, self.point, wanted)
 
     def commit(self) -> None:
         self.program.commit(self.point)

@@ -154,6 +154,10 @@ class ReplayLinearization(TapeLinearization):
         )
         return Forecast(float(value), z, theta)
 
+    def _values(self, variables: Sequence[Value]) -> list[Array]:
+        with self._on_tape():
+            return [to_arrays(variable.saved_output)[0] for variable in variables]
+
     def commit(self) -> None:
         blocks = self._engine.blocks
         written = [

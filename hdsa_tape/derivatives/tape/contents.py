@@ -14,11 +14,14 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
+from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.linalg.space import Array
 
 
 def expressions(block: Block) -> list[Ufl]:
-    """Return the UFL of an assembly or a solve."""
+    """Return the UFL of an assembly, a solve or a watch."""
+    if isinstance(block, WatchBlock):
+        return [block.state]
     if isinstance(block, stock.AssembleBlock):
         return [block.form]
     if not isinstance(block, stock.GenericSolveBlock):

@@ -134,6 +134,15 @@ class Input:
         largest = np.max(self.stack.comm.allgather(local), axis=0)
         return self._on_root(1 / np.where(largest > 0, largest, 1.0))
 
+    def _unit_step(self) -> tuple[float | None, float | None]:
+        comm = self.stack.comm
+        mode = self.stack.join(self.expand(self._on_root(np.ones(1))))
+        now = self.stack.join(self.taped())
+        step, level = comm.allreduce(np.array([mode.sum(), now.sum()]))
+        share = float(step / level) if level > 0 else None
+        alike = share is not None and all(comm.allgather(np.allclose(mode, share * now, 1e-9, 0)))
+        return float(step) if self.stack.size == 1 else None, share if alike else None
+
     @cached_property
     def part(self) -> Part:
         comm = self.stack.comm
@@ -146,6 +155,7 @@ class Input:
                 locations=lambda: given,
                 to_object=lambda x: np.array(comm.bcast(x)),
                 from_object=lambda x: self._on_root(np.array(x, dtype=float).reshape(self.size)),
+                unit_step=self._unit_step,
             )
         mass = Mass(self.stack, dual=isinstance(self.owner, fd.Cofunction))
         return Part(
@@ -159,6 +169,7 @@ class Input:
             no_annotations(lambda x: from_arrays(self.owner, self.stack.split(x))),
             no_annotations(lambda value: self.stack.join(self._arrays(value))),
             tuple(layout.owned for layout in self.stack.layouts),
+            self._unit_step,
         )
 
 

@@ -25,6 +25,7 @@ from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_end_to_end, check_solvers
 from hdsa_tape.derivatives.tape.checks.applied_conditions import check_applied
 from hdsa_tape.derivatives.tape.checks.detached import refuse_detached
+from hdsa_tape.derivatives.tape.checks.fill_values import filled_inputs
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.parting import first_parting
 from hdsa_tape.derivatives.tape.checks.probe import Probe, random_move
@@ -47,6 +48,7 @@ from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, is_ap
 from hdsa_tape.derivatives.tape.summands import split_off
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
 from hdsa_tape.derivatives.tape.walk import walk
+from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Remark
@@ -63,6 +65,8 @@ class Program:
         Why the frozen engine cannot run it, if it cannot.
     beyond_stock
         Something in it that a replay by stock pyadjoint would miss, if there is any.
+    watches, every_node
+        The states that sensors were given, and the nodes with those that no scalar depends on.
     function
         The model as a function of these very inputs, if it was given as one.
     move
@@ -254,6 +258,19 @@ class Program:
         terms = self.regularization.terms if self.regularization else None
         return unreached(self.nodes, self.objective, self.controls, self.parameters, terms)
 
+    def only_in_regularization(self) -> set[str]:
+        """Return the parameters that reach J through R alone, if at all."""
+        terms = self.regularization.terms if self.regularization else set()
+        others = [node for node in self.nodes if terms.isdisjoint(node.outputs)]
+        read = {x for node in ancestry(others, [self.objective], hints=False) for x in node.inputs}
+        members = self.parameters.members
+        return {m.name for m in members if read.isdisjoint(self.leaves[m.variable])}
+
+    def misfits(self) -> list[Watch]:
+        """Return the watches whose misfit J holds."""
+        held = self._history.upstream(self.scalars["J"].block_variable) if self.watches else ()
+        return [watch for watch in self.watches if watch.results and watch.results[0] in held]
+
     def refuse_unreached(self) -> None:
         for refusal in self.unreached().values() if self._whole else ():
             raise TapeError(refusal)
@@ -278,7 +295,8 @@ class Program:
         self._as_read = {
             m.variable: m.taped() for m in (*self.controls.members, *self.parameters.members)
         }
-        self.remarks, start = outcome.remarks, outcome.start
+        self.watches, self.every_node = reader.watches, reader.nodes
+        self.remarks, start = [*outcome.remarks, *filled_inputs(reader, self.nodes)], outcome.start
         self.original = (
             {v: [start[x].copy() for x in own] for v, own in self.leaves.items()} if start else {}
         )

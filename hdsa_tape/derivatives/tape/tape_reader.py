@@ -21,6 +21,7 @@ from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.aliasing import Storage
 from hdsa_tape.derivatives.tape.contents import conditions_of, meshes_in, unknown_of
 from hdsa_tape.derivatives.tape.history import History, changed_constant
+from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -80,6 +81,7 @@ class Reader:
         self.producers: dict[Variable, Node] = {}
         self.beyond_stock: dict[Block, str] = {}
         """By block, something that was read which a replay by stock pyadjoint would miss."""
+        self.watches: list[Watch] = []
         self.storage = Storage(layouts, self.add)
         self.position = 0
         self.leaves = leaves

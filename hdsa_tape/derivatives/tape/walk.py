@@ -14,11 +14,13 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, is_numeri
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable, sources_of
 from hdsa_tape.derivatives.tape import blocks
 from hdsa_tape.derivatives.tape.aliasing import is_component
+from hdsa_tape.derivatives.tape.blocks import watch_block
 from hdsa_tape.derivatives.tape.checks.audit import Audit
 from hdsa_tape.derivatives.tape.checks.recorded_run import blame
 from hdsa_tape.derivatives.tape.contents import unknown_of
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
+from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -30,6 +32,9 @@ def walk(reader: Reader, J: BlockVariable) -> Audit:
     for position, block in enumerate(reader.history.blocks):
         reader.position = position
         blocks.require_known(block)
+        if isinstance(block, WatchBlock):
+            reader.watches.append(watch_block.read(reader, block))
+            continue
         outputs = block.get_outputs()
         end = end or J in outputs
         if outputs and set(outputs) <= set(block.get_dependencies()):

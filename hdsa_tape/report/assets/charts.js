@@ -25,7 +25,7 @@ function drawChart(parent, chart, width, state) {
 }
 
 function colourOf(curve, number) {
-  return curve.style === "hollow" ? "#77828d" : COLOURS[number % COLOURS.length];
+  return curve.colour ?? (curve.style === "hollow" ? "#77828d" : COLOURS[number % COLOURS.length]);
 }
 
 function drawCurve(box, curve, shown, stroke, yAxis) {
@@ -53,7 +53,7 @@ function drawLegend(parent, series, threshold) {
   const symbols = { line: "━", hollow: "○" };
   const keys = series.map((s, number) => [symbols[s.style] ?? "●", colourOf(s, number), s.name]);
   if (threshold) keys.push(["╌", "#d55e00", "threshold"]);
-  for (const [symbol, colour, name] of keys) {
+  for (const [symbol, colour, name] of keys.filter((key) => key[2])) {
     const key = legend.appendChild(document.createElement("span"));
     key.append(Object.assign(document.createElement("i"), { textContent: symbol }), name);
     key.firstChild.style.color = colour;

@@ -4,11 +4,30 @@
 const SEQUENTIAL = "440154 482475 414487 355f8d 2a788e 21918c 22a884 44bf70 7ad151 bddf26 fde725";
 const DIVERGING = "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f";
 
-function colourScale(map, state) {
-  const all = inView(map.values, state);
+// The range of each coordinate to show, with a margin; null for all of the mesh.
+function zoomed(map) {
+  if (!map.view || map.whole) return null;
+  const margin = 0.08 * Math.max(...Object.values(map.view).map(([low, high]) => high - low));
+  return margin ? Object.fromEntries(Object.entries(map.view).map(([name, [low, high]]) => {
+    const [first, last] = extent(map.coordinates[name]);
+    return [name, [Math.max(low - margin, first), Math.min(high + margin, last)]];
+  })) : null;
+}
+
+function zoomSwitch(map, redraw) {
+  const label = Object.assign(document.createElement("label"), { className: "zoom" });
+  const box = Object.assign(document.createElement("input"), { type: "checkbox", checked: map.whole });
+  box.addEventListener("change", () => { map.whole = box.checked; redraw(); });
+  label.append(box, " Show the whole mesh");
+  return label;
+}
+
+function colourScale(map, state, shown) {
+  const some = inView(map.values, state).filter((_, i) => shown(i));
+  const all = some.length > 1 ? some : inView(map.values, state);
   const [low, high] = extent(all) ?? [0, 0];
   // The sign of a separate value is a direction of effect; that of a field need mean nothing.
-  const signed = !map.field && low < 0 && high > 0, size = Math.max(-low, high);
+  const signed = map.signed || (!map.field && low < 0 && high > 0), size = Math.max(-low, high);
   const scale = axis(signed ? [-size, size] : all, { margin: 0, zero: !map.field });
   const stops = (signed ? DIVERGING : SEQUENTIAL).split(" ");
   const channels = stops.map((hex) => [0, 2, 4].map((i) => parseInt(hex.slice(i, i + 2), 16)));
@@ -21,13 +40,16 @@ function colourScale(map, state) {
 }
 
 function drawMap(parent, map, width, state) {
-  const values = atStop(map.values, state), colours = colourScale(map, state);
+  const view = zoomed(map), shown = (i) => !view || Object.entries(view).every(
+    ([name, [low, high]]) => low <= map.coordinates[name][i] && map.coordinates[name][i] <= high);
+  const values = atStop(map.values, state), colours = colourScale(map, state, shown);
   const ticks = colours.scale.ticks(4), right = 50 + labelWidth(ticks);
   const across = width > 900 ? map.views.length : 1;
   for (const [xlabel, ylabel] of map.views) {
     const [xs, ys] = [map.coordinates[xlabel], map.coordinates[ylabel]];
     const margin = map.cells ? 0 : xs.length > 400 ? 0.015 : 0.06;
-    const [xAxis, yAxis] = [axis(xs, { margin }), axis(ys, { margin })];
+    const [xAxis, yAxis] = [view?.[xlabel] ?? xs, view?.[ylabel] ?? ys].map(
+      (range) => axis(range, { margin }));
     // True proportions, unless the domain is too thin to read so.
     const aspect = Math.min(Math.max(yAxis.span / xAxis.span, 0.2), 3);
     const box = frame(parent, xAxis, yAxis,
@@ -37,9 +59,23 @@ function drawMap(parent, map, width, state) {
       paint(box, (context, ratio) => shade(context, map.cells, values, colours.rgb,
         px.map((x) => (x - box.left) * ratio), py.map((y) => (y - box.top) * ratio)));
     } else {
-      drawPoints(box, xs, ys, values, colours.rgb, map.field);
+      drawPoints(box, xs, ys, values.map((v, i) => (shown(i) ? v : null)), colours.rgb, map.field);
     }
+    drawMarks(box, map.marks, xlabel, ylabel);
     drawColourBar(box, colours, ticks, map.label);
+  }
+}
+
+function drawMarks(box, marks, xlabel, ylabel) {
+  const r = marks.length > 40 ? 2 : 3.2;
+  for (const mark of marks) {
+    const [x, y] = [box.x(mark[xlabel]), box.y(mark[ylabel])];
+    const [across, down] = [(x - box.left) / box.w, (y - box.top) / box.h];
+    if (Math.min(across, down, 1 - across, 1 - down) < -1e-3) continue;
+    const d = `M${x - r},${y}l${r},${-r}l${r},${r}l${-r},${r}z`;
+    const shape = draw(box.svg, "path", { d, fill: "#fff", stroke: "#1c2530", class: "sensor" });
+    draw(shape, "title", {}, mark.name || "a sensor");
+    if (marks.length <= 16) draw(box.svg, "text", { x: x + 5, y: y - 3, class: "name" }, mark.name);
   }
 }
 

@@ -14,7 +14,9 @@ const figures = [...document.querySelectorAll("figure")].map((figure) => {
 function redraw(figure) {
   const { description, drawing } = figure, fresh = document.createDocumentFragment();
   figure.width = drawing.clientWidth;
-  (description.kind === "map" ? drawMap : drawChart)(fresh, description, figure.width, state);
+  const width = figure.width || 320;  // while it is folded away
+  (description.kind === "map" ? drawMap : drawChart)(fresh, description, width, state);
+  if (description.view) fresh.append(zoomSwitch(description, () => redraw(figure)));
   drawing.replaceChildren(fresh);
 }
 
@@ -25,7 +27,9 @@ function moveTo(position, threshold = stops[position].threshold) {
   byId("lambda").value = threshold;
   byId("reading").textContent = state.words;
   byId("reset").disabled = threshold === stops[start].threshold;
+  const open = byId("ranking").querySelector("details")?.open;
   byId("ranking").innerHTML = state.tables;  // escaped when the page was written
+  if (open) byId("ranking").querySelector("details").open = true;
   figures.filter((figure) => figure.moves).forEach(redraw);
 }
 
@@ -52,4 +56,8 @@ if (stops.length > 1) {
 }
 fit();
 window.addEventListener("resize", fit);
-window.addEventListener("beforeprint", () => { document.querySelector("details").open = true; });
+document.addEventListener("toggle", fit, true);
+window.addEventListener("beforeprint", () => {
+  for (const folded of document.querySelectorAll("details")) folded.open = true;
+  fit();
+});

@@ -1,0 +1,106 @@
+"""Effects and estimates in the user's own units, as sentences and as rows."""
+
+from __future__ import annotations
+
+import math
+import re
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import called, figure, percent
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.report.markup import Table
+
+_MOST_ROWS = 30
+
+
+def _amount(value: float, record: Record, digits: int = 2) -> str:
+    return " ".join(filter(None, [figure(value, digits), record.get("unit")]))
+
+
+def _has_shares(record: Record) -> bool:
+    """A share of a logarithm means nothing."""
+    return not re.search(r"(?<![a-z])(ln|log)(?![a-z])|logarithm", called(record).lower())
+
+
+def _error(parameter: Record) -> tuple[str | None, str | None]:
+    """Return the error of a single number as a share and as an amount, where those are known."""
+    step, share = parameter.get("step"), parameter.get("share")
+    plausible = share and 0 < share <= 1 and (parameter["stated"] or step != 1)
+    return (
+        percent(share) if plausible and _has_shares(parameter) else None,
+        "+" * (step > 0) + _amount(step, parameter, 3) if step else None,
+    )
+
+
+def cause(parameter: Record) -> str:
+    """Name the error that a parameter's effect is for."""
+    (share, amount), name = _error(parameter), called(parameter)
+    aside = f" ({amount})" * bool(amount)
+    if share:
+        return f"A{'n' * bool(re.match('8|1[18]%', share))} {share} error in {name}{aside}"
+    if parameter["stated"]:
+        return f"One standard deviation of {name}{aside}"
+    if parameter["entries"] > 1:
+        return f"The worst change of size 1 in {name}"
+    return f"A change of {amount or '+1'} in {name}"
+
+
+def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]:
+    """Return the verb, the amount and what follows it."""
+    if not control["number"]:
+        peak, where = row["largest"], " in the region" * bool(control.get("confined"))
+        more = f", and by at most {_amount(peak, control)}" if math.isfinite(peak) else ""
+        return "moves", f"{_amount(row['rms'], control)} rms{where}", more
+    verb = "moves" if not signed else "raises" if row["change"] > 0 else "lowers"
+    amount, errors = _amount(row["rms"], control), abs(row["standard_errors"])
+    if control["value"] > 0 and _has_shares(control) and abs(row["relative"]) <= 1:
+        amount = f"{percent(abs(row['relative']))} ({amount})"
+    count = figure(errors, 2) if math.isfinite(errors) else None
+    return verb, amount, f", which is {count} standard error{'s' * (count != '1')}" * bool(count)
+
+
+def _strongest(result: Result, name: str) -> tuple[Record, Record]:
+    assert result.impact is not None
+    pairs = zip(result.impact.controls, result.impact.rows(name, result.rank), strict=True)
+    return max(pairs, key=lambda pair: (pair[1]["score"], pair[1]["rms"]))
+
+
+def effect(result: Result, parameter: Record) -> str:
+    """Say by how much a parameter moves the control that it moves most."""
+    name = parameter["name"]
+    if result.impact is None:
+        return f"A unit change of {name} can move the estimate by {result.set_indices[name]:.3g}."
+    control, row = _strongest(result, name)
+    verb, amount, more = _outcome(control, row, parameter["entries"] == 1)
+    return f"{cause(parameter)} {verb} {called(control)} by {amount}{more}."
+
+
+def effects_table(result: Result) -> Table | None:
+    """Return a row for each parameter, with the control that it moves most."""
+    impact = result.impact
+    if impact is None or not impact.parameters:
+        return None
+    known, rows = {own["name"]: own for own in impact.parameters}, []
+    for name, score in list(result.ranking.items())[:_MOST_ROWS]:
+        parameter, (control, row) = known[name], _strongest(result, name)
+        error = next(filter(None, _error(parameter)), "1 deviation" if parameter["stated"] else "1")
+        verb, amount, _ = _outcome(control, row, parameter["entries"] == 1)
+        words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
+        rows.append([called(parameter), error, words, score if parameter["ranked"] else None])
+    measure = "In standard errors" if len(impact.measures) > 1 else "Size"
+    cut = f": the first {_MOST_ROWS} of {len(known)}" * (len(known) > _MOST_ROWS)
+    return Table(f"Effects{cut}", ["Parameter", "Error", "Effect", measure], rows, bars=3)
+
+
+def estimates(result: Result) -> list[str]:
+    """Write each control that is a number, with its standard error."""
+    lines = []
+    for control in result.impact.controls if result.impact else ():
+        if control["number"]:
+            value, error, digits = control["value"], control["standard_error"], 5
+            if value and error:
+                digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+            line = f"{control['name']} = {_amount(value, control, min(max(digits, 3), 10))}"
+            line += f" ± {figure(error, 2)}" if error else ", on its bound" * (error == 0)
+            lines.append(line + f" ({control['label']})" * bool(control["label"]))
+    return lines

@@ -1,0 +1,124 @@
+"""The report's section on how well the model fits the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.analysis.fit import Fit
+from hdsa_tape.report.figures import AXES, Series, chart, located, sample
+from hdsa_tape.report.markup import SHOWN, Html, Section, bars, element, heading, paragraph, text
+
+_MOST_QUANTITIES, _MOST_EXPERIMENTS, _MOST_POINTS = 3, 4, 1200
+# Apart from the parameters' colours, which mean something else.
+_STATIONS = ("#332288", "#117733", "#882255", "#999933", "#44aa99", "#661100", "#aa4499", "#555555")
+
+
+def fit_section(fit: Fit | None) -> Section:
+    """Show observed against modelled, the series or a map of the residuals, and the stations."""
+    if fit is None:
+        return Section("The fit", [])
+    meaning = (
+        "The estimate minimises J = M + R. The misfit M says how far the model is from the data, "
+        "and the regularisation R how far the estimate is from what was expected before them."
+    )
+    if not fit.columns:
+        how = "The residuals are shown if the model makes its misfit with Sensors."
+        return Section("The fit", [paragraph(meaning), paragraph(f"{fit} {how}")])
+    meaning += " A residual is modelled less observed, over the reading's noise; χ² is its square."
+    blocks = [paragraph(meaning), paragraph(str(fit))]
+    quantity = fit.columns["quantity"]
+    for name in islice(dict.fromkeys(quantity), _MOST_QUANTITIES):
+        blocks += _figures(fit, name, np.flatnonzero(quantity == name))
+    if len(fit.outlying):
+        items = (text("li", fit.describe(i)) for i in fit.outlying[:SHOWN])
+        blocks += [heading("Outliers"), element("ul", *items)]
+    return Section("The fit", [*blocks, _by_station(fit)])
+
+
+def _stations(fit: Fit, rows: Indices) -> list[Indices]:
+    """Split rows by quantity and station, the worst fitted first."""
+    keys = [
+        fit.columns[key][rows].tolist()
+        for key in ("quantity", "station", *AXES)
+        if key in fit.columns
+    ]
+    numbers: dict[tuple[object, ...], int] = {}
+    station = np.array([numbers.setdefault(key, len(numbers)) for key in zip(*keys, strict=True)])
+    squares = np.bincount(station, fit.scaled[rows] ** 2) / np.bincount(station)
+    return [rows[station == i] for i in np.argsort(-squares, kind="stable")[:SHOWN]]
+
+
+def _thinned(fit: Fit, rows: Indices, count: int) -> Indices:
+    return rows[sample(np.abs(fit.scaled[rows])[None], count)]
+
+
+def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
+    own, shown = fit.columns, _thinned(fit, rows, _MOST_POINTS)
+    ends = [own["modelled"][rows].min(), own["modelled"][rows].max()]
+    some = f" ({len(shown):,} of {len(rows):,} readings, the worst among them)"
+    yield chart(
+        f"{name}: observed against modelled{some * (len(shown) < len(rows))}",
+        [
+            Series(
+                own["modelled"][shown],
+                own["observed"][shown],
+                "readings",
+                "points",
+                colour=_STATIONS[0],
+            ),
+            Series(ends, ends, "a perfect fit", colour="#999999"),
+        ],
+        xlabel="modelled",
+        ylabel="observed",
+    )
+    experiments = list(dict.fromkeys(own["experiment"][rows]))
+    for experiment in experiments[:_MOST_EXPERIMENTS]:
+        some_rows = rows[own["experiment"][rows] == experiment]
+        title = name + f" in {experiment}" * bool(experiment)
+        if len(np.unique(own["time"][some_rows])) > 1:
+            yield _series(fit, title, name, some_rows, _colours(fit, rows))
+        elif axes := [own[axis][some_rows] for axis in AXES if axis in own]:
+            points, values = np.column_stack(axes), fit.scaled[some_rows]
+            yield located(f"{title}: residuals", points, values, label="residual")
+
+
+def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
+    """Let a station keep its colour from one experiment to the next."""
+    names = sorted({fit.position(own[0]) for own in _stations(fit, rows)})
+    return dict(zip(names, _STATIONS, strict=False)) if len(names) <= len(_STATIONS) else {}
+
+
+def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
+    own, curves = fit.columns, []
+    stations = _stations(fit, rows)
+    chosen = sorted(stations[: len(_STATIONS)], key=lambda some: fit.position(some[0]))
+    for spare, some in zip(_STATIONS, chosen, strict=False):
+        some, station = _thinned(fit, some, _MOST_POINTS // len(chosen)), fit.position(some[0])
+        some, colour = some[np.argsort(own["time"][some])], colours.get(station, spare)
+        time = own["time"][some]
+        curves.append(Series(time, own["observed"][some], station, "points", colour=colour))
+        curves.append(Series(time, own["modelled"][some], colour=colour))
+    title += ": observed (dots) and modelled (lines)"
+    title += ", where the fit is worst" * (len(stations) > len(chosen))
+    times = np.unique(own["time"][rows])
+    logarithmic = bool(times[0] > 0 and np.median(times) < times[-1] / 3)
+    return chart(title, curves, xlabel="time", ylabel=name, logx=logarithmic)
+
+
+def _by_station(fit: Fit) -> Html:
+    rows = [
+        (
+            fit.position(own[0]),
+            fit.columns["quantity"][own[0]],
+            len(own),
+            float(fit.scaled[own].mean()),
+            float(np.mean(fit.scaled[own] ** 2)),
+        )
+        for own in _stations(fit, np.arange(len(fit.scaled)))
+    ]
+    table = bars(["Station", "Quantity", "Readings", "Mean residual", "Mean χ²"], rows)
+    return element("details", text("summary", "The stations that fit worst"), table)

@@ -1,0 +1,66 @@
+"""The effects and the fit of a result: their records in result.json, and their arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.fit import NAMES, Fit
+from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.space import Array
+
+_FACTORS = ("loads", "sizes", "measures")
+
+
+def records(result: Result) -> Record:
+    """Return the keys `effects` and `fit` of result.json, if the result has them."""
+    impact, fit, found = result.impact, result.fit, {}
+    if impact is not None:
+        found["effects"] = {
+            "controls": impact.controls,
+            "parameters": impact.parameters,
+            "rank": impact.rank,
+            "measures": len(impact.measures),
+            "table": {name: impact.rows(name, result.rank) for name in result.ranking},
+        }
+    if fit is not None:
+        found["fit"] = {key: getattr(fit, key) for key in ("misfit", "regularization", "count")}
+        found["fit"] |= {"chi_squared": fit.chi_squared, "columns": list(fit.columns)}
+    return found
+
+
+def arrays(result: Result) -> Iterator[tuple[str, Array]]:
+    """Yield their arrays by name. A column of text is stored as its words and their numbers."""
+    if result.impact is not None:
+        yield "effect_largest", result.impact.largest
+        for key in _FACTORS:
+            for i, factor in enumerate(getattr(result.impact, key)):
+                yield f"effect_{key}_{i}", factor
+    for key, column in result.fit.columns.items() if result.fit else ():
+        if key in NAMES:
+            words = {word: i for i, word in enumerate(dict.fromkeys(column))}
+            yield f"fit_{key}_words", np.array(list(words), dtype=str)
+            column = np.array([words[word] for word in column], dtype=np.int32)
+        yield f"fit_{key}", column
+
+
+def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | None, Fit | None]:
+    """Invert `records` and `arrays`."""
+    impact = fit = None
+    if own := document.get("effects"):
+        counts = len(own["parameters"]), len(own["controls"]), own["measures"]
+        loads, sizes, measures = (
+            [archive[f"effect_{key}_{i}"] for i in range(count)]
+            for key, count in zip(_FACTORS, counts, strict=True)
+        )
+        described, largest = (own["controls"], own["parameters"]), archive["effect_largest"]
+        impact = Impact(*described, loads, sizes, measures, own["rank"], largest)
+    if own := document.get("fit"):
+        columns = {key: archive[f"fit_{key}"] for key in own["columns"]}
+        for key in columns.keys() & NAMES:
+            columns[key] = archive[f"fit_{key}_words"].astype(object)[columns[key].astype(int)]
+        fit = Fit(float(own["misfit"]), float(own["regularization"]), own["count"], columns)
+    return impact, fit
