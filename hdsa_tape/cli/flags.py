@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hdsa_tape.aliases import Ensemble
 from hdsa_tape.cli.job import UsageError, world
+from hdsa_tape.errors import InputError
 
 if TYPE_CHECKING:
     from hdsa_tape.observations.table import Observations
@@ -51,6 +53,90 @@ def _assignment(text: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+_SEVERAL = {"nargs": "+", "action": "extend"}
+READING: dict[str, tuple[str, str, str, dict[str, Any]]] = {
+    "columns": (
+        "--columns",
+        "OURS=THEIRS",
+        "the file's columns, by name or number from 0: x=east,value=head_m,time=date+clock,z=none",
+        _SEVERAL,
+    ),
+    "quantity": ("--quantity", "NAME", "what was measured, or which rows to take", {}),
+    "position": ("--position", "X,Y", "where all the readings were taken", _SEVERAL),
+    "stations": ("--stations", "FILE", "the names and coordinates of stations", {"type": path}),
+    "missing": (
+        "--missing",
+        "MARK",
+        "what marks a gap, such as -9999; none takes every number for a reading",
+        _SEVERAL,
+    ),
+    "origin": ("--origin", "DATE", "the date of time 0, for a file with dates", {}),
+    "time_unit": ("--time-unit", "UNIT", "the model's unit of time: s, min, h, d or year", {}),
+    "sheet": ("--data-sheet", "NAME", "the sheet to read, if several hold observations", {}),
+    "encoding": ("--data-encoding", "NAME", "the code page, if it is not Windows-1252", {}),
+}
+"""For each keyword of `read_observations`: its flag, its placeholder, its help and its form."""
+
+
+def add_reading(parser: argparse.ArgumentParser, *, omit: Collection[str] = ()) -> None:
+    """Add the flags that say how to read a file of observations, but for the keywords in `omit`."""
+    group = parser.add_argument_group("how to read the data")
+    for keyword, (flag, placeholder, text, how) in READING.items():
+        if keyword not in omit:
+            group.add_argument(flag, dest=f"data_{keyword}", metavar=placeholder, help=text, **how)
+    # Before Python 3.13, argparse takes -10,20 and -1e30 for flags.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def _reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {keyword: getattr(arguments, f"data_{keyword}", None) for keyword in READING}
+    return {keyword: value for keyword, value in given.items() if value is not None}
+
+
+def reading_words(arguments: argparse.Namespace) -> list[str]:
+    """Return the flags of `add_reading` that were given, as the words of a command."""
+    words = []
+    for keyword, given in _reading(arguments).items():
+        for value in map(str, given if isinstance(given, list) else [given]):
+            flag = READING[keyword][0]
+            words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
+    return words
+
+
+def read_data(arguments: argparse.Namespace, file: Path, **defaults: Any) -> Observations:
+    """Read a file as the flags of `add_reading` say, or else as the keywords here do."""
+    options = _reading(arguments)
+    if "columns" in options:
+        # A comma inside a column's name is not followed by one of ours and "=".
+        pairs = [p for text in options["columns"] for p in re.split(r",(?= *\w+ *=)", text)]
+        if wrong := [pair for pair in pairs if "=" not in pair]:
+            raise UsageError(f"--columns must have the form OURS=THEIRS, not {wrong[0]!r}")
+        options["columns"] = defaults.get("columns", {}) | {
+            ours.strip(): None if theirs.strip().lower() in ("", "none") else theirs
+            for ours, _, theirs in (pair.partition("=") for pair in pairs)
+        }
+    if "position" in options:
+        text = " ".join(options["position"])
+        try:
+            options["position"] = [float(x) for x in re.split(r"\s*,\s*|\s+", text.strip())]
+        except ValueError:
+            raise UsageError(f"--position must be numbers, such as 10,20.5, not {text!r}") from None
+    if "missing" in options:
+        marks = [mark for text in options["missing"] for mark in text.split(",")]
+        options["missing"] = [mark for mark in marks if mark.strip().lower() not in ("", "none")]
+    from hdsa_tape.observations.reader import read_observations
+
+    try:
+        return read_observations(file, **defaults | options)
+    except InputError as error:
+        named = [k for k in READING if f"{k}=" in str(error) and hasattr(arguments, f"data_{k}")]
+        if not named:
+            raise
+        forms = {"missing": "--missing MARK, or --missing none for missing=()"}
+        flags = "; ".join(forms.get(k, " ".join(READING[k][:2])) for k in named)
+        raise InputError(f"{error}. On the command line: {flags}") from None
+
+
 def add_problem(parser: argparse.ArgumentParser) -> None:
     """Add what says which problem to build, and which engine differentiates it."""
     add = parser.add_argument
@@ -63,15 +149,14 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="set an option of the problem; `hdsa-tape list` shows them",
     )
-    add("--data", type=path, metavar="FILE", help="point observations: CSV, TSV or xlsx")
-    add("--data-sheet", metavar="NAME", help="the sheet to read, if several hold observations")
-    add("--data-encoding", metavar="NAME", help="the code page, if it is not Windows-1252")
+    add("--data", type=path, metavar="FILE", help="observations: a text table, xlsx or a grid")
     add(
         "--engine",
         choices=("auto", "frozen", "replay"),
         default="auto",
         help="what takes the derivatives (default: auto)",
     )
+    add_reading(parser)
 
 
 def read_problem(
@@ -80,20 +165,15 @@ def read_problem(
     """Return the recipe, all its options and the data, each checked, with nothing built yet."""
     from hdsa_tape.plugins.registry import find
 
-    if arguments.data is None and (arguments.data_sheet or arguments.data_encoding):
-        raise UsageError("--data-sheet and --data-encoding need --data")
+    if arguments.data is None and (words := reading_words(arguments)):
+        raise UsageError(f"{words[0].partition('=')[0]} and the other flags of a file need --data")
     recipe = find(arguments.problem)
     options = recipe.settings(dict(arguments.set))
     if arguments.data is None:
         return recipe, options, None
     if not recipe.takes("data"):
         raise UsageError(f"problem {recipe.name} takes no --data: it has no keyword `data`")
-    from hdsa_tape.observations.reader import read_observations
-
-    data = read_observations(
-        arguments.data, encoding=arguments.data_encoding, sheet=arguments.data_sheet
-    )
-    return recipe, options, data
+    return recipe, options, read_data(arguments, arguments.data)
 
 
 def add_ensemble(parser: argparse._ActionsContainer) -> None:

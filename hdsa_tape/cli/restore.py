@@ -10,7 +10,7 @@ from hdsa_tape.analysis.analyze import analyze
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
-from hdsa_tape.observations.reader import read_observations
+from hdsa_tape.observations.reader import read_stored
 from hdsa_tape.plugins.registry import find
 from hdsa_tape.problem.inverse_problem import model_of
 from hdsa_tape.storage.document import load, result_folder
@@ -37,7 +37,7 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     if stored.settings.get("norm") == "user":
         raise InputError(f"{folder} was analysed in a norm of your own, which is not stored")
     estimate = locate(folder)
-    data = read_observations(folder / OBSERVATIONS) if origin.get("data") else None
+    data = read_stored(folder / OBSERVATIONS) if origin.get("data") else None
     recipe = find(origin["problem"])
     defaults = {name: plain(option.default) for name, option in recipe.options.items()}
     given = {k: v for k, v in origin["options"].items() if k not in defaults or v != defaults[k]}

@@ -1,46 +1,144 @@
-"""Finding the header of a table, and the columns that it names."""
+"""What the names in a header mean."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 
-from hdsa_tape.observations.table import AXES, fold
+from hdsa_tape.observations import units
+from hdsa_tape.observations.numerals import Cell
+from hdsa_tape.observations.request import Reference, Request
+from hdsa_tape.observations.table import AXES, FORMULA_MARKS, fold
 
-Cell = str | float
-"""Text, or a number that a workbook stores as one."""
-Row = tuple[int, list[Cell]]
-"""A row's number, as an editor or a spreadsheet shows it, and its cells."""
-
-SEARCHED_ROWS = 100
-"""The header must be among this many rows that are not empty."""
 REQUIRED = ("quantity", "value")
-_SPELLINGS = {
+_FIRM = {
     "quantity": "quantity variable",
     **{axis: f"{axis} {axis}coordinate {axis}coord" for axis in AXES},
-    "station": "station",
-    "experiment": "experiment",
     "time": "time t",
     "value": "value measurement",
     "standard_deviation": "standarddeviation std stdev stddev sd sigma σ deviation",
 }
-_COLUMNS = {word: column for column, words in _SPELLINGS.items() for word in words.split()}
-_UNIT = re.compile(r"[(\[].*[)\]]$")
+_LIKELY = {
+    "x": "easting utmx xutm",
+    "y": "northing utmy yutm",
+    "time": "elapsedtime elapsed",
+    "date": "datetime timestamp dateandtime date",
+    "station": "station stationid stationname well wellid wellname piezometer borehole sensor "
+    "sensorid site siteno siteid sitename",
+    "experiment": "experiment",
+    "unit": "unit units",
+}
+"""Names that count only where no firm one does, the likeliest first."""
+_MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.split()} | {
+    word: (role, rank)
+    for role, words in _LIKELY.items()
+    for rank, word in enumerate(words.split(), 2)
+}
+_BRACKETS = re.compile(r"[(\[].*[)\]]$")
 
 
-def column_of(cell: Cell) -> str | None:
-    """Return the column that a header cell names, whatever its case, spacing and unit."""
-    if not isinstance(cell, str) or len(cell) > 100:
-        return None
-    return _COLUMNS.get(re.sub(r"[\W_]", "", _UNIT.sub("", fold(cell))))
+@dataclass(frozen=True)
+class Heading:
+    """The name of a column.
+
+    Attributes
+    ----------
+    text
+        As the file has it.
+    name, unit
+        Its two parts: "x" and "m" for `x (m)` or `x_m`.
+    suffixed
+        Whether the unit stands without brackets, and so may be a part of the name.
+    """
+
+    text: str
+    name: str
+    unit: str = ""
+    suffixed: bool = False
+
+    def meaning(self) -> tuple[str, int] | None:
+        """Return which of our columns this is, and a rank: 0 is certain, and higher is less so."""
+        if self.suffixed and (whole := _MEANINGS.get(key(self.text))):
+            return whole
+        if not (found := _MEANINGS.get(key(self.name))):
+            return None
+        role, rank = found
+        kind = units.kind_of(self.unit)
+        if role == "time" and kind not in (None, "time") and (self.suffixed or len(self.name) == 1):
+            return None  # a temperature or a transmissivity
+        if self.suffixed and role != "time" and self.unit.lower() == "min":
+            return None  # a minimum
+        if self.suffixed and role in AXES and kind != "length":
+            return None
+        return role, rank or int(self.suffixed)
+
+    def likeness(self, name: str) -> int:
+        """Return how well a name fits: 0 if not at all, and more the more exactly it does."""
+        asked = heading(name)
+        tests = (
+            name.strip() == self.text,
+            fold(name) == fold(self.text),
+            name.strip() == self.name,
+            fold(name) == fold(self.name),
+            bool(key(name)) and key(name) in (key(self.text), key(self.name)),
+            # The user may add a unit that the file does not state.
+            fold(asked.name) == fold(self.name)
+            and (units.same(asked.unit, self.unit) or not (self.unit or asked.suffixed)),
+        )
+        return len(tests) - tests.index(True) if any(tests) else 0
 
 
-def likeness(cells: Sequence[Cell]) -> tuple[bool, int]:
-    """Return whether a row has the required columns, and how many known ones it has."""
-    columns = {column_of(cell) for cell in cells} - {None}
-    return columns.issuperset(REQUIRED), len(columns)
+def key(name: str) -> str:
+    """Return a name's letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", fold(name))
 
 
-def is_empty(cells: Sequence[Cell]) -> bool:
-    """Return whether a row holds nothing but white space."""
-    return all(isinstance(cell, str) and not cell.strip() for cell in cells)
+def text_of(cell: Cell) -> str:
+    """Return a cell as a name."""
+    name = cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
+    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_MARKS) else name
+
+
+@lru_cache(4096)
+def heading(cell: Cell) -> Heading:
+    """Split a header's cell into a name and a unit."""
+    text = " ".join(text_of(cell).split())
+    if len(text) > 100:
+        return Heading(text, text)
+    plain = text.replace("（", "(").replace("）", ")")
+    if found := _BRACKETS.search(plain):
+        return Heading(text, plain[: found.start()].strip(), units.tidy(found[0]))
+    for gap in re.finditer(r"[ _]in[ _]|[ _/,]+", text):
+        if gap.start() and units.kind_of(unit := units.tidy(text[gap.end() :])):
+            return Heading(text, text[: gap.start()], unit, suffixed=True)
+    return Heading(text, text)
+
+
+def find(headings: Sequence[Heading], reference: Reference) -> list[int]:
+    """Return the columns that fit a name or a number best: one, unless it is absent or twofold."""
+    if isinstance(reference, str):
+        scores = [one.likeness(reference) for one in headings]
+        if best := max(scores, default=0):
+            return [i for i, score in enumerate(scores) if score == best]
+        if not (reference.isascii() and reference.strip().isdecimal()):
+            return []
+    return [int(reference)] if 0 <= int(reference) < len(headings) else []
+
+
+def is_complete(cells: Sequence[Cell]) -> bool:
+    """Return whether a row names the quantity and the value in our own words."""
+    meanings = {heading(cell).meaning() for cell in cells}
+    return all((role, 0) in meanings for role in REQUIRED)
+
+
+def known_names(cells: Sequence[Cell], request: Request) -> Iterator[int]:
+    """Yield the place of each cell that names one of our columns, or one that the user names."""
+    asked = [r for parts in request.columns.values() for r in parts if isinstance(r, str)]
+    names = {key(heading(name).name) for name in (*asked, request.quantity or "")} - {""}
+    for place, cell in enumerate(cells):
+        if isinstance(cell, str) and any(map(str.isalpha, cell[:100])):
+            one = heading(cell)
+            if one.meaning() or key(one.name) in names or one.name in request.stations:
+                yield place

@@ -5,9 +5,17 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
-from hdsa_tape.observations.header import Cell
+import numpy as np
+from numpy.typing import NDArray
+
+Cell = str | float
+"""Text, or a number that a workbook stores as one."""
+GAPS = frozenset(("", ".", "?", "-", "--", "---", "–", "—", "na", "n/a", "n.a.", "#n/a", "#na"))
+GAPS |= {"<na>", "nan", "-nan", "nat", "null", "none", "missing", "nodata", "no data", "\\n"}
+"""How programs and people write that there is no number, in lower case."""
 
 _OTHER = {".": ",", ",": "."}
 _NUMERAL = {
@@ -22,6 +30,9 @@ _PLAIN = {
     mark: str.maketrans({**dict.fromkeys(_OTHER[mark] + " '’"), mark: ".", "d": "e", "D": "e"})
     for mark in _OTHER
 }
+_GROUPS = {".": re.compile(r",\d{3},"), ",": re.compile(r"\.\d{3}\.")}  # 1,234,567 tells too
+_LETTERS = "0123456789eE+- "
+_TWO_READINGS = re.compile(r" *[+-]?[1-9]\d{0,2}[.,]\d{3} *")
 
 
 def _tidy(text: str) -> str:
@@ -41,34 +52,94 @@ def is_number(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_marks(_tidy(cell)))
 
 
+def is_gap(cell: Cell) -> bool:
+    """Return whether a cell says that it has no number."""
+    return isinstance(cell, str) and cell.strip().lower() in GAPS
+
+
 class Numerals:
     """Reads the numbers of one file.
 
     Most numbers, such as 0,5 or 1,234.5, have one reading. 1,234 and 1.234 have two. They are read
     as decimals if the file's other numbers use that mark alone or, where those say nothing, if it
     is the mark that goes with the delimiter. Otherwise they are refused.
+
+    Parameters
+    ----------
+    columns
+        All the cells that will be read.
+    gaps
+        More words that stand for no number, in lower case.
     """
 
-    def __init__(self, cells: Iterable[Cell], delimiter: str | None) -> None:
-        self._marks = {cell: _marks(_tidy(cell)) for cell in set(cells) if isinstance(cell, str)}
-        evident = {marks[0] for marks in self._marks.values() if len(marks) == 1}
+    def __init__(
+        self, columns: Iterable[Sequence[Cell]], delimiter: str | None, gaps: Collection[str] = ()
+    ) -> None:
+        self._gaps = gaps
+        evident: set[str] = set()
+        for cells in columns:
+            texts: Any = cells if delimiter else [cell for cell in cells if isinstance(cell, str)]
+            joined = "\n".join(texts)
+            for mark in set(_OTHER) - evident:
+                if mark in joined or not joined.isascii() or _GROUPS[mark].search(joined):
+                    telling = (t for t in texts if not _TWO_READINGS.fullmatch(t))
+                    if any(_marks(_tidy(t)) == [mark] for t in telling if _may_hold(t, mark)):
+                        evident.add(mark)
         self._decimal_marks = evident or {"," if delimiter == ";" else "."}
 
-    def read(self, cell: Cell) -> float:
-        """Return a cell's number, or NaN if it is empty. A ValueError says why there is none."""
+    def column(self, cells: Sequence[Cell]) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
+        """Return the numbers, NaN at a gap, and the index and fault of each bad cell."""
+        numbers, faults = self._plain(cells), []
+        outcomes: dict[Cell, float | str] = {}
+        for i in np.flatnonzero(np.isnan(numbers)).tolist():
+            if (outcome := outcomes.get(cells[i])) is None:
+                outcome = outcomes[cells[i]] = self._read(cells[i])
+            if isinstance(outcome, str):
+                faults.append((i, outcome))
+            else:
+                numbers[i] = outcome
+        return numbers, faults
+
+    def _plain(self, cells: Sequence[Any]) -> NDArray[np.float64]:
+        """Read quickly what `float` reads rightly, and leave NaN for the rest."""
+        mark = next(iter(self._decimal_marks)) if len(self._decimal_marks) == 1 else ""
+        letters = _LETTERS + mark
+        try:
+            if not "".join(cells).translate(dict.fromkeys(map(ord, letters))):
+                texts = (cell.replace(",", ".") for cell in cells) if mark == "," else cells
+                return np.fromiter(map(float, texts), float, len(cells))
+        except (TypeError, ValueError):
+            pass
+
+        def number(cell: Any) -> float:
+            try:
+                return math.nan if cell.strip(letters) else float(cell.replace(",", "."))
+            except ValueError:
+                return math.nan
+            except AttributeError:  # a workbook's number
+                return cell
+
+        return np.fromiter(map(number, cells), float, len(cells))
+
+    def _read(self, cell: Cell) -> float | str:
+        """Return a cell's number, NaN if it is a gap, or else why there is none."""
         if not isinstance(cell, str):
             return cell
-        text, marks = _tidy(cell), self._marks[cell]
-        if not text:
+        text = _tidy(cell)
+        if is_gap(text) or text.casefold() in self._gaps:
             return math.nan
-        if not marks:
-            raise ValueError(f"{text[:40]!r} is not a number")
+        if not (marks := _marks(text)):
+            return f"{text[:40]!r} is not a number"
         mark = marks[0]
         if len(marks) == 2 and ("." in text or "," in text):
             mark = "." if "." in text else ","
             if self._decimal_marks != {mark}:
-                raise ValueError(
+                return (
                     f"{text!r} is ambiguous, as {mark!r} may mark decimals or thousands; "
                     f"write {text}0 or {text.replace(mark, '')}"
                 )
         return float(text.translate(_PLAIN[mark]))
+
+
+def _may_hold(text: str, mark: str) -> bool:
+    return mark in text or not text.isascii() or text.count(_OTHER[mark]) > 1

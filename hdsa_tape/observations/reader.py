@@ -1,175 +1,144 @@
-"""Reading observations from CSV, TSV and xlsx files, as people save them."""
+"""Reading observations from tables and grids, as people save them."""
 
 from __future__ import annotations
 
-import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.header import REQUIRED, SEARCHED_ROWS, Cell, Row, column_of, likeness
-from hdsa_tape.observations.numerals import Numerals, is_number
-from hdsa_tape.observations.sheets import MAX_BYTES, Sheet, read_sheet
-from hdsa_tape.observations.table import AXES, FORMULA_MARKS, Observations, fold, refuse_rows
-from hdsa_tape.ranks import is_root
+from hdsa_tape.observations.body import read_sheet
+from hdsa_tape.observations.grids import is_grid, read_grid
+from hdsa_tape.observations.readings import finish
+from hdsa_tape.observations.request import (
+    Point,
+    Request,
+    checked_columns,
+    checked_missing,
+    checked_point,
+    checked_stations,
+)
+from hdsa_tape.observations.sheets import GZIP, MAX_BYTES, unpack
+from hdsa_tape.observations.table import Observations
+from hdsa_tape.observations.tabulate import tabulate
+from hdsa_tape.progress import Progress
 
-OPTIONAL = ("time", "standard_deviation")
-logger = logging.getLogger(__name__)
+File = str | os.PathLike[str]
 
 
 def read_observations(
-    file: str | os.PathLike[str], *, encoding: str | None = None, sheet: str | None = None
+    file: File,
+    *,
+    columns: Mapping[str, str | int | Sequence[str | int] | None] | None = None,
+    quantity: str | None = None,
+    position: ArrayLike | None = None,
+    stations: File | Mapping[Any, ArrayLike] | Observations | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    origin: str | date | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Observations:
-    """Read point observations from a CSV, TSV or xlsx file of up to 100 MB and a million rows.
+    """Read measurements from a text table, an xlsx workbook, or a NetCDF or GeoTIFF grid.
 
-    The header names the columns quantity, x, y, z (as many as there are dimensions), time, value
-    and standard_deviation; time and standard_deviation may be left out. Rows that cannot be used
-    raise an InputError that names them. Under MPI every rank reads the file.
+    A table with the columns quantity, x, y, z (as many as there are dimensions), time, value and
+    standard_deviation needs no option; the last two may be left out. Gaps are skipped and counted,
+    and what cannot be read for certain raises an InputError that names the row. The limits are a
+    million rows and, for a table, 100 MB. Under MPI every rank reads the file.
 
     Parameters
     ----------
     file
-        The file. Its kind, encoding, delimiter and decimal mark are detected.
+        The file. Its kind, encoding, delimiter and decimal mark are detected, and so is gzip.
+    columns
+        The file's column for each of ours, as in `{"x": "east", "value": "head_m"}`: a name, with
+        or without its unit, or a number from 0. None leaves a column out, and a list joins a date
+        to its time of day. Ours are also `station`, `experiment` and `unit`.
+    quantity
+        What was measured. It names the rows of a table that has no such column, and picks rows
+        from one that has. A column of this name holds the values.
+    position
+        Where all the readings were taken.
+    stations
+        Where each named station is: a file of names and coordinates, or `{name: (x, y)}`. The
+        table names a station in each row, or has a column for each.
+    missing
+        The numbers or words that mark a gap, such as -9999. Other numbers that look like fill
+        values are refused, unless this is `()`.
+    origin
+        The date of time 0, for a file with dates. Dates without a time zone are in UTC.
+    time_unit
+        The model's unit of time: "s", "min", "h", "d", "week" or "year". Dates are counted in it,
+        and times whose unit the file states are converted to it.
     encoding
-        The code page of a text file, needed only for names of quantities outside Windows-1252.
+        The code page of a text file, needed only for names outside Windows-1252.
     sheet
         The sheet of a workbook, needed only if several hold observations.
     """
+    request = Request(
+        columns=checked_columns(columns),
+        quantity=quantity,
+        position=None if position is None else checked_point(position, "position="),
+        missing=checked_missing(missing),
+        origin=origin,
+        time_unit=time_unit,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    if stations is not None:
+        request = replace(request, stations=_stations(stations, encoding))
+    return _read(file, request)
+
+
+def read_stored(file: File) -> Observations:
+    """Read back what `to_csv` wrote: with `missing=()`, no comments and no limit on its size."""
+    return _read(file, Request(missing=(), stored=True))
+
+
+def _read(file: File, request: Request) -> Observations:
     source = os.fspath(file)
     try:
         with open(source, "rb") as stream:
-            content = stream.read(MAX_BYTES + 1)
+            content = stream.read(4)
+            if not is_grid(content):
+                content += stream.read(-1 if request.stored else MAX_BYTES)
     except OSError as error:
         raise InputError(f"cannot read the data file {source}: {error.strerror}") from None
-    return _tabulate(read_sheet(content, source, encoding=encoding, sheet=sheet), source)
+    if len(content) > MAX_BYTES and not request.stored:
+        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB")
+    if packed := content.startswith(GZIP):
+        content = unpack(content, source)
+    with Progress(f"Reading {Path(source).name}") as progress:
+        if is_grid(content):
+            grid = content if packed else Path(source).resolve()
+            readings = read_grid(grid, content, source, request)
+        else:
+            readings = tabulate(read_sheet(content, source, request, progress), request, progress)
+    return finish(readings, request)
 
 
-def _tabulate(sheet: Sheet, source: str) -> Observations:
-    at = _header_position(sheet.rows, source)
-    header = sheet.rows[at]
-    columns = _columns(header, source)
-    body = [row for row in sheet.rows[at + 1 :] if row[1] != header[1]]  # files joined end to end
-    faults = [*_rows_above(sheet.rows[:at], columns), *_long_rows(body, header, sheet.delimiter)]
-    refuse_rows(source, faults)
-
-    rows = [number for number, _ in body]
-    cells = {name: [_cell(row, index) for _, row in body] for name, index in columns.items()}
-    names = [_name(cell) for cell in cells.pop("quantity")]
-    labels = {k: [*map(_name, cells.pop(k))] for k in ("station", "experiment") if k in cells}
-    faults += _unreadable_names(rows, names, sheet.guessed_encoding)
-    numerals = Numerals((cell for column in cells.values() for cell in column), sheet.delimiter)
-    numbers = {name: np.full(len(body), np.nan) for name in (*cells, *OPTIONAL)}
-    for name, column in cells.items():
-        for i, cell in enumerate(column):
-            if name in OPTIONAL and str(cell).strip().lower() in ("nan", "na"):
-                continue  # how NumPy and R write an empty cell
-            try:
-                numbers[name][i] = number = numerals.read(cell)
-            except ValueError as error:
-                faults.append((rows[i], f"in the column {name}, {error}"))
-            else:
-                if number != number and name not in OPTIONAL:
-                    faults.append((rows[i], f"{name} is missing"))
-    refuse_rows(source, faults)
-
-    axes = [numbers[axis] for axis in AXES if axis in columns]
-    observations = Observations(
-        names,
-        np.reshape(axes, (len(axes), len(body))).T,
-        numbers["value"],
-        time=numbers["time"],
-        standard_deviation=numbers["standard_deviation"],
-        station=labels.get("station", ""),
-        experiment=labels.get("experiment", ""),
-        row=rows,
-        source=source,
-    )
-    _report_unused(header, body, columns, source)
-    return observations
-
-
-def _header_position(rows: list[Row], source: str) -> int:
-    if not rows:
-        raise InputError(f"{source} is empty")
-    scores = [likeness(cells) for _, cells in rows[:SEARCHED_ROWS]]
-    complete = [i for i, (has_required, _) in enumerate(scores) if has_required]
-    if max(scores)[1] < 2:
+def _stations(stations: Any, encoding: str | None) -> dict[str, Point]:
+    if isinstance(stations, Mapping):
+        return checked_stations(stations.items())
+    if isinstance(stations, str | os.PathLike):
+        unused = dict.fromkeys(("value", "quantity", "time", "unit", "experiment"), ())
+        try:
+            stations = _read(stations, Request(columns=unused, encoding=encoding))
+        except InputError as error:
+            # The options that the message offers are not this file's.
+            raise InputError(
+                f"in the list of stations: {error}. To read it with options of its own, pass "
+                "stations=read_observations(file, columns={'value': None, ...})"
+            ) from None
+    if not isinstance(stations, Observations):
+        raise InputError(f"stations= must be a file or a dict, not {type(stations).__name__}")
+    if not all(stations.station):
         raise InputError(
-            f"{source} has no header row: it needs the columns quantity, x, y, time and value, "
-            "separated by commas, semicolons or tabs"
+            f"{stations.source} must name each station, in a column such as 'station' or 'well'"
         )
-    return complete[0] if complete else scores.index(max(scores))
-
-
-def _columns(header: Row, source: str) -> dict[str, int]:
-    """Return the position of each known column."""
-    number, cells = header
-    columns: dict[str, int] = {}
-    faults = []
-    for index, cell in enumerate(cells):
-        if (name := column_of(cell)) is None:
-            continue
-        if name in columns:
-            faults.append(f"both {cells[columns[name]]!r} and {cell!r} name the column {name}")
-        columns[name] = index
-    dimension = max((i + 1 for i, axis in enumerate(AXES) if axis in columns), default=0)
-    needed = (*REQUIRED, *AXES[:dimension])
-    faults += [f"the header has no column {name!r}" for name in needed if name not in columns]
-    refuse_rows(source, ((number, cause) for cause in faults))
-    return columns
-
-
-def _cell(cells: list[Cell], index: int) -> Cell:
-    return cells[index] if index < len(cells) else ""
-
-
-def _rows_above(rows: list[Row], columns: dict[str, int]) -> Iterator[tuple[int, str]]:
-    """Tell a title from data that a sort has moved above the header."""
-    numeric = [index for name, index in columns.items() if name in (*AXES, "value")]
-    for number, cells in rows:
-        if len(numeric) > 1 and all(is_number(_cell(cells, index)) for index in numeric):
-            yield number, "this looks like data, but stands above the header"
-
-
-def _long_rows(body: list[Row], header: Row, delimiter: str | None) -> Iterator[tuple[int, str]]:
-    """Find rows whose cells may have slipped into the wrong columns."""
-    if delimiter is None:
-        return
-    width = len(header[1])
-    # An unquoted decimal comma pushes an empty last cell out too, unless all rows end in a comma.
-    uneven = delimiter == "," and len({len(cells) for _, cells in body}) > 1
-    hint = "; with decimal commas, separate the columns by semicolons" if delimiter == "," else ""
-    for number, cells in body:
-        if len(cells) > width and (uneven or any(str(cell).strip() for cell in cells[width:])):
-            yield number, f"it has {len(cells)} cells, but the header has {width}{hint}"
-
-
-def _name(cell: Cell) -> str:
-    name = cell.strip() if isinstance(cell, str) else f"{cell:.15g}"
-    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_MARKS) else name
-
-
-def _unreadable_names(
-    rows: list[int], names: list[str], guessed_encoding: bool
-) -> Iterator[tuple[int, str]]:
-    first_rows = dict(zip(reversed(names), reversed(rows), strict=True))
-    for name, row in first_rows.items():
-        foreign = sum(not letter.isascii() for letter in name)
-        # Western words have few accents. Other scripts, read as Windows-1252, have little else.
-        if guessed_encoding and (2 * foreign > len(name) or "\ufffd" in name):
-            yield row, f"the quantity {name!r} is in an unknown code page; save the file as UTF-8"
-        elif any(letter < " " for letter in fold(name)):
-            yield row, f"the quantity {name!r} holds a control character"
-
-
-def _report_unused(header: Row, body: list[Row], columns: dict[str, int], source: str) -> None:
-    width = max(len(cells) for _, cells in body)
-    unused = [
-        repr(_cell(header[1], index)) if _cell(header[1], index) else f"number {index + 1}"
-        for index in sorted(set(range(width)) - set(columns.values()))
-        if any(str(_cell(cells, index)).strip() for _, cells in body)
-    ]
-    if unused and is_root():
-        logger.warning("%s: these columns are not used: %s", source, ", ".join(unused))
+    return checked_stations(zip(stations.station, stations.coordinates, strict=True))

@@ -1,24 +1,30 @@
-"""From the bytes of a text file or a workbook to numbered rows of cells."""
+"""From the bytes of a file to lines of text, or to the rows of a workbook."""
 
 from __future__ import annotations
 
 import codecs
-import csv
+import gzip
 import io
-import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.header import SEARCHED_ROWS, Cell, Row, is_empty, likeness
+from hdsa_tape.observations.header import is_complete, known_names
+from hdsa_tape.observations.numerals import Cell
+from hdsa_tape.observations.request import Request
+
+Row = tuple[int, list[Cell]]
+"""A row's number, as an editor or a spreadsheet shows it, and its cells."""
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
-DELIMITERS = (",", ";", "\t")
+SEARCHED_ROWS = 100
+"""The header must be among this many rows that are neither empty nor comments."""
+GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,38 +34,40 @@ _MARKS = (
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """The rows that are not empty, with what the file's form says about how to read them."""
-
-    rows: list[Row]
-    delimiter: str | None = None
-    guessed_encoding: bool = False
+def is_empty(cells: Sequence[Cell]) -> bool:
+    """Return whether a row holds nothing but white space."""
+    return all(isinstance(cell, str) and not cell.strip() for cell in cells)
 
 
-def read_sheet(content: bytes, source: str, *, encoding: str | None, sheet: str | None) -> Sheet:
-    """Split a file into cells. Its content, not its name, says which kind it is."""
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB")
+def too_many_rows(source: str) -> InputError:
+    """Return the refusal of a table that is too long."""
+    return InputError(
+        f"{source} has more than the limit of {MAX_ROWS:,} rows; thin or average the readings"
+    )
+
+
+def unpack(content: bytes, source: str) -> bytes:
+    """Return what a gzip file holds, without ever holding more than the limit."""
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+            unpacked = stream.read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{source} is not a readable gzip file: {error}") from None
+    if len(unpacked) > MAX_BYTES:
+        raise InputError(f"{source} unpacks to more than the limit of {MAX_BYTES // 10**6} MB")
+    return unpacked
+
+
+def text_lines(content: bytes, source: str, request: Request) -> tuple[list[str], bool]:
+    """Return the lines of a text file, and whether any had to be taken as Windows-1252."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an xls or an encrypted workbook; save it as xlsx or CSV")
-    if content.startswith(b"PK\x03\x04"):
-        return Sheet(_workbook_rows(content, source, sheet))
-    if sheet is not None:
-        raise InputError(f"{source} is not a workbook, so it has no sheet {sheet!r}")
-    text, guessed = decode(content, source, encoding)
-    if max(text.count("\n"), text.count("\r")) > MAX_ROWS:
-        raise _too_many_rows(source)
-    lines = io.StringIO(text, newline=None).readlines()
-    try:
-        start, delimiter = _find_header(lines)
-        return Sheet(list(_text_rows(lines, start, delimiter, source)), delimiter, guessed)
-    except csv.Error as error:
-        raise InputError(f"{source} is not a table: {error}") from None
-
-
-def _too_many_rows(source: str) -> InputError:
-    return InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows")
+    if request.sheet is not None:
+        raise InputError(f"{source} is not a workbook, so it has no sheet {request.sheet!r}")
+    text, guessed = decode(content, source, request.encoding)
+    if max(text.count("\n"), text.count("\r")) > MAX_ROWS and not request.stored:
+        raise too_many_rows(source)
+    return io.StringIO(text.removesuffix("\x1a"), newline=None).readlines(), guessed
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
@@ -77,42 +85,8 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool
     return text.replace("\ufeff", ""), guessed
 
 
-def _find_header(lines: list[str]) -> tuple[int, str]:
-    """Return the line and the delimiter that give the likeliest header."""
-    filled = (i for i, line in enumerate(lines) if line.strip(",; \t\n"))
-    best, found = (False, 0), (0, DELIMITERS[0])
-    for start in islice(filled, SEARCHED_ROWS):
-        for delimiter in DELIMITERS:
-            # A column's name may be wrapped over a few lines.
-            score = likeness(next(_records(lines[start : start + 20], delimiter)))
-            if score > best:
-                best, found = score, (start, delimiter)
-        if best[0]:
-            break
-    return found
-
-
-def _records(lines: list[str], delimiter: str) -> Any:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-def _text_rows(lines: list[str], start: int, delimiter: str, source: str) -> Iterator[Row]:
-    for number, line in enumerate(lines[:start], 1):  # one by one: a title's quotes need not pair
-        if not is_empty(cells := next(_records([line], delimiter))):
-            yield number, cells
-    records = _records(lines[start:], delimiter)
-    swallowed_row = re.compile(rf"\n.*{delimiter}[^\n{delimiter}]*\d")
-    number = start + 1
-    for cells in records:
-        end = start + records.line_num
-        if end > number and any(swallowed_row.search(cell) for cell in cells):
-            raise InputError(f"{source}, row {number}: a quotation mark is not closed")
-        if not is_empty(cells):
-            yield number, cells
-        number = end + 1
-
-
-def _workbook_rows(content: bytes, source: str, name: str | None) -> list[Row]:
+def workbook_rows(content: bytes, source: str, request: Request) -> list[Row]:
+    """Return the rows that are not empty, of the sheet that holds the observations."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
@@ -123,7 +97,7 @@ def _workbook_rows(content: bytes, source: str, name: str | None) -> list[Row]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             stored, written = (_open_workbook(content, results) for results in (True, False))
-            title = _choose_sheet(stored, source, name)
+            title = _choose_sheet(stored, source, request)
             return list(_sheet_rows(stored[title], written[title], source))
     except InputError:
         raise
@@ -140,29 +114,35 @@ def _open_workbook(content: bytes, results: bool) -> Any:
     return workbook
 
 
-def _choose_sheet(workbook: Any, source: str, name: str | None) -> str:
+def _choose_sheet(workbook: Any, source: str, request: Request) -> str:
     titles = [sheet.title for sheet in workbook.worksheets]
-    if name is not None:
-        if name not in titles:
-            raise InputError(f"{source} has no sheet {name!r}, only {titles}")
-        return name
+    if request.sheet is not None:
+        if request.sheet not in titles:
+            raise InputError(f"{source} has no sheet {request.sheet!r}, only {titles}")
+        return request.sheet
+
+    def likeness(row: Sequence[Any]) -> tuple[bool, int]:
+        cells = [cell for cell in row if isinstance(cell, str)]
+        return (True, 0) if is_complete(cells) else (False, len([*known_names(cells, request)]))
+
     scores = {}
     for sheet in workbook.worksheets:
         rows = (row for row in islice(sheet.values, MAX_ROWS) if any(row))
-        scores[sheet.title] = max(map(likeness, islice(rows, SEARCHED_ROWS)), default=(False, 0))
-    tables = [title for title in titles if scores[title][0]]
-    if len(tables) > 1:
+        scores[sheet.title] = max(map(likeness, islice(rows, SEARCHED_ROWS)), default=(False, -1))
+    best = max(scores.values())
+    tables = [title for title in titles if scores[title] == best]
+    if len(tables) > 1 and best[1] >= 0:
         raise InputError(
             f"{source} has observations on several sheets, {tables}; "
             "put them on one, or choose with read_observations(sheet=...)"
         )
-    return max(titles, key=scores.__getitem__)
+    return tables[0]
 
 
 def _sheet_rows(stored: Any, written: Any, source: str) -> Iterator[Row]:
     for number, (cells, formulas) in enumerate(zip(stored.rows, written.values, strict=True), 1):
         if number > MAX_ROWS:
-            raise _too_many_rows(source)
+            raise too_many_rows(source)
         row = [_cell(cell, formula) for cell, formula in zip(cells, formulas, strict=True)]
         if not is_empty(row):
             yield number, row

@@ -38,6 +38,13 @@ def refuse_rows(source: str, faults: Iterable[tuple[int, str]]) -> None:
         raise InputError(f"{source}, {shown}" + (f"; and {hidden} more" if hidden > 0 else ""))
 
 
+def listed(rows: ArrayLike) -> str:
+    """Name the first few of some rows, for a note."""
+    distinct = np.unique(rows).tolist()
+    shown, hidden = ", ".join(map(str, distinct[:FAULTS_SHOWN])), len(distinct) - FAULTS_SHOWN
+    return f"row{'s' * (len(distinct) > 1)} {shown}" + f" and {hidden:,} more" * (hidden > 0)
+
+
 class Observations:
     """Measurements of named quantities at points, one a row.
 
@@ -93,9 +100,9 @@ class Observations:
         size = len(points)
         if size == 0:
             raise InputError(f"{source} has no rows of data")
-        names, codes = _coded("quantity", quantity, size, lambda name: fold(str(name)))
-        stations, at = _coded("station", station, size, _label)
-        experiments, during = _coded("experiment", experiment, size, _label)
+        names, codes = coded("quantity", quantity, size, lambda name: fold(str(name)))
+        stations, at = coded("station", station, size, _label)
+        experiments, during = coded("experiment", experiment, size, _label)
         times = _column("time", time, size)
         rows = _column("row", np.arange(1, size + 1) if row is None else row, size, np.int64)
         order = np.lexsort((rows, at, *points.T, times, during, codes))
@@ -238,7 +245,7 @@ def _label(name: object) -> str:
     return "" if name is None or name != name else str(name).strip()
 
 
-def _coded(
+def coded(
     name: str, entries: Names, size: int, tidy: Callable[[Any], str]
 ) -> tuple[NDArray[Any], Codes]:
     """Return the distinct names of a column in order, and each row's index among them."""

@@ -97,7 +97,9 @@ def differences(earlier: Record, request: Record) -> list[str]:
     for key in ("data", "estimate"):
         old, new = earlier.get(key) or {}, request[key] or {}
         if old.get("sha256") != new.get("sha256"):
-            found.append(f"--{key} was {'another file' if old else 'not given'}")
+            # The data count by the table that was read, so by their flags too.
+            other = "another file" + ", or was read with other flags" * (key == "data")
+            found.append(f"--{key} was {other if old else 'not given'}")
     for key in ("options", "inversion", "analysis"):
         old, new = earlier.get(key) or {}, request[key]
         found += [

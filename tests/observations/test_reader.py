@@ -58,16 +58,6 @@ def rewritten(content, old, new):
     return stream.getvalue()
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        file = tmp_path / "data"
-        file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_observations(file, **options)
-
-    return read
-
-
 WITH_FORMULA = workbook([*cells(CLEAN)[:2], ["head", 1, 0.75, None, 1.234e-5, "=1/8"]])
 FORMS = {
     "clean": CLEAN,
@@ -132,11 +122,9 @@ def test_a_formula_gives_its_saved_value(read):
 
 
 REFUSALS = {
-    "row 2: value is missing": CLEAN.replace("12.25", ""),
     "row 2: x is missing; row 5: x is missing": CLEAN.replace("0.5,", ","),
     "row 2: the quantity is missing": CLEAN.replace("head", "", 1),
-    "row 2: in the column value, 'n/a' is not a number": CLEAN.replace("12.25", "n/a"),
-    "row 2: in the column value, 'NaN'": CLEAN.replace("12.25", "NaN"),
+    "row 2: in the column value, 'dry' is not a number.*missing=": CLEAN.replace("12.25", "dry"),
     "row 2: in the column value, '10²'": CLEAN.replace("12.25", "10²"),
     "row 2: in the column value, '1_0'": CLEAN.replace("12.25", "1_0"),
     "row 2: the value is missing or not finite": CLEAN.replace("12.25", "1e999"),
@@ -163,7 +151,7 @@ REFUSALS = {
     "not a readable xlsx": workbook(cells(CLEAN))[:-100],
     "several sheets": workbook(cells(CLEAN), cells(CLEAN)),
     "row 3: .*formula that was never calculated": WITH_FORMULA,
-    "row 4: value is missing": workbook([[], *cells(CLEAN)[:2], ["head", 0, 0]]),
+    "row 4: y is missing": workbook([[], *cells(CLEAN)[:2], ["head", 0, None, None, 1]]),
     "row 2: in the column value, 'True'": workbook([["quantity", "value"], ["head", True]]),
 }
 

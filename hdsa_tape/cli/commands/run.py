@@ -118,8 +118,10 @@ def _command(arguments: argparse.Namespace) -> list[str]:
     words = ["hdsa-tape", "run", arguments.problem]
     for key, value in arguments.set:
         words += ["--set", f"{key}={value}"]
+    if arguments.data is not None:
+        words += ["--data", str(arguments.data), *flags.reading_words(arguments)]
     keywords = {flag: how["dest"] for flag, how in (INVERSION | ANALYSIS).items()}
-    others = ("data", "data_sheet", "data_encoding", "estimate", "engine", "ensemble")
+    others = ("estimate", "engine", "ensemble")
     keywords |= {f"--{key.replace('_', '-')}": key for key in (*others, "memory_budget", "out")}
     for flag, keyword in keywords.items():
         value = getattr(arguments, keyword)

@@ -1,0 +1,281 @@
+"""The last steps for any kind of file: gaps, fill values, units, places and times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hdsa_tape.errors import InputError
+from hdsa_tape.observations import dates, units
+from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills
+from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.table import AXES, Observations, coded, fold, listed, refuse_rows
+from hdsa_tape.progress import say
+
+DEVIATION = "standard_deviation"
+UNUSED = "these columns are not used"
+
+
+@dataclass
+class Readings:
+    """What a file holds, before it is a table.
+
+    Attributes
+    ----------
+    numbers, names
+        Our columns, with an entry a row; one name may stand for all rows. A gap is a NaN value.
+    units
+        Of the columns of numbers, where the file states them. The name `unit` has one a row.
+    packing
+        The scale and the offset of a column whose numbers are stored as small integers.
+    """
+
+    source: str
+    row: NDArray[np.int64]
+    numbers: dict[str, NDArray[np.float64]]
+    names: dict[str, Any]
+    units: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+    packing: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def keep(self, rows: NDArray[np.bool_]) -> None:
+        """Drop the other rows."""
+        self.row = self.row[rows]
+        self.numbers = {name: column[rows] for name, column in self.numbers.items()}
+        self.names = {k: v if isinstance(v, str) else v[rows] for k, v in self.names.items()}
+
+    def groups(self, name: str) -> Iterator[tuple[str, Any]]:
+        """Yield each distinct entry of a column of names, with the indices of its rows."""
+        tidy = {"quantity": fold, "unit": units.tidy}.get(name, str)
+        names, codes = coded(name, self.names.get(name, ""), len(self.row), tidy)
+        order = np.argsort(codes, kind="stable")
+        yield from zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True)
+
+
+def finish(readings: Readings, request: Request) -> Observations:
+    """Return the table, and log what was done to make it."""
+    skipped = _skip_gaps(readings, request)
+    if request.missing != ():
+        refuse_rows(readings.source, _fill_values(readings))
+    _unpack(readings)
+    skipped += _skip_gaps(readings, request) if readings.packing else []
+    if skipped:
+        count = f"{len(skipped):,} " + ("gap was" if len(skipped) == 1 else "gaps were")
+        readings.notes.append(f"{count} skipped: {listed(skipped)}")
+    _agree_on_lengths(readings)
+    _agree_on_values(readings)
+    _place(readings, request)
+    _count_time(readings, request)
+    numbers, names, size = readings.numbers, readings.names, len(readings.row)
+    axes = [numbers[axis] for axis in AXES if axis in numbers]
+    try:
+        table = Observations(
+            names["quantity"],
+            np.reshape(axes, (len(axes), size)).T,
+            numbers["value"],
+            time=numbers.get("time", np.nan),
+            standard_deviation=numbers.get(DEVIATION, np.nan),
+            station=names.get("station", ""),
+            experiment=names.get("experiment", ""),
+            row=readings.row,
+            source=readings.source,
+            skipped=len(skipped),
+            notes=[f"{readings.source}: {note}" for note in readings.notes],
+        )
+    except InputError as error:
+        # Rows look alike when the column that tells them apart was not read.
+        unused = [note for note in readings.notes if note.startswith(UNUSED)]
+        if "a duplicate" not in str(error) or not unused:
+            raise
+        raise InputError(
+            f"{error}. If another column tells them apart, give it in columns= as the time, z, "
+            f"the station or the experiment; {unused[0]}"
+        ) from None
+    for note in table.notes:
+        say(note)
+    return table
+
+
+def _skip_gaps(readings: Readings, request: Request) -> list[int]:
+    numbers, marks = readings.numbers, request.missing or ()
+    if not len(readings.row):
+        raise InputError(f"{readings.source} has no rows of data")
+    valued = request.columns.get("value") != ()
+    gap = np.isnan(numbers["value"]) | (among(numbers["value"], marks) & valued)
+    if DEVIATION in numbers:
+        numbers[DEVIATION] = np.where(among(numbers[DEVIATION], marks), np.nan, numbers[DEVIATION])
+    # With missing=0 or missing=-99, a place or a time may still be that number.
+    for name in {*AXES, "time"} & set(numbers):
+        column = np.where(gap, np.nan, numbers[name])
+        gap |= far_outside(column, among(column, marks) & (np.abs(column) >= 999))
+    if gap.all():
+        raise InputError(f"{readings.source} has no readings: all {len(gap):,} values are gaps")
+    skipped = readings.row[gap].tolist()
+    if skipped:
+        readings.keep(~gap)
+    return skipped
+
+
+def _fill_values(readings: Readings) -> Iterator[tuple[int, str]]:
+    """Yield the first row of each fill value."""
+    for name, column in readings.numbers.items():
+        found = among(column, UNMISTAKABLE)
+        if name == "value":
+            for _, rows in readings.groups("quantity"):
+                found[rows] = fills(column[rows])
+        elif name != DEVIATION:
+            found = far_outside(column, found)
+        marks, first, counts = np.unique(column[found], return_index=True, return_counts=True)
+        for mark, row, count in zip(marks, readings.row[found][first], counts, strict=True):
+            others = f", here and in {count - 1:,} more," if count > 1 else ""
+            yield (
+                row,
+                f"the {name.replace('_', ' ')} {mark:.10g}{others} looks like a fill value; "
+                f"skip it with missing={mark:.10g}, or pass missing=() if it is real",
+            )
+
+
+def _unpack(readings: Readings) -> None:
+    for name, (scale, offset) in readings.packing.items():
+        readings.numbers[name] = readings.numbers[name] * scale + offset
+
+
+def _agree_on_lengths(readings: Readings) -> None:
+    stated = {axis: readings.units.get(axis, "") for axis in AXES if axis in readings.numbers}
+    lengths = [(axis, unit) for axis, unit in stated.items() if units.kind_of(unit) == "length"]
+    for axis, unit in lengths[1:]:
+        first, target = lengths[0]
+        if not units.same(unit, target) and (factors := units.conversion(unit, target)):
+            readings.numbers[axis] = readings.numbers[axis] * factors[0]
+            readings.notes.append(
+                f"{axis} is converted from {unit} to {target}, the unit of {first}"
+            )
+
+
+def _agree_on_values(readings: Readings) -> None:
+    """Bring the values of each quantity, and their deviations, to one unit."""
+    if "unit" not in readings.names and not readings.units.get(DEVIATION):
+        return
+    size, stated = len(readings.row), readings.units.get("value", "")
+    names, codes = coded("unit", readings.names.get("unit", ""), size, units.tidy)
+    for quantity, rows in readings.groups("quantity"):
+        counts = np.bincount(codes[rows], minlength=len(names))
+        present = {names[i]: int(counts[i]) for i in np.flatnonzero(counts) if names[i]}
+        target = stated or _commonest(present)
+        for unit in present:
+            own = rows[names[codes[rows]] == unit] if len(names) > 1 else rows
+            _convert_values(readings, quantity, own, unit, target)
+        if not stated and not all(units.same(unit, target) for unit in present):
+            cause = f"the unit is missing, and {quantity!r} comes in {' and '.join(present)}"
+            blank = readings.row[rows[names[codes[rows]] == ""]]
+            refuse_rows(readings.source, ((row, cause) for row in blank))
+        if readings.units.get(DEVIATION) and not np.isnan(readings.numbers[DEVIATION][rows]).all():
+            _convert_deviations(readings, quantity, rows, target)
+
+
+def _commonest(counts: dict[str, int]) -> str:
+    """Return the unit of most rows. Of two as common, take the metre, whatever the rows' order."""
+    return max(
+        counts, key=lambda unit: (counts[unit], units.same(unit, "m"), -len(unit)), default=""
+    )
+
+
+def _convert_values(readings: Readings, quantity: str, rows: Any, unit: str, target: str) -> None:
+    levels = {units.datum(unit), units.datum(target)} - {""}
+    if len(levels) < 2 and units.same(unit, target):
+        return
+    factors = units.conversion(unit, target) if len(levels) < 2 else None
+    if factors is None:
+        raise InputError(
+            f"{readings.source}, row {readings.row[rows].min()}: {quantity!r} is in {unit} here "
+            f"and in {target} elsewhere, and one cannot be converted to the other"
+        )
+    numbers, (scale, offset) = readings.numbers, factors
+    numbers["value"][rows] = numbers["value"][rows] * scale + offset
+    if DEVIATION in numbers and not readings.units.get(DEVIATION):
+        numbers[DEVIATION][rows] *= scale
+    where = listed(readings.row[rows])
+    readings.notes.append(f"{quantity!r} is converted from {unit} to {target} in {where}")
+
+
+def _convert_deviations(readings: Readings, quantity: str, rows: Any, target: str) -> None:
+    unit = readings.units[DEVIATION]
+    if units.same(unit, target):
+        return
+    # A deviation in % may be a share of the value.
+    relative = units.is_percent(unit)
+    if target and not relative and (factors := units.conversion(unit, target)):
+        readings.numbers[DEVIATION][rows] *= factors[0]
+        note = f"is converted from {unit} to {target}"
+    elif target and (relative or (units.is_known(unit) and units.is_known(target))):
+        raise InputError(
+            f"{readings.source}: the values of {quantity!r} are in {target}, but their standard "
+            f"deviation is in {unit}; give it in {target}, or leave it out with "
+            "columns={'standard_deviation': None}"
+        )
+    else:
+        note = f"is marked {unit!r}; it is taken as it stands, to be in the values' unit"
+    readings.notes.append(f"the standard deviation of {quantity!r} {note}")
+
+
+def _place(readings: Readings, request: Request) -> None:
+    """Add the coordinates of `position=` or `stations=`. The file may add a depth to them."""
+    if request.position is not None:
+        option, points = "position=", np.tile(request.position, (len(readings.row), 1))
+    elif request.stations:
+        option, points = "stations=", _station_points(readings, request)
+    else:
+        return
+    for axis, given in zip(AXES, points.T, strict=False):
+        own = readings.numbers.get(axis, given)
+        cause = (
+            f"{axis} is not that of {option}; leave that out, or the file's column with "
+            f"columns={{{axis!r}: None}}"
+        )
+        differs = ~np.isclose(own, given, rtol=1e-9, atol=0) & ~np.isnan(own)
+        refuse_rows(readings.source, ((row, cause) for row in readings.row[differs][:1]))
+        readings.numbers[axis] = given
+
+
+def _station_points(readings: Readings, request: Request) -> NDArray[np.float64]:
+    known = request.stations
+    spellings: dict[str, list[str]] = {}
+    for name in known:
+        spellings.setdefault(fold(name), []).append(name)
+    points = np.zeros((len(readings.row), len(next(iter(known.values())))))
+    names, faults = np.empty(len(points), object), []
+    shown = ", ".join(map(repr, list(known)[:8])) + (", ..." if len(known) > 8 else "")
+    for name, rows in readings.groups("station"):
+        matches = [name] if name in known else spellings.get(fold(name), [])
+        if len(matches) == 1:
+            points[rows], names[rows] = known[matches[0]], matches[0]
+        else:
+            cause = f"the station {name!r} is not in stations=, which has {shown}"
+            faults.append((readings.row[rows].min(), cause if name else "the station is missing"))
+    refuse_rows(readings.source, faults)
+    readings.names["station"] = names
+    return points
+
+
+def _count_time(readings: Readings, request: Request) -> None:
+    """Bring times that the file gives as numbers in a stated unit to `time_unit=`."""
+    unit, target = readings.units.get("time", ""), request.time_unit
+    if "time" not in readings.numbers:
+        return
+    times = readings.numbers["time"]
+    if dates.is_since(unit) and (request.origin is not None or target):
+        dates.require_origin(readings.source, f"{times[0]:g} {unit}", request.origin, target)
+        readings.numbers["time"] = dates.recounted(times, unit, request.origin, str(target))
+    elif target and unit and not units.same(unit, target):
+        if not (factors := units.conversion(unit, target)):
+            raise InputError(
+                f"{readings.source}: its times in {unit} cannot be converted to {target}"
+            )
+        # 90 min are 1.5 h exactly if divided by 60, and not if multiplied by its reciprocal.
+        back = (units.conversion(target, unit) or factors)[0]
+        readings.numbers["time"] = times * factors[0] if factors[0] >= 1 else times / back
+        readings.notes.append(f"the time is converted from {unit} to {target}")

@@ -1,0 +1,117 @@
+"""What the user says about a file of observations, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hdsa_tape.errors import InputError
+from hdsa_tape.observations import units
+from hdsa_tape.observations.table import AXES, fold
+
+ROLES = ("quantity", *AXES, "time", "value", "standard_deviation", "station", "experiment", "unit")
+"""Our names for the columns."""
+_SHORT = {"sd": "standard_deviation", "std": "standard_deviation", "t": "time"}
+Reference = str | int
+"""A column of the file: its name, or its number from 0."""
+Point = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_observations`. An empty tuple in `columns` stands for None.
+
+    `stored` marks a table that `to_csv` wrote: it has no comments, and no limit on its size.
+    """
+
+    columns: Mapping[str, tuple[Reference, ...]] = field(default_factory=dict)
+    quantity: str | None = None
+    position: Point | None = None
+    stations: Mapping[str, Point] = field(default_factory=dict)
+    missing: tuple[float | str, ...] | None = None
+    origin: Any = None
+    time_unit: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    stored: bool = False
+
+    def __post_init__(self) -> None:
+        if self.quantity is not None and not (
+            isinstance(self.quantity, str) and fold(self.quantity)
+        ):
+            raise InputError(f"quantity= must be a name, not {self.quantity!r}")
+        if self.time_unit is not None and units.kind_of(str(self.time_unit)) != "time":
+            raise InputError(
+                f"time_unit= must be s, min, h, d, week or year, not {self.time_unit!r}"
+            )
+        if self.position is not None and self.stations:
+            raise InputError("give position= for one place or stations= for several, not both")
+
+
+def checked_columns(columns: Mapping[str, Any] | None) -> dict[str, tuple[Reference, ...]]:
+    """Return the file's columns for each of ours that the user names."""
+    example = 'as in columns={"value": "head_m"}'
+    if columns is not None and not isinstance(columns, Mapping):
+        raise InputError(f"columns= maps our names to the file's, {example}")
+    checked = {}
+    for ours, theirs in (columns or {}).items():
+        key = fold(str(ours)).replace(" ", "_")
+        if (role := _SHORT.get(key, key)) not in ROLES:
+            raise InputError(
+                f"columns= has the key {ours!r}, but its keys are our names "
+                f"({', '.join(ROLES)}) and its values are the file's, {example}"
+            )
+        parts = theirs if isinstance(theirs, list | tuple) else [] if theirs is None else [theirs]
+        if any(isinstance(part, bool) or not isinstance(part, str | Integral) for part in parts):
+            raise InputError(f"columns= needs a name, a number or None for {role}, not {theirs!r}")
+        if len(parts) > (6 if role == "time" else 1):
+            raise InputError(f"columns= has {len(parts)} columns for {role}, which is too many")
+        checked[role] = tuple(part if isinstance(part, str) else int(part) for part in parts)
+    return checked
+
+
+def checked_point(point: Any, name: str) -> Point:
+    """Return one to three finite coordinates."""
+    try:
+        result = np.atleast_1d(np.asarray(point, dtype=float))
+        if result.ndim == 1 and 0 < result.size <= len(AXES) and np.isfinite(result).all():
+            return result
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be one to three finite numbers, not {point!r}")
+
+
+def checked_stations(stations: Iterable[tuple[Any, Any]]) -> dict[str, Point]:
+    """Return the place of each station, from pairs in which a station may come again."""
+    places: dict[str, Point] = {}
+    for label, point in stations:
+        name = str(label).strip()
+        place = checked_point(point, f"the place of the station {name!r}")
+        if not np.array_equal(places.setdefault(name, place), place):
+            raise InputError(f"stations= has two places for the station {name!r}")
+    if not places or "" in places:
+        raise InputError("stations= needs a name for each of its places")
+    if len({len(place) for place in places.values()}) > 1:
+        raise InputError("the places of stations= must all have the same number of coordinates")
+    return places
+
+
+def checked_missing(missing: Any) -> tuple[float | str, ...] | None:
+    """Return the numbers and the words that mark a gap."""
+    if missing is None:
+        return None
+    several = isinstance(missing, Sequence | set | np.ndarray) and not isinstance(missing, str)
+    marks: list[float | str] = []
+    for mark in missing if several else [missing]:
+        try:
+            marks.append(float(mark))
+        except (TypeError, ValueError):
+            if not isinstance(mark, str):
+                raise InputError(f"missing= takes numbers and words, not {mark!r}") from None
+            marks.append(fold(mark))
+    return tuple(marks)

@@ -1,0 +1,181 @@
+"""Units as headers spell them. Pint is loaded only when two of them must be compared."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+_SPELLINGS = {
+    "length": {
+        "m": "m meter meters metre metres",
+        "km": "km",
+        "dm": "dm",
+        "cm": "cm",
+        "mm": "mm",
+        "um": "um μm",
+        "ft": "ft feet foot",
+        "inch": "in inch inches",
+        "mile": "mi mile miles",
+    },
+    "time": {
+        "ms": "ms msec millisecond milliseconds",
+        "s": "s sec secs second seconds",
+        "minute": "min mins minute minutes",
+        "hour": "h hr hrs hour hours",
+        "day": "d day days",
+        "week": "wk week weeks",
+        "year": "a y yr yrs year years",
+    },
+    "other": {
+        "degC": "c degc °c celsius degreec degreesc degreecelsius degreescelsius",
+        "degF": "f degf °f fahrenheit",
+        "kelvin": "k °k degk kelvin",
+        "degree": "° deg degree degrees",
+        "percent": "% percent pct",
+        "liter": "l litre liter litres liters",
+        "ml": "ml",
+        "gallon": "gal",
+        "ug": "ug μg",
+        "hPa": "hpa",
+        "kPa": "kpa",
+        "MPa": "mpa",
+        "Pa": "pa",
+        "psu": "psu pss",
+        "uS": "μs us",
+        **{
+            name: name
+            for name in [
+                "kg",
+                "g",
+                "mg",
+                "ng",
+                "mol",
+                "mmol",
+                "bar",
+                "mbar",
+                "dbar",
+                "psi",
+                "ppm",
+                "ppb",
+                "ppt",
+            ]
+        },
+    },
+}
+_WORDS = {
+    word: (kind, name)
+    for kind, names in _SPELLINGS.items()
+    for name, words in names.items()
+    for word in words.split()
+}
+_CASED = {"mPa": "mPa", "mS": "mS", "S": "S", "dS": "dS"}  # in a ratio such as mS/cm
+_DATUM = re.compile(
+    r"(?<=[a-z])[ _]*\+?(a\.?m?\.?s\.?l\.?|msl|b\.?g\.?[ls]\.?|btoc|nap|aod|ahd|nh?n|h2o"
+    r"|navd ?\d*|ngvd ?\d*)$",
+    re.IGNORECASE,
+)
+_FACTOR = re.compile(r"([/_]?)[ *.·]*([^\W\d_]+|°[CFKcfk]?|%)(?:\^|\*\*)?(-?[1-4])?[ *.·]*")
+_NONE = ("", "-", "1", "--", "none")
+
+
+def tidy(unit: str) -> str:
+    """Return a unit without its brackets, or "" for one that says there is none."""
+    text = " ".join(unicodedata.normalize("NFKC", unit).replace("−", "-").split()).strip("()[] ")
+    return "" if text.lower() in _NONE else text
+
+
+def datum(unit: str) -> str:
+    """Return what a level is measured from, such as the "asl" of "m a.s.l."."""
+    found = _DATUM.search(unit)
+    return re.sub(r"[\W_]", "", found[1].lower()).replace("amsl", "asl") if found else ""
+
+
+@cache
+def _factors(unit: str) -> tuple[tuple[str, str, int], ...]:
+    """Return the kind, Pint's name and the power of each factor; nothing if it is no product."""
+    text = re.sub(r"(?i)[ _]per[ _]| ?/ ?", "/", _DATUM.sub("", unit))
+    text = re.sub(r"(?i)^1(?=/)|^± ?|[, ]*\b(1[ -]?)?(σ|sigma)$", "", text)
+    text = re.sub(r"(?i)(deg|degrees?|°)[ _](?=[cfk]$|celsius$)", r"\1", text)
+    if len(text) > 40 or _FACTOR.sub("", text):
+        return ()
+    factors = []
+    for bar, word, digits in _FACTOR.findall(text):
+        kind, name = _WORDS.get(word.lower(), ("unknown", word))
+        if word in _CASED and (word == "mPa" or re.fullmatch(rf"{word}/c?m", text)):
+            kind, name = "other", _CASED[word]
+        power = int(digits or 1)
+        # m_s is m/s, and so is m_s-1.
+        factors.append((kind, name, -power if bar == "/" or (bar and power > 0) else power))
+    return tuple(factors)
+
+
+def kind_of(unit: str) -> str | None:
+    """Return "length", "time" or "other" for a unit of the field, and None for any other text."""
+    factors = _factors(unit)
+    if not factors or any(kind == "unknown" for kind, _, _ in factors):
+        return None
+    return factors[0][0] if len(factors) == 1 and factors[0][2] == 1 else "other"
+
+
+def same(unit: str, other: str) -> bool:
+    """Return whether two spellings are of one unit, whatever they are measured from."""
+    return unit == other or (_factors(unit) or 0) == _factors(other)
+
+
+def is_percent(unit: str) -> bool:
+    """Return whether a unit is %."""
+    return same(unit, "%")
+
+
+def is_of_sigma(unit: str) -> bool:
+    """Return whether a unit is that of a density or a conductivity, which are also called σ."""
+    others = ("kg/m3", "g/cm3", "S/m", "mS/m", "dS/m", "S/cm", "mS/cm", "uS/cm")
+    return any(same(unit, other) for other in others)
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in ("psu = [practical_salinity]", "ppb = 1e-9", "ppt = [ambiguous_parts]"):
+        registry.define(definition)
+    return registry
+
+
+def _unit(unit: str) -> Any:
+    """Return Pint's unit, or None. Pint evaluates what it parses, so it gets single words only."""
+    import pint
+
+    try:
+        units = [_registry().Unit(name) ** power for _, name, power in _factors(unit)]
+    except (pint.PintError, ValueError):
+        return None
+    return np.prod(np.array(units, dtype=object)) if units else None
+
+
+def is_known(unit: str) -> bool:
+    """Return whether a text is a unit at all."""
+    return _unit(unit) is not None
+
+
+def conversion(unit: str, target: str) -> tuple[float, float] | None:
+    """Return a and b such that x in `unit` is a·x + b in `target`; None if there are none."""
+    if same(unit, target):
+        return 1.0, 0.0
+    import pint
+
+    old, new = _unit(unit), _unit(target)
+    if old is None or new is None:
+        return None
+    try:
+        zero, one = (float(_registry().Quantity(x, old).to(new).magnitude) for x in (0.0, 1.0))
+    except pint.PintError:
+        return None
+    # Pint's factors are off in their last digits: a foot is 0.30479999999999996 m.
+    short = float(f"{one - zero:.12g}")
+    return (short if abs(short / (one - zero) - 1) < 1e-15 else one - zero), zero
