@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -21,3 +22,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def same_data(one: Any, other: object) -> bool:
+    """Compare two dataclasses of arrays by the values of their fields."""
+    own = [entry.name for entry in fields(one) if entry.compare]
+    return type(one) is type(other) and all(
+        plain(getattr(one, name)) == plain(getattr(other, name)) for name in own
+    )

@@ -98,8 +98,8 @@ class Effects:
             view = self._corners(piece.points[piece.inside])
         elif piece.points is not None and (reach := self._reach(piece)):
             (low, high), (first, last) = self._corners(piece.points), self._corners(self._sensors)
-            if np.max(np.subtract(high, low)) > 4 * reach:
-                near = np.add([first, last], [[-reach / 2], [reach / 2]])
+            if np.max(np.subtract(high, low)) > 8 * reach:
+                near = np.add([first, last], [[-reach], [reach]])
                 view = near.clip(low, high).tolist()
         return record | {"confined": piece.confined, "view": view}
 
@@ -108,11 +108,11 @@ class Effects:
         return np.transpose(ends).tolist()
 
     def _reach(self, piece: Piece) -> float:
-        """Return the distance from all sensors that counts as far: the width of their network."""
+        """Return the distance from all sensors that counts as far: the radius of their network."""
         if self._sensors is None or piece.points is None:
             return 0.0
         alike = self._sensors.shape[1] == piece.points.shape[1]
-        return float(np.linalg.norm(np.ptp(self._sensors, axis=0))) * alike
+        return float(np.linalg.norm(np.ptp(self._sensors, axis=0))) / 2 * alike
 
     def _parameter(self, name: str) -> Record:
         space, unstated = self._sigma.space, self._sigma.unstated

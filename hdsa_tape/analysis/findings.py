@@ -132,8 +132,8 @@ def _accuracy(d: Record, e: Record) -> _Sentences:
 
 def _update(d: Record, alpha: float) -> _Sentences:
     changes = d["alpha_changes"]
-    if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-12:
-        yield f"{_UPDATE} moves no index.", False
+    if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-8:
+        yield f"{_UPDATE} hardly moves an index.", False
     elif changes and d["largest_index"] > 0:
         moved = max(changes["half"], changes["twice"])
         yield (
@@ -142,6 +142,8 @@ def _update(d: Record, alpha: float) -> _Sentences:
             f"{_share(changes['none'])} that.",
             moved > 0.05,
         )
+    if changes and max(changes.values()) < 1e-8:
+        return
     if d["no_bounds_because"]:
         yield f"Theory gives no bound on the update's effect: {d['no_bounds_because']}.", False
     else:

@@ -12,6 +12,7 @@ from scipy.special import chdtri, ndtri
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.phrases import figure, place
+from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Remark
 
@@ -45,6 +46,8 @@ class Fit:
     regularization: float
     count: int | None = None
     columns: dict[str, Array] = field(default_factory=dict)
+
+    __eq__ = same_data
 
     @cached_property
     def scaled(self) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
 
 
@@ -45,7 +46,9 @@ class Impact:
     measures: list[Array]
     rank: int
     largest: Array
-    find_largest: Callable[[int], Array] | None = None
+    find_largest: Callable[[int], Array] | None = field(default=None, compare=False)
+
+    __eq__ = same_data
 
     def at(self, rank: int) -> Impact:
         """Return it with the largest effects of another rank, where those can be known."""

@@ -25,9 +25,10 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.model import Model
 from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
+from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.parameter import Parameter
-from hdsa_tape.problem.pieces import pieces_of
+from hdsa_tape.problem.pieces import region_weight
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
@@ -162,8 +163,9 @@ class InverseProblem:
         self.comm: Comm = controls.comm
         self._read_texts(list(controls.parts))
         self._find_sensors()
-        if region is not None:
-            pieces_of(self, controls)  # refuses a bad one before any long work
+        # These refuse bad ones before any long work.
+        bounds_of(self, controls)
+        region_weight(self, controls)
 
     def _read_texts(self, controls: list[str]) -> None:
         texts = self._internals.texts

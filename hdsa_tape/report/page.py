@@ -81,6 +81,8 @@ def _finding(
     """Return the first screen."""
     blocks = [text("p", title, kind="title"), text("h1", wording.headline(result))]
     blocks.append(text("p", " ".join(wording.details(result)), kind="lead"))
+    if "verify" in attachments:
+        blocks.append(paragraph(attachments["verify"]["findings"][0]))
     if warnings := _warnings(result, attachments):
         count = wording.counted(len(warnings), "warning")
         link = text("a", f"Read this with care: the checks gave {count}.", href="#trust")
@@ -91,14 +93,12 @@ def _finding(
 
 def _trust(result: Result, attachments: dict[str, Record]) -> Section:
     warnings = [paragraph(own, warning=True) for own in _warnings(result, attachments)]
-    scope = ["The effects are derivatives at this estimate, so they hold for small errors."]
-    if "verify" in attachments:
-        scope.append(attachments["verify"]["findings"][0])
+    scope = "The effects are derivatives at this estimate, so they hold for small errors."
     checks = text("summary", "What the checks found"), bullets(result.diagnostics["findings"])
     blocks = [
         *(warnings or [paragraph(wording.verdict(result))]),
         paragraph(wording.mesh_error(attachments.get("refine"))),
-        paragraph(" ".join([*scope, wording.subspace(result)])),
+        paragraph(f"{scope} {wording.subspace(result)}"),
         element("details", *checks),
     ]
     return Section("How far to trust this", blocks)

@@ -90,7 +90,7 @@ def headline(result: Result) -> str:
             return "No parameter moves the estimate, within the errors that are stated."
         return "No parameter moves the estimate: every index is zero."
     if len(order) == 1:
-        return f"The estimate depends on {called(order[0][0])}."
+        return f"An error in {called(order[0][0])} moves the estimate."
     first = [called(own) for own, score in order if score >= (1 - _TIE) * order[0][1]]
     tie = ", about equally" * (len(first) > 1)
     return f"The estimate depends most on {listed(first)}{tie}."

@@ -41,7 +41,7 @@ def test_numbers_move_as_the_closed_form_says(pumped):
     assert pumped.set_indices["Q"] > 100 * pumped.set_indices["b"]
     text = " ".join(str(pumped).split())
     assert text.startswith("The estimate depends most on the thickness b. A 10% error in the thi")
-    assert "(+3.7 m) lowers conductivity (k) by 10% (5e-5 m/s), which is" in text
+    assert "(+3.7 m) lowers conductivity (k) by 10% (5.3e-5 m/s), which is" in text
     assert not pumped.diagnostics["warnings"]
 
 
@@ -55,7 +55,7 @@ def test_standard_errors_are_those_of_the_hessian(pumped):
     H = [[J(z + a + b) - J(z + a - b) - J(z - a + b) + J(z - a - b) for a in steps] for b in steps]
     errors = np.sqrt(np.diag(np.linalg.inv(H))) * 2e-4 * z
     np.testing.assert_allclose(pumped.estimates.standard_error, errors, rtol=1e-5)
-    assert f"k = {z[0] * 1e4:.3f}e-4 m/s ± {errors[0] * 1e6:.1f}e-6 (conductivity)" in str(pumped)
+    assert f"k = {z[0] * 1e4:.2f}e-4 m/s ± {errors[0] * 1e5:.1f}e-5 (conductivity)" in str(pumped)
 
 
 @pytest.mark.parametrize("options", [{"logs": True}, {"unit": 1 / 86400}])

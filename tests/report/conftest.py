@@ -39,6 +39,8 @@ def show(tab):
             page.set_viewport_size({"width": width, "height": 760})
             page.goto((folder / "report.html").as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+            page.evaluate("dispatchEvent(new Event('beforeprint'))")  # unfolds everything
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
             assert page.locator("figure:not(:has(svg))").count() == 0
             assert "NaN" not in "".join(page.locator("figure").all_inner_texts())
         return page

@@ -1,5 +1,7 @@
 """The sections on decisions, in a real browser."""
 
+from matplotlib.figure import Figure
+
 import hdsa_tape as ht
 from hdsa_tape.report.views import view
 from support.folders import DECAY
@@ -33,6 +35,7 @@ def test_each_decision_has_its_section_and_the_sensors_their_map(show, tmp_path)
     for decision in decisions:
         text = section(page, decision).inner_text()
         assert all(sentence in text for sentence in decision.findings)
+        assert decision.plot(Figure().subplots()).has_data()
     maps = section(page, decisions[-1]).locator("figure")
     assert [figure.locator("circle").count() for figure in maps.all()] == [81, 81]
 

@@ -13,6 +13,9 @@ from hdsa_tape.storage.pictures import Picture, write_pictures
 from support.folders import DECAY, PLATE
 from support.made_results import AWKWARD, awkward, made, varied, with_field
 from support.processes import main
+from support.well import RADII, well
+
+TABLES = ("effects", "set-indices")
 
 
 @pytest.fixture
@@ -55,15 +58,15 @@ def test_the_finding_comes_first_and_each_parameter_is_drawn_where_it_lives(repo
     page = report(result)
     assert page.inner_text("h1") == "The estimate depends most on side."
     assert page.locator("h2").all_inner_texts() == [
+        "The fit",
+        "The ranking",
         "How far to trust this",
-        "Ranked indices",
-        "Where the indices live",
+        "Where in each parameter an error matters most",
         "Spectrum and threshold",
-        "The estimate",
         "Convergence",
         "Reproducing this run",
     ]
-    assert page.locator("details li").all_text_contents() == result.diagnostics["findings"]
+    assert page.locator("#trust li").all_text_contents() == result.diagnostics["findings"]
     assert_shows(page, result)
     for name, views, points in (("map", 1, 20), ("volume", 3, 30), ("list", 1, 4)):
         assert figure(page, name).locator("svg").count() == views
@@ -169,7 +172,7 @@ def test_an_estimate_is_painted_in_the_colours_of_its_values(report):
         Picture("solid", cloud[:, 0], cloud),
         Picture("rate", np.array([0.123456789])),
     ]
-    page = report(made({"a": 1}), pictures)
+    page = report(replace(made({"a": 1}), impact=None), pictures)
     colour = """async (image, [x, y]) => {
         const bitmap = Object.assign(new Image(), {src: image.getAttribute("href")});
         await bitmap.decode();
@@ -187,7 +190,10 @@ def test_an_estimate_is_painted_in_the_colours_of_its_values(report):
     assert "0.12345679" in page.inner_text("main")
 
 
-@pytest.mark.parametrize("problem, captions", [(DECAY, []), (PLATE, ["heat", "cooling", "m"])])
+@pytest.mark.parametrize(
+    "problem, captions",
+    [(DECAY, []), (PLATE, ["heat", "cooling", "The estimate of m (◇ sensors)"])],
+)
 def test_a_run_writes_its_report_and_the_command_writes_it_again(show, tmp_path, problem, captions):
     main("run", problem, "--out", tmp_path)
     first = (tmp_path / "report.html").read_bytes()
@@ -209,3 +215,35 @@ def test_later_commands_add_their_sections_and_a_verification_reaches_the_findin
     assert "Inverting again confirms 2 of the 2" in page.inner_text("header")
     assert "The uncertainty budget" in page.locator("h2").all_inner_texts()
     assert page.locator("script:not([type])").count() == 1
+
+
+def test_the_first_screen_holds_the_finding_and_two_maps_of_the_region(show, tmp_path):
+    problem = hdsa_tape.build(PLATE, cells=8)
+    mesh = problem.functional.controls[0].control.function_space().mesh()
+    problem.region = mesh.coordinates[0] < 0.5
+    hdsa_tape.invert(problem, progress=False)
+    result = hdsa_tape.analyze(problem, progress=False)
+    result.save(tmp_path)
+    page = show(tmp_path)
+    page.reload()
+    maps = page.locator("header figure").all()
+    assert [own.bounding_box()["y"] + own.bounding_box()["height"] < 760 for own in maps] == [1, 1]
+    assert not figure(page, "Eigenvalues").is_visible()
+    assert maps[0].locator(".sensor").count() == 6
+    maps[0].get_by_label("Show the whole mesh").check()
+    assert maps[0].locator(".sensor").count() == 9
+    change = json.loads(maps[1].locator("script").text_content())
+    assert np.abs(change["values"]).max() >= result.effects.largest[0] * (1 - 1e-4) > 0
+    fills = [page.locator(f"#{t} .bar i").first.evaluate("e => e.style.background") for t in TABLES]
+    assert len(set(fills)) == 1
+
+
+def test_stations_keep_their_names(show, tmp_path):
+    problem = well()
+    hdsa_tape.invert(problem, progress=False)
+    hdsa_tape.analyze(problem, progress=False).save(tmp_path)
+    page = show(tmp_path)
+    series = figure(page, "observed (dots) and modelled (lines)")
+    assert [key[1:] for key in series.locator(".legend span").all_text_contents()] == sorted(RADII)
+    assert series.locator("circle").count() == 16
+    assert "k = 5.26e-4 ± 1.3e-5" in page.inner_text("header")

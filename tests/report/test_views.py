@@ -41,7 +41,7 @@ def test_plots_show_the_numbers_on_the_axes_given(result):
         result.plot(spectrum, kind="pie")
 
 
-@pytest.mark.parametrize("kind", ["indices", "set_indices", "spectrum"])
+@pytest.mark.parametrize("kind", ["indices", "set_indices", "effects", "spectrum"])
 def test_any_result_can_be_drawn(kind):
     figure = Figure()
     results = awkward(), varied(lambda_min=1e4, lambda_floor=None), made({}, regularized=False)
@@ -67,19 +67,20 @@ def test_names_stay_text_in_a_notebook_and_a_terminal():
 
 def test_the_finding_follows_the_set_indices(result):
     def with_sets(**set_indices):
-        other = made(dict.fromkeys(set_indices, 1))
+        other = replace(made(dict.fromkeys(set_indices, 1)), impact=None)  # as of format 1
         vars(other)["set_indices"] = set_indices
         return other
 
     clear = with_sets(a=0.5, b=2.0, c=0.1)
     assert wording.headline(clear) == "The estimate depends most on b."
-    assert wording.details(clear)[1:3] == [
-        "Next comes a (0.5).",
-        "Under a tenth of that effect comes from c.",
+    assert wording.details(clear) == [
+        "A unit change of b can move the estimate by 2.",
+        "A unit change of a can move the estimate by 0.5.",
+        "Under a tenth of the largest effect comes from c.",
     ]
     assert "on a and b, about equally" in wording.headline(with_sets(a=1.0, b=0.99, c=0.5))
     assert "inform no direction" in wording.headline(result.at(rank=0))
-    assert wording.verdict(result).startswith("The checks gave no warning")
+    assert wording.verdict(varied(lambda_min=0.1)).startswith("The checks gave no warning")
     assert wording.verdict(result.at(rank=3)).startswith("Read this with care")
 
 

@@ -43,6 +43,10 @@ def test_a_higher_threshold_needs_no_solve():
     assert higher.rank == 4 and higher.diagnostics["findings"]
     assert higher.set_indices["wind"] == pytest.approx(0.007100712218693147, rel=1e-12)
     assert "crosswind" in higher.summary()
+    assert (
+        dict(zip(higher.effects.parameter, higher.effects.score, strict=True)) == higher.set_indices
+    )
+    assert higher.fit is None and higher.estimates.empty
 
 
 def test_the_estimate_and_the_data_open():
