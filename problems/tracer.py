@@ -21,6 +21,7 @@ from firedrake.adjoint import (
 from mpi4py import MPI
 from numpy.typing import NDArray
 from pyadjoint import AdjFloat
+from ufl.core.expr import Expr
 
 from hdsa_tape import InverseProblem, Observations, Parameter, Sensors
 
@@ -139,8 +140,21 @@ def solve_pressure(kappa: fd.Function, inputs: Inputs) -> fd.Function:
     return p
 
 
+def upwinded(v: Expr, w: Expr, diffusion: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """Return SUPG's test function v + τ w·∇v, with τ = (4‖w‖²/h² + (12η/h²)²)^(−1/2)."""
+    area = fd.Constant(1 / mesh.comm.allreduce(mesh.cell_set.size))  # h², as the cells are equal
+    tau = (4 * dot(w, w) / area + (12 * diffusion / area) ** 2) ** -0.5
+    return v + tau * dot(w, grad(v))
+
+
 def transport(
-    kappa: fd.Function, p: fd.Function, inputs: Inputs, steps: int, **options: Any
+    kappa: fd.Function,
+    p: fd.Function,
+    inputs: Inputs,
+    steps: int,
+    *,
+    stabilized: bool = False,
+    **options: Any,
 ) -> Iterator[fd.Function]:
     """Step ∂c/∂t − ηΔc − e^κ ∇p·∇c = g from c = 0 by backward Euler.
 
@@ -151,9 +165,11 @@ def transport(
     c, previous = fd.Function(space, name="concentration"), fd.Function(space, name="previous")
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     dt = fd.Constant(FINAL_TIME / steps)
-    advection = -exp(kappa) * dot(grad(p), grad(u)) * v
-    a = (u * v / dt + inputs.diffusion * dot(grad(u), grad(v)) + advection) * dx
-    L = (previous / dt + inputs.source) * v * dx
+    # The diffusion keeps v: Δc is zero inside a bilinear square, so SUPG adds nothing to it.
+    s = upwinded(v, -exp(kappa) * grad(p), inputs.diffusion, space.mesh()) if stabilized else v
+    advection = -exp(kappa) * dot(grad(p), grad(u)) * s
+    a = (u * s / dt + inputs.diffusion * dot(grad(u), grad(v)) + advection) * dx
+    L = (previous / dt + inputs.source) * s * dx
     # Not on a tape: with a constant Jacobian, stock pyadjoint keeps the factors of an earlier κ
     # whenever it replays a tape that is not the working one.
     problem = fd.LinearVariationalProblem(a, L, c, constant_jacobian=not annotate_tape())
@@ -171,7 +187,13 @@ def penalty(kappa: fd.Function) -> AdjFloat:
 
 @stop_annotating()
 def synthetic_data(
-    *, cells: int, steps: int, seed: int, noise: float, comm: MPI.Intracomm | None = None
+    *,
+    cells: int,
+    steps: int,
+    seed: int,
+    noise: float,
+    stabilized: bool = False,
+    comm: MPI.Intracomm | None = None,
 ) -> Observations:
     """Observe the true field on a grid twice as fine in space and time, with relative noise."""
     space = function_space(2 * cells, comm)
@@ -179,7 +201,7 @@ def synthetic_data(
     p = solve_pressure(kappa, inputs)
     # PETSc's own LU is serial, but solves with kept factors several times as fast as MUMPS.
     factors = {"ksp_type": "preonly", "pc_type": "lu"} if space.comm.size == 1 else None
-    states = transport(kappa, p, inputs, 2 * steps, solver_parameters=factors)
+    states = transport(kappa, p, inputs, 2 * steps, stabilized=stabilized, solver_parameters=factors)
     d_c = sample(islice(states, 1, None, 2), CONCENTRATION_SENSORS)
     (d_p,) = sample([p], PRESSURE_SENSORS)
     generator = np.random.default_rng(seed)
@@ -205,19 +227,25 @@ def _implied_deviations(data: Observations) -> dict[str, float]:
 
 
 @bundled("tracer", noise=0.01, noise_help="Relative standard deviation of that noise.")
-def tracer(setting: Setting, *, cells: int = 64, steps: int = 75) -> InverseProblem:
+def tracer(
+    setting: Setting, *, cells: int = 64, steps: int = 75, stabilized: bool = False
+) -> InverseProblem:
     """Log permeability from tracer concentrations and pressures, as in the paper.
 
     Parameters
     ----------
     cells
-        Cells along each side. The scheme is not stabilised, and blows up under about 24.
+        Cells along each side. Unless it is stabilised, the scheme blows up under about 24.
     steps
         Time steps up to t = 0.25.
+    stabilized
+        Stabilise the transport by SUPG, which the paper does not.
     """
     require_at_least(2, cells=cells)
     require_at_least(1, steps=steps)
-    data = setting.observations(synthetic_data, cells=cells, steps=steps, comm=setting.comm)
+    data = setting.observations(
+        synthetic_data, cells=cells, steps=steps, stabilized=stabilized, comm=setting.comm
+    )
     space = function_space(cells, setting.comm)
     inputs = nominal_inputs(space)
     grids = {"concentration": _times(steps), "pressure": None}
@@ -229,7 +257,7 @@ def tracer(setting: Setting, *, cells: int = 64, steps: int = 75) -> InverseProb
         inputs = Inputs(**theta)
         p = solve_pressure(kappa, inputs)
         M = sensors.misfit("pressure", p)
-        for step, c in enumerate(transport(kappa, p, inputs, steps)):
+        for step, c in enumerate(transport(kappa, p, inputs, steps, stabilized=stabilized)):
             M += sensors.misfit("concentration", c, step)
         return M, penalty(kappa), {"remaining_mass": fd.assemble(c * dx)}
 
