@@ -1,4 +1,4 @@
-"""The estimate in Firedrake's own checkpoint format."""
+"""The estimate in Firedrake's own checkpoint format, and its transfer to another mesh."""
 
 from __future__ import annotations
 
@@ -13,10 +13,12 @@ import firedrake as fd
 import h5py
 import numpy as np
 import ufl
+from pyadjoint import stop_annotating
+from scipy.spatial import KDTree
 
 from hdsa_tape.aliases import Field
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.linalg.space import Array, Part, Space
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room
 from hdsa_tape.upstream import note_versions, require
@@ -82,14 +84,54 @@ def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
     return np.concatenate(rows)
 
 
-def _transfer(source: fd.Function, target: fd.Function) -> None:
+@stop_annotating()
+def transfer(old: Space, z: Array, new: Space, current: Array) -> Array | None:
+    """Carry an estimate to the same controls on other meshes, or return None if they differ.
+
+    A node outside the old mesh, as on a curved boundary, takes the value of the nearest inside.
+    """
+    if len(old.parts) != len(new.parts):
+        return None
+    rows = []
+    pairs = zip(old.parts.values(), old.to_objects(z), new.parts.items(), strict=True)
+    for was, source, (name, part) in pairs:
+        own = current[new.rows[name]]
+        if not (was.is_field and part.is_field):
+            if was.is_field or part.is_field or was.size != part.size:
+                return None
+            rows.append(z[old.rows[was.name]])
+            continue
+        target = part.to_object(own)
+        try:
+            _transfer(source, target, allow_missing_dofs=True, default_missing_val=np.nan)
+        except (ValueError, TypeError, NotImplementedError):  # other shapes, or other elements
+            return None
+        rows.append(_fill(part, part.from_object(target), own, target))
+    return np.concatenate(rows)
+
+
+def _fill(part: Part, values: Array, fallback: Array, function: fd.Function) -> Array:
+    """Replace each NaN by the nearest value of the same component on this rank, if there is one."""
+    places, start, values = part.locations(), 0, values.copy()
+    for field in function.subfunctions if places is not None else ():
+        width, end = field.dat.cdim, start + field.dat.data_ro.size
+        for rows in np.arange(start, min(end, len(values))).reshape(-1, width).T:
+            placed = rows[np.isfinite(places[rows]).all(axis=1)]
+            missing, known = placed[np.isnan(values[placed])], placed[~np.isnan(values[placed])]
+            if len(missing) and len(known):
+                values[missing] = values[known[KDTree(places[known]).query(places[missing])[1]]]
+        start = end
+    return np.where(np.isnan(values), fallback, values)
+
+
+def _transfer(source: fd.Function, target: fd.Function, **options: Any) -> None:
     for old, new in zip(source.subfunctions, target.subfunctions, strict=True):
         if old.ufl_shape != new.ufl_shape:
             raise ValueError(f"its values have the shape {old.ufl_shape}, not {new.ufl_shape}")
         if new.ufl_element().family() == "Real" or _same_nodes(old, new):
             new.dat.data[...] = old.dat.data_ro
         else:
-            new.interpolate(old)
+            new.interpolate(old, **options)
 
 
 def _same_nodes(old: fd.Function, new: fd.Function) -> bool:

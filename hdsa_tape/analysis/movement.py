@@ -1,0 +1,48 @@
+"""How far a change moves each control, in that control's own units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.derivative import problem_behind
+from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.inverse_problem import internals
+from hdsa_tape.problem.pieces import Piece, pieces_of
+
+
+def movement(result: Result, **blocks: Array) -> list[Record]:
+    """Return for each number and field its `label`, `unit` and `scale`, and the size of each block.
+
+    The size is the root mean square over the region, with the columns added in squares. The scale
+    is a number's magnitude, or a field's variation about its mean: its level, as that of a
+    logarithm, may hang on the units.
+    """
+    problem, space, z = problem_behind(result), result.live.model.controls, result.live.point.z
+    pieces, rows = pieces_of(problem, space), []
+    for piece in pieces:
+
+        def mean(x: Array, y: Array, piece: Piece = piece) -> float:
+            weighted = piece.weight(np.ascontiguousarray(y)) if y.shape[1] else y
+            return float(space.sum(np.sum(x * weighted))) / piece.volume
+
+        own = z[piece.rows, None]
+        whole = variation = mean(own, own)
+        if not piece.is_number:
+            ones = np.ones_like(own)
+            own = own - mean(ones, own) / mean(ones, ones)
+            variation = mean(own, own)
+        texts = internals(problem).texts.get(("control", piece.control), {})
+        label = called({"name": piece.control, "label": texts.get("label")}) + piece.suffix
+        sizes = {"scale": variation if variation > 1e-12 * whole else whole}
+        sizes |= {key: mean(block[piece.rows], block[piece.rows]) for key, block in blocks.items()}
+        rows.append(
+            {
+                "label": label if len(pieces) > 1 or texts.get("label") else "the estimate",
+                "unit": texts.get("unit") or None,
+                **{key: abs(size) ** 0.5 for key, size in sizes.items()},
+            }
+        )
+    return rows
