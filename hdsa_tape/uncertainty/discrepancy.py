@@ -1,0 +1,331 @@
+"""`discrepancy`: how an error of the model itself moves the estimate, and a correction for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Estimate, Record
+from hdsa_tape.analysis.decision import Decision
+from hdsa_tape.analysis.derivative import Derivative, require_live
+from hdsa_tape.analysis.movement import movement
+from hdsa_tape.analysis.phrases import figure, percent, place
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import AnalysisError, InputError, SolveError
+from hdsa_tape.json_values import plain
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.uncertainty.discrepancy_prior import Prior
+from hdsa_tape.uncertainty.discrepancy_process import Process
+from hdsa_tape.uncertainty.discrepancy_readings import Readings, readings_of
+from hdsa_tape.uncertainty.discrepancy_response import ENOUGH, Response
+
+Runs = Sequence[tuple[Estimate, Any]] | Callable[[Estimate], Any] | None
+
+_LISTED = 10  # modes in the record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Discrepancy(Decision):
+    """The outcome of `discrepancy`. What is of the controls is of the kind of `Result.estimate`.
+
+    Attributes
+    ----------
+    estimate
+        The corrected estimate, within any bounds; with no runs, the result's own.
+    deviation
+        The standard deviation that what is unknown of the model's error gives it, node by node.
+    change, spread
+        The norm of the correction, and the root mean square norm of what is left unknown.
+    mode_sizes
+        The norms of the independent parts of that, descending. Their squares add up to spread².
+    predictions
+        What the problem's own model predicts at its estimate, in the order that runs must have.
+    errors
+        The better model's predictions less the problem's own, with a row for each run.
+    """
+
+    kind = "discrepancy"
+    estimate: Estimate
+    deviation: Estimate
+    change: float
+    spread: float
+    mode_sizes: Array
+    predictions: Array
+    errors: Array
+    _mean: Array
+    _modes: Array
+
+    def mode(self, j: int) -> Estimate:
+        """Return the change of the estimate for one standard deviation of the jth part."""
+        if not (isinstance(j, Integral) and 0 <= j < len(self.mode_sizes)):
+            raise InputError(f"There is no mode {j!r}: there are {len(self.mode_sizes)}.")
+        return self._result.live.to_object(self._modes[:, j])
+
+    def samples(self, count: int = 1, *, seed: int = 0) -> list[Estimate]:
+        """Draw estimates that the true model may have, each within any bounds."""
+        shape = validation.whole("count", count, 1), len(self.mode_sizes)
+        draws = np.random.default_rng(validation.whole("seed", seed)).standard_normal(shape)
+        found = (_within(self._result, self._mean + self._modes @ draw) for draw in draws)
+        return list(map(self._result.live.to_object, found))
+
+
+def discrepancy(
+    result: Result,
+    runs: Runs = None,
+    *,
+    count: int = 3,
+    size: float | Mapping[str, float] | None = None,
+    length: ArrayLike | None = None,
+    duration: float | None = None,
+    roughness: float | None = None,
+    variation: float | None = None,
+    noise: float = 1e-4,
+    projected: bool | None = None,
+) -> Discrepancy:
+    """Show where an error of the model moves the estimate, and correct it from a better model.
+
+    The true predictions are taken as u(z) + a + L (z − z*), with a Gaussian prior on a and L that
+    the runs update. To first order the estimate then moves by −H⁻¹(Fᵀ W a + Lᵀ r), where F = du/dz,
+    W holds the misfit's weights, and r = W (u − d). This is Hart and van Bloemen Waanders' method.
+
+    Parameters
+    ----------
+    result
+        What `analyze` returned, for a problem whose misfit is made by Sensors or that names `data`.
+    runs
+        A function from z to a better model's predictions, which need not be taped; or a list of
+        (z, predictions), whose first z is the estimate. Predictions are an array in the order of
+        `problem.observations`, Observations, or a steady state as a Function on any mesh (by
+        quantity, if there are several).
+    count
+        How often to call that function: at the estimate, at its first correction, and then along
+        the leading mode of what is still unknown.
+    size
+        The error's standard deviation, in multiples of the readings' σ: one, or one by quantity.
+        By default that of the first run, or 1.
+    length, duration
+        How far and how long the error stays alike: its correlation falls to 0.14 there. By default,
+        half the span of the readings. `length` may have an entry for each axis.
+    roughness
+        The share of its variance that is independent from reading to reading. By default the
+        likeliest for the first run, or 0.1.
+    variation
+        The error's change, over its size, when the predictions change by as much as they vary
+        among the readings. By default that of the runs, or 1.
+    noise
+        How far a run may be off, as a share of the error's size.
+    projected
+        As for `budget`.
+    """
+    derivative, live = Derivative(require_live(result), projected), result.live
+    count = validation.whole("count", count, 1)
+    with stop_annotating():
+        readings = readings_of(result)
+        prior = Prior(readings, size, length, duration, roughness, variation, noise)
+        study = _Study(derivative, readings, prior)
+        if callable(runs):
+            study.explore(runs, count)
+        elif runs is not None:
+            study.take(runs)
+        process = study.process()
+        step, (modes, sizes) = study.correction(process), study.modes(process)
+    z, deviation = _within(result, live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
+    change, spread = z - live.point.z, float(np.linalg.norm(sizes))
+    record = {
+        "runs": len(study.errors.T),
+        "hessian_actions": derivative.actions,
+        "change": live.norm(change),
+        "spread": spread,
+        "controls": movement(result, change=change[:, None], spread=modes),
+        "mode_sizes": sizes[:_LISTED],
+        "most_uncertain_at": _peak(result, deviation),
+        "variation": float(np.sqrt(process.alpha) * prior.scale),
+        "quantities": prior.summary(process),
+    }
+    maps = {"The standard deviation from model error": deviation}
+    maps |= {"The leading mode of that": modes[:, 0]} if spread else {}
+    if record["runs"]:
+        maps = {"The corrected estimate": z, "The correction": change} | maps
+    clipped = live.norm(live.point.z + step - z) / (live.norm(step) or 1.0)
+    return Discrepancy(
+        plain(record | _words(record, study, clipped)),
+        result,
+        _maps=maps,
+        estimate=live.to_object(z),
+        deviation=live.to_object(deviation),
+        change=record["change"],
+        spread=spread,
+        mode_sizes=sizes,
+        predictions=readings.values.copy(),
+        errors=study.errors.T * readings.deviation,
+        _mean=live.point.z + step,
+        _modes=modes,
+    )
+
+
+def _within(result: Result, z: Array) -> Array:
+    return z if result.live.bounds is None else result.live.bounds.clip(z)
+
+
+def _peak(result: Result, deviation: Array) -> list[float] | None:
+    """Return where a lone field is most uncertain."""
+    space = result.live.model.controls
+    places = next(iter(space.parts.values())).locations() if len(space.fields) == 1 else None
+    own = (-1.0, None)
+    if places is not None and len(deviation):
+        own = deviation.max(), places[deviation.argmax()].tolist()
+    return max(space.comm.allgather(own), key=lambda pair: pair[0])[1]
+
+
+def _coefficients(space: Space, given: Estimate, what: str) -> Array:
+    several = isinstance(given, list | tuple) and len(space.parts) > 1
+    try:
+        if isinstance(given, np.ndarray) and given.shape == (space.local_size,):
+            z = given.astype(float)
+        else:
+            z = space.from_objects(given if several else [given])
+    except Exception as error:
+        raise InputError(f"{what} does not fit the controls: {error}") from error
+    if not np.isfinite(space.sizes(z)).all():
+        raise InputError(f"{what} must be finite.")
+    return z
+
+
+class _Study:
+    """The runs so far, and what follows from them. Arrays by reading are in units of σ."""
+
+    def __init__(self, derivative: Derivative, readings: Readings, prior: Prior) -> None:
+        self.derivative, self.readings, self.prior = derivative, readings, prior
+        self.response = Response(derivative, readings)
+        self._live, self._z = derivative.live, derivative.live.point.z
+        self.steps = self.errors = np.zeros((len(readings.values), 0))
+
+    def _add(self, z: Array, own: Array, given: Any) -> None:
+        readings, what = self.readings, f"The predictions of run {self.errors.shape[1] + 1}"
+        better = readings.read(given, what, self._live.model.controls.comm)
+        error = np.where(readings.series >= 0, better - own, 0.0) / readings.deviation
+        self.errors = np.column_stack([self.errors, error])
+        step = readings.tangent((z - self._z)[:, None])[:, 0] * (readings.series >= 0)
+        self.steps = np.column_stack([self.steps, step])
+
+    def take(self, runs: Any) -> None:
+        """Add the runs that the user has made."""
+        space = self._live.model.controls
+        listed = isinstance(runs, list | tuple)
+        if not (listed and all(isinstance(run, list | tuple) and len(run) == 2 for run in runs)):
+            raise InputError("runs must be a function of z, or a list of pairs (z, predictions).")
+        for number, (given, predictions) in enumerate(runs, start=1):
+            z = _coefficients(space, given, f"The z of run {number}")
+            if number > 1:
+                try:
+                    self._add(z, self.readings.at(z), predictions)
+                except SolveError as error:
+                    raise InputError(
+                        f"The model fails at the z of run {number}: {error}"
+                    ) from error
+            elif np.all(space.sizes(z - self._z) <= 1e-6 * space.sizes(self._z)):
+                self._add(self._z, self.readings.values, predictions)
+            else:
+                raise InputError("The first run must be at the estimate, result.estimate.")
+
+    def explore(self, better: Callable[[Estimate], Any], count: int) -> None:
+        """Run the better model where that tells most."""
+        live = self._live
+        self._add(self._z, self.readings.values, better(live.to_object(self._z)))
+        first = self.correction(self.process())
+        for number in range(1, count):
+            step = first
+            if number > 1 or not live.norm(first):
+                modes, sizes = self.modes(self.process())
+                if not (sizes.any() and self.errors.any()):
+                    return
+                step = modes[:, 0] * (live.norm(first) or sizes[0]) / sizes[0]
+            z, own = self._reach(step)
+            self._add(z, own, better(live.to_object(z)))
+
+    def _reach(self, step: Array) -> tuple[Array, Array]:
+        """Return a point along a step at which the model runs, and the predictions there."""
+        for share in 1.0, 0.25, 0.05:
+            with suppress(SolveError):
+                z = _within(self.derivative.result, self._z + share * step)
+                return z, self.readings.at(z)
+        raise AnalysisError(
+            "The correction is so large that the model fails a twentieth of the way to it. Check "
+            "the order and the units of the predictions."
+        )
+
+    def process(self) -> Process:
+        """Return the error, given the runs so far."""
+        return self.prior.given(self.steps, self.errors)
+
+    def correction(self, process: Process) -> Array:
+        """Return the mean of Δz."""
+        load = process.mean(self.readings.weigh, self.readings.residual)
+        return self.response.change(load) if load.any() else np.zeros_like(self._z)
+
+    def modes(self, process: Process) -> tuple[Array, Array]:
+        """Return the modes of the covariance of Δz, and their norms."""
+        readings = self.readings
+        return self.response.modes(partial(process.covariance, readings.weigh, readings.residual))
+
+
+def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]]:
+    runs, spread, derivative = record["runs"], record["spread"], study.derivative
+    key = "change" if runs else "spread"
+    most = max(record["controls"], key=lambda own: own[key] / (own["scale"] or np.inf))
+    unit = f" {most['unit']}" if most["unit"] else ""
+    size, left = (figure(most[name], 2) + unit for name in (key, "spread"))
+    stated = {figure(own["size"], 2) for own in record["quantities"]}
+    if runs:
+        findings = [
+            f"{runs} run{'s' * (runs > 1)} of the better model move{'s' * (runs == 1)} "
+            f"{most['label']} by {size}, give or take {left}."
+        ]
+    else:
+        assumed = f"{stated.pop()} σ" if len(stated) == 1 else "the sizes below"
+        findings = [f"An error of the model of {assumed} would move {most['label']} by {size}."]
+    if spread:
+        where = place(record["most_uncertain_at"])
+        findings.append(
+            f"Model error leaves the estimate most uncertain at {where}. "
+            * bool(where)
+            + f"The leading mode holds {percent((record['mode_sizes'][0] / spread) ** 2)} of the "
+            "variance."
+        )
+    findings += [
+        "A field's size is its root mean square. The spread is that from model error alone, "
+        "without the noise and θ, and it rests on the assumed form of the error.",
+        f"This is of first order in the error, and uses "
+        f"{derivative.finding(derivative.projects_solves)}.",
+    ]
+    warnings = derivative.cautions()
+    if runs and spread > record["change"] / 3:
+        warnings.append(
+            f"What the runs leave unknown is {percent(spread / (record['change'] or spread))} of "
+            "the correction, so the better model's own estimate may be far from this one."
+        )
+    if runs and np.linalg.norm(study.errors[:, 0]) > study.prior.scale / 2:
+        warnings.append(
+            "The two models differ by over half as much as the readings do among themselves, which "
+            "is too much for one step. Check the predictions' units, and that their order is that "
+            "of problem.observations."
+        )
+    if clipped > 0.01:
+        warnings.append(
+            f"The bounds cut off {percent(clipped)} of the correction, and the rest does not allow "
+            "for that."
+        )
+    if study.response.missed > ENOUGH:
+        warnings.append(
+            "The spread is too small, as max_actions cut the search for its modes short."
+        )
+    return {"findings": findings, "warnings": warnings}

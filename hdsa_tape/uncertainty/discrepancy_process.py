@@ -1,0 +1,132 @@
+"""A model's error at its readings, as a Gaussian process over the readings and the controls.
+
+The error is δ = a + E p, where p = F (z − z*) is the change of the predictions. All three are in
+units of the readings' σ, and are whole on every rank. The prior is
+
+    cov(δ(p), δ(p′)) = (1 + α pᵀp′) C,    C = size² [(1 − ν) Matérn + ν I].
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.linalg.space import Array, Operator
+
+_MOST_COLUMNS = 200  # of a group's factor; the correlation that is left counts as roughness
+_ROUGHNESSES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0])
+
+
+@dataclass(frozen=True)
+class Group:
+    """Readings whose errors are correlated, with the Matérn correlation U diag(s) Uᵀ + rest I."""
+
+    rows: Indices
+    vectors: Array
+    values: Array
+    rest: float
+    size: float = 1.0
+    roughness: float = 0.1
+
+    @classmethod
+    def of(cls, rows: Indices, points: Array) -> Group:
+        """Factorise (1 + √12 r) exp(−√12 r) by pivoted Cholesky, for points over their lengths."""
+        factor, left = np.zeros((min(len(rows), _MOST_COLUMNS), len(rows))), np.ones(len(rows))
+        for j in range(len(factor)):
+            pivot = int(np.round(left, 12).argmax())  # rounding must not break the ties of a grid
+            if left[pivot] < 1e-12:
+                break
+            distance = np.sqrt(12 * np.sum((points - points[pivot]) ** 2, axis=1))
+            column = (1 + distance) * np.exp(-distance) - factor[:j, pivot] @ factor[:j]
+            factor[j] = column / np.sqrt(left[pivot])
+            left -= factor[j] ** 2
+        vectors, singular, _ = np.linalg.svd(factor.T, full_matrices=False)
+        return cls(rows, vectors, singular**2, float(left.clip(0).mean()))
+
+    def spectrum(self, roughness: float) -> tuple[Array, float]:
+        """Return the eigenvalues of C/size² on U, and the one beyond U."""
+        floor = roughness + (1 - roughness) * self.rest
+        return (1 - roughness) * self.values + floor, floor
+
+    def likeliest_roughness(self, errors: Array) -> float:
+        """Return the ν that makes one sample of the error likeliest, whatever its size."""
+        along = (self.vectors.T @ errors) ** 2
+        beyond, count = max(errors @ errors - along.sum(), 0.0), len(errors)
+
+        def surprise(roughness: float) -> float:
+            values, floor = self.spectrum(roughness)
+            volume = np.log(values).sum() + (count - len(values)) * np.log(floor)
+            return count * np.log(np.sum(along / values) + beyond / floor) + volume
+
+        return float(min(_ROUGHNESSES, key=surprise)) if errors.any() else self.roughness
+
+
+class Process:
+    """The error, given some runs of a better model.
+
+    Parameters
+    ----------
+    groups, alpha
+        The prior.
+    noise
+        How far a run may lie off a + E p, as a share of the error's size.
+    steps, errors
+        p and the measured δ, with a column for each run.
+    """
+
+    def __init__(
+        self, groups: Sequence[Group], alpha: float, noise: float, steps: Array, errors: Array
+    ) -> None:
+        self.groups, self.alpha, self._noise = groups, alpha, noise**2
+        # 1 + α pᵀp′ is the product of the features (1, √α p), whose SVD parts the runs.
+        features = np.vstack([np.ones(steps.shape[1]), np.sqrt(alpha) * steps])
+        axes, singular, turn = np.linalg.svd(features, full_matrices=False)
+        kept = singular > 1e-13 * singular.max(initial=0)
+        self._axes, self._mu = axes[:, kept], singular[kept] ** 2
+        self._means = errors @ turn[kept].T * singular[kept]
+        for i, mu in enumerate(self._mu):
+            self._means[:, [i]] = self._function(
+                lambda c, size, mu=mu: c / (self._noise + mu * c), self._means[:, [i]]
+            )
+
+    def _function(self, f: Callable[..., Array], block: Array) -> Array:
+        """Apply f(C/size², size), group by group."""
+        image = np.zeros_like(block)
+        for group in self.groups:
+            values, floor = group.spectrum(group.roughness)
+            own, beyond = block[group.rows], f(floor, group.size)
+            extra = (f(values, group.size) - beyond)[:, None] * (group.vectors.T @ own)
+            image[group.rows] = beyond * own + group.vectors @ extra
+        return image
+
+    def mean(self, weigh: Operator, residual: Array) -> Array:
+        """Return the mean of β = W a + Eᵀr, for the misfit's weights W and its slope r."""
+        offset = self._means @ self._axes[0]
+        along = np.sqrt(self.alpha) * (residual @ self._means)
+        return weigh(offset[:, None])[:, 0] + self._axes[1:] @ along
+
+    def covariance(self, weigh: Operator, residual: Array, block: Array) -> Array:
+        """Apply the covariance of β.
+
+        Along each axis of the runs' features the prior C has shrunk; across them it is whole.
+        """
+        root, count = np.sqrt(self.alpha), block.shape[1]
+        weighted = np.column_stack([weigh(block), residual])
+        prior = self._function(lambda c, size: size**2 * c, weighted)
+        first, others = self._axes[0], root * self._axes[1:]
+        # The transpose of (a, E) ↦ β takes v to (W v, r vᵀ); `along` is that on each axis.
+        along = others.T @ block
+        on_offset = (1 - first @ first) * prior[:, :count] - np.outer(prior[:, -1], first @ along)
+        image = (residual @ prior[:, -1]) * (self.alpha * block - others @ along)
+        image -= np.outer(others @ first, residual @ prior[:, :count])
+        for i, mu in enumerate(self._mu):
+            load = first[i] * weighted[:, :count] + np.outer(residual, along[i])
+            left = self._function(
+                lambda c, size, mu=mu: size**2 * self._noise * c / (self._noise + mu * c), load
+            )
+            on_offset += first[i] * left
+            image += np.outer(others[:, i], residual @ left)
+        return weigh(on_offset) + image
