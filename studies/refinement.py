@@ -1,36 +1,51 @@
-"""Refine the mesh of the tracer test, with the same data: do rank, indices and cost settle?"""
+"""The tracer test with the paper's transport scheme and with a stabilised one.
+
+`meshes` refines the mesh, with the same data: do rank, indices and cost settle? `early` analyses an
+iterate of the paper's Euclidean trust region. `sample` draws θ, and counts the draws that fail.
+"""
 
 from __future__ import annotations
 
+from argparse import Namespace
+from itertools import product
 from typing import Any
 
 import numpy as np
-from logbook import COLOURS, panels, parser, study
+from logbook import COLOURS, Logbook, panels, parser, study
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from hdsa_problems.tracer import BOUNDARY_KNOTS, synthetic_data
-from hdsa_tape import Observations, analyze, build, invert
+from hdsa_tape import HDSAError, Observations, Result, analyze, build, global_indices, invert
+
+SCHEMES = {"plain": False, "stabilized": True}
+Runs = dict[int, dict[str, Any]]
 
 
-def measure(cells: int, steps: int, data: Observations) -> dict[str, Any]:
-    """Invert and analyse on one mesh, and keep the numbers but not the tape."""
-    problem = build("tracer", cells=cells, steps=steps, data=data)
-    inversion = invert(problem)
-    result = analyze(problem)
+def solve(
+    scheme: str, cells: int, steps: int, data: Observations, **inversion: Any
+) -> tuple[Result, int]:
+    """Invert and analyse on one mesh. With the result come the iterations that it took."""
+    problem = build("tracer", cells=cells, steps=steps, stabilized=SCHEMES[scheme], data=data)
+    iterations = invert(problem, **inversion).iterations
+    return analyze(problem), iterations
+
+
+def measure(scheme: str, cells: int, steps: int, data: Observations) -> dict[str, Any]:
+    """Keep the numbers of one mesh, but not its tape."""
+    result, iterations = solve(scheme, cells, steps, data)
     return {
-        "iterations": inversion.iterations,
+        "iterations": iterations,
         "indices": result.indices,
         "all": np.concatenate(list(result.indices.values())),
         "sets": result.set_indices,
-        "eigenvalues": result.eigenvalues,
         "objective": result.objective,
         "rank": result.rank,
         **result.hessian_actions,
     }
 
 
-def by_parameter(runs: dict[int, dict[str, Any]]) -> list[list[str]]:
+def by_parameter(runs: Runs) -> list[list[str]]:
     """Return each set index, and how far that parameter's indices are from the finest mesh's."""
     finest = runs[max(runs)]["indices"]
 
@@ -41,54 +56,99 @@ def by_parameter(runs: dict[int, dict[str, Any]]) -> list[list[str]]:
     return [[f"{cells}²", *(cell(run, name) for name in COLOURS)] for cells, run in runs.items()]
 
 
-def draw(runs: dict[int, dict[str, Any]]) -> Figure:
-    """The spectrum and the outflow's indices on each mesh; set indices and cost against it."""
-    figure, ((spectrum, outflow), (sets, cost)) = panels(2, 2, size=(4.6, 3.3))
-    shades = colormaps["viridis"](np.linspace(0.9, 0, len(runs)))
-    for (cells, run), shade in zip(runs.items(), shades, strict=True):
-        modes = np.arange(1, len(run["eigenvalues"]) + 1)
-        spectrum.semilogy(modes, run["eigenvalues"], ".-", color=shade, lw=1, label=f"{cells}²")
-        outflow.plot(BOUNDARY_KNOTS, run["indices"]["outflow"], ".-", color=shade, lw=1)
-    spectrum.set(xlabel="mode $j$", ylabel=r"eigenvalue $\lambda_j$")
-    spectrum.legend(title="cells")
-    outflow.set(xlabel="$y$", ylabel="outflow index $S_i$", ylim=(0, None))
-    meshes = list(runs)
-    for name, colour in COLOURS.items():
-        values = [run["sets"][name] for run in runs.values()]
-        sets.semilogy(meshes, values, "o-", color=colour, label=name)
-    for stage, style in (("inversion", "ko--"), ("analysis", "ks-")):
-        cost.plot(meshes, [run[stage] for run in runs.values()], style, label=stage)
-    for ax, label in ((sets, "set index"), (cost, "Hessian actions")):
-        ax.set(xlabel="cells along a side", ylabel=label, xticks=meshes)
-        ax.legend(ncols=2)
-    cost.set_ylim(bottom=0)
+def draw(schemes: dict[str, Runs]) -> Figure:
+    """A row for each scheme: the indices on both boundaries, and the set indices."""
+    figure, rows = panels(len(schemes), 3, size=(3.6, 3.0))
+    for (scheme, runs), (*sides, sets) in zip(schemes.items(), rows, strict=True):
+        shades = colormaps["viridis"](np.linspace(0.9, 0, len(runs)))
+        for ax, name in zip(sides, ("inflow", "outflow"), strict=True):
+            for (cells, run), shade in zip(runs.items(), shades, strict=True):
+                ax.plot(
+                    BOUNDARY_KNOTS, run["indices"][name], ".-", c=shade, lw=1, label=f"{cells}²"
+                )
+            ax.set(xlabel="$y$", ylabel=f"{name} index $S_i$", title=scheme)
+        for name, colour in COLOURS.items():
+            values = [run["sets"][name] for run in runs.values()]
+            sets.semilogy(list(runs), values, "o-", color=colour, label=name)
+        sets.set(xlabel="cells along a side", ylabel="set index", xticks=list(runs), title=scheme)
+    for column in rows.T:
+        low, high = zip(*(ax.get_ylim() for ax in column), strict=True)
+        for ax in column:
+            ax.set_ylim(min(low) if ax.get_yscale() == "log" else 0, max(high))
+    rows[-1, 0].legend(title="cells", ncols=2)
+    rows[-1, 2].legend(ncols=2, loc="center", bbox_to_anchor=(0.5, 0.18), fontsize="small")
     return figure
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Run the study."""
-    options = parser(__doc__, "refinement")
-    options.add_argument(
-        "--cells", type=int, nargs="+", default=[32, 48, 64, 96, 128], help="the meshes"
-    )
-    options.add_argument("--data-cells", type=int, default=64, help="take this run's data")
-    chosen = options.parse_args(arguments)
-
-    with study(chosen.out) as book:
-        data = synthetic_data(cells=chosen.data_cells, steps=chosen.steps, seed=0, noise=0.01)
-        runs = {cells: measure(cells, chosen.steps, data) for cells in sorted(chosen.cells)}
+def meshes(book: Logbook, data: Observations, chosen: Namespace) -> None:
+    """Invert to convergence on each mesh."""
+    header = ["Cells", "Unknowns", "J", "Rank", "Largest index", "Difference from the finest"]
+    header += ["Iterations", "Actions, inversion", "Actions, analysis"]
+    schemes = {}
+    for scheme, stabilized in SCHEMES.items():
+        runs = {cells: measure(scheme, cells, chosen.steps, data) for cells in sorted(chosen.cells)}
         finest = runs[max(runs)]["all"]
-        header = ["Cells", "Unknowns", "J", "Rank", "Largest index", "Difference from the finest"]
-        header += ["Iterations", "Actions, inversion", "Actions, analysis"]
         rows = [
             [f"{cells}²", (cells + 1) ** 2, run["objective"], run["rank"], run["all"].max()]
             + [f"{np.abs(run['all'] - finest).max() / finest.max():.1%}"]
             + [run["iterations"], run["inversion"], run["analysis"]]
             for cells, run in runs.items()
         ]
-        book.table("refinement", header, rows)
-        book.table("by_parameter", ["Cells", *COLOURS], by_parameter(runs))
-        book.figure("refinement", draw(runs))
+        print(f"\nThe {scheme} scheme")
+        book.table("refinement" + "_stabilized" * stabilized, header, rows)
+        names = ["Cells", *COLOURS]
+        book.table("by_parameter" + "_stabilized" * stabilized, names, by_parameter(runs))
+        schemes[scheme] = runs
+    book.figure("refinement", draw(schemes))
+
+
+def early(book: Logbook, data: Observations, chosen: Namespace) -> None:
+    """Look for the paper's two outstanding inflow indices at its Euclidean iterate."""
+    rows = []
+    for scheme, iterate in product(SCHEMES, chosen.iterates):
+        stop = {"norm": "euclidean", "max_iterations": iterate}
+        result, done = solve(scheme, chosen.data_cells, chosen.steps, data, **stop)
+        inflow = result.indices["inflow"]
+        peaks = [f"{inflow[i]:.3g} at y = {BOUNDARY_KNOTS[i]:g}" for i in np.argsort(-inflow)[:3]]
+        outflow = result.indices["outflow"].max()
+        rows.append([scheme, done, result.objective, ", ".join(peaks), outflow])
+    book.table("early", ["Scheme", "Iterate", "J", "Largest: inflow", "Largest: outflow"], rows)
+
+
+def sample(book: Logbook, data: Observations, chosen: Namespace) -> None:
+    """Draw the boundary pressures on the coarsest mesh, and follow the estimate to each draw."""
+    rows: list[list[Any]] = []
+    for scheme in SCHEMES:
+        result, _ = solve(scheme, min(chosen.cells), chosen.steps, data)
+        for share in chosen.deviations:
+            deviations = dict.fromkeys(["inflow", "outflow"], share / 0.1)  # θ = 1 is 10%
+            try:
+                outcome = " ".join(
+                    global_indices(result, chosen.samples, deviations=deviations).findings
+                )
+            except HDSAError as error:
+                outcome = str(error)
+            rows.append([scheme, f"{share:.0%}", outcome])
+    book.table("sample", ["Scheme", "Deviation of the pressures", "Outcome"], rows)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the study."""
+    parts = {part.__name__: part for part in (meshes, early, sample)}
+    options = parser(__doc__, "refinement")
+    options.set_defaults(steps=15)
+    add = options.add_argument
+    add("--part", choices=parts, default="meshes", help="what to study")
+    add("--cells", type=int, nargs="+", default=[32, 48, 64, 96, 128], help="the meshes")
+    add("--data-cells", type=int, default=64, help="take this run's data")
+    add("--iterates", type=int, nargs="+", default=[5, 7, 75], help="those of `early`")
+    add("--samples", type=int, default=4, help="the draws of `sample`")
+    add("--deviations", type=float, nargs="+", default=[0.01, 0.1], help="of their pressures")
+    chosen = options.parse_args(arguments)
+
+    with study(chosen.out) as book:
+        data = synthetic_data(cells=chosen.data_cells, steps=chosen.steps, seed=0, noise=0.01)
+        parts[chosen.part](book, data, chosen)
 
 
 if __name__ == "__main__":
