@@ -201,7 +201,9 @@ def synthetic_data(
     p = solve_pressure(kappa, inputs)
     # PETSc's own LU is serial, but solves with kept factors several times as fast as MUMPS.
     factors = {"ksp_type": "preonly", "pc_type": "lu"} if space.comm.size == 1 else None
-    states = transport(kappa, p, inputs, 2 * steps, stabilized=stabilized, solver_parameters=factors)
+    states = transport(
+        kappa, p, inputs, 2 * steps, stabilized=stabilized, solver_parameters=factors
+    )
     d_c = sample(islice(states, 1, None, 2), CONCENTRATION_SENSORS)
     (d_p,) = sample([p], PRESSURE_SENSORS)
     generator = np.random.default_rng(seed)
