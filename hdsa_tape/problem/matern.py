@@ -20,7 +20,9 @@ from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
 
 # By dimension, the β that keeps the deviation most even. That in 2-D is Roininen's, as in hIPPYlib.
-_ROBIN = {1: 0.5, 2: 1 / 1.42, 3: 1.2}
+_ROBIN = {1: 0.5, 2: 1 / 1.42, 3: 1.6}
+# A field in 3-D is rough, and these linear cells miss more of its variance than others do.
+_LINEAR_ROBIN = {4: 1.2, 6: 1.45}  # by their number of vertices: tetrahedra and prisms
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0.0}
 
 
@@ -127,8 +129,11 @@ class Matern:
         kappa = math.sqrt(8 * nu) / length
         a = math.sqrt(math.gamma(nu) / (4 * math.pi) ** (d / 2)) / (deviation * kappa**nu)
         form = a * (fd.inner(fd.grad(u), fd.grad(v)) + kappa**2 * fd.inner(u, v)) * self._dx
+        beta = _ROBIN[d]
+        if d == 3 and self._degree == 1:
+            beta = _LINEAR_ROBIN.get(mesh.ufl_cell().num_vertices, beta)
         for ds in _boundaries(mesh):
-            form += a * _ROBIN[d] * kappa * fd.inner(u, v) * ds(mesh, degree=2 * self._degree)
+            form += a * beta * kappa * fd.inner(u, v) * ds(mesh, degree=2 * self._degree)
         return form
 
     def _in_form(self, value: Value) -> Ufl:
@@ -169,11 +174,13 @@ def cautions_of(field: Matern) -> list[str]:
     # On an extruded mesh these are the cells of the lowest layer.
     spacing = np.ptp(points[coordinates.cell_node_map().values], axis=1).max(axis=1) / field._degree
     # A graded mesh may well be coarse far away, so most cells decide.
-    coarse, cells = mesh.comm.allreduce(np.array([np.sum(spacing > length / 2), len(spacing)]))
+    limit = length / (4 if mesh.ufl_cell() == ufl.tetrahedron and field._degree == 1 else 2)
+    counts = np.array([np.sum(spacing > 1.001 * limit), len(spacing)])
+    coarse, cells = mesh.comm.allreduce(counts)
     if 2 * coarse > cells:
         return [
             f"The mesh is too coarse for a Matérn length of {length:g}: most nodes are more than "
-            "half of that apart, so the field's deviation and length are not as stated. Refine "
+            f"{limit:.3g} apart, so the field's deviation and length are not as stated. Refine "
             "the mesh, and check that the length is in its units."
         ]
     ends = [points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)]
