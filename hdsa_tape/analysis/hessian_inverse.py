@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.basis import Basis, IndefiniteError, column_inner
@@ -12,10 +13,12 @@ from hdsa_tape.linalg.galerkin import galerkin_solve
 from hdsa_tape.linalg.lanczos import random_block
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.progress import Progress, convergence
 
 TOLERANCE = 1e-9
 _WIDTH = 16
-_NEGLIGIBLE = 1e-7  # an eigenvalue that changes H⁻¹ by no more than this share
+NEGLIGIBLE = 1e-7
+"""An eigenvalue that changes H⁻¹ by no more than this share."""
 
 NOT_DEFINITE = (
     "The Hessian of J is not positive definite at this estimate, so only what lies in the informed "
@@ -38,17 +41,28 @@ class LowRankInverse:
         beyond = 1.0 if pencil.regularized else float(weights.max())
         return cls(pencil.basis, ritz.coefficients * np.sqrt(weights), beyond)
 
+    @property
+    def vectors(self) -> Array:
+        """Q as it was when this was made. The basis may go on growing."""
+        return self.basis.vectors[:, : len(self.factor)]
+
+    @property
+    def complete(self) -> bool:
+        """Whether nothing lies beyond Q."""
+        return len(self.factor) >= self.basis.dimension
+
     def rest(self, block: Array) -> Array:
         """Apply the part beyond the basis."""
-        basis, space = self.basis, self.basis.space
-        if basis.complete:
+        if self.complete:
             return np.zeros_like(block)
-        solved = basis.metric.solve(block - basis.duals @ space.inner(basis.vectors, block))
-        return self.beyond * (solved - basis.vectors @ space.inner(basis.duals, solved))
+        space, vectors = self.basis.space, self.vectors
+        duals = self.basis.duals[:, : len(self.factor)]
+        solved = self.basis.metric.solve(block - duals @ space.inner(vectors, block))
+        return self.beyond * (solved - vectors @ space.inner(duals, solved))
 
     def __call__(self, block: Array) -> Array:
-        along = self.factor.T @ self.basis.space.inner(self.basis.vectors, block)
-        return self.basis.vectors @ (self.factor @ along) + self.rest(block)
+        along = self.factor.T @ self.basis.space.inner(self.vectors, block)
+        return self.vectors @ (self.factor @ along) + self.rest(block)
 
 
 def private(pencil: Pencil) -> Pencil:
@@ -63,7 +77,7 @@ def solve(pencil: Pencil, block: Array, limit: int) -> Array:
             pencil, block, tolerance=TOLERANCE, limit=pencil.basis.size + limit
         )
     except IndefiniteError:
-        raise AnalysisError(NOT_DEFINITE) from None
+        raise IndefiniteError(NOT_DEFINITE) from None
     if not converged:
         raise AnalysisError(
             f"A solve with the Hessian did not converge in {limit} actions. Analyse with a larger "
@@ -72,26 +86,46 @@ def solve(pencil: Pencil, block: Array, limit: int) -> Array:
     return coefficients
 
 
+def deepen(pencil: Pencil, tolerance: float, size: int, *, progress: bool = False) -> float:
+    """Grow the basis until H_M beyond it is under `tolerance`, or until it has `size` vectors.
+
+    Returns an estimate of the largest |λ| left out, which is the relative error of taking H_R for
+    H beyond the basis. Without a regularisation that is infinite until the basis is complete.
+    """
+    basis, space, missed = pencil.basis, pencil.basis.space, np.inf
+    inverse = _on_basis(pencil)
+    with Progress("Smaller eigenvalues", enabled=progress) as bar:
+        while not basis.complete and missed > tolerance and basis.size < size:
+            # Half of the block samples what couples the basis to the rest. The other half is
+            # random, and misses what is left; the powers of N⁻¹H_M that follow find it.
+            start = basis.size
+            mixture = np.random.default_rng(start).standard_normal((start, _WIDTH // 2))
+            coupled = basis.metric.solve(basis.products @ (inverse.factor @ mixture))
+            block = np.hstack([coupled, random_block(basis, _WIDTH // 2, start)])
+            for _ in range(3):
+                if added := basis.extend(block):
+                    block = basis.metric.solve(basis.products[:, -added:])
+            if basis.size == start:
+                raise AnalysisError("The Hessian is too ill conditioned for its whole inverse.")
+            inverse, products = _on_basis(pencil), basis.products[:, start:]
+            if pencil.regularized:
+                missed = np.sqrt(np.abs(column_inner(space, products, inverse(products))).max())
+            bar.update(convergence(1e3, missed, tolerance), f"{basis.size} directions")
+    return 0.0 if basis.complete else float(missed)
+
+
+def _on_basis(pencil: Pencil) -> LowRankInverse:
+    try:
+        root = cholesky(pencil.hessian(), check_finite=False)
+    except LinAlgError:
+        raise IndefiniteError(NOT_DEFINITE) from None
+    return LowRankInverse(pencil.basis, solve_triangular(root, np.eye(len(root))))
+
+
 def exhaust(pencil: Pencil, limit: int) -> None:
     """Grow the basis until H_M vanishes beyond it, so that H = H_R there."""
-    basis, space = pencil.basis, pencil.basis.space
-    limit += basis.size
-    while not basis.complete:
-        block, quiet = random_block(basis, _WIDTH, basis.size), 0
-        # Random vectors miss what is left; the powers of N⁻¹H_M that follow them find it.
-        for power in range(3):
-            block, duals = basis.orthonormalize(block)
-            if not block.shape[1]:
-                if not power:
-                    raise AnalysisError("The Hessian is too ill conditioned for its whole inverse.")
-                break
-            if basis.size >= limit:
-                raise AnalysisError(
-                    "The whole Hessian takes more actions than max_actions allows, as its spectrum "
-                    "falls slowly. Analyse with a larger max_actions, or pass projected=True."
-                )
-            products = basis.append(block, duals)
-            block = basis.metric.solve(products)
-            quiet += column_inner(space, products, block).max() <= _NEGLIGIBLE**2
-        if quiet == 3 and pencil.regularized:
-            return
+    if deepen(pencil, NEGLIGIBLE, pencil.basis.size + limit) > NEGLIGIBLE:
+        raise AnalysisError(
+            "The whole Hessian takes more actions than max_actions allows, as its spectrum "
+            "falls slowly. Analyse with a larger max_actions, or pass projected=True."
+        )

@@ -46,6 +46,16 @@ def add_deviations(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_tolerance(parser: argparse.ArgumentParser) -> None:
+    """Add --tolerance."""
+    parser.add_argument(
+        "--tolerance",
+        type=flags.positive,
+        metavar="X",
+        help="the relative error that a variance may have (default: 0.01, and less if cheap)",
+    )
+
+
 def read_deviations(arguments: argparse.Namespace) -> dict[str, float]:
     """Return them by name, checked against the stored result before any long work."""
     from hdsa_tape.storage.document import load

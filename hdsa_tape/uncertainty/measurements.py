@@ -12,7 +12,7 @@ from hdsa_tape.linalg.space import Array
 
 
 def best_measurements(
-    covariance: Covariance, rows: Array, count: int, error: float
+    covariance: Covariance, rows: Array, count: int, error: float, measurable: Array
 ) -> Iterator[tuple[tuple[int, int], float]]:
     """Yield, one by one, the entry of θ whose measurement lowers tr(GᵀΣ G) most, and by how much.
 
@@ -23,7 +23,7 @@ def best_measurements(
     space, prior = covariance.space, covariance.diagonal
     left, cross = prior.copy(), covariance.apply(rows)
     total = float(space.sum(np.sum(rows * cross)))
-    known, available = np.zeros((space.local_size, 0)), prior > 0
+    known, available = np.zeros((space.local_size, 0)), (prior > 0) & measurable
     for _ in range(count):
         available &= left > 1e-10 * prior
         observed = np.where(available, left + error**2 * prior, np.inf)

@@ -1,92 +1,225 @@
-"""The Laplace posterior N(z*, Γ), with Γ = (H_M + H_R)⁻¹. No update is a part of it."""
+"""`posterior`: how uncertain each unknown is, and why."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hdsa_tape.analysis import hessian_inverse
-from hdsa_tape.analysis.derivative import Derivative
-from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
-from hdsa_tape.linalg.diagonal import Variance, variance_of, variance_of_factor
-from hdsa_tape.linalg.lanczos import count_above
-from hdsa_tape.linalg.pencil import Pencil
+from hdsa_tape import validation
+from hdsa_tape.aliases import Covariances, Deviations, Estimate, QuantityChoice, Record
+from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.covariance import Covariance
+from hdsa_tape.analysis.decision import Decision
+from hdsa_tape.analysis.derivative import is_minimizer, require_live
+from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.analysis.quantities import Quantities, gradients
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.basis import column_inner, identity
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.uncertainty.gaussian import solve
+from hdsa_tape.uncertainty.laplace import Laplace, estimates
+from hdsa_tape.uncertainty.rows import control_rows, quantity_row, said
+from hdsa_tape.uncertainty.third_derivatives import Gradients, gradients_in_theta
+
+_FEW, _LEADING, _PROBES = 600, 256, 64  # entries of θ that take an action each; else these do
+_MAPS = {
+    "total": "The standard deviation of the estimate",
+    "from_prior": "Its part from the prior",
+    "from_data": "Its part from the noise of the data",
+    "from_parameters": "Its part from the parameters",
+}
 
 
-def _without_update(pencil: Pencil) -> Pencil:
-    return replace(pencil, update=np.zeros_like(pencil.update))
-
-
-class Posterior:
-    """Γ = H_R⁻¹ − V diag(λ/(1 + λ)) Vᵀ, over the informed eigenpairs or over all of them.
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Decision):
+    """The outcome of `posterior`.
 
     Attributes
     ----------
-    exact
-        Whether it holds all eigenpairs.
-    eigenvalues
-        Those that it holds.
+    from_prior, from_data, from_parameters, total
+        The standard deviation of each unknown, of the estimate's kind: what the data leave to the
+        prior, what their noise causes, what θ causes, and all three, which add in squares.
+    quantities
+        By name, a dictionary with a quantity's `value` and those four.
+    information_gain
+        From the prior to the posterior, in nats; None if the prior leaves a direction free.
+    information_gain_gradient, variance_gradients
+        By parameter, the derivative of that gain; and by quantity and then by parameter, that of
+        `from_prior`² + `from_data`². The estimate follows θ. None where they were not computed.
     """
 
-    def __init__(self, derivative: Derivative, exact: bool) -> None:
-        live = derivative.live
-        self._derivative, self.exact = derivative, exact
-        self._pencil = _without_update(derivative.pencil if exact else live.pencil)
-        if exact:
-            hessian_inverse.exhaust(self._pencil, live.limit)
-        try:
-            ritz = self._pencil.rayleigh_ritz()
-        except (IndefiniteError, np.linalg.LinAlgError):
-            raise AnalysisError(hessian_inverse.NOT_DEFINITE) from None
-        if exact and ritz.values[-1] <= -1:
-            raise AnalysisError(hessian_inverse.NOT_DEFINITE)
-        rank = len(ritz.values) if exact else count_above(ritz.values, derivative.result.lambda_min)
-        self.eigenvalues = ritz.values[:rank]
-        # The derivative's basis may go on growing, and this one must not.
-        pencil = hessian_inverse.private(self._pencil) if exact else self._pencil
-        self._covariance = hessian_inverse.LowRankInverse.of_leading(pencil, ritz, rank)
+    kind = "posterior"
+    from_prior: Any
+    from_data: Any
+    from_parameters: Any
+    total: Any
+    quantities: dict[str, dict[str, float]]
+    information_gain: float | None
+    information_gain_gradient: dict[str, Array] | None
+    variance_gradients: dict[str, dict[str, Array]] | None
+    _laplace: Laplace
+    _sigma: Covariance
 
-    def of_quantities(self, gradients: Array) -> Array:
-        """Return ∇_z Qᵀ Γ ∇_z Q for each column; with the exact Γ if the solves are whole."""
-        derivative, space = self._derivative, self._pencil.basis.space
-        if derivative.projects_solves or self.exact:
-            return column_inner(space, gradients, self._covariance(gradients))
-        pencil = _without_update(derivative.pencil)
-        coefficients = hessian_inverse.solve(pencil, gradients, derivative.live.limit)
-        return column_inner(space, gradients, pencil.basis.vectors @ coefficients)
+    def sample(self, count: int, seed: int = 0, *, parameters: bool = True) -> list[Estimate]:
+        """Return draws whose standard deviation is `total`, or with θ exact if not `parameters`.
 
-    def of_estimate(self) -> Variance:
-        """Return the variance of the estimate."""
-        covariance, weight = self._covariance, self._derivative.live.weight
-        basis, space = covariance.basis, covariance.basis.space
-        known = variance_of_factor(space, basis.vectors @ covariance.factor, weight)
-        if basis.complete:
-            return known
-        rest = variance_of(space, covariance.rest, weight)
-        pointwise = (known.pointwise + rest.pointwise).clip(0)
-        error = rest.error * space.norm(rest.pointwise) / space.norm(pointwise)
-        return Variance(pointwise, known.total + rest.total, error)
-
-    def information_gain(self, scale: float) -> float | None:
-        """Return ½ Σ [log(1 + λ) − λ/(1 + λ)] + ½ ‖z* − z_prior‖²_{H_R}, for J divided by `scale`.
-
-        z_prior minimises R's quadratic model, so the last term is ½ ∇Rᵀ H_R⁻¹ ∇R. A prior that
-        leaves a direction free gives no finite gain, and None.
+        Ask for all at once: a call factorises H_R 21 times.
         """
-        basis, values = self._pencil.basis, self.eigenvalues
-        if self._pencil.nullity or not self._pencil.regularized or not scale:
-            return None
-        slope = self._derivative.live.point.regularization_gradient[:, None]
-        distance = basis.space.inner(slope, basis.metric.solve(slope)).item()
-        return float(np.sum(np.log1p(values) - values / (1 + values)) + distance / scale) / 2
+        count, seed = validation.whole("count", count, 1), validation.whole("seed", seed)
+        laplace, sigma = self._laplace, self._sigma
+        draws = laplace.point.z[:, None] + laplace.sample(count, seed)
+        if parameters and sigma.space.extrema(sigma.diagonal)[1] > 0:
+            draws += _changes(laplace, sigma, sigma.space.random(count, seed + 2**41))
+        return estimates(self._result.live, draws)
 
-    @property
-    def fitted(self) -> float:
-        """The number of unknowns that the data fix: Σ λ/(1 + λ), or all without regularisation."""
-        if not self._pencil.regularized:
-            return self._pencil.basis.space.size
-        values = self.eigenvalues.clip(0)
-        return float(np.sum(values / (1 + values)))
+
+def posterior(
+    result: Result,
+    deviations: Deviations = None,
+    *,
+    covariance: Covariances = None,
+    quantities: QuantityChoice = None,
+    sensitivities: bool = True,
+    tolerance: float | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Map how uncertain the estimate is, and how much of that the prior, the noise and θ cause.
+
+    With Γ = H⁻¹, the error of the estimate that holds θ fixed has the covariance
+    Γ H_R Γ + Γ H_M Γ + D Σ Dᵀ. The eigenpairs below λ_min that this needs are found here.
+
+    Parameters
+    ----------
+    result
+        What `analyze` returned.
+    deviations, covariance
+        Σ, as for `budget`. A parameter that has none is taken as exact.
+    quantities
+        Those to give the same for, as for `forecast`.
+    sensitivities
+        Also find how θ changes the information gain and each quantity's variance. That takes two
+        runs of the model for each eigenpair, up to about 260 runs.
+    tolerance
+        The relative error that a variance may have. By default 1%, and less while that is cheap.
+    progress
+        Whether to show the progress on stderr.
+    """
+    live, chosen = require_live(result).live, Quantities(result, quantities)
+    sigma, before = Covariance(result, deviations, covariance), live.point.actions
+    laplace, forecasts = Laplace(result, tolerance=tolerance, progress=progress), chosen.at()
+    variance, (from_theta, probed) = laplace.variance(live.weight), _from_theta(laplace, sigma)
+    maps = _parts(variance.pointwise, laplace.from_data(live.weight).pointwise, from_theta)
+    rows, spreads = control_rows(result, {"value": live.point.z, **maps}), {}
+    if forecasts:
+        slopes = gradients(forecasts)
+        solved, through, from_data = solve(laplace.pencil, slopes, live.limit)
+        through += np.column_stack([q.parameter_gradient for q in forecasts.values()])
+        from_theta = column_inner(sigma.space, through, sigma.apply(through))
+        parts = _parts(column_inner(laplace.space, slopes, solved), from_data, from_theta)
+        for j, (name, q) in enumerate(forecasts.items()):
+            spreads[name] = {"value": q.value} | {key: float(x[j]) for key, x in parts.items()}
+            rows.append(quantity_row(name, **spreads[name]))
+
+    gain, findings, warnings = laplace.information_gain(), list(map(_finding, rows[:4])), []
+    if gain is not None:
+        findings.append(f"The data gave {gain:.3g} nats of information about the estimate.")
+    if probed > 1e-3:
+        findings.append(f"Of the variance from θ, {percent(probed)} is estimated by sampling.")
+    if not is_minimizer(result):
+        warnings.append("The estimate does not minimise J, as all of this assumes. Invert further.")
+    found = Gradients()
+    if sensitivities and sigma.space.size and (forecasts or gain is not None):
+        try:
+            found = gradients_in_theta(result, laplace, chosen, tolerance, progress)
+        except SolveError as error:
+            warnings.append(f"The sensitivities are left out: {error}.")
+    tables = _gradient_tables(result, sigma, found)
+    findings += [*filter(None, map(_leader, tables[:4])), *found.findings]
+    record = laplace.record(findings, warnings + sigma.findings(), variance.error)
+    record["hessian_actions"] = live.point.actions - before + found.actions
+    record.update(information_gain=gain, rows=rows, gradients=tables)
+    by_name = {name: sigma.space.split(x) for name, x in found.by_target.items()}
+    return Posterior(
+        record,
+        result,
+        **{key: live.to_object(x) for key, x in maps.items()},
+        quantities=spreads,
+        information_gain=gain,
+        information_gain_gradient=by_name.pop(None, None),
+        variance_gradients={str(k): x for k, x in by_name.items()} if found.by_target else None,
+        _laplace=laplace,
+        _sigma=sigma,
+        _maps={title: maps[key] for key, title in _MAPS.items()},
+    )
+
+
+def _parts(posterior: Array, from_data: Array, from_theta: Array) -> dict[str, Array]:
+    posterior, from_theta = posterior.clip(0), from_theta.clip(0)
+    from_data = from_data.clip(0, posterior)
+    # What is left of a difference at the level of rounding is no part.
+    from_prior = np.where(posterior - from_data > 1e-12 * posterior, posterior - from_data, 0.0)
+    variances = posterior + from_theta, from_prior, from_data, from_theta
+    return dict(zip(_MAPS, np.sqrt(variances), strict=True))
+
+
+def _changes(laplace: Laplace, sigma: Covariance, white: Array) -> Array:
+    """Return D L Ξ."""
+    loads = laplace.point.mixed(sigma.root(white), gauss_newton=laplace.gauss_newton)
+    return -laplace.inverse(loads)
+
+
+def _from_theta(laplace: Laplace, sigma: Covariance) -> tuple[Array, float]:
+    """Return diag(D Σ Dᵀ), and the share of it that is sampled."""
+    space, controls = sigma.space, laplace.controls
+    uncertain = sigma.root(space.random(1, seed=0), transpose=True)[:, 0] != 0
+    count = space.sum(int(uncertain.sum()))
+    if not count:
+        return np.zeros(controls.local_size), 0.0
+    if count <= _FEW:
+        return np.sum(_changes(laplace, sigma, identity(space, uncertain)) ** 2, axis=1), 0.0
+    # The directions of ξ that the known modes feel most are exact, and the others probed.
+    couplings = laplace.pencil.basis.couplings[:, : len(laplace.coefficients)]
+    sizes = laplace.weights * np.sqrt(column_inner(controls, laplace.modes, laplace.modes))
+    felt = sigma.root(couplings @ (laplace.coefficients * sizes), transpose=True)
+    values, rotation = np.linalg.eigh(space.inner(felt, felt))
+    kept = np.flatnonzero(values > 1e-10 * values[-1])[-_LEADING:]
+    leading = felt @ (rotation[:, kept] / np.sqrt(values[kept]))
+    probes = space.random(_PROBES, seed=0) / np.sqrt(_PROBES)
+    probes -= leading @ space.inner(leading, probes)
+    squares = _changes(laplace, sigma, np.hstack([leading, probes])) ** 2
+    share = controls.sum(squares[:, -_PROBES:].sum()) / (controls.sum(squares.sum()) or 1.0)
+    return squares.sum(axis=1), float(share)
+
+
+def _gradient_tables(result: Result, sigma: Covariance, found: Gradients) -> list[Record]:
+    deviation, tables = np.sqrt(sigma.diagonal), []
+    stated = sigma.space.extrema(deviation)[1] > 0
+    for name, gradient in found.by_target.items():
+        columns = {"gradient": gradient, "deviation": deviation}
+        rows = entries.leading_rows(
+            result, np.abs(gradient * (deviation if stated else 1)), columns
+        )
+        tables.append({"name": name, "entries": rows})
+    return tables
+
+
+def _finding(row: Record) -> str:
+    total = row["total"] ** 2 or 1.0
+    prior, data, theta = (percent(row[key] ** 2 / total) for key in list(_MAPS)[1:])
+    size = said(row, "total") + " at its nodes" * row["field"]
+    return (
+        f"The standard deviation of {row['label']} is {size}. Of its variance, "
+        f"{prior} is from the prior, {data} from the noise of the data and {theta} from θ."
+    )
+
+
+def _leader(table: Record) -> str:
+    first, name = table["entries"][0], table["name"]
+    what = "The information gain" if name is None else f"The variance of {name} at a known θ"
+    step = "one standard deviation" if first["deviation"] else "a unit"
+    change = first["gradient"] * (first["deviation"] or 1.0)
+    sentence = f"{what} depends most on {first['label']}: {step} changes it by {change:.3g}."
+    return sentence * bool(change)

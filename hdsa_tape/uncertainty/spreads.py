@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, QuantityChoice, Record
-from hdsa_tape.analysis import entries
+from hdsa_tape.analysis import entries, hessian_inverse
 from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.decision import Decision
-from hdsa_tape.analysis.derivative import Derivative, require_live
+from hdsa_tape.analysis.derivative import Derivative, problem_behind, require_live
 from hdsa_tape.analysis.phrases import percent, target
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
+from hdsa_tape.uncertainty.gaussian import Gaussian, solve, without_update
 from hdsa_tape.uncertainty.measurements import best_measurements
-from hdsa_tape.uncertainty.posterior import Posterior
+
+_WORTHWHILE = 0.01  # of the total standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,9 @@ class Spread:
     ----------
     from_parameters, from_noise, total
         The standard deviation that θ adds, the Laplace posterior's, and both together.
+    from_prior, from_data
+        The two parts of `from_noise`, which add in squares: what the data leave to the prior, and
+        what their noise causes.
     shares, set_shares
         By name, the share of each entry in the variance from θ, and their sums. They add up to 1;
         a correlation can make one negative.
@@ -48,6 +55,8 @@ class Spread:
     set_shares: dict[str, float]
     measure_next: list[tuple[str, int, float]]
     projected: bool
+    from_prior: float
+    from_data: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +79,14 @@ class Budget(Decision):
     parameter_deviation: Any
     noise_deviation: Any
     information_gain: float | None
+
+
+class _Plan(NamedTuple):
+    """How many entries of θ to measure, how well, and which of them can be."""
+
+    count: int
+    error: float
+    measurable: Array
 
 
 def budget(
@@ -126,25 +143,32 @@ def budget(
 
     modes = derivative.modes()
     free = live.pencil.basis.complete or not live.pencil.regularized
-    posterior = Posterior(
-        derivative, not derivative.projects_modes and (free or projected is False)
-    )
+    exact = not derivative.projects_modes and (free or projected is False)
+    pencil = without_update(derivative.pencil if exact else live.pencil)
+    if exact:
+        hessian_inverse.exhaust(pencil, live.limit)
+    lowest = None if exact else result.lambda_min
+    posterior = Gaussian(pencil, live.point, live.model.controls, lowest)
     scale = _residual_variance(result, posterior, data_count or 0) if residual_variance else 1.0
-    noise, gain = posterior.of_estimate(), posterior.information_gain(scale)
-    targets: list[tuple[Any, ...]] = [
-        (None, None, modes.rows(), noise.total, derivative.projects_modes)
-    ]
+    noise, gain = posterior.variance(live.weight), posterior.information_gain(scale)
+    split = np.array([noise.total, posterior.from_data(live.weight).total])
+    targets: list[tuple[Any, ...]] = [(None, None, modes.rows(), split, derivative.projects_modes)]
     if forecasts:
-        through = derivative.adjoint(gradients(forecasts))[1]
-        variances = posterior.of_quantities(gradients(forecasts))
+        slopes = gradients(forecasts)
+        through = derivative.adjoint(slopes)[1]
+        if derivative.projects_solves or exact:
+            splits = np.transpose(posterior.of_quantities(slopes))
+        else:
+            solved, _, from_data = solve(without_update(derivative.pencil), slopes, live.limit)
+            splits = np.column_stack([column_inner(posterior.space, slopes, solved), from_data])
         for j, (name, partial) in enumerate(forecasts.items()):
             rows = (partial.parameter_gradient + through[:, j])[:, None]
-            targets.append((name, partial.value, rows, variances[j], derivative.projects_solves))
-    spreads, records = {}, []
-    for label, value, rows, variance, flag in targets:
-        spreads[label], record = _spread(
-            result, sigma, rows, scale * variance, flag, measure, error
-        )
+            targets.append((name, partial.value, rows, splits[j], derivative.projects_solves))
+    spreads, records, skipped = {}, [], unmeasurable(problem_behind(result))
+    measurable = entries.from_names(sigma.space, "unmeasurable", dict.fromkeys(skipped, 1)) == 0
+    plan = _Plan(measure, error, measurable)
+    for label, value, rows, split, flag in targets:
+        spreads[label], record = _spread(result, sigma, rows, scale * split, flag, plan)
         records.append({"name": label, "value": value, **record})
 
     weighted = modes.couplings * modes.weights
@@ -154,21 +178,23 @@ def budget(
         scale * noise.pointwise,
     )
     findings = [_finding(record, error) for record in records]
+    if skipped and measure:
+        findings.append(f"Not advised, as they cannot be measured: {', '.join(skipped)}.")
     if gain is not None:
         findings.append(f"The data gave {gain:.3g} nats of information about the estimate.")
-    findings += _methods(derivative, posterior, bool(forecasts), noise.error)
+    findings += _methods(derivative, exact, bool(forecasts), noise.error)
     findings.append("The spread from θ is linear in θ: verify shows how far that holds.")
     findings.append(
         f"The noise is scaled by the residual variance, {scale:.4g}."
         if residual_variance
-        else "The spread from noise takes J for a negative log posterior."
+        else "The spread from the prior and the noise takes J for a negative log posterior."
     )
     record = {
         "findings": findings,
         "warnings": derivative.cautions() + sigma.findings(),
         "hessian_actions": derivative.actions,
         "information_gain": gain,
-        "exact_posterior": posterior.exact,
+        "exact_posterior": exact,
         "residual_variance": scale if residual_variance else None,
         "measurement_error": error,
         "spreads": records,
@@ -177,7 +203,7 @@ def budget(
     return Budget(record, result, spreads.pop(None), spreads, from_theta, from_noise, gain)
 
 
-def _residual_variance(result: Result, posterior: Posterior, count: int) -> float:
+def _residual_variance(result: Result, posterior: Gaussian, count: int) -> float:
     if count <= posterior.fitted:
         raise InputError(
             f"The residual variance needs more data than the {posterior.fitted:.4g} fitted "
@@ -192,58 +218,74 @@ def _spread(
     result: Result,
     sigma: Covariance,
     rows: Array,
-    noise: float,
+    split: Array,
     projected: bool,
-    measure: int,
-    error: float,
+    plan: _Plan,
 ) -> tuple[Spread, Record]:
-    """Split tr(GᵀΣ G) among the entries of θ, and choose those to measure."""
+    """Split tr(GᵀΣ G) among the entries of θ, and choose those to measure.
+
+    `split` is the variance of the Laplace posterior, and the part of it that is from the data.
+    """
     space = sigma.space
     terms = np.sum(rows * sigma.apply(rows), axis=1)
-    variance, noise = max(float(space.sum(terms.sum())), 0.0), max(float(noise), 0.0)
+    variance, noise = max(float(space.sum(terms.sum())), 0.0), max(float(split[0]), 0.0)
+    from_data = min(max(float(split[1]), 0.0), noise)
     shares = terms / (variance or 1.0)
-    best = list(best_measurements(sigma, rows, measure, error)) if variance else []
+    best = list(best_measurements(sigma, rows, *plan)) if variance else []
     chosen = entries.describe(result, [place for place, _ in best], {})
     for entry, gained in zip(chosen, np.cumsum([gain for _, gain in best]), strict=True):
         entry.update(left=math.sqrt(max(variance - gained, 0)), removed=min(gained / variance, 1.0))
+        entry["total"] = math.hypot(entry["left"], math.sqrt(noise))
     common: Record = {
         "from_parameters": math.sqrt(variance),
         "from_noise": math.sqrt(noise),
+        "from_prior": math.sqrt(noise - from_data),
+        "from_data": math.sqrt(from_data),
         "total": math.sqrt(variance + noise),
         "set_shares": entries.sums_by_name(space, shares),
         "projected": projected,
     }
-    plan = [(entry["parameter"], entry["position"], entry["left"]) for entry in chosen]
+    advice = [(entry["parameter"], entry["position"], entry["left"]) for entry in chosen]
     columns = {"deviation": np.sqrt(sigma.diagonal), "share": shares}
     stored = {"measure_next": chosen, "entries": entries.leading_rows(result, abs(shares), columns)}
-    return Spread(shares=space.split(shares), measure_next=plan, **common), common | stored
+    return Spread(shares=space.split(shares), measure_next=advice, **common), common | stored
 
 
 def _finding(spread: Record, error: float) -> str:
-    name, own, noise = target(spread["name"]), spread["from_parameters"], spread["from_noise"]
-    findings = [f"θ gives {name} a standard deviation of {own:.3g}, beside {noise:.3g} from noise."]
-    if spread["measure_next"]:
-        labels = ", ".join(entry["label"] for entry in spread["measure_next"])
-        last, how = spread["measure_next"][-1], f"to {percent(error)}" if error else "exactly"
-        findings.append(
-            f"Measuring {labels} {how} would lower the first to {last['left']:.3g}, and both "
-            f"together from {spread['total']:.3g} to {math.hypot(last['left'], noise):.3g}."
+    total, chosen = spread["total"], spread["measure_next"]
+    parts = (
+        f"The standard deviation of {target(spread['name'])} is {total:.3g}: "
+        f"{spread['from_parameters']:.3g} from θ, {spread['from_prior']:.3g} from the prior and "
+        f"{spread['from_data']:.3g} from the noise of the data, which add in squares."
+    )
+    if not chosen:
+        return parts
+    # The fewest that gain nearly as much as all of them.
+    best, slack = chosen[-1]["total"], _WORTHWHILE * total
+    if total - best < slack:
+        return (
+            f"{parts} No parameter is worth measuring for it: the best {len(chosen)} would lower "
+            f"it by under {percent(_WORTHWHILE)}."
         )
-    return " ".join(findings)
+    worth = chosen[: 1 + sum(entry["total"] > best + slack / 2 for entry in chosen)]
+    labels, left = ", ".join(entry["label"] for entry in worth), worth[-1]["total"]
+    how = f"to {percent(error)}" if error else "exactly"
+    return (
+        f"{parts} Measuring {labels} {how} would lower it by {percent(1 - left / total)}, to "
+        f"{left:.3g}."
+    )
 
 
-def _methods(
-    derivative: Derivative, posterior: Posterior, quantities: bool, error: float
-) -> list[str]:
+def _methods(derivative: Derivative, exact: bool, quantities: bool, error: float) -> list[str]:
     def method(projected: bool, exact: bool) -> str:
         source = "the exact Laplace covariance" if exact else "the informed eigenpairs' covariance"
         return f"{derivative.finding(projected)} and {source}"
 
-    estimate = method(derivative.projects_modes, posterior.exact)
-    others = method(derivative.projects_solves, posterior.exact or not derivative.projects_solves)
+    estimate = method(derivative.projects_modes, exact)
+    others = method(derivative.projects_solves, exact or not derivative.projects_solves)
     sentences = [f"This uses {estimate}."]
     if quantities and others != estimate:
         sentences = [f"The estimate's spread uses {estimate}; a quantity's uses {others}."]
     if error:
-        sentences.append(f"Each unknown's variance from noise is sampled, to {percent(error)}.")
+        sentences.append(f"Each unknown's variance from the prior is sampled, to {percent(error)}.")
     return sentences

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,11 +16,16 @@ TITLE = "The uncertainty budget"
 
 
 def tables(record: Record) -> Iterator[Table]:
-    keys = ("value", "from_parameters", "from_noise", "total")
+    # A budget of an earlier version does not split the posterior's part.
+    split = "from_prior" in record["spreads"][0]
+    parts = {"from_prior": "From the prior", "from_data": "From the data's noise"}
+    columns = {"value": "Value", "from_parameters": "From θ"}
+    columns |= parts if split else {"from_noise": "From the prior and the noise"}
+    columns["total"] = "Total"
     yield Table(
         "Standard deviations",
-        ["Of", "Value", "From θ", "From noise", "Both"],
-        [[target(s["name"]), *(s[key] for key in keys)] for s in record["spreads"]],
+        ["Of", *columns.values()],
+        [[target(s["name"]), *(s[key] for key in columns)] for s in record["spreads"]],
     )
     for spread in record["spreads"]:
         if not spread["from_parameters"]:
@@ -32,14 +38,16 @@ def tables(record: Record) -> Iterator[Table]:
             [[label, round(100 * share, 2)] for label, share in shares],
             bars=1,
         )
+        rows = []
+        for entry in spread["measure_next"]:
+            total = math.hypot(entry["left"], spread["from_noise"])
+            lowered = round(100 * (1 - total / spread["total"]), 1)
+            rows.append([entry["label"], place(entry["location"]), entry["left"], total, lowered])
         yield Table(
             f"What to measure next for {name}, each after those above it",
-            ["Parameter", "At", "Left from θ", "Variance removed (%)"],
-            [
-                [e["label"], place(e["location"]), e["left"], round(100 * e["removed"], 1)]
-                for e in spread["measure_next"]
-            ],
-            bars=3,
+            ["Parameter", "At", "Left from θ", "Total left", "Total lowered by (%)"],
+            rows,
+            bars=4,
         )
 
 
@@ -54,8 +62,8 @@ def figures(record: Record) -> Iterator[Html]:
                 f"What measuring gains for {target(spread['name'])}",
                 [
                     Series(count, left, name="from θ", style="both"),
-                    Series(count, noise, name="from noise"),
-                    Series(count, np.hypot(left, noise), name="both", style="both"),
+                    Series(count, noise, name="from the prior and the noise"),
+                    Series(count, np.hypot(left, noise), name="total", style="both"),
                 ],
                 xlabel="parameters measured",
                 ylabel="standard deviation",

@@ -1,0 +1,42 @@
+"""The controls and the quantities as rows of a table, each in its own unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.derivative import problem_behind
+from hdsa_tape.analysis.phrases import called, figure
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.linalg.basis import column_inner
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.inverse_problem import internals
+from hdsa_tape.problem.pieces import pieces_of
+
+
+def control_rows(result: Result, columns: Mapping[str, Array]) -> list[Record]:
+    """Return vectors of z as a row for each number, and for each field its rms over the region."""
+    problem, space, rows = problem_behind(result), result.live.model.controls, []
+    block = np.column_stack(list(columns.values()))
+    for piece in pieces_of(problem, space):
+        own, texts = block[piece.rows], internals(problem).texts.get(("control", piece.control), {})
+        if piece.is_number:
+            values = space.sum(own.sum(axis=0))
+        else:
+            values = np.sqrt(np.abs(column_inner(space, own, piece.weight(own))) / piece.volume)
+        label = called({"name": piece.control, **texts}) + piece.suffix
+        row = {"label": label, "unit": texts.get("unit") or None, "field": not piece.is_number}
+        rows.append(row | dict(zip(columns, values.tolist(), strict=True)))
+    return rows
+
+
+def quantity_row(name: str, **numbers: float) -> Record:
+    """Return the row of a quantity."""
+    return {"label": name, "unit": None, "field": False} | {k: float(x) for k, x in numbers.items()}
+
+
+def said(row: Record, key: str, digits: int = 3) -> str:
+    """Write a number of a row for a sentence."""
+    return " ".join(filter(None, [figure(row[key], digits), row["unit"], "rms" * row["field"]]))
