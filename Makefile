@@ -8,7 +8,7 @@ PYTEST = .venv/bin/pytest -n $(JOBS) --dist loadfile
 
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: env demo test test-all lint
+.PHONY: env demo test test-all lint docs
 
 env:
 	@$(PYTHON) scripts/make_env.py
@@ -21,6 +21,9 @@ test: env
 
 test-all: env
 	$(PYTEST) $(ARGS)
+
+docs: env
+	.venv/bin/python -m mkdocs build
 
 lint: env
 	.venv/bin/ruff check .

@@ -88,7 +88,8 @@ class Fit:
     def position(self, i: int) -> str:
         """Name a reading's station, or else its place."""
         point = [float(self.columns[axis][i]) for axis in "xyz" if axis in self.columns]
-        return str(self.columns["station"][i] or place(point))
+        where = f"x = {point[0]:.7g}" if len(point) == 1 else place(point)
+        return str(self.columns["station"][i] or where)
 
     def describe(self, i: int) -> str:
         """Name a reading, with what was observed and modelled."""

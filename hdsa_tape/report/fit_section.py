@@ -12,7 +12,7 @@ from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.report.figures import AXES, Series, chart, located, sample
 from hdsa_tape.report.markup import SHOWN, Html, Section, bars, element, heading, paragraph, text
 
-_MOST_QUANTITIES, _MOST_EXPERIMENTS, _MOST_POINTS = 3, 4, 1200
+_MOST_FIGURES, _MOST_POINTS = 16, 1200
 # Apart from the parameters' colours, which mean something else.
 _STATIONS = ("#332288", "#117733", "#882255", "#999933", "#44aa99", "#661100", "#aa4499", "#555555")
 
@@ -31,8 +31,15 @@ def fit_section(fit: Fit | None) -> Section:
     meaning += " A residual is modelled less observed, over the reading's noise; χ² is its square."
     blocks = [paragraph(meaning), paragraph(str(fit))]
     quantity = fit.columns["quantity"]
-    for name in islice(dict.fromkeys(quantity), _MOST_QUANTITIES):
-        blocks += _figures(fit, name, np.flatnonzero(quantity == name))
+    names = list(dict.fromkeys(quantity))
+    every = (own for name in names for own in _figures(fit, name, np.flatnonzero(quantity == name)))
+    figures = list(islice(every, _MOST_FIGURES + 1))
+    blocks += figures[:2]
+    if more := figures[2:_MOST_FIGURES]:
+        title = "More of the data" if len(figures) > _MOST_FIGURES else "The rest of the data"
+        blocks.append(
+            element("details", text("summary", title), element("div", *more, kind="pair"))
+        )
     if len(fit.outlying):
         items = (text("li", fit.describe(i)) for i in fit.outlying[:SHOWN])
         blocks += [heading("Outliers"), element("ul", *items)]
@@ -75,12 +82,12 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
         xlabel="modelled",
         ylabel="observed",
     )
-    experiments = list(dict.fromkeys(own["experiment"][rows]))
-    for experiment in experiments[:_MOST_EXPERIMENTS]:
+    colours = _colours(fit, rows)
+    for experiment in dict.fromkeys(own["experiment"][rows]):
         some_rows = rows[own["experiment"][rows] == experiment]
         title = name + f" in {experiment}" * bool(experiment)
         if len(np.unique(own["time"][some_rows])) > 1:
-            yield _series(fit, title, name, some_rows, _colours(fit, rows))
+            yield _series(fit, title, name, some_rows, colours)
         elif axes := [own[axis][some_rows] for axis in AXES if axis in own]:
             points, values = np.column_stack(axes), fit.scaled[some_rows]
             yield located(f"{title}: residuals", points, values, label="residual")
@@ -95,7 +102,7 @@ def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
 def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
     own, curves = fit.columns, []
     stations = _stations(fit, rows)
-    chosen = sorted(stations[: len(_STATIONS)], key=lambda some: fit.position(some[0]))
+    chosen = sorted(stations[: len(_STATIONS)], key=lambda some: (own["station"][some[0]], some[0]))
     for spare, some in zip(_STATIONS, chosen, strict=False):
         some, station = _thinned(fit, some, _MOST_POINTS // len(chosen)), fit.position(some[0])
         some, colour = some[np.argsort(own["time"][some])], colours.get(station, spare)

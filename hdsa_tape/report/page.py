@@ -80,7 +80,8 @@ def _finding(
 ) -> Html:
     """Return the first screen."""
     blocks = [text("p", title, kind="title"), text("h1", wording.headline(result))]
-    blocks.append(text("p", " ".join(wording.details(result)), kind="lead"))
+    lead = " ".join(wording.details(result)).replace(" rms", " rms (root mean square)", 1)
+    blocks.append(text("p", lead, kind="lead"))
     if "verify" in attachments:
         blocks.append(paragraph(attachments["verify"]["findings"][0]))
     if warnings := _warnings(result, attachments):

@@ -31,15 +31,12 @@ def ranking(result: Result) -> Section:
     """Rank the parameters by their effects."""
     meaning = "The parameters, θ, are the inputs that were held fixed while the estimate was made."
     if result.impact is not None:
-        meaning += (
-            " The table says what an error in each does to the estimate. For a field, rms is the "
-            "root mean square of the change."
-        )
+        meaning += " The table says what an error in each does to the estimate."
     if result.settings["projected"]:
         meaning += (
             " Only the patterns of the estimate that the data inform are counted: those that they "
-            "constrain at least λ_min times as much as the regularisation does. Move that "
-            "threshold to see whether the order holds."
+            "constrain λ times as much as the regularisation does, with λ at least λ_min. Move "
+            "that threshold to see whether the order holds."
         )
     tables = element("div", ranked_tables(result, wording.colours(result)), id="ranking")
     return Section("The ranking", [*map(paragraph, [meaning, *wording.basis(result)]), tables])

@@ -59,7 +59,7 @@ def entry_place(result: Result, name: str, position: int) -> str | None:
 def subspace(result: Result) -> str:
     """Say in which directions the change of the estimate is measured."""
     if not result.settings["projected"]:
-        return "The indices are unprojected."
+        return "The indices are unprojected: they count all of the change."
     return f"The data inform {counted(result.rank, 'direction')} (λ ≥ {result.lambda_min:g})."
 
 

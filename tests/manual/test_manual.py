@@ -12,16 +12,18 @@ import hdsa_tape
 from hdsa_tape.plugins import registry
 from hdsa_tape.plugins.taping import fresh_tape
 from support.manual import CHECKOUT, PAGES, examples, follow
+from support.public_data import public_file
 
-TUTORIAL = CHECKOUT / "docs" / "tutorial.md"
+FIELDS, TUTORIAL = (CHECKOUT / "docs" / name for name in ("fields.md", "tutorial.md"))
+README = CHECKOUT / "README.md"
 
 
 @pytest.fixture(scope="module")
 def tutorial(tmp_path_factory):
-    """The folder and the variables of a reader who has followed the tutorial."""
+    """The folder and the variables of a reader who has followed the page on fields."""
     folder, namespace = tmp_path_factory.mktemp("tutorial"), {"__name__": "tutorial"}
     with contextlib.chdir(folder), fresh_tape(annotate=False):
-        follow(TUTORIAL, namespace)
+        follow(FIELDS, namespace)
     yield folder, namespace
     sys.modules["matplotlib.pyplot"].close("all")
 
@@ -37,7 +39,9 @@ def test_the_tutorial_gives_one_report_by_either_way(tutorial):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != TUTORIAL and examples(page)], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if page not in (FIELDS, TUTORIAL, README) and examples(page)],
+    ids=lambda p: p.name,
 )
 def test_examples_run(page, tutorial, tmp_path, monkeypatch):
     """Other pages take up the tutorial's variables and files, and its run stands for the demo's."""
@@ -48,6 +52,28 @@ def test_examples_run(page, tutorial, tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "_functions", dict(registry._functions))
     public = {name: getattr(hdsa_tape, name) for name in hdsa_tape.__all__}
     follow(page, public | namespace)
+
+
+def test_the_example_in_the_readme_is_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(README, {})
+    assert (tmp_path / "results" / "aquifer" / "report.html").exists()
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_the_published_values_of_dalem(tmp_path, monkeypatch):
+    for r in (30, 60, 90, 120):
+        shutil.copy(public_file(f"leaky_pumping/dalem_p{r}.txt"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    follow(TUTORIAL, namespace := {"__name__": "tutorial"})
+    hantush = [45.332 / 86400, 4.762e-5, 331.14 * 86400]
+    np.testing.assert_allclose(namespace["result"].estimates.value, hantush, rtol=0.01)
+
+
+def test_the_reference_holds_every_public_name():
+    for page, form in (("reference.md", "::: hdsa_tape.{}\n"), ("api.md", "`{}`")):
+        text = (CHECKOUT / "docs" / page).read_text("utf-8")
+        assert not [name for name in hdsa_tape.__all__ if form.format(name) not in text]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
