@@ -23,6 +23,7 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
 from hdsa_tape.errors import InputError
 from hdsa_tape.model import Model
+from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
@@ -195,11 +196,9 @@ class InverseProblem:
         if self.observations is None and len(found) == 1:
             self.observations = found[0].observations
         if not self.data:
-            for watch in program_of(self).misfits():
-                visit = cast(Visit, watch.tag)
-                own = self.data.setdefault(visit.quantity, [])
-                if visit.reading and not any(visit.reading.data is datum for datum in own):
-                    own.append(visit.reading.data)
+            used = (cast(Visit, watch.tag) for watch in program_of(self).misfits())
+            for reading, quantity in {visit.reading: visit.quantity for visit in used}.items():
+                self.data.setdefault(quantity, []).append(cast(Reading, reading).data)
 
     @classmethod
     def from_function(
