@@ -17,7 +17,8 @@ from hdsa_tape.inversion.held import hessian, unheld
 from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.model import Linearization, Remark
-from hdsa_tape.problem.bounds import Bounds
+from hdsa_tape.problem.bounds import Bounds, parameters_in_bounds
+from hdsa_tape.problem.inverse_problem import InverseProblem
 
 _SLACK = 1e-5  # of a field's size: how near to a bound an interior-point optimiser may stop
 _LEADING = 5
@@ -58,7 +59,7 @@ def releasable(live: Subspace, bounds: Bounds) -> Array:
     return held * unheld(live.point).gradient
 
 
-def with_bounds(result: Result) -> Result:
+def with_bounds(result: Result, problem: InverseProblem) -> Result:
     """Add to a live result's diagnostics what its bounds do, or that it seems to lack some."""
     live, evidence = result.live, dict(result.evidence)
     if live.bounds is None:
@@ -67,6 +68,11 @@ def with_bounds(result: Result) -> Result:
         record = evidence["bounds"] = _count(live, live.bounds)
         record["steps"] = _steps(result, live.bounds)
         remarks = _remarks(record)
+        for name in parameters_in_bounds(problem) if record["held"] else ():
+            text = (
+                f"A bound is made of the parameter {name}, whose indices take the bounds as fixed"
+            )
+            remarks.append(Remark(f"{text}: they leave out that a bound would move.", warns=True))
     if not remarks:
         return result
     evidence["remarks"] = [*evidence["remarks"], *map(list, remarks)]

@@ -114,7 +114,7 @@ def analyze(
         model, point, settings, weight=weight, width=width, progress=progress, remarks=remarks,
         bounds=bounds,
     )  # fmt: skip
-    result = with_bounds(result)
+    result = with_bounds(result, problem)
     if result.diagnostics["limit_reached"] and is_root():
         limit = next(text for text in result.diagnostics["warnings"] if "max_actions" in text)
         warnings.warn(limit, RuntimeWarning, stacklevel=2)

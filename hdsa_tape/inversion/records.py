@@ -54,7 +54,7 @@ class Inversion:
         One dictionary an iteration, from iteration 0: the `objective` and `gradient_norm` after
         it, the Euclidean length of its trial `step`, whether that was `accepted`, the `radius`
         that bounded it, and the number of `cg` iterations (Hessian actions) that it took.
-    hessian_actions, seconds
+    hessian_actions, model_runs, seconds
         The cost.
     """
 
@@ -67,6 +67,7 @@ class Inversion:
     hessian_actions: int
     seconds: float
     z: Array = field(repr=False)
+    model_runs: int = 0
 
     @property
     def iterations(self) -> int:

@@ -88,6 +88,7 @@ def minimize(
         hessian_actions=run.memory["hessian_actions"],
         seconds=perf_counter() - started,
         z=run.point.z.copy(),
+        model_runs=run.memory["runs"],
     )
     return inversion, run.point
 
@@ -140,6 +141,7 @@ class _Run:
             "idle": 0,  # iterations in a row that gained nothing but rounding
             "settled": False,  # whether Newton's step was negligible in one of those
         }
+        self.memory.setdefault("runs", len(self.memory["history"]))
         self.memory.setdefault("sizes", self.space.sizes(point.z).tolist())
         self._target = tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
         self.memory.setdefault("units", model.typical().tolist())
@@ -242,6 +244,7 @@ class _Run:
         point = self.point
         if not step.decrease > 0:
             return None, 0.0
+        self.memory["runs"] += 1
         try:
             trial = self._start(self._local.arrival(step), point)
             decrease = point.objective - trial.objective

@@ -10,6 +10,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.errors import InputError
@@ -60,6 +62,19 @@ def bounds_of(problem: Any, space: Space) -> Bounds | None:
             "([lower1, lower2], [upper1, upper2])."
         )
     return first if space.sum(int(np.isfinite([first.lower, first.upper]).any())) else None
+
+
+def parameters_in_bounds(problem: Any) -> list[str]:
+    """Return the names of the parameters that the problem's bounds are made of."""
+
+    def leaves(given: Any) -> list[Any]:
+        if isinstance(given, list | tuple):
+            return [leaf for entry in given for leaf in leaves(entry)]
+        return list(traverse_unique_terminals(given)) if isinstance(given, Expr) else [given]
+
+    used = {id(leaf) for leaf in leaves(problem.bounds)}
+    named = problem.parameters.items() if isinstance(problem.parameters, Mapping) else ()
+    return [name for name, parameter in named if id(parameter.control.control) in used]
 
 
 def _is_sequence(given: object, length: int) -> bool:

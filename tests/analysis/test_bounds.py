@@ -45,7 +45,7 @@ def test_the_estimate_is_that_of_lbfgsb_in_fewer_runs(kind, size, unit):
     run = model.derivatives
     model.derivatives = lambda z, theta: seen.append(z) or run(z, theta)
     inversion, theirs = invert(model, progress=False), model.by_scipy(start=np.full(size, BOX[1]))
-    assert inversion.converged and model.runs < theirs.nfev
+    assert inversion.converged and inversion.model_runs == model.runs < theirs.nfev
     assert np.abs(inversion.z - theirs.x).max() < 1e-5
     assert np.isin(inversion.z, BOX).tolist() == np.isin(theirs.x, BOX).tolist()
     assert (np.min(seen), np.max(seen)) == BOX
