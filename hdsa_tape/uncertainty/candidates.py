@@ -91,6 +91,7 @@ class Sketch:
     def fill(self, width: int) -> float:
         """Add random combinations, and return the share of the candidates' variance left out."""
         generator, count = np.random.default_rng(0), len(self.readings)
+        width = self.basis.dimension if self.basis.dimension <= 2 * width else width
         for start in range(0, width, 8 * _TESTS):
             self.add(generator.standard_normal((count, min(8 * _TESTS, width - start))))
         size, tests = self.basis.size, generator.standard_normal((count, _TESTS))

@@ -7,6 +7,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis import hessian_inverse
+from hdsa_tape.analysis.derivative import is_minimizer
 from hdsa_tape.analysis.eigenproblem import build_pencil
 from hdsa_tape.analysis.phrases import percent
 from hdsa_tape.analysis.result import Result
@@ -127,6 +128,12 @@ def _pencil(live: Subspace, point: Linearization, gauss_newton: bool) -> Pencil:
     pencil = build_pencil(live.model, point, np.zeros_like(point.z), gauss_newton, free)
     pencil.basis.extend(live.vectors)
     return pencil
+
+
+def unconverged(result: Result) -> list[str]:
+    """Warn of an estimate that is not the mode of its posterior."""
+    warning = "The result's estimate does not minimise J, as this assumes. Invert further."
+    return [] if is_minimizer(result) else [warning]
 
 
 def estimates(live: Subspace, block: Array) -> list[Estimate]:

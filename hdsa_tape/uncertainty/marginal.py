@@ -29,7 +29,7 @@ from hdsa_tape.model import Model
 from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.gaussian import solve
 from hdsa_tape.uncertainty.joint import Joint, JointPoint
-from hdsa_tape.uncertainty.laplace import Laplace, estimates
+from hdsa_tape.uncertainty.laplace import Laplace, estimates, unconverged
 from hdsa_tape.uncertainty.rows import control_rows, quantity_row, said
 
 
@@ -141,7 +141,7 @@ def marginalize(
             method, warnings = "This is the minimiser's last iterate.", [inversion.message]
     else:
         method = "This is one Newton step from the estimate with θ fixed."
-        warnings = _test_step(joint, x, start.objective, changes[0] / 2)
+        warnings = unconverged(result) + _test_step(joint, x, start.objective, changes[0] / 2)
         if joint.controls.norm(x - reached):
             warnings.append("The step crosses a bound, and was cut there. Use exact=True.")
 
@@ -177,8 +177,8 @@ def marginalize(
         _mean=z,
         _maps={
             "The estimate with θ uncertain": z,
-            "Its change from the estimate with θ fixed": z - live.point.z,
-            "Its standard deviation": deviation,
+            "The change from the estimate with θ fixed": z - live.point.z,
+            "The standard deviation with θ uncertain": deviation,
         },
     )
 
@@ -241,10 +241,13 @@ def _findings(rows: list[Record], learned: list[Record]) -> list[str]:
     ]
     if learned:
         first, best = learned[0], min(learned, key=lambda entry: entry["after"] / entry["before"])
+        narrowed = "They narrow no parameter by more than 5%."
+        if best["after"] < 0.95 * best["before"]:
+            ranges = f"from ± {best['before']:.2g} to ± {best['after']:.2g}"
+            narrowed = f"They narrow {best['label']} most, {ranges}."
         findings.append(
             f"The data move {first['label']} most, by {first['theta']:.3g} ± {first['after']:.2g}. "
-            f"They narrow {best['label']} most, from ± {best['before']:.2g} to "
-            f"± {best['after']:.2g}."
+            + narrowed
         )
     return findings
 

@@ -23,9 +23,9 @@ from hdsa_tape.problem.pieces import pieces_of, region_weight
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.candidates import Candidates, Sketch, candidate_table, stations_of
 from hdsa_tape.uncertainty.joint import Joint
-from hdsa_tape.uncertainty.laplace import Laplace
+from hdsa_tape.uncertainty.laplace import Laplace, unconverged
 
-_SHORTLIST = 8  # the readings that are made exact for each pick
+_SHORTLIST = 8  # the readings that are made exact for each pick, or half as many stations
 _EXACT = 1e-8  # a share of the variance that a sketch may miss and be exact
 
 
@@ -99,7 +99,8 @@ def place_sensors(
     deviations, covariance
         Σ, as for `budget`. A parameter that has none is taken as exact.
     sketch
-        The number of directions by which candidates are compared. Each takes two solves.
+        The number of directions by which candidates are compared. Each takes two solves. With at
+        most twice as many unknowns in z and θ, it takes them all.
     tolerance
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     progress
@@ -140,12 +141,12 @@ def place_sensors(
     worth = choice.gains(np.zeros(0, dtype=int))[groups]
 
     findings = _findings(picks, what, variance, missed)
-    record = laplace.record(findings, sigma.findings(), sampled)
+    record = laplace.record(findings, unconverged(result) + sigma.findings(), sampled)
     record["hessian_actions"] = live.point.actions - before
     record.update(
         criterion=criterion, of=what, variance=variance, picks=picks, sketch_missed=missed
     )
-    record.update(solves=probes.solves, worth=_best_at_each_place(table, worth))
+    record.update(solves=probes.solves, worth=_best_at_each_place(table, worth, by_station))
     chosen = np.isin(np.arange(len(table)), [row for pick in picks for row in pick["rows"]])
     gains = np.array([pick["gain"] for pick in picks])
     return Placement(
@@ -212,7 +213,7 @@ class _Choice:
         )
         for _ in range(count):
             order = np.argsort(-self.gains(taken), kind="stable")
-            order = order[(unused & ~exact)[order]][: max(_SHORTLIST // self._sizes.max(), 1)]
+            order = order[(unused & ~exact)[order]][: _SHORTLIST // min(self._sizes.max(), 2)]
             exact[order] = True
             rows = np.flatnonzero(np.isin(groups, order))
             self._sketch.add((np.arange(len(groups))[:, None] == rows).astype(float))
@@ -234,12 +235,13 @@ def _described(table: Observations, rows: Indices) -> Record:
     }
 
 
-def _best_at_each_place(table: Observations, worth: Array) -> Record:
+def _best_at_each_place(table: Observations, worth: Array, by_station: bool) -> Record:
     """Return by quantity the largest worth at each place, and at each time."""
     found: Record = {name: {} for name in table.quantities}
+    times = np.nan_to_num(table.time) * (not by_station)  # a station's worth has no time
     for name, own in found.items():
         rows = table.quantity == name
-        for key, column in ("places", table.coordinates), ("times", np.nan_to_num(table.time)):
+        for key, column in ("places", table.coordinates), ("times", times):
             distinct, which = np.unique(column[rows], axis=0, return_inverse=True)
             best = np.zeros(len(distinct))
             np.maximum.at(best, which.ravel(), worth[rows])
@@ -253,8 +255,10 @@ def _findings(picks: list[Record], what: str, variance: float | None, missed: fl
     when = "" if first["time"] is None else f", at the time {first['time']:.6g}"
     best = f"The best place to measure {first['quantity']} is {where}{when}."
     chosen = f"The {len(picks)} picks are" if several else "That is"
-    caveat = "Each pick is the best given those before it. For a variance that has no guarantee: "
-    caveat += "two sensors may cancel an error of θ only together."
+    caveat = (
+        "Each pick is the best given those before it. That does not guarantee a good layout: two "
+        "sensors may cancel an error of θ only together."
+    )
     if variance is None:
         gain = sum(pick["gain"] for pick in picks)
         outcome = f"{chosen} expected to give {gain:.3g} nats of information on z and θ."

@@ -12,7 +12,7 @@ from hdsa_tape.aliases import Covariances, Deviations, Estimate, QuantityChoice,
 from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.decision import Decision
-from hdsa_tape.analysis.derivative import is_minimizer, require_live
+from hdsa_tape.analysis.derivative import require_live
 from hdsa_tape.analysis.phrases import percent
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
@@ -20,16 +20,16 @@ from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.basis import column_inner, identity
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.uncertainty.gaussian import solve
-from hdsa_tape.uncertainty.laplace import Laplace, estimates
+from hdsa_tape.uncertainty.laplace import Laplace, estimates, unconverged
 from hdsa_tape.uncertainty.rows import control_rows, quantity_row, said
 from hdsa_tape.uncertainty.third_derivatives import Gradients, gradients_in_theta
 
 _FEW, _LEADING, _PROBES = 600, 256, 64  # entries of θ that take an action each; else these do
 _MAPS = {
     "total": "The standard deviation of the estimate",
-    "from_prior": "Its part from the prior",
-    "from_data": "Its part from the noise of the data",
-    "from_parameters": "Its part from the parameters",
+    "from_prior": "The standard deviation from the prior",
+    "from_data": "The standard deviation from the noise of the data",
+    "from_parameters": "The standard deviation from the parameters",
 }
 
 
@@ -123,13 +123,12 @@ def posterior(
             spreads[name] = {"value": q.value} | {key: float(x[j]) for key, x in parts.items()}
             rows.append(quantity_row(name, **spreads[name]))
 
-    gain, findings, warnings = laplace.information_gain(), list(map(_finding, rows[:4])), []
+    gain, warnings = laplace.information_gain(), unconverged(result)
+    findings = list(map(_finding, rows[:4]))
     if gain is not None:
         findings.append(f"The data gave {gain:.3g} nats of information about the estimate.")
     if probed > 1e-3:
         findings.append(f"Of the variance from θ, {percent(probed)} is estimated by sampling.")
-    if not is_minimizer(result):
-        warnings.append("The estimate does not minimise J, as all of this assumes. Invert further.")
     found = Gradients()
     if sensitivities and sigma.space.size and (forecasts or gain is not None):
         try:

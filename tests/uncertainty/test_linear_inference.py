@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear
 
 from hdsa_tape import InputError, analyze, budget, invert, marginalize, posterior
 from hdsa_tape.linalg.coloring import colored
@@ -150,6 +151,15 @@ def test_a_spectrum_that_is_cut_short_keeps_to_its_tolerance():
     assert 1e-6 < np.abs(found.total**2 / exact - 1).max() < 0.05
 
 
+def test_the_part_of_a_large_theta_that_is_sampled_is_stated(monkeypatch):
+    monkeypatch.setattr("hdsa_tape.uncertainty.posterior._LEADING", 8)
+    model = Linear(100, 20, 700)
+    found = posterior(model.result, 1.0, sensitivities=False, progress=False)
+    D = np.linalg.solve(model.F.T @ model.F + model.prior, model.F.T @ model.G)
+    assert_allclose(found.from_parameters, np.linalg.norm(D, axis=1), rtol=0.2)
+    assert "estimated by sampling" in " ".join(found.findings)
+
+
 def test_what_a_bound_holds_has_no_variance():
     model = Linear(120, 30, 4, bounds=(-0.3, None))
     free = model.z > -0.3
@@ -160,8 +170,6 @@ def test_what_a_bound_holds_has_no_variance():
     close(np.hypot(found.from_prior, found.from_data), np.sqrt(np.diag(gamma)))
     close(budget(model.result, 0, projected=False).noise_deviation, np.sqrt(np.diag(gamma)))
     assert not found.total[~free].any() and np.min(found.sample(20)) == -0.3
-
-    from scipy.optimize import lsq_linear
 
     A = np.block([[model.F, model.G], [np.linalg.cholesky(model.prior).T, np.zeros((120, 4))]])
     A = np.vstack([A, np.eye(4, 124, 120) / 0.5])

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdsa_tape import InverseProblem, Parameter, analyze, budget, invert, marginalize, posterior
+from hdsa_tape.report.decision_text import decision_text
 
 NOMINAL = {"lag": 0.1, "gain": 1.0, "weight": 4.0, "mean": 0.5}
 DEVIATIONS = {"lag": 0.2, "gain": 0.1, "weight": 0.0, "mean": 0.3}
@@ -112,3 +113,13 @@ def test_the_budget_advises_only_what_can_be_measured_and_is_worth_it():
     assert "cannot be measured: gain, weight, mean." in " ".join(found.findings)
     assert "Measuring lag exactly" in budget(result, {"lag": 1.0}).findings[0]
     assert "No parameter is worth measuring" in budget(result, 1e-3).findings[0]
+
+
+def test_a_budget_that_was_stored_before_the_split_still_shows(result):
+    record = budget(result, 0.1)._record
+    for spread in record["spreads"]:
+        del spread["from_prior"], spread["from_data"]
+        for entry in spread["measure_next"]:
+            del entry["total"]
+    shown = decision_text("budget", record)
+    assert "From the prior and the noise" in shown and "Total left" in shown

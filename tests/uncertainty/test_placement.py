@@ -5,11 +5,22 @@ from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import firedrake as fd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hdsa_tape import InputError, Observations, analyze, build, marginalize, place_sensors
+from hdsa_tape import (
+    InputError,
+    InverseProblem,
+    Observations,
+    Sensors,
+    analyze,
+    build,
+    invert,
+    marginalize,
+    place_sensors,
+)
 from support.dense_plume import DensePlume
 from support.folders import PLATE, refusal
 from support.processes import main, python
@@ -93,6 +104,41 @@ def test_inverting_with_the_new_sensors_leaves_the_promised_variance(plume):
     at.dat.data_wo[:] = result.estimate.dat.data_ro
     again = marginalize(analyze(problem, at=at, gauss_newton=True, alpha=1e9, progress=False))
     assert again.value_deviations[Q] ** 2 == pytest.approx(found.picks[-1]["left"], rel=1e-6)
+
+
+def test_a_region_weighs_only_its_part_of_the_estimate(plume, monkeypatch):
+    result, dense = plume
+    (H, C, _), space = dense_rows(result, dense), result.estimate.function_space()
+    inside = fd.SpatialCoordinate(space.mesh())[0] < 0.5
+    monkeypatch.setattr(result.problem, "region", inside)
+    form = fd.conditional(inside, 1.0, 0.0) * fd.TrialFunction(space) * fd.TestFunction(space)
+    W, Y = fd.assemble(form * fd.dx).petscmat[:, :], np.linalg.solve(H, C.T)
+    expected = np.sum(Y[: len(W)] * (W @ Y[: len(W)]), axis=0) / (1 + np.sum(C.T * Y, axis=0))
+    assert_allclose(place_sensors(result, TABLE, 1, sketch=48).worth, expected, rtol=1e-6)
+
+
+def test_controls_in_different_units_count_alike_and_times_are_chosen():
+    """u = a + 1e9 b t is read at one place, with no prior and no parameters."""
+    mesh, times = fd.UnitIntervalMesh(2), np.arange(5.0)
+    data = Observations.from_grid("u", [[0.5]], [[1], [2]], times=[1, 2], standard_deviation=0.1)
+    sensors, space = Sensors(data, mesh, {"u": times}), fd.FunctionSpace(mesh, "P", 1)
+
+    def model(z, _):
+        states = [fd.Function(space).assign(z[0] + 1e9 * t * z[1]) for t in times]
+        return sum(sensors.misfit("u", u, step) for step, u in enumerate(states)), None
+
+    problem = InverseProblem.from_function(model, [fd.Constant(0.5), fd.Constant(2e-9)])
+    invert(problem, progress=False)
+    result = analyze(problem, progress=False)
+    found = place_sensors(result, Observations("u", [[0.5]] * 5, time=times), 1)
+    C = np.column_stack([np.ones(5), times]) / 0.1
+    X = np.linalg.inv(C[1:3].T @ C[1:3])
+    shares = np.mean((C @ X) ** 2 / np.diag(X), axis=1) / (1 + np.sum(C @ X * C, axis=1))
+    assert_allclose(found.worth, shares, rtol=1e-6)
+    assert found.picks[0]["time"] == times[shares.argmax()]
+    with pytest.raises(InputError, match="by_station"):
+        place_sensors(result, [[0.5]], 1)
+    assert len(place_sensors(result, [[0.2], [0.7]], 1, by_station=True).sensors) == 2
 
 
 def test_refusals(plume):
