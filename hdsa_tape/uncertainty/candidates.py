@@ -30,7 +30,7 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
         return given
     if isinstance(given, str | os.PathLike):
         return read_observations(given, columns={"value": None}, quantity=sole)
-    times = np.unique(known.time) if known else []
+    times = np.unique(known.time) if known else np.zeros(0)
     if sole is None or (len(times) > 1 and not by_station):
         raise InputError(
             "Points alone do not say what is read there, and when. Give the candidates as "

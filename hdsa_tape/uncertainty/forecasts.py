@@ -88,7 +88,13 @@ def forecast(
     }
     values = {name: partial.value for name, partial in forecasts.items()}
     return Forecasts(
-        record, result, values, _writers=None, **parts, projected=derivative.projects_solves
+        record,
+        result,
+        values,
+        parts["direct"],
+        parts["indirect"],
+        parts["total"],
+        derivative.projects_solves,
     )
 
 

@@ -204,7 +204,7 @@ def _minimize(
             callback=lambda state: bar.update(None, f"iteration {state.iteration}"),
         )
     space, point = live.model.controls, cast(JointPoint, end).point
-    free = live.bounds and free_entries(space, live.bounds, point)
+    free = free_entries(space, live.bounds, point) if live.bounds else None
     return inversion, JointPoint(joint, hold(space, point, free), end.z[joint.xi])
 
 

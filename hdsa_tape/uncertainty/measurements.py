@@ -23,7 +23,7 @@ def best_measurements(
     space, prior = covariance.space, covariance.diagonal
     left, cross = prior.copy(), covariance.apply(rows)
     total = float(space.sum(np.sum(rows * cross)))
-    known, available = np.zeros((space.local_size, 0)), (prior > 0) & measurable
+    known, available = np.zeros((space.local_size, 0)), (prior > 0) & (measurable > 0)
     for _ in range(count):
         available &= left > 1e-10 * prior
         observed = np.where(available, left + error**2 * prior, np.inf)

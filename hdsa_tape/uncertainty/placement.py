@@ -122,7 +122,8 @@ def place_sensors(
     probes, joint = Probes(problem, unheld(live.point), table), Joint(live, sigma)
     laplace = Laplace(result, joint, gauss_newton=True, tolerance=tolerance, progress=progress)
 
-    weight, what, variance, sampled = np.zeros_like, target(next(iter(goals), None)), None, 0.0
+    weight: Operator = np.zeros_like
+    what, variance, sampled = target(next(iter(goals), None)), None, 0.0
     if not (informing or goals):
         weight, what = _weight(result, laplace)
         whole = laplace.variance(weight)

@@ -84,7 +84,7 @@ class Budget(Decision):
 class _Plan(NamedTuple):
     """How many entries of θ to measure, how well, and which of them can be."""
 
-    count: int
+    most: int
     error: float
     measurable: Array
 
@@ -165,7 +165,7 @@ def budget(
             rows = (partial.parameter_gradient + through[:, j])[:, None]
             targets.append((name, partial.value, rows, splits[j], derivative.projects_solves))
     spreads, records, skipped = {}, [], unmeasurable(problem_behind(result))
-    measurable = entries.from_names(sigma.space, "unmeasurable", dict.fromkeys(skipped, 1)) == 0
+    measurable = 1 - entries.from_names(sigma.space, "unmeasurable", dict.fromkeys(skipped, 1))
     plan = _Plan(measure, error, measurable)
     for label, value, rows, split, flag in targets:
         spreads[label], record = _spread(result, sigma, rows, scale * split, flag, plan)

@@ -46,7 +46,8 @@ def gradients_in_theta(
             found.findings.append("The sensitivities need a positive definite Hessian.")
             return found
         found.findings.append("The sensitivities are those of the whole Hessian.")
-    runs, totals = _Runs(result, laplace), {}
+    runs = _Runs(result, laplace)
+    totals: dict[str | None, Array] = {}
     if (offset := laplace.from_prior_mean()) is not None:
         # ½ ∇RᵀH_R⁻¹∇R changes by sᵀd∇R − ½ sᵀdH_R s, with s = H_R⁻¹∇R.
         total = _of_prior(live.point, offset) - runs.along(offset, 0 * offset, offset) / 2
