@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,7 +115,8 @@ def read_sheet(content: bytes, source: str, request: Request, progress: Progress
         else:
             body = text.delimited_rows(lines, layout.body, delimiter, source)
         repeated = [] if layout.header is None else [layout.names, *head[top:]]
-        _fill(sheet, body, repeated, request, progress, len(lines))
+        if not _fill_plainly(sheet, lines, layout.body, repeated, progress):
+            _fill(sheet, body, repeated, request, progress, len(lines))
     except csv.Error as error:
         raise InputError(f"{source} is not a table: {error}") from None
     return sheet
@@ -126,6 +128,28 @@ def _headed(source: str, layout: Layout, row: int | None) -> Sheet:
         if unit and not headings[i].unit:
             headings[i] = replace(headings[i], unit=unit)
     return Sheet(source, headings, row, layout.delimiter)
+
+
+def _fill_plainly(
+    sheet: Sheet, lines: list[str], start: int, repeated: list[list[Cell]], progress: Progress
+) -> bool:
+    """Take the quick way through a long body that a program wrote, and return whether it is one."""
+    width, end, step = len(sheet.headings), len(lines), 20 * CHUNK
+    while end > start and not lines[end - 1].strip():
+        end -= 1
+    if end - start < CHUNK or width < 2:
+        return False
+    starts = {cells[0] for cells in repeated if cells}
+    sheet.columns = [[] for _ in range(width)]
+    for at in range(start, end, step):
+        block = text.plain_columns(lines[at : min(at + step, end)], str(sheet.delimiter), width)
+        if block is None or not starts.isdisjoint(map(str.lstrip, block[0])):
+            return False
+        for column, more in zip(sheet.columns, block, strict=True):
+            column.extend(more)
+        progress.update(0.5 * at / end)
+    sheet.row = np.arange(start + 1, end + 1)
+    return True
 
 
 def _fill(
@@ -144,19 +168,17 @@ def _fill(
         int, list[Cell]
     ] = {}  # by index: rows of another length, and those that may be no data
     starts = {cells[0] for cells in repeated if cells}
-    usual: set[Cell] = set()  # first cells that have been seen to start a row of data
+    usual = text.USUAL if sheet.delimiter else ()
     while chunk := list(islice(rows, CHUNK)):
         kept = []
         for number, cells in chunk:
-            if len(cells) != width or not cells or cells[0] not in usual:
-                if is_empty(cells) or (cells[0] in starts and cells in repeated):
+            first: Any = cells[0] if cells else ""
+            if len(cells) != width or not usual or first[:1] not in usual or first in starts:
+                if is_empty(cells) or (first in starts and cells in repeated):
                     continue
-                first = text_of(cells[0])
-                if len(cells) != width or first.startswith(text.COMMENTS):
+                if len(cells) != width or text_of(first).startswith(text.COMMENTS):
                     odd[len(numbers)] = cells
                     cells = [*cells, *[""] * width][:width]
-                elif first and cells[0] not in starts:
-                    usual.add(cells[0])
             numbers.append(number)
             kept.append(cells)
         for column, more in zip(sheet.columns, zip(*kept, strict=True), strict=False):

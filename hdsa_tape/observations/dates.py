@@ -26,6 +26,7 @@ _NAMED = re.compile(
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-[01]\d|[12]\d{3}[01]\d[0-3]\d(?:T?\d{4}(?:\d\d)?Z?)?")
+_PLAIN = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\S+")
 _STAMP = re.compile(r"(.*?\d)[Tt_ ,]+(\d{1,2}:\d.*)")
 _CLOCK = re.compile(
     r"(\d{1,2}):([0-5]?\d)(?::([0-6]?\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
@@ -108,15 +109,19 @@ def _split(stamp: str) -> tuple[str, str]:
 
 def _parse(stamps: Sequence[str], order: str | None) -> tuple[Floats, Floats, Faults]:
     """Return days since 1970 and seconds of the day in UTC. Each day and clock is parsed once."""
-    distinct = {stamp: i for i, stamp in enumerate(dict.fromkeys(stamps))}
-    dates, clocks = zip(*(_split(stamp.strip()) for stamp in distinct), strict=True)
+    if all(map(_PLAIN.fullmatch, stamps)):
+        dates, clocks = [stamp[:10] for stamp in stamps], [stamp[11:] for stamp in stamps]
+    else:
+        parts = {stamp: _split(stamp) for stamp in set(stamps)}
+        dates, clocks = ([parts[stamp][i] for stamp in stamps] for i in (0, 1))
     day_of, unsettled = _days([date for date in dict.fromkeys(dates) if not is_gap(date)], order)
     second_of = {clock: _second(clock) for clock in set(clocks)}
-    index = np.fromiter(map(distinct.__getitem__, stamps), int, len(stamps))
-    days, within = np.array([day_of.get(date, (np.nan, 0.0)) for date in dates])[index].T
-    seconds = np.array([second_of[clock] for clock in clocks])[index] + within
+    distinct = {date: i for i, date in enumerate(set(dates))}
+    index = np.fromiter(map(distinct.__getitem__, dates), int, len(dates))
+    days, within = np.array([day_of.get(date, (np.nan, 0.0)) for date in distinct])[index].T
+    seconds = np.fromiter(map(second_of.__getitem__, clocks), float, len(clocks)) + within
     if unsettled:
-        return days, seconds, [(int(np.argmax(index == dates.index(unsettled[0]))), unsettled[1])]
+        return days, seconds, [(dates.index(unsettled[0]), unsettled[1])]
     failed = (i for i in np.flatnonzero(np.isnan(days + seconds)).tolist() if not is_gap(stamps[i]))
     return days, seconds, [(i, f"{stamps[i].strip()[:40]!r} is not a date") for i in failed]
 

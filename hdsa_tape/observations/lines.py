@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import csv
 import re
+import string
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any
 
 from hdsa_tape.errors import InputError
@@ -17,6 +18,8 @@ SPACE, SPACES = " ", "  "
 """Any white space; and two spaces or more, between cells that may hold single ones."""
 DELIMITERS = (",", ";", "\t", "|", SPACE, SPACES)
 COMMENTS = ("#", "%", "!", "//")
+USUAL = frozenset(string.ascii_letters + string.digits + "+-.")
+"""A row of full width that starts with one of these is neither empty nor a comment."""
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _NAME = re.compile(r'"([^"]*)"(?!\S)|((?:[^\s(\[]+ ?)?[(\[][^)\]]*[)\]]\S*|\S+)')
 
@@ -57,6 +60,24 @@ def split_names(lines: Sequence[str], delimiter: str) -> list[Any]:
 
 def _records(lines: Any, delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def plain_columns(lines: list[str], delimiter: str, width: int) -> list[list[Any]] | None:
+    """Split many lines at once, if each is a full row with no quotes and no sign of a comment."""
+    joined, spaced = "".join(lines), delimiter == SPACE
+    if (
+        delimiter == SPACES
+        or '"' in joined
+        or not {line.lstrip(" ")[:1] for line in lines} <= USUAL
+    ):
+        return None
+    counts = map(len, map(str.split, lines)) if spaced else map(str.count, lines, repeat(delimiter))
+    if set(counts) != {width if spaced else width - 1}:
+        return None
+    cells = (
+        joined.split() if spaced else joined.rstrip("\n").replace("\n", delimiter).split(delimiter)
+    )
+    return [cells[i::width] for i in range(width)]
 
 
 def delimited_rows(lines: list[str], start: int, delimiter: str, source: str) -> Iterator[Row]:

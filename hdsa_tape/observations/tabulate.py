@@ -154,7 +154,8 @@ def _has_dates(sheet: Sheet, columns: Columns, request: Request) -> bool:
 def _times(sheet: Sheet, columns: Columns, request: Request) -> tuple[NDArray[np.float64], Faults]:
     column = columns.of["time"]
     dates.require_origin(sheet.source, sheet.sample(column)[0], request.origin, request.time_unit)
-    stamps, *parts = (_names(sheet.columns[i]).tolist() for i in (column, *columns.clock))
+    cells: list[Any] = [sheet.columns[i] for i in (column, *columns.clock)]
+    stamps, *parts = ([*map(str.strip if sheet.delimiter else text_of, c)] for c in cells)
     if len(parts) == 1:
         # A workbook gives a date the time 00:00:00.
         days = {stamp: re.sub(r"[T ]00:00(:00)?$", "", stamp) for stamp in set(stamps)}

@@ -285,6 +285,17 @@ def test_refusal_names_the_cause(read, cause):
         read(REFUSALS[cause][0], **REFUSALS[cause][1])
 
 
+@pytest.mark.parametrize("separator", [",", ";", " "])
+@pytest.mark.parametrize("last", ["", "\n", "# end\n", "time,level\n", "-1,NA"])
+def test_a_long_file_gives_every_number_to_the_bit(read, separator, last):
+    levels = np.random.default_rng(0).standard_normal(1200) * 100
+    text = "time,level\n" + "".join(f"{i},{x!r}\n" for i, x in enumerate(levels.tolist())) + last
+    text = text.replace(",", separator).replace(".", "," if separator == ";" else ".")
+    table = read(text, **WELL)
+    assert table.value.tolist() == levels.tolist()
+    assert (table.row - 2).tolist() == table.time.tolist() == list(range(1200))
+
+
 def test_limits_hold_for_gzip_and_for_wide_tables(read, monkeypatch):
     monkeypatch.setattr(sheets, "MAX_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to more than the limit"):
