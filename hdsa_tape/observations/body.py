@@ -19,7 +19,7 @@ from hdsa_tape.observations.layout import Layout, is_datum, text_layout, workboo
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.sheets import Row, is_empty, text_lines, workbook_rows
-from hdsa_tape.observations.table import fold, listed
+from hdsa_tape.observations.table import TEXTS, fold, listed
 from hdsa_tape.progress import Progress
 
 CHUNK = 500
@@ -202,8 +202,8 @@ def _comments(sheet: Sheet, odd: dict[int, list[Cell]], request: Request) -> lis
     others = {
         fold(t) for t in map(text_of, set(sheet.columns[0])) if not t.startswith(text.COMMENTS)
     }
-    numeric = bool(others) and all(map(is_datum, filter(None, others)))
     role = (sheet.headings[0].meaning() or ("",))[0]
+    numeric = role not in ("", *TEXTS) or (sheet.header_row is None and any(map(is_datum, others)))
     comments, lost = [], []
     for i in marked:
         name = text_of(odd[i][0])
@@ -211,7 +211,7 @@ def _comments(sheet: Sheet, odd: dict[int, list[Cell]], request: Request) -> lis
         spaced = sheet.delimiter in (text.SPACE, text.SPACES)
         fits = len(odd[i]) > 1 and (len(odd[i]) == len(sheet.headings) or not spaced)
         if fits and any(map(is_datum, odd[i][1:])):
-            numbered = re.fullmatch(r"#\d\w*", name) and (role == "station" or not numeric)
+            numbered = re.fullmatch(r"#\d\w*", name) and not numeric
             named = bare not in others if role == "quantity" else not others and not is_datum(bare)
             if name in request.stations or numbered or (named and bare):
                 continue
@@ -230,6 +230,7 @@ def _footer(sheet: Sheet, odd: dict[int, list[Cell]], keep: NDArray[np.bool_]) -
         line = " ".join(cells)
         spaced = sheet.delimiter in (text.SPACE, text.SPACES) and i in odd
         words = len(re.findall(r"[^\W\d]{2,}", line)) > 1 and not any(map(is_datum, cells))
+        words |= not any(map(str.isalnum, line))  # a rule, or a fence of Markdown
         if not (words and (len(cells) == 1 or spaced)) or re.search(r"\d[,;\t |]+[-\d]", line):
             break
         footer.append(i)

@@ -48,6 +48,7 @@ def choose_columns(sheet: Sheet, request: Request) -> Columns:
     choice.values()
     choice.known()
     choice.dates()
+    choice.time_units()
     choice.stations()
     choice.require()
     return choice.columns
@@ -179,7 +180,26 @@ class _Choice:
         likely = [
             n for n in names if (units.kind_of(n) or "/" in n) and not re.fullmatch("[ADGH]", n)
         ]
-        return bool(likely) and (2 * len(likely) >= len(names) or any(len(n) > 1 for n in likely))
+        if likely and (2 * len(likely) >= len(names) or any(len(n) > 1 for n in likely)):
+            return True
+        words = 1 < len(names) < 50 and all(map(str.isalpha, names)) and max(map(len, names)) > 1
+        return words and all(map(units.is_known, names))
+
+    def time_units(self) -> None:
+        """Heed a column that states the unit of each time, and own up to a doubtful T."""
+        if "time" not in self.of:
+            return
+        headings, time = self.sheet.headings, self.of["time"]
+        lower = any(headings[i].name.islower() for i in self.of.values())
+        guessed = "time" not in self.request.columns and not headings[time].unit
+        if headings[time].text == "T" and guessed and lower:
+            self.sheet.notes.append("'T' is taken for the time; columns= can say otherwise")
+        for _, i in self._ranked("time_unit")[:1]:
+            stated = sorted({units.tidy(text_of(c)) for c in set(self.sheet.columns[i])} - {""})
+            if other := [unit for unit in stated if not units.same(unit, stated[0])]:
+                raise self.sheet.refusal(f"the times are in {stated[0]} and in {other[0]}; use one")
+            if stated and not headings[time].unit:
+                headings[time], self.of["time_unit"] = replace(headings[time], unit=stated[0]), i
 
     def _holds(self, column: int, test: Callable[[Any], bool]) -> bool:
         cells = [cell for cell in self.sheet.sample(column) if not is_gap(cell)]
@@ -235,10 +255,10 @@ class _Choice:
                 "the header has no column 'quantity': say what was measured with quantity="
             )
         if "value" not in of and not (wide or self.valueless):
-            other = "no column is named as a station" if request.stations else "give stations="
+            other = "name each as its station" if request.stations else "give stations="
             causes.append(
-                "the header has no column 'value': name it with columns={'value': ...} "
-                f"(if each station has a column of its own, {other})"
+                "the header has no column 'value': give its name or its number from 0 with "
+                f"columns={{'value': ...}} or, if each station has a column, {other}"
             )
         if request.stations and "value" in of and "station" not in of:
             causes.append(
@@ -264,5 +284,5 @@ class _Choice:
             )
         if causes:
             cause = "; ".join(causes)
-            bare = cause.replace("the header has no column", "give the number from 0 of the column")
+            bare = cause.replace("the header has no column", "nothing is named")
             raise self.sheet.refusal(bare if self.sheet.header_row is None else cause)

@@ -70,7 +70,7 @@ def read_grid(file: Path | bytes, start: bytes, source: str, request: Request) -
         raise
     except Exception as error:  # the libraries have no base class for the faults of a file
         raise InputError(f"{source} is {kind}, but cannot be read: {error}") from None
-    _drop_unweighted(readings)
+    _drop_unweighted(readings, request)
     return readings
 
 
@@ -235,6 +235,9 @@ def _from_dataset(dataset: Any, source: str, request: Request) -> Readings:
             readings.packing[role] = packing
         readings.numbers[role] = numbers
         readings.units[role] = units.tidy(str(attributes.get("units", "")))
+    if key(quantity) != key(names[value]) and "value" not in request.columns:
+        readings.notes.append(f"its one variable, {names[value]!r}, is read as {quantity!r}")
+    readings.names |= _stations(dataset, grid) if request.columns.get("station") != () else {}
     for role in axes:  # a curved grid has no coordinates where it has no cells
         readings.numbers["value"][np.isnan(readings.numbers[role])] = np.nan
     if error is not None:
@@ -245,6 +248,22 @@ def _from_dataset(dataset: Any, source: str, request: Request) -> Readings:
         readings.notes.append(_DEGREES)
     _check_time(readings, variables[chosen["time"]] if "time" in chosen else None, request)
     return readings
+
+
+def _stations(dataset: Any, grid: Any) -> dict[str, NDArray[Any]]:
+    """Return the names of the stations, if the file holds series at named places."""
+    for name, variable in dataset.variables.items():
+        named = (heading(str(name)).meaning() or ("",))[0] == "station"
+        if not (named or variable.attrs.get("cf_role") == "timeseries_id"):
+            continue
+        dims, texts = variable.dims[:1], variable.values
+        if variable.dtype.kind in "OUS" and dims and dims[0] in grid.dims:
+            # Classic NetCDF has a name as a row of single bytes.
+            texts = [b"".join(row) for row in texts] if texts.ndim == 2 else texts
+            texts = [t.decode(errors="replace") if isinstance(t, bytes) else t for t in texts]
+            column = type(grid)(dims, np.array(texts, object))
+            return {"station": column.set_dims(grid.sizes).values.ravel()}
+    return {}
 
 
 def _axis_rank(role: str, name: str, variable: Any) -> int:
@@ -299,9 +318,10 @@ def _check_time(readings: Readings, time: Any, request: Request) -> None:
         raise InputError(f"{source} has the calendar {calendar!r}, whose days are not real dates")
 
 
-def _drop_unweighted(readings: Readings) -> None:
+def _drop_unweighted(readings: Readings, request: Request) -> None:
     """Make a gap of a cell without an error: nobody can fill it in, as one would in a table."""
     if DEVIATION in readings.numbers:
         scale, offset = readings.packing.get(DEVIATION, (1, 0))
         deviation = readings.numbers[DEVIATION] * scale + offset
-        readings.numbers["value"][np.isnan(deviation) | (deviation == 0)] = np.nan
+        marked = among(readings.numbers[DEVIATION], request.missing or ())
+        readings.numbers["value"][np.isnan(deviation) | (deviation == 0) | marked] = np.nan

@@ -28,7 +28,8 @@ _LIKELY = {
     "station": "station stationid stationname well wellid wellname piezometer borehole sensor "
     "sensorid site siteno siteid sitename",
     "experiment": "experiment",
-    "unit": "unit units",
+    "unit": "unit units uom valueunit valueunits",
+    "time_unit": "timeunit timeunits",
 }
 """Names that count only where no firm one does, the likeliest first."""
 _MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.split()} | {
@@ -36,6 +37,7 @@ _MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.
     for role, words in _LIKELY.items()
     for rank, word in enumerate(words.split(), 2)
 }
+_OF_TIME = re.compile(r"(?i)step|time|since|after|dimension|utc|gmt|yy")
 _BRACKETS = re.compile(r"[(\[].*[)\]]$")
 
 
@@ -66,8 +68,10 @@ class Heading:
             return None
         role, rank = found
         kind = units.kind_of(self.unit)
-        if role == "time" and kind not in (None, "time") and (self.suffixed or len(self.name) == 1):
-            return None  # a temperature or a transmissivity
+        if role == "time" and kind != "time" and (self.suffixed or len(self.name) == 1):
+            unknown = self.unit if self.name == "T" else re.search(r"(?i)°|deg|ts-?\d", self.unit)
+            if kind or (unknown and not _OF_TIME.search(self.unit)):
+                return None  # a temperature or a transmissivity
         if self.suffixed and role != "time" and self.unit.lower() == "min":
             return None  # a minimum
         if self.suffixed and role in AXES and kind != "length":
@@ -137,6 +141,11 @@ def known_names(cells: Sequence[Cell], request: Request) -> Iterator[int]:
     """Yield the place of each cell that names one of our columns, or one that the user names."""
     asked = [r for parts in request.columns.values() for r in parts if isinstance(r, str)]
     names = {key(heading(name).name) for name in (*asked, request.quantity or "")} - {""}
+    # Stations may be numbers, and the dates beside them may have no heading.
+    numbered = len(cells) > 2 and all(text_of(cell) in request.stations for cell in cells[1:])
+    if numbered and not text_of(cells[0]):
+        yield from range(1, len(cells))
+        return
     for place, cell in enumerate(cells):
         if isinstance(cell, str) and any(map(str.isalpha, cell[:100])):
             one = heading(cell)

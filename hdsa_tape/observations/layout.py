@@ -140,7 +140,7 @@ class _Search:
 
     def layout(self) -> Layout:
         searched = self.plain[:SEARCHED_ROWS]
-        found = self._complete(searched)
+        found = self._complete(searched) or self._complete_comment()
         if found is None:
             known, found = self._best(self._fitting(searched))
             if known < 2:
@@ -150,7 +150,7 @@ class _Search:
                 # A title may stand above a header that is a comment.
                 if other and (not found or (more > known and other.body > found.body)):
                     found = other
-                found = self._complete(above) or found or self._named(searched)
+                found = found or self._named(searched)
         return self._with_units(found) if found else self._bare()
 
     def _known(self, cells: list[Cell]) -> int:
@@ -188,6 +188,16 @@ class _Search:
                 return self._refitted(Layout(place, place + 1, options[delimiter], delimiter))
         return None
 
+    def _complete_comment(self) -> Layout | None:
+        """Find our own names in a comment that data follow, and not another header."""
+        first = self._first_data()
+        found = self._complete([p for p in self.comments if p < first][-SEARCHED_COMMENTS:])
+        if found and (below := self._below(found.body - 1)):
+            cells = self.cells(below[0], found.delimiter, len(found.names))
+            fits = len(cells) == len(found.names) or not self.request.columns
+            return found if fits and any(map(is_datum, cells)) else None
+        return found
+
     def _refitted(self, layout: Layout) -> Layout:
         """Try other delimiters for the body, if the header is a comment or tabs only align it."""
         place, delimiter = layout.body - 1, layout.delimiter
@@ -206,13 +216,19 @@ class _Search:
         return layout
 
     def _fitting(self, places: list[int]) -> Iterator[tuple[tuple[float, ...], Layout]]:
+        first = self._first_data()
         for place in places:
             for order, delimiter in enumerate(self.delimiters):
                 names = self.names(place, delimiter)
                 if len([name for name in names if text_of(name)]) < 2:
                     continue
                 known = [*known_names(names, self.request)]
-                numeric = any(map(is_datum, names))
+                numbers = [text_of(name) for name in names if is_datum(name)]
+                # A row of data may hold a name that we know, as a quantity called t does.
+                stations = self.request.stations.keys() & set(numbers)
+                if numbers and not stations and place > first:
+                    continue
+                numeric = bool(numbers)
                 if not known and (numeric or all(map(_is_unit, names))):
                     continue
                 width, spaced = _width(names), delimiter in (SPACE, SPACES)
@@ -273,6 +289,8 @@ class _Search:
         tables = {d: self._data(first - 1, d, 0) for d in self.delimiters}
         widths = {d: max(map(_width, rows), default=0) for d, rows in tables.items()}
         best = max(tables, key=lambda d: (widths[d] > 1, self._share(tables[d])))
+        if widths[best] == 1 and self._known(names := self.names(first, best)):
+            return Layout(first, first + 1, names, best)  # one column, such as a list of places
         return Layout(None, first, [""] * widths[best], best)
 
     def _with_units(self, layout: Layout) -> Layout:
@@ -292,6 +310,9 @@ class _Search:
             cells = [
                 text_of(c) for c in (cells if comment else self.cells(other, delimiter, width))
             ]
+            if re.fullmatch(r"[-=:+]{3,}", "".join(cells)):  # a rule below the names
+                layout = replace(layout, body=other + 1)
+                continue
             texts = [cells[i] for i in sorted(numeric) if i < len(cells) and not is_gap(cells[i])]
             measured = any(is_datum(cell) for cell in cells if cell != "1")
             if measured or not texts or cells == [*map(text_of, layout.names)]:

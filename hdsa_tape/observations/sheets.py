@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -65,6 +66,8 @@ def text_lines(content: bytes, source: str, request: Request) -> tuple[list[str]
     if request.sheet is not None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {request.sheet!r}")
     text, guessed = decode(content, source, request.encoding)
+    if len(re.findall("[\0-\x08\x0e-\x1f]", head := text[:2000])) > 3 + len(head) / 50:
+        raise InputError(f"{source} is not a text table, an xlsx workbook, NetCDF or GeoTIFF")
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS and not request.stored:
         raise too_many_rows(source)
     return io.StringIO(text.removesuffix("\x1a"), newline=None).readlines(), guessed

@@ -31,7 +31,7 @@ def fold(name: str) -> str:
 
 def refuse_rows(source: str, faults: Iterable[tuple[int, str]]) -> None:
     """Raise one InputError for all the (row, cause) pairs, if there are any."""
-    ordered = sorted(faults)
+    ordered = sorted(set(faults))
     if ordered:
         shown = "; ".join(f"row {row}: {cause}" for row, cause in ordered[:FAULTS_SHOWN])
         hidden = len(ordered) - FAULTS_SHOWN
@@ -242,7 +242,7 @@ class Observations:
 
 
 def _label(name: object) -> str:
-    return "" if name is None or name != name else str(name).strip()
+    return "" if name is None or name != name else " ".join(str(name).split())
 
 
 def coded(

@@ -22,6 +22,7 @@ from hdsa_tape.progress import Progress
 
 UNNAMED = "place"
 """The quantity of a table that has neither values nor a name for them."""
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 Faults = list[tuple[int, str]]
 
 
@@ -39,6 +40,10 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     names: dict[str, Any] = {"quantity": request.quantity or UNNAMED}
     names |= {role: _names(sheet.columns[of[role]]) for role in (*TEXTS, "unit") if role in of}
     faults = [] if request.stored else [*_unreadable_names(sheet, names)]
+
+    last = names["station"][-1] if "station" in of else ""
+    if fold(last).rstrip(":") in _TOTALS and not (request.stations or request.stored):
+        faults.append((sheet.row[-1], f"{last!r} looks like a row of totals; delete it"))
 
     dated = "time" in of and _has_dates(sheet, columns, request)
     roles = [role for role in (*AXES, "time", "value", DEVIATION) if role in of]
@@ -146,7 +151,8 @@ def _has_dates(sheet: Sheet, columns: Columns, request: Request) -> bool:
     if request.origin is not None and not dates.is_since(heading.unit):
         raise sheet.refusal(
             f"origin= is for dates, but {sheet.label(column)} holds {text_of(cells[0])!r}; leave "
-            "origin= out, or name the column of dates with columns={'time': ...}"
+            "origin= out, or name the column of dates with columns={'time': ...}. A spreadsheet's "
+            "serial numbers are read as 'date (days since 1899-12-30)'"
         )
     return False
 

@@ -31,7 +31,7 @@ _SPELLINGS = {
         "year": "a y yr yrs year years",
     },
     "other": {
-        "degC": "c degc °c celsius degreec degreesc degreecelsius degreescelsius",
+        "degC": "c degc °c oc celsius degreec degreesc degreecelsius degreescelsius",
         "degF": "f degf °f fahrenheit",
         "kelvin": "k °k degk kelvin",
         "degree": "° deg degree degrees",

@@ -37,6 +37,9 @@ SERIES = {
     "many comments": "# remark\n" * 300 + "time,level\n0.5,7.25\n2,7.5\n",
     "a logger's preamble": "Serial,1234\nTime,UTC\nOffset,0.3\n\ntime,level\n0.5,7.25\n2,7.5\n",
     "a logger's last line": "time,level\n0.5,7.25\n2,7.5\nEND OF DATA FILE\n",
+    "a fence": "```\ntime,level\n0.5,7.25\n2,7.5\n```\n",
+    "a rule": "time,level\n----,-----\n0.5,7.25\n2,7.5\n",
+    "a temperature in a rare unit": "T (ITS-90),t_h,level\n9,0.5,7.25\n8,2,7.5\n",
     "a temperature": "T (°C),time,level\n9,0.5,7.25\n8,2,7.5\n",
     "a temperature by its row of units": "T,t,level\ndegC,h,m\n9,0.5,7.25\n8,2,7.5\n",
     "a temperature by its capital": "T,time,level\n9,0.5,7.25\n8,2,7.5\n",
@@ -80,6 +83,10 @@ def test_columns_by_name_and_by_number(read):
     assert table.to_csv().splitlines()[1] == "head,B-1,10.0,20.0,5.0,7.25,0.5"
     bare = read("# value at x\n1 2 3\n4 5 6\n", columns={"x": 0, "value": 2}, quantity="u")
     assert (bare.coordinates.tolist(), bare.value.tolist()) == ([[1], [4]], [3, 6])
+    for header in ("", "A,B,C\n"):
+        text = f"# quantity, value\n{header}1,2,3\n"
+        assert read(text, columns={"x": 0, "value": 2}, quantity="u").value.tolist() == [3]
+    assert read("x\n1\n2\n", columns={"value": None}).coordinates.tolist() == [[1], [2]]
     flat = read("quantity,x,y,z,value\nu,1,2,3,4\n", columns={"z": None})
     assert flat.coordinates.tolist() == [[1, 2]]
 
@@ -95,6 +102,11 @@ def test_new_names_rank_below_the_old(read):
     header = "quantity,x,y,value,easting,x_m,z_m,date,time_s,time,unit\n"
     table = read(header + "u,1,2,3,4,5,6,2021-05-01,7,8,A\nu,2,2,3,4,5,6,2021-05-01,7,8,B\n")
     assert table.to_csv() == "quantity,x,y,time,value\nu,1.0,2.0,8.0,3.0\nu,2.0,2.0,8.0,3.0\n"
+
+
+def test_a_row_of_data_is_neither_a_header_nor_a_comment(read):
+    assert read("# quantity,x,value\nt,0,1\n1,1,2\n% sat,2,3\n").quantities == ("% sat", "1", "t")
+    assert len(read("id,x,level\n3,0,1\n#1,1,2\n", quantity="level")) == 2
 
 
 def test_stations_of_a_long_table(read, tmp_path):
@@ -148,6 +160,7 @@ def test_a_wide_workbook_with_dates_clocks_and_numbered_stations(read):
         ("date,time", "2021-05-01,24:00", "2021-05-13,06:00:00", {}),
         ("dt,tm", "2021-05-02,", "2021-05-13,06:00", {"time": ["dt", "tm"]}),
         ("yr,mo,dy,hr", "2021,5,2,0", "2021,5,13,6", {"time": [0, 1, 2, 3]}),
+        ("date", "44318", "44329.25", {"time": "date (days since 1899-12-30)"}),
         ("time (hours since 2021-05-02)", "0", "270", {}),
     ],
 )
@@ -218,6 +231,7 @@ def test_a_stored_table_always_opens(tmp_path, monkeypatch):
         ("value,sigma (kg/m3)", "2,26", [2], [np.nan]),
         ("value (psu),sigma (kg m-3),sd", "2,26,5", [2], [5]),
         ("value,sd,unit", "10,1,ft 2,1,m", [3.048, 2], [0.3048, 1]),
+        ("value,sd,unit", "10,1,mV 2,1,V", [0.01, 2], [0.001, 1]),
         ("value,sd (cm),unit", "10,1,ft 2,1,m", [3.048, 2], [0.01, 0.01]),
         ("value (degC),sd,Units", "50,9,degF 280,1,K", [10, 6.85], [5, 1]),
     ],
@@ -266,6 +280,12 @@ REFUSALS = {
     "row 3: it has 2 cells": ("t north 7\n1 2 3\n2 5\n", {"stations": WELLS, "quantity": "u"}),
     "row 3: x is missing": ("quantity,x,value\nu,1,2\nu;2;3\n", {}),
     "row 3: the x -9999 looks like a fill": ("quantity,x,value\nu,1,2\nu,-9999,3\n", {}),
+    "row 3: 'Total' looks like a row of totals": (
+        "well,x,level\nA,1,2\nTotal,1,2\n",
+        {"quantity": "level"},
+    ),
+    "times are in h and in min": ("t,level,time unit\n1,2,h\n2,2,min\n", WELL),
+    "is not a text table": (bytes(range(1, 256)), {}),
     "all 2 values are gaps": (values("", "NA"), {}),
     "in m, but their standard deviation is in s": ("quantity,value (m),sd (s)\nu,1,2\n", {}),
     "in m3/m3, but their standard deviation is in %": (

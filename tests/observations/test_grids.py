@@ -64,6 +64,17 @@ def test_netcdf_with_times_and_an_undeclared_fill(tmp_path):
     assert table.value.tolist() == (table.coordinates.sum(axis=1) + table.time - 1.5).tolist()
 
 
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf_series_at_named_stations(tmp_path, engine):
+    variables = {"u": (("station", "time"), SPEED), "x": ("station", Y)}
+    variables["u_err"] = (("station", "time"), np.where(SPEED == 110, -9999, 2))
+    data = xr.Dataset(variables, {"station": ["high", "low"], "time": X})
+    data.to_netcdf(tmp_path / "series", engine=engine)
+    table = read_observations(tmp_path / "series", missing=-9999)
+    assert table.value.tolist() == (table.coordinates[:, 0] + table.time).tolist()
+    assert table.station.tolist() == ["high", "low", "high", "low", "high"]
+
+
 def test_geotiff_gives_the_centres_of_its_cells(tmp_path):
     bands = np.stack([2 * SPEED, np.full((2, 3), 3)]).astype("int16")
     bands[0, 1, 1] = -1
