@@ -150,7 +150,7 @@ def _days(
     if not figures:
         return days, None
 
-    readings = {}
+    readings: dict[str, dict[str, tuple[float, float]]] = {}
     for name in [order] if order else _ORDERS:
         readings[name] = {}
         for digits, year in ((4, "%Y"), (2, "%y")):

@@ -109,7 +109,7 @@ def _choose(
     if value is None:
         named = find([heading(names[i]) for i in layers], request.quantity or "")
         errors = {i for i in layers for j in layers if _is_error_of(names[i], names[j])}
-        errors |= {error, *(i for i in layers if key(names[i]) in _ERRORS)}
+        errors |= {i for i in layers if i == error or key(names[i]) in _ERRORS}
         others = [layers[i] for i in named if names[layers[i]]] or [
             i for i in layers if i not in errors
         ]

@@ -306,9 +306,9 @@ class _Search:
         for other in sorted(p for p in (*self.plain, *self.comments) if p > place)[:2]:
             comment = other in self.comments
             options = (self.names(other, d) for d in self.delimiters if comment)
-            cells = next((c for c in options if len(c) == width and all(map(_is_unit, c))), [])
+            listed = next((c for c in options if len(c) == width and all(map(_is_unit, c))), [])
             cells = [
-                text_of(c) for c in (cells if comment else self.cells(other, delimiter, width))
+                text_of(c) for c in (listed if comment else self.cells(other, delimiter, width))
             ]
             if re.fullmatch(r"[-=:+]{3,}", "".join(cells)):  # a rule below the names
                 layout = replace(layout, body=other + 1)
