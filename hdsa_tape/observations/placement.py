@@ -137,7 +137,8 @@ def place(
     turn[order] = np.arange(len(rows)) - np.searchsorted(pair, pair)
     example, slot = distinct(sensor, turn)
 
-    name, readings = table.quantity[rows[0]], {}
+    name = table.quantity[rows[0]]
+    readings: dict[tuple[str, int], Reading] = {}
     groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
     for batch, slots in _batches(groups, slot):
         space, owned, found = locate(mesh, table.coordinates[rows[example[slots]]], tolerance)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -154,6 +154,11 @@ class Sensors:
             raise InputError(f"{quantity!r} needs a step from 0 to {len(times) - 1}, not {step}")
         if state.ufl_shape != ():
             raise InputError(f"the state for {quantity!r} must be scalar; pass one component")
+        if experiment is None and self._pooled:
+            first, *others = (
+                self.misfit(quantity, state, step, experiment=e) for e in self._pooled
+            )
+            return sum(others, first)
         experiment, step = self._experiment(experiment), int(step or 0)
         readings = self._readings.get(quantity, {})
         reading, following = (readings.get((experiment, n)) for n in (step, step + 1))
@@ -176,10 +181,22 @@ class Sensors:
         watch(Visit(self, quantity, experiment, step, reading), state, self._mesh, results)
         return misfit
 
+    @cached_property
+    def _pooled(self) -> list[str]:
+        """The experiments that one state serves, for a model that does not tell them apart."""
+        known = self._experiments
+        if len(known) == 1 or "" in known:
+            return []
+        several = f"{self.observations.source} has several experiments, {known}"
+        try:
+            self.observations.replace(experiment="", station="")
+        except InputError:  # they read one place at one time, so they cannot be one run
+            raise InputError(f"{several}: pass experiment= to misfit") from None
+        say(f"{several}. They are all compared with one state, unless misfit is given experiment=")
+        return known
+
     def _experiment(self, given: object) -> str:
         known = self._experiments
-        if given is None and "" not in known and len(known) > 1:
-            raise InputError(f"the table has several experiments, {known}: pass experiment=")
         if given is not None and str(given) not in known:
             others = f"only {known}" if any(known) else "and no column experiment"
             raise InputError(f"{self.observations.source} has no experiment {given!r}, {others}")

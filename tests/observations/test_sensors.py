@@ -100,8 +100,6 @@ def test_times_between_steps_and_experiments(space, small, monkeypatch):
     monkeypatch.setattr(placement, "_EMPTINESS", 2)
     sensors, state = logs_match_the_sum_over_rows(space, 0), fd.Function(space)
     assert (len({d.function_space() for d in sensors.data["Dye"]}) > 1) == (not small)
-    with pytest.raises(InputError, match=r"several experiments, \['A', 'b'\]"):
-        sensors.misfit("Dye", state, 0)
     with pytest.raises(InputError, match="no experiment 'a'"):
         sensors.misfit("Dye", state, 0, experiment="a")
     with pytest.raises(InputError, match="call misfit for step 1 first"):
@@ -109,6 +107,16 @@ def test_times_between_steps_and_experiments(space, small, monkeypatch):
     early = Observations("dye", [[0, 0]], [1], time=0.01, standard_deviation=1)
     with pytest.raises(InputError, match="start the times with that of the initial state"):
         Sensors(early, space.mesh(), GRIDS, interpolate=True)
+
+
+def test_experiments_share_a_state_only_if_they_could_be_one_run(space, caplog):
+    def misfit(points):
+        table = Observations("head", points, [1, 2], standard_deviation=1, experiment=["A", "b"])
+        return Sensors(table, space.mesh(), GRIDS).misfit("head", fd.Function(space))
+
+    assert misfit([[0, 0], [1, 1]]) == 2.5 and "all compared with one state" in caplog.text
+    with pytest.raises(InputError, match=r"several experiments, \['A', 'b'\]: pass experiment="):
+        misfit([[0, 0], [0, 0]])
 
 
 def test_a_map_larger_than_the_mesh(space, caplog):
