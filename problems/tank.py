@@ -154,5 +154,5 @@ def tank(
         data=sensors.data,
         deviations=DEVIATIONS,
         region=vessel.wet,
-        labels="the change of the log conductivity",
+        labels="the log conductivity change",
     )
