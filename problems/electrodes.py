@@ -43,6 +43,7 @@ def circle(radius: float, angles: Array) -> Array:
 
 
 TERMINALS = circle(1.05 * RADIUS, ANGLES)
+_PERIMETER = ELECTRODES * float(np.linalg.norm(TERMINALS[1] - TERMINALS[0]))  # of the mesh
 STATIONS = ((TERMINALS + np.roll(TERMINALS, -1, 0) + circle(RADIUS, ANGLES + PITCH / 2)) / 3)[:-1]
 """The centres of the notches, where Uₘ − Uₘ₊₁ is read."""
 
@@ -195,7 +196,10 @@ class Tank:
         geometry = self.geometry(inputs)
         full = self.potentials(change, inputs.drift, geometry)
         empty = self.potentials(nodal(self.space, 0.0), real(self.mesh, 0.0, "none"), geometry)
-        return {
-            name: fd.Function(self.space).interpolate(inputs.gains * (full[name] - state))
-            for name, state in empty.items()
-        }
+        return {name: self._recorded(full[name] - empty[name], inputs.gains) for name in PATTERNS}
+
+    def _recorded(self, potential: ufl.core.expr.Expr, gains: fd.Function) -> fd.Function:
+        """Apply the gains to the potentials over their mean, as no wire reaches the ground."""
+        mean = real(self.mesh, 0.0, "mean")
+        mean.assign(fd.assemble(potential * fd.ds) / _PERIMETER)
+        return fd.Function(self.space).interpolate(gains * (potential - mean))

@@ -33,7 +33,7 @@ from .setting import Setting, bundled
 
 DEVIATION, LENGTH = 1.0, 0.06  # of the Matérn prior
 WALL_DEVIATION = 0.01
-DEVIATIONS = {"drift": 0.05, "gains": 0.01, "widths": 1.0, "contact": 1.0}
+DEVIATIONS = {"drift": 0.05, "gains": 0.01, "widths": 1.0, "contact": 0.5}
 NOISE = 2e-3  # for a table that states none
 
 # The truth of the generated data. An object has a change of ln σ, a centre and a radius.
