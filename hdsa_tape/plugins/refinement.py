@@ -205,13 +205,13 @@ def _words(record: Record, variant: Variant, old: Result, new: Result) -> dict[s
     unsettled, (before, after) = record["unsettled"], record["rankings"]
     rest = [share for name, share in moved.items() if name not in unsettled]
     if unsettled:
-        named = ", ".join(f"{name} ({percent(moved[name])})" for name in unsettled)
-        verdict = f"the indices of {named} move by over {percent(SETTLED)}"
-        verdict += f", and the others by at most {percent(max(rest))}" if rest else ""
+        named = ", ".join(f"those of {name} by up to {percent(moved[name])}" for name in unsettled)
+        verdict = f"indices move too far to be trusted: {named}"
+        verdict += f"; the others move by at most {percent(max(rest))}" if rest else ""
     else:
         verdict = f"the indices move by at most {percent(max(rest, default=0.0))}"
-    ranking = f"; the ranking {'holds' if record['same_ranking'] else 'changes'}" * (len(moved) > 1)
-    findings = [f"With {variant}, {verdict}{ranking}."]
+    order = "holds" if record["same_ranking"] else "changes"
+    findings = [f"With {variant}, {verdict}{f', and the ranking {order}' * (len(moved) > 1)}."]
     if record["controls"]:
         most = max(record["controls"], key=lambda own: own["change"] / (own["scale"] or np.inf))
         size = f"{figure(most['change'], 2)} {most['unit'] or ''}".rstrip()

@@ -108,7 +108,7 @@ def discrepancy(
         quantity, if there are several).
     count
         How often to call that function: at the estimate, at its first correction, and then along
-        the leading mode of what is still unknown.
+        draws of what is still unknown.
     size
         The error's standard deviation, in multiples of the readings' σ: one, or one by quantity.
         By default that of the first run, or 1.
@@ -116,11 +116,11 @@ def discrepancy(
         How far and how long the error stays alike: its correlation falls to 0.14 there. By default,
         half the span of the readings. `length` may have an entry for each axis.
     roughness
-        The share of its variance that is independent from reading to reading. By default the
-        likeliest for the first run, or 0.1.
+        The share of its variance that is independent from reading to reading. By default 0.1;
+        with runs it is 1, unless a `length` or a `duration` is given.
     variation
         The error's change, over its size, when the predictions change by as much as they vary
-        among the readings. By default that of the runs, or 1.
+        among the readings. By default the largest in the runs, or 1.
     noise
         How far a run may be off, as a share of the error's size.
     projected
@@ -248,7 +248,9 @@ class _Study:
                 modes, sizes = self.modes(self.process())
                 if not (sizes.any() and self.errors.any()):
                     return
-                step = modes[:, 0] * (live.norm(first) or sizes[0]) / sizes[0]
+                # All modes at once: the leading one is smooth, and the error varies least along it.
+                step = modes @ np.random.default_rng(number).choice([-1.0, 1.0], len(sizes))
+                step *= (live.norm(first) or live.norm(step)) / live.norm(step)
             z, own = self._reach(step)
             self._add(z, own, better(live.to_object(z)))
 
@@ -308,6 +310,11 @@ def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]
         f"{derivative.finding(derivative.projects_solves)}.",
     ]
     warnings = derivative.cautions()
+    if runs and not study.steps.any() and study.errors.any() and study.prior.guesses_variation:
+        warnings.append(
+            "A run at the estimate alone cannot show how the error varies with it, so the spread "
+            "is a guess, and often much too small. Two more runs measure it."
+        )
     if runs and spread > record["change"] / 3:
         warnings.append(
             f"What the runs leave unknown is {percent(spread / (record['change'] or spread))} of "

@@ -24,6 +24,8 @@ class Prior:
     ----------
     scale
         ‖u − ū‖ in units of σ, where ū is the mean of each series: how much the predictions vary.
+    guesses_variation
+        Whether the user has left `variation` open.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class Prior:
         self._readings, self._roughness, self._variation = readings, roughness, variation
         self._noise, self._sizes = validation.positive("noise", noise), _sizes(readings, size)
         self._groups = _groups(readings, length, duration)
+        self.guesses_variation = variation is None
+        self._correlated = length is not None or duration is not None
         u, sigma, squares = readings.values, readings.deviation, 0.0
         for rows in (group.rows for group in self._groups):
             level = np.average(u[rows], weights=sigma[rows] ** -2) if len(rows) > 1 else 0.0
@@ -56,17 +60,19 @@ class Prior:
         for group in self._groups:
             if errors.shape[1]:
                 own = next((e for e in errors[group.rows].T if e.any()), errors[group.rows, 0])
-                size = float(np.sqrt(np.mean(own**2)))
-                group = replace(group, size=size, roughness=group.likeliest_roughness(own))
+                # Once a is measured, C acts only on the residuals, and those are nearly
+                # orthogonal to all that is smooth: a smooth C would make the spread too small.
+                roughness = group.roughness if self._correlated else 1.0
+                group = replace(group, size=float(np.sqrt(np.mean(own**2))), roughness=roughness)
             size = self._sizes.get(self._readings.quantity[group.rows[0]], group.size)
             groups.append(replace(group, size=size, roughness=self._roughness or group.roughness))
         alpha = ((self._variation or 1.0) / self.scale) ** 2
         total = sum(len(group.rows) * group.size**2 for group in groups)
         moved = np.sum(steps**2, axis=0)
-        if self._variation is None and total and moved.any():
-            # E‖δ(p) − δ(0)‖² = α ‖p‖² tr C.
+        if self.guesses_variation and total and moved.any():
+            # E‖δ(p) − δ(0)‖² = α ‖p‖² tr C. A smooth step shows less of α than a rough one.
             changes = np.sum((errors - errors[:, :1]) ** 2, axis=0)
-            alpha = float(np.mean(changes[moved > 0] / moved[moved > 0])) / total
+            alpha = float(np.max(changes[moved > 0] / moved[moved > 0])) / total
         return Process(groups, alpha, self._noise, steps, errors)
 
     def summary(self, process: Process) -> list[Record]:

@@ -17,7 +17,6 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array, Operator
 
 _MOST_COLUMNS = 200  # of a group's factor; the correlation that is left counts as roughness
-_ROUGHNESSES = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0])
 
 
 @dataclass(frozen=True)
@@ -46,22 +45,10 @@ class Group:
         vectors, singular, _ = np.linalg.svd(factor.T, full_matrices=False)
         return cls(rows, vectors, singular**2, float(left.clip(0).mean()))
 
-    def spectrum(self, roughness: float) -> tuple[Array, float]:
+    def spectrum(self) -> tuple[Array, float]:
         """Return the eigenvalues of C/size² on U, and the one beyond U."""
-        floor = roughness + (1 - roughness) * self.rest
-        return (1 - roughness) * self.values + floor, floor
-
-    def likeliest_roughness(self, errors: Array) -> float:
-        """Return the ν that makes one sample of the error likeliest, whatever its size."""
-        along = (self.vectors.T @ errors) ** 2
-        beyond, count = max(errors @ errors - along.sum(), 0.0), len(errors)
-
-        def surprise(roughness: float) -> float:
-            values, floor = self.spectrum(roughness)
-            volume = np.log(values).sum() + (count - len(values)) * np.log(floor)
-            return count * np.log(np.sum(along / values) + beyond / floor) + volume
-
-        return float(min(_ROUGHNESSES, key=surprise)) if errors.any() else self.roughness
+        floor = self.roughness + (1 - self.roughness) * self.rest
+        return (1 - self.roughness) * self.values + floor, floor
 
 
 class Process:
@@ -96,7 +83,7 @@ class Process:
         """Apply f(C/size², size), group by group."""
         image = np.zeros_like(block)
         for group in self.groups:
-            values, floor = group.spectrum(group.roughness)
+            values, floor = group.spectrum()
             own, beyond = block[group.rows], f(floor, group.size)
             extra = (f(values, group.size) - beyond)[:, None] * (group.vectors.T @ own)
             image[group.rows] = beyond * own + group.vectors @ extra
