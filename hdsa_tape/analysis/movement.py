@@ -40,7 +40,7 @@ def movement(result: Result, **blocks: Array) -> list[Record]:
         sizes |= {key: mean(block[piece.rows], block[piece.rows]) for key, block in blocks.items()}
         rows.append(
             {
-                "label": label if len(pieces) > 1 or texts.get("label") else "the estimate",
+                "label": "the estimate" if label == "z" else label,
                 "unit": texts.get("unit") or None,
                 **{key: abs(size) ** 0.5 for key, size in sizes.items()},
             }

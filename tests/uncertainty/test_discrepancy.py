@@ -181,6 +181,38 @@ def test_a_misfit_of_whole_fields_needs_only_its_data_named():
     close(values(found.estimate), values(solved(problem(0.01)).estimate))
 
 
+@pytest.mark.slow
+def test_experiments_with_their_own_factors_and_readings_between_steps():
+    """Equal readings at one place must still get the weights of their own experiments."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(20), "P", 1)
+    x, t, name = (np.ravel(c) for c in np.meshgrid([0.3, 0.6], [0.5, 1.5, 1.8], ["a", "b"]))
+    table = ht.Observations(
+        "u", x[:, None], np.round(t / 5, 1), time=t, experiment=name, standard_deviation=0.01
+    )
+    offset = 0.02 * np.sin(np.arange(len(table)))
+
+    def problem(data):
+        sensors = ht.Sensors(data, space.mesh(), {"u": [0, 1, 2]}, interpolate=True)
+
+        def model(source, _):
+            M = 0
+            for experiment, factor in {"a": 0.2, "b": 3.0}.items():
+                for step in range(3):
+                    u = rod.temperature(
+                        fd.Function(space).assign((step + 1) * source), fd.Constant(factor)
+                    )
+                    M += factor * sensors.misfit("u", u, step, experiment=experiment)
+            return M, fd.assemble(source**2 * fd.dx)
+
+        return ht.InverseProblem.from_function(model, fd.Function(space))
+
+    result = solved(problem(table))
+    better = table.replace(value=ht.discrepancy(result).predictions + offset)
+    found = ht.discrepancy(result, [(result.estimate, better)])
+    goal = solved(problem(table.replace(value=table.value - offset))).estimate
+    close(values(found.estimate) - values(result.estimate), values(goal) - values(result.estimate))
+
+
 def numbers(loss, offset=0.0):
     """Fit a line in SI-like units, with no regularisation."""
     data = [AdjFloat(1e9 * y) for y in (1.1, 1.9, 3.2, 3.9)]
@@ -239,7 +271,7 @@ def test_bad_input_is_named(linear):
 def test_the_command_takes_options_or_a_table_or_neither(tmp_path):
     folder, stored = tmp_path / "run", tmp_path / "run" / "discrepancy.json"
     main("run", ROD, "--out", folder)
-    assert "of 2 σ would move the estimate" in main("discrepancy", folder, "--size", 2).stdout
+    assert "of 2 σ would move source by" in main("discrepancy", folder, "--size", 2).stdout
     result = solved(ht.build(ROD))
     fine = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(40), "P", 1))
     u = sample([rod.temperature(fine.interpolate(result.estimate), fd.Constant(2.0))], rod.POINTS)
