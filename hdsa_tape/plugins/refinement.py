@@ -27,6 +27,7 @@ from hdsa_tape.storage.checkpoint import transfer
 SETTLED = 0.1
 """The most that a settled parameter's indices move, as a share of the largest of them."""
 
+_NAMED = 4  # unsettled parameters in the first sentence
 _TIE = 0.02  # effects this close may change places
 _ROUNDING = 1e-9  # of the largest effect: a smaller one is zero on both meshes
 
@@ -205,8 +206,10 @@ def _words(record: Record, variant: Variant, old: Result, new: Result) -> dict[s
     unsettled, (before, after) = record["unsettled"], record["rankings"]
     rest = [share for name, share in moved.items() if name not in unsettled]
     if unsettled:
-        named = ", ".join(f"those of {name} by up to {percent(moved[name])}" for name in unsettled)
-        verdict = f"indices move too far to be trusted: {named}"
+        named = [f"{percent(moved[name])} for {name}" for name in unsettled[:_NAMED]]
+        if more := unsettled[_NAMED:]:
+            named.append(f"and over {percent(SETTLED)} for {len(more)} more")
+        verdict = f"indices move too far to be trusted, by up to {', '.join(named)}"
         verdict += f"; the others move by at most {percent(max(rest))}" if rest else ""
     else:
         verdict = f"the indices move by at most {percent(max(rest, default=0.0))}"
