@@ -134,10 +134,13 @@ def _steps(result: Result, bounds: Bounds) -> list[Record]:
 def _remarks(record: Record) -> list[Remark]:
     held, size = record["held"], record["entries"]
     sides = [f"{record[f'at_{s}']} on the {s}" for s in ("lower", "upper") if record[f"at_{s}"]]
+    sides = (
+        sides if len(sides) > 1 else [f"on the {'lower' if record['at_lower'] else 'upper'} one"]
+    )
     if held == size:
         text = (
-            f"All of the estimate is on a bound ({' and '.join(sides)}), so small changes of the "
-            "parameters do not move it, and every index is zero. Check the bounds."
+            "All of the estimate is on a bound, so small changes of the parameters do not move it, "
+            "and every index is zero. Check the bounds."
         )
     elif held:
         text = (

@@ -61,10 +61,12 @@ def minimize(
     """
     news = memory is None
     start = start or (lambda z, _: model.linearize(z, theta))
-    z0 = z0 if bounds is None else bounds.clip(z0)
+    given, z0 = z0, z0 if bounds is None else bounds.clip(z0)
     run = _Run(
         model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner, bounds
     )
+    if bounds is not None:
+        run.memory.setdefault("clipped", bool(model.controls.sum(int(np.any(given != z0)))))
     started = perf_counter() - run.memory["seconds"]
     history = run.memory["history"]
     limit = MAX_ITERATIONS if max_iterations is None else max_iterations
@@ -83,7 +85,7 @@ def minimize(
         objective=history[-1]["objective"],
         gradient_norm=history[-1]["gradient_norm"],
         converged=verdict[0],
-        message=verdict[1] + _on_bounds(model.controls, bounds, run.point.z),
+        message=verdict[1] + _on_bounds(model.controls, bounds, run.point.z, run.memory),
         history=history,
         hessian_actions=run.memory["hessian_actions"],
         seconds=perf_counter() - started,
@@ -93,11 +95,12 @@ def minimize(
     return inversion, run.point
 
 
-def _on_bounds(space: Space, bounds: Bounds | None, z: Array) -> str:
+def _on_bounds(space: Space, bounds: Bounds | None, z: Array, memory: Record) -> str:
     if bounds is None:
         return ""
     count = space.sum(np.count_nonzero((z == bounds.lower) | (z == bounds.upper)))
-    return f" {count} of {space.size} entries {'is' if count == 1 else 'are'} on a bound."
+    moved = " The first guess was moved within the bounds." * memory["clipped"]
+    return f"{moved} {count} of {space.size} entries {'is' if count == 1 else 'are'} on a bound."
 
 
 def _entry(

@@ -81,6 +81,8 @@ def verify(
     before = result.live.point.actions
     continuation = Continuation(result, stationary=True)
     prepared, scale = result.live.point.actions - before, result.evidence["newton"]["scale"]
+    if result.live.pencil.free is not None:  # a held field may be in far larger units
+        scale = min(scale, result.live.norm(result.live.pencil.free * result.live.point.z) or scale)
     with Progress("Verification", enabled=progress) as bar:
         for number, row in enumerate(rows):
             bar.update(number / len(rows), row["label"])

@@ -31,7 +31,7 @@ LIMIT = 12 * DECADE  # of |t|: further out, M + γR drowns in the rounding of M 
 _TOLERANCE = 1e-6
 _RANKING, _FIRST_RANKING = 1e-2, 1e-5  # the eigensolver's tolerances
 _PRECONDITIONED, _ITERATIONS = 8, 300
-_TAIL = 3e-3  # of the unknowns that the data fix: what the unseen eigenvalues may add
+_TAIL = 0.04  # of the unknowns that the data fix: a generous estimate of what is left unseen
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,8 @@ def _find_small_eigenvalues(pencil: Pencil, limit: int) -> bool:
         added = basis.extend(block) or basis.extend(random_block(basis, width, basis.size))
         if not added:
             break
-        share = np.abs(np.linalg.eigvalsh(basis.matrix[-added:, -added:])).sum()
+        new = basis.matrix[-added:, -added:]
+        share = abs(np.trace(new)) + np.sum(new**2)
         small = share * basis.size / added <= _TAIL * np.sum(values / (1 + values))
         block, quiet = basis.metric.solve(basis.products[:, -added:]), (quiet + 1) * small
     return True

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +24,15 @@ FLANK = 1.3 * DECADE
 _FINE = 1e-3  # the spacing of t at which a model is searched, and the accuracy of a root
 _SIDE = 0.5  # from a maximum to the two points that bracket it
 _CLOSE = 0.02  # a correction of a maximum that is not worth an inversion
-_SHARP = 1.0  # a curvature at which a bend is surely the corner
+# A bend is surely the corner if its curvature, or the slope M/γR of the leg below it, is this large.
+_SHARP, _STEEP = 1.0, 4.0
 _MOST_STEPS = 40
+
+
+class _Corner(NamedTuple):
+    sure: bool
+    curvature: float
+    t: float
 
 
 def curvature(balance: Balance) -> Array:
@@ -106,8 +114,8 @@ def by_lcurve(path: WeightPath, station: Station) -> Station:
     if not (station.exact.misfit >= 0 and station.exact.penalty >= 0):
         raise InputError("The L-curve needs a misfit and a regularisation that are not negative.")
     # A station foresees the larger weights well, so only the smaller ones need a visit.
-    lowest, (t, sharpness) = station, _corner(station, 2 * LIMIT)
-    while sharpness < _SHARP and lowest.t > max(-LIMIT + _FINE, t - 3 * DECADE):
+    lowest, best = station, _corner(station, 2 * LIMIT)
+    while not best.sure and lowest.t > max(-LIMIT + _FINE, best.t - 3 * DECADE):
         exact = lowest.exact
         if exact.slope < 1e-3 * exact.penalty and not lowest.held:
             break  # R has stopped growing: the data alone fix the estimate
@@ -115,9 +123,9 @@ def by_lcurve(path: WeightPath, station: Station) -> Station:
             lowest = path.at(max(lowest.t - 1.5 * DECADE, -LIMIT))
         except Lost:
             break
-        t, sharpness = max((t, sharpness), _corner(lowest, 2.5 * DECADE), key=lambda c: c[1])
-    if sharpness > 0:
-        station = _approach(path, lambda s: _corner(s, 2 * DECADE, t)[0], t)
+        best = max(best, _corner(lowest, 2.5 * DECADE))
+    if best.curvature > 0:
+        station = _approach(path, lambda s: _corner(s, 2 * DECADE, best.t).t, best.t)
         corner = _summit(path, station, curvature)
         if corner is not None and curvature(corner.exact) > 0:
             return corner
@@ -128,15 +136,17 @@ def by_lcurve(path: WeightPath, station: Station) -> Station:
     )
 
 
-def _corner(station: Station, above: float, default: float = -math.inf) -> tuple[float, float]:
-    """Return t and the curvature at the sharpest corner that a station foresees, or 0 for none."""
+def _corner(station: Station, above: float, default: float = -math.inf) -> _Corner:
+    """Return the sharpest corner that a station foresees; for none, the curvature is 0."""
     grid = _around(station, DECADE, above)
-    bend = curvature(station.foresee(grid))
+    balance = station.foresee(grid)
+    bend = curvature(balance)
     peaks = 1 + np.flatnonzero((bend[1:-1] > bend[:-2] * (1 + 1e-7)) & (bend[1:-1] >= bend[2:]))
     if not (len(peaks) and bend[peaks].max() > 1e-3):
-        return default, 0.0
+        return _Corner(False, 0.0, default)
     best = peaks[np.argmax(bend[peaks])]
-    return float(grid[best]), float(bend[best])
+    steep = np.any(balance.misfit[:best] >= _STEEP * balance.penalty[:best])
+    return _Corner(bool(steep or bend[best] >= _SHARP), float(bend[best]), float(grid[best]))
 
 
 def by_evidence(path: WeightPath, station: Station) -> Station:
@@ -193,12 +203,14 @@ def _summit(path: WeightPath, station: Station, score: Score) -> Station | None:
 
 
 def flank(path: WeightPath, chosen: Station) -> list[str]:
-    """Make the path reach a decade to both sides of the choice, and return why it does not."""
+    """Fill in the path for a decade to both sides of the choice, and return why it falls short."""
     causes = []
     for side in (1, -1):
-        if not any(DECADE - _FINE <= side * (s.t - chosen.t) <= FLANK for s in path.stations):
+        for step, near, far in (DECADE / 2, 0.4, 0.8 * DECADE), (DECADE, DECADE - _FINE, FLANK):
             try:
-                path.at(chosen.t + side * DECADE)
+                if not any(near <= side * (s.t - chosen.t) <= far for s in path.stations):
+                    path.at(chosen.t + side * step)
             except Lost as error:
                 causes.append(error.cause)
+                break
     return causes
