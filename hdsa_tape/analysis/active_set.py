@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis import entries
@@ -81,10 +82,10 @@ def with_bounds(result: Result, problem: InverseProblem) -> Result:
 
 
 def _count(live: Subspace, bounds: Bounds) -> Record:
-    space, z, held = live.model.controls, live.point.z, live.pencil.free == 0
+    space, z, held = live.model.controls, live.point.z, np.asarray(live.pencil.free) == 0
     below = held & (z - bounds.lower <= bounds.upper - z)
 
-    def count(rows: Array) -> int:
+    def count(rows: NDArray[np.bool_]) -> int:
         return int(space.sum(np.count_nonzero(rows)))
 
     return {

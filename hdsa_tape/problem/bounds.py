@@ -93,10 +93,11 @@ def _readings(given: Any, names: list[str]) -> list[_Pairs]:
         sides = [side if _is_sequence(side, count) else [side] * count for side in given]
         readings.append(list(zip(*sides, strict=True)))
     if len(readings) == 2:
-        kinds = type(given), {type(entry) for entry in given if entry is not None}
-        readings = {(list, tuple): readings[:1], (tuple, list): readings[1:]}.get(
-            (kinds[0], *kinds[1]), readings
-        )
+        inner = {type(entry) for entry in given if entry is not None}
+        if isinstance(given, list) and inner == {tuple}:
+            del readings[1]
+        elif isinstance(given, tuple) and inner == {list}:
+            del readings[0]
     if not readings:
         several = f", or a list with such a pair for each of the {count} controls" * (count > 1)
         size = f" of {len(given)}" if isinstance(given, Sequence | Mapping) else ""

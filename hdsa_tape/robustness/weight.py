@@ -165,7 +165,7 @@ def choose_weight(
             chosen, score = rules.by_evidence(path, present), rules.log_evidence
         warnings += [f"The curve ends early: {cause}." for cause in rules.flank(path, chosen)]
 
-    record = {
+    record: Record = {
         "rule": rule,
         "weight": math.exp(chosen.t),
         "data_count": count,

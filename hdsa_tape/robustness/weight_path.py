@@ -78,7 +78,7 @@ class Station:
         moves = (1 - rho) * b / (values + rho)
         misfit = self.exact.misfit + np.sum(moves * (values * moves / 2 - b), axis=1)
         # What is left of R where its model is least: nothing, but for rounding, if R is a square.
-        least = self.exact.penalty - b @ b / 2
+        least = float(self.exact.penalty - b @ b / 2)
         least = least if abs(least) > 1e-6 * abs(self.exact.penalty) else 0.0
         left = b * (values + 1) / (values + rho)
         return Balance(

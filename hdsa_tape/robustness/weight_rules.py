@@ -61,16 +61,16 @@ def by_discrepancy(path: WeightPath, station: Station, count: int) -> Station:
     """Return the station at which 2M = n. M rises with t, so there is one at most."""
     low, high = -math.inf, math.inf
     for _ in range(_MOST_STEPS):
-        excess = station.exact.misfit - count / 2
-        if abs(excess) <= _FINE * station.exact.slope or high - low <= _FINE:
+        excess, slope = float(station.exact.misfit) - count / 2, float(station.exact.slope)
+        if abs(excess) <= _FINE * slope or high - low <= _FINE:
             return station
         low, high = (low, station.t) if excess > 0 else (station.t, high)
         if math.isinf(high - low) and _is_hopeless(path, station, excess):
             break
         grid = _around(station, 1.5 * DECADE, 3 * DECADE)
         t = float(np.interp(count / 2, station.foresee(grid).misfit, grid))
-        if abs(excess) < 0.02 * station.exact.slope:
-            t = station.t - excess / station.exact.slope
+        if abs(excess) < 0.02 * slope:
+            t = station.t - excess / slope
         if not low < t < high:
             t = (low + high) / 2 if high - low < math.inf else station.t - np.sign(excess) * DECADE
         try:
