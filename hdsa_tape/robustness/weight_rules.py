@@ -24,7 +24,7 @@ FLANK = 1.3 * DECADE
 _FINE = 1e-3  # the spacing of t at which a model is searched, and the accuracy of a root
 _SIDE = 0.5  # from a maximum to the two points that bracket it
 _CLOSE = 0.02  # a correction of a maximum that is not worth an inversion
-# A bend is surely the corner if its curvature, or the slope M/γR of the leg below it, is this large.
+# A bend is surely the corner if it is this sharp, or the slope M/γR of the leg below it this steep.
 _SHARP, _STEEP = 1.0, 4.0
 _MOST_STEPS = 40
 
