@@ -90,7 +90,6 @@ def test_a_step_that_is_too_long_says_so(result):
         assert ("not linear over this step" in " ".join(found.findings)) == warns
 
 
-@pytest.mark.xfail(strict=True, reason="parameter_action lacks the curvature of steps in θ alone")
 def test_an_indefinite_joint_hessian_gives_way_to_gauss_newton():
     def wave(z, theta):
         return (z + math.e ** theta["phase"] + theta["phase"] ** 2 * z**2 - 9) ** 2 / 2, z**2, {}

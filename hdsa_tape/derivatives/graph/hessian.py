@@ -16,7 +16,7 @@ from hdsa_tape.derivatives.graph.node import Node, Term, ancestry
 from hdsa_tape.derivatives.graph.point import Point, Recipe
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
-from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, MULTIPLIER, PARAMETER, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
 
@@ -85,6 +85,12 @@ class Functional:
         """Return the nodes whose tangents are needed, and the second derivatives that use them."""
         key = (source, targets, gauss_newton)
         if key not in self._plans:
+            if source & targets & PARAMETER:
+                # ∇_θθ also holds the curvature of steps in θ alone, which the first sweep skipped.
+                found: Blocks = {}
+                self.sweep(ACTIVE, found)
+                known = self.point.values
+                known.update({mu: block[:, 0] for mu, block in found.items() if mu not in known})
             curved = loss_nodes(self.nodes, self._seeds) if gauss_newton else self.nodes
             terms = [
                 term
