@@ -12,17 +12,19 @@ import ufl
 from pyadjoint import AdjFloat, no_annotations
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import FunctionSpace, Mesh, Ufl, Value
+from hdsa_tape.aliases import FunctionSpace, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import fill, is_real, to_arrays
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.smoothed_noise import SmoothedNoise
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.problem.boundary import over_boundary, sharpness
 
-# By dimension, the β that keeps the deviation most even. That in 2-D is Roininen's, as in hIPPYlib.
-_ROBIN = {1: 0.5, 2: 1 / 1.42, 3: 1.6}
-# A field in 3-D is rough, and these linear cells miss more of its variance than others do.
-_LINEAR_ROBIN = {4: 1.2, 6: 1.45}  # by their number of vertices: tetrahedra and prisms
+# The β that keeps the deviation most even, by dimension. That in 2-D is hIPPYlib's.
+_ROBIN = {1: 0.5, 2: 1 / 1.42}
+# In 3-D the field is so rough that β depends on the cell, here by its number of vertices, and that
+# none serves both faces and corners. The second number is the weight of a term for the corners.
+_ROBIN_3D = {4: (0.87, 0.55), 6: (1.1, 0.35), 8: (1.3, 0.35)}
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14, "ksp_atol": 0.0}
 
 
@@ -36,7 +38,7 @@ class Matern:
         A = a (S + κ² M + βκ M_boundary),   a = √(Γ(ν)/(4π)^(d/2)) / (deviation κ^ν),
 
     S is the stiffness matrix and M the mass matrix. The term in β keeps the deviation even up to
-    the boundary.
+    the boundary; in 3-D it is larger on edges and at corners.
 
     Parameters
     ----------
@@ -129,12 +131,14 @@ class Matern:
         kappa = math.sqrt(8 * nu) / length
         a = math.sqrt(math.gamma(nu) / (4 * math.pi) ** (d / 2)) / (deviation * kappa**nu)
         form = a * (fd.inner(fd.grad(u), fd.grad(v)) + kappa**2 * fd.inner(u, v)) * self._dx
-        beta = _ROBIN[d]
-        if d == 3 and self._degree == 1:
-            beta = _LINEAR_ROBIN.get(mesh.ufl_cell().num_vertices, beta)
-        for ds in _boundaries(mesh):
-            form += a * beta * kappa * fd.inner(u, v) * ds(mesh, degree=2 * self._degree)
-        return form
+        return form + over_boundary(a * self._robin(kappa) * fd.inner(u, v), mesh, 2 * self._degree)
+
+    def _robin(self, kappa: Ufl) -> Ufl:
+        mesh = self._mesh
+        if mesh.topological_dimension < 3:
+            return _ROBIN[mesh.topological_dimension] * kappa
+        beta, corners = _ROBIN_3D[mesh.ufl_cell().num_vertices if self._degree == 1 else 8]
+        return beta * kappa + corners * sharpness(mesh)
 
     def _in_form(self, value: Value) -> Ufl:
         if isinstance(value, AdjFloat):  # a form would take it for a plain number, off the tape
@@ -197,12 +201,6 @@ def cautions_of(field: Matern) -> list[str]:
 def same_space(one: FunctionSpace, other: FunctionSpace) -> bool:
     """Whether two spaces have the same nodes, though one may be part of a mixed space."""
     return len(one) == 1 and one.mesh() is other.mesh() and one.ufl_element() == other.ufl_element()
-
-
-def _boundaries(mesh: Mesh) -> list[ufl.Measure]:
-    if not mesh.extruded:
-        return [fd.ds]
-    return [fd.ds_v] if mesh.extruded_periodic else [fd.ds_v, fd.ds_b, fd.ds_t]
 
 
 def _is_uniform(value: Value) -> bool:

@@ -58,9 +58,11 @@ def test_samples_have_the_stated_mean_deviation_and_correlation():
 SPACES = {
     "interval": lambda: linear(fd.UnitIntervalMesh(30)),
     "triangles": lambda: linear(fd.UnitSquareMesh(16, 16, diagonal="crossed")),
-    "quadrilaterals": lambda: linear(fd.UnitSquareMesh(16, 16, quadrilateral=True)),
-    "quadratic vectors": lambda: fd.VectorFunctionSpace(fd.UnitSquareMesh(8, 8), "P", 2),
+    "quadratic vectors": lambda: fd.VectorFunctionSpace(
+        fd.UnitSquareMesh(8, 8, quadrilateral=True), "Q", 2
+    ),
     "extruded": lambda: linear(fd.ExtrudedMesh(fd.UnitIntervalMesh(16), 16)),
+    "tetrahedra": lambda: linear(fd.UnitCubeMesh(12, 12, 12)),
 }
 
 
@@ -91,7 +93,9 @@ def test_variance_follows_a_constant_that_changes(V):
     np.testing.assert_allclose(prior.variance().dat.data_ro, 9 * first)
 
 
-@pytest.mark.parametrize("kind", ["Real", "AdjFloat", pytest.param("field", marks=slow)])
+@pytest.mark.parametrize(
+    "kind", ["Real", pytest.param("AdjFloat", marks=slow), pytest.param("field", marks=slow)]
+)
 def test_mean_deviation_and_length_can_be_parameters(V, kind):
     scalar = None if kind == "AdjFloat" else fd.FunctionSpace(V.mesh(), "R", 0)
     cells = fd.FunctionSpace(V.mesh(), "DG", 0)
