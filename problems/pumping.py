@@ -153,8 +153,15 @@ def pumping(
     table = campaign.readings
     if standard_deviation is not None or np.isnan(table.standard_deviation).all():
         table = table.replace(standard_deviation=standard_deviation or scatter)
-    grids = {"cells": cells, "steps": steps, "length": length, "boundary": boundary}
-    aquifer = Aquifer(campaign, uniform, comm=setting.comm, **grids)
+    aquifer = Aquifer(
+        campaign,
+        uniform,
+        cells=cells,
+        steps=steps,
+        length=length,
+        boundary=boundary,
+        comm=setting.comm,
+    )
     space, mesh = aquifer.space, aquifer.space.mesh()
     sensors = Sensors(table, mesh, {QUANTITY: aquifer.times}, interpolate=True)
     inputs = aquifer.inputs() | {"prior_mean": real(mesh, uniform.ln_T, "prior_mean")}

@@ -93,7 +93,8 @@ def read_campaign(readings: Path, wells: Path, data: Observations | None = None)
             ("rate", {"value": "rate_m3_per_s", "standard_deviation": None}),
         )
     )
-    tests, test_of = {}, {}
+    tests: dict[str, PumpingTest] = {}
+    test_of: dict[int, str] = {}
     for well in sorted(set(rates.experiment)):
         if well not in places.station:
             raise InputError(f"{readings} has the pumped well {well!r}, which is not in {wells}")
@@ -193,7 +194,7 @@ def _least_squares(distance: Array, time: Array, specific: Array, source: str) -
 
     def fit(ln_diffusivity: float) -> tuple[float, float]:
         shape = theis(distance, time, math.exp(ln_diffusivity))
-        factor = max(shape @ specific / (shape @ shape), 0.0)
+        factor = max(float(shape @ specific / (shape @ shape)), 0.0)
         return _rms(specific - factor * shape), factor
 
     arrivals = np.log(distance**2 / (4 * time))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.layout import ripple
+from hdsa_tape.linalg.sparse.layout import Layout, ripple
 from hdsa_tape.linalg.sparse.operators import Sparse
 
 
@@ -21,10 +22,10 @@ class MassRoot:
     """
 
     def __init__(self, mass: Sparse) -> None:
-        rows, columns, values = mass.triplets()
+        layout, (rows, columns, values) = cast(Layout, mass.rows), mass.triplets()
         self._mass, self._scale = mass, np.sqrt(values[rows == columns])[:, None]
         sums = mass.with_values(np.abs(values))(np.ones_like(self._scale)) / self._scale**2
-        self._upper = mass.rows.norm(sums)  # Gershgorin's bound
+        self._upper = layout.norm(sums)  # Gershgorin's bound
         probe = ripple(len(sums))[:, None]
         # The least eigenvalue depends on the element, so the interval widens until it holds it.
         for ratio in (5, 16, 64, 256, 4096):
@@ -32,7 +33,7 @@ class MassRoot:
             degree = math.ceil(14 * math.sqrt(ratio))
             self._terms = Chebyshev.interpolate(np.sqrt, degree, (self._lower, self._upper)).coef
             error = self._polynomial(self._polynomial(probe)) - self._scaled(probe)
-            if mass.rows.norm(error) < 1e-11:
+            if layout.norm(error) < 1e-11:
                 return
         raise SolveError("a mass matrix is too close to singular to take its square root")
 

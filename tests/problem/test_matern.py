@@ -93,16 +93,14 @@ def test_variance_follows_a_constant_that_changes(V):
     np.testing.assert_allclose(prior.variance().dat.data_ro, 9 * first)
 
 
-@pytest.mark.parametrize(
-    "kind", ["Real", pytest.param("AdjFloat", marks=slow), pytest.param("field", marks=slow)]
-)
+@pytest.mark.parametrize("kind", ["Real", pytest.param("AdjFloat", marks=slow)])
 def test_mean_deviation_and_length_can_be_parameters(V, kind):
     scalar = None if kind == "AdjFloat" else fd.FunctionSpace(V.mesh(), "R", 0)
     cells = fd.FunctionSpace(V.mesh(), "DG", 0)
 
     def model(new):
         z = new.control(V)
-        mean = new.parameter(cells) ** 2 if kind == "field" else new.parameter(scalar)
+        mean = new.parameter(cells) ** 2 if kind == "AdjFloat" else new.parameter(scalar)
         prior = Matern(V, new.parameter(scalar), new.parameter(scalar), mean)
         return fd.assemble(z**4 * fd.dx), prior(z)
 

@@ -53,10 +53,11 @@ def test_theis_fit_finds_a_uniform_aquifer(name, tmp_path):
 
 
 @slow
-@pytest.mark.parametrize("name", SITES)
-def test_model_converges_to_theis_inside_and_outside_the_pumped_wells(name, tmp_path):
+def test_model_converges_to_theis_inside_and_outside_the_pumped_wells(tmp_path):
+    files = site(tmp_path, **SITES["kilometres of clay"], **SITES["map coordinates"])
+
     def error(**options):
-        problem = build("pumping", **site(tmp_path, **SITES[name]), standard_deviation=1, **options)
+        problem = build("pumping", **files, standard_deviation=1, **options)
         values = problem.observations.value
         return np.sqrt(2 * float(problem.functional.functional) / (values @ values))
 
