@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from hdsa_problems import electrodes, ktc, tank
 from hdsa_problems.common import nodal, nodes, sample
 from hdsa_problems.electrodes import PATTERNS, RADIUS, STATIONS, TERMINALS
-from hdsa_tape import InputError, build
+from hdsa_tape import InputError, analyze, build, invert, marginalize
 from support.public_data import public_file
 
 CELLS = 8
@@ -115,6 +115,40 @@ def test_model_fits_the_measured_empty_tank():
     idle = np.abs(reference["Injref"]).T @ np.abs(reference["Mpat"]) == 0
     factor = np.vdot(predicted[idle], measured[idle]) / np.vdot(predicted[idle], predicted[idle])
     assert factor == pytest.approx(1, abs=0.03)  # 0.745 is the published conductance
+
+
+def study(points, truth, **options):
+    """Return the plain estimate's correlation with the truth, and the drift."""
+    problem = build("tank", cells=16, **options)
+    assert invert(problem, progress=False).converged
+    result = analyze(problem, progress=False)
+    (drift,) = marginalize(result, tolerance=0.5, progress=False).theta["drift"]
+    return np.corrcoef(sample([result.estimate], points)[0], truth)[0, 1], drift
+
+
+def pixels():
+    """Return the centres of the challenge's pixels within the disc, and which those are."""
+    centres = RADIUS * ((np.arange(256) + 0.5) / 128 - 1)
+    points = np.stack(np.meshgrid(centres, -centres), axis=-1)
+    inside = np.linalg.norm(points, axis=-1) < RADIUS
+    return points[inside], inside
+
+
+@pytest.mark.slow
+def test_generated_objects_and_drift_are_found():
+    points, _ = pixels()
+    correlation, drift = study(points, tank.true_change(points))
+    assert correlation > 0.85
+    assert drift == pytest.approx(tank.DRIFT, abs=0.02)
+
+
+@pytest.mark.slow
+def test_measured_object_and_drift_are_found():
+    file, (points, inside) = public_file("ktc2023/true3.mat"), pixels()
+    truth = np.choose(loadmat(file)["truth"].astype(int), [0, -1, 1])[inside]
+    correlation, drift = study(points, truth, folder=file.parent, target=3)
+    assert correlation > 0.85  # that of one linear step
+    assert drift == pytest.approx(-0.022, abs=0.01)  # the factor that fits the true shape
 
 
 # ---- files ----

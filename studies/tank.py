@@ -1,0 +1,134 @@
+"""Image the measured tank, ask what the images depend on, and let the data correct that."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from logbook import panels, study
+from matplotlib.figure import Figure
+from PIL import Image
+from scipy.io import loadmat
+
+from hdsa_problems.common import sample
+from hdsa_problems.electrodes import RADIUS
+from hdsa_tape import analyze, build, invert, marginalize
+
+_CENTRES = RADIUS * ((np.arange(256) + 0.5) / 128 - 1)
+X, Y = np.meshgrid(_CENTRES, -_CENTRES)
+INSIDE = np.hypot(X, Y) < RADIUS
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The images of a target on the pixels within the disc, and what was found on the way."""
+
+    truth: np.ndarray
+    fixed: np.ndarray
+    marginal: np.ndarray
+    ranking: dict[str, float]
+    drift: float
+    drift_deviation: float
+    chi_squared: float
+    seconds: float
+
+
+def pixels(*images: fd.Function) -> np.ndarray:
+    """Return the values at the pixels within the disc, a row for each image."""
+    return sample(images, np.column_stack([X[INSIDE], Y[INSIDE]]))
+
+
+def image(folder: Path, target: int, exact: bool = False, **options: float) -> Outcome:
+    """Invert, rank and marginalise. Only the score sees the truth."""
+    started = time.process_time()
+    problem = build("tank", folder=folder, target=target, **options)
+    invert(problem)
+    result = analyze(problem)
+    marginal = marginalize(result, exact=exact)
+    seconds = time.process_time() - started
+    print(marginal)
+    classes = loadmat(folder / f"true{target}.mat")["truth"].astype(int)
+    return Outcome(
+        np.choose(classes, [0.0, -1.0, 1.0])[INSIDE],
+        *pixels(result.estimate, marginal.estimate),
+        dict(result.ranking),
+        float(marginal.theta["drift"][0]),
+        float(marginal.theta_deviation["drift"][0]),
+        result.fit.chi_squared,
+        seconds,
+    )
+
+
+def scores(outcome: Outcome) -> list[str]:
+    """Return a row of the table of images."""
+    images, water = (outcome.fixed, outcome.marginal), outcome.truth == 0
+    return [
+        *(f"{np.corrcoef(z, outcome.truth)[0, 1]:.3f}" for z in images),
+        *(f"{np.median(z[water]):+.3f}" for z in images),
+        f"{100 * outcome.drift:+.1f} ± {100 * outcome.drift_deviation:.1f}",
+        f"{outcome.chi_squared:.2f}",
+        f"{outcome.seconds:.0f}",
+    ]
+
+
+def draw(outcomes: dict[int, Outcome]) -> Figure:
+    """Draw a column for each target: its truth, which has only signs, and its two estimates."""
+    figure, grid = panels(3, len(outcomes), size=(2.0, 1.85))
+    grid = np.reshape(grid, (3, -1))
+    limit = max(np.abs([found.fixed, found.marginal]).max() for found in outcomes.values())
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "extent": (-1, 1, -1, 1)}
+    for column, (target, found) in zip(grid.T, outcomes.items(), strict=True):
+        images = 0.8 * limit * found.truth, found.fixed, found.marginal
+        for ax, values in zip(column, images, strict=True):
+            canvas = np.full(X.shape, np.nan)
+            canvas[INSIDE] = values
+            shown = ax.imshow(canvas, **style)
+            turn = np.linspace(0, 2 * np.pi, 200)
+            ax.plot(np.cos(turn), np.sin(turn), color="0.4", linewidth=1)
+            ax.set(xticks=[], yticks=[], frame_on=False, xlim=(-1.02, 1.02), ylim=(-1.02, 1.02))
+        column[0].set_title(f"Target {target}")
+        drift = f"drift {found.drift:.1%} ± {found.drift_deviation:.1%}"
+        column[2].set_xlabel(drift.replace("-", "−"))
+    for ax, name in zip(
+        grid[:, 0], ("True shapes", "Inputs fixed", "Inputs uncertain"), strict=True
+    ):
+        ax.set_ylabel(name, fontsize=12)
+    figure.colorbar(shown, ax=grid[1:], shrink=0.9, label="change of the log conductivity")
+    return figure
+
+
+def shrink(file: Path) -> None:
+    """Store a picture with a palette, which takes a third of the room."""
+    Image.open(file).convert("RGB").quantize(256).save(file, optimize=True)
+
+
+def main() -> None:
+    options = argparse.ArgumentParser(description=__doc__)
+    options.add_argument("folder", type=Path, help="holds ref.mat, dataK.mat and trueK.mat")
+    options.add_argument("--targets", type=int, nargs="+", default=[1, 2, 3, 4])
+    options.add_argument("--cells", type=int, default=32, help="cells across the tank")
+    options.add_argument("--margin", type=float, default=0.01, help="metres free of objects")
+    options.add_argument("--exact", action="store_true", help="iterate to the joint minimiser")
+    options.add_argument("--out", type=Path, default=Path("results/tank"), help="output folder")
+    given = options.parse_args()
+    with study(given.out) as log:
+        outcomes = {
+            k: image(given.folder, k, given.exact, cells=given.cells, margin=given.margin)
+            for k in given.targets
+        }
+        header = ["target", "correlation, fixed", "marginalised", "median in the water, fixed"]
+        header += ["marginalised", "drift, %", "χ² a datum", "CPU seconds"]
+        log.table("images", header, [[k, *scores(found)] for k, found in outcomes.items()])
+        names = list(next(iter(outcomes.values())).ranking)
+        rows = [[k, *(found.ranking[name] for name in names)] for k, found in outcomes.items()]
+        log.table("ranking", ["target", *names], rows)
+        log.figure("tank", draw(outcomes))
+        shrink(given.out / "tank.png")
+
+
+if __name__ == "__main__":
+    main()
