@@ -42,8 +42,10 @@ def analyze(
     seed: int = 0,
     progress: bool = True,
 ) -> Result:
-    """Compute Sᵢ = ‖P H⁻¹B eᵢ‖ for each parameter, by default at the controls' values on the tape.
+    """Find how the estimate depends on each parameter, and how well it fits the data.
 
+    The estimate is by default the controls' values on the tape. The index of an entry θᵢ is
+    Sᵢ = ‖P H⁻¹B eᵢ‖, where H = ∇_zz J and B = ∇_zθ J.
     P projects on the eigenvectors of H_M v = λ (H_R + H_R̃) v with λ ≥ λ_min, where R̃ is the
     first-order update. The estimate need not be converged, nor H positive definite. Under the
     problem's `bounds`, H and B are those of the entries that no bound holds.
@@ -70,7 +72,8 @@ def analyze(
     gauss_newton
         Drop the model's second derivatives from H_M and B.
     norm
-        W_z: a bilinear form or a matrix, or one for each control. By default, the mass matrix.
+        How to measure a change of the estimate, if not by its L² norm: a bilinear form or a matrix,
+        or one for each control. To look at a part of the mesh, give the problem a `region`.
     alpha
         The length scale of the first-order update. By default, half the range of the estimate.
     tolerance

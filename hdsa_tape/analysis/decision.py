@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decision:
-    """An answer in words and tables. On several ranks, call `save` on all of them."""
+    """What all the answers below share. Each prints; on several ranks, call `save` on all."""
 
     kind: ClassVar[str]
     # Plain data, the same on every rank: what is stored, and what the tables are made of.

@@ -39,7 +39,8 @@ class Result:
     Attributes
     ----------
     indices
-        Sᵢ = ‖P D eᵢ‖ by parameter name. For a field, this rank's degrees of freedom.
+        By parameter name, the norm of the change of the estimate when an entry rises by 1, in the
+        informed directions. For a field, this rank's degrees of freedom.
     set_indices
         The largest change of the estimate that a perturbation of unit norm causes, by name.
     fit
@@ -185,9 +186,9 @@ class Result:
         return self.live.to_object(self.live.vectors[:, j])
 
     def change(self, name: str, i: int = 0) -> Estimate:
-        """Return P D eᵢ, whose norm is the index: the change of the estimate for θᵢ = 1.
+        """Return the change of the estimate when entry i rises by 1. Its norm is the index.
 
-        B is applied to the column eᵢ, at the cost of one action.
+        It costs one Hessian action.
         """
         return self.live.to_object(self.live.change(name, i, self.rank))
 
@@ -208,7 +209,10 @@ class Result:
         return presenter().to_df(self)
 
     def plot(self, ax: Axes | None = None, **keywords: Any) -> Axes:
-        """Draw the leading indices, and return the Matplotlib axes."""
+        """Draw the leading indices, and return the Matplotlib axes.
+
+        `kind=` may instead be "effects", "set_indices" or "spectrum"; `count=` limits the bars.
+        """
         return presenter().plot(self, ax=ax, **keywords)
 
     def summary(self) -> str:
@@ -216,7 +220,7 @@ class Result:
         return presenter().summary(self)
 
     def save(self, directory: str | PathLike[str], **keywords: Any) -> None:
-        """Write the result to a folder, which `load` reads."""
+        """Write the result and its report to a folder. `force=True` replaces one that is there."""
         presenter().save(self, directory, **keywords)
 
     def __str__(self) -> str:
