@@ -33,7 +33,7 @@ Norm: TypeAlias = Any
 Covariances: TypeAlias = Any
 """One dense matrix for all parameters, or matrices by name or by tuple of names."""
 Deviations: TypeAlias = Any
-"""One number for all parameters, or by name a number, an array or a Function."""
+"""One number for all parameters, or by name a number, an array, a Function or a Matern."""
 Region: TypeAlias = Any
 """A UFL condition, a scalar weight, a cell Measure, or one or more ids of subdomains."""
 Texts: TypeAlias = "str | Sequence[str | None] | Mapping[str, str] | None"

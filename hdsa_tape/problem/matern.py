@@ -20,8 +20,9 @@ from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.problem.boundary import over_boundary, sharpness
 
-# The β that keeps the deviation most even, by dimension. That in 2-D is hIPPYlib's.
-_ROBIN = {1: 0.5, 2: 1 / 1.42}
+# The β that keeps the deviation most even, by the cell's number of vertices. That of quadrilaterals
+# is hIPPYlib's; on triangles it leaves a corner that one cell fills 12% too low.
+_ROBIN = {2: 0.5, 3: 0.66, 4: 1 / 1.42}
 # In 3-D the field is so rough that β depends on the cell, here by its number of vertices, and that
 # none serves both faces and corners. The second number is the weight of a term for the corners.
 _ROBIN_3D = {4: (0.87, 0.55), 6: (1.1, 0.35), 8: (1.3, 0.35)}
@@ -136,7 +137,7 @@ class Matern:
     def _robin(self, kappa: Ufl) -> Ufl:
         mesh = self._mesh
         if mesh.topological_dimension < 3:
-            return _ROBIN[mesh.topological_dimension] * kappa
+            return _ROBIN[mesh.ufl_cell().num_vertices] * kappa
         beta, corners = _ROBIN_3D[mesh.ufl_cell().num_vertices if self._degree == 1 else 8]
         return beta * kappa + corners * sharpness(mesh)
 

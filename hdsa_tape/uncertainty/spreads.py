@@ -108,8 +108,8 @@ def budget(
     result
         What `analyze` returned.
     deviations
-        Independent standard deviations of θ: one number, or by name a number, an array or a
-        Function. A name that is left out keeps the problem's own.
+        Independent standard deviations of θ: one number, or by name a number, an array, a
+        Function or a `Matern`. A name that is left out keeps the problem's own.
     covariance
         Σ of correlated parameters: one matrix for all, or matrices by name or tuple of names.
     quantities

@@ -29,7 +29,7 @@ def dense(form):
 def test_everything_is_that_of_the_dense_precision(V):
     u, v, kappa = fd.TrialFunction(V), fd.TestFunction(V), 8**0.5 / 0.6
     M, S = dense(u * v * fd.dx), dense(fd.inner(fd.grad(u), fd.grad(v)) * fd.dx)
-    A = (S + kappa**2 * M + kappa / 1.42 * dense(u * v * fd.ds)) / (2 * kappa * (4 * np.pi) ** 0.5)
+    A = (S + kappa**2 * M + 0.66 * kappa * dense(u * v * fd.ds)) / (2 * kappa * (4 * np.pi) ** 0.5)
     precision = A @ np.linalg.solve(M, A)
     prior = Matern(V, 2, 0.6, mean=3)
     z = prior.sample(seed=1)
@@ -57,7 +57,7 @@ def test_samples_have_the_stated_mean_deviation_and_correlation():
 
 SPACES = {
     "interval": lambda: linear(fd.UnitIntervalMesh(30)),
-    "triangles": lambda: linear(fd.UnitSquareMesh(16, 16, diagonal="crossed")),
+    "triangles": lambda: linear(fd.UnitSquareMesh(16, 16)),
     "quadratic vectors": lambda: fd.VectorFunctionSpace(
         fd.UnitSquareMesh(8, 8, quadrilateral=True), "Q", 2
     ),
