@@ -120,7 +120,7 @@ def aquifers() -> Iterator[Pair]:
 
 
 def measure(pair: Pair) -> list[Any]:
-    """Return the distances that are left, and the stated spread, over the first distance."""
+    """Return the distances that are left, and the stated doubts, over the first distance."""
     result = analyze(pair.solved(pair.coarse), progress=False)
     goal = analyze(pair.solved(pair.better), progress=False).estimate
     before = fd.errornorm(goal, result.estimate)
@@ -128,7 +128,10 @@ def measure(pair: Pair) -> list[Any]:
     left = [fd.errornorm(goal, found.estimate) / before for found in (one, three)]
     size = np.sqrt(np.mean((three.errors[0] / pair.data.standard_deviation) ** 2))
     warned = any("far from this one" in text or "too much" in text for text in three.findings)
-    shares = (f"{share:.2f}" for share in (size, *left, three.spread / before))
+    shares = (
+        f"{share:.2f}"
+        for share in (size, *left, three.spread / before, three.second_order / before)
+    )
     return [pair.name, *shares, "yes" if warned else "no"]
 
 
@@ -139,7 +142,8 @@ def main(arguments: list[str] | None = None) -> None:
     options.add_argument("--problems", nargs="+", choices=kinds, default=list(kinds))
     options.add_argument("--out", type=Path, default=Path("results", "discrepancy"))
     chosen = options.parse_args(arguments)
-    header = ["Coarse and better model", "Error, in σ", "Left by 1 run", "By 3", "Spread", "Warned"]
+    header = ["Coarse and better model", "Error, in σ", "Left by 1 run", "By 3", "Spread"]
+    header += ["Second order", "Warned"]
     with study(chosen.out) as book:
         rows = [measure(pair) for name in chosen.problems for pair in kinds[name]()]
         book.table("discrepancy", header, rows)

@@ -87,7 +87,7 @@ def refined(
     result: Result, options: Options, ensemble: Ensemble | None, progress: bool
 ) -> Refinement:
     """Do the work of `refine`, for options of any names."""
-    settings = dict(require_live(result).settings, lambda_min=result.lambda_min)
+    settings: Record = dict(require_live(result).settings, lambda_min=result.lambda_min)
     if settings.pop("norm") == "user":
         raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
     variant, old = Variant.of(result, options), result.live
@@ -112,7 +112,7 @@ def refined(
     controls = [] if start is None else movement(finer, change=(z - start)[:, None])
     shares = [own["change"] / (own["scale"] or own["change"] or 1.0) for own in controls]
     common = [name for name in before if name in after]
-    record = {
+    record: Record = {
         "options": variant.changes,
         "hessian_actions": sum(finer.hessian_actions.values()),
         "same_data": variant.same_data,
@@ -167,7 +167,8 @@ def _correspond(old: Result, new: Result, name: str) -> bool:
 
 def _compare(old: Result, new: Result) -> tuple[list[Record], dict[str, Array | None]]:
     """Return a row for each parameter of both, in the old ranking's order, and `index_changes`."""
-    rows, changes = [], {}
+    rows: list[Record] = []
+    changes: dict[str, Array | None] = {}
     for name in dict.fromkeys([*old.ranking, *old.set_indices]):
         if name not in new.set_indices:
             continue
@@ -176,14 +177,14 @@ def _compare(old: Result, new: Result) -> tuple[list[Record], dict[str, Array | 
             r.ranking.get(name, np.inf) > _ROUNDING * max(r.ranking.values(), default=0.0)
             for r in (old, new)
         )
-        row = {"parameter": name, "set_indices": [before, after], "index_change": None}
+        row: Record = {"parameter": name, "set_indices": [before, after], "index_change": None}
         row["set_change"] = matters * (after - before) / (before or after or 1.0)
         changes[name] = None
         if _correspond(old, new, name):
             largest, change = old.expansion.largest, new.indices[name] - old.indices[name]
             scale = largest({name: old.indices[name]}) or largest({name: change}) or 1.0
-            changes[name] = matters * change / scale
-            row["index_change"] = largest({name: changes[name]})
+            changes[name] = shares = matters * change / scale
+            row["index_change"] = largest({name: shares})
         rows.append(row | {"moved": max(abs(row["set_change"]), row["index_change"] or 0.0)})
     return rows, changes
 

@@ -113,7 +113,9 @@ def transfer(old: Space, z: Array, new: Space, current: Array) -> Array | None:
 def _fill(part: Part, values: Array, fallback: Array, function: fd.Function) -> Array:
     """Replace each NaN by the nearest value of the same component on this rank, if there is one."""
     places, start, values = part.locations(), 0, values.copy()
-    for field in function.subfunctions if places is not None else ():
+    if places is None:
+        return np.where(np.isnan(values), fallback, values)
+    for field in function.subfunctions:
         width, end = field.dat.cdim, start + field.dat.data_ro.size
         for rows in np.arange(start, min(end, len(values))).reshape(-1, width).T:
             placed = rows[np.isfinite(places[rows]).all(axis=1)]

@@ -45,8 +45,11 @@ class Discrepancy(Decision):
         The standard deviation that what is unknown of the model's error gives it, node by node.
     change, spread
         The norm of the correction, and the root mean square norm of what is left unknown.
+    second_order
+        The norm of a term that the one linear step leaves out: the answer to the error's change
+        between the two estimates. It takes two runs or more, and is no part of the spread.
     mode_sizes
-        The norms of the independent parts of that, descending. Their squares add up to spread².
+        The norms of the independent parts of the spread, descending; they add up in squares.
     predictions
         What the problem's own model predicts at its estimate, in the order that runs must have.
     errors
@@ -58,6 +61,7 @@ class Discrepancy(Decision):
     deviation: Estimate
     change: float
     spread: float
+    second_order: float
     mode_sizes: Array
     predictions: Array
     errors: Array
@@ -138,14 +142,18 @@ def discrepancy(
             study.take(runs)
         process = study.process()
         step, (modes, sizes) = study.correction(process), study.modes(process)
+        neglected = study.neglected(process, step)
     z, deviation = _within(result, live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
     change, spread = z - live.point.z, float(np.linalg.norm(sizes))
-    record = {
+    record: Record = {
         "runs": len(study.errors.T),
         "hessian_actions": derivative.actions,
         "change": live.norm(change),
         "spread": spread,
-        "controls": movement(result, change=change[:, None], spread=modes),
+        "second_order": live.norm(neglected),
+        "controls": movement(
+            result, change=change[:, None], spread=modes, second_order=neglected[:, None]
+        ),
         "mode_sizes": sizes[:_LISTED],
         "most_uncertain_at": _peak(result, deviation),
         "variation": float(np.sqrt(process.alpha) * prior.scale),
@@ -164,6 +172,7 @@ def discrepancy(
         deviation=live.to_object(deviation),
         change=record["change"],
         spread=spread,
+        second_order=record["second_order"],
         mode_sizes=sizes,
         predictions=readings.values.copy(),
         errors=study.errors.T * readings.deviation,
@@ -274,6 +283,13 @@ class _Study:
         load = process.mean(self.readings.weigh, self.readings.residual)
         return self.response.change(load) if load.any() else np.zeros_like(self._z)
 
+    def neglected(self, process: Process, step: Array) -> Array:
+        """Return the further Δz that the error's change along a correction would ask for."""
+        if not self.steps.any():
+            return np.zeros_like(step)
+        growth = process.growth(self.readings.tangent(step[:, None])[:, 0])
+        return self.response.change(self.readings.weigh(growth[:, None])[:, 0])
+
     def modes(self, process: Process) -> tuple[Array, Array]:
         """Return the modes of the covariance of Δz, and their norms."""
         readings = self.readings
@@ -285,7 +301,8 @@ def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]
     key = "change" if runs else "spread"
     most = max(record["controls"], key=lambda own: own[key] / (own["scale"] or np.inf))
     unit = f" {most['unit']}" if most["unit"] else ""
-    size, left = (figure(most[name], 2) + unit for name in (key, "spread"))
+    size = figure(most[key], 2) + unit
+    left = figure(np.hypot(most["spread"], most["second_order"]), 2) + unit
     stated = {figure(own["size"], 2) for own in record["quantities"]}
     if runs:
         findings = [
@@ -315,9 +332,9 @@ def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]
             "A run at the estimate alone cannot show how the error varies with it, so the spread "
             "is a guess, and often much too small. Two more runs measure it."
         )
-    if runs and spread > record["change"] / 3:
+    if runs and (doubt := np.hypot(spread, record["second_order"])) > record["change"] / 3:
         warnings.append(
-            f"What the runs leave unknown is {percent(spread / (record['change'] or spread))} of "
+            f"What the runs leave unknown is {percent(doubt / (record['change'] or doubt))} of "
             "the correction, so the better model's own estimate may be far from this one."
         )
     if runs and np.linalg.norm(study.errors[:, 0]) > study.prior.scale / 2:

@@ -95,6 +95,10 @@ class Process:
         along = np.sqrt(self.alpha) * (residual @ self._means)
         return weigh(offset[:, None])[:, 0] + self._axes[1:] @ along
 
+    def growth(self, step: Array) -> Array:
+        """Return the mean of E p: how the error changes with the predictions."""
+        return self._means @ (np.sqrt(self.alpha) * step @ self._axes[1:])
+
     def covariance(self, weigh: Operator, residual: Array, block: Array) -> Array:
         """Apply the covariance of β.
 

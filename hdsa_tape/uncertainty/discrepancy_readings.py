@@ -251,20 +251,21 @@ class _FromData(Readings):
                 offset = space.comm.exscan(part.local_size) or 0
                 positions.append(count + offset + np.arange(part.local_size))
                 count += part.size
-        self._positions, self._count = np.concatenate(positions), count
+        self._positions: Indices = np.concatenate(positions)
+        self._count = count
         if table is not None and (found := _rows_in(table, columns)) is not None:
             self._positions, self._count = found[self._positions], len(table)
             self._describe(table, np.isin(np.arange(len(table)), found))
             return
-        names, numbers, points, _, factors = zip(*columns, strict=True)
+        kinds, numbers, points, _, factors = zip(*columns, strict=True)
         width, seen, components = max(map(len, points)), defaultdict[Any, int](int), []
-        for key in zip(names, numbers, points, strict=True):
+        for key in zip(kinds, numbers, points, strict=True):
             components.append(seen[key])  # a vector has several data at one place
             seen[key] += 1
-        self.table, self.quantity = None, np.array(names, dtype=object)
+        self.table, self.quantity = None, np.array(kinds, dtype=object)
         self.coordinates = np.array([(*p, *[0.0] * (width - len(p))) for p in points])
         self.time = np.array(numbers, dtype=float)
-        self.series = np.where(np.array(factors) > 0, _codes(names, components), -1)
+        self.series = np.where(np.array(factors) > 0, _codes(kinds, components), -1)
 
     def _gather(self, block: Array) -> Array:
         whole = np.zeros((self._count + 1, block.shape[1]))  # the last row takes those without one

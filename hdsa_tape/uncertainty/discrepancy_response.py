@@ -31,7 +31,7 @@ class Response:
 
     def __init__(self, derivative: Derivative, readings: Readings) -> None:
         self._derivative, self._live, self._readings = derivative, derivative.live, readings
-        self.missed = 0.0
+        self._count, self.missed = len(readings.values), 0.0
 
     def _loads(self, block: Array) -> Array:
         free = self._live.pencil.free
@@ -48,7 +48,7 @@ class Response:
         if derivative.projects_solves:
             rank = derivative.rank
             vectors = live.pencil.basis.vectors @ live.ritz.coefficients[:, :rank]
-            images = self._readings.tangent(vectors) if rank else np.zeros((len(self._used), 0))
+            images = self._readings.tangent(vectors) if rank else np.zeros((self._count, 0))
             return vectors, images * live.ritz.weights[:rank]
         try:
             self._grow()
@@ -58,17 +58,13 @@ class Response:
         except IndefiniteError:
             raise AnalysisError(hessian_inverse.NOT_DEFINITE) from None
 
-    @property
-    def _used(self) -> Array:
-        return self._readings.series >= 0
-
     def _grow(self) -> None:
         """Add to the basis what it misses of the answers to fresh random loads."""
         pencil, generator = self._derivative.pencil, np.random.default_rng(0)
         basis, start, tolerance = pencil.basis, pencil.basis.size, hessian_inverse.TOLERANCE
         while not basis.complete:
             size, excess = basis.size, list[float]()
-            loads = self._loads(generator.standard_normal((len(self._used), _WIDTH)))
+            loads = self._loads(generator.standard_normal((self._count, _WIDTH)))
             limit = size + _WIDTH
             galerkin_solve(pencil, loads, tolerance=tolerance, limit=limit, monitor=excess.append)
             self.missed, added = excess[0] * tolerance if excess else 0.0, basis.size - start

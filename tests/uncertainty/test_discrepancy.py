@@ -105,6 +105,14 @@ def test_it_agrees_with_a_dense_gaussian_process(linear, count):
     close(np.cov(draws.T), covariance, 0.2)
 
 
+def test_the_term_of_second_order_is_the_answer_to_the_errors_change(linear):
+    result, dense = linear
+    L = dense.jacobian(2.0) - dense.F
+    found = ht.discrepancy(result, lambda z: (dense.F + L) @ values(z) * rod.SIGMA, noise=1e-9)
+    term = np.linalg.solve(dense.H, dense.F.T @ L @ (values(found.estimate) - dense.z))
+    assert found.second_order == pytest.approx(np.sqrt(term @ dense.mass @ term), rel=0.01)
+
+
 def test_the_projected_answer_keeps_to_the_informed_subspace(linear):
     result, dense = linear
     V = np.array([values(result.mode(j)) for j in range(result.rank)]).T

@@ -13,7 +13,11 @@ TITLE = "The error of the model"
 
 def tables(record: Record) -> Iterator[Table]:
     columns = {"change": "Correction"} if record["runs"] else {}
-    columns |= {"spread": "Spread", "unit": "Unit"}
+    columns["spread"] = "Spread"
+    if record["runs"] > 1:
+        columns["second_order"] = "Left out by one step"
+    if any(own["unit"] for own in record["controls"]):
+        columns["unit"] = "Unit"
     yield Table(
         "What model error does to the estimate",
         ["Control", *columns.values()],
