@@ -19,6 +19,7 @@ from hdsa_problems.tracer import BOUNDARY_KNOTS, synthetic_data
 from hdsa_tape import HDSAError, Observations, Result, analyze, build, global_indices, invert
 
 SCHEMES = {"plain": False, "stabilized": True}
+MOST_ITERATIONS = 300  # a row of the table with so many has not converged
 Runs = dict[int, dict[str, Any]]
 
 
@@ -33,7 +34,7 @@ def solve(
 
 def measure(scheme: str, cells: int, steps: int, data: Observations) -> dict[str, Any]:
     """Keep the numbers of one mesh, but not its tape."""
-    result, iterations = solve(scheme, cells, steps, data)
+    result, iterations = solve(scheme, cells, steps, data, max_iterations=MOST_ITERATIONS)
     return {
         "iterations": iterations,
         "indices": result.indices,
