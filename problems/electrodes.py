@@ -153,7 +153,7 @@ class Tank:
         self._contact = on(covered, moments * (length / area)[:, None, None])
         self._tangent = on(covered, side / length[:, None])
         self._chord = on(notch, side)
-        self._ground = on(np.argmin(np.hypot(*centres.T)), 1 / area)
+        self._ground = on(np.argmin(np.hypot(*centres.T), keepdims=True), 1 / area)
         self._drives = {
             name: on(notch[source:sink], CURRENT / area)
             for name, (source, sink) in PATTERNS.items()

@@ -59,7 +59,8 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
 
 def true_change(points: Array) -> Array:
     """Return the change of the log conductivity that generates the data."""
-    return sum(a * (np.linalg.norm(points - centre, axis=1) < r) for a, centre, r in OBJECTS)
+    discs = [a * (np.linalg.norm(points - centre, axis=1) < r) for a, centre, r in OBJECTS]
+    return np.sum(discs, axis=0)
 
 
 def synthetic_data(
