@@ -24,7 +24,9 @@ def assess(result: Result) -> Result:
     problem, live = cast(InverseProblem, result.problem), result.live
     fit, stated, unused = _fit(problem, live.point)
     values = live.ritz.values.clip(0)
-    fitted = np.sum(values / (1 + values)) if live.pencil.regularized else live.model.controls.size
+    fitted = (
+        np.sum(values / (1 + values)) if live.pencil.regularized else live.pencil.basis.dimension
+    )
     remarks = list(fit.remarks(float(fitted), stated))
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"

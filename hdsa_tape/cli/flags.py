@@ -46,7 +46,8 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _assignment(text: str) -> tuple[str, str]:
+def assignment(text: str) -> tuple[str, str]:
+    """The type of an argument KEY=VALUE."""
     key, equals, value = text.partition("=")
     if not (equals and key.strip()):
         raise argparse.ArgumentTypeError(f"must have the form KEY=VALUE, not {text!r}")
@@ -145,7 +146,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "--set",
         action="append",
         default=[],
-        type=_assignment,
+        type=assignment,
         metavar="KEY=VALUE",
         help="set an option of the problem; `hdsa-tape list` shows them",
     )

@@ -188,6 +188,11 @@ def cautions_of(field: Matern) -> list[str]:
             f"{limit:.3g} apart, so the field's deviation and length are not as stated. Refine "
             "the mesh, and check that the length is in its units."
         ]
+    if mesh.ufl_cell() == ufl.tetrahedron and field._degree > 1:
+        return [
+            "A Matérn field is rough in 3-D, and on tetrahedra of a higher degree its deviation "
+            "differs from node to node by about 20%. Use linear elements."
+        ]
     ends = [points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)]
     extents = np.sort(np.max(mesh.comm.allgather(ends), axis=0).sum(axis=0))
     width = extents[-mesh.topological_dimension]

@@ -84,6 +84,8 @@ def headline(result: Result) -> str:
     if not order:
         return "No parameters were named, so there are no indices."
     if order[0][1] == 0:
+        if (result.diagnostics.get("bounds") or {}).get("share") == 1:
+            return "All of the estimate is on a bound, so no small error moves it."
         if result.rank == 0 and result.settings["projected"]:
             return "The data inform no direction at this threshold, so every index is zero."
         if any(result.set_indices.values()):

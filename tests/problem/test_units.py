@@ -8,6 +8,7 @@ import pytest
 from firedrake import Constant, DirichletBC, Function, assemble, dx, exp, grad, inner
 
 from hdsa_tape import InverseProblem, analyze, invert
+from hdsa_tape.problem.inverse_problem import program_of
 from support.fresh_runs import assert_matches_fresh_runs
 from support.taped_models import misfit, spaces
 
@@ -98,3 +99,18 @@ def test_an_estimate_that_is_uniform_to_the_optimisers_tolerance_is_converged(tr
     result, weight = analyze(problem, progress=False), np.exp(2 * truth)
     assert result.diagnostics["converged"] and not result.diagnostics["warnings"]
     assert result.set_indices["s"] == pytest.approx(weight / (weight + 1e-3), rel=1e-5)
+
+
+def test_a_logarithm_that_J_hardly_feels_is_not_probed_far_out():
+    """Its slope alone would ask for a move of hundreds, and exp of that ruins the solve."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(8), "P", 1)
+
+    def model(z, theta):
+        u, v = fd.Function(space), fd.TestFunction(space)
+        contact = 1e4 * fd.exp(theta["contact"]) * u * v * fd.ds
+        fd.solve((u.dx(0) * v.dx(0) - z * v) * fd.dx + contact == 0, u)
+        return fd.assemble((u - 1) ** 2 * fd.dx), fd.assemble(1e-3 * z**2 * fd.dx)
+
+    z = fd.Function(space).assign(1.0)
+    problem = InverseProblem.from_function(model, z, {"contact": fd.Constant(0.0)})
+    assert 1e-3 < program_of(problem).move[1][0] < 5

@@ -20,7 +20,7 @@ def add_changes(parser: argparse._ActionsContainer, meaning: str) -> None:
         "--set",
         action="append",
         default=[],
-        type=flags._assignment,
+        type=flags.assignment,
         metavar="KEY=VALUE",
         help=meaning,
     )

@@ -112,7 +112,8 @@ class Probe:
         for _ in range(_TRIES if here else 0):
             point = self._at(self._moves | {x: _SHARE * unit * shape})
             change = abs(float(point[self._J][0] - here[self._J][0])) if point and here else np.inf
-            if change > 3 * _SHARE * self._size and (self._size or change == np.inf):
+            large = change > 3 * _SHARE * self._size and (self._size or change == np.inf)
+            if large or (here and self._saturates(x, _SHARE * unit * shape, here, change)):
                 unit, growing = unit / _SHRINK, False
             elif growing and change < 1e-9 * self._size:
                 unit *= _SHRINK**3
@@ -124,6 +125,13 @@ class Probe:
                 break
         self._moves[x] = _SHARE * first * shape
         return first
+
+    def _saturates(self, x: Variable, move: Array, here: Point, change: float) -> bool:
+        """Whether J has stopped answering a move, as it does far out on a logarithm."""
+        if x.layout.norm(move) <= 1 or change <= 1e-9 * self._size:
+            return False
+        half = self._at(self._moves | {x: move / 2})
+        return half is not None and abs(float(half[self._J][0] - here[self._J][0])) > 0.9 * change
 
     def _capped(self, inputs: Inputs, seed: int) -> Array:
         """Return a random move in which no input, as one with a large offset, drowns the rest."""
