@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 Comm: TypeAlias = "Intracomm"
 Indices: TypeAlias = "NDArray[np.integer[Any]]"
+Mask: TypeAlias = "NDArray[np.bool_]"
 Record: TypeAlias = dict[str, Any]
 """Plain data, as JSON holds it."""
 FunctionSpace: TypeAlias = "WithGeometryBase"

@@ -76,28 +76,30 @@ def scores(outcome: Outcome) -> list[str]:
 
 
 def draw(outcomes: dict[int, Outcome]) -> Figure:
-    """Draw a column for each target: its truth, which has only signs, and its two estimates."""
-    figure, grid = panels(3, len(outcomes), size=(2.0, 1.85))
-    grid = np.reshape(grid, (3, -1))
+    """Draw a column for each target: its two estimates, under the outline of the true objects."""
+    figure, grid = panels(2, len(outcomes), size=(2.0, 1.95))
+    grid = np.reshape(grid, (2, -1))
     limit = max(np.abs([found.fixed, found.marginal]).max() for found in outcomes.values())
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "extent": (-1, 1, -1, 1)}
     for column, (target, found) in zip(grid.T, outcomes.items(), strict=True):
-        images = 0.8 * limit * found.truth, found.fixed, found.marginal
-        for ax, values in zip(column, images, strict=True):
+        objects = np.zeros(X.shape)
+        objects[INSIDE] = np.abs(found.truth)
+        for ax, values in zip(column, (found.fixed, found.marginal), strict=True):
             canvas = np.full(X.shape, np.nan)
             canvas[INSIDE] = values
             shown = ax.imshow(canvas, **style)
+            ax.contour(
+                objects, [0.5], colors="k", linewidths=0.7, origin="upper", extent=style["extent"]
+            )
             turn = np.linspace(0, 2 * np.pi, 200)
             ax.plot(np.cos(turn), np.sin(turn), color="0.4", linewidth=1)
             ax.set(xticks=[], yticks=[], frame_on=False, xlim=(-1.02, 1.02), ylim=(-1.02, 1.02))
         column[0].set_title(f"Target {target}")
         drift = f"drift {found.drift:.1%} ± {found.drift_deviation:.1%}"
-        column[2].set_xlabel(drift.replace("-", "−"))
-    for ax, name in zip(
-        grid[:, 0], ("True shapes", "Inputs fixed", "Inputs uncertain"), strict=True
-    ):
+        column[1].set_xlabel(drift.replace("-", "−"))
+    for ax, name in zip(grid[:, 0], ("Inputs fixed", "Inputs uncertain"), strict=True):
         ax.set_ylabel(name, fontsize=12)
-    figure.colorbar(shown, ax=grid[1:], shrink=0.9, label="change of the log conductivity")
+    figure.colorbar(shown, ax=grid, shrink=0.9, label="change of the log conductivity")
     return figure
 
 

@@ -35,8 +35,8 @@ def assess(result: Result) -> Result:
     if not places and problem.observations is not None:
         places = list(problem.observations.coordinates.T)
     effects = Effects(result, np.column_stack(places)[distinct(*places)[0]] if places else None)
-    remarks += effects.remarks()
     evidence = result.evidence | {"remarks": [*map(list, remarks), *result.evidence["remarks"]]}
+    evidence["on_effects"] = list(map(list, effects.remarks()))
     diagnostics = diagnose(result.expansion, result.rank, result.lambda_min, evidence)
     return replace(
         result,
@@ -67,7 +67,8 @@ def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]
         stated, unused = all(kept.members.allgather(stated)), 0
     M = float(point.objective) - R
     if not tables:
-        return Fit(M, R, problem.observations and len(problem.observations)), False, unused
+        count = None if problem.observations is None else len(problem.observations)
+        return Fit(M, R, count), False, unused
     keys = [key for key in tables[0] if all(key in table for table in tables)]
     columns = {key: np.concatenate([table[key] for table in tables]) for key in keys}
     return Fit(M, R, len(columns["row"]), columns), stated, unused

@@ -16,7 +16,7 @@ from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.phrases import called, figure, percent
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.errors import AnalysisError
+from hdsa_tape.errors import AnalysisError, InputError
 from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.space import Array
@@ -36,7 +36,11 @@ class Effects:
         self._problem = cast(InverseProblem, result.problem)
         self._space = result.live.model.controls
         self._pieces = pieces_of(self._problem, self._space)
-        self._sigma = Covariance(result)
+        self._fault = None
+        try:
+            self._sigma = Covariance(result)
+        except InputError as error:  # the analysis is done, and must not be lost to this
+            self._sigma, self._fault = Covariance(replace(result, problem=None)), error
         self._couplings = self._live.pencil.basis.couplings @ (
             self._live.ritz.coefficients[:, : self._live.size] * -result.expansion.weights
         )
@@ -94,7 +98,7 @@ class Effects:
             value = float(self._space.sum(self._live.point.z[piece.rows].sum()))
             return record | {"value": value, "standard_error": error}
         view = None
-        if piece.points is not None and piece.confined:
+        if piece.points is not None and piece.inside is not None and piece.confined:
             view = self._corners(piece.points[piece.inside])
         elif piece.points is not None and (reach := self._reach(piece)):
             (low, high), (first, last) = self._corners(piece.points), self._corners(self._sensors)
@@ -167,6 +171,8 @@ class Effects:
     def remarks(self) -> Iterator[Remark]:
         """Say what the ranking rests on, and where it may mislead."""
         impact, result = self.impact, self._result
+        if self._fault is not None:
+            yield Remark(f"The ranking ignores the deviations. {self._fault}", warns=True)
         names, scores = [own["name"] for own in impact.parameters], impact.scores(result.rank)
         order = [p for p in map(names.index, scores) if impact.parameters[p]["ranked"]]
         if not (order and result.rank):
@@ -200,12 +206,10 @@ class Effects:
                     break
 
     def _hidden(self, order: list[int]) -> Iterator[Remark]:
-        """Compare P D θ with D θ, taking H for H_R beyond the basis, at one action a parameter."""
+        """Compare P D θ with D θ."""
         impact, live, rank = self.impact, self._live, self._result.rank
         theta = np.hstack([self._typical_error(p) for p in order])
-        positive = int(np.sum(live.ritz.values > 0))
-        inverse = hessian_inverse.LowRankInverse.of_leading(live.pencil, live.ritz, positive)
-        whole = -inverse(live.point.mixed(theta, gauss_newton=live.gauss_newton))
+        whole = self._whole_change(theta)
         seen, worst = live.derivative(theta, rank), {}
         for c, piece in enumerate(self._pieces):
             full, kept = (
@@ -227,6 +231,16 @@ class Effects:
                 + "To count it, lower lambda_min or pass projected=False.",
                 warns=True,
             )
+
+    def _whole_change(self, theta: Array) -> Array:
+        """Return about D θ, with H_R for H beyond the basis. That part takes an action a column."""
+        live, basis = self._live, self._live.pencil.basis
+        positive = int(np.sum(live.ritz.values > 0))
+        inverse = hessian_inverse.LowRankInverse.of_leading(live.pencil, live.ritz, positive)
+        spare = live.limit - self._result.hessian_actions["analysis"] >= theta.shape[1]
+        if spare and not basis.complete and self._result.settings["eigensolver"] == "lanczos":
+            return -inverse(live.point.mixed(theta, gauss_newton=live.gauss_newton))
+        return -inverse(basis.duals @ self._sigma.space.inner(basis.couplings, theta))
 
     def _typical_error(self, p: int) -> Array:
         """Return the θ of one standard deviation, or of size 1, that has the largest effect."""

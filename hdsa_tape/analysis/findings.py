@@ -24,6 +24,7 @@ def describe(
         *_accuracy(diagnostics, evidence),
         *_update(diagnostics, evidence["alpha"]),
         *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
+        *((text, warns) for text, warns in evidence.get("on_effects", ())),
         *(remark for remark in remarks if not remark[1]),
     ]
     return [s for s, warns in sentences if not warns], [s for s, warns in sentences if warns]
@@ -142,11 +143,9 @@ def _update(d: Record, alpha: float) -> _Sentences:
             f"{_share(changes['none'])} that.",
             moved > 0.05,
         )
-    if changes and max(changes.values()) < 1e-8:
-        return
     if d["no_bounds_because"]:
-        yield f"Theory gives no bound on the update's effect: {d['no_bounds_because']}.", False
-    else:
+        yield f"The theorems give no bound on the update: {d['no_bounds_because']}.", False
+    elif not changes or max(changes.values()) >= 1e-8:
         yield (
             f"For a fixed subspace, the update changes an index by at most {d['update_bound']:.2g} "
             f"times its unprojected value, and halving its length by {d['alpha_bound']:.2g} times.",

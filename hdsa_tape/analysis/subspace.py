@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from hdsa_tape.linalg.lanczos import block_lanczos, count_above
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.model import Linearization, Model
-from hdsa_tape.problem.bounds import Bounds
+
+if TYPE_CHECKING:  # a stored result opens without Firedrake
+    from hdsa_tape.problem.bounds import Bounds
 
 _HUGE = 1e6  # from this λ on, H_M v/λ is a more accurate H_R v than the product itself
 

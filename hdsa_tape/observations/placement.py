@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from hdsa_tape.aliases import FunctionSpace, Indices, Mesh
+from hdsa_tape.aliases import FunctionSpace, Indices, Mask, Mesh
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.table import Observations
 
@@ -85,7 +85,7 @@ def distinct(*columns: Array | Indices) -> tuple[Indices, Indices]:
     return order[new], numbers
 
 
-def locate(mesh: Mesh, points: Array, tolerance: float) -> tuple[FunctionSpace, Indices, Array]:
+def locate(mesh: Mesh, points: Array, tolerance: float) -> tuple[FunctionSpace, Indices, Mask]:
     """Return P0 on a cloud, the index in `points` of this rank's vertices, and which were found."""
     # Firedrake's own tolerance accepts a point half a cell outside, and extrapolates to it.
     original = mesh.tolerance
@@ -139,7 +139,7 @@ def place(
 
     name = table.quantity[rows[0]]
     readings: dict[tuple[str, int], Reading] = {}
-    groups = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    groups: list[Indices] = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
     for batch, slots in _batches(groups, slot):
         space, owned, found = locate(mesh, table.coordinates[rows[example[slots]]], tolerance)
         weights: dict[bytes, fd.Function] = {}  # steps with equal weights share one tape variable
@@ -165,7 +165,7 @@ def _batches(groups: list[Indices], slot: Indices) -> Iterator[tuple[list[Indice
     latest = np.full(slot.max() + 1, -1)
     start = rows = points = 0
     for number, own in enumerate(groups):
-        rows, points = rows + len(own), points + np.count_nonzero(latest[slot[own]] < start)
+        rows, points = rows + len(own), points + int(np.sum(latest[slot[own]] < start))
         if points * (number - start + 1) > max(_EMPTINESS * rows, _SMALL_CLOUD):
             yield groups[start:number], np.flatnonzero(latest >= start)
             start, rows, points = number, len(own), len(own)

@@ -14,7 +14,7 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.domain import extract_domains
 
-from hdsa_tape.aliases import Field, FunctionSpace, Mesh, Region, Ufl
+from hdsa_tape.aliases import Field, FunctionSpace, Mask, Mesh, Region, Ufl
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.tape.locations import locations_of
@@ -58,7 +58,7 @@ class Piece:
     is_number: bool
     weight: Operator = np.copy
     volume: float = 1.0
-    inside: Array | None = None
+    inside: Mask | None = None
     points: Array | None = None
     components: int = 1
     confined: bool = False

@@ -5,18 +5,20 @@ from __future__ import annotations
 import hashlib
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Record
-from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.ranks import on_root
 from hdsa_tape.robustness.draw import Sample
 from hdsa_tape.storage.attachments import read_attachments, require_home, write_attachment
 from hdsa_tape.storage.containers import reading
 from hdsa_tape.storage.document import result_folder
+
+if TYPE_CHECKING:  # a stored result prints without Firedrake
+    from hdsa_tape.analysis.covariance import Covariance
 
 
 class SampleJournal:

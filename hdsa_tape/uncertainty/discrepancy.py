@@ -46,8 +46,8 @@ class Discrepancy(Decision):
     change, spread
         The norm of the correction, and the root mean square norm of what is left unknown.
     second_order
-        The norm of a term that the one linear step leaves out: the answer to the error's change
-        between the two estimates. It takes two runs or more, and is no part of the spread.
+        The norm of the correction's second term: the answer to the error's change between the two
+        estimates. It takes two runs or more. If it is large, so may be the terms that are left out.
     mode_sizes
         The norms of the independent parts of the spread, descending; they add up in squares.
     predictions
@@ -100,6 +100,7 @@ def discrepancy(
     The true predictions are taken as u(z) + a + L (z − z*), with a Gaussian prior on a and L that
     the runs update. To first order the estimate then moves by −H⁻¹(Fᵀ W a + Lᵀ r), where F = du/dz,
     W holds the misfit's weights, and r = W (u − d). This is Hart and van Bloemen Waanders' method.
+    Along that step Δz the error grows by L Δz, and the answer to that is added.
 
     Parameters
     ----------
@@ -142,7 +143,8 @@ def discrepancy(
             study.take(runs)
         process = study.process()
         step, (modes, sizes) = study.correction(process), study.modes(process)
-        neglected = study.neglected(process, step)
+        further = study.further(process, step)
+    step = step + further
     z, deviation = _within(result, live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
     change, spread = z - live.point.z, float(np.linalg.norm(sizes))
     record: Record = {
@@ -150,9 +152,9 @@ def discrepancy(
         "hessian_actions": derivative.actions,
         "change": live.norm(change),
         "spread": spread,
-        "second_order": live.norm(neglected),
+        "second_order": live.norm(further),
         "controls": movement(
-            result, change=change[:, None], spread=modes, second_order=neglected[:, None]
+            result, change=change[:, None], spread=modes, second_order=further[:, None]
         ),
         "mode_sizes": sizes[:_LISTED],
         "most_uncertain_at": _peak(result, deviation),
@@ -283,8 +285,8 @@ class _Study:
         load = process.mean(self.readings.weigh, self.readings.residual)
         return self.response.change(load) if load.any() else np.zeros_like(self._z)
 
-    def neglected(self, process: Process, step: Array) -> Array:
-        """Return the further Δz that the error's change along a correction would ask for."""
+    def further(self, process: Process, step: Array) -> Array:
+        """Return the further Δz that the error's change along a correction asks for."""
         if not self.steps.any():
             return np.zeros_like(step)
         growth = process.growth(self.readings.tangent(step[:, None])[:, 0])
@@ -323,7 +325,7 @@ def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]
     findings += [
         "A field's size is its root mean square. The spread is that from model error alone, "
         "without the noise and θ, and it rests on the assumed form of the error.",
-        f"This is of first order in the error, and uses "
+        f"This takes the error to be small, and uses "
         f"{derivative.finding(derivative.projects_solves)}.",
     ]
     warnings = derivative.cautions()

@@ -32,6 +32,8 @@ from hdsa_tape.uncertainty.joint import Joint, JointPoint
 from hdsa_tape.uncertainty.laplace import Laplace, estimates, unconverged
 from hdsa_tape.uncertainty.rows import control_rows, quantity_row, said
 
+_NOTICEABLE = 0.5  # of the objective: what one standard deviation in one direction costs
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marginal(Decision):
@@ -106,7 +108,8 @@ def marginalize(
     quantities
         Those to estimate too, as for `forecast`.
     exact
-        Iterate to the minimiser. By default it takes one Newton step from the result's estimate.
+        Iterate to the minimiser. By default it takes one Newton step from the result's estimate,
+        unless that makes matters worse.
     tolerance
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     max_iterations
@@ -141,7 +144,18 @@ def marginalize(
             method, warnings = "This is the minimiser's last iterate.", [inversion.message]
     else:
         method = "This is one Newton step from the estimate with θ fixed."
-        warnings = unconverged(result) + _test_step(joint, x, start.objective, changes[0] / 2)
+        gained = _gain(joint, x, start.objective)
+        if gained < -_NOTICEABLE:
+            found = marginalize(
+                result, deviations, covariance=covariance, quantities=quantities, exact=True,
+                tolerance=tolerance, max_iterations=max_iterations, progress=progress,
+            )  # fmt: skip
+            found._record["findings"].append(
+                "The model is not linear over this step: a single one made the fit worse, so this "
+                "iterates instead."
+            )
+            return found
+        warnings = unconverged(result) + _nonlinearity(gained, changes[0] / 2)
         if joint.controls.norm(x - reached):
             warnings.append("The step crosses a bound, and was cut there. Use exact=True.")
 
@@ -208,13 +222,16 @@ def _minimize(
     return inversion, JointPoint(joint, hold(space, point, free), end.z[joint.xi])
 
 
-def _test_step(joint: Joint, x: Array, objective: float, promised: float) -> list[str]:
+def _gain(joint: Joint, x: Array, objective: float) -> float:
     """Run the model once, to see whether it is as linear as the step takes it to be."""
     try:
-        gained = objective - joint.linearize(x).objective
+        return objective - joint.linearize(x).objective
     except SolveError:
-        return ["The model cannot be solved after this step, which is too long. Use exact=True."]
-    if abs(gained - promised) <= 0.5:  # what one standard deviation in one direction costs
+        return -np.inf
+
+
+def _nonlinearity(gained: float, promised: float) -> list[str]:
+    if abs(gained - promised) <= _NOTICEABLE:
         return []
     return [
         f"The model is not linear over this step, which should lower the objective by "

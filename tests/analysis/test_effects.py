@@ -68,6 +68,11 @@ def test_a_parameter_without_a_deviation_is_not_ranked_against_those_with_one():
     assert list(result.ranking) == ["b", "Q"] and "Not ranked, for lack" in str(result)
 
 
+def test_bad_deviations_do_not_cost_the_analysis():
+    (warning,) = solved(well.well(deviations={"b": [1, 2]})).diagnostics["warnings"]
+    assert "ignores the deviations. deviations['b'] needs one number or 1, not 2" in warning
+
+
 def line(region=lambda x: None, **keywords):
     """A source seen near x = 0 alone, whose prior mean acts everywhere."""
     mesh = fd.IntervalMesh(40, 0.0, 40.0)
@@ -145,6 +150,7 @@ def figures():
     return np.concatenate([*tables, *(r.fit.residuals.modelled for r in results)])
 
 
+@pytest.mark.slow
 def test_two_ranks():
     found = np.array(python(__file__, ranks=2).stdout.split(), dtype=float)
     np.testing.assert_allclose(found, figures(), rtol=1e-6)

@@ -116,7 +116,8 @@ def test_a_ranking_that_depends_on_the_threshold_is_reported(third, fails):
     assert [label for label, other in found["ranking"].items() if not other["holds"]] == (
         [fails] if fails else []
     )
-    assert [f"At {fails} λ_min" in text for text in found["warnings"]] == [True] * bool(fails)
+    warnings = [text for text in found["warnings"] if "is not counted" not in text]
+    assert [f"At {fails} λ_min" in text for text in warnings] == [True] * bool(fails)
 
 
 def test_a_threshold_inside_a_cluster_is_reported():

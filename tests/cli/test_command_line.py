@@ -139,6 +139,15 @@ def test_report_is_written_again_without_firedrake(copied_run):
     assert "holds no result.json" in refusal("report", copied_run.parent)
 
 
+def test_a_stored_result_and_every_kind_of_decision_show_without_firedrake(copied_run):
+    script = (
+        "import sys, hdsa_tape; from hdsa_tape.report.views import KINDS, view; "
+        "result = hdsa_tape.load(sys.argv[1]); str(result), result.effects, result.fit.residuals; "
+        "list(map(view, KINDS)); print(*sys.modules)"
+    )
+    assert not {"firedrake", "mpi4py"} & set(python("-c", script, copied_run).stdout.split())
+
+
 def test_a_closed_pipe_is_no_crash():
     reader, writer = os.pipe()
     os.close(reader)

@@ -101,6 +101,7 @@ def test_an_estimate_that_is_uniform_to_the_optimisers_tolerance_is_converged(tr
     assert result.set_indices["s"] == pytest.approx(weight / (weight + 1e-3), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_logarithm_that_J_hardly_feels_is_not_probed_far_out():
     """Its slope alone would ask for a move of hundreds, and exp of that ruins the solve."""
     space = fd.FunctionSpace(fd.UnitIntervalMesh(8), "P", 1)

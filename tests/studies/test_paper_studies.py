@@ -33,6 +33,7 @@ def test_the_paper_has_all_its_figures_and_one_unbroken_euclidean_run(run, tmp_p
     ]
 
 
+@pytest.mark.slow
 def test_refinement_compares_with_the_finest_mesh(run):
     coarse, fine = run("refinement", "--cells 4 3 --data-cells 4", "refinement")
     assert (coarse[1], fine[1], fine[5]) == ("16", "25", "0.0%") and coarse[5] != "0.0%"

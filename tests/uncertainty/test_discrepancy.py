@@ -70,7 +70,8 @@ class DenseRod:
             mean, covariance = gain @ np.ravel(errors), covariance - gain @ A @ covariance
         load = np.hstack([self.w * self.F.T, np.kron(np.eye(n), self.r)])
         D = -(np.linalg.inv(self.H) if inverse is None else inverse) @ load
-        return self.z + D @ mean, D @ covariance @ D.T
+        growth = mean[m:].reshape(n, m).T @ D @ mean
+        return self.z + D @ mean + D[:, :m] @ growth, D @ covariance @ D.T
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +110,9 @@ def test_the_term_of_second_order_is_the_answer_to_the_errors_change(linear):
     result, dense = linear
     L = dense.jacobian(2.0) - dense.F
     found = ht.discrepancy(result, lambda z: (dense.F + L) @ values(z) * rod.SIGMA, noise=1e-9)
-    term = np.linalg.solve(dense.H, dense.F.T @ L @ (values(found.estimate) - dense.z))
+    A = np.linalg.solve(dense.H, dense.F.T @ L)
+    step = np.linalg.solve(np.eye(len(A)) - A, values(found.estimate) - dense.z)
+    term = A @ step
     assert found.second_order == pytest.approx(np.sqrt(term @ dense.mass @ term), rel=0.01)
 
 

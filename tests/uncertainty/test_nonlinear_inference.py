@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
 
 from hdsa_tape import InverseProblem, Parameter, analyze, budget, invert, marginalize, posterior
 from hdsa_tape.report.decision_text import decision_text
@@ -90,14 +91,24 @@ def test_a_step_that_is_too_long_says_so(result):
         assert ("not linear over this step" in " ".join(found.findings)) == warns
 
 
+def test_a_step_that_makes_matters_worse_gives_way_to_iterating():
+    def flat(z, theta):  # Newton's step on √(1 + x²) overshoots from |x| > 1
+        return 100 * (1 + (theta["offset"] - 3) ** 2) ** 0.5 + (z - theta["offset"]) ** 2, z**2
+
+    problem = InverseProblem.from_function(flat, 0.0, {"offset": 0.0}, deviations={"offset": 10.0})
+    found = marginalize(analyze(problem, 0.1, progress=False), progress=False)
+    best = minimize_scalar(lambda t: flat(t / 2, {"offset": t})[0] + t**2 / 4 + t**2 / 200).x
+    assert found.theta["offset"] == pytest.approx(best, rel=1e-6) and "iterates" in str(found)
+
+
 def test_an_indefinite_joint_hessian_gives_way_to_gauss_newton():
     def wave(z, theta):
         return (z + math.e ** theta["phase"] + theta["phase"] ** 2 * z**2 - 9) ** 2 / 2, z**2, {}
 
     result = analysed(InverseProblem.from_function(wave, 1.0, {"phase": 0.0}))
-    found = marginalize(result, 1.0)
+    found = marginalize(result, 0.2)
     # At z = 8/3 both derivatives of the datum are 1, and its residual is −16/3.
-    covariance = np.linalg.inv(np.ones((2, 2)) + np.diag([2.0, 1.0]))
+    covariance = np.linalg.inv(np.ones((2, 2)) + np.diag([2.0, 0.2**-2]))
     assert "whole Hessian is not positive definite" in " ".join(found.findings)
     assert_allclose([found.estimate - 8 / 3, *found.theta["phase"]], covariance[1] * 16 / 3)
     assert found.deviation**2 == pytest.approx(covariance[0, 0])

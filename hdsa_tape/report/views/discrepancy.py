@@ -15,7 +15,7 @@ def tables(record: Record) -> Iterator[Table]:
     columns = {"change": "Correction"} if record["runs"] else {}
     columns["spread"] = "Spread"
     if record["runs"] > 1:
-        columns["second_order"] = "Left out by one step"
+        columns["second_order"] = "Of that, second order"
     if any(own["unit"] for own in record["controls"]):
         columns["unit"] = "Unit"
     yield Table(

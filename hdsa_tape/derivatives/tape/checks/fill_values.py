@@ -18,7 +18,7 @@ def filled_inputs(reader: Reader, nodes: Sequence[Node]) -> Iterator[Remark]:
     """Warn of the first such field. It may be masked, so this is no refusal."""
     used = {x for node in nodes for x in node.inputs if x.layout.is_field}
     fields = [
-        (variable, x.value if x.value is not None else reader.recorded.get(x))
+        (variable, x.value if x.value is not None else reader.recorded[x])
         for variable, own in reader.values.items()
         for x in own
         if x in used and (x.value is not None or variable in reader.leaves)
