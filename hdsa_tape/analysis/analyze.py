@@ -6,17 +6,14 @@ import warnings
 from dataclasses import replace
 from time import perf_counter
 
-import numpy as np
-
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Estimate, Norm
 from hdsa_tape.analysis.active_set import require_within, with_bounds
 from hdsa_tape.analysis.assessment import assess
+from hdsa_tape.analysis.entries import coefficients_of
 from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.invert import inversion_at
-from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
 from hdsa_tape.ranks import is_root
@@ -104,7 +101,7 @@ def analyze(
     started = perf_counter()
     model = model_of(problem, engine, ensemble=ensemble)
     weight = None if norm is None else model.weight(norm)
-    z = model.current() if at is None else _coefficients(model.controls, at)
+    z = model.current() if at is None else coefficients_of(model.controls, at, "at=")
     if (bounds := bounds_of(problem, model.controls)) is not None:
         require_within(model.controls, bounds, z)
     point = model.linearize(z)
@@ -137,21 +134,3 @@ def analyze(
             "analysis": perf_counter() - started,
         },
     )
-
-
-def _coefficients(space: Space, estimate: Estimate) -> Array:
-    """Return the coefficients of a user's estimate, which may be given as those."""
-    several = isinstance(estimate, (list, tuple))
-    objects = list(estimate) if several else [estimate]
-    try:
-        if isinstance(estimate, np.ndarray) and estimate.shape == (space.local_size,):
-            z = estimate.astype(float)
-        elif len(objects) != len(space.parts):
-            raise ValueError(f"it has {len(objects)} values, for {len(space.parts)} controls")
-        else:
-            z = space.from_objects(objects)
-    except Exception as error:
-        raise InputError(f"at= does not fit the controls: {error}") from error
-    if not np.isfinite(space.sizes(z)).all():
-        raise InputError("at= has values that are not finite")
-    return z

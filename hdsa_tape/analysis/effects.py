@@ -35,6 +35,7 @@ class Effects:
         self._result, self._live, self._sensors = result, result.live, sensors
         self._problem = cast(InverseProblem, result.problem)
         self._space = result.live.model.controls
+        self._described = internals(self._problem).described
         self._pieces = pieces_of(self._problem, self._space)
         self._fault = None
         try:
@@ -87,13 +88,9 @@ class Effects:
                 return dict(zip(numbers, np.sqrt(variances.clip(0)).tolist(), strict=True))
         return {}
 
-    def _texts(self, kind: str, name: str, suffix: str = "") -> Record:
-        own = internals(self._problem).texts.get((kind, name), {})
-        label = own.get("label") and own["label"] + suffix
-        return {"name": name + suffix, "label": label or None, "unit": own.get("unit") or None}
-
     def _control(self, piece: Piece, error: float | None) -> Record:
-        record = self._texts("control", piece.control, piece.suffix) | {"number": piece.is_number}
+        record = self._described("control", piece.control, piece.suffix)
+        record["number"] = piece.is_number
         if piece.is_number:
             value = float(self._space.sum(self._live.point.z[piece.rows].sum()))
             return record | {"value": value, "standard_error": error}
@@ -121,7 +118,7 @@ class Effects:
     def _parameter(self, name: str) -> Record:
         space, unstated = self._sigma.space, self._sigma.unstated
         part, stated = space.parts[name], name not in unstated
-        record = self._texts("parameter", name)
+        record = self._described("parameter", name)
         record |= {"entries": part.size, "field": part.is_field, "stated": stated}
         # Beside plausible errors, a change of 1 in the user's units means nothing.
         record["ranked"] = stated or len(unstated) == len(space.parts) or not part.fields

@@ -1,4 +1,4 @@
-"""The entries of θ: a user's values by name in, rows for a table out."""
+"""The entries of θ and of z: a user's values in, rows for a table out."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_tape.aliases import Record
+from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Part, Space
@@ -64,6 +64,25 @@ def _rows(space: Space, part: Part, what: str, value: Any) -> Array:
         return np.broadcast_to(array.ravel(), size)[: part.local_size]
 
     return on_each(space.comm, convert)
+
+
+def coefficients_of(space: Space, estimate: Estimate, what: str) -> Array:
+    """Return the coefficients of a user's value of z, which may be given as those."""
+    objects = list(estimate) if isinstance(estimate, list | tuple) else [estimate]
+    try:
+        if isinstance(estimate, np.ndarray) and estimate.shape == (space.local_size,):
+            z = estimate.astype(float)
+        elif len(objects) == len(space.parts):
+            z = space.from_objects(objects)
+        elif len(space.parts) == 1 and not next(iter(space.parts.values())).is_field:
+            z = space.from_objects([estimate])  # the entries of one vector
+        else:
+            raise ValueError(f"it has {len(objects)} values, for {len(space.parts)} controls")
+    except Exception as error:
+        raise InputError(f"{what} does not fit the controls: {error}") from error
+    if not np.isfinite(space.sizes(z)).all():
+        raise InputError(f"{what} has values that are not finite")
+    return z
 
 
 def largest(space: Space, scores: Array, count: int) -> list[tuple[int, int]]:

@@ -34,14 +34,14 @@ def movement(result: Result, **blocks: Array) -> list[Record]:
             ones = np.ones_like(own)
             own = own - mean(ones, own) / mean(ones, ones)
             variation = mean(own, own)
-        texts = internals(problem).texts.get(("control", piece.control), {})
-        label = called({"name": piece.control, "label": texts.get("label")}) + piece.suffix
+        described = internals(problem).described("control", piece.control, piece.suffix)
+        label = called(described)
         sizes = {"scale": variation if variation > 1e-12 * whole else whole}
         sizes |= {key: mean(block[piece.rows], block[piece.rows]) for key, block in blocks.items()}
         rows.append(
             {
                 "label": "the estimate" if label == "z" else label,
-                "unit": texts.get("unit") or None,
+                "unit": described["unit"],
                 **{key: abs(size) ** 0.5 for key, size in sizes.items()},
             }
         )

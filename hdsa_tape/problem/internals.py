@@ -53,6 +53,12 @@ class Internals:
         self.texts: dict[tuple[str, str], dict[str, str]] = {}
         self._kept: dict[bool, _Kept] = {}
 
+    def described(self, kind: str, name: str, suffix: str = "") -> Record:
+        """Return the `name`, `label` and `unit` of an input, or of the piece with this suffix."""
+        own = self.texts.get((kind, name), {})
+        label = own.get("label") and own["label"] + suffix
+        return {"name": name + suffix, "label": label or None, "unit": own.get("unit") or None}
+
     @no_annotations
     def program(
         self,

@@ -17,12 +17,13 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.decision import Decision
 from hdsa_tape.analysis.derivative import Derivative, require_live
+from hdsa_tape.analysis.entries import coefficients_of
 from hdsa_tape.analysis.movement import movement
 from hdsa_tape.analysis.phrases import figure, percent, place
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.json_values import plain
-from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.uncertainty.discrepancy_prior import Prior
 from hdsa_tape.uncertainty.discrepancy_process import Process
 from hdsa_tape.uncertainty.discrepancy_readings import Readings, readings_of
@@ -197,20 +198,6 @@ def _peak(result: Result, deviation: Array) -> list[float] | None:
     return max(space.comm.allgather(own), key=lambda pair: pair[0])[1]
 
 
-def _coefficients(space: Space, given: Estimate, what: str) -> Array:
-    several = isinstance(given, list | tuple) and len(space.parts) > 1
-    try:
-        if isinstance(given, np.ndarray) and given.shape == (space.local_size,):
-            z = given.astype(float)
-        else:
-            z = space.from_objects(given if several else [given])
-    except Exception as error:
-        raise InputError(f"{what} does not fit the controls: {error}") from error
-    if not np.isfinite(space.sizes(z)).all():
-        raise InputError(f"{what} must be finite.")
-    return z
-
-
 class _Study:
     """The runs so far, and what follows from them. Arrays by reading are in units of σ."""
 
@@ -235,7 +222,7 @@ class _Study:
         if not (listed and all(isinstance(run, list | tuple) and len(run) == 2 for run in runs)):
             raise InputError("runs must be a function of z, or a list of pairs (z, predictions).")
         for number, (given, predictions) in enumerate(runs, start=1):
-            z = _coefficients(space, given, f"The z of run {number}")
+            z = coefficients_of(space, given, f"The z of run {number}")
             if number > 1:
                 try:
                     self._add(z, self.readings.at(z), predictions)

@@ -21,13 +21,13 @@ def control_rows(result: Result, columns: Mapping[str, Array]) -> list[Record]:
     problem, space, rows = problem_behind(result), result.live.model.controls, []
     block = np.column_stack(list(columns.values()))
     for piece in pieces_of(problem, space):
-        own, texts = block[piece.rows], internals(problem).texts.get(("control", piece.control), {})
+        own = block[piece.rows]
         if piece.is_number:
             values = space.sum(own.sum(axis=0))
         else:
             values = np.sqrt(np.abs(column_inner(space, own, piece.weight(own))) / piece.volume)
-        label = called({"name": piece.control, **texts}) + piece.suffix
-        row = {"label": label, "unit": texts.get("unit") or None, "field": not piece.is_number}
+        described = internals(problem).described("control", piece.control, piece.suffix)
+        row = {"label": called(described), "unit": described["unit"], "field": not piece.is_number}
         rows.append(row | dict(zip(columns, values.tolist(), strict=True)))
     return rows
 

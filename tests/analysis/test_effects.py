@@ -118,6 +118,33 @@ def test_a_field_moves_as_dense_algebra_says(end, stated, tmp_path):
     assert unmeasurable(problem) == ["mean"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["vector", "mixed", "fluxes", "extruded"])
+def test_a_uniform_shift_has_its_own_size_in_any_kind_of_field(kind, tmp_path):
+    mesh = fd.RectangleMesh(4, 2, 8, 2)
+    mesh = fd.ExtrudedMesh(fd.IntervalMesh(4, 8), 2) if kind == "extruded" else mesh
+    scalars = fd.FunctionSpace(mesh, "P", 1)
+    if kind == "mixed":
+        space = fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "R", 0)
+    elif kind == "fluxes":
+        space = fd.FunctionSpace(mesh, "RT", 1)
+    else:
+        space = fd.VectorFunctionSpace(mesh, scalars.ufl_element())
+
+    def model(z, theta):
+        gap = z - fd.as_vector([3 * theta["shift"], 4 * theta["shift"]])
+        return fd.assemble(9 * fd.inner(gap, gap) * fd.dx), fd.assemble(fd.inner(z, z) * fd.dx)
+
+    keywords = {"deviations": {"shift": 2.0}, "region": fd.SpatialCoordinate(mesh)[0] < 4}
+    theta = {"shift": fd.Constant(1.0)}
+    result = solved(InverseProblem.from_function(model, fd.Function(space), theta, **keywords))
+    sizes = 0.9 * 2 * np.array([3, 4] if kind == "mixed" else [5])
+    np.testing.assert_allclose(result.effects.rms, sizes)
+    np.testing.assert_allclose(result.effects.largest, np.nan if kind == "fluxes" else sizes)
+    result.save(tmp_path)
+    assert "(+2) changes it by" in (tmp_path / "report.html").read_text()
+
+
 def test_a_change_that_the_projection_hides_is_named():
     parameters = [part("seen", 1), part("hidden", 1)]
     model = quadratic(np.diag([9.0, 0.1]), np.eye(2), np.eye(2), parameters=parameters)
