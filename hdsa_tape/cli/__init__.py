@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import faulthandler
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from hdsa_tape.cli.job import UsageError, supervise
+from hdsa_tape.cli.job import UsageError, supervise, world
 
 # Each is a module of hdsa_tape.cli.commands, with `configure(parser)` and `execute(arguments)`.
 COMMANDS = {
@@ -74,6 +76,10 @@ def main(words: Sequence[str] | None = None) -> int:
         # PETSc's handlers report a closed pipe as a crash, and undo nohup.
         os.environ["PETSC_OPTIONS"] = f"{os.getenv('PETSC_OPTIONS', '')} -no_signal_handler"
         faulthandler.enable()
+        # UFL makes millions of small objects, which the collector would visit often and at exit.
+        gc.set_threshold(100_000)
+        if world() is None:
+            atexit.register(gc.freeze)
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
 

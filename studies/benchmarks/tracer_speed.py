@@ -70,8 +70,8 @@ def main() -> None:
 
     m = measure.child(__file__, "derivatives", 64, 75)
     runs = []
-    whole = seconds(lambda: runs.append(measure.child(__file__, "study")))
-    (run,) = runs
+    whole = seconds(lambda: runs.append(measure.child(__file__, "study")), 3)
+    run = runs[-1]
     measure.table(
         ["work", "frozen (s)", "stock (s)", "stock / frozen"],
         [
