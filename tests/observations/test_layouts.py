@@ -68,7 +68,7 @@ def test_a_series_in_any_form(read, form, separator):
         "# columns: time, level\n0,5 7,25\n2 7,5\n",
         "elapsed time   level (m)\n  0.5   7.25  # by hand\n  2     7.5\n",
         "t    flag  level\n0.5        7.25\n2    ok    7.5\n",
-        gzip.compress("time;level\r\n0,5;7,25\r\n2;7,5\r\n".encode("utf-16")),
+        gzip.compress("time;level\r\n0,5;7,25\r\n2;7,5\r\n".encode("utf-16"), mtime=0),
     ],
 )
 def test_headers_and_bodies_with_separators_of_their_own(read, text):
