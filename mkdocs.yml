@@ -30,6 +30,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+extra_css: [site.css]
 nav:
   - index.md
   - Start: [install.md, tutorial.md, fields.md, terms.md]

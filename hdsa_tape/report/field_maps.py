@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +20,7 @@ MOST_NUMBERS = 40
 """Of a control that is shown as a table."""
 
 _MOST_MARKS = 400
+_ESTIMATE = re.compile(r"The (\w+ )?estimate")  # how the title of a map of one begins
 
 
 def described(result: Result, name: str) -> Record:
@@ -75,4 +77,7 @@ def stored_maps(result: Result, record: Record) -> Iterator[Html]:
         for title, listed in own["values"].items():
             values = np.array(listed, dtype=float)
             title += f": {own['name']}" * (len(pictures) > 1)
-            yield field_map(result, title, Picture(own["name"], values, points, cells), values)
+            # Zero means something in a change or a mode, and need not in an estimate.
+            signed = bool((values < 0).any()) and not _ESTIMATE.match(title)
+            picture = Picture(own["name"], values, points, cells)
+            yield field_map(result, title, picture, values, signed=signed)

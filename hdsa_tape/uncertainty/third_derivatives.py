@@ -63,7 +63,8 @@ def gradients_in_theta(
         totals[None] = total
         if shared > 1e-4:
             found.findings.append(
-                f"The gain's sensitivity samples the modes with {percent(shared)} of the weight."
+                f"Of the information gain's sensitivity, about {percent(shared)} is estimated by "
+                "sampling."
             )
     if forecasts := chosen.at():
         solved = solve(laplace.pencil, gradients(forecasts), live.limit)[0]

@@ -8,6 +8,7 @@ import pytest
 from matplotlib import colormaps
 
 import hdsa_tape
+from hdsa_tape.report.field_maps import stored_maps
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage.pictures import Picture, write_pictures
 from support.folders import DECAY, PLATE
@@ -247,3 +248,11 @@ def test_stations_keep_their_names(show, tmp_path):
     assert [key[1:] for key in series.locator(".legend span").all_text_contents()] == sorted(RADII)
     assert series.locator("circle").count() == 16
     assert "k = 5.26e-4 ± 1.3e-5" in page.inner_text("header")
+
+
+def test_a_decision_draws_a_change_about_zero_and_an_estimate_over_its_range():
+    both = [-1.0, 0.5, 2.0, 3.0]
+    values = {"The corrected estimate": both, "The correction": both, "The spread": [0, 1, 2, 3]}
+    square = {"points": [(0, 0), (1, 0), (0, 1), (1, 1)], "cells": [(0, 1, 2), (1, 3, 2)]}
+    maps = stored_maps(made({"a": 1}), {"pictures": [{"name": "m", "values": values, **square}]})
+    assert [drawn.description["signed"] for drawn in maps] == [False, True, False]
