@@ -140,6 +140,10 @@ class Subspace:
         objects = self.model.controls.to_objects(np.ascontiguousarray(x))
         return objects[0] if len(objects) == 1 else objects
 
+    def within(self, z: Array) -> Array:
+        """Return the nearest z that any bounds allow."""
+        return z if self.bounds is None else self.bounds.clip(z)
+
     def _rows(self, name: str) -> slice:
         rows = self.model.parameters.rows
         if name not in rows:

@@ -46,8 +46,7 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def assignment(text: str) -> tuple[str, str]:
-    """The type of an argument KEY=VALUE."""
+def _assignment(text: str) -> tuple[str, str]:
     key, equals, value = text.partition("=")
     if not (equals and key.strip()):
         raise argparse.ArgumentTypeError(f"must have the form KEY=VALUE, not {text!r}")
@@ -138,18 +137,23 @@ def read_data(arguments: argparse.Namespace, file: Path, **defaults: Any) -> Obs
         raise InputError(f"{error}. On the command line: {flags}") from None
 
 
+def add_changes(parser: argparse._ActionsContainer, meaning: str) -> None:
+    """Add --set."""
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=_assignment,
+        metavar="KEY=VALUE",
+        help=meaning,
+    )
+
+
 def add_problem(parser: argparse.ArgumentParser) -> None:
     """Add what says which problem to build, and which engine differentiates it."""
     add = parser.add_argument
     add("problem", metavar="PROBLEM", help="a registered name, or a Python file")
-    add(
-        "--set",
-        action="append",
-        default=[],
-        type=assignment,
-        metavar="KEY=VALUE",
-        help="set an option of the problem; `hdsa-tape list` shows them",
-    )
+    add_changes(parser, "set an option of the problem; `hdsa-tape list` shows them")
     add("--data", type=path, metavar="FILE", help="observations: a text table, xlsx or a grid")
     add(
         "--engine",

@@ -5,12 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 
 AXES = ("x", "y", "z")
@@ -270,3 +271,9 @@ def _column(name: str, entries: Any, size: int | None, kind: type = float) -> ND
         return column if size is None else np.broadcast_to(column, (size,))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} of the observations needs one entry a row: {error}") from None
+
+
+def codes(*columns: Iterable[Hashable]) -> Indices:
+    """Number the distinct combinations of some columns, in the order in which they appear."""
+    known: dict[Hashable, int] = {}
+    return np.array([known.setdefault(key, len(known)) for key in zip(*columns, strict=True)])

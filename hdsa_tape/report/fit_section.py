@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.fit import Fit
+from hdsa_tape.observations.table import codes
 from hdsa_tape.report.figures import AXES, Series, chart, located, sample
 from hdsa_tape.report.markup import SHOWN, Html, Section, bars, element, heading, paragraph, text
 
@@ -53,8 +54,7 @@ def _stations(fit: Fit, rows: Indices) -> list[Indices]:
         for key in ("quantity", "station", *AXES)
         if key in fit.columns
     ]
-    numbers: dict[tuple[object, ...], int] = {}
-    station = np.array([numbers.setdefault(key, len(numbers)) for key in zip(*keys, strict=True)])
+    station = codes(*keys)
     squares = np.bincount(station, fit.scaled[rows] ** 2) / np.bincount(station)
     return [rows[station == i] for i in np.argsort(-squares, kind="stable")[:SHOWN]]
 

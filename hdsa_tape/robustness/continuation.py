@@ -148,13 +148,10 @@ class Continuation:
             return self._live.pencil.free
         return bounds.free(point.z, point.gradient)
 
-    def _within(self, z: Array) -> Array:
-        return z if self._live.bounds is None else self._live.bounds.clip(z)
-
     def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
         """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
         z, objective = self._start.z, self._start.objective
-        start = _Guess(self._within(z + h * tangent.vector), h * direction, h * tangent.length)
+        start = _Guess(self._live.within(z + h * tangent.vector), h * direction, h * tangent.length)
         reach = _REACH * h * self._live.norm(tangent.vector)
 
         def watch(state: State) -> None:
@@ -179,7 +176,7 @@ class Continuation:
             while True:
                 end = min(done + length, 1.0)
                 length = end - done
-                z = self._within(point.z + length * tangent.vector)
+                z = self._live.within(point.z + length * tangent.vector)
                 guess = _Guess(z, end * theta, length * tangent.length)
                 # A correction that outweighs both the prediction and J leads far astray.
                 allowed = max(length**2 * tangent.decrease, abs(point.objective))

@@ -12,7 +12,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.observations.reader import read_observations
-from hdsa_tape.observations.table import Observations
+from hdsa_tape.observations.table import Observations, codes
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.joint import Joint
@@ -47,9 +47,7 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
 def stations_of(table: Observations) -> Indices:
     """Number the stations: by name, and a row that has none by its place."""
     places = map(tuple, table.coordinates.tolist())
-    numbers: dict[object, int] = {}
-    keys = (name or place for name, place in zip(table.station, places, strict=True))
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return codes(name or place for name, place in zip(table.station, places, strict=True))
 
 
 class Sketch:

@@ -28,6 +28,7 @@ from hdsa_tape.uncertainty.discrepancy_prior import Prior
 from hdsa_tape.uncertainty.discrepancy_process import Process
 from hdsa_tape.uncertainty.discrepancy_readings import Readings, readings_of
 from hdsa_tape.uncertainty.discrepancy_response import ENOUGH, Response
+from hdsa_tape.uncertainty.laplace import estimates
 
 Runs = Sequence[tuple[Estimate, Any]] | Callable[[Estimate], Any] | None
 
@@ -79,8 +80,7 @@ class Discrepancy(Decision):
         """Draw estimates that the true model may have, each within any bounds."""
         shape = validation.whole("count", count, 1), len(self.mode_sizes)
         draws = np.random.default_rng(validation.whole("seed", seed)).standard_normal(shape)
-        found = (_within(self._result, self._mean + self._modes @ draw) for draw in draws)
-        return list(map(self._result.live.to_object, found))
+        return estimates(self._result.live, self._mean[:, None] + self._modes @ draws.T)
 
 
 def discrepancy(
@@ -146,7 +146,7 @@ def discrepancy(
         step, (modes, sizes) = study.correction(process), study.modes(process)
         further = study.further(process, step)
     step = step + further
-    z, deviation = _within(result, live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
+    z, deviation = live.within(live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
     change, spread = z - live.point.z, float(np.linalg.norm(sizes))
     record: Record = {
         "runs": len(study.errors.T),
@@ -182,10 +182,6 @@ def discrepancy(
         _mean=live.point.z + step,
         _modes=modes,
     )
-
-
-def _within(result: Result, z: Array) -> Array:
-    return z if result.live.bounds is None else result.live.bounds.clip(z)
 
 
 def _peak(result: Result, deviation: Array) -> list[float] | None:
@@ -256,7 +252,7 @@ class _Study:
         """Return a point along a step at which the model runs, and the predictions there."""
         for share in 1.0, 0.25, 0.05:
             with suppress(SolveError):
-                z = _within(self.derivative.result, self._z + share * step)
+                z = self._live.within(self._z + share * step)
                 return z, self.readings.at(z)
         raise AnalysisError(
             "The correction is so large that the model fails a twentieth of the way to it. Check "

@@ -17,7 +17,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Linearization, Model
-from hdsa_tape.observations.table import Observations, fold
+from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.ranks import on_each
 from hdsa_tape.uncertainty.data import Data
@@ -73,7 +73,7 @@ class Readings(ABC):
     def _describe(self, table: Observations, used: Any) -> None:
         self.table, self.quantity, self.coordinates = table, table.quantity, table.coordinates
         self.time = np.nan_to_num(table.time)
-        self.series = np.where(used, _codes(table.quantity, table.experiment), -1)
+        self.series = np.where(used, codes(table.quantity, table.experiment), -1)
 
     def read(self, given: Any, what: str, comm: Comm) -> Array:
         """Return a better model's predictions by reading, from any form that it may give."""
@@ -115,8 +115,8 @@ class Readings(ABC):
         spans = np.ptp(points[: len(table)], axis=0)
         spans = np.where(spans > 0, spans, np.abs(points[0]) + (points[0] == 0))
         lone = len(set(table.experiment)) == 1 and not any(given.experiment)
-        codes = _codes(both("quantity")) if lone else _codes(both("quantity"), both("experiment"))
-        points = np.column_stack([points / spans, codes])
+        series = codes(both("quantity")) if lone else codes(both("quantity"), both("experiment"))
+        points = np.column_stack([points / spans, series])
         distance, nearest = KDTree(points[len(table) :]).query(points[: len(table)])
         for row in np.flatnonzero((distance > 1e-5) & (self.series >= 0)):
             raise InputError(
@@ -146,12 +146,6 @@ class Readings(ABC):
 def _unheld(result: Result, model: Model) -> Linearization:
     """Run a model at the estimate. A run may move the entries that a bound holds there."""
     return model.linearize(linearize_again(result, model).z)
-
-
-def _codes(*columns: Any) -> Indices:
-    """Number the distinct combinations of some columns."""
-    known: dict[Any, int] = {}
-    return np.array([known.setdefault(key, len(known)) for key in zip(*columns, strict=True)])
 
 
 class _FromSensors(Readings):
@@ -265,7 +259,7 @@ class _FromData(Readings):
         self.table, self.quantity = None, np.array(kinds, dtype=object)
         self.coordinates = np.array([(*p, *[0.0] * (width - len(p))) for p in points])
         self.time = np.array(numbers, dtype=float)
-        self.series = np.where(np.array(factors) > 0, _codes(kinds, components), -1)
+        self.series = np.where(np.array(factors) > 0, codes(kinds, components), -1)
 
     def _gather(self, block: Array) -> Array:
         whole = np.zeros((self._count + 1, block.shape[1]))  # the last row takes those without one

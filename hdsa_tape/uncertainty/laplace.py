@@ -138,4 +138,4 @@ def unconverged(result: Result) -> list[str]:
 
 def estimates(live: Subspace, block: Array) -> list[Estimate]:
     """Return each column as an estimate, moved within the bounds."""
-    return [live.to_object(live.bounds.clip(z) if live.bounds else z) for z in block.T]
+    return [live.to_object(live.within(z)) for z in block.T]

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from hdsa_tape.cli import flags, stored_run
-from hdsa_tape.cli.commands.refine import add_changes
 from hdsa_tape.cli.job import UsageError
 
 _PRIOR = {
@@ -21,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     stored_run.add_folder(parser)
     better = parser.add_mutually_exclusive_group()
-    add_changes(better, "the better model is the problem with this option, such as cells=128")
+    flags.add_changes(better, "the better model is the problem with this option, such as cells=128")
     better.add_argument(
         "--predictions",
         type=flags.path,

@@ -11,19 +11,7 @@ from hdsa_tape.cli.job import UsageError
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments."""
     stored_run.add_folder(parser)
-    add_changes(parser, "an option of the problem that makes it finer, such as cells=96")
-
-
-def add_changes(parser: argparse._ActionsContainer, meaning: str) -> None:
-    """Add --set."""
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=flags.assignment,
-        metavar="KEY=VALUE",
-        help=meaning,
-    )
+    flags.add_changes(parser, "an option of the problem that makes it finer, such as cells=96")
 
 
 def execute(arguments: argparse.Namespace) -> int:
