@@ -23,11 +23,7 @@ def assess(result: Result) -> Result:
     """Return a live result, whose `problem` is set, with its effects and its fit."""
     problem, live = cast(InverseProblem, result.problem), result.live
     fit, stated, unused = _fit(problem, live.point)
-    values = live.ritz.values.clip(0)
-    fitted = (
-        np.sum(values / (1 + values)) if live.pencil.regularized else live.pencil.basis.dimension
-    )
-    remarks = list(fit.remarks(float(fitted), stated))
+    remarks = list(fit.remarks(live.pencil.fitted(live.ritz.values), stated))
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
         remarks.append(Remark(f"{text} or experiment was added to it.", warns=True))

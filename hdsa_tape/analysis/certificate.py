@@ -30,7 +30,7 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
     length = space.norm(point.gradient)
     along = ritz.coefficients[:, :size].T @ gradient
     step = -ritz.weights[:size] * along
-    hessian = replace(pencil, update=0 * pencil.update).hessian()
+    hessian = pencil.without_update().hessian()
     descent = None
     if positive_definite(hessian):
         descent = float(gradient @ cho_solve(cho_factor(hessian), gradient)) / (length or 1)

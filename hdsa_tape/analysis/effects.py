@@ -81,7 +81,7 @@ class Effects:
             for j, piece in enumerate(numbers):
                 units[piece.rows, j] = 1
             units *= 1.0 if live.pencil.free is None else live.pencil.free[:, None]
-            pencil = replace(hessian_inverse.private(live.pencil), update=0 * live.pencil.update)
+            pencil = hessian_inverse.private(live.pencil).without_update()
             with suppress(AnalysisError):
                 solved = hessian_inverse.solve(pencil, units, live.limit)
                 variances = column_inner(self._space, units, pencil.basis.vectors @ solved)

@@ -7,7 +7,7 @@ serves every multiple of u, and a singular H_R + u uᵀ is never inverted.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
@@ -57,6 +57,17 @@ class Pencil:
 
     def _projected_update(self) -> Array:
         return self.basis.space.inner(self.basis.vectors, self.update)
+
+    def without_update(self) -> Pencil:
+        """Return the pencil of H_M and H_R alone, on the same basis."""
+        return replace(self, update=np.zeros_like(self.update))
+
+    def fitted(self, eigenvalues: Array) -> float:
+        """Return how many unknowns the data fix: Σ λ/(1 + λ), or all without regularisation."""
+        if not self.regularized:
+            return self.basis.dimension
+        values = eigenvalues.clip(0)
+        return float(np.sum(values / (1 + values)))
 
     def hessian(self) -> Array:
         """Return Qᵀ(H_M + H_R + u uᵀ) Q."""

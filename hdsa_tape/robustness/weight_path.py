@@ -193,7 +193,7 @@ class WeightPath:
         result = assess(replace(result, problem=self._problem))
         self.first = self.first if t else result
         live, space = result.live, model.controls
-        pencil = hessian_inverse.private(replace(live.pencil, update=0 * live.pencil.update))
+        pencil = hessian_inverse.private(live.pencil.without_update())
         basis, load = pencil.basis, live.point.regularization_gradient
         seen = _find_small_eigenvalues(pencil, live.limit) if self._determinant else True
         # With H_R⁻¹∇R in the basis, the modes hold the way to any larger weight.

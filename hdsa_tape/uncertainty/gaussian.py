@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +14,6 @@ from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.model import Linearization
-
-
-def without_update(pencil: Pencil) -> Pencil:
-    """Return the pencil of H_M and H_R alone, on the same basis."""
-    return replace(pencil, update=np.zeros_like(pencil.update))
 
 
 def solve(pencil: Pencil, loads: Array, limit: int) -> tuple[Array, Array, Array]:
@@ -125,8 +119,5 @@ class Gaussian:
 
     @property
     def fitted(self) -> float:
-        """The number of unknowns that the data fix: Σ λ/(1 + λ), or all without regularisation."""
-        if not self.pencil.regularized:
-            return self.pencil.basis.dimension
-        values = self.eigenvalues.clip(0)
-        return float(np.sum(values / (1 + values)))
+        """The number of unknowns that the data fix."""
+        return self.pencil.fitted(self.eigenvalues)

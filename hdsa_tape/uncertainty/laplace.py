@@ -17,7 +17,7 @@ from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Linearization
-from hdsa_tape.uncertainty.gaussian import Gaussian, without_update
+from hdsa_tape.uncertainty.gaussian import Gaussian
 from hdsa_tape.uncertainty.joint import Joint
 
 _ENOUGH = 0.01
@@ -123,7 +123,7 @@ class Laplace(Gaussian):
 def _pencil(live: Subspace, point: Linearization, gauss_newton: bool) -> Pencil:
     """Return the result's pencil, or for another Hessian one that starts from its eigenvectors."""
     if point is live.point and gauss_newton == live.gauss_newton:
-        return without_update(hessian_inverse.private(live.pencil))
+        return hessian_inverse.private(live.pencil).without_update()
     free = getattr(point, "free", None)
     pencil = build_pencil(live.model, point, np.zeros_like(point.z), gauss_newton, free)
     pencil.basis.extend(live.vectors)

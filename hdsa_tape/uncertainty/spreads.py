@@ -22,7 +22,7 @@ from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
-from hdsa_tape.uncertainty.gaussian import Gaussian, solve, without_update
+from hdsa_tape.uncertainty.gaussian import Gaussian, solve
 from hdsa_tape.uncertainty.measurements import best_measurements
 
 _WORTHWHILE = 0.01  # of the total standard deviation
@@ -144,7 +144,7 @@ def budget(
     modes = derivative.modes()
     free = live.pencil.basis.complete or not live.pencil.regularized
     exact = not derivative.projects_modes and (free or projected is False)
-    pencil = without_update(derivative.pencil if exact else live.pencil)
+    pencil = (derivative.pencil if exact else live.pencil).without_update()
     if exact:
         hessian_inverse.exhaust(pencil, live.limit)
     lowest = None if exact else result.lambda_min
@@ -159,7 +159,7 @@ def budget(
         if derivative.projects_solves or exact:
             splits = np.transpose(posterior.of_quantities(slopes))
         else:
-            solved, _, from_data = solve(without_update(derivative.pencil), slopes, live.limit)
+            solved, _, from_data = solve(derivative.pencil.without_update(), slopes, live.limit)
             splits = np.column_stack([column_inner(posterior.space, slopes, solved), from_data])
         for j, (name, partial) in enumerate(forecasts.items()):
             rows = (partial.parameter_gradient + through[:, j])[:, None]
