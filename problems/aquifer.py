@@ -36,14 +36,20 @@ from .common import (
 from .eclipse import read_permeability
 from .setting import Setting, bundled, estimation
 
-LENGTH, HEIGHT = 762.0, 15.24
+LENGTH = 762.0
+HEIGHT = 15.24
 CONDUCTIVITY = 8.35e-4  # of one millidarcy to water at 20 °C
 MEAN = float(np.log(100.0))
 CORRELATION = np.array([150.0, 3.0])
-HEAD, RECHARGE, PUMPING = 20.0, 1e-4, 0.05
+HEAD = 20.0
+RECHARGE = 1e-4
+PUMPING = 0.05
 DEVIATIONS = {"head": 0.1, "flux": 5e-4}
 PORTS = lattice(LENGTH * (np.arange(10) + 0.5) / 10, HEIGHT * (np.arange(4) + 0.5) / 4)
-UPSTREAM, DOWNSTREAM, BASE, TOP = 1, 2, 3, 4
+UPSTREAM = 1
+DOWNSTREAM = 2
+BASE = 3
+TOP = 4
 # The zero block of a saddle point delays pivots, for which MUMPS needs more than its usual room.
 DIRECT = {
     "ksp_type": "preonly",
@@ -51,7 +57,8 @@ DIRECT = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 1000,
 }
-dx, ds = fd.dx(degree=3), fd.ds(degree=3)
+dx = fd.dx(degree=3)
+ds = fd.ds(degree=3)
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,8 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
 
 def parameters(inputs: Inputs) -> dict[str, Parameter]:
     """Return the 15 parameters, each scaled to one standard deviation."""
-    depths, top = np.linspace(0, HEIGHT, 3), lattice(np.linspace(0, LENGTH, 7), [HEIGHT])
+    depths = np.linspace(0, HEIGHT, 3)
+    top = lattice(np.linspace(0, LENGTH, 7), [HEIGHT])
     across = [np.inf, HEIGHT / 2]
     return {
         "upstream_head": hat_parameter(inputs.upstream_head, lattice([0], depths), across, 0.2),
@@ -94,11 +102,10 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
 def random_permeability(cells: int, layers: int, seed: int) -> NDArray[np.float64]:
     """Return a log-normal field of shape (layers, cells), top first, as a sum of random waves."""
     generator = np.random.default_rng([seed, 1])
-    waves, phases = generator.normal(size=(2, 200)), generator.uniform(0, 2 * np.pi, 200)
-    x, depth = (
-        LENGTH * (np.arange(cells) + 0.5) / cells,
-        HEIGHT * (np.arange(layers) + 0.5) / layers,
-    )
+    waves = generator.normal(size=(2, 200))
+    phases = generator.uniform(0, 2 * np.pi, 200)
+    x = LENGTH * (np.arange(cells) + 0.5) / cells
+    depth = HEIGHT * (np.arange(layers) + 0.5) / layers
     field = 0.1 * np.cos(lattice(x, depth) / CORRELATION @ waves + phases).sum(axis=1)
     return np.exp(MEAN + field).reshape(layers, cells)
 
@@ -119,7 +126,8 @@ def flow(kappa: fd.Function, inputs: Inputs) -> dict[str, fd.Function]:
     space = inputs.recharge.function_space()
     mesh = space.mesh()
     mixed = fd.FunctionSpace(mesh, "RTCF", 1) * fd.FunctionSpace(mesh, "DQ", 0)
-    (q, h), (w, v) = fd.TrialFunctions(mixed), fd.TestFunctions(mixed)
+    q, h = fd.TrialFunctions(mixed)
+    w, v = fd.TestFunctions(mixed)
     drag = exp(-kappa) / CONDUCTIVITY * (q[0] * w[0] + exp(-inputs.anisotropy) * q[1] * w[1])
     a = (drag - h * div(w) - v * div(q)) * dx
 

@@ -79,7 +79,8 @@ def noisy(
 @stop_annotating()
 def sample(states: Iterable[fd.Function], points: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return scalar Functions of one space at the points, as (states, points) on every rank."""
-    rows, probe = [], None
+    rows = []
+    probe = None
     for state in states:
         if probe is None:  # one matrix for all: it is far quicker than an interpolation for each
             space = state.function_space()

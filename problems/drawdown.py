@@ -50,7 +50,9 @@ class Aquifer:
         boundary: float | None = None,
         comm: MPI.Intracomm | None = None,
     ) -> None:
-        self._tests, self._uniform, self._cells = campaign.tests, uniform, cells
+        self._tests = campaign.tests
+        self._uniform = uniform
+        self._cells = cells
         time = campaign.readings.time
         # The first steps are the least accurate, so they end well before the first reading.
         count = math.ceil(steps * math.log10(4 * time.max() / time.min()))
@@ -84,7 +86,8 @@ class Aquifer:
 
     def _source(self, name: str) -> fd.Function:
         """Return the density whose whole load, the test's rate, falls on the node of its well."""
-        space, density = self.space, fd.Function(self.space)
+        space = self.space
+        density = fd.Function(self.space)
         load = fd.Cofunction(space.dual())
         load.dat.data_wo[:] = self._tests[name].rate * self._hats[name].dat.data_ro
         mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx)
@@ -102,8 +105,12 @@ class Aquifer:
         self, ln_T: fd.Function, theta: Mapping[str, fd.Function]
     ) -> Iterator[tuple[str, int, Expr]]:
         """Yield the test, the step and the drawdown, which at the pumped well is that inside it."""
-        space, S, T = self.space, exp(theta["ln_S"]), exp(ln_T)
-        u, v, dx = fd.TrialFunction(space), fd.TestFunction(space), fd.dx(degree=2)
+        space = self.space
+        S = exp(theta["ln_S"])
+        T = exp(ln_T)
+        u = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
+        dx = fd.dx(degree=2)
         now, last, before, outflow = (fd.Constant(1.0) for _ in range(4))
         a = (S * now * u * v + T * dot(grad(u), grad(v))) * dx
         a += outflow * exp(theta["far_boundary"]) * T * u * v * fd.ds(degree=2)

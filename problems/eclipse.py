@@ -95,7 +95,8 @@ def _record(tokens: Iterator[Token], file: Path, start: int) -> Iterator[Token]:
 
 
 def _expand(record: Iterator[Token], file: Path, cells: int, layers: int) -> NDArray[np.float64]:
-    counts, values = [], []
+    counts = []
+    values = []
     for line, item in record:
         if not (match := _ITEM.fullmatch(item)):
             raise InputError(f"{file}, line {line}: {item[:40]!r} in PERMX is not a number")

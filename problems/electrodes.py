@@ -23,7 +23,8 @@ from .common import FunctionSpace, hat, nodal, nodes, real
 
 Array = NDArray[np.float64]
 
-RADIUS, ELECTRODES = 0.115, 32
+RADIUS = 0.115
+ELECTRODES = 32
 PITCH = 2 * np.pi / ELECTRODES  # an electrode covers half of it
 ANGLES = np.pi / 2 + PITCH * np.arange(ELECTRODES)
 WATER = 0.745
@@ -54,9 +55,11 @@ def disc(cells: int) -> tuple[Array, NDArray[np.int64], int]:
     About `cells` cells would span the diameter, if those near the electrodes were not smaller.
     """
     wall = 4 * ELECTRODES * -(-cells // 16)
-    fine, coarse = 2 * np.pi * RADIUS / wall, 2 * RADIUS / cells
+    fine = 2 * np.pi * RADIUS / wall
+    coarse = 2 * RADIUS / cells
     rings = [circle(RADIUS, ANGLES[0] - PITCH / 2 + 2 * np.pi * np.arange(wall) / wall)]
-    radius, size = RADIUS, fine
+    radius = RADIUS
+    size = fine
     while (radius := radius - 0.87 * size) > coarse / 2:
         size = min(coarse, fine + (RADIUS - radius) / 4)
         count = max(5, round(2 * np.pi * radius / size))
@@ -125,17 +128,21 @@ class Tank:
 
     def __init__(self, cells: int, comm: MPI.Intracomm | None = None) -> None:
         points, water, wall = disc(cells)
-        edge, sector = np.arange(wall), wall // ELECTRODES
+        edge = np.arange(wall)
+        sector = wall // ELECTRODES
         terminal = len(points) + np.arange(ELECTRODES)
         fans = np.column_stack([edge, (edge + 1) % wall, terminal[edge // sector]])
         notches = np.column_stack([terminal, np.roll(terminal, -1), np.roll(edge[::sector], -1)])
-        points, triangles = np.vstack([points, TERMINALS]), np.vstack([water, fans, notches])
+        points = np.vstack([points, TERMINALS])
+        triangles = np.vstack([water, fans, notches])
         comm = comm or fd.COMM_WORLD
         self.mesh = fd.Mesh(fd.mesh.plex_from_cell_list(2, triangles, points, comm), comm=comm)
         self.space = fd.FunctionSpace(self.mesh, "P", 1)
 
         a, b, c = points[triangles].transpose(1, 0, 2)
-        centres, side, height = (a + b + c) / 3, a - b, c - (a + b) / 2
+        centres = (a + b + c) / 3
+        side = a - b
+        height = c - (a + b) / 2
         area = np.abs(side[:, 0] * height[:, 1] - side[:, 1] * height[:, 0]) / 2
         length = np.linalg.norm(side, axis=1)
         own = KDTree(centres).query(nodes(fd.FunctionSpace(self.mesh, "DG", 0)))[1]
@@ -166,7 +173,8 @@ class Tank:
 
         The ground is at the centre. All patterns share one form, and so one factorisation.
         """
-        u, v = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        u = fd.TrialFunction(self.space)
+        v = fd.TestFunction(self.space)
         factor = self.wet * WATER * fd.exp(change) / (1 + drift) + (1 - self.wet)
         a = (factor * dot(geometry * grad(u), grad(v)) + self._ground * u * v) * dx
         states = {name: fd.Function(self.space, name=f"potential {name}") for name in PATTERNS}
@@ -180,7 +188,8 @@ class Tank:
         A change of width is a deformation F of the mesh, which is pulled back to the fixed one.
         """
         F = grad(inputs.widths)
-        cofactor, stretch = fd.cofac(F), dot(self._tangent, F * self._tangent)
+        cofactor = fd.cofac(F)
+        stretch = dot(self._tangent, F * self._tangent)
         water = self.wet * cofactor.T * cofactor / fd.det(F)
         fans = stretch * fd.exp(-inputs.contact) * self._contact
         return fd.Function(self._contact.function_space(), name="geometry").interpolate(

@@ -34,17 +34,22 @@ from .common import (
 )
 from .setting import Setting, bundled, estimation
 
-LENGTH, THICKNESS = 20.0, 1.0
+LENGTH = 20.0
+THICKNESS = 1.0
 DRIVING = 910 * 9.81 * np.sin(np.radians(0.5))  # ρ g sin α, in kPa/km
 GLEN_EXPONENT = 3.0
 # Glen's law with A = 1e-16 Pa⁻³ a⁻¹ passes through this strain rate (m/a/km) and stress.
-STRAIN_RATE, HARDNESS = 10.0, 46.4
+STRAIN_RATE = 10.0
+HARDNESS = 46.4
 LEAST_STRAIN_RATE = 0.5  # keeps the viscosity finite at the stress-free surface
 DEVIATION = 1.0
 STAKES = lattice(np.arange(1, 40) / 2, [THICKNESS])
-UPSTREAM, DOWNSTREAM, BED = 1, 2, 3
+UPSTREAM = 1
+DOWNSTREAM = 2
+BED = 3
 NEWTON = {"snes_rtol": 1e-13, "snes_atol": 1e-11, "snes_stol": 1e-12, "snes_linesearch_type": "bt"}
-dx, ds = fd.dx(degree=4), fd.ds(degree=5)
+dx = fd.dx(degree=4)
+ds = fd.ds(degree=5)
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,8 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     mesh = space.mesh()
     velocities = fd.VectorFunctionSpace(mesh, "P", 2)
     depth = 1 - nodes(fd.FunctionSpace(mesh, "P", 2))[:, 1] / THICKNESS
-    stress, n = DRIVING * THICKNESS, GLEN_EXPONENT
+    stress = DRIVING * THICKNESS
+    n = GLEN_EXPONENT
     creep = 2 * STRAIN_RATE * THICKNESS * (stress / HARDNESS) ** n / (n + 1)
     speed = stress + creep * (1 - np.abs(depth) ** (n + 1))
     return Inputs(
@@ -119,7 +125,8 @@ def velocity(log_friction: fd.Function, inputs: Inputs) -> Expr:
     space = inputs.inflow.function_space() * log_friction.function_space()
     state = fd.Function(space, name="flow")
     state.subfunctions[0].dat.data_wo[:] = inputs.inflow.dat.data_ro  # Newton's first guess
-    (u, p), (v, q) = fd.split(state), fd.TestFunctions(space)
+    u, p = fd.split(state)
+    v, q = fd.TestFunctions(space)
     tau = deviatoric_stress(u, inputs.hardness, inputs.glen_exponent)
     F = (inner(tau, grad(v)) - p * div(v) - q * div(u) - inputs.slope * v[0]) * dx
     F += exp(log_friction) * u[0] * v[0] * ds(BED) + inputs.back_stress * v[0] * ds(DOWNSTREAM)

@@ -14,7 +14,8 @@ from .electrodes import CURRENT, ELECTRODES, PATTERNS, STATIONS, Array
 
 CHANNELS = ELECTRODES - 1
 NEIGHBOURS = (np.eye(ELECTRODES) - np.eye(ELECTRODES, k=-1))[:, :CHANNELS]
-RELATIVE, FLOOR = 0.01, 5e-4
+RELATIVE = 0.01
+FLOOR = 5e-4
 
 
 def deviations(empty: Array, scatter: ArrayLike = 0.0) -> Array:
@@ -61,9 +62,11 @@ def read_target(folder: Path, target: int) -> Observations:
     values, deviation = np.full((2, len(PATTERNS), CHANNELS), np.nan)
     for channel, (change, reference) in enumerate(zip((full - empty).T, empty.T, strict=True)):
         read = ~np.isnan(change)
-        used, change = currents[:, read], change[read]
+        used = currents[:, read]
+        change = change[read]
         inverse = np.linalg.pinv(used, 1e-6)
-        weights, spare = inverse @ wanted, read.sum() - np.trace(used @ inverse)
+        weights = inverse @ wanted
+        spare = read.sum() - np.trace(used @ inverse)
         spanned = np.linalg.norm(used @ weights - wanted, axis=0) < 1e-4 * CURRENT
         scatter = np.linalg.norm(change - change @ inverse @ used) / np.sqrt(max(1, spare))
         values[spanned, channel] = (change @ weights)[spanned]
@@ -95,7 +98,8 @@ def _read(file: Path, currents_name: str, voltages_name: str) -> tuple[Array, Ar
             raise InputError(f"{file}: {name} must be a matrix of real numbers, none infinite")
         return array.astype(float)
 
-    currents, voltages = numbers(currents_name), numbers(voltages_name)
+    currents = numbers(currents_name)
+    voltages = numbers(voltages_name)
     count = currents.shape[1]
     if len(currents) != ELECTRODES or not count:
         raise InputError(f"{file}: {currents_name} needs a row for each of {ELECTRODES} electrodes")

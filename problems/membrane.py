@@ -36,7 +36,8 @@ SENSORS = lattice(np.arange(1, 14) / 14, np.arange(1, 14) / 14)[:, ::-1]  # y fa
 KNOTS = lattice(np.arange(5) / 4, np.arange(5) / 4)
 RIM_KNOTS = KNOTS[np.abs(KNOTS - 0.5).max(axis=1) == 0.5]
 TRUE_STIFFNESS = np.ones((8, 8))
-TRUE_STIFFNESS[1:3, 1:3], TRUE_STIFFNESS[5:7, 5:7] = 0.1, 10.0
+TRUE_STIFFNESS[1:3, 1:3] = 0.1
+TRUE_STIFFNESS[5:7, 5:7] = 10.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ def deflection(m: fd.Function, inputs: Inputs) -> fd.Function:
     """Solve −∇·(eᵐ ∇u) = load with u = rim on the boundary, in the space of the inputs."""
     space = inputs.rim.function_space()
     m = fd.assemble(fd.interpolate(m, fd.FunctionSpace(space.mesh(), "DQ", 0)))
-    u, v = fd.Function(space, name="deflection"), fd.TestFunction(space)
+    u = fd.Function(space, name="deflection")
+    v = fd.TestFunction(space)
     dx = fd.dx(degree=2 * space.ufl_element().degree() + 1)
     a = exp(m) * dot(grad(fd.TrialFunction(space)), grad(v)) * dx
     fd.solve(a == inputs.load * v * dx, u, bcs=fd.DirichletBC(space, inputs.rim, "on_boundary"))

@@ -30,9 +30,12 @@ from .common import (
 )
 from .setting import Setting, bundled, estimation
 
-DIFFUSION, CROSSWIND, DECAY = 0.02, 0.2, 0.5
+DIFFUSION = 0.02
+CROSSWIND = 0.2
+DECAY = 0.5
 DEVIATION = 0.01
-SMOOTHNESS, SMALLNESS = {2: 8.0, 3: 40.0}, {2: 400.0, 3: 2000.0}
+SMOOTHNESS = {2: 8.0, 3: 40.0}
+SMALLNESS = {2: 400.0, 3: 2000.0}
 EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
 UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
 KRYLOV = {
@@ -102,7 +105,8 @@ def true_source(space: FunctionSpace) -> fd.Function:
 
 def transport(space: FunctionSpace, inputs: Inputs) -> ufl.Form:
     """Return the bilinear form of −DΔc + w·∇c + kc."""
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     advection = inputs.wind * u.dx(0) + inputs.crosswind * u.dx(1)
     return (inputs.diffusion * dot(grad(u), grad(v)) + (advection + inputs.decay * u) * v) * dx
 
@@ -117,7 +121,8 @@ def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> 
     """Solve −DΔc + w·∇c + kc = s, with c given upwind and no diffusive flux elsewhere."""
     space = source.function_space()
     c = fd.Function(space, name="concentration")
-    a, v = transport(space, inputs), fd.TestFunction(space)
+    a = transport(space, inputs)
+    v = fd.TestFunction(space)
     bc = fd.DirichletBC(space, inputs.background, UPWIND)
     fd.solve(a == source * v * dx, c, bcs=bc, solver_parameters=KRYLOV if krylov else None)
     return c
@@ -171,7 +176,8 @@ def plume(
     ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
         inputs = Inputs(**theta)
         c = concentration(source, inputs, krylov)
-        M, R = sensors.misfit("concentration", c), fd.assemble(penalty(source, dimension))
+        M = sensors.misfit("concentration", c)
+        R = fd.assemble(penalty(source, dimension))
         return M, R, {"downwind_concentration": fd.assemble(c * fd.ds(DOWNWIND))}
 
     theta = parameters(inputs, dimension)

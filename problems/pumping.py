@@ -58,11 +58,14 @@ def _invented_campaign(setting: Setting) -> Campaign:
 def _synthetic_data(
     campaign: Campaign, comm: MPI.Intracomm | None, *, seed: int, noise: float
 ) -> Observations:
-    aquifer, plan = Aquifer(campaign, TRUTH, cells=32, steps=10, comm=comm), campaign.readings
-    space, points = aquifer.space, np.array(list(WELLS.values()), dtype=float)
+    aquifer = Aquifer(campaign, TRUTH, cells=32, steps=10, comm=comm)
+    plan = campaign.readings
+    space = aquifer.space
+    points = np.array(list(WELLS.values()), dtype=float)
     states = aquifer.drawdowns(true_ln_T(space), aquifer.inputs())
     values = sample((fd.Function(space).assign(s) for _, _, s in states), points)
-    series, exact = values.reshape(len(aquifer.times), len(RATES), -1), np.zeros(len(plan))
+    series = values.reshape(len(aquifer.times), len(RATES), -1)
+    exact = np.zeros(len(plan))
     for i, test in enumerate(RATES):
         for j, well in enumerate(WELLS):
             rows = (plan.experiment == test) & (plan.station == well)
@@ -162,7 +165,8 @@ def pumping(
         boundary=boundary,
         comm=setting.comm,
     )
-    space, mesh = aquifer.space, aquifer.space.mesh()
+    space = aquifer.space
+    mesh = aquifer.space.mesh()
     sensors = Sensors(table, mesh, {QUANTITY: aquifer.times}, interpolate=True)
     inputs = aquifer.inputs() | {"prior_mean": real(mesh, uniform.ln_T, "prior_mean")}
     with warnings.catch_warnings():

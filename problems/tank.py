@@ -43,7 +43,8 @@ DRIFT = -0.05
 
 def parameters(inputs: Inputs) -> dict[str, Parameter]:
     """Return the 97 parameters, each in its own unit."""
-    modes, places = electrode_modes(inputs), circle(RADIUS, ANGLES)
+    modes = electrode_modes(inputs)
+    places = circle(RADIUS, ANGLES)
 
     def each(name: str, label: str, unit: str | None = None) -> Parameter:
         field = getattr(inputs, name)
@@ -75,7 +76,8 @@ def synthetic_data(
         states = fine.potentials(nodal(fine.space, change), real(fine.mesh, drift, "d"), geometry)
         return -np.diff(sample(states.values(), TERMINALS))
 
-    empty, full = voltages(0.0, 0.0), voltages(true_change(nodes(fine.space)), DRIFT)
+    empty = voltages(0.0, 0.0)
+    full = voltages(true_change(nodes(fine.space)), DRIFT)
     deviation = ktc.deviations(empty)
     return ktc.table(noisy(full - empty, noise * deviation, seed), deviation, "observations")
 

@@ -130,7 +130,8 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
 def solve_pressure(kappa: fd.Function, inputs: Inputs) -> fd.Function:
     """Solve −∇·(e^κ ∇p) = 0, with p given at x = 0 and x = 1 and no flow across y = 0 and y = 1."""
     space = kappa.function_space()
-    p, v = fd.Function(space, name="pressure"), fd.TestFunction(space)
+    p = fd.Function(space, name="pressure")
+    v = fd.TestFunction(space)
     a = exp(kappa) * dot(grad(fd.TrialFunction(space)), grad(v)) * dx
     bcs = [
         fd.DirichletBC(space, inputs.inflow, INFLOW),
@@ -162,8 +163,10 @@ def transport(
     the solver.
     """
     space = kappa.function_space()
-    c, previous = fd.Function(space, name="concentration"), fd.Function(space, name="previous")
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    c = fd.Function(space, name="concentration")
+    previous = fd.Function(space, name="previous")
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     dt = fd.Constant(FINAL_TIME / steps)
     # The diffusion keeps v: Δc is zero inside a bilinear square, so SUPG adds nothing to it.
     s = upwinded(v, -exp(kappa) * grad(p), inputs.diffusion, space.mesh()) if stabilized else v
@@ -197,7 +200,8 @@ def synthetic_data(
 ) -> Observations:
     """Observe the true field on a grid twice as fine in space and time, with relative noise."""
     space = function_space(2 * cells, comm)
-    kappa, inputs = true_log_permeability(space), nominal_inputs(space)
+    kappa = true_log_permeability(space)
+    inputs = nominal_inputs(space)
     p = solve_pressure(kappa, inputs)
     # PETSc's own LU is serial, but solves with kept factors several times as fast as MUMPS.
     factors = {"ksp_type": "preonly", "pc_type": "lu"} if space.comm.size == 1 else None

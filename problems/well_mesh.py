@@ -26,7 +26,8 @@ class WellField:
     """
 
     def __init__(self, wells: Array, margin: float) -> None:
-        self.wells, self.centre = wells, (wells.min(axis=0) + wells.max(axis=0)) / 2
+        self.wells = wells
+        self.centre = (wells.min(axis=0) + wells.max(axis=0)) / 2
         outline = ((wells - self.centre)[:, None] + margin * _circle(12)).reshape(-1, 2)
         self.radius = float(np.linalg.norm(outline, axis=1).max())
         self._hull = Delaunay(outline)
@@ -45,9 +46,12 @@ def well_mesh(
     no further than resolves `length`.
     """
     # Map coordinates would leave the triangulation too few digits.
-    wells, angle = field.wells - field.centre, 2 * math.pi / cells
-    growth, nearest = math.exp(angle * math.sqrt(3) / 2), KDTree(wells)
-    points, sizes = [wells], [np.zeros(len(wells))]
+    wells = field.wells - field.centre
+    angle = 2 * math.pi / cells
+    growth = math.exp(angle * math.sqrt(3) / 2)
+    nearest = KDTree(wells)
+    points = [wells]
+    sizes = [np.zeros(len(wells))]
     for i, well in enumerate(wells):
         for k in range(math.ceil(math.log(2 * radius / first[i], growth))):
             ring = well + first[i] * growth**k * _circle(cells, k / 2)

@@ -101,7 +101,8 @@ def read_campaign(readings: Path, wells: Path, data: Observations | None = None)
         found = np.flatnonzero((radii.station == well) & (radii.value > 0))
         if not len(found):
             raise InputError(f"{wells} must give the pumped well {well!r} a positive radius")
-        position, radius = radii.coordinates[found[0]], float(radii.value[found[0]])
+        position = radii.coordinates[found[0]]
+        radius = float(radii.value[found[0]])
         for name, own in _by_rate(well, rates[rates.experiment == well]).items():
             tests[name] = PumpingTest(well, position, radius, float(own.value[0]))
             test_of |= dict.fromkeys(own.row, name)
@@ -160,8 +161,11 @@ def fit_theis(
     T and S come from the observation wells, if there are any, as a skin would bias them. Values
     that are given replace the fitted ones, and leave the scatter as it is.
     """
-    table, rate, well = campaign.readings, campaign.by_row("rate"), campaign.by_row("well")
-    inside, specific = campaign.distances == 0, table.value / rate
+    table = campaign.readings
+    rate = campaign.by_row("rate")
+    well = campaign.by_row("well")
+    inside = campaign.distances == 0
+    specific = table.value / rate
     distance = np.where(inside, campaign.by_row("radius"), campaign.distances)
     used = inside if inside.all() else ~inside
     best = _least_squares(distance[used], table.time[used], specific[used], table.source)
@@ -170,7 +174,8 @@ def fit_theis(
         return specific - theis(distance, table.time, aquifer.diffusivity) / math.exp(aquifer.ln_T)
 
     nominal = Uniform(best.ln_T if ln_T is None else ln_T, best.ln_S if ln_S is None else ln_S, {})
-    left, losses = residuals(best), 2 * np.pi * math.exp(nominal.ln_T) * residuals(nominal)
+    left = residuals(best)
+    losses = 2 * np.pi * math.exp(nominal.ln_T) * residuals(nominal)
     for name in np.unique(well[inside]).tolist():
         own = inside & (well == name)
         nominal.skins[name] = float(losses[own].mean()) if skin is None else skin

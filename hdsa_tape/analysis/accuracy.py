@@ -24,7 +24,8 @@ def residual_norms(subspace: Subspace, count: int) -> Array:
     coefficients = subspace.ritz.coefficients[:, :count]
     if basis.complete:
         return np.zeros(coefficients.shape[1])
-    space, update = basis.space, subspace.pencil.update
+    space = basis.space
+    update = subspace.pencil.update
     # H_R Q lies along the basis, and so does u if the basis was started from it.
     outside = update - basis.duals @ space.inner(basis.vectors, update)
     along = space.inner(update, basis.vectors) @ coefficients
@@ -42,7 +43,8 @@ def measure_accuracy(
 
     With `residuals`, those of the leading `count` pairs are computed; otherwise they count as zero.
     """
-    basis, size = subspace.pencil.basis, subspace.size
+    basis = subspace.pencil.basis
+    size = subspace.size
     coefficients = subspace.ritz.coefficients
     couplings = np.abs(np.hstack([np.zeros((basis.size, 0)), *everything.couplings.values()]))
 
@@ -77,11 +79,14 @@ def index_error(expansion: Expansion, rank: int, lambda_min: float, data: Record
     taken from the discarded Ritz vectors, which makes this an estimate and not a bound. An error E
     of the products adds V diag(1/(1 + λ)) E diag(1/(1 + λ)) VᵀB eᵢ.
     """
-    values, residuals = np.array(data["values"]), np.array(data["residuals"])
-    lengths, couplings = np.array(data["lengths"]), np.array(data["couplings"][:rank])
+    values = np.array(data["values"])
+    residuals = np.array(data["residuals"])
+    lengths = np.array(data["lengths"])
+    couplings = np.array(data["couplings"][:rank])
     weights = np.abs(expansion.weights[:rank])
     start = rank if rank < len(lengths) else 0
-    far_length, far_coupling = np.linalg.norm(lengths[start:]), data["tails"][start]
+    far_length = np.linalg.norm(lengths[start:])
+    far_coupling = data["tails"][start]
     if rank < len(lengths):
         residuals[:rank] += data["leaks"][:rank]
     angles = angle_bounds(values, residuals, rank)

@@ -37,8 +37,10 @@ def require_within(space: Space, bounds: Bounds, z: Array) -> None:
 
 def free_entries(space: Space, bounds: Bounds, point: Linearization) -> Array:
     """Return 0 for each entry that presses on a bound, and 1 for the others."""
-    z, g = point.z, point.gradient
-    free, slack = bounds.free(z, g), _SLACK * space.spread(space.sizes(z))
+    z = point.z
+    g = point.gradient
+    free = bounds.free(z, g)
+    slack = _SLACK * space.spread(space.sizes(z))
     if not space.sum(int(np.any(bounds.free(z, g, slack) != free))):
         return free
     # An entry just inside counts if even its own Newton step would cross the bound.
@@ -49,7 +51,8 @@ def free_entries(space: Space, bounds: Bounds, point: Linearization) -> Array:
 
 def multiplier_changes(live: Subspace, steps: Array, theta: Array) -> Array:
     """Return H Δz + B θ, the change of the gradient: on the held entries, of the multipliers."""
-    point, gauss_newton = unheld(live.point), live.gauss_newton
+    point = unheld(live.point)
+    gauss_newton = live.gauss_newton
     curved = hessian(point, steps, gauss_newton=gauss_newton)
     return curved + point.mixed(theta, gauss_newton=gauss_newton)
 
@@ -62,7 +65,8 @@ def releasable(live: Subspace, bounds: Bounds) -> Array:
 
 def with_bounds(result: Result, problem: InverseProblem) -> Result:
     """Add to a live result's diagnostics what its bounds do, or that it seems to lack some."""
-    live, evidence = result.live, dict(result.evidence)
+    live = result.live
+    evidence = dict(result.evidence)
     if live.bounds is None:
         remarks = _looks_clipped(result)
     else:
@@ -82,7 +86,9 @@ def with_bounds(result: Result, problem: InverseProblem) -> Result:
 
 
 def _count(live: Subspace, bounds: Bounds) -> Record:
-    space, z, held = live.model.controls, live.point.z, np.asarray(live.pencil.free) == 0
+    space = live.model.controls
+    z = live.point.z
+    held = np.asarray(live.pencil.free) == 0
     below = held & (z - bounds.lower <= bounds.upper - z)
 
     def count(rows: NDArray[np.bool_]) -> int:
@@ -100,8 +106,11 @@ def _count(live: Subspace, bounds: Bounds) -> Record:
 
 def _steps(result: Result, bounds: Bounds) -> list[Record]:
     """Return, for the leading entries of θ, the rise and the fall that first change the set."""
-    live, indices = result.live, entries.local_indices(result)
-    space, parameters, z = live.model.controls, live.model.parameters, live.point.z
+    live = result.live
+    indices = entries.local_indices(result)
+    space = live.model.controls
+    parameters = live.model.parameters
+    z = live.point.z
     places = entries.largest(parameters, indices, _LEADING)
     if not (places and result.diagnostics["positive_definite"]):
         return []
@@ -112,7 +121,8 @@ def _steps(result: Result, bounds: Bounds) -> list[Record]:
         moves = -live.solve(load, tolerance=1e-5)
     except AnalysisError:
         return []
-    multipliers, changes = releasable(live, bounds), multiplier_changes(live, moves, theta)
+    multipliers = releasable(live, bounds)
+    changes = multiplier_changes(live, moves, theta)
 
     def first(room: Array, rate: Array) -> float:
         return space.extrema(np.maximum(room[rate > 0], 0) / rate[rate > 0])[0]
@@ -133,7 +143,8 @@ def _steps(result: Result, bounds: Bounds) -> list[Record]:
 
 
 def _remarks(record: Record) -> list[Remark]:
-    held, size = record["held"], record["entries"]
+    held = record["held"]
+    size = record["entries"]
     sides = [f"{record[f'at_{s}']} on the {s}" for s in ("lower", "upper") if record[f"at_{s}"]]
     sides = (
         sides if len(sides) > 1 else [f"on the {'lower' if record['at_lower'] else 'upper'} one"]
@@ -167,19 +178,24 @@ def _remarks(record: Record) -> list[Remark]:
 
 def _looks_clipped(result: Result) -> list[Remark]:
     """Look for equal entries at a field's extremes that hold most of its gradient, outwards."""
-    space, point = result.live.model.controls, result.live.point
+    space = result.live.model.controls
+    point = result.live.point
     descent = result.evidence["newton"]["descent"]
     if descent is not None and descent * result.gradient_norm <= 1e-8 * abs(result.objective):
         return []
     for rows in space.fields:
-        z, g = point.z[rows], point.gradient[rows]
-        (low, high), total = space.extrema(z), space.inner(g, g)
+        z = point.z[rows]
+        g = point.gradient[rows]
+        low, high = space.extrema(z)
+        total = space.inner(g, g)
         if not (low < high and total):
             continue
-        found, pressing = [], 0.0
+        found = []
+        pressing = 0.0
         for name, value, sign in (("smallest", low, 1), ("largest", high, -1)):
             own = sign * g[z == value]
-            count, outward = space.sum(len(own)), space.sum(np.sum(own[own > 0] ** 2))
+            count = space.sum(len(own))
+            outward = space.sum(np.sum(own[own > 0] ** 2))
             enough = 0.01 if count > 1 else 0.999
             if outward > max(0.9 * space.inner(own, own), enough * total):
                 found.append(f"{count} at exactly its {name} value, {value:.6g}")

@@ -21,7 +21,8 @@ from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 def assess(result: Result) -> Result:
     """Return a live result, whose `problem` is set, with its effects and its fit."""
-    problem, live = cast(InverseProblem, result.problem), result.live
+    problem = cast(InverseProblem, result.problem)
+    live = result.live
     fit, stated, unused = _fit(problem, live.point)
     remarks = list(fit.remarks(live.pencil.fitted(live.ritz.values), stated))
     if unused:
@@ -45,22 +46,26 @@ def assess(result: Result) -> Result:
 
 def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]:
     """Return the fit, whether its tables state their σ, and the readings that J leaves out."""
-    kept, R = internals(problem), float(point.regularization_value)
+    kept = internals(problem)
+    R = float(point.regularization_value)
     modelled = {sensors: np.zeros((2, len(sensors.observations))) for sensors in kept.sensors}
     for tag, (now, *earlier) in point.predictions() if modelled else ():
         visit = cast(Visit, tag)
         assert visit.reading is not None
         if (share := visit.reading.share) is not None:
             now = earlier[0] + share.dat.data_ro * (now - earlier[0])
-        rows, own = visit.reading.rows, modelled[visit.sensors]
-        own[0, rows[rows >= 0]], own[1, rows[rows >= 0]] = now[rows >= 0], 1
+        rows = visit.reading.rows
+        own = modelled[visit.sensors]
+        own[0, rows[rows >= 0]] = now[rows >= 0]
+        own[1, rows[rows >= 0]] = 1
     tables = [_columns(s, *problem.comm.allreduce(own)) for s, own in modelled.items()]
     tables = [table for table in tables if len(table["row"])]
     stated = not any(np.isnan(s.observations.standard_deviation).any() for s in modelled)
     unused = sum(len(s.observations) for s in modelled) - sum(len(t["row"]) for t in tables)
     if kept.members is not None:  # each may hold the whole table, and use its own part
         tables = [table for some in kept.members.allgather(tables) for table in some]
-        stated, unused = all(kept.members.allgather(stated)), 0
+        stated = all(kept.members.allgather(stated))
+        unused = 0
     M = float(point.objective) - R
     if not tables:
         count = None if problem.observations is None else len(problem.observations)

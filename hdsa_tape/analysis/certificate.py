@@ -24,8 +24,11 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
     n = (1 + sᵀn/α) ñ. If H is not positive definite n means nothing: ñ is returned, and no sᵀn.
     `relative` holds, for each rank, the largest share that Pn is of any field's scale.
     """
-    pencil, ritz, point = subspace.pencil, subspace.ritz, subspace.point
-    space, size = subspace.model.controls, subspace.size
+    pencil = subspace.pencil
+    ritz = subspace.ritz
+    point = subspace.point
+    space = subspace.model.controls
+    size = subspace.size
     gradient = space.inner(pencil.basis.vectors, point.gradient)
     length = space.norm(point.gradient)
     along = ritz.coefficients[:, :size].T @ gradient
@@ -49,7 +52,8 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
 
 
 def _relative(subspace: Subspace, step: Array, scales: Array) -> list[float]:
-    space, z = subspace.model.controls, subspace.point.z
+    space = subspace.model.controls
+    z = subspace.point.z
     partial_sums = np.cumsum(subspace.vectors * step, axis=1)
     found = np.zeros(len(step))
     for rows, scale in zip(space.fields if len(step) else (), scales, strict=False):
@@ -70,8 +74,11 @@ def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:
 
     The mass matrix preconditions, so the default W_z takes one iteration.
     """
-    residual, direction = s[:, None], np.zeros((len(s), 1))
-    total, energy, first = 0.0, 1.0, None
+    residual = s[:, None]
+    direction = np.zeros((len(s), 1))
+    total = 0.0
+    energy = 1.0
+    first = None
     for _ in range(500):
         preconditioned = space.solve_mass(residual)
         energy, previous = space.inner(residual, preconditioned).item(), energy
@@ -96,7 +103,8 @@ def effect_of_alpha(
     Returns each change relative to the largest index, and the sine of the largest angle by which
     dropping the update turns the subspace.
     """
-    indices, pencil = expansion.indices(rank), subspace.pencil
+    indices = expansion.indices(rank)
+    pencil = subspace.pencil
     effects: Record = {"angle": 0.0}
     for label, factor in (("half", np.sqrt(2)), ("twice", np.sqrt(0.5)), ("none", 0.0)):
         ritz = replace(pencil, update=factor * pencil.update).rayleigh_ritz()

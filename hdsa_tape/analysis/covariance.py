@@ -136,7 +136,8 @@ class Covariance:
 
 
 def _require_fit(space: Space, name: str, field: Matern) -> None:
-    part, what = space.parts[name], f"deviations[{name!r}] is a Matern field"
+    part = space.parts[name]
+    what = f"deviations[{name!r}] is a Matern field"
     if not part.is_field:
         raise InputError(f"{what}, so the parameter must be a field too, and have no basis.")
     if not same_space(part.to_object(np.zeros(part.local_size)).function_space(), field.space):
@@ -176,9 +177,12 @@ def _block(space: Space, names: tuple[str, ...], given: Any) -> _Block:
         raise InputError(f"{what} must be symmetric and positive semidefinite.")
     # The symmetric root is unique, so samples do not hang on the signs that LAPACK picks.
     root = deviations[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T
-    rows, positions, start = [], [], 0
+    rows = []
+    positions = []
+    start = 0
     for name in names:
-        part, own = space.parts[name], np.arange(space.parts[name].local_size)
+        part = space.parts[name]
+        own = np.arange(space.parts[name].local_size)
         rows.append(space.rows[name].start + own)
         positions.append(start + (space.comm.exscan(part.local_size) or 0) + own)
         start += part.size

@@ -110,7 +110,8 @@ class Derivative:
     """
 
     def __init__(self, result: Result, projected: bool | None) -> None:
-        self.result, self.live = result, result.live
+        self.result = result
+        self.live = result.live
         if projected not in (None, True, False):
             raise InputError(f"projected must be True, False or None, not {projected!r}.")
         if projected and not self.live.pencil.regularized:
@@ -137,7 +138,8 @@ class Derivative:
     def adjoint(self, block: Array) -> tuple[Array, Array]:
         """Return Y = (P H⁻¹)ᵀV or H⁻¹V, and with it DᵀV = −BᵀY from the products in the basis."""
         if self.projects_solves:
-            basis, ritz = self.live.pencil.basis, self.live.ritz
+            basis = self.live.pencil.basis
+            ritz = self.live.ritz
             kept = ritz.coefficients[:, : self.rank]
             along = kept.T @ basis.space.inner(basis.vectors, block)
             coefficients = kept @ (ritz.weights[: self.rank, None] * along)
@@ -176,7 +178,8 @@ class Derivative:
         return self._modes(self.pencil, self.pencil.rayleigh_ritz(), self.pencil.basis.size)
 
     def _modes(self, pencil: Pencil, ritz: Ritz, size: int) -> Modes:
-        basis, kept = pencil.basis, ritz.coefficients[:, :size]
+        basis = pencil.basis
+        kept = ritz.coefficients[:, :size]
         vectors = basis.vectors @ kept
         gram = basis.space.inner(vectors, self.live.weight(vectors) if size else vectors)
         root = square_root((gram + gram.T) / 2)

@@ -18,7 +18,9 @@ _SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without 
 
 def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Record) -> Record:
     """Return the diagnostics of the indices at a rank. docs/indices.md explains each."""
-    newton, accuracy, projected = evidence["newton"], evidence["accuracy"], evidence["projected"]
+    newton = evidence["newton"]
+    accuracy = evidence["accuracy"]
+    projected = evidence["projected"]
     values = np.array(accuracy["values"])
     step = square_root(expansion.gram[:rank, :rank]) @ np.array(newton["coefficients"][:rank])
     length = float(np.linalg.norm(step))

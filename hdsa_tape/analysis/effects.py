@@ -32,7 +32,9 @@ class Effects:
     """The effects at a result's estimate. `sensors` are the places of the data, if known."""
 
     def __init__(self, result: Result, sensors: Array | None) -> None:
-        self._result, self._live, self._sensors = result, result.live, sensors
+        self._result = result
+        self._live = result.live
+        self._sensors = sensors
         self._problem = cast(InverseProblem, result.problem)
         self._space = result.live.model.controls
         self._described = internals(self._problem).described
@@ -41,7 +43,8 @@ class Effects:
         try:
             self._sigma = Covariance(result)
         except InputError as error:  # the analysis is done, and must not be lost to this
-            self._sigma, self._fault = Covariance(replace(result, problem=None)), error
+            self._sigma = Covariance(replace(result, problem=None))
+            self._fault = error
         self._couplings = self._live.pencil.basis.couplings @ (
             self._live.ritz.coefficients[:, : self._live.size] * -result.expansion.weights
         )
@@ -75,7 +78,8 @@ class Effects:
 
     def _standard_errors(self) -> dict[Piece, float]:
         """Return √Γᵢᵢ of each number, with Γ = H⁻¹; none if H is not positive definite."""
-        live, numbers = self._live, [piece for piece in self._pieces if piece.is_number]
+        live = self._live
+        numbers = [piece for piece in self._pieces if piece.is_number]
         if numbers and self._result.diagnostics["positive_definite"]:
             units = np.zeros((self._space.local_size, len(numbers)))
             for j, piece in enumerate(numbers):
@@ -98,7 +102,8 @@ class Effects:
         if piece.points is not None and piece.inside is not None and piece.confined:
             view = self._corners(piece.points[piece.inside])
         elif piece.points is not None and (reach := self._reach(piece)):
-            (low, high), (first, last) = self._corners(piece.points), self._corners(self._sensors)
+            low, high = self._corners(piece.points)
+            first, last = self._corners(self._sensors)
             if np.max(np.subtract(high, low)) > 8 * reach:
                 near = np.add([first, last], [[-reach], [reach]])
                 view = near.clip(low, high).tolist()
@@ -116,8 +121,10 @@ class Effects:
         return float(np.linalg.norm(np.ptp(self._sensors, axis=0))) / 2 * alike
 
     def _parameter(self, name: str) -> Record:
-        space, unstated = self._sigma.space, self._sigma.unstated
-        part, stated = space.parts[name], name not in unstated
+        space = self._sigma.space
+        unstated = self._sigma.unstated
+        part = space.parts[name]
+        stated = name not in unstated
         record = self._described("parameter", name)
         record |= {"entries": part.size, "field": part.is_field, "stated": stated}
         # Beside plausible errors, a change of 1 in the user's units means nothing.
@@ -133,7 +140,8 @@ class Effects:
 
     def _weighed(self, own: Record, block: Array) -> Array:
         """Apply a parameter's Σ, or else its inverse mass matrix, to its rows of a block."""
-        space, rows = self._sigma.space, self._sigma.space.rows[own["name"]]
+        space = self._sigma.space
+        rows = self._sigma.space.rows[own["name"]]
         alone = np.zeros(block.shape)
         alone[rows] = block[rows]
         if own["stated"]:
@@ -142,7 +150,8 @@ class Effects:
         return alone
 
     def _load(self, own: Record) -> Array:
-        expansion, name = self._result.expansion, own["name"]
+        expansion = self._result.expansion
+        name = own["name"]
         if own["entries"] == 1 and not own["field"]:
             return -own["size"] * expansion.weights[:, None] * expansion.couplings[name]
         core = expansion.weights[:, None] * expansion.set_grams[name] * expansion.weights
@@ -167,10 +176,12 @@ class Effects:
 
     def remarks(self) -> Iterator[Remark]:
         """Say what the ranking rests on, and where it may mislead."""
-        impact, result = self.impact, self._result
+        impact = self.impact
+        result = self._result
         if self._fault is not None:
             yield Remark(f"The ranking ignores the deviations. {self._fault}", warns=True)
-        names, scores = [own["name"] for own in impact.parameters], impact.scores(result.rank)
+        names = [own["name"] for own in impact.parameters]
+        scores = impact.scores(result.rank)
         order = [p for p in map(names.index, scores) if impact.parameters[p]["ranked"]]
         if not (order and result.rank):
             return
@@ -204,10 +215,13 @@ class Effects:
 
     def _hidden(self, order: list[int]) -> Iterator[Remark]:
         """Compare P D θ with D θ."""
-        impact, live, rank = self.impact, self._live, self._result.rank
+        impact = self.impact
+        live = self._live
+        rank = self._result.rank
         theta = np.hstack([self._typical_error(p) for p in order])
         whole = self._whole_change(theta)
-        seen, worst = live.derivative(theta, rank), {}
+        seen = live.derivative(theta, rank)
+        worst = {}
         for c, piece in enumerate(self._pieces):
             full, kept = (
                 np.linalg.norm(self._factor(piece, block[piece.rows]), axis=0)
@@ -231,7 +245,8 @@ class Effects:
 
     def _whole_change(self, theta: Array) -> Array:
         """Return about D θ, with H_R for H beyond the basis. That part takes an action a column."""
-        live, basis = self._live, self._live.pencil.basis
+        live = self._live
+        basis = self._live.pencil.basis
         positive = int(np.sum(live.ritz.values > 0))
         inverse = hessian_inverse.LowRankInverse.of_leading(live.pencil, live.ritz, positive)
         spare = live.limit - self._result.hessian_actions["analysis"] >= theta.shape[1]
@@ -241,7 +256,9 @@ class Effects:
 
     def _typical_error(self, p: int) -> Array:
         """Return the θ of one standard deviation, or of size 1, that has the largest effect."""
-        impact, rank, space = self.impact, self._result.rank, self._sigma.space
+        impact = self.impact
+        rank = self._result.rank
+        space = self._sigma.space
         F = impact.strongest(p, rank)[:, :rank]
         along = F.T @ np.linalg.svd(impact.image(F, p, rank), full_matrices=False)[0][:, :1]
         for load in (self._couplings[:, :rank] @ along, np.ones((space.local_size, 1))):
@@ -251,7 +268,8 @@ class Effects:
         return theta
 
     def _at_other_thresholds(self, leader: str) -> Iterator[Remark]:
-        result, known = self._result, self._result.diagnostics["ranking"]
+        result = self._result
+        known = self._result.diagnostics["ranking"]
         for word, factor in (("half", 0.5), ("twice", 2.0)):
             threshold = factor * result.lambda_min
             if threshold >= result.settings["lambda_floor"] and known[word]["same_order_of_names"]:

@@ -25,7 +25,8 @@ def build_pencil(
     are H_M-orthogonal to Z, and on those H_R is positive definite. Under bounds, `point` is held
     to the `free` entries, and the pencil is that of their rows and columns.
     """
-    space, rows = model.controls, model.parameters.local_size
+    space = model.controls
+    rows = model.parameters.local_size
 
     def couplings_of_z() -> Array:
         theta = point.mixed(model.parameters.random(1, seed=0))
@@ -37,7 +38,8 @@ def build_pencil(
     action = partial(point.action, gauss_newton=gauss_newton)
     if free is not None and not space.sum(free.sum()):
         # Nothing can move. One zero vector spares all that follows the case of no vector at all.
-        basis, zero = empty(space.mass, space.solve_mass), np.zeros((space.local_size, 1))
+        basis = empty(space.mass, space.solve_mass)
+        zero = np.zeros((space.local_size, 1))
         basis.append(zero, zero, known=(zero, np.zeros((rows, 1))))
         basis.matrix += point.regularization is None
         return Pencil(basis, update, regularized=point.regularization is not None, free=free)
@@ -55,7 +57,8 @@ def build_pencil(
         factors.null * space.random(nullity, 0), gauss_newton=gauss_newton
     )
     scaling = _normalization(space, factors.null, products, probes)
-    null, filling = factors.null @ scaling, products @ scaling
+    null = factors.null @ scaling
+    filling = products @ scaling
 
     def apply(block: Array) -> Array:
         return regularization.apply(block) + filling @ space.inner(filling, block)

@@ -110,7 +110,8 @@ def describe(
     space = result.live.model.parameters
     own = {}
     for name, part in space.parts.items():
-        rows, locations = space.rows[name], result.locations.get(name)
+        rows = space.rows[name]
+        locations = result.locations.get(name)
         offset = space.comm.exscan(part.local_size) or 0
         for rank, row in places:
             if rank == space.comm.rank and rows.start <= row < rows.stop:

@@ -105,7 +105,8 @@ class Fit:
         """Judge the fit, if the data fix so many unknowns, and the table states its own σ."""
         if not self.count or self.chi_squared is None:
             return
-        rms, total = np.sqrt(self.chi_squared), self.chi_squared * self.count
+        rms = np.sqrt(self.chi_squared)
+        total = self.chi_squared * self.count
         if count := len(self.outlying):
             worst = "; ".join(map(self.describe, self.outlying[:_NAMED]))
             yield Remark(

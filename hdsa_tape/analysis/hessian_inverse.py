@@ -55,7 +55,8 @@ class LowRankInverse:
         """Apply the part beyond the basis."""
         if self.complete:
             return np.zeros_like(block)
-        space, vectors = self.basis.space, self.vectors
+        space = self.basis.space
+        vectors = self.vectors
         duals = self.basis.duals[:, : len(self.factor)]
         solved = self.basis.metric.solve(block - duals @ space.inner(vectors, block))
         return self.beyond * (solved - vectors @ space.inner(duals, solved))
@@ -92,7 +93,9 @@ def deepen(pencil: Pencil, tolerance: float, size: int, *, progress: bool = Fals
     Returns an estimate of the largest |λ| left out, which is the relative error of taking H_R for
     H beyond the basis. Without a regularisation that is infinite until the basis is complete.
     """
-    basis, space, missed = pencil.basis, pencil.basis.space, np.inf
+    basis = pencil.basis
+    space = pencil.basis.space
+    missed = np.inf
     inverse = _on_basis(pencil)
     with Progress("Smaller eigenvalues", enabled=progress) as bar:
         while not basis.complete and missed > tolerance and basis.size < size:
@@ -107,7 +110,8 @@ def deepen(pencil: Pencil, tolerance: float, size: int, *, progress: bool = Fals
                     block = basis.metric.solve(basis.products[:, -added:])
             if basis.size == start:
                 raise AnalysisError("The Hessian is too ill conditioned for its whole inverse.")
-            inverse, products = _on_basis(pencil), basis.products[:, start:]
+            inverse = _on_basis(pencil)
+            products = basis.products[:, start:]
             if pencil.regularized:
                 missed = np.sqrt(np.abs(column_inner(space, products, inverse(products))).max())
             bar.update(convergence(1e3, missed, tolerance), f"{basis.size} directions")

@@ -93,7 +93,8 @@ class Impact:
 
     def rows(self, name: str, rank: int) -> list[Record]:
         """Return a parameter's effect on each control, with NaN for what does not apply."""
-        p, rows = [own["name"] for own in self.parameters].index(name), []
+        p = [own["name"] for own in self.parameters].index(name)
+        rows = []
         for c, (control, F) in enumerate(zip(self.controls, self.sizes, strict=True)):
             size = change = self.effect(F, p, rank)
             if control["number"] and self.parameters[p]["entries"] == 1:

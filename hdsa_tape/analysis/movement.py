@@ -20,8 +20,11 @@ def movement(result: Result, **blocks: Array) -> list[Record]:
     is a number's magnitude, or a field's variation about its mean: its level, as that of a
     logarithm, may hang on the units.
     """
-    problem, space, z = problem_behind(result), result.live.model.controls, result.live.point.z
-    pieces, rows = pieces_of(problem, space), []
+    problem = problem_behind(result)
+    space = result.live.model.controls
+    z = result.live.point.z
+    pieces = pieces_of(problem, space)
+    rows = []
     for piece in pieces:
 
         def mean(x: Array, y: Array, piece: Piece = piece) -> float:

@@ -38,7 +38,8 @@ def figure(value: float, digits: int = 3) -> str:
 
 def called(record: Record) -> str:
     """Name a control or a parameter by its label, and by its name unless the label has that."""
-    name, label = record["name"], record.get("label")
+    name = record["name"]
+    label = record.get("label")
     if not label:
         return name
     words = r"[\W_]*".join(map(re.escape, re.findall(r"[^\W_]+", name)))

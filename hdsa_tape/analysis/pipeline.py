@@ -71,7 +71,9 @@ def analyze_point(
 
     Under `bounds`, the entries that press on one at this point are held there.
     """
-    started, before, space = perf_counter(), point.actions, model.controls
+    started = perf_counter()
+    before = point.actions
+    space = model.controls
     free = None if bounds is None else free_entries(space, bounds, unheld(point))
     point = hold(space, point, free)
     regularized = point.regularization is not None
@@ -85,7 +87,8 @@ def analyze_point(
     alpha = settings.alpha or length_scale(space, scales, point.gradient)
     limit = settings.max_actions or _default_limit(space)
     update = FirstOrderUpdate(space, point.z, point.gradient, alpha).factor
-    error, converged = 0.0, True
+    error = 0.0
+    converged = True
     with Progress("Analysis", enabled=progress) as bar:
 
         def monitor(excess: float | None, rank: int | None = None) -> None:
@@ -174,7 +177,9 @@ def _evidence(
     subspace: Subspace, settings: Settings, rank: int, projected: bool, error: float, done: bool
 ) -> Record:
     """Measure all that the diagnostics need of the basis, as plain data."""
-    ritz, pencil, lambda_min = subspace.ritz, subspace.pencil, settings.lambda_min
+    ritz = subspace.ritz
+    pencil = subspace.pencil
+    lambda_min = settings.lambda_min
     everything = subspace.expand(ritz, len(ritz.values), sets=False)
     wider = count_above(ritz.values, lambda_min / 2)
     accuracy = measure_accuracy(
@@ -183,7 +188,8 @@ def _evidence(
     half = None
     if projected and settings.floor > lambda_min / 2:
         # A ranking needs few digits, which the basis often holds already.
-        values, residuals = np.array(accuracy["values"]), np.array(accuracy["residuals"])
+        values = np.array(accuracy["values"])
+        residuals = np.array(accuracy["residuals"])
         if done and unconverged(values, residuals / 10, lambda_min / 2, 1e-3) <= 1:
             half = compare_ranking(subspace.expand(ritz, wider), rank, wider)
     if error:

@@ -31,7 +31,8 @@ class Quantities:
     """
 
     def __init__(self, result: Result, given: QuantityChoice) -> None:
-        self._result, known = result, result.live.model.quantities
+        self._result = result
+        known = result.live.model.quantities
         given = {"Q": given} if isinstance(given, float) else given
         self.others = dict(given) if isinstance(given, Mapping) and given else None
         if given is None:

@@ -24,15 +24,19 @@ def compare_ranking(expansion: Expansion, rank: int, other: int) -> Record:
     The ranking holds if the set indices keep their order and the five largest indices stay the five
     largest, ties apart.
     """
-    old, new = expansion.indices(rank), expansion.indices(other)
-    before, after = expansion.set_indices(rank), expansion.set_indices(other)
+    old = expansion.indices(rank)
+    new = expansion.indices(other)
+    before = expansion.set_indices(rank)
+    after = expansion.set_indices(other)
     same_order = not any(
         before[a] > before[b] and after[a] < (1 - _TIE) * after[b] for a in before for b in before
     )
-    leaders, successors = expansion.leading(old, LEADERS), expansion.leading(new, LEADERS)
+    leaders = expansion.leading(old, LEADERS)
+    successors = expansion.leading(new, LEADERS)
     same_leaders = True
     if leaders:
-        cut, bar = leaders[-1][2], (1 - _TIE) * successors[-1][2]
+        cut = leaders[-1][2]
+        bar = (1 - _TIE) * successors[-1][2]
         shortfall = {name: np.where(old[name] >= cut, bar - new[name], 0).clip(0) for name in old}
         same_leaders = expansion.largest(shortfall) == 0
     return {

@@ -137,7 +137,8 @@ class Result:
             raise InputError("Give either lambda_min or rank.")
         if not self.settings["projected"]:
             raise InputError("Unprojected indices have no threshold and no rank to change.")
-        floor, known = self.settings["lambda_floor"], len(self.eigenvalues)
+        floor = self.settings["lambda_floor"]
+        known = len(self.eigenvalues)
         if lambda_min is not None:
             if validation.positive("lambda_min", lambda_min) < floor:
                 raise InputError(

@@ -62,7 +62,8 @@ class Subspace:
     @cached_property
     def duals(self) -> Array:
         """H_R V; without regularisation, the mass matrix times V."""
-        basis, coefficients = self.pencil.basis, self.ritz.coefficients[:, : self.size]
+        basis = self.pencil.basis
+        coefficients = self.ritz.coefficients[:, : self.size]
         if not self.pencil.regularized:
             return basis.duals @ coefficients
         duals = self.pencil.apply_regularization(coefficients)
@@ -79,7 +80,8 @@ class Subspace:
 
     def expand(self, ritz: Ritz, size: int, *, sets: bool = True) -> Expansion:
         """Return the plain data of leading Ritz pairs; VᵀB = Sᵀ(BᵀQ)ᵀ takes no new action."""
-        parameters, coefficients = self.model.parameters, ritz.coefficients[:, :size]
+        parameters = self.model.parameters
+        coefficients = ritz.coefficients[:, :size]
         couplings = self.pencil.basis.couplings @ coefficients
         set_grams = {}
         if sets:
@@ -119,7 +121,8 @@ class Subspace:
 
     def approximate_inverse(self, block: Array, rank: int) -> Array:
         """Apply H_R⁻¹ − V diag(λ/(1 + λ)) Vᵀ ≈ H⁻¹, in a form that is free of cancellation."""
-        vectors, space = self.vectors[:, :rank], self.model.controls
+        vectors = self.vectors[:, :rank]
+        space = self.model.controls
         rest = self.pencil.solve_updated(block - self.duals[:, :rank] @ space.inner(vectors, block))
         return self.projected_inverse(block, rank) + rest - self.project(rest, rank)
 
@@ -152,7 +155,8 @@ class Subspace:
 
     def unit(self, name: str, i: int) -> Array:
         """Return eᵢ of a parameter. Positions in a field count through the ranks in order."""
-        parameters, rows = self.model.parameters, self._rows(name)
+        parameters = self.model.parameters
+        rows = self._rows(name)
         part = parameters.parts[name]
         if not (isinstance(i, Integral) and 0 <= i < part.size):
             raise InputError(f"Parameter {name!r} has positions 0 to {part.size - 1}, not {i!r}.")
@@ -169,7 +173,8 @@ class Subspace:
 
     def worst(self, name: str, expansion: Expansion, rank: int) -> tuple[Array, Estimate]:
         """Return the leading right singular vector of a parameter's P D, and its image."""
-        parameters, rows = self.model.parameters, self._rows(name)
+        parameters = self.model.parameters
+        rows = self._rows(name)
         combination = self.ritz.coefficients[:, :rank] @ expansion.set_index(name, rank)[1]
         load = np.zeros((parameters.local_size, 1))
         load[rows, 0] = self.pencil.basis.couplings[rows] @ combination
@@ -189,7 +194,8 @@ class Subspace:
     def second_order_update(self, epsilon: float, depth: float = 1.0) -> SecondOrderUpdate:
         """Find every λ ≤ −depth by Lanczos, and return the update to max(λ, −1) + ε."""
         epsilon = validation.positive("epsilon", epsilon)
-        pencil, ritz = self.pencil, self.ritz
+        pencil = self.pencil
+        ritz = self.ritz
         if pencil.regularized and not pencil.basis.complete:
             pencil = build_pencil(
                 self.model, self.point, pencil.update, self.gauss_newton, pencil.free

@@ -38,8 +38,10 @@ def span_derivative(
 
     Returns the estimated error of the columns, in the basis' metric, and whether they converged.
     """
-    basis, space = pencil.basis, pencil.basis.space
-    error, converged = 0.0, True
+    basis = pencil.basis
+    space = pencil.basis.space
+    error = 0.0
+    converged = True
     try:
         if basis.dimension <= min(limit, max(_FEW_UNKNOWNS, 3 * parameters.size)):
             rows = identity(space, basis.free)

@@ -70,7 +70,8 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     if words is None:
         # PETSc would take the arguments for its own, and threads only get in each other's way.
-        words, sys.argv[1:] = sys.argv[1:], []
+        words = sys.argv[1:]
+        sys.argv[1:] = []
         os.environ.setdefault("OMP_NUM_THREADS", "1")
         os.environ.setdefault("MPLBACKEND", "Agg")
         # PETSc's handlers report a closed pipe as a crash, and undo nohup.

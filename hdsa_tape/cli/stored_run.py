@@ -60,7 +60,8 @@ def read_deviations(arguments: argparse.Namespace) -> dict[str, float]:
     """Return them by name, checked against the stored result before any long work."""
     from hdsa_tape.storage.document import load
 
-    names, given = list(load(arguments.directory).indices), dict(arguments.deviation)
+    names = list(load(arguments.directory).indices)
+    given = dict(arguments.deviation)
     everything = dict.fromkeys(names, given.pop("")) if "" in given else {}
     for name in given.keys() - names:
         raise UsageError(f"--deviation names {name!r}, but the parameters are {', '.join(names)}")

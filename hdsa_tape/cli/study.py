@@ -51,7 +51,9 @@ class Study:
         analysis: dict[str, Any],
         command: list[str],
     ) -> None:
-        self.arguments, self.inversion, self.analysis = arguments, inversion, analysis
+        self.arguments = arguments
+        self.inversion = inversion
+        self.analysis = analysis
         self.world = world()
         launcher = ["mpiexec", "-n", str(self.world.size)] if self.world else []
         self.command = shlex.join(launcher + command)

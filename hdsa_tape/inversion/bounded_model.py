@@ -23,7 +23,9 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.model import Linearization
 from hdsa_tape.problem.bounds import Bounds
 
-_BOLD, _ROUNDS, _MOST_ROUNDS = 8, 12, 60
+_BOLD = 8
+_ROUNDS = 12
+_MOST_ROUNDS = 60
 _MENDING = 0.3  # of the radius, for the round after one that has reached it
 _SHORTER = np.array([1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256])
 
@@ -52,7 +54,9 @@ class BoundedModel(LocalModel):
         return self._space.norm(self._bounds.free(point.z, point.gradient) * point.gradient)
 
     def arrival(self, step: Step) -> Array:
-        z, bounds, box = self.point.z, self._bounds, self._box()
+        z = self.point.z
+        bounds = self._bounds
+        box = self._box()
         # z + (l − z) is l but for rounding, and an entry must be on its bound exactly to be held.
         reached = [step.vector <= box.lower, step.vector >= box.upper]
         return np.select(reached, [bounds.lower, bounds.upper], bounds.clip(z + step.vector))
@@ -77,24 +81,33 @@ class BoundedModel(LocalModel):
         return Bounds(self._bounds.lower - self.point.z, self._bounds.upper - self.point.z)
 
     def _search(self) -> Step:
-        space, box, memory = self._space, self._box(), self._memory
+        space = self._space
+        box = self._box()
+        memory = self._memory
         best = here = _Candidate(np.zeros(space.local_size), self.point.gradient, 0.0)
         free = box.free(here.vector, here.gradient)
-        aim, length, share, bold, reached = None, 0.0, 1.0, True, False
+        aim = None
+        length = 0.0
+        share = 1.0
+        bold = True
+        reached = False
         for count in range(1, _MOST_ROUNDS + 1):
             step = Step(0 * free, 0.0, 0.0, True)
             if space.norm(free * here.gradient):
                 local = self._on_face(free, here.gradient, share)
                 local.aim = aim
-                step, aim = local.step(), local.aim
+                step = local.step()
+                aim = local.aim
                 learnt = ["first_slope", "scale"] + ["radius"] * (memory["radius"] is None)
                 memory.update({key: local._memory[key] for key in learnt})
-            length, reached = max(length, step.length), reached or not step.interior
+            length = max(length, step.length)
+            reached = reached or not step.interior
             target = here.vector + step.vector
             inside = box.clip(target) == target
             clipped = space.sum(int(not inside.all()))
             there = self._along(here, step.vector, search=clipped and not bold)
-            gain, promised = there.decrease - best.decrease, here.decrease + step.decrease
+            gain = there.decrease - best.decrease
+            promised = here.decrease + step.decrease
             best = there if gain >= 0 else best
             kept = there is best and best.decrease >= (0.5 if reached else 0.9) * promised
             pressing = box.free(there.vector, there.gradient)
@@ -109,12 +122,17 @@ class BoundedModel(LocalModel):
             if bold and count < _BOLD and not settled:
                 # The clipped entries stay held for a round, as the gradient there is yet to settle.
                 # And from the edge of the region a step should mend, rather than go further.
-                here, free = there, pressing * inside
+                here = there
+                free = pressing * inside
                 share *= 1.0 if step.interior else _MENDING
             elif bold or not clipped:
-                bold, share, here, free = False, 1.0, best, box.free(best.vector, best.gradient)
+                bold = False
+                share = 1.0
+                here = best
+                free = box.free(best.vector, best.gradient)
             else:
-                here, free = best, free * box.free(best.vector, -step.vector)
+                here = best
+                free = free * box.free(best.vector, -step.vector)
         return Step(best.vector, length, best.decrease, solved and not reached)
 
     def _on_face(self, free: Array, gradient: Array, share: float = 1.0) -> LocalModel:
@@ -124,7 +142,8 @@ class BoundedModel(LocalModel):
             self._face = free, space, RegularizationNorm(space)
         _, space, norm = self._face
         point = HeldLinearization(space, self.point, free)
-        point.gradient, radius = free * gradient, self._memory["radius"]
+        point.gradient = free * gradient
+        radius = self._memory["radius"]
         local = LocalModel(
             space,
             cast(Linearization, point),
@@ -133,12 +152,14 @@ class BoundedModel(LocalModel):
             euclidean=self._euclidean,
             preconditioner=self._fixed and masked(self._fixed, free),
         )
-        local.free, local._norm = free, norm
+        local.free = free
+        local._norm = norm
         return local
 
     def _along(self, start: _Candidate, direction: Array, *, search: bool) -> _Candidate:
         """Return the clipped step, or with `search` the best of it and of shorter ones."""
-        box, lengths = self._box(), [1.0]
+        box = self._box()
+        lengths = [1.0]
         if search:
             room = np.where(direction > 0, box.upper, box.lower) - start.vector
             moving = (direction != 0) & (room != 0)
@@ -151,7 +172,8 @@ class BoundedModel(LocalModel):
 
     def _evaluate(self, steps: Array) -> _Candidate:
         """Return the best of a block of steps."""
-        g, products = self.point.gradient[:, None], self._hessian(steps)
+        g = self.point.gradient[:, None]
+        products = self._hessian(steps)
         decreases = -column_inner(self._space, steps, g + products / 2)
         j = int(np.argmax(decreases))
         return _Candidate(steps[:, j], g[:, 0] + products[:, j], float(decreases[j]))

@@ -42,7 +42,9 @@ class _HeldRegularization:
     """Π H_R Π, with a diagonal of H_R's own size on the held rows to keep it regular."""
 
     def __init__(self, space: Space, plain: Regularization, free: Array) -> None:
-        self._plain, self._free, self._restricted = plain, free, masked(plain.apply, free)
+        self._plain = plain
+        self._free = free
+        self._restricted = masked(plain.apply, free)
         norms = row_norms(space, plain.apply)
         self._diagonal = (1 - free) * np.where(norms > 0, norms, space.extrema(norms)[1] or 1.0)
 
@@ -75,7 +77,10 @@ class HeldLinearization:
     """
 
     def __init__(self, space: Space, unheld: Linearization, free: Array) -> None:
-        self._space, self.unheld, self.free, self._mask = space, unheld, free, free[:, None]
+        self._space = space
+        self.unheld = unheld
+        self.free = free
+        self._mask = free[:, None]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.unheld, name)

@@ -81,7 +81,8 @@ def invert(
     with Progress("Inversion", enabled=progress) as bar:
 
         def report(state: State) -> None:
-            first, last = state.history[0]["gradient_norm"], state.history[-1]
+            first = state.history[0]["gradient_norm"]
+            last = state.history[-1]
             done = convergence(first, last["gradient_norm"], tolerance)
             status = f"J = {last['objective']:.6g}, ‖g‖ = {last['gradient_norm']:.1e}"
             done = max(done, state.iteration / max_iterations) if max_iterations else done

@@ -31,7 +31,9 @@ class LevenbergStep:
     def __init__(
         self, space: Space, gradient: Array, hessian: Operator, regularization: Regularization
     ) -> None:
-        self._space, self._gradient, self._regularization = space, gradient[:, None], regularization
+        self._space = space
+        self._gradient = gradient[:, None]
+        self._regularization = regularization
         self._basis = Basis(
             space, Metric(space.mass, space.solve_mass), lambda x: (hessian(x), x[:0]), 0
         )
@@ -58,7 +60,8 @@ class LevenbergStep:
 
     def step(self, radius: float) -> Step:
         """Grow the subspace until its minimiser within the radius is nearly the true one."""
-        space, basis = self._space, self._basis
+        space = self._space
+        basis = self._basis
         if not basis.size:
             basis.extend(self._precondition(self._gradient, self.slope / radius))
         while True:

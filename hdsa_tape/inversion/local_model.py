@@ -62,8 +62,11 @@ class LocalModel:
         euclidean: bool,
         preconditioner: Operator | None,
     ) -> None:
-        self.point, self._space, self._memory = point, space, memory
-        self._enough, self._euclidean = enough, euclidean
+        self.point = point
+        self._space = space
+        self._memory = memory
+        self._enough = enough
+        self._euclidean = euclidean
         self._fixed = np.copy if euclidean else preconditioner
         self._norm = RegularizationNorm(space)
         self._subproblem: Subproblem | None = None
@@ -100,8 +103,11 @@ class LocalModel:
 
     def move(self, trial: Linearization, step: Step) -> None:
         """Take an accepted step, and give up the norm of H_R if that changed much along it."""
-        memory, space, p = self._memory, self._space, step.vector[:, None]
-        old, new = self.point.regularization, trial.regularization
+        memory = self._memory
+        space = self._space
+        p = step.vector[:, None]
+        old = self.point.regularization
+        new = trial.regularization
         if memory["quadratic"] and self._fixed is None and old is not None and new is not None:
             before, after = (
                 space.inner(p, regularization.apply(p)).item() for regularization in (old, new)
@@ -110,11 +116,14 @@ class LocalModel:
                 few = space.size <= FEW_UNKNOWNS
                 length = None if few else float(np.sqrt(space.inner(p, space.mass(p)).item()))
                 memory.update(quadratic=False, first_slope=None, radius=length)
-        self.point, self._subproblem, self._overhead = trial, None, 0
+        self.point = trial
+        self._subproblem = None
+        self._overhead = 0
         memory.update(counted=0, radii=[])
 
     def _hessian(self, block: Array) -> Array:
-        product, regularization = self.point.misfit_hessian(block), self.point.regularization
+        product = self.point.misfit_hessian(block)
+        regularization = self.point.regularization
         product = product if regularization is None else product + regularization.apply(block)
         if not np.isfinite(self._space.sum(product.sum())):
             raise SolveError(
@@ -124,8 +133,11 @@ class LocalModel:
         return product
 
     def _build(self, trust_norm: bool) -> Subproblem:
-        point, memory, space = self.point, self._memory, self._space
-        g, regularization = point.gradient, point.regularization
+        point = self.point
+        memory = self._memory
+        space = self._space
+        g = point.gradient
+        regularization = point.regularization
         solve = self._fixed if trust_norm else None
         if solve is None and trust_norm and memory["quadratic"]:
             solve, self._overhead = self._norm(point)

@@ -37,7 +37,8 @@ class RegularizationNorm:
 
     def most_gain(self, point: Linearization) -> float | None:
         """Return ½ gᵀH_R⁻¹g, which bounds what a Newton step gains, if H_R is definite."""
-        factors, g = self._factorize(point), point.gradient
+        factors = self._factorize(point)
+        g = point.gradient
         if factors is None or factors.null.shape[1]:
             return None
         return abs(float(self._space.inner(g, factors.solve(g[:, None])[:, 0]))) / 2
@@ -54,14 +55,17 @@ class RegularizationNorm:
             )
             image = operator.apply(self._probe)
         if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
-            self._image, self._factors = image, None
+            self._image = image
+            self._factors = None
             # The minimiser can do without H_R; the analysis will say what is wrong with it.
             with suppress(AnalysisError):
                 self._factors = factorize(self._space, operator.apply, operator.factorize)
         return self._factors
 
     def _completed(self, point: Linearization, factors: Semidefinite) -> Operator:
-        space, null, solve = self._space, factors.null, factors.solve
+        space = self._space
+        null = factors.null
+        solve = factors.solve
         null = null @ np.linalg.inv(np.linalg.cholesky(space.inner(null, space.mass(null)))).T
         dual = space.mass(null)
         curvature = space.inner(null, point.misfit_hessian(null))

@@ -25,12 +25,18 @@ class TruncatedCG:
     """
 
     def __init__(self, space: Space, gradient: Array, hessian: Operator, solve: Operator) -> None:
-        self._space, self._gradient, self._hessian, self._solve = space, gradient, hessian, solve
+        self._space = space
+        self._gradient = gradient
+        self._hessian = hessian
+        self._solve = solve
         self._preconditioned = solve(gradient[:, None])[:, 0]
         self.slope = float(np.sqrt(self._energy(gradient, self._preconditioned)))
-        self.forcing, self.enough, self.actions = 0.1, 0.0, 0
+        self.forcing = 0.1
+        self.enough = 0.0
+        self.actions = 0
         self._path: list[tuple[Array, float, float, float, float]] = []
-        self._residuals, self._solved = Columns(space.local_size), Columns(space.local_size)
+        self._residuals = Columns(space.local_size)
+        self._solved = Columns(space.local_size)
         self._next: tuple[Array, Array, float, float] | None = (
             gradient, -self._preconditioned, self.slope**2, self.slope**2
         )  # fmt: skip
@@ -48,7 +54,8 @@ class TruncatedCG:
         curvature = float(space.inner(direction, product))
         self._residuals.append(residual[:, None] / np.sqrt(energy))
         self._solved.append(self._preconditioned[:, None] / np.sqrt(energy))
-        following, beta = None, 0.0
+        following = None
+        beta = 0.0
         if curvature > 0 and self.actions + 1 < min(space.size, MAX_ACTIONS):
             residual = residual + energy / curvature * product
             residual -= self._residuals.array @ space.inner(self._solved.array, residual)

@@ -54,10 +54,12 @@ def diagonal_step(values: Array, g: Array, radius: float) -> tuple[Step, float]:
             return float(radius / np.linalg.norm(g / (lifted + mu)) - 1)
 
         more = brentq(slack, 0.0, 2 * slope / radius, xtol=1e-300, rtol=1e-10, maxiter=500)
-        p, shift = -g / (lifted + more), shift + more
+        p = -g / (lifted + more)
+        shift = shift + more
     elif values[0] < -1e-10 * np.abs(values).max():
         # The hard case: g has no part along the most concave direction.
-        p[0], interior = np.copysign(np.sqrt(max(radius**2 - p[1:] @ p[1:], 0)), p[0]), False
+        p[0] = np.copysign(np.sqrt(max(radius**2 - p[1:] @ p[1:], 0)), p[0])
+        interior = False
     decrease = -float(g @ p + p @ (values * p) / 2)
     return Step(p, float(np.linalg.norm(p)), decrease, interior), float(shift)
 

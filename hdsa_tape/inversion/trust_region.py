@@ -61,7 +61,8 @@ def minimize(
     """
     news = memory is None
     start = start or (lambda z, _: model.linearize(z, theta))
-    given, z0 = z0, z0 if bounds is None else bounds.clip(z0)
+    given = z0
+    z0 = z0 if bounds is None else bounds.clip(z0)
     run = _Run(
         model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner, bounds
     )
@@ -131,8 +132,10 @@ class _Run:
         preconditioner: Operator | None,
         bounds: Bounds | None,
     ) -> None:
-        self._start, self.space = start, model.controls
-        self.tolerance, self.euclidean = tolerance, norm == "euclidean"
+        self._start = start
+        self.space = model.controls
+        self.tolerance = tolerance
+        self.euclidean = norm == "euclidean"
         free = 1.0 if bounds is None else bounds.free(point.z, point.gradient)
         g = self.space.norm(free * point.gradient)
         if not np.isfinite(g):
@@ -166,7 +169,8 @@ class _Run:
     def verdict(self, last: bool) -> tuple[bool, str] | None:
         """Return whether it has converged and why it stops, or None to go on."""
         history = self.memory["history"]
-        g, count = history[-1]["gradient_norm"], len(history) - 1
+        g = history[-1]["gradient_norm"]
+        count = len(history) - 1
         where = f"after {count} iteration{'s' * (count != 1)} with ‖g‖₂ = {g:.2e}"
         stalled = self.memory["idle"] >= _PATIENCE
         if g <= self.tolerance and (g == 0 or self._small_in_any_units(g, last or stalled)):
@@ -199,7 +203,8 @@ class _Run:
 
     def _within(self, step: Step, share: float) -> bool:
         """Say whether a step moves each field by less than a share of its size."""
-        now, start = self.space.sizes(self.point.z), np.array(self.memory["sizes"])
+        now = self.space.sizes(self.point.z)
+        start = np.array(self.memory["sizes"])
         # A field that tends to zero is measured by what it was at the start.
         sizes = np.where(now <= 1e-10 * start, start, now)
         return bool((self.space.sizes(step.vector) <= share * sizes).all())
@@ -209,7 +214,8 @@ class _Run:
 
     def iterate(self) -> None:
         """Try one step, accept or reject it, and adapt the radius."""
-        memory, history = self.memory, self.memory["history"]
+        memory = self.memory
+        history = self.memory["history"]
         before = memory["hessian_actions"]
         step = self._local.step()
         trial, ratio = self._try(step)
@@ -220,7 +226,8 @@ class _Run:
             memory["radius"] = step.length / 4
             step = self._local.step()
             trial, ratio = self._try(step)
-        radius, cg = memory["radius"], memory["hessian_actions"] - before
+        radius = memory["radius"]
+        cg = memory["hessian_actions"] - before
         g = history[-1]["gradient_norm"] if trial is None else self._local.gradient_norm(trial)
 
         at_rounding = self._at_rounding(step)

@@ -94,7 +94,10 @@ class Basis:
         coupling_rows: int,
         free: Array | None = None,
     ) -> None:
-        self.space, self.metric, self.action, self.free = space, metric, action, free
+        self.space = space
+        self.metric = metric
+        self.action = action
+        self.free = free
         self.dimension = space.size if free is None else int(space.sum(np.count_nonzero(free)))
         self.matrix: Array = np.zeros((0, 0))
         self._columns = [Columns(rows) for rows in [space.local_size] * 3 + [coupling_rows]]
@@ -131,7 +134,8 @@ class Basis:
     def copy(self) -> Basis:
         """Return a basis that can grow without changing this one."""
         other = Basis(self.space, self.metric, self.action, 0, self.free)
-        other.matrix, other._columns = self.matrix, deepcopy(self._columns)
+        other.matrix = self.matrix
+        other._columns = deepcopy(self._columns)
         return other
 
     def append(self, block: Array, duals: Array, known: tuple[Array, Array] | None = None) -> Array:
@@ -147,7 +151,8 @@ class Basis:
                 "A Hessian action is not finite. J must be twice differentiable at the estimate: "
                 "look for a square root, a power or a logarithm of zero."
             )
-        old, corner = self.size, border[self.size :]
+        old = self.size
+        corner = border[self.size :]
         self.matrix = np.block(
             [[self.matrix, border[:old]], [border[:old].T, (corner + corner.T) / 2]]
         )

@@ -36,7 +36,8 @@ def variance_of_factor(space: Space, factor: Array, weight: Operator) -> Varianc
 
 
 def _by_columns(space: Space, operator: Operator, weight: Operator) -> Variance:
-    pointwise, total = np.zeros(space.local_size), 0.0
+    pointwise = np.zeros(space.local_size)
+    total = 0.0
     for start in range(0, space.size, _WIDTH):
         units = np.eye(space.local_size, min(_WIDTH, space.size - start), space.offset - start)
         columns = operator(units)

@@ -46,7 +46,8 @@ def galerkin_solve(
         Y; an estimate of each column's error in the norm of N; and whether each of those fell to
         `tolerance` times its column's norm before Q had `limit` vectors.
     """
-    basis, space = pencil.basis, pencil.basis.space
+    basis = pencil.basis
+    space = pencil.basis.space
     if not basis.size:
         basis.extend(basis.metric.solve(rhs[:, :limit]))
     while True:

@@ -74,7 +74,8 @@ def block_lanczos(
     ritz, converged
         All Ritz pairs of the basis, and whether it stopped before the limit.
     """
-    basis, space = pencil.basis, pencil.basis.space
+    basis = pencil.basis
+    space = pencil.basis.space
     if basis.dimension <= min(2 * width, limit):
         basis.extend(identity(space, basis.free))
     if basis.complete:
@@ -84,7 +85,10 @@ def block_lanczos(
         start[:, :1] = basis.metric.solve(pencil.update[:, None])
     block, duals = basis.orthonormalize(start)
     drawn = width - 1  # the most copies of one eigenvalue that the Krylov space can hold
-    steps, depth, wait, tested = 0, 0, _MIN_STEPS, 0
+    steps = 0
+    depth = 0
+    wait = _MIN_STEPS
+    tested = 0
     while basis.size < limit:
         room = limit - basis.size
         products = basis.append(block[:, :room], duals[:, :room])
@@ -95,7 +99,8 @@ def block_lanczos(
         fresh = 0 if block.shape[1] else width
         # A test costs the cube of the basis size, so a large basis is tested less often.
         if steps >= wait and basis.size >= 1.04 * tested:
-            ritz, tested = pencil.rayleigh_ritz(), basis.size
+            ritz = pencil.rayleigh_ritz()
+            tested = basis.size
             last = ritz.coefficients[-products.shape[1] :]
             residuals = np.linalg.norm(space.inner(block, products) @ last, axis=0)[::side]
             values = side * ritz.values[::side]
@@ -110,7 +115,8 @@ def block_lanczos(
                 # There may be more copies: draw new vectors, and follow them as far as the first.
                 fresh = width * -(-copies // width)
                 depth = depth or steps
-                drawn, wait = drawn + fresh, steps + depth
+                drawn = drawn + fresh
+                wait = steps + depth
         if fresh:
             extra = random_block(basis, fresh, seed + steps)
             block, duals = basis.orthonormalize(np.hstack([block, extra]))
@@ -124,7 +130,8 @@ def random_block(basis: Basis, width: int, seed: int) -> Array:
     space = basis.space
     noise = space.random(2 * width, seed + 3)
     noise = noise if basis.free is None else basis.free[:, None] * noise
-    rough, load = noise[:, :width].copy(), noise[:, width:].copy()
+    rough = noise[:, :width].copy()
+    load = noise[:, width:].copy()
     smooth = basis.metric.solve(load)
     rough /= np.sqrt(np.abs(column_inner(space, rough, basis.metric.apply(rough))))
     return rough + smooth / np.sqrt(np.abs(column_inner(space, smooth, load)))

@@ -81,7 +81,8 @@ class Pencil:
 
     def solve_updated(self, block: Array) -> Array:
         """Return (N + u uᵀ)⁻¹ V, by the Sherman–Morrison formula."""
-        space, u = self.basis.space, self.update
+        space = self.basis.space
+        u = self.update
         solved = self.basis.metric.solve(np.column_stack([block, u]))
         weights = space.inner(solved, u)
         return solved[:, :-1] - np.outer(solved[:, -1], weights[:-1] / (1 + weights[-1]))
@@ -93,7 +94,8 @@ class Pencil:
         eigenvalues near the threshold keep their digits however large the first is, and an
         infinite one is an ordinary μ = 0.
         """
-        u, matrix = self._projected_update(), self.basis.matrix
+        u = self._projected_update()
+        matrix = self.basis.matrix
         if not self.regularized:
             mu, vectors = _reciprocal_pairs(np.eye(len(u)), matrix + np.outer(u, u))
             mu = mu.clip(1e-150)
@@ -126,7 +128,8 @@ def _reciprocal_pairs(root: Array, definite: Array) -> tuple[Array, Array]:
     factor = cholesky(definite, lower=True, check_finite=False)
     image = solve_triangular(factor, root.T, lower=True, check_finite=False).T
     size = len(definite)
-    mu, rotation = np.zeros(size), np.eye(size)
+    mu = np.zeros(size)
+    rotation = np.eye(size)
     # eigh resolves μ only relative to the largest, so the small ones are solved for again.
     while size:
         part = image @ rotation[:, :size] if size < len(mu) else image

@@ -13,7 +13,8 @@ def pivot_rows(comm: Comm, *bases: Array) -> Indices:
 
     This is Gram–Schmidt on the rows, longest first. A row that another rank owns is given as −1.
     """
-    rows, remainders = np.full(bases[0].shape[1], -1), [basis.copy() for basis in bases]
+    rows = np.full(bases[0].shape[1], -1)
+    remainders = [basis.copy() for basis in bases]
     for j in range(len(rows)):
         lengths = np.prod([np.linalg.norm(rest, axis=1) for rest in remainders], axis=0)
         owner = int(np.argmax(comm.allgather(lengths.max(initial=-1.0))))

@@ -41,11 +41,14 @@ def randomized_eigenpairs(
     ritz, finished
         All Ritz pairs of the basis, and whether it stopped before the limit.
     """
-    basis, space = pencil.basis, pencil.basis.space
+    basis = pencil.basis
+    space = pencil.basis.space
     if pencil.nullity:
         # The update couples the null space to the rest through this direction alone.
         basis.extend(basis.metric.solve(pencil.update[:, None]))
-    rank, columns, spent = initial_rank, initial_rank + oversampling, basis.size
+    rank = initial_rank
+    columns = initial_rank + oversampling
+    spent = basis.size
     while not basis.complete:
         count = min(columns, space.size - basis.size, max((limit - spent) // 2, 1))
         sketch = pencil.solve_updated(misfit_hessian(space.random(count, seed + 3 + rank)))
@@ -60,5 +63,6 @@ def randomized_eigenpairs(
             return ritz, True
         if spent + 2 > limit:
             return ritz, False
-        rank, columns = rank + increment, increment
+        rank = rank + increment
+        columns = increment
     return pencil.rayleigh_ritz(), True

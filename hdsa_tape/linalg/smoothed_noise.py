@@ -16,15 +16,18 @@ from hdsa_tape.linalg.square_root import MassRoot
 
 _FACTOR_BYTES = 5e8
 # Limits on n b and n b², for n unknowns and the bandwidth b: 0.5 GB, and about a minute.
-_ENTRIES, _WORK = 3e7, 3e10
-_DRAWS, _WIDTH = 2000, 16
+_ENTRIES = 3e7
+_WORK = 3e10
+_DRAWS = 2000
+_WIDTH = 16
 
 
 class SmoothedNoise:
     """Σ = A⁻¹ M A⁻¹, for a positive definite A and the mass matrix M of a mesh of `dimension`."""
 
     def __init__(self, operator: Sparse, mass: Sparse, dimension: int) -> None:
-        self._operator, self._mass = operator, mass
+        self._operator = operator
+        self._mass = mass
         self._solve = SymmetricSolver(operator, dimension, _FACTOR_BYTES)
 
     @cached_property
@@ -45,7 +48,8 @@ class SmoothedNoise:
     @cached_property
     def variance(self) -> Variance:
         """diag(Σ) and its sum: exact if the mesh allows, else sampled."""
-        rows, comm = self._mass.rows, self._mass.comm
+        rows = self._mass.rows
+        comm = self._mass.comm
         pieces = [comm.gather(matrix.to_scipy()) for matrix in (self._operator, self._mass)]
         whole = None
         if comm.rank == 0:
@@ -53,7 +57,8 @@ class SmoothedNoise:
         if (whole := comm.bcast(whole)) is not None:
             return Variance(whole[rows.offset : rows.offset + rows.local_size], float(whole.sum()))
         # Probing Σ itself would be far noisier, as each node is correlated with many.
-        generator, mean = np.random.default_rng([0, comm.rank]), np.zeros(rows.local_size)
+        generator = np.random.default_rng([0, comm.rank])
+        mean = np.zeros(rows.local_size)
         for _ in range(_DRAWS // _WIDTH):
             draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
             mean += np.sum(draws**2, axis=1) / _DRAWS
@@ -72,7 +77,8 @@ def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array
     order = reverse_cuthill_mckee(abs(matrix), symmetric_mode=True)
     matrix = matrix[order][:, order]
     rows, columns = matrix.nonzero()
-    size, band = len(order), max(int(np.abs(rows - columns).max()), 32)
+    size = len(order)
+    band = max(int(np.abs(rows - columns).max()), 32)
     if size * band > _ENTRIES or size * band**2 > _WORK:
         return None
     blocks = [slice(start, start + band) for start in range(0, size, band)]
@@ -83,7 +89,8 @@ def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array
             lower = matrix[block, blocks[k - 1]]
             schur -= lower @ (lower @ inverses[-1]).T
         inverses.append(np.linalg.inv(schur))
-    diagonal, inverse = np.empty(size), inverses.pop()
+    diagonal = np.empty(size)
+    inverse = inverses.pop()
     for k in reversed(range(len(blocks))):
         diagonal[order[blocks[k]]] = -inverse.diagonal().imag / step
         if k:

@@ -22,8 +22,10 @@ class MassRoot:
     """
 
     def __init__(self, mass: Sparse) -> None:
-        layout, (rows, columns, values) = cast(Layout, mass.rows), mass.triplets()
-        self._mass, self._scale = mass, np.sqrt(values[rows == columns])[:, None]
+        layout = cast(Layout, mass.rows)
+        rows, columns, values = mass.triplets()
+        self._mass = mass
+        self._scale = np.sqrt(values[rows == columns])[:, None]
         sums = mass.with_values(np.abs(values))(np.ones_like(self._scale)) / self._scale**2
         self._upper = layout.norm(sums)  # Gershgorin's bound
         probe = ripple(len(sums))[:, None]
@@ -47,8 +49,10 @@ class MassRoot:
         return self._mass(block / self._scale) / self._scale
 
     def _polynomial(self, block: Array) -> Array:
-        centre, radius = (self._upper + self._lower) / 2, (self._upper - self._lower) / 2
-        before, now = block, (self._scaled(block) - centre * block) / radius
+        centre = (self._upper + self._lower) / 2
+        radius = (self._upper - self._lower) / 2
+        before = block
+        now = (self._scaled(block) - centre * block) / radius
         total = self._terms[0] * before + self._terms[1] * now
         for term in self._terms[2:]:
             before, now = now, (self._scaled(now) - centre * now) * (2 / radius) - before

@@ -106,7 +106,9 @@ def read_sheet(content: bytes, source: str, request: Request, progress: Progress
         layout = text_layout(lines, request)
         sheet = _headed(source, layout, None if layout.header is None else layout.header + 1)
         sheet.guessed_encoding = guessed
-        delimiter, width, top = str(layout.delimiter), len(layout.names), layout.header or 0
+        delimiter = str(layout.delimiter)
+        width = len(layout.names)
+        top = layout.header or 0
         head = [text.split(line, delimiter, width) for line in lines[: layout.body]]
         sheet.above = [(i + 1, head[i]) for i in range(top) if not text.is_comment(lines[i])]
         if delimiter in (text.SPACE, text.SPACES):
@@ -134,7 +136,9 @@ def _fill_plainly(
     sheet: Sheet, lines: list[str], start: int, repeated: list[list[Cell]], progress: Progress
 ) -> bool:
     """Take the quick way through a long body that a program wrote, and return whether it is one."""
-    width, end, step = len(sheet.headings), len(lines), 20 * CHUNK
+    width = len(sheet.headings)
+    end = len(lines)
+    step = 20 * CHUNK
     while end > start and not lines[end - 1].strip():
         end -= 1
     if end - start < CHUNK or width < 2:
@@ -191,7 +195,8 @@ def _fill(
         keep[_footer(sheet, odd, keep)] = False
     _check_lengths(sheet, {numbers[i]: cells for i, cells in odd.items() if keep[i]}, keep.sum())
     body = sheet.only(keep)
-    sheet.row, sheet.columns = body.row, body.columns
+    sheet.row = body.row
+    sheet.columns = body.columns
 
 
 def _comments(sheet: Sheet, odd: dict[int, list[Cell]], request: Request) -> list[int]:
@@ -204,7 +209,8 @@ def _comments(sheet: Sheet, odd: dict[int, list[Cell]], request: Request) -> lis
     }
     role = (sheet.headings[0].meaning() or ("",))[0]
     numeric = role not in ("", *TEXTS) or (sheet.header_row is None and any(map(is_datum, others)))
-    comments, lost = [], []
+    comments = []
+    lost = []
     for i in marked:
         name = text_of(odd[i][0])
         bare = fold(text.uncommented(name))
@@ -240,7 +246,8 @@ def _footer(sheet: Sheet, odd: dict[int, list[Cell]], keep: NDArray[np.bool_]) -
 
 
 def _check_lengths(sheet: Sheet, odd: dict[int, list[Cell]], size: int) -> None:
-    width, delimiter = len(sheet.headings), sheet.delimiter
+    width = len(sheet.headings)
+    delimiter = sheet.delimiter
     lengths = {len(cells) for cells in odd.values()} | ({width} if len(odd) < size else set())
     # An unquoted decimal comma pushes an empty last cell out too, unless all rows end in a comma.
     uneven = delimiter == "," and len(lengths) > 1

@@ -56,7 +56,9 @@ def choose_columns(sheet: Sheet, request: Request) -> Columns:
 
 class _Choice:
     def __init__(self, sheet: Sheet, request: Request) -> None:
-        self.sheet, self.request, self.columns = sheet, request, Columns()
+        self.sheet = sheet
+        self.request = request
+        self.columns = Columns()
         self.of = self.columns.of
         self.valueless = request.columns.get("value") == ()
 
@@ -100,7 +102,8 @@ class _Choice:
             )
         if len(places) > 1:
             raise self._twofold(places[0], places[1], role)
-        found, asked = self.sheet.headings[places[0]], heading(str(reference))
+        found = self.sheet.headings[places[0]]
+        asked = heading(str(reference))
         if asked.unit and not found.unit and key(asked.name) == key(found.name):
             self.sheet.headings[places[0]] = replace(found, unit=asked.unit)
         return places[0]
@@ -189,7 +192,8 @@ class _Choice:
         """Heed a column that states the unit of each time, and own up to a doubtful T."""
         if "time" not in self.of:
             return
-        headings, time = self.sheet.headings, self.of["time"]
+        headings = self.sheet.headings
+        time = self.of["time"]
         lower = any(headings[i].name.islower() for i in self.of.values())
         guessed = "time" not in self.request.columns and not headings[time].unit
         if headings[time].text == "T" and guessed and lower:
@@ -199,7 +203,8 @@ class _Choice:
             if other := [unit for unit in stated if not units.same(unit, stated[0])]:
                 raise self.sheet.refusal(f"the times are in {stated[0]} and in {other[0]}; use one")
             if stated and not headings[time].unit:
-                headings[time], self.of["time_unit"] = replace(headings[time], unit=stated[0]), i
+                headings[time] = replace(headings[time], unit=stated[0])
+                self.of["time_unit"] = i
 
     def _holds(self, column: int, test: Callable[[Any], bool]) -> bool:
         cells = [cell for cell in self.sheet.sample(column) if not is_gap(cell)]
@@ -223,7 +228,8 @@ class _Choice:
             return
         if self._holds(self.of["time"], is_clock):
             if dated:
-                self.columns.clock, self.of["time"] = [self.of["time"]], dated[0]
+                self.columns.clock = [self.of["time"]]
+                self.of["time"] = dated[0]
         elif self._holds(self.of["time"], lambda c: is_date(c) and not re.search(r":\d*[1-9]", c)):
             clocks = [i for i in self._free() if key(self.sheet.headings[i].name) in _CLOCKS]
             self.columns.clock = [i for i in clocks if self._holds(i, is_clock)][:1]
@@ -248,7 +254,9 @@ class _Choice:
             self.of["station"] = places[0]
 
     def require(self) -> None:
-        request, of, wide = self.request, self.of, self.columns.wide
+        request = self.request
+        of = self.of
+        wide = self.columns.wide
         causes = []
         if "quantity" not in of and not (request.quantity or self.valueless):
             causes.append(

@@ -84,7 +84,8 @@ def elapsed(
 def recounted(times: Floats, unit: str, origin: Any, time_unit: str) -> Floats:
     """Return times in a unit such as "days since 2020-01-01" as times since the origin."""
     step, _, epoch = re.split(r"(?i)( since )", unit, maxsplit=1)
-    (day, second), (first, at) = _moment(origin, "origin="), _moment(epoch, f"the unit {unit!r}")
+    day, second = _moment(origin, "origin=")
+    first, at = _moment(epoch, f"the unit {unit!r}")
     # Before 1583 the calendars differ, and a year or a month has no one length.
     if units.kind_of(step) != "time" or _seconds(step) > 7 * DAY or first < -141349:
         raise InputError(f"times in {unit!r} cannot be read as dates; convert them to days")
@@ -110,7 +111,8 @@ def _split(stamp: str) -> tuple[str, str]:
 def _parse(stamps: Sequence[str], order: str | None) -> tuple[Floats, Floats, Faults]:
     """Return days since 1970 and seconds of the day in UTC. Each day and clock is parsed once."""
     if all(map(_PLAIN.fullmatch, stamps)):
-        dates, clocks = [stamp[:10] for stamp in stamps], [stamp[11:] for stamp in stamps]
+        dates = [stamp[:10] for stamp in stamps]
+        clocks = [stamp[11:] for stamp in stamps]
     else:
         parts = {stamp: _split(stamp) for stamp in set(stamps)}
         dates, clocks = ([parts[stamp][i] for stamp in stamps] for i in (0, 1))

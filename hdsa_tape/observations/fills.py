@@ -37,7 +37,8 @@ def far_outside(numbers: NDArray[np.float64], suspect: Mask) -> Mask:
     others = numbers[~suspect & np.isfinite(numbers)]
     if not suspect.any() or not others.size:
         return suspect & ((numbers <= -999) | (numbers >= 1e19))
-    low, high = others.min(), others.max()
+    low = others.min()
+    high = others.max()
     with np.errstate(over="ignore", invalid="ignore"):
         distance = np.maximum(low - numbers, numbers - high)
         far = distance > 5 * (high - low)

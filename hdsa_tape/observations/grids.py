@@ -256,7 +256,8 @@ def _stations(dataset: Any, grid: Any) -> dict[str, NDArray[Any]]:
         named = (heading(str(name)).meaning() or ("",))[0] == "station"
         if not (named or variable.attrs.get("cf_role") == "timeseries_id"):
             continue
-        dims, texts = variable.dims[:1], variable.values
+        dims = variable.dims[:1]
+        texts = variable.values
         if variable.dtype.kind in "OUS" and dims and dims[0] in grid.dims:
             # Classic NetCDF has a name as a row of single bytes.
             texts = [b"".join(row) for row in texts] if texts.ndim == 2 else texts
@@ -270,7 +271,8 @@ def _axis_rank(role: str, name: str, variable: Any) -> int:
     """Return how surely a variable is an axis, 0 if it is not. x is preferred to a longitude."""
     if variable.dtype.kind not in "fiu":
         return 0
-    meaning, attributes = heading(name).meaning(), variable.attrs
+    meaning = heading(name).meaning()
+    attributes = variable.attrs
     if meaning and meaning[0] == role and (name != "T" or variable.dims == ("T",)):
         return 3 if variable.ndim < 2 or role != "time" else 0
     if str(attributes.get("axis", "")).lower() == role[0]:
@@ -293,14 +295,16 @@ def _masked(stored: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.f
         unpacked = (
             stored.dtype.kind in "iu" and limits.dtype.kind == "f" and "valid_range" in attributes
         )
-        scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+        scale = attributes.get("scale_factor", 1)
+        offset = attributes.get("add_offset", 0)
         tested = numbers * scale + offset if unpacked else numbers
         gap |= (tested < float(limits[0])) | (tested > float(limits[1]))
     return np.where(gap, np.nan, numbers)
 
 
 def _check_time(readings: Readings, time: Any, request: Request) -> None:
-    source, unit = readings.source, readings.units.get("time", "")
+    source = readings.source
+    unit = readings.units.get("time", "")
     if not dates.is_since(unit):
         if request.origin is not None:
             raise InputError(f"{source} has no dates, so origin= does not apply")

@@ -129,8 +129,11 @@ class _Search:
         request: Request,
         is_prose: Callable[[int], bool],
     ) -> None:
-        self.names, self.cells, self.is_prose = cache(names), cache(cells), is_prose
-        self.delimiters, self.request = delimiters, request
+        self.names = cache(names)
+        self.cells = cache(cells)
+        self.is_prose = is_prose
+        self.delimiters = delimiters
+        self.request = request
         self.plain: list[int] = []
         self.comments: list[int] = []
         for place in islice(filled, 100 * SEARCHED_ROWS):
@@ -200,7 +203,8 @@ class _Search:
 
     def _refitted(self, layout: Layout) -> Layout:
         """Try other delimiters for the body, if the header is a comment or tabs only align it."""
-        place, delimiter = layout.body - 1, layout.delimiter
+        place = layout.body - 1
+        delimiter = layout.delimiter
         width = len([name for name in layout.names if text_of(name)])
         rows = self._data(place, delimiter, width)
         if rows and all(len(cells) == len(layout.names) == width for cells in rows):
@@ -231,7 +235,8 @@ class _Search:
                 numeric = bool(numbers)
                 if not known and (numeric or all(map(_is_unit, names))):
                     continue
-                width, spaced = _width(names), delimiter in (SPACE, SPACES)
+                width = _width(names)
+                spaced = delimiter in (SPACE, SPACES)
                 for body in (SPACE, SPACES) if delimiter == SPACES else (delimiter,):
                     rows = self._data(place, body, width)
                     fit = sum(
@@ -295,7 +300,9 @@ class _Search:
 
     def _with_units(self, layout: Layout) -> Layout:
         """Pass over rows of units and of formats, and keep the units."""
-        place, width, delimiter = layout.body - 1, len(layout.names), layout.delimiter
+        place = layout.body - 1
+        width = len(layout.names)
+        delimiter = layout.delimiter
         if any(isinstance(name, str) and "\n" in name for name in layout.names):
             place += sum(str(name).count("\n") for name in layout.names) if delimiter else 0
             layout = replace(layout, body=place + 1)

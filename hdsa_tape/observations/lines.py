@@ -14,7 +14,8 @@ from hdsa_tape.observations.dates import is_clock, is_date
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.sheets import Row
 
-SPACE, SPACES = " ", "  "
+SPACE = " "
+SPACES = "  "
 """Any white space; and two spaces or more, between cells that may hold single ones."""
 DELIMITERS = (",", ";", "\t", "|", SPACE, SPACES)
 COMMENTS = ("#", "%", "!", "//")
@@ -64,7 +65,8 @@ def _records(lines: Any, delimiter: str) -> Any:
 
 def plain_columns(lines: list[str], delimiter: str, width: int) -> list[list[Any]] | None:
     """Split many lines at once, if each is a full row with no quotes and no sign of a comment."""
-    joined, spaced = "".join(lines), delimiter == SPACE
+    joined = "".join(lines)
+    spaced = delimiter == SPACE
     if (
         delimiter == SPACES
         or '"' in joined

@@ -89,7 +89,8 @@ class Numerals:
 
     def column(self, cells: Sequence[Cell]) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
         """Return the numbers, NaN at a gap, and the index and fault of each bad cell."""
-        numbers, faults = self._plain(cells), []
+        numbers = self._plain(cells)
+        faults = []
         outcomes: dict[Cell, float | str] = {}
         for i in np.flatnonzero(np.isnan(numbers)).tolist():
             if (outcome := outcomes.get(cells[i])) is None:

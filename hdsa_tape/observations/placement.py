@@ -48,7 +48,9 @@ def steps_of(
 
     `between` allows times between steps, and `snap` takes one that is near a step as on it.
     """
-    name, time, numbers = table.quantity[rows[0]], table.time[rows], table.row[rows]
+    name = table.quantity[rows[0]]
+    time = table.time[rows]
+    numbers = table.row[rows]
     if times is None:
         cause = f"{name!r} is steady, so its time must be empty or 0"
         faults = [(row, cause) for row in numbers[np.nan_to_num(time) != 0]]
@@ -56,9 +58,11 @@ def steps_of(
     steps = np.searchsorted((times[1:] + times[:-1]) / 2, time)
     gaps = np.diff(times) if len(times) > 1 else np.abs(times)
     spacing = np.minimum(np.append(gaps[0], gaps), np.append(gaps, gaps[-1]))
-    distance, inside = np.abs(time - times[steps]) / spacing[steps].clip(1e-300), time > times[0]
+    distance = np.abs(time - times[steps]) / spacing[steps].clip(1e-300)
+    inside = time > times[0]
     inside &= between & (time < times[-1]) & (distance > (TIME_TOLERANCE if snap else 1e-12))
-    off, faults = ~(inside | (distance <= TIME_TOLERANCE)), []
+    off = ~(inside | (distance <= TIME_TOLERANCE))
+    faults = []
     for row, t, nearest in zip(numbers[off], time[off], times[steps[off]], strict=True):
         if np.isnan(t):
             cause = f"the time of {name!r} is missing"
@@ -165,10 +169,13 @@ def _batches(groups: list[Indices], slot: Indices) -> Iterator[tuple[list[Indice
     latest = np.full(slot.max() + 1, -1)
     start = rows = points = 0
     for number, own in enumerate(groups):
-        rows, points = rows + len(own), points + int(np.sum(latest[slot[own]] < start))
+        rows = rows + len(own)
+        points = points + int(np.sum(latest[slot[own]] < start))
         if points * (number - start + 1) > max(_EMPTINESS * rows, _SMALL_CLOUD):
             yield groups[start:number], np.flatnonzero(latest >= start)
-            start, rows, points = number, len(own), len(own)
+            start = number
+            rows = len(own)
+            points = len(own)
         latest[slot[own]] = number
     yield groups[start:], np.flatnonzero(latest >= start)
 

@@ -70,7 +70,9 @@ def finish(readings: Readings, request: Request) -> Observations:
     _agree_on_values(readings)
     _place(readings, request)
     _count_time(readings, request)
-    numbers, names, size = readings.numbers, readings.names, len(readings.row)
+    numbers = readings.numbers
+    names = readings.names
+    size = len(readings.row)
     axes = [numbers[axis] for axis in AXES if axis in numbers]
     try:
         table = Observations(
@@ -101,7 +103,8 @@ def finish(readings: Readings, request: Request) -> Observations:
 
 
 def _skip_gaps(readings: Readings, request: Request) -> list[int]:
-    numbers, marks = readings.numbers, request.missing or ()
+    numbers = readings.numbers
+    marks = request.missing or ()
     if not len(readings.row):
         raise InputError(f"{readings.source} has no rows of data")
     valued = request.columns.get("value") != ()
@@ -160,7 +163,8 @@ def _agree_on_values(readings: Readings) -> None:
     """Bring the values of each quantity, and their deviations, to one unit."""
     if "unit" not in readings.names and not readings.units.get(DEVIATION):
         return
-    size, stated = len(readings.row), readings.units.get("value", "")
+    size = len(readings.row)
+    stated = readings.units.get("value", "")
     names, codes = coded("unit", readings.names.get("unit", ""), size, units.tidy)
     for quantity, rows in readings.groups("quantity"):
         counts = np.bincount(codes[rows], minlength=len(names))
@@ -194,7 +198,8 @@ def _convert_values(readings: Readings, quantity: str, rows: Any, unit: str, tar
             f"{readings.source}, row {readings.row[rows].min()}: {quantity!r} is in {unit} here "
             f"and in {target} elsewhere, and one cannot be converted to the other"
         )
-    numbers, (scale, offset) = readings.numbers, factors
+    numbers = readings.numbers
+    scale, offset = factors
     numbers["value"][rows] = numbers["value"][rows] * scale + offset
     if DEVIATION in numbers and not readings.units.get(DEVIATION):
         numbers[DEVIATION][rows] *= scale
@@ -225,9 +230,11 @@ def _convert_deviations(readings: Readings, quantity: str, rows: Any, target: st
 def _place(readings: Readings, request: Request) -> None:
     """Add the coordinates of `position=` or `stations=`. The file may add a depth to them."""
     if request.position is not None:
-        option, points = "position=", np.tile(request.position, (len(readings.row), 1))
+        option = "position="
+        points = np.tile(request.position, (len(readings.row), 1))
     elif request.stations:
-        option, points = "stations=", _station_points(readings, request)
+        option = "stations="
+        points = _station_points(readings, request)
     else:
         return
     for axis, given in zip(AXES, points.T, strict=False):
@@ -247,12 +254,14 @@ def _station_points(readings: Readings, request: Request) -> NDArray[np.float64]
     for name in known:
         spellings.setdefault(fold(name), []).append(name)
     points = np.zeros((len(readings.row), len(next(iter(known.values())))))
-    names, faults = np.empty(len(points), object), []
+    names = np.empty(len(points), object)
+    faults = []
     shown = ", ".join(map(repr, list(known)[:8])) + (", ..." if len(known) > 8 else "")
     for name, rows in readings.groups("station"):
         matches = [name] if name in known else spellings.get(fold(name), [])
         if len(matches) == 1:
-            points[rows], names[rows] = known[matches[0]], matches[0]
+            points[rows] = known[matches[0]]
+            names[rows] = matches[0]
         else:
             cause = f"the station {name!r} is not in stations=, which has {shown}"
             faults.append((readings.row[rows].min(), cause if name else "the station is missing"))
@@ -263,7 +272,8 @@ def _station_points(readings: Readings, request: Request) -> NDArray[np.float64]
 
 def _count_time(readings: Readings, request: Request) -> None:
     """Bring times that the file gives as numbers in a stated unit to `time_unit=`."""
-    unit, target = readings.units.get("time", ""), request.time_unit
+    unit = readings.units.get("time", "")
+    target = request.time_unit
     if "time" not in readings.numbers:
         return
     times = readings.numbers["time"]

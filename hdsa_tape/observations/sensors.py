@@ -92,8 +92,11 @@ class Sensors:
         self._times = {name: _time_grid(name, times) for name, times in quantities.items()}
         refuse_rows(observations.source, foreign_rows(observations, mesh, list(quantities)))
         table = _within(observations, mesh, tolerance) if skip_outside else observations
-        self.observations, self._mesh, self._tolerance = table, mesh, tolerance
-        self._interpolate, self._defaults = interpolate, dict(standard_deviation or {})
+        self.observations = table
+        self._mesh = mesh
+        self._tolerance = tolerance
+        self._interpolate = interpolate
+        self._defaults = dict(standard_deviation or {})
         self._deviations = np.array(table.standard_deviation)
         self._experiments = sorted(set(table.experiment))
         self._readings: dict[str, dict[tuple[str, int], Reading]] = {}
@@ -159,11 +162,13 @@ class Sensors:
                 self.misfit(quantity, state, step, experiment=e) for e in self._pooled
             )
             return sum(others, first)
-        experiment, step = self._experiment(experiment), int(step or 0)
+        experiment = self._experiment(experiment)
+        step = int(step or 0)
         readings = self._readings.get(quantity, {})
         reading, following = (readings.get((experiment, n)) for n in (step, step + 1))
         at = cache(lambda space: fd.assemble(fd.interpolate(state, space)))
-        misfit, results = AdjFloat(0.0), []
+        misfit = AdjFloat(0.0)
+        results = []
         if reading is not None:
             results = [predicted := at(reading.data.function_space())]
             if reading.share is not None:
@@ -242,7 +247,8 @@ def foreign_rows(
     table: Observations, mesh: fd.MeshGeometry, names: list[str]
 ) -> Iterator[tuple[int, str]]:
     """Yield the first row of each quantity that is not among the names."""
-    found, needed = table.coordinates.shape[1], mesh.geometric_dimension
+    found = table.coordinates.shape[1]
+    needed = mesh.geometric_dimension
     if found != needed:
         raise InputError(
             f"{table.source} has {found} coordinate columns, but the mesh needs {needed}: "

@@ -80,11 +80,13 @@ def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool
     if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 without its mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text, guessed = content.decode(encoding or "utf-8"), False
+        text = content.decode(encoding or "utf-8")
+        guessed = False
     except (UnicodeError, LookupError) as error:
         if encoding is not None:
             raise InputError(f"{source} cannot be read as {encoding}: {error}") from None
-        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WESTERN), True
+        text = content.decode("utf-8", "surrogateescape").translate(_WESTERN)
+        guessed = True
     return text.replace("\ufeff", ""), guessed
 
 

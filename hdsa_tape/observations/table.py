@@ -42,7 +42,8 @@ def refuse_rows(source: str, faults: Iterable[tuple[int, str]]) -> None:
 def listed(rows: ArrayLike) -> str:
     """Name the first few of some rows, for a note."""
     distinct = np.unique(rows).tolist()
-    shown, hidden = ", ".join(map(str, distinct[:FAULTS_SHOWN])), len(distinct) - FAULTS_SHOWN
+    shown = ", ".join(map(str, distinct[:FAULTS_SHOWN]))
+    hidden = len(distinct) - FAULTS_SHOWN
     return f"row{'s' * (len(distinct) > 1)} {shown}" + f" and {hidden:,} more" * (hidden > 0)
 
 
@@ -113,7 +114,9 @@ class Observations:
             result.flags.writeable = False
             return result
 
-        self.source, self.skipped, self.notes = source, skipped, tuple(notes)
+        self.source = source
+        self.skipped = skipped
+        self.notes = tuple(notes)
         self.quantities: tuple[str, ...] = tuple(names)
         self.quantity = arranged(names[codes])
         self.station = arranged(stations[at])
@@ -136,7 +139,8 @@ class Observations:
         standard_deviation: float = np.nan,
     ) -> Observations:
         """Tabulate fixed sensors: `values` has shape (times, points), or (points,) if steady."""
-        points, values = np.asarray(points), np.asarray(values)
+        points = np.asarray(points)
+        values = np.asarray(values)
         when = np.atleast_1d(np.nan if times is None else times)
         shape = (len(points),) if times is None else (len(when), len(points))
         if values.shape != shape:

@@ -53,7 +53,8 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
         raise sheet.refusal("a station has more than one column")
     words = [mark for mark in request.missing or () if isinstance(mark, str)]
     numerals = Numerals((sheet.columns[i] for i in places.values()), sheet.delimiter, words)
-    numbers, unread = {}, {}
+    numbers = {}
+    unread = {}
     for done, (name, i) in enumerate(places.items()):
         numbers[name], unread[name] = numerals.column(sheet.columns[i])
         progress.update(0.5 + 0.4 * (done + 1) / len(places))
@@ -178,7 +179,8 @@ def _times(sheet: Sheet, columns: Columns, request: Request) -> tuple[NDArray[np
 
 def _stack(readings: Readings, sheet: Sheet, columns: Columns) -> None:
     """Put the stations' columns one below another."""
-    size, count = len(readings.row), len(columns.wide)
+    size = len(readings.row)
+    count = len(columns.wide)
     values = np.concatenate([readings.numbers.pop(sheet.label(i)) for i in columns.wide])
     readings.row = np.tile(readings.row, count)
     readings.numbers = {k: np.tile(v, count) for k, v in readings.numbers.items()}

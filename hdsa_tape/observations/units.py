@@ -106,7 +106,8 @@ def _factors(unit: str) -> tuple[tuple[str, str, int], ...]:
     for bar, word, digits in _FACTOR.findall(text):
         kind, name = _WORDS.get(word.lower(), ("unknown", word))
         if word in _CASED and (word == "mPa" or re.fullmatch(rf"{word}/c?m", text)):
-            kind, name = "other", _CASED[word]
+            kind = "other"
+            name = _CASED[word]
         power = int(digits or 1)
         # m_s is m/s, and so is m_s-1.
         factors.append((kind, name, -power if bar == "/" or (bar and power > 0) else power))
@@ -169,7 +170,8 @@ def conversion(unit: str, target: str) -> tuple[float, float] | None:
         return 1.0, 0.0
     import pint
 
-    old, new = _unit(unit), _unit(target)
+    old = _unit(unit)
+    new = _unit(target)
     if old is None or new is None:
         return None
     try:

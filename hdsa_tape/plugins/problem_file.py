@@ -57,7 +57,8 @@ def _execute(path: Path) -> types.ModuleType:
     # problem's function may import them later.
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
-    arguments, sys.argv = sys.argv, [str(path)]
+    arguments = sys.argv
+    sys.argv = [str(path)]
     try:
         with fresh_tape(annotate=False):
             exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))

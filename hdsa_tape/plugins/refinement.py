@@ -90,7 +90,8 @@ def refined(
     settings: Record = dict(require_live(result).settings, lambda_min=result.lambda_min)
     if settings.pop("norm") == "user":
         raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
-    variant, old = Variant.of(result, options), result.live
+    variant = Variant.of(result, options)
+    old = result.live
     # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
     engine = "replay" if result.engine == "replay" else "auto"
     model = model_of(variant.problem, engine)
@@ -108,7 +109,9 @@ def refined(
             f"With {variant} and the same data, the problem is the same as before. "
             "Change an option that makes its mesh or its time step finer."
         )
-    z, before, after = finer.live.point.z, result.ranking, finer.ranking
+    z = finer.live.point.z
+    before = result.ranking
+    after = finer.ranking
     controls = [] if start is None else movement(finer, change=(z - start)[:, None])
     shares = [own["change"] / (own["scale"] or own["change"] or 1.0) for own in controls]
     common = [name for name in before if name in after]
@@ -157,7 +160,8 @@ def _start_from(model: Model, z: Array) -> float | None:
 
 def _correspond(old: Result, new: Result, name: str) -> bool:
     """Say whether a parameter's entries mean the same in both results."""
-    here, there = old.locations[name], new.locations[name]
+    here = old.locations[name]
+    there = new.locations[name]
     same = old.indices[name].shape == new.indices[name].shape
     if same and here is not None and there is not None and here.size:
         slack = 1e-9 * np.nan_to_num(np.abs(here)).max()
@@ -172,7 +176,8 @@ def _compare(old: Result, new: Result) -> tuple[list[Record], dict[str, Array | 
     for name in dict.fromkeys([*old.ranking, *old.set_indices]):
         if name not in new.set_indices:
             continue
-        before, after = old.set_indices[name], new.set_indices[name]
+        before = old.set_indices[name]
+        after = new.set_indices[name]
         matters = any(
             r.ranking.get(name, np.inf) > _ROUNDING * max(r.ranking.values(), default=0.0)
             for r in (old, new)
@@ -181,7 +186,8 @@ def _compare(old: Result, new: Result) -> tuple[list[Record], dict[str, Array | 
         row["set_change"] = matters * (after - before) / (before or after or 1.0)
         changes[name] = None
         if _correspond(old, new, name):
-            largest, change = old.expansion.largest, new.indices[name] - old.indices[name]
+            largest = old.expansion.largest
+            change = new.indices[name] - old.indices[name]
             scale = largest({name: old.indices[name]}) or largest({name: change}) or 1.0
             changes[name] = shares = matters * change / scale
             row["index_change"] = largest({name: shares})
@@ -191,8 +197,10 @@ def _compare(old: Result, new: Result) -> tuple[list[Record], dict[str, Array | 
 
 def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list[Record]:
     """Return the largest indices of either result, among those that correspond."""
-    space, before = old.live.model.parameters, entries.local_indices(old)
-    after, sizes = np.zeros_like(before), np.zeros_like(before)
+    space = old.live.model.parameters
+    before = entries.local_indices(old)
+    after = np.zeros_like(before)
+    sizes = np.zeros_like(before)
     for name, change in changes.items():
         if change is not None:
             rows = space.rows[name]
@@ -204,7 +212,8 @@ def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list
 
 def _words(record: Record, variant: Variant, old: Result, new: Result) -> dict[str, list[str]]:
     moved = {row["parameter"]: row["moved"] for row in record["parameters"]}
-    unsettled, (before, after) = record["unsettled"], record["rankings"]
+    unsettled = record["unsettled"]
+    before, after = record["rankings"]
     rest = [share for name, share in moved.items() if name not in unsettled]
     if unsettled:
         named = [f"{percent(moved[name])} for {name}" for name in unsettled[:_NAMED]]
@@ -235,7 +244,8 @@ def _words(record: Record, variant: Variant, old: Result, new: Result) -> dict[s
     if variant.same_data is None:
         findings.append("The problem names no observations, so they are taken to be the same.")
     lost = sorted(old.set_indices.keys() ^ new.set_indices.keys())
-    warnings, confounded = [], "so not all of the change is due to the mesh."
+    warnings = []
+    confounded = "so not all of the change is due to the mesh."
     if unsettled:
         warnings.append(
             f"Not settled: {', '.join(unsettled)}. Do not rely on these indices; refine again, or "

@@ -84,7 +84,8 @@ def find(problem: str | os.PathLike[str]) -> Recipe:
 
 def survey() -> tuple[list[Recipe], list[str]]:
     """Load every plug-in. Return the recipes, and a line for each plug-in that is broken."""
-    recipes, broken = [], []
+    recipes = []
+    broken = []
     for key, origin, load in _sources():
         if failure := _attempt(load):
             broken.append(f"the plug-in {key} ({origin}) is broken: {failure}")

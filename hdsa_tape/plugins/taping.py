@@ -14,7 +14,8 @@ def fresh_tape(*, annotate: bool) -> Iterator[None]:
     def switch(on: bool) -> None:
         (pyadjoint.continue_annotation if on else pyadjoint.pause_annotation)()
 
-    tape, annotating = pyadjoint.get_working_tape(), pyadjoint.annotate_tape()
+    tape = pyadjoint.get_working_tape()
+    annotating = pyadjoint.annotate_tape()
     pyadjoint.set_working_tape(pyadjoint.Tape())
     switch(annotate)
     try:

@@ -48,7 +48,8 @@ class Variant:
         if not options:
             known = ", ".join(f"{k}={spell(v)}" for k, v in origin["options"].items()) or "none"
             raise InputError(f"Give an option to change. Those of this problem are: {known}.")
-        before, after = origin["options"], recipe.settings({**origin["options"], **options})
+        before = origin["options"]
+        after = recipe.settings({**origin["options"], **options})
         stated = recipe.origin(after, None)["options"]
         changes = {key: (before.get(key), new) for key, new in stated.items()}
         changes = {key: pair for key, pair in changes.items() if pair[0] != pair[1]}
@@ -65,7 +66,8 @@ class Variant:
 
     def predictions(self, result: Result, estimate: Estimate) -> Array:
         """Run the new model forward at controls of the old, and return what its sensors read."""
-        old, table = result.live.model.controls, problem_behind(result).observations
+        old = result.live.model.controls
+        table = problem_behind(result).observations
         model = model_of(self.problem)
         z = old.from_objects(estimate if len(old.parts) > 1 else [estimate])
         moved = transfer(old, z, model.controls, model.current())

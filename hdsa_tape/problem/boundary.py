@@ -25,8 +25,10 @@ def sharpness(mesh: Mesh) -> fd.Function:
     n̄ is the mean of the normals round a vertex, and h² its share of the area. So it is 0 on a
     face, 0.1/h on a box's edge, and 1/h at its corner.
     """
-    space, n = fd.FunctionSpace(mesh, "P", 1), fd.FacetNormal(mesh)
-    v, w = fd.TestFunction(space), fd.TestFunction(fd.VectorFunctionSpace(mesh, "P", 1))
+    space = fd.FunctionSpace(mesh, "P", 1)
+    n = fd.FacetNormal(mesh)
+    v = fd.TestFunction(space)
+    w = fd.TestFunction(fd.VectorFunctionSpace(mesh, "P", 1))
     area, normal, growth = (
         fd.assemble(over_boundary(integrand, mesh, 1)).dat.data_ro.copy()
         for integrand in (v, fd.dot(w, n), fd.div(w) - fd.dot(n, fd.dot(fd.grad(w), n)))

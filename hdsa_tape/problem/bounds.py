@@ -46,7 +46,8 @@ def bounds_of(problem: Any, space: Space) -> Bounds | None:
     if problem.bounds is None:
         return None
     readings = _readings(problem.bounds, list(space.parts))
-    found, refusals = [], []
+    found = []
+    refusals = []
     for pairs in readings:
         try:
             found.append(_laid_out(pairs, space))
@@ -54,7 +55,8 @@ def bounds_of(problem: Any, space: Space) -> Bounds | None:
             refusals.append(error)
     if not found:
         raise refusals[0]
-    first, last = found[0], found[-1]
+    first = found[0]
+    last = found[-1]
     if space.sum(int(np.any((first.lower != last.lower) | (first.upper != last.upper)))):
         raise InputError(
             "For two controls, these bounds can be read in two ways. Write a list of tuples, "
@@ -109,7 +111,8 @@ def _readings(given: Any, names: list[str]) -> list[_Pairs]:
 
 
 def _laid_out(pairs: _Pairs, space: Space) -> Bounds:
-    lower, upper = np.empty(space.local_size), np.empty(space.local_size)
+    lower = np.empty(space.local_size)
+    upper = np.empty(space.local_size)
     for (name, part), pair in zip(space.parts.items(), pairs, strict=True):
         whose = f" of the control {name!r}" * (len(pairs) > 1)
         control = part.to_object(np.zeros(part.local_size))

@@ -47,7 +47,8 @@ class Internals:
     """
 
     def __init__(self, experiments: fd.Ensemble | None) -> None:
-        self.experiments, self.members = experiments, experiments and experiments.ensemble_comm
+        self.experiments = experiments
+        self.members = experiments and experiments.ensemble_comm
         self.origin: Record = {}
         self.sensors: list[Sensors] = []
         self.texts: dict[tuple[str, str], dict[str, str]] = {}

@@ -143,8 +143,12 @@ class InverseProblem:
         labels: Texts = None,
         units: Texts = None,
     ) -> None:
-        self.bounds, self.region, self.labels, self.units = bounds, region, labels, units
-        own, experiments = plain_functional(functional), experiments_of(functional)
+        self.bounds = bounds
+        self.region = region
+        self.labels = labels
+        self.units = units
+        own = plain_functional(functional)
+        experiments = experiments_of(functional)
         self.functional = own if experiments is None else functional
         self.regularization = regularization
         if regularization is not None:
@@ -254,7 +258,8 @@ class InverseProblem:
         budget = IMPOSED.get() or keywords.get("memory_budget")
         tape = partial(ModelFunction, model, z, bare, tolerance, budget)
         function = on_each(members, partial(tape, members.size if members else 1))
-        run, theta = function.first, {}
+        run = function.first
+        theta = {}
         for (name, given), control in zip(named.items(), run.inputs[function.count :], strict=True):
             theta[name] = copy(given) if isinstance(given, Parameter) else Parameter(control)
             theta[name].control = control
@@ -284,7 +289,8 @@ def unmeasurable(problem: InverseProblem) -> list[str]:
     """Return the parameters that no instrument can tell: those marked so, and the prior's own."""
     if not isinstance(problem.parameters, Mapping):
         return []
-    own, members = program_of(problem).only_in_regularization(), internals(problem).members
+    own = program_of(problem).only_in_regularization()
+    members = internals(problem).members
     assumed = set.intersection(*members.allgather(own)) if members else own
     return [
         name
@@ -299,7 +305,8 @@ def program_of(
     quantities: Mapping[str, AdjFloat] | None = None,
 ) -> Program:
     """Return the tape as read for the problem, or for other parameters or quantities."""
-    kept, own = internals(problem), parameters is None and quantities is None
+    kept = internals(problem)
+    own = parameters is None and quantities is None
     given = problem.parameters if parameters is None else parameters
     theta = _parameters(given)
     named = problem.quantities if quantities is None else _named("quantities", quantities)

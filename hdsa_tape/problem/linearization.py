@@ -37,8 +37,11 @@ class Derivatives:
     """
 
     def __init__(self, point: Linearization, controls: Space, parameters: Space) -> None:
-        self._point, self._controls, self._parameters = point, controls, parameters
-        self.z, self.objective = point.z.copy(), point.objective
+        self._point = point
+        self._controls = controls
+        self._parameters = parameters
+        self.z = point.z.copy()
+        self.objective = point.objective
 
     @property
     def gradient(self) -> Array:
@@ -52,7 +55,8 @@ class Derivatives:
     def hessian(self, directions: ArrayLike) -> Array:
         """Return H v = (H_M + H_R) v."""
         block, shape = self._block(directions)
-        images, regularization = self._point.misfit_hessian(block), self._point.regularization
+        images = self._point.misfit_hessian(block)
+        regularization = self._point.regularization
         return (images + regularization.apply(block) if regularization else images).reshape(
             len(block), *shape
         )

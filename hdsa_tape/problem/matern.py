@@ -62,7 +62,10 @@ class Matern:
         self, space: FunctionSpace, deviation: Value, length: Value, mean: Value = 0
     ) -> None:
         _require_continuous(space)
-        self.space, self.deviation, self.length, self.mean = space, deviation, length, mean
+        self.space = space
+        self.deviation = deviation
+        self.length = length
+        self.mean = mean
         self._mesh = space.mesh()
         self._degree = int(np.max(space.ufl_element().degree()))
         self._noise: tuple[tuple[float, float], SmoothedNoise] | None = None
@@ -79,7 +82,8 @@ class Matern:
         `z` is a Function in the space, or an expression, which is interpolated into it.
         """
         self._numbers()
-        space, shape = self.space, self.space.value_shape
+        space = self.space
+        shape = self.space.value_shape
         if getattr(z, "ufl_shape", None) != shape or not isinstance(z, ufl.core.expr.Expr):
             raise InputError(
                 f"A Matern prior is called on a Function or an expression of the shape {shape}, "
@@ -92,7 +96,9 @@ class Matern:
                 "The Matern prior is called on a Function of another space or mesh than its own. "
                 "Make it with z.function_space()."
             )
-        white, u, v = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space)
+        white = fd.Function(space)
+        u = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
         scalars = self._in_form(self.deviation), self._in_form(self.length)
         load = self._operator(z - self._mean(), v, *scalars)
         fd.solve(fd.inner(u, v) * self._dx == load, white, solver_parameters=_MASS_SOLVER)
@@ -127,7 +133,8 @@ class Matern:
         return fd.dx(domain=self._mesh, degree=2 * self._degree)
 
     def _operator(self, u: Ufl, v: Ufl, deviation: Ufl, length: Ufl) -> ufl.Form:
-        mesh, d = self._mesh, self._mesh.topological_dimension
+        mesh = self._mesh
+        d = self._mesh.topological_dimension
         nu = 2 - d / 2
         kappa = math.sqrt(8 * nu) / length
         a = math.sqrt(math.gamma(nu) / (4 * math.pi) ** (d / 2)) / (deviation * kappa**nu)
@@ -148,7 +155,8 @@ class Matern:
 
     def _mean(self) -> Ufl:
         """Return the mean as something uniform, or as a field of the space."""
-        mean, shape = self._in_form(self.mean), self.space.value_shape
+        mean = self._in_form(self.mean)
+        shape = self.space.value_shape
         own = isinstance(mean, fd.Function) and same_space(mean.function_space(), self.space)
         ready = own or _is_uniform(mean)
         if mean.ufl_shape != shape:
@@ -159,9 +167,12 @@ class Matern:
 @no_annotations
 def noise_of(field: Matern) -> SmoothedNoise:
     """Return the covariance at the present deviation and length. The latest is kept."""
-    numbers, space = field._numbers(), field.space
+    numbers = field._numbers()
+    space = field.space
     if field._noise is None or field._noise[0] != numbers:
-        u, v, layout = fd.TrialFunction(space), fd.TestFunction(space), Layout(space.comm, space)
+        u = fd.TrialFunction(space)
+        v = fd.TestFunction(space)
+        layout = Layout(space.comm, space)
         forms = field._operator(u, v, *map(fd.Constant, numbers)), fd.inner(u, v) * field._dx
         operator, mass = (
             Sparse.from_csr(layout, layout, fd.assemble(a, mat_type="aij").petscmat.getValuesCSR())
@@ -173,7 +184,8 @@ def noise_of(field: Matern) -> SmoothedNoise:
 
 def cautions_of(field: Matern) -> list[str]:
     """Say why the field's deviation may be off by more than 10% on its mesh."""
-    (_, length), mesh = field._numbers(), field._mesh
+    _, length = field._numbers()
+    mesh = field._mesh
     coordinates = mesh.coordinates
     points = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     # On an extruded mesh these are the cells of the lowest layer.

@@ -55,7 +55,9 @@ class Parameter:
         for what, text in (("label", label), ("unit", unit)):
             if not (text is None or isinstance(text, str)):
                 raise InputError(f"a parameter's {what} is text, not a {type(text).__name__}")
-        self.label, self.unit, self.measurable = label, unit, measurable
+        self.label = label
+        self.unit = unit
+        self.measurable = measurable
 
 
 def _points(locations: ArrayLike) -> Array:

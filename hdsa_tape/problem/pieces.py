@@ -114,8 +114,10 @@ def _field(part: Part, rows: slice, function: Field, region: Region) -> Piece:
         return part.mass(padded)[rows]
 
     layout = Layouts(function.comm).of(function)[0]
-    space, primal = layout.space, isinstance(function, fd.Function)
-    points, size = locations_of(Stack([layout])) if primal else None, space.block_size
+    space = layout.space
+    primal = isinstance(function, fd.Function)
+    points = locations_of(Stack([layout])) if primal else None
+    size = space.block_size
     inside = None if points is None else np.ones(len(points) // size, dtype=bool)
     within = _within(region, space.mesh()) if primal else None
     weight: Operator = mass
@@ -138,7 +140,8 @@ def _field(part: Part, rows: slice, function: Field, region: Region) -> Piece:
 
 
 def _mass(space: FunctionSpace, factor: Ufl, dx: ufl.Measure) -> Any:
-    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    u = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
     return fd.assemble(factor * fd.inner(u, v) * dx, mat_type="aij").petscmat
 
 

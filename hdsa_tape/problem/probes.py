@@ -50,7 +50,9 @@ class Probes:
             )
         mesh = Network.of(internals(problem).sensors[0]).mesh
         refuse_rows(table.source, foreign_rows(table, mesh, list(self._watches)))
-        self._table, self._comm, self.solves = table, problem.comm, 0
+        self._table = table
+        self._comm = problem.comm
+        self.solves = 0
         self.deviation = np.array(table.standard_deviation)
         faults: Faults = []
         parts = [part for name in table.quantities for part in self._parts(name, faults)]
@@ -62,9 +64,11 @@ class Probes:
 
     def _parts(self, name: str, faults: Faults) -> Iterator[tuple[Watch, FunctionSpace, Any]]:
         """Yield each state that a quantity needs, its cloud, and the map from that to the rows."""
-        table, visits = self._table, {w: cast(Visit, w.tag) for w in self._watches[name]}
+        table = self._table
+        visits = {w: cast(Visit, w.tag) for w in self._watches[name]}
         states = {(visit.experiment, visit.step): watch for watch, visit in visits.items()}
-        visit, experiments = next(iter(visits.values())), sorted({key[0] for key in states})
+        visit = next(iter(visits.values()))
+        experiments = sorted({key[0] for key in states})
         if len(states) < len(visits) or any(
             v.sensors is not visit.sensors for v in visits.values()
         ):
@@ -72,7 +76,8 @@ class Probes:
                 f"The model gives several states for one time of {name!r}. Keep them apart in one "
                 "table, with its column experiment and misfit(..., experiment=)."
             )
-        network, rows = Network.of(visit.sensors), np.flatnonzero(table.quantity == name)
+        network = Network.of(visit.sensors)
+        rows = np.flatnonzero(table.quantity == name)
         self._fill_deviations(visit, rows)
         times = network.times[visit.quantity]
         steps, shares, late = steps_of(table, rows, times, True, not network.interpolate)
@@ -101,7 +106,8 @@ class Probes:
                 faults.append((table.row[listed[0][0]], cause))
 
     def _fill_deviations(self, visit: Visit, rows: Indices) -> None:
-        network, theirs = Network.of(visit.sensors), visit.sensors.observations
+        network = Network.of(visit.sensors)
+        theirs = visit.sensors.observations
         if np.isnan(self.deviation[rows[0]]):
             known = network.deviations[theirs.quantity == fold(visit.quantity)]
             usual = np.median(known) if len(known) else network.defaults.get(visit.quantity)

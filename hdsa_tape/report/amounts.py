@@ -24,7 +24,8 @@ def _has_shares(record: Record) -> bool:
 
 def _error(parameter: Record) -> tuple[str | None, str | None]:
     """Return the error of a single number as a share and as an amount, where those are known."""
-    step, share = parameter.get("step"), parameter.get("share")
+    step = parameter.get("step")
+    share = parameter.get("share")
     plausible = share and 0 < share <= 1 and (parameter["stated"] or step != 1)
     return (
         percent(share) if plausible and _has_shares(parameter) else None,
@@ -34,7 +35,8 @@ def _error(parameter: Record) -> tuple[str | None, str | None]:
 
 def cause(parameter: Record) -> str:
     """Name the error that a parameter's effect is for."""
-    (share, amount), name = _error(parameter), called(parameter)
+    share, amount = _error(parameter)
+    name = called(parameter)
     aside = f" ({amount})" * bool(amount)
     if share:
         return f"A{'n' * bool(re.match('8|1[18]%', share))} {share} error in {name}{aside}"
@@ -48,11 +50,13 @@ def cause(parameter: Record) -> str:
 def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]:
     """Return the verb, the amount and what follows it."""
     if not control["number"]:
-        peak, where = row["largest"], " in the region" * bool(control.get("confined"))
+        peak = row["largest"]
+        where = " in the region" * bool(control.get("confined"))
         more = f", and by at most {_amount(peak, control)}" if math.isfinite(peak) else ""
         return "moves", f"{_amount(row['rms'], control)} rms{where}", more
     verb = "moves" if not signed else "raises" if row["change"] > 0 else "lowers"
-    amount, errors = _amount(row["rms"], control), abs(row["standard_errors"])
+    amount = _amount(row["rms"], control)
+    errors = abs(row["standard_errors"])
     if control["value"] > 0 and _has_shares(control) and abs(row["relative"]) <= 1:
         amount = f"{percent(abs(row['relative']))} ({amount})"
     count = figure(errors, 2) if math.isfinite(errors) else None
@@ -80,9 +84,11 @@ def effects_table(result: Result) -> Table | None:
     impact = result.impact
     if impact is None or not impact.parameters:
         return None
-    known, rows = {own["name"]: own for own in impact.parameters}, []
+    known = {own["name"]: own for own in impact.parameters}
+    rows = []
     for name, score in list(result.ranking.items())[:_MOST_ROWS]:
-        parameter, (control, row) = known[name], _strongest(result, name)
+        parameter = known[name]
+        control, row = _strongest(result, name)
         error = next(filter(None, _error(parameter)), "1 deviation" if parameter["stated"] else "1")
         verb, amount, _ = _outcome(control, row, parameter["entries"] == 1)
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
@@ -97,7 +103,9 @@ def estimates(result: Result) -> list[str]:
     lines = []
     for control in result.impact.controls if result.impact else ():
         if control["number"]:
-            value, error, digits = control["value"], control["standard_error"], 5
+            value = control["value"]
+            error = control["standard_error"]
+            digits = 5
             if value and error:
                 digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
             line = f"{control['name']} = {_amount(value, control, min(max(digits, 3), 10))}"

@@ -40,7 +40,8 @@ def effects(result: Result) -> DataFrame:
     """Return a row for each parameter and control. See `Result.effects`."""
     import pandas as pd
 
-    impact, rows = result.impact, []
+    impact = result.impact
+    rows = []
     for name, score in result.ranking.items():
         if impact is None:  # stored by the first release, which knew the set index alone
             rows.append({"parameter": name, "control": "estimate", "score": score})

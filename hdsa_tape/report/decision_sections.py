@@ -20,7 +20,8 @@ def sections(result: Result, attachments: dict[str, Record]) -> list[Section]:
     for kind in KINDS:
         if kind in attachments:
             with reading(Path(f"{kind}.json")):
-                record, title = attachments[kind], view(kind).TITLE
+                record = attachments[kind]
+                title = view(kind).TITLE
                 figures = figures_of(kind, record, result)
                 tables = _tables(kind, record, colours(result))
                 found.append(Section(title, [*_words(record), *figures, *tables]))

@@ -123,14 +123,16 @@ def located(
         kept = kept[sample(np.abs(np.atleast_2d(values)[:, kept]), MOST_POINTS)]
         if len(kept) < len(places):
             title += f" ({len(kept):,} of {len(places):,} points, the largest among them)"
-        places, values = places[kept], values[..., kept]
+        places = places[kept]
+        values = values[..., kept]
     if not varying:
         return by_position(title, values, label=label, colour=colour)
     fixed = [f"{AXES[a]} = {places[0, a]:.6g}" for a in range(places.shape[1]) if a not in varying]
     title += f", at {', '.join(fixed)}" if fixed else ""
     if len(varying) == 1:
         profile = _profile(places[:, varying[0]], values, cells)
-        x, y = np.asarray(profile.x), np.asarray(profile.y)
+        x = np.asarray(profile.x)
+        y = np.asarray(profile.y)
         low, high = (-np.inf, np.inf) if view is None else np.asarray(view)[:, varying[0]]
         shown = (low <= x) & (x <= high) if np.sum((low <= x) & (x <= high)) > 1 else x == x
         profile = replace(profile, x=x[shown], y=y[..., shown], colour=colour)
@@ -219,5 +221,6 @@ def _figure(title: str, description: Record, *, wide: bool = False) -> Html:
     caption = text("figcaption", title)
     kind = "wide" if wide else "half"
     drawing = Drawing(element("figure", caption, canvas, data(description), kind=kind))
-    drawing.title, drawing.description = title, description
+    drawing.title = title
+    drawing.description = description
     return Html(drawing)

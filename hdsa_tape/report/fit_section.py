@@ -13,7 +13,8 @@ from hdsa_tape.observations.table import codes
 from hdsa_tape.report.figures import AXES, Series, chart, located, sample
 from hdsa_tape.report.markup import SHOWN, Html, Section, bars, element, heading, paragraph, text
 
-_MOST_FIGURES, _MOST_POINTS = 16, 1200
+_MOST_FIGURES = 16
+_MOST_POINTS = 1200
 # Apart from the parameters' colours, which mean something else.
 _STATIONS = ("#332288", "#117733", "#882255", "#999933", "#44aa99", "#661100", "#aa4499", "#555555")
 
@@ -64,7 +65,8 @@ def _thinned(fit: Fit, rows: Indices, count: int) -> Indices:
 
 
 def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
-    own, shown = fit.columns, _thinned(fit, rows, _MOST_POINTS)
+    own = fit.columns
+    shown = _thinned(fit, rows, _MOST_POINTS)
     ends = [own["modelled"][rows].min(), own["modelled"][rows].max()]
     some = f" ({len(shown):,} of {len(rows):,} readings, the worst among them)"
     yield chart(
@@ -89,7 +91,8 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
         if len(np.unique(own["time"][some_rows])) > 1:
             yield _series(fit, title, name, some_rows, colours)
         elif axes := [own[axis][some_rows] for axis in AXES if axis in own]:
-            points, values = np.column_stack(axes), fit.scaled[some_rows]
+            points = np.column_stack(axes)
+            values = fit.scaled[some_rows]
             yield located(f"{title}: residuals", points, values, label="residual")
 
 
@@ -100,12 +103,14 @@ def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
 
 
 def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
-    own, curves = fit.columns, []
+    own = fit.columns
+    curves = []
     stations = _stations(fit, rows)
     chosen = sorted(stations[: len(_STATIONS)], key=lambda some: (own["station"][some[0]], some[0]))
     for spare, some in zip(_STATIONS, chosen, strict=False):
         some, station = _thinned(fit, some, _MOST_POINTS // len(chosen)), fit.position(some[0])
-        some, colour = some[np.argsort(own["time"][some])], colours.get(station, spare)
+        some = some[np.argsort(own["time"][some])]
+        colour = colours.get(station, spare)
         time = own["time"][some]
         curves.append(Series(time, own["observed"][some], station, "points", colour=colour))
         curves.append(Series(time, own["modelled"][some], colour=colour))

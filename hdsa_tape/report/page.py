@@ -116,7 +116,8 @@ def _paired(blocks: Sequence[Html]) -> list[Html]:
 
 def _section(section: Section) -> Html:
     """Return a section, or nothing if it is empty."""
-    title, parts = text("h2", section.title), _paired(section.blocks)
+    title = text("h2", section.title)
+    parts = _paired(section.blocks)
     if parts and section.folded:
         return element("section", element("details", element("summary", title), *parts))
     return element("section", title, *parts) if parts else Html("")

@@ -87,7 +87,8 @@ def plot_decision(
         raise InputError(f"There is no figure {number}: this has {len(drawings) + len(tables)}.")
     ax = _axes(ax)
     if number < len(drawings):
-        title, description = drawings[number].title, drawings[number].description
+        title = drawings[number].title
+        description = drawings[number].description
         (_map if description["kind"] == "map" else _chart)(ax, description)
     else:
         table, j = tables[number - len(drawings)]
@@ -102,7 +103,8 @@ def plot_decision(
 def _chart(ax: Axes, chart: Record) -> None:
     for i, curve in enumerate(chart["series"]):
         x, y = (np.array(curve[key], dtype=float) for key in "xy")
-        colour, style = curve["colour"] or COLOURS[i % len(COLOURS)], curve["style"]
+        colour = curve["colour"] or COLOURS[i % len(COLOURS)]
+        style = curve["style"]
         marks = {"line": "-", "both": "o-"}.get(style, "o")
         face = "white" if style == "hollow" else colour
         ax.plot(x, y, marks, color=colour, markerfacecolor=face, markersize=4, label=curve["name"])
@@ -116,7 +118,8 @@ def _chart(ax: Axes, chart: Record) -> None:
 
 
 def _map(ax: Axes, own: Record) -> None:
-    axes, values = own["views"][0], np.array(own["values"], dtype=float)
+    axes = own["views"][0]
+    values = np.array(own["values"], dtype=float)
     x, y = (np.array(own["coordinates"][axis]) for axis in axes)
     if own["cells"] is None:
         image = ax.scatter(x, y, c=values)

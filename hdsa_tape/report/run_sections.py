@@ -61,7 +61,8 @@ def _maps(result: Result, pictures: Sequence[Picture]) -> Iterator[Html]:
 def convergence(result: Result) -> Section:
     """Show how the optimiser reached the estimate."""
     history = result.history
-    objective, gradient = f"J = {result.objective:.8g}", f"‖g‖₂ = {result.gradient_norm:.2e}"
+    objective = f"J = {result.objective:.8g}"
+    gradient = f"‖g‖₂ = {result.gradient_norm:.2e}"
     meaning = "‖g‖₂ is the length of the gradient of J, which is zero at a minimum."
     if len(history) < 2:
         given = "The estimate was analysed as it was given, so there are no iterations to show."

@@ -78,7 +78,8 @@ def save_decision(
 ) -> None:
     """Add a decision to the folder of its result, and to the report there."""
     on_root(comm, lambda: require_home(result, directory))
-    record, space = with_maps(record, result, maps), result.live.model.controls
+    record = with_maps(record, result, maps)
+    space = result.live.model.controls
     # Of several groups that hold the same fields, the first writes them.
     if maps and space.comm.bcast(comm.rank) == 0:
         from hdsa_tape.storage.fields import write_maps  # loads Firedrake

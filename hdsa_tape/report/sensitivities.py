@@ -23,7 +23,10 @@ from hdsa_tape.report.figures import (
 )
 from hdsa_tape.report.markup import Html, Section, bars, data, element, heading, paragraph, text
 
-_MOST_ROWS, _MOST_NAMES, _MOST_FIGURES, _MOST_CURVES = 15, 30, 12, 6
+_MOST_ROWS = 15
+_MOST_NAMES = 30
+_MOST_FIGURES = 12
+_MOST_CURVES = 6
 _MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the size of the page
 
 
@@ -84,13 +87,16 @@ def places(result: Result, stops: Sequence[Result]) -> Section:
 
 def _drawn(result: Result, stops: Sequence[Result], name: str, numbers: int) -> Html:
     values = np.array([stop.indices[name] for stop in stops])
-    points, title, size = result.locations.get(name), name, values.shape[1]
+    points = result.locations.get(name)
+    title = name
+    size = values.shape[1]
     kept = np.arange(size)
     if points is not None and name in result.expansion.fields:
         # Boundary data are often a field on the whole mesh, of which one side alone acts.
         acting = np.flatnonzero(values.max(axis=0) > 1e-12 * values.max())
         if 0 < len(varying_axes(points[acting])) < len(varying_axes(points)):
-            kept, title = acting, f"{name} (zero elsewhere)"
+            kept = acting
+            title = f"{name} (zero elsewhere)"
     most = min(numbers // len(stops), MOST_POINTS)
     if len(kept) > most:
         kept = kept[sample(values[:, kept], most)]
@@ -103,7 +109,8 @@ def _drawn(result: Result, stops: Sequence[Result], name: str, numbers: int) -> 
 
 def spectrum(result: Result, stops: Sequence[Result]) -> Section:
     """Show the eigenvalues, and how the set indices depend on how many are kept."""
-    values, projected = result.eigenvalues, result.settings["projected"]
+    values = result.eigenvalues
+    projected = result.settings["projected"]
     modes = np.arange(1, len(values) + 1)
     shown = (values > 0) & (values < INFINITE)
     series = [
@@ -136,7 +143,8 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
         names = list(result.ranking)[:_MOST_CURVES]
         sets = np.array([[stop.set_indices[name] for stop in stops] for name in names])
         sets[sets < 1e-10 * sets.max()] = 0  # rounding errors would stretch the axis
-        colours, rows = wording.colours(result), zip(names, sets, strict=True)
+        colours = wording.colours(result)
+        rows = zip(names, sets, strict=True)
         curves = [Series(ranks, row, name, colour=colours[name]) for name, row in rows]
         title = "Set indices against the number of directions kept"
         blocks.append(

@@ -11,7 +11,8 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import INFINITE
 
-_MOST_STOPS, _FEWEST_STOPS = 120, 5
+_MOST_STOPS = 120
+_FEWEST_STOPS = 5
 _OPERATIONS = 2e10  # about a second
 _MOST_VALUES = 2**24
 
@@ -24,7 +25,8 @@ def threshold_stops(result: Result) -> list[Result]:
     """
     if not result.settings["projected"]:
         return [result]
-    values, floor = result.eigenvalues, result.settings["lambda_floor"]
+    values = result.eigenvalues
+    floor = result.settings["lambda_floor"]
     finite = values[values < INFINITE].tolist()
     edges = [10 * max(finite[0], floor), *finite, floor] if finite else []
     thresholds = [_roundest(low, high) for high, low in zip(edges, edges[1:], strict=False)]
@@ -40,7 +42,8 @@ def threshold_stops(result: Result) -> list[Result]:
 
 def _affordable(result: Result) -> int:
     """Count the stops that fit the budget: each takes a product and some dense eigenproblems."""
-    k, names = len(result.eigenvalues), len(result.indices)
+    k = len(result.eigenvalues)
+    names = len(result.indices)
     entries = sum(len(values) for values in result.indices.values())
     operations = k**2 * entries + (1 + 6 * names) * (10 * k**3 + 2e6)
     count = min(_OPERATIONS / operations, _MOST_VALUES / max(entries, 1))

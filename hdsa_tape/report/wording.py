@@ -46,11 +46,13 @@ def entry_place(result: Result, name: str, position: int) -> str | None:
     comm = result.expansion.comm
     if places is None or (name in result.expansion.fields and comm is not None and comm.size > 1):
         return None
-    point, places = places[position], places[np.isfinite(places).all(axis=1)]
+    point = places[position]
+    places = places[np.isfinite(places).all(axis=1)]
     if not (point.size and np.isfinite(point).all()):
         return None
     # Enough digits to tell places apart far from the origin, as on a map grid.
-    size, span = np.abs(places).max(), np.ptp(places, axis=0).max()
+    size = np.abs(places).max()
+    span = np.ptp(places, axis=0).max()
     digits = 4 + (int(np.log10(max(size / span, 1))) if span else 2)
     coordinates = np.where(np.abs(point) > 1e-12 * size, point, 0.0)
     return f"({', '.join(f'{c:.{digits}g}' for c in coordinates)})"
@@ -115,7 +117,8 @@ def details(result: Result) -> list[str]:
 
 def basis(result: Result) -> list[str]:
     """Say what the ranking and the standard errors rest on, where the reader could be misled."""
-    known, sentences = parameters(result).values(), []
+    known = parameters(result).values()
+    sentences = []
     if unranked := [called(own) for own in known if not own["ranked"]]:
         sentences.append(f"Not ranked, for lack of a standard deviation: {listed(unranked)}.")
     elif len(known) > 1 and not any(own.get("stated") for own in known):

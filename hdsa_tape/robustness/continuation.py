@@ -32,7 +32,9 @@ _MOST_RUNS = 500  # of the model, after which no further stage starts
 _REACH = 5  # times the linear change: a minimiser further away is not the same one
 _BLOWN_UP = 1e3  # times J, or the energy of the predicted change
 # Limits on Newton iterations: with the eigenpairs as the preconditioner, and then without.
-_PRECONDITIONED, _NEARBY, _FAR = 25, 40, 200
+_PRECONDITIONED = 25
+_NEARBY = 40
+_FAR = 200
 
 Watch = Callable[[State], None] | None
 
@@ -87,7 +89,8 @@ class Continuation:
 
     def __init__(self, result: Result, model: Model | None = None, *, stationary: bool = False):
         live = self._live = result.live
-        self.updated, self.lifted = not is_minimizer(result), 0
+        self.updated = not is_minimizer(result)
+        self.lifted = 0
         updates: list[Update] = []
         if self.updated or stationary:
             updates.append(live.first_order_update())
@@ -130,7 +133,8 @@ class Continuation:
     ) -> Step:
         """Solve H p = −B θ. Where H is not definite, take the preconditioner's answer."""
         free = self._free(point)
-        load, inverse = point.mixed(theta[:, None])[:, 0], masked(inverse, free)
+        load = point.mixed(theta[:, None])[:, 0]
+        inverse = masked(inverse, free)
         load = load if free is None else free * load
         curved = masked(partial(hessian, cast(Linearization, point)), free)
         solver = TruncatedCG(self._model.controls, load, curved, inverse)
@@ -150,7 +154,8 @@ class Continuation:
 
     def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
         """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
-        z, objective = self._start.z, self._start.objective
+        z = self._start.z
+        objective = self._start.objective
         start = _Guess(self._live.within(z + h * tangent.vector), h * direction, h * tangent.length)
         reach = _REACH * h * self._live.norm(tangent.vector)
 
@@ -166,9 +171,13 @@ class Continuation:
 
     def follow(self, theta: Array, tolerance: float, watch: Watch = None) -> Arrival:
         """Go to θ by predictions and Newton corrections, in as few stages as the model allows."""
-        model, inverse, point = self._model, self._fresh_inverse(), self._start
-        actions, runs = model.actions, model.runs
-        done, length = 0.0, 1.0
+        model = self._model
+        inverse = self._fresh_inverse()
+        point = self._start
+        actions = model.actions
+        runs = model.runs
+        done = 0.0
+        length = 1.0
         while done < 1:
             if model.runs - runs > _MOST_RUNS:
                 raise Lost(f"{_MOST_RUNS} runs of the model led only {done:.0%} of the way to θ")
@@ -189,7 +198,8 @@ class Continuation:
                 point = self._correct(inverse, guess, _LOOSE, watch, _PRECONDITIONED)[1]
             else:
                 point = self._converge(inverse, guess, tolerance, watch, _FAR)
-            done, length = end, 2 * length
+            done = end
+            length = 2 * length
         return Arrival(point.plain, model.actions - actions, model.runs - runs)
 
     def _fresh_inverse(self) -> Preconditioner:
@@ -203,7 +213,8 @@ class Continuation:
             point = self._model.linearize(guess.z, guess.theta)
             if point.objective < objective + allowed:
                 return True
-            g, inverse = point.gradient[:, None], masked(self._inverse, self._free(point))
+            g = point.gradient[:, None]
+            inverse = masked(self._inverse, self._free(point))
         except SolveError:
             return False
         with np.errstate(all="ignore"):

@@ -88,7 +88,8 @@ def global_indices(
         Whether to show the progress on stderr.
     """
     space = require_live(result).live.model.parameters
-    samples, seed = validation.whole("samples", samples, 2), validation.whole("seed", seed)
+    samples = validation.whole("samples", samples, 2)
+    seed = validation.whole("seed", seed)
     sigma = Covariance(result, deviations, covariance)
     sigma.require_stated()
     if not space.extrema(sigma.diagonal)[1] > 0:
@@ -153,7 +154,8 @@ def _sample(
 def _summarize(
     result: Result, sigma: Covariance, seed: int, samples: list[Sample]
 ) -> GlobalIndices:
-    space, good = sigma.space, [sample for sample in samples if sample.failure is None]
+    space = sigma.space
+    good = [sample for sample in samples if sample.failure is None]
     failures = {sample.number: sample.failure for sample in samples if sample.failure is not None}
     if len(good) < 2:
         raise AnalysisError(
@@ -164,7 +166,8 @@ def _summarize(
         np.array([getattr(sample, key) for sample in good]).T
         for key in ("indices", "set_indices", "values")
     )
-    local, local_sets = entries.local_indices(result), np.array(list(result.set_indices.values()))
+    local = entries.local_indices(result)
+    local_sets = np.array(list(result.set_indices.values()))
     ranking = statistics.stability(space, local, local_sets, indices, sets, seed)
     each = {"local": local, **statistics.distribution(indices), "leading": ranking.pop("leading")}
     named = {"local": local_sets, **statistics.distribution(sets), "first": ranking.pop("first")}
@@ -201,8 +204,10 @@ def _summarize(
 
 
 def _words(record: Record, sigma: Covariance) -> dict[str, list[str]]:
-    first, shares = record["entries"][0], record["stability"]
-    failed, top = len(record["failures"]), f"top {record['leaders']}"
+    first = record["entries"][0]
+    shares = record["stability"]
+    failed = len(record["failures"])
+    top = f"top {record['leaders']}"
     findings = [
         f"Over {record['samples'] - failed} samples of θ, {first['label']} has the largest mean "
         f"index: {first['mean']:.3g}, beside a local one of {first['local']:.3g}.",

@@ -16,7 +16,9 @@ class Preconditioner:
     """
 
     def __init__(self, space: Space, first: Operator, bounded: bool = False) -> None:
-        self._space, self._first, self._bounded = space, first, bounded
+        self._space = space
+        self._first = first
+        self._bounded = bounded
         self._pairs: list[tuple[Array, Array]] = []
 
     def learn(self, products: list[tuple[Array, Array]]) -> None:

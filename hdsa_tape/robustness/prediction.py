@@ -79,16 +79,17 @@ def predict(
     progress
         Whether to show the progress on stderr.
     """
-    derivative, live = Derivative(require_live(result), projected), result.live
-    space, controls = live.model.parameters, live.model.controls
-    vector, tolerance = (
-        from_names(space, "theta", theta),
-        validation.positive("tolerance", tolerance),
-    )
+    derivative = Derivative(require_live(result), projected)
+    live = result.live
+    space = live.model.parameters
+    controls = live.model.controls
+    vector = from_names(space, "theta", theta)
+    tolerance = validation.positive("tolerance", tolerance)
     if exact and projected:
         raise InputError("An exact prediction is not projected: drop exact= or projected=.")
     wanted = Quantities(result, quantities)
-    before, warnings = wanted.at(), derivative.cautions()
+    before = wanted.at()
+    warnings = derivative.cautions()
     if exact:
         continuation = Continuation(result)
         spent = derivative.actions
@@ -99,7 +100,9 @@ def predict(
                 bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
 
             arrival = continuation.follow(vector, tolerance, watch)
-        z, actions, runs = arrival.point.z, spent + arrival.actions, arrival.runs
+        z = arrival.point.z
+        actions = spent + arrival.actions
+        runs = arrival.runs
         step = z - live.point.z
         after = {name: there.value for name, there in wanted.at(arrival.point).items()}
         goal = continuation.finding() if continuation.updated else "J"
@@ -111,7 +114,8 @@ def predict(
             warnings += _changes_of_set(derivative, live.bounds, step, vector)
             z = live.bounds.clip(z)
             step = z - live.point.z
-        actions, runs = derivative.actions, 0
+        actions = derivative.actions
+        runs = 0
         after = {
             name: here.value
             + float(controls.inner(here.gradient, step))
@@ -119,7 +123,8 @@ def predict(
             for name, here in before.items()
         }
         method = f"This is linear in θ, and uses {derivative.finding(derivative.projects_solves)}."
-    change, projected = live.norm(step), derivative.projects_solves and not exact
+    change = live.norm(step)
+    projected = derivative.projects_solves and not exact
     size = live.norm(live.point.z)
     record = {
         "findings": [
@@ -141,7 +146,9 @@ def predict(
 def _changes_of_set(derivative: Derivative, bounds: Bounds, step: Array, theta: Array) -> list[str]:
     """Warn if a linear prediction takes entries across a bound, or should take some off one."""
     live = derivative.live
-    space, z, events = live.model.controls, live.point.z + step, []
+    space = live.model.controls
+    z = live.point.z + step
+    events = []
     if crossed := space.sum(np.count_nonzero((bounds.clip(z) != z) & (step != 0))):
         events.append(f"{crossed} would cross a bound and are clipped to it")
     if not derivative.projects_solves:  # which promises to take no Hessian action

@@ -16,7 +16,8 @@ _RESAMPLES = 200
 def distribution(samples: Array) -> dict[str, Array]:
     """Describe each row: its mean with Student's 95% interval, its spread and its quantiles."""
     count = samples.shape[1]
-    mean, deviation = samples.mean(axis=1), samples.std(axis=1, ddof=1)
+    mean = samples.mean(axis=1)
+    deviation = samples.std(axis=1, ddof=1)
     half = stdtrit(count - 1, 0.975) * deviation / np.sqrt(count)
     quantiles = np.quantile(samples, [0.05, 0.5, 0.95], axis=1).reshape(3, -1)
     return {

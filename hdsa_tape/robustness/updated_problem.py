@@ -26,7 +26,9 @@ class UpdatedLinearization:
     """
 
     def __init__(self, plain: Linearization, model: UpdatedModel) -> None:
-        self.plain, self._updates, self._model = plain, model.updates, model
+        self.plain = plain
+        self._updates = model.updates
+        self._model = model
         self.objective = plain.objective + sum(update(plain.z) for update in self._updates)
 
     def __getattr__(self, name: str) -> Any:
@@ -74,7 +76,10 @@ class UpdatedModel:
     """
 
     def __init__(self, plain: Model, updates: Sequence[Update]) -> None:
-        self.plain, self.updates, self.runs, self.actions = plain, updates, 0, 0
+        self.plain = plain
+        self.updates = updates
+        self.runs = 0
+        self.actions = 0
         self._latest: Callable[[], Array | None] = lambda: None
         self.products: list[tuple[Array, Array]] = []
 

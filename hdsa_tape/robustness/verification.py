@@ -23,7 +23,9 @@ from hdsa_tape.robustness.continuation import Continuation, Lost
 ACCURACY = 0.1
 """The relative error up to which the linear prediction is said to hold."""
 
-_SHRINK, _MOST_STEPS, _MOST_FAILURES = 4, 10, 6
+_SHRINK = 4
+_MOST_STEPS = 10
+_MOST_FAILURES = 6
 _FIRST_CHANGE = 0.05  # of the estimate's scale, for a parameter with no standard deviation
 _NOISE = 1e-6  # a relative error that the solvers' tolerances may cause
 
@@ -80,7 +82,8 @@ def verify(
         raise InputError("There is nothing to verify: no index is above zero.")
     before = result.live.point.actions
     continuation = Continuation(result, stationary=True)
-    prepared, scale = result.live.point.actions - before, result.evidence["newton"]["scale"]
+    prepared = result.live.point.actions - before
+    scale = result.evidence["newton"]["scale"]
     if result.live.pencil.free is not None:  # a held field may be in far larger units
         scale = min(scale, result.live.norm(result.live.pencil.free * result.live.point.z) or scale)
     with Progress("Verification", enabled=progress) as bar:
@@ -105,10 +108,13 @@ def verify(
 
 def _steps(result: Result, continuation: Continuation, unit: Array, first: float) -> list[Record]:
     """Invert again at falling steps, until the prediction holds and two have been measured."""
-    live, projected = result.live, result.settings["projected"]
+    live = result.live
+    projected = result.settings["projected"]
     predicted = live.derivative(unit[:, None], result.rank)[:, 0]
     steps: list[Record] = []
-    tangent, h, failures = None, first * _SHRINK, 0
+    tangent = None
+    h = first * _SHRINK
+    failures = 0
     while len(steps) < _MOST_STEPS and failures < _MOST_FAILURES:
         h /= _SHRINK**2 if steps and steps[-1]["failure"] else _SHRINK
         size = h * live.norm(predicted)
@@ -148,7 +154,8 @@ def _range(steps: list[Record]) -> Record:
     if holding:
         limit = steps[-holding]["step"]
     if holding and not at_least:
-        inside, beyond = max(steps[-holding]["error"], _NOISE), steps[-1 - holding]["error"]
+        inside = max(steps[-holding]["error"], _NOISE)
+        beyond = steps[-1 - holding]["error"]
         limit *= _SHRINK ** (math.log(ACCURACY / inside) / math.log(beyond / inside))
     guess = None
     if holding == len(steps) and order and abs(order - 2) < 0.3:

@@ -114,12 +114,16 @@ def choose_weight(
     progress
         Whether to show the progress on stderr.
     """
-    rule, given = rule_named(rule), problem if isinstance(problem, Result) else None
+    rule = rule_named(rule)
+    given = problem if isinstance(problem, Result) else None
     count = None if data_count is None else validation.whole("data_count", data_count, 1)
-    settings, norm = Settings(), None
+    settings = Settings()
+    norm = None
     if isinstance(problem, Result):
-        result, problem = problem, problem_behind(problem)
-        model, norm = model_behind(result), result.live.weight
+        result = problem
+        problem = problem_behind(problem)
+        model = model_behind(result)
+        norm = result.live.weight
         start = linearize_again(result, model).z
         settings = Settings(result.lambda_min, projected=result.settings["projected"])
     else:
@@ -158,11 +162,17 @@ def choose_weight(
         score: rules.Score
         if rule == "discrepancy":
             n = count = count or count_data(home)
-            chosen, score = rules.by_discrepancy(path, present, n), lambda b: 2 * b.misfit / n
+            chosen = rules.by_discrepancy(path, present, n)
+
+            def score(b: Any) -> float:
+                return 2 * b.misfit / n
+
         elif rule == "lcurve":
-            chosen, score = rules.by_lcurve(path, present), rules.curvature
+            chosen = rules.by_lcurve(path, present)
+            score = rules.curvature
         else:
-            chosen, score = rules.by_evidence(path, present), rules.log_evidence
+            chosen = rules.by_evidence(path, present)
+            score = rules.log_evidence
         warnings += [f"The curve ends early: {cause}." for cause in rules.flank(path, chosen)]
 
     record: Record = {
@@ -174,7 +184,8 @@ def choose_weight(
         "curve": [_row(station, score, least) for station in path.stations],
     }
     record |= _words(record, path, chosen, present, warnings)
-    estimate, maps = home.live.to_object(chosen.z), {"The estimate at the chosen weight": chosen.z}
+    estimate = home.live.to_object(chosen.z)
+    maps = {"The estimate at the chosen weight": chosen.z}
     return WeightChoice(record, home, record["weight"], rule, estimate, chosen.ranking, _maps=maps)
 
 
@@ -193,9 +204,11 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
             f"it leaves {nullity} direction{'s' * (nullity > 1)} of the controls free. Add a small "
             'multiple of their squared L² norm, or use rule="discrepancy" or rule="lcurve".'
         )
-    slope, value = point.regularization_gradient, point.regularization_value
+    slope = point.regularization_gradient
+    value = point.regularization_value
     least = value - float(space.inner(slope, factors.solve(slope[:, None])[:, 0])) / 2
-    image, nearby = plain.apply(probe), point.z + 1e-4 * space.spread(model.typical()) * probe[:, 0]
+    image = plain.apply(probe)
+    nearby = point.z + 1e-4 * space.spread(model.typical()) * probe[:, 0]
     other = model.linearize(nearby if bounds is None else bounds.clip(nearby)).regularization
     change = cast(Regularization, other).apply(probe) - image
     if space.norm(change[:, 0]) <= 1e-12 * space.norm(image[:, 0]):
@@ -207,7 +220,8 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
 
 
 def _row(station: Station, score: rules.Score, least: float) -> Record:
-    weight, leader = math.exp(station.t), next(iter(station.ranking), None)
+    weight = math.exp(station.t)
+    leader = next(iter(station.ranking), None)
     return {
         "weight": weight,
         "misfit": float(station.exact.misfit),
@@ -223,7 +237,8 @@ def _row(station: Station, score: rules.Score, least: float) -> Record:
 def _words(
     record: Record, path: WeightPath, chosen: Station, present: Station, warnings: list[str]
 ) -> dict[str, list[str]]:
-    rule, rows = record["rule"], record["curve"]
+    rule = record["rule"]
+    rows = record["curve"]
     there, here = (next(r for r in rows if r["weight"] == math.exp(s.t)) for s in (chosen, present))
     why = {
         "discrepancy": f"There the model fits the {record['data_count']} data as closely as their "

@@ -30,7 +30,8 @@ LIMIT = 12 * DECADE  # of |t|: further out, M + γR drowns in the rounding of M 
 
 _TOLERANCE = 1e-6
 _RANKING, _FIRST_RANKING = 1e-2, 1e-5  # the eigensolver's tolerances
-_PRECONDITIONED, _ITERATIONS = 8, 300
+_PRECONDITIONED = 8
+_ITERATIONS = 300
 _TAIL = 0.04  # of the unknowns that the data fix: a generous estimate of what is left unseen
 
 
@@ -74,7 +75,9 @@ class Station:
 
         With ρ = exp(t − t₀), the estimate moves by δⱼ = (1 − ρ) bⱼ/(λⱼ + ρ) along each mode.
         """
-        rho, values, b = np.exp(t - self.t)[:, None], self.values.clip(0), self.loads
+        rho = np.exp(t - self.t)[:, None]
+        values = self.values.clip(0)
+        b = self.loads
         moves = (1 - rho) * b / (values + rho)
         misfit = self.exact.misfit + np.sum(moves * (values * moves / 2 - b), axis=1)
         # What is left of R where its model is least: nothing, but for rounding, if R is a square.
@@ -124,9 +127,15 @@ class WeightPath:
         least: float,
         report: Callable[[float], None],
     ) -> None:
-        self._problem, self._model, self._bounds = problem, model, bounds
-        self._start, self._settings, self._norm = self._within(start), settings, norm
-        self._determinant, self._least, self._report = determinant, least, report
+        self._problem = problem
+        self._model = model
+        self._bounds = bounds
+        self._start = self._within(start)
+        self._settings = settings
+        self._norm = norm
+        self._determinant = determinant
+        self._least = least
+        self._report = report
         self._latest: tuple[Station, Pencil, Ritz] | None = None
         self.stations: list[Station] = []
         self.first: Result | None = None
@@ -169,7 +178,8 @@ class WeightPath:
 
     def _guess(self, t: float, model: Model, nearest: Station) -> tuple[Array, Operator | None]:
         """Return a start, and a preconditioner if the latest eigenpairs are near enough."""
-        z, inverse = nearest.z + np.tanh(t - nearest.t) * nearest.tangent, None
+        z = nearest.z + np.tanh(t - nearest.t) * nearest.tangent
+        inverse = None
         if self._latest is not None and abs(self._latest[0].t - t) <= abs(nearest.t - t) + 1.5:
             latest, pencil, ritz = self._latest
             rho = math.exp(t - latest.t)
@@ -192,14 +202,17 @@ class WeightPath:
         result = analyze_point(model, point, settings, weight=self._norm, bounds=self._bounds)
         result = assess(replace(result, problem=self._problem))
         self.first = self.first if t else result
-        live, space = result.live, model.controls
+        live = result.live
+        space = model.controls
         pencil = hessian_inverse.private(live.pencil.without_update())
-        basis, load = pencil.basis, live.point.regularization_gradient
+        basis = pencil.basis
+        load = live.point.regularization_gradient
         seen = _find_small_eigenvalues(pencil, live.limit) if self._determinant else True
         # With H_R⁻¹∇R in the basis, the modes hold the way to any larger weight.
         basis.extend(basis.metric.solve(load[:, None]))
         solved = hessian_inverse.solve(pencil, load[:, None], live.limit)[:, 0]
-        tangent, ritz = -basis.vectors @ solved, pencil.rayleigh_ritz()
+        tangent = -basis.vectors @ solved
+        ritz = pencil.rayleigh_ritz()
         penalty = point.regularization_value
         exact = (
             point.objective - penalty,
@@ -229,8 +242,11 @@ def _find_small_eigenvalues(pencil: Pencil, limit: int) -> bool:
     The sum converges well before the eigenvectors do. What is left is taken as the last block's
     share times the number of blocks, as it would be for eigenvalues that fall as 1/j².
     """
-    basis, width, limit = pencil.basis, 8, limit + pencil.basis.size
-    block, quiet = basis.metric.solve(basis.products[:, -width:]), 0
+    basis = pencil.basis
+    width = 8
+    limit = limit + pencil.basis.size
+    block = basis.metric.solve(basis.products[:, -width:])
+    quiet = 0
     while not basis.complete and quiet < 2:
         if basis.size >= limit:
             return False
@@ -241,5 +257,6 @@ def _find_small_eigenvalues(pencil: Pencil, limit: int) -> bool:
         new = basis.matrix[-added:, -added:]
         share = abs(np.trace(new)) + np.sum(new**2)
         small = share * basis.size / added <= _TAIL * np.sum(values / (1 + values))
-        block, quiet = basis.metric.solve(basis.products[:, -added:]), (quiet + 1) * small
+        block = basis.metric.solve(basis.products[:, -added:])
+        quiet = (quiet + 1) * small
     return True

@@ -25,7 +25,8 @@ _FINE = 1e-3  # the spacing of t at which a model is searched, and the accuracy 
 _SIDE = 0.5  # from a maximum to the two points that bracket it
 _CLOSE = 0.02  # a correction of a maximum that is not worth an inversion
 # A bend is surely the corner if it is this sharp, or the slope M/γR of the leg below it this steep.
-_SHARP, _STEEP = 1.0, 4.0
+_SHARP = 1.0
+_STEEP = 4.0
 _MOST_STEPS = 40
 
 
@@ -38,7 +39,8 @@ class _Corner(NamedTuple):
 def curvature(balance: Balance) -> Array:
     """Return that of the L-curve (ln M, ln R): MR [MR − s (M + R)]/(s (M² + R²)^(3/2))."""
     with np.errstate(all="ignore"):
-        m, r = balance.misfit / balance.slope, balance.penalty / balance.slope
+        m = balance.misfit / balance.slope
+        r = balance.penalty / balance.slope
         value = m * r * (m * r - m - r) / np.hypot(m, r) ** 3
     return np.where(np.isfinite(value) & (m > 0) & (r > 0), value, 0.0)
 
@@ -49,7 +51,8 @@ def log_evidence(balance: Balance) -> Array:
 
 
 def _around(station: Station, below: float, above: float, spacing: float = 0.02) -> Array:
-    low, high = max(station.t - below, -LIMIT), min(station.t + above, LIMIT)
+    low = max(station.t - below, -LIMIT)
+    high = min(station.t + above, LIMIT)
     return np.linspace(low, high, 2 + int((high - low) / spacing))
 
 
@@ -59,9 +62,11 @@ def _times(station: Station) -> str:
 
 def by_discrepancy(path: WeightPath, station: Station, count: int) -> Station:
     """Return the station at which 2M = n. M rises with t, so there is one at most."""
-    low, high = -math.inf, math.inf
+    low = -math.inf
+    high = math.inf
     for _ in range(_MOST_STEPS):
-        excess, slope = float(station.exact.misfit) - count / 2, float(station.exact.slope)
+        excess = float(station.exact.misfit) - count / 2
+        slope = float(station.exact.slope)
         if abs(excess) <= _FINE * slope or high - low <= _FINE:
             return station
         low, high = (low, station.t) if excess > 0 else (station.t, high)
@@ -81,7 +86,8 @@ def by_discrepancy(path: WeightPath, station: Station, count: int) -> Station:
             break
     else:
         raise Lost("the misfit does not settle at the number of data")
-    ratio, loose = 2 * station.exact.misfit / count, excess > 0
+    ratio = 2 * station.exact.misfit / count
+    loose = excess > 0
     raise InputError(
         f"The discrepancy principle has no root: 2M/n should be 1 for n = {count} data, but it is "
         f"still {ratio:.3g} at {_times(station)}. "
@@ -114,7 +120,8 @@ def by_lcurve(path: WeightPath, station: Station) -> Station:
     if not (station.exact.misfit >= 0 and station.exact.penalty >= 0):
         raise InputError("The L-curve needs a misfit and a regularisation that are not negative.")
     # A station foresees the larger weights well, so only the smaller ones need a visit.
-    lowest, best = station, _corner(station, 2 * LIMIT)
+    lowest = station
+    best = _corner(station, 2 * LIMIT)
     while not best.sure and lowest.t > max(-LIMIT + _FINE, best.t - 3 * DECADE):
         exact = lowest.exact
         if exact.slope < 1e-3 * exact.penalty and not lowest.held:
@@ -193,7 +200,8 @@ def _summit(path: WeightPath, station: Station, score: Score) -> Station | None:
         best = max(three, key=lambda s: (float(score(s.exact)), s is station))
         if best is station:
             # The model has the shape of the peak, so a parabola need only fit its error.
-            ts, grid = np.array([s.t for s in three]), _around(station, _SIDE, _SIDE, _FINE)
+            ts = np.array([s.t for s in three])
+            grid = _around(station, _SIDE, _SIDE, _FINE)
             errors = [score(s.exact) for s in three] - score(station.foresee(ts))
             mended = np.polyval(np.polyfit(ts - station.t, errors, 2), grid - station.t)
             t = float(grid[np.argmax(score(station.foresee(grid)) + mended)])

@@ -32,7 +32,9 @@ class WeightedLinearization:
     """See `hdsa_tape.model.Linearization`. It lacks `parameter_action`, as ∇_θθ R is unknown."""
 
     def __init__(self, plain: Linearization, weight: float, cost: Counter[str]) -> None:
-        self._plain, self._weight, self._cost = plain, weight, cost
+        self._plain = plain
+        self._weight = weight
+        self._cost = cost
         self.regularization_value = weight * plain.regularization_value
         self.objective = plain.objective + (weight - 1) * plain.regularization_value
         self.regularization = _Scaled(cast(Regularization, plain.regularization), weight)
@@ -84,7 +86,9 @@ class WeightedModel:
     """A regularised model with R times `factor`. It adds its "runs" and "actions" to `cost`."""
 
     def __init__(self, plain: Model, factor: float, cost: Counter[str]) -> None:
-        self._plain, self._factor, self._cost = plain, factor, cost
+        self._plain = plain
+        self._factor = factor
+        self._cost = cost
         self._latest: Callable[[], Array | None] = lambda: None
 
     def __getattr__(self, name: str) -> Any:

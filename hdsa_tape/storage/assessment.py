@@ -17,7 +17,9 @@ _FACTORS = ("loads", "sizes", "measures")
 
 def records(result: Result) -> Record:
     """Return the keys `effects` and `fit` of result.json, if the result has them."""
-    impact, fit, found = result.impact, result.fit, {}
+    impact = result.impact
+    fit = result.fit
+    found = {}
     if impact is not None:
         found["effects"] = {
             "controls": impact.controls,
@@ -56,7 +58,8 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             [archive[f"effect_{key}_{i}"] for i in range(count)]
             for key, count in zip(_FACTORS, counts, strict=True)
         )
-        described, largest = (own["controls"], own["parameters"]), archive["effect_largest"]
+        described = (own["controls"], own["parameters"])
+        largest = archive["effect_largest"]
         impact = Impact(*described, loads, sizes, measures, own["rank"], largest)
     if own := document.get("fit"):
         columns = {key: archive[f"fit_{key}"] for key in own["columns"]}

@@ -49,7 +49,8 @@ def _result_id(folder: Path) -> str:
 def require_home(result: Result, directory: str | os.PathLike[str]) -> None:
     """Refuse a folder that holds another result. One restored from it differs by rounding."""
     stored = load(directory)
-    ours, theirs = result.set_indices, stored.set_indices
+    ours = result.set_indices
+    theirs = stored.set_indices
     slack = 1e-4 * max(ours.values(), default=0.0)
     if not (
         (stored.rank, list(theirs)) == (result.rank, list(ours))

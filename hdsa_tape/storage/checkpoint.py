@@ -112,14 +112,18 @@ def transfer(old: Space, z: Array, new: Space, current: Array) -> Array | None:
 
 def _fill(part: Part, values: Array, fallback: Array, function: fd.Function) -> Array:
     """Replace each NaN by the nearest value of the same component on this rank, if there is one."""
-    places, start, values = part.locations(), 0, values.copy()
+    places = part.locations()
+    start = 0
+    values = values.copy()
     if places is None:
         return np.where(np.isnan(values), fallback, values)
     for field in function.subfunctions:
-        width, end = field.dat.cdim, start + field.dat.data_ro.size
+        width = field.dat.cdim
+        end = start + field.dat.data_ro.size
         for rows in np.arange(start, min(end, len(values))).reshape(-1, width).T:
             placed = rows[np.isfinite(places[rows]).all(axis=1)]
-            missing, known = placed[np.isnan(values[placed])], placed[~np.isnan(values[placed])]
+            missing = placed[np.isnan(values[placed])]
+            known = placed[~np.isnan(values[placed])]
             if len(missing) and len(known):
                 values[missing] = values[known[KDTree(places[known]).query(places[missing])[1]]]
         start = end

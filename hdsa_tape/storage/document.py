@@ -53,8 +53,10 @@ def checksum(path: Path) -> str:
 
 def gathered(result: Result) -> Result:
     """Return, on rank 0, the result with whole fields in the order of the ranks."""
-    expansion, comm = result.expansion, result.expansion.comm
-    couplings, locations = dict(expansion.couplings), dict(result.locations)
+    expansion = result.expansion
+    comm = result.expansion.comm
+    couplings = dict(expansion.couplings)
+    locations = dict(result.locations)
     if comm is not None:
         for name in expansion.fields:
             pieces = comm.gather((couplings[name], locations.get(name)))

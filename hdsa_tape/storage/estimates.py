@@ -45,7 +45,8 @@ def read_estimate(path: Path, model: Model) -> Array:
 
     from hdsa_tape.storage.checkpoint import CHECKPOINT, read_checkpoint
 
-    space, suffix = model.controls, path.suffix.lower()
+    space = model.controls
+    suffix = path.suffix.lower()
     with stop_annotating():
         if suffix in _CHECKPOINTS:
             z = read_checkpoint(path, space, model.current())

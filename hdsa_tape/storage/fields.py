@@ -32,7 +32,8 @@ _MODES_A_FILE = 100
 
 def write_fields(result: Result, folder: Path) -> None:
     """Write the estimate in each of its forms, the informed modes and the leading changes."""
-    space, z = result.live.model.controls, result.live.point.z
+    space = result.live.model.controls
+    z = result.live.point.z
     with stop_annotating():
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
@@ -47,7 +48,8 @@ def write_fields(result: Result, folder: Path) -> None:
 
 def _leading_change(result: Result, impact: Impact) -> Array:
     """Return the leading parameter's effect: signed, or the deviation that its entries give."""
-    p, rank = list(result.indices).index(next(iter(result.ranking))), result.rank
+    p = list(result.indices).index(next(iter(result.ranking)))
+    rank = result.rank
     pattern = impact.pattern(impact.strongest(p, rank), p, rank)
     change = result.live.vectors[:, :rank] @ pattern
     return np.linalg.norm(change, axis=1) if impact.is_spread(p) else change.sum(axis=1)
@@ -82,7 +84,8 @@ def _give_up(path: Path, cause: str) -> None:
 
 
 def _write_paraview(folder: Path, result: Result) -> None:
-    space, vectors = result.live.model.controls, result.live.vectors[:, : result.rank]
+    space = result.live.model.controls
+    vectors = result.live.vectors[:, : result.rank]
     _write_vtk(folder / "estimate", space, {"estimate": result.live.point.z})
     for start in range(0, result.rank, _MODES_A_FILE):
         numbers = range(start, min(start + _MODES_A_FILE, result.rank))
@@ -97,7 +100,8 @@ def _write_paraview(folder: Path, result: Result) -> None:
 
 def _coefficients(result: Result, name: str, i: int) -> Array:
     """Return diag(weights) VᵀB eᵢ, from which P D eᵢ follows with no further action."""
-    expansion, rank = result.expansion, result.rank
+    expansion = result.expansion
+    rank = result.rank
     couplings = expansion.couplings[name][:rank]
     if name in expansion.fields and expansion.comm is not None:
         i -= expansion.comm.exscan(couplings.shape[1]) or 0

@@ -117,7 +117,8 @@ class RowFile:
         scale = np.full(keys.shape[1], np.abs(keys[:, :-1]).max(initial=1e-300))
         scale[-1] = 1
         tree = KDTree(keys / scale)
-        values, hits = np.zeros(len(keys)), np.zeros(len(keys), dtype=int)
+        values = np.zeros(len(keys))
+        hits = np.zeros(len(keys), dtype=int)
         for piece in range(pieces):
             theirs = archive[f"keys_{i}_{piece}"]
             if theirs.shape[1] == keys.shape[1]:

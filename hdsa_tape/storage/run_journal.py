@@ -95,13 +95,15 @@ def differences(earlier: Record, request: Record) -> list[str]:
         return [f"the problem was {earlier.get('problem')}, not {request['problem']}"]
     found = []
     for key in ("data", "estimate"):
-        old, new = earlier.get(key) or {}, request[key] or {}
+        old = earlier.get(key) or {}
+        new = request[key] or {}
         if old.get("sha256") != new.get("sha256"):
             # The data count by the table that was read, so by their flags too.
             other = "another file" + ", or was read with other flags" * (key == "data")
             found.append(f"--{key} was {other if old else 'not given'}")
     for key in ("options", "inversion", "analysis"):
-        old, new = earlier.get(key) or {}, request[key]
+        old = earlier.get(key) or {}
+        new = request[key]
         found += [
             f"{name} was {old.get(name, 'the default')}, not {new.get(name, 'the default')}"
             for name in old | new
@@ -112,7 +114,8 @@ def differences(earlier: Record, request: Record) -> list[str]:
 
 def require_objective(model: Model, z: Array, header: Record, where: Path) -> Linearization:
     """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
-    point, stored = model.linearize(z), header["objective"]
+    point = model.linearize(z)
+    stored = header["objective"]
     # Another partition turns the cells, which changes the error of quadrature on simplices.
     tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3
     if not gives_objective(model, point, stored, tolerance):

@@ -40,7 +40,9 @@ class SampleJournal:
         seed: int,
         everyone: Comm,
     ) -> None:
-        self._directory, self._everyone, self._space = directory, everyone, covariance.space
+        self._directory = directory
+        self._everyone = everyone
+        self._space = covariance.space
         self._stored: dict[int, Record] = {}
         if directory is None:
             return
@@ -48,7 +50,8 @@ class SampleJournal:
         draw = np.concatenate(self._space.comm.allgather(covariance.sample(seed, 0)))
         text = " ".join([*(f"{x:.9g}" for x in draw + 0.0), *result.live.model.quantities])
         self._name = f"samples-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
-        self._seed, self._signature = seed, _signature(result)
+        self._seed = seed
+        self._signature = _signature(result)
 
         def read() -> dict[int, Record]:
             require_home(result, directory)
@@ -69,7 +72,8 @@ class SampleJournal:
 
     def _fits(self, stored: Record) -> bool:
         """Whether stored samples hold the values of the quantities as they are defined now."""
-        theirs, ours = stored.get("quantities", []), self._signature
+        theirs = stored.get("quantities", [])
+        ours = self._signature
         return len(theirs) == len(ours) and np.allclose(theirs, ours, rtol=1e-6, atol=0)
 
     def samples(self) -> list[Sample]:
@@ -101,7 +105,8 @@ class SampleJournal:
 
 def _signature(result: Result) -> list[float]:
     """Return numbers that change if a quantity is redefined: its size, and that of its slopes."""
-    model, point = result.live.model, result.live.point
+    model = result.live.model
+    point = result.live.point
     found = []
     for forecast in map(point.forecast, model.quantities):
         slopes = (

@@ -43,7 +43,8 @@ def pictures(space: Space, vector: Array) -> list[Picture]:
 
 def _picture(name: str, function: Field) -> Picture:
     mesh = function.function_space().mesh()
-    comm, dimension = mesh.comm, mesh.topological_dimension
+    comm = mesh.comm
+    dimension = mesh.topological_dimension
     connected = dimension in (1, 2) and not mesh.extruded
     connected = connected and comm.allreduce(mesh.cell_set.size) <= LIMIT
     if dimension and all(f.ufl_element() in fd.H1 for f in (function, mesh.coordinates)):
@@ -54,7 +55,8 @@ def _picture(name: str, function: Field) -> Picture:
         nodes = fd.FunctionSpace(mesh, family, int(connected), variant=variant)
     places = fd.VectorFunctionSpace(mesh, nodes.ufl_element())
     scalar = fd.sqrt(fd.inner(function, function)) if function.ufl_shape else function
-    values, points = _nodal(scalar, nodes), _nodal(mesh.coordinates, places)
+    values = _nodal(scalar, nodes)
+    points = _nodal(mesh.coordinates, places)
     points = points.reshape(len(values), mesh.geometric_dimension)
     if not connected:
         owned = nodes.node_set.size

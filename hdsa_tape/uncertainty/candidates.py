@@ -38,7 +38,8 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
             + (", or pass by_station=True for the times of the data." if sole else ".")
         )
     points = Observations(sole, given, source="the candidates")
-    places, rows = np.tile(points.coordinates, (len(times), 1)), np.tile(points.row, len(times))
+    places = np.tile(points.coordinates, (len(times), 1))
+    rows = np.tile(points.row, len(times))
     return Observations(
         sole, places, time=np.repeat(times, len(points)), row=rows, source=points.source
     )
@@ -58,16 +59,20 @@ class Sketch:
     """
 
     def __init__(self, laplace: Laplace, joint: Joint, probes: Probes, weight: Operator) -> None:
-        self._joint, self._probes, covariance = joint, probes, laplace.inverse
+        self._joint = joint
+        self._probes = probes
+        covariance = laplace.inverse
 
         def action(loads: Array) -> tuple[Array, Array]:
             U = covariance(loads)
-            z, theta = np.ascontiguousarray(U[joint.z]), joint.sigma.root(U[joint.xi])
+            z = np.ascontiguousarray(U[joint.z])
+            theta = joint.sigma.root(U[joint.xi])
             readings = probes.tangent(z, theta) / probes.deviation[:, None]
             return covariance(laplace.padded(weight(z))), readings
 
         # The basis holds loads that are orthonormal in X, and so U as their duals.
-        metric, rows = Metric(covariance, np.copy), len(probes.values)
+        metric = Metric(covariance, np.copy)
+        rows = len(probes.values)
         self.basis = Basis(joint.controls, metric, action, rows, laplace.pencil.free)
 
     @property
@@ -88,11 +93,13 @@ class Sketch:
 
     def fill(self, width: int) -> float:
         """Add random combinations, and return the share of the candidates' variance left out."""
-        generator, count = np.random.default_rng(0), len(self.readings)
+        generator = np.random.default_rng(0)
+        count = len(self.readings)
         width = self.basis.dimension if self.basis.dimension <= 2 * width else width
         for start in range(0, width, 8 * _TESTS):
             self.add(generator.standard_normal((count, min(8 * _TESTS, width - start))))
-        size, tests = self.basis.size, generator.standard_normal((count, _TESTS))
+        size = self.basis.size
+        tests = generator.standard_normal((count, _TESTS))
         self.add(tests)
         squares = (tests.T @ self.readings) ** 2
         return float(squares[:, size:].sum() / (squares.sum() or 1.0))

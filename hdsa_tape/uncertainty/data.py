@@ -31,7 +31,8 @@ class Data:
     def of(cls, result: Result, quantities: QuantityChoice = None) -> Data:
         """Read the tape again, with the problem's `data` as its parameters."""
         names: dict[str, list[str]] = {}
-        controls, values = {}, []
+        controls = {}
+        values = []
         for quantity, given in problem_behind(result).data.items():
             for i, datum in enumerate(given if isinstance(given, list | tuple) else [given]):
                 if not isinstance(datum, OverloadedType):
@@ -66,7 +67,8 @@ class Data:
 
         Data that have no places count as a sensor each.
         """
-        space, found = self.model.parameters, []
+        space = self.model.parameters
+        found = []
         parts = [space.parts[name] for name in self.names[quantity]]
         for part in parts:
             found += space.comm.allgather(part.locations())
@@ -84,7 +86,8 @@ class Data:
         A datum that J ignores gets 0. Where ∇_dd J is diagonal, one difference of gradients shows
         all of it; a second, with other signs, shows whether it is.
         """
-        space, slope = self.model.parameters, point.parameter_gradient
+        space = self.model.parameters
+        slope = point.parameter_gradient
         found: list[Array] = []
         # The second steps are unequal too, lest two coupled data draw the same sign and hide.
         noise = space.random(1, seed=0)[:, 0]
@@ -106,7 +109,8 @@ def count_data(result: Result) -> int:
     problem = problem_behind(result)
     if problem.data:
         data = Data.of(result)
-        point, space = linearize_again(result, data.model), data.model.parameters
+        point = linearize_again(result, data.model)
+        space = data.model.parameters
         # A datum that is fitted exactly shows only once it is moved.
         moved = data.model.linearize(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))
         used = (point.parameter_gradient != 0) | (moved.parameter_gradient != 0)

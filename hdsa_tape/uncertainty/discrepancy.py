@@ -132,7 +132,8 @@ def discrepancy(
     projected
         As for `budget`.
     """
-    derivative, live = Derivative(require_live(result), projected), result.live
+    derivative = Derivative(require_live(result), projected)
+    live = result.live
     count = validation.whole("count", count, 1)
     with stop_annotating():
         readings = readings_of(result)
@@ -143,11 +144,14 @@ def discrepancy(
         elif runs is not None:
             study.take(runs)
         process = study.process()
-        step, (modes, sizes) = study.correction(process), study.modes(process)
+        step = study.correction(process)
+        modes, sizes = study.modes(process)
         further = study.further(process, step)
     step = step + further
-    z, deviation = live.within(live.point.z + step), np.sqrt(np.sum(modes**2, axis=1))
-    change, spread = z - live.point.z, float(np.linalg.norm(sizes))
+    z = live.within(live.point.z + step)
+    deviation = np.sqrt(np.sum(modes**2, axis=1))
+    change = z - live.point.z
+    spread = float(np.linalg.norm(sizes))
     record: Record = {
         "runs": len(study.errors.T),
         "hessian_actions": derivative.actions,
@@ -198,13 +202,17 @@ class _Study:
     """The runs so far, and what follows from them. Arrays by reading are in units of σ."""
 
     def __init__(self, derivative: Derivative, readings: Readings, prior: Prior) -> None:
-        self.derivative, self.readings, self.prior = derivative, readings, prior
+        self.derivative = derivative
+        self.readings = readings
+        self.prior = prior
         self.response = Response(derivative, readings)
-        self._live, self._z = derivative.live, derivative.live.point.z
+        self._live = derivative.live
+        self._z = derivative.live.point.z
         self.steps = self.errors = np.zeros((len(readings.values), 0))
 
     def _add(self, z: Array, own: Array, given: Any) -> None:
-        readings, what = self.readings, f"The predictions of run {self.errors.shape[1] + 1}"
+        readings = self.readings
+        what = f"The predictions of run {self.errors.shape[1] + 1}"
         better = readings.read(given, what, self._live.model.controls.comm)
         error = np.where(readings.series >= 0, better - own, 0.0) / readings.deviation
         self.errors = np.column_stack([self.errors, error])
@@ -282,7 +290,9 @@ class _Study:
 
 
 def _words(record: Record, study: _Study, clipped: float) -> dict[str, list[str]]:
-    runs, spread, derivative = record["runs"], record["spread"], study.derivative
+    runs = record["runs"]
+    spread = record["spread"]
+    derivative = study.derivative
     key = "change" if runs else "spread"
     most = max(record["controls"], key=lambda own: own[key] / (own["scale"] or np.inf))
     unit = f" {most['unit']}" if most["unit"] else ""

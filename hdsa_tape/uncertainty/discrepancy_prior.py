@@ -42,12 +42,17 @@ class Prior:
             raise InputError(f"roughness is a share, so it is at most 1, not {roughness!r}.")
         if variation is not None:
             validation.positive("variation", variation)
-        self._readings, self._roughness, self._variation = readings, roughness, variation
-        self._noise, self._sizes = validation.positive("noise", noise), _sizes(readings, size)
+        self._readings = readings
+        self._roughness = roughness
+        self._variation = variation
+        self._noise = validation.positive("noise", noise)
+        self._sizes = _sizes(readings, size)
         self._groups = _groups(readings, length, duration)
         self.guesses_variation = variation is None
         self._correlated = length is not None or duration is not None
-        u, sigma, squares = readings.values, readings.deviation, 0.0
+        u = readings.values
+        sigma = readings.deviation
+        squares = 0.0
         for rows in (group.rows for group in self._groups):
             level = np.average(u[rows], weights=sigma[rows] ** -2) if len(rows) > 1 else 0.0
             # A series that is flat within its noise still has that to vary by.

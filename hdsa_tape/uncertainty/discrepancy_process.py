@@ -33,7 +33,8 @@ class Group:
     @classmethod
     def of(cls, rows: Indices, points: Array) -> Group:
         """Factorise (1 + √12 r) exp(−√12 r) by pivoted Cholesky, for points over their lengths."""
-        factor, left = np.zeros((min(len(rows), _MOST_COLUMNS), len(rows))), np.ones(len(rows))
+        factor = np.zeros((min(len(rows), _MOST_COLUMNS), len(rows)))
+        left = np.ones(len(rows))
         for j in range(len(factor)):
             pivot = int(np.round(left, 12).argmax())  # rounding must not break the ties of a grid
             if left[pivot] < 1e-12:
@@ -67,12 +68,15 @@ class Process:
     def __init__(
         self, groups: Sequence[Group], alpha: float, noise: float, steps: Array, errors: Array
     ) -> None:
-        self.groups, self.alpha, self._noise = groups, alpha, noise**2
+        self.groups = groups
+        self.alpha = alpha
+        self._noise = noise**2
         # 1 + α pᵀp′ is the product of the features (1, √α p), whose SVD parts the runs.
         features = np.vstack([np.ones(steps.shape[1]), np.sqrt(alpha) * steps])
         axes, singular, turn = np.linalg.svd(features, full_matrices=False)
         kept = singular > 1e-13 * singular.max(initial=0)
-        self._axes, self._mu = axes[:, kept], singular[kept] ** 2
+        self._axes = axes[:, kept]
+        self._mu = singular[kept] ** 2
         self._means = errors @ turn[kept].T * singular[kept]
         for i, mu in enumerate(self._mu):
             self._means[:, [i]] = self._function(
@@ -84,7 +88,8 @@ class Process:
         image = np.zeros_like(block)
         for group in self.groups:
             values, floor = group.spectrum()
-            own, beyond = block[group.rows], f(floor, group.size)
+            own = block[group.rows]
+            beyond = f(floor, group.size)
             extra = (f(values, group.size) - beyond)[:, None] * (group.vectors.T @ own)
             image[group.rows] = beyond * own + group.vectors @ extra
         return image
@@ -104,10 +109,12 @@ class Process:
 
         Along each axis of the runs' features the prior C has shrunk; across them it is whole.
         """
-        root, count = np.sqrt(self.alpha), block.shape[1]
+        root = np.sqrt(self.alpha)
+        count = block.shape[1]
         weighted = np.column_stack([weigh(block), residual])
         prior = self._function(lambda c, size: size**2 * c, weighted)
-        first, others = self._axes[0], root * self._axes[1:]
+        first = self._axes[0]
+        others = root * self._axes[1:]
         # The transpose of (a, E) ↦ β takes v to (W v, r vᵀ); `along` is that on each axis.
         along = others.T @ block
         on_offset = (1 - first @ first) * prior[:, :count] - np.outer(prior[:, -1], first @ along)

@@ -71,7 +71,9 @@ class Readings(ABC):
         """Apply Fᵀ."""
 
     def _describe(self, table: Observations, used: Any) -> None:
-        self.table, self.quantity, self.coordinates = table, table.quantity, table.coordinates
+        self.table = table
+        self.quantity = table.quantity
+        self.coordinates = table.coordinates
         self.time = np.nan_to_num(table.time)
         self.series = np.where(used, codes(table.quantity, table.experiment), -1)
 
@@ -150,12 +152,14 @@ def _unheld(result: Result, model: Model) -> Linearization:
 
 class _FromSensors(Readings):
     def __init__(self, result: Result, table: Observations) -> None:
-        self._problem, self._model = problem_behind(result), model_behind(result)
+        self._problem = problem_behind(result)
+        self._model = model_behind(result)
         point = _unheld(result, self._model)
         self._probes = Probes(self._problem, point, table)
         self.values, self.deviation = self._probes.values, self._probes.deviation
         residual = (self.values - table.value) / self.deviation
-        misfit, self._weights = residual @ residual / 2, np.ones(len(table))
+        misfit = residual @ residual / 2
+        self._weights = np.ones(len(table))
         gap = abs(point.objective - point.regularization_value - misfit)
         if not gap + 1e-15 * abs(point.objective) < 1e-9 * misfit:
             # J weights the Sensors' misfits, or has other terms.
@@ -187,7 +191,8 @@ class _FromData(Readings):
 
     def __init__(self, result: Result) -> None:
         data = Data.of(result)
-        self._model, self._point = data.model, _unheld(result, data.model)
+        self._model = data.model
+        self._point = _unheld(result, data.model)
         space = self._space = data.model.parameters
         given = problem_behind(result).data.values()
         self._data = space.from_objects(
@@ -214,7 +219,8 @@ class _FromData(Readings):
         for in_l2 in (False, True):
             first, second = ((space.solve_mass(images) if in_l2 else images) / probes).T
             if not space.sum(int(np.any(np.abs(first - second) > 1e-6 * first))):
-                self._in_l2, self._factors = in_l2, first[:, None]
+                self._in_l2 = in_l2
+                self._factors = first[:, None]
                 return
         raise InputError(_NOT_SQUARES)
 
@@ -233,10 +239,14 @@ class _FromData(Readings):
 
     def _arrange(self, data: Data, table: Observations | None) -> None:
         """Order the data as the table, if they are its rows, or else a variable after another."""
-        space, columns, positions, count = self._space, [], [], 0
+        space = self._space
+        columns = []
+        positions = []
+        count = 0
         for quantity, names in data.names.items():
             for number, name in enumerate(names):
-                part, rows = space.parts[name], space.rows[name]
+                part = space.parts[name]
+                rows = space.rows[name]
                 places = part.locations()
                 places = np.zeros((part.local_size, 0)) if places is None else np.nan_to_num(places)
                 own = zip(map(tuple, places), self._data[rows], self._factors[rows, 0], strict=True)
@@ -248,15 +258,19 @@ class _FromData(Readings):
         self._positions: Indices = np.concatenate(positions)
         self._count = count
         if table is not None and (found := _rows_in(table, columns)) is not None:
-            self._positions, self._count = found[self._positions], len(table)
+            self._positions = found[self._positions]
+            self._count = len(table)
             self._describe(table, np.isin(np.arange(len(table)), found))
             return
         kinds, numbers, points, _, factors = zip(*columns, strict=True)
-        width, seen, components = max(map(len, points)), defaultdict[Any, int](int), []
+        width = max(map(len, points))
+        seen = defaultdict[Any, int](int)
+        components = []
         for key in zip(kinds, numbers, points, strict=True):
             components.append(seen[key])  # a vector has several data at one place
             seen[key] += 1
-        self.table, self.quantity = None, np.array(kinds, dtype=object)
+        self.table = None
+        self.quantity = np.array(kinds, dtype=object)
         self.coordinates = np.array([(*p, *[0.0] * (width - len(p))) for p in points])
         self.time = np.array(numbers, dtype=float)
         self.series = np.where(np.array(factors) > 0, codes(kinds, components), -1)

@@ -17,7 +17,8 @@ from hdsa_tape.uncertainty.discrepancy_readings import Readings
 
 _WIDTH = 8
 # The basis grows until it is exact; or, after so many actions, until it misses only this share.
-_EXACT_WITHIN, ENOUGH = 256, 0.1
+_EXACT_WITHIN = 256
+ENOUGH = 0.1
 
 
 class Response:
@@ -30,8 +31,11 @@ class Response:
     """
 
     def __init__(self, derivative: Derivative, readings: Readings) -> None:
-        self._derivative, self._live, self._readings = derivative, derivative.live, readings
-        self._count, self.missed = len(readings.values), 0.0
+        self._derivative = derivative
+        self._live = derivative.live
+        self._readings = readings
+        self._count = len(readings.values)
+        self.missed = 0.0
 
     def _loads(self, block: Array) -> Array:
         free = self._live.pencil.free
@@ -44,7 +48,8 @@ class Response:
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
         """V and A, with H⁻¹Fᵀ ≈ V Aᵀ."""
-        derivative, live = self._derivative, self._live
+        derivative = self._derivative
+        live = self._live
         if derivative.projects_solves:
             rank = derivative.rank
             vectors = live.pencil.basis.vectors @ live.ritz.coefficients[:, :rank]
@@ -60,14 +65,19 @@ class Response:
 
     def _grow(self) -> None:
         """Add to the basis what it misses of the answers to fresh random loads."""
-        pencil, generator = self._derivative.pencil, np.random.default_rng(0)
-        basis, start, tolerance = pencil.basis, pencil.basis.size, hessian_inverse.TOLERANCE
+        pencil = self._derivative.pencil
+        generator = np.random.default_rng(0)
+        basis = pencil.basis
+        start = pencil.basis.size
+        tolerance = hessian_inverse.TOLERANCE
         while not basis.complete:
-            size, excess = basis.size, list[float]()
+            size = basis.size
+            excess = list[float]()
             loads = self._loads(generator.standard_normal((self._count, _WIDTH)))
             limit = size + _WIDTH
             galerkin_solve(pencil, loads, tolerance=tolerance, limit=limit, monitor=excess.append)
-            self.missed, added = excess[0] * tolerance if excess else 0.0, basis.size - start
+            self.missed = excess[0] * tolerance if excess else 0.0
+            added = basis.size - start
             enough = added >= _EXACT_WITHIN and self.missed <= ENOUGH
             if enough or basis.size == size or added >= self._live.limit:
                 break

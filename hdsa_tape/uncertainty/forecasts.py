@@ -66,7 +66,8 @@ def forecast(
     space = result.live.model.parameters
     through = derivative.adjoint(gradients(forecasts))[1].T
     parts: dict[str, ByName] = {"direct": {}, "indirect": {}, "total": {}}
-    records, findings = [], []
+    records = []
+    findings = []
     for (name, partial), indirect in zip(forecasts.items(), through, strict=True):
         direct = partial.parameter_gradient
         columns = {"direct": direct, "indirect": indirect, "total": direct + indirect}

@@ -18,7 +18,8 @@ from hdsa_tape.model import Linearization
 
 def solve(pencil: Pencil, loads: Array, limit: int) -> tuple[Array, Array, Array]:
     """Return Y = H⁻¹V, with DᵀV = −BᵀY and the diagonal of YᵀH_M Y. The basis grows."""
-    basis, found = pencil.basis, hessian_inverse.solve(pencil, loads, limit)
+    basis = pencil.basis
+    found = hessian_inverse.solve(pencil, loads, limit)
     from_data = np.sum(found * (basis.matrix @ found), axis=0)
     return basis.vectors @ found, -basis.couplings @ found, from_data
 
@@ -41,7 +42,9 @@ class Gaussian:
     def __init__(
         self, pencil: Pencil, point: Linearization, controls: Space, lambda_min: float | None = None
     ) -> None:
-        self.pencil, self.point, self.controls = pencil, point, controls
+        self.pencil = pencil
+        self.point = point
+        self.controls = controls
         self.space = pencil.basis.space
         try:
             ritz = pencil.rayleigh_ritz()
@@ -50,7 +53,8 @@ class Gaussian:
         if lambda_min is None and ritz.values[-1] <= -1:
             raise IndefiniteError(hessian_inverse.NOT_DEFINITE)
         rank = len(ritz.values) if lambda_min is None else count_above(ritz.values, lambda_min)
-        self.eigenvalues, self.weights = ritz.values[:rank], ritz.weights[:rank]
+        self.eigenvalues = ritz.values[:rank]
+        self.weights = ritz.weights[:rank]
         self.coefficients = ritz.coefficients[:, :rank]
         self.inverse = hessian_inverse.LowRankInverse.of_leading(pencil, ritz, rank)
         fixed = self.eigenvalues * self.weights if pencil.regularized else 1.0
@@ -66,7 +70,9 @@ class Gaussian:
 
     def variance(self, weight: Operator) -> Variance:
         """Return the variance of z, for the weight W_z."""
-        inverse, space, z = self.inverse, self.controls, slice(self.controls.local_size)
+        inverse = self.inverse
+        space = self.controls
+        z = slice(self.controls.local_size)
         known = variance_of_factor(space, inverse.vectors[z] @ inverse.factor, weight)
         if inverse.complete:
             return known
@@ -89,7 +95,9 @@ class Gaussian:
 
     def sample(self, count: int, seed: int) -> Array:
         """Return draws from N(0, Γ), in columns."""
-        inverse, prior, z = self.inverse, self.point.regularization, slice(self.controls.local_size)
+        inverse = self.inverse
+        prior = self.point.regularization
+        z = slice(self.controls.local_size)
         white = np.random.default_rng([seed, 0, 1]).standard_normal((len(inverse.factor), count))
         draws = inverse.vectors @ (inverse.factor @ white)
         if not inverse.complete and prior is not None:
@@ -111,7 +119,8 @@ class Gaussian:
         z_prior minimises R's quadratic model. A prior that leaves a direction free gives no finite
         gain, and None.
         """
-        offset, values = self.from_prior_mean(), self.eigenvalues
+        offset = self.from_prior_mean()
+        values = self.eigenvalues
         if offset is None or not scale:
             return None
         distance = self.space.inner(self.point.regularization_gradient, offset[:, 0])

@@ -57,7 +57,8 @@ def influence(
     quantities, projected
         As for `budget`.
     """
-    derivative, live = Derivative(require_live(result), projected), result.live
+    derivative = Derivative(require_live(result), projected)
+    live = result.live
     wanted = Quantities(result, quantities)
     data = Data.of(result, wanted.others)
     point = linearize_again(result, data.model)
@@ -65,7 +66,8 @@ def influence(
     forecasts = {name: point.forecast(name) for name in wanted.names}
     modes = derivative.modes((point, data.model.parameters))
     adjoints = derivative.adjoint(gradients(forecasts))[0] if forecasts else modes.vectors[:, :0]
-    block, size = np.hstack([modes.vectors, adjoints]), len(modes.weights)
+    block = np.hstack([modes.vectors, adjoints])
+    size = len(modes.weights)
     couplings = point.action(block, gauss_newton=live.gauss_newton)[1]
     actions = derivative.actions + point.actions - before
     columns = [np.linalg.norm(modes.rows(couplings[:, :size]), axis=1)]
@@ -119,7 +121,8 @@ def _finding(found: dict[str, Record], name: str | None) -> str:
     if not total:
         return f"No datum has an effect on {target(name)}."
     observed = max(effects, key=lambda key: effects[key].max())
-    i, places = int(effects[observed].argmax()), found[observed]["locations"]
+    i = int(effects[observed].argmax())
+    places = found[observed]["locations"]
     where = f"number {i}" if places is None else f"at {place(places[i].tolist())}"
     return (
         f"The {observed} sensor {where} matters most to {target(name)}, with "

@@ -22,11 +22,15 @@ class Joint:
     """As much of a Model as the minimiser needs. Its controls are the rows of z, then of ξ."""
 
     def __init__(self, live: Subspace, sigma: Covariance) -> None:
-        self.live, self.sigma, own = live, sigma, live.model.controls
+        self.live = live
+        self.sigma = sigma
+        own = live.model.controls
         white = Part(f"ξ beside {list(own.parts)}", sigma.space.local_size, sigma.space.size)
         self.controls = Space(own.comm, [*own.parts.values(), white])
-        self.z, self.xi = slice(own.local_size), slice(own.local_size, None)
-        far, bounds = np.full(white.local_size, np.inf), live.bounds
+        self.z = slice(own.local_size)
+        self.xi = slice(own.local_size, None)
+        far = np.full(white.local_size, np.inf)
+        bounds = live.bounds
         self.bounds = bounds and Bounds(np.append(bounds.lower, -far), np.append(bounds.upper, far))
 
     def typical(self) -> Array:
@@ -55,7 +59,8 @@ class Joint:
 
     def curvature(self, point: Linearization, block: Array, gauss_newton: bool = False) -> Array:
         """Apply the Hessian of J(z, Lξ), less H_R, at two actions a column."""
-        z, theta = np.ascontiguousarray(block[self.z]), self.sigma.root(block[self.xi])
+        z = np.ascontiguousarray(block[self.z])
+        theta = self.sigma.root(block[self.xi])
         first = point.action(z, gauss_newton=gauss_newton)
         second = point.parameter_action(theta, gauss_newton=gauss_newton)
         return self.load(first[0] + second[0], first[1] + second[1])
@@ -66,15 +71,21 @@ class Joint:
         It takes N ⊕ I for its regularisation, where N = H_R + Y Yᵀ is the metric of z's basis, and
         the rest for its misfit. So it has no null space, and nothing is factorised again.
         """
-        basis, space = own.basis, own.basis.space
+        basis = own.basis
+        space = own.basis.space
         if not own.regularized:
             hessian_inverse.exhaust(own, self.live.limit)
-        vectors, duals, products = basis.vectors, basis.duals, basis.products
-        couplings, filling, metric = basis.couplings, duals[:, : own.nullity], basis.metric
+        vectors = basis.vectors
+        duals = basis.duals
+        products = basis.products
+        couplings = basis.couplings
+        filling = duals[:, : own.nullity]
+        metric = basis.metric
         if not own.regularized:
             # All of z is null space. The mass matrix would not have the units of J.
             factor = Gaussian(own, point, space).inverse.factor
-            vectors, couplings = vectors @ factor, couplings @ factor
+            vectors = vectors @ factor
+            couplings = couplings @ factor
             filling = duals = products = products @ factor
             metric = Metric(
                 lambda block: duals @ space.inner(duals, block),
@@ -121,14 +132,17 @@ class JointPoint:
     """The joint objective at one (z, ξ). Where z has no regularisation, all of it is misfit."""
 
     def __init__(self, joint: Joint, point: Linearization, xi: Array) -> None:
-        self._joint, self.point, self.z = joint, point, np.append(point.z, xi)
+        self._joint = joint
+        self.point = point
+        self.z = np.append(point.z, xi)
         self.objective = point.objective + joint.sigma.space.norm(xi) ** 2 / 2
         self.regularization = point.regularization and _Prior(joint, point.regularization)
         self.actions = 0
 
     @cached_property
     def gradient(self) -> Array:
-        joint, point = self._joint, self.point
+        joint = self._joint
+        point = self.point
         gradient = joint.load(point.gradient[:, None], point.parameter_gradient[:, None])[:, 0]
         gradient[joint.xi] += self.z[joint.xi]
         return gradient

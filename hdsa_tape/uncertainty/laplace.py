@@ -59,7 +59,8 @@ class Laplace(Gaussian):
         first = live.gauss_newton if gauss_newton is None else gauss_newton
         self._wanted = validation.positive("tolerance", _ENOUGH if tolerance is None else tolerance)
         for choice in dict.fromkeys([first, first or result.engine != "replay"]):
-            self.gauss_newton, self._fell_back = choice, choice != first
+            self.gauss_newton = choice
+            self._fell_back = choice != first
             try:
                 pencil = _pencil(live, point, choice)
                 pencil = joint.pencil(pencil, point, choice) if joint else pencil

@@ -64,7 +64,9 @@ class Marginal(Decision):
 
         `vector` is of the estimate's kind, or an array with this rank's rows. So is the product.
         """
-        live, laplace, size = self._result.live, self._laplace, len(self._mean)
+        live = self._result.live
+        laplace = self._laplace
+        size = len(self._mean)
         if not isinstance(vector, np.ndarray):
             objects = list(vector) if isinstance(vector, list | tuple) else [vector]
             if len(objects) != len(laplace.controls.parts):
@@ -77,7 +79,8 @@ class Marginal(Decision):
 
     def sample(self, count: int, seed: int = 0) -> list[Estimate]:
         """Return draws of the estimate. Ask for all at once: a call factorises H_R 21 times."""
-        count, seed = validation.whole("count", count, 1), validation.whole("seed", seed)
+        count = validation.whole("count", count, 1)
+        seed = validation.whole("seed", seed)
         draws = self._laplace.sample(count, seed)[: len(self._mean)]
         return estimates(self._result.live, self._mean[:, None] + draws)
 
@@ -118,12 +121,14 @@ def marginalize(
         Whether to show the progress on stderr.
     """
     live = require_live(result).live
-    sigma, chosen = Covariance(result, deviations, covariance), Quantities(result, quantities)
+    sigma = Covariance(result, deviations, covariance)
+    chosen = Quantities(result, quantities)
     if not sigma.space.size:
         raise InputError("The problem has no parameters, so there is nothing to marginalise.")
     sigma.require_stated()
     max_iterations = validation.whole("max_iterations", max_iterations, 1)
-    joint, spent = Joint(live, sigma), -live.point.actions
+    joint = Joint(live, sigma)
+    spent = -live.point.actions
     start = JointPoint(joint, live.point, np.zeros(sigma.space.local_size))
     if exact:
         inversion, start = _minimize(result, joint, start, max_iterations, progress)
@@ -139,9 +144,11 @@ def marginalize(
     x = joint.bounds.clip(reached) if joint.bounds else reached
     changes = joint.controls.inner(loads, x - start.z)
     if exact:
-        method, warnings = f"This is the joint minimiser. {inversion.message}", []
+        method = f"This is the joint minimiser. {inversion.message}"
+        warnings = []
         if not inversion.converged:
-            method, warnings = "This is the minimiser's last iterate.", [inversion.message]
+            method = "This is the minimiser's last iterate."
+            warnings = [inversion.message]
     else:
         method = "This is one Newton step from the estimate with θ fixed."
         gained = _gain(joint, x, start.objective)
@@ -159,8 +166,11 @@ def marginalize(
         if joint.controls.norm(x - reached):
             warnings.append("The step crosses a bound, and was cut there. Use exact=True.")
 
-    variance, z, theta = laplace.variance(live.weight), x[joint.z], joint.theta(x)
-    deviation, prior = np.sqrt(variance.pointwise), np.sqrt(sigma.diagonal)
+    variance = laplace.variance(live.weight)
+    z = x[joint.z]
+    theta = joint.theta(x)
+    deviation = np.sqrt(variance.pointwise)
+    prior = np.sqrt(sigma.diagonal)
     left = _theta_deviation(laplace, joint)
     values = {name: q.value + float(changes[j]) for j, (name, q) in enumerate(forecasts.items(), 1)}
     spreads = np.sqrt(column_inner(joint.controls, loads, solved)[1:].clip(0)).tolist()
@@ -200,11 +210,14 @@ def marginalize(
 def _minimize(
     result: Result, joint: Joint, start: JointPoint, limit: int, progress: bool
 ) -> tuple[Inversion, JointPoint]:
-    live, preconditioner, radius = result.live, None, None
+    live = result.live
+    preconditioner = None
+    radius = None
     # Under bounds, Γ is zero for entries that the minimiser may have to release.
     if live.bounds is None:
         with suppress(IndefiniteError):
-            preconditioner, gradient = Laplace(result, joint, tolerance=1.0).inverse, start.gradient
+            preconditioner = Laplace(result, joint, tolerance=1.0).inverse
+            gradient = start.gradient
             step = preconditioner(gradient[:, None])[:, 0]
             radius = 1 + float(np.sqrt(abs(joint.controls.inner(gradient, step))))
     with Progress("Joint inversion", enabled=progress) as bar:
@@ -217,7 +230,8 @@ def _minimize(
             bounds=joint.bounds,
             callback=lambda state: bar.update(None, f"iteration {state.iteration}"),
         )
-    space, point = live.model.controls, cast(JointPoint, end).point
+    space = live.model.controls
+    point = cast(JointPoint, end).point
     free = free_entries(space, live.bounds, point) if live.bounds else None
     return inversion, JointPoint(joint, hold(space, point, free), end.z[joint.xi])
 
@@ -241,7 +255,8 @@ def _nonlinearity(gained: float, promised: float) -> list[str]:
 
 
 def _theta_deviation(laplace: Laplace, joint: Joint) -> Array:
-    inverse, sigma = laplace.inverse, joint.sigma
+    inverse = laplace.inverse
+    sigma = joint.sigma
     vectors = sigma.root(inverse.vectors[joint.xi])
     beyond = 0.0 if inverse.complete else (sigma.diagonal - np.sum(vectors**2, axis=1)).clip(0)
     return np.sqrt(np.sum((vectors @ inverse.factor) ** 2, axis=1) + beyond)
@@ -257,7 +272,8 @@ def _findings(rows: list[Record], learned: list[Record]) -> list[str]:
         for row in rows[:4]
     ]
     if learned:
-        first, best = learned[0], min(learned, key=lambda entry: entry["after"] / entry["before"])
+        first = learned[0]
+        best = min(learned, key=lambda entry: entry["after"] / entry["before"])
         narrowed = "They narrow no parameter by more than 5%."
         if best["after"] < 0.95 * best["before"]:
             ranges = f"from ± {best['before']:.2g} to ± {best['after']:.2g}"
@@ -270,7 +286,8 @@ def _findings(rows: list[Record], learned: list[Record]) -> list[str]:
 
 
 def _cautions(result: Result, sigma: Covariance, learned: list[Record]) -> list[str]:
-    warnings, space = [], sigma.space
+    warnings = []
+    space = sigma.space
     size = abs(learned[0]["theta"]) / learned[0]["before"] if learned else 0.0
     if size > NormalDist().inv_cdf(1 - 0.005 / space.size):
         warnings.append(

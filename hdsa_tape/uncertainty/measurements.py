@@ -20,10 +20,13 @@ def best_measurements(
     gains ‖GᵀΣeᵢ‖²/(Σᵢᵢ + τᵢ). Each choice is made on the Σ that the earlier ones leave, so a
     parameter counts for what it tells of others too, and no more once they are known.
     """
-    space, prior = covariance.space, covariance.diagonal
-    left, cross = prior.copy(), covariance.apply(rows)
+    space = covariance.space
+    prior = covariance.diagonal
+    left = prior.copy()
+    cross = covariance.apply(rows)
     total = float(space.sum(np.sum(rows * cross)))
-    known, available = np.zeros((space.local_size, 0)), (prior > 0) & (measurable > 0)
+    known = np.zeros((space.local_size, 0))
+    available = (prior > 0) & (measurable > 0)
     for _ in range(count):
         available &= left > 1e-10 * prior
         observed = np.where(available, left + error**2 * prior, np.inf)
@@ -36,6 +39,7 @@ def best_measurements(
         column = covariance.apply(unit[:, None])[:, 0] - known @ space.inner(known, unit)
         root = np.sqrt(space.sum(observed[unit > 0].sum()))
         cross = cross - np.outer(column / root, space.inner(cross, unit) / root)
-        known, left = np.column_stack([known, column / root]), left - (column / root) ** 2
+        known = np.column_stack([known, column / root])
+        left = left - (column / root) ** 2
         available &= unit == 0
         yield places[0], gain

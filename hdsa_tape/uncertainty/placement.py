@@ -106,8 +106,10 @@ def place_sensors(
     progress
         Whether to show the progress on stderr.
     """
-    problem, live = problem_behind(result), result.live
-    count, width = validation.whole("count", count, 1), validation.whole("sketch", sketch, 1)
+    problem = problem_behind(result)
+    live = result.live
+    count = validation.whole("count", count, 1)
+    width = validation.whole("sketch", sketch, 1)
     informing = validation.choice("criterion", criterion, ("variance", "information")) != "variance"
     goals = {} if quantity is None else Quantities(result, quantity).at()
     if quantity is not None and (informing or len(goals) != 1):
@@ -118,24 +120,31 @@ def place_sensors(
         raise InputError(f"count is {count}, but there are only {groups.max() + 1} candidates.")
     if result.engine == "replay":
         raise InputError("Placing sensors needs the frozen engine, and this result is by replay.")
-    sigma, before = Covariance(result, deviations, covariance), live.point.actions
-    probes, joint = Probes(problem, unheld(live.point), table), Joint(live, sigma)
+    sigma = Covariance(result, deviations, covariance)
+    before = live.point.actions
+    probes = Probes(problem, unheld(live.point), table)
+    joint = Joint(live, sigma)
     laplace = Laplace(result, joint, gauss_newton=True, tolerance=tolerance, progress=progress)
 
     weight: Operator = np.zeros_like
-    what, variance, sampled = target(next(iter(goals), None)), None, 0.0
+    what = target(next(iter(goals), None))
+    variance = None
+    sampled = 0.0
     if not (informing or goals):
         weight, what = _weight(result, laplace)
         whole = laplace.variance(weight)
-        variance, sampled = whole.total, whole.error
-    known, slope = Sketch(laplace, joint, probes, weight), None
+        variance = whole.total
+        sampled = whole.error
+    known = Sketch(laplace, joint, probes, weight)
+    slope = None
     if goals:
         slope = joint.slope(*goals.values())
         known.basis.extend(slope[:, None])
         variance = float(np.sum(joint.controls.inner(known.basis.duals, slope) ** 2))
     missed = known.fill(width)
     choice = _Choice(known, groups, informing, slope)
-    picks, left = [], variance
+    picks = []
+    left = variance
     for rows, gain in choice.picks(count):
         left = left and max(left - gain, 0.0)
         picks.append({**_described(table, rows), "rows": rows.tolist(), "gain": gain, "left": left})
@@ -157,13 +166,16 @@ def place_sensors(
 
 def _weight(result: Result, laplace: Laplace) -> tuple[Operator, str]:
     """Return the norm whose variance is to fall, and what to call that."""
-    problem, space = problem_behind(result), laplace.controls
-    regional, pieces = region_weight(problem, space), pieces_of(problem, space)
+    problem = problem_behind(result)
+    space = laplace.controls
+    regional = region_weight(problem, space)
+    pieces = pieces_of(problem, space)
     what = "the estimate" + " in the region" * bool(regional)
     if len(pieces) == 1 or (result.settings["norm"] == "user" and not regional):
         return regional or result.live.weight, what
     # Variances in different units cannot be added, but their shares can.
-    deviation, scales = np.sqrt(laplace.variance(np.copy).pointwise)[:, None], []
+    deviation = np.sqrt(laplace.variance(np.copy).pointwise)[:, None]
+    scales = []
     for piece in pieces:
         own = deviation[piece.rows]
         scales.append(len(pieces) * space.inner(own, piece.weight(own)).item() or np.inf)
@@ -180,19 +192,27 @@ class _Choice:
     def __init__(
         self, sketch: Sketch, groups: Indices, informing: bool, slope: Array | None
     ) -> None:
-        self._sketch, self._groups, self._informing, self._slope = sketch, groups, informing, slope
-        self._order, self._sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+        self._sketch = sketch
+        self._groups = groups
+        self._informing = informing
+        self._slope = slope
+        self._order = np.argsort(groups, kind="stable")
+        self._sizes = np.bincount(groups)
 
     def gains(self, taken: Indices) -> Array:
         """Return the gain of each group, once the rows `taken` have been read."""
-        readings, basis, sizes = self._sketch.readings, self._sketch.basis, self._sizes
+        readings = self._sketch.readings
+        basis = self._sketch.basis
+        sizes = self._sizes
         _, values, vectors = np.linalg.svd(readings[taken], full_matrices=False)
         root = np.eye(basis.size) - (vectors.T * (1 - 1 / np.hypot(1, values))) @ vectors
         gram = self._sketch.gram
         if self._slope is not None:
             along = basis.space.inner(basis.duals, self._slope)
             gram = np.outer(along, along)
-        readings, gram, gains = readings @ root, root @ gram @ root, np.zeros(len(sizes))
+        readings = readings @ root
+        gram = root @ gram @ root
+        gains = np.zeros(len(sizes))
         for size in np.unique(sizes):
             alike = np.flatnonzero(sizes == size)
             E = readings[self._order[(np.cumsum(sizes) - sizes)[alike, None] + np.arange(size)]]
@@ -207,11 +227,10 @@ class _Choice:
 
     def picks(self, count: int) -> Iterator[tuple[Indices, float]]:
         """Yield the rows and the gain of each pick: the best of those that have been made exact."""
-        groups, taken = self._groups, np.zeros(0, dtype=int)
-        exact, unused = (
-            np.zeros(len(self._sizes), dtype=bool),
-            np.ones(len(self._sizes), dtype=bool),
-        )
+        groups = self._groups
+        taken = np.zeros(0, dtype=int)
+        exact = np.zeros(len(self._sizes), dtype=bool)
+        unused = np.ones(len(self._sizes), dtype=bool)
         for _ in range(count):
             order = np.argsort(-self.gains(taken), kind="stable")
             order = order[(unused & ~exact)[order]][: _SHORTLIST // min(self._sizes.max(), 2)]
@@ -220,7 +239,8 @@ class _Choice:
             self._sketch.add((np.arange(len(groups))[:, None] == rows).astype(float))
             gains = np.where(exact & unused, self.gains(taken), -1.0)
             rows = np.flatnonzero(groups == (best := np.argmax(gains)))
-            unused[best], taken = False, np.append(taken, rows)
+            unused[best] = False
+            taken = np.append(taken, rows)
             yield rows, float(gains[best])
 
 
@@ -251,7 +271,8 @@ def _best_at_each_place(table: Observations, worth: Array, by_station: bool) -> 
 
 
 def _findings(picks: list[Record], what: str, variance: float | None, missed: float) -> list[str]:
-    first, several = picks[0], len(picks) > 1
+    first = picks[0]
+    several = len(picks) > 1
     where = " ".join(filter(None, [first["station"], place(first["location"])]))
     when = "" if first["time"] is None else f", at the time {first['time']:.6g}"
     best = f"The best place to measure {first['quantity']} is {where}{when}."

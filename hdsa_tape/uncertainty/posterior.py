@@ -68,8 +68,10 @@ class Posterior(Decision):
 
         Ask for all at once: a call factorises H_R 21 times.
         """
-        count, seed = validation.whole("count", count, 1), validation.whole("seed", seed)
-        laplace, sigma = self._laplace, self._sigma
+        count = validation.whole("count", count, 1)
+        seed = validation.whole("seed", seed)
+        laplace = self._laplace
+        sigma = self._sigma
         draws = laplace.point.z[:, None] + laplace.sample(count, seed)
         if parameters and sigma.space.extrema(sigma.diagonal)[1] > 0:
             draws += _changes(laplace, sigma, sigma.space.random(count, seed + 2**41))
@@ -107,12 +109,17 @@ def posterior(
     progress
         Whether to show the progress on stderr.
     """
-    live, chosen = require_live(result).live, Quantities(result, quantities)
-    sigma, before = Covariance(result, deviations, covariance), live.point.actions
-    laplace, forecasts = Laplace(result, tolerance=tolerance, progress=progress), chosen.at()
-    variance, (from_theta, probed) = laplace.variance(live.weight), _from_theta(laplace, sigma)
+    live = require_live(result).live
+    chosen = Quantities(result, quantities)
+    sigma = Covariance(result, deviations, covariance)
+    before = live.point.actions
+    laplace = Laplace(result, tolerance=tolerance, progress=progress)
+    forecasts = chosen.at()
+    variance = laplace.variance(live.weight)
+    from_theta, probed = _from_theta(laplace, sigma)
     maps = _parts(variance.pointwise, laplace.from_data(live.weight).pointwise, from_theta)
-    rows, spreads = control_rows(result, {"value": live.point.z, **maps}), {}
+    rows = control_rows(result, {"value": live.point.z, **maps})
+    spreads = {}
     if forecasts:
         slopes = gradients(forecasts)
         solved, through, from_data = solve(laplace.pencil, slopes, live.limit)
@@ -123,7 +130,8 @@ def posterior(
             spreads[name] = {"value": q.value} | {key: float(x[j]) for key, x in parts.items()}
             rows.append(quantity_row(name, **spreads[name]))
 
-    gain, warnings = laplace.information_gain(), unconverged(result)
+    gain = laplace.information_gain()
+    warnings = unconverged(result)
     findings = list(map(_finding, rows[:4]))
     if gain is not None:
         findings.append(f"The data gave {gain:.3g} nats of information about the estimate.")
@@ -156,7 +164,8 @@ def posterior(
 
 
 def _parts(posterior: Array, from_data: Array, from_theta: Array) -> dict[str, Array]:
-    posterior, from_theta = posterior.clip(0), from_theta.clip(0)
+    posterior = posterior.clip(0)
+    from_theta = from_theta.clip(0)
     from_data = from_data.clip(0, posterior)
     # What is left of a difference at the level of rounding is no part.
     from_prior = np.where(posterior - from_data > 1e-12 * posterior, posterior - from_data, 0.0)
@@ -172,7 +181,8 @@ def _changes(laplace: Laplace, sigma: Covariance, white: Array) -> Array:
 
 def _from_theta(laplace: Laplace, sigma: Covariance) -> tuple[Array, float]:
     """Return diag(D Σ Dᵀ), and the share of it that is sampled."""
-    space, controls = sigma.space, laplace.controls
+    space = sigma.space
+    controls = laplace.controls
     uncertain = sigma.root(space.random(1, seed=0), transpose=True)[:, 0] != 0
     count = space.sum(int(uncertain.sum()))
     if not count:
@@ -194,7 +204,8 @@ def _from_theta(laplace: Laplace, sigma: Covariance) -> tuple[Array, float]:
 
 
 def _gradient_tables(result: Result, sigma: Covariance, found: Gradients) -> list[Record]:
-    deviation, tables = np.sqrt(sigma.diagonal), []
+    deviation = np.sqrt(sigma.diagonal)
+    tables = []
     stated = sigma.space.extrema(deviation)[1] > 0
     for name, gradient in found.by_target.items():
         columns = {"gradient": gradient, "deviation": deviation}
@@ -216,7 +227,8 @@ def _finding(row: Record) -> str:
 
 
 def _leader(table: Record) -> str:
-    first, name = table["entries"][0], table["name"]
+    first = table["entries"][0]
+    name = table["name"]
     what = "The information gain" if name is None else f"The variance of {name} at a known θ"
     step = "one standard deviation" if first["deviation"] else "a unit"
     change = first["gradient"] * (first["deviation"] or 1.0)

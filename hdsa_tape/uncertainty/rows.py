@@ -18,7 +18,9 @@ from hdsa_tape.problem.pieces import pieces_of
 
 def control_rows(result: Result, columns: Mapping[str, Array]) -> list[Record]:
     """Return vectors of z as a row for each number, and for each field its rms over the region."""
-    problem, space, rows = problem_behind(result), result.live.model.controls, []
+    problem = problem_behind(result)
+    space = result.live.model.controls
+    rows = []
     block = np.column_stack(list(columns.values()))
     for piece in pieces_of(problem, space):
         own = block[piece.rows]

@@ -128,7 +128,8 @@ def budget(
     data_count
         The number of data for that, if the problem has neither `observations` nor `data`.
     """
-    derivative, live = Derivative(require_live(result), projected), result.live
+    derivative = Derivative(require_live(result), projected)
+    live = result.live
     sigma = Covariance(result, deviations, covariance)
     sigma.require_stated("; 0 leaves the noise alone")
     measure = validation.whole("measure", measure)
@@ -150,7 +151,8 @@ def budget(
     lowest = None if exact else result.lambda_min
     posterior = Gaussian(pencil, live.point, live.model.controls, lowest)
     scale = _residual_variance(result, posterior, data_count or 0) if residual_variance else 1.0
-    noise, gain = posterior.variance(live.weight), posterior.information_gain(scale)
+    noise = posterior.variance(live.weight)
+    gain = posterior.information_gain(scale)
     split = np.array([noise.total, posterior.from_data(live.weight).total])
     targets: list[tuple[Any, ...]] = [(None, None, modes.rows(), split, derivative.projects_modes)]
     if forecasts:
@@ -164,7 +166,9 @@ def budget(
         for j, (name, partial) in enumerate(forecasts.items()):
             rows = (partial.parameter_gradient + through[:, j])[:, None]
             targets.append((name, partial.value, rows, splits[j], derivative.projects_solves))
-    spreads, records, skipped = {}, [], unmeasurable(problem_behind(result))
+    spreads = {}
+    records = []
+    skipped = unmeasurable(problem_behind(result))
     measurable = 1 - entries.from_names(sigma.space, "unmeasurable", dict.fromkeys(skipped, 1))
     plan = _Plan(measure, error, measurable)
     for label, value, rows, split, flag in targets:
@@ -228,7 +232,8 @@ def _spread(
     """
     space = sigma.space
     terms = np.sum(rows * sigma.apply(rows), axis=1)
-    variance, noise = max(float(space.sum(terms.sum())), 0.0), max(float(split[0]), 0.0)
+    variance = max(float(space.sum(terms.sum())), 0.0)
+    noise = max(float(split[0]), 0.0)
     from_data = min(max(float(split[1]), 0.0), noise)
     shares = terms / (variance or 1.0)
     best = list(best_measurements(sigma, rows, *plan)) if variance else []
@@ -252,7 +257,8 @@ def _spread(
 
 
 def _finding(spread: Record, error: float) -> str:
-    total, chosen = spread["total"], spread["measure_next"]
+    total = spread["total"]
+    chosen = spread["measure_next"]
     parts = (
         f"The standard deviation of {target(spread['name'])} is {total:.3g}: "
         f"{spread['from_parameters']:.3g} from θ, {spread['from_prior']:.3g} from the prior and "
@@ -261,14 +267,16 @@ def _finding(spread: Record, error: float) -> str:
     if not chosen:
         return parts
     # The fewest that gain nearly as much as all of them.
-    best, slack = chosen[-1]["total"], _WORTHWHILE * total
+    best = chosen[-1]["total"]
+    slack = _WORTHWHILE * total
     if total - best < slack:
         return (
             f"{parts} No parameter is worth measuring for it: the best {len(chosen)} would lower "
             f"it by under {percent(_WORTHWHILE)}."
         )
     worth = chosen[: 1 + sum(entry["total"] > best + slack / 2 for entry in chosen)]
-    labels, left = ", ".join(entry["label"] for entry in worth), worth[-1]["total"]
+    labels = ", ".join(entry["label"] for entry in worth)
+    left = worth[-1]["total"]
     how = f"to {percent(error)}" if error else "exactly"
     return (
         f"{parts} Measuring {labels} {how} would lower it by {percent(1 - left / total)}, to "

@@ -38,7 +38,8 @@ def gradients_in_theta(
     result: Result, laplace: Laplace, chosen: Quantities, tolerance: float | None, progress: bool
 ) -> Gradients:
     """Differentiate along θ and the estimate that follows it."""
-    found, live = Gradients(), result.live
+    found = Gradients()
+    live = result.live
     if laplace.gauss_newton:  # whose derivatives lack the symmetry
         if live.gauss_newton:
             laplace = Laplace(result, gauss_newton=False, tolerance=tolerance, progress=progress)
@@ -71,7 +72,8 @@ def gradients_in_theta(
         for name, y in zip(forecasts, solved.T[:, :, None], strict=True):
             # qᵀΓq changes by 2 yᵀdq − yᵀdH y, with y = Γq.
             totals[name] = runs.along(y, -y, 0 * y, (chosen, name))
-    block, size = np.hstack(list(totals.values())), len(live.point.z)
+    block = np.hstack(list(totals.values()))
+    size = len(live.point.z)
     through = solve(laplace.pencil, block[:size], live.limit)[1]
     found.by_target = dict(zip(totals, (block[size:] + through).T, strict=True))
     found.actions = runs.actions
@@ -90,7 +92,8 @@ def _mixtures(values: Array) -> tuple[Array, float]:
     Modes that share have random signs, so that their cross terms vanish on average.
     """
     order = np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > NEGLIGIBLE)]
-    places, own = np.arange(len(order)), _MOST - _SHARED
+    places = np.arange(len(order))
+    own = _MOST - _SHARED
     mixtures = np.zeros((len(values), min(len(order), _MOST)))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], len(order))
     mixtures[order, np.where(places < own, places, own + places % _SHARED)] = signs
@@ -102,7 +105,9 @@ class _Runs:
     """Central differences between runs of the model beside the estimate."""
 
     def __init__(self, result: Result, laplace: Laplace) -> None:
-        self._live, self._space, self.actions = result.live, laplace.controls, 0
+        self._live = result.live
+        self._space = laplace.controls
+        self.actions = 0
         # An estimate near zero says nothing of its scale.
         spread = self._space.sizes(np.sqrt(laplace.modes**2 @ laplace.weights))
         least = np.minimum(spread, result.live.model.typical())
@@ -112,7 +117,9 @@ class _Runs:
         self, u: Array, w: Array, prior: Array, quantity: tuple[Quantities, str] | None = None
     ) -> Array:
         """Return the gradient in (z, θ) of wᵀH u + priorᵀH_R u, and of 2 uᵀ∇_z Q if Q is given."""
-        live, space, ends = self._live, self._space, []
+        live = self._live
+        space = self._space
+        ends = []
         length = float(np.max(space.sizes(u) / self._sizes))
         if not length:
             return np.zeros((len(u) + live.model.parameters.local_size, 1))

@@ -34,7 +34,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     """Print and store the budget, then the forecasts and the data's influence if there are any."""
-    deviations, projected = stored_run.read_deviations(arguments), arguments.projected
+    deviations = stored_run.read_deviations(arguments)
+    projected = arguments.projected
     result, _ = stored_run.reopen(arguments)
 
     from hdsa_tape import budget, forecast, influence

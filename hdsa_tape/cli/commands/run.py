@@ -96,7 +96,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     """Run the study."""
-    inversion, analysis = _keywords(arguments, INVERSION), _keywords(arguments, ANALYSIS)
+    inversion = _keywords(arguments, INVERSION)
+    analysis = _keywords(arguments, ANALYSIS)
     if arguments.estimate is not None:
         inversion.setdefault("max_iterations", 0)
     if analysis.get("lambda_floor", 0) > analysis.get("lambda_min", 1):

@@ -53,7 +53,8 @@ def execute(arguments: argparse.Namespace) -> int:
     if _names_a_run(arguments.problem):
         if arguments.set or arguments.data or arguments.out or arguments.engine != "auto":
             raise UsageError("--set, --data, --engine and --out go with a PROBLEM, not with a DIR")
-        arguments.directory, arguments.ensemble = Path(arguments.problem).expanduser(), 1
+        arguments.directory = Path(arguments.problem).expanduser()
+        arguments.ensemble = 1
         stored_run.publish(choose_weight(stored_run.reopen(arguments)[0], **options), arguments)
         return 0
 
@@ -66,7 +67,8 @@ def execute(arguments: argparse.Namespace) -> int:
         return 0
     invert(problem, engine=arguments.engine)
     result = analyze(problem, arguments.lambda_min or 1.0, engine=arguments.engine)
-    choice, arguments.directory = choose_weight(result, **options), arguments.out
+    choice = choose_weight(result, **options)
+    arguments.directory = arguments.out
     result.save(arguments.out, force=arguments.force)
     stored_run.publish(choice, arguments)
     return 0

@@ -76,7 +76,8 @@ def _test(engine: Engine, verdict: str, remedy: str) -> None:
 
 def _replay_fault(engine: Engine, point: Linearization) -> str | None:
     """Compare a replayed J with the graph's, which has been checked against the user's run."""
-    program, (dz, dtheta) = engine.program, engine.program.move
+    program = engine.program
+    dz, dtheta = engine.program.move
     replayed = engine.scalars(point.z + dz, dtheta)["J"]
     change = abs(replayed - point.objective / program.scale)
     if program.unsupported is None:

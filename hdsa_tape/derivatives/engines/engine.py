@@ -34,8 +34,12 @@ class TapeLinearization(ABC):
     objective: float
 
     def __init__(self, program: Program, z: Array, theta: Array, point: Point) -> None:
-        self.program, self.z, self.theta, self.point = program, z, theta, point
-        self.actions, self.generation = 0, program.generation
+        self.program = program
+        self.z = z
+        self.theta = theta
+        self.point = point
+        self.actions = 0
+        self.generation = program.generation
         self._weights = program.regularization.weights(point) if program.regularization else {}
         self.regularization_value = float(
             sum(weight * point[x][0] for x, weight in self._weights.items())
@@ -81,13 +85,15 @@ class TapeLinearization(ABC):
 
     @no_annotations
     def regularization_couplings(self, block: Array) -> Array:
-        program, part = self.program, self._through_regularization
+        program = self.program
+        part = self._through_regularization
         rows = part.hessian(program.controls.expand(block), CONTROL, ACTIVE) if part else {}
         return program.parameters.restrict(rows, block.shape[1])
 
     @no_annotations
     def regularization_mixed(self, block: Array) -> Array:
-        program, part = self.program, self._through_regularization
+        program = self.program
+        part = self._through_regularization
         seeds = program.parameters.expand(block)
         rows = part.hessian(seeds, PARAMETER, CONTROL) if part and seeds else {}
         return program.controls.restrict(rows, block.shape[1])
@@ -108,7 +114,8 @@ class TapeLinearization(ABC):
         self, block: Array, source: int, targets: int, gauss_newton: bool
     ) -> tuple[Array, Array]:
         self.program.fixed.require_meshes()
-        width, count = self.program.budget.directions, block.shape[1]
+        width = self.program.budget.directions
+        count = block.shape[1]
         sizes = [
             inputs.space.local_size for inputs in (self.program.controls, self.program.parameters)
         ]
@@ -173,7 +180,8 @@ class Engine(ABC):
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.controls, self.parameters = program.controls.space, program.parameters.space
+        self.controls = program.controls.space
+        self.parameters = program.parameters.space
         self.quantities = tuple(program.quantities)
         self._latest: TapeLinearization | None = None
         self.second_run: SecondRun | None = None

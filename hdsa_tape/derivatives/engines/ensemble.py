@@ -40,11 +40,9 @@ def _share(groups: Comm, apply: Callable[[Array], Any], block: Array) -> Any:
 
 class SharedRegularization:
     def __init__(self, regularization: Regularization, groups: Comm) -> None:
-        self.apply, self._regularization, self._groups = (
-            regularization.apply,
-            regularization,
-            groups,
-        )
+        self.apply = regularization.apply
+        self._regularization = regularization
+        self._groups = groups
 
     def factorize(self, shift: Array | None = None) -> Operator:
         return partial(_share, self._groups, self._regularization.factorize(shift))
@@ -52,7 +50,8 @@ class SharedRegularization:
 
 class SharedLinearization:
     def __init__(self, point: TapeLinearization, groups: Comm) -> None:
-        self._point, self._groups = point, groups
+        self._point = point
+        self._groups = groups
         regularization = point.regularization
         self.regularization = (
             SharedRegularization(regularization, groups) if regularization else None
@@ -108,7 +107,8 @@ class SharedEngine:
     def __init__(self, engine: Engine, ensemble: Ensemble) -> None:
         require_copies(engine.controls, ensemble)
         # An Ensemble frees its communicators when it is collected.
-        self._engine, self._ensemble = engine, ensemble
+        self._engine = engine
+        self._ensemble = ensemble
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._engine, name)

@@ -30,7 +30,8 @@ class SummedRegularization:
     """H_R = Σ H_R,ₘ. Each is a multiple of the others or zero, so one member can solve with it."""
 
     def __init__(self, own: Regularization | None, members: Comm, space: Space) -> None:
-        self._own, self._members = own, members
+        self._own = own
+        self._members = members
         trial = space.random(1, seed=0)
         image = on_each(members, lambda: own.apply(trial) if own else 0 * trial)[:, 0]
         total = _total(members, image)
@@ -64,7 +65,10 @@ class SummedLinearization:
     """See `hdsa_tape.model.Linearization`."""
 
     def __init__(self, own: TapeLinearization, members: Comm) -> None:
-        self.own, self._members, self.z, self.theta = own, members, own.z, own.theta
+        self.own = own
+        self._members = members
+        self.z = own.z
+        self.theta = own.theta
         values = _total(members, np.array([own.objective, own.regularization_value]))
         self.objective, self.regularization_value = map(float, values)
         self.actions = 0
@@ -141,8 +145,11 @@ class SummedEngine:
 
     def __init__(self, own: Engine, ensemble: Ensemble) -> None:
         require_copies(own.controls, ensemble)
-        self._own, self._ensemble, self._members = own, ensemble, ensemble.ensemble_comm
-        self.controls, self.parameters = own.controls, own.parameters
+        self._own = own
+        self._ensemble = ensemble
+        self._members = ensemble.ensemble_comm
+        self.controls = own.controls
+        self.parameters = own.parameters
         members = self._members
         shapes = members.allgather([(p.name, p.size) for p in own.parameters.parts.values()])
         if any(shape != shapes[0] for shape in shapes):

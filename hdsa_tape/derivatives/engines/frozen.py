@@ -61,7 +61,9 @@ class FrozenLinearization(TapeLinearization):
     def _hessian(
         self, block: Array, source: int, targets: int, gauss_newton: bool
     ) -> tuple[Array, Array]:
-        controls, parameters, width = self.program.controls, self.program.parameters, block.shape[1]
+        controls = self.program.controls
+        parameters = self.program.parameters
+        width = block.shape[1]
         seeds = (controls if source == CONTROL else parameters).expand(block)
         rows = self._misfit.hessian(seeds, source, targets, gauss_newton)
         z = controls.restrict(rows, width)
@@ -82,7 +84,8 @@ class FrozenLinearization(TapeLinearization):
 
     @no_annotations
     def forecast(self, name: str) -> Forecast:
-        program, quantity = self.program, self.program.quantities[name]
+        program = self.program
+        quantity = self.program.quantities[name]
         nodes = ancestry(program.all_nodes, [quantity], hints=True)
         program.extend(self.point, nodes)
         adjoints = derivatives(nodes, self.point, {quantity: 1.0}, ACTIVE)

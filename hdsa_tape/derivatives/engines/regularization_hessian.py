@@ -19,7 +19,8 @@ from hdsa_tape.linalg.sparse.factor import Factor, SymmetricSolver, factorize
 from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.operators import NoEntriesError, Sparse, Triplets
 
-_SMALL, _LARGEST_DENSE = 64, 6000
+_SMALL = 64
+_LARGEST_DENSE = 6000
 
 
 class TapedRegularization:
@@ -31,7 +32,8 @@ class TapedRegularization:
     """
 
     def __init__(self, program: Program, functional: Functional) -> None:
-        self._program, self._functional = program, functional
+        self._program = program
+        self._functional = functional
         self._controls = program.controls
 
     @no_annotations
@@ -85,7 +87,8 @@ class TapedRegularization:
         pieces = []
         try:
             for i, j, (rows, columns, values), mirrored in blocks():
-                rows, columns = stack.renumber(i, rows), stack.renumber(j, columns)
+                rows = stack.renumber(i, rows)
+                columns = stack.renumber(j, columns)
                 pieces += [(rows, columns, values), (columns, rows, values)][: 1 + mirrored]
         except NoEntriesError:
             return None

@@ -43,7 +43,9 @@ def _between(
     blocks: Sequence[Block], leaves: Collection[BlockVariable], outputs: Collection[BlockVariable]
 ) -> list[Block]:
     """Return the blocks on a path from the leaves to the outputs."""
-    moving, needed, kept = set(leaves), set(outputs), []
+    moving = set(leaves)
+    needed = set(outputs)
+    kept = []
     for block in blocks:
         if not moving.isdisjoint(block.get_dependencies()):
             moving.update(block.get_outputs())
@@ -57,7 +59,8 @@ def _between(
 
 class ReplayLinearization(TapeLinearization):
     def __init__(self, engine: ReplayEngine, z: Array, theta: Array, nominal: bool) -> None:
-        program, self._engine = engine.program, engine
+        program = engine.program
+        self._engine = engine
         needs = program.regularization.needs if program.regularization else []
         super().__init__(program, z, theta, program.point(z, None if nominal else theta, needs))
         self._state: TapeState | None = None
@@ -123,7 +126,8 @@ class ReplayLinearization(TapeLinearization):
     ) -> tuple[Array, Array]:
         if gauss_newton:
             raise InputError("the Gauss–Newton Hessian needs the frozen engine")
-        program, width = self.program, block.shape[1]
+        program = self.program
+        width = block.shape[1]
         seeds = (program.controls if source == CONTROL else program.parameters).expand(block)
         # pyadjoint's Hessian reads the adjoints of an earlier derivative, and ignores the scale.
         rows = {x: np.zeros((len(gradient), width)) for x, gradient in self._gradients.items()}
@@ -148,7 +152,8 @@ class ReplayLinearization(TapeLinearization):
         with self._on_tape() as tape:
             for block in self._engine.blocks:
                 block.adj_state = None
-            slopes, value = self._derivative(quantity, tape), quantity.block_variable.saved_output
+            slopes = self._derivative(quantity, tape)
+            value = quantity.block_variable.saved_output
         z, theta = (
             inputs.restrict(slopes, 1)[:, 0] for inputs in (program.controls, program.parameters)
         )

@@ -38,9 +38,12 @@ class Sampler:
     def __init__(
         self, program: Program, point: Point, wanted: Sequence[tuple[Watch, FunctionSpace]]
     ) -> None:
-        self._program, self._point = program, point
+        self._program = program
+        self._point = point
         templates: dict[Hashable, InterpolationTemplate] = {}
-        nodes, layouts, options = [], program.layouts, vars(InterpolateOptions())
+        nodes = []
+        layouts = program.layouts
+        options = vars(InterpolateOptions())
         for watch, space in wanted:
             if watch.failure is not None:
                 raise TapeError(f"the state cannot be read at new points, as {watch.failure}")
@@ -56,8 +59,10 @@ class Sampler:
     @no_annotations
     def tangent(self, dz: Array, dtheta: Array) -> list[Array]:
         """Return the change of each for a block of directions."""
-        program, width = self._program, dz.shape[1]
-        script, blocks = Script(self._point, width), Blocks()
+        program = self._program
+        width = dz.shape[1]
+        script = Script(self._point, width)
+        blocks = Blocks()
         for x, seed in (program.controls.expand(dz) | program.parameters.expand(dtheta)).items():
             blocks[x] = script.block(x)
             blocks[x][...] = seed
@@ -70,8 +75,10 @@ class Sampler:
     @no_annotations
     def adjoint(self, loads: Sequence[Array]) -> tuple[Array, Array]:
         """Apply the transpose of `tangent`, and return the rows of z and of θ."""
-        program, width = self._program, loads[0].shape[1]
-        script, blocks = Script(self._point, width), Blocks()
+        program = self._program
+        width = loads[0].shape[1]
+        script = Script(self._point, width)
+        blocks = Blocks()
         for y, load in zip(self._outputs, loads, strict=True):
             blocks[y] = script.block(y)
             blocks[y][...] = load

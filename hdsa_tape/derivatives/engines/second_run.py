@@ -28,7 +28,9 @@ Scalars = dict[str, float]
 Evaluate = Callable[[Array, Array], Scalars]
 """From z and θ to J, R and the quantities."""
 
-_SHARP, _INEXACT, _BLUNT = 1e-8, 1e-6, 1e-2
+_SHARP = 1e-8
+_INEXACT = 1e-6
+_BLUNT = 1e-2
 _REMEDY = (
     "Keep such values on the tape: no float(), .dat.data or stop_annotating() on what depends on z "
     "or θ. To accept the mismatch, pass tolerance="
@@ -64,20 +66,23 @@ def compare(
     here = evaluate(z, 0 * dtheta)
     for tries_left in (3, 2, 1, 0):
         try:
-            ours, theirs = evaluate(z + dz, dtheta), forward(z + dz, dtheta)
+            ours = evaluate(z + dz, dtheta)
+            theirs = forward(z + dz, dtheta)
             if not np.isfinite([ours["J"], theirs["J"]]).all():
                 raise SolveError("J is not finite")
             break
         except (SolveError, fd.ConvergenceError) as error:
             if not tries_left:
                 raise SolveError(" ".join(str(error).split())) from error
-            dz, dtheta = dz / 10, dtheta / 10
+            dz = dz / 10
+            dtheta = dtheta / 10
     names = [name for name in ours if name in theirs and np.isfinite(ours[name])]
     before, after, user = (np.array([at[name] for name in names]) for at in (here, ours, theirs))
     change = np.maximum(np.abs(after - before), np.abs(user - before))
     if "R" in names:  # at an estimate, the changes of M and of R cancel
         change[0] = max(change[0], change[names.index("R")])
-    gap, allowed = np.abs(user - after), _SHARP * change + 1e-13 * np.abs(after)
+    gap = np.abs(user - after)
+    allowed = _SHARP * change + 1e-13 * np.abs(after)
     if not (gap <= allowed).all():
         gap, allowed = _with_solvers(program, names, z + dz, dtheta, after, user, change, allowed)
     worst = int(np.argmax(np.nan_to_num(gap, nan=np.inf) / allowed.clip(1e-300)))
@@ -96,7 +101,8 @@ def _with_solvers(
     allowed: Array,
 ) -> tuple[Array, Array]:
     """Return the gaps and what is allowed for them, given the errors of the user's solvers."""
-    gap, solves = np.abs(user - ours), [n for n in program.all_nodes if isinstance(n, Solve)]
+    gap = np.abs(user - ours)
+    solves = [n for n in program.all_nodes if isinstance(n, Solve)]
     if program.unsupported or any(node.is_foreign for node in program.all_nodes):
         allowed = allowed + 100 * _INEXACT * change
     if program.unsupported:
@@ -122,8 +128,11 @@ class SecondRun:
     """The second runs of a problem that was given as a function."""
 
     def __init__(self, program: Program, function: ModelFunction, evaluate: Evaluate) -> None:
-        self._program, self._function, self._evaluate = program, function, evaluate
-        self._start, self._generation = program.current(), program.generation
+        self._program = program
+        self._function = function
+        self._evaluate = evaluate
+        self._start = program.current()
+        self._generation = program.generation
         try:
             self.first = self._compare(self._start)
         except SolveError as error:
@@ -138,7 +147,8 @@ class SecondRun:
 
     def _alone(self, member: Input) -> Comparison | None:
         """Return a move of this input, of any size, that the model's J feels and ours does not."""
-        program, z = self._program, self._start
+        program = self._program
+        z = self._start
         dz, dtheta = (move.copy() for move in program.move)
 
         def put(moved: Input, size: float) -> None:
@@ -170,7 +180,8 @@ class SecondRun:
 
     def remark(self, z: Array, near: Point) -> Remark:
         """Confirm the tape near z, where a branch or a clipping may act for the first time."""
-        program, found = self._program, self.first
+        program = self._program
+        found = self.first
         if program.generation != self._generation or differs([z], [self._start], program.comm):
             try:
                 with program.starting_from(near):
@@ -197,7 +208,8 @@ class SecondRun:
         original = {
             c.block_variable: self._program.original[c.block_variable] for c in first.inputs
         }
-        again, J = self._function.values(original)["J"], float(first.scalars["J"])
+        again = self._function.values(original)["J"]
+        J = float(first.scalars["J"])
         return abs(again - J) <= 1e-9 * abs(J)
 
     def _refusal(self, z: Array, found: Comparison, where: str) -> TapeError:
@@ -223,7 +235,8 @@ class SecondRun:
         program = self._program
         for kind, inputs in (("control", program.controls), ("parameter", program.parameters)):
             for name, rows in list(inputs.space.rows.items())[:12]:
-                dz, dtheta = 0 * found.dz, 0 * found.dtheta
+                dz = 0 * found.dz
+                dtheta = 0 * found.dtheta
                 own, whole = (dz, found.dz) if kind == "control" else (dtheta, found.dtheta)
                 own[rows] = whole[rows]
                 with suppress(SolveError):

@@ -84,7 +84,8 @@ def _whole(point: Linearization, block: Array, misfit: Array) -> Array:
 
 def asymmetry(engine: Runner, point: Linearization) -> float:
     """Return |uᵀHv − vᵀHu| for two random directions, relative to the size of such products."""
-    space, (block, _) = engine.controls, directions(engine, 2)
+    space = engine.controls
+    block, _ = directions(engine, 2)
     images = _whole(point, block, point.misfit_hessian(block))
     products = space.inner(block, images)
     scale = max(np.abs(products).max(), np.sqrt(space.sum(np.sum((block * images) ** 2))))
@@ -95,9 +96,11 @@ def compare(
     engine: Runner, point: Linearization, steps: Sequence[float], passes: Callable[[Test], bool]
 ) -> list[Test]:
     """Test all first and mixed derivatives, with ever smaller steps until they pass."""
-    Z, T = engine.controls, engine.parameters
+    Z = engine.controls
+    T = engine.parameters
     dz, dtheta = directions(engine, 1)
-    v, t = dz[:, 0], dtheta[:, 0]
+    v = dz[:, 0]
+    t = dtheta[:, 0]
     misfit, transposed = point.action(dz)
 
     def objective(at: Linearization) -> Array:

@@ -64,7 +64,8 @@ class Assembler:
         if self._rank == 2:
             start, column, value = tensor.petscmat.getValuesCSR()
             if self.pattern is None:
-                self.pattern, self._entries = (start, column), tensor.comm.allreduce(len(column))
+                self.pattern = (start, column)
+                self._entries = tensor.comm.allreduce(len(column))
         else:
             value = (tensor.dat if self._rank else tensor).data_ro.flatten()
         if tensor.comm.size == 1:
@@ -72,10 +73,12 @@ class Assembler:
         return value
 
     def _keep_loops(self, value: Array) -> None:
-        tensor, substitutes = self._tensor, {}
+        tensor = self._tensor
+        substitutes = {}
         if self._rank == 2:
             # A twin of the matrix that keeps its entries in our array spares copying them by rows.
-            original, self._outputs = tensor.petscmat, [value.copy()]
+            original = tensor.petscmat
+            self._outputs = [value.copy()]
             self._matrix = PETSc.Mat().createAIJWithArrays(
                 original.getSizes(),
                 (*(self.pattern or ()), self._outputs[0]),
@@ -94,9 +97,13 @@ class Assembler:
 
     def _count(self) -> None:
         """Switch to mapped entries once that pays. All ranks do so at the same call."""
-        before, self._inserted = self._inserted, self._inserted + self._entries
+        before = self._inserted
+        self._inserted = self._inserted + self._entries
         if before <= _WORTH_COMPILING < self._inserted:
-            matrix, loops = self._tensor.petscmat, self._stock.parloops(self._tensor)
+            matrix = self._tensor.petscmat
+            loops = self._stock.parloops(self._tensor)
             if MappedMatrix.suits(matrix, loops):
                 self._mapped = MappedMatrix(matrix, loops)
-                self._loops, self._outputs, self._matrix = [], [], None
+                self._loops = []
+                self._outputs = []
+                self._matrix = None

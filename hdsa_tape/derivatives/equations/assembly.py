@@ -78,7 +78,9 @@ class AssemblyTemplate:
     """What the assemblies of one form share."""
 
     def __init__(self, form: Ufl, layouts: Layouts, moving: Sequence[Mesh] = ()) -> None:
-        self._form, self._layouts, self._moving = form, layouts, moving
+        self._form = form
+        self._layouts = layouts
+        self._moving = moving
         slots = Slots(layouts)
         parts = self._parts(slots)
         if form.arguments():
@@ -132,7 +134,8 @@ class Assembly(Node):
     label = "an assembly"
 
     def __init__(self, template: AssemblyTemplate, inputs: Sequence[Variable]) -> None:
-        self._template, self._family = template, template.family
+        self._template = template
+        self._family = template.family
         super().__init__(inputs, self._family.layouts)
         self.kind, self.is_functional = template, self._family.is_scalar
         self._binding = (*self.inputs, *self.multipliers)

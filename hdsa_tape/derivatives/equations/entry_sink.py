@@ -37,7 +37,8 @@ class _MappedLoop:
         library = load(header + code, "c", kernel._cppargs, kernel._ldargs, comm=loop.comm)
         function = getattr(library, kernel.name)
         function.argtypes = kernel.argtypes
-        self._loop, self._pattern = loop, (start, column)
+        self._loop = loop
+        self._pattern = (start, column)
         self._sink = _Sink(address(start), address(column), None, None, 0)
         arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
         self._run = partial(function, 0, loop.iterset.size, *arguments)
@@ -49,7 +50,8 @@ class _MappedLoop:
         if self._loop.comm.size > 1:
             self._loop.global_to_local_begin()
             self._loop.global_to_local_end()
-        self._sink.value, self._sink.count = address(entries), 0
+        self._sink.value = address(entries)
+        self._sink.count = 0
         self._run()
 
 
@@ -62,7 +64,9 @@ class MappedMatrix:
 
     def __init__(self, matrix: PETSc.Mat, loops: Sequence[Parloop]) -> None:
         start, column, _ = matrix.getValuesCSR()
-        comm, self._owned, self._forest = loops[0].comm, len(column), None
+        comm = loops[0].comm
+        self._owned = len(column)
+        self._forest = None
         if comm.size > 1:
             first = (comm.exscan(self._owned) or 0) + 1.0  # PETSc might drop an entry 0
             csr = (start, column, first + np.arange(self._owned))

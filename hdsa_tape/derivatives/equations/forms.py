@@ -48,7 +48,9 @@ class Piece:
     """One form without mixed or Real arguments, and its assembler."""
 
     def __init__(self, form: Ufl, slots: Slots, rows: Layout, columns: Layout) -> None:
-        self.form, self._slots, self._shape = form, slots, (rows, columns)
+        self.form = form
+        self._slots = slots
+        self._shape = (rows, columns)
         self.used = slots.used_by(form)
         self._kind = hash((form_key(form), self._shape)), form.signature()
 
@@ -104,7 +106,8 @@ class Family:
     def __init__(
         self, slots: Slots, rows: Sequence[Ufl | None], *, scalar: Layout | None = None
     ) -> None:
-        self.slots, self.is_scalar = slots, scalar is not None
+        self.slots = slots
+        self.is_scalar = scalar is not None
         self.arity = len(slots.all) - (0 if self.is_scalar else len(rows))
         self.layouts = [scalar] if scalar else [slot.layout for slot in slots.all[self.arity :]]
         tested = [row for row in rows if row is not None]

@@ -28,7 +28,9 @@ class _Dense:
     """A Factor from this rank's rows of S."""
 
     def __init__(self, stack: Stack, rows: Array) -> None:
-        self._stack, self._rows, self.nbytes = stack, rows, 8 * stack.size**2 // stack.comm.size
+        self._stack = stack
+        self._rows = rows
+        self.nbytes = 8 * stack.size**2 // stack.comm.size
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         stack = self._stack
@@ -42,8 +44,10 @@ def map_of_solver(node: Solve, system: System, point: Point) -> Inverse | None:
 
     `point` holds any values of the node's inputs.
     """
-    on, stack = system.constraints, system.constraints.stack
-    exact, values = point.get(node.inverse), node.coefficients(point)
+    on = system.constraints
+    stack = system.constraints.stack
+    exact = point.get(node.inverse)
+    values = node.coefficients(point)
     zeros = stack.split(np.zeros(stack.local_size))
 
     def largest(x: Array) -> float:

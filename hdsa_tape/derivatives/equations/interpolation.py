@@ -35,7 +35,8 @@ from hdsa_tape.linalg.sparse.operators import Column, Map, Sparse, from_values
 
 def expression_key(expression: Ufl) -> Hashable:
     """Return what expressions share exactly when they differ only in their coefficients' values."""
-    found, meshes = terminals(expression), tuple(extract_domains(expression))
+    found = terminals(expression)
+    meshes = tuple(extract_domains(expression))
     numbering = {item: i for group in (found, meshes) for i, item in enumerate(group)}
     functions = (
         *(f for f in found if not isinstance(f, fd.Constant)),
@@ -57,7 +58,9 @@ class Interpolant:
     """One expression, with an Argument or none, and its interpolation into `target`."""
 
     def __init__(self, expression: Ufl, slots: Slots, target: Layout, options: Options) -> None:
-        self.expression, self._slots, self._target = expression, slots, target
+        self.expression = expression
+        self._slots = slots
+        self._target = target
         expression = _without_idle_constants(expression)
         self.used = slots.used_by(expression)
         # Into a new Function, adding is writing wherever cells share no node.
@@ -89,7 +92,9 @@ class InterpolationTemplate:
     """What the interpolations of one expression into one space share."""
 
     def __init__(self, expression: Ufl, target: Layout, layouts: Layouts, options: Options) -> None:
-        self.slots, self.target, self._options = Slots(layouts), target, options
+        self.slots = Slots(layouts)
+        self.target = target
+        self._options = options
         mapping = {terminal: self.slots.add(terminal) for terminal in terminals(expression)}
         self.expression = expand_derivatives(ufl.replace(expression, mapping))
         self.kinks = self.slots.under_kinks([self.expression])
@@ -123,7 +128,8 @@ class InterpolationTemplate:
         return self._second[a, b]
 
     def _factors(self, slope: Ufl, b: int) -> Iterable[tuple[Interpolant, Interpolant]]:
-        slot, shape = self.slots.all[b], slope.ufl_shape
+        slot = self.slots.all[b]
+        shape = slope.ufl_shape
         marker = ufl.Coefficient(slot.symbol.ufl_function_space())
         bend = self._derivative(slope, b, marker)
         atoms = _derivatives_of(marker, bend)
@@ -175,7 +181,8 @@ class Interpolation(Node):
 
     def curvature_terms(self) -> Iterable[Term]:
         for a, b in combinations_with_replacement(self._active, 2):
-            x, y = self.inputs[a], self.inputs[b]
+            x = self.inputs[a]
+            y = self.inputs[b]
             for left, right in self._template.second(a, b):
                 variables = [*(self.inputs[i] for i in left.used), *self.multipliers]
                 build = partial(self._product, left, right, x.layout, y.layout)

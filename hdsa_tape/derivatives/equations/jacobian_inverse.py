@@ -24,7 +24,10 @@ class Constraints:
     """The fixed rows of a system, and orthonormal bases of its null space and its transpose's."""
 
     def __init__(self, stack: Stack, fixed: Indices, null: Array, left_null: Array) -> None:
-        self.stack, self.fixed, self.null, self.left_null = stack, fixed, null, left_null
+        self.stack = stack
+        self.fixed = fixed
+        self.null = null
+        self.left_null = left_null
         self._gathers: dict[Hashable, tuple[Pattern, Indices]] = {}
 
     def along(self, basis: Array, x: Array) -> Array:
@@ -76,7 +79,9 @@ class Inverse:
     """The pseudo-inverse of A with its fixed rows and columns removed, extended by zero."""
 
     def __init__(self, constraints: Constraints, factor: Factor, *, pinned: bool = False) -> None:
-        self._constraints, self._factor, self._pinned = constraints, factor, pinned
+        self._constraints = constraints
+        self._factor = factor
+        self._pinned = pinned
         self.nbytes = factor.nbytes
 
     @classmethod
@@ -108,7 +113,8 @@ class Inverse:
 
     def bind(self, right: Sequence[Array], work: Array, transpose: bool) -> Call:
         """Return `solve` as an operation in place. `work` has eight columns, and is overwritten."""
-        on, b = self._constraints, right[0]
+        on = self._constraints
+        b = right[0]
         if isinstance(self._factor, PanelFactors) and len(right) == 1 and not on.null.shape[1]:
             sweeps = self._factor.bind(b, b, work, transpose)
 

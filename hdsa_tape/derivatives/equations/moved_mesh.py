@@ -32,7 +32,9 @@ class _PullBack(MultiFunction):
 
     def __init__(self, mesh: Mesh, X: Ufl, side: str | None = None) -> None:
         super().__init__()
-        self._mesh, self._X, self._side = mesh, X, side
+        self._mesh = mesh
+        self._X = X
+        self._side = side
         self._F = ufl.grad(X)
         if mesh.geometric_dimension == mesh.topological_dimension:
             self.volume, self._inverse = ufl.det(self._F), ufl.inv(self._F)

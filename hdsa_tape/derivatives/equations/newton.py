@@ -39,7 +39,8 @@ class Newton:
             state, change = self._advance(state, inverse)
             if not np.isfinite(change).all():
                 break
-            size, stalled = sizes(self.layouts, state), change >= previous / 4
+            size = sizes(self.layouts, state)
+            stalled = change >= previous / 4
             share = np.where(stalled, 1e-8, 1e-12)
             done = change <= share * spreads(self.layouts, state) + 1e-15 * size
             if not done.all() and (done | stalled | (change <= 1e-11 * size)).all():
@@ -55,7 +56,9 @@ class Newton:
         Return None unless each step is at most `slowest` times the one before. While that is small,
         the solution is the only one near the start, and any other solver finds it too.
         """
-        previous, scale, age = np.inf, None, 0 if self.inverse is None else 2
+        previous = np.inf
+        scale = None
+        age = 0 if self.inverse is None else 2
         for _ in range(60):
             self.inverse = self.inverse or self.factorize(state)
             new, change = self._advance(state, self.inverse)
@@ -71,13 +74,18 @@ class Newton:
                     return self.full(state, 5)
                 if age < 2 or slowest < 0.5 or not np.isfinite(change).all():
                     return None
-                self.inverse, age, previous = None, 0, 2 * max(previous, error)
+                self.inverse = None
+                age = 0
+                previous = 2 * max(previous, error)
                 continue
             if error * (min(2 * rate, 1.0) if rate and age else 1.0) <= _SOLVED:
                 return self.full(new, 10) if change[~telling].any() else new
             if age and rate and error * rate**_WORTH_A_JACOBIAN > _SOLVED:
-                self.inverse, age = None, -1
-            state, previous, age = new, error, age + 1
+                self.inverse = None
+                age = -1
+            state = new
+            previous = error
+            age = age + 1
         return None
 
     def _advance(self, state: State, inverse: Inverse) -> tuple[State, Array]:

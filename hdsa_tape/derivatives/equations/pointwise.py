@@ -28,7 +28,8 @@ class Formula:
         symbols: Sequence[sympy.Symbol],
         functions: Options | None = None,
     ) -> None:
-        self._expression, self._symbols = expression, symbols
+        self._expression = expression
+        self._symbols = symbols
         self._modules = [dict(functions or {}), "numpy"]
         self._known: dict[tuple[int, ...], tuple[Any, list[int]] | None] = {}
         self.has_kink: bool = expression.has(sympy.Piecewise)
@@ -54,7 +55,9 @@ class Pointwise(Node):
 
     def __init__(self, formula: Formula, inputs: Sequence[Variable], layout: Layout) -> None:
         super().__init__(inputs, [layout])
-        self._formula, self._layout, self.kind = formula, layout, (formula, layout)
+        self._formula = formula
+        self._layout = layout
+        self.kind = (formula, layout)
         self._active = [i for i, x in enumerate(inputs) if x.sources & ACTIVE]
         self.has_kink = formula.has_kink
 
@@ -84,7 +87,8 @@ class Pointwise(Node):
         return from_values(self._layout, self.inputs[a].layout, self._values((a,), point))
 
     def _second(self, a: int, b: int, point: Point) -> Map:
-        rows, columns = self.inputs[a].layout, self.inputs[b].layout
+        rows = self.inputs[a].layout
+        columns = self.inputs[b].layout
         values = self._values((a, b), point)
         if self._layout.is_field:
             values = values * point[self.multipliers[0]]

@@ -89,7 +89,8 @@ def is_exact(form: Ufl) -> bool:
     """Whether the estimated degree integrates this form exactly, as any higher one then does."""
     classes = ufl.classes
     for integral in form.integrals():
-        mesh, integrand = integral.ufl_domain(), integral.integrand()
+        mesh = integral.ufl_domain()
+        integrand = integral.integrand()
         if integral.metadata() or not mesh.is_piecewise_linear_simplex_domain():
             return False
         rough = (classes.MathFunction, classes.BesselFunction, classes.Atan2, classes.Abs)

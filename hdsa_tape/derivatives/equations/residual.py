@@ -46,7 +46,9 @@ class Residual:
         moving: Sequence[Mesh],
         lags: bool,
     ) -> None:
-        self.space, self.as_given, self.options = u.function_space(), (F, u, J, Jp), options
+        self.space = u.function_space()
+        self.as_given = (F, u, J, Jp)
+        self.options = options
         self.dimension: int = max(V.mesh().topological_dimension for V in self.space)
         parts = blocks(F, options)
         exact_jacobian = J is None or form_key(J) == form_key(fd.derivative(F, u))

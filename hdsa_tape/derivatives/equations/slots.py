@@ -52,7 +52,8 @@ class Slot:
     """The stand-in for one variable."""
 
     def __init__(self, layout: Layout, symbol: Terminal) -> None:
-        self.layout, self.symbol = layout, symbol
+        self.layout = layout
+        self.symbol = symbol
         self._loaded: Array | None = None
 
     def load(self, value: Array) -> None:

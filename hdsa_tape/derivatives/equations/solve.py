@@ -67,7 +67,8 @@ class System:
             self.user_solve.assemble()
 
     def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> Inverse:
-        problem, stack = self.mixed_problem(), self.constraints.stack
+        problem = self.mixed_problem()
+        stack = self.constraints.stack
         problem.load(values, state)
         # Two matrices, each with a preconditioner of its size.
         nbytes = int(48 * stack.size * self._entries_per_row / stack.comm.size)
@@ -103,8 +104,12 @@ class Solve(Node):
         lift: Sequence[Variable],
         guess: Sequence[Variable],
     ) -> None:
-        self._system, self._family = system, system.residual.family
-        self._right, self._lift, self.guess, self.kind = right, lift, guess, system
+        self._system = system
+        self._family = system.residual.family
+        self._right = right
+        self._lift = lift
+        self.guess = guess
+        self.kind = system
         self._singular = bool(system.constraints.null.shape[1])
         inputs = [*coefficients, *(b for _, b in right), *lift, *(guess if self._singular else ())]
         hints = () if system.residual.is_linear else guess
@@ -195,7 +200,8 @@ class Solve(Node):
 
     def as_the_user_did(self, point: Point, guess: Sequence[Array] | None = None) -> list[Array]:
         """Solve with the user's own solver and tolerances, by default from the user's guess."""
-        lift, start = [point[g] for g in self._lift], guess or self.start(point)
+        lift = [point[g] for g in self._lift]
+        start = guess or self.start(point)
         return self._system.user_solve(
             self.coefficients(point), start, lift, self._assembled(point)
         )
@@ -228,7 +234,8 @@ class Solve(Node):
 
     def lands_there(self, point: Point) -> bool:
         """Whether the solve, from the user's guess, finds the solution that a point holds."""
-        layouts, ours = self._family.layouts, [point[y] for y in self.outputs]
+        layouts = self._family.layouts
+        ours = [point[y] for y in self.outputs]
         scale = spreads(layouts, ours) + 1e-6 * sizes(layouts, ours)
 
         def distance(state: Sequence[Array]) -> float:
@@ -238,7 +245,8 @@ class Solve(Node):
         with suppress(SolveError), np.errstate(all="ignore"):
             # If a step on the solution's Jacobian closes in fast from all along the way, then so
             # does Newton's.
-            start, inverse = self._start(point, self.start(point)), point.get(self.inverse)
+            start = self._start(point, self.start(point))
+            inverse = point.get(self.inverse)
             for share in (1.0, 0.62, 0.27):
                 state = [y + share * (x - y) for x, y in zip(start, ours, strict=True)]
                 steps = self._step(self._at(point, state), inverse)
@@ -250,7 +258,8 @@ class Solve(Node):
 
     def _by_chords(self, point: Point, newton: Newton) -> list[Array] | None:
         """Start from the solution at a point nearby, or else on the last time step's Jacobian."""
-        near, latest = point.near, point.latest.get(self._system)
+        near = point.near
+        latest = point.latest.get(self._system)
         guess = [point[x] for x in self.guess]
         with suppress(SolveError):
             if near is not None and all(y in near for y in self.outputs) and not self._singular:

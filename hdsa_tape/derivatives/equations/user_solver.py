@@ -115,13 +115,13 @@ class UserSolve:
 
     def __init__(self, residual: Residual, settings: Settings, conditions: Conditions) -> None:
         F, u, J, Jp = residual.as_given
-        self._coefficients, space = coefficients_of(u, F, J, Jp), u.function_space()
+        self._coefficients = coefficients_of(u, F, J, Jp)
+        space = u.function_space()
         copies = self._copies = Copies([u, *self._coefficients])
-        self._u, self._right = copies[u], fd.Cofunction(space.dual())
-        self._boundary, F = (
-            fd.Function(space.collapse() if len(space) == 1 else space),
-            copies.inside(F),
-        )
+        self._u = copies[u]
+        self._right = fd.Cofunction(space.dual())
+        self._boundary = fd.Function(space.collapse() if len(space) == 1 else space)
+        F = copies.inside(F)
         problem = fd.NonlinearVariationalProblem(
             F - self._right,
             self._u,
@@ -130,7 +130,8 @@ class UserSolve:
             Jp=copies.inside(Jp),
             form_compiler_parameters=dict(residual.options),
         )
-        self._solver, self._moving = settings.solver(problem, {}), residual.moving
+        self._solver = settings.solver(problem, {})
+        self._moving = residual.moving
 
     def assemble(self) -> None:
         """Assemble the residual and the Jacobian as a solve would, which compiles them."""
@@ -168,13 +169,18 @@ class Krylov:
         stack: Stack,
         nbytes: int,
     ) -> None:
-        self._problem, self._settings, self._stack, self.nbytes = problem, settings, stack, nbytes
+        self._problem = problem
+        self._settings = settings
+        self._stack = stack
+        self.nbytes = nbytes
         space = problem.u.function_space()
-        self._x, self._b = fd.Function(space), fd.Cofunction(space.dual())
+        self._x = fd.Function(space)
+        self._b = fd.Cofunction(space.dual())
         self._conditions = conditions(fd.Function(space))
 
     def _solver(self, transpose: bool) -> fd.NonlinearVariationalSolver:
-        problem, keywords = self._problem, {}
+        problem = self._problem
+        keywords = {}
         forms = [fd.derivative(problem.residual, problem.u), problem.preconditioner]
         if transpose:
             forms = [form and fd.adjoint(form) for form in forms]
@@ -205,7 +211,8 @@ class Krylov:
         return self._solver(True)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        solver, x = self._transposed if transpose else self._plain, np.zeros_like(b)
+        solver = self._transposed if transpose else self._plain
+        x = np.zeros_like(b)
         for direction in range(b.shape[1]):
             fill(self._b, self._stack.split(b[:, direction]))
             self._x.dat.zero()

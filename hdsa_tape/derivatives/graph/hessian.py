@@ -34,7 +34,8 @@ def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
 
     Their curvature is what the Gauss–Newton approximation keeps.
     """
-    exposed, kept = set(top), []
+    exposed = set(top)
+    kept = []
     for node in reversed(nodes):
         if exposed.isdisjoint(node.outputs) or node.inverse is not None:
             continue
@@ -64,7 +65,8 @@ class Functional:
         seeds: Mapping[Variable, float | Array],
         excluded: Collection[Variable] = (),
     ) -> None:
-        self.nodes, self._seeds = nodes, seeds
+        self.nodes = nodes
+        self._seeds = seeds
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
         multipliers: Blocks = {}
@@ -125,11 +127,13 @@ class Functional:
         self, given: Blocks, source: int, targets: int, gauss_newton: bool, width: int
     ) -> _Action:
         needed, terms = self.plan(source, targets, gauss_newton)
-        script, due = Script(self.point, width), _schedule(self.nodes, terms)
+        script = Script(self.point, width)
+        due = _schedule(self.nodes, terms)
         seeds = {x: script.block(x) for x in given}
         for x, block in seeds.items():
             block[...] = given[x]
-        tangents, adjoints = dict(seeds), Blocks()
+        tangents = dict(seeds)
+        adjoints = Blocks()
 
         def add_curvature(node: Node | None) -> None:
             for term in due.get(node, ()):

@@ -59,9 +59,11 @@ class Budget:
     """A limit on what is frozen, which says once when it first bites."""
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
-        self.free, self._comm = available(comm), comm
+        self.free = available(comm)
+        self._comm = comm
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
-        self.for_matrices, self.directions = self.limit, 16
+        self.for_matrices = self.limit
+        self.directions = 16
         self.spill = Spill(self.for_tape)
         self._silent = False
 
@@ -114,7 +116,9 @@ class Allowance:
     """The part of a budget that one layer of frozen matrices may take."""
 
     def __init__(self, limit: float, budget: Budget | None = None) -> None:
-        self.limit, self.used, self._budget = limit, 0.0, budget
+        self.limit = limit
+        self.used = 0.0
+        self._budget = budget
 
     def take(self, amount: float) -> bool:
         if self.used + amount <= self.limit:

@@ -118,7 +118,8 @@ class Node(ABC):
 
 def ancestry(nodes: Sequence[Node], wanted: Iterable[Variable], *, hints: bool) -> list[Node]:
     """Return, in order, the nodes that the wanted variables are computed through."""
-    needed, kept = set(wanted), []
+    needed = set(wanted)
+    kept = []
     for node in reversed(nodes):
         if not needed.isdisjoint(node.outputs):
             kept.append(node)

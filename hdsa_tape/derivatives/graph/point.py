@@ -32,7 +32,9 @@ class Recipe:
         compile: Callable[[], object] | None = None,
     ) -> None:
         self.compile = compile
-        self.kind, self.variables, self.build = kind, tuple(variables), build
+        self.kind = kind
+        self.variables = tuple(variables)
+        self.build = build
         self.key = (kind, self.variables)
         self.sources = sources_of(variables)
 
@@ -89,7 +91,8 @@ class Point:
     """
 
     def __init__(self, varying: int, parent: Point | None, allowance: Allowance) -> None:
-        self.varying, self.parent = varying, parent
+        self.varying = varying
+        self.parent = parent
         self.values: dict[Variable, Array] = {}
         self.store = Store(allowance)
         self.near: Point | None = None

@@ -26,7 +26,8 @@ class Script:
     """
 
     def __init__(self, point: Point, width: int) -> None:
-        self._point, self._width = point, width
+        self._point = point
+        self._width = width
         self._calls: list[Call] = []
         self._held: list[object] = []  # all that the calls know only by address
         self._spare: dict[int, list[Array]] = defaultdict(list)
@@ -90,7 +91,8 @@ class Script:
         self._apply(node.inverse, right, self._work[rows], transpose)
 
     def _apply(self, recipe: Recipe, *operands: object) -> None:
-        point, built = self._point, self._point.get(recipe)
+        point = self._point
+        built = self._point.get(recipe)
         call = built.bind(*operands)
         call()
         if point.keeps(recipe):

@@ -34,7 +34,8 @@ class _Pages:
 
     def __init__(self) -> None:
         self._maps: WeakSet[mmap.mmap] = WeakSet()
-        self._lock, self._watched = threading.Lock(), False
+        self._lock = threading.Lock()
+        self._watched = False
 
     def add(self, mapped: mmap.mmap) -> None:
         with self._lock:
@@ -44,7 +45,8 @@ class _Pages:
                 threading.Thread(target=self._watch, name="hdsa-tape spill", daemon=True).start()
 
     def _watch(self) -> None:
-        process, least = psutil.Process(), 0
+        process = psutil.Process()
+        least = 0
         while True:
             sleep(_PAUSE)
             least = min(least, now := process.memory_info().rss)
@@ -91,7 +93,8 @@ class Spill:
         copy = self.empty(array.shape)
         assert self._file is not None
         # Several times as fast as writing through the map, which faults on each page.
-        data, start = np.ascontiguousarray(array, dtype=float).data.cast("B"), self._used
+        data = np.ascontiguousarray(array, dtype=float).data.cast("B")
+        start = self._used
         try:
             while data:
                 data = data[os.pwrite(self._file.fileno(), data, start - len(data)) :]
@@ -101,10 +104,12 @@ class Spill:
 
     def empty(self, shape: tuple[int, ...]) -> Array:
         """Return a new array on disk, aligned to a cache line."""
-        count, start = math.prod(shape), self._used + -self._used % 64
+        count = math.prod(shape)
+        start = self._used + -self._used % 64
         if self._map is None or start + 8 * count > len(self._map):
             # Files grow with the whole, as each holds a descriptor open.
-            self._map, start = self._open(max(8 * count, _FIRST_FILE, sum(self._sizes) // 16)), 0
+            self._map = self._open(max(8 * count, _FIRST_FILE, sum(self._sizes) // 16))
+            start = 0
         self._used = start + 8 * count
         return np.frombuffer(self._map, float, count, start).reshape(shape)
 

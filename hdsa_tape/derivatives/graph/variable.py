@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 
-CONTROL, PARAMETER, MULTIPLIER = 1, 2, 4
+CONTROL = 1
+PARAMETER = 2
+MULTIPLIER = 4
 """What a variable can depend on, as bits of `Variable.sources`."""
 ACTIVE = CONTROL | PARAMETER
 

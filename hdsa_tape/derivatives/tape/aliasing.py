@@ -47,7 +47,8 @@ class Storage:
     """`add` puts a node into the graph and returns its outputs."""
 
     def __init__(self, layouts: Layouts, add: Callable[[Node], Sequence[Variable]]) -> None:
-        self._layouts, self._add = layouts, add
+        self._layouts = layouts
+        self._add = add
         self._contents: dict[int, _Content] = {}
         self._components: dict[tuple[Variable, int], Sequence[Variable]] = {}
 

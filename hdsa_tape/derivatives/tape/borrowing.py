@@ -67,7 +67,8 @@ def borrowed(blocks: Sequence[Block]) -> Iterator[None]:
 
     pyadjoint overwrites some checkpoints in place, so give outputs new ones before recomputing.
     """
-    state, variables = TapeState(blocks), block_variables(blocks)
+    state = TapeState(blocks)
+    variables = block_variables(blocks)
     # The user's own objects are at risk too: restoring a mesh moves it, and the adjoint of a
     # solver object writes checkpoints into the Functions of its form.
     owners = {id(v.output): v.output for v in variables}.values()

@@ -21,7 +21,8 @@ class FixedInputs:
     def __init__(
         self, reader: Reader, leaves: Container[BlockVariable], comm: Comm, *, meshes: bool
     ) -> None:
-        self._history, self._comm = reader.history, comm
+        self._history = reader.history
+        self._comm = comm
         variables = list(block_variables(reader.history.blocks))
         self._checkpoints = {
             variable: variable.checkpoint
@@ -37,7 +38,8 @@ class FixedInputs:
 
     def are_current(self) -> bool:
         """Whether every input but the controls and parameters is as it was when it was read."""
-        produced, others = self._history.produced, self._history.ledger.settled
+        produced = self._history.produced
+        others = self._history.ledger.settled
         if self._shaped and self._moved_mesh() is not None:  # as any replay by stock does
             return False
         # Stock replays what is produced, perhaps wrongly, unless it is another problem's control.

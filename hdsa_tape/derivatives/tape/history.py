@@ -65,9 +65,11 @@ class History:
 
     def __init__(self, tape: Tape, inputs: Collection[BlockVariable], comm: Comm) -> None:
         self.blocks = blocks = list(tape.get_blocks())
-        self.complete, self.replayed = isinstance(tape, RecordingTape), tape.recompute_count > 0
+        self.complete = isinstance(tape, RecordingTape)
+        self.replayed = tape.recompute_count > 0
         self.notes: Mapping[Block, Notes] = tape.notes if self.complete else {}
-        self.ledger, manager = ledger_of(blocks), tape._checkpoint_manager
+        self.ledger = ledger_of(blocks)
+        manager = tape._checkpoint_manager
         self.scheduled: bool = (
             tape.scheduled if self.complete else bool(manager and saves_memory(manager._schedule))
         )
@@ -103,10 +105,12 @@ class History:
         return {key: variable for key, variable in first.items() if variable not in self.produced}
 
     def _find_hidden(self, block: Block, latest: Mapping[int, BlockVariable]) -> None:
-        notes, outputs = self.notes.get(block), block.get_outputs()
+        notes = self.notes.get(block)
+        outputs = block.get_outputs()
         previous = latest.get(id(outputs[0].output)) if outputs else None
         if notes is not None:
-            hidden, previous = list(notes.hidden), notes.previous or previous
+            hidden = list(notes.hidden)
+            previous = notes.previous or previous
         else:
             # A part of a mixed Function gets a new version at each recorded use, and at no other.
             recorded = {id(variable.output) for variable in block.get_dependencies()}
@@ -117,7 +121,8 @@ class History:
             ]
         if previous is not None and (keeps_old_values(block) or self.subset(block) is not None):
             hidden.append(previous)
-        self.hidden[block], self.previous[block] = hidden, previous
+        self.hidden[block] = hidden
+        self.previous[block] = previous
 
     def _find_meshes(self, block: Block, latest: Mapping[int, BlockVariable]) -> None:
         found = [v.output for v in block.get_dependencies() if isinstance(v.output, MeshGeometry)]

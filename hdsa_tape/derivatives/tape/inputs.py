@@ -46,7 +46,8 @@ class Input:
         basis: Sequence[Value] | None = None,
         locations: Array | None = None,
     ) -> None:
-        self.name, self.variable = name, control.block_variable
+        self.name = name
+        self.variable = control.block_variable
         self.owner = self.variable.output
         if not is_numeric(self.owner):
             raise InputError(

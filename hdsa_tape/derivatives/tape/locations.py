@@ -18,7 +18,8 @@ def locations_of(stack: Stack) -> Array | None:
         space = layout.space
         if not layout.is_field or not space.finat_element.has_pointwise_dual_basis:
             return None
-        element, mesh = space.ufl_element(), space.mesh()
+        element = space.ufl_element()
+        mesh = space.mesh()
         scalar = element.sub_elements[0] if element.sub_elements else element
         if scalar.reference_value_shape:
             return None

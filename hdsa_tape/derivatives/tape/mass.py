@@ -22,7 +22,8 @@ class Mass:
     """
 
     def __init__(self, stack: Stack, *, dual: bool) -> None:
-        self._stack, self._dual = stack, dual
+        self._stack = stack
+        self._dual = dual
         self._fields = [i for i, layout in enumerate(stack.layouts) if layout.is_field]
 
     @cached_property
@@ -53,6 +54,7 @@ class Mass:
 
 
 def _mass_matrix(layout: Layout) -> Sparse:
-    u, v = fd.TrialFunction(layout.space), fd.TestFunction(layout.space)
+    u = fd.TrialFunction(layout.space)
+    v = fd.TestFunction(layout.space)
     matrix = fd.assemble(fd.inner(u, v) * fd.dx, mat_type="aij")
     return Sparse.from_csr(layout, layout, matrix.petscmat.getValuesCSR())

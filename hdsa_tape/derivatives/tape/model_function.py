@@ -48,7 +48,9 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
     parts: Sequence[Any] = returned if isinstance(returned, (tuple, list)) else (returned, None)
     if len(parts) not in (2, 3) or (len(parts) == 3 and not isinstance(parts[2], Mapping)):
         raise InputError(f"the model returned {len(parts)} values. {_RETURNS}")
-    M, R, quantities = parts[0], parts[1], parts[2] if len(parts) == 3 else {}
+    M = parts[0]
+    R = parts[1]
+    quantities = parts[2] if len(parts) == 3 else {}
     if not all(isinstance(name, str) and name for name in quantities):
         raise InputError(f"the keys of the model's quantities must be names. {_RETURNS}")
     absent = R is None or (
@@ -112,8 +114,11 @@ class ModelFunction:
             raise InputError(
                 f"the model must be a function of z and theta, not a {type(model).__name__}"
             )
-        self._model, self._names, self.tolerance = model, list(parameters), tolerance
-        self._room, self._members = Budget(MPI.COMM_SELF, memory_budget).for_tape, members
+        self._model = model
+        self._names = list(parameters)
+        self.tolerance = tolerance
+        self._room = Budget(MPI.COMM_SELF, memory_budget).for_tape
+        self._members = members
         self._container: Any = type(controls) if type(controls) in (list, tuple) else None
         several = list(controls) if isinstance(controls, (list, tuple)) else [controls]
         if not several:
@@ -142,7 +147,8 @@ class ModelFunction:
                 fill(owner, arrays)
             owners = []
             for control in self.first.inputs:
-                x, new = control.control, values[control.block_variable]
+                x = control.control
+                new = values[control.block_variable]
                 owners.append(AdjFloat(new[0][0]) if isinstance(x, float) else fill(x, new))
             return self._run(owners, taping=taping)
         finally:

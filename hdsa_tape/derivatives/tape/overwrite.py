@@ -28,7 +28,9 @@ class OverwriteBlock(Block):
         self, function: Field, written: Sequence[Indices], bcs: Sequence[fd.DirichletBC]
     ) -> None:
         super().__init__()
-        self.written, self.bcs, self.values = written, bcs, to_arrays(function)
+        self.written = written
+        self.bcs = bcs
+        self.values = to_arrays(function)
         self.add_dependency(function)
 
     def _merged(self, x: Field, values: Sequence[Array]) -> Field:

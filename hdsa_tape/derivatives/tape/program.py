@@ -95,8 +95,10 @@ class Program:
         memory_budget: float | str | None,
     ) -> None:
         # One member of an ensemble need not use every input.
-        self._whole, functional = experiments_of(functional) is None, plain_functional(functional)
-        self.functional, self.scale = functional, float(functional.scale)
+        self._whole = experiments_of(functional) is None
+        functional = plain_functional(functional)
+        self.functional = functional
+        self.scale = float(functional.scale)
         self.comm = communicator(functional)
         self.layouts, self.budget = Layouts(self.comm), Budget(self.comm, memory_budget)
         self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
@@ -142,9 +144,11 @@ class Program:
         self._test(reading, outcome)
 
     def _find_regularization(self, R: Variable) -> None:
-        J, terms = self.objective, set[Variable]()
+        J = self.objective
+        terms = set[Variable]()
         if self.unsupported is None and is_apart(self.all_nodes, J, R):
-            z, typical = self.current(), self.controls.typical()
+            z = self.current()
+            typical = self.controls.typical()
             moves = (0 * z, 0.1 * typical, *(10 * random_move(self.controls, i) for i in (1, 2)))
 
             def points(nodes: Sequence[Node]) -> list[Point]:
@@ -207,10 +211,12 @@ class Program:
         """Make the checks that need a point other than the recorded one, and note the outcome."""
         self.move = random_move(self.controls, 1), random_move(self.parameters, 2)
         self.unsized: list[Input] = []
-        z, ledger = self.current(), self._history.ledger
+        z = self.current()
+        ledger = self._history.ledger
         if self.unsupported is None:
             probe = Probe(reading, self.controls, self.parameters)
-            self.move, self.unsized = (probe.dz, probe.dtheta), probe.unsized
+            self.move = (probe.dz, probe.dtheta)
+            self.unsized = probe.unsized
             self.anchor = reading.point(warm_starts(self.all_nodes, probe.nominal))
             for at, point in (
                 ((z, 0 * probe.dtheta), probe.nominal),
@@ -295,8 +301,10 @@ class Program:
         self._as_read = {
             m.variable: m.taped() for m in (*self.controls.members, *self.parameters.members)
         }
-        self.watches, self.every_node = reader.watches, reader.nodes
-        self.remarks, start = [*outcome.remarks, *filled_inputs(reader, self.nodes)], outcome.start
+        self.watches = reader.watches
+        self.every_node = reader.nodes
+        self.remarks = [*outcome.remarks, *filled_inputs(reader, self.nodes)]
+        start = outcome.start
         self.original = (
             {v: [start[x].copy() for x in own] for v, own in self.leaves.items()} if start else {}
         )
@@ -379,7 +387,8 @@ class Program:
     def current(self) -> Array:
         """Return the controls' taped values, and take the parameters' as nominal."""
         self.fixed.require_meshes()
-        taped, nominal = self.parameters.taped(), self._nominal
+        taped = self.parameters.taped()
+        nominal = self._nominal
         if nominal is None or differs([nominal[x] for x in taped], list(taped.values()), self.comm):
             self._nominal = self.base.layer(PARAMETER)
             self._nominal.values.update(taped)
@@ -398,7 +407,8 @@ class Program:
         share = (self.budget.for_matrices - self.base.store.allowance.used) / 2
         allowance = Allowance(share, self.budget)
         if theta is not None:
-            changes, nominal = self.parameters.expand(theta), below
+            changes = self.parameters.expand(theta)
+            nominal = below
             below = self.base.layer(PARAMETER, allowance)
             below.values.update({x: nominal[x] + change for x, change in changes.items()})
         point = below.layer(CONTROL, allowance)

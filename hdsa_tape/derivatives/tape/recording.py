@@ -89,7 +89,8 @@ class _Call:
         call = cls("")
         sites: list[str] = []
         while frame is not None:
-            module, file = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
+            module = frame.f_globals.get("__name__", "")
+            file = frame.f_code.co_filename
             if module.startswith("firedrake.adjoint_utils") and frame.f_code.co_name == "wrapper":
                 if not sites and call.owner is None and call.written is None:
                     call._read(frame.f_locals)
@@ -103,7 +104,8 @@ class _Call:
         return call
 
     def _read(self, names: Options) -> None:
-        self.owner, self.keywords = names.get("self"), dict(names["kwargs"])
+        self.owner = names.get("self")
+        self.keywords = dict(names["kwargs"])
         self.written = names.get("func", names.get("output"))
         if "assign" in names and "other" in names and names["args"]:
             self.keywords["subset"] = names["args"][0]
@@ -139,7 +141,8 @@ class RecordingTape(Tape):
 
     def __init__(self, room: float) -> None:
         super().__init__()
-        self.scheduled, self._spill = False, Spill(room)
+        self.scheduled = False
+        self._spill = Spill(room)
         self.notes: dict[Block, Notes] = {}
         self.before: dict[int, tuple[Terminal, list[Array], BlockVariable]] = {}
         self.function: object = None
@@ -155,7 +158,8 @@ class RecordingTape(Tape):
     def enable_checkpointing(self, schedule: CheckpointSchedule, *_: object, **__: object) -> None:
         """Keep the values on disk, rather than drop them: the checks need them all."""
         if saves_memory(schedule):
-            self.scheduled, self._spill.room = True, 0.0
+            self.scheduled = True
+            self._spill.room = 0.0
 
     def declare(self, owner: Value) -> None:
         """Give an input a version of its own, so that no other tape shares it."""
@@ -261,7 +265,8 @@ class RecordingTape(Tape):
         skipped = {id(root_of(dat)) for dat in written.dat} if _holds_values(written) else ()
         found = []
         for dat in owner.dat:
-            root, now = root_of(dat), dat.data_ro
+            root = root_of(dat)
+            now = dat.data_ro
             then = self._memory[id(root)][1] if id(root) in self._memory else None
             if then is None or id(root) in skipped:
                 found.append(np.zeros(now.size, dtype=bool))
@@ -276,7 +281,8 @@ class RecordingTape(Tape):
         if not _holds_values(owner) or is_floating(owner):
             owner.block_variable.will_add_as_dependency()
             return owner.block_variable
-        variable, comm = owner.block_variable, _communicator(owner)
+        variable = owner.block_variable
+        comm = _communicator(owner)
         in_place = owner is call.written or shares_memory(owner, call.written)
         first = variable not in self._seen
         if not in_place:

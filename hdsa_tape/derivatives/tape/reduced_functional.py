@@ -80,7 +80,8 @@ def refuse_pruned(functional: ReducedFunctional) -> None:
     # Taping notes each output in its time step; pruning makes the steps anew without those notes.
     if any(step.adjoint_dependencies for step in tape.timesteps):
         return
-    moving, orphaned = {control.block_variable for control in functional.controls}, False
+    moving = {control.block_variable for control in functional.controls}
+    orphaned = False
     for block in tape.get_blocks():
         if moving.isdisjoint(block.get_dependencies()):
             return

@@ -54,7 +54,9 @@ class RegularizationTerms:
             raise TapeError(f"the regularization does not depend on any control. {_REMEDY}")
         cone = ancestry(nodes, [J], hints=False)
         inside = {J, *(x for node in cone for x in node.inputs)}
-        self._J, self._scale, self._R = J, scale, R
+        self._J = J
+        self._scale = scale
+        self._R = R
         self._sum = [] if terms else _outside(nodes, J, R)
         if not all(map(_is_linear, self._sum)):
             raise TapeError(f"the regularization is not part of J on the tape. {_REMEDY}")

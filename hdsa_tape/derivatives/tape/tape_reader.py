@@ -65,8 +65,11 @@ class Reader:
         factor_limit: float,
         undo: bool = False,
     ) -> None:
-        self.history, self.layouts, self.base = history, layouts, base
-        self.factor_limit, self.undo = factor_limit, undo
+        self.history = history
+        self.layouts = layouts
+        self.base = base
+        self.factor_limit = factor_limit
+        self.undo = undo
         self.nodes: list[Node] = []
         self.origins: dict[Node, Block] = {}
         self.values: dict[BlockVariable, Sequence[Variable]] = dict(leaves)
@@ -156,7 +159,8 @@ class Reader:
 
     def preview(self, variable: Variable) -> Array:
         """Return a variable's value at the taped inputs, computing it if it was not recorded."""
-        point, wanted = self.base.scratch(), [variable]
+        point = self.base.scratch()
+        wanted = [variable]
         point.values.update(self.recorded)
         nodes: set[Node] = set()
         while wanted:
@@ -201,7 +205,8 @@ class Reader:
         return variables
 
     def _operand(self, terminal: Value) -> Sequence[Variable]:
-        variable, history = self.dependency(terminal), self.history
+        variable = self.dependency(terminal)
+        history = self.history
         if variable is None and isinstance(terminal, FUNCTIONS):
             return self.storage.read(terminal, self.constants(terminal), trust=False)
         if variable is None and id(terminal) in history.assigned:
@@ -219,7 +224,8 @@ class Reader:
         """Return where a mesh lies for the present block."""
         if (varying := self.storage.coordinates(mesh)) is not None:
             return varying
-        layout, now = self.layouts.field(mesh.coordinates.function_space()), mesh.coordinates
+        layout = self.layouts.field(mesh.coordinates.function_space())
+        now = mesh.coordinates
         present = self.shared(("lies", mesh), lambda: Variable(layout, 0, to_arrays(now)[0]))
         then = self.history.coordinates(self.block, mesh)
 

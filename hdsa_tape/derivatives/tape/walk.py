@@ -28,7 +28,8 @@ from hdsa_tape.linalg.sparse.layout import Layout
 
 def walk(reader: Reader, J: BlockVariable) -> Audit:
     """Read every block, and return what was noticed of them."""
-    audit, end = Audit(reader), False
+    audit = Audit(reader)
+    end = False
     for position, block in enumerate(reader.history.blocks):
         reader.position = position
         blocks.require_known(block)
@@ -129,7 +130,8 @@ def _unreadable(
     reader: Reader, block: Block, inputs: Sequence[Variable], error: Exception
 ) -> Sequence[Variable]:
     kind = type(error) if isinstance(error, TapeError) else TapeError
-    site, unknown = reader.history.site(block), unknown_of(block)
+    site = reader.history.site(block)
+    unknown = unknown_of(block)
     if not site and unknown is not None and name_of(unknown) not in str(error):
         site = f"in the solve for {name_of(unknown)}"
     refusal = kind(f"{site.strip()}: {error}" if site else str(error))
@@ -147,7 +149,8 @@ def _define(
     remaining = list(variables)
     for output, arrays in zip(outputs, saved, strict=True):
         count = len(_layouts_of(reader, output)) if len(outputs) > 1 else len(remaining)
-        own, remaining = remaining[:count], remaining[count:]
+        own = remaining[:count]
+        remaining = remaining[count:]
         reader.values[output] = own
         reader.storage.write(output.output, own)
         for variable, array in zip(own, arrays or (), strict=False):

@@ -19,7 +19,9 @@ class WatchBlock(Block):
 
     def __init__(self, tag: object, state: Ufl, mesh: Mesh, results: Sequence[Value]) -> None:
         super().__init__()
-        self.tag, self.state, self.mesh = tag, state, mesh
+        self.tag = tag
+        self.state = state
+        self.mesh = mesh
         self.results = [result.block_variable for result in results]
         for coefficient in extract_coefficients(state):
             if isinstance(coefficient, fd.Function):

@@ -56,7 +56,8 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
     """
     if not all(matrix.comm.allgather(np.isfinite(matrix.value).all())):
         raise SolveError("a matrix has entries that are not finite")
-    estimate, has_mumps = _estimate(matrix, dimension), PETSc.Sys.hasExternalPackage("mumps")
+    estimate = _estimate(matrix, dimension)
+    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
     if matrix.comm.size == 1:
         if estimate < _SUPERLU_BYTES or not has_mumps:
             return _serial(matrix.to_scipy(), matrix.pattern)
@@ -115,16 +116,19 @@ class _Redundant:
         self.nbytes = self._factor.nbytes
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        comm, (rows, columns) = self._comm, b.shape
+        comm = self._comm
+        rows, columns = b.shape
         b = np.ascontiguousarray(b, dtype=float)
         edges = -(-columns * np.arange(comm.size + 1) // comm.size)
-        shares, widths = list(pairwise(edges.tolist())), edges[1:] - edges[:-1]
+        shares = list(pairwise(edges.tolist()))
+        widths = edges[1:] - edges[:-1]
         mine = np.empty(b.size)
         pieces = [(mine[rows * i : rows * j].reshape(rows, j - i), slice(i, j)) for i, j in shares]
         for piece, share in pieces:
             _copy_rows(piece, b[:, share])
         whole = np.empty((self._rows.sum(), widths[comm.rank]))
-        by_rows, by_columns = (mine, rows * widths), self._rows * widths[comm.rank]
+        by_rows = (mine, rows * widths)
+        by_columns = self._rows * widths[comm.rank]
         comm.Alltoallv(by_rows, (whole, by_columns))
         comm.Alltoallv((self._factor.solve(whole, transpose), by_columns), by_rows)
         x = new_block(rows, columns, np.empty)

@@ -37,7 +37,8 @@ def _library(name: str) -> Any:
 def kernel(file: str, name: str, arguments: str) -> Any:
     """Return a C function, with a letter for each argument: pointer, integer or double."""
     function = getattr(_library(file), name)
-    function.argtypes, function.restype = [_TYPES[letter] for letter in arguments], None
+    function.argtypes = [_TYPES[letter] for letter in arguments]
+    function.restype = None
     return function
 
 

@@ -55,8 +55,11 @@ class Sparse(Map):
     """A sparse matrix: a value for each of this rank's entries in a pattern."""
 
     def __init__(self, pattern: Pattern, value: Array) -> None:
-        self.pattern, self.value = pattern, np.ascontiguousarray(value, dtype=float)
-        self.rows, self.columns, self.comm = pattern.rows, pattern.columns, pattern.comm
+        self.pattern = pattern
+        self.value = np.ascontiguousarray(value, dtype=float)
+        self.rows = pattern.rows
+        self.columns = pattern.columns
+        self.comm = pattern.comm
         self.nbytes = 8 * pattern.entries // self.comm.size
         self._address = address(self.value)
 
@@ -116,7 +119,8 @@ class Diagonal(Map):
     """A diagonal map within one layout; a single value stands for a multiple of the identity."""
 
     def __init__(self, layout: Layout, value: Array | float) -> None:
-        self.layout, self.value = layout, np.asarray(value, dtype=float).reshape(-1, 1)
+        self.layout = layout
+        self.value = np.asarray(value, dtype=float).reshape(-1, 1)
         self.nbytes = 8 * layout.size // layout.comm.size
 
     def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
@@ -135,7 +139,9 @@ class Column(Map):
     """The map from a scalar to a field, or with `row` the map from a field to a scalar."""
 
     def __init__(self, layout: Layout, value: Array, *, row: bool = False) -> None:
-        self.layout, self.value, self.row = layout, np.ascontiguousarray(value, dtype=float), row
+        self.layout = layout
+        self.value = np.ascontiguousarray(value, dtype=float)
+        self.row = row
         self.nbytes = 8 * layout.size // layout.comm.size
 
     def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
@@ -144,20 +150,23 @@ class Column(Map):
             return partial(kernel("products", "add_outer", "pidppi"), *operands)
 
         def add() -> None:
-            comm, local = self.layout.comm, self.value @ x
+            comm = self.layout.comm
+            local = self.value @ x
             y[...] += scale * (comm.allreduce(local) if comm.size > 1 else local)
 
         return add
 
     def triplets(self) -> Triplets:
         (nonzero,) = np.nonzero(self.value)
-        field, scalar = self.layout.offset + nonzero, np.zeros_like(nonzero)
+        field = self.layout.offset + nonzero
+        scalar = np.zeros_like(nonzero)
         return (*((scalar, field) if self.row else (field, scalar)), self.value[nonzero])
 
 
 class Transposed(Map):
     def __init__(self, original: Map) -> None:
-        self.original, self.nbytes = original, original.nbytes
+        self.original = original
+        self.nbytes = original.nbytes
 
     def bind(self, y: Array, x: Array, scale: float, transpose: bool) -> Call:
         return self.original.bind(y, x, scale, not transpose)

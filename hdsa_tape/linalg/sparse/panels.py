@@ -42,7 +42,8 @@ class Panels(ctypes.Structure):
         size = len(old)
         given = (integers(triangle.indptr), integers(triangle.indices), triangle.data, old, new)
         width, height, work = (np.empty(size, dtype=np.intc) for _ in range(3))
-        columns, counted = pointers(*map(address, given)), cls(width, height, work, work)
+        columns = pointers(*map(address, given))
+        counted = cls(width, height, work, work)
         counted.panels = counted.rows = counted.values = 0
         kernel("panels", "plan_panels", "pipp")(columns, size, ctypes.byref(counted), address(work))
         sides = (side[size - counted.panels :].copy() for side in (width, height))
@@ -64,8 +65,11 @@ class Panels(ctypes.Structure):
 
 def postorder(lower: sparse.csr_array) -> Indices:
     """Return the new number of each unknown of a symmetric pattern, given its lower triangle."""
-    start, column, size = integers(lower.indptr), integers(lower.indices), lower.shape[0]
-    new, work = np.empty(size, dtype=np.intc), np.empty(3 * size, dtype=np.intc)
+    start = integers(lower.indptr)
+    column = integers(lower.indices)
+    size = lower.shape[0]
+    new = np.empty(size, dtype=np.intc)
+    work = np.empty(3 * size, dtype=np.intc)
     kernel("panels", "postorder", "ppipp")(
         address(start), address(column), size, address(new), address(work)
     )
@@ -86,7 +90,8 @@ class PanelFactors:
         scales: Sequence[Array],
         orders: Sequence[Indices],
     ) -> None:
-        self._triangles, self._vectors = (L, U), (inverse, *scales, *orders)
+        self._triangles = (L, U)
+        self._vectors = (inverse, *scales, *orders)
         first, second = map(ctypes.addressof, self._triangles)
         pivot, rows, columns, row_order, column_order = map(address, self._vectors)
         self._sides = (
@@ -103,11 +108,13 @@ class PanelFactors:
     ) -> PanelFactors:
         """Take SuperLU's `lu` of `matrix` = diag(left) A diag(right)."""
         entries = matrix.tocoo()
-        i, j = lu.perm_r[entries.row], lu.perm_c[entries.col]
+        i = lu.perm_r[entries.row]
+        j = lu.perm_c[entries.col]
         entries.coords = (np.maximum(i, j), np.minimum(i, j))
         new = postorder(entries.tocsr())
         old = integers(np.argsort(new))
-        lower, upper = lu.L, lu.U
+        lower = lu.L
+        upper = lu.U
         pivots = upper.diagonal()
         upper.data /= pivots[upper.indices]
         L, U = (Panels.of_triangle(side, old, new) for side in (lower, upper.T.tocsc()))
@@ -120,6 +127,7 @@ class PanelFactors:
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         b, (rows, columns) = np.ascontiguousarray(b, dtype=float), b.shape
-        x, work = new_block(rows, columns, np.empty), new_block(rows, 8, np.empty)
+        x = new_block(rows, columns, np.empty)
+        work = new_block(rows, 8, np.empty)
         self.bind(x, b, work, transpose)()
         return x

@@ -37,7 +37,8 @@ class _Halo:
 
     def __init__(self, columns: Layout | Stack, ghosts: Indices) -> None:
         self._forest = star_forest(columns.comm, columns.local_size, ghosts)
-        self._owned, self._size = columns.local_size, columns.local_size + len(ghosts)
+        self._owned = columns.local_size
+        self._size = columns.local_size + len(ghosts)
 
     def gather(self, product: Any, x: Array, y: Array) -> None:
         """Apply a local product to x with its ghosts."""
@@ -64,15 +65,19 @@ class Pattern:
     def __init__(
         self, rows: Layout | Stack, columns: Layout | Stack, start: Indices, column: Indices
     ) -> None:
-        self.rows, self.columns, self.comm = rows, columns, rows.comm
-        self.start, self.column = start, column
+        self.rows = rows
+        self.columns = columns
+        self.comm = rows.comm
+        self.start = start
+        self.column = column
         self.entries: int = self.comm.allreduce(len(column))
 
     @cached_property
     def _parts(self) -> tuple[_Local, _Halo | None]:
         if self.comm.size == 1:
             return _Local(self.start, self.column), None
-        local, owned = self.column - self.columns.offset, self.columns.local_size
+        local = self.column - self.columns.offset
+        owned = self.columns.local_size
         foreign = (local < 0) | (local >= owned)
         ghosts, places = np.unique(self.column[foreign], return_inverse=True)
         local[foreign] = owned + places

@@ -36,12 +36,15 @@ def _ordering(pattern: sparse.csr_array) -> Indices:
 
 def _fill(pattern: sparse.csr_array) -> sparse.csc_array:
     """Return the pattern of L."""
-    size, fill = pattern.shape[0], kernel(_FILES, "fill_pattern", "ppippp")
+    size = pattern.shape[0]
+    fill = kernel(_FILES, "fill_pattern", "ppippp")
     given = [integers(x) for x in (pattern.indptr, pattern.indices)]
-    start, work = np.zeros(size + 1, dtype=np.intc), np.empty(2 * size, dtype=np.intc)
+    start = np.zeros(size + 1, dtype=np.intc)
+    work = np.empty(2 * size, dtype=np.intc)
     fill(*map(address, given), size, address(start[1:]), None, address(work))
     start = integers(np.cumsum(start))
-    row, following = np.empty(start[-1], dtype=np.intc), start.copy()
+    row = np.empty(start[-1], dtype=np.intc)
+    following = start.copy()
     fill(*map(address, given), size, address(following), address(row), address(work))
     return sparse.csc_array((np.zeros(len(row)), row, start), shape=pattern.shape)
 
@@ -50,7 +53,8 @@ class Plan:
     """The order and the panels for a pattern in CSR format that holds its whole diagonal."""
 
     def __init__(self, start: Indices, column: Indices) -> None:
-        self._csr, size = (integers(start), integers(column)), len(start) - 1
+        self._csr = (integers(start), integers(column))
+        size = len(start) - 1
         places = sparse.csr_array((np.arange(1.0, len(column) + 1), column, start), (size, size))
         old = _ordering(sparse.csr_array(places + places.T))
         places = places[old][:, old]
@@ -66,19 +70,25 @@ class Plan:
             *(np.cumsum(count) - count for count in counts),
             integers(np.repeat(np.arange(len(width)), width)),
         )
-        self._pointers, self._tallest = pointers(*map(address, self._arrays)), int(height.max())
-        self._new, self._ones, self._probe = integers(np.argsort(old)), np.ones(size), ripple(size)
+        self._pointers = pointers(*map(address, self._arrays))
+        self._tallest = int(height.max())
+        self._new = integers(np.argsort(old))
+        self._ones = np.ones(size)
+        self._probe = ripple(size)
         self._diagonal = self._arrays[2][lower.indptr[:-1]][self._new]
 
     def factorize(self, value: Array) -> PanelFactors | None:
         """Return the factors, or None if they need pivoting."""
-        size, symmetric, diagonal = len(self._new), ctypes.c_int(), value[self._diagonal]
+        size = len(self._new)
+        symmetric = ctypes.c_int()
+        diagonal = value[self._diagonal]
         if not diagonal.all():
             return None
         given = (self._pointers, address(value), size)
         kernel(_FILES, "is_symmetric", "ppip")(*given, ctypes.byref(symmetric))
         L = self._shape.blank()
-        U, pivots = L if symmetric.value else self._shape.blank(), np.empty(size)
+        U = L if symmetric.value else self._shape.blank()
+        pivots = np.empty(size)
         work = np.zeros(16 * (self._tallest + 9))
         lists = np.empty(size + 3 * L.panels, dtype=np.intc)
         outputs = (ctypes.byref(L), ctypes.byref(U), address(pivots))
@@ -87,7 +97,9 @@ class Plan:
         )
         with np.errstate(all="ignore"):
             factors = PanelFactors(L, U, 1 / pivots, (self._ones,) * 2, (self._new,) * 2)
-        factors.plan, b, error = self, diagonal * self._probe, ctypes.c_double()
+        factors.plan = self
+        b = diagonal * self._probe
+        error = ctypes.c_double()
         x = factors.solve(b[:, None])
         kernel(_FILES, "backward_error", "pppippp")(
             *map(address, (*self._csr, value)), size, address(x), address(b), ctypes.byref(error)

@@ -57,7 +57,8 @@ def figures(record: Record) -> Iterator[Html]:
             left = np.array(
                 [spread["from_parameters"], *(e["left"] for e in spread["measure_next"])]
             )
-            count, noise = np.arange(len(left)), np.full(len(left), spread["from_noise"])
+            count = np.arange(len(left))
+            noise = np.full(len(left), spread["from_noise"])
             yield chart(
                 f"What measuring gains for {target(spread['name'])}",
                 [

@@ -23,7 +23,8 @@ def _scale(record: Record) -> tuple[float, str]:
 
 
 def tables(record: Record) -> Iterator[Table]:
-    picks, (factor, label) = record["picks"], _scale(record)
+    picks = record["picks"]
+    factor, label = _scale(record)
     columns = {key.capitalize(): [p[key] for p in picks] for key in ("quantity", "station")}
     columns["At"] = [place(p["location"]) for p in picks]
     columns |= {key.capitalize(): [p[key] for p in picks] for key in ("time", "experiment")}
@@ -37,7 +38,8 @@ def tables(record: Record) -> Iterator[Table]:
 def figures(record: Record) -> Iterator[Html]:
     factor, label = _scale(record)
     for name, own in record["worth"].items():
-        places, times = own["places"], own["times"]
+        places = own["places"]
+        times = own["times"]
         title = f"What measuring {name} is worth as the first pick"
         if len(places["at"]) > 1:
             best = ", at the best time" * (len(times["at"]) > 1)

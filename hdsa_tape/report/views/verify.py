@@ -46,7 +46,8 @@ def figures(record: Record) -> Iterator[Html]:
     for entry in record["parameters"][:_MOST_CURVES]:
         steps = [step for step in entry["steps"] if step["error"]]
         if steps:
-            x, y = [step["step"] for step in steps], [100 * step["error"] for step in steps]
+            x = [step["step"] for step in steps]
+            y = [100 * step["error"] for step in steps]
             curves.append(Series(x, y, name=entry["label"], style="both"))
     if curves:
         title = "The error of the linear prediction, as a share of the predicted change"

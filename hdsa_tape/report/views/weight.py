@@ -23,7 +23,8 @@ def tables(record: Record) -> Iterator[Table]:
         notes = ["present"] * (row["weight"] == 1) + ["chosen"] * (row is chosen)
         return f"{row['weight']:.3g}" + f" ({', '.join(notes)})" * bool(notes)
 
-    rows, chosen = record["curve"], _chosen(record)
+    rows = record["curve"]
+    chosen = _chosen(record)
     columns = {"misfit": "Misfit M", "regularization": "Regularisation R"}
     columns |= {"criterion": _CRITERIA[record["rule"]], "rank": "Informed directions"}
     columns |= {"held": "On a bound"} if any(row["held"] for row in rows) else {}
@@ -47,7 +48,9 @@ def figures(record: Record) -> Iterator[Html]:
             Series([chosen[x]], [chosen[y]], "chosen", "points"),
         ]
 
-    rows, chosen, name = record["curve"], _chosen(record), _CRITERIA[record["rule"]]
+    rows = record["curve"]
+    chosen = _chosen(record)
+    name = _CRITERIA[record["rule"]]
     logy = record["rule"] == "discrepancy" and min(row["criterion"] for row in rows) > 0
     title = f"{name} against the weight"
     yield chart(

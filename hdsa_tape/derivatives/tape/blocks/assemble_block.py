@@ -58,7 +58,8 @@ class Assembling(Scope):
 
     def _on_moved_meshes(self, operand: Ufl, target: FunctionSpace) -> Ufl:
         """Return what to interpolate, on the meshes as they lie now, for the same coefficients."""
-        reader, home = self.reader, target.mesh().unique()
+        reader = self.reader
+        home = target.mesh().unique()
         moving = reader.moving()
         if home in moving and not target.ufl_element().pullback.is_identity:
             raise UnsupportedError("the mesh moves under an interpolation into a mapped element")
@@ -75,7 +76,8 @@ class Assembling(Scope):
         dual, operand = form.argument_slots()
         if form.options.access in (fd.MIN, fd.MAX):
             raise TapeError("an interpolation that takes a minimum or maximum has no derivative")
-        target, options = form.target_space, vars(form.options)
+        target = form.target_space
+        options = vars(form.options)
         operand = self._on_moved_meshes(self.flatten(operand, target.mesh()), target)
         arguments = extract_arguments(operand)
         if arguments:
@@ -92,7 +94,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     (output,) = block.get_outputs()
     if not keeps_old_values(block) or not isinstance(output.output, fd.Function):
         return values
-    form, saved = block.form, reader.checkpoint(output)
+    form = block.form
+    saved = reader.checkpoint(output)
     if reader.history.previous[block] is not None or is_floating(output.output):
         old = reader.operand(output.output)
     else:  # It was never taped, so the result still holds it.

@@ -56,7 +56,8 @@ class _Expression:
     """An assigned UFL expression as a formula in the degrees of freedom of its operands."""
 
     def __init__(self, reader: Reader, operand: Callable[[Terminal], Sequence[Variable]]) -> None:
-        self._reader, self._operand = reader, operand
+        self._reader = reader
+        self._operand = operand
         self.operands: list[Sequence[Variable]] = []
         self.symbols: list[sympy.Symbol] = []
 
@@ -115,7 +116,8 @@ def blend(reader: Reader, new: Variable, old: Variable, written: Array) -> Varia
 
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
-    values, subset = _assigned(reader, block), reader.history.subset(block)
+    values = _assigned(reader, block)
+    subset = reader.history.subset(block)
     if subset is None:
         return values
     target = block.get_outputs()[0].output
@@ -166,7 +168,8 @@ def _undo(
 
 
 def read_copy(reader: Reader, block: Block) -> Sequence[Variable]:
-    (source,), (output,) = block.get_dependencies(), block.get_outputs()
+    (source,) = block.get_dependencies()
+    (output,) = block.get_outputs()
     built = _Expression(reader, reader.operand)
     return built.assign(built.symbol(reader.value(source)), reader.layouts.of(output.output))
 

@@ -87,11 +87,14 @@ class Boundary:
         """Return the same conditions, with their data in a Function on the whole space."""
         built = []
         for place, (_, boundary, nodes) in zip(self._places, self._spaces, strict=True):
-            space, values = data.function_space(), data
+            space = data.function_space()
+            values = data
             if len(space) > 1:
-                space, values = space.sub(place.field), values.sub(place.field)
+                space = space.sub(place.field)
+                values = values.sub(place.field)
             if place.component is not None:
-                space, values = space.sub(place.component), values.sub(place.component)
+                space = space.sub(place.component)
+                values = values.sub(place.component)
             built.append(fd.DirichletBC(space, values, boundary))
             built[-1].nodes = nodes
         return built
@@ -111,7 +114,8 @@ class Boundary:
         ]
 
     def _placement(self, reader: Reader, k: int, data: Variable) -> Map:
-        place, mask = self._places[k], self._masks[k]
+        place = self._places[k]
+        mask = self._masks[k]
         layout = self.layouts[place.field]
 
         def make() -> Map:
@@ -130,7 +134,8 @@ class Boundary:
 
         `set_value` and `homogenize` leave no trace on a bare tape but the solution itself.
         """
-        layout, mask = self.layouts[self._places[k].field], self._masks[k]
+        layout = self.layouts[self._places[k].field]
+        mask = self._masks[k]
         solution = (
             None if reader.history.replayed else reader.checkpoint(reader.block.get_outputs()[0])
         )

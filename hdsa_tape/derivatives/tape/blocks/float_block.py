@@ -64,7 +64,8 @@ def _roots(reader: Reader) -> dict[Variable, tuple[Variable, float]]:
 
 
 def _note_root(reader: Reader, operator: Operator, inputs: Sequence[Variable], y: Variable) -> None:
-    varying, roots = [x for x in inputs if x.value is None], _roots(reader)
+    varying = [x for x in inputs if x.value is None]
+    roots = _roots(reader)
     fixed = [x.value[0] for x in inputs if x.value is not None]
     if len(varying) != 1 or not np.isfinite(fixed).all():
         return
@@ -85,7 +86,8 @@ def _square(reader: Reader, operator: Operator, inputs: Sequence[Variable]) -> V
     if not roots or fixed not in ([], [2.0]) or not all(roots):
         return None
     (x, a), (other, b) = filter(None, (roots[0], roots[-1]))
-    first, second = reader.producers.get(x), reader.producers.get(other)
+    first = reader.producers.get(x)
+    second = reader.producers.get(other)
     same = x is other or (
         first
         and second

@@ -50,7 +50,8 @@ def _put(side: Side, name: str, arrays: Sequence[Array], *, dual: bool = False) 
 def _get(side: Side, name: str, like: Sequence[Variable]) -> list[Array]:
     arrays: list[Array] = []
     for variable, count in side:
-        value, own = getattr(variable, name), like[len(arrays) : len(arrays) + count]
+        value = getattr(variable, name)
+        own = like[len(arrays) : len(arrays) + count]
         # pyadjoint's blocks return None or a plain 0 for a zero derivative.
         if value is None or (isinstance(value, (int, float)) and value == 0):
             arrays += [np.zeros(x.layout.local_size) for x in own]
@@ -67,7 +68,8 @@ class Foreign(Node):
     is_foreign = True
 
     def __init__(self, reader: Reader, block: Block) -> None:
-        self._block, self.label = block, f"the block {type(block).__name__}"
+        self._block = block
+        self.label = f"the block {type(block).__name__}"
         inputs = {v: reader.value(v) for v in block.get_dependencies() if is_numeric(v.output)}
         outputs = {v: reader.layouts.of(v.output) for v in block.get_outputs()}
         self._inputs: Side = [(v, len(own)) for v, own in inputs.items()]
@@ -126,7 +128,8 @@ class Foreign(Node):
     def _values(self, point: Point, variables: Sequence[Variable]) -> Point:
         # A map that held the point would keep the point's own store alive in a cycle.
         own = point.scratch()
-        own.parent, own.values = None, {x: point[x] for x in variables}
+        own.parent = None
+        own.values = {x: point[x] for x in variables}
         return own
 
     def direct_terms(self) -> Iterable[Term]:

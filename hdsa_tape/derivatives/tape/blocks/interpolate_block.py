@@ -72,7 +72,8 @@ def _into(
         volume = fd.assemble(1 * dx)
         return [y for entry in components(expression) for y in scope.assemble(entry / volume * dx)]
     inputs = scope.bind(terminals(expression))
-    source, mesh = _mesh_of(expression, space), space.mesh()
+    source = _mesh_of(expression, space)
+    mesh = space.mesh()
     plain = isinstance(expression, fd.Function)
     if (
         sources_of(inputs)
@@ -155,7 +156,8 @@ def _by_cell(
     scope: Scope, expression: Ufl, space: FunctionSpace, options: Options
 ) -> Sequence[Variable]:
     """Interpolate on each cell apart, and then take for each node the cells that Firedrake does."""
-    reader, target = scope.reader, scope.reader.layouts.field(space)
+    reader = scope.reader
+    target = scope.reader.layouts.field(space)
     broken = reader.layouts.field(target.space.broken_space())
     (values,) = _into(scope, expression, broken.space, {**options, "access": None})
 
@@ -198,7 +200,8 @@ def adjoint(
     options: Options,
 ) -> list[Variable]:
     """Return Iᵀw, where I interpolates an expression that is linear in `argument`."""
-    reader, space = scope.reader, argument.function_space()
+    reader = scope.reader
+    space = argument.function_space()
     if sources_of(scope.bind(terminals(expression))):
         raise UnsupportedError("an adjoint interpolation whose coefficients vary")
     sources = [Variable(layout) for layout in reader.layouts.of_space(space)]

@@ -45,10 +45,13 @@ _S = TypeVar("_S", bound=Solve)
 
 def _equation(block: Block) -> tuple[Ufl, Ufl | None, bool]:
     """Return the residual, the solver's Jacobian or None, and whether the solver is linear."""
-    lhs, rhs, u = block.lhs, block.rhs, block.func
+    lhs = block.lhs
+    rhs = block.rhs
+    u = block.func
     if isinstance(block, ProjectBlock):
         # A projection assembles its two sides apart, each with its own quadrature.
-        lhs, rhs = pin_degrees(lhs), pin_degrees(rhs)
+        lhs = pin_degrees(lhs)
+        rhs = pin_degrees(rhs)
     if len(lhs.arguments()) == 2:
         return fd.LinearVariationalProblem.compute_bc_lifting(lhs, u, rhs), lhs, True
     if not isinstance(block, NonlinearVariationalSolveBlock):
@@ -62,7 +65,8 @@ def _split(F: Ufl, u: fd.Function) -> tuple[ufl.Form, list[tuple[Ufl | float, Uf
     terms = (
         zip(F.weights(), F.components(), strict=True) if isinstance(F, ufl.FormSum) else [(1, F)]
     )
-    integrals, assembled = ufl.Form([]), []
+    integrals = ufl.Form([])
+    assembled = []
     for weight, term in terms:
         if isinstance(term, ufl.Form):
             integrals = integrals + (term if weight == 1 else weight * term)
@@ -142,7 +146,9 @@ def _guess(reader: Reader, u: fd.Function) -> Sequence[Variable] | None:
 
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
-    u, scope, space = block.func, Assembling(reader), block.func.function_space()
+    u = block.func
+    scope = Assembling(reader)
+    space = block.func.function_space()
     F, J, linear = reader.shared(
         ("equation", id(block.lhs), id(block.rhs), u), lambda: _equation(block)
     )
@@ -156,7 +162,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         raise UnsupportedError("a solve whose test and trial spaces differ")
     F, J, Jp = map(scope.flatten, (F, J, Jp))
 
-    settings, options = _settings(reader, block, linear), _compiler_options(block)
+    settings = _settings(reader, block, linear)
+    options = _compiler_options(block)
     one_step = settings.is_one_step
     found = coefficients_of(u, F, J, Jp)
     order = tuple(tuple(map([*found, u].index, terminals(f))) for f in (F, J, Jp) if f is not None)
@@ -167,7 +174,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     boundary = reader.shared((layouts, places), lambda: Boundary(reader, block.bcs, space))
     nulls = tuple(id(settings.keywords.get(key)) for key in _KEYWORDS[:2])
     constraints = reader.shared((boundary, nulls), lambda: _constraints(boundary, settings))
-    given, lift = [*scope.bind(found), *moving.values()], boundary.lift(reader, block.bcs)
+    given = [*scope.bind(found), *moving.values()]
+    lift = boundary.lift(reader, block.bcs)
     right = [
         pair
         for weight, term in assembled
@@ -193,7 +201,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
                 residual, constraints, settings, boundary.conditions, reader.factor_limit
             ),
         )
-        coefficients, start = list(given), guess
+        coefficients = list(given)
+        start = guess
         if residual.lags:
             applied = block.forward_kwargs.get("pre_apply_bcs", True)
             coefficients += _with_boundary(reader, boundary, guess, lift) if applied else guess

@@ -26,7 +26,8 @@ def check_applied(reading: Reading, probe: Probe, start: Mapping[Variable, Array
     It may have been called on any version that met the condition in the user's run, `start`, or on
     any at all if that run is gone. It is harmless on one that would meet it for other inputs too.
     """
-    reader, history = reading.reader, reading.reader.history
+    reader = reading.reader
+    history = reading.reader.history
     if history.complete or probe.moved is None:
         return
     if not any(isinstance(v.output, FUNCTIONS) and applied_to(v.output) for v in reader.values):

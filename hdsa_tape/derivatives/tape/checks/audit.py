@@ -53,7 +53,9 @@ class Audit:
 
     def __init__(self, reader: Reader) -> None:
         leaves = reader.leaves
-        self._reader, self._history, self._leaves = reader, reader.history, leaves
+        self._reader = reader
+        self._history = reader.history
+        self._leaves = leaves
         self.doubts: dict[Block, dict[Terminal, Sequence[Variable]]] = {}
         self._states: set[BlockVariable] = set()
         bare = not reader.history.complete
@@ -96,7 +98,8 @@ class Audit:
 
     def inspect(self, block: Block) -> None:
         """Note the doubts about a block."""
-        reader, history = self._reader, self._history
+        reader = self._reader
+        history = self._history
         doubts: dict[Terminal, Sequence[Variable]] = {}
         self.doubts[block] = doubts
         if history.complete:
@@ -105,7 +108,8 @@ class Audit:
             if len(possible) > 1:
                 doubts[condition] = ()
         for variable in history.hidden[block]:
-            owner, own = variable.output, reader.value(variable)
+            owner = variable.output
+            own = reader.value(variable)
             if isinstance(owner, fd.Constant) and owner.block_variable is variable:
                 taped = [x.value for x in own if x.value is not None]
                 if len(taped) == len(own) and not np.array_equal(taped, to_arrays(owner)):
@@ -124,7 +128,8 @@ class Audit:
 
     def _is_stale(self, variable: BlockVariable) -> bool:
         """Whether an object now holds something else than the tape's latest version of it."""
-        owner, history = variable.output, self._history
+        owner = variable.output
+        history = self._history
         if not isinstance(owner, (*FUNCTIONS, fd.Constant)) or variable in self._leaves:
             return False
         if variable in history.ledger.settled:
@@ -175,7 +180,8 @@ class Audit:
 
     def _is_iterated(self, source: BlockVariable, copied: list[Array]) -> bool:
         """Whether a Function was given an earlier copy of itself, and then changed off the tape."""
-        then, reader = self._reader.checkpoint(source), self._reader
+        then = self._reader.checkpoint(source)
+        reader = self._reader
         if not self._states or source not in self._history.produced or then is None:
             return False
         if [len(x) for x in then] != [len(x) for x in copied]:

@@ -19,7 +19,8 @@ def refuse_detached(
     reader: Reader, scalars: Mapping[str, AdjFloat], quantities: Mapping[str, Variable]
 ) -> None:
     """Its sensitivity would leave out all that θ does to it through z."""
-    history, comm = reader.history, reader.layouts.comm
+    history = reader.history
+    comm = reader.layouts.comm
     controls = {v: own for v, own in reader.leaves.items() if sources_of(own) & CONTROL}
     inside = history.upstream(scalars["J"].block_variable) if quantities else set()
     for name, Q in quantities.items():

@@ -35,7 +35,9 @@ class Differences:
     def __init__(
         self, reading: Reading, nodes: Sequence[Node], nominal: Point, point: Point
     ) -> None:
-        self._reading, self._nodes, self._point = reading, nodes, point
+        self._reading = reading
+        self._nodes = nodes
+        self._point = point
         inner = {y for node in nodes for y in node.outputs}
         self._given = {
             x: point[x] for node in nodes for x in (*node.inputs, *node.hints) if x not in inner
@@ -87,11 +89,13 @@ class Differences:
     def _along(self, direction: Blocks, gradient: Blocks, bends: Blocks | None) -> None:
         own = {x: gradient[x] for x in direction if x in gradient}
         slope = sum(_dot(x, direction[x], g[:, 0]) for x, g in own.items())
-        first, second = np.inf, 0.0 if bends is None else np.inf
+        first = np.inf
+        second = 0.0 if bends is None else np.inf
         tried = False
         for h in _STEPS:
             try:
-                ahead, behind = self._at(direction, h), self._at(direction, -h)
+                ahead = self._at(direction, h)
+                behind = self._at(direction, -h)
                 change = sum(_dot(y, w, ahead[y] - behind[y]) for y, w in self._weights.items())
                 error = abs(change / (2 * h) - slope) - self._noise / h
                 first = min(first, _share(error, max(self._scaled(own), abs(change / (2 * h)))))
@@ -109,7 +113,8 @@ class Differences:
     def _bend_error(
         self, ahead: Point, behind: Point, h: float, gradient: Blocks, bends: Blocks
     ) -> float:
-        a, b = self._gradient(ahead), self._gradient(behind)
+        a = self._gradient(ahead)
+        b = self._gradient(behind)
         found = {x: (a[x] - b[x]) / (2 * h) for x in a}
         errors = found | {x: bend - found.get(x, 0.0) for x, bend in bends.items()}
         noise = (1e-9 * self._scaled(gradient) + self._noise) / h

@@ -59,7 +59,9 @@ def verify(reading: Reading) -> Outcome:
     """Raise TapeError unless the graph is the user's model, as far as the tape can show."""
     if reading.reader.history.replayed:
         return _replayed(reading)
-    history, taped, live = reading.reader.history, reading.leaves(), _live(reading)
+    history = reading.reader.history
+    taped = reading.leaves()
+    live = _live(reading)
     try:
         outcome = Outcome(taped, check_equations(reading, taped, reading.reader.recorded))
     except TapeError:
@@ -86,7 +88,8 @@ def _live(reading: Reading) -> Leaves:
 
 def _noted(reading: Reading, others: Leaves) -> Leaves:
     """Return the values that an earlier problem noted, and `others` for the rest."""
-    original, found = reading.reader.history.ledger.original, dict(others)
+    original = reading.reader.history.ledger.original
+    found = dict(others)
     for variable, own in reading.reader.leaves.items():
         if variable in original:
             found.update(zip(own, original[variable], strict=True))
@@ -126,7 +129,8 @@ def _refuse_doubts(reading: Reading) -> None:
 
 def _refuse_unfelt(reading: Reading, start: Leaves) -> None:
     """That the scalars come out again says nothing of a changed input that they did not feel."""
-    reader, outputs = reading.reader, list(reading.outputs.values())
+    reader = reading.reader
+    outputs = list(reading.outputs.values())
     changed = {
         culprit: variables
         for block in dict.fromkeys(reader.origins[node] for node in reading.nodes)
@@ -154,8 +158,10 @@ def _refuse(reading: Reading, name: str) -> NoReturn:
 
 def _starts(reading: Reading) -> Iterator[tuple[Leaves, bool]]:
     """Yield what the inputs may have been, and whether that is certain."""
-    reader, live = reading.reader, _live(reading)
-    history, controls = reader.history, [x for x in live if x.sources & CONTROL]
+    reader = reading.reader
+    live = _live(reading)
+    history = reader.history
+    controls = [x for x in live if x.sources & CONTROL]
     kept = (
         v in history.ledger.original
         or isinstance(v.output, float)
@@ -195,8 +201,10 @@ def _is_positive(reading: Reading, leaves: Leaves) -> bool:
 
 
 def _replayed(reading: Reading) -> Outcome:
-    history, names = reading.reader.history, list(reading.scalars)
-    ledger, inputs = history.ledger, reading.reader.leaves
+    history = reading.reader.history
+    names = list(reading.scalars)
+    ledger = history.ledger
+    inputs = reading.reader.leaves
     # Another problem's control, which is fixed here, is not what it was in that run.
     others = [v for v in ledger.original if v not in inputs]
     comm = reading.reader.layouts.comm
@@ -232,7 +240,8 @@ def _check_replay(reading: Reading) -> Outcome:
         try:
             return Outcome(None, check_equations(reading, leaves, reader.recorded))
         except MismatchError as error:
-            fault, block = error, reader.origins[error.node]
+            fault = error
+            block = reader.origins[error.node]
             if isinstance(block, NonlinearVariationalSolveBlock) and _keeps_old_jacobian(
                 reading, error.node
             ):
@@ -265,7 +274,8 @@ def _check_survivors(reading: Reading) -> None:
 
     Those are still the run's own if the misfit that was assembled from them comes out again.
     """
-    reader, survivors = reading.reader, Leaves()
+    reader = reading.reader
+    survivors = Leaves()
     at_risk = overwritten_by_adjoints(reader.history.blocks)
     for variable, own in reader.values.items():
         owner = variable.output

@@ -63,7 +63,8 @@ def first_parting(
     def parts(a: BlockVariable, b: BlockVariable) -> bool:
         if not (is_numeric(a.output) and is_numeric(b.output)):
             return False
-        before, after = to_arrays(a.saved_output), to_arrays(b.saved_output)
+        before = to_arrays(a.saved_output)
+        after = to_arrays(b.saved_output)
         ours = before if (found := predicted(a)) is None else found
         if [len(x) for x in after] != [len(x) for x in ours] or len(before) != len(ours):
             return False
@@ -76,7 +77,8 @@ def first_parting(
         return bool((gap > share * change + 1e-11 * largest(after)).any())
 
     for ours, theirs in zip(_steps(first), _steps(second), strict=False):
-        site, other = first.notes[ours].site, second.notes[theirs].site
+        site = first.notes[ours].site
+        other = second.notes[theirs].site
         if _operation(ours) != _operation(theirs) or site != other:
             elsewhere = f", where the other comes to {other}" * (site != other)
             return f"They take different paths at {site}{elsewhere}."

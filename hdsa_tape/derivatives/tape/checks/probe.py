@@ -19,7 +19,8 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 
 _SHARE = 1e-2  # of each input's size
-_SHRINK, _TRIES = 30.0, 32
+_SHRINK = 30.0
+_TRIES = 32
 
 
 def random_move(inputs: Inputs, seed: int) -> Array:
@@ -46,7 +47,8 @@ class Probe:
     """
 
     def __init__(self, reading: Reading, controls: Inputs, parameters: Inputs) -> None:
-        self._reading, self._leaves = reading, reading.leaves()
+        self._reading = reading
+        self._leaves = reading.leaves()
         # A replay may have left values that are not the solution from the user's guess.
         recorded = {} if reading.reader.history.replayed else reading.reader.recorded
         point = reading.point(self._leaves, reading.point(recorded))
@@ -56,7 +58,8 @@ class Probe:
             raise TapeError(f"at the taped values, {error}") from error
         self._J = reading.outputs["J"]
         self._size, self._slopes = abs(float(point[self._J][0])), self._gradient(point)
-        self.nominal, self._near = reading.point(point.values), point
+        self.nominal = reading.point(point.values)
+        self._near = point
         members = (*controls.members, *parameters.members)
         self._moves: dict[Variable, Array] = {}
         self._guessed: set[Variable] = set()
@@ -106,7 +109,8 @@ class Probe:
         shape = 0.6 + 0.4 * ripple(x.layout.local_size)
         slope = self._effect({x: shape})
         first = unit = self._size / slope if slope and self._size else 1.0
-        here, growing = self._at(self._moves) if self._moves else self.nominal, not slope
+        here = self._at(self._moves) if self._moves else self.nominal
+        growing = not slope
         if self._guessed and not slope:  # its size is then found only beside a guess
             self._guessed.add(x)
         for _ in range(_TRIES if here else 0):
@@ -114,7 +118,8 @@ class Probe:
             change = abs(float(point[self._J][0] - here[self._J][0])) if point and here else np.inf
             large = change > 3 * _SHARE * self._size and (self._size or change == np.inf)
             if large or (here and self._saturates(x, _SHARE * unit * shape, here, change)):
-                unit, growing = unit / _SHRINK, False
+                unit = unit / _SHRINK
+                growing = False
             elif growing and change < 1e-9 * self._size:
                 unit *= _SHRINK**3
                 if unit > 1e30:

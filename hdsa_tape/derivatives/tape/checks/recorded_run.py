@@ -32,7 +32,9 @@ from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Remark
 
-_ITERATIVE, _UNKNOWN_SOLVER, LOOSE = 1e-5, 1e-3, 1e-2
+_ITERATIVE = 1e-5
+_UNKNOWN_SOLVER = 1e-3
+LOOSE = 1e-2
 UNTAPED = (
     "Something in it was done off the tape: bc.apply, writing to .dat.data, an assignment on a "
     "subset or under stop_annotating(), bcs= or form_compiler_parameters= in assemble "
@@ -58,7 +60,8 @@ class Solvers:
 
     def note(self, node: Node, error: float) -> None:
         if error > self.error:
-            self.error, self.node = error, node
+            self.error = error
+            self.node = node
 
 
 def blame(culprit: Value) -> TapeError:
@@ -106,8 +109,10 @@ def _check_node(
     node: Node, point: Point, reading: Reading, recorded: Mapping[Variable, Array], share: float
 ) -> float:
     """Return how far the recorded outputs are from ours, if a solver or rounding explains it."""
-    reader, outputs = reading.reader, node.outputs
-    doubts, taped = reading.doubts[reader.origins[node]], [recorded[y] for y in outputs]
+    reader = reading.reader
+    outputs = node.outputs
+    doubts = reading.doubts[reader.origins[node]]
+    taped = [recorded[y] for y in outputs]
     gap = gaps(outputs, [point[y] for y in outputs], taped)
     if isinstance(node, Solve) and not doubts and (node.guessed or not node.is_exact):
         share = _UNKNOWN_SOLVER if node.guessed else _ITERATIVE
@@ -121,7 +126,8 @@ def _check_node(
     for culprit in doubts:
         raise blame(culprit)
     block = reader.origins[node]
-    hints, label = suspects(reader, [block]), node.label
+    hints = suspects(reader, [block])
+    label = node.label
     read = [v.output for v in block.get_dependencies() if isinstance(v.output, FUNCTIONS)]
     if read and not isinstance(node, Solve) and not reader.history.complete:
         label += f" of {' and '.join(map(name_of, read[:3]))}"
@@ -150,7 +156,8 @@ def check_equations(
 
     A node is passed over if one of its inputs is neither given nor recorded nor computed.
     """
-    point, solvers = reading.point(leaves, reading.point(recorded)), Solvers()
+    point = reading.point(leaves, reading.point(recorded))
+    solvers = Solvers()
     inexact: set[Variable] = set()
     for node in reading.nodes:
         known = all(y in recorded for y in node.outputs)

@@ -120,8 +120,10 @@ def _compare_solve(node: Solve, point: Point, known: bool) -> float:
 
 
 def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], point: Point) -> None:
-    reader, (output,) = reading.reader, block.get_outputs()
-    operands, outputs = list(reader.operands.get(block, {}).values()), reader.values[output]
+    reader = reading.reader
+    (output,) = block.get_outputs()
+    operands = list(reader.operands.get(block, {}).values())
+    outputs = reader.values[output]
     assembles = isinstance(block, stock.AssembleBlock)
     expression = block.form if assembles else block.expr
     needed = [
@@ -134,7 +136,8 @@ def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], poi
     originals = [terminal for terminal, _ in operands]
     copies = Copies(originals)
     copies.load(originals, (point[x] for _, own in operands for x in own))
-    subset, target = reader.history.subset(block), output.output
+    subset = reader.history.subset(block)
+    target = output.output
     tensor = None
     if not isinstance(target, float):
         partly = keeps_old_values(block) or isinstance(subset, op2.Subset)
@@ -145,7 +148,8 @@ def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], poi
     else:
         theirs = cast(fd.Function, tensor).assign(copies.inside(expression), subset=subset)
     ours = [point[y] for y in outputs]
-    gap, allowed = gaps(outputs, to_arrays(theirs), ours), allowance(outputs, ours, ROUNDING)
+    gap = gaps(outputs, to_arrays(theirs), ours)
+    allowed = allowance(outputs, ours, ROUNDING)
     if (gap <= allowed).all() or not np.isfinite(allowed).all():
         return
     if not (gap <= allowed + rounding(nodes, outputs, point)).all():

@@ -28,7 +28,8 @@ def unreached(
     def inputs_of(some: Sequence[Node]) -> set[Variable]:
         return {J, *(x for node in ancestry(some, [J], hints=False) for x in node.inputs)}
 
-    reached, found = inputs_of(nodes), {}
+    reached = inputs_of(nodes)
+    found = {}
     for kind, inputs in (("control", controls), ("parameter", parameters)):
         for member in inputs.members:
             if reached.isdisjoint(inputs.leaves[member.variable]):
