@@ -102,8 +102,10 @@ def test_flags_reach_the_method_and_the_recorded_command_repeats_the_run(tmp_pat
 def test_the_memory_budget_holds_from_the_first_reading_of_the_tape(tmp_path, monkeypatch):
     from hdsa_tape.derivatives.tape import program
 
-    limits, budget = [], program.Budget
-    monkeypatch.setattr(program, "Budget", lambda *given: limits.append(given[1]) or budget(*given))
+    limits, budget = [], program.MemoryBudget
+    monkeypatch.setattr(
+        program, "MemoryBudget", lambda *given: limits.append(given[1]) or budget(*given)
+    )
     main("run", DECAY, "--memory-budget", "1GB", "--out", tmp_path / "limited")
     main("run", DECAY, "--out", tmp_path / "free")
     assert limits == ["1GB", None]

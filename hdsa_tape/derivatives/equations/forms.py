@@ -17,7 +17,7 @@ from hdsa_tape.derivatives.equations.assembler import Assembler
 from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
 from hdsa_tape.derivatives.equations.slots import Slots
 from hdsa_tape.derivatives.graph.node import Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -44,7 +44,7 @@ def blocks(form: Ufl, options: Options | None = None) -> dict[tuple[int, ...], U
     return {index: part for index, part in parts.items() if not is_zero(part)}
 
 
-class Piece:
+class SubForm:
     """One form without mixed or Real arguments, and its assembler."""
 
     def __init__(self, form: Ufl, slots: Slots, rows: Layout, columns: Layout) -> None:
@@ -72,9 +72,9 @@ class Piece:
         value = self.values(binding, point)
         return Sparse(self._pattern, value) if self._pattern else from_values(*self._shape, value)
 
-    def recipe(self, binding: Sequence[Variable]) -> Recipe:
+    def recipe(self, binding: Sequence[Variable]) -> MatrixRecipe:
         variables = [binding[i] for i in self.used]
-        return Recipe(self._kind, variables, partial(self._build, binding), self.compile)
+        return MatrixRecipe(self._kind, variables, partial(self._build, binding), self.compile)
 
     def compile(self) -> None:
         self._assembler.compile()
@@ -115,7 +115,7 @@ class Family:
         self.kinks = slots.under_kinks(tested)
         self._rows = [self._untested(i, row) for i, row in enumerate(rows)]
         self._gradients: dict[int, Ufl | None] = {}
-        self._pieces: dict[Hashable, Piece | None] = {}
+        self._pieces: dict[Hashable, SubForm | None] = {}
 
     def _untested(self, index: int, row: Ufl | None) -> Ufl | None:
         if row is None or self.is_scalar:
@@ -125,9 +125,9 @@ class Family:
         return None if is_zero(row) else row
 
     def _piece(self, key: Hashable, form: Ufl, rows: Layout, columns: Layout) -> None:
-        self._pieces[key] = None if form is None else Piece(form, self.slots, rows, columns)
+        self._pieces[key] = None if form is None else SubForm(form, self.slots, rows, columns)
 
-    def _value(self, row: int) -> Piece | None:
+    def _value(self, row: int) -> SubForm | None:
         if ("value", row) not in self._pieces:
             self._piece(("value", row), self._rows[row], self.layouts[row], self.layouts[row])
         return self._pieces["value", row]
@@ -142,14 +142,14 @@ class Family:
         """Return the calls that compile the rows' values."""
         return [piece.compile for piece in map(self._value, range(len(self.layouts))) if piece]
 
-    def first(self, row: int, position: int) -> Piece | None:
+    def first(self, row: int, position: int) -> SubForm | None:
         key = ("first", row, position)
         if key not in self._pieces:
             form = _derivative(self._rows[row], self.slots, position)
             self._piece(key, form, self.layouts[row], self.slots.all[position].layout)
         return self._pieces[key]
 
-    def second(self, a: int, b: int) -> Piece | None:
+    def second(self, a: int, b: int) -> SubForm | None:
         key = ("second", a, b)
         if key not in self._pieces:
             if a not in self._gradients:

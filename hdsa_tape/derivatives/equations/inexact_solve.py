@@ -13,7 +13,7 @@ import numpy as np
 from hdsa_tape.derivatives.equations.jacobian_inverse import Inverse
 from hdsa_tape.derivatives.equations.solve import Solve, System
 from hdsa_tape.derivatives.graph.node import Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
@@ -80,7 +80,7 @@ class InexactSolve(Solve):
     """The residual lags, so that y₀, with its boundary data, ends the coefficients."""
 
     def follow(self, S: Inverse) -> None:
-        self.inverse = Recipe.constant(S)
+        self.inverse = MatrixRecipe.constant(S)
         end = self._system.residual.unknowns.start
         self._before = self._binding[end - len(self.outputs) : end]
 
@@ -95,7 +95,7 @@ class InexactSolve(Solve):
     def direct_terms(self) -> Iterable[Term]:
         for y, x in zip(self.outputs, self._before, strict=True):
             if x.sources & ACTIVE:
-                yield Term(y, x, Recipe.constant(Diagonal(x.layout, 1.0)))
+                yield Term(y, x, MatrixRecipe.constant(Diagonal(x.layout, 1.0)))
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         raise NoEntriesError

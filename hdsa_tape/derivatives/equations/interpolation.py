@@ -26,7 +26,7 @@ from hdsa_tape.aliases import Options, Ufl
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.slots import Slots, components, shaped, terminals
 from hdsa_tape.derivatives.graph.node import Node, Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -76,7 +76,7 @@ class Interpolant:
             return interpolator.assemble(mat_type="aij").petscmat
         return interpolator.assemble().dat.data_ro.flatten()
 
-    def recipe(self, binding: Sequence[Variable], columns: Layout) -> Recipe:
+    def recipe(self, binding: Sequence[Variable], columns: Layout) -> MatrixRecipe:
         def build(point: Point) -> Map:
             built = self.assemble(binding, point)
             if columns.is_field and isinstance(built, np.ndarray):  # its Argument cancels too
@@ -85,7 +85,7 @@ class Interpolant:
                 return Sparse.from_csr(self._target, columns, built.getValuesCSR())
             return Column(self._target, built)
 
-        return Recipe(self, [binding[i] for i in self.used], build)
+        return MatrixRecipe(self, [binding[i] for i in self.used], build)
 
 
 class InterpolationTemplate:
@@ -186,7 +186,7 @@ class Interpolation(Node):
             for left, right in self._template.second(a, b):
                 variables = [*(self.inputs[i] for i in left.used), *self.multipliers]
                 build = partial(self._product, left, right, x.layout, y.layout)
-                yield Term(x, y, Recipe((left, right), variables, build), mirrored=a != b)
+                yield Term(x, y, MatrixRecipe((left, right), variables, build), mirrored=a != b)
 
     def _product(
         self, left: Interpolant, right: Interpolant, rows: Layout, columns: Layout, point: Point

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from hdsa_tape.derivatives.graph.node import Node, Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -20,10 +20,14 @@ class Combination(Node):
 
     label = "a linear map"
 
-    def __init__(self, layout: Layout, parts: Sequence[tuple[Recipe | Map, Variable]]) -> None:
+    def __init__(
+        self, layout: Layout, parts: Sequence[tuple[MatrixRecipe | Map, Variable]]
+    ) -> None:
         super().__init__([x for _, x in parts], [layout])
-        self._matrices = [K if isinstance(K, Recipe) else Recipe.constant(K) for K, _ in parts]
-        interpolants = (K.kind for K, _ in parts if isinstance(K, Recipe))
+        self._matrices = [
+            K if isinstance(K, MatrixRecipe) else MatrixRecipe.constant(K) for K, _ in parts
+        ]
+        interpolants = (K.kind for K, _ in parts if isinstance(K, MatrixRecipe))
         self.kind = (layout, *(x.layout for x in self.inputs), *interpolants)
 
     def evaluate(self, point: Point) -> Sequence[Array]:
@@ -52,12 +56,12 @@ class Pairing(Node):
     def direct_terms(self) -> Iterable[Term]:
         for x, other in (self.inputs, self.inputs[::-1]):
             if x.sources & ACTIVE:
-                yield Term(self.outputs[0], x, Recipe("row", [other], partial(_row, other)))
+                yield Term(self.outputs[0], x, MatrixRecipe("row", [other], partial(_row, other)))
 
     def curvature_terms(self) -> Iterable[Term]:
         a, b = self.inputs
         if a.sources and b.sources:
-            identity = Recipe.constant(Diagonal(a.layout, 1.0))
+            identity = MatrixRecipe.constant(Diagonal(a.layout, 1.0))
             yield Term(a, b, identity, weight=self.multipliers[0], mirrored=True)
 
 
@@ -78,5 +82,7 @@ def embedding(whole: Layout, part: Layout, component: int, weights: Array | None
     return Sparse.from_triplets(whole, part, [(rows + whole.offset, nodes + part.offset, values)])
 
 
-def transposed(recipe: Recipe) -> Recipe:
-    return Recipe(("T", recipe.kind), recipe.variables, lambda at: Transposed(recipe.build(at)))
+def transposed(recipe: MatrixRecipe) -> MatrixRecipe:
+    return MatrixRecipe(
+        ("T", recipe.kind), recipe.variables, lambda at: Transposed(recipe.build(at))
+    )

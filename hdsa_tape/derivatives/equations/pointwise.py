@@ -12,7 +12,7 @@ import sympy
 
 from hdsa_tape.aliases import Options
 from hdsa_tape.derivatives.graph.node import Node, Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -75,13 +75,13 @@ class Pointwise(Node):
 
     def _recipe(
         self, positions: tuple[int, ...], build: Callable[..., Map], *more: Variable
-    ) -> Recipe | None:
+    ) -> MatrixRecipe | None:
         derivative = self._formula.derivative(*positions)
         if derivative is None:
             return None
         kind = (self._formula, positions, self._layout, tuple(x.layout for x in self.inputs))
         variables = [*(self.inputs[i] for i in derivative[1]), *more]
-        return Recipe(kind, variables, partial(build, *positions))
+        return MatrixRecipe(kind, variables, partial(build, *positions))
 
     def _first(self, a: int, point: Point) -> Map:
         return from_values(self._layout, self.inputs[a].layout, self._values((a,), point))

@@ -16,11 +16,11 @@ from hdsa_tape.derivatives.equations.user_solver import (
     Conditions,
     Krylov,
     MixedProblem,
-    Settings,
+    UserSettings,
     UserSolve,
 )
 from hdsa_tape.derivatives.graph.node import Node, Term, run
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
@@ -35,7 +35,7 @@ class System:
 
     residual: Residual
     constraints: Constraints
-    settings: Settings
+    settings: UserSettings
     conditions: Conditions
     factor_limit: float
 
@@ -129,7 +129,7 @@ class Solve(Node):
             *(A.kind for *_, A in self._jacobian),
         )
         variables = [x for *_, A in self._jacobian for x in A.variables]
-        self.inverse: Recipe = Recipe(kind, variables, self._invert)
+        self.inverse: MatrixRecipe = MatrixRecipe(kind, variables, self._invert)
 
     @property
     def is_linear(self) -> bool:
@@ -306,7 +306,9 @@ class Solve(Node):
         for j, x in enumerate(self.guess if self._singular else ()):
             for i, y in enumerate(self.outputs):
                 if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
-                    yield Term(y, x, Recipe.constant(Projection(self._system.constraints, i, j)))
+                    yield Term(
+                        y, x, MatrixRecipe.constant(Projection(self._system.constraints, i, j))
+                    )
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         if self._singular:
@@ -331,8 +333,8 @@ class Solve(Node):
         return self._family.second_terms(self._binding, -1.0)
 
 
-def _identity(variable: Variable) -> Recipe:
-    return Recipe(("identity", variable.layout), (), lambda _: Diagonal(variable.layout, 1.0))
+def _identity(variable: Variable) -> MatrixRecipe:
+    return MatrixRecipe(("identity", variable.layout), (), lambda _: Diagonal(variable.layout, 1.0))
 
 
 def run_as_user(nodes: Sequence[Node], point: Point) -> None:

@@ -30,7 +30,7 @@ Conditions = Callable[[fd.Function], list[fd.DirichletBC]]
 
 
 @dataclass(frozen=True)
-class Settings:
+class UserSettings:
     """How the user solved: flat PETSc parameters, and the other keywords of a Firedrake solver."""
 
     parameters: Options
@@ -113,7 +113,7 @@ def _solve(solver: fd.NonlinearVariationalSolver) -> None:
 class UserSolve:
     """The user's own solve of F(u) = b, on the user's own forms."""
 
-    def __init__(self, residual: Residual, settings: Settings, conditions: Conditions) -> None:
+    def __init__(self, residual: Residual, settings: UserSettings, conditions: Conditions) -> None:
         F, u, J, Jp = residual.as_given
         self._coefficients = coefficients_of(u, F, J, Jp)
         space = u.function_space()
@@ -164,7 +164,7 @@ class Krylov:
     def __init__(
         self,
         problem: MixedProblem,
-        settings: Settings,
+        settings: UserSettings,
         conditions: Conditions,
         stack: Stack,
         nbytes: int,

@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from hdsa_tape.derivatives.graph.node import Node, Term, ancestry
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, MULTIPLIER, PARAMETER, Variable
@@ -159,7 +159,7 @@ class Functional:
             # Sums are remembered, so that plans share them.
             if len(group) > 1 and key not in self._sums:
                 on_multipliers = [Variable(group[0].row.layout, MULTIPLIER)]
-                recipe = Recipe(object(), on_multipliers, partial(_total, group))
+                recipe = MatrixRecipe(object(), on_multipliers, partial(_total, group))
                 self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
         return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
 

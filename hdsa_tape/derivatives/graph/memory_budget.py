@@ -55,7 +55,7 @@ def _anchor_world() -> None:
     PETSc.Vec().create(comm=MPI.COMM_WORLD).incRef()
 
 
-class Budget:
+class MemoryBudget:
     """A limit on what is frozen, which says once when it first bites."""
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
@@ -115,7 +115,7 @@ class Budget:
 class Allowance:
     """The part of a budget that one layer of frozen matrices may take."""
 
-    def __init__(self, limit: float, budget: Budget | None = None) -> None:
+    def __init__(self, limit: float, budget: MemoryBudget | None = None) -> None:
         self.limit = limit
         self.used = 0.0
         self._budget = budget

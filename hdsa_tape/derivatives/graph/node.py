@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable, sources_of
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
@@ -35,7 +35,7 @@ class Term:
 
     row: Variable
     column: Variable
-    matrix: Recipe
+    matrix: MatrixRecipe
     scale: float = 1.0
     weight: Variable | None = None
     mirrored: bool = False
@@ -49,7 +49,7 @@ class Node(ABC):
     """What the nodes that differ only in their variables share."""
     has_kink = False
     is_foreign = False
-    inverse: Recipe | None = None
+    inverse: MatrixRecipe | None = None
     """A⁻¹ as an `Inverse`, for an implicit node."""
 
     def __init__(

@@ -17,7 +17,7 @@ from hdsa_tape.derivatives.graph.variable import (
 from hdsa_tape.linalg.space import Array
 
 
-class Recipe:
+class MatrixRecipe:
     """How to build a matrix or a factorisation from the values of some variables.
 
     Recipes of one kind and the same variables are one object in the store. That is how the steps
@@ -39,7 +39,7 @@ class Recipe:
         self.sources = sources_of(variables)
 
     @classmethod
-    def constant(cls, built: Any) -> Recipe:
+    def constant(cls, built: Any) -> MatrixRecipe:
         return cls(built, (), lambda point: built)
 
 
@@ -51,7 +51,7 @@ class Store:
         self._kept: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, tuple[Hashable, Any]] = {}
 
-    def get(self, recipe: Recipe, point: Point) -> Any:
+    def get(self, recipe: MatrixRecipe, point: Point) -> Any:
         built = self._kept.get(recipe.key)
         if built is None:
             key, built = self._latest.get(recipe.kind, (None, None))
@@ -60,10 +60,10 @@ class Store:
                 self.put(recipe, built)
         return built
 
-    def keeps(self, recipe: Recipe) -> bool:
+    def keeps(self, recipe: MatrixRecipe) -> bool:
         return recipe.key in self._kept
 
-    def put(self, recipe: Recipe, built: Any) -> None:
+    def put(self, recipe: MatrixRecipe, built: Any) -> None:
         if self.allowance.take(built.nbytes):
             self._kept[recipe.key] = built
         else:
@@ -112,20 +112,20 @@ class Point:
         known = variable.value is not None or variable in self.values
         return known or (self.parent is not None and variable in self.parent)
 
-    def _home(self, recipe: Recipe) -> Point:
+    def _home(self, recipe: MatrixRecipe) -> Point:
         point = self
         while point.parent is not None and not recipe.sources & point.varying:
             point = point.parent
         return point
 
-    def get(self, recipe: Recipe) -> Any:
+    def get(self, recipe: MatrixRecipe) -> Any:
         return self._home(recipe).store.get(recipe, self)
 
-    def keeps(self, recipe: Recipe) -> bool:
+    def keeps(self, recipe: MatrixRecipe) -> bool:
         """Whether what `get` gave stays, and need not be built again."""
         return self._home(recipe).store.keeps(recipe)
 
-    def put(self, recipe: Recipe, built: Any) -> None:
+    def put(self, recipe: MatrixRecipe, built: Any) -> None:
         self._home(recipe).store.put(recipe, built)
 
     def layer(self, varying: int, allowance: Allowance | None = None) -> Point:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from hdsa_tape.derivatives.graph.node import Node, Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
@@ -90,7 +90,7 @@ class Script:
             self._work[rows] = new_block(rows, 8, np.empty)
         self._apply(node.inverse, right, self._work[rows], transpose)
 
-    def _apply(self, recipe: Recipe, *operands: object) -> None:
+    def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
         point = self._point
         built = self._point.get(recipe)
         call = built.bind(*operands)
@@ -102,6 +102,6 @@ class Script:
             self._calls.append(partial(_rebuild_and_apply, point, recipe, operands))
 
 
-def _rebuild_and_apply(point: Point, recipe: Recipe, operands: Sequence[object]) -> None:
+def _rebuild_and_apply(point: Point, recipe: MatrixRecipe, operands: Sequence[object]) -> None:
     built = point.get(recipe)
     built.bind(*operands)()

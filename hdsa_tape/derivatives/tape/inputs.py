@@ -26,7 +26,7 @@ from hdsa_tape.linalg.space import Array, Part, Space
 from hdsa_tape.linalg.sparse.layout import Stack
 
 
-class Modes(Protocol):
+class ParameterLike(Protocol):
     """What is read of a `Parameter`."""
 
     control: Control

@@ -24,7 +24,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.aliases import Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
-from hdsa_tape.derivatives.graph.memory_budget import Budget
+from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
 from hdsa_tape.derivatives.tape.recording import RecordingTape, site_of
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array
@@ -117,7 +117,7 @@ class ModelFunction:
         self._model = model
         self._names = list(parameters)
         self.tolerance = tolerance
-        self._room = Budget(MPI.COMM_SELF, memory_budget).for_tape
+        self._room = MemoryBudget(MPI.COMM_SELF, memory_budget).for_tape
         self._members = members
         self._container: Any = type(controls) if type(controls) in (list, tuple) else None
         several = list(controls) if isinstance(controls, (list, tuple)) else [controls]

@@ -15,7 +15,7 @@ from hdsa_tape.derivatives.equations.arrays import differs, is_numeric, to_array
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.solve import Solve, run_as_user, warm_starts
 from hdsa_tape.derivatives.graph.compilation import compile_ahead
-from hdsa_tape.derivatives.graph.memory_budget import Allowance, Budget
+from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
 from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable, sources_of
@@ -34,9 +34,9 @@ from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
 from hdsa_tape.derivatives.tape.checks.unreached import unreached
 from hdsa_tape.derivatives.tape.fixed_inputs import FixedInputs
 from hdsa_tape.derivatives.tape.history import History
-from hdsa_tape.derivatives.tape.inputs import Input, Inputs, Modes
+from hdsa_tape.derivatives.tape.inputs import Input, Inputs, ParameterLike
 from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of, quantity_label
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.derivatives.tape.reduced_functional import (
     communicator,
     controls_of,
@@ -90,7 +90,7 @@ class Program:
         self,
         functional: ReducedFunctional,
         regularization: AdjFloat | None,
-        parameters: Mapping[str, Modes],
+        parameters: Mapping[str, ParameterLike],
         quantities: Mapping[str, AdjFloat],
         memory_budget: float | str | None,
     ) -> None:
@@ -100,7 +100,7 @@ class Program:
         self.functional = functional
         self.scale = float(functional.scale)
         self.comm = communicator(functional)
-        self.layouts, self.budget = Layouts(self.comm), Budget(self.comm, memory_budget)
+        self.layouts, self.budget = Layouts(self.comm), MemoryBudget(self.comm, memory_budget)
         self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
         thetas = [
             Input(name, p.control, self.layouts, basis=p.basis, locations=p.locations)
@@ -169,7 +169,7 @@ class Program:
     def _variable(self, reader: Reader, scalar: AdjFloat) -> Variable:
         return reader.value(scalar.block_variable)[0]
 
-    def _read(self, *, undo: bool) -> Reading:
+    def _read(self, *, undo: bool) -> TapeReading:
         self.base = Point(0, None, Allowance(self.budget.limit / 2, self.budget))
         self.base.spill, limit = self.budget.spill, self.budget.factor_limit
         reader = Reader(
@@ -200,14 +200,14 @@ class Program:
         sizes = [y.layout.size for node in self.all_nodes for y in node.outputs]
         self.budget.reserve(sizes, scheduled=self._history.scheduled)
         room = self.budget.for_matrices / 2
-        return Reading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
+        return TapeReading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
 
-    def _verify(self, reading: Reading) -> Outcome:
+    def _verify(self, reading: TapeReading) -> Outcome:
         if self.unsupported is None:
             return original_run.verify(reading)
         return Outcome(None if self._history.replayed else reading.leaves())
 
-    def _test(self, reading: Reading, outcome: Outcome) -> None:
+    def _test(self, reading: TapeReading, outcome: Outcome) -> None:
         """Make the checks that need a point other than the recorded one, and note the outcome."""
         self.move = random_move(self.controls, 1), random_move(self.parameters, 2)
         self.unsized: list[Input] = []

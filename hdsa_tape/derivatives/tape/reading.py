@@ -18,7 +18,7 @@ from hdsa_tape.linalg.space import Array
 
 
 @dataclass(frozen=True)
-class Reading:
+class TapeReading:
     """A graph, with the tape that it came from.
 
     Attributes

@@ -14,7 +14,7 @@ from pyadjoint import Block
 
 from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
 from hdsa_tape.derivatives.graph.node import Node, Term
-from hdsa_tape.derivatives.graph.point import Point, Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import borrowed
 from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
@@ -140,7 +140,7 @@ class Foreign(Node):
             return Action(partial(self._tangent, at, i, j), partial(self._adjoint, at, i, j))
 
         for (i, y), j in product(enumerate(self.outputs), self._active):
-            yield Term(y, self.inputs[j], Recipe(object(), variables, partial(build, i, j)))
+            yield Term(y, self.inputs[j], MatrixRecipe(object(), variables, partial(build, i, j)))
 
     def curvature_terms(self) -> Iterable[Term]:
         variables = (*self.inputs, *self.outputs, *self.multipliers)
@@ -150,7 +150,7 @@ class Foreign(Node):
             return Action(partial(self._hessian, at, i, j), partial(self._hessian, at, j, i))
 
         for i, j in product(self._active, repeat=2):
-            recipe = Recipe(object(), variables, partial(build, i, j))
+            recipe = MatrixRecipe(object(), variables, partial(build, i, j))
             yield Term(self.inputs[i], self.inputs[j], recipe)
 
 

@@ -23,7 +23,7 @@ from hdsa_tape.derivatives.equations.interpolation import (
 from hdsa_tape.derivatives.equations.linear import Combination, transposed
 from hdsa_tape.derivatives.equations.slots import components, shaped, terminals
 from hdsa_tape.derivatives.graph.node import Node
-from hdsa_tape.derivatives.graph.point import Recipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
 from hdsa_tape.errors import UnsupportedError
@@ -206,7 +206,7 @@ def adjoint(
         raise UnsupportedError("an adjoint interpolation whose coefficients vary")
     sources = [Variable(layout) for layout in reader.layouts.of_space(space)]
     linear = ufl.replace(expression, {argument: scope.stand_in(space, sources)})
-    parts: dict[Variable, list[tuple[Recipe, Variable]]] = {source: [] for source in sources}
+    parts: dict[Variable, list[tuple[MatrixRecipe, Variable]]] = {source: [] for source in sources}
     for (part, subspace), weight in zip(_by_subspace(linear, target), weights, strict=True):
         template = _template(scope, part, subspace, {**options, "access": None})
         inputs = scope.bind(terminals(part))

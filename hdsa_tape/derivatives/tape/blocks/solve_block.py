@@ -25,7 +25,7 @@ from hdsa_tape.derivatives.equations.quadrature import pin_degrees
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.equations.solve import Solve, System
-from hdsa_tape.derivatives.equations.user_solver import Settings
+from hdsa_tape.derivatives.equations.user_solver import UserSettings
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
 from hdsa_tape.derivatives.tape.blocks.assign_block import weighted_sum
@@ -77,7 +77,7 @@ def _split(F: Ufl, u: fd.Function) -> tuple[ufl.Form, list[tuple[Ufl | float, Uf
     return (F if isinstance(F, ufl.Form) else integrals), assembled
 
 
-def _settings(reader: Reader, block: Block, linear: bool) -> Settings:
+def _settings(reader: Reader, block: Block, linear: bool) -> UserSettings:
     given = block.forward_kwargs
     for keyword, value in given.items():
         if keyword.endswith("_callback") and value is not None:
@@ -97,7 +97,7 @@ def _settings(reader: Reader, block: Block, linear: bool) -> Settings:
         ksp_defaults=kind.DEFAULT_KSP_PARAMETERS,
         snes_defaults=kind.DEFAULT_SNES_PARAMETERS,
     )
-    return Settings(parameters, {key: given[key] for key in _KEYWORDS if given.get(key)})
+    return UserSettings(parameters, {key: given[key] for key in _KEYWORDS if given.get(key)})
 
 
 def _compiler_options(block: Block) -> Options:
@@ -123,7 +123,7 @@ def _null_vectors(
             yield [np.ones(layout.local_size) for layout in stack.layouts]
 
 
-def _constraints(boundary: Boundary, settings: Settings) -> Constraints:
+def _constraints(boundary: Boundary, settings: UserSettings) -> Constraints:
     stack = Stack(boundary.layouts)
     null, left = (settings.keywords.get(key) for key in ("nullspace", "transpose_nullspace"))
     bases = (

@@ -10,12 +10,12 @@ from hdsa_tape.derivatives.tape.checks.agreement import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import UNTAPED, suspects
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
 
 
-def check_end_to_end(reading: Reading, probe: Probe, outcome: Outcome) -> None:
+def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> None:
     """Compare the recorded scalars with a whole run of the graph, and so catch what adds up."""
     history = reading.reader.history
     if history.replayed or probe.moved is None or outcome.updated:

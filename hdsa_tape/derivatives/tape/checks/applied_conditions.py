@@ -15,12 +15,14 @@ from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.contents import applied_to, data_terminals, imposed, present_data
 from hdsa_tape.derivatives.tape.history import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.objects import name_of
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
 
 
-def check_applied(reading: Reading, probe: Probe, start: Mapping[Variable, Array] | None) -> None:
+def check_applied(
+    reading: TapeReading, probe: Probe, start: Mapping[Variable, Array] | None
+) -> None:
     """`apply` notes its condition on the Function, but not when it was called.
 
     It may have been called on any version that met the condition in the user's run, `start`, or on

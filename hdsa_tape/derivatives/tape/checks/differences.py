@@ -12,7 +12,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
@@ -33,7 +33,7 @@ class Differences:
     """
 
     def __init__(
-        self, reading: Reading, nodes: Sequence[Node], nominal: Point, point: Point
+        self, reading: TapeReading, nodes: Sequence[Node], nominal: Point, point: Point
     ) -> None:
         self._reading = reading
         self._nodes = nodes

@@ -29,7 +29,7 @@ from hdsa_tape.derivatives.tape.checks.recorded_run import (
     suspects,
 )
 from hdsa_tape.derivatives.tape.contents import is_floating
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Remark
@@ -55,7 +55,7 @@ class Outcome:
     """The inputs on the tape are not those that its checkpoints follow from."""
 
 
-def verify(reading: Reading) -> Outcome:
+def verify(reading: TapeReading) -> Outcome:
     """Raise TapeError unless the graph is the user's model, as far as the tape can show."""
     if reading.reader.history.replayed:
         return _replayed(reading)
@@ -81,12 +81,12 @@ def verify(reading: Reading) -> Outcome:
     return outcome
 
 
-def _live(reading: Reading) -> Leaves:
+def _live(reading: TapeReading) -> Leaves:
     members = reading.reader.leaves.items()
     return {x: a for v, own in members for x, a in zip(own, to_arrays(v.output), strict=True)}
 
 
-def _noted(reading: Reading, others: Leaves) -> Leaves:
+def _noted(reading: TapeReading, others: Leaves) -> Leaves:
     """Return the values that an earlier problem noted, and `others` for the rest."""
     original = reading.reader.history.ledger.original
     found = dict(others)
@@ -96,11 +96,11 @@ def _noted(reading: Reading, others: Leaves) -> Leaves:
     return found
 
 
-def _same(reading: Reading, a: Leaves, b: Leaves) -> bool:
+def _same(reading: TapeReading, a: Leaves, b: Leaves) -> bool:
     return not differs(list(a.values()), [b[x] for x in a], reading.reader.layouts.comm)
 
 
-def _reproduces(reading: Reading, leaves: Leaves, names: Sequence[str]) -> bool:
+def _reproduces(reading: TapeReading, leaves: Leaves, names: Sequence[str]) -> bool:
     """Whether the graph gives these scalars of the user's run, to the accuracy of its solvers."""
     outputs = [reading.outputs[name] for name in names]
     nodes = ancestry(reading.nodes, outputs, hints=True)
@@ -121,13 +121,13 @@ def _reproduces(reading: Reading, leaves: Leaves, names: Sequence[str]) -> bool:
     return bool((error <= blur + rounding(nodes, outputs, point)).all())
 
 
-def _refuse_doubts(reading: Reading) -> None:
+def _refuse_doubts(reading: TapeReading) -> None:
     for block in dict.fromkeys(reading.reader.origins[node] for node in reading.nodes):
         for culprit in reading.doubts[block]:
             raise blame(culprit)
 
 
-def _refuse_unfelt(reading: Reading, start: Leaves) -> None:
+def _refuse_unfelt(reading: TapeReading, start: Leaves) -> None:
     """That the scalars come out again says nothing of a changed input that they did not feel."""
     reader = reading.reader
     outputs = list(reading.outputs.values())
@@ -146,7 +146,7 @@ def _refuse_unfelt(reading: Reading, start: Leaves) -> None:
             raise blame(culprit)
 
 
-def _refuse(reading: Reading, name: str) -> NoReturn:
+def _refuse(reading: TapeReading, name: str) -> NoReturn:
     _refuse_doubts(reading)
     reader = reading.reader
     raise TapeError(
@@ -156,7 +156,7 @@ def _refuse(reading: Reading, name: str) -> NoReturn:
     )
 
 
-def _starts(reading: Reading) -> Iterator[tuple[Leaves, bool]]:
+def _starts(reading: TapeReading) -> Iterator[tuple[Leaves, bool]]:
     """Yield what the inputs may have been, and whether that is certain."""
     reader = reading.reader
     live = _live(reading)
@@ -175,7 +175,7 @@ def _starts(reading: Reading) -> Iterator[tuple[Leaves, bool]]:
             yield guess, False
 
 
-def _identifies(reading: Reading, leaves: Leaves) -> bool:
+def _identifies(reading: TapeReading, leaves: Leaves) -> bool:
     """Whether R shows that these were the controls of the user's run."""
     if "R" not in reading.scalars:
         moved = not _same(reading, leaves, reading.leaves())
@@ -189,7 +189,7 @@ def _identifies(reading: Reading, leaves: Leaves) -> bool:
     return telling and _reproduces(reading, leaves, ["R"])
 
 
-def _is_positive(reading: Reading, leaves: Leaves) -> bool:
+def _is_positive(reading: TapeReading, leaves: Leaves) -> bool:
     R = reading.outputs["R"]
     nodes = ancestry(reading.nodes, [R], hints=True)
     rough = {x: shaken(x, value, 1e-2) for x, value in leaves.items()}
@@ -200,7 +200,7 @@ def _is_positive(reading: Reading, leaves: Leaves) -> bool:
     return bool(uniform > 1e-8 * other)
 
 
-def _replayed(reading: Reading) -> Outcome:
+def _replayed(reading: TapeReading) -> Outcome:
     history = reading.reader.history
     names = list(reading.scalars)
     ledger = history.ledger
@@ -229,7 +229,7 @@ def _replayed(reading: Reading) -> Outcome:
     return outcome
 
 
-def _check_replay(reading: Reading) -> Outcome:
+def _check_replay(reading: TapeReading) -> Outcome:
     """Check each equation on the replayed values."""
     reader = reading.reader
     # An optimiser may leave the controls at another point than the one that it replayed last.
@@ -258,7 +258,7 @@ def _check_replay(reading: Reading) -> Outcome:
     )
 
 
-def _keeps_old_jacobian(reading: Reading, node: Node) -> bool:
+def _keeps_old_jacobian(reading: TapeReading, node: Node) -> bool:
     """Whether a solver with a constant Jacobian has met two different ones."""
     origins = reading.reader.origins
     solvers = origins[node]._ad_solvers
@@ -269,7 +269,7 @@ def _keeps_old_jacobian(reading: Reading, node: Node) -> bool:
     return len(set(own)) > 1
 
 
-def _check_survivors(reading: Reading) -> None:
+def _check_survivors(reading: TapeReading) -> None:
     """Check the equations between the scalars and the last values of the user's Functions.
 
     Those are still the run's own if the misfit that was assembled from them comes out again.

@@ -13,7 +13,7 @@ from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.derivatives.tape.inputs import Inputs
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import HDSAError, SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
@@ -46,7 +46,7 @@ class Probe:
         product of two of them.
     """
 
-    def __init__(self, reading: Reading, controls: Inputs, parameters: Inputs) -> None:
+    def __init__(self, reading: TapeReading, controls: Inputs, parameters: Inputs) -> None:
         self._reading = reading
         self._leaves = reading.leaves()
         # A replay may have left values that are not the solution from the user's guess.

@@ -26,7 +26,7 @@ from hdsa_tape.derivatives.tape.checks.agreement import (
 from hdsa_tape.derivatives.tape.contents import applied_to
 from hdsa_tape.derivatives.tape.history import FROM_FUNCTION, changed_condition, changed_constant
 from hdsa_tape.derivatives.tape.objects import name_of
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
@@ -106,7 +106,7 @@ def _solver_explains(node: Solve, point: Point, recorded: Mapping[Variable, Arra
 
 
 def _check_node(
-    node: Node, point: Point, reading: Reading, recorded: Mapping[Variable, Array], share: float
+    node: Node, point: Point, reading: TapeReading, recorded: Mapping[Variable, Array], share: float
 ) -> float:
     """Return how far the recorded outputs are from ours, if a solver or rounding explains it."""
     reader = reading.reader
@@ -138,7 +138,7 @@ def _check_node(
     )
 
 
-def _check_blind(node: Node, point: Point, reading: Reading) -> None:
+def _check_blind(node: Node, point: Point, reading: TapeReading) -> None:
     """A change leaves no trace where it multiplies zero, as with an initial guess of zero."""
     block = reading.reader.origins[node]
     for culprit, variables in reading.doubts[block].items():
@@ -150,7 +150,7 @@ def _check_blind(node: Node, point: Point, reading: Reading) -> None:
 
 
 def check_equations(
-    reading: Reading, leaves: Mapping[Variable, Array], recorded: Mapping[Variable, Array]
+    reading: TapeReading, leaves: Mapping[Variable, Array], recorded: Mapping[Variable, Array]
 ) -> Solvers:
     """Evaluate each node on the recorded inputs, and compare with the recorded outputs.
 

@@ -35,12 +35,12 @@ from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
-from hdsa_tape.derivatives.tape.reading import Reading
+from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError
 from hdsa_tape.model import Remark
 
 
-def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
+def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None:
     """Raise TapeError if a kind of block is read wrongly, and note how inexact the solvers are."""
     if probe.moved is None:
         return
@@ -66,7 +66,7 @@ def run_self_tests(reading: Reading, probe: Probe, solvers: Solvers) -> None:
             Differences(reading, nodes, probe.nominal, point).test()
 
 
-def _kinds(reading: Reading) -> Iterable[tuple[Block, list[Node]]]:
+def _kinds(reading: TapeReading) -> Iterable[tuple[Block, list[Node]]]:
     """Return one block of each kind with its nodes: the last, by which most inputs vary."""
     by_block: dict[Block, list[Node]] = defaultdict(list)
     for node in reading.nodes:
@@ -81,7 +81,7 @@ def _kinds(reading: Reading) -> Iterable[tuple[Block, list[Node]]]:
     return kinds.values()
 
 
-def _has_worked(reading: Reading, node: Solve, probe: Probe) -> bool:
+def _has_worked(reading: TapeReading, node: Solve, probe: Probe) -> bool:
     """Whether the recorded run shows how well a nonlinear solver does."""
     recorded = reading.reader.recorded
     if node.is_linear or node.lags or node.is_truncated or reading.reader.history.replayed:
@@ -119,7 +119,9 @@ def _compare_solve(node: Solve, point: Point, known: bool) -> float:
     return error
 
 
-def _compare_explicit(reading: Reading, block: Block, nodes: Sequence[Node], point: Point) -> None:
+def _compare_explicit(
+    reading: TapeReading, block: Block, nodes: Sequence[Node], point: Point
+) -> None:
     reader = reading.reader
     (output,) = block.get_outputs()
     operands = list(reader.operands.get(block, {}).values())
