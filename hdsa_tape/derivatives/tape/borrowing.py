@@ -9,10 +9,10 @@ import firedrake as fd
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 from firedrake.mesh import MeshGeometry
 from pyadjoint import Block, stop_annotating
-from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, fill, to_arrays
+from hdsa_tape.derivatives.tape.versions import block_variables
 
 _FIELDS = (
     "_checkpoint",
@@ -23,11 +23,6 @@ _FIELDS = (
     "is_control_dependent",
     "is_functional_dependency",
 )
-
-
-def block_variables(blocks: Iterable[Block]) -> list[BlockVariable]:
-    groups = ((*block.get_dependencies(), *block.get_outputs()) for block in blocks)
-    return list(dict.fromkeys(variable for group in groups for variable in group))
 
 
 def forget_jacobians(blocks: Iterable[Block]) -> None:

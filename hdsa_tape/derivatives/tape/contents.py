@@ -72,12 +72,6 @@ def present_data(condition: fd.DirichletBC) -> Value:
     return as_data(0 if is_homogenized(condition) else condition._original_arg)
 
 
-def possible_data(condition: fd.DirichletBC) -> list[Value]:
-    """Return the values that a condition is known to have had, the present one last."""
-    given = [*condition._ad_args[1:2], condition._original_arg, *[0] * is_homogenized(condition)]
-    return [as_data(x) for x in {id(x): x for x in given}.values()]
-
-
 def data_terminals(data: Value) -> list[Value]:
     """Return the Functions, Constants or the taped number in a Dirichlet value."""
     return [data] if isinstance(data, AdjFloat) else terminals(data)

@@ -10,8 +10,8 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Comm, Mesh
 from hdsa_tape.derivatives.equations.arrays import differs, is_numeric
 from hdsa_tape.derivatives.graph.variable import sources_of
-from hdsa_tape.derivatives.tape.borrowing import block_variables
 from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.derivatives.tape.versions import block_variables
 from hdsa_tape.errors import TapeError
 
 

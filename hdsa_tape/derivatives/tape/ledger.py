@@ -36,9 +36,11 @@ class Ledger:
     checked: WeakSet[BlockVariable] = field(default_factory=WeakSet)
 
 
-_LEDGERS: WeakKeyDictionary[Block, Ledger] = WeakKeyDictionary()
-
-
 def ledger_of(blocks: Sequence[Block]) -> Ledger:
-    """A Tape cannot be referred to weakly, so it is known by its first block."""
-    return _LEDGERS.setdefault(blocks[0], Ledger()) if blocks else Ledger()
+    """Return the ledger of a tape, which its first block carries.
+
+    A Tape has no room for it. This way a copy of the tape shares it, and clearing drops it.
+    """
+    if not blocks:
+        return Ledger()
+    return vars(blocks[0]).setdefault("_hdsa_tape_ledger", Ledger())

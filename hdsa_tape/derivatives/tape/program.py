@@ -20,21 +20,22 @@ from hdsa_tape.derivatives.graph.node import Node, ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable, sources_of
 from hdsa_tape.derivatives.tape import checkpoints
+from hdsa_tape.derivatives.tape.bare import replayed
+from hdsa_tape.derivatives.tape.bare.applied_conditions import check_applied
 from hdsa_tape.derivatives.tape.borrowing import forget_jacobians
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_end_to_end, check_solvers
-from hdsa_tape.derivatives.tape.checks.applied_conditions import check_applied
 from hdsa_tape.derivatives.tape.checks.detached import refuse_detached
+from hdsa_tape.derivatives.tape.checks.divergence import first_divergence
 from hdsa_tape.derivatives.tape.checks.fill_values import filled_inputs
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
-from hdsa_tape.derivatives.tape.checks.parting import first_parting
 from hdsa_tape.derivatives.tape.checks.probe import Probe, random_move
 from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE
 from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
 from hdsa_tape.derivatives.tape.checks.unreached import unreached
 from hdsa_tape.derivatives.tape.fixed_inputs import FixedInputs
-from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.inputs import Input, Inputs, ParameterLike
+from hdsa_tape.derivatives.tape.kinds import open_tape
 from hdsa_tape.derivatives.tape.model_function import ModelFunction, function_of, quantity_label
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.derivatives.tape.reduced_functional import (
@@ -112,7 +113,7 @@ class Program:
         named = {quantity_label(name): Q for name, Q in quantities.items()}
         named = {"J": functional.functional, "R": regularization, **named}
         self.scalars = {name: scalar for name, scalar in named.items() if scalar is not None}
-        self._history = History(functional.tape, self.leaves, self.comm)
+        self._history, self._audit = open_tape(functional.tape, self.leaves, self.comm)
         for member in (*self.controls.members, *self.parameters.members):
             member.read = self._history.input_value
         self.function = function_of(functional, self.leaves.keys())
@@ -175,7 +176,8 @@ class Program:
         reader = Reader(
             self._history, self.leaves, self.layouts, self.base, factor_limit=limit, undo=undo
         )
-        doubts = walk(reader, self.scalars["J"].block_variable).doubts
+        audit = self._audit(reader)
+        walk(reader, audit, self.scalars["J"].block_variable)
         for name, scalar in self.scalars.items():
             if scalar.block_variable not in reader.history.produced | self.leaves.keys():
                 raise TapeError(
@@ -200,9 +202,11 @@ class Program:
         sizes = [y.layout.size for node in self.all_nodes for y in node.outputs]
         self.budget.reserve(sizes, scheduled=self._history.scheduled)
         room = self.budget.for_matrices / 2
-        return TapeReading(reader, self.all_nodes, self.scalars, self.outputs, doubts, room)
+        return TapeReading(reader, self.all_nodes, self.scalars, self.outputs, audit, room)
 
     def _verify(self, reading: TapeReading) -> Outcome:
+        if self.unsupported is None and self._history.replayed:
+            return replayed.verify(reading)
         if self.unsupported is None:
             return original_run.verify(reading)
         return Outcome(None if self._history.replayed else reading.leaves())
@@ -382,7 +386,7 @@ class Program:
         second = function.tape(self.inputs_at(z, theta)).tape
         relevant = self._history.upstream(self.scalars[name].block_variable)
         share = min(1e-2 * mismatch, 1e-4)
-        return first_parting(function.first.tape, second, predicted, relevant, self.comm, share)
+        return first_divergence(function.first.tape, second, predicted, relevant, self.comm, share)
 
     def current(self) -> Array:
         """Return the controls' taped values, and take the parameters' as nominal."""

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from pyadjoint import AdjFloat, Block
 
-from hdsa_tape.aliases import Terminal
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.derivatives.tape.audit import Audit
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.linalg.space import Array
 
@@ -27,8 +27,8 @@ class TapeReading:
         Those that the scalars depend on.
     scalars, outputs
         J, R and the quantities by name: the user's AdjFloats, and their variables.
-    doubts
-        By block, the objects in it that have been changed; for inputs, with their variables.
+    audit
+        What was noticed of the blocks.
     room
         The bytes that a check may spend on matrices.
     """
@@ -37,7 +37,7 @@ class TapeReading:
     nodes: Sequence[Node]
     scalars: Mapping[str, AdjFloat]
     outputs: Mapping[str, Variable]
-    doubts: Mapping[Block, Mapping[Terminal, Sequence[Variable]]]
+    audit: Audit
     room: float
 
     def point(self, leaves: Mapping[Variable, Array], near: Point | None = None) -> Point:
@@ -60,7 +60,12 @@ class TapeReading:
 
     def leaves(self) -> dict[Variable, Array]:
         """Return the values that the controls and parameters have on the tape."""
-        return {x: self.reader.recorded[x] for own in self.reader.leaves.values() for x in own}
+        groups = self.reader.leaves.values()
+        return {x: self.reader.recorded[x] for variables in groups for x in variables}
+
+    def blocks(self) -> list[Block]:
+        """Return the blocks that the nodes were read from."""
+        return list(dict.fromkeys(self.reader.origins[node] for node in self.nodes))
 
     def values(self, point: Point) -> Array:
         """Return the scalars at a point."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import FrameType
 
@@ -27,6 +27,7 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
+from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.checkpoints import put_away, saves_memory
 from hdsa_tape.derivatives.tape.contents import (
     applied_to,
@@ -45,34 +46,6 @@ from hdsa_tape.upstream import is_upstream
 
 _LIBRARIES = ("hdsa_tape", "contextlib", "functools", "petsc4py", "numpy")
 _INSTALLED = (f"{os.sep}site-packages{os.sep}", f"{os.sep}dist-packages{os.sep}")
-
-
-@dataclass
-class Notes:
-    """What is known of a block besides its dependencies.
-
-    Attributes
-    ----------
-    site
-        The user's file and line.
-    hidden
-        The versions of the Constants and boundary data that it reads.
-    previous
-        The version of its target that it replaces, where that can matter.
-    data
-        The value of each of its Dirichlet conditions.
-    keywords
-        Those of the call.
-    coordinates
-        Of each mesh that the run has met.
-    """
-
-    site: str
-    hidden: list[BlockVariable] = field(default_factory=list)
-    previous: BlockVariable | None = None
-    data: list[Value] = field(default_factory=list)
-    keywords: Options = field(default_factory=dict)
-    coordinates: Mapping[Mesh, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -143,7 +116,7 @@ class RecordingTape(Tape):
         super().__init__()
         self.scheduled = False
         self._spill = Spill(room)
-        self.notes: dict[Block, Notes] = {}
+        self.notes: dict[Block, BlockNotes] = {}
         self.before: dict[int, tuple[Terminal, list[Array], BlockVariable]] = {}
         self.function: object = None
         self.solvers: list[fd.NonlinearVariationalSolver] = []
@@ -202,12 +175,13 @@ class RecordingTape(Tape):
             self._remember(variable, computed=True)
 
     def _note(self, block: Block, call: _Call) -> None:
-        own = isinstance(block, (stock.FunctionAssignBlock, stock.ProjectBlock))
-        notes = self.notes[block] = Notes(call.site, keywords=call.keywords if own else {})
+        is_the_call = isinstance(block, (stock.FunctionAssignBlock, stock.ProjectBlock))
+        notes = BlockNotes(call.site, call.keywords if is_the_call else {}, locates_points=True)
+        self.notes[block] = notes
         self._locate(list(self._moves), call.written)
         notes.coordinates = self._coordinates
-        notes.data = [present_data(condition) for condition in conditions_of(block)]
-        read = [t for data in notes.data for t in data_terminals(data)]
+        notes.data = [[present_data(condition)] for condition in conditions_of(block)]
+        read = [t for (data,) in notes.data for t in data_terminals(data)]
         for form in expressions(block):
             if id(form) not in self._forms:
                 self._forms[id(form)] = form, terminals(form)

@@ -19,8 +19,10 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.aliasing import Storage
+from hdsa_tape.derivatives.tape.blame import blame
+from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.contents import conditions_of, meshes_in, unknown_of
-from hdsa_tape.derivatives.tape.history import History, changed_constant
+from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
@@ -99,6 +101,16 @@ class Reader:
         return self.history.blocks[self.position]
 
     @property
+    def notes(self) -> BlockNotes:
+        """What is known of the present block besides its dependencies."""
+        return self.history.notes[self.block]
+
+    @property
+    def first_run(self) -> Mapping[Variable, Array]:
+        """The recorded values, if they are still those of the user's run; else none."""
+        return {} if self.history.replayed else self.recorded
+
+    @property
     def has_varying_constants(self) -> bool:
         """Whether the present block's UFL holds a Constant that depends on z or θ."""
         constants = (
@@ -157,6 +169,10 @@ class Reader:
             return [self.base.spill.keep(array) for array in to_arrays(saved)]
         return to_arrays(saved, copy=False) if alike else None
 
+    def in_first_run(self, variable: BlockVariable) -> list[Array] | None:
+        """Return that checkpoint, unless a replay has replaced the one of the user's run."""
+        return None if self.history.replayed else self.checkpoint(variable)
+
     def preview(self, variable: Variable) -> Array:
         """Return a variable's value at the taped inputs, computing it if it was not recorded."""
         point = self.base.scratch()
@@ -182,9 +198,9 @@ class Reader:
             self.values[variable] = (
                 self.constants(self.history.input_value(variable)) if is_numeric(owner) else ()
             )
-            own = self.values[variable]
-            if isinstance(owner, FUNCTIONS) and self.storage.read(owner, own, trust=True) == own:
-                self.storage.write(owner, own)
+            new = self.values[variable]
+            if isinstance(owner, FUNCTIONS) and self.storage.read(owner, new, trust=True) == new:
+                self.storage.write(owner, new)
         if not isinstance(owner, FUNCTIONS) or owner.block_class is not None:
             return self.values[variable]
         return self.storage.read(owner, self.values[variable], trust=True)
@@ -206,19 +222,17 @@ class Reader:
 
     def _operand(self, terminal: Value) -> Sequence[Variable]:
         variable = self.dependency(terminal)
-        history = self.history
         if variable is None and isinstance(terminal, FUNCTIONS):
             return self.storage.read(terminal, self.constants(terminal), trust=False)
-        if variable is None and id(terminal) in history.assigned:
-            raise changed_constant(terminal)
+        if variable is None and id(terminal) in self.history.assigned:
+            raise blame(terminal)
         if variable is None:
             return self.constants(terminal)
-        own = self.value(variable)
-        if history.complete or sources_of(own) or not isinstance(terminal, fd.Constant):
-            return own
-        # A form sees the value that the Constant has, even if that was set off the tape.
-        last = terminal.block_variable is variable and variable in history.hidden[self.block]
-        return self.constants(terminal) if last else own
+        taped = self.value(variable)
+        if variable in self.notes.unwatched and not sources_of(taped):
+            # A form sees the value that the Constant has, even if that was set off the tape.
+            return self.constants(terminal)
+        return taped
 
     def coordinates(self, mesh: Mesh) -> Variable:
         """Return where a mesh lies for the present block."""
@@ -227,14 +241,15 @@ class Reader:
         layout = self.layouts.field(mesh.coordinates.function_space())
         now = mesh.coordinates
         present = self.shared(("lies", mesh), lambda: Variable(layout, 0, to_arrays(now)[0]))
-        then = self.history.coordinates(self.block, mesh)
+        if mesh not in self.notes.coordinates:
+            return present
+        then = self.notes.coordinates[mesh]
 
         def earlier() -> Variable:
-            X = then if isinstance(then, np.ndarray) else to_arrays(then)[0]
-            moved = differs([X], to_arrays(now), self.layouts.comm)
-            return Variable(layout, 0, X) if moved else present
+            moved = differs([then], to_arrays(now), self.layouts.comm)
+            return Variable(layout, 0, then) if moved else present
 
-        return present if then is None else self.shared(("lay", id(then)), earlier)
+        return self.shared(("lay", id(then)), earlier)
 
     def moving(self, *expressions: Ufl) -> dict[Mesh, Variable]:
         """Return the coordinates of those meshes in some UFL that lie elsewhere than now."""

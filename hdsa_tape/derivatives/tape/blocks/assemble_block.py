@@ -17,11 +17,11 @@ from hdsa_tape.derivatives.equations.linear import Pairing
 from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
+from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.blocks import interpolate_block
 from hdsa_tape.derivatives.tape.blocks.assign_block import blend, weighted_sum
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
 from hdsa_tape.derivatives.tape.contents import is_floating, keeps_old_values, meshes_in
-from hdsa_tape.derivatives.tape.history import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import TapeError, UnsupportedError
@@ -64,7 +64,7 @@ class Assembling(Scope):
         if home in moving and not target.ufl_element().pullback.is_identity:
             raise UnsupportedError("the mesh moves under an interpolation into a mapped element")
         across = any(mesh is not home for mesh in meshes_in(operand))
-        if across and sources_of(moving.values()) and not reader.history.complete:
+        if across and sources_of(moving.values()) and not reader.notes.locates_points:
             raise TapeError(
                 "a field is interpolated at points or on another mesh, while a mesh moves with z "
                 f"or θ. The tape does not show whether the points move with it. {FROM_FUNCTION}"
@@ -95,11 +95,10 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     if not keeps_old_values(block) or not isinstance(output.output, fd.Function):
         return values
     form = block.form
-    saved = reader.checkpoint(output)
     if reader.history.previous[block] is not None or is_floating(output.output):
         old = reader.operand(output.output)
     else:  # It was never taped, so the result still holds it.
-        kept = saved if saved and not reader.history.replayed else to_arrays(output.output)
+        kept = reader.in_first_run(output) or to_arrays(output.output)
         old = [Variable(y.layout, 0, x.copy()) for y, x in zip(values, kept, strict=True)]
         reader.operands.setdefault(block, {})[id(output.output)] = output.output, old
     reader.beyond_stock[block] = f"an interpolation into part of {name_of(output.output)}"

@@ -17,10 +17,10 @@ from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.linear import Combination, embedding
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
+from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
 from hdsa_tape.derivatives.tape.blocks.assign_block import spread
 from hdsa_tape.derivatives.tape.contents import data_terminals
-from hdsa_tape.derivatives.tape.history import changed_condition
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.linalg.space import Array
@@ -102,7 +102,7 @@ class Boundary:
     def lift(self, reader: Reader, conditions: Sequence[fd.DirichletBC]) -> list[Variable]:
         """Return, for each subspace, the boundary data extended by zero."""
         parts: list[list[tuple[Map, Variable]]] = [[] for _ in self.layouts]
-        possible = reader.history.data(reader.block)
+        possible = reader.notes.data
         for k, (place, condition) in enumerate(zip(self._places, conditions, strict=True)):
             data = self._data(reader, k, condition, possible[k])
             parts[place.field].append((self._placement(reader, k, data), data))
@@ -136,14 +136,12 @@ class Boundary:
         """
         layout = self.layouts[self._places[k].field]
         mask = self._masks[k]
-        solution = (
-            None if reader.history.replayed else reader.checkpoint(reader.block.get_outputs()[0])
-        )
+        solution = reader.in_first_run(reader.block.get_outputs()[0])
         held = [t for data in possible for t in data_terminals(data)]
         varies = any(map(reader.sources, held)) or bool(sources_of(reader.moving().values()))
         if solution is None:
             if varies and len(possible) > 1:
-                raise changed_condition(condition)
+                raise blame(condition)
             return _variable(reader, condition, possible[-1])
         shown = solution[self._places[k].field]
         recorded = Variable(layout, 0, shown.copy())
@@ -161,7 +159,7 @@ class Boundary:
 
         fitting = list(dict.fromkeys(filter(fits, options)))
         if len(fitting) > 1 and sources_of(fitting):
-            raise changed_condition(condition)
+            raise blame(condition)
         if fitting:
             return fitting[0]
         # If it has none of those values, and is not zero, the check of the solve will say so.

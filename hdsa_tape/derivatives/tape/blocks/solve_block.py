@@ -43,6 +43,10 @@ _PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc
 _S = TypeVar("_S", bound=Solve)
 
 
+class CallbackError(TapeError):
+    """A solver has a callback. The message names the solver's unknown."""
+
+
 def _equation(block: Block) -> tuple[Ufl, Ufl | None, bool]:
     """Return the residual, the solver's Jacobian or None, and whether the solver is linear."""
     lhs = block.lhs
@@ -81,18 +85,17 @@ def _settings(reader: Reader, block: Block, linear: bool) -> UserSettings:
     given = block.forward_kwargs
     for keyword, value in given.items():
         if keyword.endswith("_callback") and value is not None:
-            raise TapeError(
+            raise CallbackError(
                 f"the solver for {name_of(block.func)} has a {keyword}, whose effects the tape "
                 "does not see. Write what it computes into the form, or into earlier steps."
             )
     kind = fd.LinearVariationalSolver if linear else fd.NonlinearVariationalSolver
-    own = given.get("solver_parameters")
+    chosen = given.get("solver_parameters")
     if isinstance(block, ProjectBlock):
-        own = reader.history.keyword(block, "solver_parameters") or {}
-        own = _PROJECTION | own
+        chosen = _PROJECTION | (reader.notes.keyword("solver_parameters") or {})
     space = block.func.function_space()
     parameters = set_defaults(
-        flatten_parameters(own or {}),
+        flatten_parameters(chosen or {}),
         (fd.TestFunction(space), fd.TrialFunction(space)),
         ksp_defaults=kind.DEFAULT_KSP_PARAMETERS,
         snes_defaults=kind.DEFAULT_SNES_PARAMETERS,
@@ -134,11 +137,9 @@ def _constraints(boundary: Boundary, settings: UserSettings) -> Constraints:
 
 def _guess(reader: Reader, u: fd.Function) -> Sequence[Variable] | None:
     """Return what the unknown held before the solve, if the tape knows."""
-    own = reader.dependency(u)
-    if own is None and reader.history.complete:
-        own = reader.history.notes[reader.block].previous
-    if own is not None:
-        return reader.value(own)
+    version = reader.dependency(u) or reader.notes.previous
+    if version is not None:
+        return reader.value(version)
     layouts = reader.layouts.of(u)
     unknown = [Variable(layout) for layout in layouts]
     found = reader.storage.read(u, unknown, trust=False)
@@ -216,7 +217,7 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         node = make(InexactSolve)
         node.follow(S)
     node.label = f"the solve for {name_of(u)}"
-    unnoted = isinstance(block, ProjectBlock) and not reader.history.complete
+    unnoted = isinstance(block, ProjectBlock) and reader.notes.keywords is None
     node.guessed = unnoted or (known is None and node.lags and not constraints.null.shape[1])
     return reader.add(node)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdsa_tape.agreement import agreement
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, ancestry
-from hdsa_tape.derivatives.tape.checks.agreement import rounding
+from hdsa_tape.derivatives.tape.blame import UNTAPED
+from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Probe
-from hdsa_tape.derivatives.tape.checks.recorded_run import UNTAPED, suspects
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
@@ -17,24 +18,25 @@ from hdsa_tape.linalg.space import Array
 
 def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> None:
     """Compare the recorded scalars with a whole run of the graph, and so catch what adds up."""
-    history = reading.reader.history
-    if history.replayed or probe.moved is None or outcome.updated:
+    recorded = reading.reader.first_run
+    if probe.moved is None or outcome.updated:
         return
     ours = reading.values(probe.nominal)
-    change = np.abs(reading.values(probe.moved) - ours)
-    for (name, y), value, moved in zip(reading.outputs.items(), ours, change, strict=True):
-        (taped,) = reading.reader.recorded.get(y, [value])
+    changes = np.abs(reading.values(probe.moved) - ours)
+    for (name, y), value, change in zip(reading.outputs.items(), ours, changes, strict=True):
+        if y not in recorded:
+            continue
+        (taped,) = recorded[y]
         nodes = ancestry(reading.nodes, [y], hints=True)
-        unchecked = any(
-            isinstance(n, Solve) and n.outputs[0] not in reading.reader.recorded for n in nodes
-        )
-        share = 1e-7 + 1e4 * outcome.solvers.error + 1e-3 * unchecked
-        error = abs(value - taped) - share * max(abs(taped), moved)
-        if error > 0 and error > rounding(nodes, [y], probe.nominal)[0]:
+        share = 1e-7 + 1e4 * outcome.solvers.error
+        if any(isinstance(node, Solve) and node.outputs[0] not in recorded for node in nodes):
+            share += 1e-3  # the error of such a solve has not been measured
+        test = agreement(value, taped, share, max(abs(taped), change))
+        if test.fails and test.allowing(rounding(nodes, [y], probe.nominal)).fails:
             blocks = [reading.reader.origins[node] for node in nodes]
             raise TapeError(
                 f"the tape gives {value:.8g} for {name}, which was {taped:.8g} in the run that it "
-                f"recorded. {UNTAPED}{suspects(reading.reader, blocks)}"
+                f"recorded. {UNTAPED}{reading.audit.suspects(blocks)}"
             )
 
 
@@ -43,8 +45,10 @@ def check_solvers(ours: Array, theirs: Array, change: Array, culprit: Node, shar
 
     An error is judged by its effect, as a tiny increment may be wholly wrong and still not matter.
     """
-    error = np.abs(theirs - ours) - 1e-12 * np.abs(ours)
-    if (error > share * change).any():
+    last_digits = 1e-12 * np.abs(ours)
+    test = agreement(ours, theirs, share, change).allowing(last_digits)
+    if test.fails:
+        error = test.gap - last_digits
         worst = np.max(error / np.maximum(np.abs(ours), change).clip(1e-300))
         raise TapeError(
             f"{culprit.label} stops so far from the solution of its equation that J or a quantity "

@@ -50,14 +50,14 @@ class Probe:
         self._reading = reading
         self._leaves = reading.leaves()
         # A replay may have left values that are not the solution from the user's guess.
-        recorded = {} if reading.reader.history.replayed else reading.reader.recorded
-        point = reading.point(self._leaves, reading.point(recorded))
+        point = reading.point(self._leaves, reading.point(reading.reader.first_run))
         try:
             run(reading.nodes, point)
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
         self._J = reading.outputs["J"]
-        self._size, self._slopes = abs(float(point[self._J][0])), self._gradient(point)
+        self._size = abs(float(point[self._J][0]))
+        self._slopes = self._gradient(point)
         self.nominal = reading.point(point.values)
         self._near = point
         members = (*controls.members, *parameters.members)
@@ -67,13 +67,15 @@ class Probe:
         for member in members:
             member.units = [self._unit(x) for x in leaves[member.variable]]
         self.unsized = [m for m in members if self._guessed.issuperset(leaves[m.variable])]
-        self.dz, self.dtheta = self._capped(controls, 1), self._capped(parameters, 2)
+        self.dz = self._capped(controls, 1)
+        self.dtheta = self._capped(parameters, 2)
         self.moved: Point | None = None
         for _ in range(4):
             self.moved = self._at(controls.expand(self.dz) | parameters.expand(self.dtheta))
             if self.moved is not None:
                 break
-            self.dz, self.dtheta = self.dz / _SHRINK, self.dtheta / _SHRINK
+            self.dz = self.dz / _SHRINK
+            self.dtheta = self.dtheta / _SHRINK
         self._near = self.nominal  # without its matrices
 
     def _gradient(self, point: Point) -> Blocks:
@@ -143,7 +145,7 @@ class Probe:
         move = random_move(inputs, seed)
         for member in inputs.members:
             rows = inputs.space.rows[member.name]
-            own = zip(inputs.leaves[member.variable], member.expand(move[rows]), strict=True)
-            if effect := self._effect(dict(own)):
+            moves = zip(inputs.leaves[member.variable], member.expand(move[rows]), strict=True)
+            if effect := self._effect(dict(moves)):
                 move[rows] *= np.clip(self._size / effect, 1e-4, 1.0)
         return move

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import firedrake as fd
 import numpy as np
-from pyadjoint import Block
 
-from hdsa_tape.aliases import Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape.checks.agreement import (
+from hdsa_tape.derivatives.tape.blame import UNTAPED, blame
+from hdsa_tape.derivatives.tape.checks.field_gaps import (
     ROUNDING,
     allowance,
     gaps,
@@ -23,11 +21,8 @@ from hdsa_tape.derivatives.tape.checks.agreement import (
     relative,
     rounding,
 )
-from hdsa_tape.derivatives.tape.contents import applied_to
-from hdsa_tape.derivatives.tape.history import FROM_FUNCTION, changed_condition, changed_constant
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
-from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.model import Remark
@@ -35,11 +30,6 @@ from hdsa_tape.model import Remark
 _ITERATIVE = 1e-5
 _UNKNOWN_SOLVER = 1e-3
 LOOSE = 1e-2
-UNTAPED = (
-    "Something in it was done off the tape: bc.apply, writing to .dat.data, an assignment on a "
-    "subset or under stop_annotating(), bcs= or form_compiler_parameters= in assemble "
-    "(write dx(degree=...) instead), or constant_jacobian with a Jacobian that changes."
-)
 
 
 class MismatchError(TapeError):
@@ -64,36 +54,6 @@ class Solvers:
             self.node = node
 
 
-def blame(culprit: Value) -> TapeError:
-    if isinstance(culprit, fd.Constant):
-        return changed_constant(culprit)
-    if isinstance(culprit, fd.DirichletBC):
-        return changed_condition(culprit)
-    return TapeError(
-        f"{name_of(culprit)} was changed without the tape's knowledge, so the tape holds an old "
-        "value. Change it with .assign, .interpolate or a solve while annotating, not through "
-        f".dat.data or under stop_annotating(). {FROM_FUNCTION}"
-    )
-
-
-def suspects(reader: Reader, blocks: Sequence[Block]) -> str:
-    """Name what can have changed in these blocks without leaving any trace."""
-    history = reader.history
-    updated = [name_of(v.output) for v in history.overwritten - history.produced]
-    text = ""
-    if updated:
-        text += f" Or {min(updated)} was updated in place before it was saved; assign to it first."
-    if history.complete:
-        return text
-    found = {id(t): t for block in blocks for t in history.terminals(block)}.values()
-    for function in (t for t in found if isinstance(t, FUNCTIONS) and applied_to(t)):
-        text += f" bc.apply was called on {name_of(function)}."
-    constants = [name_of(t) for t in found if isinstance(t, fd.Constant)]
-    if constants:
-        text += f" Or {' or '.join(constants[:8])} was changed off the tape."
-    return f"{text} {FROM_FUNCTION}"
-
-
 def _solver_explains(node: Solve, point: Point, recorded: Mapping[Variable, Array]) -> Array:
     """Return, by field, the distance from our solution that the user's solver accounts for."""
     ours = [point[y] for y in node.outputs]
@@ -111,7 +71,8 @@ def _check_node(
     """Return how far the recorded outputs are from ours, if a solver or rounding explains it."""
     reader = reading.reader
     outputs = node.outputs
-    doubts = reading.doubts[reader.origins[node]]
+    block = reader.origins[node]
+    doubts = reading.audit.doubts[block]
     taped = [recorded[y] for y in outputs]
     gap = gaps(outputs, [point[y] for y in outputs], taped)
     if isinstance(node, Solve) and not doubts and (node.guessed or not node.is_exact):
@@ -123,13 +84,12 @@ def _check_node(
         allowed += _solver_explains(node, point, recorded)
     if (gap <= allowed).all():
         return relative(outputs, gap, taped)
-    for culprit in doubts:
-        raise blame(culprit)
-    block = reader.origins[node]
-    hints = suspects(reader, [block])
+    if doubts:
+        raise blame(next(iter(doubts)))
+    hints = reading.audit.suspects([block])
     label = node.label
     read = [v.output for v in block.get_dependencies() if isinstance(v.output, FUNCTIONS)]
-    if read and not isinstance(node, Solve) and not reader.history.complete:
+    if read and not isinstance(node, Solve) and reader.history.notes[block].site is None:
         label += f" of {' and '.join(map(name_of, read[:3]))}"
     raise MismatchError(
         f"the recorded result of {label} does not satisfy its equation (off by "
@@ -141,7 +101,7 @@ def _check_node(
 def _check_blind(node: Node, point: Point, reading: TapeReading) -> None:
     """A change leaves no trace where it multiplies zero, as with an initial guess of zero."""
     block = reading.reader.origins[node]
-    for culprit, variables in reading.doubts[block].items():
+    for culprit, variables in reading.audit.doubts[block].items():
         used = [x for x in variables if x in node.inputs]
         if not used or any(v.output is culprit for v in reading.reader.first_used(block)):
             continue

@@ -24,14 +24,14 @@ from hdsa_tape.derivatives.equations.moved_mesh import moved
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.tape.checks.agreement import (
+from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
+from hdsa_tape.derivatives.tape.checks.field_gaps import (
     ROUNDING,
     allowance,
     gaps,
     relative,
     rounding,
 )
-from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
@@ -50,9 +50,8 @@ def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None
         point = reading.point(probe.moved.values)
         if isinstance(nodes[-1], Solve):
             node = nodes[-1]
-            solvers.note(
-                node, error := _compare_solve(node, point, _has_worked(reading, node, probe))
-            )
+            error = _compare_solve(node, point, _has_worked(reading, node, probe))
+            solvers.note(node, error)
             if node.only_preconditions and error > 1e-4:
                 text = (
                     f"The solver of {node.label} applies its preconditioner once, which is off by "
@@ -83,8 +82,8 @@ def _kinds(reading: TapeReading) -> Iterable[tuple[Block, list[Node]]]:
 
 def _has_worked(reading: TapeReading, node: Solve, probe: Probe) -> bool:
     """Whether the recorded run shows how well a nonlinear solver does."""
-    recorded = reading.reader.recorded
-    if node.is_linear or node.lags or node.is_truncated or reading.reader.history.replayed:
+    recorded = reading.reader.first_run
+    if node.is_linear or node.lags or node.is_truncated:
         return False
     if not all(y in recorded for y in node.outputs):
         return False
@@ -128,16 +127,13 @@ def _compare_explicit(
     outputs = reader.values[output]
     assembles = isinstance(block, stock.AssembleBlock)
     expression = block.form if assembles else block.expr
-    needed = [
-        *(x for _, own in operands for x in own),
-        *outputs,
-        *reader.geometry.get(block, {}).values(),
-    ]
+    inputs = [x for _, variables in operands for x in variables]
+    needed = [*inputs, *outputs, *reader.geometry.get(block, {}).values()]
     if expression is None or not all(x in point for x in needed):
         return
     originals = [terminal for terminal, _ in operands]
     copies = Copies(originals)
-    copies.load(originals, (point[x] for _, own in operands for x in own))
+    copies.load(originals, (point[x] for x in inputs))
     subset = reader.history.subset(block)
     target = output.output
     tensor = None

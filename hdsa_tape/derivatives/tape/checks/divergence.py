@@ -1,4 +1,4 @@
-"""Find the first step at which a second run of the model parts from what the tape predicts."""
+"""Find the first step at which a second run of the model diverges from what the tape predicts."""
 
 from __future__ import annotations
 
@@ -35,18 +35,14 @@ def _reads(tape: RecordingTape, block: Block) -> list[BlockVariable]:
 
 
 def _numbers(tape: RecordingTape, block: Block) -> set[float]:
-    data = [x for x in tape.notes[block].data if not isinstance(x, AdjFloat)]
-    held = [
-        *expressions(block),
-        *data,
-        *([block.expr] if isinstance(block, FunctionAssignBlock) else []),
-    ]
-    return {
-        x.value() for e in held if e is not None for x in extract_type(e, ufl.classes.RealValue)
-    }
+    data = [x for (x,) in tape.notes[block].data if not isinstance(x, AdjFloat)]
+    found = [*expressions(block), *data]
+    if isinstance(block, FunctionAssignBlock) and block.expr is not None:
+        found.append(block.expr)
+    return {x.value() for e in found for x in extract_type(e, ufl.classes.RealValue)}
 
 
-def first_parting(
+def first_divergence(
     first: RecordingTape,
     second: RecordingTape,
     predicted: Callable[[BlockVariable], list[Array] | None],
@@ -60,12 +56,14 @@ def first_parting(
     no arrays if the graph does without it.
     """
 
-    def parts(a: BlockVariable, b: BlockVariable) -> bool:
+    def diverges(a: BlockVariable, b: BlockVariable) -> bool:
         if not (is_numeric(a.output) and is_numeric(b.output)):
             return False
         before = to_arrays(a.saved_output)
         after = to_arrays(b.saved_output)
-        ours = before if (found := predicted(a)) is None else found
+        ours = predicted(a)
+        if ours is None:
+            ours = before
         if [len(x) for x in after] != [len(x) for x in ours] or len(before) != len(ours):
             return False
 
@@ -79,19 +77,20 @@ def first_parting(
     for ours, theirs in zip(_steps(first), _steps(second), strict=False):
         site = first.notes[ours].site
         other = second.notes[theirs].site
-        if _operation(ours) != _operation(theirs) or site != other:
-            elsewhere = f", where the other comes to {other}" * (site != other)
-            return f"They take different paths at {site}{elsewhere}."
+        if site != other:
+            return f"They take different paths at {site}, where the other comes to {other}."
+        if _operation(ours) != _operation(theirs):
+            return f"They take different paths at {site}."
         if not any(output in relevant for output in ours.get_outputs()):
             continue
         for a, b in zip(_reads(first, ours), _reads(second, theirs), strict=False):
-            if parts(a, b) and not is_floating(a.output):
+            if diverges(a, b) and not is_floating(a.output):
                 return f"They part at {site}, where {name_of(a.output)} was computed off the tape."
         if lost := _numbers(first, ours) - _numbers(second, theirs):
             return (
                 f"They part at {site}, where {min(lost, key=abs):.6g} is a plain number. A number "
                 "inside UFL leaves the tape: wrap it, as in Constant(x), or pass a Constant."
             )
-        if any(map(parts, ours.get_outputs(), theirs.get_outputs())):
+        if any(map(diverges, ours.get_outputs(), theirs.get_outputs())):
             return f"They part at {site}, which does something that the tape does not record."
     return None

@@ -13,13 +13,16 @@ from firedrake.adjoint_utils.blocks import ConstantAssignBlock, FunctionAssignBl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.aliases import Terminal, Value
+from hdsa_tape.aliases import Field, Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape import blocks
+from hdsa_tape.derivatives.tape.audit import Audit
+from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
-from hdsa_tape.derivatives.tape.checks.agreement import allowance, gaps
-from hdsa_tape.derivatives.tape.contents import conditions_of, is_floating, unknown_of
+from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, gaps
+from hdsa_tape.derivatives.tape.contents import applied_to, conditions_of, is_floating
+from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
@@ -38,40 +41,30 @@ def _has_digits(number: float, digits: int) -> bool:
     )
 
 
-class Audit:
-    """The checks that are made of each block as it is read.
+class BareAudit(Audit):
+    """The guesses that are made of each block of a bare tape as it is read.
 
-    A RecordingTape needs none of the guesses here, as a second run tests it. On a bare tape, an
-    AdjFloat that was put into a form can be recognised only by its value. That is conclusive if
+    An AdjFloat that was put into a form can be recognised only by its value. That is conclusive if
     the value is unlikely to be in the script twice: two digits for an input, ten for a result.
-
-    Attributes
-    ----------
-    doubts
-        By block, the objects in it that have been changed; for inputs, with their variables.
     """
 
     def __init__(self, reader: Reader) -> None:
-        leaves = reader.leaves
-        self._reader = reader
-        self._history = reader.history
-        self._leaves = leaves
-        self.doubts: dict[Block, dict[Terminal, Sequence[Variable]]] = {}
+        super().__init__(reader)
         self._states: set[BlockVariable] = set()
-        bare = not reader.history.complete
-        floats = [v for v in leaves if isinstance(v.output, float) and bare]
-        inputs = {abs(float(v.output)): leaves[v] for v in floats}
-        self._numbers = {number: own for number, own in inputs.items() if _has_digits(number, 2)}
+        inputs = {
+            abs(float(leaf.output)): variables
+            for leaf, variables in reader.leaves.items()
+            if isinstance(leaf.output, float)
+        }
+        self._numbers = {number: inputs[number] for number in inputs if _has_digits(number, 2)}
         self._round_numbers = inputs.keys() - self._numbers.keys()
 
     def note_result(self, value: Value, variables: Sequence[Variable]) -> None:
-        if isinstance(value, float) and sources_of(variables) and not self._history.complete:
-            number = abs(float(value))
-            if (
-                _has_digits(number, 10)
-                and float(Fraction(number).limit_denominator(10**4)) != number
-            ):
-                self._numbers[number] = variables
+        if not isinstance(value, float) or not sources_of(variables):
+            return
+        number = abs(float(value))
+        if _has_digits(number, 10) and float(Fraction(number).limit_denominator(10**4)) != number:
+            self._numbers[number] = variables
 
     def _lost_numbers(self, block: Block) -> list[float]:
         if not self._numbers:
@@ -80,40 +73,30 @@ class Audit:
         constants = [t for t in self._history.terminals(block) if isinstance(t, fd.Constant)]
         fixed = [c.values() for c in constants if not self._reader.sources(c)]
         if isinstance(block, ConstantAssignBlock):
-            own = (v for v in block.get_dependencies() if not sources_of(self._reader.value(v)))
-            fixed += [[v.output] for v in own if isinstance(v.output, float)]
+            given = (v for v in block.get_dependencies() if not sources_of(self._reader.value(v)))
+            fixed += [[v.output] for v in given if isinstance(v.output, float)]
         copied = {abs(float(x)) for values in fixed for x in values}
         numbers = self._history.numbers(block) | {x for x in copied if _has_digits(x, 10)}
         return sorted(numbers & self._numbers.keys())
 
     def unrecorded_sources(self, block: Block) -> int:
-        """Return the sources that reach a block, also by other ways than its dependencies."""
-        sources = sources_of(x for n in self._lost_numbers(block) for x in self._numbers[n])
-        placed = map(self._reader.storage.coordinates, self._history.meshes[block])
-        sources |= sources_of(filter(None, placed))
-        for terminal in self._history.terminals(block):
-            if terminal is not unknown_of(block):
-                sources |= self._reader.sources(terminal)
-        return sources
+        lost = sources_of(x for number in self._lost_numbers(block) for x in self._numbers[number])
+        return lost | super().unrecorded_sources(block)
 
     def inspect(self, block: Block) -> None:
-        """Note the doubts about a block."""
         reader = self._reader
         history = self._history
-        doubts: dict[Terminal, Sequence[Variable]] = {}
-        self.doubts[block] = doubts
-        if history.complete:
-            return
-        for condition, possible in zip(conditions_of(block), history.data(block), strict=True):
+        notes = history.notes[block]
+        doubts = self.doubts[block]
+        for condition, possible in zip(conditions_of(block), notes.data, strict=True):
             if len(possible) > 1:
                 doubts[condition] = ()
-        for variable in history.hidden[block]:
-            owner = variable.output
-            own = reader.value(variable)
-            if isinstance(owner, fd.Constant) and owner.block_variable is variable:
-                taped = [x.value for x in own if x.value is not None]
-                if len(taped) == len(own) and not np.array_equal(taped, to_arrays(owner)):
-                    doubts[owner] = reader.constants(owner)
+        for variable in notes.unwatched:
+            constant = variable.output
+            entries = reader.value(variable)
+            taped = [x.value for x in entries if x.value is not None]
+            if len(taped) == len(entries) and not np.array_equal(taped, to_arrays(constant)):
+                doubts[constant] = reader.constants(constant)
         for variable in block.get_dependencies():
             if reader.shared(("stale", variable), partial(self._is_stale, variable)):
                 # Stock adjoints overwrite the states of a solver object, so theirs is a mere hint.
@@ -130,7 +113,7 @@ class Audit:
         """Whether an object now holds something else than the tape's latest version of it."""
         owner = variable.output
         history = self._history
-        if not isinstance(owner, (*FUNCTIONS, fd.Constant)) or variable in self._leaves:
+        if not isinstance(owner, (*FUNCTIONS, fd.Constant)) or variable in self._reader.leaves:
             return False
         if variable in history.ledger.settled:
             return False
@@ -150,10 +133,6 @@ class Audit:
     def _in_jacobians(self) -> set[int]:
         return overwritten_by_adjoints(self._history.blocks)
 
-    def note_reads(self, block: Block, sources: int) -> None:
-        if sources:
-            self._states.update(block.get_dependencies())
-
     def changed_state(self, block: Block, saved: Sequence[list[Array] | None]) -> Terminal | None:
         """Return a state of the model that was changed off the tape before this block read it.
 
@@ -161,7 +140,7 @@ class Audit:
         a Newton loop under stop_annotating().
         """
         reader = self._reader
-        if len(saved) != 1 or saved[0] is None or self._history.complete:
+        if len(saved) != 1 or saved[0] is None:
             return None
         if isinstance(block, FunctionAssignBlock) and block.expr is None:
             source = block.get_dependencies()[0]
@@ -172,9 +151,9 @@ class Audit:
         if culprit is None:
             return None
         with suppress(TapeError, SolveError):
-            own = blocks.read(reader, block)
-            ours = [reader.preview(y) for y in own]
-            if (gaps(own, ours, saved[0]) <= allowance(own, ours, 1e-6)).all():
+            outputs = blocks.read(reader, block)
+            ours = [reader.preview(y) for y in outputs]
+            if (gaps(outputs, ours, saved[0]) <= allowance(outputs, ours, 1e-6)).all():
                 return None
         return culprit
 
@@ -190,11 +169,27 @@ class Audit:
             v.output is source.output for v in self._history.upstream(source) - {source}
         )
 
-    def refuse(self, block: Block) -> None:
-        """Raise TapeError if no reader could get this block right."""
-        for number in self._lost_numbers(block):
+    def admit(self, block: Block, sources: int) -> None:
+        if sources:
+            self._states.update(block.get_dependencies())
+        lost = self._lost_numbers(block)
+        if lost:
             raise TapeError(
-                f"a form holds the number {number:.6g}, which is the value of a taped AdjFloat. "
+                f"a form holds the number {lost[0]:.6g}, which is the value of a taped AdjFloat. "
                 f"{_PLAIN_NUMBER}; if it is meant to be fixed, make it a Constant of its own, "
                 "computed under stop_annotating()."
             )
+
+    def undated_conditions(self, function: Field) -> list[fd.DirichletBC]:
+        return applied_to(function)
+
+    def suspects(self, blocks: Sequence[Block]) -> str:
+        text = super().suspects(blocks)
+        found = {id(t): t for block in blocks for t in self._history.terminals(block)}.values()
+        for function in found:
+            if isinstance(function, FUNCTIONS) and applied_to(function):
+                text += f" bc.apply was called on {name_of(function)}."
+        constants = [name_of(t) for t in found if isinstance(t, fd.Constant)]
+        if constants:
+            text += f" Or {' or '.join(constants[:8])} was changed off the tape."
+        return f"{text} {FROM_FUNCTION}"

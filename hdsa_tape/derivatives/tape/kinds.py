@@ -1,0 +1,27 @@
+"""The one place that asks whether a tape is a RecordingTape or a bare one."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from pyadjoint import Tape
+from pyadjoint.block_variable import BlockVariable
+
+from hdsa_tape.aliases import Comm
+from hdsa_tape.derivatives.tape.audit import Audit
+from hdsa_tape.derivatives.tape.bare.audit import BareAudit
+from hdsa_tape.derivatives.tape.bare.inferred_notes import infer_notes, is_scheduled
+from hdsa_tape.derivatives.tape.history import History
+from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.derivatives.tape.scanner import Scanner
+
+
+def open_tape(
+    tape: Tape, inputs: Collection[BlockVariable], comm: Comm
+) -> tuple[History, type[Audit]]:
+    """Return the history of a tape, and the kind of audit that a walk over it needs."""
+    scanner = Scanner()
+    if isinstance(tape, RecordingTape):
+        return History(tape, tape.notes, inputs, scanner, comm, scheduled=tape.scheduled), Audit
+    notes = infer_notes(tape, inputs, scanner)
+    return History(tape, notes, inputs, scanner, comm, scheduled=is_scheduled(tape)), BareAudit
