@@ -1,6 +1,6 @@
 """The one way up from a result to the layers that print, draw and store it.
 
-Results and decisions are plain data, but users expect `print`, `plot` and `save` on them. Those
+Results and answers are plain data, but users expect `print`, `plot` and `save` on them. Those
 methods come here, and nothing else may reach above its own layer.
 """
 

@@ -15,9 +15,20 @@ def percent(share: float | None) -> str | None:
     return f"{100 * share:.2g}%" if abs(share) < 0.0995 else f"{share:.0%}"
 
 
+def counted(number: int, noun: str) -> str:
+    """Return "1 direction" or "2 directions"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
+
+
+def information(gain: float) -> str:
+    """Say what the data gave, from the prior to the posterior."""
+    return f"The data gave {gain:.3g} nats of information about the estimate."
+
+
 def place(location: list[float] | None) -> str | None:
     """Write coordinates."""
-    if not location or None in location:
+    if not location or any(x is None or math.isnan(x) for x in location):
         return None
     size = max(map(abs, location))
     return f"({', '.join(f'{x if abs(x) > 1e-12 * size else 0:.7g}' for x in location)})"

@@ -12,23 +12,17 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
+from hdsa_tape.cli.decision_table import DECISIONS
 from hdsa_tape.cli.job import UsageError, supervise, world
 
-# Each is a module of hdsa_tape.cli.commands, with `configure(parser)` and `execute(arguments)`.
+# Each has `configure(parser)` and `execute(arguments)`, in its row of DECISIONS or else in its
+# module of hdsa_tape.cli.commands.
 COMMANDS = {
     "list": "show the registered problems and their options",
     "run": "invert a problem, analyse the estimate and write the results",
     "check": "test a problem's derivatives and its tape",
     "report": "write a stored result's report again",
-    "verify": "check a stored result's leading indices by inverting again",
-    "budget": "say how uncertain the estimate and its forecasts are, and what to measure next",
-    "sample": "find how the indices vary over samples of the parameters",
-    "weight": "choose the weight of the regularisation, and show the ranking along it",
-    "refine": "solve a stored result again on a finer mesh, and say how far its indices move",
-    "posterior": "map the estimate's standard deviation, from the prior, the noise and θ",
-    "marginalize": "estimate again with the parameters uncertain rather than fixed",
-    "place": "choose the best new places or times to measure",
-    "discrepancy": "show how an error of the model moves the estimate, and correct for it",
+    **{name: command.summary for name, command in DECISIONS.items()},
 }
 
 
@@ -56,13 +50,13 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        module = import_module(f"hdsa_tape.cli.commands.{name}")
+        action: Any = DECISIONS.get(name) or import_module(f"hdsa_tape.cli.commands.{name}")
         command = commands.add_parser(
             name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
         )
-        module.configure(command)
+        action.configure(command)
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
-        command.set_defaults(execute=module.execute)
+        command.set_defaults(execute=action.execute)
     return parser
 
 

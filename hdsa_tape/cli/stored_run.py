@@ -6,6 +6,7 @@ import argparse
 import math
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hdsa_tape.aliases import Ensemble
@@ -14,8 +15,8 @@ from hdsa_tape.cli.job import UsageError, world
 from hdsa_tape.errors import InputError
 
 if TYPE_CHECKING:
-    from hdsa_tape.analysis.decision import Decision
     from hdsa_tape.analysis.result import Result
+    from hdsa_tape.answers.answer import Answer
 
 
 def add_folder(parser: argparse.ArgumentParser) -> None:
@@ -63,8 +64,11 @@ def read_deviations(arguments: argparse.Namespace) -> dict[str, float]:
     names = list(load(arguments.directory).indices)
     given = dict(arguments.deviation)
     everything = dict.fromkeys(names, given.pop("")) if "" in given else {}
-    for name in given.keys() - names:
-        raise UsageError(f"--deviation names {name!r}, but the parameters are {', '.join(names)}")
+    unknown = [name for name in given if name not in names]
+    if unknown:
+        raise UsageError(
+            f"--deviation names {unknown[0]!r}, but the parameters are {', '.join(names)}"
+        )
     return everything | given
 
 
@@ -80,11 +84,11 @@ def reopen(arguments: argparse.Namespace) -> tuple[Result, Ensemble | None]:
     return restore(folder, ensemble=ensemble), ensemble
 
 
-def publish(decision: Decision, arguments: argparse.Namespace) -> None:
-    """Print a decision, and add it to the folder and its report."""
+def publish(answer: Answer, directory: Path) -> None:
+    """Print an answer, and add it to the folder and its report."""
     from hdsa_tape.storage.document import result_folder
 
-    folder = result_folder(arguments.directory)
-    print(decision, end="\n\n")
-    replace(decision, _writers=world()).save(folder)
-    print(f"Wrote {folder / decision.kind}.json, and added it to the report", end="\n\n")
+    folder = result_folder(directory)
+    print(answer, end="\n\n")
+    replace(answer, _writers=world()).save(folder)
+    print(f"Wrote {folder / answer.kind}.json, and added it to the report", end="\n\n")

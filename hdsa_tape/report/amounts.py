@@ -8,7 +8,7 @@ import re
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.phrases import called, figure, percent
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.report.markup import Table
+from hdsa_tape.answers.tables import Cell, Table
 
 _MOST_ROWS = 30
 
@@ -27,19 +27,21 @@ def _error(parameter: Record) -> tuple[str | None, str | None]:
     step = parameter.get("step")
     share = parameter.get("share")
     plausible = share and 0 < share <= 1 and (parameter["stated"] or step != 1)
-    return (
-        percent(share) if plausible and _has_shares(parameter) else None,
-        "+" * (step > 0) + _amount(step, parameter, 3) if step else None,
-    )
+    relative = percent(share) if plausible and _has_shares(parameter) else None
+    if not step:
+        return relative, None
+    sign = "+" if step > 0 else ""
+    return relative, sign + _amount(step, parameter, 3)
 
 
 def cause(parameter: Record) -> str:
     """Name the error that a parameter's effect is for."""
     share, amount = _error(parameter)
     name = called(parameter)
-    aside = f" ({amount})" * bool(amount)
+    aside = f" ({amount})" if amount else ""
     if share:
-        return f"A{'n' * bool(re.match('8|1[18]%', share))} {share} error in {name}{aside}"
+        article = "An" if re.match("8|1[18]%", share) else "A"
+        return f"{article} {share} error in {name}{aside}"
     if parameter["stated"]:
         return f"One standard deviation of {name}{aside}"
     if parameter["entries"] > 1:
@@ -51,16 +53,21 @@ def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]
     """Return the verb, the amount and what follows it."""
     if not control["number"]:
         peak = row["largest"]
-        where = " in the region" * bool(control.get("confined"))
+        where = " in the region" if control.get("confined") else ""
         more = f", and by at most {_amount(peak, control)}" if math.isfinite(peak) else ""
         return "moves", f"{_amount(row['rms'], control)} rms{where}", more
-    verb = "moves" if not signed else "raises" if row["change"] > 0 else "lowers"
+    verb = "moves"
+    if signed:
+        verb = "raises" if row["change"] > 0 else "lowers"
     amount = _amount(row["rms"], control)
     errors = abs(row["standard_errors"])
     if control["value"] > 0 and _has_shares(control) and abs(row["relative"]) <= 1:
         amount = f"{percent(abs(row['relative']))} ({amount})"
-    count = figure(errors, 2) if math.isfinite(errors) else None
-    return verb, amount, f", which is {count} standard error{'s' * (count != '1')}" * bool(count)
+    if not math.isfinite(errors):
+        return verb, amount, ""
+    count = figure(errors, 2)
+    noun = "standard error" if count == "1" else "standard errors"
+    return verb, amount, f", which is {count} {noun}"
 
 
 def _strongest(result: Result, name: str) -> tuple[Record, Record]:
@@ -85,7 +92,7 @@ def effects_table(result: Result) -> Table | None:
     if impact is None or not impact.parameters:
         return None
     known = {own["name"]: own for own in impact.parameters}
-    rows = []
+    rows: list[list[Cell]] = []
     for name, score in list(result.ranking.items())[:_MOST_ROWS]:
         parameter = known[name]
         control, row = _strongest(result, name)
@@ -94,21 +101,28 @@ def effects_table(result: Result) -> Table | None:
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
         rows.append([called(parameter), error, words, score if parameter["ranked"] else None])
     measure = "In standard errors" if len(impact.measures) > 1 else "Size"
-    cut = f": the first {_MOST_ROWS} of {len(known)}" * (len(known) > _MOST_ROWS)
+    cut = f": the first {_MOST_ROWS} of {len(known)}" if len(known) > _MOST_ROWS else ""
     return Table(f"Effects{cut}", ["Parameter", "Error", "Effect", measure], rows, bars=3)
 
 
 def estimates(result: Result) -> list[str]:
     """Write each control that is a number, with its standard error."""
-    lines = []
-    for control in result.impact.controls if result.impact else ():
-        if control["number"]:
-            value = control["value"]
-            error = control["standard_error"]
-            digits = 5
-            if value and error:
-                digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-            line = f"{control['name']} = {_amount(value, control, min(max(digits, 3), 10))}"
-            line += f" ± {figure(error, 2)}" if error else ", on its bound" * (error == 0)
-            lines.append(line + f" ({control['label']})" * bool(control["label"]))
-    return lines
+    if not result.impact:
+        return []
+    return [_estimate(control) for control in result.impact.controls if control["number"]]
+
+
+def _estimate(control: Record) -> str:
+    value = control["value"]
+    error = control["standard_error"]
+    digits = 5
+    if value and error:
+        digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    line = f"{control['name']} = {_amount(value, control, min(max(digits, 3), 10))}"
+    if error:
+        line += f" ± {figure(error, 2)}"
+    elif error == 0:
+        line += ", on its bound"
+    if control["label"]:
+        line += f" ({control['label']})"
+    return line

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.summary import Display, MapPictures
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.figures import AXES, by_position, located, rounded
 from hdsa_tape.report.markup import Html
@@ -20,7 +22,6 @@ MOST_NUMBERS = 40
 """Of a control that is shown as a table."""
 
 _MOST_MARKS = 400
-_ESTIMATE = re.compile(r"The (\w+ )?estimate")  # how the title of a map of one begins
 
 
 def described(result: Result, name: str) -> Record:
@@ -50,34 +51,42 @@ def _stations(result: Result, dimension: int) -> list[tuple[str, tuple[float, ..
     return [(name, point) for point, name in names.items()] if len(names) <= _MOST_MARKS else []
 
 
-def with_maps(record: Record, result: Result, maps: dict[str, Array]) -> Record:
-    """Return a decision's record with pictures of its vectors. Call it on all ranks."""
+def with_maps(answer: Display, result: Result, maps: dict[str, ControlMap]) -> Display:
+    """Return an answer with pictures of its maps. Call it on all ranks."""
     if not maps:
-        return record
+        return answer
     from pyadjoint import stop_annotating
 
     from hdsa_tape.storage.thinning import pictures  # loads Firedrake
 
+    space = result.live.model.controls
     with stop_annotating():
-        drawn = {title: pictures(result.live.model.controls, x) for title, x in maps.items()}
-    stored = [
-        {"name": first.name, "points": first.points, "cells": first.cells}
-        | {"values": {title: rounded(own[i].values) for title, own in drawn.items()}}
-        for i, first in enumerate(next(iter(drawn.values())))
-        if first.points is not None or len(first.values) > MOST_NUMBERS
-    ]
-    return record | {"pictures": stored}
+        by_title = {title: pictures(space, entry.values) for title, entry in maps.items()}
+    found = []
+    for by_control in zip(*by_title.values(), strict=True):
+        first = by_control[0]
+        if is_drawn(first):
+            values = [rounded(picture.values) for picture in by_control]
+            titled = dict(zip(maps, values, strict=True))
+            found.append(MapPictures(first.name, first.points, first.cells, titled))
+    changes = [title for title, entry in maps.items() if entry.change]
+    return replace(answer, pictures=found, changes=changes)
 
 
-def stored_maps(result: Result, record: Record) -> Iterator[Html]:
+def is_drawn(picture: Picture) -> bool:
+    """Say whether a control is shown as a figure, and not as numbers."""
+    return picture.points is not None or len(picture.values) > MOST_NUMBERS
+
+
+def drawn_maps(result: Result, answer: Display) -> Iterator[Html]:
     """Draw what `with_maps` added."""
-    pictures = record.get("pictures", [])
-    for own in pictures:
-        points, cells = (None if own[k] is None else np.array(own[k]) for k in ("points", "cells"))
-        for title, listed in own["values"].items():
+    for control in answer.pictures:
+        points = None if control.points is None else np.array(control.points)
+        cells = None if control.cells is None else np.array(control.cells)
+        for title, listed in control.values.items():
             values = np.array(listed, dtype=float)
-            title += f": {own['name']}" * (len(pictures) > 1)
-            # Zero means something in a change or a mode, and need not in an estimate.
-            signed = bool((values < 0).any()) and not _ESTIMATE.match(title)
-            picture = Picture(own["name"], values, points, cells)
+            signed = title in answer.changes and bool((values < 0).any())
+            if len(answer.pictures) > 1:
+                title += f": {control.name}"
+            picture = Picture(control.name, values, points, cells)
             yield field_map(result, title, picture, values, signed=signed)

@@ -1,10 +1,10 @@
-"""Figures as plain descriptions, which the page draws at the reader's width (assets/)."""
+"""Figures as the data that the page's scripts draw at the reader's width (assets/)."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_tape.aliases import Indices, Record
+from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.markup import Html, data, element, text
 
@@ -22,27 +23,28 @@ MOST_POINTS = 5000
 """Of one figure of points. More could not be told apart."""
 
 
-@dataclass(frozen=True)
-class Series:
-    """One curve of a chart, with optional error bars from `low` to `high`.
-
-    A `y` with two axes has a row for each position of the threshold, and moves with it.
-    """
-
-    x: ArrayLike
-    y: ArrayLike
-    name: str = ""
-    style: Literal["line", "points", "both", "hollow", "stems"] = "line"
-    low: ArrayLike | None = None
-    high: ArrayLike | None = None
-    colour: str | None = None
-
-
 class Drawing(str):
     """The markup of a figure, which keeps its description for Matplotlib."""
 
     title: Any
     description: Record
+
+
+def drawn(figure: Figure) -> Html:
+    """Draw a figure of an answer."""
+    if isinstance(figure, Chart):
+        return chart(
+            figure.title,
+            figure.series,
+            xlabel=figure.xlabel,
+            ylabel=figure.ylabel,
+            logx=figure.logx,
+            logy=figure.logy,
+            zero=figure.zero,
+        )
+    if figure.points is None:
+        return by_position(figure.title, np.array(figure.values, dtype=float), label=figure.label)
+    return located(figure.title, figure.points, figure.values, label=figure.label)
 
 
 def chart(
@@ -60,6 +62,8 @@ def chart(
 
     Parameters
     ----------
+    series
+        A `y` with two axes has a row for each position of the threshold, and moves with it.
     threshold
         Mark the reader's threshold: on "x" as the rank, or on "y" as λ_min.
     zero
@@ -128,7 +132,8 @@ def located(
     if not varying:
         return by_position(title, values, label=label, colour=colour)
     fixed = [f"{AXES[a]} = {places[0, a]:.6g}" for a in range(places.shape[1]) if a not in varying]
-    title += f", at {', '.join(fixed)}" if fixed else ""
+    if fixed:
+        title += f", at {', '.join(fixed)}"
     if len(varying) == 1:
         profile = _profile(places[:, varying[0]], values, cells)
         x = np.asarray(profile.x)
@@ -137,7 +142,8 @@ def located(
         shown = (low <= x) & (x <= high) if np.sum((low <= x) & (x <= high)) > 1 else x == x
         profile = replace(profile, x=x[shown], y=y[..., shown], colour=colour)
         return chart(title, [profile], xlabel=AXES[varying[0]], ylabel=label, zero=not field)
-    title += " (◇ sensors)" * bool(marks and not signed)
+    if marks and not signed:
+        title += " (◇ sensors)"
     if len(varying) == 3:
         title += ". Each view shows the most extreme value along the line of sight"
     description = {

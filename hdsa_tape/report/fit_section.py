@@ -9,9 +9,11 @@ import numpy as np
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.fit import Fit
+from hdsa_tape.answers.figures import Series
+from hdsa_tape.answers.tables import SHOWN
 from hdsa_tape.observations.table import codes
-from hdsa_tape.report.figures import AXES, Series, chart, located, sample
-from hdsa_tape.report.markup import SHOWN, Html, Section, bars, element, heading, paragraph, text
+from hdsa_tape.report.figures import AXES, chart, located, sample
+from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph, text
 
 _MOST_FIGURES = 16
 _MOST_POINTS = 1200
@@ -34,7 +36,9 @@ def fit_section(fit: Fit | None) -> Section:
     blocks = [paragraph(meaning), paragraph(str(fit))]
     quantity = fit.columns["quantity"]
     names = list(dict.fromkeys(quantity))
-    every = (own for name in names for own in _figures(fit, name, np.flatnonzero(quantity == name)))
+    every = (
+        figure for name in names for figure in _figures(fit, name, np.flatnonzero(quantity == name))
+    )
     figures = list(islice(every, _MOST_FIGURES + 1))
     blocks += figures[:2]
     if more := figures[2:_MOST_FIGURES]:
@@ -65,16 +69,18 @@ def _thinned(fit: Fit, rows: Indices, count: int) -> Indices:
 
 
 def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
-    own = fit.columns
+    columns = fit.columns
     shown = _thinned(fit, rows, _MOST_POINTS)
-    ends = [own["modelled"][rows].min(), own["modelled"][rows].max()]
-    some = f" ({len(shown):,} of {len(rows):,} readings, the worst among them)"
+    ends = [columns["modelled"][rows].min(), columns["modelled"][rows].max()]
+    title = f"{name}: observed against modelled"
+    if len(shown) < len(rows):
+        title += f" ({len(shown):,} of {len(rows):,} readings, the worst among them)"
     yield chart(
-        f"{name}: observed against modelled{some * (len(shown) < len(rows))}",
+        title,
         [
             Series(
-                own["modelled"][shown],
-                own["observed"][shown],
+                columns["modelled"][shown],
+                columns["observed"][shown],
                 "readings",
                 "points",
                 colour=_STATIONS[0],
@@ -85,12 +91,12 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
         ylabel="observed",
     )
     colours = _colours(fit, rows)
-    for experiment in dict.fromkeys(own["experiment"][rows]):
-        some_rows = rows[own["experiment"][rows] == experiment]
-        title = name + f" in {experiment}" * bool(experiment)
-        if len(np.unique(own["time"][some_rows])) > 1:
+    for experiment in dict.fromkeys(columns["experiment"][rows]):
+        some_rows = rows[columns["experiment"][rows] == experiment]
+        title = f"{name} in {experiment}" if experiment else name
+        if len(np.unique(columns["time"][some_rows])) > 1:
             yield _series(fit, title, name, some_rows, colours)
-        elif axes := [own[axis][some_rows] for axis in AXES if axis in own]:
+        elif axes := [columns[axis][some_rows] for axis in AXES if axis in columns]:
             points = np.column_stack(axes)
             values = fit.scaled[some_rows]
             yield located(f"{title}: residuals", points, values, label="residual")
@@ -98,25 +104,29 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
 
 def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
     """Let a station keep its colour from one experiment to the next."""
-    names = sorted({fit.position(own[0]) for own in _stations(fit, rows)})
+    names = sorted({fit.position(station[0]) for station in _stations(fit, rows)})
     return dict(zip(names, _STATIONS, strict=False)) if len(names) <= len(_STATIONS) else {}
 
 
 def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
-    own = fit.columns
+    columns = fit.columns
     curves = []
     stations = _stations(fit, rows)
-    chosen = sorted(stations[: len(_STATIONS)], key=lambda some: (own["station"][some[0]], some[0]))
+    chosen = sorted(
+        stations[: len(_STATIONS)], key=lambda some: (columns["station"][some[0]], some[0])
+    )
     for spare, some in zip(_STATIONS, chosen, strict=False):
-        some, station = _thinned(fit, some, _MOST_POINTS // len(chosen)), fit.position(some[0])
-        some = some[np.argsort(own["time"][some])]
+        station = fit.position(some[0])
+        some = _thinned(fit, some, _MOST_POINTS // len(chosen))
+        some = some[np.argsort(columns["time"][some])]
         colour = colours.get(station, spare)
-        time = own["time"][some]
-        curves.append(Series(time, own["observed"][some], station, "points", colour=colour))
-        curves.append(Series(time, own["modelled"][some], colour=colour))
+        time = columns["time"][some]
+        curves.append(Series(time, columns["observed"][some], station, "points", colour=colour))
+        curves.append(Series(time, columns["modelled"][some], colour=colour))
     title += ": observed (dots) and modelled (lines)"
-    title += ", where the fit is worst" * (len(stations) > len(chosen))
-    times = np.unique(own["time"][rows])
+    if len(stations) > len(chosen):
+        title += ", where the fit is worst"
+    times = np.unique(columns["time"][rows])
     logarithmic = bool(times[0] > 0 and np.median(times) < times[-1] / 3)
     return chart(title, curves, xlabel="time", ylabel=name, logx=logarithmic)
 
@@ -124,13 +134,13 @@ def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, s
 def _by_station(fit: Fit) -> Html:
     rows = [
         (
-            fit.position(own[0]),
-            fit.columns["quantity"][own[0]],
-            len(own),
-            float(fit.scaled[own].mean()),
-            float(np.mean(fit.scaled[own] ** 2)),
+            fit.position(station[0]),
+            fit.columns["quantity"][station[0]],
+            len(station),
+            float(fit.scaled[station].mean()),
+            float(np.mean(fit.scaled[station] ** 2)),
         )
-        for own in _stations(fit, np.arange(len(fit.scaled)))
+        for station in _stations(fit, np.arange(len(fit.scaled)))
     ]
     table = bars(["Station", "Quantity", "Readings", "Mean residual", "Mean χ²"], rows)
     return element("details", text("summary", "The stations that fit worst"), table)

@@ -23,20 +23,6 @@ class Section:
     folded: bool = False
 
 
-SHOWN = 10
-"""The most rows of a table of leading entries."""
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of text and numbers. `bars` is the column that the report draws, if any."""
-
-    title: str
-    header: list[str]
-    rows: list[list[Any]]
-    bars: int | None = None
-
-
 def element(tag: str, *children: Html, **attributes: str) -> Html:
     """Wrap markup in an element. The attribute `kind` is its class."""
     pairs = "".join(
@@ -93,7 +79,7 @@ def bars(
     cells = [[_cell(value) for value in row] for row in rows]
     for row, line, size in zip(rows, cells, sizes, strict=True):
         colour = (colours or {}).get(str(row[0])) or (colours or {}).get(str(row[0]).split("[")[0])
-        fill = f";background:{colour}" * bool(colour)
+        fill = f";background:{colour}" if colour else ""
         bar = element("i", style=f"width:{100 * size / largest:.1f}%{fill}")
         number = text("span", written(row[column]))
         line[column] = element("td", element("div", number, element("b", bar)), kind="bar")

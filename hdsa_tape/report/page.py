@@ -11,14 +11,15 @@ from importlib import resources
 from itertools import groupby
 from pathlib import PurePath
 
-from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import counted
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.report import decision_sections, run_sections, sensitivities, wording
+from hdsa_tape.answers.summary import Display
+from hdsa_tape.decisions.stored import read_answers
+from hdsa_tape.report import answer_html, run_sections, sensitivities, wording
 from hdsa_tape.report.fit_section import fit_section
 from hdsa_tape.report.markup import Html, Section, bullets, element, paragraph, text
 from hdsa_tape.report.stops import threshold_stops
 from hdsa_tape.storage.atomic import write_text, writing
-from hdsa_tape.storage.attachments import read_attachments
 from hdsa_tape.storage.document import load, result_folder
 from hdsa_tape.storage.pictures import Picture, load_pictures
 from hdsa_tape.storage.staging import REPORT
@@ -31,23 +32,23 @@ def write_report(directory: str | os.PathLike[str]) -> None:
     folder = result_folder(directory)
     with writing(folder / REPORT):
         result = load(folder)
-        page = render(result, load_pictures(folder, result.rank), read_attachments(folder))
+        page = render(result, load_pictures(folder, result.rank), read_answers(folder))
         write_text(folder / REPORT, page)
 
 
-def render(result: Result, pictures: Sequence[Picture], attachments: dict[str, Record]) -> str:
+def render(result: Result, pictures: Sequence[Picture], answers: dict[str, Display]) -> str:
     """Return the page of a result whose fields are whole."""
     problem = result.provenance.get("problem")
     title = f"Sensitivity of {PurePath(str(problem)).name}" if problem else "Sensitivity report"
     stops = threshold_stops(result)
     ranking = _section(sensitivities.ranking(result))
-    decisions = decision_sections.sections(result, attachments)
+    decisions = answer_html.sections(result, answers)
     details = [sensitivities.places(result, stops), sensitivities.spectrum(result, stops)]
     last = [run_sections.convergence(result), run_sections.reproduction(result)]
-    trust = element("div", _section(_trust(result, attachments)), id="trust")
+    trust = element("div", _section(_trust(result, answers)), id="trust")
     body = element(
         "main",
-        _finding(result, title, pictures, attachments),
+        _finding(result, title, pictures, answers),
         text("noscript", "The figures and the threshold need JavaScript."),
         _section(run_sections.other_fields(result, pictures)),
         _section(fit_section(result.fit)),
@@ -70,35 +71,39 @@ def render(result: Result, pictures: Sequence[Picture], attachments: dict[str, R
     )
 
 
-def _warnings(result: Result, attachments: dict[str, Record]) -> list[str]:
-    checks = (attachments[kind] for kind in ("refine", "verify") if kind in attachments)
-    return [*result.diagnostics["warnings"], *(s for own in checks for s in own["warnings"])]
+def _warnings(result: Result, answers: dict[str, Display]) -> list[str]:
+    warnings = list(result.diagnostics["warnings"])
+    for answer in answers.values():
+        if answer.checks is not None:
+            warnings += answer.warnings
+    return warnings
 
 
 def _finding(
-    result: Result, title: str, pictures: Sequence[Picture], attachments: dict[str, Record]
+    result: Result, title: str, pictures: Sequence[Picture], answers: dict[str, Display]
 ) -> Html:
     """Return the first screen."""
     blocks = [text("p", title, kind="title"), text("h1", wording.headline(result))]
     lead = " ".join(wording.details(result)).replace(" rms", " rms (root mean square)", 1)
     blocks.append(text("p", lead, kind="lead"))
-    if "verify" in attachments:
-        blocks.append(paragraph(attachments["verify"]["findings"][0]))
-    if warnings := _warnings(result, attachments):
-        count = wording.counted(len(warnings), "warning")
+    for answer in answers.values():
+        if answer.checks == "indices":
+            blocks.append(paragraph(answer.findings[0]))
+    if warnings := _warnings(result, answers):
+        count = counted(len(warnings), "warning")
         link = text("a", f"Read this with care: the checks gave {count}.", href="#trust")
         first = re.split(r"(?<=[.:]) (?=[A-Z])|: ", warnings[0])[0].rstrip(".")
         blocks.append(element("p", link, text("span", f" {first}."), kind="alert"))
     return element("header", *blocks, *_paired(run_sections.at_a_glance(result, pictures)))
 
 
-def _trust(result: Result, attachments: dict[str, Record]) -> Section:
-    warnings = [paragraph(own, warning=True) for own in _warnings(result, attachments)]
+def _trust(result: Result, answers: dict[str, Display]) -> Section:
+    warnings = [paragraph(sentence, warning=True) for sentence in _warnings(result, answers)]
     scope = "The effects are derivatives at this estimate, so they hold for small errors."
     checks = text("summary", "What the checks found"), bullets(result.diagnostics["findings"])
     blocks = [
         *(warnings or [paragraph(wording.verdict(result))]),
-        paragraph(wording.mesh_error(attachments.get("refine"))),
+        paragraph(wording.mesh_error(answers.values())),
         paragraph(f"{scope} {wording.subspace(result)}"),
         element("details", *checks),
     ]
@@ -109,8 +114,10 @@ def _paired(blocks: Sequence[Html]) -> list[Html]:
     """Put neighbouring figures side by side."""
     parts: list[Html] = []
     for figures, run in groupby(blocks, lambda block: block.startswith("<figure")):
-        own = list(run)
-        parts += [element("div", *own, kind="pair")] if figures else own
+        if figures:
+            parts.append(element("div", *run, kind="pair"))
+        else:
+            parts += run
     return parts
 
 

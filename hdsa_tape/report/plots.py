@@ -1,8 +1,9 @@
-"""A result or a decision on Matplotlib axes."""
+"""A result or an answer on Matplotlib axes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,13 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import Table
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.pencil import INFINITE
-from hdsa_tape.linalg.space import Array
 from hdsa_tape.report import wording
-from hdsa_tape.report.decision_sections import figures_of
-from hdsa_tape.report.decision_text import tables_of
+from hdsa_tape.report.answer_html import figures_of
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.figures import COLOURS, Drawing
 
@@ -72,32 +74,40 @@ def _bars(ax: Axes, rows: Sequence[Sequence[Any]], colours: Sequence[str]) -> No
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
 
 
-def plot_decision(
-    kind: str, record: Record, result: Result, maps: dict[str, Array], ax: Axes | None, number: int
+def plot_answer(
+    summary: Summary, result: Result, maps: dict[str, ControlMap], ax: Axes | None, number: int
 ) -> Axes:
-    """Draw one of a decision's figures, after which come its tables, as bars."""
-    figures = figures_of(kind, with_maps(record, result, maps), result)
-    drawings = [own for own in figures if isinstance(own, Drawing)]
-    tables = [
-        (own, columns[-1] if own.bars is None else own.bars)
-        for own in tables_of(kind, record)
-        if (columns := [j for j, x in enumerate(own.rows[0]) if isinstance(x, float)])
-    ]
+    """Draw one of an answer's figures, after which come its tables, as bars."""
+    answer = with_maps(summary.display(), result, maps)
+    drawings = [figure for figure in figures_of(answer, result) if isinstance(figure, Drawing)]
+    tables = [(table, j) for table in answer.tables if (j := _bar_column(table)) is not None]
     if validation.whole("number", number) >= len(drawings) + len(tables):
         raise InputError(f"There is no figure {number}: this has {len(drawings) + len(tables)}.")
     ax = _axes(ax)
     if number < len(drawings):
         title = drawings[number].title
         description = drawings[number].description
-        (_map if description["kind"] == "map" else _chart)(ax, description)
+        if description["kind"] == "map":
+            _map(ax, description)
+        else:
+            _chart(ax, description)
     else:
         table, j = tables[number - len(drawings)]
-        rows = [(str(row[0]), row[j]) for row in table.rows if isinstance(row[j], int | float)]
+        rows = [(str(row[0]), row[j]) for row in table.printed_rows if isinstance(row[j], Real)]
         _bars(ax, rows, COLOURS[:1])
         title = table.title
         ax.set_xlabel(table.header[j], **_AS_TEXT)
     ax.set_title(fill(title, 60), fontsize="medium", **_AS_TEXT)
     return ax
+
+
+def _bar_column(table: Table) -> int | None:
+    """Return the column to draw: the one that the report does, or else the last of numbers."""
+    first = table.printed_rows[0]
+    columns = [j for j, cell in enumerate(first) if isinstance(cell, float)]
+    if not columns:
+        return None
+    return columns[-1] if table.bars is None else table.bars
 
 
 def _chart(ax: Axes, chart: Record) -> None:
@@ -113,23 +123,31 @@ def _chart(ax: Axes, chart: Record) -> None:
     ax.set_xlabel(chart["xlabel"], **_AS_TEXT)
     ax.set_ylabel(chart["ylabel"], **_AS_TEXT)
     ax.set(**{f"{axis}scale": "log" for axis in "xy" if chart[f"log{axis}"]})
-    for key in ax.legend().get_texts() if ax.get_legend_handles_labels()[0] else ():
-        key.set(**_AS_TEXT)
+    if ax.get_legend_handles_labels()[0]:
+        for key in ax.legend().get_texts():
+            key.set(**_AS_TEXT)
 
 
-def _map(ax: Axes, own: Record) -> None:
-    axes = own["views"][0]
-    values = np.array(own["values"], dtype=float)
-    x, y = (np.array(own["coordinates"][axis]) for axis in axes)
-    if own["cells"] is None:
+def _map(ax: Axes, description: Record) -> None:
+    axes = description["views"][0]
+    values = np.array(description["values"], dtype=float)
+    x, y = (np.array(description["coordinates"][axis]) for axis in axes)
+    if description["cells"] is None:
         image = ax.scatter(x, y, c=values)
     else:
-        image = ax.tripcolor(x, y, np.reshape(own["cells"], (-1, 3)), values, shading="gouraud")
-    ax.plot(*([mark[axis] for mark in own["marks"]] for axis in axes), "ko", markersize=3, mfc="w")
+        image = ax.tripcolor(
+            x, y, np.reshape(description["cells"], (-1, 3)), values, shading="gouraud"
+        )
+    ax.plot(
+        *([mark[axis] for mark in description["marks"]] for axis in axes),
+        "ko",
+        markersize=3,
+        mfc="w",
+    )
     ax.set(xlabel=axes[0], ylabel=axes[1], aspect="equal")
-    if own["view"]:
-        ax.set(xlim=own["view"][axes[0]], ylim=own["view"][axes[1]])
-    ax.figure.colorbar(image, ax=ax).set_label(own["label"], **_AS_TEXT)
+    if description["view"]:
+        ax.set(xlim=description["view"][axes[0]], ylim=description["view"][axes[1]])
+    ax.figure.colorbar(image, ax=ax).set_label(description["label"], **_AS_TEXT)
 
 
 def _spectrum(result: Result, ax: Axes) -> None:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.phrases import called, counted
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import Series
 from hdsa_tape.report import amounts, wording
-from hdsa_tape.report.field_maps import MOST_NUMBERS, described, field_map
-from hdsa_tape.report.figures import Series, chart
+from hdsa_tape.report.field_maps import described, field_map, is_drawn
+from hdsa_tape.report.figures import chart
 from hdsa_tape.report.markup import Html, Section, bullets, element, heading, paragraph, table, text
 from hdsa_tape.storage.pictures import Picture
 
@@ -20,22 +21,17 @@ _MOST_FIELDS = 6
 
 def at_a_glance(result: Result, pictures: Sequence[Picture]) -> list[Html]:
     """Show the numbers that were estimated, and the first field beside its leading change."""
-    lines = amounts.estimates(result) or [
-        f"{p.name}{f'[{i}]' * (len(p.values) > 1)} = {value:.8g}"
-        for p in pictures
-        if not _is_drawn(p)
-        for i, value in enumerate(p.values)
-    ]
-    blocks = list(_maps(result, [p for p in pictures if _is_drawn(p)][:1]))
+    lines = amounts.estimates(result) or _numbers(pictures)
+    blocks = list(_maps(result, [p for p in pictures if is_drawn(p)][:1]))
     if lines:
-        errors = ", with standard errors" * any("±" in line for line in lines)
+        errors = ", with standard errors" if _has_standard_errors(result) else ""
         blocks += [heading(f"The estimate{errors}"), bullets(lines)]
     return blocks if pictures else [*blocks, paragraph("It was saved without its fields.")]
 
 
 def other_fields(result: Result, pictures: Sequence[Picture]) -> Section:
     """Show the fields after the first."""
-    drawn = [p for p in pictures if _is_drawn(p)]
+    drawn = [p for p in pictures if is_drawn(p)]
     blocks = list(_maps(result, drawn[1:_MOST_FIELDS]))
     if len(drawn) > _MOST_FIELDS:
         rest = wording.listed([picture.name for picture in drawn[_MOST_FIELDS:]])
@@ -43,8 +39,21 @@ def other_fields(result: Result, pictures: Sequence[Picture]) -> Section:
     return Section("The other fields of the estimate", blocks)
 
 
-def _is_drawn(picture: Picture) -> bool:
-    return picture.points is not None or len(picture.values) > MOST_NUMBERS
+def _has_standard_errors(result: Result) -> bool:
+    controls = result.impact.controls if result.impact else []
+    return any(control["number"] and control["standard_error"] for control in controls)
+
+
+def _numbers(pictures: Sequence[Picture]) -> list[str]:
+    """Write the values of the controls that are not drawn."""
+    lines = []
+    for picture in pictures:
+        if is_drawn(picture):
+            continue
+        for i, value in enumerate(picture.values):
+            label = f"{picture.name}[{i}]" if len(picture.values) > 1 else picture.name
+            lines.append(f"{label} = {value:.8g}")
+    return lines
 
 
 def _maps(result: Result, pictures: Sequence[Picture]) -> Iterator[Html]:
@@ -72,9 +81,9 @@ def convergence(result: Result) -> Section:
             True,
         )
     rejected = sum(entry.get("accepted") is False for entry in history)
-    steps = wording.counted(len(history) - 1, "iteration")
+    steps = counted(len(history) - 1, "iteration")
     outcome = result.provenance.get("message") or f"After {steps}, {gradient}."
-    refusals = f", and rejected {wording.counted(rejected, 'trial step')}" * (rejected > 0)
+    refusals = f", and rejected {counted(rejected, 'trial step')}" if rejected else ""
     blocks = [paragraph(f"{meaning} {outcome} The optimiser reached {objective}{refusals}.")]
     for title, key, symbol in (
         ("Objective", "objective", "J"),
@@ -96,7 +105,7 @@ def reproduction(result: Result) -> Section:
         blocks = [paragraph("This result was computed from Python, with the options below.")]
     problem = {key: origin.get(key) for key in ("problem", "data", "estimate")}
     costs = {
-        stage: f"{wording.counted(count, 'Hessian action')}, {result.seconds[stage]:.3g} s"
+        stage: f"{counted(count, 'Hessian action')}, {result.seconds[stage]:.3g} s"
         for stage, count in result.hessian_actions.items()
     }
     analysis = result.settings | {"lambda_min": result.lambda_min, "alpha": result.alpha}

@@ -1,14 +1,15 @@
-"""Saving a result or a decision: first its data, and then its report."""
+"""Saving a result or an answer: first its data, and then its report."""
 
 from __future__ import annotations
 
 import os
 import sys
 
-from hdsa_tape.aliases import Comm, Record
+from hdsa_tape.aliases import Comm
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.summary import Summary, stored_form
 from hdsa_tape.errors import HDSAError
-from hdsa_tape.linalg.space import Array
 from hdsa_tape.ranks import on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
@@ -27,7 +28,7 @@ def save(result: Result, directory: str | os.PathLike[str], *, force: bool = Fal
     force
         Replace a result that is already there. It stays whole until the new one is.
     """
-    comm = None if result.subspace is None else result.live.model.controls.comm
+    comm = _ranks_of(result)
     folder = Folder(directory)
     # The members of an ensemble all hold the same result. They take turns, and the first writes.
     mpi = sys.modules.get("mpi4py.MPI")
@@ -46,6 +47,11 @@ def save(result: Result, directory: str | os.PathLike[str], *, force: bool = Fal
             store(result, folder, comm)
     finally:
         folder.close()
+
+
+def _ranks_of(result: Result) -> Comm | None:
+    """Return the ranks that share a result's fields; None for one that was loaded."""
+    return None if result.subspace is None else result.live.model.controls.comm
 
 
 def store(result: Result, folder: Folder, comm: Comm | None) -> None:
@@ -68,26 +74,31 @@ def _publish(folder: Folder) -> None:
     folder.publish()
 
 
-def save_decision(
-    kind: str,
-    record: Record,
+def save_answer(
+    summary: Summary,
     result: Result,
-    maps: dict[str, Array],
+    maps: dict[str, ControlMap],
     directory: str | os.PathLike[str],
-    comm: Comm,
+    writers: Comm | None,
 ) -> None:
-    """Add a decision to the folder of its result, and to the report there."""
+    """Add an answer to the folder of its result, and to the report there.
+
+    `writers` are all ranks that call this, if those are more than the result's.
+    """
+    comm = writers or _ranks_of(result)
     on_root(comm, lambda: require_home(result, directory))
-    record = with_maps(record, result, maps)
-    space = result.live.model.controls
-    # Of several groups that hold the same fields, the first writes them.
-    if maps and space.comm.bcast(comm.rank) == 0:
+    content = stored_form(summary, with_maps(summary.display(), result, maps))
+    if maps:
         from hdsa_tape.storage.fields import write_maps  # loads Firedrake
 
-        record["files"] = write_maps(result_folder(directory), kind, space, maps)
+        space = result.live.model.controls
+        # Of several groups that hold the same fields, the first writes them.
+        if writers is None or space.comm.bcast(writers.rank) == 0:
+            vectors = {title: entry.values for title, entry in maps.items()}
+            content["files"] = write_maps(result_folder(directory), summary.kind, space, vectors)
 
     def write() -> None:
-        write_attachment(directory, kind, record)
+        write_attachment(directory, summary.kind, content)
         write_report(directory)
 
     on_root(comm, write)

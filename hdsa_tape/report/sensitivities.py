@@ -7,14 +7,14 @@ from typing import Literal
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.phrases import called, counted
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import Series
 from hdsa_tape.linalg.lanczos import TIE
 from hdsa_tape.linalg.pencil import INFINITE
 from hdsa_tape.report import amounts, wording
 from hdsa_tape.report.figures import (
     MOST_POINTS,
-    Series,
     by_position,
     chart,
     located,
@@ -48,7 +48,7 @@ def ranking(result: Result) -> Section:
 def ranked_tables(result: Result, colours: dict[str, str]) -> Html:
     """Return the tables of the ranking at one threshold."""
     sets = wording.ranked(result.set_indices)
-    cut = f": the first {_MOST_NAMES} of {len(sets)}" * (len(sets) > _MOST_NAMES)
+    cut = f": the first {_MOST_NAMES} of {len(sets)}" if len(sets) > _MOST_NAMES else ""
     rows = [(name, len(result.indices[name]), value) for name, value in sets[:_MOST_NAMES]]
     whole = bars(["Parameter", "Entries", "Set index"], rows, colours=colours)
     tables = [element("div", heading(f"Whole parameters{cut}"), whole, id="set-indices")]
@@ -113,9 +113,8 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
     projected = result.settings["projected"]
     modes = np.arange(1, len(values) + 1)
     shown = (values > 0) & (values < INFINITE)
-    series = [
-        Series(modes[shown], values[shown], "converged" * projected, "points", colour="#1c2530")
-    ]
+    name = "converged" if projected else ""
+    series = [Series(modes[shown], values[shown], name, "points", colour="#1c2530")]
     if projected:
         meaning = (
             "An eigenvalue λ says how many times more the data constrain a pattern of the estimate "
@@ -133,7 +132,7 @@ def spectrum(result: Result, stops: Sequence[Result]) -> Section:
             "relative to the regularisation if there is one."
         )
     if not shown.all():
-        meaning += f" Not drawn: {wording.counted(int((~shown).sum()), 'eigenvalue')}"
+        meaning += f" Not drawn: {counted(int((~shown).sum()), 'eigenvalue')}"
         meaning += ", infinite or not positive."
     threshold: Literal["y"] | None = "y" if projected else None
     figure = chart("Eigenvalues", series, xlabel="mode", ylabel="λ", logy=True, threshold=threshold)
@@ -173,7 +172,7 @@ def control(result: Result, stops: Sequence[Result]) -> Html:
             {
                 "rank": stop.rank,
                 "threshold": stop.lambda_min if result.settings["projected"] else None,
-                "words": f"{wording.counted(stop.rank, 'direction')}. {wording.headline(stop)}",
+                "words": f"{counted(stop.rank, 'direction')}. {wording.headline(stop)}",
                 "tables": ranked_tables(stop, wording.colours(result)),
             }
             for stop in stops

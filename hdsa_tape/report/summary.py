@@ -6,11 +6,11 @@ from contextlib import suppress
 from textwrap import fill
 
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import HDSAError
 from hdsa_tape.report import amounts, wording
-from hdsa_tape.report.decision_text import table_text
+from hdsa_tape.report.answer_text import table_text
 from hdsa_tape.report.markup import bullets, element, paragraph, table, text
-from hdsa_tape.storage.attachments import read_attachments
 
 _WIDTH = 100
 _MOST_NAMES = 20
@@ -58,12 +58,13 @@ def summary_html(result: Result) -> str:
 
 def _state(result: Result) -> list[str]:
     numbers = f"J = {result.objective:.8g}, ‖g‖₂ = {result.gradient_norm:.2e}."
-    return [*[str(result.fit)] * bool(result.fit), f"{numbers} {wording.subspace(result)}"]
+    state = f"{numbers} {wording.subspace(result)}"
+    return [str(result.fit), state] if result.fit else [state]
 
 
 def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
     sets = wording.ranked(result.set_indices)
-    cut = f" (the largest {_MOST_NAMES} of {len(sets)})" * (len(sets) > _MOST_NAMES)
+    cut = f" (the largest {_MOST_NAMES} of {len(sets)})" if len(sets) > _MOST_NAMES else ""
     tables: dict[str, list[tuple[str, float, str | None]]] = {
         f"Set indices{cut}": [(name, value, None) for name, value in sets[:_MOST_NAMES]],
         "Leading indices": [
@@ -76,11 +77,11 @@ def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
 
 def _trust(result: Result) -> list[str]:
     warnings = [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
-    refined = None
+    answers = {}
     if "folder" in result.provenance:
         with suppress(HDSAError):
-            refined = read_attachments(result.provenance["folder"]).get("refine")
-    scope = [*wording.basis(result), wording.mesh_error(refined)]
+            answers = read_answers(result.provenance["folder"])
+    scope = [*wording.basis(result), wording.mesh_error(answers.values())]
     return [*warnings, *scope, *result.diagnostics["findings"]]
 
 

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.phrases import called, counted
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.summary import Display
 from hdsa_tape.report.amounts import effect
 from hdsa_tape.report.figures import COLOURS
 
 _MINOR = 0.1  # of the largest effect
 _TIE = 0.02
 _SPELLED_OUT = 2
-
-
-def counted(number: int, noun: str) -> str:
-    """Return "1 direction" or "2 directions"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def listed(names: Sequence[str], most: int = 4) -> str:
@@ -72,12 +68,14 @@ def colours(result: Result) -> dict[str, str]:
 
 def parameters(result: Result) -> dict[str, Record]:
     """Return what is known of each parameter, in the order of the ranking."""
-    known = {own["name"]: own for own in result.impact.parameters} if result.impact else {}
+    known = {entry["name"]: entry for entry in result.impact.parameters} if result.impact else {}
     return {name: known.get(name, {"name": name, "ranked": True}) for name in result.ranking}
 
 
 def _ranked(result: Result) -> list[tuple[Record, float]]:
-    return [(own, result.ranking[n]) for n, own in parameters(result).items() if own["ranked"]]
+    return [
+        (entry, result.ranking[n]) for n, entry in parameters(result).items() if entry["ranked"]
+    ]
 
 
 def headline(result: Result) -> str:
@@ -95,8 +93,8 @@ def headline(result: Result) -> str:
         return "No parameter moves the estimate: every index is zero."
     if len(order) == 1:
         return f"An error in {called(order[0][0])} moves the estimate."
-    first = [called(own) for own, score in order if score >= (1 - _TIE) * order[0][1]]
-    tie = ", about equally" * (len(first) > 1)
+    first = [called(entry) for entry, score in order if score >= (1 - _TIE) * order[0][1]]
+    tie = ", about equally" if len(first) > 1 else ""
     return f"The estimate depends most on {listed(first)}{tie}."
 
 
@@ -105,12 +103,13 @@ def details(result: Result) -> list[str]:
     order = _ranked(result)
     if not order or order[0][1] == 0:
         return []
-    major = [own for own, score in order if score >= _MINOR * order[0][1]]
-    sentences = [effect(result, own) for own in major[:_SPELLED_OUT]]
-    if later := [called(own) for own in major[_SPELLED_OUT:]]:
-        sentences.append(f"Next come{'s' * (len(later) == 1)} {listed(later)}.")
-    if minor := [called(own) for own, _ in order[len(major) :]]:
-        each = "each of " * (len(minor) > 1)
+    major = [entry for entry, score in order if score >= _MINOR * order[0][1]]
+    sentences = [effect(result, entry) for entry in major[:_SPELLED_OUT]]
+    if later := [called(entry) for entry in major[_SPELLED_OUT:]]:
+        verb = "comes" if len(later) == 1 else "come"
+        sentences.append(f"Next {verb} {listed(later)}.")
+    if minor := [called(entry) for entry, _ in order[len(major) :]]:
+        each = "each of " if len(minor) > 1 else ""
         sentences.append(f"Under a tenth of the largest effect comes from {each}{listed(minor)}.")
     return sentences
 
@@ -119,25 +118,26 @@ def basis(result: Result) -> list[str]:
     """Say what the ranking and the standard errors rest on, where the reader could be misled."""
     known = parameters(result).values()
     sentences = []
-    if unranked := [called(own) for own in known if not own["ranked"]]:
+    if unranked := [called(entry) for entry in known if not entry["ranked"]]:
         sentences.append(f"Not ranked, for lack of a standard deviation: {listed(unranked)}.")
-    elif len(known) > 1 and not any(own.get("stated") for own in known):
+    elif len(known) > 1 and not any(entry.get("stated") for entry in known):
         sentences.append(
             "No standard deviations are stated, so the ranking compares a change of 1 in each "
             "parameter, or in each of its modes. That is fair only if those are equally plausible."
         )
     controls = result.impact.controls if result.impact else []
-    if any(own.get("standard_error") for own in controls) and not (
+    if any(entry.get("standard_error") for entry in controls) and not (
         result.fit and result.fit.columns
     ):
         sentences.append("Standard errors hold if the misfit is ½ Σ (residual/noise)².")
     return sentences
 
 
-def mesh_error(refined: Record | None) -> str:
-    """Say what `refine` found, if it has run."""
-    if refined:
-        return refined["findings"][0]
+def mesh_error(answers: Iterable[Display]) -> str:
+    """Say what a check of the mesh found, if there is one."""
+    for answer in answers:
+        if answer.checks == "mesh":
+            return answer.findings[0]
     return (
         "The error of the mesh and of the time step is unknown, and may be far larger than the "
         "solver's. To measure it, solve again on a finer mesh with refine."
@@ -150,9 +150,10 @@ def verdict(result: Result) -> str:
     if diagnostics["warnings"]:
         warnings = counted(len(diagnostics["warnings"]), "warning")
         return f"Read this with care: the checks gave {warnings}."
-    held = ["the estimate is converged where the data inform it", "the solver's error is small"]
-    held[:0] = ["no reading is an outlier"] * bool(result.fit and result.fit.columns)
+    passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
+    if result.fit and result.fit.columns:
+        passed.insert(0, "no reading is an outlier")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:
-        held.append(f"the set indices keep their order at {listed(list(ranking))} the threshold")
-    return f"The checks gave no warning: {', '.join(held[:-1])}, and {held[-1]}."
+        passed.append(f"the set indices keep their order at {listed(list(ranking))} the threshold")
+    return f"The checks gave no warning: {', '.join(passed[:-1])}, and {passed[-1]}."

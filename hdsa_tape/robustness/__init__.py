@@ -1,1 +1,1 @@
-"""How far the indices hold: inverting again, following the estimate, and sampling θ."""
+"""Following the minimiser as the problem changes."""

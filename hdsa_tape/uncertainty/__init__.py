@@ -1,1 +1,1 @@
-"""What the indices mean for forecasts, for the spread of the estimate, and for measuring."""
+"""The Gaussians of z and θ, and the data, which several decisions share."""

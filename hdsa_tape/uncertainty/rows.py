@@ -1,4 +1,4 @@
-"""The controls and the quantities as rows of a table, each in its own unit."""
+"""The controls as rows of a table, each in its own unit."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.derivative import problem_behind
-from hdsa_tape.analysis.phrases import called, figure
+from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.space import Array
@@ -32,13 +32,3 @@ def control_rows(result: Result, columns: Mapping[str, Array]) -> list[Record]:
         row = {"label": called(described), "unit": described["unit"], "field": not piece.is_number}
         rows.append(row | dict(zip(columns, values.tolist(), strict=True)))
     return rows
-
-
-def quantity_row(name: str, **numbers: float) -> Record:
-    """Return the row of a quantity."""
-    return {"label": name, "unit": None, "field": False} | {k: float(x) for k, x in numbers.items()}
-
-
-def said(row: Record, key: str, digits: int = 3) -> str:
-    """Write a number of a row for a sentence."""
-    return " ".join(filter(None, [figure(row[key], digits), row["unit"], "rms" * row["field"]]))

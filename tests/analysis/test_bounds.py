@@ -105,7 +105,8 @@ def test_the_set_changes_at_the_step_that_is_reported():
         for factor in (0.9, 1.1):
             there = predict(result, {"gain": factor * step}, exact=True).estimate
             assert np.array_equal(np.isin(there, BOX), held) == (factor < 1)
-            assert len(predict(result, {"gain": factor * step})._record["warnings"]) == (factor > 1)
+            notes = predict(result, {"gain": factor * step}).notes
+            assert sum(note.warns for note in notes) == (factor > 1)
 
 
 def test_far_predictions_and_samples_keep_to_the_bounds():

@@ -143,9 +143,9 @@ def test_report_is_written_again_without_firedrake(copied_run):
 
 def test_a_stored_result_and_every_kind_of_decision_show_without_firedrake(copied_run):
     script = (
-        "import sys, hdsa_tape; from hdsa_tape.report.views import KINDS, view; "
+        "import sys, hdsa_tape; import hdsa_tape.decisions.stored; "
         "result = hdsa_tape.load(sys.argv[1]); str(result), result.effects, result.fit.residuals; "
-        "list(map(view, KINDS)); print(*sys.modules)"
+        "hdsa_tape.Answer; print(*sys.modules)"
     )
     assert not {"firedrake", "mpi4py"} & set(python("-c", script, copied_run).stdout.split())
 

@@ -3,7 +3,6 @@
 from matplotlib.figure import Figure
 
 import hdsa_tape as ht
-from hdsa_tape.report.views import view
 from support.folders import DECAY
 
 
@@ -25,7 +24,7 @@ def decide(problem, folder, deviations=None):
 
 
 def section(page, decision):
-    return page.locator("section", has=page.locator("h2", has_text=view(decision.kind).TITLE))
+    return page.locator("section", has=page.locator("h2", has_text=decision.title))
 
 
 def test_each_decision_has_its_section_and_the_sensors_their_map(show, tmp_path):

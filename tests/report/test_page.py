@@ -8,7 +8,8 @@ import pytest
 from matplotlib import colormaps
 
 import hdsa_tape
-from hdsa_tape.report.field_maps import stored_maps
+from hdsa_tape.decisions.stored import migrated
+from hdsa_tape.report.field_maps import drawn_maps
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage.pictures import Picture, write_pictures
 from support.folders import DECAY, PLATE
@@ -254,5 +255,7 @@ def test_a_decision_draws_a_change_about_zero_and_an_estimate_over_its_range():
     both = [-1.0, 0.5, 2.0, 3.0]
     values = {"The corrected estimate": both, "The correction": both, "The spread": [0, 1, 2, 3]}
     square = {"points": [(0, 0), (1, 0), (0, 1), (1, 1)], "cells": [(0, 1, 2), (1, 3, 2)]}
-    maps = stored_maps(made({"a": 1}), {"pictures": [{"name": "m", "values": values, **square}]})
+    stored = {"findings": ["It moves."], "warnings": [], "theta": [], "quantities": []}
+    stored["pictures"] = [{"name": "m", "values": values, **square}]
+    maps = drawn_maps(made({"a": 1}), migrated("prediction", stored))
     assert [drawn.description["signed"] for drawn in maps] == [False, True, False]

@@ -18,7 +18,7 @@ from hdsa_tape import (
     verify,
 )
 from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.robustness import global_indices as sampling
+from hdsa_tape.decisions.global_indices import decision as sampling
 
 
 def analysed(model, start, *, iterations=None, **options):

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 import hdsa_tape as ht
-from hdsa_tape.robustness import global_indices
+from hdsa_tape.decisions.global_indices import decision as global_indices
 
 COOLING = [[1.0, 0.6], [0.6, 0.5]]
 

@@ -10,7 +10,7 @@ from pyadjoint import AdjFloat
 
 import hdsa_tape as ht
 from hdsa_problems.common import nodal, nodes, sample
-from hdsa_tape.uncertainty.discrepancy_process import Group
+from hdsa_tape.decisions.discrepancy.process import Group
 from support import rod
 from support.folders import refusal
 from support.processes import main, python

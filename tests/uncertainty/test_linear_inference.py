@@ -152,7 +152,7 @@ def test_a_spectrum_that_is_cut_short_keeps_to_its_tolerance():
 
 
 def test_the_part_of_a_large_theta_that_is_sampled_is_stated(monkeypatch):
-    monkeypatch.setattr("hdsa_tape.uncertainty.posterior._LEADING", 8)
+    monkeypatch.setattr("hdsa_tape.decisions.posterior.decision._LEADING", 8)
     model = Linear(100, 20, 700)
     found = posterior(model.result, 1.0, sensitivities=False, progress=False)
     D = np.linalg.solve(model.F.T @ model.F + model.prior, model.F.T @ model.G)

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 from hdsa_tape import InverseProblem, Parameter, analyze, budget, invert, marginalize, posterior
-from hdsa_tape.report.decision_text import decision_text
+from hdsa_tape.answers.summary import stored_form
+from hdsa_tape.decisions.stored import migrated
+from hdsa_tape.report.answer_text import answer_text
 
 NOMINAL = {"lag": 0.1, "gain": 1.0, "weight": 4.0, "mean": 0.5}
 DEVIATIONS = {"lag": 0.2, "gain": 0.1, "weight": 0.0, "mean": 0.3}
@@ -126,10 +128,11 @@ def test_the_budget_advises_only_what_can_be_measured_and_is_worth_it():
 
 
 def test_a_budget_that_was_stored_before_the_split_still_shows(result):
-    record = budget(result, 0.1)._record
+    summary = budget(result, 0.1)._summary
+    record = stored_form(summary, summary.display())
     for spread in record["spreads"]:
         del spread["from_prior"], spread["from_data"]
         for entry in spread["measure_next"]:
             del entry["total"]
-    shown = decision_text("budget", record)
+    shown = answer_text(migrated("budget", record))
     assert "From the prior and the noise" in shown and "Total left" in shown

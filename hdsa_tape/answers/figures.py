@@ -1,0 +1,107 @@
+"""Figures as plain descriptions, which `report` draws on the page or with Matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from hdsa_tape.aliases import Estimate
+
+Style = Literal["line", "points", "both", "hollow", "stems"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve of a `Chart`.
+
+    Attributes
+    ----------
+    x, y
+        Its points.
+    name
+        Its entry in the legend.
+    style
+        "line", "points", "both", "hollow" (points) or "stems".
+    low, high
+        The ends of error bars.
+    colour
+        As in "#0072b2". By default, the next of the report's.
+    """
+
+    x: ArrayLike
+    y: ArrayLike
+    name: str = ""
+    style: Style = "line"
+    low: ArrayLike | None = None
+    high: ArrayLike | None = None
+    colour: str | None = None
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Curves on common axes.
+
+    Attributes
+    ----------
+    title, xlabel, ylabel
+        Plain text.
+    series
+        A `Series` for each curve.
+    logx, logy
+        Whether an axis is logarithmic.
+    zero
+        Whether the vertical axis must include 0.
+    """
+
+    title: str
+    series: Sequence[Series]
+    xlabel: str = ""
+    ylabel: str = ""
+    _: KW_ONLY
+    logx: bool = False
+    logy: bool = False
+    zero: bool = False
+    kind: str = field(default="chart", init=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Located:
+    """Values where they live: along a line, on a map, or in three views of a volume.
+
+    Attributes
+    ----------
+    title, label
+        Plain text: what the figure shows, and what the values are.
+    points
+        Of shape (m, dimension). With None, the values are drawn against their positions.
+    values
+        Of shape (m,).
+    """
+
+    title: str
+    points: ArrayLike | None
+    values: ArrayLike
+    label: str = ""
+    kind: str = field(default="located", init=False, repr=False)
+
+
+Figure = Chart | Located
+
+
+@dataclass(frozen=True, eq=False)
+class ControlMap:
+    """A value of the controls, which is drawn on their meshes and written for ParaView.
+
+    Attributes
+    ----------
+    values
+        Of the kind of `Result.estimate`, or an array with this rank's coefficients.
+    change
+        Whether it is a change, whose colours then diverge from zero.
+    """
+
+    values: Estimate
+    change: bool = False

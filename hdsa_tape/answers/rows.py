@@ -1,0 +1,57 @@
+"""What the rows of several decisions begin with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hdsa_tape.analysis.phrases import figure
+
+
+@dataclass(frozen=True)
+class ThetaEntry:
+    """One entry of θ. Positions in a field count through the ranks in order."""
+
+    parameter: str
+    position: int
+    label: str
+    location: list[float] | None
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """A control or a quantity. The numbers of a `field` are root mean squares over the region."""
+
+    label: str
+    unit: str | None
+    field: bool
+
+    @property
+    def heading(self) -> str:
+        """Its label, and how its numbers are meant."""
+        if not self._qualifiers():
+            return self.label
+        return f"{self.label} ({', '.join(self._qualifiers())})"
+
+    def amount(self, value: float, digits: int = 3) -> str:
+        """Write one of its numbers for a sentence."""
+        return " ".join([figure(value, digits), *self._qualifiers()])
+
+    def _qualifiers(self) -> list[str]:
+        words = [self.unit] if self.unit else []
+        if self.field:
+            words.append("rms")
+        return words
+
+
+@dataclass(frozen=True)
+class Movement:
+    """How far a control moves, in its unit. Its `scale` is what to compare that with."""
+
+    label: str
+    unit: str | None
+    scale: float
+    change: float
+
+    def amount(self, value: float) -> str:
+        """Write one of its sizes for a sentence."""
+        return f"{figure(value, 2)} {self.unit or ''}".rstrip()

@@ -1,0 +1,58 @@
+"""Tables of numbers and text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hdsa_tape.analysis.phrases import percent
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SHOWN = 10
+"""The most rows of a table of leading entries."""
+
+
+@dataclass(frozen=True)
+class Worded:
+    """A cell that is a number or a range in a DataFrame, and `text` wherever it is printed."""
+
+    value: float | tuple[float, float] | None
+    text: str | None
+
+
+Cell = Worded | str | float | None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text and numbers. `bars` is the column that the report draws, if any."""
+
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+    bars: int | None = None
+
+    @property
+    def printed_rows(self) -> list[list[str | float | None]]:
+        """The rows as a reader sees them."""
+        return [[c.text if isinstance(c, Worded) else c for c in row] for row in self.rows]
+
+    def to_df(self) -> DataFrame:
+        """Return the rows with their numbers in full."""
+        from pandas import DataFrame  # slow
+
+        rows = [[c.value if isinstance(c, Worded) else c for c in row] for row in self.rows]
+        return DataFrame(rows, columns=self.header)
+
+
+def in_percent(share: float | None) -> Worded:
+    """Return the cell of a share, which prints in per cent."""
+    return Worded(share, percent(share))
+
+
+def from_columns(title: str, columns: dict[str, list[Cell]], *, bars: int | None = None) -> Table:
+    """Return the table that has these cells under these headings."""
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    return Table(title, list(columns), rows, bars)

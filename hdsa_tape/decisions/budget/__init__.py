@@ -1,0 +1,1 @@
+"""The uncertainty budget, and what to measure next."""

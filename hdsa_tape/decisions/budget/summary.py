@@ -1,0 +1,203 @@
+"""What `budget` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hdsa_tape.analysis.phrases import information, percent, place, target
+from hdsa_tape.answers.figures import Chart, Figure, Series
+from hdsa_tape.answers.rows import ThetaEntry
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
+from hdsa_tape.notes import Note
+
+_WORTHWHILE = 0.01  # of the total standard deviation
+
+
+@dataclass(frozen=True)
+class VarianceShare(ThetaEntry):
+    """An entry's standard deviation, and its share in the variance from θ."""
+
+    deviation: float
+    share: float
+
+
+@dataclass(frozen=True)
+class NextMeasurement(ThetaEntry):
+    """The standard deviation `left` from θ after measuring an entry, and the `total` then."""
+
+    left: float
+    removed: float
+    total: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class BudgetLine:
+    """The standard deviations of a quantity, or of the estimate if `name` is None."""
+
+    name: str | None
+    value: float | None
+    from_parameters: float
+    from_noise: float
+    from_prior: float
+    from_data: float
+    total: float
+    set_shares: dict[str, float]
+    projected: bool
+    measure_next: list[NextMeasurement]
+    entries: list[VarianceShare]
+
+
+@dataclass(frozen=True)
+class BudgetMethod:
+    """The name of the derivative that a line uses, and whether its Γ is exact."""
+
+    derivative: str
+    exact: bool
+
+    def __str__(self) -> str:
+        if self.exact:
+            return f"{self.derivative} and the exact Laplace covariance"
+        return f"{self.derivative} and the informed eigenpairs' covariance"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BudgetSummary(Summary):
+    """The content of budget.json. The estimate's line is the first of `spreads`."""
+
+    kind = "budget"
+    title = "The uncertainty budget"
+    order = 60
+
+    information_gain: float | None
+    exact_posterior: bool
+    residual_variance: float | None
+    measurement_error: float
+    spreads: list[BudgetLine]
+
+    def explained(
+        self,
+        *,
+        unmeasurable: Sequence[str],
+        of_estimate: BudgetMethod,
+        of_quantities: BudgetMethod,
+        sampling_error: float,
+        cautions: list[Note],
+    ) -> Self:
+        """Return this with its notes."""
+        notes = [Note(self._finding(line), code="deviation") for line in self.spreads]
+        if unmeasurable:
+            text = f"Not advised, as they cannot be measured: {', '.join(unmeasurable)}."
+            notes.append(Note(text, code="unmeasurable"))
+        if self.information_gain is not None:
+            notes.append(Note(information(self.information_gain), code="information_gain"))
+        text = f"This uses {of_estimate}."
+        if len(self.spreads) > 1 and of_quantities != of_estimate:
+            text = f"The estimate's spread uses {of_estimate}; a quantity's uses {of_quantities}."
+        notes.append(Note(text, code="method"))
+        if sampling_error:
+            error = percent(sampling_error)
+            text = f"Each unknown's variance from the prior is sampled, to {error}."
+            notes.append(Note(text, code="sampled"))
+        text = "The spread from θ is linear in θ: verify shows how far that holds."
+        notes.append(Note(text, code="scope"))
+        if self.residual_variance is None:
+            text = "The spread from the prior and the noise takes J for a negative log posterior."
+        else:
+            text = f"The noise is scaled by the residual variance, {self.residual_variance:.4g}."
+        notes.append(Note(text, code="noise"))
+        return replace(self, notes=notes + cautions)
+
+    def _finding(self, line: BudgetLine) -> str:
+        chosen = line.measure_next
+        parts = (
+            f"The standard deviation of {target(line.name)} is {line.total:.3g}: "
+            f"{line.from_parameters:.3g} from θ, {line.from_prior:.3g} from the prior and "
+            f"{line.from_data:.3g} from the noise of the data, which add in squares."
+        )
+        if not chosen:
+            return parts
+        best = chosen[-1].total
+        slack = _WORTHWHILE * line.total
+        if line.total - best < slack:
+            return (
+                f"{parts} No parameter is worth measuring for it: the best {len(chosen)} would "
+                f"lower it by under {percent(_WORTHWHILE)}."
+            )
+        # The fewest that gain nearly as much as all of them.
+        worth = chosen[: 1 + sum(entry.total > best + slack / 2 for entry in chosen)]
+        labels = ", ".join(entry.label for entry in worth)
+        left = worth[-1].total
+        how = f"to {percent(self.measurement_error)}" if self.measurement_error else "exactly"
+        return (
+            f"{parts} Measuring {labels} {how} would lower it by "
+            f"{percent(1 - left / line.total)}, to {left:.3g}."
+        )
+
+    def tables(self) -> Iterator[Table]:
+        lines = self.spreads
+        columns: dict[str, list[Cell]] = {
+            "Of": [target(line.name) for line in lines],
+            "Value": [line.value for line in lines],
+            "From θ": [line.from_parameters for line in lines],
+        }
+        # The file of an earlier release does not split the posterior's part.
+        if lines[0].from_prior is None:
+            columns["From the prior and the noise"] = [line.from_noise for line in lines]
+        else:
+            columns["From the prior"] = [line.from_prior for line in lines]
+            columns["From the data's noise"] = [line.from_data for line in lines]
+        columns["Total"] = [line.total for line in lines]
+        yield from_columns("Standard deviations", columns)
+        for line in lines:
+            if line.from_parameters:
+                yield _shares(line)
+                yield _measurements(line)
+
+    def figures(self) -> Iterator[Figure]:
+        for line in self.spreads:
+            if not line.measure_next:
+                continue
+            left = np.array([line.from_parameters, *(entry.left for entry in line.measure_next)])
+            count = np.arange(len(left))
+            noise = np.full(len(left), line.from_noise)
+            yield Chart(
+                f"What measuring gains for {target(line.name)}",
+                [
+                    Series(count, left, name="from θ", style="both"),
+                    Series(count, noise, name="from the prior and the noise"),
+                    Series(count, np.hypot(left, noise), name="total", style="both"),
+                ],
+                xlabel="parameters measured",
+                ylabel="standard deviation",
+                zero=True,
+            )
+
+
+def _shares(line: BudgetLine) -> Table:
+    shares = sorted(line.set_shares.items(), key=lambda entry: -entry[1])[:SHOWN]
+    return Table(
+        f"Shares of the variance that θ gives {target(line.name)}",
+        ["Parameter", "Share (%)"],
+        [[label, round(100 * share, 2)] for label, share in shares],
+        bars=1,
+    )
+
+
+def _measurements(line: BudgetLine) -> Table:
+    rows: list[list[Cell]] = []
+    for entry in line.measure_next:
+        total = math.hypot(entry.left, line.from_noise)  # which an earlier file lacks
+        lowered = round(100 * (1 - total / line.total), 1)
+        rows.append([entry.label, place(entry.location), entry.left, total, lowered])
+    return Table(
+        f"What to measure next for {target(line.name)}, each after those above it",
+        ["Parameter", "At", "Left from θ", "Total left", "Total lowered by (%)"],
+        rows,
+        bars=4,
+    )

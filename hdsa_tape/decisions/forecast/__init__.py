@@ -1,0 +1,1 @@
+"""How quantities of interest depend on θ."""

@@ -1,0 +1,1 @@
+"""The indices over samples of θ."""

@@ -1,0 +1,211 @@
+"""`global_indices`: the distribution of the local indices over samples of θ."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Covariances, Deviations, Ensemble
+from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.covariance import Covariance
+from hdsa_tape.analysis.derivative import model_behind, require_live
+from hdsa_tape.analysis.pipeline import Settings, analyze_point
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.answer import Answer
+from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions.global_indices import statistics
+from hdsa_tape.decisions.global_indices.draw import Sample
+from hdsa_tape.decisions.global_indices.journal import SampleJournal
+from hdsa_tape.decisions.global_indices.summary import (
+    FailedSample,
+    GlobalIndicesSummary,
+    SampledEntry,
+    SampledSet,
+)
+from hdsa_tape.errors import AnalysisError, InputError, SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Model
+from hdsa_tape.progress import Progress
+from hdsa_tape.robustness.continuation import TOLERANCE, Continuation
+
+_EIGENPAIRS = 1e-6  # their tolerance in a sample: far below any sampling error
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlobalIndices(Answer):
+    """The outcome of `global_indices`. A field has this rank's degrees of freedom.
+
+    Attributes
+    ----------
+    mean, interval
+        By name, the mean of each index, and its 95% confidence interval, of shape (2, size).
+    theta, indices, set_indices
+        By name, with a row for each sample that succeeded.
+    values
+        The problem's quantities of interest in those samples, by name.
+    stability
+        The shares `same_order`, `leaders_kept` and `resampled`.
+    failures
+        The cause by the number of each sample that failed.
+    """
+
+    _summary: GlobalIndicesSummary
+    mean: dict[str, Array]
+    interval: dict[str, Array]
+    theta: dict[str, Array]
+    indices: dict[str, Array]
+    set_indices: dict[str, Array]
+    values: dict[str, Array]
+
+    @property
+    def stability(self) -> dict[str, float]:
+        return asdict(self._summary.stability)
+
+    @property
+    def failures(self) -> dict[int, str]:
+        return {failure.sample: failure.cause for failure in self._summary.failures}
+
+
+def global_indices(
+    result: Result,
+    samples: int = 32,
+    *,
+    deviations: Deviations = None,
+    covariance: Covariances = None,
+    seed: int = 0,
+    ensemble: Ensemble | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> GlobalIndices:
+    """Draw θ ~ N(0, Σ), follow the estimate there from its prediction, and analyse it again.
+
+    Parameters
+    ----------
+    result
+        What `analyze` returned. Its options serve for every sample.
+    samples
+        How many to draw.
+    deviations, covariance
+        Σ, as for `budget`.
+    seed
+        Each θ depends on this and on its number alone, however many samples or groups there are.
+    ensemble
+        A Firedrake Ensemble whose groups take a sample each. Each must hold the same result.
+    directory
+        The folder of the result. Samples are stored there as they end, and not computed again.
+    progress
+        Whether to show the progress on stderr.
+    """
+    space = require_live(result).live.model.parameters
+    samples = validation.whole("samples", samples, 2)
+    seed = validation.whole("seed", seed)
+    sigma = Covariance(result, deviations, covariance)
+    sigma.require_stated()
+    if not space.extrema(sigma.diagonal)[1] > 0:
+        raise InputError("There is nothing to sample: no parameter has a standard deviation.")
+    if ensemble is not None:
+        # This refuses an ensemble that does not fit the mesh, and groups that disagree.
+        model_behind(result, ensemble=ensemble).linearize(result.live.point.z)
+    groups = None if ensemble is None else ensemble.ensemble_comm
+    everyone = space.comm if ensemble is None else ensemble.global_comm
+    journal = SampleJournal(directory, result, sigma, seed, everyone)
+    done = {sample.number: sample for sample in journal.samples() if sample.number < samples}
+    wanted = [number for number in range(samples) if number not in done]
+    model = model_behind(result)
+    continuation = Continuation(result, model)
+    width, group = (1, 0) if groups is None else (groups.size, groups.rank)
+    with Progress("Sampling", enabled=progress) as bar:
+        for start in range(0, len(wanted), width):
+            bar.update(start / len(wanted), f"{len(done)} of {samples} samples")
+            new = [
+                _sample(result, model, continuation, number, sigma.sample(seed, number))
+                for number in wanted[start : start + width][group : group + 1]
+            ]
+            new = new if groups is None else [s for own in groups.allgather(new) for s in own]
+            journal.add(new)
+            done |= {sample.number: sample for sample in new}
+    updated = continuation.finding() if continuation.updated else None
+    found = _summarize(result, sigma, seed, [done[number] for number in range(samples)], updated)
+    return replace(found, _writers=everyone)
+
+
+def _sample(
+    result: Result, model: Model, continuation: Continuation, number: int, theta: Array
+) -> Sample:
+    given = {key: value for key, value in result.settings.items() if key != "norm"}
+    tolerance = max(given["tolerance"], _EIGENPAIRS)
+    given |= {"lambda_min": result.lambda_min, "lambda_floor": None, "tolerance": tolerance}
+    given["alpha"] = result.alpha  # that of the updated problem, which the sample minimises
+    before = continuation.actions
+    try:
+        point = continuation.follow(theta, TOLERANCE).point
+        there = analyze_point(
+            model, point, Settings(**given), weight=result.live.weight, bounds=result.live.bounds
+        )
+        if there.diagnostics["limit_reached"]:
+            raise AnalysisError("The eigensolver stopped at max_actions.")
+        values = [point.forecast(name).value for name in model.quantities]
+    except (AnalysisError, SolveError) as error:
+        return Sample(number, continuation.actions - before, str(error))
+    return Sample(
+        number,
+        continuation.actions - before + there.hessian_actions["analysis"],
+        indices=entries.local_indices(there),
+        set_indices=list(there.set_indices.values()),
+        values=values,
+        rank=there.rank,
+    )
+
+
+def _summarize(
+    result: Result, sigma: Covariance, seed: int, samples: list[Sample], updated: str | None
+) -> GlobalIndices:
+    space = sigma.space
+    good = [sample for sample in samples if sample.failure is None]
+    failures = [FailedSample(s.number, s.failure) for s in samples if s.failure is not None]
+    if len(good) < 2:
+        raise AnalysisError(
+            f"{len(failures)} of {len(samples)} samples failed, which leaves too few. Try smaller "
+            f"standard deviations. The first cause: {failures[0].cause}"
+        )
+    indices, sets, values = (
+        np.array([getattr(sample, key) for sample in good]).T
+        for key in ("indices", "set_indices", "values")
+    )
+    local = entries.local_indices(result)
+    local_sets = np.array(list(result.set_indices.values()))
+    ranking = statistics.stability(space, local, local_sets, indices, sets, seed)
+    each = {"local": local, **statistics.distribution(indices), "leading": ranking.leading}
+    named = {"local": local_sets, **statistics.distribution(sets), "first": ranking.first}
+    by_set = [
+        SampledSet(label=name, **{key: float(column[i]) for key, column in named.items()})
+        for i, name in enumerate(space.parts)
+    ]
+    summary = GlobalIndicesSummary(
+        hessian_actions=sum(sample.actions for sample in samples),
+        samples=len(samples),
+        seed=seed,
+        failures=failures,
+        leaders=statistics.count_leaders(space),
+        stability=ranking.stability,
+        ranks=[sample.rank for sample in good],
+        sets=sorted(by_set, key=lambda row: -row.mean),
+        entries=[SampledEntry(**row) for row in entries.leading_rows(result, each["mean"], each)],
+    ).explained(updated=updated, cautions=method_notes.of_covariance(sigma))
+
+    def by_name(block: Array) -> dict[str, Array]:
+        return {name: rows.T for name, rows in space.split(block).items()}
+
+    return GlobalIndices(
+        summary,
+        result,
+        mean=by_name(each["mean"]),
+        interval=by_name(np.column_stack([each["low"], each["high"]])),
+        theta=by_name(np.column_stack([sigma.sample(seed, sample.number) for sample in good])),
+        indices=by_name(indices),
+        set_indices=dict(zip(space.parts, sets, strict=True)),
+        values=dict(zip(result.live.model.quantities, values, strict=True)),
+    )

@@ -1,0 +1,101 @@
+"""What `influence` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hdsa_tape.analysis.phrases import percent, place, target
+from hdsa_tape.answers.figures import Figure, Located
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.notes import Note
+
+
+@dataclass(frozen=True)
+class SensorEffects:
+    """The sensors of one observed quantity. Each list has an entry for each, as in `Influence`."""
+
+    locations: list[list[float]] | None
+    on_estimate: list[float]
+    on_quantities: dict[str, list[float]]
+    bias: dict[str, list[float]]
+
+    def on(self, name: str | None) -> list[float]:
+        """Return the effects on a quantity, or with None on the estimate."""
+        return self.on_estimate if name is None else self.on_quantities[name]
+
+    def place_of(self, i: int) -> str | None:
+        """Write the coordinates of a sensor, if it has any."""
+        return place(self.locations[i]) if self.locations else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfluenceSummary(Summary):
+    """The content of influence.json."""
+
+    kind = "influence"
+    title = "The influence of the data"
+    order = 110
+
+    scaled: bool
+    quantities: list[str]
+    data: dict[str, SensorEffects]
+
+    def explained(self, *, of_estimate: str, of_quantities: str, cautions: list[Note]) -> Self:
+        """Return this with its notes, given the names of the derivatives that were used."""
+        notes = [Note(self._finding(name), code="leader") for name in (None, *self.quantities)]
+        size = "the size that J gives them"
+        if not self.scaled:
+            size = "size 1, as J gives them no size of their own"
+        text = (
+            "A sensor's effect is the standard deviation that independent errors in its readings "
+            f"cause, for errors of {size}."
+        )
+        notes.append(Note(text, code="scope"))
+        text = f"This uses {of_estimate}."
+        if self.quantities and of_quantities != of_estimate:
+            text = f"This uses {of_estimate} for the estimate, and {of_quantities} for a quantity."
+        return replace(self, notes=[*notes, Note(text, code="method"), *cautions])
+
+    def _finding(self, name: str | None) -> str:
+        effects = {observed: np.array(data.on(name)) for observed, data in self.data.items()}
+        total = sum(float(values @ values) for values in effects.values())
+        if not total:
+            return f"No datum has an effect on {target(name)}."
+        observed = max(effects, key=lambda key: effects[key].max())
+        i = int(effects[observed].argmax())
+        coordinates = self.data[observed].place_of(i)
+        where = f"at {coordinates}" if coordinates else f"number {i}"
+        return (
+            f"The {observed} sensor {where} matters most to {target(name)}, with "
+            f"{percent(effects[observed][i] ** 2 / total)} of the variance from all "
+            f"{sum(map(len, effects.values()))} sensors."
+        )
+
+    def tables(self) -> Iterator[Table]:
+        for name in (None, *self.quantities):
+            sensors = [
+                (observed, i, effect)
+                for observed, data in self.data.items()
+                for i, effect in enumerate(data.on(name))
+            ]
+            sensors.sort(key=lambda sensor: -sensor[2])
+            yield Table(
+                f"The sensors that matter most to {target(name)}",
+                ["Data", "Sensor", "Effect"],
+                [
+                    [observed, self.data[observed].place_of(i) or f"number {i}", effect]
+                    for observed, i, effect in sensors[:SHOWN]
+                ],
+                bars=2,
+            )
+
+    def figures(self) -> Iterator[Figure]:
+        for observed, data in self.data.items():
+            for name in (None, *self.quantities):
+                title = f"The effect of each {observed} sensor on {target(name)}"
+                yield Located(title, data.locations, data.on(name), label="effect")

@@ -1,0 +1,1 @@
+"""The estimate with θ uncertain."""

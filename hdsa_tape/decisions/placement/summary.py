@@ -1,0 +1,156 @@
+"""What `place_sensors` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hdsa_tape.analysis.phrases import percent, place, target
+from hdsa_tape.answers.figures import Chart, Figure, Located, Series
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import Cell, Table, from_columns
+from hdsa_tape.notes import Note
+
+_EXACT = 1e-8  # a share of the variance that a sketch may miss and be exact
+
+
+@dataclass(frozen=True)
+class Pick:
+    """What the chosen `rows` of the candidates share, their gain, and the variance left after."""
+
+    location: list[float]
+    time: float | None
+    quantity: str
+    station: str
+    experiment: str
+    rows: list[int]
+    gain: float
+    left: float | None
+
+
+@dataclass(frozen=True)
+class BestGains:
+    """The largest gain as the first pick, at each place or at each time."""
+
+    at: list[list[float]] | list[float]
+    gain: list[float]
+
+
+@dataclass(frozen=True)
+class Worth:
+    """What measuring one quantity gains."""
+
+    places: BestGains
+    times: BestGains
+
+
+def goal_name(quantity: str | None, *, regional: bool = False, relative: bool = False) -> str:
+    """Name what is to become more certain. `relative` is for controls that count by shares."""
+    name = target(quantity)
+    if regional:
+        name += " in the region"
+    if relative:
+        name += " (each control over its present one)"
+    return name
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlacementSummary(Summary):
+    """The content of placement.json. Without a `variance`, the gains are of information."""
+
+    kind = "placement"
+    title = "Where to measure next"
+    order = 90
+
+    gauss_newton: bool
+    missed: float
+    criterion: str
+    of: str
+    variance: float | None
+    picks: list[Pick]
+    sketch_missed: float
+    solves: int
+    worth: dict[str, Worth]
+
+    def explained(self, *, others: list[Note]) -> Self:
+        """Return this with its notes."""
+        first = self.picks[0]
+        where = " ".join(filter(None, [first.station, place(first.location)]))
+        if first.time is not None:
+            where += f", at the time {first.time:.6g}"
+        text = f"The best place to measure {first.quantity} is {where}. {self._outcome()}"
+        notes = [Note(text, code="best")]
+        if len(self.picks) > 1:
+            notes.append(Note(self._caveat(), code="greedy"))
+        if self.sketch_missed >= _EXACT:
+            text = (
+                "The candidates are compared in a sketch that misses "
+                f"{percent(self.sketch_missed)} of their variance; a larger sketch misses less. "
+                "The gains of the picks do not depend on it."
+            )
+            notes.append(Note(text, code="sketch"))
+        text = "The gains are for an estimate that lets θ vary, as marginalize does."
+        return replace(self, notes=[*notes, Note(text, code="scope"), *others])
+
+    def _outcome(self) -> str:
+        chosen = f"The {len(self.picks)} picks are" if len(self.picks) > 1 else "That is"
+        if self.variance is None:
+            gain = sum(pick.gain for pick in self.picks)
+            return f"{chosen} expected to give {gain:.3g} nats of information on z and θ."
+        now = math.sqrt(self.variance)
+        then = math.sqrt(self.picks[-1].left or 0.0)
+        return (
+            f"{chosen} expected to lower the standard deviation of {self.of} by "
+            f"{percent(1 - then / now if now else 0.0)}, from {now:.3g} to {then:.3g}."
+        )
+
+    def _caveat(self) -> str:
+        if self.variance is not None:
+            return (
+                "Each pick is the best given those before it. That does not guarantee a good "
+                "layout: two sensors may cancel an error of θ only together."
+            )
+        bound = "Such greedy picks gain at least 63% of what the best layout would"
+        if self.sketch_missed < _EXACT:
+            return f"{bound}."
+        return f"{bound}, but for what the sketch misses."
+
+    def _scale(self) -> tuple[float, str]:
+        """Return the factor that gains are shown with, and what they are then."""
+        if self.variance is None:
+            return 1.0, "information (nats)"
+        return 100 / (self.variance or 1.0), "variance removed (%)"
+
+    def tables(self) -> Iterator[Table]:
+        factor, label = self._scale()
+        picks = self.picks
+        columns: dict[str, list[Cell]] = {
+            "Quantity": [pick.quantity for pick in picks],
+            "Station": [pick.station for pick in picks],
+            "At": [place(pick.location) for pick in picks],
+            "Time": [pick.time for pick in picks],
+            "Experiment": [pick.experiment for pick in picks],
+            "Standard deviation left": [
+                None if pick.left is None else math.sqrt(pick.left) for pick in picks
+            ],
+            label.capitalize(): [factor * pick.gain for pick in picks],
+        }
+        shown = {heading: cells for heading, cells in columns.items() if set(cells) - {None, ""}}
+        yield from_columns("The picks, each after those above it", shown, bars=len(shown) - 1)
+
+    def figures(self) -> Iterator[Figure]:
+        factor, label = self._scale()
+        for name, worth in self.worth.items():
+            title = f"What measuring {name} is worth as the first pick"
+            timed = len(worth.times.at) > 1
+            if len(worth.places.at) > 1:
+                when = ", at the best time" if timed else ""
+                gains = factor * np.array(worth.places.gain)
+                yield Located(title + when, worth.places.at, gains, label=label)
+            if timed:
+                curve = Series(worth.times.at, factor * np.array(worth.times.gain), style="both")
+                yield Chart(f"{title}, at the best place", [curve], "time", label, zero=True)

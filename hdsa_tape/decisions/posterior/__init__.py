@@ -1,0 +1,1 @@
+"""How uncertain each unknown is, and why."""

@@ -1,0 +1,162 @@
+"""What `posterior` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hdsa_tape.analysis.phrases import information, percent, place
+from hdsa_tape.answers.rows import Estimated, ThetaEntry
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.notes import Note
+
+MAP_TITLES = {
+    "total": "The standard deviation of the estimate",
+    "from_prior": "The standard deviation from the prior",
+    "from_data": "The standard deviation from the noise of the data",
+    "from_parameters": "The standard deviation from the parameters",
+}
+_SPELLED_OUT = 4  # rows, and gradients, that get a sentence
+
+
+@dataclass(frozen=True)
+class PosteriorRow(Estimated):
+    """A value, its standard deviation, and the three parts of that."""
+
+    value: float
+    total: float
+    from_prior: float
+    from_data: float
+    from_parameters: float
+
+
+@dataclass(frozen=True)
+class GradientEntry(ThetaEntry):
+    """A derivative by θᵢ, and the standard deviation of θᵢ."""
+
+    gradient: float
+    deviation: float
+
+
+@dataclass(frozen=True)
+class LeadingGradient:
+    """The largest derivatives of a quantity's variance, or with no name of the information gain."""
+
+    name: str | None
+    entries: list[GradientEntry]
+
+
+@dataclass(frozen=True)
+class GradientMethod:
+    """How the gradients were found, or why they were not.
+
+    Attributes
+    ----------
+    failure
+        Why the model could not be run beside the estimate.
+    indefinite
+        Whether the whole Hessian, which they need, is not positive definite.
+    whole_hessian
+        Whether they are of the whole Hessian, although the variances are by Gauss–Newton.
+    sampled
+        The share of the information gain's that is estimated by sampling.
+    """
+
+    failure: str | None = None
+    indefinite: bool = False
+    whole_hessian: bool = False
+    sampled: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PosteriorSummary(Summary):
+    """The content of posterior.json. The controls' rows come before the quantities'."""
+
+    kind = "posterior"
+    title = "How uncertain the estimate is"
+    order = 70
+
+    gauss_newton: bool
+    missed: float
+    information_gain: float | None
+    rows: list[PosteriorRow]
+    gradients: list[LeadingGradient]
+
+    def explained(
+        self, *, probed: float, method: GradientMethod, of_estimate: list[Note], others: list[Note]
+    ) -> Self:
+        """Return this with its notes. `probed` is the sampled share of the variance from θ."""
+        notes = [Note(_finding(row), code="deviation") for row in self.rows[:_SPELLED_OUT]]
+        if self.information_gain is not None:
+            notes.append(Note(information(self.information_gain), code="information_gain"))
+        if probed > 1e-3:
+            text = f"Of the variance from θ, {percent(probed)} is estimated by sampling."
+            notes.append(Note(text, code="sampled"))
+        for gradient in self.gradients[:_SPELLED_OUT]:
+            notes += _leader(gradient)
+        return replace(self, notes=[*notes, *of_estimate, *_on_gradients(method), *others])
+
+    def tables(self) -> Iterator[Table]:
+        yield Table(
+            "Standard deviations, which add in squares",
+            ["Of", "Value", "From the prior", "From the data's noise", "From θ", "Total"],
+            [
+                [r.heading, r.value, r.from_prior, r.from_data, r.from_parameters, r.total]
+                for r in self.rows
+            ],
+        )
+        for gradient in self.gradients:
+            what = "the information gain"
+            if gradient.name is not None:
+                what = f"the variance of {gradient.name}"
+            yield Table(
+                f"How θ changes {what}",
+                ["Parameter", "At", "For a unit", "For one standard deviation"],
+                [
+                    [e.label, place(e.location), e.gradient, e.gradient * e.deviation or None]
+                    for e in gradient.entries[:SHOWN]
+                ],
+            )
+
+
+def _finding(row: PosteriorRow) -> str:
+    variance = row.total**2 or 1.0
+    prior = percent(row.from_prior**2 / variance)
+    data = percent(row.from_data**2 / variance)
+    theta = percent(row.from_parameters**2 / variance)
+    size = row.amount(row.total)
+    if row.field:
+        size += " at its nodes"
+    return (
+        f"The standard deviation of {row.label} is {size}. Of its variance, "
+        f"{prior} is from the prior, {data} from the noise of the data and {theta} from θ."
+    )
+
+
+def _leader(gradient: LeadingGradient) -> Iterator[Note]:
+    first = gradient.entries[0]
+    what = "The information gain"
+    if gradient.name is not None:
+        what = f"The variance of {gradient.name} at a known θ"
+    step = "one standard deviation" if first.deviation else "a unit"
+    change = first.gradient * (first.deviation or 1.0)
+    if change:
+        text = f"{what} depends most on {first.label}: {step} changes it by {change:.3g}."
+        yield Note(text, code="sensitivity")
+
+
+def _on_gradients(method: GradientMethod) -> Iterator[Note]:
+    if method.failure is not None:
+        yield Note(f"The sensitivities are left out: {method.failure}.", True, "no_sensitivities")
+    if method.indefinite:
+        yield Note("The sensitivities need a positive definite Hessian.", code="indefinite")
+    if method.whole_hessian:
+        yield Note("The sensitivities are those of the whole Hessian.", code="whole_hessian")
+    if method.sampled > 1e-4:
+        text = (
+            f"Of the information gain's sensitivity, about {percent(method.sampled)} is estimated "
+            "by sampling."
+        )
+        yield Note(text, code="sensitivity_sampled")

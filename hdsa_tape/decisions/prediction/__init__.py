@@ -1,0 +1,1 @@
+"""The estimate at a new θ."""

@@ -1,0 +1,101 @@
+"""What `predict` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import Table
+from hdsa_tape.notes import Note
+
+
+@dataclass(frozen=True)
+class ThetaRange:
+    """How many entries of a parameter were changed, and between which values."""
+
+    parameter: str
+    entries: int
+    smallest: float
+    largest: float
+
+
+@dataclass(frozen=True)
+class PredictedQuantity:
+    """A quantity at the taped θ and at the new one."""
+
+    name: str
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class ActiveSetChange:
+    """Of `size` entries, how many a linear step takes across a bound, or should take off one."""
+
+    size: int
+    crossed: int
+    released: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictionSummary(Summary):
+    """The content of prediction.json."""
+
+    kind = "prediction"
+    title = "The estimate at a new θ"
+    order = 40
+
+    exact: bool
+    projected: bool
+    model_runs: int
+    change: float
+    theta: list[ThetaRange]
+    quantities: list[PredictedQuantity]
+
+    def explained(
+        self, *, norm: float, method: str, bounds: ActiveSetChange | None, cautions: list[Note]
+    ) -> Self:
+        """Return this with its notes.
+
+        `norm` is the estimate's. `method` names what was minimised, or else the derivative.
+        """
+        moves = f"At the new θ the estimate, of norm {norm:.3g}, moves by {self.change:.3g}."
+        if self.exact:
+            how = (
+                f"It minimises {method}, and took {self.hessian_actions} Hessian actions and "
+                f"{self.model_runs} model runs."
+            )
+        else:
+            how = f"This is linear in θ, and uses {method}."
+        notes = [Note(moves, code="change"), Note(how, code="method"), *cautions]
+        if bounds is not None:
+            notes += _on_bounds(bounds)
+        return replace(self, notes=notes)
+
+    def tables(self) -> Iterator[Table]:
+        yield Table(
+            "The new θ",
+            ["Parameter", "Entries changed", "Smallest", "Largest"],
+            [[row.parameter, row.entries, row.smallest, row.largest] for row in self.theta],
+        )
+        yield Table(
+            "Quantities of interest",
+            ["Quantity", "Before", "After", "Change"],
+            [[q.name, q.before, q.after, q.after - q.before] for q in self.quantities],
+        )
+
+
+def _on_bounds(change: ActiveSetChange) -> Iterator[Note]:
+    events = []
+    if change.crossed:
+        events.append(f"{change.crossed} would cross a bound and are clipped to it")
+    if change.released:
+        events.append(f"{change.released} would leave their bound and are kept on it")
+    if events:
+        text = (
+            f"Of the estimate's {change.size} entries, {', and '.join(events)}. The linear "
+            "prediction does not follow such changes; exact=True does."
+        )
+        yield Note(text, True, "active_set")

@@ -1,0 +1,235 @@
+"""`refine`: how far the estimate and its indices move on a finer mesh."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.aliases import Ensemble, Options, Record
+from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.analyze import analyze
+from hdsa_tape.analysis.derivative import is_minimizer, require_live
+from hdsa_tape.analysis.movement import movement
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.rows import Movement
+from hdsa_tape.decisions.refine.summary import (
+    MOVEMENT_MAP,
+    SETTLED,
+    RefinedEntry,
+    RefinedParameter,
+    RefineSummary,
+    Soundness,
+)
+from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.inversion.invert import invert
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Model
+from hdsa_tape.plugins.variant import Variant
+from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.storage.checkpoint import transfer
+
+_TIE = 0.02  # effects this close may change places
+_ROUNDING = 1e-9  # of the largest effect: a smaller one is zero on both meshes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Refinement(Answer):
+    """The outcome of `refine`.
+
+    Attributes
+    ----------
+    result
+        The analysis with the new options. It can be refined in its turn.
+    set_changes
+        By name, the new set index less the old one, over the old one.
+    index_changes
+        By name, each new index less the old one, over that parameter's largest old index. None
+        where the entries do not correspond, as for a field with other nodes.
+    estimate_change
+        How far the estimate moves: for a field, over its variation about its mean, and for a
+        number, over its size. Of several, the largest. None if it cannot be interpolated.
+    unsettled
+        The parameters whose set index, or any of whose indices, moves by over 10%.
+    same_ranking
+        Whether `ranking` keeps its order, ties apart.
+    """
+
+    _summary: RefineSummary
+    result: Result
+    index_changes: dict[str, Array | None]
+
+    @property
+    def set_changes(self) -> dict[str, float]:
+        return {row.parameter: row.set_change for row in self._summary.parameters}
+
+    @property
+    def estimate_change(self) -> float | None:
+        return self._summary.estimate_change
+
+    @property
+    def unsettled(self) -> list[str]:
+        return list(self._summary.unsettled)
+
+    @property
+    def same_ranking(self) -> bool:
+        return self._summary.same_ranking
+
+
+def refine(
+    result: Result, /, *, ensemble: Ensemble | None = None, progress: bool = True, **options: Any
+) -> Refinement:
+    """Find how much of a result is the error of its mesh, by solving it again on a finer one.
+
+    The problem is built again with the same data, inverted from the interpolated estimate, and
+    analysed with the result's settings.
+
+    Parameters
+    ----------
+    result
+        What `analyze` returned, for a problem that `build` made.
+    ensemble, progress
+        As for `analyze`.
+    **options
+        The problem's options that make it finer, such as `cells=96`.
+    """
+    return refined(result, options, ensemble, progress)
+
+
+def refined(
+    result: Result, options: Options, ensemble: Ensemble | None, progress: bool
+) -> Refinement:
+    """Do the work of `refine`, for options of any names."""
+    settings: Record = dict(require_live(result).settings, lambda_min=result.lambda_min)
+    if settings.pop("norm") == "user":
+        raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
+    variant = Variant.of(result, options)
+    old = result.live
+    # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
+    engine = "replay" if result.engine == "replay" else "auto"
+    model = model_of(variant.problem, engine)
+    start = transfer(old.model.controls, old.point.z, model.controls, model.current())
+    objective = None if start is None else _start_from(model, start)
+    invert(variant.problem, engine=engine, progress=progress)
+    finer = analyze(
+        variant.problem, engine=engine, ensemble=ensemble, progress=progress, **settings
+    )
+    rows, changes = _compare(result, finer)
+    moved = max((row.moved for row in rows), default=0.0)
+    unmoved = objective is not None and np.isclose(objective, result.objective, 1e-13, 0)
+    if unmoved and model.controls.size == old.model.controls.size and moved < 1e-6:
+        raise InputError(
+            f"With {variant} and the same data, the problem is the same as before. "
+            "Change an option that makes its mesh or its time step finer."
+        )
+    z = finer.live.point.z
+    controls = []
+    if start is not None:
+        controls = [Movement(**row) for row in movement(finer, change=(z - start)[:, None])]
+    shares = [row.change / (row.scale or row.change or 1.0) for row in controls]
+    summary = RefineSummary(
+        options=variant.changes,
+        hessian_actions=sum(finer.hessian_actions.values()),
+        same_data=variant.same_data,
+        ranks=[result.rank, finer.rank],
+        objectives=[result.objective, finer.objective],
+        estimate_change=max(shares, default=None),
+        controls=controls,
+        rankings=[list(result.ranking), list(finer.ranking)],
+        same_ranking=_same_order(result.ranking, finer.ranking),
+        unsettled=[row.parameter for row in rows if row.moved > SETTLED],
+        parameters=rows,
+        entries=_leading(result, finer, changes),
+    ).explained(
+        variant=str(variant),
+        projected=result.settings["projected"],
+        old=_soundness(result),
+        new=_soundness(finer),
+        unmatched=sorted(result.set_indices.keys() ^ finer.set_indices.keys()),
+    )
+    back = transfer(model.controls, z, old.model.controls, old.point.z)
+    maps = {} if back is None else {MOVEMENT_MAP: ControlMap(back - old.point.z, change=True)}
+    return Refinement(summary, result, result=finer, index_changes=changes, _maps=maps)
+
+
+def _same_order(before: dict[str, float], after: dict[str, float]) -> bool:
+    """Say whether two rankings agree on the parameters of both, ties apart."""
+    common = [name for name in before if name in after]
+    return not any(
+        before[a] > max(before[b], _ROUNDING * max(before.values()))
+        and after[a] < (1 - _TIE) * after[b]
+        for a in common
+        for b in common
+    )
+
+
+def _soundness(result: Result) -> Soundness:
+    return Soundness(is_minimizer(result), result.diagnostics["limit_reached"])
+
+
+def _start_from(model: Model, z: Array) -> float | None:
+    """Move the tape to z and return J; or, if the model fails there, keep the initial guess."""
+    try:
+        point = model.linearize(z)
+    except SolveError:
+        return None
+    model.commit(point)
+    return float(point.objective)
+
+
+def _correspond(old: Result, new: Result, name: str) -> bool:
+    """Say whether a parameter's entries mean the same in both results."""
+    here = old.locations[name]
+    there = new.locations[name]
+    same = old.indices[name].shape == new.indices[name].shape
+    if same and here is not None and there is not None and here.size:
+        slack = 1e-9 * np.nan_to_num(np.abs(here)).max()
+        same = here.shape == there.shape and np.allclose(here, there, 0, slack, equal_nan=True)
+    return not old.live.model.parameters.sum(int(not same))
+
+
+def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str, Array | None]]:
+    """Return a row for each parameter of both, in the old ranking's order, and `index_changes`."""
+    rows: list[RefinedParameter] = []
+    changes: dict[str, Array | None] = {}
+    for name in dict.fromkeys([*old.ranking, *old.set_indices]):
+        if name not in new.set_indices:
+            continue
+        before = old.set_indices[name]
+        after = new.set_indices[name]
+        matters = any(
+            r.ranking.get(name, np.inf) > _ROUNDING * max(r.ranking.values(), default=0.0)
+            for r in (old, new)
+        )
+        set_change = matters * (after - before) / (before or after or 1.0)
+        index_change = None
+        changes[name] = None
+        if _correspond(old, new, name):
+            largest = old.expansion.largest
+            change = new.indices[name] - old.indices[name]
+            scale = largest({name: old.indices[name]}) or largest({name: change}) or 1.0
+            shares = matters * change / scale
+            changes[name] = shares
+            index_change = largest({name: shares})
+        moved = max(abs(set_change), index_change or 0.0)
+        rows.append(RefinedParameter(name, [before, after], index_change, set_change, moved))
+    return rows, changes
+
+
+def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list[RefinedEntry]:
+    """Return the largest indices of either result, among those that correspond."""
+    space = old.live.model.parameters
+    before = entries.local_indices(old)
+    after = np.zeros_like(before)
+    sizes = np.zeros_like(before)
+    for name, change in changes.items():
+        if change is not None:
+            rows = space.rows[name]
+            after[rows] = new.indices[name][: space.parts[name].local_size]
+            sizes[rows] = np.maximum(before[rows], after[rows])
+    columns = {"before": before, "after": after}
+    found = [RefinedEntry(**row) for row in entries.leading_rows(old, sizes, columns)]
+    return [entry for entry in found if changes.get(entry.parameter) is not None]

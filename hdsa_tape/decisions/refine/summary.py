@@ -1,0 +1,168 @@
+"""What `refine` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hdsa_tape.aliases import Options
+from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.answers.rows import Movement, ThetaEntry
+from hdsa_tape.answers.summary import Subject, Summary
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, in_percent
+from hdsa_tape.notes import Note
+
+SETTLED = 0.1
+"""The most that a settled parameter's indices move, as a share of the largest of them."""
+
+MOVEMENT_MAP = "How far the estimate moves"
+_NAMED = 4  # unsettled parameters in the first sentence
+_CONFOUNDED = "so not all of the change is due to the mesh."
+
+
+@dataclass(frozen=True)
+class RefinedParameter:
+    """A parameter's set index before and after, and the larger of its two relative changes."""
+
+    parameter: str
+    set_indices: list[float]
+    index_change: float | None
+    set_change: float
+    moved: float
+
+
+@dataclass(frozen=True)
+class RefinedEntry(ThetaEntry):
+    """An index on both meshes."""
+
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class Soundness:
+    """Whether a result's estimate minimises J, and whether its analysis was cut short."""
+
+    minimizer: bool
+    limit_reached: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefineSummary(Summary):
+    """The content of refine.json. `ranks`, `objectives` and `rankings` are before and after."""
+
+    kind = "refine"
+    title = "The error of the mesh"
+    order = 10
+
+    options: Options
+    same_data: bool | None
+    ranks: list[int]
+    objectives: list[float]
+    estimate_change: float | None
+    controls: list[Movement]
+    rankings: list[list[str]]
+    same_ranking: bool
+    unsettled: list[str]
+    parameters: list[RefinedParameter]
+    entries: list[RefinedEntry]
+
+    @property
+    def checks(self) -> Subject:
+        return "mesh"
+
+    def explained(
+        self, *, variant: str, projected: bool, old: Soundness, new: Soundness, unmatched: list[str]
+    ) -> Self:
+        """Return this with its notes. `unmatched` are the parameters of only one problem."""
+        notes = [*self._findings(variant, projected), *self._warnings()]
+        for which, result in ("old", old), ("new", new):
+            if not result.minimizer:
+                text = f"The {which} estimate does not minimise J, {_CONFOUNDED}"
+                notes.append(Note(text, True, "unconverged"))
+            if result.limit_reached:
+                text = f"The {which} analysis stopped at max_actions, {_CONFOUNDED}"
+                notes.append(Note(text, True, "max_actions"))
+        if unmatched:
+            text = f"Not compared, as only one of the two problems has it: {', '.join(unmatched)}."
+            notes.append(Note(text, True, "unmatched"))
+        return replace(self, notes=notes)
+
+    def _verdict(self) -> str:
+        moved = {row.parameter: row.moved for row in self.parameters}
+        rest = [share for name, share in moved.items() if name not in self.unsettled]
+        if self.unsettled:
+            named = [f"{percent(moved[name])} for {name}" for name in self.unsettled[:_NAMED]]
+            if more := self.unsettled[_NAMED:]:
+                named.append(f"and over {percent(SETTLED)} for {len(more)} more")
+            verdict = f"indices move too far to be trusted, by up to {', '.join(named)}"
+            if rest:
+                verdict += f"; the others move by at most {percent(max(rest))}"
+        else:
+            verdict = f"the indices move by at most {percent(max(rest, default=0.0))}"
+        if len(moved) > 1:
+            verdict += f", and the ranking {'holds' if self.same_ranking else 'changes'}"
+        return verdict
+
+    def _findings(self, variant: str, projected: bool) -> Iterator[Note]:
+        yield Note(f"With {variant}, {self._verdict()}.", code="moved")
+        if self.controls:
+            most = max(self.controls, key=lambda row: row.change / (row.scale or math.inf))
+            text = (
+                f"The change of {most.label} is {most.amount(most.change)}, or "
+                f"{percent(self.estimate_change)}. For a field that is the root mean square, and a "
+                "share of its variation."
+            )
+            yield Note(text, code="estimate_change")
+        before, after = self.ranks
+        if before != after and projected:
+            text = (
+                f"The rank goes from {before} to {after}. A mode that crosses λ_min makes a part "
+                "of the change, however fine the mesh."
+            )
+            yield Note(text, code="rank_change")
+        text = (
+            "A change is not the whole error. If that is proportional to the cells' size, it is "
+            "twice the change for cells of half the size, and three times for cells of two thirds."
+        )
+        yield Note(text, code="scope")
+        if self.same_data is None:
+            text = "The problem names no observations, so they are taken to be the same."
+            yield Note(text, code="data_assumed")
+
+    def _warnings(self) -> Iterator[Note]:
+        if self.unsettled:
+            text = (
+                f"Not settled: {', '.join(self.unsettled)}. Do not rely on these indices; refine "
+                "again, or look for a feature that the mesh does not resolve."
+            )
+            yield Note(text, True, "unsettled")
+        if not self.same_ranking:
+            before, after = self.rankings
+            text = f"The ranking changes from {', '.join(before)} to {', '.join(after)}."
+            yield Note(text, True, "ranking_change")
+        if self.same_data is False:
+            text = (
+                f"The new problem has other observations, {_CONFOUNDED} Give the problem's "
+                "function the keyword `data`, and use that table as it comes."
+            )
+            yield Note(text, True, "other_data")
+
+    def tables(self) -> Iterator[Table]:
+        rows: list[list[Cell]] = []
+        for row in self.parameters:
+            changes = [in_percent(row.set_change), in_percent(row.index_change)]
+            settled = "no" if row.parameter in self.unsettled else "yes"
+            rows.append([row.parameter, *row.set_indices, *changes, settled])
+        yield Table(
+            "The set indices",
+            ["Parameter", "Before", "After", "Change", "Largest change of an index", "Settled"],
+            rows,
+        )
+        yield Table(
+            "The largest indices",
+            ["Parameter", "Before", "After"],
+            [[entry.label, entry.before, entry.after] for entry in self.entries[:SHOWN]],
+        )

@@ -1,0 +1,1 @@
+"""The indices against inverting again."""

@@ -1,0 +1,260 @@
+"""`choose_weight`: how strong the regularisation should be, and what that does to the ranking."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, cast
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Estimate
+from hdsa_tape.analysis.derivative import linearize_again, model_behind, problem_behind
+from hdsa_tape.analysis.phrases import counted
+from hdsa_tape.analysis.pipeline import Settings
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.decisions.weight import rules
+from hdsa_tape.decisions.weight.path import Balance, Station, WeightPath
+from hdsa_tape.decisions.weight.summary import (
+    ESTIMATE_MAP,
+    RULES,
+    TriedWeight,
+    WeightSearch,
+    WeightSummary,
+)
+from hdsa_tape.errors import AnalysisError, InputError
+from hdsa_tape.idle import holding_idle
+from hdsa_tape.linalg.semidefinite import factorize
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.model import Linearization, Model, Regularization
+from hdsa_tape.problem.bounds import Bounds, bounds_of
+from hdsa_tape.problem.inverse_problem import InverseProblem, model_of
+from hdsa_tape.progress import Progress
+from hdsa_tape.robustness.continuation import Lost
+from hdsa_tape.uncertainty.data import count_data
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SPELLINGS = {"morozov": "discrepancy", "discrepancyprinciple": "discrepancy"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WeightChoice(Answer):
+    """The outcome of `choose_weight`.
+
+    Attributes
+    ----------
+    weight
+        γ, the factor by which to multiply the problem's present R.
+    rule
+        "discrepancy", "lcurve" or "evidence".
+    estimate
+        The minimiser of M + γR: a Function or a float, or a list of them for several controls.
+    ranking
+        The parameters' effects there, as in `Result.ranking`.
+    """
+
+    _summary: WeightSummary
+    estimate: Estimate
+
+    @property
+    def weight(self) -> float:
+        return self._summary.weight
+
+    @property
+    def rule(self) -> str:
+        return self._summary.rule
+
+    @property
+    def ranking(self) -> dict[str, float]:
+        return dict(self._summary.chosen.ranking)
+
+    @property
+    def curve(self) -> DataFrame:
+        """A row for each weight that was tried, in rising order.
+
+        The columns are `weight`, `misfit` (M), `regularization` (R, without the weight),
+        `criterion`, `rank`, `held` (the entries on a bound), `leader` and `ranking`.
+        """
+        from pandas import DataFrame  # slow
+
+        return DataFrame([asdict(row) for row in self._summary.curve])
+
+    @property
+    def model_runs(self) -> int:
+        """The forward runs that it took."""
+        return self._summary.model_runs
+
+
+def rule_named(rule: object) -> str:
+    """Return the name of a rule, however it is spelt."""
+    name = re.sub(r"[-_ ]", "", rule.lower()) if isinstance(rule, str) else None
+    name = _SPELLINGS.get(name or "", name)
+    return validation.choice("rule", name if name in RULES else rule, list(RULES))
+
+
+def choose_weight(
+    problem: InverseProblem | Result,
+    rule: str = "discrepancy",
+    *,
+    data_count: int | None = None,
+    lambda_min: float | None = None,
+    engine: str = "auto",
+    progress: bool = True,
+) -> WeightChoice:
+    """Choose the factor γ in M + γR, and rank the parameters at the weights around it.
+
+    The estimate is followed from one weight to the next, within the problem's bounds. The tape
+    stays as it is: to use the weight, multiply R by it in the model.
+
+    Parameters
+    ----------
+    problem
+        The taped problem, which need not be inverted yet, or what `analyze` returned for it.
+    rule
+        "discrepancy" fits the data as closely as their noise allows: 2M = n. "lcurve" takes the
+        corner of ln R against ln M, and needs no noise level. "evidence" makes the data most
+        likely, by minimising M + γR + ½ Σ log(1 + λ); R must be a Gaussian prior.
+    data_count
+        n, for the discrepancy principle. By default, the number of the problem's data.
+    lambda_min
+        The threshold of the rankings, as for `analyze`. By default 1, or that of the result.
+    engine
+        "auto", "frozen" or "replay". A result keeps its own.
+    progress
+        Whether to show the progress on stderr.
+    """
+    rule = rule_named(rule)
+    given = problem if isinstance(problem, Result) else None
+    count = None if data_count is None else validation.whole("data_count", data_count, 1)
+    settings = Settings()
+    norm = None
+    if isinstance(problem, Result):
+        result = problem
+        problem = problem_behind(problem)
+        model = model_behind(result)
+        norm = result.live.weight
+        start = linearize_again(result, model).z
+        settings = Settings(result.lambda_min, projected=result.settings["projected"])
+    else:
+        model = model_of(problem, engine)
+        start = model.current()
+    if lambda_min is not None:
+        settings = replace(settings, lambda_min=validation.positive("lambda_min", lambda_min))
+    if rule == "discrepancy" and not (count or problem.data or problem.observations is not None):
+        raise InputError(
+            "The discrepancy principle needs the number of data, which this problem does not "
+            'state. Pass it as data_count=, or use rule="lcurve" or rule="evidence".'
+        )
+    bounds = bounds_of(problem, model.controls)
+    point = model.linearize(start if bounds is None else bounds.clip(start))
+    if point.regularization is None:
+        raise InputError(
+            "There is no regularisation to weigh. If J holds one, pass it as regularization=."
+        )
+    least = 0.0
+    quadratic = True
+    if rule == "evidence":
+        least, quadratic = _prior(model, point, bounds)
+    del point
+
+    with Progress("Weight", enabled=progress) as bar:
+        path = WeightPath(
+            problem, model, start, bounds, settings=settings, norm=norm,
+            determinant=rule == "evidence", least=least,
+            report=lambda t: bar.update(None, f"{math.exp(t):.3g} times the present weight"),
+        )  # fmt: skip
+        try:
+            present = path.at(0.0)
+        except Lost as error:
+            raise AnalysisError(
+                f"{error} The search starts from there. If R is very weak, multiply it by 100 in "
+                "the model and choose again."
+            ) from error
+        home = given or cast(Result, path.first)
+        score: rules.Score
+        if rule == "discrepancy":
+            n = count = count or count_data(home)
+            chosen = rules.by_discrepancy(path, present, n)
+
+            def score(balance: Balance) -> Array:
+                return 2 * balance.misfit / n
+
+        elif rule == "lcurve":
+            chosen = rules.by_lcurve(path, present)
+            score = rules.curvature
+        else:
+            chosen = rules.by_evidence(path, present)
+            score = rules.log_evidence
+        early_ends = rules.flank(path, chosen)
+
+    curve = [_row(station, score, least) for station in path.stations]
+    summary = WeightSummary(
+        rule=rule,
+        weight=math.exp(chosen.t),
+        data_count=count,
+        hessian_actions=path.cost["actions"],
+        model_runs=path.cost["runs"],
+        curve=curve,
+    )
+
+    def distance(row: TriedWeight) -> float:
+        return abs(math.log(row.weight) - chosen.t)
+
+    nearby = [row for row in curve if distance(row) <= rules.FLANK]
+    rivals = [row for row in nearby if row.leader not in (None, summary.chosen.leader)]
+    search = WeightSearch(
+        quadratic=quadratic,
+        early_ends=early_ends,
+        nearby=nearby,
+        rival=min(rivals, key=distance, default=None),
+        kinked=len({s.held for s in path.stations if abs(s.t - chosen.t) < 1}) > 1,
+        limit_reached=any(station.limit_reached for station in path.stations),
+    )
+    estimate = home.live.to_object(chosen.z)
+    maps = {ESTIMATE_MAP: ControlMap(chosen.z)}
+    return WeightChoice(summary.explained(search), home, estimate, _maps=maps)
+
+
+def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[float, bool]:
+    """Return R's least value, which is no part of a prior's density, and if R is quadratic."""
+    space = model.controls
+    probe = space.random(1, seed=0)
+    plain = cast(Regularization, point.regularization)
+    curvature = cast(
+        Regularization, holding_idle(space, point, lambda: point.misfit_hessian(probe))
+    )
+    factors = factorize(space, curvature.apply, curvature.factorize)
+    if nullity := factors.null.shape[1]:
+        raise InputError(
+            "The evidence needs a regularisation that is a proper prior. This one is singular: "
+            f"it leaves {counted(nullity, 'direction')} of the controls free. Add a small "
+            'multiple of their squared L² norm, or use rule="discrepancy" or rule="lcurve".'
+        )
+    slope = point.regularization_gradient
+    value = point.regularization_value
+    least = value - float(space.inner(slope, factors.solve(slope[:, None])[:, 0])) / 2
+    image = plain.apply(probe)
+    nearby = point.z + 1e-4 * space.spread(model.typical()) * probe[:, 0]
+    other = model.linearize(nearby if bounds is None else bounds.clip(nearby)).regularization
+    change = cast(Regularization, other).apply(probe) - image
+    if space.norm(change[:, 0]) <= 1e-12 * space.norm(image[:, 0]):
+        return least if abs(least) > 1e-8 * abs(value) else 0.0, True
+    return 0.0, False
+
+
+def _row(station: Station, score: rules.Score, least: float) -> TriedWeight:
+    weight = math.exp(station.t)
+    return TriedWeight(
+        weight=weight,
+        misfit=float(station.exact.misfit),
+        regularization=float(station.exact.penalty / weight + least),
+        criterion=float(score(station.exact)),
+        rank=station.rank,
+        held=station.held,
+        leader=next(iter(station.ranking)) if any(station.ranking.values()) else None,
+        ranking={name: float(size) for name, size in station.ranking.items()},
+    )

@@ -1,0 +1,226 @@
+"""What `choose_weight` found, and how that is said and shown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+from hdsa_tape.answers.figures import Chart, Figure, Series
+from hdsa_tape.answers.summary import Summary
+from hdsa_tape.answers.tables import Cell, Table, Worded, from_columns
+from hdsa_tape.notes import Note
+
+RULES = {
+    "discrepancy": "the discrepancy principle",
+    "lcurve": "the L-curve",
+    "evidence": "the evidence",
+}
+ESTIMATE_MAP = "The estimate at the chosen weight"
+_CRITERIA = {"discrepancy": "2M/n", "lcurve": "Curvature", "evidence": "Log evidence"}
+_FAINT = 0.3  # the curvature of a bend that takes two decades to turn by a right angle
+_MOST_CURVES = 5
+_AXIS = "factor on the regularisation"
+
+
+@dataclass(frozen=True)
+class TriedWeight:
+    """The minimiser of M + γR at one γ. `held` counts its entries on a bound."""
+
+    weight: float
+    misfit: float
+    regularization: float
+    criterion: float
+    rank: int
+    held: int
+    leader: str | None
+    ranking: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightSearch:
+    """What the search met, beyond its curve.
+
+    Attributes
+    ----------
+    quadratic
+        False if the evidence was asked of an R that is not quadratic.
+    early_ends
+        Why the curve does not reach a decade from the choice.
+    nearby, rival
+        The weights within about a decade of the choice, and the nearest with another leader.
+    kinked
+        Whether the active set changes near the choice.
+    limit_reached
+        Whether the eigensolver was cut short at any weight.
+    """
+
+    quadratic: bool
+    early_ends: list[str]
+    nearby: list[TriedWeight]
+    rival: TriedWeight | None
+    kinked: bool
+    limit_reached: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightSummary(Summary):
+    """The content of weight.json."""
+
+    kind = "weight"
+    title = "The weight of the regularisation"
+    order = 30
+
+    rule: str
+    weight: float
+    data_count: int | None
+    model_runs: int
+    curve: list[TriedWeight]
+
+    @property
+    def chosen(self) -> TriedWeight:
+        """The row of the choice."""
+        return self._at(self.weight)
+
+    def _at(self, weight: float) -> TriedWeight:
+        return {row.weight: row for row in self.curve}[weight]
+
+    def explained(self, search: WeightSearch) -> Self:
+        """Return this with its notes."""
+        text = f"By {RULES[self.rule]}, multiply the regularisation by {self.weight:.3g}."
+        notes = [Note(text, code="weight"), Note(self._reason(), code="reason")]
+        if not search.quadratic:
+            text = (
+                "The regularisation is not quadratic, so it is no Gaussian prior. The evidence "
+                "takes it for one about each estimate, with a least value of 0, and may be far off."
+            )
+            notes.append(Note(text, True, "not_quadratic"))
+        for cause in search.early_ends:
+            notes.append(Note(f"The curve ends early: {cause}.", True, "early_end"))
+        if self.chosen.leader and len(self.chosen.ranking) > 1:
+            notes += self._leadership(search)
+        notes += self._cautions(search)
+        text = (
+            f"This took {len(self.curve)} inversions, with {self.model_runs} model runs and "
+            f"{self.hessian_actions} Hessian actions. The problem keeps its present weight."
+        )
+        return replace(self, notes=[*notes, Note(text, code="cost")])
+
+    def _reason(self) -> str:
+        present = self._at(1.0).criterion
+        if self.rule == "discrepancy":
+            return (
+                f"There the model fits the {self.data_count} data as closely as their standard "
+                f"deviations allow: 2M/n is 1, and at the present weight {present:.3g}."
+            )
+        if self.rule == "lcurve":
+            return (
+                "That is the corner: a smaller weight makes the estimate much rougher for little "
+                "gain in the fit, and a larger one costs much of the fit."
+            )
+        return (
+            "There the data are most likely: the log of their density is "
+            f"{self.chosen.criterion - present:.3g} above that at the present weight."
+        )
+
+    def _leadership(self, search: WeightSearch) -> Iterator[Note]:
+        leader = self.chosen.leader
+        present = self._at(1.0).leader
+        now = "as" if present == leader else f"and {present or 'none'}"
+        text = f"At that weight {leader} leads the ranking, {now} at the present one."
+        yield Note(text, code="leader")
+        if search.rival is not None:
+            text = (
+                f"The leader depends on the weight: at {search.rival.weight / self.weight:.2g} "
+                f"times the chosen one it is {search.rival.leader}."
+            )
+            yield Note(text, True, "leader_changes")
+        elif len(search.nearby) > 1:
+            text = (
+                f"It leads at every weight tried from {search.nearby[0].weight:.3g} to "
+                f"{search.nearby[-1].weight:.3g} at which the data inform any direction."
+            )
+            yield Note(text, code="leader_stays")
+
+    def _cautions(self, search: WeightSearch) -> Iterator[Note]:
+        if self.rule == "evidence" and any(row.held for row in self.curve):
+            text = (
+                "The evidence counts the entries on a bound as known, so it is only an "
+                "approximation."
+            )
+            yield Note(text, True, "bounds")
+        if self.rule == "lcurve" and self.chosen.criterion < _FAINT:
+            text = (
+                f"The corner is faint, with a curvature of {self.chosen.criterion:.2g}, so it says "
+                "little about the weight. Compare another rule."
+            )
+            yield Note(text, True, "faint_corner")
+        if self.rule == "lcurve" and search.kinked:
+            text = (
+                "Entries reach or leave a bound near the corner. That puts kinks in the L-curve, "
+                "so the corner may be off by a factor of about 2."
+            )
+            yield Note(text, True, "kinks")
+        if search.limit_reached:
+            text = (
+                "At some weights the eigensolver stopped at its limit, so the rankings there, and "
+                "the evidence, are rough."
+            )
+            yield Note(text, True, "max_actions")
+
+    def _factor(self, row: TriedWeight) -> Worded:
+        roles = []
+        if row.weight == 1:
+            roles.append("present")
+        if row.weight == self.weight:
+            roles.append("chosen")
+        text = f"{row.weight:.3g}"
+        if roles:
+            text += f" ({', '.join(roles)})"
+        return Worded(row.weight, text)
+
+    def tables(self) -> Iterator[Table]:
+        columns: dict[str, list[Cell]] = {
+            "Factor": [self._factor(row) for row in self.curve],
+            "Misfit M": [row.misfit for row in self.curve],
+            "Regularisation R": [row.regularization for row in self.curve],
+            _CRITERIA[self.rule]: [row.criterion for row in self.curve],
+            "Informed directions": [row.rank for row in self.curve],
+        }
+        if any(row.held for row in self.curve):
+            columns["On a bound"] = [row.held for row in self.curve]
+        yield from_columns("The weights that were tried", columns)
+        names = list(self.chosen.ranking)[:_MOST_CURVES]
+        if names:
+            yield Table(
+                "The effects of the leading parameters",
+                ["Factor", "Leader", *names],
+                [[self._factor(r), r.leader, *map(r.ranking.get, names)] for r in self.curve],
+            )
+
+    def figures(self) -> Iterator[Figure]:
+        name = _CRITERIA[self.rule]
+        weights = [row.weight for row in self.curve]
+        criteria = [row.criterion for row in self.curve]
+        logy = self.rule == "discrepancy" and min(criteria) > 0
+        series = self._marked(weights, criteria)
+        yield Chart(f"{name} against the weight", series, _AXIS, name, logx=True, logy=logy)
+        misfits = [row.misfit for row in self.curve]
+        penalties = [row.regularization for row in self.curve]
+        if min(misfits + penalties) > 0:
+            series = self._marked(misfits, penalties)
+            yield Chart("The L-curve", series, "misfit M", "regularisation R", logx=True, logy=True)
+        effects = []
+        for name in list(self.chosen.ranking)[:_MOST_CURVES]:
+            rows = [row for row in self.curve if row.ranking.get(name)]
+            if rows:
+                sizes = [row.ranking[name] for row in rows]
+                effects.append(Series([row.weight for row in rows], sizes, name, "both"))
+        if effects:
+            title = "The ranking along the weight"
+            yield Chart(title, effects, _AXIS, "effect", logx=True, logy=True)
+
+    def _marked(self, x: list[float], y: list[float]) -> list[Series]:
+        """Return a curve through all the weights, and the chosen one's point on it."""
+        i = self.curve.index(self.chosen)
+        return [Series(x, y, "tried", "both"), Series([x[i]], [y[i]], "chosen", "points")]
