@@ -1,0 +1,25 @@
+"""Every answer of the release, on unlike problems. `-k posterior` or `-k bounds` runs a part."""
+
+from functools import cache
+
+import pytest
+
+from frozen.comparison import differences, read
+from frozen.problems import SETUPS
+from frozen.questions import QUESTIONS, answer, questions_of
+
+CASES = [(problem, question) for problem in SETUPS for question in questions_of(problem)]
+recorded = cache(read)
+
+
+@pytest.mark.parametrize(("problem", "question"), CASES)
+def test_answer(problem, question):
+    expected = recorded(problem)[question]
+    found = list(differences(expected, answer(problem, question), QUESTIONS[question].tolerance))
+    if found:
+        pytest.fail("\n".join(found), pytrace=False)
+
+
+@pytest.mark.parametrize("problem", SETUPS)
+def test_all_that_was_recorded_is_asked(problem):
+    assert list(recorded(problem)) == questions_of(problem)
