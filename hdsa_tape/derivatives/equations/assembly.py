@@ -108,8 +108,8 @@ class AssemblyTemplate:
         """Return which of this one's inputs are those of some of its summands."""
         counts = {t: len(to_arrays(t, copy=False)) for t in terminals(self._form)}
         ends = dict(zip(counts, accumulate(counts.values()), strict=True))
-        own = [i for t in terminals(form) for i in range(ends[t] - counts[t], ends[t])]
-        return [*own, *range(sum(counts.values()), self.family.arity)]
+        used = [i for t in terminals(form) for i in range(ends[t] - counts[t], ends[t])]
+        return [*used, *range(sum(counts.values()), self.family.arity)]
 
     def like(self, form: Ufl) -> AssemblyTemplate:
         """Return the template of another form on the same meshes."""
@@ -137,7 +137,8 @@ class Assembly(Node):
         self._template = template
         self._family = template.family
         super().__init__(inputs, self._family.layouts)
-        self.kind, self.is_functional = template, self._family.is_scalar
+        self.kind = template
+        self.is_functional = self._family.is_scalar
         self._binding = (*self.inputs, *self.multipliers)
         self._active = self._family.active(self._binding)
         self.has_kink = not self._family.kinks.isdisjoint(self._active)

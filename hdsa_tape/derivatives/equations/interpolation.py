@@ -46,12 +46,12 @@ def expression_key(expression: Ufl) -> Hashable:
     return compute_expression_signature(expression, numbering), meshes, homes
 
 
-def _without_idle_constants(expression: Ufl) -> Ufl:
+def _without_unused_constants(expression: Ufl) -> Ufl:
     """Put 1 for each Constant that cancels. Firedrake would pass it to a kernel that lacks it."""
     constants = extract_firedrake_constants(expression)
     kept = extract_firedrake_constants(preprocess_expression(expression)) if constants else ()
-    idle = {constant: ufl.as_ufl(1.0) for constant in set(constants) - set(kept)}
-    return ufl.replace(expression, idle) if idle else expression
+    unused = {constant: ufl.as_ufl(1.0) for constant in set(constants) - set(kept)}
+    return ufl.replace(expression, unused) if unused else expression
 
 
 class Interpolant:
@@ -61,7 +61,7 @@ class Interpolant:
         self.expression = expression
         self._slots = slots
         self._target = target
-        expression = _without_idle_constants(expression)
+        expression = _without_unused_constants(expression)
         self.used = slots.used_by(expression)
         # Into a new Function, adding is writing wherever cells share no node.
         if options["access"] is fd.INC and target.space.finat_element.is_dg():
@@ -135,8 +135,8 @@ class InterpolationTemplate:
         atoms = _derivatives_of(marker, bend)
         zeros = {atom: ufl.zero(*atom.ufl_shape) for atom in atoms}
         for atom in atoms:
-            own = expand_derivatives(ufl.replace(atom, {marker: slot.direction(1)}))
-            entries = components(own)
+            derivative = expand_derivatives(ufl.replace(atom, {marker: slot.direction(1)}))
+            entries = components(derivative)
             for k, entry in enumerate(entries):
                 unit = [ufl.as_ufl(float(j == k)) for j in range(len(entries))]
                 left = _substitute(bend, {**zeros, atom: shaped(unit, atom.ufl_shape)})

@@ -42,23 +42,23 @@ class Constraints:
 
     def matrix(self, blocks: Sequence[tuple[int, int, Map]]) -> Sparse:
         """Join blocks by subspace, with the identity in the rows and columns that are removed."""
-        own = [(i, j, block) for i, j, block in blocks if isinstance(block, Sparse)]
-        if len(own) < len(blocks):
+        fields = [(i, j, block) for i, j, block in blocks if isinstance(block, Sparse)]
+        if len(fields) < len(blocks):
             return self._joined(blocks, 1.0)
-        key = tuple((i, j, block.pattern) for i, j, block in own)
+        key = tuple((i, j, block.pattern) for i, j, block in fields)
         if key not in self._gathers:
             # Joining the entries' numbers once shows where each goes. Number 2 is the diagonal's 1.
-            ends = np.cumsum([3, *(len(block.value) for *_, block in own)])
+            ends = np.cumsum([3, *(len(block.value) for *_, block in fields)])
             numbered = [
                 (i, j, block.with_values(np.arange(*span, dtype=float)))
-                for (i, j, block), span in zip(own, pairwise(ends), strict=True)
+                for (i, j, block), span in zip(fields, pairwise(ends), strict=True)
             ]
             places = self._joined(numbered, 2.0).to_scipy()
             places.eliminate_zeros()
             pattern = Pattern(self.stack, self.stack, places.indptr, places.indices)
             self._gathers[key] = pattern, places.data.astype(np.intp) - 2
         pattern, sources = self._gathers[key]
-        return Sparse(pattern, np.concatenate([[1.0], *(b.value for *_, b in own)])[sources])
+        return Sparse(pattern, np.concatenate([[1.0], *(b.value for *_, b in fields)])[sources])
 
     def _joined(self, blocks: Sequence[tuple[int, int, Map]], unit: float) -> Sparse:
         stack = self.stack

@@ -37,7 +37,8 @@ class _PullBack(MultiFunction):
         self._side = side
         self._F = ufl.grad(X)
         if mesh.geometric_dimension == mesh.topological_dimension:
-            self.volume, self._inverse = ufl.det(self._F), ufl.inv(self._F)
+            self.volume = ufl.det(self._F)
+            self._inverse = ufl.inv(self._F)
         else:
             before = ufl.Jacobian(mesh)
             after = self._F * before

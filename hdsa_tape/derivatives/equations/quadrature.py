@@ -42,7 +42,8 @@ def pin_degrees(form: Ufl, options: Options | None = None) -> ufl.Form:
     for integral in expand_derivatives(form).integrals():
         key = (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata()))
         where = integral.subdomain_id()
-        for subdomain in where if isinstance(where, tuple) else (where,):
+        listed = where if isinstance(where, tuple) else (where,)
+        for subdomain in listed:
             groups[key][subdomain].append(integral.reconstruct(subdomain_id=subdomain))
     pinned = []
     for subdomains in groups.values():
@@ -50,10 +51,12 @@ def pin_degrees(form: Ufl, options: Options | None = None) -> ufl.Form:
         base = _metadata(everywhere, defaults) if everywhere else {}
         pinned += [integral.reconstruct(metadata=base) for integral in everywhere]
         for subdomain, integrals in subdomains.items():
-            own = _metadata(integrals + everywhere, defaults)
-            pinned += [integral.reconstruct(metadata=own) for integral in integrals]
-            for integral in everywhere if own != base else ():
-                pinned.append(integral.reconstruct(subdomain_id=subdomain, metadata=own))
+            local = _metadata(integrals + everywhere, defaults)
+            pinned += [integral.reconstruct(metadata=local) for integral in integrals]
+            if local == base:
+                continue
+            for integral in everywhere:
+                pinned.append(integral.reconstruct(subdomain_id=subdomain, metadata=local))
                 pinned.append(-integral.reconstruct(subdomain_id=subdomain, metadata=base))
     return ufl.Form(pinned)
 

@@ -66,9 +66,10 @@ class Residual:
         mapping[u] = joined(before or after, u.ufl_shape)
 
         rows = {i: ufl.replace(part, mapping) for (i,), part in parts.items()}
-        for (i, j), part in step.items() if self.lags else ():
-            term = ufl.replace(part, {**mapping, part.arguments()[1]: after[j] - before[j]})
-            rows[i] = rows[i] + term if i in rows else term
+        if self.lags:
+            for (i, j), part in step.items():
+                term = ufl.replace(part, {**mapping, part.arguments()[1]: after[j] - before[j]})
+                rows[i] = rows[i] + term if i in rows else term
         rows = {i: pulled_back(row, coordinates) for i, row in rows.items()}
         by_field = [rows.get(i) for i in range(len(self.space))]
         self.family = Family(slots, tested_rows(by_field, slots, self.space))
@@ -97,8 +98,8 @@ def _is_plain(
     if is_exact(expand_derivatives(J or fd.derivative(F, u))):
         return True
     for (i, _), part in step.items():
-        own = rules(parts[(i,)])
-        if any(not used <= own[where] for where, used in rules(part).items()):
+        of_residual = rules(parts[(i,)])
+        if any(not used <= of_residual[where] for where, used in rules(part).items()):
             return False
     return True
 
@@ -107,7 +108,7 @@ def _is_jacobian(J: Ufl, F: Ufl, u: fd.Function) -> bool:
     """Whether the terms of F that hold u are those of J u, as in a linear problem."""
 
     def terms(form: Ufl) -> str:
-        own = [i for i in form.integrals() if u in extract_coefficients(i.integrand())]
-        return ufl.Form(own).signature()
+        with_u = [i for i in form.integrals() if u in extract_coefficients(i.integrand())]
+        return ufl.Form(with_u).signature()
 
     return terms(F) == terms(fd.LinearVariationalProblem.compute_bc_lifting(J, u))

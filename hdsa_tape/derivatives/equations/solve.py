@@ -224,9 +224,9 @@ class Solve(Node):
         if found is None:
             guess = [point[x] for x in self.guess]
             plain = system.settings.is_plain_newton and system.residual.solver_forms[0] is None
-            own = self._start(point, guess) if plain and system.is_direct else None
+            start = self._start(point, guess) if plain and system.is_direct else None
             most = int(system.settings.parameters.get("snes_max_it", 50)) + 5
-            found = newton.full(own or self.as_the_user_did(point, guess), most)
+            found = newton.full(start or self.as_the_user_did(point, guess), most)
             point.put(self.inverse, newton.inverse)
         if system.is_direct:
             point.latest[system] = newton.inverse
@@ -303,7 +303,9 @@ class Solve(Node):
         for y, g in zip(self.outputs, self._lift, strict=True):
             if g.sources & ACTIVE:
                 yield Term(y, g, _identity(g))
-        for j, x in enumerate(self.guess if self._singular else ()):
+        if not self._singular:
+            return
+        for j, x in enumerate(self.guess):
             for i, y in enumerate(self.outputs):
                 if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
                     yield Term(

@@ -55,22 +55,22 @@ def backward(
     for node in reversed(nodes):
         if before is not None:
             before(node)
-        own = {y: adjoints.pop(y) for y in node.outputs if y in adjoints}
-        if not own:
+        incoming = {y: adjoints.pop(y) for y in node.outputs if y in adjoints}
+        if not incoming:
             continue
         for term in node.direct:
-            if term.column.sources & targets and term.row in own:
-                script.add(adjoints, term, own[term.row], transpose=True)
+            if term.column.sources & targets and term.row in incoming:
+                script.add(adjoints, term, incoming[term.row], transpose=True)
         if node.inverse is not None:
-            script.solve(node, own, transpose=True)
+            script.solve(node, incoming, transpose=True)
             for term in node.implicit:
                 if term.column.sources & targets:
-                    script.add(adjoints, term, own[term.row], transpose=True)
+                    script.add(adjoints, term, incoming[term.row], transpose=True)
         if multipliers is None:
-            script.release(own.values())
+            script.release(incoming.values())
         else:
             for y, mu in zip(node.outputs, node.multipliers, strict=True):
-                multipliers[mu] = script.keep(own[y] if y in own else script.zeros(y))
+                multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
 
 
 def derivatives(

@@ -65,10 +65,10 @@ class Storage:
         # A subfunction's writes reach its parent through a block of their own.
         if not isinstance(function, FUNCTIONS) or function.block_class is not None:
             return
-        for space, dat, own in self._by_field(function, variables):
+        for space, dat, written in self._by_field(function, variables):
             if dat is not root_of(dat):
-                own = self._with_component(space, dat, own[0])
-            self._contents[id(root_of(dat))] = _Content(function, own)
+                written = self._with_component(space, dat, written[0])
+            self._contents[id(root_of(dat))] = _Content(function, written)
 
     def coordinates(self, mesh: Mesh) -> Variable | None:
         """Return what was last written to a mesh's coordinates, if that depends on z or θ."""
@@ -113,16 +113,16 @@ class Storage:
         With `trust`, pyadjoint is right about memory that the Function itself wrote last.
         """
         variables: list[Variable] = []
-        for space, dat, own in self._by_field(function, taped):
+        for space, dat, given in self._by_field(function, taped):
             content = self._contents.get(id(root_of(dat)))
             if content is None:
-                variables += own
+                variables += given
                 continue
             if dat is not root_of(dat):
-                variables += self._component(space, content.variables[0], own[0].layout)
+                variables += self._component(space, content.variables[0], given[0].layout)
                 continue
-            fixed = not sources_of((*content.variables, *own))
+            fixed = not sources_of((*content.variables, *given))
             variables += (
-                own if trust and (content.writer is function or fixed) else content.variables
+                given if trust and (content.writer is function or fixed) else content.variables
             )
         return variables

@@ -68,7 +68,7 @@ def borrowed(blocks: Sequence[Block]) -> Iterator[None]:
     # solver object writes checkpoints into the Functions of its form.
     owners = {id(v.output): v.output for v in variables}.values()
     functions = [x.coordinates if isinstance(x, MeshGeometry) else x for x in owners]
-    live = [(x, to_arrays(x)) for x in functions if isinstance(x, FUNCTIONS)]
+    contents = [(x, to_arrays(x)) for x in functions if isinstance(x, FUNCTIONS)]
     try:
         for variable in variables:
             variable.reset_variables(("adjoint", "tlm", "hessian"))
@@ -80,7 +80,7 @@ def borrowed(blocks: Sequence[Block]) -> Iterator[None]:
             yield
     finally:
         state.restore()
-        for function, saved in live:
+        for function, saved in contents:
             fill(function, saved)
 
 

@@ -27,7 +27,9 @@ def saves_memory(schedule: CheckpointSchedule) -> bool:
 
 def put_away(checkpoint: Value, spill: Spill) -> Value:
     """Move a new checkpoint's data to disk, if there is no room for them."""
-    for dat in checkpoint.dat if isinstance(checkpoint, FUNCTIONS) else ():
+    if not isinstance(checkpoint, FUNCTIONS):
+        return checkpoint
+    for dat in checkpoint.dat:
         # A kernel that has used the data holds on to their address.
         if type(dat) is op2.Dat and "_kernel_args_" not in vars(dat):
             dat._data = dat._numpy_data = spill.keep(dat._data)
@@ -45,8 +47,8 @@ def write(taped: Mapping[BlockVariable, Sequence[Variable]], point: Point) -> No
         return copied and list(taped[saved.other]) == list(taped[variable])
 
     values = {
-        variable: put_away(from_arrays(variable.output, [point[x] for x in own]), point.spill)
-        for variable, own in taped.items()
+        variable: put_away(from_arrays(variable.output, [point[x] for x in fields]), point.spill)
+        for variable, fields in taped.items()
         if not follows(variable)
     }
     for variable, value in values.items():

@@ -29,10 +29,10 @@ def expressions(block: Block) -> list[Ufl]:
     return [form for form in (block.lhs, block.rhs) if isinstance(form, ufl.BaseForm)]
 
 
-def meshes_in(*held: Ufl) -> list[Mesh]:
+def meshes_in(*forms: Ufl) -> list[Mesh]:
     """Return the meshes of some forms or expressions, and those that they are interpolated on."""
     found: list[Mesh] = []
-    for e in held:
+    for e in forms:
         if isinstance(e, fd.Interpolate):
             found += [*meshes_in(e.argument_slots()[1]), *e.target_space.mesh()]
         elif isinstance(e, ufl.FormSum):

@@ -34,7 +34,7 @@ class FixedInputs:
         owners = (variable.output for variable in variables if meshes)
         found = {id(x): x for x in owners if isinstance(x, fd.MeshGeometry)}.values()
         self._meshes = [(mesh, mesh.coordinates.dat.data_ro.copy()) for mesh in found]
-        self._shaped = any(sources_of(own.values()) for own in reader.geometry.values())
+        self._shaped = any(sources_of(moving.values()) for moving in reader.geometry.values())
 
     def are_current(self) -> bool:
         """Whether every input but the controls and parameters is as it was when it was read."""

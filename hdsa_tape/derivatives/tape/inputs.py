@@ -184,7 +184,7 @@ class Inputs:
             member.variable: [Variable(layout, source) for layout in member.stack.layouts]
             for member in members
         }
-        self.variables = [x for own in self.leaves.values() for x in own]
+        self.variables = [x for variables in self.leaves.values() for x in variables]
 
     def taped(self) -> dict[Variable, Array]:
         return {

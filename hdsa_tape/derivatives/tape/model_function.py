@@ -192,7 +192,8 @@ class ModelFunction:
             if moved or any(owner is x for x in owners):
                 owner.block_variable = version
         tape.close()
-        self._state, self._solvers = self._state or changed, self._solvers or tape.solvers
+        self._state = self._state or changed
+        self._solvers = self._solvers or tape.solvers
         self._forget_jacobians()
 
     def _forget_jacobians(self) -> None:

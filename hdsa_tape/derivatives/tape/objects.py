@@ -24,8 +24,8 @@ def _in_script(value: Value) -> str | None:
         if frame.f_globals.get("__name__", "").partition(".")[0] == "hdsa_tape":
             continue
         for names in (frame.f_locals, frame.f_globals):
-            for name, held in names.items():
-                if held is value and not name.startswith("_"):
+            for name, bound in names.items():
+                if bound is value and not name.startswith("_"):
                     return name
     return None
 

@@ -28,8 +28,8 @@ def split_off(
 
     `points` evaluates nodes at a few different z.
     """
-    own = ancestry(nodes, [R], hints=True)
-    read = {x for node in own for x in node.inputs}
+    behind_R = ancestry(nodes, [R], hints=True)
+    read = {x for node in behind_R for x in node.inputs}
     hosts = [
         node
         for node in ancestry(nodes, [J], hints=False)
@@ -37,7 +37,7 @@ def split_off(
     ]
     at = points(ancestry(nodes, [R, *(x for host in hosts for x in host.inputs)], hints=True))
     changes = _changes([point[R] for point in at])
-    parts = {host: _split(host, read, at, changes) for host in hosts if host not in own}
+    parts = {host: _split(host, read, at, changes) for host in hosts if host not in behind_R}
     found = {split[0].outputs[0] for split in parts.values() if split}
     return [new for node in nodes for new in parts.get(cast(Assembly, node)) or [node]], found
 

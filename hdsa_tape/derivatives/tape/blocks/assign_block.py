@@ -39,10 +39,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 def spread(reader: Reader, value: Sequence[Variable], layouts: Sequence[Layout]) -> list[Variable]:
     """Return, for each layout, the part of a value that is assigned to it: a field or a scalar."""
-    own = [x.layout for x in value]
-    if own == list(layouts):
+    given = [x.layout for x in value]
+    if given == list(layouts):
         return list(value)
-    if not any(layout.is_field for layout in own):
+    if not any(layout.is_field for layout in given):
         if len(value) == 1:
             return [value[0]] * len(layouts)
         if len(layouts) == 1 and layouts[0].is_field and layouts[0].space.block_size == len(value):
@@ -135,9 +135,10 @@ def _assigned(reader: Reader, block: Block) -> Sequence[Variable]:
     (output,) = block.get_outputs()
     built = _Expression(reader, reader.operand)
     expression = built.translate(block.expr)
-    own = reader.dependency(output.output)
-    if reader.undo and own in reader.history.overwritten and own not in reader.history.produced:
-        _undo(reader, built, expression, reader.value(own))
+    before = reader.dependency(output.output)
+    history = reader.history
+    if reader.undo and before in history.overwritten and before not in history.produced:
+        _undo(reader, built, expression, reader.value(before))
     return built.assign(expression, reader.layouts.of(output.output))
 
 

@@ -55,11 +55,13 @@ class Place:
             getattr(kind, name) is not getattr(fd.DirichletBC, name) for name in _IMPOSING
         ):
             raise UnsupportedError(f"a boundary condition of the type {kind.__name__}")
-        own = condition.function_space()
-        whole = own if own.component is None else own.parent
-        nodes = own.comm.allgather(crc32(np.asarray(condition.nodes).tobytes()))
+        subspace = condition.function_space()
+        whole = subspace if subspace.component is None else subspace.parent
+        nodes = subspace.comm.allgather(crc32(np.asarray(condition.nodes).tobytes()))
         return cls(
-            whole.index if len(space) > 1 else 0, own.component, repr((condition.sub_domain, nodes))
+            whole.index if len(space) > 1 else 0,
+            subspace.component,
+            repr((condition.sub_domain, nodes)),
         )
 
 
@@ -107,10 +109,10 @@ class Boundary:
             data = self._data(reader, k, condition, possible[k])
             parts[place.field].append((self._placement(reader, k, data), data))
         return [
-            reader.shared(tuple(own), partial(_sum, reader, layout, own))
-            if own
+            reader.shared(tuple(terms), partial(_sum, reader, layout, terms))
+            if terms
             else reader.zero(layout)
-            for layout, own in zip(self.layouts, parts, strict=True)
+            for layout, terms in zip(self.layouts, parts, strict=True)
         ]
 
     def _placement(self, reader: Reader, k: int, data: Variable) -> Map:
@@ -137,15 +139,15 @@ class Boundary:
         layout = self.layouts[self._places[k].field]
         mask = self._masks[k]
         solution = reader.in_first_run(reader.block.get_outputs()[0])
-        held = [t for data in possible for t in data_terminals(data)]
-        varies = any(map(reader.sources, held)) or bool(sources_of(reader.moving().values()))
+        operands = [t for data in possible for t in data_terminals(data)]
+        varies = any(map(reader.sources, operands)) or bool(sources_of(reader.moving().values()))
         if solution is None:
             if varies and len(possible) > 1:
                 raise blame(condition)
             return _variable(reader, condition, possible[-1])
         shown = solution[self._places[k].field]
         recorded = Variable(layout, 0, shown.copy())
-        if held and not varies:
+        if operands and not varies:
             return recorded
         options = [_variable(reader, condition, data) for data in possible]
         size = layout.norm(mask * shown)
@@ -174,9 +176,10 @@ def _variable(reader: Reader, condition: fd.DirichletBC, data: Value) -> Variabl
     if isinstance(data, (ufl.classes.Zero, ufl.classes.RealValue)):
         return reader.number(0.0 if isinstance(data, ufl.classes.Zero) else float(data))
     if isinstance(data, fd.Function):
-        own = reader.dependency(condition)
-        recorded = own is not None and any(data is x for x in condition._ad_args[1:2])
-        return spread(reader, reader.value(own) if recorded else reader.operand(data), [layout])[0]
+        version = reader.dependency(condition)
+        recorded = version is not None and any(data is x for x in condition._ad_args[1:2])
+        value = reader.value(version) if recorded else reader.operand(data)
+        return spread(reader, value, [layout])[0]
     scope = Assembling(reader)
     operands = tuple(scope.bind(terminals(data)))
 

@@ -51,10 +51,10 @@ def _get(side: Side, name: str, like: Sequence[Variable]) -> list[Array]:
     arrays: list[Array] = []
     for variable, count in side:
         value = getattr(variable, name)
-        own = like[len(arrays) : len(arrays) + count]
+        fields = like[len(arrays) : len(arrays) + count]
         # pyadjoint's blocks return None or a plain 0 for a zero derivative.
         if value is None or (isinstance(value, (int, float)) and value == 0):
-            arrays += [np.zeros(x.layout.local_size) for x in own]
+            arrays += [np.zeros(x.layout.local_size) for x in fields]
         else:
             arrays += to_arrays(value)
     return arrays
@@ -72,12 +72,12 @@ class Foreign(Node):
         self.label = f"the block {type(block).__name__}"
         inputs = {v: reader.value(v) for v in block.get_dependencies() if is_numeric(v.output)}
         outputs = {v: reader.layouts.of(v.output) for v in block.get_outputs()}
-        self._inputs: Side = [(v, len(own)) for v, own in inputs.items()]
-        self._outputs: Side = [(v, len(own)) for v, own in outputs.items()]
-        self._varying = {v for v, own in inputs.items() if sources_of(own)} | set(outputs)
+        self._inputs: Side = [(v, len(fields)) for v, fields in inputs.items()]
+        self._outputs: Side = [(v, len(fields)) for v, fields in outputs.items()]
+        self._varying = {v for v, fields in inputs.items() if sources_of(fields)} | set(outputs)
         super().__init__(
-            [x for own in inputs.values() for x in own],
-            [layout for own in outputs.values() for layout in own],
+            [x for fields in inputs.values() for x in fields],
+            [layout for fields in outputs.values() for layout in fields],
         )
         self._active = [i for i, x in enumerate(self.inputs) if x.sources]
 
@@ -127,10 +127,10 @@ class Foreign(Node):
 
     def _values(self, point: Point, variables: Sequence[Variable]) -> Point:
         # A map that held the point would keep the point's own store alive in a cycle.
-        own = point.scratch()
-        own.parent = None
-        own.values = {x: point[x] for x in variables}
-        return own
+        detached = point.scratch()
+        detached.parent = None
+        detached.values = {x: point[x] for x in variables}
+        return detached
 
     def direct_terms(self) -> Iterable[Term]:
         variables = (*self.inputs, *self.outputs)

@@ -82,8 +82,8 @@ def _into(
         and not plain
     ):
         # Between a cloud of points and its input ordering, Firedrake's matrix only permutes.
-        own = fd.FunctionSpace(source, space.ufl_element())
-        return _through(scope, expression, own, space, options)
+        on_source = fd.FunctionSpace(source, space.ufl_element())
+        return _through(scope, expression, on_source, space, options)
     if sources_of(inputs) and _cells_disagree(expression, source, space, options):
         return _by_cell(scope, expression, space, options)
     template = _template(scope, expression, space, options)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from pyadjoint import AdjFloat
+from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable, sources_of
@@ -19,25 +20,44 @@ def refuse_detached(
     reader: Reader, scalars: Mapping[str, AdjFloat], quantities: Mapping[str, Variable]
 ) -> None:
     """Its sensitivity would leave out all that θ does to it through z."""
+    if not quantities:
+        return
     history = reader.history
-    comm = reader.layouts.comm
-    controls = {v: own for v, own in reader.leaves.items() if sources_of(own) & CONTROL}
-    inside = history.upstream(scalars["J"].block_variable) if quantities else set()
+    inside = history.upstream(scalars["J"].block_variable)
     for name, Q in quantities.items():
         outside = history.upstream(scalars[quantity_label(name)].block_variable) - inside
-        for variable in (v for v in reader.values if v in outside):
-            own = reader.values[variable]
-            for control, leaves in controls.items() if own and not sources_of(own) else ():
-                values = [reader.recorded[x] for x in leaves]
-                alike = [x.layout for x in own] == [x.layout for x in leaves]
-                telling = any((a != a.astype(np.float32)).any() for a in values)  # no round number
-                copied = alike and any(comm.allgather(telling)) and not Q.sources & CONTROL
-                if variable.output is control.output or (
-                    copied and not differs([reader.preview(x) for x in own], values, comm)
-                ):
-                    raise TapeError(
-                        f"the quantity {name!r} was computed from {name_of(variable.output)} after "
-                        "that had stopped being the control, so it would not follow the estimate. "
-                        "Tape it in the same run as J, or first assign result.estimate to the "
-                        "control's own Function."
-                    )
+        for version in [v for v in reader.values if v in outside]:
+            if _stands_for_control(reader, version, Q):
+                raise TapeError(
+                    f"the quantity {name!r} was computed from {name_of(version.output)} after "
+                    "that had stopped being the control, so it would not follow the estimate. "
+                    "Tape it in the same run as J, or first assign result.estimate to the "
+                    "control's own Function."
+                )
+
+
+def _stands_for_control(reader: Reader, version: BlockVariable, Q: Variable) -> bool:
+    """Whether a fixed version is of a control's object, or has its values while Q lacks z."""
+    fields = reader.values[version]
+    if not fields or sources_of(fields):
+        return False
+    for control, leaves in reader.leaves.items():
+        if not sources_of(leaves) & CONTROL:
+            continue
+        if version.output is control.output:
+            return True
+        if not Q.sources & CONTROL and _is_copy(reader, fields, leaves):
+            return True
+    return False
+
+
+def _is_copy(reader: Reader, fields: Sequence[Variable], leaves: Sequence[Variable]) -> bool:
+    """Whether these fields equal a control's, and that is no coincidence of round numbers."""
+    if [x.layout for x in fields] != [x.layout for x in leaves]:
+        return False
+    comm = reader.layouts.comm
+    values = [reader.recorded[x] for x in leaves]
+    has_digits = any((a != a.astype(np.float32)).any() for a in values)
+    if not any(comm.allgather(has_digits)):
+        return False
+    return not differs([reader.preview(x) for x in fields], values, comm)

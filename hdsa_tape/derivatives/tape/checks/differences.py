@@ -87,8 +87,8 @@ class Differences:
                 self._along(direction, gradient, second)
 
     def _along(self, direction: Blocks, gradient: Blocks, bends: Blocks | None) -> None:
-        own = {x: gradient[x] for x in direction if x in gradient}
-        slope = sum(_dot(x, direction[x], g[:, 0]) for x, g in own.items())
+        felt = {x: gradient[x] for x in direction if x in gradient}
+        slope = sum(_dot(x, direction[x], g[:, 0]) for x, g in felt.items())
         first = np.inf
         second = 0.0 if bends is None else np.inf
         tried = False
@@ -98,7 +98,7 @@ class Differences:
                 behind = self._at(direction, -h)
                 change = sum(_dot(y, w, ahead[y] - behind[y]) for y, w in self._weights.items())
                 error = abs(change / (2 * h) - slope) - self._noise / h
-                first = min(first, _share(error, max(self._scaled(own), abs(change / (2 * h)))))
+                first = min(first, _share(error, max(self._scaled(felt), abs(change / (2 * h)))))
                 if bends is not None and second > _TOLERANCE:
                     second = min(second, self._bend_error(ahead, behind, h, gradient, bends))
             except SolveError:

@@ -23,7 +23,7 @@ def gaps(variables: Sequence[Variable], a: Sequence[Array], b: Sequence[Array]) 
 
 
 def allowance(variables: Sequence[Variable], values: Sequence[Array], share: float) -> Array:
-    """Return, for each field, a share of its spread and the last few bits of its size."""
+    """Return share · spread + 1e-13 · size for each field. The latter is its last few bits."""
     layouts = [x.layout for x in variables]
     return share * spreads(layouts, values) + 1e-13 * sizes(layouts, values)
 
@@ -35,9 +35,11 @@ def relative(variables: Sequence[Variable], gap: Array, values: Sequence[Array])
 
 
 def shaken(variable: Variable, value: Array, amount: float) -> Array:
-    return value + amount * (variable.layout.norm(value) or float(amount > 1e-3)) * ripple(
-        len(value)
-    )
+    """Return x + amount ‖x‖ r for an irregular r. Rounding leaves a zero as it is."""
+    size = variable.layout.norm(value)
+    if not size and amount > 1e-3:
+        size = 1.0
+    return value + amount * size * ripple(len(value))
 
 
 def response(

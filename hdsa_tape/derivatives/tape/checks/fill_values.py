@@ -19,14 +19,15 @@ def filled_inputs(reader: Reader, nodes: Sequence[Node]) -> Iterator[Remark]:
     used = {x for node in nodes for x in node.inputs if x.layout.is_field}
     fields = [
         (variable, x.value if x.value is not None else reader.recorded[x])
-        for variable, own in reader.values.items()
-        for x in own
+        for variable, variables in reader.values.items()
+        for x in variables
         if x in used and (x.value is not None or variable in reader.leaves)
     ]
     with np.errstate(over="ignore"):
         found = [(v.astype(np.float32)[:, None] == _FILLS).sum(axis=0) for _, v in fields]
     counts = reader.layouts.comm.allreduce(np.reshape(found, (len(fields), len(_FILLS))))
-    for i, j in np.argwhere(counts)[:1]:
+    if counts.any():
+        i, j = np.argwhere(counts)[0]
         yield Remark(
             f"In the model, {name_of(fields[i][0].output)} holds {_FILLS[j]:g} at "
             f'{counts[i, j]:,} of its points. Files write that for "no data". Unless it is '

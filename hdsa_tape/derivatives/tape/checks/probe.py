@@ -110,16 +110,29 @@ class Probe:
             return size
         shape = 0.6 + 0.4 * ripple(x.layout.local_size)
         slope = self._effect({x: shape})
-        first = unit = self._size / slope if slope and self._size else 1.0
+        unit = self._size / slope if slope and self._size else 1.0
         here = self._at(self._moves) if self._moves else self.nominal
-        growing = not slope
         if self._guessed and not slope:  # its size is then found only beside a guess
             self._guessed.add(x)
-        for _ in range(_TRIES if here else 0):
-            point = self._at(self._moves | {x: _SHARE * unit * shape})
-            change = abs(float(point[self._J][0] - here[self._J][0])) if point and here else np.inf
+        if here is not None:
+            unit = self._search(x, shape, here, unit, growing=not slope)
+        self._moves[x] = _SHARE * unit * shape
+        return unit
+
+    def _search(
+        self, x: Variable, shape: Array, here: Point, first: float, *, growing: bool
+    ) -> float:
+        """Return a size of x that changes J by a few hundredths at most, or else the `first` one.
+
+        With `growing`, a size that J does not feel is raised.
+        """
+        unit = first
+        for _ in range(_TRIES):
+            move = _SHARE * unit * shape
+            point = self._at(self._moves | {x: move})
+            change = abs(float(point[self._J][0] - here[self._J][0])) if point else np.inf
             large = change > 3 * _SHARE * self._size and (self._size or change == np.inf)
-            if large or (here and self._saturates(x, _SHARE * unit * shape, here, change)):
+            if large or self._saturates(x, move, here, change):
                 unit = unit / _SHRINK
                 growing = False
             elif growing and change < 1e-9 * self._size:
@@ -128,9 +141,7 @@ class Probe:
                     self._guessed.add(x)
                     break
             else:
-                first = unit
-                break
-        self._moves[x] = _SHARE * first * shape
+                return unit
         return first
 
     def _saturates(self, x: Variable, move: Array, here: Point, change: float) -> bool:
