@@ -32,9 +32,9 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[float]:
         if controller not in _CGROUPS:
             continue
         mount, limit, used = _CGROUPS[controller]
-        own = Path(name.lstrip("/"))
+        process_group = Path(name.lstrip("/"))
         # A scheduler limits the job's group, which lies some levels above the process's.
-        for folder in (root / mount / group for group in (own, *own.parents)):
+        for folder in (root / mount / group for group in (process_group, *process_group.parents)):
             with suppress(OSError, ValueError, KeyError):  # absent, or "max"
                 entries = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
                 yield max(float((folder / limit).read_text()) - float(entries[used]), 0.0)

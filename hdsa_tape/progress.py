@@ -72,12 +72,14 @@ class Progress:
         now = monotonic()
         status = ", ".join(filter(None, [self._times(now - self._start), text]))
         if self._bar is not None:
-            self._bar.unit, self._bar.n = status, self._fraction
+            self._bar.unit = status
+            self._bar.n = self._fraction
             self._bar.update(0)
             return
         advanced = self._fraction >= self._logged_fraction + 0.1
         if now - self._logged_at >= (_LOG_PAUSE if advanced else _LOG_SILENCE):
-            self._logged_at, self._logged_fraction = now, self._fraction
+            self._logged_at = now
+            self._logged_fraction = self._fraction
             print(f"{self._label} {self._fraction:.0%}: {status}", file=sys.stderr, flush=True)
 
     def _times(self, elapsed: float) -> str:

@@ -53,8 +53,9 @@ def changed(what: str) -> HDSAError:
 
 def require(owner: type, *names: str) -> None:
     """Refuse to go on unless a class has the methods that a subclass means to override."""
-    for name in set(names).difference(dir(owner)):
-        raise changed(f"{owner.__module__}.{owner.__name__} has no {name}")
+    missing = [name for name in names if name not in dir(owner)]
+    if missing:
+        raise changed(f"{owner.__module__}.{owner.__name__} has no {missing[0]}")
 
 
 @contextmanager

@@ -62,7 +62,7 @@ ds = fd.ds(degree=3)
 
 
 @dataclass(frozen=True)
-class Inputs:
+class AquiferInputs:
     """The uncertain inputs of the flow. `anisotropy` is ln(vertical/horizontal permeability)."""
 
     upstream_head: fd.Function
@@ -72,9 +72,9 @@ class Inputs:
     anisotropy: fd.Function
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> AquiferInputs:
     """Return the inputs at θ = 0."""
-    return Inputs(
+    return AquiferInputs(
         upstream_head=nodal(space, HEAD, "upstream_head"),
         downstream_head=nodal(space, 0.0, "downstream_head"),
         recharge=nodal(space, RECHARGE, "recharge"),
@@ -83,7 +83,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     )
 
 
-def parameters(inputs: Inputs) -> dict[str, Parameter]:
+def parameters(inputs: AquiferInputs) -> dict[str, Parameter]:
     """Return the 15 parameters, each scaled to one standard deviation."""
     depths = np.linspace(0, HEIGHT, 3)
     top = lattice(np.linspace(0, LENGTH, 7), [HEIGHT])
@@ -117,7 +117,7 @@ def cellwise(mesh: fd.MeshGeometry, table: NDArray[np.float64]) -> fd.Function:
     return nodal(space, table[-1 - j, i])
 
 
-def flow(kappa: fd.Function, inputs: Inputs) -> dict[str, fd.Function]:
+def flow(kappa: fd.Function, inputs: AquiferInputs) -> dict[str, fd.Function]:
     """Solve K⁻¹q + ∇h = 0 and ∇·q = recharge − pumping, with Raviart–Thomas elements.
 
     It returns the head and the horizontal flux. Both jump between cells, so they are projected on
@@ -150,7 +150,9 @@ def flow(kappa: fd.Function, inputs: Inputs) -> dict[str, fd.Function]:
 
 
 @stop_annotating()
-def synthetic_data(truth: fd.Function, inputs: Inputs, *, seed: int, noise: float) -> Observations:
+def synthetic_data(
+    truth: fd.Function, inputs: AquiferInputs, *, seed: int, noise: float
+) -> Observations:
     """Observe a log permeability at four ports in each of ten wells."""
     sigma = np.repeat(list(DEVIATIONS.values()), len(PORTS))
     values = noisy(sample(flow(truth, inputs).values(), PORTS).ravel(), noise * sigma, seed)
@@ -192,7 +194,7 @@ def aquifer(
     sensors = Sensors(data, mesh, dict.fromkeys(DEVIATIONS), standard_deviation=DEVIATIONS)
 
     def model(kappa: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
-        inputs = Inputs(**theta)
+        inputs = AquiferInputs(**theta)
         M = sum(sensors.misfit(name, state) for name, state in flow(kappa, inputs).items())
         roughness = sum((float(length) * kappa.dx(i)) ** 2 for i, length in enumerate(CORRELATION))
         R = fd.assemble(0.25 / float(CORRELATION.prod()) * ((kappa - MEAN) ** 2 + roughness) * dx)

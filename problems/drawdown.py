@@ -87,7 +87,7 @@ class Aquifer:
     def _source(self, name: str) -> fd.Function:
         """Return the density whose whole load, the test's rate, falls on the node of its well."""
         space = self.space
-        density = fd.Function(self.space)
+        density = fd.Function(space)
         load = fd.Cofunction(space.dual())
         load.dat.data_wo[:] = self._tests[name].rate * self._hats[name].dat.data_ro
         mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx)

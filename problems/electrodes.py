@@ -71,7 +71,7 @@ def disc(cells: int) -> tuple[Array, NDArray[np.int64], int]:
 
 
 @dataclass(frozen=True)
-class Inputs:
+class TankInputs:
     """The uncertain inputs. All but the drift are the same with and without the objects.
 
     `drift` is the relative change of the water's resistivity, `gains` the factor on each
@@ -85,10 +85,10 @@ class Inputs:
     contact: fd.Function
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> TankInputs:
     """Return the inputs at θ = 0."""
     mesh = space.mesh()
-    return Inputs(
+    return TankInputs(
         drift=real(mesh, 0.0, "drift"),
         gains=nodal(space, 1.0, "gains"),
         widths=nodal(fd.VectorFunctionSpace(mesh, "P", 1), nodes(space), "widths"),
@@ -96,7 +96,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     )
 
 
-def electrode_modes(inputs: Inputs) -> dict[str, list[fd.Function]]:
+def electrode_modes(inputs: TankInputs) -> dict[str, list[fd.Function]]:
     """Return, for each electrode, what adds 1 to its gain, 1° to its width or 1 to ln z."""
 
     def modes(field: fd.Function, points: Array, values: Array) -> list[fd.Function]:
@@ -145,13 +145,13 @@ class Tank:
         height = c - (a + b) / 2
         area = np.abs(side[:, 0] * height[:, 1] - side[:, 1] * height[:, 0]) / 2
         length = np.linalg.norm(side, axis=1)
-        own = KDTree(centres).query(nodes(fd.FunctionSpace(self.mesh, "DG", 0)))[1]
+        triangle = KDTree(centres).query(nodes(fd.FunctionSpace(self.mesh, "DG", 0)))[1]
 
         def on(cells: NDArray[np.int64], values: Array) -> fd.Function:
             space = fd.FunctionSpace(self.mesh, "DG", 0)
             if values.ndim > 1:
                 space = fd.TensorFunctionSpace(self.mesh, "DG", 0, shape=values.shape[1:])
-            return nodal(space, (values[own].T * np.isin(own, cells)).T)
+            return nodal(space, (values[triangle].T * np.isin(triangle, cells)).T)
 
         covered = len(water) + edge[np.abs(edge % sector + 0.5 - sector / 2) < sector / 4]
         notch = len(water) + wall + np.arange(ELECTRODES)
@@ -182,7 +182,7 @@ class Tank:
             fd.solve(a == self._drives[name] * self.voltage(v) * dx, state)
         return states
 
-    def geometry(self, inputs: Inputs) -> fd.Function:
+    def geometry(self, inputs: TankInputs) -> fd.Function:
         """Return the tensor that conducts: in the water per unit of σ, and in the fans as it is.
 
         A change of width is a deformation F of the mesh, which is pulled back to the fixed one.
@@ -200,7 +200,7 @@ class Tank:
         """Return an expression that is Uₘ − Uₘ₊₁ at the m-th of the STATIONS."""
         return dot(self._chord, grad(potential))
 
-    def differences(self, change: fd.Function, inputs: Inputs) -> dict[str, fd.Function]:
+    def differences(self, change: fd.Function, inputs: TankInputs) -> dict[str, fd.Function]:
         """Return by pattern what the objects and the drift add to the potentials, as recorded."""
         geometry = self.geometry(inputs)
         full = self.potentials(change, inputs.drift, geometry)

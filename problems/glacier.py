@@ -53,7 +53,7 @@ ds = fd.ds(degree=5)
 
 
 @dataclass(frozen=True)
-class Inputs:
+class GlacierInputs:
     """The uncertain inputs of the flow."""
 
     hardness: fd.Function
@@ -76,7 +76,7 @@ def true_log_friction(space: FunctionSpace) -> fd.Function:
     return nodal(space, patches, "log_friction")
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> GlacierInputs:
     """Return the inputs at θ = 0. The inflow is the flow of an endless slab with β = 1."""
     mesh = space.mesh()
     velocities = fd.VectorFunctionSpace(mesh, "P", 2)
@@ -85,7 +85,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     n = GLEN_EXPONENT
     creep = 2 * STRAIN_RATE * THICKNESS * (stress / HARDNESS) ** n / (n + 1)
     speed = stress + creep * (1 - np.abs(depth) ** (n + 1))
-    return Inputs(
+    return GlacierInputs(
         hardness=nodal(space, HARDNESS, "hardness"),
         glen_exponent=real(mesh, GLEN_EXPONENT, "glen_exponent"),
         slope=nodal(space, DRIVING, "slope"),
@@ -94,7 +94,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     )
 
 
-def parameters(inputs: Inputs) -> dict[str, Parameter]:
+def parameters(inputs: GlacierInputs) -> dict[str, Parameter]:
     """Return the 22 parameters, each scaled to one standard deviation."""
     columns = lattice(np.linspace(0, LENGTH, 5), [0, THICKNESS])
     stations = lattice(np.linspace(0, LENGTH, 9), [THICKNESS])
@@ -117,7 +117,7 @@ def deviatoric_stress(u: Expr, hardness: Expr, n: Expr) -> Expr:
     return hardness * exp((1 - n) / (2 * n) * fd.ln(second_invariant)) * strain
 
 
-def velocity(log_friction: fd.Function, inputs: Inputs) -> Expr:
+def velocity(log_friction: fd.Function, inputs: GlacierInputs) -> Expr:
     """Solve −∇·τ + ∇p = ρ g sin α eₓ and ∇·u = 0 with Taylor–Hood elements, and return u.
 
     The ice slides on the bed against a stress β uₓ, and meets the back stress downstream.
@@ -176,7 +176,7 @@ def glacier(setting: Setting, *, cells: int = 60, layers: int = 6) -> InversePro
     def model(
         m: fd.Function, theta: dict[str, fd.Function]
     ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
-        inputs = Inputs(**theta)
+        inputs = GlacierInputs(**theta)
         u = velocity(m, inputs)
         M = sensors.misfit("velocity", u[0])
         # Only the values on the bed act on the flow. The term in y carries them up through the

@@ -41,19 +41,19 @@ TRUE_STIFFNESS[5:7, 5:7] = 10.0
 
 
 @dataclass(frozen=True)
-class Inputs:
+class MembraneInputs:
     """The uncertain inputs: the load, and the deflection at which the rim is held."""
 
     load: fd.Function
     rim: fd.Function
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> MembraneInputs:
     """Return the inputs at θ = 0."""
-    return Inputs(load=nodal(space, LOAD, "load"), rim=nodal(space, 0.0, "rim"))
+    return MembraneInputs(load=nodal(space, LOAD, "load"), rim=nodal(space, 0.0, "rim"))
 
 
-def parameters(inputs: Inputs) -> dict[str, Parameter]:
+def parameters(inputs: MembraneInputs) -> dict[str, Parameter]:
     """Return the 41 parameters, each scaled to one standard deviation."""
     return {
         "load": hat_parameter(inputs.load, KNOTS, 0.25, 0.1 * LOAD),
@@ -68,7 +68,7 @@ def log_stiffness(stiffness: ArrayLike, comm: MPI.Intracomm | None = None) -> fd
     return nodal(space, np.log(np.reshape(stiffness, (8, 8)))[j, i], "log_stiffness")
 
 
-def deflection(m: fd.Function, inputs: Inputs) -> fd.Function:
+def deflection(m: fd.Function, inputs: MembraneInputs) -> fd.Function:
     """Solve −∇·(eᵐ ∇u) = load with u = rim on the boundary, in the space of the inputs."""
     space = inputs.rim.function_space()
     m = fd.assemble(fd.interpolate(m, fd.FunctionSpace(space.mesh(), "DQ", 0)))
@@ -133,7 +133,7 @@ def membrane(
     )
 
     def model(m: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
-        inputs = Inputs(**theta)
+        inputs = MembraneInputs(**theta)
         M = sensors.misfit("deflection", deflection(m, inputs))
         return M, fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
 

@@ -37,7 +37,8 @@ DEVIATION = 0.01
 SMOOTHNESS = {2: 8.0, 3: 40.0}
 SMALLNESS = {2: 400.0, 3: 2000.0}
 EMITTERS = ((1.0, (0.3, 0.35, 0.4)), (0.6, (0.55, 0.7, 0.6)))  # strength and centre
-UPWIND, DOWNWIND = 1, 2  # the sides x = 0 and x = 1
+UPWIND = 1  # the side x = 0
+DOWNWIND = 2  # the side x = 1
 KRYLOV = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-12,
@@ -52,7 +53,7 @@ KRYLOV = {
 
 
 @dataclass(frozen=True)
-class Inputs:
+class PlumeInputs:
     """The uncertain inputs: the wind along x and along y, D, k, and c on the upwind side."""
 
     wind: fd.Function
@@ -62,9 +63,9 @@ class Inputs:
     background: fd.Function
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> PlumeInputs:
     """Return the inputs at θ = 0: a wind that grows with y, and clean air upwind."""
-    return Inputs(
+    return PlumeInputs(
         wind=nodal(space, 0.5 + nodes(space)[:, 1], "wind"),
         crosswind=real(space.mesh(), CROSSWIND, "crosswind"),
         diffusion=real(space.mesh(), DIFFUSION, "diffusion"),
@@ -73,7 +74,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     )
 
 
-def parameters(inputs: Inputs, dimension: int) -> dict[str, Parameter]:
+def parameters(inputs: PlumeInputs, dimension: int) -> dict[str, Parameter]:
     """Return the 13 parameters, each scaled to one standard deviation."""
     widths = [np.inf, 0.25, np.inf][:dimension]  # hats in y alone
 
@@ -103,7 +104,7 @@ def true_source(space: FunctionSpace) -> fd.Function:
     return nodal(space, sum(blobs), "source")
 
 
-def transport(space: FunctionSpace, inputs: Inputs) -> ufl.Form:
+def transport(space: FunctionSpace, inputs: PlumeInputs) -> ufl.Form:
     """Return the bilinear form of −DΔc + w·∇c + kc."""
     u = fd.TrialFunction(space)
     v = fd.TestFunction(space)
@@ -117,7 +118,7 @@ def penalty(source: fd.Function, dimension: int) -> ufl.Form:
     return 0.5 * (roughness + SMALLNESS[dimension] * source**2) * dx
 
 
-def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> fd.Function:
+def concentration(source: fd.Function, inputs: PlumeInputs, krylov: bool = False) -> fd.Function:
     """Solve −DΔc + w·∇c + kc = s, with c given upwind and no diffusive flux elsewhere."""
     space = source.function_space()
     c = fd.Function(space, name="concentration")
@@ -128,7 +129,7 @@ def concentration(source: fd.Function, inputs: Inputs, krylov: bool = False) -> 
     return c
 
 
-def _synthetic_data(inputs: Inputs, krylov: bool, *, seed: int, noise: float) -> Observations:
+def _synthetic_data(inputs: PlumeInputs, krylov: bool, *, seed: int, noise: float) -> Observations:
     space = inputs.wind.function_space()
     points = sensor_positions(space.mesh().geometric_dimension)
     (exact,) = sample([concentration(true_source(space), inputs, krylov)], points)
@@ -174,7 +175,7 @@ def plume(
     def model(
         source: fd.Function, theta: dict[str, fd.Function]
     ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
-        inputs = Inputs(**theta)
+        inputs = PlumeInputs(**theta)
         c = concentration(source, inputs, krylov)
         M = sensors.misfit("concentration", c)
         R = fd.assemble(penalty(source, dimension))

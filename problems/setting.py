@@ -69,10 +69,12 @@ def bundled(
             with stop_annotating():
                 return build(setting, **options)
 
-        _, *own = inspect.signature(build).parameters.values()
+        _, *keywords = inspect.signature(build).parameters.values()
         for key, (value, kind) in shared.items():
-            own.append(inspect.Parameter(key, own[0].kind, default=value, annotation=kind))
-        problem.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
+            keywords.append(
+                inspect.Parameter(key, keywords[0].kind, default=value, annotation=kind)
+            )
+        problem.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
         helps = _DOCUMENTATION.format(seed=seed_help, noise=noise_help)
         problem.__doc__ = f"{inspect.getdoc(build)}{helps}"
         return register(name)(problem)

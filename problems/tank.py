@@ -23,15 +23,16 @@ from .electrodes import (
     RADIUS,
     TERMINALS,
     Array,
-    Inputs,
     Tank,
+    TankInputs,
     circle,
     electrode_modes,
     nominal_inputs,
 )
 from .setting import Setting, bundled
 
-DEVIATION, LENGTH = 1.0, 0.06  # of the Matérn prior
+DEVIATION = 1.0  # of the Matérn prior
+LENGTH = 0.06  # of the Matérn prior
 WALL_DEVIATION = 0.01
 DEVIATIONS = {"drift": 0.05, "gains": 0.01, "widths": 1.0, "contact": 0.5}
 NOISE = 2e-3  # for a table that states none
@@ -41,7 +42,7 @@ OBJECTS = ((-2.0, (-0.04, 0.025), 0.03), (2.0, (0.045, -0.03), 0.022))
 DRIFT = -0.05
 
 
-def parameters(inputs: Inputs) -> dict[str, Parameter]:
+def parameters(inputs: TankInputs) -> dict[str, Parameter]:
     """Return the 97 parameters, each in its own unit."""
     modes = electrode_modes(inputs)
     places = circle(RADIUS, ANGLES)
@@ -128,10 +129,11 @@ def tank(
     else:
         data = setting.observations(synthetic_data, cells=cells, comm=setting.comm)
     experiments = sorted(set(data.experiment))
-    for name in sorted(set(experiments) - set(PATTERNS)):
+    unknown = [name for name in experiments if name not in PATTERNS]
+    if unknown:
         raise InputError(
             f"{data.source}: the experiment of each row must name the driven electrodes, one of "
-            f"{', '.join(PATTERNS)}, not {str(name)!r}"
+            f"{', '.join(PATTERNS)}, not {str(unknown[0])!r}"
         )
     vessel = Tank(cells, setting.comm)
     sensors = Sensors(data, vessel.mesh, {"voltage": None}, standard_deviation={"voltage": NOISE})
@@ -139,7 +141,7 @@ def tank(
     wall = wall_weight(vessel, margin) if margin else None
 
     def model(change: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
-        states = vessel.differences(change, Inputs(**theta))
+        states = vessel.differences(change, TankInputs(**theta))
         M = sum(
             sensors.misfit("voltage", vessel.voltage(states[name]), experiment=name)
             for name in experiments

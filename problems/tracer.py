@@ -54,12 +54,13 @@ LENSES = (
     (2.0, 7, 6, 46, 0.53, 0.55),
     (1.9, 29, 11, 58, 0.78, 0.62),
 )
-OUTFLOW, INFLOW = 1, 2  # the sides x = 0 and x = 1
+OUTFLOW = 1  # the side x = 0
+INFLOW = 2  # the side x = 1
 dx = fd.dx(degree=3)
 
 
 @dataclass(frozen=True)
-class Inputs:
+class TracerInputs:
     """The model's uncertain inputs: two boundary pressures, the source g and the diffusion η."""
 
     inflow: fd.Function
@@ -94,11 +95,11 @@ def injection(points: NDArray[np.float64], well: NDArray[np.float64]) -> NDArray
     return 10 * np.exp(-100 * np.sum((points - well) ** 2, axis=1))
 
 
-def nominal_inputs(space: FunctionSpace) -> Inputs:
+def nominal_inputs(space: FunctionSpace) -> TracerInputs:
     """Return the inputs at θ = 0."""
     points = nodes(space)
     angle = 2 * np.pi * points[:, 1]
-    return Inputs(
+    return TracerInputs(
         inflow=nodal(space, 15 + np.cos(angle) + 0.5 * np.cos(2 * angle), "inflow"),
         outflow=nodal(space, 10 + 2 * np.cos(angle), "outflow"),
         source=nodal(space, sum(injection(points, well) for well in WELLS), "source"),
@@ -106,7 +107,7 @@ def nominal_inputs(space: FunctionSpace) -> Inputs:
     )
 
 
-def parameters(inputs: Inputs) -> dict[str, Parameter]:
+def parameters(inputs: TracerInputs) -> dict[str, Parameter]:
     """Return the 187 parameters. θᵢ = 1 raises an input by 10%, under one hat function."""
     space = inputs.source.function_space()
     points = nodes(space)
@@ -127,7 +128,7 @@ def parameters(inputs: Inputs) -> dict[str, Parameter]:
     }
 
 
-def solve_pressure(kappa: fd.Function, inputs: Inputs) -> fd.Function:
+def solve_pressure(kappa: fd.Function, inputs: TracerInputs) -> fd.Function:
     """Solve −∇·(e^κ ∇p) = 0, with p given at x = 0 and x = 1 and no flow across y = 0 and y = 1."""
     space = kappa.function_space()
     p = fd.Function(space, name="pressure")
@@ -151,7 +152,7 @@ def upwinded(v: Expr, w: Expr, diffusion: Expr, mesh: fd.MeshGeometry) -> Expr:
 def transport(
     kappa: fd.Function,
     p: fd.Function,
-    inputs: Inputs,
+    inputs: TracerInputs,
     steps: int,
     *,
     stabilized: bool = False,
@@ -260,7 +261,7 @@ def tracer(
     def model(
         kappa: fd.Function, theta: dict[str, fd.Function]
     ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
-        inputs = Inputs(**theta)
+        inputs = TracerInputs(**theta)
         p = solve_pressure(kappa, inputs)
         M = sensors.misfit("pressure", p)
         for step, c in enumerate(transport(kappa, p, inputs, steps, stabilized=stabilized)):

@@ -55,9 +55,11 @@ def well_mesh(
     for i, well in enumerate(wells):
         for k in range(math.ceil(math.log(2 * radius / first[i], growth))):
             ring = well + first[i] * growth**k * _circle(cells, k / 2)
-            own = (nearest.query(ring)[1] == i) & (np.hypot(*ring.T) < radius / math.sqrt(growth))
-            points.append(ring[own])
-            sizes.append(np.full(own.sum(), angle * first[i] * growth**k))
+            nearby = (nearest.query(ring)[1] == i) & (
+                np.hypot(*ring.T) < radius / math.sqrt(growth)
+            )
+            points.append(ring[nearby])
+            sizes.append(np.full(nearby.sum(), angle * first[i] * growth**k))
     spacing = 0.75 * angle * length
     if (2 * field.radius / spacing) ** 2 > _MOST_NODES:
         raise InputError(
@@ -92,7 +94,8 @@ def _circle(count: int, shift: float = 0.0) -> Array:
 def _thinned(points: Array, sizes: Array) -> Array:
     """Drop each point that crowds one of a smaller size."""
     order = np.argsort(sizes, kind="stable")
-    points, kept = points[order], np.zeros(len(points), dtype=bool)
+    points = points[order]
+    kept = np.zeros(len(points), dtype=bool)
     for i, near in enumerate(KDTree(points).query_ball_point(points, 0.6 * sizes[order])):
         kept[i] = not kept[near].any()
     return points[kept]

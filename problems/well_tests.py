@@ -87,8 +87,8 @@ def read_campaign(readings: Path, wells: Path, data: Observations | None = None)
     radii = _read(wells, "radius", listed | {"value": "radius (m)"})
     names = {"experiment": "pumped", "station": "observed", "time": "time"}
     drawdowns, rates = (
-        _read(readings, quantity, names | own, stations=places, time_unit="s")
-        for quantity, own in (
+        _read(readings, quantity, names | columns, stations=places, time_unit="s")
+        for quantity, columns in (
             (QUANTITY, {"value": "drawdown (m)"}),
             ("rate", {"value": "rate_m3_per_s", "standard_deviation": None}),
         )
@@ -103,9 +103,9 @@ def read_campaign(readings: Path, wells: Path, data: Observations | None = None)
             raise InputError(f"{wells} must give the pumped well {well!r} a positive radius")
         position = radii.coordinates[found[0]]
         radius = float(radii.value[found[0]])
-        for name, own in _by_rate(well, rates[rates.experiment == well]).items():
-            tests[name] = PumpingTest(well, position, radius, float(own.value[0]))
-            test_of |= dict.fromkeys(own.row, name)
+        for name, group in _by_rate(well, rates[rates.experiment == well]).items():
+            tests[name] = PumpingTest(well, position, radius, float(group.value[0]))
+            test_of |= dict.fromkeys(group.row, name)
     if missing := sorted(set(drawdowns.row) - set(test_of)):
         raise InputError(f"{readings}, row {missing[0]}: the rate is missing")
     drawdowns = drawdowns.replace(experiment=[test_of[row] for row in drawdowns.row])
@@ -136,13 +136,13 @@ def _by_rate(well: str, rates: Observations) -> dict[str, Observations]:
         )
     if len(groups) == 1:
         return {well: rates}
-    if max(own.time.min() for own in groups) >= min(own.time.max() for own in groups):
+    if max(group.time.min() for group in groups) >= min(group.time.max() for group in groups):
         raise InputError(
             f"{rates.source}: the rate of {well!r} changes in time, between {rates.value.min():g} "
             f"and {rates.value.max():g}. The model pumps at a constant rate: state the mean, or "
             "keep the readings before the first change."
         )
-    return {f"{well}_{number}": own for number, own in enumerate(groups, 1)}
+    return {f"{well}_{number}": group for number, group in enumerate(groups, 1)}
 
 
 def theis(distance: Array, time: Array, diffusivity: float) -> Array:
@@ -177,9 +177,9 @@ def fit_theis(
     left = residuals(best)
     losses = 2 * np.pi * math.exp(nominal.ln_T) * residuals(nominal)
     for name in np.unique(well[inside]).tolist():
-        own = inside & (well == name)
-        nominal.skins[name] = float(losses[own].mean()) if skin is None else skin
-        left[own] -= left[own].mean()
+        at_well = inside & (well == name)
+        nominal.skins[name] = float(losses[at_well].mean()) if skin is None else skin
+        left[at_well] -= left[at_well].mean()
 
     def scatter(rows: NDArray[np.bool_]) -> float:
         return max(_rms(left[rows]), _LEAST_SCATTER * _rms(specific[rows]))

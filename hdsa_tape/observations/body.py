@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import lines as text
 from hdsa_tape.observations.header import Heading, heading, text_of
-from hdsa_tape.observations.layout import Layout, is_datum, text_layout, workbook_layout
+from hdsa_tape.observations.layout import SheetLayout, is_datum, text_layout, workbook_layout
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.sheets import Row, is_empty, text_lines, workbook_rows
@@ -124,7 +124,7 @@ def read_sheet(content: bytes, source: str, request: Request, progress: Progress
     return sheet
 
 
-def _headed(source: str, layout: Layout, row: int | None) -> Sheet:
+def _headed(source: str, layout: SheetLayout, row: int | None) -> Sheet:
     headings = [heading(name) for name in layout.names]
     for i, unit in enumerate(layout.units[: len(headings)]):
         if unit and not headings[i].unit:

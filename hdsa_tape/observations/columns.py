@@ -20,7 +20,7 @@ _STATION_NAMES = ("name", "id", "label", "point", "location", "code")
 
 
 @dataclass
-class Columns:
+class ColumnRoles:
     """The place of each of our columns in a sheet.
 
     Attributes
@@ -41,7 +41,7 @@ class Columns:
         return {*self.of.values(), *self.clock, *self.wide}
 
 
-def choose_columns(sheet: Sheet, request: Request) -> Columns:
+def choose_columns(sheet: Sheet, request: Request) -> ColumnRoles:
     """Take the columns that the user names, then those whose names we know."""
     choice = _Choice(sheet, request)
     choice.asked()
@@ -58,7 +58,7 @@ class _Choice:
     def __init__(self, sheet: Sheet, request: Request) -> None:
         self.sheet = sheet
         self.request = request
-        self.columns = Columns()
+        self.columns = ColumnRoles()
         self.of = self.columns.of
         self.valueless = request.columns.get("value") == ()
 

@@ -153,7 +153,8 @@ def _days(
         return days, None
 
     readings: dict[str, dict[str, tuple[float, float]]] = {}
-    for name in [order] if order else _ORDERS:
+    orders = [order] if order else list(_ORDERS)
+    for name in orders:
         readings[name] = {}
         for digits, year in ((4, "%Y"), (2, "%y")):
             some = [

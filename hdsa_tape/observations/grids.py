@@ -118,9 +118,10 @@ def _choose(
             raise _refusal(source, cause, names, what)
         value = others[0]
     if DEVIATION not in request.columns:
-        own = [i for i in layers if _is_error_of(names[i], names[value])]
-        own = own or [i for i in layers if key(names[i]) in _ERRORS and len(layers) == 2]
-        error = own[0] if len(own) == 1 and own[0] != value else None
+        candidates = [i for i in layers if _is_error_of(names[i], names[value])]
+        if not candidates and len(layers) == 2:
+            candidates = [i for i in layers if key(names[i]) in _ERRORS]
+        error = candidates[0] if len(candidates) == 1 and candidates[0] != value else None
     return value, error
 
 

@@ -41,7 +41,7 @@ _RDB_FORMAT = re.compile(r"\d*[sdn]")
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     """Where a table's parts are. Places count lines, or a workbook's filled rows, from 0.
 
     Attributes
@@ -65,7 +65,7 @@ def is_datum(cell: Cell) -> bool:
     return is_number(cell) or is_date(cell) or is_clock(cell)
 
 
-def text_layout(lines: list[str], request: Request) -> Layout:
+def text_layout(lines: list[str], request: Request) -> SheetLayout:
     """Return the layout of lines of text."""
 
     def names(place: int, delimiter: str | None) -> list[Cell]:
@@ -91,7 +91,7 @@ def _cells(line: str, delimiter: str, width: int) -> list[Cell]:
     return cells
 
 
-def workbook_layout(rows: list[Row], request: Request) -> Layout:
+def workbook_layout(rows: list[Row], request: Request) -> SheetLayout:
     """Return the layout of a workbook's rows."""
     return _Search(
         iter(range(len(rows))),
@@ -141,7 +141,7 @@ class _Search:
             if len(self.plain) == SEARCHED_ROWS + COMPARED_ROWS:
                 break
 
-    def layout(self) -> Layout:
+    def layout(self) -> SheetLayout:
         searched = self.plain[:SEARCHED_ROWS]
         found = self._complete(searched) or self._complete_comment()
         if found is None:
@@ -175,23 +175,25 @@ class _Search:
         return sum(map(is_datum, cells)) / max(len(cells), 1)
 
     @staticmethod
-    def _best(scored: Iterator[tuple[tuple[float, ...], Layout]]) -> tuple[float, Layout | None]:
-        first: dict[tuple[object, ...], tuple[tuple[float, ...], Layout]] = {}
+    def _best(
+        scored: Iterator[tuple[tuple[float, ...], SheetLayout]],
+    ) -> tuple[float, SheetLayout | None]:
+        first: dict[tuple[object, ...], tuple[tuple[float, ...], SheetLayout]] = {}
         for score, layout in scored:  # files joined end to end repeat their header
             first.setdefault((layout.delimiter, *layout.names), (score, layout))
         score, best = max(first.values(), key=lambda pair: pair[0], default=((0,), None))
         return score[0], best
 
-    def _complete(self, places: list[int]) -> Layout | None:
+    def _complete(self, places: list[int]) -> SheetLayout | None:
         """Find the first row with our own names. It is the header even if the rows do not fit."""
         for place in places:
             options = {d: self.names(place, d) for d in self.delimiters if d is None or d in _FIRM}
             if complete := [d for d, names in options.items() if is_complete(names)]:
                 delimiter = max(complete, key=lambda d: self._known(options[d]))
-                return self._refitted(Layout(place, place + 1, options[delimiter], delimiter))
+                return self._refitted(SheetLayout(place, place + 1, options[delimiter], delimiter))
         return None
 
-    def _complete_comment(self) -> Layout | None:
+    def _complete_comment(self) -> SheetLayout | None:
         """Find our own names in a comment that data follow, and not another header."""
         first = self._first_data()
         found = self._complete([p for p in self.comments if p < first][-SEARCHED_COMMENTS:])
@@ -201,7 +203,7 @@ class _Search:
             return found if fits and any(map(is_datum, cells)) else None
         return found
 
-    def _refitted(self, layout: Layout) -> Layout:
+    def _refitted(self, layout: SheetLayout) -> SheetLayout:
         """Try other delimiters for the body, if the header is a comment or tabs only align it."""
         place = layout.body - 1
         delimiter = layout.delimiter
@@ -219,7 +221,7 @@ class _Search:
                 return replace(layout, delimiter=other, names=[*filter(text_of, layout.names)])
         return layout
 
-    def _fitting(self, places: list[int]) -> Iterator[tuple[tuple[float, ...], Layout]]:
+    def _fitting(self, places: list[int]) -> Iterator[tuple[tuple[float, ...], SheetLayout]]:
         first = self._first_data()
         for place in places:
             for order, delimiter in enumerate(self.delimiters):
@@ -237,7 +239,8 @@ class _Search:
                     continue
                 width = _width(names)
                 spaced = delimiter in (SPACE, SPACES)
-                for body in (SPACE, SPACES) if delimiter == SPACES else (delimiter,):
+                bodies = [SPACE, SPACES] if delimiter == SPACES else [delimiter]
+                for body in bodies:
                     rows = self._data(place, body, width)
                     fit = sum(
                         len(cells) == width if spaced else len(cells) > 1 and _width(cells) <= width
@@ -248,7 +251,7 @@ class _Search:
                     if rows and 2 * fit >= len(rows) and (not numeric or 2 * sum(over) > len(rows)):
                         exact = any(len(cells) >= width for cells in rows)
                         score = (self._known(names), exact, place, not spaced, self._share(rows))
-                        yield (*score, -order), Layout(place, place + 1, names, body)
+                        yield (*score, -order), SheetLayout(place, place + 1, names, body)
 
     def _first_data(self) -> int:
         """Return the place of the first row that is half numbers or more."""
@@ -260,7 +263,7 @@ class _Search:
 
     def _commented(
         self, places: list[int], first: int
-    ) -> Iterator[tuple[tuple[float, ...], Layout]]:
+    ) -> Iterator[tuple[tuple[float, ...], SheetLayout]]:
         for place in places:
             for order, delimiter in enumerate(self.delimiters):
                 names = self.names(place, delimiter)
@@ -275,12 +278,12 @@ class _Search:
                     rows = self._data(first - 1, body, len(names))
                     if 2 * sum(len(names) in (len(row), _width(row)) for row in rows) > len(rows):
                         score = (known, place, self._share(rows), -order)
-                        yield score, Layout(place, place + 1, names, body)
+                        yield score, SheetLayout(place, place + 1, names, body)
 
-    def _named(self, places: list[int]) -> Layout | None:
+    def _named(self, places: list[int]) -> SheetLayout | None:
         """Find a header by its names alone, so that the rows that do not fit it can be named."""
         scored = (
-            ((self._known(names), -place), Layout(place, place + 1, names, delimiter))
+            ((self._known(names), -place), SheetLayout(place, place + 1, names, delimiter))
             for place in places
             for delimiter in self.delimiters
             if not any(map(is_datum, names := self.names(place, delimiter)))
@@ -289,16 +292,18 @@ class _Search:
         known, layout = self._best(scored)
         return layout if known > 1 else None
 
-    def _bare(self) -> Layout:
+    def _bare(self) -> SheetLayout:
         first = self._first_data()
         tables = {d: self._data(first - 1, d, 0) for d in self.delimiters}
         widths = {d: max(map(_width, rows), default=0) for d, rows in tables.items()}
         best = max(tables, key=lambda d: (widths[d] > 1, self._share(tables[d])))
         if widths[best] == 1 and self._known(names := self.names(first, best)):
-            return Layout(first, first + 1, names, best)  # one column, such as a list of places
-        return Layout(None, first, [""] * widths[best], best)
+            return SheetLayout(
+                first, first + 1, names, best
+            )  # one column, such as a list of places
+        return SheetLayout(None, first, [""] * widths[best], best)
 
-    def _with_units(self, layout: Layout) -> Layout:
+    def _with_units(self, layout: SheetLayout) -> SheetLayout:
         """Pass over rows of units and of formats, and keep the units."""
         place = layout.body - 1
         width = len(layout.names)

@@ -68,10 +68,12 @@ def steps_of(
             cause = f"the time of {name!r} is missing"
         elif times[0] < t < times[-1] or not between:
             cause = f"the time {t:.10g} is off the time grid, whose nearest point is {nearest:.10g}"
-            cause += " (Sensors takes interpolate=True)" * bool(times[0] < t < times[-1])
+            if times[0] < t < times[-1]:
+                cause += " (Sensors takes interpolate=True)"
         else:
             cause = f"the time {t:.10g} is outside the model's, {times[0]:.10g} to {times[-1]:.10g}"
-            cause += " (start the times with that of the initial state)" * bool(t < times[0])
+            if t < times[0]:
+                cause += " (start the times with that of the initial state)"
         faults.append((row, cause))
     shares = np.ones(len(rows))
     steps[inside] = after = np.searchsorted(times, time[inside])
@@ -147,19 +149,21 @@ def place(
     for batch, slots in _batches(groups, slot):
         space, owned, found = locate(mesh, table.coordinates[rows[example[slots]]], tolerance)
         weights: dict[bytes, fd.Function] = {}  # steps with equal weights share one tape variable
-        for own in batch:
-            at = np.searchsorted(slots, slot[own])
-            faults += outside(table, rows[own[~found[at]]])
+        for members in batch:
+            at = np.searchsorted(slots, slot[members])
+            faults += outside(table, rows[members[~found[at]]])
             here = np.full(len(slots), -1)
-            here[at] = own
+            here[at] = members
             here = here[owned]
-            key = at.tobytes() + deviations[own].tobytes()
+            key = at.tobytes() + deviations[members].tobytes()
             if key not in weights:
                 weight = deviations[here] ** -2.0
                 weights[key] = _function(space, np.where(here < 0, 0, weight), f"{name} weight")
             data = _function(space, np.where(here < 0, 0, table.value[rows[here]]), f"{name} data")
-            share = None if (shares[own] == 1).all() else _function(space, shares[here], "share")
-            label = str(experiments[experiment[own[0]]]), int(steps[own[0]])
+            share = (
+                None if (shares[members] == 1).all() else _function(space, shares[here], "share")
+            )
+            label = str(experiments[experiment[members[0]]]), int(steps[members[0]])
             readings[label] = Reading(data, weights[key], share, np.where(here < 0, -1, rows[here]))
     return readings, faults
 
@@ -167,16 +171,18 @@ def place(
 def _batches(groups: list[Indices], slot: Indices) -> Iterator[tuple[list[Indices], Indices]]:
     """Let steps share a cloud while they fill a fair part of it, to keep memory linear."""
     latest = np.full(slot.max() + 1, -1)
-    start = rows = points = 0
-    for number, own in enumerate(groups):
-        rows = rows + len(own)
-        points = points + int(np.sum(latest[slot[own]] < start))
+    start = 0
+    rows = 0
+    points = 0
+    for number, members in enumerate(groups):
+        rows += len(members)
+        points += int(np.sum(latest[slot[members]] < start))
         if points * (number - start + 1) > max(_EMPTINESS * rows, _SMALL_CLOUD):
             yield groups[start:number], np.flatnonzero(latest >= start)
             start = number
-            rows = len(own)
-            points = len(own)
-        latest[slot[own]] = number
+            rows = len(members)
+            points = len(members)
+        latest[slot[members]] = number
     yield groups[start:], np.flatnonzero(latest >= start)
 
 

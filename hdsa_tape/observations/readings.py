@@ -13,11 +13,18 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import dates, units
 from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills
 from hdsa_tape.observations.request import Request
-from hdsa_tape.observations.table import AXES, Observations, coded, fold, listed, refuse_rows
+from hdsa_tape.observations.table import (
+    AXES,
+    DuplicateRowsError,
+    Observations,
+    coded,
+    fold,
+    listed,
+    refuse_rows,
+)
 from hdsa_tape.progress import say
 
 DEVIATION = "standard_deviation"
-UNUSED = "these columns are not used"
 
 
 @dataclass
@@ -32,6 +39,8 @@ class Readings:
         Of the columns of numbers, where the file states them. The name `unit` has one a row.
     packing
         The scale and the offset of a column whose numbers are stored as small integers.
+    unused_note
+        The note that lists the columns which are not read, if there are any.
     """
 
     source: str
@@ -41,6 +50,7 @@ class Readings:
     units: dict[str, str]
     notes: list[str] = field(default_factory=list)
     packing: dict[str, tuple[float, float]] = field(default_factory=dict)
+    unused_note: str | None = None
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop the other rows."""
@@ -62,7 +72,8 @@ def finish(readings: Readings, request: Request) -> Observations:
     if request.missing != ():
         refuse_rows(readings.source, _fill_values(readings))
     _unpack(readings)
-    skipped += _skip_gaps(readings, request) if readings.packing else []
+    if readings.packing:
+        skipped += _skip_gaps(readings, request)
     if skipped:
         count = f"{len(skipped):,} " + ("gap was" if len(skipped) == 1 else "gaps were")
         readings.notes.append(f"{count} skipped: {listed(skipped)}")
@@ -88,14 +99,13 @@ def finish(readings: Readings, request: Request) -> Observations:
             skipped=len(skipped),
             notes=[f"{readings.source}: {note}" for note in readings.notes],
         )
-    except InputError as error:
+    except DuplicateRowsError as error:
         # Rows look alike when the column that tells them apart was not read.
-        unused = [note for note in readings.notes if note.startswith(UNUSED)]
-        if "a duplicate" not in str(error) or not unused:
+        if readings.unused_note is None:
             raise
         raise InputError(
             f"{error}. If another column tells them apart, give it in columns= as the time, z, "
-            f"the station or the experiment; {unused[0]}"
+            f"the station or the experiment; {readings.unused_note}"
         ) from None
     for note in table.notes:
         say(note)
@@ -171,8 +181,8 @@ def _agree_on_values(readings: Readings) -> None:
         present = {names[i]: int(counts[i]) for i in np.flatnonzero(counts) if names[i]}
         target = stated or _commonest(present)
         for unit in present:
-            own = rows[names[codes[rows]] == unit] if len(names) > 1 else rows
-            _convert_values(readings, quantity, own, unit, target)
+            in_unit = rows[names[codes[rows]] == unit] if len(names) > 1 else rows
+            _convert_values(readings, quantity, in_unit, unit, target)
         if not stated and not all(units.same(unit, target) for unit in present):
             cause = f"the unit is missing, and {quantity!r} comes in {' and '.join(present)}"
             blank = readings.row[rows[names[codes[rows]] == ""]]
@@ -238,12 +248,12 @@ def _place(readings: Readings, request: Request) -> None:
     else:
         return
     for axis, given in zip(AXES, points.T, strict=False):
-        own = readings.numbers.get(axis, given)
+        in_file = readings.numbers.get(axis, given)
         cause = (
             f"{axis} is not that of {option}; leave that out, or the file's column with "
             f"columns={{{axis!r}: None}}"
         )
-        differs = ~np.isclose(own, given, rtol=1e-9, atol=0) & ~np.isnan(own)
+        differs = ~np.isclose(in_file, given, rtol=1e-9, atol=0) & ~np.isnan(in_file)
         refuse_rows(readings.source, ((row, cause) for row in readings.row[differs][:1]))
         readings.numbers[axis] = given
 

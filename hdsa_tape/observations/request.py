@@ -106,8 +106,10 @@ def checked_missing(missing: Any) -> tuple[float | str, ...] | None:
     if missing is None:
         return None
     several = isinstance(missing, Sequence | set | np.ndarray) and not isinstance(missing, str)
+    if not several:
+        missing = [missing]
     marks: list[float | str] = []
-    for mark in missing if several else [missing]:
+    for mark in missing:
         try:
             marks.append(float(mark))
         except (TypeError, ValueError):

@@ -258,8 +258,10 @@ def foreign_rows(
     if len(known) < len(names):
         raise InputError(f"the quantities {names} must differ by more than case and spacing")
     unknown = set(table.quantities) - known
+    if not unknown:
+        return
     expected = " or ".join(map(repr, names))
-    for name, row in sorted(zip(table.quantity, table.row, strict=True)) if unknown else ():
+    for name, row in sorted(zip(table.quantity, table.row, strict=True)):
         if name in unknown:
             unknown.remove(name)
             yield row, f"the problem has no quantity {name!r}, only {expected}"

@@ -24,19 +24,27 @@ Names = str | Sequence[str] | NDArray[Any]
 Codes = NDArray[np.int64]
 
 
+class DuplicateRowsError(InputError):
+    """A refusal of a table that names, among its faults, two rows of one reading."""
+
+
 def fold(name: str) -> str:
     """Return a name without the differences of case, spacing and Unicode form."""
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     return " ".join(folded.split())
 
 
-def refuse_rows(source: str, faults: Iterable[tuple[int, str]]) -> None:
-    """Raise one InputError for all the (row, cause) pairs, if there are any."""
+def refuse_rows(
+    source: str, faults: Iterable[tuple[int, str]], error: type[InputError] = InputError
+) -> None:
+    """Raise one error for all the (row, cause) pairs, if there are any."""
     ordered = sorted(set(faults))
     if ordered:
         shown = "; ".join(f"row {row}: {cause}" for row, cause in ordered[:FAULTS_SHOWN])
         hidden = len(ordered) - FAULTS_SHOWN
-        raise InputError(f"{source}, {shown}" + (f"; and {hidden} more" if hidden > 0 else ""))
+        if hidden > 0:
+            shown += f"; and {hidden} more"
+        raise error(f"{source}, {shown}")
 
 
 def listed(rows: ArrayLike) -> str:
@@ -44,7 +52,11 @@ def listed(rows: ArrayLike) -> str:
     distinct = np.unique(rows).tolist()
     shown = ", ".join(map(str, distinct[:FAULTS_SHOWN]))
     hidden = len(distinct) - FAULTS_SHOWN
-    return f"row{'s' * (len(distinct) > 1)} {shown}" + f" and {hidden:,} more" * (hidden > 0)
+    if hidden > 0:
+        return f"rows {shown} and {hidden:,} more"
+    if len(distinct) > 1:
+        return f"rows {shown}"
+    return f"row {shown}"
 
 
 class Observations:
@@ -126,7 +138,11 @@ class Observations:
         self.value = arranged(_column("value", value, size))
         self.standard_deviation = arranged(_column("standard_deviation", standard_deviation, size))
         self.row = arranged(rows)
-        refuse_rows(source, self._faults(codes[order], during[order], at[order]))
+        duplicates = set(self._duplicates(codes[order], during[order], at[order]))
+        faults = sorted({*self._faults(codes[order]), *duplicates})
+        if duplicates.intersection(faults[:FAULTS_SHOWN]):
+            refuse_rows(source, faults, DuplicateRowsError)
+        refuse_rows(source, faults)
 
     @classmethod
     def from_grid(
@@ -223,7 +239,7 @@ class Observations:
     def _with(self, columns: dict[str, Any]) -> Observations:
         return Observations(**columns, source=self.source, skipped=self.skipped, notes=self.notes)
 
-    def _faults(self, quantity: Codes, *labels: Codes) -> Iterable[tuple[int, str]]:
+    def _faults(self, quantity: Codes) -> Iterable[tuple[int, str]]:
         deviation = self.standard_deviation
         unstated = np.isnan(deviation)
         checks = {
@@ -239,6 +255,7 @@ class Observations:
         for cause, failed in checks.items():
             yield from ((row, cause) for row in self.row[failed].tolist())
 
+    def _duplicates(self, quantity: Codes, *labels: Codes) -> Iterable[tuple[int, str]]:
         key = (quantity, *labels, np.nan_to_num(self.time, nan=np.inf), *self.coordinates.T)
         repeated = np.logical_and.reduce([column[1:] == column[:-1] for column in key])
         pairs = (self.row[:-1][repeated].tolist(), self.row[1:][repeated].tolist())

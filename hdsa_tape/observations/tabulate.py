@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import dates, sheets, units
 from hdsa_tape.observations.body import Sheet
-from hdsa_tape.observations.columns import Columns, choose_columns
+from hdsa_tape.observations.columns import ColumnRoles, choose_columns
 from hdsa_tape.observations.header import text_of
 from hdsa_tape.observations.numerals import Cell, Numerals, is_gap, is_number
-from hdsa_tape.observations.readings import DEVIATION, UNUSED, Readings
+from hdsa_tape.observations.readings import DEVIATION, Readings
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import AXES, TEXTS, fold, refuse_rows
 from hdsa_tape.progress import Progress
@@ -84,14 +84,15 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     readings = Readings(sheet.source, sheet.row, numbers, names, stated, [*sheet.notes])
     if columns.wide:
         _stack(readings, sheet, columns)
-    if unused := [
-        i for i in range(len(sheet.columns)) if i not in columns.used and sheet.sample(i)
-    ]:
-        readings.notes.append(f"{UNUSED}: {', '.join(map(sheet.label, unused))}")
+    unused = [i for i in range(len(sheet.columns)) if i not in columns.used and sheet.sample(i)]
+    if unused:
+        labels = ", ".join(map(sheet.label, unused))
+        readings.unused_note = f"these columns are not used: {labels}"
+        readings.notes.append(readings.unused_note)
     return readings
 
 
-def _rows_above(sheet: Sheet, columns: Columns) -> Iterator[tuple[int, str]]:
+def _rows_above(sheet: Sheet, columns: ColumnRoles) -> Iterator[tuple[int, str]]:
     """Tell a title from data that a sort has moved above the header."""
     numeric = [i for role, i in columns.of.items() if role in (*AXES, "value")] + [*columns.wide]
     if len(numeric) == 1 and "time" in columns.of:
@@ -133,7 +134,7 @@ def _unreadable_names(sheet: Sheet, names: dict[str, Any]) -> Iterator[tuple[int
         yield sheet.row[np.argmax(quantities == name)], f"the quantity {name!r} {cause}"
 
 
-def _has_dates(sheet: Sheet, columns: Columns, request: Request) -> bool:
+def _has_dates(sheet: Sheet, columns: ColumnRoles, request: Request) -> bool:
     column = columns.of["time"]
     cells = [cell for cell in sheet.sample(column) if not is_gap(cell)]
     if columns.clock or not cells:
@@ -158,7 +159,9 @@ def _has_dates(sheet: Sheet, columns: Columns, request: Request) -> bool:
     return False
 
 
-def _times(sheet: Sheet, columns: Columns, request: Request) -> tuple[NDArray[np.float64], Faults]:
+def _times(
+    sheet: Sheet, columns: ColumnRoles, request: Request
+) -> tuple[NDArray[np.float64], Faults]:
     column = columns.of["time"]
     dates.require_origin(sheet.source, sheet.sample(column)[0], request.origin, request.time_unit)
     cells: list[Any] = [sheet.columns[i] for i in (column, *columns.clock)]
@@ -177,7 +180,7 @@ def _times(sheet: Sheet, columns: Columns, request: Request) -> tuple[NDArray[np
     return dates.elapsed(stamps, request.origin, str(request.time_unit), order)
 
 
-def _stack(readings: Readings, sheet: Sheet, columns: Columns) -> None:
+def _stack(readings: Readings, sheet: Sheet, columns: ColumnRoles) -> None:
     """Put the stations' columns one below another."""
     size = len(readings.row)
     count = len(columns.wide)

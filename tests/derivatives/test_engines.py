@@ -61,7 +61,7 @@ def test_both_engines_match_fresh_runs_of_the_tracer(engine):
     def model(new):
         kappa = new.control(V)
         sizes = ((V, 1.5), (V, 1.0), (V, 2.0), (R, 0.3))
-        inputs = tracer.Inputs(*(new.parameter(space, value) for space, value in sizes))
+        inputs = tracer.TracerInputs(*(new.parameter(space, value) for space, value in sizes))
         p = tracer.solve_pressure(kappa, inputs)
         states = tracer.transport(kappa, p, inputs, steps=3)
         return sum(misfit(assemble(fd.interpolate(c, P))) for c in states), tracer.penalty(kappa)

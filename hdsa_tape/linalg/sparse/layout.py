@@ -38,7 +38,8 @@ class Layout:
         self.local_size: int = 1 if space is None else space.dof_dset.size * space.block_size
         self.owned = self.local_size if self.is_field or comm.rank == 0 else 0
         self.starts = np.cumsum([0, *comm.allgather(self.owned)])
-        self.offset, self.size = int(self.starts[comm.rank]), int(self.starts[-1])
+        self.offset = int(self.starts[comm.rank])
+        self.size = int(self.starts[-1])
 
     def norm(self, x: Array) -> float:
         """Return the largest magnitude over all ranks, or NaN if any entry is NaN."""

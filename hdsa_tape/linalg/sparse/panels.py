@@ -126,7 +126,8 @@ class PanelFactors:
         return partial(self._solve, self._sides[transpose], len(b), *blocks, b.shape[1])
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        b, (rows, columns) = np.ascontiguousarray(b, dtype=float), b.shape
+        b = np.ascontiguousarray(b, dtype=float)
+        rows, columns = b.shape
         x = new_block(rows, columns, np.empty)
         work = new_block(rows, 8, np.empty)
         self.bind(x, b, work, transpose)()
