@@ -32,7 +32,7 @@ Estimate: TypeAlias = Any
 Norm: TypeAlias = Any
 """A user's W_z: a bilinear form, a matrix or a number, or a list with one for each control."""
 Covariances: TypeAlias = Any
-"""One dense matrix for all parameters, or matrices by name or by tuple of names."""
+"""A dense matrix or an operator for all parameters, or such by name or by tuple of names."""
 Deviations: TypeAlias = Any
 """One number for all parameters, or by name a number, an array, a Function or a Matern."""
 Region: TypeAlias = Any

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
-from hdsa_tape.analysis.subspace import Subspace
+from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
 from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import angle_bounds
 from hdsa_tape.linalg.space import Array
@@ -15,37 +15,37 @@ _ROUNDING = 2e-15  # the relative error taken for a product, whatever its symmet
 _SAFETY = 2.0
 
 
-def residual_norms(subspace: Subspace, count: int) -> Array:
+def residual_norms(pairs: Eigenpairs, count: int) -> Array:
     """Return ‖H_M vⱼ − λⱼ H_R vⱼ‖ outside the basis, in the norm of H_R⁻¹, for leading pairs.
 
     They come from the stored products, not from the Lanczos recurrence, so an inexact solve shows.
     """
-    basis = subspace.pencil.basis
-    coefficients = subspace.ritz.coefficients[:, :count]
+    basis = pairs.pencil.basis
+    coefficients = pairs.ritz.coefficients[:, :count]
     if basis.complete:
         return np.zeros(coefficients.shape[1])
     space = basis.space
-    update = subspace.pencil.update
+    update = pairs.pencil.update
     # H_R Q lies along the basis, and so does u if the basis was started from it.
     outside = update - basis.duals @ space.inner(basis.vectors, update)
     along = space.inner(update, basis.vectors) @ coefficients
     residuals = basis.products @ coefficients
     residuals -= basis.duals @ space.inner(basis.vectors, residuals)
     if space.norm(outside) > 1e-9 * space.norm(update):
-        residuals -= np.outer(outside, along * subspace.ritz.values[:count])
+        residuals -= np.outer(outside, along * pairs.ritz.values[:count])
     return np.sqrt(np.abs(column_inner(space, residuals, basis.metric.solve(residuals))))
 
 
 def measure_accuracy(
-    subspace: Subspace, everything: Expansion, count: int, *, residuals: bool
+    pairs: Eigenpairs, everything: Expansion, count: int, *, residuals: bool
 ) -> Record:
     """Return, as plain data, what `index_error` needs of each Ritz pair, `everything` holding all.
 
     With `residuals`, those of the leading `count` pairs are computed; otherwise they count as zero.
     """
-    basis = subspace.pencil.basis
-    size = subspace.size
-    coefficients = subspace.ritz.coefficients
+    basis = pairs.pencil.basis
+    size = pairs.size
+    coefficients = pairs.ritz.coefficients
     couplings = np.abs(np.hstack([np.zeros((basis.size, 0)), *everything.couplings.values()]))
 
     def largest(local: Array) -> Array:
@@ -54,7 +54,7 @@ def measure_accuracy(
     # E, the error of VᵀH V: rounding, and what inexact solves leave, which asymmetry shows.
     projected = basis.space.inner(basis.vectors, basis.products)
     leading = coefficients[:, :size]
-    magnitude = np.abs(projected) + np.abs(subspace.pencil.hessian() - basis.matrix)
+    magnitude = np.abs(projected) + np.abs(pairs.pencil.hessian() - basis.matrix)
     blur = np.abs(leading.T @ (projected - projected.T) @ coefficients)
     blur += _ROUNDING * np.abs(leading.T) @ magnitude @ np.abs(coefficients)
     strongest = largest(couplings[:size])
@@ -62,7 +62,7 @@ def measure_accuracy(
     values = everything.eigenvalues[:count]
     return {
         "values": values.tolist(),
-        "residuals": (residual_norms(subspace, count) if residuals else 0 * values).tolist(),
+        "residuals": (residual_norms(pairs, count) if residuals else 0 * values).tolist(),
         "leaks": np.linalg.norm(np.triu(blur, 1), axis=1).tolist(),
         "noise": (blur[:, :size] @ (np.abs(everything.weights[:size]) * strongest)).tolist(),
         "lengths": np.sqrt(np.abs(np.diag(everything.gram))).tolist(),

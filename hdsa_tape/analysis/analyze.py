@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
+from typing import TypeVar
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Estimate, Norm
 from hdsa_tape.analysis.active_set import require_within, with_bounds
 from hdsa_tape.analysis.assessment import assess
-from hdsa_tape.analysis.entries import coefficients_of
-from hdsa_tape.analysis.pipeline import TOLERANCE, Settings, analyze_point
+from hdsa_tape.analysis.findings import on_eigensolver
+from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.settings import TOLERANCE, Settings
+from hdsa_tape.analysis.solution import Setup
+from hdsa_tape.curvature import eigensolvers
+from hdsa_tape.curvature.eigensolvers import Eigensolver
+from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.inversion.invert import inversion_at
-from hdsa_tape.problem.bounds import bounds_of
-from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 from hdsa_tape.ranks import is_root
 
+T = TypeVar("T")
+
 _BLOCK = 8
+# The notes that must be seen even by a script that never prints its result.
+_URGENT = ("limit_reached", "missed_modes", "unseen_control")
 
 
 def analyze(
@@ -27,7 +39,7 @@ def analyze(
     *,
     at: Estimate = None,
     engine: str = "auto",
-    eigensolver: str = "lanczos",
+    eigensolver: str | Eigensolver = "lanczos",
     ensemble: Ensemble | None = None,
     lambda_floor: float | None = None,
     projected: bool | None = None,
@@ -58,7 +70,8 @@ def analyze(
     engine
         "auto", "frozen" or "replay".
     eigensolver
-        "lanczos", which controls its error, or "randomized", the paper's Algorithm 2.
+        "lanczos", which controls its error; "randomized", the paper's Algorithm 2; or a function
+        of an `Eigenproblem` that returns its leading eigenvectors.
     ensemble
         A Firedrake Ensemble whose groups share each block of directions.
     lambda_floor
@@ -85,45 +98,39 @@ def analyze(
     internals(problem)
     settings = Settings(
         lambda_min=validation.positive("lambda_min", lambda_min),
-        eigensolver=validation.choice("eigensolver", eigensolver, ("lanczos", "randomized")),
-        lambda_floor=None
-        if lambda_floor is None
-        else validation.positive("lambda_floor", lambda_floor),
+        eigensolver=eigensolvers.checked(eigensolver),
+        lambda_floor=_unless_none(validation.positive, "lambda_floor", lambda_floor),
         projected=None if projected is None else bool(projected),
         gauss_newton=bool(gauss_newton),
-        alpha=None if alpha is None else validation.positive("alpha", alpha),
+        alpha=_unless_none(validation.positive, "alpha", alpha),
         tolerance=validation.positive("tolerance", tolerance),
-        max_actions=None
-        if max_actions is None
-        else validation.whole("max_actions", max_actions, 1),
+        max_actions=_unless_none(partial(validation.whole, least=1), "max_actions", max_actions),
         seed=validation.whole("seed", seed),
     )
     started = perf_counter()
-    model = model_of(problem, engine, ensemble=ensemble)
-    weight = None if norm is None else model.weight(norm)
-    z = model.current() if at is None else coefficients_of(model.controls, at, "at=")
-    if (bounds := bounds_of(problem, model.controls)) is not None:
-        require_within(model.controls, bounds, z)
-    point = model.linearize(z)
+    setup = Setup.of(problem, engine, norm)
+    model = setup.model
+    objective = shared(model, ensemble)
+    z = model.current() if at is None else model.controls.from_object(at, "at=")
+    if setup.bounds is not None:
+        require_within(model.controls, setup.bounds, z)
+    point = objective.at(z)
     before = point.actions
     model.verify(point)
-    remarks = model.assurance(point, chosen=at is not None)
+    notes = model.assurance(point, chosen=at is not None)
     groups = 1 if ensemble is None else ensemble.ensemble_comm.size
-    width = groups * -(-_BLOCK // groups)
+    width = groups * math.ceil(_BLOCK / groups)
     result = analyze_point(
-        model, point, settings, weight=weight, width=width, progress=progress, remarks=remarks,
-        bounds=bounds,
-    )  # fmt: skip
-    result = with_bounds(result, problem)
-    if result.diagnostics["limit_reached"] and is_root():
-        limit = next(text for text in result.diagnostics["warnings"] if "max_actions" in text)
-        warnings.warn(limit, RuntimeWarning, stacklevel=2)
-    for remark in remarks:
-        if "at=" in remark.text and is_root():
-            warnings.warn(remark.text, RuntimeWarning, stacklevel=2)
+        setup, objective, point, settings, width=width, progress=progress, notes=notes
+    )
+    result = with_bounds(result)
+    for note in [*on_eigensolver(result.evidence), *notes]:
+        if note.code in _URGENT and is_root():
+            warnings.warn(note.text, RuntimeWarning, stacklevel=2)
+    result = assess(result)
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
-        assess(replace(result, problem=problem)),
+        result,
         history=inversion.history if inversion else result.history,
         hessian_actions={
             "inversion": inversion.hessian_actions if inversion else 0,
@@ -134,3 +141,7 @@ def analyze(
             "analysis": perf_counter() - started,
         },
     )
+
+
+def _unless_none(check: Callable[[str, object], T], name: str, value: object) -> T | None:
+    return None if value is None else check(name, value)

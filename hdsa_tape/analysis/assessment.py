@@ -7,12 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from hdsa_tape.analysis.diagnostics import diagnose
+from hdsa_tape.analysis.diagnostics import diagnose, stored_notes
+from hdsa_tape.analysis.effect_notes import effect_notes
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.fit import NAMES, Fit
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization, Remark
+from hdsa_tape.notes import Note
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.observations.placement import distinct
 from hdsa_tape.observations.sensors import Network, Sensors, Visit
 from hdsa_tape.observations.table import AXES
@@ -20,20 +22,19 @@ from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 
 def assess(result: Result) -> Result:
-    """Return a live result, whose `problem` is set, with its effects and its fit."""
-    problem = cast(InverseProblem, result.problem)
-    live = result.live
-    fit, stated, unused = _fit(problem, live.point)
-    remarks = list(fit.remarks(live.pencil.fitted(live.ritz.values), stated))
+    """Return a result that still has its model, with its effects and its fit."""
+    problem = result.solution.problem
+    pairs = result.eigenpairs
+    fit, stated, unused = _fit(problem, result.solution.point)
+    notes = list(fit.notes(pairs.pencil.fitted(pairs.ritz.values), stated))
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
-        remarks.append(Remark(f"{text} or experiment was added to it.", warns=True))
-    places = [fit.columns[axis] for axis in AXES if axis in fit.columns]
-    if not places and problem.observations is not None:
-        places = list(problem.observations.coordinates.T)
-    effects = Effects(result, np.column_stack(places)[distinct(*places)[0]] if places else None)
-    evidence = result.evidence | {"remarks": [*map(list, remarks), *result.evidence["remarks"]]}
-    evidence["on_effects"] = list(map(list, effects.remarks()))
+        notes.append(Note(f"{text} or experiment was added to it.", True, "unused_readings"))
+    effects = Effects(result, _places(problem, fit))
+    evidence = result.evidence | {
+        "remarks": [*stored_notes(notes), *result.evidence["remarks"]],
+        "on_effects": stored_notes(effect_notes(effects)),
+    }
     diagnostics = diagnose(result.expansion, result.rank, result.lambda_min, evidence)
     return replace(
         result,
@@ -44,12 +45,23 @@ def assess(result: Result) -> Result:
     )
 
 
+def _places(problem: InverseProblem, fit: Fit) -> Array | None:
+    """Return the distinct places of the data, if they are known."""
+    axes = [fit.columns[axis] for axis in AXES if axis in fit.columns]
+    if not axes and problem.observations is not None:
+        axes = list(problem.observations.coordinates.T)
+    if not axes:
+        return None
+    return np.column_stack(axes)[distinct(*axes)[0]]
+
+
 def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]:
     """Return the fit, whether its tables state their σ, and the readings that J leaves out."""
     kept = internals(problem)
     R = float(point.regularization_value)
     modelled = {sensors: np.zeros((2, len(sensors.observations))) for sensors in kept.sensors}
-    for tag, (now, *earlier) in point.predictions() if modelled else ():
+    predictions = point.predictions() if modelled else []
+    for tag, (now, *earlier) in predictions:
         visit = cast(Visit, tag)
         assert visit.reading is not None
         if (share := visit.reading.share) is not None:

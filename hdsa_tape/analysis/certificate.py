@@ -24,11 +24,11 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
     n = (1 + sᵀn/α) ñ. If H is not positive definite n means nothing: ñ is returned, and no sᵀn.
     `relative` holds, for each rank, the largest share that Pn is of any field's scale.
     """
-    pencil = subspace.pencil
-    ritz = subspace.ritz
-    point = subspace.point
-    space = subspace.model.controls
-    size = subspace.size
+    pencil = subspace.pairs.pencil
+    ritz = subspace.pairs.ritz
+    point = subspace.solution.point
+    space = subspace.solution.controls
+    size = subspace.pairs.size
     gradient = space.inner(pencil.basis.vectors, point.gradient)
     length = space.norm(point.gradient)
     along = ritz.coefficients[:, :size].T @ gradient
@@ -37,31 +37,37 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
     descent = None
     if positive_definite(hessian):
         descent = float(gradient @ cho_solve(cho_factor(hessian), gradient)) / (length or 1)
-        step = step * (1 + descent / subspace.alpha)
+        step = step * (1 + descent / subspace.solution.alpha)
     relative = _relative(subspace, step, scales)
-    spread = subspace.norm(space.spread(scales))
+    spread = subspace.solution.measure.norm(space.spread(scales))
     return {
         "coefficients": step.tolist(),
         "decreases": (-step * along / 2).tolist(),
         "descent": descent,
-        "dual_norm": dual_norm(space, subspace.weight, point.gradient / length) if length else 0.0,
+        "dual_norm": dual_norm(space, subspace.solution.measure.weight, point.gradient / length)
+        if length
+        else 0.0,
         "relative": relative,
-        "scale": min(subspace.norm(point.z) or spread, spread) or 1.0,
+        "scale": min(subspace.solution.measure.norm(point.z) or spread, spread) or 1.0,
         "objective": float(point.objective),
     }
 
 
 def _relative(subspace: Subspace, step: Array, scales: Array) -> list[float]:
-    space = subspace.model.controls
-    z = subspace.point.z
-    partial_sums = np.cumsum(subspace.vectors * step, axis=1)
+    space = subspace.solution.controls
+    z = subspace.solution.point.z
+    partial_sums = np.cumsum(subspace.pairs.vectors * step, axis=1)
     found = np.zeros(len(step))
-    for rows, scale in zip(space.fields if len(step) else (), scales, strict=False):
+    if not len(step):
+        return [0.0]
+    for rows, scale in zip(space.fields, scales, strict=True):
         block = np.zeros((len(z), len(step) + 2))
         block[rows] = np.column_stack(
             [z[rows], np.full(rows.stop - rows.start, scale), partial_sums[rows]]
         )
-        size, spread, *lengths = np.sqrt(np.abs(column_inner(space, block, subspace.weight(block))))
+        size, spread, *lengths = np.sqrt(
+            np.abs(column_inner(space, block, subspace.solution.measure.weight(block)))
+        )
         # An estimate that is zero but for the optimiser's tolerance is no scale.
         found = np.maximum(
             found, np.divide(lengths, min(size, spread) if size > 1e-3 * spread else spread or 1.0)
@@ -104,7 +110,7 @@ def effect_of_alpha(
     dropping the update turns the subspace.
     """
     indices = expansion.indices(rank)
-    pencil = subspace.pencil
+    pencil = subspace.pairs.pencil
     effects: Record = {"angle": 0.0}
     for label, factor in (("half", np.sqrt(2)), ("twice", np.sqrt(0.5)), ("none", 0.0)):
         ritz = replace(pencil, update=factor * pencil.update).rayleigh_ritz()
@@ -112,7 +118,7 @@ def effect_of_alpha(
         other = subspace.expand(ritz, count, sets=False).indices(count)
         effects[label] = relative_change(expansion, indices, other)
     if lambda_min is not None and rank + count:
-        effects["angle"] = _angle(subspace.ritz, ritz, rank) if count == rank else 1.0
+        effects["angle"] = _angle(subspace.pairs.ritz, ritz, rank) if count == rank else 1.0
     return effects
 
 

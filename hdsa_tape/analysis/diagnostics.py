@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import index_error
 from hdsa_tape.analysis.expansion import Expansion, square_root
-from hdsa_tape.analysis.findings import describe
+from hdsa_tape.analysis.findings import describe, on_eigensolver
 from hdsa_tape.analysis.ranking import compare_ranking
 from hdsa_tape.analysis.theorems import alpha_bound, update_bound
 from hdsa_tape.linalg.lanczos import count_above
+from hdsa_tape.notes import Note
 
 _CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a cluster
 _SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without the update
@@ -41,7 +44,7 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
         **_theorems(length, newton, effects, evidence["alpha"]),
         "alpha_changes": effects and {key: effects[key] for key in ("half", "twice", "none")},
         "residuals": residuals.tolist() if projected else [],
-        "index_error": None if evidence["limit_reached"] else error,
+        "index_error": None if on_eigensolver(evidence) else error,
         "largest_index": expansion.largest(expansion.indices(rank)),
         "smallest_eigenvalue": evidence["smallest_eigenvalue"],
         "ranking": _ranking(expansion, rank, lambda_min, evidence) if projected else None,
@@ -49,12 +52,16 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
         "limit_reached": evidence["limit_reached"],
         "nullity": evidence["nullity"],
     }
-    bounds = diagnostics["bounds"] = evidence.get("bounds")
-    findings, warnings = describe(diagnostics, rank, lambda_min, evidence)
-    if bounds and bounds["share"] == 1:  # there is no Hessian and no subspace to speak of
-        said = [text for text, _ in evidence["remarks"]]
-        findings, warnings = ([s for s in own if s in said] for own in (findings, warnings))
-    return {**diagnostics, "findings": findings, "warnings": warnings}
+    diagnostics["bounds"] = evidence.get("bounds")
+    notes = describe(diagnostics, rank, lambda_min, evidence)
+    diagnostics["findings"] = [note.text for note in notes if not note.warns]
+    diagnostics["warnings"] = [note.text for note in notes if note.warns]
+    return diagnostics
+
+
+def stored_notes(notes: Iterable[Note]) -> list[list[str | bool]]:
+    """Return notes as the evidence of a result holds them: the text, and whether it warns."""
+    return [[note.text, note.warns] for note in notes]
 
 
 def _theorems(length: float, newton: Record, effects: Record | None, alpha: float) -> Record:

@@ -5,29 +5,46 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.notes import Note
 
-# A sentence, and whether it is a warning.
-_Sentences = Iterator[tuple[str, bool]]
 _UPDATE = "The first-order update, a term that makes an unconverged estimate stationary,"
 
 
-def describe(
-    diagnostics: Record, rank: int, lambda_min: float, evidence: Record
-) -> tuple[list[str], list[str]]:
+def describe(diagnostics: Record, rank: int, lambda_min: float, evidence: Record) -> list[Note]:
     """Return the findings and the warnings."""
-    remarks = [(text, warns) for text, warns in evidence.get("remarks", ())]
-    sentences = [
-        *(remark for remark in remarks if remark[1]),
+    remarks = [Note(text, warns) for text, warns in evidence.get("remarks", ())]
+    bounds = diagnostics["bounds"]
+    if bounds and bounds["share"] == 1:  # there is no Hessian and no subspace to speak of
+        return remarks
+    return [
+        *(note for note in remarks if note.warns),
         *_subspace(diagnostics, rank, lambda_min, evidence),
         *_convergence(diagnostics, rank),
         *_curvature(diagnostics, evidence["regularized"]),
-        *_accuracy(diagnostics, evidence),
+        *(on_eigensolver(evidence) or _accuracy(diagnostics, evidence)),
         *_update(diagnostics, evidence["alpha"]),
         *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
-        *((text, warns) for text, warns in evidence.get("on_effects", ())),
-        *(remark for remark in remarks if not remark[1]),
+        *(Note(text, warns) for text, warns in evidence.get("on_effects", ())),
+        *(note for note in remarks if not note.warns),
     ]
-    return [s for s, warns in sentences if not warns], [s for s, warns in sentences if warns]
+
+
+def on_eigensolver(evidence: Record) -> list[Note]:
+    """Warn if modes may be missing, in which case the error of the indices is unknown."""
+    if evidence["limit_reached"]:
+        text = (
+            f"The solver stopped at its limit of {evidence['limit']} actions before it converged. "
+            "Modes may be missing, and the error of the indices is unknown. Raise max_actions or "
+            "λ_min."
+        )
+        return [Note(text, warns=True, code="limit_reached")]
+    if evidence.get("missed_modes"):
+        text = (
+            f"Your eigensolver left out at least {evidence['missed_modes']} of the modes above its "
+            "threshold, so the error of the indices is unknown. Let it return more vectors."
+        )
+        return [Note(text, warns=True, code="missed_modes")]
+    return []
 
 
 def _share(fraction: float) -> str:
@@ -36,145 +53,141 @@ def _share(fraction: float) -> str:
     return f"{fraction:.0e} of" if 0 < fraction < 1e-3 else f"{100 * fraction:.2g}% of"
 
 
-def _subspace(d: Record, rank: int, lambda_min: float, e: Record) -> _Sentences:
-    if not e["regularized"]:
-        yield (
+def _subspace(
+    diagnostics: Record, rank: int, lambda_min: float, evidence: Record
+) -> Iterator[Note]:
+    if not evidence["regularized"]:
+        yield Note(
             "There is no regularisation, so the data alone fix the estimate, and the indices are "
-            "unprojected: they count all of its change.",
-            False,
+            "unprojected: they count all of its change."
         )
-    elif not e["projected"]:
-        yield (
+    elif not evidence["projected"]:
+        yield Note(
             "The indices are unprojected, so they include directions that only the regularisation "
-            "fixes.",
-            False,
+            "fixes."
         )
     elif rank == 0:
-        values = e["accuracy"]["values"]
-        yield (
-            f"No eigenvalue reaches λ_min = {lambda_min:g} (the largest is {values[0]:.3g}): the "
+        largest = evidence["accuracy"]["values"][0]
+        yield Note(
+            f"No eigenvalue reaches λ_min = {lambda_min:g} (the largest is {largest:.3g}): the "
             "data inform nothing as much as the regularisation does, and every index is zero. "
             "Lower λ_min or the regularisation, or ask for unprojected indices.",
-            True,
+            warns=True,
         )
-    if e["gauss_newton"]:
-        yield "The second derivatives of J are their Gauss–Newton approximations.", False
-    if d["nullity"]:
-        yield (
-            f"The regularisation leaves {d['nullity']} direction{'s' * (d['nullity'] > 1)} free, "
-            "which the data alone fix. An eigenvalue of 1e16 stands for an infinite one.",
-            False,
+    if evidence["gauss_newton"]:
+        yield Note("The second derivatives of J are their Gauss–Newton approximations.")
+    if nullity := diagnostics["nullity"]:
+        directions = "direction" if nullity == 1 else "directions"
+        yield Note(
+            f"The regularisation leaves {nullity} {directions} free, which the data alone fix. An "
+            "eigenvalue of 1e16 stands for an infinite one."
         )
-    if d["cluster"]:
-        yield (
-            "λ_min cuts a cluster of eigenvalues: {:.5g} is kept and {:.5g} is not. A small change "
-            "of the problem could swap them, so compare a threshold in a wider gap.".format(
-                *d["cluster"]
-            ),
-            True,
+    if diagnostics["cluster"]:
+        kept, dropped = diagnostics["cluster"]
+        yield Note(
+            f"λ_min cuts a cluster of eigenvalues: {kept:.5g} is kept and {dropped:.5g} is not. A "
+            "small change of the problem could swap them, so compare a threshold in a wider gap.",
+            warns=True,
         )
 
 
-def _convergence(d: Record, rank: int) -> _Sentences:
-    step = f"one more Newton step would move it by {_share(d['newton_step_relative'])} its scale"
-    if rank and d["converged"]:
-        yield f"The estimate is converged where the data inform it: {step}.", False
+def _convergence(diagnostics: Record, rank: int) -> Iterator[Note]:
+    share = _share(diagnostics["newton_step_relative"])
+    step = f"one more Newton step would move it by {share} its scale"
+    if rank and diagnostics["converged"]:
+        yield Note(f"The estimate is converged where the data inform it: {step}.")
     elif rank:
-        yield (
+        yield Note(
             f"The estimate is not converged where the data inform it: {step}. The indices are "
             "those of the updated problem, a nearby one that it does solve. They may change with "
             "more iterations.",
-            True,
+            warns=True,
         )
 
 
-def _curvature(d: Record, regularized: bool) -> _Sentences:
-    smallest = f"the smallest eigenvalue found is {d['smallest_eigenvalue']:.4g}"
+def _curvature(diagnostics: Record, regularized: bool) -> Iterator[Note]:
+    lowest = diagnostics["smallest_eigenvalue"]
+    smallest = f"the smallest eigenvalue found is {lowest:.4g}"
     fails = "The Hessian is not positive definite, so the estimate is no minimiser"
-    if d["positive_definite"]:
+    if diagnostics["positive_definite"]:
         text = "J curves upwards in every direction explored: its Hessian is positive definite."
-        if regularized and (cancelled := -d["smallest_eigenvalue"]) > 0.01:
-            text += f" In the flattest, the misfit cancels {_share(cancelled)} R's curvature."
-        yield text, False
-    elif d["smallest_eigenvalue"] > -1:
-        yield f"{fails}. The first-order update mends that: with it {smallest}, above −1.", True
+        if regularized and lowest < -0.01:
+            text += f" In the flattest, the misfit cancels {_share(-lowest)} R's curvature."
+        yield Note(text)
+    elif lowest > -1:
+        text = f"{fails}. The first-order update mends that: with it {smallest}, above −1."
+        yield Note(text, warns=True)
     else:
-        yield (
+        yield Note(
             f"{fails}: {smallest}, below −1. The second-order update mends that and leaves the "
             "indices as they are.",
-            True,
+            warns=True,
         )
 
 
-def _accuracy(d: Record, e: Record) -> _Sentences:
-    if d["limit_reached"]:
-        yield (
-            f"The solver stopped at its limit of {e['limit']} actions before it converged. Modes "
-            "may be missing, and the error of the indices is unknown. Raise max_actions or λ_min.",
-            True,
-        )
+def _accuracy(diagnostics: Record, evidence: Record) -> Iterator[Note]:
+    residuals = diagnostics["residuals"]
+    if any(residuals):
+        yield Note(f"The eigenpairs' relative residuals are at most {max(residuals):.0e}.")
+    elif residuals:
+        yield Note("The eigenpairs are exact but for rounding.")
+    if not diagnostics["largest_index"] > 0:
         return
-    if any(d["residuals"]):
-        yield f"The eigenpairs' relative residuals are at most {max(d['residuals']):.0e}.", False
-    elif d["residuals"]:
-        yield "The eigenpairs are exact but for rounding.", False
-    if d["largest_index"] > 0:
-        error = d["index_error"] / d["largest_index"]
-        if error <= 1e-3:
-            yield (
-                f"The eigensolver's error in the indices is about {error:.0e} of the largest.",
-                False,
-            )
-        else:
-            remedy = " Lanczos, the default eigensolver, controls it." * e["randomized"]
-            size = f"reach {_share(error)}" if error < 1 else "be as large as"
-            yield f"The indices' numerical error may {size} the largest index.{remedy}", True
+    error = diagnostics["index_error"] / diagnostics["largest_index"]
+    if error <= 1e-3:
+        yield Note(f"The eigensolver's error in the indices is about {error:.0e} of the largest.")
+        return
+    size = f"reach {_share(error)}" if error < 1 else "be as large as"
+    text = f"The indices' numerical error may {size} the largest index."
+    if evidence["randomized"]:
+        text += " Lanczos, the default eigensolver, controls it."
+    yield Note(text, warns=True)
 
 
-def _update(d: Record, alpha: float) -> _Sentences:
-    changes = d["alpha_changes"]
-    if changes and d["largest_index"] > 0 and max(changes.values()) < 1e-8:
-        yield f"{_UPDATE} hardly moves an index.", False
-    elif changes and d["largest_index"] > 0:
+def _update(diagnostics: Record, alpha: float) -> Iterator[Note]:
+    changes = diagnostics["alpha_changes"]
+    is_negligible = bool(changes) and max(changes.values()) < 1e-8
+    if is_negligible and diagnostics["largest_index"] > 0:
+        yield Note(f"{_UPDATE} hardly moves an index.")
+    elif changes and diagnostics["largest_index"] > 0:
         moved = max(changes["half"], changes["twice"])
-        yield (
+        yield Note(
             f"{_UPDATE} has the length scale α = {alpha:.4g}. Halving or doubling α moves an index "
             f"by at most {_share(moved)} the largest, and dropping the update by "
             f"{_share(changes['none'])} that.",
-            moved > 0.05,
+            warns=moved > 0.05,
         )
-    if d["no_bounds_because"]:
-        yield f"The theorems give no bound on the update: {d['no_bounds_because']}.", False
-    elif not changes or max(changes.values()) >= 1e-8:
-        yield (
-            f"For a fixed subspace, the update changes an index by at most {d['update_bound']:.2g} "
-            f"times its unprojected value, and halving its length by {d['alpha_bound']:.2g} times.",
-            False,
+    if reason := diagnostics["no_bounds_because"]:
+        yield Note(f"The theorems give no bound on the update: {reason}.")
+    elif not is_negligible:
+        yield Note(
+            "For a fixed subspace, the update changes an index by at most "
+            f"{diagnostics['update_bound']:.2g} times its unprojected value, and halving its "
+            f"length by {diagnostics['alpha_bound']:.2g} times."
         )
 
 
-def _ranking(ranking: Record | None, lambda_min: float, largest: float) -> _Sentences:
+def _ranking(ranking: Record | None, lambda_min: float, largest: float) -> Iterator[Note]:
     if ranking is None or largest == 0:
         return
     for label, other in ranking.items():
         if other is None:
-            yield (
+            yield Note(
                 "The ranking at half λ_min is not known: to check it, analyse with "
-                f"lambda_floor={lambda_min / 2:g}.",
-                False,
+                f"lambda_floor={lambda_min / 2:g}."
             )
             continue
         where = f"At {label} λ_min (rank {other['rank']})"
-        moved = f"an index moves by at most {_share(other['change'])} the largest"
-        moved = moved if other["change"] else "no index moves"
+        moved = "no index moves"
+        if other["change"]:
+            moved = f"an index moves by at most {_share(other['change'])} the largest"
         if other["holds"]:
-            yield f"{where} the ranking holds; {moved}.", False
+            yield Note(f"{where} the ranking holds; {moved}.")
         elif other["rank"] == 0:
-            yield f"{where} no direction is informed, and every index is zero.", True
+            yield Note(f"{where} no direction is informed, and every index is zero.", warns=True)
         elif other["same_order_of_names"]:
-            yield (
-                f"{where} the set indices keep their order, but the top five change; {moved}.",
-                False,
+            yield Note(
+                f"{where} the set indices keep their order, but the top five change; {moved}."
             )
         else:
-            yield f"{where} the set indices change their order; {moved}.", True
+            yield Note(f"{where} the set indices change their order; {moved}.", warns=True)

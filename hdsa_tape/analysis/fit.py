@@ -14,7 +14,7 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.phrases import figure, place
 from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -53,8 +53,8 @@ class Fit:
     def scaled(self) -> Array:
         if not self.columns:
             return np.zeros(0)
-        own = self.columns
-        return (own["modelled"] - own["observed"]) / own["standard_deviation"]
+        residuals = self.columns["modelled"] - self.columns["observed"]
+        return residuals / self.columns["standard_deviation"]
 
     @property
     def chi_squared(self) -> float | None:
@@ -68,8 +68,10 @@ class Fit:
         """A row for each reading: what, where and when, `observed`, `modelled` and `residual`."""
         import pandas as pd
 
-        own = self.columns or dict.fromkeys((*NAMES, "time", "observed", "modelled"), self.scaled)
-        return pd.DataFrame({**own, "residual": self.scaled, "chi_squared": self.scaled**2})
+        columns = self.columns or dict.fromkeys(
+            (*NAMES, "time", "observed", "modelled"), self.scaled
+        )
+        return pd.DataFrame({**columns, "residual": self.scaled, "chi_squared": self.scaled**2})
 
     @property
     def outliers(self) -> DataFrame:
@@ -93,15 +95,16 @@ class Fit:
 
     def describe(self, i: int) -> str:
         """Name a reading, with what was observed and modelled."""
-        own = {key: column[i] for key, column in self.columns.items()}
-        when = "" if np.isnan(own["time"]) else f", time {own['time']:g}"
-        when += f", in {own['experiment']}" * bool(own["experiment"])
+        reading = {key: column[i] for key, column in self.columns.items()}
+        when = "" if np.isnan(reading["time"]) else f", time {reading['time']:g}"
+        if reading["experiment"]:
+            when += f", in {reading['experiment']}"
         return (
-            f"{own['quantity']} at {self.position(i)}{when} (row {own['row']}) reads "
-            f"{figure(own['observed'], 5)} where the model has {figure(own['modelled'])}"
+            f"{reading['quantity']} at {self.position(i)}{when} (row {reading['row']}) reads "
+            f"{figure(reading['observed'], 5)} where the model has {figure(reading['modelled'])}"
         )
 
-    def remarks(self, fitted: float, stated: bool) -> Iterator[Remark]:
+    def notes(self, fitted: float, stated: bool) -> Iterator[Note]:
         """Judge the fit, if the data fix so many unknowns, and the table states its own σ."""
         if not self.count or self.chi_squared is None:
             return
@@ -109,26 +112,32 @@ class Fit:
         total = self.chi_squared * self.count
         if count := len(self.outlying):
             worst = "; ".join(map(self.describe, self.outlying[:_NAMED]))
-            yield Remark(
+            if count > _NAMED:
+                worst += f"; and {count - _NAMED:,} more"
+            yield Note(
                 f"{count:,} reading{' is an outlier' if count == 1 else 's are outliers'}: {worst}"
-                f"{f'; and {count - _NAMED:,} more' * (count > _NAMED)}. One bad reading can "
-                "decide the estimate and the ranking, so check it, or leave it out.",
+                ". One bad reading can decide the estimate and the ranking, so check it, or leave "
+                "it out.",
                 warns=True,
+                code="outliers",
             )
         size = f"The residuals are {figure(rms, 2)} times the stated noise"
-        size += ", if M is ½ Σ (residual/σ)²" * (not self.columns)
+        if not self.columns:
+            size += ", if M is ½ Σ (residual/σ)²"
         freedom = max(self.count - fitted, 0.0)
         if rms > _TOO_LARGE and total > chdtri(self.count, _CHANCE):
-            yield Remark(
+            yield Note(
                 f"{size}. Either the noise is larger, or the model, a parameter or a reading is "
                 "wrong, or the regularisation is too strong. Standard errors are then too small.",
                 warns=True,
+                code="poor_fit",
             )
         elif freedom >= 1 and total < min(_TOO_SMALL**2 * freedom, chdtri(freedom, 1 - _CHANCE)):
-            yield Remark(
+            yield Note(
                 f"{size}, which is far less than noise would leave. If the noise is overstated, "
                 "so are the standard errors.",
                 warns=stated,
+                code="close_fit",
             )
 
     def __str__(self) -> str:

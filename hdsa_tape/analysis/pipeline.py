@@ -1,125 +1,97 @@
-"""Algorithm 1 at one linearisation of any Model: update, eigenpairs, indices, diagnostics."""
+"""Algorithm 1 at one linearisation of any Objective: update, eigenpairs, indices, diagnostics."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import measure_accuracy
-from hdsa_tape.analysis.active_set import free_entries
 from hdsa_tape.analysis.certificate import effect_of_alpha, newton_step
-from hdsa_tape.analysis.diagnostics import diagnose
-from hdsa_tape.analysis.eigenproblem import build_pencil
+from hdsa_tape.analysis.diagnostics import diagnose, stored_notes
 from hdsa_tape.analysis.ranking import compare_ranking
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.settings import Settings
+from hdsa_tape.analysis.solution import Setup, Solution
 from hdsa_tape.analysis.subspace import Subspace
-from hdsa_tape.analysis.unprojected import span_derivative
-from hdsa_tape.analysis.updates import FirstOrderUpdate, length_scale, length_scales
+from hdsa_tape.analysis.updates import length_scale, length_scales
+from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
+from hdsa_tape.curvature.basis.eigenproblem import build_pencil
+from hdsa_tape.curvature.basis.unprojected import span_derivative
+from hdsa_tape.curvature.eigensolvers import EigenRequest, find_eigenpairs
 from hdsa_tape.errors import AnalysisError, InputError
-from hdsa_tape.inversion.held import hold, unheld
 from hdsa_tape.linalg.basis import IndefiniteError
-from hdsa_tape.linalg.lanczos import block_lanczos, count_above, unconverged
-from hdsa_tape.linalg.pencil import Pencil, Ritz
-from hdsa_tape.linalg.randomized import randomized_eigenpairs
+from hdsa_tape.linalg.lanczos import count_above, unconverged
 from hdsa_tape.linalg.semidefinite import INDEFINITE
-from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization, Model, Remark
-from hdsa_tape.problem.bounds import Bounds
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.notes import Note
+from hdsa_tape.objective.protocol import Linearization, Objective
+from hdsa_tape.objective.restricted import without_active_set
 from hdsa_tape.progress import Progress, convergence
-
-TOLERANCE = 3e-9
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The options of `analyze` that are plain data, already checked."""
+class _Found:
+    """The eigenpairs, with how their search ended.
 
-    lambda_min: float = 1.0
-    eigensolver: str = "lanczos"
-    lambda_floor: float | None = None
-    projected: bool | None = None
-    gauss_newton: bool = False
-    alpha: float | None = None
-    tolerance: float = TOLERANCE
-    max_actions: int | None = None
-    seed: int = 0
+    Attributes
+    ----------
+    finished
+        Whether it stopped before max_actions.
+    missed
+        The modes that a user's eigensolver was found to have left out.
+    solve_error
+        That of the columns of an unprojected derivative, in the basis' metric.
+    """
 
-    @property
-    def floor(self) -> float:
-        """The lowest threshold down to which eigenpairs are converged."""
-        return min(self.lambda_floor or self.lambda_min, self.lambda_min)
+    pairs: Eigenpairs
+    finished: bool
+    missed: int
+    solve_error: float
 
 
 def analyze_point(
-    model: Model,
+    setup: Setup,
+    objective: Objective,
     point: Linearization,
     settings: Settings,
     *,
-    weight: Operator | None = None,
     width: int = 8,
     progress: bool = False,
-    remarks: Sequence[Remark] = (),
-    bounds: Bounds | None = None,
+    notes: Sequence[Note] = (),
 ) -> Result:
-    """Analyse at a linearisation, with W_z = `weight` and blocks of `width`. See `analyze`.
+    """Analyse a linearisation of an objective, in blocks of `width`. See `analyze`.
 
-    Under `bounds`, the entries that press on one at this point are held there.
+    The entries that press on a bound at this point are held there. `assess` adds the effects.
     """
     started = perf_counter()
     before = point.actions
-    space = model.controls
-    free = None if bounds is None else free_entries(space, bounds, unheld(point))
-    point = hold(space, point, free)
+    space = setup.controls
+    point = without_active_set(space, point, setup.bounds)
     regularized = point.regularization is not None
     if settings.projected and not regularized:
         raise InputError("Projected indices need a regularisation: pass it as regularization=.")
     projected = regularized and settings.projected is not False
+    settings = replace(settings, projected=projected, lambda_floor=settings.floor)
     gradient_norm = space.norm(point.gradient)
     if not np.isfinite(gradient_norm):
         raise AnalysisError("The gradient of J is not finite here; J must be differentiable.")
-    scales = length_scales(space, point.z, model.start())
+    scales = length_scales(space, point.z, setup.model.start())
     alpha = settings.alpha or length_scale(space, scales, point.gradient)
-    limit = settings.max_actions or _default_limit(space)
-    update = FirstOrderUpdate(space, point.z, point.gradient, alpha).factor
-    error = 0.0
-    converged = True
-    with Progress("Analysis", enabled=progress) as bar:
-
-        def monitor(excess: float | None, rank: int | None = None) -> None:
-            done = excess and convergence(1 / settings.tolerance, excess, 1.0)
-            found = "" if rank is None else f", rank {rank} so far"
-            bar.update(done, f"{point.actions - before} actions{found}")
-
-        try:
-            pencil = build_pencil(model, point, update, settings.gauss_newton, free)
-            if regularized:
-                ritz, converged = _eigenpairs(pencil, point, settings, width, limit, monitor)
-        except IndefiniteError:
-            raise AnalysisError(INDEFINITE) from None
-        if not projected:
-            mixed = partial(point.mixed, gauss_newton=settings.gauss_newton)
-            error, converged = span_derivative(
-                pencil, mixed, model.parameters,
-                tolerance=settings.tolerance / 100, limit=limit, monitor=monitor,
-            )  # fmt: skip
-            ritz = pencil.rayleigh_ritz()
-
-    size = count_above(ritz.values, settings.floor) if projected else len(ritz.values)
-    rank = count_above(ritz.values, settings.lambda_min) if projected else size
-    subspace = Subspace(
-        model, point, pencil, ritz, size, alpha, weight or space.mass, settings.gauss_newton, limit,
-        bounds,
-    )  # fmt: skip
-    expansion = subspace.expand(ritz, size)
-    evidence = _evidence(subspace, settings, rank, projected, error, converged)
+    solution = Solution(
+        setup.problem, setup.model, setup.bounds, setup.measure, objective, point, settings, alpha
+    )
+    found = _find_pairs(solution, width, progress)
+    pairs = found.pairs
+    rank = count_above(pairs.ritz.values, settings.lambda_min) if projected else pairs.size
+    subspace = Subspace(solution, pairs)
+    expansion = subspace.expand(pairs.ritz, pairs.size)
+    evidence = _evidence(subspace, rank, found)
     evidence["newton"] = newton_step(subspace, scales)
-    evidence["remarks"] = [list(remark) for remark in remarks]
+    evidence["remarks"] = stored_notes(notes)
     return Result(
         expansion=expansion,
         rank=rank,
@@ -127,17 +99,13 @@ def analyze_point(
         alpha=alpha,
         objective=float(point.objective),
         gradient_norm=gradient_norm,
-        engine=model.engine,
+        engine=setup.model.engine,
         history=[{"objective": float(point.objective), "gradient_norm": gradient_norm}],
         diagnostics=diagnose(expansion, rank, settings.lambda_min, evidence),
-        settings={
-            **asdict(settings),
-            "lambda_floor": settings.floor,
-            "projected": projected,
-            "norm": "mass" if weight is None else "user",
-        },
-        locations=_locations(model.parameters),
+        settings=settings.as_record() | {"norm": "user" if setup.measure.is_users else "mass"},
+        locations=_locations(setup.parameters),
         evidence=evidence,
+        problem=setup.problem,
         subspace=subspace,
         hessian_actions={"inversion": 0, "analysis": point.actions - before},
         seconds={"inversion": 0.0, "analysis": perf_counter() - started},
@@ -149,63 +117,86 @@ def _default_limit(space: Space) -> int:
     return int(np.clip(2**27 * space.comm.size // max(space.size, 1), 256, 2400))
 
 
-def _eigenpairs(
-    pencil: Pencil, point: Linearization, settings: Settings, width: int, limit: int, monitor: Any
-) -> tuple[Ritz, bool]:
-    if settings.eigensolver == "randomized":
-        return randomized_eigenpairs(
-            pencil,
-            partial(point.misfit_hessian, gauss_newton=settings.gauss_newton),
-            settings.floor,
-            limit=limit,
-            seed=settings.seed,
-            increment=width,
-            monitor=lambda rank: monitor(None, rank),
-        )
-    return block_lanczos(
-        pencil,
-        sorted({settings.floor, settings.lambda_min}),
-        tolerance=settings.tolerance,
-        width=width,
-        limit=limit,
-        seed=settings.seed,
-        monitor=lambda rank, excess: monitor(excess, rank),
+def _find_pairs(solution: Solution, width: int, progress: bool) -> _Found:
+    settings = solution.settings
+    point = solution.as_analysed(solution.point)
+    limit = settings.max_actions or _default_limit(solution.controls)
+    before = point.actions
+    missed = 0
+    error = 0.0
+    with Progress("Analysis", enabled=progress) as bar:
+
+        def monitor(rank: int | None, excess: float | None) -> None:
+            done = excess and convergence(1 / settings.tolerance, excess, 1.0)
+            found = "" if rank is None else f", rank {rank} so far"
+            bar.update(done, f"{point.actions - before} actions{found}")
+
+        try:
+            pencil = build_pencil(solution.objective, point, solution.first_order_update().factor)
+            if pencil.regularized:
+                request = EigenRequest(
+                    pencil,
+                    point,
+                    thresholds=sorted({settings.floor, settings.lambda_min}),
+                    tolerance=settings.tolerance,
+                    width=width,
+                    limit=limit,
+                    seed=settings.seed,
+                    monitor=monitor,
+                )
+                ritz, finished, missed = find_eigenpairs(settings.eigensolver, request)
+        except IndefiniteError:
+            raise AnalysisError(INDEFINITE) from None
+        if not settings.projected:
+            error, finished = span_derivative(
+                pencil,
+                point.mixed,
+                solution.parameters,
+                tolerance=settings.tolerance / 100,
+                limit=limit,
+                monitor=lambda excess: monitor(None, excess),
+            )
+            ritz = pencil.rayleigh_ritz()
+            missed = 0
+    pairs = Eigenpairs(
+        solution.objective, point, pencil, ritz, settings.floor, not settings.projected, limit
     )
+    return _Found(pairs, finished, missed, error)
 
 
-def _evidence(
-    subspace: Subspace, settings: Settings, rank: int, projected: bool, error: float, done: bool
-) -> Record:
+def _evidence(subspace: Subspace, rank: int, found: _Found) -> Record:
     """Measure all that the diagnostics need of the basis, as plain data."""
-    ritz = subspace.ritz
-    pencil = subspace.pencil
+    settings = subspace.solution.settings
+    projected = bool(settings.projected)
+    pairs = subspace.pairs
+    ritz = pairs.ritz
     lambda_min = settings.lambda_min
     everything = subspace.expand(ritz, len(ritz.values), sets=False)
     wider = count_above(ritz.values, lambda_min / 2)
-    accuracy = measure_accuracy(
-        subspace, everything, max(wider, subspace.size) + 1, residuals=projected
-    )
+    accuracy = measure_accuracy(pairs, everything, max(wider, pairs.size) + 1, residuals=projected)
     half = None
     if projected and settings.floor > lambda_min / 2:
         # A ranking needs few digits, which the basis often holds already.
         values = np.array(accuracy["values"])
         residuals = np.array(accuracy["residuals"])
-        if done and unconverged(values, residuals / 10, lambda_min / 2, 1e-3) <= 1:
+        if found.finished and unconverged(values, residuals / 10, lambda_min / 2, 1e-3) <= 1:
             half = compare_ranking(subspace.expand(ritz, wider), rank, wider)
+    error = found.solve_error
     if error:
         error *= float(np.sqrt(np.linalg.eigvalsh(subspace.gram)[-1]))
     return {
         "rank": rank,
         "lambda_min": lambda_min,
         "lambda_floor": settings.floor,
-        "alpha": subspace.alpha,
+        "alpha": subspace.solution.alpha,
         "projected": projected,
-        "regularized": pencil.regularized,
+        "regularized": pairs.pencil.regularized,
         "gauss_newton": settings.gauss_newton,
-        "randomized": settings.eigensolver == "randomized",
-        "nullity": pencil.nullity,
-        "limit": subspace.limit,
-        "limit_reached": not done,
+        "randomized": settings.eigensolver != "lanczos",
+        "nullity": pairs.pencil.nullity,
+        "limit": pairs.limit,
+        "limit_reached": not found.finished,
+        "missed_modes": found.missed,
         "smallest_eigenvalue": float(ritz.values[-1]),
         "solve_error": error,
         "accuracy": accuracy,

@@ -7,12 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.derivative import linearize_again, model_behind
-from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import InputError
-from hdsa_tape.inversion.held import hold
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Forecast, Linearization
+from hdsa_tape.objective.protocol import Forecast, Linearization
+from hdsa_tape.objective.restricted import restricted
 
 
 class Quantities:
@@ -30,33 +29,34 @@ class Quantities:
         The taped scalars by name, unless they are the problem's own.
     """
 
-    def __init__(self, result: Result, given: QuantityChoice) -> None:
-        self._result = result
-        known = result.live.model.quantities
-        given = {"Q": given} if isinstance(given, float) else given
-        self.others = dict(given) if isinstance(given, Mapping) and given else None
+    def __init__(self, solution: Solution, given: QuantityChoice) -> None:
+        self._solution = solution
+        known = solution.model.quantities
         if given is None:
             given = known
+        elif isinstance(given, float):
+            given = {"Q": given}
         elif not isinstance(given, Mapping | list | tuple):
             given = [given]
-        for name in () if self.others else given:
-            if not (isinstance(name, str) and name in known):
-                raise InputError(
-                    f"There is no quantity {name!r:.40}. The problem has {list(known)}; "
-                    "give any other as quantities={name: taped scalar}."
-                )
+        self.others = dict(given) if isinstance(given, Mapping) and given else None
+        unknown = [name for name in given if not (isinstance(name, str) and name in known)]
+        if unknown and not self.others:
+            raise InputError(
+                f"There is no quantity {unknown[0]!r:.40}. The problem has {list(known)}; "
+                "give any other as quantities={name: taped scalar}."
+            )
         self.names: list[str] = list(dict.fromkeys(given))
 
     def at(self, point: Linearization | None = None) -> dict[str, Forecast]:
         """Evaluate each with its partial derivatives, at the estimate or another point."""
+        solution = self._solution
         if self.others:
-            model = model_behind(self._result, quantities=self.others)
+            model = solution.current_model(quantities=self.others)
             if point is None:
-                point = linearize_again(self._result, model)
+                point = solution.on_free_entries(solution.point_of(model))
             else:
-                there = model.linearize(point.z, point.theta)
-                point = hold(model.controls, there, getattr(point, "free", None))
-        point = point or self._result.live.point
+                point = restricted(model.controls, model.at(point.z, point.theta), point.free)
+        point = point or solution.point
         return {name: point.forecast(name) for name in self.names}
 
 

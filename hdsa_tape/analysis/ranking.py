@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hdsa_tape.aliases import Record
@@ -10,6 +12,23 @@ from hdsa_tape.linalg.space import Array
 
 LEADERS = 5
 _TIE = 0.02  # indices this close may change places: mirror images differ by less
+
+
+def keeps_order(
+    before: Mapping[str, float], after: Mapping[str, float], *, tie: float = _TIE, zero: float = 0.0
+) -> bool:
+    """Say whether the names that both rankings have are in the same order.
+
+    Two may change places if they end within the share `tie` of each other, or if both began under
+    the share `zero` of the largest.
+    """
+    names = [name for name in before if name in after]
+    floor = zero * max(before.values(), default=0.0)
+    return not any(
+        before[a] > max(before[b], floor) and after[a] < (1 - tie) * after[b]
+        for a in names
+        for b in names
+    )
 
 
 def relative_change(layout: Expansion, old: dict[str, Array], new: dict[str, Array]) -> float:
@@ -28,9 +47,7 @@ def compare_ranking(expansion: Expansion, rank: int, other: int) -> Record:
     new = expansion.indices(other)
     before = expansion.set_indices(rank)
     after = expansion.set_indices(other)
-    same_order = not any(
-        before[a] > before[b] and after[a] < (1 - _TIE) * after[b] for a in before for b in before
-    )
+    same_order = keeps_order(before, after)
     leaders = expansion.leading(old, LEADERS)
     successors = expansion.leading(new, LEADERS)
     same_leaders = True

@@ -16,6 +16,7 @@ from hdsa_tape.analysis.diagnostics import diagnose
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.space import Array
@@ -25,8 +26,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
+    from hdsa_tape.analysis.measure import Measure
+    from hdsa_tape.analysis.solution import Solution
     from hdsa_tape.analysis.subspace import Subspace
-    from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
+    from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
+    from hdsa_tape.curvature.protocol import Curvature
+    from hdsa_tape.problem.covariance import Covariance
     from hdsa_tape.problem.inverse_problem import InverseProblem
 
 
@@ -85,7 +90,7 @@ class Result:
     # What `effects` is made from, and the fit. A result stored by the first release has neither.
     impact: Impact | None = None
     fit: Fit | None = None
-    # The live part, which a loaded result lacks.
+    # A loaded result lacks these.
     problem: InverseProblem | None = None
     subspace: Subspace | None = None
 
@@ -166,8 +171,7 @@ class Result:
         return {name: np.array([row[name] for row in rows]) for name in self.indices}
 
     @property
-    def live(self) -> Subspace:
-        """The subspace with its linearisation, for whatever needs the tape."""
+    def _analysed(self) -> Subspace:
         if self.subspace is None:
             raise InputError(
                 "A loaded result holds the indices but not the tape. "
@@ -176,34 +180,64 @@ class Result:
         return self.subspace
 
     @property
+    def solution(self) -> Solution:
+        """The estimate with its model, as the decisions need it."""
+        return self._analysed.solution
+
+    @property
+    def eigenpairs(self) -> Eigenpairs:
+        """What the eigensolver left. It is for the analysis and its files, not for a decision."""
+        return self._analysed.pairs
+
+    @property
+    def curvature(self) -> Curvature:
+        """H⁻¹ and the derivative of the estimate, for a decision of your own.
+
+        Each use of this gives a new one, so keep it: its solves start from its earlier ones.
+        """
+        return self._analysed.curvature(self.lambda_min, self.rank)
+
+    @property
+    def measure(self) -> Measure:
+        """Says how large a change of the estimate is, in the controls' units."""
+        return self.solution.measure
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance Σ of the parameters, as the problem states it."""
+        return self.solution.covariance()
+
+    @property
     def estimate(self) -> Estimate:
         """A copy of z*: a Function or a float, or a list of them for several controls."""
-        return self.live.to_object(self.live.point.z)
+        return self.solution.controls.to_object(self.solution.z)
 
     def mode(self, j: int) -> Estimate:
         """Return the eigenvector vⱼ, of the same kind as `estimate`."""
         if not (isinstance(j, Integral) and 0 <= j < len(self.eigenvalues)):
             raise InputError(f"There is no mode {j!r}: this result has {len(self.eigenvalues)}.")
-        return self.live.to_object(self.live.vectors[:, j])
+        return self.solution.controls.to_object(self.eigenpairs.vectors[:, j])
 
     def change(self, name: str, i: int = 0) -> Estimate:
         """Return the change of the estimate when entry i rises by 1. Its norm is the index.
 
         It costs one Hessian action.
         """
-        return self.live.to_object(self.live.change(name, i, self.rank))
+        return self.solution.controls.to_object(self._analysed.change(name, i, self.rank))
 
     def worst(self, name: str) -> tuple[Array, Estimate]:
         """Return the perturbation of unit norm that attains a set index, and its effect."""
-        return self.live.worst(name, self.expansion, self.rank)
+        return self._analysed.worst(name, self.expansion, self.rank)
 
     def first_order_update(self, *, alpha: float | None = None) -> FirstOrderUpdate:
         """Return R̃, which makes the estimate stationary; by default with this result's α."""
-        return self.live.first_order_update(alpha)
+        if alpha is not None:
+            alpha = validation.positive("alpha", alpha)
+        return self.solution.first_order_update(alpha)
 
     def second_order_update(self, *, epsilon: float = 1e-3) -> SecondOrderUpdate:
         """Return the update that lifts each λ ≤ −1 to −1 + ε. Finding those takes actions."""
-        return self.live.second_order_update(epsilon)
+        return SecondOrderUpdate.of(self.curvature, validation.positive("epsilon", epsilon))
 
     def to_df(self) -> DataFrame:
         """Return the indices as a pandas DataFrame, a row for each."""

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from hdsa_tape.curvature.protocol import Curvature
 
 
 def length_scales(space: Space, z: Array, start: Array | None) -> Array:
@@ -50,31 +51,25 @@ class _Update:
     def _terms(self) -> tuple[float, Array, Array]:
         raise NotImplementedError
 
-    def _coefficients(self, z: Array) -> Array:
-        if isinstance(z, np.ndarray):
-            if self.space.sum(int(z.shape != self.center.shape)):
-                raise InputError(f"Expected {len(self.center)} coefficients, not shape {z.shape}.")
-            return z
-        objects = list(z) if isinstance(z, list | tuple) else [z]
-        if len(objects) != len(self.space.parts):
-            raise InputError(f"Expected one value for each of {len(self.space.parts)} controls.")
-        return self.space.from_objects(objects)
-
     def __call__(self, z: Array) -> float:
         """Return the update's value at z."""
         constant, slope, factor = self._terms()
-        offset = self._coefficients(z) - self.center
+        offset = self.space.from_object(z, "z") - self.center
         along = self.space.inner(factor, offset)
         return float(constant + self.space.inner(slope, offset) + along @ along / 2)
 
     def gradient(self, z: Array) -> Array:
         """Return its gradient at z."""
-        return self._terms()[1] + self.hessian(self._coefficients(z) - self.center)
+        return self._terms()[1] + self.hessian(self.space.from_object(z, "z") - self.center)
 
     def hessian(self, direction: Array) -> Array:
         """Apply its Hessian, which is the same everywhere, to a direction."""
+        return self.apply(self.space.from_object(direction, "The direction"))
+
+    def apply(self, block: Array) -> Array:
+        """Return F Fᵀ V."""
         factor = self._terms()[2]
-        return factor @ self.space.inner(factor, self._coefficients(direction))
+        return factor @ self.space.inner(factor, block)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -137,6 +132,12 @@ class SecondOrderUpdate(_Update):
     duals: Array = field(repr=False)
     eigenvalues: Array
     epsilon: float
+
+    @classmethod
+    def of(cls, curvature: Curvature, epsilon: float, depth: float = 1.0) -> SecondOrderUpdate:
+        """Find every λ ≤ −depth, and return the update of each to max(λ, −1) + ε."""
+        values, duals = curvature.concave(depth)
+        return cls(curvature.controls, curvature.point.z, duals, values, epsilon)
 
     def _terms(self) -> tuple[float, Array, Array]:
         lifts = (-1 - self.eigenvalues).clip(0) + self.epsilon

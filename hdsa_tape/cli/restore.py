@@ -8,6 +8,7 @@ from dataclasses import replace
 from hdsa_tape.aliases import Ensemble
 from hdsa_tape.analysis.analyze import analyze
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.curvature.eigensolvers import EIGENSOLVERS
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
 from hdsa_tape.observations.reader import read_stored
@@ -44,10 +45,12 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     problem = recipe.build_for(given, data=data, ensemble=ensemble)
     # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
     engine = "replay" if stored.engine == "replay" else "auto"
-    model = model_of(problem, engine, ensemble=ensemble)
+    model = model_of(problem, engine)
     z = read_estimate(estimate, model)
     model.commit(require_objective(model, z, read_header(estimate), folder))
     options = {key: value for key, value in stored.settings.items() if key != "norm"}
     options["lambda_min"] = stored.lambda_min
+    if options["eigensolver"] not in EIGENSOLVERS:  # the user's own function is not stored
+        options["eigensolver"] = "lanczos"
     result = analyze(problem, engine=engine, ensemble=ensemble, **options)
     return replace(result, history=stored.history, provenance=origin)

@@ -26,7 +26,7 @@ from hdsa_tape.storage.document import checksum, load
 from hdsa_tape.storage.estimates import locate, read_estimate
 from hdsa_tape.storage.folder import RESULT, STATE, WORK, Folder
 from hdsa_tape.storage.rows import RowFile
-from hdsa_tape.storage.run_journal import RunJournal
+from hdsa_tape.storage.run_journal import RunJournal, require_objective
 from hdsa_tape.storage.staging import REPORT
 
 if TYPE_CHECKING:
@@ -99,18 +99,13 @@ class Study:
         self.journal = RunJournal(self.folder, plain(request))
 
     def _tape(self) -> InverseProblem:
-        from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
-
         print(f"Taping {self.arguments.problem}")
-        budget = self.arguments.memory_budget
-        token = IMPOSED.set(budget)
-        try:
-            problem = self.recipe.build_for(self.options, data=self.data, ensemble=self.ensemble)
-        finally:
-            IMPOSED.reset(token)
-        # A plug-in may return a problem that it made earlier.
-        problem.memory_budget = budget or problem.memory_budget
-        return problem
+        return self.recipe.build_for(
+            self.options,
+            data=self.data,
+            ensemble=self.ensemble,
+            memory_budget=self.arguments.memory_budget,
+        )
 
     def _compute(self, *, resume: bool) -> Result:
         problem = self._tape()
@@ -130,16 +125,23 @@ class Study:
         return result
 
     def _invert(self, problem: InverseProblem, *, resume: bool, writes: bool) -> Inversion:
+        from hdsa_tape.inversion.invert import must_start_again
+        from hdsa_tape.problem.bounds import bounds_of
         from hdsa_tape.problem.inverse_problem import model_of
 
         model = model_of(problem, self.arguments.engine)
         rows = RowFile(model.controls)
+        if self.estimate:
+            model.commit(model.at(read_estimate(self.estimate, model)))
         state = None
         if resume:
-            state = self.journal.recall(rows, model)
-            print(f"Resuming after iteration {state.iteration}")
-        elif self.estimate:
-            model.commit(model.linearize(read_estimate(self.estimate, model)))
+            state, header = self.journal.recall(rows)
+            if must_start_again(model, bounds_of(problem, model.controls), state):
+                print("Starting again, as the model's own solver does not find the stored iterate")
+                state = None
+            else:
+                require_objective(model, state.z, header, self.folder.path)
+                print(f"Resuming after iteration {state.iteration}")
         if self.world:
             self.world.Barrier()  # all have read the state before it is next written
         self.under_way = True

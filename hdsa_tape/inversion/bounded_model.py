@@ -9,19 +9,20 @@ along the clipped step and only descend. All this takes Hessian actions, and no 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.inversion.held import HeldLinearization, masked, restricted
 from hdsa_tape.inversion.local_model import LocalModel
 from hdsa_tape.inversion.regularization_norm import RegularizationNorm
 from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.space import Array, Space
-from hdsa_tape.model import Linearization
-from hdsa_tape.problem.bounds import Bounds
+from hdsa_tape.objective.bounds import Bounds
+from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.objective.restricted import RestrictedPoint, masked, restricted_space
 
 _BOLD = 8
 _ROUNDS = 12
@@ -37,6 +38,26 @@ class _Candidate:
     vector: Array
     gradient: Array
     decrease: float
+
+
+@dataclass(frozen=True, eq=False)
+class _OnFace(RestrictedPoint):
+    """The quadratic model in the free entries, about a step at which its gradient is `slope`."""
+
+    slope: Array
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.mask * self.slope
+
+
+def local_model(
+    space: Space, point: Linearization, memory: Record, bounds: Bounds | None, **options: Any
+) -> LocalModel:
+    """Return the quadratic model at a point, whose steps keep to the bounds if there are any."""
+    if bounds is None:
+        return LocalModel(space, point, memory, **options)
+    return BoundedModel(space, point, memory, bounds, **options)
 
 
 class BoundedModel(LocalModel):
@@ -98,8 +119,10 @@ class BoundedModel(LocalModel):
                 local.aim = aim
                 step = local.step()
                 aim = local.aim
-                learnt = ["first_slope", "scale"] + ["radius"] * (memory["radius"] is None)
-                memory.update({key: local._memory[key] for key in learnt})
+                memory["first_slope"] = local._memory["first_slope"]
+                memory["scale"] = local._memory["scale"]
+                if memory["radius"] is None:
+                    memory["radius"] = local._memory["radius"]
             length = max(length, step.length)
             reached = reached or not step.interior
             target = here.vector + step.vector
@@ -138,15 +161,13 @@ class BoundedModel(LocalModel):
     def _on_face(self, free: Array, gradient: Array, share: float = 1.0) -> LocalModel:
         """Return the model in the `free` entries, about a step at which it has this gradient."""
         if self._face is None or self._space.sum(int(np.any(free != self._face[0]))):
-            space = restricted(self._space, free)
+            space = restricted_space(self._space, free)
             self._face = free, space, RegularizationNorm(space)
         _, space, norm = self._face
-        point = HeldLinearization(space, self.point, free)
-        point.gradient = free * gradient
         radius = self._memory["radius"]
         local = LocalModel(
             space,
-            cast(Linearization, point),
+            _OnFace(self.point, space, free, gradient),
             {**self._memory, "radii": [], "radius": radius and share * radius},
             enough=self._enough,
             euclidean=self._euclidean,

@@ -5,22 +5,23 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable
-from functools import partial
-from weakref import WeakKeyDictionary
+from contextlib import suppress
 
 import numpy as np
 
 from hdsa_tape import validation
-from hdsa_tape.errors import InputError
+from hdsa_tape.aliases import Record
+from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.inversion.follow import Guess, follow
 from hdsa_tape.inversion.records import Inversion, State
-from hdsa_tape.inversion.trust_region import minimize
+from hdsa_tape.inversion.search import MAX_ITERATIONS, Search
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.objective.bounds import Bounds, within
+from hdsa_tape.objective.protocol import Model, gives_objective
 from hdsa_tape.problem.bounds import bounds_of
-from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of, optimizer_of
 from hdsa_tape.progress import Progress, convergence
 from hdsa_tape.ranks import is_root
-
-_LATEST: WeakKeyDictionary[InverseProblem, Inversion] = WeakKeyDictionary()
 
 
 def invert(
@@ -36,9 +37,9 @@ def invert(
 ) -> Inversion:
     """Minimise J(z) = M(z) + R(z) from the controls' current values.
 
-    The method is Newton's, with truncated conjugate gradients in a trust region. A trial step whose
-    solve fails, or whose J is not finite, is rejected. At the end the tape is moved to the
-    estimate; after an error it is as it was.
+    The method is Newton's, with truncated conjugate gradients in a trust region, unless the problem
+    has an `optimizer`. A trial step whose solve fails, or whose J is not finite, is rejected. At
+    the end the tape is moved to the estimate; after an error it is as it was.
 
     Under the problem's `bounds` the start is clipped to them, the model is never run outside them,
     and g leaves out the entries that press on a bound.
@@ -61,7 +62,7 @@ def invert(
     callback
         Called on every rank with the State at the start and after each iteration.
     resume
-        A State that a callback was given, to go on from there as the unbroken run would.
+        A State that a callback was given, to go on from there to the unbroken run's estimate.
     progress
         Whether to show the progress on stderr.
     """
@@ -90,27 +91,19 @@ def invert(
             if callback is not None:
                 callback(state)
 
-        run = partial(
-            minimize,
-            model,
-            max_iterations=max_iterations,
+        search = Search(
+            bounds=bounds,
+            optimizer=optimizer_of(problem),
+            max_iterations=MAX_ITERATIONS if max_iterations is None else max_iterations,
             tolerance=tolerance,
             norm=norm,
             callback=report,
-            bounds=bounds,
         )
-        # A State does not hold the iterate's solutions, so a run that may be resumed does without.
-        resumable = callback is not None or resume is not None
-        inversion, point = run(
-            model.current() if resume is None else resume.z,
-            memory=None if resume is None else resume.memory,
-            start=lambda z, iterate: model.approach(z, None if resumable else iterate),
-        )
-        if not model.confirm(point):
-            del point
-            inversion, point = run(model.current())
-    model.commit(point)
-    _LATEST[problem] = inversion
+        guess = Guess(model.current(), near=model.first_run())
+        arrival = follow(model, guess, [search], resume=_resumption(model, search, resume))
+    model.commit(arrival.point)
+    inversion = arrival.inversion
+    internals(problem).inversion = inversion
     asked_to_stop = max_iterations is not None and inversion.iterations >= max_iterations
     if is_root() and not (inversion.converged or asked_to_stop):
         warnings.warn(inversion.message, RuntimeWarning, stacklevel=2)
@@ -119,8 +112,36 @@ def invert(
     return inversion
 
 
+def _resumption(model: Model, search: Search, state: State | None) -> tuple[Guess, Record] | None:
+    """Return where a run goes on and with what memory, or None if it starts from the beginning."""
+    if state is None or must_start_again(model, search.bounds, state):
+        return None
+    if search.optimizer is None and "radius" not in state.memory:
+        raise InputError("The state to resume from was left by an optimizer of your own.")
+    model.at(state.z)  # from the user's own start; the model keeps it for the search
+    near = None if state.memory.get("cold") else model.first_run()
+    return Guess(state.z, near=near), state.memory
+
+
+def must_start_again(model: Model, bounds: Bounds | None, state: State) -> bool:
+    """Say whether a State can be reached only along the way that led to it.
+
+    It does not hold the solutions at its iterate. If those came from warm starts, the user's own
+    start may fail there or find others. The same run from its beginning then finds them again.
+    """
+    if not state.memory.get("warm") or _gives(model, state.z, state.history[-1]):
+        return False
+    return _gives(model, within(bounds, model.current()), state.history[0])
+
+
+def _gives(model: Model, z: Array, iteration: Record) -> bool:
+    with suppress(SolveError):
+        return gives_objective(model, model.at(z), iteration["objective"], 1e-6)
+    return False
+
+
 def inversion_at(problem: InverseProblem, space: Space, z: Array) -> Inversion | None:
     """Return the problem's latest inversion if z is still its estimate."""
-    inversion = _LATEST.get(problem)
+    inversion: Inversion | None = internals(problem).inversion
     moved = inversion is None or not np.array_equal(inversion.z, z)
-    return None if space.sum(int(moved)) else inversion
+    return None if space.any(moved) else inversion

@@ -16,7 +16,7 @@ from hdsa_tape.inversion.subproblem import MAX_ACTIONS, Step, diagonal_step
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Regularization
+from hdsa_tape.objective.protocol import Regularization
 
 
 class LevenbergStep:

@@ -12,7 +12,7 @@ from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import ExactStep, Step, Subproblem
 from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization, hessian
 
 FEW_UNKNOWNS = 24  # so few that the whole Hessian costs no more than CG would
 _NOT_QUADRATIC = 1.5  # the factor by which one step may change R's curvature along it
@@ -58,9 +58,9 @@ class LocalModel:
         point: Linearization,
         memory: Record,
         *,
-        enough: float,
-        euclidean: bool,
-        preconditioner: Operator | None,
+        enough: float = 0.0,
+        euclidean: bool = False,
+        preconditioner: Operator | None = None,
     ) -> None:
         self.point = point
         self._space = space
@@ -122,9 +122,7 @@ class LocalModel:
         memory.update(counted=0, radii=[])
 
     def _hessian(self, block: Array) -> Array:
-        product = self.point.misfit_hessian(block)
-        regularization = self.point.regularization
-        product = product if regularization is None else product + regularization.apply(block)
+        product = hessian(self.point, block)
         if not np.isfinite(self._space.sum(product.sum())):
             raise SolveError(
                 "The Hessian of J is not finite at this iterate. J must be twice differentiable: "

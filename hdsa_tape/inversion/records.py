@@ -6,13 +6,28 @@ from dataclasses import dataclass, field
 
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.protocol import Linearization
 
 History = list[Record]
 
 
+def history_entry(
+    point: Linearization, gradient_norm: float, step: float, radius: float, accepted: bool, cg: int
+) -> Record:
+    """Return one iteration of `Inversion.history`."""
+    return {
+        "objective": float(point.objective),
+        "gradient_norm": gradient_norm,
+        "step": step,
+        "radius": radius,
+        "accepted": accepted,
+        "cg": cg,
+    }
+
+
 @dataclass(frozen=True)
 class State:
-    """All that the optimiser needs to go on exactly as if it had not stopped.
+    """All that the optimiser needs to go on as if it had not stopped.
 
     Attributes
     ----------

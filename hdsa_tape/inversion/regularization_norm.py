@@ -7,10 +7,10 @@ from contextlib import suppress
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
-from hdsa_tape.idle import holding_idle
 from hdsa_tape.linalg.semidefinite import Semidefinite, factorize
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.objective.unused import pin_unused
 
 
 class RegularizationNorm:
@@ -50,7 +50,7 @@ class RegularizationNorm:
         operator = point.regularization
         if self._space.sum(int(not image.all())):
             operator = (
-                holding_idle(self._space, point, lambda: point.misfit_hessian(self._probe))
+                pin_unused(self._space, point, lambda: point.misfit_hessian(self._probe))
                 or operator
             )
             image = operator.apply(self._probe)

@@ -1,165 +1,131 @@
-"""Newton's method in a trust region, on any Model."""
+"""Newton's method in a trust region, on any Objective."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import deepcopy
-from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import SolveError
-from hdsa_tape.inversion.bounded_model import BoundedModel
-from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, LocalModel, fresh_memory
-from hdsa_tape.inversion.records import Inversion, State
+from hdsa_tape.inversion.bounded_model import local_model
+from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, fresh_memory
+from hdsa_tape.inversion.records import Inversion, State, history_entry
+from hdsa_tape.inversion.search import Search
 from hdsa_tape.inversion.subproblem import Step
-from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization, Model
-from hdsa_tape.problem.bounds import Bounds
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.objective.bounds import Bounds, within
+from hdsa_tape.objective.protocol import Linearization, Objective, Run
 
-Start = Callable[[Array, Linearization | None], Linearization]
-
-MAX_ITERATIONS = 1000
 _BLURRED = 1e-8  # a relative change of J that rounding or a solver's tolerance may hide
 _FIRST_TRIALS = 12
 _PATIENCE = 4  # iterations at the level of rounding, without a smaller gradient, before stopping
 
 
-def minimize(
-    model: Model,
+def trust_region(
+    objective: Objective,
     z0: Array,
-    theta: Array | None = None,
-    *,
-    max_iterations: int | None = None,
-    tolerance: float = 1e-8,
-    norm: str = "regularization",
-    preconditioner: Operator | None = None,
-    radius: float | None = None,
-    callback: Callable[[State], object] | None = None,
-    memory: Record | None = None,
-    start: Start | None = None,
-    bounds: Bounds | None = None,
+    theta: Array | None,
+    near: Run,
+    search: Search,
+    memory: Record | None,
 ) -> tuple[Inversion, Linearization]:
     """Minimise J(·, θ) from z0, and return the outcome with the last linearisation.
 
-    The user's tape is not touched. See `invert` for the other options.
-
-    Parameters
-    ----------
-    preconditioner
-        A positive definite V ↦ N⁻¹V to use in place of H_R⁻¹; N then measures the trust region.
-    radius
-        The first radius. Near the minimiser, a large one lets the first step be Newton's.
-    memory
-        That of the State to go on from, whose z is z0.
-    start
-        Gives the linearisation at a trial z from that at the iterate (None at first), and faster.
-    bounds
-        Keep within these, from z0 clipped to them. ‖g‖ then leaves out the entries that they hold.
+    With `near`, nonlinear solves start from that run, and later from the iterate's. `memory` is
+    that of the State to go on from, whose z is z0.
     """
-    news = memory is None
-    start = start or (lambda z, _: model.linearize(z, theta))
-    given = z0
-    z0 = z0 if bounds is None else bounds.clip(z0)
-    run = _Run(
-        model, start, start(z0, None), memory, radius, tolerance, norm, preconditioner, bounds
-    )
-    if bounds is not None:
-        run.memory.setdefault("clipped", bool(model.controls.sum(int(np.any(given != z0)))))
-    started = perf_counter() - run.memory["seconds"]
-    history = run.memory["history"]
-    limit = MAX_ITERATIONS if max_iterations is None else max_iterations
+    space = objective.controls
+    descent = _Descent(objective, z0, theta, near, search, memory)
+    started = perf_counter() - descent.memory["seconds"]
+    history = descent.memory["history"]
+    is_new = memory is None
     while True:
-        run.memory["seconds"] = perf_counter() - started
-        if callback is not None and news:
-            callback(State(run.point.z.copy(), deepcopy(run.memory)))
-        verdict = run.verdict(last=len(history) > limit)
+        descent.memory["seconds"] = perf_counter() - started
+        if search.callback is not None and is_new:
+            search.callback(State(descent.point.z.copy(), deepcopy(descent.memory)))
+        verdict = descent.verdict(last=len(history) > search.max_iterations)
         if verdict is not None:
             break
-        run.iterate()
-        news = True
-    estimate = model.controls.to_objects(run.point.z)
+        descent.iterate()
+        is_new = True
+    converged, message = verdict
+    z = descent.point.z
+    if search.bounds is not None:
+        message += _on_bounds(space, search.bounds, z, descent.memory["clipped"])
     inversion = Inversion(
-        estimate=estimate[0] if len(estimate) == 1 else estimate,
+        estimate=space.to_object(z),
         objective=history[-1]["objective"],
         gradient_norm=history[-1]["gradient_norm"],
-        converged=verdict[0],
-        message=verdict[1] + _on_bounds(model.controls, bounds, run.point.z, run.memory),
+        converged=converged,
+        message=message,
         history=history,
-        hessian_actions=run.memory["hessian_actions"],
+        hessian_actions=descent.memory["hessian_actions"],
         seconds=perf_counter() - started,
-        z=run.point.z.copy(),
-        model_runs=run.memory["runs"],
+        z=z.copy(),
+        model_runs=descent.memory["runs"],
     )
-    return inversion, run.point
+    return inversion, descent.point
 
 
-def _on_bounds(space: Space, bounds: Bounds | None, z: Array, memory: Record) -> str:
-    if bounds is None:
-        return ""
-    count = space.sum(np.count_nonzero((z == bounds.lower) | (z == bounds.upper)))
-    moved = " The first guess was moved within the bounds." * memory["clipped"]
-    return f"{moved} {count} of {space.size} entries {'is' if count == 1 else 'are'} on a bound."
+def _on_bounds(space: Space, bounds: Bounds, z: Array, was_clipped: bool) -> str:
+    count = space.count((z == bounds.lower) | (z == bounds.upper))
+    text = f" {count} of {space.size} entries {'is' if count == 1 else 'are'} on a bound."
+    if was_clipped:
+        return f" The first guess was moved within the bounds.{text}"
+    return text
 
 
-def _entry(
-    point: Linearization, g: float, step: float, radius: float, accepted: bool, cg: int
-) -> Record:
-    return {
-        "objective": float(point.objective),
-        "gradient_norm": g,
-        "step": step,
-        "radius": radius,
-        "accepted": accepted,
-        "cg": cg,
-    }
-
-
-class _Run:
+class _Descent:
     """Accepts or rejects steps, adapts the radius, and decides when to stop."""
 
     def __init__(
         self,
-        model: Model,
-        start: Start,
-        point: Linearization,
+        objective: Objective,
+        z0: Array,
+        theta: Array | None,
+        near: Run,
+        search: Search,
         memory: Record | None,
-        radius: float | None,
-        tolerance: float,
-        norm: str,
-        preconditioner: Operator | None,
-        bounds: Bounds | None,
     ) -> None:
-        self._start = start
-        self.space = model.controls
-        self.tolerance = tolerance
-        self.euclidean = norm == "euclidean"
+        self._objective = objective
+        self._theta = theta
+        self._starts_warm = near is not None
+        self.space = objective.controls
+        self.tolerance = search.tolerance
+        self.euclidean = search.norm == "euclidean"
+        bounds = search.bounds
+        point = objective.at(within(bounds, z0), theta, near=near)
         free = 1.0 if bounds is None else bounds.free(point.z, point.gradient)
         g = self.space.norm(free * point.gradient)
         if not np.isfinite(g):
             raise SolveError("The gradient of J is not finite at the initial guess.")
         self.memory: Record = deepcopy(memory or {}) or {
-            **fresh_memory(radius),
-            "history": [_entry(point, g, 0.0, 0.0, True, 0)],
+            **fresh_memory(search.radius),
+            "history": [history_entry(point, g, 0.0, 0.0, True, 0)],
             "seconds": 0.0,
             "idle": 0,  # iterations in a row that gained nothing but rounding
             "settled": False,  # whether Newton's step was negligible in one of those
         }
+        # A State that an earlier release stored may lack these.
         self.memory.setdefault("runs", len(self.memory["history"]))
         self.memory.setdefault("sizes", self.space.sizes(point.z).tolist())
-        self._target = tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
-        self.memory.setdefault("units", model.typical().tolist())
-        local = LocalModel if bounds is None else partial(BoundedModel, bounds=bounds)
-        self._local: LocalModel = local(
+        self.memory.setdefault("units", objective.typical().tolist())
+        self.memory.setdefault("clipped", self.space.any(z0 != point.z))
+        self.memory["cold"] = not self._starts_warm
+        self.memory["warm"] = point.is_warm
+        self._target = self.tolerance * min(1.0, self.memory["history"][0]["gradient_norm"])
+        # The Euclidean norm of several fields sees only that with the smallest units.
+        enough = 0.1 * self._target if len(self.space.fields) == 1 else 0.0
+        self._local = local_model(
             self.space.balanced(self.memory["units"]),
             point,
             self.memory,
-            # The Euclidean norm of several fields sees only that with the smallest units.
-            enough=0.1 * self._target * (len(self.space.fields) == 1),
+            bounds,
+            enough=enough,
             euclidean=self.euclidean,
-            preconditioner=preconditioner,
+            preconditioner=search.preconditioner,
         )
 
     @property
@@ -171,7 +137,7 @@ class _Run:
         history = self.memory["history"]
         g = history[-1]["gradient_norm"]
         count = len(history) - 1
-        where = f"after {count} iteration{'s' * (count != 1)} with ‖g‖₂ = {g:.2e}"
+        where = f"after {count} {'iteration' if count == 1 else 'iterations'} with ‖g‖₂ = {g:.2e}"
         stalled = self.memory["idle"] >= _PATIENCE
         if g <= self.tolerance and (g == 0 or self._small_in_any_units(g, last or stalled)):
             return True, f"Converged {where}."
@@ -185,7 +151,9 @@ class _Run:
                 f"Not converged: no step lowers J {where}. Check that J is smooth here, that the "
                 "model can be solved nearby, and that its solvers' tolerances are tight."
             )
-        return (False, f"Not converged: stopped at the limit {where}.") if last else None
+        if last:
+            return False, f"Not converged: stopped at the limit {where}."
+        return None
 
     def _small_in_any_units(self, g: float, ending: bool) -> bool:
         """Say whether a gradient under the tolerance is more than an effect of small units."""
@@ -220,9 +188,9 @@ class _Run:
         step = self._local.step()
         trial, ratio = self._try(step)
         # The first radius is a guess, so the first iteration searches for one that works.
-        for _ in range(_FIRST_TRIALS if len(history) == 1 and not self.euclidean else 0):
-            if trial is not None or self._at_rounding(step):
-                break
+        retries = _FIRST_TRIALS if len(history) == 1 and not self.euclidean else 0
+        while retries and trial is None and not self._at_rounding(step):
+            retries -= 1
             memory["radius"] = step.length / 4
             step = self._local.step()
             trial, ratio = self._try(step)
@@ -246,8 +214,9 @@ class _Run:
             memory["radius"] = radius * (100 if exact else 2.5)
         if trial is not None:
             self._local.move(trial, step)
+            memory["warm"] = trial.is_warm
         length = self.space.norm(step.vector)
-        history.append(_entry(self.point, g, length, radius, trial is not None, cg))
+        history.append(history_entry(self.point, g, length, radius, trial is not None, cg))
 
     def _try(self, step: Step) -> tuple[Linearization | None, float]:
         """Return the new point if it is accepted, and the actual over the predicted decrease."""
@@ -256,7 +225,8 @@ class _Run:
             return None, 0.0
         self.memory["runs"] += 1
         try:
-            trial = self._start(self._local.arrival(step), point)
+            near = point.run if self._starts_warm else None
+            trial = self._objective.at(self._local.arrival(step), self._theta, near=near)
             decrease = point.objective - trial.objective
             if max(abs(decrease), step.decrease) <= _BLURRED * abs(point.objective):
                 # The trapezoidal rule on the gradients suffers no cancellation.

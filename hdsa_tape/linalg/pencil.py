@@ -79,6 +79,11 @@ class Pencil:
         product = self.basis.duals @ (self._regularized_diagonal()[:, None] * coefficients)
         return product + np.outer(self.update, self._projected_update() @ coefficients)
 
+    def apply_updated(self, block: Array) -> Array:
+        """Return (N + u uᵀ) V."""
+        along = self.basis.space.inner(self.update, block)
+        return self.basis.metric.apply(block) + np.outer(self.update, along)
+
     def solve_updated(self, block: Array) -> Array:
         """Return (N + u uᵀ)⁻¹ V, by the Sherman–Morrison formula."""
         space = self.basis.space

@@ -1,4 +1,4 @@
-"""Distributed coefficient spaces.
+"""How z or θ is laid out over the ranks, and how a user's values are converted to that.
 
 A vector is a NumPy array of the rows that this rank owns, of shape (n,). A block of k vectors has
 shape (n, k), so that the k entries of a row lie side by side in memory. Every method that
@@ -7,16 +7,19 @@ communicates must be called on all ranks of the space's communicator.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from hdsa_tape.aliases import Comm, Value
+from hdsa_tape.aliases import Comm, Estimate, Mask, Value
+from hdsa_tape.errors import InputError
+from hdsa_tape.ranks import on_each
 
 Array = NDArray[np.float64]
 Operator = Callable[[Array], Array]
@@ -70,8 +73,25 @@ class Part:
     unit_step: Callable[[], tuple[float | None, float | None]] = lambda: (None, None)
 
 
+class Address(NamedTuple):
+    """Where one entry of a vector is stored."""
+
+    rank: int
+    row: int
+
+
 class Space:
-    """The direct sum of named parts, stacked in order on each rank."""
+    """The controls or the parameters as one vector: named parts, stacked in order on each rank.
+
+    A field is spread over the ranks with its mesh. Anything else has all its rows on rank 0.
+
+    Attributes
+    ----------
+    size, local_size
+        The number of rows on all ranks, and on this one.
+    rows
+        By name, the slice of this rank's rows.
+    """
 
     def __init__(self, comm: Comm, parts: Sequence[Part]) -> None:
         self.comm = comm
@@ -125,6 +145,45 @@ class Space:
         """Add up a number or a small array over the ranks."""
         return local if self.comm.size == 1 else self.comm.allreduce(local)
 
+    def count(self, rows: Mask | Array) -> int:
+        """Return how many entries are true or not zero, on all ranks."""
+        return int(self.sum(np.count_nonzero(rows)))
+
+    def any(self, rows: Mask | bool) -> bool:
+        """Say whether an entry is true on any rank."""
+        return bool(self.sum(int(np.any(rows))))
+
+    def sums(self, x: Array) -> dict[str, float]:
+        """Add up the entries of each part."""
+        return {name: float(self.sum(x[rows].sum())) for name, rows in self.rows.items()}
+
+    def largest(self, scores: Array, count: int) -> list[Address]:
+        """Return where the largest entries are, descending, the same on every rank."""
+        order = np.argsort(-scores, kind="stable")[:count]
+        local = [(-scores[row], self.comm.rank, int(row)) for row in order]
+        found = sorted(entry for entries in self.comm.allgather(local) for entry in entries)
+        return [Address(rank, row) for _, rank, row in found[:count]]
+
+    def indicator(self, addresses: Iterable[Address]) -> Array:
+        """Return the vector that is 1 at these entries."""
+        vector = np.zeros(self.local_size)
+        vector[[row for rank, row in addresses if rank == self.comm.rank]] = 1
+        return vector
+
+    def positions(self, name: str) -> NDArray[np.intp]:
+        """Number this rank's rows of a part. Positions count through the ranks in order."""
+        local_size = self.parts[name].local_size
+        return (self.comm.exscan(local_size) or 0) + np.arange(local_size)
+
+    def unit(self, name: str, position: int) -> Array:
+        """Return eᵢ, for a position in one part."""
+        size = self.parts[name].size
+        if not (isinstance(position, Integral) and 0 <= position < size):
+            raise InputError(f"Parameter {name!r} has positions 0 to {size - 1}, not {position!r}.")
+        unit = np.zeros(self.local_size)
+        unit[self.rows[name]] = self.positions(name) == position
+        return unit
+
     def inner(self, x: Array, y: Array) -> Any:
         """Return xᵀy, for vectors or blocks, on every rank."""
         return self.sum(x.T @ y)
@@ -166,6 +225,100 @@ class Space:
         """Invert `to_objects`."""
         pairs = zip(self.parts.values(), objects, strict=True)
         return self._stack([part.from_object(value) for part, value in pairs], np.zeros(0))
+
+    def to_object(self, x: Array) -> Estimate:
+        """Convert a vector to a Function or a float, or to a list of them for several parts."""
+        objects = self.to_objects(np.ascontiguousarray(x))
+        return objects[0] if len(objects) == 1 else objects
+
+    def from_object(self, given: Estimate | Array, what: str = "The value") -> Array:
+        """Invert `to_object`. An array of this rank's rows will do too. `what` is for an error."""
+        objects = list(given) if isinstance(given, list | tuple) else [given]
+        parts = list(self.parts.values())
+        is_rows = isinstance(given, np.ndarray) and given.shape == (self.local_size,)
+        try:
+            if not self.any(not is_rows):
+                x = given.astype(float)
+            elif len(objects) == len(parts):
+                x = self.from_objects(objects)
+            elif len(parts) == 1 and not parts[0].is_field:
+                x = self.from_objects([given])  # the entries of one vector
+            else:
+                raise ValueError(f"it has {len(objects)} values, for {len(parts)} controls")
+            if self.any(np.shape(x) != (self.local_size,)):
+                raise ValueError(f"it must have {self.local_size} coefficients, not {np.shape(x)}")
+        except Exception as error:
+            raise InputError(f"{what} does not fit the controls: {error}") from error
+        if self.any(~np.isfinite(x)):
+            raise InputError(f"{what} has values that are not finite")
+        return x
+
+    def require_names(self, names: Iterable[object], what: str) -> None:
+        """Refuse a name that is not a part's."""
+        unknown = [name for name in names if name not in self.parts]
+        if unknown:
+            raise InputError(
+                f"{what} names {unknown[0]!r}, which is not a parameter. "
+                f"The parameters are {list(self.parts)}."
+            )
+
+    def from_names(self, values: Mapping[str, Value], what: str = "theta") -> Array:
+        """Return the vector that holds, by name, a number for all entries, an array or a Function.
+
+        A part that is not named is zero. `what` is for an error.
+        """
+        if not isinstance(values, Mapping):
+            raise InputError(
+                f"{what} must be a dictionary by parameter name, not a {type(values).__name__}."
+            )
+        self.require_names(values, what)
+        vector = np.zeros(self.local_size)
+        for name, part in self.parts.items():
+            if name in values:
+                vector[self.rows[name]] = self._rows_of(part, values[name], f"{what}[{name!r}]")
+        return vector
+
+    def _rows_of(self, part: Part, value: Value, what: str) -> Array:
+        if part.is_field and hasattr(value, "ufl_shape"):
+            try:
+                value = part.from_object(value)
+            except Exception as error:
+                raise InputError(f"{what} does not fit the parameter's space: {error}") from error
+        size = part.local_size if part.is_field else part.size
+
+        def convert() -> Array:
+            try:
+                array = np.asarray(value, dtype=float)
+            except (TypeError, ValueError):
+                given = f"{value!r:.40}"
+                raise InputError(f"{what} must be a number or an array, not {given}.") from None
+            if array.ndim and array.size != size:
+                raise InputError(f"{what} needs one number or {size}, not {array.size}.")
+            if not np.isfinite(array).all():
+                raise InputError(f"{what} must be finite.")
+            return np.broadcast_to(array.ravel(), size)[: part.local_size]
+
+        return on_each(self.comm, convert)
+
+    def from_rows(self, given: ArrayLike, what: str, axes: Sequence[int] = (1, 2)) -> Array:
+        """Return a user's vector or block, or refuse it unless it has this rank's rows."""
+        try:
+            array = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            array = np.zeros(())
+        if self.any(array.ndim not in axes or len(array) != self.local_size):
+            raise InputError(
+                f"{what} must be an array with a row for each of this rank's {self.local_size} "
+                f"coefficients of {', '.join(self.parts) or 'no part'}"
+            )
+        return array
+
+    def apply(self, operator: Operator, given: ArrayLike, what: str) -> Array:
+        """Apply a map of blocks to a user's vector or block, and return the same kind."""
+        array = self.from_rows(given, what)
+        if array.ndim == 2:
+            return operator(array)
+        return operator(array[:, None])[:, 0]
 
     @staticmethod
     def _stack(pieces: list[Array], empty: Array) -> Array:

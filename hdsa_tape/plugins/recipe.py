@@ -63,8 +63,8 @@ class Recipe:
             for key, value in values.items()
         }
 
-    def build(self, given: Options) -> InverseProblem:
-        """Call the function on a fresh, annotating tape."""
+    def build(self, given: Options, memory_budget: str | None = None) -> InverseProblem:
+        """Call the function on a fresh, annotating tape. A budget replaces the problem's own."""
         from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
         keywords = self.settings({k: v for k, v in given.items() if k not in RESERVED})
@@ -73,11 +73,13 @@ class Recipe:
                 if not self.takes(key):
                     raise InputError(f"problem {self.name} takes no `{key}`")
                 keywords[key] = given[key]
-        with fresh_tape(annotate=True):
+        with fresh_tape(annotate=True, memory_budget=memory_budget):
             problem = self.function(**keywords)
         if not isinstance(problem, InverseProblem):
             kind = type(problem).__name__
             raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")
+        if memory_budget is not None:  # the function may have used a tape of its own
+            problem.memory_budget = memory_budget
         options = {key: keywords[key] for key in self.options}
         internals(problem).origin = self.origin(options, keywords.get("data"))
         return problem
@@ -88,11 +90,12 @@ class Recipe:
         *,
         data: Observations | None = None,
         ensemble: Ensemble | None = None,
+        memory_budget: str | None = None,
     ) -> InverseProblem:
         """Build for a command: on an ensemble's group, and with any failure as a refusal."""
         comm = ensemble.comm if ensemble is not None and self.takes("comm") else None
         try:
-            problem = self.build({**options, "data": data, "comm": comm})
+            problem = self.build({**options, "data": data, "comm": comm}, memory_budget)
         except HDSAError:
             raise
         except (Exception, SystemExit) as error:

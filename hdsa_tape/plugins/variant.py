@@ -74,7 +74,7 @@ class Variant:
         if moved is None or table is None:
             cause = "it names no observations" if table is None else "its controls are others"
             raise InputError(f"The problem with {self} cannot stand for a better model: {cause}.")
-        return Probes(self.problem, model.linearize(moved), table).values
+        return Probes(self.problem, model.at(moved), table).values
 
     def __str__(self) -> str:
         pairs = self.changes.items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -16,28 +15,11 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Part, Space
+from hdsa_tape.objective.bounds import Bounds
 
 _Pairs = list[tuple[Value, Value]]
 _SIDES = {"lower": -np.inf, "upper": np.inf}
 _NODAL = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real"}
-
-
-@dataclass(frozen=True, eq=False)
-class Bounds:
-    """This rank's rows of l and u, which are ∓∞ where there is no bound."""
-
-    lower: Array
-    upper: Array
-
-    def clip(self, z: Array) -> Array:
-        """Return the nearest point within the bounds."""
-        return np.clip(z, self.lower, self.upper)
-
-    def free(self, z: Array, gradient: Array, reach: Array | float = 0.0) -> Array:
-        """Return 0 for each entry within `reach` of a bound that −g points out of, and else 1."""
-        below = (z - self.lower <= reach) & (gradient > 0)
-        above = (self.upper - z <= reach) & (gradient < 0)
-        return 1.0 - (below | above | (self.lower == self.upper))
 
 
 @no_annotations
@@ -101,7 +83,9 @@ def _readings(given: Any, names: list[str]) -> list[_Pairs]:
         elif isinstance(given, tuple) and inner == {list}:
             del readings[0]
     if not readings:
-        several = f", or a list with such a pair for each of the {count} controls" * (count > 1)
+        several = ""
+        if count > 1:
+            several = f", or a list with such a pair for each of the {count} controls"
         size = f" of {len(given)}" if isinstance(given, Sequence | Mapping) else ""
         raise InputError(
             f"bounds must be (lower, upper), each a number, a Function or None{several}; "
@@ -114,7 +98,7 @@ def _laid_out(pairs: _Pairs, space: Space) -> Bounds:
     lower = np.empty(space.local_size)
     upper = np.empty(space.local_size)
     for (name, part), pair in zip(space.parts.items(), pairs, strict=True):
-        whose = f" of the control {name!r}" * (len(pairs) > 1)
+        whose = f" of the control {name!r}" if len(pairs) > 1 else ""
         control = part.to_object(np.zeros(part.local_size))
         sides = []
         for (side, none), given in zip(_SIDES.items(), pair, strict=True):
@@ -126,7 +110,7 @@ def _laid_out(pairs: _Pairs, space: Space) -> Bounds:
         low, high = lower[space.rows[name]], upper[space.rows[name]] = sides
         if crossed := space.sum(int(np.count_nonzero(low > high))):
             excess = space.extrema(low - high)[1]
-            where = f" at {crossed} of {part.size} entries" * (part.size > 1)
+            where = f" at {crossed} of {part.size} entries" if part.size > 1 else ""
             raise InputError(
                 f"The lower bound{whose} exceeds the upper one{where}, by up to {excess:.3g}. "
                 "Give bounds as (lower, upper)."

@@ -123,7 +123,7 @@ def _derivatives(model: Engine) -> Iterator[Row]:
     def settled(test: taylor.Test) -> bool:
         return test.central <= _TOLERANCE / 10 and len(test.remainders) > 1
 
-    point = model.linearize(model.current())
+    point = model.at(model.current())
     for test in taylor.compare(model, point, _STEPS, settled):
         yield Row(test.name, test.central, test.rate)
     yield Row("symmetry", taylor.asymmetry(model, point))

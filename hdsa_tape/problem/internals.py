@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
+from typing import Any
 
 import firedrake as fd
 from pyadjoint import no_annotations
@@ -13,11 +13,10 @@ from pyadjoint import no_annotations
 from hdsa_tape.aliases import Record
 from hdsa_tape.derivatives.engines import choice
 from hdsa_tape.derivatives.engines.engine import Engine
-from hdsa_tape.derivatives.engines.ensemble import SharedEngine
 from hdsa_tape.derivatives.engines.experiments import SummedEngine
 from hdsa_tape.derivatives.graph.compilation import generating
 from hdsa_tape.derivatives.tape.program import Program
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.sensors import Sensors
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import guarded, note_versions
@@ -26,7 +25,7 @@ from hdsa_tape.upstream import guarded, note_versions
 @dataclass
 class _Kept:
     key: object
-    held: object  # what the ids in the key stand for
+    named: object  # what the ids in the key stand for
     program: Program
     engines: dict[str, Engine] = field(default_factory=dict)
 
@@ -40,6 +39,8 @@ class Internals:
         What `build` takes to make the problem again; empty if a script made it.
     experiments, members
         The Ensemble over which J is summed, and the communicator between its members; or None.
+    inversion
+        The latest that `invert` made, or None.
     sensors
         Those that the model uses.
     texts
@@ -50,6 +51,7 @@ class Internals:
         self.experiments = experiments
         self.members = experiments and experiments.ensemble_comm
         self.origin: Record = {}
+        self.inversion: Any = None
         self.sensors: list[Sensors] = []
         self.texts: dict[tuple[str, str], dict[str, str]] = {}
         self._kept: dict[bool, _Kept] = {}
@@ -79,14 +81,12 @@ class Internals:
         return kept.program
 
     @no_annotations
-    def model(
-        self, read: Callable[[], Program], engine: str, ensemble: fd.Ensemble | None
-    ) -> Model:
-        """Return an engine of the program that `read` gives, shared by an ensemble if any."""
-        own = on_each(self.members, partial(self._engine, read, engine))
-        if self.experiments is not None:  # no member could apply another's share of a block
-            return cast(Model, SummedEngine(own, self.experiments))
-        return cast(Model, own if ensemble is None else SharedEngine(own, ensemble))
+    def model(self, read: Callable[[], Program], engine: str) -> Model:
+        """Return an engine of the program that `read` gives, summed over any experiments."""
+        local = on_each(self.members, partial(self._engine, read, engine))
+        if self.experiments is None:
+            return local
+        return SummedEngine(local, self.experiments)
 
     def _engine(self, read: Callable[[], Program], engine: str) -> Engine:
         program = read()

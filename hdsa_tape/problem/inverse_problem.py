@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from hashlib import sha256
-from typing import Any, cast
+from typing import Any, Never, cast
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
@@ -15,26 +15,26 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, Control, ReducedFunctional
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Comm, Estimate, Region, Texts, Value
+from hdsa_tape.aliases import Comm, Covariances, Estimate, Region, Texts, Value
 from hdsa_tape.derivatives.engines.ensemble import members_of
-from hdsa_tape.derivatives.graph.memory_budget import IMPOSED
+from hdsa_tape.derivatives.tape.budgeted_tape import budget_in_force
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
 from hdsa_tape.errors import InputError
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
+from hdsa_tape.problem.covariance import covariance_of
 from hdsa_tape.problem.internals import Internals
+from hdsa_tape.problem.minimization import Optimizer
 from hdsa_tape.problem.parameter import Parameter
 from hdsa_tape.problem.pieces import region_weight
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
-_KEYWORDS = {"observations", "data", "deviations", "memory_budget"}
-_KEYWORDS |= {"bounds", "region", "labels", "units"}
 _NO_DATA = "The influence of data is not offered for experiments on an Ensemble: leave out data=."
 
 
@@ -56,6 +56,30 @@ def _parameters(given: object) -> dict[str, Parameter]:
                 f"not a bare {type(control).__name__}, unless the problem is made by from_function"
             )
     return {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
+
+
+def _deviations(given: object, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    """Return the problem's deviations together with those that its Parameters state."""
+    deviations = _named("deviations", given)
+    for name in deviations:
+        if name not in parameters:
+            raise InputError(f"deviations names {name!r}, which is not a parameter")
+    for name, parameter in parameters.items():
+        if parameter.deviation is None:
+            continue
+        if name in deviations:
+            raise InputError(f"The uncertainty of {name!r} is given twice; give it once.")
+        deviations[name] = parameter.deviation
+    return deviations
+
+
+def _refuse_keywords(unknown: Mapping[str, object]) -> None:
+    if not unknown:
+        return
+    name = next(iter(unknown))
+    if name in ("regularization", "quantities"):
+        raise InputError(f"from_function has no keyword {name!r}; the model returns that")
+    raise InputError(f"from_function has no keyword {name!r}")
 
 
 def _bare(given: Control | Value) -> Value:
@@ -103,6 +127,12 @@ class InverseProblem:
     deviations
         By name, how uncertain each parameter is: a standard deviation, or a `Matern` for a field.
         They set the ranking, and decisions take them by default.
+    covariance
+        Σ of correlated parameters, in place of their deviations: one for all parameters, or by name
+        or tuple of names. Each is a matrix, or an object with `apply`, `root` and `diagonal`.
+    optimizer
+        A function of a `Minimization` that returns the minimiser. `invert` and the decisions then
+        use it in place of their own method.
     memory_budget
         The most that the frozen tape may take on a rank, in bytes or as "2GB". The default is half
         of the free memory.
@@ -126,6 +156,8 @@ class InverseProblem:
     region: Region = None
     labels: Texts = None
     units: Texts = None
+    covariance: Covariances = None
+    optimizer: Optimizer | None = None
 
     def __init__(
         self,
@@ -137,6 +169,8 @@ class InverseProblem:
         observations: Observations | None = None,
         data: Mapping[str, Value] | None = None,
         deviations: Mapping[str, ArrayLike] | None = None,
+        covariance: Covariances = None,
+        optimizer: Optimizer | None = None,
         memory_budget: float | str | None = None,
         bounds: tuple[Value, Value] | Sequence[Any] | None = None,
         region: Region = None,
@@ -157,20 +191,23 @@ class InverseProblem:
         self.quantities = _named("quantities", quantities)
         self.observations = observations
         self.data = _named("data", data)
-        self.deviations = _named("deviations", deviations)
-        for name in self.deviations.keys() - self.parameters.keys():
-            raise InputError(f"deviations names {name!r}, which is not a parameter")
-        self.memory_budget = IMPOSED.get() or memory_budget
+        self.deviations = _deviations(deviations, self.parameters)
+        self.covariance = covariance
+        self.optimizer = optimizer
+        self.memory_budget = budget_in_force(memory_budget)
         self._internals = Internals(experiments)
+        optimizer_of(self)
         if experiments is not None:
             _require_shared(experiments.ensemble_comm, observations, self.data)
-        controls = model_of(self).controls
+        model = model_of(self)
+        controls = model.controls
         self.comm: Comm = controls.comm
         self._read_texts(list(controls.parts))
         self._find_sensors()
         # These refuse bad ones before any long work.
         bounds_of(self, controls)
         region_weight(self, controls)
+        covariance_of(self, model.parameters)
 
     def _read_texts(self, controls: list[str]) -> None:
         texts = self._internals.texts
@@ -213,7 +250,17 @@ class InverseProblem:
         *,
         tolerance: float | None = None,
         ensemble: fd.Ensemble | None = None,
-        **keywords: Any,
+        observations: Observations | None = None,
+        data: Mapping[str, Value] | None = None,
+        deviations: Mapping[str, ArrayLike] | None = None,
+        covariance: Covariances = None,
+        optimizer: Optimizer | None = None,
+        memory_budget: float | str | None = None,
+        bounds: tuple[Value, Value] | Sequence[Any] | None = None,
+        region: Region = None,
+        labels: Texts = None,
+        units: Texts = None,
+        **unknown: Never,
     ) -> InverseProblem:
         """Tape a model, and test the tape against a second run with z and θ moved at random.
 
@@ -236,12 +283,14 @@ class InverseProblem:
         ensemble
             A Firedrake Ensemble, on each member of which the model returns the misfit of that
             member's experiments, and the same R. J is the sum of the misfits, and R once.
-        **keywords
-            Those of the class, but for `regularization` and `quantities`.
+        observations, data, deviations, covariance, optimizer
+            As for the class.
+        memory_budget, bounds, region, labels, units
+            As for the class.
+        **unknown
+            Any other keyword is an InputError.
         """
-        for name in keywords.keys() - _KEYWORDS:
-            returned = "; the model returns that" * (name in ("regularization", "quantities"))
-            raise InputError(f"from_function has no keyword {name!r}{returned}")
+        _refuse_keywords(unknown)
         if tolerance is not None:
             tolerance = validation.positive("tolerance", tolerance)
         named = _named("parameters", parameters)
@@ -255,7 +304,7 @@ class InverseProblem:
         )
         note_versions()
         members = None if ensemble is None else members_of(ensemble)
-        budget = IMPOSED.get() or keywords.get("memory_budget")
+        budget = budget_in_force(memory_budget)
         tape = partial(ModelFunction, model, z, bare, tolerance, budget)
         function = on_each(members, partial(tape, members.size if members else 1))
         run = function.first
@@ -269,7 +318,22 @@ class InverseProblem:
             if ensemble is None
             else EnsembleReducedFunctional(run.scalars["J"], own, ensemble, tape=run.tape)
         )
-        return cls(functional, run.scalars.get("R"), theta, quantities=run.quantities, **keywords)
+        return cls(
+            functional,
+            run.scalars.get("R"),
+            theta,
+            quantities=run.quantities,
+            observations=observations,
+            data=data,
+            deviations=deviations,
+            covariance=covariance,
+            optimizer=optimizer,
+            memory_budget=budget,
+            bounds=bounds,
+            region=region,
+            labels=labels,
+            units=units,
+        )
 
     def __repr__(self) -> str:
         return f"InverseProblem(parameters={list(self.parameters)})"
@@ -283,6 +347,16 @@ def internals(problem: InverseProblem) -> Internals:
             "InverseProblem(Jhat, regularization=R, parameters={...})."
         )
     return problem._internals
+
+
+def optimizer_of(problem: InverseProblem) -> Optimizer | None:
+    """Return the user's own optimiser, if the problem has one."""
+    if problem.optimizer is not None and not callable(problem.optimizer):
+        raise InputError(
+            "optimizer must be a function of a Minimization that returns the minimiser, "
+            f"not {problem.optimizer!r:.40}."
+        )
+    return problem.optimizer
 
 
 def unmeasurable(problem: InverseProblem) -> list[str]:
@@ -321,7 +395,6 @@ def model_of(
     problem: InverseProblem,
     engine: str = "auto",
     *,
-    ensemble: fd.Ensemble | None = None,
     parameters: Mapping[str, Control | Parameter] | None = None,
     quantities: Mapping[str, AdjFloat] | None = None,
 ) -> Model:
@@ -329,4 +402,4 @@ def model_of(
     if parameters is not None and internals(problem).experiments is not None:
         raise InputError(_NO_DATA)
     read = partial(program_of, problem, parameters, quantities)
-    return internals(problem).model(read, engine, ensemble)
+    return internals(problem).model(read, engine)

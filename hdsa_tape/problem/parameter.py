@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import Control, OverloadedType
 
-from hdsa_tape.aliases import Value
+from hdsa_tape.aliases import Deviations, Value
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 
@@ -26,6 +26,8 @@ class Parameter:
         expression or a number. Without a basis there is one index a degree of freedom.
     locations
         Where each mode lives, of shape (modes, dimension), for maps of the indices.
+    deviation
+        How wrong it may be, as in the `deviations` of `InverseProblem`.
     label, unit
         What to call it in sentences, such as "the thickness b", and its unit, such as "m".
     measurable
@@ -38,6 +40,7 @@ class Parameter:
         basis: Iterable[Value] | None = None,
         *,
         locations: ArrayLike | None = None,
+        deviation: Deviations = None,
         label: str | None = None,
         unit: str | None = None,
         measurable: bool | None = None,
@@ -55,6 +58,7 @@ class Parameter:
         for what, text in (("label", label), ("unit", unit)):
             if not (text is None or isinstance(text, str)):
                 raise InputError(f"a parameter's {what} is text, not a {type(text).__name__}")
+        self.deviation = deviation
         self.label = label
         self.unit = unit
         self.measurable = measurable

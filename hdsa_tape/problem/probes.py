@@ -13,7 +13,7 @@ from hdsa_tape.aliases import FunctionSpace, Indices
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.observations.placement import Faults, distinct, locate, outside, steps_of
 from hdsa_tape.observations.sensors import Network, Visit, foreign_rows
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
@@ -57,7 +57,7 @@ class Probes:
         faults: Faults = []
         parts = [part for name in table.quantities for part in self._parts(name, faults)]
         refuse_rows(table.source, faults)
-        self._sampler = cast(Any, point).sampler([(watch, space) for watch, space, _ in parts])
+        self._sampler = point.run.sampler([(watch, space) for watch, space, _ in parts])
         self._matrix = sparse.hstack([matrix for *_, matrix in parts], format="csr")
         self._ends = np.cumsum([matrix.shape[1] for *_, matrix in parts])[:-1]
         self.values = self._rows(self._sampler.values)

@@ -21,7 +21,7 @@ from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.inversion.trust_region import minimize
 from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.objective.protocol import Linearization, Model
 from hdsa_tape.robustness.preconditioner import Preconditioner
 from hdsa_tape.robustness.updated_problem import Update, UpdatedLinearization, UpdatedModel
 
@@ -210,7 +210,7 @@ class Continuation:
     def _promising(self, guess: _Guess, objective: float, allowed: float) -> bool:
         """Say whether J rises by under `allowed` at a guess, or Newton's step gains under that."""
         try:
-            point = self._model.linearize(guess.z, guess.theta)
+            point = self._model.at(guess.z, guess.theta)
             if point.objective < objective + allowed:
                 return True
             g = point.gradient[:, None]
@@ -257,7 +257,7 @@ class Continuation:
 
         try:
             # A first step longer than the prediction could hop out of a shallow basin.
-            usual = 0.1 * math.sqrt(2 * abs(self._model.linearize(guess.z, guess.theta).objective))
+            usual = 0.1 * math.sqrt(2 * abs(self._model.at(guess.z, guess.theta).objective))
             inversion, point = minimize(
                 cast(Model, self._model), guess.z, guess.theta, max_iterations=limit,
                 tolerance=tolerance, preconditioner=inverse, callback=learn,

@@ -11,7 +11,7 @@ import numpy as np
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.sheets import decode
 from hdsa_tape.ranks import on_each
 from hdsa_tape.storage.containers import open_archive, reading

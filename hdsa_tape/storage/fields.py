@@ -32,8 +32,8 @@ _MODES_A_FILE = 100
 
 def write_fields(result: Result, folder: Path) -> None:
     """Write the estimate in each of its forms, the informed modes and the leading changes."""
-    space = result.live.model.controls
-    z = result.live.point.z
+    space = result.solution.controls
+    z = result.solution.z
     with stop_annotating():
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
@@ -51,7 +51,7 @@ def _leading_change(result: Result, impact: Impact) -> Array:
     p = list(result.indices).index(next(iter(result.ranking)))
     rank = result.rank
     pattern = impact.pattern(impact.strongest(p, rank), p, rank)
-    change = result.live.vectors[:, :rank] @ pattern
+    change = result.eigenpairs.vectors[:, :rank] @ pattern
     return np.linalg.norm(change, axis=1) if impact.is_spread(p) else change.sum(axis=1)
 
 
@@ -84,9 +84,9 @@ def _give_up(path: Path, cause: str) -> None:
 
 
 def _write_paraview(folder: Path, result: Result) -> None:
-    space = result.live.model.controls
-    vectors = result.live.vectors[:, : result.rank]
-    _write_vtk(folder / "estimate", space, {"estimate": result.live.point.z})
+    space = result.solution.controls
+    vectors = result.eigenpairs.vectors[:, : result.rank]
+    _write_vtk(folder / "estimate", space, {"estimate": result.solution.z})
     for start in range(0, result.rank, _MODES_A_FILE):
         numbers = range(start, min(start + _MODES_A_FILE, result.rank))
         modes = {f"mode_{j:03d}": vectors[:, j] for j in numbers}

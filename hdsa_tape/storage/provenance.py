@@ -26,7 +26,7 @@ def describe(result: Result) -> Record:
     """Return the provenance to store with a gathered result."""
     record = {
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
-        "ranks": 1 if result.subspace is None else result.live.model.controls.comm.size,
+        "ranks": 1 if result.subspace is None else result.solution.controls.comm.size,
     }
     if result.problem is not None:
         from hdsa_tape.problem.inverse_problem import internals  # loads Firedrake

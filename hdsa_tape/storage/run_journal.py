@@ -9,7 +9,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization, Model, gives_objective
+from hdsa_tape.objective.protocol import Linearization, Model, gives_objective
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.containers import read_json, reading, write_json
 from hdsa_tape.storage.folder import RESULT, STATE, Folder
@@ -74,12 +74,10 @@ class RunJournal:
         notes = {"request": self.request, "memory": state.memory}
         rows.write(self._state, state.z, notes | {"objective": state.history[-1]["objective"]})
 
-    def recall(self, rows: RowFile, model: Model) -> State:
-        """Return the last iteration, if the model is still the one that made it."""
+    def recall(self, rows: RowFile) -> tuple[State, Record]:
+        """Return the last iteration, with its header for `require_objective`."""
         header = on_root(rows.space.comm, lambda: read_header(self._state))
-        state = State(rows.read(self._state), header["memory"])
-        require_objective(model, state.z, header, self.folder.path)
-        return state
+        return State(rows.read(self._state), header["memory"]), header
 
     def _require_same(self, earlier: Record) -> None:
         if found := differences(earlier, self.request):
@@ -99,7 +97,9 @@ def differences(earlier: Record, request: Record) -> list[str]:
         new = request[key] or {}
         if old.get("sha256") != new.get("sha256"):
             # The data count by the table that was read, so by their flags too.
-            other = "another file" + ", or was read with other flags" * (key == "data")
+            other = (
+                "another file, or was read with other flags" if key == "data" else "another file"
+            )
             found.append(f"--{key} was {other if old else 'not given'}")
     for key in ("options", "inversion", "analysis"):
         old = earlier.get(key) or {}
@@ -114,7 +114,7 @@ def differences(earlier: Record, request: Record) -> list[str]:
 
 def require_objective(model: Model, z: Array, header: Record, where: Path) -> Linearization:
     """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
-    point = model.linearize(z)
+    point = model.at(z)
     stored = header["objective"]
     # Another partition turns the cells, which changes the error of quadrature on simplices.
     tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3

@@ -14,7 +14,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.objective.protocol import Linearization, Model
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J
 
@@ -93,9 +93,7 @@ class Data:
         noise = space.random(1, seed=0)[:, 0]
         for step in _STEP * self.sizes, _STEP * self.sizes * (np.sign(noise) + noise):
             try:
-                found.append(
-                    (self.model.linearize(point.z, step).parameter_gradient - slope) / step
-                )
+                found.append((self.model.at(point.z, step).parameter_gradient - slope) / step)
             except SolveError:
                 return None
         weights = (found[0] + found[1]) / 2
@@ -112,7 +110,7 @@ def count_data(result: Result) -> int:
         point = linearize_again(result, data.model)
         space = data.model.parameters
         # A datum that is fitted exactly shows only once it is moved.
-        moved = data.model.linearize(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))
+        moved = data.model.at(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))
         used = (point.parameter_gradient != 0) | (moved.parameter_gradient != 0)
         return int(space.sum(np.count_nonzero(used)))
     if problem.observations is not None:

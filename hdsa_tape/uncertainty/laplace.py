@@ -16,7 +16,7 @@ from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.uncertainty.gaussian import Gaussian
 from hdsa_tape.uncertainty.joint import Joint
 

@@ -23,7 +23,7 @@ def test_the_engines_agree_on_the_tracer():
     points = []
     for name in ("frozen", "replay"):
         model = model_of(problem, name)
-        points.append(model.linearize(0.5 * model.current()))
+        points.append(model.at(0.5 * model.current()))
     frozen, replay = points
     block = model.controls.random(2, 0)
     close(frozen.gradient, replay.gradient, 1e-9)
@@ -36,7 +36,7 @@ def test_the_engines_agree_on_the_tracer():
 @pytest.mark.slow
 def test_repeated_sweeps_of_any_width_leave_earlier_results_alone():
     model = model_of(build("tracer", cells=8, steps=3))
-    points = [model.linearize(scale * model.current()) for scale in (0.5, 0.6)]
+    points = [model.at(scale * model.current()) for scale in (0.5, 0.6)]
     block = model.controls.random(11, 0)
     columns = [[0], [1], [2, 3, 4], [5], [6, 7, 8], [9, 10], [0], [3, 2, 1]]
     for point in points:
@@ -201,7 +201,7 @@ def test_gauss_newton_is_the_square_of_the_residuals_jacobian():
 
     engine = model_of(problem_of(model))
     v = engine.controls.random(1, 0)
-    found = engine.linearize(engine.current()).misfit_hessian(v, gauss_newton=True)
+    found = engine.at(engine.current()).misfit_hessian(v, gauss_newton=True)
     h = 1e-5
     ahead, behind = (observed(Inputs(engine.controls.to_objects(s * v[:, 0]))) for s in (h, -h))
     expected = 6 * assemble((ahead**3 - behind**3) ** 2 * dx(degree=6)) / (2 * h) ** 2

@@ -188,7 +188,7 @@ def scalars(combine):
 )
 def test_the_regularization_counts_as_it_enters_j(combine, diagonal):
     model = model_of(scalars(combine))
-    penalty = model.linearize(model.current()).regularization
+    penalty = model.at(model.current()).regularization
     np.testing.assert_allclose(penalty.apply(np.eye(2)), np.diag(diagonal), atol=1e-14)
 
 

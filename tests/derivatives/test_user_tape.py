@@ -109,7 +109,7 @@ def test_the_controls_are_taken_from_the_tape(move):
     z = model.current()
     np.testing.assert_array_equal(z, control.tape_value().dat.data_ro)
     fresh = Oracle(regularized_heat, model)(z - start, np.zeros(model.parameters.size))
-    assert model.linearize(z).objective == pytest.approx(fresh, rel=1e-10)
+    assert model.at(z).objective == pytest.approx(fresh, rel=1e-10)
 
 
 def test_an_updated_parameter_is_the_new_nominal_one():
@@ -117,7 +117,7 @@ def test_an_updated_parameter_is_the_new_nominal_one():
     model, source = model_of(problem), problem.parameters["p0"].control
     z, change = model.current(), np.full(model.parameters.size, 0.2)
     expected = Oracle(MODELS["linear_solve"], model)(0 * z, change)
-    assert model.linearize(z).objective != pytest.approx(expected)
+    assert model.at(z).objective != pytest.approx(expected)
     source.update(Function(spaces()[0]).assign(source.control + 0.2))
     assert analyze(problem, 0.01, progress=False).objective == pytest.approx(expected, rel=1e-12)
 
@@ -130,7 +130,7 @@ def test_a_linearization_is_a_value(engine):
 
     model = model_of(problem_of(MODELS["linear_solver_in_a_time_loop"]), engine)
     z, block = model.current(), model.controls.random(2, 0)
-    points = [model.linearize(z + shift) for shift in (0.0, 0.3)]
+    points = [model.at(z + shift) for shift in (0.0, 0.3)]
     for point in points + points:
         for found, expected in zip(point.action(block), alone(point.z).action(block), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
@@ -176,7 +176,7 @@ def test_modes_are_columns_of_b():
     ramp, source = Function(spaces()[0]).interpolate(x), parameters["p0"]
     named = {"field": source, "modes": Parameter(source, [2.0, x, ramp])}
     model = model_of(InverseProblem(functional, R, named))
-    _, rows = model.linearize(model.current()).action(model.controls.random(1, 0))
+    _, rows = model.at(model.current()).action(model.controls.random(1, 0))
     split = model.parameters.split(rows[:, 0])
     along = ramp.dat.data_ro @ split["field"]
     np.testing.assert_allclose(split["modes"], [2 * split["field"].sum(), along, along])

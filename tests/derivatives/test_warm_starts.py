@@ -21,14 +21,14 @@ def bistable(z, theta):
 def test_a_point_on_another_branch_than_the_users_is_not_confirmed():
     z = Function(spaces()[0]).assign(-3.0)
     model = model_of(InverseProblem.from_function(bistable, z))
-    point, ones = model.linearize(model.current()), np.ones(model.controls.local_size)
+    point, ones = model.at(model.current()), np.ones(model.controls.local_size)
     for value in np.linspace(-3, -0.5, 11)[1:]:
         point = model.approach(value * ones, point)
     assert model.confirm(point)
     for value in (-0.4, -0.3, -0.2, -0.1, 0.0):
         point = model.approach(value * ones, point)
     assert point.objective == pytest.approx(0.1**2, rel=1e-4) and not model.confirm(point)
-    assert model.linearize(0 * ones).objective == pytest.approx(1.9**2, rel=1e-6)
+    assert model.at(0 * ones).objective == pytest.approx(1.9**2, rel=1e-6)
 
 
 def test_an_inversion_ends_at_a_minimum_of_the_users_own_run():

@@ -112,7 +112,7 @@ def test_h_r_is_the_second_difference_of_r_and_its_solve_inverts_it(name):
 
     engine = model_of(problem_of(model))
     z, block = engine.current(), engine.controls.random(3, 0)
-    penalty, v = engine.linearize(z).regularization, block[:, 0]
+    penalty, v = engine.at(z).regularization, block[:, 0]
     R = [PENALTIES[name](engine.controls.to_objects(z + s * v)[0]) for s in (-1e-3, 0, 1e-3)]
     assert v @ penalty.apply(block)[:, 0] == pytest.approx((R[0] - 2 * R[1] + R[2]) * 1e6, rel=1e-5)
     shift = np.linspace(0, 1e-3, len(z))

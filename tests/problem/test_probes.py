@@ -12,7 +12,7 @@ from support.processes import python
 
 def probes(problem, table):
     model = model_of(problem)
-    return Probes(problem, model.linearize(model.current()), table), model
+    return Probes(problem, model.at(model.current()), table), model
 
 
 def test_values_tangent_and_adjoint():

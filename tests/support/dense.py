@@ -10,7 +10,7 @@ from mpi4py import MPI
 from hdsa_tape import InverseProblem
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Part, Space
-from hdsa_tape.model import Forecast
+from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.internals import Internals
 
 

@@ -87,7 +87,7 @@ def assert_matches_fresh_runs(model, problem=None, *, engine="frozen", scale=1.0
     J = Oracle(model, engine, scale)
     (shift, u, v), t = (0.5 + 0.5 * Z.random(3, 7)).T, 0.5 + 0.5 * T.random(1, 8)[:, 0]
     shift = 0.05 * moved * shift
-    point = engine.linearize(engine.current() + shift, 0.03 * moved * t)
+    point = engine.at(engine.current() + shift, 0.03 * moved * t)
 
     def at(dz, dt):
         return J(shift + dz, (0.03 * moved + dt) * t)

@@ -16,7 +16,7 @@ from hdsa_tape.analysis.derivative import linearize_again, model_behind, problem
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.objective.protocol import Linearization, Model
 from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.ranks import on_each
@@ -149,7 +149,7 @@ class FittedReadings(ABC):
 
 def _unheld(result: Result, model: Model) -> Linearization:
     """Run a model at the estimate. A run may move the entries that a bound holds there."""
-    return model.linearize(linearize_again(result, model).z)
+    return model.at(linearize_again(result, model).z)
 
 
 class _FromSensors(FittedReadings):
@@ -176,7 +176,7 @@ class _FromSensors(FittedReadings):
 
     def at(self, z: Array) -> Array:
         assert self.table is not None
-        return Probes(self._problem, self._model.linearize(z), self.table).values
+        return Probes(self._problem, self._model.at(z), self.table).values
 
     def weigh(self, block: Array) -> Array:
         return self._weights[:, None] * block
@@ -232,7 +232,7 @@ class _FromData(FittedReadings):
         """Refuse unless J is stationary in the data where those are the predictions."""
         try:
             step = -self._solve(slope)[:, 0]
-            left = self._model.linearize(self._point.z, step).parameter_gradient[:, None]
+            left = self._model.at(self._point.z, step).parameter_gradient[:, None]
         except SolveError:
             raise InputError(_NOT_SQUARES) from None
         data = self._data[:, None]
@@ -295,7 +295,7 @@ class _FromData(FittedReadings):
         return block / np.where(self._factors > 0, self._factors, np.inf)
 
     def at(self, z: Array) -> Array:
-        slope = self._model.linearize(z).parameter_gradient[:, None]
+        slope = self._model.at(z).parameter_gradient[:, None]
         return self._gather(self._data[:, None] - self._solve(slope))[:, 0]
 
     def weigh(self, block: Array) -> Array:

@@ -36,7 +36,7 @@ from hdsa_tape.inversion.records import Inversion
 from hdsa_tape.inversion.trust_region import minimize
 from hdsa_tape.linalg.basis import IndefiniteError, column_inner
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
 from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.gaussian import solve
 from hdsa_tape.uncertainty.joint import Joint, JointPoint

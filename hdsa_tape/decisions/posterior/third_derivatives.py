@@ -16,7 +16,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.posterior.summary import GradientMethod
 from hdsa_tape.inversion.held import hold
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.gaussian import solve
 from hdsa_tape.uncertainty.laplace import Laplace
@@ -120,7 +120,7 @@ class _Runs:
         if not length:
             return np.zeros((len(u) + live.model.parameters.local_size, 1))
         for step in _STEP / length, -_STEP / length:
-            point = live.model.linearize(live.point.z + step * u[:, 0])
+            point = live.model.at(live.point.z + step * u[:, 0])
             point = hold(space, point, live.pencil.free)
             products, couplings = point.action(w)
             # The action has R's part of B, but not H_R.

@@ -27,7 +27,7 @@ from hdsa_tape.decisions.refine.summary import (
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.inversion.invert import invert
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
 from hdsa_tape.plugins.variant import Variant
 from hdsa_tape.problem.inverse_problem import model_of
 from hdsa_tape.storage.checkpoint import transfer
@@ -173,7 +173,7 @@ def _soundness(result: Result) -> Soundness:
 def _start_from(model: Model, z: Array) -> float | None:
     """Move the tape to z and return J; or, if the model fails there, keep the initial guess."""
     try:
-        point = model.linearize(z)
+        point = model.at(z)
     except SolveError:
         return None
     model.commit(point)

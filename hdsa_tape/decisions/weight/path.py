@@ -19,7 +19,7 @@ from hdsa_tape.inversion.trust_region import MAX_ITERATIONS, minimize
 from hdsa_tape.linalg.lanczos import count_above, random_block
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Operator
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.objective.protocol import Linearization, Model
 from hdsa_tape.problem.bounds import Bounds
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.robustness.continuation import Lost
@@ -195,7 +195,7 @@ class WeightPath:
         known = nearest.exact.misfit + math.exp(t - nearest.t) * nearest.exact.penalty
         known += math.exp(t) * self._least
         try:
-            if model.linearize(z := self._within(z)).objective <= known:
+            if model.at(z := self._within(z)).objective <= known:
                 return z, inverse
         except SolveError:
             pass  # the prediction reached too far

@@ -1,1 +1,1 @@
-"""The two ways to differentiate a program, behind `hdsa_tape.model`."""
+"""The two ways to differentiate a program, behind `hdsa_tape.objective.protocol`."""

@@ -10,7 +10,7 @@ from hdsa_tape.derivatives.engines.second_run import SecondRun
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.tape_reader import Unreadable
 from hdsa_tape.errors import InputError, SolveError, TapeError
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.progress import say
 
 ENGINES = ("auto", "frozen", "replay")
@@ -64,7 +64,7 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
 
 def _test(engine: Engine, verdict: str, remedy: str) -> None:
     try:
-        point = engine.linearize(engine.current())
+        point = engine.at(engine.current())
         fault = taylor.first_fault(engine, point)
         if engine.engine == "replay" and not fault:
             fault = _replay_fault(engine, point)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,13 +26,23 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError, SolveError, TapeError
 from hdsa_tape.linalg.space import Array, Operator
-from hdsa_tape.model import Forecast, Linearization, Remark
+from hdsa_tape.notes import Note
+from hdsa_tape.objective.protocol import Forecast, Linearization, Run
+from hdsa_tape.objective.proxy import ProxyPoint
 
 
 class TapeLinearization(ABC):
-    """See `hdsa_tape.model.Linearization`. `point` holds at least what R needs."""
+    """See `Linearization`. `point` holds at least what R needs.
+
+    Attributes
+    ----------
+    is_confirmed
+        Whether a run whose solves started warm has been found to be the user's.
+    """
 
     objective: float
+    free = None
+    is_confirmed = False
 
     def __init__(self, program: Program, z: Array, theta: Array, point: Point) -> None:
         self.program = program
@@ -44,6 +55,14 @@ class TapeLinearization(ABC):
         self.regularization_value = float(
             sum(weight * point[x][0] for x, weight in self._weights.items())
         )
+
+    @property
+    def run(self) -> TapeLinearization:
+        return self
+
+    @property
+    def is_warm(self) -> bool:
+        return self.point.is_warm
 
     @cached_property
     @no_annotations
@@ -110,40 +129,40 @@ class TapeLinearization(ABC):
         """Return the rows for z and for θ; those for z leave out H_R."""
 
     @no_annotations
-    def _apply(
-        self, block: Array, source: int, targets: int, gauss_newton: bool
+    def apply(
+        self, block: Array, source: int, targets: int, gauss_newton: bool = False
     ) -> tuple[Array, Array]:
-        self.program.fixed.require_meshes()
-        width = self.program.budget.directions
+        """Apply the Hessian to directions in z or in θ, and return the rows of z and of θ."""
+        program = self.program
         count = block.shape[1]
-        sizes = [
-            inputs.space.local_size for inputs in (self.program.controls, self.program.parameters)
-        ]
-        z, theta = (np.zeros((size, count)) for size in sizes)
+        z = np.zeros((program.controls.space.local_size, count))
+        theta = np.zeros((program.parameters.space.local_size, count))
+        if source == PARAMETER and not program.parameters.members:
+            return z, theta
+        program.fixed.require_meshes()
+        width = program.budget.directions
         with np.errstate(all="ignore"):
             for start in range(0, count, width):
-                own = slice(start, start + width)
-                z[:, own], theta[:, own] = self._hessian(
-                    block[:, own], source, targets, gauss_newton
-                )
+                columns = slice(start, start + width)
+                rows = self._hessian(block[:, columns], source, targets, gauss_newton)
+                z[:, columns], theta[:, columns] = rows
         self.actions += count
         return self._finite("a Hessian action", z), self._finite("a Hessian action", theta)
 
-    def misfit_hessian(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        return self._apply(block, CONTROL, CONTROL, gauss_newton)[0]
+    def misfit_hessian(self, block: Array) -> Array:
+        return self.apply(block, CONTROL, CONTROL)[0]
 
-    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        return self._apply(block, CONTROL, ACTIVE, gauss_newton)
+    def action(self, block: Array) -> tuple[Array, Array]:
+        return self.apply(block, CONTROL, ACTIVE)
 
-    def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        if not self.program.parameters.members:
-            return np.zeros((len(self.z), block.shape[1]))
-        return self._apply(block, PARAMETER, CONTROL, gauss_newton)[0]
+    def mixed(self, block: Array) -> Array:
+        return self.apply(block, PARAMETER, CONTROL)[0]
 
-    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        if not self.program.parameters.members:
-            return self.mixed(block), block.copy()
-        return self._apply(block, PARAMETER, ACTIVE, gauss_newton)
+    def parameter_action(self, block: Array) -> tuple[Array, Array]:
+        return self.apply(block, PARAMETER, ACTIVE)
+
+    def gauss_newton(self) -> Linearization:
+        return _GaussNewton(self)
 
     @property
     @abstractmethod
@@ -173,8 +192,37 @@ class TapeLinearization(ABC):
     def commit(self) -> None: ...
 
 
+@dataclass(frozen=True, eq=False)
+class _GaussNewton(ProxyPoint):
+    """The same run, whose Hessian actions leave out the second derivatives of the equations."""
+
+    inner: TapeLinearization
+
+    def misfit_hessian(self, block: Array) -> Array:
+        return self.inner.apply(block, CONTROL, CONTROL, gauss_newton=True)[0]
+
+    def action(self, block: Array) -> tuple[Array, Array]:
+        return self.inner.apply(block, CONTROL, ACTIVE, gauss_newton=True)
+
+    def mixed(self, block: Array) -> Array:
+        return self.inner.apply(block, PARAMETER, CONTROL, gauss_newton=True)[0]
+
+    def parameter_action(self, block: Array) -> tuple[Array, Array]:
+        return self.inner.apply(block, PARAMETER, ACTIVE, gauss_newton=True)
+
+    def gauss_newton(self) -> Linearization:
+        return self
+
+
+@dataclass(frozen=True)
+class _FirstRun:
+    """The solutions of the run that was taped, while those still fit the tape."""
+
+    point: Point | None
+
+
 class Engine(ABC):
-    """See `hdsa_tape.model.Model`."""
+    """See `Model`. A `Run` of an engine has the values of its graph as `point`."""
 
     engine: str
 
@@ -212,10 +260,12 @@ class Engine(ABC):
         return program.controls.restrict(blocks, 1)[:, 0]
 
     @no_annotations
-    def assurance(self, point: TapeLinearization, *, chosen: bool) -> list[Remark]:
+    def assurance(self, point: Linearization, *, chosen: bool) -> list[Note]:
         program = self.program
         program.check_truncated(point.z)
-        remarks = [self.second_run.remark(point.z, point.point) if self.second_run else UNCONFIRMED]
+        remarks = [
+            self.second_run.remark(point.z, point.run.point) if self.second_run else UNCONFIRMED
+        ]
         for member in program.unseen():
             control = member in program.controls.members
             if not (control and chosen):
@@ -227,7 +277,9 @@ class Engine(ABC):
                     f"that the tape has never seen, and this result is not for them. If they are "
                     f"what you meant, {remedy}."
                 )
-                remarks.append(Remark(text, warns=True))
+                remarks.append(
+                    Note(text, warns=True, code="unseen_control" if control else "unseen_parameter")
+                )
         return [*remarks, *program.remarks]
 
     @no_annotations
@@ -248,34 +300,39 @@ class Engine(ABC):
             raise SolveError("the objective is not finite")
         return point
 
-    def linearize(self, z: Array, theta: Array | None = None) -> TapeLinearization:
-        wanted = [z, np.zeros(self.parameters.local_size) if theta is None else theta]
-        latest = self._latest
-        if (
-            latest is not None
-            and latest.generation == self.program.generation
-            and not differs(wanted, [latest.z, latest.theta], self.program.comm)
-        ):
-            return latest
-        # Its memory is freed before the next is made.
-        latest = self._latest = None
-        self._latest = self.fresh(z, theta)
+    def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> TapeLinearization:
+        if self._latest is not None and self._serves(self._latest, z, theta, near):
+            return self._latest
+        self._latest = None  # its memory is freed before the next is made
+        self._latest = self.fresh(z, theta, None if near is None else near.point)
         return self._latest
 
-    def approach(self, z: Array, origin: TapeLinearization | None) -> TapeLinearization:
-        self._latest = None
-        return self.fresh(z, None, origin.point if origin else self.program.anchor)
+    def _serves(self, known: TapeLinearization, z: Array, theta: Array | None, near: Run) -> bool:
+        """Whether a linearisation is the one that `at` is asked for."""
+        if known.generation != self.program.generation:
+            return False
+        if near is None and known.is_warm and not known.is_confirmed:
+            return False
+        if theta is None:
+            theta = np.zeros(self.parameters.local_size)
+        return not differs([z, theta], [known.z, known.theta], self.program.comm)
+
+    def first_run(self) -> Run:
+        return _FirstRun(self.program.anchor)
 
     @no_annotations
-    def confirm(self, point: TapeLinearization) -> bool:
-        if point.point.is_warm and not lands_there(self.program.nodes, point.point):
-            return False
-        self._latest = point
+    def confirm(self, point: Linearization) -> bool:
+        run: TapeLinearization = point.run
+        if run.is_warm and not run.is_confirmed:
+            if not lands_there(self.program.nodes, run.point):
+                return False
+            run.is_confirmed = True
+        self._latest = run
         return True
 
     @no_annotations
-    def commit(self, point: TapeLinearization) -> None:
-        point.commit()
+    def commit(self, point: Linearization) -> None:
+        point.run.commit()
 
     def weight(self, norm: Norm) -> Operator:
         return user_norm(norm, self.controls)

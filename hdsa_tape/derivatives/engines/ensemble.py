@@ -6,6 +6,7 @@ Every group holds the whole problem on a mesh of its own, and runs the same prog
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,11 +14,12 @@ import firedrake as fd
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Ensemble
-from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
+from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.errors import HDSAError, InputError
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Regularization
+from hdsa_tape.objective.protocol import Linearization, Model, Objective, Regularization, Run
+from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
 
 
 def _share(groups: Comm, apply: Callable[[Array], Any], block: Array) -> Any:
@@ -38,45 +40,46 @@ def _share(groups: Comm, apply: Callable[[Array], Any], block: Array) -> Any:
     return np.hstack(results)
 
 
-class SharedRegularization:
-    def __init__(self, regularization: Regularization, groups: Comm) -> None:
-        self.apply = regularization.apply
-        self._regularization = regularization
-        self._groups = groups
+@dataclass(frozen=True)
+class _SharedRegularization:
+    inner: Regularization
+    groups: Comm
+
+    def apply(self, block: Array) -> Array:
+        return self.inner.apply(block)
 
     def factorize(self, shift: Array | None = None) -> Operator:
-        return partial(_share, self._groups, self._regularization.factorize(shift))
+        return partial(_share, self.groups, self.inner.factorize(shift))
 
 
-class SharedLinearization:
-    def __init__(self, point: TapeLinearization, groups: Comm) -> None:
-        self._point = point
-        self._groups = groups
-        regularization = point.regularization
-        self.regularization = (
-            SharedRegularization(regularization, groups) if regularization else None
-        )
+@dataclass(frozen=True, eq=False)
+class _SharedPoint(ProxyPoint):
+    groups: Comm
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._point, name)
-
-    def _counted(self, apply: Callable[..., Any], block: Array, gauss_newton: bool) -> Any:
-        before = self._point.actions
-        result = _share(self._groups, partial(apply, gauss_newton=gauss_newton), block)
-        self._point.actions = before + block.shape[1]
+    def _shared(self, apply: Callable[[Array], Any], block: Array) -> Any:
+        before = self.actions
+        result = _share(self.groups, apply, block)
+        # Every group counts the whole block, and not its own share.
+        self.run.actions = before + block.shape[1]
         return result
 
-    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        return self._counted(self._point.action, block, gauss_newton)
+    def misfit_hessian(self, block: Array) -> Array:
+        return self._shared(self.inner.misfit_hessian, block)
 
-    def misfit_hessian(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        return self._counted(self._point.misfit_hessian, block, gauss_newton)
+    def action(self, block: Array) -> tuple[Array, Array]:
+        return self._shared(self.inner.action, block)
 
-    def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        return self._counted(self._point.mixed, block, gauss_newton)
+    def mixed(self, block: Array) -> Array:
+        return self._shared(self.inner.mixed, block)
 
-    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        return self._counted(self._point.parameter_action, block, gauss_newton)
+    def parameter_action(self, block: Array) -> tuple[Array, Array]:
+        return self._shared(self.inner.parameter_action, block)
+
+    @property
+    def regularization(self) -> Regularization | None:
+        if self.inner.regularization is None:
+            return None
+        return _SharedRegularization(self.inner.regularization, self.groups)
 
 
 def members_of(ensemble: Ensemble) -> Comm:
@@ -103,16 +106,24 @@ def same_estimate(space: Space, z: Array, ensemble: Ensemble) -> Array:
     return first
 
 
-class SharedEngine:
-    def __init__(self, engine: Engine, ensemble: Ensemble) -> None:
-        require_copies(engine.controls, ensemble)
-        # An Ensemble frees its communicators when it is collected.
-        self._engine = engine
-        self._ensemble = ensemble
+@dataclass(frozen=True, eq=False)
+class Shared(ProxyObjective):
+    """The same J, whose blocks of directions are shared out among the groups of an Ensemble."""
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._engine, name)
+    # An Ensemble frees its communicators when it is collected, so it is kept whole.
+    ensemble: Ensemble
 
-    def linearize(self, z: Array, theta: Array | None = None) -> SharedLinearization:
-        z = same_estimate(self._engine.controls, z, self._ensemble)
-        return SharedLinearization(self._engine.linearize(z, theta), self._ensemble.ensemble_comm)
+    def __post_init__(self) -> None:
+        require_copies(self.controls, self.ensemble)
+
+    def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> Linearization:
+        z = same_estimate(self.controls, z, self.ensemble)
+        return _SharedPoint(self.inner.at(z, theta, near=near), self.ensemble.ensemble_comm)
+
+
+def shared(model: Model, ensemble: Ensemble | None) -> Objective:
+    """Return a model whose Hessian actions an Ensemble shares, if there is one that can."""
+    # Where the members sum experiments, none could apply another's share of a block.
+    if ensemble is None or not isinstance(model, Engine):
+        return model
+    return Shared(model, ensemble)

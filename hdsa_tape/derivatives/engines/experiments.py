@@ -12,16 +12,18 @@ import numpy as np
 from mpi4py import MPI
 
 from hdsa_tape.aliases import Comm, Ensemble, Norm
-from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
+from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.ensemble import require_copies, same_estimate
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Forecast, Regularization, Remark
+from hdsa_tape.notes import Note
+from hdsa_tape.objective.counted import Cost
+from hdsa_tape.objective.protocol import Forecast, Linearization, Regularization, Run
 from hdsa_tape.ranks import on_each
 
 
-def _total(members: Comm, own: Array) -> Array:
-    total = np.array(own, dtype=float, order="C")
+def _total(members: Comm, local: Array) -> Array:
+    total = np.array(local, dtype=float, order="C")
     members.Allreduce(MPI.IN_PLACE, total)
     return total
 
@@ -29,13 +31,13 @@ def _total(members: Comm, own: Array) -> Array:
 class SummedRegularization:
     """H_R = Σ H_R,ₘ. Each is a multiple of the others or zero, so one member can solve with it."""
 
-    def __init__(self, own: Regularization | None, members: Comm, space: Space) -> None:
-        self._own = own
+    def __init__(self, local: Regularization | None, members: Comm, space: Space) -> None:
+        self._local = local
         self._members = members
         trial = space.random(1, seed=0)
-        image = on_each(members, lambda: own.apply(trial) if own else 0 * trial)[:, 0]
+        image = on_each(members, lambda: local.apply(trial) if local else 0 * trial)[:, 0]
         total = _total(members, image)
-        sizes = members.allgather(space.norm(image) if own else -1.0)
+        sizes = members.allgather(space.norm(image) if local else -1.0)
         self._lead = int(np.argmax(sizes))
         image = members.bcast(image, self._lead)
         self._factor = space.inner(image, total) / space.inner(image, image) if max(sizes) else 1.0
@@ -51,87 +53,101 @@ class SummedRegularization:
         return self._members.bcast(result, self._lead)
 
     def apply(self, block: Array) -> Array:
-        own = self._own
-        return self._on_lead(lambda: self._factor * own.apply(block) if own else block)
+        local = self._local
+        return self._on_lead(lambda: self._factor * local.apply(block) if local else block)
 
     def factorize(self, shift: Array | None = None) -> Operator:
-        own = self._own if self._members.rank == self._lead else None
+        local = self._local if self._members.rank == self._lead else None
         scaled = None if shift is None else shift / self._factor
-        solve = on_each(self._members, lambda: own.factorize(scaled) if own else np.copy)
+        solve = on_each(self._members, lambda: local.factorize(scaled) if local else np.copy)
         return lambda block: self._on_lead(lambda: solve(block) / self._factor)
 
 
 class SummedLinearization:
-    """See `hdsa_tape.model.Linearization`."""
+    """See `Linearization`. `local` is this member's term, and `cost` counts the actions."""
 
-    def __init__(self, own: TapeLinearization, members: Comm) -> None:
-        self.own = own
+    free = None
+
+    def __init__(self, local: Linearization, space: Space, members: Comm, cost: Cost) -> None:
+        self.local = local
+        self.cost = cost
+        self.z = local.z
+        self.theta = local.theta
+        self.run = local.run
+        self._space = space
         self._members = members
-        self.z = own.z
-        self.theta = own.theta
-        values = _total(members, np.array([own.objective, own.regularization_value]))
-        self.objective, self.regularization_value = map(float, values)
-        self.actions = 0
+        terms = np.array([local.objective, local.regularization_value, local.is_warm])
+        totals = _total(members, terms)
+        self.objective = float(totals[0])
+        self.regularization_value = float(totals[1])
+        self.is_warm = bool(totals[2])
+
+    @property
+    def actions(self) -> int:
+        return self.cost.actions
 
     def _sum(self, work: Callable[[], Array]) -> Array:
         return _total(self._members, on_each(self._members, work))
 
     @cached_property
     def gradient(self) -> Array:
-        return self._sum(lambda: self.own.gradient)
-
-    @property
-    def regularization_gradient(self) -> Array:
-        return self._sum(lambda: self.own.regularization_gradient)
+        return self._sum(lambda: self.local.gradient)
 
     @cached_property
     def parameter_gradient(self) -> Array:
-        return self._sum(lambda: self.own.parameter_gradient)
+        return self._sum(lambda: self.local.parameter_gradient)
+
+    def misfit_hessian(self, block: Array) -> Array:
+        self.cost.actions += block.shape[1]
+        return self._sum(partial(self.local.misfit_hessian, block))
+
+    def action(self, block: Array) -> tuple[Array, Array]:
+        self.cost.actions += block.shape[1]
+        rows = self._sum(lambda: np.vstack(self.local.action(block)))
+        return rows[: len(self.z)], rows[len(self.z) :]
+
+    def mixed(self, block: Array) -> Array:
+        self.cost.actions += block.shape[1]
+        return self._sum(partial(self.local.mixed, block))
+
+    def parameter_action(self, block: Array) -> tuple[Array, Array]:
+        self.cost.actions += block.shape[1]
+        rows = self._sum(lambda: np.vstack(self.local.parameter_action(block)))
+        return rows[: len(self.z)], rows[len(self.z) :]
+
+    def gauss_newton(self) -> SummedLinearization:
+        local = self.local.gauss_newton()
+        return SummedLinearization(local, self._space, self._members, self.cost)
 
     @cached_property
     def regularization(self) -> SummedRegularization | None:
-        own = on_each(self._members, lambda: self.own.regularization)
-        if not any(self._members.allgather(own is not None)):
+        local = on_each(self._members, lambda: self.local.regularization)
+        if not any(self._members.allgather(local is not None)):
             return None
-        return SummedRegularization(own, self._members, self.own.program.controls.space)
+        return SummedRegularization(local, self._members, self._space)
 
-    def misfit_hessian(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        self.actions += block.shape[1]
-        return self._sum(partial(self.own.misfit_hessian, block, gauss_newton=gauss_newton))
-
-    def action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        self.actions += block.shape[1]
-        rows = self._sum(lambda: np.vstack(self.own.action(block, gauss_newton=gauss_newton)))
-        return rows[: len(block)], rows[len(block) :]
-
-    def mixed(self, block: Array, *, gauss_newton: bool = False) -> Array:
-        self.actions += block.shape[1]
-        return self._sum(partial(self.own.mixed, block, gauss_newton=gauss_newton))
-
-    def parameter_action(self, block: Array, *, gauss_newton: bool = False) -> tuple[Array, Array]:
-        self.actions += block.shape[1]
-        action = partial(self.own.parameter_action, block, gauss_newton=gauss_newton)
-        rows = self._sum(lambda: np.vstack(action()))
-        return rows[: len(self.z)], rows[len(self.z) :]
+    @property
+    def regularization_gradient(self) -> Array:
+        return self._sum(lambda: self.local.regularization_gradient)
 
     @property
     def regularization_parameter_gradient(self) -> Array:
-        return self._sum(lambda: self.own.regularization_parameter_gradient)
+        return self._sum(lambda: self.local.regularization_parameter_gradient)
 
     def regularization_couplings(self, block: Array) -> Array:
-        return self._sum(partial(self.own.regularization_couplings, block))
+        return self._sum(partial(self.local.regularization_couplings, block))
 
     def regularization_mixed(self, block: Array) -> Array:
-        return self._sum(partial(self.own.regularization_mixed, block))
+        return self._sum(partial(self.local.regularization_mixed, block))
 
     def predictions(self) -> list[tuple[object, list[Array]]]:
         """Those of this member alone."""
-        return self.own.predictions()
+        return self.local.predictions()
 
     def forecast(self, name: str) -> Forecast:
-        known = name in self.own.program.quantities
-        own = on_each(self._members, lambda: self.own.forecast(name) if known else None)
-        first, *others = filter(None, self._members.allgather(own))
+        known = name in self.run.program.quantities
+        local = on_each(self._members, lambda: self.local.forecast(name) if known else None)
+        first, *others = filter(None, self._members.allgather(local))
         if not all(np.isclose(other.value, first.value, 1e-8, 0) for other in others):
             raise InputError(
                 f"the quantity {name!r} differs between the members of the Ensemble. Give the "
@@ -141,64 +157,65 @@ class SummedLinearization:
 
 
 class SummedEngine:
-    """See `hdsa_tape.model.Model`."""
+    """See `Model`."""
 
-    def __init__(self, own: Engine, ensemble: Ensemble) -> None:
-        require_copies(own.controls, ensemble)
-        self._own = own
+    def __init__(self, local: Engine, ensemble: Ensemble) -> None:
+        require_copies(local.controls, ensemble)
+        self._local = local
         self._ensemble = ensemble
         self._members = ensemble.ensemble_comm
-        self.controls = own.controls
-        self.parameters = own.parameters
+        self.controls = local.controls
+        self.parameters = local.parameters
         members = self._members
-        shapes = members.allgather([(p.name, p.size) for p in own.parameters.parts.values()])
+        shapes = members.allgather([(p.name, p.size) for p in local.parameters.parts.values()])
         if any(shape != shapes[0] for shape in shapes):
             raise InputError(
                 "the members of the Ensemble must name the same parameters in the same order, "
                 "each of one size on all. A member's experiments need not use them all."
             )
-        first, *others = members.allgather(own.program.unreached())
-        for key in (key for key in first if all(key in other for other in others)):
-            raise TapeError(first[key])
-        self.engine = max(members.allgather(own.engine))
-        names = members.allgather(own.quantities)
+        first, *others = members.allgather(local.program.unreached())
+        everywhere = [key for key in first if all(key in other for other in others)]
+        if everywhere:
+            raise TapeError(first[everywhere[0]])
+        self.engine = max(members.allgather(local.engine))
+        names = members.allgather(local.quantities)
         self.quantities = tuple(dict.fromkeys(name for some in names for name in some))
 
     def current(self) -> Array:
-        z = on_each(self._members, self._own.current)
+        z = on_each(self._members, self._local.current)
         return same_estimate(self.controls, z, self._ensemble)
 
     def typical(self) -> Array:
-        return np.max(self._members.allgather(self._own.typical()), axis=0)
+        return np.max(self._members.allgather(self._local.typical()), axis=0)
 
     def start(self) -> Array | None:
-        starts = self._members.allgather(self._own.start())
+        starts = self._members.allgather(self._local.start())
         return None if any(start is None for start in starts) else starts[0]
 
-    def _point(self, work: Callable[[], TapeLinearization]) -> SummedLinearization:
-        return SummedLinearization(on_each(self._members, work), self._members)
+    def first_run(self) -> Run:
+        return self._local.first_run()
 
-    def linearize(self, z: Array, theta: Array | None = None) -> SummedLinearization:
+    def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> SummedLinearization:
         z = same_estimate(self.controls, z, self._ensemble)
-        return self._point(partial(self._own.linearize, z, theta))
+        local = on_each(self._members, partial(self._local.at, z, theta, near=near))
+        return SummedLinearization(local, self.controls, self._members, Cost())
 
-    def approach(self, z: Array, origin: SummedLinearization | None) -> SummedLinearization:
-        return self._point(partial(self._own.approach, z, origin.own if origin else None))
+    def confirm(self, point: Linearization) -> bool:
+        return all(self._members.allgather(self._local.confirm(point)))
 
-    def confirm(self, point: SummedLinearization) -> bool:
-        return all(self._members.allgather(self._own.confirm(point.own)))
+    def commit(self, point: Linearization) -> None:
+        on_each(self._members, partial(self._local.commit, point))
 
-    def commit(self, point: SummedLinearization) -> None:
-        on_each(self._members, partial(self._own.commit, point.own))
+    def verify(self, point: Linearization) -> None:
+        assert isinstance(point, SummedLinearization)
+        before = point.local.actions
+        on_each(self._members, partial(self._local.verify, point.local))
+        point.cost.actions += max(self._members.allgather(point.local.actions - before))
 
-    def verify(self, point: SummedLinearization) -> None:
-        before = point.own.actions
-        on_each(self._members, partial(self._own.verify, point.own))
-        point.actions += max(self._members.allgather(point.own.actions - before))
-
-    def assurance(self, point: SummedLinearization, *, chosen: bool) -> list[Remark]:
-        own = on_each(self._members, partial(self._own.assurance, point.own, chosen=chosen))
-        return list(dict.fromkeys(r for some in self._members.allgather(own) for r in some))
+    def assurance(self, point: Linearization, *, chosen: bool) -> list[Note]:
+        local = on_each(self._members, partial(self._local.assurance, point, chosen=chosen))
+        gathered = self._members.allgather(local)
+        return list(dict.fromkeys(note for notes in gathered for note in notes))
 
     def weight(self, norm: Norm) -> Operator:
-        return on_each(self._members, partial(self._own.weight, norm))
+        return on_each(self._members, partial(self._local.weight, norm))

@@ -20,7 +20,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Forecast
+from hdsa_tape.objective.protocol import Forecast
 
 
 class FrozenLinearization(TapeLinearization):

@@ -36,7 +36,7 @@ from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Forecast
+from hdsa_tape.objective.protocol import Forecast
 
 
 def _between(

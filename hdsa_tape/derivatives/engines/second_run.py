@@ -22,7 +22,7 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 Scalars = dict[str, float]
 Evaluate = Callable[[Array, Array], Scalars]
@@ -35,7 +35,7 @@ _REMEDY = (
     "Keep such values on the tape: no float(), .dat.data or stop_annotating() on what depends on z "
     "or θ. To accept the mismatch, pass tolerance="
 )
-UNCONFIRMED = Remark(
+UNCONFIRMED = Note(
     "No second run confirmed this tape, so a value that left it, as by float() or .dat.data, may "
     "have gone unnoticed. InverseProblem.from_function makes that run."
 )
@@ -178,7 +178,7 @@ class SecondRun:
     def _compare(self, z: Array) -> Comparison:
         return compare(self._program, self._evaluate, self._forward, z, *self._program.move)
 
-    def remark(self, z: Array, near: Point) -> Remark:
+    def remark(self, z: Array, near: Point) -> Note:
         """Confirm the tape near z, where a branch or a clipping may act for the first time."""
         program = self._program
         found = self.first
@@ -197,7 +197,7 @@ class SecondRun:
             except Exception as error:  # the user's code, long after it was handed over
                 cause = " ".join(str(error).split()).rstrip(".")
                 text = "A second run confirmed the tape at the start, but not at this estimate"
-                return Remark(f"{text}, as the model could not be run again: {cause}.", warns=True)
+                return Note(f"{text}, as the model could not be run again: {cause}.", warns=True)
         return _remark(
             found if self.first.holds or not found.holds else self.first, self._function.tolerance
         )
@@ -244,9 +244,9 @@ class SecondRun:
                         yield f"the {kind} {name!r}"
 
 
-def _remark(found: Comparison, tolerance: float | None) -> Remark:
+def _remark(found: Comparison, tolerance: float | None) -> Note:
     if not found.holds:
-        return Remark(
+        return Note(
             f"A second run of the model does not agree with the tape: {found.name} differs by "
             f"{found.mismatch:.1e} of its change, under tolerance={tolerance:g}. The indices leave "
             "out whatever the tape has lost, and may be off by that much or more.",
@@ -254,7 +254,7 @@ def _remark(found: Comparison, tolerance: float | None) -> Remark:
         )
     text = "A second, untaped run of the model, with z and θ moved, confirms the tape"
     if found.allowed > _BLUNT and found.mismatch > _SHARP:
-        return Remark(
+        return Note(
             f"{text} only to {found.allowed:.0e} of the change: the solvers are loose.", True
         )
-    return Remark(f"{text} to {max(found.allowed, _SHARP):.0e} of the change.")
+    return Note(f"{text} to {max(found.allowed, _SHARP):.0e} of the change.")

@@ -11,7 +11,7 @@ import numpy as np
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array, Space
-from hdsa_tape.model import Linearization
+from hdsa_tape.objective.protocol import Linearization, hessian
 
 
 class Runner(Protocol):
@@ -78,15 +78,11 @@ def directions(engine: Runner, count: int) -> tuple[Array, Array]:
     return z, theta
 
 
-def _whole(point: Linearization, block: Array, misfit: Array) -> Array:
-    return misfit + point.regularization.apply(block) if point.regularization else misfit
-
-
 def asymmetry(engine: Runner, point: Linearization) -> float:
     """Return |uᵀHv − vᵀHu| for two random directions, relative to the size of such products."""
     space = engine.controls
     block, _ = directions(engine, 2)
-    images = _whole(point, block, point.misfit_hessian(block))
+    images = hessian(point, block)
     products = space.inner(block, images)
     scale = max(np.abs(products).max(), np.sqrt(space.sum(np.sum((block * images) ** 2))))
     return float(abs(products[0, 1] - products[1, 0]) / scale) if scale else 0.0
@@ -111,7 +107,7 @@ def compare(
 
     along_z = [
         Test("gradient", objective, np.array([Z.inner(point.gradient, v)]), size),
-        Test("Hessian", lambda at: at.gradient, _whole(point, dz, misfit)[:, 0], Z.norm),
+        Test("Hessian", lambda at: at.gradient, hessian(point, dz, misfit)[:, 0], Z.norm),
     ]
     lines = [(along_z, v, 0 * t)]
     if T.size:

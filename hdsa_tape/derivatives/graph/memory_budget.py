@@ -7,7 +7,6 @@ import re
 import shutil
 import tempfile
 from collections.abc import Sequence
-from contextvars import ContextVar
 from functools import cache
 
 import numpy as np
@@ -23,9 +22,6 @@ from hdsa_tape.progress import say
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
 _WORTH_SAYING = 1e6
-
-IMPOSED: ContextVar[str | None] = ContextVar("memory_budget", default=None)
-"""A budget for every problem that is made while it is set: reading a tape already needs one."""
 
 
 def parse_budget(budget: float | str) -> float:

@@ -52,7 +52,7 @@ from hdsa_tape.derivatives.tape.walk import walk
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError, SolveError, TapeError, UnsupportedError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 
 class Program:
@@ -81,7 +81,7 @@ class Program:
     all_nodes: list[Node]
     unsupported: str | None
     regularization: RegularizationTerms | None
-    remarks: list[Remark]
+    remarks: list[Note]
     original: dict[BlockVariable, list[Array]]
     anchor: Point | None
     _near: Point | None = None

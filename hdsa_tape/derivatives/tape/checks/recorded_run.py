@@ -25,7 +25,7 @@ from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 _ITERATIVE = 1e-5
 _UNKNOWN_SOLVER = 1e-3
@@ -46,7 +46,7 @@ class Solvers:
 
     error: float = 0.0
     node: Node | None = None
-    remarks: list[Remark] = field(default_factory=list)
+    remarks: list[Note] = field(default_factory=list)
 
     def note(self, node: Node, error: float) -> None:
         if error > self.error:

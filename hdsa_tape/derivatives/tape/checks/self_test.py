@@ -37,7 +37,7 @@ from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 
 def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None:
@@ -58,7 +58,7 @@ def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None
                     f"{error:.0e}. The results are those of the exact solution, and may differ "
                     "from your model's by more than that. Give it a Krylov method and a tolerance."
                 )
-                solvers.remarks.append(Remark(text, warns=True))
+                solvers.remarks.append(Note(text, warns=True))
         elif isinstance(block, (stock.AssembleBlock, stock.FunctionAssignBlock)):
             _compare_explicit(reading, block, nodes, point)
         with suppress(SolveError), np.errstate(all="ignore"):

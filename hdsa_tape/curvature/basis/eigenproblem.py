@@ -2,40 +2,36 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
-from hdsa_tape.idle import holding_idle
-from hdsa_tape.inversion.held import masked
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.semidefinite import factorize
 from hdsa_tape.linalg.space import Array, Operator, Space
-from hdsa_tape.model import Linearization, Model
+from hdsa_tape.objective.protocol import Linearization, Objective
+from hdsa_tape.objective.restricted import masked
+from hdsa_tape.objective.unused import pin_unused
 
 
-def build_pencil(
-    model: Model, point: Linearization, update: Array, gauss_newton: bool, free: Array | None = None
-) -> Pencil:
+def build_pencil(objective: Objective, point: Linearization, update: Array) -> Pencil:
     """Return the pencil of H_M v = λ (H_R + u uᵀ) v, whose basis holds just H_R's null space.
 
     The data alone fix a direction Z that H_R leaves free: its λ is infinite. All other eigenvectors
-    are H_M-orthogonal to Z, and on those H_R is positive definite. Under bounds, `point` is held
-    to the `free` entries, and the pencil is that of their rows and columns.
+    are H_M-orthogonal to Z, and on those H_R is positive definite. Under bounds, the pencil is
+    that of the rows and columns of the point's free entries.
     """
-    space = model.controls
-    rows = model.parameters.local_size
+    space = objective.controls
+    rows = objective.parameters.local_size
+    free = point.free
 
     def couplings_of_z() -> Array:
-        theta = point.mixed(model.parameters.random(1, seed=0))
+        theta = point.mixed(objective.parameters.random(1, seed=0))
         return np.hstack([point.misfit_hessian(space.random(1, seed=0)), theta])
 
     def empty(apply: Operator, solve: Operator) -> Basis:
-        return Basis(space, Metric(apply, masked(solve, free)), action, rows, free)
+        return Basis(space, Metric(apply, masked(solve, free)), point.action, rows, free)
 
-    action = partial(point.action, gauss_newton=gauss_newton)
     if free is not None and not space.sum(free.sum()):
         # Nothing can move. One zero vector spares all that follows the case of no vector at all.
         basis = empty(space.mass, space.solve_mass)
@@ -43,7 +39,7 @@ def build_pencil(
         basis.append(zero, zero, known=(zero, np.zeros((rows, 1))))
         basis.matrix += point.regularization is None
         return Pencil(basis, update, regularized=point.regularization is not None, free=free)
-    regularization = holding_idle(space, point, couplings_of_z)
+    regularization = pin_unused(space, point, couplings_of_z)
     if regularization is None:
         basis = empty(masked(space.mass, free), space.solve_mass)
         return Pencil(basis, update, regularized=False, free=free)
@@ -52,10 +48,8 @@ def build_pencil(
     if not nullity:
         return Pencil(empty(regularization.apply, factors.solve), update, free=free)
 
-    products, couplings = action(factors.null)
-    probes = point.misfit_hessian(
-        factors.null * space.random(nullity, 0), gauss_newton=gauss_newton
-    )
+    products, couplings = point.action(factors.null)
+    probes = point.misfit_hessian(factors.null * space.random(nullity, 0))
     scaling = _normalization(space, factors.null, products, probes)
     null = factors.null @ scaling
     filling = products @ scaling
@@ -85,8 +79,9 @@ def _normalization(space: Space, null: Array, products: Array, probes: Array) ->
     values, rotation = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(scale, scale))
     if not values[0] > 1e-9:
         state = "is concave along" if values[0] < -1e-9 else "does not change along"
+        directions = "direction" if len(values) == 1 else "directions"
         raise AnalysisError(
-            f"The regularisation leaves {len(values)} direction{'s' * (len(values) > 1)} of the "
+            f"The regularisation leaves {len(values)} {directions} of the "
             f"controls free (a constant, for a seminorm), and here the misfit {state} one, so "
             "nothing fixes the estimate. Add a small multiple of the controls' squared L² norm to "
             "the regularisation, or invert first if this is not yet the estimate."

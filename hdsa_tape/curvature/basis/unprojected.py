@@ -32,7 +32,7 @@ def span_derivative(
     *,
     tolerance: float,
     limit: int,
-    monitor: Callable[[float], None],
+    monitor: Callable[[float], None] = lambda excess: None,
 ) -> tuple[float, bool]:
     """Grow the pencil's basis until it holds H⁻¹B, with B applied by columns.
 

@@ -1,0 +1,158 @@
+"""How large a change of z is: as a whole in the norm W_z, and control by control in its unit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_tape.aliases import Estimate, Record
+from hdsa_tape.analysis.expansion import square_root
+from hdsa_tape.analysis.phrases import called
+from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals
+from hdsa_tape.problem.pieces import Piece, pieces_of
+
+
+@dataclass(frozen=True)
+class Size:
+    """The size of one number or field among the controls, in its own unit.
+
+    Attributes
+    ----------
+    label, unit
+        What it is called in a sentence, and its unit or None.
+    is_field
+        Whether it has many entries.
+    rms
+        The root mean square over the problem's region; of a number, its magnitude.
+    value
+        A number with its sign; of a field, or of several changes together, `rms`.
+    """
+
+    label: str
+    unit: str | None
+    is_field: bool
+    rms: float
+    value: float
+
+
+class Measure:
+    """Says how large a change of the estimate is, as a result's own effects and indices do."""
+
+    def __init__(self, problem: InverseProblem, space: Space, weight: Operator | None) -> None:
+        self._problem = problem
+        self._space = space
+        self.is_users = weight is not None
+        self.weight = weight or space.mass
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The numbers and the unmixed fields of the controls."""
+        return pieces_of(self._problem, self._space)
+
+    @property
+    def has_region(self) -> bool:
+        return self._problem.region is not None
+
+    @property
+    def ranks_by_norm(self) -> bool:
+        """Whether the user's W_z takes the place of each control's rms in a ranking."""
+        return self.is_users and not self.has_region
+
+    def norm(self, change: Estimate | Array) -> float:
+        """Return ‖x‖ in the norm W_z of the indices, for coefficients or an estimate's kind."""
+        x = self._space.from_object(change, "The change")
+        return float(np.sqrt(abs(self._space.inner(x, self.weight(x[:, None])[:, 0]))))
+
+    def sizes(self, changes: Estimate | Array) -> list[Size]:
+        """Return the size of a change in each number and field of the controls.
+
+        The columns of a block are independent changes, which add in squares.
+        """
+        if isinstance(changes, np.ndarray) and changes.ndim == 2:
+            block = self._space.from_rows(changes, "The changes")
+        else:
+            block = self._space.from_object(changes, "The change")[:, None]
+        sizes = []
+        for piece in self.pieces:
+            rows = block[piece.rows]
+            rms = abs(self._mean(piece, rows, rows)) ** 0.5
+            is_signed = piece.is_number and block.shape[1] == 1
+            value = float(self._space.sum(rows.sum())) if is_signed else rms
+            described = self.described(piece)
+            sizes.append(
+                Size(called(described), described["unit"], not piece.is_number, rms, value)
+            )
+        return sizes
+
+    def scales(self, z: Array) -> list[float]:
+        """Return what a change of each piece is to be set beside.
+
+        That is a number's magnitude, or a field's variation about its mean: its level, as that of a
+        logarithm, may hang on the units. A uniform field has only its level.
+        """
+        scales = []
+        for piece in self.pieces:
+            rows = z[piece.rows, None]
+            square = variation = self._mean(piece, rows, rows)
+            if not piece.is_number:
+                ones = np.ones_like(rows)
+                centred = rows - self._mean(piece, ones, rows) / self._mean(piece, ones, ones)
+                variation = self._mean(piece, centred, centred)
+            scales.append(abs(variation if variation > 1e-12 * square else square) ** 0.5)
+        return scales
+
+    def _mean(self, piece: Piece, x: Array, y: Array) -> float:
+        """Return the mean of x·y over the region, summed over the columns."""
+        return float(self._space.sum(np.sum(x * _weighted(piece.weight, y)))) / piece.volume
+
+    def described(self, piece: Piece) -> Record:
+        """Return the `name`, `label` and `unit` of a piece."""
+        return internals(self._problem).described("control", piece.control, piece.suffix)
+
+    def gram(self, block: Array) -> Array:
+        """Return VᵀW_z V."""
+        gram = self._space.inner(block, _weighted(self.weight, block))
+        return (gram + gram.T) / 2
+
+    def norm_factor(self, block: Array) -> Array:
+        """Return F with ‖F a‖ the norm W_z of `block` a."""
+        return square_root(self.gram(block))
+
+    def rms_factor(self, piece: Piece, rows: Array) -> Array:
+        """Return F with ‖F a‖ the rms of a piece's `rows` a; for a number, F a is its value."""
+        if piece.is_number:
+            return self._space.sum(rows.sum(axis=0))[None, :]
+        gram = self._space.inner(rows, _weighted(piece.weight, rows))
+        return square_root((gram + gram.T) / (2 * piece.volume))
+
+    def in_region(self, block: Array) -> Array:
+        """Apply the mass matrix over the region if there is one, and else W_z."""
+        if not self.has_region:
+            return self.weight(block)
+        return np.vstack([piece.weight(block[piece.rows]) for piece in self.pieces])
+
+    def in_shares(self, deviation: Array) -> Operator:
+        """Return the weight in which each piece's variance counts as a share of its present one.
+
+        Variances in different units cannot be added, but their shares can.
+        """
+        scales = []
+        for piece in self.pieces:
+            rows = deviation[piece.rows, None]
+            variance = self._space.inner(rows, piece.weight(rows)).item()
+            scales.append(len(self.pieces) * variance or np.inf)
+
+        def weight(block: Array) -> Array:
+            pairs = zip(self.pieces, scales, strict=True)
+            return np.vstack([piece.weight(block[piece.rows]) / scale for piece, scale in pairs])
+
+        return weight
+
+
+def _weighted(weight: Operator, block: Array) -> Array:
+    if not block.shape[1]:
+        return block
+    return weight(np.ascontiguousarray(block))

@@ -1,0 +1,35 @@
+"""The options of an analysis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.curvature.eigensolvers import Eigensolver
+
+TOLERANCE = 3e-9
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Those of `analyze` that serve any other point of the same problem too, already checked."""
+
+    lambda_min: float = 1.0
+    eigensolver: str | Eigensolver = "lanczos"
+    lambda_floor: float | None = None
+    projected: bool | None = None
+    gauss_newton: bool = False
+    alpha: float | None = None
+    tolerance: float = TOLERANCE
+    max_actions: int | None = None
+    seed: int = 0
+
+    @property
+    def floor(self) -> float:
+        """The lowest threshold down to which eigenpairs are converged."""
+        return min(self.lambda_floor or self.lambda_min, self.lambda_min)
+
+    def as_record(self) -> Record:
+        """Return them as plain data, in which a user's own eigensolver is "user"."""
+        name = self.eigensolver if isinstance(self.eigensolver, str) else "user"
+        return vars(self) | {"eigensolver": name}

@@ -1,0 +1,50 @@
+"""An inverse that is chosen on a basis, and is that of H_R beyond it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_tape.linalg.basis import Basis
+from hdsa_tape.linalg.pencil import Pencil, Ritz
+from hdsa_tape.linalg.space import Array
+
+
+@dataclass(frozen=True)
+class LowRankInverse:
+    """Q F Fᵀ Qᵀ + γ (N⁻¹ − Q Qᵀ), for the `factor` F and γ = `beyond`."""
+
+    basis: Basis
+    factor: Array
+    beyond: float = 1.0
+
+    @classmethod
+    def of_leading(cls, pencil: Pencil, ritz: Ritz, rank: int) -> LowRankInverse:
+        """Return H_R⁻¹ − V diag(λ/(1 + λ)) Vᵀ for the leading pairs, free of cancellation."""
+        weights = np.where(np.arange(len(ritz.weights)) < rank, ritz.weights, 1.0)
+        beyond = 1.0 if pencil.regularized else float(weights.max())
+        return cls(pencil.basis, ritz.coefficients * np.sqrt(weights), beyond)
+
+    @property
+    def vectors(self) -> Array:
+        """Q as it was when this was made. The basis may go on growing."""
+        return self.basis.vectors[:, : len(self.factor)]
+
+    @property
+    def complete(self) -> bool:
+        """Whether nothing lies beyond Q."""
+        return len(self.factor) >= self.basis.dimension
+
+    def rest(self, block: Array) -> Array:
+        """Apply the part beyond the basis."""
+        if self.complete:
+            return np.zeros_like(block)
+        space = self.basis.space
+        duals = self.basis.duals[:, : len(self.factor)]
+        solved = self.basis.metric.solve(block - duals @ space.inner(self.vectors, block))
+        return self.beyond * (solved - self.vectors @ space.inner(duals, solved))
+
+    def __call__(self, block: Array) -> Array:
+        along = self.factor.T @ self.basis.space.inner(self.vectors, block)
+        return self.vectors @ (self.factor @ along) + self.rest(block)

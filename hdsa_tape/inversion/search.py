@@ -1,0 +1,42 @@
+"""What one search for a minimiser is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hdsa_tape.inversion.records import State
+from hdsa_tape.linalg.space import Operator
+from hdsa_tape.objective.bounds import Bounds
+
+if TYPE_CHECKING:
+    from hdsa_tape.problem.minimization import Optimizer
+
+MAX_ITERATIONS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """The options of `invert`, and the hints that a search near a known minimiser has.
+
+    Attributes
+    ----------
+    bounds
+        Keep within these, from a start clipped to them. ‖g‖ then leaves out the active set.
+    optimizer
+        The user's, which takes the place of the trust region and of the hints.
+    preconditioner
+        A positive definite V ↦ N⁻¹V to use in place of H_R⁻¹; N then measures the trust region.
+    radius
+        The first radius. Near the minimiser, a large one lets the first step be Newton's.
+    """
+
+    bounds: Bounds | None = None
+    optimizer: Optimizer | None = None
+    max_iterations: int = MAX_ITERATIONS
+    tolerance: float = 1e-8
+    norm: str = "regularization"
+    preconditioner: Operator | None = None
+    radius: float | None = None
+    callback: Callable[[State], object] | None = None

@@ -1,0 +1,1 @@
+"""All that the method knows of a model, and the ways to make one objective from another."""

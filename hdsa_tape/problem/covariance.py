@@ -1,0 +1,213 @@
+"""The covariance Σ of θ: what a problem states, and what a decision puts in the place of that."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Real
+from typing import Any, Protocol
+
+import numpy as np
+
+from hdsa_tape.aliases import Covariances, Deviations, Indices
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.notes import Note
+from hdsa_tape.problem.covariance_terms import (
+    CovarianceTerm,
+    DenseTerm,
+    MaternTerm,
+    as_matrix,
+    is_operator,
+    term_of,
+)
+from hdsa_tape.problem.matern import Matern, cautions_of
+
+Groups = dict[tuple[str, ...], Any]
+"""What is given as the covariance of each group of parameters."""
+
+
+class Stated(Protocol):
+    """What is read of an `InverseProblem`."""
+
+    deviations: dict[str, Any]
+    covariance: Covariances
+
+
+class Covariance:
+    """The covariance Σ of the parameters: independent entries, Matérn fields, correlated groups.
+
+    Blocks have this rank's rows of θ, and a direction in each column.
+
+    Attributes
+    ----------
+    space
+        How θ is laid out.
+    unstated
+        The names for which nothing is given. They are taken as exact.
+    """
+
+    def __init__(self, space: Space, deviations: Mapping[str, Any], groups: Groups) -> None:
+        self.space = space
+        self.groups = list(groups)
+        fields = {name: x for name, x in deviations.items() if isinstance(x, Matern)}
+        self._terms: dict[tuple[str, ...], CovarianceTerm] = {}
+        for name, field in fields.items():
+            self._terms[name,] = MaternTerm(_subspace(space, (name,)), field)
+        independent = {name: x for name, x in deviations.items() if name not in fields}
+        self._deviations = space.from_names(independent, "deviations")
+        for name, rows in space.rows.items():
+            if space.any(self._deviations[rows] < 0):
+                raise InputError(
+                    f"A standard deviation must not be negative, as that of {name} is."
+                )
+        for names, given in groups.items():
+            self._terms[names] = term_of(_subspace(space, names), given)
+        stated = {*deviations, *(name for names in groups for name in names)}
+        self.unstated = [name for name in space.parts if name not in stated]
+
+    def _rows(self, names: tuple[str, ...]) -> Indices:
+        numbers = np.arange(self.space.local_size)
+        return np.concatenate([numbers[self.space.rows[name]] for name in names])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The variance of each entry. That of a Matérn field takes many solves."""
+        diagonal = self._deviations**2
+        for names, term in self._terms.items():
+            diagonal[self._rows(names)] = term.diagonal
+        return diagonal
+
+    def apply(self, block: Array) -> Array:
+        """Return Σ V, for a vector or a block."""
+
+        def product(block: Array) -> Array:
+            image = self._deviations[:, None] ** 2 * block
+            for names, term in self._terms.items():
+                rows = self._rows(names)
+                image[rows] = term.apply(block[rows])
+            return image
+
+        return self.space.apply(product, block, "What Σ is applied to")
+
+    def root(self, block: Array, transpose: bool = False) -> Array:
+        """Return L V, or Lᵀ V, for a square L with L Lᵀ = Σ. An exact entry has a zero column."""
+
+        def product(block: Array) -> Array:
+            image = self._deviations[:, None] * block
+            for names, term in self._terms.items():
+                rows = self._rows(names)
+                image[rows] = term.root(block[rows], transpose)
+            return image
+
+        return self.space.apply(product, block, "What the root of Σ is applied to")
+
+    def marginal(self, name: str, block: Array) -> Array:
+        """Apply the covariance of one parameter alone. All other rows come back as zero."""
+        keep = np.zeros((self.space.local_size, 1))
+        keep[self.space.rows[name]] = 1
+        return keep * self.apply(keep * block)
+
+    def sample(self, seed: int, number: int) -> Array:
+        """Return a draw from N(0, Σ) that depends on the seed and on its number alone."""
+        space = self.space
+        white = np.zeros(space.local_size)
+        for i, (name, part) in enumerate(space.parts.items()):
+            generator = np.random.default_rng([seed, number, 0, i, space.comm.rank])
+            white[space.rows[name]] = generator.standard_normal(part.local_size)
+        theta = self.root(white)
+        # The draws of a matrix do not depend on the partition either.
+        dense = [(n, term) for n, term in self._terms.items() if isinstance(term, DenseTerm)]
+        for i, (names, term) in enumerate(dense):
+            generator = np.random.default_rng([seed, number, 1, i])
+            theta[self._rows(names)] = term.factor @ generator.standard_normal(term.factor.shape[1])
+        return theta
+
+    def require_stated(self, alternative: str = "") -> None:
+        """Refuse if there are parameters, and the uncertainty of none is known."""
+        if self.unstated and len(self.unstated) == len(self.space.parts):
+            raise InputError(
+                "The problem states no standard deviations of its parameters. Give some, as "
+                f"deviations={{{self.unstated[0]!r}: 0.1}} or with --deviation{alternative}."
+            )
+
+    def notes(self) -> list[Note]:
+        """Return the warnings that a reader needs with any answer that rests on it."""
+        notes = []
+        if self.unstated:
+            text = f"Taken as exact, for lack of a standard deviation: {', '.join(self.unstated)}."
+            notes.append(Note(text, warns=True, code="unstated"))
+        for (name, *_), term in self._terms.items():
+            if isinstance(term, MaternTerm):
+                for caution in cautions_of(term.field):
+                    notes.append(Note(f"{name}: {caution}", warns=True, code="matern"))
+        return notes
+
+
+def covariance_of(
+    problem: Stated, space: Space, deviations: Deviations = None, covariance: Covariances = None
+) -> Covariance:
+    """Return a problem's Σ, in which `deviations` and `covariance` replace its own, name by name.
+
+    Parameters
+    ----------
+    deviations
+        One number for all, or values or Matern fields by name.
+    covariance
+        A matrix or an operator over all parameters in order, or such by name or by tuple of names.
+    """
+    own_deviations, own_groups = _read(space, problem.deviations, problem.covariance)
+    new_deviations, new_groups = _read(space, deviations, covariance)
+    replaced = {*new_deviations, *(name for names in new_groups for name in names)}
+    deviations = {name: x for name, x in own_deviations.items() if name not in replaced}
+    groups = {}
+    for names, given in own_groups.items():
+        kept = tuple(name for name in names if name not in replaced)
+        if kept:
+            groups[kept] = _marginal(_subspace(space, names), given, kept)
+    return Covariance(space, deviations | new_deviations, groups | new_groups)
+
+
+def _read(
+    space: Space, deviations: Deviations, covariance: Covariances
+) -> tuple[dict[str, Any], Groups]:
+    """Return both by name, or refuse names that are unknown or that are given twice."""
+    if deviations is None:
+        deviations = {}
+    elif isinstance(deviations, Real):
+        deviations = dict.fromkeys(space.parts, deviations)
+    elif not isinstance(deviations, Mapping):
+        kind = type(deviations).__name__
+        raise InputError(f"deviations must be a dictionary by parameter name, not a {kind}.")
+    space.require_names(deviations, "deviations")
+    groups: Groups = {}
+    if isinstance(covariance, Mapping):
+        groups = {key if isinstance(key, tuple) else (key,): x for key, x in covariance.items()}
+    elif covariance is not None:
+        groups = {tuple(space.parts): covariance}
+    if () in groups:
+        raise InputError("A covariance must be that of at least one parameter.")
+    correlated = [name for names in groups for name in names]
+    space.require_names(correlated, "covariance")
+    twice = [name for name in correlated if name in deviations or correlated.count(name) > 1]
+    if twice:
+        raise InputError(f"The uncertainty of {twice[0]!r} is given twice; give it once.")
+    return dict(deviations), groups
+
+
+def _subspace(space: Space, names: tuple[str, ...]) -> Space:
+    return Space(space.comm, [space.parts[name] for name in names])
+
+
+def _marginal(group: Space, given: Any, kept: tuple[str, ...]) -> Any:
+    """Return the covariance of those parameters of a group that a decision does not replace."""
+    if len(kept) == len(group.parts):
+        return given
+    if is_operator(given):
+        raise InputError(
+            f"The problem gives {', '.join(group.parts)} one covariance operator, so replace the "
+            "uncertainty of all of them, or of none."
+        )
+    sizes = [part.size for part in group.parts.values()]
+    rows = np.repeat([name in kept for name in group.parts], sizes)
+    return as_matrix(group, given)[np.ix_(rows, rows)]
