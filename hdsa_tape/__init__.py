@@ -38,6 +38,10 @@ _HOMES = {
     "marginalize": "decisions.marginal.decision",
     "place_sensors": "decisions.placement.decision",
     "discrepancy": "decisions.discrepancy.decision",
+    "Curvature": "curvature.protocol",
+    "Measure": "analysis.measure",
+    "Minimization": "problem.minimization",
+    "Eigenproblem": "curvature.eigensolvers",
     "Answer": "answers.answer",
     "Note": "notes",
     "Chart": "answers.figures",
@@ -64,12 +68,15 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from hdsa_tape.analysis.analyze import analyze as analyze
+    from hdsa_tape.analysis.measure import Measure as Measure
     from hdsa_tape.analysis.result import Result as Result
     from hdsa_tape.answers.answer import Answer as Answer
     from hdsa_tape.answers.figures import Chart as Chart
     from hdsa_tape.answers.figures import ControlMap as ControlMap
     from hdsa_tape.answers.figures import Located as Located
     from hdsa_tape.answers.figures import Series as Series
+    from hdsa_tape.curvature.eigensolvers import Eigenproblem as Eigenproblem
+    from hdsa_tape.curvature.protocol import Curvature as Curvature
     from hdsa_tape.decisions.budget.decision import Budget as Budget
     from hdsa_tape.decisions.budget.decision import Spread as Spread
     from hdsa_tape.decisions.budget.decision import budget as budget
@@ -112,6 +119,7 @@ if TYPE_CHECKING:
     from hdsa_tape.problem.inverse_problem import InverseProblem as InverseProblem
     from hdsa_tape.problem.linearization import linearize as linearize
     from hdsa_tape.problem.matern import Matern as Matern
+    from hdsa_tape.problem.minimization import Minimization as Minimization
     from hdsa_tape.problem.parameter import Parameter as Parameter
     from hdsa_tape.storage.document import load as load
 

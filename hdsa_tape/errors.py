@@ -23,3 +23,7 @@ class AnalysisError(HDSAError):
 
 class UnsupportedError(TapeError):
     """The frozen engine has no equation for this, though stock pyadjoint may be right about it."""
+
+
+class IndefiniteError(AnalysisError):
+    """An operator that must be positive definite is not."""

@@ -17,7 +17,11 @@ from support.taped_models import MODELS
 @pytest.mark.parametrize(
     ("file", "line", "contract"),
     [
-        ("linalg/space.py", "def f():\n    import hdsa_tape.objective.protocol", "Each layer imports"),
+        (
+            "linalg/space.py",
+            "def f():\n    import hdsa_tape.objective.protocol",
+            "Each layer imports",
+        ),
         ("analysis/ranking.py", "import pyadjoint.block_variable", "Only the tape layer"),
         ("analysis/theorems.py", "import hdsa_tape.analysis.diagnostics", "No modules import"),
     ],

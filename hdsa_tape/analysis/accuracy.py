@@ -7,9 +7,8 @@ import numpy as np
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
-from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import angle_bounds
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner
 
 _ROUNDING = 2e-15  # the relative error taken for a product, whatever its symmetry shows
 _SAFETY = 2.0

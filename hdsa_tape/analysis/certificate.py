@@ -11,10 +11,9 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.ranking import relative_change
 from hdsa_tape.analysis.subspace import Subspace
-from hdsa_tape.linalg.basis import column_inner
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Ritz, positive_definite
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 
 
 def newton_step(subspace: Subspace, scales: Array) -> Record:

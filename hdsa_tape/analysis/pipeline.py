@@ -22,8 +22,7 @@ from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil
 from hdsa_tape.curvature.basis.unprojected import span_derivative
 from hdsa_tape.curvature.eigensolvers import EigenRequest, find_eigenpairs
-from hdsa_tape.errors import AnalysisError, InputError
-from hdsa_tape.linalg.basis import IndefiniteError
+from hdsa_tape.errors import AnalysisError, IndefiniteError, InputError
 from hdsa_tape.linalg.lanczos import count_above, unconverged
 from hdsa_tape.linalg.semidefinite import INDEFINITE
 from hdsa_tape.linalg.space import Array, Space

@@ -10,7 +10,7 @@ from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.analysis.updates import FirstOrderUpdate
 from hdsa_tape.errors import InputError
-from hdsa_tape.inversion.search import Search
+from hdsa_tape.inversion.search import MAX_ITERATIONS, Search
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Model, Objective, gives_objective
@@ -65,7 +65,10 @@ class Setup:
 
     def search(self, **options: Any) -> Search:
         """Return a search within the problem's bounds, by its optimiser."""
-        return Search(**{"bounds": self.bounds, "optimizer": optimizer_of(self.problem)} | options)
+        optimizer = optimizer_of(self.problem)
+        if optimizer is not None:  # a decision's own limits are on Newton's steps
+            options["max_iterations"] = MAX_ITERATIONS
+        return Search(bounds=self.bounds, optimizer=optimizer, **options)
 
     def estimates(self, block: Array) -> list[Estimate]:
         """Return each column as an estimate, moved within the bounds."""

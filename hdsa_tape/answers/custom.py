@@ -12,7 +12,6 @@ from typing import Any, get_args
 import numpy as np
 
 from hdsa_tape import validation
-from hdsa_tape.analysis.entries import coefficients_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import Chart, ControlMap, Figure, Located, Series, Style
 from hdsa_tape.answers.summary import Summary
@@ -67,7 +66,7 @@ def checked_maps(result: Result, maps: object) -> dict[str, ControlMap]:
     for title, given in _by_title("maps", maps).items():
         if not isinstance(given, ControlMap):
             given = ControlMap(given)
-        values = coefficients_of(result.live.model.controls, given.values, f"The map {title!r}")
+        values = result.solution.controls.from_object(given.values, f"The map {title!r}")
         found[title] = ControlMap(values, bool(given.change))
     return found
 

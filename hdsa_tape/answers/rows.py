@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
 
 from hdsa_tape.analysis.phrases import figure
+
+if TYPE_CHECKING:  # a stored answer opens without Firedrake
+    from hdsa_tape.analysis.measure import Size
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Movement:
     unit: str | None
     scale: float
     change: float
+
+    @classmethod
+    def of(cls, change: Size, scale: float, **others: float) -> Self:
+        """Return the row of one control, with the further sizes that a subclass has."""
+        label = "the estimate" if change.label == "z" else change.label
+        return cls(label, change.unit, scale, change.rms, **others)
 
     def amount(self, value: float) -> str:
         """Write one of its sizes for a sentence."""

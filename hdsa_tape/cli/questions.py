@@ -33,8 +33,6 @@ def budget(arguments: Namespace) -> Iterator[Answer]:
     deviations = read_deviations(arguments)
     result, _ = reopen(arguments)
 
-    from hdsa_tape.analysis.derivative import problem_behind
-
     yield hdsa_tape.budget(
         result,
         deviations,
@@ -42,9 +40,9 @@ def budget(arguments: Namespace) -> Iterator[Answer]:
         projected=arguments.projected,
         residual_variance=arguments.residual_variance,
     )
-    if problem_behind(result).quantities:
+    if result.solution.problem.quantities:
         yield hdsa_tape.forecast(result, projected=arguments.projected)
-    if problem_behind(result).data:
+    if result.solution.problem.data:
         yield hdsa_tape.influence(result, projected=arguments.projected)
 
 

@@ -2,30 +2,44 @@
 
 from __future__ import annotations
 
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import Derivative
+from hdsa_tape.analysis.derivative import is_minimizer
+from hdsa_tape.analysis.phrases import percent
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.notes import Note
-from hdsa_tape.uncertainty.laplace import Laplace, unconverged
-
-
-def of_derivative(derivative: Derivative) -> list[Note]:
-    """Warn that D is that of the updated problem, if it is."""
-    return [Note(text, True, "updated") for text in derivative.cautions()]
+from hdsa_tape.uncertainty.laplace import Laplace
 
 
 def of_estimate(result: Result) -> list[Note]:
     """Warn of an estimate that is not the mode of its posterior."""
-    return [Note(text, True, "unconverged") for text in unconverged(result)]
-
-
-def of_covariance(sigma: Covariance) -> list[Note]:
-    """Warn of what Σ leaves out."""
-    return [Note(text, True, "covariance") for text in sigma.findings()]
+    if is_minimizer(result):
+        return []
+    text = "The result's estimate does not minimise J, as this assumes. Invert further."
+    return [Note(text, warns=True, code="unconverged")]
 
 
 def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
     """Say how Γ was computed, given the sampling error of a variance."""
-    sentences = laplace.record([], [], sampled)
-    notes = [Note(text, code="laplace") for text in sentences["findings"]]
-    return notes + [Note(text, True, "max_actions") for text in sentences["warnings"]]
+    missed = laplace.gaussian.missed
+    name = "Laplace's approximation"
+    if laplace.gauss_newton:
+        name += ", by Gauss–Newton"
+    error = f"to about {missed:.0e}" if missed > 1e-7 else "in full"
+    sentences = [
+        f"This is {name}, computed {error} from {laplace.gaussian.source}.",
+        "It takes J for a negative log posterior, with the misfit weighted by the noise.",
+    ]
+    if sampled:
+        sentences.append(f"Each unknown's variance is sampled, to {percent(sampled)}.")
+    if laplace.fell_back:
+        sentences.append("The whole Hessian is not positive definite here.")
+    if laplace.point.free is not None:
+        sentences.append("What a bound holds is taken as known.")
+    notes = [Note(" ".join(sentences), code="laplace")]
+    if missed > laplace.tolerance:
+        text = (
+            "The spectrum falls slowly, and max_actions left out eigenvalues up to about "
+            f"{missed:.2g}. A variance may be off by that share of itself, or more. "
+            "Analyse with a larger max_actions."
+        )
+        notes.append(Note(text, warns=True, code="max_actions"))
+    return notes

@@ -18,8 +18,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.inversion.local_model import LocalModel
 from hdsa_tape.inversion.regularization_norm import RegularizationNorm
 from hdsa_tape.inversion.subproblem import Step
-from hdsa_tape.linalg.basis import column_inner
-from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.linalg.space import Array, Space, column_inner
 from hdsa_tape.objective.bounds import Bounds
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.objective.restricted import RestrictedPoint, masked, restricted_space

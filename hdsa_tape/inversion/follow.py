@@ -74,13 +74,15 @@ def follow(
     """
     start, memory = resume or (guess, None)
     arrival = _search(objective, start, searches, memory)
-    if start.near is None or objective.confirm(arrival.point):
+    if objective.confirm(arrival.point):
         return arrival
     del arrival  # its memory is needed
     try:
-        return _search(objective, Guess(guess.z, guess.theta), searches, None)
+        arrival = _search(objective, Guess(guess.z, guess.theta), searches, None)
     except SolveError as error:
         raise ColdStartError(str(error)) from error
+    objective.confirm(arrival.point)  # so that the model keeps this point, and not a rejected one
+    return arrival
 
 
 def _search(

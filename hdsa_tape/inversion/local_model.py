@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.errors import SolveError
+from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.inversion.levenberg import LevenbergStep
 from hdsa_tape.inversion.regularization_norm import RegularizationNorm
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import ExactStep, Step, Subproblem
-from hdsa_tape.linalg.basis import IndefiniteError
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.protocol import Linearization, hessian
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.inversion.subproblem import MAX_ACTIONS, Step
-from hdsa_tape.linalg.basis import Columns, IndefiniteError
+from hdsa_tape.linalg.basis import Columns
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 

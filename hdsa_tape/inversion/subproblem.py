@@ -8,8 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from hdsa_tape.linalg.basis import identity
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, identity
 
 MAX_ACTIONS = 400  # for one step
 

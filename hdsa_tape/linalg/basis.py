@@ -9,16 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from hdsa_tape.errors import AnalysisError
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.free_memory import available, describe
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 _EPSILON = float(np.finfo(float).eps)
 _WORTH_ASKING = 1e7  # bytes; asking the system what is free takes up to a millisecond
-
-
-class IndefiniteError(AnalysisError):
-    """An operator that must be positive definite is not."""
 
 
 @dataclass(frozen=True)
@@ -27,21 +23,6 @@ class Metric:
 
     apply: Operator
     solve: Operator
-
-
-def identity(space: Space, free: Array | None = None) -> Array:
-    """Return this rank's rows of the identity matrix, or of its columns at which `free` is 1."""
-    if free is None:
-        return np.eye(space.local_size, space.size, space.offset)
-    rows = np.flatnonzero(free)
-    columns = np.zeros((space.local_size, space.sum(len(rows))))
-    columns[rows, (space.comm.exscan(len(rows)) or 0) + np.arange(len(rows))] = 1
-    return columns
-
-
-def column_inner(space: Space, x: Array, y: Array) -> Array:
-    """Return the diagonal of XᵀY."""
-    return space.sum(np.einsum("ij,ij->j", x, y))
 
 
 class Columns:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_tape.linalg.basis import column_inner
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 
 FEW = 5000
 """The most unknowns for which the variance takes one product each, and no sampling."""

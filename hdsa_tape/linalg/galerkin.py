@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
+from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.pencil import Pencil
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner
 
 _SINGULAR = 1e-13  # of the equilibrated matrix: less leaves under three digits of its inverse
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hdsa_tape.linalg.basis import Basis, column_inner, identity
+from hdsa_tape.linalg.basis import Basis
 from hdsa_tape.linalg.pencil import Pencil, Ritz
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner, identity
 
 TIE = 1e-10
 """Eigenvalues this close below a threshold are kept, lest rounding split a repeated one."""

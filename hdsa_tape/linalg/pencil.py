@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
 
-from hdsa_tape.linalg.basis import Basis, IndefiniteError
+from hdsa_tape.errors import IndefiniteError
+from hdsa_tape.linalg.basis import Basis
 from hdsa_tape.linalg.space import Array
 
 INFINITE = 1e16

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError, SolveError
-from hdsa_tape.linalg.basis import identity
 from hdsa_tape.linalg.pivoting import pivot_rows
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, identity
 
 Shifted = Callable[[Array | None], Operator]
 """Gives the solve with H_R + diag(shift)."""

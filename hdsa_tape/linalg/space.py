@@ -323,3 +323,18 @@ class Space:
     @staticmethod
     def _stack(pieces: list[Array], empty: Array) -> Array:
         return np.concatenate(pieces) if pieces else empty.copy()
+
+
+def identity(space: Space, free: Array | None = None) -> Array:
+    """Return this rank's rows of the identity matrix, or of its columns at which `free` is 1."""
+    if free is None:
+        return np.eye(space.local_size, space.size, space.offset)
+    rows = np.flatnonzero(free)
+    columns = np.zeros((space.local_size, space.sum(len(rows))))
+    columns[rows, (space.comm.exscan(len(rows)) or 0) + np.arange(len(rows))] = 1
+    return columns
+
+
+def column_inner(space: Space, x: Array, y: Array) -> Array:
+    """Return the diagonal of XᵀY."""
+    return space.sum(np.einsum("ij,ij->j", x, y))

@@ -152,7 +152,10 @@ class Objective(Protocol):
         """
 
     def confirm(self, point: Linearization) -> bool:
-        """Whether a point is what `at` would give without `near`, but for rounding."""
+        """Whether a point is what `at` would give without `near`, but for rounding.
+
+        If so, it becomes the latest point.
+        """
 
 
 class Model(Objective, Protocol):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.aliases import Estimate, Options
-from hdsa_tape.analysis.derivative import problem_behind
+from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
@@ -37,7 +37,7 @@ class Variant:
     @classmethod
     def of(cls, result: Result, options: Options) -> Variant:
         """Tape the problem with these options in place of its own."""
-        old = problem_behind(result)
+        old = solution_of(result).problem
         origin = internals(old).origin
         if not origin:
             raise InputError(
@@ -62,14 +62,15 @@ class Variant:
             "comm": None if internals(old).experiments else old.comm,
         }
         new = recipe.build(after | {k: v for k, v in shared.items() if recipe.takes(k)})
+        new.optimizer = new.optimizer or old.optimizer
         return cls(new, changes, _same(old.observations, new.observations))
 
     def predictions(self, result: Result, estimate: Estimate) -> Array:
         """Run the new model forward at controls of the old, and return what its sensors read."""
-        old = result.live.model.controls
-        table = problem_behind(result).observations
+        old = result.solution.controls
+        table = solution_of(result).problem.observations
         model = model_of(self.problem)
-        z = old.from_objects(estimate if len(old.parts) > 1 else [estimate])
+        z = old.from_object(estimate)
         moved = transfer(old, z, model.controls, model.current())
         if moved is None or table is None:
             cause = "it names no observations" if table is None else "its controls are others"

@@ -59,7 +59,7 @@ def with_maps(answer: Display, result: Result, maps: dict[str, ControlMap]) -> D
 
     from hdsa_tape.storage.thinning import pictures  # loads Firedrake
 
-    space = result.live.model.controls
+    space = result.solution.controls
     with stop_annotating():
         by_title = {title: pictures(space, entry.values) for title, entry in maps.items()}
     found = []

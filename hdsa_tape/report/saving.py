@@ -51,7 +51,7 @@ def save(result: Result, directory: str | os.PathLike[str], *, force: bool = Fal
 
 def _ranks_of(result: Result) -> Comm | None:
     """Return the ranks that share a result's fields; None for one that was loaded."""
-    return None if result.subspace is None else result.live.model.controls.comm
+    return None if result.subspace is None else result.solution.controls.comm
 
 
 def store(result: Result, folder: Folder, comm: Comm | None) -> None:
@@ -91,7 +91,7 @@ def save_answer(
     if maps:
         from hdsa_tape.storage.fields import write_maps  # loads Firedrake
 
-        space = result.live.model.controls
+        space = result.solution.controls
         # Of several groups that hold the same fields, the first writes them.
         if writers is None or space.comm.bcast(writers.rank) == 0:
             vectors = {title: entry.values for title, entry in maps.items()}

@@ -1,5 +1,6 @@
 """Models in dense NumPy algebra, and the method's formulas written out as an oracle."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,8 +52,11 @@ class DenseRegularization:
 
 
 class DensePoint:
+    free, is_warm = None, False
+
     def __init__(self, model, z, theta):
-        self.model, self.z, self.theta, self.actions = model, z.copy(), theta.copy(), 0
+        self.model, self.z, self.theta = model, z.copy(), theta.copy()
+        self.count, self.approximate = [0], False
         with np.errstate(all="ignore"):
             self.dense = model.derivatives(self.z, self.theta)
         self.objective, self.regularization_value = float(self.dense.objective), self.dense.penalty
@@ -60,25 +64,39 @@ class DensePoint:
         if not np.isfinite(self.objective):
             raise SolveError("J is not finite")
 
+    @property
+    def run(self):
+        return self
+
+    @property
+    def actions(self):
+        return self.count[0]
+
     @cached_property
     def regularization(self):
         matrix = self.dense.regularization
         return None if matrix is None else DenseRegularization(matrix)
 
-    def _matrices(self, block, gauss_newton):
-        self.actions += block.shape[1]
+    def gauss_newton(self):
+        other = copy(self)
+        other.approximate = True
+        return other
+
+    def _matrices(self, block):
+        self.count[0] += block.shape[1]
         self.model.actions += block.shape[1]
-        return (gauss_newton and self.dense.gauss_newton) or (self.dense.misfit, self.dense.mixed)
+        exact = self.dense.misfit, self.dense.mixed
+        return (self.approximate and self.dense.gauss_newton) or exact
 
-    def misfit_hessian(self, block, *, gauss_newton=False):
-        return (self._matrices(block, gauss_newton)[0] @ block).astype(float)
+    def misfit_hessian(self, block):
+        return (self._matrices(block)[0] @ block).astype(float)
 
-    def action(self, block, *, gauss_newton=False):
-        misfit, mixed = self._matrices(block, gauss_newton)
+    def action(self, block):
+        misfit, mixed = self._matrices(block)
         return (misfit @ block).astype(float), mixed.T @ block
 
-    def mixed(self, block, *, gauss_newton=False):
-        return self._matrices(block, gauss_newton)[1] @ block
+    def mixed(self, block):
+        return self._matrices(block)[1] @ block
 
     def forecast(self, name):
         return Forecast(*self.model.forecasts[name](self.z, self.theta))
@@ -90,7 +108,7 @@ class DenseModel(InverseProblem):
     `parameters` is a list of parts, and `forecasts` maps names to (z, θ) ↦ (Q, ∇_z Q, ∇_θ Q).
     """
 
-    engine = "dense"
+    engine, point_type, latest = "dense", DensePoint, None
 
     def __init__(self, derivatives, z, parameters=(), *, mass=None, forecasts=None):
         self.derivatives, self.z, self.actions = derivatives, np.array(z, dtype=float), 0
@@ -108,11 +126,16 @@ class DenseModel(InverseProblem):
     def current(self):
         return self.z.copy()
 
-    def linearize(self, z, theta=None):
-        return DensePoint(self, z, np.zeros(self.parameters.size) if theta is None else theta)
+    def at(self, z, theta=None, *, near=None):
+        theta = np.zeros(self.parameters.size) if theta is None else theta
+        kept = self.latest
+        if kept and np.array_equal(kept.z, z) and np.array_equal(kept.theta, theta):
+            return kept
+        self.latest = self.point_type(self, z, theta)
+        return self.latest
 
-    def approach(self, z, origin):
-        return self.linearize(z)
+    def first_run(self):
+        return self
 
     def confirm(self, point):
         return True

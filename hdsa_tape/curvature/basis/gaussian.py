@@ -18,12 +18,12 @@ from hdsa_tape.curvature.protocol import (
     TraceProbe,
     Variances,
 )
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
+from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.coloring import colored
 from hdsa_tape.linalg.diagonal import Variance, variance_of, variance_of_factor
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil
-from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.space import Array, Operator, column_inner
 from hdsa_tape.objective.joint import JointPoint, Root
 
 _MOST_PROBES = 128

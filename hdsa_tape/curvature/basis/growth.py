@@ -8,12 +8,11 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from hdsa_tape.curvature.basis.low_rank import LowRankInverse
-from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.galerkin import galerkin_solve
 from hdsa_tape.linalg.lanczos import random_block
 from hdsa_tape.linalg.pencil import Pencil
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner
 from hdsa_tape.progress import Progress, convergence
 
 TOLERANCE = 1e-9

@@ -20,11 +20,10 @@ from hdsa_tape.curvature.protocol import (
     Reweighting,
     Variances,
 )
-from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.galerkin import solve_definite
 from hdsa_tape.linalg.pencil import Pencil, Ritz
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.objective.joint import JointPoint
 from hdsa_tape.objective.protocol import Linearization, Objective
 

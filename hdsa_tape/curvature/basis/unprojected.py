@@ -6,11 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.basis import IndefiniteError, identity
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.galerkin import galerkin_solve, solve_definite
 from hdsa_tape.linalg.pencil import Pencil
-from hdsa_tape.linalg.space import Operator, Space
+from hdsa_tape.linalg.space import Operator, Space, identity
 
 _FEW_UNKNOWNS = 100
 

@@ -26,8 +26,7 @@ from hdsa_tape.decisions.budget.summary import (
     VarianceShare,
 )
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.basis import column_inner
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner
 from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
 from hdsa_tape.uncertainty.gaussian import Gaussian, solve

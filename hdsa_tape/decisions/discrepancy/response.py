@@ -10,8 +10,7 @@ from hdsa_tape.analysis import hessian_inverse
 from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.decisions.discrepancy.readings import FittedReadings
-from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.basis import IndefiniteError
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.galerkin import galerkin_solve, solve_definite
 from hdsa_tape.linalg.space import Array, Operator
 

@@ -10,12 +10,11 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Ensemble
 from hdsa_tape.analysis import entries
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import model_behind, require_live
-from hdsa_tape.analysis.pipeline import Settings, analyze_point
+from hdsa_tape.analysis.derivative import solution_of
+from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions.continuation import TOLERANCE, Continuation
 from hdsa_tape.decisions.global_indices import statistics
 from hdsa_tape.decisions.global_indices.draw import Sample
 from hdsa_tape.decisions.global_indices.journal import SampleJournal
@@ -25,11 +24,12 @@ from hdsa_tape.decisions.global_indices.summary import (
     SampledEntry,
     SampledSet,
 )
+from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Model
+from hdsa_tape.objective.protocol import Model
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress
-from hdsa_tape.robustness.continuation import TOLERANCE, Continuation
 
 _EIGENPAIRS = 1e-6  # their tolerance in a sample: far below any sampling error
 
@@ -99,24 +99,26 @@ def global_indices(
     progress
         Whether to show the progress on stderr.
     """
-    space = require_live(result).live.model.parameters
+    solution = solution_of(result)
+    space = solution.parameters
     samples = validation.whole("samples", samples, 2)
     seed = validation.whole("seed", seed)
-    sigma = Covariance(result, deviations, covariance)
+    sigma = solution.covariance(deviations, covariance)
     sigma.require_stated()
     if not space.extrema(sigma.diagonal)[1] > 0:
         raise InputError("There is nothing to sample: no parameter has a standard deviation.")
+    model = solution.current_model()
     if ensemble is not None:
         # This refuses an ensemble that does not fit the mesh, and groups that disagree.
-        model_behind(result, ensemble=ensemble).linearize(result.live.point.z)
+        shared(model, ensemble).at(solution.z)
     groups = None if ensemble is None else ensemble.ensemble_comm
     everyone = space.comm if ensemble is None else ensemble.global_comm
     journal = SampleJournal(directory, result, sigma, seed, everyone)
     done = {sample.number: sample for sample in journal.samples() if sample.number < samples}
     wanted = [number for number in range(samples) if number not in done]
-    model = model_behind(result)
     continuation = Continuation(result, model)
-    width, group = (1, 0) if groups is None else (groups.size, groups.rank)
+    width = 1 if groups is None else groups.size
+    group = 0 if groups is None else groups.rank
     with Progress("Sampling", enabled=progress) as bar:
         for start in range(0, len(wanted), width):
             bar.update(start / len(wanted), f"{len(done)} of {samples} samples")
@@ -124,7 +126,8 @@ def global_indices(
                 _sample(result, model, continuation, number, sigma.sample(seed, number))
                 for number in wanted[start : start + width][group : group + 1]
             ]
-            new = new if groups is None else [s for own in groups.allgather(new) for s in own]
+            if groups is not None:
+                new = [sample for found in groups.allgather(new) for sample in found]
             journal.add(new)
             done |= {sample.number: sample for sample in new}
     updated = continuation.finding() if continuation.updated else None
@@ -135,24 +138,28 @@ def global_indices(
 def _sample(
     result: Result, model: Model, continuation: Continuation, number: int, theta: Array
 ) -> Sample:
-    given = {key: value for key, value in result.settings.items() if key != "norm"}
-    tolerance = max(given["tolerance"], _EIGENPAIRS)
-    given |= {"lambda_min": result.lambda_min, "lambda_floor": None, "tolerance": tolerance}
-    given["alpha"] = result.alpha  # that of the updated problem, which the sample minimises
-    before = continuation.actions
+    solution = result.solution
+    settings = replace(
+        solution.settings,
+        lambda_min=result.lambda_min,
+        lambda_floor=None,
+        tolerance=max(solution.settings.tolerance, _EIGENPAIRS),
+        alpha=result.alpha,  # that of the updated problem, which the sample minimises
+    )
+    before = continuation.cost.actions
     try:
-        point = continuation.follow(theta, TOLERANCE).point
-        there = analyze_point(
-            model, point, Settings(**given), weight=result.live.weight, bounds=result.live.bounds
-        )
+        point = continuation.to(theta, TOLERANCE)
+        there = analyze_point(solution, model, point, settings)
         if there.diagnostics["limit_reached"]:
             raise AnalysisError("The eigensolver stopped at max_actions.")
+        if there.evidence["missed_modes"]:
+            raise AnalysisError("Your eigensolver left out modes above its threshold.")
         values = [point.forecast(name).value for name in model.quantities]
     except (AnalysisError, SolveError) as error:
-        return Sample(number, continuation.actions - before, str(error))
+        return Sample(number, continuation.cost.actions - before, str(error))
     return Sample(
         number,
-        continuation.actions - before + there.hessian_actions["analysis"],
+        continuation.cost.actions - before + there.hessian_actions["analysis"],
         indices=entries.local_indices(there),
         set_indices=list(there.set_indices.values()),
         values=values,
@@ -171,10 +178,9 @@ def _summarize(
             f"{len(failures)} of {len(samples)} samples failed, which leaves too few. Try smaller "
             f"standard deviations. The first cause: {failures[0].cause}"
         )
-    indices, sets, values = (
-        np.array([getattr(sample, key) for sample in good]).T
-        for key in ("indices", "set_indices", "values")
-    )
+    indices = np.array([sample.indices for sample in good]).T
+    sets = np.array([sample.set_indices for sample in good]).T
+    values = np.array([sample.values for sample in good]).T
     local = entries.local_indices(result)
     local_sets = np.array(list(result.set_indices.values()))
     ranking = statistics.stability(space, local, local_sets, indices, sets, seed)
@@ -194,7 +200,7 @@ def _summarize(
         ranks=[sample.rank for sample in good],
         sets=sorted(by_set, key=lambda row: -row.mean),
         entries=[SampledEntry(**row) for row in entries.leading_rows(result, each["mean"], each)],
-    ).explained(updated=updated, cautions=method_notes.of_covariance(sigma))
+    ).explained(updated=updated, cautions=sigma.notes())
 
     def by_name(block: Array) -> dict[str, Array]:
         return {name: rows.T for name, rows in space.split(block).items()}
@@ -207,5 +213,5 @@ def _summarize(
         theta=by_name(np.column_stack([sigma.sample(seed, sample.number) for sample in good])),
         indices=by_name(indices),
         set_indices=dict(zip(space.parts, sets, strict=True)),
-        values=dict(zip(result.live.model.quantities, values, strict=True)),
+        values=dict(zip(result.solution.model.quantities, values, strict=True)),
     )

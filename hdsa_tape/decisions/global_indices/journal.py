@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Record
-from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.global_indices.draw import Sample
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.attachments import read_attachments, require_home, write_attachment
 from hdsa_tape.storage.containers import reading
@@ -46,7 +46,7 @@ class SampleJournal:
             return
         # A draw stands for the seed, the covariance and the partition of any field at once.
         draw = np.concatenate(self._space.comm.allgather(covariance.sample(seed, 0)))
-        text = " ".join([*(f"{x:.9g}" for x in draw + 0.0), *result.live.model.quantities])
+        text = " ".join([*(f"{x:.9g}" for x in draw + 0.0), *result.solution.model.quantities])
         self._name = f"samples-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
         self._seed = seed
         self._signature = _signature(result)
@@ -103,8 +103,8 @@ class SampleJournal:
 
 def _signature(result: Result) -> list[float]:
     """Return numbers that change if a quantity is redefined: its size, and that of its slopes."""
-    model = result.live.model
-    point = result.live.point
+    model = result.solution.model
+    point = result.solution.point
     found = []
     for forecast in map(point.forecast, model.quantities):
         slopes = (

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from hdsa_tape.analysis.entries import indicator, largest
+from hdsa_tape.analysis.ranking import LEADERS, keeps_order
 from hdsa_tape.decisions.global_indices.summary import Stability
 from hdsa_tape.linalg.space import Array, Space
 
-LEADERS = 5
 _RESAMPLES = 200
 
 
@@ -46,7 +45,7 @@ def count_leaders(space: Space) -> int:
 
 def leaders(space: Space, indices: Array) -> Array:
     """Return 1 for the leading indices, and 0 for the others."""
-    return indicator(space, largest(space, indices, count_leaders(space)))
+    return space.indicator(space.largest(indices, count_leaders(space)))
 
 
 def stability(
@@ -55,8 +54,9 @@ def stability(
     """Compare the ranking in each sample, a column each, with the local one."""
     count = indices.shape[1]
     leading = np.mean([leaders(space, column) for column in indices.T], axis=0)
-    larger = local_sets[:, None] > local_sets
-    swapped = [np.any(larger & (column[:, None] < column)) for column in sets.T]
+    before = dict(zip(space.parts, local_sets, strict=True))
+    after = [dict(zip(space.parts, column, strict=True)) for column in sets.T]
+    swapped = [not keeps_order(before, sample, tie=0.0) for sample in after]
     overall = leaders(space, indices.mean(axis=1))
     draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
     shared = [space.inner(overall, leaders(space, indices @ weights)) for weights in draws]

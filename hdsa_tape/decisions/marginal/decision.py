@@ -30,12 +30,11 @@ from hdsa_tape.decisions.marginal.summary import (
     MarginalRow,
     MarginalSummary,
 )
-from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.errors import IndefiniteError, InputError, SolveError
 from hdsa_tape.inversion.held import hold
 from hdsa_tape.inversion.records import Inversion
 from hdsa_tape.inversion.trust_region import minimize
-from hdsa_tape.linalg.basis import IndefiniteError, column_inner
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.gaussian import solve

@@ -27,8 +27,7 @@ from hdsa_tape.decisions.posterior.summary import (
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
 from hdsa_tape.errors import SolveError
-from hdsa_tape.linalg.basis import column_inner, identity
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, column_inner, identity
 from hdsa_tape.uncertainty.gaussian import solve
 from hdsa_tape.uncertainty.laplace import Laplace, estimates
 from hdsa_tape.uncertainty.rows import control_rows

@@ -5,17 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, QuantityChoice, Value
-from hdsa_tape.analysis.active_set import multiplier_changes, releasable
-from hdsa_tape.analysis.derivative import Derivative, require_live
-from hdsa_tape.analysis.entries import from_names
+from hdsa_tape.analysis.active_set import multiplier_changes, multipliers
+from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions.continuation import Continuation
 from hdsa_tape.decisions.prediction.summary import (
     ActiveSetChange,
     PredictedQuantity,
@@ -25,9 +22,9 @@ from hdsa_tape.decisions.prediction.summary import (
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array, Space
-from hdsa_tape.problem.bounds import Bounds
+from hdsa_tape.objective.bounds import Bounds
+from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.progress import Progress, convergence
-from hdsa_tape.robustness.continuation import Continuation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +81,7 @@ def predict(
         By parameter name, the change from the taped value: one number for all entries, an array,
         or a Function for a field.
     exact
-        Follow the minimiser to θ by continuation, preconditioned with the eigenpairs.
+        Follow the minimiser to θ by continuation, preconditioned with the result's curvature.
     projected
         For the linear prediction: True takes P D for D, at no Hessian action, and False takes one
         solve with H. The default is False at a minimiser.
@@ -95,83 +92,114 @@ def predict(
     progress
         Whether to show the progress on stderr.
     """
-    derivative = Derivative(require_live(result), projected)
-    live = result.live
-    space = live.model.parameters
-    controls = live.model.controls
-    vector = from_names(space, "theta", theta)
+    derivative = Derivative(result, projected)
+    solution = derivative.solution
+    space = solution.parameters
+    change = space.from_names(theta, "theta")
     tolerance = validation.positive("tolerance", tolerance)
     if exact and projected:
         raise InputError("An exact prediction is not projected: drop exact= or projected=.")
-    wanted = Quantities(result, quantities)
+    wanted = Quantities(solution, quantities)
     before = wanted.at()
-    on_bounds = None
     if exact:
-        continuation = Continuation(result)
-        spent = derivative.actions
-        with Progress("Continuation", enabled=progress) as bar:
-
-            def watch(state: State) -> None:
-                first, last = (state.history[i]["gradient_norm"] for i in (0, -1))
-                bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
-
-            arrival = continuation.follow(vector, tolerance, watch)
-        z = arrival.point.z
-        actions = spent + arrival.actions
-        runs = arrival.runs
-        step = z - live.point.z
-        after = {name: there.value for name, there in wanted.at(arrival.point).items()}
-        method = continuation.finding() if continuation.updated else "J"
+        found = _by_continuation(result, derivative, change, wanted, tolerance, progress)
     else:
-        step = derivative.apply(vector)
-        z = live.point.z + step
-        if live.bounds is not None:
-            on_bounds = _changes_of_set(derivative, live.bounds, step, vector)
-            z = live.bounds.clip(z)
-            step = z - live.point.z
-        actions = derivative.actions
-        runs = 0
-        after = {
-            name: here.value
-            + float(controls.inner(here.gradient, step))
-            + float(space.inner(here.parameter_gradient, vector))
-            for name, here in before.items()
-        }
-        method = derivative.finding(derivative.projects_solves)
+        found = _linear(derivative, change, before)
     summary = PredictionSummary(
         exact=bool(exact),
         projected=derivative.projects_solves and not exact,
-        hessian_actions=actions,
-        model_runs=runs,
-        change=live.norm(step),
-        theta=[_extent(space, name, vector) for name in space.parts if name in theta],
-        quantities=[PredictedQuantity(name, before[name].value, after[name]) for name in after],
+        hessian_actions=found.actions,
+        model_runs=found.runs,
+        change=solution.measure.norm(found.step),
+        theta=[_extent(space, name, change) for name in space.parts if name in theta],
+        quantities=[PredictedQuantity(n, before[n].value, found.values[n]) for n in before],
     ).explained(
-        norm=live.norm(live.point.z),
-        method=method,
-        bounds=on_bounds,
-        cautions=method_notes.of_derivative(derivative),
+        norm=solution.measure.norm(solution.z),
+        method=found.method,
+        bounds=found.on_bounds,
+        cautions=derivative.notes(),
     )
-    return Prediction(summary, result, live.to_object(z))
+    return Prediction(summary, result, solution.controls.to_object(found.z))
+
+
+@dataclass(frozen=True)
+class _Predicted:
+    """The new estimate z, its `step` from the old one, the quantities there, and the cost."""
+
+    z: Array
+    step: Array
+    values: dict[str, float]
+    method: str
+    actions: int
+    runs: int = 0
+    on_bounds: ActiveSetChange | None = None
+
+
+def _by_continuation(
+    result: Result,
+    derivative: Derivative,
+    theta: Array,
+    wanted: Quantities,
+    tolerance: float,
+    progress: bool,
+) -> _Predicted:
+    continuation = Continuation(result)
+    prepared = derivative.actions
+    runs = continuation.cost.runs
+    with Progress("Continuation", enabled=progress) as bar:
+
+        def watch(state: State) -> None:
+            first = state.history[0]["gradient_norm"]
+            last = state.history[-1]["gradient_norm"]
+            bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
+
+        point = continuation.to(theta, tolerance, watch)
+    return _Predicted(
+        z=point.z,
+        step=point.z - result.solution.z,
+        values={name: forecast.value for name, forecast in wanted.at(point).items()},
+        method=continuation.finding() if continuation.updated else "J",
+        actions=prepared + continuation.cost.actions,
+        runs=continuation.cost.runs - runs,
+    )
+
+
+def _linear(derivative: Derivative, theta: Array, before: dict[str, Forecast]) -> _Predicted:
+    """Return z* + D θ, and Q + ∇_z Qᵀ Δz + ∇_θ Qᵀ θ."""
+    solution = derivative.solution
+    step = derivative.for_solves.derivative(theta)
+    z = solution.z + step
+    on_bounds = None
+    if solution.bounds is not None:
+        on_bounds = _changes_of_set(derivative, solution.bounds, step, theta)
+        z = solution.bounds.clip(z)
+        step = z - solution.z
+    values = {}
+    for name, forecast in before.items():
+        through_estimate = solution.controls.inner(forecast.gradient, step)
+        direct = solution.parameters.inner(forecast.parameter_gradient, theta)
+        values[name] = forecast.value + float(through_estimate) + float(direct)
+    method = derivative.finding(derivative.projects_solves)
+    return _Predicted(z, step, values, method, derivative.actions, on_bounds=on_bounds)
 
 
 def _changes_of_set(
     derivative: Derivative, bounds: Bounds, step: Array, theta: Array
 ) -> ActiveSetChange:
     """Count the entries that a linear prediction takes across a bound, or should take off one."""
-    live = derivative.live
-    space = live.model.controls
-    z = live.point.z + step
-    crossed = space.sum(np.count_nonzero((bounds.clip(z) != z) & (step != 0)))
+    solution = derivative.solution
+    space = solution.controls
+    z = solution.z + step
+    crossed = space.count((bounds.clip(z) != z) & (step != 0))
     released = 0
     if not derivative.projects_solves:  # which promises to take no Hessian action
-        before = releasable(live, bounds)
-        after = before + multiplier_changes(live, step[:, None], theta[:, None])[:, 0]
-        released = space.sum(np.count_nonzero(before * after < 0))
-    return ActiveSetChange(space.size, int(crossed), int(released))
+        before = multipliers(solution, bounds)
+        after = before + multiplier_changes(solution, step[:, None], theta[:, None])[:, 0]
+        released = space.count(before * after < 0)
+    return ActiveSetChange(space.size, crossed, released)
 
 
 def _extent(space: Space, name: str, vector: Array) -> ThetaRange:
     values = vector[space.rows[name]]
     low, high = space.extrema(values)
-    return ThetaRange(name, int(space.sum(np.count_nonzero(values))), low, high)
+    return ThetaRange(name, space.count(values), low, high)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hdsa_tape.aliases import Ensemble, Options, Record
+from hdsa_tape.aliases import Ensemble, Options
 from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.analyze import analyze
-from hdsa_tape.analysis.derivative import is_minimizer, require_live
-from hdsa_tape.analysis.movement import movement
+from hdsa_tape.analysis.derivative import is_minimizer, solution_of
+from hdsa_tape.analysis.ranking import keeps_order
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
@@ -32,7 +32,6 @@ from hdsa_tape.plugins.variant import Variant
 from hdsa_tape.problem.inverse_problem import model_of
 from hdsa_tape.storage.checkpoint import transfer
 
-_TIE = 0.02  # effects this close may change places
 _ROUNDING = 1e-9  # of the largest effect: a smaller one is zero on both meshes
 
 
@@ -103,32 +102,35 @@ def refined(
     result: Result, options: Options, ensemble: Ensemble | None, progress: bool
 ) -> Refinement:
     """Do the work of `refine`, for options of any names."""
-    settings: Record = dict(require_live(result).settings, lambda_min=result.lambda_min)
-    if settings.pop("norm") == "user":
+    old = solution_of(result)
+    if old.measure.is_users:
         raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
     variant = Variant.of(result, options)
-    old = result.live
-    # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
-    engine = "replay" if result.engine == "replay" else "auto"
-    model = model_of(variant.problem, engine)
-    start = transfer(old.model.controls, old.point.z, model.controls, model.current())
+    model = model_of(variant.problem, old.engine)
+    start = transfer(old.controls, old.z, model.controls, model.current())
     objective = None if start is None else _start_from(model, start)
-    invert(variant.problem, engine=engine, progress=progress)
+    invert(variant.problem, engine=old.engine, progress=progress)
+    settings = vars(replace(old.settings, lambda_min=result.lambda_min))
     finer = analyze(
-        variant.problem, engine=engine, ensemble=ensemble, progress=progress, **settings
+        variant.problem, engine=old.engine, ensemble=ensemble, progress=progress, **settings
     )
     rows, changes = _compare(result, finer)
     moved = max((row.moved for row in rows), default=0.0)
     unmoved = objective is not None and np.isclose(objective, result.objective, 1e-13, 0)
-    if unmoved and model.controls.size == old.model.controls.size and moved < 1e-6:
+    if unmoved and model.controls.size == old.controls.size and moved < 1e-6:
         raise InputError(
             f"With {variant} and the same data, the problem is the same as before. "
             "Change an option that makes its mesh or its time step finer."
         )
-    z = finer.live.point.z
+    z = finer.solution.z
     controls = []
     if start is not None:
-        controls = [Movement(**row) for row in movement(finer, change=(z - start)[:, None])]
+        controls = [
+            Movement.of(size, scale)
+            for size, scale in zip(
+                finer.measure.sizes(z - start), finer.measure.scales(z), strict=True
+            )
+        ]
     shares = [row.change / (row.scale or row.change or 1.0) for row in controls]
     summary = RefineSummary(
         options=variant.changes,
@@ -139,7 +141,7 @@ def refined(
         estimate_change=max(shares, default=None),
         controls=controls,
         rankings=[list(result.ranking), list(finer.ranking)],
-        same_ranking=_same_order(result.ranking, finer.ranking),
+        same_ranking=keeps_order(result.ranking, finer.ranking, zero=_ROUNDING),
         unsettled=[row.parameter for row in rows if row.moved > SETTLED],
         parameters=rows,
         entries=_leading(result, finer, changes),
@@ -150,20 +152,9 @@ def refined(
         new=_soundness(finer),
         unmatched=sorted(result.set_indices.keys() ^ finer.set_indices.keys()),
     )
-    back = transfer(model.controls, z, old.model.controls, old.point.z)
-    maps = {} if back is None else {MOVEMENT_MAP: ControlMap(back - old.point.z, change=True)}
+    back = transfer(model.controls, z, old.controls, old.z)
+    maps = {} if back is None else {MOVEMENT_MAP: ControlMap(back - old.z, change=True)}
     return Refinement(summary, result, result=finer, index_changes=changes, _maps=maps)
-
-
-def _same_order(before: dict[str, float], after: dict[str, float]) -> bool:
-    """Say whether two rankings agree on the parameters of both, ties apart."""
-    common = [name for name in before if name in after]
-    return not any(
-        before[a] > max(before[b], _ROUNDING * max(before.values()))
-        and after[a] < (1 - _TIE) * after[b]
-        for a in common
-        for b in common
-    )
 
 
 def _soundness(result: Result) -> Soundness:
@@ -188,7 +179,7 @@ def _correspond(old: Result, new: Result, name: str) -> bool:
     if same and here is not None and there is not None and here.size:
         slack = 1e-9 * np.nan_to_num(np.abs(here)).max()
         same = here.shape == there.shape and np.allclose(here, there, 0, slack, equal_nan=True)
-    return not old.live.model.parameters.sum(int(not same))
+    return not old.solution.parameters.any(not same)
 
 
 def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str, Array | None]]:
@@ -221,7 +212,7 @@ def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str
 
 def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list[RefinedEntry]:
     """Return the largest indices of either result, among those that correspond."""
-    space = old.live.model.parameters
+    space = old.solution.parameters
     before = entries.local_indices(old)
     after = np.zeros_like(before)
     sizes = np.zeros_like(before)

@@ -11,15 +11,15 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis import entries
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import informed_rank, require_live
+from hdsa_tape.analysis.derivative import Derivative, solution_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.decisions.continuation import Continuation
 from hdsa_tape.decisions.verify.summary import Reinversion, VerifiedEntry, VerifySummary
 from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import Progress
-from hdsa_tape.robustness.continuation import Continuation, Lost
 
 ACCURACY = 0.1
 """The relative error up to which the linear prediction is said to hold."""
@@ -88,77 +88,75 @@ def verify(
     progress
         Whether to show the progress on stderr.
     """
-    space = require_live(result).live.model.parameters
+    solution = solution_of(result)
+    space = solution.parameters
     count = validation.whole("count", count, 1)
     step = None if step is None else validation.positive("step", step)
     indices = entries.local_indices(result)
-    places = entries.largest(space, indices, count)
-    deviations = np.sqrt(Covariance(result).diagonal)
-    rows = entries.describe(result, places, {"index": indices, "deviation": deviations})
+    leading = space.largest(indices, count)
+    deviations = np.sqrt(solution.covariance().diagonal)
+    rows = entries.describe(result, leading, {"index": indices, "deviation": deviations})
     # An index at the level of rounding has no digits to compare.
     rows = [row for row in rows if row["index"] > 1e-10 * rows[0]["index"]]
     if not rows:
         raise InputError("There is nothing to verify: no index is above zero.")
-    before = result.live.point.actions
+    before = solution.point.actions
     continuation = Continuation(result, stationary=True)
-    prepared = result.live.point.actions - before
+    prepared = solution.point.actions - before
+    derivative = Derivative(result, None).for_columns.factors()
     scale = result.evidence["newton"]["scale"]
-    if result.live.pencil.free is not None:  # a held field may be in far larger units
-        scale = min(scale, result.live.norm(result.live.pencil.free * result.live.point.z) or scale)
+    if solution.point.free is not None:  # a field on its bound may be in far larger units
+        scale = min(scale, solution.measure.norm(solution.point.free * solution.z) or scale)
     verified = []
     with Progress("Verification", enabled=progress) as bar:
         for number, row in enumerate(rows):
             bar.update(number / len(rows), row["label"])
             deviation = row.pop("deviation")
             first = step or deviation or float(f"{_FIRST_CHANGE * scale / row['index']:.1g}")
-            unit = entries.indicator(space, [places[number]])
-            steps = _steps(result, continuation, unit, first)
+            unit = space.indicator([leading[number]])
+            predicted = derivative.left @ space.inner(derivative.right, unit)
+            steps = _steps(result, continuation, unit, predicted, first)
             verified.append(VerifiedEntry(**row, steps=steps, **_range(steps)._asdict()))
     summary = VerifySummary(
         passed=all(entry.valid_up_to for entry in verified),
         updated=continuation.updated,
         accuracy=ACCURACY,
-        hessian_actions=prepared + continuation.actions,
+        hessian_actions=prepared + continuation.cost.actions,
         parameters=verified,
     ).explained(
         problem=continuation.finding(),
         projected=result.settings["projected"],
-        regularized=result.live.pencil.regularized,
+        regularized=solution.is_regularized,
         gauss_newton=result.settings["gauss_newton"],
     )
     return Verification(summary, result)
 
 
 def _steps(
-    result: Result, continuation: Continuation, unit: Array, first: float
+    result: Result, continuation: Continuation, unit: Array, predicted: Array, first: float
 ) -> list[Reinversion]:
     """Invert again at falling steps, until the prediction holds and two have been measured."""
-    live = result.live
-    projected = result.settings["projected"]
-    predicted = live.derivative(unit[:, None], result.rank)[:, 0]
+    norm = result.measure.norm
+    informed = result.curvature.informed() if result.solution.is_regularized else None
     steps: list[Reinversion] = []
     tangent = None
     h = first * _SHRINK
     failures = 0
     while len(steps) < _MOST_STEPS and failures < _MOST_FAILURES:
         h /= _SHRINK**2 if steps and steps[-1].failure else _SHRINK
-        size = float(h * live.norm(predicted))
+        size = float(h * norm(predicted))
         try:
             tangent = continuation.tangent(unit) if tangent is None else tangent
             change = continuation.nearby(unit, tangent, h)
-        except Lost as lost:
+        except NoMinimizerError as lost:
             steps.append(Reinversion(float(h), size, failure=lost.cause))
             failures = _MOST_FAILURES if tangent is None else failures + 1
             continue
-        informed = live.project(change, informed_rank(result))
-        actual = informed if projected else change
-        error = float(live.norm(actual - h * predicted) / size)
-        outside = 0.0
-        if live.pencil.regularized:
-            outside = live.norm(change - informed) / (live.norm(change) or 1.0)
-        steps.append(
-            Reinversion(float(h), size, actual=live.norm(actual), error=error, outside=outside)
-        )
+        inside = change if informed is None else informed.project(change)
+        actual = inside if result.settings["projected"] else change
+        error = norm(actual - h * predicted) / size
+        outside = norm(change - inside) / (norm(change) or 1.0)
+        steps.append(Reinversion(float(h), size, actual=norm(actual), error=error, outside=outside))
         if len(steps) > 1 and not steps[-2].failure:
             # An error that no longer falls is the derivative's own, as with Gauss–Newton.
             stuck = abs(error / (steps[-2].error or 1.0) - 1) < 0.02

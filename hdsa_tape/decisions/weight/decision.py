@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, cast
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
-from hdsa_tape.analysis.derivative import linearize_again, model_behind, problem_behind
+from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.phrases import counted
-from hdsa_tape.analysis.pipeline import Settings
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.settings import Settings
+from hdsa_tape.analysis.solution import Setup
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions.weight import rules
-from hdsa_tape.decisions.weight.path import Balance, Station, WeightPath
+from hdsa_tape.decisions.weight.path import Balance, PathPoint, WeightPath
 from hdsa_tape.decisions.weight.summary import (
     ESTIMATE_MAP,
     RULES,
@@ -25,14 +26,14 @@ from hdsa_tape.decisions.weight.summary import (
     WeightSummary,
 )
 from hdsa_tape.errors import AnalysisError, InputError
-from hdsa_tape.idle import holding_idle
+from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.semidefinite import factorize
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Linearization, Model, Regularization
-from hdsa_tape.problem.bounds import Bounds, bounds_of
-from hdsa_tape.problem.inverse_problem import InverseProblem, model_of
+from hdsa_tape.objective.bounds import Bounds, within
+from hdsa_tape.objective.protocol import Linearization, Model, Regularization
+from hdsa_tape.objective.unused import pin_unused
+from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.progress import Progress
-from hdsa_tape.robustness.continuation import Lost
 from hdsa_tape.uncertainty.data import count_data
 
 if TYPE_CHECKING:
@@ -130,18 +131,24 @@ def choose_weight(
     rule = rule_named(rule)
     given = problem if isinstance(problem, Result) else None
     count = None if data_count is None else validation.whole("data_count", data_count, 1)
-    settings = Settings()
-    norm = None
     if isinstance(problem, Result):
-        result = problem
-        problem = problem_behind(problem)
-        model = model_behind(result)
-        norm = result.live.weight
-        start = linearize_again(result, model).z
-        settings = Settings(result.lambda_min, projected=result.settings["projected"])
+        solution = problem.solution
+        model = solution.current_model()
+        # Without a region, the rankings of a result's path are in the norm of its indices.
+        measure = Measure(solution.problem, model.controls, solution.measure.weight)
+        setup = Setup(solution.problem, model, solution.bounds, measure)
+        start = solution.point_of(model).z
+        settings = Settings(
+            problem.lambda_min, solution.settings.eigensolver, projected=solution.settings.projected
+        )
+        if settings.eigensolver == "randomized":  # it cannot be asked for fewer digits
+            settings = replace(settings, eigensolver="lanczos")
+        problem = solution.problem
     else:
-        model = model_of(problem, engine)
+        setup = Setup.of(problem, engine)
+        model = setup.model
         start = model.current()
+        settings = Settings()
     if lambda_min is not None:
         settings = replace(settings, lambda_min=validation.positive("lambda_min", lambda_min))
     if rule == "discrepancy" and not (count or problem.data or problem.observations is not None):
@@ -149,8 +156,7 @@ def choose_weight(
             "The discrepancy principle needs the number of data, which this problem does not "
             'state. Pass it as data_count=, or use rule="lcurve" or rule="evidence".'
         )
-    bounds = bounds_of(problem, model.controls)
-    point = model.linearize(start if bounds is None else bounds.clip(start))
+    point = model.at(within(setup.bounds, start))
     if point.regularization is None:
         raise InputError(
             "There is no regularisation to weigh. If J holds one, pass it as regularization=."
@@ -158,18 +164,21 @@ def choose_weight(
     least = 0.0
     quadratic = True
     if rule == "evidence":
-        least, quadratic = _prior(model, point, bounds)
+        least, quadratic = _prior(model, point, setup.bounds)
     del point
 
     with Progress("Weight", enabled=progress) as bar:
         path = WeightPath(
-            problem, model, start, bounds, settings=settings, norm=norm,
-            determinant=rule == "evidence", least=least,
+            setup,
+            start,
+            settings=settings,
+            determinant=rule == "evidence",
+            least=least,
             report=lambda t: bar.update(None, f"{math.exp(t):.3g} times the present weight"),
-        )  # fmt: skip
+        )
         try:
             present = path.at(0.0)
-        except Lost as error:
+        except NoMinimizerError as error:
             raise AnalysisError(
                 f"{error} The search starts from there. If R is very weak, multiply it by 100 in "
                 "the model and choose again."
@@ -189,32 +198,32 @@ def choose_weight(
         else:
             chosen = rules.by_evidence(path, present)
             score = rules.log_evidence
-        early_ends = rules.flank(path, chosen)
+        early_ends = rules.fill_sides(path, chosen)
 
-    curve = [_row(station, score, least) for station in path.stations]
+    curve = [_row(point, score, least) for point in path.points]
     summary = WeightSummary(
         rule=rule,
         weight=math.exp(chosen.t),
         data_count=count,
-        hessian_actions=path.cost["actions"],
-        model_runs=path.cost["runs"],
+        hessian_actions=path.cost.actions,
+        model_runs=path.cost.runs,
         curve=curve,
     )
 
     def distance(row: TriedWeight) -> float:
         return abs(math.log(row.weight) - chosen.t)
 
-    nearby = [row for row in curve if distance(row) <= rules.FLANK]
+    nearby = [row for row in curve if distance(row) <= rules.NEARBY]
     rivals = [row for row in nearby if row.leader not in (None, summary.chosen.leader)]
     search = WeightSearch(
         quadratic=quadratic,
         early_ends=early_ends,
         nearby=nearby,
         rival=min(rivals, key=distance, default=None),
-        kinked=len({s.held for s in path.stations if abs(s.t - chosen.t) < 1}) > 1,
-        limit_reached=any(station.limit_reached for station in path.stations),
+        kinked=len({p.active for p in path.points if abs(p.t - chosen.t) < 1}) > 1,
+        limit_reached=any(point.limit_reached for point in path.points),
     )
-    estimate = home.live.to_object(chosen.z)
+    estimate = setup.controls.to_object(chosen.z)
     maps = {ESTIMATE_MAP: ControlMap(chosen.z)}
     return WeightChoice(summary.explained(search), home, estimate, _maps=maps)
 
@@ -224,9 +233,7 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
     space = model.controls
     probe = space.random(1, seed=0)
     plain = cast(Regularization, point.regularization)
-    curvature = cast(
-        Regularization, holding_idle(space, point, lambda: point.misfit_hessian(probe))
-    )
+    curvature = cast(Regularization, pin_unused(space, point, lambda: point.misfit_hessian(probe)))
     factors = factorize(space, curvature.apply, curvature.factorize)
     if nullity := factors.null.shape[1]:
         raise InputError(
@@ -239,22 +246,22 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
     least = value - float(space.inner(slope, factors.solve(slope[:, None])[:, 0])) / 2
     image = plain.apply(probe)
     nearby = point.z + 1e-4 * space.spread(model.typical()) * probe[:, 0]
-    other = model.linearize(nearby if bounds is None else bounds.clip(nearby)).regularization
+    other = model.at(within(bounds, nearby)).regularization
     change = cast(Regularization, other).apply(probe) - image
     if space.norm(change[:, 0]) <= 1e-12 * space.norm(image[:, 0]):
         return least if abs(least) > 1e-8 * abs(value) else 0.0, True
     return 0.0, False
 
 
-def _row(station: Station, score: rules.Score, least: float) -> TriedWeight:
-    weight = math.exp(station.t)
+def _row(point: PathPoint, score: rules.Score, least: float) -> TriedWeight:
+    weight = math.exp(point.t)
     return TriedWeight(
         weight=weight,
-        misfit=float(station.exact.misfit),
-        regularization=float(station.exact.penalty / weight + least),
-        criterion=float(score(station.exact)),
-        rank=station.rank,
-        held=station.held,
-        leader=next(iter(station.ranking)) if any(station.ranking.values()) else None,
-        ranking={name: float(size) for name, size in station.ranking.items()},
+        misfit=float(point.exact.misfit),
+        regularization=float(point.exact.penalty / weight + least),
+        criterion=float(score(point.exact)),
+        rank=point.rank,
+        held=point.active,
+        leader=next(iter(point.ranking)) if any(point.ranking.values()) else None,
+        ranking={name: float(size) for name, size in point.ranking.items()},
     )

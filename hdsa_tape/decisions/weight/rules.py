@@ -1,6 +1,6 @@
 """The three rules for the weight γ = exp(t) of R, each a search along the path of minimisers.
 
-A station's quadratic model says where to look next. Only exact values decide.
+A point's quadratic model says where to look next. Only exact values decide.
 """
 
 from __future__ import annotations
@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_tape.decisions.weight.path import DECADE, LIMIT, Balance, Station, WeightPath
+from hdsa_tape.decisions.weight.path import DECADE, LIMIT, Balance, PathPoint, WeightPath
 from hdsa_tape.errors import InputError
+from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.robustness.continuation import Lost
 
 Score = Callable[[Balance], Array]
 
-FLANK = 1.3 * DECADE
-"""The farthest that a station may lie and still serve as the one a decade from the choice."""
+NEARBY = 1.3 * DECADE
+"""The farthest that a point may lie and still serve as the one a decade from the choice."""
 
 _FINE = 1e-3  # the spacing of t at which a model is searched, and the accuracy of a root
 _SIDE = 0.5  # from a maximum to the two points that bracket it
@@ -50,47 +50,47 @@ def log_evidence(balance: Balance) -> Array:
     return -(balance.misfit + balance.penalty + balance.volume)
 
 
-def _around(station: Station, below: float, above: float, spacing: float = 0.02) -> Array:
-    low = max(station.t - below, -LIMIT)
-    high = min(station.t + above, LIMIT)
+def _around(point: PathPoint, below: float, above: float, spacing: float = 0.02) -> Array:
+    low = max(point.t - below, -LIMIT)
+    high = min(point.t + above, LIMIT)
     return np.linspace(low, high, 2 + int((high - low) / spacing))
 
 
-def _times(station: Station) -> str:
-    return f"{math.exp(station.t):.3g} times the present weight"
+def _times(point: PathPoint) -> str:
+    return f"{math.exp(point.t):.3g} times the present weight"
 
 
-def by_discrepancy(path: WeightPath, station: Station, count: int) -> Station:
-    """Return the station at which 2M = n. M rises with t, so there is one at most."""
+def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
+    """Return the point at which 2M = n. M rises with t, so there is one at most."""
     low = -math.inf
     high = math.inf
     for _ in range(_MOST_STEPS):
-        excess = float(station.exact.misfit) - count / 2
-        slope = float(station.exact.slope)
+        excess = float(point.exact.misfit) - count / 2
+        slope = float(point.exact.slope)
         if abs(excess) <= _FINE * slope or high - low <= _FINE:
-            return station
-        low, high = (low, station.t) if excess > 0 else (station.t, high)
-        if math.isinf(high - low) and _is_hopeless(path, station, excess):
+            return point
+        low, high = (low, point.t) if excess > 0 else (point.t, high)
+        if math.isinf(high - low) and _is_hopeless(path, point, excess):
             break
-        grid = _around(station, 1.5 * DECADE, 3 * DECADE)
-        t = float(np.interp(count / 2, station.foresee(grid).misfit, grid))
+        grid = _around(point, 1.5 * DECADE, 3 * DECADE)
+        t = float(np.interp(count / 2, point.predict(grid).misfit, grid))
         if abs(excess) < 0.02 * slope:
-            t = station.t - excess / slope
+            t = point.t - excess / slope
         if not low < t < high:
-            t = (low + high) / 2 if high - low < math.inf else station.t - np.sign(excess) * DECADE
+            t = (low + high) / 2 if high - low < math.inf else point.t - np.sign(excess) * DECADE
         try:
-            station = path.at(float(t))
-        except Lost:
+            point = path.at(float(t))
+        except NoMinimizerError:
             if high - low < math.inf:
                 raise
             break
     else:
-        raise Lost("the misfit does not settle at the number of data")
-    ratio = 2 * station.exact.misfit / count
+        raise NoMinimizerError("the misfit does not settle at the number of data")
+    ratio = 2 * point.exact.misfit / count
     loose = excess > 0
     raise InputError(
         f"The discrepancy principle has no root: 2M/n should be 1 for n = {count} data, but it is "
-        f"still {ratio:.3g} at {_times(station)}. "
+        f"still {ratio:.3g} at {_times(point)}. "
         + (
             "The model cannot fit the data to their standard deviations: these are too small, or "
             "the model or its bounds are wrong."
@@ -102,38 +102,37 @@ def by_discrepancy(path: WeightPath, station: Station, count: int) -> Station:
     )
 
 
-def _is_hopeless(path: WeightPath, station: Station, excess: float) -> bool:
+def _is_hopeless(path: WeightPath, point: PathPoint, excess: float) -> bool:
     """Say whether going further out cannot close the gap between M and n/2."""
-    if abs(station.t) >= LIMIT - _FINE:
+    if abs(point.t) >= LIMIT - _FINE:
         return True
     if excess < 0:
         # Beyond all finite eigenvalues, M has no more than about s left to rise.
-        finite = station.values[station.values < 1e15]
-        flat = finite.max(initial=0) < 1e-2 and station.exact.slope < -0.1 * excess
-        return bool(flat and not station.held)
-    earlier = [s for s in path.stations if s.t > station.t + 2.9 * DECADE and s.values[0] > 10]
-    return bool(earlier and earlier[0].exact.misfit - station.exact.misfit < 0.1 * excess)
+        flat = point.model.largest_finite < 1e-2 and point.exact.slope < -0.1 * excess
+        return bool(flat and not point.active)
+    earlier = [s for p in path.points if p.t > point.t + 2.9 * DECADE and p.model.largest > 10]
+    return bool(earlier and earlier[0].exact.misfit - point.exact.misfit < 0.1 * excess)
 
 
-def by_lcurve(path: WeightPath, station: Station) -> Station:
-    """Return the station at the corner, where the curvature has its largest interior maximum."""
-    if not (station.exact.misfit >= 0 and station.exact.penalty >= 0):
+def by_lcurve(path: WeightPath, point: PathPoint) -> PathPoint:
+    """Return the point at the corner, where the curvature has its largest interior maximum."""
+    if not (point.exact.misfit >= 0 and point.exact.penalty >= 0):
         raise InputError("The L-curve needs a misfit and a regularisation that are not negative.")
-    # A station foresees the larger weights well, so only the smaller ones need a visit.
-    lowest = station
-    best = _corner(station, 2 * LIMIT)
+    # A point predicts the larger weights well, so only the smaller ones need a visit.
+    lowest = point
+    best = _corner(point, 2 * LIMIT)
     while not best.sure and lowest.t > max(-LIMIT + _FINE, best.t - 3 * DECADE):
         exact = lowest.exact
-        if exact.slope < 1e-3 * exact.penalty and not lowest.held:
+        if exact.slope < 1e-3 * exact.penalty and not lowest.active:
             break  # R has stopped growing: the data alone fix the estimate
         try:
             lowest = path.at(max(lowest.t - 1.5 * DECADE, -LIMIT))
-        except Lost:
+        except NoMinimizerError:
             break
         best = max(best, _corner(lowest, 2.5 * DECADE))
     if best.curvature > 0:
-        station = _approach(path, lambda s: _corner(s, 2 * DECADE, best.t).t, best.t)
-        corner = _summit(path, station, curvature)
+        point = _approach(path, lambda p: _corner(p, 2 * DECADE, best.t).t, best.t)
+        corner = _summit(path, point, curvature)
         if corner is not None and curvature(corner.exact) > 0:
             return corner
     raise InputError(
@@ -143,10 +142,10 @@ def by_lcurve(path: WeightPath, station: Station) -> Station:
     )
 
 
-def _corner(station: Station, above: float, default: float = -math.inf) -> _Corner:
-    """Return the sharpest corner that a station foresees; for none, the curvature is 0."""
-    grid = _around(station, DECADE, above)
-    balance = station.foresee(grid)
+def _corner(point: PathPoint, above: float, default: float = -math.inf) -> _Corner:
+    """Return the sharpest corner that a point predicts; for none, the curvature is 0."""
+    grid = _around(point, DECADE, above)
+    balance = point.predict(grid)
     bend = curvature(balance)
     peaks = 1 + np.flatnonzero((bend[1:-1] > bend[:-2] * (1 + 1e-7)) & (bend[1:-1] >= bend[2:]))
     if not (len(peaks) and bend[peaks].max() > 1e-3):
@@ -156,71 +155,71 @@ def _corner(station: Station, above: float, default: float = -math.inf) -> _Corn
     return _Corner(bool(steep or bend[best] >= _SHARP), float(bend[best]), float(grid[best]))
 
 
-def by_evidence(path: WeightPath, station: Station) -> Station:
-    """Return the station at which the data are most likely."""
+def by_evidence(path: WeightPath, point: PathPoint) -> PathPoint:
+    """Return the point at which the data are most likely."""
 
-    def proposal(station: Station) -> float:
-        grid = _around(station, 1.5 * DECADE, 2 * LIMIT)
-        scores = log_evidence(station.foresee(grid))
-        if scores[-1] >= scores.max() - 1e-6 and station.values[0] < 1e-2 and not station.held:
-            raise refusal(station)
-        return min(float(grid[np.argmax(scores)]), station.t + 4 * DECADE)
+    def proposal(point: PathPoint) -> float:
+        grid = _around(point, 1.5 * DECADE, 2 * LIMIT)
+        scores = log_evidence(point.predict(grid))
+        if scores[-1] >= scores.max() - 1e-6 and point.model.largest < 1e-2 and not point.active:
+            raise refusal(point)
+        return min(float(grid[np.argmax(scores)]), point.t + 4 * DECADE)
 
-    def refusal(station: Station) -> InputError:
+    def refusal(point: PathPoint) -> InputError:
         cause = "noise alone explains the data"
-        if station.t < 0:
+        if point.t < 0:
             cause = "the data's σ is too small"
-            if station.held:
+            if point.active:
                 cause = f"the bounds are wrong, or {cause}"
         return InputError(
-            f"The evidence has no maximum: it still rises at {_times(station)}. It seems that "
+            f"The evidence has no maximum: it still rises at {_times(point)}. It seems that "
             f"{cause}. M must be ½ Σ (residual/σ)²."
         )
 
-    station = _approach(path, proposal, proposal(station))
-    if (best := _summit(path, station, log_evidence)) is None:
-        raise refusal(station)
+    point = _approach(path, proposal, proposal(point))
+    if (best := _summit(path, point, log_evidence)) is None:
+        raise refusal(point)
     return best
 
 
-def _approach(path: WeightPath, proposal: Callable[[Station], float], t: float) -> Station:
-    """Go to t, and on to what each station proposes, until one proposes about itself."""
+def _approach(path: WeightPath, proposal: Callable[[PathPoint], float], t: float) -> PathPoint:
+    """Go to t, and on to what each point proposes, until one proposes about itself."""
     for _ in range(12):
-        nearest = min(path.stations, key=lambda station: abs(station.t - t))
+        nearest = min(path.points, key=lambda point: abs(point.t - t))
         if abs(nearest.t - t) <= _SIDE / 2:
             break
         t = proposal(path.at(t))
     return nearest
 
 
-def _summit(path: WeightPath, station: Station, score: Score) -> Station | None:
+def _summit(path: WeightPath, point: PathPoint, score: Score) -> PathPoint | None:
     """Climb to a maximum of the exact score between two lower points, or return None."""
     for _ in range(12):
-        if abs(station.t) + _SIDE > LIMIT:
+        if abs(point.t) + _SIDE > LIMIT:
             break
-        three = [path.at(station.t - _SIDE), station, path.at(station.t + _SIDE)]
-        best = max(three, key=lambda s: (float(score(s.exact)), s is station))
-        if best is station:
+        three = [path.at(point.t - _SIDE), point, path.at(point.t + _SIDE)]
+        best = max(three, key=lambda p: (float(score(p.exact)), p is point))
+        if best is point:
             # The model has the shape of the peak, so a parabola need only fit its error.
-            ts = np.array([s.t for s in three])
-            grid = _around(station, _SIDE, _SIDE, _FINE)
-            errors = [score(s.exact) for s in three] - score(station.foresee(ts))
-            mended = np.polyval(np.polyfit(ts - station.t, errors, 2), grid - station.t)
-            t = float(grid[np.argmax(score(station.foresee(grid)) + mended)])
-            return station if abs(t - station.t) <= _CLOSE else path.at(t)
-        station = best
+            ts = np.array([p.t for p in three])
+            grid = _around(point, _SIDE, _SIDE, _FINE)
+            errors = [score(p.exact) for p in three] - score(point.predict(ts))
+            mended = np.polyval(np.polyfit(ts - point.t, errors, 2), grid - point.t)
+            t = float(grid[np.argmax(score(point.predict(grid)) + mended)])
+            return point if abs(t - point.t) <= _CLOSE else path.at(t)
+        point = best
     return None
 
 
-def flank(path: WeightPath, chosen: Station) -> list[str]:
+def fill_sides(path: WeightPath, chosen: PathPoint) -> list[str]:
     """Fill in the path for a decade to both sides of the choice, and return why it falls short."""
     causes = []
     for side in (1, -1):
-        for step, near, far in (DECADE / 2, 0.4, 0.8 * DECADE), (DECADE, DECADE - _FINE, FLANK):
+        for step, near, far in (DECADE / 2, 0.4, 0.8 * DECADE), (DECADE, DECADE - _FINE, NEARBY):
             try:
-                if not any(near <= side * (s.t - chosen.t) <= far for s in path.stations):
+                if not any(near <= side * (p.t - chosen.t) <= far for p in path.points):
                     path.at(chosen.t + side * step)
-            except Lost as error:
+            except NoMinimizerError as error:
                 causes.append(error.cause)
                 break
     return causes

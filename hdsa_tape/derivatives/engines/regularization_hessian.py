@@ -13,8 +13,7 @@ from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
-from hdsa_tape.linalg.basis import identity
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, identity
 from hdsa_tape.linalg.sparse.factor import Factor, SymmetricSolver, factorize
 from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.operators import NoEntriesError, Sparse, Triplets

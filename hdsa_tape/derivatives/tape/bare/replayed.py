@@ -33,9 +33,9 @@ from hdsa_tape.derivatives.tape.checks.recorded_run import MismatchError, check_
 from hdsa_tape.derivatives.tape.contents import is_floating
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
-_UNSEEN = Remark(
+_UNSEEN = Note(
     "An optimiser has overwritten the run that was taped, and its controls, so the tape could not "
     "be compared with that run. Make the InverseProblem before optimising, or use "
     "InverseProblem.from_function.",
@@ -165,7 +165,7 @@ def _check_replay(reading: TapeReading) -> Outcome:
         f"Stock pyadjoint replays {faulty.label} wrongly, so an optimiser that used this tape "
         "minimised another function than your J. Use invert(problem)."
     )
-    return Outcome(None, remarks=[Remark(text, warns=True)])
+    return Outcome(None, remarks=[Note(text, warns=True)])
 
 
 def _keeps_old_jacobian(reading: TapeReading, node: Node) -> bool:

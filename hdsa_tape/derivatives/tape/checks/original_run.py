@@ -23,7 +23,7 @@ from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers, check_equati
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.model import Remark
+from hdsa_tape.notes import Note
 
 Leaves = dict[Variable, Array]
 """Values of the controls and parameters."""
@@ -35,7 +35,7 @@ class Outcome:
 
     start: Leaves | None
     solvers: Solvers = field(default_factory=Solvers)
-    remarks: list[Remark] = field(default_factory=list)
+    remarks: list[Note] = field(default_factory=list)
     updated: bool = False
     """The inputs on the tape are not those that its checkpoints follow from."""
 

@@ -1,4 +1,4 @@
-"""The preconditioner of a continuation."""
+"""An approximate H⁻¹ that learns from the products made along the way, by BFGS updates."""
 
 from __future__ import annotations
 
@@ -9,27 +9,29 @@ from hdsa_tape.linalg.space import Array, Operator, Space
 _MEMORY = 200  # the most pairs that are kept
 
 
-class Preconditioner:
-    """An approximate H⁻¹ that learns from the products made along the way, by BFGS updates.
+class LearningPreconditioner:
+    """Starts as `first`, and takes in each pair (s, H s) by H⁻¹ ← (I − s yᵀ) H⁻¹ (I − y sᵀ) + s sᵀ.
 
-    If `bounded`, a product teaches only of the entries that its direction moves: the free ones.
+    Here y = H s, and both are scaled to sᵀy = 1. If `bounded`, a product teaches only of the
+    entries that its direction moves: the free ones.
     """
 
-    def __init__(self, space: Space, first: Operator, bounded: bool = False) -> None:
+    def __init__(self, space: Space, first: Operator, *, bounded: bool) -> None:
         self._space = space
         self._first = first
         self._bounded = bounded
         self._pairs: list[tuple[Array, Array]] = []
 
     def learn(self, products: list[tuple[Array, Array]]) -> None:
-        """Take in the pairs (s, H s) of positive curvature, and empty the list."""
+        """Take in those of some blocks (S, H S) that have a positive curvature."""
         for block, product in products:
-            product = product * (block != 0) if self._bounded else product
+            if self._bounded:
+                product = product * (block != 0)
             for s, y in zip(block.T, product.T, strict=True):
                 curvature = float(self._space.inner(s, y))
                 if curvature > 1e-10 * self._space.inner(np.abs(s), np.abs(y)):
                     self._pairs.append((s / np.sqrt(curvature), y / np.sqrt(curvature)))
-        del products[:], self._pairs[:-_MEMORY]
+        del self._pairs[:-_MEMORY]
 
     def __call__(self, block: Array) -> Array:
         along = []

@@ -1,1 +1,0 @@
-"""Following the minimiser as the problem changes."""
