@@ -19,7 +19,7 @@ from support.taped_models import MODELS
     [
         (
             "linalg/space.py",
-            "def f():\n    import hdsa_tape.objective.protocol",
+            "def f():\n    import hdsa_tape.objective",
             "Each layer imports",
         ),
         ("analysis/ranking.py", "import pyadjoint.block_variable", "Only the tape layer"),

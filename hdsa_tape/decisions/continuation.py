@@ -50,7 +50,7 @@ class _Stage:
     length
         That of the prediction, in the energy norm.
     allowed_rise
-        How far J may lie above its value at the `origin`, for the prediction to be worth correcting.
+        How far J may lie above its value at the `origin`, if it is to be corrected.
     iterations
         The limit of the search without a preconditioner; 0 if the stage need not converge.
     """

@@ -9,7 +9,6 @@ import numpy as np
 from pyadjoint import Control, OverloadedType
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.derivative import linearize_again, model_behind, problem_behind
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array
@@ -33,7 +32,7 @@ class Data:
         names: dict[str, list[str]] = {}
         controls = {}
         values = []
-        for quantity, given in problem_behind(result).data.items():
+        for quantity, given in result.solution.problem.data.items():
             for i, datum in enumerate(given if isinstance(given, list | tuple) else [given]):
                 if not isinstance(datum, OverloadedType):
                     raise InputError(
@@ -48,7 +47,7 @@ class Data:
                 "The problem does not say which taped variables hold its data. Pass them as "
                 "InverseProblem(..., data={quantity: [Functions]}); Sensors has them as .data."
             )
-        model = model_behind(result, parameters=controls, quantities=quantities)
+        model = result.solution.current_model(parameters=controls, quantities=quantities)
         space = model.parameters
         sizes = np.abs(space.from_objects(values))
         for own in names.values():
@@ -104,10 +103,10 @@ class Data:
 
 def count_data(result: Result) -> int:
     """Return the number of data that J holds. A sensor that is silent at some time gives none."""
-    problem = problem_behind(result)
+    problem = result.solution.problem
     if problem.data:
         data = Data.of(result)
-        point = linearize_again(result, data.model)
+        point = result.solution.point_of(data.model)
         space = data.model.parameters
         # A datum that is fitted exactly shows only once it is moved.
         moved = data.model.at(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))

@@ -110,7 +110,7 @@ def _is_hopeless(path: WeightPath, point: PathPoint, excess: float) -> bool:
         # Beyond all finite eigenvalues, M has no more than about s left to rise.
         flat = point.model.largest_finite < 1e-2 and point.exact.slope < -0.1 * excess
         return bool(flat and not point.active)
-    earlier = [s for p in path.points if p.t > point.t + 2.9 * DECADE and p.model.largest > 10]
+    earlier = [p for p in path.points if p.t > point.t + 2.9 * DECADE and p.model.largest > 10]
     return bool(earlier and earlier[0].exact.misfit - point.exact.misfit < 0.1 * excess)
 
 
