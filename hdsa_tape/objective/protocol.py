@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
+from hdsa_tape.agreement import agreement
 from hdsa_tape.aliases import Norm
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.notes import Note
@@ -203,9 +204,10 @@ def gives_objective(
     objective: Objective, point: Linearization, value: float, tolerance: float
 ) -> bool:
     """Whether J at a point is this value. At a perfect fit J is rounding, and may differ wholly."""
-    gap = abs(point.objective - value) - tolerance * abs(value)
-    if gap <= 0:
+    test = agreement(point.objective, value, tolerance)
+    if test.holds:
         return True
     controls = objective.controls
     nudge = 1e-11 * controls.spread(controls.sizes(point.z))
-    return gap <= abs(objective.at(point.z + nudge).objective - point.objective)
+    rounding = abs(objective.at(point.z + nudge).objective - point.objective)
+    return test.allowing(rounding).holds

@@ -8,6 +8,7 @@ from functools import partial
 
 from pyadjoint import no_annotations, stop_annotating
 
+from hdsa_tape.agreement import agreement
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.derivatives.engines import choice, taylor
 from hdsa_tape.derivatives.engines.engine import Engine
@@ -112,8 +113,8 @@ def _check(
         rows.append(_against_rebuilt(model, fresh))
     if forward is not None:
         rows.append(_against_forward(model, forward))
-    if program.function is not None:
-        rows.append(_against_function(model, program.function))
+    if program.problem.function is not None:
+        rows.append(_against_function(model, program.problem.function))
     if fresh is None and forward is None:
         rows += _against_recorded(model)
     return Checks(model.engine, tuple(rows))
@@ -130,17 +131,19 @@ def _derivatives(model: Engine) -> Iterator[Row]:
 
 
 def _replay_row(name: str, model: Engine, z: Array, expected: float) -> Row:
-    expected *= model.program.scale
+    expected *= model.program.problem.scale
     found = model.fresh(z).objective
     if found == expected:
         return Row(name, 0.0)
     # At a perfect fit J is rounding alone, so it is judged beside J a little way off.
     nearby = model.fresh(z + 1e-4 * taylor.directions(model, 1)[0][:, 0]).objective
-    return Row(name, abs(found - expected) / max(abs(expected), abs(found), abs(nearby)))
+    scale = max(abs(expected), abs(found), abs(nearby))
+    test = agreement(found, expected, _TOLERANCE, scale)
+    return Row(name, float(test.gap) / scale)
 
 
 def _against_recorded(model: Engine) -> list[Row]:
-    J = model.program.scalars["J"]
+    J = model.program.problem.scalars["J"]
     recorded = float(J.block_variable.saved_output)
     return [_replay_row("replay against the tape", model, model.current(), recorded)]
 
@@ -148,8 +151,8 @@ def _against_recorded(model: Engine) -> list[Row]:
 @no_annotations
 def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
     program = program_of(fresh)
-    J = float(program.scalars["J"].block_variable.saved_output)
-    return _replay_row("replay against a fresh run", model, program.current(), J)
+    J = float(program.problem.scalars["J"].block_variable.saved_output)
+    return _replay_row("replay against a fresh run", model, program.evaluator.current(), J)
 
 
 @no_annotations
@@ -158,15 +161,16 @@ def _against_forward(model: Engine, forward: Callable[[Estimate], float]) -> Row
         controls = model.controls.to_objects(z)
         return {"J": float(forward(controls if len(controls) > 1 else controls[0]))}
 
-    dz, dtheta = model.program.move
-    found = compare(model.program, model.scalars, theirs, model.current(), dz, 0 * dtheta)
+    dz, dtheta = model.program.examination.move
+    found = compare(model.program, model.scalars, theirs, model.current(), (dz, 0 * dtheta))
     return Row("replay at other controls", found.mismatch, limit=found.allowed)
 
 
 @no_annotations
 def _against_function(model: Engine, function: ModelFunction) -> Row:
     def theirs(z: Array, theta: Array) -> dict[str, float]:
-        return function.values(model.program.inputs_at(z, theta))
+        return function.values(model.program.evaluator.inputs_at(z, theta))
 
-    found = compare(model.program, model.scalars, theirs, model.current(), *model.program.move)
+    move = model.program.examination.move
+    found = compare(model.program, model.scalars, theirs, model.current(), move)
     return Row("second run", found.mismatch, limit=max(found.allowed, function.tolerance or 0.0))

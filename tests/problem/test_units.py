@@ -114,4 +114,4 @@ def test_a_logarithm_that_J_hardly_feels_is_not_probed_far_out():
 
     z = fd.Function(space).assign(1.0)
     problem = InverseProblem.from_function(model, z, {"contact": fd.Constant(0.0)})
-    assert 1e-3 < program_of(problem).move[1][0] < 5
+    assert 1e-3 < program_of(problem).examination.move[1][0] < 5

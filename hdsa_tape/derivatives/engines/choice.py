@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hdsa_tape.agreement import agreement
 from hdsa_tape.derivatives.engines import taylor
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.frozen import FrozenEngine
@@ -17,21 +18,23 @@ ENGINES = ("auto", "frozen", "replay")
 
 
 def _foreign(program: Program) -> str:
-    return ", ".join(dict.fromkeys(node.label for node in program.all_nodes if node.is_foreign))
+    return ", ".join(
+        dict.fromkeys(node.label for node in program.graph.all_nodes if node.is_foreign)
+    )
 
 
 def resolve(program: Program, name: str) -> str:
     """Return the engine that a name stands for."""
     if name not in ENGINES:
         raise InputError(f"there is no engine {name!r}; choose from {', '.join(ENGINES)}")
-    obstacle = program.unsupported or (
+    obstacle = program.graph.unsupported or (
         _foreign(program) and f"it does not know {_foreign(program)}"
     )
     if name == "frozen" and obstacle:
         raise TapeError(
             f"the frozen engine cannot run this tape: {obstacle}. Use the engine 'auto'."
         )
-    return "replay" if name == "replay" or program.unsupported else "frozen"
+    return "replay" if name == "replay" or program.graph.unsupported else "frozen"
 
 
 def start(program: Program, name: str, *, test: bool = True) -> Engine:
@@ -41,25 +44,32 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
         for node in regularization.needs:
             if isinstance(node, Unreadable):
                 raise TapeError(f"the regularization cannot be differentiated, as {node.error}")
-        regularization.check(program.point(program.current(), None, regularization.needs))
+        regularization.check(
+            program.evaluator.point(program.evaluator.current(), None, regularization.needs)
+        )
     engine = ReplayEngine(program) if name == "replay" else FrozenEngine(program)
     if not test:
         return engine
     if name == "replay":
-        if program.beyond_stock:
-            why = f"is needed as {program.unsupported}, but it " if program.unsupported else ""
-            raise TapeError(f"stock pyadjoint {why}does not follow {program.beyond_stock}.")
-        if program.unsupported:
-            say(f"Using stock pyadjoint, which is slower, as {program.unsupported}.")
-        remedy = "" if program.unsupported else " Use the engine 'auto'."
-        _test(engine, "stock pyadjoint is wrong on this tape", remedy)
+        _test_replay(engine)
     elif _foreign(program):
         say(f"Using the pyadjoint methods of {_foreign(program)}, which are slower.")
         _test(engine, f"the derivatives of {_foreign(program)} are wrong", "")
-    if program.function is not None:
-        engine.second_run = SecondRun(program, program.function, engine.scalars)
+    if program.problem.function is not None:
+        engine.second_run = SecondRun(program, program.problem.function, engine.scalars)
         program.refuse_unreached()
     return engine
+
+
+def _test_replay(engine: Engine) -> None:
+    graph = engine.program.graph
+    if graph.beyond_stock:
+        why = f"is needed as {graph.unsupported}, but it " if graph.unsupported else ""
+        raise TapeError(f"stock pyadjoint {why}does not follow {graph.beyond_stock}.")
+    if graph.unsupported:
+        say(f"Using stock pyadjoint, which is slower, as {graph.unsupported}.")
+    remedy = "" if graph.unsupported else " Use the engine 'auto'."
+    _test(engine, "stock pyadjoint is wrong on this tape", remedy)
 
 
 def _test(engine: Engine, verdict: str, remedy: str) -> None:
@@ -77,14 +87,14 @@ def _test(engine: Engine, verdict: str, remedy: str) -> None:
 def _replay_fault(engine: Engine, point: Linearization) -> str | None:
     """Compare a replayed J with the graph's, which has been checked against the user's run."""
     program = engine.program
-    dz, dtheta = engine.program.move
+    dz, dtheta = program.examination.move
     replayed = engine.scalars(point.z + dz, dtheta)["J"]
-    change = abs(replayed - point.objective / program.scale)
-    if program.unsupported is None:
-        expected = program.scalars_at(point.z + dz, dtheta)["J"]
+    change = abs(replayed - point.objective / program.problem.scale)
+    if program.graph.unsupported is None:
+        expected = program.runs.scalars(point.z + dz, dtheta)["J"]
     else:
-        replayed = point.objective / program.scale
-        expected = float(program.scalars["J"].block_variable.saved_output)
-    if abs(replayed - expected) <= 1e-4 * max(change, 0.1 * abs(expected)):
+        replayed = point.objective / program.problem.scale
+        expected = float(program.problem.scalars["J"].block_variable.saved_output)
+    if agreement(replayed, expected, 1e-4, max(change, 0.1 * abs(expected))).holds:
         return None
     return f"it replays J as {replayed:.6g}, not {expected:.6g}"

@@ -22,6 +22,8 @@ from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.memory_budget import collect_garbage
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
+from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import check_truncated
+from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError, SolveError, TapeError
@@ -50,7 +52,7 @@ class TapeLinearization(ABC):
         self.theta = theta
         self.point = point
         self.actions = 0
-        self.generation = program.generation
+        self.generation = program.evaluator.generation
         self._weights = program.regularization.weights(point) if program.regularization else {}
         self.regularization_value = float(
             sum(weight * point[x][0] for x, weight in self._weights.items())
@@ -93,7 +95,9 @@ class TapeLinearization(ABC):
         if program.regularization is None:
             return None
         return Functional(
-            program.regularization.paths, self.point, {program.objective: program.scale}
+            program.regularization.paths,
+            self.point,
+            {program.graph.objective: program.problem.scale},
         )
 
     @property
@@ -230,7 +234,7 @@ class Engine(ABC):
         self.program = program
         self.controls = program.controls.space
         self.parameters = program.parameters.space
-        self.quantities = tuple(program.quantities)
+        self.quantities = tuple(program.graph.quantities)
         self._latest: TapeLinearization | None = None
         self.second_run: SecondRun | None = None
 
@@ -241,7 +245,7 @@ class Engine(ABC):
         """Run the model."""
 
     @abstractmethod
-    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
+    def scalars(self, z: Array, theta: Array, near: Point | None = None) -> Scalars:
         """Run the model, and return J before its scale, R and the quantities."""
 
     @no_annotations
@@ -250,23 +254,23 @@ class Engine(ABC):
 
     def start(self) -> Array | None:
         program = self.program
-        if not program.original:
+        if not program.values.original:
             return None
         blocks = {
             x: a[:, None]
-            for v, own in program.controls.leaves.items()
-            for x, a in zip(own, program.original[v], strict=True)
+            for leaf, variables in program.controls.leaves.items()
+            for x, a in zip(variables, program.values.original[leaf], strict=True)
         }
         return program.controls.restrict(blocks, 1)[:, 0]
 
     @no_annotations
     def assurance(self, point: Linearization, *, chosen: bool) -> list[Note]:
         program = self.program
-        program.check_truncated(point.z)
+        check_truncated(program.runs, point.z, program.examination.move)
         remarks = [
             self.second_run.remark(point.z, point.run.point) if self.second_run else UNCONFIRMED
         ]
-        for member in program.unseen():
+        for member in program.values.unseen():
             control = member in program.controls.members
             if not (control and chosen):
                 remedy = (
@@ -280,11 +284,11 @@ class Engine(ABC):
                 remarks.append(
                     Note(text, warns=True, code="unseen_control" if control else "unseen_parameter")
                 )
-        return [*remarks, *program.remarks]
+        return [*remarks, *program.examination.remarks]
 
     @no_annotations
     def current(self) -> Array:
-        return self.program.current()
+        return self.program.evaluator.current()
 
     @no_annotations
     def fresh(
@@ -293,8 +297,8 @@ class Engine(ABC):
         """Linearise without replacing the latest linearisation."""
         zero = np.zeros(self.parameters.local_size)
         theta = zero if theta is None else np.array(theta, dtype=float)
-        collect_garbage(self.program.comm)
-        nominal = not differs([theta], [zero], self.program.comm)
+        collect_garbage(self.program.problem.comm)
+        nominal = not differs([theta], [zero], self.program.problem.comm)
         point = self.evaluate(np.array(z, dtype=float), theta, nominal, near)
         if not np.isfinite(point.objective):
             raise SolveError("the objective is not finite")
@@ -309,22 +313,22 @@ class Engine(ABC):
 
     def _serves(self, known: TapeLinearization, z: Array, theta: Array | None, near: Run) -> bool:
         """Whether a linearisation is the one that `at` is asked for."""
-        if known.generation != self.program.generation:
+        if known.generation != self.program.evaluator.generation:
             return False
         if near is None and known.is_warm and not known.is_confirmed:
             return False
         if theta is None:
             theta = np.zeros(self.parameters.local_size)
-        return not differs([z, theta], [known.z, known.theta], self.program.comm)
+        return not differs([z, theta], [known.z, known.theta], self.program.problem.comm)
 
     def first_run(self) -> Run:
-        return _FirstRun(self.program.anchor)
+        return _FirstRun(self.program.examination.anchor)
 
     @no_annotations
     def confirm(self, point: Linearization) -> bool:
         run: TapeLinearization = point.run
         if run.is_warm and not run.is_confirmed:
-            if not lands_there(self.program.nodes, run.point):
+            if not lands_there(self.program.graph.nodes, run.point):
                 return False
             run.is_confirmed = True
         self._latest = run
@@ -344,7 +348,7 @@ class Engine(ABC):
                 f"the Hessian is not symmetric (off by {asymmetry:.1e}). Either a solve is close "
                 "to singular and needs its nullspace, or a block's own derivatives are wrong."
             )
-        kinked = " or ".join(dict.fromkeys(n.label for n in self.program.nodes if n.has_kink))
+        kinked = " or ".join(dict.fromkeys(n.label for n in self.program.graph.nodes if n.has_kink))
         if kinked and (fault := taylor.first_fault(self, point, one_sided=True)):
             raise TapeError(
                 f"J is not twice differentiable at this estimate ({fault}): it sits on the kink of "

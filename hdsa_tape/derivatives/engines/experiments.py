@@ -145,7 +145,7 @@ class SummedLinearization:
         return self.local.predictions()
 
     def forecast(self, name: str) -> Forecast:
-        known = name in self.run.program.quantities
+        known = name in self.run.program.graph.quantities
         local = on_each(self._members, lambda: self.local.forecast(name) if known else None)
         first, *others = filter(None, self._members.allgather(local))
         if not all(np.isclose(other.value, first.value, 1e-8, 0) for other in others):

@@ -17,6 +17,7 @@ from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
+from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
@@ -27,17 +28,17 @@ class FrozenLinearization(TapeLinearization):
     def __init__(
         self, program: Program, z: Array, theta: Array, nominal: bool, near: Point | None
     ) -> None:
-        point = program.point(z, None if nominal else theta, program.nodes, near)
+        point = program.evaluator.point(z, None if nominal else theta, program.graph.nodes, near)
         super().__init__(program, z, theta, point)
-        self.objective = program.scale * float(self.point[program.objective][0])
+        self.objective = program.problem.scale * float(self.point[program.graph.objective][0])
 
     @cached_property
     @no_annotations
     def _misfit(self) -> Functional:
         program = self.program
-        seeds = {program.objective: program.scale}
+        seeds = {program.graph.objective: program.problem.scale}
         with np.errstate(all="ignore"):
-            return Functional(program.nodes, self.point, seeds, self._weights)
+            return Functional(program.graph.nodes, self.point, seeds, self._weights)
 
     @property
     def _parts(self) -> list[Functional]:
@@ -85,9 +86,9 @@ class FrozenLinearization(TapeLinearization):
     @no_annotations
     def forecast(self, name: str) -> Forecast:
         program = self.program
-        quantity = self.program.quantities[name]
-        nodes = ancestry(program.all_nodes, [quantity], hints=True)
-        program.extend(self.point, nodes)
+        quantity = program.graph.quantities[name]
+        nodes = ancestry(program.graph.all_nodes, [quantity], hints=True)
+        program.evaluator.extend(self.point, nodes)
         adjoints = derivatives(nodes, self.point, {quantity: 1.0}, ACTIVE)
         slopes = (
             inputs.restrict(adjoints, 1)[:, 0] for inputs in (program.controls, program.parameters)
@@ -96,7 +97,7 @@ class FrozenLinearization(TapeLinearization):
         return Forecast(float(self.point[quantity][0]), *finite)
 
     def _values(self, variables: Sequence[Value]) -> list[Array]:
-        taped = self.program.taped
+        taped = self.program.values.variables
         return [
             self.point[taped[v][0]] if v in taped else to_arrays(v.saved_output)[0]
             for v in variables
@@ -106,15 +107,16 @@ class FrozenLinearization(TapeLinearization):
         return Sampler(self.program, self.point, wanted)
 
     def commit(self) -> None:
-        self.program.commit(self.point)
+        self.program.evaluator.extend(self.point, self.program.graph.all_nodes)
+        self.program.values.write(self.point)
 
 
 class FrozenEngine(Engine):
     engine = "frozen"
 
     @no_annotations
-    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
-        return self.program.scalars_at(z, theta)
+    def scalars(self, z: Array, theta: Array, near: Point | None = None) -> Scalars:
+        return self.program.runs.scalars(z, theta, near)
 
     def evaluate(
         self, z: Array, theta: Array, nominal: bool, near: Point | None = None

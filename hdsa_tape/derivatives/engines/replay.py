@@ -31,6 +31,7 @@ from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape.blocks.foreign_block import stock_errors
 from hdsa_tape.derivatives.tape.borrowing import TapeState, borrowed
+from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.model_function import quantity_label
 from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.derivatives.tape.program import Program
@@ -62,11 +63,13 @@ class ReplayLinearization(TapeLinearization):
         program = engine.program
         self._engine = engine
         needs = program.regularization.needs if program.regularization else []
-        super().__init__(program, z, theta, program.point(z, None if nominal else theta, needs))
+        super().__init__(
+            program, z, theta, program.evaluator.point(z, None if nominal else theta, needs)
+        )
         self._state: TapeState | None = None
         with self._on_tape():
-            for variable, own in engine.leaves.items():
-                variable._checkpoint = from_arrays(variable.output, [self.point[x] for x in own])
+            for variable, fields in engine.leaves.items():
+                variable._checkpoint = from_arrays(variable.output, [self.point[x] for x in fields])
             for block in engine.blocks:
                 for output in block.get_outputs():
                     # pyadjoint solves into a checkpoint that is a Function, which is the user's.
@@ -74,9 +77,11 @@ class ReplayLinearization(TapeLinearization):
                         output._checkpoint = output.checkpoint.copy(deepcopy=True)
                 block.reset()
                 block.recompute()
-            self.objective = program.scale * float(program.scalars["J"].block_variable.saved_output)
+            self.objective = program.problem.scale * float(
+                program.problem.scalars["J"].block_variable.saved_output
+            )
             self.scalars = {
-                k: float(x.block_variable.saved_output) for k, x in program.scalars.items()
+                k: float(x.block_variable.saved_output) for k, x in program.problem.scalars.items()
             }
             self._state = TapeState(engine.blocks)
 
@@ -96,8 +101,8 @@ class ReplayLinearization(TapeLinearization):
         pairs = zip(self._engine.leaves.values(), values, strict=True)
         return {
             x: a[:, None]
-            for own, value in pairs
-            for x, a in zip(own, to_arrays(value), strict=True)
+            for fields, value in pairs
+            for x, a in zip(fields, to_arrays(value), strict=True)
         }
 
     def _derivative(self, scalar: AdjFloat, tape: Tape) -> Blocks:
@@ -107,9 +112,9 @@ class ReplayLinearization(TapeLinearization):
     @cached_property
     def _gradients(self) -> Blocks:
         with self._on_tape() as tape:
-            gradients = self._derivative(self.program.scalars["J"], tape)
+            gradients = self._derivative(self.program.problem.scalars["J"], tape)
             self._state = TapeState(self._engine.blocks)
-        return {x: self.program.scale * block for x, block in gradients.items()}
+        return {x: self.program.problem.scale * block for x, block in gradients.items()}
 
     @cached_property
     def gradient(self) -> Array:
@@ -134,13 +139,15 @@ class ReplayLinearization(TapeLinearization):
         with self._on_tape() as tape:
             for j in range(width):
                 direction = [
-                    from_arrays(variable.output, [_column(seeds, x, j) for x in own])
-                    for variable, own in self._engine.leaves.items()
+                    from_arrays(variable.output, [_column(seeds, x, j) for x in fields])
+                    for variable, fields in self._engine.leaves.items()
                 ]
                 controls = self._engine.stock_controls
-                found = compute_hessian(program.scalars["J"], controls, direction, tape=tape)
+                found = compute_hessian(
+                    program.problem.scalars["J"], controls, direction, tape=tape
+                )
                 for x, column in self._collect(found).items():
-                    rows[x][:, j] = program.scale * column[:, 0]
+                    rows[x][:, j] = program.problem.scale * column[:, 0]
         z = program.controls.restrict(rows, width)
         if source == CONTROL and self.regularization:
             z -= self.regularization.apply(block)
@@ -148,7 +155,7 @@ class ReplayLinearization(TapeLinearization):
 
     def forecast(self, name: str) -> Forecast:
         program = self.program
-        quantity = program.scalars[quantity_label(name)]
+        quantity = program.problem.scalars[quantity_label(name)]
         with self._on_tape() as tape:
             for block in self._engine.blocks:
                 block.adj_state = None
@@ -178,7 +185,7 @@ class ReplayLinearization(TapeLinearization):
             }
         for variable, value in values.items():
             variable._checkpoint = value
-        self.program.note_written(values)
+        self.program.values.note_written(values)
 
 
 def _column(seeds: Blocks, x: Variable, j: int) -> Array:
@@ -190,9 +197,9 @@ class ReplayEngine(Engine):
 
     def __init__(self, program: Program) -> None:
         super().__init__(program)
-        self.leaves = program.leaves
-        outputs = [scalar.block_variable for scalar in program.scalars.values()]
-        self.blocks = _between(program.blocks, self.leaves, outputs)
+        self.leaves = program.problem.leaves
+        outputs = [scalar.block_variable for scalar in program.problem.scalars.values()]
+        self.blocks = _between(program.problem.history.blocks, self.leaves, outputs)
         self.stock_controls = []
         for variable in self.leaves:
             control = Control(variable.output)
@@ -200,7 +207,7 @@ class ReplayEngine(Engine):
             self.stock_controls.append(control)
 
     @no_annotations
-    def scalars(self, z: Array, theta: Array) -> dict[str, float]:
+    def scalars(self, z: Array, theta: Array, near: Point | None = None) -> Scalars:
         return self.evaluate(z, theta, False).scalars
 
     def evaluate(

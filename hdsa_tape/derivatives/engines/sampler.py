@@ -42,7 +42,7 @@ class Sampler:
         self._point = point
         templates: dict[Hashable, InterpolationTemplate] = {}
         nodes = []
-        layouts = program.layouts
+        layouts = program.problem.layouts
         options = vars(InterpolateOptions())
         for watch, space in wanted:
             if watch.failure is not None:
@@ -52,8 +52,8 @@ class Sampler:
                 templates[key] = InterpolationTemplate(watch.expression, layout, layouts, options)
             nodes.append(Interpolation(templates[key], watch.inputs))
         self._outputs = [node.outputs[0] for node in nodes]
-        self._nodes = ancestry([*program.every_node, *nodes], self._outputs, hints=True)
-        program.extend(point, self._nodes)
+        self._nodes = ancestry([*program.graph.every_node, *nodes], self._outputs, hints=True)
+        program.evaluator.extend(point, self._nodes)
         self.values = [point[y] for y in self._outputs]
 
     @no_annotations

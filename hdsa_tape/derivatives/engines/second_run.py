@@ -9,13 +9,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 
+from hdsa_tape.agreement import Agreement, agreement
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.tape.checks.divergence import first_divergence
+from hdsa_tape.derivatives.tape.checks.probe import Move
+from hdsa_tape.derivatives.tape.evaluation import Scalars, WholeRuns
 from hdsa_tape.derivatives.tape.inputs import Input
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
@@ -24,9 +29,10 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.notes import Note
 
-Scalars = dict[str, float]
-Evaluate = Callable[[Array, Array], Scalars]
-"""From z and θ to J, R and the quantities."""
+Evaluate = Callable[[Array, Array, Point | None], Scalars]
+"""An engine's run at z and θ. Its nonlinear solves may start from the solutions in the point."""
+Forward = Callable[[Array, Array], Scalars]
+"""The user's run at z and θ."""
 
 _SHARP = 1e-8
 _INEXACT = 1e-6
@@ -57,16 +63,23 @@ class Comparison:
 
 
 def compare(
-    program: Program, evaluate: Evaluate, forward: Evaluate, z: Array, dz: Array, dtheta: Array
+    program: Program,
+    evaluate: Evaluate,
+    forward: Forward,
+    z: Array,
+    move: Move,
+    near: Point | None = None,
 ) -> Comparison:
     """Compare the user's `forward` with our `evaluate` after a move from z.
 
+    For each scalar f, the test is |f_user − f| ≤ 1e-8 |Δf| + noise, where Δf is its change.
     The move is shortened while either cannot be solved. If that does not help, raise SolveError.
     """
-    here = evaluate(z, 0 * dtheta)
+    dz, dtheta = move
+    here = evaluate(z, 0 * dtheta, near)
     for tries_left in (3, 2, 1, 0):
         try:
-            ours = evaluate(z + dz, dtheta)
+            ours = evaluate(z + dz, dtheta, near)
             theirs = forward(z + dz, dtheta)
             if not np.isfinite([ours["J"], theirs["J"]]).all():
                 raise SolveError("J is not finite")
@@ -77,51 +90,62 @@ def compare(
             dz = dz / 10
             dtheta = dtheta / 10
     names = [name for name in ours if name in theirs and np.isfinite(ours[name])]
-    before, after, user = (np.array([at[name] for name in names]) for at in (here, ours, theirs))
+    before = _pick(here, names)
+    after = _pick(ours, names)
+    user = _pick(theirs, names)
     change = np.maximum(np.abs(after - before), np.abs(user - before))
     if "R" in names:  # at an estimate, the changes of M and of R cancel
         change[0] = max(change[0], change[names.index("R")])
-    gap = np.abs(user - after)
-    allowed = _SHARP * change + 1e-13 * np.abs(after)
-    if not (gap <= allowed).all():
-        gap, allowed = _with_solvers(program, names, z + dz, dtheta, after, user, change, allowed)
-    worst = int(np.argmax(np.nan_to_num(gap, nan=np.inf) / allowed.clip(1e-300)))
-    scale = float(change[worst]) or float(allowed[worst]) or 1.0
-    return Comparison(names[worst], gap[worst] / scale, allowed[worst] / scale, dz, dtheta)
+    test = agreement(after, user, _SHARP, change).allowing(1e-13 * np.abs(after))
+    if not test.holds:
+        moved = _Moved(z + dz, dtheta, names, after, user, change)
+        test = _with_solvers(program.runs, moved, test, near)
+    worst = int(np.argmax(np.nan_to_num(test.gap, nan=np.inf) / test.allowed.clip(1e-300)))
+    gap = test.gap[worst]
+    allowed = test.allowed[worst]
+    scale = float(change[worst]) or float(allowed) or 1.0
+    return Comparison(names[worst], gap / scale, allowed / scale, dz, dtheta)
 
 
-def _with_solvers(
-    program: Program,
-    names: Sequence[str],
-    z: Array,
-    theta: Array,
-    ours: Array,
-    user: Array,
-    change: Array,
-    allowed: Array,
-) -> tuple[Array, Array]:
-    """Return the gaps and what is allowed for them, given the errors of the user's solvers."""
-    gap = np.abs(user - ours)
-    solves = [n for n in program.all_nodes if isinstance(n, Solve)]
-    if program.unsupported or any(node.is_foreign for node in program.all_nodes):
-        allowed = allowed + 100 * _INEXACT * change
-    if program.unsupported:
-        return gap, allowed
+def _pick(scalars: Scalars, names: Sequence[str]) -> Array:
+    return np.array([scalars[name] for name in names])
+
+
+@dataclass(frozen=True)
+class _Moved:
+    """The named scalars after a move to (z, θ): ours, the user's, and how far they have changed."""
+
+    z: Array
+    theta: Array
+    names: Sequence[str]
+    ours: Array
+    user: Array
+    change: Array
+
+
+def _with_solvers(runs: WholeRuns, moved: _Moved, test: Agreement, near: Point | None) -> Agreement:
+    """Return a test that allows for the errors of the user's solvers."""
+    graph = runs.graph
+    if graph.unsupported or any(node.is_foreign for node in graph.all_nodes):
+        test = test.allowing(100 * _INEXACT * moved.change)
+    if graph.unsupported:
+        return test
     with suppress(SolveError):
-        imitated, shaken = (
-            np.array([at[name] for name in names])
-            for at in (
-                program.scalars_at(z, theta, as_user=True),
-                program.scalars_at(z * (1 + 1e-15 * ripple(len(z))), theta),
-            )
-        )
-        # With the user's own solvers, the graph usually gives the user's numbers to rounding.
-        if (np.abs(user - imitated) <= allowed).all():
-            return np.abs(user - imitated), allowed
-        allowed = allowed + 10 * np.abs(imitated - ours) + 100 * np.abs(shaken - ours)
+        imitated = _pick(runs.scalars(moved.z, moved.theta, near, as_user=True), moved.names)
+        last_bits = moved.z * (1 + 1e-15 * ripple(len(moved.z)))
+        shaken = _pick(runs.scalars(last_bits, moved.theta, near), moved.names)
+        # With the user's solvers, the graph usually gives the user's numbers to rounding.
+        as_user = Agreement(np.abs(moved.user - imitated), test.allowed)
+        if as_user.holds:
+            return as_user
+        test = test.allowing(10 * np.abs(imitated - moved.ours))
+        test = test.allowing(100 * np.abs(shaken - moved.ours))
+    solves = [node for node in graph.all_nodes if isinstance(node, Solve)]
     if any(node.guessed for node in solves):
-        return gap, allowed + 1e-4 * np.abs(ours)
-    return gap, allowed + _INEXACT * change * (not all(node.is_exact for node in solves))
+        return test.allowing(1e-4 * np.abs(moved.ours))
+    if all(node.is_exact for node in solves):
+        return test
+    return test.allowing(_INEXACT * moved.change)
 
 
 class SecondRun:
@@ -131,15 +155,17 @@ class SecondRun:
         self._program = program
         self._function = function
         self._evaluate = evaluate
-        self._start = program.current()
-        self._generation = program.generation
+        self._start = program.evaluator.current()
+        self._generation = program.evaluator.generation
         try:
-            self.first = self._compare(self._start)
+            self.first = self._compare(self._start, program.examination.move)
         except SolveError as error:
             raise TapeError(f"with z and θ moved a little, the model fails: {error}") from error
         if not self.first.holds and not self.first.mismatch <= (function.tolerance or 0.0):
             raise self._refusal(self._start, self.first, "")
-        for member in () if function.tolerance else program.unsized:
+        if function.tolerance:
+            return
+        for member in program.examination.unsized:
             with np.errstate(all="ignore"):
                 found = self._alone(member)
             if found:
@@ -149,77 +175,75 @@ class SecondRun:
         """Return a move of this input, of any size, that the model's J feels and ours does not."""
         program = self._program
         z = self._start
-        dz, dtheta = (move.copy() for move in program.move)
+        dz, dtheta = (move.copy() for move in program.examination.move)
 
         def put(moved: Input, size: float) -> None:
-            is_control = moved in program.controls.members
-            inputs, own = (program.controls, dz) if is_control else (program.parameters, dtheta)
-            own[inputs.space.rows[moved.name]] = size
+            if moved in program.controls.members:
+                dz[program.controls.space.rows[moved.name]] = size
+            else:
+                dtheta[program.parameters.space.rows[moved.name]] = size
 
-        for other in program.unsized:
+        for other in program.examination.unsized:
             put(other, 0.0)
         J = np.nan
         for size in (0.0, 1e24, 1e12, 1.0):
             put(member, size)
             with suppress(SolveError, fd.ConvergenceError, ArithmeticError):
-                ours = self._evaluate(z + dz, dtheta)["J"]
+                ours = self._evaluate(z + dz, dtheta, None)["J"]
                 if not size:
                     J = ours
-                elif abs(ours - J) <= _SHARP * abs(J):
-                    change = abs(self._forward(z + dz, dtheta)["J"] - J)
-                    if np.isfinite(change):
-                        lost = change > _BLUNT * abs(J)
-                        return Comparison("J", 1.0, _BLUNT, dz, dtheta) if lost else None
+                elif agreement(ours, J, _SHARP).holds:
+                    test = agreement(self._forward(z + dz, dtheta)["J"], J, _BLUNT)
+                    if np.isfinite(test.gap):
+                        return Comparison("J", 1.0, _BLUNT, dz, dtheta) if test.fails else None
         return None
 
     def _forward(self, z: Array, theta: Array) -> Scalars:
-        return self._function.values(self._program.inputs_at(z, theta))
+        return self._function.values(self._program.evaluator.inputs_at(z, theta))
 
-    def _compare(self, z: Array) -> Comparison:
-        return compare(self._program, self._evaluate, self._forward, z, *self._program.move)
+    def _compare(self, z: Array, move: Move, near: Point | None = None) -> Comparison:
+        return compare(self._program, self._evaluate, self._forward, z, move, near)
 
     def remark(self, z: Array, near: Point) -> Note:
         """Confirm the tape near z, where a branch or a clipping may act for the first time."""
         program = self._program
         found = self.first
-        if program.generation != self._generation or differs([z], [self._start], program.comm):
+        new_theta = program.evaluator.generation != self._generation
+        if new_theta or differs([z], [self._start], program.problem.comm):
             try:
-                with program.starting_from(near):
-                    found = self._compare(z)
-                if not found.holds:  # a warm start may have found another solution
-                    found = self._compare(z)
-                if not found.holds and not self._function.tolerance:
-                    if self._is_repeatable():
-                        raise self._refusal(z, found, " near this estimate")
-                    raise SolveError("it no longer gives what it gave when it was taped")
+                found = self._at_estimate(z, near)
             except TapeError:
                 raise
             except Exception as error:  # the user's code, long after it was handed over
                 cause = " ".join(str(error).split()).rstrip(".")
                 text = "A second run confirmed the tape at the start, but not at this estimate"
                 return Note(f"{text}, as the model could not be run again: {cause}.", warns=True)
-        return _remark(
-            found if self.first.holds or not found.holds else self.first, self._function.tolerance
-        )
+        if found.holds and not self.first.holds:
+            found = self.first
+        return _remark(found, self._function.tolerance)
+
+    def _at_estimate(self, z: Array, near: Point) -> Comparison:
+        move = self._program.examination.move
+        found = self._compare(z, move, near)
+        if not found.holds:  # a warm start may have found another solution
+            found = self._compare(z, move)
+        if found.holds or self._function.tolerance:
+            return found
+        if self._is_repeatable():
+            raise self._refusal(z, found, " near this estimate")
+        raise SolveError("it no longer gives what it gave when it was taped")
 
     def _is_repeatable(self) -> bool:
         """Whether the model gives the J of its first run again."""
-        first = self._function.first
-        original = {
-            c.block_variable: self._program.original[c.block_variable] for c in first.inputs
-        }
-        again = self._function.values(original)["J"]
-        J = float(first.scalars["J"])
-        return abs(again - J) <= 1e-9 * abs(J)
+        again = self._function.values(self._program.values.original)["J"]
+        return agreement(again, float(self._function.first.scalars["J"]), 1e-9).holds
 
     def _refusal(self, z: Array, found: Comparison, where: str) -> TapeError:
         text = (
             f"the tape is not the model{where}: in a second run with z and θ moved, {found.name} "
             f"differs from the tape's by {found.mismatch:.1e} of its change."
         )
-        place = self._program.parting(
-            self._function, z + found.dz, found.dtheta, found.name, found.mismatch
-        )
+        place = self._first_divergence(z, found)
         if not self._is_repeatable():
             return TapeError(
                 f"{text} The model gives another J for the same inputs: it draws random numbers, "
@@ -230,6 +254,22 @@ class SecondRun:
         advice = f"{_REMEDY}{2 * found.mismatch:.1g}."
         return TapeError(" ".join(filter(None, [text, place, cause, advice])))
 
+    def _first_divergence(self, z: Array, found: Comparison) -> str | None:
+        """Tape the model after the move, and say where it first diverges from the graph."""
+        program = self._program
+        if program.graph.unsupported:
+            return None
+        point = program.runs.point(z + found.dz, found.dtheta, as_user=True)
+        second = self._function.tape(program.evaluator.inputs_at(z + found.dz, found.dtheta))
+        return first_divergence(
+            self._function.first.tape,
+            second.tape,
+            predicted=partial(program.values.predicted, point),
+            relevant=program.problem.upstream(found.name),
+            comm=program.problem.comm,
+            share=min(1e-2 * found.mismatch, 1e-4),
+        )
+
     def _lost(self, z: Array, found: Comparison) -> Iterator[str]:
         """Yield the inputs whose move alone shows a mismatch."""
         program = self._program
@@ -237,10 +277,12 @@ class SecondRun:
             for name, rows in list(inputs.space.rows.items())[:12]:
                 dz = 0 * found.dz
                 dtheta = 0 * found.dtheta
-                own, whole = (dz, found.dz) if kind == "control" else (dtheta, found.dtheta)
-                own[rows] = whole[rows]
+                if inputs is program.controls:
+                    dz[rows] = found.dz[rows]
+                else:
+                    dtheta[rows] = found.dtheta[rows]
                 with suppress(SolveError):
-                    if not compare(program, self._evaluate, self._forward, z, dz, dtheta).holds:
+                    if not self._compare(z, (dz, dtheta)).holds:
                         yield f"the {kind} {name!r}"
 
 

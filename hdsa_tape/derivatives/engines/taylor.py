@@ -140,9 +140,8 @@ def first_fault(engine: Runner, point: Linearization, *, one_sided: bool = False
         return test.one_sided if one_sided else test.central
 
     tolerance = 1e-3 if one_sided else 1e-4
-    tests = compare(
-        engine, point, (1e-3, 1e-5, 1e-7, 1e-9)[: 3 + one_sided], lambda t: error(t) <= tolerance
-    )
+    steps = (1e-3, 1e-5, 1e-7, 1e-9) if one_sided else (1e-3, 1e-5, 1e-7)
+    tests = compare(engine, point, steps, lambda test: error(test) <= tolerance)
     for test in tests:
         if not error(test) <= tolerance:
             return f"the {test.name} is off by {error(test):.1e} against finite differences"

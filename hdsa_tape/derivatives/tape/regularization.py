@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +13,13 @@ from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.derivatives.tape.checks.probe import random_move
+from hdsa_tape.derivatives.tape.evaluation import Evaluator
+from hdsa_tape.derivatives.tape.model_graph import ModelGraph
+from hdsa_tape.derivatives.tape.summands import split_off
 from hdsa_tape.derivatives.tape.tape_reader import Unreadable
-from hdsa_tape.errors import TapeError
+from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
+from hdsa_tape.errors import SolveError, TapeError
 
 _REMEDY = "Tape R on its own, add that very number into J as in J = M + R, and pass it."
 
@@ -34,7 +41,7 @@ def _outside(nodes: Sequence[Node], J: Variable, R: Variable) -> list[Node]:
     return [n for n in ancestry(nodes, [R], hints=False) if n.sources & CONTROL and n not in inside]
 
 
-def is_apart(nodes: Sequence[Node], J: Variable, R: Variable) -> bool:
+def _is_apart(nodes: Sequence[Node], J: Variable, R: Variable) -> bool:
     """Whether R is more than a sum of scalars that J holds."""
     return not all(map(_is_linear, _outside(nodes, J, R)))
 
@@ -90,11 +97,32 @@ class RegularizationTerms:
     def check(self, point: Point) -> None:
         weights = self.weights(point)
         if self._sum:
-            own = self._slopes(self._sum, point, self._R)
-            if not np.allclose(list(own.values()), list(weights.values()), rtol=1e-12, atol=0):
+            in_R = self._slopes(self._sum, point, self._R)
+            if not np.allclose(list(in_R.values()), list(weights.values()), rtol=1e-12, atol=0):
                 raise TapeError(f"J holds the regularization's terms with other weights. {_REMEDY}")
         elif (least := min(weights.values())) <= 0:
             raise TapeError(
                 f"the regularization enters J with the weight {least:.3g}, which must "
                 "be positive. If there is none, pass regularization=None."
             )
+
+
+def find_regularization(
+    problem: TapedProblem, graph: ModelGraph, evaluator: Evaluator
+) -> tuple[ModelGraph, RegularizationTerms]:
+    """Return R's terms in J, and the graph with any integral split that holds some of them."""
+    J = graph.objective
+    R = graph.outputs["R"]
+    terms: set[Variable] = set()
+    if graph.unsupported is None and _is_apart(graph.all_nodes, J, R):
+        z = evaluator.current()
+        moves = [0 * z, 0.1 * problem.controls.typical()]
+        moves += [10 * random_move(problem.controls, seed) for seed in (1, 2)]
+
+        def points(nodes: Sequence[Node]) -> list[Point]:
+            return [evaluator.point(z + dz, None, nodes) for dz in moves]
+
+        with suppress(SolveError), np.errstate(all="ignore"):
+            nodes, terms = split_off(graph.all_nodes, J, R, points)
+            graph = replace(graph, all_nodes=nodes)
+    return graph, RegularizationTerms(graph.all_nodes, J, problem.scale, R, terms)

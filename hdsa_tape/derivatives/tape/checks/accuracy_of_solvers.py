@@ -10,10 +10,14 @@ from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.tape.blame import UNTAPED
 from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
-from hdsa_tape.derivatives.tape.checks.probe import Probe
+from hdsa_tape.derivatives.tape.checks.probe import Move, Probe
+from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
+from hdsa_tape.derivatives.tape.evaluation import Scalars, WholeRuns
 from hdsa_tape.derivatives.tape.reading import TapeReading
-from hdsa_tape.errors import TapeError
+from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
+
+_LOOSE = 1e-2
 
 
 def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> None:
@@ -40,11 +44,32 @@ def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> No
             )
 
 
-def check_solvers(ours: Array, theirs: Array, change: Array, culprit: Node, share: float) -> None:
+def check_loosest(runs: WholeRuns, z: Array, move: Move, solvers: Solvers) -> None:
+    """Refuse the user's least accurate solver if it is far off, and if that matters."""
+    if solvers.node is not None and solvers.error > _LOOSE:
+        _check_solver(runs, z, move, solvers.node, _LOOSE)
+
+
+def check_truncated(runs: WholeRuns, z: Array, move: Move) -> None:
+    """Refuse a Newton solver with a fixed number of steps, unless those suffice near z."""
+    truncated = [n for n in runs.graph.all_nodes if isinstance(n, Solve) and n.is_truncated]
+    if truncated and runs.graph.unsupported is None:
+        _check_solver(runs, z, move, truncated[0], 1e-5)
+
+
+def _check_solver(runs: WholeRuns, z: Array, move: Move, culprit: Node, share: float) -> None:
     """Refuse a solver whose error is more than a share of what a small move of the inputs does.
 
     An error is judged by its effect, as a tiny increment may be wholly wrong and still not matter.
     """
+    dz, dtheta = move
+    try:
+        here = _as_array(runs.scalars(z, 0 * dtheta))
+        ours = _as_array(runs.scalars(z + dz, dtheta))
+        theirs = _as_array(runs.scalars(z + dz, dtheta, as_user=True))
+    except SolveError:
+        return
+    change = np.abs(ours - here)
     last_digits = 1e-12 * np.abs(ours)
     test = agreement(ours, theirs, share, change).allowing(last_digits)
     if test.fails:
@@ -55,3 +80,7 @@ def check_solvers(ours: Array, theirs: Array, change: Array, culprit: Node, shar
             f"is off by {worst:.1e} of itself. Tighten its tolerances; if the matrix is singular, "
             "pass its nullspace."
         )
+
+
+def _as_array(scalars: Scalars) -> Array:
+    return np.array(list(scalars.values()))

@@ -22,6 +22,9 @@ _SHARE = 1e-2  # of each input's size
 _SHRINK = 30.0
 _TRIES = 32
 
+Move = tuple[Array, Array]
+"""A change of z and one of θ, by coefficients."""
+
 
 def random_move(inputs: Inputs, seed: int) -> Array:
     """Return a move of each coefficient. It is upward, as many fields must not turn negative."""

@@ -29,7 +29,6 @@ from hdsa_tape.notes import Note
 
 _ITERATIVE = 1e-5
 _UNKNOWN_SOLVER = 1e-3
-LOOSE = 1e-2
 
 
 class MismatchError(TapeError):

@@ -7,6 +7,7 @@ from collections.abc import Sequence, Set
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.inputs import Inputs
+from hdsa_tape.derivatives.tape.model_graph import ModelGraph
 from hdsa_tape.derivatives.tape.objects import name_of
 
 _REMEDY = (
@@ -16,19 +17,12 @@ _REMEDY = (
 )
 
 
-def unreached(
-    nodes: Sequence[Node],
-    J: Variable,
-    controls: Inputs,
-    parameters: Inputs,
-    regularization: Set[Variable] | None,
+def refusals(
+    graph: ModelGraph, controls: Inputs, parameters: Inputs, regularization: Set[Variable]
 ) -> dict[str, str]:
     """Return a refusal for each of them. `regularization` holds the terms of R in J."""
-
-    def inputs_of(some: Sequence[Node]) -> set[Variable]:
-        return {J, *(x for node in ancestry(some, [J], hints=False) for x in node.inputs)}
-
-    reached = inputs_of(nodes)
+    J = graph.objective
+    reached = {J, *_read_by(graph.nodes, J)}
     found = {}
     for kind, inputs in (("control", controls), ("parameter", parameters)):
         for member in inputs.members:
@@ -36,10 +30,24 @@ def unreached(
                 label = f"the {kind} {member.name!r}"
                 owner = name_of(member.owner)
                 found[label] = f"{label}, {owner}, does not reach J on the tape. {_REMEDY}"
-    misfit = [node for node in nodes if (regularization or set()).isdisjoint(node.outputs)]
-    if inputs_of(misfit).isdisjoint(controls.variables):
+    if {J, *_read_by_misfit(graph, regularization)}.isdisjoint(controls.variables):
         found["the misfit"] = (
             "no control reaches the misfit on the tape: J depends on z through the "
             f"regularization alone. {_REMEDY}"
         )
     return found
+
+
+def outside_misfit(graph: ModelGraph, inputs: Inputs, regularization: Set[Variable]) -> set[str]:
+    """Return the names of the inputs that reach J through these terms of R alone, if at all."""
+    read = _read_by_misfit(graph, regularization)
+    return {m.name for m in inputs.members if read.isdisjoint(inputs.leaves[m.variable])}
+
+
+def _read_by(nodes: Sequence[Node], J: Variable) -> set[Variable]:
+    return {x for node in ancestry(nodes, [J], hints=False) for x in node.inputs}
+
+
+def _read_by_misfit(graph: ModelGraph, regularization: Set[Variable]) -> set[Variable]:
+    misfit = [node for node in graph.nodes if regularization.isdisjoint(node.outputs)]
+    return _read_by(misfit, graph.objective)

@@ -1,0 +1,73 @@
+"""The checks of a graph that need a point other than the recorded one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hdsa_tape.derivatives.equations.solve import warm_starts
+from hdsa_tape.derivatives.graph.node import ancestry
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.tape.bare.applied_conditions import check_applied
+from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import (
+    check_end_to_end,
+    check_loosest,
+    check_truncated,
+)
+from hdsa_tape.derivatives.tape.checks.fill_values import filled_inputs
+from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.checks.probe import Move, Probe, random_move
+from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
+from hdsa_tape.derivatives.tape.evaluation import WholeRuns
+from hdsa_tape.derivatives.tape.inputs import Input
+from hdsa_tape.derivatives.tape.reading import TapeReading
+from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.notes import Note
+
+
+@dataclass(frozen=True)
+class Examination:
+    """What the checks have found.
+
+    Attributes
+    ----------
+    move
+        A small random move of z and of θ.
+    remarks
+        On how far to trust the model.
+    unsized
+        The inputs for which that move may be far too small, as the tape cannot tell their size.
+    anchor
+        The solutions of the nonlinear solves at the inputs that the tape was read with.
+    """
+
+    move: Move
+    remarks: Sequence[Note]
+    unsized: Sequence[Input] = ()
+    anchor: Point | None = None
+
+
+def examine(
+    problem: TapedProblem, reading: TapeReading, outcome: Outcome, runs: WholeRuns, z: Array
+) -> Examination:
+    """Test the graph near the taped controls z, and raise TapeError if it fails."""
+    behind_J = ancestry(reading.nodes, [reading.outputs["J"]], hints=True)
+    remarks = [*outcome.remarks, *filled_inputs(reading.reader, behind_J)]
+    if runs.graph.unsupported is not None:
+        move = (random_move(problem.controls, 1), random_move(problem.parameters, 2))
+        return Examination(move, remarks)
+
+    probe = Probe(reading, problem.controls, problem.parameters)
+    move = (probe.dz, probe.dtheta)
+    anchor = reading.point(warm_starts(runs.graph.all_nodes, probe.nominal))
+    runs.remember(z, 0 * probe.dtheta, probe.nominal)
+    if probe.moved is not None:
+        runs.remember(z + probe.dz, probe.dtheta, probe.moved)
+
+    check_applied(reading, probe, outcome.start)
+    run_self_tests(reading, probe, outcome.solvers)
+    check_loosest(runs, z, move, outcome.solvers)
+    check_truncated(runs, z, move)
+    check_end_to_end(reading, probe, outcome)
+    return Examination(move, [*remarks, *outcome.solvers.remarks], probe.unsized, anchor)

@@ -1,0 +1,92 @@
+"""A problem as the user taped it: its inputs, its scalars and the history of its tape."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pyadjoint import AdjFloat, ReducedFunctional
+from pyadjoint.block_variable import BlockVariable
+
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
+from hdsa_tape.derivatives.graph.variable import CONTROL, PARAMETER
+from hdsa_tape.derivatives.tape.inputs import Input, Inputs, ParameterLike
+from hdsa_tape.derivatives.tape.kinds import open_tape
+from hdsa_tape.derivatives.tape.model_function import function_of, quantity_label
+from hdsa_tape.derivatives.tape.reduced_functional import (
+    communicator,
+    controls_of,
+    experiments_of,
+    plain_functional,
+    refuse_pruned,
+)
+from hdsa_tape.errors import InputError
+
+
+class TapedProblem:
+    """What was handed over, before any block is read.
+
+    Attributes
+    ----------
+    scale
+        The ReducedFunctional's factor on J.
+    scalars
+        J, R and the quantities, by label.
+    quantities
+        The names of the quantities.
+    leaves
+        The graph's variables for the controls and parameters, by block variable.
+    function
+        The model as a function of these very inputs, if it was given as one.
+    is_whole
+        False for one member of an ensemble of experiments, which need not use every input.
+    """
+
+    def __init__(
+        self,
+        functional: ReducedFunctional,
+        regularization: AdjFloat | None,
+        parameters: Mapping[str, ParameterLike],
+        quantities: Mapping[str, AdjFloat],
+    ) -> None:
+        self.is_whole = experiments_of(functional) is None
+        functional = plain_functional(functional)
+        self.scale = float(functional.scale)
+        self.comm = communicator(functional)
+        self.layouts = Layouts(self.comm)
+        self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
+        thetas = [
+            Input(name, p.control, self.layouts, basis=p.basis, locations=p.locations)
+            for name, p in parameters.items()
+        ]
+        self.parameters = Inputs(self.comm, thetas, PARAMETER)
+        self.leaves = {**self.controls.leaves, **self.parameters.leaves}
+        self._refuse_repeats()
+
+        self.quantities = tuple(quantities)
+        self.scalars = {"J": functional.functional}
+        if regularization is not None:
+            self.scalars["R"] = regularization
+        self.scalars.update({quantity_label(name): Q for name, Q in quantities.items()})
+
+        self.history, self.audit_kind = open_tape(functional.tape, self.leaves, self.comm)
+        for member in self.members:
+            member.read = self.history.input_value
+        self.function = function_of(functional, self.leaves.keys())
+        if parameters:
+            refuse_pruned(functional)
+
+    @property
+    def members(self) -> list[Input]:
+        """The controls, and then the parameters."""
+        return [*self.controls.members, *self.parameters.members]
+
+    def upstream(self, label: str) -> set[BlockVariable]:
+        """Return all that one of the scalars is computed from."""
+        return self.history.upstream(self.scalars[label].block_variable)
+
+    def _refuse_repeats(self) -> None:
+        if len(self.controls.leaves) < len(self.controls.members):
+            raise InputError("the ReducedFunctional lists one control twice")
+        for member in self.parameters.members:
+            if member.variable in self.controls.leaves:
+                raise InputError(f"{member.name!r} is a control, so it cannot be a parameter too")

@@ -1,0 +1,74 @@
+"""Read a tape as a graph, and check that the graph gives what the tape recorded."""
+
+from __future__ import annotations
+
+from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
+from hdsa_tape.derivatives.graph.node import ancestry
+from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.tape.bare import replayed
+from hdsa_tape.derivatives.tape.checks import original_run
+from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.model_function import quantity_label
+from hdsa_tape.derivatives.tape.model_graph import ModelGraph
+from hdsa_tape.derivatives.tape.reading import TapeReading
+from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
+from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
+from hdsa_tape.derivatives.tape.walk import walk
+from hdsa_tape.errors import TapeError, UnsupportedError
+
+
+def read(
+    problem: TapedProblem, budget: MemoryBudget, *, undo: bool
+) -> tuple[ModelGraph, TapeReading]:
+    """Return the graph, and the reading that the checks need. For `undo`, see `Reader`."""
+    base = Point(0, None, Allowance(budget.limit / 2, budget))
+    base.spill = budget.spill
+    reader = Reader(
+        problem.history,
+        problem.leaves,
+        problem.layouts,
+        base,
+        factor_limit=budget.factor_limit,
+        undo=undo,
+    )
+    audit = problem.audit_kind(reader)
+    walk(reader, audit, problem.scalars["J"].block_variable)
+    graph = _graph_of(problem, reader)
+    sizes = [y.layout.size for node in graph.all_nodes for y in node.outputs]
+    budget.reserve(sizes, scheduled=problem.history.scheduled)
+    room = budget.for_matrices / 2
+    return graph, TapeReading(reader, graph.all_nodes, problem.scalars, graph.outputs, audit, room)
+
+
+def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:
+    """Pick the nodes that the scalars need, and raise the error of any that could not be read."""
+    on_tape = problem.history.produced | problem.leaves.keys()
+    for label, scalar in problem.scalars.items():
+        if scalar.block_variable not in on_tape:
+            raise TapeError(
+                f"{label} is not on the ReducedFunctional's tape. Call continue_annotation() "
+                "before the forward run, and do not convert it with float()."
+            )
+    outputs = {label: reader.value(x.block_variable)[0] for label, x in problem.scalars.items()}
+    nodes = ancestry(reader.nodes, outputs.values(), hints=True)
+    errors = [node.error for node in nodes if isinstance(node, Unreadable)]
+    for error in errors:
+        if not isinstance(error, UnsupportedError):
+            raise error
+    missed = (reader.beyond_stock.get(reader.origins[node]) for node in nodes)
+    return ModelGraph(
+        outputs,
+        quantities={name: outputs[quantity_label(name)] for name in problem.quantities},
+        all_nodes=nodes,
+        every_node=reader.nodes,
+        unsupported=str(errors[0]) if errors else None,
+        beyond_stock=next(filter(None, missed), None),
+    )
+
+
+def verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
+    """Raise TapeError unless the graph is the user's model, as far as the tape can show."""
+    is_replayed = reading.reader.history.replayed
+    if graph.unsupported is not None:  # the replay engine is tested instead
+        return Outcome(None if is_replayed else reading.leaves())
+    return replayed.verify(reading) if is_replayed else original_run.verify(reading)
