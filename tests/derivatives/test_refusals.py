@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from firedrake import Constant, DirichletBC, Function, assemble, dx
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+    TestFunction,
+    assemble,
+    dx,
+)
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, stop_annotating
 
 from hdsa_tape import HDSAError, InverseProblem, Parameter, analyze
@@ -275,4 +284,18 @@ def test_an_object_without_a_name_is_called_by_its_variable_and_its_solve():
         return misfit(u)
 
     with pytest.raises(HDSAError, match="solve for the Function 'u': the Constant `clock`"):
+        problem_of(model)
+
+
+def test_a_refusal_that_names_its_solve_is_not_placed_twice():
+    def model(new):
+        V, _ = spaces()
+        u, v = Function(V, name="head"), TestFunction(V)
+        F = (u - new.control(V)) * v * dx
+        NonlinearVariationalSolver(
+            NonlinearVariationalProblem(F, u), pre_function_callback=lambda _: None
+        ).solve()
+        return misfit(u)
+
+    with pytest.raises(HDSAError, match="^the solver for the Function 'head' has a pre_function"):
         problem_of(model)

@@ -18,7 +18,7 @@ from firedrake.adjoint import (
 
 from hdsa_tape import HDSAError, InverseProblem, analyze, check, forecast, invert, linearize
 from hdsa_tape.derivatives.equations import forms, interpolation
-from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.problem.inverse_problem import model_of, program_of
 from support.fresh_runs import Inputs, Oracle, problem_of, tape
 from support.taped_models import MODELS, heat, misfit, poisson, spaces
 
@@ -175,6 +175,30 @@ def test_a_second_problem_on_the_tape_sees_what_the_first_has_estimated():
     for one, other in (problems, problems[::-1], problems):
         found = invert(one, max_iterations=2, progress=False).objective
         assert linearize(other).objective == pytest.approx(found, rel=1e-12)
+
+
+def test_a_copy_of_a_tape_knows_the_run_that_an_inversion_has_overwritten():
+    functional, R, parameters = tape(steady)
+    z = functional.controls[0]
+    start = z.control.dat.data_ro.copy()
+    invert(InverseProblem(functional, R, parameters), max_iterations=2, progress=False)
+    on_copy = ReducedFunctional(functional.functional, z, tape=functional.tape.copy())
+    program = program_of(InverseProblem(on_copy, R, parameters))
+    assert not np.allclose(program.evaluator.current(), start)
+    np.testing.assert_array_equal(program.values.original[z.block_variable][0], start)
+
+
+def test_the_tape_of_a_function_is_read_again_after_a_stock_replay():
+    def model(z, theta):
+        return misfit(poisson(z, theta["f"])), 0.01 * misfit(z)
+
+    V, _ = spaces()
+    source, other = Function(V).assign(1.0), Function(V).assign(0.5)
+    first = InverseProblem.from_function(model, Function(V).assign(0.1), {"f": source})
+    with set_working_tape(first.functional.tape):
+        first.functional(other)
+    again = InverseProblem(first.functional, first.regularization, first.parameters)
+    assert linearize(again).objective == pytest.approx(sum(model(other, {"f": source})), rel=1e-9)
 
 
 def test_a_mesh_that_is_moved_afterwards_is_refused():
