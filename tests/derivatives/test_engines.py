@@ -201,7 +201,7 @@ def test_gauss_newton_is_the_square_of_the_residuals_jacobian():
 
     engine = model_of(problem_of(model))
     v = engine.controls.random(1, 0)
-    found = engine.at(engine.current()).misfit_hessian(v, gauss_newton=True)
+    found = engine.at(engine.current()).gauss_newton().misfit_hessian(v)
     h = 1e-5
     ahead, behind = (observed(Inputs(engine.controls.to_objects(s * v[:, 0]))) for s in (h, -h))
     expected = 6 * assemble((ahead**3 - behind**3) ** 2 * dx(degree=6)) / (2 * h) ** 2

@@ -243,5 +243,5 @@ def test_gauss_newton_sees_through_a_squared_norm(loss):
         for f in (loss, lambda r: assemble(r * r * dx))
     ]
     v = at[0].controls.random(1, 0)
-    found, expected = (m.at(m.current()).misfit_hessian(v, gauss_newton=True) for m in at)
+    found, expected = (m.at(m.current()).gauss_newton().misfit_hessian(v) for m in at)
     np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -126,7 +126,7 @@ def test_an_updated_parameter_is_the_new_nominal_one():
 @pytest.mark.slow
 def test_a_linearization_is_a_value(engine):
     def alone(z):
-        return model_of(problem_of(MODELS["linear_solver_in_a_time_loop"])).linearize(z)
+        return model_of(problem_of(MODELS["linear_solver_in_a_time_loop"])).at(z)
 
     model = model_of(problem_of(MODELS["linear_solver_in_a_time_loop"]), engine)
     z, block = model.current(), model.controls.random(2, 0)

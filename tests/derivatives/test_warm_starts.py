@@ -23,10 +23,10 @@ def test_a_point_on_another_branch_than_the_users_is_not_confirmed():
     model = model_of(InverseProblem.from_function(bistable, z))
     point, ones = model.at(model.current()), np.ones(model.controls.local_size)
     for value in np.linspace(-3, -0.5, 11)[1:]:
-        point = model.approach(value * ones, point)
+        point = model.at(value * ones, near=point.run)
     assert model.confirm(point)
     for value in (-0.4, -0.3, -0.2, -0.1, 0.0):
-        point = model.approach(value * ones, point)
+        point = model.at(value * ones, near=point.run)
     assert point.objective == pytest.approx(0.1**2, rel=1e-4) and not model.confirm(point)
     assert model.at(0 * ones).objective == pytest.approx(1.9**2, rel=1e-6)
 
