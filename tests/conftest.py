@@ -62,5 +62,5 @@ def plume():
     problem = build("plume", cells=16)
     invert(problem, tolerance=1e-10, progress=False)
     result = analyze(problem, progress=False)
-    assert not result.live.pencil.basis.complete  # so that solves must go beyond the basis
+    assert not result.eigenpairs.pencil.basis.complete  # so that solves must go beyond the basis
     return result, DensePlume(problem)

@@ -86,7 +86,8 @@ def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:
     first = None
     for _ in range(500):
         preconditioned = space.solve_mass(residual)
-        energy, previous = space.inner(residual, preconditioned).item(), energy
+        previous = energy
+        energy = space.inner(residual, preconditioned).item()
         first = first or energy
         if energy <= 1e-12 * first:
             return float(np.sqrt(total))

@@ -23,7 +23,9 @@ NAMES = ("quantity", "experiment", "station")
 """The columns that hold text."""
 
 _CHANCE = 1e-4  # of a false warning, if the noise is as stated
-_TOO_LARGE, _TOO_SMALL = 1.5, 0.2  # root mean square residuals, in standard deviations
+# Root mean square residuals, in standard deviations.
+_TOO_LARGE = 1.5
+_TOO_SMALL = 0.2
 _NAMED = 3
 
 

@@ -85,15 +85,15 @@ class Impact:
     def scores(self, rank: int) -> dict[str, float]:
         """Return what each parameter is ranked by, the largest first, and the unranked last."""
         found = [
-            (own["ranked"], self.effect(self.strongest(p, rank), p, rank), own["name"])
-            for p, own in enumerate(self.parameters)
+            (parameter["ranked"], self.effect(self.strongest(p, rank), p, rank), parameter["name"])
+            for p, parameter in enumerate(self.parameters)
         ]
         found.sort(key=lambda entry: entry[:2], reverse=True)
         return {name: score for _, score, name in found}
 
     def rows(self, name: str, rank: int) -> list[Record]:
         """Return a parameter's effect on each control, with NaN for what does not apply."""
-        p = [own["name"] for own in self.parameters].index(name)
+        p = [parameter["name"] for parameter in self.parameters].index(name)
         rows = []
         for c, (control, F) in enumerate(zip(self.controls, self.sizes, strict=True)):
             size = change = self.effect(F, p, rank)

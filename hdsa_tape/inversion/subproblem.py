@@ -82,8 +82,8 @@ class ExactStep:
         matrix = space.inner(rows, hessian(rows))
         kept = slice(None) if free is None else space.inner(identity(space), free) > 0
         self.scale = np.array(scale or np.zeros(space.size))
-        own = self.scale[kept] = np.maximum(np.abs(np.diag(matrix)), self.scale[kept])
-        root = np.sqrt(np.where(own > 0, own, own.max() or 1.0))
+        diagonal = self.scale[kept] = np.maximum(np.abs(np.diag(matrix)), self.scale[kept])
+        root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         self._values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(root, root))
         self._vectors = rows @ (vectors / root[:, None])
         self._gradient = space.inner(self._vectors, gradient)

@@ -121,7 +121,8 @@ def _concave(space: Space, apply: Operator, scale: Array) -> bool:
         if curvature <= 0 or energy <= 1e-16 * first:
             return curvature < -1e-10 * space.inner(direction, direction).item()
         residual = residual - energy / curvature * product
-        energy, previous = space.inner(residual, residual).item(), energy
+        previous = energy
+        energy = space.inner(residual, residual).item()
         direction = residual + energy / previous * direction
     return False
 

@@ -55,6 +55,8 @@ class MassRoot:
         now = (self._scaled(block) - centre * block) / radius
         total = self._terms[0] * before + self._terms[1] * now
         for term in self._terms[2:]:
-            before, now = now, (self._scaled(now) - centre * now) * (2 / radius) - before
+            following = (self._scaled(now) - centre * now) * (2 / radius) - before
+            before = now
+            now = following
             total += term * now
         return total

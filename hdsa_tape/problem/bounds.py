@@ -117,11 +117,11 @@ def _laid_out(pairs: _Pairs, space: Space) -> Bounds:
             )
         if isinstance(control, fd.Function) and len(control.subfunctions) == len(part.fields):
             bounded = np.split(np.isfinite(sides).any(axis=0), np.cumsum(part.fields)[:-1])
-            for own, rows in zip(control.function_space(), bounded, strict=True):
-                if space.sum(int(rows.any())) and not _is_nodal(own):
+            for subspace, rows in zip(control.function_space(), bounded, strict=True):
+                if space.sum(int(rows.any())) and not _is_nodal(subspace):
                     raise InputError(
                         f"Bounds{whose} need an element whose coefficients are values at points, "
-                        f"such as CG or DG. Those of {own.ufl_element().family()} are not."
+                        f"such as CG or DG. Those of {subspace.ufl_element().family()} are not."
                     )
     return Bounds(lower, upper)
 

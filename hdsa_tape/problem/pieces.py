@@ -69,11 +69,12 @@ def pieces_of(problem: Described, space: Space) -> list[Piece]:
     """Split the controls, and refuse a region that applies to none of them."""
     pieces: list[Piece] = []
     for name, part in space.parts.items():
-        own = list(_split(part, space, problem.region))
-        for i, piece in enumerate(own):
+        found = list(_split(part, space, problem.region))
+        for i, piece in enumerate(found):
             start = space.rows[name].start
             rows = slice(start + piece.rows.start, start + piece.rows.stop)
-            pieces.append(replace(piece, rows=rows, suffix=f"[{i}]" * (len(own) > 1)))
+            suffix = f"[{i}]" if len(found) > 1 else ""
+            pieces.append(replace(piece, rows=rows, suffix=suffix))
     if problem.region is not None and not any(piece.confined for piece in pieces):
         raise InputError("region= must lie on the mesh of a control that is a field")
     return pieces

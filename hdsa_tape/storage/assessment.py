@@ -41,7 +41,9 @@ def arrays(result: Result) -> Iterator[tuple[str, Array]]:
         for key in _FACTORS:
             for i, factor in enumerate(getattr(result.impact, key)):
                 yield f"effect_{key}_{i}", factor
-    for key, column in result.fit.columns.items() if result.fit else ():
+    if result.fit is None:
+        return
+    for key, column in result.fit.columns.items():
         if key in NAMES:
             words = {word: i for i, word in enumerate(dict.fromkeys(column))}
             yield f"fit_{key}_words", np.array(list(words), dtype=str)
@@ -52,18 +54,18 @@ def arrays(result: Result) -> Iterator[tuple[str, Array]]:
 def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | None, Fit | None]:
     """Invert `records` and `arrays`."""
     impact = fit = None
-    if own := document.get("effects"):
-        counts = len(own["parameters"]), len(own["controls"]), own["measures"]
+    if effects := document.get("effects"):
+        counts = len(effects["parameters"]), len(effects["controls"]), effects["measures"]
         loads, sizes, measures = (
             [archive[f"effect_{key}_{i}"] for i in range(count)]
             for key, count in zip(_FACTORS, counts, strict=True)
         )
-        described = (own["controls"], own["parameters"])
+        described = (effects["controls"], effects["parameters"])
         largest = archive["effect_largest"]
-        impact = Impact(*described, loads, sizes, measures, own["rank"], largest)
-    if own := document.get("fit"):
-        columns = {key: archive[f"fit_{key}"] for key in own["columns"]}
+        impact = Impact(*described, loads, sizes, measures, effects["rank"], largest)
+    if stored := document.get("fit"):
+        columns = {key: archive[f"fit_{key}"] for key in stored["columns"]}
         for key in columns.keys() & NAMES:
             columns[key] = archive[f"fit_{key}_words"].astype(object)[columns[key].astype(int)]
-        fit = Fit(float(own["misfit"]), float(own["regularization"]), own["count"], columns)
+        fit = Fit(float(stored["misfit"]), float(stored["regularization"]), stored["count"], columns)
     return impact, fit

@@ -95,18 +95,18 @@ def transfer(old: Space, z: Array, new: Space, current: Array) -> Array | None:
     rows = []
     pairs = zip(old.parts.values(), old.to_objects(z), new.parts.items(), strict=True)
     for was, source, (name, part) in pairs:
-        own = current[new.rows[name]]
+        guess = current[new.rows[name]]
         if not (was.is_field and part.is_field):
             if was.is_field or part.is_field or was.size != part.size:
                 return None
             rows.append(z[old.rows[was.name]])
             continue
-        target = part.to_object(own)
+        target = part.to_object(guess)
         try:
             _transfer(source, target, allow_missing_dofs=True, default_missing_val=np.nan)
         except (ValueError, TypeError, NotImplementedError):  # other shapes, or other elements
             return None
-        rows.append(_fill(part, part.from_object(target), own, target))
+        rows.append(_fill(part, part.from_object(target), guess, target))
     return np.concatenate(rows)
 
 

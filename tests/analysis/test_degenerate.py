@@ -60,7 +60,9 @@ def test_directions_that_the_regularisation_leaves_free_are_informed(size, scala
     np.testing.assert_allclose(result.change("theta", 1), derivative[:, 1], atol=1e-7 * expected[1])
     probe = np.linalg.solve(misfit + penalty, mixed)
     np.testing.assert_allclose(
-        result.live.project(probe, result.rank), projector @ probe, atol=1e-6 * np.abs(probe).max()
+        result.curvature.informed().project(probe),
+        projector @ probe,
+        atol=1e-6 * np.abs(probe).max(),
     )
 
 

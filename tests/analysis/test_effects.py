@@ -68,9 +68,9 @@ def test_a_parameter_without_a_deviation_is_not_ranked_against_those_with_one():
     assert list(result.ranking) == ["b", "Q"] and "Not ranked, for lack" in str(result)
 
 
-def test_bad_deviations_do_not_cost_the_analysis():
-    (warning,) = solved(well.well(deviations={"b": [1, 2]})).diagnostics["warnings"]
-    assert "ignores the deviations. deviations['b'] needs one number or 1, not 2" in warning
+def test_bad_deviations_are_refused_before_any_work():
+    with pytest.raises(InputError, match=r"deviations\['b'\] needs one number or 1, not 2"):
+        well.well(deviations={"b": [1, 2]})
 
 
 def line(region=lambda x: None, **keywords):
@@ -98,13 +98,13 @@ def test_a_field_moves_as_dense_algebra_says(end, stated, tmp_path):
         lambda x: None if end == 40 else x < end, **({} if stated else {"deviations": {}})
     )
     result = solved(problem)
-    live, space = result.live, result.estimate.function_space()
+    solution, space = result.solution, result.estimate.function_space()
     u, v, (x,) = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
     W = fd.assemble(fd.conditional(x < end, 1.0, 0.0) * u * v * fd.dx).petscmat[:, :] / end
     result.save(tmp_path)
     for threshold in (1.0, 100.0):
-        dense = matrices(live.point, live.model.parameters)
-        D = oracle(*dense, 0 * live.point.z, W, lambda_min=threshold).derivative[:, :2]
+        dense = matrices(solution.point, solution.parameters)
+        D = oracle(*dense, 0 * solution.z, W, lambda_min=threshold).derivative[:, :2]
         D = D * [0.1, 0.02] if stated else D @ np.linalg.eigh(D.T @ W @ D)[1][:, -1:]
         rms = np.sqrt(np.trace(D.T @ W @ D))
         largest = np.linalg.norm(D, axis=1)[nodes(space) <= end].max()

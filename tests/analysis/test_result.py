@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 
 from hdsa_tape import HDSAError, analyze, invert
-from support.dense import DenseModel, column_norms, part, positive_definite, quadratic
+from support.dense import DenseModel, column_norms, oracle, part, positive_definite, quadratic
 from support.spectra import case
 
 MASS = positive_definite(np.random.default_rng(0), 4)
@@ -87,18 +87,24 @@ def test_gauss_newton_replaces_both_matrices():
     np.testing.assert_allclose(result.change("theta", 0), exact.derivative[:, 0], atol=1e-6)
 
 
-def test_the_subspace_solves_with_the_hessian_and_its_low_rank_approximation():
+def test_the_curvature_solves_with_the_hessian_and_its_low_rank_approximation():
     result, exact, g = run(), PROBLEM.exact(), PROBLEM.gradient
     penalty = PROBLEM.regularization + np.outer(g, g) / np.linalg.norm(g)
-    for found, misfit in (
-        (result.live.solve(PROBLEM.mixed), PROBLEM.misfit),
-        (
-            result.live.approximate_inverse(PROBLEM.mixed, exact.rank),
-            PROBLEM.misfit @ exact.projector,
-        ),
-    ):
-        expected = np.linalg.solve(misfit + penalty, PROBLEM.mixed)
-        np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
+    whole = np.linalg.solve(PROBLEM.misfit + penalty, PROBLEM.mixed)
+    informed = result.curvature.informed()
+    np.testing.assert_allclose(
+        result.curvature.solve(PROBLEM.mixed), whole, atol=1e-7 * np.abs(whole).max()
+    )
+    np.testing.assert_allclose(
+        informed.solve(PROBLEM.mixed), exact.projector @ whole, atol=1e-7 * np.abs(whole).max()
+    )
+    # The posterior of the informed subspace leaves out the update.
+    plain = oracle(PROBLEM.misfit, PROBLEM.regularization, PROBLEM.mixed, 0 * g, np.eye(len(g)))
+    expected = np.linalg.solve(
+        PROBLEM.misfit @ plain.projector + PROBLEM.regularization, PROBLEM.mixed
+    )
+    found = informed.gaussian().apply(PROBLEM.mixed)
+    np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs(expected).max())
 
 
 def two_parameters(values, **keywords):

@@ -159,5 +159,5 @@ def test_the_updates_draw_themselves():
     distance, value = result.first_order_update(alpha=2).plot(first).lines[0].get_data()
     assert distance[np.argmin(value)] == pytest.approx(2)
     before, after = result.second_order_update(epsilon=0.1).plot(second).lines
-    np.testing.assert_allclose(before.get_ydata(), result.live.ritz.values[:-3:-1])
+    np.testing.assert_allclose(before.get_ydata(), result.eigenpairs.ritz.values[:-3:-1])
     np.testing.assert_allclose(after.get_ydata(), -0.9)

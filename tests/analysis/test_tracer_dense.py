@@ -12,7 +12,7 @@ def iterate(request):
     problem = build("tracer", cells=24, steps=8)
     invert(problem, max_iterations=request.param, progress=False)
     result = analyze(problem, progress=False)
-    model, point = result.live.model, result.live.point
+    model, point = result.solution.model, result.solution.point
     mass = model.controls.mass(np.eye(model.controls.size))
     whole = matrices(point, model.parameters)
     exact = oracle(*whole, point.gradient, mass, alpha=np.ptp(point.z) / 2)

@@ -63,8 +63,8 @@ def test_predicted_change_agrees_with_a_fresh_inversion(name, problem, monkeypat
     invert(changed, progress=False)
 
     step = changed.functional.controls[0].tape_value().dat.data_ro - z
-    actual = result.live.project(step[:, None], result.rank)
-    predicted = result.live.derivative(np.concatenate(list(theta.values()))[:, None], result.rank)
+    actual = result.curvature.informed().project(step)
+    predicted = result.curvature.informed().derivative(np.concatenate(list(theta.values())))
     assert np.linalg.norm(actual - predicted) < 1e-3 * np.linalg.norm(predicted)
 
 

@@ -17,7 +17,6 @@ from hdsa_tape import (
     predict,
     verify,
 )
-from hdsa_tape.analysis.covariance import Covariance
 from hdsa_tape.decisions.global_indices import decision as sampling
 
 
@@ -101,7 +100,7 @@ def test_continuation_goes_far_in_stages_and_refuses_past_a_fold():
 def test_failed_samples_are_counted_and_left_out():
     result = analysed(cubic, [2.0])
     found = global_indices(result, 6, deviations=1.0, seed=1, progress=False)
-    draws = np.array([Covariance(result, 1.0).sample(1, n)[0] for n in range(6)])
+    draws = np.array([result.solution.covariance(1.0).sample(1, n)[0] for n in range(6)])
     assert list(found.failures) == np.flatnonzero(draws > 1.0001).tolist() != []
     assert f"{len(found.failures)} of 6 samples failed" in found.findings[-1]
     t = found.theta["t"]
@@ -133,7 +132,7 @@ def test_sampling_goes_on_after_an_interruption(tmp_path, monkeypatch):
 
 def test_draws_have_the_covariance_that_was_asked_for(plume):
     matrix = np.array([[4.0, -1.0], [-1.0, 0.5]])
-    sigma = Covariance(plume[0], {"wind": np.arange(5)}, {("decay", "crosswind"): matrix})
+    sigma = plume[0].solution.covariance({"wind": np.arange(5)}, {("decay", "crosswind"): matrix})
     expected = np.diag([0.0, 1, 4, 9, 16, *[1] * 8])
     expected[np.ix_([7, 5], [7, 5])] = matrix
     np.testing.assert_allclose(sigma.apply(np.eye(13)), expected, atol=1e-12)

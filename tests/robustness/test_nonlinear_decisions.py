@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hdsa_tape import analyze, build, forecast, influence, invert, predict
-from hdsa_tape.analysis.entries import from_names
-from hdsa_tape.inversion.trust_region import minimize
+from hdsa_tape.inversion.follow import Guess, follow
+from hdsa_tape.inversion.search import Search
 from hdsa_tape.problem.inverse_problem import model_of
 
 pytestmark = pytest.mark.slow
@@ -22,15 +22,14 @@ def inverted(request):
 
 
 def invert_again(result, theta, start):
-    """Use the plain optimiser, which knows neither the eigenpairs nor the prediction."""
-    model = result.live.model
-    inversion, point = minimize(model, start, from_names(model.parameters, "θ", theta))
-    assert inversion.converged
-    return inversion, point
+    """Use the plain optimiser, which knows neither the eigenpairs nor the prediction, cold."""
+    model = result.solution.model
+    arrival = follow(model, Guess(start, model.parameters.from_names(theta)), [Search()])
+    return arrival.inversion, arrival.require_converged()
 
 
 def test_the_prediction_is_second_order_and_the_forecast_is_that_of_inverting_again(inverted):
-    result, z = inverted[0], inverted[0].live.point.z
+    result, z = inverted[0], inverted[0].solution.z
     (name,), rng = result.problem.quantities, np.random.default_rng(0)
     # Smooth in each parameter: a rough pressure makes the tracer's transport unstable.
     direction = {
@@ -41,7 +40,7 @@ def test_the_prediction_is_second_order_and_the_forecast_is_that_of_inverting_ag
     for h in 0.004, 0.002, -0.002:
         theta = {key: h * values for key, values in direction.items()}
         point = invert_again(result, theta, z)[1]
-        errors[h] = result.live.norm(predict(result, theta).estimate.dat.data_ro - point.z)
+        errors[h] = result.measure.norm(predict(result, theta).estimate.dat.data_ro - point.z)
         values[h] = point.forecast(name).value
     assert np.log2(errors[0.004] / errors[0.002]) == pytest.approx(2, abs=0.05)
     total = forecast(result).total[name]
@@ -56,8 +55,8 @@ def test_continuation_takes_at_most_half_the_actions_of_a_new_inversion(inverted
     theta = {"inflow": 1.0}
     afresh, point = invert_again(result, theta, guess)
     prediction = predict(result, theta, exact=True, progress=False)
-    error = result.live.norm(prediction.estimate.dat.data_ro - point.z)
-    assert error <= 1e-6 * result.live.norm(point.z)
+    error = result.measure.norm(prediction.estimate.dat.data_ro - point.z)
+    assert error <= 1e-6 * result.measure.norm(point.z)
     assert 0 < prediction.hessian_actions <= afresh.hessian_actions / 2
 
 
