@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hdsa_tape.derivatives.equations.jacobian_inverse import Inverse
+from hdsa_tape.derivatives.equations.jacobian_inverse import JacobianInverse
 from hdsa_tape.derivatives.equations.solve import Solve, System
 from hdsa_tape.derivatives.graph.node import Term
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
@@ -39,7 +39,7 @@ class _Dense:
         return self._rows @ np.concatenate(stack.comm.allgather(b))
 
 
-def map_of_solver(node: Solve, system: System, point: Point) -> Inverse | None:
+def map_of_solver(node: Solve, system: System, point: Point) -> JacobianInverse | None:
     """Return S if it is a fixed linear map that is not A⁻¹, and small enough to be stored.
 
     `point` holds any values of the node's inputs.
@@ -73,13 +73,13 @@ def map_of_solver(node: Solve, system: System, point: Point) -> Inverse | None:
         columns = [user(scale * unit) / scale for unit in units.T]
     except SolveError:
         return None
-    return Inverse(on, _Dense(stack, np.column_stack(columns)))
+    return JacobianInverse(on, _Dense(stack, np.column_stack(columns)))
 
 
 class InexactSolve(Solve):
     """The residual lags, so that y₀, with its boundary data, ends the coefficients."""
 
-    def follow(self, S: Inverse) -> None:
+    def follow(self, S: JacobianInverse) -> None:
         self.inverse = MatrixRecipe.constant(S)
         end = self._system.residual.unknowns.start
         self._before = self._binding[end - len(self.outputs) : end]

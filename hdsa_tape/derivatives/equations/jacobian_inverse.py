@@ -75,7 +75,7 @@ class Constraints:
         return matrix
 
 
-class Inverse:
+class JacobianInverse:
     """The pseudo-inverse of A with its fixed rows and columns removed, extended by zero."""
 
     def __init__(self, constraints: Constraints, factor: Factor, *, pinned: bool = False) -> None:
@@ -91,7 +91,7 @@ class Inverse:
         blocks: Sequence[tuple[int, int, Map]],
         dimension: int,
         limit: float,
-    ) -> Inverse:
+    ) -> JacobianInverse:
         """Factorise the matrix with these blocks, by subspace. See `factorize`."""
         return cls(
             constraints, factorize(constraints.matrix(blocks), dimension, limit), pinned=True

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_tape.derivatives.equations.jacobian_inverse import Inverse
+from hdsa_tape.derivatives.equations.jacobian_inverse import JacobianInverse
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout, ripple, sizes, spreads
@@ -26,10 +26,10 @@ class Newton:
     """`factorize` gives A⁻¹ at a state, and `step` A⁻¹(b − F). `inverse` is the latest A⁻¹."""
 
     layouts: Sequence[Layout]
-    factorize: Callable[[State], Inverse]
-    step: Callable[[State, Inverse], State]
+    factorize: Callable[[State], JacobianInverse]
+    step: Callable[[State, JacobianInverse], State]
     impose: Callable[[State], State]
-    inverse: Inverse | None = None
+    inverse: JacobianInverse | None = None
 
     def full(self, state: State, most: int) -> State:
         """Take full steps until rounding stops them. `inverse` is then that at the solution."""
@@ -88,11 +88,11 @@ class Newton:
             age = age + 1
         return None
 
-    def _advance(self, state: State, inverse: Inverse) -> tuple[State, Array]:
+    def _advance(self, state: State, inverse: JacobianInverse) -> tuple[State, Array]:
         steps = self.step(state, inverse)
         return [y + step for y, step in zip(state, steps, strict=True)], sizes(self.layouts, steps)
 
-    def _noise(self, state: State, inverse: Inverse) -> Array:
+    def _noise(self, state: State, inverse: JacobianInverse) -> Array:
         """Return how far rounding moves a step, as seen from two states a few bits apart."""
         nudged = self.impose([y * (1 + 4e-16 * ripple(len(y))) for y in state])
         a, b = (self.step(start, inverse) for start in (state, nudged))

@@ -9,7 +9,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, Inverse, Projection
+from hdsa_tape.derivatives.equations.jacobian_inverse import (
+    Constraints,
+    JacobianInverse,
+    Projection,
+)
 from hdsa_tape.derivatives.equations.newton import Newton
 from hdsa_tape.derivatives.equations.residual import Residual
 from hdsa_tape.derivatives.equations.user_solver import (
@@ -66,14 +70,14 @@ class System:
         with suppress(Exception):  # whatever fails here fails again, and is named, when it is used
             self.user_solve.assemble()
 
-    def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> Inverse:
+    def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> JacobianInverse:
         problem = self.mixed_problem()
         stack = self.constraints.stack
         problem.load(values, state)
         # Two matrices, each with a preconditioner of its size.
         nbytes = int(48 * stack.size * self._entries_per_row / stack.comm.size)
         factor = Krylov(problem, self.settings, self.conditions, stack, nbytes)
-        return Inverse(self.constraints, factor)
+        return JacobianInverse(self.constraints, factor)
 
 
 class Solve(Node):
@@ -160,7 +164,7 @@ class Solve(Node):
         """Return the values of the residual's stand-ins, up to the unknowns."""
         return [point[x] for x in self._binding[: self._system.residual.unknowns.start]]
 
-    def _invert(self, point: Point) -> Inverse:
+    def _invert(self, point: Point) -> JacobianInverse:
         system = self._system
         if not system.is_direct:
             linear = system.residual.is_linear
@@ -168,7 +172,7 @@ class Solve(Node):
             return system.krylov(self.coefficients(point), state)
         blocks = [(i, j, A.build(point)) for i, j, A in self._jacobian]
         dimension = system.residual.dimension
-        return Inverse.direct(system.constraints, blocks, dimension, system.factor_limit)
+        return JacobianInverse.direct(system.constraints, blocks, dimension, system.factor_limit)
 
     def _assembled(self, point: Point) -> list[Array]:
         right = [np.zeros(y.layout.local_size) for y in self.outputs]
@@ -181,7 +185,7 @@ class Solve(Node):
         trial.values.update(zip(self.outputs, state, strict=True))
         return trial
 
-    def _step(self, trial: Point, inverse: Inverse) -> list[Array]:
+    def _step(self, trial: Point, inverse: JacobianInverse) -> list[Array]:
         """Return the Newton step A⁻¹(b − F)."""
         pairs = zip(
             self._assembled(trial), self._family.evaluate(self._binding, trial), strict=True

@@ -50,7 +50,7 @@ class Node(ABC):
     has_kink = False
     is_foreign = False
     inverse: MatrixRecipe | None = None
-    """A⁻¹ as an `Inverse`, for an implicit node."""
+    """A⁻¹ as a `JacobianInverse`, for an implicit node."""
 
     def __init__(
         self, inputs: Sequence[Variable], layouts: Sequence[Layout], hints: Sequence[Variable] = ()

@@ -1,4 +1,4 @@
-"""The one place that asks whether a tape is a RecordingTape or a bare one."""
+"""Open a RecordingTape or a bare one, so that nothing that reads it need ask which it is."""
 
 from __future__ import annotations
 

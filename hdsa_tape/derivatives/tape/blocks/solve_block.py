@@ -19,7 +19,11 @@ from hdsa_tape.derivatives.equations import inexact_solve
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.forms import form_key
 from hdsa_tape.derivatives.equations.inexact_solve import InexactSolve
-from hdsa_tape.derivatives.equations.jacobian_inverse import Constraints, Inverse, orthonormal
+from hdsa_tape.derivatives.equations.jacobian_inverse import (
+    Constraints,
+    JacobianInverse,
+    orthonormal,
+)
 from hdsa_tape.derivatives.equations.linear import Combination
 from hdsa_tape.derivatives.equations.quadrature import pin_degrees
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
@@ -222,12 +226,12 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
     return reader.add(node)
 
 
-def _map_of_solver(reader: Reader, node: Solve, on: Constraints) -> Inverse | None:
+def _map_of_solver(reader: Reader, node: Solve, on: Constraints) -> JacobianInverse | None:
     fixed = all(x.value is not None for x in node.inverse.variables) and not on.null.shape[1]
     if not (fixed and node.only_preconditions and on.stack.size <= inexact_solve.LARGEST):
         return None
 
-    def measure() -> Inverse | None:
+    def measure() -> JacobianInverse | None:
         point = reader.base.scratch()
         point.values.update({x: reader.preview(x) for x in node.inputs})
         return inexact_solve.map_of_solver(node, cast(System, node.kind), point)
