@@ -1,23 +1,22 @@
-"""`budget`: the spread that θ adds to the estimate and to forecasts, beside that from noise."""
+"""`budget`: the standard deviation that θ adds to the estimate and to forecasts, beside noise."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, QuantityChoice
-from hdsa_tape.analysis import entries, hessian_inverse
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import Derivative, problem_behind, require_live
-from hdsa_tape.analysis.quantities import Quantities, gradients
+from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.derivative import Derivative
+from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import method_notes
-from hdsa_tape.decisions.budget.measurements import best_measurements
+from hdsa_tape.curvature.protocol import Curvature, Gaussian
+from hdsa_tape.decisions.budget.measurements import MeasurementPlan, best_measurements
 from hdsa_tape.decisions.budget.summary import (
     BudgetLine,
     BudgetMethod,
@@ -26,10 +25,11 @@ from hdsa_tape.decisions.budget.summary import (
     VarianceShare,
 )
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.space import Array, column_inner
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
-from hdsa_tape.uncertainty.gaussian import Gaussian, solve
+from hdsa_tape.uncertainty.variance import Breakdown, Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,28 +88,6 @@ class Budget(Answer):
         return self._summary.information_gain
 
 
-class _Target(NamedTuple):
-    """A quantity, or with no name the estimate.
-
-    `rows` is G, such that θ adds the variance tr(GᵀΣ G). `split` is the variance of the Laplace
-    posterior, and the part of it that is from the data.
-    """
-
-    name: str | None
-    value: float | None
-    rows: Array
-    split: Array
-    projected: bool
-
-
-class _Plan(NamedTuple):
-    """How many entries of θ to measure, how well, and which of them can be."""
-
-    most: int
-    error: float
-    measurable: Array
-
-
 def budget(
     result: Result,
     deviations: Deviations = None,
@@ -149,137 +127,146 @@ def budget(
     data_count
         The number of data for that, if the problem has neither `observations` nor `data`.
     """
-    derivative = Derivative(require_live(result), projected)
-    live = result.live
-    sigma = Covariance(result, deviations, covariance)
+    derivative = Derivative(result, projected)
+    solution = derivative.solution
+    sigma = solution.covariance(deviations, covariance)
     sigma.require_stated("; 0 leaves the noise alone")
-    measure = validation.whole("measure", measure)
-    error = (
-        0.0
-        if measurement_error == 0
-        else validation.positive("measurement_error", measurement_error)
-    )
+    skipped = unmeasurable(solution.problem)
+    plan = _plan(sigma.space, measure, measurement_error, skipped)
+    count = None
     if residual_variance:
-        data_count = validation.whole("data_count", data_count or count_data(result), 1)
-    forecasts = Quantities(result, quantities).at()
+        count = validation.whole("data_count", data_count or count_data(result), 1)
+    forecasts = Quantities(solution, quantities).at()
 
-    modes = derivative.modes()
-    free = live.pencil.basis.complete or not live.pencil.regularized
-    exact = not derivative.projects_modes and (free or projected is False)
-    pencil = (derivative.pencil if exact else live.pencil).without_update()
-    if exact:
-        hessian_inverse.exhaust(pencil, live.limit)
-    lowest = None if exact else result.lambda_min
-    posterior = Gaussian(pencil, live.point, live.model.controls, lowest)
-    scale = _residual_variance(result, posterior, data_count or 0) if residual_variance else 1.0
-    noise = posterior.variance(live.weight)
-    gain = posterior.information_gain(scale)
-    split = np.array([noise.total, posterior.from_data(live.weight).total])
-    targets = [_Target(None, None, modes.rows(), scale * split, derivative.projects_modes)]
-    if forecasts:
-        slopes = gradients(forecasts)
-        through = derivative.adjoint(slopes)[1]
-        if derivative.projects_solves or exact:
-            splits = np.transpose(posterior.of_quantities(slopes))
-        else:
-            solved, _, from_data = solve(derivative.pencil.without_update(), slopes, live.limit)
-            splits = np.column_stack([column_inner(posterior.space, slopes, solved), from_data])
-        for j, (name, partial) in enumerate(forecasts.items()):
-            rows = (partial.parameter_gradient + through[:, j])[:, None]
-            split = scale * splits[j]
-            targets.append(_Target(name, partial.value, rows, split, derivative.projects_solves))
-    spreads = {}
-    lines = []
-    skipped = unmeasurable(problem_behind(result))
-    measurable = 1 - entries.from_names(sigma.space, "unmeasurable", dict.fromkeys(skipped, 1))
-    plan = _Plan(measure, error, measurable)
-    for target in targets:
-        line, shares = _line(result, sigma, target, plan)
-        lines.append(line)
-        spreads[target.name] = _spread(line, sigma.space.split(shares))
+    factors = derivative.for_columns.factors()
+    # The exact Γ goes with the whole D, if it costs nothing more or was asked for.
+    is_affordable = result.curvature.is_complete or projected is False
+    is_exact = is_affordable and not derivative.projects_columns
+    gaussian = _gaussian(result.curvature, is_exact)
+    scale = 1.0 if count is None else _residual_variance(result, gaussian, count)
+    uncertainty = Uncertainty(gaussian, derivative.for_solves, sigma, solution.measure, scale)
+    of_estimate = uncertainty.in_norm(factors)
+    by_unknown = uncertainty.by_unknown(factors)
+    # A quantity that takes a solve for its D has its exact variance from that.
+    solves = not (derivative.projects_solves or is_exact)
+    of_quantities = uncertainty.of_quantities(forecasts, solve=solves)
 
-    weighted = modes.couplings * modes.weights
-    core = sigma.space.inner(weighted, sigma.apply(weighted))
-    pointwise = (
-        np.sum(modes.vectors @ core * modes.vectors, axis=1).clip(0),
-        scale * noise.pointwise,
-    )
+    lines = _Lines(result, sigma, plan)
+    first = lines.of(None, None, of_estimate, derivative.projects_columns)
+    others = {
+        name: lines.of(name, forecasts[name].value, breakdown, derivative.projects_solves)
+        for name, breakdown in of_quantities.items()
+    }
     summary = BudgetSummary(
         hessian_actions=derivative.actions,
-        information_gain=gain,
-        exact_posterior=exact,
+        information_gain=gaussian.information_gain(scale),
+        exact_posterior=is_exact,
         residual_variance=scale if residual_variance else None,
-        measurement_error=error,
-        spreads=lines,
+        measurement_error=plan.error,
+        spreads=[first, *others.values()],
     ).explained(
-        unmeasurable=list(skipped) if measure else [],
-        of_estimate=BudgetMethod(derivative.finding(derivative.projects_modes), exact),
+        unmeasurable=skipped if plan.count else [],
+        of_estimate=BudgetMethod(derivative.finding(derivative.projects_columns), is_exact),
         of_quantities=BudgetMethod(
-            derivative.finding(derivative.projects_solves), exact or not derivative.projects_solves
+            derivative.finding(derivative.projects_solves), is_exact or solves
         ),
-        sampling_error=noise.error,
-        cautions=method_notes.of_derivative(derivative) + method_notes.of_covariance(sigma),
+        sampling_error=by_unknown.sampling_error,
+        cautions=derivative.notes() + sigma.notes(),
     )
-    from_theta, from_noise = (live.to_object(np.sqrt(variance)) for variance in pointwise)
-    by_quantity = {name: spreads[name] for name in forecasts}
-    return Budget(summary, result, spreads[None], by_quantity, from_theta, from_noise)
+    return Budget(
+        summary,
+        result,
+        estimate=lines.spread(first, of_estimate),
+        quantities={name: lines.spread(others[name], of_quantities[name]) for name in others},
+        parameter_deviation=solution.controls.to_object(by_unknown.deviations.from_parameters),
+        noise_deviation=solution.controls.to_object(by_unknown.deviations.at_known_theta),
+    )
 
 
-def _residual_variance(result: Result, posterior: Gaussian, count: int) -> float:
-    if count <= posterior.fitted:
+def _plan(space: Space, count: int, error: float, skipped: list[str]) -> MeasurementPlan:
+    """Check what the user asks to measure. The parameters `skipped` cannot be."""
+    count = validation.whole("measure", count)
+    if error != 0:
+        error = validation.positive("measurement_error", error)
+    is_measurable = space.from_names(dict.fromkeys(skipped, 1), "unmeasurable") == 0
+    return MeasurementPlan(count, float(error), is_measurable)
+
+
+def _gaussian(curvature: Curvature, is_exact: bool) -> Gaussian:
+    """Return N(0, H⁻¹), or the posterior that equals the prior outside the informed subspace."""
+    if is_exact:
+        return curvature.gaussian(0)
+    return curvature.informed().gaussian()
+
+
+def _residual_variance(result: Result, gaussian: Gaussian, count: int) -> float:
+    """Return 2M/(data − fitted unknowns)."""
+    if count <= gaussian.fitted:
         raise InputError(
-            f"The residual variance needs more data than the {posterior.fitted:.4g} fitted "
+            f"The residual variance needs more data than the {gaussian.fitted:.4g} fitted "
             f"unknowns, and there are {count}."
         )
-    return max(2 * (result.objective - result.live.point.regularization_value), 0) / (
-        count - posterior.fitted
-    )
+    misfit = result.objective - result.solution.point.regularization_value
+    return max(2 * misfit, 0) / (count - gaussian.fitted)
 
 
-def _line(
-    result: Result, sigma: Covariance, target: _Target, plan: _Plan
-) -> tuple[BudgetLine, Array]:
-    """Choose the entries of θ to measure, and return with them each one's share in tr(GᵀΣ G)."""
-    space = sigma.space
-    terms = np.sum(target.rows * sigma.apply(target.rows), axis=1)
-    variance = max(float(space.sum(terms.sum())), 0.0)
-    noise = max(float(target.split[0]), 0.0)
-    from_data = min(max(float(target.split[1]), 0.0), noise)
-    shares = terms / (variance or 1.0)
-    best = list(best_measurements(sigma, target.rows, *plan)) if variance else []
-    rows = entries.describe(result, [place for place, _ in best], {})
-    chosen = []
-    for row, gained in zip(rows, np.cumsum([gain for _, gain in best]), strict=True):
-        left = math.sqrt(max(variance - gained, 0))
-        removed = min(gained / variance, 1.0)
-        total = math.hypot(left, math.sqrt(noise))
-        chosen.append(NextMeasurement(**row, left=left, removed=removed, total=total))
-    columns = {"deviation": np.sqrt(sigma.diagonal), "share": shares}
-    line = BudgetLine(
-        name=target.name,
-        value=target.value,
-        from_parameters=math.sqrt(variance),
-        from_noise=math.sqrt(noise),
-        from_prior=math.sqrt(noise - from_data),
-        from_data=math.sqrt(from_data),
-        total=math.sqrt(variance + noise),
-        set_shares=entries.sums_by_name(space, shares),
-        projected=target.projected,
-        measure_next=chosen,
-        entries=[VarianceShare(**r) for r in entries.leading_rows(result, abs(shares), columns)],
-    )
-    return line, shares
+@dataclass(frozen=True, eq=False)
+class _Lines:
+    """Turns a Breakdown into its line of the summary, and into its part of the answer."""
 
+    result: Result
+    sigma: Covariance
+    plan: MeasurementPlan
 
-def _spread(line: BudgetLine, shares: dict[str, Array]) -> Spread:
-    return Spread(
-        from_parameters=line.from_parameters,
-        from_noise=line.from_noise,
-        total=line.total,
-        shares=shares,
-        set_shares=dict(line.set_shares),
-        measure_next=[(entry.parameter, entry.position, entry.left) for entry in line.measure_next],
-        projected=line.projected,
-        from_prior=line.from_prior,
-        from_data=line.from_data,
-    )
+    def of(
+        self, name: str | None, value: float | None, breakdown: Breakdown, projected: bool
+    ) -> BudgetLine:
+        deviations = breakdown.deviations
+        return BudgetLine(
+            name=name,
+            value=value,
+            from_parameters=deviations.from_parameters,
+            from_noise=deviations.at_known_theta,
+            from_prior=deviations.from_prior,
+            from_data=deviations.from_data,
+            total=deviations.total,
+            set_shares=self.sigma.space.sums(breakdown.shares),
+            projected=projected,
+            measure_next=self._measure_next(breakdown),
+            entries=self._largest_shares(breakdown.shares),
+        )
+
+    def spread(self, line: BudgetLine, breakdown: Breakdown) -> Spread:
+        return Spread(
+            from_parameters=line.from_parameters,
+            from_noise=line.from_noise,
+            total=line.total,
+            shares=self.sigma.space.split(breakdown.shares),
+            set_shares=dict(line.set_shares),
+            measure_next=[(e.parameter, e.position, e.left) for e in line.measure_next],
+            projected=line.projected,
+            from_prior=line.from_prior,
+            from_data=line.from_data,
+        )
+
+    def _largest_shares(self, shares: Array) -> list[VarianceShare]:
+        columns = {"deviation": np.sqrt(self.sigma.diagonal), "share": shares}
+        rows = entries.leading_rows(self.result, np.abs(shares), columns)
+        return [VarianceShare(**row) for row in rows]
+
+    def _measure_next(self, breakdown: Breakdown) -> list[NextMeasurement]:
+        """Choose the entries of θ to measure, with the standard deviation that each leaves."""
+        variance = breakdown.deviations.from_parameters**2
+        if not variance:
+            return []
+        best = best_measurements(self.sigma, breakdown.sensitivity, self.plan)
+        rows = entries.describe(self.result, [gain.address for gain in best], {})
+        chosen = []
+        gained = 0.0
+        for row, gain in zip(rows, best, strict=True):
+            gained += gain.variance
+            left = math.sqrt(max(variance - gained, 0))
+            removed = min(gained / variance, 1.0)
+            total = math.hypot(left, breakdown.deviations.at_known_theta)
+            chosen.append(NextMeasurement(**row, left=left, removed=removed, total=total))
+        return chosen

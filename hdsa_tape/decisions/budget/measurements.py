@@ -2,44 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.entries import indicator, largest
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.aliases import Mask
+from hdsa_tape.linalg.space import Address, Array
+from hdsa_tape.problem.covariance import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class MeasurementPlan:
+    """How many entries of θ to measure, to what share of their deviation, and which can be."""
+
+    count: int
+    error: float
+    is_measurable: Mask
+
+
+@dataclass(frozen=True)
+class MeasurementGain:
+    """An entry of θ, and the variance that measuring it removes."""
+
+    address: Address
+    variance: float
 
 
 def best_measurements(
-    covariance: Covariance, rows: Array, count: int, error: float, measurable: Array
-) -> Iterator[tuple[tuple[int, int], float]]:
-    """Yield, one by one, the entry of θ whose measurement lowers tr(GᵀΣ G) most, and by how much.
+    sigma: Covariance, sensitivity: Array, plan: MeasurementPlan
+) -> list[MeasurementGain]:
+    """Choose, one by one, the entry of θ whose measurement lowers tr(GᵀΣ G) most.
 
-    Measuring θᵢ with the variance τᵢ = (error σᵢ)² turns Σ into Σ − Σeᵢ eᵢᵀΣ/(Σᵢᵢ + τᵢ), which
-    gains ‖GᵀΣeᵢ‖²/(Σᵢᵢ + τᵢ). Each choice is made on the Σ that the earlier ones leave, so a
-    parameter counts for what it tells of others too, and no more once they are known.
+    Measuring θᵢ with the variance τᵢ = (error σᵢ)² turns Σ into Σ − c cᵀ, with
+    c = Σeᵢ/√(Σᵢᵢ + τᵢ), which gains ‖Gᵀc‖². Each choice is made on the Σ that the earlier ones
+    leave, so a parameter counts for what it tells of others too, and no more once they are known.
     """
-    space = covariance.space
-    prior = covariance.diagonal
-    left = prior.copy()
-    cross = covariance.apply(rows)
-    total = float(space.sum(np.sum(rows * cross)))
-    known = np.zeros((space.local_size, 0))
-    available = (prior > 0) & (measurable > 0)
-    for _ in range(count):
-        available &= left > 1e-10 * prior
-        observed = np.where(available, left + error**2 * prior, np.inf)
+    space = sigma.space
+    prior = sigma.diagonal
+    left = prior  # the diagonal of the Σ that is left
+    cross = sigma.apply(sensitivity)  # that Σ times G
+    total = float(space.sum(np.sum(sensitivity * cross)))
+    earlier = np.zeros((space.local_size, 0))  # the c of each choice
+    is_available = (prior > 0) & plan.is_measurable
+    chosen = []
+    for _ in range(plan.count):
+        is_available &= left > 1e-10 * prior
+        observed = np.where(is_available, left + plan.error**2 * prior, np.inf)
         gains = np.sum(cross**2, axis=1) / observed
-        places = largest(space, gains, 1)
-        unit = indicator(space, places)
+        address = space.largest(gains, 1)[0]
+        unit = space.indicator([address])
         gain = float(space.inner(unit, gains))
         if not gain > 1e-14 * total:
-            return
-        column = covariance.apply(unit[:, None])[:, 0] - known @ space.inner(known, unit)
-        root = np.sqrt(space.sum(observed[unit > 0].sum()))
-        cross = cross - np.outer(column / root, space.inner(cross, unit) / root)
-        known = np.column_stack([known, column / root])
-        left = left - (column / root) ** 2
-        available &= unit == 0
-        yield places[0], gain
+            break
+        chosen.append(MeasurementGain(address, gain))
+        deviation = np.sqrt(space.sum(observed[unit > 0].sum()))
+        c = (sigma.apply(unit) - earlier @ space.inner(earlier, unit)) / deviation
+        cross = cross - np.outer(c, space.inner(cross, unit) / deviation)
+        earlier = np.column_stack([earlier, c])
+        left = left - c**2
+        is_available &= unit == 0
+    return chosen

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.derivative import Derivative, require_live
+from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.entries import leading_rows
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.forecast.summary import ForecastEntry, ForecastQuantity, ForecastSummary
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
@@ -64,29 +63,42 @@ def forecast(
         True takes P D for D, at no Hessian action. False takes one solve with H, whatever the size
         of θ, and agrees with inverting again. The default is False at a minimiser.
     """
-    derivative = Derivative(require_live(result), projected)
-    forecasts = Quantities(result, quantities).at()
+    derivative = Derivative(result, projected)
+    forecasts = Quantities(derivative.solution, quantities).at()
     if not forecasts:
         raise InputError(
             "There is no quantity to forecast. Tape one, and pass quantities={name: Q} here or to "
             "InverseProblem."
         )
-    space = result.live.model.parameters
-    through = derivative.adjoint(gradients(forecasts))[1].T
-    parts: dict[str, ByName] = {"direct": {}, "indirect": {}, "total": {}}
-    found = []
-    for (name, partial), indirect in zip(forecasts.items(), through, strict=True):
-        direct = partial.parameter_gradient
-        columns = {"direct": direct, "indirect": indirect, "total": direct + indirect}
-        for key, column in columns.items():
-            parts[key][name] = space.split(column)
-        rows = leading_rows(result, np.abs(columns["total"]), columns)
-        entries = [ForecastEntry(**row) for row in rows]
-        found.append(ForecastQuantity(name, partial.value, len(entries) == space.size, entries))
+    through_estimate = derivative.for_solves.adjoint(gradients(forecasts))
+    direct = {name: partial.parameter_gradient for name, partial in forecasts.items()}
+    indirect = dict(zip(forecasts, through_estimate.T, strict=True))
     summary = ForecastSummary(
-        projected=derivative.projects_solves, hessian_actions=derivative.actions, quantities=found
+        projected=derivative.projects_solves,
+        hessian_actions=derivative.actions,
+        quantities=[
+            _largest_derivatives(result, name, partial.value, direct[name], indirect[name])
+            for name, partial in forecasts.items()
+        ],
     ).explained(
-        derivative=derivative.finding(derivative.projects_solves),
-        cautions=method_notes.of_derivative(derivative),
+        derivative=derivative.finding(derivative.projects_solves), cautions=derivative.notes()
     )
-    return Forecasts(summary, result, parts["direct"], parts["indirect"], parts["total"])
+    by_parameter = derivative.solution.parameters.split
+    return Forecasts(
+        summary,
+        result,
+        direct={name: by_parameter(direct[name]) for name in forecasts},
+        indirect={name: by_parameter(indirect[name]) for name in forecasts},
+        total={name: by_parameter(direct[name] + indirect[name]) for name in forecasts},
+    )
+
+
+def _largest_derivatives(
+    result: Result, name: str, value: float, direct: Array, indirect: Array
+) -> ForecastQuantity:
+    """List the entries of θ with the largest |dQ/dθᵢ|."""
+    total = direct + indirect
+    columns = {"direct": direct, "indirect": indirect, "total": total}
+    entries = [ForecastEntry(**row) for row in leading_rows(result, np.abs(total), columns)]
+    is_complete = len(entries) == result.solution.parameters.size
+    return ForecastQuantity(name, value, is_complete, entries)

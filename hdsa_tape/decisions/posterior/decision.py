@@ -10,32 +10,25 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Estimate, QuantityChoice
 from hdsa_tape.analysis import entries
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import require_live
-from hdsa_tape.analysis.quantities import Quantities, gradients
+from hdsa_tape.analysis.derivative import solution_of
+from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
     GradientEntry,
-    GradientMethod,
     LeadingGradient,
     PosteriorRow,
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
-from hdsa_tape.errors import SolveError
-from hdsa_tape.linalg.space import Array, column_inner, identity
-from hdsa_tape.uncertainty.gaussian import solve
-from hdsa_tape.uncertainty.laplace import Laplace, estimates
-from hdsa_tape.uncertainty.rows import control_rows
-
-# Up to _FEW entries of θ take an action each. Of more, _LEADING directions and _PROBES do.
-_FEW = 600
-_LEADING = 256
-_PROBES = 64
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.uncertainty.laplace import laplace_at
+from hdsa_tape.uncertainty.variance import Number, StandardDeviations, Uncertainty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,8 +56,7 @@ class Posterior(Answer):
     total: Any
     information_gain_gradient: dict[str, Array] | None
     variance_gradients: dict[str, dict[str, Array]] | None
-    _laplace: Laplace
-    _sigma: Covariance
+    _uncertainty: Uncertainty
     _quantities: list[PosteriorRow]
 
     @property
@@ -83,12 +75,9 @@ class Posterior(Answer):
         """
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
-        laplace = self._laplace
-        sigma = self._sigma
-        draws = laplace.point.z[:, None] + laplace.sample(count, seed)
-        if parameters and sigma.space.extrema(sigma.diagonal)[1] > 0:
-            draws += _changes(laplace, sigma, sigma.space.random(count, seed + 2**41))
-        return estimates(self._result.live, draws)
+        solution = self._result.solution
+        errors = self._uncertainty.sample(count, seed, parameters=parameters)
+        return solution.estimates(solution.z[:, None] + errors)
 
 
 def posterior(
@@ -122,111 +111,95 @@ def posterior(
     progress
         Whether to show the progress on stderr.
     """
-    live = require_live(result).live
-    chosen = Quantities(result, quantities)
-    sigma = Covariance(result, deviations, covariance)
-    before = live.point.actions
-    laplace = Laplace(result, tolerance=tolerance, progress=progress)
-    forecasts = chosen.at()
-    variance = laplace.variance(live.weight)
-    from_theta, probed = _from_theta(laplace, sigma)
-    maps = _parts(variance.pointwise, laplace.from_data(live.weight).pointwise, from_theta)
-    rows = [PosteriorRow(**row) for row in control_rows(result, {"value": live.point.z, **maps})]
-    of_quantities = []
-    if forecasts:
-        slopes = gradients(forecasts)
-        solved, through, from_data = solve(laplace.pencil, slopes, live.limit)
-        through += np.column_stack([q.parameter_gradient for q in forecasts.values()])
-        from_theta = column_inner(sigma.space, through, sigma.apply(through))
-        parts = _parts(column_inner(laplace.space, slopes, solved), from_data, from_theta)
-        for j, (name, q) in enumerate(forecasts.items()):
-            deviations = {key: float(x[j]) for key, x in parts.items()}
-            of_quantities.append(PosteriorRow(name, None, False, float(q.value), **deviations))
+    solution = solution_of(result)
+    wanted = Quantities(solution, quantities)
+    sigma = solution.covariance(deviations, covariance)
+    before = solution.point.actions
+    laplace = laplace_at(result, tolerance=tolerance, progress=progress)
+    gaussian = laplace.gaussian
+    forecasts = wanted.at()
 
-    gain = laplace.information_gain()
-    found = Gradients()
+    uncertainty = Uncertainty(gaussian, gaussian.inverse, sigma, solution.measure)
+    by_unknown = uncertainty.by_unknown()
+    of_quantities = [
+        PosteriorRow(name, None, False, float(forecasts[name].value), **_by_cause(q.deviations))
+        for name, q in uncertainty.of_quantities(forecasts).items()
+    ]
+    gain = gaussian.information_gain()
+    gradients = Gradients()
     if sensitivities and sigma.space.size and (forecasts or gain is not None):
-        try:
-            found = gradients_in_theta(result, laplace, chosen, tolerance, progress)
-        except SolveError as error:
-            found = Gradients(method=GradientMethod(failure=str(error)))
+        deviation = by_unknown.deviations.at_known_theta
+        gradients = gradients_in_theta(result, laplace, wanted, deviation, tolerance, progress)
+
+    maps = _by_cause(by_unknown.deviations)
     summary = PosteriorSummary(
-        hessian_actions=live.point.actions - before + found.actions,
+        hessian_actions=solution.point.actions - before + gradients.actions,
         gauss_newton=laplace.gauss_newton,
-        missed=laplace.missed,
+        missed=gaussian.missed,
         information_gain=gain,
-        rows=rows + of_quantities,
-        gradients=_leading_gradients(result, sigma, found),
+        rows=_control_rows(solution, maps) + of_quantities,
+        gradients=_leading_gradients(result, sigma, gradients),
     ).explained(
-        probed=probed,
-        method=found.method,
+        probed=by_unknown.probed,
+        method=gradients.method,
         of_estimate=method_notes.of_estimate(result),
-        others=method_notes.of_covariance(sigma) + method_notes.of_laplace(laplace, variance.error),
+        others=sigma.notes() + method_notes.of_laplace(laplace, by_unknown.sampling_error),
     )
-    by_name = {name: sigma.space.split(x) for name, x in found.by_target.items()}
+    split = sigma.space.split
     return Posterior(
         summary,
         result,
-        **{key: live.to_object(x) for key, x in maps.items()},
-        information_gain_gradient=by_name.pop(None, None),
-        variance_gradients={str(k): x for k, x in by_name.items()} if found.by_target else None,
-        _laplace=laplace,
-        _sigma=sigma,
+        **{cause: solution.controls.to_object(values) for cause, values in maps.items()},
+        information_gain_gradient=None if gradients.of_gain is None else split(gradients.of_gain),
+        variance_gradients=_variance_gradients(sigma, gradients),
+        _uncertainty=uncertainty,
         _quantities=of_quantities,
-        _maps={title: ControlMap(maps[key]) for key, title in MAP_TITLES.items()},
+        _maps={title: ControlMap(maps[cause]) for cause, title in MAP_TITLES.items()},
     )
 
 
-def _parts(posterior: Array, from_data: Array, from_theta: Array) -> dict[str, Array]:
-    posterior = posterior.clip(0)
-    from_theta = from_theta.clip(0)
-    from_data = from_data.clip(0, posterior)
-    # What is left of a difference at the level of rounding is no part.
-    from_prior = np.where(posterior - from_data > 1e-12 * posterior, posterior - from_data, 0.0)
-    variances = posterior + from_theta, from_prior, from_data, from_theta
-    return dict(zip(MAP_TITLES, np.sqrt(variances), strict=True))
+def _by_cause(deviations: StandardDeviations[Number]) -> dict[str, Number]:
+    """Return the four standard deviations that are shown, under the keys of MAP_TITLES."""
+    return {
+        "total": deviations.total,
+        "from_prior": deviations.from_prior,
+        "from_data": deviations.from_data,
+        "from_parameters": deviations.from_parameters,
+    }
 
 
-def _changes(laplace: Laplace, sigma: Covariance, white: Array) -> Array:
-    """Return D L Ξ."""
-    loads = laplace.point.mixed(sigma.root(white), gauss_newton=laplace.gauss_newton)
-    return -laplace.inverse(loads)
+def _control_rows(solution: Solution, maps: dict[str, Array]) -> list[PosteriorRow]:
+    """Return a row for each number and field among the controls."""
+    sizes = {cause: solution.measure.sizes(values) for cause, values in maps.items()}
+    rows = []
+    for i, size in enumerate(solution.measure.sizes(solution.z)):
+        deviations = {cause: sizes[cause][i].value for cause in sizes}
+        rows.append(PosteriorRow(size.label, size.unit, size.is_field, size.value, **deviations))
+    return rows
 
 
-def _from_theta(laplace: Laplace, sigma: Covariance) -> tuple[Array, float]:
-    """Return diag(D Σ Dᵀ), and the share of it that is sampled."""
-    space = sigma.space
-    controls = laplace.controls
-    uncertain = sigma.root(space.random(1, seed=0), transpose=True)[:, 0] != 0
-    count = space.sum(int(uncertain.sum()))
-    if not count:
-        return np.zeros(controls.local_size), 0.0
-    if count <= _FEW:
-        return np.sum(_changes(laplace, sigma, identity(space, uncertain)) ** 2, axis=1), 0.0
-    # The directions of ξ that the known modes feel most are exact, and the others probed.
-    couplings = laplace.pencil.basis.couplings[:, : len(laplace.coefficients)]
-    sizes = laplace.weights * np.sqrt(column_inner(controls, laplace.modes, laplace.modes))
-    felt = sigma.root(couplings @ (laplace.coefficients * sizes), transpose=True)
-    values, rotation = np.linalg.eigh(space.inner(felt, felt))
-    kept = np.flatnonzero(values > 1e-10 * values[-1])[-_LEADING:]
-    leading = felt @ (rotation[:, kept] / np.sqrt(values[kept]))
-    probes = space.random(_PROBES, seed=0) / np.sqrt(_PROBES)
-    probes -= leading @ space.inner(leading, probes)
-    squares = _changes(laplace, sigma, np.hstack([leading, probes])) ** 2
-    share = controls.sum(squares[:, -_PROBES:].sum()) / (controls.sum(squares.sum()) or 1.0)
-    return squares.sum(axis=1), float(share)
+def _variance_gradients(
+    sigma: Covariance, gradients: Gradients
+) -> dict[str, dict[str, Array]] | None:
+    """Return them by quantity and then by parameter, or None if no gradient was computed."""
+    if gradients.of_gain is None and not gradients.of_variances:
+        return None
+    return {name: sigma.space.split(x) for name, x in gradients.of_variances.items()}
 
 
 def _leading_gradients(
-    result: Result, sigma: Covariance, found: Gradients
+    result: Result, sigma: Covariance, gradients: Gradients
 ) -> list[LeadingGradient]:
+    """List each gradient's largest entries: for one standard deviation, if any is stated."""
     deviation = np.sqrt(sigma.diagonal)
-    leading = []
-    stated = sigma.space.extrema(deviation)[1] > 0
-    for name, gradient in found.by_target.items():
+    step = deviation if sigma.space.any(deviation > 0) else 1.0
+
+    def leading(name: str | None, gradient: Array) -> LeadingGradient:
         columns = {"gradient": gradient, "deviation": deviation}
-        rows = entries.leading_rows(
-            result, np.abs(gradient * (deviation if stated else 1)), columns
-        )
-        leading.append(LeadingGradient(name, [GradientEntry(**row) for row in rows]))
-    return leading
+        rows = entries.leading_rows(result, np.abs(gradient * step), columns)
+        return LeadingGradient(name, [GradientEntry(**row) for row in rows])
+
+    of_variances = [leading(name, x) for name, x in gradients.of_variances.items()]
+    if gradients.of_gain is None:
+        return of_variances
+    return [leading(None, gradients.of_gain), *of_variances]

@@ -6,128 +6,168 @@ of wᵀH u in all of z and θ is the change along u of (H w, Bᵀw), which two r
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from hdsa_tape.analysis.hessian_inverse import NEGLIGIBLE
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.solution import Solution
+from hdsa_tape.curvature.protocol import Gaussian, Inverse, TraceProbe
 from hdsa_tape.decisions.posterior.summary import GradientMethod
-from hdsa_tape.inversion.held import hold
+from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.objective.protocol import Linearization, hessian
 from hdsa_tape.progress import Progress
-from hdsa_tape.uncertainty.gaussian import solve
-from hdsa_tape.uncertainty.laplace import Laplace
+from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 
 _STEP = 1e-4  # of the size of z
-_MOST = 128  # pairs of runs
-_SHARED = 32  # those of them that further modes share
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Gradients:
-    """Gradients in θ: of the information gain under None, and of each quantity's variance."""
+    """The gradients in θ of the information gain, and of each quantity's variance at a known θ.
 
-    by_target: dict[str | None, Array] = field(default_factory=dict)
+    `actions` are those taken beside the estimate.
+    """
+
+    of_gain: Array | None = None
+    of_variances: dict[str, Array] = field(default_factory=dict)
     method: GradientMethod = field(default_factory=GradientMethod)
     actions: int = 0
 
 
 def gradients_in_theta(
-    result: Result, laplace: Laplace, chosen: Quantities, tolerance: float | None, progress: bool
+    result: Result,
+    laplace: Laplace,
+    wanted: Quantities,
+    deviation: Array,
+    tolerance: float | None,
+    progress: bool,
 ) -> Gradients:
-    """Differentiate along θ and the estimate that follows it."""
-    found = Gradients()
-    live = result.live
-    if laplace.gauss_newton:  # whose derivatives lack the symmetry
-        if live.gauss_newton:
-            laplace = Laplace(result, gauss_newton=False, tolerance=tolerance, progress=progress)
-        if laplace.gauss_newton:
+    """Differentiate along θ and the estimate that follows it, or say why that cannot be done.
+
+    `deviation` is that of each unknown, and `tolerance` the one that `laplace` was made with.
+    """
+    solution = result.solution
+    try:
+        # The derivatives of Gauss–Newton's Hessian lack the symmetry.
+        whole = laplace
+        if laplace.gauss_newton and not laplace.fell_back:
+            whole = laplace_at(result, gauss_newton=False, tolerance=tolerance, progress=progress)
+        if whole.gauss_newton:
             return Gradients(method=GradientMethod(indefinite=True))
-        found.method = GradientMethod(whole_hessian=True)
-    runs = _Runs(result, laplace)
-    totals: dict[str | None, Array] = {}
-    if (offset := laplace.from_prior_mean()) is not None:
-        # ½ ∇RᵀH_R⁻¹∇R changes by sᵀd∇R − ½ sᵀdH_R s, with s = H_R⁻¹∇R.
-        total = _of_prior(live.point, offset) - runs.along(offset, 0 * offset, offset) / 2
-        mixtures, shared = _mixtures(laplace.eigenvalues)
-        values = laplace.eigenvalues[:, None]
-        with Progress("Sensitivities", enabled=progress) as bar:
-            for j, mixture in enumerate(mixtures.T[:, :, None]):
-                # The gain changes by ½ λ/(1 + λ)² dλ, and dλ = vᵀ(dH − (1 + λ) dH_R) v.
-                u = mixture * np.sqrt(np.abs(values) / 2) / (1 + values)
-                w = np.sign(values) * u
-                total += runs.along(*(laplace.modes @ x for x in (u, w, -(1 + values) * w)))
-                bar.update(j / mixtures.shape[1])
-        totals[None] = total
-        found.method = replace(found.method, sampled=shared)
-    if forecasts := chosen.at():
-        solved = solve(laplace.pencil, gradients(forecasts), live.limit)[0]
-        for name, y in zip(forecasts, solved.T[:, :, None], strict=True):
-            # qᵀΓq changes by 2 yᵀdq − yᵀdH y, with y = Γq.
-            totals[name] = runs.along(y, -y, 0 * y, (chosen, name))
-    block = np.hstack(list(totals.values()))
-    size = len(live.point.z)
-    through = solve(laplace.pencil, block[:size], live.limit)[1]
-    found.by_target = dict(zip(totals, (block[size:] + through).T, strict=True))
-    found.actions = runs.actions
+        differences = _Differences(solution, deviation)
+        of_gain, sampled = _of_gain(whole.gaussian, differences, progress)
+        of_variances = _of_variances(whole.gaussian, differences, wanted)
+    except SolveError as error:
+        return Gradients(method=GradientMethod(failure=str(error)))
+    method = GradientMethod(whole_hessian=laplace.gauss_newton, sampled=sampled)
+    columns = list(of_variances.values())
+    if of_gain is not None:
+        columns.append(of_gain)
+    totals = _total_derivatives(whole.gaussian.inverse, np.hstack(columns))
+    return Gradients(
+        of_gain=None if of_gain is None else totals[:, -1],
+        of_variances={name: totals[:, j] for j, name in enumerate(of_variances)},
+        method=method,
+        actions=differences.actions,
+    )
+
+
+def _of_gain(
+    gaussian: Gaussian, differences: _Differences, progress: bool
+) -> tuple[Array | None, float]:
+    """Return the information gain's gradient in (z, θ), and the share of it that is sampled.
+
+    Its term ½ ∇RᵀH_R⁻¹∇R changes by sᵀd∇R − ½ sᵀdH_R s, with s = H_R⁻¹∇R. The Gaussian has probes
+    for the other. There is no gradient if the prior leaves a direction free.
+    """
+    s = gaussian.from_prior_mean()
+    if s is None:
+        return None, 0.0
+    gradient = _prior_action(gaussian.inverse.point, s)
+    gradient -= differences.of_probe(TraceProbe(u=s, w=np.zeros_like(s), p=s)) / 2
+    probes = gaussian.gain_probes()
+    with Progress("Sensitivities", enabled=progress) as bar:
+        for j, probe in enumerate(probes.probes):
+            gradient += differences.of_probe(probe)
+            bar.update(j / probes.count)
+    return gradient, probes.sampled
+
+
+def _of_variances(
+    gaussian: Gaussian, differences: _Differences, wanted: Quantities
+) -> dict[str, Array]:
+    """Return the gradient in (z, θ) of each qᵀΓq. It changes by 2 yᵀdq − yᵀdH y, with y = Γq."""
+    forecasts = wanted.at()
+    if not forecasts:
+        return {}
+    solved = gaussian.inverse.solve(gradients(forecasts))
+
+    def terms(name: str, y: Array, point: Linearization) -> Array:
+        curvature = _action(point, y)
+        forecast = wanted.at(point)[name]
+        return 2 * np.append(forecast.gradient, forecast.parameter_gradient)[:, None] - curvature
+
+    found = {}
+    for j, name in enumerate(forecasts):
+        y = solved[:, [j]]
+        found[name] = differences.along(y, partial(terms, name, y))
     return found
 
 
-def _of_prior(point: Linearization, block: Array) -> Array:
-    """Return H_R V above R's part of BᵀV."""
-    product = point.regularization.apply(block) if point.regularization else 0 * block
-    return np.vstack([product, point.regularization_couplings(block)])
+def _total_derivatives(inverse: Inverse, partials: Array) -> Array:
+    """Return ∇_θ + Dᵀ∇_z, for columns that hold ∇_z above ∇_θ."""
+    size = inverse.controls.local_size
+    return partials[size:] + inverse.adjoint(partials[:size])
 
 
-def _mixtures(values: Array) -> tuple[Array, float]:
-    """Give each mode a column, and return with them the share of the weight that had to share one.
-
-    Modes that share have random signs, so that their cross terms vanish on average.
-    """
-    order = np.argsort(-np.abs(values))[: np.count_nonzero(np.abs(values) > NEGLIGIBLE)]
-    places = np.arange(len(order))
-    own = _MOST - _SHARED
-    mixtures = np.zeros((len(values), min(len(order), _MOST)))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(order))
-    mixtures[order, np.where(places < own, places, own + places % _SHARED)] = signs
-    weights = (values / (1 + values))[order] ** 2
-    return mixtures, float(weights[own:].sum() / weights.sum()) if len(order) > _MOST else 0.0
+def _action(point: Linearization, block: Array) -> Array:
+    """Return H V above BᵀV."""
+    misfit, couplings = point.action(block)
+    return np.vstack([hessian(point, block, misfit), couplings])
 
 
-class _Runs:
-    """Central differences between runs of the model beside the estimate."""
+def _prior_action(point: Linearization, block: Array) -> Array:
+    """Return H_R V above R's part of BᵀV, at a point that has a regularisation."""
+    assert point.regularization is not None
+    return np.vstack([point.regularization.apply(block), point.regularization_couplings(block)])
 
-    def __init__(self, result: Result, laplace: Laplace) -> None:
-        self._live = result.live
-        self._space = laplace.controls
+
+class _Differences:
+    """Central differences between runs of the model beside the estimate. Each takes one action."""
+
+    def __init__(self, solution: Solution, deviation: Array) -> None:
+        self._solution = solution
         self.actions = 0
+        space = solution.controls
         # An estimate near zero says nothing of its scale.
-        spread = self._space.sizes(np.sqrt(laplace.modes**2 @ laplace.weights))
-        least = np.minimum(spread, result.live.model.typical())
-        self._sizes = np.maximum(self._space.sizes(result.live.point.z), least).clip(1e-300)
+        least = np.minimum(space.sizes(deviation), solution.objective.typical())
+        self._sizes = np.maximum(space.sizes(solution.z), least).clip(1e-300)
 
-    def along(
-        self, u: Array, w: Array, prior: Array, quantity: tuple[Quantities, str] | None = None
-    ) -> Array:
-        """Return the gradient in (z, θ) of wᵀH u + priorᵀH_R u, and of 2 uᵀ∇_z Q if Q is given."""
-        live = self._live
-        space = self._space
-        ends = []
-        length = float(np.max(space.sizes(u) / self._sizes))
+    def of_probe(self, probe: TraceProbe) -> Array:
+        """Return the gradient in (z, θ) of wᵀH u + pᵀH_R u."""
+
+        def terms(point: Linearization) -> Array:
+            return _action(point, probe.w) + _prior_action(point, probe.p)
+
+        return self.along(probe.u, terms)
+
+    def along(self, u: Array, function: Callable[[Linearization], Array]) -> Array:
+        """Return [f(z + h u) − f(z − h u)]/2h, for an f with the rows of z and then of θ."""
+        solution = self._solution
+        length = float(np.max(solution.controls.sizes(u) / self._sizes))
         if not length:
-            return np.zeros((len(u) + live.model.parameters.local_size, 1))
-        for step in _STEP / length, -_STEP / length:
-            point = live.model.at(live.point.z + step * u[:, 0])
-            point = hold(space, point, live.pencil.free)
-            products, couplings = point.action(w)
-            # The action has R's part of B, but not H_R.
-            products = products + _of_prior(point, w)[: len(u)]
-            ends.append(np.vstack([products, couplings]) + _of_prior(point, prior))
-            if quantity:
-                q = quantity[0].at(point)[quantity[1]]
-                ends[-1] += 2 * np.append(q.gradient, q.parameter_gradient)[:, None]
-            self.actions += 1
-        return (ends[0] - ends[1]) * length / (2 * _STEP)
+            return np.zeros((len(u) + solution.parameters.local_size, 1))
+        h = _STEP / length
+        ahead = function(self._run(h * u[:, 0]))
+        behind = function(self._run(-h * u[:, 0]))
+        return (ahead - behind) / (2 * h)
+
+    def _run(self, step: Array) -> Linearization:
+        solution = self._solution
+        self.actions += 1
+        return solution.on_free_entries(solution.objective.at(solution.z + step))
