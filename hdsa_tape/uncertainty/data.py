@@ -9,7 +9,7 @@ import numpy as np
 from pyadjoint import Control, OverloadedType
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
@@ -20,19 +20,28 @@ _STEP = 1e-4  # of the largest datum, for the curvature of J
 
 @dataclass(frozen=True)
 class Data:
-    """The model whose parameters are the data, and for each observed quantity their names."""
+    """The model whose parameters are the data.
+
+    Attributes
+    ----------
+    names
+        For each observed quantity, those of its parameters.
+    values, sizes
+        This rank's data, and for each the largest magnitude of its quantity.
+    """
 
     model: Model
     names: dict[str, list[str]]
+    values: Array
     sizes: Array
 
     @classmethod
-    def of(cls, result: Result, quantities: QuantityChoice = None) -> Data:
+    def of(cls, solution: Solution, quantities: QuantityChoice = None) -> Data:
         """Read the tape again, with the problem's `data` as its parameters."""
         names: dict[str, list[str]] = {}
         controls = {}
-        values = []
-        for quantity, given in result.solution.problem.data.items():
+        variables = []
+        for quantity, given in solution.problem.data.items():
             for i, datum in enumerate(given if isinstance(given, list | tuple) else [given]):
                 if not isinstance(datum, OverloadedType):
                     raise InputError(
@@ -41,25 +50,26 @@ class Data:
                     )
                 names.setdefault(quantity, []).append(f"{quantity} data {i}")
                 controls[names[quantity][-1]] = Control(datum)
-                values.append(datum)
+                variables.append(datum)
         if not controls:
             raise InputError(
                 "The problem does not say which taped variables hold its data. Pass them as "
                 "InverseProblem(..., data={quantity: [Functions]}); Sensors has them as .data."
             )
-        model = result.solution.current_model(parameters=controls, quantities=quantities)
+        model = solution.current_model(parameters=controls, quantities=quantities)
         space = model.parameters
-        sizes = np.abs(space.from_objects(values))
-        for own in names.values():
-            rows = slice(space.rows[own[0]].start, space.rows[own[-1]].stop)
+        values = space.from_objects(variables)
+        sizes = np.abs(values)
+        for listed in names.values():
+            rows = slice(space.rows[listed[0]].start, space.rows[listed[-1]].stop)
             sizes[rows] = space.extrema(sizes[rows])[1] or 1.0
-        return cls(model, names, sizes)
+        return cls(model, names, values, sizes)
 
     def gather(self, quantity: str, x: Array) -> Array:
         """Return on every rank the rows of one quantity, a variable after another."""
         space = self.model.parameters
         pieces = space.comm.allgather([x[space.rows[name]] for name in self.names[quantity]])
-        return np.concatenate([own for variable in zip(*pieces, strict=True) for own in variable])
+        return np.concatenate([x for variable in zip(*pieces, strict=True) for x in variable])
 
     def sensors(self, quantity: str) -> tuple[Array | None, Any]:
         """Return the distinct places of a quantity's data, sorted, and each row's among them.
@@ -101,12 +111,12 @@ class Data:
         return np.where(weights > 0, weights, np.inf) ** -0.5
 
 
-def count_data(result: Result) -> int:
+def count_data(solution: Solution) -> int:
     """Return the number of data that J holds. A sensor that is silent at some time gives none."""
-    problem = result.solution.problem
+    problem = solution.problem
     if problem.data:
-        data = Data.of(result)
-        point = result.solution.point_of(data.model)
+        data = Data.of(solution)
+        point = solution.point_of(data.model)
         space = data.model.parameters
         # A datum that is fitted exactly shows only once it is moved.
         moved = data.model.at(point.z, _STEP * data.sizes * (2 + ripple(space.local_size)))

@@ -135,7 +135,7 @@ def budget(
     plan = _plan(sigma.space, measure, measurement_error, skipped)
     count = None
     if residual_variance:
-        count = validation.whole("data_count", data_count or count_data(result), 1)
+        count = validation.whole("data_count", data_count or count_data(result.solution), 1)
     forecasts = Quantities(solution, quantities).at()
 
     factors = derivative.for_columns.factors()

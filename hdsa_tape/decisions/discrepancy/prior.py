@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from hdsa_tape import validation
 from hdsa_tape.decisions.discrepancy.process import Group, Process
-from hdsa_tape.decisions.discrepancy.readings import FittedReadings
 from hdsa_tape.decisions.discrepancy.summary import QuantityDiscrepancy
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.table import fold
+from hdsa_tape.uncertainty.readings import FittedReadings
 
 
 class Prior:
@@ -53,7 +53,8 @@ class Prior:
         u = readings.values
         sigma = readings.deviation
         squares = 0.0
-        for rows in (group.rows for group in self._groups):
+        for group in self._groups:
+            rows = group.rows
             level = np.average(u[rows], weights=sigma[rows] ** -2) if len(rows) > 1 else 0.0
             # A series that is flat within its noise still has that to vary by.
             squares += max(np.sum(((u[rows] - level) / sigma[rows]) ** 2), len(rows))
@@ -64,11 +65,12 @@ class Prior:
         groups = []
         for group in self._groups:
             if errors.shape[1]:
-                own = next((e for e in errors[group.rows].T if e.any()), errors[group.rows, 0])
+                first = next((e for e in errors[group.rows].T if e.any()), errors[group.rows, 0])
                 # Once a is measured, C acts only on the residuals, and those are nearly
                 # orthogonal to all that is smooth: a smooth C would make the spread too small.
                 roughness = group.roughness if self._correlated else 1.0
-                group = replace(group, size=float(np.sqrt(np.mean(own**2))), roughness=roughness)
+                rms = float(np.sqrt(np.mean(first**2)))
+                group = replace(group, size=rms, roughness=roughness)
             size = self._sizes.get(self._readings.quantity[group.rows[0]], group.size)
             groups.append(replace(group, size=size, roughness=self._roughness or group.roughness))
         alpha = ((self._variation or 1.0) / self.scale) ** 2
@@ -109,16 +111,15 @@ def _groups(
     points = np.column_stack([readings.coordinates, readings.time])
     stated = np.full(points.shape[1], np.nan)
     if length is not None:
-        each = (
-            length if isinstance(length, list | tuple | np.ndarray) else [length] * len(stated[1:])
-        )
-        if len(each) != len(stated) - 1:
-            raise InputError(f"length needs one number, or one for each of {len(stated) - 1} axes.")
-        stated[:-1] = [validation.positive("length", own) for own in each]
+        axes = readings.coordinates.shape[1]
+        lengths = length if isinstance(length, list | tuple | np.ndarray) else [length] * axes
+        if len(lengths) != axes:
+            raise InputError(f"length needs one number, or one for each of {axes} axes.")
+        stated[:-1] = [validation.positive("length", each) for each in lengths]
     if duration is not None:
         stated[-1] = validation.positive("duration", duration)
     groups = []
-    for code in np.unique(readings.series[readings.series >= 0]):
+    for code in np.unique(readings.series[readings.is_used]):
         rows = np.flatnonzero(readings.series == code)
         spans = np.ptp(points[rows], axis=0)
         # Along a line of sensors, rounding is all that the other coordinates differ by.
@@ -128,11 +129,11 @@ def _groups(
 
 
 def _sizes(readings: FittedReadings, size: float | Mapping[str, float] | None) -> dict[str, float]:
+    if size is None:
+        return {}
     names = list(dict.fromkeys(readings.quantity))
-    given = (
-        size if isinstance(size, Mapping) else {} if size is None else dict.fromkeys(names, size)
-    )
+    given = size if isinstance(size, Mapping) else dict.fromkeys(names, size)
     for name in given:
         if fold(str(name)) not in names:
             raise InputError(f"size names {name!r}, but the quantities are {names}.")
-    return {fold(str(name)): validation.positive("size", own) for name, own in given.items()}
+    return {fold(str(name)): validation.positive("size", value) for name, value in given.items()}

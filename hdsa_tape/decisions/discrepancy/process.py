@@ -88,10 +88,10 @@ class Process:
         image = np.zeros_like(block)
         for group in self.groups:
             values, floor = group.spectrum()
-            own = block[group.rows]
+            rows = block[group.rows]
             beyond = f(floor, group.size)
-            extra = (f(values, group.size) - beyond)[:, None] * (group.vectors.T @ own)
-            image[group.rows] = beyond * own + group.vectors @ extra
+            extra = (f(values, group.size) - beyond)[:, None] * (group.vectors.T @ rows)
+            image[group.rows] = beyond * rows + group.vectors @ extra
         return image
 
     def mean(self, weigh: Operator, residual: Array) -> Array:

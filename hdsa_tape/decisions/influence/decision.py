@@ -8,11 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_tape.aliases import QuantityChoice
-from hdsa_tape.analysis.derivative import Derivative, linearize_again, require_live
+from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.uncertainty.data import Data
@@ -85,43 +84,51 @@ def influence(
     quantities, projected
         As for `budget`.
     """
-    derivative = Derivative(require_live(result), projected)
-    live = result.live
-    wanted = Quantities(result, quantities)
-    data = Data.of(result, wanted.others)
-    point = linearize_again(result, data.model)
+    derivative = Derivative(result, projected)
+    solution = derivative.solution
+    wanted = Quantities(solution, quantities)
+    data = Data.of(solution, wanted.others)
+    whole = solution.on_free_entries(solution.point_of(data.model))
+    point = solution.as_analysed(whole)
     before = point.actions
-    forecasts = {name: point.forecast(name) for name in wanted.names}
-    modes = derivative.modes((point, data.model.parameters))
-    adjoints = derivative.adjoint(gradients(forecasts))[0] if forecasts else modes.vectors[:, :0]
-    block = np.hstack([modes.vectors, adjoints])
-    size = len(modes.weights)
-    couplings = point.action(block, gauss_newton=live.gauss_newton)[1]
-    actions = derivative.actions + point.actions - before
-    columns = [np.linalg.norm(modes.rows(couplings[:, :size]), axis=1)]
-    columns += [
-        q.parameter_gradient - couplings[:, size + j] for j, q in enumerate(forecasts.values())
-    ]
-    sigma = data.deviations(point)
-    effects = np.column_stack(columns) * (1.0 if sigma is None else sigma[:, None])
+    forecasts = {name: whole.forecast(name) for name in wanted.names}
 
-    found = {}
-    for observed in data.names:
-        locations, sensor = data.sensors(observed)
-        readings = data.gather(observed, effects).T
-        deviations = [np.sqrt(np.bincount(sensor, column**2)).tolist() for column in readings]
-        biases = [np.bincount(sensor, column).tolist() for column in readings[1:]]
-        found[observed] = SensorEffects(
-            locations=None if locations is None else locations.tolist(),
-            on_estimate=deviations[0],
-            on_quantities=dict(zip(forecasts, deviations[1:], strict=True)),
-            bias=dict(zip(forecasts, biases, strict=True)),
-        )
+    # Each column has a row for each datum: ‖dz*/dd‖, and then dQ/dd for each quantity.
+    factors = derivative.for_columns.factors((point, data.model.parameters))
+    rows = factors.right @ solution.measure.norm_factor(factors.left).T
+    columns = [np.linalg.norm(rows, axis=1)]
+    if forecasts:
+        couplings = point.action(derivative.for_solves.solve(gradients(forecasts)))[1]
+        for forecast, coupling in zip(forecasts.values(), couplings.T, strict=True):
+            columns.append(forecast.parameter_gradient - coupling)
+    effects = np.column_stack(columns)
+    actions = derivative.actions + point.actions - before
+    sigma = data.deviations(whole)
+    if sigma is not None:
+        effects *= sigma[:, None]
+
     summary = InfluenceSummary(
-        hessian_actions=actions, scaled=sigma is not None, quantities=list(forecasts), data=found
+        hessian_actions=actions,
+        scaled=sigma is not None,
+        quantities=wanted.names,
+        data={name: _by_sensor(data, name, effects, wanted.names) for name in data.names},
     ).explained(
-        of_estimate=derivative.finding(derivative.projects_modes),
+        of_estimate=derivative.finding(derivative.projects_columns),
         of_quantities=derivative.finding(derivative.projects_solves),
-        cautions=method_notes.of_derivative(derivative),
+        cautions=derivative.notes(),
     )
     return Influence(summary, result)
+
+
+def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str]) -> SensorEffects:
+    """Add up the effects of each sensor's readings: in squares, and for a bias with their signs."""
+    locations, sensor = data.sensors(observed)
+    columns = data.gather(observed, effects).T
+    deviations = [np.sqrt(np.bincount(sensor, column**2)).tolist() for column in columns]
+    biases = [np.bincount(sensor, column).tolist() for column in columns[1:]]
+    return SensorEffects(
+        locations=None if locations is None else locations.tolist(),
+        on_estimate=deviations[0],
+        on_quantities=dict(zip(quantities, deviations[1:], strict=True)),
+        bias=dict(zip(quantities, biases, strict=True)),
+    )

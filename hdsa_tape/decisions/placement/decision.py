@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Indices, QuantityChoice, Record
-from hdsa_tape.analysis.covariance import Covariance
-from hdsa_tape.analysis.derivative import problem_behind
+from hdsa_tape.analysis.derivative import solution_of
+from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.curvature.protocol import Gaussian
 from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.placement.candidates import (
     Candidates,
-    Sketch,
     candidate_table,
+    jacobian_of,
     stations_of,
 )
+from hdsa_tape.decisions.placement.greedy import GreedyChoice
 from hdsa_tape.decisions.placement.summary import (
     BestGains,
     Pick,
@@ -29,15 +31,13 @@ from hdsa_tape.decisions.placement.summary import (
     goal_name,
 )
 from hdsa_tape.errors import InputError
-from hdsa_tape.inversion.held import unheld
+from hdsa_tape.linalg.nystrom import Jacobian, Sketch
 from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.objective.joint import Joint
+from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.observations.table import Observations
-from hdsa_tape.problem.pieces import pieces_of, region_weight
 from hdsa_tape.problem.probes import Probes
-from hdsa_tape.uncertainty.joint import Joint
-from hdsa_tape.uncertainty.laplace import Laplace
-
-_SHORTLIST = 8  # the readings that are made exact for each pick, or half as many stations
+from hdsa_tape.uncertainty.laplace import laplace_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,57 +129,50 @@ def place_sensors(
     progress
         Whether to show the progress on stderr.
     """
-    problem = problem_behind(result)
-    live = result.live
+    solution = solution_of(result)
     count = validation.whole("count", count, 1)
     width = validation.whole("sketch", sketch, 1)
-    informing = validation.choice("criterion", criterion, ("variance", "information")) != "variance"
-    goals = {} if quantity is None else Quantities(result, quantity).at()
-    if quantity is not None and (informing or len(goals) != 1):
+    validation.choice("criterion", criterion, ("variance", "information"))
+    forecasts = {} if quantity is None else Quantities(solution, quantity).at()
+    if quantity is not None and (criterion != "variance" or len(forecasts) != 1):
         raise InputError('quantity must be one forecast, and goes with criterion="variance".')
-    table = candidate_table(problem, candidates, by_station)
+    table = candidate_table(solution.problem, candidates, by_station)
     groups = stations_of(table) if by_station else np.arange(len(table))
     if count > groups.max() + 1:
         raise InputError(f"count is {count}, but there are only {groups.max() + 1} candidates.")
     if result.engine == "replay":
         raise InputError("Placing sensors needs the frozen engine, and this result is by replay.")
-    sigma = Covariance(result, deviations, covariance)
-    before = live.point.actions
-    probes = Probes(problem, unheld(live.point), table)
-    joint = Joint(live, sigma)
-    laplace = Laplace(result, joint, gauss_newton=True, tolerance=tolerance, progress=progress)
+    sigma = solution.covariance(deviations, covariance)
 
-    weight: Operator = np.zeros_like
-    what = goal_name(next(iter(goals), None))
-    variance = None
-    sampled = 0.0
-    if not (informing or goals):
-        weight, what = _weight(result, laplace)
-        whole = laplace.variance(weight)
-        variance = whole.total
-        sampled = whole.error
-    known = Sketch(laplace, joint, probes, weight)
-    slope = None
-    if goals:
-        slope = joint.slope(*goals.values())
-        known.basis.extend(slope[:, None])
-        variance = float(np.sum(joint.controls.inner(known.basis.duals, slope) ** 2))
-    missed = known.fill(width)
-    choice = _Choice(known, groups, informing, slope)
+    before = solution.point.actions
+    probes = Probes(solution.problem, solution.point, table)
+    joint = Joint(solution.objective, sigma.root)
+    start = joint.around(solution.point)
+    laplace = laplace_at(result, start, gauss_newton=True, tolerance=tolerance, progress=progress)
+    goals = _Goals(joint, laplace.gaussian, jacobian_of(probes, joint))
+    if criterion == "information":
+        goal = goals.information()
+    elif forecasts:
+        goal = goals.quantity(*forecasts.popitem())
+    else:
+        goal = goals.estimate(solution.measure)
+    missed = goal.sketch.fill(width)
+    choice = GreedyChoice(goal.sketch, groups, goal.gram)
     picks = []
-    left = variance
+    left = goal.variance
     for rows, gain in choice.picks(count):
-        left = left and max(left - gain, 0.0)
+        if left is not None:
+            left = max(left - gain, 0.0)
         picks.append(_pick(table, rows, gain, left))
-    worth = choice.gains(np.zeros(0, dtype=int))[groups]
+    worth = choice.gains(taken=np.zeros(0, dtype=int))[groups]
 
     summary = PlacementSummary(
-        hessian_actions=live.point.actions - before,
+        hessian_actions=solution.point.actions - before,
         gauss_newton=laplace.gauss_newton,
-        missed=laplace.missed,
+        missed=laplace.gaussian.missed,
         criterion=criterion,
-        of=what,
-        variance=variance,
+        of=goal.name,
+        variance=goal.variance,
         picks=picks,
         sketch_missed=missed,
         solves=probes.solves,
@@ -187,91 +180,61 @@ def place_sensors(
     ).explained(
         others=[
             *method_notes.of_estimate(result),
-            *method_notes.of_covariance(sigma),
-            *method_notes.of_laplace(laplace, sampled),
+            *sigma.notes(),
+            *method_notes.of_laplace(laplace, goal.sampling_error),
         ]
     )
-    chosen = np.isin(np.arange(len(table)), [row for pick in picks for row in pick.rows])
-    return Placement(summary, result, table, worth, table[chosen])
+    is_chosen = np.isin(np.arange(len(table)), [row for pick in picks for row in pick.rows])
+    return Placement(summary, result, table, worth, table[is_chosen])
 
 
-def _weight(result: Result, laplace: Laplace) -> tuple[Operator, str]:
-    """Return the norm whose variance is to fall, and what to call that."""
-    problem = problem_behind(result)
-    space = laplace.controls
-    regional = region_weight(problem, space)
-    pieces = pieces_of(problem, space)
-    if len(pieces) == 1 or (result.settings["norm"] == "user" and not regional):
-        return regional or result.live.weight, goal_name(None, regional=bool(regional))
-    # Variances in different units cannot be added, but their shares can.
-    deviation = np.sqrt(laplace.variance(np.copy).pointwise)[:, None]
-    scales = []
-    for piece in pieces:
-        own = deviation[piece.rows]
-        scales.append(len(pieces) * space.inner(own, piece.weight(own)).item() or np.inf)
+@dataclass(frozen=True)
+class _Goal:
+    """What is to become more certain, with its `variance` now. See `GreedyChoice` for `gram`."""
 
-    def weight(block: Array) -> Array:
-        return np.vstack([p.weight(block[p.rows]) / s for p, s in zip(pieces, scales, strict=True)])
-
-    return weight, goal_name(None, regional=bool(regional), relative=True)
+    name: str
+    sketch: Sketch
+    gram: Callable[[], Array] | None = None
+    variance: float | None = None
+    sampling_error: float = 0.0
 
 
-class _Choice:
-    """Greedy choice among groups of rows, in the coordinates of a sketch, where X is I."""
+@dataclass(frozen=True)
+class _Goals:
+    """Sets up each kind of goal, for the Gaussian of (z, ξ) and the candidates' Jacobian."""
 
-    def __init__(
-        self, sketch: Sketch, groups: Indices, informing: bool, slope: Array | None
-    ) -> None:
-        self._sketch = sketch
-        self._groups = groups
-        self._informing = informing
-        self._slope = slope
-        self._order = np.argsort(groups, kind="stable")
-        self._sizes = np.bincount(groups)
+    joint: Joint
+    gaussian: Gaussian
+    jacobian: Jacobian
 
-    def gains(self, taken: Indices) -> Array:
-        """Return the gain of each group, once the rows `taken` have been read."""
-        readings = self._sketch.readings
-        basis = self._sketch.basis
-        sizes = self._sizes
-        _, values, vectors = np.linalg.svd(readings[taken], full_matrices=False)
-        root = np.eye(basis.size) - (vectors.T * (1 - 1 / np.hypot(1, values))) @ vectors
-        gram = self._sketch.gram
-        if self._slope is not None:
-            along = basis.space.inner(basis.duals, self._slope)
-            gram = np.outer(along, along)
-        readings = readings @ root
-        gram = root @ gram @ root
-        gains = np.zeros(len(sizes))
-        for size in np.unique(sizes):
-            alike = np.flatnonzero(sizes == size)
-            E = readings[self._order[(np.cumsum(sizes) - sizes)[alike, None] + np.arange(size)]]
-            spread = np.eye(size) + E @ E.transpose(0, 2, 1)
-            if self._informing:
-                gains[alike] = np.linalg.slogdet(spread)[1] / 2
-            else:
-                felt = np.tensordot(E, gram, 1) @ E.transpose(0, 2, 1)
-                gains[alike] = np.trace(np.linalg.solve(spread, felt), axis1=1, axis2=2)
-        # Ranks must agree to the last bit, or a tie would part them.
-        return basis.space.comm.bcast(gains.clip(0))
+    def information(self) -> _Goal:
+        return _Goal(goal_name(None), self._sketch(np.zeros_like))
 
-    def picks(self, count: int) -> Iterator[tuple[Indices, float]]:
-        """Yield the rows and the gain of each pick: the best of those that have been made exact."""
-        groups = self._groups
-        taken = np.zeros(0, dtype=int)
-        exact = np.zeros(len(self._sizes), dtype=bool)
-        unused = np.ones(len(self._sizes), dtype=bool)
-        for _ in range(count):
-            order = np.argsort(-self.gains(taken), kind="stable")
-            order = order[(unused & ~exact)[order]][: _SHORTLIST // min(self._sizes.max(), 2)]
-            exact[order] = True
-            rows = np.flatnonzero(np.isin(groups, order))
-            self._sketch.add((np.arange(len(groups))[:, None] == rows).astype(float))
-            gains = np.where(exact & unused, self.gains(taken), -1.0)
-            rows = np.flatnonzero(groups == (best := np.argmax(gains)))
-            unused[best] = False
-            taken = np.append(taken, rows)
-            yield rows, float(gains[best])
+    def quantity(self, name: str, forecast: Forecast) -> _Goal:
+        slope = self.joint.slope(forecast)
+        sketch = self._sketch(np.zeros_like)
+        sketch.add(slope)
+
+        def gram() -> Array:
+            along = sketch.along(slope)
+            return np.outer(along, along)
+
+        return _Goal(goal_name(name), sketch, gram, float(np.trace(gram())))
+
+    def estimate(self, measure: Measure) -> _Goal:
+        is_relative = len(measure.pieces) > 1 and not measure.ranks_by_norm
+        weight: Operator = measure.in_region
+        if is_relative:
+            weight = measure.in_shares(np.sqrt(self.gaussian.variance(np.copy).pointwise))
+        variance = self.gaussian.variance(weight)
+        sketch = self._sketch(weight)
+        name = goal_name(None, regional=measure.has_region, relative=is_relative)
+        return _Goal(name, sketch, lambda: sketch.gram, variance.total, variance.error)
+
+    def _sketch(self, weight: Operator) -> Sketch:
+        free = self.gaussian.inverse.point.free
+        on_z = self.joint.beside(weight, 0.0)
+        return Sketch(self.joint.controls, free, self.gaussian.apply, self.jacobian, on_z)
 
 
 def _pick(table: Observations, rows: Indices, gain: float, left: float | None) -> Pick:
