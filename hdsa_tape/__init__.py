@@ -42,6 +42,7 @@ _HOMES = {
     "Measure": "analysis.measure",
     "Minimization": "problem.minimization",
     "Eigenproblem": "curvature.eigensolvers",
+    "Term": "derivatives.tapeless.term",
     "Answer": "answers.answer",
     "Note": "notes",
     "Chart": "answers.figures",
@@ -102,6 +103,7 @@ if TYPE_CHECKING:
     from hdsa_tape.decisions.verify.decision import verify as verify
     from hdsa_tape.decisions.weight.decision import WeightChoice as WeightChoice
     from hdsa_tape.decisions.weight.decision import choose_weight as choose_weight
+    from hdsa_tape.derivatives.tapeless.term import Term as Term
     from hdsa_tape.errors import AnalysisError as AnalysisError
     from hdsa_tape.errors import HDSAError as HDSAError
     from hdsa_tape.errors import InputError as InputError

@@ -166,6 +166,10 @@ class Model(Objective, Protocol):
     def engine(self) -> str:
         """The name of what computes its derivatives."""
 
+    @property
+    def has_gauss_newton(self) -> bool:
+        """Whether its points offer `gauss_newton`."""
+
     def current(self) -> Array:
         """Return the controls' current values."""
 

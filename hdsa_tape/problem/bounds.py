@@ -56,8 +56,10 @@ def parameters_in_bounds(problem: Any) -> list[str]:
             return [leaf for entry in given for leaf in leaves(entry)]
         return list(traverse_unique_terminals(given)) if isinstance(given, Expr) else [given]
 
+    if problem.functional is None:  # without a tape, a bound is plain numbers
+        return []
     used = {id(leaf) for leaf in leaves(problem.bounds)}
-    named = problem.parameters.items() if isinstance(problem.parameters, Mapping) else ()
+    named = problem.parameters.items()
     return [name for name, parameter in named if id(parameter.control.control) in used]
 
 

@@ -16,7 +16,14 @@ from hdsa_tape.derivatives.engines.second_run import compare
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of
+from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.problem.inverse_problem import (
+    InverseProblem,
+    internals,
+    model_of,
+    program_of,
+    require_tape,
+)
 from hdsa_tape.ranks import on_each
 
 _TOLERANCE = 1e-5
@@ -52,11 +59,12 @@ class Checks:
         return self.passed
 
     def __str__(self) -> str:
-        lines = [f"{'test':<26}{'Taylor order':>13}{'error':>10}"]
+        width = max([26, *(len(row.name) for row in self.rows)])
+        lines = [f"{'test':<{width}}{'Taylor order':>13}{'error':>10}"]
         for row in self.rows:
             rate = "-" if row.rate is None else f"{row.rate:.2f}"
             verdict = "ok" if row.passed else "FAILED"
-            lines.append(f"{row.name:<26}{rate:>13}{row.error:>10.1e}  {verdict}")
+            lines.append(f"{row.name:<{width}}{rate:>13}{row.error:>10.1e}  {verdict}")
         failures = sum(not row.passed for row in self.rows)
         outcome = f"{failures} of {len(self.rows)} failed" if failures else "All passed"
         return "\n".join([*lines, f"{outcome} on the {self.engine} engine, to {_TOLERANCE:.0e}."])
@@ -90,6 +98,13 @@ def check(
     """
     if not isinstance(problem, InverseProblem):
         raise InputError(f"check needs an InverseProblem, not a {type(problem).__name__}")
+    tapeless = internals(problem).tapeless
+    if tapeless is not None:
+        model = model_of(problem, engine)
+        if forward is not None:
+            require_tape(problem, "forward=")
+        tests = tapeless.tests(model.at(model.current()))
+        return Checks(model.engine, tuple(Row(t.name, t.central, t.rate) for t in tests))
     members = internals(problem).members
     fresh = None if rebuild is None else rebuild()
     own = on_each(members, partial(_check, problem, engine, fresh, forward))
@@ -121,7 +136,7 @@ def _check(
 
 
 def _derivatives(model: Engine) -> Iterator[Row]:
-    def settled(test: taylor.Test) -> bool:
+    def settled(test: taylor.Test[Linearization]) -> bool:
         return test.central <= _TOLERANCE / 10 and len(test.remainders) > 1
 
     point = model.at(model.current())

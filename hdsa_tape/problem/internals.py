@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.experiments import SummedEngine
 from hdsa_tape.derivatives.graph.compilation import generating
 from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.derivatives.tapeless.model import ArrayModel
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.sensors import Sensors
 from hdsa_tape.ranks import on_each
@@ -41,6 +42,8 @@ class Internals:
         The Ensemble over which J is summed, and the communicator between its members; or None.
     inversion
         The latest that `invert` made, or None.
+    tapeless
+        The model of `from_arrays`, or None.
     sensors
         Those that the model uses.
     texts
@@ -52,6 +55,7 @@ class Internals:
         self.members = experiments and experiments.ensemble_comm
         self.origin: Record = {}
         self.inversion: Any = None
+        self.tapeless: ArrayModel | None = None
         self.sensors: list[Sensors] = []
         self.texts: dict[tuple[str, str], dict[str, str]] = {}
         self._kept: dict[bool, _Kept] = {}

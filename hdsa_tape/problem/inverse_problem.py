@@ -21,6 +21,8 @@ from hdsa_tape.derivatives.tape.budgeted_tape import budget_in_force
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
+from hdsa_tape.derivatives.tapeless.inputs import NamedArrays, numbers_of
+from hdsa_tape.derivatives.tapeless.model import ArrayModel
 from hdsa_tape.errors import InputError
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.placement import Reading
@@ -56,6 +58,19 @@ def _parameters(given: object) -> dict[str, Parameter]:
                 f"not a bare {type(control).__name__}, unless the problem is made by from_function"
             )
     return {name: p if isinstance(p, Parameter) else Parameter(p) for name, p in parameters.items()}
+
+
+def _array_parameters(given: object, controls: Mapping[str, object]) -> dict[str, Parameter]:
+    parameters = {}
+    for name, value in _named("parameters", given).items():
+        if name in controls:
+            raise InputError(f"{name!r} names both a control and a parameter")
+        if not isinstance(value, Parameter):
+            value = Parameter(numbers_of(name, value))
+        if value.basis is not None:
+            raise InputError(f"{name!r} has a basis; without a tape, pass its coefficients")
+        parameters[name] = value
+    return parameters
 
 
 def _deviations(given: object, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
@@ -106,7 +121,7 @@ class InverseProblem:
     """The problem of minimising J(z, θ) = M(z, θ) + R(z, θ) over z, as a tape recorded it.
 
     The tape is read and checked here; one that cannot give a right answer raises an HDSAError.
-    `from_function` makes the tape itself, and can check it better.
+    `from_function` makes the tape itself, and can check it better. `from_arrays` needs none.
 
     Parameters
     ----------
@@ -199,12 +214,14 @@ class InverseProblem:
         optimizer_of(self)
         if experiments is not None:
             _require_shared(experiments.ensemble_comm, observations, self.data)
-        model = model_of(self)
+        self._check_against(model_of(self))
+        self._find_sensors()
+
+    def _check_against(self, model: Model) -> None:
+        """Refuse texts, bounds, a region or a Σ that do not fit the model, before any long work."""
         controls = model.controls
         self.comm: Comm = controls.comm
         self._read_texts(list(controls.parts))
-        self._find_sensors()
-        # These refuse bad ones before any long work.
         bounds_of(self, controls)
         region_weight(self, controls)
         covariance_of(self, model.parameters)
@@ -335,6 +352,70 @@ class InverseProblem:
             units=units,
         )
 
+    @classmethod
+    def from_arrays(
+        cls,
+        model: Callable[..., object],
+        controls: Mapping[str, ArrayLike],
+        parameters: Mapping[str, Parameter | ArrayLike] | None = None,
+        *,
+        deviations: Mapping[str, ArrayLike] | None = None,
+        covariance: Covariances = None,
+        optimizer: Optimizer | None = None,
+        bounds: tuple[Value, Value] | Sequence[Any] | None = None,
+        labels: Texts = None,
+        units: Texts = None,
+        comm: Comm | None = None,
+    ) -> InverseProblem:
+        """Make a problem of a model in NumPy, which has no tape and gives its own derivatives.
+
+        They are compared with finite differences, here and in `analyze`. `influence`,
+        `place_sensors` and `discrepancy` need a tape; all other decisions work.
+
+        Parameters
+        ----------
+        model
+            `model(z, theta)` takes two dictionaries like those below. It returns the `Term` of the
+            misfit, that of the regularisation or None, and perhaps a dictionary of such for
+            quantities to forecast. Where it cannot be evaluated, it raises SolveError.
+        controls
+            The first guess of z, by name: each a number, or an array of one unit.
+        parameters
+            θ by name: each the same, or a `Parameter` of that without a basis.
+        deviations, covariance, optimizer, bounds, labels, units
+            As for the class.
+        comm
+            The ranks that each run the whole model alike; by default all.
+        """
+        if not callable(model):
+            raise InputError(f"the model must be a function of z and theta, not {model!r:.40}")
+        z = _named("controls", controls)
+        if not z:
+            raise InputError("controls must name at least one number or array")
+        problem = cls.__new__(cls)
+        problem.functional = None
+        problem.regularization = None
+        problem.observations = None
+        problem.memory_budget = None
+        problem.data = {}
+        problem.parameters = _array_parameters(parameters, z)
+        problem.deviations = _deviations(deviations, problem.parameters)
+        problem.covariance = covariance
+        problem.optimizer = optimizer
+        problem.bounds = bounds
+        problem.labels = labels
+        problem.units = units
+        optimizer_of(problem)
+        comm = comm or fd.COMM_WORLD
+        theta = {name: parameter.control for name, parameter in problem.parameters.items()}
+        places = {name: parameter.locations for name, parameter in problem.parameters.items()}
+        tapeless = ArrayModel(model, NamedArrays(comm, z, {}), NamedArrays(comm, theta, places))
+        problem.quantities = dict.fromkeys(tapeless.quantities)
+        problem._internals = Internals(None)
+        problem._internals.tapeless = tapeless
+        problem._check_against(tapeless)
+        return problem
+
     def __repr__(self) -> str:
         return f"InverseProblem(parameters={list(self.parameters)})"
 
@@ -363,14 +444,24 @@ def unmeasurable(problem: InverseProblem) -> list[str]:
     """Return the parameters that no instrument can tell: those marked so, and the prior's own."""
     if not isinstance(problem.parameters, Mapping):
         return []
-    own = program_of(problem).only_in_regularization()
-    members = internals(problem).members
-    assumed = set.intersection(*members.allgather(own)) if members else own
-    return [
-        name
-        for name, parameter in problem.parameters.items()
-        if not (name not in assumed if parameter.measurable is None else parameter.measurable)
-    ]
+    kept = internals(problem)
+    assumed = (kept.tapeless or program_of(problem)).only_in_regularization()
+    if kept.members:
+        assumed = set.intersection(*kept.members.allgather(assumed))
+    found = []
+    for name, parameter in problem.parameters.items():
+        is_measurable = parameter.measurable
+        if is_measurable is None:
+            is_measurable = name not in assumed
+        if not is_measurable:
+            found.append(name)
+    return found
+
+
+def require_tape(problem: InverseProblem, what: str) -> None:
+    """Refuse a problem of `from_arrays`, for something that only a tape can give."""
+    if internals(problem).tapeless is not None:
+        raise InputError(f"{what} needs a taped model, and this problem was made by from_arrays.")
 
 
 def program_of(
@@ -401,5 +492,12 @@ def model_of(
     """Return the model, with other parameters or quantities than its own if they are given."""
     if parameters is not None and internals(problem).experiments is not None:
         raise InputError(_NO_DATA)
+    if engine != "auto":
+        require_tape(problem, f"engine={engine!r}")
+    if parameters is not None or quantities is not None:
+        require_tape(problem, "A quantity that the model does not return")
+    tapeless = internals(problem).tapeless
+    if tapeless is not None:
+        return tapeless
     read = partial(program_of, problem, parameters, quantities)
     return internals(problem).model(read, engine)

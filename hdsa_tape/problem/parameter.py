@@ -20,7 +20,8 @@ class Parameter:
     Parameters
     ----------
     control
-        The input p: a Function, a Constant or a number. For a bare tape, its `Control`.
+        The input p: a Function, a Constant or a number. For a bare tape, its `Control`; for
+        `from_arrays`, a number or an array.
     basis
         Modes φᵢ, so that the input is p + Σ θᵢ φᵢ with one index a mode. Each is a Function, a UFL
         expression or a number. Without a basis there is one index a degree of freedom.
@@ -45,7 +46,7 @@ class Parameter:
         unit: str | None = None,
         measurable: bool | None = None,
     ) -> None:
-        if not isinstance(control, (Control, OverloadedType, Real)):
+        if not isinstance(control, (Control, OverloadedType, Real, np.ndarray)):
             kind = type(control).__name__
             raise InputError(f"a parameter is a Function, a Constant or a number, not a {kind}")
         if basis is not None and (hasattr(basis, "ufl_shape") or not isinstance(basis, Iterable)):

@@ -17,7 +17,7 @@ from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.observations.placement import Faults, distinct, locate, outside, steps_of
 from hdsa_tape.observations.sensors import Network, Visit, foreign_rows
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
-from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of, require_tape
 
 _WIDTH = 8
 
@@ -39,6 +39,7 @@ class Probes:
 
     @no_annotations
     def __init__(self, problem: InverseProblem, point: Linearization, table: Observations) -> None:
+        require_tape(problem, "Reading the state at sensors")
         if internals(problem).experiments is not None:
             raise InputError("this is not offered for experiments on an Ensemble")
         self._watches: dict[str, list[Watch]] = {}

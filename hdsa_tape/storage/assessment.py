@@ -67,5 +67,7 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
         columns = {key: archive[f"fit_{key}"] for key in stored["columns"]}
         for key in columns.keys() & NAMES:
             columns[key] = archive[f"fit_{key}_words"].astype(object)[columns[key].astype(int)]
-        fit = Fit(float(stored["misfit"]), float(stored["regularization"]), stored["count"], columns)
+        fit = Fit(
+            float(stored["misfit"]), float(stored["regularization"]), stored["count"], columns
+        )
     return impact, fit

@@ -14,6 +14,7 @@ from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
+from hdsa_tape.problem.inverse_problem import require_tape
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J
 
@@ -38,6 +39,7 @@ class Data:
     @classmethod
     def of(cls, solution: Solution, quantities: QuantityChoice = None) -> Data:
         """Read the tape again, with the problem's `data` as its parameters."""
+        require_tape(solution.problem, "The derivative in the data")
         names: dict[str, list[str]] = {}
         controls = {}
         variables = []

@@ -59,7 +59,7 @@ def laplace_at(
     whole = solution.point if joint is None else joint.inner
     first = solution.settings.gauss_newton if gauss_newton is None else gauss_newton
     choices = [first]
-    if not first and result.engine != "replay":
+    if not first and solution.model.has_gauss_newton:
         choices.append(True)
     for choice in choices:
         point = whole.gauss_newton() if choice else whole

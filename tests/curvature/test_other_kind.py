@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from frozen.problems import SETUPS, analysed
 
 import hdsa_tape as ht
-from frozen.problems import SETUPS, analysed
 from support.dense_curvature import with_dense_curvature
 
 QUIET = {"progress": False}

@@ -3,9 +3,9 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from frozen.problems import BAR
 
 import hdsa_tape as ht
-from frozen.problems import BAR
 from hdsa_tape.derivatives.engines.engine import Engine
 from support.processes import main
 from support.taped_models import TIGHT, spaces

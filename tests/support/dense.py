@@ -109,6 +109,7 @@ class DenseModel(InverseProblem):
     """
 
     engine, point_type, latest = "dense", DensePoint, None
+    has_gauss_newton = True
 
     def __init__(self, derivatives, z, parameters=(), *, mass=None, forecasts=None):
         self.derivatives, self.z, self.actions = derivatives, np.array(z, dtype=float), 0
@@ -122,6 +123,7 @@ class DenseModel(InverseProblem):
         self._internals = Internals(None)
         self._internals.model = lambda *_: self
         self.observations, self.data, self.deviations = None, {}, {}
+        self.functional = None
 
     def current(self):
         return self.z.copy()

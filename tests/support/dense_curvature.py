@@ -190,7 +190,9 @@ class DenseResult(Result):
     def curvature(self):
         solution = self.solution
         point, update = solution.as_analysed(solution.point), solution.first_order_update().factor
-        return DenseCurvature(point, solution.controls, solution.parameters, update, self.lambda_min)
+        return DenseCurvature(
+            point, solution.controls, solution.parameters, update, self.lambda_min
+        )
 
     @property
     def eigenpairs(self):

@@ -7,7 +7,6 @@ import numpy as np
 from firedrake import dx, grad, inner
 
 from hdsa_tape import InverseProblem, Matern, analyze, budget, invert
-from hdsa_tape.analysis.covariance import Covariance
 
 CORRELATED = {("gain", "shift"): [[0.04, 0.01], [0.01, 0.01]]}
 
@@ -36,7 +35,7 @@ def analysed(cells):
 
 
 def numbers(result):
-    sigma = Covariance(result, {"length": 0.1}, CORRELATED)
+    sigma = result.solution.covariance({"length": 0.1}, CORRELATED)
     space, field = sigma.space, result.problem.deviations["recharge"]
     block = space.random(3, seed=1)
     spread = budget(result, {"length": 0.1}, covariance=CORRELATED).estimate.from_parameters

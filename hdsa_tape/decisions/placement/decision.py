@@ -36,6 +36,7 @@ from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.observations.table import Observations
+from hdsa_tape.problem.inverse_problem import require_tape
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.laplace import laplace_at
 
@@ -130,6 +131,7 @@ def place_sensors(
         Whether to show the progress on stderr.
     """
     solution = solution_of(result)
+    require_tape(solution.problem, "Placing sensors")
     count = validation.whole("count", count, 1)
     width = validation.whole("sketch", sketch, 1)
     validation.choice("criterion", criterion, ("variance", "information"))

@@ -238,6 +238,10 @@ class Engine(ABC):
         self._latest: TapeLinearization | None = None
         self.second_run: SecondRun | None = None
 
+    @property
+    def has_gauss_newton(self) -> bool:
+        return self.engine != "replay"
+
     @abstractmethod
     def evaluate(
         self, z: Array, theta: Array, nominal: bool, near: Point | None = None

@@ -178,6 +178,7 @@ class SummedEngine:
         if everywhere:
             raise TapeError(first[everywhere[0]])
         self.engine = max(members.allgather(local.engine))
+        self.has_gauss_newton = all(members.allgather(local.has_gauss_newton))
         names = members.allgather(local.quantities)
         self.quantities = tuple(dict.fromkeys(name for some in names for name in some))
 

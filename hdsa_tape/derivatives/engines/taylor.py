@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.protocol import Linearization, hessian
+
+Run = TypeVar("Run")
 
 
 class Runner(Protocol):
@@ -25,7 +27,7 @@ class Runner(Protocol):
 
 
 @dataclass
-class Test:
+class Test(Generic[Run]):
     """A function f along a line, its claimed slope, and what differences made of it.
 
     Errors are relative, and the smallest over the steps. `remainders` holds each step h with
@@ -33,7 +35,7 @@ class Test:
     """
 
     name: str
-    function: Callable[[Linearization], Array]
+    function: Callable[[Run], Array]
     slope: Array
     norm: Callable[[Array], float]
     central: float = np.inf
@@ -41,7 +43,7 @@ class Test:
     remainders: list[tuple[float, float]] = field(default_factory=list)
     _bend: float | None = None
 
-    def add(self, h: float, points: Sequence[Linearization]) -> None:
+    def add(self, h: float, points: Sequence[Run]) -> None:
         behind, here, ahead = map(self.function, points)
         # A slope near zero is judged beside the curvature, and rounding is not held against it.
         if self._bend is None:
@@ -89,8 +91,11 @@ def asymmetry(engine: Runner, point: Linearization) -> float:
 
 
 def compare(
-    engine: Runner, point: Linearization, steps: Sequence[float], passes: Callable[[Test], bool]
-) -> list[Test]:
+    engine: Runner,
+    point: Linearization,
+    steps: Sequence[float],
+    passes: Callable[[Test[Linearization]], bool],
+) -> list[Test[Linearization]]:
     """Test all first and mixed derivatives, with ever smaller steps until they pass."""
     Z = engine.controls
     T = engine.parameters
@@ -136,7 +141,7 @@ def compare(
 def first_fault(engine: Runner, point: Linearization, *, one_sided: bool = False) -> str | None:
     """Describe the first derivative that differences contradict. One-sided ones find kinks too."""
 
-    def error(test: Test) -> float:
+    def error(test: Test[Linearization]) -> float:
         return test.one_sided if one_sided else test.central
 
     tolerance = 1e-3 if one_sided else 1e-4

@@ -16,12 +16,14 @@ class LinearPoint(DensePoint):
         self.regularization_gradient = model.prior @ z
         self.regularization_parameter_gradient = 0 * theta
 
-    def parameter_action(self, block, *, gauss_newton=False):
+    def parameter_action(self, block):
         return self.mixed(block), self.model.G.T @ (self.model.G @ block)
 
 
 class Linear(DenseModel):
     """J = ½ ‖F z + G θ − d‖² + ½ zᵀH_R z, with Q = qᵀz + pᵀθ."""
+
+    point_type = LinearPoint
 
     def __init__(self, size, data, entries, prior="proper", bounds=None):
         rng = np.random.default_rng(0)
@@ -44,9 +46,6 @@ class Linear(DenseModel):
         self.bounds = bounds
         invert(self, tolerance=1e-11, progress=False)
         self.result = analyze(self, progress=False)
-
-    def linearize(self, z, theta=None):
-        return LinearPoint(self, z, np.zeros(self.parameters.size) if theta is None else theta)
 
 
 def close(actual, expected, tolerance=1e-6):
@@ -137,7 +136,7 @@ def test_samples_have_the_stated_spread(case):
 
 def test_the_root_of_a_singular_operator_in_mixed_units():
     model, units = Linear(80, 10, 1, "seminorm"), np.repeat([1e-9, 1e6], 40)
-    prior = model.result.live.point.regularization
+    prior = model.result.solution.point.regularization
     blocks = np.kron(np.eye(2), np.linalg.matrix_power(model.prior[:40, :40], 3))
     prior.matrix = units[:, None] * blocks * units
     root = colored(model.controls, prior.apply, prior.factorize, np.eye(80)) / units[:, None]
@@ -152,7 +151,7 @@ def test_a_spectrum_that_is_cut_short_keeps_to_its_tolerance():
 
 
 def test_the_part_of_a_large_theta_that_is_sampled_is_stated(monkeypatch):
-    monkeypatch.setattr("hdsa_tape.decisions.posterior.decision._LEADING", 8)
+    monkeypatch.setattr("hdsa_tape.uncertainty.propagation._LEADING", 8)
     model = Linear(100, 20, 700)
     found = posterior(model.result, 1.0, sensitivities=False, progress=False)
     D = np.linalg.solve(model.F.T @ model.F + model.prior, model.F.T @ model.G)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from hdsa_tape import InputError, Matern, budget, global_indices
-from hdsa_tape.analysis.covariance import Covariance
 from support import recharge
 from support.processes import python
 
@@ -18,7 +17,7 @@ def result():
 
 
 def test_root_diagonal_and_samples_belong_to_one_covariance(result):
-    sigma = Covariance(result, {"length": 0.1}, recharge.CORRELATED)
+    sigma = result.solution.covariance({"length": 0.1}, recharge.CORRELATED)
     units, rows = np.eye(sigma.space.size), sigma.space.rows["recharge"]
     whole, root = sigma.apply(units), sigma.root(units)
     np.testing.assert_allclose(root @ root.T, whole, atol=1e-12)
@@ -31,7 +30,7 @@ def test_root_diagonal_and_samples_belong_to_one_covariance(result):
 
 
 def test_samples_of_other_parameters_stay_as_released(result):
-    sigma = Covariance(result, {"length": 0.1})
+    sigma = result.solution.covariance({"length": 0.1})
     expected = 0.1 * np.random.default_rng([5, 2, 0, 3, 0]).standard_normal(1)
     assert sigma.sample(5, 2)[sigma.space.rows["length"]] == expected
 
@@ -44,7 +43,7 @@ def test_effect_stays_when_the_mesh_is_halved():
 @pytest.mark.slow
 def test_global_indices_draw_the_field(result):
     found = global_indices(result, 3, progress=False)
-    drawn = Covariance(result).sample(0, 1)[result.live.model.parameters.rows["recharge"]]
+    drawn = result.covariance.sample(0, 1)[result.covariance.space.rows["recharge"]]
     assert not found.failures
     np.testing.assert_array_equal(found.theta["recharge"][1], drawn)
 

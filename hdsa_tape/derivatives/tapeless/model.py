@@ -1,0 +1,163 @@
+"""A user's function of arrays, as a `Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.aliases import Norm
+from hdsa_tape.derivatives.engines.taylor import Test
+from hdsa_tape.derivatives.engines.user_norm import user_norm
+from hdsa_tape.derivatives.tapeless import differences
+from hdsa_tape.derivatives.tapeless.inputs import NamedArrays
+from hdsa_tape.derivatives.tapeless.point import ArrayPoint, Stacking, Terms
+from hdsa_tape.derivatives.tapeless.term import CheckedTerm
+from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.notes import Note
+from hdsa_tape.objective.protocol import Linearization, Run
+
+
+class ArrayModel:
+    """See `Model`. Every rank calls `function(z, θ)`, with both as dictionaries by name."""
+
+    engine = "arrays"
+
+    def __init__(
+        self, function: Callable[..., object], controls: NamedArrays, parameters: NamedArrays
+    ) -> None:
+        self._function = function
+        self._stacking = Stacking(controls, parameters)
+        self.controls = controls.space
+        self.parameters = parameters.space
+        self._current = self.start()
+        self._latest: ArrayPoint | None = None
+        self._outline: tuple[bool, set[str]] | None = None
+        try:
+            first = self.at(self._current)
+        except SolveError as error:
+            raise InputError(f"The model fails at the first guess: {error}.") from error
+        self.quantities = tuple(first.terms.quantities)
+        self.has_gauss_newton = first.terms.misfit.gauss_newton is not None
+        self.verify(first)
+
+    def _stacked(self, z: Array, theta: Array) -> Array:
+        controls = self._stacking.controls
+        parameters = self._stacking.parameters
+        return np.concatenate([controls.whole(z), parameters.values + parameters.whole(theta)])
+
+    def _run(self, x: Array) -> Terms:
+        size = self.controls.size
+        z = self._stacking.controls.by_name(x[:size])
+        theta = self._stacking.parameters.by_name(x[size:])
+        try:
+            with np.errstate(all="ignore"):
+                returned = self._function(z, theta)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            raise SolveError(f"{type(error).__name__}: {error}") from error
+        terms = _terms(returned, partial(CheckedTerm, controls=size, size=len(x)))
+        outline = terms.regularization is None, set(terms.quantities)
+        if self._outline not in (None, outline):
+            raise InputError("The model must return the same terms in every run.")
+        self._outline = outline
+        for term in terms.of_objective:
+            term.require_finite()
+        return terms
+
+    def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> ArrayPoint:
+        if theta is None:
+            theta = np.zeros(self.parameters.local_size)
+        known = self._latest
+        if (
+            known is None
+            or self.controls.any(known.z != z)
+            or self.controls.any(known.theta != theta)
+        ):
+            terms = self._run(self._stacked(z, theta))
+            known = self._latest = ArrayPoint(self._stacking, z.copy(), theta.copy(), terms)
+        return known
+
+    def confirm(self, point: Linearization) -> bool:
+        self._latest = point.run
+        return True
+
+    def typical(self) -> Array:
+        controls = self._stacking.controls
+        return self.controls.sizes(controls.owned(controls.typical(controls.whole(self._current))))
+
+    def current(self) -> Array:
+        return self._current.copy()
+
+    def start(self) -> Array:
+        controls = self._stacking.controls
+        return controls.owned(controls.values).copy()
+
+    def first_run(self) -> Run:
+        return None
+
+    def commit(self, point: Linearization) -> None:
+        self._current = point.z.copy()
+
+    def tests(self, point: Linearization) -> Iterator[Test[Any]]:
+        """Compare each derivative at a point with finite differences."""
+        controls = self._stacking.controls
+        parameters = self._stacking.parameters
+        size = self.controls.size
+        x = self._stacked(point.z, point.theta)
+        sizes = np.concatenate([controls.typical(x[:size]), parameters.typical(x[size:])])
+        inputs = dict(controls.slices)
+        for name, rows in parameters.slices.items():
+            inputs[name] = slice(size + rows.start, size + rows.stop)
+        return differences.compare(self._run, x, sizes, inputs)
+
+    def verify(self, point: Linearization) -> None:
+        for test in self.tests(point):
+            if not test.remainders:
+                raise InputError(
+                    f"The {test.name} cannot be tested, as the model fails on one side of this "
+                    "point. It must be smooth there, also a little beyond any bound."
+                )
+            if not test.central <= differences.TOLERANCE:
+                raise InputError(
+                    f"The {test.name} is off by {test.central:.1e} against finite differences. "
+                    "Correct it; or, if the model iterates, let it converge further."
+                )
+
+    def assurance(self, point: Linearization, *, chosen: bool) -> list[Note]:
+        text = (
+            "The model gives its own derivatives. At the estimate they agree with finite "
+            f"differences to {differences.TOLERANCE:.0e}."
+        )
+        return [Note(text, code="differences")]
+
+    def weight(self, norm: Norm) -> Operator:
+        return user_norm(norm, self.controls)
+
+    def only_in_regularization(self) -> set[str]:
+        """Return the parameters that the misfit does not feel at the current estimate."""
+        misfit = self.at(self._current).terms.misfit
+        line = np.random.default_rng(0).standard_normal((len(misfit.gradient), 1))
+        is_felt = (misfit.gradient != 0) | (misfit.require_hessian()(line)[:, 0] != 0)
+        of_theta = is_felt[self.controls.size :]
+        slices = self._stacking.parameters.slices
+        return {name for name, rows in slices.items() if not of_theta[rows].any()}
+
+
+def _terms(returned: object, checked: Callable[[object, str], CheckedTerm]) -> Terms:
+    if not (isinstance(returned, tuple | list) and len(returned) in (2, 3)):
+        raise InputError(
+            "The model must return the Terms of the misfit and of the regularisation, which may "
+            "be None, and perhaps a dictionary of quantities."
+        )
+    misfit, penalty, *rest = returned
+    named = rest[0] if rest else {}
+    if not (isinstance(named, Mapping) and all(isinstance(name, str) and name for name in named)):
+        raise InputError("The model's quantities must be a dictionary of Terms by name.")
+    return Terms(
+        checked(misfit, "the misfit"),
+        None if penalty is None else checked(penalty, "the regularisation"),
+        {name: checked(term, f"the quantity {name!r}") for name, term in named.items()},
+    )
