@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.matern import Matern, noise_of, same_space
@@ -75,7 +76,7 @@ class MaternTerm:
         return noise_of(self.field).variance.pointwise
 
 
-def positions_in(space: Space) -> Array:
+def positions_in(space: Space) -> Indices:
     """Return where this rank's rows lie in a matrix over the parts, each whole after another."""
     starts = np.cumsum([0, *(part.size for part in space.parts.values())])
     found = [
@@ -195,14 +196,14 @@ class _UserTerm:
         images = self.apply(loads)
         whitened = self.root(loads, transpose=True)
         products = space.inner(loads, images)
-        variances = space.inner(units, (self.diagonal > 0) * 1.0)
+        variances = space.inner(units, np.sign(self.diagonal))
+        of_root = (self.root(whitened) - images) / scale
+        of_transpose = space.inner(whitened, whitened) - products
+        of_diagonal = np.diag(products)[: len(addresses)] - variances
         gaps = {
-            "apply(v) must be root(root(v, transpose=True))": (self.root(whitened) - images)
-            / scale,
-            "root with transpose=True must apply the transpose": space.inner(whitened, whitened)
-            - products,
-            "diagonal must hold the variances that apply gives": np.diag(products)[: len(addresses)]
-            - variances,
+            "apply(v) must be root(root(v, transpose=True))": of_root,
+            "root with transpose=True must apply the transpose": of_transpose,
+            "diagonal must hold the variances that apply gives": of_diagonal,
         }
         allowed = _CONSISTENT * max(np.abs(products).max(), 1.0)
         broken = [rule for rule, gap in gaps.items() if space.any(np.abs(gap) > allowed)]

@@ -33,7 +33,7 @@ from hdsa_tape.problem.covariance import covariance_of
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.minimization import Optimizer
 from hdsa_tape.problem.parameter import Parameter
-from hdsa_tape.problem.pieces import region_weight
+from hdsa_tape.problem.pieces import pieces_of
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
@@ -223,7 +223,8 @@ class InverseProblem:
         self.comm: Comm = controls.comm
         self._read_texts(list(controls.parts))
         bounds_of(self, controls)
-        region_weight(self, controls)
+        if self.region is not None:
+            pieces_of(self, controls)
         covariance_of(self, model.parameters)
 
     def _read_texts(self, controls: list[str]) -> None:

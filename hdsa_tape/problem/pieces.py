@@ -80,14 +80,6 @@ def pieces_of(problem: Described, space: Space) -> list[Piece]:
     return pieces
 
 
-def region_weight(problem: Described, space: Space) -> Operator | None:
-    """Return the controls' mass matrix over the region alone, if there is a region."""
-    if problem.region is None:
-        return None
-    pieces = pieces_of(problem, space)
-    return lambda block: np.concatenate([piece.weight(block[piece.rows]) for piece in pieces])
-
-
 def _split(part: Part, space: Space, region: Region) -> Iterator[Piece]:
     whole = slice(0, part.local_size)
     owner = part.to_object(np.zeros(part.local_size)) if part.is_field else None

@@ -112,10 +112,8 @@ class Uncertainty:
             return {}
         q = gradients(forecasts)
         through_estimate = self.inverse.adjoint(q)
-        if solve:
-            variances = self.gaussian.inverse.variances(q)
-        else:
-            variances = self.gaussian.variances(q)
+        source = self.gaussian.inverse if solve else self.gaussian
+        variances = source.variances(q)
         found = {}
         for j, (name, forecast) in enumerate(forecasts.items()):
             g = forecast.parameter_gradient + through_estimate[:, j]

@@ -171,7 +171,7 @@ def _mixtures(values: Array) -> tuple[Array, float]:
 
     Modes that share have random signs, so that their cross terms vanish on average.
     """
-    count = np.count_nonzero(np.abs(values) > NEGLIGIBLE)
+    count = int(np.count_nonzero(np.abs(values) > NEGLIGIBLE))
     order = np.argsort(-np.abs(values))[:count]
     alone = _MOST_PROBES - _SHARED_PROBES
     places = np.arange(count)

@@ -19,7 +19,7 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions.discrepancy.prior import Prior
-from hdsa_tape.decisions.discrepancy.study import Study
+from hdsa_tape.decisions.discrepancy.runs import BetterRuns
 from hdsa_tape.decisions.discrepancy.summary import (
     CORRECTION_MAP,
     DEVIATION_MAP,
@@ -151,15 +151,15 @@ def discrepancy(
     with stop_annotating():
         readings = readings_of(solution)
         prior = Prior(readings, size, length, duration, roughness, variation, noise)
-        study = Study(solution, derivative.for_solves, readings, prior)
+        better = BetterRuns(solution, derivative.for_solves, readings, prior)
         if callable(runs):
-            study.explore(runs, count)
+            better.explore(runs, count)
         elif runs is not None:
-            study.take(runs)
-        process = study.process()
-        first_order = study.correction(process)
-        modes, sizes = study.modes(process)
-        second_order = study.second_order(process, first_order)
+            better.take(runs)
+        process = better.process()
+        first_order = better.correction(process)
+        modes, sizes = better.modes(process)
+        second_order = better.second_order(process, first_order)
 
     norm = solution.measure.norm
     step = first_order + second_order
@@ -168,7 +168,7 @@ def discrepancy(
     change = z - solution.z
     deviation = np.sqrt(np.sum(modes**2, axis=1))
     summary = DiscrepancySummary(
-        runs=study.runs,
+        runs=better.count,
         hessian_actions=derivative.actions,
         change=norm(change),
         spread=float(np.linalg.norm(sizes)),
@@ -180,7 +180,7 @@ def discrepancy(
         quantities=prior.summary(process),
     ).explained(
         derivative=derivative.finding(derivative.projects_solves),
-        limits=study.limits(clipped=norm(mean - z) / (norm(step) or 1.0)),
+        limits=better.limits(clipped=norm(mean - z) / (norm(step) or 1.0)),
         cautions=derivative.notes(),
     )
     maps = {}
@@ -198,7 +198,7 @@ def discrepancy(
         deviation=solution.controls.to_object(deviation),
         mode_sizes=sizes,
         predictions=readings.values.copy(),
-        errors=study.errors.T * readings.deviation,
+        errors=better.errors.T * readings.deviation,
         _mean=mean,
         _modes=modes,
     )

@@ -186,7 +186,7 @@ def choose_weight(
         home = given or cast(Result, path.first)
         score: rules.Score
         if rule == "discrepancy":
-            n = count = count or count_data(home)
+            n = count = count or count_data(home.solution)
             chosen = rules.by_discrepancy(path, present, n)
 
             def score(balance: Balance) -> Array:

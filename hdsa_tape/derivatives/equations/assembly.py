@@ -21,7 +21,7 @@ from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
 from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
 from hdsa_tape.derivatives.equations.slots import Slots, terminals
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
@@ -149,13 +149,13 @@ class Assembly(Node):
     def kernels(self) -> Iterable[Callable[[], object]]:
         return [*self._family.kernels(), *super().kernels()]
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         return self._family.first_terms(self._binding, self.outputs, self._active)
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         return self._family.second_terms(self._binding)
 
-    def gauss_newton_terms(self) -> Iterable[Term]:
+    def gauss_newton_terms(self) -> Iterable[MatrixTerm]:
         if not self.curvature or not self._family.is_scalar:
             return self.curvature
         binding = (*self.inputs, *self.inputs, *self.multipliers)

@@ -16,7 +16,7 @@ from hdsa_tape.aliases import FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.assembler import Assembler
 from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
 from hdsa_tape.derivatives.equations.slots import Slots
-from hdsa_tape.derivatives.graph.node import Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
@@ -164,24 +164,26 @@ class Family:
         rows: Sequence[Variable],
         columns: Iterable[int],
         scale: float = 1.0,
-    ) -> Iterator[Term]:
+    ) -> Iterator[MatrixTerm]:
         """Yield ∂Fᵢ/∂x for the stand-ins at the positions `columns`."""
         for position in columns:
             for i, row in enumerate(rows):
                 if piece := self.first(i, position):
-                    yield Term(row, binding[position], piece.recipe(binding), scale)
+                    yield MatrixTerm(row, binding[position], piece.recipe(binding), scale)
 
     def active(self, binding: Sequence[Variable]) -> list[int]:
         return [i for i in range(self.arity) if binding[i].sources & ACTIVE]
 
     def second_terms(
         self, binding: Sequence[Variable], scale: float = 1.0, among: Sequence[int] | None = None
-    ) -> Iterator[Term]:
+    ) -> Iterator[MatrixTerm]:
         """Yield the second derivatives of μᵀF in the active stand-ins, or in those `among`."""
         weight = binding[-1] if self.is_scalar else None
         for a, b in combinations_with_replacement(among or self.active(binding), 2):
             if piece := self.second(a, b):
-                yield Term(binding[a], binding[b], piece.recipe(binding), scale, weight, a != b)
+                yield MatrixTerm(
+                    binding[a], binding[b], piece.recipe(binding), scale, weight, a != b
+                )
 
 
 def tested_rows(

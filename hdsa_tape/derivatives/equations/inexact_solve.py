@@ -12,7 +12,7 @@ import numpy as np
 
 from hdsa_tape.derivatives.equations.jacobian_inverse import JacobianInverse
 from hdsa_tape.derivatives.equations.solve import Solve, System
-from hdsa_tape.derivatives.graph.node import Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.errors import SolveError
@@ -92,10 +92,10 @@ class InexactSolve(Solve):
     def _anchors(self) -> Sequence[Variable]:
         return self._before
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         for y, x in zip(self.outputs, self._before, strict=True):
             if x.sources & ACTIVE:
-                yield Term(y, x, MatrixRecipe.constant(Diagonal(x.layout, 1.0)))
+                yield MatrixTerm(y, x, MatrixRecipe.constant(Diagonal(x.layout, 1.0)))
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         raise NoEntriesError

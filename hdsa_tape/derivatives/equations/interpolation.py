@@ -25,7 +25,7 @@ from ufl.domain import extract_domains
 from hdsa_tape.aliases import Options, Ufl
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.slots import Slots, components, shaped, terminals
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
@@ -173,20 +173,22 @@ class Interpolation(Node):
     def evaluate(self, point: Point) -> Sequence[Array]:
         return [self._template.value.assemble(self.inputs, point)]
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         for a in self._active:
             if first := self._template.first(a):
                 x = self.inputs[a]
-                yield Term(self.outputs[0], x, first.recipe(self.inputs, x.layout))
+                yield MatrixTerm(self.outputs[0], x, first.recipe(self.inputs, x.layout))
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         for a, b in combinations_with_replacement(self._active, 2):
             x = self.inputs[a]
             y = self.inputs[b]
             for left, right in self._template.second(a, b):
                 variables = [*(self.inputs[i] for i in left.used), *self.multipliers]
                 build = partial(self._product, left, right, x.layout, y.layout)
-                yield Term(x, y, MatrixRecipe((left, right), variables, build), mirrored=a != b)
+                yield MatrixTerm(
+                    x, y, MatrixRecipe((left, right), variables, build), mirrored=a != b
+                )
 
     def _product(
         self, left: Interpolant, right: Interpolant, rows: Layout, columns: Layout, point: Point

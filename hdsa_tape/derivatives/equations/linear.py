@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
@@ -36,9 +36,9 @@ class Combination(Node):
             point.get(matrix).add_to(y, point[x][:, None])
         return [y[:, 0]]
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         pairs = zip(self._matrices, self.inputs, strict=True)
-        return [Term(self.outputs[0], x, K) for K, x in pairs if x.sources & ACTIVE]
+        return [MatrixTerm(self.outputs[0], x, K) for K, x in pairs if x.sources & ACTIVE]
 
 
 class Pairing(Node):
@@ -53,16 +53,18 @@ class Pairing(Node):
         a, b = self.inputs
         return [np.array([a.layout.comm.allreduce(point[a] @ point[b])])]
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         for x, other in (self.inputs, self.inputs[::-1]):
             if x.sources & ACTIVE:
-                yield Term(self.outputs[0], x, MatrixRecipe("row", [other], partial(_row, other)))
+                yield MatrixTerm(
+                    self.outputs[0], x, MatrixRecipe("row", [other], partial(_row, other))
+                )
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         a, b = self.inputs
         if a.sources and b.sources:
             identity = MatrixRecipe.constant(Diagonal(a.layout, 1.0))
-            yield Term(a, b, identity, weight=self.multipliers[0], mirrored=True)
+            yield MatrixTerm(a, b, identity, weight=self.multipliers[0], mirrored=True)
 
 
 def _row(variable: Variable, point: Point) -> Map:

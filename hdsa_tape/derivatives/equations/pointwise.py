@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from hdsa_tape.aliases import Options
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.linalg.space import Array
@@ -96,14 +96,14 @@ class Pointwise(Node):
                 values = rows.comm.allreduce(values.sum())
         return from_values(rows, columns, values)
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         for a in self._active:
             if recipe := self._recipe((a,), self._first):
-                yield Term(self.outputs[0], self.inputs[a], recipe)
+                yield MatrixTerm(self.outputs[0], self.inputs[a], recipe)
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         inside = self.multipliers if self._layout.is_field else ()
         weight = None if inside else self.multipliers[0]
         for a, b in combinations_with_replacement(self._active, 2):
             if recipe := self._recipe((a, b), self._second, *inside):
-                yield Term(self.inputs[a], self.inputs[b], recipe, 1.0, weight, a != b)
+                yield MatrixTerm(self.inputs[a], self.inputs[b], recipe, 1.0, weight, a != b)

@@ -23,7 +23,7 @@ from hdsa_tape.derivatives.equations.user_solver import (
     UserSettings,
     UserSolve,
 )
-from hdsa_tape.derivatives.graph.node import Node, Term, run
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, run
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
@@ -288,31 +288,31 @@ class Solve(Node):
     def rehearsals(self) -> Iterable[Callable[[], object]]:
         return [self._system.rehearse]
 
-    def implicit_terms(self) -> Iterable[Term]:
+    def implicit_terms(self) -> Iterable[MatrixTerm]:
         unknowns = self._system.residual.unknowns
         columns = [i for i in self._active if i not in unknowns]
         yield from self._family.first_terms(self._binding, self.outputs, columns, -1.0)
         for i, b in self._right:
             if b.sources & ACTIVE:
-                yield Term(self.outputs[i], b, _identity(b))
+                yield MatrixTerm(self.outputs[i], b, _identity(b))
         for i, j, A in self._jacobian:
             if (start := self._anchors()[j]).sources & ACTIVE:
-                yield Term(self.outputs[i], start, A, -1.0)
+                yield MatrixTerm(self.outputs[i], start, A, -1.0)
 
     def _anchors(self) -> Sequence[Variable]:
         """The variables to which the linearised solve adds its step."""
         return self._lift
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         for y, g in zip(self.outputs, self._lift, strict=True):
             if g.sources & ACTIVE:
-                yield Term(y, g, _identity(g))
+                yield MatrixTerm(y, g, _identity(g))
         if not self._singular:
             return
         for j, x in enumerate(self.guess):
             for i, y in enumerate(self.outputs):
                 if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
-                    yield Term(
+                    yield MatrixTerm(
                         y, x, MatrixRecipe.constant(Projection(self._system.constraints, i, j))
                     )
 
@@ -323,7 +323,9 @@ class Solve(Node):
         fixed = np.zeros(on.stack.local_size)
         fixed[on.fixed] = 1
         masks = dict(zip(self.outputs, on.stack.split(fixed), strict=True))
-        terms = [Term(self.outputs[i], self.outputs[j], A, -1.0) for i, j, A in self._jacobian]
+        terms = [
+            MatrixTerm(self.outputs[i], self.outputs[j], A, -1.0) for i, j, A in self._jacobian
+        ]
         terms += [term for term in self.implicit if term.column not in self._lift]
         for term in (term for term in terms if term.column.sources & CONTROL):
             rows, columns, values = point.get(term.matrix).triplets()
@@ -335,7 +337,7 @@ class Solve(Node):
             if g.sources & CONTROL:
                 yield y, g, Diagonal(y.layout, masks[y]).triplets()
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         return self._family.second_terms(self._binding, -1.0)
 
 

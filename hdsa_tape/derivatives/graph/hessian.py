@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from hdsa_tape.derivatives.graph.node import Node, Term, ancestry
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, ancestry
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
@@ -73,9 +73,9 @@ class Functional:
         self.gradient = self.sweep(CONTROL, multipliers)
         """The derivative in each control, and in each excluded scalar, as blocks of width 1."""
         self.point.values.update({mu: block[:, 0] for mu, block in multipliers.items()})
-        self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[Term]]] = {}
+        self._plans: dict[tuple[int, int, bool], tuple[list[Node], list[MatrixTerm]]] = {}
         self._actions: dict[tuple[int, int, bool, int], _Action] = {}
-        self._sums: dict[Hashable, Term] = {}
+        self._sums: dict[Hashable, MatrixTerm] = {}
 
     def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
         """Return the derivatives in the leaves that are `targets`."""
@@ -83,7 +83,7 @@ class Functional:
 
     def plan(
         self, source: int, targets: int, gauss_newton: bool = False
-    ) -> tuple[list[Node], list[Term]]:
+    ) -> tuple[list[Node], list[MatrixTerm]]:
         """Return the nodes whose tangents are needed, and the second derivatives that use them."""
         key = (source, targets, gauss_newton)
         if key not in self._plans:
@@ -147,7 +147,7 @@ class Functional:
         add_curvature(None)
         return _Action(seeds, script, adjoints)
 
-    def _merged(self, terms: list[Term], gauss_newton: bool) -> list[Term]:
+    def _merged(self, terms: list[MatrixTerm], gauss_newton: bool) -> list[MatrixTerm]:
         """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""
         groups = defaultdict(list)
         for term in terms:
@@ -164,27 +164,29 @@ class Functional:
         return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
 
 
-def _schedule(nodes: Sequence[Node], terms: Iterable[Term]) -> dict[Node | None, list[Term]]:
+def _schedule(
+    nodes: Sequence[Node], terms: Iterable[MatrixTerm]
+) -> dict[Node | None, list[MatrixTerm]]:
     """Put each term off until the backward sweep needs it, so that few adjoints are held.
 
     That is at the last node that gives one of its variables, or at None if both are leaves.
     """
     places = {y: i for i, node in enumerate(nodes) for y in node.outputs}
-    due: dict[Node | None, list[Term]] = {}
+    due: dict[Node | None, list[MatrixTerm]] = {}
     for term in terms:
         last = max(places.get(term.row, -1), places.get(term.column, -1))
         due.setdefault(nodes[last] if last >= 0 else None, []).append(term)
     return due
 
 
-def _wanted(term: Term, source: int, targets: int, transposed: bool) -> bool:
+def _wanted(term: MatrixTerm, source: int, targets: int, transposed: bool) -> bool:
     row, column = (term.column, term.row) if transposed else (term.row, term.column)
     return bool(
         (term.mirrored or not transposed) and row.sources & targets and column.sources & source
     )
 
 
-def _total(group: list[Term], point: Point) -> Map:
+def _total(group: list[MatrixTerm], point: Point) -> Map:
     first = group[0].matrix.build(point)
     value = group[0].scale * first.value
     for term in group[1:]:

@@ -26,7 +26,7 @@ from hdsa_tape.linalg.sparse.operators import Diagonal, Triplets
 
 
 @dataclass(frozen=True)
-class Term:
+class MatrixTerm:
     """scale · matrix, with rows like one variable and columns like another.
 
     In a second derivative, `weight` is a scalar multiplier that scales it further, and `mirrored`
@@ -66,19 +66,19 @@ class Node(ABC):
     def evaluate(self, point: Point) -> Sequence[Array]:
         """Return the outputs' values, or raise SolveError."""
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         """The matrices D."""
         return ()
 
-    def implicit_terms(self) -> Iterable[Term]:
+    def implicit_terms(self) -> Iterable[MatrixTerm]:
         """The matrices K."""
         return ()
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         """The second derivatives, each pair of arguments once."""
         return ()
 
-    def gauss_newton_terms(self) -> Iterable[Term]:
+    def gauss_newton_terms(self) -> Iterable[MatrixTerm]:
         """The curvature to keep if this node is the loss."""
         return self.curvature
 
@@ -104,15 +104,15 @@ class Node(ABC):
                 yield term.row, term.column, (rows, columns, term.scale * values)
 
     @cached_property
-    def direct(self) -> tuple[Term, ...]:
+    def direct(self) -> tuple[MatrixTerm, ...]:
         return tuple(self.direct_terms())
 
     @cached_property
-    def implicit(self) -> tuple[Term, ...]:
+    def implicit(self) -> tuple[MatrixTerm, ...]:
         return tuple(self.implicit_terms())
 
     @cached_property
-    def curvature(self) -> tuple[Term, ...]:
+    def curvature(self) -> tuple[MatrixTerm, ...]:
         return tuple(self.curvature_terms())
 
 

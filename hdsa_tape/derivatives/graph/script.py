@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
@@ -73,7 +73,7 @@ class Script:
         for block in blocks:
             self._spare[len(block)].append(block)
 
-    def add(self, blocks: Blocks, term: Term, x: Array, *, transpose: bool = False) -> None:
+    def add(self, blocks: Blocks, term: MatrixTerm, x: Array, *, transpose: bool = False) -> None:
         """Add a term's product with x to the block of its row, or of its column if transposed."""
         variable = term.column if transpose else term.row
         if variable not in blocks:

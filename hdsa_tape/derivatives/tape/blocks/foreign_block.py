@@ -13,7 +13,7 @@ from firedrake import ConvergenceError
 from pyadjoint import Block
 
 from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
-from hdsa_tape.derivatives.graph.node import Node, Term
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.borrowing import borrowed
@@ -132,7 +132,7 @@ class Foreign(Node):
         detached.values = {x: point[x] for x in variables}
         return detached
 
-    def direct_terms(self) -> Iterable[Term]:
+    def direct_terms(self) -> Iterable[MatrixTerm]:
         variables = (*self.inputs, *self.outputs)
 
         def build(i: int, j: int, point: Point) -> Action:
@@ -140,9 +140,11 @@ class Foreign(Node):
             return Action(partial(self._tangent, at, i, j), partial(self._adjoint, at, i, j))
 
         for (i, y), j in product(enumerate(self.outputs), self._active):
-            yield Term(y, self.inputs[j], MatrixRecipe(object(), variables, partial(build, i, j)))
+            yield MatrixTerm(
+                y, self.inputs[j], MatrixRecipe(object(), variables, partial(build, i, j))
+            )
 
-    def curvature_terms(self) -> Iterable[Term]:
+    def curvature_terms(self) -> Iterable[MatrixTerm]:
         variables = (*self.inputs, *self.outputs, *self.multipliers)
 
         def build(i: int, j: int, point: Point) -> Action:
@@ -151,7 +153,7 @@ class Foreign(Node):
 
         for i, j in product(self._active, repeat=2):
             recipe = MatrixRecipe(object(), variables, partial(build, i, j))
-            yield Term(self.inputs[i], self.inputs[j], recipe)
+            yield MatrixTerm(self.inputs[i], self.inputs[j], recipe)
 
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:

@@ -32,7 +32,7 @@ class Modes(NamedTuple):
     sizes: Array
 
 
-class Study:
+class BetterRuns:
     """The runs so far, and what follows from them.
 
     Attributes
@@ -53,12 +53,12 @@ class Study:
         self.errors = np.zeros((len(readings.values), 0))
 
     @property
-    def runs(self) -> int:
+    def count(self) -> int:
         return self.errors.shape[1]
 
     def _add(self, z: Array, predicted: Array, given: Any) -> None:
         readings = self._readings
-        what = f"The predictions of run {self.runs + 1}"
+        what = f"The predictions of run {self.count + 1}"
         better = read_predictions(readings, given, what, self._solution.controls.comm)
         error = np.where(readings.is_used, better - predicted, 0.0) / readings.deviation
         step = readings.tangent((z - self._solution.z)[:, None])[:, 0]
