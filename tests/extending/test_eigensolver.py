@@ -30,7 +30,7 @@ def test_its_vectors_give_the_indices_and_serve_the_decisions(plume, tmp_path):
     for name, total in ht.forecast(result).total.items():
         assert_allclose(total["wind"], ours[name]["wind"], rtol=1e-6)
     result.save(tmp_path / "run")
-    assert "eigenvectors" in ht.load(tmp_path / "run").settings["eigensolver"]
+    assert ht.load(tmp_path / "run").settings["eigensolver"] == "user"
 
 
 def test_it_sees_the_free_entries_of_an_unconverged_estimate():
@@ -50,9 +50,9 @@ def test_it_sees_the_free_entries_of_an_unconverged_estimate():
 
 
 def test_missing_vectors_are_a_warning(plume):
-    with pytest.warns(RuntimeWarning, match="missed"):
+    with pytest.warns(RuntimeWarning, match="left out"):
         result = analysed(plume, lambda task: eigenvectors(task)[:, 2:])
-    assert any("missed" in warning for warning in result.diagnostics["warnings"])
+    assert any("left out" in warning for warning in result.diagnostics["warnings"])
 
 
 def test_rough_vectors_are_a_warning(plume):
@@ -61,9 +61,8 @@ def test_rough_vectors_are_a_warning(plume):
         noise = np.random.default_rng(0).standard_normal(vectors.shape)
         return vectors + 0.01 * np.abs(vectors).max() * noise
 
-    with pytest.warns(RuntimeWarning):
-        result = analysed(plume, rough)
-    assert set(result.diagnostics["warnings"]) > set(plume[0].diagnostics["warnings"])
+    result = analysed(plume, rough)
+    assert any("numerical error" in warning for warning in result.diagnostics["warnings"])
 
 
 @pytest.mark.parametrize(

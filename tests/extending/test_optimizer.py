@@ -13,18 +13,22 @@ QUIET = {"progress": False}
 
 
 class Newton:
-    """Plain dense steps. It lists the size of each task."""
+    """SciPy's trust region with dense Hessians. It lists the size of each task."""
 
     def __init__(self):
         self.sizes = []
 
     def __call__(self, task):
         self.sizes.append(len(task.start))
-        z = task.start
-        for _ in range(10):
-            point = task.at(z)
-            z = z - np.linalg.solve(point.hessian(np.eye(len(z))), point.gradient)
-        return z
+        found = minimize(
+            lambda z: task.at(z).objective,
+            task.start,
+            jac=lambda z: task.at(z).gradient,
+            hess=lambda z: task.at(z).hessian(np.eye(len(z))),
+            method="trust-exact",
+            options={"gtol": 1e-9},
+        )
+        return found.x
 
 
 def lbfgsb(task):

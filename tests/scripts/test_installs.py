@@ -61,7 +61,7 @@ def test_pip_builds_from_source_in_isolation(source, tmp_path):
         f"import json, sys\nsys.path.append({str(home)!r})\nfrom setuptools.build_meta import *\n"
     )
     python("-m", "pip", "install", *OFFLINE[:-1], "--target", tmp_path / "site", source)
-    assert (tmp_path / "site/hdsa_tape/model.py").exists()
+    assert (tmp_path / "site/hdsa_tape/errors.py").exists()
 
 
 @pytest.mark.slow

@@ -49,9 +49,9 @@ class Blur(DenseModel):
         super().__init__(self._derivatives, 0 * x, parameters, mass=mass, forecasts=forecasts)
         self.bounds = bounds
 
-    def linearize(self, z, theta=None):
+    def point_type(self, model, z, theta):
         self.runs += 1
-        return Point(self, z, np.zeros(3) if theta is None else theta)
+        return Point(model, z, theta)
 
     def penalty(self, z):
         """Return R with its gradient and Hessian."""

@@ -68,7 +68,7 @@ def derivative(function=estimate):
 
 def numbers():
     result = analysed(bounds=(0.0, None))
-    marginal = ht.marginalize(result, exact=True, progress=False)
+    marginal = ht.marginalize(result, {"weight": 0}, exact=True, progress=False)
     posterior = ht.posterior(result, progress=False)
     return [
         *result.ranking.values(),
