@@ -104,12 +104,12 @@ class Answer:
 
     @property
     def tables(self) -> dict[str, DataFrame]:
-        """The tables that it prints, by title, with numbers in place of their text.
+        """Its tables by title, also those that are empty, with numbers in place of their text.
 
         A share that prints as 25% is 0.25, and a range is a pair. A column headed (%) is in per
         cent, as it prints.
         """
-        return {table.title: table.to_df() for table in self._summary.display().tables}
+        return {table.title: table.to_df() for table in self._summary.tables()}
 
     @property
     def hessian_actions(self) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import math
+import os
 import re
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -129,12 +130,12 @@ def read_data(arguments: argparse.Namespace, file: Path, **defaults: Any) -> Obs
     try:
         return read_observations(file, **defaults | options)
     except InputError as error:
-        named = [k for k in READING if f"{k}=" in str(error) and hasattr(arguments, f"data_{k}")]
-        if not named:
+        if not os.path.isfile(file):
             raise
-        forms = {"missing": "--missing MARK, or --missing none for missing=()"}
-        flags = "; ".join(forms.get(k, " ".join(READING[k][:2])) for k in named)
-        raise InputError(f"{error}. On the command line: {flags}") from None
+        flags = [READING[key][0] for key in READING if hasattr(arguments, f"data_{key}")]
+        raise InputError(
+            f"{error}. (Here the reader's options are flags: {', '.join(flags)}; see --help.)"
+        ) from None
 
 
 def add_changes(parser: argparse._ActionsContainer, meaning: str) -> None:

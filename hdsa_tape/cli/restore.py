@@ -14,6 +14,8 @@ from hdsa_tape.json_values import plain
 from hdsa_tape.observations.reader import read_stored
 from hdsa_tape.plugins.registry import find
 from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.progress import say
+from hdsa_tape.storage.attachments import is_same_result
 from hdsa_tape.storage.document import load, result_folder
 from hdsa_tape.storage.estimates import locate, read_estimate
 from hdsa_tape.storage.rows import read_header
@@ -50,7 +52,14 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     model.commit(require_objective(model, z, read_header(estimate), folder))
     options = {key: value for key, value in stored.settings.items() if key != "norm"}
     options["lambda_min"] = stored.lambda_min
-    if options["eigensolver"] not in EIGENSOLVERS:  # the user's own function is not stored
+    is_replaced = options["eigensolver"] not in EIGENSOLVERS
+    if is_replaced:
+        say("Your own eigensolver is not stored, so Lanczos takes its place.")
         options["eigensolver"] = "lanczos"
     result = analyze(problem, engine=engine, ensemble=ensemble, **options)
+    if is_replaced and not is_same_result(result, stored):
+        raise InputError(
+            f"Lanczos finds another result than your eigensolver did for {folder}. Ask this of "
+            "the result in your script, or analyse again with the default eigensolver."
+        )
     return replace(result, history=stored.history, provenance=origin)

@@ -14,6 +14,7 @@ from hdsa_tape.aliases import Ensemble, Options, Record
 from hdsa_tape.errors import HDSAError, InputError
 from hdsa_tape.plugins.options import REQUIRED, RESERVED, read_options
 from hdsa_tape.plugins.taping import fresh_tape
+from hdsa_tape.problem.imposed_budget import imposed_budget
 
 if TYPE_CHECKING:
     from hdsa_tape.observations.table import Observations
@@ -73,12 +74,12 @@ class Recipe:
                 if not self.takes(key):
                     raise InputError(f"problem {self.name} takes no `{key}`")
                 keywords[key] = given[key]
-        with fresh_tape(annotate=True, memory_budget=memory_budget):
+        with fresh_tape(annotate=True), imposed_budget(memory_budget):
             problem = self.function(**keywords)
         if not isinstance(problem, InverseProblem):
             kind = type(problem).__name__
             raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")
-        if memory_budget is not None:  # the function may have used a tape of its own
+        if memory_budget is not None:  # the function may return a problem that it made earlier
             problem.memory_budget = memory_budget
         options = {key: keywords[key] for key in self.options}
         internals(problem).origin = self.origin(options, keywords.get("data"))

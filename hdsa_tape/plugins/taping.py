@@ -7,18 +7,16 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def fresh_tape(*, annotate: bool, memory_budget: str | None = None) -> Iterator[None]:
+def fresh_tape(*, annotate: bool) -> Iterator[None]:
     """Work on an empty tape, then restore the working tape and the annotation state."""
     import pyadjoint
-
-    from hdsa_tape.derivatives.tape.budgeted_tape import BudgetedTape
 
     def switch(on: bool) -> None:
         (pyadjoint.continue_annotation if on else pyadjoint.pause_annotation)()
 
     tape = pyadjoint.get_working_tape()
     annotating = pyadjoint.annotate_tape()
-    pyadjoint.set_working_tape(BudgetedTape(memory_budget))
+    pyadjoint.set_working_tape(pyadjoint.Tape())
     switch(annotate)
     try:
         yield

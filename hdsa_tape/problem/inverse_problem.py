@@ -17,7 +17,6 @@ from pyadjoint import AdjFloat, Control, ReducedFunctional
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Covariances, Estimate, Region, Texts, Value
 from hdsa_tape.derivatives.engines.ensemble import members_of
-from hdsa_tape.derivatives.tape.budgeted_tape import budget_in_force
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_functional
@@ -30,6 +29,7 @@ from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.covariance import covariance_of
+from hdsa_tape.problem.imposed_budget import budget_in_force
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.minimization import Optimizer
 from hdsa_tape.problem.parameter import Parameter

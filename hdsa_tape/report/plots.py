@@ -103,11 +103,14 @@ def plot_answer(
 
 def _bar_column(table: Table) -> int | None:
     """Return the column to draw: the one that the report does, or else the last of numbers."""
-    first = table.printed_rows[0]
-    columns = [j for j, cell in enumerate(first) if isinstance(cell, float)]
-    if not columns:
-        return None
-    return columns[-1] if table.bars is None else table.bars
+    if table.bars is not None:
+        return table.bars
+    for kind in float, Real:  # whole numbers are mostly counts
+        for j in reversed(range(len(table.header))):
+            cells = [row[j] for row in table.printed_rows]
+            if any(isinstance(cell, kind) and not isinstance(cell, bool) for cell in cells):
+                return j
+    return None
 
 
 def _chart(ax: Axes, chart: Record) -> None:

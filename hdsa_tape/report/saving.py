@@ -10,7 +10,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary, stored_form
 from hdsa_tape.errors import HDSAError
-from hdsa_tape.ranks import on_root
+from hdsa_tape.ranks import is_root, on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage.attachments import require_home, write_attachment
@@ -86,6 +86,8 @@ def save_answer(
     `writers` are all ranks that call this, if those are more than the result's.
     """
     comm = writers or _ranks_of(result)
+    if comm is None and not is_root():  # every rank has loaded the same result
+        return
     on_root(comm, lambda: require_home(result, directory))
     content = stored_form(summary, with_maps(summary.display(), result, maps))
     if maps:

@@ -46,17 +46,21 @@ def _result_id(folder: Path) -> str:
         return str(read_json(folder / RESULT)["provenance"]["id"])
 
 
-def require_home(result: Result, directory: str | os.PathLike[str]) -> None:
-    """Refuse a folder that holds another result. One restored from it differs by rounding."""
-    stored = load(directory)
+def is_same_result(result: Result, stored: Result) -> bool:
+    """Say whether two results agree, as one that was restored does but for rounding."""
     ours = result.set_indices
     theirs = stored.set_indices
     slack = 1e-4 * max(ours.values(), default=0.0)
-    if not (
+    return (
         (stored.rank, list(theirs)) == (result.rank, list(ours))
         and math.isclose(stored.objective, result.objective, rel_tol=1e-6)
         and all(abs(ours[name] - theirs[name]) <= slack for name in ours)
-    ):
+    )
+
+
+def require_home(result: Result, directory: str | os.PathLike[str]) -> None:
+    """Refuse a folder that holds another result."""
+    if not is_same_result(result, load(directory)):
         raise InputError(
             f"{directory} holds another result than the one that this was derived from. "
             "Save that one first, with result.save(directory)."

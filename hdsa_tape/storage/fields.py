@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -113,12 +114,16 @@ def _coefficients(result: Result, name: str, i: int) -> Array:
 def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
     """Write vectors as the arrays of one file, or of one for each mesh."""
     by_mesh: dict[Mesh, list[Field]] = {}
+    uses = Counter[str]()
     for label, vector in vectors.items():
         fields = [entry for entry in pieces(space, vector) if isinstance(entry[1], fd.Function)]
         fields = [entry for field in fields for entry in _displayable(*field)]
         for name, function in fields:
             # VTKFile puts a name into its XML as it is.
             safe = re.sub(r"\W", "_", f"{label}_{name}" if len(fields) > 1 else label, flags=re.A)
+            uses[safe] += 1
+            if uses[safe] > 1:
+                safe += f"_{uses[safe]}"
             named = fd.Function(function.function_space(), val=function.dat, name=safe)
             by_mesh.setdefault(function.function_space().mesh(), []).append(named)
     for number, (mesh, functions) in enumerate(by_mesh.items()):

@@ -108,7 +108,13 @@ def test_the_memory_budget_holds_from_the_first_reading_of_the_tape(tmp_path, mo
     )
     main("run", DECAY, "--memory-budget", "1GB", "--out", tmp_path / "limited")
     main("run", DECAY, "--out", tmp_path / "free")
-    assert limits == ["1GB", None]
+    script = tmp_path / "own_tape.py"
+    script.write_text(
+        "import pyadjoint\nfrom support.decay import decay as _made\n\n\n"
+        "def problem():\n    pyadjoint.set_working_tape(pyadjoint.Tape())\n    return _made()\n"
+    )
+    main("run", script, "--memory-budget", "2GB", "--out", tmp_path / "own")
+    assert limits == ["1GB", None, "2GB"]
 
 
 def test_unprojected_indices_on_the_replay_engine(decay_run, tmp_path):

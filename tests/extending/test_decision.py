@@ -131,6 +131,22 @@ def test_text_stays_text_and_a_loaded_result_will_do(folder):
     assert answer.plot(Figure().subplots()).get_title() == MARKUP
 
 
+def test_any_table_of_numbers_plots_and_like_titles_stay_apart(result, folder):
+    tables = {
+        "Counts": pd.DataFrame({"a": ["x", "y"], "n": [1, 2]}),
+        "With a gap": pd.DataFrame({"a": ["x", "y"], "n": [np.nan, 2.5]}).convert_dtypes(),
+        "Empty": pd.DataFrame({"a": []}),
+    }
+    maps = {"θ high": result.estimate, "σ high": result.estimate}
+    answer = Answer.of(result, "mine", title="Mine", notes=["So."], tables=tables, maps=maps)
+    assert list(answer.tables) == list(tables)
+    drawn = [answer.plot(Figure().subplots(), number=n) for n in (2, 3)]
+    assert [[bar.get_width() for bar in ax.patches] for ax in drawn] == [[1, 2], [2.5]]
+    answer.save(folder)
+    written = next((folder / "paraview" / "mine").glob("*.vtu")).read_bytes()
+    assert b'Name="__high"' in written and b'Name="__high_2"' in written
+
+
 def chart(*arguments, **keywords):
     return {"figures": [Chart("c", [Series(*arguments, **keywords)])]}
 
