@@ -10,9 +10,10 @@ from hdsa_tape.notes import Note
 
 
 def solution_of(result: Result) -> Solution:
-    """Return the solution of a result that still has its model, and refuse anything else."""
+    """Begin a decision: return a result's solution, or refuse if it has none."""
     if not isinstance(result, Result):
         raise InputError(f"Expected the Result of analyze(problem), not a {type(result).__name__}.")
+    result.measure.read_region()
     return result.solution
 
 

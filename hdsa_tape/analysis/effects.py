@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,8 @@ class Effects:
         self.result = result
         self.sensors = sensors
         self.sigma = result.solution.covariance()
-        self._measure = result.solution.measure
+        result.measure.pieces  # noqa: B018
+        self._measure = copy(result.measure)  # the effects keep their region
         self._space = result.solution.controls
         pairs = result.eigenpairs
         self._vectors = pairs.vectors

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hdsa_tape.aliases import Estimate, Record, Region
+from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.linalg.space import Array, Operator, Space
@@ -45,16 +46,16 @@ class Measure:
         self._space = space
         self.is_users = weight is not None
         self.weight = weight or space.mass
-        self._region: Region = None
-        self._pieces: list[Piece] = []
 
-    @property
+    @cached_property
     def pieces(self) -> list[Piece]:
-        """The numbers and the unmixed fields of the controls, in the problem's present region."""
-        if not self._pieces or self._region is not self._problem.region:
-            self._pieces = pieces_of(self._problem, self._space)
-            self._region = self._problem.region
-        return self._pieces
+        """The numbers and the unmixed fields of the controls."""
+        return pieces_of(self._problem, self._space)
+
+    def read_region(self) -> None:
+        """Take the problem's region as it is now. A copy of this keeps the one that it had."""
+        if self.has_region or any(piece.confined for piece in self.pieces):
+            self.pieces = pieces_of(self._problem, self._space)
 
     @property
     def has_region(self) -> bool:

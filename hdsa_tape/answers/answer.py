@@ -42,7 +42,7 @@ class Answer:
         kind: str,
         *,
         title: str,
-        notes: Sequence[str | Note] = (),
+        notes: Sequence[str | Note],
         tables: Mapping[str, DataFrame] | None = None,
         figures: Sequence[Figure] = (),
         maps: Mapping[str, ControlMap | Estimate] | None = None,
@@ -64,8 +64,8 @@ class Answer:
         notes
             Its sentences, as text or as a `Note`. The first that is no warning is the answer.
         tables
-            DataFrames by title, of finite numbers, text, truth values and None. An index other
-            than row numbers becomes the first column.
+            DataFrames by title, of numbers, text and truth values. NaN is an empty cell. An index
+            other than row numbers becomes the first column.
         figures
             Each a `Chart` or a `Located`.
         maps
@@ -147,6 +147,6 @@ def _require_attributes(cls: type[Answer], attributes: Mapping[str, Any]) -> Non
     unknown = [name for name in attributes if name not in added]
     if unknown:
         raise InputError(
-            f"{cls.__name__} has no field {unknown[0]!r}. For further attributes, make a subclass "
-            "of Answer with @dataclass(frozen=True)."
+            f"{cls.__name__} has no field {unknown[0]!r}. `of` takes title, notes, tables, figures "
+            "and maps. For further attributes, make a subclass with @dataclass(frozen=True)."
         )

@@ -15,7 +15,7 @@ from hdsa_tape import validation
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import Chart, ControlMap, Figure, Located, Series, Style
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import Cell, Table
+from hdsa_tape.answers.tables import Cell, Table, in_range
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
@@ -154,17 +154,16 @@ def _cell(where: str, value: object) -> Cell:
         return bool(value)
     if isinstance(value, Integral):
         return int(value)
+    if isinstance(value, tuple) and len(value) == 2 and all(isinstance(x, Real) for x in value):
+        return in_range(*map(float, value))
     if not isinstance(value, Real):
         raise InputError(
-            f"{where} holds a {type(value).__name__}. A cell must be a real number, text, a truth "
-            "value or None."
+            f"{where} holds a {type(value).__name__}. A cell must be a real number, a pair of "
+            "such, text, a truth value or None."
         )
-    if not math.isfinite(value):
-        raise InputError(
-            f"{where} holds {float(value)}, and a number must be finite. If NaN stands for an "
-            "empty cell, pass table.convert_dtypes()."
-        )
-    return float(value)
+    if math.isinf(value):
+        raise InputError(f"{where} holds {float(value)}, and a number must be finite.")
+    return None if math.isnan(value) else float(value)
 
 
 def _figure(figure: object) -> Figure:

@@ -52,6 +52,11 @@ def in_percent(share: float | None) -> Worded:
     return Worded(share, percent(share))
 
 
+def in_range(low: float, high: float) -> Worded:
+    """Return the cell of a range."""
+    return Worded((low, high), f"{low:.3g} to {high:.3g}")
+
+
 def from_columns(title: str, columns: dict[str, list[Cell]], *, bars: int | None = None) -> Table:
     """Return the table that has these cells under these headings."""
     rows = [list(row) for row in zip(*columns.values(), strict=True)]

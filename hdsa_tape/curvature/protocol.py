@@ -149,6 +149,9 @@ class Curvature(ExactInverse):
 
     H includes the first-order update, as in the indices; at a minimiser the update is zero. If H is
     not positive definite its solves raise AnalysisError, but `informed` still has a meaning.
+
+    `solve`, `derivative`, `adjoint` and `informed` are public. The other methods serve the
+    package's own decisions, and may change.
     """
 
     @abstractmethod

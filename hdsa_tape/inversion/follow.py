@@ -42,12 +42,14 @@ class Arrival:
 
     inversion: Inversion
     point: Linearization
+    by_user: bool = False
 
     def require_converged(self) -> Linearization:
         """Return the point, if it is a minimiser."""
         if not self.inversion.converged:
             norm = self.inversion.gradient_norm
-            raise NoMinimizerError(f"the inversion does not converge (‖g‖₂ = {norm:.1e})")
+            subject = "your optimizer" if self.by_user else "the inversion"
+            raise NoMinimizerError(f"{subject} does not converge (‖g‖₂ = {norm:.1e})")
         return self.point
 
 
@@ -73,7 +75,12 @@ def follow(
         An iterate that an earlier search from this guess reached, with the memory of its State.
     """
     start, memory = resume or (guess, None)
-    arrival = _search(objective, start, searches, memory)
+    try:
+        arrival = _search(objective, start, searches, memory)
+    except NoMinimizerError:  # a callback has given up on iterates that were never confirmed
+        if start.near is None:
+            raise
+        return follow(objective, Guess(guess.z, guess.theta), searches)
     if objective.confirm(arrival.point):
         return arrival
     del arrival  # its memory is needed
@@ -92,6 +99,6 @@ def _search(
     method = trust_region if search.optimizer is None else by_user_optimizer
     inversion, point = method(objective, guess.z, guess.theta, guess.near, search, memory)
     if inversion.converged or not others:
-        return Arrival(inversion, point)
+        return Arrival(inversion, point, by_user=search.optimizer is not None)
     near = None if guess.near is None else point.run
     return _search(objective, Guess(point.z, guess.theta, near), others, None)

@@ -8,15 +8,16 @@ from time import perf_counter
 import numpy as np
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.inversion.bounded_model import local_model
 from hdsa_tape.inversion.local_model import fresh_memory
 from hdsa_tape.inversion.records import Inversion, State, history_entry
 from hdsa_tape.inversion.search import Search
-from hdsa_tape.linalg.space import Array
-from hdsa_tape.objective.bounds import within
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.protocol import Linearization, Objective, Run
-from hdsa_tape.problem.minimization import Minimization
+from hdsa_tape.problem.minimization import Minimization, Optimizer
 
 _LEFT = 1e-4  # of what it gained: the most that it may leave, which is 1% of the way
 _ROUNDING = 1e-12  # of J
@@ -45,8 +46,7 @@ def by_user_optimizer(
         task = Minimization(
             trail.at, objective, z, search.bounds, search.tolerance, search.max_iterations
         )
-        found = space.from_object(search.optimizer(task), "What the optimizer returned")
-        z = within(search.bounds, found)
+        z = _answer(search.optimizer, task, space, search.bounds)
     point = trail.at(z, is_end=True)
     converged, message = _verdict(objective, point, search, trail.history)
     inversion = Inversion(
@@ -62,6 +62,21 @@ def by_user_optimizer(
         model_runs=cost.runs,
     )
     return inversion, point
+
+
+def _answer(optimizer: Optimizer, task: Minimization, space: Space, bounds: Bounds | None) -> Array:
+    """Call the optimiser, and check what it returns."""
+    try:
+        returned = optimizer(task)
+    except SolveError as error:
+        raise SolveError(
+            f"your optimizer tried a point at which {error}; let it catch SolveError and step back"
+        ) from error
+    z = space.from_object(getattr(returned, "x", returned), "What the optimizer returned")
+    inside = within(bounds, z)
+    if space.any(np.abs(z - inside) > 1e-7 * space.spread(space.sizes(z))):
+        raise InputError("What the optimizer returned lies outside task.lower and task.upper.")
+    return inside
 
 
 class _Trail:
@@ -130,7 +145,9 @@ def _verdict(
     at_rounding = np.all(space.sizes(step.vector) <= 1e-10 * space.sizes(point.z))
     if step.interior and (step.decrease <= allowed or at_rounding):
         return True, f"Converged. {where}, and a Newton step would gain {step.decrease:.1e}."
+    if not search.max_iterations:
+        return False, f"Not converged. No step was allowed, and ‖g‖₂ = {norm:.2e}."
     return False, (
         f"Not converged. {where}, but a Newton step would lower J by another {step.decrease:.1e}. "
-        "Tighten its own tolerances, or let it take more iterations."
+        "Tighten its own tolerances, let it take more iterations, or scale the controls alike."
     )

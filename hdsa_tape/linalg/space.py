@@ -233,12 +233,16 @@ class Space:
 
     def from_object(self, given: Estimate | Array, what: str = "The value") -> Array:
         """Invert `to_object`. An array of this rank's rows will do too. `what` is for an error."""
+        if given is None:
+            raise InputError(f"{what} is None, and must be a value of the controls")
+        if isinstance(given, Mapping) and set(given) == set(self.parts):
+            given = [given[name] for name in self.parts]
         objects = list(given) if isinstance(given, list | tuple) else [given]
         parts = list(self.parts.values())
         is_rows = isinstance(given, np.ndarray) and given.shape == (self.local_size,)
         try:
             if not self.any(not is_rows):
-                x = given.astype(float)
+                x = np.array(given, dtype=float)
             elif len(objects) == len(parts):
                 x = self.from_objects(objects)
             elif len(parts) == 1 and not parts[0].is_field:
@@ -293,7 +297,8 @@ class Space:
                 given = f"{value!r:.40}"
                 raise InputError(f"{what} must be a number or an array, not {given}.") from None
             if array.ndim and array.size != size:
-                raise InputError(f"{what} needs one number or {size}, not {array.size}.")
+                hint = " Give a matrix as covariance=." if array.shape == (size, size) else ""
+                raise InputError(f"{what} needs one number or {size}, not {array.size}.{hint}")
             if not np.isfinite(array).all():
                 raise InputError(f"{what} must be finite.")
             return np.broadcast_to(array.ravel(), size)[: part.local_size]
@@ -307,9 +312,10 @@ class Space:
         except (TypeError, ValueError):
             array = np.zeros(())
         if self.any(array.ndim not in axes or len(array) != self.local_size):
+            found = f"one of the shape {array.shape}" if array.ndim else f"a {type(given).__name__}"
             raise InputError(
                 f"{what} must be an array with a row for each of this rank's {self.local_size} "
-                f"coefficients of {', '.join(self.parts) or 'no part'}"
+                f"coefficients of {', '.join(self.parts) or 'no part'}, not {found}"
             )
         return array
 

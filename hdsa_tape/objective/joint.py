@@ -56,7 +56,7 @@ class Joint(ProxyObjective):
 
     def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> JointPoint:
         point = self.inner.at(z[self.z], self.theta(z), near=near)
-        return self.around(point, z[self.xi])
+        return self.around(point, z[self.xi].copy())
 
     def around(self, point: Linearization, xi: Array | None = None) -> JointPoint:
         """Return the joint point of a linearisation of J at (z, Lξ). By default ξ = 0."""

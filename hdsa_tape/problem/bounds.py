@@ -52,6 +52,8 @@ def parameters_in_bounds(problem: Any) -> list[str]:
     """Return the names of the parameters that the problem's bounds are made of."""
 
     def leaves(given: Any) -> list[Any]:
+        if isinstance(given, Mapping):
+            given = list(given.values())
         if isinstance(given, list | tuple):
             return [leaf for entry in given for leaf in leaves(entry)]
         return list(traverse_unique_terminals(given)) if isinstance(given, Expr) else [given]
@@ -71,6 +73,10 @@ def _is_sequence(given: object, length: int) -> bool:
 def _readings(given: Any, names: list[str]) -> list[_Pairs]:
     """Return each way to take what the user gave as a (lower, upper) for every control."""
     count = len(names)
+    if isinstance(given, Mapping):
+        if not set(given) <= set(names):
+            raise InputError(f"bounds names {list(given)}, but the controls are {names}.")
+        given = [given.get(name) for name in names]
     readings: list[_Pairs] = []
     by_control = _is_sequence(given, count) and all(p is None or _is_sequence(p, 2) for p in given)
     if by_control:
@@ -88,7 +94,7 @@ def _readings(given: Any, names: list[str]) -> list[_Pairs]:
         several = ""
         if count > 1:
             several = f", or a list with such a pair for each of the {count} controls"
-        size = f" of {len(given)}" if isinstance(given, Sequence | Mapping) else ""
+        size = f" of {len(given)}" if isinstance(given, Sequence) else ""
         raise InputError(
             f"bounds must be (lower, upper), each a number, a Function or None{several}; "
             f"not a {type(given).__name__}{size}."

@@ -156,7 +156,10 @@ def covariance_of(
     covariance
         A matrix or an operator over all parameters in order, or such by name or by tuple of names.
     """
-    own_deviations, own_groups = _read(space, problem.deviations, problem.covariance)
+    stated = problem.deviations
+    if isinstance(stated, Mapping):  # a parameter may have been taken out of the problem since
+        stated = {name: x for name, x in stated.items() if name in space.parts}
+    own_deviations, own_groups = _read(space, stated, problem.covariance)
     new_deviations, new_groups = _read(space, deviations, covariance)
     replaced = {*new_deviations, *(name for names in new_groups for name in names)}
     deviations = {name: x for name, x in own_deviations.items() if name not in replaced}

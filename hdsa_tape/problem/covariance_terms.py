@@ -161,7 +161,8 @@ class _UserTerm:
                 array = np.zeros(())
             if array.shape != shape or not np.isfinite(array).all():
                 raise InputError(
-                    f"{self._what}: its {member} must give finite numbers of the shape {shape}."
+                    f"{self._what}: its {member} must give finite numbers of the shape {shape}, "
+                    f"with a row for each entry, and not {array.shape}."
                 )
             return array
 
@@ -174,7 +175,12 @@ class _UserTerm:
     def root(self, block: Array, transpose: bool = False) -> Array:
         image = block
         if self._is_asked and block.shape[1]:
-            image = self._given.root(block.copy(), transpose=transpose)
+            try:
+                image = self._given.root(block.copy(), transpose=transpose)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"{self._what}: root(block, transpose=...) must apply a square L, but {error}"
+                ) from error
         return self._checked("root", image, block.shape)
 
     @cached_property

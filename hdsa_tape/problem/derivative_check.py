@@ -67,7 +67,8 @@ class Checks:
             lines.append(f"{row.name:<{width}}{rate:>13}{row.error:>10.1e}  {verdict}")
         failures = sum(not row.passed for row in self.rows)
         outcome = f"{failures} of {len(self.rows)} failed" if failures else "All passed"
-        return "\n".join([*lines, f"{outcome} on the {self.engine} engine, to {_TOLERANCE:.0e}."])
+        limit = self.rows[0].limit if self.rows else _TOLERANCE
+        return "\n".join([*lines, f"{outcome} on the {self.engine} engine, to {limit:.0e}."])
 
     __repr__ = __str__
 
@@ -103,8 +104,9 @@ def check(
         model = model_of(problem, engine)
         if forward is not None:
             require_tape(problem, "forward=")
+        limit = tapeless.tolerance
         tests = tapeless.tests(model.at(model.current()))
-        return Checks(model.engine, tuple(Row(t.name, t.central, t.rate) for t in tests))
+        return Checks(model.engine, tuple(Row(t.name, t.central, t.rate, limit) for t in tests))
     members = internals(problem).members
     fresh = None if rebuild is None else rebuild()
     own = on_each(members, partial(_check, problem, engine, fresh, forward))

@@ -152,8 +152,9 @@ class InverseProblem:
         The most that the frozen tape may take on a rank, in bytes or as "2GB". The default is half
         of the free memory.
     bounds
-        (lower, upper) on z: each a number, a Function or None. For several controls, a list with
-        such a pair for each.
+        (lower, upper) on z: each a number, a Function, an array or None.
+        For several controls, a list with
+        such a pair for each, or a dictionary of pairs by name.
     region
         Where the estimate is of interest: a UFL condition such as `x < 50`, a weight that is zero
         elsewhere, or the ids of subdomains. It sets where effects are measured and maps open.
@@ -360,6 +361,7 @@ class InverseProblem:
         controls: Mapping[str, ArrayLike],
         parameters: Mapping[str, Parameter | ArrayLike] | None = None,
         *,
+        tolerance: float | None = None,
         deviations: Mapping[str, ArrayLike] | None = None,
         covariance: Covariances = None,
         optimizer: Optimizer | None = None,
@@ -383,6 +385,8 @@ class InverseProblem:
             The first guess of z, by name: each a number, or an array of one unit.
         parameters
             θ by name: each the same, or a `Parameter` of that without a basis.
+        tolerance
+            The relative error that a derivative may have. By default 1e-5.
         deviations, covariance, optimizer, bounds, labels, units
             As for the class.
         comm
@@ -390,6 +394,8 @@ class InverseProblem:
         """
         if not callable(model):
             raise InputError(f"the model must be a function of z and theta, not {model!r:.40}")
+        if tolerance is not None:
+            tolerance = validation.positive("tolerance", tolerance)
         z = _named("controls", controls)
         if not z:
             raise InputError("controls must name at least one number or array")
@@ -410,7 +416,13 @@ class InverseProblem:
         comm = comm or fd.COMM_WORLD
         theta = {name: parameter.control for name, parameter in problem.parameters.items()}
         places = {name: parameter.locations for name, parameter in problem.parameters.items()}
-        tapeless = ArrayModel(model, NamedArrays(comm, z, {}), NamedArrays(comm, theta, places))
+        tapeless = ArrayModel(
+            model,
+            NamedArrays(comm, z, {}),
+            NamedArrays(comm, theta, places),
+            partial(bounds_of, problem),
+            tolerance,
+        )
         problem.quantities = dict.fromkeys(tapeless.quantities)
         problem._internals = Internals(None)
         problem._internals.tapeless = tapeless

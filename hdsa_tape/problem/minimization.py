@@ -51,7 +51,10 @@ class Minimization:
         self.comm = objective.controls.comm
 
     def at(self, z: ArrayLike) -> Derivatives:
-        """Run the model at z, or raise SolveError. The latest and the best point cost no run."""
+        """Return the `objective`, the `gradient` and `hessian(v)` at z, or raise SolveError.
+
+        The latest and the best point cost no run of the model.
+        """
         rows = self._objective.controls.from_rows(z, "z", axes=(1,))
         return Derivatives(self._evaluate(rows), self._objective)
 

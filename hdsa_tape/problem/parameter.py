@@ -28,7 +28,8 @@ class Parameter:
     locations
         Where each mode lives, of shape (modes, dimension), for maps of the indices.
     deviation
-        How wrong it may be, as in the `deviations` of `InverseProblem`.
+        How wrong it may be, as in the `deviations` of `InverseProblem`, which it joins when that
+        is made.
     label, unit
         What to call it in sentences, such as "the thickness b", and its unit, such as "m".
     measurable
@@ -46,6 +47,8 @@ class Parameter:
         unit: str | None = None,
         measurable: bool | None = None,
     ) -> None:
+        if isinstance(control, list | tuple) and all(isinstance(x, Real) for x in control):
+            control = np.array(control)
         if not isinstance(control, (Control, OverloadedType, Real, np.ndarray)):
             kind = type(control).__name__
             raise InputError(f"a parameter is a Function, a Constant or a number, not a {kind}")

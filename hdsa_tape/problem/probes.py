@@ -92,8 +92,9 @@ class Probes:
         entries: dict[tuple[str, int], list[tuple[int, int, float]]] = {}
         for row, step, share, column in zip(rows, steps, shares, local[sensor], strict=True):
             own = table.experiment[row] or (experiments[0] if len(experiments) == 1 else "")
-            for at, weight in ((step, share), (step - 1, 1 - share))[: 1 + (share < 1)]:
-                entries.setdefault((own, at), []).append((int(row), column, weight))
+            entries.setdefault((own, step), []).append((int(row), column, share))
+            if share < 1:
+                entries.setdefault((own, step - 1), []).append((int(row), column, 1 - share))
         for key, listed in entries.items():
             if key in states:
                 i, j, weights = zip(*[e for e in listed if e[1] >= 0], (0, 0, 0.0), strict=True)

@@ -103,7 +103,7 @@ def _trust(result: Result, answers: dict[str, Display]) -> Section:
     checks = text("summary", "What the checks found"), bullets(result.diagnostics["findings"])
     blocks = [
         *(warnings or [paragraph(wording.verdict(result))]),
-        paragraph(wording.mesh_error(answers.values())),
+        *map(paragraph, wording.mesh_error(result, answers.values())),
         paragraph(f"{scope} {wording.subspace(result)}"),
         element("details", *checks),
     ]

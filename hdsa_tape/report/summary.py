@@ -24,6 +24,8 @@ def summary(result: Result) -> str:
     if numbers := amounts.estimates(result):
         lines += ["", "Estimates, with their standard errors"]
         lines += [f"  {_printable(line)}" for line in numbers[:_MOST_NAMES]]
+        if len(numbers) > _MOST_NAMES:
+            lines.append(f"  and {len(numbers) - _MOST_NAMES} more, in result.estimates")
     lines += ["", *map(_wrapped, _state(result))]
     if (effects := amounts.effects_table(result)) is not None:
         lines += ["", table_text(effects)]
@@ -81,7 +83,7 @@ def _trust(result: Result) -> list[str]:
     if "folder" in result.provenance:
         with suppress(HDSAError):
             answers = read_answers(result.provenance["folder"])
-    scope = [*wording.basis(result), wording.mesh_error(answers.values())]
+    scope = [*wording.basis(result), *wording.mesh_error(result, answers.values())]
     return [*warnings, *scope, *result.diagnostics["findings"]]
 
 

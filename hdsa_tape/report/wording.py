@@ -133,15 +133,17 @@ def basis(result: Result) -> list[str]:
     return sentences
 
 
-def mesh_error(answers: Iterable[Display]) -> str:
-    """Say what a check of the mesh found, if there is one."""
+def mesh_error(result: Result, answers: Iterable[Display]) -> list[str]:
+    """Say what a check of the mesh found, or that there is none. A model in NumPy may have none."""
     for answer in answers:
         if answer.checks == "mesh":
-            return answer.findings[0]
-    return (
+            return answer.findings[:1]
+    if result.engine == "arrays":
+        return []
+    return [
         "The error of the mesh and of the time step is unknown, and may be far larger than the "
         "solver's. To measure it, solve again on a finer mesh with refine."
-    )
+    ]
 
 
 def verdict(result: Result) -> str:

@@ -54,7 +54,9 @@ def load_pictures(directory: str | os.PathLike[str], rank: int | None = None) ->
     if not path.exists():
         return []
     with open_archive(path) as archive:
-        keys = ("points", "cells", "change")[: 2 + (archive.get("rank", -1) == rank)]
+        keys = ["points", "cells"]
+        if archive.get("rank", -1) == rank:
+            keys.append("change")
         return [
             Picture(name, archive[f"values_{i}"], *(archive.get(f"{key}_{i}") for key in keys))
             for i, name in enumerate(archive["names"].tolist())

@@ -125,6 +125,26 @@ def test_numbers_in_very_different_units():
         ht.analyze(problem, gauss_newton=True)
 
 
+def test_the_model_is_never_run_beyond_its_bounds():
+    def bounded(z, theta):
+        assert z["signal"].min() >= 0 and z["signal"].max() <= 0.7
+        return blur.model(z, theta)
+
+    result = blur.analysed(function=bounded, bounds={"signal": (0, 0.7)})
+    assert (result.estimate.min(), result.estimate.max()) == (0, 0.7)
+    again = ht.analyze(result.problem, at={"signal": result.estimate}, **QUIET)
+    assert again.ranking == pytest.approx(result.ranking)
+
+
+def test_a_model_that_is_less_accurate_needs_a_tolerance():
+    rough = changed(0, hessian=lambda H: 1.0001 * H)
+    with pytest.raises(InputError, match="pass tolerance="):
+        blur.problem(rough)
+    assert "agree with finite differences to 0.001" in " ".join(
+        blur.analysed(function=rough, tolerance=1e-3).diagnostics["findings"]
+    )
+
+
 def test_it_is_saved_and_run_from_the_command_line(result, tmp_path):
     script = tmp_path / "instrument.py"
     script.write_text("from support import deblurring\nproblem = deblurring.problem()\n")
@@ -153,6 +173,7 @@ def without_rows(rows):
     ("model", "message"),
     [
         (changed(0, gradient=lambda g: 1.001 * g), "gradient of the misfit in signal is off"),
+        (changed(0, gradient=without_rows(61)), "gradient of the misfit in drift is off"),
         (changed(0, hessian=without_rows(slice(61, 63))), "misfit in drift and signal is off"),
         (changed(2, gradient=lambda g: g[:60]), "quantity 'mean' in gain is off"),
         (changed(1, gradient=without_rows(-1)), "of the regularisation in weight"),

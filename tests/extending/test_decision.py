@@ -165,7 +165,7 @@ def chart(*arguments, **keywords):
         ({"tables": {"t": [[1]]}}, "must be a DataFrame"),
         ({"tables": {"t": pd.DataFrame({"a": [[1, 2]]})}}, "'a' of the table 't' holds a list"),
         ({"tables": {"t": pd.DataFrame({"a": [1j]})}}, "holds a complex"),
-        ({"tables": {"t": pd.DataFrame({"a": [np.nan]})}}, "holds nan"),
+        ({"tables": {"t": pd.DataFrame({"a": [np.inf]})}}, "holds inf"),
         ({"figures": [Figure()]}, "must be a Chart"),
         ({"figures": [Chart("c", [])]}, "no Series"),
         ({"figures": [Located("l", [[0, 0]], [1, 2])]}, "a row for each"),
@@ -197,3 +197,10 @@ def test_a_built_in_answer_is_one_too_and_its_tables_hold_numbers(result):
     assert all(note.code for note in answer.notes)
     errors = answer.tables["The change of the estimate in the informed subspace"]["Error"]
     assert errors.tolist() == [step["error"] for step in answer.parameters[0]["steps"]]
+
+
+def test_the_tables_of_the_package_can_be_shown_again(result):
+    tables = {"Effects": result.effects, "Ranges": pd.DataFrame({"a": [(1.0, 2.5)]})}
+    answer = Answer.of(result, "mine", title="Mine", notes=["So."], tables=tables)
+    assert answer.tables["Effects"]["rms"].tolist() == result.effects["rms"].tolist()
+    assert "1 to 2.5" in str(answer)

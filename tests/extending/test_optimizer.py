@@ -38,7 +38,7 @@ def lbfgsb(task):
 
     options = {"ftol": 0, "gtol": 1e-10, "maxcor": 60}
     bounds = Bounds(task.lower, task.upper)
-    return minimize(objective, task.start, jac=True, bounds=bounds, options=options).x
+    return minimize(objective, task.start, jac=True, bounds=bounds, options=options)
 
 
 DECISIONS = {
@@ -83,7 +83,7 @@ def test_one_that_stops_early_is_not_believed():
     ht.invert(problem, **QUIET)
     result = ht.analyze(problem, **QUIET)
     problem.optimizer = lambda task: task.start
-    with pytest.raises(ht.AnalysisError, match="does not converge"):
+    with pytest.raises(ht.AnalysisError, match="your optimizer does not converge"):
         ht.predict(result, {"gain": 0.5}, exact=True, **QUIET)
     with pytest.warns(RuntimeWarning, match="Not converged. Your optimizer"):
         assert not ht.invert(blur.problem(optimizer=problem.optimizer), **QUIET).converged
@@ -93,11 +93,12 @@ def test_one_that_stops_early_is_not_believed():
     ("optimizer", "message"),
     [
         ("L-BFGS-B", "must be a function"),
-        (lambda task: None, "What the optimizer returned"),
+        (lambda task: None, "returned is None"),
+        (lambda task: task.start - 1, "outside task.lower"),
         (lambda task: task.start[:3], "What the optimizer returned"),
         (lambda task: task.start * np.nan, "not finite"),
     ],
 )
 def test_what_is_no_optimizer_is_refused(optimizer, message):
     with pytest.raises(ht.InputError, match=message):
-        ht.invert(blur.problem(optimizer=optimizer), **QUIET)
+        ht.invert(blur.problem(optimizer=optimizer, bounds=(0, None)), **QUIET)

@@ -111,3 +111,19 @@ def test_a_prediction_is_on_the_branch_that_the_users_solver_finds():
     z = float(prediction.estimate)
     highest = np.roots([1, 0, -1, -(z + 3.1)]).real.max()
     assert prediction.values["u"] == pytest.approx(highest, rel=1e-8)
+
+
+def test_a_warm_search_that_strays_on_another_branch_is_repeated_cold():
+    mesh = fd.UnitIntervalMesh(4)
+    V = fd.FunctionSpace(mesh, "DG", 0)
+
+    def model(m, theta):
+        u = fd.Function(V).assign(0.5)
+        F = (u**3 - u - theta["t"] - 0.1 * m) * fd.TestFunction(V) * fd.dx
+        fd.solve(F == 0, u, solver_parameters={**TIGHT, "snes_linesearch_type": "basic"})
+        return fd.assemble(50 * (u + 0.98) ** 2 * fd.dx), fd.assemble(0.5 * m**2 * fd.dx)
+
+    problem = ht.InverseProblem.from_function(model, fd.Function(V), {"t": fd.Constant(0.0)})
+    ht.invert(problem, **QUIET)
+    verified = ht.verify(ht.analyze(problem, 0.01, **QUIET), 1, step=0.6, **QUIET)
+    assert [step["failure"] for step in verified.parameters[0]["steps"]] == [None] * 3

@@ -56,6 +56,16 @@ def stored_twice(result, folder, ensemble=None):
     return counts
 
 
+def sampled_beyond_the_basis(comm, ensemble=None):
+    """Groups that follow different samples cannot share the solves of their preconditioner."""
+    problem = ht.build(Path(__file__).with_name("plate.py"), cells=14, comm=comm)
+    ht.invert(problem, tolerance=1e-10, progress=False)
+    result = ht.analyze(problem, ensemble=ensemble, progress=False)
+    assert not result.curvature.is_complete
+    found = ht.global_indices(result, 2, covariance={"cooling": COOLING}, ensemble=ensemble)
+    return found.indices["cooling"]
+
+
 if __name__ == "__main__":
     ensemble, folder = fd.Ensemble(fd.COMM_WORLD, 1), Path(sys.argv[1])
     found = {"alone": decide(fd.COMM_SELF)[1]}
@@ -63,6 +73,8 @@ if __name__ == "__main__":
     assert stored_twice(result, folder / "mesh") == [4, 0]
     result, found["ensemble"] = decide(ensemble.comm, ensemble)
     found["computed"] = stored_twice(result, folder / "ensemble", ensemble)
+    shared = sampled_beyond_the_basis(ensemble.comm, ensemble)
+    np.testing.assert_allclose(shared, sampled_beyond_the_basis(fd.COMM_SELF), rtol=1e-5)
     gathered = fd.COMM_WORLD.gather(found)
     if gathered:
         print(json.dumps(gathered))

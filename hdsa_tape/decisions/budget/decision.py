@@ -140,9 +140,9 @@ def budget(
 
     factors = derivative.for_columns.factors()
     # The exact Γ goes with the whole D, if it costs nothing more or was asked for.
-    is_affordable = result.curvature.is_complete or projected is False
+    is_affordable = derivative.curvature.is_complete or projected is False
     is_exact = is_affordable and not derivative.projects_columns
-    gaussian = _gaussian(result.curvature, is_exact)
+    gaussian = _gaussian(derivative.curvature, is_exact)
     scale = 1.0 if count is None else _residual_variance(result, gaussian, count)
     uncertainty = Uncertainty(gaussian, derivative.for_solves, sigma, solution.measure, scale)
     of_estimate = uncertainty.in_norm(factors)

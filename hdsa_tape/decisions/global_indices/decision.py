@@ -24,7 +24,7 @@ from hdsa_tape.decisions.global_indices.summary import (
     SampledEntry,
     SampledSet,
 )
-from hdsa_tape.derivatives.engines.ensemble import shared
+from hdsa_tape.derivatives.engines.ensemble import Shared, shared
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
@@ -116,7 +116,7 @@ def global_indices(
     journal = SampleJournal(directory, result, sigma, seed, everyone)
     done = {sample.number: sample for sample in journal.samples() if sample.number < samples}
     wanted = [number for number in range(samples) if number not in done]
-    continuation = Continuation(result, model)
+    continuation = Continuation(result if ensemble is None else _unshared(result, model), model)
     width = 1 if groups is None else groups.size
     group = 0 if groups is None else groups.rank
     with Progress("Sampling", enabled=progress) as bar:
@@ -133,6 +133,15 @@ def global_indices(
     updated = continuation.finding() if continuation.updated else None
     found = _summarize(result, sigma, seed, [done[number] for number in range(samples)], updated)
     return replace(found, _writers=everyone)
+
+
+def _unshared(result: Result, model: Model) -> Result:
+    """Return the result with a curvature that a group can apply while the others do not."""
+    solution = result.solution
+    if not isinstance(solution.objective, Shared):
+        return result
+    settings = replace(solution.settings, lambda_min=result.lambda_min, alpha=result.alpha)
+    return analyze_point(solution, model, solution.point_of(model), settings)
 
 
 def _sample(

@@ -12,7 +12,7 @@ from hdsa_tape.analysis.phrases import percent
 from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.answers.rows import ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, in_percent
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, in_percent, in_range
 from hdsa_tape.notes import Note
 
 
@@ -31,7 +31,7 @@ class SampledIndex:
 
     def cells(self) -> list[Cell]:
         """Return what both tables show of it."""
-        return [self.local, self.mean, _range(self.low, self.high), _range(self.q05, self.q95)]
+        return [self.local, self.mean, in_range(self.low, self.high), in_range(self.q05, self.q95)]
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,3 @@ class GlobalIndicesSummary(Summary):
             ylabel="index",
             zero=True,
         )
-
-
-def _range(low: float, high: float) -> Worded:
-    return Worded((low, high), f"{low:.3g} to {high:.3g}")

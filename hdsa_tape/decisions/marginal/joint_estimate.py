@@ -131,8 +131,9 @@ class JointProblem:
 
     def _search(self, max_iterations: int) -> Search:
         """Return the problem's search, preconditioned by a rough joint Γ where that can serve."""
-        search = self._solution.search(max_iterations=max_iterations)
-        search = replace(search, bounds=self._bounds)
+        search = replace(
+            self._solution.search(), bounds=self._bounds, max_iterations=max_iterations
+        )
         # Under bounds, Γ is zero for entries that the minimiser may have to release.
         if search.bounds is not None or search.optimizer is not None:
             return search

@@ -195,14 +195,14 @@ def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str
             r.ranking.get(name, np.inf) > _ROUNDING * max(r.ranking.values(), default=0.0)
             for r in (old, new)
         )
-        set_change = matters * (after - before) / (before or after or 1.0)
+        set_change = (after - before) / (before or after or 1.0) if matters else 0.0
         index_change = None
         changes[name] = None
         if _correspond(old, new, name):
             largest = old.expansion.largest
             change = new.indices[name] - old.indices[name]
             scale = largest({name: old.indices[name]}) or largest({name: change}) or 1.0
-            shares = matters * change / scale
+            shares = change / scale if matters else np.zeros_like(change)
             changes[name] = shares
             index_change = largest({name: shares})
         moved = max(abs(set_change), index_change or 0.0)

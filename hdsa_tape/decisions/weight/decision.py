@@ -32,6 +32,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Model, Regularization
 from hdsa_tape.objective.unused import pin_unused
+from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.data import count_data
@@ -136,7 +137,7 @@ def choose_weight(
         model = solution.current_model()
         # Without a region, the rankings of a result's path are in the norm of its indices.
         measure = Measure(solution.problem, model.controls, solution.measure.weight)
-        setup = Setup(solution.problem, model, solution.bounds, measure)
+        setup = Setup(solution.problem, model, bounds_of(solution.problem, model.controls), measure)
         start = solution.point_of(model).z
         settings = Settings(
             problem.lambda_min, solution.settings.eigensolver, projected=solution.settings.projected

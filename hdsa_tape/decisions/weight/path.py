@@ -157,7 +157,7 @@ class WeightPath:
         self._latest = None
         limit = _ITERATIONS if self.points else MAX_ITERATIONS
         searches = [self._setup.search(tolerance=_TOLERANCE, max_iterations=limit)]
-        if inverse is not None:
+        if inverse is not None and searches[0].optimizer is None:
             short = replace(searches[0], max_iterations=_PRECONDITIONED, preconditioner=inverse)
             searches.insert(0, short)
         point = follow(objective, Guess(z, near=self._near), searches).require_converged()

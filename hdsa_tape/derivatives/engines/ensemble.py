@@ -123,7 +123,11 @@ class Shared(ProxyObjective):
 
 def shared(model: Model, ensemble: Ensemble | None) -> Objective:
     """Return a model whose Hessian actions an Ensemble shares, if there is one that can."""
-    # Where the members sum experiments, none could apply another's share of a block.
-    if ensemble is None or not isinstance(model, Engine):
+    if ensemble is None:
+        return model
+    # Where the members sum experiments, none could apply another's share of a block. Without a
+    # tape, there is too little to share.
+    if not isinstance(model, Engine):
+        require_copies(model.controls, ensemble)
         return model
     return Shared(model, ensemble)

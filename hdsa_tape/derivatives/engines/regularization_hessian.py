@@ -88,7 +88,9 @@ class TapedRegularization:
             for i, j, (rows, columns, values), mirrored in blocks():
                 rows = stack.renumber(i, rows)
                 columns = stack.renumber(j, columns)
-                pieces += [(rows, columns, values), (columns, rows, values)][: 1 + mirrored]
+                pieces.append((rows, columns, values))
+                if mirrored:
+                    pieces.append((columns, rows, values))
         except NoEntriesError:
             return None
         return stack, pieces

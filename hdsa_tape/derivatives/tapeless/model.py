@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,24 +16,35 @@ from hdsa_tape.derivatives.tapeless.inputs import NamedArrays
 from hdsa_tape.derivatives.tapeless.point import ArrayPoint, Stacking, Terms
 from hdsa_tape.derivatives.tapeless.term import CheckedTerm
 from hdsa_tape.errors import InputError, SolveError
-from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.notes import Note
+from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Run
 
 
 class ArrayModel:
-    """See `Model`. Every rank calls `function(z, θ)`, with both as dictionaries by name."""
+    """See `Model`. Every rank calls `function(z, θ)`, with both as dictionaries by name.
+
+    `bounds` gives the problem's present ones, and `tolerance` is that of a derivative.
+    """
 
     engine = "arrays"
 
     def __init__(
-        self, function: Callable[..., object], controls: NamedArrays, parameters: NamedArrays
+        self,
+        function: Callable[..., object],
+        controls: NamedArrays,
+        parameters: NamedArrays,
+        bounds: Callable[[Space], Bounds | None],
+        tolerance: float | None,
     ) -> None:
         self._function = function
+        self._bounds = bounds
+        self.tolerance = tolerance or differences.TOLERANCE
         self._stacking = Stacking(controls, parameters)
         self.controls = controls.space
         self.parameters = parameters.space
-        self._current = self.start()
+        self._current = within(bounds(self.controls), self.start())
         self._latest: ArrayPoint | None = None
         self._outline: tuple[bool, set[str]] | None = None
         try:
@@ -101,7 +112,7 @@ class ArrayModel:
     def commit(self, point: Linearization) -> None:
         self._current = point.z.copy()
 
-    def tests(self, point: Linearization) -> Iterator[Test[Any]]:
+    def tests(self, point: Linearization) -> list[Test[Any]]:
         """Compare each derivative at a point with finite differences."""
         controls = self._stacking.controls
         parameters = self._stacking.parameters
@@ -111,25 +122,31 @@ class ArrayModel:
         inputs = dict(controls.slices)
         for name, rows in parameters.slices.items():
             inputs[name] = slice(size + rows.start, size + rows.stop)
-        return differences.compare(self._run, x, sizes, inputs)
+        box = Bounds(np.full(len(x), -np.inf), np.full(len(x), np.inf))
+        on_z = self._bounds(self.controls)
+        if on_z is not None:
+            box.lower[:size] = controls.whole(on_z.lower)
+            box.upper[:size] = controls.whole(on_z.upper)
+        return differences.compare(self._run, x, sizes, inputs, box)
 
     def verify(self, point: Linearization) -> None:
         for test in self.tests(point):
             if not test.remainders:
                 raise InputError(
                     f"The {test.name} cannot be tested, as the model fails on one side of this "
-                    "point. It must be smooth there, also a little beyond any bound."
+                    "point. It must be smooth there; if z has bounds, pass them."
                 )
-            if not test.central <= differences.TOLERANCE:
+            if not test.central <= self.tolerance:
                 raise InputError(
-                    f"The {test.name} is off by {test.central:.1e} against finite differences. "
-                    "Correct it; or, if the model iterates, let it converge further."
+                    f"The {test.name} is off by {test.central:.1e} against finite differences, "
+                    f"where {self.tolerance:g} is allowed. Correct it. If the model is only that "
+                    "accurate, tighten its solvers or pass tolerance=."
                 )
 
     def assurance(self, point: Linearization, *, chosen: bool) -> list[Note]:
         text = (
-            "The model gives its own derivatives. At the estimate they agree with finite "
-            f"differences to {differences.TOLERANCE:.0e}."
+            "The model gives its own derivatives. Near the estimate they agree with finite "
+            f"differences to {self.tolerance:g}."
         )
         return [Note(text, code="differences")]
 

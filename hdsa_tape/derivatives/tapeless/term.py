@@ -19,7 +19,7 @@ class Term:
     """The misfit, the regularisation or a quantity of a model without a tape, at one point.
 
     Its derivatives are by x = (z, θ): the entries of the controls, and then those of the
-    parameters, each in the order of their names. A term that has no θ may give them by z alone.
+    parameters, each in the order of its dictionary. A term that has no θ may give them by z alone.
 
     Attributes
     ----------
