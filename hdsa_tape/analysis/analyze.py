@@ -49,6 +49,7 @@ def analyze(
     tolerance: float = TOLERANCE,
     max_actions: int | None = None,
     seed: int = 0,
+    trial: bool = True,
     progress: bool = True,
 ) -> Result:
     """Find how the estimate depends on each parameter, and how well it fits the data.
@@ -92,6 +93,9 @@ def analyze(
         The limit of the eigensolver. By default 2400, or fewer for large controls.
     seed
         Of the random starting vectors.
+    trial
+        Try the leading effect at its stated size, both ways. That takes two runs of the model from
+        the estimate's solutions, and re-inversions if those leave doubt.
     progress
         Whether to show the progress on stderr.
     """
@@ -127,7 +131,8 @@ def analyze(
     for note in [*on_eigensolver(result.evidence), *notes]:
         if note.code in _URGENT and is_root():
             warnings.warn(note.text, RuntimeWarning, stacklevel=2)
-    result = assess(result)
+    result = assess(result, trial=trial, progress=progress)
+    objective.confirm(point)  # the model keeps this point, and not one of the trial's
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
         result,

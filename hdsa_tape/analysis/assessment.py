@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from hdsa_tape.analysis.derivative import is_minimizer, newton_gain
 from hdsa_tape.analysis.diagnostics import diagnose, stored_notes
-from hdsa_tape.analysis.effect_notes import effect_notes
 from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.far_effects import far_from_data
 from hdsa_tape.analysis.fit import NAMES, Fit
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.trial import try_leader
+from hdsa_tape.json_values import to_json
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization
@@ -21,7 +25,7 @@ from hdsa_tape.observations.table import AXES
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 
-def assess(result: Result) -> Result:
+def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Result:
     """Return a result that still has its model, with its effects and its fit."""
     problem = result.solution.problem
     pairs = result.eigenpairs
@@ -30,19 +34,43 @@ def assess(result: Result) -> Result:
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
         notes.append(Note(f"{text} or experiment was added to it.", True, "unused_readings"))
-    effects = Effects(result, _places(problem, fit))
+    half = (result.diagnostics["ranking"] or {}).get("half")
+    modes = pairs.derivative(half["rank"] if half else 0)
+    effects = Effects(result, modes=modes, sensors=_places(problem, fit))
+    effects.add_whole_effects()
+    effects.result = result = replace(result, impact=effects.impact, fit=fit)
+    tried = try_leader(effects, progress=progress) if trial and is_minimizer(result) else None
+    on_method = stored_notes(_on_method(effects))
     evidence = result.evidence | {
-        "remarks": [*stored_notes(notes), *result.evidence["remarks"]],
-        "on_effects": stored_notes(effect_notes(effects)),
+        "remarks": [*stored_notes(notes), *result.evidence["remarks"], *on_method],
+        "on_effects": stored_notes(far_from_data(effects)),
+        "left_to_gain": None if is_minimizer(result) else newton_gain(result),
+        "trial": to_json(tried),
     }
-    diagnostics = diagnose(result.expansion, result.rank, result.lambda_min, evidence)
-    return replace(
-        result,
-        impact=effects.impact,
-        fit=fit,
-        evidence=evidence,
-        diagnostics=result.diagnostics | diagnostics,
+    diagnostics = diagnose(
+        result.expansion, result.rank, result.lambda_min, evidence, result.impact
     )
+    return replace(result, evidence=evidence, diagnostics=result.diagnostics | diagnostics)
+
+
+def _on_method(effects: Effects) -> Iterator[Note]:
+    for group in effects.sigma.groups:
+        if len(group) > 1:
+            yield Note(
+                f"The errors of {', '.join(group)} are correlated. Each is ranked by the effect of "
+                "its own error; together they may add or cancel, which budget shows.",
+                code="correlated",
+            )
+    impact = effects.impact
+    numbers = [c for c, control in enumerate(impact.controls) if control["number"]]
+    is_projected = effects.result.settings["projected"] and impact.parameters
+    if is_projected and not all(map(impact.is_whole, numbers)):
+        yield Note(
+            "The whole derivative could not be found, so the effects on numbers count the informed "
+            "directions alone. Even their signs may be wrong.",
+            warns=True,
+            code="projected_numbers",
+        )
 
 
 def _places(problem: InverseProblem, fit: Fit) -> Array | None:

@@ -22,9 +22,13 @@ def is_minimizer(result: Result) -> bool:
     diagnostics = result.diagnostics
     if not (diagnostics["converged"] and diagnostics["positive_definite"]):
         return False
-    gain = result.evidence["newton"]["descent"] * result.gradient_norm / 2
     settled = result.rank > 0 and diagnostics["newton_step_relative"] <= 1e-8
-    return bool(settled or gain <= 1e-3 * abs(result.objective))
+    return bool(settled or newton_gain(result) <= 1e-3 * abs(result.objective))
+
+
+def newton_gain(result: Result) -> float:
+    """Return ½ gᵀH⁻¹g, by which a Newton step would lower J; 0 unless H is positive definite."""
+    return (result.evidence["newton"]["descent"] or 0.0) * result.gradient_norm / 2
 
 
 class Derivative:

@@ -3,24 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import index_error
+from hdsa_tape.analysis.effect_notes import effect_notes
 from hdsa_tape.analysis.expansion import Expansion, square_root
 from hdsa_tape.analysis.findings import describe, on_eigensolver
-from hdsa_tape.analysis.ranking import compare_ranking
+from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.ranking import compare_ranking, keeps_order
 from hdsa_tape.analysis.theorems import alpha_bound, update_bound
+from hdsa_tape.analysis.tried import Trial
+from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.notes import Note
 
+_TIE = 0.05  # effects this close may change places
+_MINOR = 0.1  # of the largest effect: smaller ones may too
 _CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a cluster
 _SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without the update
 
 
-def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Record) -> Record:
-    """Return the diagnostics of the indices at a rank. docs/indices.md explains each."""
+def diagnose(
+    expansion: Expansion,
+    rank: int,
+    lambda_min: float,
+    evidence: Record,
+    impact: Impact | None = None,
+) -> Record:
+    """Return the diagnostics at a rank. docs/method.md explains each."""
     newton = evidence["newton"]
     accuracy = evidence["accuracy"]
     projected = evidence["projected"]
@@ -53,10 +66,32 @@ def diagnose(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
         "nullity": evidence["nullity"],
     }
     diagnostics["bounds"] = evidence.get("bounds")
-    notes = describe(diagnostics, rank, lambda_min, evidence)
+    diagnostics["trial"] = evidence.get("trial")
+    for other in filter(None, (diagnostics["ranking"] or {}).values()):
+        other |= _order_of_effects(impact, rank, other["rank"])
+    on_effects = []
+    if impact is not None and impact.whole is not None:
+        trial = from_json(Trial, diagnostics["trial"])
+        on_effects = effect_notes(impact, rank, lambda_min, trial)
+    notes = describe(diagnostics, rank, lambda_min, evidence, on_effects)
     diagnostics["findings"] = [note.text for note in notes if not note.warns]
     diagnostics["warnings"] = [note.text for note in notes if note.warns]
     return diagnostics
+
+
+def _order_of_effects(impact: Impact | None, rank: int, other: int) -> Record:
+    """Compare the effects that matter at two ranks, if both are known."""
+    if impact is None or other > impact.modes:
+        return {}
+    before = impact.ranked_scores(rank)
+    after = impact.ranked_scores(other)
+    top = max(before.values(), default=0.0)
+    change = max((abs(after[name] - before[name]) for name in before), default=0.0)
+    return {
+        "same_order_of_effects": keeps_order(before, after, tie=_TIE, zero=_MINOR),
+        "leaders": [next(iter(scores), None) for scores in (before, after)],
+        "change_of_effects": change / (top or change or 1.0),
+    }
 
 
 def stored_notes(notes: Iterable[Note]) -> list[list[str | bool]]:
@@ -87,7 +122,7 @@ def _ranking(expansion: Expansion, rank: int, lambda_min: float, evidence: Recor
     def at(threshold: float) -> Record:
         return compare_ranking(expansion, rank, count_above(expansion.eigenvalues, threshold))
 
-    half = evidence["half"] if lambda_min == evidence["lambda_min"] else None
+    half = copy(evidence["half"]) if lambda_min == evidence["lambda_min"] else None
     if lambda_min / 2 >= evidence["lambda_floor"]:
         half = at(lambda_min / 2)
     return {"half": half, "twice": at(2 * lambda_min)}

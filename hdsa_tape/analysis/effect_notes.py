@@ -1,137 +1,180 @@
-"""What a ranking of effects rests on, and where it may mislead."""
+"""What the effects at a rank rest on, and where they may mislead, from plain data alone."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
-import numpy as np
-
-from hdsa_tape.analysis.effects import Effects
-from hdsa_tape.analysis.phrases import called, figure, percent
-from hdsa_tape.analysis.result import Result
-from hdsa_tape.linalg.lanczos import count_above
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.phrases import called, figure, in_unit, percent
+from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
 from hdsa_tape.notes import Note
 
 _MAJOR = 0.25  # of the leading effect: a smaller one cannot mislead
-_MOST_SOLVES = 16
+_OFF = 1.22  # the factor by which the leading effect may differ from all that happens
+_TIE = 0.05
 
 
-class _Hidden(NamedTuple):
-    """An effect of which the informed subspace holds under half."""
+def effect_notes(impact: Impact, rank: int, lambda_min: float, trial: Trial | None) -> list[Note]:
+    """Return the findings and the warnings on the effects."""
+    order = [p for p in impact.order(rank) if impact.parameters[p]["ranked"]]
+    if not order:
+        return []
+    uncounted = list(_uncounted(impact, rank, lambda_min, order)) if rank else []
+    if trial is None:
+        return uncounted
+    tried = list(_on_trial(impact, rank, trial, order[0], is_explained=bool(uncounted)))
+    return tried + uncounted
 
-    parameter: int
-    control: int
-    informed: float
-    whole: float
+
+def trial_sentences(impact: Impact, trial: Trial) -> Iterator[str]:
+    """Say how far the leading effect holds, if that is not as far as its error goes."""
+    parameter = impact.parameters[impact.number_of(trial.parameter)]
+    if trial.holds_up_to < 1:
+        yield f"{_limit(trial, parameter['stated'])} {_at_full_size(impact, trial)}".strip()
+    if trial.release is not None:
+        yield _on_release(impact, trial.release)
 
 
-def effect_notes(effects: Effects) -> Iterator[Note]:
-    """Yield the findings and the warnings on a result's effects."""
-    impact = effects.impact
-    result = effects.result
-    for group in effects.sigma.groups:
-        if len(group) > 1:
-            yield Note(
-                f"The errors of {', '.join(group)} are correlated. Each is ranked by the effect of "
-                "its own error; together they may add or cancel, which budget shows.",
-                code="correlated",
-            )
-    names = [parameter["name"] for parameter in impact.parameters]
-    scores = impact.scores(result.rank)
-    order = [p for p in map(names.index, scores) if impact.parameters[p]["ranked"]]
-    if not (order and result.rank):
+def _limit(trial: Trial, is_stated: bool) -> str:
+    if not is_stated:
+        return "That is a derivative, and a change this large seems to lie beyond its range."
+    if trial.holds_up_to:
+        return f"That holds only up to {figure(trial.holds_up_to, 1)} times this error."
+    smallest = min(abs(attempt.multiple) for attempt in trial.attempts)
+    return f"That does not hold even for {figure(smallest, 1)} times this error."
+
+
+def _at_full_size(impact: Impact, trial: Trial) -> str:
+    attempts = trial.at_full_size
+    is_stated = impact.parameters[impact.number_of(trial.parameter)]["stated"]
+    failures = [attempt for attempt in attempts if attempt.failure]
+    if len(failures) == len(attempts) or (failures and not is_stated):
+        return f"At its full size, {failures[0].failure}."
+    if not is_stated:
+        return ""
+    control = impact.controls[trial.control]
+    one, other = (_outcome(impact, trial, attempt) for attempt in attempts)
+    bound = ", as a bound is reached or lets go" if any(a.at_bound for a in attempts) else ""
+    return (
+        f"At its full size, inverting again moves {called(control)} {one}, and with the opposite "
+        f"sign {other}{bound}."
+    )
+
+
+def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str:
+    if attempt.actual is None:
+        return "to no minimum nearby"
+    return f"by {in_unit(attempt.actual, impact.controls[trial.control], rms=True)}"
+
+
+def _on_release(impact: Impact, release: Release) -> str:
+    parameter = impact.parameters[impact.number_of(release.parameter)]
+    control = impact.controls[release.control]
+    error = "its error" if parameter["stated"] else "a change of 1"
+    return (
+        f"A bound lets go when {called(parameter)} is wrong by {figure(release.share, 1)} times "
+        f"{error}. At its full size, that moves {called(control)} by "
+        f"{in_unit(release.actual, control, rms=True)}."
+    )
+
+
+def _on_trial(
+    impact: Impact, rank: int, trial: Trial, leader: int, *, is_explained: bool
+) -> Iterator[Note]:
+    p = impact.number_of(trial.parameter)
+    name = called(impact.parameters[p])
+    if trial.release is not None:
+        yield Note(_on_release(impact, trial.release), warns=True, code="bound_lets_go")
+    if p != leader:
+        text = (
+            f"At this threshold {called(impact.parameters[leader])} leads, whose effect has not "
+            f"been tried at its size; that of {name} has. verify tries it."
+        )
+        yield Note(text, warns=True, code="untried")
+    elif trial.holds_up_to < 1:
+        yield Note(_beyond_range(impact.parameters[p]["stated"], name, trial), True, "nonlinear")
+    elif trial.attempts:
+        worst = max(attempt.error or 0.0 for attempt in trial.attempts)
+        to = "to 1%" if worst < 0.01 else f"to {percent(worst)}"
+        yield Note(f"Tried at its full size, both ways, the effect of {name} holds {to}.")
+        if not is_explained:
+            yield from _on_all_that_happens(impact, rank, trial)
+
+
+def _beyond_range(is_stated: bool, name: str, trial: Trial) -> str:
+    if not is_stated:
+        return (
+            f"The effect of {name} may not hold for a change of 1. State its deviation, and it is "
+            "tried at that size."
+        )
+    if not trial.holds_up_to:
+        return f"The effect of {name} holds at no size that was tried. verify tries smaller ones."
+    return (
+        f"The effect of {name} holds to {percent(HOLDS)} only up to "
+        f"{figure(trial.holds_up_to, 1)} times its stated error. So the effects, and the standard "
+        "deviations that the parameters add, are rough at that size."
+    )
+
+
+def _on_all_that_happens(impact: Impact, rank: int, trial: Trial) -> Iterator[Note]:
+    """Warn if what is left out and what is not linear, each small, add up to too much."""
+    p = impact.number_of(trial.parameter)
+    c = trial.control
+    effect = abs(impact.effect(c, p, rank))
+    whole = abs(impact.whole_effect(c, p))
+    if not (effect and trial.linear):
         return
-    leader = names[order[0]]
-    yield from _far(effects, [p for p in order[:3] if scores[names[p]] >= scores[leader] / 2 > 0])
-    if result.settings["projected"]:
-        yield from _hidden(effects, order[:_MOST_SOLVES])
-        yield from _at_other_thresholds(effects, leader)
+    factor = whole / abs(trial.linear) if math.isfinite(whole) else 1.0
+    actual = [factor * abs(attempt.actual or 0.0) for attempt in trial.at_full_size]
+    if not all(effect / _OFF <= size <= effect * _OFF for size in actual):
+        control = impact.controls[c]
+        yield Note(
+            f"Inverting again, the error of {called(impact.parameters[p])} moves {called(control)} "
+            f"by {figure(min(actual), 2)} to {in_unit(max(actual), control, rms=True)} in all, "
+            f"where its effect is {figure(effect, 2)}.",
+            warns=True,
+            code="rough_effect",
+        )
 
 
-def _far(effects: Effects, leaders: list[int]) -> Iterator[Note]:
-    """Warn of a leading effect that lies mostly where there are no data."""
-    from scipy.spatial import KDTree
-
-    solution = effects.result.solution
-    space = solution.controls
-    for c, piece in enumerate(solution.measure.pieces):
-        reach = effects.reach(piece)
-        if not reach:
-            continue
-        distances = KDTree(effects.sensors).query(piece.points, distance_upper_bound=reach)[0]
-        far = np.repeat(distances > reach, piece.components)
-        if not space.any(far):
-            continue
-        for p in leaders:
-            change = np.ascontiguousarray(effects.change(c, p, effects.result.rank))
-            squares = np.sum(change * piece.weight(change), axis=1)
-            share = space.sum(squares[far].sum()) / (space.sum(squares.sum()) or 1)
-            if share > 0.5:
-                yield Note(
-                    f"{percent(share)} of the effect of {called(effects.impact.parameters[p])} on "
-                    f"{called(effects.impact.controls[c])} lies far from all data, over "
-                    f"{figure(reach, 2)} from the nearest sensor. If that part of the mesh is "
-                    "of no interest, say which is, with InverseProblem(region=...).",
-                    warns=True,
-                    code="far_from_data",
-                )
-                break
-
-
-def _hidden(effects: Effects, order: list[int]) -> Iterator[Note]:
-    """Compare P D θ with D θ."""
-    impact = effects.impact
-    result = effects.result
-    measure = result.solution.measure
-    theta = np.hstack([effects.typical_error(p) for p in order])
-    whole = _whole_change(result, theta)
-    informed = result.curvature.informed().derivative(theta)
-    found: dict[float, _Hidden] = {}
-    for c, piece in enumerate(measure.pieces):
-        full = np.linalg.norm(measure.rms_factor(piece, whole[piece.rows]), axis=0)
-        kept = np.linalg.norm(measure.rms_factor(piece, informed[piece.rows]), axis=0)
-        best = max(impact.effect(impact.sizes[c], p, result.rank) for p in order)
-        for j in np.flatnonzero((kept < full / 2) & (full > _MAJOR * best)):
-            found[full[j] / (best or full[j])] = _Hidden(order[j], c, kept[j], full[j])
-    if not found:
+def _uncounted(impact: Impact, rank: int, lambda_min: float, order: list[int]) -> Iterator[Note]:
+    """Warn where the whole effects tell another story than those in the informed directions."""
+    scores = {}
+    wholes = {}
+    for p in order:
+        for c, control in enumerate(impact.controls):
+            if math.isfinite(impact.whole_effect(c, p)):
+                scale = control["scale"] or 1.0
+                scores[p, c] = abs(impact.effect(c, p, rank)) / scale
+                wholes[p, c] = abs(impact.whole_effect(c, p)) / scale
+    leading = order[0], impact.leading_control(order[0], rank)
+    top = max(scores.values(), default=0.0)
+    hidden = [key for key in wholes if wholes[key] > max(2 * scores[key], _MAJOR * top)]
+    if (
+        leading in wholes
+        and not scores[leading] / _OFF <= wholes[leading] <= scores[leading] * _OFF
+    ):
+        hidden.append(leading)
+    first = max(wholes, key=wholes.__getitem__, default=leading)
+    of_leader = max((size for (p, _), size in wholes.items() if p == order[0]), default=math.inf)
+    overtakes = first in wholes and (1 - _TIE) * wholes[first] > of_leader
+    if overtakes:
+        hidden.append(first)
+    if not hidden:
         return
-    worst = found[max(found)]
+    p, c = max(hidden, key=wholes.__getitem__)
+    control = impact.controls[c]
+    name = called(impact.parameters[p])
     sentences = [
-        f"Most of the effect of {called(impact.parameters[worst.parameter])} on "
-        f"{called(impact.controls[worst.control])} is not counted: it is about "
-        f"{figure(worst.whole, 2)} in all, and {figure(worst.informed, 2)} in the directions that "
-        f"the data inform (λ ≥ {result.lambda_min:g})."
+        f"The effect of {name} on {called(control)} is about "
+        f"{in_unit(abs(impact.whole_effect(c, p)), control, rms=True)} in all, and "
+        f"{figure(abs(impact.effect(c, p, rank)), 2)} is counted: the part in the directions that "
+        f"the data inform (λ ≥ {lambda_min:g})."
     ]
-    if others := len({hidden.parameter for hidden in found.values()}) - 1:
-        sentences.append(f"The same holds for {others} more.")
-    sentences.append("To count it, lower lambda_min or pass projected=False.")
+    if overtakes:
+        sentences.append(f"Counted in full, {called(impact.parameters[first[0]])} would lead.")
+    if others := len({parameter for parameter, _ in hidden}) - 1:
+        sentences.append(f"Much is left out for {others} more.")
+    sentences.append("To count all, lower lambda_min or pass projected=False.")
     yield Note(" ".join(sentences), warns=True, code="not_counted")
-
-
-def _whole_change(result: Result, theta: Array) -> Array:
-    """Return about D θ, with H_R for H beyond the basis. That part takes an action a column."""
-    pairs = result.eigenpairs
-    has_room = pairs.limit - result.hessian_actions["analysis"] >= theta.shape[1]
-    is_lanczos = result.settings["eigensolver"] == "lanczos"
-    if has_room and is_lanczos and not pairs.pencil.basis.complete:
-        loads = pairs.point.mixed(theta)
-    else:
-        loads = pairs.known_loads(theta)
-    return -result.curvature.precondition(loads)
-
-
-def _at_other_thresholds(effects: Effects, leader: str) -> Iterator[Note]:
-    result = effects.result
-    for word, factor in (("half", 0.5), ("twice", 2.0)):
-        threshold = factor * result.lambda_min
-        if threshold < result.settings["lambda_floor"]:
-            continue
-        if not result.diagnostics["ranking"][word]["same_order_of_names"]:
-            continue  # the diagnostics have warned of that
-        scores = effects.impact.scores(count_above(result.eigenvalues, threshold))
-        first = next(iter(scores))
-        if scores[leader] < 0.9 * scores[first]:
-            text = f"At λ_min = {threshold:g}, {first} leads instead."
-            yield Note(text, warns=True, code="other_leader")

@@ -9,70 +9,122 @@ from dataclasses import replace
 import numpy as np
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.analysis import standard_errors
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.problem.pieces import Piece
 
+WHOLE = 3e-3
+"""The relative error of a solve for the whole effect on a field."""
+
+_MOST_SOLVES = 96  # for those, which go to the parameters in the order of their rank
+
 
 class Effects:
-    """The effects at a result's estimate. `sensors` are the places of the data, if known.
+    """The effects at a result's estimate. Each parameter's is that of its own block of Σ.
 
-    Each parameter's effect is that of its own block of Σ.
+    A number moves by D θ, and a field is counted as moving by P D θ.
+
+    Parameters
+    ----------
+    sigma
+        By default the problem's.
+    modes
+        P D by its modes, from which the effects at other ranks follow too. Without, `rank` stands
+        for all of the result's P D.
+    sensors
+        The places of the data, if they are known.
     """
 
-    def __init__(self, result: Result, sensors: Array | None) -> None:
+    def __init__(
+        self,
+        result: Result,
+        sigma: Covariance | None = None,
+        *,
+        modes: Factors | None = None,
+        sensors: Array | None = None,
+    ) -> None:
+        solution = result.solution
         self.result = result
         self.sensors = sensors
-        self.sigma = result.solution.covariance()
-        result.measure.pieces  # noqa: B018
-        self._measure = copy(result.measure)  # the effects keep their region
-        self._space = result.solution.controls
-        pairs = result.eigenpairs
-        self._vectors = pairs.vectors
-        self._couplings = -pairs.couplings * result.expansion.weights  # D = V times its transpose
-        pieces = self._measure.pieces
-        errors = self._standard_errors()
-        controls = [self._control(piece, errors.get(piece)) for piece in pieces]
-        parameters = [self._parameter(name) for name in result.indices]
-        sizes = [self._measure.rms_factor(piece, self._vectors[piece.rows]) for piece in pieces]
-        if self._measure.ranks_by_norm:
-            measures = [square_root(result.expansion.gram)]
-        elif len(sizes) == 1:
-            measures = sizes
-        else:
-            measures = [self._in_errors(piece, errors.get(piece)) for piece in pieces]
-        loads = [self._load(parameter) for parameter in parameters]
-        self.impact = Impact(controls, parameters, loads, sizes, measures, -1, np.zeros((0, 0)))
-        self.impact = replace(self.impact, find_largest=self._largest).at(result.rank)
+        self.sigma = sigma or solution.covariance()
+        self.curvature = result.curvature
+        self.errors = [ParameterError(self.sigma, name) for name in result.indices]
+        self._pieces = solution.measure.pieces
+        self.measure = copy(solution.measure)  # the effects keep their region
+        self._space = solution.controls
+        self.rank = result.rank
+        if modes is None:
+            inverse = self.curvature.informed() if result.settings["projected"] else self.curvature
+            modes = inverse.factors()
+            self.rank = modes.left.shape[1]
+        self._vectors = modes.left
+        self._couplings = modes.right
+        self._slopes = self._whole_slopes()
+        self.impact = self._impact()
+        self.impact = replace(self.impact, find_largest=self._largest).at(self.rank)
 
-    def _in_errors(self, piece: Piece, error: float | None) -> Array:
-        """Measure a control by its own uncertainty, which units and logarithms leave alone."""
-        vectors = self._vectors[piece.rows]
-        deviation = error or np.sqrt(vectors**2 @ np.abs(self.result.expansion.weights))[:, None]
-        return self._measure.rms_factor(piece, vectors / np.where(deviation > 0, deviation, np.inf))
+    @property
+    def _can_solve(self) -> bool:
+        diagnostics = self.result.diagnostics
+        return diagnostics["positive_definite"] and not diagnostics["limit_reached"]
 
-    def _standard_errors(self) -> dict[Piece, float]:
-        """Return √Γᵢᵢ of each number, with Γ = H⁻¹; none if H is not positive definite."""
-        numbers = [piece for piece in self._measure.pieces if piece.is_number]
-        if not (numbers and self.result.diagnostics["positive_definite"]):
-            return {}
-        units = np.zeros((self._space.local_size, len(numbers)))
-        for j, piece in enumerate(numbers):
-            units[piece.rows, j] = 1
-        with suppress(AnalysisError):
-            variances = self.result.curvature.without_update().variances(units).total
-            return dict(zip(numbers, np.sqrt(variances.clip(0)).tolist(), strict=True))
+    def _whole_slopes(self) -> dict[Piece, Array]:
+        """Return Dᵀe of each number, if that can be found and the modes do not hold it."""
+        numbers = self.measure.numbers
+        if numbers and self.errors and self._can_solve and self.result.settings["projected"]:
+            with suppress(AnalysisError):
+                slopes = self.curvature.adjoint(self.measure.units())
+                return dict(zip(numbers, slopes.T, strict=True))
         return {}
 
-    def _control(self, piece: Piece, error: float | None) -> Record:
-        record = self._measure.described(piece) | {"number": piece.is_number}
+    def _impact(self) -> Impact:
+        solution = self.result.solution
+        pieces = self._pieces
+        errors = {}
+        if self.result.diagnostics["positive_definite"]:
+            errors = standard_errors.standard_errors(solution, self.curvature)
+        sizes = [self.measure.rms_factor(piece, self._vectors[piece.rows]) for piece in pieces]
+        scales: list[float | None] = [None] * len(pieces)
+        if self.measure.ranks_by_norm:
+            measures = [self.measure.norm_factor(self._vectors)]
+        else:
+            found = [1.0]
+            if len(pieces) > 1:
+                found = standard_errors.scales(solution, self.curvature, errors)
+            measures = [size / scale for size, scale in zip(sizes, found, strict=True)]
+            scales = list(found)
+        whole = np.full((len(self.errors), len(pieces)), np.nan)
+        for piece, slope in self._slopes.items():
+            whole[:, pieces.index(piece)] = [error.effect(slope) for error in self.errors]
+        return Impact(
+            controls=[
+                self._control(piece, errors.get(piece), scale)
+                for piece, scale in zip(pieces, scales, strict=True)
+            ],
+            parameters=list(map(self._parameter, self.result.indices, self.errors)),
+            loads=list(map(self._load, self.result.indices, self.errors)),
+            sizes=sizes,
+            measures=measures,
+            rank=-1,
+            largest=np.zeros((0, 0)),
+            whole=whole,
+            mesh_unit=solution.problem.mesh_unit,
+        )
+
+    def _control(self, piece: Piece, error: float | None, scale: float | None) -> Record:
+        record = self.measure.described(piece)
+        record |= {"number": piece.is_number, "standard_error": error, "scale": scale}
         if piece.is_number:
             value = float(self._space.sum(self.result.solution.z[piece.rows].sum()))
-            return record | {"value": value, "standard_error": error}
+            return record | {"value": value, "whole": piece in self._slopes}
         return record | {"confined": piece.confined, "view": self._view(piece)}
 
     def _view(self, piece: Piece) -> list[list[float]] | None:
@@ -101,70 +153,117 @@ class Effects:
             return 0.0
         return float(np.linalg.norm(np.ptp(self.sensors, axis=0))) / 2
 
-    def _parameter(self, name: str) -> Record:
-        space = self.sigma.space
-        part = space.parts[name]
-        stated = name not in self.sigma.unstated
-        none_stated = len(self.sigma.unstated) == len(space.parts)
+    def _parameter(self, name: str, error: ParameterError) -> Record:
+        part = self.sigma.space.parts[name]
         record = internals(self.result.solution.problem).described("parameter", name)
-        record |= {"entries": part.size, "field": part.is_field, "stated": stated}
-        # Beside plausible errors, a change of 1 in the user's units means nothing.
-        record["ranked"] = stated or none_stated or not part.fields
-        if part.size == 1:
-            unit = space.unit(name, 0)
-            size = float(np.sqrt(space.inner(unit, self.sigma.apply(unit)))) if stated else 1.0
+        record |= {"entries": part.size, "field": part.is_field, "modes": part.modes}
+        record |= {"stated": error.is_stated, "ranked": error.is_ranked}
+        if error.is_stated:
+            record["extent"] = self.sigma.extent(name)._asdict()
+        if error.is_single:
+            size = error.step if error.is_stated else 1.0
             step, share = part.unit_step()
             record |= {"size": size, "step": step and size * step, "share": share and size * share}
         return record
 
-    def _weighed(self, parameter: Record, block: Array) -> Array:
-        """Apply a parameter's Σ, or else its inverse mass matrix, to its rows of a block."""
-        name = parameter["name"]
-        if parameter["stated"]:
-            return self.sigma.marginal(name, block)
-        space = self.sigma.space
-        rows = space.rows[name]
-        weighed = np.zeros(block.shape)
-        weighed[rows] = space.parts[name].solve_mass(np.ascontiguousarray(block[rows]))
-        return weighed
-
-    def _load(self, parameter: Record) -> Array:
+    def _load(self, name: str, error: ParameterError) -> Array:
         """Return L, for which the change of the estimate is V L ξ."""
-        expansion = self.result.expansion
-        name = parameter["name"]
-        if parameter["entries"] == 1 and not parameter["field"]:
-            return -parameter["size"] * expansion.weights[:, None] * expansion.couplings[name]
-        core = expansion.weights[:, None] * expansion.set_grams[name] * expansion.weights
-        if parameter["stated"] and len(core):
-            core = self.sigma.space.inner(
-                self._couplings, self._weighed(parameter, self._couplings)
-            )
-        return square_root((core + core.T) / 2).T[:, -parameter["entries"] :]
+        space = self.sigma.space
+        if error.is_single:
+            return error.step * space.inner(self._couplings, space.unit(name, 0))[:, None]
+        return square_root(error.gram(self._couplings)).T[:, -space.parts[name].size :]
 
     def change(self, c: int, p: int, rank: int) -> Array:
         """Return control c's change from parameter p, with a column for each part of its error."""
         pattern = self.impact.pattern(self.impact.sizes[c], p, rank)
-        return self._vectors[self._measure.pieces[c].rows, :rank] @ pattern
+        return self._vectors[self._pieces[c].rows, :rank] @ pattern
 
     def _largest(self, rank: int) -> Array:
-        found = np.full((len(self.impact.parameters), len(self._measure.pieces)), np.nan)
+        found = np.full((len(self.errors), len(self._pieces)), np.nan)
         for p, c in np.ndindex(found.shape):
-            piece = self._measure.pieces[c]
+            piece = self._pieces[c]
             if piece.inside is not None:
                 squares = np.sum(self.change(c, p, rank) ** 2, axis=1)
                 at_nodes = squares.reshape(-1, piece.components).sum(axis=1)
                 found[p, c] = at_nodes[piece.inside].max(initial=0)
         return np.sqrt(np.max(self._space.comm.allgather(found), axis=0))
 
+    def _loads(self, p: int) -> Array:
+        """Return G, for which ‖Gᵀθ‖ is the score of an error θ on the control that p moves most."""
+        rank = self.rank
+        c = self.impact.leading_control(p, rank)
+        if self.impact.is_whole(c):
+            return self._slopes[self._pieces[c]][:, None]
+        return self._couplings[:, :rank] @ self.impact.strongest(p, rank)[:, :rank].T
+
     def typical_error(self, p: int) -> Array:
-        """Return the θ of one standard deviation, or of size 1, that has the largest effect."""
+        """Return one error of parameter p whose effect is the one that it is ranked by."""
+        return self.errors[p].typical(self._loads(p))
+
+    def projected(self, theta: Array) -> Array:
+        """Return P D θ, as the indices have it."""
+        along = self.sigma.space.inner(self._couplings[:, : self.rank], theta)
+        return self._vectors[:, : self.rank] @ along
+
+    def predicted(self, theta: Array) -> Array:
+        """Return the change of the estimate for an error, as the effects count it."""
+        change = self.projected(theta)
+        for piece, slope in self._slopes.items():
+            change[piece.rows] = self.sigma.space.inner(slope, theta)
+        return change
+
+    def counted(self, change: Array) -> Array:
+        """Return what an effect counts of a change: all of a number's, and P of a field's."""
+        if not self.result.settings["projected"]:
+            return change
+        counted = self.curvature.informed().project(change)
+        for piece in self._slopes:
+            counted[piece.rows] = change[piece.rows]
+        return counted
+
+    def add_whole_effects(self) -> None:
+        """Find how far the leading parameters move each field if nothing is left out."""
         impact = self.impact
-        rank = self.result.rank
-        space = self.sigma.space
-        F = impact.strongest(p, rank)[:, :rank]
-        along = F.T @ np.linalg.svd(impact.image(F, p, rank), full_matrices=False)[0][:, :1]
-        for load in (self._couplings[:, :rank] @ along, np.ones((space.local_size, 1))):
-            theta = self._weighed(impact.parameters[p], load)
-            if (length := space.inner(load, theta).item()) > 0:
-                return theta / np.sqrt(length)
-        return theta
+        if not (self.measure.fields and self._can_solve and self.result.settings["projected"]):
+            return
+        blocks: dict[int, Array] = {}
+        for p in impact.order(self.rank):
+            block = self.errors[p].covering(self._loads(p))
+            if sum(b.shape[1] for b in blocks.values()) + block.shape[1] > _MOST_SOLVES:
+                break
+            blocks[p] = block
+        widths = [block.shape[1] for block in blocks.values()]
+        if not sum(widths):
+            return
+        curvature = self.curvature
+        try:
+            loads = curvature.point.mixed(np.hstack(list(blocks.values())))
+            changes = curvature.solve_to(loads, WHOLE)
+        except AnalysisError:
+            return
+        assert impact.whole is not None
+        for p, block in zip(blocks, np.hsplit(changes, np.cumsum(widths)[:-1]), strict=True):
+            for c, size in enumerate(self.measure.sizes(block)):
+                if size.is_field:
+                    impact.whole[p, c] = size.rms
+
+
+def size_of(result: Result, change: Array) -> float:
+    """Return the size of a change of the estimate, as the ranking measures effects.
+
+    That is its rms; of several controls, the largest rms in multiples of their standard errors.
+    """
+    if result.measure.ranks_by_norm:
+        return float(np.sqrt(np.trace(result.measure.gram(change.reshape(len(change), -1)))))
+    return max(_scores(result, change))
+
+
+def most_moved(result: Result, change: Array) -> int:
+    """Return the control on which a change is largest, in that measure."""
+    return int(np.argmax(_scores(result, change)))
+
+
+def _scores(result: Result, change: Array) -> list[float]:
+    assert result.impact is not None
+    pairs = zip(result.measure.sizes(change), result.impact.controls, strict=True)
+    return [size.rms / (control["scale"] or 1.0) for size, control in pairs]

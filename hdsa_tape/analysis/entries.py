@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import entry_label
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.space import Address, Array
 
@@ -31,7 +32,7 @@ def describe(
                 local[address] = {
                     "parameter": name,
                     "position": int(positions[i]),
-                    "label": name if part.size == 1 else f"{name}[{positions[i]}]",
+                    "label": entry_label(name, int(positions[i]), part.size, part.modes),
                     "location": None if locations is None else locations[i].tolist(),
                     **{key: float(column[address.row]) for key, column in columns.items()},
                 }

@@ -10,21 +10,27 @@ from hdsa_tape.notes import Note
 _UPDATE = "The first-order update, a term that makes an unconverged estimate stationary,"
 
 
-def describe(diagnostics: Record, rank: int, lambda_min: float, evidence: Record) -> list[Note]:
+def describe(
+    diagnostics: Record, rank: int, lambda_min: float, evidence: Record, on_effects: list[Note]
+) -> list[Note]:
     """Return the findings and the warnings."""
     remarks = [Note(text, warns) for text, warns in evidence.get("remarks", ())]
     bounds = diagnostics["bounds"]
     if bounds and bounds["share"] == 1:  # there is no Hessian and no subspace to speak of
-        return remarks
+        return [note for note in on_effects if note.warns] + remarks
+    # What was said of the effects at the analysis holds for its rank alone.
+    stored = evidence.get("on_effects", ()) if rank == evidence["rank"] else ()
     return [
+        *(note for note in on_effects if note.warns),
         *(note for note in remarks if note.warns),
         *_subspace(diagnostics, rank, lambda_min, evidence),
-        *_convergence(diagnostics, rank),
+        *_convergence(diagnostics, rank, evidence.get("left_to_gain")),
         *_curvature(diagnostics, evidence["regularized"]),
         *(on_eigensolver(evidence) or _accuracy(diagnostics, evidence)),
         *_update(diagnostics, evidence["alpha"]),
         *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
-        *(Note(text, warns) for text, warns in evidence.get("on_effects", ())),
+        *(Note(text, warns) for text, warns in stored),
+        *(note for note in on_effects if not note.warns),
         *(note for note in remarks if not note.warns),
     ]
 
@@ -91,10 +97,17 @@ def _subspace(
         )
 
 
-def _convergence(diagnostics: Record, rank: int) -> Iterator[Note]:
+def _convergence(diagnostics: Record, rank: int, left_to_gain: float | None) -> Iterator[Note]:
     share = _share(diagnostics["newton_step_relative"])
     step = f"one more Newton step would move it by {share} its scale"
-    if rank and diagnostics["converged"]:
+    if diagnostics["converged"] and left_to_gain:
+        yield Note(
+            "The estimate is converged at most where the data inform it: one more Newton step "
+            f"would lower J by {left_to_gain:.3g}. The effects are those of the updated problem, a "
+            "nearby one that it does solve. They may change with more iterations.",
+            warns=True,
+        )
+    elif rank and diagnostics["converged"]:
         yield Note(f"The estimate is converged where the data inform it: {step}.")
     elif rank:
         yield Note(
@@ -178,6 +191,9 @@ def _ranking(ranking: Record | None, lambda_min: float, largest: float) -> Itera
             )
             continue
         where = f"At {label} λ_min (rank {other['rank']})"
+        if "same_order_of_effects" in other:
+            yield _order_of_effects(where, other)
+            continue
         moved = "no index moves"
         if other["change"]:
             moved = f"an index moves by at most {_share(other['change'])} the largest"
@@ -191,3 +207,17 @@ def _ranking(ranking: Record | None, lambda_min: float, largest: float) -> Itera
             )
         else:
             yield Note(f"{where} the set indices change their order; {moved}.", warns=True)
+
+
+def _order_of_effects(where: str, other: Record) -> Note:
+    moved = "no effect moves"
+    if other["change_of_effects"]:
+        moved = f"an effect moves by at most {_share(other['change_of_effects'])} the largest"
+    old, new = other["leaders"]
+    if other["rank"] == 0 and other["change_of_effects"]:
+        return Note(f"{where} no direction is informed, and no change of a field counts.", True)
+    if other["same_order_of_effects"]:
+        return Note(f"{where} the ranking holds; {moved}.")
+    if new != old:
+        return Note(f"{where} {new} leads instead; {moved}.", warns=True)
+    return Note(f"{where} {old} still leads, but others change their order; {moved}.", warns=True)

@@ -8,35 +8,43 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import called
 from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Impact:
-    """The change of the estimate is V L ξ for a parameter's error ξ, and its size is ‖F L ξ‖.
+    """The informed change of the estimate is V L ξ for a parameter's error ξ, of the size ‖F L ξ‖.
 
     A parameter with a deviation has a standard normal ξ, and its effect is the root mean square of
-    that size. Any other has the ξ of length 1 that does most.
+    that size. Any other has the ξ of length 1 that does most. Controls are numbered c, and
+    parameters p.
 
     Attributes
     ----------
     controls
-        For each number or field: `name`, `label`, `unit` and `number`; a number's `value` and
-        `standard_error`; a field's `confined`, and the corners of its `view`.
+        For each number or field: `name`, `label`, `unit`, `number`, `standard_error`, and the
+        `scale` that divides an effect to give its score. A number has its `value`, and whether its
+        effects are `whole`; a field has `confined`, and the corners of its `view`.
     parameters
-        For each: `name`, `label`, `unit`, `entries`, whether it is a `field`, has a deviation
-        `stated` and is `ranked`; and with one entry, the `step` of its error and its `share`.
+        For each: `name`, `label`, `unit`, `entries`, the names of its `modes`, whether it is a
+        `field`, has a deviation `stated` and is `ranked`; the `extent` of a stated error; and with
+        one entry, the `step` of its error and its `share`.
     loads
         L for each parameter, with a row for each mode.
     sizes
         F for each control, with a column for each mode: its value, or its rms over the region.
     measures
-        The F whose largest effect ranks the parameters.
+        The F whose largest effect ranks the parameters: one for each control, or the user's norm.
     rank, largest
         The largest pointwise effect, by parameter and control, at one rank.
+    whole
+        The effect with nothing left out, by parameter and control; NaN where it is not known.
+    mesh_unit
+        That of the coordinates, if it is known.
     find_largest
-        Gives that for another rank, while the modes are at hand.
+        Gives `largest` for another rank, while the modes are at hand.
     """
 
     controls: list[Record]
@@ -46,6 +54,8 @@ class Impact:
     measures: list[Array]
     rank: int
     largest: Array
+    whole: Array | None = None
+    mesh_unit: str | None = None
     find_largest: Callable[[int], Array] | None = field(default=None, compare=False)
 
     __eq__ = same_data
@@ -56,59 +66,118 @@ class Impact:
             return self
         return replace(self, rank=rank, largest=self.find_largest(rank))
 
-    def image(self, factor: Array, p: int, rank: int) -> Array:
-        """Return F L."""
-        return factor[:, :rank] @ self.loads[p][:rank]
+    @property
+    def modes(self) -> int:
+        """The largest rank at which the effects are known."""
+        return self.sizes[0].shape[1]
 
-    def effect(self, factor: Array, p: int, rank: int) -> float:
-        """Return the size of a parameter's effect."""
-        image = self.image(factor, p, rank)
-        whole = self.parameters[p]["stated"] or min(image.shape) <= 1
-        return float(np.linalg.norm(image, None if whole else 2))
+    def measure_name(self) -> str:
+        """Say what a score is, for a heading or an axis."""
+        control = self.controls[0]
+        if control.get("scale") is None:
+            return "in the result's measure"
+        if len(self.controls) > 1:
+            return "in standard errors"
+        kind = "change" if control["number"] else "rms change"
+        unit = f", in {control['unit']}" if control["unit"] else ""
+        return f"{kind} of {called(control)}{unit}"
 
-    def strongest(self, p: int, rank: int) -> Array:
-        """Return the measure in which a parameter does most."""
-        return max(self.measures, key=lambda F: self.effect(F, p, rank))
+    def number_of(self, name: str) -> int:
+        """Return the p of a parameter."""
+        return [parameter["name"] for parameter in self.parameters].index(name)
+
+    def is_whole(self, c: int) -> bool:
+        """Whether the effects on a control count all of its change, at any rank."""
+        return bool(self.controls[c].get("whole"))
 
     def is_spread(self, p: int) -> bool:
         """Whether an effect is a standard deviation over many errors, and so has no sign."""
         return bool(self.parameters[p]["stated"] and self.parameters[p]["entries"] > 1)
+
+    def _image(self, factor: Array, p: int, rank: int) -> Array:
+        return factor[:, :rank] @ self.loads[p][:rank]
+
+    def _size(self, factor: Array, p: int, rank: int) -> float:
+        image = self._image(factor, p, rank)
+        adds_in_squares = self.parameters[p]["stated"] or min(image.shape) <= 1
+        return float(np.linalg.norm(image, None if adds_in_squares else 2))
+
+    def whole_effect(self, c: int, p: int) -> float:
+        """Return the effect with nothing left out, or NaN. It has the sign of `effect`."""
+        return np.nan if self.whole is None else float(self.whole[p, c])
+
+    def effect(self, c: int, p: int, rank: int) -> float:
+        """Return the effect on a control, in its unit. That of one entry on a number is signed."""
+        if self.is_whole(c):
+            return self.whole_effect(c, p)
+        if self.controls[c]["number"] and self.parameters[p]["entries"] == 1:
+            return self._image(self.sizes[c], p, rank).item()
+        return self._size(self.sizes[c], p, rank)
+
+    def score(self, c: int, p: int, rank: int) -> float:
+        """Return that effect as the ranking counts it."""
+        scale = self.controls[c].get("scale")
+        if scale:
+            return abs(self.effect(c, p, rank)) / scale
+        return self._size(self._measure(c), p, rank)
+
+    def _measure(self, c: int) -> Array:
+        return self.measures[c if len(self.measures) > 1 else 0]
+
+    def leading_control(self, p: int, rank: int) -> int:
+        """Return the control that a parameter moves most."""
+
+        def weight(c: int) -> tuple[float, float]:
+            return self.score(c, p, rank), abs(self.effect(c, p, rank))
+
+        return max(range(len(self.controls)), key=weight)
+
+    def strongest(self, p: int, rank: int) -> Array:
+        """Return the measure in which a parameter does most."""
+        return self._measure(self.leading_control(p, rank))
 
     def pattern(self, factor: Array, p: int, rank: int) -> Array:
         """Return L, or L ξ for the ξ that does most if the parameter has no deviation."""
         load = self.loads[p][:rank]
         if self.parameters[p]["stated"] or load.shape[1] <= 1 or not rank:
             return load
-        worst = load @ np.linalg.svd(self.image(factor, p, rank), full_matrices=False)[2][:1].T
+        worst = load @ np.linalg.svd(self._image(factor, p, rank), full_matrices=False)[2][:1].T
         return worst * np.sign(worst.flat[np.abs(worst).argmax()])
 
     def scores(self, rank: int) -> dict[str, float]:
         """Return what each parameter is ranked by, the largest first, and the unranked last."""
-        found = [
-            (parameter["ranked"], self.effect(self.strongest(p, rank), p, rank), parameter["name"])
-            for p, parameter in enumerate(self.parameters)
-        ]
+        found = []
+        for p, parameter in enumerate(self.parameters):
+            score = max(self.score(c, p, rank) for c in range(len(self.controls)))
+            found.append((parameter["ranked"], score, parameter["name"]))
         found.sort(key=lambda entry: entry[:2], reverse=True)
         return {name: score for _, score, name in found}
 
+    def ranked_scores(self, rank: int) -> dict[str, float]:
+        """Return `scores` without the parameters that cannot be set beside the others."""
+        ranked = {parameter["name"] for parameter in self.parameters if parameter["ranked"]}
+        return {name: score for name, score in self.scores(rank).items() if name in ranked}
+
+    def order(self, rank: int) -> list[int]:
+        """Return the parameters in the order of `scores`."""
+        return list(map(self.number_of, self.scores(rank)))
+
     def rows(self, name: str, rank: int) -> list[Record]:
         """Return a parameter's effect on each control, with NaN for what does not apply."""
-        p = [parameter["name"] for parameter in self.parameters].index(name)
+        p = self.number_of(name)
         rows = []
-        for c, (control, F) in enumerate(zip(self.controls, self.sizes, strict=True)):
-            size = change = self.effect(F, p, rank)
-            if control["number"] and self.parameters[p]["entries"] == 1:
-                change = self.image(F, p, rank).item()
+        for c, control in enumerate(self.controls):
+            effect = self.effect(c, p, rank)
             largest = self.largest[p, c] if rank == self.rank else np.nan
-            several = len(self.measures) > 1
             rows.append(
                 {
-                    "change": change if control["number"] else np.nan,
-                    "relative": change / abs(control.get("value") or np.nan),
-                    "standard_errors": change / (control.get("standard_error") or np.nan),
-                    "rms": size,
-                    "largest": size if control["number"] else largest,
-                    "score": self.effect(self.measures[c if several else 0], p, rank),
+                    "change": effect if control["number"] else np.nan,
+                    "relative": effect / abs(control.get("value") or np.nan),
+                    "standard_errors": effect / (control.get("standard_error") or np.nan),
+                    "rms": abs(effect),
+                    "largest": abs(effect) if control["number"] else largest,
+                    "score": self.score(c, p, rank),
+                    "whole": abs(self.whole_effect(c, p)),
                 }
             )
         return rows

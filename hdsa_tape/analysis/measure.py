@@ -52,6 +52,35 @@ class Measure:
         """The numbers and the unmixed fields of the controls."""
         return pieces_of(self._problem, self._space)
 
+    @property
+    def names(self) -> list[str]:
+        return [piece.control + piece.suffix for piece in self.pieces]
+
+    @property
+    def numbers(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.is_number]
+
+    @property
+    def fields(self) -> list[Piece]:
+        return [piece for piece in self.pieces if not piece.is_number]
+
+    def units(self) -> Array:
+        """Return a column for each number, which is 1 in its row."""
+        units = np.zeros((self._space.local_size, len(self.numbers)))
+        for j, piece in enumerate(self.numbers):
+            units[piece.rows, j] = 1
+        return units
+
+    def mean_square(self, piece: Piece) -> Operator:
+        """Return the W for which xᵀW x is the mean square of one piece of x over the region."""
+
+        def weight(block: Array) -> Array:
+            image = np.zeros(block.shape)
+            image[piece.rows] = _weighted(piece.weight, block[piece.rows]) / piece.volume
+            return image
+
+        return weight
+
     def read_region(self) -> None:
         """Take the problem's region as it is now. A copy of this keeps the one that it had."""
         if self.has_region or any(piece.confined for piece in self.pieces):

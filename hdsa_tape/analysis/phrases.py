@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
 from hdsa_tape.aliases import Record
 
@@ -13,6 +14,13 @@ def percent(share: float | None) -> str | None:
     if share is None:
         return None
     return f"{100 * share:.2g}%" if abs(share) < 0.0995 else f"{share:.0%}"
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """Return "a, b and c", cut short after `most` names."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def counted(number: int, noun: str) -> str:
@@ -45,6 +53,21 @@ def figure(value: float, digits: int = 3) -> str:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{float(mantissa):.{digits}g}e{int(exponent)}"
     return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+
+def in_unit(value: float, record: Record, digits: int = 2, *, rms: bool = False) -> str:
+    """Write a value in the unit of a control or a parameter; with `rms`, say so of a field."""
+    words = [figure(value, digits), record.get("unit")]
+    if rms and not record["number"]:
+        words.append("rms")
+    return " ".join(filter(None, words))
+
+
+def entry_label(name: str, position: int, size: int, modes: list[str] | None) -> str:
+    """Name one entry of a parameter. A single number needs no position."""
+    if size == 1:
+        return name
+    return f"{name}[{modes[position] if modes else position}]"
 
 
 def called(record: Record) -> str:

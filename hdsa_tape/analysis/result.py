@@ -111,7 +111,7 @@ class Result:
         """The size of each parameter's effect, by which they are ranked, the largest first.
 
         With one control it is the `rms` of `effects`. With several it is the largest effect on any
-        of them, in multiples of that control's own uncertainty.
+        of them, in multiples of that control's standard error.
         """
         if self.impact is not None:
             return self.impact.scores(self.rank)
@@ -123,7 +123,8 @@ class Result:
 
         The error is one standard deviation, or else a change of 1. A number has the signed
         `change`, also `relative` to its size and in `standard_errors`. A field has the `rms` and
-        the `largest` change in the region.
+        the `largest` change in the region, in the informed directions, and the rms of its `whole`
+        change.
         """
         return presenter().effects(self)
 
@@ -156,7 +157,9 @@ class Result:
             lambda_min = self.eigenvalues[rank - 1] if rank else above_all
         else:
             raise InputError(f"rank must be a whole number from 0 to {known}, not {rank!r}.")
-        diagnostics = diagnose(self.expansion, int(rank), float(lambda_min), self.evidence)
+        diagnostics = diagnose(
+            self.expansion, int(rank), float(lambda_min), self.evidence, self.impact
+        )
         return replace(
             self,
             rank=int(rank),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from hdsa_tape.analysis.phrases import figure
 
@@ -28,6 +28,11 @@ class Estimated:
     label: str
     unit: str | None
     field: bool
+
+    @classmethod
+    def like(cls, size: Size, *values: Any, **named: Any) -> Self:
+        """Return the row of the control that has this size, with a subclass's further values."""
+        return cls(size.label, size.unit, size.is_field, *values, **named)
 
     @property
     def heading(self) -> str:

@@ -41,7 +41,7 @@ def budget(arguments: Namespace) -> Iterator[Answer]:
         residual_variance=arguments.residual_variance,
     )
     if result.solution.problem.quantities:
-        yield hdsa_tape.forecast(result, projected=arguments.projected)
+        yield hdsa_tape.forecast(result, projected=arguments.projected, deviations=deviations)
     if result.solution.problem.data:
         yield hdsa_tape.influence(result, projected=arguments.projected)
 

@@ -56,7 +56,7 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     if is_replaced:
         say("Your own eigensolver is not stored, so Lanczos takes its place.")
         options["eigensolver"] = "lanczos"
-    result = analyze(problem, engine=engine, ensemble=ensemble, **options)
+    result = analyze(problem, engine=engine, ensemble=ensemble, trial=False, **options)
     if is_replaced and not is_same_result(result, stored):
         raise InputError(
             f"Lanczos finds another result than your eigensolver did for {folder}. Ask this of "

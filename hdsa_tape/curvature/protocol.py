@@ -219,8 +219,8 @@ class Gaussian(ABC):
         """Return Γ V, at no Hessian action."""
 
     @abstractmethod
-    def variance(self, weight: Operator | None = None) -> Variance:
-        """Return diag(Γ) as `pointwise`, and tr(W Γ) as `total`; by default W is the mass."""
+    def variance(self, *weights: Operator) -> Variance:
+        """Return diag(Γ) as `pointwise`, and tr(W Γ) for each weight as `totals`."""
 
     @abstractmethod
     def sample(self, count: int, seed: int = 0) -> Array:
@@ -236,7 +236,7 @@ class Gaussian(ABC):
         """Σ λ/(1 + λ): the number of unknowns that the data fix."""
 
     @abstractmethod
-    def from_data(self, weight: Operator) -> Variance:
+    def from_data(self, *weights: Operator) -> Variance:
         """Return the variance of Γ H_M Γ. It can be negative where the misfit is concave."""
 
     @abstractmethod

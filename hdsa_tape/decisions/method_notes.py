@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from hdsa_tape.analysis.derivative import is_minimizer
+from hdsa_tape.analysis.derivative import Derivative, is_minimizer
 from hdsa_tape.analysis.phrases import percent
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.notes import Note
 from hdsa_tape.uncertainty.laplace import Laplace
+
+_SPELLED_OUT = 4
 
 
 def of_estimate(result: Result) -> list[Note]:
@@ -15,6 +17,15 @@ def of_estimate(result: Result) -> list[Note]:
         return []
     text = "The result's estimate does not minimise J, as this assumes. Invert further."
     return [Note(text, warns=True, code="unconverged")]
+
+
+def of_projection(derivative: Derivative) -> list[Note]:
+    """Say what standard deviations from the informed directions alone leave out."""
+    text = (
+        f"This uses {derivative.finding(projected=True)}, and the prior outside that. So its "
+        "standard deviations are not those of posterior, which counts all that the data and θ do."
+    )
+    return [Note(text, code="projected")]
 
 
 def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
@@ -43,3 +54,20 @@ def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
         )
         notes.append(Note(text, warns=True, code="max_actions"))
     return notes
+
+
+def worth_a_sentence(result: Result, quantities: int) -> list[int]:
+    """Choose among rows of the controls and then of some quantities.
+
+    The control that the headline speaks of comes first, and one that a bound holds comes last.
+    """
+    impact = result.impact
+    assert impact is not None
+    count = len(impact.controls)
+    order = impact.order(result.rank)
+    leading = impact.leading_control(order[0], result.rank) if order else 0
+    controls = sorted(
+        range(count), key=lambda c: (impact.controls[c]["standard_error"] == 0, c != leading)
+    )
+    shown = min(quantities, _SPELLED_OUT - 1)
+    return [*controls[: _SPELLED_OUT - shown], *range(count, count + shown)]

@@ -11,6 +11,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.answers.summary import Display, MapPictures, Summary
 from hdsa_tape.decisions.budget.summary import BudgetSummary
 from hdsa_tape.decisions.discrepancy.summary import DiscrepancySummary
+from hdsa_tape.decisions.earlier_tables import EARLIER
 from hdsa_tape.decisions.forecast.summary import ForecastSummary
 from hdsa_tape.decisions.global_indices.summary import GlobalIndicesSummary
 from hdsa_tape.decisions.influence.summary import InfluenceSummary
@@ -45,6 +46,10 @@ SUMMARIES: dict[str, type[Summary]] = {
 }
 """The kinds whose files may lack their tables and figures."""
 
+_EARLIER_TITLES = {
+    "verify": "The indices against inverting again",
+    "global_indices": "Global indices",
+}
 _ESTIMATE = re.compile(r"The (\w+ )?estimate")  # how such a file's map of one is titled
 
 
@@ -72,4 +77,9 @@ def migrated(kind: str, content: Record) -> Display:
     pictures = from_json(list[MapPictures], content.get("pictures", []))
     titles = pictures[0].values if pictures else {}
     changes = [title for title in titles if not _ESTIMATE.match(title)]
-    return replace(summary.display(), notes=notes, pictures=pictures, changes=changes)
+    if kind not in EARLIER:
+        return replace(summary.display(), notes=notes, pictures=pictures, changes=changes)
+    tables, figures = EARLIER[kind](summary)
+    tables = [table for table in tables if table.rows]
+    title = _EARLIER_TITLES.get(kind, summary.title)
+    return Display(title, summary.order, summary.checks, notes, tables, figures, pictures, changes)

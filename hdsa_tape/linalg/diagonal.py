@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,36 +17,42 @@ _WIDTH = 200
 
 @dataclass(frozen=True)
 class Variance:
-    """diag(Γ), tr(W_z Γ), and the relative sampling error of a typical entry of the first."""
+    """diag(Γ), tr(W Γ) for some weights W, and the relative sampling error of a typical Γᵢᵢ."""
 
     pointwise: Array
-    total: float
+    totals: Array
     error: float = 0.0
 
 
-def variance_of(space: Space, operator: Operator, weight: Operator) -> Variance:
+def variance_of(space: Space, operator: Operator, weights: Sequence[Operator]) -> Variance:
     """Return the variance of a positive semidefinite Γ: exact for few unknowns, else sampled."""
-    return (_by_columns if space.size <= FEW else _by_probes)(space, operator, weight)
+    return (_by_columns if space.size <= FEW else _by_probes)(space, operator, weights)
 
 
-def variance_of_factor(space: Space, factor: Array, weight: Operator) -> Variance:
+def variance_of_factor(space: Space, factor: Array, weights: Sequence[Operator]) -> Variance:
     """Return the variance of F Fᵀ."""
-    total = column_inner(space, factor, weight(factor)).sum()
-    return Variance(np.sum(factor**2, axis=1), float(total))
+    return Variance(np.sum(factor**2, axis=1), traces(space, factor, factor, weights))
 
 
-def _by_columns(space: Space, operator: Operator, weight: Operator) -> Variance:
+def traces(space: Space, left: Array, right: Array, weights: Sequence[Operator]) -> Array:
+    """Return tr(Lᵀ W R) for each weight."""
+    if not left.shape[1]:
+        return np.zeros(len(weights))
+    return np.array([column_inner(space, left, weight(right)).sum() for weight in weights])
+
+
+def _by_columns(space: Space, operator: Operator, weights: Sequence[Operator]) -> Variance:
     pointwise = np.zeros(space.local_size)
-    total = 0.0
+    totals = np.zeros(len(weights))
     for start in range(0, space.size, _WIDTH):
         units = np.eye(space.local_size, min(_WIDTH, space.size - start), space.offset - start)
         columns = operator(units)
         pointwise += np.sum(units * columns, axis=1)
-        total += float(np.sum(units * weight(columns)))
-    return Variance(pointwise, space.sum(total))
+        totals += traces(space, units, columns, weights)
+    return Variance(pointwise, totals)
 
 
-def _by_probes(space: Space, operator: Operator, weight: Operator) -> Variance:
+def _by_probes(space: Space, operator: Operator, weights: Sequence[Operator]) -> Variance:
     """Take the smooth part exactly, by Nyström's method, and probe the rest with random signs."""
     sketch = operator(space.random(_WIDTH, seed=0))
     image = operator(sketch)
@@ -53,10 +60,10 @@ def _by_probes(space: Space, operator: Operator, weight: Operator) -> Variance:
     values, rotation = np.linalg.eigh((core + core.T) / 2)
     kept = values > 1e-12 * values[-1]
     factor = image @ (rotation[:, kept] / np.sqrt(values[kept]))
-    smooth = variance_of_factor(space, factor, weight)
+    smooth = variance_of_factor(space, factor, weights)
     signs = np.sign(space.random(2 * _WIDTH, seed=1))
     rest = operator(signs) - factor @ space.inner(factor, signs)
     pointwise = smooth.pointwise + np.mean(signs * rest, axis=1)
-    total = smooth.total + float(column_inner(space, signs, weight(rest)).mean())
+    totals = smooth.totals + traces(space, signs, rest, weights) / signs.shape[1]
     error = space.norm(np.std(signs * rest, axis=1)) / np.sqrt(signs.shape[1])
-    return Variance(pointwise, total, float(error / (space.norm(pointwise) or 1.0)))
+    return Variance(pointwise, totals, float(error / (space.norm(pointwise) or 1.0)))

@@ -55,14 +55,14 @@ class SmoothedNoise:
         if comm.rank == 0:
             whole = _exact_diagonal(*(sparse.vstack(own, format="csr") for own in pieces))
         if (whole := comm.bcast(whole)) is not None:
-            return Variance(whole[rows.offset : rows.offset + rows.local_size], float(whole.sum()))
+            return Variance(whole[rows.offset : rows.offset + rows.local_size], np.zeros(0))
         # Probing Σ itself would be far noisier, as each node is correlated with many.
         generator = np.random.default_rng([0, comm.rank])
         mean = np.zeros(rows.local_size)
         for _ in range(_DRAWS // _WIDTH):
             draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
             mean += np.sum(draws**2, axis=1) / _DRAWS
-        return Variance(mean, float(comm.allreduce(mean.sum())), (2 / _DRAWS) ** 0.5)
+        return Variance(mean, np.zeros(0), (2 / _DRAWS) ** 0.5)
 
 
 def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array | None:

@@ -58,6 +58,9 @@ class Part:
     unit_step
         For a part of one row, returns what a rise of 1 adds to the user's object, if that is a
         number, and the share of the object that this is. Either may be None.
+    modes, peaks
+        For a basis, the names of its modes if they have any; and returns the largest magnitude of
+        each.
     """
 
     name: str
@@ -71,6 +74,8 @@ class Part:
     from_object: Callable[[Value], Array] = _copy
     fields: tuple[int, ...] = ()
     unit_step: Callable[[], tuple[float | None, float | None]] = lambda: (None, None)
+    modes: list[str] | None = None
+    peaks: Callable[[], Array | None] = _unknown
 
 
 class Address(NamedTuple):

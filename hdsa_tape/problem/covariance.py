@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from hdsa_tape.problem.covariance_terms import (
     is_operator,
     term_of,
 )
-from hdsa_tape.problem.matern import Matern, cautions_of
+from hdsa_tape.problem.matern import Matern, cautions_of, numbers_of_field
 
 Groups = dict[tuple[str, ...], Any]
 """What is given as the covariance of each group of parameters."""
@@ -32,6 +32,25 @@ class Stated(Protocol):
 
     deviations: dict[str, Any]
     covariance: Covariances
+
+
+class Extent(NamedTuple):
+    """How large a parameter's error is, in its own unit.
+
+    Attributes
+    ----------
+    least, most
+        The standard deviation of its uncertain entries; of a mode, where that is largest.
+    length
+        That of a Matérn field's correlation.
+    correlated
+        Whether a covariance is given for it.
+    """
+
+    least: float
+    most: float
+    length: float | None = None
+    correlated: bool = False
 
 
 class Covariance:
@@ -107,6 +126,26 @@ class Covariance:
         keep = np.zeros((self.space.local_size, 1))
         keep[self.space.rows[name]] = 1
         return keep * self.apply(keep * block)
+
+    def extent(self, name: str) -> Extent:
+        """Say how large the stated error of a parameter is."""
+        rows = self.space.rows[name]
+        variances = self._deviations**2
+        is_correlated = False
+        for names, term in self._terms.items():
+            if name not in names:
+                continue
+            if isinstance(term, MaternTerm):
+                deviation, length = numbers_of_field(term.field)
+                return Extent(deviation, deviation, length)
+            variances[self._rows(names)] = term.diagonal
+            is_correlated = True
+        sizes = np.sqrt(variances[rows])
+        peaks = self.space.parts[name].peaks()
+        if peaks is not None:
+            sizes *= peaks
+        least, most = self.space.extrema(sizes[sizes > 0])
+        return Extent(least, most, None, is_correlated) if least <= most else Extent(0.0, 0.0)
 
     def sample(self, seed: int, number: int) -> Array:
         """Return a draw from N(0, Σ) that depends on the seed and on its number alone."""

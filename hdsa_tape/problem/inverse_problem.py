@@ -161,6 +161,8 @@ class InverseProblem:
     labels, units
         What to call the controls in sentences, and their units: text for one control, a list for
         several, or a dictionary by the name of any control or parameter.
+    mesh_unit
+        The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
 
     Attributes
     ----------
@@ -172,6 +174,7 @@ class InverseProblem:
     region: Region = None
     labels: Texts = None
     units: Texts = None
+    mesh_unit: str | None = None
     covariance: Covariances = None
     optimizer: Optimizer | None = None
 
@@ -192,7 +195,9 @@ class InverseProblem:
         region: Region = None,
         labels: Texts = None,
         units: Texts = None,
+        mesh_unit: str | None = None,
     ) -> None:
+        self.mesh_unit = mesh_unit
         self.bounds = bounds
         self.region = region
         self.labels = labels
@@ -229,6 +234,8 @@ class InverseProblem:
         covariance_of(self, model.parameters)
 
     def _read_texts(self, controls: list[str]) -> None:
+        if not isinstance(self.mesh_unit, str | None):
+            raise InputError(f'mesh_unit must be text, such as "m", not {self.mesh_unit!r:.40}')
         texts = self._internals.texts
         for key, given in (("label", self.labels), ("unit", self.units)):
             listed = [given] if isinstance(given, str) else given or {}
@@ -279,6 +286,7 @@ class InverseProblem:
         region: Region = None,
         labels: Texts = None,
         units: Texts = None,
+        mesh_unit: str | None = None,
         **unknown: Never,
     ) -> InverseProblem:
         """Tape a model, and test the tape against a second run with z and θ moved at random.
@@ -304,7 +312,7 @@ class InverseProblem:
             member's experiments, and the same R. J is the sum of the misfits, and R once.
         observations, data, deviations, covariance, optimizer
             As for the class.
-        memory_budget, bounds, region, labels, units
+        memory_budget, bounds, region, labels, units, mesh_unit
             As for the class.
         **unknown
             Any other keyword is an InputError.
@@ -352,6 +360,7 @@ class InverseProblem:
             region=region,
             labels=labels,
             units=units,
+            mesh_unit=mesh_unit,
         )
 
     @classmethod

@@ -74,14 +74,14 @@ class Matern:
             warnings.warn(caution, RuntimeWarning, stacklevel=2)
 
     def __repr__(self) -> str:
-        return "Matern(deviation={:g}, length={:g})".format(*self._numbers())
+        return "Matern(deviation={:g}, length={:g})".format(*numbers_of_field(self))
 
     def __call__(self, z: Value) -> AdjFloat:
         """Return R = ½ (A d)ᵀ M⁻¹ (A d), d = z − mean: the negative log density, taped.
 
         `z` is a Function in the space, or an expression, which is interpolated into it.
         """
-        self._numbers()
+        numbers_of_field(self)
         space = self.space
         shape = self.space.value_shape
         if getattr(z, "ufl_shape", None) != shape or not isinstance(z, ufl.core.expr.Expr):
@@ -125,9 +125,6 @@ class Matern:
             warnings.warn(text, RuntimeWarning, stacklevel=3)
         return fill(fd.Function(self.space, name="variance"), [variance.pointwise])
 
-    def _numbers(self) -> tuple[float, float]:
-        return _positive("deviation", self.deviation), _positive("length", self.length)
-
     @property
     def _dx(self) -> ufl.Measure:
         return fd.dx(domain=self._mesh, degree=2 * self._degree)
@@ -165,9 +162,14 @@ class Matern:
 
 
 @no_annotations
+def numbers_of_field(field: Matern) -> tuple[float, float]:
+    """Return its present deviation and length, or refuse them."""
+    return _positive("deviation", field.deviation), _positive("length", field.length)
+
+
 def noise_of(field: Matern) -> SmoothedNoise:
     """Return the covariance at the present deviation and length. The latest is kept."""
-    numbers = field._numbers()
+    numbers = numbers_of_field(field)
     space = field.space
     if field._noise is None or field._noise[0] != numbers:
         u = fd.TrialFunction(space)
@@ -184,7 +186,7 @@ def noise_of(field: Matern) -> SmoothedNoise:
 
 def cautions_of(field: Matern) -> list[str]:
     """Say why the field's deviation may be off by more than 10% on its mesh."""
-    _, length = field._numbers()
+    _, length = numbers_of_field(field)
     mesh = field._mesh
     coordinates = mesh.coordinates
     points = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 import numpy as np
@@ -24,7 +24,8 @@ class Parameter:
         `from_arrays`, a number or an array.
     basis
         Modes φᵢ, so that the input is p + Σ θᵢ φᵢ with one index a mode. Each is a Function, a UFL
-        expression or a number. Without a basis there is one index a degree of freedom.
+        expression or a number. A dictionary gives them names. Without a basis there is one index a
+        degree of freedom.
     locations
         Where each mode lives, of shape (modes, dimension), for maps of the indices.
     deviation
@@ -39,7 +40,7 @@ class Parameter:
     def __init__(
         self,
         control: Control | Value,
-        basis: Iterable[Value] | None = None,
+        basis: Iterable[Value] | Mapping[str, Value] | None = None,
         *,
         locations: ArrayLike | None = None,
         deviation: Deviations = None,
@@ -55,6 +56,10 @@ class Parameter:
         if basis is not None and (hasattr(basis, "ufl_shape") or not isinstance(basis, Iterable)):
             raise InputError("a basis is a list of modes; put a single one in brackets")
         self.control: Control = control
+        self.modes: list[str] | None = None
+        if isinstance(basis, Mapping):
+            self.modes = [str(name) for name in basis]
+            basis = basis.values()
         self.basis = None if basis is None else tuple(basis)
         if self.basis == ():
             raise InputError("a basis needs at least one mode")

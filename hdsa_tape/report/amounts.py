@@ -6,15 +6,12 @@ import math
 import re
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.phrases import called, figure, percent
+from hdsa_tape.analysis.phrases import called, counted, figure, in_unit, percent
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.tables import Cell, Table
 
 _MOST_ROWS = 30
-
-
-def _amount(value: float, record: Record, digits: int = 2) -> str:
-    return " ".join(filter(None, [figure(value, digits), record.get("unit")]))
+_WORTH_SAYING = 0.1  # of an effect, for what it leaves out
 
 
 def _has_shares(record: Record) -> bool:
@@ -31,10 +28,37 @@ def _error(parameter: Record) -> tuple[str | None, str | None]:
     if not step:
         return relative, None
     sign = "+" if step > 0 else ""
-    return relative, sign + _amount(step, parameter, 3)
+    return relative, sign + in_unit(step, parameter, 3)
 
 
-def cause(parameter: Record) -> str:
+def _extent(parameter: Record, mesh_unit: str | None) -> str | None:
+    """Write the standard deviation of a parameter that is no single number, in its unit."""
+    extent = parameter.get("extent")
+    if not extent or not extent["most"]:
+        return None
+    size = in_unit(extent["most"], parameter)
+    if extent["length"]:
+        return f"{size} over {_length(extent['length'], mesh_unit)}"
+    if parameter["entries"] == 1:
+        return f"up to {size}"
+    if figure(extent["least"], 2) != figure(extent["most"], 2):
+        size = f"{figure(extent['least'], 2)} to {size}"
+    if parameter["field"]:
+        where = f"at each of {counted(parameter['entries'], 'node')}"
+    else:
+        where = f"in each of {parameter['entries']:,} parts"
+    return f"{size} {where}, correlated" if extent["correlated"] else f"{size} {where}"
+
+
+def _length(length: float, unit: str | None) -> str:
+    if unit is None:
+        return f"a length of {figure(length, 2)}"
+    if unit == "m" and length >= 1000:
+        return f"{figure(length / 1000, 2)} km"
+    return f"{figure(length, 2)} {unit}"
+
+
+def cause(parameter: Record, mesh_unit: str | None = None) -> str:
     """Name the error that a parameter's effect is for."""
     share, amount = _error(parameter)
     name = called(parameter)
@@ -43,7 +67,8 @@ def cause(parameter: Record) -> str:
         article = "An" if re.match("8|1[18]%", share) else "A"
         return f"{article} {share} error in {name}{aside}"
     if parameter["stated"]:
-        return f"One standard deviation of {name}{aside}"
+        size = amount or _extent(parameter, mesh_unit)
+        return f"An error in {name} of {size}" if size else f"One standard deviation of {name}"
     if parameter["entries"] > 1:
         return f"The worst change of size 1 in {name}"
     return f"A change of {amount or '+1'} in {name}"
@@ -51,29 +76,48 @@ def cause(parameter: Record) -> str:
 
 def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]:
     """Return the verb, the amount and what follows it."""
+    errors = abs(row["standard_errors"])
+    in_errors = ""
+    if math.isfinite(errors):
+        count = figure(errors, 2)
+        noun = "standard error" if count == "1" else "standard errors"
+        in_errors = f", which is {count} {noun}"
     if not control["number"]:
-        peak = row["largest"]
-        where = " in the region" if control.get("confined") else ""
-        more = f", and by at most {_amount(peak, control)}" if math.isfinite(peak) else ""
-        return "moves", f"{_amount(row['rms'], control)} rms{where}", more
+        amount = in_unit(row["rms"], control, rms=True)
+        if control.get("confined"):
+            amount += " in the region"
+        if _differs(row):
+            return (
+                "moves",
+                amount,
+                f" where the data inform it, and by {_whole(control, row)} in all",
+            )
+        if in_errors or not math.isfinite(row["largest"]):
+            return "moves", amount, in_errors
+        return "moves", amount, f", and by at most {in_unit(row['largest'], control)}"
     verb = "moves"
     if signed:
         verb = "raises" if row["change"] > 0 else "lowers"
-    amount = _amount(row["rms"], control)
-    errors = abs(row["standard_errors"])
+    amount = in_unit(row["rms"], control)
     if control["value"] > 0 and _has_shares(control) and abs(row["relative"]) <= 1:
         amount = f"{percent(abs(row['relative']))} ({amount})"
-    if not math.isfinite(errors):
-        return verb, amount, ""
-    count = figure(errors, 2)
-    noun = "standard error" if count == "1" else "standard errors"
-    return verb, amount, f", which is {count} {noun}"
+    return verb, amount, in_errors
+
+
+def _differs(row: Record) -> bool:
+    """Say whether the whole effect is known, and is worth its own words."""
+    return abs(row["whole"] - row["rms"]) > _WORTH_SAYING * row["rms"]
+
+
+def _whole(control: Record, row: Record) -> str:
+    return in_unit(row["whole"], control)
 
 
 def _strongest(result: Result, name: str) -> tuple[Record, Record]:
-    assert result.impact is not None
-    pairs = zip(result.impact.controls, result.impact.rows(name, result.rank), strict=True)
-    return max(pairs, key=lambda pair: (pair[1]["score"], pair[1]["rms"]))
+    impact = result.impact
+    assert impact is not None
+    c = impact.leading_control(impact.number_of(name), result.rank)
+    return impact.controls[c], impact.rows(name, result.rank)[c]
 
 
 def effect(result: Result, parameter: Record) -> str:
@@ -83,7 +127,9 @@ def effect(result: Result, parameter: Record) -> str:
         return f"A unit change of {name} can move the estimate by {result.set_indices[name]:.3g}."
     control, row = _strongest(result, name)
     verb, amount, more = _outcome(control, row, parameter["entries"] == 1)
-    return f"{cause(parameter)} {verb} {called(control)} by {amount}{more}."
+    return (
+        f"{cause(parameter, result.impact.mesh_unit)} {verb} {called(control)} by {amount}{more}."
+    )
 
 
 def effects_table(result: Result) -> Table | None:
@@ -91,17 +137,20 @@ def effects_table(result: Result) -> Table | None:
     impact = result.impact
     if impact is None or not impact.parameters:
         return None
-    known = {own["name"]: own for own in impact.parameters}
     rows: list[list[Cell]] = []
     for name, score in list(result.ranking.items())[:_MOST_ROWS]:
-        parameter = known[name]
+        parameter = impact.parameters[impact.number_of(name)]
         control, row = _strongest(result, name)
-        error = next(filter(None, _error(parameter)), "1 deviation" if parameter["stated"] else "1")
+        sizes = (*_error(parameter), _extent(parameter, impact.mesh_unit))
+        error = next(filter(None, sizes), "1 deviation" if parameter["stated"] else "1")
         verb, amount, _ = _outcome(control, row, parameter["entries"] == 1)
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
+        if not control["number"] and math.isfinite(row["whole"]):
+            words += f" ({figure(row['whole'], 2)} in all)"
         rows.append([called(parameter), error, words, score if parameter["ranked"] else None])
     measure = "In standard errors" if len(impact.measures) > 1 else "Size"
-    cut = f": the first {_MOST_ROWS} of {len(known)}" if len(known) > _MOST_ROWS else ""
+    count = len(impact.parameters)
+    cut = f": the first {_MOST_ROWS} of {count}" if count > _MOST_ROWS else ""
     return Table(f"Effects{cut}", ["Parameter", "Error", "Effect", measure], rows, bars=3)
 
 
@@ -118,7 +167,7 @@ def _estimate(control: Record) -> str:
     digits = 5
     if value and error:
         digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    line = f"{control['name']} = {_amount(value, control, min(max(digits, 3), 10))}"
+    line = f"{control['name']} = {in_unit(value, control, min(max(digits, 3), 10))}"
     if error:
         line += f" ± {figure(error, 2)}"
     elif error == 0:

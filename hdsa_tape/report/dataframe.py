@@ -50,7 +50,7 @@ def effects(result: Result) -> DataFrame:
             rows.append(
                 {"parameter": name, "control": control["name"], "unit": control["unit"]} | row
             )
-    numbers = ("change", "relative", "standard_errors", "rms", "largest", "score")
+    numbers = ("change", "relative", "standard_errors", "rms", "largest", "score", "whole")
     return pd.DataFrame(rows, columns=["parameter", "control", "unit", *numbers])
 
 

@@ -63,7 +63,8 @@ def _maps(result: Result, pictures: Sequence[Picture]) -> Iterator[Html]:
         if picture.change is not None and result.impact and picture.change.any():
             leader = next(iter(wording.parameters(result).values()))
             spread = result.impact.is_spread(result.impact.parameters.index(leader))
-            title = f"{amounts.cause(leader)} {'spreads' if spread else 'changes'} it by"
+            cause = amounts.cause(leader, result.impact.mesh_unit)
+            title = f"{cause} {'spreads' if spread else 'changes'} it by"
             yield field_map(result, title, picture, picture.change, signed=not spread)
 
 

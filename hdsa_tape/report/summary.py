@@ -22,7 +22,7 @@ def summary(result: Result) -> str:
     if result.diagnostics["warnings"]:
         lines.append(f"{wording.verdict(result)} See below.")
     if numbers := amounts.estimates(result):
-        lines += ["", "Estimates, with their standard errors"]
+        lines += ["", "Estimates, with their standard errors for exact parameters"]
         lines += [f"  {_printable(line)}" for line in numbers[:_MOST_NAMES]]
         if len(numbers) > _MOST_NAMES:
             lines.append(f"  and {len(numbers) - _MOST_NAMES} more, in result.estimates")

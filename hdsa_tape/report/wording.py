@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.phrases import called, counted
+from hdsa_tape.analysis import phrases
+from hdsa_tape.analysis.effect_notes import trial_sentences
+from hdsa_tape.analysis.phrases import called, counted, listed
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.answers.summary import Display
+from hdsa_tape.json_values import from_json
 from hdsa_tape.report.amounts import effect
 from hdsa_tape.report.figures import COLOURS
 
@@ -18,22 +22,18 @@ _TIE = 0.02
 _SPELLED_OUT = 2
 
 
-def listed(names: Sequence[str], most: int = 4) -> str:
-    """Return "a, b and c", cut short after `most` names."""
-    if len(names) > most:
-        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-
-
 def ranked(set_indices: dict[str, float]) -> list[tuple[str, float]]:
     """Return the names with their set indices, the largest first."""
     return sorted(set_indices.items(), key=lambda entry: -entry[1])
 
 
 def entry_label(result: Result, name: str, position: int) -> str:
-    """Name one entry of a parameter. A single number needs no position."""
-    single = name not in result.expansion.fields and result.expansion.couplings[name].shape[1] == 1
-    return name if single else f"{name}[{position}]"
+    """Name one entry of a parameter."""
+    size = 0 if name in result.expansion.fields else result.expansion.couplings[name].shape[1]
+    modes = None
+    if result.impact is not None:
+        modes = result.impact.parameters[result.impact.number_of(name)].get("modes")
+    return phrases.entry_label(name, position, size, modes)
 
 
 def entry_place(result: Result, name: str, position: int) -> str | None:
@@ -78,19 +78,34 @@ def _ranked(result: Result) -> list[tuple[Record, float]]:
     ]
 
 
+def _failed_trial(result: Result) -> Trial | None:
+    """Return the trial of the present leader, if it qualifies the headline."""
+    trial = from_json(Trial, result.diagnostics.get("trial"))
+    if trial is None or trial.holds or trial.parameter != next(iter(result.ranking)):
+        return None
+    return trial
+
+
 def headline(result: Result) -> str:
-    """Say which parameter matters most."""
+    """Say which parameter matters most, and whether that holds only for small errors."""
+    sentence = _leader(result)
+    if _failed_trial(result) is None:
+        return sentence
+    return f"{sentence.removesuffix('.')}, as long as the errors are small."
+
+
+def _leader(result: Result) -> str:
     order = _ranked(result)
     if not order:
         return "No parameters were named, so there are no indices."
     if order[0][1] == 0:
         if (result.diagnostics.get("bounds") or {}).get("share") == 1:
-            return "All of the estimate is on a bound, so no small error moves it."
+            return "All of the estimate is on a bound, so no parameter moves it."
         if result.rank == 0 and result.settings["projected"]:
             return "The data inform no direction at this threshold, so every index is zero."
         if any(result.set_indices.values()):
             return "No parameter moves the estimate, within the errors that are stated."
-        return "No parameter moves the estimate: every index is zero."
+        return "No parameter moves the estimate."
     if len(order) == 1:
         return f"An error in {called(order[0][0])} moves the estimate."
     first = [called(entry) for entry, score in order if score >= (1 - _TIE) * order[0][1]]
@@ -101,10 +116,13 @@ def headline(result: Result) -> str:
 def details(result: Result) -> list[str]:
     """Say by how much the leading parameters move the estimate, and which matter little."""
     order = _ranked(result)
+    trial = _failed_trial(result)
+    limits = [] if trial is None or result.impact is None else trial_sentences(result.impact, trial)
     if not order or order[0][1] == 0:
-        return []
+        return list(limits)
     major = [entry for entry, score in order if score >= _MINOR * order[0][1]]
     sentences = [effect(result, entry) for entry in major[:_SPELLED_OUT]]
+    sentences[1:1] = limits
     if later := [called(entry) for entry in major[_SPELLED_OUT:]]:
         verb = "comes" if len(later) == 1 else "come"
         sentences.append(f"Next {verb} {listed(later)}.")
@@ -155,7 +173,9 @@ def verdict(result: Result) -> str:
     passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
     if result.fit and result.fit.columns:
         passed.insert(0, "no reading is an outlier")
+    if diagnostics.get("trial"):
+        passed.insert(0, "the leading effect holds at its size")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:
-        passed.append(f"the set indices keep their order at {listed(list(ranking))} the threshold")
+        passed.append(f"the ranking holds at {listed(list(ranking))} the threshold")
     return f"The checks gave no warning: {', '.join(passed[:-1])}, and {passed[-1]}."

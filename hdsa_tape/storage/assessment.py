@@ -26,6 +26,7 @@ def records(result: Result) -> Record:
             "parameters": impact.parameters,
             "rank": impact.rank,
             "measures": len(impact.measures),
+            "mesh_unit": impact.mesh_unit,
             "table": {name: impact.rows(name, result.rank) for name in result.ranking},
         }
     if fit is not None:
@@ -38,6 +39,8 @@ def arrays(result: Result) -> Iterator[tuple[str, Array]]:
     """Yield their arrays by name. A column of text is stored as its words and their numbers."""
     if result.impact is not None:
         yield "effect_largest", result.impact.largest
+        if result.impact.whole is not None:
+            yield "effect_whole", result.impact.whole
         for key in _FACTORS:
             for i, factor in enumerate(getattr(result.impact, key)):
                 yield f"effect_{key}_{i}", factor
@@ -60,9 +63,17 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             [archive[f"effect_{key}_{i}"] for i in range(count)]
             for key, count in zip(_FACTORS, counts, strict=True)
         )
-        described = (effects["controls"], effects["parameters"])
-        largest = archive["effect_largest"]
-        impact = Impact(*described, loads, sizes, measures, effects["rank"], largest)
+        impact = Impact(
+            controls=effects["controls"],
+            parameters=effects["parameters"],
+            loads=loads,
+            sizes=sizes,
+            measures=measures,
+            rank=effects["rank"],
+            largest=archive["effect_largest"],
+            whole=archive.get("effect_whole"),
+            mesh_unit=effects.get("mesh_unit"),
+        )
     if stored := document.get("fit"):
         columns = {key: archive[f"fit_{key}"] for key in stored["columns"]}
         for key in columns.keys() & NAMES:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from hdsa_tape import validation
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.curvature.protocol import ExactInverse, Gaussian
-from hdsa_tape.errors import IndefiniteError
+from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.objective.joint import JointPoint
-from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.objective.protocol import Forecast, Linearization
+from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.uncertainty.variance import Uncertainty
 
 _ENOUGH = 0.01
 
@@ -82,3 +85,20 @@ def laplace_at(
         "The Hessian of J in z and θ is not positive definite here, so it gives no covariance. "
         "Invert further, state smaller deviations, or call marginalize with exact=True."
     )
+
+
+def deviations_as_fixed(
+    result: Result, sigma: Covariance, forecasts: Mapping[str, Forecast], tolerance: float | None
+) -> list[float | None]:
+    """Return the standard deviation of each control and then of each quantity, as `posterior` does.
+
+    They are what an answer that means another standard deviation sets beside its own.
+    """
+    try:
+        laplace = laplace_at(result, tolerance=tolerance)
+        uncertainty = Uncertainty(laplace.gaussian, sigma, result.measure)
+        found = uncertainty.of_controls()
+        found += [q.deviations for q in uncertainty.of_quantities(forecasts).values()]
+    except AnalysisError:
+        return [None] * (len(result.measure.pieces) + len(forecasts))
+    return [deviations.total for deviations in found]

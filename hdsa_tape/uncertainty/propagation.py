@@ -1,4 +1,4 @@
-"""diag(D Σ Dᵀ): the variance that θ ~ N(0, Σ) gives each unknown. Σ = L Lᵀ, and θ = Lξ."""
+"""D Σ Dᵀ: the covariance that θ ~ N(0, Σ) gives the estimate. Σ = L Lᵀ, and θ = Lξ."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.curvature.protocol import Factors, Gaussian
 from hdsa_tape.linalg.space import Array, column_inner, identity
 from hdsa_tape.problem.covariance import Covariance
@@ -18,36 +19,31 @@ _PROBES = 64
 
 @dataclass(frozen=True, eq=False)
 class Propagated:
-    """diag(D Σ Dᵀ), and the share of its sum that is right only on average."""
+    """Z with Z Zᵀ = D Σ Dᵀ, of which the last `probes` columns are right only on average."""
 
-    pointwise: Array
-    probed: float = 0.0
+    columns: Array
+    probes: int = 0
 
 
 def through_factors(derivative: Factors, sigma: Covariance) -> Propagated:
-    """Return diag(U (VᵀΣ V) Uᵀ), for D = U Vᵀ. It takes no Hessian action."""
+    """Return U (VᵀΣ V)^½, for D = U Vᵀ. It takes no Hessian action."""
     core = sigma.space.inner(derivative.right, sigma.apply(derivative.right))
-    return Propagated(np.sum(derivative.left @ core * derivative.left, axis=1))
+    return Propagated(derivative.left @ square_root((core + core.T) / 2).T)
 
 
 def through_gaussian(gaussian: Gaussian, sigma: Covariance) -> Propagated:
-    """Return the squares of D L Ξ summed by row, where Ξ Ξᵀ = I exactly or on average."""
+    """Return D L Ξ, where Ξ Ξᵀ = I exactly or on average."""
     space = sigma.space
-    controls = gaussian.inverse.controls
     is_uncertain = sigma.root(space.random(1, seed=0), transpose=True)[:, 0] != 0
     count = space.count(is_uncertain)
     if not count:
-        return Propagated(np.zeros(controls.local_size))
+        return Propagated(np.zeros((gaussian.inverse.controls.local_size, 0)))
     if count <= _FEW:
-        squares = changes(gaussian, sigma, identity(space, is_uncertain)) ** 2
-        return Propagated(squares.sum(axis=1))
+        return Propagated(changes(gaussian, sigma, identity(space, is_uncertain)))
     leading = _leading_directions(gaussian, sigma)
     probes = space.random(_PROBES, seed=0) / np.sqrt(_PROBES)
     probes -= leading @ space.inner(leading, probes)
-    squares = changes(gaussian, sigma, np.hstack([leading, probes])) ** 2
-    probed = controls.sum(squares[:, -_PROBES:].sum())
-    whole = controls.sum(squares.sum())
-    return Propagated(squares.sum(axis=1), float(probed / (whole or 1.0)))
+    return Propagated(changes(gaussian, sigma, np.hstack([leading, probes])), _PROBES)
 
 
 def changes(gaussian: Gaussian, sigma: Covariance, white: Array) -> Array:

@@ -11,7 +11,7 @@ they are Γ. The third is what θ ~ N(0, Σ) causes.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
 
@@ -21,9 +21,10 @@ from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.quantities import gradients
 from hdsa_tape.curvature.protocol import Factors, Gaussian, Inverse
 from hdsa_tape.linalg.diagonal import Variance
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.problem.pieces import Piece
 from hdsa_tape.uncertainty import propagation
 
 Number = TypeVar("Number", float, Array)
@@ -47,7 +48,7 @@ class StandardDeviations(Generic[Number]):
 
 @dataclass(frozen=True, eq=False)
 class Breakdown:
-    """The uncertainty of a quantity, or of the estimate in the norm W_z.
+    """The uncertainty of a quantity, of a control, or of the estimate in the norm W_z.
 
     Attributes
     ----------
@@ -87,57 +88,103 @@ class Uncertainty:
     ----------
     gaussian
         N(0, Γ), the posterior at a known θ.
-    inverse
-        H⁻¹ or P H⁻¹, which gives the D of a quantity.
     sigma, measure
-        Σ and W_z.
+        Σ, and how a control's error is measured: by its root mean square over the region.
+    informed
+        P H⁻¹, to count the informed directions alone. Without it, D is −Γ B.
     scale
         A factor on Γ, for a J that is only proportional to a negative log posterior.
     """
 
     gaussian: Gaussian
-    inverse: Inverse
     sigma: Covariance
     measure: Measure
+    informed: Inverse | None = None
     scale: float = 1.0
 
-    def of_quantities(
-        self, forecasts: Mapping[str, Forecast], *, solve: bool = True
-    ) -> dict[str, Breakdown]:
-        """Split qᵀΓq + gᵀΣ g for each quantity, where q = ∇_z Q and g = ∇_θ Q + Dᵀq.
-
-        With `solve`, Γq is an exact solve with H. Without, it is the Gaussian's, at no action.
-        """
+    def of_quantities(self, forecasts: Mapping[str, Forecast]) -> dict[str, Breakdown]:
+        """Split qᵀΓq + gᵀΣ g for each quantity, where q = ∇_z Q and g = ∇_θ Q + Dᵀq."""
         if not forecasts:
             return {}
-        q = gradients(forecasts)
-        through_estimate = self.inverse.adjoint(q)
-        source = self.gaussian.inverse if solve else self.gaussian
-        variances = source.variances(q)
-        found = {}
-        for j, (name, forecast) in enumerate(forecasts.items()):
-            g = forecast.parameter_gradient + through_estimate[:, j]
-            found[name] = self._breakdown(variances.total[j], variances.from_data[j], g[:, None])
+        direct = np.column_stack([forecast.parameter_gradient for forecast in forecasts.values()])
+        return dict(zip(forecasts, self._of_numbers(gradients(forecasts), direct), strict=True))
+
+    def _of_numbers(self, q: Array, direct: Array | float) -> list[Breakdown]:
+        """Each takes an exact solve, unless the informed directions alone count."""
+        if self.informed is None:
+            g = direct + self.gaussian.inverse.adjoint(q)
+            variances = self.gaussian.inverse.variances(q)
+        else:
+            g = direct + self.informed.adjoint(q)
+            variances = self.gaussian.variances(q)
+        return [
+            self._breakdown(variances.total[j], variances.from_data[j], g[:, [j]])
+            for j in range(q.shape[1])
+        ]
+
+    @cached_property
+    def _by_number(self) -> dict[Piece, Breakdown]:
+        numbers = self.measure.numbers
+        found = self._of_numbers(self.measure.units(), 0.0) if numbers else []
+        return dict(zip(numbers, found, strict=True))
+
+    def of_controls(self) -> list[StandardDeviations[float]]:
+        """Return those of each number, and the root mean square of each field's error."""
+        found = {piece: breakdown.deviations for piece, breakdown in self._by_number.items()}
+        sizes = dict(
+            zip(self.measure.pieces, self.measure.sizes(self._from_theta.columns), strict=True)
+        )
+        for j, piece in enumerate(self.measure.fields):
+            at_known_theta = self.scale * self._at_known_theta.totals[j]
+            from_data = self.scale * self._from_data.totals[j]
+            found[piece] = _split(at_known_theta, from_data, sizes[piece].rms ** 2)
+        return [found[piece] for piece in self.measure.pieces]
+
+    def breakdowns(self) -> list[Breakdown]:
+        """Return `of_controls` with the share of each entry of θ. That takes further actions."""
+        found = []
+        for piece, deviations in zip(self.measure.pieces, self.of_controls(), strict=True):
+            if piece.is_number:
+                found.append(self._by_number[piece])
+            else:
+                breakdown = self._breakdown(0.0, 0.0, self._sensitivity(piece))
+                found.append(replace(breakdown, deviations=deviations))
         return found
 
-    def in_norm(self, derivative: Factors) -> Breakdown:
-        """Split tr(W_z Γ) + tr(W_z D Σ Dᵀ), the mean square of the estimate's error, given D."""
-        sensitivity = derivative.right @ self.measure.norm_factor(derivative.left).T
-        return self._breakdown(self._at_known_theta.total, self._from_data.total, sensitivity)
+    def _sensitivity(self, field: Piece) -> Array:
+        """Return DᵀW U, where U spans what θ does to a field, and is orthonormal in its rms W."""
+        if self._factors is not None:
+            left = self._factors.left[field.rows]
+            return self._factors.right @ self.measure.rms_factor(field, left).T
+        columns = self._from_theta.columns
+        weighted = self.measure.mean_square(field)(columns)
+        gram = self.gaussian.inverse.controls.inner(columns, weighted)
+        values, rotation = np.linalg.eigh((gram + gram.T) / 2)
+        kept = values > _ROUNDING * values.max(initial=0)
+        if not kept.any():
+            return np.zeros((self.sigma.space.local_size, 1))
+        loads = weighted @ (rotation[:, kept] / np.sqrt(values[kept]))
+        return -self.gaussian.inverse.point.action(self.gaussian.apply(loads))[1]
 
-    def by_unknown(self, derivative: Factors | None = None) -> UncertaintyMap:
-        """Split diag(Γ) + diag(D Σ Dᵀ). Unless D is given, it is −Γ B with the Gaussian's Γ."""
-        at_known_theta = self._at_known_theta
-        if derivative is None:
-            from_theta = propagation.through_gaussian(self.gaussian, self.sigma)
-        else:
-            from_theta = propagation.through_factors(derivative, self.sigma)
+    def in_norm(self, derivative: Factors) -> Breakdown:
+        """Split tr(W_z Γ) + tr(W_z D Σ Dᵀ), the mean square of the estimate's norm, given D."""
+        sensitivity = derivative.right @ self.measure.norm_factor(derivative.left).T
+        at_known_theta = self._at_known_theta.totals[-1]
+        return self._breakdown(at_known_theta, self._from_data.totals[-1], sensitivity)
+
+    def by_unknown(self) -> UncertaintyMap:
+        """Split diag(Γ) + diag(D Σ Dᵀ)."""
+        columns = self._from_theta.columns
         deviations = _split(
-            self.scale * at_known_theta.pointwise,
+            self.scale * self._at_known_theta.pointwise,
             self.scale * self._from_data.pointwise,
-            from_theta.pointwise,
+            np.sum(columns**2, axis=1),
         )
-        return UncertaintyMap(deviations, at_known_theta.error, from_theta.probed)
+        probed = 0.0
+        if count := self._from_theta.probes:
+            pairs = zip(*map(self.measure.sizes, (columns[:, -count:], columns)), strict=True)
+            probed = max((part.rms / (whole.rms or 1.0)) ** 2 for part, whole in pairs)
+        return UncertaintyMap(deviations, self._at_known_theta.error, probed)
 
     def sample(self, count: int, seed: int, *, parameters: bool = True) -> Array:
         """Return draws from N(0, Γ + D Σ Dᵀ) with D = −Γ B, or from N(0, Γ), in columns."""
@@ -148,13 +195,28 @@ class Uncertainty:
             errors += propagation.changes(self.gaussian, self.sigma, white)
         return errors
 
+    @property
+    def _weights(self) -> list[Operator]:
+        """The mean square of each field, and then W_z."""
+        return [*map(self.measure.mean_square, self.measure.fields), self.measure.weight]
+
     @cached_property
     def _at_known_theta(self) -> Variance:
-        return self.gaussian.variance(self.measure.weight)
+        return self.gaussian.variance(*self._weights)
 
     @cached_property
     def _from_data(self) -> Variance:
-        return self.gaussian.from_data(self.measure.weight)
+        return self.gaussian.from_data(*self._weights)
+
+    @cached_property
+    def _factors(self) -> Factors | None:
+        return None if self.informed is None else self.informed.factors()
+
+    @cached_property
+    def _from_theta(self) -> propagation.Propagated:
+        if self._factors is None:
+            return propagation.through_gaussian(self.gaussian, self.sigma)
+        return propagation.through_factors(self._factors, self.sigma)
 
     def _breakdown(self, at_known_theta: float, from_data: float, sensitivity: Array) -> Breakdown:
         """Add tr(GᵀΣ G) to the variance of one number at a known θ."""

@@ -34,6 +34,8 @@ _ERRORS = re.compile(
     r"\.(gradient_norm|newton_step\w*|index_error|alpha_changes|update_bound|alpha_bound"
     r"|subspace_angle|diagnostics\.residuals|error|missed|sketch_missed)\b"
 )
+# What is said of the numbers may get better. The tests of each feature read that.
+_SENTENCES = ("text", "findings", "warnings")
 _ROOTS = re.compile(r"\.(measure_next|from_prior)\b")
 # Dictionaries that may gain keys. The others are by the name of a parameter or a quantity.
 _RECORDS = re.compile(
@@ -101,7 +103,7 @@ def differences(expected, actual, tolerance, path=""):
     """Yield a line for each place at which plain data differs from that which was recorded."""
     if isinstance(expected, dict) and isinstance(actual, dict):
         yield from _dictionary_differences(expected, actual, tolerance, path)
-    elif path.endswith(".text") or isinstance(expected, str):
+    elif isinstance(expected, str):
         yield from _text_differences(expected, actual, tolerance, path)
     elif not isinstance(expected, list):
         if not _same_value(expected, actual, tolerance, path):
@@ -118,9 +120,11 @@ def differences(expected, actual, tolerance, path=""):
 
 def _dictionary_differences(expected, actual, tolerance, path):
     if not _RECORDS.search(path):
-        for key in actual.keys() - expected.keys():
+        for key in actual.keys() - expected.keys() - set(_SENTENCES):
             yield f"{path}.{key}: not recorded, now {actual[key]!r}"
     for key, old in expected.items():
+        if key in _SENTENCES:
+            continue
         if key in actual:
             yield from differences(old, actual[key], tolerance, f"{path}.{key}")
         else:

@@ -5,6 +5,7 @@ from functools import cache
 import pytest
 
 from frozen.comparison import differences, read
+from frozen.corrected import uncorrected
 from frozen.problems import SETUPS
 from frozen.questions import QUESTIONS, answer, questions_of
 
@@ -15,7 +16,8 @@ recorded = cache(read)
 @pytest.mark.parametrize(("problem", "question"), CASES)
 def test_answer(problem, question):
     expected = recorded(problem)[question]
-    found = list(differences(expected, answer(problem, question), QUESTIONS[question].tolerance))
+    found = differences(expected, answer(problem, question), QUESTIONS[question].tolerance)
+    found = uncorrected(f"{problem}-{question}", found)
     if found:
         pytest.fail("\n".join(found), pytrace=False)
 

@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from frozen.comparison import ROUNDING, SOLVERS, differences, plain, read
+from frozen.corrected import uncorrected
 from frozen.stored import COMMANDS, FOLDER, KINDS, decision_file, report_sections
 from hdsa_tape import load
 from support.folders import CHECKOUT, document
@@ -15,8 +16,8 @@ SECTIONS = read("report")
 _NOT_COMPARED = ("hessian_actions", "model_runs", "solves", "belongs_to", "format_version")
 
 
-def assert_same(expected, actual, tolerance, path):
-    found = list(differences(expected, actual, tolerance, path))
+def assert_same(expected, actual, tolerance, path, case=""):
+    found = uncorrected(case, differences(expected, actual, tolerance, path))
     if found:
         pytest.fail("\n".join(found), pytrace=False)
 
@@ -70,5 +71,6 @@ def test_a_command_writes_again_what_it_wrote(command, tmp_path, monkeypatch):
     for kind in kinds:
         stored = decision_file(FOLDER, kind)
         expected = {key: value for key, value in stored.items() if key not in _NOT_COMPARED}
-        assert_same(plain(expected), plain(decision_file(folder, kind)), SOLVERS, f"{kind}.json")
-    assert SECTIONS.keys() <= report_sections(folder).keys()
+        written = decision_file(folder, kind)
+        assert_same(plain(expected), plain(written), SOLVERS, f"{kind}.json", f"stored-{command}")
+        assert written["findings"][0] in report_sections(folder)[written["title"]]["lines"]

@@ -126,18 +126,18 @@ class DenseGaussian(protocol.Gaussian):
         plain = self.plain
         return plain.extended(function_of(plain.misfit, plain.prior, lambda x: f(self.kept(x))))
 
-    def _variance(self, matrix, weight):
+    def _variance(self, matrix, weights):
         on_z = np.ascontiguousarray(matrix[self.z, self.z])
-        return Variance(np.diag(on_z).copy(), float(np.trace(weight(on_z))))
+        return Variance(np.diag(on_z).copy(), np.array([np.trace(w(on_z)) for w in weights]))
 
     def apply(self, loads):
         return self.covariance @ loads
 
-    def variance(self, weight=None):
-        return self._variance(self.covariance, weight or self.plain.controls.mass)
+    def variance(self, *weights):
+        return self._variance(self.covariance, weights)
 
-    def from_data(self, weight):
-        return self._variance(self.noise, weight)
+    def from_data(self, *weights):
+        return self._variance(self.noise, weights)
 
     def variances(self, loads):
         total, from_data = (np.diag(loads.T @ m @ loads) for m in (self.covariance, self.noise))

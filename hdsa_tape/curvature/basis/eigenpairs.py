@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array
@@ -67,7 +68,11 @@ class Eigenpairs:
         duals[:, :huge] = basis.products @ coefficients[:, :huge] / self.ritz.values[:huge]
         return duals
 
-    def known_loads(self, changes: Array) -> Array:
-        """Return N Q QᵀB Θ: as much of B Θ as the basis holds, at no action."""
+    def derivative(self, count: int) -> Factors:
+        """Return P D by its modes: the leading ones, and further ones if `count` is more."""
+        if count <= self.size:
+            return Factors(self.vectors, -self.couplings * self.ritz.weights[: self.size])
         basis = self.pencil.basis
-        return basis.duals @ self.objective.parameters.inner(basis.couplings, changes)
+        coefficients = self.ritz.coefficients[:, :count]
+        weights = self.ritz.weights[:count]
+        return Factors(basis.vectors @ coefficients, -basis.couplings @ coefficients * weights)

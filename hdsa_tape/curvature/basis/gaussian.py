@@ -20,7 +20,7 @@ from hdsa_tape.curvature.protocol import (
 )
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.coloring import colored
-from hdsa_tape.linalg.diagonal import Variance, variance_of, variance_of_factor
+from hdsa_tape.linalg.diagonal import Variance, traces, variance_of, variance_of_factor
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array, Operator, column_inner
@@ -76,11 +76,10 @@ class BasisGaussian(Gaussian):
     def apply(self, loads: Array) -> Array:
         return self._space.apply(self._covariance, loads, "The loads")
 
-    def variance(self, weight: Operator | None = None) -> Variance:
+    def variance(self, *weights: Operator) -> Variance:
         space = self._controls
-        weight = weight or space.mass
         covariance = self._covariance
-        known = variance_of_factor(space, covariance.vectors[self._z] @ covariance.factor, weight)
+        known = variance_of_factor(space, covariance.vectors[self._z] @ covariance.factor, weights)
         if covariance.complete:
             return known
 
@@ -88,16 +87,14 @@ class BasisGaussian(Gaussian):
             padded = np.pad(block, [(0, self._space.local_size - len(block)), (0, 0)])
             return covariance.rest(padded)[self._z]
 
-        rest = variance_of(space, beyond, weight)
+        rest = variance_of(space, beyond, weights)
         pointwise = (known.pointwise + rest.pointwise).clip(0)
         error = rest.error * space.norm(rest.pointwise) / (space.norm(pointwise) or 1.0)
-        return Variance(pointwise, known.total + rest.total, error)
+        return Variance(pointwise, known.totals + rest.totals, error)
 
-    def from_data(self, weight: Operator) -> Variance:
-        if not len(self._values):
-            return Variance(np.zeros(self._space.local_size), 0.0)
-        sizes = column_inner(self._space, self._modes, weight(self._modes))
-        return Variance(self._modes**2 @ self._from_data, float(sizes @ self._from_data))
+    def from_data(self, *weights: Operator) -> Variance:
+        totals = traces(self._space, self._modes * self._from_data, self._modes, weights)
+        return Variance(self._modes**2 @ self._from_data, totals)
 
     def variances(self, loads: Array) -> Variances:
         along = self._space.inner(self._modes, loads)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,12 @@ from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Curvature, Gaussian
+from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.budget.measurements import MeasurementPlan, best_measurements
 from hdsa_tape.decisions.budget.summary import (
     BudgetLine,
-    BudgetMethod,
     BudgetSummary,
     NextMeasurement,
     VarianceShare,
@@ -29,12 +30,13 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
+from hdsa_tape.uncertainty.laplace import laplace_at
 from hdsa_tape.uncertainty.variance import Breakdown, Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The uncertainty of a quantity, or of the estimate in the norm W_z.
+    """The uncertainty of a quantity, of a control, or of the whole estimate in the norm W_z.
 
     Attributes
     ----------
@@ -69,8 +71,12 @@ class Budget(Answer):
 
     Attributes
     ----------
-    estimate, quantities
-        The Spread of the estimate, and that of each quantity by name.
+    controls, quantities
+        By name, the Spread of each: in its unit, and of a field as the root mean square over the
+        region. They are those of `posterior`.
+    estimate
+        The Spread in the norm of the indices, and projected if they are. Its shares and its advice
+        are those of the control that θ matters most to.
     parameter_deviation, noise_deviation
         The standard deviation of each unknown from θ and from noise, of the estimate's kind.
     information_gain
@@ -80,6 +86,7 @@ class Budget(Answer):
     _summary: BudgetSummary
     estimate: Spread
     quantities: dict[str, Spread]
+    controls: dict[str, Spread]
     parameter_deviation: Any
     noise_deviation: Any
 
@@ -119,8 +126,7 @@ def budget(
         The standard deviation of such a measurement, over that of the entry now.
     projected
         True takes P D, and Γ from the informed eigenpairs, at no Hessian action. False takes the
-        whole D and Γ = H⁻¹. By default the estimate's spread follows the result's indices, and a
-        quantity's, which takes one solve, is whole at a minimiser.
+        whole D and Γ = H⁻¹, which is the default at a minimiser.
     residual_variance
         Scale Γ by 2M/(data − fitted unknowns), for least squares whose noise level is not known.
         Otherwise J must be a negative log posterior.
@@ -138,49 +144,75 @@ def budget(
         count = validation.whole("data_count", data_count or count_data(result.solution), 1)
     forecasts = Quantities(solution, quantities).at()
 
-    factors = derivative.for_columns.factors()
     # The exact Γ goes with the whole D, if it costs nothing more or was asked for.
     is_affordable = derivative.curvature.is_complete or projected is False
     is_exact = is_affordable and not derivative.projects_columns
-    gaussian = _gaussian(derivative.curvature, is_exact)
-    scale = 1.0 if count is None else _residual_variance(result, gaussian, count)
-    uncertainty = Uncertainty(gaussian, derivative.for_solves, sigma, solution.measure, scale)
-    of_estimate = uncertainty.in_norm(factors)
-    by_unknown = uncertainty.by_unknown(factors)
-    # A quantity that takes a solve for its D has its exact variance from that.
-    solves = not (derivative.projects_solves or is_exact)
-    of_quantities = uncertainty.of_quantities(forecasts, solve=solves)
+    as_indices = _uncertainty(result, _gaussian(derivative.curvature, is_exact), sigma, count)
+    in_norm = as_indices.in_norm(derivative.for_columns.factors())
+    laplace = None if derivative.projects_solves else laplace_at(result)
+    if laplace is None:
+        uncertainty = replace(as_indices, informed=derivative.for_solves)
+    else:
+        uncertainty = _uncertainty(result, laplace.gaussian, sigma, count)
+    by_unknown = uncertainty.by_unknown()
+    of_controls = uncertainty.breakdowns()
 
-    lines = _Lines(result, sigma, plan)
-    first = lines.of(None, None, of_estimate, derivative.projects_columns)
-    others = {
-        name: lines.of(name, forecasts[name].value, breakdown, derivative.projects_solves)
-        for name, breakdown in of_quantities.items()
+    lines = _Lines(result, sigma, plan, derivative.projects_solves)
+    controls = [
+        lines.of(breakdown, control=Estimated.like(size), value=size.value)
+        for size, breakdown in zip(solution.measure.sizes(solution.z), of_controls, strict=True)
+    ]
+    of_quantities = {
+        name: lines.of(breakdown, name=name, value=forecasts[name].value)
+        for name, breakdown in uncertainty.of_quantities(forecasts).items()
     }
+    leading = max(range(len(of_controls)), key=lambda c: _concern(sigma, of_controls[c]))
+    advised = in_norm if solution.measure.ranks_by_norm else of_controls[leading]
+    estimate = replace(lines, projected=derivative.projects_columns).of(in_norm, advised=advised)
+    if laplace is None:
+        method = method_notes.of_projection(derivative) + derivative.notes()
+    else:
+        method = method_notes.of_laplace(laplace, by_unknown.sampling_error)
+        method += method_notes.of_estimate(result)
     summary = BudgetSummary(
         hessian_actions=derivative.actions,
-        information_gain=gaussian.information_gain(scale),
-        exact_posterior=is_exact,
-        residual_variance=scale if residual_variance else None,
+        information_gain=uncertainty.gaussian.information_gain(uncertainty.scale),
+        exact_posterior=laplace is not None,
+        residual_variance=uncertainty.scale if residual_variance else None,
         measurement_error=plan.error,
-        spreads=[first, *others.values()],
+        spreads=[estimate.line, *(found.line for found in of_quantities.values())],
+        controls=[found.line for found in controls],
+        leading=None if solution.measure.ranks_by_norm else leading,
     ).explained(
         unmeasurable=skipped if plan.count else [],
-        of_estimate=BudgetMethod(derivative.finding(derivative.projects_columns), is_exact),
-        of_quantities=BudgetMethod(
-            derivative.finding(derivative.projects_solves), is_exact or solves
-        ),
-        sampling_error=by_unknown.sampling_error,
-        cautions=derivative.notes() + sigma.notes(),
+        probed=by_unknown.probed,
+        others=method + sigma.notes(),
     )
     return Budget(
         summary,
         result,
-        estimate=lines.spread(first, of_estimate),
-        quantities={name: lines.spread(others[name], of_quantities[name]) for name in others},
+        estimate=estimate.spread,
+        quantities={name: found.spread for name, found in of_quantities.items()},
+        controls={name: x.spread for name, x in zip(solution.measure.names, controls, strict=True)},
         parameter_deviation=solution.controls.to_object(by_unknown.deviations.from_parameters),
         noise_deviation=solution.controls.to_object(by_unknown.deviations.at_known_theta),
     )
+
+
+def _uncertainty(
+    result: Result, gaussian: Gaussian, sigma: Covariance, count: int | None
+) -> Uncertainty:
+    scale = 1.0 if count is None else _residual_variance(result, gaussian, count)
+    return Uncertainty(gaussian, sigma, result.measure, scale=scale)
+
+
+def _concern(sigma: Covariance, breakdown: Breakdown) -> float:
+    """Return the square of the largest effect of a parameter, in standard errors."""
+    deviations = breakdown.deviations
+    if not deviations.at_known_theta:
+        return 0.0
+    share = max(sigma.space.sums(breakdown.shares).values(), default=0.0)
+    return share * (deviations.from_parameters / deviations.at_known_theta) ** 2
 
 
 def _plan(space: Space, count: int, error: float, skipped: list[str]) -> MeasurementPlan:
@@ -210,6 +242,11 @@ def _residual_variance(result: Result, gaussian: Gaussian, count: int) -> float:
     return max(2 * misfit, 0) / (count - gaussian.fitted)
 
 
+class _Found(NamedTuple):
+    line: BudgetLine
+    spread: Spread
+
+
 @dataclass(frozen=True, eq=False)
 class _Lines:
     """Turns a Breakdown into its line of the summary, and into its part of the answer."""
@@ -217,54 +254,63 @@ class _Lines:
     result: Result
     sigma: Covariance
     plan: MeasurementPlan
+    projected: bool
 
     def of(
-        self, name: str | None, value: float | None, breakdown: Breakdown, projected: bool
-    ) -> BudgetLine:
+        self,
+        breakdown: Breakdown,
+        *,
+        name: str | None = None,
+        control: Estimated | None = None,
+        value: float | None = None,
+        advised: Breakdown | None = None,
+    ) -> _Found:
+        """With `advised`, the shares and the choice of what to measure are those of that."""
         deviations = breakdown.deviations
-        return BudgetLine(
+        advised = advised or breakdown
+        line = BudgetLine(
             name=name,
+            control=control,
             value=value,
             from_parameters=deviations.from_parameters,
             from_noise=deviations.at_known_theta,
             from_prior=deviations.from_prior,
             from_data=deviations.from_data,
             total=deviations.total,
-            set_shares=self.sigma.space.sums(breakdown.shares),
-            projected=projected,
-            measure_next=self._measure_next(breakdown),
-            entries=self._largest_shares(breakdown.shares),
+            set_shares=self.sigma.space.sums(advised.shares),
+            projected=self.projected,
+            measure_next=self._measure_next(breakdown, advised),
+            entries=self._largest_shares(advised.shares),
         )
-
-    def spread(self, line: BudgetLine, breakdown: Breakdown) -> Spread:
-        return Spread(
+        spread = Spread(
             from_parameters=line.from_parameters,
             from_noise=line.from_noise,
             total=line.total,
-            shares=self.sigma.space.split(breakdown.shares),
+            shares=self.sigma.space.split(advised.shares),
             set_shares=dict(line.set_shares),
             measure_next=[(e.parameter, e.position, e.left) for e in line.measure_next],
             projected=line.projected,
             from_prior=line.from_prior,
             from_data=line.from_data,
         )
+        return _Found(line, spread)
 
     def _largest_shares(self, shares: Array) -> list[VarianceShare]:
         columns = {"deviation": np.sqrt(self.sigma.diagonal), "share": shares}
         rows = entries.leading_rows(self.result, np.abs(shares), columns)
         return [VarianceShare(**row) for row in rows]
 
-    def _measure_next(self, breakdown: Breakdown) -> list[NextMeasurement]:
+    def _measure_next(self, breakdown: Breakdown, advised: Breakdown) -> list[NextMeasurement]:
         """Choose the entries of θ to measure, with the standard deviation that each leaves."""
         variance = breakdown.deviations.from_parameters**2
         if not variance:
             return []
-        best = best_measurements(self.sigma, breakdown.sensitivity, self.plan)
+        best = best_measurements(self.sigma, advised.sensitivity, self.plan)
         rows = entries.describe(self.result, [gain.address for gain in best], {})
         chosen = []
         gained = 0.0
         for row, gain in zip(rows, best, strict=True):
-            gained += gain.variance
+            gained += gain.variance(self.sigma, breakdown.sensitivity)
             left = math.sqrt(max(variance - gained, 0))
             removed = min(gained / variance, 1.0)
             total = math.hypot(left, breakdown.deviations.at_known_theta)

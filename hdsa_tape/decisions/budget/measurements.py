@@ -20,12 +20,16 @@ class MeasurementPlan:
     is_measurable: Mask
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MeasurementGain:
-    """An entry of θ, and the variance that measuring it removes."""
+    """An entry of θ, whose measurement turns Σ into Σ − c cᵀ."""
 
     address: Address
-    variance: float
+    c: Array
+
+    def variance(self, sigma: Covariance, sensitivity: Array) -> float:
+        """Return what that removes from tr(GᵀΣ G)."""
+        return float(np.sum(sigma.space.inner(sensitivity, self.c) ** 2))
 
 
 def best_measurements(
@@ -54,9 +58,9 @@ def best_measurements(
         gain = float(space.inner(unit, gains))
         if not gain > 1e-14 * total:
             break
-        chosen.append(MeasurementGain(address, gain))
         deviation = np.sqrt(space.sum(observed[unit > 0].sum()))
         c = (sigma.apply(unit) - earlier @ space.inner(earlier, unit)) / deviation
+        chosen.append(MeasurementGain(address, c))
         cross = cross - np.outer(c, space.inner(cross, unit) / deviation)
         earlier = np.column_stack([earlier, c])
         left = left - c**2

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import information, percent, place, target
+from hdsa_tape.analysis.phrases import figure, information, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Series
-from hdsa_tape.answers.rows import ThetaEntry
+from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
 from hdsa_tape.notes import Note
@@ -38,7 +38,7 @@ class NextMeasurement(ThetaEntry):
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetLine:
-    """The standard deviations of a quantity, or of the estimate if `name` is None."""
+    """The standard deviations of the quantity `name`, of a `control`, or else of z's norm."""
 
     name: str | None
     value: float | None
@@ -51,24 +51,24 @@ class BudgetLine:
     projected: bool
     measure_next: list[NextMeasurement]
     entries: list[VarianceShare]
+    control: Estimated | None = None
 
-
-@dataclass(frozen=True)
-class BudgetMethod:
-    """The name of the derivative that a line uses, and whether its Γ is exact."""
-
-    derivative: str
-    exact: bool
-
-    def __str__(self) -> str:
-        if self.exact:
-            return f"{self.derivative} and the exact Laplace covariance"
-        return f"{self.derivative} and the informed eigenpairs' covariance"
+    @property
+    def subject(self) -> Estimated:
+        return self.control or Estimated(target(self.name), None, False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetSummary(Summary):
-    """The content of budget.json. The estimate's line is the first of `spreads`."""
+    """The content of budget.json.
+
+    Attributes
+    ----------
+    spreads
+        The estimate in the norm of the indices, and then each quantity.
+    controls, leading
+        A line for each control, and which of them θ matters most to; None for the user's own norm.
+    """
 
     kind = "budget"
     title = "The uncertainty budget"
@@ -79,46 +79,44 @@ class BudgetSummary(Summary):
     residual_variance: float | None
     measurement_error: float
     spreads: list[BudgetLine]
+    controls: list[BudgetLine] = field(default_factory=list)
+    leading: int | None = None
 
-    def explained(
-        self,
-        *,
-        unmeasurable: Sequence[str],
-        of_estimate: BudgetMethod,
-        of_quantities: BudgetMethod,
-        sampling_error: float,
-        cautions: list[Note],
-    ) -> Self:
-        """Return this with its notes."""
-        notes = [Note(self._finding(line), code="deviation") for line in self.spreads]
+    @property
+    def _advised(self) -> list[BudgetLine]:
+        """The lines that get a sentence, shares and advice."""
+        if self.leading is None:
+            return self.spreads
+        return [self.controls[self.leading], *self.spreads[1:]]
+
+    def explained(self, *, unmeasurable: Sequence[str], probed: float, others: list[Note]) -> Self:
+        """Return this with its notes. `probed` is the sampled share of the variance from θ."""
+        notes = [Note(self._finding(line), code="deviation") for line in self._advised]
+        if self.leading is None:
+            text = "That of the estimate is in your own norm. The table has each control's."
+            notes.append(Note(text, code="norm"))
         if unmeasurable:
             text = f"Not advised, as they cannot be measured: {', '.join(unmeasurable)}."
             notes.append(Note(text, code="unmeasurable"))
         if self.information_gain is not None:
             notes.append(Note(information(self.information_gain), code="information_gain"))
-        text = f"This uses {of_estimate}."
-        if len(self.spreads) > 1 and of_quantities != of_estimate:
-            text = f"The estimate's spread uses {of_estimate}; a quantity's uses {of_quantities}."
-        notes.append(Note(text, code="method"))
-        if sampling_error:
-            error = percent(sampling_error)
-            text = f"Each unknown's variance from the prior is sampled, to {error}."
+        if probed > 1e-3:
+            text = f"Of the variance from θ, {percent(probed)} is estimated by sampling."
             notes.append(Note(text, code="sampled"))
         text = "The spread from θ is linear in θ: verify shows how far that holds."
         notes.append(Note(text, code="scope"))
-        if self.residual_variance is None:
-            text = "The spread from the prior and the noise takes J for a negative log posterior."
-        else:
+        if self.residual_variance is not None:
             text = f"The noise is scaled by the residual variance, {self.residual_variance:.4g}."
-        notes.append(Note(text, code="noise"))
-        return replace(self, notes=notes + cautions)
+            notes.append(Note(text, code="noise"))
+        return replace(self, notes=notes + others)
 
     def _finding(self, line: BudgetLine) -> str:
         chosen = line.measure_next
+        subject = line.subject
         parts = (
-            f"The standard deviation of {target(line.name)} is {line.total:.3g}: "
-            f"{line.from_parameters:.3g} from θ, {line.from_prior:.3g} from the prior and "
-            f"{line.from_data:.3g} from the noise of the data, which add in squares."
+            f"The standard deviation of {subject.label} is {subject.amount(line.total)}: "
+            f"{figure(line.from_parameters)} from θ, {figure(line.from_prior)} from the prior and "
+            f"{figure(line.from_data)} from the noise of the data, which add in squares."
         )
         if not chosen:
             return parts
@@ -136,13 +134,13 @@ class BudgetSummary(Summary):
         how = f"to {percent(self.measurement_error)}" if self.measurement_error else "exactly"
         return (
             f"{parts} Measuring {labels} {how} would lower it by "
-            f"{percent(1 - left / line.total)}, to {left:.3g}."
+            f"{percent(1 - left / line.total)}, to {figure(left)}."
         )
 
     def tables(self) -> Iterator[Table]:
-        lines = self.spreads
+        lines = [*self.controls, *self.spreads[0 if self.leading is None else 1 :]]
         columns: dict[str, list[Cell]] = {
-            "Of": [target(line.name) for line in lines],
+            "Of": [line.subject.heading for line in lines],
             "Value": [line.value for line in lines],
             "From θ": [line.from_parameters for line in lines],
         }
@@ -154,20 +152,20 @@ class BudgetSummary(Summary):
             columns["From the data's noise"] = [line.from_data for line in lines]
         columns["Total"] = [line.total for line in lines]
         yield from_columns("Standard deviations", columns)
-        for line in lines:
+        for line in self._advised:
             if line.from_parameters:
                 yield _shares(line)
                 yield _measurements(line)
 
     def figures(self) -> Iterator[Figure]:
-        for line in self.spreads:
+        for line in self._advised:
             if not line.measure_next:
                 continue
             left = np.array([line.from_parameters, *(entry.left for entry in line.measure_next)])
             count = np.arange(len(left))
             noise = np.full(len(left), line.from_noise)
             yield Chart(
-                f"What measuring gains for {target(line.name)}",
+                f"What measuring gains for {line.subject.heading}",
                 [
                     Series(count, left, name="from θ", style="both"),
                     Series(count, noise, name="from the prior and the noise"),
@@ -182,7 +180,7 @@ class BudgetSummary(Summary):
 def _shares(line: BudgetLine) -> Table:
     shares = sorted(line.set_shares.items(), key=lambda entry: -entry[1])[:SHOWN]
     return Table(
-        f"Shares of the variance that θ gives {target(line.name)}",
+        f"Shares of the variance that θ gives {line.subject.label}",
         ["Parameter", "Share (%)"],
         [[label, round(100 * share, 2)] for label, share in shares],
         bars=1,
@@ -196,7 +194,7 @@ def _measurements(line: BudgetLine) -> Table:
         lowered = round(100 * (1 - total / line.total), 1)
         rows.append([entry.label, place(entry.location), entry.left, total, lowered])
     return Table(
-        f"What to measure next for {target(line.name)}, each after those above it",
+        f"What to measure next for {line.subject.label}, each after those above it",
         ["Parameter", "At", "Left from θ", "Total left", "Total lowered by (%)"],
         rows,
         bars=4,

@@ -14,6 +14,7 @@ from pyadjoint import stop_annotating
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.analysis.derivative import Derivative
+from hdsa_tape.analysis.effects import most_moved, size_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
@@ -167,6 +168,9 @@ def discrepancy(
     z = within(solution.bounds, mean)
     change = z - solution.z
     deviation = np.sqrt(np.sum(modes**2, axis=1))
+    leading = most_moved(result, change if better.count else modes)
+    piece = solution.measure.pieces[leading]
+    parts = np.linalg.svd(solution.measure.rms_factor(piece, modes[piece.rows]), compute_uv=False)
     summary = DiscrepancySummary(
         runs=better.count,
         hessian_actions=derivative.actions,
@@ -179,8 +183,10 @@ def discrepancy(
         variation=float(np.sqrt(process.alpha) * prior.scale),
         quantities=prior.summary(process),
     ).explained(
+        leading=leading,
+        first_mode=float(parts.max(initial=0) ** 2 / (parts @ parts or 1.0)),
         derivative=derivative.finding(derivative.projects_solves),
-        limits=better.limits(clipped=norm(mean - z) / (norm(step) or 1.0)),
+        limits=better.limits(clipped=size_of(result, mean - z) / (size_of(result, step) or 1.0)),
         cautions=derivative.notes(),
     )
     maps = {}

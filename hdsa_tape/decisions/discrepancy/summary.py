@@ -79,13 +79,25 @@ class DiscrepancySummary(Summary):
     quantities: list[QuantityDiscrepancy]
 
     def explained(
-        self, *, derivative: str, limits: DiscrepancyLimits, cautions: list[Note]
+        self,
+        *,
+        leading: int,
+        first_mode: float,
+        derivative: str,
+        limits: DiscrepancyLimits,
+        cautions: list[Note],
     ) -> Self:
-        """Return this with its notes. `derivative` names the one that was used."""
-        notes = [Note(self._correction() if self.runs else self._assumption(), code="change")]
-        if self.spread:
-            share = percent((self.mode_sizes[0] / self.spread) ** 2)
-            text = f"The leading mode holds {share} of the variance."
+        """Return this with its notes.
+
+        They speak of the `leading` control, of whose variance one pattern holds the share
+        `first_mode`. `derivative` names the one that was used.
+        """
+        most = self.controls[leading]
+        notes = [
+            Note(self._correction(most) if self.runs else self._assumption(most), code="change")
+        ]
+        if self.spread and first_mode < 1 - 1e-9:
+            text = f"One pattern holds {percent(first_mode)} of the variance."
             if where := place(self.most_uncertain_at):
                 text = f"Model error leaves the estimate most uncertain at {where}. {text}"
             notes.append(Note(text, code="modes"))
@@ -96,10 +108,9 @@ class DiscrepancySummary(Summary):
         notes.append(Note(text, code="scope"))
         text = f"This takes the error to be small, and uses {derivative}."
         notes.append(Note(text, code="method"))
-        return replace(self, notes=[*notes, *cautions, *self._warnings(limits)])
+        return replace(self, notes=[*notes, *cautions, *self._warnings(most, limits)])
 
-    def _correction(self) -> str:
-        most = max(self.controls, key=lambda row: row.change / (row.scale or math.inf))
+    def _correction(self, most: CorrectedControl) -> str:
         left = most.amount(math.hypot(most.spread, most.second_order))
         verb = "moves" if self.runs == 1 else "move"
         return (
@@ -107,24 +118,23 @@ class DiscrepancySummary(Summary):
             f"{most.amount(most.change)}, give or take {left}."
         )
 
-    def _assumption(self) -> str:
-        most = max(self.controls, key=lambda row: row.spread / (row.scale or math.inf))
+    def _assumption(self, most: CorrectedControl) -> str:
         stated = {figure(row.size, 2) for row in self.quantities}
         assumed = f"{stated.pop()} σ" if len(stated) == 1 else "the sizes below"
         size = most.amount(most.spread)
         return f"An error of the model of {assumed} would move {most.label} by {size}."
 
-    def _warnings(self, limits: DiscrepancyLimits) -> Iterator[Note]:
+    def _warnings(self, most: CorrectedControl, limits: DiscrepancyLimits) -> Iterator[Note]:
         if limits.variation_guessed:
             text = (
                 "A run at the estimate alone cannot show how the error varies with it, so the "
                 "spread is a guess, and often much too small. Two more runs measure it."
             )
             yield Note(text, True, "variation_guessed")
-        doubt = math.hypot(self.spread, self.second_order)
-        if self.runs and doubt > self.change / 3:
+        doubt = math.hypot(most.spread, most.second_order)
+        if self.runs and doubt > most.change / 3:
             text = (
-                f"What the runs leave unknown is {percent(doubt / (self.change or doubt))} of "
+                f"What the runs leave unknown is {percent(doubt / (most.change or doubt))} of "
                 "the correction, so the better model's own estimate may be far from this one."
             )
             yield Note(text, True, "doubtful")

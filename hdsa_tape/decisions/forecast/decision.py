@@ -6,15 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdsa_tape.aliases import QuantityChoice
+from hdsa_tape.aliases import Covariances, Deviations, QuantityChoice
 from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.entries import leading_rows
+from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions.forecast.summary import ForecastEntry, ForecastQuantity, ForecastSummary
+from hdsa_tape.decisions.forecast.summary import (
+    ForecastEffect,
+    ForecastEntry,
+    ForecastQuantity,
+    ForecastSummary,
+)
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.notes import Note
+from hdsa_tape.problem.covariance import Covariance
 
 ByName = dict[str, dict[str, Array]]
 
@@ -30,6 +38,8 @@ class Forecasts(Answer):
     direct, indirect, total
         ∇_θ Q, Dᵀ∇_z Q and their sum, by quantity and then by parameter. For a field they are
         derivatives by this rank's coefficients.
+    effects
+        By quantity and then by parameter, the size of what that parameter's error does, descending.
     projected
         Whether P D stands for D.
     """
@@ -44,12 +54,24 @@ class Forecasts(Answer):
         return {quantity.name: quantity.value for quantity in self._summary.quantities}
 
     @property
+    def effects(self) -> dict[str, dict[str, float]]:
+        return {
+            quantity.name: {effect.parameter: abs(effect.total) for effect in quantity.effects}
+            for quantity in self._summary.quantities
+        }
+
+    @property
     def projected(self) -> bool:
         return self._summary.projected
 
 
 def forecast(
-    result: Result, quantities: QuantityChoice = None, *, projected: bool | None = None
+    result: Result,
+    quantities: QuantityChoice = None,
+    *,
+    projected: bool | None = None,
+    deviations: Deviations = None,
+    covariance: Covariances = None,
 ) -> Forecasts:
     """Compute dQ/dθ = ∇_θ Q + Dᵀ∇_z Q: the direct effect, and that through the estimate.
 
@@ -62,6 +84,8 @@ def forecast(
     projected
         True takes P D for D, at no Hessian action. False takes one solve with H, whatever the size
         of θ, and agrees with inverting again. The default is False at a minimiser.
+    deviations, covariance
+        Σ, as for `budget`, by which the parameters are ranked.
     """
     derivative = Derivative(result, projected)
     forecasts = Quantities(derivative.solution, quantities).at()
@@ -70,6 +94,7 @@ def forecast(
             "There is no quantity to forecast. Tape one, and pass quantities={name: Q} here or to "
             "InverseProblem."
         )
+    sigma = derivative.solution.covariance(deviations, covariance)
     through_estimate = derivative.for_solves.adjoint(gradients(forecasts))
     direct = {name: partial.parameter_gradient for name, partial in forecasts.items()}
     indirect = dict(zip(forecasts, through_estimate.T, strict=True))
@@ -77,11 +102,12 @@ def forecast(
         projected=derivative.projects_solves,
         hessian_actions=derivative.actions,
         quantities=[
-            _largest_derivatives(result, name, partial.value, direct[name], indirect[name])
+            _quantity(result, sigma, name, partial.value, direct[name], indirect[name])
             for name, partial in forecasts.items()
         ],
     ).explained(
-        derivative=derivative.finding(derivative.projects_solves), cautions=derivative.notes()
+        derivative=derivative.finding(derivative.projects_solves),
+        cautions=derivative.notes() + _unranked(sigma),
     )
     by_parameter = derivative.solution.parameters.split
     return Forecasts(
@@ -93,12 +119,37 @@ def forecast(
     )
 
 
-def _largest_derivatives(
-    result: Result, name: str, value: float, direct: Array, indirect: Array
+def _unranked(sigma: Covariance) -> list[Note]:
+    names = [name for name in sigma.space.parts if not ParameterError(sigma, name).is_ranked]
+    if not names:
+        return []
+    text = f"Not ranked, for lack of a standard deviation: {', '.join(names)}."
+    return [Note(text, code="unranked")]
+
+
+def _effects(sigma: Covariance, direct: Array, indirect: Array) -> list[ForecastEffect]:
+    found = []
+    total = direct + indirect
+    for name in sigma.space.parts:
+        error = ParameterError(sigma, name)
+        if not error.is_ranked:
+            continue
+        slopes = direct, indirect, total
+        if error.is_stated:
+            sizes = [error.effect(slope) for slope in slopes]
+        else:
+            worst = error.typical(total[:, None])
+            sizes = [float(sigma.space.inner(slope, worst)) for slope in slopes]
+        found.append(ForecastEffect(name, error.is_single, error.is_stated, *sizes))
+    return sorted(found, key=lambda effect: -abs(effect.total))
+
+
+def _quantity(
+    result: Result, sigma: Covariance, name: str, value: float, direct: Array, indirect: Array
 ) -> ForecastQuantity:
-    """List the entries of θ with the largest |dQ/dθᵢ|."""
+    """List the effects, and the entries of θ with the largest |dQ/dθᵢ|."""
     total = direct + indirect
     columns = {"direct": direct, "indirect": indirect, "total": total}
     entries = [ForecastEntry(**row) for row in leading_rows(result, np.abs(total), columns)]
     is_complete = len(entries) == result.solution.parameters.size
-    return ForecastQuantity(name, value, is_complete, entries)
+    return ForecastQuantity(name, value, is_complete, entries, _effects(sigma, direct, indirect))

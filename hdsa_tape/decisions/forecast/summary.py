@@ -25,13 +25,38 @@ class ForecastEntry(ThetaEntry):
 
 
 @dataclass(frozen=True)
+class ForecastEffect:
+    """What a parameter's error does to a quantity: directly, through the estimate, and in all.
+
+    Of a `single` entry they are signed, and add up. Of several, each is a standard deviation.
+    """
+
+    parameter: str
+    single: bool
+    stated: bool
+    direct: float
+    indirect: float
+    total: float
+
+    @property
+    def cause(self) -> str:
+        if self.stated:
+            return "a rise of one standard deviation" if self.single else "its stated error"
+        return "a rise of 1" if self.single else "the worst change of size 1"
+
+
+@dataclass(frozen=True)
 class ForecastQuantity:
-    """A quantity with its largest derivatives, which are `complete` if they are all."""
+    """A quantity with its largest derivatives, which are `complete` if they are all.
+
+    `effects` are those of the parameters that can be ranked, the largest first.
+    """
 
     name: str
     value: float
     complete: bool
     entries: list[ForecastEntry]
+    effects: list[ForecastEffect]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +79,13 @@ class ForecastSummary(Summary):
     def tables(self) -> Iterator[Table]:
         for quantity in self.quantities:
             yield Table(
-                f"The largest derivatives of {quantity.name}",
-                ["Parameter", "Direct", "Through the estimate", "Total"],
-                [[e.label, e.direct, e.indirect, e.total] for e in quantity.entries[:SHOWN]],
-                bars=3,
+                f"What each parameter's error does to {quantity.name}",
+                ["Parameter", "For", "Direct", "Through the estimate", "Total"],
+                [
+                    [e.parameter, e.cause, e.direct, e.indirect, e.total]
+                    for e in quantity.effects[:SHOWN]
+                ],
+                bars=4,
             )
 
     def figures(self) -> Iterator[Figure]:
@@ -78,11 +106,15 @@ class ForecastSummary(Summary):
 
 def _finding(quantity: ForecastQuantity) -> str:
     value = f"{quantity.name} is {quantity.value:.6g}"
-    if not (quantity.entries and quantity.entries[0].total):
+    if not (quantity.effects and quantity.effects[0].total):
         return f"{value}, and no parameter changes it to first order."
-    first = quantity.entries[0]
+    first = quantity.effects[0]
+    text = f"{value}. It depends most on {first.parameter}: {first.cause} changes it by"
+    if first.single or not first.stated:
+        return (
+            f"{text} {first.total:.3g}, which is {first.direct:.3g} directly and "
+            f"{first.indirect:.3g} through the estimate."
+        )
     return (
-        f"{value}. It depends most on {first.label}, a unit of which changes it by "
-        f"{first.total:.3g}: {first.direct:.3g} directly and {first.indirect:.3g} through the "
-        "estimate."
+        f"{text} ± {first.total:.3g}, or by ± {first.direct:.3g} if the estimate did not follow it."
     )

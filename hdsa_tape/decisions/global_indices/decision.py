@@ -1,4 +1,4 @@
-"""`global_indices`: the distribution of the local indices over samples of θ."""
+"""`global_indices`: the distribution of the effects and the indices over samples of θ."""
 
 from __future__ import annotations
 
@@ -10,11 +10,12 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Ensemble
 from hdsa_tape.analysis import entries
+from hdsa_tape.analysis.continuation import TOLERANCE, Continuation
 from hdsa_tape.analysis.derivative import solution_of
+from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions.continuation import TOLERANCE, Continuation
 from hdsa_tape.decisions.global_indices import statistics
 from hdsa_tape.decisions.global_indices.draw import Sample
 from hdsa_tape.decisions.global_indices.journal import SampleJournal
@@ -42,12 +43,13 @@ class GlobalIndices(Answer):
     ----------
     mean, interval
         By name, the mean of each index, and its 95% confidence interval, of shape (2, size).
-    theta, indices, set_indices
-        By name, with a row for each sample that succeeded.
+    theta, indices, set_indices, effects
+        By name, with a row for each sample that succeeded. The effects are as in `Result.ranking`.
     values
         The problem's quantities of interest in those samples, by name.
     stability
-        The shares `same_order`, `leaders_kept` and `resampled`.
+        How far the ranking of the effects holds: the shares `same_order`, `leaders_kept` and
+        `resampled`.
     failures
         The cause by the number of each sample that failed.
     """
@@ -59,6 +61,7 @@ class GlobalIndices(Answer):
     indices: dict[str, Array]
     set_indices: dict[str, Array]
     values: dict[str, Array]
+    effects: dict[str, Array]
 
     @property
     def stability(self) -> dict[str, float]:
@@ -114,7 +117,10 @@ def global_indices(
     groups = None if ensemble is None else ensemble.ensemble_comm
     everyone = space.comm if ensemble is None else ensemble.global_comm
     journal = SampleJournal(directory, result, sigma, seed, everyone)
-    done = {sample.number: sample for sample in journal.samples() if sample.number < samples}
+    # One that an earlier release stored has no effects, and is computed again.
+    done = {
+        s.number: s for s in journal.samples() if s.number < samples and (s.failure or s.effects)
+    }
     wanted = [number for number in range(samples) if number not in done]
     continuation = Continuation(result if ensemble is None else _unshared(result, model), model)
     width = 1 if groups is None else groups.size
@@ -123,7 +129,7 @@ def global_indices(
         for start in range(0, len(wanted), width):
             bar.update(start / len(wanted), f"{len(done)} of {samples} samples")
             new = [
-                _sample(result, model, continuation, number, sigma.sample(seed, number))
+                _sample(result, model, continuation, sigma, seed, number)
                 for number in wanted[start : start + width][group : group + 1]
             ]
             if groups is not None:
@@ -141,11 +147,17 @@ def _unshared(result: Result, model: Model) -> Result:
     if not isinstance(solution.objective, Shared):
         return result
     settings = replace(solution.settings, lambda_min=result.lambda_min, alpha=result.alpha)
-    return analyze_point(solution, model, solution.point_of(model), settings)
+    alone = analyze_point(solution, model, solution.point_of(model), settings)
+    return replace(alone, impact=result.impact)
 
 
 def _sample(
-    result: Result, model: Model, continuation: Continuation, number: int, theta: Array
+    result: Result,
+    model: Model,
+    continuation: Continuation,
+    sigma: Covariance,
+    seed: int,
+    number: int,
 ) -> Sample:
     solution = result.solution
     settings = replace(
@@ -157,12 +169,13 @@ def _sample(
     )
     before = continuation.cost.actions
     try:
-        point = continuation.to(theta, TOLERANCE)
+        point = continuation.to(sigma.sample(seed, number), TOLERANCE)
         there = analyze_point(solution, model, point, settings)
         if there.diagnostics["limit_reached"]:
             raise AnalysisError("The eigensolver stopped at max_actions.")
         if there.evidence["missed_modes"]:
             raise AnalysisError("Your eigensolver left out modes above its threshold.")
+        scores = _scores(Effects(there, sigma))
         values = [point.forecast(name).value for name in model.quantities]
     except (AnalysisError, SolveError) as error:
         return Sample(number, continuation.cost.actions - before, str(error))
@@ -173,7 +186,12 @@ def _sample(
         set_indices=list(there.set_indices.values()),
         values=values,
         rank=there.rank,
+        effects=[scores[name] for name in sigma.space.parts],
     )
+
+
+def _scores(effects: Effects) -> dict[str, float]:
+    return effects.impact.scores(effects.rank)
 
 
 def _summarize(
@@ -192,20 +210,23 @@ def _summarize(
     values = np.array([sample.values for sample in good]).T
     local = entries.local_indices(result)
     local_sets = np.array(list(result.set_indices.values()))
-    ranking = statistics.stability(space, local, local_sets, indices, sets, seed)
-    each = {"local": local, **statistics.distribution(indices), "leading": ranking.leading}
-    named = {"local": local_sets, **statistics.distribution(sets), "first": ranking.first}
-    by_set = [
-        SampledSet(label=name, **{key: float(column[i]) for key, column in named.items()})
-        for i, name in enumerate(space.parts)
-    ]
+    each = {"local": local, **statistics.distribution(indices)}
+    each["leading"] = statistics.leading_entries(space, indices)
+    by_set = _rows(list(space.parts), local_sets, sets)
+    effects = dict(zip(space.parts, np.array([sample.effects for sample in good]).T, strict=True))
+    as_given = Effects(result, sigma)
+    ranking = as_given.impact.ranked_scores(as_given.rank)
+    local_effects = np.array(list(ranking.values()))
+    ranked = np.array([effects[name] for name in ranking])
     summary = GlobalIndicesSummary(
         hessian_actions=sum(sample.actions for sample in samples),
         samples=len(samples),
         seed=seed,
         failures=failures,
-        leaders=statistics.count_leaders(space),
-        stability=ranking.stability,
+        leaders=statistics.count_leaders(space.size),
+        stability=statistics.stability(local_effects, ranked, seed),
+        effects=_rows(list(ranking), local_effects, ranked),
+        measure=as_given.impact.measure_name(),
         ranks=[sample.rank for sample in good],
         sets=sorted(by_set, key=lambda row: -row.mean),
         entries=[SampledEntry(**row) for row in entries.leading_rows(result, each["mean"], each)],
@@ -223,4 +244,14 @@ def _summarize(
         indices=by_name(indices),
         set_indices=dict(zip(space.parts, sets, strict=True)),
         values=dict(zip(result.solution.model.quantities, values, strict=True)),
+        effects=effects,
     )
+
+
+def _rows(names: list[str], local: Array, samples: Array) -> list[SampledSet]:
+    columns = {"local": local, **statistics.distribution(samples)}
+    columns["first"] = statistics.first_in(samples)
+    return [
+        SampledSet(label=name, **{key: float(column[i]) for key, column in columns.items()})
+        for i, name in enumerate(names)
+    ]

@@ -9,7 +9,10 @@ from hdsa_tape.linalg.space import Array
 
 @dataclass(frozen=True)
 class Sample:
-    """The analysis at one θ, or why there is none. `indices` has this rank's rows."""
+    """The analysis at one θ, or why there is none.
+
+    `indices` has this rank's rows, and `effects` the score of each parameter in order.
+    """
 
     number: int
     actions: int
@@ -18,3 +21,4 @@ class Sample:
     set_indices: list[float] | None = None
     values: list[float] | None = None
     rank: int | None = None
+    effects: list[float] | None = None

@@ -1,8 +1,6 @@
-"""What samples of the indices say of their distribution and of their ranking."""
+"""What samples of the effects and the indices say of their distribution and of their ranking."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,14 +10,7 @@ from hdsa_tape.decisions.global_indices.summary import Stability
 from hdsa_tape.linalg.space import Array, Space
 
 _RESAMPLES = 200
-
-
-class SampledRanking(NamedTuple):
-    """The share of the samples in which each entry is `leading`, and each set index `first`."""
-
-    leading: Array
-    first: Array
-    stability: Stability
+_ROUNDING = 1e-9  # of the largest effect
 
 
 def distribution(samples: Array) -> dict[str, Array]:
@@ -38,32 +29,39 @@ def distribution(samples: Array) -> dict[str, Array]:
     }
 
 
-def count_leaders(space: Space) -> int:
-    """Return how many indices count as leading: five, but no more than half of them."""
-    return max(min(LEADERS, space.size // 2), 1)
+def count_leaders(size: int) -> int:
+    """Return how many of so many count as leading: five, but no more than half of them."""
+    return max(min(LEADERS, size // 2), 1)
 
 
-def leaders(space: Space, indices: Array) -> Array:
-    """Return 1 for the leading indices, and 0 for the others."""
-    return space.indicator(space.largest(indices, count_leaders(space)))
+def leading_entries(space: Space, indices: Array) -> Array:
+    """Return the share of the samples, a column each, in which an entry is among the leaders."""
+    count = count_leaders(space.size)
+    return np.mean([space.indicator(space.largest(x, count)) for x in indices.T], axis=0)
 
 
-def stability(
-    space: Space, local: Array, local_sets: Array, indices: Array, sets: Array, seed: int
-) -> SampledRanking:
-    """Compare the ranking in each sample, a column each, with the local one."""
-    count = indices.shape[1]
-    leading = np.mean([leaders(space, column) for column in indices.T], axis=0)
-    before = dict(zip(space.parts, local_sets, strict=True))
-    after = [dict(zip(space.parts, column, strict=True)) for column in sets.T]
-    swapped = [not keeps_order(before, sample, tie=0.0) for sample in after]
-    overall = leaders(space, indices.mean(axis=1))
+def first_in(samples: Array) -> Array:
+    """Return the share of the samples, a column each, in which each row is the largest."""
+    return np.bincount(samples.argmax(axis=0), minlength=len(samples)) / samples.shape[1]
+
+
+def stability(local: Array, effects: Array, seed: int) -> Stability:
+    """Compare the ranking of the effects in each sample, a column each, with the local one."""
+    count = effects.shape[1]
+    top = count_leaders(len(local))
+
+    def leaders(sizes: Array) -> set[int]:
+        return set(np.argsort(-sizes, kind="stable")[:top].tolist())
+
+    def named(sizes: Array) -> dict[str, float]:
+        return {str(p): size for p, size in enumerate(sizes)}
+
+    kept = [keeps_order(named(local), named(x), tie=0.0, zero=_ROUNDING) for x in effects.T]
+    shared = [len(leaders(local) & leaders(x)) / top for x in effects.T]
+    overall = leaders(effects.mean(axis=1))
     draws = np.random.default_rng(seed).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    shared = [space.inner(overall, leaders(space, indices @ weights)) for weights in draws]
-    first = np.bincount(sets.argmax(axis=0), minlength=len(sets)) / count
-    shares = Stability(
-        same_order=1 - float(np.mean(swapped)),
-        leaders_kept=float(space.inner(leaders(space, local), leading)) / count_leaders(space),
-        resampled=float(np.mean(np.equal(shared, count_leaders(space)))),
+    return Stability(
+        same_order=float(np.mean(kept)),
+        leaders_kept=float(np.mean(shared)),
+        resampled=float(np.mean([leaders(effects @ weights) == overall for weights in draws])),
     )
-    return SampledRanking(leading, first, shares)

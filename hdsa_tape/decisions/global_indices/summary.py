@@ -36,7 +36,7 @@ class SampledIndex:
 
 @dataclass(frozen=True)
 class SampledSet(SampledIndex):
-    """A set index, and the share of the samples in which it is the largest."""
+    """A set index or an effect, and the share of the samples in which it is the largest."""
 
     label: str
     first: float
@@ -64,9 +64,9 @@ class Stability:
     Attributes
     ----------
     same_order
-        The share of the samples in which the set indices keep their local order.
+        The share of the samples in which the effects keep their local order.
     leaders_kept
-        The mean share of the local leaders that still lead.
+        The mean share of the leading parameters, five but at most half of them, that still lead.
     resampled
         The share of bootstrap resamples whose mean has the same leaders as the mean of all.
     """
@@ -78,10 +78,10 @@ class Stability:
 
 @dataclass(frozen=True, kw_only=True)
 class GlobalIndicesSummary(Summary):
-    """The content of global_indices.json."""
+    """The content of global_indices.json. `effects` are as the ranking has them, in `measure`."""
 
     kind = "global_indices"
-    title = "Global indices"
+    title = "The ranking at other values of the parameters"
     order = 120
 
     samples: int
@@ -92,27 +92,24 @@ class GlobalIndicesSummary(Summary):
     ranks: list[int | None]
     sets: list[SampledSet]
     entries: list[SampledEntry]
+    effects: list[SampledSet]
+    measure: str
 
     def explained(self, *, updated: str | None, cautions: list[Note]) -> Self:
         """Return this with its notes. `updated` names the problem, if that is not J's."""
-        first = self.entries[0]
         failed = len(self.failures)
-        top = f"top {self.leaders}"
-        text = (
-            f"Over {self.samples - failed} samples of θ, {first.label} has the largest mean "
-            f"index: {first.mean:.3g}, beside a local one of {first.local:.3g}."
-        )
-        notes = [Note(text, code="leader")]
-        if len(self.sets) > 1:
+        notes = [Note(self._finding(self.samples - failed), code="leader")]
+        if len(self.effects) > 2:
             share = percent(self.stability.same_order)
-            text = f"The set indices keep their local order in {share} of the samples."
+            text = f"The whole ranking keeps its order in {share} of the samples."
             notes.append(Note(text, code="same_order"))
-        share = percent(self.stability.leaders_kept)
-        text = f"On average {share} of the local {top} stay in the {top}."
-        notes.append(Note(text, code="leaders_kept"))
-        share = percent(self.stability.resampled)
-        text = f"The {top} of the means is the same in {share} of resamples."
-        notes.append(Note(text, code="resampled"))
+        local = self.effects[0]
+        if local.first < 0.5:
+            text = (
+                f"{local.label} leads at the given parameters, but in under half of the samples. "
+                "The ranking depends on the parameters themselves."
+            )
+            notes.append(Note(text, True, "other_leader"))
         if failed:
             text = (
                 f"{failed} of {self.samples} samples failed and are left out, so the figures "
@@ -125,40 +122,41 @@ class GlobalIndicesSummary(Summary):
             notes.append(Note(text, True, "updated"))
         return replace(self, notes=notes)
 
+    def _finding(self, count: int) -> str:
+        local = self.effects[0]
+        size = (
+            f"is {local.local:.3g} at the given parameters, and {local.q05:.3g} to {local.q95:.3g} "
+            f"in 90% of the samples ({self.measure})"
+        )
+        if len(self.effects) == 1:
+            return f"Over {count} samples of θ, the effect of {local.label} {size}."
+        text = f"{local.label} leads the ranking in {percent(local.first)} of {count} samples of θ"
+        rival = max(self.effects[1:], key=lambda row: row.first)
+        if rival.first:
+            text += f", and {rival.label} in {percent(rival.first)}"
+        return f"{text}. The effect of {local.label} {size}."
+
+    def failed(self) -> Table:
+        """List the samples that failed."""
+        rows: list[list[Cell]] = [[f.sample, f.cause] for f in self.failures[:SHOWN]]
+        return Table("Samples that failed", ["Sample", "Cause"], rows)
+
     def tables(self) -> Iterator[Table]:
-        header = ["Parameter", "Local", "Mean", "95% interval of the mean", "90% of the samples"]
+        header = ["Parameter", "As given", "Mean", "95% interval of the mean", "90% of the samples"]
         yield Table(
-            "Set indices",
-            [*header, "Largest in"],
-            [[row.label, *row.cells(), in_percent(row.first)] for row in self.sets[:SHOWN]],
+            f"The effects over the samples ({self.measure})",
+            [*header, "Leads in"],
+            [[row.label, *row.cells(), in_percent(row.first)] for row in self.effects[:SHOWN]],
         )
-        yield Table(
-            "Leading indices",
-            [*header, f"Among the top {self.leaders} in"],
-            [[row.label, *row.cells(), in_percent(row.leading)] for row in self.entries[:SHOWN]],
-        )
-        yield Table(
-            "Samples that failed",
-            ["Sample", "Cause"],
-            [[failure.sample, failure.cause] for failure in self.failures[:SHOWN]],
-        )
+        yield self.failed()
 
     def figures(self) -> Iterator[Figure]:
-        rows = self.entries[:SHOWN]
-        x = np.arange(1, len(rows) + 1)
-        local = Series(x, [row.local for row in rows], name="local", style="hollow")
-        sampled = Series(
-            x,
-            [row.mean for row in rows],
-            name="mean, with 90% of the samples",
-            style="points",
-            low=[row.q05 for row in rows],
-            high=[row.q95 for row in rows],
-        )
-        yield Chart(
-            "The leading indices over the samples",
-            [local, sampled],
-            xlabel="place in the table of leading indices",
-            ylabel="index",
-            zero=True,
-        )
+        rows = self.effects[:SHOWN]
+        series = [
+            Series([i], [row.mean], row.label, "points", low=[row.q05], high=[row.q95])
+            for i, row in enumerate(rows, start=1)
+        ]
+        places = np.arange(1, len(rows) + 1)
+        series.append(Series(places, [row.local for row in rows], "as given", "hollow"))
+        title = "The mean effects, with 90% of the samples"
+        yield Chart(title, series, "place in the ranking", self.measure, zero=True)

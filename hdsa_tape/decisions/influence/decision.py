@@ -12,8 +12,10 @@ from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.uncertainty.data import Data
 
 
@@ -27,7 +29,10 @@ class Influence(Answer):
         By observed quantity, the sensors' places, x fastest; None for data that have none.
     on_estimate
         By observed quantity, √Σₜ (σₜ ‖dz*/ddₜ‖)² over each sensor's readings: the spread that its
-        noise gives the estimate.
+        noise gives the estimate, in the norm of the indices.
+    effects
+        The same as `Result.ranking` measures it: on the one control in its unit, or on the most
+        affected of several in standard errors.
     on_quantities, bias
         By quantity of interest and then by observed quantity: the same for Q, and Σₜ σₜ dQ/ddₜ,
         the change of Q if all of a sensor's readings rise by their σ.
@@ -47,6 +52,10 @@ class Influence(Answer):
     @property
     def on_estimate(self) -> dict[str, Array]:
         return {name: np.array(data.on_estimate) for name, data in self._summary.data.items()}
+
+    @property
+    def effects(self) -> dict[str, Array]:
+        return {name: np.array(data.on(None)) for name, data in self._summary.data.items()}
 
     @property
     def on_quantities(self) -> dict[str, dict[str, Array]]:
@@ -93,7 +102,8 @@ def influence(
     before = point.actions
     forecasts = {name: whole.forecast(name) for name in wanted.names}
 
-    # Each column has a row for each datum: ‖dz*/dd‖, and then dQ/dd for each quantity.
+    # Each column has a row for each datum: ‖dz*/dd‖, dQ/dd for each quantity, and then the size
+    # of dz*/dd on each control.
     factors = derivative.for_columns.factors((point, data.model.parameters))
     rows = factors.right @ solution.measure.norm_factor(factors.left).T
     columns = [np.linalg.norm(rows, axis=1)]
@@ -101,6 +111,9 @@ def influence(
         couplings = point.action(derivative.for_solves.solve(gradients(forecasts)))[1]
         for forecast, coupling in zip(forecasts.values(), couplings.T, strict=True):
             columns.append(forecast.parameter_gradient - coupling)
+    columns += (
+        columns[:1] if result.measure.ranks_by_norm else _scores(result, derivative, factors, point)
+    )
     effects = np.column_stack(columns)
     actions = derivative.actions + point.actions - before
     sigma = data.deviations(whole)
@@ -111,6 +124,7 @@ def influence(
         hessian_actions=actions,
         scaled=sigma is not None,
         quantities=wanted.names,
+        measure=result.impact.measure_name() if result.impact else None,
         data={name: _by_sensor(data, name, effects, wanted.names) for name in data.names},
     ).explained(
         of_estimate=derivative.finding(derivative.projects_columns),
@@ -120,15 +134,34 @@ def influence(
     return Influence(summary, result)
 
 
+def _scores(
+    result: Result, derivative: Derivative, factors: Factors, point: Linearization
+) -> list[Array]:
+    """Return the effect of each datum on each control, over that control's scale."""
+    measure = result.measure
+    found = {}
+    for field in measure.fields:
+        rows = factors.right @ measure.rms_factor(field, factors.left[field.rows]).T
+        found[field] = np.linalg.norm(rows, axis=1)
+    if measure.numbers:
+        couplings = point.action(derivative.for_solves.solve(measure.units()))[1]
+        found |= dict(zip(measure.numbers, couplings.T, strict=True))
+    assert result.impact is not None
+    pairs = zip(measure.pieces, result.impact.controls, strict=True)
+    return [found[piece] / (control["scale"] or 1.0) for piece, control in pairs]
+
+
 def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str]) -> SensorEffects:
     """Add up the effects of each sensor's readings: in squares, and for a bias with their signs."""
     locations, sensor = data.sensors(observed)
     columns = data.gather(observed, effects).T
     deviations = [np.sqrt(np.bincount(sensor, column**2)).tolist() for column in columns]
-    biases = [np.bincount(sensor, column).tolist() for column in columns[1:]]
+    end = 1 + len(quantities)
+    biases = [np.bincount(sensor, column).tolist() for column in columns[1:end]]
     return SensorEffects(
         locations=None if locations is None else locations.tolist(),
         on_estimate=deviations[0],
-        on_quantities=dict(zip(quantities, deviations[1:], strict=True)),
+        on_quantities=dict(zip(quantities, deviations[1:end], strict=True)),
+        effects=np.max(deviations[end:], axis=0).tolist(),
         bias=dict(zip(quantities, biases, strict=True)),
     )

@@ -23,10 +23,13 @@ class SensorEffects:
     on_estimate: list[float]
     on_quantities: dict[str, list[float]]
     bias: dict[str, list[float]]
+    effects: list[float] | None = None
 
     def on(self, name: str | None) -> list[float]:
         """Return the effects on a quantity, or with None on the estimate."""
-        return self.on_estimate if name is None else self.on_quantities[name]
+        if name is not None:
+            return self.on_quantities[name]
+        return self.on_estimate if self.effects is None else self.effects
 
     def place_of(self, i: int) -> str | None:
         """Write the coordinates of a sensor, if it has any."""
@@ -44,6 +47,10 @@ class InfluenceSummary(Summary):
     scaled: bool
     quantities: list[str]
     data: dict[str, SensorEffects]
+    measure: str | None = None
+
+    def _effect(self, name: str | None) -> str:
+        return f"Effect ({self.measure})" if name is None and self.measure else "Effect"
 
     def explained(self, *, of_estimate: str, of_quantities: str, cautions: list[Note]) -> Self:
         """Return this with its notes, given the names of the derivatives that were used."""
@@ -86,7 +93,7 @@ class InfluenceSummary(Summary):
             sensors.sort(key=lambda sensor: -sensor[2])
             yield Table(
                 f"The sensors that matter most to {target(name)}",
-                ["Data", "Sensor", "Effect"],
+                ["Data", "Sensor", self._effect(name)],
                 [
                     [observed, self.data[observed].place_of(i) or f"number {i}", effect]
                     for observed, i, effect in sensors[:SHOWN]
@@ -98,4 +105,9 @@ class InfluenceSummary(Summary):
         for observed, data in self.data.items():
             for name in (None, *self.quantities):
                 title = f"The effect of each {observed} sensor on {target(name)}"
-                yield Located(title, data.locations, data.on(name), label="effect")
+                yield Located(
+                    title,
+                    data.locations,
+                    data.on(name),
+                    label=self._effect(name).replace("E", "e", 1),
+                )

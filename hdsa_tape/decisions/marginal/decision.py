@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.uncertainty.laplace import deviations_as_fixed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,19 +142,23 @@ def marginalize(
         found = problem.minimize(max_iterations)
     is_iterated = isinstance(found.method, JointIteration)
     gaussian = found.laplace.gaussian
-    variance = gaussian.variance(solution.measure.weight)
+    measure = solution.measure
+    variance = gaussian.variance(*map(measure.mean_square, measure.pieces))
     deviation = np.sqrt(variance.pointwise)
     theta_deviation = np.sqrt(gaussian.parameter_variance(sigma.root, sigma.diagonal))
 
-    of_quantities = _quantity_rows(fixed, found)
+    rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(fixed, found)
+    as_fixed = deviations_as_fixed(result, sigma, fixed, tolerance)
+    rows = [replace(row, fixed_deviation=x) for row, x in zip(rows, as_fixed, strict=True)]
     summary = MarginalSummary(
         hessian_actions=found.actions,
         gauss_newton=found.laplace.gauss_newton,
         missed=gaussian.missed,
         exact=is_iterated,
-        rows=_control_rows(solution, found.z, deviation) + of_quantities,
+        rows=rows,
         parameters=_learned(result, sigma, found.theta, theta_deviation),
     ).explained(
+        spelled_out=method_notes.worth_a_sentence(result, len(fixed)),
         method=found.method,
         theta_size=sigma.space.size,
         in_prior=_in_prior(solution, sigma),
@@ -171,7 +176,7 @@ def marginalize(
         theta_deviation=sigma.space.split(theta_deviation),
         _gaussian=gaussian,
         _mean=found.z,
-        _quantities=of_quantities,
+        _quantities=rows[len(measure.pieces) :],
         _maps={
             ESTIMATE_MAP: ControlMap(found.z),
             CHANGE_MAP: ControlMap(found.z - solution.z, change=True),
@@ -180,13 +185,13 @@ def marginalize(
     )
 
 
-def _control_rows(solution: Solution, z: Array, deviation: Array) -> list[MarginalRow]:
+def _control_rows(solution: Solution, z: Array, variances: Array) -> list[MarginalRow]:
     """Return a row for each number and field among the controls."""
     sizes = solution.measure.sizes
-    columns = zip(sizes(solution.z), sizes(z), sizes(z - solution.z), sizes(deviation), strict=True)
+    columns = zip(sizes(solution.z), sizes(z), sizes(z - solution.z), variances, strict=True)
     return [
-        MarginalRow(old.label, old.unit, old.is_field, old.value, new.value, change.value, sd.value)
-        for old, new, change, sd in columns
+        MarginalRow.like(old, old.value, new.value, change.value, float(max(variance, 0)) ** 0.5)
+        for old, new, change, variance in columns
     ]
 
 

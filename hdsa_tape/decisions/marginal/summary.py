@@ -10,7 +10,7 @@ from typing import Self
 from hdsa_tape.analysis.phrases import figure, place
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
 from hdsa_tape.notes import Note
 
 NOTICEABLE = 0.5
@@ -19,17 +19,17 @@ NOTICEABLE = 0.5
 ESTIMATE_MAP = "The estimate with θ uncertain"
 CHANGE_MAP = "The change from the estimate with θ fixed"
 DEVIATION_MAP = "The standard deviation with θ uncertain"
-_SPELLED_OUT = 4  # rows that get a sentence
 
 
 @dataclass(frozen=True)
 class MarginalRow(Estimated):
-    """A value with θ `fixed`, and with θ uncertain."""
+    """A value and its standard deviation, with θ `fixed` and with θ estimated too."""
 
     fixed: float
     value: float
     change: float
     deviation: float
+    fixed_deviation: float | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,7 @@ class MarginalSummary(Summary):
     def explained(
         self,
         *,
+        spelled_out: list[int],
         method: JointIteration | JointStep,
         theta_size: int,
         in_prior: list[str],
@@ -105,7 +106,7 @@ class MarginalSummary(Summary):
         others: list[Note],
     ) -> Self:
         """Return this with its notes. `in_prior` are the uncertain parameters of R."""
-        notes = [Note(_finding(row), code="estimate") for row in self.rows[:_SPELLED_OUT]]
+        notes = [Note(_finding(self.rows[i]), code="estimate") for i in spelled_out]
         notes += of_estimate
         if self.parameters:
             notes.append(Note(self._learned(), code="theta"))
@@ -131,18 +132,27 @@ class MarginalSummary(Summary):
     def _learned(self) -> str:
         first = self.parameters[0]
         best = min(self.parameters, key=lambda entry: entry.after / entry.before)
-        moved = f"The data move {first.label} most, by {first.theta:.3g} ± {first.after:.2g}."
+        change = f"{first.theta:.3g} ± {first.after:.2g}"
+        moved = f"For its deviation, the data move {first.label} most: by {change}."
         if best.after < 0.95 * best.before:
             ranges = f"from ± {best.before:.2g} to ± {best.after:.2g}"
             return f"{moved} They narrow {best.label} most, {ranges}."
         return f"{moved} They narrow no parameter by more than 5%."
 
     def tables(self) -> Iterator[Table]:
-        yield Table(
-            "With θ fixed, and with θ uncertain",
-            ["Of", "Fixed", "Uncertain", "Change", "Standard deviation"],
-            [[row.heading, row.fixed, row.value, row.change, row.deviation] for row in self.rows],
-        )
+        rows = self.rows
+        columns: dict[str, list[Cell]] = {
+            "Of": [row.heading for row in rows],
+            "Fixed": [row.fixed for row in rows],
+            "Uncertain": [row.value for row in rows],
+            "Change": [row.change for row in rows],
+        }
+        if rows[0].fixed_deviation is None:
+            columns["Standard deviation"] = [row.deviation for row in rows]
+        else:
+            columns["Standard deviation, fixed"] = [row.fixed_deviation for row in rows]
+            columns["Standard deviation, uncertain"] = [row.deviation for row in rows]
+        yield from_columns("With θ fixed, and with θ uncertain", columns)
         leading = self.parameters[:SHOWN]
         yield Table(
             "What the data say of θ, the largest change over its deviation first",
@@ -153,13 +163,19 @@ class MarginalSummary(Summary):
 
 def _finding(row: MarginalRow) -> str:
     if row.field:
-        return (
-            f"With θ uncertain, {row.label} moves by {row.amount(row.change)}, and has a standard "
-            f"deviation of {row.amount(row.deviation)}."
+        text = (
+            f"With θ estimated too, {row.label} moves by {row.amount(row.change)}. That estimate "
+            f"has a standard deviation of {row.amount(row.deviation)}"
         )
+        if row.fixed_deviation is None:
+            return f"{text}."
+        return f"{text}, where the one with θ fixed has {row.amount(row.fixed_deviation)}."
+    fixed = row.amount(row.fixed, 4)
+    if row.fixed_deviation is not None:
+        fixed = f"{figure(row.fixed, 4)} ± {row.amount(row.fixed_deviation)}"
     return (
-        f"With θ uncertain, {row.label} is {figure(row.value, 4)} ± "
-        f"{row.amount(row.deviation, 2)}; with θ fixed it is {row.amount(row.fixed, 4)}."
+        f"With θ estimated too, {row.label} is {figure(row.value, 4)} ± "
+        f"{row.amount(row.deviation)}; with θ fixed it is {fixed}."
     )
 
 

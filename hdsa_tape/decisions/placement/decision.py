@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Gaussian
 from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.placement.candidates import (
@@ -38,7 +39,7 @@ from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.inverse_problem import require_tape
 from hdsa_tape.problem.probes import Probes
-from hdsa_tape.uncertainty.laplace import laplace_at
+from hdsa_tape.uncertainty.laplace import deviations_as_fixed, laplace_at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,9 +156,9 @@ def place_sensors(
     if criterion == "information":
         goal = goals.information()
     elif forecasts:
-        goal = goals.quantity(*forecasts.popitem())
+        goal = goals.quantity(*next(iter(forecasts.items())))
     else:
-        goal = goals.estimate(solution.measure)
+        goal = goals.estimate(solution.measure, solution.z)
     missed = goal.sketch.fill(width)
     choice = GreedyChoice(goal.sketch, groups, goal.gram)
     picks = []
@@ -168,7 +169,14 @@ def place_sensors(
         picks.append(_pick(table, rows, gain, left))
     worth = choice.gains(taken=np.zeros(0, dtype=int))[groups]
 
+    as_fixed = None
+    if goal.subject is not None:
+        as_fixed = deviations_as_fixed(result, sigma, forecasts, tolerance)[-1]
+
     summary = PlacementSummary(
+        subject=goal.subject,
+        deviation=goal.deviation,
+        fixed_deviation=as_fixed,
         hessian_actions=solution.point.actions - before,
         gauss_newton=laplace.gauss_newton,
         missed=laplace.gaussian.missed,
@@ -192,13 +200,18 @@ def place_sensors(
 
 @dataclass(frozen=True)
 class _Goal:
-    """What is to become more certain, with its `variance` now. See `GreedyChoice` for `gram`."""
+    """What is to become more certain, with its `variance` now. See `GreedyChoice` for `gram`.
+
+    If that is one control or quantity, it is the `subject`, with a `deviation` in its unit.
+    """
 
     name: str
     sketch: Sketch
     gram: Callable[[], Array] | None = None
     variance: float | None = None
     sampling_error: float = 0.0
+    subject: Estimated | None = None
+    deviation: float | None = None
 
 
 @dataclass(frozen=True)
@@ -221,17 +234,24 @@ class _Goals:
             along = sketch.along(slope)
             return np.outer(along, along)
 
-        return _Goal(goal_name(name), sketch, gram, float(np.trace(gram())))
+        variance = float(np.trace(gram()))
+        subject = Estimated(name, None, False)
+        return _Goal(name, sketch, gram, variance, subject=subject, deviation=variance**0.5)
 
-    def estimate(self, measure: Measure) -> _Goal:
+    def estimate(self, measure: Measure, z: Array) -> _Goal:
         is_relative = len(measure.pieces) > 1 and not measure.ranks_by_norm
         weight: Operator = measure.in_region
         if is_relative:
-            weight = measure.in_shares(np.sqrt(self.gaussian.variance(np.copy).pointwise))
-        variance = self.gaussian.variance(weight)
+            weight = measure.in_shares(np.sqrt(self.gaussian.variance().pointwise))
+        variance = self.gaussian.variance(weight, measure.mean_square(measure.pieces[0]))
+        total, mean_square = variance.totals.clip(0).tolist()
         sketch = self._sketch(weight)
         name = goal_name(None, regional=measure.has_region, relative=is_relative)
-        return _Goal(name, sketch, lambda: sketch.gram, variance.total, variance.error)
+        goal = _Goal(name, sketch, lambda: sketch.gram, total, variance.error)
+        if is_relative or measure.ranks_by_norm:
+            return goal
+        (size,) = measure.sizes(z)
+        return replace(goal, subject=Estimated.like(size), deviation=mean_square**0.5)
 
     def _sketch(self, weight: Operator) -> Sketch:
         free = self.gaussian.inverse.point.free

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import percent, place, target
+from hdsa_tape.analysis.phrases import figure, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Located, Series
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import Cell, Table, from_columns
 from hdsa_tape.notes import Note
@@ -60,7 +61,10 @@ def goal_name(quantity: str | None, *, regional: bool = False, relative: bool = 
 
 @dataclass(frozen=True, kw_only=True)
 class PlacementSummary(Summary):
-    """The content of placement.json. Without a `variance`, the gains are of information."""
+    """The content of placement.json. Without a `variance`, the gains are of information.
+
+    If the goal is one `subject`, it has a `deviation` with θ estimated too, and one with θ fixed.
+    """
 
     kind = "placement"
     title = "Where to measure next"
@@ -75,6 +79,9 @@ class PlacementSummary(Summary):
     sketch_missed: float
     solves: int
     worth: dict[str, Worth]
+    subject: Estimated | None = None
+    deviation: float | None = None
+    fixed_deviation: float | None = None
 
     def explained(self, *, others: list[Note]) -> Self:
         """Return this with its notes."""
@@ -93,20 +100,34 @@ class PlacementSummary(Summary):
                 "The gains of the picks do not depend on it."
             )
             notes.append(Note(text, code="sketch"))
-        text = "The gains are for an estimate that lets θ vary, as marginalize does."
-        return replace(self, notes=[*notes, Note(text, code="scope"), *others])
+        text = "That is for an estimate that lets θ vary, as marginalize does, and by Gauss–Newton."
+        if self.subject is not None and self.fixed_deviation is not None:
+            size = self.subject.amount(self.fixed_deviation)
+            text += f" With θ fixed, the standard deviation of {self.subject.label} is now {size}."
+        notes.insert(1, Note(text, code="scope"))
+        return replace(self, notes=[*notes, *others])
 
     def _outcome(self) -> str:
         chosen = f"The {len(self.picks)} picks are" if len(self.picks) > 1 else "That is"
         if self.variance is None:
             gain = sum(pick.gain for pick in self.picks)
             return f"{chosen} expected to give {gain:.3g} nats of information on z and θ."
-        now = math.sqrt(self.variance)
-        then = math.sqrt(self.picks[-1].left or 0.0)
-        return (
-            f"{chosen} expected to lower the standard deviation of {self.of} by "
-            f"{percent(1 - then / now if now else 0.0)}, from {now:.3g} to {then:.3g}."
-        )
+        left = self.picks[-1].left or 0.0
+        lowered = percent(1 - math.sqrt(left / self.variance) if self.variance else 0.0)
+        expected = f"{chosen} expected to lower the standard deviation of"
+        if self.subject is None or self.deviation is None:
+            return f"{expected} {self.of} by {lowered}."
+        then = self.subject.amount(self._left(self.picks[-1]) or 0.0)
+        now = figure(self.deviation)
+        return f"{expected} {self.subject.label} by {lowered}, from {now} to {then}."
+
+    def _left(self, pick: Pick) -> float | None:
+        """Return the standard deviation after a pick, in the subject's unit if there is one."""
+        if pick.left is None:
+            return None
+        if self.deviation is None or not self.variance:
+            return math.sqrt(pick.left)
+        return self.deviation * math.sqrt(pick.left / self.variance)
 
     def _caveat(self) -> str:
         if self.variance is not None:
@@ -134,9 +155,7 @@ class PlacementSummary(Summary):
             "At": [place(pick.location) for pick in picks],
             "Time": [pick.time for pick in picks],
             "Experiment": [pick.experiment for pick in picks],
-            "Standard deviation left": [
-                None if pick.left is None else math.sqrt(pick.left) for pick in picks
-            ],
+            "Standard deviation left": list(map(self._left, picks)),
             label.capitalize(): [factor * pick.gain for pick in picks],
         }
         shown = {heading: cells for heading, cells in columns.items() if set(cells) - {None, ""}}

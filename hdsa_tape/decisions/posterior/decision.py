@@ -13,7 +13,6 @@ from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes
@@ -40,8 +39,9 @@ class Posterior(Answer):
     from_prior, from_data, from_parameters, total
         The standard deviation of each unknown, of the estimate's kind: what the data leave to the
         prior, what their noise causes, what θ causes, and all three, which add in squares.
-    quantities
-        By name, a dictionary with a quantity's `value` and those four.
+    controls, quantities
+        By name, a dictionary with a `value` and those four. Of a field they are root mean squares
+        over the region.
     information_gain
         From the prior to the posterior, in nats; None if the prior leaves a direction free.
     information_gain_gradient, variance_gradients
@@ -58,6 +58,12 @@ class Posterior(Answer):
     variance_gradients: dict[str, dict[str, Array]] | None
     _uncertainty: Uncertainty
     _quantities: list[PosteriorRow]
+
+    @property
+    def controls(self) -> dict[str, dict[str, float]]:
+        keys = ("value", *MAP_TITLES)
+        pairs = zip(self._result.measure.names, self._summary.rows, strict=False)
+        return {name: {key: getattr(row, key) for key in keys} for name, row in pairs}
 
     @property
     def quantities(self) -> dict[str, dict[str, float]]:
@@ -119,7 +125,7 @@ def posterior(
     gaussian = laplace.gaussian
     forecasts = wanted.at()
 
-    uncertainty = Uncertainty(gaussian, gaussian.inverse, sigma, solution.measure)
+    uncertainty = Uncertainty(gaussian, sigma, solution.measure)
     by_unknown = uncertainty.by_unknown()
     of_quantities = [
         PosteriorRow(name, None, False, float(forecasts[name].value), **_by_cause(q.deviations))
@@ -132,14 +138,17 @@ def posterior(
         gradients = gradients_in_theta(result, laplace, wanted, deviation, tolerance, progress)
 
     maps = _by_cause(by_unknown.deviations)
+    pairs = zip(solution.measure.sizes(solution.z), uncertainty.of_controls(), strict=True)
+    of_controls = [PosteriorRow.like(size, size.value, **_by_cause(x)) for size, x in pairs]
     summary = PosteriorSummary(
         hessian_actions=solution.point.actions - before + gradients.actions,
         gauss_newton=laplace.gauss_newton,
         missed=gaussian.missed,
         information_gain=gain,
-        rows=_control_rows(solution, maps) + of_quantities,
+        rows=of_controls + of_quantities,
         gradients=_leading_gradients(result, sigma, gradients),
     ).explained(
+        spelled_out=method_notes.worth_a_sentence(result, len(of_quantities)),
         probed=by_unknown.probed,
         method=gradients.method,
         of_estimate=method_notes.of_estimate(result),
@@ -166,16 +175,6 @@ def _by_cause(deviations: StandardDeviations[Number]) -> dict[str, Number]:
         "from_data": deviations.from_data,
         "from_parameters": deviations.from_parameters,
     }
-
-
-def _control_rows(solution: Solution, maps: dict[str, Array]) -> list[PosteriorRow]:
-    """Return a row for each number and field among the controls."""
-    sizes = {cause: solution.measure.sizes(values) for cause, values in maps.items()}
-    rows = []
-    for i, size in enumerate(solution.measure.sizes(solution.z)):
-        deviations = {cause: sizes[cause][i].value for cause in sizes}
-        rows.append(PosteriorRow(size.label, size.unit, size.is_field, size.value, **deviations))
-    return rows
 
 
 def _variance_gradients(

@@ -18,7 +18,7 @@ MAP_TITLES = {
     "from_data": "The standard deviation from the noise of the data",
     "from_parameters": "The standard deviation from the parameters",
 }
-_SPELLED_OUT = 4  # rows, and gradients, that get a sentence
+_SPELLED_OUT = 4  # gradients that get a sentence
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,16 @@ class PosteriorSummary(Summary):
     gradients: list[LeadingGradient]
 
     def explained(
-        self, *, probed: float, method: GradientMethod, of_estimate: list[Note], others: list[Note]
+        self,
+        *,
+        spelled_out: list[int],
+        probed: float,
+        method: GradientMethod,
+        of_estimate: list[Note],
+        others: list[Note],
     ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
-        notes = [Note(_finding(row), code="deviation") for row in self.rows[:_SPELLED_OUT]]
+        notes = [Note(_finding(self.rows[i]), code="deviation") for i in spelled_out]
         if self.information_gain is not None:
             notes.append(Note(information(self.information_gain), code="information_gain"))
         if probed > 1e-3:
@@ -126,11 +132,8 @@ def _finding(row: PosteriorRow) -> str:
     prior = percent(row.from_prior**2 / variance)
     data = percent(row.from_data**2 / variance)
     theta = percent(row.from_parameters**2 / variance)
-    size = row.amount(row.total)
-    if row.field:
-        size += " at its nodes"
     return (
-        f"The standard deviation of {row.label} is {size}. Of its variance, "
+        f"The standard deviation of {row.label} is {row.amount(row.total)}. Of its variance, "
         f"{prior} is from the prior, {data} from the noise of the data and {theta} from θ."
     )
 
@@ -143,7 +146,7 @@ def _leader(gradient: LeadingGradient) -> Iterator[Note]:
     step = "one standard deviation" if first.deviation else "a unit"
     change = first.gradient * (first.deviation or 1.0)
     if change:
-        text = f"{what} depends most on {first.label}: {step} changes it by {change:.3g}."
+        text = f"{what} changes most with the entry {first.label}: by {change:.3g} for {step}."
         yield Note(text, code="sensitivity")
 
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, QuantityChoice, Value
 from hdsa_tape.analysis.active_set import multiplier_changes, multipliers
+from hdsa_tape.analysis.continuation import Continuation
 from hdsa_tape.analysis.derivative import Derivative
+from hdsa_tape.analysis.effects import most_moved
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions.continuation import Continuation
 from hdsa_tape.decisions.prediction.summary import (
     ActiveSetChange,
+    PredictedControl,
     PredictedQuantity,
     PredictionSummary,
     ThetaRange,
@@ -105,7 +107,9 @@ def predict(
         found = _by_continuation(result, derivative, change, wanted, tolerance, progress)
     else:
         found = _linear(derivative, change, before)
+    sizes = zip(*map(solution.measure.sizes, (solution.z, found.z, found.step)), strict=True)
     summary = PredictionSummary(
+        controls=[PredictedControl.like(a, a.value, b.value, step.value) for a, b, step in sizes],
         exact=bool(exact),
         projected=derivative.projects_solves and not exact,
         hessian_actions=found.actions,
@@ -114,7 +118,7 @@ def predict(
         theta=[_extent(space, name, change) for name in space.parts if name in theta],
         quantities=[PredictedQuantity(n, before[n].value, found.values[n]) for n in before],
     ).explained(
-        norm=solution.measure.norm(solution.z),
+        leading=most_moved(result, found.step),
         method=found.method,
         bounds=found.on_bounds,
         cautions=derivative.notes(),

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.notes import Note
@@ -31,6 +32,15 @@ class PredictedQuantity:
 
 
 @dataclass(frozen=True)
+class PredictedControl(Estimated):
+    """A control at the taped θ and at the new one, and its change."""
+
+    before: float
+    after: float
+    change: float
+
+
+@dataclass(frozen=True)
 class ActiveSetChange:
     """Of `size` entries, how many a linear step takes across a bound, or should take off one."""
 
@@ -53,15 +63,19 @@ class PredictionSummary(Summary):
     change: float
     theta: list[ThetaRange]
     quantities: list[PredictedQuantity]
+    controls: list[PredictedControl] = field(default_factory=list)
 
     def explained(
-        self, *, norm: float, method: str, bounds: ActiveSetChange | None, cautions: list[Note]
+        self, *, leading: int, method: str, bounds: ActiveSetChange | None, cautions: list[Note]
     ) -> Self:
         """Return this with its notes.
 
-        `norm` is the estimate's. `method` names what was minimised, or else the derivative.
+        `leading` is the control that moves most. `method` names what was minimised, or else the
+        derivative.
         """
-        moves = f"At the new θ the estimate, of norm {norm:.3g}, moves by {self.change:.3g}."
+        most = self.controls[leading]
+        moves = f"At the new θ, {most.label} moves by {most.amount(most.change)}"
+        moves += "." if most.field else f", to {most.amount(most.after, 4)}."
         if self.exact:
             how = (
                 f"It minimises {method}, and took {self.hessian_actions} Hessian actions and "
@@ -75,6 +89,11 @@ class PredictionSummary(Summary):
         return replace(self, notes=notes)
 
     def tables(self) -> Iterator[Table]:
+        yield Table(
+            "The estimate",
+            ["Control", "Before", "After", "Change"],
+            [[row.heading, row.before, row.after, row.change] for row in self.controls],
+        )
         yield Table(
             "The new θ",
             ["Parameter", "Entries changed", "Smallest", "Largest"],

@@ -1,4 +1,4 @@
-"""`refine`: how far the estimate and its indices move on a finer mesh."""
+"""`refine`: how far the estimate and the effects move on a finer mesh."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from hdsa_tape.analysis.ranking import keeps_order
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.answers.rows import Movement
+from hdsa_tape.answers.rows import Estimated, Movement
 from hdsa_tape.decisions.refine.summary import (
     MOVEMENT_MAP,
     SETTLED,
@@ -51,8 +51,10 @@ class Refinement(Answer):
     estimate_change
         How far the estimate moves: for a field, over its variation about its mean, and for a
         number, over its size. Of several, the largest. None if it cannot be interpolated.
+    effect_changes
+        By name, how far its effect moves, as a share of it. Of several controls, the largest.
     unsettled
-        The parameters whose set index, or any of whose indices, moves by over 10%.
+        The parameters for which that is over 10%.
     same_ranking
         Whether `ranking` keeps its order, ties apart.
     """
@@ -64,6 +66,10 @@ class Refinement(Answer):
     @property
     def set_changes(self) -> dict[str, float]:
         return {row.parameter: row.set_change for row in self._summary.parameters}
+
+    @property
+    def effect_changes(self) -> dict[str, float]:
+        return {row.parameter: row.moved for row in self._summary.parameters}
 
     @property
     def estimate_change(self) -> float | None:
@@ -141,7 +147,7 @@ def refined(
         estimate_change=max(shares, default=None),
         controls=controls,
         rankings=[list(result.ranking), list(finer.ranking)],
-        same_ranking=keeps_order(result.ranking, finer.ranking, zero=_ROUNDING),
+        same_ranking=keeps_order(_ranked(result), _ranked(finer), zero=_ROUNDING),
         unsettled=[row.parameter for row in rows if row.moved > SETTLED],
         parameters=rows,
         entries=_leading(result, finer, changes),
@@ -155,6 +161,11 @@ def refined(
     back = transfer(model.controls, z, old.controls, old.z)
     maps = {} if back is None else {MOVEMENT_MAP: ControlMap(back - old.z, change=True)}
     return Refinement(summary, result, result=finer, index_changes=changes, _maps=maps)
+
+
+def _ranked(result: Result) -> dict[str, float]:
+    assert result.impact is not None
+    return result.impact.ranked_scores(result.rank)
 
 
 def _soundness(result: Result) -> Soundness:
@@ -205,9 +216,42 @@ def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str
             shares = change / scale if matters else np.zeros_like(change)
             changes[name] = shares
             index_change = largest({name: shares})
-        moved = max(abs(set_change), index_change or 0.0)
-        rows.append(RefinedParameter(name, [before, after], index_change, set_change, moved))
+        moved, control, effects = _change_of_effect(old, new, name)
+        rows.append(
+            RefinedParameter(
+                parameter=name,
+                set_indices=[before, after],
+                index_change=index_change,
+                set_change=set_change,
+                moved=moved if matters else 0.0,
+                control=control,
+                effects=effects,
+            )
+        )
     return rows, changes
+
+
+def _change_of_effect(
+    old: Result, new: Result, name: str
+) -> tuple[float, Estimated | None, list[float]]:
+    """Return the `moved`, the `control` and the `effects` of a RefinedParameter."""
+    assert old.impact is not None and new.impact is not None
+    controls = old.impact.controls
+    if len(controls) != len(new.impact.controls):
+        scores = [old.ranking[name], new.ranking[name]]
+        return abs(scores[1] - scores[0]) / (scores[0] or scores[1] or 1.0), None, scores
+    before = [
+        old.impact.effect(c, old.impact.number_of(name), old.rank) for c in range(len(controls))
+    ]
+    after = [
+        new.impact.effect(c, new.impact.number_of(name), new.rank) for c in range(len(controls))
+    ]
+    scales = np.array([control["scale"] for control in controls])
+    gaps = np.abs(np.subtract(after, before)) / scales
+    c = int(gaps.argmax())
+    largest = np.max(np.abs(before) / scales) or gaps[c] or 1.0
+    control = Estimated.like(old.measure.sizes(old.solution.z)[c])
+    return float(gaps[c] / largest), control, [before[c], after[c]]
 
 
 def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list[RefinedEntry]:

@@ -9,13 +9,13 @@ from typing import Self
 
 from hdsa_tape.aliases import Options
 from hdsa_tape.analysis.phrases import percent
-from hdsa_tape.answers.rows import Movement, ThetaEntry
+from hdsa_tape.answers.rows import Estimated, Movement, ThetaEntry
 from hdsa_tape.answers.summary import Subject, Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, in_percent
+from hdsa_tape.answers.tables import Cell, Table, in_percent
 from hdsa_tape.notes import Note
 
 SETTLED = 0.1
-"""The most that a settled parameter's indices move, as a share of the largest of them."""
+"""The most that a settled parameter's effect moves, as a share of it."""
 
 MOVEMENT_MAP = "How far the estimate moves"
 _NAMED = 4  # unsettled parameters in the first sentence
@@ -24,13 +24,23 @@ _CONFOUNDED = "so not all of the change is due to the mesh."
 
 @dataclass(frozen=True)
 class RefinedParameter:
-    """A parameter's set index before and after, and the larger of its two relative changes."""
+    """A parameter's set index and its effect, before and after.
+
+    Attributes
+    ----------
+    moved
+        The largest change of its effect on any control, as a share of its largest effect.
+    control, effects
+        The control on which that is, and the effects on it, in its unit.
+    """
 
     parameter: str
     set_indices: list[float]
     index_change: float | None
     set_change: float
     moved: float
+    control: Estimated | None = None
+    effects: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -97,11 +107,11 @@ class RefineSummary(Summary):
             named = [f"{percent(moved[name])} for {name}" for name in self.unsettled[:_NAMED]]
             if more := self.unsettled[_NAMED:]:
                 named.append(f"and over {percent(SETTLED)} for {len(more)} more")
-            verdict = f"indices move too far to be trusted, by up to {', '.join(named)}"
+            verdict = f"effects move too far to be trusted, by up to {', '.join(named)}"
             if rest:
                 verdict += f"; the others move by at most {percent(max(rest))}"
         else:
-            verdict = f"the indices move by at most {percent(max(rest, default=0.0))}"
+            verdict = f"the effects move by at most {percent(max(rest, default=0.0))}"
         if len(moved) > 1:
             verdict += f", and the ranking {'holds' if self.same_ranking else 'changes'}"
         return verdict
@@ -135,7 +145,7 @@ class RefineSummary(Summary):
     def _warnings(self) -> Iterator[Note]:
         if self.unsettled:
             text = (
-                f"Not settled: {', '.join(self.unsettled)}. Do not rely on these indices; refine "
+                f"Not settled: {', '.join(self.unsettled)}. Do not rely on these effects; refine "
                 "again, or look for a feature that the mesh does not resolve."
             )
             yield Note(text, True, "unsettled")
@@ -153,16 +163,10 @@ class RefineSummary(Summary):
     def tables(self) -> Iterator[Table]:
         rows: list[list[Cell]] = []
         for row in self.parameters:
-            changes = [in_percent(row.set_change), in_percent(row.index_change)]
+            control = row.control.heading if row.control else None
             settled = "no" if row.parameter in self.unsettled else "yes"
-            rows.append([row.parameter, *row.set_indices, *changes, settled])
+            effects = row.effects or []
+            rows.append([row.parameter, control, *effects, in_percent(row.moved), settled])
         yield Table(
-            "The set indices",
-            ["Parameter", "Before", "After", "Change", "Largest change of an index", "Settled"],
-            rows,
-        )
-        yield Table(
-            "The largest indices",
-            ["Parameter", "Before", "After"],
-            [[entry.label, entry.before, entry.after] for entry in self.entries[:SHOWN]],
+            "The effects", ["Parameter", "On", "Before", "After", "Change", "Settled"], rows
         )

@@ -1,9 +1,9 @@
-"""`verify`: the indices against inverting again."""
+"""`verify`: the effects against inverting again."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis import entries
-from hdsa_tape.analysis.derivative import Derivative, solution_of
+from hdsa_tape.analysis.continuation import Continuation
+from hdsa_tape.analysis.derivative import solution_of
+from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.reinversion import Perturbation
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions.continuation import Continuation
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.decisions.verify.summary import Reinversion, VerifiedEntry, VerifySummary
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.follow import NoMinimizerError
@@ -27,7 +30,7 @@ ACCURACY = 0.1
 _SHRINK = 4
 _MOST_STEPS = 10
 _MOST_FAILURES = 6
-_FIRST_CHANGE = 0.05  # of the estimate's scale, for a parameter with no standard deviation
+_FIRST_CHANGE = 0.05  # of the control's scale, for a parameter with no standard deviation
 _NOISE = 1e-6  # a relative error that the solvers' tolerances may cause
 
 
@@ -38,7 +41,7 @@ class Verification(Answer):
     Attributes
     ----------
     parameters
-        A dictionary for each that was perturbed, as in verify.json.
+        A dictionary for each that was perturbed, in the order of the ranking, as in verify.json.
     passed
         Whether each prediction held at some step.
     updated
@@ -72,51 +75,43 @@ class _Range(NamedTuple):
 def verify(
     result: Result, count: int = 5, *, step: float | None = None, progress: bool = True
 ) -> Verification:
-    """Perturb the leading parameters, invert again, and compare P Δz with h P D eᵢ.
+    """Change the leaders of the ranking, invert again, and compare with their effects.
 
-    Each is raised by h and by h/4, and by less again until the prediction is within 10%.
+    Each is raised and lowered by h and by h/4, and by less again until its effect is within 10%.
+    One of many entries is changed as a whole, by an error that has just the effect which the
+    ranking gives it.
 
     Parameters
     ----------
     result
         What `analyze` returned. If its estimate is no minimiser, the updated problem is inverted.
     count
-        How many of the largest indices to verify.
+        How many parameters to verify.
     step
-        The first h. By default it is the problem's standard deviation of that parameter, or else
-        what should move the estimate by 5% of its scale.
+        The first h: in the unit of a single number, and in multiples of that error for any other
+        parameter. By default it is one standard deviation, or else what should move the estimate
+        by 5% of its scale.
     progress
         Whether to show the progress on stderr.
     """
     solution = solution_of(result)
-    space = solution.parameters
     count = validation.whole("count", count, 1)
     step = None if step is None else validation.positive("step", step)
-    indices = entries.local_indices(result)
-    leading = space.largest(indices, count)
-    deviations = np.sqrt(solution.covariance().diagonal)
-    rows = entries.describe(result, leading, {"index": indices, "deviation": deviations})
-    # An index at the level of rounding has no digits to compare.
-    rows = [row for row in rows if row["index"] > 1e-10 * rows[0]["index"]]
-    if not rows:
-        raise InputError("There is nothing to verify: no index is above zero.")
     before = solution.point.actions
+    effects = Effects(result)
+    scores = effects.impact.scores(effects.rank)
+    # An effect at the level of rounding has no digits to compare.
+    floor = 1e-10 * max(effects.impact.ranked_scores(effects.rank).values(), default=0.0)
+    names = [name for name, score in scores.items() if score > floor]
+    if not names:
+        raise InputError("There is nothing to verify: no effect is above zero.")
     continuation = Continuation(result, stationary=True)
     prepared = solution.point.actions - before
-    derivative = Derivative(result, None).for_columns.factors()
-    scale = result.evidence["newton"]["scale"]
-    if solution.point.free is not None:  # a field on its bound may be in far larger units
-        scale = min(scale, solution.measure.norm(solution.point.free * solution.z) or scale)
     verified = []
     with Progress("Verification", enabled=progress) as bar:
-        for number, row in enumerate(rows):
-            bar.update(number / len(rows), row["label"])
-            deviation = row.pop("deviation")
-            first = step or deviation or float(f"{_FIRST_CHANGE * scale / row['index']:.1g}")
-            unit = space.indicator([leading[number]])
-            predicted = derivative.left @ space.inner(derivative.right, unit)
-            steps = _steps(result, continuation, unit, predicted, first)
-            verified.append(VerifiedEntry(**row, steps=steps, **_range(steps)._asdict()))
+        for number, name in enumerate(names[:count]):
+            bar.update(number / len(names[:count]), name)
+            verified.append(_Test(effects, continuation, name).entry(step))
     summary = VerifySummary(
         passed=all(entry.valid_up_to for entry in verified),
         updated=continuation.updated,
@@ -125,44 +120,92 @@ def verify(
         parameters=verified,
     ).explained(
         problem=continuation.finding(),
-        projected=result.settings["projected"],
-        regularized=solution.is_regularized,
+        untested=names[count:],
         gauss_newton=result.settings["gauss_newton"],
     )
     return Verification(summary, result)
 
 
-def _steps(
-    result: Result, continuation: Continuation, unit: Array, predicted: Array, first: float
-) -> list[Reinversion]:
-    """Invert again at falling steps, until the prediction holds and two have been measured."""
-    norm = result.measure.norm
-    informed = result.curvature.informed() if result.solution.is_regularized else None
-    steps: list[Reinversion] = []
-    tangent = None
-    h = first * _SHRINK
-    failures = 0
-    while len(steps) < _MOST_STEPS and failures < _MOST_FAILURES:
-        h /= _SHRINK**2 if steps and steps[-1].failure else _SHRINK
-        size = float(h * norm(predicted))
-        try:
-            tangent = continuation.tangent(unit) if tangent is None else tangent
-            change = continuation.nearby(unit, tangent, h)
-        except NoMinimizerError as lost:
-            steps.append(Reinversion(float(h), size, failure=lost.cause))
-            failures = _MOST_FAILURES if tangent is None else failures + 1
-            continue
-        inside = change if informed is None else informed.project(change)
-        actual = inside if result.settings["projected"] else change
-        error = norm(actual - h * predicted) / size
-        outside = norm(change - inside) / (norm(change) or 1.0)
-        steps.append(Reinversion(float(h), size, actual=norm(actual), error=error, outside=outside))
-        if len(steps) > 1 and not steps[-2].failure:
-            # An error that no longer falls is the derivative's own, as with Gauss–Newton.
-            stuck = abs(error / (steps[-2].error or 1.0) - 1) < 0.02
-            if error <= ACCURACY or stuck:
+class _Test:
+    """The re-inversions for one parameter. A step h is h/`unit` times its typical error."""
+
+    def __init__(self, effects: Effects, continuation: Continuation, name: str) -> None:
+        p = effects.impact.number_of(name)
+        self._name = name
+        self._effects = effects
+        self._result = effects.result
+        self._continuation = continuation
+        self._error = Perturbation(effects, continuation, p)
+        self._unit = effects.errors[p].step if effects.errors[p].is_single else 1.0
+        self._deviation = self._unit if effects.errors[p].is_stated else None
+        self._index = self._norm(effects.projected(self._error.theta)) / self._unit
+
+    def _norm(self, change: Array) -> float:
+        return self._result.measure.norm(change)
+
+    def entry(self, first: float | None) -> VerifiedEntry:
+        """Invert again at falling steps, until the effect holds and two have been measured."""
+        steps: list[Reinversion] = []
+        h = (first or self._deviation or self._small_step()) * _SHRINK
+        while len(steps) < _MOST_STEPS and sum(bool(s.failure) for s in steps) < _MOST_FAILURES:
+            h /= _SHRINK**2 if steps and steps[-1].failure else _SHRINK
+            steps.append(self._both_ways(float(h)))
+            if len(steps) > 1 and _is_final(*steps[-2:]):
                 break
-    return steps
+        size = self._effects.measure.sizes(self._error.predicted)[self._error.control]
+        return VerifiedEntry(
+            **self._described(),
+            index=self._index,
+            steps=steps,
+            **_range(steps)._asdict(),
+            deviation=self._deviation,
+            control=Estimated.like(size),
+        )
+
+    def _described(self) -> Record:
+        result = self._result
+        space = result.solution.parameters
+        is_inside = space.from_names({self._name: 1.0}) > 0
+        largest = space.largest(np.where(is_inside, entries.local_indices(result), -1.0), 1)
+        return entries.describe(result, largest, {})[0] | {"label": self._name}
+
+    def _small_step(self) -> float:
+        error = self._error
+        scale = self._effects.measure.scales(self._result.solution.z)[error.control]
+        step = _FIRST_CHANGE * scale / abs(error.amount(error.predicted))
+        return float(f"{self._unit * (step or 1.0):.1g}")
+
+    def _both_ways(self, h: float) -> Reinversion:
+        error = self._error
+        multiple = h / self._unit
+        predicted = Reinversion(h, h * self._index, effect=multiple * error.amount(error.predicted))
+        try:
+            up = self._continuation.nearby(error.theta, error.tangent, multiple)
+            down = self._continuation.nearby(error.theta, error.tangent, -multiple)
+        except NoMinimizerError as lost:
+            return replace(predicted, failure=lost.cause)
+        counted = self._effects.counted(up)
+        inside = up
+        if self._result.solution.is_regularized:
+            inside = self._effects.curvature.informed().project(up)
+        is_projected = self._result.settings["projected"]
+        left_out = up - (counted if is_projected else inside)
+        return replace(
+            predicted,
+            actual=self._norm(inside if is_projected else up),
+            error=max(error.error(up, multiple), error.error(down, -multiple)),
+            outside=error.size(left_out) / (error.size(up) or 1.0),
+            up=error.amount(counted),
+            down=error.amount(self._effects.counted(down)),
+        )
+
+
+def _is_final(earlier: Reinversion, latest: Reinversion) -> bool:
+    if earlier.error is None or latest.error is None:
+        return False
+    # An error that no longer falls is the derivative's own, as with Gauss–Newton.
+    is_stuck = abs(latest.error / (earlier.error or 1.0) - 1) < 0.02
+    return latest.error <= ACCURACY or is_stuck
 
 
 def _range(steps: list[Reinversion]) -> _Range:

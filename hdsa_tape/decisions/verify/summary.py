@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
-from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.analysis.phrases import figure, listed, percent
+from hdsa_tape.analysis.tried import HOLDS
 from hdsa_tape.answers.figures import Chart, Figure, Series
-from hdsa_tape.answers.rows import ThetaEntry
+from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Subject, Summary
 from hdsa_tape.answers.tables import Cell, Table, Worded, in_percent
 from hdsa_tape.notes import Note
@@ -18,7 +19,17 @@ _MOST_CURVES = 6
 
 @dataclass(frozen=True)
 class Reinversion:
-    """The norms of the changes for one step of θᵢ, or the `failure` that left only `predicted`."""
+    """One step, taken both ways, or the `failure` that left only what was predicted.
+
+    Attributes
+    ----------
+    predicted, actual
+        The norms of the change for a rise, as of an index.
+    error, outside
+        The worse of the two ways, as a share of the effect; and the share that no effect counts.
+    effect, up, down
+        The change of the leading control, in its unit: predicted, and for a rise and a fall.
+    """
 
     step: float
     predicted: float
@@ -26,11 +37,26 @@ class Reinversion:
     actual: float | None = None
     error: float | None = None
     outside: float | None = None
+    effect: float | None = None
+    up: float | None = None
+    down: float | None = None
 
 
 @dataclass(frozen=True)
 class VerifiedEntry(ThetaEntry):
-    """An index, its falling steps, and the step up to which its linear prediction holds."""
+    """A parameter, its falling steps, and the step up to which its effect holds.
+
+    One of several entries is changed as a whole, and `position` is that of its largest index.
+
+    Attributes
+    ----------
+    index
+        The norm of the predicted change for a step of 1.
+    deviation
+        The step that is one standard deviation, if one is stated.
+    control
+        The one that it moves most.
+    """
 
     index: float
     steps: list[Reinversion]
@@ -38,20 +64,31 @@ class VerifiedEntry(ThetaEntry):
     at_least: bool
     extrapolated: float | None
     order: float | None
+    deviation: float | None = None
+    control: Estimated | None = None
 
-    def limit(self) -> str:
-        """Write `valid_up_to`."""
-        if self.at_least:
-            return f"at least {self.valid_up_to:.3g}"
-        return f"{self.valid_up_to:.3g}"
+    def in_deviations(self, step: float) -> float:
+        """Return a step over the deviation, or as it is without one."""
+        return step / (self.deviation or 1.0)
+
+    def words(self, step: float) -> str:
+        """Write a step for a sentence."""
+        if not self.deviation:
+            return f"a change of {figure(step, 2)}"
+        count = figure(self.in_deviations(step), 2)
+        return "one deviation" if count == "1" else f"{count} deviations"
+
+    @property
+    def holds_for_its_error(self) -> bool:
+        return bool(self.deviation and (self.valid_up_to or 0) >= self.deviation * (1 - 1e-9))
 
 
 @dataclass(frozen=True, kw_only=True)
 class VerifySummary(Summary):
-    """The content of verify.json."""
+    """The content of verify.json. The parameters are in the order of the ranking."""
 
     kind = "verify"
-    title = "The indices against inverting again"
+    title = "The effects against inverting again"
     order = 20
 
     passed: bool
@@ -63,30 +100,22 @@ class VerifySummary(Summary):
     def checks(self) -> Subject:
         return "indices"
 
-    def explained(
-        self, *, problem: str, projected: bool, regularized: bool, gauss_newton: bool
-    ) -> Self:
+    def explained(self, *, problem: str, untested: list[str], gauss_newton: bool) -> Self:
         """Return this with its notes. `problem` names the updated problem."""
-        confirmed = [entry for entry in self.parameters if entry.valid_up_to]
-        count = len(self.parameters)
-        text = f"Inverting again confirms {len(confirmed)} of the {count} leading indices."
-        notes = [Note(text, code="confirmed")]
-        if confirmed:
-            first = min(confirmed, key=lambda entry: (entry.valid_up_to, entry.at_least))
-            shortest = "" if first.at_least else f" ({first.label} has the shortest range)"
+        notes = [Note(self._finding(), code="confirmed")]
+        if untested:
+            notes.append(Note(f"Not tested: {listed(untested)}.", code="untested"))
+        text = "Each parameter is raised and lowered."
+        if any(entry.deviation for entry in self.parameters):
+            text += " One of many entries gets a single error, of the size that is stated for all."
+        notes.append(Note(text, code="method"))
+        outside = max((entry.steps[-1].outside or 0.0 for entry in self.parameters), default=0.0)
+        if outside > 0.005:
             text = (
-                f"Their linear predictions hold to {percent(self.accuracy)} for an increase of "
-                f"{first.limit()}{shortest}."
+                f"The part of a small change that lies outside the informed directions is up to "
+                f"{percent(outside)} of its size."
             )
-            notes.append(Note(text, code="range"))
-        if confirmed and regularized:
-            outside = percent(max(entry.steps[-1].outside or 0.0 for entry in confirmed))
-            unseen = ", which the indices leave out" if projected else ""
-            text = f"Up to {outside} of a small change lies outside the informed subspace{unseen}."
             notes.append(Note(text, code="outside"))
-        if not projected:
-            text = "The indices are unprojected, so the whole change is compared."
-            notes.append(Note(text, code="unprojected"))
         if self.updated:
             text = (
                 f"The estimate does not minimise J, so this verifies {problem}. "
@@ -97,60 +126,89 @@ class VerifySummary(Summary):
             notes += _cautions(entry, gauss_newton)
         return replace(self, notes=notes)
 
+    def _finding(self) -> str:
+        ranges: dict[str, list[str]] = {}
+        for entry in self.parameters:
+            ranges.setdefault(_range_words(entry), []).append(entry.label)
+        parts = [f"{listed(names, len(names))} {words}" for words, names in ranges.items()]
+        return f"Inverting again confirms, to {percent(self.accuracy)}, the effect of " + (
+            "; of ".join(parts) + "."
+        )
+
     def tables(self) -> Iterator[Table]:
         yield Table(
-            "The change of the estimate in the informed subspace",
-            ["Parameter", "Step", "Predicted", "Actual", "Error", "Share outside"],
-            [_step_row(entry, step) for entry in self.parameters for step in entry.steps],
+            f"How far each effect holds to {percent(self.accuracy)}",
+            ["Parameter", "Up to", "Order of the error"],
+            list(map(_range_row, self.parameters)),
         )
         yield Table(
-            f"Where the linear prediction holds to {percent(self.accuracy)}",
-            ["Parameter", "Index", "Up to a step of", "Order of the error"],
-            [_range_row(entry) for entry in self.parameters],
+            "The change of the estimate, as the effects count it",
+            ["Parameter", "Step", "Of", "Predicted", "For a rise", "For a fall", "Error"],
+            [_step_row(entry, step) for entry in self.parameters for step in entry.steps],
         )
 
     def figures(self) -> Iterator[Figure]:
+        shown = self.parameters[:_MOST_CURVES]
         curves = []
-        for entry in self.parameters[:_MOST_CURVES]:
-            x = [step.step for step in entry.steps if step.error]
+        for entry in shown:
+            x = [entry.in_deviations(step.step) for step in entry.steps if step.error]
             y = [100 * step.error for step in entry.steps if step.error]
             if x:
                 curves.append(Series(x, y, name=entry.label, style="both"))
+        xlabel = "step, in deviations" if all(entry.deviation for entry in shown) else "step"
         if curves:
             title = "The error of the linear prediction, as a share of the predicted change"
-            yield Chart(title, curves, xlabel="step", ylabel="error (%)", logx=True, logy=True)
+            yield Chart(title, curves, xlabel=xlabel, ylabel="error (%)", logx=True, logy=True)
+
+
+def _range_words(entry: VerifiedEntry) -> str:
+    if not entry.valid_up_to:
+        return "at no size"
+    if entry.holds_for_its_error and entry.at_least:
+        return f"for {entry.words(entry.valid_up_to)}"
+    only = "only " if entry.deviation and not entry.holds_for_its_error else ""
+    if entry.at_least and not entry.steps[0].failure:  # nothing larger was tried
+        return f"for {entry.words(entry.valid_up_to)}"
+    return f"{only}up to {entry.words(entry.valid_up_to)}"
 
 
 def _cautions(entry: VerifiedEntry, gauss_newton: bool) -> Iterator[Note]:
+    first = entry.steps[0]
     last = entry.steps[-1]
     if last.failure:
         text = (
-            f"No nearby minimiser was found for {entry.label}, even at a step of "
-            f"{last.step:.2g}: {last.failure}."
+            f"No nearby minimiser was found for {entry.label}, even for "
+            f"{entry.words(last.step)}: {last.failure}."
         )
         yield Note(text, True, "no_minimizer")
     elif not entry.valid_up_to:
         text = (
-            f"The prediction for {entry.label} is off by {percent(last.error)} even at a "
-            f"step of {last.step:.2g}."
+            f"The effect of {entry.label} is off by {percent(last.error)} even for "
+            f"{entry.words(last.step)}."
         )
         if gauss_newton:
             text += " The Gauss–Newton derivative is only an approximation."
         yield Note(text, True, "unconfirmed")
+    elif first.step == entry.deviation and (first.failure or (first.error or 0.0) > HOLDS):
+        outcome = first.failure or f"it is off by {percent(first.error)}"
+        text = f"The effect of {entry.label} does not hold for its stated error: {outcome}."
+        yield Note(text, True, "nonlinear")
+
+
+def _step_cell(entry: VerifiedEntry, step: float, prefix: str = "") -> Worded:
+    return Worded(entry.in_deviations(step), prefix + entry.words(step))
 
 
 def _step_row(entry: VerifiedEntry, step: Reinversion) -> list[Cell]:
-    actual = Worded(None, "no nearby minimiser") if step.failure else step.actual
-    shares = [in_percent(step.error), in_percent(step.outside)]
-    return [entry.label, step.step, step.predicted, actual, *shares]
+    up = Worded(None, "no nearby minimiser") if step.failure else step.up
+    control = entry.control.heading if entry.control else None
+    cells = [step.effect, up, step.down, in_percent(step.error)]
+    return [entry.label, _step_cell(entry, step.step), control, *cells]
 
 
 def _range_row(entry: VerifiedEntry) -> list[Cell]:
     limit = None
     if entry.valid_up_to:
-        text = entry.limit()
-        if entry.extrapolated:
-            text += f" (about {float(format(entry.extrapolated, '.2g')):g} by extrapolation)"
-        limit = Worded(entry.valid_up_to, text)
+        limit = _step_cell(entry, entry.valid_up_to, "at least " if entry.at_least else "")
     order = None if entry.order is None else round(entry.order, 1)
-    return [entry.label, entry.index, limit, order]
+    return [entry.label, limit, order]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
-from hdsa_tape.analysis.measure import Measure
+from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.phrases import counted
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import Settings
@@ -133,15 +133,13 @@ def choose_weight(
     given = problem if isinstance(problem, Result) else None
     count = None if data_count is None else validation.whole("data_count", data_count, 1)
     if isinstance(problem, Result):
-        solution = problem.solution
+        solution = solution_of(problem)
         model = solution.current_model()
-        # Without a region, the rankings of a result's path are in the norm of its indices.
-        measure = Measure(solution.problem, model.controls, solution.measure.weight)
-        setup = Setup(solution.problem, model, bounds_of(solution.problem, model.controls), measure)
+        bounds = bounds_of(solution.problem, model.controls)
+        setup = Setup(solution.problem, model, bounds, solution.measure)
         start = solution.point_of(model).z
-        settings = Settings(
-            problem.lambda_min, solution.settings.eigensolver, projected=solution.settings.projected
-        )
+        settings = replace(solution.settings, lambda_min=problem.lambda_min, lambda_floor=None)
+        settings = replace(settings, alpha=None, max_actions=None)
         if settings.eigensolver == "randomized":  # it cannot be asked for fewer digits
             settings = replace(settings, eigensolver="lanczos")
         problem = solution.problem

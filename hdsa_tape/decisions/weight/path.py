@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdsa_tape.analysis.assessment import assess
+from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import Settings
@@ -186,9 +187,11 @@ class WeightPath:
 
     def _analyze(self, t: float, objective: Objective, point: Linearization) -> PathPoint:
         settings = replace(self._settings, tolerance=_RANKING if t else _FIRST_RANKING)
-        result = assess(analyze_point(self._setup, objective, point, settings))
-        if not t:
-            self.first = result
+        result = analyze_point(self._setup, objective, point, settings)
+        if t:
+            result = replace(result, impact=Effects(result).impact)
+        else:
+            result = self.first = assess(result, trial=False)
         space = self._setup.controls
         restricted = result.solution.point
         reweighting = result.curvature.reweighting(determinant=self._determinant)

@@ -31,6 +31,7 @@ class ParameterLike(Protocol):
 
     control: Control
     basis: tuple[Value, ...] | None
+    modes: list[str] | None
     locations: Array | None
 
 
@@ -44,8 +45,10 @@ class Input:
         layouts: Layouts,
         *,
         basis: Sequence[Value] | None = None,
+        modes: list[str] | None = None,
         locations: Array | None = None,
     ) -> None:
+        self._names = modes
         self.name = name
         self.variable = control.block_variable
         self.owner = self.variable.output
@@ -135,6 +138,13 @@ class Input:
         largest = np.max(self.stack.comm.allgather(local), axis=0)
         return self._on_root(1 / np.where(largest > 0, largest, 1.0))
 
+    def _peaks(self) -> Array:
+        assert self._modes is not None
+        local = np.zeros(self.size)
+        if self._modes.shape[1]:
+            local = abs(self._modes).max(axis=1).toarray().ravel()
+        return self._on_root(np.max(self.stack.comm.allgather(local), axis=0))
+
     def _unit_step(self) -> tuple[float | None, float | None]:
         comm = self.stack.comm
         mode = self.stack.join(self.expand(self._on_root(np.ones(1))))
@@ -157,6 +167,8 @@ class Input:
                 to_object=lambda x: np.array(comm.bcast(x)),
                 from_object=lambda x: self._on_root(np.array(x, dtype=float).reshape(self.size)),
                 unit_step=self._unit_step,
+                modes=self._names,
+                peaks=self._peaks,
             )
         mass = Mass(self.stack, dual=isinstance(self.owner, fd.Cofunction))
         return Part(

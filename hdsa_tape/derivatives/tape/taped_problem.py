@@ -55,7 +55,9 @@ class TapedProblem:
         self.layouts = Layouts(self.comm)
         self.controls = Inputs(self.comm, controls_of(functional, self.layouts), CONTROL)
         thetas = [
-            Input(name, p.control, self.layouts, basis=p.basis, locations=p.locations)
+            Input(
+                name, p.control, self.layouts, basis=p.basis, modes=p.modes, locations=p.locations
+            )
             for name, p in parameters.items()
         ]
         self.parameters = Inputs(self.comm, thetas, PARAMETER)

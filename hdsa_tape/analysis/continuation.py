@@ -9,7 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from hdsa_tape.analysis.active_set import multipliers
 from hdsa_tape.analysis.derivative import is_minimizer
+from hdsa_tape.analysis.effects import size_of
 from hdsa_tape.analysis.phrases import counted
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.updates import SecondOrderUpdate
@@ -17,6 +19,7 @@ from hdsa_tape.errors import SolveError
 from hdsa_tape.inversion.follow import Arrival, ColdStartError, Guess, NoMinimizerError, follow
 from hdsa_tape.inversion.learning_preconditioner import LearningPreconditioner
 from hdsa_tape.inversion.records import State
+from hdsa_tape.inversion.search import Search
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.semidefinite import row_norms
@@ -37,6 +40,7 @@ _BLOWN_UP = 1e3  # times J, or the energy of the predicted change
 _PRECONDITIONED = 25
 _NEARBY = 40
 _FAR = 200
+_FAILS = "the model fails or blows up at the predicted estimate"
 
 Watch = Callable[[State], None] | None
 
@@ -64,6 +68,22 @@ class _Stage:
     iterations: int
 
 
+@dataclass(frozen=True)
+class Corrected:
+    """A predicted `change`, after one `correction` with the curvature at the estimate.
+
+    Attributes
+    ----------
+    releases, changes_set
+        Whether an entry leaves its bound, and whether one leaves or reaches one.
+    """
+
+    change: Array
+    correction: Array
+    releases: bool
+    changes_set: bool
+
+
 class Continuation:
     """Inverts again from a result's estimate, preconditioned with the curvature found there.
 
@@ -75,6 +95,8 @@ class Continuation:
         What to run, if not the result's own.
     stationary
         Add the first-order update even at a minimiser, so that no drift hides a small change.
+    by_user
+        Use the problem's optimiser, if it has one.
 
     Attributes
     ----------
@@ -85,9 +107,16 @@ class Continuation:
     """
 
     def __init__(
-        self, result: Result, objective: Objective | None = None, *, stationary: bool = False
+        self,
+        result: Result,
+        objective: Objective | None = None,
+        *,
+        stationary: bool = False,
+        by_user: bool = True,
     ) -> None:
         solution = self._solution = result.solution
+        self._result = result
+        self._search = solution.search if by_user else partial(Search, bounds=solution.bounds)
         curvature = result.curvature
         self.updated = not is_minimizer(result)
         self.cost = Cost()
@@ -136,9 +165,19 @@ class Continuation:
     def _tangent(
         self, point: Linearization, theta: Array, inverse: Operator, forcing: float
     ) -> Step:
-        """Solve H p = −B θ. Where H is not definite, take the preconditioner's answer."""
-        free = self._free(point)
+        """Solve H p = −B θ."""
         load = point.mixed(theta[:, None])[:, 0]
+        return self._newton(point, load, self._free(point), inverse, forcing)
+
+    def _newton(
+        self,
+        point: Linearization,
+        load: Array,
+        free: Array | None,
+        inverse: Operator,
+        forcing: float,
+    ) -> Step:
+        """Solve H p = −b on the free entries; where H is indefinite, by the preconditioner."""
         if free is not None:
             load = free * load
         inverse = masked(inverse, free)
@@ -158,29 +197,89 @@ class Continuation:
             return self._solution.point.free
         return bounds.free(point.z, point.gradient)
 
-    def nearby(self, direction: Array, tangent: Step, h: float) -> Array:
-        """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
-        norm = self._solution.measure.norm
+    def corrected(self, direction: Array, tangent: Step, h: float) -> Corrected:
+        """Run the model once at the prediction for θ = h `direction`, and correct that once."""
+        solution = self._solution
         start = self._start
-        reach = _REACH * h * norm(tangent.vector)
+        z = within(solution.bounds, start.z + h * tangent.vector)
+        try:
+            point = self._objective.at(z, h * direction, near=start.run)
+            gradient = point.gradient
+        except SolveError:
+            raise NoMinimizerError(_FAILS) from None
+        free = self._free(point)
+        with np.errstate(all="ignore"):
+            correction = -masked(self._first_inverse, free)(gradient[:, None])[:, 0]
+        if solution.controls.any(~(np.abs(correction) < 1e100)):
+            raise NoMinimizerError(_FAILS)
+        change = within(solution.bounds, z + correction) - start.z
+        releases = free is not None and solution.controls.any(
+            (solution.point.free == 0) & (free > 0)
+        )
+        return Corrected(change, correction, releases, releases or self.changes_set(change))
+
+    def changes_set(self, change: Array) -> bool:
+        """Say whether a change takes an entry to a bound, or off one."""
+        bounds = self._solution.bounds
+        if bounds is None:
+            return False
+        z = self._start.z
+        slack = 1e-6 * np.abs(change)
+        is_on_bound = (z + change <= bounds.lower + slack) | (z + change >= bounds.upper - slack)
+        is_held = self._solution.point.free == 0
+        return self._solution.controls.any((change != 0) & (is_held | is_on_bound))
+
+    def releasing(self, theta: Array) -> tuple[float, Array]:
+        """Return the share of θ at which an entry first leaves its bound, and the change for all.
+
+        That is the step of the quadratic model, on the entries that are free by then.
+        """
+        solution = self._solution
+        assert solution.bounds is not None
+        start = self._start
+        step = self.tangent(theta).vector
+        pressure = multipliers(solution, solution.bounds)
+        rate = hessian(start, step[:, None])[:, 0] + start.mixed(theta[:, None])[:, 0]
+        leaves = pressure * (pressure + rate) < 0
+        if not solution.controls.any(leaves):
+            return math.inf, step
+        share = solution.controls.extrema(-pressure[leaves] / rate[leaves])[0]
+        free = np.where(leaves, 1.0, np.asarray(solution.point.free))
+        further = self._newton(start, leaves * (pressure + rate), free, self._first_inverse, 1e-2)
+        return share, solution.bounds.clip(start.z + step + further.vector) - start.z
+
+    def nearby(
+        self, direction: Array, tangent: Step, h: float, tolerance: float = TOLERANCE
+    ) -> Array:
+        """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
+        solution = self._solution
+        start = self._start
+        linear = h * tangent.vector
+        if solution.bounds is not None:  # entries that leave their bound may move far more
+            linear = max(linear, self.releasing(h * direction)[1], key=self._size)
+        reach = _REACH * self._size(linear)
 
         def watch(state: State) -> None:
-            if norm(state.z - start.z) > reach:
+            if self._size(state.z - start.z) > reach:
                 raise NoMinimizerError("the inversion leaves the neighbourhood of the estimate")
 
+        energy = solution.controls.inner(linear, hessian(start, linear[:, None])[:, 0])
         stage = _Stage(
             origin=start,
-            z=within(self._solution.bounds, start.z + h * tangent.vector),
+            z=within(solution.bounds, start.z + linear),
             theta=h * direction,
-            length=h * tangent.length,
-            allowed_rise=_BLOWN_UP * max(h**2 * tangent.decrease, abs(start.objective)),
-            tolerance=TOLERANCE,
+            length=abs(h) * tangent.length,
+            allowed_rise=_BLOWN_UP * max(energy / 2, abs(start.objective)),
+            tolerance=tolerance,
             iterations=_NEARBY,
         )
         arrival = self._correct(stage, self._fresh_inverse(), watch)
         if arrival is None:
-            raise NoMinimizerError("the model fails or blows up at the predicted estimate")
+            raise NoMinimizerError(_FAILS)
         return arrival.require_converged().z - start.z
+
+    def _size(self, change: Array) -> float:
+        return size_of(self._result, change)
 
     def to(self, theta: Array, tolerance: float, watch: Watch = None) -> Linearization:
         """Go to θ in as few stages as the model allows, and return J itself at the minimiser."""
@@ -264,7 +363,7 @@ class Continuation:
 
         # A first step longer than the prediction could hop out of a shallow basin.
         radius = min(stage.length, 0.1 * math.sqrt(2 * abs(objective))) or None
-        search = partial(self._solution.search, tolerance=stage.tolerance, radius=radius)
+        search = partial(self._search, tolerance=stage.tolerance, radius=radius)
         searches = [search(max_iterations=_PRECONDITIONED, preconditioner=inverse, callback=learn)]
         if stage.iterations:
             # If the preconditioner no longer fits, the norm of H_R makes the safer trust region.

@@ -1,0 +1,52 @@
+"""One error of one parameter: the change that its effect predicts, and that of inverting again."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_tape.analysis.continuation import Continuation
+from hdsa_tape.analysis.effects import Effects, size_of
+from hdsa_tape.inversion.subproblem import Step
+from hdsa_tape.linalg.space import Array
+
+
+class Perturbation:
+    """The typical error θ of parameter p, which has the effect that p is ranked by.
+
+    Attributes
+    ----------
+    predicted
+        Its change of the estimate, as the effects count that.
+    control
+        The one that it moves most.
+    """
+
+    def __init__(self, effects: Effects, continuation: Continuation, p: int) -> None:
+        self._effects = effects
+        self._continuation = continuation
+        self.theta = effects.typical_error(p)
+        self.predicted = effects.predicted(self.theta)
+        self.control = effects.impact.leading_control(p, effects.rank)
+
+    @cached_property
+    def tangent(self) -> Step:
+        """D θ for the problem that is inverted again. It may raise NoMinimizerError."""
+        return self._continuation.tangent(self.theta)
+
+    def size(self, change: Array) -> float:
+        """Return the size of a change, as the ranking has it."""
+        return size_of(self._effects.result, change)
+
+    def amount(self, change: Array) -> float:
+        """Return the size of a change in the control's unit; of a number, with its sign."""
+        return self._effects.measure.sizes(change)[self.control].value
+
+    def error(self, change: Array, h: float) -> float:
+        """Return how far a change lies from h times the predicted one, as a share of that."""
+        gap = self.size(self._effects.counted(change) - h * self.predicted)
+        size = abs(h) * self.size(self.predicted)
+        if not size:
+            return np.inf if gap else 0.0
+        return gap / size

@@ -1,0 +1,76 @@
+"""What trying the leading effect found, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+HOLDS = 0.2
+"""The relative error up to which an effect is said to hold."""
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What a `multiple` of the error, with its sign, does when the estimate is made again.
+
+    Attributes
+    ----------
+    error
+        The distance from the predicted change, as a share of that.
+    actual
+        The whole change of the control, in its unit.
+    failure
+        Why there is neither.
+    at_bound
+        Whether entries reach or leave a bound on the way.
+    """
+
+    multiple: float
+    error: float | None = None
+    actual: float | None = None
+    failure: str | None = None
+    at_bound: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return self.error is not None and self.error <= HOLDS
+
+
+@dataclass(frozen=True)
+class Release:
+    """A bound lets go at this `share` of an error, all of which moves a control by `actual`."""
+
+    parameter: str
+    share: float
+    control: int
+    actual: float
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The trial of a parameter's effect on the control that it moves most.
+
+    Attributes
+    ----------
+    linear
+        The whole change that the derivative gives for the error that was tried.
+    holds_up_to
+        The largest multiple of that error at which the effect held both ways; 0 if none.
+    release
+        Another parameter that does more, as it takes the estimate off a bound.
+    """
+
+    parameter: str
+    control: int
+    linear: float
+    attempts: list[Attempt]
+    holds_up_to: float
+    release: Release | None = None
+
+    @property
+    def holds(self) -> bool:
+        """Whether the headline stands as it is."""
+        return self.holds_up_to == 1 and self.release is None
+
+    @property
+    def at_full_size(self) -> list[Attempt]:
+        return [attempt for attempt in self.attempts if abs(attempt.multiple) == 1]

@@ -1,0 +1,29 @@
+"""The numbers of the release that were wrong or misleading, and so are not compared.
+
+Each has its right value in a test of its own. Norms and indices are never among them.
+"""
+
+import re
+
+# A pattern of "problem-question", and one of the places in its answer.
+_CORRECTED = [
+    # Beside other controls, a field's effect is over its whole standard error, and a number's whole.
+    (r"(mixed|stored)-", r"\.ranking\b|\.effects\."),
+    # It tests the leaders of the ranking, each as a whole and both ways.
+    (r".*-verify", r"\.parameters\b"),
+    # Its standard deviations are those of posterior, and its advice is for one control in its unit.
+    (r".*-budget", r"(parameter|noise)_deviation|\.information_gain|\.exact_posterior"),
+    (r".*-budget", r"(estimate|spreads\[0\])\.(shares|set_shares|measure_next|entries)"),
+    (r".*-budget-residual_variance|unconverged-budget-unprojected", r"\.quantities\."),
+    # These go by the effects, and not by the set indices.
+    (r".*-global_indices|stored-sample", r"\.stability\."),
+    (r"stored-refine", r"\.unsettled|\.moved"),
+    # A field's standard deviation is the root mean square of its error.
+    (r"stored-(posterior|marginalize)", r"\.rows\[0\]\.(total|from_\w+|deviation)"),
+]
+
+
+def uncorrected(case, differences):
+    """Return the differences from the release that no correction explains."""
+    places = [re.compile(place) for cases, place in _CORRECTED if re.match(cases, case)]
+    return [line for line in differences if not any(p.search(line.split(": ")[0]) for p in places)]
