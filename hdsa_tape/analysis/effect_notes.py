@@ -38,28 +38,34 @@ def trial_sentences(impact: Impact, trial: Trial) -> Iterator[str]:
 
 def _limit(trial: Trial, is_stated: bool) -> str:
     if not is_stated:
-        return "That is a derivative, and a change this large seems to lie beyond its range."
+        return "That is a derivative, which may not hold for a change this large."
     if trial.holds_up_to:
-        return f"That holds only up to {figure(trial.holds_up_to, 1)} times this error."
+        return f"That holds only up to about {figure(trial.holds_up_to, 1)} times this error."
     smallest = min(abs(attempt.multiple) for attempt in trial.attempts)
     return f"That does not hold even for {figure(smallest, 1)} times this error."
 
 
 def _at_full_size(impact: Impact, trial: Trial) -> str:
     attempts = trial.at_full_size
-    is_stated = impact.parameters[impact.number_of(trial.parameter)]["stated"]
-    failures = [attempt for attempt in attempts if attempt.failure]
-    if len(failures) == len(attempts) or (failures and not is_stated):
-        return f"At its full size, {failures[0].failure}."
-    if not is_stated:
+    if not impact.parameters[impact.number_of(trial.parameter)]["stated"]:
         return ""
+    if all(attempt.failure for attempt in attempts):
+        return f"At its full size, {attempts[0].failure}."
     control = impact.controls[trial.control]
     one, other = (_outcome(impact, trial, attempt) for attempt in attempts)
-    bound = ", as a bound is reached or lets go" if any(a.at_bound for a in attempts) else ""
+    remark = ""
+    if any(attempt.at_bound for attempt in attempts):
+        remark = ", as a bound is reached or lets go"
+    elif not control["number"] and all(_is_near(a.actual, trial.linear) for a in attempts):
+        remark = ", but in another pattern"
     return (
         f"At its full size, inverting again moves {called(control)} {one}, and with the opposite "
-        f"sign {other}{bound}."
+        f"sign {other}{remark}."
     )
+
+
+def _is_near(actual: float | None, linear: float) -> bool:
+    return actual is not None and abs(actual - linear) <= HOLDS * abs(linear)
 
 
 def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str:
@@ -84,6 +90,8 @@ def _on_trial(
 ) -> Iterator[Note]:
     p = impact.number_of(trial.parameter)
     name = called(impact.parameters[p])
+    if len(impact.controls) > 1:
+        name += f" on {called(impact.controls[trial.control])}"
     if trial.release is not None:
         yield Note(_on_release(impact, trial.release), warns=True, code="bound_lets_go")
     if p != leader:
@@ -95,7 +103,7 @@ def _on_trial(
     elif trial.holds_up_to < 1:
         yield Note(_beyond_range(impact.parameters[p]["stated"], name, trial), True, "nonlinear")
     elif trial.attempts:
-        worst = max(attempt.error or 0.0 for attempt in trial.attempts)
+        worst = max(attempt.error or 0.0 for attempt in trial.at_full_size)
         to = "to 1%" if worst < 0.01 else f"to {percent(worst)}"
         yield Note(f"Tried at its full size, both ways, the effect of {name} holds {to}.")
         if not is_explained:
@@ -111,7 +119,7 @@ def _beyond_range(is_stated: bool, name: str, trial: Trial) -> str:
     if not trial.holds_up_to:
         return f"The effect of {name} holds at no size that was tried. verify tries smaller ones."
     return (
-        f"The effect of {name} holds to {percent(HOLDS)} only up to "
+        f"The effect of {name} holds to {percent(HOLDS)} only up to about "
         f"{figure(trial.holds_up_to, 1)} times its stated error. So the effects, and the standard "
         "deviations that the parameters add, are rough at that size."
     )

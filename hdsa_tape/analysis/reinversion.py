@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -45,8 +46,15 @@ class Perturbation:
 
     def error(self, change: Array, h: float) -> float:
         """Return how far a change lies from h times the predicted one, as a share of that."""
-        gap = self.size(self._effects.counted(change) - h * self.predicted)
-        size = abs(h) * self.size(self.predicted)
+        return self._share(self.size, change, h)
+
+    def error_on_control(self, change: Array, h: float) -> float:
+        """Return the same for the one control."""
+        return self._share(self.amount, change, h)
+
+    def _share(self, measure: Callable[[Array], float], change: Array, h: float) -> float:
+        gap = abs(measure(self._effects.counted(change) - h * self.predicted))
+        size = abs(h * measure(self.predicted))
         if not size:
             return np.inf if gap else 0.0
         return gap / size

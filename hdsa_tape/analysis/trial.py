@@ -13,7 +13,7 @@ from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.progress import Progress
 
-_PLAIN = 0.07  # of the effect: after a correction this small, no further one can matter
+_PLAIN = 0.12  # of the effect: after a correction this small, no further one can matter
 _TOLERANCE = 1e-3  # of a re-inversion
 _MOST_SIZES = 6
 _SHRINK = 4  # after a failure
@@ -45,30 +45,46 @@ class _Trials:
         self._continuation = Continuation(effects.result, stationary=True, by_user=False)
 
     def of(self, p: int, release: Release | None) -> Trial:
-        """Try ever smaller errors, until the effect holds both ways."""
+        """Return the trial of one parameter."""
         parameter = self._effects.impact.parameters[p]
         error = Perturbation(self._effects, self._continuation, p)
         if not error.size(error.predicted):
             return Trial(parameter["name"], error.control, 0.0, [], 1.0, release)
+        attempts: list[Attempt] = []
+        search = self._stated_range if parameter["stated"] else self._unit_range
+        limit = search(error, attempts)
         linear = error.amount(error.tangent.vector)
-        if not parameter["stated"]:
-            attempts = [self._at_a_glance(error, h)[0] for h in (1.0, -1.0)]
-            holds = all(attempt.holds for attempt in attempts)
-            return Trial(parameter["name"], error.control, linear, attempts, float(holds), release)
-        attempts = [self._attempt(error, h) for h in (1.0, -1.0)]
-        size = 1.0
-        for _ in range(_MOST_SIZES):
-            worst = max((a for a in attempts if abs(a.multiple) == size), key=_badness)
-            if worst.holds:
-                return Trial(parameter["name"], error.control, linear, attempts, size, release)
-            size = _smaller(worst)
-            first = math.copysign(size, worst.multiple)
-            attempts.append(self._attempt(error, first))
-            if attempts[-1].holds:
-                attempts.append(self._attempt(error, -first))
-        holds = all(attempt.holds for attempt in attempts if abs(attempt.multiple) == size)
-        limit = size if holds else 0.0
         return Trial(parameter["name"], error.control, linear, attempts, limit, release)
+
+    def _unit_range(self, error: Perturbation, attempts: list[Attempt]) -> float:
+        """Return 1 if the effect holds for a change of 1, and else 0.
+
+        That size is arbitrary, so it is worth no re-inversion. It may also be absurd, and a run
+        that fails is slow, so a part of it goes first.
+        """
+        for h in 1 / _SHRINK, -1 / _SHRINK, 1.0, -1.0:
+            attempts.append(self._at_a_glance(error, h)[0])
+            allowed = HOLDS if abs(h) == 1 else HOLDS * abs(h) / 2
+            if _badness(attempts[-1]) > allowed:
+                return 0.0
+        return 1.0
+
+    def _stated_range(self, error: Perturbation, attempts: list[Attempt]) -> float:
+        """Try ever smaller errors until the effect holds both ways, and return how far it does."""
+        attempts += [self._attempt(error, h) for h in (1.0, -1.0)]
+        worst = max(attempts, key=_badness)
+        if worst.holds:
+            return 1.0
+        for _ in range(_MOST_SIZES):
+            failed = worst
+            h = math.copysign(_smaller(failed), failed.multiple)
+            attempts.append(worst := self._attempt(error, h))
+            if worst.holds:
+                attempts.append(self._attempt(error, -h))
+                worst = max(attempts[-2:], key=_badness)
+            if worst.holds:
+                return _between(worst, failed)
+        return 0.0
 
     def _at_a_glance(self, error: Perturbation, h: float) -> tuple[Attempt, bool]:
         """Run the model once at the prediction, and say whether that settles the matter."""
@@ -77,7 +93,7 @@ class _Trials:
             step = self._continuation.corrected(error.theta, error.tangent, h)
         except NoMinimizerError as lost:
             return Attempt(h, failure=lost.cause), False
-        gap = error.error(step.change, h)
+        gap = error.error_on_control(step.change, h)
         is_plain = error.size(step.correction) <= _PLAIN * abs(h) * error.size(error.predicted)
         attempt = Attempt(h, gap, error.amount(step.change), at_bound=step.changes_set)
         return attempt, is_plain and not step.releases
@@ -91,7 +107,9 @@ class _Trials:
         except NoMinimizerError as lost:
             return Attempt(h, failure=lost.cause)
         at_bound = self._continuation.changes_set(change)
-        return Attempt(h, error.error(change, h), error.amount(change), at_bound=at_bound)
+        return Attempt(
+            h, error.error_on_control(change, h), error.amount(change), at_bound=at_bound
+        )
 
     def release(self, order: list[int]) -> Release | None:
         """Look for an error that takes entries off their bounds, and so outdoes the leader."""
@@ -132,5 +150,19 @@ def _smaller(attempt: Attempt) -> float:
         size /= _SHRINK
     else:
         size *= np.clip(0.9 * HOLDS / attempt.error, 1 / 16, 0.8)
+    return _rounded_down(size)
+
+
+def _between(held: Attempt, failed: Attempt) -> float:
+    """Return where a power of the size reaches HOLDS between two attempts, if all is smooth."""
+    size = abs(held.multiple)
+    if failed.error is None or not math.isfinite(failed.error) or failed.at_bound:
+        return size
+    least = max(held.error or 0.0, HOLDS / 10)
+    share = math.log(HOLDS / least) / math.log(failed.error / least)
+    return _rounded_down(size * abs(failed.multiple / size) ** share)
+
+
+def _rounded_down(size: float) -> float:
     digit = 10.0 ** math.floor(math.log10(size))
     return float(f"{math.floor(size / digit + 1e-9) * digit:.1g}")

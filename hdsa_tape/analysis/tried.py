@@ -54,7 +54,8 @@ class Trial:
     linear
         The whole change that the derivative gives for the error that was tried.
     holds_up_to
-        The largest multiple of that error at which the effect held both ways; 0 if none.
+        The multiple of that error, at most 1, up to which the effect holds both ways; 0 if none
+        is known.
     release
         Another parameter that does more, as it takes the estimate off a bound.
     """

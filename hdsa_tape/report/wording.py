@@ -88,19 +88,15 @@ def _failed_trial(result: Result) -> Trial | None:
 
 def headline(result: Result) -> str:
     """Say which parameter matters most, and whether that holds only for small errors."""
-    sentence = _leader(result)
-    if _failed_trial(result) is None:
-        return sentence
-    return f"{sentence.removesuffix('.')}, as long as the errors are small."
-
-
-def _leader(result: Result) -> str:
+    is_limited = _failed_trial(result) is not None
     order = _ranked(result)
     if not order:
         return "No parameters were named, so there are no indices."
     if order[0][1] == 0:
+        if is_limited:
+            return "No small error moves the estimate, but one of the full size does."
         if (result.diagnostics.get("bounds") or {}).get("share") == 1:
-            return "All of the estimate is on a bound, so no parameter moves it."
+            return "All of the estimate is on a bound, so no small error moves it."
         if result.rank == 0 and result.settings["projected"]:
             return "The data inform no direction at this threshold, so every index is zero."
         if any(result.set_indices.values()):
@@ -110,7 +106,8 @@ def _leader(result: Result) -> str:
         return f"An error in {called(order[0][0])} moves the estimate."
     first = [called(entry) for entry, score in order if score >= (1 - _TIE) * order[0][1]]
     tie = ", about equally" if len(first) > 1 else ""
-    return f"The estimate depends most on {listed(first)}{tie}."
+    scope = "For small errors, the" if is_limited else "The"
+    return f"{scope} estimate depends most on {listed(first)}{tie}."
 
 
 def details(result: Result) -> list[str]:

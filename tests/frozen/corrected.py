@@ -7,7 +7,7 @@ import re
 
 # A pattern of "problem-question", and one of the places in its answer.
 _CORRECTED = [
-    # Beside other controls, a field's effect is over its whole standard error, and a number's whole.
+    # A number's effect is whole, and a field's score is over its whole standard error.
     (r"(mixed|stored)-", r"\.ranking\b|\.effects\."),
     # It tests the leaders of the ranking, each as a whole and both ways.
     (r".*-verify", r"\.parameters\b"),

@@ -121,6 +121,7 @@ def verify(
     ).explained(
         problem=continuation.finding(),
         untested=names[count:],
+        controls=len(effects.impact.controls),
         gauss_newton=result.settings["gauss_newton"],
     )
     return Verification(summary, result)
@@ -136,7 +137,8 @@ class _Test:
         self._result = effects.result
         self._continuation = continuation
         self._error = Perturbation(effects, continuation, p)
-        self._unit = effects.errors[p].step if effects.errors[p].is_single else 1.0
+        self._is_single = effects.errors[p].is_single
+        self._unit = effects.errors[p].step if self._is_single else 1.0
         self._deviation = self._unit if effects.errors[p].is_stated else None
         self._index = self._norm(effects.projected(self._error.theta)) / self._unit
 
@@ -160,6 +162,7 @@ class _Test:
             **_range(steps)._asdict(),
             deviation=self._deviation,
             control=Estimated.like(size),
+            as_a_whole=not self._is_single,
         )
 
     def _described(self) -> Record:

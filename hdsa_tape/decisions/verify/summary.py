@@ -46,7 +46,7 @@ class Reinversion:
 class VerifiedEntry(ThetaEntry):
     """A parameter, its falling steps, and the step up to which its effect holds.
 
-    One of several entries is changed as a whole, and `position` is that of its largest index.
+    One of several entries is changed `as_a_whole`, and `position` is that of its largest index.
 
     Attributes
     ----------
@@ -66,6 +66,7 @@ class VerifiedEntry(ThetaEntry):
     order: float | None
     deviation: float | None = None
     control: Estimated | None = None
+    as_a_whole: bool = False
 
     def in_deviations(self, step: float) -> float:
         """Return a step over the deviation, or as it is without one."""
@@ -100,14 +101,18 @@ class VerifySummary(Summary):
     def checks(self) -> Subject:
         return "indices"
 
-    def explained(self, *, problem: str, untested: list[str], gauss_newton: bool) -> Self:
+    def explained(
+        self, *, problem: str, untested: list[str], controls: int, gauss_newton: bool
+    ) -> Self:
         """Return this with its notes. `problem` names the updated problem."""
         notes = [Note(self._finding(), code="confirmed")]
         if untested:
             notes.append(Note(f"Not tested: {listed(untested)}.", code="untested"))
         text = "Each parameter is raised and lowered."
-        if any(entry.deviation for entry in self.parameters):
-            text += " One of many entries gets a single error, of the size that is stated for all."
+        if any(entry.as_a_whole for entry in self.parameters):
+            text += " One of many entries gets a single error, in all of them at once."
+        if controls > 1:
+            text += " The error is the largest on any control, in standard errors."
         notes.append(Note(text, code="method"))
         outside = max((entry.steps[-1].outside or 0.0 for entry in self.parameters), default=0.0)
         if outside > 0.005:
@@ -123,7 +128,7 @@ class VerifySummary(Summary):
             )
             notes.append(Note(text, True, "updated"))
         for entry in self.parameters:
-            notes += _cautions(entry, gauss_newton)
+            notes += _cautions(entry, controls, gauss_newton)
         return replace(self, notes=notes)
 
     def _finding(self) -> str:
@@ -172,7 +177,7 @@ def _range_words(entry: VerifiedEntry) -> str:
     return f"{only}up to {entry.words(entry.valid_up_to)}"
 
 
-def _cautions(entry: VerifiedEntry, gauss_newton: bool) -> Iterator[Note]:
+def _cautions(entry: VerifiedEntry, controls: int, gauss_newton: bool) -> Iterator[Note]:
     first = entry.steps[0]
     last = entry.steps[-1]
     if last.failure:
@@ -190,7 +195,8 @@ def _cautions(entry: VerifiedEntry, gauss_newton: bool) -> Iterator[Note]:
             text += " The Gauss–Newton derivative is only an approximation."
         yield Note(text, True, "unconfirmed")
     elif first.step == entry.deviation and (first.failure or (first.error or 0.0) > HOLDS):
-        outcome = first.failure or f"it is off by {percent(first.error)}"
+        where = " on some control" if controls > 1 else ""
+        outcome = first.failure or f"it is off by {percent(first.error)}{where}"
         text = f"The effect of {entry.label} does not hold for its stated error: {outcome}."
         yield Note(text, True, "nonlinear")
 
