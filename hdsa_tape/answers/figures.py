@@ -79,12 +79,16 @@ class Located:
         Of shape (m, dimension). With None, the values are drawn against their positions.
     values
         Of shape (m,).
+    picks
+        The places that `place_sensors` chose, by the text to write beside each.
     """
 
     title: str
     points: ArrayLike | None
     values: ArrayLike
     label: str = ""
+    _: KW_ONLY
+    picks: dict[str, list[float]] | None = None
     kind: str = field(default="located", init=False, repr=False)
 
 

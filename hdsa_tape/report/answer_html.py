@@ -2,37 +2,96 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
-from hdsa_tape.analysis.result import Result
+import numpy as np
+
+from hdsa_tape.answers.figures import Chart, Located
 from hdsa_tape.answers.summary import Display
+from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import drawn_maps
-from hdsa_tape.report.figures import drawn
-from hdsa_tape.report.markup import Html, Section, bars, bullets, element, heading, paragraph, table
-from hdsa_tape.report.wording import colours
+from hdsa_tape.report.figures import by_position, chart, located
+from hdsa_tape.report.markup import (
+    Html,
+    Section,
+    bars,
+    bullets,
+    colour_of,
+    element,
+    heading,
+    paragraph,
+    table,
+)
+from hdsa_tape.report.stops import analysed_only
 from hdsa_tape.storage.containers import reading
 
 
-def sections(result: Result, answers: dict[str, Display]) -> list[Section]:
-    """Return a section for each stored answer."""
+def anchor(kind: str) -> str:
+    """Return the name by which links reach an answer's section."""
+    return f"decision-{kind}"
+
+
+def sections(backdrop: Backdrop, answers: dict[str, Display]) -> list[Section]:
+    """Return a section for each stored answer. Several are folded, as the page lists them."""
     found = []
+    mark = analysed_only(backdrop.result, "This section")
     for kind, answer in answers.items():
         with reading(Path(f"{kind}.json")):
-            figures = figures_of(answer, result)
-            tables = _tables(answer, colours(result))
-            found.append(Section(answer.title, [*_words(answer), *figures, *tables]))
+            figures = figures_of(answer, backdrop)
+            tables = _tables(answer, backdrop.colours)
+            blocks = [mark, *_words(answer), *figures, *tables]
+        found.append(Section(anchor(kind), answer.title, blocks, folded=len(answers) > 1))
     return found
 
 
-def figures_of(answer: Display, result: Result) -> list[Html]:
+def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
     """Return the maps of an answer, and then its other figures."""
-    return [*drawn_maps(result, answer), *map(drawn, answer.figures)]
+    others = [
+        _chart(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
+        for figure in answer.figures
+    ]
+    return [*drawn_maps(backdrop, answer), *others]
 
 
 def answer_html(answer: Display) -> str:
     """Return the words and the tables in a notebook's own style."""
     blocks = [*_words(answer), *_tables(answer, None)]
     return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
+
+
+def _chart(figure: Chart, backdrop: Backdrop) -> Html:
+    series = [
+        replace(curve, colour=curve.colour or colour_of(curve.name, backdrop.colours))
+        for curve in figure.series
+    ]
+    return chart(
+        figure.title,
+        series,
+        xlabel=figure.xlabel,
+        ylabel=figure.ylabel,
+        logx=figure.logx,
+        logy=figure.logy,
+        zero=figure.zero,
+    )
+
+
+def _located(figure: Located, backdrop: Backdrop) -> Html:
+    values = np.array(figure.values, dtype=float)
+    if figure.points is None:
+        return by_position(figure.title, values, label=figure.label)
+    points = np.array(figure.points, dtype=float)
+    if points.ndim == 1:
+        points = points[:, None]
+    return located(
+        figure.title,
+        points,
+        values,
+        label=figure.label,
+        dots=None if backdrop.are_sites(points) else backdrop.dots(points.shape[1]),
+        picks=figure.picks,
+        unit=backdrop.unit_of(points),
+    )
 
 
 def _words(answer: Display) -> list[Html]:
@@ -45,9 +104,8 @@ def _tables(answer: Display, coloured: dict[str, str] | None) -> list[Html]:
     blocks = []
     for shown in answer.tables:
         blocks.append(heading(shown.title))
-        rows = shown.printed_rows
         if coloured is None or shown.bars is None:
-            blocks.append(table(shown.header, rows))
+            blocks.append(table(shown.header, shown.rows))
         else:
-            blocks.append(bars(shown.header, rows, column=shown.bars, colours=coloured))
+            blocks.append(bars(shown.header, shown.rows, column=shown.bars, colours=coloured))
     return blocks

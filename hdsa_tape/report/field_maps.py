@@ -1,27 +1,34 @@
-"""Maps of fields on the controls' meshes, which open on the region and show the sensors."""
+"""Maps of fields on the controls' meshes, which open on the region and show where the data are."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.custom import BUILT_IN, CustomSummary
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.answers.summary import Display, MapPictures
+from hdsa_tape.answers.summary import Display, MapPictures, Summary
+from hdsa_tape.answers.tables import Cell, Table
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.report.figures import AXES, by_position, located, rounded
+from hdsa_tape.report.backdrop import Backdrop
+from hdsa_tape.report.figures import by_position, located, rounded
 from hdsa_tape.report.markup import Html
 from hdsa_tape.storage.pictures import Picture
 
 MOST_NUMBERS = 40
 """Of a control that is shown as a table."""
 
-_MOST_MARKS = 400
+NUMBERS_TITLE = "The controls that are numbers"
+
+_OVERSHOOT = 0.2  # of a field's largest value: less of the other sign does not make it signed
+# A file that lists no changes has all its maps but the estimate taken for changes, even these.
+_SPREAD = re.compile("The (standard deviation|spread)")
 
 
 def described(result: Result, name: str) -> Record:
@@ -30,29 +37,43 @@ def described(result: Result, name: str) -> Record:
     return next((own for own in controls if own["name"] == name), {"name": name})
 
 
-def field_map(result: Result, title: str, picture: Picture, values: Array, **how: Any) -> Html:
+def field_map(
+    backdrop: Backdrop,
+    title: str,
+    picture: Picture,
+    values: Array,
+    *,
+    signed: bool = False,
+    overshoot: float = _OVERSHOOT,
+) -> Html:
     """Draw values that are laid out as a picture's are."""
-    control = described(result, picture.name)
+    control = described(backdrop.result, picture.name)
     label = control.get("unit") or called(control)
     if picture.points is None:
         return by_position(title, values, label=label)
-    how |= {"view": control.get("view"), "marks": _stations(result, picture.points.shape[1])}
+    if picture.is_magnitude:
+        label += ", magnitude"
+    dimension = picture.points.shape[1]
+    marks = backdrop.marks(dimension)
     return located(
-        title, picture.points, values, label=label, field=True, cells=picture.cells, **how
+        title,
+        picture.points,
+        values,
+        label=label,
+        field=True,
+        cells=picture.cells,
+        signed=signed and not picture.is_magnitude,
+        overshoot=overshoot,
+        view=control.get("view"),
+        marks=marks,
+        dots=None if marks else backdrop.dots(dimension),
+        unit=backdrop.mesh_unit,
     )
 
 
-def _stations(result: Result, dimension: int) -> list[tuple[str, tuple[float, ...]]]:
-    columns = result.fit.columns if result.fit else {}
-    axes = [columns[axis].tolist() for axis in AXES if axis in columns]
-    if len(axes) != dimension:
-        return []
-    names = dict(zip(zip(*axes, strict=True), columns["station"], strict=True))
-    return [(name, point) for point, name in names.items()] if len(names) <= _MOST_MARKS else []
-
-
-def with_maps(answer: Display, result: Result, maps: dict[str, ControlMap]) -> Display:
-    """Return an answer with pictures of its maps. Call it on all ranks."""
+def with_maps(summary: Summary, result: Result, maps: dict[str, ControlMap]) -> Display:
+    """Return what is shown of an answer, with pictures of its maps. Call it on all ranks."""
+    answer = summary.display()
     if not maps:
         return answer
     from pyadjoint import stop_annotating
@@ -63,14 +84,37 @@ def with_maps(answer: Display, result: Result, maps: dict[str, ControlMap]) -> D
     with stop_annotating():
         by_title = {title: pictures(space, entry.values) for title, entry in maps.items()}
     found = []
+    rows: list[list[Cell]] = []
+    has_signs = False
     for by_control in zip(*by_title.values(), strict=True):
         first = by_control[0]
         if is_drawn(first):
             values = [rounded(picture.values) for picture in by_control]
             titled = dict(zip(maps, values, strict=True))
             found.append(MapPictures(first.name, first.points, first.cells, titled))
-    changes = [title for title, entry in maps.items() if entry.change]
-    return replace(answer, pictures=found, changes=changes)
+            has_signs = has_signs or not first.is_magnitude
+        else:
+            rows += _number_rows(result, by_control)
+    tables = list(answer.tables)
+    if rows and summary.kind not in BUILT_IN:  # those have tables of their own for the numbers
+        tables.append(Table(NUMBERS_TITLE, ["Control", *maps], rows))
+    changes = [title for title, entry in maps.items() if entry.change and has_signs]
+    return replace(answer, tables=tables, pictures=found, changes=changes)
+
+
+def _number_rows(result: Result, pictures: Sequence[Picture]) -> Iterator[list[Cell]]:
+    """Yield a row for each number of one control, with its value in each map."""
+    for i, name in enumerate(number_names(pictures[0])):
+        control = described(result, name)
+        unit = f" ({control['unit']})" if control.get("unit") else ""
+        yield [called(control) + unit, *(float(picture.values[i]) for picture in pictures)]
+
+
+def number_names(picture: Picture) -> list[str]:
+    """Name each value of a control that is not drawn."""
+    if len(picture.values) == 1:
+        return [picture.name]
+    return [f"{picture.name}[{i}]" for i in range(len(picture.values))]
 
 
 def is_drawn(picture: Picture) -> bool:
@@ -78,15 +122,18 @@ def is_drawn(picture: Picture) -> bool:
     return picture.points is not None or len(picture.values) > MOST_NUMBERS
 
 
-def drawn_maps(result: Result, answer: Display) -> Iterator[Html]:
+def drawn_maps(backdrop: Backdrop, answer: Display) -> Iterator[Html]:
     """Draw what `with_maps` added."""
+    # The author of a custom answer has said which of its maps diverge.
+    overshoot = 1.0 if answer.order == CustomSummary.order else _OVERSHOOT
     for control in answer.pictures:
         points = None if control.points is None else np.array(control.points)
         cells = None if control.cells is None else np.array(control.cells)
         for title, listed in control.values.items():
             values = np.array(listed, dtype=float)
-            signed = title in answer.changes and bool((values < 0).any())
+            is_spread = _SPREAD.match(title) and not (values < 0).any()
+            signed = title in answer.changes and not is_spread
             if len(answer.pictures) > 1:
                 title += f": {control.name}"
             picture = Picture(control.name, values, points, cells)
-            yield field_map(result, title, picture, values, signed=signed)
+            yield field_map(backdrop, title, picture, values, signed=signed, overshoot=overshoot)

@@ -3,24 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_tape.aliases import Indices, Record
-from hdsa_tape.answers.figures import Chart, Figure, Series
+from hdsa_tape.answers.figures import Series
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.markup import Html, data, element, text
 
 AXES = "xyz"
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#777777")
 """Okabe and Ito's, which readers with any kind of colour vision tell apart."""
+OTHER_COLOURS = (
+    "#332288",
+    "#999933",
+    "#882255",
+    "#117733",
+    "#44aa99",
+    "#661100",
+    "#aa4499",
+    "#555555",
+)
+"""For all that is no parameter, since `COLOURS` name those."""
 MOST_POINTS = 5000
 """Of one figure of points. More could not be told apart."""
+
+_HOLLOW = "#77828d"
+_PICKED = "#c1121f"
 
 
 class Drawing(str):
@@ -28,23 +42,7 @@ class Drawing(str):
 
     title: Any
     description: Record
-
-
-def drawn(figure: Figure) -> Html:
-    """Draw a figure of an answer."""
-    if isinstance(figure, Chart):
-        return chart(
-            figure.title,
-            figure.series,
-            xlabel=figure.xlabel,
-            ylabel=figure.ylabel,
-            logx=figure.logx,
-            logy=figure.logy,
-            zero=figure.zero,
-        )
-    if figure.points is None:
-        return by_position(figure.title, np.array(figure.values, dtype=float), label=figure.label)
-    return located(figure.title, figure.points, figure.values, label=figure.label)
+    is_wide: bool
 
 
 def chart(
@@ -57,6 +55,7 @@ def chart(
     logy: bool = False,
     threshold: Literal["x", "y"] | None = None,
     zero: bool = False,
+    dots: ArrayLike | None = None,
 ) -> Html:
     """Return curves on common axes.
 
@@ -68,17 +67,23 @@ def chart(
         Mark the reader's threshold: on "x" as the rank, or on "y" as λ_min.
     zero
         Make the vertical axis include 0.
+    dots
+        Where the data are along the horizontal axis.
     """
+    spare = cycle(OTHER_COLOURS)
+    colours = [s.colour or (_HOLLOW if s.style == "hollow" else next(spare)) for s in series]
     curves = [
-        {"name": s.name, "style": s.style, "colour": s.colour, "x": rounded(s.x, relative=logx)}
+        {"name": s.name, "style": s.style, "colour": colour, "x": rounded(s.x, relative=logx)}
         | {
             key: rounded(values, relative=logy)
             for key in ("y", "low", "high")
             if (values := getattr(s, key)) is not None
         }
-        for s in series
+        for s, colour in zip(series, colours, strict=True)
     ]
-    axes = {"xlabel": xlabel, "ylabel": ylabel, "logx": logx, "logy": logy, "zero": zero}
+    axes: Record = {"xlabel": xlabel, "ylabel": ylabel, "logx": logx, "logy": logy, "zero": zero}
+    if dots is not None:
+        axes["dots"] = rounded(dots)
     return _figure(title, {"kind": "chart", "series": curves, "threshold": threshold, **axes})
 
 
@@ -91,8 +96,12 @@ def located(
     field: bool = False,
     cells: Indices | None = None,
     signed: bool = False,
+    overshoot: float = 0.0,
     view: list[list[float]] | None = None,
     marks: Sequence[tuple[str, Sequence[float]]] = (),
+    dots: Array | None = None,
+    picks: Mapping[str, Sequence[float]] | None = None,
+    unit: str | None = None,
     colour: str | None = None,
 ) -> Html:
     """Draw values where they live: as a profile, on a map, or in three views of a volume.
@@ -108,9 +117,17 @@ def located(
     cells
         The segments or triangles of a field, as rows of point numbers.
     signed
-        Whether a field's sign is the direction of an effect.
+        Whether the values are changes, whose colours diverge from zero.
+    overshoot
+        The colours diverge too if values of the other sign exceed this share of the largest.
     view, marks
         The lowest and the highest corner of what a map shows at first, and named points to mark.
+    dots
+        Places of data that are too many to name, of shape (n, dimension).
+    picks
+        Chosen places, by the text to write beside each.
+    unit
+        That of the coordinates.
     colour
         That of a profile.
     """
@@ -131,9 +148,11 @@ def located(
         values = values[..., kept]
     if not varying:
         return by_position(title, values, label=label, colour=colour)
-    fixed = [f"{AXES[a]} = {places[0, a]:.6g}" for a in range(places.shape[1]) if a not in varying]
+    fixed = [a for a in range(places.shape[1]) if a not in varying]
     if fixed:
-        title += f", at {', '.join(fixed)}"
+        after = f" {unit}" if unit else ""
+        title += ", at " + ", ".join(f"{AXES[a]} = {places[0, a]:.6g}{after}" for a in fixed)
+    labels = {AXES[a]: f"{AXES[a]} ({unit})" if unit else AXES[a] for a in varying}
     if len(varying) == 1:
         profile = _profile(places[:, varying[0]], values, cells)
         x = np.asarray(profile.x)
@@ -141,7 +160,12 @@ def located(
         low, high = (-np.inf, np.inf) if view is None else np.asarray(view)[:, varying[0]]
         shown = (low <= x) & (x <= high) if np.sum((low <= x) & (x <= high)) > 1 else x == x
         profile = replace(profile, x=x[shown], y=y[..., shown], colour=colour)
-        return chart(title, [profile], xlabel=AXES[varying[0]], ylabel=label, zero=not field)
+        series = [profile, *_picked(profile, picks or {}, varying[0])]
+        sites = np.array([at for _, at in marks]) if marks else dots
+        # Data that lie off the line would seem to lie on it.
+        along = None if sites is None or fixed else sites[:, 0]
+        xlabel = labels[AXES[varying[0]]]
+        return chart(title, series, xlabel=xlabel, ylabel=label, zero=not field, dots=along)
     if marks and not signed:
         title += " (◇ sensors)"
     if len(varying) == 3:
@@ -150,9 +174,12 @@ def located(
         "kind": "map",
         "label": label,
         "field": field,
-        "signed": signed,
+        "signed": signed or _has_both_signs(values, overshoot),
+        "labels": labels,
         "view": view and {AXES[a]: np.asarray(view)[:, a].tolist() for a in varying},
-        "marks": [{"name": name} | {AXES[a]: at[a] for a in varying} for name, at in marks],
+        "marks": _named_points(marks, varying),
+        "picks": _named_points(list((picks or {}).items()), varying),
+        "dots": None if dots is None else {AXES[a]: rounded(dots[:, a]) for a in varying},
         "coordinates": {AXES[a]: rounded(places[:, a]) for a in varying},
         "views": [[AXES[a], AXES[b]] for a, b in combinations(varying, 2)],
         "values": rounded(values),
@@ -160,6 +187,19 @@ def located(
     }
     spans = np.ptp(places[:, varying], axis=0)
     return _figure(title, description, wide=len(varying) == 3 or spans[0] > 3 * spans[1])
+
+
+def switched(by_name: Mapping[str, Html], *, label: str, notice: Html) -> Html:
+    """Return one figure that switches between several. What they share is stored once."""
+    drawings = {name: own for name, own in by_name.items() if isinstance(own, Drawing)}
+    first = next(iter(drawings.values()))
+    choices = []
+    for name, drawing in drawings.items():
+        own = drawing.description.items()
+        changed = {key: value for key, value in own if value != first.description.get(key)}
+        choices.append({"name": name, "title": drawing.title, "changed": changed})
+    description = first.description | {"choices": choices, "chooses": label}
+    return _figure(first.title, description, wide=first.is_wide, notice=notice)
 
 
 def by_position(
@@ -211,6 +251,26 @@ def rounded(values: ArrayLike, *, relative: bool = False) -> Any:
     return [round(v, decimals) if math.isfinite(v) else None for v in array.tolist()]
 
 
+def _has_both_signs(values: Array, share: float) -> bool:
+    """Say whether the lesser side of zero reaches beyond a share of the greater."""
+    finite = values[np.isfinite(values)]
+    sides = -finite.min(initial=0), finite.max(initial=0)
+    return bool(min(sides) > share * max(sides))
+
+
+def _named_points(points: Sequence[tuple[str, Sequence[float]]], axes: list[int]) -> list[Record]:
+    return [{"name": name} | {AXES[a]: at[a] for a in axes} for name, at in points]
+
+
+def _picked(profile: Series, picks: Mapping[str, Sequence[float]], axis: int) -> list[Series]:
+    """Return the points of a profile that were chosen, as a series if there are any."""
+    if not picks:
+        return []
+    x = [at[axis] for at in picks.values()]
+    y = np.interp(x, np.asarray(profile.x), np.asarray(profile.y))
+    return [Series(x, y, "the picks", "hollow", colour=_PICKED)]
+
+
 def _profile(x: Array, values: Array, cells: Indices | None) -> Series:
     # Where a discontinuous field has two values, the one of the cell on the left comes first.
     middle = np.zeros(len(x))
@@ -222,11 +282,14 @@ def _profile(x: Array, values: Array, cells: Indices | None) -> Series:
     return Series(x[order], values[..., order], style=style)
 
 
-def _figure(title: str, description: Record, *, wide: bool = False) -> Html:
+def _figure(title: str, description: Record, *, wide: bool = False, notice: str = "") -> Html:
     canvas = element("div", kind="drawing", role="img", aria_label=title)
     caption = text("figcaption", title)
     kind = "wide" if wide else "half"
-    drawing = Drawing(element("figure", caption, canvas, data(description), kind=kind))
+    drawing = Drawing(
+        element("figure", caption, Html(notice), canvas, data(description), kind=kind)
+    )
     drawing.title = title
     drawing.description = description
+    drawing.is_wide = wide
     return Html(drawing)

@@ -12,32 +12,32 @@ from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.answers.figures import Series
 from hdsa_tape.answers.tables import SHOWN
 from hdsa_tape.observations.table import codes
-from hdsa_tape.report.figures import AXES, chart, located, sample
+from hdsa_tape.report.figures import AXES, OTHER_COLOURS, chart, located, sample
 from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph, text
 
 _MOST_FIGURES = 16
 _MOST_POINTS = 1200
-# Apart from the parameters' colours, which mean something else.
-_STATIONS = ("#332288", "#117733", "#882255", "#999933", "#44aa99", "#661100", "#aa4499", "#555555")
 
 
-def fit_section(fit: Fit | None) -> Section:
+def fit_section(fit: Fit | None, mesh_unit: str | None) -> Section:
     """Show observed against modelled, the series or a map of the residuals, and the stations."""
     if fit is None:
-        return Section("The fit", [])
+        return Section("fit", "The fit", [])
     meaning = (
         "The estimate minimises J = M + R. The misfit M says how far the model is from the data, "
         "and the regularisation R how far the estimate is from what was expected before them."
     )
     if not fit.columns:
         how = "The residuals are shown if the model makes its misfit with Sensors."
-        return Section("The fit", [paragraph(meaning), paragraph(f"{fit} {how}")])
+        return Section("fit", "The fit", [paragraph(meaning), paragraph(f"{fit} {how}")])
     meaning += " A residual is modelled less observed, over the reading's noise; χ² is its square."
     blocks = [paragraph(meaning), paragraph(str(fit))]
     quantity = fit.columns["quantity"]
     names = list(dict.fromkeys(quantity))
     every = (
-        figure for name in names for figure in _figures(fit, name, np.flatnonzero(quantity == name))
+        figure
+        for name in names
+        for figure in _figures(fit, name, np.flatnonzero(quantity == name), mesh_unit)
     )
     figures = list(islice(every, _MOST_FIGURES + 1))
     blocks += figures[:2]
@@ -49,7 +49,7 @@ def fit_section(fit: Fit | None) -> Section:
     if len(fit.outlying):
         items = (text("li", fit.describe(i)) for i in fit.outlying[:SHOWN])
         blocks += [heading("Outliers"), element("ul", *items)]
-    return Section("The fit", [*blocks, _by_station(fit)])
+    return Section("fit", "The fit", [*blocks, _by_station(fit)])
 
 
 def _stations(fit: Fit, rows: Indices) -> list[Indices]:
@@ -68,7 +68,7 @@ def _thinned(fit: Fit, rows: Indices, count: int) -> Indices:
     return rows[sample(np.abs(fit.scaled[rows])[None], count)]
 
 
-def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
+def _figures(fit: Fit, name: str, rows: Indices, mesh_unit: str | None) -> Iterator[Html]:
     columns = fit.columns
     shown = _thinned(fit, rows, _MOST_POINTS)
     ends = [columns["modelled"][rows].min(), columns["modelled"][rows].max()]
@@ -83,7 +83,7 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
                 columns["observed"][shown],
                 "readings",
                 "points",
-                colour=_STATIONS[0],
+                colour=OTHER_COLOURS[0],
             ),
             Series(ends, ends, "a perfect fit", colour="#999999"),
         ],
@@ -99,13 +99,15 @@ def _figures(fit: Fit, name: str, rows: Indices) -> Iterator[Html]:
         elif axes := [columns[axis][some_rows] for axis in AXES if axis in columns]:
             points = np.column_stack(axes)
             values = fit.scaled[some_rows]
-            yield located(f"{title}: residuals", points, values, label="residual")
+            yield located(
+                f"{title}: residuals", points, values, label="residual", signed=True, unit=mesh_unit
+            )
 
 
 def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
     """Let a station keep its colour from one experiment to the next."""
     names = sorted({fit.position(station[0]) for station in _stations(fit, rows)})
-    return dict(zip(names, _STATIONS, strict=False)) if len(names) <= len(_STATIONS) else {}
+    return dict(zip(names, OTHER_COLOURS, strict=False)) if len(names) <= len(OTHER_COLOURS) else {}
 
 
 def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
@@ -113,9 +115,9 @@ def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, s
     curves = []
     stations = _stations(fit, rows)
     chosen = sorted(
-        stations[: len(_STATIONS)], key=lambda some: (columns["station"][some[0]], some[0])
+        stations[: len(OTHER_COLOURS)], key=lambda some: (columns["station"][some[0]], some[0])
     )
-    for spare, some in zip(_STATIONS, chosen, strict=False):
+    for spare, some in zip(OTHER_COLOURS, chosen, strict=False):
         station = fit.position(some[0])
         some = _thinned(fit, some, _MOST_POINTS // len(chosen))
         some = some[np.argsort(columns["time"][some])]

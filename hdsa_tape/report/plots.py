@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from numbers import Real
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -10,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.custom import BUILT_IN
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import Table
@@ -19,14 +20,18 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.pencil import INFINITE
 from hdsa_tape.report import wording
 from hdsa_tape.report.answer_html import figures_of
-from hdsa_tape.report.field_maps import with_maps
-from hdsa_tape.report.figures import COLOURS, Drawing
+from hdsa_tape.report.backdrop import Backdrop
+from hdsa_tape.report.field_maps import NUMBERS_TITLE, with_maps
+from hdsa_tape.report.figures import COLOURS, OTHER_COLOURS, Drawing
+from hdsa_tape.report.markup import colour_of
+from hdsa_tape.report.plotted_figures import AS_TEXT, add_legend, plot_chart, plot_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A name is the user's text: dollar signs in it are no formula.
-_AS_TEXT: Record = {"parse_math": False, "usetex": False}
+_NO_PARAMETER = "#8793a0"
+# Columns that hold a value itself, beside which its deviations and changes would vanish.
+_VALUES = ("Value", "Fixed", "Uncertain")
 
 
 def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count: int = 15) -> Axes:
@@ -70,7 +75,7 @@ def _axes(ax: Axes | None) -> Axes:
 def _bars(ax: Axes, rows: Sequence[Sequence[Any]], colours: Sequence[str]) -> None:
     heights = range(len(rows))
     ax.barh(heights, [row[1] for row in rows], color=colours)
-    ax.set_yticks(heights, [row[0] for row in rows], **_AS_TEXT)
+    ax.set_yticks(heights, [row[0] for row in rows], **AS_TEXT)
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
 
 
@@ -78,8 +83,9 @@ def plot_answer(
     summary: Summary, result: Result, maps: dict[str, ControlMap], ax: Axes | None, number: int
 ) -> Axes:
     """Draw one of an answer's figures, after which come its tables, as bars."""
-    answer = with_maps(summary.display(), result, maps)
-    drawings = [figure for figure in figures_of(answer, result) if isinstance(figure, Drawing)]
+    answer = with_maps(summary, result, maps)
+    backdrop = Backdrop(result)
+    drawings = [figure for figure in figures_of(answer, backdrop) if isinstance(figure, Drawing)]
     tables = [(table, j) for table in answer.tables if (j := _bar_column(table)) is not None]
     if validation.whole("number", number) >= len(drawings) + len(tables):
         raise InputError(f"There is no figure {number}: this has {len(drawings) + len(tables)}.")
@@ -88,16 +94,20 @@ def plot_answer(
         title = drawings[number].title
         description = drawings[number].description
         if description["kind"] == "map":
-            _map(ax, description)
+            plot_map(ax, description)
         else:
-            _chart(ax, description)
+            plot_chart(ax, description)
     else:
         table, j = tables[number - len(drawings)]
-        rows = [(str(row[0]), row[j]) for row in table.printed_rows if isinstance(row[j], Real)]
-        _bars(ax, rows, COLOURS[:1])
         title = table.title
-        ax.set_xlabel(table.header[j], **_AS_TEXT)
-    ax.set_title(fill(title, 60), fontsize="medium", **_AS_TEXT)
+        if _has_a_unit_a_row(summary, table):
+            _rows_to_their_own_scales(ax, table)
+        else:
+            rows = [(str(row[0]), row[j]) for row in table.printed_rows if isinstance(row[j], Real)]
+            colours = [colour_of(label, backdrop.colours) or _NO_PARAMETER for label, _ in rows]
+            _bars(ax, rows, colours)
+            ax.set_xlabel(table.header[j], **AS_TEXT)
+    ax.set_title(fill(title, 60), fontsize="medium", **AS_TEXT)
     return ax
 
 
@@ -113,44 +123,34 @@ def _bar_column(table: Table) -> int | None:
     return None
 
 
-def _chart(ax: Axes, chart: Record) -> None:
-    for i, curve in enumerate(chart["series"]):
-        x, y = (np.array(curve[key], dtype=float) for key in "xy")
-        colour = curve["colour"] or COLOURS[i % len(COLOURS)]
-        style = curve["style"]
-        marks = {"line": "-", "both": "o-"}.get(style, "o")
-        face = "white" if style == "hollow" else colour
-        ax.plot(x, y, marks, color=colour, markerfacecolor=face, markersize=4, label=curve["name"])
-        if "low" in curve:
-            ax.vlines(x, *(np.array(curve[key], dtype=float) for key in ("low", "high")), colour)
-    ax.set_xlabel(chart["xlabel"], **_AS_TEXT)
-    ax.set_ylabel(chart["ylabel"], **_AS_TEXT)
-    ax.set(**{f"{axis}scale": "log" for axis in "xy" if chart[f"log{axis}"]})
-    if ax.get_legend_handles_labels()[0]:
-        for key in ax.legend().get_texts():
-            key.set(**_AS_TEXT)
+def _has_a_unit_a_row(summary: Summary, table: Table) -> bool:
+    """Say whether the numbers of a table can be compared only within each row."""
+    if summary.kind not in BUILT_IN:
+        return table.title == NUMBERS_TITLE
+    by_control = table.header[0] in ("Of", "Control")
+    return table.bars is None and (by_control or "Deviation before" in table.header)
 
 
-def _map(ax: Axes, description: Record) -> None:
-    axes = description["views"][0]
-    values = np.array(description["values"], dtype=float)
-    x, y = (np.array(description["coordinates"][axis]) for axis in axes)
-    if description["cells"] is None:
-        image = ax.scatter(x, y, c=values)
-    else:
-        image = ax.tripcolor(
-            x, y, np.reshape(description["cells"], (-1, 3)), values, shading="gouraud"
-        )
-    ax.plot(
-        *([mark[axis] for mark in description["marks"]] for axis in axes),
-        "ko",
-        markersize=3,
-        mfc="w",
-    )
-    ax.set(xlabel=axes[0], ylabel=axes[1], aspect="equal")
-    if description["view"]:
-        ax.set(xlim=description["view"][axes[0]], ylim=description["view"][axes[1]])
-    ax.figure.colorbar(image, ax=ax).set_label(description["label"], **_AS_TEXT)
+def _rows_to_their_own_scales(ax: Axes, table: Table) -> None:
+    """Draw a group of bars for each row, as shares of its largest, and write their values."""
+    rows = table.printed_rows
+    numeric = [j for j in range(len(table.header)) if any(isinstance(r[j], float) for r in rows)]
+    columns = [j for j in numeric if table.header[j] not in _VALUES] or numeric
+    values = np.array([[row[j] for j in columns] for row in rows], dtype=float)
+    known = np.nan_to_num(values)
+    largest = np.abs(known).max(axis=1, keepdims=True)
+    shares = known / np.where(largest > 0, largest, 1)
+    height = 0.8 / len(columns)
+    for k, (j, colour) in enumerate(zip(columns, cycle(OTHER_COLOURS))):
+        places = np.arange(len(rows)) - 0.4 + (k + 0.5) * height
+        bars = ax.barh(places, shares[:, k], height, color=colour, label=table.header[j])
+        words = [f"{value:.3g}" if np.isfinite(value) else "" for value in values[:, k]]
+        ax.bar_label(bars, words, padding=2, fontsize="x-small")
+    ax.set_yticks(range(len(rows)), [str(row[0]) for row in rows], **AS_TEXT)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.margins(x=0.2)
+    ax.set_xlabel("share of the largest in its row; the numbers are in the row's unit")
+    add_legend(ax, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
 
 
 def _spectrum(result: Result, ax: Axes) -> None:

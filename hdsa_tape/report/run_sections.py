@@ -7,36 +7,47 @@ from typing import Any
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import called, counted
+from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.phrases import called, counted, listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import Series
-from hdsa_tape.report import amounts, wording
-from hdsa_tape.report.field_maps import described, field_map, is_drawn
-from hdsa_tape.report.figures import chart
+from hdsa_tape.report import amounts
+from hdsa_tape.report.backdrop import Backdrop
+from hdsa_tape.report.field_maps import (
+    described,
+    field_map,
+    is_drawn,
+    number_names,
+)
+from hdsa_tape.report.figures import chart, switched
 from hdsa_tape.report.markup import Html, Section, bullets, element, heading, paragraph, table, text
+from hdsa_tape.report.stops import analysed_only
 from hdsa_tape.storage.pictures import Picture
 
 _MOST_FIELDS = 6
 
 
-def at_a_glance(result: Result, pictures: Sequence[Picture]) -> list[Html]:
-    """Show the numbers that were estimated, and the first field beside its leading change."""
+def at_a_glance(backdrop: Backdrop, pictures: Sequence[Picture]) -> list[Html]:
+    """Show the numbers that were estimated, and the first field beside the effects on it."""
+    result = backdrop.result
     lines = amounts.estimates(result) or _numbers(pictures)
-    blocks = list(_maps(result, [p for p in pictures if is_drawn(p)][:1]))
+    blocks = list(_maps(backdrop, [p for p in pictures if is_drawn(p)][:1]))
     if lines:
-        errors = ", with standard errors" if _has_standard_errors(result) else ""
+        errors = (
+            ", with standard errors for exact parameters" if _has_standard_errors(result) else ""
+        )
         blocks += [heading(f"The estimate{errors}"), bullets(lines)]
     return blocks if pictures else [*blocks, paragraph("It was saved without its fields.")]
 
 
-def other_fields(result: Result, pictures: Sequence[Picture]) -> Section:
+def other_fields(backdrop: Backdrop, pictures: Sequence[Picture]) -> Section:
     """Show the fields after the first."""
     drawn = [p for p in pictures if is_drawn(p)]
-    blocks = list(_maps(result, drawn[1:_MOST_FIELDS]))
+    blocks = list(_maps(backdrop, drawn[1:_MOST_FIELDS]))
     if len(drawn) > _MOST_FIELDS:
-        rest = wording.listed([picture.name for picture in drawn[_MOST_FIELDS:]])
+        rest = listed([picture.name for picture in drawn[_MOST_FIELDS:]])
         blocks.append(paragraph(f"Not drawn, but stored in the run's folder: {rest}."))
-    return Section("The other fields of the estimate", blocks)
+    return Section("fields", "The other fields of the estimate", blocks)
 
 
 def _has_standard_errors(result: Result) -> bool:
@@ -50,22 +61,36 @@ def _numbers(pictures: Sequence[Picture]) -> list[str]:
     for picture in pictures:
         if is_drawn(picture):
             continue
-        for i, value in enumerate(picture.values):
-            label = f"{picture.name}[{i}]" if len(picture.values) > 1 else picture.name
-            lines.append(f"{label} = {value:.8g}")
+        for name, value in zip(number_names(picture), picture.values, strict=True):
+            lines.append(f"{name} = {value:.8g}")
     return lines
 
 
-def _maps(result: Result, pictures: Sequence[Picture]) -> Iterator[Html]:
+def _maps(backdrop: Backdrop, pictures: Sequence[Picture]) -> Iterator[Html]:
+    result = backdrop.result
     for picture in pictures:
         name = called(described(result, picture.name))
-        yield field_map(result, f"The estimate of {name}", picture, picture.values)
-        if picture.change is not None and result.impact and picture.change.any():
-            leader = next(iter(wording.parameters(result).values()))
-            spread = result.impact.is_spread(result.impact.parameters.index(leader))
-            cause = amounts.cause(leader, result.impact.mesh_unit)
-            title = f"{cause} {'spreads' if spread else 'changes'} it by"
-            yield field_map(result, title, picture, picture.change, signed=not spread)
+        yield field_map(backdrop, f"The estimate of {name}", picture, picture.values)
+        if result.impact is None or not any(change.any() for change in picture.changes.values()):
+            continue
+        yield _effects_map(backdrop, result.impact, picture)
+        if len(picture.changes) < len(result.ranking):
+            count = f"{len(picture.changes)} of the {len(result.ranking)} parameters"
+            yield paragraph(f"The run's folder holds a map of the effect for the leading {count}.")
+
+
+def _effects_map(backdrop: Backdrop, impact: Impact, picture: Picture) -> Html:
+    """Draw the effect on a field of the parameter that the reader chooses."""
+    maps = {}
+    for name, change in picture.changes.items():
+        p = impact.number_of(name)
+        parameter = impact.parameters[p]
+        title = f"{amounts.cause(parameter, impact.mesh_unit)} changes it by"
+        if impact.is_spread(p):
+            title += " about this much, up or down"
+        signed = not impact.is_spread(p)
+        maps[called(parameter)] = field_map(backdrop, title, picture, change, signed=signed)
+    return switched(maps, label="The effect of", notice=analysed_only(backdrop.result, "This map"))
 
 
 def convergence(result: Result) -> Section:
@@ -76,11 +101,8 @@ def convergence(result: Result) -> Section:
     meaning = "‖g‖₂ is the length of the gradient of J, which is zero at a minimum."
     if len(history) < 2:
         given = "The estimate was analysed as it was given, so there are no iterations to show."
-        return Section(
-            "Convergence",
-            [paragraph(f"{meaning} {given} It has {objective} and {gradient}.")],
-            True,
-        )
+        blocks = [paragraph(f"{meaning} {given} It has {objective} and {gradient}.")]
+        return Section("convergence", "Convergence", blocks, folded=True)
     rejected = sum(entry.get("accepted") is False for entry in history)
     steps = counted(len(history) - 1, "iteration")
     outcome = result.provenance.get("message") or f"After {steps}, {gradient}."
@@ -94,7 +116,7 @@ def convergence(result: Result) -> Section:
         series = Series(np.arange(len(values)), values, style="both")
         log = bool(values.min() >= 0 and values.max() > 10 * values.min())
         blocks.append(chart(title, [series], xlabel="iteration", ylabel=symbol, logy=log))
-    return Section("Convergence", blocks, folded=True)
+    return Section("convergence", "Convergence", blocks, folded=True)
 
 
 def reproduction(result: Result) -> Section:
@@ -122,7 +144,8 @@ def reproduction(result: Result) -> Section:
         for title, rows in groups.items()
         if rows
     ]
-    return Section("Reproducing this run", [*blocks, element("div", *tables, kind="pair")], True)
+    blocks.append(element("div", *tables, kind="pair"))
+    return Section("reproduction", "Reproducing this run", blocks, folded=True)
 
 
 def _flat(entries: Any, prefix: str = "", *, unset: bool = False) -> Iterator[tuple[str, str]]:

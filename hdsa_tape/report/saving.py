@@ -89,7 +89,7 @@ def save_answer(
     if comm is None and not is_root():  # every rank has loaded the same result
         return
     on_root(comm, lambda: require_home(result, directory))
-    content = stored_form(summary, with_maps(summary.display(), result, maps))
+    content = stored_form(summary, with_maps(summary, result, maps))
     if maps:
         from hdsa_tape.storage.fields import write_maps  # loads Firedrake
 

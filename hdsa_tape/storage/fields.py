@@ -22,13 +22,16 @@ from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room, writing
 from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
 from hdsa_tape.storage.folder import PARAVIEW, files_in
-from hdsa_tape.storage.pictures import write_pictures
+from hdsa_tape.storage.pictures import Picture, write_pictures
 from hdsa_tape.storage.rows import RowFile
 from hdsa_tape.storage.thinning import pictures, pieces
 
 ESTIMATE = "estimate.npz"
 LEADING_CHANGES = 10
 _MODES_A_FILE = 100
+# These bound the size of pictures.npz and of the report, and the time to write them.
+_MOST_PICTURED = 60
+_MOST_PICTURED_VALUES = 600_000
 
 
 def write_fields(result: Result, folder: Path) -> None:
@@ -38,18 +41,30 @@ def write_fields(result: Result, folder: Path) -> None:
     with stop_annotating():
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
-        if result.impact is not None and result.ranking:
-            changes = pictures(space, _leading_change(result, result.impact))
-            drawn = [replace(p, change=c.values) for p, c in zip(drawn, changes, strict=True)]
+        if result.impact is not None:
+            drawn = _with_changes(result, result.impact, drawn)
         on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
             _attempt(space, folder / PARAVIEW, lambda path: _write_paraview(path, result))
 
 
-def _leading_change(result: Result, impact: Impact) -> Array:
-    """Return the leading parameter's effect: signed, or the deviation that its entries give."""
-    p = list(result.indices).index(next(iter(result.ranking)))
+def _with_changes(result: Result, impact: Impact, drawn: list[Picture]) -> list[Picture]:
+    """Add to the pictures of the estimate the changes from as many parameters as fit."""
+    size = sum(len(picture.values) for picture in drawn)
+    count = int(np.clip(_MOST_PICTURED_VALUES // max(size, 1), 1, _MOST_PICTURED))
+    space = result.solution.controls
+    changes: list[dict[str, Array]] = [{} for _ in drawn]
+    for name in list(result.ranking)[:count]:
+        changed = pictures(space, _change(result, impact, name))
+        for own, picture in zip(changes, changed, strict=True):
+            own[name] = picture.values
+    return [replace(picture, changes=own) for picture, own in zip(drawn, changes, strict=True)]
+
+
+def _change(result: Result, impact: Impact, name: str) -> Array:
+    """Return a parameter's effect: signed, or the deviation that its entries give."""
+    p = impact.number_of(name)
     rank = result.rank
     pattern = impact.pattern(impact.strongest(p, rank), p, rank)
     change = result.eigenpairs.vectors[:, :rank] @ pattern

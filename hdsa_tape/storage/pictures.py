@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array
@@ -26,15 +27,19 @@ class Picture:
         Where the values lie, of shape (m, dimension); None for plain numbers.
     cells
         Segments or triangles as rows of point numbers; None if the points are a mere sample.
-    change
-        How the leading parameter changes the values, if that is stored.
+    changes
+        How each parameter changes the values, by name in the order of the ranking. Those that come
+        last may be left out.
+    is_magnitude
+        Whether the values are the lengths of vectors, and so have no sign.
     """
 
     name: str
     values: Array
     points: Array | None = None
     cells: Indices | None = None
-    change: Array | None = None
+    changes: dict[str, Array] = field(default_factory=dict)
+    is_magnitude: bool = False
 
 
 def write_pictures(folder: Path, pictures: Sequence[Picture], rank: int = -1) -> None:
@@ -42,22 +47,52 @@ def write_pictures(folder: Path, pictures: Sequence[Picture], rank: int = -1) ->
     with new_archive(folder / PICTURES) as archive:
         put(archive, "rank", rank)
         put(archive, "names", [picture.name for picture in pictures])
+        put(archive, "magnitudes", [picture.is_magnitude for picture in pictures])
         for i, picture in enumerate(pictures):
-            for key in ("values", "points", "cells", "change"):
+            for key in ("values", "points", "cells"):
                 if getattr(picture, key) is not None:
                     put(archive, f"{key}_{i}", getattr(picture, key))
+            if picture.changes:
+                put(archive, f"parameters_{i}", list(picture.changes))
+                put(archive, f"changes_{i}", list(picture.changes.values()))
 
 
-def load_pictures(directory: str | os.PathLike[str], rank: int | None = None) -> list[Picture]:
-    """Read the pictures of a stored result; none if it was saved without its estimate."""
+def load_pictures(
+    directory: str | os.PathLike[str], rank: int | None = None, leader: str | None = None
+) -> list[Picture]:
+    """Read the pictures of a stored result; none if it was saved without its estimate.
+
+    Parameters
+    ----------
+    rank
+        The changes are read only if they are for this rank.
+    leader
+        The leading parameter. A file may hold its change alone, without its name.
+    """
     path = Path(directory) / PICTURES
     if not path.exists():
         return []
     with open_archive(path) as archive:
-        keys = ["points", "cells"]
-        if archive.get("rank", -1) == rank:
-            keys.append("change")
+        names = archive["names"].tolist()
+        magnitudes = archive.get("magnitudes", [False] * len(names))
+        has_changes = archive.get("rank", -1) == rank
         return [
-            Picture(name, archive[f"values_{i}"], *(archive.get(f"{key}_{i}") for key in keys))
-            for i, name in enumerate(archive["names"].tolist())
+            Picture(
+                name,
+                archive[f"values_{i}"],
+                archive.get(f"points_{i}"),
+                archive.get(f"cells_{i}"),
+                _changes(archive, i, leader) if has_changes else {},
+                bool(magnitudes[i]),
+            )
+            for i, name in enumerate(names)
         ]
+
+
+def _changes(archive: Any, i: int, leader: str | None) -> dict[str, Array]:
+    if f"changes_{i}" in archive:
+        names = archive[f"parameters_{i}"].tolist()
+        return dict(zip(names, archive[f"changes_{i}"], strict=True))
+    if f"change_{i}" in archive and leader is not None:
+        return {leader: archive[f"change_{i}"]}
+    return {}

@@ -54,7 +54,8 @@ def _picture(name: str, function: Field) -> Picture:
         variant = "equispaced" if connected else None
         nodes = fd.FunctionSpace(mesh, family, int(connected), variant=variant)
     places = fd.VectorFunctionSpace(mesh, nodes.ufl_element())
-    scalar = fd.sqrt(fd.inner(function, function)) if function.ufl_shape else function
+    is_magnitude = bool(function.ufl_shape)
+    scalar = fd.sqrt(fd.inner(function, function)) if is_magnitude else function
     values = _nodal(scalar, nodes)
     points = _nodal(mesh.coordinates, places)
     points = points.reshape(len(values), mesh.geometric_dimension)
@@ -64,13 +65,13 @@ def _picture(name: str, function: Field) -> Picture:
         # At random, since every n-th node of a regular mesh makes stripes.
         chosen = np.sort(np.random.default_rng(0).permutation(owned)[:count])
         sample = [np.concatenate(comm.allgather(a[chosen])) for a in (values, points)]
-        return Picture(name, *sample)
+        return Picture(name, sample[0], sample[1], is_magnitude=is_magnitude)
     corners = nodes.cell_node_map().values[: mesh.cell_set.size]
     simplices = _SIMPLICES[corners.shape[1]]
     used, cells = np.unique(corners[:, simplices].ravel(), return_inverse=True)
     cells = cells.reshape(-1, dimension + 1) + (comm.exscan(len(used)) or 0)
     whole = [np.concatenate(comm.allgather(a)) for a in (values[used], points[used], cells)]
-    return Picture(name, whole[0], whole[1], whole[2].astype(np.int32))
+    return Picture(name, whole[0], whole[1], whole[2].astype(np.int32), is_magnitude=is_magnitude)
 
 
 def _nodal(expression: Ufl, space: FunctionSpace) -> Array:

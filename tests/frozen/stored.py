@@ -24,6 +24,8 @@ KINDS = ["prediction", *(kind for _, kinds in COMMANDS.values() for kind in kind
 
 _BLOCKS = ("h1", "h2", "h3", "p", "li", "figcaption")
 _CELLS = ("th", "td")
+# What is drawn over a figure, and not among the numbers of the release. tests/report checks it.
+_OVERLAYS = {"dots", "picks"}
 
 
 def decision_file(folder, kind):
@@ -32,7 +34,8 @@ def decision_file(folder, kind):
 
 def _numbers(data):
     if isinstance(data, dict):
-        return [number for key in sorted(data) for number in _numbers(data[key])]
+        keys = sorted(set(data) - _OVERLAYS)
+        return [number for key in keys for number in _numbers(data[key])]
     if isinstance(data, list):
         return [number for entry in data for number in _numbers(entry)]
     return [data] if type(data) in (int, float) else []

@@ -2,7 +2,12 @@
 
 import shutil
 
+import numpy as np
 import pytest
+
+import hdsa_tape as ht
+from support.browsing import PHONE, WIDE, Run
+from support.folders import PLATE
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-gpu"]
 
@@ -24,7 +29,9 @@ def tab(browser):
     page, faults = browser.new_page(), []
     page.on("console", lambda message: faults.append(message.text))
     page.on("pageerror", lambda error: faults.append(str(error)))
-    page.on("request", lambda r: r.url.startswith(("file:", "data:")) or faults.append(r.url))
+    page.on(
+        "request", lambda r: r.url.startswith(("file:", "data:", "blob:")) or faults.append(r.url)
+    )
     return page, faults
 
 
@@ -35,8 +42,9 @@ def show(tab):
     faults.clear()
 
     def show(folder):
-        for width in (360, 1280):
+        for width in (PHONE, WIDE):
             page.set_viewport_size({"width": width, "height": 760})
+            page.goto("about:blank")  # or the last visit's threshold would be kept
             page.goto((folder / "report.html").as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             page.evaluate("dispatchEvent(new Event('beforeprint'))")  # unfolds everything
@@ -46,4 +54,42 @@ def show(tab):
         return page
 
     yield show
+    assert not faults
+
+
+@pytest.fixture(scope="session")
+def run(tmp_path_factory):
+    """A field in kilometres with several decisions, two of which share a warning."""
+    folder = tmp_path_factory.mktemp("decided")
+    problem = ht.build(PLATE, cells=8)
+    problem.mesh_unit = "km"
+    ht.invert(problem, progress=False)
+    result = ht.analyze(problem, lambda_floor=0.1, progress=False)
+    result.save(folder)
+    grid = np.array([(x, y) for x in (0.1, 0.4, 0.9) for y in (0.1, 0.6, 0.9)])
+    candidates = ht.Observations("temperature", grid, np.zeros(9), standard_deviation=0.05)
+    answers = [
+        ht.verify(result, 2, progress=False),
+        ht.budget(result, 0.1),
+        ht.place_sensors(result, candidates, 2, deviations=0.1),
+    ]
+    for name in ("First", "Second"):
+        warnings = ["Both say this.", f"{name} says <b>this</b>.", f"{name} says more."]
+        notes = [f"{name} finds this.", *(ht.Note(text, warns=True) for text in warnings)]
+        answers.append(ht.Answer.of(result, name.lower(), title=name, notes=notes))
+    for answer in answers:
+        answer.save(folder)
+    return Run(folder, result, answers)
+
+
+@pytest.fixture(params=[PHONE, WIDE], ids=["phone", "laptop"])
+def page(request, tab, run):
+    """The report of `run` as a reader first meets it, at each width."""
+    page, faults = tab
+    faults.clear()
+    page.set_viewport_size({"width": request.param, "height": 760})
+    page.goto("about:blank")
+    page.goto((run.folder / "report.html").as_uri())
+    yield page
+    assert page.evaluate("document.documentElement.scrollWidth") <= request.param
     assert not faults

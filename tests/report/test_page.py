@@ -9,9 +9,12 @@ from matplotlib import colormaps
 
 import hdsa_tape
 from hdsa_tape.decisions.stored import migrated
+from hdsa_tape.report import wording
+from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import drawn_maps
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage.pictures import Picture, write_pictures
+from support.browsing import figure, type_threshold
 from support.folders import DECAY, PLATE
 from support.made_results import AWKWARD, awkward, made, varied, with_field
 from support.processes import main
@@ -30,10 +33,6 @@ def report(show, tmp_path):
         return show(tmp_path)
 
     return report
-
-
-def figure(page, caption):
-    return page.locator("figure", has=page.locator("figcaption", has_text=caption))
 
 
 def column(page, table, selector):
@@ -63,7 +62,7 @@ def test_the_finding_comes_first_and_each_parameter_is_drawn_where_it_lives(repo
         "The fit",
         "The ranking",
         "How far to trust this",
-        "Where in each parameter an error matters most",
+        "The sensitivity indices",
         "Spectrum and threshold",
         "Convergence",
         "Reproducing this run",
@@ -84,18 +83,38 @@ def test_moving_the_threshold_gives_the_indices_of_that_threshold(report):
         moved = result.at(float(page.input_value("#lambda")))
         assert page.inner_text("#reading").startswith(f"{moved.rank} direction")
         assert_shows(page, moved)
+        assert page.inner_text("h1") == wording.headline(moved)
+        assert page.inner_text(".lead").replace(" (root mean square)", "") == " ".join(
+            wording.details(moved)
+        )
+        for place in (".alert li span", "#trust .warning"):
+            assert page.locator(place).all_text_contents() == moved.diagnostics["warnings"]
+        assert page.locator("#trust li").all_text_contents() == moved.diagnostics["findings"]
         ranks.append(moved.rank)
         page.press("#threshold", "ArrowRight")
     assert ranks == [10, 9, 8, 7, 6, 5, 4, 2, 1, 0]
 
     # Nonsense changes nothing, and below the stored eigenpairs it stops at their end.
-    for typed, taken in (("3.3", 3.3), ("-2", 3.3), ("", 3.3), ("1e-5", 0.1), ("1e30", 1e30)):
-        page.fill("#lambda", typed)
-        page.press("#lambda", "Enter")
-        assert float(page.input_value("#lambda")) == taken
+    for typed, taken, remark in (
+        ("3.3", 3.3, "keeps the same directions as 3.3"),
+        ("-2", 3.3, "Type a number above 0"),
+        ("", 3.3, "Type a number above 0"),
+        ("1e-5", 0.1, "holds nothing below 0.1"),
+        ("1e30", 1e30, "keeps the same directions"),
+    ):
+        type_threshold(page, typed)
+        assert page.input_value("#lambda") == typed
+        assert remark in page.inner_text("#typed")
         assert_shows(page, result.at(taken))
     page.click("#reset")
     assert_shows(page, result)
+
+
+def test_the_indices_are_in_one_section(report):
+    page = report(varied())
+    for named in ("th:text-matches('index', 'i')", "svg text:text-matches('index')"):
+        assert page.locator(named).count() == page.locator(f"#indices {named}").count() > 0
+    assert "To compare parameters, use the ranking" in page.inner_text("#indices")
 
 
 def test_names_stay_text(report):
@@ -214,7 +233,7 @@ def test_later_commands_add_their_sections_and_a_verification_reaches_the_findin
     main("verify", tmp_path)
     main("budget", tmp_path, "--deviation", "0.01")
     page = show(tmp_path)
-    assert "Inverting again confirms 2 of the 2" in page.inner_text("header")
+    assert "Inverting again confirms" in page.inner_text("header")
     assert "The uncertainty budget" in page.locator("h2").all_inner_texts()
     assert page.locator("script:not([type])").count() == 1
 
@@ -251,11 +270,12 @@ def test_stations_keep_their_names(show, tmp_path):
     assert "k = 5.26e-4 ± 1.3e-5" in page.inner_text("header")
 
 
-def test_a_decision_draws_a_change_about_zero_and_an_estimate_over_its_range():
+def test_a_decision_draws_a_change_or_a_signed_estimate_about_zero():
     both = [-1.0, 0.5, 2.0, 3.0]
-    values = {"The corrected estimate": both, "The correction": both, "The spread": [0, 1, 2, 3]}
+    values = {"The corrected estimate": both, "The correction": [0, 1, 2, 3]}
+    values |= {"The spread": [0, 1, 2, 3], "The estimate": [-0.1, 1, 2, 3]}
     square = {"points": [(0, 0), (1, 0), (0, 1), (1, 1)], "cells": [(0, 1, 2), (1, 3, 2)]}
     stored = {"findings": ["It moves."], "warnings": [], "theta": [], "quantities": []}
     stored["pictures"] = [{"name": "m", "values": values, **square}]
-    maps = drawn_maps(made({"a": 1}), migrated("prediction", stored))
-    assert [drawn.description["signed"] for drawn in maps] == [False, True, False]
+    maps = drawn_maps(Backdrop(made({"a": 1})), migrated("prediction", stored))
+    assert [drawn.description["signed"] for drawn in maps] == [True, True, False, False]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hdsa_tape import HDSAError
 from hdsa_tape.report import wording
-from hdsa_tape.report.stops import threshold_stops
+from hdsa_tape.report.stops import threshold_stops, thresholds
 from hdsa_tape.storage.indices_csv import indices_csv
 from support.made_results import AWKWARD, awkward, made, varied
 
@@ -90,11 +90,11 @@ def test_there_is_a_stop_for_each_rank_that_a_threshold_gives(result):
     assert all(result.at(stop.lambda_min).rank == stop.rank for stop in stops)
 
 
-def test_a_long_spectrum_has_few_stops_and_the_analysed_one(result):
+def test_a_long_spectrum_has_few_stops_and_both_its_ends(result):
     values = np.geomspace(1e4, 0.11, 900)
     long = replace(
         result, expansion=replace(result.expansion, eigenvalues=values), rank=int(sum(values >= 1))
     )
     vars(long)["indices"] = result.indices
-    ranks = [stop.rank for stop in threshold_stops(long)]
-    assert len(ranks) <= 6 and {0, long.rank, 900} <= set(ranks)
+    ranks = list(thresholds(long))
+    assert len(ranks) <= 5 and {0, 900} <= set(ranks)

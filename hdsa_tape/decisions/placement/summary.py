@@ -169,7 +169,16 @@ class PlacementSummary(Summary):
             if len(worth.places.at) > 1:
                 when = ", at the best time" if timed else ""
                 gains = factor * np.array(worth.places.gain)
-                yield Located(title + when, worth.places.at, gains, label=label)
+                picks = self._picked_places(name)
+                yield Located(title + when, worth.places.at, gains, label=label, picks=picks)
             if timed:
                 curve = Series(worth.times.at, factor * np.array(worth.times.gain), style="both")
                 yield Chart(f"{title}, at the best place", [curve], "time", label, zero=True)
+
+    def _picked_places(self, quantity: str) -> dict[str, list[float]]:
+        """Return where a quantity is to be measured, by the picks' rows in the table."""
+        numbers: dict[tuple[float, ...], list[str]] = {}
+        for number, pick in enumerate(self.picks, start=1):
+            if pick.quantity == quantity and place(pick.location):
+                numbers.setdefault(tuple(pick.location), []).append(str(number))
+        return {", ".join(own): list(location) for location, own in numbers.items()}

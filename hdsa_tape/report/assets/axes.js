@@ -1,12 +1,4 @@
-// Scales, ticks and labelled frames in SVG. Text is only ever set as text.
-
-function draw(parent, tag, attributes = {}, content = null) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [key, value] of Object.entries(attributes)) node.setAttribute(key, value);
-  if (content !== null) node.textContent = content;
-  parent.append(node);
-  return node;
-}
+// Scales, ticks and labelled frames in SVG.
 
 function extent(values) {
   let low = Infinity, high = -Infinity;
@@ -74,6 +66,7 @@ function axis(values, { log = false, zero = false, margin = 0.04 } = {}) {
     span: high - low,
     holds: (value) => value !== null && (!log || value > 0),
     share: (value) => (warp(value) - low) / (high - low),
+    value: (share) => (log ? 10 ** (low + share * (high - low)) : low + share * (high - low)),
     ticks: (count) => (
       log ? logTicks(10 ** low, 10 ** high, count) : linearTicks(low, high, count, whole)),
   };
@@ -92,7 +85,9 @@ function frame(parent, xAxis, yAxis, { width, height, aspect, xlabel, ylabel, ri
     w = Math.min(w, h / aspect);
   }
   const size = [left + w + right, top + h + 42];
-  const svg = draw(parent, "svg", { width: size[0], viewBox: `0 0 ${size.join(" ")}` });
+  const svg = draw(parent, "svg", {
+    width: size[0], viewBox: `0 0 ${size.join(" ")}`, fill: "#55616e", "font-size": 12,
+  });
   const x = (value) => left + w * xAxis.share(value);
   const y = (value) => top + h * (1 - yAxis.share(value));
   const room = Math.max(60, 2 * labelWidth(xAxis.ticks(5)));
@@ -109,5 +104,7 @@ function frame(parent, xAxis, yAxis, { width, height, aspect, xlabel, ylabel, ri
   draw(svg, "rect", { x: left, y: top, width: w, height: h, fill: "none", stroke });
   draw(svg, "text", { x: left + w / 2, y: top + h + 35, ...middle }, xlabel);
   draw(svg, "text", { transform: `translate(12,${top + h / 2}) rotate(-90)`, ...middle }, ylabel);
-  return { svg, x, y, left, top, w, h };
+  const holds = (px, py) => Math.min(px - left, left + w - px, py - top, top + h - py) > -0.5;
+  const valuesAt = (px, py) => [xAxis.value((px - left) / w), yAxis.value(1 - (py - top) / h)];
+  return { svg, x, y, left, top, w, h, holds, valuesAt };
 }

@@ -1,7 +1,6 @@
 // Curves and points on common axes.
 
-// Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
-const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#444444", "#d55e00"];
+const THRESHOLD_COLOUR = "#1c2530";
 
 function drawChart(parent, chart, width, state) {
   const series = chart.series.filter((curve) => curve.x.length);
@@ -14,18 +13,34 @@ function drawChart(parent, chart, width, state) {
   if (chart.threshold) {
     const d = chart.threshold === "x"
       ? `M${box.x(mark)},${box.top}v${box.h}` : `M${box.left},${box.y(mark)}h${box.w}`;
-    draw(box.svg, "path", { d, stroke: "#d55e00", "stroke-dasharray": "5 3", class: "mark" });
+    draw(box.svg, "path", { d, stroke: THRESHOLD_COLOUR, "stroke-dasharray": "5 3", class: "mark" });
   }
-  series.forEach((curve, number) => {
+  const points = [];
+  for (const curve of series) {
     const y = atStop(curve.y, state);
     const shown = [...y.keys()].filter((i) => xAxis.holds(curve.x[i]) && yAxis.holds(y[i]));
-    drawCurve(box, { ...curve, y }, shown, colourOf(curve, number), yAxis);
-  });
-  if (series.length > 1 || chart.threshold) drawLegend(parent, series, chart.threshold);
+    drawCurve(box, { ...curve, y }, shown, curve.colour, yAxis);
+    for (const i of shown) points.push({ name: curve.name, x: curve.x[i], y: y[i] });
+  }
+  const symbols = { line: "━", hollow: "○" };
+  const keys = series.length > 1 || chart.threshold
+    ? series.map((curve) => [symbols[curve.style] ?? "●", curve.colour, curve.name]) : [];
+  if (chart.threshold) keys.push(["╌", THRESHOLD_COLOUR, "threshold"]);
+  if (chart.dots) {
+    drawRug(box, chart.dots);
+    keys.push(["╵", INK, "where the data are"]);
+  }
+  drawLegend(parent, keys);
+  answerPointer(box, (px, py) => nearestOnChart(box, chart, points, px, py));
 }
 
-function colourOf(curve, number) {
-  return curve.colour ?? (curve.style === "hollow" ? "#77828d" : COLOURS[number % COLOURS.length]);
+function nearestOnChart(box, chart, points, px, py) {
+  // Mostly by the horizontal distance, so that a curve can be read without following it exactly.
+  const distance = (point) => Math.hypot(box.x(point.x) - px, 0.2 * (box.y(point.y) - py));
+  if (!points.length) return null;
+  const { name, x, y } = points.reduce((a, b) => (distance(b) < distance(a) ? b : a));
+  const where = `${chart.xlabel || "x"} = ${brief(x, 6)}`;
+  return `${name ? `${name}: ` : ""}${brief(y)} at ${where}`;
 }
 
 function drawCurve(box, curve, shown, stroke, yAxis) {
@@ -48,15 +63,14 @@ function drawCurve(box, curve, shown, stroke, yAxis) {
   }
 }
 
-function drawLegend(parent, series, threshold) {
-  const legend = Object.assign(document.createElement("div"), { className: "legend" });
-  const symbols = { line: "━", hollow: "○" };
-  const keys = series.map((s, number) => [symbols[s.style] ?? "●", colourOf(s, number), s.name]);
-  if (threshold) keys.push(["╌", "#d55e00", "threshold"]);
-  for (const [symbol, colour, name] of keys.filter((key) => key[2])) {
-    const key = legend.appendChild(document.createElement("span"));
-    key.append(Object.assign(document.createElement("i"), { textContent: symbol }), name);
-    key.firstChild.style.color = colour;
+// Each key is a symbol, its colour and a name.
+function drawLegend(parent, keys) {
+  const named = keys.filter(([, , name]) => name);
+  if (!named.length) return;
+  const legend = add(parent, "div", { className: "legend" });
+  for (const [symbol, colour, name] of named) {
+    const key = add(legend, "span");
+    add(key, "i", { textContent: symbol }).style.color = colour;
+    key.append(name);
   }
-  parent.append(legend);
 }

@@ -1,9 +1,5 @@
 // Values in the plane: fields on triangles, and separate points.
 
-// Samples of viridis (van der Walt and Smith) and of ColorBrewer's RdBu (Brewer).
-const SEQUENTIAL = "440154 482475 414487 355f8d 2a788e 21918c 22a884 44bf70 7ad151 bddf26 fde725";
-const DIVERGING = "053061 2166ac 4393c3 92c5de d1e5f0 f7f7f7 fddbc7 f4a582 d6604d b2182b 67001f";
-
 // The range of each coordinate to show, with a margin; null for all of the mesh.
 function zoomed(map) {
   if (!map.view || map.whole) return null;
@@ -14,69 +10,70 @@ function zoomed(map) {
   })) : null;
 }
 
-function zoomSwitch(map, redraw) {
-  const label = Object.assign(document.createElement("label"), { className: "zoom" });
-  const box = Object.assign(document.createElement("input"), { type: "checkbox", checked: map.whole });
-  box.addEventListener("change", () => { map.whole = box.checked; redraw(); });
-  label.append(box, " Show the whole mesh");
-  return label;
-}
-
-function colourScale(map, state, shown) {
-  const some = inView(map.values, state).filter((_, i) => shown(i));
-  const all = some.length > 1 ? some : inView(map.values, state);
-  const [low, high] = extent(all) ?? [0, 0];
-  // The sign of a separate value is a direction of effect; that of a field need mean nothing.
-  const signed = map.signed || (!map.field && low < 0 && high > 0), size = Math.max(-low, high);
-  const scale = axis(signed ? [-size, size] : all, { margin: 0, zero: !map.field });
-  const stops = (signed ? DIVERGING : SEQUENTIAL).split(" ");
-  const channels = stops.map((hex) => [0, 2, 4].map((i) => parseInt(hex.slice(i, i + 2), 16)));
-  const palette = Array.from({ length: 256 }, (_, level) => {
-    const at = (level / 255) * (stops.length - 1), i = Math.min(Math.floor(at), stops.length - 2);
-    return channels[i].map((c, k) => Math.round(c + (at - i) * (channels[i + 1][k] - c)));
-  });
-  const level = (value) => Math.min(255, Math.max(0, Math.round(255 * scale.share(value))));
-  return { scale, palette, rgb: (value) => palette[level(value)] };
-}
-
 function drawMap(parent, map, width, state) {
   const view = zoomed(map), shown = (i) => !view || Object.entries(view).every(
     ([name, [low, high]]) => low <= map.coordinates[name][i] && map.coordinates[name][i] <= high);
   const values = atStop(map.values, state), colours = colourScale(map, state, shown);
   const ticks = colours.scale.ticks(4), right = 50 + labelWidth(ticks);
   const across = width > 900 ? map.views.length : 1;
-  for (const [xlabel, ylabel] of map.views) {
-    const [xs, ys] = [map.coordinates[xlabel], map.coordinates[ylabel]];
+  for (const names of map.views) {
+    const [xs, ys] = names.map((name) => map.coordinates[name]);
+    const [xlabel, ylabel] = names.map((name) => map.labels[name]);
     const margin = map.cells ? 0 : xs.length > 400 ? 0.015 : 0.06;
-    const [xAxis, yAxis] = [view?.[xlabel] ?? xs, view?.[ylabel] ?? ys].map(
-      (range) => axis(range, { margin }));
+    const [xAxis, yAxis] = names.map(
+      (name) => axis(view?.[name] ?? map.coordinates[name], { margin }));
     // True proportions, unless the domain is too thin to read so.
     const aspect = Math.min(Math.max(yAxis.span / xAxis.span, 0.2), 3);
     const box = frame(parent, xAxis, yAxis,
       { width: width / across - 1, height: 320, aspect, xlabel, ylabel, right });
-    const [px, py] = [xs.map(box.x), ys.map(box.y)];
-    if (map.cells) {
-      paint(box, (context, ratio) => shade(context, map.cells, values, colours.rgb,
-        px.map((x) => (x - box.left) * ratio), py.map((y) => (y - box.top) * ratio)));
-    } else {
-      drawPoints(box, xs, ys, values.map((v, i) => (shown(i) ? v : null)), colours.rgb, map.field);
-    }
-    drawMarks(box, map.marks, xlabel, ylabel);
+    const valueAt = map.cells
+      ? drawTriangles(box, xs, ys, map.cells, values, colours.rgb)
+      : drawPoints(box, xs, ys, values.map((v, i) => (shown(i) ? v : null)), colours.rgb, map.field);
+    drawPlaces(box, map, names);
     drawColourBar(box, colours, ticks, map.label);
+    answerPointer(box, (px, py) => {
+      const found = valueAt(px, py);
+      return found && `${brief(found.value)} (${map.label}) at ${placeWords(map, names, found.at)}`;
+    });
   }
+  drawLegend(parent, placeKeys(map));
 }
 
-function drawMarks(box, marks, xlabel, ylabel) {
-  const r = marks.length > 40 ? 2 : 3.2;
-  for (const mark of marks) {
-    const [x, y] = [box.x(mark[xlabel]), box.y(mark[ylabel])];
-    const [across, down] = [(x - box.left) / box.w, (y - box.top) / box.h];
-    if (Math.min(across, down, 1 - across, 1 - down) < -1e-3) continue;
-    const d = `M${x - r},${y}l${r},${-r}l${r},${r}l${-r},${r}z`;
-    const shape = draw(box.svg, "path", { d, fill: "#fff", stroke: "#1c2530", class: "sensor" });
-    draw(shape, "title", {}, mark.name || "a sensor");
-    if (marks.length <= 16) draw(box.svg, "text", { x: x + 5, y: y - 3, class: "name" }, mark.name);
-  }
+function placeWords(map, names, at) {
+  return names.map((name, k) => {
+    // Enough digits to tell places apart far from the origin, as on a map grid.
+    const [low, high] = extent(map.coordinates[name]);
+    const digits = 3 + Math.ceil(Math.log10(Math.max(Math.abs(at[k]) / (high - low), 1)));
+    return `${map.labels[name]} = ${brief(at[k], Math.min(digits, 15))}`;
+  }).join(", ");
+}
+
+// Draw a field, and return the function that gives its value at a point of the frame.
+function drawTriangles(box, xs, ys, cells, values, rgb) {
+  const [x, y] = [xs.map(box.x), ys.map(box.y)];
+  paint(box, (context, ratio) => shade(context, cells, values, rgb,
+    x.map((px) => (px - box.left) * ratio), y.map((py) => (py - box.top) * ratio)));
+  return (px, py) => {
+    for (let cell = 0; cell < cells.length; cell += 3) {
+      const value = interpolant(cells.slice(cell, cell + 3), values, x, y)?.(px, py) ?? null;
+      if (value !== null) return { value, at: box.valuesAt(px, py) };
+    }
+    return null;
+  };
+}
+
+// The linear function on a triangle, which is null outside it; none if a value is missing.
+function interpolant(corners, values, x, y) {
+  const [a, b, c] = corners;
+  const area = (x[b] - x[a]) * (y[c] - y[a]) - (x[c] - x[a]) * (y[b] - y[a]);
+  if (!area || corners.some((i) => values[i] === null)) return null;
+  return (px, py) => {
+    const dx = px - x[a], dy = py - y[a];
+    const s = (dx * (y[c] - y[a]) - dy * (x[c] - x[a])) / area;
+    const t = (dy * (x[b] - x[a]) - dx * (y[b] - y[a])) / area;
+    if (Math.min(s, t, 1 - s - t) < -1e-9) return null;
+    return (1 - s - t) * values[a] + s * values[b] + t * values[c];
+  };
 }
 
 // Cover a frame with a bitmap, which stays quick however much is drawn on it.
@@ -98,18 +95,15 @@ function shade(context, cells, values, rgb, x, y) {
     Math.max(0, Math.floor(Math.min(...corners.map((i) => v[i])))),
     Math.min(size, Math.ceil(Math.max(...corners.map((i) => v[i]))))];
   for (let cell = 0; cell < cells.length; cell += 3) {
-    const corners = cells.slice(cell, cell + 3), [a, b, c] = corners;
-    const area = (x[b] - x[a]) * (y[c] - y[a]) - (x[c] - x[a]) * (y[b] - y[a]);
-    if (!area || corners.some((i) => values[i] === null)) continue;
+    const corners = cells.slice(cell, cell + 3), valueAt = interpolant(corners, values, x, y);
+    if (!valueAt) continue;
     const [left, right] = within(x, corners, width), [top, bottom] = within(y, corners, height);
     for (let row = top; row < bottom; row++) {
       for (let column = left; column < right; column++) {
-        const dx = column + 0.5 - x[a], dy = row + 0.5 - y[a];
-        const s = (dx * (y[c] - y[a]) - dy * (x[c] - x[a])) / area;
-        const t = (dy * (x[b] - x[a]) - dx * (y[b] - y[a])) / area;
-        if (Math.min(s, t, 1 - s - t) < -1e-9) continue;
+        const value = valueAt(column + 0.5, row + 0.5);
+        if (value === null) continue;
         const pixel = 4 * (row * width + column);
-        image.data.set(rgb((1 - s - t) * values[a] + s * values[b] + t * values[c]), pixel);
+        image.data.set(rgb(value), pixel);
         image.data[pixel + 3] = 255;
       }
     }
@@ -117,6 +111,7 @@ function shade(context, cells, values, rgb, x, y) {
   context.putImageData(image, 0, 0);
 }
 
+// Draw separate values, and return the function that gives the one at a point of the frame.
 function drawPoints(box, xs, ys, values, rgb, field) {
   const order = [...values.keys()].filter((i) => values[i] !== null);
   // The most extreme values come last, so that nothing hides them.
@@ -135,7 +130,7 @@ function drawPoints(box, xs, ys, values, rgb, field) {
         context.fill();
       }
     });
-    return;
+    return pointFinder(box, xs, ys, values, order, r);
   }
   const r = Math.min(Math.max(0.3 * spacing, 3), 9);
   for (const i of order) {
@@ -144,22 +139,16 @@ function drawPoints(box, xs, ys, values, rgb, field) {
     });
     draw(dot, "title", {}, `(${brief(xs[i], 6)}, ${brief(ys[i], 6)}): ${brief(values[i])}`);
   }
+  return pointFinder(box, xs, ys, values, order, r);
 }
 
-function drawColourBar(box, { scale, palette }, ticks, label) {
-  const left = box.left + box.w + 14;
-  paint({ ...box, left, w: 10 }, (context) => {
-    const { width, height } = context.canvas;
-    for (let row = 0; row < height; row++) {
-      context.fillStyle = `rgb(${palette[Math.round(255 * (1 - row / (height - 1)))]})`;
-      context.fillRect(0, row, width, 1);
-    }
-  });
-  for (const tick of ticks) {
-    const y = box.top + box.h * (1 - scale.share(tick.value));
-    draw(box.svg, "path", { d: `M${left + 10},${y}h3`, stroke: "#9aa5b0" });
-    draw(box.svg, "text", { x: left + 15, y: y + 4 }, tick.label);
-  }
-  const place = `translate(${left + 31 + labelWidth(ticks)},${box.top + box.h / 2}) rotate(-90)`;
-  draw(box.svg, "text", { transform: place, "text-anchor": "middle" }, label);
+// Of the points that cover a place, the one drawn last is seen. A near miss gives the nearest.
+function pointFinder(box, xs, ys, values, order, radius) {
+  return (px, py) => {
+    const distance = (i) => Math.hypot(box.x(xs[i]) - px, box.y(ys[i]) - py);
+    const near = order.filter((i) => distance(i) <= radius + 12);
+    const i = near.findLast((j) => distance(j) <= radius)
+      ?? near.sort((j, k) => distance(j) - distance(k))[0];
+    return i === undefined ? null : { value: values[i], at: [xs[i], ys[i]] };
+  };
 }
