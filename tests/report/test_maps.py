@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hdsa_tape as ht
+from hdsa_tape.report.figures import located
 from hdsa_tape.report.page import write_report
 from hdsa_tape.storage import fields
 from hdsa_tape.storage.pictures import Picture, load_pictures, write_pictures
@@ -99,6 +100,25 @@ def test_dense_data_without_sensors_are_shown_with_their_gaps(show, tmp_path):
     assert x[x > 0.5].tolist() == [0.9]
     assert description(shown)["signed"]
     assert point_at(page, figure(page, "of line"), 0.9, 0.5) == "3 at x = 1"
+
+
+def test_a_profile_switches_too_and_marks_the_data_and_the_picks(show, tmp_path):
+    result = made({"a": 1, "b": 1})
+    result.save(tmp_path)
+    table = ht.Observations("speed", np.array([[0.2], [0.7]]), np.zeros(2), standard_deviation=1.0)
+    (tmp_path / "observations.csv").write_text(table.to_csv())
+    ends = np.array([[0.0], [1]])
+    changes = {"a": np.array([1.0, 2]), "b": np.array([-3.0, -4])}
+    line = Picture("line", np.ones(2), ends, np.array([(0, 1)]), changes)
+    write_pictures(tmp_path, [line], result.rank)
+    write_report(tmp_path)
+    page = show(tmp_path)
+    effects = page.locator("header figure").nth(1)
+    effects.locator("select").select_option("b")
+    assert point_at(page, effects, 0.9, 0.5) == "-4 at x = 1"
+    assert effects.locator(".data").get_attribute("d").count("M") == 2
+    _, picks = located("Worth", ends, [1, 3], label="", picks={"1": [1.0]}).description["series"]
+    assert (picks["x"], picks["y"]) == ([1], [3])
 
 
 def test_the_stored_effects_are_bounded_and_the_page_says_so(run, tmp_path, monkeypatch):
