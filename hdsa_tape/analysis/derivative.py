@@ -22,7 +22,9 @@ def is_minimizer(result: Result) -> bool:
     diagnostics = result.diagnostics
     if not (diagnostics["converged"] and diagnostics["positive_definite"]):
         return False
-    settled = result.rank > 0 and diagnostics["newton_step_relative"] <= 1e-8
+    # At a perfect fit J is rounding, and only the length of the step can tell.
+    is_short = result.evidence["newton"]["descent"] <= 1e-6 * result.alpha
+    settled = result.rank > 0 and diagnostics["newton_step_relative"] <= 1e-8 and is_short
     return bool(settled or newton_gain(result) <= 1e-3 * abs(result.objective))
 
 

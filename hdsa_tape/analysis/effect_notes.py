@@ -54,10 +54,10 @@ def _at_full_size(impact: Impact, trial: Trial) -> str:
     control = impact.controls[trial.control]
     one, other = (_outcome(impact, trial, attempt) for attempt in attempts)
     remark = ""
+    if not control["number"] and all(_is_near(a.actual, trial.linear) for a in attempts):
+        remark += ", but in another pattern"
     if any(attempt.at_bound for attempt in attempts):
-        remark = ", as a bound is reached or lets go"
-    elif not control["number"] and all(_is_near(a.actual, trial.linear) for a in attempts):
-        remark = ", but in another pattern"
+        remark += ", as a bound is reached or lets go"
     return (
         f"At its full size, inverting again moves {called(control)} {one}, and with the opposite "
         f"sign {other}{remark}."

@@ -13,7 +13,7 @@ from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.progress import Progress
 
-_PLAIN = 0.12  # of the effect: after a correction this small, no further one can matter
+_PLAIN = 0.1  # of the effect: after a correction this small, no further one can matter
 _TOLERANCE = 1e-3  # of a re-inversion
 _MOST_SIZES = 6
 _SHRINK = 4  # after a failure

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from hdsa_tape.analysis.phrases import figure
@@ -60,13 +60,15 @@ class Movement:
     unit: str | None
     scale: float
     change: float
+    _: KW_ONLY
+    field: bool = False
 
     @classmethod
     def of(cls, change: Size, scale: float, **others: float) -> Self:
         """Return the row of one control, with the further sizes that a subclass has."""
         label = "the estimate" if change.label == "z" else change.label
-        return cls(label, change.unit, scale, change.rms, **others)
+        return cls(label, change.unit, scale, change.rms, field=change.is_field, **others)
 
     def amount(self, value: float) -> str:
         """Write one of its sizes for a sentence."""
-        return f"{figure(value, 2)} {self.unit or ''}".rstrip()
+        return Estimated(self.label, self.unit, self.field).amount(value, 2)

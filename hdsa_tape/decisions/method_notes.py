@@ -19,12 +19,14 @@ def of_estimate(result: Result) -> list[Note]:
     return [Note(text, warns=True, code="unconverged")]
 
 
-def of_projection(derivative: Derivative) -> list[Note]:
+def of_projection(derivative: Derivative, sampled: float) -> list[Note]:
     """Say what standard deviations from the informed directions alone leave out."""
     text = (
         f"This uses {derivative.finding(projected=True)}, and the prior outside that. So its "
         "standard deviations are not those of posterior, which counts all that the data and θ do."
     )
+    if sampled:
+        text += f" Each unknown's variance is sampled, to {percent(sampled)}."
     return [Note(text, code="projected")]
 
 

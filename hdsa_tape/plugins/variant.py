@@ -78,10 +78,11 @@ class Variant:
         return Probes(self.problem, model.at(moved), table).values
 
     def __str__(self) -> str:
-        pairs = self.changes.items()
-        return " and ".join(
-            f"{key}={spell(new)} in place of {spell(old)}" for key, (old, new) in pairs
-        )
+        changes = []
+        for key, (old, new) in self.changes.items():
+            before = "its default" if old is None else spell(old)
+            changes.append(f"{key}={spell(new)} in place of {before}")
+        return " and ".join(changes)
 
 
 def _same(old: Observations | None, new: Observations | None) -> bool | None:

@@ -45,12 +45,15 @@ class Extent(NamedTuple):
         That of a Matérn field's correlation.
     correlated
         Whether a covariance is given for it.
+    shaped
+        Whether its entries are the coefficients of modes.
     """
 
     least: float
     most: float
     length: float | None = None
     correlated: bool = False
+    shaped: bool = False
 
 
 class Covariance:
@@ -145,7 +148,9 @@ class Covariance:
         if peaks is not None:
             sizes *= peaks
         least, most = self.space.extrema(sizes[sizes > 0])
-        return Extent(least, most, None, is_correlated) if least <= most else Extent(0.0, 0.0)
+        if least > most:
+            return Extent(0.0, 0.0)
+        return Extent(least, most, None, is_correlated, peaks is not None)
 
     def sample(self, seed: int, number: int) -> Array:
         """Return a draw from N(0, Σ) that depends on the seed and on its number alone."""

@@ -40,7 +40,7 @@ def _extent(parameter: Record, mesh_unit: str | None) -> str | None:
     if extent["length"]:
         return f"{size} over {_length(extent['length'], mesh_unit)}"
     if parameter["entries"] == 1:
-        return f"up to {size}"
+        return f"{size} at its peak" if extent["shaped"] else size
     if figure(extent["least"], 2) != figure(extent["most"], 2):
         size = f"{figure(extent['least'], 2)} to {size}"
     if parameter["field"]:

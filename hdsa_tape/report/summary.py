@@ -14,6 +14,10 @@ from hdsa_tape.report.markup import bullets, element, paragraph, table, text
 
 _WIDTH = 100
 _MOST_NAMES = 20
+_INDICES = (
+    "The indices below are for comparing with the literature. They are norms for a change of 1, "
+    "so they depend on the units, and need not rank as the effects do."
+)
 
 
 def summary(result: Result) -> str:
@@ -29,6 +33,8 @@ def summary(result: Result) -> str:
     lines += ["", *map(_wrapped, _state(result))]
     if (effects := amounts.effects_table(result)) is not None:
         lines += ["", table_text(effects)]
+    if _tables(result):
+        lines += ["", _wrapped(_INDICES)]
     for title, rows in _tables(result).items():
         labels = [_printable(row[0]) for row in rows]
         width = max(map(len, labels))
@@ -50,6 +56,8 @@ def summary_html(result: Result) -> str:
     )
     if (effects := amounts.effects_table(result)) is not None:
         blocks.append(table(effects.header, effects.rows))
+    if _tables(result):
+        blocks.append(paragraph(_INDICES))
     for title, rows in _tables(result).items():
         columns = 3 if any(row[2] for row in rows) else 2
         blocks.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))

@@ -147,12 +147,21 @@ def test_a_uniform_shift_has_its_own_size_in_any_kind_of_field(kind, tmp_path):
 
 def test_a_change_that_the_projection_hides_is_named():
     parameters = [part("seen", 1), part("hidden", 1)]
-    model = quadratic(np.diag([9.0, 0.1]), np.eye(2), np.eye(2), parameters=parameters)
-    (warning,) = analyze(model, progress=False).diagnostics["warnings"]
+    matrices = np.diag([9.0, 0.1]), np.eye(2), np.eye(2)
+    numbers = analyze(quadratic(*matrices, parameters=parameters), progress=False)
+    assert numbers.effects.change.tolist() == pytest.approx([0, -1 / 1.1, -0.1, 0])
+    model = quadratic(*matrices, parameters=parameters, mass=np.eye(2))
+    field = analyze(model, progress=False)
+    assert field.effects.rms.tolist() == pytest.approx([0.1 / 2**0.5, 0])
+    assert field.effects.whole.tolist() == pytest.approx([0.1 / 2**0.5, 1 / 1.1 / 2**0.5])
+    (warning,) = field.diagnostics["warnings"]
     assert warning.startswith(
-        "Most of the effect of hidden on z[1] is not counted: it is about 0.91"
+        "The effect of hidden on z is about 0.64 rms in all, and 0 is counted"
     )
-    assert not analyze(model, 0.01, progress=False).diagnostics["warnings"]
+    assert "Counted in full, hidden would lead." in warning
+    lower = analyze(model, 0.01, progress=False)
+    assert not lower.diagnostics["warnings"]
+    assert warning in lower.at(1.0).diagnostics["warnings"]
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,9 @@ def test_unprojected_change_agrees_with_refitting(name):
         model = DenseModel(lambda b, t: derivatives(b, t + shift), starts[1], [part("shift", 1)])
         return model, invert(model, progress=False).estimate
 
-    result = analyze(fitted(0.0)[0], progress=False)
+    model = fitted(0.0)[0]
+    model.deviations = {"shift": 1e-3}
+    result = analyze(model, progress=False)
     difference = (fitted(1e-3)[1] - fitted(-1e-3)[1]) / 2e-3
     np.testing.assert_allclose(result.change("shift"), difference, rtol=1e-4, atol=1e-9)
     assert result.indices["shift"][0] == pytest.approx(np.linalg.norm(difference), rel=1e-4)

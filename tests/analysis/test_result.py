@@ -112,7 +112,8 @@ def two_parameters(values, **keywords):
     values = np.array([*values, *np.geomspace(0.1, 1e-3, 30)])
     mixed = np.eye(len(values))[:, [0, 2]] * (1 + values[:, None]) * [1, 2]
     parts = [part("a", 1), part("b", 1)]
-    model = quadratic(np.diag(values), np.eye(len(values)), mixed, parameters=parts)
+    identity = np.eye(len(values))
+    model = quadratic(np.diag(values), identity, mixed, parameters=parts, mass=identity)
     return analyze(model, progress=False, **keywords).diagnostics
 
 
@@ -122,7 +123,7 @@ def test_a_ranking_that_depends_on_the_threshold_is_reported(third, fails):
     assert [label for label, other in found["ranking"].items() if not other["holds"]] == (
         [fails] if fails else []
     )
-    warnings = [text for text in found["warnings"] if "is not counted" not in text]
+    warnings = [text for text in found["warnings"] if "is counted" not in text]
     assert [f"At {fails} λ_min" in text for text in warnings] == [True] * bool(fails)
 
 
@@ -130,7 +131,7 @@ def test_a_threshold_inside_a_cluster_is_reported():
     assert two_parameters([50, 1.2, 0.8])["cluster"] is None
     found = two_parameters([50, 1.004, 0.997])
     assert found["cluster"] == pytest.approx([1.004, 0.997])
-    assert "cuts a cluster" in found["warnings"][0]
+    assert any("cuts a cluster" in text for text in found["warnings"])
 
 
 def test_the_result_carries_the_inversion_that_led_to_it_and_no_other():

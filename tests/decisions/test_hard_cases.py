@@ -18,6 +18,7 @@ from hdsa_tape import (
     verify,
 )
 from hdsa_tape.decisions.global_indices import decision as sampling
+from support.dense import quadratic
 
 
 def analysed(model, start, *, iterations=None, **options):
@@ -114,7 +115,7 @@ def test_sampling_goes_on_after_an_interruption(tmp_path, monkeypatch):
     result.save(tmp_path)
 
     def interrupted(*arguments):
-        numbers.append(arguments[3])
+        numbers.append(arguments[-1])
         if len(numbers) == 3:
             raise KeyboardInterrupt
         return sample(*arguments)
@@ -182,7 +183,6 @@ def test_influence_is_scaled_by_the_deviations_in_the_objective_if_it_has_any(co
     [
         (lambda r: verify(r.problem), "Result of analyze"),
         (lambda r: verify(r, 0), "count must be"),
-        (lambda r: verify(r.at(rank=0)), "nothing to verify"),
         (lambda r: predict(r, [1.0]), "dictionary by parameter name"),
         (lambda r: predict(r, {"u": 1}), "'u', which is not a parameter"),
         (lambda r: predict(r, {"t": [1, 2]}), "one number or 1, not 2"),
@@ -217,3 +217,8 @@ def test_a_decision_belongs_to_its_result_and_to_the_tape_as_it_was(tmp_path):
     analyze(result.problem, progress=False)
     with pytest.raises(HDSAError, match="changed since this result"):
         verify(result)
+
+
+def test_an_estimate_that_nothing_moves_has_nothing_to_verify():
+    with pytest.raises(HDSAError, match="nothing to verify"):
+        verify(analyze(quadratic(np.eye(2), np.eye(2), np.zeros((2, 1))), progress=False))

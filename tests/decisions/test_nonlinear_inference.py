@@ -130,6 +130,7 @@ def test_the_budget_advises_only_what_can_be_measured_and_is_worth_it():
 def test_a_budget_that_was_stored_before_the_split_still_shows(result):
     summary = budget(result, 0.1)._summary
     record = stored_form(summary, summary.display())
+    del record["controls"], record["leading"]
     for spread in record["spreads"]:
         del spread["from_prior"], spread["from_data"]
         for entry in spread["measure_next"]:

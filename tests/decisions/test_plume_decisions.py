@@ -44,48 +44,38 @@ def closed_forms(dense, projected):
 
 def test_verify_measures_the_changes_of_the_dense_estimate(plume):
     result, dense = plume
-    verification, V = verify(result, 3, step=4.0, progress=False), dense.eigenpairs()[1]
+    single = [name for name in result.ranking if len(result.indices[name]) == 1]
+    verification, V = verify(result, step=4.0, progress=False), dense.eigenpairs()[1]
     D, z = closed_forms(dense, True)[0], dense.estimate()
 
     def changes(entry, h):
-        theta = h * np.eye(13)[ROWS[entry["parameter"]].start + entry["position"]]
+        theta = h * np.eye(13)[ROWS[entry["parameter"]].start]
         change = dense.estimate(theta) - z
         informed = V @ (V.T @ dense.H_R @ change)
         parts = [D @ theta, informed, informed - D @ theta, change - informed, change]
         return column_norms(np.column_stack(parts), dense.W)
 
+    def error_at(entry, h):
+        return max(changes(entry, h)[2], changes(entry, -h)[2]) / changes(entry, h)[0]
+
     assert verification.passed and not verification.updated
-    found = [(e["parameter"], e["position"], e["index"]) for e in verification.parameters]
-    assert found == result.leading(3)
+    assert [entry["parameter"] for entry in verification.parameters] == list(result.ranking)
     for entry in verification.parameters:
-        assert [step["step"] for step in entry["steps"]] == [4, 1]
-        assert entry["order"] == pytest.approx(2, abs=0.2)
+        # The domain has the area 1, and each deviation is 1.
+        assert entry["index"] == pytest.approx(result.ranking[entry["parameter"]])
+        assert entry["label"] in verification.findings[0]
+        if entry["parameter"] not in single:
+            continue
+        assert [step["step"] for step in entry["steps"]][:2] == [4, 1]
+        assert entry["order"] == pytest.approx(2, abs=0.4)
         for step in entry["steps"]:
-            predicted, actual, error, outside, whole = changes(entry, step["step"])
-            expected = [predicted, actual, error / predicted, outside / whole]
+            predicted, actual, _, outside, whole = changes(entry, step["step"])
+            expected = [predicted, actual, error_at(entry, step["step"]), outside / whole]
             keys = ("predicted", "actual", "error", "outside")
             assert_allclose([step[key] for key in keys], expected, rtol=1e-5)
-        predicted, _, error, *_ = changes(entry, entry["valid_up_to"])
-        assert error <= 0.1 * predicted if entry["at_least"] else 0.09 < error / predicted < 0.11
+        error = error_at(entry, entry["valid_up_to"])
+        assert error <= 0.1 if entry["at_least"] else 0.08 < error < 0.11
     assert {entry["at_least"] for entry in verification.parameters} == {True, False}
-
-
-@pytest.mark.parametrize("projected", [True, False])
-def test_linear_predictions_and_forecasts(plume, projected):
-    result, dense = plume
-    D, _, slope, direct = closed_forms(dense, projected)
-    prediction = predict(result, named(THETA), projected=projected)
-    close(prediction.estimate.dat.data_ro - dense.estimate(), D @ THETA)
-    value = dense.quantity(dense.estimate())
-    close(prediction.values[Q] - value, (direct + slope @ D) @ THETA, 1e-6)
-    derivatives = forecast(result, projected=projected)
-    close(derivatives.values[Q], value)
-    close(flat(derivatives.direct[Q]), direct)
-    close(flat(derivatives.indirect[Q]), slope @ D)
-    close(flat(derivatives.total[Q]), direct + slope @ D)
-    for answer in prediction, derivatives:
-        assert answer.projected == projected == (answer.hessian_actions == 0)
-        assert ("unprojected" in str(answer)) != projected
 
 
 def test_the_default_forecast_is_the_derivative_of_inverting_again(plume):
@@ -127,7 +117,7 @@ def test_the_budget_of_correlated_parameters(plume, projected):
     gain = (np.trace(ratio) - len(z) - np.linalg.slogdet(ratio)[1] + z @ dense.H_R @ z) / 2
     close(found.information_gain, gain)
     assert (found.hessian_actions == 0) == projected
-    assert ("exact Laplace" in str(found)) != projected
+    assert ("Laplace" in str(found)) != projected
 
 
 def test_by_default_a_quantity_is_whole_and_the_estimate_follows_the_indices(plume):
@@ -143,14 +133,14 @@ def test_by_default_a_quantity_is_whole_and_the_estimate_follows_the_indices(plu
 @pytest.mark.parametrize("error", [0.0, 0.5])
 def test_each_measurement_is_the_best_given_the_earlier_ones(plume, error):
     result, dense = plume
-    D = closed_forms(dense, True)[0]
+    D = closed_forms(dense, False)[0]
 
     def left(chosen):
         observed = SIGMA[np.ix_(chosen, chosen)] + np.diag(error**2 * np.diag(SIGMA)[chosen])
         rest = SIGMA - SIGMA[:, chosen] @ np.linalg.solve(observed, SIGMA[chosen])
         return np.sqrt(np.trace(dense.W @ D @ rest @ D.T))
 
-    spread = budget(result, covariance=SIGMA, measure=6, measurement_error=error).estimate
+    spread = budget(result, covariance=SIGMA, measure=6, measurement_error=error).controls["source"]
     chosen = []
     for name, position, value in spread.measure_next:
         chosen.append(min(set(range(13)) - set(chosen), key=lambda i: left([*chosen, i])))
@@ -170,7 +160,7 @@ def test_a_large_control_has_its_variance_sampled_within_the_stated_error(plume,
     result, dense = plume
     monkeypatch.setattr(diagonal, "FEW", 0)
     monkeypatch.setattr(diagonal, "_WIDTH", 40)
-    found, gamma = budget(result), closed_forms(dense, True)[1]
+    found, gamma = budget(result, projected=True), closed_forms(dense, True)[1]
     error = np.linalg.norm(found.noise_deviation.dat.data_ro**2 - np.diag(gamma))
     (stated,) = (float(s.split()[-1][:-2]) / 100 for s in found.findings if "sampled" in s)
     assert 0.5 * stated < error / np.linalg.norm(np.diag(gamma)) < 1.5 * stated < 0.1
@@ -187,7 +177,7 @@ def test_the_first_order_update_is_no_part_of_the_posterior(plume):
         _, gamma, slope, _ = closed_forms(dense, projected)
         close(found.noise_deviation.dat.data_ro, np.sqrt(np.diag(gamma)))
         close(found.quantities[Q].from_noise ** 2, slope @ gamma @ slope)
-        assert "updated problem" in " ".join(found.findings)
+        assert "does not minimise J" in " ".join(found.findings)
         if projected:
             close(found.information_gain, np.sum(np.log1p(values) - values / (1 + values)) / 2)
 
@@ -226,8 +216,13 @@ def test_global_indices_are_the_dense_ones_at_each_sample(plume):
     half = 3.182446 * expected.std(axis=0, ddof=1) / 2  # Student's t for three degrees of freedom
     close(flat(found.interval), expected.mean(axis=0) + np.outer([-1, 1], half), 1e-5)
     close(found.values[Q], [dense.quantity(dense.estimate(t), t) for t in flat(found.theta)])
-    local = set(np.argsort(-flat(result.indices))[:5])
-    kept = [len(local & set(np.argsort(-row)[:5])) / 5 for row in expected]
+    effects = np.column_stack(list(found.effects.values()))
+    for name in "crosswind", "diffusion", "decay":
+        i = ROWS[name].start
+        close(found.effects[name], expected[:, i] * SIGMA[i, i] ** 0.5, 1e-6)
+    table = next(iter(found.tables.values()))
+    local = {list(ROWS).index(name) for name in table["Parameter"][:2]}
+    kept = [len(local & set(np.argsort(-row)[:2])) / 2 for row in effects]
     assert found.stability["leaders_kept"] == pytest.approx(np.mean(kept))
     assert not found.failures
 

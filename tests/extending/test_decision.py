@@ -195,7 +195,7 @@ def test_a_built_in_answer_is_one_too_and_its_tables_hold_numbers(result):
     answer = ht.verify(result, 1, step=0.1, progress=False)
     assert isinstance(answer, ht.Verification) and isinstance(answer, Answer)
     assert all(note.code for note in answer.notes)
-    errors = answer.tables["The change of the estimate in the informed subspace"]["Error"]
+    errors = answer.tables["The change of the estimate, as the effects count it"]["Error"]
     assert errors.tolist() == [step["error"] for step in answer.parameters[0]["steps"]]
 
 

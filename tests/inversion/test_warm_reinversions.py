@@ -6,6 +6,7 @@ import pytest
 from frozen.problems import BAR
 
 import hdsa_tape as ht
+from hdsa_tape.analysis.continuation import Continuation
 from hdsa_tape.derivatives.engines.engine import Engine
 from support.processes import main
 from support.taped_models import TIGHT, spaces
@@ -125,5 +126,9 @@ def test_a_warm_search_that_strays_on_another_branch_is_repeated_cold():
 
     problem = ht.InverseProblem.from_function(model, fd.Function(V), {"t": fd.Constant(0.0)})
     ht.invert(problem, **QUIET)
-    verified = ht.verify(ht.analyze(problem, 0.01, **QUIET), 1, step=0.6, **QUIET)
-    assert [step["failure"] for step in verified.parameters[0]["steps"]] == [None] * 3
+    continuation = Continuation(ht.analyze(problem, 0.01, **QUIET), stationary=True)
+    rise = np.ones(1)
+    change = continuation.nearby(rise, continuation.tangent(rise), 0.6)
+    start = fd.Function(V, val=ht.linearize(problem).z + change)
+    there = ht.InverseProblem.from_function(model, start, {"t": fd.Constant(0.6)})
+    assert np.abs(ht.linearize(there).gradient).max() < 1e-6

@@ -38,13 +38,15 @@ def test_it_reports_what_a_fresh_run_with_the_same_data_gives(coarse):
     before, after = coarse.indices["decay"], fresh.indices["decay"]
     np.testing.assert_allclose(found.index_changes["decay"], (after - before) / max(before), 1e-5)
     assert found.index_changes["cooling"] is None
+    effects = {name: abs(fresh.ranking[name] / old - 1) for name, old in coarse.ranking.items()}
+    assert found.effect_changes == pytest.approx(effects, rel=1e-5)
     z = fresh.estimate
     moved = fd.errornorm(z, fd.Function(z.function_space()).interpolate(coarse.estimate))
     variation = (fd.norm(z) ** 2 - fd.assemble(z * fd.dx) ** 2) ** 0.5
     assert found.estimate_change == pytest.approx(moved / variation, rel=1e-6)
     again = ht.refine(found.result, cells=64, progress=False)
     assert again.unsettled == [] and again.same_ranking
-    assert again.findings[0].startswith("With cells=64 in place of 32, the indices move by at most")
+    assert again.findings[0].startswith("With cells=64 in place of 32, the effects move by at most")
 
 
 def test_scalar_controls_are_carried_over_and_a_moved_parameter_is_named():

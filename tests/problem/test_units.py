@@ -95,6 +95,7 @@ def test_an_estimate_that_is_uniform_to_the_optimisers_tolerance_is_converged(tr
 
     start = Function(V, val=np.linspace(0.3, 0.6, V.dim()))
     problem = InverseProblem.from_function(model, start, {"s": Constant(1.0)})
+    problem.deviations = {"s": 0.01}
     assert invert(problem, tolerance=1e-6, progress=False).iterations < 20
     result, weight = analyze(problem, progress=False), np.exp(2 * truth)
     assert result.diagnostics["converged"] and not result.diagnostics["warnings"]

@@ -22,13 +22,23 @@ def test_no_user_can_take_a_built_in_kind_and_each_has_its_own_place():
     assert len({summary.order for summary in SUMMARIES.values()}) == len(SUMMARIES)
 
 
+def holds(new, old):
+    """Whether all that is in the old plain data is in the new, which may have further keys."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
 @pytest.mark.parametrize("kind", SUMMARIES)
 def test_a_released_file_is_typed_in_full_and_written_again_with_all_its_values(kind):
     released = read_attachments(RELEASED)[kind]
     shown = migrated(kind, released)
-    written = json.loads(json.dumps(stored_form(from_json(SUMMARIES[kind], released), shown)))
+    summary = from_json(SUMMARIES[kind], released, partial=True)
+    written = json.loads(json.dumps(stored_form(summary, shown)))
     released.pop("files", None)
-    assert {key: written[key] for key in released} == released
+    assert holds(written, released)
     read = from_json(Display, written)
     assert to_json(read) == to_json(shown)
     assert answer_text(read) == answer_text(shown)

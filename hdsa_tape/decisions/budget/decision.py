@@ -170,7 +170,8 @@ def budget(
     advised = in_norm if solution.measure.ranks_by_norm else of_controls[leading]
     estimate = replace(lines, projected=derivative.projects_columns).of(in_norm, advised=advised)
     if laplace is None:
-        method = method_notes.of_projection(derivative) + derivative.notes()
+        method = method_notes.of_projection(derivative, by_unknown.sampling_error)
+        method += derivative.notes()
     else:
         method = method_notes.of_laplace(laplace, by_unknown.sampling_error)
         method += method_notes.of_estimate(result)

@@ -102,8 +102,8 @@ class DiscrepancySummary(Summary):
                 text = f"Model error leaves the estimate most uncertain at {where}. {text}"
             notes.append(Note(text, code="modes"))
         text = (
-            "A field's size is its root mean square. The spread is that from model error alone, "
-            "without the noise and θ, and it rests on the assumed form of the error."
+            "The spread is the standard deviation from model error alone, without the noise and "
+            "θ. It rests on the assumed form of the error."
         )
         notes.append(Note(text, code="scope"))
         text = f"This takes the error to be small, and uses {derivative}."

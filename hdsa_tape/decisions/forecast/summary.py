@@ -9,7 +9,7 @@ from typing import Self
 from hdsa_tape.answers.figures import Figure, Located
 from hdsa_tape.answers.rows import ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
 from hdsa_tape.notes import Note
 
 _MOST_MAPS = 4  # of one quantity's derivatives
@@ -73,6 +73,12 @@ class ForecastSummary(Summary):
     def explained(self, *, derivative: str, cautions: list[Note]) -> Self:
         """Return this with its notes. `derivative` names the one that was used."""
         notes = [Note(_finding(quantity), code="forecast") for quantity in self.quantities]
+        if any(e.stated and not e.single for q in self.quantities for e in q.effects):
+            text = (
+                "For a parameter of many entries, the parts and the total are standard deviations. "
+                "The parts may cancel."
+            )
+            notes.append(Note(text, code="scope"))
         notes.append(Note(f"This uses {derivative}.", code="method"))
         return replace(self, notes=notes + cautions)
 
@@ -81,10 +87,7 @@ class ForecastSummary(Summary):
             yield Table(
                 f"What each parameter's error does to {quantity.name}",
                 ["Parameter", "For", "Direct", "Through the estimate", "Total"],
-                [
-                    [e.parameter, e.cause, e.direct, e.indirect, e.total]
-                    for e in quantity.effects[:SHOWN]
-                ],
+                list(map(_row, quantity.effects[:SHOWN])),
                 bars=4,
             )
 
@@ -102,6 +105,13 @@ class ForecastSummary(Summary):
                 if not quantity.complete:
                     title += ", where it is largest"
                 yield Located(title, points[name], totals[name], label="dQ/dθ")
+
+
+def _row(effect: ForecastEffect) -> list[Cell]:
+    parts: list[Cell] = [effect.direct, effect.indirect]
+    if effect.stated and not effect.single:  # standard deviations, which do not add up
+        parts = [Worded(size, f"± {size:.4g}") for size in (effect.direct, effect.indirect)]
+    return [effect.parameter, effect.cause, *parts, effect.total]
 
 
 def _finding(quantity: ForecastQuantity) -> str:

@@ -119,6 +119,8 @@ class PlacementSummary(Summary):
             return f"{expected} {self.of} by {lowered}."
         then = self.subject.amount(self._left(self.picks[-1]) or 0.0)
         now = figure(self.deviation)
+        if now == figure(self._left(self.picks[-1]) or 0.0):
+            return f"{expected} {self.subject.label}, which is {then}, by only {lowered}."
         return f"{expected} {self.subject.label} by {lowered}, from {now} to {then}."
 
     def _left(self, pick: Pick) -> float | None:

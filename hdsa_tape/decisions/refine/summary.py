@@ -120,10 +120,10 @@ class RefineSummary(Summary):
         yield Note(f"With {variant}, {self._verdict()}.", code="moved")
         if self.controls:
             most = max(self.controls, key=lambda row: row.change / (row.scale or math.inf))
+            whole = "its variation about its mean" if most.field else "its size"
             text = (
                 f"The change of {most.label} is {most.amount(most.change)}, or "
-                f"{percent(self.estimate_change)}. For a field that is the root mean square, and a "
-                "share of its variation."
+                f"{percent(self.estimate_change)} of {whole}."
             )
             yield Note(text, code="estimate_change")
         before, after = self.ranks

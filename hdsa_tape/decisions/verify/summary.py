@@ -208,7 +208,10 @@ def _step_cell(entry: VerifiedEntry, step: float, prefix: str = "") -> Worded:
 def _step_row(entry: VerifiedEntry, step: Reinversion) -> list[Cell]:
     up = Worded(None, "no nearby minimiser") if step.failure else step.up
     control = entry.control.heading if entry.control else None
-    cells = [step.effect, up, step.down, in_percent(step.error)]
+    error = in_percent(step.error)
+    if step.error is not None and step.error < 1e-5:
+        error = Worded(step.error, "under 0.001%")
+    cells = [step.effect, up, step.down, error]
     return [entry.label, _step_cell(entry, step.step), control, *cells]
 
 
