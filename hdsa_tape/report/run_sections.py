@@ -85,10 +85,9 @@ def _effects_map(backdrop: Backdrop, impact: Impact, picture: Picture) -> Html:
     for name, change in picture.changes.items():
         p = impact.number_of(name)
         parameter = impact.parameters[p]
-        title = f"{amounts.cause(parameter, impact.mesh_unit)} changes it by"
-        if impact.is_spread(p):
-            title += " about this much, up or down"
         signed = not impact.is_spread(p)
+        amount = "this much" if signed else "about this much, up or down"
+        title = f"{amounts.cause(parameter, impact.mesh_unit)} changes it by {amount}"
         maps[called(parameter)] = field_map(backdrop, title, picture, change, signed=signed)
     return switched(maps, label="The effect of", notice=analysed_only(backdrop.result, "This map"))
 

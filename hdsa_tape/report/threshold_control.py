@@ -49,9 +49,8 @@ def notice(result: Result) -> Html:
     """Return what tells the reader of the first screen that it is not that of the analysis."""
     return element(
         "div",
-        Html(
-            'You have moved the threshold. The finding below is for λ_min = <span id="moved-to"></span>. '
-        ),
+        text("span", "You have moved the threshold. "),
+        Html('The finding below is for λ_min = <span id="moved-to"></span>. '),
         text("span", f"The analysis had {result.lambda_min:g}. "),
         text("button", "Go back to that", id="reset-above", type="button"),
         kind="when-moved",
