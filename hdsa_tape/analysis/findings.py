@@ -69,8 +69,8 @@ def _subspace(
         )
     elif not evidence["projected"]:
         yield Note(
-            "The indices are unprojected, so they include directions that only the regularisation "
-            "fixes."
+            "The effects and the indices are unprojected, so they include directions that only the "
+            "regularisation fixes."
         )
     elif rank == 0:
         largest = evidence["accuracy"]["values"][0]
@@ -111,9 +111,9 @@ def _convergence(diagnostics: Record, rank: int, left_to_gain: float | None) -> 
         yield Note(f"The estimate is converged where the data inform it: {step}.")
     elif rank:
         yield Note(
-            f"The estimate is not converged where the data inform it: {step}. The indices are "
-            "those of the updated problem, a nearby one that it does solve. They may change with "
-            "more iterations.",
+            f"The estimate is not converged where the data inform it: {step}. The effects and the "
+            "indices are those of the updated problem, a nearby one that it does solve. They may "
+            "change with more iterations.",
             warns=True,
         )
 
@@ -133,7 +133,7 @@ def _curvature(diagnostics: Record, regularized: bool) -> Iterator[Note]:
     else:
         yield Note(
             f"{fails}: {smallest}, below −1. The second-order update mends that and leaves the "
-            "indices as they are.",
+            "effects as they are.",
             warns=True,
         )
 

@@ -220,7 +220,12 @@ def _located(figure: Located) -> Located:
         points = _numbers(f"points in {where}", figure.points)
         if points.ndim not in (1, 2) or len(points) != len(values):
             raise InputError(f"points in {where} needs a row for each of {len(values)} values.")
-    return Located(title, points, values, _text(f"label in {where}", figure.label))
+    picks = {
+        _words(f"A pick in {where}", name): _vector(f"picks in {where}", place).tolist()
+        for name, place in (figure.picks or {}).items()
+    }
+    label = _text(f"label in {where}", figure.label)
+    return Located(title, points, values, label, picks=picks or None)
 
 
 def _numbers(what: str, values: object) -> Array:

@@ -80,7 +80,7 @@ class Located:
     values
         Of shape (m,).
     picks
-        The places that `place_sensors` chose, by the text to write beside each.
+        Places to mark, such as chosen sensors, by the text to write beside each.
     """
 
     title: str

@@ -18,7 +18,7 @@ from hdsa_tape.report.amounts import effect
 from hdsa_tape.report.figures import COLOURS
 
 _MINOR = 0.1  # of the largest effect
-_TIE = 0.02
+_TIE = 0.05
 _SPELLED_OUT = 2
 
 
@@ -57,7 +57,7 @@ def entry_place(result: Result, name: str, position: int) -> str | None:
 def subspace(result: Result) -> str:
     """Say in which directions the change of the estimate is measured."""
     if not result.settings["projected"]:
-        return "The indices are unprojected: they count all of the change."
+        return "The effects and the indices are unprojected: they count all of the change."
     return f"The data inform {counted(result.rank, 'direction')} (λ ≥ {result.lambda_min:g})."
 
 
@@ -83,6 +83,8 @@ def _failed_trial(result: Result) -> Trial | None:
     trial = from_json(Trial, result.diagnostics.get("trial"))
     if trial is None or trial.holds or trial.parameter != next(iter(result.ranking)):
         return None
+    if trial.release is None and not result.ranking[trial.parameter]:  # at another threshold
+        return None
     return trial
 
 
@@ -93,12 +95,13 @@ def headline(result: Result) -> str:
     if not order:
         return "No parameters were named, so there are no indices."
     if order[0][1] == 0:
+        is_held = (result.diagnostics.get("bounds") or {}).get("share") == 1
+        if result.rank == 0 and result.settings["projected"] and not is_held:
+            return "The data inform no direction at this threshold, so every index is zero."
         if is_limited:
             return "No small error moves the estimate, but one of the full size does."
-        if (result.diagnostics.get("bounds") or {}).get("share") == 1:
+        if is_held:
             return "All of the estimate is on a bound, so no small error moves it."
-        if result.rank == 0 and result.settings["projected"]:
-            return "The data inform no direction at this threshold, so every index is zero."
         if any(result.set_indices.values()):
             return "No parameter moves the estimate, within the errors that are stated."
         return "No parameter moves the estimate."

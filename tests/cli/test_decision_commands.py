@@ -18,7 +18,7 @@ def test_the_commands_add_their_files_and_change_no_other_but_the_report(tmp_pat
     assert {entry["parameter"] for entry in stored["parameters"]} == {"lag", "offset"}
     for entry in stored["parameters"]:
         assert [step["step"] for step in entry["steps"]] == [0.01, 0.0025]
-        assert all(f"{step['actual']:.4g}" in printed for step in entry["steps"])
+        assert all(f"{step['up']:.4g}" in printed for step in entry["steps"])
     main("budget", tmp_path, "--deviation", "0.1", "--deviation", "lag=0")
     spread = json.loads((tmp_path / "budget.json").read_text())["spreads"][0]
     assert spread["set_shares"] == {"lag": 0, "offset": 1}

@@ -57,6 +57,11 @@ class BudgetLine:
     def subject(self) -> Estimated:
         return self.control or Estimated(target(self.name), None, False)
 
+    @property
+    def is_worth_measuring(self) -> bool:
+        left = min((entry.left for entry in self.measure_next), default=self.from_parameters)
+        return math.hypot(left, self.from_noise) <= (1 - _WORTHWHILE) * self.total
+
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetSummary(Summary):
@@ -122,7 +127,7 @@ class BudgetSummary(Summary):
             return parts
         best = chosen[-1].total
         slack = _WORTHWHILE * line.total
-        if line.total - best < slack:
+        if not line.is_worth_measuring:
             return (
                 f"{parts} No parameter is worth measuring for it: the best {len(chosen)} would "
                 f"lower it by under {percent(_WORTHWHILE)}."
@@ -193,8 +198,9 @@ def _measurements(line: BudgetLine) -> Table:
         total = math.hypot(entry.left, line.from_noise)  # which an earlier file lacks
         lowered = round(100 * (1 - total / line.total), 1)
         rows.append([entry.label, place(entry.location), entry.left, total, lowered])
+    what = "What to measure next" if line.is_worth_measuring else "How little measuring gains"
     return Table(
-        f"What to measure next for {line.subject.label}, each after those above it",
+        f"{what} for {line.subject.label}, each after those above it",
         ["Parameter", "At", "Left from θ", "Total left", "Total lowered by (%)"],
         rows,
         bars=4,

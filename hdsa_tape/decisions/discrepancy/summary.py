@@ -120,7 +120,9 @@ class DiscrepancySummary(Summary):
 
     def _assumption(self, most: CorrectedControl) -> str:
         stated = {figure(row.size, 2) for row in self.quantities}
-        assumed = f"{stated.pop()} σ" if len(stated) == 1 else "the sizes below"
+        assumed = "the sizes below"
+        if len(stated) == 1:
+            assumed = f"{stated.pop()} σ, where σ is a reading's noise,"
         size = most.amount(most.spread)
         return f"An error of the model of {assumed} would move {most.label} by {size}."
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
-from hdsa_tape.analysis.phrases import figure, place
+from hdsa_tape.analysis.phrases import figure, percent, place
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
@@ -132,11 +132,11 @@ class MarginalSummary(Summary):
     def _learned(self) -> str:
         first = self.parameters[0]
         best = min(self.parameters, key=lambda entry: entry.after / entry.before)
-        change = f"{first.theta:.3g} ± {first.after:.2g}"
-        moved = f"For its deviation, the data move {first.label} most: by {change}."
+        change = f"{first.theta / first.before:.2g} ± {first.after / first.before:.2g}"
+        moved = f"The data move {first.label} most, by {change} times its stated deviation."
         if best.after < 0.95 * best.before:
-            ranges = f"from ± {best.before:.2g} to ± {best.after:.2g}"
-            return f"{moved} They narrow {best.label} most, {ranges}."
+            left = percent(best.after / best.before)
+            return f"{moved} They narrow {best.label} most, to {left} of its stated deviation."
         return f"{moved} They narrow no parameter by more than 5%."
 
     def tables(self) -> Iterator[Table]:

@@ -15,6 +15,7 @@ from hdsa_tape.answers.tables import Cell, Table, Worded, in_percent
 from hdsa_tape.notes import Note
 
 _MOST_CURVES = 6
+_ROUNDING = 1e-5  # a relative error
 
 
 @dataclass(frozen=True)
@@ -110,15 +111,17 @@ class VerifySummary(Summary):
             notes.append(Note(f"Not tested: {listed(untested)}.", code="untested"))
         text = "Each parameter is raised and lowered."
         if any(entry.as_a_whole for entry in self.parameters):
-            text += " One of many entries gets a single error, in all of them at once."
+            text += " A field or a set of modes is changed as a whole, by one likely error."
         if controls > 1:
             text += " The error is the largest on any control, in standard errors."
+        if any(entry.control and entry.control.field for entry in self.parameters):
+            text += " Of a field, a change in the wrong place counts as an error too."
         notes.append(Note(text, code="method"))
         outside = max((entry.steps[-1].outside or 0.0 for entry in self.parameters), default=0.0)
         if outside > 0.005:
             text = (
-                f"The part of a small change that lies outside the informed directions is up to "
-                f"{percent(outside)} of its size."
+                "A part of each change lies outside the informed directions, and the effects do "
+                f"not count it. Taken alone, it has up to {percent(outside)} of the change's size."
             )
             notes.append(Note(text, code="outside"))
         if self.updated:
@@ -156,8 +159,9 @@ class VerifySummary(Summary):
         shown = self.parameters[:_MOST_CURVES]
         curves = []
         for entry in shown:
-            x = [entry.in_deviations(step.step) for step in entry.steps if step.error]
-            y = [100 * step.error for step in entry.steps if step.error]
+            errors = {s.step: s.error for s in entry.steps if s.error and s.error >= _ROUNDING}
+            x = list(map(entry.in_deviations, errors))
+            y = [100 * error for error in errors.values()]
             if x:
                 curves.append(Series(x, y, name=entry.label, style="both"))
         xlabel = "step, in deviations" if all(entry.deviation for entry in shown) else "step"
@@ -209,7 +213,7 @@ def _step_row(entry: VerifiedEntry, step: Reinversion) -> list[Cell]:
     up = Worded(None, "no nearby minimiser") if step.failure else step.up
     control = entry.control.heading if entry.control else None
     error = in_percent(step.error)
-    if step.error is not None and step.error < 1e-5:
+    if step.error is not None and step.error < _ROUNDING:
         error = Worded(step.error, "under 0.001%")
     cells = [step.effect, up, step.down, error]
     return [entry.label, _step_cell(entry, step.step), control, *cells]
