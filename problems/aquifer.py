@@ -46,6 +46,15 @@ RECHARGE = 1e-4
 PUMPING = 0.05
 DEVIATIONS = {"head": 0.1, "flux": 5e-4}
 PORTS = lattice(LENGTH * (np.arange(10) + 0.5) / 10, HEIGHT * (np.arange(4) + 0.5) / 4)
+LABELS = {
+    "log_permeability": "the log permeability",
+    "upstream_head": "the upstream head",
+    "downstream_head": "the downstream head",
+    "recharge": "the recharge",
+    "pumping": "the pumping",
+    "anisotropy": "the log anisotropy",
+}
+UNITS = {"upstream_head": "m", "downstream_head": "m", "recharge": "m/d", "pumping": "m²/d"}
 UPSTREAM = 1
 DOWNSTREAM = 2
 BASE = 3
@@ -201,4 +210,6 @@ def aquifer(
         return M, R
 
     start = nodal(space, MEAN, "log_permeability")
-    return estimation(model, start, parameters(inputs), data, sensors)
+    return estimation(
+        model, start, parameters(inputs), data, sensors, labels=LABELS, units=UNITS, mesh_unit="m"
+    )

@@ -44,6 +44,15 @@ HARDNESS = 46.4
 LEAST_STRAIN_RATE = 0.5  # keeps the viscosity finite at the stress-free surface
 DEVIATION = 1.0
 STAKES = lattice(np.arange(1, 40) / 2, [THICKNESS])
+LABELS = {
+    "log_friction": "the log friction",
+    "hardness": "the hardness of the ice",
+    "glen_exponent": "Glen's exponent",
+    "slope": "the driving force of the slope",
+    "inflow": "the inflow",
+    "back_stress": "the back stress",
+}
+UNITS = {"hardness": "kPa", "slope": "kPa/km", "inflow": "m/a", "back_stress": "kPa"}
 UPSTREAM = 1
 DOWNSTREAM = 2
 BED = 3
@@ -184,4 +193,7 @@ def glacier(setting: Setting, *, cells: int = 60, layers: int = 6) -> InversePro
         R = fd.assemble(0.5 * (0.25 * m**2 + m.dx(0) ** 2 + 100 * m.dx(1) ** 2) * dx)
         return M, R, {"ice_flux": fd.assemble(u[0] * ds(DOWNSTREAM))}
 
-    return estimation(model, nodal(space, 0.0, "log_friction"), parameters(inputs), data, sensors)
+    start = nodal(space, 0.0, "log_friction")
+    return estimation(
+        model, start, parameters(inputs), data, sensors, labels=LABELS, units=UNITS, mesh_unit="km"
+    )

@@ -194,4 +194,5 @@ def pumping(
         deviations={name: deviation for name, (_, deviation) in described.items()},
         region=region,
         labels="ln T",
+        mesh_unit="m",
     )

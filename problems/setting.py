@@ -88,8 +88,12 @@ def estimation(
     parameters: dict[str, Parameter],
     data: Observations,
     sensors: Sensors,
+    **texts: Any,
 ) -> InverseProblem:
-    """Return the problem of a model, whose parameters are scaled to one standard deviation."""
+    """Return the problem of a model, whose parameters are scaled to one standard deviation.
+
+    `texts` are the `labels`, the `units` and the `mesh_unit`.
+    """
     return InverseProblem.from_function(
         model,
         control,
@@ -97,4 +101,5 @@ def estimation(
         observations=data,
         data=sensors.data,
         deviations=dict.fromkeys(parameters, 1.0),
+        **texts,
     )

@@ -160,4 +160,5 @@ def tank(
         deviations=DEVIATIONS,
         region=vessel.wet,
         labels="the log conductivity change",
+        mesh_unit="m",
     )

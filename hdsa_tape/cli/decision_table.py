@@ -211,7 +211,12 @@ DECISIONS = {
         [
             add_folder,
             _flag("candidates", "a table like the data, without values", type=path, metavar="FILE"),
-            _count("--count", "how many", least=1, default=5, metavar="K"),
+            _flag(
+                "--count",
+                "how many (default: 5, or all if there are fewer)",
+                type=whole(1),
+                metavar="K",
+            ),
             _flag("--quantity", "the forecast to improve (default: the estimate)", metavar="NAME"),
             _flag(
                 "--criterion",

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.free_memory import available, describe
+from hdsa_tape.linalg.field_scales import field_scales
 from hdsa_tape.linalg.space import Array, Operator, Space
 
 _EPSILON = float(np.finfo(float).eps)
@@ -111,6 +113,22 @@ class Basis:
     def couplings(self) -> Array:
         """BᵀQ."""
         return self._columns[3].array
+
+    @cached_property
+    def vector_scales(self) -> Array:
+        """What to divide random vectors by, as a column, to give each field its share in N."""
+        return field_scales(self.space, self._on_free(self.metric.apply))[:, None]
+
+    @cached_property
+    def load_scales(self) -> Array:
+        """The same for random loads, in N⁻¹."""
+        return field_scales(self.space, self._on_free(self.metric.solve))[:, None]
+
+    def _on_free(self, operator: Operator) -> Operator:
+        free = self.free
+        if free is None:
+            return operator
+        return lambda block: free[:, None] * operator(free[:, None] * block)
 
     def copy(self) -> Basis:
         """Return a basis that can grow without changing this one."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_tape.linalg.field_scales import field_scales
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 
 FEW = 5000
@@ -53,17 +54,26 @@ def _by_columns(space: Space, operator: Operator, weights: Sequence[Operator]) -
 
 
 def _by_probes(space: Space, operator: Operator, weights: Sequence[Operator]) -> Variance:
-    """Take the smooth part exactly, by Nyström's method, and probe the rest with random signs."""
-    sketch = operator(space.random(_WIDTH, seed=0))
-    image = operator(sketch)
+    """Take the smooth part exactly, by Nyström's method, and probe the rest with random signs.
+
+    Both work on S⁻¹Γ S⁻¹, where S holds the scale of each field.
+    """
+    scales = field_scales(space, operator)[:, None]
+
+    def balanced(block: Array) -> Array:
+        return operator(block / scales) / scales
+
+    sketch = balanced(space.random(_WIDTH, seed=0))
+    image = balanced(sketch)
     core = space.inner(sketch, image)
     values, rotation = np.linalg.eigh((core + core.T) / 2)
     kept = values > 1e-12 * values[-1]
     factor = image @ (rotation[:, kept] / np.sqrt(values[kept]))
-    smooth = variance_of_factor(space, factor, weights)
     signs = np.sign(space.random(2 * _WIDTH, seed=1))
-    rest = operator(signs) - factor @ space.inner(factor, signs)
-    pointwise = smooth.pointwise + np.mean(signs * rest, axis=1)
-    totals = smooth.totals + traces(space, signs, rest, weights) / signs.shape[1]
+    rest = balanced(signs) - factor @ space.inner(factor, signs)
+    pointwise = np.sum(factor**2, axis=1) + np.mean(signs * rest, axis=1)
+    totals = traces(space, scales * factor, scales * factor, weights)
+    totals += traces(space, scales * signs, scales * rest, weights) / signs.shape[1]
     error = space.norm(np.std(signs * rest, axis=1)) / np.sqrt(signs.shape[1])
-    return Variance(pointwise, totals, float(error / (space.norm(pointwise) or 1.0)))
+    error /= space.norm(pointwise) or 1.0
+    return Variance(scales[:, 0] ** 2 * pointwise, totals, float(error))

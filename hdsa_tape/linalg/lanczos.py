@@ -126,12 +126,12 @@ def block_lanczos(
 
 
 def random_block(basis: Basis, width: int, seed: int) -> Array:
-    """Return random vectors with a fair share in both the rough and the smooth directions of N."""
+    """Return random vectors with a fair share in each field's rough and smooth directions of N."""
     space = basis.space
     noise = space.random(2 * width, seed + 3)
     noise = noise if basis.free is None else basis.free[:, None] * noise
-    rough = noise[:, :width].copy()
-    load = noise[:, width:].copy()
+    rough = noise[:, :width] / basis.vector_scales
+    load = noise[:, width:] / basis.load_scales
     smooth = basis.metric.solve(load)
     rough /= np.sqrt(np.abs(column_inner(space, rough, basis.metric.apply(rough))))
     return rough + smooth / np.sqrt(np.abs(column_inner(space, smooth, load)))

@@ -24,7 +24,8 @@ def randomized_eigenpairs(
     """Take Ritz pairs from the range of (H_R + H_R̃)⁻¹ H_M Ω, for a standard normal Ω.
 
     Ω has r + p columns, and r grows by Δr until λᵣ is below the threshold. Every product is kept,
-    so the cost is 2 (r + p) actions. Nothing here controls the error.
+    so the cost is 2 (r + p) actions. Nothing here controls the error. With several fields, Ω is
+    divided by the scale of each.
 
     The sketch also captures negative eigenvalues. Where H is indefinite they would use up the
     oversampling and push λᵣ below the threshold far too soon, so the large ones count towards r.
@@ -51,7 +52,8 @@ def randomized_eigenpairs(
     spent = basis.size
     while not basis.complete:
         count = min(columns, space.size - basis.size, max((limit - spent) // 2, 1))
-        sketch = pencil.solve_updated(misfit_hessian(space.random(count, seed + 3 + rank)))
+        draws = space.random(count, seed + 3 + rank) / basis.vector_scales
+        sketch = pencil.solve_updated(misfit_hessian(draws))
         if not basis.extend(sketch) and not basis.size:
             basis.extend(space.random(1, seed))  # H_M = 0, which one vector shows
         spent += 2 * count

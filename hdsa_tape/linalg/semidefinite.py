@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError, SolveError
+from hdsa_tape.linalg.field_scales import field_scales
 from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array, Operator, Space, identity
 
@@ -38,8 +39,13 @@ class Semidefinite:
 
 
 def row_norms(space: Space, apply: Operator) -> Array:
-    """Estimate the Euclidean norm of each row of an operator, within a small factor."""
-    return np.sqrt(np.mean(apply(space.random(4, seed=1)) ** 2, axis=1))
+    """Estimate the Euclidean norm of each row of an operator, within a small factor.
+
+    The entries that couple a row to another field count as if that had the row's own units.
+    """
+    scales = field_scales(space, apply)
+    images = apply(space.random(4, seed=1) / scales[:, None])
+    return scales * np.sqrt(np.mean(images**2, axis=1))
 
 
 def factorize(space: Space, apply: Operator, shifted: Shifted) -> Semidefinite:

@@ -19,11 +19,11 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.tape.locations import locations_of
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.field_scales import MOST_NUMBERS
 from hdsa_tape.linalg.space import Array, Operator, Part, Space
 from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.operators import Sparse
 
-_MOST_NUMBERS = 40  # a longer list counts as one piece
 
 
 class Described(Protocol):
@@ -91,7 +91,7 @@ def _split(part: Part, space: Space, region: Region) -> Iterator[Piece]:
                     yield Piece(part.name, "", next(rows), True)
             else:
                 yield _field(part, next(rows), function, region)
-    elif part.is_field or part.size > _MOST_NUMBERS:
+    elif part.is_field or part.size > MOST_NUMBERS:
         ones = np.ones((part.local_size, 1))
         volume = space.inner(ones, part.mass(ones)).item()
         yield Piece(part.name, "", whole, False, part.mass, volume, ones[:, 0] > 0)

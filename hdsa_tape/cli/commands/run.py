@@ -64,6 +64,12 @@ ANALYSIS = {
     "--unprojected": _flag(
         "projected", "classical indices, in all directions", action="store_const", const=False
     ),
+    "--no-trial": _flag(
+        "trial",
+        "do not try the leading effect at its stated size, which runs the model",
+        action="store_const",
+        const=False,
+    ),
 }
 
 

@@ -58,7 +58,7 @@ def span_derivative(
             columns = [mixed(identity(parameters))] if parameters.size else []
             if not (pencil.regularized and columns):
                 # B may lie in the range of a singular H, but a random vector does not.
-                columns.append(space.random(1, seed=0))
+                columns.append(space.random(1, seed=0) / basis.load_scales)
             _, errors, converged = galerkin_solve(
                 pencil, np.hstack(columns), tolerance=tolerance, limit=limit, monitor=monitor
             )

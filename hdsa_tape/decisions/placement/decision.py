@@ -41,6 +41,8 @@ from hdsa_tape.problem.inverse_problem import require_tape
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed, laplace_at
 
+_COUNT = 5
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Placement(Answer):
@@ -88,7 +90,7 @@ class Placement(Answer):
 def place_sensors(
     result: Result,
     candidates: Candidates,
-    count: int,
+    count: int | None = None,
     *,
     quantity: QuantityChoice = None,
     criterion: str = "variance",
@@ -113,7 +115,7 @@ def place_sensors(
         `Observations` or a file, with no need of values. If the data are of one quantity, an array
         of points will do. A row that states no standard deviation gets the median of the data's.
     count
-        How many to choose.
+        How many to choose. By default five, or all if there are fewer.
     quantity
         The one forecast to make more certain, as for `forecast`. By default it is the estimate,
         within the problem's region; each of several controls counts by the share of it removed.
@@ -133,7 +135,7 @@ def place_sensors(
     """
     solution = solution_of(result)
     require_tape(solution.problem, "Placing sensors")
-    count = validation.whole("count", count, 1)
+    count = None if count is None else validation.whole("count", count, 1)
     width = validation.whole("sketch", sketch, 1)
     validation.choice("criterion", criterion, ("variance", "information"))
     forecasts = {} if quantity is None else Quantities(solution, quantity).at()
@@ -141,6 +143,7 @@ def place_sensors(
         raise InputError('quantity must be one forecast, and goes with criterion="variance".')
     table = candidate_table(solution.problem, candidates, by_station)
     groups = stations_of(table) if by_station else np.arange(len(table))
+    count = count or min(_COUNT, int(groups.max()) + 1)
     if count > groups.max() + 1:
         raise InputError(f"count is {count}, but there are only {groups.max() + 1} candidates.")
     if result.engine == "replay":
