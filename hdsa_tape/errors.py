@@ -9,6 +9,23 @@ class InputError(HDSAError):
     """An argument, option or file cannot be used."""
 
 
+class OptionError(InputError):
+    """An InputError whose remedy names options, which the command line spells as its flags.
+
+    Its arguments are a sentence, and for each {} in that a keyword with its value or None.
+    """
+
+    def __str__(self) -> str:
+        text, *options = self.args
+        return text.format(*(f'{key}="{value}"' if value else f"{key}=" for key, value in options))
+
+    def with_flags(self) -> str:
+        """Return the message for the command line."""
+        text, *options = self.args
+        flags = (f"--{key.replace('_', '-')} {value or ''}".strip() for key, value in options)
+        return text.format(*flags)
+
+
 class TapeError(HDSAError):
     """The tape does not hold the facts that a right answer needs."""
 

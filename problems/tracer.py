@@ -256,7 +256,9 @@ def tracer(
     space = function_space(cells, setting.comm)
     inputs = nominal_inputs(space)
     grids = {"concentration": _times(steps), "pressure": None}
-    sensors = Sensors(data, space.mesh(), grids, standard_deviation=_implied_deviations(data))
+    implied = _implied_deviations(data)
+    unstated = [name for name in implied if np.isnan(data.select(name).standard_deviation).all()]
+    sensors = Sensors(data, space.mesh(), grids, standard_deviation=implied, as_weights=unstated)
 
     def model(
         kappa: fd.Function, theta: dict[str, fd.Function]

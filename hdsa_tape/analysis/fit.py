@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from hdsa_tape.aliases import Indices
-from hdsa_tape.analysis.phrases import figure, place
+from hdsa_tape.aliases import Indices, Mask
+from hdsa_tape.analysis.phrases import figure, listed, place
 from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
@@ -27,6 +27,7 @@ _CHANCE = 1e-4  # of a false warning, if the noise is as stated
 _TOO_LARGE = 1.5
 _TOO_SMALL = 0.2
 _NAMED = 3
+_SAME = 1e-3  # the relative difference of two factors that is not worth a word
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,12 +43,24 @@ class Fit:
         M and R, whose sum is J.
     count
         The number of readings, or None if it is not known.
+    weighted
+        The quantities whose σ are weights, and no noise levels. They have no χ².
+    factors
+        The least and the largest ∂J/∂m, over the misfits m of the readings: 1 if J only adds them.
+    nonlinear
+        Whether J is a nonlinear function of such a misfit.
+    integral
+        Whether a term of M is an integral over the mesh, whose nodes are no readings.
     """
 
     misfit: float
     regularization: float
     count: int | None = None
     columns: dict[str, Array] = field(default_factory=dict)
+    weighted: tuple[str, ...] = ()
+    factors: tuple[float, float] = (1.0, 1.0)
+    nonlinear: bool = False
+    integral: bool = False
 
     __eq__ = same_data
 
@@ -58,12 +71,36 @@ class Fit:
         residuals = self.columns["modelled"] - self.columns["observed"]
         return residuals / self.columns["standard_deviation"]
 
+    @cached_property
+    def has_noise(self) -> Mask:
+        """For each reading, whether its σ is a noise level."""
+        found = np.ones(len(self.scaled), dtype=bool)
+        for name in self.weighted:
+            found &= self.columns["quantity"] != name
+        return found
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether J does more with the misfits of the readings than add them."""
+        return self.nonlinear or not np.allclose(self.factors, 1, rtol=_SAME, atol=0)
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether no one factor could make M the ½ Σ (residual/noise)² of some readings."""
+        return self.integral or self.nonlinear or not _is_one(*self.factors)
+
     @property
     def chi_squared(self) -> float | None:
         """χ² for each datum: the mean square residual. About 1 if the noise is as stated."""
-        if self.columns:
-            return float(np.mean(self.scaled**2))
-        return 2 * self.misfit / self.count if self.count else None
+        if not self.columns:
+            return 2 * self.misfit / self.count if self.count else None
+        residuals = self.scaled[self.has_noise]
+        return float(np.mean(residuals**2)) if len(residuals) else None
+
+    @property
+    def _judged(self) -> int:
+        """The number of readings that χ² is over."""
+        return int(self.has_noise.sum()) if self.columns else self.count or 0
 
     @property
     def residuals(self) -> DataFrame:
@@ -73,7 +110,8 @@ class Fit:
         columns = self.columns or dict.fromkeys(
             (*NAMES, "time", "observed", "modelled"), self.scaled
         )
-        return pd.DataFrame({**columns, "residual": self.scaled, "chi_squared": self.scaled**2})
+        squares = np.where(self.has_noise, self.scaled**2, np.nan)
+        return pd.DataFrame({**columns, "residual": self.scaled, "chi_squared": squares})
 
     @property
     def outliers(self) -> DataFrame:
@@ -85,9 +123,25 @@ class Fit:
         size = np.abs(self.scaled)
         if not len(size):
             return np.zeros(0, dtype=int)
-        # Judged by the others' scatter too, or a noise that is stated too low would name them all.
-        limit = -ndtri(10 * _CHANCE / (2 * len(size))) * max(1.0, 1.4826 * np.median(size))
-        return np.argsort(-size, kind="stable")[: np.count_nonzero(size > limit)]
+        limits = np.zeros(len(size))
+        if self._judged:
+            # The others' scatter counts too, or a noise that is stated too low would name them all.
+            scatter = max(1.0, 1.4826 * np.median(size[self.has_noise]))
+            limits[self.has_noise] = -ndtri(10 * _CHANCE / (2 * self._judged)) * scatter
+        for name in self.weighted:
+            rows = self.columns["quantity"] == name
+            limits[rows] = self._gross(rows)
+        order = np.argsort(-size, kind="stable")
+        return order[size[order] > limits[order]]
+
+    def _gross(self, rows: Mask) -> float:
+        """Return the residual that stands out where nothing is known of the noise.
+
+        It is far beyond nearly all the others, and it shows beside the signal.
+        """
+        usual = np.quantile(np.abs(self.scaled[rows]), 0.9, method="lower")
+        signal = self.columns["modelled"][rows] / self.columns["standard_deviation"][rows]
+        return float(max(20 * usual, 0.1 * (np.ptp(signal) or np.abs(signal).max())))
 
     def position(self, i: int) -> str:
         """Name a reading's station, or else its place."""
@@ -106,12 +160,49 @@ class Fit:
             f"{figure(reading['observed'], 5)} where the model has {figure(reading['modelled'])}"
         )
 
+    def caveat(self) -> Note | None:
+        """Say why M is not ½ Σ (residual/noise)², if it is known not to be."""
+        if self.integral:
+            which = "Part of the misfit" if self.columns else "The misfit"
+            text = (
+                f"{which} is an integral over the mesh, whose nodes are no readings, so its scale "
+                "need not be that of the noise"
+            )
+            return Note(text, code="integral_misfit")
+        if self.weighted:
+            text = f"The σ of {listed(self.weighted)} are weights, and no noise levels"
+            return Note(text, code="weights")
+        if self.is_scaled:
+            return Note(self._scaling(), code="scaled_misfit")
+        return None
+
+    def _scaling(self) -> str:
+        least, most = self.factors
+        factor = _span(least, most)
+        if self.nonlinear:
+            return (
+                f"J is a nonlinear function of the misfit of Sensors, with the slope {factor} here"
+            )
+        if _is_one(least, most):
+            return f"J multiplies the misfit of Sensors by {factor}"
+        return f"J multiplies the misfits of Sensors by different factors, from {factor}"
+
+    def _on_scaling(self) -> Note:
+        least, most = self.factors
+        effect = "So the standard errors are not those that the stated noise gives."
+        if least > 0 and not self.nonlinear:
+            effect = (
+                f"That is as if the noise were {_span(most**-0.5, least**-0.5)} times what is "
+                "stated, and so are the standard errors wherever the data decide them."
+            )
+        remedy = (
+            "Add the misfits as they are, and put any factor into σ or R; or, if σ is no noise "
+            "level, give Sensors as_weights=True."
+        )
+        return Note(f"{self._scaling()}. {effect} {remedy}", warns=True, code="scaled_misfit")
+
     def notes(self, fitted: float, stated: bool) -> Iterator[Note]:
         """Judge the fit, if the data fix so many unknowns, and the table states its own σ."""
-        if not self.count or self.chi_squared is None:
-            return
-        rms = np.sqrt(self.chi_squared)
-        total = self.chi_squared * self.count
         if count := len(self.outlying):
             worst = "; ".join(map(self.describe, self.outlying[:_NAMED]))
             if count > _NAMED:
@@ -123,35 +214,57 @@ class Fit:
                 warns=True,
                 code="outliers",
             )
+        if self.is_scaled:
+            yield self._on_scaling()
+        if self.chi_squared is not None:
+            yield from self._against_noise(self.chi_squared, fitted, stated)
+
+    def _against_noise(self, chi_squared: float, fitted: float, stated: bool) -> Iterator[Note]:
+        rms = np.sqrt(chi_squared)
+        total = chi_squared * self._judged
         size = f"The residuals are {figure(rms, 2)} times the stated noise"
         if not self.columns:
             size += ", if M is ½ Σ (residual/σ)²"
-        freedom = max(self.count - fitted, 0.0)
-        if rms > _TOO_LARGE and total > chdtri(self.count, _CHANCE):
-            yield Note(
+        freedom = max(self._judged - fitted, 0.0)
+        if rms > _TOO_LARGE and total > chdtri(self._judged, _CHANCE):
+            text = (
                 f"{size}. Either the noise is larger, or the model, a parameter or a reading is "
-                "wrong, or the regularisation is too strong. Standard errors are then too small.",
-                warns=True,
-                code="poor_fit",
+                "wrong, or the regularisation is too strong."
             )
+            if not self.is_scaled:
+                text += " Standard errors are then too small."
+            yield Note(text, warns=True, code="poor_fit")
         elif freedom >= 1 and total < min(_TOO_SMALL**2 * freedom, chdtri(freedom, 1 - _CHANCE)):
-            yield Note(
-                f"{size}, which is far less than noise would leave. If the noise is overstated, "
-                "so are the standard errors.",
-                warns=stated,
-                code="close_fit",
-            )
+            text = f"{size}, which is far less than noise would leave."
+            if not self.is_scaled:
+                text += " If the noise is overstated, so are the standard errors."
+            yield Note(text, warns=stated, code="close_fit")
 
     def __str__(self) -> str:
         text = f"The misfit is M = {figure(self.misfit, 5)}"
         if self.regularization:
             text += f", and the regularisation R = {figure(self.regularization, 5)}"
-        if self.chi_squared is None:
-            return f"{text}."
-        return (
-            f"{text}. Over {self.count:,} readings χ² is {figure(self.chi_squared)} each; it is "
-            "about 1 if they scatter as their stated noise does."
-        )
+        sentences = [f"{text}."]
+        if self.chi_squared is not None:
+            sentences.append(
+                f"Over {self._judged:,} readings χ² is {figure(self.chi_squared)} each; it is "
+                "about 1 if they scatter as their stated noise does."
+            )
+        if self.weighted:
+            sentences.append(f"There is no χ² for {listed(self.weighted)}, whose σ are weights.")
+        if self.integral and not self.columns:
+            sentences.append(
+                "M is an integral over the mesh, so there is no count of readings and no χ²."
+            )
+        return " ".join(sentences)
 
     def __repr__(self) -> str:
         return f"<Fit: {self}>"
+
+
+def _is_one(least: float, most: float) -> bool:
+    return most - least <= _SAME * abs(most)
+
+
+def _span(least: float, most: float) -> str:
+    return figure(most) if _is_one(least, most) else f"{figure(least)} to {figure(most)}"

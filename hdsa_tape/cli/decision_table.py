@@ -75,6 +75,11 @@ def _count(name: str, meaning: str, *, least: int, default: int, metavar: str = 
     return _flag(name, meaning, type=whole(least), default=default, metavar=metavar)
 
 
+def _data_count(purpose: str) -> Flags:
+    meaning = f"the number of data, for {purpose} (default: the problem's)"
+    return _flag("--data-count", meaning, type=whole(1), metavar="N")
+
+
 def _changes(meaning: str) -> Flags:
     return partial(flags.add_changes, meaning=meaning)
 
@@ -131,6 +136,7 @@ DECISIONS = {
                 "--residual-variance",
                 "take the noise level from the residuals, for plain least squares",
             ),
+            _data_count("--residual-variance"),
             _at_most_one(
                 _projection("--projected", "use the informed eigenpairs alone", projected=True),
                 _projection(
@@ -158,11 +164,13 @@ DECISIONS = {
             _problem_or_folder,
             _flag("--rule", "discrepancy (the default), lcurve or evidence", default="discrepancy"),
             _flag(
-                "--data-count",
-                "the number of data, for the discrepancy principle (default: the problem's)",
-                type=whole(1),
-                metavar="N",
+                "--between",
+                "the range of factors to search (default: as wide as the rule needs)",
+                type=positive,
+                nargs=2,
+                metavar=("LOW", "HIGH"),
             ),
+            _data_count("the discrepancy principle"),
             _number(
                 "--lambda-min", "the threshold of the rankings (default: 1, or that of the run)"
             ),
@@ -213,7 +221,7 @@ DECISIONS = {
             _flag("candidates", "a table like the data, without values", type=path, metavar="FILE"),
             _flag(
                 "--count",
-                "how many (default: 5, or all if there are fewer)",
+                "how many; unless given, no more than there are (default: 5)",
                 type=whole(1),
                 metavar="K",
             ),

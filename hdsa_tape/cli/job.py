@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, redirect_stdout
 
 from hdsa_tape.aliases import Comm
-from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.errors import HDSAError, InputError, OptionError
 
 _LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "PMIX_RANK")
 _PATIENCE = 3.0  # seconds that a failed rank waits to learn whether the others have ended too
@@ -54,7 +54,8 @@ def supervise(work: Callable[[], int], *, tracebacks: bool) -> int:
 
 def _explain(error: BaseException) -> tuple[int, str]:
     """Return the exit status and the line to print."""
-    text = " ".join(str(error).split())
+    text = error.with_flags() if isinstance(error, OptionError) else str(error)
+    text = " ".join(text.split())
     if isinstance(error, SystemExit) and not error.code:
         return 0, ""
     if isinstance(error, KeyboardInterrupt):

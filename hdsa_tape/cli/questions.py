@@ -15,7 +15,7 @@ import hdsa_tape
 from hdsa_tape.cli import flags
 from hdsa_tape.cli.job import UsageError, world
 from hdsa_tape.cli.stored_run import read_deviations, reopen
-from hdsa_tape.errors import InputError
+from hdsa_tape.errors import InputError, OptionError
 from hdsa_tape.ranks import on_root
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ def budget(arguments: Namespace) -> Iterator[Answer]:
         measure=arguments.measure,
         projected=arguments.projected,
         residual_variance=arguments.residual_variance,
+        data_count=arguments.data_count,
     )
     if result.solution.problem.quantities:
         yield hdsa_tape.forecast(result, projected=arguments.projected, deviations=deviations)
@@ -143,6 +144,7 @@ def weight(arguments: Namespace) -> Iterator[Answer]:
     choose = partial(
         hdsa_tape.choose_weight,
         rule=_rule(arguments.rule),
+        between=_between(arguments.between),
         data_count=arguments.data_count,
         lambda_min=arguments.lambda_min,
     )
@@ -176,6 +178,16 @@ def _rule(text: str) -> str:
         return rule_named(text)
     except InputError as error:
         raise UsageError(f"--{error}") from None
+
+
+def _between(factors: list[float] | None) -> list[float] | None:
+    from hdsa_tape.decisions.weight.decision import span_of
+
+    try:
+        span_of(factors)
+    except OptionError as error:
+        raise UsageError(error.with_flags()) from None
+    return factors
 
 
 def _names_a_run(text: str) -> bool:

@@ -19,6 +19,17 @@ def of_estimate(result: Result) -> list[Note]:
     return [Note(text, warns=True, code="unconverged")]
 
 
+def of_noise(
+    result: Result, what: str = "The standard deviations, and the noise's part in them, rest"
+) -> list[Note]:
+    """Warn that `what`, a subject with its verb, rests on a misfit of the wrong scale."""
+    caveat = result.fit and result.fit.caveat()
+    if not caveat:
+        return []
+    text = f"{caveat.text}. {what} on the misfit being ½ Σ (residual/noise)² over the readings."
+    return [Note(text, warns=True, code=caveat.code)]
+
+
 def of_projection(derivative: Derivative, sampled: float) -> list[Note]:
     """Say what standard deviations from the informed directions alone leave out."""
     text = (

@@ -14,18 +14,21 @@ MOST_NUMBERS = 40
 """The entries of a list up to this length may each have a unit. A longer list counts as a field."""
 
 _WIDTH = 8
+_ALIKE = 100.0  # scales within this factor leave each field enough of a share
 
 
 def field_scales(space: Space, operator: Operator) -> Array:
     """Return √(sᵀA s/n) in the rows of each field or number, for n random signs s in those alone.
 
-    It takes one product for each. A single field gets 1, and so does one on which A vanishes.
+    It takes one product for each. All get 1 if their scales are alike, as a single field does, and
+    so does one on which A vanishes.
     """
     groups = _groups(space)
     scales = np.ones(space.local_size)
     if len(groups) == 1:
         return scales
     signs = np.sign(space.random(1, seed=0)[:, 0])
+    found = []
     for start in range(0, len(groups), _WIDTH):
         some = groups[start : start + _WIDTH]
         block = np.zeros((space.local_size, len(some)))
@@ -35,7 +38,10 @@ def field_scales(space: Space, operator: Operator) -> Array:
         counts = column_inner(space, block, block)
         for rows, energy, count in zip(some, energies, counts, strict=True):
             if 0 < energy < np.inf:
-                scales[rows] = np.sqrt(energy / count)
+                found.append(np.sqrt(energy / count))
+                scales[rows] = found[-1]
+    if not found or max(found) <= _ALIKE * min(found):
+        return np.ones(space.local_size)
     return scales
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -49,6 +49,10 @@ class Sensors:
         The quantities that the model predicts, each with its increasing times, or None if steady.
     standard_deviation
         For each quantity, the σ of rows that state none.
+    as_weights
+        True if the σ only weigh the readings against each other, and are no noise levels; or the
+        quantities of which that holds. J is the same, but they get no χ², and standard deviations
+        come with a caveat.
     tolerance
         How far outside the mesh a sensor may lie, as a fraction of a cell. Raise it for sensors on
         a curved boundary.
@@ -75,6 +79,7 @@ class Sensors:
         quantities: Mapping[str, ArrayLike | None],
         *,
         standard_deviation: Mapping[str, float] | None = None,
+        as_weights: bool | Collection[str] = False,
         tolerance: float = 1e-4,
         interpolate: bool = False,
         skip_outside: bool = False,
@@ -90,6 +95,7 @@ class Sensors:
                 f"{MAX_ROWS:,}. Thin or average them."
             )
         self._times = {name: _time_grid(name, times) for name, times in quantities.items()}
+        self._weighted = _weighted(as_weights, list(quantities))
         refuse_rows(observations.source, foreign_rows(observations, mesh, list(quantities)))
         table = _within(observations, mesh, tolerance) if skip_outside else observations
         self.observations = table
@@ -210,7 +216,10 @@ class Sensors:
 
 @dataclass(frozen=True)
 class Network:
-    """What the layers above need to know of some Sensors. `deviations` has the σ of each row."""
+    """What the layers above need to know of some Sensors.
+
+    `deviations` has the σ of each row. Those of the `weighted` quantities are no noise levels.
+    """
 
     mesh: Mesh
     times: Mapping[str, Array | None]
@@ -218,10 +227,23 @@ class Network:
     tolerance: float
     deviations: Array
     defaults: Mapping[str, float]
+    weighted: frozenset[str]
 
     @classmethod
     def of(cls, s: Sensors) -> Network:
-        return cls(s._mesh, s._times, s._interpolate, s._tolerance, s._deviations, s._defaults)
+        return cls(
+            s._mesh, s._times, s._interpolate, s._tolerance, s._deviations, s._defaults, s._weighted
+        )
+
+
+def _weighted(given: bool | Collection[str], quantities: list[str]) -> frozenset[str]:
+    """Return the quantities that `as_weights` means, as a table names them."""
+    if isinstance(given, bool | np.bool_):
+        given = quantities if given else []
+    names = [given] if isinstance(given, str) else given
+    if not (isinstance(names, Collection) and all(name in quantities for name in names)):
+        raise InputError(f"as_weights must be True, False or some of {quantities}, not {given!r}")
+    return frozenset(map(fold, names))
 
 
 def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:

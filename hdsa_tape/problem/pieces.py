@@ -25,7 +25,6 @@ from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.operators import Sparse
 
 
-
 class Described(Protocol):
     """What is read of an `InverseProblem`."""
 

@@ -30,7 +30,10 @@ def fit_section(fit: Fit | None, mesh_unit: str | None) -> Section:
     if not fit.columns:
         how = "The residuals are shown if the model makes its misfit with Sensors."
         return Section("fit", "The fit", [paragraph(meaning), paragraph(f"{fit} {how}")])
-    meaning += " A residual is modelled less observed, over the reading's noise; χ² is its square."
+    if fit.weighted:
+        meaning += " A residual is modelled less observed, over the reading's σ."
+    else:
+        meaning += " A residual is modelled less observed, over the noise; χ² is its square."
     blocks = [paragraph(meaning), paragraph(str(fit))]
     quantity = fit.columns["quantity"]
     names = list(dict.fromkeys(quantity))
@@ -144,5 +147,6 @@ def _by_station(fit: Fit) -> Html:
         )
         for station in _stations(fit, np.arange(len(fit.scaled)))
     ]
-    table = bars(["Station", "Quantity", "Readings", "Mean residual", "Mean χ²"], rows)
+    square = "Mean square" if fit.weighted else "Mean χ²"
+    table = bars(["Station", "Quantity", "Readings", "Mean residual", square], rows)
     return element("details", text("summary", "The stations that fit worst"), table)

@@ -144,10 +144,12 @@ def basis(result: Result) -> list[str]:
             "parameter, or in each of its modes. That is fair only if those are equally plausible."
         )
     controls = result.impact.controls if result.impact else []
-    if any(entry.get("standard_error") for entry in controls) and not (
-        result.fit and result.fit.columns
-    ):
-        sentences.append("Standard errors hold if the misfit is ½ Σ (residual/noise)².")
+    if any(entry.get("standard_error") for entry in controls):
+        condition = "Standard errors hold if the misfit is ½ Σ (residual/noise)²."
+        if caveat := result.fit and result.fit.caveat():
+            sentences.append(f"{condition} {caveat.text}.")
+        elif not (result.fit and result.fit.columns):
+            sentences.append(condition)
     return sentences
 
 

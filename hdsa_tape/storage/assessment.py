@@ -32,6 +32,8 @@ def records(result: Result) -> Record:
     if fit is not None:
         found["fit"] = {key: getattr(fit, key) for key in ("misfit", "regularization", "count")}
         found["fit"] |= {"chi_squared": fit.chi_squared, "columns": list(fit.columns)}
+        found["fit"] |= {"weighted": list(fit.weighted), "factors": list(fit.factors)}
+        found["fit"] |= {"nonlinear": fit.nonlinear, "integral": fit.integral}
     return found
 
 
@@ -79,6 +81,13 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
         for key in columns.keys() & NAMES:
             columns[key] = archive[f"fit_{key}_words"].astype(object)[columns[key].astype(int)]
         fit = Fit(
-            float(stored["misfit"]), float(stored["regularization"]), stored["count"], columns
+            float(stored["misfit"]),
+            float(stored["regularization"]),
+            stored["count"],
+            columns,
+            weighted=tuple(stored.get("weighted", ())),
+            factors=tuple(stored.get("factors", (1.0, 1.0))),
+            nonlinear=stored.get("nonlinear", False),
+            integral=stored.get("integral", False),
         )
     return impact, fit

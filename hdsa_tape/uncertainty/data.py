@@ -10,7 +10,7 @@ from pyadjoint import Control, OverloadedType
 
 from hdsa_tape.aliases import QuantityChoice
 from hdsa_tape.analysis.solution import Solution
-from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.errors import InputError, OptionError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
@@ -126,4 +126,6 @@ def count_data(solution: Solution) -> int:
         return int(space.sum(np.count_nonzero(used)))
     if problem.observations is not None:
         return len(problem.observations)
-    raise InputError("The residual variance needs the number of data: pass it as data_count=.")
+    raise OptionError(
+        "The residual variance needs the number of data: pass it as {}.", ("data_count", None)
+    )

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 import pytest
 
@@ -13,6 +14,10 @@ from support.processes import main
 PLATE = Path(__file__).parents[1] / "support/plate.py"
 RULES = ("discrepancy", "lcurve", "evidence")
 SIZE, COUNT = 40, 20
+
+
+def warnings_of(answer):
+    return [note.text for note in answer.notes if note.warns]
 
 
 def sweep(model, ts):
@@ -56,7 +61,9 @@ def test_a_rule_finds_the_weight_of_the_sweep(swept, rule, linear, weight, unit)
     assert np.log(weight * choice.weight) == pytest.approx(swept[linear][rule], abs=0.035)
     assert choice.hessian_actions == model.actions and not model.z.any()
     weights = choice.curve["weight"] / choice.weight
-    assert len(weights) <= 10 and weights.min() < 0.101 and weights.max() > 9.9
+    # The L-curve also surveys its whole range for further corners.
+    assert len(weights) <= (12 if rule == "lcurve" else 10)
+    assert weights.min() < 0.101 and weights.max() > 9.9
 
 
 @pytest.mark.parametrize("bounds", [None, (-1.0, 1.02)])
@@ -112,6 +119,100 @@ def test_a_rule_without_an_answer_says_why():
         ht.choose_weight(linear())
 
 
+def two_clusters(weight, gap=1e-3):
+    """Return a problem whose singular values lie in two clusters, and its L-curve's corners."""
+    rng = np.random.default_rng(3)
+    values = np.concatenate([np.geomspace(1, 0.5, 6), gap * np.geomspace(1, 0.5, 6), [1e-8] * 48])
+    truth = np.repeat([1.0, 100.0, 0.0], [6, 6, 48])
+    data = values * truth + 1e-4 * rng.standard_normal(60)
+    forward = values[:, None] * np.linalg.qr(rng.standard_normal((60, 60)))[0]
+
+    def model(z, theta):
+        x = z["x"]
+        residual = forward @ x - data - theta["bias"]
+        jacobian = np.column_stack([forward, -np.ones(60)])
+        return (
+            ht.Term(residual @ residual / 2, jacobian.T @ residual, jacobian.T @ jacobian),
+            ht.Term(weight * x @ x / 2, weight * x, weight * np.eye(60)),
+        )
+
+    ts = np.arange(-30, 3, 0.005)
+    gamma = np.exp(ts)[:, None]
+    x = np.gradient(np.log(np.sum((data * gamma / (values**2 + gamma)) ** 2, axis=1)), ts)
+    y = np.gradient(np.log(np.sum((data * values / (values**2 + gamma)) ** 2, axis=1)), ts)
+    bend = (x * np.gradient(y, ts) - y * np.gradient(x, ts)) / np.hypot(x, y) ** 3
+    halves = ts < np.log(gap**2), ts > np.log(gap**2)
+    corners = [(ts[half][bend[half].argmax()], bend[half].max()) for half in halves]
+    return ht.InverseProblem.from_arrays(model, {"x": np.zeros(60)}, {"bias": 0.0}), corners
+
+
+@pytest.mark.parametrize("weight", [1e-12, 1e-9, 1e-6, 1e-3, 1.0])
+def test_both_corners_are_named_from_any_start(weight):
+    problem, corners = two_clusters(weight)
+    choice = choose(problem, "lcurve")
+    found = np.log(weight * np.array(choice.corners))
+    assert found == pytest.approx([t for t, _ in corners], abs=0.05)
+    sharpest = max(corners, key=lambda corner: corner[1])[0]
+    assert np.log(weight * choice.weight) == pytest.approx(sharpest, abs=0.05)
+    assert choice.searched[0] < choice.corners[0] and choice.corners[1] < choice.searched[1]
+    assert any("has 2 corners" in warning for warning in warnings_of(choice))
+
+
+def test_a_range_picks_out_either_corner():
+    problem, corners = two_clusters(1e-6)
+    for t, _ in corners:
+        between = np.exp(t) / 1e-6 * np.array([0.8, 30])
+        choice = ht.choose_weight(problem, "lcurve", between=between, progress=False)
+        assert np.log(1e-6 * np.array(choice.corners)) == pytest.approx([t], abs=0.05)
+        assert choice.searched == pytest.approx(between)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_every_rule_keeps_to_a_range(swept, rule):
+    def within(low, high):
+        model = Blur("matern", SIZE, weight=100.0, linear=True)
+        between = best * low, best * high
+        return ht.choose_weight(model, rule, between=between, data_count=COUNT, progress=False)
+
+    best = np.exp(swept[True][rule]) / 100
+    choice = within(0.3, 1.2)
+    assert np.log(choice.weight / best) == pytest.approx(0, abs=0.035)
+    tried = choice.curve["weight"][choice.curve["weight"] != 1] / best
+    assert tried.between(0.2999, 1.2001).all()
+    for outside in (3, 8), (0.1, 0.3), (2, 1), (0, 1):
+        with pytest.raises(ht.InputError, match="between="):
+            within(*outside)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gauss_newton", [False, True])
+def test_the_present_ranking_is_that_of_the_result(gauss_newton):
+    mesh = fd.IntervalMesh(30, 5e3)
+    space = fd.FunctionSpace(mesh, "P", 1)
+    (x,) = fd.SpatialCoordinate(mesh)
+
+    def model(z, theta):
+        field, level = z
+        residual = fd.exp(field) + level * x / 5e6 - theta["a"] - theta["b"] * fd.sin(x / 700)
+        penalty = field**2 + (300 * field.dx(0)) ** 2 + (level / 1e3) ** 2
+        return fd.assemble(residual**2 * fd.dx), fd.assemble(2e-3 * penalty * fd.dx)
+
+    problem = ht.InverseProblem.from_function(
+        model,
+        [fd.Function(space), fd.Constant(0.0)],
+        {"a": fd.Constant(2.0), "b": fd.Constant(0.5)},
+        deviations={"a": 0.1, "b": 0.3},
+        region=x < 2e3,
+    )
+    ht.invert(problem, progress=False)
+    result = ht.analyze(problem, gauss_newton=gauss_newton, progress=False)
+    choice = ht.choose_weight(result, data_count=2, progress=False)
+    (present,) = choice.curve.ranking[choice.curve.weight == 1]
+    assert present == pytest.approx(result.ranking, rel=1e-4)
+    assert result.impact.measure_name() in str(choice)
+    assert any("an integral over the mesh" in warning for warning in warnings_of(choice))
+
+
 @pytest.mark.slow
 def test_a_parameter_of_the_regularisation_is_weighted_with_it():
     def problem(weight):
@@ -141,6 +242,8 @@ def test_the_command_takes_a_problem_or_the_folder_of_a_run(tmp_path):
     for words, cause in [
         ((out, "--set", "cells=5"), "go with a PROBLEM"),
         ((out, "--rule", "best"), "--rule must be"),
+        ((out, "--between", "2", "1"), "--between takes two factors"),
+        ((out, "--between", "1e5", "1e6"), "Widen --between."),
         ((PLATE, "--out", out), "--force"),
     ]:
         done = main("weight", *words, check=False)

@@ -175,6 +175,12 @@ def budget(
     else:
         method = method_notes.of_laplace(laplace, by_unknown.sampling_error)
         method += method_notes.of_estimate(result)
+    if not residual_variance:
+        method += method_notes.of_noise(result)
+    elif result.fit and result.fit.is_uneven:
+        method += method_notes.of_noise(
+            result, "The residual variance, and all that it scales, rests"
+        )
     summary = BudgetSummary(
         hessian_actions=derivative.actions,
         information_gain=uncertainty.gaussian.information_gain(uncertainty.scale),

@@ -13,6 +13,7 @@ from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.curvature.protocol import Factors
+from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
@@ -117,8 +118,10 @@ def influence(
     effects = np.column_stack(columns)
     actions = derivative.actions + point.actions - before
     sigma = data.deviations(whole)
+    cautions = derivative.notes()
     if sigma is not None:
         effects *= sigma[:, None]
+        cautions = [*cautions, *method_notes.of_noise(result, "The sizes of these effects rest")]
 
     summary = InfluenceSummary(
         hessian_actions=actions,
@@ -129,7 +132,7 @@ def influence(
     ).explained(
         of_estimate=derivative.finding(derivative.projects_columns),
         of_quantities=derivative.finding(derivative.projects_solves),
-        cautions=derivative.notes(),
+        cautions=cautions,
     )
     return Influence(summary, result)
 

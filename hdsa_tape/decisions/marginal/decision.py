@@ -163,7 +163,11 @@ def marginalize(
         theta_size=sigma.space.size,
         in_prior=_in_prior(solution, sigma),
         of_estimate=[] if is_iterated else method_notes.of_estimate(result),
-        others=sigma.notes() + method_notes.of_laplace(found.laplace, variance.error),
+        others=[
+            *method_notes.of_noise(result, "The new estimate and the standard deviations rest"),
+            *sigma.notes(),
+            *method_notes.of_laplace(found.laplace, variance.error),
+        ],
     )
     if is_iterated and not exact:
         summary = summary.iterated_instead()

@@ -90,7 +90,7 @@ class Placement(Answer):
 def place_sensors(
     result: Result,
     candidates: Candidates,
-    count: int | None = None,
+    count: int | None,
     *,
     quantity: QuantityChoice = None,
     criterion: str = "variance",
@@ -115,7 +115,7 @@ def place_sensors(
         `Observations` or a file, with no need of values. If the data are of one quantity, an array
         of points will do. A row that states no standard deviation gets the median of the data's.
     count
-        How many to choose. By default five, or all if there are fewer.
+        How many to choose. None takes five, or all if there are fewer.
     quantity
         The one forecast to make more certain, as for `forecast`. By default it is the estimate,
         within the problem's region; each of several controls counts by the share of it removed.
@@ -193,6 +193,7 @@ def place_sensors(
     ).explained(
         others=[
             *method_notes.of_estimate(result),
+            *method_notes.of_noise(result, "The gains, and so the picks, rest"),
             *sigma.notes(),
             *method_notes.of_laplace(laplace, goal.sampling_error),
         ]

@@ -152,7 +152,11 @@ def posterior(
         probed=by_unknown.probed,
         method=gradients.method,
         of_estimate=method_notes.of_estimate(result),
-        others=sigma.notes() + method_notes.of_laplace(laplace, by_unknown.sampling_error),
+        others=[
+            *method_notes.of_noise(result),
+            *sigma.notes(),
+            *method_notes.of_laplace(laplace, by_unknown.sampling_error),
+        ],
     )
     split = sigma.space.split
     return Posterior(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, cast
 
@@ -16,8 +17,10 @@ from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.analysis.solution import Setup
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.weight import rules
-from hdsa_tape.decisions.weight.path import Balance, PathPoint, WeightPath
+from hdsa_tape.decisions.weight.corners import Corners, find_corners
+from hdsa_tape.decisions.weight.path import WIDEST, Balance, PathPoint, Span, WeightPath
 from hdsa_tape.decisions.weight.summary import (
     ESTIMATE_MAP,
     RULES,
@@ -25,7 +28,7 @@ from hdsa_tape.decisions.weight.summary import (
     WeightSearch,
     WeightSummary,
 )
-from hdsa_tape.errors import AnalysisError, InputError
+from hdsa_tape.errors import AnalysisError, InputError, OptionError
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.semidefinite import factorize
 from hdsa_tape.linalg.space import Array
@@ -75,6 +78,17 @@ class WeightChoice(Answer):
         return dict(self._summary.chosen.ranking)
 
     @property
+    def searched(self) -> tuple[float, float]:
+        """The least and the largest factor of the range that was searched."""
+        low, high = self._summary.searched
+        return low, high
+
+    @property
+    def corners(self) -> list[float]:
+        """The factor at each corner of the L-curve, in rising order; none for another rule."""
+        return list(self._summary.corners)
+
+    @property
     def curve(self) -> DataFrame:
         """A row for each weight that was tried, in rising order.
 
@@ -98,10 +112,28 @@ def rule_named(rule: object) -> str:
     return validation.choice("rule", name if name in RULES else rule, list(RULES))
 
 
+def span_of(between: Sequence[float] | None) -> Span:
+    """Return the range of t = ln γ between two factors, or refuse them."""
+    if between is None:
+        return WIDEST
+    try:
+        low, high = (math.log(validation.positive("between", factor)) for factor in between)
+    except (InputError, TypeError, ValueError):
+        low = high = 0.0
+    if not WIDEST.low - 1e-9 <= low < high <= WIDEST.high + 1e-9:
+        raise OptionError(
+            "{} takes two factors on the present weight, the smaller first, from 1e-12 to 1e12. "
+            "Further out, rounding would decide; multiply R in the model instead.",
+            ("between", None),
+        )
+    return Span(low, high)
+
+
 def choose_weight(
     problem: InverseProblem | Result,
     rule: str = "discrepancy",
     *,
+    between: Sequence[float] | None = None,
     data_count: int | None = None,
     lambda_min: float | None = None,
     engine: str = "auto",
@@ -118,8 +150,11 @@ def choose_weight(
         The taped problem, which need not be inverted yet, or what `analyze` returned for it.
     rule
         "discrepancy" fits the data as closely as their noise allows: 2M = n. "lcurve" takes the
-        corner of ln R against ln M, and needs no noise level. "evidence" makes the data most
-        likely, by minimising M + γR + ½ Σ log(1 + λ); R must be a Gaussian prior.
+        sharpest corner of ln R against ln M, and needs no noise level. "evidence" makes the data
+        most likely, by minimising M + γR + ½ Σ log(1 + λ); R must be a Gaussian prior.
+    between
+        The least and the largest γ to search. By default the L-curve takes the range from the
+        eigenvalues, and the other rules go as far as they need.
     data_count
         n, for the discrepancy principle. By default, the number of the problem's data.
     lambda_min
@@ -130,6 +165,7 @@ def choose_weight(
         Whether to show the progress on stderr.
     """
     rule = rule_named(rule)
+    span = span_of(between)
     given = problem if isinstance(problem, Result) else None
     count = None if data_count is None else validation.whole("data_count", data_count, 1)
     if isinstance(problem, Result):
@@ -151,9 +187,12 @@ def choose_weight(
     if lambda_min is not None:
         settings = replace(settings, lambda_min=validation.positive("lambda_min", lambda_min))
     if rule == "discrepancy" and not (count or problem.data or problem.observations is not None):
-        raise InputError(
+        raise OptionError(
             "The discrepancy principle needs the number of data, which this problem does not "
-            'state. Pass it as data_count=, or use rule="lcurve" or rule="evidence".'
+            "state. Pass it as {}, or use {} or {}.",
+            ("data_count", None),
+            ("rule", "lcurve"),
+            ("rule", "evidence"),
         )
     point = model.at(within(setup.bounds, start))
     if point.regularization is None:
@@ -170,6 +209,7 @@ def choose_weight(
         path = WeightPath(
             setup,
             start,
+            span=span,
             settings=settings,
             determinant=rule == "evidence",
             least=least,
@@ -183,6 +223,7 @@ def choose_weight(
                 "the model and choose again."
             ) from error
         home = given or cast(Result, path.first)
+        corners = Corners([], span, [])
         score: rules.Score
         if rule == "discrepancy":
             n = count = count or count_data(home.solution)
@@ -192,12 +233,13 @@ def choose_weight(
                 return 2 * balance.misfit / n
 
         elif rule == "lcurve":
-            chosen = rules.by_lcurve(path, present)
+            corners = find_corners(path, present)
+            chosen = corners.sharpest
             score = rules.curvature
         else:
             chosen = rules.by_evidence(path, present)
             score = rules.log_evidence
-        early_ends = rules.fill_sides(path, chosen)
+        early_ends = list(dict.fromkeys(corners.causes + rules.fill_sides(path, chosen)))
 
     curve = [_row(point, score, least) for point in path.points]
     summary = WeightSummary(
@@ -207,6 +249,9 @@ def choose_weight(
         hessian_actions=path.cost.actions,
         model_runs=path.cost.runs,
         curve=curve,
+        searched=[math.exp(t) for t in corners.searched],
+        corners=[math.exp(corner.t) for corner in corners.points],
+        measure=home.impact.measure_name() if home.impact else None,
     )
 
     def distance(row: TriedWeight) -> float:
@@ -216,6 +261,7 @@ def choose_weight(
     rivals = [row for row in nearby if row.leader not in (None, summary.chosen.leader)]
     search = WeightSearch(
         quadratic=quadratic,
+        on_noise=[] if rule == "lcurve" else method_notes.of_noise(home, "This choice rests"),
         early_ends=early_ends,
         nearby=nearby,
         rival=min(rivals, key=distance, default=None),
@@ -235,19 +281,22 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
     curvature = cast(Regularization, pin_unused(space, point, lambda: point.misfit_hessian(probe)))
     factors = factorize(space, curvature.apply, curvature.factorize)
     if nullity := factors.null.shape[1]:
-        raise InputError(
+        raise OptionError(
             "The evidence needs a regularisation that is a proper prior. This one is singular: "
             f"it leaves {counted(nullity, 'direction')} of the controls free. Add a small "
-            'multiple of their squared L² norm, or use rule="discrepancy" or rule="lcurve".'
+            "multiple of their squared L² norm, or use {} or {}.",
+            ("rule", "discrepancy"),
+            ("rule", "lcurve"),
         )
     slope = point.regularization_gradient
     value = point.regularization_value
     least = value - float(space.inner(slope, factors.solve(slope[:, None])[:, 0])) / 2
-    image = plain.apply(probe)
-    nearby = point.z + 1e-4 * space.spread(model.typical()) * probe[:, 0]
+    move = space.spread(model.typical())[:, None] * probe
+    image = plain.apply(move)
+    nearby = point.z + 1e-4 * move[:, 0]
     other = model.at(within(bounds, nearby)).regularization
-    change = cast(Regularization, other).apply(probe) - image
-    if space.norm(change[:, 0]) <= 1e-12 * space.norm(image[:, 0]):
+    change = cast(Regularization, other).apply(move) - image
+    if all(space.sizes(change[:, 0]) <= 1e-12 * space.sizes(image[:, 0])):
         return least if abs(least) > 1e-8 * abs(value) else 0.0, True
     return 0.0, False
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,22 @@ _RANKING = 1e-2
 # Limits on Newton iterations: with a preconditioner from the latest weight, and then without.
 _PRECONDITIONED = 8
 _ITERATIONS = 300
+
+
+class Span(NamedTuple):
+    """A range of t."""
+
+    low: float
+    high: float
+
+    def clip(self, t: float) -> float:
+        return min(max(t, self.low), self.high)
+
+    def __str__(self) -> str:
+        return f"{math.exp(self.low):.3g} to {math.exp(self.high):.3g} times the present weight"
+
+
+WIDEST = Span(-LIMIT, LIMIT)
 
 
 @dataclass(frozen=True)
@@ -92,6 +109,8 @@ class WeightPath:
     ----------
     start
         The first guess at the problem's own weight.
+    span
+        The range that the rules keep to.
     settings
         Those of the analysis that gives the ranking.
     determinant
@@ -114,6 +133,7 @@ class WeightPath:
         setup: Setup,
         start: Array,
         *,
+        span: Span,
         settings: Settings,
         determinant: bool,
         least: float,
@@ -121,6 +141,7 @@ class WeightPath:
     ) -> None:
         self._setup = setup
         self._start = within(setup.bounds, start)
+        self.span = span
         self._settings = settings
         self._determinant = determinant
         self._least = least

@@ -1,4 +1,4 @@
-"""The three rules for the weight γ = exp(t) of R, each a search along the path of minimisers.
+"""Searches for the weight γ = exp(t) of R along the path of minimisers, within its range.
 
 A point's quadratic model says where to look next. Only exact values decide.
 """
@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 
-from hdsa_tape.decisions.weight.path import DECADE, LIMIT, Balance, PathPoint, WeightPath
-from hdsa_tape.errors import InputError
+from hdsa_tape.decisions.weight.path import DECADE, LIMIT, WIDEST, Balance, PathPoint, WeightPath
+from hdsa_tape.errors import OptionError
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
 
@@ -24,16 +24,7 @@ NEARBY = 1.3 * DECADE
 _FINE = 1e-3  # the spacing of t at which a model is searched, and the accuracy of a root
 _SIDE = 0.5  # from a maximum to the two points that bracket it
 _CLOSE = 0.02  # a correction of a maximum that is not worth an inversion
-# A bend is surely the corner if it is this sharp, or the slope M/γR of the leg below it this steep.
-_SHARP = 1.0
-_STEEP = 4.0
 _MOST_STEPS = 40
-
-
-class _Corner(NamedTuple):
-    sure: bool
-    curvature: float
-    t: float
 
 
 def curvature(balance: Balance) -> Array:
@@ -50,7 +41,8 @@ def log_evidence(balance: Balance) -> Array:
     return -(balance.misfit + balance.penalty + balance.volume)
 
 
-def _around(point: PathPoint, below: float, above: float, spacing: float = 0.02) -> Array:
+def around(point: PathPoint, below: float, above: float, spacing: float = 0.02) -> Array:
+    """Return a grid of t from so far below a point to so far above."""
     low = max(point.t - below, -LIMIT)
     high = min(point.t + above, LIMIT)
     return np.linspace(low, high, 2 + int((high - low) / spacing))
@@ -64,6 +56,7 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
     """Return the point at which 2M = n. M rises with t, so there is one at most."""
     low = -math.inf
     high = math.inf
+    point = path.at(path.span.clip(point.t))
     for _ in range(_MOST_STEPS):
         excess = float(point.exact.misfit) - count / 2
         slope = float(point.exact.slope)
@@ -72,14 +65,14 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
         low, high = (low, point.t) if excess > 0 else (point.t, high)
         if math.isinf(high - low) and _is_hopeless(path, point, excess):
             break
-        grid = _around(point, 1.5 * DECADE, 3 * DECADE)
+        grid = around(point, 1.5 * DECADE, 3 * DECADE)
         t = float(np.interp(count / 2, point.predict(grid).misfit, grid))
         if abs(excess) < 0.02 * slope:
             t = point.t - excess / slope
         if not low < t < high:
             t = (low + high) / 2 if high - low < math.inf else point.t - np.sign(excess) * DECADE
         try:
-            point = path.at(float(t))
+            point = path.at(path.span.clip(float(t)))
         except NoMinimizerError:
             if high - low < math.inf:
                 raise
@@ -88,7 +81,13 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
         raise NoMinimizerError("the misfit does not settle at the number of data")
     ratio = 2 * point.exact.misfit / count
     loose = excess > 0
-    raise InputError(
+    if path.span != WIDEST and _is_at_end(path, point, -excess):
+        raise OptionError(
+            f"The discrepancy principle has no root from {path.span}: 2M/n should be 1, but it is "
+            f"still {ratio:.3g} at the {'lower' if loose else 'upper'} end. Widen {{}}.",
+            ("between", None),
+        )
+    raise OptionError(
         f"The discrepancy principle has no root: 2M/n should be 1 for n = {count} data, but it is "
         f"still {ratio:.3g} at {_times(point)}. "
         + (
@@ -98,13 +97,20 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
             else "The regularisation alone fits the data to their standard deviations: these are "
             "too large, or the data say nothing about the controls."
         )
-        + ' M must be ½ Σ (residual/σ)². If σ is unknown, use rule="lcurve".'
+        + " M must be ½ Σ (residual/σ)². If σ is unknown, use {}.",
+        ("rule", "lcurve"),
     )
+
+
+def _is_at_end(path: WeightPath, point: PathPoint, direction: float) -> bool:
+    """Say whether the range ends at a point, for a search that goes up or down by this sign."""
+    end = path.span.high if direction > 0 else path.span.low
+    return abs(point.t - end) <= _FINE
 
 
 def _is_hopeless(path: WeightPath, point: PathPoint, excess: float) -> bool:
     """Say whether going further out cannot close the gap between M and n/2."""
-    if abs(point.t) >= LIMIT - _FINE:
+    if _is_at_end(path, point, -excess):
         return True
     if excess < 0:
         # Beyond all finite eigenvalues, M has no more than about s left to rise.
@@ -114,95 +120,71 @@ def _is_hopeless(path: WeightPath, point: PathPoint, excess: float) -> bool:
     return bool(earlier and earlier[0].exact.misfit - point.exact.misfit < 0.1 * excess)
 
 
-def by_lcurve(path: WeightPath, point: PathPoint) -> PathPoint:
-    """Return the point at the corner, where the curvature has its largest interior maximum."""
-    if not (point.exact.misfit >= 0 and point.exact.penalty >= 0):
-        raise InputError("The L-curve needs a misfit and a regularisation that are not negative.")
-    # A point predicts the larger weights well, so only the smaller ones need a visit.
-    lowest = point
-    best = _corner(point, 2 * LIMIT)
-    while not best.sure and lowest.t > max(-LIMIT + _FINE, best.t - 3 * DECADE):
-        exact = lowest.exact
-        if exact.slope < 1e-3 * exact.penalty and not lowest.active:
-            break  # R has stopped growing: the data alone fix the estimate
-        try:
-            lowest = path.at(max(lowest.t - 1.5 * DECADE, -LIMIT))
-        except NoMinimizerError:
-            break
-        best = max(best, _corner(lowest, 2.5 * DECADE))
-    if best.curvature > 0:
-        point = _approach(path, lambda p: _corner(p, 2 * DECADE, best.t).t, best.t)
-        corner = _summit(path, point, curvature)
-        if corner is not None and curvature(corner.exact) > 0:
-            return corner
-    raise InputError(
-        f"The L-curve has no corner from {_times(lowest)} upwards. The data may hold too little "
-        "noise, or be too few to show it, or fix the estimate without any regularisation. Try "
-        'rule="discrepancy" or rule="evidence".'
-    )
-
-
-def _corner(point: PathPoint, above: float, default: float = -math.inf) -> _Corner:
-    """Return the sharpest corner that a point predicts; for none, the curvature is 0."""
-    grid = _around(point, DECADE, above)
-    balance = point.predict(grid)
-    bend = curvature(balance)
-    peaks = 1 + np.flatnonzero((bend[1:-1] > bend[:-2] * (1 + 1e-7)) & (bend[1:-1] >= bend[2:]))
-    if not (len(peaks) and bend[peaks].max() > 1e-3):
-        return _Corner(False, 0.0, default)
-    best = peaks[np.argmax(bend[peaks])]
-    steep = np.any(balance.misfit[:best] >= _STEEP * balance.penalty[:best])
-    return _Corner(bool(steep or bend[best] >= _SHARP), float(bend[best]), float(grid[best]))
-
-
 def by_evidence(path: WeightPath, point: PathPoint) -> PathPoint:
     """Return the point at which the data are most likely."""
 
     def proposal(point: PathPoint) -> float:
-        grid = _around(point, 1.5 * DECADE, 2 * LIMIT)
+        grid = around(point, 1.5 * DECADE, 2 * LIMIT).clip(*path.span)
         scores = log_evidence(point.predict(grid))
-        if scores[-1] >= scores.max() - 1e-6 and point.model.largest < 1e-2 and not point.active:
+        is_flat = point.model.largest < 1e-2 and not point.active
+        if scores[-1] >= scores.max() - 1e-6 and is_flat:
             raise refusal(point)
         return min(float(grid[np.argmax(scores)]), point.t + 4 * DECADE)
 
-    def refusal(point: PathPoint) -> InputError:
+    def refusal(point: PathPoint) -> OptionError:
+        if path.span != WIDEST:
+            text = f"The evidence has no maximum from {path.span}. Widen {{}}."
+            return OptionError(text, ("between", None))
         cause = "noise alone explains the data"
         if point.t < 0:
             cause = "the data's σ is too small"
             if point.active:
                 cause = f"the bounds are wrong, or {cause}"
-        return InputError(
+        return OptionError(
             f"The evidence has no maximum: it still rises at {_times(point)}. It seems that "
             f"{cause}. M must be ½ Σ (residual/σ)²."
         )
 
-    point = _approach(path, proposal, proposal(point))
-    if (best := _summit(path, point, log_evidence)) is None:
+    point = approach(path, proposal, proposal(point))
+    # A gap in the eigenvalues can part this maximum from a higher one.
+    grid = around(point, 2 * LIMIT, 2 * LIMIT).clip(*path.span)
+    scores = log_evidence(point.predict(grid))
+    if scores.max() > log_evidence(point.exact) + 1 and not point.active:
+        with suppress(NoMinimizerError):
+            other = approach(path, proposal, float(grid[np.argmax(scores)]))
+            point = max(point, other, key=lambda p: float(log_evidence(p.exact)))
+    if (best := summit(path, point, log_evidence)) is None:
         raise refusal(point)
     return best
 
 
-def _approach(path: WeightPath, proposal: Callable[[PathPoint], float], t: float) -> PathPoint:
+def approach(path: WeightPath, proposal: Callable[[PathPoint], float], t: float) -> PathPoint:
     """Go to t, and on to what each point proposes, until one proposes about itself."""
     for _ in range(12):
+        t = path.span.clip(t)
         nearest = min(path.points, key=lambda point: abs(point.t - t))
         if abs(nearest.t - t) <= _SIDE / 2:
             break
         t = proposal(path.at(t))
-    return nearest
+    return path.at(path.span.clip(nearest.t))
 
 
-def _summit(path: WeightPath, point: PathPoint, score: Score) -> PathPoint | None:
+def summit(path: WeightPath, point: PathPoint, score: Score) -> PathPoint | None:
     """Climb to a maximum of the exact score between two lower points, or return None."""
+    side = _SIDE
     for _ in range(12):
-        if abs(point.t) + _SIDE > LIMIT:
-            break
-        three = [path.at(point.t - _SIDE), point, path.at(point.t + _SIDE)]
+        three = [path.at(path.span.clip(point.t + step)) for step in (-side, 0, side)]
         best = max(three, key=lambda p: (float(score(p.exact)), p is point))
+        if best is point and (three[0] is point or three[2] is point):
+            # At an end of the range, a maximum may yet lie between this point and the next.
+            side /= 4
+            if side < _CLOSE:
+                break
+            continue
         if best is point:
             # The model has the shape of the peak, so a parabola need only fit its error.
             ts = np.array([p.t for p in three])
-            grid = _around(point, _SIDE, _SIDE, _FINE)
+            grid = around(point, side, side, _FINE).clip(*path.span)
             errors = [score(p.exact) for p in three] - score(point.predict(ts))
             mended = np.polyval(np.polyfit(ts - point.t, errors, 2), grid - point.t)
             t = float(grid[np.argmax(score(point.predict(grid)) + mended)])
@@ -218,7 +200,8 @@ def fill_sides(path: WeightPath, chosen: PathPoint) -> list[str]:
         for step, near, far in (DECADE / 2, 0.4, 0.8 * DECADE), (DECADE, DECADE - _FINE, NEARBY):
             try:
                 if not any(near <= side * (p.t - chosen.t) <= far for p in path.points):
-                    path.at(chosen.t + side * step)
+                    t = chosen.t + side * step
+                    path.at(t if path.span == WIDEST else path.span.clip(t))
             except NoMinimizerError as error:
                 causes.append(error.cause)
                 break

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import Cell, Table, Worded, from_columns
@@ -45,8 +46,10 @@ class WeightSearch:
     ----------
     quadratic
         False if the evidence was asked of an R that is not quadratic.
+    on_noise
+        Why the misfit is not of the scale that the rule takes it to have.
     early_ends
-        Why the curve does not reach a decade from the choice.
+        Why the curve does not reach over the range, or a decade from the choice.
     nearby, rival
         The weights within about a decade of the choice, and the nearest with another leader.
     kinked
@@ -56,6 +59,7 @@ class WeightSearch:
     """
 
     quadratic: bool
+    on_noise: list[Note]
     early_ends: list[str]
     nearby: list[TriedWeight]
     rival: TriedWeight | None
@@ -65,7 +69,15 @@ class WeightSearch:
 
 @dataclass(frozen=True, kw_only=True)
 class WeightSummary(Summary):
-    """The content of weight.json."""
+    """The content of weight.json.
+
+    Attributes
+    ----------
+    searched, corners
+        The factors at the two ends of the range, and at each corner of the L-curve.
+    measure
+        What the effects in a ranking are.
+    """
 
     kind = "weight"
     title = "The weight of the regularisation"
@@ -76,6 +88,9 @@ class WeightSummary(Summary):
     data_count: int | None
     model_runs: int
     curve: list[TriedWeight]
+    searched: list[float] = field(default_factory=list)
+    corners: list[float] = field(default_factory=list)
+    measure: str | None = None
 
     @property
     def chosen(self) -> TriedWeight:
@@ -89,6 +104,7 @@ class WeightSummary(Summary):
         """Return this with its notes."""
         text = f"By {RULES[self.rule]}, multiply the regularisation by {self.weight:.3g}."
         notes = [Note(text, code="weight"), Note(self._reason(), code="reason")]
+        notes += [*self._range(), *search.on_noise]
         if not search.quadratic:
             text = (
                 "The regularisation is not quadratic, so it is no Gaussian prior. The evidence "
@@ -114,14 +130,31 @@ class WeightSummary(Summary):
                 f"deviations allow: 2M/n is 1, and at the present weight {present:.3g}."
             )
         if self.rule == "lcurve":
+            which = "sharpest corner" if len(self.corners) > 1 else "corner"
             return (
-                "That is the corner: a smaller weight makes the estimate much rougher for little "
+                f"That is the {which}: a smaller weight makes the estimate much rougher for little "
                 "gain in the fit, and a larger one costs much of the fit."
             )
         return (
             "There the data are most likely: the log of their density is "
             f"{self.chosen.criterion - present:.3g} above that at the present weight."
         )
+
+    def _range(self) -> Iterator[Note]:
+        low, high = self.searched
+        text = f"The search was over the factors from {low:.3g} to {high:.3g}"
+        if len(self.corners) == 1:
+            text += ", and found no other corner"
+        yield Note(f"{text}.", code="range")
+        if len(self.corners) > 1:
+            rows = map(self._at, self.corners)
+            each = [f"{row.weight:.3g} (curvature {row.criterion:.2g})" for row in rows]
+            text = (
+                f"The L-curve has {len(each)} corners, at the factors {listed(each, len(each))}. "
+                f"{self.weight:.3g} is chosen as the sharpest, which need not be the best. Compare "
+                "another rule, or search a range that holds only the corner that you trust."
+            )
+            yield Note(text, True, "several_corners")
 
     def _leadership(self, search: WeightSearch) -> Iterator[Note]:
         leader = self.chosen.leader
@@ -174,6 +207,8 @@ class WeightSummary(Summary):
             roles.append("present")
         if row.weight == self.weight:
             roles.append("chosen")
+        elif row.weight in self.corners:
+            roles.append("corner")
         text = f"{row.weight:.3g}"
         if roles:
             text += f" ({', '.join(roles)})"
@@ -193,7 +228,7 @@ class WeightSummary(Summary):
         names = list(self.chosen.ranking)[:_MOST_CURVES]
         if names:
             yield Table(
-                "The effects of the leading parameters",
+                self._measured("The effects of the leading parameters"),
                 ["Factor", "Leader", *names],
                 [[self._factor(r), r.leader, *map(r.ranking.get, names)] for r in self.curve],
             )
@@ -218,9 +253,17 @@ class WeightSummary(Summary):
                 effects.append(Series([row.weight for row in rows], sizes, name, "both"))
         if effects:
             title = "The ranking along the weight"
-            yield Chart(title, effects, _AXIS, "effect", logx=True, logy=True)
+            yield Chart(title, effects, _AXIS, self._measured("effect"), logx=True, logy=True)
+
+    def _measured(self, text: str) -> str:
+        return f"{text} ({self.measure})" if self.measure else text
 
     def _marked(self, x: list[float], y: list[float]) -> list[Series]:
-        """Return a curve through all the weights, and the chosen one's point on it."""
+        """Return a curve through all the weights, with the chosen one and other corners on it."""
         i = self.curve.index(self.chosen)
-        return [Series(x, y, "tried", "both"), Series([x[i]], [y[i]], "chosen", "points")]
+        series = [Series(x, y, "tried", "both"), Series([x[i]], [y[i]], "chosen", "points")]
+        others = [j for j, row in enumerate(self.curve) if row.weight in self.corners and j != i]
+        if others:
+            corners = [x[j] for j in others], [y[j] for j in others]
+            series.append(Series(*corners, "other corners", "points"))
+        return series

@@ -181,6 +181,10 @@ class TapeLinearization(ABC):
         values = iter(self._values([v for watch in watches for v in watch.results[1:]]))
         return [(watch.tag, [next(values) for _ in watch.results[1:]]) for watch in watches]
 
+    @abstractmethod
+    def misfit_factors(self) -> list[float]:
+        """Return ∂J/∂m for each misfit m of `predictions`; NaN for one that z does not move."""
+
     def sampler(self, wanted: Sequence[tuple[Watch, FunctionSpace]]) -> Sampler:
         """Linearise some watched states at new points."""
         raise InputError("reading the state at new points needs the frozen engine")

@@ -16,7 +16,7 @@ from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.sweeps import derivatives
-from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable
 from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
@@ -102,6 +102,18 @@ class FrozenLinearization(TapeLinearization):
             self.point[taped[v][0]] if v in taped else to_arrays(v.saved_output)[0]
             for v in variables
         ]
+
+    def misfit_factors(self) -> list[float]:
+        program = self.program
+        multipliers = {node.outputs[0]: node.multipliers[0] for node in program.graph.nodes}
+        # The multiplier of an explicit node is the adjoint of its output.
+        adjoints: dict[Variable, float] = {}
+        misfits = [program.variable_of(watch) for watch in program.misfits()]
+        for part in self._parts:
+            for misfit in multipliers.keys() & misfits:
+                if (adjoint := part.point.values.get(multipliers[misfit])) is not None:
+                    adjoints[misfit] = adjoints.get(misfit, 0.0) + float(adjoint[0])
+        return [np.nan if misfit is None else adjoints.get(misfit, 0.0) for misfit in misfits]
 
     def sampler(self, wanted: Sequence[tuple[Watch, FunctionSpace]]) -> Sampler:
         return Sampler(self.program, self.point, wanted)

@@ -170,6 +170,17 @@ class ReplayLinearization(TapeLinearization):
         with self._on_tape():
             return [to_arrays(variable.saved_output)[0] for variable in variables]
 
+    def misfit_factors(self) -> list[float]:
+        program = self.program
+        _ = self._gradients  # its sweep leaves the adjoints
+        with self._on_tape():
+            return [
+                np.nan
+                if program.variable_of(watch) is None
+                else program.problem.scale * float(watch.results[0].adj_value or 0.0)
+                for watch in program.misfits()
+            ]
+
     def commit(self) -> None:
         blocks = self._engine.blocks
         written = [

@@ -9,6 +9,7 @@ from itertools import accumulate
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.map_dag import map_expr_dag
@@ -99,6 +100,16 @@ class AssemblyTemplate:
         }
         return {index: part for index, part in parts.items() if not is_zero(part)}
 
+    @cached_property
+    def is_on_points(self) -> bool:
+        """Whether it is a sum over a cloud of points."""
+        meshes = (integral.ufl_domain() for integral in self._form.integrals())
+        return all(mesh.topological_dimension == 0 for mesh in meshes)
+
+    @cached_property
+    def has_coordinates(self) -> bool:
+        return bool(extract_type(self._form, ufl.classes.SpatialCoordinate))
+
     def summands(self) -> list[Ufl]:
         """Return a functional's terms, each with the quadrature of the whole."""
         integrals = pin_degrees(self._form).integrals()
@@ -142,6 +153,12 @@ class Assembly(Node):
         self._binding = (*self.inputs, *self.multipliers)
         self._active = self._family.active(self._binding)
         self.has_kink = not self._family.kinks.isdisjoint(self._active)
+
+    @property
+    def is_over_mesh(self) -> bool:
+        """Whether it integrates, over cells or facets, a number that varies along them."""
+        varies = self._template.has_coordinates or any(x.layout.is_field for x in self.inputs)
+        return self.is_functional and varies and not self._template.is_on_points
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         return self._family.evaluate(self._binding, point)

@@ -13,7 +13,7 @@ import sympy
 from hdsa_tape.aliases import Options
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
-from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Map, from_values
@@ -60,6 +60,19 @@ class Pointwise(Node):
         self.kind = (formula, layout)
         self._active = [i for i, x in enumerate(inputs) if x.sources & ACTIVE]
         self.has_kink = formula.has_kink
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether it is a root or a logarithm: of one scalar that follows z, and concave at 1."""
+        moving = [i for i, x in enumerate(self.inputs) if x.sources & CONTROL]
+        if self._layout.is_field or len(moving) != 1:
+            return False
+        second = self._formula.derivative(moving[0], moving[0])
+        if second is None:
+            return False
+        arguments = [np.float64(1) if x.value is None else x.value[0] for x in self.inputs]
+        with np.errstate(all="ignore"):
+            return bool(second[0](*arguments) < 0)
 
     def _values(self, positions: tuple[int, ...], point: Point) -> Array:
         function, used = self._formula.derivative(*positions) or (lambda *_: 0.0, [])

@@ -9,8 +9,8 @@ from pyadjoint import AdjFloat, ReducedFunctional
 
 from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
-from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape import translation
+from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.derivatives.tape import misfit_form, translation
 from hdsa_tape.derivatives.tape.checks import unreached
 from hdsa_tape.derivatives.tape.checks.detached import refuse_detached
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
@@ -104,6 +104,20 @@ class Program:
             return []
         in_J = self.problem.upstream("J")
         return [watch for watch in self.watches if watch.results and watch.results[0] in in_J]
+
+    def variable_of(self, watch: Watch) -> Variable | None:
+        """Return a watch's misfit in the graph, or None if it does not depend on z."""
+        (misfit,) = self.values.variables.get(watch.results[0], [None])
+        return misfit if misfit is not None and misfit.sources & CONTROL else None
+
+    def is_linear_in_misfits(self) -> bool:
+        """Whether J is linear in the misfits of the watches."""
+        misfits = filter(None, map(self.variable_of, self.misfits()))
+        return misfit_form.is_linear_in(self.graph.nodes, misfits)
+
+    def has_integral_misfit(self) -> bool:
+        """Whether a term of the misfit is an integral over a mesh."""
+        return misfit_form.holds_integral(self.graph.nodes, self.graph.objective, self._terms_of_R)
 
     def is_finite(self, *arrays: Array) -> bool:
         """Whether these arrays are finite on every rank."""

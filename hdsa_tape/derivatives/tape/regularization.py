@@ -24,7 +24,7 @@ from hdsa_tape.errors import SolveError, TapeError
 _REMEDY = "Tape R on its own, add that very number into J as in J = M + R, and pass it."
 
 
-def _bends(node: Node, moving: set[Variable]) -> bool:
+def bends(node: Node, moving: set[Variable]) -> bool:
     """Whether a node multiplies one of these variables by anything that depends on z."""
     ends = [pair for t in node.curvature for pair in ((t.row, t.column), (t.column, t.row))]
     return isinstance(node, Unreadable) or any(a in moving and b.sources & CONTROL for a, b in ends)
@@ -32,7 +32,7 @@ def _bends(node: Node, moving: set[Variable]) -> bool:
 
 def _is_linear(node: Node) -> bool:
     moving = {x for x in node.inputs if x.sources & CONTROL}
-    return isinstance(node, Pointwise) and not _bends(node, moving)
+    return isinstance(node, Pointwise) and not bends(node, moving)
 
 
 def _outside(nodes: Sequence[Node], J: Variable, R: Variable) -> list[Node]:
@@ -75,7 +75,7 @@ class RegularizationTerms:
         moving = set(self.terms)
         for node in cone:
             if not moving.isdisjoint(node.inputs) and self.terms.isdisjoint(node.outputs):
-                if _bends(node, moving):
+                if bends(node, moving):
                     raise TapeError(f"J is not linear in the regularization. {_REMEDY}")
                 self._above.append(node)
                 moving.update(node.outputs)
