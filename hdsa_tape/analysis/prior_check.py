@@ -113,7 +113,7 @@ def _of_pieces(result: Result, prior: _Prior, offset: Array) -> Iterator[tuple[f
     weights = np.abs(space.inner(prior.null, loads))
     sizes = space.inner(np.abs(prior.null), np.abs(loads))
     has_prior = np.all(weights <= 1e-8 * sizes, axis=0) & (variances > 0)
-    for j in np.flatnonzero(has_prior):
+    for j in np.flatnonzero(has_prior).tolist():
         piece = measure.pieces[j]
         name = called(measure.described(piece))
         if not piece.is_number:

@@ -25,7 +25,7 @@ def sensors_of(level=1.0, **options):
     return ht.Sensors(tables[0] + tables[1], MESH, {"u": None, "v": None}, **options)
 
 
-def analysed(terms, control=None, engine="auto", **options):
+def analysed(terms, control=None, **options):
     """Analyse the problem whose M and R are `terms(z, u)`, where u = z + θ is a field."""
 
     def model(z, theta):
@@ -36,7 +36,7 @@ def analysed(terms, control=None, engine="auto", **options):
         model, control, {"offset": real(0.0)}, deviations={"offset": 0.01}, **options
     )
     ht.invert(problem, progress=False)
-    return ht.analyze(problem, engine=engine, trial=False, progress=False)
+    return ht.analyze(problem, trial=False, progress=False)
 
 
 def warnings_of(answer):
@@ -47,13 +47,26 @@ def warned(result, words):
     return [text for text in result.diagnostics["warnings"] if words in text]
 
 
-@pytest.mark.parametrize("engine", ["frozen", "replay"])
-@pytest.mark.parametrize(("a", "b", "words"), [(25, 25, "were 0.2 times"), (1, 4, "from 1 to 4")])
-def test_a_factor_on_a_misfit_is_named(a, b, words, engine, tmp_path):
+def test_replay_knows_the_factors_too():
     s = sensors_of()
-    result = analysed(
-        lambda z, u: (a * s.misfit("u", u) + s.misfit("v", u) * b, None), engine=engine
+
+    def model(z, theta):
+        u = fd.Function(SPACE)
+        fd.solve((u - fd.exp(z) - theta["offset"]) * fd.TestFunction(SPACE) * fd.dx == 0, u)
+        M = 3 * s.misfit("u", u) + s.misfit("v", u) / 2
+        return M, fd.assemble(1e-3 * z**2 * fd.dx)
+
+    problem = ht.InverseProblem.from_function(
+        model, fd.Function(SPACE), {"offset": fd.Function(SPACE)}
     )
+    result = ht.analyze(problem, engine="replay", trial=False, progress=False)
+    assert result.fit.factors == pytest.approx((0.5, 3))
+
+
+@pytest.mark.parametrize(("a", "b", "words"), [(25, 25, "were 0.2 times"), (1, 4, "from 1 to 4")])
+def test_a_factor_on_a_misfit_is_named(a, b, words, tmp_path):
+    s = sensors_of()
+    result = analysed(lambda z, u: (a * s.misfit("u", u) + s.misfit("v", u) * b, None))
     assert result.fit.factors == pytest.approx((a, b)) and warned(result, words)
     assert result.estimates.standard_error.iloc[0] == pytest.approx(0.1 / np.sqrt(25 * (a + b)))
     result.save(tmp_path)

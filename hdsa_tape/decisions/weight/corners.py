@@ -188,7 +188,12 @@ def _foretold(points: list[PathPoint], span: Span) -> list[float]:
         # A model may misplace a corner that is just inside the range.
         low = max(low, span.low - _SAME / 2)
         high = min(high, span.high + _SAME / 2)
-        bends += [bend for bend in _bends(point, point.t) if low <= bend.t <= high]
+        own = [bend for bend in _bends(point, point.t) if low <= bend.t <= high]
+        if all(bend.turn < _LEAST_TURN for bend in own) and i + 1 < len(points):
+            # Rounding spoils the model at a very weak weight, so the next point is heard too.
+            below = _bends(points[i + 1], point.t)
+            own += [bend for bend in below if low <= bend.t <= high and bend.turn >= _LEAST_TURN]
+        bends += own
     least = min(_LEAST_TURN, max((bend.turn for bend in bends), default=0.0))
     places: list[float] = []
     for bend in reversed(bends):
