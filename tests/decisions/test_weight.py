@@ -146,7 +146,7 @@ def two_clusters(weight, gap=1e-3):
     return ht.InverseProblem.from_arrays(model, {"x": np.zeros(60)}, {"bias": 0.0}), corners
 
 
-@pytest.mark.parametrize("weight", [1e-12, 1e-9, 1e-6, 1e-3, 1.0])
+@pytest.mark.parametrize("weight", [1e-12, 1e-9, 1e-6, 1e-3])
 def test_both_corners_are_named_from_any_start(weight):
     problem, corners = two_clusters(weight)
     choice = choose(problem, "lcurve")
@@ -156,6 +156,12 @@ def test_both_corners_are_named_from_any_start(weight):
     assert np.log(weight * choice.weight) == pytest.approx(sharpest, abs=0.05)
     assert choice.searched[0] < choice.corners[0] and choice.corners[1] < choice.searched[1]
     assert any("has 2 corners" in warning for warning in warnings_of(choice))
+
+
+def test_a_corner_that_rounding_puts_out_of_reach_is_still_named():
+    problem, corners = two_clusters(1.0)
+    choice = choose(problem, "lcurve")
+    assert any(f"{np.exp(corners[0][0]):.2g}" in warning for warning in warnings_of(choice))
 
 
 def test_a_range_picks_out_either_corner():

@@ -57,7 +57,7 @@ def find_corners(path: WeightPath, present: PathPoint) -> Corners:
         try:
             corner = _confirmed(path, t)
         except NoMinimizerError as error:
-            causes.append(error.cause)
+            causes.append(f"a corner is foretold near {math.exp(t):.2g}, but {error.cause}")
             continue
         if corner is not None:
             found.append(corner)

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -146,13 +145,6 @@ def by_evidence(path: WeightPath, point: PathPoint) -> PathPoint:
         )
 
     point = approach(path, proposal, proposal(point))
-    # A gap in the eigenvalues can part this maximum from a higher one.
-    grid = around(point, 2 * LIMIT, 2 * LIMIT).clip(*path.span)
-    scores = log_evidence(point.predict(grid))
-    if scores.max() > log_evidence(point.exact) + 1 and not point.active:
-        with suppress(NoMinimizerError):
-            other = approach(path, proposal, float(grid[np.argmax(scores)]))
-            point = max(point, other, key=lambda p: float(log_evidence(p.exact)))
     if (best := summit(path, point, log_evidence)) is None:
         raise refusal(point)
     return best

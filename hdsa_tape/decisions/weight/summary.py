@@ -104,7 +104,7 @@ class WeightSummary(Summary):
         """Return this with its notes."""
         text = f"By {RULES[self.rule]}, multiply the regularisation by {self.weight:.3g}."
         notes = [Note(text, code="weight"), Note(self._reason(), code="reason")]
-        notes += [*self._range(), *search.on_noise]
+        notes += [*self._range(search), *search.on_noise]
         if not search.quadratic:
             text = (
                 "The regularisation is not quadratic, so it is no Gaussian prior. The evidence "
@@ -140,10 +140,10 @@ class WeightSummary(Summary):
             f"{self.chosen.criterion - present:.3g} above that at the present weight."
         )
 
-    def _range(self) -> Iterator[Note]:
+    def _range(self, search: WeightSearch) -> Iterator[Note]:
         low, high = self.searched
         text = f"The search was over the factors from {low:.3g} to {high:.3g}"
-        if len(self.corners) == 1:
+        if len(self.corners) == 1 and not search.early_ends:
             text += ", and found no other corner"
         yield Note(f"{text}.", code="range")
         if len(self.corners) > 1:
