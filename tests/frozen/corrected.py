@@ -22,8 +22,6 @@ _CORRECTED = [
     (r"stored-(posterior|marginalize)", r"\.rows\[0\]\.(total|from_\w+|deviation)"),
     # It surveys a range for every corner, so it tries other weights, and stops within 2%.
     (r".*-choose_weight-lcurve", r"\.(curve|weight|estimate|ranking)\b"),
-    # Its determinant is cut short at a few per cent, so rounding decides the fifth digit.
-    (r"unconverged-choose_weight-evidence", r"\.curve\.criterion"),
 ]
 
 
