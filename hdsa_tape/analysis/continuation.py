@@ -34,6 +34,7 @@ TOLERANCE = 1e-8
 _LOOSE = 1e-2  # the tolerance of a stage that is not the last
 _SHORTEST = 1 / 256  # of the way, for one stage
 _MOST_RUNS = 500  # of the model, after which no further stage starts
+_FAILED_RUN = 15  # warm runs: a solver that fails goes on to its limit of iterations
 _REACH = 5  # times the linear change: a minimiser further away is not the same one
 _BLOWN_UP = 1e3  # times J, or the energy of the predicted change
 # Limits on Newton iterations: with the result's curvature as the preconditioner, and then without.
@@ -249,7 +250,12 @@ class Continuation:
         return share, solution.bounds.clip(start.z + step + further.vector) - start.z
 
     def nearby(
-        self, direction: Array, tangent: Step, h: float, tolerance: float = TOLERANCE
+        self,
+        direction: Array,
+        tangent: Step,
+        h: float,
+        tolerance: float = TOLERANCE,
+        most_runs: float = math.inf,
     ) -> Array:
         """Return the change of the minimiser for θ = h `direction`, near h times its tangent."""
         solution = self._solution
@@ -258,8 +264,11 @@ class Continuation:
         if solution.bounds is not None:  # entries that leave their bound may move far more
             linear = max(linear, self.releasing(h * direction)[1], key=self._size)
         reach = _REACH * self._size(linear)
+        most_effort = self._effort() + most_runs
 
         def watch(state: State) -> None:
+            if self._effort() > most_effort:
+                raise NoMinimizerError("a short inversion finds no minimum nearby")
             if self._size(state.z - start.z) > reach:
                 raise NoMinimizerError("the inversion leaves the neighbourhood of the estimate")
 
@@ -277,6 +286,9 @@ class Continuation:
         if arrival is None:
             raise NoMinimizerError(_FAILS)
         return arrival.require_converged().z - start.z
+
+    def _effort(self) -> int:
+        return self.cost.runs + _FAILED_RUN * self.cost.failures
 
     def _size(self, change: Array) -> float:
         return size_of(self._result, change)

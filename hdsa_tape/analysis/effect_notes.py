@@ -70,7 +70,7 @@ def _is_near(actual: float | None, linear: float) -> bool:
 
 def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str:
     if attempt.actual is None:
-        return "to no minimum nearby"
+        return "to no minimum that was found nearby"
     return f"by {in_unit(attempt.actual, impact.controls[trial.control], rms=True)}"
 
 

@@ -11,10 +11,12 @@ from hdsa_tape.analysis.effects import Effects, most_moved
 from hdsa_tape.analysis.reinversion import Perturbation
 from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
 from hdsa_tape.inversion.follow import NoMinimizerError
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import Progress
 
 _PLAIN = 0.1  # of the effect: after a correction this small, no further one can matter
 _TOLERANCE = 1e-3  # of a re-inversion
+_MOST_RUNS = 30  # of a re-inversion: one that needs more is far from linear
 _MOST_SIZES = 6
 _SHRINK = 4  # after a failure
 _RIVALS = 8  # parameters whose errors are searched for bounds that let go
@@ -98,12 +100,15 @@ class _Trials:
         attempt = Attempt(h, gap, error.amount(step.change), at_bound=step.changes_set)
         return attempt, is_plain and not step.releases
 
+    def _inverted_again(self, error: Perturbation, h: float) -> Array:
+        return self._continuation.nearby(error.theta, error.tangent, h, _TOLERANCE, _MOST_RUNS)
+
     def _attempt(self, error: Perturbation, h: float) -> Attempt:
         glance, is_settled = self._at_a_glance(error, h)
-        if is_settled:
+        if is_settled or glance.failure:
             return glance
         try:
-            change = self._continuation.nearby(error.theta, error.tangent, h, _TOLERANCE)
+            change = self._inverted_again(error, h)
         except NoMinimizerError as lost:
             return Attempt(h, failure=lost.cause)
         at_bound = self._continuation.changes_set(change)
@@ -129,7 +134,7 @@ class _Trials:
             return None
         error = errors[p]
         try:
-            change = self._continuation.nearby(error.theta, error.tangent, h, _TOLERANCE)
+            change = self._inverted_again(error, h)
         except NoMinimizerError:
             change = self._continuation.releasing(h * error.theta)[1]
         if not error.size(effects.counted(change)) > (1 + HOLDS) * leading:

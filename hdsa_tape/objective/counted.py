@@ -16,10 +16,11 @@ Listener = Callable[[Array, Array], None]
 
 @dataclass
 class Cost:
-    """Runs of the model, and Hessian actions."""
+    """Runs of the model, Hessian actions, and how many of the runs failed."""
 
     runs: int = 0
     actions: int = 0
+    failures: int = 0
     _seen: WeakSet[Run] = field(default_factory=WeakSet, repr=False)
 
     def add_run(self, run: Run) -> None:
@@ -66,6 +67,7 @@ class Counted(ProxyObjective):
             point = self.inner.at(z, theta, near=near)
         except Exception:
             self.cost.runs += 1
+            self.cost.failures += 1
             raise
         self.cost.add_run(point.run)
         return _CountedPoint(point, self.cost, self.listener)

@@ -17,7 +17,7 @@ from hdsa_tape import InverseProblem, Matern, analyze, invert
 def errors(name: str, problem: InverseProblem, space: Any) -> Iterator[str]:
     """State ever larger errors of the model's one parameter, and name each."""
     yield "none"
-    for share in 0.01, 0.05, 0.1, 0.5:
+    for share in 0.01, 0.1, 0.3:
         if name == "richards":
             problem.deviations = {"rain": 2 * share}
         else:
@@ -31,7 +31,7 @@ def cost(problem: InverseProblem) -> float:
     def timed(trial: bool) -> float:
         return measure.seconds(lambda: analyze(problem, trial=trial, progress=False))
 
-    times = measure.in_turns({"with": lambda: timed(True), "without": lambda: timed(False)}, 5)
+    times = measure.in_turns({"with": lambda: timed(True), "without": lambda: timed(False)})
     return times["with"] - times["without"]
 
 

@@ -97,7 +97,7 @@ def test_a_model_that_fails_at_the_stated_error_still_gets_its_result():
     result = analysed(model, fd.Function(V), {"a": fd.Constant(1.0)}, deviations={"a": 3.0})
     limit = 3 * result.diagnostics["trial"]["holds_up_to"]
     assert limit > 0.1 and (1 - np.sqrt(1 - limit)) / (limit / 2) - 1 <= 0.2
-    assert "with the opposite sign to no minimum nearby" in opening(result)
+    assert "with the opposite sign to no minimum that was found nearby" in opening(result)
     assert result.estimate.dat.data_ro == pytest.approx(1.0)
 
 
