@@ -131,6 +131,7 @@ def analyze(
     for note in [*on_eigensolver(result.evidence), *notes]:
         if note.code in _URGENT and is_root():
             warnings.warn(note.text, RuntimeWarning, stacklevel=2)
+    for_indices = point.actions - before
     result = assess(result, trial=trial, progress=progress)
     objective.confirm(point)  # the model keeps this point, and not one of the trial's
     inversion = inversion_at(problem, model.controls, point.z)
@@ -139,7 +140,7 @@ def analyze(
         history=inversion.history if inversion else result.history,
         hessian_actions={
             "inversion": inversion.hessian_actions if inversion else 0,
-            "analysis": point.actions - before,
+            "analysis": for_indices,
         },
         seconds={
             "inversion": inversion.seconds if inversion else 0.0,

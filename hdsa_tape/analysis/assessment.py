@@ -27,19 +27,23 @@ def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Res
     """Return a result that still has its model, with its effects and its fit."""
     problem = result.solution.problem
     pairs = result.eigenpairs
+    before = result.solution.point.actions
     fit, notes = judged_fit(result)
     half = (result.diagnostics["ranking"] or {}).get("half")
     modes = pairs.derivative(half["rank"] if half else 0)
     effects = Effects(result, modes=modes, sensors=_places(problem, fit))
     effects.add_whole_effects()
     effects.result = result = replace(result, impact=effects.impact, fit=fit)
-    tried = try_leader(effects, progress=progress) if trial and is_minimizer(result) else None
+    tried = None
+    if trial and is_minimizer(result) and not result.diagnostics["limit_reached"]:
+        tried = try_leader(effects, progress=progress)
     on_method = stored_notes(_on_method(effects))
     evidence = result.evidence | {
         "remarks": [*stored_notes(notes), *result.evidence["remarks"], *on_method],
         "on_effects": stored_notes(far_from_data(effects)),
         "left_to_gain": None if is_minimizer(result) else newton_gain(result),
         "trial": to_json(tried),
+        "effect_actions": result.solution.point.actions - before,
     }
     diagnostics = diagnose(
         result.expansion, result.rank, result.lambda_min, evidence, result.impact

@@ -67,6 +67,7 @@ def diagnose(
     }
     diagnostics["bounds"] = evidence.get("bounds")
     diagnostics["trial"] = evidence.get("trial")
+    diagnostics["effect_actions"] = evidence.get("effect_actions")
     for other in filter(None, (diagnostics["ranking"] or {}).values()):
         other |= _order_of_effects(impact, rank, other["rank"])
     on_effects = []

@@ -54,18 +54,12 @@ def _at_full_size(impact: Impact, trial: Trial) -> str:
     control = impact.controls[trial.control]
     one, other = (_outcome(impact, trial, attempt) for attempt in attempts)
     remark = ""
-    if not control["number"] and all(_is_near(a.actual, trial.linear) for a in attempts):
-        remark += ", but in another pattern"
     if any(attempt.at_bound for attempt in attempts):
-        remark += ", as a bound is reached or lets go"
+        remark = ", as a bound is reached or lets go"
     return (
         f"At its full size, inverting again moves {called(control)} {one}, and with the opposite "
         f"sign {other}{remark}."
     )
-
-
-def _is_near(actual: float | None, linear: float) -> bool:
-    return actual is not None and abs(actual - linear) <= HOLDS * abs(linear)
 
 
 def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str:
@@ -105,9 +99,25 @@ def _on_trial(
     elif trial.attempts:
         worst = max(attempt.error or 0.0 for attempt in trial.at_full_size)
         to = "to 1%" if worst < 0.01 else f"to {percent(worst)}"
-        yield Note(f"Tried at its full size, both ways, the effect of {name} holds {to}.")
+        text = f"Tried at its full size, both ways, the effect of {name} holds {to}."
+        if len(impact.parameters) > 1:
+            text += " The others were not tried; verify does that."
+        yield Note(text, code="tried")
+        yield from _on_pattern(name, trial)
         if not is_explained:
             yield from _on_all_that_happens(impact, rank, trial)
+
+
+def _on_pattern(name: str, trial: Trial) -> Iterator[Note]:
+    worst = max(trial.at_full_size, key=lambda attempt: attempt.in_place or 0.0)
+    if (worst.in_place or 0.0) > HOLDS:
+        cause = ", as a bound is reached or lets go" if worst.at_bound else ""
+        yield Note(
+            f"The size of the effect of {name} holds, but its pattern is off by "
+            f"{percent(worst.in_place)}{cause}. So its map is rough.",
+            warns=True,
+            code="rough_pattern",
+        )
 
 
 def _beyond_range(is_stated: bool, name: str, trial: Trial) -> str:
@@ -117,11 +127,14 @@ def _beyond_range(is_stated: bool, name: str, trial: Trial) -> str:
             "tried at that size."
         )
     if not trial.holds_up_to:
-        return f"The effect of {name} holds at no size that was tried. verify tries smaller ones."
+        return (
+            f"The effect of {name} holds at no size that was tried. The model may have a kink at "
+            "the estimate, or the derivative is an approximation, as that of Gauss–Newton is."
+        )
     return (
-        f"The effect of {name} holds to {percent(HOLDS)} only up to about "
-        f"{figure(trial.holds_up_to, 1)} times its stated error. So the effects, and the standard "
-        "deviations that the parameters add, are rough at that size."
+        f"The effect of {name} is right to {percent(HOLDS)} only up to about "
+        f"{figure(trial.holds_up_to, 1)} times its stated error. So it is rough at that size, and "
+        "so may be the standard deviations that the parameters add."
     )
 
 

@@ -224,7 +224,12 @@ class Effects:
     def add_whole_effects(self) -> None:
         """Find how far the leading parameters move each field if nothing is left out."""
         impact = self.impact
-        if not (self.measure.fields and self._can_solve and self.result.settings["projected"]):
+        assert impact.whole is not None
+        if not self.result.settings["projected"]:
+            for p, c in np.ndindex(impact.whole.shape):
+                impact.whole[p, c] = impact.effect(c, p, self.rank)
+            return
+        if not (self.measure.fields and self._can_solve):
             return
         blocks: dict[int, Array] = {}
         for p in impact.order(self.rank):
@@ -241,7 +246,6 @@ class Effects:
             changes = curvature.solve_to(loads, WHOLE)
         except AnalysisError:
             return
-        assert impact.whole is not None
         for p, block in zip(blocks, np.hsplit(changes, np.cumsum(widths)[:-1]), strict=True):
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:

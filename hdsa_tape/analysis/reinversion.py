@@ -52,6 +52,13 @@ class Perturbation:
         """Return the same for the one control."""
         return self._share(self.amount, change, h)
 
+    def error_of_size(self, change: Array, h: float) -> float:
+        """Return how far its size on that control is off, whatever a field's pattern."""
+        if self._effects.impact.controls[self.control]["number"]:
+            return self.error_on_control(change, h)
+        predicted = abs(h) * self.amount(self.predicted)
+        return abs(self.amount(self._effects.counted(change)) / predicted - 1)
+
     def _share(self, measure: Callable[[Array], float], change: Array, h: float) -> float:
         gap = abs(measure(self._effects.counted(change) - h * self.predicted))
         size = abs(h * measure(self.predicted))

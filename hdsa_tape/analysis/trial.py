@@ -9,7 +9,7 @@ import numpy as np
 from hdsa_tape.analysis.continuation import Continuation
 from hdsa_tape.analysis.effects import Effects, most_moved
 from hdsa_tape.analysis.reinversion import Perturbation
-from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
+from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial, is_stuck
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import Progress
@@ -67,7 +67,7 @@ class _Trials:
         for h in 1 / _SHRINK, -1 / _SHRINK, 1.0, -1.0:
             attempts.append(self._at_a_glance(error, h)[0])
             allowed = HOLDS if abs(h) == 1 else HOLDS * abs(h) / 2
-            if _badness(attempts[-1]) > allowed:
+            if attempts[-1].failure or (attempts[-1].in_place or 0.0) > allowed:
                 return 0.0
         return 1.0
 
@@ -86,6 +86,8 @@ class _Trials:
                 worst = max(attempts[-2:], key=_badness)
             if worst.holds:
                 return _between(worst, failed)
+            if is_stuck(failed.error, worst.error) and not worst.at_bound:
+                break
         return 0.0
 
     def _at_a_glance(self, error: Perturbation, h: float) -> tuple[Attempt, bool]:
@@ -95,10 +97,8 @@ class _Trials:
             step = self._continuation.corrected(error.theta, error.tangent, h)
         except NoMinimizerError as lost:
             return Attempt(h, failure=lost.cause), False
-        gap = error.error_on_control(step.change, h)
         is_plain = error.size(step.correction) <= _PLAIN * abs(h) * error.size(error.predicted)
-        attempt = Attempt(h, gap, error.amount(step.change), at_bound=step.changes_set)
-        return attempt, is_plain and not step.releases
+        return _compared(error, step.change, h, step.changes_set), is_plain and not step.releases
 
     def _inverted_again(self, error: Perturbation, h: float) -> Array:
         return self._continuation.nearby(error.theta, error.tangent, h, _TOLERANCE, _MOST_RUNS)
@@ -111,10 +111,7 @@ class _Trials:
             change = self._inverted_again(error, h)
         except NoMinimizerError as lost:
             return Attempt(h, failure=lost.cause)
-        at_bound = self._continuation.changes_set(change)
-        return Attempt(
-            h, error.error_on_control(change, h), error.amount(change), at_bound=at_bound
-        )
+        return _compared(error, change, h, self._continuation.changes_set(change))
 
     def release(self, order: list[int]) -> Release | None:
         """Look for an error that takes entries off their bounds, and so outdoes the leader."""
@@ -142,6 +139,16 @@ class _Trials:
         c = most_moved(effects.result, change)
         size = effects.measure.sizes(change)[c].rms
         return Release(effects.impact.parameters[p]["name"], share, c, size)
+
+
+def _compared(error: Perturbation, change: Array, h: float, at_bound: bool) -> Attempt:
+    return Attempt(
+        h,
+        error.error_of_size(change, h),
+        error.amount(change),
+        at_bound=at_bound,
+        in_place=error.error_on_control(change, h),
+    )
 
 
 def _badness(attempt: Attempt) -> float:

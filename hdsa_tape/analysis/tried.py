@@ -8,14 +8,22 @@ HOLDS = 0.2
 """The relative error up to which an effect is said to hold."""
 
 
+def is_stuck(earlier: float | None, later: float | None) -> bool:
+    """Whether an error does not fall with the step, and so is the derivative's own."""
+    if earlier is None or later is None:
+        return False
+    return abs(later / (earlier or 1.0) - 1) < 0.02
+
+
 @dataclass(frozen=True)
 class Attempt:
     """What a `multiple` of the error, with its sign, does when the estimate is made again.
 
     Attributes
     ----------
-    error
-        The distance from the predicted change, as a share of that.
+    error, in_place
+        How far the size of the change is from the effect, and how far the change itself is from the
+        predicted one, each as a share of the effect. They differ by a field's pattern.
     actual
         The whole change of the control, in its unit.
     failure
@@ -29,6 +37,7 @@ class Attempt:
     actual: float | None = None
     failure: str | None = None
     at_bound: bool = False
+    in_place: float | None = None
 
     @property
     def holds(self) -> bool:

@@ -6,11 +6,12 @@ import math
 import re
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.phrases import called, counted, figure, in_unit, percent
+from hdsa_tape.analysis.phrases import called, counted, figure, in_unit, listed, percent
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.tables import Cell, Table
 
 _MOST_ROWS = 30
+_LEAST_SHARE = 0.0095
 _WORTH_SAYING = 0.1  # of an effect, for what it leaves out
 
 
@@ -23,7 +24,8 @@ def _error(parameter: Record) -> tuple[str | None, str | None]:
     """Return the error of a single number as a share and as an amount, where those are known."""
     step = parameter.get("step")
     share = parameter.get("share")
-    plausible = share and 0 < share <= 1 and (parameter["stated"] or step != 1)
+    # A tiny share is that of a level, such as a height above the sea, whose zero is arbitrary.
+    plausible = share and _LEAST_SHARE <= share <= 1 and (parameter["stated"] or step != 1)
     relative = percent(share) if plausible and _has_shares(parameter) else None
     if not step:
         return relative, None
@@ -45,8 +47,10 @@ def _extent(parameter: Record, mesh_unit: str | None) -> str | None:
         size = f"{figure(extent['least'], 2)} to {size}"
     if parameter["field"]:
         where = f"at each of {counted(parameter['entries'], 'node')}"
+    elif len(parameter.get("modes") or ()) in (2, 3, 4):
+        where = f"in each of {listed(parameter['modes'])}"
     else:
-        where = f"in each of {parameter['entries']:,} parts"
+        where = f"in each of {parameter['entries']:,} {'modes' if extent['shaped'] else 'parts'}"
     return f"{size} {where}, correlated" if extent["correlated"] else f"{size} {where}"
 
 
@@ -99,7 +103,7 @@ def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]
     if signed:
         verb = "raises" if row["change"] > 0 else "lowers"
     amount = in_unit(row["rms"], control)
-    if control["value"] > 0 and _has_shares(control) and abs(row["relative"]) <= 1:
+    if control["value"] > 0 and _has_shares(control) and 0 < abs(row["relative"]) <= 1:
         amount = f"{percent(abs(row['relative']))} ({amount})"
     return verb, amount, in_errors
 
@@ -142,16 +146,22 @@ def effects_table(result: Result) -> Table | None:
         parameter = impact.parameters[impact.number_of(name)]
         control, row = _strongest(result, name)
         sizes = (*_error(parameter), _extent(parameter, impact.mesh_unit))
-        error = next(filter(None, sizes), "1 deviation" if parameter["stated"] else "1")
+        error = next(filter(None, sizes), _unknown_size(parameter))
         verb, amount, _ = _outcome(control, row, parameter["entries"] == 1)
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
-        if not control["number"] and math.isfinite(row["whole"]):
+        if not control["number"] and math.isfinite(row["whole"]) and result.settings["projected"]:
             words += f" ({figure(row['whole'], 2)} in all)"
         rows.append([called(parameter), error, words, score if parameter["ranked"] else None])
     measure = "In standard errors" if len(impact.measures) > 1 else "Size"
     count = len(impact.parameters)
     cut = f": the first {_MOST_ROWS} of {count}" if count > _MOST_ROWS else ""
     return Table(f"Effects{cut}", ["Parameter", "Error", "Effect", measure], rows, bars=3)
+
+
+def _unknown_size(parameter: Record) -> str:
+    if not parameter["stated"]:
+        return "1"
+    return "0" if parameter.get("extent") else "1 deviation"  # an earlier release stored no size
 
 
 def estimates(result: Result) -> list[str]:

@@ -130,6 +130,8 @@ def reproduction(result: Result) -> Section:
         stage: f"{counted(count, 'Hessian action')}, {result.seconds[stage]:.3g} s"
         for stage, count in result.hessian_actions.items()
     }
+    if more := result.diagnostics.get("effect_actions"):
+        costs["analysis"] += f", with {more:,} more actions for the effects"
     analysis = result.settings | {"lambda_min": result.lambda_min, "alpha": result.alpha}
     groups = {
         "Problem": [*_flat(problem), *_flat(origin.get("options"), unset=True)],

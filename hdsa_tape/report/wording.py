@@ -90,7 +90,8 @@ def _failed_trial(result: Result) -> Trial | None:
 
 def headline(result: Result) -> str:
     """Say which parameter matters most, and whether that holds only for small errors."""
-    is_limited = _failed_trial(result) is not None
+    trial = _failed_trial(result)
+    is_limited = trial is not None
     order = _ranked(result)
     if not order:
         return "No parameters were named, so there are no indices."
@@ -110,6 +111,8 @@ def headline(result: Result) -> str:
     first = [called(entry) for entry, score in order if score >= (1 - _TIE) * order[0][1]]
     tie = ", about equally" if len(first) > 1 else ""
     scope = "For small errors, the" if is_limited else "The"
+    if trial is not None and not trial.holds_up_to and order[0][0].get("stated"):
+        scope = "By a derivative that did not hold when tried, the"
     return f"{scope} estimate depends most on {listed(first)}{tie}."
 
 
@@ -175,7 +178,7 @@ def verdict(result: Result) -> str:
     passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
     if result.fit and result.fit.columns:
         passed.insert(0, "no reading is an outlier")
-    if diagnostics.get("trial"):
+    if (diagnostics.get("trial") or {}).get("attempts"):
         passed.insert(0, "the leading effect holds at its size")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:

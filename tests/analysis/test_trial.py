@@ -1,5 +1,7 @@
 """The headline against inverting again."""
 
+import math
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -154,3 +156,33 @@ def test_an_estimate_that_a_newton_step_would_improve_is_not_called_converged():
     problem = ht.InverseProblem.from_function(model, [0.9999, 1.0], {"a": 1.0})
     (warning,) = ht.analyze(problem, **QUIET).diagnostics["warnings"]
     assert "would lower J by 7.92" in warning
+
+
+def test_a_model_that_raises_at_the_full_error_keeps_its_analysis():
+    def model(z, theta):
+        r = z["z"] - math.sqrt(theta["k"][0])
+        slope = -0.5 / math.sqrt(theta["k"][0])
+        row = np.array([1.0, slope])
+        hessian = np.outer(row, row) + np.diag([0, r.item() * -slope / (2 * theta["k"][0])])
+        return ht.Term(r.item() ** 2 / 2, r * row, hessian), None
+
+    problem = ht.InverseProblem.from_arrays(
+        model, {"z": np.array([0.3])}, {"k": np.array([0.04])}, deviations={"k": 0.05}
+    )
+    ht.invert(problem, **QUIET)
+    trial = ht.analyze(problem, **QUIET).diagnostics["trial"]
+    assert trial["attempts"][1]["failure"] and 0 < trial["holds_up_to"] < 0.8
+
+
+def test_an_approximate_derivative_is_not_said_to_hold_for_small_errors():
+    def model(z, theta):
+        return (z**2 - theta["a"]) ** 2 / 2 + (z - 3) ** 2 / 2, None
+
+    problem = ht.InverseProblem.from_function(model, 1.0, {"a": -1.0}, deviations={"a": 0.01})
+    ht.invert(problem, **QUIET)
+    result = ht.analyze(problem, gauss_newton=True, **QUIET)
+    trial = result.diagnostics["trial"]
+    assert trial["holds_up_to"] == 0 and len(trial["attempts"]) == 3
+    assert "Gauss–Newton" in result.diagnostics["warnings"][0]
+    assert ht.verify(result, **QUIET).findings[0].startswith("Inverting again does not confirm")
+    assert result.effects.whole[0] == result.effects.rms[0]

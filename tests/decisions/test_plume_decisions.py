@@ -62,7 +62,10 @@ def test_verify_measures_the_changes_of_the_dense_estimate(plume):
     assert [entry["parameter"] for entry in verification.parameters] == list(result.ranking)
     for entry in verification.parameters:
         # The domain has the area 1, and each deviation is 1.
-        assert entry["index"] == pytest.approx(result.ranking[entry["parameter"]])
+        first = entry["steps"][0]
+        effect = first["predicted"] * entry["deviation"] / first["step"]
+        assert effect == pytest.approx(result.ranking[entry["parameter"]])
+        assert entry["index"] == result.indices[entry["parameter"]][entry["position"]]
         assert entry["label"] in verification.findings[0]
         if entry["parameter"] not in single:
             continue

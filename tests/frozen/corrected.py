@@ -1,6 +1,6 @@
 """The numbers of the release that were wrong or misleading, and so are not compared.
 
-Each has its right value in a test of its own. Norms and indices are never among them.
+Each has its right value in a test of its own. No index or norm of a result is among them.
 """
 
 import re

@@ -16,6 +16,7 @@ from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.reinversion import Perturbation
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.tried import is_stuck
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.decisions.verify.summary import Reinversion, VerifiedEntry, VerifySummary
@@ -88,9 +89,8 @@ def verify(
     count
         How many parameters to verify.
     step
-        The first h: in the unit of a single number, and in multiples of that error for any other
-        parameter. By default it is one standard deviation, or else what should move the estimate
-        by 5% of its scale.
+        The first h, which is the largest change of an entry. By default it is that of one standard
+        deviation, or else what should move the estimate by 5% of its scale.
     progress
         Whether to show the progress on stderr.
     """
@@ -121,14 +121,14 @@ def verify(
     ).explained(
         problem=continuation.finding(),
         untested=names[count:],
-        controls=len(effects.impact.controls),
+        controls=1 if effects.measure.ranks_by_norm else len(effects.impact.controls),
         gauss_newton=result.settings["gauss_newton"],
     )
     return Verification(summary, result)
 
 
 class _Test:
-    """The re-inversions for one parameter. A step h is h/`unit` times its typical error."""
+    """The re-inversions for one parameter. A step h changes no entry by more than h."""
 
     def __init__(self, effects: Effects, continuation: Continuation, name: str) -> None:
         p = effects.impact.number_of(name)
@@ -138,9 +138,9 @@ class _Test:
         self._continuation = continuation
         self._error = Perturbation(effects, continuation, p)
         self._is_single = effects.errors[p].is_single
-        self._unit = effects.errors[p].step if self._is_single else 1.0
+        self._unit = max(map(abs, effects.sigma.space.extrema(self._error.theta)))
         self._deviation = self._unit if effects.errors[p].is_stated else None
-        self._index = self._norm(effects.projected(self._error.theta)) / self._unit
+        self._rate = self._norm(effects.projected(self._error.theta)) / self._unit
 
     def _norm(self, change: Array) -> float:
         return self._result.measure.norm(change)
@@ -157,7 +157,6 @@ class _Test:
         size = self._effects.measure.sizes(self._error.predicted)[self._error.control]
         return VerifiedEntry(
             **self._described(),
-            index=self._index,
             steps=steps,
             **_range(steps)._asdict(),
             deviation=self._deviation,
@@ -169,8 +168,9 @@ class _Test:
         result = self._result
         space = result.solution.parameters
         is_inside = space.from_names({self._name: 1.0}) > 0
-        largest = space.largest(np.where(is_inside, entries.local_indices(result), -1.0), 1)
-        return entries.describe(result, largest, {})[0] | {"label": self._name}
+        indices = entries.local_indices(result)
+        largest = space.largest(np.where(is_inside, indices, -1.0), 1)
+        return entries.describe(result, largest, {"index": indices})[0] | {"label": self._name}
 
     def _small_step(self) -> float:
         error = self._error
@@ -181,7 +181,7 @@ class _Test:
     def _both_ways(self, h: float) -> Reinversion:
         error = self._error
         multiple = h / self._unit
-        predicted = Reinversion(h, h * self._index, effect=multiple * error.amount(error.predicted))
+        predicted = Reinversion(h, h * self._rate, effect=multiple * error.amount(error.predicted))
         try:
             up = self._continuation.nearby(error.theta, error.tangent, multiple)
             down = self._continuation.nearby(error.theta, error.tangent, -multiple)
@@ -206,9 +206,7 @@ class _Test:
 def _is_final(earlier: Reinversion, latest: Reinversion) -> bool:
     if earlier.error is None or latest.error is None:
         return False
-    # An error that no longer falls is the derivative's own, as with Gauss–Newton.
-    is_stuck = abs(latest.error / (earlier.error or 1.0) - 1) < 0.02
-    return latest.error <= ACCURACY or is_stuck
+    return latest.error <= ACCURACY or is_stuck(earlier.error, latest.error)
 
 
 def _range(steps: list[Reinversion]) -> _Range:

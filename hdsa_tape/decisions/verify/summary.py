@@ -52,7 +52,7 @@ class VerifiedEntry(ThetaEntry):
     Attributes
     ----------
     index
-        The norm of the predicted change for a step of 1.
+        That of the entry at `position`.
     deviation
         The step that is one standard deviation, if one is stated.
     control
@@ -137,11 +137,19 @@ class VerifySummary(Summary):
     def _finding(self) -> str:
         ranges: dict[str, list[str]] = {}
         for entry in self.parameters:
-            ranges.setdefault(_range_words(entry), []).append(entry.label)
-        parts = [f"{listed(names, len(names))} {words}" for words, names in ranges.items()]
-        return f"Inverting again confirms, to {percent(self.accuracy)}, the effect of " + (
-            "; of ".join(parts) + "."
-        )
+            if entry.valid_up_to:
+                ranges.setdefault(_range_words(entry, entry.valid_up_to), []).append(entry.label)
+        sentences = []
+        if failed := [entry.label for entry in self.parameters if not entry.valid_up_to]:
+            names = listed(failed, len(failed))
+            sentences.append(f"Inverting again does not confirm the effect of {names} at any size.")
+        if parts := [f"{listed(names, len(names))} {words}" for words, names in ranges.items()]:
+            subject = "It" if failed else "Inverting again"
+            held = "; of ".join(parts)
+            sentences.append(
+                f"{subject} confirms, to {percent(self.accuracy)}, the effect of {held}."
+            )
+        return " ".join(sentences)
 
     def tables(self) -> Iterator[Table]:
         yield Table(
@@ -170,15 +178,18 @@ class VerifySummary(Summary):
             yield Chart(title, curves, xlabel=xlabel, ylabel="error (%)", logx=True, logy=True)
 
 
-def _range_words(entry: VerifiedEntry) -> str:
-    if not entry.valid_up_to:
-        return "at no size"
-    if entry.holds_for_its_error and entry.at_least:
-        return f"for {entry.words(entry.valid_up_to)}"
+def _range_words(entry: VerifiedEntry, limit: float) -> str:
+    is_largest_tried = entry.holds_for_its_error or not entry.steps[0].failure
+    if entry.at_least and is_largest_tried:
+        return f"for {entry.words(limit)}"
     only = "only " if entry.deviation and not entry.holds_for_its_error else ""
-    if entry.at_least and not entry.steps[0].failure:  # nothing larger was tried
-        return f"for {entry.words(entry.valid_up_to)}"
-    return f"{only}up to {entry.words(entry.valid_up_to)}"
+    return f"{only}up to {entry.words(limit)}"
+
+
+def _holds_in_size(step: Reinversion) -> bool:
+    if not (step.effect and step.up is not None and step.down is not None):
+        return False
+    return all(abs(abs(size / step.effect) - 1) <= HOLDS for size in (step.up, step.down))
 
 
 def _cautions(entry: VerifiedEntry, controls: int, gauss_newton: bool) -> Iterator[Note]:
@@ -202,6 +213,11 @@ def _cautions(entry: VerifiedEntry, controls: int, gauss_newton: bool) -> Iterat
         where = " on some control" if controls > 1 else ""
         outcome = first.failure or f"it is off by {percent(first.error)}{where}"
         text = f"The effect of {entry.label} does not hold for its stated error: {outcome}."
+        if entry.control and entry.control.field and _holds_in_size(first):
+            text = (
+                f"The effect of {entry.label} has the right size for its stated error, but the "
+                f"change itself is off by {percent(first.error)}{where}, in its pattern."
+            )
         yield Note(text, True, "nonlinear")
 
 

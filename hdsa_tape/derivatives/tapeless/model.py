@@ -15,11 +15,13 @@ from hdsa_tape.derivatives.tapeless import differences
 from hdsa_tape.derivatives.tapeless.inputs import NamedArrays
 from hdsa_tape.derivatives.tapeless.point import ArrayPoint, Stacking, Terms
 from hdsa_tape.derivatives.tapeless.term import CheckedTerm
-from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Run
+
+_NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
 
 
 class ArrayModel:
@@ -67,7 +69,12 @@ class ArrayModel:
         try:
             with np.errstate(all="ignore"):
                 returned = self._function(z, theta)
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
+        except HDSAError:
+            raise
+        except Exception as error:
+            # Once the model has run, the cause is the values, as for a root of a negative number.
+            if self._outline is None and not isinstance(error, _NUMERICAL):
+                raise
             raise SolveError(f"{type(error).__name__}: {error}") from error
         terms = _terms(returned, partial(CheckedTerm, controls=size, size=len(x)))
         outline = terms.regularization is None, set(terms.quantities)
