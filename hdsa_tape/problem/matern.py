@@ -161,12 +161,12 @@ class Matern:
         return mean if ready else fd.Function(self.space).interpolate(mean)
 
 
-@no_annotations
 def numbers_of_field(field: Matern) -> tuple[float, float]:
     """Return its present deviation and length, or refuse them."""
     return _positive("deviation", field.deviation), _positive("length", field.length)
 
 
+@no_annotations
 def noise_of(field: Matern) -> SmoothedNoise:
     """Return the covariance at the present deviation and length. The latest is kept."""
     numbers = numbers_of_field(field)
