@@ -105,11 +105,11 @@ def _problem_or_folder(parser: ArgumentParser) -> None:
 
 DECISIONS = {
     "verify": DecisionCommand(
-        "check a stored result's leading indices by inverting again",
+        "check a stored result's leading effects by inverting again",
         questions.verify,
         [
             add_folder,
-            _count("--count", "how many of the largest indices to verify", least=1, default=5),
+            _count("--count", "how many of the leading parameters to verify", least=1, default=5),
             _number(
                 "--step",
                 "the first step "
@@ -148,7 +148,7 @@ DECISIONS = {
         ],
     ),
     "sample": DecisionCommand(
-        "find how the indices vary over samples of the parameters",
+        "find how the ranking varies over samples of the parameters",
         questions.sample,
         [
             add_folder,
@@ -184,7 +184,7 @@ DECISIONS = {
         ],
     ),
     "refine": DecisionCommand(
-        "solve a stored result again on a finer mesh, and say how far its indices move",
+        "solve a stored result again on a finer mesh, and say how far its effects move",
         questions.refine,
         [add_folder, _changes("an option of the problem that makes it finer, such as cells=96")],
     ),

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def verify(arguments: Namespace) -> Iterator[Answer]:
-    """Invert again for the leading indices."""
+    """Invert again for the leading parameters."""
     result, _ = reopen(arguments)
     yield hdsa_tape.verify(result, arguments.count, step=arguments.step)
 
@@ -66,7 +66,7 @@ def sample(arguments: Namespace) -> Iterator[Answer]:
 
 
 def refine(arguments: Namespace) -> Iterator[Answer]:
-    """Find how far the indices move."""
+    """Find how far the effects move."""
     if not arguments.set:
         raise UsageError("say what to make finer, as in --set cells=96 (see hdsa-tape list)")
     result, ensemble = reopen(arguments)
