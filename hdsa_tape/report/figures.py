@@ -166,8 +166,6 @@ def located(
         along = None if sites is None or fixed else sites[:, 0]
         xlabel = labels[AXES[varying[0]]]
         return chart(title, series, xlabel=xlabel, ylabel=label, zero=not field, dots=along)
-    if marks and not signed:
-        title += " (◇ sensors)"
     if len(varying) == 3:
         title += ". Each view shows the most extreme value along the line of sight"
     description = {

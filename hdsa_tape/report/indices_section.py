@@ -39,7 +39,10 @@ def section(backdrop: Backdrop, stops: Sequence[Result], tables: Html) -> Sectio
         "does."
     )
     if result.expansion.fields:
-        meaning += " The entries of a field are its nodes, whose indices shrink with the mesh."
+        meaning += (
+            " For a field, that is a change of size 1 in the L² norm. Its entries are its nodes, "
+            "whose indices shrink with the mesh."
+        )
     blocks = [paragraph(purpose), paragraph(meaning), tables, *_places(backdrop, stops)]
     if len(stops) > 1 and result.set_indices:
         title = "Set indices against the number of directions kept"

@@ -88,7 +88,9 @@ def plot_map(ax: Axes, description: Record) -> None:
 
 def _mark_places(ax: Axes, description: Record, across: str, up: str) -> None:
     marks = description["marks"]
-    ax.plot([m[across] for m in marks], [m[up] for m in marks], "ko", markersize=3, mfc="w")
+    drawn = ax.plot([m[across] for m in marks], [m[up] for m in marks], "ko", markersize=3, mfc="w")
+    if marks:
+        ax.legend(drawn, ["where the data are"], fontsize="small")
     if dots := description["dots"]:
         ax.plot(dots[across], dots[up], "k.", markersize=1.5, scalex=False, scaley=False)
     for pick in description["picks"]:

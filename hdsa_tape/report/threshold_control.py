@@ -47,7 +47,7 @@ def control(result: Result, stops: Sequence[Result], parts: Sequence[dict[str, H
 
 def notice(result: Result) -> Html:
     """Return what tells the reader of the first screen that it is not that of the analysis."""
-    return element(
+    moved = element(
         "div",
         text("span", "You have moved the threshold. "),
         Html('The finding below is for λ_min = <span id="moved-to"></span>. '),
@@ -55,3 +55,5 @@ def notice(result: Result) -> Html:
         text("button", "Go back to that", id="reset-above", type="button"),
         kind="when-moved",
     )
+    # A typed value may have a remark without moving anything, as below the floor.
+    return element("div", moved, text("p", "", id="typed-above"))

@@ -52,7 +52,9 @@ def test_the_report_states_a_decision_and_leaves_its_file(reported, kind):
 @pytest.mark.parametrize("title", SECTIONS)
 def test_a_section_of_the_report_is_as_it_was(reported, title):
     section = report_sections(reported)[title]
-    assert section["lines"] == SECTIONS[title]["lines"]
+    # The key to the sensors has moved from a map's title to its legend.
+    recorded = [line.replace(" (◇ sensors)", "") for line in SECTIONS[title]["lines"]]
+    assert section["lines"] == recorded
     assert_same(SECTIONS[title]["figures"], section["figures"], ROUNDING, "figures")
 
 

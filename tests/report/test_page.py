@@ -105,9 +105,11 @@ def test_moving_the_threshold_gives_the_indices_of_that_threshold(report):
         type_threshold(page, typed)
         assert page.input_value("#lambda") == typed
         assert remark in page.inner_text("#typed")
+        assert remark in page.inner_text("header")
         assert_shows(page, result.at(taken))
     page.click("#reset")
     assert_shows(page, result)
+    assert page.is_hidden("#typed-above")
 
 
 def test_the_indices_are_in_one_section(report):
@@ -213,7 +215,7 @@ def test_an_estimate_is_painted_in_the_colours_of_its_values(report):
 
 @pytest.mark.parametrize(
     "problem, captions",
-    [(DECAY, []), (PLATE, ["heat", "cooling", "The estimate of m (◇ sensors)"])],
+    [(DECAY, []), (PLATE, ["heat", "cooling", "The estimate of m"])],
 )
 def test_a_run_writes_its_report_and_the_command_writes_it_again(show, tmp_path, problem, captions):
     main("run", problem, "--out", tmp_path)

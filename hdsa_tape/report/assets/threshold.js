@@ -60,7 +60,10 @@ class Threshold {
   remarkOn(typed, rank, stop) {
     if (typed === stop.threshold) return "";
     const shows = `The page shows ${stop.threshold}`;
-    if (typed < this.floor) return `This run holds nothing below ${this.floor}. ${shows}.`;
+    if (typed < this.floor) {
+      return `${typed} is below what was computed: this run holds nothing below ${this.floor}. ` +
+        `${shows}${rank === stop.rank ? `, which keeps the same directions as ${this.floor}` : ""}.`;
+    }
     if (rank === stop.rank) return `${shows}, which keeps the same directions as ${typed}.`;
     return `${typed} would keep ${rank} directions. ${shows}, the nearest that it holds.`;
   }
@@ -74,8 +77,9 @@ class Threshold {
     byId("typed").textContent = remark;
     byId("moved-to").textContent = stop.threshold;
     byId("reset").disabled = position === this.start && !remark;
-    if (!hasMoved) return;
     holdingStill(byId("threshold"), () => {
+      byId("typed-above").textContent = remark && `On the threshold that you typed: ${remark}`;
+      if (!hasMoved) return;
       document.body.classList.toggle("moved", position !== this.start);
       for (const [id, markup] of Object.entries(stop.parts)) replacePart(byId(id), markup);
       this.onMove();
