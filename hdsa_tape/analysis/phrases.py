@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 from hdsa_tape.aliases import Record
 
+_MOST_DIGITS = 12  # further ones are rounding
+
 
 def percent(share: float | None) -> str | None:
     """Write a share in per cent, with two digits of a small one."""
@@ -53,6 +55,32 @@ def figure(value: float, digits: int = 3) -> str:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{float(mantissa):.{digits}g}e{int(exponent)}"
     return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+
+def digits_for(value: float, error: float) -> int:
+    """Count the digits of a value down to the second of its error. Without an error, take six."""
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return 6
+    return min(_exponent(value, _MOST_DIGITS) - _exponent(error, 2) + 2, _MOST_DIGITS)
+
+
+def resolved(value: float, error: float) -> str:
+    """Write a value down to the second digit of its error, as 102.1830 for an error of 0.0059."""
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return figure(value, 6)
+    decimals = digits_for(value, error) - _exponent(value, _MOST_DIGITS) - 1
+    rounded = round(value, decimals)
+    if not rounded:
+        return "0"
+    if 1e-3 <= abs(rounded) < 1e5:
+        return f"{rounded:.{max(decimals, 0)}f}"
+    exponent = _exponent(rounded, _MOST_DIGITS)
+    return f"{rounded / 10.0**exponent:.{decimals + exponent}f}e{exponent}"
+
+
+def _exponent(value: float, digits: int) -> int:
+    """Return the power of ten of a number's first digit, once it is rounded to so many."""
+    return int(f"{value:.{digits - 1}e}".partition("e")[2])
 
 
 def in_unit(value: float, record: Record, digits: int = 2, *, rms: bool = False) -> str:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
-from hdsa_tape.analysis.phrases import figure
+from hdsa_tape.analysis.phrases import figure, place, resolved
 
 if TYPE_CHECKING:  # a stored answer opens without Firedrake
     from hdsa_tape.analysis.measure import Size
@@ -19,6 +20,18 @@ class ThetaEntry:
     position: int
     label: str
     location: list[float] | None
+
+    def spoken(self, labels: Mapping[str, str]) -> str:
+        """Name it for a sentence, by its parameter's label and with its place."""
+        called = labels[self.parameter]
+        index = self.label.removeprefix(self.parameter)
+        # An index belongs to the name, where that follows the label in brackets.
+        if called.endswith(f"({self.parameter})"):
+            text = f"{called[:-1]}{index})"
+        else:
+            text = called + index
+        where = place(self.location)
+        return f"{text} at {where}" if where else text
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,14 @@ class Estimated:
     def amount(self, value: float, digits: int = 3) -> str:
         """Write one of its numbers for a sentence."""
         return " ".join([figure(value, digits), *self._qualifiers()])
+
+    def resolved(self, value: float, error: float) -> str:
+        """Write one of its numbers with the digits that an error or a change of this size needs."""
+        return " ".join([resolved(value, error), *self._qualifiers()])
+
+    def with_error(self, value: float, error: float) -> str:
+        """Write a value ± its standard deviation, both down to the same digit."""
+        return f"{resolved(value, error)} ± {self.resolved(error, error)}"
 
     def _qualifiers(self) -> list[str]:
         words = [self.unit] if self.unit else []

@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.analysis.phrases import digits_for, percent, resolved
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 SHOWN = 10
 """The most rows of a table of leading entries."""
+
+_DIGITS = 4  # with which a plain number in a table is printed
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,13 @@ class Table:
 def in_percent(share: float | None) -> Worded:
     """Return the cell of a share, which prints in per cent."""
     return Worded(share, percent(share))
+
+
+def beside_error(value: float | None, error: float) -> Cell:
+    """Return the cell of a value, with more digits than usual if its error needs them."""
+    if not (value and error) or digits_for(value, error) <= _DIGITS:
+        return value
+    return Worded(value, resolved(value, error))
 
 
 def in_range(low: float, high: float) -> Worded:

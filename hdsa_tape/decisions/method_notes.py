@@ -69,6 +69,11 @@ def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
     return notes
 
 
+def leading_control(result: Result) -> int:
+    """Return the number of the control that the ranking's leader moves most."""
+    return worth_a_sentence(result, 0)[0]
+
+
 def worth_a_sentence(result: Result, quantities: int) -> list[int]:
     """Choose among rows of the controls and then of some quantities.
 

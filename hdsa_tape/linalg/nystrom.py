@@ -68,6 +68,10 @@ class Sketch:
         """Return Uᵀv."""
         return self.space.inner(self._basis.duals, load)
 
+    def vectors(self, coordinates: Array) -> Array:
+        """Return U a, for the columns a of a block."""
+        return self._basis.duals @ coordinates
+
     def add(self, load: Array) -> None:
         """Add one load."""
         self._basis.extend(load[:, None])

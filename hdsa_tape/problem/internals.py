@@ -47,7 +47,7 @@ class Internals:
     sensors
         Those that the model uses.
     texts
-        By ("control" or "parameter", name), the user's `label` and `unit`, where there are any.
+        By ("control", "parameter" or "quantity", name), any `label` and `unit` of the user's.
     """
 
     def __init__(self, experiments: fd.Ensemble | None) -> None:

@@ -160,7 +160,7 @@ class InverseProblem:
         elsewhere, or the ids of subdomains. It sets where effects are measured and maps open.
     labels, units
         What to call the controls in sentences, and their units: text for one control, a list for
-        several, or a dictionary by the name of any control or parameter.
+        several, or a dictionary by the name of any control, parameter or quantity.
     mesh_unit
         The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
 
@@ -244,11 +244,19 @@ class InverseProblem:
             if not isinstance(listed, Mapping):
                 raise InputError(f"{key}s= needs text for each control of {controls}, or by name")
             for name, text in listed.items():
-                if name not in (known := [*controls, *self.parameters]):
-                    raise InputError(f"{key}s= names {name!r}, but the inputs are {known}")
+                inputs = [*controls, *self.parameters]
+                if name not in inputs and name not in self.quantities:
+                    raise InputError(
+                        f"{key}s= names {name!r}, but the inputs are {inputs}, and the quantities "
+                        f"{list(self.quantities)}"
+                    )
                 if not isinstance(text, str | None):
                     raise InputError(f"the {key} of {name!r} must be text, not {text!r}")
-                kind = "control" if name in controls else "parameter"
+                kind = "quantity"
+                if name in controls:
+                    kind = "control"
+                elif name in self.parameters:
+                    kind = "parameter"
                 texts.setdefault((kind, name), {})[key] = text or ""
             for name, parameter in self.parameters.items():
                 if getattr(parameter, key):

@@ -171,7 +171,7 @@ def test_all_name_the_same_leader_and_the_same_standard_deviation(seed, with_lev
     totals = [x["total"] for x in (*posterior.controls.values(), posterior.quantities["mean"])]
     assert [x.total for x in (*found["budget"].controls.values(), of_mean)] == pytest.approx(totals)
     beside = found["marginal"].tables["With θ fixed, and with θ uncertain"]
-    assert beside["Standard deviation, fixed"].tolist() == pytest.approx(totals)
+    assert beside["Standard deviation, fixed (with θ's error)"].tolist() == pytest.approx(totals)
     first = found["budget"].findings[0].partition(":")[0]
     assert any(sentence.startswith(f"{first}.") for sentence in posterior.findings)
     if not with_level:

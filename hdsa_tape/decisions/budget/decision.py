@@ -17,7 +17,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Curvature, Gaussian
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.budget.measurements import MeasurementPlan, best_measurements
 from hdsa_tape.decisions.budget.summary import (
     BudgetLine,
@@ -30,7 +30,7 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
 from hdsa_tape.uncertainty.data import count_data
-from hdsa_tape.uncertainty.laplace import laplace_at
+from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 from hdsa_tape.uncertainty.variance import Breakdown, Uncertainty
 
 
@@ -162,8 +162,9 @@ def budget(
         lines.of(breakdown, control=Estimated.like(size), value=size.value)
         for size, breakdown in zip(solution.measure.sizes(solution.z), of_controls, strict=True)
     ]
+    subjects = names.of_quantities(result, forecasts)
     of_quantities = {
-        name: lines.of(breakdown, name=name, value=forecasts[name].value)
+        name: lines.of(breakdown, name=name, quantity=subjects[name], value=forecasts[name].value)
         for name, breakdown in uncertainty.of_quantities(forecasts).items()
     }
     leading = max(range(len(of_controls)), key=lambda c: _concern(sigma, of_controls[c]))
@@ -184,13 +185,14 @@ def budget(
     summary = BudgetSummary(
         hessian_actions=derivative.actions,
         information_gain=uncertainty.gaussian.information_gain(uncertainty.scale),
-        exact_posterior=laplace is not None,
+        exact_posterior=laplace is not None and _is_exact(laplace),
         residual_variance=uncertainty.scale if residual_variance else None,
         measurement_error=plan.error,
         spreads=[estimate.line, *(found.line for found in of_quantities.values())],
         controls=[found.line for found in controls],
         leading=None if solution.measure.ranks_by_norm else leading,
     ).explained(
+        labels=names.of_parameters(result),
         unmeasurable=skipped if plan.count else [],
         probed=by_unknown.probed,
         others=method + sigma.notes(),
@@ -204,6 +206,11 @@ def budget(
         parameter_deviation=solution.controls.to_object(by_unknown.deviations.from_parameters),
         noise_deviation=solution.controls.to_object(by_unknown.deviations.at_known_theta),
     )
+
+
+def _is_exact(laplace: Laplace) -> bool:
+    """Say whether Γ is the inverse of the result's own Hessian, to the tolerance."""
+    return not laplace.fell_back and bool(laplace.gaussian.missed <= laplace.tolerance)
 
 
 def _uncertainty(
@@ -269,6 +276,7 @@ class _Lines:
         *,
         name: str | None = None,
         control: Estimated | None = None,
+        quantity: Estimated | None = None,
         value: float | None = None,
         advised: Breakdown | None = None,
     ) -> _Found:
@@ -278,6 +286,7 @@ class _Lines:
         line = BudgetLine(
             name=name,
             control=control,
+            quantity=quantity,
             value=value,
             from_parameters=deviations.from_parameters,
             from_noise=deviations.at_known_theta,

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import figure, information, percent, place, target
+from hdsa_tape.analysis.phrases import figure, information, listed, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error, from_columns
 from hdsa_tape.notes import Note
 
 _WORTHWHILE = 0.01  # of the total standard deviation
@@ -52,10 +52,11 @@ class BudgetLine:
     measure_next: list[NextMeasurement]
     entries: list[VarianceShare]
     control: Estimated | None = None
+    quantity: Estimated | None = None
 
     @property
     def subject(self) -> Estimated:
-        return self.control or Estimated(target(self.name), None, False)
+        return self.control or self.quantity or Estimated(target(self.name), None, False)
 
     @property
     def is_worth_measuring(self) -> bool:
@@ -94,14 +95,22 @@ class BudgetSummary(Summary):
             return self.spreads
         return [self.controls[self.leading], *self.spreads[1:]]
 
-    def explained(self, *, unmeasurable: Sequence[str], probed: float, others: list[Note]) -> Self:
+    def explained(
+        self,
+        *,
+        labels: Mapping[str, str],
+        unmeasurable: Sequence[str],
+        probed: float,
+        others: list[Note],
+    ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
-        notes = [Note(self._finding(line), code="deviation") for line in self._advised]
+        notes = [Note(self._finding(line, labels), code="deviation") for line in self._advised]
         if self.leading is None:
             text = "That of the estimate is in your own norm. The table has each control's."
             notes.append(Note(text, code="norm"))
         if unmeasurable:
-            text = f"Not advised, as they cannot be measured: {', '.join(unmeasurable)}."
+            skipped = ", ".join(labels[name] for name in unmeasurable)
+            text = f"Not advised, as they cannot be measured: {skipped}."
             notes.append(Note(text, code="unmeasurable"))
         if self.information_gain is not None:
             notes.append(Note(information(self.information_gain), code="information_gain"))
@@ -115,7 +124,7 @@ class BudgetSummary(Summary):
             notes.append(Note(text, code="noise"))
         return replace(self, notes=notes + others)
 
-    def _finding(self, line: BudgetLine) -> str:
+    def _finding(self, line: BudgetLine, labels: Mapping[str, str]) -> str:
         chosen = line.measure_next
         subject = line.subject
         parts = (
@@ -134,19 +143,19 @@ class BudgetSummary(Summary):
             )
         # The fewest that gain nearly as much as all of them.
         worth = chosen[: 1 + sum(entry.total > best + slack / 2 for entry in chosen)]
-        labels = ", ".join(entry.label for entry in worth)
+        entries = listed([entry.spoken(labels) for entry in worth], len(worth))
         left = worth[-1].total
         how = f"to {percent(self.measurement_error)}" if self.measurement_error else "exactly"
         return (
-            f"{parts} Measuring {labels} {how} would lower it by "
-            f"{percent(1 - left / line.total)}, to {figure(left)}."
+            f"{parts} Measuring {entries} {how} would lower it by "
+            f"{percent(1 - left / line.total)}, to {subject.amount(left)}."
         )
 
     def tables(self) -> Iterator[Table]:
         lines = [*self.controls, *self.spreads[0 if self.leading is None else 1 :]]
         columns: dict[str, list[Cell]] = {
             "Of": [line.subject.heading for line in lines],
-            "Value": [line.value for line in lines],
+            "Value": [beside_error(line.value, line.total) for line in lines],
             "From θ": [line.from_parameters for line in lines],
         }
         # The file of an earlier release does not split the posterior's part.

@@ -13,6 +13,7 @@ from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.decisions import names
 from hdsa_tape.decisions.forecast.summary import (
     ForecastEffect,
     ForecastEntry,
@@ -20,7 +21,7 @@ from hdsa_tape.decisions.forecast.summary import (
     ForecastSummary,
 )
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
 
@@ -98,6 +99,7 @@ def forecast(
     through_estimate = derivative.for_solves.adjoint(gradients(forecasts))
     direct = {name: partial.parameter_gradient for name, partial in forecasts.items()}
     indirect = dict(zip(forecasts, through_estimate.T, strict=True))
+    labels = names.of_parameters(result)
     summary = ForecastSummary(
         projected=derivative.projects_solves,
         hessian_actions=derivative.actions,
@@ -107,7 +109,8 @@ def forecast(
         ],
     ).explained(
         derivative=derivative.finding(derivative.projects_solves),
-        cautions=derivative.notes() + _unranked(sigma),
+        labels=labels,
+        cautions=derivative.notes() + _unranked(sigma, labels),
     )
     by_parameter = derivative.solution.parameters.split
     return Forecasts(
@@ -119,12 +122,29 @@ def forecast(
     )
 
 
-def _unranked(sigma: Covariance) -> list[Note]:
-    names = [name for name in sigma.space.parts if not ParameterError(sigma, name).is_ranked]
-    if not names:
+def _unranked(sigma: Covariance, labels: dict[str, str]) -> list[Note]:
+    left_out = [
+        label for name, label in labels.items() if not ParameterError(sigma, name).is_ranked
+    ]
+    if not left_out:
         return []
-    text = f"Not ranked, for lack of a standard deviation: {', '.join(names)}."
+    text = f"Not ranked, for lack of a standard deviation: {', '.join(left_out)}."
     return [Note(text, code="unranked")]
+
+
+def _for_size_one(space: Space, name: str, direct: Array, indirect: Array) -> ForecastEffect:
+    """Return the effect of a rise of 1, or of the worst change of size 1 in several entries."""
+    total = direct + indirect
+    part = space.parts[name]
+    rows = space.rows[name]
+    change = np.zeros_like(total)
+    if part.size == 1:
+        change[rows] = 1
+    else:
+        change[rows] = part.solve_mass(np.ascontiguousarray(total[rows, None]))[:, 0]
+        change /= abs(float(space.inner(total, change))) ** 0.5 or 1.0
+    sizes = [float(space.inner(slope, change)) for slope in (direct, indirect, total)]
+    return ForecastEffect(name, part.size == 1, False, *sizes)
 
 
 def _effects(sigma: Covariance, direct: Array, indirect: Array) -> list[ForecastEffect]:
@@ -152,4 +172,20 @@ def _quantity(
     columns = {"direct": direct, "indirect": indirect, "total": total}
     entries = [ForecastEntry(**row) for row in leading_rows(result, np.abs(total), columns)]
     is_complete = len(entries) == result.solution.parameters.size
-    return ForecastQuantity(name, value, is_complete, entries, _effects(sigma, direct, indirect))
+    effects = _effects(sigma, direct, indirect)
+    # A parameter that is taken as exact has no effect, whatever its derivative.
+    felt = {effect.parameter for effect in effects if effect.total}
+    others = [
+        _for_size_one(sigma.space, parameter, direct, indirect)
+        for parameter in sigma.space.parts
+        if parameter not in felt
+    ]
+    return ForecastQuantity(
+        name,
+        value,
+        is_complete,
+        entries,
+        effects,
+        unranked=[effect for effect in others if effect.total],
+        subject=names.of_quantities(result, [name])[name],
+    )

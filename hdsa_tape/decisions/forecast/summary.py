@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+from hdsa_tape.analysis.phrases import figure, listed
 from hdsa_tape.answers.figures import Figure, Located
-from hdsa_tape.answers.rows import ThetaEntry
+from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
 from hdsa_tape.notes import Note
@@ -49,7 +50,8 @@ class ForecastEffect:
 class ForecastQuantity:
     """A quantity with its largest derivatives, which are `complete` if they are all.
 
-    `effects` are those of the parameters that can be ranked, the largest first.
+    `effects` are those of the parameters that can be ranked, the largest first. `unranked` are
+    for a change of size 1 in those that change it, but have no stated error that does.
     """
 
     name: str
@@ -57,6 +59,13 @@ class ForecastQuantity:
     complete: bool
     entries: list[ForecastEntry]
     effects: list[ForecastEffect]
+    unranked: list[ForecastEffect] = field(default_factory=list)
+    subject: Estimated | None = None
+
+    @property
+    def described(self) -> Estimated:
+        """Its label and its unit, which the file of an earlier release lacks."""
+        return self.subject or Estimated(self.name, None, False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +79,11 @@ class ForecastSummary(Summary):
     projected: bool
     quantities: list[ForecastQuantity]
 
-    def explained(self, *, derivative: str, cautions: list[Note]) -> Self:
+    def explained(
+        self, *, derivative: str, labels: Mapping[str, str], cautions: list[Note]
+    ) -> Self:
         """Return this with its notes. `derivative` names the one that was used."""
-        notes = [Note(_finding(quantity), code="forecast") for quantity in self.quantities]
+        notes = [Note(_finding(quantity, labels), code="forecast") for quantity in self.quantities]
         if any(e.stated and not e.single for q in self.quantities for e in q.effects):
             text = (
                 "For a parameter of many entries, the parts and the total are standard deviations. "
@@ -84,12 +95,13 @@ class ForecastSummary(Summary):
 
     def tables(self) -> Iterator[Table]:
         for quantity in self.quantities:
-            yield Table(
-                f"What each parameter's error does to {quantity.name}",
-                ["Parameter", "For", "Direct", "Through the estimate", "Total"],
-                list(map(_row, quantity.effects[:SHOWN])),
-                bars=4,
-            )
+            heading = quantity.described.heading
+            header = ["Parameter", "For", "Direct", "Through the estimate", "Total"]
+            ranked = list(map(_row, quantity.effects[:SHOWN]))
+            yield Table(f"What each parameter's error does to {heading}", header, ranked, bars=4)
+            # No bars, as changes of 1 in different units cannot be compared.
+            unranked = list(map(_row, quantity.unranked[:SHOWN]))
+            yield Table(f"What parameters taken as exact do to {heading}", header, unranked)
 
     def figures(self) -> Iterator[Figure]:
         for quantity in self.quantities:
@@ -114,17 +126,30 @@ def _row(effect: ForecastEffect) -> list[Cell]:
     return [effect.parameter, effect.cause, *parts, effect.total]
 
 
-def _finding(quantity: ForecastQuantity) -> str:
-    value = f"{quantity.name} is {quantity.value:.6g}"
-    if not (quantity.effects and quantity.effects[0].total):
+def _finding(quantity: ForecastQuantity, labels: Mapping[str, str]) -> str:
+    subject = quantity.described
+    first = next((effect for effect in quantity.effects if effect.total), None)
+    others = listed([labels[effect.parameter] for effect in quantity.unranked])
+    error = 0.0
+    if first and first.stated:
+        # That is only a part of its error, so a slight one earns no further digits.
+        error = max(abs(first.total), 1e-4 * abs(quantity.value))
+    value = f"{subject.label} is {subject.resolved(quantity.value, error)}"
+    if first is None and not others:
         return f"{value}, and no parameter changes it to first order."
-    first = quantity.effects[0]
-    text = f"{value}. It depends most on {first.parameter}: {first.cause} changes it by"
+    if first is None:
+        return f"{value}. No stated error changes it to first order, but it depends on {others}."
+    opening = "Of the parameters that are ranked, it" if others else "It"
+    text = f"{value}. {opening} depends most on {labels[first.parameter]}: {first.cause} changes it"
+    total = subject.amount(first.total)
+    direct = figure(first.direct)
     if first.single or not first.stated:
-        return (
-            f"{text} {first.total:.3g}, which is {first.direct:.3g} directly and "
-            f"{first.indirect:.3g} through the estimate."
+        text += (
+            f" by {total}, which is {direct} directly and {figure(first.indirect)} through the "
+            "estimate."
         )
-    return (
-        f"{text} ± {first.total:.3g}, or by ± {first.direct:.3g} if the estimate did not follow it."
-    )
+    else:
+        text += f" by ± {total}, or by ± {direct} if the estimate did not follow it."
+    if others:
+        text += f" It also depends on {others}, taken here as exact."
+    return text

@@ -16,6 +16,7 @@ from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.decisions import names
 from hdsa_tape.decisions.global_indices import statistics
 from hdsa_tape.decisions.global_indices.draw import Sample
 from hdsa_tape.decisions.global_indices.journal import SampleJournal
@@ -230,7 +231,7 @@ def _summarize(
         ranks=[sample.rank for sample in good],
         sets=sorted(by_set, key=lambda row: -row.mean),
         entries=[SampledEntry(**row) for row in entries.leading_rows(result, each["mean"], each)],
-    ).explained(updated=updated, cautions=sigma.notes())
+    ).explained(labels=names.of_parameters(result), updated=updated, cautions=sigma.notes())
 
     def by_name(block: Array) -> dict[str, Array]:
         return {name: rows.T for name, rows in space.split(block).items()}

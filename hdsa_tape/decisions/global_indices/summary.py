@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -95,10 +95,12 @@ class GlobalIndicesSummary(Summary):
     effects: list[SampledSet]
     measure: str
 
-    def explained(self, *, updated: str | None, cautions: list[Note]) -> Self:
+    def explained(
+        self, *, labels: Mapping[str, str], updated: str | None, cautions: list[Note]
+    ) -> Self:
         """Return this with its notes. `updated` names the problem, if that is not J's."""
         failed = len(self.failures)
-        notes = [Note(self._finding(self.samples - failed), code="leader")]
+        notes = [Note(self._finding(self.samples - failed, labels), code="leader")]
         if len(self.effects) > 2:
             share = percent(self.stability.same_order)
             text = f"The whole ranking keeps its order in {share} of the samples."
@@ -106,8 +108,8 @@ class GlobalIndicesSummary(Summary):
         local = self.effects[0]
         if local.first < 0.5:
             text = (
-                f"{local.label} leads at the given parameters, but in under half of the samples. "
-                "The ranking depends on the parameters themselves."
+                f"{labels[local.label]} leads at the given parameters, but in under half of the "
+                "samples. The ranking depends on the parameters themselves."
             )
             notes.append(Note(text, True, "other_leader"))
         if failed:
@@ -122,19 +124,20 @@ class GlobalIndicesSummary(Summary):
             notes.append(Note(text, True, "updated"))
         return replace(self, notes=notes)
 
-    def _finding(self, count: int) -> str:
+    def _finding(self, count: int, labels: Mapping[str, str]) -> str:
         local = self.effects[0]
+        leader = labels[local.label]
         size = (
             f"is {local.local:.3g} at the given parameters, and {local.q05:.3g} to {local.q95:.3g} "
             f"in 90% of the samples ({self.measure})"
         )
         if len(self.effects) == 1:
-            return f"Over {count} samples of θ, the effect of {local.label} {size}."
-        text = f"{local.label} leads the ranking in {percent(local.first)} of {count} samples of θ"
+            return f"Over {count} samples of θ, the effect of {leader} {size}."
+        text = f"{leader} leads the ranking in {percent(local.first)} of {count} samples of θ"
         rival = max(self.effects[1:], key=lambda row: row.first)
         if rival.first:
-            text += f", and {rival.label} in {percent(rival.first)}"
-        return f"{text}. The effect of {local.label} {size}."
+            text += f", and {labels[rival.label]} in {percent(rival.first)}"
+        return f"{text}. The effect of {leader} {size}."
 
     def failed(self) -> Table:
         """List the samples that failed."""

@@ -12,11 +12,13 @@ from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Factors
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.problem.pieces import Piece
 from hdsa_tape.uncertainty.data import Data
 
 
@@ -32,8 +34,8 @@ class Influence(Answer):
         By observed quantity, √Σₜ (σₜ ‖dz*/ddₜ‖)² over each sensor's readings: the spread that its
         noise gives the estimate, in the norm of the indices.
     effects
-        The same as `Result.ranking` measures it: on the one control in its unit, or on the most
-        affected of several in standard errors.
+        The same for one control, in its unit, and of a field as the rms over the region. Of several
+        controls, it is the one that the leader of `Result.ranking` moves most.
     on_quantities, bias
         By quantity of interest and then by observed quantity: the same for Q, and Σₜ σₜ dQ/ddₜ,
         the change of Q if all of a sensor's readings rise by their σ.
@@ -104,7 +106,7 @@ def influence(
     forecasts = {name: whole.forecast(name) for name in wanted.names}
 
     # Each column has a row for each datum: ‖dz*/dd‖, dQ/dd for each quantity, and then the size
-    # of dz*/dd on each control.
+    # of dz*/dd on the leading control.
     factors = derivative.for_columns.factors((point, data.model.parameters))
     rows = factors.right @ solution.measure.norm_factor(factors.left).T
     columns = [np.linalg.norm(rows, axis=1)]
@@ -112,9 +114,14 @@ def influence(
         couplings = point.action(derivative.for_solves.solve(gradients(forecasts)))[1]
         for forecast, coupling in zip(forecasts.values(), couplings.T, strict=True):
             columns.append(forecast.parameter_gradient - coupling)
-    columns += (
-        columns[:1] if result.measure.ranks_by_norm else _scores(result, derivative, factors, point)
-    )
+    measure = result.measure
+    control = None
+    if measure.ranks_by_norm:
+        columns.append(columns[0])
+    else:
+        leading = method_notes.leading_control(result)
+        control = Estimated.like(measure.sizes(solution.z)[leading])
+        columns.append(_on_control(measure.pieces[leading], derivative, factors, point))
     effects = np.column_stack(columns)
     actions = derivative.actions + point.actions - before
     sigma = data.deviations(whole)
@@ -123,35 +130,34 @@ def influence(
         effects *= sigma[:, None]
         cautions = [*cautions, *method_notes.of_noise(result, "The sizes of these effects rest")]
 
+    is_number = control is not None and not control.field
+    is_projected = derivative.projects_solves if is_number else derivative.projects_columns
     summary = InfluenceSummary(
         hessian_actions=actions,
         scaled=sigma is not None,
         quantities=wanted.names,
-        measure=result.impact.measure_name() if result.impact else None,
+        control=control,
+        subjects=names.of_quantities(result, wanted.names),
+        measure=result.impact.measure_name() if result.impact and control is None else None,
         data={name: _by_sensor(data, name, effects, wanted.names) for name in data.names},
     ).explained(
-        of_estimate=derivative.finding(derivative.projects_columns),
+        of_estimate=derivative.finding(is_projected),
         of_quantities=derivative.finding(derivative.projects_solves),
         cautions=cautions,
     )
     return Influence(summary, result)
 
 
-def _scores(
-    result: Result, derivative: Derivative, factors: Factors, point: Linearization
-) -> list[Array]:
-    """Return the effect of each datum on each control, over that control's scale."""
-    measure = result.measure
-    found = {}
-    for field in measure.fields:
-        rows = factors.right @ measure.rms_factor(field, factors.left[field.rows]).T
-        found[field] = np.linalg.norm(rows, axis=1)
-    if measure.numbers:
-        couplings = point.action(derivative.for_solves.solve(measure.units()))[1]
-        found |= dict(zip(measure.numbers, couplings.T, strict=True))
-    assert result.impact is not None
-    pairs = zip(measure.pieces, result.impact.controls, strict=True)
-    return [found[piece] / (control["scale"] or 1.0) for piece, control in pairs]
+def _on_control(
+    piece: Piece, derivative: Derivative, factors: Factors, point: Linearization
+) -> Array:
+    """Return the effect of each datum on one control, in its unit."""
+    measure = derivative.solution.measure
+    if piece.is_number:
+        unit = measure.units()[:, [measure.numbers.index(piece)]]
+        return point.action(derivative.for_solves.solve(unit))[1][:, 0]
+    rows = factors.right @ measure.rms_factor(piece, factors.left[piece.rows]).T
+    return np.linalg.norm(rows, axis=1)
 
 
 def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str]) -> SensorEffects:
@@ -165,6 +171,6 @@ def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str])
         locations=None if locations is None else locations.tolist(),
         on_estimate=deviations[0],
         on_quantities=dict(zip(quantities, deviations[1:end], strict=True)),
-        effects=np.max(deviations[end:], axis=0).tolist(),
+        effects=deviations[end],
         bias=dict(zip(quantities, biases, strict=True)),
     )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from hdsa_tape.analysis.phrases import percent, place, target
 from hdsa_tape.answers.figures import Figure, Located
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Table
 from hdsa_tape.notes import Note
@@ -38,7 +39,15 @@ class SensorEffects:
 
 @dataclass(frozen=True, kw_only=True)
 class InfluenceSummary(Summary):
-    """The content of influence.json."""
+    """The content of influence.json.
+
+    Attributes
+    ----------
+    control, measure
+        The control that the `effects` are on; or None, and the norm that they are in.
+    subjects
+        The label and the unit of each quantity.
+    """
 
     kind = "influence"
     title = "The influence of the data"
@@ -48,9 +57,18 @@ class InfluenceSummary(Summary):
     quantities: list[str]
     data: dict[str, SensorEffects]
     measure: str | None = None
+    control: Estimated | None = None
+    subjects: dict[str, Estimated] = field(default_factory=dict)
+
+    def _subject(self, name: str | None) -> Estimated:
+        """Return a quantity, or with None what stands for the estimate."""
+        own = self.control if name is None else self.subjects.get(name)
+        return own or Estimated(target(name), None, False)
 
     def _effect(self, name: str | None) -> str:
-        return f"Effect ({self.measure})" if name is None and self.measure else "Effect"
+        if name is None and self.measure:
+            return f"Effect ({self.measure})"
+        return replace(self._subject(name), label="Effect").heading
 
     def explained(self, *, of_estimate: str, of_quantities: str, cautions: list[Note]) -> Self:
         """Return this with its notes, given the names of the derivatives that were used."""
@@ -71,16 +89,18 @@ class InfluenceSummary(Summary):
     def _finding(self, name: str | None) -> str:
         effects = {observed: np.array(data.on(name)) for observed, data in self.data.items()}
         total = sum(float(values @ values) for values in effects.values())
+        subject = self._subject(name)
         if not total:
-            return f"No datum has an effect on {target(name)}."
+            return f"No datum has an effect on {subject.label}."
         observed = max(effects, key=lambda key: effects[key].max())
         i = int(effects[observed].argmax())
         coordinates = self.data[observed].place_of(i)
         where = f"at {coordinates}" if coordinates else f"number {i}"
+        effect = effects[observed][i]
         return (
-            f"The {observed} sensor {where} matters most to {target(name)}, with "
-            f"{percent(effects[observed][i] ** 2 / total)} of the variance from all "
-            f"{sum(map(len, effects.values()))} sensors."
+            f"The {observed} sensor {where} matters most to {subject.label}. Its errors cause a "
+            f"standard deviation of {subject.amount(effect)}, with {percent(effect**2 / total)} of "
+            f"the variance from all {sum(map(len, effects.values()))} sensors."
         )
 
     def tables(self) -> Iterator[Table]:
@@ -92,7 +112,7 @@ class InfluenceSummary(Summary):
             ]
             sensors.sort(key=lambda sensor: -sensor[2])
             yield Table(
-                f"The sensors that matter most to {target(name)}",
+                f"The sensors that matter most to {self._subject(name).label}",
                 ["Data", "Sensor", self._effect(name)],
                 [
                     [observed, self.data[observed].place_of(i) or f"number {i}", effect]
@@ -104,7 +124,7 @@ class InfluenceSummary(Summary):
     def figures(self) -> Iterator[Figure]:
         for observed, data in self.data.items():
             for name in (None, *self.quantities):
-                title = f"The effect of each {observed} sensor on {target(name)}"
+                title = f"The effect of each {observed} sensor on {self._subject(name).label}"
                 yield Located(
                     title,
                     data.locations,

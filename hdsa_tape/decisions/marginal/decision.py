@@ -17,7 +17,7 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.curvature.protocol import Gaussian
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.marginal.joint_estimate import JointEstimate, JointProblem
 from hdsa_tape.decisions.marginal.summary import (
     CHANGE_MAP,
@@ -56,15 +56,15 @@ class Marginal(Answer):
     theta_deviation: dict[str, Array]
     _gaussian: Gaussian
     _mean: Array
-    _quantities: list[MarginalRow]
+    _quantities: dict[str, MarginalRow]
 
     @property
     def values(self) -> dict[str, float]:
-        return {row.label: row.value for row in self._quantities}
+        return {name: row.value for name, row in self._quantities.items()}
 
     @property
     def value_deviations(self) -> dict[str, float]:
-        return {row.label: row.deviation for row in self._quantities}
+        return {name: row.deviation for name, row in self._quantities.items()}
 
     def covariance(self, vector: Estimate | Array) -> Any:
         """Multiply coefficients by the covariance of the estimate.
@@ -147,7 +147,7 @@ def marginalize(
     deviation = np.sqrt(variance.pointwise)
     theta_deviation = np.sqrt(gaussian.parameter_variance(sigma.root, sigma.diagonal))
 
-    rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(fixed, found)
+    rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(result, fixed, found)
     as_fixed = deviations_as_fixed(result, sigma, fixed, tolerance)
     rows = [replace(row, fixed_deviation=x) for row, x in zip(rows, as_fixed, strict=True)]
     summary = MarginalSummary(
@@ -159,6 +159,7 @@ def marginalize(
         parameters=_learned(result, sigma, found.theta, theta_deviation),
     ).explained(
         spelled_out=method_notes.worth_a_sentence(result, len(fixed)),
+        labels=names.of_parameters(result),
         method=found.method,
         theta_size=sigma.space.size,
         in_prior=_in_prior(solution, sigma),
@@ -180,7 +181,7 @@ def marginalize(
         theta_deviation=sigma.space.split(theta_deviation),
         _gaussian=gaussian,
         _mean=found.z,
-        _quantities=rows[len(measure.pieces) :],
+        _quantities=dict(zip(fixed, rows[len(measure.pieces) :], strict=True)),
         _maps={
             ESTIMATE_MAP: ControlMap(found.z),
             CHANGE_MAP: ControlMap(found.z - solution.z, change=True),
@@ -199,13 +200,16 @@ def _control_rows(solution: Solution, z: Array, variances: Array) -> list[Margin
     ]
 
 
-def _quantity_rows(fixed: dict[str, Forecast], found: JointEstimate) -> list[MarginalRow]:
+def _quantity_rows(
+    result: Result, fixed: dict[str, Forecast], found: JointEstimate
+) -> list[MarginalRow]:
     """Return a row for each quantity, beside its value with θ `fixed`."""
     rows = []
-    for name, forecast in fixed.items():
-        old = float(forecast.value)
+    for name, own in names.of_quantities(result, fixed).items():
+        old = float(fixed[name].value)
         new = found.values[name]
-        rows.append(MarginalRow(name, None, False, old, new, new - old, found.deviations[name]))
+        deviation = found.deviations[name]
+        rows.append(MarginalRow(own.label, own.unit, False, old, new, new - old, deviation))
     return rows
 
 

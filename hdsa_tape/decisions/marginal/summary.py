@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
-from hdsa_tape.analysis.phrases import figure, percent, place
+from hdsa_tape.analysis.phrases import percent, place
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error, from_columns
 from hdsa_tape.notes import Note
 
 NOTICEABLE = 0.5
@@ -99,6 +99,7 @@ class MarginalSummary(Summary):
         self,
         *,
         spelled_out: list[int],
+        labels: Mapping[str, str],
         method: JointIteration | JointStep,
         theta_size: int,
         in_prior: list[str],
@@ -109,10 +110,10 @@ class MarginalSummary(Summary):
         notes = [Note(_finding(self.rows[i]), code="estimate") for i in spelled_out]
         notes += of_estimate
         if self.parameters:
-            notes.append(Note(self._learned(), code="theta"))
+            notes.append(Note(self._learned(labels), code="theta"))
         notes += method.notes()
         if self.parameters:
-            notes += _implausible(self.parameters[0], theta_size)
+            notes += _implausible(self.parameters[0], labels, theta_size)
         if in_prior:
             text = (
                 f"R depends on {', '.join(in_prior)}. That is sound for the prior's mean, but not "
@@ -129,28 +130,32 @@ class MarginalSummary(Summary):
         )
         return replace(self, notes=[*self.notes, Note(text, code="iterated")])
 
-    def _learned(self) -> str:
+    def _learned(self, labels: Mapping[str, str]) -> str:
         first = self.parameters[0]
         best = min(self.parameters, key=lambda entry: entry.after / entry.before)
         change = f"{first.theta / first.before:.2g} ± {first.after / first.before:.2g}"
-        moved = f"The data move {first.label} most, by {change} times its stated deviation."
+        moved = (
+            f"The data move {first.spoken(labels)} most, by {change} times its stated deviation."
+        )
         if best.after < 0.95 * best.before:
             left = percent(best.after / best.before)
-            return f"{moved} They narrow {best.label} most, to {left} of its stated deviation."
+            entry = best.spoken(labels)
+            return f"{moved} They narrow {entry} most, to {left} of its stated deviation."
         return f"{moved} They narrow no parameter by more than 5%."
 
     def tables(self) -> Iterator[Table]:
         rows = self.rows
         columns: dict[str, list[Cell]] = {
             "Of": [row.heading for row in rows],
-            "Fixed": [row.fixed for row in rows],
-            "Uncertain": [row.value for row in rows],
+            "Fixed": [beside_error(row.fixed, row.deviation) for row in rows],
+            "Uncertain": [beside_error(row.value, row.deviation) for row in rows],
             "Change": [row.change for row in rows],
         }
         if rows[0].fixed_deviation is None:
             columns["Standard deviation"] = [row.deviation for row in rows]
         else:
-            columns["Standard deviation, fixed"] = [row.fixed_deviation for row in rows]
+            heading = "Standard deviation, fixed (with θ's error)"
+            columns[heading] = [row.fixed_deviation for row in rows]
             columns["Standard deviation, uncertain"] = [row.deviation for row in rows]
         yield from_columns("With θ fixed, and with θ uncertain", columns)
         leading = self.parameters[:SHOWN]
@@ -169,22 +174,22 @@ def _finding(row: MarginalRow) -> str:
         )
         if row.fixed_deviation is None:
             return f"{text}."
-        return f"{text}, where the one with θ fixed has {row.amount(row.fixed_deviation)}."
-    fixed = row.amount(row.fixed, 4)
-    if row.fixed_deviation is not None:
-        fixed = f"{figure(row.fixed, 4)} ± {row.amount(row.fixed_deviation)}"
-    return (
-        f"With θ estimated too, {row.label} is {figure(row.value, 4)} ± "
-        f"{row.amount(row.deviation)}; with θ fixed it is {fixed}."
-    )
+        as_fixed = row.amount(row.fixed_deviation)
+        return f"{text}, where the one made with θ fixed has {as_fixed}, counting the error of θ."
+    text = f"With θ estimated too, {row.label} is {row.with_error(row.value, row.deviation)}"
+    if row.fixed_deviation is None:
+        as_fixed = row.resolved(row.fixed, row.deviation)
+    else:
+        as_fixed = f"{row.with_error(row.fixed, row.fixed_deviation)}, counting the error of θ"
+    return f"{text}. The estimate made with θ fixed gives {as_fixed}."
 
 
-def _implausible(entry: LearnedEntry, theta_size: int) -> Iterator[Note]:
+def _implausible(entry: LearnedEntry, labels: Mapping[str, str], theta_size: int) -> Iterator[Note]:
     """Warn of a change that chance gives any of the entries less than once in a hundred times."""
     size = abs(entry.theta) / entry.before
     if size > NormalDist().inv_cdf(1 - 0.005 / theta_size):
         text = (
-            f"{entry.label} moves by {size:.3g} of its stated standard deviations. Either "
-            "that is too small, or it stands in for an error that the model does not hold."
+            f"{entry.spoken(labels)} moves by {size:.3g} of its stated standard deviations. "
+            "Either that is too small, or it stands in for an error that the model does not hold."
         )
         yield Note(text, True, "implausible_theta")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Gaussian
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.placement.candidates import (
     Candidates,
     candidate_table,
@@ -26,6 +26,7 @@ from hdsa_tape.decisions.placement.candidates import (
 from hdsa_tape.decisions.placement.greedy import GreedyChoice
 from hdsa_tape.decisions.placement.summary import (
     BestGains,
+    Lowered,
     Pick,
     PlacementSummary,
     Worth,
@@ -161,7 +162,7 @@ def place_sensors(
     elif forecasts:
         goal = goals.quantity(*next(iter(forecasts.items())))
     else:
-        goal = goals.estimate(solution.measure, solution.z)
+        goal = goals.estimate(solution.measure)
     missed = goal.sketch.fill(width)
     choice = GreedyChoice(goal.sketch, groups, goal.gram)
     picks = []
@@ -172,14 +173,25 @@ def place_sensors(
         picks.append(_pick(table, rows, gain, left))
     worth = choice.gains(taken=np.zeros(0, dtype=int))[groups]
 
-    as_fixed = None
-    if goal.subject is not None:
+    lowered = []
+    if forecasts:
+        (subject,) = names.of_quantities(result, forecasts).values()
         as_fixed = deviations_as_fixed(result, sigma, forecasts, tolerance)[-1]
+        lowered = [_lowered(subject, goal.variances[0], [pick.gain for pick in picks], as_fixed)]
+    elif goal.variances:
+        columns = zip(
+            map(Estimated.like, solution.measure.sizes(solution.z)),
+            goal.variances,
+            goals.removed(goal.sketch, solution.measure, picks).T.tolist(),
+            deviations_as_fixed(result, sigma, {}, tolerance),
+            strict=True,
+        )
+        lowered = [_lowered(*column) for column in columns]
 
     summary = PlacementSummary(
-        subject=goal.subject,
-        deviation=goal.deviation,
-        fixed_deviation=as_fixed,
+        lowered=lowered,
+        leading=0 if forecasts else method_notes.leading_control(result),
+        by_shares=goal.by_shares,
         hessian_actions=solution.point.actions - before,
         gauss_newton=laplace.gauss_newton,
         missed=laplace.gaussian.missed,
@@ -206,7 +218,7 @@ def place_sensors(
 class _Goal:
     """What is to become more certain, with its `variance` now. See `GreedyChoice` for `gram`.
 
-    If that is one control or quantity, it is the `subject`, with a `deviation` in its unit.
+    `variances` are in their own units: that of the quantity, or that of each control.
     """
 
     name: str
@@ -214,8 +226,8 @@ class _Goal:
     gram: Callable[[], Array] | None = None
     variance: float | None = None
     sampling_error: float = 0.0
-    subject: Estimated | None = None
-    deviation: float | None = None
+    variances: Sequence[float] = ()
+    by_shares: bool = False
 
 
 @dataclass(frozen=True)
@@ -239,28 +251,42 @@ class _Goals:
             return np.outer(along, along)
 
         variance = float(np.trace(gram()))
-        subject = Estimated(name, None, False)
-        return _Goal(name, sketch, gram, variance, subject=subject, deviation=variance**0.5)
+        return _Goal(name, sketch, gram, variance, variances=[variance])
 
-    def estimate(self, measure: Measure, z: Array) -> _Goal:
-        is_relative = len(measure.pieces) > 1 and not measure.ranks_by_norm
+    def estimate(self, measure: Measure) -> _Goal:
+        by_shares = len(measure.pieces) > 1 and not measure.ranks_by_norm
         weight: Operator = measure.in_region
-        if is_relative:
+        if by_shares:
             weight = measure.in_shares(np.sqrt(self.gaussian.variance().pointwise))
-        variance = self.gaussian.variance(weight, measure.mean_square(measure.pieces[0]))
-        total, mean_square = variance.totals.clip(0).tolist()
+        variance = self.gaussian.variance(weight, *map(measure.mean_square, measure.pieces))
+        total, *of_controls = variance.totals.clip(0).tolist()
         sketch = self._sketch(weight)
-        name = goal_name(None, regional=measure.has_region, relative=is_relative)
-        goal = _Goal(name, sketch, lambda: sketch.gram, total, variance.error)
-        if is_relative or measure.ranks_by_norm:
-            return goal
-        (size,) = measure.sizes(z)
-        return replace(goal, subject=Estimated.like(size), deviation=mean_square**0.5)
+        name = goal_name(None, regional=measure.has_region, relative=by_shares)
+        return _Goal(
+            name, sketch, lambda: sketch.gram, total, variance.error, of_controls, by_shares
+        )
+
+    def removed(self, sketch: Sketch, measure: Measure, picks: list[Pick]) -> Array:
+        """Return the mean square error that each pick removes, with a column for each control."""
+        E = sketch.readings[[row for pick in picks for row in pick.rows]]
+        # With L Lᵀ = I + E Eᵀ, a column of U Eᵀ L⁻ᵀ is what a reading adds to those before it.
+        root = np.linalg.cholesky(np.eye(len(E)) + E @ E.T)
+        changes = sketch.vectors(np.linalg.solve(root, E).T)[self.joint.z]
+        ends = np.cumsum([len(pick.rows) for pick in picks])
+        blocks = np.hsplit(changes, ends[:-1])
+        return np.array([[size.rms**2 for size in measure.sizes(block)] for block in blocks])
 
     def _sketch(self, weight: Operator) -> Sketch:
         free = self.gaussian.inverse.point.free
         on_z = self.joint.beside(weight, 0.0)
         return Sketch(self.joint.controls, free, self.gaussian.apply, self.jacobian, on_z)
+
+
+def _lowered(
+    subject: Estimated, variance: float, removed: list[float], as_fixed: float | None
+) -> Lowered:
+    left = np.sqrt((variance - np.cumsum(removed)).clip(0)).tolist()
+    return Lowered(subject, variance**0.5, left, as_fixed)
 
 
 def _pick(table: Observations, rows: Indices, gain: float, left: float | None) -> Pick:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from hdsa_tape.analysis.phrases import figure, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Located, Series
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import Cell, Table, from_columns
+from hdsa_tape.answers.tables import Cell, Table, from_columns, in_percent
 from hdsa_tape.notes import Note
 
 _EXACT = 1e-8  # a share of the variance that a sketch may miss and be exact
@@ -49,6 +49,32 @@ class Worth:
     times: BestGains
 
 
+@dataclass(frozen=True)
+class Lowered:
+    """The standard deviation of a control or a quantity in its unit, `now` and after each pick.
+
+    Those are with θ estimated too. `as_fixed` is that of the estimate made with θ fixed.
+    """
+
+    subject: Estimated
+    now: float
+    left: list[float]
+    as_fixed: float | None
+
+    @property
+    def share(self) -> float:
+        """The share of it that all the picks take off."""
+        return 1 - self.left[-1] / self.now if self.now else 0.0
+
+    def clause(self) -> str:
+        """Say that, after "lower the standard deviation"."""
+        label = self.subject.label
+        then = self.subject.amount(self.left[-1])
+        if figure(self.now) == figure(self.left[-1]):
+            return f"of {label}, which is {then}, by only {percent(self.share)}"
+        return f"of {label} by {percent(self.share)}, from {figure(self.now)} to {then}"
+
+
 def goal_name(quantity: str | None, *, regional: bool = False, relative: bool = False) -> str:
     """Name what is to become more certain. `relative` is for controls that count by shares."""
     name = target(quantity)
@@ -63,7 +89,12 @@ def goal_name(quantity: str | None, *, regional: bool = False, relative: bool = 
 class PlacementSummary(Summary):
     """The content of placement.json. Without a `variance`, the gains are of information.
 
-    If the goal is one `subject`, it has a `deviation` with θ estimated too, and one with θ fixed.
+    Attributes
+    ----------
+    lowered, leading
+        What the picks do for the quantity or for each control, and which of those comes first.
+    by_shares
+        Whether a gain is the mean share that is removed of several controls' variances.
     """
 
     kind = "placement"
@@ -79,9 +110,18 @@ class PlacementSummary(Summary):
     sketch_missed: float
     solves: int
     worth: dict[str, Worth]
-    subject: Estimated | None = None
-    deviation: float | None = None
-    fixed_deviation: float | None = None
+    lowered: list[Lowered] = field(default_factory=list)
+    leading: int = 0
+    by_shares: bool = False
+
+    @property
+    def _spoken_of(self) -> list[Lowered]:
+        """The control of the headline, and the one that gains most."""
+        if not self.lowered:
+            return []
+        first = self.lowered[self.leading]
+        best = max(self.lowered, key=lambda row: row.share)
+        return [first] if best is first else [first, best]
 
     def explained(self, *, others: list[Note]) -> Self:
         """Return this with its notes."""
@@ -91,6 +131,12 @@ class PlacementSummary(Summary):
             where += f", at the time {first.time:.6g}"
         text = f"The best place to measure {first.quantity} is {where}. {self._outcome()}"
         notes = [Note(text, code="best")]
+        if self.by_shares:
+            text = (
+                "The picks are chosen for all controls alike, each by the share of its variance "
+                "that they remove."
+            )
+            notes.append(Note(text, code="shares"))
         if len(self.picks) > 1:
             notes.append(Note(self._caveat(), code="greedy"))
         if self.sketch_missed >= _EXACT:
@@ -101,9 +147,16 @@ class PlacementSummary(Summary):
             )
             notes.append(Note(text, code="sketch"))
         text = "That is for an estimate that lets θ vary, as marginalize does, and by Gauss–Newton."
-        if self.subject is not None and self.fixed_deviation is not None:
-            size = self.subject.amount(self.fixed_deviation)
-            text += f" With θ fixed, the standard deviation of {self.subject.label} is now {size}."
+        as_fixed = [
+            f"of {row.subject.label} is now {row.subject.amount(row.as_fixed)}"
+            for row in self._spoken_of
+            if row.as_fixed is not None
+        ]
+        if as_fixed:
+            text += (
+                " For the estimate made with θ fixed, and counting the error of θ, the standard "
+                f"deviation {', and that '.join(as_fixed)}."
+            )
         notes.insert(1, Note(text, code="scope"))
         return replace(self, notes=[*notes, *others])
 
@@ -112,24 +165,8 @@ class PlacementSummary(Summary):
         if self.variance is None:
             gain = sum(pick.gain for pick in self.picks)
             return f"{chosen} expected to give {gain:.3g} nats of information on z and θ."
-        left = self.picks[-1].left or 0.0
-        lowered = percent(1 - math.sqrt(left / self.variance) if self.variance else 0.0)
-        expected = f"{chosen} expected to lower the standard deviation of"
-        if self.subject is None or self.deviation is None:
-            return f"{expected} {self.of} by {lowered}."
-        then = self.subject.amount(self._left(self.picks[-1]) or 0.0)
-        now = figure(self.deviation)
-        if now == figure(self._left(self.picks[-1]) or 0.0):
-            return f"{expected} {self.subject.label}, which is {then}, by only {lowered}."
-        return f"{expected} {self.subject.label} by {lowered}, from {now} to {then}."
-
-    def _left(self, pick: Pick) -> float | None:
-        """Return the standard deviation after a pick, in the subject's unit if there is one."""
-        if pick.left is None:
-            return None
-        if self.deviation is None or not self.variance:
-            return math.sqrt(pick.left)
-        return self.deviation * math.sqrt(pick.left / self.variance)
+        clauses = "; and that ".join(row.clause() for row in self._spoken_of)
+        return f"{chosen} expected to lower the standard deviation {clauses}."
 
     def _caveat(self) -> str:
         if self.variance is not None:
@@ -146,7 +183,8 @@ class PlacementSummary(Summary):
         """Return the factor that gains are shown with, and what they are then."""
         if self.variance is None:
             return 1.0, "information (nats)"
-        return 100 / (self.variance or 1.0), "variance removed (%)"
+        what = "variance removed, mean of the controls" if self.by_shares else "variance removed"
+        return 100 / (self.variance or 1.0), f"{what} (%)"
 
     def tables(self) -> Iterator[Table]:
         factor, label = self._scale()
@@ -157,11 +195,21 @@ class PlacementSummary(Summary):
             "At": [place(pick.location) for pick in picks],
             "Time": [pick.time for pick in picks],
             "Experiment": [pick.experiment for pick in picks],
-            "Standard deviation left": list(map(self._left, picks)),
-            label.capitalize(): [factor * pick.gain for pick in picks],
         }
+        for row in self._spoken_of:
+            columns[f"Standard deviation left, of {row.subject.heading}"] = list(row.left)
+        if not self.lowered and self.variance is not None:  # the file of an earlier release
+            columns["Standard deviation left"] = [math.sqrt(pick.left or 0.0) for pick in picks]
+        columns[label.capitalize()] = [factor * pick.gain for pick in picks]
         shown = {heading: cells for heading, cells in columns.items() if set(cells) - {None, ""}}
         yield from_columns("The picks, each after those above it", shown, bars=len(shown) - 1)
+        if len(self.lowered) < 2:  # the first sentence says it all
+            return
+        yield Table(
+            "Standard deviations, with θ estimated too",
+            ["Of", "Now", "After all picks", "Lowered by"],
+            [[r.subject.heading, r.now, r.left[-1], in_percent(r.share)] for r in self.lowered],
+        )
 
     def figures(self) -> Iterator[Figure]:
         factor, label = self._scale()

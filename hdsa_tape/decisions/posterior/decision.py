@@ -15,7 +15,7 @@ from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
     GradientEntry,
@@ -57,7 +57,7 @@ class Posterior(Answer):
     information_gain_gradient: dict[str, Array] | None
     variance_gradients: dict[str, dict[str, Array]] | None
     _uncertainty: Uncertainty
-    _quantities: list[PosteriorRow]
+    _quantities: dict[str, PosteriorRow]
 
     @property
     def controls(self) -> dict[str, dict[str, float]]:
@@ -68,7 +68,8 @@ class Posterior(Answer):
     @property
     def quantities(self) -> dict[str, dict[str, float]]:
         keys = ("value", *MAP_TITLES)
-        return {row.label: {key: getattr(row, key) for key in keys} for row in self._quantities}
+        rows = self._quantities.items()
+        return {name: {key: getattr(row, key) for key in keys} for name, row in rows}
 
     @property
     def information_gain(self) -> float | None:
@@ -127,10 +128,13 @@ def posterior(
 
     uncertainty = Uncertainty(gaussian, sigma, solution.measure)
     by_unknown = uncertainty.by_unknown()
-    of_quantities = [
-        PosteriorRow(name, None, False, float(forecasts[name].value), **_by_cause(q.deviations))
-        for name, q in uncertainty.of_quantities(forecasts).items()
-    ]
+    subjects = names.of_quantities(result, forecasts)
+    of_quantities = {}
+    for name, breakdown in uncertainty.of_quantities(forecasts).items():
+        own = subjects[name]
+        value = float(forecasts[name].value)
+        causes = _by_cause(breakdown.deviations)
+        of_quantities[name] = PosteriorRow(own.label, own.unit, False, value, **causes)
     gain = gaussian.information_gain()
     gradients = Gradients()
     if sensitivities and sigma.space.size and (forecasts or gain is not None):
@@ -145,10 +149,12 @@ def posterior(
         gauss_newton=laplace.gauss_newton,
         missed=gaussian.missed,
         information_gain=gain,
-        rows=of_controls + of_quantities,
+        rows=[*of_controls, *of_quantities.values()],
         gradients=_leading_gradients(result, sigma, gradients),
     ).explained(
         spelled_out=method_notes.worth_a_sentence(result, len(of_quantities)),
+        labels=names.of_parameters(result),
+        subjects=subjects,
         probed=by_unknown.probed,
         method=gradients.method,
         of_estimate=method_notes.of_estimate(result),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 from hdsa_tape.analysis.phrases import information, percent, place
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error
 from hdsa_tape.notes import Note
 
 MAP_TITLES = {
@@ -30,6 +30,11 @@ class PosteriorRow(Estimated):
     from_prior: float
     from_data: float
     from_parameters: float
+
+    def cells(self) -> list[Cell]:
+        """Return its row of the table."""
+        parts = [self.from_prior, self.from_data, self.from_parameters]
+        return [self.heading, beside_error(self.value, self.total), *parts, self.total]
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,8 @@ class PosteriorSummary(Summary):
         self,
         *,
         spelled_out: list[int],
+        labels: Mapping[str, str],
+        subjects: Mapping[str, Estimated],
         probed: float,
         method: GradientMethod,
         of_estimate: list[Note],
@@ -101,17 +108,14 @@ class PosteriorSummary(Summary):
             text = f"Of the variance from θ, {percent(probed)} is estimated by sampling."
             notes.append(Note(text, code="sampled"))
         for gradient in self.gradients[:_SPELLED_OUT]:
-            notes += _leader(gradient)
+            notes += _leader(gradient, labels, subjects)
         return replace(self, notes=[*notes, *of_estimate, *_on_gradients(method), *others])
 
     def tables(self) -> Iterator[Table]:
         yield Table(
             "Standard deviations, which add in squares",
             ["Of", "Value", "From the prior", "From the data's noise", "From θ", "Total"],
-            [
-                [r.heading, r.value, r.from_prior, r.from_data, r.from_parameters, r.total]
-                for r in self.rows
-            ],
+            [row.cells() for row in self.rows],
         )
         for gradient in self.gradients:
             what = "the information gain"
@@ -138,15 +142,18 @@ def _finding(row: PosteriorRow) -> str:
     )
 
 
-def _leader(gradient: LeadingGradient) -> Iterator[Note]:
+def _leader(
+    gradient: LeadingGradient, labels: Mapping[str, str], subjects: Mapping[str, Estimated]
+) -> Iterator[Note]:
     first = gradient.entries[0]
     what = "The information gain"
     if gradient.name is not None:
-        what = f"The variance of {gradient.name} at a known θ"
+        what = f"The variance of {subjects[gradient.name].label} at a known θ"
     step = "one standard deviation" if first.deviation else "a unit"
     change = first.gradient * (first.deviation or 1.0)
     if change:
-        text = f"{what} changes most with the entry {first.label}: by {change:.3g} for {step}."
+        entry = first.spoken(labels)
+        text = f"{what} changes most with the entry {entry}: by {change:.3g} for {step}."
         yield Note(text, code="sensitivity")
 
 

@@ -14,6 +14,7 @@ from hdsa_tape.analysis.effects import most_moved
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.decisions import names
 from hdsa_tape.decisions.prediction.summary import (
     ActiveSetChange,
     PredictedControl,
@@ -73,7 +74,8 @@ def predict(
 ) -> Prediction:
     """Return z* + D θ, or the minimiser of J(·, θ). The tape stays as it is.
 
-    Both keep to the problem's bounds: the first by clipping, with a warning.
+    Both keep to the problem's bounds: the first by clipping, with a warning. Its quantities are
+    linear in θ, as `forecast` has them, and so are not those of the clipped estimate.
 
     Parameters
     ----------
@@ -116,9 +118,13 @@ def predict(
         model_runs=found.runs,
         change=solution.measure.norm(found.step),
         theta=[_extent(space, name, change) for name in space.parts if name in theta],
-        quantities=[PredictedQuantity(n, before[n].value, found.values[n]) for n in before],
+        quantities=[
+            PredictedQuantity(name, before[name].value, found.values[name], subject)
+            for name, subject in names.of_quantities(result, before).items()
+        ],
     ).explained(
         leading=most_moved(result, found.step),
+        labels=names.of_parameters(result),
         method=found.method,
         bounds=found.on_bounds,
         cautions=derivative.notes(),
@@ -172,17 +178,18 @@ def _linear(derivative: Derivative, theta: Array, before: dict[str, Forecast]) -
     """Return z* + D θ, and Q + ∇_z Qᵀ Δz + ∇_θ Qᵀ θ."""
     solution = derivative.solution
     step = derivative.for_solves.derivative(theta)
+    # Clipping would upset the balance of the two parts, which often almost cancel.
+    values = {}
+    for name, forecast in before.items():
+        through_estimate = solution.controls.inner(forecast.gradient, step)
+        direct = solution.parameters.inner(forecast.parameter_gradient, theta)
+        values[name] = forecast.value + float(through_estimate) + float(direct)
     z = solution.z + step
     on_bounds = None
     if solution.bounds is not None:
         on_bounds = _changes_of_set(derivative, solution.bounds, step, theta)
         z = solution.bounds.clip(z)
         step = z - solution.z
-    values = {}
-    for name, forecast in before.items():
-        through_estimate = solution.controls.inner(forecast.gradient, step)
-        direct = solution.parameters.inner(forecast.parameter_gradient, theta)
-        values[name] = forecast.value + float(through_estimate) + float(direct)
     method = derivative.finding(derivative.projects_solves)
     return _Predicted(z, step, values, method, derivative.actions, on_bounds=on_bounds)
 

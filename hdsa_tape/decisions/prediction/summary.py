@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
+from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import Table
+from hdsa_tape.answers.tables import Cell, Table, beside_error
 from hdsa_tape.notes import Note
 
 
@@ -29,6 +30,11 @@ class PredictedQuantity:
     name: str
     before: float
     after: float
+    subject: Estimated | None = None
+
+    @property
+    def heading(self) -> str:
+        return self.subject.heading if self.subject else self.name
 
 
 @dataclass(frozen=True)
@@ -66,7 +72,13 @@ class PredictionSummary(Summary):
     controls: list[PredictedControl] = field(default_factory=list)
 
     def explained(
-        self, *, leading: int, method: str, bounds: ActiveSetChange | None, cautions: list[Note]
+        self,
+        *,
+        leading: int,
+        labels: Mapping[str, str],
+        method: str,
+        bounds: ActiveSetChange | None,
+        cautions: list[Note],
     ) -> Self:
         """Return this with its notes.
 
@@ -74,8 +86,10 @@ class PredictionSummary(Summary):
         derivative.
         """
         most = self.controls[leading]
-        moves = f"At the new θ, {most.label} moves by {most.amount(most.change)}"
-        moves += "." if most.field else f", to {most.amount(most.after, 4)}."
+        changed = listed([labels[row.parameter] for row in self.theta if row.entries])
+        moves = f"With {changed or 'no parameter'} changed, "
+        moves += f"{most.label} moves by {most.amount(most.change)}"
+        moves += "." if most.field else f", to {most.resolved(most.after, most.change)}."
         if self.exact:
             how = (
                 f"It minimises {method}, and took {self.hessian_actions} Hessian actions and "
@@ -85,14 +99,14 @@ class PredictionSummary(Summary):
             how = f"This is linear in θ, and uses {method}."
         notes = [Note(moves, code="change"), Note(how, code="method"), *cautions]
         if bounds is not None:
-            notes += _on_bounds(bounds)
+            notes += _on_bounds(bounds, bool(self.quantities))
         return replace(self, notes=notes)
 
     def tables(self) -> Iterator[Table]:
         yield Table(
             "The estimate",
             ["Control", "Before", "After", "Change"],
-            [[row.heading, row.before, row.after, row.change] for row in self.controls],
+            [_row(row.heading, row.before, row.after, row.change) for row in self.controls],
         )
         yield Table(
             "The new θ",
@@ -102,11 +116,15 @@ class PredictionSummary(Summary):
         yield Table(
             "Quantities of interest",
             ["Quantity", "Before", "After", "Change"],
-            [[q.name, q.before, q.after, q.after - q.before] for q in self.quantities],
+            [_row(q.heading, q.before, q.after, q.after - q.before) for q in self.quantities],
         )
 
 
-def _on_bounds(change: ActiveSetChange) -> Iterator[Note]:
+def _row(heading: str, before: float, after: float, change: float) -> list[Cell]:
+    return [heading, beside_error(before, change), beside_error(after, change), change]
+
+
+def _on_bounds(change: ActiveSetChange, has_quantities: bool) -> Iterator[Note]:
     events = []
     if change.crossed:
         events.append(f"{change.crossed} would cross a bound and are clipped to it")
@@ -117,4 +135,6 @@ def _on_bounds(change: ActiveSetChange) -> Iterator[Note]:
             f"Of the estimate's {change.size} entries, {', and '.join(events)}. The linear "
             "prediction does not follow such changes; exact=True does."
         )
+        if change.crossed and has_quantities:
+            text += " The quantities are linear in θ, and not those of the clipped estimate."
         yield Note(text, True, "active_set")

@@ -16,9 +16,11 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.rows import Estimated, Movement
+from hdsa_tape.decisions import names
 from hdsa_tape.decisions.refine.summary import (
     MOVEMENT_MAP,
     SETTLED,
+    RefinedEffect,
     RefinedEntry,
     RefinedParameter,
     RefineSummary,
@@ -52,7 +54,8 @@ class Refinement(Answer):
         How far the estimate moves: for a field, over its variation about its mean, and for a
         number, over its size. Of several, the largest. None if it cannot be interpolated.
     effect_changes
-        By name, how far its effect moves, as a share of it. Of several controls, the largest.
+        By name, how far the effect that it is ranked by moves, as a share of it. Its effect on
+        another control counts too, if that moves by over 10% of the first, in standard errors.
     unsettled
         The parameters for which that is over 10%.
     same_ranking
@@ -153,6 +156,7 @@ def refined(
         entries=_leading(result, finer, changes),
     ).explained(
         variant=str(variant),
+        labels=names.of_parameters(result),
         projected=result.settings["projected"],
         old=_soundness(result),
         new=_soundness(finer),
@@ -216,42 +220,47 @@ def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str
             shares = change / scale if matters else np.zeros_like(change)
             changes[name] = shares
             index_change = largest({name: shares})
-        moved, control, effects = _change_of_effect(old, new, name)
+        effects = _effects(old, new, name)
+        if not matters:
+            effects = [replace(effects[0], change=None)]
         rows.append(
             RefinedParameter(
                 parameter=name,
                 set_indices=[before, after],
                 index_change=index_change,
                 set_change=set_change,
-                moved=moved if matters else 0.0,
-                control=control,
+                moved=max(effect.change or 0.0 for effect in effects),
                 effects=effects,
             )
         )
     return rows, changes
 
 
-def _change_of_effect(
-    old: Result, new: Result, name: str
-) -> tuple[float, Estimated | None, list[float]]:
-    """Return the `moved`, the `control` and the `effects` of a RefinedParameter."""
+def _effects(old: Result, new: Result, name: str) -> list[RefinedEffect]:
+    """Return the effect that a parameter is ranked by, and any other that unsettles it."""
     assert old.impact is not None and new.impact is not None
     controls = old.impact.controls
     if len(controls) != len(new.impact.controls):
-        scores = [old.ranking[name], new.ranking[name]]
-        return abs(scores[1] - scores[0]) / (scores[0] or scores[1] or 1.0), None, scores
-    before = [
-        old.impact.effect(c, old.impact.number_of(name), old.rank) for c in range(len(controls))
-    ]
+        return [_effect(None, old.ranking[name], new.ranking[name])]
+    p = old.impact.number_of(name)
+    before = [old.impact.effect(c, p, old.rank) for c in range(len(controls))]
     after = [
         new.impact.effect(c, new.impact.number_of(name), new.rank) for c in range(len(controls))
     ]
     scales = np.array([control["scale"] for control in controls])
     gaps = np.abs(np.subtract(after, before)) / scales
-    c = int(gaps.argmax())
-    largest = np.max(np.abs(before) / scales) or gaps[c] or 1.0
-    control = Estimated.like(old.measure.sizes(old.solution.z)[c])
-    return float(gaps[c] / largest), control, [before[c], after[c]]
+    quoted = old.impact.leading_control(p, old.rank)
+    worst = int(gaps.argmax())
+    shown = [quoted]
+    # A slight effect may well double. That counts only if it is much beside the quoted one.
+    if worst != quoted and gaps[worst] > SETTLED * old.impact.score(quoted, p, old.rank):
+        shown.append(worst)
+    sizes = old.measure.sizes(old.solution.z)
+    return [_effect(Estimated.like(sizes[c]), before[c], after[c]) for c in shown]
+
+
+def _effect(control: Estimated | None, before: float, after: float) -> RefinedEffect:
+    return RefinedEffect(control, before, after, abs((after - before) / (before or after or 1.0)))
 
 
 def _leading(old: Result, new: Result, changes: dict[str, Array | None]) -> list[RefinedEntry]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hdsa_tape.aliases import Options
@@ -23,15 +23,25 @@ _CONFOUNDED = "so not all of the change is due to the mesh."
 
 
 @dataclass(frozen=True)
+class RefinedEffect:
+    """An effect on a control in its unit, and its `change` as a share; None if both are zero."""
+
+    control: Estimated | None
+    before: float
+    after: float
+    change: float | None
+
+
+@dataclass(frozen=True)
 class RefinedParameter:
     """A parameter's set index and its effect, before and after.
 
     Attributes
     ----------
+    effects
+        The one that it is ranked by, and any on another control that leaves it unsettled.
     moved
-        The largest change of its effect on any control, as a share of its largest effect.
-    control, effects
-        The control on which that is, and the effects on it, in its unit.
+        The larger change of those.
     """
 
     parameter: str
@@ -39,8 +49,15 @@ class RefinedParameter:
     index_change: float | None
     set_change: float
     moved: float
-    control: Estimated | None = None
-    effects: list[float] | None = None
+    effects: list[RefinedEffect] = field(default_factory=list)
+
+    def movement(self, label: str) -> str:
+        """Say how far it moves, and on which control if that is not the ranking's."""
+        text = f"{percent(self.moved)} for {label}"
+        most = max(self.effects, key=lambda effect: effect.change or 0.0)
+        if most is self.effects[0] or most.control is None:
+            return text
+        return f"{text} (on {most.control.label})"
 
 
 @dataclass(frozen=True)
@@ -84,10 +101,17 @@ class RefineSummary(Summary):
         return "mesh"
 
     def explained(
-        self, *, variant: str, projected: bool, old: Soundness, new: Soundness, unmatched: list[str]
+        self,
+        *,
+        variant: str,
+        labels: Mapping[str, str],
+        projected: bool,
+        old: Soundness,
+        new: Soundness,
+        unmatched: list[str],
     ) -> Self:
         """Return this with its notes. `unmatched` are the parameters of only one problem."""
-        notes = [*self._findings(variant, projected), *self._warnings()]
+        notes = [*self._findings(variant, labels, projected), *self._warnings(labels)]
         for which, result in ("old", old), ("new", new):
             if not result.minimizer:
                 text = f"The {which} estimate does not minimise J, {_CONFOUNDED}"
@@ -100,11 +124,12 @@ class RefineSummary(Summary):
             notes.append(Note(text, True, "unmatched"))
         return replace(self, notes=notes)
 
-    def _verdict(self) -> str:
+    def _verdict(self, labels: Mapping[str, str]) -> str:
         moved = {row.parameter: row.moved for row in self.parameters}
         rest = [share for name, share in moved.items() if name not in self.unsettled]
         if self.unsettled:
-            named = [f"{percent(moved[name])} for {name}" for name in self.unsettled[:_NAMED]]
+            rows = [row for row in self.parameters if row.parameter in self.unsettled[:_NAMED]]
+            named = [row.movement(labels[row.parameter]) for row in rows]
             if more := self.unsettled[_NAMED:]:
                 named.append(f"and over {percent(SETTLED)} for {len(more)} more")
             verdict = f"effects move too far to be trusted, by up to {', '.join(named)}"
@@ -116,8 +141,8 @@ class RefineSummary(Summary):
             verdict += f", and the ranking {'holds' if self.same_ranking else 'changes'}"
         return verdict
 
-    def _findings(self, variant: str, projected: bool) -> Iterator[Note]:
-        yield Note(f"With {variant}, {self._verdict()}.", code="moved")
+    def _findings(self, variant: str, labels: Mapping[str, str], projected: bool) -> Iterator[Note]:
+        yield Note(f"With {variant}, {self._verdict(labels)}.", code="moved")
         if self.controls:
             most = max(self.controls, key=lambda row: row.change / (row.scale or math.inf))
             whole = "its variation about its mean" if most.field else "its size"
@@ -142,10 +167,11 @@ class RefineSummary(Summary):
             text = "The problem names no observations, so they are taken to be the same."
             yield Note(text, code="data_assumed")
 
-    def _warnings(self) -> Iterator[Note]:
+    def _warnings(self, labels: Mapping[str, str]) -> Iterator[Note]:
         if self.unsettled:
+            unsettled = ", ".join(labels[name] for name in self.unsettled)
             text = (
-                f"Not settled: {', '.join(self.unsettled)}. Do not rely on these effects; refine "
+                f"Not settled: {unsettled}. Do not rely on these effects; refine "
                 "again, or look for a feature that the mesh does not resolve."
             )
             yield Note(text, True, "unsettled")
@@ -163,10 +189,11 @@ class RefineSummary(Summary):
     def tables(self) -> Iterator[Table]:
         rows: list[list[Cell]] = []
         for row in self.parameters:
-            control = row.control.heading if row.control else None
-            settled = "no" if row.parameter in self.unsettled else "yes"
-            effects = row.effects or []
-            rows.append([row.parameter, control, *effects, in_percent(row.moved), settled])
+            for effect in row.effects:
+                control = effect.control.heading if effect.control else None
+                settled = "no" if (effect.change or 0.0) > SETTLED else "yes"
+                change = in_percent(effect.change)
+                rows.append([row.parameter, control, effect.before, effect.after, change, settled])
         yield Table(
             "The effects", ["Parameter", "On", "Before", "After", "Change", "Settled"], rows
         )

@@ -17,7 +17,7 @@ from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.analysis.solution import Setup
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.decisions import method_notes
+from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.weight import rules
 from hdsa_tape.decisions.weight.corners import Corners, find_corners
 from hdsa_tape.decisions.weight.path import WIDEST, Balance, PathPoint, Span, WeightPath
@@ -79,7 +79,7 @@ class WeightChoice(Answer):
 
     @property
     def searched(self) -> tuple[float, float]:
-        """The least and the largest factor of the range that was searched."""
+        """The least and the largest factor searched: the L-curve's range, or else those tried."""
         low, high = self._summary.searched
         return low, high
 
@@ -242,6 +242,10 @@ def choose_weight(
         early_ends = list(dict.fromkeys(corners.causes + rules.fill_sides(path, chosen)))
 
     curve = [_row(point, score, least) for point in path.points]
+    searched = [math.exp(t) for t in corners.searched]
+    if rule != "lcurve":  # these go to their answer, and survey no range
+        tried = [point.t for point in path.points if span.clip(point.t) == point.t]
+        searched = [math.exp(min(tried)), math.exp(max(tried))]
     summary = WeightSummary(
         rule=rule,
         weight=math.exp(chosen.t),
@@ -249,22 +253,17 @@ def choose_weight(
         hessian_actions=path.cost.actions,
         model_runs=path.cost.runs,
         curve=curve,
-        searched=[math.exp(t) for t in corners.searched],
+        searched=searched,
         corners=[math.exp(corner.t) for corner in corners.points],
         measure=home.impact.measure_name() if home.impact else None,
     )
-
-    def distance(row: TriedWeight) -> float:
-        return abs(math.log(row.weight) - chosen.t)
-
-    nearby = [row for row in curve if distance(row) <= rules.NEARBY]
-    rivals = [row for row in nearby if row.leader not in (None, summary.chosen.leader)]
+    nearby = [row for row in curve if abs(math.log(row.weight) - chosen.t) <= rules.NEARBY]
     search = WeightSearch(
         quadratic=quadratic,
         on_noise=[] if rule == "lcurve" else method_notes.of_noise(home, "This choice rests"),
         early_ends=early_ends,
         nearby=nearby,
-        rival=min(rivals, key=distance, default=None),
+        labels=names.of_parameters(home),
         kinked=len({p.active for p in path.points if abs(p.t - chosen.t) < 1}) > 1,
         limit_reached=any(point.limit_reached for point in path.points),
     )

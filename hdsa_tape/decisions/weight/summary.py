@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -20,6 +21,7 @@ RULES = {
 ESTIMATE_MAP = "The estimate at the chosen weight"
 _CRITERIA = {"discrepancy": "2M/n", "lcurve": "Curvature", "evidence": "Log evidence"}
 _FAINT = 0.3  # the curvature of a bend that takes two decades to turn by a right angle
+_CLOSE = 2.0  # weights within this factor are as good as the same
 _MOST_CURVES = 5
 _AXIS = "factor on the regularisation"
 
@@ -50,8 +52,10 @@ class WeightSearch:
         Why the misfit is not of the scale that the rule takes it to have.
     early_ends
         Why the curve does not reach over the range, or a decade from the choice.
-    nearby, rival
-        The weights within about a decade of the choice, and the nearest with another leader.
+    nearby
+        The weights within about a decade of the choice.
+    labels
+        What to call each parameter.
     kinked
         Whether the active set changes near the choice.
     limit_reached
@@ -62,7 +66,7 @@ class WeightSearch:
     on_noise: list[Note]
     early_ends: list[str]
     nearby: list[TriedWeight]
-    rival: TriedWeight | None
+    labels: dict[str, str]
     kinked: bool
     limit_reached: bool
 
@@ -74,7 +78,7 @@ class WeightSummary(Summary):
     Attributes
     ----------
     searched, corners
-        The factors at the two ends of the range, and at each corner of the L-curve.
+        The factors at the two ends of what was searched, and at each corner of the L-curve.
     measure
         What the effects in a ranking are.
     """
@@ -143,6 +147,10 @@ class WeightSummary(Summary):
     def _range(self, search: WeightSearch) -> Iterator[Note]:
         low, high = self.searched
         text = f"The search was over the factors from {low:.3g} to {high:.3g}"
+        if self.rule != "lcurve":
+            text = f"The search tried factors from {low:.3g} to {high:.3g}"
+        if self.rule == "evidence":
+            text += ". It climbs to one maximum, and does not look for another"
         if len(self.corners) == 1 and not search.early_ends:
             text += ", and found no other corner"
         yield Note(f"{text}.", code="range")
@@ -157,23 +165,37 @@ class WeightSummary(Summary):
             yield Note(text, True, "several_corners")
 
     def _leadership(self, search: WeightSearch) -> Iterator[Note]:
-        leader = self.chosen.leader
-        present = self._at(1.0).leader
-        now = "as" if present == leader else f"and {present or 'none'}"
-        text = f"At that weight {leader} leads the ranking, {now} at the present one."
+        def leader(row: TriedWeight) -> str:
+            return search.labels[row.leader] if row.leader else "none"
+
+        present = self._at(1.0)
+        now = "as" if present.leader == self.chosen.leader else f"and {leader(present)}"
+        text = f"At that weight {leader(self.chosen)} leads the ranking, {now} at the present one."
         yield Note(text, code="leader")
-        if search.rival is not None:
+        # A change of leader bears on the result or the choice if it is between them, or close by.
+        low = min(self.weight, 1.0) / _CLOSE
+        high = max(self.weight, 1.0) * _CLOSE
+        bearing = self._rival([row for row in self.curve if low <= row.weight <= high])
+        if rival := bearing or self._rival(search.nearby):
+            where = f"{rival.weight:.3g} times the present weight"
+            if rival is present:
+                where = "the present weight"
             text = (
-                f"The leader depends on the weight: at {search.rival.weight / self.weight:.2g} "
-                f"times the chosen one it is {search.rival.leader}."
+                f"The leader depends on the weight: it is {leader(rival)} at {where}, and "
+                f"{leader(self.chosen)} at the chosen factor of {self.weight:.3g}."
             )
-            yield Note(text, True, "leader_changes")
+            yield Note(text, bearing is not None, "leader_changes")
         elif len(search.nearby) > 1:
             text = (
                 f"It leads at every weight tried from {search.nearby[0].weight:.3g} to "
                 f"{search.nearby[-1].weight:.3g} at which the data inform any direction."
             )
             yield Note(text, code="leader_stays")
+
+    def _rival(self, rows: list[TriedWeight]) -> TriedWeight | None:
+        """Return the row nearest to the choice that has another leader."""
+        rivals = [row for row in rows if row.leader not in (None, self.chosen.leader)]
+        return min(rivals, key=lambda row: abs(math.log(row.weight / self.weight)), default=None)
 
     def _cautions(self, search: WeightSearch) -> Iterator[Note]:
         if self.rule == "evidence" and any(row.held for row in self.curve):
