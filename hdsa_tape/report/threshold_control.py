@@ -56,4 +56,4 @@ def notice(result: Result) -> Html:
         kind="when-moved",
     )
     # A typed value may have a remark without moving anything, as below the floor.
-    return element("div", moved, text("p", "", id="typed-above"))
+    return Html(moved + text("p", "", id="typed-above"))

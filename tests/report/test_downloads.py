@@ -38,7 +38,7 @@ def test_a_map_saves_with_its_title_and_its_colour_bar(page):
     assert {shown.locator("figcaption").inner_text(), *filter(None, on_page)} <= set(words(svg))
     _, bar = svg.iter(f"{SVG}image")
     name, content = saved(page, shown.get_by_text("Save PNG"))
-    assert name == "The-estimate-of-m-sensors.png"
+    assert name == "The-estimate-of-m.png"
     pixels = imread(io.BytesIO(content))
     scale = pixels.shape[1] / float(svg.get("width"))
     column = pixels[:, round(scale * (10 + float(bar.get("x")) + 5)), :3]
