@@ -95,7 +95,9 @@ def _on_trial(
         )
         yield Note(text, warns=True, code="untried")
     elif trial.holds_up_to < 1:
-        yield Note(_beyond_range(impact.parameters[p]["stated"], name, trial), True, "nonlinear")
+        # A change of 1 is nobody's error, and the headline has its own caution for it.
+        is_stated = impact.parameters[p]["stated"]
+        yield Note(_beyond_range(is_stated, name, trial), warns=is_stated, code="nonlinear")
     elif trial.attempts:
         worst = max(attempt.error or 0.0 for attempt in trial.at_full_size)
         to = "to 1%" if worst < 0.01 else f"to {percent(worst)}"

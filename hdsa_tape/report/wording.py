@@ -178,7 +178,8 @@ def verdict(result: Result) -> str:
     passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
     if result.fit and result.fit.columns:
         passed.insert(0, "no reading is an outlier")
-    if (diagnostics.get("trial") or {}).get("attempts"):
+    trial = from_json(Trial, diagnostics.get("trial"))
+    if trial is not None and trial.attempts and trial.holds:
         passed.insert(0, "the leading effect holds at its size")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
     if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:

@@ -86,8 +86,8 @@ def test_the_headline_says_how_far_an_effect_holds(tmp_path):
 
 def test_a_change_of_one_is_tried_where_nothing_is_stated():
     result = analysed(exponential, 1.0, {"a": 1.0, "b": 0.0})
-    assert "may not hold for a change of 1" in result.diagnostics["warnings"][0]
-    assert not analysed(exponential, 1.0, {"a": -9.0, "b": 0.0}).diagnostics["warnings"]
+    assert "may not hold for a change this large" in opening(result)
+    assert "may not hold" not in str(analysed(exponential, 1.0, {"a": -9.0, "b": 0.0}))
 
 
 def test_a_model_that_fails_at_the_stated_error_still_gets_its_result():
