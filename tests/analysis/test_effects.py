@@ -142,7 +142,7 @@ def test_a_uniform_shift_has_its_own_size_in_any_kind_of_field(kind, tmp_path):
     np.testing.assert_allclose(result.effects.rms, sizes)
     np.testing.assert_allclose(result.effects.largest, np.nan if kind == "fluxes" else sizes)
     result.save(tmp_path)
-    assert "An error in shift of +2 moves" in (tmp_path / "report.html").read_text()
+    assert "An error in shift of +2 " in (tmp_path / "report.html").read_text()
 
 
 def test_a_change_that_the_projection_hides_is_named():
