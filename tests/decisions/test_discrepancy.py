@@ -282,7 +282,9 @@ def test_bad_input_is_named(linear):
 def test_the_command_takes_options_or_a_table_or_neither(tmp_path):
     folder, stored = tmp_path / "run", tmp_path / "run" / "discrepancy.json"
     main("run", ROD, "--out", folder)
-    assert "a reading's noise, would move source by" in main("discrepancy", folder, "--size", 2).stdout
+    assert (
+        "a reading's noise, would move source by" in main("discrepancy", folder, "--size", 2).stdout
+    )
     result = solved(ht.build(ROD))
     fine = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(40), "P", 1))
     u = sample([rod.temperature(fine.interpolate(result.estimate), fd.Constant(2.0))], rod.POINTS)
