@@ -34,6 +34,22 @@ def fresh_tape():
             sys.modules["pyadjoint"].pause_annotation()
 
 
+@pytest.fixture
+def own_names():
+    """Forget the problems that a test registers, and no others.
+
+    A module registers its problems only when it is first imported. So those of the other test
+    files stay, and so do the bundled ones, whichever test happens to import them.
+    """
+    from hdsa_tape.plugins import registry
+
+    earlier = set(registry._functions)
+    yield
+    for name in set(registry._functions) - earlier:
+        if not registry._functions[name].__module__.startswith("hdsa_problems"):
+            del registry._functions[name]
+
+
 @pytest.fixture(scope="session")
 def decay_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("decay") / "run"

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import hdsa_tape
-from hdsa_tape.plugins import registry
 from hdsa_tape.plugins.taping import fresh_tape
 from support.manual import CHECKOUT, PAGES, examples, follow
 from support.public_data import public_file
@@ -43,13 +42,12 @@ def test_the_tutorial_gives_one_report_by_either_way(tutorial):
     [page for page in PAGES if page not in (FIELDS, TUTORIAL, README) and examples(page)],
     ids=lambda p: p.name,
 )
-def test_examples_run(page, tutorial, tmp_path, monkeypatch):
+def test_examples_run(page, tutorial, tmp_path, monkeypatch, own_names):
     """Other pages take up the tutorial's variables and files, and its run stands for the demo's."""
     folder, namespace = tutorial
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     shutil.copytree(folder / "results" / "wells", tmp_path / "results" / "tracer")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(registry, "_functions", dict(registry._functions))
     public = {name: getattr(hdsa_tape, name) for name in hdsa_tape.__all__}
     follow(page, public | namespace)
 

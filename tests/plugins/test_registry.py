@@ -24,14 +24,7 @@ if __name__ == "__main__":
     raise SystemExit("this is not for hdsa-tape to run")
 """
 
-
-@pytest.fixture(autouse=True)
-def own_names():
-    """Forget the problems that a test registers."""
-    yield
-    for name, function in list(registry._functions.items()):
-        if not function.__module__.startswith("hdsa_problems"):
-            del registry._functions[name]
+pytestmark = pytest.mark.usefixtures("own_names")
 
 
 def typed(
