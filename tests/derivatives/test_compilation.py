@@ -6,8 +6,9 @@ from functools import partial
 
 import psutil
 import pytest
+from pyop2.configuration import configuration
 
-from hdsa_tape.derivatives.graph.compilation import _share
+from hdsa_tape.derivatives.graph.compilation import _free_cores, _share
 from hdsa_tape.progress import Progress
 
 
@@ -21,6 +22,14 @@ def test_each_job_is_done_once_and_no_helper_is_left(tmp_path):
     numbers, doers = zip(*(path.name.split("-") for path in tmp_path.iterdir()), strict=True)
     assert sorted(map(int, numbers)) == list(range(2, 20)) and len(set(doers)) > 1
     assert psutil.Process().children() == before
+
+
+def test_no_helper_is_forked_where_pyop2_may_not_fork(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setitem(configuration, "no_fork_available", False)
+    assert _free_cores() == 3
+    monkeypatch.setitem(configuration, "no_fork_available", True)
+    assert _free_cores() == 0
 
 
 def test_an_error_ends_the_helpers():

@@ -16,6 +16,7 @@ from time import perf_counter, sleep
 
 import loopy
 from mpi4py import MPI
+from pyop2.configuration import configuration
 
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.progress import Progress
@@ -57,6 +58,8 @@ def compile_ahead(nodes: Sequence[Node]) -> None:
 
 def _free_cores() -> int:
     if MPI.COMM_WORLD.size > 1:  # ranks compile together, and a forked one must not communicate
+        return 0
+    if configuration["no_fork_available"]:  # PYOP2_NO_FORK_AVAILABLE
         return 0
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
     return min(cores - 1, _MOST_HELPERS)
