@@ -40,11 +40,16 @@ def cgroup_room(root: Path = Path("/")) -> Iterator[float]:
                 yield max(float((folder / limit).read_text()) - float(entries[used]), 0.0)
 
 
+def free_here() -> float:
+    """Return the memory that is free for this process, whatever its neighbours may want."""
+    return min([float(psutil.virtual_memory().available), *cgroup_room()])
+
+
 def available(comm: Comm) -> float:
     """Return a rank's share of the memory that is free on the tightest machine."""
     from mpi4py import MPI  # importing it starts MPI, which reading a stored result must not
 
-    free = min([float(psutil.virtual_memory().available), *cgroup_room()])
+    free = free_here()
     # Ranks outside comm, such as other Ensemble groups, use the same machines.
     neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
     sharing = min(MPI.COMM_WORLD.size, max(neighbours, psutil.cpu_count() or 1))

@@ -72,7 +72,7 @@ def diagnose(
         other |= _order_of_effects(impact, rank, other["rank"])
     on_effects = []
     if impact is not None and impact.whole is not None:
-        trial = from_json(Trial, diagnostics["trial"])
+        trial = from_json(Trial | None, diagnostics["trial"])
         on_effects = effect_notes(impact, rank, lambda_min, trial)
     notes = describe(diagnostics, rank, lambda_min, evidence, on_effects)
     diagnostics["findings"] = [note.text for note in notes if not note.warns]

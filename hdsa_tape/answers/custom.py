@@ -26,6 +26,7 @@ BUILT_IN = frozenset(
 )
 """The kinds of the package's own decisions."""
 
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 # The other names that a result's folder uses, for JSON and for ParaView.
 _TAKEN = re.compile(r"result|samples-.*|estimate|changes|modes(_from_\d+)?|.*_mesh_\d+")
 
@@ -71,14 +72,20 @@ def checked_maps(result: Result, maps: object) -> dict[str, ControlMap]:
     return found
 
 
+def is_free_kind(name: str) -> bool:
+    """Say whether a user's answer can have this name."""
+    # Some file systems do not tell upper from lower case.
+    is_taken = name.lower() in BUILT_IN or _TAKEN.fullmatch(name.lower())
+    return bool(_NAME.fullmatch(name)) and not is_taken
+
+
 def _kind(kind: object) -> str:
-    if not (isinstance(kind, str) and re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", kind)):
+    if not (isinstance(kind, str) and _NAME.fullmatch(kind)):
         raise InputError(
             "kind names the answer's file, so it must be up to 64 letters, digits, _ and -, as in "
             f'"worst_case", not {kind!r:.80}.'
         )
-    # Some file systems do not tell upper from lower case.
-    if kind.lower() in BUILT_IN or _TAKEN.fullmatch(kind.lower()):
+    if not is_free_kind(kind):
         raise InputError(
             f"The kind {kind!r} would overwrite a file that hdsa-tape keeps in a result's folder. "
             "Choose another."

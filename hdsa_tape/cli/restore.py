@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from hdsa_tape.aliases import Ensemble
 from hdsa_tape.analysis.analyze import analyze
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.curvature.eigensolvers import EIGENSOLVERS
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
@@ -43,14 +44,16 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     data = read_stored(folder / OBSERVATIONS) if origin.get("data") else None
     recipe = find(origin["problem"])
     defaults = {name: plain(option.default) for name, option in recipe.options.items()}
-    given = {k: v for k, v in origin["options"].items() if k not in defaults or v != defaults[k]}
+    chosen = origin.get("options", {})
+    given = {k: v for k, v in chosen.items() if k not in defaults or v != defaults[k]}
     problem = recipe.build_for(given, data=data, ensemble=ensemble)
     # "frozen" would refuse a tape on which "auto" called some blocks' own methods.
     engine = "replay" if stored.engine == "replay" else "auto"
     model = model_of(problem, engine)
     z = read_estimate(estimate, model)
-    model.commit(require_objective(model, z, read_header(estimate), folder))
-    options = {key: value for key, value in stored.settings.items() if key != "norm"}
+    model.commit(require_objective(model, z, read_header(estimate), estimate))
+    known = {entry.name for entry in fields(Settings)}
+    options = {key: value for key, value in stored.settings.items() if key in known}
     options["lambda_min"] = stored.lambda_min
     is_replaced = options["eigensolver"] not in EIGENSOLVERS
     if is_replaced:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.answers.custom import is_free_kind
 from hdsa_tape.answers.summary import Display, MapPictures, Summary
 from hdsa_tape.decisions.budget.summary import BudgetSummary
 from hdsa_tape.decisions.discrepancy.summary import DiscrepancySummary
@@ -22,10 +24,13 @@ from hdsa_tape.decisions.prediction.summary import PredictionSummary
 from hdsa_tape.decisions.refine.summary import RefineSummary
 from hdsa_tape.decisions.verify.summary import VerifySummary
 from hdsa_tape.decisions.weight.summary import WeightSummary
-from hdsa_tape.json_values import from_json
+from hdsa_tape.errors import InputError
+from hdsa_tape.json_values import from_json, to_json
 from hdsa_tape.notes import Note
-from hdsa_tape.storage.attachments import read_attachments
+from hdsa_tape.storage.attachments import read_attachment, result_id
 from hdsa_tape.storage.containers import reading
+from hdsa_tape.storage.document import result_folder
+from hdsa_tape.storage.ownership import bears_mark, mark_of, opens_as_answer
 
 SUMMARIES: dict[str, type[Summary]] = {
     summary.kind: summary
@@ -53,20 +58,49 @@ _EARLIER_TITLES = {
 _ESTIMATE = re.compile(r"The (\w+ )?estimate")  # how such a file's map of one is titled
 
 
-def read_answers(directory: str | os.PathLike[str]) -> dict[str, Display]:
-    """Return by kind what is shown of each stored answer, in the order of the report."""
+def read_answers(
+    directory: str | os.PathLike[str], on_damage: Callable[[InputError], object] | None = None
+) -> dict[str, Display]:
+    """Return by kind what is shown of each stored answer, in the order of the report.
+
+    A damaged file is refused. With `on_damage`, that gets the refusal and the file is left out.
+    """
+    folder = result_folder(directory)
+    owner = result_id(folder)
     found = {}
-    for kind, content in read_attachments(directory).items():
-        with reading(Path(f"{kind}.json")):
-            if "notes" in content:
-                found[kind] = from_json(Display, content)
-            elif kind in SUMMARIES:
-                found[kind] = migrated(kind, content)
-            else:
-                continue  # no answer, as a journal of samples
-            if not (found[kind].findings and isinstance(found[kind].order, int)):
-                raise ValueError("it has no finding, or no place in the report")
+    for file in filter(_is_answer, sorted(folder.glob("*.json"))):
+        try:
+            found[file.stem] = _read(file, owner)
+        except InputError as error:
+            if on_damage is None:
+                raise
+            on_damage(error)
     return dict(sorted(found.items(), key=lambda entry: entry[1].order))
+
+
+def _is_answer(file: Path) -> bool:
+    """Say whether a file holds an answer, or did before it was damaged."""
+    if file.stem in SUMMARIES:
+        return True
+    if not is_free_kind(file.stem):
+        return False
+    name = mark_of(file).get("as")
+    if isinstance(name, str) and name.endswith(".json"):
+        return name == file.name  # a renamed copy is the user's
+    return opens_as_answer(file) or bears_mark(file)
+
+
+def _read(file: Path, owner: str) -> Display:
+    content = read_attachment(file, owner)
+    with reading(file):
+        if "notes" in content or file.stem not in SUMMARIES:
+            answer: Display = from_json(Display, content)
+        else:
+            # Its tables are made from numbers that may be missing, so they are checked as well.
+            answer = from_json(Display, to_json(migrated(file.stem, content)))
+        if not answer.findings:
+            raise ValueError("its notes have no finding")
+    return answer
 
 
 def migrated(kind: str, content: Record) -> Display:

@@ -32,17 +32,13 @@ def anchor(kind: str) -> str:
     return f"decision-{kind}"
 
 
-def sections(backdrop: Backdrop, answers: dict[str, Display]) -> list[Section]:
-    """Return a section for each stored answer. Several are folded, as the page lists them."""
-    found = []
+def section(backdrop: Backdrop, kind: str, answer: Display) -> Section:
+    """Return the section of a stored answer, or refuse one that cannot be drawn."""
     mark = analysed_only(backdrop.result, "This section")
-    for kind, answer in answers.items():
-        with reading(Path(f"{kind}.json")):
-            figures = figures_of(answer, backdrop)
-            tables = _tables(answer, backdrop.colours)
-            blocks = [mark, *_words(answer), *figures, *tables]
-        found.append(Section(anchor(kind), answer.title, blocks, folded=len(answers) > 1))
-    return found
+    with reading(Path(f"{kind}.json")):
+        figures = figures_of(answer, backdrop)
+        tables = _tables(answer, backdrop.colours)
+    return Section(anchor(kind), answer.title, [mark, *_words(answer), *figures, *tables])
 
 
 def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:

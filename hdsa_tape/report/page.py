@@ -6,6 +6,7 @@ import base64
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import resources
 from itertools import groupby
 from pathlib import PurePath
@@ -13,6 +14,8 @@ from pathlib import PurePath
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.summary import Display
 from hdsa_tape.decisions.stored import read_answers
+from hdsa_tape.errors import InputError
+from hdsa_tape.progress import say
 from hdsa_tape.report import (
     answer_html,
     cautions,
@@ -24,10 +27,12 @@ from hdsa_tape.report import (
 )
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.fit_section import fit_section
-from hdsa_tape.report.markup import Html, Section, element, text
+from hdsa_tape.report.markup import Html, Section, element, paragraph, text
 from hdsa_tape.report.stops import threshold_stops
 from hdsa_tape.storage.atomic import write_text, writing
+from hdsa_tape.storage.containers import reading
 from hdsa_tape.storage.document import load, result_folder
+from hdsa_tape.storage.folder import RESULT
 from hdsa_tape.storage.pictures import Picture, load_pictures
 from hdsa_tape.storage.staging import REPORT
 
@@ -43,15 +48,23 @@ def write_report(directory: str | os.PathLike[str]) -> None:
     with writing(folder / REPORT):
         result = load(folder)
         pictures = load_pictures(folder, result.rank, next(iter(result.ranking), None))
-        page = render(result, pictures, read_answers(folder))
+        damage: list[InputError] = []
+        answers = read_answers(folder, damage.append)
+        with reading(folder / RESULT):
+            page = render(result, pictures, answers, damage)
         write_text(folder / REPORT, page)
 
 
-def render(result: Result, pictures: Sequence[Picture], answers: dict[str, Display]) -> str:
-    """Return the page of a result whose fields are whole."""
+def render(
+    result: Result,
+    pictures: Sequence[Picture],
+    answers: dict[str, Display],
+    damage: Sequence[InputError] = (),
+) -> str:
+    """Return the page of a result whose fields are whole. It names each answer that is damaged."""
     problem = result.provenance.get("problem")
     title = f"Sensitivity of {PurePath(str(problem)).name}" if problem else "Sensitivity report"
-    body = _body(Backdrop(result), title, pictures, answers)
+    body = _body(Backdrop(result), title, pictures, answers, damage)
     script = "\n".join(['"use strict";', *map(_asset, _SCRIPTS)])
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'"
@@ -66,9 +79,18 @@ def render(result: Result, pictures: Sequence[Picture], answers: dict[str, Displ
 
 
 def _body(
-    backdrop: Backdrop, title: str, pictures: Sequence[Picture], answers: dict[str, Display]
+    backdrop: Backdrop,
+    title: str,
+    pictures: Sequence[Picture],
+    answers: dict[str, Display],
+    damage: Sequence[InputError],
 ) -> Html:
     result = backdrop.result
+    decisions, undrawn = _decisions(backdrop, answers)
+    answers = {kind: answers[kind] for kind in decisions}
+    left_out = [f"The report leaves out a decision: {error}." for error in (*damage, *undrawn)]
+    for sentence in left_out:
+        say(sentence)
     stops = threshold_stops(result)
     parts = [_moving_parts(stop, backdrop, answers) for stop in stops]
     analysed = parts[stops.index(result)]
@@ -84,7 +106,6 @@ def _body(
         indices_section.section(backdrop, stops, moving["index-tables"]),
         sensitivities.spectrum(backdrop, stops),
     ]
-    decisions = answer_html.sections(backdrop, answers)
     last = [run_sections.convergence(result), run_sections.reproduction(result)]
 
     header = element(
@@ -92,6 +113,7 @@ def _body(
         text("p", title, kind="title"),
         threshold_control.notice(result),
         moving["finding"],
+        *(paragraph(sentence, warning=True) for sentence in left_out),
         first_screen.decisions(result, answers),
         first_screen.contents([*before, ranking, *controlled, *last]),
         *_paired(run_sections.at_a_glance(backdrop, pictures)),
@@ -104,8 +126,23 @@ def _body(
         *map(_section, before),
         # The control stays in view for as long as the sections that it moves do.
         element("div", _section(ranking), control, moving["ranking"], *map(_section, controlled)),
-        *map(_section, [*decisions, *last]),
+        *map(_section, [*decisions.values(), *last]),
     )
+
+
+def _decisions(
+    backdrop: Backdrop, answers: dict[str, Display]
+) -> tuple[dict[str, Section], list[InputError]]:
+    """Return by kind the section of each answer that can be drawn, and why the others cannot."""
+    sections = {}
+    undrawn = []
+    for kind, answer in answers.items():
+        try:
+            sections[kind] = answer_html.section(backdrop, kind, answer)
+        except InputError as error:
+            undrawn.append(error)
+    several = len(sections) > 1  # then they are folded, as the page lists them
+    return {kind: replace(own, folded=several) for kind, own in sections.items()}, undrawn
 
 
 def _moving_parts(stop: Result, backdrop: Backdrop, answers: dict[str, Display]) -> dict[str, Html]:

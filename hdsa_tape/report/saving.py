@@ -63,9 +63,9 @@ def store(result: Result, folder: Folder, comm: Comm | None) -> None:
 def _publish(folder: Folder) -> None:
     try:
         write_report(folder.staging)
-    except (HDSAError, OSError):
-        raise
     except Exception as error:
+        if isinstance(error.__cause__, OSError):  # as on a full disk, after which --resume goes on
+            raise
         # Hours of work must not hang on a figure.
         folder.publish()
         raise HDSAError(

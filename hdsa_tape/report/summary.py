@@ -88,9 +88,11 @@ def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
 def _trust(result: Result) -> list[str]:
     warnings = [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
     answers = {}
+    damage: list[HDSAError] = []
     if "folder" in result.provenance:
         with suppress(HDSAError):
-            answers = read_answers(result.provenance["folder"])
+            answers = read_answers(result.provenance["folder"], damage.append)
+    warnings += [f"Warning: {error}." for error in damage]
     scope = [*wording.basis(result), *wording.mesh_error(result, answers.values())]
     return [*warnings, *scope, *result.diagnostics["findings"]]
 

@@ -80,7 +80,7 @@ def _ranked(result: Result) -> list[tuple[Record, float]]:
 
 def _failed_trial(result: Result) -> Trial | None:
     """Return the trial of the present leader, if it qualifies the headline."""
-    trial = from_json(Trial, result.diagnostics.get("trial"))
+    trial = from_json(Trial | None, result.diagnostics.get("trial"))
     if trial is None or trial.holds or trial.parameter != next(iter(result.ranking)):
         return None
     if trial.release is None and not result.ranking[trial.parameter]:  # at another threshold
@@ -178,7 +178,7 @@ def verdict(result: Result) -> str:
     passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
     if result.fit and result.fit.columns:
         passed.insert(0, "no reading is an outlier")
-    trial = from_json(Trial, diagnostics.get("trial"))
+    trial = from_json(Trial | None, diagnostics.get("trial"))
     if trial is not None and trial.attempts and trial.holds:
         passed.insert(0, "the leading effect holds at its size")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}

@@ -11,9 +11,13 @@ from typing import Any
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
-from hdsa_tape.storage.containers import read_json, reading, write_json
+from hdsa_tape.storage.containers import read_json, write_json
 from hdsa_tape.storage.document import load, result_folder
-from hdsa_tape.storage.folder import ATTACHMENT_KEY, RESULT, attachment_owner
+from hdsa_tape.storage.folder import RESULT
+from hdsa_tape.storage.ownership import ATTACHMENT_KEY, attachment_owner, bears_mark
+from hdsa_tape.storage.schema import Attachment, Identified
+
+_ENVELOPE = ("format_version", ATTACHMENT_KEY)
 
 
 def write_attachment(
@@ -24,26 +28,35 @@ def write_attachment(
     path = folder / f"{name}.json"
     if path.exists() and attachment_owner(path) is None:
         raise InputError(f"{path} is damaged or was not written by hdsa-tape: move it away")
-    write_json(path, {**content, ATTACHMENT_KEY: {"id": _result_id(folder), "as": path.name}})
+    write_json(path, {**content, ATTACHMENT_KEY: {"id": result_id(folder), "as": path.name}})
 
 
 def read_attachments(directory: str | os.PathLike[str]) -> dict[str, Record]:
     """Return, by name, all that `write_attachment` stored for this very result."""
     folder = result_folder(directory)
-    owner = _result_id(folder)
-    return {
-        file.stem: {k: v for k, v in read_json(file).items() if k not in _ENVELOPE}
-        for file in sorted(folder.glob("*.json"))
-        if file.name != RESULT and attachment_owner(file) == owner
-    }
+    owner = result_id(folder)
+    files = [file for file in sorted(folder.glob("*.json")) if attachment_owner(file) == owner]
+    return {file.stem: read_attachment(file, owner) for file in files}
 
 
-_ENVELOPE = ("format_version", ATTACHMENT_KEY)
+def read_attachment(file: Path, owner: str) -> Record:
+    """Return what `write_attachment` stored in a file, which must be for the result of this id."""
+    if not bears_mark(file):
+        raise InputError(
+            f"{file} is damaged or was not written by hdsa-tape: it does not end with "
+            f"its {ATTACHMENT_KEY}"
+        )
+    content = read_json(file, Attachment)
+    if content[ATTACHMENT_KEY]["id"] != owner:
+        raise InputError(f"{file} is for another result, as its {ATTACHMENT_KEY}.id says")
+    if content[ATTACHMENT_KEY]["as"] != file.name:
+        raise InputError(f"{file} had another name, as its {ATTACHMENT_KEY}.as says")
+    return {key: value for key, value in content.items() if key not in _ENVELOPE}
 
 
-def _result_id(folder: Path) -> str:
-    with reading(folder / RESULT):
-        return str(read_json(folder / RESULT)["provenance"]["id"])
+def result_id(folder: Path) -> str:
+    """Return the id of the result in a folder."""
+    return str(read_json(folder / RESULT, Identified)["provenance"]["id"])
 
 
 def is_same_result(result: Result, stored: Result) -> bool:

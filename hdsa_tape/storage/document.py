@@ -14,6 +14,7 @@ from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.storage import assessment
+from hdsa_tape.storage.consistency import require_agreement, require_counts
 from hdsa_tape.storage.containers import (
     new_archive,
     open_archive,
@@ -23,26 +24,15 @@ from hdsa_tape.storage.containers import (
     write_json,
 )
 from hdsa_tape.storage.folder import RESULT, WORK
+from hdsa_tape.storage.schema import Document
 
 ARRAYS = "arrays.npz"
 
-# The fields of a Result that result.json holds as they are, with their kinds.
-_NUMBER = (int, float)
-_FIELDS: Record = {
-    "objective": _NUMBER,
-    "gradient_norm": _NUMBER,
-    "alpha": _NUMBER,
-    "lambda_min": _NUMBER,
-    "rank": int,
-    "engine": str,
-    "hessian_actions": dict,
-    "seconds": dict,
-    "diagnostics": dict,
-    "settings": dict,
-    "provenance": dict,
-    "history": list,
-    "evidence": dict,
-}
+# The fields of a Result that result.json holds as they are.
+_FIELDS = (
+    *("objective", "gradient_norm", "alpha", "lambda_min", "rank", "engine", "hessian_actions"),
+    *("seconds", "diagnostics", "settings", "provenance", "history", "evidence"),
+)
 
 
 def checksum(path: Path) -> str:
@@ -110,15 +100,14 @@ def load(directory: str | os.PathLike[str]) -> Result:
     """
     folder = result_folder(directory)
     path = folder / RESULT
-    document = read_json(path)
-    with reading(path):
-        for key, kind in (_FIELDS | {"parameters": list, "arrays_sha256": str}).items():
-            if not isinstance(document[key], kind):
-                raise ValueError(f"its {key} is {document[key]!r:.40}")
-        names = [entry["name"] for entry in document["parameters"]]
-        fields = tuple(entry["name"] for entry in document["parameters"] if entry["field"])
+    document = read_json(path, Document)
+    names = [entry["name"] for entry in document["parameters"]]
+    fields = tuple(entry["name"] for entry in document["parameters"] if entry["field"])
     if checksum(folder / ARRAYS) != document["arrays_sha256"]:
-        raise InputError(f"{folder / ARRAYS} is damaged, or belongs to another {RESULT}")
+        raise InputError(
+            f"{folder / ARRAYS} is damaged, or belongs to another {RESULT}: "
+            "its checksum is not the arrays_sha256 there"
+        )
     with open_archive(folder / ARRAYS) as archive:
 
         def by_name(key: str) -> Record:
@@ -134,12 +123,13 @@ def load(directory: str | os.PathLike[str]) -> Result:
         )
         locations = by_name("locations")
         with reading(path):
+            require_counts(document, archive)
             impact, fit = assessment.restore(document, archive)
     values = {key: document[key] for key in _FIELDS}
     values["provenance"]["folder"] = str(folder.resolve())
     result = Result(expansion=expansion, locations=locations, impact=impact, fit=fit, **values)
     with reading(path):
-        _check(result, document)
+        require_agreement(document, result)
     return result
 
 
@@ -155,17 +145,3 @@ def result_folder(directory: str | os.PathLike[str]) -> Path:
             raise InputError(f"the run in {folder} is unfinished: run it again with --resume")
         cause = f"holds no {RESULT}" if folder.is_dir() else "is not the folder of a result"
         raise InputError(f"{folder} {cause if folder.exists() else 'does not exist'}")
-
-
-def _check(result: Result, document: Record) -> None:
-    """The arrays have a checksum, and the document must agree with them."""
-    if not 0 <= result.rank <= len(result.eigenvalues):
-        raise ValueError(f"its rank is {result.rank}")
-    pairs = [("eigenvalues", result.eigenvalues, document["eigenvalues"])]
-    for key in ("indices", "set_indices"):
-        pairs += [(key, value, document[key][name]) for name, value in getattr(result, key).items()]
-    for key, derived, written in pairs:
-        stored = np.array(written, dtype=float)
-        tolerance = 1e-6 * np.abs(derived).max(initial=0)
-        if stored.shape != np.shape(derived) or not np.all(np.abs(stored - derived) <= tolerance):
-            raise ValueError(f"its {key} do not agree with {ARRAYS}")

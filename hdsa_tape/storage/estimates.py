@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.errors import InputError
+from hdsa_tape.free_memory import describe
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.sheets import decode
@@ -20,6 +21,9 @@ from hdsa_tape.storage.rows import OtherSpace, RowFile
 
 _CHECKPOINTS = (".h5", ".hdf5")
 _LISTS = (".npy", ".json", ".txt", ".csv", ".dat")
+# The most bytes of a list of numbers: these for each number, and these for comments.
+_A_NUMBER = 200
+_BESIDES = 1_000_000
 
 
 def locate(given: Path) -> Path:
@@ -73,6 +77,10 @@ def read_numbers(path: Path, size: int) -> Array:
     """Read a plain list of coefficients."""
     suffix = path.suffix.lower()
     with reading(path):
+        if (length := path.stat().st_size) > _A_NUMBER * size + _BESIDES:
+            raise InputError(
+                f"{path} has {describe(length)}, far more than the {size} numbers of the controls"
+            )
         if suffix == ".npz":
             with open_archive(path) as archive:
                 numbers = np.concatenate([_real(archive[name]) for name in archive.files])

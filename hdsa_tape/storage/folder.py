@@ -6,17 +6,16 @@ at which the new result counts; moving its files into place can then be repeated
 
 from __future__ import annotations
 
-import fcntl
-import json
 import os
 import shutil
 from contextlib import suppress
 from itertools import count
 from pathlib import Path, PurePosixPath
 
-from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError
+from hdsa_tape.storage import lock
 from hdsa_tape.storage.atomic import flush, writing
+from hdsa_tape.storage.ownership import attachment_owner, peek
 
 RESULT = "result.json"
 WORK = ".unfinished"
@@ -26,8 +25,6 @@ NAMES = (
     *(RESULT, "arrays.npz", "indices.csv", "observations.csv", "report.html"),
     *("estimate.npz", "pictures.npz", "checkpoint.h5", PARAVIEW),
 )
-ATTACHMENT_KEY = "belongs_to"
-"""Marks a JSON file that a later command added to a result."""
 
 
 class Folder:
@@ -39,6 +36,7 @@ class Folder:
         self.staging = self.work / "writing"
         self._ready = self.work / "ready"
         self._previous = self.work / "previous.json"
+        self._lock_file = self.work / "lock"
         self._created: list[Path] = []
         self._lock: int | None = None
 
@@ -48,16 +46,10 @@ class Folder:
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"cannot write {self.path}: it is a file, not a folder")
             self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
-            self.path.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self.path, os.O_RDONLY)
             try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                self._lock = lock.acquire(self._lock_file, wait=wait)
             except BlockingIOError:
-                os.close(descriptor)
                 raise InputError(f"another run is writing to {self.path}") from None
-            except OSError:
-                pass  # Some parallel file systems have no locks.
-            self._lock = descriptor
             self._move_into_place()
             self.begin()
             (self.staging / "probe").write_bytes(bytes(4096))
@@ -68,11 +60,11 @@ class Folder:
         if self._lock is None:
             return
         shutil.rmtree(self.staging, ignore_errors=True)
+        lock.release(self._lock_file, self._lock)
+        self._lock = None
         with suppress(OSError):
             for empty in (self.work, *self._created):
                 empty.rmdir()
-        os.close(self._lock)
-        self._lock = None
 
     @property
     def finished(self) -> bool:
@@ -123,7 +115,7 @@ class Folder:
         if self._ready.exists():
             # The resume state goes first: while `ready` stands, this is done again after a kill.
             for file in self.work.iterdir():
-                if file.is_file():
+                if file.is_file() and file != self._lock_file:
                     file.unlink()
             shutil.rmtree(self._ready)
 
@@ -169,17 +161,3 @@ def is_ours(name: str) -> bool:
     """Say whether a listed path is one that a result can have, so never outside its folder."""
     parts = PurePosixPath(name).parts
     return bool(parts) and parts[0] in NAMES and ".." not in parts
-
-
-def peek(path: Path) -> Record:
-    """Return the object in a JSON file, or nothing if that fails for any reason."""
-    try:
-        return dict(json.loads(path.read_bytes()))
-    except (OSError, ValueError, TypeError, RecursionError):
-        return {}
-
-
-def attachment_owner(file: Path) -> str | None:
-    """Return the id of the result that a file was added to. A renamed copy is the user's."""
-    mark = peek(file).get(ATTACHMENT_KEY)
-    return str(mark.get("id")) if isinstance(mark, dict) and mark.get("as") == file.name else None

@@ -7,7 +7,7 @@ holds more than two pieces.
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,11 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.ranks import on_each
-from hdsa_tape.storage.containers import FORMAT_VERSION, new_archive, open_archive, parse_json, put
+from hdsa_tape.storage.containers import FORMAT_VERSION, checked, new_archive, open_archive, put
+from hdsa_tape.storage.schema import Header
+
+Piece = list[tuple[Array, Array]]
+"""A rank's values and keys, for each control."""
 
 
 class OtherSpace(InputError):
@@ -29,7 +33,7 @@ class OtherSpace(InputError):
 def read_header(path: Path) -> Record:
     """Return the plain data that was stored with a vector."""
     with open_archive(path) as archive:
-        return parse_json(archive["header"].tobytes(), path)
+        return checked(json.loads(archive["header"].tobytes()), path, Header)
 
 
 class RowFile:
@@ -62,25 +66,30 @@ class RowFile:
         own = [(vector[r], k) for r, k in zip(self.space.rows.values(), self._keys, strict=True)]
         header = {"format_version": FORMAT_VERSION, "pieces": comm.size, "sizes": self._sizes}
 
-        def collect(private: Any) -> None:
-            pieces = (private.recv(source=r) if r else own for r in range(comm.size))
-            try:
-                with new_archive(path) as archive:
-                    text = json.dumps(header | plain(notes))
-                    put(archive, "header", np.frombuffer(text.encode(), dtype=np.uint8))
-                    for rank, piece in enumerate(pieces):
-                        for i, (values, keys) in enumerate(piece):
-                            put(archive, f"values_{i}_{rank}", values)
-                            put(archive, f"keys_{i}_{rank}", keys)
-            finally:
-                for _ in pieces:  # After a full disk the other ranks still wait to be heard.
-                    pass
+        def store(pieces: Iterator[Piece]) -> None:
+            with new_archive(path) as archive:
+                text = json.dumps(header | plain(notes))
+                put(archive, "header", np.frombuffer(text.encode(), dtype=np.uint8))
+                for rank, piece in enumerate(pieces):
+                    for i, (values, keys) in enumerate(piece):
+                        put(archive, f"values_{i}_{rank}", values)
+                        put(archive, f"keys_{i}_{rank}", keys)
 
         private = comm.Dup()
-        try:
-            on_each(comm, lambda: private.ssend(own, dest=0) if comm.rank else collect(private))
-        finally:
-            private.Free()
+        refusal = None
+        if comm.rank:
+            private.ssend(own, dest=0)
+        else:
+            pieces = (private.recv(source=r) if r else own for r in range(comm.size))
+            try:
+                store(pieces)
+            except InputError as error:
+                refusal = error
+            for _ in pieces:  # After a full disk the other ranks still wait to be heard.
+                pass
+        private.Free()
+        if (refusal := comm.bcast(refusal)) is not None:
+            raise refusal
 
     def read(self, path: Path) -> Array:
         """Return this rank's rows of a stored vector."""

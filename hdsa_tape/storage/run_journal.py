@@ -8,12 +8,14 @@ from pathlib import Path
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.inversion.records import State
+from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization, Model, gives_objective
 from hdsa_tape.ranks import on_root
-from hdsa_tape.storage.containers import read_json, reading, write_json
+from hdsa_tape.storage.containers import checked, read_json, reading, write_json
 from hdsa_tape.storage.folder import RESULT, STATE, Folder
 from hdsa_tape.storage.rows import RowFile, read_header
+from hdsa_tape.storage.schema import Document, OwnMemory, RunNote, StateHeader
 
 
 class RunJournal:
@@ -39,18 +41,18 @@ class RunJournal:
             if resume and self.has_state:
                 return "resume"
             if resume and self._note.exists():  # stopped before its first iteration
-                note = read_json(self._note)
+                note = read_json(self._note, RunNote)
                 self._require_same(note["request"])
                 force = force or note["force"]
             elif resume and self._state.exists():
-                self._require_same(read_header(self._state)["request"])
+                self._require_same(self._header()["request"])
             elif resume and folder.finished:
-                earlier = read_json(folder.path / RESULT)["provenance"]
+                earlier = read_json(folder.path / RESULT, Document)["provenance"]
                 if not (force and differences(earlier, self.request)):
                     self._require_same(earlier)
                     return "nothing"
             if resume and self._state.exists():
-                read_header(self._state)  # A damaged state is named, not silently passed over.
+                self._header()  # A damaged state is named, not silently passed over.
         if not force:
             folder.require_vacant("--force")
         write_json(self._note, {"request": self.request, "force": force})
@@ -60,7 +62,7 @@ class RunJournal:
     def has_state(self) -> bool:
         """Whether an iteration of this very request is stored."""
         try:
-            return not differences(read_header(self._state)["request"], self.request)
+            return not differences(self._header()["request"], self.request)
         except InputError:
             return False
 
@@ -76,8 +78,18 @@ class RunJournal:
 
     def recall(self, rows: RowFile) -> tuple[State, Record]:
         """Return the last iteration, with its header for `require_objective`."""
-        header = on_root(rows.space.comm, lambda: read_header(self._state))
+        header = on_root(rows.space.comm, self._header)
         return State(rows.read(self._state), header["memory"]), header
+
+    def _header(self) -> Record:
+        header = checked(read_header(self._state), self._state, StateHeader)
+        memory = header["memory"]
+        with reading(self._state):
+            if not memory["history"]:
+                raise ValueError("its memory.history is empty")
+            if "radius" in memory:  # no optimiser of a user's has one
+                from_json(OwnMemory, memory, key="memory")
+        return header
 
     def _require_same(self, earlier: Record) -> None:
         if found := differences(earlier, self.request):
@@ -115,7 +127,8 @@ def differences(earlier: Record, request: Record) -> list[str]:
 def require_objective(model: Model, z: Array, header: Record, where: Path) -> Linearization:
     """Linearise at a stored point, and refuse if J shows that the problem has changed since."""
     point = model.at(z)
-    stored = header["objective"]
+    with reading(where):
+        stored = header["objective"]
     # Another partition turns the cells, which changes the error of quadrature on simplices.
     tolerance = 1e-6 if header["pieces"] == model.controls.comm.size else 1e-3
     if not gives_objective(model, point, stored, tolerance):

@@ -12,8 +12,9 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import write_text, writing
 from hdsa_tape.storage.document import gathered, write_arrays, write_document
-from hdsa_tape.storage.folder import PARAVIEW, RESULT, Folder, files_in, is_ours, peek
+from hdsa_tape.storage.folder import PARAVIEW, RESULT, Folder, files_in, is_ours
 from hdsa_tape.storage.indices_csv import indices_csv
+from hdsa_tape.storage.ownership import peek
 from hdsa_tape.storage.provenance import describe
 
 REPORT = "report.html"

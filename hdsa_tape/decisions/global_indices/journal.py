@@ -5,18 +5,47 @@ from __future__ import annotations
 import hashlib
 import os
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.global_indices.draw import Sample
+from hdsa_tape.json_values import Count, Finite, Measured, from_json
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.ranks import on_root
-from hdsa_tape.storage.attachments import read_attachments, require_home, write_attachment
+from hdsa_tape.storage.attachments import read_attachment, require_home, result_id, write_attachment
 from hdsa_tape.storage.containers import reading
 from hdsa_tape.storage.document import result_folder
+
+
+class _Entry(TypedDict):
+    """A stored `Sample`."""
+
+    number: Count
+    actions: Count
+    failure: str | None
+    indices: Any
+    set_indices: Any
+    values: Any
+    rank: Any
+    effects: NotRequired[list[Measured] | None]
+
+
+class _Success(TypedDict):
+    """What a sample holds that did not fail."""
+
+    indices: list[Finite]
+    set_indices: list[Finite]
+    values: list[Measured]
+    rank: Count
+
+
+class _Journal(TypedDict):
+    quantities: NotRequired[list[Measured]]
+    samples: list[_Entry]
 
 
 class SampleJournal:
@@ -53,20 +82,38 @@ class SampleJournal:
 
         def read() -> dict[int, Record]:
             require_home(result, directory)
-            with reading(result_folder(directory) / f"{self._name}.json"):
-                stored = read_attachments(directory)
-                while self._name in stored and not self._fits(stored[self._name]):
-                    self._name = f"samples-{hashlib.sha256(self._name.encode()).hexdigest()[:10]}"
-                found = stored.get(self._name, {"samples": []})["samples"]
-                for entry in found:
-                    Sample(**entry)
-                    if entry["failure"] is None:
-                        np.array(entry["indices"], dtype=float).reshape(self._space.size)
+            found = self._find(result_folder(directory), len(result.solution.model.quantities))
             self._stored = {entry["number"]: entry for entry in found}
             self._write()  # a folder that cannot be written is refused before the work
             return self._stored
 
         self._stored = on_root(everyone, read)
+
+    def _find(self, folder: Path, quantities: int) -> list[Record]:
+        """Return the stored samples. The name moves on past files that are for other quantities."""
+        while (file := folder / f"{self._name}.json").exists():
+            content = read_attachment(file, result_id(folder))
+            with reading(file):
+                stored = from_json(_Journal, content)
+                if self._fits(stored):
+                    self._require_whole(stored["samples"], quantities)
+                    return list(stored["samples"])
+            self._name = f"samples-{hashlib.sha256(self._name.encode()).hexdigest()[:10]}"
+        return []
+
+    def _require_whole(self, samples: list[Record], quantities: int) -> None:
+        names = len(self._space.parts)
+        sizes = {"indices": self._space.size, "set_indices": names, "values": quantities}
+        for i, entry in enumerate(samples):
+            if unknown := entry.keys() - _Entry.__annotations__.keys():
+                raise ValueError(f"its samples[{i}] has the unknown key {min(unknown)!r}")
+            if entry["failure"] is not None:
+                continue
+            from_json(_Success, entry, key=f"samples[{i}]")
+            wanted = sizes if entry.get("effects") is None else sizes | {"effects": names}
+            for key, size in wanted.items():
+                if len(entry[key]) != size:
+                    raise ValueError(f"its samples[{i}].{key} does not have {size} numbers")
 
     def _fits(self, stored: Record) -> bool:
         """Whether stored samples hold the values of the quantities as they are defined now."""

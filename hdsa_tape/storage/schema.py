@@ -1,0 +1,301 @@
+"""What the stored documents must hold: the keys that their readers use, with their types.
+
+A key that some release did not write is NotRequired. Further keys are left as they are.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NotRequired, TypedDict
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.json_values import Count, Finite, Measured, Positive, Size
+
+Remark = tuple[str, bool]
+
+
+class Iteration(TypedDict):
+    objective: Measured
+    gradient_norm: Measured
+
+
+class Actions(TypedDict):
+    inversion: Count
+    analysis: Count
+
+
+class Seconds(TypedDict):
+    inversion: Finite
+    analysis: Finite
+
+
+class Settings(TypedDict):
+    eigensolver: str
+    lambda_floor: Positive
+    projected: bool
+    gauss_newton: Any
+    alpha: Positive | None
+    tolerance: Positive
+    max_actions: Count | None
+    seed: Count
+    norm: str
+
+
+class Request(TypedDict):
+    problem: NotRequired[str | None]
+    options: NotRequired[Record]
+    data: NotRequired[Record | None]
+    estimate: NotRequired[Record | None]
+    inversion: NotRequired[Record]
+    analysis: NotRequired[Record]
+
+
+class Provenance(Request):
+    id: str
+    versions: NotRequired[Record]
+
+
+class Comparison(TypedDict):
+    rank: Count
+    holds: bool
+    same_order_of_names: bool
+    same_leaders: bool
+    change: Measured
+
+
+class Bounds(TypedDict):
+    share: Finite
+
+
+class Attempt(TypedDict):
+    multiple: Finite
+
+
+class Release(TypedDict):
+    share: Finite
+    actual: Finite
+
+
+class Trial(TypedDict):
+    """The numbers of a trial that cannot be null. Its own class has the other types."""
+
+    linear: Finite
+    holds_up_to: Finite
+    attempts: list[Attempt]
+    release: NotRequired[Release | None]
+
+
+class Diagnostics(TypedDict):
+    findings: list[str]
+    warnings: list[str]
+    converged: bool
+    positive_definite: bool
+    largest_index: Measured
+    ranking: dict[str, Comparison | None] | None
+    trial: NotRequired[Trial | None]
+    bounds: NotRequired[Bounds | None]
+    effect_actions: NotRequired[Count | None]
+
+
+class Accuracy(TypedDict):
+    values: list[Measured]
+    residuals: list[Measured]
+    leaks: list[Measured]
+    noise: list[Measured]
+    lengths: list[Measured]
+    couplings: list[Measured]
+    tails: list[Measured]
+
+
+class Newton(TypedDict):
+    coefficients: list[Measured]
+    decreases: list[Measured]
+    relative: NotRequired[list[Measured]]
+    descent: Finite | None
+    dual_norm: Finite | None
+    scale: Positive
+    objective: Finite
+
+
+class AlphaEffects(TypedDict):
+    angle: Measured
+    half: Measured
+    twice: Measured
+    none: Measured
+
+
+class Evidence(TypedDict):
+    rank: Count
+    lambda_min: Finite
+    lambda_floor: Positive
+    alpha: Positive
+    projected: bool
+    regularized: bool
+    gauss_newton: Any
+    randomized: bool
+    nullity: Count
+    limit: Count
+    limit_reached: bool
+    missed_modes: NotRequired[int]
+    smallest_eigenvalue: Measured
+    solve_error: Measured
+    accuracy: Accuracy
+    newton: Newton
+    alpha_effects: AlphaEffects
+    half: Comparison | None
+    remarks: NotRequired[list[Remark]]
+    on_effects: NotRequired[list[Remark]]
+    trial: NotRequired[Trial | None]
+    left_to_gain: NotRequired[Finite | None]
+    bounds: NotRequired[Bounds | None]
+    effect_actions: NotRequired[Count | None]
+
+
+class Described(TypedDict):
+    name: str
+    label: str | None
+    unit: str | None
+
+
+class Control(Described):
+    number: bool
+    standard_error: NotRequired[Size | None]
+    scale: NotRequired[Size | None]
+    whole: NotRequired[bool]
+    confined: NotRequired[bool]
+    view: NotRequired[tuple[list[Measured], list[Measured]] | None]
+
+
+class Number(TypedDict):
+    """What a control has besides if it is a number."""
+
+    value: Finite
+    standard_error: Size | None
+
+
+class Extent(TypedDict):
+    least: Measured
+    most: Measured
+    length: Finite | None
+    correlated: bool
+    shaped: bool
+
+
+class Cause(Described):
+    entries: Count
+    field: bool
+    stated: bool
+    ranked: bool
+    modes: NotRequired[list[str] | None]
+    extent: NotRequired[Extent]
+    size: NotRequired[Measured]
+    step: NotRequired[Finite | None]
+    share: NotRequired[Finite | None]
+
+
+class Effects(TypedDict):
+    controls: list[Control]
+    parameters: list[Cause]
+    rank: Count
+    measures: Count
+    mesh_unit: NotRequired[str | None]
+
+
+class Fit(TypedDict):
+    misfit: Finite
+    regularization: Finite
+    count: Count | None
+    columns: list[str]
+    weighted: NotRequired[list[str]]
+    factors: NotRequired[tuple[Measured, Measured]]
+    nonlinear: NotRequired[bool]
+    integral: NotRequired[bool]
+
+
+class Parameter(TypedDict):
+    name: str
+    field: bool
+
+
+class Identified(TypedDict):
+    provenance: Provenance
+
+
+class Document(Identified):
+    """result.json. The eigenvalues and the indices are compared with arrays.npz instead."""
+
+    objective: Finite
+    gradient_norm: Finite
+    alpha: Positive
+    lambda_min: Finite
+    rank: Count
+    engine: str
+    hessian_actions: Actions
+    seconds: Seconds
+    diagnostics: Diagnostics
+    settings: Settings
+    history: list[Iteration]
+    evidence: Evidence
+    eigenvalues: Any
+    indices: Record
+    set_indices: Record
+    parameters: list[Parameter]
+    arrays_sha256: str
+    files: NotRequired[list[str]]
+    effects: NotRequired[Effects | None]
+    fit: NotRequired[Fit | None]
+
+
+Mark = TypedDict("Mark", {"id": str, "as": str})
+
+
+class Attachment(TypedDict):
+    """Any file that a later command adds."""
+
+    belongs_to: Mark
+
+
+class Header(TypedDict):
+    """The header of estimate.npz."""
+
+    pieces: Count
+    sizes: list[Count]
+    objective: NotRequired[Finite]
+
+
+class Memory(TypedDict):
+    """What any optimiser keeps from one iteration to the next."""
+
+    history: list[Iteration]
+
+
+class OwnMemory(Memory):
+    """What ours keeps."""
+
+    radius: Finite | None
+    radii: list[Finite | None]
+    hessian_actions: Count
+    counted: Count
+    first_slope: Finite | None
+    scale: list[Measured] | None
+    quadratic: bool
+    seconds: Finite
+    idle: Count
+    settled: bool
+    runs: NotRequired[Count]
+    sizes: NotRequired[list[Measured]]
+    units: NotRequired[list[Measured]]
+
+
+class StateHeader(TypedDict):
+    """What the header of an unfinished run's state.npz has besides."""
+
+    objective: Finite
+    request: Request
+    memory: Memory
+
+
+class RunNote(TypedDict):
+    """An unfinished run's request.json."""
+
+    request: Request
+    force: bool
