@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
-from typing import TypeVar
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Estimate, Norm
@@ -25,8 +22,6 @@ from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.inversion.invert import inversion_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 from hdsa_tape.ranks import is_root
-
-T = TypeVar("T")
 
 _BLOCK = 8
 # The notes that must be seen even by a script that never prints its result.
@@ -103,14 +98,16 @@ def analyze(
     settings = Settings(
         lambda_min=validation.positive("lambda_min", lambda_min),
         eigensolver=eigensolvers.checked(eigensolver),
-        lambda_floor=_unless_none(validation.positive, "lambda_floor", lambda_floor),
-        projected=None if projected is None else bool(projected),
-        gauss_newton=bool(gauss_newton),
-        alpha=_unless_none(validation.positive, "alpha", alpha),
+        lambda_floor=validation.optional(validation.positive, "lambda_floor", lambda_floor),
+        projected=validation.optional(validation.flag, "projected", projected),
+        gauss_newton=validation.flag("gauss_newton", gauss_newton),
+        alpha=validation.optional(validation.positive, "alpha", alpha),
         tolerance=validation.positive("tolerance", tolerance),
-        max_actions=_unless_none(partial(validation.whole, least=1), "max_actions", max_actions),
+        max_actions=validation.optional(validation.whole, "max_actions", max_actions, 1),
         seed=validation.whole("seed", seed),
     )
+    trial = validation.flag("trial", trial)
+    progress = validation.flag("progress", progress)
     started = perf_counter()
     setup = Setup.of(problem, engine, norm)
     model = setup.model
@@ -147,7 +144,3 @@ def analyze(
             "analysis": perf_counter() - started,
         },
     )
-
-
-def _unless_none(check: Callable[[str, object], T], name: str, value: object) -> T | None:
-    return None if value is None else check(name, value)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+from hdsa_tape import validation
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.protocol import Inverse
-from hdsa_tape.errors import InputError
 from hdsa_tape.notes import Note
 
 
 def solution_of(result: Result) -> Solution:
     """Begin a decision: return a result's solution, or refuse if it has none."""
-    if not isinstance(result, Result):
-        raise InputError(f"Expected the Result of analyze(problem), not a {type(result).__name__}.")
+    validation.instance("result", result, Result, "the Result of analyze(problem)")
     result.measure.read_region()
     return result.solution
 
@@ -52,8 +51,7 @@ class Derivative:
 
     def __init__(self, result: Result, projected: bool | None) -> None:
         self.solution = solution_of(result)
-        if projected not in (None, True, False):
-            raise InputError(f"projected must be True, False or None, not {projected!r}.")
+        projected = validation.optional(validation.flag, "projected", projected)
         self.curvature = result.curvature
         self._is_minimizer = is_minimizer(result)
         self.projects_columns = bool(

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import QuantityChoice
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast, Linearization
 from hdsa_tape.objective.restricted import restricted
+from hdsa_tape.problem.inverse_problem import require_tape, taped_quantities
 
 
 class Quantities:
@@ -38,12 +40,15 @@ class Quantities:
             given = {"Q": given}
         elif not isinstance(given, Mapping | list | tuple):
             given = [given]
-        self.others = dict(given) if isinstance(given, Mapping) and given else None
+        self.others = None
+        if isinstance(given, Mapping) and given:
+            require_tape(solution.problem, "A quantity that the model does not return")
+            self.others = taped_quantities(given)
         unknown = [name for name in given if not (isinstance(name, str) and name in known)]
         if unknown and not self.others:
             raise InputError(
-                f"There is no quantity {unknown[0]!r:.40}. The problem has {list(known)}; "
-                "give any other as quantities={name: taped scalar}."
+                f"There is no quantity {validation.shown(unknown[0])}. The problem has "
+                f"{list(known)}; give any other as quantities={{name: taped scalar}}."
             )
         self.names: list[str] = list(dict.fromkeys(given))
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Integral
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Never
 
 import numpy as np
 
@@ -135,6 +134,7 @@ class Result:
 
     def leading(self, count: int = 10) -> list[tuple[str, int, float]]:
         """Return the largest indices as (name, position, value)."""
+        validation.optional(validation.whole, "count", count)  # None lists all
         return self.expansion.leading(self.indices, count)
 
     def at(self, lambda_min: float | None = None, *, rank: int | None = None) -> Result:
@@ -152,11 +152,10 @@ class Result:
                     f"at least that, not {lambda_min:g}. Analyse again for a lower one."
                 )
             rank = count_above(self.eigenvalues, lambda_min)
-        elif isinstance(rank, Integral) and 0 <= rank <= known:
+        else:
+            rank = validation.whole("rank", rank, 0, known)
             above_all = 2 * self.eigenvalues.max(initial=floor)
             lambda_min = self.eigenvalues[rank - 1] if rank else above_all
-        else:
-            raise InputError(f"rank must be a whole number from 0 to {known}, not {rank!r}.")
         diagnostics = diagnose(
             self.expansion, int(rank), float(lambda_min), self.evidence, self.impact
         )
@@ -217,8 +216,9 @@ class Result:
 
     def mode(self, j: int) -> Estimate:
         """Return the eigenvector vⱼ, of the same kind as `estimate`."""
-        if not (isinstance(j, Integral) and 0 <= j < len(self.eigenvalues)):
-            raise InputError(f"There is no mode {j!r}: this result has {len(self.eigenvalues)}.")
+        count = len(self.eigenvalues)
+        if not validation.is_whole(j, 0, count - 1):
+            raise InputError(f"There is no mode {validation.shown(j)}: this result has {count}.")
         return self.solution.controls.to_object(self.eigenpairs.vectors[:, j])
 
     def change(self, name: str, i: int = 0) -> Estimate:
@@ -234,8 +234,7 @@ class Result:
 
     def first_order_update(self, *, alpha: float | None = None) -> FirstOrderUpdate:
         """Return R̃, which makes the estimate stationary; by default with this result's α."""
-        if alpha is not None:
-            alpha = validation.positive("alpha", alpha)
+        alpha = validation.optional(validation.positive, "alpha", alpha)
         return self.solution.first_order_update(alpha)
 
     def second_order_update(self, *, epsilon: float = 1e-3) -> SecondOrderUpdate:
@@ -246,20 +245,27 @@ class Result:
         """Return the indices as a pandas DataFrame, a row for each."""
         return presenter().to_df(self)
 
-    def plot(self, ax: Axes | None = None, **keywords: Any) -> Axes:
+    def plot(
+        self, ax: Axes | None = None, *, kind: str = "indices", count: int = 15, **unknown: Never
+    ) -> Axes:
         """Draw the leading indices, and return the Matplotlib axes.
 
         `kind=` may instead be "effects", "set_indices" or "spectrum"; `count=` limits the bars.
         """
-        return presenter().plot(self, ax=ax, **keywords)
+        validation.no_keywords("plot", unknown, "it takes ax, kind and count")
+        return presenter().plot(self, ax=ax, kind=kind, count=count)
 
     def summary(self) -> str:
         """Return the leading parameters and the diagnostics in plain words."""
         return presenter().summary(self)
 
-    def save(self, directory: str | PathLike[str], **keywords: Any) -> None:
+    def save(
+        self, directory: str | PathLike[str], *, force: bool = False, **unknown: Never
+    ) -> None:
         """Write the result and its report to a folder. `force=True` replaces one that is there."""
-        presenter().save(self, directory, **keywords)
+        validation.no_keywords("save", unknown, "it takes directory and force")
+        validation.path("directory", directory)
+        presenter().save(self, directory, force=validation.flag("force", force))
 
     def __str__(self) -> str:
         return self.summary()

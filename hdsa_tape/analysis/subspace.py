@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.curvature.basis.curvature import BasisCurvature
@@ -68,7 +69,7 @@ class Subspace:
 
     def _require_parameter(self, name: str) -> None:
         names = list(self.solution.parameters.parts)
-        if name not in names:
+        if validation.text("The parameter's name", name) not in names:
             raise InputError(f"There is no parameter {name!r}. The parameters are {names}.")
 
     def change(self, name: str, position: int, rank: int) -> Array:

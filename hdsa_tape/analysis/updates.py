@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.presenter import presenter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,12 +73,6 @@ class _Update:
         return factor @ self.space.inner(factor, block)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    import matplotlib.pyplot as plt  # slow, and needed only here
-
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
-
-
 @dataclass(frozen=True, eq=False)
 class FirstOrderUpdate(_Update):
     """R̃(z) = α‖g‖/2 − (z − z*)ᵀg + ((z − z*)ᵀg)²/(2α‖g‖) (Theorem 2).
@@ -106,7 +101,7 @@ class FirstOrderUpdate(_Update):
         """Draw R̃ along g, the one direction in which it varies, and return the axes."""
         unit = self.slope / (self.space.norm(self.slope) or 1.0)
         distances = self.alpha * np.linspace(-1, 3, 81)
-        ax = _axes(ax)
+        ax = presenter().axes(ax)
         ax.plot(distances, [self(self.center + t * unit) for t in distances], label="update")
         ax.plot([0], [self(self.center)], "o", color="black", label="estimate")
         ax.set(xlabel="distance from the estimate along the gradient", ylabel="first-order update")
@@ -146,7 +141,7 @@ class SecondOrderUpdate(_Update):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the eigenvalues before and after the update, and return the axes."""
         numbers = np.arange(1, len(self.eigenvalues) + 1)
-        ax = _axes(ax)
+        ax = presenter().axes(ax)
         ax.plot(numbers, self.eigenvalues, "o", markersize=4, label="before")
         ax.plot(numbers, np.full(len(numbers), self.epsilon - 1), "_", label="after")
         ax.set_yscale("symlog", linthresh=1)

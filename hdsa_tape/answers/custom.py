@@ -68,7 +68,7 @@ def checked_maps(result: Result, maps: object) -> dict[str, ControlMap]:
         if not isinstance(given, ControlMap):
             given = ControlMap(given)
         values = result.solution.controls.from_object(given.values, f"The map {title!r}")
-        found[title] = ControlMap(values, bool(given.change))
+        found[title] = ControlMap(values, validation.flag("change", given.change))
     return found
 
 
@@ -125,7 +125,8 @@ def _notes(given: object) -> list[Note]:
         if not isinstance(note, Note):
             note = Note(note)
         text = _words("A note", note.text)
-        notes.append(Note(text, bool(note.warns), _text("A note's code", note.code)))
+        warns = validation.flag("A note's warns", note.warns)
+        notes.append(Note(text, warns, _text("A note's code", note.code)))
     if all(note.warns for note in notes):
         raise InputError("notes needs a sentence that is no warning. The first is the answer.")
     return notes
@@ -192,9 +193,9 @@ def _chart(chart: Chart) -> Chart:
         series,
         _text(f"xlabel in {where}", chart.xlabel),
         _text(f"ylabel in {where}", chart.ylabel),
-        logx=bool(chart.logx),
-        logy=bool(chart.logy),
-        zero=bool(chart.zero),
+        logx=validation.flag(f"logx in {where}", chart.logx),
+        logy=validation.flag(f"logy in {where}", chart.logy),
+        zero=validation.flag(f"zero in {where}", chart.zero),
     )
 
 
@@ -229,7 +230,7 @@ def _located(figure: Located) -> Located:
             raise InputError(f"points in {where} needs a row for each of {len(values)} values.")
     picks = {
         _words(f"A pick in {where}", name): _vector(f"picks in {where}", place).tolist()
-        for name, place in (figure.picks or {}).items()
+        for name, place in _by_title(f"picks in {where}", figure.picks).items()
     }
     label = _text(f"label in {where}", figure.label)
     return Located(title, points, values, label, picks=picks or None)

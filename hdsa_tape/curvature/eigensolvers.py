@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdsa_tape import validation
-from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.lanczos import block_lanczos, count_above, random_block
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.randomized import randomized_eigenpairs
@@ -125,7 +124,7 @@ class Eigenproblem:
         def on_free(block: Array) -> Array:
             return operator(self._extended(block))[self._free]
 
-        return self._space.apply(on_free, given, "What the eigenproblem is applied to")
+        return self._space.apply(on_free, given, "The vectors")
 
     def misfit(self, vectors: ArrayLike) -> Array:
         """Return A V, at a Hessian action for each column. Blocks of eight are the fastest."""
@@ -154,8 +153,6 @@ def _by_user(eigensolver: Eigensolver, request: EigenRequest) -> EigenOutcome:
         return EigenOutcome(pencil.rayleigh_ritz(), True)
     problem = Eigenproblem(request)
     found = problem._space.from_rows(eigensolver(problem), "What the eigensolver returned", (2,))
-    if basis.space.any(~np.isfinite(found)):
-        raise InputError("What the eigensolver returned has values that are not finite.")
     basis.extend(problem._extended(found))
     if basis.space.norm(pencil.update):  # the diagnostics need it to vary α
         basis.extend(basis.metric.solve(pencil.update[:, None]))
@@ -173,7 +170,7 @@ def _by_user(eigensolver: Eigensolver, request: EigenRequest) -> EigenOutcome:
 def checked(eigensolver: object) -> str | Eigensolver:
     """Return the name of an eigensolver or a function, and refuse anything else."""
     if callable(eigensolver):
-        return eigensolver
+        return validation.function("eigensolver", eigensolver, ["an Eigenproblem"])
     return validation.choice("eigensolver", eigensolver, list(EIGENSOLVERS))
 
 

@@ -69,10 +69,10 @@ def invert(
     internals(problem)
     tolerance = validation.positive("tolerance", tolerance)
     validation.choice("norm", norm, ("regularization", "euclidean"))
-    if max_iterations is not None:
-        max_iterations = validation.whole("max_iterations", max_iterations)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function of one argument, not {callback!r}.")
+    max_iterations = validation.optional(validation.whole, "max_iterations", max_iterations)
+    validation.optional(validation.function, "callback", callback, ["a State"])
+    validation.optional(validation.instance, "resume", resume, State, "a State that a callback got")
+    progress = validation.flag("progress", progress)
     model = model_of(problem, engine)
     space = model.controls
     bounds = bounds_of(problem, space)

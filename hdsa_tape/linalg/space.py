@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Estimate, Mask, Value
 from hdsa_tape.errors import InputError
 from hdsa_tape.ranks import on_each
@@ -183,7 +183,7 @@ class Space:
     def unit(self, name: str, position: int) -> Array:
         """Return eᵢ, for a position in one part."""
         size = self.parts[name].size
-        if not (isinstance(position, Integral) and 0 <= position < size):
+        if not validation.is_whole(position, 0, size - 1):
             raise InputError(f"Parameter {name!r} has positions 0 to {size - 1}, not {position!r}.")
         unit = np.zeros(self.local_size)
         unit[self.rows[name]] = self.positions(name) == position
@@ -217,6 +217,7 @@ class Space:
 
     def split(self, x: Array) -> dict[str, Array]:
         """Split by name. A field keeps this rank's rows; other parts are whole on every rank."""
+        x = self.from_rows(x, "x", finite=False)
         return {
             name: x[self.rows[name]] if part.is_field else self.comm.bcast(x[self.rows[name]])
             for name, part in self.parts.items()
@@ -233,13 +234,15 @@ class Space:
 
     def to_object(self, x: Array) -> Estimate:
         """Convert a vector to a Function or a float, or to a list of them for several parts."""
+        x = self.from_rows(x, "x", axes=(1,), finite=False)
         objects = self.to_objects(np.ascontiguousarray(x))
         return objects[0] if len(objects) == 1 else objects
 
     def from_object(self, given: Estimate | Array, what: str = "The value") -> Array:
         """Invert `to_object`. An array of this rank's rows will do too. `what` is for an error."""
-        if given is None:
-            raise InputError(f"{what} is None, and must be a value of the controls")
+        if self.any(not _may_be_value(given)):
+            found = validation.shown(given)
+            raise InputError(f"{what} is {found}, and must be a value of the controls")
         if isinstance(given, Mapping) and set(given) == set(self.parts):
             given = [given[name] for name in self.parts]
         objects = list(given) if isinstance(given, list | tuple) else [given]
@@ -296,37 +299,39 @@ class Space:
         size = part.local_size if part.is_field else part.size
 
         def convert() -> Array:
-            try:
-                array = np.asarray(value, dtype=float)
-            except (TypeError, ValueError):
-                given = f"{value!r:.40}"
-                raise InputError(f"{what} must be a number or an array, not {given}.") from None
+            array = validation.numbers(what, value)
             if array.ndim and array.size != size:
                 hint = " Give a matrix as covariance=." if array.shape == (size, size) else ""
                 raise InputError(f"{what} needs one number or {size}, not {array.size}.{hint}")
-            if not np.isfinite(array).all():
-                raise InputError(f"{what} must be finite.")
             return np.broadcast_to(array.ravel(), size)[: part.local_size]
 
         return on_each(self.comm, convert)
 
-    def from_rows(self, given: ArrayLike, what: str, axes: Sequence[int] = (1, 2)) -> Array:
-        """Return a user's vector or block, or refuse it unless it has this rank's rows."""
-        try:
-            array = np.asarray(given, dtype=float)
-        except (TypeError, ValueError):
+    def from_rows(
+        self, given: ArrayLike, what: str, axes: Sequence[int] = (1, 2), *, finite: bool = True
+    ) -> Array:
+        """Return a user's vector or block, or refuse it unless it has this rank's rows.
+
+        Without `finite` it may hold NaN, as where that can come from a failed step of a search.
+        """
+        array = validation.as_array(given)
+        if array is None:
             array = np.zeros(())
         if self.any(array.ndim not in axes or len(array) != self.local_size):
-            found = f"one of the shape {array.shape}" if array.ndim else f"a {type(given).__name__}"
-            raise InputError(
-                f"{what} must be an array with a row for each of this rank's {self.local_size} "
-                f"coefficients of {', '.join(self.parts) or 'no part'}, not {found}"
+            takes = (
+                f"an array with a row for each of this rank's {self.local_size} "
+                f"coefficients of {', '.join(self.parts) or 'no part'}"
             )
+            raise validation.refusal(what, takes, given)
+        if finite and self.any(~np.isfinite(array)):
+            raise InputError(f"{what} must not hold values that are not finite.")
         return array
 
-    def apply(self, operator: Operator, given: ArrayLike, what: str) -> Array:
+    def apply(
+        self, operator: Operator, given: ArrayLike, what: str, *, finite: bool = True
+    ) -> Array:
         """Apply a map of blocks to a user's vector or block, and return the same kind."""
-        array = self.from_rows(given, what)
+        array = self.from_rows(given, what, finite=finite)
         if array.ndim == 2:
             return operator(array)
         return operator(array[:, None])[:, 0]
@@ -334,6 +339,15 @@ class Space:
     @staticmethod
     def _stack(pieces: list[Array], empty: Array) -> Array:
         return np.concatenate(pieces) if pieces else empty.copy()
+
+
+def _may_be_value(given: object) -> bool:
+    """Say whether something is made of fields and real numbers."""
+    if isinstance(given, Mapping):
+        given = list(given.values())
+    if isinstance(given, list | tuple):
+        return all(map(_may_be_value, given))
+    return validation.is_ufl(given) or validation.as_array(given) is not None
 
 
 def identity(space: Space, free: Array | None = None) -> Array:

@@ -8,10 +8,13 @@ from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+import ufl
+from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, stop_annotating
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Indices, Mesh, Ufl
+from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.derivatives.tape.watch import watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
@@ -84,25 +87,29 @@ class Sensors:
         interpolate: bool = False,
         skip_outside: bool = False,
     ) -> None:
-        if not isinstance(observations, Observations):
-            raise InputError(
-                f"the data must be Observations, not {type(observations).__name__}; "
-                "read a file with read_observations"
-            )
+        remedy = "Read a file with read_observations."
+        validation.instance("observations", observations, Observations, "Observations", remedy)
+        _require_mesh(mesh)
+        if tolerance is None:  # as in Firedrake
+            tolerance = mesh.tolerance
+        tolerance = validation.nonnegative("tolerance", tolerance)
+        interpolate = validation.flag("interpolate", interpolate)
+        skip_outside = validation.flag("skip_outside", skip_outside)
         if len(observations) > MAX_ROWS:
             raise InputError(
                 f"{observations.source} has {len(observations):,} rows, and Sensors takes at most "
                 f"{MAX_ROWS:,}. Thin or average them."
             )
-        self._times = {name: _time_grid(name, times) for name, times in quantities.items()}
-        self._weighted = _weighted(as_weights, list(quantities))
-        refuse_rows(observations.source, foreign_rows(observations, mesh, list(quantities)))
+        self._times = _time_grids(quantities)
+        names = list(self._times)
+        self._defaults = _defaults(standard_deviation, names)
+        self._weighted = _weighted(as_weights, names)
+        refuse_rows(observations.source, foreign_rows(observations, mesh, names))
         table = _within(observations, mesh, tolerance) if skip_outside else observations
         self.observations = table
         self._mesh = mesh
         self._tolerance = tolerance
         self._interpolate = interpolate
-        self._defaults = dict(standard_deviation or {})
         self._deviations = np.array(table.standard_deviation)
         self._experiments = sorted(set(table.experiment))
         self._readings: dict[str, dict[tuple[str, int], Reading]] = {}
@@ -127,7 +134,7 @@ class Sensors:
     def _deviations_of(self, name: str, rows: Indices) -> Array:
         if np.isnan(self._deviations[rows[0]]):
             default = self._defaults.get(name)
-            if default is None or not 0 < default < np.inf:
+            if not default:
                 raise InputError(
                     f"{self.observations.source} states no standard deviation for {fold(name)!r}, "
                     "and the problem has no positive default for it; add a column "
@@ -154,15 +161,10 @@ class Sensors:
         experiment
             The one that the state belongs to, if the table has several.
         """
-        if quantity not in self._times:
+        if validation.text("quantity", quantity) not in self._times:
             raise InputError(f"{quantity!r} is not among the quantities {list(self._times)}")
-        times = self._times[quantity]
-        if times is None and step is not None:
-            raise InputError(f"{quantity!r} is steady, so its misfit takes no step")
-        if times is not None and step not in range(len(times)):
-            raise InputError(f"{quantity!r} needs a step from 0 to {len(times) - 1}, not {step}")
-        if state.ufl_shape != ():
-            raise InputError(f"the state for {quantity!r} must be scalar; pass one component")
+        _require_step(quantity, step, self._times[quantity])
+        _require_state(quantity, state, self._mesh)
         if experiment is None and self._pooled:
             first, *others = (
                 self.misfit(quantity, state, step, experiment=e) for e in self._pooled
@@ -238,12 +240,57 @@ class Network:
 
 def _weighted(given: bool | Collection[str], quantities: list[str]) -> frozenset[str]:
     """Return the quantities that `as_weights` means, as a table names them."""
-    if isinstance(given, bool | np.bool_):
-        given = quantities if given else []
+    if not np.iterable(given):
+        given = quantities if validation.flag("as_weights", given) else []
     names = [given] if isinstance(given, str) else given
-    if not (isinstance(names, Collection) and all(name in quantities for name in names)):
-        raise InputError(f"as_weights must be True, False or some of {quantities}, not {given!r}")
+    is_listed = isinstance(names, Collection) and not hasattr(names, "ufl_shape")
+    if not (is_listed and all(isinstance(name, str) and name in quantities for name in names)):
+        raise validation.refusal("as_weights", f"True, False or some of {quantities}", given)
     return frozenset(map(fold, names))
+
+
+def _defaults(given: object, quantities: list[str]) -> dict[str, float]:
+    """Return the σ by quantity. Further names do no harm, so several Sensors can share them."""
+    named = validation.by_name("standard_deviation", given)
+    if named and named.keys().isdisjoint(quantities):
+        raise InputError(
+            f"standard_deviation names {list(named)}, but the quantities are {quantities}."
+        )
+    return {
+        name: validation.nonnegative(f"standard_deviation[{name!r}]", deviation)
+        for name, deviation in named.items()
+        if deviation is not None
+    }
+
+
+def _require_mesh(mesh: object) -> None:
+    remedy = ""
+    if isinstance(mesh, fd.functionspaceimpl.WithGeometry):
+        remedy = "Give its mesh()."
+    elif isinstance(mesh, ufl.MeshSequence):
+        remedy = "That of a mixed space is one for each part: give space.sub(0).mesh()."
+    validation.instance("mesh", mesh, fd.MeshGeometry, "a Firedrake mesh", remedy)
+
+
+def _require_step(quantity: str, step: object, times: Array | None) -> None:
+    if times is None:
+        if step is not None:
+            raise InputError(f"{quantity!r} is steady, so its misfit takes no step")
+        return
+    if isinstance(step, float | np.floating) and step.is_integer():  # as from np.round(t / dt)
+        step = int(step)
+    if not validation.is_whole(step, 0, len(times) - 1):
+        raise InputError(
+            f"{quantity!r} needs a step from 0 to {len(times) - 1}, not {validation.shown(step)}"
+        )
+
+
+def _require_state(quantity: str, state: Ufl, mesh: Mesh) -> None:
+    what = f"The state for {quantity!r}"
+    validation.instance(what, state, ufl.classes.Expr, "a Function or a UFL expression")
+    if state.ufl_shape != ():
+        raise InputError(f"{what} must be scalar; pass one component")
+    require_interpolable(what, state, mesh, from_others=False)
 
 
 def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:
@@ -256,12 +303,21 @@ def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:
     return table[inside]
 
 
-def _time_grid(name: str, times: ArrayLike | None) -> NDArray[np.float64] | None:
+def _time_grids(quantities: object) -> dict[str, Array | None]:
+    if not hasattr(quantities, "items") or not validation.by_name("quantities", quantities):
+        takes = 'a dictionary of times by name, such as {"head": None} for a steady quantity'
+        raise validation.refusal("quantities", takes, quantities)
+    return {name: _time_grid(name, times) for name, times in quantities.items()}
+
+
+def _time_grid(name: str, times: ArrayLike | None) -> Array | None:
     if times is None:
         return None
-    grid = np.asarray(times, dtype=float)
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or (np.diff(grid) <= 0).any():
-        raise InputError(f"the times of {name!r} must be a finite, increasing sequence")
+    what = f"The times of {name!r}"
+    takes = "a finite, increasing sequence, or None if it is steady"
+    grid = validation.numbers(what, times, takes)
+    if grid.ndim != 1 or not grid.size or (np.diff(grid) <= 0).any():
+        raise validation.refusal(what, takes, times)
     return grid
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Union, get_args, get_origin
 
+from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 
 RESERVED = ("data", "comm")
@@ -56,7 +57,7 @@ class Option:
             except (ValueError, KeyError, OverflowError):
                 continue
         wanted = [_WANTED[kind] for kind in self.kinds] + [spell(c) for c in self.choices]
-        raise InputError(f"option {self.name} must be {' or '.join(wanted)}, not {value!r}")
+        raise validation.refusal(f"option {self.name}", " or ".join(wanted), value)
 
 
 def spell(value: object) -> str:

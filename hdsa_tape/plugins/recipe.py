@@ -10,6 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Options, Record
 from hdsa_tape.errors import HDSAError, InputError
 from hdsa_tape.plugins.options import REQUIRED, RESERVED, read_options
@@ -73,7 +74,7 @@ class Recipe:
             if given.get(key) is not None:
                 if not self.takes(key):
                     raise InputError(f"problem {self.name} takes no `{key}`")
-                keywords[key] = given[key]
+                keywords[key] = _reserved(key, given[key])
         with fresh_tape(annotate=True), imposed_budget(memory_budget):
             problem = self.function(**keywords)
         if not isinstance(problem, InverseProblem):
@@ -121,6 +122,18 @@ class Recipe:
             "options": {k: v.resolve() if isinstance(v, Path) else v for k, v in options.items()},
             "data": stored,
         }
+
+
+def _reserved(key: str, given: object) -> object:
+    """Return what was given as `data` or as `comm`, or refuse it."""
+    from mpi4py import MPI
+
+    from hdsa_tape.observations.table import Observations
+
+    if key == "comm":
+        return validation.instance(key, given, MPI.Comm, "an MPI communicator")
+    remedy = "Read a file with read_observations."
+    return validation.instance(key, given, Observations, "Observations", remedy)
 
 
 def suggest(word: str, known: Iterable[str], introduction: str) -> str:

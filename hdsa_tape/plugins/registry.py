@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.plugins.problem_file import MARK, MODULE_PREFIX, load_file, split_file
 from hdsa_tape.plugins.recipe import Recipe, describe_failure, suggest
@@ -39,6 +40,8 @@ def register(name: str) -> Callable[[Builder], Builder]:
         raise InputError('register needs the name of the problem, as in @register("glacier")')
 
     def decorate(function: Builder) -> Builder:
+        if not callable(function):
+            raise validation.refusal("What register decorates", "a function", function)
         setattr(function, MARK, name)
         # A problem file is found by its path, so it may well be an edited copy of a named one.
         if not function.__module__.startswith(MODULE_PREFIX):
@@ -63,7 +66,7 @@ def build(problem: str | os.PathLike[str], /, **options: Any) -> InverseProblem:
 
 def find(problem: str | os.PathLike[str]) -> Recipe:
     """Return the recipe for a name or a file, importing no more plug-ins than it must."""
-    name = os.fspath(problem)
+    name = validation.path("problem", problem)
     if file := split_file(name):
         return load_file(*file)
     sources = _sources()

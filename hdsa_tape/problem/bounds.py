@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Part, Space
@@ -142,8 +143,9 @@ def _rows(what: str, given: Value, none: float, part: Part, control: Value) -> A
         given = given if given.ufl_shape else float(given)
     if given is None or (isinstance(given, Real) and not isinstance(given, bool)):
         return np.full(part.local_size, none if given is None else float(given))
-    if isinstance(given, bool | str | bytes | Mapping):
-        raise InputError(f"{what} must be a number, a Function or None, not {given!r:.40}.")
+    is_numeric = validation.is_ufl(given) or validation.as_array(given) is not None
+    if not is_numeric or isinstance(given, str | bytes):
+        raise validation.refusal(what, "a number, a Function or None", given)
     if isinstance(given, list | tuple) and all(x is None or isinstance(x, Real) for x in given):
         given = np.array([none if x is None else x for x in given], dtype=float)
         if len(given) == len(part.fields):  # one for each field of a mixed space

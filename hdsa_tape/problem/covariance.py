@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
@@ -79,10 +80,8 @@ class Covariance:
         independent = {name: x for name, x in deviations.items() if name not in fields}
         self._deviations = space.from_names(independent, "deviations")
         for name, rows in space.rows.items():
-            if space.any(self._deviations[rows] < 0):
-                raise InputError(
-                    f"A standard deviation must not be negative, as that of {name} is."
-                )
+            least, _ = space.extrema(self._deviations[rows])
+            require_deviation(f"deviations[{name!r}]", min(least, 0.0))
         for names, given in groups.items():
             self._terms[names] = term_of(_subspace(space, names), given)
         stated = {*deviations, *(name for names in groups for name in names)}
@@ -110,10 +109,11 @@ class Covariance:
                 image[rows] = term.apply(block[rows])
             return image
 
-        return self.space.apply(product, block, "What Σ is applied to")
+        return self.space.apply(product, block, "The block for Σ", finite=False)
 
     def root(self, block: Array, transpose: bool = False) -> Array:
         """Return L V, or Lᵀ V, for a square L with L Lᵀ = Σ. An exact entry has a zero column."""
+        transpose = validation.flag("transpose", transpose)
 
         def product(block: Array) -> Array:
             image = self._deviations[:, None] * block
@@ -122,7 +122,7 @@ class Covariance:
                 image[rows] = term.root(block[rows], transpose)
             return image
 
-        return self.space.apply(product, block, "What the root of Σ is applied to")
+        return self.space.apply(product, block, "The block for the root of Σ", finite=False)
 
     def marginal(self, name: str, block: Array) -> Array:
         """Apply the covariance of one parameter alone. All other rows come back as zero."""
@@ -188,6 +188,18 @@ class Covariance:
         return notes
 
 
+def require_deviation(what: str, given: Deviations) -> None:
+    """Refuse what is a standard deviation of no parameter. A field is judged with its space."""
+    if isinstance(given, Matern) or validation.is_ufl(given):
+        return
+    takes = "a number, an array, a Function or a Matern"
+    values = validation.numbers(what, given, takes)
+    if not values.size and not isinstance(given, np.ndarray):  # a rank may own no nodes
+        raise validation.refusal(what, takes, given)
+    if (values < 0).any():
+        raise InputError(f"{what} must not be negative, as {values.min():g} is.")
+
+
 def covariance_of(
     problem: Stated, space: Space, deviations: Deviations = None, covariance: Covariances = None
 ) -> Covariance:
@@ -222,10 +234,10 @@ def _read(
     if deviations is None:
         deviations = {}
     elif isinstance(deviations, Real):
-        deviations = dict.fromkeys(space.parts, deviations)
+        deviations = dict.fromkeys(space.parts, validation.nonnegative("deviations", deviations))
     elif not isinstance(deviations, Mapping):
-        kind = type(deviations).__name__
-        raise InputError(f"deviations must be a dictionary by parameter name, not a {kind}.")
+        takes = "one number, or a dictionary by parameter name"
+        raise validation.refusal("deviations", takes, deviations)
     space.require_names(deviations, "deviations")
     groups: Groups = {}
     if isinstance(covariance, Mapping):

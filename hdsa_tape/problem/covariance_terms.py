@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
@@ -88,18 +89,11 @@ def positions_in(space: Space) -> Indices:
 def as_matrix(space: Space, given: Any) -> Array:
     """Return a user's covariance of all the parameters in a space as a finite, square matrix."""
     what = _called(space)
-    try:
-        matrix = np.atleast_2d(np.array(given, dtype=float))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} must be a dense matrix, or an object with apply, root and diagonal; "
-            f"not a {type(given).__name__}."
-        ) from None
+    takes = "a dense matrix, or an object with apply, root and diagonal"
+    matrix = np.atleast_2d(validation.numbers(what, given, takes))
     if matrix.shape != (space.size, space.size) or not space.size:
         shape = (space.size, space.size)
         raise InputError(f"{what} must have the shape {shape}, not {matrix.shape}.")
-    if not np.isfinite(matrix).all():
-        raise InputError(f"{what} must be finite.")
     return matrix
 
 
@@ -155,10 +149,8 @@ class _UserTerm:
 
     def _checked(self, member: str, value: Any, shape: tuple[int, ...]) -> Array:
         def convert() -> Array:
-            try:
-                array = np.array(value, dtype=float)
-            except (TypeError, ValueError):
-                array = np.zeros(())
+            array = validation.as_array(value)
+            array = np.zeros(()) if array is None else array.copy()
             if array.shape != shape or not np.isfinite(array).all():
                 raise InputError(
                     f"{self._what}: its {member} must give finite numbers of the shape {shape}, "

@@ -8,13 +8,13 @@ from functools import partial
 
 from pyadjoint import no_annotations, stop_annotating
 
+from hdsa_tape import validation
 from hdsa_tape.agreement import agreement
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.derivatives.engines import choice, taylor
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.second_run import compare
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
-from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.problem.inverse_problem import (
@@ -97,9 +97,10 @@ def check(
         there are several) without the tape. At controls moved at random, its change is compared
         with the tape's, as `InverseProblem.from_function` does.
     """
-    if not isinstance(problem, InverseProblem):
-        raise InputError(f"check needs an InverseProblem, not a {type(problem).__name__}")
     tapeless = internals(problem).tapeless
+    validation.choice("engine", engine, choice.ENGINES)
+    validation.optional(validation.function, "rebuild", rebuild, [])
+    validation.optional(validation.function, "forward", forward, ["z"])
     if tapeless is not None:
         model = model_of(problem, engine)
         if forward is not None:
@@ -108,7 +109,10 @@ def check(
         tests = tapeless.tests(model.at(model.current()))
         return Checks(model.engine, tuple(Row(t.name, t.central, t.rate, limit) for t in tests))
     members = internals(problem).members
-    fresh = None if rebuild is None else rebuild()
+    fresh = None
+    if rebuild is not None:
+        what = "What rebuild returns"
+        fresh = validation.instance(what, rebuild(), InverseProblem, "an InverseProblem")
     own = on_each(members, partial(_check, problem, engine, fresh, forward))
     every: list[Checks] = members.allgather(own) if members else [own]
     rows = sorted((row for checks in every for row in checks.rows), key=lambda row: row.error)
@@ -176,7 +180,11 @@ def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
 def _against_forward(model: Engine, forward: Callable[[Estimate], float]) -> Row:
     def theirs(z: Array, _: Array) -> dict[str, float]:
         controls = model.controls.to_objects(z)
-        return {"J": float(forward(controls if len(controls) > 1 else controls[0]))}
+        returned = forward(controls if len(controls) > 1 else controls[0])
+        J = validation.as_array(returned)
+        if J is None or J.size != 1:
+            raise validation.refusal("What forward returns", "the number J", returned)
+        return {"J": J.item()}
 
     dz, dtheta = model.program.examination.move
     found = compare(model.program, model.scalars, theirs, model.current(), (dz, 0 * dtheta))

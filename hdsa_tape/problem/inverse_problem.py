@@ -11,11 +11,13 @@ from typing import Any, Never, cast
 
 import firedrake as fd
 from firedrake.adjoint import EnsembleReducedFunctional
+from mpi4py import MPI
 from numpy.typing import ArrayLike
-from pyadjoint import AdjFloat, Control, ReducedFunctional
+from pyadjoint import AdjFloat, Control, OverloadedType, ReducedFunctional
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Covariances, Estimate, Region, Texts, Value
+from hdsa_tape.derivatives.engines.choice import ENGINES
 from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
@@ -23,12 +25,13 @@ from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_
 from hdsa_tape.derivatives.tapeless.inputs import NamedArrays, numbers_of
 from hdsa_tape.derivatives.tapeless.model import ArrayModel
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
-from hdsa_tape.problem.covariance import covariance_of
+from hdsa_tape.problem.covariance import covariance_of, require_deviation
 from hdsa_tape.problem.imposed_budget import budget_in_force
 from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.minimization import Optimizer
@@ -40,16 +43,8 @@ from hdsa_tape.upstream import note_versions
 _NO_DATA = "The influence of data is not offered for experiments on an Ensemble: leave out data=."
 
 
-def _named(what: str, given: object) -> dict[str, Any]:
-    if given is None:
-        return {}
-    if not isinstance(given, Mapping) or not all(isinstance(key, str) and key for key in given):
-        raise InputError(f"{what} must be a dictionary whose keys are names")
-    return dict(given)
-
-
 def _parameters(given: object) -> dict[str, Parameter]:
-    parameters = _named("parameters", given)
+    parameters = validation.by_name("parameters", given)
     for name, value in parameters.items():
         control = value.control if isinstance(value, Parameter) else value
         if not isinstance(control, Control):
@@ -62,7 +57,7 @@ def _parameters(given: object) -> dict[str, Parameter]:
 
 def _array_parameters(given: object, controls: Mapping[str, object]) -> dict[str, Parameter]:
     parameters = {}
-    for name, value in _named("parameters", given).items():
+    for name, value in validation.by_name("parameters", given).items():
         if name in controls:
             raise InputError(f"{name!r} names both a control and a parameter")
         if not isinstance(value, Parameter):
@@ -73,14 +68,18 @@ def _array_parameters(given: object, controls: Mapping[str, object]) -> dict[str
     return parameters
 
 
-def _deviations(given: object, parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+def _deviations(given: object, parameters: Mapping[str, Parameter | Value]) -> dict[str, Any]:
     """Return the problem's deviations together with those that its Parameters state."""
-    deviations = _named("deviations", given)
-    for name in deviations:
+    deviations = validation.by_name("deviations", given)
+    for name, deviation in deviations.items():
         if name not in parameters:
-            raise InputError(f"deviations names {name!r}, which is not a parameter")
+            raise InputError(
+                f"deviations names {name!r}, which is not a parameter. "
+                f"The parameters are {list(parameters)}."
+            )
+        require_deviation(f"deviations[{name!r}]", deviation)
     for name, parameter in parameters.items():
-        if parameter.deviation is None:
+        if not isinstance(parameter, Parameter) or parameter.deviation is None:
             continue
         if name in deviations:
             raise InputError(f"The uncertainty of {name!r} is given twice; give it once.")
@@ -88,13 +87,31 @@ def _deviations(given: object, parameters: Mapping[str, Parameter]) -> dict[str,
     return deviations
 
 
+def checked_data(given: object) -> dict[str, Any]:
+    """Return a problem's `data`, or refuse what no tape can hold."""
+    data = validation.by_name("data", given)
+    for quantity, held in data.items():
+        for datum in held if isinstance(held, list | tuple) else [held]:
+            if not isinstance(datum, OverloadedType):
+                takes = "the taped Functions or AdjFloats that J uses"
+                raise validation.refusal(f"data[{quantity!r}]", takes, datum)
+    return data
+
+
+def _observations(given: object) -> Observations | None:
+    remedy = "Read a file with read_observations."
+    check = validation.instance
+    return validation.optional(check, "observations", given, Observations, "Observations", remedy)
+
+
+def _optimizer(given: object) -> Optimizer | None:
+    return validation.optional(validation.function, "optimizer", given, ["a Minimization"])
+
+
 def _refuse_keywords(unknown: Mapping[str, object]) -> None:
-    if not unknown:
-        return
-    name = next(iter(unknown))
-    if name in ("regularization", "quantities"):
-        raise InputError(f"from_function has no keyword {name!r}; the model returns that")
-    raise InputError(f"from_function has no keyword {name!r}")
+    returned = {name: x for name, x in unknown.items() if name in ("regularization", "quantities")}
+    validation.no_keywords("from_function", returned, "the model returns that")
+    validation.no_keywords("from_function", unknown, "help(InverseProblem) lists them")
 
 
 def _bare(given: Control | Value) -> Value:
@@ -107,6 +124,14 @@ def _require_taped(what: str, scalar: object) -> None:
             f"{what} must be a taped scalar, such as assemble returns while annotating, "
             f"not a {type(scalar).__name__}"
         )
+
+
+def taped_quantities(given: object) -> dict[str, AdjFloat]:
+    """Return quantities of interest by name, or refuse what is no taped scalar."""
+    quantities = validation.by_name("quantities", given)
+    for name, quantity in quantities.items():
+        _require_taped(f"the quantity {name!r}", quantity)
+    return quantities
 
 
 def _require_shared(members: Comm, observations: Observations | None, data: object) -> None:
@@ -197,7 +222,7 @@ class InverseProblem:
         units: Texts = None,
         mesh_unit: str | None = None,
     ) -> None:
-        self.mesh_unit = mesh_unit
+        self.mesh_unit = validation.optional(validation.text, "mesh_unit", mesh_unit)
         self.bounds = bounds
         self.region = region
         self.labels = labels
@@ -209,40 +234,40 @@ class InverseProblem:
         if regularization is not None:
             _require_taped("the regularization", regularization)
         self.parameters = _parameters(parameters)
-        self.quantities = _named("quantities", quantities)
-        self.observations = observations
-        self.data = _named("data", data)
+        self.quantities = validation.by_name("quantities", quantities)
+        self.observations = _observations(observations)
+        self.data = checked_data(data)
         self.deviations = _deviations(deviations, self.parameters)
         self.covariance = covariance
-        self.optimizer = optimizer
+        self.optimizer = _optimizer(optimizer)
         self.memory_budget = budget_in_force(memory_budget)
         self._internals = Internals(experiments)
-        optimizer_of(self)
         if experiments is not None:
             _require_shared(experiments.ensemble_comm, observations, self.data)
-        self._check_against(model_of(self))
+        on_each(self._internals.members, partial(program_of, self, check=self._check_against))
+        model_of(self)
         self._find_sensors()
 
-    def _check_against(self, model: Model) -> None:
+    def _check_against(self, controls: Space, parameters: Space) -> None:
         """Refuse texts, bounds, a region or a Σ that do not fit the model, before any long work."""
-        controls = model.controls
         self.comm: Comm = controls.comm
         self._read_texts(list(controls.parts))
         bounds_of(self, controls)
         if self.region is not None:
             pieces_of(self, controls)
-        covariance_of(self, model.parameters)
+        covariance_of(self, parameters)
 
     def _read_texts(self, controls: list[str]) -> None:
-        if not isinstance(self.mesh_unit, str | None):
-            raise InputError(f'mesh_unit must be text, such as "m", not {self.mesh_unit!r:.40}')
         texts = self._internals.texts
         for key, given in (("label", self.labels), ("unit", self.units)):
-            listed = [given] if isinstance(given, str) else given or {}
+            listed = [given] if isinstance(given, str) else given
+            if listed is None or (isinstance(listed, list | tuple) and not listed):
+                listed = {}
             if isinstance(listed, list | tuple) and len(listed) == len(controls):
                 listed = dict(zip(controls, listed, strict=True))
             if not isinstance(listed, Mapping):
-                raise InputError(f"{key}s= needs text for each control of {controls}, or by name")
+                takes = f"text for each control of {controls}, or by name"
+                raise validation.refusal(f"{key}s=", takes, given)
             for name, text in listed.items():
                 inputs = [*controls, *self.parameters]
                 if name not in inputs and name not in self.quantities:
@@ -250,8 +275,7 @@ class InverseProblem:
                         f"{key}s= names {name!r}, but the inputs are {inputs}, and the quantities "
                         f"{list(self.quantities)}"
                     )
-                if not isinstance(text, str | None):
-                    raise InputError(f"the {key} of {name!r} must be text, not {text!r}")
+                validation.optional(validation.text, f"The {key} of {name!r}", text)
                 kind = "quantity"
                 if name in controls:
                     kind = "control"
@@ -326,9 +350,15 @@ class InverseProblem:
             Any other keyword is an InputError.
         """
         _refuse_keywords(unknown)
-        if tolerance is not None:
-            tolerance = validation.positive("tolerance", tolerance)
-        named = _named("parameters", parameters)
+        validation.function("model", model, ["z", "theta"])
+        tolerance = validation.optional(validation.positive, "tolerance", tolerance)
+        named = validation.by_name("parameters", parameters)
+        # The class checks these too, but only after a run of the model, which may be long.
+        _observations(observations)
+        checked_data(data)
+        _deviations(deviations, named)
+        _optimizer(optimizer)
+        validation.optional(validation.text, "mesh_unit", mesh_unit)
         bare = {
             name: _bare(p.control if isinstance(p, Parameter) else p) for name, p in named.items()
         }
@@ -409,11 +439,9 @@ class InverseProblem:
         comm
             The ranks that each run the whole model alike; by default all.
         """
-        if not callable(model):
-            raise InputError(f"the model must be a function of z and theta, not {model!r:.40}")
-        if tolerance is not None:
-            tolerance = validation.positive("tolerance", tolerance)
-        z = _named("controls", controls)
+        validation.function("model", model, ["z", "theta"])
+        tolerance = validation.optional(validation.positive, "tolerance", tolerance)
+        z = validation.by_name("controls", controls)
         if not z:
             raise InputError("controls must name at least one number or array")
         problem = cls.__new__(cls)
@@ -425,12 +453,13 @@ class InverseProblem:
         problem.parameters = _array_parameters(parameters, z)
         problem.deviations = _deviations(deviations, problem.parameters)
         problem.covariance = covariance
-        problem.optimizer = optimizer
+        problem.optimizer = _optimizer(optimizer)
         problem.bounds = bounds
         problem.labels = labels
         problem.units = units
-        optimizer_of(problem)
-        comm = comm or fd.COMM_WORLD
+        if comm is None:
+            comm = fd.COMM_WORLD
+        validation.instance("comm", comm, MPI.Intracomm, "an MPI communicator")
         theta = {name: parameter.control for name, parameter in problem.parameters.items()}
         places = {name: parameter.locations for name, parameter in problem.parameters.items()}
         tapeless = ArrayModel(
@@ -443,7 +472,8 @@ class InverseProblem:
         problem.quantities = dict.fromkeys(tapeless.quantities)
         problem._internals = Internals(None)
         problem._internals.tapeless = tapeless
-        problem._check_against(tapeless)
+        problem._check_against(tapeless.controls, tapeless.parameters)
+        tapeless.verify(tapeless.at(tapeless.current()))
         return problem
 
     def __repr__(self) -> str:
@@ -454,20 +484,15 @@ def internals(problem: InverseProblem) -> Internals:
     """Return what the layers above keep with a problem, or refuse anything else than one."""
     if not isinstance(problem, InverseProblem):
         raise InputError(
-            f"Expected an InverseProblem, not a {type(problem).__name__}. Wrap your functional: "
-            "InverseProblem(Jhat, regularization=R, parameters={...})."
+            f"Expected an InverseProblem as the problem, not {validation.shown(problem)}. Wrap "
+            "your functional: InverseProblem(Jhat, regularization=R, parameters={...})."
         )
     return problem._internals
 
 
 def optimizer_of(problem: InverseProblem) -> Optimizer | None:
     """Return the user's own optimiser, if the problem has one."""
-    if problem.optimizer is not None and not callable(problem.optimizer):
-        raise InputError(
-            "optimizer must be a function of a Minimization that returns the minimiser, "
-            f"not {problem.optimizer!r:.40}."
-        )
-    return problem.optimizer
+    return _optimizer(problem.optimizer)
 
 
 def unmeasurable(problem: InverseProblem) -> list[str]:
@@ -498,17 +523,19 @@ def program_of(
     problem: InverseProblem,
     parameters: Mapping[str, Control | Parameter] | None = None,
     quantities: Mapping[str, AdjFloat] | None = None,
+    check: Callable[[Space, Space], None] | None = None,
 ) -> Program:
-    """Return the tape as read for the problem, or for other parameters or quantities."""
+    """Return the tape as read for the problem, or for other parameters or quantities.
+
+    If it must be read, `check` is first given the Spaces of z and θ.
+    """
     kept = internals(problem)
     own = parameters is None and quantities is None
     given = problem.parameters if parameters is None else parameters
     theta = _parameters(given)
-    named = problem.quantities if quantities is None else _named("quantities", quantities)
-    for name, quantity in named.items():
-        _require_taped(f"the quantity {name!r}", quantity)
+    named = taped_quantities(problem.quantities if quantities is None else quantities)
     budget = problem.memory_budget
-    read = partial(Program, problem.functional, problem.regularization, theta, named, budget)
+    read = partial(Program, problem.functional, problem.regularization, theta, named, budget, check)
     return kept.program(own, budget, [*given.items(), *named.items()], read)
 
 
@@ -520,6 +547,7 @@ def model_of(
     quantities: Mapping[str, AdjFloat] | None = None,
 ) -> Model:
     """Return the model, with other parameters or quantities than its own if they are given."""
+    validation.choice("engine", engine, ENGINES)
     if parameters is not None and internals(problem).experiments is not None:
         raise InputError(_NO_DATA)
     if engine != "auto":

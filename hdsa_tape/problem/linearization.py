@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
-from hdsa_tape.errors import InputError
 from hdsa_tape.problem.derivatives import Derivatives
 from hdsa_tape.problem.inverse_problem import InverseProblem, model_of
 
@@ -16,8 +15,8 @@ def linearize(
 
     The tape is left as it was. `engine` is "auto", "frozen" or "replay".
     """
-    if not isinstance(problem, InverseProblem):
-        raise InputError(f"linearize needs an InverseProblem, not a {type(problem).__name__}")
     model = model_of(problem, engine)
-    at = model.current() if z is None else model.controls.from_rows(z, "z", axes=(1,))
+    at = model.current()
+    if z is not None:  # a search of the user's may come with NaN, and expects a SolveError
+        at = model.controls.from_rows(z, "z", axes=(1,), finite=False)
     return Derivatives(model.at(at), model)

@@ -14,6 +14,7 @@ from pyadjoint import AdjFloat, no_annotations
 from hdsa_tape import validation
 from hdsa_tape.aliases import FunctionSpace, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import fill, is_real, to_arrays
+from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.smoothed_noise import SmoothedNoise
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -90,6 +91,7 @@ class Matern:
                 f"not on {_describe(z)}."
             )
         if not isinstance(z, fd.Function):
+            require_interpolable("z", z, self._mesh, from_others=True)
             z = fd.Function(space).interpolate(z)
         elif not same_space(z.function_space(), space):
             raise InputError(
@@ -261,15 +263,13 @@ def _require_continuous(space: FunctionSpace) -> None:
 
 
 def _require_mean(mean: Value, space: FunctionSpace) -> None:
-    if not isinstance(mean, ufl.core.expr.Expr | fd.Constant):
-        array = np.array(mean if isinstance(mean, Real | list | tuple | np.ndarray) else None)
-        if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-            raise InputError(
-                "The mean of a Matern field must be a finite number, a field or an expression, "
-                f"not {mean!r:.40}."
-            )
+    what = "The mean of a Matern field"
+    if isinstance(mean, ufl.core.expr.Expr | fd.Constant):
+        require_interpolable(what, mean, space.mesh(), from_others=True)
+    else:
+        array = validation.as_array(mean)
+        if array is None or not np.isfinite(array).all():
+            raise validation.refusal(what, "a finite number, a field or an expression", mean)
     shape = mean.ufl_shape if hasattr(mean, "ufl_shape") else np.shape(mean)
     if shape not in ((), space.value_shape):
-        raise InputError(
-            f"The mean of a Matern field has the shape {shape}, and its space {space.value_shape}."
-        )
+        raise InputError(f"{what} has the shape {shape}, and its space {space.value_shape}.")

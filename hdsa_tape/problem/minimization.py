@@ -55,7 +55,7 @@ class Minimization:
 
         The latest and the best point cost no run of the model.
         """
-        rows = self._objective.controls.from_rows(z, "z", axes=(1,))
+        rows = self._objective.controls.from_rows(z, "z", axes=(1,), finite=False)
         return Derivatives(self._evaluate(rows), self._objective)
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import Control, OverloadedType
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Deviations, Value
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.problem.covariance import require_deviation
 
 
 class Parameter:
@@ -50,11 +52,11 @@ class Parameter:
     ) -> None:
         if isinstance(control, list | tuple) and all(isinstance(x, Real) for x in control):
             control = np.array(control)
-        if not isinstance(control, (Control, OverloadedType, Real, np.ndarray)):
-            kind = type(control).__name__
-            raise InputError(f"a parameter is a Function, a Constant or a number, not a {kind}")
-        if basis is not None and (hasattr(basis, "ufl_shape") or not isinstance(basis, Iterable)):
-            raise InputError("a basis is a list of modes; put a single one in brackets")
+        if not isinstance(control, Control | OverloadedType):
+            _require_numbers(control)
+        if basis is not None and not _is_listed(basis):
+            remedy = "Put a single one in brackets."
+            raise validation.refusal("basis", "a list of modes", basis, remedy)
         self.control: Control = control
         self.modes: list[str] | None = None
         if isinstance(basis, Mapping):
@@ -63,21 +65,41 @@ class Parameter:
         self.basis = None if basis is None else tuple(basis)
         if self.basis == ():
             raise InputError("a basis needs at least one mode")
+        for number, mode in enumerate(self.basis or ()):
+            _require_mode(number, mode)
         self.locations = None if locations is None else _points(locations)
-        for what, text in (("label", label), ("unit", unit)):
-            if not (text is None or isinstance(text, str)):
-                raise InputError(f"a parameter's {what} is text, not a {type(text).__name__}")
+        if deviation is not None:
+            require_deviation("deviation", deviation)
         self.deviation = deviation
-        self.label = label
-        self.unit = unit
-        self.measurable = measurable
+        self.label = validation.optional(validation.text, "label", label)
+        self.unit = validation.optional(validation.text, "unit", unit)
+        self.measurable = validation.optional(validation.flag, "measurable", measurable)
+
+
+def _require_numbers(control: object) -> None:
+    what = "A parameter's control"
+    takes = "a Function, a Constant or a number"
+    if not isinstance(control, Real | np.ndarray) or not np.size(control):
+        raise validation.refusal(what, takes, control)
+    validation.numbers(what, control, takes)
+
+
+def _is_listed(basis: object) -> bool:
+    if validation.is_ufl(basis) or isinstance(basis, str | bytes):
+        return False
+    return np.iterable(basis)
+
+
+def _require_mode(number: int, mode: Value) -> None:
+    """Refuse what is a mode of no parameter. An expression is judged with the parameter's space."""
+    if not validation.is_ufl(mode):
+        takes = "a Function, a UFL expression or a number"
+        validation.numbers(f"Mode {number} of the basis", mode, takes)
 
 
 def _points(locations: ArrayLike) -> Array:
-    try:
-        points = np.array(locations, dtype=float)
-    except (TypeError, ValueError):
-        points = np.zeros(())
-    if points.ndim not in (1, 2) or not points.size or not np.isfinite(points).all():
-        raise InputError("locations must be finite numbers, of shape (modes, dimension)")
-    return points.reshape(len(points), -1)
+    takes = "finite numbers, of shape (modes, dimension)"
+    points = validation.numbers("locations", locations, takes)
+    if points.ndim not in (1, 2) or not points.size:
+        raise validation.refusal("locations", takes, locations)
+    return points.reshape(len(points), -1).copy()

@@ -48,7 +48,7 @@ def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count
     """
     validation.choice("kind", kind, ("indices", "set_indices", "effects", "spectrum"))
     count = validation.whole("count", count, 1)
-    ax = _axes(ax)
+    ax = axes(ax)
     if kind == "spectrum":
         _spectrum(result, ax)
         return ax
@@ -64,12 +64,15 @@ def plot(result: Result, ax: Axes | None = None, *, kind: str = "indices", count
     return ax
 
 
-def _axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None) -> Axes:
+    """Return the axes that a user gave, or those of a new figure."""
+    from matplotlib.axes import Axes  # slow
+
     if ax is None:
         from matplotlib import pyplot
 
         _, ax = pyplot.subplots(layout="constrained")
-    return ax
+    return validation.instance("ax", ax, Axes, "Matplotlib's Axes")
 
 
 def _bars(ax: Axes, rows: Sequence[Sequence[Any]], colours: Sequence[str]) -> None:
@@ -89,7 +92,7 @@ def plot_answer(
     tables = [(table, j) for table in answer.tables if (j := _bar_column(table)) is not None]
     if validation.whole("number", number) >= len(drawings) + len(tables):
         raise InputError(f"There is no figure {number}: this has {len(drawings) + len(tables)}.")
-    ax = _axes(ax)
+    ax = axes(ax)
     if number < len(drawings):
         title = drawings[number].title
         description = drawings[number].description

@@ -5,13 +5,14 @@ from __future__ import annotations
 from hdsa_tape.report.answer_html import answer_html
 from hdsa_tape.report.answer_text import answer_text
 from hdsa_tape.report.dataframe import effects, estimates, to_df
-from hdsa_tape.report.plots import plot, plot_answer
+from hdsa_tape.report.plots import axes, plot, plot_answer
 from hdsa_tape.report.saving import save, save_answer
 from hdsa_tape.report.summary import summary, summary_html
 
 __all__ = [
     "answer_html",
     "answer_text",
+    "axes",
     "effects",
     "estimates",
     "plot",

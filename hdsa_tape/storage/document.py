@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.result import Result
@@ -135,7 +136,7 @@ def load(directory: str | os.PathLike[str]) -> Result:
 
 def result_folder(directory: str | os.PathLike[str]) -> Path:
     """Return the folder of a finished result, or say why there is none."""
-    folder = Path(directory).expanduser()
+    folder = Path(validation.path("directory", directory)).expanduser()
     with reading(folder):
         if folder.name == RESULT and folder.is_file():
             return folder.parent

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyadjoint import Control, OverloadedType
+from pyadjoint import Control
 
 from hdsa_tape.aliases import QuantityChoice
 from hdsa_tape.analysis.solution import Solution
@@ -14,7 +14,7 @@ from hdsa_tape.errors import InputError, OptionError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
-from hdsa_tape.problem.inverse_problem import require_tape
+from hdsa_tape.problem.inverse_problem import checked_data, require_tape
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J
 
@@ -43,13 +43,8 @@ class Data:
         names: dict[str, list[str]] = {}
         controls = {}
         variables = []
-        for quantity, given in solution.problem.data.items():
+        for quantity, given in checked_data(solution.problem.data).items():
             for i, datum in enumerate(given if isinstance(given, list | tuple) else [given]):
-                if not isinstance(datum, OverloadedType):
-                    raise InputError(
-                        f"data[{quantity!r}] must hold the taped Functions or AdjFloats that J "
-                        f"uses, not a {type(datum).__name__}."
-                    )
                 names.setdefault(quantity, []).append(f"{quantity} data {i}")
                 controls[names[quantity][-1]] = Control(datum)
                 variables.append(datum)

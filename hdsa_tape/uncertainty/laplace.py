@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from hdsa_tape import validation
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.curvature.protocol import ExactInverse, Gaussian
 from hdsa_tape.errors import AnalysisError, IndefiniteError
@@ -58,7 +57,7 @@ def laplace_at(
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     """
     solution = result.solution
-    allowed = _ENOUGH if tolerance is None else validation.positive("tolerance", tolerance)
+    allowed = _ENOUGH if tolerance is None else tolerance
     whole = solution.point if joint is None else joint.inner
     first = solution.settings.gauss_newton if gauss_newton is None else gauss_newton
     choices = [first]

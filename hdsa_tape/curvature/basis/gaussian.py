@@ -74,7 +74,7 @@ class BasisGaussian(Gaussian):
         return self._pencil.regularized and not self._pencil.nullity
 
     def apply(self, loads: Array) -> Array:
-        return self._space.apply(self._covariance, loads, "The loads")
+        return self._space.apply(self._covariance, loads, "The loads", finite=False)
 
     def variance(self, *weights: Operator) -> Variance:
         space = self._controls

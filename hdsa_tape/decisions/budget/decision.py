@@ -139,8 +139,9 @@ def budget(
     sigma.require_stated("; 0 leaves the noise alone")
     skipped = unmeasurable(solution.problem)
     plan = _plan(sigma.space, measure, measurement_error, skipped)
+    validation.optional(validation.whole, "data_count", data_count)
     count = None
-    if residual_variance:
+    if validation.flag("residual_variance", residual_variance):
         count = validation.whole("data_count", data_count or count_data(result.solution), 1)
     forecasts = Quantities(solution, quantities).at()
 
@@ -232,10 +233,9 @@ def _concern(sigma: Covariance, breakdown: Breakdown) -> float:
 def _plan(space: Space, count: int, error: float, skipped: list[str]) -> MeasurementPlan:
     """Check what the user asks to measure. The parameters `skipped` cannot be."""
     count = validation.whole("measure", count)
-    if error != 0:
-        error = validation.positive("measurement_error", error)
+    error = validation.nonnegative("measurement_error", error)
     is_measurable = space.from_names(dict.fromkeys(skipped, 1), "unmeasurable") == 0
-    return MeasurementPlan(count, float(error), is_measurable)
+    return MeasurementPlan(count, error, is_measurable)
 
 
 def _gaussian(curvature: Curvature, is_exact: bool) -> Gaussian:

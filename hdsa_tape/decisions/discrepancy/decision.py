@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -85,8 +84,9 @@ class Discrepancy(Answer):
 
     def mode(self, j: int) -> Estimate:
         """Return the change of the estimate for one standard deviation of the jth part."""
-        if not (isinstance(j, Integral) and 0 <= j < len(self.mode_sizes)):
-            raise InputError(f"There is no mode {j!r}: there are {len(self.mode_sizes)}.")
+        count = len(self.mode_sizes)
+        if not validation.is_whole(j, 0, count - 1):
+            raise InputError(f"There is no mode {validation.shown(j)}: there are {count}.")
         return self._result.solution.controls.to_object(self._modes[:, j])
 
     def samples(self, count: int = 1, *, seed: int = 0) -> list[Estimate]:
@@ -149,6 +149,8 @@ def discrepancy(
     derivative = Derivative(result, projected)
     solution = derivative.solution
     count = validation.whole("count", count, 1)
+    if callable(runs):
+        validation.function("runs", runs, ["z"])
     with stop_annotating():
         readings = readings_of(solution)
         prior = Prior(readings, size, length, duration, roughness, variation, noise)

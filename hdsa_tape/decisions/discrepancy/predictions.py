@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from scipy.spatial import KDTree
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
@@ -37,11 +38,10 @@ def _by_quantity(readings: FittedReadings, given: Any, what: str) -> dict[str, A
 def _checked(readings: FittedReadings, given: Any, what: str) -> Array:
     if isinstance(given, Observations):
         given = _from_table(readings, given, what)
-    try:
-        values = np.array(given, dtype=float).ravel()
-    except (TypeError, ValueError):
-        kinds = "an array, Observations or a Function"
-        raise InputError(f"{what} must be {kinds}, not a {type(given).__name__}.") from None
+    array = validation.as_array(given)
+    if array is None:
+        raise validation.refusal(what, "an array, Observations or a Function", given)
+    values = array.flatten()
     if values.size != len(readings.values):
         raise InputError(
             f"{what} must hold a number for each of {len(readings.values)} readings, not "

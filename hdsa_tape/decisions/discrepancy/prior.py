@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,13 +39,9 @@ class Prior:
         variation: float | None,
         noise: float,
     ) -> None:
-        if roughness is not None and validation.positive("roughness", roughness) > 1:
-            raise InputError(f"roughness is a share, so it is at most 1, not {roughness!r}.")
-        if variation is not None:
-            validation.positive("variation", variation)
         self._readings = readings
-        self._roughness = roughness
-        self._variation = variation
+        self._roughness = validation.optional(validation.fraction, "roughness", roughness)
+        self._variation = validation.optional(validation.positive, "variation", variation)
         self._noise = validation.positive("noise", noise)
         self._sizes = _sizes(readings, size)
         self._groups = _groups(readings, length, duration)
@@ -112,7 +109,8 @@ def _groups(
     stated = np.full(points.shape[1], np.nan)
     if length is not None:
         axes = readings.coordinates.shape[1]
-        lengths = length if isinstance(length, list | tuple | np.ndarray) else [length] * axes
+        is_listed = isinstance(length, list | tuple) or np.ndim(validation.as_array(length)) > 0
+        lengths: Any = length if is_listed else [length] * axes
         if len(lengths) != axes:
             raise InputError(f"length needs one number, or one for each of {axes} axes.")
         stated[:-1] = [validation.positive("length", each) for each in lengths]

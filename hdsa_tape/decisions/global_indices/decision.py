@@ -107,6 +107,8 @@ def global_indices(
     space = solution.parameters
     samples = validation.whole("samples", samples, 2)
     seed = validation.whole("seed", seed)
+    validation.optional(validation.path, "directory", directory)
+    progress = validation.flag("progress", progress)
     sigma = solution.covariance(deviations, covariance)
     sigma.require_stated()
     if not space.extrema(sigma.diagonal)[1] > 0:

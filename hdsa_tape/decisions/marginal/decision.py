@@ -73,16 +73,11 @@ class Marginal(Answer):
         """
         solution = self._result.solution
         controls = solution.controls
-        size = controls.local_size
         if not isinstance(vector, np.ndarray):
-            objects = list(vector) if isinstance(vector, list | tuple) else [vector]
-            if len(objects) != len(controls.parts):
-                raise InputError(f"Give one value for each of {list(controls.parts)}.")
-            return controls.to_object(self.covariance(controls.from_objects(objects)))
-        if controls.any(vector.ndim not in (1, 2) or len(vector) != size):
-            raise InputError("The array needs one row for each of this rank's unknowns.")
-        on_xi = np.zeros((solution.parameters.local_size, *vector.shape[1:]))
-        return self._gaussian.apply(np.concatenate([vector, on_xi]))[:size]
+            return controls.to_object(self.covariance(controls.from_object(vector, "The vector")))
+        rows = controls.from_rows(vector, "The vector")
+        on_xi = np.zeros((solution.parameters.local_size, *rows.shape[1:]))
+        return self._gaussian.apply(np.concatenate([rows, on_xi]))[: controls.local_size]
 
     def sample(self, count: int, seed: int = 0) -> list[Estimate]:
         """Return draws of the estimate. Ask for all at once: a call factorises H_R 21 times."""
@@ -134,6 +129,9 @@ def marginalize(
         raise InputError("The problem has no parameters, so there is nothing to marginalise.")
     sigma.require_stated()
     max_iterations = validation.whole("max_iterations", max_iterations, 1)
+    exact = validation.flag("exact", exact)
+    tolerance = validation.optional(validation.positive, "tolerance", tolerance)
+    progress = validation.flag("progress", progress)
     fixed = wanted.at()
 
     problem = JointProblem(result, sigma, wanted, tolerance, progress)

@@ -7,6 +7,7 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nystrom import Jacobian
@@ -28,6 +29,7 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
         return given
     if isinstance(given, str | os.PathLike):
         return read_observations(given, columns={"value": None}, quantity=sole)
+    validation.numbers("candidates", given, "Observations, a file or an array of points")
     times = np.unique(known.time) if known else np.zeros(0)
     if sole is None or (len(times) > 1 and not by_station):
         other = ", or pass by_station=True for the times of the data" if sole else ""

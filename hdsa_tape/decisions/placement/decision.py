@@ -136,7 +136,10 @@ def place_sensors(
     """
     solution = solution_of(result)
     require_tape(solution.problem, "Placing sensors")
-    count = None if count is None else validation.whole("count", count, 1)
+    count = validation.optional(validation.whole, "count", count, 1)
+    by_station = validation.flag("by_station", by_station)
+    tolerance = validation.optional(validation.positive, "tolerance", tolerance)
+    progress = validation.flag("progress", progress)
     width = validation.whole("sketch", sketch, 1)
     validation.choice("criterion", criterion, ("variance", "information"))
     forecasts = {} if quantity is None else Quantities(solution, quantity).at()

@@ -82,6 +82,7 @@ class Posterior(Answer):
         """
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
+        parameters = validation.flag("parameters", parameters)
         solution = self._result.solution
         errors = self._uncertainty.sample(count, seed, parameters=parameters)
         return solution.estimates(solution.z[:, None] + errors)
@@ -119,6 +120,9 @@ def posterior(
         Whether to show the progress on stderr.
     """
     solution = solution_of(result)
+    sensitivities = validation.flag("sensitivities", sensitivities)
+    tolerance = validation.optional(validation.positive, "tolerance", tolerance)
+    progress = validation.flag("progress", progress)
     wanted = Quantities(solution, quantities)
     sigma = solution.covariance(deviations, covariance)
     before = solution.point.actions

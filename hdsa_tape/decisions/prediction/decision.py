@@ -101,6 +101,8 @@ def predict(
     space = solution.parameters
     change = space.from_names(theta, "theta")
     tolerance = validation.positive("tolerance", tolerance)
+    exact = validation.flag("exact", exact)
+    progress = validation.flag("progress", progress)
     if exact and projected:
         raise InputError("An exact prediction is not projected: drop exact= or projected=.")
     wanted = Quantities(solution, quantities)
@@ -112,7 +114,7 @@ def predict(
     sizes = zip(*map(solution.measure.sizes, (solution.z, found.z, found.step)), strict=True)
     summary = PredictionSummary(
         controls=[PredictedControl.like(a, a.value, b.value, step.value) for a, b, step in sizes],
-        exact=bool(exact),
+        exact=exact,
         projected=derivative.projects_solves and not exact,
         hessian_actions=found.actions,
         model_runs=found.runs,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Options
 from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.analyze import analyze
@@ -26,6 +27,7 @@ from hdsa_tape.decisions.refine.summary import (
     RefineSummary,
     Soundness,
 )
+from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.inversion.invert import invert
 from hdsa_tape.linalg.space import Array
@@ -112,6 +114,9 @@ def refined(
 ) -> Refinement:
     """Do the work of `refine`, for options of any names."""
     old = solution_of(result)
+    progress = validation.flag("progress", progress)
+    if ensemble is not None:  # only the analysis uses it, after the inversion
+        members_of(ensemble)
     if old.measure.is_users:
         raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
     variant = Variant.of(result, options)

@@ -96,7 +96,8 @@ def verify(
     """
     solution = solution_of(result)
     count = validation.whole("count", count, 1)
-    step = None if step is None else validation.positive("step", step)
+    step = validation.optional(validation.positive, "step", step)
+    progress = validation.flag("progress", progress)
     before = solution.point.actions
     effects = Effects(result)
     scores = effects.impact.scores(effects.rank)

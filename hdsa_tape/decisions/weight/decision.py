@@ -28,6 +28,7 @@ from hdsa_tape.decisions.weight.summary import (
     WeightSearch,
     WeightSummary,
 )
+from hdsa_tape.derivatives.engines.choice import ENGINES
 from hdsa_tape.errors import AnalysisError, InputError, OptionError
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.semidefinite import factorize
@@ -116,10 +117,10 @@ def span_of(between: Sequence[float] | None) -> Span:
     """Return the range of t = ln γ between two factors, or refuse them."""
     if between is None:
         return WIDEST
-    try:
-        low, high = (math.log(validation.positive("between", factor)) for factor in between)
-    except (InputError, TypeError, ValueError):
-        low = high = 0.0
+    factors = validation.as_array(between)
+    low = high = 0.0
+    if factors is not None and factors.shape == (2,) and (factors > 0).all():
+        low, high = map(math.log, factors)
     if not WIDEST.low - 1e-9 <= low < high <= WIDEST.high + 1e-9:
         raise OptionError(
             "{} takes two factors on the present weight, the smaller first, from 1e-12 to 1e12. "
@@ -167,7 +168,10 @@ def choose_weight(
     rule = rule_named(rule)
     span = span_of(between)
     given = problem if isinstance(problem, Result) else None
-    count = None if data_count is None else validation.whole("data_count", data_count, 1)
+    count = validation.optional(validation.whole, "data_count", data_count, 1)
+    lambda_min = validation.optional(validation.positive, "lambda_min", lambda_min)
+    validation.choice("engine", engine, ENGINES)
+    progress = validation.flag("progress", progress)
     if isinstance(problem, Result):
         solution = solution_of(problem)
         model = solution.current_model()
@@ -185,7 +189,7 @@ def choose_weight(
         start = model.current()
         settings = Settings()
     if lambda_min is not None:
-        settings = replace(settings, lambda_min=validation.positive("lambda_min", lambda_min))
+        settings = replace(settings, lambda_min=lambda_min)
     if rule == "discrepancy" and not (count or problem.data or problem.observations is not None):
         raise OptionError(
             "The discrepancy principle needs the number of data, which this problem does not "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,7 @@ from petsc4py import PETSc
 from pyadjoint import no_annotations
 from scipy import sparse
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Norm
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Operator, Space
@@ -21,6 +23,8 @@ from hdsa_tape.linalg.space import Array, Operator, Space
 def user_norm(norm: Norm, space: Space) -> Operator:
     """Turn a W_z for all controls, or a list of one for each or None, into a map."""
     several = isinstance(norm, (list, tuple)) and not _is_matrix(norm)
+    if isinstance(norm, Real):
+        validation.positive("the norm", norm)
     if not several:
         return _operator(norm, space.local_size, space.size, space.comm)
     if len(norm) != len(space.parts):
@@ -46,13 +50,11 @@ def _operator(norm: Norm, local_size: int, size: int, comm: Comm) -> Callable[[A
     if isinstance(norm, PETSc.Mat):
         _require_shape(norm.getSize(), size)
         return lambda block: _multiply(norm, block)
-    try:
-        matrix = norm if sparse.issparse(norm) else np.array(norm, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the norm must be a bilinear form or a matrix, not a {type(norm).__name__}"
-        ) from None
+    matrix = norm
+    if not sparse.issparse(norm):
+        matrix = validation.numbers("the norm", norm, "a bilinear form or a matrix").copy()
     if matrix.ndim == 0:
+        validation.nonnegative("the norm", matrix)  # 0 leaves one of several controls out
         return lambda block: matrix * block
     _require_shape(matrix.shape, size)
     if set(comm.allgather(local_size)) - {0, size}:

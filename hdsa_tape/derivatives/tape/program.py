@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
@@ -25,7 +25,7 @@ from hdsa_tape.derivatives.tape.tape_values import TapeValues
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import TapeError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Space
 
 
 class Program:
@@ -54,8 +54,11 @@ class Program:
         parameters: Mapping[str, ParameterLike],
         quantities: Mapping[str, AdjFloat],
         memory_budget: float | str | None,
+        check: Callable[[Space, Space], None] | None = None,
     ) -> None:
         problem = TapedProblem(functional, regularization, parameters, quantities)
+        if check is not None:  # of whatever must fit z and θ, before the long work below
+            check(problem.controls.space, problem.parameters.space)
         self.problem = problem
         self.controls = problem.controls
         self.parameters = problem.parameters

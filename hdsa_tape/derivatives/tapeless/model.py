@@ -55,7 +55,6 @@ class ArrayModel:
             raise InputError(f"The model fails at the first guess: {error}.") from error
         self.quantities = tuple(first.terms.quantities)
         self.has_gauss_newton = first.terms.misfit.gauss_newton is not None
-        self.verify(first)
 
     def _stacked(self, z: Array, theta: Array) -> Array:
         controls = self._stacking.controls

@@ -1,0 +1,33 @@
+"""What a user's UFL expression must be, to have values at the points of a mesh."""
+
+from __future__ import annotations
+
+import ufl
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from hdsa_tape.aliases import Mesh, Ufl
+from hdsa_tape.errors import InputError
+
+
+def require_interpolable(what: str, expression: Ufl, mesh: Mesh, *, from_others: bool) -> None:
+    """Refuse an expression that cannot be interpolated on a mesh, perhaps `from_others`."""
+    nodes = list(unique_pre_traversal(expression))
+    if any(isinstance(node, ufl.Argument) for node in nodes):
+        raise InputError(f"{what} must have values, so it cannot hold a test or a trial function.")
+    if any(isinstance(node, BaseFormOperator) for node in nodes):
+        return  # an interpolation inside it may bring a field over from any mesh
+    for own in extract_domains(expression):
+        if own.geometric_dimension != mesh.geometric_dimension:
+            raise InputError(
+                f"{what} must be on a mesh in {mesh.geometric_dimension}-D, not on one in "
+                f"{own.geometric_dimension}-D."
+            )
+        if not from_others and _root(own) is not _root(mesh):
+            raise InputError(f"{what} is on another mesh. Interpolate it on the given one first.")
+
+
+def _root(mesh: Mesh) -> object:
+    """Return the topology that a mesh shares with its submeshes, and with moved copies of it."""
+    return mesh.topology.submesh_ancestors[-1]
