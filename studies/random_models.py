@@ -2,8 +2,9 @@
 
     python studies/random_models.py FIRST LAST    # the seeds
 
-A model is a chain of steps from `random_steps.py`, with zero, uniform or varying inputs in wild
-units. It is handed over as a function, as a bare tape, or as a tape that an optimiser has used.
+A model is a chain of steps from `random_steps.py` and `random_loads.py`, with zero, uniform or
+varying inputs in wild units. It is handed over as a function, as a bare tape, or as a tape that an
+optimiser has used.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from collections import Counter
 
 import firedrake as fd
 import numpy as np
+import random_loads  # noqa: F401  (it registers its steps)
 from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake.adjoint import (
     AdjFloat,
@@ -64,7 +66,8 @@ class Model:
         # A bare tape is judged only on what it can show.
         shown = self.way == "tape" and set(starts.values()) == {"varying"}
         traces = ["whole", "clear", "faint", "no"][: 4 if self.way == "function" else 2 + shown]
-        names = [name for name, step in STEPS.items() if step.trace in traces]
+        known = {name: step for name, step in STEPS.items() if step.first_seed <= seed}
+        names = [name for name, step in known.items() if step.trace in traces]
         self.steps = list(random.choice(names, random.integers(1, 4)))
         self.scheduled, self.assigned = random.random(2) < (0.2, 0.5)
 

@@ -68,8 +68,10 @@ class Run:
         return DirichletBC(self.V, value, 1)
 
 
-def step(trace="whole", *, loses=False):
+def step(trace="whole", *, loses=False, first_seed=0):
     """Register a step, and say whether it `loses` a dependence on z or θ.
+
+    Seeds below `first_seed` do without it, so that those which found a fault keep their models.
 
     A bare tape holds the "whole" of it, or else a "clear", a "faint" or "no" trace of what it does
     off the tape. A faint trace is in the values alone, so zeros or an optimiser erase it.
@@ -77,6 +79,7 @@ def step(trace="whole", *, loses=False):
 
     def register(function):
         function.trace, function.loses = trace, loses or trace == "no"
+        function.first_seed = first_seed
         STEPS[function.__name__] = function
         return function
 

@@ -25,7 +25,13 @@ class Copies:
 
     def inside(self, expression: Ufl | None) -> Ufl:
         """Return an expression over the copies."""
-        return None if expression is None else ufl.replace(expression, self._copies)
+        if expression is None:
+            return None
+        if not isinstance(expression, ufl.FormSum):
+            return ufl.replace(expression, self._copies)
+        # UFL leaves the weights of a sum as they are.
+        weights = [self.inside(ufl.as_ufl(weight)) for weight in expression.weights()]
+        return ufl.FormSum(*zip(map(self.inside, expression.components()), weights, strict=True))
 
     def load(self, originals: Iterable[Terminal], values: Iterable[Array]) -> None:
         """Give the copies of some terminals their values, which are listed in the same order."""

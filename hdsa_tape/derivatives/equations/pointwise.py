@@ -120,3 +120,15 @@ class Pointwise(Node):
         for a, b in combinations_with_replacement(self._active, 2):
             if recipe := self._recipe((a, b), self._second, *inside):
                 yield MatrixTerm(self.inputs[a], self.inputs[b], recipe, 1.0, weight, a != b)
+
+
+def preimage(node: Pointwise, point: Point, x: Variable, y: Array) -> Array:
+    """Return (y − f(0)) / (f(1) − f(0)): the input x that gives y, if f is affine in it."""
+    images = []
+    for trial in (0.0, 1.0):
+        there = point.scratch()
+        there.values[x] = np.full(x.layout.local_size, trial)
+        images.append(node.evaluate(there)[0])
+    with np.errstate(all="ignore"):
+        found: Array = (y - images[0]) / (images[1] - images[0])
+    return found

@@ -6,7 +6,7 @@ UFL share one set of stand-ins, hence one symbolic derivation and one assembler.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -25,12 +25,35 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 
 _KINKS = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs)
+_COMPOUND = (ufl.FormSum, ufl.Action, ufl.Adjoint)
+
+
+def opened(*expressions: Ufl) -> Iterator[Ufl]:
+    """Yield the parts of some UFL that its own searches look into.
+
+    They pass over what a FormSum or an Action holds, but for the Functions of its terms.
+    """
+    for e in expressions:
+        if isinstance(e, ufl.FormSum):
+            yield from map(ufl.as_ufl, e.weights())
+        if isinstance(e, _COMPOUND):
+            yield from opened(*e.ufl_operands)
+            continue
+        yield e
+        if isinstance(e, fd.Interpolate) and isinstance(e.argument_slots()[0], _COMPOUND):
+            yield from opened(e.argument_slots()[0])
+
+
+def literals(*expressions: Ufl) -> set[Ufl]:
+    """Return the plain numbers in some UFL."""
+    return {x for e in opened(*expressions) for x in extract_type(e, ufl.classes.RealValue)}
 
 
 def terminals(*expressions: Ufl) -> list[Terminal]:
     """Return the Functions, then the Constants, in the order that UFL's signatures number them."""
-    functions = {f for e in expressions for f in extract_coefficients(e)}
-    constants = {c for e in expressions for c in extract_firedrake_constants(e)}
+    parts = list(opened(*expressions))
+    functions = {f for e in parts for f in extract_coefficients(e)}
+    constants = {c for e in parts for c in extract_firedrake_constants(e)}
     return [t for group in (functions, constants) for t in sorted(group, key=lambda t: t.count())]
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
@@ -99,11 +99,12 @@ class Point:
         self.is_warm = False
         self.latest: dict[Hashable, Any] = {}
         self.spill: Spill = Spill() if parent is None else parent.spill
+        self._replaced: Mapping[Variable, Array] = {} if parent is None else parent._replaced
 
     def __getitem__(self, variable: Variable) -> Array:
         value = self.values.get(variable, variable.value)
         if value is not None:
-            return value
+            return self._replaced.get(variable, value)
         if self.parent is None:
             raise KeyError(variable)
         return self.parent[variable]
@@ -115,6 +116,8 @@ class Point:
     def _home(self, recipe: MatrixRecipe) -> Point:
         point = self
         while point.parent is not None and not recipe.sources & point.varying:
+            if point._replaced is not point.parent._replaced:
+                break
             point = point.parent
         return point
 
@@ -130,6 +133,12 @@ class Point:
 
     def layer(self, varying: int, allowance: Allowance | None = None) -> Point:
         return Point(varying, self, allowance or self.store.allowance)
+
+    def with_constants(self, values: Mapping[Variable, Array]) -> Point:
+        """Return a scratch layer in which some constants have other values, in its matrices too."""
+        point = self.scratch()
+        point._replaced = values
+        return point
 
     def scratch(self) -> Point:
         """Return a layer in which any variable may be given another value, without harm below."""

@@ -25,12 +25,13 @@ class Audit:
     ----------
     doubts
         By block, the objects in it that have been changed; for inputs, with their variables.
+        A sentence in place of an object says what is in doubt.
     """
 
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self._history = reader.history
-        self.doubts: dict[Block, dict[Terminal, Sequence[Variable]]] = defaultdict(dict)
+        self.doubts: dict[Block, dict[Terminal | str, Sequence[Variable]]] = defaultdict(dict)
 
     def unrecorded_sources(self, block: Block) -> int:
         """Return the sources that reach a block, also by other ways than its dependencies."""
@@ -61,7 +62,7 @@ class Audit:
     def suspects(self, blocks: Sequence[Block]) -> str:
         """Name what can have changed in these blocks without leaving any trace."""
         history = self._history
-        updated = [name_of(v.output) for v in history.overwritten - history.produced]
+        updated = [name_of(v.output) for v in history.updated]
         if not updated:
             return ""
         return f" Or {min(updated)} was updated in place before it was saved; assign to it first."

@@ -17,7 +17,9 @@ UNTAPED = (
 
 
 def blame(culprit: Value) -> TapeError:
-    """Return the refusal for a Constant, a Dirichlet condition or a Function."""
+    """Return the refusal for a Constant, a Dirichlet condition, a Function, or a known cause."""
+    if isinstance(culprit, str):
+        return TapeError(f"{culprit} {FROM_FUNCTION}")
     if isinstance(culprit, fd.Constant):
         return TapeError(
             f"{name_of(culprit)} was changed after a form used it, and the tape does not hold the "

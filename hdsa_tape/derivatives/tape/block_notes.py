@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pyadjoint.block_variable import BlockVariable
@@ -29,6 +29,8 @@ class BlockNotes:
         The version of its target that it replaces, where that can matter.
     unsaved
         The versions that it overwrote before pyadjoint had saved them.
+    guesses
+        For those of the hidden versions that were never saved, the values that they may have had.
     data
         For each of its Dirichlet conditions, the values that it may have had.
     coordinates
@@ -43,6 +45,7 @@ class BlockNotes:
     unwatched: list[BlockVariable] = field(default_factory=list)
     previous: BlockVariable | None = None
     unsaved: list[BlockVariable] = field(default_factory=list)
+    guesses: Mapping[BlockVariable, Sequence[list[Array]]] = field(default_factory=dict)
     data: list[list[Value]] = field(default_factory=list)
     coordinates: Mapping[Mesh, Array] = field(default_factory=dict)
     locates_points: bool = False

@@ -11,7 +11,7 @@ from ufl.domain import extract_domains
 
 from hdsa_tape.aliases import Field, Mesh, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, to_arrays
-from hdsa_tape.derivatives.equations.slots import terminals
+from hdsa_tape.derivatives.equations.slots import opened, terminals
 from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.derivatives.tape.watch import WatchBlock
@@ -32,11 +32,9 @@ def expressions(block: Block) -> list[Ufl]:
 def meshes_in(*forms: Ufl) -> list[Mesh]:
     """Return the meshes of some forms or expressions, and those that they are interpolated on."""
     found: list[Mesh] = []
-    for e in forms:
+    for e in opened(*forms):
         if isinstance(e, fd.Interpolate):
             found += [*meshes_in(e.argument_slots()[1]), *e.target_space.mesh()]
-        elif isinstance(e, ufl.FormSum):
-            found += meshes_in(*e.components())
         elif isinstance(e, (ufl.Form, ufl.classes.Expr)):
             found += [mesh for domain in extract_domains(e) for mesh in domain]
     return list(dict.fromkeys(found))
@@ -50,6 +48,13 @@ def unknown_of(block: Block) -> fd.Function | None:
 def is_floating(value: Value) -> bool:
     """Whether the tape takes a Function for a new variable at each use, as it does a part."""
     return isinstance(value, FUNCTIONS) and value.block_class is not None
+
+
+def whole_of(value: Value) -> Value:
+    """Return the mixed Function that a part belongs to, and anything else as it is."""
+    while is_floating(value):
+        value = value._ad_args[0]
+    return value
 
 
 def is_homogenized(condition: fd.DirichletBC) -> bool:

@@ -4,22 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 
-from firedrake.adjoint_utils import blocks as stock
 from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 
 from hdsa_tape.aliases import Comm, Mesh, Value
 from hdsa_tape.derivatives.equations.arrays import differs, to_arrays
-from hdsa_tape.derivatives.tape.aliasing import shares_memory
 from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.ledger import ledger_of
 from hdsa_tape.derivatives.tape.scanner import Scanner
 from hdsa_tape.derivatives.tape.versions import Latest, outputs_of, with_latest
+from hdsa_tape.derivatives.tape.write_order import WriteOrder
 from hdsa_tape.linalg.space import Array
-
-_WRITES_FIRST = (stock.AssembleBlock, stock.FunctionAssignBlock, stock.FunctionMergeBlock)
 
 
 class History:
@@ -36,6 +33,10 @@ class History:
     overwritten
         Block variables whose first user may have changed them before pyadjoint saved them, as
         `u += v` does. Their checkpoints cannot be trusted.
+    updated
+        Those of them that no block made, and that were or may have been saved after the update.
+    guesses
+        For the versions whose values the tape does not hold at all, what they may have been.
     outdated
         Block variables whose checkpoints do not follow from the inputs as they are now.
     replayed
@@ -54,7 +55,8 @@ class History:
         *,
         scheduled: bool,
     ) -> None:
-        self.blocks = list(tape.get_blocks())
+        self.order = WriteOrder(list(tape.get_blocks()))
+        self.blocks = self.order.blocks
         self.notes = notes
         self.replayed = tape.recompute_count > 0
         self.scheduled = scheduled
@@ -63,8 +65,9 @@ class History:
         self._in_steps = {v: x for step in tape.timesteps for v, x in step._checkpoint.items()}
         self.produced = outputs_of(self.blocks)
         self.assigned = {id(variable.output) for variable in self.produced}
-        self.overwritten: set[BlockVariable] = set()
-        self.first_use: dict[BlockVariable, Block] = {}
+        self.overwritten = set(self.order.overwritten)
+        self.first_use = self.order.first_use
+        self.guesses = {v: x for noted in notes.values() for v, x in noted.guesses.items()}
         self.hidden: dict[Block, list[BlockVariable]] = {}
         self.previous: dict[Block, BlockVariable | None] = {}
         self.meshes: dict[Block, dict[Mesh, BlockVariable | None]] = {}
@@ -75,6 +78,7 @@ class History:
         self.needed = {*self.first_use, *(v for hidden in self.hidden.values() for v in hidden)}
         self.needed.update(noted.previous for noted in notes.values())
         self.outdated = self._find_outdated(comm)
+        self.updated = {v for v in self.order.updated if self._may_be_late(v, comm)}
 
     def _find_hidden(self, block: Block, latest: Latest) -> None:
         outputs = block.get_outputs()
@@ -88,16 +92,20 @@ class History:
         self.previous[block] = previous
 
     def _find_overwritten(self, block: Block) -> None:
-        target = next((output.output for output in block.get_outputs()), None)
         if self.subset(block) is not None:  # stock may save the source in place of the result
             self.overwritten.update(block.get_outputs())
         self.overwritten.update(self.notes[block].unsaved)
-        for variable in block.get_dependencies():
-            first = self.first_use.setdefault(variable, block) is block
-            merged = isinstance(block, stock.FunctionMergeBlock) and variable.output is not target
-            in_place = isinstance(block, _WRITES_FIRST) and shares_memory(variable.output, target)
-            if first and in_place and not merged:
-                self.overwritten.add(variable)
+
+    def _may_be_late(self, variable: BlockVariable, comm: Comm) -> bool:
+        """Whether a version's checkpoint can be the result of its update, and that matters."""
+        saved = to_arrays(self.input_value(variable), copy=False)
+        if not differs(saved, [0 * x for x in saved], comm):
+            return False
+        result = self.order.updated[variable].get_outputs()[0]
+        untrusted = result in self.overwritten or result in self.outdated
+        if untrusted or self.replayed or self.ledger.written or result.checkpoint is None:
+            return True
+        return not differs(saved, to_arrays(result.saved_output, copy=False), comm)
 
     def _find_outdated(self, comm: Comm) -> set[BlockVariable]:
         ledger = self.ledger
@@ -111,13 +119,13 @@ class History:
         if self.replayed:
             # Stock replays these with whatever the objects hold at the end.
             varying = (b for b in self.blocks if not self.produced.isdisjoint(self.hidden[b]))
-            misreplayed = outputs_of(varying)
+            misreplayed = outputs_of([*varying, *self.order.early])
             outdated |= misreplayed | self.downstream(misreplayed)
         return outdated.difference(ledger.settled)
 
     def reads(self, block: Block) -> list[BlockVariable]:
         """Return all the versions that a block reads."""
-        return [*block.get_dependencies(), *self.hidden[block]]
+        return [*self.order.dependencies(block), *self.hidden[block]]
 
     def downstream(self, variables: Collection[BlockVariable]) -> set[BlockVariable]:
         """Return all that is computed from these."""

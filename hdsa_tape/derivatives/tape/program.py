@@ -7,19 +7,16 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
 
-from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape import misfit_form, translation
 from hdsa_tape.derivatives.tape.checks import unreached
+from hdsa_tape.derivatives.tape.checks.condition_data import refuse_condition_data
 from hdsa_tape.derivatives.tape.checks.detached import refuse_detached
-from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.evaluation import Evaluator, WholeRuns
 from hdsa_tape.derivatives.tape.examination import examine
 from hdsa_tape.derivatives.tape.fixed_inputs import FixedInputs
 from hdsa_tape.derivatives.tape.inputs import ParameterLike
-from hdsa_tape.derivatives.tape.model_graph import ModelGraph
-from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, find_regularization
 from hdsa_tape.derivatives.tape.tape_values import TapeValues
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
@@ -64,7 +61,7 @@ class Program:
         self.parameters = problem.parameters
         self.budget = MemoryBudget(problem.comm, memory_budget)
 
-        graph, reading, outcome = _translate(problem, self.budget)
+        graph, reading, outcome = translation.translate(problem, self.budget)
         reader = reading.reader
         self.watches = reader.watches
         self.values = TapeValues(problem, reading, outcome.start)
@@ -78,6 +75,8 @@ class Program:
         self.graph = graph
         self.runs = WholeRuns(self.evaluator, graph)
 
+        if problem.function is None or problem.function.tolerance is None:
+            refuse_condition_data(reading)
         if problem.function is None:  # else a second run says better what is lost
             self.refuse_unreached()
         refuse_detached(reader, problem.scalars, graph.quantities)
@@ -127,28 +126,3 @@ class Program:
         comm = self.problem.comm
         finite = all(np.isfinite(array).all() for array in arrays)
         return finite if comm.size == 1 else all(comm.allgather(finite))
-
-
-def _translate(
-    problem: TapedProblem, budget: MemoryBudget
-) -> tuple[ModelGraph, TapeReading, Outcome]:
-    """Return a graph that gives what the tape recorded, its reading, and what the run was."""
-
-    def read(*, undo: bool) -> tuple[ModelGraph, TapeReading]:
-        graph, reading = translation.read(problem, budget, undo=undo)
-        if graph.unsupported is None:
-            compile_ahead(graph.all_nodes)
-        return graph, reading
-
-    graph, reading = read(undo=False)
-    try:
-        return graph, reading, translation.verify(graph, reading)
-    except TapeError as error:
-        if problem.history.overwritten <= problem.history.produced:
-            raise
-        # An input was updated in place, and the tape does not show if that was before it was saved.
-        graph, reading = read(undo=True)
-        try:
-            return graph, reading, translation.verify(graph, reading)
-        except TapeError:
-            raise error from None

@@ -23,7 +23,7 @@ from pyadjoint import AdjFloat, Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.aliases import Comm, Field, Mesh, Options, Terminal, Ufl, Value
-from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
@@ -39,6 +39,7 @@ from hdsa_tape.derivatives.tape.contents import (
     meshes_in,
     present_data,
     unknown_of,
+    whole_of,
 )
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.linalg.space import Array
@@ -124,6 +125,7 @@ class RecordingTape(Tape):
         self._computed: set[int] = set()
         self._applied: dict[int, int] = {}
         self._seen: set[BlockVariable] = set()
+        self._loads: dict[int, BlockVariable] = {}
         self._forms: dict[int, tuple[Ufl, list[Terminal]]] = {}
         self._coordinates: dict[Mesh, Array] = {}
         self._moves: dict[Mesh, int] = {}
@@ -145,6 +147,7 @@ class RecordingTape(Tape):
     def close(self) -> None:
         """Drop what served only to see writes."""
         self._memory.clear()
+        self._loads.clear()
         self._forms.clear()
         self.before.clear()
 
@@ -160,11 +163,21 @@ class RecordingTape(Tape):
             elif _holds_values(owner) and not is_floating(owner):
                 dependencies[i] = self._version(owner, call)
         self._note(block, call)
-        if isinstance(block, CofunctionAssignBlock):  # its output is taped before it is written
-            (output,) = block.get_outputs()
-            source = to_arrays(dependencies[0].saved_output)
-            self._remember(output, computed=True, values=source)
+        if isinstance(block, CofunctionAssignBlock):
+            self._copy_now(block)
         return super().add_block(block)
+
+    def _copy_now(self, block: CofunctionAssignBlock) -> None:
+        """Stock tapes the output of this block before it writes it, so the write is made here."""
+        (output,) = block.get_outputs()
+        (source,) = block.get_dependencies()
+        load = output.output
+        whole = whole_of(load)
+        self._meet(whole)
+        fill(load, to_arrays(source.saved_output))
+        if whole is not load:
+            whole.block_variable.save_output(overwrite=True)
+        self._remember(output, computed=True)
 
     def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
         super().add_to_adjoint_dependencies(variable, last_used)
@@ -182,10 +195,12 @@ class RecordingTape(Tape):
         notes.coordinates = self._coordinates
         notes.data = [[present_data(condition)] for condition in conditions_of(block)]
         read = [t for (data,) in notes.data for t in data_terminals(data)]
+        recorded = {id(variable.output) for variable in block.get_dependencies()}
         for form in expressions(block):
             if id(form) not in self._forms:
                 self._forms[id(form)] = form, terminals(form)
-            read += [t for t in self._forms[id(form)][1] if isinstance(t, fd.Constant)]
+            # Stock records no Constant, no weight of a sum, and nothing of a form plus a load.
+            read += [whole_of(t) for t in self._forms[id(form)][1] if id(t) not in recorded]
         distinct = {id(t): t for t in read if not is_component(t)}.values()
         notes.hidden = [self._version(t, call) for t in distinct]
         target = unknown_of(block)
@@ -217,9 +232,7 @@ class RecordingTape(Tape):
         if _holds_values(owner) and id(owner) not in self.before:
             self.before[id(owner)] = owner, to_arrays(owner), owner.block_variable
 
-    def _remember(
-        self, variable: BlockVariable, *, computed: bool, values: list[Array] | None = None
-    ) -> None:
+    def _remember(self, variable: BlockVariable, *, computed: bool) -> None:
         owner = variable.output
         if variable not in self._seen and not shares_memory(variable.checkpoint, owner):
             put_away(variable.checkpoint, self._spill)
@@ -227,16 +240,20 @@ class RecordingTape(Tape):
         if not _holds_values(owner):
             return
         self._applied[id(owner)] = len(applied_to(owner)) if isinstance(owner, FUNCTIONS) else 0
-        for i, dat in enumerate(owner.dat):
+        if isinstance(owner, fd.Cofunction):
+            self._loads[id(owner)] = variable
+            for part in _parts(owner):
+                self._loads[id(part)] = part.block_variable
+        for dat in owner.dat:
             root = root_of(dat)
-            data = root.data_ro if values is None or root is not dat else values[i]
-            self._memory[id(root)] = root, np.array(data).reshape(root.data_ro.shape)
+            self._memory[id(root)] = root, root.data_ro.copy()
             if computed:
                 self._computed.add(id(root))
 
     def _changes(self, owner: Terminal, written: Value) -> list[Array]:
         """Return, for each of an object's arrays, where it is not as the tape left it."""
         skipped = {id(root_of(dat)) for dat in written.dat} if _holds_values(written) else ()
+        emptied = {id(part.dat) for part in _parts(owner) if self._is_emptied(part)}
         found = []
         for dat in owner.dat:
             root = root_of(dat)
@@ -244,20 +261,34 @@ class RecordingTape(Tape):
             then = self._memory[id(root)][1] if id(root) in self._memory else None
             if then is None or id(root) in skipped:
                 found.append(np.zeros(now.size, dtype=bool))
+            elif id(dat) in emptied:
+                found.append(np.ones(now.size, dtype=bool))
             else:
                 then = then if root is dat else then[(slice(None), *dat.index)]
                 found.append(((now != then) & ((now == now) | (then == then))).ravel())
         sizes = [len(array) for array in to_arrays(owner, copy=False)]
         return np.split(np.concatenate(found), np.cumsum(sizes)[:-1])
 
+    def _was_zeroed(self, load: Value) -> bool:
+        """Whether `zero` was called on a load. That drops its version, and tapes nothing."""
+        return id(load) in self._loads and self._loads[id(load)] is not load.block_variable
+
+    def _is_emptied(self, load: Value) -> bool:
+        """Whether all of a load was zeroed, which changes no value where a source starts at 0."""
+        if not self._was_zeroed(load):
+            return False
+        return not any(load.comm.allgather(any(x.any() for x in to_arrays(load, copy=False))))
+
     def _version(self, owner: Value, call: _Call) -> BlockVariable:
         """Return the version that an object holds now, first taping any write that was missed."""
         if not _holds_values(owner) or is_floating(owner):
             owner.block_variable.will_add_as_dependency()
             return owner.block_variable
-        variable = owner.block_variable
         comm = _communicator(owner)
         in_place = owner is call.written or shares_memory(owner, call.written)
+        if self._was_zeroed(owner) and not in_place and not self._is_emptied(owner):
+            owner.block_variable = self._loads[id(owner)]  # what was left of it still counts
+        variable = owner.block_variable
         first = variable not in self._seen
         if not in_place:
             self._meet(owner)
@@ -297,6 +328,12 @@ class RecordingTape(Tape):
         super().add_block(block)
         block.add_output(variable := owner.create_block_variable())
         return variable
+
+
+def _parts(owner: Value) -> Sequence[Value]:
+    """Return the parts of a mixed load."""
+    is_mixed = isinstance(owner, fd.Cofunction) and len(owner.function_space()) > 1
+    return owner.subfunctions if is_mixed else ()
 
 
 def _communicator(owner: Terminal) -> Comm:

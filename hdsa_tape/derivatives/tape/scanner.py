@@ -9,10 +9,9 @@ from functools import cached_property
 import ufl
 from firedrake.mesh import MeshGeometry
 from pyadjoint import AdjFloat, Block
-from ufl.algorithms.analysis import extract_type
 
 from hdsa_tape.aliases import Mesh, Terminal, Ufl, Value
-from hdsa_tape.derivatives.equations.slots import terminals
+from hdsa_tape.derivatives.equations.slots import literals, terminals
 from hdsa_tape.derivatives.tape.contents import (
     conditions_of,
     data_terminals,
@@ -34,7 +33,8 @@ class _Scan:
 
     @cached_property
     def numbers(self) -> set[float]:
-        return {abs(x.value()) for x in extract_type(self.expression, ufl.classes.FloatValue)}
+        found = literals(self.expression)
+        return {abs(x.value()) for x in found if isinstance(x, ufl.classes.FloatValue)}
 
     @cached_property
     def meshes(self) -> list[Mesh]:

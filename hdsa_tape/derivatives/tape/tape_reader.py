@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import firedrake as fd
@@ -19,7 +20,6 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.aliasing import Storage
-from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.contents import conditions_of, meshes_in, unknown_of
 from hdsa_tape.derivatives.tape.history import History
@@ -31,6 +31,22 @@ from hdsa_tape.linalg.sparse.layout import Layout
 T = TypeVar("T")
 BlockReader = Callable[["Reader", Any], Sequence[Variable]]
 """Adds a block's equations, and returns the variables of all its outputs in order."""
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What to take for the values that a tape has lost. The checks then confirm it, or not.
+
+    Attributes
+    ----------
+    first
+        Which of their possible values the versions in `History.guesses` had.
+    undo
+        Whether those in `History.updated` were saved after their update, not before.
+    """
+
+    first: int = 0
+    undo: bool = False
 
 
 class Unreadable(Node):
@@ -53,8 +69,6 @@ class Reader:
         The variables of the controls and parameters, by block variable.
     base
         The layer in which whatever depends on neither is evaluated.
-    undo
-        Take an accumulator's first checkpoint to have been saved after its `+=`, not before.
     """
 
     def __init__(
@@ -65,13 +79,13 @@ class Reader:
         base: Point,
         *,
         factor_limit: float,
-        undo: bool = False,
+        guess: Guess,
     ) -> None:
         self.history = history
         self.layouts = layouts
         self.base = base
         self.factor_limit = factor_limit
-        self.undo = undo
+        self.guess = guess
         self.nodes: list[Node] = []
         self.origins: dict[Node, Block] = {}
         self.values: dict[BlockVariable, Sequence[Variable]] = dict(leaves)
@@ -195,15 +209,27 @@ class Reader:
                 raise TapeError(
                     "a Placeholder makes each replay depend on the one before; remove it"
                 )
-            self.values[variable] = (
-                self.constants(self.history.input_value(variable)) if is_numeric(owner) else ()
-            )
+            self.values[variable] = self._given(variable) if is_numeric(owner) else ()
             new = self.values[variable]
             if isinstance(owner, FUNCTIONS) and self.storage.read(owner, new, trust=True) == new:
                 self.storage.write(owner, new)
         if not isinstance(owner, FUNCTIONS) or owner.block_class is not None:
             return self.values[variable]
         return self.storage.read(owner, self.values[variable], trust=True)
+
+    def _given(self, variable: BlockVariable) -> list[Variable]:
+        """Return the variables of a version that depends on neither z nor θ."""
+        history = self.history
+        if variable in history.guesses:
+            possible = history.guesses[variable]
+            arrays = possible[min(self.guess.first, len(possible) - 1)]
+        elif self.guess.undo and variable in history.updated:
+            # Most sums start at zero. The update's own reader may know better.
+            arrays = [0 * x for x in to_arrays(variable.output)]
+        else:
+            return self.constants(history.input_value(variable))
+        pairs = zip(self.layouts.of(variable.output), arrays, strict=True)
+        return [Variable(layout, 0, array) for layout, array in pairs]
 
     def dependency(self, owner: object) -> BlockVariable | None:
         """Return the version of an object that the present block reads, if that is known."""
@@ -224,8 +250,6 @@ class Reader:
         variable = self.dependency(terminal)
         if variable is None and isinstance(terminal, FUNCTIONS):
             return self.storage.read(terminal, self.constants(terminal), trust=False)
-        if variable is None and id(terminal) in self.history.assigned:
-            raise blame(terminal)
         if variable is None:
             return self.constants(terminal)
         taped = self.value(variable)

@@ -2,25 +2,52 @@
 
 from __future__ import annotations
 
+from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.tape.bare import replayed
+from hdsa_tape.derivatives.tape.bare import first_values, replayed
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.model_function import quantity_label
 from hdsa_tape.derivatives.tape.model_graph import ModelGraph
 from hdsa_tape.derivatives.tape.reading import TapeReading
-from hdsa_tape.derivatives.tape.tape_reader import Reader, Unreadable
+from hdsa_tape.derivatives.tape.tape_reader import Guess, Reader, Unreadable
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
 from hdsa_tape.derivatives.tape.walk import walk
 from hdsa_tape.errors import TapeError, UnsupportedError
 
 
-def read(
-    problem: TapedProblem, budget: MemoryBudget, *, undo: bool
+def translate(
+    problem: TapedProblem, budget: MemoryBudget
+) -> tuple[ModelGraph, TapeReading, Outcome]:
+    """Return a graph that gives what the tape recorded, its reading, and what the run was.
+
+    Where the tape has lost a value, each guess at it is tried. The refusal is that of the first.
+    """
+    refusals = []
+    for guess in _guesses(problem.history):
+        graph, reading = _read(problem, budget, guess)
+        if graph.unsupported is None:
+            compile_ahead(graph.all_nodes)
+        try:
+            return graph, reading, _verify(graph, reading)
+        except TapeError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def _guesses(history: History) -> list[Guess]:
+    count = max(map(len, history.guesses.values()), default=1)
+    undoing = (False, True) if history.updated else (False,)
+    return [Guess(first, undo) for first in range(count) for undo in undoing]
+
+
+def _read(
+    problem: TapedProblem, budget: MemoryBudget, guess: Guess
 ) -> tuple[ModelGraph, TapeReading]:
-    """Return the graph, and the reading that the checks need. For `undo`, see `Reader`."""
+    """Return the graph, and the reading that the checks need."""
     base = Point(0, None, Allowance(budget.limit / 2, budget))
     base.spill = budget.spill
     reader = Reader(
@@ -29,7 +56,7 @@ def read(
         problem.layouts,
         base,
         factor_limit=budget.factor_limit,
-        undo=undo,
+        guess=guess,
     )
     audit = problem.audit_kind(reader)
     walk(reader, audit, problem.scalars["J"].block_variable)
@@ -66,9 +93,11 @@ def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:
     )
 
 
-def verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
+def _verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
     """Raise TapeError unless the graph is the user's model, as far as the tape can show."""
     is_replayed = reading.reader.history.replayed
     if graph.unsupported is not None:  # the replay engine is tested instead
         return Outcome(None if is_replayed else reading.leaves())
-    return replayed.verify(reading) if is_replayed else original_run.verify(reading)
+    outcome = replayed.verify(reading) if is_replayed else original_run.verify(reading)
+    first_values.require_felt(reading, outcome.start)
+    return outcome

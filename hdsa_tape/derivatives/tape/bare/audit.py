@@ -15,10 +15,11 @@ from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.aliases import Field, Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
-from hdsa_tape.derivatives.graph.variable import Variable, sources_of
+from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable, sources_of
 from hdsa_tape.derivatives.tape import blocks
 from hdsa_tape.derivatives.tape.audit import Audit
-from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
+from hdsa_tape.derivatives.tape.bare import first_values, zeroed_loads
+from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION, blame
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
 from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, gaps
 from hdsa_tape.derivatives.tape.contents import applied_to, conditions_of, is_floating
@@ -31,6 +32,10 @@ from hdsa_tape.progress import say
 _PLAIN_NUMBER = (
     "An AdjFloat in a form becomes a plain number, and loses its dependence on the controls and "
     "parameters. Assign it to a Function in the Real space and use that"
+)
+_UPDATED = (
+    "{} was updated in place before the tape had saved it, and an optimiser has since overwritten "
+    "the run. Assign to it first, or make the InverseProblem before optimising."
 )
 
 
@@ -51,6 +56,7 @@ class BareAudit(Audit):
     def __init__(self, reader: Reader) -> None:
         super().__init__(reader)
         self._states: set[BlockVariable] = set()
+        self._loads = zeroed_loads.ZeroedLoads(reader)
         inputs = {
             abs(float(leaf.output)): variables
             for leaf, variables in reader.leaves.items()
@@ -81,7 +87,17 @@ class BareAudit(Audit):
 
     def unrecorded_sources(self, block: Block) -> int:
         lost = sources_of(x for number in self._lost_numbers(block) for x in self._numbers[number])
+        if self._remnant(block) is not None:
+            lost |= ACTIVE
         return lost | super().unrecorded_sources(block)
+
+    def _remnant(self, block: Block) -> Field | None:
+        """Return a load of a block that was zeroed on a subset, which cut off the rest of it."""
+        reader = self._reader
+        for version in self._history.reads(block):
+            if reader.shared(("remnant", version), partial(self._loads.is_remnant, version)):
+                return version.output
+        return None
 
     def inspect(self, block: Block) -> None:
         reader = self._reader
@@ -91,6 +107,14 @@ class BareAudit(Audit):
         for condition, possible in zip(conditions_of(block), notes.data, strict=True):
             if len(possible) > 1:
                 doubts[condition] = ()
+        for variable in notes.guesses:
+            doubts[reader.shared(variable, partial(first_values.cause, variable.output))] = ()
+        for variable in self._loads.in_doubt(block):
+            load = variable.output
+            doubts[reader.shared(("zeroed", id(load)), partial(zeroed_loads.cause, load))] = ()
+        for variable in block.get_dependencies():
+            if history.replayed and variable in history.updated:
+                doubts[_UPDATED.format(name_of(variable.output))] = ()
         for variable in notes.unwatched:
             constant = variable.output
             entries = reader.value(variable)
@@ -172,6 +196,9 @@ class BareAudit(Audit):
     def admit(self, block: Block, sources: int) -> None:
         if sources:
             self._states.update(block.get_dependencies())
+        self._loads.refuse_unseen(block)
+        if (load := self._remnant(block)) is not None:
+            raise blame(zeroed_loads.cause(load))
         lost = self._lost_numbers(block)
         if lost:
             raise TapeError(

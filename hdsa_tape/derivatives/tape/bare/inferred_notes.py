@@ -11,13 +11,14 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Mesh, Value
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.tape.aliasing import is_component, shares_memory
+from hdsa_tape.derivatives.tape.bare.first_values import possible_values
 from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.checkpoints import saves_memory
 from hdsa_tape.derivatives.tape.contents import (
     as_data,
     conditions_of,
-    is_floating,
     is_homogenized,
+    whole_of,
 )
 from hdsa_tape.derivatives.tape.scanner import Scanner
 from hdsa_tape.derivatives.tape.versions import Latest, outputs_of, with_latest
@@ -31,12 +32,21 @@ def infer_notes(
     blocks = list(tape.get_blocks())
     unused = outputs_of(blocks)
     positions: dict[BlockVariable, Array] = {}
+    assigned = {id(variable.output) for variable in unused}
+    firsts: dict[int, tuple[BlockVariable, list[list[Array]]]] = {}
     notes = {}
     for block, latest in with_latest(blocks, inputs):
         data = [_possible_data(condition) for condition in conditions_of(block)]
-        hidden = _hidden(block, scanner.terminals(block, data), latest)
+        unrecorded = _unrecorded(block, scanner.terminals(block, data))
+        hidden = _hidden(unrecorded, latest)
+        early = [t for t in unrecorded if id(t) in assigned and id(t) not in latest]
+        for owner in early:
+            if id(owner) not in firsts:
+                firsts[id(owner)] = BlockVariable(owner), possible_values(owner, blocks)
+        guesses = dict(firsts[id(owner)] for owner in early)
         notes[block] = BlockNotes(
-            hidden=hidden,
+            hidden=[*hidden, *guesses],
+            guesses=guesses,
             unwatched=[variable for variable in hidden if _is_last_of_constant(variable)],
             unsaved=_unsaved(block, latest, unused),
             data=data,
@@ -60,11 +70,15 @@ def _possible_data(condition: fd.DirichletBC) -> list[Value]:
     return [as_data(x) for x in {id(x): x for x in given}.values()]
 
 
-def _hidden(block: Block, terminals: Sequence[Value], latest: Latest) -> list[BlockVariable]:
-    """Take each terminal that the block does not record to have been at its latest version."""
+def _unrecorded(block: Block, terminals: Sequence[Value]) -> list[Value]:
+    """A part of a mixed Function gets a new version at each recorded use, and at no other."""
     recorded = {id(variable.output) for variable in block.get_dependencies()}
-    # A part of a mixed Function gets a new version at each recorded use, and at no other.
-    unrecorded = [t for t in terminals if id(t) not in recorded and not is_floating(t)]
+    found = (whole_of(t) for t in terminals if id(t) not in recorded)
+    return list({id(t): t for t in found if id(t) not in recorded}.values())
+
+
+def _hidden(unrecorded: Sequence[Value], latest: Latest) -> list[BlockVariable]:
+    """Take each terminal that a block does not record to have been at its latest version."""
     numbers = [t.block_variable for t in unrecorded if isinstance(t, AdjFloat)]
     objects = [t for t in unrecorded if not isinstance(t, AdjFloat)]
     return numbers + [latest[id(t)] for t in objects if id(t) in latest]

@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.equations.assembly import Assembly
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.variable import CONTROL, sources_of
+from hdsa_tape.derivatives.tape.bare import subsets
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
 from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind, shaken
@@ -37,8 +38,8 @@ from hdsa_tape.notes import Note
 
 _UNSEEN = Note(
     "An optimiser has overwritten the run that was taped, and its controls, so the tape could not "
-    "be compared with that run. Make the InverseProblem before optimising, or use "
-    "InverseProblem.from_function.",
+    "be compared with that run. An assignment on a subset or a write to .dat.data may have gone "
+    "unseen. Make the InverseProblem before optimising, or use InverseProblem.from_function.",
     warns=True,
 )
 
@@ -181,30 +182,46 @@ def _keeps_old_jacobian(reading: TapeReading, node: Node) -> bool:
     return len(jacobians) > 1
 
 
-def _survivors(reading: TapeReading) -> Leaves:
+def _survivors(reading: TapeReading) -> subsets.Survivors:
     """Return the results that a replay leaves alone: scalars, and each Function's last values."""
     reader = reading.reader
     at_risk = overwritten_by_adjoints(reader.history.blocks)
-    survivors = Leaves()
+    survivors = {}
     for version, variables in reader.values.items():
         owner = version.output
         kept = isinstance(owner, FUNCTIONS) and id(owner) not in at_risk and not is_floating(owner)
         last = isinstance(owner, float) or (kept and owner.block_variable is version)
-        if last and version in reader.history.produced and len(variables) == len(to_arrays(owner)):
-            for x, value in zip(variables, to_arrays(owner), strict=True):
-                if x in reader.producers:
-                    survivors.setdefault(x, value)
+        if version not in reader.history.produced or version in reader.leaves:
+            continue
+        if last and len(variables) == len(to_arrays(owner)):
+            survivors[version] = to_arrays(owner)
     return survivors
 
 
 def _check_survivors(reading: TapeReading) -> None:
-    """Check the equations between the scalars and the last values of the user's Functions.
-
-    Those are still from the user's run if the misfit that was assembled from them comes out again.
-    """
-    survivors = _survivors(reading)
+    """Check the equations between the scalars and the last values of the user's Functions."""
+    versions = _survivors(reading)
     leaves = _without_controls(in_objects(reading))
-    known = {**leaves, **survivors}
+    pairs = [
+        (x, value)
+        for version, values in versions.items()
+        for x, value in zip(reading.reader.values[version], values, strict=True)
+        if x in reading.reader.producers
+    ]
+    # A Function and its copy are one variable, and the misfit may have read either.
+    for survivors in (dict(reversed(pairs)), dict(pairs)):
+        if _gives_the_misfit(reading, leaves, survivors):
+            leaves |= subsets.implied_inputs(reading, versions, leaves | survivors)
+            subsets.compare_copies(reading, versions, leaves | survivors)
+            check_equations(reading, leaves, survivors)
+            subsets.refuse_discarded(reading, versions)
+            return
+    subsets.refuse_discarded(reading, {})
+
+
+def _gives_the_misfit(reading: TapeReading, leaves: Leaves, survivors: Leaves) -> bool:
+    """Whether the survivors are still from the user's run, and not from a later one."""
+    known = leaves | survivors
     last_steps = [
         node
         for node in reading.nodes
@@ -216,6 +233,5 @@ def _check_survivors(reading: TapeReading) -> None:
     try:
         check_equations(replace(reading, nodes=last_steps), known, survivors)
     except TapeError:
-        return  # the user has run the model again since
-    if last_steps:
-        check_equations(reading, leaves, survivors)
+        return False
+    return bool(last_steps)

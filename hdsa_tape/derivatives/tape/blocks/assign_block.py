@@ -11,15 +11,14 @@ import numpy as np
 import sympy
 import ufl
 from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from ufl import classes
 
 from hdsa_tape.aliases import Terminal, Ufl
 from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.linear import Combination, component_mask
-from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise
-from hdsa_tape.derivatives.graph.memory_budget import Allowance
-from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise, preimage
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
@@ -74,7 +73,7 @@ class _Expression:
             if exact or isinstance(e, classes.IntValue):
                 return sympy.Rational(e.value())
             return self.symbol([self._reader.number(e.value())])
-        if is_numeric(e) or isinstance(e, ufl.BaseForm):
+        if is_numeric(e):
             return self.symbol(self._operand(e))
         if isinstance(e, (classes.Indexed, classes.ComponentTensor)):
             # Scaling a vector is spelt with indices; Firedrake's own assignment skips them too.
@@ -133,39 +132,33 @@ def _assigned(reader: Reader, block: Block) -> Sequence[Variable]:
     if block.expr is None:
         return read_copy(reader, block)
     (output,) = block.get_outputs()
-    built = _Expression(reader, reader.operand)
-    expression = built.translate(block.expr)
     before = reader.dependency(output.output)
     history = reader.history
-    if reader.undo and before in history.overwritten and before not in history.produced:
-        _undo(reader, built, expression, reader.value(before))
-    return built.assign(expression, reader.layouts.of(output.output))
+    if reader.guess.undo and before in history.updated and not history.replayed:
+        _undo(reader, block, before)
+    built = _Expression(reader, reader.operand)
+    return built.assign(built.translate(block.expr), reader.layouts.of(output.output))
 
 
-def _undo(
-    reader: Reader, built: _Expression, expression: sympy.Expr, saved: Sequence[Variable]
-) -> None:
+def _undo(reader: Reader, block: Block, before: BlockVariable) -> None:
     """Recover u from a checkpoint that holds f(u, …), the result of an update such as u += v."""
-    layouts = [x.layout for x in saved]
-    formula = Formula(expression, built.symbols)
+    layouts = reader.layouts.of(before.output)
+    unknowns = [Variable(layout) for layout in layouts]
+
+    def operand(terminal: Terminal) -> Sequence[Variable]:
+        return unknowns if terminal is before.output else reader.operand(terminal)
+
+    built = _Expression(reader, operand)
+    formula = Formula(built.translate(block.expr), built.symbols)
     parts = [spread(reader, value, layouts) for value in built.operands]
+    saved = to_arrays(reader.history.input_value(before))
     recovered = []
-    for i, after in enumerate(saved):
-        node = Pointwise(formula, [part[i] for part in parts], after.layout)
-        point = Point(0, None, Allowance(0))
-        point.values.update(reader.recorded)
-        if after.value is None or any(
-            x.value is None and x not in point.values for x in node.inputs
-        ):
-            return
-        images = []
-        for trial in (0.0, 1.0):
-            point.values[after] = np.full(after.layout.local_size, trial)
-            images.append(node.evaluate(point)[0])
-        with np.errstate(all="ignore"):
-            before = (after.value - images[0]) / (images[1] - images[0])
-        recovered.append(Variable(after.layout, 0, before))
-    built.operands[built.operands.index(saved)] = recovered
+    for i, unknown in enumerate(unknowns):
+        node = Pointwise(formula, [part[i] for part in parts], unknown.layout)
+        point = reader.base.scratch()
+        point.values.update({x: reader.preview(x) for x in node.inputs if x is not unknown})
+        recovered.append(Variable(unknown.layout, 0, preimage(node, point, unknown, saved[i])))
+    reader.values[before] = recovered
 
 
 def read_copy(reader: Reader, block: Block) -> Sequence[Variable]:

@@ -8,6 +8,7 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 
 
@@ -17,12 +18,14 @@ def _span(reader: Reader, parent: BlockVariable, index: int) -> slice:
 
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
-    (parent,) = block.get_dependencies()
+    (parent,) = reader.history.reads(block)
     return reader.value(parent)[_span(reader, parent, block.sub_idx)]
 
 
 def read_merge(reader: Reader, block: Block) -> Sequence[Variable]:
     part, parent = block.get_dependencies()
+    if block in reader.history.order.early:
+        reader.beyond_stock[block] = f"a copy into part of {name_of(parent.output)}"
     merged = list(reader.value(parent))
     merged[_span(reader, parent, block.sub_idx)] = reader.value(part)
     return merged

@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
-import ufl
 from firedrake.adjoint_utils.blocks import FunctionAssignBlock
 from pyadjoint import AdjFloat, Block
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
-from ufl.algorithms.analysis import extract_type
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
+from hdsa_tape.derivatives.equations.slots import literals
 from hdsa_tape.derivatives.tape.contents import expressions, is_floating
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
@@ -39,7 +38,7 @@ def _numbers(tape: RecordingTape, block: Block) -> set[float]:
     found = [*expressions(block), *data]
     if isinstance(block, FunctionAssignBlock) and block.expr is not None:
         found.append(block.expr)
-    return {x.value() for e in found for x in extract_type(e, ufl.classes.RealValue)}
+    return {x.value() for x in literals(*found)}
 
 
 def first_divergence(

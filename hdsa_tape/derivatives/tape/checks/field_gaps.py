@@ -56,8 +56,10 @@ def is_blind(
     nodes: Sequence[Node], outputs: Sequence[Variable], point: Point, inputs: Sequence[Variable]
 ) -> bool:
     """Whether the outputs stay as they are, but for rounding, when these inputs are shaken."""
+    constants = {x: shaken(x, point[x], 0.1) for x in inputs if x.value is not None}
+    varying = [x for x in inputs if x not in constants]
     try:
-        there = response(nodes, point, inputs, 0.1)
+        there = response(nodes, point.with_constants(constants), varying, 0.1)
     except SolveError:
         return False
     values, moved = ([at[y] for y in outputs] for at in (point, there))

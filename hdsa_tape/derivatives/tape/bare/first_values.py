@@ -1,0 +1,64 @@
+"""Guess what an object held when a block read it unrecorded, before its first assignment.
+
+That is the clock of a loop that advances it after each step, or a state that starts at rest. The
+tape holds no such value, but the results of the run show whether a guess is right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pyadjoint import Block
+
+from hdsa_tape.aliases import Terminal
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real, to_arrays
+from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.blame import blame
+from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind
+from hdsa_tape.derivatives.tape.objects import name_of
+from hdsa_tape.derivatives.tape.reading import TapeReading
+from hdsa_tape.linalg.space import Array
+
+
+def possible_values(owner: Terminal, blocks: Sequence[Block]) -> list[list[Array]]:
+    """Return zero and the present value. For a clock, add a step before its first, and that one."""
+    present = to_arrays(owner)
+    is_field = isinstance(owner, FUNCTIONS) and not all(map(is_real, owner.function_space()))
+    if is_field or len(present) > 1:
+        return [[np.zeros_like(x) for x in present], present]
+    times = _assigned_numbers(owner, blocks)
+    numbers = [0.0]
+    if len(times) > 1:
+        numbers.append(2 * times[0] - times[1])
+    numbers += [*times[:1], float(present[0][0])]
+    return [[np.array([number])] for number in dict.fromkeys(numbers)]
+
+
+def _assigned_numbers(owner: Terminal, blocks: Sequence[Block]) -> list[float]:
+    writers = (b for b in blocks if any(v.output is owner for v in b.get_outputs()))
+    given = (v.output for block in writers for v in block.get_dependencies())
+    return [float(x) for x in given if isinstance(x, float)]
+
+
+def cause(owner: Terminal) -> str:
+    """Say what is lost of such an object, and what to do."""
+    return (
+        f"{name_of(owner)} was changed after a form used it, and the tape does not show the value "
+        "that it had then. Assign to it before its first use, while annotating."
+    )
+
+
+def require_felt(reading: TapeReading, start: Mapping[Variable, Array] | None) -> None:
+    """Refuse a guess that the run cannot confirm, as when it multiplies an input that is zero."""
+    reader = reading.reader
+    if not reader.history.guesses:
+        return
+    used = {x for node in reading.nodes for x in node.inputs}
+    made = (y for node in reading.nodes for y in node.outputs)
+    shown = [*reading.outputs.values(), *(y for y in made if y in reader.first_run)]
+    point = reading.run(start or reading.leaves())
+    for version in reader.history.guesses:
+        guessed = [x for x in reader.values.get(version, ()) if x in used]
+        if guessed and is_blind(reading.nodes, shown, point, guessed):
+            raise blame(cause(version.output))

@@ -1,0 +1,103 @@
+"""Look for what `load.zero()` may have done, of which a bare tape holds no block.
+
+It drops the load's version. So it shows only in a later version that no block has made, and not at
+all where a solve reads the load beside a form, as stock pyadjoint records nothing of that.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import pairwise
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+
+from hdsa_tape.derivatives.equations.arrays import to_arrays
+from hdsa_tape.derivatives.tape.blame import blame
+from hdsa_tape.derivatives.tape.contents import is_floating
+from hdsa_tape.derivatives.tape.objects import name_of
+from hdsa_tape.derivatives.tape.tape_reader import Reader
+from hdsa_tape.derivatives.tape.versions import block_variables
+
+
+def cause(load: fd.Cofunction) -> str:
+    """Say what is lost of a load that was zeroed, and what to do."""
+    return (
+        f"{name_of(load)} was zeroed, and the tape does not show when or where. Make a new "
+        "Cofunction instead, or assign it one that is zero."
+    )
+
+
+class ZeroedLoads:
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        history = reader.history
+        versions = defaultdict(list)
+        for version in block_variables(history.blocks):
+            if isinstance(version.output, fd.Cofunction) and not is_floating(version.output):
+                versions[id(version.output)].append(version)
+        self._switched_off: set[int] = set()
+        self._cleared_for_a_sum: set[int] = set()
+        self._earlier: dict[BlockVariable, BlockVariable] = {}
+        for key, listed in versions.items():
+            if listed[0].output.block_variable is not listed[-1]:
+                self._switched_off.add(key)
+            for earlier, version in pairwise(listed):
+                if version in history.produced:
+                    continue
+                if version in history.order.updated:
+                    self._cleared_for_a_sum.add(key)
+                else:
+                    self._switched_off.add(key)
+                    self._earlier[version] = earlier
+        self._first_read: dict[BlockVariable, Block] = {}
+        self._last_recorded: dict[BlockVariable, int] = {}
+        for position, block in enumerate(history.blocks):
+            for version in history.reads(block):
+                self._first_read.setdefault(version, block)
+            self._last_recorded.update(dict.fromkeys(block.get_dependencies(), position))
+
+    def in_doubt(self, block: Block) -> list[BlockVariable]:
+        """Return the versions of loads that the present block may have found zeroed."""
+        hidden = self._reader.history.hidden[block]
+        return [version for version in hidden if self._may_be_gone(version, block)]
+
+    def _may_be_gone(self, version: BlockVariable, block: Block) -> bool:
+        load = version.output
+        key = id(load)
+        if key not in self._switched_off and key not in self._cleared_for_a_sum:
+            return False
+        if load.block_variable is version:
+            return False
+        if self._last_recorded.get(version, -1) > self._reader.position:
+            return False
+        # A sum that is cleared at each step is read at least once before that.
+        return key in self._switched_off or self._first_read[version] is not block
+
+    def refuse_unseen(self, block: Block) -> None:
+        """Raise TapeError if the run's values cannot tell whether the block is read rightly."""
+        reader = self._reader
+        for version in self.in_doubt(block):
+            varying = [x for x in reader.value(version) if x.sources]
+            if varying and reader.history.replayed:
+                raise blame(cause(version.output))
+            if varying and not any(x.layout.norm(reader.preview(x)) for x in varying):
+                raise blame(cause(version.output))
+
+    def is_remnant(self, version: BlockVariable) -> bool:
+        """Whether a version that no block made still holds some of one that depends on z or θ."""
+        reader = self._reader
+        if version not in self._earlier:
+            return False
+        saved = to_arrays(reader.history.input_value(version), copy=False)
+        for x, now in zip(reader.values.get(self._earlier[version], ()), saved, strict=False):
+            if not x.sources or not x.layout.norm(now):
+                continue
+            if reader.history.replayed:
+                return True
+            kept = (now != 0) & np.isclose(now, reader.preview(x), rtol=1e-6, atol=0)
+            if x.layout.norm(kept.astype(float)):
+                return True
+        return False
