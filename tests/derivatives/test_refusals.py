@@ -272,7 +272,7 @@ def test_a_state_that_is_iterated_off_the_tape_and_copied_is_refused():
 
 
 def test_an_object_without_a_name_is_called_by_its_variable_and_its_solve():
-    clock = Constant(0.0)
+    clock = Constant(0.37)
 
     def model(new):
         V, _ = spaces()

@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real, to_arrays
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind
+from hdsa_tape.derivatives.tape.contents import unknown_of
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.linalg.space import Array
@@ -41,24 +42,28 @@ def _assigned_numbers(owner: Terminal, blocks: Sequence[Block]) -> list[float]:
     return [float(x) for x in given if isinstance(x, float)]
 
 
-def cause(owner: Terminal) -> str:
-    """Say what is lost of such an object, and what to do."""
+def cause(owner: Terminal, block: Block) -> str:
+    """Say what is lost of an object that this block read, and what to do."""
+    unknown = unknown_of(block)
+    place = "" if unknown is None else f"in the solve for {name_of(unknown)}: "
     return (
-        f"{name_of(owner)} was changed after a form used it, and the tape does not show the value "
-        "that it had then. Assign to it before its first use, while annotating."
+        f"{place}{name_of(owner)} was changed after a form used it, and the tape does not show the "
+        "value that it had then. Assign to it before its first use, while annotating."
     )
 
 
 def require_felt(reading: TapeReading, start: Mapping[Variable, Array] | None) -> None:
     """Refuse a guess that the run cannot confirm, as when it multiplies an input that is zero."""
     reader = reading.reader
-    if not reader.history.guesses:
+    history = reader.history
+    if not history.guesses:
         return
     used = {x for node in reading.nodes for x in node.inputs}
     made = (y for node in reading.nodes for y in node.outputs)
     shown = [*reading.outputs.values(), *(y for y in made if y in reader.first_run)]
     point = reading.run(start or reading.leaves())
-    for version in reader.history.guesses:
+    for version in history.guesses:
         guessed = [x for x in reader.values.get(version, ()) if x in used]
         if guessed and is_blind(reading.nodes, shown, point, guessed):
-            raise blame(cause(version.output))
+            block = next(b for b in history.blocks if version in history.hidden[b])
+            raise blame(cause(version.output, block))
