@@ -73,6 +73,8 @@ READING: dict[str, tuple[str, str, str, dict[str, Any]]] = {
     ),
     "origin": ("--origin", "DATE", "the date of time 0, for a file with dates", {}),
     "time_unit": ("--time-unit", "UNIT", "the model's unit of time: s, min, h, d or year", {}),
+    "time_zone": ("--time-zone", "ZONE", "that of the dates: UTC+1 or Europe/Paris", {}),
+    "decimal": ("--decimal", "MARK", "the decimal mark, if the numbers leave it open", {}),
     "sheet": ("--data-sheet", "NAME", "the sheet to read, if several hold observations", {}),
     "encoding": ("--data-encoding", "NAME", "the code page, if it is not Windows-1252", {}),
 }

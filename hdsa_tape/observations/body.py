@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -18,13 +19,22 @@ from hdsa_tape.observations.header import Heading, heading, text_of
 from hdsa_tape.observations.layout import SheetLayout, is_datum, text_layout, workbook_layout
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.request import Request
-from hdsa_tape.observations.sheets import Row, is_empty, text_lines, workbook_rows
+from hdsa_tape.observations.sheets import (
+    Row,
+    Span,
+    is_empty,
+    require_size,
+    text_lines,
+    workbook_rows,
+)
 from hdsa_tape.observations.table import TEXTS, fold, listed
 from hdsa_tape.progress import Progress
 
 CHUNK = 500
 """Rows turned into columns at a time: so few that Python's collector seldom sees them."""
 COLUMNS_SHOWN = 40
+SHARED_CELLS = 8_000_000
+"""Beyond this many, equal cells share one string: each would take 60 bytes."""
 
 
 @dataclass
@@ -34,13 +44,16 @@ class Sheet:
     Attributes
     ----------
     header_row, row
-        The number of the header's row, None if there is none; and that of each row of the body.
+        The number of the header's row, None if there is none and 0 in a DataFrame; and that of
+        each row of the body.
     columns
         The cells below each heading.
     short
         The numbers of the rows that end early.
     above
         The rows above the header.
+    preamble
+        Those rows as lines of text, and the comments among them.
     faults
         The rows whose cells may have slipped into the wrong columns, with the cause.
     """
@@ -54,6 +67,8 @@ class Sheet:
     columns: list[list[Cell]] = field(default_factory=list)
     short: list[int] = field(default_factory=list)
     above: list[Row] = field(default_factory=list)
+    preamble: list[str] = field(default_factory=list)
+    merged: list[Span] = field(default_factory=list)
     faults: list[tuple[int, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -75,7 +90,9 @@ class Sheet:
         ]
         more = len(self.headings) - len(shown)
         found = ", ".join(shown) + (f" and {more} more" if more else "")
-        where = " has no header row:" if self.header_row is None else f", row {self.header_row}:"
+        where = f", row {self.header_row}:" if self.header_row else ":"
+        if self.header_row is None:
+            where = " has no header row:"
         return InputError(f"{self.source}{where} {cause}. The columns found are {found or 'none'}")
 
     def only(self, keep: NDArray[np.bool_]) -> Sheet:
@@ -90,11 +107,18 @@ class Sheet:
 def read_sheet(content: bytes, source: str, request: Request, progress: Progress) -> Sheet:
     """Split a file into cells. Its content, not its name, says which kind it is."""
     if content.startswith(b"PK\x03\x04"):
-        if not (rows := workbook_rows(content, source, request)):
+        rows, merged = workbook_rows(content, source, request)
+        if not rows:
             raise InputError(f"{source} is empty")
         layout = workbook_layout(rows, request)
         sheet = _headed(source, layout, None if layout.header is None else rows[layout.header][0])
+        ends = [right + 1 for _, first, right, _ in merged if first == sheet.header_row]
+        sheet.headings += [heading("")] * (max(ends, default=0) - len(sheet.headings))
+        require_size(source, len(rows), len(sheet.headings))
+        top = layout.body if layout.header is None else layout.header
         sheet.above = rows[: layout.header or 0]
+        sheet.preamble = [" ".join(map(text_of, cells)) for _, cells in rows[:top]]
+        sheet.merged = merged
         repeated = [cells for _, cells in rows[layout.header or 0 : layout.body]]
         _fill(sheet, iter(rows[layout.body :]), repeated, request, progress, rows[-1][0])
         return sheet
@@ -108,6 +132,10 @@ def read_sheet(content: bytes, source: str, request: Request, progress: Progress
         sheet.guessed_encoding = guessed
         delimiter = str(layout.delimiter)
         width = len(layout.names)
+        count = text.cell_count(lines, delimiter)
+        if not request.stored:
+            require_size(source, len(lines) - layout.body, width, count)
+        sheet.preamble = [line for i, line in enumerate(lines[: layout.body]) if i != layout.header]
         top = layout.header or 0
         head = [text.split(line, delimiter, width) for line in lines[: layout.body]]
         sheet.above = [(i + 1, head[i]) for i in range(top) if not text.is_comment(lines[i])]
@@ -117,8 +145,9 @@ def read_sheet(content: bytes, source: str, request: Request, progress: Progress
         else:
             body = text.delimited_rows(lines, layout.body, delimiter, source)
         repeated = [] if layout.header is None else [layout.names, *head[top:]]
-        if not _fill_plainly(sheet, lines, layout.body, repeated, progress):
-            _fill(sheet, body, repeated, request, progress, len(lines))
+        if count > SHARED_CELLS:
+            body = ((number, [*map(sys.intern, map(str, cells))]) for number, cells in body)
+        _fill(sheet, body, repeated, request, progress, len(lines))
     except csv.Error as error:
         raise InputError(f"{source} is not a table: {error}") from None
     return sheet
@@ -130,30 +159,6 @@ def _headed(source: str, layout: SheetLayout, row: int | None) -> Sheet:
         if unit and not headings[i].unit:
             headings[i] = replace(headings[i], unit=unit)
     return Sheet(source, headings, row, layout.delimiter)
-
-
-def _fill_plainly(
-    sheet: Sheet, lines: list[str], start: int, repeated: list[list[Cell]], progress: Progress
-) -> bool:
-    """Take the quick way through a long body that a program wrote, and return whether it is one."""
-    width = len(sheet.headings)
-    end = len(lines)
-    step = 20 * CHUNK
-    while end > start and not lines[end - 1].strip():
-        end -= 1
-    if end - start < CHUNK or width < 2:
-        return False
-    starts = {cells[0] for cells in repeated if cells}
-    sheet.columns = [[] for _ in range(width)]
-    for at in range(start, end, step):
-        block = text.plain_columns(lines[at : min(at + step, end)], str(sheet.delimiter), width)
-        if block is None or not starts.isdisjoint(map(str.lstrip, block[0])):
-            return False
-        for column, more in zip(sheet.columns, block, strict=True):
-            column.extend(more)
-        progress.update(0.5 * at / end)
-    sheet.row = np.arange(start + 1, end + 1)
-    return True
 
 
 def _fill(
@@ -168,9 +173,8 @@ def _fill(
     width = len(sheet.headings)
     sheet.columns = [[] for _ in range(width)]
     numbers: list[int] = []
-    odd: dict[
-        int, list[Cell]
-    ] = {}  # by index: rows of another length, and those that may be no data
+    # By index: the rows of another length, and those that may be no data.
+    odd: dict[int, list[Cell]] = {}
     starts = {cells[0] for cells in repeated if cells}
     usual = text.USUAL if sheet.delimiter else ()
     while chunk := list(islice(rows, CHUNK)):
@@ -207,7 +211,7 @@ def _comments(sheet: Sheet, odd: dict[int, list[Cell]], request: Request) -> lis
     others = {
         fold(t) for t in map(text_of, set(sheet.columns[0])) if not t.startswith(text.COMMENTS)
     }
-    role = (sheet.headings[0].meaning() or ("",))[0]
+    role = sheet.headings[0].role
     numeric = role not in ("", *TEXTS) or (sheet.header_row is None and any(map(is_datum, others)))
     comments = []
     lost = []

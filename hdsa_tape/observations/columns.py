@@ -7,15 +7,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from hdsa_tape.observations import units
+from hdsa_tape.observations import units, zones
 from hdsa_tape.observations.body import Sheet
 from hdsa_tape.observations.dates import is_clock, is_date
-from hdsa_tape.observations.header import Heading, find, heading, key, text_of
+from hdsa_tape.observations.header import Heading, find, key, text_of
 from hdsa_tape.observations.numerals import is_gap, is_number
 from hdsa_tape.observations.request import Reference, Request
 from hdsa_tape.observations.table import AXES, TEXTS, fold
 
 _CLOCKS = ("time", "clock", "timeofday", "hour")
+_ZONE_NAMES = re.compile(r"(?i)(?<![a-z])tz|time.?zone|zeitzone|(utc|gmt).?(offset|diff)")
+_COUNTS = re.compile(r"(?i)elapsed|since|after|^(t|time)?.?(sec|second|min|minute|hr|hour|day)s$")
+ELAPSED = re.compile(r"(?i)elapsed|duration|since|after")
+"""Under such a name, 01:30:00 is no time of day."""
 _STATION_NAMES = ("name", "id", "label", "point", "location", "code")
 
 
@@ -50,6 +54,7 @@ def choose_columns(sheet: Sheet, request: Request) -> ColumnRoles:
     choice.dates()
     choice.time_units()
     choice.stations()
+    choice.time_zones()
     choice.require()
     return choice.columns
 
@@ -84,7 +89,8 @@ class _Choice:
         for role, references in self.request.columns.items():
             if role == "time" and len(references) == 1 and isinstance(name := references[0], str):
                 joined = not find(self.sheet.headings, name)  # as the command line gives a list
-                references = tuple(name.split("+")) if joined else references
+                parts = re.split(r"\+(?![^(]*\))", name, maxsplit=5)
+                references = tuple(parts) if joined else references
             places = [self._find(role, reference) for reference in references]
             for other, i in self.of.items():
                 if i in places and not {role, other} <= set(TEXTS):
@@ -102,10 +108,7 @@ class _Choice:
             )
         if len(places) > 1:
             raise self._twofold(places[0], places[1], role)
-        found = self.sheet.headings[places[0]]
-        asked = heading(str(reference))
-        if asked.unit and not found.unit and key(asked.name) == key(found.name):
-            self.sheet.headings[places[0]] = replace(found, unit=asked.unit)
+        self.sheet.headings[places[0]] = self.sheet.headings[places[0]].restated(reference)
         return places[0]
 
     def values(self) -> None:
@@ -147,7 +150,7 @@ class _Choice:
                     p for p, n in zip(ranked, names, strict=True) if n != "T" or capitals
                 ] or ranked
             self._take(role, ranked)
-        if self._open("standard_deviation") and not self.valueless:
+        if self._open("standard_deviation"):
             ranked = self._ranked("standard_deviation")
             self._take("standard_deviation", [p for p in ranked if not self._is_other_sigma(p[1])])
         if self._open("unit"):
@@ -190,9 +193,13 @@ class _Choice:
 
     def time_units(self) -> None:
         """Heed a column that states the unit of each time, and own up to a doubtful T."""
+        headings = self.sheet.headings
+        if self._open("time") and self.request.time_unit and self.request.origin is None:
+            counts = [i for i in self._free() if _COUNTS.search(headings[i].name)]
+            counts = [i for i in counts if units.kind_of(headings[i].time_unit) == "time"]
+            self._take("time", [(0, i) for i in counts])
         if "time" not in self.of:
             return
-        headings = self.sheet.headings
         time = self.of["time"]
         lower = any(headings[i].name.islower() for i in self.of.values())
         guessed = "time" not in self.request.columns and not headings[time].unit
@@ -205,6 +212,21 @@ class _Choice:
             if stated and not headings[time].unit:
                 headings[time] = replace(headings[time], unit=stated[0])
                 self.of["time_unit"] = i
+
+    def time_zones(self) -> None:
+        """Find the column that states the zone of each date, by its name or by what it holds."""
+        if "time" not in self.of or self.request.origin is None:
+            return
+        found = []
+        for i in self._free():
+            cells = {text_of(cell) for cell in self.sheet.sample(i)}
+            zoned = all(zones.named_in(cell) == cell and zones.zone_of(cell) for cell in cells)
+            # These may as well be a side, or the state of a well.
+            zoned = zoned and not {cell.upper() for cell in cells} <= {"WEST", "WET"}
+            if cells and (zoned or _ZONE_NAMES.search(self.sheet.headings[i].text)):
+                found.append(i)
+        if found:  # of several, each follows its own dates
+            self.of["time_zone"] = next((i for i in found if i > self.of["time"]), found[-1])
 
     def _holds(self, column: int, test: Callable[[Any], bool]) -> bool:
         cells = [cell for cell in self.sheet.sample(column) if not is_gap(cell)]
@@ -227,7 +249,7 @@ class _Choice:
         if "time" not in self.of:
             return
         if self._holds(self.of["time"], is_clock):
-            if dated:
+            if dated and not ELAPSED.search(self.sheet.headings[self.of["time"]].text):
                 self.columns.clock = [self.of["time"]]
                 self.of["time"] = dated[0]
         elif self._holds(self.of["time"], lambda c: is_date(c) and not re.search(r":\d*[1-9]", c)):

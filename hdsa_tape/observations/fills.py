@@ -17,19 +17,23 @@ DOUBTFUL = (
     *(-32768, -32767, 32767, 65535, -2147483648, -2147483647, 2147483647, 4294967295),
     *(sign * size for sign in (1, -1) for size in (1e20, 1e30, 1e32, 1e35, 1e36, 1e37, 1e38, 1e99)),
 )
+_NINES = [float(f"{'9' * whole}.{'9' * more}") for whole in range(1, 10) for more in range(5)]
+_REPEATS = [int(digit * count) for digit in "5678" for count in range(3, 7)]
+RARE = (-1, -9, *(sign * n for sign in (1, -1) for n in (*_NINES[1:], *_REPEATS, 1e10, 1e15)))
+"""These are often real, so it takes several other values to show that one is not."""
 Mask = NDArray[np.bool_]
 
 
 def among(numbers: NDArray[np.float64], marks: Iterable[float | str]) -> Mask:
     """Return which numbers are one of the marks, even after a trip through single precision."""
-    found = np.zeros(len(numbers), bool)
-    for mark in marks:
-        if not isinstance(mark, str):
-            # Whole numbers are exact; the huge ones are printed to a few digits.
-            slack = 1e-3 if abs(mark) > 1e19 else 0.0 if float(mark).is_integer() else 6e-8
-            low, high = sorted((mark * (1 - slack), mark * (1 + slack)))
-            found |= (numbers >= low) & (numbers <= high)
-    return found & np.isfinite(numbers)
+    known = np.unique([mark for mark in marks if not isinstance(mark, str) and np.isfinite(mark)])
+    if not known.size:
+        return np.zeros(len(numbers), bool)
+    # Whole numbers are exact; the huge ones are printed to a few digits.
+    slack = np.abs(known) * np.where(np.abs(known) > 1e19, 1e-3, 6e-8 * (known % 1 != 0))
+    nearest = np.searchsorted(known[:-1] / 2 + known[1:] / 2, numbers)
+    with np.errstate(over="ignore"):
+        return np.abs(numbers - known[nearest]) <= slack[nearest]
 
 
 def far_outside(numbers: NDArray[np.float64], suspect: Mask) -> Mask:
@@ -50,4 +54,25 @@ def far_outside(numbers: NDArray[np.float64], suspect: Mask) -> Mask:
 def fills(values: NDArray[np.float64]) -> Mask:
     """Return which values of one quantity are fill values."""
     certain = among(values, UNMISTAKABLE)
-    return certain | far_outside(np.where(certain, np.nan, values), among(values, DOUBTFUL))
+    others = np.where(certain, np.nan, values)
+    doubtful = among(values, DOUBTFUL)
+    rare = among(values, RARE)
+    if (strays := _stray(others, rare | doubtful, times=10, least=4)).any():
+        doubtful |= strays
+    return certain | strays | far_outside(others, doubtful)
+
+
+def outliers(values: NDArray[np.float64]) -> Mask:
+    """Return which values lie so far from the others that they may be fills of an unknown kind."""
+    low = _stray(values, values == values.min(), times=100, least=8)
+    return low | _stray(values, values == values.max(), times=100, least=8)
+
+
+def _stray(numbers: NDArray[np.float64], suspect: Mask, times: float, least: int) -> Mask:
+    """Return the suspects that are `times` the range away from at least `least` other numbers."""
+    others = numbers[~suspect & np.isfinite(numbers)]
+    if others.size < least or others.min() == others.max():
+        return np.zeros(len(numbers), bool)
+    with np.errstate(over="ignore", invalid="ignore"):
+        distance = np.maximum(others.min() - numbers, numbers - others.max())
+        return suspect & (distance > times * np.ptp(others)) & (distance > np.abs(numbers) / 2)

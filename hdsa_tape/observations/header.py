@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from hdsa_tape.observations import units
+from hdsa_tape.observations import dates, units, zones
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.request import Reference, Request
 from hdsa_tape.observations.table import AXES, FORMULA_MARKS, fold
 
 REQUIRED = ("quantity", "value")
+PERCENT_OF_VALUE = "% of value"
+FRACTION_OF_VALUE = "fraction of value"
 _FIRM = {
     "quantity": "quantity variable",
     **{axis: f"{axis} {axis}coordinate {axis}coord" for axis in AXES},
@@ -23,7 +25,7 @@ _FIRM = {
 _LIKELY = {
     "x": "easting utmx xutm",
     "y": "northing utmy yutm",
-    "time": "elapsedtime elapsed",
+    "time": "elapsedtime elapsed timeelapsed",
     "date": "datetime timestamp dateandtime date",
     "station": "station stationid stationname well wellid wellname piezometer borehole sensor "
     "sensorid site siteno siteid sitename",
@@ -38,6 +40,9 @@ _MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.
     for rank, word in enumerate(words.split(), 2)
 }
 _OF_TIME = re.compile(r"(?i)step|time|since|after|dimension|utc|gmt|yy")
+_RELATIVE = re.compile(r"(?i)(?<![a-z])(rel|cv|rsd|frac|fraction(al)?)(?![a-z])|relative|% ?of")
+_PERCENT = re.compile(r"(?i)%|per ?cent|(?<![a-z])(pct|perc)(?![a-z])")
+_NUMBERED = re.compile(r" *([0-9]{1,9}) *([(\[].*[)\]])? *")
 _BRACKETS = re.compile(r"[(\[].*[)\]]$")
 
 
@@ -59,6 +64,38 @@ class Heading:
     name: str
     unit: str = ""
     suffixed: bool = False
+
+    @property
+    def role(self) -> str:
+        """Which of our columns this may be, or ""."""
+        return (self.meaning() or ("",))[0]
+
+    @property
+    def time_unit(self) -> str:
+        """The unit, if this is a column of times. It may be one of the words of the name."""
+        if dates.is_since(self.text) and not dates.is_since(self.unit):
+            return self.text
+        # A number may be a factor, as in "time (10 s)".
+        if units.kind_of(self.unit) or re.search(r"\d", self.unit):
+            return self.unit
+        return units.time_in(f"{self.name} {self.unit}") or self.unit
+
+    @property
+    def deviation_unit(self) -> str:
+        """The unit, if this is a column of deviations. It may say that they are relative."""
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{self.name} {self.unit}")
+        if self.unit and (units.has_dimension(self.unit) or re.search(r"\d", self.unit)):
+            return self.unit
+        if _RELATIVE.search(words):
+            return PERCENT_OF_VALUE if _PERCENT.search(words) else FRACTION_OF_VALUE
+        return "%" if _PERCENT.search(words) and not re.search(r"\d ?%", words) else self.unit
+
+    def restated(self, reference: Reference) -> Heading:
+        """Return the heading with the unit that the user adds to its name or its number."""
+        asked = heading(str(reference))
+        numbered = _NUMBERED.fullmatch(str(reference))
+        extended = key(asked.name) == key(self.name) and asked.unit.startswith(self.unit)
+        return replace(self, unit=asked.unit) if asked.unit and (numbered or extended) else self
 
     def meaning(self) -> tuple[str, int] | None:
         """Return which of our columns this is, and a rank: 0 is certain, and higher is less so."""
@@ -90,6 +127,7 @@ class Heading:
             # The user may add a unit that the file does not state.
             fold(asked.name) == fold(self.name)
             and (units.same(asked.unit, self.unit) or not (self.unit or asked.suffixed)),
+            fold(asked.name) == fold(self.name) and asked.unit.startswith(self.unit + " "),
         )
         return len(tests) - tests.index(True) if any(tests) else 0
 
@@ -117,6 +155,10 @@ def heading(cell: Cell) -> Heading:
     for gap in re.finditer(r"[ _]in[ _]|[ _/,]+", text):
         if gap.start() and units.kind_of(unit := units.tidy(text[gap.end() :])):
             return Heading(text, text[: gap.start()], unit, suffixed=True)
+        rest = text[gap.end() :]
+        dated = _MEANINGS.get(key(text[: gap.start()]), ("",))[0] in ("time", "date")
+        if dated and rest and zones.named_in(f"({rest})") == rest:
+            return Heading(text, text[: gap.start()], rest)
     return Heading(text, text)
 
 
@@ -126,8 +168,9 @@ def find(headings: Sequence[Heading], reference: Reference) -> list[int]:
         scores = [one.likeness(reference) for one in headings]
         if best := max(scores, default=0):
             return [i for i, score in enumerate(scores) if score == best]
-        if not (reference.isascii() and reference.strip().isdecimal()):
+        if not (numbered := _NUMBERED.fullmatch(reference)):
             return []
+        reference = numbered[1]
     return [int(reference)] if 0 <= int(reference) < len(headings) else []
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from itertools import islice
 
-from hdsa_tape.observations import units
+from hdsa_tape.observations import units, zones
 from hdsa_tape.observations.dates import is_clock, is_date, is_since, order_of
 from hdsa_tape.observations.header import heading, is_complete, known_names, text_of
 from hdsa_tape.observations.lines import (
@@ -113,7 +113,8 @@ def _is_unit(cell: Cell) -> bool:
     text = text_of(cell)
     unit = units.tidy(text)
     marked = text.startswith(("(", "[")) or _RDB_FORMAT.fullmatch(text) or order_of(unit)
-    return bool(marked or not unit or units.kind_of(unit) or is_since(unit))
+    zoned = zones.named_in(unit) == unit
+    return bool(marked or zoned or units.kind_of(unit) or is_since(unit))
 
 
 class _Search:
@@ -228,12 +229,12 @@ class _Search:
                 names = self.names(place, delimiter)
                 if len([name for name in names if text_of(name)]) < 2:
                     continue
-                known = [*known_names(names, self.request)]
                 numbers = [text_of(name) for name in names if is_datum(name)]
                 # A row of data may hold a name that we know, as a quantity called t does.
                 stations = self.request.stations.keys() & set(numbers)
                 if numbers and not stations and place > first:
                     continue
+                known = [*known_names(names, self.request)]
                 numeric = bool(numbers)
                 if not known and (numeric or all(map(_is_unit, names))):
                     continue

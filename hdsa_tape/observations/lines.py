@@ -63,23 +63,11 @@ def _records(lines: Any, delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def plain_columns(lines: list[str], delimiter: str, width: int) -> list[list[Any]] | None:
-    """Split many lines at once, if each is a full row with no quotes and no sign of a comment."""
-    joined = "".join(lines)
-    spaced = delimiter == SPACE
-    if (
-        delimiter == SPACES
-        or '"' in joined
-        or not {line.lstrip(" ")[:1] for line in lines} <= USUAL
-    ):
-        return None
-    counts = map(len, map(str.split, lines)) if spaced else map(str.count, lines, repeat(delimiter))
-    if set(counts) != {width if spaced else width - 1}:
-        return None
-    cells = (
-        joined.split() if spaced else joined.rstrip("\n").replace("\n", delimiter).split(delimiter)
-    )
-    return [cells[i::width] for i in range(width)]
+def cell_count(lines: list[str], delimiter: str) -> int:
+    """Return about how many cells some lines have, without keeping any."""
+    if delimiter in (SPACE, SPACES):
+        return sum(map(len, map(str.split, lines)))
+    return len(lines) + sum(map(str.count, lines, repeat(delimiter)))
 
 
 def delimited_rows(lines: list[str], start: int, delimiter: str, source: str) -> Iterator[Row]:

@@ -17,6 +17,11 @@ GAPS = frozenset(("", ".", "?", "-", "--", "---", "–", "—", "na", "n/a", "n.
 GAPS |= {"<na>", "nan", "-nan", "nat", "null", "none", "missing", "nodata", "no data", "\\n"}
 """How programs and people write that there is no number, in lower case."""
 
+
+class Share(float):
+    """A number that a workbook shows as a percentage."""
+
+
 _OTHER = {".": ",", ",": "."}
 _NUMERAL = {
     mark: re.compile(
@@ -62,7 +67,8 @@ class Numerals:
 
     Most numbers, such as 0,5 or 1,234.5, have one reading. 1,234 and 1.234 have two. They are read
     as decimals if the file's other numbers use that mark alone or, where those say nothing, if it
-    is the mark that goes with the delimiter. Otherwise they are refused.
+    is the mark that goes with the delimiter. Failing that, the numbers that are not read may
+    settle it. Otherwise they are refused.
 
     Parameters
     ----------
@@ -70,22 +76,37 @@ class Numerals:
         All the cells that will be read.
     gaps
         More words that stand for no number, in lower case.
+    decimal
+        The mark, if the user states it.
+    others
+        The cells that will not be read.
     """
 
     def __init__(
-        self, columns: Iterable[Sequence[Cell]], delimiter: str | None, gaps: Collection[str] = ()
+        self,
+        columns: Sequence[Sequence[Cell]],
+        delimiter: str | None,
+        gaps: Collection[str],
+        decimal: str | None,
+        others: Iterable[Sequence[Cell]],
     ) -> None:
         self._gaps = gaps
-        evident: set[str] = set()
-        for cells in columns:
-            texts: Any = cells if delimiter else [cell for cell in cells if isinstance(cell, str)]
-            joined = "\n".join(texts)
-            for mark in set(_OTHER) - evident:
-                if mark in joined or not joined.isascii() or _GROUPS[mark].search(joined):
-                    telling = (t for t in texts if not _TWO_READINGS.fullmatch(t))
-                    if any(_marks(_tidy(t)) == [mark] for t in telling if _may_hold(t, mark)):
-                        evident.add(mark)
-        self._decimal_marks = evident or {"," if delimiter == ";" else "."}
+        self._stated = decimal
+        self.doubt: str | None = None
+        if delimiter is None:
+            columns = [[cell for cell in cells if isinstance(cell, str)] for cells in columns]
+        self._decimal_marks = {decimal} if decimal else _evident(columns)
+        if self._decimal_marks:
+            return
+        usual = "," if delimiter == ";" else "."
+        held = {mark for mark in _OTHER for cells in columns if mark in "".join(map(str, cells))}
+        self._decimal_marks = {usual}
+        if held and _evident(others) == {_OTHER[usual]}:
+            self._decimal_marks = {usual} if usual in held else held
+            self.doubt = (
+                f"{min(self._decimal_marks)!r} is taken for the decimal mark, which the numbers "
+                "that are read leave open; decimal= can say otherwise"
+            )
 
     def column(self, cells: Sequence[Cell]) -> tuple[NDArray[np.float64], list[tuple[int, str]]]:
         """Return the numbers, NaN at a gap, and the index and fault of each bad cell."""
@@ -134,12 +155,27 @@ class Numerals:
         mark = marks[0]
         if len(marks) == 2 and ("." in text or "," in text):
             mark = "." if "." in text else ","
-            if self._decimal_marks != {mark}:
+            if self._stated:
+                mark = self._stated
+            elif self._decimal_marks != {mark}:
                 return (
                     f"{text!r} is ambiguous, as {mark!r} may mark decimals or thousands; "
-                    f"write {text}0 or {text.replace(mark, '')}"
+                    f"write {text}0 or {text.replace(mark, '')}, or name the mark with decimal="
                 )
         return float(text.translate(_PLAIN[mark]))
+
+
+def _evident(columns: Iterable[Any]) -> set[str]:
+    """Return the marks that some number of these columns of text can only have as decimal."""
+    evident: set[str] = set()
+    for texts in columns:
+        joined = "\n".join(texts)
+        for mark in set(_OTHER) - evident:
+            if mark in joined or not joined.isascii() or _GROUPS[mark].search(joined):
+                telling = (t for t in texts if not _TWO_READINGS.fullmatch(t))
+                if any(_marks(_tidy(t)) == [mark] for t in telling if _may_hold(t, mark)):
+                    evident.add(mark)
+    return evident
 
 
 def _may_hold(text: str, mark: str) -> bool:

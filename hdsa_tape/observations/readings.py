@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,13 +12,14 @@ from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import dates, units
-from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills
+from hdsa_tape.observations.entries import coded
+from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills, outliers
+from hdsa_tape.observations.header import FRACTION_OF_VALUE, PERCENT_OF_VALUE
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import (
     AXES,
     DuplicateRowsError,
     Observations,
-    coded,
     fold,
     listed,
     refuse_rows,
@@ -25,6 +27,7 @@ from hdsa_tape.observations.table import (
 from hdsa_tape.progress import say
 
 DEVIATION = "standard_deviation"
+_MULTIPLE = re.compile(r"(?i)\b(1\.\d+|[2-9])[ -]?(σ|sigma|sd)|\b9\d ?%")
 
 
 @dataclass
@@ -37,8 +40,8 @@ class Readings:
         Our columns, with an entry a row; one name may stand for all rows. A gap is a NaN value.
     units
         Of the columns of numbers, where the file states them. The name `unit` has one a row.
-    packing
-        The scale and the offset of a column whose numbers are stored as small integers.
+    calendar
+        That of times which count from a date.
     unused_note
         The note that lists the columns which are not read, if there are any.
     """
@@ -49,7 +52,7 @@ class Readings:
     names: dict[str, Any]
     units: dict[str, str]
     notes: list[str] = field(default_factory=list)
-    packing: dict[str, tuple[float, float]] = field(default_factory=dict)
+    calendar: str = "standard"
     unused_note: str | None = None
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
@@ -61,7 +64,7 @@ class Readings:
     def groups(self, name: str) -> Iterator[tuple[str, Any]]:
         """Yield each distinct entry of a column of names, with the indices of its rows."""
         tidy = {"quantity": fold, "unit": units.tidy}.get(name, str)
-        names, codes = coded(name, self.names.get(name, ""), len(self.row), tidy)
+        names, codes = coded(self.names.get(name, ""), len(self.row), tidy)
         order = np.argsort(codes, kind="stable")
         yield from zip(names, np.split(order, np.cumsum(np.bincount(codes))[:-1]), strict=True)
 
@@ -71,14 +74,12 @@ def finish(readings: Readings, request: Request) -> Observations:
     skipped = _skip_gaps(readings, request)
     if request.missing != ():
         refuse_rows(readings.source, _fill_values(readings))
-    _unpack(readings)
-    if readings.packing:
-        skipped += _skip_gaps(readings, request)
+        _note_outliers(readings)
     if skipped:
         count = f"{len(skipped):,} " + ("gap was" if len(skipped) == 1 else "gaps were")
         readings.notes.append(f"{count} skipped: {listed(skipped)}")
     _agree_on_lengths(readings)
-    _agree_on_values(readings)
+    _agree_on_values(readings, request)
     _place(readings, request)
     _count_time(readings, request)
     numbers = readings.numbers
@@ -142,19 +143,29 @@ def _fill_values(readings: Readings) -> Iterator[tuple[int, str]]:
                 found[rows] = fills(column[rows])
         elif name != DEVIATION:
             found = far_outside(column, found)
-        marks, first, counts = np.unique(column[found], return_index=True, return_counts=True)
-        for mark, row, count in zip(marks, readings.row[found][first], counts, strict=True):
-            others = f", here and in {count - 1:,} more," if count > 1 else ""
-            yield (
-                row,
-                f"the {name.replace('_', ' ')} {mark:.10g}{others} looks like a fill value; "
-                f"skip it with missing={mark:.10g}, or pass missing=() if it is real",
+        yield from fill_faults(name, column[found], readings.row[found])
+
+
+def fill_faults(name: str, found: Any, rows: Any) -> Iterator[tuple[int, str]]:
+    """Yield the first row of each of the fill values of a column, with what to do about it."""
+    marks, first, counts = np.unique(found, return_index=True, return_counts=True)
+    for mark, row, count in zip(marks, rows[first], counts, strict=True):
+        others = f", here and in {count - 1:,} more," if count > 1 else ""
+        yield (
+            row,
+            f"the {name.replace('_', ' ')} {mark:.10g}{others} looks like a fill value; "
+            f"skip it with missing={mark:.10g}, or pass missing=() if it is real",
+        )
+
+
+def _note_outliers(readings: Readings) -> None:
+    values = readings.numbers["value"]
+    for quantity, rows in readings.groups("quantity"):
+        if (far := rows[outliers(values[rows])]).size:
+            readings.notes.append(
+                f"{values[far[0]]:.10g} in {listed(readings.row[far])} lies far from all the other "
+                f"values of {quantity!r}; if it marks a gap, say so with missing="
             )
-
-
-def _unpack(readings: Readings) -> None:
-    for name, (scale, offset) in readings.packing.items():
-        readings.numbers[name] = readings.numbers[name] * scale + offset
 
 
 def _agree_on_lengths(readings: Readings) -> None:
@@ -162,20 +173,24 @@ def _agree_on_lengths(readings: Readings) -> None:
     lengths = [(axis, unit) for axis, unit in stated.items() if units.kind_of(unit) == "length"]
     for axis, unit in lengths[1:]:
         first, target = lengths[0]
-        if not units.same(unit, target) and (factors := units.conversion(unit, target)):
-            readings.numbers[axis] = readings.numbers[axis] * factors[0]
-            readings.notes.append(
-                f"{axis} is converted from {unit} to {target}, the unit of {first}"
+        if units.same(unit, target):
+            continue
+        if not (factors := units.conversion(unit, target)):
+            raise InputError(
+                f"{readings.source}: {axis} in {unit} cannot be converted to {target}, the unit "
+                f"of {first}, as M may be mega or milli; write mm or km"
             )
+        readings.numbers[axis] = readings.numbers[axis] * factors[0]
+        readings.notes.append(f"{axis} is converted from {unit} to {target}, the unit of {first}")
 
 
-def _agree_on_values(readings: Readings) -> None:
+def _agree_on_values(readings: Readings, request: Request) -> None:
     """Bring the values of each quantity, and their deviations, to one unit."""
     if "unit" not in readings.names and not readings.units.get(DEVIATION):
         return
     size = len(readings.row)
     stated = readings.units.get("value", "")
-    names, codes = coded("unit", readings.names.get("unit", ""), size, units.tidy)
+    names, codes = coded(readings.names.get("unit", ""), size, units.tidy)
     for quantity, rows in readings.groups("quantity"):
         counts = np.bincount(codes[rows], minlength=len(names))
         present = {names[i]: int(counts[i]) for i in np.flatnonzero(counts) if names[i]}
@@ -188,7 +203,10 @@ def _agree_on_values(readings: Readings) -> None:
             blank = readings.row[rows[names[codes[rows]] == ""]]
             refuse_rows(readings.source, ((row, cause) for row in blank))
         if readings.units.get(DEVIATION) and not np.isnan(readings.numbers[DEVIATION][rows]).all():
-            _convert_deviations(readings, quantity, rows, target)
+            if readings.units[DEVIATION] in ("%", PERCENT_OF_VALUE, FRACTION_OF_VALUE):
+                _scale_deviations(readings, quantity, rows, target, request)
+            else:
+                _convert_deviations(readings, quantity, rows, target)
 
 
 def _commonest(counts: dict[str, int]) -> str:
@@ -217,16 +235,54 @@ def _convert_values(readings: Readings, quantity: str, rows: Any, unit: str, tar
     readings.notes.append(f"{quantity!r} is converted from {unit} to {target} in {where}")
 
 
+def _scale_deviations(
+    readings: Readings, quantity: str, rows: Any, target: str, request: Request
+) -> None:
+    """Turn relative deviations into absolute ones. A bare % may also be the values' own unit."""
+    unit = readings.units[DEVIATION]
+    if unit == "%" and units.same(target, "%"):
+        return
+    values = readings.numbers["value"][rows]
+    given = readings.numbers[DEVIATION][rows]
+    no_percentages = units.has_dimension(target) if target else np.abs(values).max() > 100
+    remedy = None
+    if request.columns.get("value") == ():
+        remedy = "with no values to take a share of, give it in their unit"
+    elif unit == "%" and not no_percentages:
+        remedy = (
+            f"if it is relative, write ({PERCENT_OF_VALUE}) after its name or number in columns=; "
+            "if the values are percentages too, write (%) after theirs"
+        )
+    elif unit == FRACTION_OF_VALUE and np.nanmax(given) >= 1:
+        remedy = f"if it is in %, write ({PERCENT_OF_VALUE}) after its name or number in columns="
+    if remedy:
+        first = np.nanargmax(given)
+        kind = "relative" if unit == FRACTION_OF_VALUE else "in %"
+        raise InputError(
+            f"{readings.source}, row {readings.row[rows[first]]}: the values of {quantity!r} are "
+            f"in {target or 'no stated unit'}, but their standard deviation is {kind} "
+            f"({given[first]:g}); {remedy}"
+        )
+    whole = 1 if unit == FRACTION_OF_VALUE else 100
+    readings.numbers[DEVIATION][rows] = np.abs(values) * given / whole
+    readings.notes.append(
+        f"the standard deviation of {quantity!r} is relative ({unit}), and is multiplied out"
+    )
+
+
 def _convert_deviations(readings: Readings, quantity: str, rows: Any, target: str) -> None:
     unit = readings.units[DEVIATION]
+    if _MULTIPLE.search(unit):
+        raise InputError(
+            f"{readings.source}: the standard deviation is marked {unit!r}, and so is a multiple "
+            "of one; divide it, or leave it out with columns={'standard_deviation': None}"
+        )
     if units.same(unit, target):
         return
-    # A deviation in % may be a share of the value.
-    relative = units.is_percent(unit)
-    if target and not relative and (factors := units.conversion(unit, target)):
+    if target and (factors := units.conversion(unit, target)):
         readings.numbers[DEVIATION][rows] *= factors[0]
         note = f"is converted from {unit} to {target}"
-    elif target and (relative or (units.is_known(unit) and units.is_known(target))):
+    elif target and units.is_known(unit) and units.is_known(target):
         raise InputError(
             f"{readings.source}: the values of {quantity!r} are in {target}, but their standard "
             f"deviation is in {unit}; give it in {target}, or leave it out with "
@@ -288,12 +344,19 @@ def _count_time(readings: Readings, request: Request) -> None:
         return
     times = readings.numbers["time"]
     if dates.is_since(unit) and (request.origin is not None or target):
-        dates.require_origin(readings.source, f"{times[0]:g} {unit}", request.origin, target)
-        readings.numbers["time"] = dates.recounted(times, unit, request.origin, str(target))
+        dates.require_origin(readings.source, f"{times[0]:g} {unit}", request)
+        counted = dates.recounted(times, unit, readings.calendar, request, readings.notes)
+        readings.numbers["time"] = counted
+    elif target and not unit and not np.isnan(times).all():
+        readings.notes.append(
+            f"the time has no unit, and is taken to be in {target}; to state another, write it "
+            "after the column's name or number, as in columns={'time': 't (min)'}"
+        )
     elif target and unit and not units.same(unit, target):
         if not (factors := units.conversion(unit, target)):
             raise InputError(
-                f"{readings.source}: its times in {unit} cannot be converted to {target}"
+                f"{readings.source}: its times in {unit} cannot be converted to {target}; state "
+                "their unit after the column's number from 0, as in columns={'time': '0 (min)'}"
             )
         # 90 min are 1.5 h exactly if divided by 60, and not if multiplied by its reciprocal.
         back = (units.conversion(target, unit) or factors)[0]

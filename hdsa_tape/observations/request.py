@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations import units
+from hdsa_tape.observations import units, zones
+from hdsa_tape.observations.entries import as_numbers
 from hdsa_tape.observations.table import AXES, fold
 
 ROLES = ("quantity", *AXES, "time", "value", "standard_deviation", "station", "experiment", "unit")
@@ -36,19 +37,29 @@ class Request:
     missing: tuple[float | str, ...] | None = None
     origin: Any = None
     time_unit: str | None = None
+    time_zone: str | None = None
+    decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     stored: bool = False
 
     def __post_init__(self) -> None:
-        if self.quantity is not None and not (
-            isinstance(self.quantity, str) and fold(self.quantity)
-        ):
+        for option in ("quantity", "time_unit", "time_zone", "decimal", "encoding", "sheet"):
+            if not isinstance(given := getattr(self, option), str | None):
+                raise InputError(f"{option}= must be text, not {given!r}")
+        if self.quantity is not None and not fold(self.quantity):
             raise InputError(f"quantity= must be a name, not {self.quantity!r}")
-        if self.time_unit is not None and units.kind_of(str(self.time_unit)) != "time":
+        if self.time_unit is not None and units.kind_of(self.time_unit) != "time":
             raise InputError(
                 f"time_unit= must be s, min, h, d, week or year, not {self.time_unit!r}"
             )
+        if self.time_zone is not None and not zones.zone_of(self.time_zone):
+            raise InputError(
+                "time_zone= must be an offset such as 'UTC+1' or a name such as 'Europe/Paris', "
+                f"not {self.time_zone!r}"
+            )
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal= must be '.' or ',', not {self.decimal!r}")
         if self.position is not None and self.stations:
             raise InputError("give position= for one place or stations= for several, not both")
 
@@ -78,10 +89,10 @@ def checked_columns(columns: Mapping[str, Any] | None) -> dict[str, tuple[Refere
 def checked_point(point: Any, name: str) -> Point:
     """Return one to three finite coordinates."""
     try:
-        result = np.atleast_1d(np.asarray(point, dtype=float))
+        result = np.atleast_1d(as_numbers(name, point).filled(np.nan))
         if result.ndim == 1 and 0 < result.size <= len(AXES) and np.isfinite(result).all():
             return result
-    except (TypeError, ValueError):
+    except InputError:
         pass
     raise InputError(f"{name} must be one to three finite numbers, not {point!r}")
 
@@ -105,14 +116,13 @@ def checked_missing(missing: Any) -> tuple[float | str, ...] | None:
     """Return the numbers and the words that mark a gap."""
     if missing is None:
         return None
-    several = isinstance(missing, Sequence | set | np.ndarray) and not isinstance(missing, str)
-    if not several:
+    if isinstance(missing, str | bytes | Mapping) or not np.iterable(missing):
         missing = [missing]
     marks: list[float | str] = []
     for mark in missing:
         try:
-            marks.append(float(mark))
-        except (TypeError, ValueError):
+            marks.append(float(as_numbers("missing=", mark, 1).data[0]))
+        except InputError:
             if not isinstance(mark, str):
                 raise InputError(f"missing= takes numbers and words, not {mark!r}") from None
             marks.append(fold(mark))

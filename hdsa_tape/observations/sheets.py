@@ -14,15 +14,20 @@ from itertools import islice
 from typing import Any
 
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.formats import ZIPPED, not_text, refuse_format
 from hdsa_tape.observations.header import is_complete, known_names
-from hdsa_tape.observations.numerals import Cell
+from hdsa_tape.observations.numerals import Cell, Share
 from hdsa_tape.observations.request import Request
 
 Row = tuple[int, list[Cell]]
 """A row's number, as an editor or a spreadsheet shows it, and its cells."""
+Span = tuple[int, int, int, int]
+"""Merged cells: the first column from 0, the first row, the last column and the last row."""
 
 MAX_BYTES = 100_000_000
 MAX_ROWS = 1_000_000
+MAX_COLUMNS = 16_384
+MAX_CELLS = 20_000_000
 SEARCHED_ROWS = 100
 """The header must be among this many rows that are neither empty nor comments."""
 GZIP = b"\x1f\x8b"
@@ -40,11 +45,15 @@ def is_empty(cells: Sequence[Cell]) -> bool:
     return all(isinstance(cell, str) and not cell.strip() for cell in cells)
 
 
-def too_many_rows(source: str) -> InputError:
-    """Return the refusal of a table that is too long."""
-    return InputError(
-        f"{source} has more than the limit of {MAX_ROWS:,} rows; thin or average the readings"
-    )
+def require_size(source: str, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
+    """Refuse a table that is too large, before its cells take up memory."""
+    for count, limit, what, remedy in (
+        (rows, MAX_ROWS, "rows", "thin or average the readings"),
+        (columns, MAX_COLUMNS, "cells in a row", "give each reading a row of its own"),
+        (max(cells, rows * columns), MAX_CELLS, "cells", "delete the columns that are not read"),
+    ):
+        if count > limit:
+            raise InputError(f"{source} has more than the limit of {limit:,} {what}; {remedy}")
 
 
 def unpack(content: bytes, source: str) -> bytes:
@@ -61,39 +70,50 @@ def unpack(content: bytes, source: str) -> bytes:
 
 def text_lines(content: bytes, source: str, request: Request) -> tuple[list[str], bool]:
     """Return the lines of a text file, and whether any had to be taken as Windows-1252."""
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{source} is an xls or an encrypted workbook; save it as xlsx or CSV")
     if request.sheet is not None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {request.sheet!r}")
     text, guessed = decode(content, source, request.encoding)
     if len(re.findall("[\0-\x08\x0e-\x1f]", head := text[:2000])) > 3 + len(head) / 50:
-        raise InputError(f"{source} is not a text table, an xlsx workbook, NetCDF or GeoTIFF")
-    if max(text.count("\n"), text.count("\r")) > MAX_ROWS and not request.stored:
-        raise too_many_rows(source)
-    return io.StringIO(text.removesuffix("\x1a"), newline=None).readlines(), guessed
+        raise not_text(source)
+    if not request.stored:
+        require_size(source, rows=max(text.count("\n"), text.count("\r")))
+    lines = io.StringIO(text.removesuffix("\x1a"), newline=None).readlines()
+    for line in lines:
+        if len(line) > MAX_COLUMNS:
+            marks = max(*map(line.count, ",;\t|"), len(line.split(maxsplit=MAX_COLUMNS)) - 1)
+            require_size(source, columns=marks + 1)
+    return lines, guessed
 
 
 def decode(content: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
     """Return the text, and whether any of it had to be taken as Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
     head = content[:1000]
-    if encoding is None and 4 * head.count(0) > len(head):  # UTF-16 without its mark
+    unmarked = encoding is None and 4 * head.count(0) > len(head)
+    if unmarked:  # UTF-16 without its mark
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = content.decode(encoding or "utf-8")
         guessed = False
-    except (UnicodeError, LookupError) as error:
+    except (ValueError, LookupError) as error:
+        if unmarked:
+            raise not_text(source) from None
         if encoding is not None:
-            raise InputError(f"{source} cannot be read as {encoding}: {error}") from None
+            raise InputError(
+                f"{source} cannot be read as {encoding} (see encoding=): {error}"
+            ) from None
         text = content.decode("utf-8", "surrogateescape").translate(_WESTERN)
         guessed = True
     return text.replace("\ufeff", ""), guessed
 
 
-def workbook_rows(content: bytes, source: str, request: Request) -> list[Row]:
-    """Return the rows that are not empty, of the sheet that holds the observations."""
+def workbook_rows(content: bytes, source: str, request: Request) -> tuple[list[Row], list[Span]]:
+    """Return the filled rows and the merged cells of the sheet that holds the observations."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = archive.namelist()
+            if not any(re.match(r"xl/work.*\.xml$|.*workbook\.xml$", name) for name in members):
+                refuse_format(content[:100] + " ".join(members).encode(), source, ZIPPED)
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise InputError(
                     f"{source} unpacks to more than the limit of {MAX_BYTES // 10**6} MB; "
@@ -103,7 +123,7 @@ def workbook_rows(content: bytes, source: str, request: Request) -> list[Row]:
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
             stored, written = (_open_workbook(content, results) for results in (True, False))
             title = _choose_sheet(stored, source, request)
-            return list(_sheet_rows(stored[title], written[title], source))
+            return list(_sheet_rows(stored[title], written[title], source)), _merged(stored[title])
     except InputError:
         raise
     except Exception as error:  # openpyxl has no base class for the faults of a file
@@ -132,7 +152,7 @@ def _choose_sheet(workbook: Any, source: str, request: Request) -> str:
 
     scores = {}
     for sheet in workbook.worksheets:
-        rows = (row for row in islice(sheet.values, MAX_ROWS) if any(row))
+        rows = (row for row in islice(sheet.values, 100 * SEARCHED_ROWS) if any(row))
         scores[sheet.title] = max(map(likeness, islice(rows, SEARCHED_ROWS)), default=(False, -1))
     best = max(scores.values())
     tables = [title for title in titles if scores[title] == best]
@@ -145,16 +165,29 @@ def _choose_sheet(workbook: Any, source: str, request: Request) -> str:
 
 
 def _sheet_rows(stored: Any, written: Any, source: str) -> Iterator[Row]:
+    count = 0
     for number, (cells, formulas) in enumerate(zip(stored.rows, written.values, strict=True), 1):
-        if number > MAX_ROWS:
-            raise too_many_rows(source)
+        count += len(cells)
+        require_size(source, rows=number, cells=count)
         row = [_cell(cell, formula) for cell, formula in zip(cells, formulas, strict=True)]
         if not is_empty(row):
             yield number, row
+
+
+def _merged(sheet: Any) -> list[Span]:
+    """Find the merged cells in the XML: openpyxl lists them only after it has built each cell."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as stream:
+        names = re.findall(rb"""mergeCell\s+ref=["'](\w+:\w+)""", stream.read())
+    spans = (range_boundaries(name.decode()) for name in names)
+    return [(left - 1, top, right - 1, bottom) for left, top, right, bottom in spans]
 
 
 def _cell(cell: Any, formula: Any) -> Cell:
     if cell.value is None:
         uncalculated = formula is not None and cell.data_type == "n"
         return "a formula that was never calculated" if uncalculated else ""
-    return float(cell.value) if type(cell.value) in (int, float) else str(cell.value)
+    if type(cell.value) not in (int, float):
+        return str(cell.value)
+    return Share(cell.value) if cell.number_format.endswith("0%") else float(cell.value)

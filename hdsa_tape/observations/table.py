@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import csv
 import io
+import os
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.entries import Codes, as_names, as_numbers, coded, label
 
 AXES = ("x", "y", "z")
 FORMULA_MARKS = ("=", "+", "-", "@", "'")
@@ -21,7 +24,6 @@ FAULTS_SHOWN = 5
 TEXTS = ("quantity", "station", "experiment")
 COLUMNS = (*TEXTS, "coordinates", "value", "time", "standard_deviation")
 Names = str | Sequence[str] | NDArray[Any]
-Codes = NDArray[np.int64]
 
 
 class DuplicateRowsError(InputError):
@@ -65,7 +67,8 @@ class Observations:
     The rows are sorted by quantity, then experiment, then time, then position with x fastest, then
     station, so that nothing computed from the table depends on the order in which they were given.
     Each parameter from `quantity` to `row` is also a read-only attribute, an array with one entry a
-    row. `a + b` joins two tables, and `table[table.time > 10]` keeps some rows.
+    row. `a + b` joins two tables, and `table[table.time > 10]` keeps some rows. A row whose value,
+    place or time is masked is a gap: it is left out, and counted in `skipped`.
 
     Parameters
     ----------
@@ -105,7 +108,12 @@ class Observations:
         skipped: int = 0,
         notes: Sequence[str] = (),
     ) -> None:
-        points = _column("coordinates", coordinates, None)
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"source must be a name, not {source!r}")
+        self.source = source
+        self.skipped = validation.whole("skipped", skipped)
+        self.notes = _sentences(notes)
+        points = as_numbers("coordinates", coordinates)
         if points.ndim != 2 or points.shape[1] > len(AXES):
             raise InputError(
                 f"{source}: coordinates must have shape (rows, dimension) with at most three "
@@ -114,30 +122,46 @@ class Observations:
         size = len(points)
         if size == 0:
             raise InputError(f"{source} has no rows of data")
-        names, codes = coded("quantity", quantity, size, lambda name: fold(str(name)))
-        stations, at = coded("station", station, size, _label)
-        experiments, during = coded("experiment", experiment, size, _label)
-        times = _column("time", time, size)
-        rows = _column("row", np.arange(1, size + 1) if row is None else row, size, np.int64)
-        order = np.lexsort((rows, at, *points.T, times, during, codes))
+        values = as_numbers("value", value, size)
+        times = as_numbers("time", time, size)
+        deviations = as_numbers("standard_deviation", standard_deviation, size).filled(np.nan)
+        rows = as_numbers("row", np.arange(1, size + 1) if row is None else row, size).data
+        if not (np.abs(rows) < 2**53).all():
+            raise InputError("row must hold whole numbers")
+        rows = rows.astype(np.int64)
 
-        def arranged(column: NDArray[Any]) -> NDArray[Any]:
-            result = column[order]
+        masked = values.mask | times.mask | np.any(points.mask, axis=1)
+        if masked.all():
+            raise InputError(f"{source} has no readings: all {size:,} rows are masked")
+        if masked.any():
+            self.skipped += int(masked.sum())
+            self.notes += (f"{source}: what is masked was skipped: {listed(rows[masked])}",)
+        kept = np.flatnonzero(~masked)
+
+        def named(name: str, entries: Names, tidy: Any) -> tuple[NDArray[Any], Codes]:
+            given = as_names(name, entries, size)
+            return coded(given[kept] if len(given) > 1 else given, len(kept), tidy)
+
+        names, codes = named("quantity", quantity, lambda name: fold(label(name)))
+        stations, at = named("station", station, label)
+        experiments, during = named("experiment", experiment, label)
+        order = np.lexsort((rows[kept], at, *points.data[kept].T, times.data[kept], during, codes))
+        picked = kept[order]
+
+        def arranged(column: NDArray[Any], by: Indices) -> NDArray[Any]:
+            result = column[by]
             result.flags.writeable = False
             return result
 
-        self.source = source
-        self.skipped = skipped
-        self.notes = tuple(notes)
         self.quantities: tuple[str, ...] = tuple(names)
-        self.quantity = arranged(names[codes])
-        self.station = arranged(stations[at])
-        self.experiment = arranged(experiments[during])
-        self.coordinates = arranged(points + 0.0)  # −0 and 0 are one place
-        self.time = arranged(times + 0.0)
-        self.value = arranged(_column("value", value, size))
-        self.standard_deviation = arranged(_column("standard_deviation", standard_deviation, size))
-        self.row = arranged(rows)
+        self.quantity = arranged(names[codes], order)
+        self.station = arranged(stations[at], order)
+        self.experiment = arranged(experiments[during], order)
+        self.coordinates = arranged(points.data + 0.0, picked)  # −0 and 0 are one place
+        self.time = arranged(times.data + 0.0, picked)
+        self.value = arranged(values.data, picked)
+        self.standard_deviation = arranged(deviations, picked)
+        self.row = arranged(rows, picked)
         duplicates = set(self._duplicates(codes[order], during[order], at[order]))
         faults = sorted({*self._faults(codes[order]), *duplicates})
         if duplicates.intersection(faults[:FAULTS_SHOWN]):
@@ -155,17 +179,19 @@ class Observations:
         standard_deviation: float = np.nan,
     ) -> Observations:
         """Tabulate fixed sensors: `values` has shape (times, points), or (points,) if steady."""
-        points = np.asarray(points)
-        values = np.asarray(values)
-        when = np.atleast_1d(np.nan if times is None else times)
+        points = as_numbers("points", points)
+        values = as_numbers("values", values)
+        when = np.ma.atleast_1d(as_numbers("times", np.nan if times is None else times))
+        if points.ndim != 2:
+            raise InputError(f"points must have shape (points, dimension), not {points.shape}")
         shape = (len(points),) if times is None else (len(when), len(points))
         if values.shape != shape:
             raise InputError(f"the values of {quantity!r} have shape {values.shape}, not {shape}")
         return cls(
             quantity,
-            np.concatenate([points] * len(when)),
+            points[np.tile(np.arange(len(points)), len(when))],
             values.ravel(),
-            time=np.repeat(when, len(points)),
+            time=when.repeat(len(points)),
             standard_deviation=standard_deviation,
         )
 
@@ -178,7 +204,9 @@ class Observations:
 
     def __add__(self, other: Observations) -> Observations:
         if not isinstance(other, Observations):
-            return NotImplemented
+            raise InputError(
+                f"only Observations can be added to {self}, not {type(other).__name__}"
+            )
         if self.coordinates.shape[1] != other.coordinates.shape[1]:
             raise InputError(f"cannot join tables of different dimensions: {self} and {other}")
         joined: dict[str, Any] = {
@@ -191,8 +219,11 @@ class Observations:
     def __getitem__(self, rows: ArrayLike | slice) -> Observations:
         """Return the rows that a mask, a list of indices or a slice picks, sorted as ever."""
         try:
-            picked = np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)]
-        except IndexError as error:
+            index: Any = rows if isinstance(rows, slice) else np.ma.asarray(rows)
+            if isinstance(index, np.ma.MaskedArray) and index.mask.any():
+                index = index.filled(False) if index.dtype == bool else index.compressed()
+            picked = np.arange(len(self))[index]
+        except (IndexError, TypeError, ValueError) as error:
             raise InputError(f"cannot pick these rows of {self}: {error}") from None
         if picked.ndim != 1:
             raise InputError("rows are picked by a mask, a list or a slice: table[table.time > 0]")
@@ -202,6 +233,8 @@ class Observations:
 
     def select(self, quantity: str) -> Observations:
         """Return the rows of one quantity."""
+        if not isinstance(quantity, str):
+            raise InputError(f"quantity must be a name, not {quantity!r}")
         if fold(quantity) not in self.quantities:
             found = ", ".join(map(repr, self.quantities))
             raise InputError(f"{self.source} has no rows of {quantity!r}, only of {found}")
@@ -263,20 +296,12 @@ class Observations:
             yield second, f"a duplicate of row {first} in quantity, place and time"
 
 
-def _label(name: object) -> str:
-    return "" if name is None or name != name else " ".join(str(name).split())
-
-
-def coded(
-    name: str, entries: Names, size: int, tidy: Callable[[Any], str]
-) -> tuple[NDArray[Any], Codes]:
-    """Return the distinct names of a column in order, and each row's index among them."""
-    spellings = [entries] if isinstance(entries, str) else _column(name, entries, size, object)
-    tidied = {spelling: tidy(spelling) for spelling in set(spellings)}
-    index = {text: i for i, text in enumerate(sorted(set(tidied.values())))}
-    code = {spelling: index[text] for spelling, text in tidied.items()}
-    codes = np.fromiter(map(code.__getitem__, spellings), np.int64, len(spellings))
-    return np.array(list(index), dtype=object), np.broadcast_to(codes, (size,))
+def _sentences(notes: Any) -> tuple[str, ...]:
+    several = np.iterable(notes) and not isinstance(notes, str)
+    sentences = tuple(notes) if several else (notes,)
+    if not all(isinstance(note, str) for note in sentences):
+        raise InputError(f"notes must be sentences, not {notes!r}")
+    return sentences
 
 
 def _numerals(column: NDArray[np.float64]) -> list[str]:
@@ -284,14 +309,6 @@ def _numerals(column: NDArray[np.float64]) -> list[str]:
     bits, index = np.unique(np.ascontiguousarray(column).view(np.int64), return_inverse=True)
     texts = ["" if x != x else repr(x) for x in bits.view(float).tolist()]
     return list(map(texts.__getitem__, index.tolist()))
-
-
-def _column(name: str, entries: Any, size: int | None, kind: type = float) -> NDArray[Any]:
-    try:
-        column: NDArray[Any] = np.asarray(entries, dtype=kind)
-        return column if size is None else np.broadcast_to(column, (size,))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} of the observations needs one entry a row: {error}") from None
 
 
 def codes(*columns: Iterable[Hashable]) -> Indices:

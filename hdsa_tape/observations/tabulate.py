@@ -10,32 +10,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations import dates, sheets, units
-from hdsa_tape.observations.body import Sheet
+from hdsa_tape.observations import sheets, times, units
+from hdsa_tape.observations.body import COLUMNS_SHOWN, Sheet
 from hdsa_tape.observations.columns import ColumnRoles, choose_columns
-from hdsa_tape.observations.header import text_of
-from hdsa_tape.observations.numerals import Cell, Numerals, is_gap, is_number
+from hdsa_tape.observations.header import FRACTION_OF_VALUE, text_of
+from hdsa_tape.observations.merges import fill_merged, name_merged
+from hdsa_tape.observations.numerals import Cell, Numerals, Share, is_number
 from hdsa_tape.observations.readings import DEVIATION, Readings
 from hdsa_tape.observations.request import Request
-from hdsa_tape.observations.table import AXES, TEXTS, fold, refuse_rows
+from hdsa_tape.observations.table import AXES, TEXTS, fold, listed, refuse_rows
 from hdsa_tape.progress import Progress
 
 UNNAMED = "place"
 """The quantity of a table that has neither values nor a name for them."""
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
-Faults = list[tuple[int, str]]
 
 
 def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     """Return the readings of a sheet, gaps and all."""
+    name_merged(sheet)
     columns = choose_columns(sheet, request)
+    fill_merged(sheet, columns, request)
     refuse_rows(sheet.source, [*_rows_above(sheet, columns), *sheet.faults])
     if not len(sheet.row):
         raise InputError(f"{sheet.source} has no rows of data")
     if request.quantity and "quantity" in columns.of:
         sheet = _pick(sheet, columns.of["quantity"], request.quantity)
-    if len(sheet.row) * len(columns.wide) > sheets.MAX_ROWS:
-        raise sheets.too_many_rows(f"{sheet.source}, with a row for each station and time,")
+    stacked = len(sheet.row) * len(columns.wide)
+    sheets.require_size(f"{sheet.source}, with a row for each station and time,", stacked)
     of = columns.of
     names: dict[str, Any] = {"quantity": request.quantity or UNNAMED}
     names |= {role: _names(sheet.columns[of[role]]) for role in (*TEXTS, "unit") if role in of}
@@ -45,23 +47,26 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     if fold(last).rstrip(":") in _TOTALS and not (request.stations or request.stored):
         faults.append((sheet.row[-1], f"{last!r} looks like a row of totals; delete it"))
 
-    dated = "time" in of and _has_dates(sheet, columns, request)
+    counted = times.read_times(sheet, columns, request) if "time" in of else None
+    dated = counted is not None
     roles = [role for role in (*AXES, "time", "value", DEVIATION) if role in of]
     places = {role: of[role] for role in roles if not (dated and role == "time")}
     places |= {sheet.label(i): i for i in columns.wide}
     if len(places) - len(roles) + dated < len(columns.wide):
         raise sheet.refusal("a station has more than one column")
     words = [mark for mark in request.missing or () if isinstance(mark, str)]
-    numerals = Numerals((sheet.columns[i] for i in places.values()), sheet.delimiter, words)
+    unused = [i for i in range(len(sheet.columns)) if i not in columns.used and sheet.sample(i)]
+    cells = [sheet.columns[i] for i in places.values()]
+    numerals = Numerals(cells, sheet.delimiter, words, request.decimal, _other_texts(sheet, unused))
     numbers = {}
     unread = {}
     for done, (name, i) in enumerate(places.items()):
         numbers[name], unread[name] = numerals.column(sheet.columns[i])
         progress.update(0.5 + 0.4 * (done + 1) / len(places))
-    stated = {role: sheet.headings[of[role]].unit for role in roles}
-    if dated:
-        numbers["time"], unread["time"] = _times(sheet, columns, request)
-        stated["time"] = ""
+    stated = _stated_units(sheet, columns, request)
+    if counted is not None:
+        numbers["time"], unread["time"] = counted
+        stated["time"] = str(request.time_unit)
 
     values = [sheet.label(i) for i in columns.wide] or ["value"]
     numbers.setdefault(values[0], np.zeros(len(sheet.row)))
@@ -82,14 +87,47 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     refuse_rows(sheet.source, faults)
 
     readings = Readings(sheet.source, sheet.row, numbers, names, stated, [*sheet.notes])
+    if numerals.doubt:
+        readings.notes.append(numerals.doubt)
+    if "experiment" in of and not request.stored:
+        blank = needed & (names["experiment"] == "")
+        if 0 < blank.sum() < needed.sum():
+            readings.notes.append(
+                f"the experiment is empty in {listed(sheet.row[blank])}, as where cells were "
+                "merged; it is not taken from the row above"
+            )
     if columns.wide:
         _stack(readings, sheet, columns)
-    unused = [i for i in range(len(sheet.columns)) if i not in columns.used and sheet.sample(i)]
     if unused:
-        labels = ", ".join(map(sheet.label, unused))
+        labels = ", ".join(map(sheet.label, unused[:COLUMNS_SHOWN]))
+        if len(unused) > COLUMNS_SHOWN:
+            labels += f" and {len(unused) - COLUMNS_SHOWN:,} more"
         readings.unused_note = f"these columns are not used: {labels}"
         readings.notes.append(readings.unused_note)
     return readings
+
+
+def _other_texts(sheet: Sheet, unused: list[int]) -> Iterator[list[str]]:
+    """Yield cells that are not read, but may show the decimal mark. A title's 2.1 is a version."""
+    for i in unused:
+        yield [cell for cell in sheet.sample(i) if isinstance(cell, str)]
+    yield re.findall(r"(?<![\d.,])\d+[.,]\d{5,}(?![\d.,])", "\n".join(sheet.preamble))
+
+
+def _stated_units(sheet: Sheet, columns: ColumnRoles, request: Request) -> dict[str, str]:
+    of = columns.of
+    stated = {role: sheet.headings[i].unit for role, i in of.items()}
+    if "time" in of:
+        stated["time"] = sheet.headings[of["time"]].time_unit
+    if DEVIATION in of:
+        stated[DEVIATION] = sheet.headings[of[DEVIATION]].deviation_unit
+        values = [of["value"]] if "value" in of else columns.wide
+        shares = [Share in map(type, sheet.sample(i)) for i in (of[DEVIATION], *values)]
+        if shares[0]:
+            stated[DEVIATION] = "" if any(shares[1:]) else FRACTION_OF_VALUE
+    if request.columns.get("value") == ():  # the deviations are to be in their unit all the same
+        stated["value"] = next((one.unit for one in sheet.headings if one.role == "value"), "")
+    return stated
 
 
 def _rows_above(sheet: Sheet, columns: ColumnRoles) -> Iterator[tuple[int, str]]:
@@ -132,52 +170,6 @@ def _unreadable_names(sheet: Sheet, names: dict[str, Any]) -> Iterator[tuple[int
         else:
             continue
         yield sheet.row[np.argmax(quantities == name)], f"the quantity {name!r} {cause}"
-
-
-def _has_dates(sheet: Sheet, columns: ColumnRoles, request: Request) -> bool:
-    column = columns.of["time"]
-    cells = [cell for cell in sheet.sample(column) if not is_gap(cell)]
-    if columns.clock or not cells:
-        return bool(cells)
-    if 2 * sum(dates.is_date(cell) and not is_number(cell) for cell in cells) >= len(cells):
-        return True
-    if all(map(dates.is_clock, cells)):
-        raise sheet.refusal(
-            f"{sheet.label(column)} holds times of day, such as {cells[0]!r}, without their dates; "
-            "join it to those, as in columns={'time': ['date', 'time']}"
-        )
-    heading = sheet.headings[column]
-    compact = all(dates.is_date(text_of(cell)) for cell in cells)  # as 20200301 is
-    if compact and (request.origin is not None or (heading.meaning() or ("",))[0] == "date"):
-        return True
-    if request.origin is not None and not dates.is_since(heading.unit):
-        raise sheet.refusal(
-            f"origin= is for dates, but {sheet.label(column)} holds {text_of(cells[0])!r}; leave "
-            "origin= out, or name the column of dates with columns={'time': ...}. A spreadsheet's "
-            "serial numbers are read as 'date (days since 1899-12-30)'"
-        )
-    return False
-
-
-def _times(
-    sheet: Sheet, columns: ColumnRoles, request: Request
-) -> tuple[NDArray[np.float64], Faults]:
-    column = columns.of["time"]
-    dates.require_origin(sheet.source, sheet.sample(column)[0], request.origin, request.time_unit)
-    cells: list[Any] = [sheet.columns[i] for i in (column, *columns.clock)]
-    stamps, *parts = ([*map(str.strip if sheet.delimiter else text_of, c)] for c in cells)
-    if len(parts) == 1:
-        # A workbook gives a date the time 00:00:00.
-        days = {stamp: re.sub(r"[T ]00:00(:00)?$", "", stamp) for stamp in set(stamps)}
-        clocks = {clock: "" if is_gap(clock) else " " + clock for clock in set(parts[0])}
-        stamps = [days[day] + clocks[clock] for day, clock in zip(stamps, parts[0], strict=True)]
-    elif parts:
-        form = ("{}-{}-{}", "{}-{}-{} {}:00", "{}-{}-{} {}:{}", "{}-{}-{} {}:{}:{}")[len(parts) - 2]
-        stamps = list(map(form.format, stamps, *parts))
-        if len(parts) == 3 and all(map(dates.is_clock, sheet.sample(columns.clock[2]))):
-            stamps = [stamp.removesuffix(":00") for stamp in stamps]
-    order = dates.order_of(sheet.headings[column].unit)
-    return dates.elapsed(stamps, request.origin, str(request.time_unit), order)
 
 
 def _stack(readings: Readings, sheet: Sheet, columns: ColumnRoles) -> None:

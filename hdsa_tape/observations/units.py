@@ -22,6 +22,7 @@ _SPELLINGS = {
         "mile": "mi mile miles",
     },
     "time": {
+        "microsecond": "usec microsecond microseconds",
         "ms": "ms msec millisecond milliseconds",
         "s": "s sec secs second seconds",
         "minute": "min mins minute minutes",
@@ -46,24 +47,8 @@ _SPELLINGS = {
         "Pa": "pa",
         "psu": "psu pss",
         "uS": "μs us",
-        **{
-            name: name
-            for name in [
-                "kg",
-                "g",
-                "mg",
-                "ng",
-                "mol",
-                "mmol",
-                "bar",
-                "mbar",
-                "dbar",
-                "psi",
-                "ppm",
-                "ppb",
-                "ppt",
-            ]
-        },
+        **{name: name for name in ("kg", "g", "mg", "ng", "mol", "mmol")},
+        **{name: name for name in ("bar", "mbar", "dbar", "psi", "ppm", "ppb", "ppt")},
     },
 }
 _WORDS = {
@@ -72,7 +57,10 @@ _WORDS = {
     for name, words in names.items()
     for word in words.split()
 }
-_CASED = {"mPa": "mPa", "mS": "mS", "S": "S", "dS": "dS"}  # in a ratio such as mS/cm
+_CASED = ("mPa", "ML", "Ml", "Mg", "Gal", "mM", "uM", "μM")
+"""Symbols that mean something else in lower case. Pint reads them as they stand."""
+_DOUBTFUL = ("Mm", "Ms", "Mmol", "Mbar", "myr", "ML")
+"""Mega or milli, as people capitalise. Each is a unit of its own, which converts to no other."""
 _DATUM = re.compile(
     r"(?<=[a-z])[ _]*\+?(a\.?m?\.?s\.?l\.?|msl|b\.?g\.?[ls]\.?|btoc|nap|aod|ahd|nh?n|h2o"
     r"|navd ?\d*|ngvd ?\d*)$",
@@ -104,14 +92,25 @@ def _factors(unit: str) -> tuple[tuple[str, str, int], ...]:
         return ()
     factors = []
     for bar, word, digits in _FACTOR.findall(text):
-        kind, name = _WORDS.get(word.lower(), ("unknown", word))
-        if word in _CASED and (word == "mPa" or re.fullmatch(rf"{word}/c?m", text)):
-            kind = "other"
-            name = _CASED[word]
+        kind, name = _symbol(word, text)
         power = int(digits or 1)
         # m_s is m/s, and so is m_s-1.
         factors.append((kind, name, -power if bar == "/" or (bar and power > 0) else power))
     return tuple(factors)
+
+
+def _symbol(word: str, unit: str) -> tuple[str, str]:
+    """Return the kind and Pint's name of one factor of a unit. Its case counts where it can."""
+    kind, name = _WORDS.get(word.lower(), ("unknown", word))
+    if word in _DOUBTFUL and (word != "ML" or unit.isupper()):
+        return "other" if kind == "unknown" else kind, f"doubtful_{word}"
+    if word in _CASED and not re.fullmatch("Mg/[lL]", unit):  # no litre holds a tonne
+        return "other", word
+    if re.fullmatch("[md]?S/c?m", unit) and word.endswith("S"):
+        return "other", word
+    if unit in ("us", "μs"):
+        return "time", "microsecond"
+    return kind, name
 
 
 def kind_of(unit: str) -> str | None:
@@ -127,9 +126,19 @@ def same(unit: str, other: str) -> bool:
     return unit == other or (_factors(unit) or 0) == _factors(other)
 
 
-def is_percent(unit: str) -> bool:
-    """Return whether a unit is %."""
-    return same(unit, "%")
+def time_in(text: str) -> str:
+    """Return the one unit of time among the words of a name such as "ElapsedMinutes", or ""."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))
+    words = [re.sub(r"(?i)^(?:elapsed|time|t)(?=sec|min|hour|hr|day)", "", w) for w in words]
+    # A single letter is as often a label, as in "time A".
+    found = {_factors(w): w for w in words if (len(w) > 1 or w in "shd") and kind_of(w) == "time"}
+    return found.popitem()[1] if len(found) == 1 else ""
+
+
+def has_dimension(unit: str) -> bool:
+    """Return whether a unit is known to be neither a ratio nor a percentage."""
+    known = _unit(unit)
+    return known is not None and not known.dimensionless
 
 
 def is_of_sigma(unit: str) -> bool:
@@ -145,6 +154,8 @@ def _registry() -> Any:
     registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     for definition in ("psu = [practical_salinity]", "ppb = 1e-9", "ppt = [ambiguous_parts]"):
         registry.define(definition)
+    for word in _DOUBTFUL:
+        registry.define(f"doubtful_{word} = [doubtful_{word}]")
     return registry
 
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -139,6 +140,16 @@ def test_controls_in_different_units_count_alike_and_times_are_chosen():
     with pytest.raises(InputError, match="by_station"):
         place_sensors(result, [[0.5]], 1)
     assert len(place_sensors(result, [[0.2], [0.7]], 1, by_station=True).sensors) == 2
+
+
+def test_a_file_or_a_frame_of_candidates_keeps_its_deviations(plume, tmp_path):
+    deviations = np.geomspace(1e-3, 1e-1, len(POINTS))
+    frame = pd.DataFrame({"x": POINTS[:, 0], "y": POINTS[:, 1], "sd": deviations})
+    frame.to_csv(tmp_path / "sites.csv", index=False)
+    table = Observations("concentration", POINTS, standard_deviation=deviations)
+    expected = place_sensors(plume[0], table, 1, quantity=Q).worth
+    for given in (tmp_path / "sites.csv", frame):
+        assert_allclose(place_sensors(plume[0], given, 1, quantity=Q).worth, expected, rtol=1e-6)
 
 
 def test_refusals(plume):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hdsa_tape import InputError, read_observations
-from hdsa_tape.observations import grids
+from hdsa_tape.observations import sheets
 
 xr = pytest.importorskip("xarray")
 rasterio = pytest.importorskip("rasterio")
@@ -98,7 +98,7 @@ def test_refusals_say_what_the_file_is(tmp_path, monkeypatch):
     refused(tmp_path / "a.nc", "NetCDF .* no coordinates along 'y'")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "a.nc").read_bytes()[:30])
     refused(tmp_path / "cut.nc", "is a NetCDF file, but cannot be read")
-    monkeypatch.setattr(grids, "MAX_ROWS", 5)
+    monkeypatch.setattr(sheets, "MAX_ROWS", 5)
     for file in (image, tmp_path / "a.nc"):
         refused(file, "2 × 3 = 6 cells, more than the limit .* crop it")
     monkeypatch.setitem(sys.modules, "rasterio", None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,9 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nystrom import Jacobian
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
-from hdsa_tape.observations.reader import read_observations
-from hdsa_tape.observations.table import Observations, codes
+from hdsa_tape.observations.header import heading
+from hdsa_tape.observations.reader import is_frame, read_observations
+from hdsa_tape.observations.table import AXES, Observations, codes
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.problem.probes import Probes
 
@@ -27,7 +29,7 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
     sole = known.quantities[0] if known and len(known.quantities) == 1 else None
     if isinstance(given, Observations):
         return given
-    if isinstance(given, str | os.PathLike):
+    if isinstance(given, str | os.PathLike) or _says_more_than_places(given):
         return read_observations(given, columns={"value": None}, quantity=sole)
     validation.numbers("candidates", given, "Observations, a file or an array of points")
     times = np.unique(known.time) if known else np.zeros(0)
@@ -43,6 +45,12 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
     return Observations(
         sole, places, time=np.repeat(times, len(points)), row=rows, source=points.source
     )
+
+
+def _says_more_than_places(given: Any) -> bool:
+    """Return whether a DataFrame has a column, such as a time, that is no coordinate."""
+    names = getattr(given, "columns", ()) if is_frame(given) else ()
+    return any(heading(str(name)).role not in ("", *AXES) for name in names)
 
 
 def stations_of(table: Observations) -> Indices:

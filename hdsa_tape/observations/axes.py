@@ -1,0 +1,142 @@
+"""Which variables of a NetCDF file say where and when: by CF's attributes first, then by name."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.observations import dates, units
+from hdsa_tape.observations.header import heading
+from hdsa_tape.observations.layers import Layers
+
+ROLES = ("x", "y", "time", "z")
+_STANDARD = {
+    "x": "projection_x_coordinate grid_longitude longitude",
+    "y": "projection_y_coordinate grid_latitude latitude",
+    "time": "time",
+    "z": "depth height altitude",
+}
+_NAMES = {"x": "lon rlon", "y": "lat rlat", "time": "valid_time", "z": ""}
+_GEOGRAPHIC = re.compile(r"(?i)degrees?_?(?:(e|east)|n|north)")
+
+
+def is_dated(variable: Any) -> bool:
+    """Return whether xarray has turned a variable into dates or durations."""
+    if variable.dtype == object and variable.size:
+        return hasattr(variable[(0,) * variable.ndim].values.item(), "calendar")
+    return variable.dtype.kind in "mM"
+
+
+def role_of(name: str, variable: Any) -> tuple[str, int]:
+    """Return the axis that a variable may be, or "", and a rank that is higher if that is surer."""
+    unit = str(variable.attrs.get("units", ""))
+    standard = str(variable.attrs.get("standard_name", ""))
+    axis = str(variable.attrs.get("axis", "")).lower()
+    one = heading(name)
+    named = one.role if one.role in ROLES else ""
+    if variable.dtype.kind not in "fiu" and not is_dated(variable):
+        return "", 0
+    if is_dated(variable) or dates.is_since(unit) or axis == "t" or standard == "time":
+        if standard.startswith("forecast_") or variable.dtype.kind == "m":
+            return "time", 1
+        return "time", 2 + (named == "time" or standard == "time" or axis == "t")
+    stated = next((role for role in ROLES if standard in _STANDARD[role].split()), "")
+    if degrees := _GEOGRAPHIC.fullmatch(unit):
+        stated = "x" if degrees[1] else "y"
+    if axis in ROLES:
+        stated = axis
+    if not stated and str(variable.attrs.get("positive")).lower() in ("up", "down"):
+        stated = "z"
+    if stated:
+        return stated, 3 if named == stated else 1 + (axis == stated)
+    if named == "time" and variable.dims != (name,):  # t may be a temperature
+        timed = name != "T" and variable.ndim < 2 and units.kind_of(unit) in ("time", None)
+        return ("time", 2) if timed or name == "time" else ("", 0)
+    if named:
+        return named, 3
+    spelt = (role for role in ROLES if name.lower() in f"{_STANDARD[role]} {_NAMES[role]}".split())
+    return next(((role, 1) for role in spelt), ("", 0))
+
+
+def is_geographic(name: str, variable: Any) -> bool:
+    """Return whether a horizontal axis is the true longitude or latitude."""
+    names = {name.lower(), str(variable.attrs.get("standard_name"))}
+    stated = _GEOGRAPHIC.fullmatch(str(variable.attrs.get("units")))
+    true = bool(stated or names & {"lon", "lat", "longitude", "latitude"})
+    return true and not is_rotated(name, variable)
+
+
+def is_rotated(name: str, variable: Any) -> bool:
+    """Return whether a horizontal axis goes round a pole other than the Earth's."""
+    words = " ".join(str(variable.attrs.get(word, "")) for word in ("standard_name", "long_name"))
+    return bool(re.search(r"(?i)^r(lon|lat)\b|grid_l(ong|at)itude|rotated", f"{name} {words}"))
+
+
+def _is_counted(variable: Any) -> bool:
+    """Return whether an axis only numbers the cells."""
+    unit = units.tidy(str(variable.attrs.get("units", "")))
+    projected = str(variable.attrs.get("standard_name")).startswith("projection")
+    if variable.ndim != 1 or projected or units.kind_of(unit):
+        return False
+    numbers = variable.values.astype(float)
+    return bool((np.abs(np.diff(numbers)) == 1).all() and (numbers % 1 == 0).all())
+
+
+def choose_axes(dataset: Any, layers: Layers, taken: list[int]) -> dict[str, int]:
+    """Return the variable for each axis of the values, which are the first of those `taken`."""
+    names = layers.names
+    variables = [dataset.variables[name] for name in names]
+    grid = variables[taken[0]]
+    listed = str(grid.encoding.get("coordinates", grid.attrs.get("coordinates", ""))).split()
+    chosen: dict[str, int] = {}
+
+    def belongs(role: str, i: int) -> bool:
+        """Tell an axis from data that are only named like one, as a geopotential z is."""
+        variable = variables[i]
+        coordinate = names[i] in dataset.coords
+        placed = {dim for j in chosen.values() for dim in variables[j].dims}
+        spans = any(size > 1 and dim not in placed for dim, size in variable.sizes.items())
+        unit = units.tidy(str(variable.attrs.get("units", "")))
+        if role == "time":
+            named = heading(names[i]).role == "time" and variable.ndim < 2
+            wanted = layers.request.origin is not None
+            return spans or named or wanted or (coordinate and variable.ndim < 2)
+        if role != "z":
+            return True
+        stated = coordinate or "axis" in variable.attrs
+        other = unit and units.kind_of(unit) != "length" and not stated
+        if variable.size == 1 or other:  # one level is a map, not a volume
+            return False
+        beside_x = "x" in chosen and variables[chosen["x"]].dims == variable.dims
+        firm = role_of(names[i], variable)[1] > 1
+        if variable.ndim == 1:
+            named = firm or "positive" not in variable.attrs
+            return spans or named or names[i] in listed
+        return spans or (firm and (coordinate or beside_x))
+
+    def score(role: str, i: int) -> tuple[Any, ...]:
+        """Prefer a projection to degrees, and these to axes that are rotated or only count."""
+        geographic = is_geographic(names[i], variables[i])
+        mapped = role in ("time", "z") or geographic
+        mapped = mapped or not (is_rotated(names[i], variables[i]) or _is_counted(variables[i]))
+        like_x = role == "y" and geographic == is_geographic(names[x], variables[x])
+        own = names[i] in (*listed, *grid.dims)
+        return like_x, mapped, not geographic, role_of(names[i], variables[i])[1], own
+
+    within = [
+        i for i, v in enumerate(variables) if set(v.dims) <= set(grid.dims) and i not in taken
+    ]
+    for role in ROLES:
+        x = chosen.get("x", taken[0])
+        fitting = [i for i in within if role_of(names[i], variables[i])[0] == role]
+        fitting = [i for i in fitting if i not in chosen.values() and belongs(role, i)]
+        if (asked := layers.asked(role)) is not None:
+            chosen[role] = asked
+        elif fitting and role not in layers.request.columns:
+            scores = {i: score(role, i) for i in fitting}
+            chosen[role] = max(scores, key=scores.__getitem__)
+    if "z" in chosen and "y" not in chosen and "z" not in layers.request.columns and "x" in chosen:
+        chosen["y"] = chosen.pop("z")  # a vertical section
+    return chosen
