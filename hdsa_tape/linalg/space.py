@@ -241,8 +241,10 @@ class Space:
     def from_object(self, given: Estimate | Array, what: str = "The value") -> Array:
         """Invert `to_object`. An array of this rank's rows will do too. `what` is for an error."""
         if self.any(not _may_be_value(given)):
-            found = validation.shown(given)
-            raise InputError(f"{what} is {found}, and must be a value of the controls")
+            raise InputError(
+                f"{what} is {validation.shown(given)}, which does not fit the controls. Give a "
+                "Function, a number or an array for each."
+            )
         if isinstance(given, Mapping) and set(given) == set(self.parts):
             given = [given[name] for name in self.parts]
         objects = list(given) if isinstance(given, list | tuple) else [given]

@@ -79,9 +79,9 @@ class Parameter:
 def _require_numbers(control: object) -> None:
     what = "A parameter's control"
     takes = "a Function, a Constant or a number"
-    if not isinstance(control, Real | np.ndarray) or not np.size(control):
+    is_numeric = isinstance(control, Real | np.ndarray)
+    if not (is_numeric and validation.numbers(what, control, takes).size):
         raise validation.refusal(what, takes, control)
-    validation.numbers(what, control, takes)
 
 
 def _is_listed(basis: object) -> bool:

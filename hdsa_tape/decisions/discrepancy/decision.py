@@ -18,8 +18,8 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.decisions.discrepancy.prior import Prior
-from hdsa_tape.decisions.discrepancy.runs import BetterRuns
+from hdsa_tape.decisions.discrepancy.prior import Prior, StatedPrior
+from hdsa_tape.decisions.discrepancy.runs import BetterRuns, require_runs
 from hdsa_tape.decisions.discrepancy.summary import (
     CORRECTION_MAP,
     DEVIATION_MAP,
@@ -149,11 +149,11 @@ def discrepancy(
     derivative = Derivative(result, projected)
     solution = derivative.solution
     count = validation.whole("count", count, 1)
-    if callable(runs):
-        validation.function("runs", runs, ["z"])
+    stated = StatedPrior(size, length, duration, roughness, variation, noise)
+    require_runs(runs)
     with stop_annotating():
         readings = readings_of(solution)
-        prior = Prior(readings, size, length, duration, roughness, variation, noise)
+        prior = Prior(readings, stated)
         better = BetterRuns(solution, derivative.for_solves, readings, prior)
         if callable(runs):
             better.explore(runs, count)

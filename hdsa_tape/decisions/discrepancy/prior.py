@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +17,32 @@ from hdsa_tape.observations.table import fold
 from hdsa_tape.uncertainty.readings import FittedReadings
 
 
+class StatedPrior:
+    """The hyper-parameters of `discrepancy`, checked as far as they can be without the readings."""
+
+    def __init__(
+        self,
+        size: float | Mapping[str, float] | None,
+        length: ArrayLike | None,
+        duration: float | None,
+        roughness: float | None,
+        variation: float | None,
+        noise: float,
+    ) -> None:
+        self.size: float | dict[str, float] | None
+        if isinstance(size, Mapping):
+            self.size = {str(name): validation.positive("size", x) for name, x in size.items()}
+        else:
+            self.size = validation.optional(validation.positive, "size", size)
+        self.length = None if length is None else _lengths(length)
+        self.duration = validation.optional(validation.positive, "duration", duration)
+        self.roughness = validation.optional(validation.fraction, "roughness", roughness)
+        self.variation = validation.optional(validation.positive, "variation", variation)
+        self.noise = validation.positive("noise", noise)
+
+
 class Prior:
-    """The hyper-parameters of `discrepancy`, checked.
+    """The hyper-parameters of `discrepancy`, for some readings.
 
     Attributes
     ----------
@@ -29,24 +52,15 @@ class Prior:
         Whether the user has left `variation` open.
     """
 
-    def __init__(
-        self,
-        readings: FittedReadings,
-        size: float | Mapping[str, float] | None,
-        length: ArrayLike | None,
-        duration: float | None,
-        roughness: float | None,
-        variation: float | None,
-        noise: float,
-    ) -> None:
+    def __init__(self, readings: FittedReadings, stated: StatedPrior) -> None:
         self._readings = readings
-        self._roughness = validation.optional(validation.fraction, "roughness", roughness)
-        self._variation = validation.optional(validation.positive, "variation", variation)
-        self._noise = validation.positive("noise", noise)
-        self._sizes = _sizes(readings, size)
-        self._groups = _groups(readings, length, duration)
-        self.guesses_variation = variation is None
-        self._correlated = length is not None or duration is not None
+        self._roughness = stated.roughness
+        self._variation = stated.variation
+        self._noise = stated.noise
+        self._sizes = _sizes(readings, stated.size)
+        self._groups = _groups(readings, stated.length, stated.duration)
+        self.guesses_variation = stated.variation is None
+        self._correlated = stated.length is not None or stated.duration is not None
         u = readings.values
         sigma = readings.deviation
         squares = 0.0
@@ -102,20 +116,24 @@ class Prior:
         return rows
 
 
-def _groups(
-    readings: FittedReadings, length: ArrayLike | None, duration: float | None
-) -> list[Group]:
+def _lengths(given: ArrayLike) -> Array:
+    takes = "a positive number, or one for each axis"
+    lengths = validation.numbers("length", given, takes)
+    if lengths.ndim > 1 or (lengths <= 0).any():
+        raise validation.refusal("length", takes, given)
+    return lengths
+
+
+def _groups(readings: FittedReadings, length: Array | None, duration: float | None) -> list[Group]:
     points = np.column_stack([readings.coordinates, readings.time])
     stated = np.full(points.shape[1], np.nan)
     if length is not None:
         axes = readings.coordinates.shape[1]
-        is_listed = isinstance(length, list | tuple) or np.ndim(validation.as_array(length)) > 0
-        lengths: Any = length if is_listed else [length] * axes
-        if len(lengths) != axes:
+        if length.ndim and len(length) != axes:
             raise InputError(f"length needs one number, or one for each of {axes} axes.")
-        stated[:-1] = [validation.positive("length", each) for each in lengths]
+        stated[:-1] = length
     if duration is not None:
-        stated[-1] = validation.positive("duration", duration)
+        stated[-1] = duration
     groups = []
     for code in np.unique(readings.series[readings.is_used]):
         rows = np.flatnonzero(readings.series == code)
@@ -132,6 +150,6 @@ def _sizes(readings: FittedReadings, size: float | Mapping[str, float] | None) -
     names = list(dict.fromkeys(readings.quantity))
     given = size if isinstance(size, Mapping) else dict.fromkeys(names, size)
     for name in given:
-        if fold(str(name)) not in names:
+        if fold(name) not in names:
             raise InputError(f"size names {name!r}, but the quantities are {names}.")
-    return {fold(str(name)): validation.positive("size", value) for name, value in given.items()}
+    return {fold(name): value for name, value in given.items()}

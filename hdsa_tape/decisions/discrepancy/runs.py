@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.solution import Solution
@@ -23,6 +24,21 @@ from hdsa_tape.objective.bounds import within
 from hdsa_tape.uncertainty.readings import FittedReadings
 
 _MAY_MISS = 0.1  # of the answer to a random load, before that is worth a warning
+
+
+def require_runs(runs: object) -> None:
+    """Refuse what is neither a better model, nor a list of its runs, nor None."""
+    if runs is None:
+        return
+    if callable(runs):
+        validation.function("runs", runs, ["z"])
+    elif not (isinstance(runs, list | tuple) and all(map(_is_pair, runs))):
+        takes = "a function of z, or a list of pairs (z, predictions)"
+        raise validation.refusal("runs", takes, runs)
+
+
+def _is_pair(run: object) -> bool:
+    return isinstance(run, list | tuple) and len(run) == 2
 
 
 class Modes(NamedTuple):
@@ -67,9 +83,6 @@ class BetterRuns:
 
     def take(self, runs: Any) -> None:
         """Add the runs that the user has made."""
-        is_list = isinstance(runs, list | tuple)
-        if not (is_list and all(isinstance(run, list | tuple) and len(run) == 2 for run in runs)):
-            raise InputError("runs must be a function of z, or a list of pairs (z, predictions).")
         space = self._solution.controls
         estimate = self._solution.z
         for number, (given, predictions) in enumerate(runs, start=1):
