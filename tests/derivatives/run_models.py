@@ -4,6 +4,7 @@ import sys
 
 from hdsa_tape import HDSAError, InverseProblem
 from support.fresh_runs import assert_matches_fresh_runs, problem_of
+from support.singular_models import SINGULAR
 from support.taped_models import MODELS, misfit, poisson, spaces, square
 
 
@@ -21,7 +22,7 @@ def state_changed_off_the_tape(new):
 
 
 for name in sys.argv[1:]:
-    problem = assert_matches_fresh_runs(MODELS[name])
+    problem = assert_matches_fresh_runs((MODELS | SINGULAR)[name])
     # Without room for factors on each rank, a Krylov solver is kept, and LU goes to MUMPS.
     if name in ("krylov_solve", "real_multiplier_in_a_mixed_space"):
         tight = InverseProblem(problem.functional, None, problem.parameters, memory_budget=100)

@@ -50,6 +50,9 @@ def test_each_kind_of_block_matches_fresh_runs_on_two_ranks():
         "scaled_assignment_beside_a_projection",
         "nonlinear_sensors_of_a_gradient",
         "numbers_between_assemblies",
+        "cell_problem",
+        "cavity",
+        "steady_density",
     ]
     printed = python(Path(__file__).with_name("run_models.py"), *names, ranks=2).stdout
     assert printed.splitlines() == [*names, "refused on 2 ranks"]

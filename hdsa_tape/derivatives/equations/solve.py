@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from hdsa_tape.derivatives.equations.jacobian_inverse import (
+    Blocks,
     Constraints,
     JacobianInverse,
     Projection,
@@ -29,7 +30,8 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.factor import factor_bytes
-from hdsa_tape.linalg.sparse.layout import sizes, spreads
+from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
+from hdsa_tape.linalg.sparse.null_space import null_spaces
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
 
 
@@ -99,6 +101,8 @@ class Solve(Node):
     label = "a solve"
     guessed = False
     """The tape lacks the user's solver, or starting values that matter by a quadrature error."""
+    level: Sequence[Variable] = ()
+    """Constants that give y the part which its equation and the user's solver leave open."""
 
     def __init__(
         self,
@@ -127,13 +131,70 @@ class Solve(Node):
             for j, position in enumerate(system.residual.unknowns)
             if (piece := self._family.first(i, position))
         ]
+        self.inverse: MatrixRecipe = self._inverse_recipe()
+
+    def _inverse_recipe(self) -> MatrixRecipe:
+        system = self._system
         kind = (
             system.constraints,
             system.is_direct or system,
             *(A.kind for *_, A in self._jacobian),
         )
         variables = [x for *_, A in self._jacobian for x in A.variables]
-        self.inverse: MatrixRecipe = MatrixRecipe(kind, variables, self._invert)
+        return MatrixRecipe(kind, variables, self._invert)
+
+    def seems_singular(self, point: Point) -> bool:
+        """Whether A⁻¹ A x is far from x. That is a quick test, which poor scaling also fails."""
+        if not self._system.is_direct:
+            return False
+        on = self._system.constraints
+        x = 1 + ripple(on.stack.local_size)[:, None]
+        x[on.fixed] = 0.0
+        inverse = point.get(self.inverse)
+        x -= inverse.null @ on.inner(on.null, x)
+        back = inverse.solve(on.stack.split(on.product(self._blocks(point), x)))
+        error = np.abs(on.stack.join(back) - x).max(initial=0.0)
+        return any(on.stack.comm.allgather(error > 1e-7))
+
+    def widened(self, point: Point) -> System | None:
+        """Return the system with what its solver leaves open, or None if that is nothing.
+
+        `point` holds the variables of the Jacobian.
+        """
+        system = self._system
+        if not system.is_direct:
+            return None
+        on = system.constraints
+        matrix = on.matrix(self._blocks(point))
+        null, left_null = null_spaces(matrix, system.residual.dimension, system.factor_limit)
+        # Without a preconditioner, all steps lie in the range of A, and so keep Lᵀy.
+        plain = system.settings.parameters.get("pc_type") == "none"
+        keeps = "nullspace" in system.settings.keywords or plain
+        if null.shape != left_null.shape or not (null.shape[1] or (on.kept and not keeps)):
+            return None
+        return replace(system, constraints=on.extended(null, left_null, keeps=keeps))
+
+    def leave_open(self, system: System, level: Sequence[Array]) -> None:
+        """Solve a `widened` system from now on, with its open part as in `level`."""
+        self._system = system
+        self.kind = system
+        self.inverse = self._inverse_recipe()
+        self.level = [Variable(y.layout, 0, x) for y, x in zip(self.outputs, level, strict=True)]
+        vars(self).pop("direct", None)
+
+    @property
+    def constraints(self) -> Constraints:
+        return self._system.constraints
+
+    def inconsistency(self, point: Point) -> Array:
+        """Return, by field, how much it matters that the equation in a point has no solution.
+
+        The part that the user's `transpose_nullspace` removes does not count.
+        """
+        removes = "transpose_nullspace" in self._system.settings.keywords
+        first = self.constraints.declared if removes else 0
+        effect = point.get(self.inverse).effect_of_leftover(self._defect(point), first)
+        return sizes(self._family.layouts, effect)
 
     @property
     def is_linear(self) -> bool:
@@ -170,9 +231,12 @@ class Solve(Node):
             linear = system.residual.is_linear
             state = [point[x] for x in (self._lift if linear else self.outputs)]
             return system.krylov(self.coefficients(point), state)
-        blocks = [(i, j, A.build(point)) for i, j, A in self._jacobian]
+        blocks = self._blocks(point)
         dimension = system.residual.dimension
         return JacobianInverse.direct(system.constraints, blocks, dimension, system.factor_limit)
+
+    def _blocks(self, point: Point) -> Blocks:
+        return [(i, j, A.build(point)) for i, j, A in self._jacobian]
 
     def _assembled(self, point: Point) -> list[Array]:
         right = [np.zeros(y.layout.local_size) for y in self.outputs]
@@ -185,30 +249,46 @@ class Solve(Node):
         trial.values.update(zip(self.outputs, state, strict=True))
         return trial
 
+    def _defect(self, point: Point) -> list[Array]:
+        """Return b − F."""
+        residual = self._family.evaluate(self._binding, point)
+        return [b - F for b, F in zip(self._assembled(point), residual, strict=True)]
+
     def _step(self, trial: Point, inverse: JacobianInverse) -> list[Array]:
         """Return the Newton step A⁻¹(b − F)."""
-        pairs = zip(
-            self._assembled(trial), self._family.evaluate(self._binding, trial), strict=True
-        )
-        return [step[:, 0] for step in inverse.solve([(b - F)[:, None] for b, F in pairs])]
+        return [step[:, 0] for step in inverse.solve([r[:, None] for r in self._defect(trial)])]
 
     def _start(self, point: Point, guess: Sequence[Array]) -> list[Array]:
         on = self._system.constraints
         start = on.stack.join(guess).copy()
         start[on.fixed] = on.stack.join([point[g] for g in self._lift])[on.fixed]
+        if self.level:
+            start += on.open @ self._below_level(point, start)
         return on.stack.split(start)
+
+    def _below_level(self, point: Point, y: Array) -> Array:
+        on = self._system.constraints
+        return on.inner(on.open, on.stack.join([point[x] for x in self.level]) - y)
 
     def start(self, point: Point) -> list[Array]:
         """Return the guess. A linear solve does not need one, so it may not have been computed."""
         return [point[x] if x in point else np.zeros(x.layout.local_size) for x in self.guess]
 
     def as_the_user_did(self, point: Point, guess: Sequence[Array] | None = None) -> list[Array]:
-        """Solve with the user's own solver and tolerances, by default from the user's guess."""
+        """Solve with the user's own solver and tolerances, by default from the user's guess.
+
+        What that leaves open is then set to our level.
+        """
         lift = [point[g] for g in self._lift]
         start = guess or self.start(point)
-        return self._system.user_solve(
-            self.coefficients(point), start, lift, self._assembled(point)
-        )
+        on = self._system.constraints
+        right = self._assembled(point)
+        state = self._system.user_solve(self.coefficients(point), start, lift, right)
+        if not self.level:
+            return state
+        y = on.stack.join(state)
+        null = self._at(point, state).get(self.inverse).null[:, on.kept :]
+        return on.stack.split(y + null @ self._below_level(point, y))
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
@@ -216,6 +296,8 @@ class Solve(Node):
             state = [point[g] for g in self._lift]
             if self._singular:
                 state = self._start(point, [point[x] for x in self.guess])
+            elif self.level:
+                state = self._start(point, state)
             steps = self._step(self._at(point, state), point.get(self.inverse))
             return [y + step for y, step in zip(state, steps, strict=True)]
         newton = Newton(
@@ -312,12 +394,15 @@ class Solve(Node):
         for j, x in enumerate(self.guess):
             for i, y in enumerate(self.outputs):
                 if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
-                    yield MatrixTerm(
-                        y, x, MatrixRecipe.constant(Projection(self._system.constraints, i, j))
-                    )
+                    kind = (self.inverse.kind, "kept", i, j)
+                    build = partial(self._kept, i, j)
+                    yield MatrixTerm(y, x, MatrixRecipe(kind, self.inverse.variables, build))
+
+    def _kept(self, row: int, column: int, point: Point) -> Projection:
+        return Projection(self._system.constraints, point.get(self.inverse).null, row, column)
 
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
-        if self._singular:
+        if self._singular or self.level:
             raise NoEntriesError
         on = self._system.constraints
         fixed = np.zeros(on.stack.local_size)

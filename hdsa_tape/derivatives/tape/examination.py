@@ -18,10 +18,16 @@ from hdsa_tape.derivatives.tape.checks.fill_values import filled_inputs
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Move, Probe, random_move
 from hdsa_tape.derivatives.tape.checks.self_test import run_self_tests
+from hdsa_tape.derivatives.tape.checks.singular_solves import (
+    check_open_solves,
+    open_singular_solves,
+)
 from hdsa_tape.derivatives.tape.evaluation import WholeRuns
 from hdsa_tape.derivatives.tape.inputs import Input
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
+from hdsa_tape.derivatives.tape.translation import verify
+from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 
@@ -52,6 +58,17 @@ def examine(
     problem: TapedProblem, reading: TapeReading, outcome: Outcome, runs: WholeRuns, z: Array
 ) -> Examination:
     """Test the graph near the taped controls z, and raise TapeError if it fails."""
+    try:
+        return _examine(problem, reading, outcome, runs, z)
+    except TapeError:
+        if not open_singular_solves(reading):
+            raise
+    return _examine(problem, reading, verify(runs.graph, reading), runs, z)
+
+
+def _examine(
+    problem: TapedProblem, reading: TapeReading, outcome: Outcome, runs: WholeRuns, z: Array
+) -> Examination:
     behind_J = ancestry(reading.nodes, [reading.outputs["J"]], hints=True)
     remarks = [*outcome.remarks, *filled_inputs(reading.reader, behind_J)]
     if runs.graph.unsupported is not None:
@@ -59,12 +76,15 @@ def examine(
         return Examination(move, remarks)
 
     probe = Probe(reading, problem.controls, problem.parameters)
+    if probe.seems_singular and open_singular_solves(reading):
+        return _examine(problem, reading, verify(runs.graph, reading), runs, z)
     move = (probe.dz, probe.dtheta)
     anchor = reading.point(warm_starts(runs.graph.all_nodes, probe.nominal))
     runs.remember(z, 0 * probe.dtheta, probe.nominal)
     if probe.moved is not None:
         runs.remember(z + probe.dz, probe.dtheta, probe.moved)
 
+    check_open_solves(reading, probe)
     check_applied(reading, probe, outcome.start)
     run_self_tests(reading, probe, outcome.solvers)
     check_loosest(runs, z, move, outcome.solvers)

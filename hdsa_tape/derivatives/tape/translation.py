@@ -9,6 +9,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.bare import first_values, replayed
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.checks.singular_solves import open_singular_solves
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.model_function import quantity_label
 from hdsa_tape.derivatives.tape.model_graph import ModelGraph
@@ -32,7 +33,7 @@ def translate(
         if graph.unsupported is None:
             compile_ahead(graph.all_nodes)
         try:
-            return graph, reading, _verify(graph, reading)
+            return graph, reading, verify(graph, reading)
         except TapeError as error:
             refusals.append(error)
     raise refusals[0]
@@ -71,11 +72,17 @@ def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:
     """Pick the nodes that the scalars need, and raise the error of any that could not be read."""
     on_tape = problem.history.produced | problem.leaves.keys()
     for label, scalar in problem.scalars.items():
-        if scalar.block_variable not in on_tape:
+        if scalar.block_variable in on_tape:
+            continue
+        if problem.function is not None:
             raise TapeError(
-                f"{label} is not on the ReducedFunctional's tape. Call continue_annotation() "
-                "before the forward run, and do not convert it with float()."
+                f"{label} was computed off the tape. Compute it inside the model, from z and θ, "
+                "and not under stop_annotating()."
             )
+        raise TapeError(
+            f"{label} is not on the ReducedFunctional's tape. Call continue_annotation() "
+            "before the forward run, and do not convert it with float()."
+        )
     outputs = {label: reader.value(x.block_variable)[0] for label, x in problem.scalars.items()}
     nodes = ancestry(reader.nodes, outputs.values(), hints=True)
     errors = [node.error for node in nodes if isinstance(node, Unreadable)]
@@ -93,8 +100,17 @@ def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:
     )
 
 
-def _verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
+def verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
     """Raise TapeError unless the graph is the user's model, as far as the tape can show."""
+    try:
+        return _verify(graph, reading)
+    except TapeError:
+        if not open_singular_solves(reading):
+            raise
+    return _verify(graph, reading)
+
+
+def _verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
     is_replayed = reading.reader.history.replayed
     if graph.unsupported is not None:  # the replay engine is tested instead
         return Outcome(None if is_replayed else reading.leaves())

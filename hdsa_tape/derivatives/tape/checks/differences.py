@@ -12,6 +12,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
+from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
@@ -19,6 +20,8 @@ from hdsa_tape.linalg.sparse.layout import ripple
 
 _TOLERANCE = 1e-4
 _STEPS = (1e-2, 1e-1, 1e-3, 1.0, 1e-5)  # of the move, which is itself a hundredth
+_IDLE = 1e8  # an output whose change is less than this times its noise is weighed by its noise
+_ABOVE_NOISE = 1e10
 _OURS = "The fault is hdsa-tape's, not your model's. Write that step another way, and report it."
 
 
@@ -49,12 +52,26 @@ class Differences:
             if x.sources
         }
         used = {x for node in nodes for x in node.inputs}
+        self._outputs = [y for node in nodes for y in node.outputs if y not in used]
+        self._changes = [y.layout.norm(point[y] - nominal[y]) for y in self._outputs]
         self._weights: dict[Variable, Array] = {}
-        for y in (y for node in nodes for y in node.outputs if y not in used):
-            if change := y.layout.norm(point[y] - nominal[y]):
-                self._weights[y] = (0.5 + ripple(len(point[y]), 0.7)) / (change * y.layout.size)
-        # Outputs are rounded on the scale of their values, not of their changes.
-        self._noise = 1e-12 * sum(_dot(y, abs(w), abs(point[y])) for y, w in self._weights.items())
+        self._noise = 0.0
+
+    def _weigh(self, noises: Array) -> None:
+        """Set w. An output that is nothing but noise, as an idle multiplier is, must not drown φ.
+
+        It keeps a weight, so a derivative of it that is more than noise is still a fault.
+        """
+        self._weights = {}
+        self._noise = 0.0
+        for y, change, noise in zip(self._outputs, self._changes, noises, strict=True):
+            size = max(change, _ABOVE_NOISE * noise)
+            if not size:
+                continue
+            weight = (0.5 + ripple(len(self._point[y]), 0.7)) / (size * y.layout.size)
+            self._weights[y] = weight
+            # Outputs are rounded on the scale of their values, not of their changes.
+            self._noise += _dot(y, abs(weight), 1e-12 * abs(self._point[y]) + noise)
 
     def _at(self, direction: Mapping[Variable, Array], h: float) -> Point:
         values = {x: v + h * direction[x] if x in direction else v for x, v in self._given.items()}
@@ -72,6 +89,19 @@ class Differences:
         )
 
     def test(self) -> None:
+        """Raise TapeError if a derivative is wrong. Noise is measured only if it may matter."""
+        self._weigh(np.zeros(len(self._outputs)))
+        try:
+            self._test()
+        except TapeError:
+            noises = rounding(self._nodes, self._outputs, self._point)
+            idle = np.array(self._changes) < _IDLE * noises
+            if not idle.any():
+                raise
+            self._weigh(np.where(idle, noises, 0.0))
+            self._test()
+
+    def _test(self) -> None:
         if not self._weights or not self._moves:
             return
         functional = Functional(self._nodes, self._point, self._weights)

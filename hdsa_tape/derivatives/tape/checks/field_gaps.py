@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 
 ROUNDING = 1e-9
 """Of a field's spread: what the order of floating-point operations may change."""
+_LAST_BITS = (1e-13, -9e-14, 7e-14, -4e-14)
 
 
 def gaps(variables: Sequence[Variable], a: Sequence[Array], b: Sequence[Array]) -> Array:
@@ -70,8 +72,12 @@ def rounding(nodes: Sequence[Node], outputs: Sequence[Variable], point: Point) -
     """Return what rounding may do to each output. Where terms cancel, it is large beside them."""
     inner = {y for node in nodes for y in node.outputs}
     inputs = list(dict.fromkeys(x for node in nodes for x in node.inputs if x not in inner))
-    try:
-        trial = response(nodes, point, inputs, 1e-13)
-    except SolveError:
-        return np.zeros(len(outputs))
-    return 10 * gaps(outputs, *([at[y] for y in outputs] for at in (point, trial)))
+    # A field has many samples of its rounding. A number has one, which may be small by chance.
+    samples = 1 if all(y.layout.is_field for y in outputs) else len(_LAST_BITS)
+    largest = np.zeros(len(outputs))
+    with suppress(SolveError):
+        for amount in _LAST_BITS[:samples]:
+            trial = response(nodes, point, inputs, amount)
+            gap = gaps(outputs, [point[y] for y in outputs], [trial[y] for y in outputs])
+            largest = np.maximum(largest, gap)
+    return 10 * largest

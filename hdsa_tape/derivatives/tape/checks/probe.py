@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import ancestry, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
@@ -34,6 +35,17 @@ def random_move(inputs: Inputs, seed: int) -> Array:
     return _SHARE * shares * inputs.typical()
 
 
+def _has_singular_solve(reading: TapeReading, point: Point) -> bool:
+    """Try the first and the last solve of each kind."""
+    solves = [node for node in reading.nodes if isinstance(node, Solve)]
+    last = {node.kind: node for node in solves}
+    first = {node.kind: node for node in reversed(solves)}
+    tried = {node.inverse.key: node for node in (*last.values(), *first.values())}
+    with suppress(SolveError), np.errstate(all="ignore"):
+        return any(node.seems_singular(point) for node in tried.values())
+    return True
+
+
 class Probe:
     """A point at which nothing is zero or uniform by chance.
 
@@ -47,6 +59,8 @@ class Probe:
     unsized
         The inputs that are zero and whose size the tape cannot tell, as when J feels only the
         product of two of them.
+    seems_singular
+        Whether a matrix may be singular at the taped inputs.
     """
 
     def __init__(self, reading: TapeReading, controls: Inputs, parameters: Inputs) -> None:
@@ -58,6 +72,7 @@ class Probe:
             run(reading.nodes, point)
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
+        self.seems_singular = _has_singular_solve(reading, point)
         self._J = reading.outputs["J"]
         self._size = abs(float(point[self._J][0]))
         self._slopes = self._gradient(point)

@@ -34,6 +34,7 @@ from hdsa_tape.derivatives.tape.checks.field_gaps import (
 )
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
+from hdsa_tape.derivatives.tape.checks.singular_solves import require_consistent
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError
@@ -114,6 +115,7 @@ def _compare_solve(node: Solve, point: Point, known: bool) -> float:
     except SolveError:
         return 0.0
     if not stays:
+        require_consistent(node, point)
         raise our_fault(node, "its solution is", error)
     return error
 
