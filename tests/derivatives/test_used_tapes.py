@@ -91,7 +91,8 @@ def doubled_off_the_tape(new):
     ids=["bc.apply", "dat.data"],
 )
 def test_an_optimiser_does_not_hide_a_fault(model, assign):
-    with pytest.raises(HDSAError, match="bc.apply"):
+    cause = ".dat.data" if model is doubled_off_the_tape else "bc.apply"
+    with pytest.raises(HDSAError, match=cause):
         optimised(model, assign)
 
 

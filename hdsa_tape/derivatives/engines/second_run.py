@@ -20,8 +20,10 @@ from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.checks.divergence import first_divergence
 from hdsa_tape.derivatives.tape.checks.probe import Move
+from hdsa_tape.derivatives.tape.escapes import Escapes
 from hdsa_tape.derivatives.tape.evaluation import Scalars, WholeRuns
 from hdsa_tape.derivatives.tape.inputs import Input
+from hdsa_tape.derivatives.tape.lost_values import LostValues
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
@@ -37,10 +39,6 @@ Forward = Callable[[Array, Array], Scalars]
 _SHARP = 1e-8
 _INEXACT = 1e-6
 _BLUNT = 1e-2
-_REMEDY = (
-    "Keep such values on the tape: no float(), .dat.data or stop_annotating() on what depends on z "
-    "or θ. To accept the mismatch, pass tolerance="
-)
 UNCONFIRMED = Note(
     "No second run confirmed this tape, so a value that left it, as by float() or .dat.data, may "
     "have gone unnoticed. InverseProblem.from_function makes that run."
@@ -251,7 +249,7 @@ class SecondRun:
             )
         lost = " and ".join(self._lost(z, found))
         cause = f"The tape has lost a dependence on {lost}." if lost else None
-        advice = f"{_REMEDY}{2 * found.mismatch:.1g}."
+        advice = f"To accept the mismatch, pass tolerance={2 * found.mismatch:.1g}."
         return TapeError(" ".join(filter(None, [text, place, cause, advice])))
 
     def _first_divergence(self, z: Array, found: Comparison) -> str | None:
@@ -260,15 +258,19 @@ class SecondRun:
         if program.graph.unsupported:
             return None
         point = program.runs.point(z + found.dz, found.dtheta, as_user=True)
-        second = self._function.tape(program.evaluator.inputs_at(z + found.dz, found.dtheta))
-        return first_divergence(
+        escapes = Escapes()
+        inputs = program.evaluator.inputs_at(z + found.dz, found.dtheta)
+        second = self._function.tape(inputs, escapes)
+        place = first_divergence(
             self._function.first.tape,
             second.tape,
+            LostValues(escapes),
             predicted=partial(program.values.predicted, point),
             relevant=program.problem.upstream(found.name),
             comm=program.problem.comm,
             share=min(1e-2 * found.mismatch, 1e-4),
         )
+        return program.problem.comm.bcast(place)  # each rank has watched its own values
 
     def _lost(self, z: Array, found: Comparison) -> Iterator[str]:
         """Yield the inputs whose move alone shows a mismatch."""

@@ -9,11 +9,7 @@ from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.errors import TapeError
 
 FROM_FUNCTION = "InverseProblem.from_function records what a bare tape forgets."
-UNTAPED = (
-    "Something in it was done off the tape: bc.apply, writing to .dat.data, an assignment on a "
-    "subset or under stop_annotating(), bcs= or form_compiler_parameters= in assemble "
-    "(write dx(degree=...) instead), or constant_jacobian with a Jacobian that changes."
-)
+UNTAPED = "Between two of its steps a value was changed off the tape, as by a write to .dat.data."
 
 
 def blame(culprit: Value) -> TapeError:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence, Set
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
-from numbers import Integral, Real
-from traceback import walk_tb
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -25,13 +25,25 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Terminal, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
 from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
-from hdsa_tape.derivatives.tape.recording import RecordingTape, site_of
-from hdsa_tape.errors import InputError, TapeError
+from hdsa_tape.derivatives.tape import untapeable
+from hdsa_tape.derivatives.tape.escapes import Escapes
+from hdsa_tape.derivatives.tape.lost_values import LostValues
+from hdsa_tape.derivatives.tape.not_finite import refuse_not_finite
+from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.errors import HDSAError, InputError, TapeError
 from hdsa_tape.linalg.space import Array
 
 Values = Mapping[BlockVariable, Sequence[Array]]
 
 _RETURNS = "The model must return M, R or M, R, {name: quantity}; R may be None."
+
+
+class _PlainNumberError(TapeError):
+    """The model has returned a number that its tape does not hold."""
+
+    def __init__(self, name: str, value: float) -> None:
+        super().__init__(f"{name} is a plain number, so it is not on the tape.")
+        self.value = value
 
 
 def _accepted(what: str, given: object) -> Value:
@@ -62,10 +74,7 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
         if not isinstance(value, Real):
             raise InputError(f"{name} is a {type(value).__name__}, not a number. {_RETURNS}")
         if taping and not isinstance(value, AdjFloat):
-            raise TapeError(
-                f"{name} is a plain number, so it is not on the tape. Compute it with assemble and "
-                "arithmetic, and do not convert it with float()."
-            )
+            raise _PlainNumberError(name, float(value))
     if taping:
         continue_annotation()  # the model may have paused it
     del named["M"]
@@ -128,18 +137,53 @@ class ModelFunction:
         self._owners += [_accepted(f"the parameter {name!r}", x) for name, x in parameters.items()]
         self._state: list[tuple[Terminal, list[Array]]] = []
         self._solvers: list[fd.NonlinearVariationalSolver] = []
-        self.first = self._run(self._owners, taping=True)
+        self.first = self._first_run()
         self.first.tape.function = self
+
+    def _first_run(self) -> Run:
+        try:
+            return self._run(self._owners, taping=True)
+        except _PlainNumberError as error:
+            raise TapeError(f"{error} {self._origin_of(error.value)}") from None
+        except (HDSAError, fd.ConvergenceError):
+            raise
+        except Exception as error:
+            if not untapeable.upstream_frames(error):
+                raise
+            failure = error
+        raise self._whose_fault(failure)
+
+    def _whose_fault(self, error: Exception) -> Exception:
+        """Return the user's own error if the same line fails untaped, and else a refusal."""
+        try:
+            self._run(self._owners, taping=False)
+        except Exception as again:
+            if untapeable.place_of(again) == untapeable.place_of(error):
+                return again
+        finally:
+            for owner, arrays in self._state:
+                fill(owner, arrays)
+        refusal = untapeable.refusal(error)
+        refusal.__cause__ = error
+        return refusal
+
+    def _origin_of(self, value: float) -> str:
+        """Tape the model again, to see how it came to return a plain number."""
+        escapes = Escapes()
+        with suppress(_PlainNumberError):
+            self._run(self._owners, taping=True, escapes=escapes)
+        origin = LostValues(escapes).of_number(value, len(escapes.tape.get_blocks()))
+        return origin or "Compute it from z and θ with assemble and arithmetic."
 
     def values(self, values: Values) -> dict[str, float]:
         """Run the model untaped, with these values for the inputs' versions on the first tape."""
         return {name: float(x) for name, x in self._again(values, False).scalars.items()}
 
-    def tape(self, values: Values) -> Run:
-        """Tape the model at other values."""
-        return self._again(values, True)
+    def tape(self, values: Values, escapes: Escapes) -> Run:
+        """Tape the model at other values, and note what it does beside the tape."""
+        return self._again(values, True, escapes)
 
-    def _again(self, values: Values, taping: bool) -> Run:
+    def _again(self, values: Values, taping: bool, escapes: Escapes | None = None) -> Run:
         mutable = [x for x in self._owners if not isinstance(x, float)]
         now = [(x, to_arrays(x)) for x in (*mutable, *(x for x, _ in self._state))]
         try:
@@ -150,12 +194,12 @@ class ModelFunction:
                 x = control.control
                 new = values[control.block_variable]
                 owners.append(AdjFloat(new[0][0]) if isinstance(x, float) else fill(x, new))
-            return self._run(owners, taping=taping)
+            return self._run(owners, taping=taping, escapes=escapes)
         finally:
             for owner, arrays in now:
                 fill(owner, arrays)
 
-    def _run(self, owners: Sequence[Value], *, taping: bool) -> Run:
+    def _run(self, owners: Sequence[Value], *, taping: bool, escapes: Escapes | None = None) -> Run:
         tape = RecordingTape(self._room)
         try:
             with set_working_tape(tape), stop_annotating():
@@ -167,16 +211,13 @@ class ModelFunction:
                 self._forget_jacobians()
                 if taping:
                     continue_annotation()
-                returned = self._model(self._container(z) if self._container else z[0], theta)
+                with escapes.watching(tape, owners) if escapes else nullcontext():
+                    returned = self._model(self._container(z) if self._container else z[0], theta)
                 scalars = _scalars(returned, taping, self._members)
-        except AttributeError as error:
-            if not (error.name == "flat" and isinstance(error.obj, Integral)):
-                raise
-            *_, (frame, _) = walk_tb(error.__traceback__)
-            raise TapeError(
-                f"at {site_of(frame)}: Firedrake cannot tape the assignment of the whole number "
-                f"{error.obj} to a Constant. Write {float(error.obj)}."
-            ) from error
+        except fd.ConvergenceError:
+            if escapes is None and tape.get_blocks():  # the first run, whose last step has failed
+                refuse_not_finite(tape.get_blocks()[-1], tape.get_blocks(), tape.notes)
+            raise
         finally:
             self._put_back(tape, owners)
         return Run(tape, scalars, dict(scalars.pop("quantities")), inputs)

@@ -89,7 +89,9 @@ class Program:
 
     def unreached(self) -> dict[str, str]:
         """Return, by input, why it is refused if J does not depend on it."""
-        return unreached.refusals(self.graph, self.controls, self.parameters, self._terms_of_R)
+        remedy = unreached.FOR_A_TAPE if self.problem.function is None else unreached.FOR_A_FUNCTION
+        terms = self._terms_of_R
+        return unreached.refusals(self.graph, self.controls, self.parameters, terms, remedy)
 
     def refuse_unreached(self) -> None:
         """Refuse the first such input, unless another member of an ensemble may use it."""

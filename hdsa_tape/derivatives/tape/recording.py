@@ -188,7 +188,8 @@ class RecordingTape(Tape):
             self._remember(variable, computed=True)
 
     def _note(self, block: Block, call: _Call) -> None:
-        is_the_call = isinstance(block, (stock.FunctionAssignBlock, stock.ProjectBlock))
+        takes_keywords = (stock.AssembleBlock, stock.FunctionAssignBlock, stock.ProjectBlock)
+        is_the_call = isinstance(block, takes_keywords)
         notes = BlockNotes(call.site, call.keywords if is_the_call else {}, locates_points=True)
         self.notes[block] = notes
         self._locate(list(self._moves), call.written)

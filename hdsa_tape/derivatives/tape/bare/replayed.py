@@ -10,15 +10,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
 
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, to_arrays
 from hdsa_tape.derivatives.equations.assembly import Assembly
-from hdsa_tape.derivatives.graph.node import Node, ancestry
+from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.variable import CONTROL, sources_of
 from hdsa_tape.derivatives.tape.bare import subsets
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
+from hdsa_tape.derivatives.tape.checks.causes import keeps_old_jacobian
 from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind, shaken
 from hdsa_tape.derivatives.tape.checks.original_run import (
     Leaves,
@@ -160,26 +160,13 @@ def _check_replay(reading: TapeReading) -> Outcome:
             return Outcome(None, check_equations(reading, leaves, reading.reader.recorded))
         except MismatchError as error:
             faulty = error.node
-            if _keeps_old_jacobian(reading, faulty):
+            if keeps_old_jacobian(reading, faulty):
                 raise
     text = (
         f"Stock pyadjoint replays {faulty.label} wrongly, so an optimiser that used this tape "
         "minimised another function than your J. Use invert(problem)."
     )
     return Outcome(None, remarks=[Note(text, warns=True)])
-
-
-def _keeps_old_jacobian(reading: TapeReading, node: Node) -> bool:
-    """Whether a node is of a solver with a constant Jacobian, which has met two different ones."""
-    origins = reading.reader.origins
-    if not isinstance(origins[node], NonlinearVariationalSolveBlock):
-        return False
-    solvers = origins[node]._ad_solvers
-    if not solvers["forward_nlvs"]._problem._constant_jacobian:
-        return False
-    solves = (n for n in reading.nodes if isinstance(origins[n], NonlinearVariationalSolveBlock))
-    jacobians = {n.inverse.key for n in solves if n.inverse and origins[n]._ad_solvers is solvers}
-    return len(jacobians) > 1
 
 
 def _survivors(reading: TapeReading) -> subsets.Survivors:

@@ -8,6 +8,7 @@ from hdsa_tape.agreement import agreement
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.tape.blame import UNTAPED
+from hdsa_tape.derivatives.tape.checks.causes import ONE_CYCLE
 from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Move, Probe
@@ -75,10 +76,12 @@ def _check_solver(runs: WholeRuns, z: Array, move: Move, culprit: Node, share: f
     if test.fails:
         error = test.gap - last_digits
         worst = np.max(error / np.maximum(np.abs(ours), change).clip(1e-300))
+        remedy = "Tighten its tolerances."
+        if isinstance(culprit, Solve) and culprit.only_preconditions:
+            remedy = ONE_CYCLE
         raise TapeError(
             f"{culprit.label} stops so far from the solution of its equation that J or a quantity "
-            f"is off by {worst:.1e} of itself. Tighten its tolerances; if the matrix is singular, "
-            "pass its nullspace."
+            f"is off by {worst:.1e} of itself. {remedy}"
         )
 
 

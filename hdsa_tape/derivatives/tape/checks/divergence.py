@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
@@ -14,10 +15,13 @@ from hdsa_tape.aliases import Comm
 from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.slots import literals
 from hdsa_tape.derivatives.tape.contents import expressions, is_floating
+from hdsa_tape.derivatives.tape.lost_values import LostValues
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.derivatives.tape.recording import RecordingTape
 from hdsa_tape.linalg.space import Array
+
+_STAY_ON = "Pass nothing that depends on z or θ through float(), .dat.data or stop_annotating()."
 
 
 def _steps(tape: RecordingTape) -> list[Block]:
@@ -44,6 +48,7 @@ def _numbers(tape: RecordingTape, block: Block) -> set[float]:
 def first_divergence(
     first: RecordingTape,
     second: RecordingTape,
+    origins: LostValues,
     predicted: Callable[[BlockVariable], list[Array] | None],
     relevant: Collection[BlockVariable],
     comm: Comm,
@@ -52,7 +57,7 @@ def first_divergence(
     """Describe the first `relevant` value that is off by more than a share of its change.
 
     `predicted` gives what the graph makes of a version on the first tape: None if it is fixed, and
-    no arrays if the graph does without it.
+    no arrays if the graph does without it. `origins` are those of the second run.
     """
 
     def diverges(a: BlockVariable, b: BlockVariable) -> bool:
@@ -73,23 +78,37 @@ def first_divergence(
         change = largest(x - y for x, y in zip(before, after, strict=True))
         return bool((gap > share * change + 1e-11 * largest(after)).any())
 
-    for ours, theirs in zip(_steps(first), _steps(second), strict=False):
+    positions = {block: i for i, block in enumerate(second.get_blocks())}
+    remaining = deque(_steps(second))
+    for ours in _steps(first):
+        if not remaining:
+            break
+        theirs = remaining[0]
         site = first.notes[ours].site
         other = second.notes[theirs].site
-        if site != other:
-            return f"They take different paths at {site}, where the other comes to {other}."
-        if _operation(ours) != _operation(theirs):
-            return f"They take different paths at {site}."
+        if site != other or _operation(ours) != _operation(theirs):
+            # Firedrake tapes what it caches, as the nodes of a grid transfer, in one run only.
+            if all(predicted(y) is None and y not in relevant for y in ours.get_outputs()):
+                continue
+            elsewhere = f", where the other comes to {other}" if site != other else ""
+            return f"They take different paths at {site}{elsewhere}."
+        remaining.popleft()
         if not any(output in relevant for output in ours.get_outputs()):
             continue
         for a, b in zip(_reads(first, ours), _reads(second, theirs), strict=False):
             if diverges(a, b) and not is_floating(a.output):
-                return f"They part at {site}, where {name_of(a.output)} was computed off the tape."
+                name = "a number" if isinstance(a.output, float) else name_of(a.output)
+                origin = origins.of_value(b.output, positions[theirs]) or _STAY_ON
+                return f"They part at {site}, where {name} was computed off the tape. {origin}"
         if lost := _numbers(first, ours) - _numbers(second, theirs):
-            return (
+            text = (
                 f"They part at {site}, where {min(lost, key=abs):.6g} is a plain number. A number "
                 "inside UFL leaves the tape: wrap it, as in Constant(x), or pass a Constant."
             )
+            new = _numbers(second, theirs) - _numbers(first, ours)
+            if not new or any(map(origins.is_taped, new)):
+                return text
+            return f"{text} {origins.of_number(min(new, key=abs), positions[theirs]) or ''}".strip()
         if any(map(diverges, ours.get_outputs(), theirs.get_outputs())):
             return f"They part at {site}, which does something that the tape does not record."
     return None

@@ -12,7 +12,8 @@ from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape.blame import UNTAPED, blame
+from hdsa_tape.derivatives.tape.blame import blame
+from hdsa_tape.derivatives.tape.checks.causes import cause_of_mismatch
 from hdsa_tape.derivatives.tape.checks.field_gaps import (
     ROUNDING,
     allowance,
@@ -21,6 +22,7 @@ from hdsa_tape.derivatives.tape.checks.field_gaps import (
     relative,
     rounding,
 )
+from hdsa_tape.derivatives.tape.not_finite import refuse_not_finite
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
@@ -83,16 +85,17 @@ def _check_node(
         allowed += _solver_explains(node, point, recorded)
     if (gap <= allowed).all():
         return relative(outputs, gap, taped)
+    refuse_not_finite(block, reader.history.blocks, reader.history.notes)
     if doubts:
         raise blame(next(iter(doubts)))
-    hints = reading.audit.suspects([block])
+    wrong = [abs(point[y] - x) > most for y, x, most in zip(outputs, taped, allowed, strict=True)]
     label = node.label
     read = [v.output for v in block.get_dependencies() if isinstance(v.output, FUNCTIONS)]
     if read and not isinstance(node, Solve) and reader.history.notes[block].site is None:
         label += f" of {' and '.join(map(name_of, read[:3]))}"
     raise MismatchError(
         f"the recorded result of {label} does not satisfy its equation (off by "
-        f"{relative(outputs, gap, taped):.1e}). {UNTAPED}{hints}",
+        f"{relative(outputs, gap, taped):.1e}). {cause_of_mismatch(reading, node, wrong)}",
         node,
     )
 

@@ -10,7 +10,8 @@ from hdsa_tape.derivatives.tape.inputs import Inputs
 from hdsa_tape.derivatives.tape.model_graph import ModelGraph
 from hdsa_tape.derivatives.tape.objects import name_of
 
-_REMEDY = (
+FOR_A_FUNCTION = "The model must use the very object that it is given, before it overwrites that."
+FOR_A_TAPE = (
     "Make its Control from the very Function that the forms use, after its last assignment and "
     "before anything overwrites it, and use it while annotating. An AdjFloat in a form becomes a "
     "plain number; use a Function in the Real space there."
@@ -18,7 +19,11 @@ _REMEDY = (
 
 
 def refusals(
-    graph: ModelGraph, controls: Inputs, parameters: Inputs, regularization: Set[Variable]
+    graph: ModelGraph,
+    controls: Inputs,
+    parameters: Inputs,
+    regularization: Set[Variable],
+    remedy: str,
 ) -> dict[str, str]:
     """Return a refusal for each of them. `regularization` holds the terms of R in J."""
     J = graph.objective
@@ -29,11 +34,11 @@ def refusals(
             if reached.isdisjoint(inputs.leaves[member.variable]):
                 label = f"the {kind} {member.name!r}"
                 owner = name_of(member.owner)
-                found[label] = f"{label}, {owner}, does not reach J on the tape. {_REMEDY}"
+                found[label] = f"{label}, {owner}, does not reach J on the tape. {remedy}"
     if {J, *_read_by_misfit(graph, regularization)}.isdisjoint(controls.variables):
         found["the misfit"] = (
             "no control reaches the misfit on the tape: J depends on z through the "
-            f"regularization alone. {_REMEDY}"
+            f"regularization alone. {remedy}"
         )
     return found
 
