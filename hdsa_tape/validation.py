@@ -149,6 +149,17 @@ def is_ufl(value: object) -> bool:
     return hasattr(type(value), "ufl_operands")
 
 
+def is_listed(value: Any) -> bool:
+    """Say whether something holds several values. Text, a field and a dictionary do not count."""
+    if isinstance(value, str | bytes | Mapping) or is_ufl(value):
+        return False
+    try:
+        iter(value)
+    except TypeError:
+        return False
+    return True
+
+
 def function(name: str, value: object, arguments: Sequence[str]) -> Callable[..., Any]:
     """Return a function that can be called with as many values as `arguments` describes."""
     takes = f"a function of {' and '.join(arguments) or 'no arguments'}"

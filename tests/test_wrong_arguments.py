@@ -17,7 +17,7 @@ from support.wrong_values import odd_values
 
 SEED = 23
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
-OPERATORS = ("__call__", "__getitem__")
+OPERATORS = ("__call__", "__getitem__", "__add__")
 # Users get these from the package, and never make them.
 RETURNED = {"Answer", "Result", "Inversion", "Spread"}
 RETURNED |= {"Curvature", "Measure", "Eigenproblem", "Minimization"}
@@ -112,8 +112,6 @@ def is_the_models_own(error):
 
 
 def prepared(name, study):
-    if "observations" in name.lower():
-        pytest.skip("the readers of tables are not listed")
     assert name in CALLS, "list it in support/public_calls.py"
     call = CALLS[name](study)
     call.function()  # so that only the one wrong argument can be the cause of a refusal

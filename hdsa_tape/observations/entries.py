@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 
 Codes = NDArray[np.int64]
@@ -15,6 +16,8 @@ Codes = NDArray[np.int64]
 
 def as_numbers(name: str, entries: Any, size: int | None = None) -> np.ma.MaskedArray:
     """Return real numbers with their mask, and `size` of them if that is given."""
+    if isinstance(entries, bool):
+        raise validation.refusal(name, "numbers", entries)
     try:
         given = np.ma.asarray(entries)
         mask = np.ma.getmaskarray(given)
@@ -41,9 +44,12 @@ def as_names(name: str, entries: Any, size: int) -> NDArray[Any]:
         names = np.asarray(entries, dtype=object)
         if np.ma.is_masked(entries):
             names = np.where(entries.mask, np.array(None), names)
-        set(np.broadcast_to(names, (size,))[: names.size])  # a list or a dict is no name
+        distinct = set(np.broadcast_to(names, (size,))[: names.size])  # a list or a dict is no name
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} needs a name, or one entry a row: {error}") from None
+    for entry in distinct:
+        if callable(entry):  # a function or a field; whatever else prints may be a name
+            raise validation.refusal(name, "a name, or one a row", entry)
     return names.ravel()
 
 

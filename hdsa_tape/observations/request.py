@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import units, zones
 from hdsa_tape.observations.entries import as_numbers
@@ -116,7 +117,7 @@ def checked_missing(missing: Any) -> tuple[float | str, ...] | None:
     """Return the numbers and the words that mark a gap."""
     if missing is None:
         return None
-    if isinstance(missing, str | bytes | Mapping) or not np.iterable(missing):
+    if not validation.is_listed(missing):
         missing = [missing]
     marks: list[float | str] = []
     for mark in missing:
@@ -124,6 +125,8 @@ def checked_missing(missing: Any) -> tuple[float | str, ...] | None:
             marks.append(float(as_numbers("missing=", mark, 1).data[0]))
         except InputError:
             if not isinstance(mark, str):
-                raise InputError(f"missing= takes numbers and words, not {mark!r}") from None
+                raise InputError(
+                    f"missing= takes numbers and words, not {validation.shown(mark)}"
+                ) from None
             marks.append(fold(mark))
     return tuple(marks)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -238,13 +239,15 @@ class Network:
         )
 
 
-def _weighted(given: bool | Collection[str], quantities: list[str]) -> frozenset[str]:
+def _weighted(given: Any, quantities: list[str]) -> frozenset[str]:
     """Return the quantities that `as_weights` means, as a table names them."""
-    if not np.iterable(given):
-        given = quantities if validation.flag("as_weights", given) else []
-    names = [given] if isinstance(given, str) else given
-    is_listed = isinstance(names, Collection) and not hasattr(names, "ufl_shape")
-    if not (is_listed and all(isinstance(name, str) and name in quantities for name in names)):
+    if isinstance(given, str):
+        names = [given]
+    elif validation.is_listed(given):
+        names = list(given)
+    else:
+        names = quantities if validation.flag("as_weights", given) else []
+    if not all(isinstance(name, str) and name in quantities for name in names):
         raise validation.refusal("as_weights", f"True, False or some of {quantities}", given)
     return frozenset(map(fold, names))
 

@@ -126,7 +126,7 @@ class Observations:
         times = as_numbers("time", time, size)
         deviations = as_numbers("standard_deviation", standard_deviation, size).filled(np.nan)
         rows = as_numbers("row", np.arange(1, size + 1) if row is None else row, size).data
-        if not (np.abs(rows) < 2**53).all():
+        if not (np.abs(rows) < 2**53).all() or (rows % 1).any():
             raise InputError("row must hold whole numbers")
         rows = rows.astype(np.int64)
 
@@ -186,7 +186,10 @@ class Observations:
             raise InputError(f"points must have shape (points, dimension), not {points.shape}")
         shape = (len(points),) if times is None else (len(when), len(points))
         if values.shape != shape:
-            raise InputError(f"the values of {quantity!r} have shape {values.shape}, not {shape}")
+            raise InputError(
+                f"the values of {quantity!r} have shape {values.shape}, not {shape} as the times "
+                "and the points need"
+            )
         return cls(
             quantity,
             points[np.tile(np.arange(len(points)), len(when))],
@@ -297,10 +300,9 @@ class Observations:
 
 
 def _sentences(notes: Any) -> tuple[str, ...]:
-    several = np.iterable(notes) and not isinstance(notes, str)
-    sentences = tuple(notes) if several else (notes,)
+    sentences = tuple(notes) if validation.is_listed(notes) else (notes,)
     if not all(isinstance(note, str) for note in sentences):
-        raise InputError(f"notes must be sentences, not {notes!r}")
+        raise validation.refusal("notes", "sentences", notes)
     return sentences
 
 

@@ -54,7 +54,7 @@ class Parameter:
             control = np.array(control)
         if not isinstance(control, Control | OverloadedType):
             _require_numbers(control)
-        if basis is not None and not _is_listed(basis):
+        if not (basis is None or isinstance(basis, Mapping) or validation.is_listed(basis)):
             remedy = "Put a single one in brackets."
             raise validation.refusal("basis", "a list of modes", basis, remedy)
         self.control: Control = control
@@ -82,12 +82,6 @@ def _require_numbers(control: object) -> None:
     is_numeric = isinstance(control, Real | np.ndarray)
     if not (is_numeric and validation.numbers(what, control, takes).size):
         raise validation.refusal(what, takes, control)
-
-
-def _is_listed(basis: object) -> bool:
-    if validation.is_ufl(basis) or isinstance(basis, str | bytes):
-        return False
-    return np.iterable(basis)
 
 
 def _require_mode(number: int, mode: Value) -> None:

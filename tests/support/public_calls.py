@@ -83,6 +83,8 @@ class Study:
         self.vectors = fd.VectorFunctionSpace(self.mesh, "P", 1, dim=2)
         self.other_space = fd.FunctionSpace(fd.UnitSquareMesh(1, 1), "P", 1)
         self.like_space = fd.FunctionSpace(fd.UnitIntervalMesh(3), "P", 1)
+        self.table_file = folder / "table.csv"
+        self.table_file.write_text(TABLE.to_csv())
         self.saved = folder / "saved"
         self.result.save(self.saved)
         self.loaded = ht.load(self.saved)
@@ -257,7 +259,7 @@ call(
         lambda times: {"u": None, "v": times}, NONE | takes("long array")
     ),
     standard_deviation=NO_NAMES.by_name("u", NONNEGATIVE | NONE),
-    as_weights=FLAG | takes("empty list", "empty dictionary"),
+    as_weights=FLAG | takes("empty list"),
     tolerance=NONNEGATIVE | NONE,
     interpolate=FLAG,
     skip_outside=FLAG,
@@ -289,6 +291,73 @@ call(
     lambda s: of(lambda problem="wrong-arguments", options=4: ht.build(problem, cells=options)),
     problem=NOTHING_ODD,
     options=(WHOLE | takes("negative whole")).called("cells"),
+)
+
+# Tables. A name is whatever prints, as a well's number or a test's date.
+
+NAME = TEXT | NUMBER | takes("bytes", "True", "infinity", "complex", "object", "mesh")
+NAME |= PROBLEM | RESULT | takes("loaded result")
+LISTS = takes("empty list", "list of words", "set", "long array", "array of NaN")
+COLUMN = {
+    "quantity": NAME,
+    "coordinates": NOTHING_ODD.called("coordinate"),
+    "value": NUMBER,
+    "time": NUMBER | NONE | takes("NaN"),
+    "standard_deviation": POSITIVE | NONE | takes("NaN"),
+    "station": NAME | NONE | takes("NaN"),
+    "experiment": NAME | NONE | takes("NaN"),
+}
+call(
+    "Observations",
+    lambda s: of(ht.Observations, quantity="u", coordinates=POINTS),
+    row=NONE | WHOLE | takes("negative whole"),
+    source=TEXT,
+    skipped=WHOLE,
+    notes=TEXT | takes("empty list", "list of words"),
+    **COLUMN,
+)
+call(
+    "Observations.from_grid",
+    lambda s: of(
+        ht.Observations.from_grid, quantity="u", points=POINTS, values=np.ones((1, 4)), times=[0]
+    ),
+    quantity=COLUMN["quantity"],
+    points=NOTHING_ODD,
+    values=NOTHING_ODD,
+    times=COLUMN["time"],
+    standard_deviation=COLUMN["standard_deviation"],
+)
+call("Observations.__getitem__", lambda s: of(TABLE.__getitem__, rows=[0]), rows=NOTHING_ODD)
+call(
+    "Observations.__add__",
+    lambda s: of(TABLE.__add__, other=TABLE.replace(quantity="v")),
+    other=NOTHING_ODD.called("added"),
+)
+call(
+    "Observations.select",
+    lambda s: of(TABLE.select, quantity="u"),
+    quantity=NOTHING_ODD.called("no rows of"),
+)
+call(
+    "Observations.replace",
+    lambda s: of(lambda columns=1.0: TABLE.replace(value=columns)),
+    columns=COLUMN["value"].called("value"),
+)
+call(
+    "read_observations",
+    lambda s: of(ht.read_observations, file=s.table_file),
+    file=NOTHING_ODD.called("cannot read"),
+    columns=NO_NAMES.by_name("station", NONE | INDEX | takes("empty list")),
+    quantity=NONE,
+    position=NONE,
+    stations=NONE,
+    missing=NONE | TEXT | NUMBER | takes("NaN", "infinity") | LISTS,
+    origin=NONE,
+    time_unit=NONE,
+    time_zone=NONE,
+    decimal=NONE,
+    encoding=NONE | takes("empty text"),
+    sheet=NONE,
 )
 
 # The study.
