@@ -89,9 +89,9 @@ def load_switched_off(run):
 
 @step("faint", loses=True)
 def load_zeroed_on_a_subset(run):
-    load = assemble(run.load())
+    load = assemble((run.natural() + run.z) * run.v * dx)
     load.zero(subset=DirichletBC(run.V, 0, 3).node_set)
-    run.u = _solved(run, load)
+    run.u = _solved(run, assemble(load + run.load()))
 
 
 @step()
@@ -99,7 +99,7 @@ def parts_of_a_load(run):
     W = run.V * run.V
     w, trial, test = Function(W), fd.TrialFunction(W), fd.TestFunction(W)
     load = assemble((run.natural() * test[0] + run.f * test[1]) * dx)
-    load.sub(run.pick(0, 1)).assign(run.pick(_source(run), run.load(), load.sub(1)))
+    load.sub(run.pick(0, 1)).assign(run.pick(_source(run), run.z * run.v * dx, load.sub(1)))
     solve(inner(trial, test) * dx == load, w)
     run.u = run.state(w[0] + 0.5 * w[1])
 

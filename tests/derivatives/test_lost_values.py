@@ -182,3 +182,13 @@ def test_an_optimiser_does_not_hide_a_subset(steps):
 def test_an_optimiser_does_not_hide_a_first_use_in_place():
     with pytest.raises(TapeError, match="updated in place"):
         optimised(model_of(sum_into_a_new_function))
+
+
+def test_a_function_may_copy_what_it_assigned_on_a_subset():
+    def steps(z, f):
+        u = poisson(z, f)
+        u.assign(f, subset=DirichletBC(z.function_space(), 0, 2).node_set)
+        return Function(z.function_space()).assign(u)
+
+    model = model_of(steps)
+    assert_matches_fresh_runs(model, function_problem(model))

@@ -95,6 +95,10 @@ class History:
         if self.subset(block) is not None:  # stock may save the source in place of the result
             self.overwritten.update(block.get_outputs())
         self.overwritten.update(self.notes[block].unsaved)
+        for output in block.get_outputs():
+            # A copy has no checkpoint of its own, but refers to that of its source.
+            if getattr(output.checkpoint, "other", None) in self.overwritten:
+                self.overwritten.add(output)
 
     def _may_be_late(self, variable: BlockVariable, comm: Comm) -> bool:
         """Whether a version's checkpoint can be the result of its update, and that matters."""

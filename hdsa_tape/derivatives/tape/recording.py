@@ -45,7 +45,7 @@ from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.upstream import is_upstream
 
-_LIBRARIES = ("hdsa_tape", "contextlib", "functools", "petsc4py", "numpy")
+_LIBRARIES = ("hdsa_tape", "contextlib", "functools", "petsc4py", "numpy", "decorator")
 _INSTALLED = (f"{os.sep}site-packages{os.sep}", f"{os.sep}dist-packages{os.sep}")
 
 
@@ -68,7 +68,7 @@ class _Call:
             if module.startswith("firedrake.adjoint_utils") and frame.f_code.co_name == "wrapper":
                 if not sites and call.owner is None and call.written is None:
                     call._read(frame.f_locals)
-            elif not is_upstream(module) and module.partition(".")[0] not in _LIBRARIES:
+            elif not _is_library(module, file):
                 sites.append(f"{file}, line {frame.f_lineno}")
                 # In an installed package, go on to the user's own line.
                 if not any(folder in file for folder in _INSTALLED):
@@ -83,6 +83,11 @@ class _Call:
         self.written = names.get("func", names.get("output"))
         if "assign" in names and "other" in names and names["args"]:
             self.keywords["subset"] = names["args"][0]
+
+
+def _is_library(module: str, file: str) -> bool:
+    is_generated = file.startswith("<decorator-gen")
+    return is_generated or is_upstream(module) or module.partition(".")[0] in _LIBRARIES
 
 
 def site_of(frame: FrameType) -> str:
@@ -175,6 +180,8 @@ class RecordingTape(Tape):
         whole = whole_of(load)
         self._meet(whole)
         fill(load, to_arrays(source.saved_output))
+        if is_floating(source.output) and not is_component(load):
+            output.save_output(overwrite=True)  # it refers to an earlier version of that part
         if whole is not load:
             whole.block_variable.save_output(overwrite=True)
         self._remember(output, computed=True)
