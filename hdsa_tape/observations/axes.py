@@ -47,8 +47,6 @@ def role_of(name: str, variable: Any) -> tuple[str, int]:
         stated = "x" if degrees[1] else "y"
     if axis in ROLES:
         stated = axis
-    if not stated and str(variable.attrs.get("positive")).lower() in ("up", "down"):
-        stated = "z"
     if stated:
         return stated, 3 if named == stated else 1 + (axis == stated)
     if named == "time" and variable.dims != (name,):  # t may be a temperature
@@ -56,8 +54,13 @@ def role_of(name: str, variable: Any) -> tuple[str, int]:
         return ("time", 2) if timed or name == "time" else ("", 0)
     if named:
         return named, 3
-    spelt = (role for role in ROLES if name.lower() in f"{_STANDARD[role]} {_NAMES[role]}".split())
-    return next(((role, 1) for role in spelt), ("", 0))
+    for role in ROLES:
+        if name.lower() in f"{_STANDARD[role]} {_NAMES[role]}".split():
+            return role, 1
+    if variable.dims == (name,) and units.kind_of(unit) == "time":
+        return "time", 1
+    # A velocity, too, may say which way is positive.
+    return "z" if "positive" in variable.attrs else "", 0
 
 
 def is_geographic(name: str, variable: Any) -> bool:
@@ -74,17 +77,21 @@ def is_rotated(name: str, variable: Any) -> bool:
     return bool(re.search(r"(?i)^r(lon|lat)\b|grid_l(ong|at)itude|rotated", f"{name} {words}"))
 
 
-def _is_counted(variable: Any) -> bool:
-    """Return whether an axis only numbers the cells."""
-    unit = units.tidy(str(variable.attrs.get("units", "")))
-    projected = str(variable.attrs.get("standard_name")).startswith("projection")
-    if variable.ndim != 1 or projected or units.kind_of(unit):
+def _is_on_map(name: str, variable: Any) -> bool:
+    """Return whether a horizontal axis gives true places: it is neither rotated nor an index."""
+    unit = str(variable.attrs.get("units", ""))
+    if is_geographic(name, variable):
+        return True
+    if is_rotated(name, variable) or unit.startswith("deg") or unit == "1":
         return False
+    projected = str(variable.attrs.get("standard_name")).startswith("projection")
+    if variable.ndim != 1 or projected or units.kind_of(units.tidy(unit)):
+        return True
     numbers = variable.values.astype(float)
-    return bool((np.abs(np.diff(numbers)) == 1).all() and (numbers % 1 == 0).all())
+    return bool((np.abs(np.diff(numbers)) != 1).any() or (numbers % 1).any())
 
 
-def choose_axes(dataset: Any, layers: Layers, taken: list[int]) -> dict[str, int]:
+def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]) -> dict[str, int]:
     """Return the variable for each axis of the values, which are the first of those `taken`."""
     names = layers.names
     variables = [dataset.variables[name] for name in names]
@@ -99,10 +106,11 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int]) -> dict[str, int
         placed = {dim for j in chosen.values() for dim in variables[j].dims}
         spans = any(size > 1 and dim not in placed for dim, size in variable.sizes.items())
         unit = units.tidy(str(variable.attrs.get("units", "")))
+        rank = role_of(names[i], variable)[1]
         if role == "time":
-            named = heading(names[i]).role == "time" and variable.ndim < 2
+            named = heading(names[i]).role == "time" or rank == 3
             wanted = layers.request.origin is not None
-            return spans or named or wanted or (coordinate and variable.ndim < 2)
+            return spans or wanted or (named and variable.ndim < 2)
         if role != "z":
             return True
         stated = coordinate or "axis" in variable.attrs
@@ -110,33 +118,34 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int]) -> dict[str, int
         if variable.size == 1 or other:  # one level is a map, not a volume
             return False
         beside_x = "x" in chosen and variables[chosen["x"]].dims == variable.dims
-        firm = role_of(names[i], variable)[1] > 1
         if variable.ndim == 1:
-            named = firm or "positive" not in variable.attrs
-            return spans or named or names[i] in listed
-        return spans or (firm and (coordinate or beside_x))
+            return spans or rank > 0 or names[i] in listed
+        return spans or (rank > 1 and (coordinate or beside_x))
 
     def score(role: str, i: int) -> tuple[Any, ...]:
         """Prefer a projection to degrees, and these to axes that are rotated or only count."""
         geographic = is_geographic(names[i], variables[i])
-        mapped = role in ("time", "z") or geographic
-        mapped = mapped or not (is_rotated(names[i], variables[i]) or _is_counted(variables[i]))
+        mapped = role in ("time", "z") or _is_on_map(names[i], variables[i])
         like_x = role == "y" and geographic == is_geographic(names[x], variables[x])
         own = names[i] in (*listed, *grid.dims)
-        return like_x, mapped, not geographic, role_of(names[i], variables[i])[1], own
+        # A file lists two-dimensional degrees where its own axes are not the true ones.
+        true = geographic and own and variables[i].ndim > 1
+        return like_x, mapped, not geographic, true, role_of(names[i], variables[i])[1], own
 
     within = [
         i for i, v in enumerate(variables) if set(v.dims) <= set(grid.dims) and i not in taken
     ]
     for role in ROLES:
         x = chosen.get("x", taken[0])
-        fitting = [i for i in within if role_of(names[i], variables[i])[0] == role]
-        fitting = [i for i in fitting if i not in chosen.values() and belongs(role, i)]
+        alike = [i for i in within if role_of(names[i], variables[i])[0] == role]
+        fitting = [i for i in alike if i not in chosen.values() and belongs(role, i)]
         if (asked := layers.asked(role)) is not None:
             chosen[role] = asked
         elif fitting and role not in layers.request.columns:
             scores = {i: score(role, i) for i in fitting}
             chosen[role] = max(scores, key=scores.__getitem__)
+        elif alike and role not in layers.request.columns and variables[alike[0]].size > 1:
+            notes.append(f"{names[alike[0]]!r} is not taken for the axis {role}; see columns=")
     if "z" in chosen and "y" not in chosen and "z" not in layers.request.columns and "x" in chosen:
         chosen["y"] = chosen.pop("z")  # a vertical section
     return chosen

@@ -15,7 +15,7 @@ from hdsa_tape.observations.numerals import is_gap, is_number
 from hdsa_tape.observations.request import Reference, Request
 from hdsa_tape.observations.table import AXES, TEXTS, fold
 
-_CLOCKS = ("time", "clock", "timeofday", "hour")
+_CLOCKS = ("time", "clock", "timeofday", "hour", "uhrzeit", "zeit", "heure", "hora")
 _ZONE_NAMES = re.compile(r"(?i)(?<![a-z])tz|time.?zone|zeitzone|(utc|gmt).?(offset|diff)")
 _COUNTS = re.compile(r"(?i)elapsed|since|after|^(t|time)?.?(sec|second|min|minute|hr|hour|day)s$")
 ELAPSED = re.compile(r"(?i)elapsed|duration|since|after")
@@ -223,7 +223,10 @@ class _Choice:
             zoned = all(zones.named_in(cell) == cell and zones.zone_of(cell) for cell in cells)
             # These may as well be a side, or the state of a well.
             zoned = zoned and not {cell.upper() for cell in cells} <= {"WEST", "WET"}
-            if cells and (zoned or _ZONE_NAMES.search(self.sheet.headings[i].text)):
+            name = self.sheet.headings[i].text
+            if key(name) == "zone":  # unless it is that of a map or an aquifer
+                zoned = zoned or all(re.fullmatch(r"[A-Z]{2,3}T|[+-]\d\d?", c) for c in cells)
+            if cells and (zoned or _ZONE_NAMES.search(name)):
                 found.append(i)
         if found:  # of several, each follows its own dates
             self.of["time_zone"] = next((i for i in found if i > self.of["time"]), found[-1])
@@ -253,8 +256,14 @@ class _Choice:
                 self.columns.clock = [self.of["time"]]
                 self.of["time"] = dated[0]
         elif self._holds(self.of["time"], lambda c: is_date(c) and not re.search(r":\d*[1-9]", c)):
-            clocks = [i for i in self._free() if key(self.sheet.headings[i].name) in _CLOCKS]
-            self.columns.clock = [i for i in clocks if self._holds(i, is_clock)][:1]
+            clocks = [i for i in self._free() if self._holds(i, is_clock)]
+            named = [i for i in clocks if key(self.sheet.headings[i].name) in _CLOCKS]
+            self.columns.clock = named[:1]
+            if clocks and not named:
+                self.sheet.notes.append(
+                    f"the times of day in {self.sheet.label(clocks[0])} are not added to the "
+                    f"dates; columns={{'time': [{self.of['time']}, {clocks[0]}]}} would add them"
+                )
 
     def stations(self) -> None:
         """Find the column that holds the names of `stations=`, or those of a list of stations."""

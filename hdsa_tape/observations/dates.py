@@ -37,11 +37,13 @@ _PLAIN = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\S+")
 _STAMP = re.compile(r"(.*?\d)[Tt_ ,]+(\d{1,2}:\d.*)")
 _CLOCK = re.compile(
     r"(\d{1,2}):([0-5]?\d)(?::([0-6]?\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)? ?"
-    r"(z|(?:z|utc|gmt)? ?[+-]\d{1,2}:?(?:\d\d)?|utc|gmt|(?-i:[A-Z]{2,3}[TZK])|\w+/[\w/+-]+)?"
-    r"(?(5)(?: ?\[.+\])?)",
+    r"\(?(z|(?:z|utc|gmt)? ?[+-]\d{1,2}:?(?:\d\d)?|utc|gmt|(?-i:[A-Z]{2,3}[TZK])|\w+/[\w/+-]+)?"
+    r"(?(5)\)?(?: ?\[.+\])?)",
     re.IGNORECASE,
 )
-_SINCE = re.compile(r"(\w+) since (.*\d.*)", re.IGNORECASE)
+_SINCE = re.compile(
+    r"(\w+) since (.*(?:\d{4}|\d[-/.]\d|\d[- ]?[a-z]{3}[- ]?\d\d).*)", re.IGNORECASE
+)
 _EPOCH = re.compile(
     r"(\d{3,4}|\d)-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d?)(?::([\d.]+))?)?)?(?!\d) ?(.*)"
 )
@@ -296,7 +298,8 @@ def _days(
     days |= _by_pandas(compact, "ISO8601") | _by_pandas(named, "mixed")
 
     readings = {}
-    for name in [order] if order else _ORDERS:
+    orders = [order] if order else list(_ORDERS)
+    for name in orders:
         y, m, d = map(name.index, "ymd")
         texts = {t: f"{_full_year(p[y], near)}-{p[m]}-{p[d]}" for t, p in figures.items()}
         readings[name] = _by_pandas({t: x for t, x in texts.items() if x[4] == "-"}, "%Y-%m-%d")

@@ -56,16 +56,16 @@ def fills(values: NDArray[np.float64]) -> Mask:
     certain = among(values, UNMISTAKABLE)
     others = np.where(certain, np.nan, values)
     doubtful = among(values, DOUBTFUL)
-    rare = among(values, RARE)
-    if (strays := _stray(others, rare | doubtful, times=10, least=4)).any():
-        doubtful |= strays
-    return certain | strays | far_outside(others, doubtful)
+    strays = _stray(others, doubtful | among(values, RARE), times=10, least=10)
+    return certain | strays | far_outside(others, doubtful | strays)
 
 
 def outliers(values: NDArray[np.float64]) -> Mask:
     """Return which values lie so far from the others that they may be fills of an unknown kind."""
-    low = _stray(values, values == values.min(), times=100, least=8)
-    return low | _stray(values, values == values.max(), times=100, least=8)
+    found = _stray(values, among(values, RARE), times=10, least=3)
+    for extreme in (values.min(), values.max()):
+        found |= _stray(values, values == extreme, times=100, least=8)
+    return found
 
 
 def _stray(numbers: NDArray[np.float64], suspect: Mask, times: float, least: int) -> Mask:

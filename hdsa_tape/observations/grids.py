@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations import axes, units
+from hdsa_tape.observations import axes
 from hdsa_tape.observations.header import find, heading
 from hdsa_tape.observations.layers import DEGREES, Layers
 from hdsa_tape.observations.netcdf import data_variables, decoded, read_variable
@@ -143,11 +143,12 @@ def _from_image(image: Any, source: str, request: Request) -> Readings:
         if "complex" in image.dtypes[band]:
             raise layers.refusal(f"the band {names[band] or band!r} holds no real numbers")
         stored = image.read(band + 1, masked=True).astype(float).filled(np.nan).ravel()
-        scale, offset = image.scales[band], image.offsets[band]
+        scale = image.scales[band]
+        offset = image.offsets[band]
         layers.take(readings, role, stored * scale + offset, stored)
         if (scale, offset) != (1, 0) and image.nodata is None:
             layers.refuse_packed_fills(readings, role, stored)
-        readings.units[role] = layers.unit(role, band, units.tidy(image.units[band] or ""))
+        layers.state_unit(readings, role, band, image.units[band])
     if error is not None:
         readings.notes.append(f"the standard deviation is the band {names[error] or error!r}")
     if image.crs and image.crs.is_geographic:

@@ -40,8 +40,13 @@ _MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.
     for rank, word in enumerate(words.split(), 2)
 }
 _OF_TIME = re.compile(r"(?i)step|time|since|after|dimension|utc|gmt|yy")
-_RELATIVE = re.compile(r"(?i)(?<![a-z])(rel|cv|rsd|frac|fraction(al)?)(?![a-z])|relative|% ?of")
-_PERCENT = re.compile(r"(?i)%|per ?cent|(?<![a-z])(pct|perc)(?![a-z])")
+_ERROR = r"(?:err(?:or)?|sd|std|(?:st ?)?dev(?:iation)?|standard|sigma|σ|unc[a-z]*|noise)"
+_RELATIVE = re.compile(
+    rf"\b(?:rel(?:ative)?|frac(?:tional)?) ?(?:% )?{_ERROR}|{_ERROR} (?:% )?rel(?:ative)?\b"
+    r"|(?:%|fraction) of (?:the )?(?:value|reading)|^(?:cv|rsd)\b"
+)
+_PERCENT = re.compile(rf"^% {_ERROR}|{_ERROR} (?:in )?%$")
+_COUNTED_FROM = re.compile(r"(?i)(?<![a-z])(since|after|of)(?![a-z]).*")
 _NUMBERED = re.compile(r" *([0-9]{1,9}) *([(\[].*[)\]])? *")
 _BRACKETS = re.compile(r"[(\[].*[)\]]$")
 
@@ -73,22 +78,30 @@ class Heading:
     @property
     def time_unit(self) -> str:
         """The unit, if this is a column of times. It may be one of the words of the name."""
-        if dates.is_since(self.text) and not dates.is_since(self.unit):
+        if dates.is_since(self.unit):
+            return self.unit
+        if dates.is_since(self.text):
             return self.text
+        if units.kind_of(self.unit) and not re.search(r"(?i)(?<![a-z])of$", self.name):
+            return self.unit
+        # A "day of year" is a day.
+        parts = (self.name, "" if self.suffixed else self.unit)
+        name, unit = (_COUNTED_FROM.sub("", part) for part in parts)
         # A number may be a factor, as in "time (10 s)".
-        if units.kind_of(self.unit) or re.search(r"\d", self.unit):
-            return self.unit
-        return units.time_in(f"{self.name} {self.unit}") or self.unit
+        found = "" if re.search(r"\d", name + unit) else units.time_in(f"{name} {unit}")
+        return found or parts[1]
 
-    @property
-    def deviation_unit(self) -> str:
-        """The unit, if this is a column of deviations. It may say that they are relative."""
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{self.name} {self.unit}")
-        if self.unit and (units.has_dimension(self.unit) or re.search(r"\d", self.unit)):
+    def deviation_unit(self, values: Heading) -> str:
+        """Return the unit, if this is the deviation of these values. It may be a relative one."""
+        if self.unit and (units.has_dimension(self.unit) or self.unit == values.unit != "%"):
             return self.unit
-        if _RELATIVE.search(words):
-            return PERCENT_OF_VALUE if _PERCENT.search(words) else FRACTION_OF_VALUE
-        return "%" if _PERCENT.search(words) and not re.search(r"\d ?%", words) else self.unit
+        name = self.name.removeprefix(f"{values.name}_")
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", f"{name} {self.unit}").lower()
+        words = re.sub(r"%|per ?cent(age)?|(?<![a-z])(pct|perc)(?![a-z])", " % ", words)
+        words = " ".join(re.findall(r"%|[^\W_]+", words))
+        if _RELATIVE.search(words) or re.match(r"(?i)(% ?)?rel", self.unit):
+            return PERCENT_OF_VALUE if "%" in words else FRACTION_OF_VALUE
+        return "%" if _PERCENT.search(words) or units.same(self.unit, "%") else self.unit
 
     def restated(self, reference: Reference) -> Heading:
         """Return the heading with the unit that the user adds to its name or its number."""
@@ -158,7 +171,7 @@ def heading(cell: Cell) -> Heading:
         rest = text[gap.end() :]
         dated = _MEANINGS.get(key(text[: gap.start()]), ("",))[0] in ("time", "date")
         if dated and rest and zones.named_in(f"({rest})") == rest:
-            return Heading(text, text[: gap.start()], rest)
+            return Heading(text, text[: gap.start()], rest, suffixed=True)
     return Heading(text, text)
 
 

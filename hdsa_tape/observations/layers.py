@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations import sheets
+from hdsa_tape.observations import sheets, units
 from hdsa_tape.observations.fills import among, fills
 from hdsa_tape.observations.header import Heading, find, heading, key
 from hdsa_tape.observations.readings import DEVIATION, Readings, fill_faults
@@ -58,12 +58,21 @@ class Layers:
             return found[0]
         return None
 
-    def unit(self, role: str, layer: int, stated: str) -> str:
-        """Return a layer's unit: the file's, unless `columns=` adds to it."""
-        one = Heading(self.names[layer], self.names[layer], stated)
+    def state_unit(
+        self, readings: Readings, role: str, layer: int, stated: object, described: str = ""
+    ) -> None:
+        """Keep a layer's unit: the file's, unless `columns=` adds to it."""
+        one = Heading(self.names[layer], self.names[layer], units.tidy(str(stated or "")))
         for reference in self.request.columns.get(role, ())[:1]:
             one = one.restated(reference)
-        return one.deviation_unit if role == DEVIATION else one.unit
+        readings.units[role] = one.unit
+        if role == DEVIATION:
+            name = readings.names["quantity"]
+            values = Heading(name, name, readings.units["value"])
+            found = [
+                replace(one, name=text).deviation_unit(values) for text in (one.name, described)
+            ]
+            readings.units[role] = next((unit for unit in found if unit != one.unit), one.unit)
 
     def value(self, data: list[int], aids: Collection[int] = ()) -> int:
         """Return which layer of data holds the values. `aids` are known to describe others."""

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations import axes, dates, sheets, units
+from hdsa_tape.observations import axes, dates, sheets
 from hdsa_tape.observations.entries import label
 from hdsa_tape.observations.fills import among
 from hdsa_tape.observations.header import heading, key
 from hdsa_tape.observations.layers import DEGREES, Layers
+from hdsa_tape.observations.numerals import is_number
 from hdsa_tape.observations.readings import DEVIATION, Readings
 from hdsa_tape.observations.request import Request
 
 Floats = NDArray[np.float64]
+_GAP_MARKS = ("fillvalue", "missingvalue", "missing", "nodata", "nodatavalue")
 _UNWRITTEN = {
     "i2": -32767,
     "u2": 65535,
@@ -49,8 +51,7 @@ def data_variables(dataset: Any) -> list[str]:
     found = []
     for name, variable in dataset.data_vars.variables.items():
         role, rank = axes.role_of(name, variable)
-        # A grid of heights is often called z, and a velocity may say which way is positive.
-        height = role == "z" and (variable.ndim > 1 or (rank == 1 and "positive" in variable.attrs))
+        height = role == "z" and (variable.ndim > 1 or not rank)  # a grid of them is often z
         flags = {"flag_values", "flag_masks"} & set(variable.attrs)
         numeric = variable.ndim and variable.dtype.kind in "fiu"
         if numeric and (height or not role) and not flags and name not in bounds:
@@ -67,7 +68,9 @@ def read_variable(given: Any, source: str, request: Request) -> Readings:
     data = [*map(names.index, data_variables(dataset))]
     aids = {j for i in data for j in _linked(variables, names, i)}
     aids |= {i for i in data if _standard(variables[i]).endswith(" standard_error")}
-    value = layers.value(data, aids)
+    # The user may want what would otherwise be an axis, such as the depth at some points.
+    wanted = [names.index(name) for name in dataset.data_vars if name == request.quantity]
+    value = layers.value([i for i in wanted if variables[i].ndim] or data, aids)
     grid = variables[value]
     layers.require_size(grid.shape, "xarray's sel or coarsen")
 
@@ -75,10 +78,14 @@ def read_variable(given: Any, source: str, request: Request) -> Readings:
     readings = Readings(source, np.arange(1, grid.size + 1), {}, {"quantity": quantity}, {})
     chosen = {"value": value}
     linked = _linked(variables, names, value)
-    if (error := layers.error(value, data, linked, readings.notes)) is not None:
+    # A variance is no standard deviation, whatever its name.
+    deviations = [i for i in data if "variance" not in str(variables[i].attrs.get("long_name"))]
+    if (
+        error := layers.error(value, sorted({value, *deviations}), linked, readings.notes)
+    ) is not None:
         chosen[DEVIATION] = error
         readings.notes.append(f"the standard deviation is the variable {names[error]!r}")
-    places = axes.choose_axes(dataset, layers, [*chosen.values()])
+    places = axes.choose_axes(dataset, layers, [*chosen.values()], readings.notes)
     _require_places(layers, variables, value, places)
     for role, i in (chosen | places).items():
         if not set(variables[i].dims) <= set(grid.dims):
@@ -87,20 +94,20 @@ def read_variable(given: Any, source: str, request: Request) -> Readings:
         if variable.dtype.kind not in "fiub":
             raise layers.refusal(f"{names[i]!r} holds no real numbers")
         _take(readings, layers, role, variable, grid)
-        readings.units[role] = layers.unit(
-            role, i, units.tidy(str(variable.attrs.get("units", "")))
-        )
+        described = str(variable.attrs.get("long_name", ""))
+        layers.state_unit(readings, role, i, variable.attrs.get("units"), described)
+        if role == DEVIATION:
+            readings.numbers[role] /= float(variable.attrs.get("standard_error_multiplier", 1))
         if role == "time":
             readings.calendar = str(variable.attrs.get("calendar", "standard")).lower()
 
     if key(quantity) != key(names[value]) and "value" not in request.columns:
         readings.notes.append(f"its one variable, {names[value]!r}, is read as {quantity!r}")
-    if flags := [
-        names[i] for i in linked if i not in data and "flag_meanings" in variables[i].attrs
-    ]:
-        readings.notes.append(f"the quality flags {flags[0]!r} are not applied; mask by them first")
+    if unused := ", ".join(repr(names[i]) for i in linked if i != error):
+        readings.notes.append(f"its quality flags or other ancillaries are not applied: {unused}")
     _take_stations(readings, layers, variables, grid)
-    _note_axes(readings, {role: (names[i], variables[i]) for role, i in places.items()})
+    poles = any("rotated" in str(one.attrs.get("grid_mapping_name")) for one in variables)
+    _note_axes(readings, {role: (names[i], variables[i]) for role, i in places.items()}, poles)
     _check_time(readings, variables[places["time"]].size if "time" in places else 0, request)
     return readings
 
@@ -157,9 +164,16 @@ def _take(readings: Readings, layers: Layers, role: str, variable: Any, grid: An
     stored = np.round(stored) if packed else stored
 
     # xarray compares exactly, and so misses a mark in double precision among single numbers.
-    marks = [encoding.get(name) for name in ("_FillValue", "missing_value")]
-    marks = [float(mark) for given in marks if given is not None for mark in np.ravel(given)]
-    gap = among(stored, marks) | _invalid(variable, kind, stored, cells)
+    marks = [
+        mark
+        for name, given in (variable.attrs | encoding).items()
+        if key(str(name)) in _GAP_MARKS and given is not None
+        for mark in np.ravel(given)
+        if not isinstance(mark, str) or is_number(mark)
+    ]
+    gap = among(stored, map(float, marks)) | _invalid(variable, kind, stored, cells)
+    if packed:  # a mark in floats may be one of the unpacked numbers
+        gap |= among(cells, (float(mark) for mark in marks if isinstance(mark, np.floating)))
     if encoding.get("_FillValue") is None and layers.request.missing != ():
         gap |= stored == _UNWRITTEN.get(kind.str[1:], np.nan)
     cells[gap] = np.nan
@@ -211,7 +225,7 @@ def _take_stations(readings: Readings, layers: Layers, variables: list[Any], gri
             readings.names[role] = np.array([texts[cell] for cell in cells], object)
 
 
-def _note_axes(readings: Readings, places: dict[str, tuple[str, Any]]) -> None:
+def _note_axes(readings: Readings, places: dict[str, tuple[str, Any]], poles: bool) -> None:
     others = []
     for role, (name, variable) in places.items():
         down = str(variable.attrs.get("positive")).lower() == "down"
@@ -219,9 +233,12 @@ def _note_axes(readings: Readings, places: dict[str, tuple[str, Any]]) -> None:
             others.append(f"{role} is {name!r}" + (", which is positive down" if down else ""))
     if others:
         readings.notes.append(f"{'; '.join(others)}; columns= can name other variables")
-    if "x" in places and axes.is_rotated(*places["x"]):
+    if "x" not in places:
+        return
+    geographic = axes.is_geographic(*places["x"])
+    if axes.is_rotated(*places["x"]) or (poles and not geographic):
         readings.notes.append("x and y are rotated, and are not the true longitude and latitude")
-    elif "x" in places and ("degree" in readings.units["x"] or axes.is_geographic(*places["x"])):
+    elif geographic or "degree" in readings.units["x"]:
         readings.notes.append(DEGREES)
 
 

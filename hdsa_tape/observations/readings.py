@@ -244,7 +244,9 @@ def _scale_deviations(
         return
     values = readings.numbers["value"][rows]
     given = readings.numbers[DEVIATION][rows]
-    no_percentages = units.has_dimension(target) if target else np.abs(values).max() > 100
+    no_percentages = np.abs(values).max() > 100
+    if target:
+        no_percentages = "%" not in target and units.has_dimension(target)
     remedy = None
     if request.columns.get("value") == ():
         remedy = "with no values to take a share of, give it in their unit"
@@ -282,7 +284,7 @@ def _convert_deviations(readings: Readings, quantity: str, rows: Any, target: st
     if target and (factors := units.conversion(unit, target)):
         readings.numbers[DEVIATION][rows] *= factors[0]
         note = f"is converted from {unit} to {target}"
-    elif target and units.is_known(unit) and units.is_known(target):
+    elif target and (re.search("[%‰]", unit) or (units.is_known(unit) and units.is_known(target))):
         raise InputError(
             f"{readings.source}: the values of {quantity!r} are in {target}, but their standard "
             f"deviation is in {unit}; give it in {target}, or leave it out with "

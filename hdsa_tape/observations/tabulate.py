@@ -13,7 +13,8 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import sheets, times, units
 from hdsa_tape.observations.body import COLUMNS_SHOWN, Sheet
 from hdsa_tape.observations.columns import ColumnRoles, choose_columns
-from hdsa_tape.observations.header import FRACTION_OF_VALUE, text_of
+from hdsa_tape.observations.dates import Faults
+from hdsa_tape.observations.header import FRACTION_OF_VALUE, heading, text_of
 from hdsa_tape.observations.merges import fill_merged, name_merged
 from hdsa_tape.observations.numerals import Cell, Numerals, Share, is_number
 from hdsa_tape.observations.readings import DEVIATION, Readings
@@ -42,10 +43,6 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     names: dict[str, Any] = {"quantity": request.quantity or UNNAMED}
     names |= {role: _names(sheet.columns[of[role]]) for role in (*TEXTS, "unit") if role in of}
     faults = [] if request.stored else [*_unreadable_names(sheet, names)]
-
-    last = names["station"][-1] if "station" in of else ""
-    if fold(last).rstrip(":") in _TOTALS and not (request.stations or request.stored):
-        faults.append((sheet.row[-1], f"{last!r} looks like a row of totals; delete it"))
 
     counted = times.read_times(sheet, columns, request) if "time" in of else None
     dated = counted is not None
@@ -78,6 +75,8 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
         for i, cause in causes:
             cause += hint if cause.endswith("a number") else ""
             faults.append((sheet.row[i], f"in the column {name}, {cause}"))
+    if not (request.stations or request.stored):
+        faults += _totals(sheet, names, numbers[values[0]])
     given = next(iter(request.stations.values()), request.position)
     required = AXES[0 if given is None else len(given) :] + (("time",) if columns.wide else ())
     for name in set(required) & set(numbers):
@@ -89,13 +88,8 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     readings = Readings(sheet.source, sheet.row, numbers, names, stated, [*sheet.notes])
     if numerals.doubt:
         readings.notes.append(numerals.doubt)
-    if "experiment" in of and not request.stored:
-        blank = needed & (names["experiment"] == "")
-        if 0 < blank.sum() < needed.sum():
-            readings.notes.append(
-                f"the experiment is empty in {listed(sheet.row[blank])}, as where cells were "
-                "merged; it is not taken from the row above"
-            )
+    if not request.stored:
+        readings.notes += _doubtful_names(sheet, names, needed)
     if columns.wide:
         _stack(readings, sheet, columns)
     if unused:
@@ -105,6 +99,34 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
         readings.unused_note = f"these columns are not used: {labels}"
         readings.notes.append(readings.unused_note)
     return readings
+
+
+def _totals(sheet: Sheet, names: dict[str, Any], values: NDArray[np.float64]) -> Faults:
+    """Find a last row of totals. A quantity may be called Total, so there the sum must fit."""
+    above = values[:-1][np.isfinite(values[:-1])]
+    fits = len(above) > 1 and np.isclose(values[-1], [above.sum(), above.mean()], 1e-4, 0).any()
+    for role in ("station", "quantity"):
+        if isinstance(column := names.get(role, ""), str):
+            continue
+        named = fold(column[-1]).rstrip(":") in _TOTALS
+        if named and (role == "station" or (fits and column[-1] != column[0])):
+            return [(sheet.row[-1], f"{column[-1]!r} looks like a row of totals; delete it")]
+    return []
+
+
+def _doubtful_names(sheet: Sheet, names: dict[str, Any], needed: Any) -> Iterator[str]:
+    """Yield notes on names that may part rows which belong together."""
+    blank = needed & (names.get("experiment", "") == "")
+    if 0 < blank.sum() < needed.sum():
+        yield (
+            f"the experiment is empty in {listed(sheet.row[blank])}, as where cells were merged; "
+            "it is not taken from the row above"
+        )
+    if not isinstance(names["quantity"], str):
+        quantities = {fold(name) for name in set(names["quantity"])}
+        for name in sorted(quantities):
+            if (bare := name.rstrip(".,;:")) != name and bare in quantities:
+                yield f"{name!r} and {bare!r} are read as two quantities"
 
 
 def _other_texts(sheet: Sheet, unused: list[int]) -> Iterator[list[str]]:
@@ -120,8 +142,9 @@ def _stated_units(sheet: Sheet, columns: ColumnRoles, request: Request) -> dict[
     if "time" in of:
         stated["time"] = sheet.headings[of["time"]].time_unit
     if DEVIATION in of:
-        stated[DEVIATION] = sheet.headings[of[DEVIATION]].deviation_unit
-        values = [of["value"]] if "value" in of else columns.wide
+        values = [of["value"]] if "value" in of else [*columns.wide]
+        measured = sheet.headings[values[0]] if values else heading("")
+        stated[DEVIATION] = sheet.headings[of[DEVIATION]].deviation_unit(measured)
         shares = [Share in map(type, sheet.sample(i)) for i in (of[DEVIATION], *values)]
         if shares[0]:
             stated[DEVIATION] = "" if any(shares[1:]) else FRACTION_OF_VALUE

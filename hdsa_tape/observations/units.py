@@ -23,12 +23,13 @@ _SPELLINGS = {
     },
     "time": {
         "microsecond": "usec microsecond microseconds",
-        "ms": "ms msec millisecond milliseconds",
-        "s": "s sec secs second seconds",
-        "minute": "min mins minute minutes",
-        "hour": "h hr hrs hour hours",
-        "day": "d day days",
+        "ms": "ms msec millis millisecond milliseconds",
+        "s": "s sec secs second seconds sekunden secondes segundos",
+        "minute": "min mins minute minutes minuten minutos",
+        "hour": "h hr hrs hour hours stunden heures horas",
+        "day": "d day days tage jours días",
         "week": "wk week weeks",
+        "month": "months",
         "year": "a y yr yrs year years",
     },
     "other": {
@@ -57,7 +58,7 @@ _WORDS = {
     for name, words in names.items()
     for word in words.split()
 }
-_CASED = ("mPa", "ML", "Ml", "Mg", "Gal", "mM", "uM", "μM")
+_CASED = ("mPa", "ML", "Ml", "Mg", "mM", "uM", "μM")
 """Symbols that mean something else in lower case. Pint reads them as they stand."""
 _DOUBTFUL = ("Mm", "Ms", "Mmol", "Mbar", "myr", "ML")
 """Mega or milli, as people capitalise. Each is a unit of its own, which converts to no other."""

@@ -66,6 +66,22 @@ def test_a_relative_deviation_is_multiplied_out(read, value, name, cell, asked):
     np.testing.assert_allclose(table.standard_deviation, [2, 0.4], rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("value", "name"),
+    [
+        ("u (vol%)", "sd (vol%)"),
+        ("u (% sat)", "sd (% sat)"),
+        ("u (fraction)", "sd (fraction)"),
+        ("u (%)", "relative_humidity_error (%)"),
+        ("k_rel", "k_rel_err"),
+        ("ice_fraction", "ice_fraction_error"),
+    ],
+)
+def test_a_deviation_in_the_values_own_unit_is_absolute(read, value, name):
+    table = read(f"x,{value},{name}\n1,0.5,0.1\n", quantity="u", columns={"value": 1, "sd": 2})
+    assert table.standard_deviation.tolist() == [0.1]
+
+
 def test_a_deviation_that_may_be_either_is_refused(read):
     text = "quantity,x,value,std (%)\nu,1,40,5\n"
     with pytest.raises(InputError, match=r"row 2: .*in % \(5\).*\(% of value\)"):
@@ -92,11 +108,23 @@ def readings(*numbers):
 
 @pytest.mark.parametrize("fill", [99, 99.99, -9.99, 8888, -7777, -1, 99999.9, 1e10])
 def test_a_rare_fill_value_is_refused_if_it_stands_alone(read, fill):
-    usual = [4.1, 4.3, 4.2, 4.4, 4.0]
-    with pytest.raises(InputError, match="row 7: .*fill value.*missing="):
+    usual = np.linspace(4, 4.4, 10).tolist()
+    with pytest.raises(InputError, match="row 12: .*fill value.*missing="):
         read(readings(*usual, fill))
     assert read(readings(*usual, fill), missing=fill).value.tolist() == usual
-    assert len(read(readings(*usual, fill, 0.9 * fill))) == 7
+    assert len(read(readings(*usual, fill, 0.9 * fill))) == 12
+
+
+def test_among_few_values_it_is_only_named(read):
+    assert "99 in row 5" in read(readings(0, 1, 2, 99)).notes[0]
+
+
+def test_rows_and_names_that_do_not_belong(read):
+    with pytest.raises(InputError, match="row 4: 'Total' looks like a row of totals"):
+        read(readings(1.5, 2) + "Total,1,3.5\n")
+    assert read(readings(1.5, 2) + "total,1,9\n").quantities == ("total", "u")
+    assert "'u.' and 'u'" in read(readings(1.5, 2) + "u.,1,9\n").notes[0]
+    assert "empty in row 3" in read("experiment,quantity,x,value\nA,u,1,2\n,u,2,2\n").notes[0]
 
 
 def test_any_other_stray_value_is_named(read):

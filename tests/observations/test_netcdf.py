@@ -43,6 +43,8 @@ def test_data_that_are_named_like_axes(grid):
     assert_on_the_map(grid({"z": (MAP, U)}))
     points = dict.fromkeys("xyzu", ("n", X))
     assert grid(points, {}).coordinates.shape == (3, 3)
+    heights = grid(points | {"z": ("n", -X)}, {}, quantity="z")
+    assert (heights.coordinates.shape, heights.value.tolist()) == ((3, 2), (-X).tolist())
 
 
 @pytest.mark.parametrize(
@@ -68,6 +70,8 @@ def test_attributes_say_which_axis_is_which(grid, east, north, names):
     ("x", "y"),
     [
         (("x", [0, 1, 2]), ("y", [1, 2])),
+        (("x", [0, 2, 4], {"units": "1"}), ("y", [0, 2], {"units": "1"})),
+        (("x", X / 7, {"units": "degrees"}), ("y", Y / 7, {"units": "degrees"})),
         (("x", X / 7, {"standard_name": "grid_longitude"}), ("y", Y / 7, {"axis": "Y"})),
     ],
 )
@@ -91,6 +95,12 @@ def test_a_vertical_axis_by_its_direction(grid):
     assert "positive down" in table.notes[0]
 
 
+def test_the_heights_of_stations(grid):
+    height = ("n", -X, {"standard_name": "height", "positive": "up", "units": "m"})
+    table = grid({"lon": ("n", X), "lat": ("n", X), "alt": height, "u": ("n", X)}, {})
+    assert table.coordinates[:, 2].tolist() == (-table.value).tolist()
+
+
 def test_which_variable_is_the_error(grid):
     def deviation(attributes, others, **options):
         layers = {name: (MAP, np.full((2, 3), size), a) for name, (size, a) in others.items()}
@@ -111,6 +121,9 @@ def test_which_variable_is_the_error(grid):
     others = {"u_err": (2, {}), "a": (4, {"standard_name": "speed standard_error"})}
     assert deviation({"standard_name": "speed"}, others)[0] == 4
     assert deviation({}, {"u_err": (10, {"units": "%"})})[0] == 11
+    assert deviation({}, {"u_err": (0.5, {"long_name": "relative error"})})[0] == 55
+    assert deviation({}, {"u_err": (6, {"standard_error_multiplier": 2.0})})[0] == 3
+    assert np.isnan(deviation({}, {"u_err": (6, {"long_name": "error variance"})})[0])
     twins = {"u_err": (1, {}), "u_unc": (2, {})}
     with pytest.raises(InputError, match="both 'u_err' and 'u_unc'.*columns="):
         deviation({}, twins)
@@ -128,6 +141,8 @@ HALVES = {"scale_factor": np.float32(0.5), "add_offset": np.float32(1)}
         ("i4", [2, -2147483647, 4], {}, [2, 4]),
         ("i2", [2, -9999, 7], HALVES | {"_FillValue": np.int16(7)}, [2, -4998.5]),
         ("i2", [2, 5, 6], {"missing_value": np.int16([5, 6])}, [2]),
+        ("i2", [2, 5, 6], HALVES | {"missing_value": 3.5}, [2, 4]),
+        ("f4", [2, 5, 6], {"NoData": 5.0}, [2, 6]),
         ("f4", [2, -888.8, 4], {"missing_value": -888.8}, [2, 4]),
         ("i2", [2, 9, 8], HALVES | {"valid_range": np.int16([0, 8])}, [2, 5]),
         ("i2", [2, 9, 8], HALVES | {"valid_max": 5.0}, [2, 5]),

@@ -50,7 +50,9 @@ def test_a_zone_in_the_row_of_units_or_above_the_clocks(read):
         ("Time Zone", "UTC+2", "UTC+1"),
         ("utc_offset", "2", "1"),
         ("offset", "+02:00", "+01:00"),
+        ("zone", "+2", "+1"),
         (None, " CEST", " CET"),
+        (None, " (CEST)", " (CET)"),
         (None, "+0200", "+01:00[Europe/Rome]"),
     ],
 )
@@ -127,6 +129,9 @@ def test_the_order_of_a_date_follows_a_column_s_number(read):
         "mins_after_start",
         "Time (minutes since pumping began)",
         "Elapsed minutes",
+        "minute of day",
+        "Minuten",
+        "time (min since test 2)",
     ],
 )
 def test_a_unit_anywhere_in_the_name_of_the_time(read, name):
