@@ -2,8 +2,11 @@
 
 import sys
 
+import pytest
+from firedrake import Function
+
 from hdsa_tape import HDSAError, InverseProblem
-from support.fresh_runs import assert_matches_fresh_runs, problem_of
+from support.fresh_runs import assert_matches_fresh_runs, function_problem, problem_of
 from support.singular_models import SINGULAR
 from support.taped_models import MODELS, misfit, poisson, spaces, square
 
@@ -21,6 +24,13 @@ def state_changed_off_the_tape(new):
     return misfit(u)
 
 
+def gap_on_one_rank(new):
+    V, _ = spaces()
+    data = Function(V)
+    data.dat.data[:1] = float("nan") if square().comm.rank == 0 else 0.0
+    return misfit(new.control(V) - data)
+
+
 for name in sys.argv[1:]:
     problem = assert_matches_fresh_runs((MODELS | SINGULAR)[name])
     # Without room for factors on each rank, a Krylov solver is kept, and LU goes to MUMPS.
@@ -31,6 +41,9 @@ for name in sys.argv[1:]:
         print(name, flush=True)
 
 assert_matches_fresh_runs(boundary_expression)
+for model, cause in ((state_changed_off_the_tape, ".dat.data"), (gap_on_one_rank, "holds NaN")):
+    with pytest.raises(HDSAError, match=cause):
+        function_problem(model)
 try:
     problem_of(state_changed_off_the_tape)
 except HDSAError:

@@ -46,6 +46,15 @@ def level_seen_faintly(new):
     return energy(grad(u)) + 1e-4 * energy(u)
 
 
+def level_that_drowns_the_solution(new):
+    """LU can return such a level. Here it comes from the guess, which the Krylov solver keeps."""
+    V, _ = spaces()
+    u, c, v = Function(V).assign(1e11), TrialFunction(V), TestFunction(V)
+    a = (1 + new.control(V)) * inner(grad(c), grad(v)) * dx
+    solve(a == balanced(new.parameter(V)), u, solver_parameters={**PLAIN, "ksp_rtol": 1e-3})
+    return energy(grad(u))
+
+
 def balanced_at_the_start_alone(new):
     V, R = spaces()
     excess = new.parameter(R, 0.0, 0.0) * TestFunction(V) * dx
@@ -68,6 +77,7 @@ def singular_at_the_start_alone(new):
         (level_in_a_later_solve, "'potential'.* is singular, and J depends"),
         (level_seen_faintly, "is singular, and J depends"),
         (partial(steady_density, options=JACOBI), "is singular, and J depends"),
+        (level_that_drowns_the_solution, "is singular, and J depends"),
         (balanced_at_the_start_alone, "has no solution"),
         (singular_at_the_start_alone, "singular at these values of z and θ, but not beside"),
     ],

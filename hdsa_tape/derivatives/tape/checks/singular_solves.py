@@ -6,7 +6,7 @@ a solution for all z and θ nearby, and that no result depends on which it is.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -16,10 +16,12 @@ from hdsa_tape.derivatives.equations.jacobian_inverse import RegularError
 from hdsa_tape.derivatives.equations.solve import Solve, System
 from hdsa_tape.derivatives.graph.node import run
 from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, rounding, shaken
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.null_space import MOST
 
 
@@ -120,10 +122,13 @@ def require_consistent(node: Solve, point: Point) -> None:
 
 
 def _who_sees(reading: TapeReading, probe: Probe, solves: Sequence[Solve]) -> str | None:
-    """Return a scalar that changes when these solves pick other solutions."""
+    """Return a scalar that changes when these solves pick other solutions.
+
+    One run is at level zero, as LU can return a level so large that its rounding hides all else.
+    """
     there = probe.moved or probe.nominal
-    point = reading.point({x: there[x] for x in reading.leaves()}, there)
     random = np.random.default_rng(0)
+    raised: dict[Variable, Array] = {}
     for node in solves:
         on = node.constraints
         y = on.stack.join([there[x] for x in node.outputs])
@@ -131,18 +136,26 @@ def _who_sees(reading: TapeReading, probe: Probe, solves: Sequence[Solve]) -> st
         sizes = on.inner(abs(on.open), abs(y))
         sizes = np.where(sizes > 0, sizes, 1.0)
         shift = on.open @ (sizes * random.uniform(0.1, 0.3, len(sizes)))
-        point.values.update(zip(node.level, on.stack.split(y + shift), strict=True))
+        raised.update(zip(node.level, on.stack.split(y + shift), strict=True))
     try:
-        run(reading.nodes, point)
+        high = _run_at(reading, there, raised)
+        low = _run_at(reading, there, {x: 0 * level for x, level in raised.items()})
     except SolveError:
         return "a later solve"
     changes = np.abs(reading.values(there) - reading.values(probe.nominal))
     for (name, scalar), change in zip(reading.outputs.items(), changes, strict=True):
-        test = agreement(point[scalar], there[scalar], 1e-6, change)
-        test = test.allowing(1e-13 * np.abs(there[scalar]))
-        if not test.holds and not test.allowing(rounding(reading.nodes, [scalar], there)).holds:
+        test = agreement(high[scalar], low[scalar], 1e-6, change)
+        test = test.allowing(1e-13 * np.abs(low[scalar]))
+        if not test.holds and not test.allowing(rounding(reading.nodes, [scalar], low)).holds:
             return name
     return None
+
+
+def _run_at(reading: TapeReading, there: Point, levels: Mapping[Variable, Array]) -> Point:
+    point = reading.point({x: there[x] for x in reading.leaves()}).with_constants(levels)
+    point.near = there
+    run(reading.nodes, point)
+    return point
 
 
 def _seen(node: Solve, name: str) -> TapeError:
