@@ -38,6 +38,10 @@ class AnalysisError(HDSAError):
     """The problem does not meet the assumptions of the method."""
 
 
+class LoneError(HDSAError):
+    """Something failed on this rank and not on all. They are out of step, so none may go on."""
+
+
 class UnsupportedError(TapeError):
     """The frozen engine has no equation for this, though stock pyadjoint may be right about it."""
 

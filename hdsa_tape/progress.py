@@ -9,6 +9,7 @@ from time import monotonic
 
 from tqdm import tqdm
 
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.ranks import is_root
 
 _DELAY = 0.5  # seconds before the bar appears, so that quick work prints nothing
@@ -31,7 +32,7 @@ def convergence(first: float, current: float, target: float) -> float:
 class Progress:
     """Show on stderr how far some work has come, and the time left. Use it in a `with`.
 
-    Nothing here communicates, so ranks need not call it alike.
+    Nothing here communicates, so ranks need not call it alike. Ctrl-C takes effect at an update.
 
     Parameters
     ----------
@@ -65,6 +66,7 @@ class Progress:
 
     def update(self, fraction: float | None, text: str = "") -> None:
         """Report the fraction done (None if unknown; it never goes back) and a short status."""
+        stop_if_interrupted()
         if not self._enabled:
             return
         if fraction is not None and math.isfinite(fraction):

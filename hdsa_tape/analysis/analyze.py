@@ -19,6 +19,7 @@ from hdsa_tape.analysis.solution import Setup
 from hdsa_tape.curvature import eigensolvers
 from hdsa_tape.curvature.eigensolvers import Eigensolver
 from hdsa_tape.derivatives.engines.ensemble import shared
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.invert import inversion_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 from hdsa_tape.ranks import is_root
@@ -28,6 +29,7 @@ _BLOCK = 8
 _URGENT = ("limit_reached", "missed_modes", "unseen_control")
 
 
+@interrupts_held()
 def analyze(
     problem: InverseProblem,
     lambda_min: float = 1.0,
@@ -127,7 +129,7 @@ def analyze(
     result = with_bounds(result)
     for note in [*on_eigensolver(result.evidence), *notes]:
         if note.code in _URGENT and is_root():
-            warnings.warn(note.text, RuntimeWarning, stacklevel=2)
+            warnings.warn(note.text, RuntimeWarning, stacklevel=3)
     for_indices = point.actions - before
     result = assess(result, trial=trial, progress=progress)
     objective.confirm(point)  # the model keeps this point, and not one of the trial's

@@ -7,6 +7,7 @@ import atexit
 import faulthandler
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -71,6 +72,8 @@ def main(words: Sequence[str] | None = None) -> int:
         # PETSc's handlers report a closed pipe as a crash, and undo nohup.
         os.environ["PETSC_OPTIONS"] = f"{os.getenv('PETSC_OPTIONS', '')} -no_signal_handler"
         faulthandler.enable()
+        # A shell starts a job in the background with Ctrl-C ignored, also from `kill -INT`.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         # UFL makes millions of small objects, which the collector would visit often and at exit.
         gc.set_threshold(100_000)
         if world() is None:

@@ -5,8 +5,6 @@ from __future__ import annotations
 import argparse
 import inspect
 import shlex
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,7 +15,8 @@ import hdsa_tape
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.cli import flags
 from hdsa_tape.cli.job import world
-from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.errors import HDSAError, InputError, LoneError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.json_values import plain
 from hdsa_tape.ranks import on_root
@@ -58,7 +57,7 @@ class Study:
         launcher = ["mpiexec", "-n", str(self.world.size)] if self.world else []
         self.command = shlex.join(launcher + command)
         self.folder = Folder(arguments.out)
-        self.interrupted = self.under_way = False
+        self.under_way = False
 
     def run(self) -> None:
         """Refuse whatever can be refused early, then do the work."""
@@ -115,7 +114,6 @@ class Study:
         result = hdsa_tape.analyze(
             problem, engine=self.arguments.engine, ensemble=self.ensemble, **self.analysis
         )
-        self._stop_if_interrupted()
         outcome = {"converged": inversion.converged, "message": inversion.message}
         provenance = self.journal.request | outcome | {"command": self.command}
         provenance["ranks"] = self.world.size if self.world else 1
@@ -147,7 +145,6 @@ class Study:
         self.under_way = True
 
         def record(state: State) -> None:
-            self._stop_if_interrupted()
             if writes:
                 self.journal.record(rows, state)
 
@@ -155,42 +152,25 @@ class Study:
             problem, engine=self.arguments.engine, callback=record, resume=state, **self.inversion
         )
 
-    def _stop_if_interrupted(self) -> None:
-        if self.interrupted:
-            raise KeyboardInterrupt
-
     @contextmanager
     def _resumable(self) -> Iterator[None]:
-        """Note Ctrl-C, and say with any error how to go on from what is stored.
-
-        Inside a PETSc callback Ctrl-C becomes a solver's error, which the optimiser would take for
-        a rejected step. Nothing computed after it may be stored.
-        """
-
-        def interrupt(*_: object) -> None:
-            self.interrupted = True
-            raise KeyboardInterrupt
-
-        ours = threading.current_thread() is threading.main_thread()
-        earlier = signal.signal(signal.SIGINT, interrupt) if ours else None
+        """Say with Ctrl-C, and with any error, how to go on from what is stored."""
         try:
-            yield
+            with interrupts_held():
+                yield
+        except KeyboardInterrupt as error:
+            raise KeyboardInterrupt("the same command with --resume goes on") from error
         except BaseException as error:
-            if self.interrupted or isinstance(error, KeyboardInterrupt):
-                raise KeyboardInterrupt("the same command with --resume goes on") from error
             if not self.journal.has_state:
                 self.journal.withdraw()
             elif self.under_way and isinstance(error, HDSAError):
                 remedy = "the same command with --resume goes on"
-                if not isinstance(error, InputError):  # The same options would fail again.
+                if not isinstance(error, InputError | LoneError):  # It would fail again.
                     state = shlex.quote(str(self.arguments.out / WORK / STATE))
                     remedy = f"--estimate {state} --force takes it up with other options"
                 text = f"{str(error).rstrip('.')}. The last iteration is kept: {remedy}"
                 raise HDSAError(text) from error
             raise
-        finally:
-            if earlier is not None:
-                signal.signal(signal.SIGINT, earlier)
 
 
 def _file(given: Path, file: Path) -> dict[str, str]:

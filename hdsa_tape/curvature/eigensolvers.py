@@ -15,6 +15,7 @@ from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.randomized import randomized_eigenpairs
 from hdsa_tape.linalg.space import Array, Operator, Part, Space
 from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.user_code import call_user
 
 _PROBING_STEPS = 3  # a random start needs these to show a well separated eigenvalue
 
@@ -152,7 +153,8 @@ def _by_user(eigensolver: Eigensolver, request: EigenRequest) -> EigenOutcome:
     if basis.complete:
         return EigenOutcome(pencil.rayleigh_ritz(), True)
     problem = Eigenproblem(request)
-    found = problem._space.from_rows(eigensolver(problem), "What the eigensolver returned", (2,))
+    returned = call_user(problem.comm, eigensolver, problem)
+    found = problem._space.from_rows(returned, "What the eigensolver returned", (2,))
     basis.extend(problem._extended(found))
     if basis.space.norm(pencil.update):  # the diagnostics need it to vary α
         basis.extend(basis.metric.solve(pencil.update[:, None]))

@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.interrupts import interrupts_held, stop_if_interrupted
 from hdsa_tape.inversion.follow import Guess, follow
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.search import MAX_ITERATIONS, Search
@@ -22,8 +23,10 @@ from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of, optimizer_of
 from hdsa_tape.progress import Progress, convergence
 from hdsa_tape.ranks import is_root
+from hdsa_tape.user_code import call_user
 
 
+@interrupts_held()
 def invert(
     problem: InverseProblem,
     *,
@@ -89,7 +92,7 @@ def invert(
             done = max(done, state.iteration / max_iterations) if max_iterations else done
             bar.update(done, f"iteration {state.iteration}, {status}")
             if callback is not None:
-                callback(state)
+                call_user(space.comm, callback, state)
 
         search = Search(
             bounds=bounds,
@@ -101,12 +104,13 @@ def invert(
         )
         guess = Guess(model.current(), near=model.first_run())
         arrival = follow(model, guess, [search], resume=_resumption(model, search, resume))
+    stop_if_interrupted()
     model.commit(arrival.point)
     inversion = arrival.inversion
     internals(problem).inversion = inversion
     asked_to_stop = max_iterations is not None and inversion.iterations >= max_iterations
     if is_root() and not (inversion.converged or asked_to_stop):
-        warnings.warn(inversion.message, RuntimeWarning, stacklevel=2)
+        warnings.warn(inversion.message, RuntimeWarning, stacklevel=3)
     elif is_root() and progress:
         print(inversion, file=sys.stderr, flush=True)
     return inversion

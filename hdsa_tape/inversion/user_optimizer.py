@@ -18,6 +18,7 @@ from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.protocol import Linearization, Objective, Run
 from hdsa_tape.problem.minimization import Minimization, Optimizer
+from hdsa_tape.user_code import call_user
 
 _LEFT = 1e-4  # of what it gained: the most that it may leave, which is 1% of the way
 _ROUNDING = 1e-12  # of J
@@ -67,7 +68,7 @@ def by_user_optimizer(
 def _answer(optimizer: Optimizer, task: Minimization, space: Space, bounds: Bounds | None) -> Array:
     """Call the optimiser, and check what it returns."""
     try:
-        returned = optimizer(task)
+        returned = call_user(space.comm, optimizer, task)
     except SolveError as error:
         raise SolveError(
             f"your optimizer tried a point at which {error}; let it catch SolveError and step back"

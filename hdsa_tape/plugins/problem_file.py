@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interruptible
 from hdsa_tape.plugins.recipe import Recipe, describe_failure
 from hdsa_tape.plugins.taping import fresh_tape
 
@@ -61,7 +62,8 @@ def _execute(path: Path) -> types.ModuleType:
     sys.argv = [str(path)]
     try:
         with fresh_tape(annotate=False):
-            exec(compile(path.read_bytes(), str(path), "exec", dont_inherit=True), vars(module))
+            code = compile(path.read_bytes(), str(path), "exec", dont_inherit=True)
+            interruptible(exec, code, vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"cannot load {path}: {describe_failure(error, path)}") from error
     finally:

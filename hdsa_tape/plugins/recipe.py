@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from hdsa_tape import validation
 from hdsa_tape.aliases import Ensemble, Options, Record
 from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.interrupts import interruptible
 from hdsa_tape.plugins.options import REQUIRED, RESERVED, read_options
 from hdsa_tape.plugins.taping import fresh_tape
 from hdsa_tape.problem.imposed_budget import imposed_budget
@@ -76,7 +77,7 @@ class Recipe:
                     raise InputError(f"problem {self.name} takes no `{key}`")
                 keywords[key] = _reserved(key, given[key])
         with fresh_tape(annotate=True), imposed_budget(memory_budget):
-            problem = self.function(**keywords)
+            problem = interruptible(self.function, **keywords)
         if not isinstance(problem, InverseProblem):
             kind = type(problem).__name__
             raise InputError(f"problem {self.name} must return an InverseProblem, not {kind}")

@@ -15,6 +15,7 @@ from hdsa_tape.derivatives.engines import choice, taylor
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.second_run import compare
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.problem.inverse_problem import (
@@ -73,6 +74,7 @@ class Checks:
     __repr__ = __str__
 
 
+@interrupts_held()
 def check(
     problem: InverseProblem,
     *,

@@ -25,6 +25,7 @@ from hdsa_tape.derivatives.tape.reduced_functional import experiments_of, plain_
 from hdsa_tape.derivatives.tapeless.inputs import NamedArrays, numbers_of
 from hdsa_tape.derivatives.tapeless.model import ArrayModel
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.placement import Reading
@@ -203,6 +204,7 @@ class InverseProblem:
     covariance: Covariances = None
     optimizer: Optimizer | None = None
 
+    @interrupts_held()
     def __init__(
         self,
         functional: ReducedFunctional,
@@ -300,6 +302,7 @@ class InverseProblem:
                 self.data.setdefault(quantity, []).append(cast(Reading, reading).data)
 
     @classmethod
+    @interrupts_held()
     def from_function(
         cls,
         model: Callable[..., object],

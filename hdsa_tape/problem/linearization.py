@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from numpy.typing import ArrayLike
 
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.problem.derivatives import Derivatives
 from hdsa_tape.problem.inverse_problem import InverseProblem, model_of
 
 
+@interrupts_held()
 def linearize(
     problem: InverseProblem, z: ArrayLike | None = None, *, engine: str = "auto"
 ) -> Derivatives:

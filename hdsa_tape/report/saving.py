@@ -10,6 +10,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary, stored_form
 from hdsa_tape.errors import HDSAError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.ranks import is_root, on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
@@ -20,6 +21,7 @@ from hdsa_tape.storage.provenance import fingerprint
 from hdsa_tape.storage.staging import stage, stored_id
 
 
+@interrupts_held()
 def save(result: Result, directory: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write a result, its fields and its report to a folder. Call it on all ranks.
 
@@ -74,6 +76,7 @@ def _publish(folder: Folder) -> None:
     folder.publish()
 
 
+@interrupts_held()
 def save_answer(
     summary: Summary,
     result: Result,

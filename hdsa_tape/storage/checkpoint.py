@@ -5,6 +5,8 @@ from __future__ import annotations
 import ast
 import io
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,10 @@ import ufl
 from pyadjoint import stop_annotating
 from scipy.spatial import KDTree
 
-from hdsa_tape.aliases import Field
+from hdsa_tape.aliases import Comm, Field
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Part, Space
+from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room
 from hdsa_tape.upstream import note_versions, require
@@ -34,6 +37,20 @@ def stored_name(space: Space, position: int) -> str:
     return "estimate" if len(space.parts) == 1 else f"estimate_{position}"
 
 
+@contextmanager
+def _opened(kind: type[fd.CheckpointFile], path: Path, mode: str, comm: Comm) -> Iterator[Any]:
+    """Open a checkpoint. To close it is collective, so a rank that fails alone leaves it open."""
+    file = kind(str(path), mode, comm=comm)
+    try:
+        with announcing(comm):
+            yield file
+    except Exception as error:
+        require_shared(error)
+        file.close()
+        raise
+    file.close()
+
+
 def write_checkpoint(path: Path, space: Space, z: Array) -> None:
     """Store each field of the estimate with its mesh, and any other control as an attribute."""
     values = space.to_objects(z)
@@ -46,7 +63,7 @@ def write_checkpoint(path: Path, space: Space, z: Array) -> None:
     # HDF5 cannot close a file on a full disk, and then crashes at exit. This bound is generous.
     entities = space.sum(sum(mesh.topology_dm.getChart()[1] for mesh in meshes))
     on_root(space.comm, lambda: require_room(path, 2**18 + 160 * entities + 64 * space.size))
-    with fd.CheckpointFile(str(path), "w", comm=space.comm) as file:
+    with _opened(fd.CheckpointFile, path, "w", space.comm) as file:
         for position, (name, part) in enumerate(space.parts.items()):
             label = stored_name(space, position)
             if part.is_field:
@@ -64,7 +81,7 @@ def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
         with h5py.File(path, "r") as bare:  # PETSc cannot even close what it failed to open.
             if "dmplex_storage_version" not in bare.attrs:
                 raise ValueError("Firedrake's CheckpointFile did not write it")
-        with _DataOnlyFile(str(path), "r", comm=space.comm) as file:
+        with _opened(_DataOnlyFile, path, "r", space.comm) as file:
             for position, (name, part) in enumerate(space.parts.items()):
                 names = (stored_name(space, position), name)
                 if part.is_field:

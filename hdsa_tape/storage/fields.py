@@ -18,6 +18,7 @@ from hdsa_tape.aliases import Field, Mesh
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room, writing
 from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
@@ -83,9 +84,10 @@ def write_maps(folder: Path, kind: str, space: Space, maps: dict[str, Array]) ->
 def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:
     """Write a file, or go on without it if Firedrake cannot write this kind of field."""
     try:
-        with writing(path):
+        with announcing(space.comm), writing(path):
             write(path)
     except (NotImplementedError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        require_shared(error)
         cause = " ".join(str(error).split())[:200]
         on_root(space.comm, lambda: _give_up(path, cause))
 

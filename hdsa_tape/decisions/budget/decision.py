@@ -26,6 +26,7 @@ from hdsa_tape.decisions.budget.summary import (
     VarianceShare,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
@@ -95,6 +96,7 @@ class Budget(Answer):
         return self._summary.information_gain
 
 
+@interrupts_held()
 def budget(
     result: Result,
     deviations: Deviations = None,

@@ -29,6 +29,7 @@ from hdsa_tape.decisions.discrepancy.summary import (
     DiscrepancySummary,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.uncertainty.readings import readings_of
@@ -97,6 +98,7 @@ class Discrepancy(Answer):
         return self._result.solution.estimates(self._mean[:, None] + self._modes @ draws.T)
 
 
+@interrupts_held()
 def discrepancy(
     result: Result,
     runs: Runs = None,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.uncertainty.readings import FittedReadings
+from hdsa_tape.user_code import call_user
 
 _MAY_MISS = 0.1  # of the answer to a random load, before that is worth a warning
 
@@ -105,6 +106,7 @@ class BetterRuns:
         solution = self._solution
         to_object = solution.controls.to_object
         norm = solution.measure.norm
+        better = partial(call_user, solution.controls.comm, better)
         self._add(solution.z, self._readings.values, better(to_object(solution.z)))
         first = self.correction(self.process())
         for number in range(1, count):

@@ -21,6 +21,7 @@ from hdsa_tape.decisions.forecast.summary import (
     ForecastSummary,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
@@ -66,6 +67,7 @@ class Forecasts(Answer):
         return self._summary.projected
 
 
+@interrupts_held()
 def forecast(
     result: Result,
     quantities: QuantityChoice = None,

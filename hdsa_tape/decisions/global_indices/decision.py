@@ -28,6 +28,7 @@ from hdsa_tape.decisions.global_indices.summary import (
 )
 from hdsa_tape.derivatives.engines.ensemble import Shared, shared
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.problem.covariance import Covariance
@@ -73,6 +74,7 @@ class GlobalIndices(Answer):
         return {failure.sample: failure.cause for failure in self._summary.failures}
 
 
+@interrupts_held()
 def global_indices(
     result: Result,
     samples: int = 32,

@@ -16,6 +16,7 @@ from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.problem.pieces import Piece
@@ -82,6 +83,7 @@ class Influence(Answer):
         }
 
 
+@interrupts_held()
 def influence(
     result: Result, quantities: QuantityChoice = None, *, projected: bool | None = None
 ) -> Influence:

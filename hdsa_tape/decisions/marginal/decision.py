@@ -29,6 +29,7 @@ from hdsa_tape.decisions.marginal.summary import (
     MarginalSummary,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
@@ -87,6 +88,7 @@ class Marginal(Answer):
         return self._result.solution.estimates(self._mean[:, None] + errors)
 
 
+@interrupts_held()
 def marginalize(
     result: Result,
     deviations: Deviations = None,

@@ -33,6 +33,7 @@ from hdsa_tape.decisions.placement.summary import (
     goal_name,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.nystrom import Jacobian, Sketch
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.joint import Joint
@@ -88,6 +89,7 @@ class Placement(Answer):
         return self._summary.solves
 
 
+@interrupts_held()
 def place_sensors(
     result: Result,
     candidates: Candidates,

@@ -24,6 +24,7 @@ from hdsa_tape.decisions.posterior.summary import (
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.uncertainty.laplace import laplace_at
@@ -88,6 +89,7 @@ class Posterior(Answer):
         return solution.estimates(solution.z[:, None] + errors)
 
 
+@interrupts_held()
 def posterior(
     result: Result,
     deviations: Deviations = None,

@@ -23,6 +23,7 @@ from hdsa_tape.decisions.prediction.summary import (
     ThetaRange,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds
@@ -62,6 +63,7 @@ class Prediction(Answer):
         return self._summary.projected
 
 
+@interrupts_held()
 def predict(
     result: Result,
     theta: Mapping[str, Value],

@@ -29,6 +29,7 @@ from hdsa_tape.decisions.refine.summary import (
 )
 from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.invert import invert
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
@@ -109,6 +110,7 @@ def refine(
     return refined(result, options, ensemble, progress)
 
 
+@interrupts_held()
 def refined(
     result: Result, options: Options, ensemble: Ensemble | None, progress: bool
 ) -> Refinement:

@@ -21,6 +21,7 @@ from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.decisions.verify.summary import Reinversion, VerifiedEntry, VerifySummary
 from hdsa_tape.errors import InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.progress import Progress
@@ -73,6 +74,7 @@ class _Range(NamedTuple):
     order: float | None
 
 
+@interrupts_held()
 def verify(
     result: Result, count: int = 5, *, step: float | None = None, progress: bool = True
 ) -> Verification:

@@ -30,6 +30,7 @@ from hdsa_tape.decisions.weight.summary import (
 )
 from hdsa_tape.derivatives.engines.choice import ENGINES
 from hdsa_tape.errors import AnalysisError, InputError, OptionError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.semidefinite import factorize
 from hdsa_tape.linalg.space import Array
@@ -130,6 +131,7 @@ def span_of(between: Sequence[float] | None) -> Span:
     return Span(low, high)
 
 
+@interrupts_held()
 def choose_weight(
     problem: InverseProblem | Result,
     rule: str = "discrepancy",

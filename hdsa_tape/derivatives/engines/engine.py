@@ -27,6 +27,7 @@ from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import InputError, SolveError, TapeError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Forecast, Linearization, Run
@@ -132,6 +133,7 @@ class TapeLinearization(ABC):
     ) -> tuple[Array, Array]:
         """Return the rows for z and for θ; those for z leave out H_R."""
 
+    @interrupts_held()
     @no_annotations
     def apply(
         self, block: Array, source: int, targets: int, gauss_newton: bool = False
@@ -298,6 +300,7 @@ class Engine(ABC):
     def current(self) -> Array:
         return self.program.evaluator.current()
 
+    @interrupts_held()
     @no_annotations
     def fresh(
         self, z: Array, theta: Array | None = None, near: Point | None = None

@@ -16,23 +16,18 @@ import numpy as np
 from hdsa_tape.aliases import Comm, Ensemble
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.equations.arrays import differs
-from hdsa_tape.errors import HDSAError, InputError
+from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.protocol import Linearization, Model, Objective, Regularization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
+from hdsa_tape.ranks import on_each
 
 
 def _share(groups: Comm, apply: Callable[[Array], Any], block: Array) -> Any:
     """Apply a map of blocks to this group's columns, and gather the array or arrays it returns."""
     own = np.array_split(block, groups.size, axis=1)[groups.rank]
-    try:
-        result = apply(own) if own.shape[1] else None
-    except HDSAError as error:
-        result = error
-    results = [result for result in groups.allgather(result) if result is not None]
-    for result in results:
-        if isinstance(result, HDSAError):
-            raise result
+    share = on_each(groups, lambda: apply(own) if own.shape[1] else None)
+    results = [result for result in groups.allgather(share) if result is not None]
     if not results:
         return apply(block)
     if isinstance(results[0], tuple):

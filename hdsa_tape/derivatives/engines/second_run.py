@@ -29,6 +29,7 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
+from hdsa_tape.lone_failure import require_shared
 from hdsa_tape.notes import Note
 
 Evaluate = Callable[[Array, Array, Point | None], Scalars]
@@ -213,6 +214,7 @@ class SecondRun:
             except TapeError:
                 raise
             except Exception as error:  # the user's code, long after it was handed over
+                require_shared(error)
                 cause = " ".join(str(error).split()).rstrip(".")
                 text = "A second run confirmed the tape at the start, but not at this estimate"
                 return Note(f"{text}, as the model could not be run again: {cause}.", warns=True)

@@ -6,13 +6,14 @@ scalar. A Real-space Function, a Constant and an array count as scalars, one for
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdsa_tape.aliases import Comm, FunctionSpace, Terminal, Value
+from hdsa_tape.aliases import Comm, Field, FunctionSpace, Terminal, Value
 from hdsa_tape.linalg.space import Array
 
 FUNCTIONS = (fd.Function, fd.Cofunction)
@@ -43,12 +44,32 @@ def fill(function: Terminal, arrays: Sequence[Array]) -> Terminal:
     if isinstance(function, fd.Constant):
         function.dat.data_wo[...] = np.concatenate(arrays).reshape(function.dat.data_ro.shape)
         return function
+    for dat, values in _by_dat(function, arrays):
+        dat.data_wo[...] = values
+    return function
+
+
+def restore(function: Terminal, arrays: Sequence[Array]) -> None:
+    """As `fill`, for values that it held before. It never communicates, so it may follow an error.
+
+    The first write to a Dat makes its PETSc vector, which all ranks must do together. One that
+    has none was never written to, and is left alone.
+    """
+    if isinstance(function, fd.Constant):
+        fill(function, arrays)
+        return
+    for dat, values in _by_dat(function, arrays):
+        has_vector = "_vec" in vars(getattr(dat, "_parent", dat))
+        if has_vector or not np.array_equal(dat.data_ro, values, equal_nan=True):
+            dat.data_wo[...] = values
+
+
+def _by_dat(function: Field, arrays: Sequence[Array]) -> Iterator[tuple[Any, Array]]:
     remaining = iter(arrays)
     for space, dat in zip(function.function_space(), function.dat, strict=True):
         count = space.value_size if is_real(space) else 1
-        data = dat.data_wo
-        data[...] = np.concatenate([next(remaining) for _ in range(count)]).reshape(data.shape)
-    return function
+        values = np.concatenate([next(remaining) for _ in range(count)])
+        yield dat, values.reshape(dat.data_ro.shape)
 
 
 def differs(a: Sequence[ArrayLike], b: Sequence[ArrayLike], comm: Comm) -> bool:

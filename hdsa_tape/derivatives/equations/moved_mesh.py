@@ -20,7 +20,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.domain import extract_domains
 
 from hdsa_tape.aliases import Mesh, Ufl
-from hdsa_tape.derivatives.equations.arrays import fill, to_arrays
+from hdsa_tape.derivatives.equations.arrays import fill, restore, to_arrays
 from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.linalg.space import Array
 
@@ -131,4 +131,4 @@ def moved(coordinates: Mapping[Mesh, Array]) -> Iterator[None]:
         yield
     finally:
         for mesh, arrays in before.items():
-            fill(mesh.coordinates, arrays)
+            restore(mesh.coordinates, arrays)

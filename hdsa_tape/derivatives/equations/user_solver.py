@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -19,8 +19,10 @@ from hdsa_tape.derivatives.equations.forms import Family
 from hdsa_tape.derivatives.equations.moved_mesh import moved
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.errors import SolveError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Stack
+from hdsa_tape.lone_failure import announcing, require_shared
 
 _OUTPUT = ("monitor", "view", "converged_reason")
 _KRYLOV_TOLERANCE = 1e-12
@@ -103,11 +105,40 @@ def _split(function: Ufl) -> Sequence[Ufl]:
     return fd.split(function) if len(function.function_space()) > 1 else [function]
 
 
-def _solve(solver: fd.NonlinearVariationalSolver) -> None:
-    try:
-        solver.solve()
-    except (fd.ConvergenceError, PETSc.Error) as error:
-        raise SolveError(" ".join(str(error).split())) from error
+class _Solver:
+    """A Firedrake solver, which is made anew after an exception has cut a solve short.
+
+    PETSc cleans up after none, and its preconditioner may be half set up.
+    """
+
+    def __init__(self, make: Callable[[], fd.NonlinearVariationalSolver]) -> None:
+        self._make = make
+        self._sound: fd.NonlinearVariationalSolver | None = None
+
+    def get(self) -> fd.NonlinearVariationalSolver:
+        if self._sound is None:
+            self._sound = self._make()
+        return self._sound
+
+    def solve(self) -> None:
+        try:
+            with interrupts_held():
+                self._solve()
+        except (fd.ConvergenceError, PETSc.Error) as error:
+            raise SolveError(" ".join(str(error).split())) from error
+
+    def _solve(self) -> None:
+        solver = self.get()
+        try:
+            with announcing(solver.snes.comm.tompi4py()):
+                solver.solve()
+        except fd.ConvergenceError:  # raised after the solve has ended
+            raise
+        except BaseException as error:
+            self._sound = None
+            if isinstance(error, Exception):
+                require_shared(error)  # a user's preconditioner or callback may raise on one rank
+            raise
 
 
 class UserSolve:
@@ -130,12 +161,13 @@ class UserSolve:
             Jp=copies.inside(Jp),
             form_compiler_parameters=dict(residual.options),
         )
-        self._solver = settings.solver(problem, {})
+        self._solver = _Solver(partial(settings.solver, problem, {}))
+        self._solver.get()
         self._moving = residual.moving
 
     def assemble(self) -> None:
         """Assemble the residual and the Jacobian as a solve would, which compiles them."""
-        context = self._solver._ctx
+        context = self._solver.get()._ctx
         context._assemble_residual(tensor=context._F, current_state=self._u)
         context._assemble_jac(context._jac)
 
@@ -151,7 +183,7 @@ class UserSolve:
         fill(self._boundary, lift)
         fill(self._right, right)
         with moved({mesh: values[position] for mesh, position in self._moving.items()}):
-            _solve(self._solver)
+            self._solver.solve()
         return to_arrays(self._u)
 
 
@@ -169,53 +201,54 @@ class Krylov:
         stack: Stack,
         nbytes: int,
     ) -> None:
-        self._problem = problem
-        self._settings = settings
         self._stack = stack
         self.nbytes = nbytes
         space = problem.u.function_space()
         self._x = fd.Function(space)
         self._b = fd.Cofunction(space.dual())
-        self._conditions = conditions(fd.Function(space))
-
-    def _solver(self, transpose: bool) -> fd.NonlinearVariationalSolver:
-        problem = self._problem
-        keywords = {}
-        forms = [fd.derivative(problem.residual, problem.u), problem.preconditioner]
-        if transpose:
-            forms = [form and fd.adjoint(form) for form in forms]
-            given = self._settings.keywords
-            null = given.get("nullspace")
-            keywords = {"nullspace": given.get("transpose_nullspace") or null}
-            keywords["transpose_nullspace"] = null
-        linear = fd.LinearVariationalProblem(
-            forms[0], self._b, self._x, self._conditions, aP=forms[1], constant_jacobian=True
-        )
-        given = self._settings.parameters
-        changes = {
-            "snes_type": "ksponly",
-            "ksp_rtol": min(float(given.get("ksp_rtol", 1)), _KRYLOV_TOLERANCE),
-            "ksp_atol": 0.0,
-            "ksp_max_it": max(int(given.get("ksp_max_it", 0)), 10000),
+        zero = conditions(fd.Function(space))
+        make = partial(_linear_solver, problem, settings, self._b, self._x, zero)
+        self._solvers = {
+            transpose: _Solver(partial(make, transpose)) for transpose in (False, True)
         }
-        if given.get("ksp_type") == "preonly":
-            changes["ksp_type"] = "fgmres"
-        return self._settings.solver(linear, changes, **keywords)
-
-    @cached_property
-    def _plain(self) -> fd.NonlinearVariationalSolver:
-        return self._solver(False)
-
-    @cached_property
-    def _transposed(self) -> fd.NonlinearVariationalSolver:
-        return self._solver(True)
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
-        solver = self._transposed if transpose else self._plain
+        solver = self._solvers[transpose]
         x = np.zeros_like(b)
         for direction in range(b.shape[1]):
             fill(self._b, self._stack.split(b[:, direction]))
             self._x.dat.zero()
-            _solve(solver)
+            solver.solve()
             x[:, direction] = self._stack.join(to_arrays(self._x))
         return x
+
+
+def _linear_solver(
+    problem: MixedProblem,
+    settings: UserSettings,
+    b: fd.Cofunction,
+    x: fd.Function,
+    conditions: list[fd.DirichletBC],
+    transpose: bool,
+) -> fd.NonlinearVariationalSolver:
+    keywords = {}
+    forms = [fd.derivative(problem.residual, problem.u), problem.preconditioner]
+    if transpose:
+        forms = [form and fd.adjoint(form) for form in forms]
+        given = settings.keywords
+        null = given.get("nullspace")
+        keywords = {"nullspace": given.get("transpose_nullspace") or null}
+        keywords["transpose_nullspace"] = null
+    linear = fd.LinearVariationalProblem(
+        forms[0], b, x, conditions, aP=forms[1], constant_jacobian=True
+    )
+    given = settings.parameters
+    changes = {
+        "snes_type": "ksponly",
+        "ksp_rtol": min(float(given.get("ksp_rtol", 1)), _KRYLOV_TOLERANCE),
+        "ksp_atol": 0.0,
+        "ksp_max_it": max(int(given.get("ksp_max_it", 0)), 10000),
+    }
+    if given.get("ksp_type") == "preonly":
+        changes["ksp_type"] = "fgmres"
+    return settings.solver(linear, changes, **keywords)

@@ -19,6 +19,7 @@ from mpi4py import MPI
 from pyop2.configuration import configuration
 
 from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.progress import Progress
 
 Job = Callable[[], object]
@@ -83,6 +84,7 @@ def _share(jobs: Sequence[Job], first: int, count: int, bar: Progress) -> None:
         deadline = perf_counter() + _PATIENCE
         while helpers and perf_counter() < deadline:
             sleep(0.02)
+            stop_if_interrupted()
             helpers = [helper for helper in helpers if _is_running(helper)]
     finally:
         os.close(queue)

@@ -20,6 +20,7 @@ import numpy as np
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable, sources_of
 from hdsa_tape.errors import SolveError
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Diagonal, Triplets
@@ -131,6 +132,7 @@ def run(nodes: Iterable[Node], point: Point) -> None:
     """Evaluate these nodes in order into a point, or raise SolveError on every rank."""
     with np.errstate(all="ignore"):
         for node in nodes:
+            stop_if_interrupted()
             try:
                 values = node.evaluate(point)
             except SolveError as error:

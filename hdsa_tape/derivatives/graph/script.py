@@ -11,6 +11,7 @@ import numpy as np
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
 
@@ -35,6 +36,7 @@ class Script:
 
     def repeat(self) -> None:
         for call in self._calls:
+            stop_if_interrupted()
             call()
 
     def block(self, variable: Variable) -> Array:
@@ -91,6 +93,7 @@ class Script:
         self._apply(node.inverse, right, self._work[rows], transpose)
 
     def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
+        stop_if_interrupted()
         point = self._point
         built = self._point.get(recipe)
         call = built.bind(*operands)

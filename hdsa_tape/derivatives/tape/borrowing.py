@@ -11,7 +11,7 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import Block, stop_annotating
 from ufl.algorithms import expand_derivatives
 
-from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, fill, to_arrays
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, restore, to_arrays
 from hdsa_tape.derivatives.tape.versions import block_variables
 
 _FIELDS = (
@@ -81,7 +81,7 @@ def borrowed(blocks: Sequence[Block]) -> Iterator[None]:
     finally:
         state.restore()
         for function, saved in contents:
-            fill(function, saved)
+            restore(function, saved)
 
 
 def overwritten_by_adjoints(blocks: Iterable[Block]) -> set[int]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence, Set
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -22,8 +22,8 @@ from pyadjoint import (
 )
 from pyadjoint.block_variable import BlockVariable
 
-from hdsa_tape.aliases import Terminal, Value
-from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
+from hdsa_tape.aliases import Comm, Terminal, Value
+from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, restore, to_arrays
 from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
 from hdsa_tape.derivatives.tape import untapeable
 from hdsa_tape.derivatives.tape.escapes import Escapes
@@ -31,7 +31,10 @@ from hdsa_tape.derivatives.tape.lost_values import LostValues
 from hdsa_tape.derivatives.tape.not_finite import refuse_not_finite
 from hdsa_tape.derivatives.tape.recording import RecordingTape
 from hdsa_tape.errors import HDSAError, InputError, TapeError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.lone_failure import require_shared
+from hdsa_tape.user_code import call_user
 
 Values = Mapping[BlockVariable, Sequence[Array]]
 
@@ -81,6 +84,10 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
     if members > 1 and not absent:
         R = named["R"] = R / members
     return {"J": M if absent else M + R, **named, "quantities": quantities}
+
+
+def _comm_of(values: Iterable[Value]) -> Comm | None:
+    return next((x.comm for x in values if isinstance(x, FUNCTIONS)), None)
 
 
 def quantity_label(name: str) -> str:
@@ -135,6 +142,7 @@ class ModelFunction:
         self.count = len(several)
         self._owners = [_accepted("a control", z) for z in several]
         self._owners += [_accepted(f"the parameter {name!r}", x) for name, x in parameters.items()]
+        self._comm = _comm_of(self._owners)
         self._state: list[tuple[Terminal, list[Array]]] = []
         self._solvers: list[fd.NonlinearVariationalSolver] = []
         self.first = self._first_run()
@@ -158,11 +166,12 @@ class ModelFunction:
         try:
             self._run(self._owners, taping=False)
         except Exception as again:
+            require_shared(again)
             if untapeable.place_of(again) == untapeable.place_of(error):
                 return again
         finally:
             for owner, arrays in self._state:
-                fill(owner, arrays)
+                restore(owner, arrays)
         refusal = untapeable.refusal(error)
         refusal.__cause__ = error
         return refusal
@@ -183,6 +192,7 @@ class ModelFunction:
         """Tape the model at other values, and note what it does beside the tape."""
         return self._again(values, True, escapes)
 
+    @interrupts_held()
     def _again(self, values: Values, taping: bool, escapes: Escapes | None = None) -> Run:
         mutable = [x for x in self._owners if not isinstance(x, float)]
         now = [(x, to_arrays(x)) for x in (*mutable, *(x for x, _ in self._state))]
@@ -197,10 +207,24 @@ class ModelFunction:
             return self._run(owners, taping=taping, escapes=escapes)
         finally:
             for owner, arrays in now:
-                fill(owner, arrays)
+                restore(owner, arrays)
 
     def _run(self, owners: Sequence[Value], *, taping: bool, escapes: Escapes | None = None) -> Run:
         tape = RecordingTape(self._room)
+        try:
+            run = self._record(tape, owners, taping, escapes)
+        except BaseException as error:
+            self._put_back(tape, owners, ended=False)
+            if isinstance(error, Exception):
+                require_shared(error)
+            raise
+        self._comm = self._comm or _comm_of(owner for owner, *_ in tape.before.values())
+        self._put_back(tape, owners, ended=True)
+        return run
+
+    def _record(
+        self, tape: RecordingTape, owners: Sequence[Value], taping: bool, escapes: Escapes | None
+    ) -> Run:
         try:
             with set_working_tape(tape), stop_annotating():
                 for owner in {id(x): x for x in owners}.values():
@@ -211,26 +235,34 @@ class ModelFunction:
                 self._forget_jacobians()
                 if taping:
                     continue_annotation()
-                with escapes.watching(tape, owners) if escapes else nullcontext():
-                    returned = self._model(self._container(z) if self._container else z[0], theta)
+                given = self._container(z) if self._container else z[0]
+                model = self._model
+                if escapes is not None:  # from inside `call_user`, whose own calls are no steps
+                    model = escapes.watching(tape, owners)(model)
+                returned = call_user(self._comm, model, given, theta)
                 scalars = _scalars(returned, taping, self._members)
-        except fd.ConvergenceError:
+        except fd.ConvergenceError as error:
+            require_shared(error)
             if escapes is None and tape.get_blocks():  # the first run, whose last step has failed
                 refuse_not_finite(tape.get_blocks()[-1], tape.get_blocks(), tape.notes)
             raise
-        finally:
-            self._put_back(tape, owners)
         return Run(tape, scalars, dict(scalars.pop("quantities")), inputs)
 
-    def _put_back(self, tape: RecordingTape, owners: Sequence[Value]) -> None:
-        """Restore what a run changed. A later run must start from the same state, so note that."""
+    def _put_back(self, tape: RecordingTape, owners: Sequence[Value], *, ended: bool) -> None:
+        """Restore what a run changed. A later run must start from the same state, so note that.
+
+        A run that has not `ended` may have failed on this rank alone, so the others are not asked
+        what changed. All is restored then, as the ranks must agree on which halos are stale.
+        """
         changed = []
         for owner, arrays, version in tape.before.values():
-            comm = owner.comm if isinstance(owner, FUNCTIONS) else MPI.COMM_SELF
+            comm = owner.comm if ended and isinstance(owner, FUNCTIONS) else MPI.COMM_SELF
             moved = differs(arrays, to_arrays(owner, copy=False), comm)
             if moved:
-                changed.append((fill(owner, arrays), arrays))
-            if moved or any(owner is x for x in owners):
+                changed.append((owner, arrays))
+            if moved or not ended:
+                restore(owner, arrays)
+            if moved or not ended or any(owner is x for x in owners):
                 owner.block_variable = version
         tape.close()
         self._state = self._state or changed

@@ -17,9 +17,11 @@ from hdsa_tape.derivatives.tapeless.point import ArrayPoint, Stacking, Terms
 from hdsa_tape.derivatives.tapeless.term import CheckedTerm
 from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.lone_failure import require_shared
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Run
+from hdsa_tape.user_code import call_user
 
 _NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
 
@@ -67,10 +69,11 @@ class ArrayModel:
         theta = self._stacking.parameters.by_name(x[size:])
         try:
             with np.errstate(all="ignore"):
-                returned = self._function(z, theta)
+                returned = call_user(self.controls.comm, self._function, z, theta)
         except HDSAError:
             raise
         except Exception as error:
+            require_shared(error)
             # Once the model has run, the cause is the values, as for a root of a negative number.
             if self._outline is None and not isinstance(error, _NUMERICAL):
                 raise

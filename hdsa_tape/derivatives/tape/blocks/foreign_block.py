@@ -20,6 +20,7 @@ from hdsa_tape.derivatives.tape.borrowing import borrowed
 from hdsa_tape.derivatives.tape.objects import from_arrays, name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import HDSAError, SolveError, TapeError, UnsupportedError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.operators import Action
 
@@ -31,7 +32,8 @@ Side = Sequence[tuple[Any, int]]
 def stock_errors(what: str) -> Iterator[None]:
     """Turn whatever pyadjoint raises into a refusal."""
     try:
-        yield
+        with interrupts_held():
+            yield
     except HDSAError:
         raise
     except ConvergenceError as error:

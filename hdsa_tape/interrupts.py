@@ -1,0 +1,121 @@
+"""Ctrl-C, held back until the work can stop without harm.
+
+Python raises KeyboardInterrupt between any two steps: in a callback of PETSc's, which takes it for
+a failed solve, or halfway through putting the user's values back. So while we work the signal is
+only noted. It is raised at the next `stop_if_interrupted`, or in the user's own code. A second one
+is raised wherever it arrives.
+"""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any, TypeVar
+
+from hdsa_tape.petsc_locks import unlock_after
+
+T = TypeVar("T")
+
+# What a user's code calls, and must not be stopped inside.
+_LIBRARIES = ("hdsa_tape", "firedrake", "pyadjoint", "pyop2", "petsctools", "ufl")
+
+
+@dataclass
+class _Signal:
+    """The handler that ours stands in for, and whether a call of it is owed."""
+
+    handler: Any = None
+    is_due: bool = False
+
+
+_signal = _Signal()
+
+
+@contextmanager
+def interrupts_held() -> Iterator[None]:
+    """Hold Ctrl-C back, to the end at most. An error that Ctrl-C caused leaves as Ctrl-C.
+
+    It nests, and also decorates a function.
+    """
+    stop_if_interrupted()
+    handled = sys.exception()
+    handler = signal.getsignal(signal.SIGINT)
+    takes_over = _is_main_thread() and callable(handler) and handler is not _on_signal
+    try:
+        if takes_over:
+            _signal.handler = handler
+            signal.signal(signal.SIGINT, _on_signal)
+        yield
+    except Exception as error:
+        chain = _chain(error, handled)
+        unlock_after(chain)
+        for cause in chain:
+            if isinstance(cause, KeyboardInterrupt):
+                raise KeyboardInterrupt from error
+        raise
+    finally:
+        if takes_over:
+            signal.signal(signal.SIGINT, handler)
+        # Also after an error, as Ctrl-C at a terminal kills a compiler that was started meanwhile.
+        stop_if_interrupted()
+
+
+def stop_if_interrupted() -> None:
+    """Raise a Ctrl-C that was held back. Call it where an exception leaves nothing half done."""
+    if _signal.is_due and _is_main_thread():
+        _signal.is_due = False
+        _signal.handler(signal.SIGINT, sys._getframe(1))
+
+
+def interruptible(function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> T:
+    """Call a user's function, which Ctrl-C stops as soon as it is outside of the libraries."""
+    return function(*arguments, **keywords)
+
+
+def _on_signal(_: int, frame: FrameType | None) -> None:
+    if _signal.is_due:
+        stop_if_interrupted()
+        return
+    _signal.is_due = True
+    outermost = None
+    while frame is not None and frame.f_code is not interruptible.__code__:
+        if frame.f_code.co_name == "__del__":  # Python drops what a finaliser raises
+            return
+        if str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+            outermost = frame
+        frame = frame.f_back
+    if frame is None:
+        return
+    if outermost is None:
+        stop_if_interrupted()
+    elif sys.getprofile() is None:
+        _stop_on_return(outermost)
+
+
+def _stop_on_return(awaited: FrameType) -> None:
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        if not _signal.is_due:
+            sys.setprofile(None)
+        elif frame is awaited and event == "return":
+            sys.setprofile(None)
+            stop_if_interrupted()
+
+    sys.setprofile(watch)
+
+
+def _chain(error: BaseException | None, handled: BaseException | None) -> list[BaseException]:
+    """List an error and those that led to it, back to one that was being handled before."""
+    chain: list[BaseException] = []
+    while error is not None and error is not handled and error not in chain:
+        chain.append(error)
+        error = error.__cause__ or error.__context__
+    return chain
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

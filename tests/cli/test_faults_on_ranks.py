@@ -1,0 +1,66 @@
+"""An exception on one rank ends the job. A hang would run into the timeout."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+from support.processes import cli, run
+
+FAULTY = Path(__file__).parents[1] / "support" / "faulty.py"
+slow = pytest.mark.slow
+
+
+def script(fault, *words):
+    """Run it without mpi4py's own guard, as users do."""
+    return run([sys.executable, FAULTY, *words], ranks=2, env={"FAULT": fault}, check=False)
+
+
+def command(fault, *words):
+    return cli(*words, ranks=2, env={"FAULT": fault}, check=False)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "taping 0 raise",
+        "analysis 1 raise",
+        pytest.param("second 0 refuse", marks=slow),
+        pytest.param("taping 1 exit", marks=slow),
+        pytest.param("optimizer 1 raise", marks=slow),
+        pytest.param("preconditioner 0 raise", marks=slow),
+    ],
+)
+def test_a_command_ends_with_one_line(tmp_path, fault):
+    done = command(fault, "run", FAULTY, "--out", tmp_path)
+    assert done.returncode == 1 and done.stderr.count("the fault") == 1, done.stderr
+    assert "Traceback" not in done.stderr and not (tmp_path / "result.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("callback 1 raise", ["catch"]),
+        pytest.param("taping 0 raise", [], marks=slow),
+        pytest.param("taping 1 raise", ["catch"], marks=slow),
+        pytest.param("callback 0 exit", [], marks=slow),
+        pytest.param("callback 0 refuse", [], marks=slow),
+        pytest.param("arrays 1 raise", [], marks=slow),
+    ],
+)
+def test_a_script_ends_even_if_it_catches_the_error(fault, words):
+    done = script(fault, *words)
+    assert done.returncode != 0 and "the fault" in done.stderr, done.stderr
+
+
+def test_an_error_on_all_ranks_is_said_once(tmp_path):
+    done = command("taping all raise", "run", FAULTY, "--out", tmp_path)
+    assert done.returncode == 1 and done.stderr.count("OSError: the fault") == 1
+
+
+@slow
+def test_a_script_goes_on_from_an_error_on_all_ranks():
+    done = script("callback all raise", "catch")
+    assert done.returncode == 0 and done.stdout.count("caught") == 2, done.stderr
+    done = script("analysis all raise")
+    assert done.returncode == 0 and "could not be run again: the fault" in done.stdout, done.stderr
