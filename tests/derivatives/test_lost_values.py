@@ -106,6 +106,18 @@ def test_a_clock_that_multiplies_zero_is_not_guessed(real):
         problem_of(model_of(clock(real, 0.6), parameter=0.0))
 
 
+def test_a_first_value_that_matters_nowhere_need_not_be_known():
+    def steps(z, f):
+        V, R = spaces()
+        stage, weight = untaped(0.4), Function(R)
+        for value in (0.0, 0.5):
+            weight.assign(value)
+            stage.assign(poisson(z, f, f + weight * stage))
+        return stage
+
+    assert_matches_fresh_runs(model_of(steps))
+
+
 def lifted(z, f, own):
     V = z.function_space()
     data = Function(V).interpolate(2 * f) if own else 2 * f

@@ -9,6 +9,7 @@ from hdsa_tape.derivatives.equations.solve import warm_starts
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.bare.applied_conditions import check_applied
+from hdsa_tape.derivatives.tape.bare.first_values import require_felt
 from hdsa_tape.derivatives.tape.checks.accuracy_of_solvers import (
     check_end_to_end,
     check_loosest,
@@ -86,6 +87,7 @@ def _examine(
 
     check_open_solves(reading, probe)
     check_applied(reading, probe, outcome.start)
+    require_felt(reading, probe, outcome.start)
     run_self_tests(reading, probe, outcome.solvers)
     check_loosest(runs, z, move, outcome.solvers)
     check_truncated(runs, z, move)

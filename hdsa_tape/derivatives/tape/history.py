@@ -55,7 +55,7 @@ class History:
         *,
         scheduled: bool,
     ) -> None:
-        self.order = WriteOrder(list(tape.get_blocks()))
+        self.order = WriteOrder(tape)
         self.blocks = self.order.blocks
         self.notes = notes
         self.replayed = tape.recompute_count > 0

@@ -180,8 +180,8 @@ class RecordingTape(Tape):
         whole = whole_of(load)
         self._meet(whole)
         fill(load, to_arrays(source.saved_output))
-        if is_floating(source.output) and not is_component(load):
-            output.save_output(overwrite=True)  # it refers to an earlier version of that part
+        if not is_component(load):
+            output.save_output(overwrite=True)
         if whole is not load:
             whole.block_variable.save_output(overwrite=True)
         self._remember(output, computed=True)

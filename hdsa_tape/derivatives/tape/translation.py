@@ -6,7 +6,7 @@ from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.tape.bare import first_values, replayed
+from hdsa_tape.derivatives.tape.bare import replayed
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.singular_solves import open_singular_solves
@@ -114,6 +114,4 @@ def _verify(graph: ModelGraph, reading: TapeReading) -> Outcome:
     is_replayed = reading.reader.history.replayed
     if graph.unsupported is not None:  # the replay engine is tested instead
         return Outcome(None if is_replayed else reading.leaves())
-    outcome = replayed.verify(reading) if is_replayed else original_run.verify(reading)
-    first_values.require_felt(reading, outcome.start)
-    return outcome
+    return replayed.verify(reading) if is_replayed else original_run.verify(reading)

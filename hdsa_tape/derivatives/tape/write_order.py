@@ -11,10 +11,11 @@ from collections.abc import Mapping, Sequence
 
 from firedrake.adjoint_utils import blocks as stock
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
-from pyadjoint import Block
+from pyadjoint import Block, Tape
 from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.derivatives.tape.aliasing import shares_memory
+from hdsa_tape.derivatives.tape.contents import is_floating
 
 _WRITES_FIRST = (stock.AssembleBlock, stock.FunctionAssignBlock, stock.FunctionMergeBlock)
 
@@ -35,7 +36,8 @@ class WriteOrder:
         Those of them that no block made, by the block that read and replaced them.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, tape: Tape) -> None:
+        blocks = list(tape.get_blocks())
         self.makers = {output: block for block in blocks for output in block.get_outputs()}
         self.early: list[Block] = []
         self._before_merge: dict[Block, BlockVariable] = {}
@@ -48,8 +50,11 @@ class WriteOrder:
                 self.first_use.setdefault(variable, block)
             if isinstance(block, _WRITES_FIRST) and block.get_outputs():
                 self._find_saved_late(block)
+            # A merge, or a checkpoint schedule, saves a copy's output as soon as it is taped.
             if isinstance(block, CofunctionAssignBlock):
-                self._find_saved_early(block)
+                (output,) = block.get_outputs()
+                if is_floating(output.output) or tape._checkpoint_manager is not None:
+                    self.overwritten.add(output)
 
     def dependencies(self, block: Block) -> Sequence[BlockVariable]:
         """Return the versions that a block records."""
@@ -100,12 +105,6 @@ class WriteOrder:
         if not isinstance(first, stock.SubfunctionBlock):
             return variable
         return whole if first.get_outputs()[0] in block.get_dependencies() else variable
-
-    def _find_saved_early(self, block: Block) -> None:
-        """A copy's checkpoint refers to its source's, unless a part or a schedule got between."""
-        (output,) = block.get_outputs()
-        if getattr(output.checkpoint, "other", None) is not block.get_dependencies()[0]:
-            self.overwritten.add(output)
 
 
 def _merges_a_copy(block: Block, makers: Mapping[BlockVariable, Block]) -> bool:

@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real, to_arrays
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind
+from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.contents import unknown_of
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
@@ -52,8 +53,14 @@ def cause(owner: Terminal, block: Block) -> str:
     )
 
 
-def require_felt(reading: TapeReading, start: Mapping[Variable, Array] | None) -> None:
-    """Refuse a guess that the run cannot confirm, as when it multiplies an input that is zero."""
+def require_felt(
+    reading: TapeReading, probe: Probe, start: Mapping[Variable, Array] | None
+) -> None:
+    """Refuse a guess that matters, and that the run cannot confirm.
+
+    That is one which multiplies an input that starts at zero. One that multiplies a fixed zero, as
+    the later stages of a Runge–Kutta step do, matters nowhere.
+    """
     reader = reading.reader
     history = reader.history
     if not history.guesses:
@@ -64,6 +71,8 @@ def require_felt(reading: TapeReading, start: Mapping[Variable, Array] | None) -
     point = reading.run(start or reading.leaves())
     for version in history.guesses:
         guessed = [x for x in reader.values.get(version, ()) if x in used]
-        if guessed and is_blind(reading.nodes, shown, point, guessed):
+        if not guessed or not is_blind(reading.nodes, shown, point, guessed):
+            continue
+        if probe.moved is None or not is_blind(reading.nodes, shown, probe.moved, guessed):
             block = next(b for b in history.blocks if version in history.hidden[b])
             raise blame(cause(version.output, block))
