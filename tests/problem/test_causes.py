@@ -138,6 +138,23 @@ def step_that_is_paused(z, f, mended):
     return misfit(poisson(k, f))
 
 
+@refused("step at HERE is under .* annotate=False")
+def step_that_is_not_annotated(z, f, mended):
+    keywords = {} if mended else {"annotate": False}
+    return misfit(poisson(Function(spaces()[0]).assign(2 * z, **keywords), f))  # here
+
+
+@refused(r"written through \.dat\.data at HERE")
+def part_written_in_its_array(z, f, mended):
+    w = Function(spaces()[0] * spaces()[0])
+    w.sub(0).assign(z)
+    if mended:
+        w.sub(1).assign(f)
+    else:
+        w.sub(1).dat.data[:] = f.dat.data_ro  # here
+    return misfit(w[0] * w[1])
+
+
 @refused("written by par_loop at HERE.*interpolate")
 def kernel_of_ones_own(z, f, mended):
     k = Function(spaces()[0])
@@ -397,6 +414,7 @@ def hand_over(step):
     ("step", "error"),
     [
         (lambda z, f, _: {}["depth"], KeyError),
+        (lambda z, f, _: misfit(z) / assemble(Constant(0.0) * f * dx), ZeroDivisionError),
         (lambda z, f, _: z.depth, AttributeError),
         (lambda z, f, _: solve(diffusion(z) == load(f), Function(spaces()[0]), 3), TypeError),
         (lambda z, f, _: solve(assemble(diffusion(z)), f, 3), TypeError),

@@ -164,6 +164,9 @@ class Escapes:
         self._frame = frame
         self._call = self._new(package, code.co_name)
         self._call.owner = frame.f_locals.get("self")
+        keywords = frame.f_locals.get("kwargs")
+        if isinstance(keywords, dict) and keywords.get("annotate") is False:
+            self._call.paused = True
         self._given = [x for name, x in frame.f_locals.items() if name not in code.co_freevars]
         self._note_write(frame)
 

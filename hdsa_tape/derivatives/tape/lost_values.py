@@ -46,11 +46,12 @@ class LostValues:
         if not isinstance(value, (*FUNCTIONS, fd.Constant)):
             return self.of_number(float(to_arrays(value)[0][0]), position)
         memory = set(map(id, memory_of(value)))
-        for call in reversed(self._escapes.writes):
-            # What a constructor writes, it was given.
-            is_earlier = call.position <= position and call.name not in ("__init__", "__new__")
-            if is_earlier and not memory.isdisjoint(map(id, call.writes)):
-                return _written(call)
+        writes = [call for call in self._escapes.writes if memory & set(map(id, call.writes))]
+        # What a constructor writes, it was given.
+        writes = [call for call in writes if call.name not in ("__init__", "__new__")]
+        earlier = [call for call in writes if call.position <= position]
+        if writes:  # a later one shows in a value that was saved late
+            return _written(earlier[-1] if earlier else writes[0])
         if isinstance(value, fd.Constant) or is_real(value.function_space()):
             return self.of_number(math.nan, position)
         reads = [call for call in self._escapes.reads if call.position <= position]
@@ -100,7 +101,7 @@ def _gives(call: Escape, argument: float, value: float) -> bool:
 
 
 def _paused(call: Escape) -> str:
-    return f"The step at {call.site} is under stop_annotating(). Move it out of there."
+    return f"The step at {call.site} is under stop_annotating() or annotate=False. Remove that."
 
 
 def _written(call: Escape) -> str:

@@ -153,8 +153,8 @@ class ModelFunction:
             return self._run(self._owners, taping=True)
         except _PlainNumberError as error:
             raise TapeError(f"{error} {self._origin_of(error.value)}") from None
-        except (HDSAError, fd.ConvergenceError):
-            raise
+        except (HDSAError, fd.ConvergenceError, ArithmeticError):
+            raise  # the last is the model's own too, though untaped it may give infinity
         except Exception as error:
             if not untapeable.upstream_frames(error):
                 raise

@@ -13,7 +13,7 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 
-from hdsa_tape.aliases import Comm, Value
+from hdsa_tape.aliases import Comm, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.tape.block_notes import BlockNotes
@@ -123,12 +123,19 @@ def _operations(block: Block) -> list[str]:
     """Return the operations in a block that are not defined for every argument."""
     if isinstance(block, AdjFloatExprBlock):
         return [getattr(block._operator.sp_operator, "__name__", "").strip("_<>")]
-    forms = [f for f in expressions(block) if not isinstance(f, FUNCTIONS)]
+    forms = [term for form in expressions(block) for term in _terms(form)]
     found = [name for name, kind in _PARTIAL.items() if any(extract_type(f, kind) for f in forms)]
     exponents = (p.ufl_operands[1] for f in forms for p in extract_type(f, ufl.classes.Power))
     if any(not isinstance(e, ufl.classes.IntValue) or int(e) < 0 for e in exponents):
         found.append("power")
     return found
+
+
+def _terms(form: Ufl) -> list[Ufl]:
+    """Return the parts of a form that are not assembled yet."""
+    if isinstance(form, ufl.FormSum):
+        return [term for part in form.components() for term in _terms(part)]
+    return [] if isinstance(form, FUNCTIONS) else [form]
 
 
 def _range(variable: BlockVariable) -> str:
