@@ -134,6 +134,8 @@ def path(name: str, value: object) -> str:
     spelled = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(spelled, str) or "\0" in spelled:
         raise refusal(name, "a path, as text or as a Path", value)
+    if os.path.expanduser(spelled).startswith("~"):
+        raise InputError(f"{name} is {shown(spelled)}, in the home of a user who is not known.")
     return spelled
 
 
@@ -147,6 +149,20 @@ def instance(name: str, value: object, kind: type[T], takes: str, remedy: str = 
 def is_ufl(value: object) -> bool:
     """Say whether something is a field, a Constant, an expression or a form, without UFL."""
     return hasattr(type(value), "ufl_operands")
+
+
+def is_symbol(value: Any) -> bool:
+    """Say whether something holds UFL that has no data, such as a trial function.
+
+    UFL's `float` of that never returns.
+    """
+    if isinstance(value, list | tuple):
+        return any(map(is_symbol, value))
+    if not is_ufl(value) or hasattr(value, "dat"):
+        return False
+    if value.ufl_operands:
+        return is_symbol(value.ufl_operands)
+    return not (getattr(value, "_ufl_is_literal_", False) or type(value).__name__ == "MultiIndex")
 
 
 def is_listed(value: Any) -> bool:
@@ -163,8 +179,8 @@ def is_listed(value: Any) -> bool:
 def function(name: str, value: object, arguments: Sequence[str]) -> Callable[..., Any]:
     """Return a function that can be called with as many values as `arguments` describes."""
     takes = f"a function of {' and '.join(arguments) or 'no arguments'}"
-    # A field can be called too, which evaluates it at a point.
-    if not callable(value) or is_ufl(value):
+    # A field and a form can be called too.
+    if not callable(value) or is_ufl(value) or hasattr(type(value), "integrals"):
         raise refusal(name, takes, value)
     try:
         # A decorator may take other arguments than the function that it wraps.
@@ -184,7 +200,7 @@ def by_name(name: str, value: Any) -> dict[str, Any]:
     if value is None:
         return {}
     # A pandas Series is no Mapping, but serves as one.
-    entries = dict(value.items()) if hasattr(value, "keys") and hasattr(value, "items") else None
+    entries = dict(value.items()) if hasattr(type(value), "items") else None
     if entries is None or not all(isinstance(key, str) and key for key in entries):
         raise refusal(name, "a dictionary whose keys are names", value)
     return entries
@@ -193,16 +209,20 @@ def by_name(name: str, value: Any) -> dict[str, Any]:
 def as_array(value: object) -> NDArray[np.float64] | None:
     """Return real numbers as an array of floats, which may be `value` itself, or else None.
 
-    NumPy alone would take None for NaN and True for 1, and drop an imaginary part.
+    NumPy alone would take None for NaN, True for 1 and a date for a count, and would drop an
+    imaginary part or a mask. Here, what is masked is NaN.
     """
     import numpy as np
 
-    if value is None or isinstance(value, bool | np.bool_):
+    if value is None or isinstance(value, bool | np.bool_) or is_symbol(value):
         return None
     try:
-        if np.iscomplexobj(value):  # type: ignore[arg-type]
+        array = np.asanyarray(value)
+        if array.dtype.kind in "cM":
             return None
-        return np.asarray(value, dtype=float)
+        if isinstance(array, np.ma.MaskedArray):
+            array = array.astype(float).filled(np.nan)
+        return np.asarray(array, dtype=float)
     except (TypeError, ValueError, OverflowError, NotImplementedError):
         return None
 

@@ -150,6 +150,10 @@ def test_odd_arguments_that_may_be_right_work_or_are_refused(name, study):
             assert is_the_models_own(error), f"{argument}={label}"
 
 
+def line_of(cells):
+    return ht.build("wrong-arguments", cells=cells)
+
+
 def timed_misfit(study, step=1, **options):
     table = TABLE.replace(time=1.0, standard_deviation=np.nan)
     options = {"quantities": {"u": [0, 1]}, "standard_deviation": {"u": 0.5}} | options
@@ -208,6 +212,29 @@ def test_a_deviation_that_is_spoilt_later_is_refused_and_not_dropped(study, monk
     monkeypatch.setitem(study.problem.deviations, "shift", -0.1)
     with pytest.raises(ht.InputError, match=r"deviations\['shift'\] must not be negative"):
         ht.analyze(study.problem, progress=False)
+
+
+@pytest.mark.parametrize(
+    ("words", "wrong"),
+    [
+        ("norm must be real", lambda s: ht.analyze(s.problem, norm=-np.eye(len(s.z)))),
+        ("norm must be real", lambda s: ht.analyze(s.problem, norm=[0.0])),
+        ("rebuild must", lambda s: ht.check(s.problem, rebuild=lambda: line_of(cells=3))),
+        ("VertexOnlyMesh", lambda s: ht.Sensors(TABLE, fd.VertexOnlyMesh(s.mesh, [[0.5]]), {})),
+        ("not known", lambda s: s.result.save("~no such user/result")),
+        ("unknown problem", lambda s: ht.build("x" * 5000)),
+        ("plain function", lambda s: ht.register("unused")(s.result.summary)),
+    ],
+)
+def test_what_is_of_the_right_kind_may_still_be_refused(study, words, wrong):
+    with pytest.raises(ht.InputError, match=words):
+        wrong(study)
+
+
+def test_a_field_is_no_value_of_a_number(study):
+    problem = ht.InverseProblem.from_function(lambda z, theta: ((z - 1) ** 2, z**2), 0.0)
+    with pytest.raises(ht.InputError, match="it is a field"):
+        ht.analyze(problem, at=fd.Function(study.space))
 
 
 def test_an_error_of_the_users_own_is_not_hidden():

@@ -252,7 +252,7 @@ class Space:
         is_rows = isinstance(given, np.ndarray) and given.shape == (self.local_size,)
         try:
             if not self.any(not is_rows):
-                x = np.array(given, dtype=float)
+                x = np.array(validation.as_array(given))
             elif len(objects) == len(parts):
                 x = self.from_objects(objects)
             elif len(parts) == 1 and not parts[0].is_field:

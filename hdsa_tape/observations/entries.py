@@ -16,7 +16,7 @@ Codes = NDArray[np.int64]
 
 def as_numbers(name: str, entries: Any, size: int | None = None) -> np.ma.MaskedArray:
     """Return real numbers with their mask, and `size` of them if that is given."""
-    if isinstance(entries, bool):
+    if isinstance(entries, bool) or validation.is_symbol(entries):
         raise validation.refusal(name, "numbers", entries)
     try:
         given = np.ma.asarray(entries)

@@ -272,7 +272,9 @@ def _require_mesh(mesh: object) -> None:
         remedy = "Give its mesh()."
     elif isinstance(mesh, ufl.MeshSequence):
         remedy = "That of a mixed space is one for each part: give space.sub(0).mesh()."
-    validation.instance("mesh", mesh, fd.MeshGeometry, "a Firedrake mesh", remedy)
+    given = validation.instance("mesh", mesh, fd.MeshGeometry, "a Firedrake mesh", remedy)
+    if not given.topological_dimension:
+        raise InputError("mesh must be that of the state, and not a VertexOnlyMesh of the sensors.")
 
 
 def _require_step(quantity: str, step: object, times: Array | None) -> None:
@@ -306,8 +308,8 @@ def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:
     return table[inside]
 
 
-def _time_grids(quantities: object) -> dict[str, Array | None]:
-    if not hasattr(quantities, "items") or not validation.by_name("quantities", quantities):
+def _time_grids(quantities: Any) -> dict[str, Array | None]:
+    if not hasattr(type(quantities), "items") or not validation.by_name("quantities", quantities):
         takes = 'a dictionary of times by name, such as {"head": None} for a steady quantity'
         raise validation.refusal("quantities", takes, quantities)
     return {name: _time_grid(name, times) for name, times in quantities.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import sys
 import types
 import zlib
@@ -29,7 +30,7 @@ def split_file(problem: str) -> tuple[Path, str] | None:
 
 def load_file(path: Path, name: str = "") -> Recipe:
     """Run a file and find its problem: a function that builds one, or one that it has built."""
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise InputError(f"the problem file {path} does not exist")
     path = path.resolve()
     found = _candidates(vars(_execute(path)), name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import pkgutil
 from collections.abc import Callable
@@ -9,7 +10,6 @@ from functools import partial
 from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hdsa_tape import validation
@@ -40,8 +40,8 @@ def register(name: str) -> Callable[[Builder], Builder]:
         raise InputError('register needs the name of the problem, as in @register("glacier")')
 
     def decorate(function: Builder) -> Builder:
-        if not callable(function):
-            raise validation.refusal("What register decorates", "a function", function)
+        if not callable(function) or inspect.ismethod(function) or inspect.isbuiltin(function):
+            raise validation.refusal("What register decorates", "a plain function", function)
         setattr(function, MARK, name)
         # A problem file is found by its path, so it may well be an edited copy of a named one.
         if not function.__module__.startswith(MODULE_PREFIX):
@@ -79,7 +79,7 @@ def find(problem: str | os.PathLike[str]) -> Recipe:
             raise InputError(f"the plug-in {key} ({origin}) is broken: {failure}")
     if name in _functions:
         return _recipe(name)
-    if Path(name).is_file():
+    if os.path.isfile(name):
         raise InputError(f"{name} is not a Python file: its name must end in .py")
     known = suggest(name, sorted(_functions), "the problems are")
     raise InputError(f"unknown problem {name!r}; {known}")

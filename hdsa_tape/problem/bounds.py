@@ -146,6 +146,8 @@ def _rows(what: str, given: Value, none: float, part: Part, control: Value) -> A
     is_numeric = validation.is_ufl(given) or validation.as_array(given) is not None
     if not is_numeric or isinstance(given, str | bytes):
         raise validation.refusal(what, "a number, a Function or None", given)
+    if isinstance(given, np.ma.MaskedArray):
+        given = validation.as_array(given)
     if isinstance(given, list | tuple) and all(x is None or isinstance(x, Real) for x in given):
         given = np.array([none if x is None else x for x in given], dtype=float)
         if len(given) == len(part.fields):  # one for each field of a mixed space

@@ -15,6 +15,7 @@ from hdsa_tape.derivatives.engines import choice, taylor
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.second_run import compare
 from hdsa_tape.derivatives.tape.model_function import ModelFunction
+from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
@@ -174,6 +175,12 @@ def _against_recorded(model: Engine) -> list[Row]:
 @no_annotations
 def _against_rebuilt(model: Engine, fresh: InverseProblem) -> Row:
     program = program_of(fresh)
+    size = program.controls.space.size
+    if size != model.controls.size:
+        raise InputError(
+            f"rebuild must make the same problem, but its z has {size} unknowns, and not "
+            f"{model.controls.size}."
+        )
     J = float(program.problem.scalars["J"].block_variable.saved_output)
     return _replay_row("replay against a fresh run", model, program.evaluator.current(), J)
 

@@ -16,6 +16,7 @@ from ufl.domain import extract_domains
 
 from hdsa_tape.aliases import Field, FunctionSpace, Mask, Mesh, Region, Ufl
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_real
+from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.tape.locations import locations_of
 from hdsa_tape.errors import InputError
@@ -142,7 +143,7 @@ def _within(region: Region, mesh: Mesh) -> tuple[Ufl, ufl.Measure] | None:
     if region is None:
         return None
     if isinstance(region, ufl.Measure) and region.integral_type() == "cell":
-        return 1.0, region
+        return (1.0, region) if region.ufl_domain() in (None, mesh) else None
     ids = region if isinstance(region, list | tuple) else [region]
     if ids and all(isinstance(i, Integral) and not isinstance(i, bool) for i in ids):
         return 1.0, fd.dx(tuple(map(int, ids)))
@@ -153,4 +154,7 @@ def _within(region: Region, mesh: Mesh) -> tuple[Ufl, ufl.Measure] | None:
             "region= must be a UFL condition such as x < 50, a scalar Function or expression that "
             f"is zero outside, or the ids of subdomains; not a {type(region).__name__}"
         )
-    return (region, fd.dx) if all(m is mesh for m in extract_domains(region)) else None
+    if not all(m is mesh for m in extract_domains(region)):
+        return None
+    require_interpolable("region=", region, mesh, from_others=False)
+    return region, fd.dx

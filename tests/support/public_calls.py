@@ -231,7 +231,7 @@ call(
     control=(NUMBER | FIELD | ARRAY | takes("mesh")).called("parameter"),
     basis=NONE | ARRAY | takes("unknown name", "number as a key", "set", "ragged list"),
     locations=NONE | takes("long array"),
-    deviation=DEVIATION | NONE | ARRAY | FIELD,
+    deviation=DEVIATION | NONE | ARRAY | FIELD | takes("trial function"),
     label=TEXT | NONE,
     unit=TEXT | NONE,
     measurable=FLAG,
@@ -297,7 +297,8 @@ call(
 
 NAME = TEXT | NUMBER | takes("bytes", "True", "infinity", "complex", "object", "mesh")
 NAME |= PROBLEM | RESULT | takes("loaded result")
-LISTS = takes("empty list", "list of words", "set", "long array", "array of NaN")
+LISTS = takes("empty list", "list of words", "set", "long array")
+LISTS |= takes("array of NaN", "masked array")
 COLUMN = {
     "quantity": NAME,
     "coordinates": NOTHING_ODD.called("coordinate"),
@@ -644,7 +645,7 @@ for method in "split", "to_object":
     call(
         f"Space.{method}",
         lambda s, method=method: of(getattr(s.result.curvature.controls, method), x=s.z),
-        x=takes("array of NaN"),
+        x=takes("array of NaN", "masked array"),
     )
 call(
     "Space.from_object",

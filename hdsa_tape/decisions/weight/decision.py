@@ -118,7 +118,7 @@ def span_of(between: Sequence[float] | None) -> Span:
     """Return the range of t = ln γ between two factors, or refuse them."""
     if between is None:
         return WIDEST
-    factors = validation.as_array(between)
+    factors = validation.as_array(list(between)) if validation.is_listed(between) else None
     low = high = 0.0
     if factors is not None and factors.shape == (2,) and (factors > 0).all():
         low, high = map(math.log, factors)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from numbers import Real
 
 import firedrake as fd
 import numpy as np
@@ -16,15 +15,25 @@ from scipy import sparse
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Norm
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 
 
 @no_annotations
 def user_norm(norm: Norm, space: Space) -> Operator:
     """Turn a W_z for all controls, or a list of one for each or None, into a map."""
+    weight = _whole(norm, space)
+    probes = space.random(4, seed=0)
+    squares = column_inner(space, probes, weight(probes))
+    if np.iscomplexobj(squares) or not (np.isfinite(squares) & (squares > 0)).all():
+        raise InputError(
+            "the norm must be real, finite and positive, but it gives a random change of z the "
+            f"square {squares.min():.3g}"
+        )
+    return weight
+
+
+def _whole(norm: Norm, space: Space) -> Operator:
     several = isinstance(norm, (list, tuple)) and not _is_matrix(norm)
-    if isinstance(norm, Real):
-        validation.positive("the norm", norm)
     if not several:
         return _operator(norm, space.local_size, space.size, space.comm)
     if len(norm) != len(space.parts):

@@ -13,6 +13,8 @@ from hdsa_tape.errors import InputError
 
 def require_interpolable(what: str, expression: Ufl, mesh: Mesh, *, from_others: bool) -> None:
     """Refuse an expression that cannot be interpolated on a mesh, perhaps `from_others`."""
+    if not isinstance(expression, ufl.classes.Expr) or expression.ufl_free_indices:
+        raise InputError(f"{what} must be a Function, or an expression that has no free index.")
     nodes = list(unique_pre_traversal(expression))
     if any(isinstance(node, ufl.Argument) for node in nodes):
         raise InputError(f"{what} must have values, so it cannot hold a test or a trial function.")

@@ -13,8 +13,10 @@ from pyadjoint import Control, no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy import sparse
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, is_numeric, is_real, to_arrays
+from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.contents import is_floating
@@ -96,7 +98,13 @@ class Input:
                 value = fd.Constant(value) if numeric else value
                 target = fd.Function(space)
                 uniform = is_real(space) or isinstance(value, fd.Constant)
+                if not uniform:
+                    require_interpolable("it", value, space.mesh(), from_others=True)
                 value = target.assign(value) if uniform else target.interpolate(value)
+        elif isinstance(value, FUNCTIONS) and not all(map(is_real, value.function_space())):
+            raise ValueError("it is a field, and not a number")
+        elif validation.is_symbol(value):
+            raise ValueError("it is an expression, and not a number")
         arrays = to_arrays(value)
         if len(arrays) != len(self.stack.layouts):
             raise ValueError(f"it has {len(arrays)} entries, not {len(self.stack.layouts)}")

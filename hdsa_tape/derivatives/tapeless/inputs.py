@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape import validation
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Part, Space
@@ -73,20 +74,23 @@ class NamedArrays:
             array.size,
             locations=lambda: None if locations is None else self.owned(locations),
             to_object=lambda rows: self._shaped(name, self.whole(rows)),
-            from_object=lambda value: self.owned(np.array(value, dtype=float).reshape(array.size)),
+            from_object=lambda value: self.owned(_entries(value, array.size)),
             fields=(local_size,),
             unit_step=lambda: (1.0, float(1 / level) if level > 0 else None),
         )
 
 
+def _entries(value: Any, size: int) -> Array:
+    """Return a copy of a user's value as a vector. It may be infinite, as a bound is."""
+    array = validation.as_array(value)
+    if array is None:
+        raise validation.refusal("it", "a number or an array", value)
+    return array.reshape(size).copy()
+
+
 def numbers_of(name: str, given: Any) -> Array:
     """Return a copy of an input as real numbers, or refuse it."""
-    try:
-        array = np.array(given)
-    except (TypeError, ValueError):
-        array = np.array(None)
-    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
-        raise InputError(
-            f"{name!r} must be a finite number or an array of such, not {given!r:.40}."
-        )
-    return array.astype(float)
+    array = None if validation.is_ufl(given) else validation.as_array(given)
+    if array is None or not array.size or not np.isfinite(array).all():
+        raise validation.refusal(repr(name), "a finite number or an array of such", given)
+    return array.copy()
