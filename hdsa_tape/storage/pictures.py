@@ -76,7 +76,7 @@ def load_pictures(
         names = archive["names"].tolist()
         magnitudes = archive.get("magnitudes", [False] * len(names))
         has_changes = archive.get("rank", -1) == rank
-        return [
+        pictures = [
             Picture(
                 name,
                 archive[f"values_{i}"],
@@ -87,6 +87,26 @@ def load_pictures(
             )
             for i, name in enumerate(names)
         ]
+        for i, picture in enumerate(pictures):
+            _require_fitting(picture, i)
+    return pictures
+
+
+def _require_fitting(picture: Picture, i: int) -> None:
+    """Refuse arrays that do not make one picture, as drawing them would blame another file."""
+    count = picture.values.size
+    by_point = [("values", picture.values, 1), ("points", picture.points, 2)]
+    by_point += [("changes", change, 1) for change in picture.changes.values()]
+    for key, array, axes in by_point:
+        if array is None:
+            continue
+        if array.dtype.kind not in "iuf" or array.ndim != axes or len(array) != count:
+            raise ValueError(f"its {key}_{i} does not have numbers for each of the values_{i}")
+    cells = picture.cells
+    if cells is None or not cells.size:
+        return
+    if cells.dtype.kind not in "iu" or cells.ndim != 2 or cells.max() >= count:
+        raise ValueError(f"its cells_{i} are not rows of point numbers")
 
 
 def _changes(archive: Any, i: int, leader: str | None) -> dict[str, Array]:

@@ -194,6 +194,16 @@ def test_a_damaged_journal_of_samples_is_refused(decided, folder, path, value, c
         sample()
 
 
+@pytest.mark.parametrize("key", ["values_0", "points_0", "cells_0"])
+def test_pictures_that_do_not_fit_together_are_refused(tmp_path, key):
+    folder = shutil.copytree(CHECKOUT / "tests/fixtures/format_1", tmp_path / "copy")
+    with np.load(folder / "pictures.npz") as archive:
+        arrays = dict(archive)
+    np.savez(folder / "pictures.npz", **arrays | {key: arrays[key].ravel()[:3]})
+    line = refusal("report", folder)
+    assert "pictures.npz is damaged" in line and key in line
+
+
 def edit_header(file, path, value):
     with np.load(file) as archive:
         arrays = dict(archive)
