@@ -221,7 +221,7 @@ def as_array(value: object) -> NDArray[np.float64] | None:
         if array.dtype.kind in "cM":
             return None
         if isinstance(array, np.ma.MaskedArray):
-            array = array.astype(float).filled(np.nan)
+            array = np.ma.filled(array.astype(float), np.nan)
         return np.asarray(array, dtype=float)
     except (TypeError, ValueError, OverflowError, NotImplementedError):
         return None

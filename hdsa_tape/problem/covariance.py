@@ -234,7 +234,8 @@ def _read(
     if deviations is None:
         deviations = {}
     elif isinstance(deviations, Real):
-        deviations = dict.fromkeys(space.parts, validation.nonnegative("deviations", deviations))
+        require_deviation("deviations", deviations)
+        deviations = dict.fromkeys(space.parts, deviations)
     elif not isinstance(deviations, Mapping):
         takes = "one number, or a dictionary by parameter name"
         raise validation.refusal("deviations", takes, deviations)
