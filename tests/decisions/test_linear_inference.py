@@ -192,6 +192,6 @@ def test_refusals_and_a_deviation_that_is_too_small():
     found = marginalize(model.result, 0.04)
     assert "stated standard deviations" in str(found)
     assert "stated standard deviations" not in str(marginalize(model.result, 1.0))
-    with pytest.raises(InputError, match="one row"):
+    with pytest.raises(InputError, match="a row for each"):
         found.covariance(np.ones(4))
     assert "Taken as exact" in str(posterior(model.result, sensitivities=False))
