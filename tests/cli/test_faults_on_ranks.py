@@ -59,6 +59,12 @@ def test_an_error_on_all_ranks_is_said_once(tmp_path):
 
 
 @slow
+def test_an_error_of_one_member_of_an_ensemble_is_raised_on_all():
+    done = script("member 1 raise", "catch")
+    assert done.returncode == 0 and done.stdout.count("OSError('the fault')") == 2, done.stderr
+
+
+@slow
 def test_a_script_goes_on_from_an_error_on_all_ranks():
     done = script("callback all raise", "catch")
     assert done.returncode == 0 and done.stdout.count("caught") == 2, done.stderr

@@ -79,7 +79,20 @@ def in_arrays():
     return made
 
 
+def on_members():
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(8, comm=ensemble.comm), "P", 1)
+
+    def model(z, theta):
+        fault("member")
+        return fd.assemble(z**2 * fd.dx), None
+
+    return ht.InverseProblem.from_function(model, fd.Function(space), {}, ensemble=ensemble)
+
+
 def study():
+    if PLACE == "member":
+        on_members()
     made = in_arrays() if PLACE == "arrays" else problem()
     ht.invert(made, callback=lambda _: fault("callback"), progress=False)
     return ht.analyze(made, progress=False)
