@@ -9,6 +9,8 @@ from support.folders import CHECKOUT
 QUICK = [10, 21]
 # In the last four, two inputs are zero and multiply each other, or one hides a lost value.
 SEEDS = [*range(40), 585, 685, 705, 975]
+# These may hold loads. In the last, rounding under a large offset hides a small loss.
+SEEDS += [*range(2000, 2010), 2029, 2141]
 
 
 @pytest.mark.filterwarnings("ignore")

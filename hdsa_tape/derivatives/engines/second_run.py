@@ -40,6 +40,7 @@ Forward = Callable[[Array, Array], Scalars]
 _SHARP = 1e-8
 _INEXACT = 1e-6
 _BLUNT = 1e-2
+_LONGER = 30
 UNCONFIRMED = Note(
     "No second run confirmed this tape, so a value that left it, as by float() or .dat.data, may "
     "have gone unnoticed. InverseProblem.from_function makes that run."
@@ -164,11 +165,28 @@ class SecondRun:
             raise self._refusal(self._start, self.first, "")
         if function.tolerance:
             return
+        if (hidden := self._under_the_noise()) is not None:
+            raise self._refusal(self._start, hidden, "")
         for member in program.examination.unsized:
             with np.errstate(all="ignore"):
                 found = self._alone(member)
             if found:
                 raise self._refusal(self._start, found, "")
+
+    def _under_the_noise(self) -> Comparison | None:
+        """Return a longer move that shows a small loss, where noise has excused the first one.
+
+        Rounding does not grow with the move, and a lost dependence does. A large mismatch so far
+        from the start says nothing: the model may take another branch there.
+        """
+        first = self.first
+        if first.mismatch <= _INEXACT or first.allowed <= 100 * _INEXACT:
+            return None
+        with suppress(SolveError), np.errstate(all="ignore"):
+            found = self._compare(self._start, (_LONGER * first.dz, _LONGER * first.dtheta))
+            if 10 * found.allowed < found.mismatch < _BLUNT:
+                return found
+        return None
 
     def _alone(self, member: Input) -> Comparison | None:
         """Return a move of this input, of any size, that the model's J feels and ours does not."""
