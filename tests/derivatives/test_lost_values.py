@@ -106,6 +106,43 @@ def test_a_clock_that_multiplies_zero_is_not_guessed(real):
         problem_of(model_of(clock(real, 0.6), parameter=0.0))
 
 
+def season_hides_the_year(z, f):
+    time, total = Constant(2.0), 0
+    for n in range(3):
+        phase = 2 * fd.pi * time
+        total += poisson(z, fd.cos(phase) + fd.sin(phase) + f * time)
+        time.assign(2.25 + 0.25 * n)
+    return total
+
+
+def gradient_hides_the_level(z, f):
+    V = z.function_space()
+    old, u, v = untaped(2.0), Function(V), TestFunction(V)
+    side = (fd.inner(fd.grad(old), fd.grad(v)) + f * old * v) * dx + fd.assemble(z * v * dx)
+    fd.solve(diffusion(z) == side, u, DirichletBC(V, 0, 1))
+    return old.assign(u)
+
+
+def scaled_in_place(z, f):
+    w = untaped(0.4)
+    w *= Function(spaces()[1]).assign(fd.assemble(f * dx))
+    return poisson(z, 1 + w)
+
+
+def interpolated_in_place(z, f):
+    w = untaped(0.4)
+    return poisson(z, w.interpolate(f * w + z))
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [season_hides_the_year, gradient_hides_the_level, scaled_in_place, interpolated_in_place],
+)
+def test_a_first_value_that_the_run_hides_is_refused(steps):
+    with pytest.raises(TapeError, match="does not show"):
+        problem_of(model_of(steps, parameter=0.0))
+
+
 def test_a_first_value_that_matters_nowhere_need_not_be_known():
     def steps(z, f):
         V, R = spaces()

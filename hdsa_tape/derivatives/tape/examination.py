@@ -87,7 +87,8 @@ def _examine(
 
     check_open_solves(reading, probe)
     check_applied(reading, probe, outcome.start)
-    require_felt(reading, probe, outcome.start)
+    if problem.function is None:  # else a second run shows whether a lost value is right
+        require_felt(reading, probe, outcome.start)
     run_self_tests(reading, probe, outcome.solvers)
     check_loosest(runs, z, move, outcome.solvers)
     check_truncated(runs, z, move)

@@ -33,8 +33,10 @@ class History:
     overwritten
         Block variables whose first user may have changed them before pyadjoint saved them, as
         `u += v` does. Their checkpoints cannot be trusted.
-    updated
+    saved_late
         Those of them that no block made, and that were or may have been saved after the update.
+    updated
+        Those of these that were not saved as zero, so that the update may have to be undone.
     guesses
         For the versions whose values the tape does not hold at all, what they may have been.
     outdated
@@ -78,7 +80,8 @@ class History:
         self.needed = {*self.first_use, *(v for hidden in self.hidden.values() for v in hidden)}
         self.needed.update(noted.previous for noted in notes.values())
         self.outdated = self._find_outdated(comm)
-        self.updated = {v for v in self.order.updated if self._may_be_late(v, comm)}
+        self.saved_late = [v for v in self.order.updated if self._may_be_late(v, comm)]
+        self.updated = {v for v in self.saved_late if not self._is_zero(v, comm)}
 
     def _find_hidden(self, block: Block, latest: Latest) -> None:
         outputs = block.get_outputs()
@@ -100,11 +103,13 @@ class History:
             if getattr(output.checkpoint, "other", None) in self.overwritten:
                 self.overwritten.add(output)
 
-    def _may_be_late(self, variable: BlockVariable, comm: Comm) -> bool:
-        """Whether a version's checkpoint can be the result of its update, and that matters."""
+    def _is_zero(self, variable: BlockVariable, comm: Comm) -> bool:
         saved = to_arrays(self.input_value(variable), copy=False)
-        if not differs(saved, [0 * x for x in saved], comm):
-            return False
+        return not differs(saved, [0 * x for x in saved], comm)
+
+    def _may_be_late(self, variable: BlockVariable, comm: Comm) -> bool:
+        """Whether a version's checkpoint can be the result of its update."""
+        saved = to_arrays(self.input_value(variable), copy=False)
         result = self.order.updated[variable].get_outputs()[0]
         untrusted = result in self.overwritten or result in self.outdated
         if untrusted or self.replayed or self.ledger.written or result.checkpoint is None:
