@@ -14,6 +14,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from traceback import walk_tb
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -22,7 +24,7 @@ from hdsa_tape.petsc_locks import unlock_after
 T = TypeVar("T")
 
 # What a user's code calls, and must not be stopped inside.
-_LIBRARIES = ("hdsa_tape", "firedrake", "pyadjoint", "pyop2", "petsctools", "ufl")
+_LIBRARIES = ("hdsa_tape", "firedrake", "pyadjoint", "pyop2", "petsc4py", "petsctools", "ufl")
 
 
 @dataclass
@@ -30,6 +32,7 @@ class _Signal:
     """The handler that ours stands in for, and whether a call of it is owed."""
 
     handler: Any = None
+    is_held: bool = False
     is_due: bool = False
 
 
@@ -40,27 +43,32 @@ _signal = _Signal()
 def interrupts_held() -> Iterator[None]:
     """Hold Ctrl-C back, to the end at most. An error that Ctrl-C caused leaves as Ctrl-C.
 
-    It nests, and also decorates a function.
+    It nests, and also decorates a function. A handler that the user sets meanwhile is left alone.
     """
     stop_if_interrupted()
     handled = sys.exception()
     handler = signal.getsignal(signal.SIGINT)
-    takes_over = _is_main_thread() and callable(handler) and handler is not _on_signal
+    takes_over = _is_main_thread() and callable(handler) and not _signal.is_held
+    stand_in = partial(_on_signal, handler)
     try:
         if takes_over:
             _signal.handler = handler
-            signal.signal(signal.SIGINT, _on_signal)
+            _signal.is_held = True
+            signal.signal(signal.SIGINT, stand_in)
         yield
     except Exception as error:
         chain = _chain(error, handled)
         unlock_after(chain)
-        for cause in chain:
-            if isinstance(cause, KeyboardInterrupt):
-                raise KeyboardInterrupt from error
+        interrupted = any(isinstance(cause, KeyboardInterrupt) for cause in chain)
+        *_, (origin, _) = walk_tb(error.__traceback__)
+        if interrupted and _is_library(origin):  # a user may make an error of Ctrl-C on purpose
+            raise KeyboardInterrupt from error
         raise
     finally:
         if takes_over:
-            signal.signal(signal.SIGINT, handler)
+            _signal.is_held = False
+            if signal.getsignal(signal.SIGINT) is stand_in:
+                signal.signal(signal.SIGINT, handler)
         # Also after an error, as Ctrl-C at a terminal kills a compiler that was started meanwhile.
         stop_if_interrupted()
 
@@ -77,7 +85,10 @@ def interruptible(function: Callable[..., T], /, *arguments: Any, **keywords: An
     return function(*arguments, **keywords)
 
 
-def _on_signal(_: int, frame: FrameType | None) -> None:
+def _on_signal(handler: Any, number: int, frame: FrameType | None) -> None:
+    if not _signal.is_held or handler is not _signal.handler:  # a user's handler has kept ours
+        handler(number, frame)
+        return
     if _signal.is_due:
         stop_if_interrupted()
         return
@@ -86,7 +97,7 @@ def _on_signal(_: int, frame: FrameType | None) -> None:
     while frame is not None and frame.f_code is not interruptible.__code__:
         if frame.f_code.co_name == "__del__":  # Python drops what a finaliser raises
             return
-        if str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES:
+        if _is_library(frame):
             outermost = frame
         frame = frame.f_back
     if frame is None:
@@ -95,6 +106,10 @@ def _on_signal(_: int, frame: FrameType | None) -> None:
         stop_if_interrupted()
     elif sys.getprofile() is None:
         _stop_on_return(outermost)
+
+
+def _is_library(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in _LIBRARIES
 
 
 def _stop_on_return(awaited: FrameType) -> None:
