@@ -199,6 +199,43 @@ def test_a_handler_of_the_users_is_called_and_put_back():
     assert heard == [1, 1]
 
 
+def test_a_handler_that_the_user_sets_meanwhile_stays_and_may_call_ours():
+    def chained(*arguments):
+        earlier(*arguments)
+
+    with interrupts_held():
+        earlier = signal.signal(signal.SIGINT, chained)
+    assert signal.getsignal(signal.SIGINT) is chained
+    with pytest.raises(KeyboardInterrupt), interrupts_held():
+        ctrl_c()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def test_the_user_may_make_an_error_of_ctrl_c():
+    def callback():
+        try:
+            ctrl_c()
+        except KeyboardInterrupt as error:
+            raise StopIteration from error
+
+    with pytest.raises(StopIteration), interrupts_held():
+        interruptible(callback)
+
+
+@pytest.mark.parametrize("kind", [TimeoutError, type("Preempted", (Exception,), {})])
+def test_the_error_of_an_alarm_is_not_blamed_on_the_tape(kind):
+    def ring():
+        raise kind
+
+    def model(z, theta):
+        form = z**2 * fd.dx
+        return at_call(20, ring if annotate_tape() else tuple, lambda: fd.assemble(form)), None
+
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(4), "P", 1)
+    with pytest.raises(kind):
+        ht.InverseProblem.from_function(model, fd.Function(space), {})
+
+
 def test_an_error_while_an_earlier_ctrl_c_is_handled_stays_an_error():
     try:
         raise KeyboardInterrupt

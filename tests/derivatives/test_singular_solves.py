@@ -61,6 +61,14 @@ def balanced_at_the_start_alone(new):
     return energy(grad(insulated(new.control(V), balanced(new.parameter(V)) + excess)))
 
 
+def regular_with_a_null_space(new):
+    V, _ = spaces()
+    u, c, v = Function(V), TrialFunction(V), TestFunction(V)
+    a = (inner(grad(c), grad(v)) + new.control(V) * c * v) * dx
+    solve(a == new.parameter(V) * v * dx, u, nullspace=constants())
+    return energy(u)
+
+
 def singular_at_the_start_alone(new):
     V, _ = spaces()
     decay, u, c, v = new.control(V, 0.0, 0.0), Function(V), TrialFunction(V), TestFunction(V)
@@ -79,6 +87,7 @@ def singular_at_the_start_alone(new):
         (partial(steady_density, options=JACOBI), "is singular, and J depends"),
         (level_that_drowns_the_solution, "is singular, and J depends"),
         (balanced_at_the_start_alone, "has no solution"),
+        (regular_with_a_null_space, "If its matrix is regular, remove that"),
         (singular_at_the_start_alone, "singular at these values of z and θ, but not beside"),
     ],
 )

@@ -330,6 +330,17 @@ def equation_on_the_boundary(z, f, mended):
     return misfit(u)
 
 
+@refused(r"HERE: Firedrake cannot tape \+=.*load\.assign\(load \+ other\)")
+def load_added_in_place(z, f, mended):
+    total, u = assemble(load(f)), Function(spaces()[0])
+    if mended:
+        total.assign(total + assemble(load(z)))
+    else:
+        total += assemble(load(z))  # here
+    solve(diffusion(z) == total, u, fd.DirichletBC(spaces()[0], 0, 1))
+    return misfit(u)
+
+
 @refused(r"HERE: Firedrake cannot tape a Projector.*target\.project")
 def projector(z, f, mended):
     u = Function(spaces()[0])

@@ -156,7 +156,7 @@ class ModelFunction:
         except (HDSAError, fd.ConvergenceError, ArithmeticError):
             raise  # the last is the model's own too, though untaped it may give infinity
         except Exception as error:
-            if not untapeable.upstream_frames(error):
+            if not untapeable.may_come_from_taping(error):
                 raise
             failure = error
         raise self._whose_fault(failure)

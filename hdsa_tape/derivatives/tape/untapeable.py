@@ -43,7 +43,16 @@ _IN_GENERAL = (
 )
 
 
-def upstream_frames(error: BaseException) -> list[FrameType]:
+def may_come_from_taping(error: Exception) -> bool:
+    """Whether Firedrake raised an error, rather than the system or a signal's handler inside it."""
+    if isinstance(error, OSError | MemoryError):
+        return False
+    module = type(error).__module__
+    is_known = module in ("builtins", "petsc4py.PETSc") or is_upstream(module)
+    return is_known and bool(_upstream_frames(error))
+
+
+def _upstream_frames(error: BaseException) -> list[FrameType]:
     """Return the frames of the call into Firedrake that raised an error, if one did."""
     frames = [frame for frame, _ in walk_tb(error.__traceback__)]
     return list(dropwhile(lambda frame: not is_upstream(frame.f_globals.get("__name__")), frames))
@@ -51,7 +60,7 @@ def upstream_frames(error: BaseException) -> list[FrameType]:
 
 def place_of(error: BaseException) -> str | None:
     """Return the user's file and line of that call."""
-    frames = upstream_frames(error)
+    frames = _upstream_frames(error)
     return site_of(frames[0]) if frames else None
 
 
@@ -72,7 +81,7 @@ def _recognize(error: Exception) -> tuple[str, str]:
     if isinstance(lacking, Integral) and getattr(error, "name", None) == "flat":
         step = f"the assignment of the whole number {lacking} to a Constant"
         return step, f"Write {float(lacking)}."
-    for frame in upstream_frames(error):
+    for frame in _upstream_frames(error):
         if (known := _known_call(frame.f_locals)) is not None:
             return known
     text = " ".join(str(error).split()).rstrip(".")
@@ -90,6 +99,8 @@ def _known_call(names: dict[str, object]) -> tuple[str, str] | None:
             "a solve with bounds=",
             "Add a penalty to the form, such as -1e4 * max_value(low - u, 0)**2 * v * dx.",
         )
+    if isinstance(owner, fd.Cofunction) and names.keys() & {"__iadd__", "__isub__", "__imul__"}:
+        return "+=, -= or *= on a Cofunction", "Write load.assign(load + other), and the like."
     if isinstance(owner, fd.Function) and "copy" in names:
         return "a copy that shares its values", "Write copy(deepcopy=True)."
     if isinstance(owner, stock.AssembleBlock) and isinstance(names["form"], ufl.classes.Expr):

@@ -114,6 +114,13 @@ def require_consistent(node: Solve, point: Point) -> None:
     allowed = allowance(node.outputs, [point[y] for y in node.outputs], 1e-6)
     if (gap <= allowed).all() or (gap <= allowed + rounding([node], node.outputs, point)).all():
         return
+    if node.constraints.declared == node.constraints.null.shape[1]:
+        raise TapeError(
+            f"with z and θ moved a little, {node.label} has no solution beside the null space that "
+            "it was given. If its matrix is regular, remove that. Otherwise balance the sources "
+            "and the boundary data, or pass nullspace= and transpose_nullspace= to remove the "
+            "excess."
+        )
     raise TapeError(
         f"the matrix of {node.label} is singular, and with z and θ moved a little its equation has "
         "no solution: the sources and the boundary data do not balance. Balance them, or pass "
