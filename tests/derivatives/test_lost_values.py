@@ -228,6 +228,30 @@ def test_an_optimiser_does_not_hide_a_subset(steps):
     assert optimised(model_of(lambda z, f: steps(None, z, f)))
 
 
+def old_state_seeded(nodes, z, f):
+    u, old = untaped(0.0).assign(z), untaped(0.0).assign(z)
+    for _ in range(2):
+        old.assign(u, subset=nodes)
+        u.assign(poisson(z, f * old))
+    return u
+
+
+def new_state_seeded(nodes, z, f):
+    u, old = untaped(0.0).assign(z), untaped(0.0).assign(z)
+    for _ in range(2):
+        u.assign(poisson(z, f * old), subset=nodes)
+        old.assign(u)
+    return u
+
+
+@pytest.mark.parametrize("steps", [old_state_seeded, new_state_seeded])
+def test_a_loop_may_replace_a_first_state_that_nothing_has_read(steps):
+    assert optimised(model_of(lambda z, f: steps(None, z, f)))
+    nodes = DirichletBC(spaces()[0], 0, 2).node_set
+    with pytest.raises(TapeError):
+        optimised(model_of(lambda z, f: steps(nodes, z, f)))
+
+
 def test_an_optimiser_does_not_hide_a_first_use_in_place():
     with pytest.raises(TapeError, match="updated in place"):
         optimised(model_of(sum_into_a_new_function))

@@ -18,6 +18,8 @@ from hdsa_tape.derivatives.equations.pointwise import Pointwise, preimage
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.checks.field_gaps import ROUNDING, allowance, gaps
+from hdsa_tape.derivatives.tape.contents import unknown_of
+from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import TapeError
@@ -68,6 +70,7 @@ def refuse_discarded(reading: TapeReading, survivors: Survivors) -> None:
     reader = reading.reader
     history = reader.history
     behind = set().union(*(history.upstream(x.block_variable) for x in reading.scalars.values()))
+    next_writers = {before: block for block, before in history.previous.items()}
     for block in history.blocks:
         if not isinstance(block, FunctionAssignBlock):
             continue
@@ -77,18 +80,37 @@ def refuse_discarded(reading: TapeReading, survivors: Survivors) -> None:
             continue
         if _repeats(block, history.order.makers[before]):
             continue
+        if output in next_writers and _starts_a_loop(history, block, next_writers[output]):
+            continue
         if sources_of(reader.values.get(before, ())):
             raise _refusal(output)
         if output in survivors and _partly_kept(reading, before, survivors[output]):
             raise _refusal(output)
 
 
-def _repeats(block: Block, earlier: Block) -> bool:
+def _repeats(block: Block, other: Block) -> bool:
     """Whether two blocks are one line of a loop, as that which keeps a state for its output."""
-    if not isinstance(earlier, FunctionAssignBlock):
+    if not isinstance(other, FunctionAssignBlock):
         return False
-    owners = [[id(v.output) for v in b.get_dependencies()] for b in (block, earlier)]
-    return owners[0] == owners[1] and str(block.expr) == str(earlier.expr)
+    owners = [[id(v.output) for v in b.get_dependencies()] for b in (block, other)]
+    return owners[0] == owners[1] and str(block.expr) == str(other.expr)
+
+
+def _starts_a_loop(history: History, block: Block, later: Block) -> bool:
+    """Whether a block is the first pass of a loop's line, and so may replace an unused first state.
+
+    The last pass leaves its values in the Function, and those show a subset.
+    """
+    if _repeats(block, later):
+        return True
+    return _copies_a_solution(history, block) and _copies_a_solution(history, later)
+
+
+def _copies_a_solution(history: History, block: Block) -> bool:
+    if not isinstance(block, FunctionAssignBlock) or block.expr is not None:
+        return False
+    maker = history.order.makers.get(block.get_dependencies()[0])
+    return maker is not None and unknown_of(maker) is not None
 
 
 def _partly_kept(reading: TapeReading, before: BlockVariable, last: list[Array]) -> bool:
