@@ -19,8 +19,11 @@ DOUBTFUL = (
 )
 _NINES = [float(f"{'9' * whole}.{'9' * more}") for whole in range(1, 10) for more in range(5)]
 _REPEATS = [int(digit * count) for digit in "5678" for count in range(3, 7)]
-RARE = (-1, -9, *(sign * n for sign in (1, -1) for n in (*_NINES[1:], *_REPEATS, 1e10, 1e15)))
-"""These are often real, so it takes several other values to show that one is not."""
+RARE = (
+    *(-9, -127, -128, 255),
+    *(sign * size for sign in (1, -1) for size in (*_NINES[1:], *_REPEATS, 1e10, 1e15)),
+)
+"""These are often real, so they get a warning and are never refused."""
 Mask = NDArray[np.bool_]
 
 
@@ -55,14 +58,16 @@ def fills(values: NDArray[np.float64]) -> Mask:
     """Return which values of one quantity are fill values."""
     certain = among(values, UNMISTAKABLE)
     others = np.where(certain, np.nan, values)
-    doubtful = among(values, DOUBTFUL)
-    strays = _stray(others, doubtful | among(values, RARE), times=10, least=10)
-    return certain | strays | far_outside(others, doubtful | strays)
+    return certain | far_outside(others, among(values, DOUBTFUL))
 
 
 def outliers(values: NDArray[np.float64]) -> Mask:
     """Return which values lie so far from the others that they may be fills of an unknown kind."""
-    found = _stray(values, among(values, RARE), times=10, least=3)
+    suspect = among(values, (*DOUBTFUL, *RARE))
+    found = _stray(values, suspect | (values == -1), times=10, least=3)
+    found |= _stray(values, suspect, times=5, least=2)
+    # A buoy writes 999 among directions up to 360, and 99 among speeds up to 30.
+    found |= _stray(values, suspect, times=1.5, least=10)
     for extreme in (values.min(), values.max()):
         found |= _stray(values, values == extreme, times=100, least=8)
     return found

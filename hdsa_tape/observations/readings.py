@@ -161,10 +161,12 @@ def fill_faults(name: str, found: Any, rows: Any) -> Iterator[tuple[int, str]]:
 def _note_outliers(readings: Readings) -> None:
     values = readings.numbers["value"]
     for quantity, rows in readings.groups("quantity"):
-        if (far := rows[outliers(values[rows])]).size:
+        far = rows[outliers(values[rows])]
+        for mark in np.unique(values[far]):
+            where = listed(readings.row[far[values[far] == mark]])
             readings.notes.append(
-                f"{values[far[0]]:.10g} in {listed(readings.row[far])} lies far from all the other "
-                f"values of {quantity!r}; if it marks a gap, say so with missing="
+                f"{mark:.10g} in {where} lies far from the other values of {quantity!r}; if it "
+                f"marks a gap, say so with missing={mark:.10g}"
             )
 
 

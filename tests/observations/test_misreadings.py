@@ -107,16 +107,23 @@ def readings(*numbers):
 
 
 @pytest.mark.parametrize("fill", [99, 99.99, -9.99, 8888, -7777, -1, 99999.9, 1e10])
-def test_a_rare_fill_value_is_refused_if_it_stands_alone(read, fill):
+def test_a_rare_fill_value_is_read_with_a_warning(read, fill):
     usual = np.linspace(4, 4.4, 10).tolist()
-    with pytest.raises(InputError, match="row 12: .*fill value.*missing="):
-        read(readings(*usual, fill))
+    table = read(readings(*usual, fill))
+    assert table.value.tolist() == [*usual, fill]
+    assert table.notes[0].endswith(f"missing={fill:.10g}")
     assert read(readings(*usual, fill), missing=fill).value.tolist() == usual
     assert len(read(readings(*usual, fill, 0.9 * fill))) == 12
 
 
-def test_among_few_values_it_is_only_named(read):
+def test_a_fill_value_among_few_or_scattered_values_is_named(read):
     assert "99 in row 5" in read(readings(0, 1, 2, 99)).notes[0]
+    assert "-7777 in row 4" in read(readings(5, 6, -7777)).notes[0]
+    assert "999 in row 14" in read(readings(*range(0, 360, 30), 999)).notes[0]
+    first, second = read(readings(0, 1, 2, 8888, -7777)).notes
+    assert "-7777 in row 6" in first
+    assert "8888 in row 5" in second
+    assert not read(readings(*range(0, 99, 9), 99)).notes
 
 
 def test_rows_and_names_that_do_not_belong(read):
