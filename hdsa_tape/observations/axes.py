@@ -84,8 +84,7 @@ def _is_on_map(name: str, variable: Any) -> bool:
         return True
     if is_rotated(name, variable) or unit.startswith("deg") or unit == "1":
         return False
-    projected = str(variable.attrs.get("standard_name")).startswith("projection")
-    if variable.ndim != 1 or projected or units.kind_of(units.tidy(unit)):
+    if variable.ndim != 1 or _is_projected(variable) or units.kind_of(units.tidy(unit)):
         return True
     numbers = variable.values.astype(float)
     return bool((np.abs(np.diff(numbers)) != 1).any() or (numbers % 1).any())
@@ -111,9 +110,9 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]
             named = heading(names[i]).role == "time" or rank == 3
             wanted = layers.request.origin is not None
             return spans or wanted or (named and variable.ndim < 2)
-        if role != "z":
-            return True
         stated = coordinate or "axis" in variable.attrs
+        if role != "z":  # X and Y are also the parts of a magnetic field
+            return stated or not units.has_dimension(unit) or bool(units.conversion(unit, "m"))
         other = unit and units.kind_of(unit) != "length" and not stated
         if variable.size == 1 or other:  # one level is a map, not a volume
             return False
@@ -128,8 +127,8 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]
         mapped = role in ("time", "z") or _is_on_map(names[i], variables[i])
         like_x = role == "y" and geographic == is_geographic(names[x], variables[x])
         own = names[i] in (*listed, *grid.dims)
-        # A file lists two-dimensional degrees where its own axes are not the true ones.
-        true = geographic and own and variables[i].ndim > 1
+        # A file lists places of two dimensions where its own axes are not the true ones.
+        true = own and variables[i].ndim > 1
         return like_x, mapped, not geographic, true, role_of(names[i], variables[i])[1], own
 
     within = [
@@ -144,8 +143,26 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]
         elif fitting and role not in layers.request.columns:
             scores = {i: score(role, i) for i in fitting}
             chosen[role] = max(scores, key=scores.__getitem__)
+            if role == "x":
+                notes += _rivals(dataset, names[chosen[role]], [names[i] for i in fitting])
         elif alike and role not in layers.request.columns and variables[alike[0]].size > 1:
             notes.append(f"{names[alike[0]]!r} is not taken for the axis {role}; see columns=")
     if "z" in chosen and "y" not in chosen and "z" not in layers.request.columns and "x" in chosen:
         chosen["y"] = chosen.pop("z")  # a vertical section
     return chosen
+
+
+def _rivals(dataset: Any, taken: str, candidates: list[str]) -> list[str]:
+    """Return a note if x may run along the grid's own rows, and another variable has the places."""
+    variable = dataset.variables[taken]
+    if is_geographic(taken, variable) or _is_projected(variable):
+        return []
+    others = [name for name in candidates if name != taken]
+    others = [name for name in others if _is_on_map(name, dataset.variables[name])]
+    if not others:
+        return []
+    return [f"x is {taken!r} and not {others[0]!r}; columns= can say otherwise"]
+
+
+def _is_projected(variable: Any) -> bool:
+    return str(variable.attrs.get("standard_name")).startswith("projection")

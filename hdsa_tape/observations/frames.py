@@ -36,7 +36,7 @@ def _name(name: Any) -> str:
     """Return a column's name. A second level is its unit, as the second row of a header is."""
     if not isinstance(name, tuple):
         return label(name)
-    first, *others = (part for part in map(label, name))
+    first, *others = map(label, name)
     rest = " ".join(part for part in others if part and not part.startswith("Unnamed: "))
     return f"{first} ({rest.strip('()[]')})" if rest else first
 

@@ -97,7 +97,9 @@ def _from_groups(groups: dict[str, Any], source: str, request: Request) -> Readi
         named = paths = [path for path in groups if path.strip("/") == request.sheet.strip("/")]
     paths = named or paths
     if not paths and request.sheet is None:
-        raise InputError(f"{source} has no variable of numbers. {_PLAIN_HDF5}")
+        if not groups["/"].data_vars:
+            raise InputError(f"{source} has no variable of numbers. {_PLAIN_HDF5}")
+        paths = ["/"]  # all are named like axes, as the x, y and z of soundings are
     if len(paths) != 1 and "/" not in paths:
         shown = [path for path in groups if data[path]]
         raise InputError(f"{source} has variables in the groups {shown}; choose one with sheet=")

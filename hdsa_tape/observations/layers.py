@@ -121,9 +121,8 @@ class Layers:
         self, readings: Readings, role: str, cells: NDArray[np.float64], packed: NDArray[np.float64]
     ) -> None:
         """Keep a layer's cells. A mark of `missing=` may be one of their packed integers."""
-        marked = among(packed, self.request.missing or ()) | among(
-            cells, self.request.missing or ()
-        )
+        marks = self.request.missing or ()
+        marked = among(packed, marks) | among(cells, marks)
         readings.numbers[role] = np.where(marked, np.nan, cells)
         if role == DEVIATION:  # nobody can fill in a cell's error, as one would in a table
             readings.numbers["value"][marked | np.isnan(cells) | (cells == 0)] = np.nan

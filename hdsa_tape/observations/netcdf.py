@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from typing import Any
 
 import numpy as np
@@ -14,17 +16,20 @@ from hdsa_tape.observations.fills import among
 from hdsa_tape.observations.header import heading, key
 from hdsa_tape.observations.layers import DEGREES, Layers
 from hdsa_tape.observations.numerals import is_number
-from hdsa_tape.observations.readings import DEVIATION, Readings
+from hdsa_tape.observations.readings import DEVIATION, MULTIPLE, Readings
 from hdsa_tape.observations.request import Request
 
 Floats = NDArray[np.float64]
 _GAP_MARKS = ("fillvalue", "missingvalue", "missing", "nodata", "nodatavalue")
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+_UNAPPLIED = re.compile(r"(?i)former .*|slope|intercept|scale|offset|scaling_factor")
 _UNWRITTEN = {
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
     "u4": 4294967295,
     "i8": -9223372036854775806,
+    "u8": 18446744073709551614.0,
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
@@ -45,6 +50,32 @@ def decoded(dataset: Any) -> Any:
     return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False, drop_variables=long)
 
 
+def _complete(variable: Any, given: Any, shared: dict[Any, Any]) -> None:
+    """Give a variable the file's own mark for gaps, and drop limits that no longer hold."""
+    if not _marks(variable.attrs | variable.encoding):
+        # In a whole file, "missing" may as well be a count.
+        variable.attrs |= {name: shared[name] for name in shared if _is_shared_mark(name)}
+    # Arithmetic keeps the limits but not the packing, and they may be in another unit by now.
+    if "dtype" not in given.encoding and "scale_factor" not in given.attrs:
+        for name in _LIMITS:
+            if name in variable.attrs:
+                variable.attrs[f"former {name}"] = variable.attrs.pop(name)
+
+
+def _is_shared_mark(name: Any) -> bool:
+    return key(str(name)) in set(_GAP_MARKS) - {"missing"}
+
+
+def _marks(attributes: dict[Any, Any]) -> list[Any]:
+    """Return the numbers that some attributes declare to be gaps. NaN needs no declaring."""
+    marks = []
+    for name, given in attributes.items():
+        if key(str(name)) in _GAP_MARKS and given is not None:
+            marks += list(np.ravel(given))
+    numbers = [mark for mark in marks if not isinstance(mark, str) or is_number(mark)]
+    return [mark for mark in numbers if not np.isnan(float(mark))]
+
+
 def data_variables(dataset: Any) -> list[str]:
     """Return the names of the variables that may hold readings or their errors."""
     bounds = {str(variable.attrs.get("bounds")) for variable in dataset.variables.values()}
@@ -62,6 +93,8 @@ def data_variables(dataset: Any) -> list[str]:
 def read_variable(given: Any, source: str, request: Request) -> Readings:
     """Return the readings of one variable of a dataset, which may be decoded already."""
     dataset = decoded(given)
+    for name, variable in dataset.data_vars.variables.items():
+        _complete(variable, given.variables[name], given.attrs)
     names = [name for name in given.variables if name in dataset.variables]
     layers = Layers(source, "variables", names, request)
     variables = [dataset.variables[name] for name in names]
@@ -78,11 +111,8 @@ def read_variable(given: Any, source: str, request: Request) -> Readings:
     readings = Readings(source, np.arange(1, grid.size + 1), {}, {"quantity": quantity}, {})
     chosen = {"value": value}
     linked = _linked(variables, names, value)
-    # A variance is no standard deviation, whatever its name.
-    deviations = [i for i in data if "variance" not in str(variables[i].attrs.get("long_name"))]
-    if (
-        error := layers.error(value, sorted({value, *deviations}), linked, readings.notes)
-    ) is not None:
+    error = _error(layers, variables, value, data, readings.notes)
+    if error is not None:
         chosen[DEVIATION] = error
         readings.notes.append(f"the standard deviation is the variable {names[error]!r}")
     places = axes.choose_axes(dataset, layers, [*chosen.values()], readings.notes)
@@ -105,11 +135,31 @@ def read_variable(given: Any, source: str, request: Request) -> Readings:
         readings.notes.append(f"its one variable, {names[value]!r}, is read as {quantity!r}")
     if unused := ", ".join(repr(names[i]) for i in linked if i != error):
         readings.notes.append(f"its quality flags or other ancillaries are not applied: {unused}")
+    if unapplied := ", ".join(filter(_UNAPPLIED.fullmatch, map(str, grid.attrs))):
+        readings.notes.append(f"these attributes of {names[value]!r} are not applied: {unapplied}")
     _take_stations(readings, layers, variables, grid)
     poles = any("rotated" in str(one.attrs.get("grid_mapping_name")) for one in variables)
     _note_axes(readings, {role: (names[i], variables[i]) for role, i in places.items()}, poles)
     _check_time(readings, variables[places["time"]].size if "time" in places else 0, request)
     return readings
+
+
+def _error(
+    layers: Layers, variables: list[Any], value: int, data: list[int], notes: list[str]
+) -> int | None:
+    """Return the variable of standard deviations. A variance or an interval is none."""
+    linked = _linked(variables, layers.names, value)
+    unfit = {}
+    for i in set(data) - {value}:
+        words = str(variables[i].attrs.get("long_name", ""))
+        several = MULTIPLE.search(words) and "standard_error_multiplier" not in variables[i].attrs
+        if several or "variance" in words.lower():
+            unfit[i] = words
+    error = layers.error(value, sorted({value, *data} - set(unfit)), linked, notes)
+    if error is None and DEVIATION not in layers.request.columns:
+        for i, words in unfit.items():
+            notes.append(f"{layers.names[i]!r} is not taken for the standard deviation: {words}")
+    return error
 
 
 def _standard(variable: Any) -> str:
@@ -164,13 +214,7 @@ def _take(readings: Readings, layers: Layers, role: str, variable: Any, grid: An
     stored = np.round(stored) if packed else stored
 
     # xarray compares exactly, and so misses a mark in double precision among single numbers.
-    marks = [
-        mark
-        for name, given in (variable.attrs | encoding).items()
-        if key(str(name)) in _GAP_MARKS and given is not None
-        for mark in np.ravel(given)
-        if not isinstance(mark, str) or is_number(mark)
-    ]
+    marks = _marks(variable.attrs | encoding)
     gap = among(stored, map(float, marks)) | _invalid(variable, kind, stored, cells)
     if packed:  # a mark in floats may be one of the unpacked numbers
         gap |= among(cells, (float(mark) for mark in marks if isinstance(mark, np.floating)))
@@ -190,7 +234,10 @@ def _invalid(
     variable: Any, kind: np.dtype[Any], stored: Floats, cells: Floats
 ) -> NDArray[np.bool_]:
     """Return which cells lie outside the valid range."""
-    low, high = variable.attrs.get("valid_range", (None, None))
+    both = variable.attrs.get("valid_range", (None, None))
+    if isinstance(both, str):  # JSON keeps whole numbers whole, and so packed
+        both = map(json.loads, re.findall(r"-?\d[\d.eE+-]*", both))
+    low, high = both
     limits = variable.attrs.get("valid_min", low), variable.attrs.get("valid_max", high)
     outside = np.zeros(len(cells), bool)
     for given, sign in zip(limits, (-1, 1), strict=True):

@@ -27,7 +27,8 @@ from hdsa_tape.observations.table import (
 from hdsa_tape.progress import say
 
 DEVIATION = "standard_deviation"
-_MULTIPLE = re.compile(r"(?i)\b(1\.\d+|[2-9])[ -]?(σ|sigma|sd)|\b9\d ?%")
+MULTIPLE = re.compile(r"(?i)\b(1\.\d+|[2-9]|two|three)[ -]?(σ|sigma|sd)|\b9\d ?%")
+"""Words for an error that is several standard deviations."""
 
 
 @dataclass
@@ -276,7 +277,7 @@ def _scale_deviations(
 
 def _convert_deviations(readings: Readings, quantity: str, rows: Any, target: str) -> None:
     unit = readings.units[DEVIATION]
-    if _MULTIPLE.search(unit):
+    if MULTIPLE.search(unit):
         raise InputError(
             f"{readings.source}: the standard deviation is marked {unit!r}, and so is a multiple "
             "of one; divide it, or leave it out with columns={'standard_deviation': None}"

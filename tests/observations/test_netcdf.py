@@ -227,3 +227,46 @@ def test_a_small_file_that_declares_a_huge_grid(tmp_path):
             file.create_variable(name, ("x",), float, chunks=(1000,))
     with pytest.raises(InputError, match="more than the limit"):
         read_observations(tmp_path / "huge.nc")
+
+
+def test_components_named_x_and_y_are_no_places(grid):
+    cells = ("lat", "lon")
+    parts = {name: (cells, -U, {"units": "nT"}) for name in "XY"}
+    assert_on_the_map(grid({"F": (cells, U), **parts}, {"lon": X, "lat": Y}, quantity="F"))
+
+
+def test_listed_places_are_preferred_to_the_axes_of_a_turned_grid(grid):
+    east = (MAP, U / 4, {"standard_name": "projection_x_coordinate"})
+    north = (MAP, 3 * U / 4, {"standard_name": "projection_y_coordinate"})
+    assert_on_the_map(grid({"u": (MAP, U, {"coordinates": "a b"}), "a": east, "b": north}))
+    unlisted = grid({"u": (MAP, U), "a": east, "b": north})
+    assert "x is 'x' and not 'a'" in unlisted.notes[0]
+
+
+def test_soundings_whose_variables_are_all_named_like_axes(grid):
+    points = {"x": ("n", X), "y": ("n", X), "z": ("n", -X)}
+    assert grid(points, {}, quantity="z").value.tolist() == (-X).tolist()
+
+
+@pytest.mark.parametrize("words", ["95% confidence interval", "2-sigma error", "Error Variance"])
+def test_an_interval_is_no_standard_deviation(grid, words):
+    table = grid({"u": (MAP, U), "u_err": (MAP, U / 9, {"long_name": words})})
+    assert np.isnan(table.standard_deviation).all()
+    assert words in table.notes[0]
+
+
+def test_attributes_outside_the_conventions(grid):
+    assert grid({"u": ("x", X, {"valid_range": "0, 40.5"})}, {"x": X}).value.tolist() == [10, 30]
+    assert "not applied: Slope" in grid({"u": ("x", X, {"Slope": 0.1})}, {"x": X}).notes[0]
+    dataset = xr.Dataset({"u": ("x", X)}, {"x": X}, {"missing_value": 30})
+    assert read_observations(dataset).value.tolist() == [10, 50]
+    dataset.u.attrs["missing_value"] = 50
+    assert read_observations(dataset).value.tolist() == [10, 30]
+
+
+def test_a_valid_range_does_not_outlive_the_packing():
+    packing = {"scale_factor": 0.5, "valid_range": np.int16([20, 90])}
+    opened = xr.decode_cf(xr.Dataset({"u": ("x", np.int16([22, 42, 62]), packing)}, {"x": X}))
+    table = read_observations(opened.u.where(opened.x < 40))
+    assert table.value.tolist() == [11, 21]
+    assert "valid_range" in table.notes[0]
