@@ -118,6 +118,7 @@ def elapsed(
         taken = zones.described(start_zone or (named or ["UTC"])[0])
         notes.append(f"the time zone of the dates is {shown}, and that of origin= is {taken}")
     if named and not start_zone:
+        named.sort(key=lambda name: name != names[codes[0]])  # the first date's is the likeliest
         start_zone = named[0]
         if len({zones.zone_of(name) or name for name in named}) > 1:
             cause = (

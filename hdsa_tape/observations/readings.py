@@ -358,7 +358,9 @@ def _count_time(readings: Readings, request: Request) -> None:
             "after the column's name or number, as in columns={'time': 't (min)'}"
         )
     elif target and unit and not units.same(unit, target):
-        if not (factors := units.conversion(unit, target)):
+        factors = units.conversion(unit, target)
+        # Pint takes these for hectohours, decidays and so on.
+        if not factors or unit in ("hh", "hs", "dd", "ds"):
             raise InputError(
                 f"{readings.source}: its times in {unit} cannot be converted to {target}; state "
                 "their unit after the column's number from 0, as in columns={'time': '0 (min)'}"

@@ -15,7 +15,9 @@ from hdsa_tape.observations.header import text_of
 from hdsa_tape.observations.numerals import is_gap, is_number
 from hdsa_tape.observations.request import Request
 
-_OF_ZONE = re.compile(r"(?i)zone|\btz|(utc|gmt).offset|\b(times?|timestamps?|dates)\b")
+_OF_ZONE = re.compile(
+    r"(?i)zone|\btz|offset.*(utc|gmt)|(utc|gmt).offset|\b(time(stamp)?s?|dates)\b"
+)
 
 
 def read_times(
@@ -50,7 +52,17 @@ def read_times(
             "origin= out, or name the column of dates with columns={'time': ...}. A spreadsheet's "
             "serial numbers are read as 'date (days since 1899-12-30)'"
         )
+    if request.origin is not None and request.time_zone is None:
+        _note_unused_zone(sheet, columns)
     return None
+
+
+def _note_unused_zone(sheet: Sheet, columns: ColumnRoles) -> None:
+    """Own up to a zone in a title, where the times count from a date that names none."""
+    unit = sheet.headings[columns.of["time"]].time_unit
+    zone = _stated_zones(sheet, columns)
+    if isinstance(zone, str) and zone and not zones.named_in(unit):
+        sheet.notes.append(f"the time zone {zone} is not applied to {unit!r}; time_zone= would be")
 
 
 def _dates(sheet: Sheet, columns: ColumnRoles, request: Request) -> tuple[Floats, Faults]:

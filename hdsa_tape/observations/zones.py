@@ -45,9 +45,14 @@ _EXACT = re.compile(
     # In prose, "west" and "est" are words.
     rf"|(?:{_SHORT}|(?<=[_(\[])(?i:{_SHORT}))(?![A-Za-z]))"
 )
-_LABELLED = re.compile(r"(?i)(?:time.?zone|\btz|(?:utc|gmt).offset)[^\w+-]+([+-]?)(?=\d)")
+_LABELLED = re.compile(
+    r"(?i)(?:time.?zone|\btz|(?:utc|gmt).offset|offset (?:from|to) (?:utc|gmt))"
+    r"(?:[ _(\[]+(?:h|hrs?|hours|min|minutes|s|sec|seconds)\b)?[^\w+-]+([+-]?)(?=\d)"
+)
 _VAGUE = re.compile(
-    r"(?<![A-Za-z])(?:(?i:local|eastern|central|mountain|pacific|ist|l[sd]?t)|[ECMP]T"
+    r"(?<![A-Za-z])(?:(?i:local|ist|l[sd]?t|(?:[a-z]+ )?(?:standard|daylight|summer) time)|[ECMP]T"
+    # A "Central well field" is no zone.
+    r"|(?i:(?:eastern|central|mountain|pacific)(?! (?!time|standard|daylight|europe)[a-z]))"
     r"|(?<=[(\[])[A-Z]{2,3}T)(?![A-Za-z])"
 )
 
@@ -76,6 +81,8 @@ def named_in(text: str) -> str:
     """Return the zone that a text names, or "". It may be too vague to use, as "local" is."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", text.replace("−", "-"))
     spaced = _LABELLED.sub(lambda found: " UTC" + (found[1] or "+"), spaced)
+    spaced = re.sub(r"\(([+-]\d\d?)\)", r"(UTC\1)", spaced)
+    spaced = re.sub(r"(?i)\bnot (?:in )?(?:local(?: standard)?|standard|summer)\b", "", spaced)
     names = _EXACT.findall(spaced)
     if all(zone_of(name) == UTC for name in names):  # as in "local time, not UTC"
         names += _VAGUE.findall(spaced)

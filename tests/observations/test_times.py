@@ -30,6 +30,11 @@ def series(header, first="2019-07-08 14:00", second="2019-07-08 15:30"):
         ("# Time zone: America/Denver\ntime", -6),
         ("# All times are in PST\n# made 2020-01-01 10:00 CET\ntime", -8),
         ("UTC offset,-7\ntime", -7),
+        ("# UTC offset (hours): -7\ntime", -7),
+        ("# Offset from UTC: -7\ntime", -7),
+        ("time (+02)", 2),
+        ("# All times are in UTC (not local time)\ntime", 0),
+        ("# Time series from the Central well field\ntime", 0),
         ("# dates from the west well, in uS/cm\ntime", 0),
     ],
 )
@@ -84,10 +89,12 @@ def test_the_option_settles_a_zone(read):
         (series("time (local)"), None, "row 2: .*'local' is not known.*time_zone="),
         (series("time (IST)"), None, "'IST' is not known"),
         (series("time (EST/EDT)"), None, "'EST or EDT' is not known"),
+        (series("time (Alaska Standard Time)"), None, "'Alaska Standard Time' is not known"),
+        (series("# UTC offset (min): -420\ntime"), None, "is not known"),
         (series("time_utc_minus_5"), None, "is not known"),
         ("time,tz,level\n2019-07-08 14:00,-300,1\n", None, "'-300' is not known"),
         (series("time (Europe/Oslo)", "2019-10-27 02:30"), None, "row 2: .*skips or repeats"),
-        (series("time", "2019-03-01 02:30 EST", "2019-04-01 02:30 EDT"), "2019-03-01", "origin="),
+        (series("time", "2019-03-01 02:30 EST", "2019-04-01 02:30 EDT"), "2019-03-01", "0 EST'"),
     ],
 )
 def test_a_zone_that_is_open_is_refused(read, text, origin, cause):
@@ -145,6 +152,8 @@ def test_times_without_a_unit_are_owned_up_to(read):
     assert "no unit" in table.notes[0]
     with pytest.raises(InputError, match="10 s cannot be converted"):
         read(series("time (10 s)", 1, 2), time_unit="h", **WELL)
+    with pytest.raises(InputError, match="hh cannot be converted"):
+        read(series("time (hh)", 1, 2), time_unit="h", **WELL)
 
 
 def test_durations_are_no_times_of_day(read):
@@ -154,3 +163,9 @@ def test_durations_are_no_times_of_day(read):
         read(text, **WELL)
     with pytest.raises(InputError, match="row 2: .*'01:30' is not h:mm:ss"):
         read(series("elapsed", "01:30", "02:30"), time_unit="h", **WELL)
+
+
+def test_a_title_s_zone_above_counted_times_is_owned_up_to(read):
+    text = series("# Time zone: EST\ntime (hours since 2019-07-08)", 14, 15)
+    assert "EST is not applied" in read(text, **NOON).notes[0]
+    assert read(text, time_zone="EST", **NOON).time.tolist() == [7, 8]
