@@ -146,6 +146,11 @@ def _stated_units(sheet: Sheet, columns: ColumnRoles, request: Request) -> dict[
         measured = sheet.headings[values[0]] if values else heading("")
         stated[DEVIATION] = sheet.headings[of[DEVIATION]].deviation_unit(measured)
         shares = [Share in map(type, sheet.sample(i)) for i in (of[DEVIATION], *values)]
+        if {Share, float} <= set(map(type, sheet.columns[of[DEVIATION]])) and not any(shares[1:]):
+            raise sheet.refusal(
+                f"{sheet.label(of[DEVIATION])} shows some cells as percentages and some not; "
+                "give all the standard deviations as one kind"
+            )
         if shares[0]:
             stated[DEVIATION] = "" if any(shares[1:]) else FRACTION_OF_VALUE
     if request.columns.get("value") == ():  # the deviations are to be in their unit all the same

@@ -192,6 +192,8 @@ def test_a_deviation_that_a_workbook_shows_in_percent(read):
     rows = [["quantity", "value", "sd"], ["u", 0.5, 0.04]]
     assert read(workbook(rows, percent=["C2"])).standard_deviation.tolist() == [0.02]
     assert read(workbook(rows, percent=["B2", "C2"])).standard_deviation.tolist() == [0.04]
+    with pytest.raises(InputError, match="some cells as percentages"):
+        read(workbook([*rows, ["v", 0.5, 0.3]], percent=["C2"]))
 
 
 def written(write):
