@@ -255,15 +255,14 @@ def _weighted(given: Any, quantities: list[str]) -> frozenset[str]:
 def _defaults(given: object, quantities: list[str]) -> dict[str, float]:
     """Return the σ by quantity. Further names do no harm, so several Sensors can share them."""
     named = validation.by_name("standard_deviation", given)
-    if named and named.keys().isdisjoint(quantities):
-        raise InputError(
-            f"standard_deviation names {list(named)}, but the quantities are {quantities}."
-        )
-    return {
-        name: validation.nonnegative(f"standard_deviation[{name!r}]", deviation)
-        for name, deviation in named.items()
-        if deviation is not None
-    }
+    defaults = {}
+    for name in quantities:
+        deviation = named.get(name)
+        # NaN says that there is none, as it does in a table.
+        if deviation is None or (isinstance(deviation, float) and np.isnan(deviation)):
+            continue
+        defaults[name] = validation.nonnegative(f"standard_deviation[{name!r}]", deviation)
+    return defaults
 
 
 def _require_mesh(mesh: object) -> None:

@@ -42,6 +42,14 @@ def misfit_matches_the_sum_over_rows(space, seed):
     assert {name: len(data) for name, data in sensors.data.items()} == {"Dye": 3, "head": 1}
 
 
+def test_defaults_that_the_table_does_not_need_do_no_harm():
+    mesh = fd.UnitIntervalMesh(2)
+    table = Observations("head", [[0.5]], [1.0], standard_deviation=0.5)
+    for defaults in ({"dye": 0.1}, {"head": np.nan, "dye": np.inf}):
+        sensors = Sensors(table, mesh, {"head": None}, standard_deviation=defaults)
+        assert sensors.misfit("head", fd.Constant(0.0)) == pytest.approx(2)
+
+
 def logs_match_the_sum_over_rows(space, seed):
     """Two experiments, with loggers that report often and sensors that drift."""
     generator = np.random.default_rng(seed)

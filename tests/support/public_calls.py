@@ -258,7 +258,9 @@ call(
     quantities=NOTHING_ODD.called("times").holding(
         lambda times: {"u": None, "v": times}, NONE | takes("long array")
     ),
-    standard_deviation=NO_NAMES.by_name("u", NONNEGATIVE | NONE),
+    standard_deviation=(NO_NAMES | takes("unknown name")).by_name(
+        "u", NONNEGATIVE | NONE | takes("NaN")
+    ),
     as_weights=FLAG | takes("empty list"),
     tolerance=NONNEGATIVE | NONE,
     interpolate=FLAG,
