@@ -33,6 +33,7 @@ class _Word(NamedTuple):
 
 
 _unanswered: list[_Word] = []
+_given_up: list[_Word] = []
 
 
 @contextmanager
@@ -50,7 +51,9 @@ def require_shared(error: BaseException) -> None:
     """Raise a LoneError unless the others failed too. Call it before going on from an error."""
     if isinstance(error, LoneError):
         raise error
-    if _silence():
+    word = _silence()
+    if word is not None:
+        _given_up.append(word)  # a rank that answers late goes on from its error, and then waits
         raise LoneError(f"only some ranks raised {described(error)}") from error
 
 
@@ -88,7 +91,10 @@ def _end_job() -> None:
     """Abort, if the script has caught a lone failure or called sys.exit: the others still wait."""
     from mpi4py import MPI
 
-    if MPI.Is_finalized() or not (word := _silence()):
+    if MPI.Is_finalized():
+        return
+    word = _given_up[0] if _given_up else _silence()
+    if word is None:
         return
     sys.stdout.flush()
     where = f"[on rank {MPI.COMM_WORLD.rank}]"

@@ -53,6 +53,33 @@ def test_a_script_ends_even_if_it_catches_the_error(fault, words):
     assert done.returncode != 0 and "the fault" in done.stderr, done.stderr
 
 
+LATE = """
+from mpi4py import MPI
+from hdsa_tape import HDSAError, SolveError
+from hdsa_tape.user_code import call_user
+
+def model():
+    raise SolveError("the fault")
+
+comm = MPI.COMM_WORLD
+if comm.rank == 1:
+    comm.Barrier()  # until the other has given up
+try:
+    call_user(comm, model)
+except SolveError:
+    comm.Barrier()
+    comm.recv(source=0)
+except HDSAError:
+    comm.Barrier()
+    comm.Barrier()
+"""
+
+
+def test_a_rank_that_raises_too_late_is_not_left_waiting():
+    done = run([sys.executable, "-c", LATE], ranks=2, check=False)
+    assert done.returncode != 0 and "ending all ranks" in done.stderr, done.stderr
+
+
 def test_an_error_on_all_ranks_is_said_once(tmp_path):
     done = command("taping all raise", "run", FAULTY, "--out", tmp_path)
     assert done.returncode == 1 and done.stderr.count("OSError: the fault") == 1
