@@ -102,6 +102,10 @@ def _on_trial(
         worst = max(attempt.error or 0.0 for attempt in trial.at_full_size)
         to = "to 1%" if worst < 0.01 else f"to {percent(worst)}"
         text = f"Tried at its full size, both ways, the effect of {name} holds {to}."
+        pattern = max(attempt.in_place or 0.0 for attempt in trial.at_full_size)
+        if HOLDS >= pattern > max(worst, 0.01) and percent(pattern) != percent(worst):
+            # verify judges the pattern, so it may find less than this sentence would suggest.
+            text = f"{text[:-1]} in size, and to {percent(pattern)} in its pattern."
         if len(impact.parameters) > 1:
             text += " The others were not tried; verify does that."
         yield Note(text, code="tried")

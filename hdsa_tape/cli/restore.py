@@ -12,6 +12,7 @@ from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.curvature.eigensolvers import EIGENSOLVERS
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.reader import read_stored
 from hdsa_tape.plugins.registry import find
 from hdsa_tape.problem.inverse_problem import model_of
@@ -41,7 +42,10 @@ def restore(directory: str | os.PathLike[str], *, ensemble: Ensemble | None = No
     if stored.settings.get("norm") == "user":
         raise InputError(f"{folder} was analysed in a norm of your own, which is not stored")
     estimate = locate(folder)
-    data = read_stored(folder / OBSERVATIONS) if origin.get("data") else None
+    data = None
+    if origin.get("data"):
+        data = read_stored(folder / OBSERVATIONS)
+        data._conventions = Conventions.stored(origin["data"].get("conventions"))
     recipe = find(origin["problem"])
     defaults = {name: plain(option.default) for name, option in recipe.options.items()}
     chosen = origin.get("options", {})

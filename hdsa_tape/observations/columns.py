@@ -303,7 +303,7 @@ class _Choice:
             causes.append(
                 "no column holds the names of stations=: name it with columns={'station': ...}"
             )
-        if request.origin is not None and "time" not in of:
+        if request.origin is not None and request.like is None and "time" not in of:
             causes.append("origin= is given, but no column has the time: name it with columns=")
         dimension = max((i + 1 for i, axis in enumerate(AXES) if axis in of), default=0)
         place = next(iter(request.stations.values()), request.position)

@@ -158,6 +158,8 @@ def _zones_of(
     each = np.where(own == "", beside, own)
     named = {name for name in set(own) if not zones.is_offset(name)}
     named |= {*each[own == ""], option or ""}
+    if isinstance(stated, str) and zones.zone_of(stated) and not any(named):
+        named.add(stated)
     return *coded(each, len(rows), str), sorted(named - {""})
 
 

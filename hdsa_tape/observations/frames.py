@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
+from hdsa_tape.observations import zones
 from hdsa_tape.observations.body import Sheet
 from hdsa_tape.observations.entries import label
 from hdsa_tape.observations.header import heading
@@ -26,10 +28,26 @@ def frame_sheet(frame: Any, source: str) -> Sheet:
             name = "date" if timed else "time"
         if name not in frame.columns and (name is not None or index.dtype.kind not in "iu"):
             columns.append((_name(name), index.to_series()))
-    sheet = Sheet(source, [heading(name) for name, _ in columns], 0, None)
+    sheet = Sheet(source, [heading(_zoned(*column)) for column in columns], 0, None)
     sheet.columns = [_cells(column) for _, column in columns]
     sheet.row = np.arange(1, len(frame) + 1)
     return sheet
+
+
+def stations_frame(array: Any, source: str) -> Any:
+    """Return an xarray object as a DataFrame, with each variable's unit after its name."""
+    if hasattr(array, "to_dataset"):
+        array = array.to_dataset(name="value" if array.name is None else array.name)
+    require_size(source, math.prod(array.sizes.values()), len(array.variables))
+    stated = {name: one.attrs.get("units") for name, one in array.variables.items()}
+    names = {name: f"{name} ({unit})" for name, unit in stated.items() if unit}
+    return array.to_dataframe().reset_index().rename(columns=names)
+
+
+def _zoned(name: str, column: Any) -> str:
+    """Return a column's name with its time zone, which as text it would lose but for the offset."""
+    zone = str(getattr(column.dtype, "tz", ""))
+    return f"{name} ({zone})" if zone and zones.zone_of(zone) and not heading(name).unit else name
 
 
 def _name(name: Any) -> str:

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.body import read_sheet
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.formats import BINARY, WORDED, refuse_format
-from hdsa_tape.observations.frames import frame_sheet
+from hdsa_tape.observations.frames import frame_sheet, stations_frame
 from hdsa_tape.observations.grids import is_grid, read_dataset, read_grid
 from hdsa_tape.observations.readings import Readings, finish
 from hdsa_tape.observations.request import (
@@ -118,6 +119,20 @@ def read_stored(file: File) -> Observations:
     return _read(file, Request(missing=(), stored=True))
 
 
+def read_candidates(file: File | pd.DataFrame, data: Observations | None) -> Observations:
+    """Read a table without values, in the units and by the clock of the data that it goes with."""
+    like = Conventions() if data is None else data._conventions
+    request = Request(
+        columns={"value": ()},
+        quantity=data.quantities[0] if data and len(data.quantities) == 1 else None,
+        origin=like.origin,
+        time_unit=like.time_unit,
+        time_zone=like.time_zone,
+        like=like,
+    )
+    return _read(file, request)
+
+
 def is_frame(given: Any) -> bool:
     """Return whether something is a DataFrame or a Series."""
     return _is_of(given, "pandas", "DataFrame", "Series")
@@ -130,6 +145,9 @@ def _is_of(given: Any, library: str, *kinds: str) -> bool:
 
 def _read(file: Any, request: Request) -> Observations:
     source = f"the {type(file).__name__}"
+    if request.stations and _is_of(file, "xarray", "Dataset", "DataArray"):
+        # Its places are names, so it is a table and no grid.
+        file = stations_frame(file, source)
     if isinstance(file, str | bytes | os.PathLike):
         readings = _read_file(os.fsdecode(file), request)
     elif is_frame(file):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import dates, units
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import coded
 from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills, outliers
 from hdsa_tape.observations.header import FRACTION_OF_VALUE, PERCENT_OF_VALUE
@@ -45,6 +46,8 @@ class Readings:
         That of times which count from a date.
     unused_note
         The note that lists the columns which are not read, if there are any.
+    value_units
+        By quantity, the unit that its values were brought to, if its rows state several.
     """
 
     source: str
@@ -55,6 +58,7 @@ class Readings:
     notes: list[str] = field(default_factory=list)
     calendar: str = "standard"
     unused_note: str | None = None
+    value_units: dict[str, str] = field(default_factory=dict)
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop the other rows."""
@@ -109,9 +113,19 @@ def finish(readings: Readings, request: Request) -> Observations:
             f"{error}. If another column tells them apart, give it in columns= as the time, z, "
             f"the station or the experiment; {readings.unused_note}"
         ) from None
+    table._conventions = _conventions(readings, request, table.quantities)
     for note in table.notes:
         say(note)
     return table
+
+
+def _conventions(readings: Readings, request: Request, quantities: Iterable[str]) -> Conventions:
+    stated = readings.units.get("time", "")
+    time_unit = request.time_unit or (stated if units.kind_of(stated) == "time" else None)
+    origin = None if request.origin is None else str(request.origin)
+    of_values = readings.units.get("value", "")
+    by_quantity = {name: readings.value_units.get(name, of_values) for name in quantities}
+    return Conventions(time_unit, origin, request.time_zone, by_quantity)
 
 
 def _skip_gaps(readings: Readings, request: Request) -> list[int]:
@@ -198,6 +212,9 @@ def _agree_on_values(readings: Readings, request: Request) -> None:
         counts = np.bincount(codes[rows], minlength=len(names))
         present = {names[i]: int(counts[i]) for i in np.flatnonzero(counts) if names[i]}
         target = stated or _commonest(present)
+        if request.like is not None:
+            target = request.like.units.get(quantity) or target
+        readings.value_units[quantity] = target
         for unit in present:
             in_unit = rows[names[codes[rows]] == unit] if len(names) > 1 else rows
             _convert_values(readings, quantity, in_unit, unit, target)
@@ -352,6 +369,10 @@ def _count_time(readings: Readings, request: Request) -> None:
         dates.require_origin(readings.source, f"{times[0]:g} {unit}", request)
         counted = dates.recounted(times, unit, readings.calendar, request, readings.notes)
         readings.numbers["time"] = counted
+    elif unit and not target and request.like is not None:
+        readings.notes.append(
+            f"its times are in {unit}, and are taken as they stand, as the data's unit is unknown"
+        )
     elif target and not unit and not np.isnan(times).all():
         readings.notes.append(
             f"the time has no unit, and is taken to be in {target}; to state another, write it "

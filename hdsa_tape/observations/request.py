@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import units, zones
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import as_numbers
 from hdsa_tape.observations.table import AXES, fold
 
@@ -29,6 +30,7 @@ class Request:
     """The options of `read_observations`. An empty tuple in `columns` stands for None.
 
     `stored` marks a table that `to_csv` wrote: it has no comments, and no limit on its size.
+    `like` is of the data that a file of candidates goes with, which need not hold dates as they do.
     """
 
     columns: Mapping[str, tuple[Reference, ...]] = field(default_factory=dict)
@@ -43,6 +45,7 @@ class Request:
     encoding: str | None = None
     sheet: str | None = None
     stored: bool = False
+    like: Conventions | None = None
 
     def __post_init__(self) -> None:
         for option in ("quantity", "time_unit", "time_zone", "decimal", "encoding", "sheet"):

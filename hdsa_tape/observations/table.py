@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from hdsa_tape import validation
 from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import Codes, as_names, as_numbers, coded, label
 
 AXES = ("x", "y", "z")
@@ -111,6 +112,7 @@ class Observations:
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"source must be a name, not {source!r}")
         self.source = source
+        self._conventions = Conventions()
         self.skipped = validation.whole("skipped", skipped)
         self.notes = _sentences(notes)
         points = as_numbers("coordinates", coordinates)
@@ -232,7 +234,9 @@ class Observations:
             raise InputError("rows are picked by a mask, a list or a slice: table[table.time > 0]")
         if not picked.size:
             raise InputError(f"none of the rows of {self.source} is picked")
-        return self._with({name: getattr(self, name)[picked] for name in (*COLUMNS, "row")})
+        table = self._with({name: getattr(self, name)[picked] for name in (*COLUMNS, "row")})
+        table._conventions = self._conventions
+        return table
 
     def select(self, quantity: str) -> Observations:
         """Return the rows of one quantity."""
@@ -251,7 +255,10 @@ class Observations:
         """
         if unknown := [name for name in columns if name not in COLUMNS]:
             raise InputError(f"a table has no column {unknown[0]!r}, only {', '.join(COLUMNS)}")
-        return self._with({name: getattr(self, name) for name in (*COLUMNS, "row")} | columns)
+        table = self._with({name: getattr(self, name) for name in (*COLUMNS, "row")} | columns)
+        if columns.keys().isdisjoint({"quantity", "time", "value"}):  # else they may be rescaled
+            table._conventions = self._conventions
+        return table
 
     def to_csv(self) -> str:
         """Return the table as CSV text, which `read_observations` reads back to the last bit."""

@@ -46,7 +46,8 @@ def read_times(
     compact = all(map(dates.is_date, cells))  # as 20200301 is
     if compact and (request.origin is not None or heading.role == "date"):
         return _dates(sheet, columns, request)
-    if request.origin is not None and not dates.is_since(heading.time_unit):
+    wants_dates = request.origin is not None and request.like is None
+    if wants_dates and not dates.is_since(heading.time_unit):
         raise sheet.refusal(
             f"origin= is for dates, but {sheet.label(column)} holds {cells[0]!r}; leave "
             "origin= out, or name the column of dates with columns={'time': ...}. A spreadsheet's "

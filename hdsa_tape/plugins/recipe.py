@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import traceback
 from collections.abc import Callable, Iterable
+from dataclasses import asdict
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -117,7 +118,11 @@ class Recipe:
         stored = None
         if data is not None:
             digest = hashlib.sha256(data.to_csv().encode()).hexdigest()
-            stored = {"path": data.source, "sha256": digest}
+            stored = {
+                "path": data.source,
+                "sha256": digest,
+                "conventions": asdict(data._conventions),
+            }
         return {
             "problem": self.name,
             "options": {k: v.resolve() if isinstance(v, Path) else v for k, v in options.items()},

@@ -487,8 +487,9 @@ def internals(problem: InverseProblem) -> Internals:
     """Return what the layers above keep with a problem, or refuse anything else than one."""
     if not isinstance(problem, InverseProblem):
         raise InputError(
-            f"Expected an InverseProblem as the problem, not {validation.shown(problem)}. Wrap "
-            "your functional: InverseProblem(Jhat, regularization=R, parameters={...})."
+            f"Expected an InverseProblem as the problem, not {validation.shown(problem)}. Pass "
+            "the one that you made by InverseProblem.from_function(model, z, theta), or wrap your "
+            "functional: InverseProblem(Jhat, regularization=R, parameters={...})."
         )
     return problem._internals
 

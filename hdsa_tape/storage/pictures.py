@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hdsa_tape.aliases import Indices
+from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage.containers import new_archive, open_archive, put
 
@@ -72,6 +73,13 @@ def load_pictures(
     path = Path(directory) / PICTURES
     if not path.exists():
         return []
+    try:
+        return _read(path, rank, leader)
+    except InputError as error:
+        raise InputError(f"{error}. Move it away to make the report without its maps.") from error
+
+
+def _read(path: Path, rank: int | None, leader: str | None) -> list[Picture]:
     with open_archive(path) as archive:
         names = archive["names"].tolist()
         magnitudes = archive.get("magnitudes", [False] * len(names))

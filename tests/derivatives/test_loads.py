@@ -1,5 +1,7 @@
 """Assembled loads, of which stock pyadjoint records little, against fresh runs."""
 
+import operator
+
 import firedrake as fd
 import pytest
 from firedrake import Cofunction, Constant, Function, TestFunction, TrialFunction, assemble, dx
@@ -204,3 +206,10 @@ def test_a_zero_that_a_bare_tape_cannot_place_is_named(steps, start):
 def test_a_function_may_zero_a_part(start):
     model = model_of(part_zeroed, start)
     assert_matches_fresh_runs(model, function_problem(model))
+
+
+@pytest.mark.parametrize("update", [operator.iadd, operator.isub, lambda a, _: operator.imul(a, 2)])
+def test_an_update_that_stock_cannot_tape_is_named(update):
+    model = model_of(lambda kit: kit.solved(update(kit.load(), kit.load(kit.f))), 0.3)
+    with pytest.raises(TapeError, match=r"test_loads.py, line \d+.*load.assign\(load \+ other\)"):
+        function_problem(model)

@@ -15,12 +15,16 @@ from hdsa_tape.linalg.nystrom import Jacobian
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.observations.header import heading
-from hdsa_tape.observations.reader import is_frame, read_observations
-from hdsa_tape.observations.table import AXES, Observations, codes
+from hdsa_tape.observations.reader import is_frame, read_candidates
+from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.problem.probes import Probes
 
 Candidates = Observations | str | os.PathLike[str] | ArrayLike
+_WHAT_AND_WHEN = (
+    "Points alone do not say what is read there, and when. Give the candidates as "
+    "Observations(quantity, points, time=...) or as a file with such columns"
+)
 
 
 def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool) -> Observations:
@@ -30,21 +34,26 @@ def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool
     if isinstance(given, Observations):
         return given
     if isinstance(given, str | os.PathLike) or _says_more_than_places(given):
-        return read_observations(given, columns={"value": None}, quantity=sole)
+        table = read_candidates(given, known)
+        has_times = not np.isnan(table.time).all()
+        if has_times or known is None or sole is None or np.isnan(known.time).all():
+            return table
+        return _at_the_times_of(known, table, by_station)
     validation.numbers("candidates", given, "Observations, a file or an array of points")
-    times = np.unique(known.time) if known else np.zeros(0)
-    if sole is None or (len(times) > 1 and not by_station):
-        other = ", or pass by_station=True for the times of the data" if sole else ""
-        raise InputError(
-            "Points alone do not say what is read there, and when. Give the candidates as "
-            f"Observations(quantity, points, time=...){other}."
-        )
-    points = Observations(sole, given, source="the candidates")
-    places = np.tile(points.coordinates, (len(times), 1))
-    rows = np.tile(points.row, len(times))
-    return Observations(
-        sole, places, time=np.repeat(times, len(points)), row=rows, source=points.source
-    )
+    if known is None or sole is None:
+        raise InputError(f"{_WHAT_AND_WHEN}.")
+    return _at_the_times_of(known, Observations(sole, given, source="the candidates"), by_station)
+
+
+def _at_the_times_of(data: Observations, places: Observations, by_station: bool) -> Observations:
+    """Return a row for each of some places at each of the times of the data."""
+    times = np.unique(data.time)
+    if len(times) > 1 and not by_station:
+        raise InputError(f"{_WHAT_AND_WHEN}, or pass by_station=True for the times of the data.")
+    rows = np.tile(np.arange(len(places)), len(times))
+    columns = {name: getattr(places, name)[rows] for name in (*COLUMNS, "row")}
+    columns["time"] = np.repeat(times, len(places))
+    return Observations(**columns, source=places.source, notes=places.notes)
 
 
 def _says_more_than_places(given: Any) -> bool:

@@ -109,7 +109,7 @@ class PredictionSummary(Summary):
             [_row(row.heading, row.before, row.after, row.change) for row in self.controls],
         )
         yield Table(
-            "The new θ",
+            "The change of θ",
             ["Parameter", "Entries changed", "Smallest", "Largest"],
             [[row.parameter, row.entries, row.smallest, row.largest] for row in self.theta],
         )
