@@ -108,6 +108,12 @@ def whole(name: str, value: Any, least: int = 0, most: int | None = None) -> int
     return int(value)
 
 
+def counted(value: Any) -> Any:
+    """Return a float that is whole as an int, for a count that arithmetic may have given."""
+    plain = _plain(value)
+    return int(plain) if isinstance(plain, float) and plain.is_integer() else value
+
+
 def flag(name: str, value: object) -> bool:
     """Return True or False, for which 1, and 0 or None, may stand. Text such as "no" may not."""
     if value is None or isinstance(_plain(value), bool) or _as_float(value) in (0, 1):

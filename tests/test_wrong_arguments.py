@@ -192,6 +192,9 @@ def test_a_study_takes_other_spellings(study):
     options = {"seed": np.int64(0), "gauss_newton": 0, "projected": 1, "progress": None}
     again = ht.analyze(study.problem, np.float32(1), **options)
     assert again.ranking == pytest.approx(result.ranking)
+    assert ht.Observations("u", [[0.5]], skipped=1.0).skipped == 1
+    scaled = [ht.budget(result, 0.5, residual_variance=True, data_count=n) for n in (30, 3e1)]
+    assert scaled[0].estimate.total == scaled[1].estimate.total
     assert result.leading(None) == result.leading(np.int8(100))
     plain = ht.budget(result, {"gain": 0.5, "shift": 1.0}).estimate.total
     for gain, shift in [(fd.Constant(0.5), fd.Constant(1.0)), ((0.5,), study.z > 0)]:

@@ -258,6 +258,8 @@ def _defaults(given: object, quantities: list[str]) -> dict[str, float]:
     defaults = {}
     for name in quantities:
         deviation = named.get(name)
+        if isinstance(deviation, np.ndarray) and deviation.size == 1:
+            deviation = deviation.reshape(())
         # NaN says that there is none, as it does in a table.
         if deviation is None or (isinstance(deviation, float) and np.isnan(deviation)):
             continue
@@ -281,8 +283,7 @@ def _require_step(quantity: str, step: object, times: Array | None) -> None:
         if step is not None:
             raise InputError(f"{quantity!r} is steady, so its misfit takes no step")
         return
-    if isinstance(step, float | np.floating) and step.is_integer():  # as from np.round(t / dt)
-        step = int(step)
+    step = validation.counted(step)
     if not validation.is_whole(step, 0, len(times) - 1):
         raise InputError(
             f"{quantity!r} needs a step from 0 to {len(times) - 1}, not {validation.shown(step)}"

@@ -113,7 +113,7 @@ class Observations:
             raise InputError(f"source must be a name, not {source!r}")
         self.source = source
         self._conventions = Conventions()
-        self.skipped = validation.whole("skipped", skipped)
+        self.skipped = validation.whole("skipped", validation.counted(skipped))
         self.notes = _sentences(notes)
         points = as_numbers("coordinates", coordinates)
         if points.ndim != 2 or points.shape[1] > len(AXES):

@@ -54,6 +54,8 @@ def test_a_section_of_the_report_is_as_it_was(reported, title):
     section = report_sections(reported)[title]
     # The key to the sensors has moved from a map's title to its legend.
     recorded = [line.replace(" (◇ sensors)", "") for line in SECTIONS[title]["lines"]]
+    # That table holds the changes.
+    recorded = [line.replace("The new θ", "The change of θ") for line in recorded]
     assert section["lines"] == recorded
     assert_same(SECTIONS[title]["figures"], section["figures"], ROUNDING, "figures")
 

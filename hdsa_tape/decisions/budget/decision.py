@@ -141,7 +141,7 @@ def budget(
     sigma.require_stated("; 0 leaves the noise alone")
     skipped = unmeasurable(solution.problem)
     plan = _plan(sigma.space, measure, measurement_error, skipped)
-    validation.optional(validation.whole, "data_count", data_count)
+    data_count = validation.optional(validation.whole, "data_count", validation.counted(data_count))
     count = None
     if validation.flag("residual_variance", residual_variance):
         count = validation.whole("data_count", data_count or count_data(result.solution), 1)

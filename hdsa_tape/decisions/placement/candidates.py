@@ -23,7 +23,7 @@ from hdsa_tape.problem.probes import Probes
 Candidates = Observations | str | os.PathLike[str] | ArrayLike
 _WHAT_AND_WHEN = (
     "Points alone do not say what is read there, and when. Give the candidates as "
-    "Observations(quantity, points, time=...) or as a file with such columns"
+    "Observations(quantity, points, time=...)"
 )
 
 

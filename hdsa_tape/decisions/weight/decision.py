@@ -170,7 +170,7 @@ def choose_weight(
     rule = rule_named(rule)
     span = span_of(between)
     given = problem if isinstance(problem, Result) else None
-    count = validation.optional(validation.whole, "data_count", data_count, 1)
+    count = validation.optional(validation.whole, "data_count", validation.counted(data_count), 1)
     lambda_min = validation.optional(validation.positive, "lambda_min", lambda_min)
     validation.choice("engine", engine, ENGINES)
     progress = validation.flag("progress", progress)
