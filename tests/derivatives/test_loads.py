@@ -118,6 +118,16 @@ def sum_that_is_cleared_at_each_step(kit):
 
 
 @right
+def cleared_sum_beside_a_form(kit):
+    load, u = Cofunction(kit.V.dual()), kit.f
+    for _ in range(2):
+        load.zero()
+        load.assign(load + kit.load())
+        u = kit.solved(load + kit.form(u))
+    return u
+
+
+@right
 def zeroed_between_two_solves(kit):
     load = kit.load()
     u = kit.solved(load)
@@ -153,6 +163,14 @@ def switched_off_beside_a_form(kit):
     load = kit.load()
     u = kit.solved(load + kit.form(kit.f))
     load.zero()
+    return kit.solved(load + kit.form(u))
+
+
+def cleared_before_its_first_use(kit):
+    load = kit.load()
+    load.zero()
+    u = kit.solved(load + kit.form(kit.f))
+    load.assign(load + kit.load())
     return kit.solved(load + kit.form(u))
 
 
@@ -192,6 +210,7 @@ def test_loads_are_read_rightly(name, make, start):
     [
         (switched_off_beside_a_form, 0.0),
         (switched_off_beside_a_form, 0.3),
+        (cleared_before_its_first_use, 0.0),
         (zeroed_on_a_subset, 0.3),
     ],
 )

@@ -108,9 +108,8 @@ class BareAudit(Audit):
             if len(possible) > 1:
                 doubts[condition] = ()
         for variable in notes.guesses:
-            doubts[
-                reader.shared(variable, partial(first_values.cause, variable.output, block))
-            ] = ()
+            cause = reader.shared(variable, partial(first_values.cause, variable.output, block))
+            doubts[cause] = ()
         for variable in self._loads.in_doubt(block):
             load = variable.output
             doubts[reader.shared(("zeroed", id(load)), partial(zeroed_loads.cause, load))] = ()

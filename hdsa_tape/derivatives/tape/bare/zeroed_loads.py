@@ -73,8 +73,17 @@ class ZeroedLoads:
             return False
         if self._last_recorded.get(version, -1) > self._reader.position:
             return False
+        if key in self._switched_off or not self._is_sum(version):
+            return True
         # A sum that is cleared at each step is read at least once before that.
-        return key in self._switched_off or self._first_read[version] is not block
+        return self._first_read[version] is not block
+
+    def _is_sum(self, version: BlockVariable) -> bool:
+        """Whether a version was made by adding to the load's own values."""
+        maker = self._reader.history.order.makers.get(version)
+        if maker is None:
+            return False
+        return any(read.output is version.output for read in maker.get_dependencies())
 
     def refuse_unseen(self, block: Block) -> None:
         """Raise TapeError if the run's values cannot tell whether the block is read rightly."""
