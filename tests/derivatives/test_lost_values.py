@@ -79,6 +79,17 @@ def test_an_update_in_place_may_be_the_first_use(steps, make):
     assert_matches_fresh_runs(model, make(model))
 
 
+def test_an_update_in_place_is_not_blamed_for_a_later_fault():
+    def steps(z, f):
+        u = poisson(z, f, sum_into_a_new_function(z, f))
+        u.dat.data[:] += 1.0
+        u.rename("edited")
+        return u
+
+    with pytest.raises(TapeError, match="'edited' was changed off the tape"):
+        problem_of(model_of(steps))
+
+
 def clock(real, first):
     def steps(z, f):
         V, R = spaces()

@@ -9,6 +9,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.bare import replayed
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
+from hdsa_tape.derivatives.tape.checks.recorded_run import MismatchError
 from hdsa_tape.derivatives.tape.checks.singular_solves import open_singular_solves
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.model_function import quantity_label
@@ -25,9 +26,11 @@ def translate(
 ) -> tuple[ModelGraph, TapeReading, Outcome]:
     """Return a graph that gives what the tape recorded, its reading, and what the run was.
 
-    Where the tape has lost a value, each guess at it is tried. The refusal is that of the first.
+    Where the tape has lost a value, each guess at it is tried. The refusal is that of the first,
+    unless that stopped at an update in place, which the next guess undoes.
     """
     refusals = []
+    late = []
     for guess in _guesses(problem.history):
         graph, reading = _read(problem, budget, guess)
         if graph.unsupported is None:
@@ -35,8 +38,18 @@ def translate(
         try:
             return graph, reading, verify(graph, reading)
         except TapeError as error:
-            refusals.append(error)
-    raise refusals[0]
+            if _is_at_an_update(error, reading):
+                late.append(error)
+            else:
+                refusals.append(error)
+    raise [*refusals, *late][0]
+
+
+def _is_at_an_update(error: TapeError, reading: TapeReading) -> bool:
+    if not isinstance(error, MismatchError):
+        return False
+    block = reading.reader.origins[error.node]
+    return not reading.reader.history.updated.isdisjoint(block.get_dependencies())
 
 
 def _guesses(history: History) -> list[Guess]:
