@@ -34,6 +34,12 @@ def sum_into_a_new_function(z, f):
     return total
 
 
+def sum_in_large_units(z, f):
+    total = untaped(0.4e20)
+    total += 1e20 * poisson(z, f)
+    return 1e-20 * total
+
+
 def sum_into_data(z, f):
     total = untaped(0.4)
     total -= poisson(z, f)
@@ -68,6 +74,7 @@ def part_of_data_updated_in_place(z, f):
     "steps",
     [
         sum_into_a_new_function,
+        sum_in_large_units,
         sum_into_data,
         sum_beside_an_assignment_to_itself,
         part_updated_in_place,

@@ -123,12 +123,13 @@ class Pointwise(Node):
 
 
 def preimage(node: Pointwise, point: Point, x: Variable, y: Array) -> Array:
-    """Return (y − f(0)) / (f(1) − f(0)): the input x that gives y, if f is affine in it."""
+    """Return s (y − f(0)) / (f(s) − f(0)): the input x that gives y, if f is affine in it."""
+    step = np.maximum(np.abs(y), 1.0)  # a step of 1 is lost in the rounding of a large sum
     images = []
-    for trial in (0.0, 1.0):
+    for trial in (np.zeros_like(step), step):
         there = point.scratch()
-        there.values[x] = np.full(x.layout.local_size, trial)
+        there.values[x] = trial
         images.append(node.evaluate(there)[0])
     with np.errstate(all="ignore"):
-        found: Array = (y - images[0]) / (images[1] - images[0])
+        found: Array = (y - images[0]) / (images[1] - images[0]) * step
     return found
