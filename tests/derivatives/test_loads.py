@@ -212,6 +212,7 @@ def test_loads_are_read_rightly(name, make, start):
         (switched_off_beside_a_form, 0.3),
         (cleared_before_its_first_use, 0.0),
         (zeroed_on_a_subset, 0.3),
+        (part_zeroed, 0.0),
     ],
 )
 def test_a_zero_that_a_bare_tape_cannot_place_is_named(steps, start):

@@ -7,7 +7,7 @@ all where a solve reads the load beside a form, as stock pyadjoint records nothi
 from __future__ import annotations
 
 from collections import defaultdict
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +15,7 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.derivatives.equations.arrays import to_arrays
+from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.contents import is_floating
 from hdsa_tape.derivatives.tape.objects import name_of
@@ -35,7 +36,9 @@ class ZeroedLoads:
         self._reader = reader
         history = reader.history
         versions = defaultdict(list)
-        for version in block_variables(history.blocks):
+        on_tape = block_variables(history.blocks)
+        self._last = {id(version.output): version for version in on_tape}
+        for version in on_tape:
             if isinstance(version.output, fd.Cofunction) and not is_floating(version.output):
                 versions[id(version.output)].append(version)
         self._switched_off: set[int] = set()
@@ -94,6 +97,25 @@ class ZeroedLoads:
                 raise blame(cause(version.output))
             if varying and not any(x.layout.norm(reader.preview(x)) for x in varying):
                 raise blame(cause(version.output))
+        for version in reader.history.reads(block):
+            for x in self._parts_in_doubt(version):
+                if x.sources and not x.layout.norm(reader.preview(x)):
+                    raise blame(cause(version.output))
+
+    def _parts_in_doubt(self, version: BlockVariable) -> list[Variable]:
+        """Return the parts of a mixed load that the script has taken, and handled off the tape."""
+        load = version.output
+        if not isinstance(load, fd.Cofunction) or len(load.function_space()) == 1:
+            return []
+        parts = vars(load).get("subfunctions", ())  # made at the first call of `sub`
+        variables = self._reader.value(version)
+        if len(parts) != len(variables):
+            return []
+        if not any(id(part) in self._last for part in parts):
+            return list(variables)
+        last = [self._last.get(id(part), part.block_variable) for part in parts]
+        moved = [known is not part.block_variable for known, part in zip(last, parts, strict=True)]
+        return list(compress(variables, moved))
 
     def is_remnant(self, version: BlockVariable) -> bool:
         """Whether a version that no block made still holds some of one that depends on z or θ."""
