@@ -24,7 +24,13 @@ if __name__ == "__main__":
     raise SystemExit("this is not for hdsa-tape to run")
 """
 
-pytestmark = pytest.mark.usefixtures("own_names")
+
+@pytest.fixture(autouse=True)
+def only_bundled_names(monkeypatch, own_names):
+    """Hide the problems of other test files, whichever of them ran in this process before."""
+    for name, function in list(registry._functions.items()):
+        if not function.__module__.startswith("hdsa_problems"):
+            monkeypatch.delitem(registry._functions, name)
 
 
 def typed(
