@@ -28,7 +28,7 @@ class Seconds(TypedDict):
     analysis: Finite
 
 
-class Settings(TypedDict):
+class StoredSettings(TypedDict):
     eigensolver: str
     lambda_floor: Positive
     projected: bool
@@ -40,7 +40,7 @@ class Settings(TypedDict):
     norm: str
 
 
-class Request(TypedDict):
+class StoredRequest(TypedDict):
     problem: NotRequired[str | None]
     options: NotRequired[Record]
     data: NotRequired[Record | None]
@@ -49,12 +49,12 @@ class Request(TypedDict):
     analysis: NotRequired[Record]
 
 
-class Provenance(Request):
+class Provenance(StoredRequest):
     id: str
     versions: NotRequired[Record]
 
 
-class Comparison(TypedDict):
+class StoredComparison(TypedDict):
     rank: Count
     holds: bool
     same_order_of_names: bool
@@ -62,26 +62,26 @@ class Comparison(TypedDict):
     change: Measured
 
 
-class Bounds(TypedDict):
+class StoredBounds(TypedDict):
     share: Finite
 
 
-class Attempt(TypedDict):
+class StoredAttempt(TypedDict):
     multiple: Finite
 
 
-class Release(TypedDict):
+class StoredRelease(TypedDict):
     share: Finite
     actual: Finite
 
 
-class Trial(TypedDict):
+class StoredTrial(TypedDict):
     """The numbers of a trial that cannot be null. Its own class has the other types."""
 
     linear: Finite
     holds_up_to: Finite
-    attempts: list[Attempt]
-    release: NotRequired[Release | None]
+    attempts: list[StoredAttempt]
+    release: NotRequired[StoredRelease | None]
 
 
 class Diagnostics(TypedDict):
@@ -90,9 +90,9 @@ class Diagnostics(TypedDict):
     converged: bool
     positive_definite: bool
     largest_index: Measured
-    ranking: dict[str, Comparison | None] | None
-    trial: NotRequired[Trial | None]
-    bounds: NotRequired[Bounds | None]
+    ranking: dict[str, StoredComparison | None] | None
+    trial: NotRequired[StoredTrial | None]
+    bounds: NotRequired[StoredBounds | None]
     effect_actions: NotRequired[Count | None]
 
 
@@ -106,7 +106,7 @@ class Accuracy(TypedDict):
     tails: list[Measured]
 
 
-class Newton(TypedDict):
+class StoredNewton(TypedDict):
     coefficients: list[Measured]
     decreases: list[Measured]
     relative: NotRequired[list[Measured]]
@@ -139,24 +139,24 @@ class Evidence(TypedDict):
     smallest_eigenvalue: Measured
     solve_error: Measured
     accuracy: Accuracy
-    newton: Newton
+    newton: StoredNewton
     alpha_effects: AlphaEffects
-    half: Comparison | None
+    half: StoredComparison | None
     remarks: NotRequired[list[Remark]]
     on_effects: NotRequired[list[Remark]]
-    trial: NotRequired[Trial | None]
+    trial: NotRequired[StoredTrial | None]
     left_to_gain: NotRequired[Finite | None]
-    bounds: NotRequired[Bounds | None]
+    bounds: NotRequired[StoredBounds | None]
     effect_actions: NotRequired[Count | None]
 
 
-class Described(TypedDict):
+class StoredDescribed(TypedDict):
     name: str
     label: str | None
     unit: str | None
 
 
-class Control(Described):
+class Control(StoredDescribed):
     number: bool
     standard_error: NotRequired[Size | None]
     scale: NotRequired[Size | None]
@@ -172,7 +172,7 @@ class Number(TypedDict):
     standard_error: Size | None
 
 
-class Extent(TypedDict):
+class StoredExtent(TypedDict):
     least: Measured
     most: Measured
     length: Finite | None
@@ -180,19 +180,19 @@ class Extent(TypedDict):
     shaped: bool
 
 
-class Cause(Described):
+class Cause(StoredDescribed):
     entries: Count
     field: bool
     stated: bool
     ranked: bool
     modes: NotRequired[list[str] | None]
-    extent: NotRequired[Extent]
+    extent: NotRequired[StoredExtent]
     size: NotRequired[Measured]
     step: NotRequired[Finite | None]
     share: NotRequired[Finite | None]
 
 
-class Effects(TypedDict):
+class StoredEffects(TypedDict):
     controls: list[Control]
     parameters: list[Cause]
     rank: Count
@@ -200,7 +200,7 @@ class Effects(TypedDict):
     mesh_unit: NotRequired[str | None]
 
 
-class Fit(TypedDict):
+class StoredFit(TypedDict):
     misfit: Finite
     regularization: Finite
     count: Count | None
@@ -211,7 +211,7 @@ class Fit(TypedDict):
     integral: NotRequired[bool]
 
 
-class Parameter(TypedDict):
+class StoredParameter(TypedDict):
     name: str
     field: bool
 
@@ -232,17 +232,17 @@ class Document(Identified):
     hessian_actions: Actions
     seconds: Seconds
     diagnostics: Diagnostics
-    settings: Settings
+    settings: StoredSettings
     history: list[Iteration]
     evidence: Evidence
     eigenvalues: Any
     indices: Record
     set_indices: Record
-    parameters: list[Parameter]
+    parameters: list[StoredParameter]
     arrays_sha256: str
     files: NotRequired[list[str]]
-    effects: NotRequired[Effects | None]
-    fit: NotRequired[Fit | None]
+    effects: NotRequired[StoredEffects | None]
+    fit: NotRequired[StoredFit | None]
 
 
 Mark = TypedDict("Mark", {"id": str, "as": str})
@@ -290,12 +290,12 @@ class StateHeader(TypedDict):
     """What the header of an unfinished run's state.npz has besides."""
 
     objective: Finite
-    request: Request
+    request: StoredRequest
     memory: Memory
 
 
 class RunNote(TypedDict):
     """An unfinished run's request.json."""
 
-    request: Request
+    request: StoredRequest
     force: bool
