@@ -19,7 +19,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable, sources_of
 from hdsa_tape.derivatives.tape import blocks
 from hdsa_tape.derivatives.tape.audit import Audit
 from hdsa_tape.derivatives.tape.bare import first_values, zeroed_loads
-from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION, blame
+from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
 from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, gaps
 from hdsa_tape.derivatives.tape.contents import applied_to, conditions_of, is_floating
@@ -87,17 +87,9 @@ class BareAudit(Audit):
 
     def unrecorded_sources(self, block: Block) -> int:
         lost = sources_of(x for number in self._lost_numbers(block) for x in self._numbers[number])
-        if self._remnant(block) is not None:
+        if self._loads.remnants(block):
             lost |= ACTIVE
         return lost | super().unrecorded_sources(block)
-
-    def _remnant(self, block: Block) -> Field | None:
-        """Return a load of a block that was zeroed on a subset, which cut off the rest of it."""
-        reader = self._reader
-        for version in self._history.reads(block):
-            if reader.shared(("remnant", version), partial(self._loads.is_remnant, version)):
-                return version.output
-        return None
 
     def inspect(self, block: Block) -> None:
         reader = self._reader
@@ -198,8 +190,6 @@ class BareAudit(Audit):
         if sources:
             self._states.update(block.get_dependencies())
         self._loads.refuse_unseen(block)
-        if (load := self._remnant(block)) is not None:
-            raise blame(zeroed_loads.cause(load))
         lost = self._lost_numbers(block)
         if lost:
             raise TapeError(

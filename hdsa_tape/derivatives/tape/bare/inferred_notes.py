@@ -71,8 +71,9 @@ def _possible_data(condition: fd.DirichletBC) -> list[Value]:
 
 
 def _unrecorded(block: Block, terminals: Sequence[Value]) -> list[Value]:
-    """A part of a mixed Function gets a new version at each recorded use, and at no other."""
+    """Return the terminals that a block reads without recording them."""
     recorded = {id(variable.output) for variable in block.get_dependencies()}
+    # A part of a mixed Function gets a new version at each recorded use, and at no other.
     found = (whole_of(t) for t in terminals if id(t) not in recorded)
     return list({id(t): t for t in found if id(t) not in recorded}.values())
 

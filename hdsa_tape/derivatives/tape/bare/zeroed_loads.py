@@ -7,6 +7,7 @@ all where a solve reads the load beside a form, as stock pyadjoint records nothi
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import partial
 from itertools import compress, pairwise
 
 import firedrake as fd
@@ -101,6 +102,8 @@ class ZeroedLoads:
             for x in self._parts_in_doubt(version):
                 if x.sources and not x.layout.norm(reader.preview(x)):
                     raise blame(cause(version.output))
+        if remnants := self.remnants(block):
+            raise blame(cause(remnants[0].output))
 
     def _parts_in_doubt(self, version: BlockVariable) -> list[Variable]:
         """Return the parts of a mixed load that the script has taken, and handled off the tape."""
@@ -117,11 +120,15 @@ class ZeroedLoads:
         moved = [known is not part.block_variable for known, part in zip(last, parts, strict=True)]
         return list(compress(variables, moved))
 
-    def is_remnant(self, version: BlockVariable) -> bool:
+    def remnants(self, block: Block) -> list[BlockVariable]:
+        """Return a block's loads that were zeroed on a subset, which cut off the rest of them."""
+        reader = self._reader
+        zeroed = (version for version in reader.history.reads(block) if version in self._earlier)
+        return [v for v in zeroed if reader.shared(("remnant", v), partial(self._is_remnant, v))]
+
+    def _is_remnant(self, version: BlockVariable) -> bool:
         """Whether a version that no block made still holds some of one that depends on z or θ."""
         reader = self._reader
-        if version not in self._earlier:
-            return False
         saved = to_arrays(reader.history.input_value(version), copy=False)
         for x, now in zip(reader.values.get(self._earlier[version], ()), saved, strict=False):
             if not x.sources or not x.layout.norm(now):
