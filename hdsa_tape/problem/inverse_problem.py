@@ -92,7 +92,9 @@ def checked_data(given: object) -> dict[str, Any]:
     """Return a problem's `data`, or refuse what no tape can hold."""
     data = validation.by_name("data", given)
     for quantity, held in data.items():
-        for datum in held if isinstance(held, list | tuple) else [held]:
+        if not isinstance(held, list | tuple):
+            held = [held]
+        for datum in held:
             if not isinstance(datum, OverloadedType):
                 takes = "the taped Functions or AdjFloats that J uses"
                 raise validation.refusal(f"data[{quantity!r}]", takes, datum)

@@ -84,16 +84,15 @@ def _read(
 def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:
     """Pick the nodes that the scalars need, and raise the error of any that could not be read."""
     on_tape = problem.history.produced | problem.leaves.keys()
-    for label, scalar in problem.scalars.items():
-        if scalar.block_variable in on_tape:
-            continue
-        if problem.function is not None:
-            raise TapeError(
-                f"{label} was computed off the tape. Compute it inside the model, from z and θ, "
-                "and not under stop_annotating()."
-            )
+    absent = [label for label, x in problem.scalars.items() if x.block_variable not in on_tape]
+    if absent and problem.function is not None:
         raise TapeError(
-            f"{label} is not on the ReducedFunctional's tape. Call continue_annotation() "
+            f"{absent[0]} was computed off the tape. Compute it inside the model, from z and θ, "
+            "and not under stop_annotating()."
+        )
+    if absent:
+        raise TapeError(
+            f"{absent[0]} is not on the ReducedFunctional's tape. Call continue_annotation() "
             "before the forward run, and do not convert it with float()."
         )
     outputs = {label: reader.value(x.block_variable)[0] for label, x in problem.scalars.items()}
