@@ -8,7 +8,7 @@ estimate is D = −H⁻¹B. Under bounds, H and B are those of the entries that 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -174,6 +174,65 @@ class Curvature(ExactInverse):
     @abstractmethod
     def at(self, point: Linearization) -> ExactInverse:
         """Return the inverse, without an update, of the Hessian of a point near this one."""
+
+
+class Projected(NamedTuple):
+    """P H⁻¹V for each of some thresholds, and the `rough` ones that half of the steps gave."""
+
+    images: list[Array]
+    rough: list[Array]
+
+
+class Count(NamedTuple):
+    """A number of eigenvalues, and its standard error if it is not exact."""
+
+    value: int
+    error: float = 0.0
+
+
+class RecurrentCurvature(Curvature):
+    """A Curvature that holds no basis of the informed subspace, and projects by recurrences.
+
+    Attributes
+    ----------
+    method
+        Its name as an `eigensolver`.
+    is_definite
+        Whether H is positive definite without the first-order update.
+    smallest_eigenvalue
+        The least λ that it has come across.
+    solve_error
+        The relative error of `solve`.
+    projection_cost
+        About what one column of `solve_projected` takes, in Hessian actions.
+    vectors
+        The most vectors of the controls' size that it keeps.
+    """
+
+    method: str
+    is_definite: bool
+    smallest_eigenvalue: float
+    solve_error: float
+    projection_cost: float
+    vectors: int
+
+    @abstractmethod
+    def count(self, threshold: float) -> Count:
+        """Return the number of λ ≥ `threshold`, with the infinite ones."""
+
+    @abstractmethod
+    def solve_projected(
+        self, loads: Array, thresholds: Sequence[float], norm: Callable[[Array], Array]
+    ) -> Projected:
+        """Return P H⁻¹V for each λ_min in `thresholds`, from one recurrence for each column.
+
+        It stops when the `norm` of each column has settled at the first threshold, to about 0.3%.
+        The spectrum has no gap at a threshold, so the vectors themselves are less exact.
+        """
+
+    @abstractmethod
+    def with_update(self, update: Array) -> RecurrentCurvature:
+        """Return the same with another u in H_R + u uᵀ. It shares all that is costly."""
 
 
 class TraceProbe(NamedTuple):
