@@ -37,6 +37,7 @@ class _Signal:
 
 
 _signal = _Signal()
+_at_pauses: list[Callable[[], None]] = []
 
 
 @contextmanager
@@ -78,6 +79,13 @@ def stop_if_interrupted() -> None:
     if _signal.is_due and _is_main_thread():
         _signal.is_due = False
         _signal.handler(signal.SIGINT, sys._getframe(1))
+    for action in _at_pauses:
+        action()
+
+
+def call_at_pauses(action: Callable[[], None]) -> None:
+    """Have each `stop_if_interrupted` call this, which must be quick and must not communicate."""
+    _at_pauses.append(action)
 
 
 def interruptible(function: Callable[..., T], /, *arguments: Any, **keywords: Any) -> T:

@@ -22,6 +22,7 @@ from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.invert import inversion_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
+from hdsa_tape.progress import reported
 from hdsa_tape.ranks import is_root
 
 _BLOCK = 8
@@ -30,6 +31,7 @@ _URGENT = ("limit_reached", "missed_modes", "unseen_control")
 
 
 @interrupts_held()
+@reported("Analysis")
 def analyze(
     problem: InverseProblem,
     lambda_min: float = 1.0,
@@ -129,7 +131,7 @@ def analyze(
     result = with_bounds(result)
     for note in [*on_eigensolver(result.evidence), *notes]:
         if note.code in _URGENT and is_root():
-            warnings.warn(note.text, RuntimeWarning, stacklevel=3)
+            warnings.warn(note.text, RuntimeWarning, stacklevel=4)
     for_indices = point.actions - before
     result = assess(result, trial=trial, progress=progress)
     objective.confirm(point)  # the model keeps this point, and not one of the trial's

@@ -21,6 +21,7 @@ from hdsa_tape.notes import Note
 from hdsa_tape.observations.placement import distinct
 from hdsa_tape.observations.table import AXES
 from hdsa_tape.problem.inverse_problem import InverseProblem
+from hdsa_tape.progress import Progress
 
 
 def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Result:
@@ -31,8 +32,9 @@ def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Res
     fit, notes = judged_fit(result)
     half = (result.diagnostics["ranking"] or {}).get("half")
     modes = pairs.derivative(half["rank"] if half else 0)
-    effects = Effects(result, modes=modes, sensors=_places(problem, fit))
-    effects.add_whole_effects()
+    with Progress("Effects", enabled=progress):
+        effects = Effects(result, modes=modes, sensors=_places(problem, fit))
+        effects.add_whole_effects()
     effects.result = result = replace(result, impact=effects.impact, fit=fit)
     tried = None
     if trial and is_minimizer(result) and not result.diagnostics["limit_reached"]:

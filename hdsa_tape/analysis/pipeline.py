@@ -29,7 +29,7 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization, Objective
 from hdsa_tape.objective.restricted import without_active_set
-from hdsa_tape.progress import Progress, convergence
+from hdsa_tape.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -123,12 +123,11 @@ def _find_pairs(solution: Solution, width: int, progress: bool) -> _Found:
     before = point.actions
     missed = 0
     error = 0.0
-    with Progress("Analysis", enabled=progress) as bar:
+    with Progress("Eigenpairs", enabled=progress) as bar:
 
         def monitor(rank: int | None, excess: float | None) -> None:
-            done = excess and convergence(1 / settings.tolerance, excess, 1.0)
             found = "" if rank is None else f", rank {rank} so far"
-            bar.update(done, f"{point.actions - before} actions{found}")
+            bar.update(None, f"{point.actions - before} actions{found}")
 
         try:
             pencil = build_pencil(solution.objective, point, solution.first_order_update().factor)

@@ -21,12 +21,13 @@ from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Model, gives_objective
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of, optimizer_of
-from hdsa_tape.progress import Progress, convergence
+from hdsa_tape.progress import Progress, reported
 from hdsa_tape.ranks import is_root
 from hdsa_tape.user_code import call_user
 
 
 @interrupts_held()
+@reported("Inversion")
 def invert(
     problem: InverseProblem,
     *,
@@ -85,12 +86,9 @@ def invert(
     with Progress("Inversion", enabled=progress) as bar:
 
         def report(state: State) -> None:
-            first = state.history[0]["gradient_norm"]
             last = state.history[-1]
-            done = convergence(first, last["gradient_norm"], tolerance)
             status = f"J = {last['objective']:.6g}, ‖g‖ = {last['gradient_norm']:.1e}"
-            done = max(done, state.iteration / max_iterations) if max_iterations else done
-            bar.update(done, f"iteration {state.iteration}, {status}")
+            bar.update(None, f"iteration {state.iteration}, {status}")
             if callback is not None:
                 call_user(space.comm, callback, state)
 
@@ -110,7 +108,7 @@ def invert(
     internals(problem).inversion = inversion
     asked_to_stop = max_iterations is not None and inversion.iterations >= max_iterations
     if is_root() and not (inversion.converged or asked_to_stop):
-        warnings.warn(inversion.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(inversion.message, RuntimeWarning, stacklevel=4)
     elif is_root() and progress:
         print(inversion, file=sys.stderr, flush=True)
     return inversion

@@ -191,7 +191,7 @@ def _fill(
             kept.append(cells)
         for column, more in zip(sheet.columns, zip(*kept, strict=True), strict=False):
             column.extend(more)
-        progress.update(0.5 * chunk[-1][0] / last)
+        progress.update(chunk[-1][0] / last, "splitting the lines")
     sheet.row = np.array(numbers, np.int64)
     keep = np.ones(len(numbers), bool)
     if width and not request.stored:

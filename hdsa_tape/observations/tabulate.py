@@ -59,7 +59,7 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     unread = {}
     for done, (name, i) in enumerate(places.items()):
         numbers[name], unread[name] = numerals.column(sheet.columns[i])
-        progress.update(0.5 + 0.4 * (done + 1) / len(places))
+        progress.update(None, f"{done + 1} of {len(places)} columns converted")
     stated = _stated_units(sheet, columns, request)
     if counted is not None:
         numbers["time"], unread["time"] = counted

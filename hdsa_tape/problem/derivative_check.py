@@ -26,6 +26,7 @@ from hdsa_tape.problem.inverse_problem import (
     program_of,
     require_tape,
 )
+from hdsa_tape.progress import reported
 from hdsa_tape.ranks import on_each
 
 _TOLERANCE = 1e-5
@@ -76,6 +77,7 @@ class Checks:
 
 
 @interrupts_held()
+@reported("Checking")
 def check(
     problem: InverseProblem,
     *,

@@ -38,6 +38,7 @@ from hdsa_tape.problem.internals import Internals
 from hdsa_tape.problem.minimization import Optimizer
 from hdsa_tape.problem.parameter import Parameter
 from hdsa_tape.problem.pieces import pieces_of
+from hdsa_tape.progress import reported
 from hdsa_tape.ranks import on_each
 from hdsa_tape.upstream import note_versions
 
@@ -207,6 +208,7 @@ class InverseProblem:
     optimizer: Optimizer | None = None
 
     @interrupts_held()
+    @reported("Reading the tape")
     def __init__(
         self,
         functional: ReducedFunctional,
@@ -305,6 +307,7 @@ class InverseProblem:
 
     @classmethod
     @interrupts_held()
+    @reported("Taping")
     def from_function(
         cls,
         model: Callable[..., object],

@@ -15,7 +15,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.summary import Display
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import InputError
-from hdsa_tape.progress import say
+from hdsa_tape.progress import reported, say
 from hdsa_tape.report import (
     answer_html,
     cautions,
@@ -42,6 +42,7 @@ _SCRIPTS = (
 )
 
 
+@reported("Writing the report")
 def write_report(directory: str | os.PathLike[str]) -> None:
     """Write report.html from the stored files of a result, on one rank."""
     folder = result_folder(directory)

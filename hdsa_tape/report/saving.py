@@ -11,6 +11,7 @@ from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary, stored_form
 from hdsa_tape.errors import HDSAError
 from hdsa_tape.interrupts import interrupts_held
+from hdsa_tape.progress import reported
 from hdsa_tape.ranks import is_root, on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
@@ -56,6 +57,7 @@ def _ranks_of(result: Result) -> Comm | None:
     return None if result.subspace is None else result.solution.controls.comm
 
 
+@reported("Saving")
 def store(result: Result, folder: Folder, comm: Comm | None) -> None:
     """Publish a result and its report in a folder that rank 0 has opened."""
     stage(result, folder, comm)
@@ -77,6 +79,7 @@ def _publish(folder: Folder) -> None:
 
 
 @interrupts_held()
+@reported("Saving")
 def save_answer(
     summary: Summary,
     result: Result,

@@ -17,6 +17,7 @@ from pyadjoint import stop_annotating
 from hdsa_tape.aliases import Field, Mesh
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
@@ -144,6 +145,7 @@ def _write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
             named = fd.Function(function.function_space(), val=function.dat, name=safe)
             by_mesh.setdefault(function.function_space().mesh(), []).append(named)
     for number, (mesh, functions) in enumerate(by_mesh.items()):
+        stop_if_interrupted()
         path = f"{stem}_mesh_{number}.pvd" if number else f"{stem}.pvd"
         fd.VTKFile(path, comm=mesh.comm).write(*functions)
 

@@ -13,7 +13,7 @@ from hdsa_tape.linalg.galerkin import galerkin_solve
 from hdsa_tape.linalg.lanczos import random_block
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array, column_inner
-from hdsa_tape.progress import Progress, convergence
+from hdsa_tape.progress import Progress
 
 TOLERANCE = 1e-9
 """The relative error of a solve."""
@@ -93,7 +93,10 @@ def for_variance(pencil: Pencil, tolerance: float, size: int, *, progress: bool 
                 products = basis.products[:, start:]
                 energies = column_inner(basis.space, products, inverse(products))
                 missed = np.sqrt(np.abs(energies).max())
-            bar.update(convergence(1e3, missed, tolerance), f"{basis.size} directions")
+            status = f"{basis.size} directions"
+            if missed < np.inf:
+                status += f", error {missed:.1e} (aim {tolerance:.0e})"
+            bar.update(None, status)
     return 0.0 if basis.complete else float(missed)
 
 

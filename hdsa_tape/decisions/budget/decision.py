@@ -30,6 +30,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
+from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.data import count_data
 from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 from hdsa_tape.uncertainty.variance import Breakdown, Uncertainty
@@ -97,6 +98,7 @@ class Budget(Answer):
 
 
 @interrupts_held()
+@reported("Budget")
 def budget(
     result: Result,
     deviations: Deviations = None,

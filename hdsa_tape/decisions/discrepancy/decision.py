@@ -32,6 +32,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import within
+from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.readings import readings_of
 
 Runs = Sequence[tuple[Estimate, Any]] | Callable[[Estimate], Any] | None
@@ -99,6 +100,7 @@ class Discrepancy(Answer):
 
 
 @interrupts_held()
+@reported("Discrepancy")
 def discrepancy(
     result: Result,
     runs: Runs = None,

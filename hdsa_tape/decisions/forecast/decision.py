@@ -25,6 +25,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.progress import reported
 
 ByName = dict[str, dict[str, Array]]
 
@@ -68,6 +69,7 @@ class Forecasts(Answer):
 
 
 @interrupts_held()
+@reported("Forecast")
 def forecast(
     result: Result,
     quantities: QuantityChoice = None,

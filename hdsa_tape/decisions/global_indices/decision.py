@@ -32,7 +32,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.problem.covariance import Covariance
-from hdsa_tape.progress import Progress
+from hdsa_tape.progress import Progress, reported
 
 _EIGENPAIRS = 1e-6  # their tolerance in a sample: far below any sampling error
 
@@ -75,6 +75,7 @@ class GlobalIndices(Answer):
 
 
 @interrupts_held()
+@reported("Sampling")
 def global_indices(
     result: Result,
     samples: int = 32,

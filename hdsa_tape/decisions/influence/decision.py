@@ -20,6 +20,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.problem.pieces import Piece
+from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.data import Data
 
 
@@ -84,6 +85,7 @@ class Influence(Answer):
 
 
 @interrupts_held()
+@reported("Influence")
 def influence(
     result: Result, quantities: QuantityChoice = None, *, projected: bool | None = None
 ) -> Influence:

@@ -33,6 +33,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed
 
 
@@ -89,6 +90,7 @@ class Marginal(Answer):
 
 
 @interrupts_held()
+@reported("Marginal")
 def marginalize(
     result: Result,
     deviations: Deviations = None,

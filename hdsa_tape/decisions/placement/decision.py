@@ -41,6 +41,7 @@ from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.inverse_problem import require_tape
 from hdsa_tape.problem.probes import Probes
+from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed, laplace_at
 
 _COUNT = 5
@@ -90,6 +91,7 @@ class Placement(Answer):
 
 
 @interrupts_held()
+@reported("Placement")
 def place_sensors(
     result: Result,
     candidates: Candidates,

@@ -27,6 +27,7 @@ from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.progress import Progress, reported
 from hdsa_tape.uncertainty.laplace import laplace_at
 from hdsa_tape.uncertainty.variance import Number, StandardDeviations, Uncertainty
 
@@ -90,6 +91,7 @@ class Posterior(Answer):
 
 
 @interrupts_held()
+@reported("Posterior")
 def posterior(
     result: Result,
     deviations: Deviations = None,
@@ -132,8 +134,9 @@ def posterior(
     gaussian = laplace.gaussian
     forecasts = wanted.at()
 
-    uncertainty = Uncertainty(gaussian, sigma, solution.measure)
-    by_unknown = uncertainty.by_unknown()
+    with Progress("Maps of the deviations", enabled=progress):
+        uncertainty = Uncertainty(gaussian, sigma, solution.measure)
+        by_unknown = uncertainty.by_unknown()
     subjects = names.of_quantities(result, forecasts)
     of_quantities = {}
     for name, breakdown in uncertainty.of_quantities(forecasts).items():

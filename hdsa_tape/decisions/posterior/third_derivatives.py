@@ -94,7 +94,7 @@ def _of_gain(
     with Progress("Sensitivities", enabled=progress) as bar:
         for j, probe in enumerate(probes.probes):
             gradient += differences.of_probe(probe)
-            bar.update(j / probes.count)
+            bar.update((j + 1) / probes.count, f"{j + 1} of {probes.count} directions")
     return gradient, probes.sampled
 
 

@@ -28,7 +28,7 @@ from hdsa_tape.inversion.records import State
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds
 from hdsa_tape.objective.protocol import Forecast
-from hdsa_tape.progress import Progress, convergence
+from hdsa_tape.progress import Progress, reported
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +64,7 @@ class Prediction(Answer):
 
 
 @interrupts_held()
+@reported("Prediction")
 def predict(
     result: Result,
     theta: Mapping[str, Value],
@@ -163,9 +164,8 @@ def _by_continuation(
     with Progress("Continuation", enabled=progress) as bar:
 
         def watch(state: State) -> None:
-            first = state.history[0]["gradient_norm"]
             last = state.history[-1]["gradient_norm"]
-            bar.update(convergence(first, last, tolerance), f"‖g‖ = {last:.1e}")
+            bar.update(None, f"‖g‖ = {last:.1e}")
 
         point = continuation.to(theta, tolerance, watch)
     return _Predicted(

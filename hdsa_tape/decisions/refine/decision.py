@@ -35,6 +35,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.plugins.variant import Variant
 from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.progress import reported
 from hdsa_tape.storage.checkpoint import transfer
 
 _ROUNDING = 1e-9  # of the largest effect: a smaller one is zero on both meshes
@@ -107,12 +108,13 @@ def refine(
     **options
         The problem's options that make it finer, such as `cells=96`.
     """
-    return refined(result, options, ensemble, progress)
+    return refined(result, options, ensemble, progress=progress)
 
 
 @interrupts_held()
+@reported("Refinement")
 def refined(
-    result: Result, options: Options, ensemble: Ensemble | None, progress: bool
+    result: Result, options: Options, ensemble: Ensemble | None, *, progress: bool = True
 ) -> Refinement:
     """Do the work of `refine`, for options of any names."""
     old = solution_of(result)

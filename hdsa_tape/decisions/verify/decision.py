@@ -24,7 +24,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.progress import Progress
+from hdsa_tape.progress import Progress, reported
 
 ACCURACY = 0.1
 """The relative error up to which the linear prediction is said to hold."""
@@ -75,6 +75,7 @@ class _Range(NamedTuple):
 
 
 @interrupts_held()
+@reported("Verification")
 def verify(
     result: Result, count: int = 5, *, step: float | None = None, progress: bool = True
 ) -> Verification:

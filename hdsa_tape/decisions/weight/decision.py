@@ -39,7 +39,7 @@ from hdsa_tape.objective.protocol import Linearization, Model, Regularization
 from hdsa_tape.objective.unused import pin_unused
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem
-from hdsa_tape.progress import Progress
+from hdsa_tape.progress import Progress, reported
 from hdsa_tape.uncertainty.data import count_data
 
 if TYPE_CHECKING:
@@ -132,6 +132,7 @@ def span_of(between: Sequence[float] | None) -> Span:
 
 
 @interrupts_held()
+@reported("Weight")
 def choose_weight(
     problem: InverseProblem | Result,
     rule: str = "discrepancy",
