@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from weakref import WeakSet
 
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Run, hessian
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
 
@@ -53,6 +54,9 @@ class _CountedPoint(ProxyPoint):
     def parameter_action(self, block: Array) -> tuple[Array, Array]:
         self.cost.actions += block.shape[1]
         return self.inner.parameter_action(block)
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        return self.inner.optimality_system()
 
 
 @dataclass(frozen=True, eq=False)

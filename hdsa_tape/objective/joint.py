@@ -115,6 +115,7 @@ class JointPoint(ProxyPoint):
     """The joint objective at x = (z, ξ), where `inner` is J at (z, Lξ).
 
     ½ ‖ξ‖² is a part of its regularisation. Where z has none, all of it is misfit.
+    It has no optimality system, as L is dense. Solve with `inner`'s, and a Schur complement on ξ.
     """
 
     joint: Joint

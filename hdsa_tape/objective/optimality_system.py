@@ -48,7 +48,10 @@ class HessianFactor(Protocol):
 
 
 class OptimalitySystem(Protocol):
-    """The matrix at one point. It keeps its latest factor of weight 1."""
+    """The matrix at one point. It keeps its latest factor of weight 1.
+
+    Of all the points of a model, only the one that was factorised last does so.
+    """
 
     @property
     def cost(self) -> FactorCost: ...
@@ -64,3 +67,9 @@ class OptimalitySystem(Protocol):
 
     def regularization_log_determinant(self) -> float:
         """Return log det H_R, which is −∞ if R leaves a direction free."""
+
+    def weighted(self, weight: float) -> OptimalitySystem:
+        """Return the system with H_R times `weight`. The two share their matrices and factors."""
+
+    def restricted(self, free: Array) -> OptimalitySystem:
+        """Return the system on the entries where `free` is 1. The two share as well."""

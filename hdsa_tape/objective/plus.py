@@ -47,7 +47,11 @@ class _PlusPoint(ProxyPoint):
 
 @dataclass(frozen=True, eq=False)
 class Plus(ProxyObjective):
-    """J + Σ `terms`. Their curvature counts as the misfit's."""
+    """J + Σ `terms`. Their curvature counts as the misfit's.
+
+    Its points have no optimality system, as the terms have no sparse matrix. Solve with the inner
+    point's, and add terms of low rank by Woodbury's formula.
+    """
 
     terms: Sequence[Quadratic]
 

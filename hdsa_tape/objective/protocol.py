@@ -13,6 +13,7 @@ from hdsa_tape.agreement import agreement
 from hdsa_tape.aliases import Norm
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.notes import Note
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 
 Run: TypeAlias = Any
 """One run of a model, with the solutions of its equations. Only that model can look into it."""
@@ -97,6 +98,13 @@ class Linearization(Protocol):
         """Return this point with the curvature of the loss and of R, and none of the model's.
 
         The two count their actions together.
+        """
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        """Return H as a sparse matrix, which is assembled only when it is factorised.
+
+        It is None without a regularisation or a frozen graph, for a solve that is singular or
+        has no matrix, for many solves, and if its factor would not fit the memory budget.
         """
 
     @property

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast, Linearization, Objective, Regularization, Run
 
 
@@ -64,6 +65,10 @@ class ProxyPoint:
 
     def gauss_newton(self) -> Linearization:
         return replace(self, inner=self.inner.gauss_newton())
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        """None, since the inner point's is wrong for a combinator that changes H."""
+        return None
 
     @property
     def regularization(self) -> Regularization | None:

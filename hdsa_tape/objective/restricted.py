@@ -13,6 +13,7 @@ import numpy as np
 from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.bounds import Bounds
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast, Linearization, Regularization, hessian
 from hdsa_tape.objective.proxy import ProxyPoint
 
@@ -100,6 +101,10 @@ class RestrictedPoint(ProxyPoint):
     def parameter_action(self, block: Array) -> tuple[Array, Array]:
         mixed, curvature = self.inner.parameter_action(block)
         return self._keep(mixed), curvature
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        system = self.inner.optimality_system()
+        return None if system is None else system.restricted(self.mask)
 
     @cached_property
     def regularization(self) -> Regularization | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Regularization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
 
@@ -54,6 +55,10 @@ class _WeightedPoint(ProxyPoint):
 
     def parameter_action(self, block: Array) -> tuple[Array, Array]:
         raise AnalysisError("∇_θθ J is not known at another weight, as R's part of it is not.")
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        system = self.inner.optimality_system()
+        return None if system is None else system.weighted(self.weight)
 
     @property
     def regularization(self) -> Regularization | None:

@@ -77,6 +77,9 @@ class DensePoint:
         matrix = self.dense.regularization
         return None if matrix is None else DenseRegularization(matrix)
 
+    def optimality_system(self):
+        return None
+
     def gauss_newton(self):
         other = copy(self)
         other.approximate = True

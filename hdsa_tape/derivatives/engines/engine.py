@@ -30,6 +30,7 @@ from hdsa_tape.errors import InputError, SolveError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.notes import Note
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast, Linearization, Run
 from hdsa_tape.objective.proxy import ProxyPoint
 
@@ -170,6 +171,9 @@ class TapeLinearization(ABC):
     def gauss_newton(self) -> Linearization:
         return _GaussNewton(self)
 
+    def optimality_system(self, gauss_newton: bool = False) -> OptimalitySystem | None:
+        return None
+
     @property
     @abstractmethod
     def gradient(self) -> Array: ...
@@ -222,6 +226,9 @@ class _GaussNewton(ProxyPoint):
 
     def gauss_newton(self) -> Linearization:
         return self
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        return self.inner.optimality_system(gauss_newton=True)
 
 
 @dataclass(frozen=True)

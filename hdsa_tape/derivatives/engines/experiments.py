@@ -115,6 +115,9 @@ class SummedLinearization:
         rows = self._sum(lambda: np.vstack(self.local.parameter_action(block)))
         return rows[: len(self.z)], rows[len(self.z) :]
 
+    def optimality_system(self) -> None:
+        return None
+
     def gauss_newton(self) -> SummedLinearization:
         local = self.local.gauss_newton()
         return SummedLinearization(local, self._space, self._members, self.cost)

@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 from hdsa_tape.aliases import FunctionSpace, Value
 from hdsa_tape.derivatives.engines.engine import Engine, TapeLinearization
 from hdsa_tape.derivatives.engines.sampler import Sampler
+from hdsa_tape.derivatives.engines.taped_system import TapedSystems
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import ancestry
@@ -22,12 +23,16 @@ from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
+from hdsa_tape.objective.sparse_system import SparseSystem, Term
 
 
 class FrozenLinearization(TapeLinearization):
     def __init__(
-        self, program: Program, z: Array, theta: Array, nominal: bool, near: Point | None
+        self, engine: FrozenEngine, z: Array, theta: Array, nominal: bool, near: Point | None
     ) -> None:
+        program = engine.program
+        self.systems = engine.systems
+        self._systems: dict[bool, SparseSystem] = {}
         point = program.evaluator.point(z, None if nominal else theta, program.graph.nodes, near)
         super().__init__(program, z, theta, point)
         self.objective = program.problem.scale * float(self.point[program.graph.objective][0])
@@ -83,6 +88,18 @@ class FrozenLinearization(TapeLinearization):
                 z += controls.restrict(rows, width)
         return z, theta
 
+    def misfit_term(self, gauss_newton: bool) -> Term:
+        """Return H_M with its matrix."""
+        return self.systems.misfit(self._misfit, gauss_newton)
+
+    def optimality_system(self, gauss_newton: bool = False) -> SparseSystem | None:
+        if self.systems.cost is None or self.regularization is None:
+            return None
+        if gauss_newton not in self._systems:
+            misfit = self.misfit_term(gauss_newton)
+            self._systems[gauss_newton] = self.systems.at(misfit, self.regularization)
+        return self._systems[gauss_newton]
+
     @no_annotations
     def forecast(self, name: str) -> Forecast:
         program = self.program
@@ -126,6 +143,10 @@ class FrozenLinearization(TapeLinearization):
 class FrozenEngine(Engine):
     engine = "frozen"
 
+    def __init__(self, program: Program) -> None:
+        super().__init__(program)
+        self.systems = TapedSystems(program)
+
     @no_annotations
     def scalars(self, z: Array, theta: Array, near: Point | None = None) -> Scalars:
         return self.program.runs.scalars(z, theta, near)
@@ -133,4 +154,4 @@ class FrozenEngine(Engine):
     def evaluate(
         self, z: Array, theta: Array, nominal: bool, near: Point | None = None
     ) -> FrozenLinearization:
-        return FrozenLinearization(self.program, z, theta, nominal, near)
+        return FrozenLinearization(self, z, theta, nominal, near)

@@ -2,32 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyadjoint import no_annotations
 from scipy.linalg import lapack, lu_solve
 
+from hdsa_tape.derivatives.graph.elimination import Entries, eliminated, entries_of
 from hdsa_tape.derivatives.graph.hessian import Functional
-from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.derivatives.graph.variable import CONTROL
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array, Operator, Space, identity
-from hdsa_tape.linalg.sparse.factor import Factor, SymmetricSolver, factorize
-from hdsa_tape.linalg.sparse.layout import Stack
-from hdsa_tape.linalg.sparse.operators import NoEntriesError, Sparse, Triplets
+from hdsa_tape.linalg.sparse.bordered import Bordered
+from hdsa_tape.linalg.sparse.factor import SymmetricSolver, factorize
+from hdsa_tape.linalg.sparse.operators import NoEntriesError
+from hdsa_tape.linalg.sparse.paired import Plans, solver_of
+from hdsa_tape.linalg.sparse.product import Product
 
 _SMALL = 64
 _LARGEST_DENSE = 6000
 
 
+class _Assembled:
+    """The matrix of H_R with its factors, which serve every point where it has the same entries."""
+
+    def __init__(self, entries: Entries, matrix: Bordered, plans: Plans, limit: float) -> None:
+        self.entries = entries
+        self.matrix = matrix
+        self.plans = plans
+        self._limit = limit
+        self.product = Product(matrix, limit) if Product.suits(matrix) else None
+
+    @cached_property
+    def solve(self) -> Operator:
+        if self.product is not None and self.product.prepare():
+            return self.product.solve
+        return self.solver(self.matrix)
+
+    def solver(self, matrix: Bordered) -> Operator:
+        """Factorise this matrix with a shift."""
+        if len(matrix.owner) > matrix.size:
+            return solver_of(matrix, self.plans, self._limit)
+        controls = np.arange(matrix.size)
+        whole = matrix.block(controls, controls)
+        if self.entries.equations:
+            return factorize(whole, matrix.dimension, self._limit).solve
+        return SymmetricSolver(whole, matrix.dimension, self._limit)
+
+
+_LATEST: WeakKeyDictionary[Program, _Assembled] = WeakKeyDictionary()
+
+
 class TapedRegularization:
     """The Hessian of R's part of the graph.
 
-    If R is assembled straight from z, H_R is a sparse matrix. If it goes through other variables y,
-    tied to z by the linearised equations C (dz, dy) = 0, then H_R = Tᵀ H T is dense in general, but
-    H_R x = b is the sparse system [H Cᵀ; C 0] (x, dy, λ) = (b, 0, 0).
+    If R is assembled straight from z, H_R is a sparse matrix. If it goes through a solve, H_R is
+    dense in general, but the Schur complement of a sparse matrix. For a Matérn prior it is K M⁻¹K.
     """
 
     def __init__(self, program: Program, functional: Functional) -> None:
@@ -35,65 +67,64 @@ class TapedRegularization:
         self._functional = functional
         self._controls = program.controls
 
-    @no_annotations
-    def apply(self, block: Array) -> Array:
-        rows = self._functional.hessian(self._controls.expand(block), CONTROL, CONTROL)
-        result = self._controls.restrict(rows, block.shape[1])
-        if not self._program.is_finite(result):
+    def _finite(self, products: Array) -> Array:
+        if not self._program.is_finite(products):
             raise SolveError(
                 "the second derivative of the regularization is not finite; smooth it, as in "
                 "sqrt(inner(grad(z), grad(z)) + 1e-6)"
             )
-        return result
+        return products
+
+    @no_annotations
+    def by_sweeps(self, block: Array) -> Array:
+        """Return H_R V as the graph gives it, which is what its matrix is tested against."""
+        rows = self._functional.hessian(self._controls.expand(block), CONTROL, CONTROL)
+        return self._finite(self._controls.restrict(rows, block.shape[1]))
+
+    def apply(self, block: Array) -> Array:
+        if self._product is None:
+            return self.by_sweeps(block)
+        return self._finite(self._product.apply(block))
+
+    @cached_property
+    def _product(self) -> Product | None:
+        nodes, _ = self._functional.plan(CONTROL, CONTROL)
+        solves = [node for node in nodes if node.sources & CONTROL and node.inverse]
+        if not solves or self._controls.space.size <= _SMALL or self._assembled is None:
+            return None
+        return self._assembled.product
 
     @no_annotations
     def factorize(self, shift: Array | None = None) -> Operator:
         space = self._controls.space
         shift = np.zeros(space.local_size) if shift is None else shift
-        system = self._system if space.size > _SMALL else None
-        if system is None:
+        assembled = self._assembled if space.size > _SMALL else None
+        if assembled is None:
             return _dense_solver(space, self._dense, shift)
-        stack, pieces = system
-        rows = stack.offset + np.arange(stack.local_size)
-        diagonal = np.concatenate([shift, np.zeros(stack.local_size - len(shift))])
-        matrix = Sparse.from_triplets(stack, stack, [*pieces, (rows, rows, diagonal)])
-        meshes = [layout.space.mesh() for layout in stack.layouts if layout.is_field]
-        dimension = max((mesh.topological_dimension for mesh in meshes), default=1)
-        limit = self._program.budget.factor_limit
-        if stack.size == space.size:
-            return SymmetricSolver(matrix, dimension, limit)
-        return partial(_solve_augmented, matrix, factorize(matrix, dimension, limit))
+        if not space.any(shift != 0):
+            return assembled.solve
+        return assembled.solver(assembled.matrix.shifted(shift))
+
+    def matrix(self) -> Bordered:
+        """Return H_R as a bordered matrix. Its nodes must all have entries."""
+        assert self._assembled is not None
+        return self._assembled.matrix
 
     @cached_property
-    def _system(self) -> tuple[Stack, list[Triplets]] | None:
-        nodes, terms = self._functional.plan(CONTROL, CONTROL)
-        nodes = [node for node in nodes if node.sources & CONTROL]
-        inner = [y for node in nodes for y in node.outputs]
-        primal = [*self._controls.variables, *inner]
-        stack = Stack([x.layout for x in (*primal, *inner)])
-        place: dict[Variable, int] = {x: i for i, x in enumerate(primal)}
-        point = self._functional.point
-
-        def blocks() -> Iterator[tuple[int, int, Triplets, bool]]:
-            for term in terms:
-                rows, columns, values = point.get(term.matrix).triplets()
-                entries = (rows, columns, term.scale * values)
-                yield place[term.row], place[term.column], entries, term.mirrored
-            for node in nodes:
-                for y, x, entries in node.entries(point):
-                    yield place[y] + len(inner), place[x], entries, True
-
-        pieces = []
+    @no_annotations
+    def _assembled(self) -> _Assembled | None:
+        program = self._program
         try:
-            for i, j, (rows, columns, values), mirrored in blocks():
-                rows = stack.renumber(i, rows)
-                columns = stack.renumber(j, columns)
-                pieces.append((rows, columns, values))
-                if mirrored:
-                    pieces.append((columns, rows, values))
+            entries = entries_of(self._functional)
         except NoEntriesError:
             return None
-        return stack, pieces
+        latest = _LATEST.get(program)
+        if latest is not None and not self._controls.space.any(not entries.same_as(latest.entries)):
+            return latest
+        matrix = eliminated(entries, self._controls.variables)
+        plans = Plans() if latest is None else latest.plans
+        _LATEST[program] = _Assembled(entries, matrix, plans, program.budget.factor_limit)
+        return _LATEST[program]
 
     @cached_property
     def _dense(self) -> Array:
@@ -107,15 +138,6 @@ class TapedRegularization:
         units = identity(space)
         columns = [self.apply(units[:, j : j + 64]) for j in range(0, space.size, 64)]
         return np.concatenate(space.comm.allgather(np.hstack(columns)))
-
-
-def _solve_augmented(matrix: Sparse, factor: Factor, block: Array) -> Array:
-    right = np.zeros((matrix.rows.local_size, block.shape[1]))
-    right[: len(block)] = block
-    x = factor.solve(right)
-    # H and C differ in scale by many orders, which one step of refinement makes up for.
-    x += factor.solve(right - matrix(x))
-    return x[: len(block)]
 
 
 def _dense_solver(space: Space, matrix: Array, shift: Array) -> Operator:

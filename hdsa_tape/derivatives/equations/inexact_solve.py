@@ -18,7 +18,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Stack, ripple
-from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
+from hdsa_tape.linalg.sparse.operators import Diagonal
 
 LARGEST = 2000
 """Sᵀ can be had only from all the columns of S, each of which is a solve."""
@@ -97,5 +97,6 @@ class InexactSolve(Solve):
             if x.sources & ACTIVE:
                 yield MatrixTerm(y, x, MatrixRecipe.constant(Diagonal(x.layout, 1.0)))
 
-    def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
-        raise NoEntriesError
+    @property
+    def has_entries(self) -> bool:
+        return False

@@ -401,8 +401,12 @@ class Solve(Node):
     def _kept(self, row: int, column: int, point: Point) -> Projection:
         return Projection(self._system.constraints, point.get(self.inverse).null, row, column)
 
+    @property
+    def has_entries(self) -> bool:
+        return not (self._singular or self.level)
+
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
-        if self._singular or self.level:
+        if not self.has_entries:
             raise NoEntriesError
         on = self._system.constraints
         fixed = np.zeros(on.stack.local_size)

@@ -92,6 +92,11 @@ class Node(ABC):
         """Yield calls that compile further kernels by using them; that pays on spare cores only."""
         return ()
 
+    @property
+    def has_entries(self) -> bool:
+        """Whether its derivatives are sparse matrices."""
+        return not self.is_foreign
+
     def entries(self, point: Point) -> Iterable[tuple[Variable, Variable, Triplets]]:
         """Yield the linearised equation: blocks C with Σ C dx = 0 in each output's rows.
 

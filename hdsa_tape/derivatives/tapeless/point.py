@@ -136,6 +136,9 @@ class ArrayPoint:
         image = self._of_misfit(x) + self._of_penalty(x)
         return self._stacking.z(image), self._stacking.theta(image)
 
+    def optimality_system(self) -> None:
+        return None
+
     def gauss_newton(self) -> ArrayPoint:
         if self.terms.misfit.gauss_newton is None:
             raise InputError("The Gauss–Newton Hessian needs gauss_newton in the misfit's Term.")

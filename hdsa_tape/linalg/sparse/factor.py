@@ -14,7 +14,8 @@ from scipy.sparse.linalg import splu
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import new_block
-from hdsa_tape.linalg.sparse.operators import Sparse, to_dense
+from hdsa_tape.linalg.sparse.mumps import Mumps, has_mumps
+from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.panels import PanelFactors
 from hdsa_tape.linalg.sparse.pattern import Pattern
 from hdsa_tape.linalg.sparse.refactor import Plan, plan_of
@@ -23,7 +24,6 @@ from hdsa_tape.linalg.sparse.refactor import Plan, plan_of
 _SUPERLU_BYTES = 4e8
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
 _REDUNDANT_BYTES = 1e8
-_OUT_OF_ROOM = (-8, -9, -17, -20)  # MUMPS's error codes
 
 _PLANNED: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
 
@@ -57,15 +57,15 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
     if not all(matrix.comm.allgather(np.isfinite(matrix.value).all())):
         raise SolveError("a matrix has entries that are not finite")
     estimate = _estimate(matrix, dimension)
-    has_mumps = PETSc.Sys.hasExternalPackage("mumps")
     if matrix.comm.size == 1:
-        if estimate < _SUPERLU_BYTES or not has_mumps:
+        if estimate < _SUPERLU_BYTES or not has_mumps():
             return _serial(matrix.to_scipy(), matrix.pattern)
     elif estimate < min(_REDUNDANT_BYTES, limit):
-        return _Redundant(matrix)
-    elif not has_mumps:
+        whole = sparse.vstack(matrix.comm.allgather(matrix.to_scipy()), format="csr")
+        return Redundant(matrix, _serial(whole, matrix.pattern))
+    elif not has_mumps():
         raise TapeError("large direct solves on several ranks need a PETSc built with MUMPS")
-    return _Mumps(matrix)
+    return Mumps(matrix)
 
 
 def _serial(matrix: sparse.csr_array, pattern: Pattern) -> Factor:
@@ -105,14 +105,13 @@ def _copy_rows(target: Array, source: Array) -> None:
         target.view(row)[...] = source.view(row)
 
 
-class _Redundant:
+class Redundant:
     """Small factors, whole on every rank. The ranks share out the directions of a block."""
 
-    def __init__(self, matrix: Sparse) -> None:
+    def __init__(self, matrix: Sparse, whole: Factor) -> None:
         self._comm = matrix.comm
-        pieces = self._comm.allgather(matrix.to_scipy())
-        self._rows = np.array([piece.shape[0] for piece in pieces])
-        self._factor = _serial(sparse.vstack(pieces, format="csr"), matrix.pattern)
+        self._rows = np.array(self._comm.allgather(matrix.rows.local_size))
+        self._factor = whole
         self.nbytes = self._factor.nbytes
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
@@ -134,40 +133,6 @@ class _Redundant:
         x = new_block(rows, columns, np.empty)
         for piece, share in pieces:
             _copy_rows(x[:, share], piece)
-        return x
-
-
-class _Mumps:
-    def __init__(self, matrix: Sparse) -> None:
-        self._comm = matrix.comm
-        # Saddle points delay pivots, which takes more room than MUMPS's analysis foresees.
-        for spare_percent in (100, 500, 2500, 12500):
-            self._pc = PETSc.PC().create(comm=matrix.comm)
-            self._pc.setOperators(matrix.petsc)
-            self._pc.setType("lu")
-            self._pc.setFactorSolverType("mumps")
-            self._pc.setFactorSetUpSolverType()
-            self._factor = self._pc.getFactorMatrix()
-            self._factor.setMumpsIcntl(14, spare_percent)
-            try:
-                self._pc.setUp()
-            except PETSc.Error as error:
-                raise SolveError(f"a matrix could not be factorised ({error})") from error
-            if self._factor.getMumpsInfog(1) not in _OUT_OF_ROOM:
-                break
-        if self._factor.getMumpsInfog(1) < 0:
-            raise SolveError("a matrix is singular, or its factors do not fit in memory")
-        entries = self._factor.getMumpsInfog(29)
-        self.nbytes = 8 * (entries if entries >= 0 else -(10**6) * entries) // matrix.comm.size
-
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        right = to_dense(b, self._comm)
-        solution = right.duplicate()
-        self._factor.setMumpsIcntl(9, 0 if transpose else 1)
-        self._factor.matSolve(right, solution)
-        x = np.array(solution.getDenseArray(), order="C")
-        right.destroy()
-        solution.destroy()
         return x
 
 

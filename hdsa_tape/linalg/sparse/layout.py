@@ -28,14 +28,17 @@ class Layout:
     """The degrees of freedom of an unmixed function space, or of one scalar.
 
     A rank holds the entries of a field that it owns. Every rank holds a copy of a scalar, though
-    in a global numbering it belongs to rank 0.
+    in a global numbering it belongs to rank 0. `rows` makes one of so many rows on this rank,
+    which belong to no space.
     """
 
-    def __init__(self, comm: Comm, space: FunctionSpace | None = None) -> None:
+    def __init__(self, comm: Comm, space: FunctionSpace | None = None, *, rows: int = -1) -> None:
         self.comm = comm
         self.space: FunctionSpace = cast(FunctionSpace, space)
-        self.is_field = space is not None
-        self.local_size: int = 1 if space is None else space.dof_dset.size * space.block_size
+        if space is not None:
+            rows = space.dof_dset.size * space.block_size
+        self.is_field = rows >= 0
+        self.local_size = int(rows) if self.is_field else 1
         self.owned = self.local_size if self.is_field or comm.rank == 0 else 0
         self.starts = np.cumsum([0, *comm.allgather(self.owned)])
         self.offset = int(self.starts[comm.rank])

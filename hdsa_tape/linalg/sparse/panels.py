@@ -90,9 +90,10 @@ class PanelFactors:
         scales: Sequence[Array],
         orders: Sequence[Indices],
     ) -> None:
-        self._triangles = (L, U)
+        self.triangles = (L, U)
+        self.inverse_pivots = inverse
         self._vectors = (inverse, *scales, *orders)
-        first, second = map(ctypes.addressof, self._triangles)
+        first, second = map(ctypes.addressof, self.triangles)
         pivot, rows, columns, row_order, column_order = map(address, self._vectors)
         self._sides = (
             pointers(first, second, pivot, rows, columns, row_order, column_order),
@@ -101,6 +102,17 @@ class PanelFactors:
         arrays = {id(x): x for x in (*self._vectors, *L.arrays, *U.arrays)}
         self.nbytes = sum(array.nbytes for array in arrays.values())
         self._solve = kernel("panels", "solve", "pipppi")
+
+    @property
+    def lower(self) -> Array:
+        """The values of L's panels."""
+        return self.triangles[0].arrays[3]
+
+    @property
+    def pivots(self) -> Array:
+        """D."""
+        with np.errstate(all="ignore"):
+            return 1 / self.inverse_pivots
 
     @classmethod
     def of_superlu(

@@ -16,15 +16,15 @@ from scipy import sparse
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.kernels import address, kernel
+from hdsa_tape.linalg.sparse.kernels import address, kernel, new_block
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.linalg.sparse.panels import PanelFactors, Panels, integers, pointers, postorder
 
-_FILES = "panels refactor"
+_FILES = "panels refactor inverse"
 _ACCURATE = 2e-13
 
 
-def _ordering(pattern: sparse.csr_array) -> Indices:
+def ordering(pattern: sparse.csr_array) -> Indices:
     """Return the old number of each unknown, in an order that keeps the factors sparse."""
     csr = (*(x.astype(PETSc.IntType) for x in (pattern.indptr, pattern.indices)), pattern.data)
     matrix = PETSc.Mat().createAIJ(pattern.shape, csr=csr, comm=PETSc.COMM_SELF)
@@ -50,13 +50,18 @@ def _fill(pattern: sparse.csr_array) -> sparse.csc_array:
 
 
 class Plan:
-    """The order and the panels for a pattern in CSR format that holds its whole diagonal."""
+    """The order and the panels for a pattern in CSR format that holds its whole diagonal.
 
-    def __init__(self, start: Indices, column: Indices) -> None:
+    `old` lists the unknowns in the order of their elimination.
+    """
+
+    def __init__(self, start: Indices, column: Indices, old: Indices | None = None) -> None:
         self._csr = (integers(start), integers(column))
         size = len(start) - 1
         places = sparse.csr_array((np.arange(1.0, len(column) + 1), column, start), (size, size))
-        old = _ordering(sparse.csr_array(places + places.T))
+        if old is None:
+            old = ordering(sparse.csr_array(places + places.T))
+        self.old = old
         places = places[old][:, old]
         both = sparse.csr_array(places + 1j * places.T)
         lower = sparse.tril(both, format="csc")
@@ -77,13 +82,10 @@ class Plan:
         self._probe = ripple(size)
         self._diagonal = self._arrays[2][lower.indptr[:-1]][self._new]
 
-    def factorize(self, value: Array) -> PanelFactors | None:
-        """Return the factors, or None if they need pivoting."""
+    def eliminate(self, value: Array) -> PanelFactors:
+        """Return the factors, untested."""
         size = len(self._new)
         symmetric = ctypes.c_int()
-        diagonal = value[self._diagonal]
-        if not diagonal.all():
-            return None
         given = (self._pointers, address(value), size)
         kernel(_FILES, "is_symmetric", "ppip")(*given, ctypes.byref(symmetric))
         L = self._shape.blank()
@@ -98,6 +100,15 @@ class Plan:
         with np.errstate(all="ignore"):
             factors = PanelFactors(L, U, 1 / pivots, (self._ones,) * 2, (self._new,) * 2)
         factors.plan = self
+        return factors
+
+    def factorize(self, value: Array) -> PanelFactors | None:
+        """Return the factors, or None if they need pivoting."""
+        size = len(self._new)
+        diagonal = value[self._diagonal]
+        if not diagonal.all():
+            return None
+        factors = self.eliminate(value)
         b = diagonal * self._probe
         error = ctypes.c_double()
         x = factors.solve(b[:, None])
@@ -105,6 +116,31 @@ class Plan:
             *map(address, (*self._csr, value)), size, address(x), address(b), ctypes.byref(error)
         )
         return factors if np.isfinite(x).all() and error.value <= _ACCURATE else None
+
+    def subdiagonal(self, values: Array) -> Array:
+        """Return the entries (j + 1, j) among a triangle's values, for each j that has one."""
+        first_column, _, first_value, panel = self._arrays[4:]
+        column = np.arange(len(panel)) - first_column[panel]
+        # Whether in the panel's triangle or the first row below it, row c + 1 starts here.
+        places = first_value[panel] + (column + 1) * column // 2 + column
+        return values[np.minimum(places, len(values) - 1)] if len(values) else 0.0 * column
+
+    def inverse_band(self, factors: PanelFactors) -> tuple[Array, Array, Array]:
+        """Return the subdiagonal, the diagonal and the superdiagonal of A⁻¹, in the new order.
+
+        Those beside the diagonal mean something only where the pattern has an entry.
+        """
+        size = len(self._new)
+        below = np.empty(self._shape.values)
+        above = np.empty(self._shape.values)
+        diagonal = np.empty(size)
+        work = new_block(self._tallest + 1, 32)
+        place = np.empty(size, dtype=np.intc)
+        arrays = (factors.inverse_pivots, below, above, diagonal, work, place)
+        triangles = map(ctypes.byref, factors.triangles)
+        invert = kernel(_FILES, "invert", "pipppppppp")
+        invert(self._pointers, size, *triangles, *map(address, arrays))
+        return self.subdiagonal(below), diagonal, self.subdiagonal(above)
 
 
 _PLANS: WeakValueDictionary[bytes, Plan] = WeakValueDictionary()

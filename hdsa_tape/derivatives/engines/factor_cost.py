@@ -1,0 +1,85 @@
+"""What a factor of the optimality system would take, from the sizes of a graph's variables.
+
+Nested dissection spends its time and memory on the lines or planes that cut a mesh in two. With s
+unknowns on one, it takes about s³ operations, and s² log s entries in 2-D or s² in 3-D.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+
+from hdsa_tape.derivatives.graph.elimination import dimension_of
+from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.objective.optimality_system import FactorCost
+
+MOST_SOLVES = 12
+_MOST_NODES = 500
+
+
+def _moving(
+    nodes: Sequence[Node], top: Iterable[Variable], excluded: Collection[Variable] = ()
+) -> list[Node]:
+    """Return the nodes through which z moves some scalars, other than through the `excluded`."""
+    needed = set(top)
+    kept = []
+    for node in reversed(nodes):
+        if node.sources & CONTROL and any(y in needed and y not in excluded for y in node.outputs):
+            kept.append(node)
+            needed.update(node.inputs)
+    return kept
+
+
+def solves_of(program: Program) -> tuple[list[Node], list[Node]] | None:
+    """Return the solves of the misfit and those of R, or None if they make no sparse system."""
+    if program.regularization is None:
+        return None
+    terms = program.regularization.terms
+    of_misfit = _moving(program.graph.nodes, [program.graph.objective], terms)
+    of_prior = _moving(program.regularization.nodes, terms)
+    nodes = of_misfit + of_prior
+    if len(nodes) > _MOST_NODES or not all(node.has_entries for node in nodes):
+        return None
+    return [n for n in of_misfit if n.inverse], [n for n in of_prior if n.inverse]
+
+
+def _factor(variables: Sequence[Variable]) -> tuple[float, float]:
+    """Return the entries of the two triangles of an LU factor, and the operations to make them."""
+    dimension = dimension_of(variables)
+    size = sum(x.layout.size for x in variables)
+    cut = 0.0
+    numbers = 0
+    nodes = 2.0
+    for x in variables:
+        if not x.layout.is_field:
+            numbers += 1
+        elif dimension_of([x]) == dimension:
+            components = x.layout.space.block_size
+            nodes = max(nodes, x.layout.size / components)
+            cut += components * (x.layout.size / components) ** (1 - 1 / dimension)
+    if dimension == 1:
+        entries, work = 4 * size * cut, 8 * size * cut**2
+    elif dimension == 2:
+        entries, work = 4.6 * cut**2 * math.log2(nodes), 40 * cut**3
+    else:
+        entries, work = 14 * cut**2, 24 * cut**3
+    return entries + 2 * numbers * size + size, work + 2 * numbers * entries
+
+
+def cost_of(
+    controls: Sequence[Variable], misfit: Sequence[Node], prior: Sequence[Node], copies: int = 1
+) -> FactorCost:
+    """Estimate the cost for these solves, where `copies` members each have those of the misfit."""
+    states = [y for node in misfit for y in node.outputs]
+    middles = [y for node in prior for y in node.outputs]
+    unknowns = [*controls, *middles, *(2 * copies * states)]
+    entries, work = _factor(unknowns)
+    size = sum(x.layout.size for x in unknowns)
+    sweeps = sum(_factor(node.outputs)[0] for node in misfit)
+    action = 4 * sweeps + 200 * sum(x.layout.size for x in (*controls, *states)) + 1e5
+    factorization = 0.5 * work + 100 * entries + 2e7
+    return FactorCost(
+        factorization / action, (2 * entries + 20 * size) / action, action, 9 * entries
+    )
