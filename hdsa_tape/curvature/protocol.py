@@ -55,6 +55,9 @@ class Inverse(ABC):
     parameters: Space
     # The linearisation whose Hessian this inverts. Its `actions` count the cost.
     point: Linearization
+    # Whether each column of D takes solves of its own. For many parameters, `factors` is then
+    # costly and may still miss much.
+    by_solves: bool = False
 
     def solve(self, loads: ArrayLike) -> Array:
         """Return H⁻¹V."""
@@ -209,6 +212,7 @@ class RecurrentCurvature(Curvature):
         The most vectors of the controls' size that it keeps.
     """
 
+    by_solves = True
     method: str
     is_definite: bool
     smallest_eigenvalue: float
@@ -297,6 +301,10 @@ class Gaussian(ABC):
     @abstractmethod
     def from_data(self, *weights: Operator) -> Variance:
         """Return the variance of Γ H_M Γ. It can be negative where the misfit is concave."""
+
+    def traces(self, *weights: Operator) -> Variances:
+        """Return the `totals` of `variance` and of `from_data`, which alone may cost less."""
+        return Variances(self.variance(*weights).totals, self.from_data(*weights).totals)
 
     @abstractmethod
     def variances(self, loads: Array) -> Variances:

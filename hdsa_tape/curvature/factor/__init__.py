@@ -1,0 +1,1 @@
+"""The Curvature that rests on a sparse factor of the optimality system."""

@@ -1,0 +1,180 @@
+"""Laplace's posterior Γ = H⁻¹, by a sparse factor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from hdsa_tape import validation
+from hdsa_tape.curvature.basis.gaussian import BasisGaussian
+from hdsa_tape.curvature.factor import sampling
+from hdsa_tape.curvature.factor.hessian import STEP, FactoredHessian
+from hdsa_tape.curvature.protocol import ExactInverse, Gaussian
+from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
+from hdsa_tape.errors import AnalysisError
+from hdsa_tape.linalg.diagonal import FEW, Variance
+from hdsa_tape.linalg.sketched_root import in_blocks
+from hdsa_tape.linalg.space import Array, Operator, column_inner, identity
+from hdsa_tape.progress import Progress
+
+FEW_UNKNOWNS = 300
+"""Up to so many, the whole Hessian costs less than further factors do, and nothing is sampled."""
+
+_TRACES = 4e-3  # the standard error of a trace, unless the tolerance is less
+_EXACT = 1e-4  # a tolerance under this takes a solve for each unknown
+_WIDTH = 16
+_DRAWS = 400
+_ENTRIES = 2**24  # of the draws that a rank holds at once
+
+
+def whole_gaussian(
+    inverse: ExactInverse, hessian: FactoredHessian, lambda_min: float | None = None
+) -> Gaussian:
+    """Return the posterior of few unknowns, or the one that is the prior below `lambda_min`."""
+    pencil = hessian.growing_pencil()
+    pencil.basis.extend(identity(hessian.space, hessian.point.free))
+    gaussian = BasisGaussian(inverse, pencil, lambda_min or 0.0, lambda_min)
+    gaussian.source = "the whole Hessian"
+    return gaussian
+
+
+class FactorGaussian(SolvedGaussian):
+    """See `Gaussian`. Each part is found when it is first asked for.
+
+    The map is a selected inversion, or is sampled if that costs too much. The part of it from the
+    data is a difference in the weight s of H_R: (H_M/s + H_R)⁻¹ has the derivative Γ H_M Γ at 1.
+    """
+
+    source = "a sparse factor"
+
+    def __init__(
+        self,
+        inverse: ExactInverse,
+        hessian: FactoredHessian,
+        tolerance: float | None,
+        *,
+        progress: bool,
+    ) -> None:
+        super().__init__(inverse, hessian.solve_prior)
+        if tolerance == 0 and hessian.dimension > FEW:
+            raise AnalysisError(
+                f"An exact posterior takes two solves for each of {hessian.dimension} unknowns. "
+                "Allow a tolerance."
+            )
+        self._hessian = hessian
+        self._progress = progress
+        self.missed = _TRACES if tolerance is None else min(tolerance, _TRACES)
+        self._step = STEP if self.missed >= STEP else _EXACT
+        if self.missed < _EXACT:
+            self.missed = hessian.factor.error
+        self._found: dict[tuple[Operator, ...], tuple[Variance, Variance]] = {}
+
+    def variance(self, *weights: Operator) -> Variance:
+        return self._variances(weights)[0]
+
+    def from_data(self, *weights: Operator) -> Variance:
+        return self._variances(weights)[1]
+
+    def _variances(self, weights: tuple[Operator, ...]) -> tuple[Variance, Variance]:
+        """Return the variance of Γ and that of Γ H_M Γ, which the same solves give."""
+        if weights not in self._found:
+            self._found = {weights: self._probed(weights) or self._by_columns(weights)}
+        return self._found[weights]
+
+    def sample(self, count: int, seed: int = 0) -> Array:
+        count = validation.whole("count", count, 1)
+        return sampling.draws(self._hessian, count, validation.whole("seed", seed))
+
+    def log_determinant(self) -> float:
+        return self._hessian.log_ratio()
+
+    @property
+    def fitted(self) -> float:
+        return self._hessian.fitted(self._step)
+
+    def _both(self, loads: Array) -> tuple[Array, Array]:
+        """Return Γ V and Γ H_M Γ V."""
+        refine = self.missed < _EXACT
+        solved = self._hessian.solve(loads, refine=refine)
+        return solved, solved - self._hessian.solve(self._prior(solved), refine=refine)
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, float]:
+        """diag(Γ) and diag(Γ H_M Γ) in two rows, and the sampling error of the first."""
+        with Progress("Variances", enabled=self._progress) as bar:
+            bar.update(None, "selected inversion, 1 of 2")
+            whole = self._hessian.inverse_diagonal()
+            heavier = None
+            if whole is not None:
+                bar.update(None, "selected inversion, 2 of 2")
+                heavier = self._hessian.inverse_diagonal(1 + self._step)
+            if whole is None or heavier is None:
+                return self._sampled_diagonals(bar)
+        return np.array([whole, ((1 + self._step) * heavier - whole) / self._step]), 0.0
+
+    def _sampled_diagonals(self, bar: Progress) -> tuple[Array, float]:
+        space = self._space
+        width = int(np.clip(_ENTRIES * space.comm.size // space.size, _WIDTH, _DRAWS))
+        batches = -(-_DRAWS // width)
+        sums = np.zeros((2, space.local_size))
+        for batch in range(batches):
+            bar.update(batch / batches, f"{batch * width} of {batches * width} samples")
+            draws = self.sample(width, seed=2**20 + batch)  # not a seed that a user would give
+            sums[0] += np.sum(draws**2, axis=1)
+            sums[1] += np.sum(draws * in_blocks(self._resolved, draws), axis=1)
+        return sums / (batches * width), float(np.sqrt(2 / (batches * width)))
+
+    def _probed(self, weights: Sequence[Operator]) -> tuple[Variance, Variance] | None:
+        """Return the variances with their traces probed, or None if that would cost more than all.
+
+        The diagonal gives the trace with the row sums of W. What is left of W ignores the smooth
+        directions, so a few random signs find its trace.
+        """
+        if self.missed < _EXACT:
+            return None
+        space = self._space
+        diagonals, error = self._diagonals
+        ones = np.ones((space.local_size, 1))
+        lumped = np.reshape([weight(ones) for weight in weights], (len(weights), len(ones)))
+        known = space.sum(diagonals @ lumped.T)
+        scales = np.sqrt(diagonals[:1].T.clip(0))
+        terms = np.zeros((2, len(weights), 0))
+        totals = known
+        with Progress("Mean variances", enabled=self._progress) as bar:
+            while weights:
+                bar.update(None, f"{terms.shape[2]} probes")
+                signs = np.sign(space.random(_WIDTH, seed=terms.shape[2]))
+                images = self._both(np.divide(signs, scales, out=0 * signs, where=scales > 0))
+                tests = scales * signs
+                rests = [
+                    w(tests) - m[:, None] * tests for w, m in zip(weights, lumped, strict=True)
+                ]
+                found = [[column_inner(space, rest, image) for rest in rests] for image in images]
+                terms = np.concatenate([terms, found], axis=2)
+                totals = known + terms.mean(axis=2)
+                spread = terms.std(axis=2, ddof=1).max(axis=0)
+                allowed = self.missed * np.abs(totals[0])
+                if np.all(spread <= allowed * np.sqrt(terms.shape[2])):
+                    break
+                if np.any(spread > allowed * np.sqrt(self._hessian.dimension)):
+                    return None
+        return Variance(diagonals[0], totals[0], error), Variance(diagonals[1], totals[1], error)
+
+    def _by_columns(self, weights: Sequence[Operator]) -> tuple[Variance, Variance]:
+        """Return the exact variances, at two solves for each unknown."""
+        space = self._space
+        diagonals = np.zeros((2, space.local_size))
+        totals = np.zeros((2, len(weights)))
+        width = 4 * _WIDTH
+        with Progress("Variances", enabled=self._progress) as bar:
+            for start in range(0, space.size, width):
+                bar.update(start / space.size)
+                units = np.eye(
+                    space.local_size, min(width, space.size - start), space.offset - start
+                )
+                for k, image in enumerate(self._both(units)):
+                    diagonals[k] += np.sum(units * image, axis=1)
+                    totals[k] += [column_inner(space, units, w(image)).sum() for w in weights]
+        return Variance(diagonals[0], totals[0]), Variance(diagonals[1], totals[1])

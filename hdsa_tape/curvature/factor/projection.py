@@ -1,0 +1,88 @@
+"""P H⁻¹V = d − T g(T) T d, for d = H⁻¹V, where g(t) is 1/t² below the threshold in λ and 0 above.
+
+The recurrence gives the part that P removes. The powers of T damp its error in the directions that
+the data inform best, which are the ones that a norm of z magnifies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hdsa_tape.curvature.factor.hessian import FactoredHessian
+from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, Function, block_width
+from hdsa_tape.curvature.protocol import Projected
+from hdsa_tape.linalg.lanczos import TIE
+from hdsa_tape.linalg.space import Array
+
+_CHECKS = (8, 12, 16, 24, 32, MOST_STEPS)
+_SETTLED = 3e-3
+_NOTHING = 1e-3  # of the whole answer's norm: a projected one under this needs no digits
+
+
+def uninformed(function: Function, lambda_min: float) -> Function:
+    """Return the function of t = 1/(1 + λ) that is this one where λ < λ_min, and else zero."""
+
+    def restricted(t: Array) -> Array:
+        values = np.zeros_like(t)
+        below = t * (1 + lambda_min * (1 - TIE)) > 1
+        values[below] = function(t[below])
+        return values
+
+    return restricted
+
+
+def solve_projected(
+    hessian: FactoredHessian,
+    loads: Array,
+    thresholds: Sequence[float],
+    norm: Callable[[Array], Array],
+) -> Projected:
+    """See `RecurrentCurvature.solve_projected`."""
+    images = [np.zeros(loads.shape) for _ in thresholds]
+    rough = [np.zeros(loads.shape) for _ in thresholds]
+    width = block_width(hessian.space)
+    for start in range(0, loads.shape[1], width):
+        columns = slice(start, start + width)
+        some = _project(hessian, np.ascontiguousarray(loads[:, columns]), thresholds, norm)
+        for whole, part in zip([*images, *rough], [*some.images, *some.rough], strict=True):
+            whole[:, columns] = part
+    return Projected(images, rough)
+
+
+def _project(
+    hessian: FactoredHessian,
+    loads: Array,
+    thresholds: Sequence[float],
+    norm: Callable[[Array], Array],
+) -> Projected:
+    whole = hessian.solve(loads)
+    least = _NOTHING * norm(whole)
+    recurrence = hessian.recurrence(hessian.prior(whole))
+
+    def projected(threshold: float, share: float, columns: Array) -> Array:
+        removed = recurrence.apply(uninformed(lambda t: t**-2, threshold), share)[:, columns]
+        return whole[:, columns] - hessian.solve_roughly(hessian.prior(removed))
+
+    image = np.zeros_like(whole)
+    half = np.zeros_like(whole)
+    is_open = np.ones(loads.shape[1], dtype=bool)
+    for steps in _CHECKS:
+        recurrence.advance(steps)
+        before = norm(image)
+        image[:, is_open] = projected(thresholds[0], 1.0, is_open)
+        half[:, is_open] = projected(thresholds[0], 0.5, is_open)
+        size = norm(image)
+        change = np.abs(size - norm(half))
+        if steps > _CHECKS[0]:  # the norm oscillates, so two values may agree by chance
+            change = np.maximum(change, np.abs(size - before))
+        is_open &= change > _SETTLED * np.maximum(size, least)
+        recurrence.stop(~is_open)
+        if not recurrence.is_running:
+            break
+    every = np.ones_like(is_open)
+    return Projected(
+        [image, *(projected(threshold, 1.0, every) for threshold in thresholds[1:])],
+        [half, *(projected(threshold, 0.5, every) for threshold in thresholds[1:])],
+    )

@@ -1,0 +1,108 @@
+"""The parts of Laplace's posterior that need nothing but products with Γ, and draws from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdsa_tape.curvature.protocol import (
+    ExactInverse,
+    Factors,
+    GainProbes,
+    Gaussian,
+    TraceProbe,
+    Variances,
+)
+from hdsa_tape.linalg.coloring import colored
+from hdsa_tape.linalg.diagonal import Variance, variance_of
+from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
+from hdsa_tape.objective.joint import Root
+from hdsa_tape.objective.protocol import Linearization
+
+_HESSIAN_PROBES = 96
+_PRIOR_PROBES = 32
+_OWN_SEEDS = 2**40  # an analysis draws from the small seeds, and these must not depend on those
+
+
+def prior_loads(space: Space, point: Linearization, count: int, seed: int) -> Array:
+    """Return draws from N(0, H_R) on the free entries. A call factorises H_R 21 times."""
+    prior = point.regularization
+    assert prior is not None
+    loads = colored(space, prior.apply, prior.factorize, space.random(count, seed + _OWN_SEEDS))
+    return loads if point.free is None else point.free[:, None] * loads
+
+
+class SolvedGaussian(Gaussian):
+    """See `Gaussian`. By default Γ is the `inverse`, which has no update and a regularisation.
+
+    `solve_prior` is H_R⁻¹ on the free entries, or None if the prior leaves a direction free.
+    """
+
+    def __init__(self, inverse: ExactInverse, solve_prior: Operator | None) -> None:
+        self.inverse = inverse
+        self._space = inverse.controls
+        self._point = inverse.point
+        self._solve_prior = solve_prior
+
+    def _covariance(self, loads: Array) -> Array:
+        return self.inverse.solve(loads)
+
+    def _prior(self, block: Array) -> Array:
+        assert self._point.regularization is not None
+        return self._point.regularization.apply(np.ascontiguousarray(block))
+
+    def _resolved(self, block: Array) -> Array:
+        """Return Γ H_M V = V − Γ H_R V, which takes no Hessian action."""
+        return block - self._covariance(self._prior(block))
+
+    def apply(self, loads: Array) -> Array:
+        return self._space.apply(self._covariance, loads, "The loads", finite=False)
+
+    def from_data(self, *weights: Operator) -> Variance:
+        return variance_of(self._space, lambda x: self._resolved(self._covariance(x)), weights)
+
+    def variances(self, loads: Array) -> Variances:
+        solved = self._covariance(loads)
+        total = column_inner(self._space, loads, solved)
+        return Variances(total, total - column_inner(self._space, solved, self._prior(solved)))
+
+    def from_prior_mean(self) -> Array | None:
+        if self._solve_prior is None:
+            return None
+        return self._solve_prior(self._point.regularization_gradient[:, None])
+
+    def information_gain(self, scale: float = 1.0) -> float | None:
+        offset = self.from_prior_mean()
+        if offset is None or not scale:
+            return None
+        distance = self._space.inner(self._point.regularization_gradient, offset[:, 0])
+        return float(self.log_determinant() - self.fitted + distance / scale) / 2
+
+    def gain_probes(self) -> GainProbes:
+        return GainProbes(self._gain_probes(), _HESSIAN_PROBES + _PRIOR_PROBES, 1.0)
+
+    def _gain_probes(self) -> Iterator[TraceProbe]:
+        """The change is ½ tr(Γ H_M Γ dH) − ½ tr(Γ H_M H_R⁻¹ dH_R).
+
+        Draws from the posterior probe the first term, and draws from the prior the second. With
+        one kind for both, the noise would grow with λ₁.
+        """
+        assert self._solve_prior is not None
+        nothing = np.zeros((self._space.local_size, 1))
+        draws = self.sample(_HESSIAN_PROBES)
+        images = self._resolved(draws) / (2 * _HESSIAN_PROBES)
+        for j in range(_HESSIAN_PROBES):
+            yield TraceProbe(draws[:, [j]], images[:, [j]], nothing)
+        draws = self._solve_prior(prior_loads(self._space, self._point, _PRIOR_PROBES, seed=1))
+        images = -self._resolved(draws) / (2 * _PRIOR_PROBES)
+        for j in range(_PRIOR_PROBES):
+            yield TraceProbe(draws[:, [j]], nothing, images[:, [j]])
+
+    def known_derivative(self) -> Factors:
+        rows = self.inverse.parameters.local_size
+        return Factors(np.zeros((self._space.local_size, 0)), np.zeros((rows, 0)))
+
+    def parameter_variance(self, root: Root, prior: Array) -> Array:
+        """Where θ is no unknown, the data leave its variance as it is."""
+        return prior
