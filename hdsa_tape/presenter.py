@@ -1,7 +1,7 @@
 """The one way up from a result to the layers that print, draw and store it.
 
 Results and answers are plain data, but users expect `print`, `plot` and `save` on them. Those
-methods come here, and nothing else may reach above its own layer.
+methods come here, as does `invert` for a stored `start`. Nothing else may reach above its layer.
 """
 
 from __future__ import annotations

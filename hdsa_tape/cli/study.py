@@ -84,6 +84,7 @@ class Study:
     def _prepare(self) -> None:
         arguments = self.arguments
         self.estimate = arguments.estimate and locate(arguments.estimate)
+        self.start = arguments.start and locate(arguments.start, "start")
         if arguments.memory_budget is not None:
             from hdsa_tape.derivatives.graph.memory_budget import parse_budget
 
@@ -95,6 +96,8 @@ class Study:
             "inversion": _changed(hdsa_tape.invert, self.inversion | {"engine": arguments.engine}),
             "analysis": _changed(hdsa_tape.analyze, self.analysis),
         }
+        if self.start:
+            request["start"] = _file(arguments.start, self.start)
         self.journal = RunJournal(self.folder, plain(request))
 
     def _tape(self) -> InverseProblem:
@@ -124,6 +127,7 @@ class Study:
 
     def _invert(self, problem: InverseProblem, *, resume: bool, writes: bool) -> Inversion:
         from hdsa_tape.inversion.invert import must_start_again
+        from hdsa_tape.inversion.start import first_guess
         from hdsa_tape.problem.bounds import bounds_of
         from hdsa_tape.problem.inverse_problem import model_of
 
@@ -131,10 +135,11 @@ class Study:
         rows = RowFile(model.controls)
         if self.estimate:
             model.commit(model.at(read_estimate(self.estimate, model)))
+        start = first_guess(model, self.start)
         state = None
         if resume:
             state, header = self.journal.recall(rows)
-            if must_start_again(model, bounds_of(problem, model.controls), state):
+            if must_start_again(model, bounds_of(problem, model.controls), state, start):
                 print("Starting again, as the model's own solver does not find the stored iterate")
                 state = None
             else:
@@ -148,8 +153,9 @@ class Study:
             if writes:
                 self.journal.record(rows, state)
 
+        keywords: dict[str, Any] = self.inversion | {"start": start if self.start else None}
         return hdsa_tape.invert(
-            problem, engine=self.arguments.engine, callback=record, resume=state, **self.inversion
+            problem, engine=self.arguments.engine, callback=record, resume=state, **keywords
         )
 
     @contextmanager

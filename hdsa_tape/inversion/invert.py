@@ -16,6 +16,7 @@ from hdsa_tape.interrupts import interrupts_held, stop_if_interrupted
 from hdsa_tape.inversion.follow import Guess, follow
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.search import MAX_ITERATIONS, Search
+from hdsa_tape.inversion.start import Start, first_guess
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Model, gives_objective
@@ -31,6 +32,7 @@ from hdsa_tape.user_code import call_user
 def invert(
     problem: InverseProblem,
     *,
+    start: Start | None = None,
     max_iterations: int | None = None,
     tolerance: float = 1e-8,
     norm: str = "regularization",
@@ -39,7 +41,7 @@ def invert(
     resume: State | None = None,
     progress: bool = True,
 ) -> Inversion:
-    """Minimise J(z) = M(z) + R(z) from the controls' current values.
+    """Minimise J(z) = M(z) + R(z) from `start`, or from the controls' current values.
 
     The method is Newton's, with truncated conjugate gradients in a trust region, unless the problem
     has an `optimizer`. A trial step whose solve fails, or whose J is not finite, is rejected. At
@@ -52,6 +54,10 @@ def invert(
     ----------
     problem
         The taped problem.
+    start
+        A value for each control, as in `Inversion.estimate`, or the folder of a stored result. A
+        Function or a result on another mesh is interpolated, and a node outside that mesh takes
+        the value of the nearest node inside.
     max_iterations
         Stop after this many steps, rejected ones included; 0 keeps the initial guess. By default,
         1000.
@@ -66,7 +72,8 @@ def invert(
     callback
         Called on every rank with the State at the start and after each iteration.
     resume
-        A State that a callback was given, to go on from there to the unbroken run's estimate.
+        A State that a callback was given, to go on from there to the unbroken run's estimate. Give
+        the other arguments as they were, `start` too.
     progress
         Whether to show the progress on stderr.
     """
@@ -82,6 +89,9 @@ def invert(
     bounds = bounds_of(problem, space)
     if resume is not None and space.sum(int(np.shape(resume.z) != (space.local_size,))):
         raise InputError("The state to resume from belongs to other controls or another mesh.")
+    guess = Guess(first_guess(model, start), near=model.first_run())
+    if start is not None and resume is None:
+        _require_solvable(model, bounds, guess)
 
     with Progress("Inversion", enabled=progress) as bar:
 
@@ -100,8 +110,8 @@ def invert(
             norm=norm,
             callback=report,
         )
-        guess = Guess(model.current(), near=model.first_run())
-        arrival = follow(model, guess, [search], resume=_resumption(model, search, resume))
+        resumption = _resumption(model, search, resume, guess.z)
+        arrival = follow(model, guess, [search], resume=resumption)
     stop_if_interrupted()
     model.commit(arrival.point)
     inversion = arrival.inversion
@@ -114,9 +124,18 @@ def invert(
     return inversion
 
 
-def _resumption(model: Model, search: Search, state: State | None) -> tuple[Guess, Record] | None:
+def _require_solvable(model: Model, bounds: Bounds | None, guess: Guess) -> None:
+    try:
+        model.at(within(bounds, guess.z), near=guess.near)  # the model keeps it for the search
+    except SolveError as error:
+        raise SolveError(f"The model cannot be solved at the start: {error}") from error
+
+
+def _resumption(
+    model: Model, search: Search, state: State | None, start: Array
+) -> tuple[Guess, Record] | None:
     """Return where a run goes on and with what memory, or None if it starts from the beginning."""
-    if state is None or must_start_again(model, search.bounds, state):
+    if state is None or must_start_again(model, search.bounds, state, start):
         return None
     if search.optimizer is None and "radius" not in state.memory:
         raise InputError("The state to resume from was left by an optimizer of your own.")
@@ -125,15 +144,15 @@ def _resumption(model: Model, search: Search, state: State | None) -> tuple[Gues
     return Guess(state.z, near=near), state.memory
 
 
-def must_start_again(model: Model, bounds: Bounds | None, state: State) -> bool:
-    """Say whether a State can be reached only along the way that led to it.
+def must_start_again(model: Model, bounds: Bounds | None, state: State, start: Array) -> bool:
+    """Say whether a State can be reached only along the way that led to it from `start`.
 
     It does not hold the solutions at its iterate. If those came from warm starts, the user's own
     start may fail there or find others. The same run from its beginning then finds them again.
     """
     if not state.memory.get("warm") or _gives(model, state.z, state.history[-1]):
         return False
-    return _gives(model, within(bounds, model.current()), state.history[0])
+    return _gives(model, within(bounds, start), state.history[0])
 
 
 def _gives(model: Model, z: Array, iteration: Record) -> bool:

@@ -17,7 +17,7 @@ from hdsa_tape.plugins.options import spell
 from hdsa_tape.plugins.registry import find
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, model_of
 from hdsa_tape.problem.probes import Probes
-from hdsa_tape.storage.checkpoint import transfer
+from hdsa_tape.problem.transfer import transfer
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""All that results and answers reach through `hdsa_tape.presenter`."""
+"""All that results, answers and `invert` reach through `hdsa_tape.presenter`."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from hdsa_tape.report.dataframe import effects, estimates, to_df
 from hdsa_tape.report.plots import axes, plot, plot_answer
 from hdsa_tape.report.saving import save, save_answer
 from hdsa_tape.report.summary import summary, summary_html
+from hdsa_tape.storage.estimates import locate, read_estimate
 
 __all__ = [
     "answer_html",
@@ -15,8 +16,10 @@ __all__ = [
     "axes",
     "effects",
     "estimates",
+    "locate",
     "plot",
     "plot_answer",
+    "read_estimate",
     "save",
     "save_answer",
     "summary",

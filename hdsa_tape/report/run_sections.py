@@ -125,7 +125,7 @@ def reproduction(result: Result) -> Section:
         blocks = [text("pre", str(origin["command"]))]
     else:
         blocks = [paragraph("This result was computed from Python, with the options below.")]
-    problem = {key: origin.get(key) for key in ("problem", "data", "estimate")}
+    problem = {key: origin.get(key) for key in ("problem", "data", "estimate", "start")}
     costs = {
         stage: f"{counted(count, 'Hessian action')}, {result.seconds[stage]:.3g} s"
         for stage, count in result.hessian_actions.items()

@@ -1,4 +1,4 @@
-"""The estimate in Firedrake's own checkpoint format, and its transfer to another mesh."""
+"""The estimate in Firedrake's own checkpoint format."""
 
 from __future__ import annotations
 
@@ -15,13 +15,12 @@ import firedrake as fd
 import h5py
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
-from scipy.spatial import KDTree
 
-from hdsa_tape.aliases import Comm, Field
+from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.space import Array, Part, Space
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.lone_failure import announcing, require_shared
+from hdsa_tape.problem.transfer import Carry, interpolated
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room
 from hdsa_tape.upstream import note_versions, require
@@ -72,8 +71,9 @@ def write_checkpoint(path: Path, space: Space, z: Array) -> None:
                 file.set_attr("/", label, space.comm.bcast(z[space.rows[name]]))
 
 
-def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
+def read_checkpoint(path: Path, space: Space, current: Array, carry: Carry | None = None) -> Array:
     """Read the controls from a checkpoint, interpolating them if it has another mesh."""
+    carry = carry or interpolated
     note_versions()
     require(fd.CheckpointFile, "_unpickle", "_load_ufl_element")
     rows = []
@@ -85,9 +85,8 @@ def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
             for position, (name, part) in enumerate(space.parts.items()):
                 names = (stored_name(space, position), name)
                 if part.is_field:
-                    target = part.to_object(current[space.rows[name]])
-                    _transfer(file.find(names, alone=len(space.parts) == 1), target)
-                    rows.append(part.from_object(target))
+                    source = file.find(names, alone=len(space.parts) == 1)
+                    rows.append(carry(source, part, current[space.rows[name]]))
                 else:
                     numbers = file.numbers(names).reshape(part.size)
                     rows.append(numbers[: part.local_size])
@@ -99,72 +98,6 @@ def read_checkpoint(path: Path, space: Space, current: Array) -> Array:
             f"{path} cannot be read as a checkpoint of this control: {cause}"
         ) from error
     return np.concatenate(rows)
-
-
-@stop_annotating()
-def transfer(old: Space, z: Array, new: Space, current: Array) -> Array | None:
-    """Carry an estimate to the same controls on other meshes, or return None if they differ.
-
-    A node outside the old mesh, as on a curved boundary, takes the value of the nearest inside.
-    """
-    if len(old.parts) != len(new.parts):
-        return None
-    rows = []
-    pairs = zip(old.parts.values(), old.to_objects(z), new.parts.items(), strict=True)
-    for was, source, (name, part) in pairs:
-        guess = current[new.rows[name]]
-        if not (was.is_field and part.is_field):
-            if was.is_field or part.is_field or was.size != part.size:
-                return None
-            rows.append(z[old.rows[was.name]])
-            continue
-        target = part.to_object(guess)
-        try:
-            _transfer(source, target, allow_missing_dofs=True, default_missing_val=np.nan)
-        except (ValueError, TypeError, NotImplementedError):  # other shapes, or other elements
-            return None
-        rows.append(_fill(part, part.from_object(target), guess, target))
-    return np.concatenate(rows)
-
-
-def _fill(part: Part, values: Array, fallback: Array, function: fd.Function) -> Array:
-    """Replace each NaN by the nearest value of the same component on this rank, if there is one."""
-    places = part.locations()
-    start = 0
-    values = values.copy()
-    if places is None:
-        return np.where(np.isnan(values), fallback, values)
-    for field in function.subfunctions:
-        width = field.dat.cdim
-        end = start + field.dat.data_ro.size
-        for rows in np.arange(start, min(end, len(values))).reshape(-1, width).T:
-            placed = rows[np.isfinite(places[rows]).all(axis=1)]
-            missing = placed[np.isnan(values[placed])]
-            known = placed[~np.isnan(values[placed])]
-            if len(missing) and len(known):
-                values[missing] = values[known[KDTree(places[known]).query(places[missing])[1]]]
-        start = end
-    return np.where(np.isnan(values), fallback, values)
-
-
-def _transfer(source: fd.Function, target: fd.Function, **options: Any) -> None:
-    for old, new in zip(source.subfunctions, target.subfunctions, strict=True):
-        if old.ufl_shape != new.ufl_shape:
-            raise ValueError(f"its values have the shape {old.ufl_shape}, not {new.ufl_shape}")
-        if new.ufl_element().family() == "Real" or _same_nodes(old, new):
-            new.dat.data[...] = old.dat.data_ro
-        else:
-            new.interpolate(old, **options)
-
-
-def _same_nodes(old: fd.Function, new: fd.Function) -> bool:
-    def layout(function: Field) -> list[Any]:
-        coordinates = function.function_space().mesh().coordinates
-        maps = [f.cell_node_map().values for f in (function, coordinates)]
-        return [*maps, coordinates.dat.data_ro, function.dat.data_ro.shape]
-
-    same = all(map(np.array_equal, layout(old), layout(new)))
-    return all(new.comm.allgather(same and old.ufl_element() == new.ufl_element()))
 
 
 class _DataOnlyUnpickler(pickle.Unpickler):

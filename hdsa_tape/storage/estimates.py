@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from hdsa_tape.storage.containers import open_archive, reading
 from hdsa_tape.storage.folder import RESULT, STATE, WORK
 from hdsa_tape.storage.rows import OtherSpace, RowFile
 
+if TYPE_CHECKING:
+    from hdsa_tape.problem.transfer import Carry
+
 _CHECKPOINTS = (".h5", ".hdf5")
 _LISTS = (".npy", ".json", ".txt", ".csv", ".dat")
 # The most bytes of a list of numbers: these for each number, and these for comments.
@@ -26,12 +29,12 @@ _A_NUMBER = 200
 _BESIDES = 1_000_000
 
 
-def locate(given: Path) -> Path:
+def locate(given: Path, what: str = "estimate") -> Path:
     """Return the file that holds the estimate. This is quick, and needs no problem."""
     folder = given.parent if given.name == RESULT else given
     with reading(given):
         if not given.exists():
-            raise InputError(f"the estimate {given} does not exist")
+            raise InputError(f"the {what} {given} does not exist")
         if folder.is_dir():
             for file in (folder / "estimate.npz", folder / WORK / STATE):
                 if file.is_file():
@@ -39,12 +42,15 @@ def locate(given: Path) -> Path:
             raise InputError(f"{folder} holds no estimate")
     if given.suffix.lower() not in (*_CHECKPOINTS, ".npz", *_LISTS):
         kinds = ", ".join((*_CHECKPOINTS, ".npz", *_LISTS))
-        raise InputError(f"the estimate {given} must be a run's folder or end in one of {kinds}")
+        raise InputError(f"the {what} {given} must be a run's folder or end in one of {kinds}")
     return given
 
 
-def read_estimate(path: Path, model: Model) -> Array:
-    """Return this rank's coefficients of the estimate in a file that `locate` gave."""
+def read_estimate(path: Path, model: Model, carry: Carry | None = None) -> Array:
+    """Return this rank's coefficients of the estimate in a file that `locate` gave.
+
+    `carry` takes a field over from another mesh, which by default must cover the control's.
+    """
     from pyadjoint import stop_annotating
 
     from hdsa_tape.storage.checkpoint import CHECKPOINT, read_checkpoint
@@ -53,14 +59,14 @@ def read_estimate(path: Path, model: Model) -> Array:
     suffix = path.suffix.lower()
     with stop_annotating():
         if suffix in _CHECKPOINTS:
-            z = read_checkpoint(path, space, model.current())
+            z = read_checkpoint(path, space, model.current(), carry)
         elif suffix == ".npz" and _is_ours(path):
             try:
                 z = RowFile(space).read(path)
             except OtherSpace:
                 if not path.with_name(CHECKPOINT).exists():
                     raise
-                z = read_checkpoint(path.with_name(CHECKPOINT), space, model.current())
+                z = read_checkpoint(path.with_name(CHECKPOINT), space, model.current(), carry)
         else:
             if space.comm.size > 1 and any(part.is_field for part in space.parts.values()):
                 raise InputError(

@@ -25,7 +25,7 @@ class RunJournal:
     ----------
     request
         The part of the provenance that decides the result: `problem`, `options`, `data`,
-        `estimate`, `inversion` and `analysis`.
+        `estimate`, `start`, `inversion` and `analysis`.
     """
 
     def __init__(self, folder: Folder, request: Record) -> None:
@@ -104,9 +104,9 @@ def differences(earlier: Record, request: Record) -> list[str]:
     if earlier.get("problem") != request["problem"]:
         return [f"the problem was {earlier.get('problem')}, not {request['problem']}"]
     found = []
-    for key in ("data", "estimate"):
+    for key in ("data", "estimate", "start"):
         old = earlier.get(key) or {}
-        new = request[key] or {}
+        new = request.get(key) or {}
         if old.get("sha256") != new.get("sha256"):
             # The data count by the table that was read, so by their flags too.
             other = (

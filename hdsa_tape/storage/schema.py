@@ -45,6 +45,7 @@ class StoredRequest(TypedDict):
     options: NotRequired[Record]
     data: NotRequired[Record | None]
     estimate: NotRequired[Record | None]
+    start: NotRequired[Record]
     inversion: NotRequired[Record]
     analysis: NotRequired[Record]
 

@@ -10,7 +10,7 @@ import pytest
 import hdsa_tape as ht
 from hdsa_problems.common import nodal, nodes
 from hdsa_tape.problem.inverse_problem import model_of
-from hdsa_tape.storage.checkpoint import transfer
+from hdsa_tape.problem.transfer import transfer
 from support import rod
 from support.folders import DECAY, refusal
 from support.processes import main

@@ -369,6 +369,7 @@ call(
     "invert",
     lambda s: of(ht.invert, problem=s.problem, **QUIET),
     problem=PROBLEM,
+    start=ESTIMATE | NONE,
     max_iterations=WHOLE | NONE,
     tolerance=POSITIVE,
     norm=NOTHING_ODD,

@@ -88,6 +88,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="analyse this estimate: a run's folder, a Firedrake checkpoint or a list of numbers",
     )
+    inversion.add_argument(
+        "--start",
+        type=path,
+        metavar="FOLDER",
+        help="invert from the estimate of this run, which may have another mesh",
+    )
     for group, table in ((inversion, INVERSION), (parser.add_argument_group("analysis"), ANALYSIS)):
         for flag, how in table.items():
             group.add_argument(flag, **how)
@@ -105,6 +111,8 @@ def execute(arguments: argparse.Namespace) -> int:
     inversion = _keywords(arguments, INVERSION)
     analysis = _keywords(arguments, ANALYSIS)
     if arguments.estimate is not None:
+        if arguments.start is not None:
+            raise UsageError("give --start to invert from an estimate, or --estimate, not both")
         inversion.setdefault("max_iterations", 0)
     if analysis.get("lambda_floor", 0) > analysis.get("lambda_min", 1):
         raise UsageError("--lambda-floor must not exceed --lambda-min")
@@ -128,7 +136,7 @@ def _command(arguments: argparse.Namespace) -> list[str]:
     if arguments.data is not None:
         words += ["--data", str(arguments.data), *flags.reading_words(arguments)]
     keywords = {flag: how["dest"] for flag, how in (INVERSION | ANALYSIS).items()}
-    others = ("estimate", "engine", "ensemble")
+    others = ("estimate", "start", "engine", "ensemble")
     keywords |= {f"--{key.replace('_', '-')}": key for key in (*others, "memory_budget", "out")}
     for flag, keyword in keywords.items():
         value = getattr(arguments, keyword)

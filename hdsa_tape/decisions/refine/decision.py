@@ -35,8 +35,8 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.plugins.variant import Variant
 from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.problem.transfer import transfer
 from hdsa_tape.progress import reported
-from hdsa_tape.storage.checkpoint import transfer
 
 _ROUNDING = 1e-9  # of the largest effect: a smaller one is zero on both meshes
 
