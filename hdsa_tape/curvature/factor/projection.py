@@ -16,7 +16,8 @@ from hdsa_tape.curvature.protocol import Projected
 from hdsa_tape.linalg.lanczos import TIE
 from hdsa_tape.linalg.space import Array
 
-_CHECKS = (8, 12, 16, 24, 32, MOST_STEPS)
+_CHECKS = (4, 6, 8, 12, 16, 24, 32, MOST_STEPS)  # each is twice the last but one
+_TRUSTED = 24  # with fewer steps, norms agree by chance unless the vectors do too
 _SETTLED = 3e-3
 _NOTHING = 1e-3  # of the whole answer's norm: a projected one under this needs no digits
 
@@ -65,21 +66,23 @@ def _project(
         removed = recurrence.apply(uninformed(lambda t: t**-2, threshold), share)[:, columns]
         return whole[:, columns] - hessian.solve_roughly(hessian.prior(removed))
 
-    image = np.zeros_like(whole)
-    half = np.zeros_like(whole)
+    # The latest three answers. A column that has settled keeps its own.
+    half, earlier, image = np.zeros((3, *whole.shape))
     is_open = np.ones(loads.shape[1], dtype=bool)
     for steps in _CHECKS:
         recurrence.advance(steps)
-        before = norm(image)
+        half[:, is_open] = earlier[:, is_open]
+        earlier[:, is_open] = image[:, is_open]
         image[:, is_open] = projected(thresholds[0], 1.0, is_open)
-        half[:, is_open] = projected(thresholds[0], 0.5, is_open)
+        if steps < 2 * _CHECKS[0]:
+            continue
         size = norm(image)
-        change = np.abs(size - norm(half))
-        if steps > _CHECKS[0]:  # the norm oscillates, so two values may agree by chance
-            change = np.maximum(change, np.abs(size - before))
+        change = np.maximum(np.abs(size - norm(half)), np.abs(size - norm(earlier)))
+        if steps < _TRUSTED:
+            change = np.maximum(change, norm(image - half) / 3)
         is_open &= change > _SETTLED * np.maximum(size, least)
         recurrence.stop(~is_open)
-        if not recurrence.is_running:
+        if not is_open.any():
             break
     every = np.ones_like(is_open)
     return Projected(

@@ -1,8 +1,8 @@
 """The inverse of the Hessian in (z, ξ), from solves in z and a basis in ξ.
 
 With C = B L, that Hessian has the Schur complement S = I + Lᵀ∇_θθ J L − CᵀH⁻¹C. So ξ has the
-covariance S⁻¹, and z has Γ + (Γ C) S⁻¹ (Γ C)ᵀ. S − I is what the data tell of θ after z has taken up
-all that it can, and so has a far lower rank than H_M.
+covariance S⁻¹, and z has Γ + (Γ C) S⁻¹ (Γ C)ᵀ. S − I is what the data tell of θ after z has taken
+up all that it can, and so has a far lower rank than H_M.
 """
 
 from __future__ import annotations
