@@ -48,3 +48,7 @@ class UnsupportedError(TapeError):
 
 class IndefiniteError(AnalysisError):
     """An operator that must be positive definite is not."""
+
+
+class StaleError(InputError):
+    """What was kept of an analysis does not serve the problem as it is now."""

@@ -20,7 +20,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.json_values import plain
 from hdsa_tape.ranks import on_root
-from hdsa_tape.report.saving import store
+from hdsa_tape.report.saving import for_later_commands, store
 from hdsa_tape.storage.document import checksum, load
 from hdsa_tape.storage.estimates import locate, read_estimate
 from hdsa_tape.storage.folder import RESULT, STATE, WORK, Folder
@@ -121,8 +121,9 @@ class Study:
         provenance = self.journal.request | outcome | {"command": self.command}
         provenance["ranks"] = self.world.size if self.world else 1
         result = replace(result, provenance=provenance)
+        kept = for_later_commands(result)
         if writes:
-            store(result, self.folder, problem.comm)
+            store(result, self.folder, problem.comm, kept)
         return result
 
     def _invert(self, problem: InverseProblem, *, resume: bool, writes: bool) -> Inversion:

@@ -141,8 +141,7 @@ class Basis:
         """Add what `orthonormalize` returned, and return A times it: `known`, or new actions."""
         self._require_room(block.shape[1])
         products, couplings = known or self.action(np.ascontiguousarray(block))
-        for columns, new in zip(self._columns, (block, duals, products, couplings), strict=True):
-            columns.append(new)
+        self.store(block, duals, products, couplings)
         # Later products are the smaller ones, so their rounding errors are smaller too.
         border = self.space.inner(self.vectors, products)
         if not np.isfinite(border).all():
@@ -156,6 +155,16 @@ class Basis:
             [[self.matrix, border[:old]], [border[:old].T, (corner + corner.T) / 2]]
         )
         return products
+
+    def store(self, block: Array, duals: Array, products: Array, couplings: Array) -> None:
+        """Add columns to Q, N Q, A Q and BᵀQ. The caller extends `matrix`."""
+        for columns, new in zip(self._columns, (block, duals, products, couplings), strict=True):
+            columns.append(new)
+
+    def clear(self) -> None:
+        """Drop all vectors."""
+        self.matrix = np.zeros((0, 0))
+        self._columns = [Columns(len(columns.array)) for columns in self._columns]
 
     def _require_room(self, width: int) -> None:
         """Refuse to grow without room for the new columns, and for one copy of Q."""

@@ -7,11 +7,13 @@ import sys
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary, stored_form
-from hdsa_tape.errors import HDSAError
+from hdsa_tape.errors import HDSAError, InputError, SolveError, TapeError
 from hdsa_tape.interrupts import interrupts_held
-from hdsa_tape.progress import reported
+from hdsa_tape.linalg.snapshot import Snapshot
+from hdsa_tape.progress import reported, say
 from hdsa_tape.ranks import is_root, on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
@@ -47,7 +49,8 @@ def save(result: Result, directory: str | os.PathLike[str], *, force: bool = Fal
 
     try:
         if on_root(comm, claim):
-            store(result, folder, comm)
+            # One member alone can take no Hessian action that the members share.
+            store(result, folder, comm, None if copies else for_later_commands(result))
     finally:
         folder.close()
 
@@ -58,9 +61,28 @@ def _ranks_of(result: Result) -> Comm | None:
 
 
 @reported("Saving")
-def store(result: Result, folder: Folder, comm: Comm | None) -> None:
+def for_later_commands(result: Result) -> Snapshot | None:
+    """Return what spares them the analysis, if they can rebuild the problem. It is collective."""
+    if not isinstance(result.subspace, Subspace) or result.settings["norm"] == "user":
+        return None
+    # These load Firedrake.
+    from hdsa_tape.analysis.attachment import keep
+    from hdsa_tape.problem.inverse_problem import internals
+
+    origin = internals(result.solution.problem).origin | result.provenance
+    if not origin.get("problem"):
+        return None
+    try:
+        return keep(result)
+    except (InputError, TapeError, SolveError) as error:  # the script has changed the problem since
+        say(f"Later commands will analyse again: {error}")
+        return None
+
+
+@reported("Saving")
+def store(result: Result, folder: Folder, comm: Comm | None, kept: Snapshot | None) -> None:
     """Publish a result and its report in a folder that rank 0 has opened."""
-    stage(result, folder, comm)
+    stage(result, folder, comm, kept)
     on_root(comm, lambda: _publish(folder))
 
 

@@ -23,7 +23,7 @@ STATE = "state.npz"
 PARAVIEW = "paraview"
 NAMES = (
     *(RESULT, "arrays.npz", "indices.csv", "observations.csv", "report.html"),
-    *("estimate.npz", "pictures.npz", "checkpoint.h5", PARAVIEW),
+    *("estimate.npz", "pictures.npz", "curvature.npz", "checkpoint.h5", PARAVIEW),
 )
 
 

@@ -9,21 +9,19 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hdsa_tape.aliases import Record
+from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.ranks import on_each
 from hdsa_tape.storage.containers import FORMAT_VERSION, checked, new_archive, open_archive, put
 from hdsa_tape.storage.schema import Header
-
-Piece = list[tuple[Array, Array]]
-"""A rank's values and keys, for each control."""
 
 
 class OtherSpace(InputError):
@@ -36,15 +34,55 @@ def read_header(path: Path) -> Record:
         return checked(json.loads(archive["header"].tobytes()), path, Header)
 
 
-class RowFile:
-    """Writes and reads the vectors of a space. Call it on all ranks of the space."""
+def write_pieces(
+    comm: Comm,
+    path: Path,
+    header: Mapping[str, Any],
+    own: Mapping[str, Array],
+    whole: Mapping[str, Array],
+) -> None:
+    """Store each rank's `own` arrays as NAME_RANK, and rank 0's `whole` ones, atomically."""
+    private = comm.Dup()
 
-    def __init__(self, space: Space) -> None:
+    def arrays() -> Iterator[tuple[str, Array]]:
+        text = json.dumps({"format_version": FORMAT_VERSION, "pieces": comm.size} | plain(header))
+        yield "header", np.frombuffer(text.encode(), dtype=np.uint8)
+        yield from whole.items()
+        for rank, name in product(range(comm.size), own):
+            yield f"{name}_{rank}", private.recv(source=rank) if rank else own[name]
+
+    refusal = None
+    if comm.rank:
+        for array in own.values():
+            private.ssend(array, dest=0)
+    else:
+        coming = arrays()
+        try:
+            with new_archive(path) as archive:
+                for name, array in coming:
+                    put(archive, name, array)
+        except InputError as error:
+            refusal = error
+        for _ in coming:  # After a full disk the other ranks still wait to be heard.
+            pass
+    private.Free()
+    if (refusal := comm.bcast(refusal)) is not None:
+        raise refusal
+
+
+class RowFile:
+    """Writes and reads the vectors of a space. Call it on all ranks of the space.
+
+    A `prefix` to the names of the arrays lets several spaces share a file.
+    """
+
+    def __init__(self, space: Space, prefix: str = "") -> None:
         self.space = space
+        self._prefix = prefix
         self._sizes = [part.size for part in space.parts.values()]
 
     @cached_property
-    def _keys(self) -> list[Array]:
+    def keys(self) -> list[Array]:
         """Name each row by its place and, as components share one, by its turn at that place."""
         keys = []
         for part in self.space.parts.values():
@@ -60,40 +98,22 @@ class RowFile:
             keys.append(np.column_stack([places, turn]))
         return keys
 
+    def piece(self, vector: Array) -> dict[str, Array]:
+        """Return the arrays that hold this rank's rows of a vector, for `write_pieces`."""
+        arrays = {}
+        for i, rows in enumerate(self.space.rows.values()):
+            arrays[f"{self._prefix}values_{i}"] = vector[rows]
+            arrays[f"{self._prefix}keys_{i}"] = self.keys[i]
+        return arrays
+
     def write(self, path: Path, vector: Array, notes: Mapping[str, Any]) -> None:
         """Store a vector and some plain data, atomically."""
-        comm = self.space.comm
-        own = [(vector[r], k) for r, k in zip(self.space.rows.values(), self._keys, strict=True)]
-        header = {"format_version": FORMAT_VERSION, "pieces": comm.size, "sizes": self._sizes}
-
-        def store(pieces: Iterator[Piece]) -> None:
-            with new_archive(path) as archive:
-                text = json.dumps(header | plain(notes))
-                put(archive, "header", np.frombuffer(text.encode(), dtype=np.uint8))
-                for rank, piece in enumerate(pieces):
-                    for i, (values, keys) in enumerate(piece):
-                        put(archive, f"values_{i}_{rank}", values)
-                        put(archive, f"keys_{i}_{rank}", keys)
-
-        private = comm.Dup()
-        refusal = None
-        if comm.rank:
-            private.ssend(own, dest=0)
-        else:
-            pieces = (private.recv(source=r) if r else own for r in range(comm.size))
-            try:
-                store(pieces)
-            except InputError as error:
-                refusal = error
-            for _ in pieces:  # After a full disk the other ranks still wait to be heard.
-                pass
-        private.Free()
-        if (refusal := comm.bcast(refusal)) is not None:
-            raise refusal
+        header = {"sizes": self._sizes, **notes}
+        write_pieces(self.space.comm, path, header, self.piece(vector), {})
 
     def read(self, path: Path) -> Array:
         """Return this rank's rows of a stored vector."""
-        wanted = self._keys
+        wanted = self.keys
         return on_each(self.space.comm, lambda: self._read(path, wanted))
 
     def _read(self, path: Path, wanted: list[Array]) -> Array:
@@ -104,8 +124,7 @@ class RowFile:
                     f"{path} holds controls of the sizes {header['sizes']}, "
                     f"but this problem's are {self._sizes}"
                 )
-            found = [self._find(archive, header["pieces"], *entry) for entry in enumerate(wanted)]
-        vector = np.concatenate(found)
+            vector = self.find(archive, header, wanted)
         if np.isnan(vector).any():
             raise OtherSpace(
                 f"the values in {path} cannot be matched to this mesh; if it is the same one, "
@@ -113,15 +132,21 @@ class RowFile:
             )
         return vector
 
+    def find(self, archive: Any, header: Record, wanted: list[Array]) -> Array:
+        """Look rows up by their `keys`. One that is absent or ambiguous is NaN."""
+        found = [self._find(archive, header["pieces"], *entry) for entry in enumerate(wanted)]
+        return np.concatenate([np.zeros(0), *found])
+
     def _find(self, archive: Any, pieces: int, i: int, keys: Array) -> Array:
-        """Look rows up by their keys. One that is absent or ambiguous is NaN."""
         from scipy.spatial import KDTree
 
         rank = self.space.comm.rank
         if not len(keys):
             return np.zeros(0)
-        if pieces == self.space.comm.size and np.array_equal(archive[f"keys_{i}_{rank}"], keys):
-            return np.asarray(archive[f"values_{i}_{rank}"], dtype=float).reshape(len(keys))
+        of_keys = f"{self._prefix}keys_{i}"
+        of_values = f"{self._prefix}values_{i}"
+        if pieces == self.space.comm.size and np.array_equal(archive[f"{of_keys}_{rank}"], keys):
+            return np.asarray(archive[f"{of_values}_{rank}"], dtype=float).reshape(len(keys))
         # Coordinates may differ by rounding between two partitions. Turns differ by 1 or more.
         scale = np.full(keys.shape[1], np.abs(keys[:, :-1]).max(initial=1e-300))
         scale[-1] = 1
@@ -129,10 +154,10 @@ class RowFile:
         values = np.zeros(len(keys))
         hits = np.zeros(len(keys), dtype=int)
         for piece in range(pieces):
-            theirs = archive[f"keys_{i}_{piece}"]
+            theirs = archive[f"{of_keys}_{piece}"]
             if theirs.shape[1] == keys.shape[1]:
                 distance, row = tree.query(theirs / scale, distance_upper_bound=1e-12)
                 near = np.isfinite(distance)
-                values[row[near]] = archive[f"values_{i}_{piece}"][near]
+                values[row[near]] = archive[f"{of_values}_{piece}"][near]
                 np.add.at(hits, row[near], 1)
         return np.where(hits == 1, values, np.nan)

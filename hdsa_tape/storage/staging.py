@@ -9,8 +9,12 @@ from typing import Any
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.snapshot import Snapshot
+from hdsa_tape.progress import say
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import write_text, writing
+from hdsa_tape.storage.curvature_file import write_curvature
 from hdsa_tape.storage.document import gathered, write_arrays, write_document
 from hdsa_tape.storage.folder import PARAVIEW, RESULT, Folder, files_in, is_ours
 from hdsa_tape.storage.indices_csv import indices_csv
@@ -21,7 +25,7 @@ REPORT = "report.html"
 OBSERVATIONS = "observations.csv"
 
 
-def stage(result: Result, folder: Folder, comm: Comm | None) -> None:
+def stage(result: Result, folder: Folder, comm: Comm | None, kept: Snapshot | None) -> None:
     """Write all of a result but its report into the staging area of a folder that rank 0 opened."""
     on_root(comm, folder.begin)
     whole = gathered(result)
@@ -29,6 +33,11 @@ def stage(result: Result, folder: Folder, comm: Comm | None) -> None:
         from hdsa_tape.storage.fields import write_fields  # loads Firedrake
 
         write_fields(result, folder.staging)
+    if kept is not None:
+        try:
+            write_curvature(folder.staging, result, kept)
+        except InputError as error:  # It is the largest file, and the result is whole without it.
+            say(f"Later commands will analyse again: {error}.")
     on_root(comm, lambda: _write_data(whole, folder.staging))
 
 

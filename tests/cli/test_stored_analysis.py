@@ -1,0 +1,167 @@
+"""Later commands take up the stored analysis. A fresh analysis is the reference."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hdsa_tape as ht
+from hdsa_tape.cli.restore import restore
+from support.folders import DECAY, PLATE, document
+from support.processes import cli, main
+
+STRIP = Path(__file__).parents[1] / "support" / "strip.py"
+AGAIN = "Analysing"
+FILE = "curvature.npz"
+
+
+@pytest.fixture(scope="module")
+def strip_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("strip") / "run"
+    main("run", STRIP, "--set", "bounded=true", "--eigensolver", "lanczos", "--out", folder)
+    return folder
+
+
+def without_file(folder, tmp_path):
+    """Return a copy such as the first release wrote."""
+    return shutil.copytree(folder, tmp_path / "bare", ignore=shutil.ignore_patterns(FILE))
+
+
+def answers(result):
+    """Return numbers that need the pairs, solves beyond them, and the stored effects."""
+    posterior = ht.posterior(result, sensitivities=False, progress=False)
+    return [
+        1 / (1 + result.eigenvalues),  # that of a free direction is infinite but for rounding
+        *result.indices.values(),
+        list(result.ranking.values()),
+        result.change("rain", 7).dat.data_ro,
+        posterior.total.dat.data_ro,
+        [posterior.quantities["mean"]["total"], ht.budget(result).estimate.total],
+    ]
+
+
+def assert_same(ours, theirs, tolerance):
+    for found, expected in zip(ours, theirs, strict=True):
+        assert found == pytest.approx(expected, rel=0, abs=tolerance * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--set", "bounded=true"],
+        ["--set", "prior=gradient", "--gauss-newton"],
+        pytest.param(["--max-iterations", "1", "--lambda-floor", "0.1"], marks=pytest.mark.slow),
+        pytest.param(["--unprojected"], marks=pytest.mark.slow),
+        pytest.param(["--eigensolver", "randomized"], marks=pytest.mark.slow),
+        pytest.param(["--engine", "replay", "--set", "cells=20"], marks=pytest.mark.slow),
+    ],
+    ids=" ".join,
+)
+def test_the_answers_are_those_of_a_new_analysis_at_a_few_actions(tmp_path, caplog, flags):
+    main("run", STRIP, "--eigensolver", "lanczos", *flags, "--out", tmp_path / "run")
+    taken_up = restore(tmp_path / "run")
+    assert AGAIN not in caplog.text
+    assert taken_up.solution.point.actions <= 5
+    assert taken_up.diagnostics == ht.load(tmp_path / "run").diagnostics
+    repeated = restore(without_file(tmp_path / "run", tmp_path))
+    assert f"again: it has no {FILE}" in caplog.text
+    assert repeated.solution.point.actions > 20
+    assert_same(answers(taken_up), answers(repeated), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        ({"gain": 1.001}, "the way in which the parameters enter"),
+        ({"deviation": 0.3}, "a parameter's deviation"),
+        ({"region": 0.5}, "the mesh or the region"),
+        ({"lower": -4.0}, "a bound"),
+        ({"mesh_unit": "km"}, "what the problem states"),
+    ],
+    ids=lambda given: next(iter(given)) if isinstance(given, dict) else "",
+)
+def test_an_edit_that_leaves_j_alone_is_noticed(strip_run, monkeypatch, caplog, edit, cause):
+    monkeypatch.setenv("STRIP_EDITS", json.dumps(edit))
+    result = restore(strip_run)
+    assert f"again: {cause}" in caplog.text
+    factor = edit.get("gain", 1.0) * edit.get("deviation", 0.2) / 0.2
+    if "region" not in edit:
+        assert result.ranking["decay"] == pytest.approx(
+            factor * ht.load(strip_run).ranking["decay"], rel=1e-6
+        )
+
+
+def flip_a_byte(file, _):
+    content = bytearray(file.read_bytes())
+    content[content.index(b"controls_products_0_0.npy") + 400] ^= 1
+    file.write_bytes(content)
+
+
+def cut_off(file, _):
+    file.write_bytes(file.read_bytes()[:5000])
+
+
+def take_another(file, other):
+    shutil.copy(other / FILE, file)
+
+
+def scale_the_projection(file, _):
+    with np.load(file) as archive:
+        arrays = dict(archive)
+    np.savez(file, **arrays | {"projection": 1.1 * arrays["projection"]})
+
+
+@pytest.mark.parametrize(
+    ("harm", "cause"),
+    [
+        (flip_a_byte, "is damaged"),
+        (cut_off, "is damaged"),
+        (take_another, "is of another result"),
+        (scale_the_projection, "is not that of this Hessian"),
+    ],
+)
+def test_a_bad_file_is_named_and_passed_over(strip_run, decay_run, tmp_path, caplog, harm, cause):
+    folder = shutil.copytree(strip_run, tmp_path / "run")
+    harm(folder / FILE, decay_run)
+    result = restore(folder)
+    assert AGAIN in caplog.text and cause in caplog.text
+    assert result.set_indices == pytest.approx(ht.load(strip_run).set_indices, rel=1e-8)
+
+
+def test_the_file_follows_its_result(tmp_path, caplog):
+    main("run", DECAY, "--out", tmp_path / "run")
+    main("run", DECAY, "--out", tmp_path / "run", "--force", "--set", "weight=0.1")
+    assert FILE in document(tmp_path / "run")["files"]
+    assert not list(tmp_path.glob("run/*kept*"))
+    higher = ht.load(tmp_path / "run").at(rank=1)
+    higher.save(tmp_path / "higher")
+    result = restore(tmp_path / "higher")
+    assert AGAIN not in caplog.text
+    assert result.curvature.informed().rank == 1
+    assert abs(np.linalg.norm(result.change("lag"))) == pytest.approx(higher.indices["lag"][0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("writers", "readers"), [(1, 2), (2, 1)])
+def test_it_serves_other_ranks(tmp_path, writers, readers):
+    folder = tmp_path / "run"
+    cli("run", PLATE, "--set", "cells=8", "--out", folder, ranks=writers)
+    bare = without_file(folder, tmp_path)
+    found = []
+    for each in folder, bare:
+        done = cli("budget", each, "--deviation", "0.1", ranks=readers)
+        assert done.stderr.count(AGAIN) == (each == bare)
+        (spread,) = json.loads((each / "budget.json").read_text())["spreads"]
+        found.append([spread["total"], *(entry["share"] for entry in spread["entries"])])
+        found[-1] += spread["entries"][5]["location"]
+    assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_an_ensemble_writes_and_reads_it(tmp_path):
+    cli("run", PLATE, "--ensemble", "2", "--out", tmp_path, ranks=2)
+    done = cli("verify", tmp_path, "--ensemble", "2", "--count", "1", ranks=2)
+    assert AGAIN not in done.stderr
+    assert json.loads((tmp_path / "verify.json").read_text())["passed"]
