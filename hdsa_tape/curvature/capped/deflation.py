@@ -17,7 +17,6 @@ import numpy as np
 
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil
 from hdsa_tape.linalg.basis import Metric
-from hdsa_tape.linalg.coloring import colored
 from hdsa_tape.linalg.lanczos import block_lanczos
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.recurrence import ProjectedPencil
@@ -177,12 +176,6 @@ class Deflation:
         """Return loads without the rows that a bound holds."""
         free = self.point.free
         return loads if free is None else free[:, None] * loads
-
-    def prior_loads(self, white: Array) -> Array:
-        """Turn standard normal columns into draws from N(0, H_R)."""
-        prior = self.point.regularization
-        assert prior is not None
-        return self.restricted(colored(self.space, prior.apply, prior.factorize, white))
 
     def hessian(self, block: Array) -> Array:
         """Return H V."""

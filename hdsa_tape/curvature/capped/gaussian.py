@@ -21,10 +21,10 @@ from hdsa_tape.curvature.protocol import (
     ExactInverse,
     Factors,
     GainProbes,
-    Gaussian,
     TraceProbe,
     Variances,
 )
+from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian, prior_loads
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.diagonal import Variance, traces, variance_of
 from hdsa_tape.linalg.matrix_function import SpectralFunction
@@ -40,7 +40,9 @@ _MOST_SAMPLES = 512
 _GAIN_PROBES = 64
 _KNOWN_MODES = 32  # of the derivative; each costs its user a solve
 _FEW_ENTRIES = 32  # of a parameter, which then has a solve for each
-_SEED = 2**40  # the analysis draws from the small seeds, and these must not lie in its basis
+# A user's seeds are not negative.
+_VARIANCE_SEED = -1
+_GAIN_SEED = -2
 
 _Function = Callable[[Array], Array]
 
@@ -54,7 +56,7 @@ class _Draws(NamedTuple):
     spectrum: Spectrum
 
 
-class CappedGaussian(Gaussian):
+class CappedGaussian(SolvedGaussian):
     """See `Gaussian`. Beyond the kept pairs, `apply` and `variances` do take Hessian actions.
 
     Parameters
@@ -77,12 +79,12 @@ class CappedGaussian(Gaussian):
         threshold: float | None = None,
         progress: bool = False,
     ) -> None:
-        self.inverse = inverse
+        is_proper = not pairs.regularizer.null.shape[1]
+        super().__init__(inverse, pairs.regularizer.solve if is_proper else None)
         self._pairs = pairs
         self._spectrum = spectrum
         self._threshold = threshold
         self._progress = progress
-        self._space = pairs.space
         self._controls = inverse.controls
         if isinstance(inverse.point, JointPoint):
             self._controls = inverse.point.joint.inner.controls
@@ -128,7 +130,7 @@ class CappedGaussian(Gaussian):
             return draws, matrices
         given = [self._function(function) for function in wanted]
         with Progress(label, enabled=self._progress) as bar:
-            loads = pairs.prior_loads(self._space.random(count, _SEED + seed))
+            loads = prior_loads(self._space, self._point, count, seed)
             for start in range(0, count, WIDTH):
                 bar.update(start / count, f"{start} of {count}")
                 block = loads[:, start : start + WIDTH]
@@ -146,14 +148,11 @@ class CappedGaussian(Gaussian):
     def _draws(self) -> _Draws:
         count = self._count if self._pairs.beyond else 1
         wanted: list[_Function] = [np.ones_like, lambda mu: mu**-0.5, np.reciprocal]
-        draws, matrices = self._beyond(count, -1, wanted, "Samples for the variance")
+        draws, matrices = self._beyond(count, _VARIANCE_SEED, wanted, "Samples for the variance")
         draws /= np.sqrt(count)
         return _Draws(draws[0], draws[1], draws[2], Spectrum(self._pairs.values, matrices, count))
 
-    def apply(self, loads: Array) -> Array:
-        return self._space.apply(self._apply, loads, "The loads", finite=False)
-
-    def _apply(self, loads: Array) -> Array:
+    def _covariance(self, loads: Array) -> Array:
         if self._threshold is None:
             return self.inverse.solve_to(loads, self._tolerance)
         return self._functions_of(loads, [np.reciprocal])[0]
@@ -225,12 +224,8 @@ class CappedGaussian(Gaussian):
         draws = self._beyond(count, seed, [lambda mu: mu**-0.5], "Samples")[0][0]
         return draws + self._pairs.vectors @ (roots[:, None] * white)
 
-    @property
-    def _has_proper_prior(self) -> bool:
-        return not self._pairs.regularizer.null.shape[1]
-
     def log_determinant(self) -> float:
-        if not self._has_proper_prior:
+        if self._solve_prior is None:
             return np.inf
         return self._draws.spectrum.total(self._function(np.log))
 
@@ -239,18 +234,8 @@ class CappedGaussian(Gaussian):
         # Every analysis asks for this, so it rests on the few probes of the rank.
         return self._spectrum.total(self._function(lambda mu: 1 - 1 / mu.clip(1)))
 
-    def from_prior_mean(self) -> Array | None:
-        if not self._has_proper_prior:
-            return None
-        return self._pairs.regularizer.solve(self.inverse.point.regularization_gradient[:, None])
-
-    def information_gain(self, scale: float = 1.0) -> float | None:
-        offset = self.from_prior_mean()
-        if offset is None or not scale:
-            return None
-        distance = self._space.inner(self.inverse.point.regularization_gradient, offset[:, 0])
-        narrowing = self._draws.spectrum.total(self._function(lambda mu: np.log(mu) - 1 + 1 / mu))
-        return float(narrowing + distance / scale) / 2
+    def _narrowing(self) -> float:
+        return self._draws.spectrum.total(self._function(lambda mu: np.log(mu) - 1 + 1 / mu))
 
     def gain_probes(self) -> GainProbes:
         """The gain changes by ½ λ/μ² vᵀ(dH − μ dH_R) v for each pair. A probe mixes all pairs."""
@@ -264,7 +249,7 @@ class CappedGaussian(Gaussian):
         mixtures = np.eye(kept)
         if is_sampled:
             mixtures = np.random.default_rng(0).choice([-1.0, 1.0], (kept, count)) / np.sqrt(count)
-        draws = self._beyond(count, -2, wanted, "Samples for the sensitivities")[0]
+        draws = self._beyond(count, _GAIN_SEED, wanted, "Samples for the sensitivities")[0]
 
         def probes() -> Iterator[TraceProbe]:
             for j in range(count):

@@ -39,6 +39,8 @@ class CappedInverse(ExactInverse):
         This one's u, if it is another.
     """
 
+    by_solves = True
+
     def __init__(self, deflation: Deflation, update: Array | None = None) -> None:
         self.controls = deflation.objective.controls
         self.parameters = deflation.objective.parameters

@@ -15,12 +15,13 @@ import numpy as np
 from hdsa_tape.curvature.capped.deflation import Deflation
 from hdsa_tape.curvature.capped.functions import MOST_STEPS, cut_at, resolves, too_slow
 from hdsa_tape.curvature.protocol import Count
+from hdsa_tape.curvature.recurrent.gaussian import prior_loads
 from hdsa_tape.linalg.matrix_function import SpectralFunction
 from hdsa_tape.linalg.recurrence import Lanczos, Tridiagonal
 from hdsa_tape.linalg.space import Array
 
 _PROBES = 4
-_SEED = 2**38  # the analysis draws from the small seeds, and these must not lie in its basis
+_SEED = -3  # apart from those of a Gaussian
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,7 @@ class Spectrum:
         """Follow a few random loads until they resolve a threshold, and also λ = 1."""
         if not deflation.beyond:
             return cls(deflation.values, [], _PROBES)
-        space = deflation.space
-        loads = deflation.prior_loads(np.sign(space.random(_PROBES, _SEED)))
+        loads = prior_loads(deflation.space, deflation.point, _PROBES, _SEED)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], _PROBES)
         loads += np.outer(deflation.regularizer.update, signs)
 
@@ -78,7 +78,7 @@ class Spectrum:
     def count(self, threshold: float) -> Count:
         """Return the number of λ ≥ threshold.
 
-        Its error joins that of the probes, for normal ones, with the change over the last steps.
+        Its error joins that of the probes with the change over the last steps.
         """
         cut = cut_at(threshold)
         counts = []

@@ -77,7 +77,11 @@ class SolvedGaussian(Gaussian):
         if offset is None or not scale:
             return None
         distance = self._space.inner(self._point.regularization_gradient, offset[:, 0])
-        return float(self.log_determinant() - self.fitted + distance / scale) / 2
+        return float(self._narrowing() + distance / scale) / 2
+
+    def _narrowing(self) -> float:
+        """Return Σ [log(1 + λ) − λ/(1 + λ)]."""
+        return self.log_determinant() - self.fitted
 
     def gain_probes(self) -> GainProbes:
         return GainProbes(self._gain_probes(), _HESSIAN_PROBES + _PRIOR_PROBES, 1.0)
