@@ -38,7 +38,7 @@ def analyze(
     *,
     at: Estimate = None,
     engine: str = "auto",
-    eigensolver: str | Eigensolver = "lanczos",
+    eigensolver: str | Eigensolver = "auto",
     ensemble: Ensemble | None = None,
     lambda_floor: float | None = None,
     projected: bool | None = None,
@@ -70,12 +70,16 @@ def analyze(
     engine
         "auto", "frozen" or "replay".
     eigensolver
-        "lanczos", which controls its error; "randomized", the paper's Algorithm 2; or a function
-        of an `Eigenproblem` that returns its leading eigenvectors.
+        How to project. "lanczos" finds the eigenpairs, and controls their error. For a high rank,
+        "factor" does without them, by one sparse factor of the Hessian, and "capped" by a few
+        vectors and recurrences; both are good to about 1%. "auto" takes the cheapest of the three.
+        "randomized" is the paper's Algorithm 2. A function of an `Eigenproblem` may return the
+        leading eigenvectors.
     ensemble
         A Firedrake Ensemble whose groups share each block of directions.
     lambda_floor
-        Converge the eigenpairs down to this lower threshold too, for `Result.at`.
+        Converge the eigenpairs down to this lower threshold too, for `Result.at`. "auto" then
+        keeps to eigenpairs at any rank.
     projected
         False gives the classical ‖H⁻¹B eᵢ‖, at several actions a parameter. By default the indices
         are projected if the problem has a regularisation.
@@ -89,7 +93,8 @@ def analyze(
     tolerance
         Lanczos stops when each kept eigenvector's residual over its gap is below this.
     max_actions
-        The limit of the eigensolver. By default 2400, or fewer for large controls.
+        The limit of the eigensolver. By default 2400, or fewer for large controls. For "capped",
+        the most vectors to keep: by default 400.
     seed
         Of the random starting vectors.
     trial
@@ -135,6 +140,8 @@ def analyze(
     for_indices = point.actions - before
     result = assess(result, trial=trial, progress=progress)
     objective.confirm(point)  # the model keeps this point, and not one of the trial's
+    if model.controls.comm.size > 1:
+        result.expansion.indices(result.rank)  # later, a script may read them on one rank alone
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
         result,

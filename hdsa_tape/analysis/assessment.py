@@ -7,12 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.derivative import is_minimizer, newton_gain
 from hdsa_tape.analysis.diagnostics import diagnose, stored_notes
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.far_effects import far_from_data
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.fit_check import judged_fit
+from hdsa_tape.analysis.ranking import compare_effects
+from hdsa_tape.analysis.responses import THRESHOLDS
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.trial import try_leader
 from hdsa_tape.json_values import to_json
@@ -27,11 +30,12 @@ from hdsa_tape.progress import Progress
 def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Result:
     """Return a result that still has its model, with its effects and its fit."""
     problem = result.solution.problem
-    pairs = result.eigenpairs
     before = result.solution.point.actions
     fit, notes = judged_fit(result)
-    half = (result.diagnostics["ranking"] or {}).get("half")
-    modes = pairs.derivative(half["rank"] if half else 0)
+    modes = None
+    if result.has_eigenpairs:
+        half = (result.diagnostics["ranking"] or {}).get("half")
+        modes = result.eigenpairs.derivative(half["rank"] if half else 0)
     with Progress("Effects", enabled=progress):
         effects = Effects(result, modes=modes, sensors=_places(problem, fit))
         effects.add_whole_effects()
@@ -47,10 +51,44 @@ def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Res
         "trial": to_json(tried),
         "effect_actions": result.solution.point.actions - before,
     }
+    if effects.responses:
+        evidence["recurrence"] = result.evidence["recurrence"] | _of_responses(effects)
     diagnostics = diagnose(
         result.expansion, result.rank, result.lambda_min, evidence, result.impact
     )
     return replace(result, evidence=evidence, diagnostics=result.diagnostics | diagnostics)
+
+
+def _of_responses(effects: Effects) -> Record:
+    """Measure the errors of effects that come from recurrences, and try other thresholds."""
+    responses = effects.responses
+    scores = effects.impact.ranked_scores(effects.rank)
+    top = max(scores.values(), default=0.0) or 1.0
+    rough = effects.scores_of([response.rough for response in responses])
+    error = max((abs(rough[name] - scores[name]) for name in scores), default=0.0)
+    found: Record = {"effect_error": error / top, "drawn": {}}
+    for p, response in enumerate(responses):
+        if response.draws:
+            found["drawn"][effects.errors[p].name] = _sampling_errors(effects, p)
+    if effects.result.settings["projected"]:
+        found["ranking"] = {}
+        for k, label in list(enumerate(THRESHOLDS))[1:]:
+            other = effects.scores_of([response.changes[k] for response in responses])
+            found["ranking"][label] = compare_effects(scores, other)
+    return found
+
+
+def _sampling_errors(effects: Effects, p: int) -> Record:
+    """Return the relative standard error of an effect that has draws, and of a point of its map."""
+    impact = effects.impact
+    draws = effects.responses[p].draws
+    squares = np.sum((impact.strongest(p, effects.rank) @ impact.loads[p]) ** 2, axis=0)
+    total = squares.sum() or 1.0
+    of_draws = squares[-draws:] / total
+    return {
+        "rms": float(np.sqrt(draws) * np.std(of_draws, ddof=1) / 2),
+        "pointwise": float(of_draws.sum() / np.sqrt(2 * draws)),
+    }
 
 
 def _on_method(effects: Effects) -> Iterator[Note]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -14,6 +15,9 @@ from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Ritz, positive_definite
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
+
+if TYPE_CHECKING:
+    from hdsa_tape.analysis.solution import Solution
 
 
 def newton_step(subspace: Subspace, scales: Array) -> Record:
@@ -37,8 +41,8 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
     if positive_definite(hessian):
         descent = float(gradient @ cho_solve(cho_factor(hessian), gradient)) / (length or 1)
         step = step * (1 + descent / subspace.solution.alpha)
-    relative = _relative(subspace, step, scales)
-    spread = subspace.solution.measure.norm(space.spread(scales))
+    partial_sums = np.cumsum(subspace.pairs.vectors * step, axis=1)
+    relative = [0.0, *relative_lengths(subspace.solution, partial_sums, scales).tolist()]
     return {
         "coefficients": step.tolist(),
         "decreases": (-step * along / 2).tolist(),
@@ -47,31 +51,37 @@ def newton_step(subspace: Subspace, scales: Array) -> Record:
         if length
         else 0.0,
         "relative": relative,
-        "scale": min(subspace.solution.measure.norm(point.z) or spread, spread) or 1.0,
+        "scale": scale_of(subspace.solution, scales),
         "objective": float(point.objective),
     }
 
 
-def _relative(subspace: Subspace, step: Array, scales: Array) -> list[float]:
-    space = subspace.solution.controls
-    z = subspace.solution.point.z
-    partial_sums = np.cumsum(subspace.pairs.vectors * step, axis=1)
-    found = np.zeros(len(step))
-    if not len(step):
-        return [0.0]
+def scale_of(solution: Solution, scales: Array) -> float:
+    """Return the norm that a step is set beside, given each field's scale."""
+    spread = solution.measure.norm(solution.controls.spread(scales))
+    return min(solution.measure.norm(solution.z) or spread, spread) or 1.0
+
+
+def relative_lengths(solution: Solution, steps: Array, scales: Array) -> Array:
+    """Return the largest share that each column is of any field's scale."""
+    space = solution.controls
+    z = solution.z
+    found = np.zeros(steps.shape[1])
+    if not len(found):
+        return found
     for rows, scale in zip(space.fields, scales, strict=True):
-        block = np.zeros((len(z), len(step) + 2))
+        block = np.zeros((len(z), len(found) + 2))
         block[rows] = np.column_stack(
-            [z[rows], np.full(rows.stop - rows.start, scale), partial_sums[rows]]
+            [z[rows], np.full(rows.stop - rows.start, scale), steps[rows]]
         )
         size, spread, *lengths = np.sqrt(
-            np.abs(column_inner(space, block, subspace.solution.measure.weight(block)))
+            np.abs(column_inner(space, block, solution.measure.weight(block)))
         )
         # An estimate that is zero but for the optimiser's tolerance is no scale.
         found = np.maximum(
             found, np.divide(lengths, min(size, spread) if size > 1e-3 * spread else spread or 1.0)
         )
-    return [0.0, *found.tolist()]
+    return found
 
 
 def dual_norm(space: Space, weight: Operator, s: Array) -> float | None:

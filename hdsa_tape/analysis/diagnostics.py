@@ -10,66 +10,37 @@ import numpy as np
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import index_error
 from hdsa_tape.analysis.effect_notes import effect_notes
-from hdsa_tape.analysis.expansion import Expansion, square_root
+from hdsa_tape.analysis.expansion import Expansion, Indices, square_root
 from hdsa_tape.analysis.findings import describe, on_eigensolver
 from hdsa_tape.analysis.impact import Impact
-from hdsa_tape.analysis.ranking import compare_ranking, keeps_order
+from hdsa_tape.analysis.ranking import compare_effects, compare_ranking
 from hdsa_tape.analysis.theorems import alpha_bound, update_bound
 from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.notes import Note
 
-_TIE = 0.05  # effects this close may change places
-_MINOR = 0.1  # of the largest effect: smaller ones may too
 _CLUSTER = 0.02  # the relative gap at the threshold under which it cuts a cluster
 _SAME_SUBSPACE = 0.1  # the largest sine for which P counts as the same without the update
 
 
 def diagnose(
-    expansion: Expansion,
+    expansion: Indices,
     rank: int,
     lambda_min: float,
     evidence: Record,
     impact: Impact | None = None,
 ) -> Record:
     """Return the diagnostics at a rank. docs/method.md explains each."""
-    newton = evidence["newton"]
-    accuracy = evidence["accuracy"]
-    projected = evidence["projected"]
-    values = np.array(accuracy["values"])
-    step = square_root(expansion.gram[:rank, :rank]) @ np.array(newton["coefficients"][:rank])
-    length = float(np.linalg.norm(step))
-    # Results of the first release judged all fields together.
-    relative = newton["relative"][rank] if "relative" in newton else length / newton["scale"]
-    gain = sum(newton["decreases"][:rank])
-    # What needs the basis itself was measured at the analysed rank only.
-    effects = evidence["alpha_effects"] if rank == evidence["rank"] else None
-    error = index_error(expansion, rank, lambda_min, accuracy) + evidence["solve_error"]
-    near = projected and 0 < rank < len(values) and values[rank] > (1 - _CLUSTER) * values[rank - 1]
-    residuals = np.array(accuracy["residuals"][:rank]) / np.maximum(np.abs(values[:rank]), 1e-300)
-    diagnostics = {
-        "newton_step": length,
-        "newton_step_relative": relative,
-        "converged": relative <= 1e-8
-        or (relative <= 1e-3 and gain <= 1e-3 * abs(newton["objective"])),
-        "positive_definite": newton["descent"] is not None,
-        **_theorems(length, newton, effects, evidence["alpha"]),
-        "alpha_changes": effects and {key: effects[key] for key in ("half", "twice", "none")},
-        "residuals": residuals.tolist() if projected else [],
-        "index_error": None if on_eigensolver(evidence) else error,
-        "largest_index": expansion.largest(expansion.indices(rank)),
-        "smallest_eigenvalue": evidence["smallest_eigenvalue"],
-        "ranking": _ranking(expansion, rank, lambda_min, evidence) if projected else None,
-        "cluster": values[rank - 1 : rank + 1].tolist() if near else None,
-        "limit_reached": evidence["limit_reached"],
-        "nullity": evidence["nullity"],
-    }
-    diagnostics["bounds"] = evidence.get("bounds")
-    diagnostics["trial"] = evidence.get("trial")
-    diagnostics["effect_actions"] = evidence.get("effect_actions")
-    for other in filter(None, (diagnostics["ranking"] or {}).values()):
-        other |= _order_of_effects(impact, rank, other["rank"])
+    if isinstance(expansion, Expansion):
+        diagnostics = _of_eigenpairs(expansion, rank, lambda_min, evidence, impact)
+    else:
+        diagnostics = _of_recurrence(evidence)
+    diagnostics["positive_definite"] = evidence["newton"]["descent"] is not None
+    for key in ("smallest_eigenvalue", "limit_reached", "nullity"):
+        diagnostics[key] = evidence[key]
+    for key in ("bounds", "trial", "effect_actions"):
+        diagnostics[key] = evidence.get(key)
     on_effects = []
     if impact is not None and impact.whole is not None:
         trial = from_json(Trial | None, diagnostics["trial"])
@@ -80,18 +51,73 @@ def diagnose(
     return diagnostics
 
 
-def _order_of_effects(impact: Impact | None, rank: int, other: int) -> Record:
-    """Compare the effects that matter at two ranks, if both are known."""
-    if impact is None or other > impact.modes:
-        return {}
-    before = impact.ranked_scores(rank)
-    after = impact.ranked_scores(other)
-    top = max(before.values(), default=0.0)
-    change = max((abs(after[name] - before[name]) for name in before), default=0.0)
+def _of_eigenpairs(
+    expansion: Expansion, rank: int, lambda_min: float, evidence: Record, impact: Impact | None
+) -> Record:
+    newton = evidence["newton"]
+    accuracy = evidence["accuracy"]
+    projected = evidence["projected"]
+    values = np.array(accuracy["values"])
+    step = square_root(expansion.gram[:rank, :rank]) @ np.array(newton["coefficients"][:rank])
+    length = float(np.linalg.norm(step))
+    # Results of the first release judged all fields together.
+    relative = newton["relative"][rank] if "relative" in newton else length / newton["scale"]
+    # What needs the basis itself was measured at the analysed rank only.
+    effects = evidence["alpha_effects"] if rank == evidence["rank"] else None
+    error = index_error(expansion, rank, lambda_min, accuracy) + evidence["solve_error"]
+    near = projected and 0 < rank < len(values) and values[rank] > (1 - _CLUSTER) * values[rank - 1]
+    residuals = np.array(accuracy["residuals"][:rank]) / np.maximum(np.abs(values[:rank]), 1e-300)
+    ranking = _ranking(expansion, rank, lambda_min, evidence) if projected else None
+    for other in filter(None, (ranking or {}).values()):
+        if impact is not None and other["rank"] <= impact.modes:
+            other |= compare_effects(*map(impact.ranked_scores, (rank, other["rank"])))
     return {
-        "same_order_of_effects": keeps_order(before, after, tie=_TIE, zero=_MINOR),
-        "leaders": [next(iter(scores), None) for scores in (before, after)],
-        "change_of_effects": change / (top or change or 1.0),
+        **_of_step(length, relative, sum(newton["decreases"][:rank]), newton["objective"]),
+        **_theorems(length, newton, effects, evidence["alpha"]),
+        "alpha_changes": effects and {key: effects[key] for key in ("half", "twice", "none")},
+        "residuals": residuals.tolist() if projected else [],
+        "index_error": None if on_eigensolver(evidence) else error,
+        "largest_index": expansion.largest(expansion.indices(rank)),
+        "ranking": ranking,
+        "cluster": values[rank - 1 : rank + 1].tolist() if near else None,
+    }
+
+
+def _of_recurrence(evidence: Record) -> Record:
+    """Return the same keys for an analysis without eigenpairs. Its rankings are of the effects."""
+    newton = evidence["newton"]
+    recurrence = evidence["recurrence"]
+    ranking = None
+    if "ranking" in recurrence:
+        ranking = {label: _as_comparison(own) for label, own in recurrence["ranking"].items()}
+    return {
+        **_of_step(newton["length"], newton["share"], newton["decrease"], newton["objective"]),
+        "update_bound": None,
+        "alpha_bound": None,
+        "no_bounds_because": "their assumption of a fixed subspace takes eigenpairs to check",
+        "subspace_angle": None,
+        "alpha_changes": recurrence["alpha"]["changes"],
+        "residuals": [],
+        "index_error": recurrence["index_error"],
+        "largest_index": recurrence["largest_index"],
+        "ranking": ranking,
+        "cluster": None,
+    }
+
+
+def _as_comparison(effects: Record) -> Record:
+    """Give a comparison of effects the keys that one of indices has too."""
+    holds = effects["same_order_of_effects"]
+    flags = dict.fromkeys(("holds", "same_order_of_names", "same_leaders"), holds)
+    return {"rank": None, "change": effects["change_of_effects"], **flags, **effects}
+
+
+def _of_step(length: float, relative: float, gain: float, objective: float) -> Record:
+    is_small = relative <= 1e-3 and gain <= 1e-3 * abs(objective)
+    return {
+        "newton_step": length,
+        "newton_step_relative": relative,
+        "converged": relative <= 1e-8 or is_small,
     }
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -13,10 +15,12 @@ from hdsa_tape.analysis import standard_errors
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.parameter_error import ParameterError
+from hdsa_tape.analysis.recurrence import Recurrence
+from hdsa_tape.analysis.responses import Response
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.problem.pieces import Piece
@@ -38,7 +42,7 @@ class Effects:
         By default the problem's.
     modes
         P D by its modes, from which the effects at other ranks follow too. Without, `rank` stands
-        for all of the result's P D.
+        for all of the result's P D. A result without eigenpairs has `responses` in their place.
     sensors
         The places of the data, if they are known.
     """
@@ -56,12 +60,19 @@ class Effects:
         self.sensors = sensors
         self.sigma = sigma or solution.covariance()
         self.curvature = result.curvature
-        self.errors = [ParameterError(self.sigma, name) for name in result.indices]
+        self.errors = [ParameterError(self.sigma, name) for name in solution.parameters.parts]
         self._pieces = solution.measure.pieces
         self.measure = copy(solution.measure)  # the effects keep their region
         self._space = solution.controls
         self.rank = result.rank
-        if modes is None:
+        self.responses: list[Response] = []
+        self._recurrence = (
+            None if result.has_eigenpairs else cast("Recurrence[Result]", result.analysed)
+        )
+        self._errors_of_controls, self._scales = self._standard_errors()
+        if self._recurrence is not None:
+            modes = self._respond(self._recurrence)
+        elif modes is None:
             inverse = self.curvature.informed() if result.settings["projected"] else self.curvature
             modes = inverse.factors()
             self.rank = modes.left.shape[1]
@@ -70,6 +81,43 @@ class Effects:
         self._slopes = self._whole_slopes()
         self.impact = self._impact()
         self.impact = replace(self.impact, find_largest=self._largest).at(self.rank)
+
+    def _standard_errors(self) -> tuple[dict[Piece, float], list[float] | None]:
+        """Return those that are known, and what divides an effect if a ranking goes by control."""
+        solution = self.result.solution
+        errors = {}
+        if self.result.diagnostics["positive_definite"]:
+            errors = standard_errors.standard_errors(solution, self.curvature)
+        if self.measure.ranks_by_norm:
+            return errors, None
+        if len(self._pieces) == 1:
+            return errors, [1.0]
+        return errors, standard_errors.scales(solution, self.curvature, errors)
+
+    def _respond(self, recurrence: Recurrence[Result]) -> Factors:
+        """Find the response to each parameter, and return them side by side."""
+        weights = [self.measure.weight] if self._scales is None else []
+        for piece, scale in zip(self._pieces, self._scales or (), strict=False):
+            if not piece.is_number or not self.measure.fields:
+                weights.append(_divided(self.measure.mean_square(piece), scale**2))
+        self.responses = [recurrence.responses.to_error(e, weights) for e in self.errors]
+        changes = [np.zeros((self._space.local_size, 0))]
+        duals = [np.zeros((self.sigma.space.local_size, 0))]
+        changes += [response.changes[0] for response in self.responses]
+        duals += [response.duals for response in self.responses]
+        return Factors(np.hstack(changes), np.hstack(duals))
+
+    def _factors(self, vectors: Array) -> tuple[list[Array], list[Array]]:
+        """Return the `sizes` and the `measures` of an Impact with these vectors."""
+        sizes = [self.measure.rms_factor(piece, vectors[piece.rows]) for piece in self._pieces]
+        if self._scales is None:
+            return sizes, [self.measure.norm_factor(vectors)]
+        return sizes, [size / scale for size, scale in zip(sizes, self._scales, strict=True)]
+
+    def scores_of(self, changes: list[Array]) -> dict[str, float]:
+        """Return the ranked scores if each response had these changes of the estimate."""
+        sizes, measures = self._factors(np.hstack(changes))
+        return replace(self.impact, sizes=sizes, measures=measures).ranked_scores(self.rank)
 
     @property
     def _can_solve(self) -> bool:
@@ -88,35 +136,26 @@ class Effects:
     def _impact(self) -> Impact:
         solution = self.result.solution
         pieces = self._pieces
-        errors = {}
-        if self.result.diagnostics["positive_definite"]:
-            errors = standard_errors.standard_errors(solution, self.curvature)
-        sizes = [self.measure.rms_factor(piece, self._vectors[piece.rows]) for piece in pieces]
-        scales: list[float | None] = [None] * len(pieces)
-        if self.measure.ranks_by_norm:
-            measures = [self.measure.norm_factor(self._vectors)]
-        else:
-            found = [1.0]
-            if len(pieces) > 1:
-                found = standard_errors.scales(solution, self.curvature, errors)
-            measures = [size / scale for size, scale in zip(sizes, found, strict=True)]
-            scales = list(found)
+        sizes, measures = self._factors(self._vectors)
+        scales: Sequence[float | None] = self._scales or [None] * len(pieces)
         whole = np.full((len(self.errors), len(pieces)), np.nan)
         for piece, slope in self._slopes.items():
             whole[:, pieces.index(piece)] = [error.effect(slope) for error in self.errors]
         return Impact(
             controls=[
-                self._control(piece, errors.get(piece), scale)
+                self._control(piece, self._errors_of_controls.get(piece), scale)
                 for piece, scale in zip(pieces, scales, strict=True)
             ],
-            parameters=list(map(self._parameter, self.result.indices, self.errors)),
-            loads=list(map(self._load, self.result.indices, self.errors)),
+            parameters=list(map(self._parameter, self.errors)),
+            loads=list(map(self._load, range(len(self.errors)))),
             sizes=sizes,
             measures=measures,
             rank=-1,
             largest=np.zeros((0, 0)),
             whole=whole,
             mesh_unit=solution.problem.mesh_unit,
+            by_mode=self._recurrence is None,
+            vectors=self._vectors,
         )
 
     def _control(self, piece: Piece, error: float | None, scale: float | None) -> Record:
@@ -153,7 +192,8 @@ class Effects:
             return 0.0
         return float(np.linalg.norm(np.ptp(self.sensors, axis=0))) / 2
 
-    def _parameter(self, name: str, error: ParameterError) -> Record:
+    def _parameter(self, error: ParameterError) -> Record:
+        name = error.name
         part = self.sigma.space.parts[name]
         record = internals(self.result.solution.problem).described("parameter", name)
         record |= {"entries": part.size, "field": part.is_field, "modes": part.modes}
@@ -166,9 +206,14 @@ class Effects:
             record |= {"size": size, "step": step and size * step, "share": share and size * share}
         return record
 
-    def _load(self, name: str, error: ParameterError) -> Array:
+    def _load(self, p: int) -> Array:
         """Return L, for which the change of the estimate is V L ξ."""
         space = self.sigma.space
+        error = self.errors[p]
+        name = error.name
+        if self.responses:
+            widths = [response.errors.shape[1] for response in self.responses]
+            return np.eye(sum(widths), widths[p], -sum(widths[:p]))
         if error.is_single:
             return error.step * space.inner(self._couplings, space.unit(name, 0))[:, None]
         return square_root(error.gram(self._couplings)).T[:, -space.parts[name].size :]
@@ -176,7 +221,7 @@ class Effects:
     def change(self, c: int, p: int, rank: int) -> Array:
         """Return control c's change from parameter p, with a column for each part of its error."""
         pattern = self.impact.pattern(self.impact.sizes[c], p, rank)
-        return self._vectors[self._pieces[c].rows, :rank] @ pattern
+        return self._vectors[self._pieces[c].rows, self.impact.columns(rank)] @ pattern
 
     def _largest(self, rank: int) -> Array:
         found = np.full((len(self.errors), len(self._pieces)), np.nan)
@@ -194,7 +239,8 @@ class Effects:
         c = self.impact.leading_control(p, rank)
         if self.impact.is_whole(c):
             return self._slopes[self._pieces[c]][:, None]
-        return self._couplings[:, :rank] @ self.impact.strongest(p, rank)[:, :rank].T
+        kept = self.impact.columns(rank)
+        return self._couplings[:, kept] @ self.impact.strongest(p, rank)[:, kept].T
 
     def typical_error(self, p: int) -> Array:
         """Return one error of parameter p whose effect is the one that it is ranked by."""
@@ -202,6 +248,8 @@ class Effects:
 
     def projected(self, theta: Array) -> Array:
         """Return P D θ, as the indices have it."""
+        if self._recurrence is not None:
+            return self._recurrence.responses.derivative(theta[:, None])[:, 0]
         along = self.sigma.space.inner(self._couplings[:, : self.rank], theta)
         return self._vectors[:, : self.rank] @ along
 
@@ -232,9 +280,14 @@ class Effects:
         if not (self.measure.fields and self._can_solve):
             return
         blocks: dict[int, Array] = {}
+        is_cheap = self.result.settings["eigensolver"] == "factor"
         for p in impact.order(self.rank):
-            block = self.errors[p].covering(self._loads(p))
-            if sum(b.shape[1] for b in blocks.values()) + block.shape[1] > _MOST_SOLVES:
+            if is_cheap and self.errors[p].is_stated:
+                block = self.responses[p].errors
+            else:
+                block = self.errors[p].covering(self._loads(p))
+            count = sum(b.shape[1] for b in blocks.values()) + block.shape[1]
+            if count > _MOST_SOLVES and not is_cheap:
                 break
             blocks[p] = block
         widths = [block.shape[1] for block in blocks.values()]
@@ -243,13 +296,17 @@ class Effects:
         curvature = self.curvature
         try:
             loads = curvature.point.mixed(np.hstack(list(blocks.values())))
-            changes = curvature.solve_to(loads, WHOLE)
+            changes = curvature.solve(loads) if is_cheap else curvature.solve_to(loads, WHOLE)
         except AnalysisError:
             return
         for p, block in zip(blocks, np.hsplit(changes, np.cumsum(widths)[:-1]), strict=True):
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:
                     impact.whole[p, c] = size.rms
+
+
+def _divided(weight: Operator, divisor: float) -> Operator:
+    return lambda block: weight(block) / divisor
 
 
 def size_of(result: Result, change: Array) -> float:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.notes import Note
 
 _UPDATE = "The first-order update, a term that makes an unconverged estimate stationary,"
+_ROUGH = 0.03  # an error of an effect that deserves a warning
 
 
 def describe(
@@ -26,13 +28,80 @@ def describe(
         *_subspace(diagnostics, rank, lambda_min, evidence),
         *_convergence(diagnostics, rank, evidence.get("left_to_gain")),
         *_curvature(diagnostics, evidence["regularized"]),
-        *(on_eigensolver(evidence) or _accuracy(diagnostics, evidence)),
-        *_update(diagnostics, evidence["alpha"]),
-        *_ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"]),
+        *_method(diagnostics, lambda_min, evidence),
         *(Note(text, warns) for text, warns in stored),
         *(note for note in on_effects if not note.warns),
         *(note for note in remarks if not note.warns),
     ]
+
+
+def _method(diagnostics: Record, lambda_min: float, evidence: Record) -> Iterator[Note]:
+    """Say how exact the method is, and what the update and the threshold change."""
+    if "recurrence" not in evidence:
+        yield from on_eigensolver(evidence) or _accuracy(diagnostics, evidence)
+        yield from _update(diagnostics, evidence["alpha"])
+        yield from _ranking(diagnostics["ranking"], lambda_min, diagnostics["largest_index"])
+        return
+    yield from _recurrence(evidence)
+    yield from _update_of_recurrence(evidence["recurrence"]["alpha"], evidence["alpha"])
+    for label, other in (diagnostics["ranking"] or {}).items():
+        yield _order_of_effects(f"At {label} λ_min", other)
+
+
+def _about(fraction: float) -> str:
+    return "about 0.1% or better" if fraction < 1e-3 else f"about {100 * fraction:.2g}%"
+
+
+def _recurrence(evidence: Record) -> Iterator[Note]:
+    own = evidence["recurrence"]
+    text = (
+        f"No eigenpairs were needed: {own['vectors']:,} vectors were kept, and short recurrences "
+    )
+    text += f"did the rest. The rank is estimated, to ± {own['rank_error']:.0f}."
+    if own["method"] == "factor":
+        text = "No eigenpairs were needed: all comes from one sparse factor of the Hessian, whose "
+        text += f"solves are good to {max(own['solve_error'], 1e-16):.0e}."
+    yield Note(text, code="method")
+    if evidence["projected"] and "effect_error" in own:
+        error = own["effect_error"]
+        text = f"The effects in the informed directions are good to {_about(error)} of the largest."
+        if error > _ROUGH:
+            text += ' eigensolver="lanczos" gives them exactly, but slowly.'
+        yield Note(text, warns=error > _ROUGH, code="projection")
+    for name, errors in own.get("drawn", {}).items():
+        yield Note(
+            f"The effect of {name} is partly sampled, to {_about(errors['rms'])} of its size, and "
+            f"each point of its map to {_about(errors['pointwise'])}.",
+            warns=errors["rms"] > _ROUGH,
+            code="sampled_effect",
+        )
+    yield from on_sampled_indices(evidence)
+
+
+def on_sampled_indices(evidence: Record) -> Iterator[Note]:
+    """Say which indices are sampled, if any."""
+    own = evidence.get("recurrence")
+    if own and own["sampled"]:
+        yield Note(
+            f"The indices of the entries of {listed(own['sampled'])} are sampled, each to "
+            f"{_about((2 * own['probes']) ** -0.5)}, so entries that close are in no true order.",
+            code="sampled_indices",
+        )
+
+
+def _update_of_recurrence(measured: Record, alpha: float) -> Iterator[Note]:
+    changes = measured["changes"]
+    if changes is None:
+        share = _share(measured["update"])
+        yield Note(f"{_UPDATE} adds at most {share} R's curvature in any direction.")
+        return
+    moved = max(changes["half"], changes["twice"])
+    yield Note(
+        f"{_UPDATE} has the length scale α = {alpha:.4g}. For a few random changes of the "
+        f"parameters, halving or doubling α moves their effects by {_share(moved)} the largest, "
+        f"and dropping the update by {_share(changes['none'])} that.",
+        warns=moved > 0.05,
+    )
 
 
 def on_eigensolver(evidence: Record) -> list[Note]:
@@ -73,9 +142,11 @@ def _subspace(
             "regularisation fixes."
         )
     elif rank == 0:
-        largest = evidence["accuracy"]["values"][0]
+        largest = ""
+        if "accuracy" in evidence:
+            largest = f" (the largest is {evidence['accuracy']['values'][0]:.3g})"
         yield Note(
-            f"No eigenvalue reaches λ_min = {lambda_min:g} (the largest is {largest:.3g}): the "
+            f"No eigenvalue reaches λ_min = {lambda_min:g}{largest}: the "
             "data inform nothing as much as the regularisation does, and every index is zero. "
             "Lower λ_min or the regularisation, or ask for unprojected indices.",
             warns=True,

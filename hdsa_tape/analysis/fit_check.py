@@ -30,9 +30,8 @@ class _Used:
 
 def judged_fit(result: Result) -> tuple[Fit, list[Note]]:
     """Return the fit, and what there is to say of it."""
-    pairs = result.eigenpairs
     fit, stated, unused = _fit(result.solution.problem, result.solution.point)
-    notes = list(fit.notes(pairs.pencil.fitted(pairs.ritz.values), stated))
+    notes = list(fit.notes(result.analysed.fitted, stated))
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
         notes.append(Note(f"{text} or experiment was added to it.", True, "unused_readings"))

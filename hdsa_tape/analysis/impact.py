@@ -43,8 +43,11 @@ class Impact:
         The effect with nothing left out, by parameter and control; NaN where it is not known.
     mesh_unit
         That of the coordinates, if it is known.
-    find_largest
-        Gives `largest` for another rank, while the modes are at hand.
+    by_mode
+        Whether the columns of V are eigenvectors, of which a rank takes the leading ones. If not,
+        they are changes of the estimate at the analysed threshold, and all count.
+    find_largest, vectors
+        Gives `largest` for another rank, and V, while those are at hand.
     """
 
     controls: list[Record]
@@ -56,7 +59,9 @@ class Impact:
     largest: Array
     whole: Array | None = None
     mesh_unit: str | None = None
+    by_mode: bool = True
     find_largest: Callable[[int], Array] | None = field(default=None, compare=False)
+    vectors: Array | None = field(default=None, compare=False)
 
     __eq__ = same_data
 
@@ -70,6 +75,10 @@ class Impact:
     def modes(self) -> int:
         """The largest rank at which the effects are known."""
         return self.sizes[0].shape[1]
+
+    def columns(self, rank: int) -> slice:
+        """Return the columns of V that count at a rank."""
+        return slice(rank if self.by_mode else None)
 
     def measure_name(self) -> str:
         """Say what a score is, for a heading or an axis."""
@@ -95,7 +104,8 @@ class Impact:
         return bool(self.parameters[p]["stated"] and self.parameters[p]["entries"] > 1)
 
     def _image(self, factor: Array, p: int, rank: int) -> Array:
-        return factor[:, :rank] @ self.loads[p][:rank]
+        kept = self.columns(rank)
+        return factor[:, kept] @ self.loads[p][kept]
 
     def _size(self, factor: Array, p: int, rank: int) -> float:
         image = self._image(factor, p, rank)
@@ -138,8 +148,8 @@ class Impact:
 
     def pattern(self, factor: Array, p: int, rank: int) -> Array:
         """Return L, or L ξ for the ξ that does most if the parameter has no deviation."""
-        load = self.loads[p][:rank]
-        if self.parameters[p]["stated"] or load.shape[1] <= 1 or not rank:
+        load = self.loads[p][self.columns(rank)]
+        if self.parameters[p]["stated"] or load.shape[1] <= 1 or not len(load):
             return load
         worst = load @ np.linalg.svd(self._image(factor, p, rank), full_matrices=False)[2][:1].T
         return worst * np.sign(worst.flat[np.abs(worst).argmax()])

@@ -15,7 +15,7 @@ _LEADING = 4
 _PROBES = 8
 
 
-class _Patterns(NamedTuple):
+class Patterns(NamedTuple):
     """Θ = S V with VᵀS V = I: uncorrelated parts of the error, of one standard deviation each."""
 
     errors: Array
@@ -32,7 +32,7 @@ class ParameterError:
     def __init__(self, sigma: Covariance, name: str) -> None:
         self._sigma = sigma
         self._space = sigma.space
-        self._name = name
+        self.name = name
         self._part = sigma.space.parts[name]
         self._inside = np.zeros(sigma.space.local_size)
         self._inside[sigma.space.rows[name]] = 1
@@ -49,8 +49,8 @@ class ParameterError:
     def apply(self, block: Array) -> Array:
         """Return S V."""
         if self.is_stated:
-            return self._sigma.marginal(self._name, block)
-        rows = self._space.rows[self._name]
+            return self._sigma.marginal(self.name, block)
+        rows = self._space.rows[self.name]
         image = np.zeros(block.shape)
         image[rows] = self._part.solve_mass(np.ascontiguousarray(block[rows]))
         return image
@@ -81,10 +81,10 @@ class ParameterError:
         """
         if self.is_single:
             return self.step * self._inside
-        patterns = self._patterns(loads)
+        patterns = self.patterns(loads)
         if not self.is_stated:
             if not patterns.errors.shape[1]:
-                patterns = self._patterns(self._inside[:, None])
+                patterns = self.patterns(self._inside[:, None])
             worst = patterns.errors[:, 0]
             return worst if sum(self._space.extrema(worst)) >= 0 else -worst
         draw = self._inside * self._sigma.sample(0, 0)
@@ -96,15 +96,37 @@ class ParameterError:
         if self.is_single or not self.is_stated:
             return self.typical(loads)[:, None]
         if self._part.size <= _FEW:
-            return self._patterns(identity(self._space, self._inside)).errors
-        errors, duals = (block[:, :_LEADING] for block in self._patterns(loads))
-        draws = self._inside[:, None] * self._sigma.root(self._space.random(_PROBES, seed=0))
-        rest = draws - errors @ self._space.inner(duals, draws)
-        return np.hstack([errors, rest / np.sqrt(_PROBES)])
+            return self.patterns(identity(self._space, self._inside)).errors
+        leading = Patterns(*(block[:, :_LEADING] for block in self.patterns(loads)))
+        return np.hstack([leading.errors, self.draws_beside(leading, _PROBES, seed=0)])
 
-    def _patterns(self, loads: Array) -> _Patterns:
+    def draws_beside(self, known: Patterns, count: int, seed: int) -> Array:
+        """Return random errors that stand, in the sum of their squares, for all other patterns."""
+        draws = self._inside[:, None] * self._sigma.root(self._space.random(count, seed))
+        rest = draws - known.errors @ self._space.inner(known.duals, draws)
+        return rest / np.sqrt(count)
+
+    def all_patterns(self) -> Patterns:
+        """Return one for each entry that is uncertain. That of a single entry is a rise."""
+        if self.is_single:
+            unit = self._inside[:, None]
+            return Patterns(self.step * unit, unit / (self.step or np.inf))
+        units = identity(self._space, self._inside)
+        deviations = np.sqrt(np.diag(self.gram(units)).clip(0))
+        return self.patterns(units / np.where(deviations > 0, deviations, 1.0))
+
+    def more_patterns(self, known: Patterns, loads: Array) -> Patterns:
+        """Return the known ones, and after them those that have the rest of some effects."""
+        loads = self._inside[:, None] * loads
+        size = np.trace(self.gram(loads))
+        for _ in range(2):  # the second pass takes out what rounding left
+            loads = loads - known.duals @ self._space.inner(known.errors, loads)
+        added = self.patterns(loads, 1e-12 * size)
+        return Patterns(*map(np.hstack, zip(known, added, strict=True)))
+
+    def patterns(self, loads: Array, negligible: float = 0.0) -> Patterns:
         """Return those that have an effect, the largest first."""
         values, rotation = np.linalg.eigh(self.gram(loads))
-        kept = np.flatnonzero(values > 1e-12 * values.max(initial=0))[::-1]
+        kept = np.flatnonzero(values > max(1e-12 * values.max(initial=0), negligible))[::-1]
         duals = loads @ (rotation[:, kept] / np.sqrt(values[kept]))
-        return _Patterns(self.apply(duals) if len(kept) else duals, duals)
+        return Patterns(self.apply(duals) if len(kept) else duals, duals)

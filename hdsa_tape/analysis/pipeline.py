@@ -2,54 +2,42 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.accuracy import measure_accuracy
+from hdsa_tape.analysis.accuracy import measure_accuracy, residual_norms
+from hdsa_tape.analysis.active_set import with_bounds
+from hdsa_tape.analysis.assessment import assess
 from hdsa_tape.analysis.certificate import effect_of_alpha, newton_step
 from hdsa_tape.analysis.diagnostics import diagnose, stored_notes
+from hdsa_tape.analysis.eigen_search import Found, find_pairs
+from hdsa_tape.analysis.expansion import Indices
+from hdsa_tape.analysis.findings import on_eigensolver
 from hdsa_tape.analysis.ranking import compare_ranking
+from hdsa_tape.analysis.recurrence import Recurrence
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.analysis.solution import Setup, Solution
-from hdsa_tape.analysis.subspace import Subspace
+from hdsa_tape.analysis.subspace import Explored, Subspace
 from hdsa_tape.analysis.updates import length_scale, length_scales
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
-from hdsa_tape.curvature.basis.eigenproblem import build_pencil
-from hdsa_tape.curvature.basis.unprojected import span_derivative
-from hdsa_tape.curvature.eigensolvers import EigenRequest, find_eigenpairs
-from hdsa_tape.errors import AnalysisError, IndefiniteError, InputError
+from hdsa_tape.errors import AnalysisError, InputError
+from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.lanczos import count_above, unconverged
-from hdsa_tape.linalg.semidefinite import INDEFINITE
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization, Objective
 from hdsa_tape.objective.restricted import without_active_set
 from hdsa_tape.progress import Progress
+from hdsa_tape.ranks import is_root
 
-
-@dataclass(frozen=True)
-class _Found:
-    """The eigenpairs, with how their search ended.
-
-    Attributes
-    ----------
-    finished
-        Whether it stopped before max_actions.
-    missed
-        The modes that a user's eigensolver was found to have left out.
-    solve_error
-        That of the columns of an unprojected derivative, in the basis' metric.
-    """
-
-    pairs: Eigenpairs
-    finished: bool
-    missed: int
-    solve_error: float
+_MOST_KEPT = 100  # of the eigenpairs that had converged when the basis was given up
 
 
 def analyze_point(
@@ -83,14 +71,28 @@ def analyze_point(
     solution = Solution(
         setup.problem, setup.model, setup.bounds, setup.measure, objective, point, settings, alpha
     )
-    found = _find_pairs(solution, width, progress)
+    found = find_pairs(solution, width, progress)
     pairs = found.pairs
-    rank = count_above(pairs.ritz.values, settings.lambda_min) if projected else pairs.size
-    subspace = Subspace(solution, pairs)
-    expansion = subspace.expand(pairs.ritz, pairs.size)
-    evidence = _evidence(subspace, rank, found)
-    evidence["newton"] = newton_step(subspace, scales)
+    subspace: Subspace | Recurrence[Result]
+    expansion: Indices
+    if found.recurrent is None:
+        method = settings.basis_method
+        rank = count_above(pairs.ritz.values, settings.lambda_min) if projected else pairs.size
+        subspace = Subspace(solution, pairs)
+        expansion = subspace.expand(pairs.ritz, pairs.size)
+        evidence = _of_basis(subspace, rank, found) | {"newton": newton_step(subspace, scales)}
+    else:
+        method = found.recurrent.method
+        explored = Explored.of(pairs, _converged(pairs))
+        again = partial(analyze_again, solution, progress=progress)
+        subspace = Recurrence(solution, found.recurrent, explored, again, progress)
+        expansion = subspace.table
+        rank, evidence = _by_recurrence(subspace, found, scales)
+    evidence = _of_search(solution, rank, found) | evidence
+    if settings.eigensolver in ("factor", "capped") and method != settings.eigensolver:
+        notes = [*notes, _on_other_method(str(settings.eigensolver), found)]
     evidence["remarks"] = stored_notes(notes)
+    norm = "user" if setup.measure.is_users else "mass"
     return Result(
         expansion=expansion,
         rank=rank,
@@ -101,7 +103,7 @@ def analyze_point(
         engine=setup.model.engine,
         history=[{"objective": float(point.objective), "gradient_norm": gradient_norm}],
         diagnostics=diagnose(expansion, rank, settings.lambda_min, evidence),
-        settings=settings.as_record() | {"norm": "user" if setup.measure.is_users else "mass"},
+        settings=settings.as_record(method) | {"norm": norm},
         locations=_locations(setup.parameters),
         evidence=evidence,
         problem=setup.problem,
@@ -111,59 +113,90 @@ def analyze_point(
     )
 
 
-def _default_limit(space: Space) -> int:
-    """Return a basis size that keeps its three blocks within about 3 GB a rank."""
-    return int(np.clip(2**27 * space.comm.size // max(space.size, 1), 256, 2400))
+def _on_other_method(name: str, found: Found) -> Note:
+    cause = "the eigenpairs were all found before it was needed"
+    if not found.pairs.pencil.regularized:
+        cause = "it needs a regularisation"
+    elif found.no_factor:
+        cause = (
+            "it needs a positive definite Hessian, and a model of a few solves whose matrices can "
+            "be factorised together within the memory budget"
+        )
+    return Note(f"The method {name!r} was not used: {cause}.", code="other_method")
 
 
-def _find_pairs(solution: Solution, width: int, progress: bool) -> _Found:
+@interrupts_held()
+def analyze_again(solution: Solution, settings: Settings, *, progress: bool) -> Result:
+    """Return the result at the same point for other settings, with its effects but no trial."""
+    point = solution.point
+    result = analyze_point(solution, solution.objective, point, settings, progress=progress)
+    for note in on_eigensolver(result.evidence):
+        if is_root():
+            warnings.warn(note.text, RuntimeWarning, stacklevel=2)
+    return assess(with_bounds(result), trial=False)
+
+
+def _by_recurrence(
+    recurrence: Recurrence[Result], found: Found, scales: Array
+) -> tuple[int, Record]:
+    """Return the rank, and all else that the diagnostics need of a recurrence, as plain data."""
+    curvature = recurrence.recurrent
+    responses = recurrence.responses
+    with Progress("Recurrences", enabled=recurrence.progress):
+        count = curvature.count(recurrence.solution.settings.lambda_min)
+        newton = recurrence.newton_step(scales)
+        alpha = recurrence.effect_of_alpha()
+        largest, error = responses.largest_index()
+    names = recurrence.solution.parameters.parts
+    record = {
+        "method": curvature.method,
+        "vectors": curvature.vectors,
+        "rank_error": count.error,
+        "solve_error": curvature.solve_error,
+        "largest_index": largest,
+        "index_error": error,
+        "sampled": [name for name in names if not responses.has_few_entries(name)],
+        "probes": responses.effort.probes,
+        "alpha": alpha,
+    }
+    smallest = min(curvature.smallest_eigenvalue, found.pairs.ritz.values[-1])
+    return count.value, {
+        "recurrence": record,
+        "newton": newton,
+        "limit_reached": False,
+        "smallest_eigenvalue": float(smallest),
+    }
+
+
+def _converged(pairs: Eigenpairs) -> int:
+    """Count the leading pairs of an unfinished basis whose eigenvalues have about eight digits."""
+    count = min(pairs.size, _MOST_KEPT + pairs.pencil.nullity)
+    is_rough = residual_norms(pairs, count) > 1e-5 * pairs.ritz.values[:count]
+    first = int(np.argmax(is_rough)) if is_rough.any() else count
+    return max(first, pairs.pencil.nullity)
+
+
+def _of_search(solution: Solution, rank: int, found: Found) -> Record:
+    """Return the evidence that every method has."""
     settings = solution.settings
-    point = solution.as_analysed(solution.point)
-    limit = settings.max_actions or _default_limit(solution.controls)
-    before = point.actions
-    missed = 0
-    error = 0.0
-    with Progress("Eigenpairs", enabled=progress) as bar:
-
-        def monitor(rank: int | None, excess: float | None) -> None:
-            found = "" if rank is None else f", rank {rank} so far"
-            bar.update(None, f"{point.actions - before} actions{found}")
-
-        try:
-            pencil = build_pencil(solution.objective, point, solution.first_order_update().factor)
-            if pencil.regularized:
-                request = EigenRequest(
-                    pencil,
-                    point,
-                    thresholds=sorted({settings.floor, settings.lambda_min}),
-                    tolerance=settings.tolerance,
-                    width=width,
-                    limit=limit,
-                    seed=settings.seed,
-                    monitor=monitor,
-                )
-                ritz, finished, missed = find_eigenpairs(settings.eigensolver, request)
-        except IndefiniteError:
-            raise AnalysisError(INDEFINITE) from None
-        if not settings.projected:
-            error, finished = span_derivative(
-                pencil,
-                point.mixed,
-                solution.parameters,
-                tolerance=settings.tolerance / 100,
-                limit=limit,
-                monitor=lambda excess: monitor(None, excess),
-            )
-            ritz = pencil.rayleigh_ritz()
-            missed = 0
-    pairs = Eigenpairs(
-        solution.objective, point, pencil, ritz, settings.floor, not settings.projected, limit
-    )
-    return _Found(pairs, finished, missed, error)
+    pairs = found.pairs
+    return {
+        "rank": rank,
+        "lambda_min": settings.lambda_min,
+        "lambda_floor": settings.floor,
+        "alpha": solution.alpha,
+        "projected": bool(settings.projected),
+        "regularized": pairs.pencil.regularized,
+        "gauss_newton": settings.gauss_newton,
+        "randomized": settings.basis_method != "lanczos",
+        "nullity": pairs.pencil.nullity,
+        "limit": pairs.limit,
+        "missed_modes": found.missed,
+    }
 
 
-def _evidence(subspace: Subspace, rank: int, found: _Found) -> Record:
-    """Measure all that the diagnostics need of the basis, as plain data."""
+def _of_basis(subspace: Subspace, rank: int, found: Found) -> Record:
+    """Measure all else that the diagnostics need of the basis, as plain data."""
     settings = subspace.solution.settings
     projected = bool(settings.projected)
     pairs = subspace.pairs
@@ -183,18 +216,7 @@ def _evidence(subspace: Subspace, rank: int, found: _Found) -> Record:
     if error:
         error *= float(np.sqrt(np.linalg.eigvalsh(subspace.gram)[-1]))
     return {
-        "rank": rank,
-        "lambda_min": lambda_min,
-        "lambda_floor": settings.floor,
-        "alpha": subspace.solution.alpha,
-        "projected": projected,
-        "regularized": pairs.pencil.regularized,
-        "gauss_newton": settings.gauss_newton,
-        "randomized": settings.eigensolver != "lanczos",
-        "nullity": pairs.pencil.nullity,
-        "limit": pairs.limit,
         "limit_reached": not found.finished,
-        "missed_modes": found.missed,
         "smallest_eigenvalue": float(ritz.values[-1]),
         "solve_error": error,
         "accuracy": accuracy,

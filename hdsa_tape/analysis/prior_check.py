@@ -83,15 +83,15 @@ def _findings(
     far = _FAR * np.sqrt(scale)
     deviations = "of the prior's standard deviations from the prior's mean"
     distance, name = max(_of_pieces(result, prior, offset), default=(0.0, ""))
-    pairs = result.eigenpairs
-    nullity = pairs.pencil.nullity
-    along = result.solution.controls.inner(pairs.vectors[:, nullity:], prior.slope)
+    explored = result.analysed.explored
+    nullity = explored.null.shape[1]
+    along = result.solution.controls.inner(explored.vectors[:, nullity:], prior.slope)
     along_mode = np.abs(along).max(initial=0)
     if distance > max(far, along_mode / 2):
         yield f"{name} lies {figure(distance, 2)} {deviations}"
     if along_mode > far:
         yield f"in one pattern that the data inform, it lies {figure(along_mode, 2)} {deviations}"
-    expected = max(pairs.pencil.fitted(pairs.ritz.values) - nullity + prior.held, 1.0)
+    expected = max(result.analysed.fitted - nullity + prior.held, 1.0)
     if square / scale > max(_WIDER**2 * expected, chdtri(expected, _CHANCE)):
         yield (
             f"over all directions it lies {figure(np.sqrt(square), 2)} {deviations}, where about "
@@ -125,10 +125,9 @@ def _prior(result: Result) -> _Prior:
     """Return the analysis's own factors, unless the data have pushed entries on to a bound."""
     space = result.solution.controls
     point = result.solution.point
-    pencil = result.eigenpairs.pencil
+    explored = result.analysed.explored
     free = np.ones(space.local_size) if point.free is None else point.free
-    null = pencil.basis.vectors[:, : pencil.nullity]
-    own = _Prior(point.regularization_gradient, pencil.basis.metric.solve, null, free)
+    own = _Prior(point.regularization_gradient, explored.solve, explored.null, free)
     whole = unrestricted(point)
     # An entry that R itself presses on a bound is where the prior wants it.
     pushed = (free == 0) & (whole.regularization_gradient * whole.gradient < 0)

@@ -12,6 +12,8 @@ from hdsa_tape.linalg.space import Array
 
 LEADERS = 5
 _TIE = 0.02  # indices this close may change places: mirror images differ by less
+_TIE_OF_EFFECTS = 0.05
+_MINOR = 0.1  # of the largest effect: smaller ones may change places too
 
 
 def keeps_order(
@@ -29,6 +31,17 @@ def keeps_order(
         for a in names
         for b in names
     )
+
+
+def compare_effects(before: Mapping[str, float], after: Mapping[str, float]) -> Record:
+    """Compare the effects that matter in two rankings of the same names."""
+    top = max(before.values(), default=0.0)
+    change = max((abs(after[name] - before[name]) for name in before), default=0.0)
+    return {
+        "same_order_of_effects": keeps_order(before, after, tie=_TIE_OF_EFFECTS, zero=_MINOR),
+        "leaders": [next(iter(scores), None) for scores in (before, after)],
+        "change_of_effects": change / (top or change or 1.0),
+    }
 
 
 def relative_change(layout: Expansion, old: dict[str, Array], new: dict[str, Array]) -> float:

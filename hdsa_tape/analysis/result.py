@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Never
+from typing import TYPE_CHECKING, Never, cast
 
 import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.diagnostics import diagnose
-from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.expansion import Expansion, Indices
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.updates import FirstOrderUpdate, SecondOrderUpdate
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from hdsa_tape.analysis.measure import Measure
+    from hdsa_tape.analysis.recurrence import Recurrence
     from hdsa_tape.analysis.solution import Solution
     from hdsa_tape.analysis.subspace import Subspace
     from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
@@ -44,13 +45,15 @@ class Result:
     ----------
     indices
         By parameter name, the norm of the change of the estimate when an entry rises by 1, in the
-        informed directions. For a field, this rank's degrees of freedom.
+        informed directions. For a field, this rank's degrees of freedom. Without `has_eigenpairs`,
+        those of a large field are sampled at the first use.
     set_indices
         The largest change of the estimate that a perturbation of unit norm causes, by name.
     fit
         How well the model fits the data at the estimate.
     eigenvalues
-        The converged λⱼ, descending; the first `rank` are kept.
+        The converged λⱼ, descending; the first `rank` are kept. Without `has_eigenpairs` they are
+        found at the first use, which is slow, and a loaded result has only the leading few.
     rank, lambda_min
         The dimension of the informed subspace, and its threshold.
     alpha
@@ -69,7 +72,7 @@ class Result:
         The engine used, and the cost of the `inversion` and of the `analysis`.
     """
 
-    expansion: Expansion
+    expansion: Indices
     rank: int
     lambda_min: float
     alpha: float
@@ -91,11 +94,31 @@ class Result:
     fit: Fit | None = None
     # A loaded result lacks these.
     problem: InverseProblem | None = None
-    subspace: Subspace | None = None
+    subspace: Subspace | Recurrence[Result] | None = None
+
+    @property
+    def has_eigenpairs(self) -> bool:
+        """Whether the analysis kept them, which at a high rank it does not."""
+        return isinstance(self.expansion, Expansion)
+
+    @property
+    def _by_eigenpairs(self) -> Result:
+        """This result, or else the same from eigenpairs, which are found at the first use."""
+        if self.has_eigenpairs:
+            return self
+        if self.subspace is None:
+            raise InputError(
+                f"This result was stored without eigenpairs, as its rank is {self.rank:,}, so it "
+                f"holds its own threshold alone, λ_min = {self.lambda_min:g}. Analyse again with "
+                'another lambda_min, or with eigensolver="lanczos" to keep them all.'
+            )
+        return cast("Recurrence[Result]", self.subspace).by_eigenpairs
 
     @property
     def eigenvalues(self) -> Array:
-        return self.expansion.eigenvalues
+        if self.subspace is None:
+            return self.expansion.eigenvalues
+        return self._by_eigenpairs.expansion.eigenvalues
 
     @cached_property
     def indices(self) -> dict[str, Array]:
@@ -138,11 +161,17 @@ class Result:
         return self.expansion.leading(self.indices, count)
 
     def at(self, lambda_min: float | None = None, *, rank: int | None = None) -> Result:
-        """Return the result for another threshold or rank, with no new solve."""
+        """Return the result for another threshold or rank.
+
+        With eigenpairs that takes no new solve. Without, a threshold is analysed anew, and a rank
+        has to find them.
+        """
         if (lambda_min is None) == (rank is None):
             raise InputError("Give either lambda_min or rank.")
         if not self.settings["projected"]:
             raise InputError("Unprojected indices have no threshold and no rank to change.")
+        if not self.has_eigenpairs:
+            return self._anew(lambda_min, rank)
         floor = self.settings["lambda_floor"]
         known = len(self.eigenvalues)
         if lambda_min is not None:
@@ -167,13 +196,34 @@ class Result:
             impact=self.impact and self.impact.at(int(rank)),
         )
 
+    def _anew(self, lambda_min: float | None, rank: int | None) -> Result:
+        """Answer `at` for a result that has no eigenpairs."""
+        if lambda_min is None:
+            if validation.whole("rank", rank) == self.rank:
+                return self
+        elif validation.positive("lambda_min", lambda_min) == self.lambda_min:
+            return self
+        if lambda_min is None or self.subspace is None:
+            other = self._by_eigenpairs.at(lambda_min, rank=rank)
+        else:
+            other = cast("Recurrence[Result]", self.subspace).at(float(lambda_min))
+        # What was found of the model and of the estimate holds at any threshold.
+        evidence = other.evidence | {key: self.evidence.get(key) for key in ("trial", "remarks")}
+        diagnostics = diagnose(
+            other.expansion, other.rank, other.lambda_min, evidence, other.impact
+        )
+        other = replace(other, history=self.history, provenance=self.provenance)
+        return replace(other, evidence=evidence, diagnostics=diagnostics)
+
     def indices_by_rank(self) -> dict[str, Array]:
         """Return the indices for every rank r = 0 … len(eigenvalues), in row r."""
-        rows = [self.expansion.indices(r) for r in range(len(self.eigenvalues) + 1)]
-        return {name: np.array([row[name] for row in rows]) for name in self.indices}
+        expansion = self._by_eigenpairs.expansion
+        rows = [expansion.indices(r) for r in range(len(expansion.eigenvalues) + 1)]
+        return {name: np.array([row[name] for row in rows]) for name in expansion.sizes}
 
     @property
-    def _analysed(self) -> Subspace:
+    def analysed(self) -> Subspace | Recurrence[Result]:
+        """What the analysis left. It is for the analysis and its files, not for a decision."""
         if self.subspace is None:
             raise InputError(
                 "A loaded result holds the indices but not the tape. "
@@ -184,12 +234,12 @@ class Result:
     @property
     def solution(self) -> Solution:
         """The estimate with its model, as the decisions need it."""
-        return self._analysed.solution
+        return self.analysed.solution
 
     @property
     def eigenpairs(self) -> Eigenpairs:
         """What the eigensolver left. It is for the analysis and its files, not for a decision."""
-        return self._analysed.pairs
+        return cast("Subspace", self._by_eigenpairs.analysed).pairs
 
     @property
     def curvature(self) -> Curvature:
@@ -197,7 +247,7 @@ class Result:
 
         Each use of this gives a new one, so keep it: its solves start from its earlier ones.
         """
-        return self._analysed.curvature(self.lambda_min, self.rank)
+        return self.analysed.curvature(self.lambda_min, self.rank)
 
     @property
     def measure(self) -> Measure:
@@ -224,13 +274,13 @@ class Result:
     def change(self, name: str, i: int = 0) -> Estimate:
         """Return the change of the estimate when entry i rises by 1. Its norm is the index.
 
-        It costs one Hessian action.
+        It costs one Hessian action, or without eigenpairs a short recurrence.
         """
-        return self.solution.controls.to_object(self._analysed.change(name, i, self.rank))
+        return self.solution.controls.to_object(self.analysed.change(name, i, self.rank))
 
     def worst(self, name: str) -> tuple[Array, Estimate]:
         """Return the perturbation of unit norm that attains a set index, and its effect."""
-        return self._analysed.worst(name, self.expansion, self.rank)
+        return self.analysed.worst(name, self.rank)
 
     def first_order_update(self, *, alpha: float | None = None) -> FirstOrderUpdate:
         """Return R̃, which makes the estimate stationary; by default with this result's α."""
@@ -271,7 +321,7 @@ class Result:
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"<Result: rank {self.rank}, parameters {list(self.expansion.couplings)}>"
+        return f"<Result: rank {self.rank}, parameters {list(self.expansion.sizes)}>"
 
     def _repr_html_(self) -> str:
         return presenter().summary_html(self)

@@ -15,7 +15,7 @@ class Settings:
     """Those of `analyze` that serve any other point of the same problem too, already checked."""
 
     lambda_min: float = 1.0
-    eigensolver: str | Eigensolver = "lanczos"
+    eigensolver: str | Eigensolver = "auto"
     lambda_floor: float | None = None
     projected: bool | None = None
     gauss_newton: bool = False
@@ -29,7 +29,13 @@ class Settings:
         """The lowest threshold down to which eigenpairs are converged."""
         return min(self.lambda_floor or self.lambda_min, self.lambda_min)
 
-    def as_record(self) -> Record:
-        """Return them as plain data, in which a user's own eigensolver is "user"."""
-        name = self.eigensolver if isinstance(self.eigensolver, str) else "user"
-        return vars(self) | {"eigensolver": name}
+    @property
+    def basis_method(self) -> str:
+        """The name of what finds the eigenpairs, if those are kept. A user's own is "user"."""
+        if not isinstance(self.eigensolver, str):
+            return "user"
+        return "randomized" if self.eigensolver == "randomized" else "lanczos"
+
+    def as_record(self, method: str) -> Record:
+        """Return them as plain data, with the method that was used as the `eigensolver`."""
+        return vars(self) | {"eigensolver": method}

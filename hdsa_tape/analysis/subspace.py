@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,46 @@ from hdsa_tape.curvature.protocol import Curvature
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Ritz
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Operator
 
 if TYPE_CHECKING:  # a stored result opens without Firedrake
     from hdsa_tape.analysis.solution import Solution
+
+
+class Explored(NamedTuple):
+    """What a basis shows of the prior, and of the directions that the data inform best.
+
+    Attributes
+    ----------
+    solve, null
+        The solve with H_R, which is made regular, and its null space.
+    values, vectors
+        Converged eigenpairs. The first are those of the null space.
+    """
+
+    solve: Operator
+    null: Array
+    values: Array
+    vectors: Array
+
+    @staticmethod
+    def of(pairs: Eigenpairs, count: int | None = None) -> Explored:
+        """Take this many pairs, in copies that let the basis go; by default all that it keeps."""
+        basis = pairs.pencil.basis
+        null = basis.vectors[:, : pairs.pencil.nullity].copy()
+        if count is None:
+            count = pairs.size
+            vectors = pairs.vectors
+        else:
+            vectors = basis.vectors @ pairs.ritz.coefficients[:, :count]
+        return Explored(basis.metric.solve, null, pairs.ritz.values[:count].copy(), vectors)
+
+
+def require_parameter(solution: Solution, name: str) -> None:
+    """Refuse a name that no parameter has."""
+    names = list(solution.parameters.parts)
+    if validation.text("The parameter's name", name) not in names:
+        raise InputError(f"There is no parameter {name!r}. The parameters are {names}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +72,15 @@ class Subspace:
         if self.pairs.holds_derivative:  # its rank counts all that the basis holds
             rank = count_above(self.pairs.ritz.values, lambda_min)
         return BasisCurvature(self.pairs, lambda_min, rank)
+
+    @property
+    def explored(self) -> Explored:
+        return Explored.of(self.pairs)
+
+    @property
+    def fitted(self) -> float:
+        """Σ λ/(1 + λ): how many unknowns the data fix."""
+        return self.pairs.pencil.fitted(self.pairs.ritz.values)
 
     @cached_property
     def gram(self) -> Array:
@@ -67,23 +112,19 @@ class Subspace:
         lambda_min = self.solution.settings.lambda_min
         return BasisInformed(self.curvature(lambda_min, rank), self.pairs, lambda_min, rank)
 
-    def _require_parameter(self, name: str) -> None:
-        names = list(self.solution.parameters.parts)
-        if validation.text("The parameter's name", name) not in names:
-            raise InputError(f"There is no parameter {name!r}. The parameters are {names}.")
-
     def change(self, name: str, position: int, rank: int) -> Array:
         """Return P D eᵢ = −P H⁻¹(B eᵢ), with B applied to the column as in Algorithm 1."""
-        self._require_parameter(name)
+        require_parameter(self.solution, name)
         unit = self.solution.parameters.unit(name, position)
         return -self._kept(rank).solve(self.pairs.point.mixed(unit[:, None]))[:, 0]
 
-    def worst(self, name: str, expansion: Expansion, rank: int) -> tuple[Array, Estimate]:
+    def worst(self, name: str, rank: int) -> tuple[Array, Estimate]:
         """Return the leading right singular vector of a parameter's P D, and its image."""
-        self._require_parameter(name)
+        require_parameter(self.solution, name)
         parameters = self.solution.parameters
         rows = parameters.rows[name]
         load = np.zeros((parameters.local_size, 1))
+        expansion = self.expand(self.pairs.ritz, rank)
         load[rows, 0] = self.pairs.couplings[rows, :rank] @ expansion.set_index(name, rank)[1]
         direction = parameters.solve_mass(load)[:, 0]
         if sum(parameters.extrema(direction)) < 0:  # fix the sign, which rounding would choose

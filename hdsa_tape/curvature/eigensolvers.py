@@ -32,6 +32,8 @@ class EigenRequest:
         The size of a block, and the most vectors that the basis may hold.
     monitor
         Is told the rank so far, and the factor by which the residuals must still fall if known.
+    gives_up
+        Lets another method take over from Lanczos. See `block_lanczos`.
     """
 
     pencil: Pencil
@@ -42,6 +44,7 @@ class EigenRequest:
     limit: int
     seed: int
     monitor: Callable[[int, float | None], None]
+    gives_up: Callable[[int, int], bool] = lambda rank, size: False
 
 
 class EigenOutcome(NamedTuple):
@@ -61,6 +64,7 @@ def _lanczos(request: EigenRequest) -> EigenOutcome:
         limit=request.limit,
         seed=request.seed,
         monitor=request.monitor,
+        gives_up=request.gives_up,
     )
     return EigenOutcome(ritz, finished)
 
@@ -78,7 +82,14 @@ def _randomized(request: EigenRequest) -> EigenOutcome:
     return EigenOutcome(ritz, finished)
 
 
-EIGENSOLVERS = {"lanczos": _lanczos, "randomized": _randomized}
+EIGENSOLVERS = {
+    "auto": _lanczos,
+    "lanczos": _lanczos,
+    "randomized": _randomized,
+    "factor": _lanczos,
+    "capped": _lanczos,
+}
+"""What each name begins with. The analysis says when Lanczos is to give up."""
 
 
 class Eigenproblem:

@@ -55,6 +55,7 @@ def block_lanczos(
     seed: int,
     side: int = 1,
     monitor: Callable[[int, float], None] = lambda rank, excess: None,
+    gives_up: Callable[[int, int], bool] = lambda rank, size: False,
 ) -> tuple[Ritz, bool]:
     """Grow the pencil's basis until the eigenpairs with side·λ ≥ each threshold have converged.
 
@@ -68,11 +69,13 @@ def block_lanczos(
         1 for the top of the spectrum, −1 for the bottom.
     monitor
         Called after each test with the rank so far and the value of `unconverged`.
+    gives_up
+        Is asked with the rank so far and the size that the basis would have next, whether to stop.
 
     Returns
     -------
     ritz, converged
-        All Ritz pairs of the basis, and whether it stopped before the limit.
+        All Ritz pairs of the basis, and whether they converged.
     """
     basis = pencil.basis
     space = pencil.basis.space
@@ -89,8 +92,11 @@ def block_lanczos(
     depth = 0
     wait = _MIN_STEPS
     tested = 0
+    rank = 0
     while basis.size < limit:
         room = limit - basis.size
+        if steps and gives_up(rank, basis.size + block.shape[1]):
+            break
         products = basis.append(block[:, :room], duals[:, :room])
         steps += 1
         if basis.complete or block.shape[1] > room:

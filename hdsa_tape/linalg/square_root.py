@@ -1,4 +1,4 @@
-"""A square root of a mass matrix, by products alone."""
+"""A square root of a mass matrix or of another weight, by products alone."""
 
 from __future__ import annotations
 
@@ -9,9 +9,13 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from hdsa_tape.errors import SolveError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.semidefinite import row_norms
+from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.linalg.sparse.layout import Layout, ripple
 from hdsa_tape.linalg.sparse.operators import Sparse
+
+_POWER_STEPS = 30
+_DEGREE = 100
 
 
 class MassRoot:
@@ -27,13 +31,12 @@ class MassRoot:
         self._mass = mass
         self._scale = np.sqrt(values[rows == columns])[:, None]
         sums = mass.with_values(np.abs(values))(np.ones_like(self._scale)) / self._scale**2
-        self._upper = layout.norm(sums)  # Gershgorin's bound
+        upper = layout.norm(sums)  # Gershgorin's bound
         probe = ripple(len(sums))[:, None]
         # The least eigenvalue depends on the element, so the interval widens until it holds it.
         for ratio in (5, 16, 64, 256, 4096):
-            self._lower = self._upper / ratio
             degree = math.ceil(14 * math.sqrt(ratio))
-            self._terms = Chebyshev.interpolate(np.sqrt, degree, (self._lower, self._upper)).coef
+            self._root = Chebyshev.interpolate(np.sqrt, degree, (upper / ratio, upper))
             error = self._polynomial(self._polynomial(probe)) - self._scaled(probe)
             if layout.norm(error) < 1e-11:
                 return
@@ -49,14 +52,37 @@ class MassRoot:
         return self._mass(block / self._scale) / self._scale
 
     def _polynomial(self, block: Array) -> Array:
-        centre = (self._upper + self._lower) / 2
-        radius = (self._upper - self._lower) / 2
-        before = block
-        now = (self._scaled(block) - centre * block) / radius
-        total = self._terms[0] * before + self._terms[1] * now
-        for term in self._terms[2:]:
-            following = (self._scaled(now) - centre * now) * (2 / radius) - before
-            before = now
-            now = following
-            total += term * now
-        return total
+        return _polynomial_of(self._root, self._scaled, block)
+
+
+def root_by_products(space: Space, weight: Operator, block: Array) -> Array:
+    """Return G V, where G Gᵀ = W to about 1e-4 of its diagonal, for a positive semidefinite W."""
+    norms = row_norms(space, weight)
+    scale = np.sqrt(np.where(norms > 0, norms, 1.0))[:, None]
+
+    def scaled(x: Array) -> Array:
+        return weight(x / scale) / scale
+
+    probe = space.random(1, seed=0)
+    for _ in range(_POWER_STEPS):
+        probe = scaled(probe / (space.norm(probe[:, 0]) or 1.0))
+    upper = 1.5 * space.norm(probe[:, 0]) or 1.0
+    root = Chebyshev.interpolate(np.sqrt, _DEGREE, (0.0, upper))
+    return scale * _polynomial_of(root, scaled, block)
+
+
+def _polynomial_of(polynomial: Chebyshev, operator: Operator, block: Array) -> Array:
+    """Return p(A) V, by the three-term recurrence."""
+    lower, upper = polynomial.domain
+    centre = (upper + lower) / 2
+    radius = (upper - lower) / 2
+    terms = polynomial.coef
+    before = block
+    now = (operator(block) - centre * block) / radius
+    total = terms[0] * before + terms[1] * now
+    for term in terms[2:]:
+        following = (operator(now) - centre * now) * (2 / radius) - before
+        before = now
+        now = following
+        total += term * now
+    return total

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hdsa_tape.analysis.findings import on_sampled_indices
 from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.report import wording
@@ -43,6 +44,7 @@ def section(backdrop: Backdrop, stops: Sequence[Result], tables: Html) -> Sectio
             " For a field, that is a change of size 1 in the L² norm. Its entries are its nodes, "
             "whose indices shrink with the mesh."
         )
+    meaning += "".join(f" {note.text}" for note in on_sampled_indices(result.evidence))
     blocks = [paragraph(purpose), paragraph(meaning), tables, *_places(backdrop, stops)]
     if len(stops) > 1 and result.set_indices:
         title = "Set indices against the number of directions kept"

@@ -18,6 +18,10 @@ from hdsa_tape.report.markup import Html, Section, bars, element, heading, parag
 
 _MOST_NAMES = 30
 _MOST_CURVES = 6
+_EIGENVALUE = (
+    "An eigenvalue λ says how many times more the data constrain a pattern of the estimate than "
+    "the regularisation does."
+)
 
 
 def ranking(result: Result) -> Section:
@@ -28,8 +32,10 @@ def ranking(result: Result) -> Section:
         meaning += (
             " Of a field, only the patterns that the data inform are counted, which this report "
             "calls directions: those that the data constrain λ times as much as the regularisation "
-            "does, with λ at least λ_min. Move that threshold to see whether the order holds."
+            "does, with λ at least λ_min."
         )
+        if result.has_eigenpairs:
+            meaning += " Move that threshold to see whether the order holds."
     blocks = [paragraph(sentence) for sentence in (meaning, *wording.basis(result))]
     return Section("the-ranking", "The ranking", blocks)
 
@@ -62,9 +68,30 @@ def against_rank(
     return chart(title, curves, xlabel="directions kept", ylabel=label, threshold="x", logy=True)
 
 
+def _without_eigenpairs(result: Result) -> Section:
+    """Say why there is no threshold to move, and show the few eigenvalues that are known."""
+    blocks = [
+        paragraph(f"{_EIGENVALUE} {wording.subspace(result)}"),
+        paragraph(
+            "This run keeps no eigenpairs, so it holds one threshold alone. For another, analyse "
+            "with --lambda-min; to move it on this page, with --eigensolver lanczos, which is slow "
+            "for so many directions."
+        ),
+    ]
+    values = result.expansion.eigenvalues
+    shown = np.flatnonzero(values < INFINITE)
+    if len(shown):
+        series = [Series(shown + 1, values[shown], "", "points", colour="#1c2530")]
+        title = f"The leading {counted(len(values), 'eigenvalue')}"
+        blocks.append(chart(title, series, xlabel="mode", ylabel="λ", logy=True))
+    return Section("spectrum", "Spectrum and threshold", blocks, folded=True)
+
+
 def spectrum(backdrop: Backdrop, stops: Sequence[Result]) -> Section:
     """Show the eigenvalues, and how the effects depend on how many are kept."""
     result = backdrop.result
+    if not result.has_eigenpairs:
+        return _without_eigenpairs(result)
     values = result.eigenvalues
     projected = result.settings["projected"]
     modes = np.arange(1, len(values) + 1)
@@ -72,10 +99,7 @@ def spectrum(backdrop: Backdrop, stops: Sequence[Result]) -> Section:
     name = "converged" if projected else ""
     series = [Series(modes[shown], values[shown], name, "points", colour="#1c2530")]
     if projected:
-        meaning = (
-            "An eigenvalue λ says how many times more the data constrain a pattern of the estimate "
-            "than the regularisation does. The effects count the directions above the threshold."
-        )
+        meaning = f"{_EIGENVALUE} The effects count the directions above the threshold."
         beyond = np.array(result.evidence["accuracy"]["values"][len(values) :])
         beyond = beyond[beyond > 1e-3 * result.settings["lambda_floor"]]
         series.append(

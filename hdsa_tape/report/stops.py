@@ -20,7 +20,7 @@ _MOST_VALUES = 2**24
 
 def threshold_stops(result: Result) -> list[Result]:
     """Return the result at rising thresholds, the analysed one among them."""
-    if not result.settings["projected"]:
+    if not (result.settings["projected"] and result.has_eigenpairs):
         return [result]
     stops = {result.rank: result}
     for rank, threshold in thresholds(result).items():

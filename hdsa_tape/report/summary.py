@@ -72,7 +72,14 @@ def _state(result: Result) -> list[str]:
     return [str(result.fit), state] if result.fit else [state]
 
 
+def _has_sampled_indices(result: Result) -> bool:
+    """Whether some indices take many solves, and are too rough for a list of the leading ones."""
+    return bool(result.evidence.get("recurrence", {}).get("sampled"))
+
+
 def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
+    if _has_sampled_indices(result):
+        return {}
     sets = wording.ranked(result.set_indices)
     cut = f" (the largest {_MOST_NAMES} of {len(sets)})" if len(sets) > _MOST_NAMES else ""
     tables: dict[str, list[tuple[str, float, str | None]]] = {

@@ -16,7 +16,7 @@ def control(result: Result, stops: Sequence[Result], parts: Sequence[dict[str, H
     start = list(stops).index(result)
     description = {
         "start": start,
-        "eigenvalues": result.eigenvalues.tolist(),
+        "eigenvalues": result.expansion.eigenvalues.tolist(),
         "floor": result.settings["lambda_floor"],
         "tie": TIE,
         "stops": [

@@ -29,7 +29,7 @@ def ranked(set_indices: dict[str, float]) -> list[tuple[str, float]]:
 
 def entry_label(result: Result, name: str, position: int) -> str:
     """Name one entry of a parameter."""
-    size = 0 if name in result.expansion.fields else result.expansion.couplings[name].shape[1]
+    size = 0 if name in result.expansion.fields else result.expansion.sizes[name]
     modes = None
     if result.impact is not None:
         modes = result.impact.parameters[result.impact.number_of(name)].get("modes")
@@ -58,7 +58,10 @@ def subspace(result: Result) -> str:
     """Say in which directions the change of the estimate is measured."""
     if not result.settings["projected"]:
         return "The effects and the indices are unprojected: they count all of the change."
-    return f"The data inform {counted(result.rank, 'direction')} (λ ≥ {result.lambda_min:g})."
+    directions = counted(result.rank, "direction")
+    if result.evidence.get("recurrence", {}).get("rank_error"):
+        directions = f"about {directions}"
+    return f"The data inform {directions} (λ ≥ {result.lambda_min:g})."
 
 
 def colours(result: Result) -> dict[str, str]:
@@ -182,6 +185,7 @@ def verdict(result: Result) -> str:
     if trial is not None and trial.attempts and trial.holds:
         passed.insert(0, "the leading effect holds at its size")
     ranking = {k: v for k, v in (diagnostics["ranking"] or {}).items() if v is not None}
-    if ranking and diagnostics["largest_index"] > 0 and len(result.set_indices) > 1:
+    has_effect = diagnostics["largest_index"] > 0 or any(result.ranking.values())
+    if ranking and has_effect and len(result.ranking) > 1:
         passed.append(f"the ranking holds at {listed(list(ranking))} the threshold")
     return f"The checks gave no warning: {', '.join(passed[:-1])}, and {passed[-1]}."

@@ -29,6 +29,8 @@ def records(result: Result) -> Record:
             "mesh_unit": impact.mesh_unit,
             "table": {name: impact.rows(name, result.rank) for name in result.ranking},
         }
+        if not impact.by_mode:
+            found["effects"]["by_mode"] = False
     if fit is not None:
         found["fit"] = {key: getattr(fit, key) for key in ("misfit", "regularization", "count")}
         found["fit"] |= {"chi_squared": fit.chi_squared, "columns": list(fit.columns)}
@@ -75,6 +77,7 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             largest=archive["effect_largest"],
             whole=archive.get("effect_whole"),
             mesh_unit=effects.get("mesh_unit"),
+            by_mode=effects.get("by_mode", True),
         )
     if stored := document.get("fit"):
         columns = {key: archive[f"fit_{key}"] for key in stored["columns"]}

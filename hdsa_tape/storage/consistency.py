@@ -14,7 +14,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.storage.schema import Number
+from hdsa_tape.storage.schema import Number, OfEigenpairs, OfRecurrence
 
 _BY_MODE = {
     "accuracy": ("values", "residuals", "leaks", "noise", "lengths", "couplings", "tails"),
@@ -28,19 +28,17 @@ def require_counts(document: Record, archive: Mapping[str, Array]) -> None:
     def stored(stem: str) -> int:
         return sum(name.rpartition("_")[0] == stem for name in archive)
 
-    modes = len(archive["eigenvalues"])
     names = [entry["name"] for entry in document["parameters"]]
-    _require("parameters", len(set(names)) == len(names) == stored("couplings"))
-    if document["rank"] > modes:
-        raise ValueError(f"its rank is {document['rank']}")
-    evidence = document["evidence"]
-    for part, keys in _BY_MODE.items():
-        for key in keys:
-            _require(f"evidence.{part}.{key}", len(evidence[part][key]) >= modes)
-    if "relative" in evidence["newton"]:
-        _require("evidence.newton.relative", len(evidence["newton"]["relative"]) > modes)
+    has_pairs = "set_indices" not in archive
+    count = stored("couplings" if has_pairs else "indices")
+    _require("parameters", len(set(names)) == len(names) == count)
+    if has_pairs:
+        _require_modes(document, len(archive["eigenvalues"]))
+    else:
+        from_json(OfRecurrence, document["evidence"], key="evidence")
     if effects := document.get("effects"):
         _require("effects.parameters", [p["name"] for p in effects["parameters"]] == names)
+        _require("effects.by_mode", effects.get("by_mode", True) == has_pairs)
         _require("effects.controls", len(effects["controls"]) == stored("effect_sizes"))
         _require("effects.measures", effects["measures"] == stored("effect_measures"))
         for c, control in enumerate(effects["controls"]):
@@ -54,6 +52,19 @@ def require_counts(document: Record, archive: Mapping[str, Array]) -> None:
         columns = {name for name in archive if name.startswith("fit_")}
         columns -= {f"{name}_words" for name in columns}
         _require("fit.columns", {f"fit_{key}" for key in fit["columns"]} == columns)
+
+
+def _require_modes(document: Record, modes: int) -> None:
+    evidence = document["evidence"]
+    from_json(OfEigenpairs, evidence, key="evidence")
+    _require("evidence.recurrence", "recurrence" not in evidence)
+    if document["rank"] > modes:
+        raise ValueError(f"its rank is {document['rank']}")
+    for part, keys in _BY_MODE.items():
+        for key in keys:
+            _require(f"evidence.{part}.{key}", len(evidence[part][key]) >= modes)
+    if "relative" in evidence["newton"]:
+        _require("evidence.newton.relative", len(evidence["newton"]["relative"]) > modes)
 
 
 def require_agreement(document: Record, result: Result) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +12,11 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.expansion import Expansion, Indices
+from hdsa_tape.analysis.index_table import OfParameter, table_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage import assessment
 from hdsa_tape.storage.consistency import require_agreement, require_counts
 from hdsa_tape.storage.containers import (
@@ -45,35 +48,63 @@ def checksum(path: Path) -> str:
 def gathered(result: Result) -> Result:
     """Return, on rank 0, the result with whole fields in the order of the ranks."""
     expansion = result.expansion
-    comm = result.expansion.comm
-    couplings = dict(expansion.couplings)
+    if expansion.comm is None:
+        return result
     locations = dict(result.locations)
-    if comm is not None:
-        for name in expansion.fields:
-            pieces = comm.gather((couplings[name], locations.get(name)))
-            if comm.rank == 0:
-                columns, places = zip(*pieces, strict=True)
-                couplings[name] = np.concatenate(columns, axis=1)
-                locations[name] = None if places[0] is None else np.concatenate(places)
-        if comm.rank != 0:
-            return result
-    whole = replace(expansion, couplings=couplings, comm=None)
+    for name in expansion.fields:
+        if (places := locations.get(name)) is not None:
+            locations[name] = expansion.joined(places)
+    whole = expansion.gathered()
+    if expansion.comm.rank != 0:
+        return result
     return replace(result, expansion=whole, locations=locations)
 
 
 def write_arrays(result: Result, folder: Path) -> None:
     """Write the arrays of a gathered result. Parameters go by number: names may be any text."""
-    expansion = result.expansion
     with new_archive(folder / ARRAYS) as archive:
-        for key in ("eigenvalues", "weights", "gram"):
-            put(archive, key, getattr(expansion, key))
-        for i, name in enumerate(expansion.couplings):
-            put(archive, f"couplings_{i}", expansion.couplings[name])
-            put(archive, f"set_gram_{i}", expansion.set_grams[name])
+        for key, array in _arrays_of_indices(result):
+            put(archive, key, array)
+        for i, name in enumerate(result.expansion.sizes):
             if result.locations.get(name) is not None:
                 put(archive, f"locations_{i}", result.locations[name])
         for name, array in assessment.arrays(result):
             put(archive, name, array)
+
+
+def _arrays_of_indices(result: Result) -> Iterator[tuple[str, Array]]:
+    expansion = result.expansion
+    yield "eigenvalues", expansion.eigenvalues
+    if isinstance(expansion, Expansion):
+        yield "weights", expansion.weights
+        yield "gram", expansion.gram
+        for i, name in enumerate(expansion.sizes):
+            yield f"couplings_{i}", expansion.couplings[name]
+            yield f"set_gram_{i}", expansion.set_grams[name]
+        return
+    yield "set_indices", np.array(list(result.set_indices.values()))
+    for i, values in enumerate(result.indices.values()):
+        yield f"indices_{i}", values
+
+
+def _by_name(archive: Mapping[str, Array], key: str, names: list[str]) -> Record:
+    return {name: archive.get(f"{key}_{i}") for i, name in enumerate(names)}
+
+
+def _indices(archive: Mapping[str, Array], names: list[str], fields: tuple[str, ...]) -> Indices:
+    """Invert `_arrays_of_indices`."""
+    if "set_indices" in archive:
+        indices = _by_name(archive, "indices", names).values()
+        found = map(OfParameter, indices, archive["set_indices"].tolist())
+        return table_of(archive["eigenvalues"], dict(zip(names, found, strict=True)), fields)
+    return Expansion(
+        eigenvalues=archive["eigenvalues"],
+        weights=archive["weights"],
+        gram=archive["gram"],
+        couplings=_by_name(archive, "couplings", names),
+        set_grams=_by_name(archive, "set_gram", names),
+        fields=fields,
+    )
 
 
 def write_document(result: Result, folder: Path, files: list[str]) -> None:
@@ -81,7 +112,9 @@ def write_document(result: Result, folder: Path, files: list[str]) -> None:
     fields = result.expansion.fields
     write_json(
         folder / RESULT,
-        {key: getattr(result, key) for key in (*_FIELDS, "eigenvalues", "set_indices", "indices")}
+        {key: getattr(result, key) for key in _FIELDS}
+        | {"eigenvalues": result.expansion.eigenvalues}
+        | {"set_indices": result.set_indices, "indices": result.indices}
         | assessment.records(result)
         | {
             "parameters": [{"name": name, "field": name in fields} for name in result.indices],
@@ -110,22 +143,11 @@ def load(directory: str | os.PathLike[str]) -> Result:
             "its checksum is not the arrays_sha256 there"
         )
     with open_archive(folder / ARRAYS) as archive:
-
-        def by_name(key: str) -> Record:
-            return {name: archive.get(f"{key}_{i}") for i, name in enumerate(names)}
-
-        expansion = Expansion(
-            eigenvalues=archive["eigenvalues"],
-            weights=archive["weights"],
-            gram=archive["gram"],
-            couplings=by_name("couplings"),
-            set_grams=by_name("set_gram"),
-            fields=fields,
-        )
-        locations = by_name("locations")
         with reading(path):
             require_counts(document, archive)
             impact, fit = assessment.restore(document, archive)
+        expansion = _indices(archive, names, fields)
+        locations = _by_name(archive, "locations", names)
     values = {key: document[key] for key in _FIELDS}
     values["provenance"]["folder"] = str(folder.resolve())
     result = Result(expansion=expansion, locations=locations, impact=impact, fit=fit, **values)

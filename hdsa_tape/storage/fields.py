@@ -15,6 +15,8 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from hdsa_tape.aliases import Field, Mesh
+from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.interrupts import stop_if_interrupted
@@ -44,7 +46,10 @@ def write_fields(result: Result, folder: Path) -> None:
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
         if result.impact is not None:
-            drawn = _with_changes(result, result.impact, drawn)
+            impact = result.impact
+            if not impact.by_mode and impact.vectors is None:  # it was loaded
+                impact = Effects(result).impact
+            drawn = _with_changes(result, impact, drawn)
         on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
@@ -69,7 +74,9 @@ def _change(result: Result, impact: Impact, name: str) -> Array:
     p = impact.number_of(name)
     rank = result.rank
     pattern = impact.pattern(impact.strongest(p, rank), p, rank)
-    change = result.eigenpairs.vectors[:, :rank] @ pattern
+    vectors = result.eigenpairs.vectors if impact.by_mode else impact.vectors
+    assert vectors is not None
+    change = vectors[:, impact.columns(rank)] @ pattern
     return np.linalg.norm(change, axis=1) if impact.is_spread(p) else change.sum(axis=1)
 
 
@@ -104,23 +111,25 @@ def _give_up(path: Path, cause: str) -> None:
 
 def _write_paraview(folder: Path, result: Result) -> None:
     space = result.solution.controls
-    vectors = result.eigenpairs.vectors[:, : result.rank]
     _write_vtk(folder / "estimate", space, {"estimate": result.solution.z})
-    for start in range(0, result.rank, _MODES_A_FILE):
-        numbers = range(start, min(start + _MODES_A_FILE, result.rank))
+    vectors = result.analysed.explored.vectors[:, : result.rank]
+    count = vectors.shape[1]
+    for start in range(0, count, _MODES_A_FILE):
+        numbers = range(start, min(start + _MODES_A_FILE, count))
         modes = {f"mode_{j:03d}": vectors[:, j] for j in numbers}
         _write_vtk(folder / (f"modes_from_{start}" if start else "modes"), space, modes)
-    changes = {
-        f"change_{place}_{name}_{i}": -vectors @ _coefficients(result, name, i)
-        for place, (name, i, _) in enumerate(result.leading(LEADING_CHANGES))
-    }
+    changes = {}
+    for place, (name, i, _) in enumerate(result.leading(LEADING_CHANGES)):
+        if isinstance(result.expansion, Expansion):
+            change = -vectors @ _coefficients(result.expansion, result.rank, name, i)
+        else:
+            change = result.analysed.change(name, i, result.rank)
+        changes[f"change_{place}_{name}_{i}"] = change
     _write_vtk(folder / "changes", space, changes)
 
 
-def _coefficients(result: Result, name: str, i: int) -> Array:
+def _coefficients(expansion: Expansion, rank: int, name: str, i: int) -> Array:
     """Return diag(weights) VᵀB eᵢ, from which P D eᵢ follows with no further action."""
-    expansion = result.expansion
-    rank = result.rank
     couplings = expansion.couplings[name][:rank]
     if name in expansion.fields and expansion.comm is not None:
         i -= expansion.comm.exscan(couplings.shape[1]) or 0

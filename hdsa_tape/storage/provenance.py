@@ -39,5 +39,6 @@ def describe(result: Result) -> Record:
 
 def fingerprint(result: Result) -> str:
     """Name a result by its numbers, so that what was derived from another can be told apart."""
-    numbers = [result.objective, result.lambda_min, result.eigenvalues, result.set_indices]
+    numbers = [result.objective, result.lambda_min, result.expansion.eigenvalues]
+    numbers.append(result.set_indices)
     return hashlib.sha256(json.dumps(plain(numbers)).encode()).hexdigest()[:16]

@@ -56,7 +56,7 @@ class Provenance(StoredRequest):
 
 
 class StoredComparison(TypedDict):
-    rank: Count
+    rank: Count | None
     holds: bool
     same_order_of_names: bool
     same_leaders: bool
@@ -108,9 +108,6 @@ class Accuracy(TypedDict):
 
 
 class StoredNewton(TypedDict):
-    coefficients: list[Measured]
-    decreases: list[Measured]
-    relative: NotRequired[list[Measured]]
     descent: Finite | None
     dual_norm: Finite | None
     scale: Positive
@@ -122,6 +119,39 @@ class AlphaEffects(TypedDict):
     half: Measured
     twice: Measured
     none: Measured
+
+
+class NewtonByMode(TypedDict):
+    coefficients: list[Measured]
+    decreases: list[Measured]
+    relative: NotRequired[list[Measured]]
+
+
+class ComparisonAtRank(StoredComparison):
+    rank: Count  # type: ignore[misc]
+
+
+class OfEigenpairs(TypedDict):
+    """What the evidence holds besides if the result has eigenpairs."""
+
+    solve_error: Measured
+    accuracy: Accuracy
+    newton: NewtonByMode
+    alpha_effects: AlphaEffects
+    half: ComparisonAtRank | None
+
+
+class StoredRecurrence(TypedDict):
+    method: str
+    rank_error: Size
+    sampled: list[str]
+    probes: Positive
+
+
+class OfRecurrence(TypedDict):
+    """And if it has none. Its diagnostics are never derived again, so little of it is read."""
+
+    recurrence: StoredRecurrence
 
 
 class Evidence(TypedDict):
@@ -138,11 +168,7 @@ class Evidence(TypedDict):
     limit_reached: bool
     missed_modes: NotRequired[int]
     smallest_eigenvalue: Measured
-    solve_error: Measured
-    accuracy: Accuracy
     newton: StoredNewton
-    alpha_effects: AlphaEffects
-    half: StoredComparison | None
     remarks: NotRequired[list[Remark]]
     on_effects: NotRequired[list[Remark]]
     trial: NotRequired[StoredTrial | None]
@@ -198,6 +224,7 @@ class StoredEffects(TypedDict):
     parameters: list[Cause]
     rank: Count
     measures: Count
+    by_mode: NotRequired[bool]
     mesh_unit: NotRequired[str | None]
 
 

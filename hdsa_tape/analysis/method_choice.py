@@ -1,0 +1,105 @@
+"""When to give up the basis of the informed subspace, and for what.
+
+Every analysis begins with Lanczos, since nothing tells the rank beforehand. Once the basis has cost
+as much as another method would, that takes over. All costs are counted, so a run repeats.
+"""
+
+from __future__ import annotations
+
+from hdsa_tape.analysis.solution import Solution
+from hdsa_tape.curvature.factor.curvature import factor_curvature
+from hdsa_tape.curvature.protocol import RecurrentCurvature
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.protocol import Linearization
+
+CAP = 400
+"""The most vectors that the capped method keeps, unless `max_actions` says otherwise."""
+
+_FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap
+_SMALL_RANK = 256  # up to here eigenpairs are quick, exact, and serve every threshold
+_FACTORS = 4  # that a study takes: for the solves, the rank, and the posterior's two maps
+_SOLVES = 2000
+_VECTORS_A_PAIR = 3  # that the posterior takes
+_DENSE_WORK = 20  # operations for each unknown and each two vectors of a basis
+_FEW_COLUMNS = 18  # beyond which their recurrences take more actions than a whole basis
+_FAR_FROM_DONE = 0.9  # the share of a basis that is informed, while most of the rank is to come
+
+
+class MethodChoice:
+    """Follows the growth of a basis, and says when to stop.
+
+    Attributes
+    ----------
+    factor
+        The curvature that has taken over, if it is the factor's.
+    is_capped
+        Whether the basis is to be kept as it is, with recurrences beyond it.
+    no_factor
+        Whether a factor was wanted, and there is none.
+    """
+
+    def __init__(self, solution: Solution, point: Linearization, update: Array) -> None:
+        self._solution = solution
+        self._point = point
+        self._update = update
+        self._name = solution.settings.eigensolver
+        self.factor: RecurrentCurvature | None = None
+        self.is_capped = False
+        self.no_factor = False
+
+    def gives_up(self, rank: int, size: int) -> bool:
+        """Say whether to stop, at this rank so far, rather than grow the basis to this size."""
+        if not self.no_factor and self._wants_factor(rank):
+            solution = self._solution
+            threshold = solution.settings.lambda_min
+            self.factor = factor_curvature(solution.objective, self._point, self._update, threshold)
+            self.no_factor = self.factor is None
+        self.is_capped = self.factor is None and self._wants_cap(rank, size)
+        return self.has_given_up
+
+    @property
+    def has_given_up(self) -> bool:
+        return self.factor is not None or self.is_capped
+
+    def at_limit(self) -> None:
+        """Note that the basis has run out of room before it converged."""
+        if self._chooses and self.gives_up(self._solution.controls.size, 0):
+            return
+        self.is_capped = self._chooses or self._name == "capped"
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether the method is ours to choose. A `lambda_floor` asks for eigenpairs."""
+        settings = self._solution.settings
+        if self._name == "auto":
+            return settings.floor == settings.lambda_min
+        return self._name == "factor"
+
+    @property
+    def _chooses(self) -> bool:
+        """Whether, besides, the user has set no limit on the actions."""
+        return self._is_free and self._solution.settings.max_actions is None
+
+    def _wants_factor(self, rank: int) -> bool:
+        if self._name == "factor":
+            return True
+        unknowns = self._solution.controls.size
+        if not self._is_free or rank <= _SMALL_RANK or unknowns <= _FEW_UNKNOWNS:
+            return False
+        system = self._point.optimality_system()
+        if system is None:
+            return False
+        cost = system.cost
+        vectors = min(_VECTORS_A_PAIR * rank, unknowns)
+        of_basis = vectors + _DENSE_WORK * unknowns * vectors**2 / cost.action
+        return of_basis >= _FACTORS * cost.factorization + _SOLVES * cost.solve
+
+    def _wants_cap(self, rank: int, size: int) -> bool:
+        solution = self._solution
+        if self._name == "capped":
+            return size > (solution.settings.max_actions or CAP)
+        if not self._chooses or size <= CAP or solution.controls.size <= _FEW_UNKNOWNS:
+            return False
+        if not self.no_factor and self._point.optimality_system() is not None:
+            return False  # the factor's turn will come
+        return solution.parameters.size <= _FEW_COLUMNS and rank >= _FAR_FROM_DONE * size
