@@ -49,7 +49,7 @@ def _method(diagnostics: Record, lambda_min: float, evidence: Record) -> Iterato
 
 
 def _about(fraction: float) -> str:
-    return "about 0.1% or better" if fraction < 1e-3 else f"about {100 * fraction:.2g}%"
+    return "0.1%" if fraction < 1e-3 else f"about {100 * fraction:.2g}%"
 
 
 def _recurrence(evidence: Record) -> Iterator[Note]:
@@ -92,8 +92,9 @@ def on_sampled_indices(evidence: Record) -> Iterator[Note]:
 def _update_of_recurrence(measured: Record, alpha: float) -> Iterator[Note]:
     changes = measured["changes"]
     if changes is None:
-        share = _share(measured["update"])
-        yield Note(f"{_UPDATE} adds at most {share} R's curvature in any direction.")
+        if measured["update"] is not None:
+            share = _share(abs(measured["update"]))
+            yield Note(f"{_UPDATE} adds at most {share} J's curvature in any direction.")
         return
     moved = max(changes["half"], changes["twice"])
     yield Note(

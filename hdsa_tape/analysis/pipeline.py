@@ -145,7 +145,7 @@ def _by_recurrence(
     with Progress("Recurrences", enabled=recurrence.progress):
         count = curvature.count(recurrence.solution.settings.lambda_min)
         newton = recurrence.newton_step(scales)
-        alpha = recurrence.effect_of_alpha()
+        alpha = recurrence.effect_of_alpha(newton["descent"])
         largest, error = responses.largest_index()
     names = recurrence.solution.parameters.parts
     record = {

@@ -26,7 +26,7 @@ from hdsa_tape.progress import Progress
 
 Whole = TypeVar("Whole")  # the Result, which holds this
 
-# Under this share of H_R's curvature, the first-order update is lost in the recurrence's error.
+# Under this share of J's curvature, the first-order update is lost in the recurrence's error.
 _SLIGHT_UPDATE = 1e-4
 _TRIED_CHANGES = 4
 
@@ -151,17 +151,16 @@ class Recurrence(Generic[Whole]):
             "objective": float(solution.point.objective),
         }
 
-    def effect_of_alpha(self) -> Record:
+    def effect_of_alpha(self, descent: float | None) -> Record:
         """Measure how some changes of the estimate move for α/2, 2α and no update.
 
-        `update` is uᵀH_R⁻¹u, the largest share that the update adds to R's curvature.
+        `update` is uᵀH⁻¹u = sᵀn/α, the largest share that the update adds to J's curvature.
         """
         solution = self.solution
-        space = solution.controls
         update = solution.first_order_update().factor
-        share = float(space.inner(update, self.explored.solve(update[:, None])[:, 0]))
+        share = None if descent is None else descent / solution.alpha
         parameters = solution.parameters
-        if share <= _SLIGHT_UPDATE or not parameters.size:
+        if (share is not None and share <= _SLIGHT_UPDATE) or not parameters.size:
             return {"update": share, "changes": None}
         errors = parameters.random(min(_TRIED_CHANGES, parameters.size), seed=0)
 

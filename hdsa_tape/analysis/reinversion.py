@@ -27,6 +27,7 @@ class Perturbation:
     def __init__(self, effects: Effects, continuation: Continuation, p: int) -> None:
         self._effects = effects
         self._continuation = continuation
+        self._latest: tuple[Array, Array] | None = None
         self.theta = effects.typical_error(p)
         self.predicted = effects.predicted(self.theta)
         self.control = effects.impact.leading_control(p, effects.rank)
@@ -57,10 +58,16 @@ class Perturbation:
         if self._effects.impact.controls[self.control]["number"]:
             return self.error_on_control(change, h)
         predicted = abs(h) * self.amount(self.predicted)
-        return abs(self.amount(self._effects.counted(change)) / predicted - 1)
+        return abs(self.amount(self._counted(change)) / predicted - 1)
+
+    def _counted(self, change: Array) -> Array:
+        """Return what the effects count of a change. Without eigenpairs that takes many solves."""
+        if self._latest is None or self._latest[0] is not change:
+            self._latest = change, self._effects.counted(change)
+        return self._latest[1]
 
     def _share(self, measure: Callable[[Array], float], change: Array, h: float) -> float:
-        gap = abs(measure(self._effects.counted(change) - h * self.predicted))
+        gap = abs(measure(self._counted(change) - h * self.predicted))
         size = abs(h * measure(self.predicted))
         if not size:
             return np.inf if gap else 0.0

@@ -50,7 +50,7 @@ def test_it_says_which_method_it_used_and_with_what_error(result, exact):
     assert result.settings["eigensolver"] in ("factor", "capped")
     text = " ".join(str(result).split())
     assert "No eigenpairs were needed" in text
-    assert "The effects in the informed directions are good to about" in text
+    assert "The effects in the informed directions are good to" in text
     assert "The indices of the entries of recharge are sampled" in text
     assert result.diagnostics.keys() == exact.diagnostics.keys()
 
