@@ -34,6 +34,15 @@ def lattice(*axes: ArrayLike) -> NDArray[np.float64]:
     return np.column_stack([grid.ravel(order="F") for grid in grids]).astype(float)
 
 
+def search_tree(points: ArrayLike) -> KDTree:
+    """Return a tree for finding the nearest of these points.
+
+    A balanced one can crash if many have a coordinate of 0: SciPy then splits them at the least
+    positive number, and Firedrake's kernels have the processor flush that to 0.
+    """
+    return KDTree(points, balanced_tree=False)
+
+
 def hat(offset: NDArray[np.float64], half_width: ArrayLike) -> NDArray[np.float64]:
     """Return the hat function max(0, 1 − |offset|/half_width)."""
     return np.maximum(0.0, 1 - np.abs(offset) / half_width)
@@ -87,9 +96,8 @@ def sample(states: Iterable[fd.Function], points: NDArray[np.float64]) -> NDArra
             cloud = fd.VertexOnlyMesh(space.mesh(), points)
             at_points = fd.FunctionSpace(cloud, "DG", 0)
             probe = fd.assemble(fd.interpolate(fd.TrialFunction(space), at_points)).petscmat
-            owned = KDTree(points).query(cloud.coordinates.dat.data_ro.reshape(-1, len(points.T)))[
-                1
-            ]
+            local = cloud.coordinates.dat.data_ro.reshape(-1, len(points.T))
+            owned = search_tree(points).query(local)[1]
             values = probe.createVecLeft()
         with state.dat.vec_ro as coefficients:
             probe.mult(coefficients, values)
