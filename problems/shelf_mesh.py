@@ -6,7 +6,7 @@ import math
 
 import firedrake as fd
 import numpy as np
-from contourpy import contour_generator
+from matplotlib.figure import Figure
 from matplotlib.path import Path as Polygon
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -102,7 +102,7 @@ def _outlines(survey: Survey) -> list[Array]:
     rows, columns = share.shape
     x = survey.x[0] + survey.cell * (np.arange(columns) - 2)
     y = survey.y[0] + survey.cell * (np.arange(rows) - 2)
-    return [np.asarray(line) for line in contour_generator(x, y, share).lines(0.5)]
+    return list(Figure().subplots().contour(x, y, share, levels=[0.5]).allsegs[0])
 
 
 def _resampled(ring: Array, step: float) -> Array:

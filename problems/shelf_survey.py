@@ -79,8 +79,8 @@ def readings(points: Array, velocity: Array, source: str, station: object = "") 
 def made_up_bay() -> Survey:
     """Return a bay of 240 × 200 km with an ice rise, fed by two streams and a glacier."""
     cell = 8e3
-    x = cell * np.arange(32)
-    y = cell * np.arange(28)
+    x: Array = cell * np.arange(32, dtype=float)
+    y: Array = cell * np.arange(28, dtype=float)
     east, north = np.meshgrid(x, y)
     mask = np.full(east.shape, GROUNDED)
     mask[2:-1, 1:-1] = FLOATING
