@@ -6,12 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdsa_tape.aliases import Mask
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner, identity
 
 _WIDTH = 16
 _PROBES = 32
 _MOST = 256  # leading directions, and as many probes
+_SMALL = 1e5  # entries
 _ROUNDING = 1e-14  # of a squared length
 
 
@@ -27,6 +29,11 @@ class SketchedRoot:
     error: float = 0.0
 
 
+def is_small(inputs: int, outputs: int) -> bool:
+    """Say whether a map of this shape is better computed whole, a column at a time."""
+    return inputs <= 4 * _PROBES or inputs * outputs <= _SMALL
+
+
 def sketched_root(
     inputs: Space,
     outputs: Space,
@@ -34,7 +41,7 @@ def sketched_root(
     transpose: Operator,
     *,
     tolerance: float,
-    used: Array | None = None,
+    used: Mask | None = None,
 ) -> SketchedRoot:
     """Return A Ξ, where Ξ Ξᵀ = I on average, with columns added until the error is `tolerance`.
 
@@ -44,7 +51,7 @@ def sketched_root(
     count = inputs.size if used is None else inputs.count(used)
     if not count:
         return SketchedRoot(np.zeros((outputs.local_size, 0)))
-    if count <= 4 * _PROBES:
+    if is_small(count, outputs.size):
         return SketchedRoot(in_blocks(apply, identity(inputs, used)))
     probes = inputs.random(_PROBES, seed=0)
     answers = apply(probes)

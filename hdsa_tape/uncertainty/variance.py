@@ -20,7 +20,8 @@ import numpy as np
 from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.quantities import gradients
 from hdsa_tape.curvature.protocol import Factors, Gaussian, Inverse
-from hdsa_tape.linalg.diagonal import Variance
+from hdsa_tape.linalg.diagonal import Variance, traces
+from hdsa_tape.linalg.sketched_root import SketchedRoot
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
@@ -30,6 +31,7 @@ from hdsa_tape.uncertainty import propagation
 Number = TypeVar("Number", float, Array)
 
 _ROUNDING = 1e-12  # of a variance
+_SLIGHT = 1e-3  # of a sampled one
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,7 @@ class Uncertainty:
     sigma, measure
         Σ, and how a control's error is measured: by its root mean square over the region.
     informed
-        P H⁻¹, to count the informed directions alone. Without it, D is −Γ B.
+        The inverse that gives D, such as P H⁻¹ for the informed directions. Without it, D = −Γ B.
     scale
         A factor on Γ, for a J that is only proportional to a negative log posterior.
     """
@@ -156,21 +158,40 @@ class Uncertainty:
         if self._factors is not None:
             left = self._factors.left[field.rows]
             return self._factors.right @ self.measure.rms_factor(field, left).T
+        return self._along_changes(self.measure.mean_square(field))
+
+    def _along_changes(self, weight: Operator) -> Array:
+        """Return DᵀW U, where U spans what θ does, and is orthonormal in a weight W."""
         columns = self._from_theta.columns
-        weighted = self.measure.mean_square(field)(columns)
+        if not columns.shape[1]:
+            return np.zeros((self.sigma.space.local_size, 1))
+        weighted = weight(columns)
         gram = self.gaussian.inverse.controls.inner(columns, weighted)
         values, rotation = np.linalg.eigh((gram + gram.T) / 2)
         kept = values > _ROUNDING * values.max(initial=0)
+        if self.informed is not None and self._from_theta.probes:  # each takes a recurrence
+            kept &= np.cumsum(values) > _SLIGHT * values.sum()
         if not kept.any():
             return np.zeros((self.sigma.space.local_size, 1))
         loads = weighted @ (rotation[:, kept] / np.sqrt(values[kept]))
+        if self.informed is not None:
+            return self.informed.adjoint(loads)
         return -self.gaussian.inverse.point.action(self.gaussian.apply(loads))[1]
 
-    def in_norm(self, derivative: Factors) -> Breakdown:
-        """Split tr(W_z Γ) + tr(W_z D Σ Dᵀ), the mean square of the estimate's norm, given D."""
-        sensitivity = derivative.right @ self.measure.norm_factor(derivative.left).T
-        at_known_theta = self._at_known_theta.totals[-1]
-        return self._breakdown(at_known_theta, self._from_data.totals[-1], sensitivity)
+    def in_norm(self) -> Breakdown:
+        """Split tr(W_z Γ) + tr(W_z D Σ Dᵀ), the mean square of the estimate's norm."""
+        weight = self.measure.weight
+        at_known_theta, from_data = np.ravel(self.gaussian.traces(weight))
+        if self._factors is not None:
+            sensitivity = self._factors.right @ self.measure.norm_factor(self._factors.left).T
+            return self._breakdown(at_known_theta, from_data, sensitivity)
+        # The sensitivity leaves out what the sampled columns stand for, but do not span.
+        columns = self._from_theta.columns
+        (from_theta,) = traces(self.gaussian.inverse.controls, columns, columns, [weight])
+        deviations = _split(self.scale * at_known_theta, self.scale * from_data, float(from_theta))
+        return replace(
+            self._breakdown(0.0, 0.0, self._along_changes(weight)), deviations=deviations
+        )
 
     def by_unknown(self) -> UncertaintyMap:
         """Split diag(Γ) + diag(D Σ Dᵀ)."""
@@ -195,10 +216,10 @@ class Uncertainty:
             errors += propagation.changes(self.gaussian, self.sigma, white)
         return errors
 
-    @property
+    @cached_property
     def _weights(self) -> list[Operator]:
-        """The mean square of each field, and then W_z."""
-        return [*map(self.measure.mean_square, self.measure.fields), self.measure.weight]
+        """The mean square of each field."""
+        return [*map(self.measure.mean_square, self.measure.fields)]
 
     @cached_property
     def _at_known_theta(self) -> Variance:
@@ -210,13 +231,17 @@ class Uncertainty:
 
     @cached_property
     def _factors(self) -> Factors | None:
-        return None if self.informed is None else self.informed.factors()
+        if self.informed is None or self.informed.by_solves:
+            return None
+        return self.informed.factors()
 
     @cached_property
-    def _from_theta(self) -> propagation.Propagated:
-        if self._factors is None:
-            return propagation.through_gaussian(self.gaussian, self.sigma)
-        return propagation.through_factors(self._factors, self.sigma)
+    def _from_theta(self) -> SketchedRoot:
+        if self._factors is not None:
+            return propagation.through_factors(self._factors, self.sigma)
+        if self.informed is not None:
+            return propagation.through_solves(self.informed, self.sigma)
+        return propagation.through_gaussian(self.gaussian, self.sigma)
 
     def _breakdown(self, at_known_theta: float, from_data: float, sensitivity: Array) -> Breakdown:
         """Add tr(GᵀΣ G) to the variance of one number at a known θ."""

@@ -180,7 +180,7 @@ def test_the_negative_eigenvalues_are_found():
     assert not len(named("plain").curvature().concave(0.1)[0])
 
 
-@pytest.mark.parametrize(("tolerance", "error"), [(None, 4e-3), (0, 1e-7)])
+@pytest.mark.parametrize(("tolerance", "error"), [(None, 2e-3), (0, 1e-7)])
 def test_the_posterior_has_the_error_that_it_states(case, tolerance, error):
     gaussian = case.curvature().gaussian(tolerance)
     assert gaussian.missed <= error

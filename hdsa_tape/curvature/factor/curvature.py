@@ -11,6 +11,7 @@ from hdsa_tape import validation
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil
 from hdsa_tape.curvature.basis.inverse import BasisInverse
 from hdsa_tape.curvature.factor import projection
+from hdsa_tape.curvature.factor.concave import concave_pairs
 from hdsa_tape.curvature.factor.gaussian import FEW_UNKNOWNS, whole_gaussian
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
 from hdsa_tape.curvature.factor.informed_gaussian import InformedGaussian
@@ -25,7 +26,6 @@ from hdsa_tape.curvature.protocol import (
     RecurrentCurvature,
     Reweighting,
 )
-from hdsa_tape.curvature.recurrent.concave import concave_pairs
 from hdsa_tape.curvature.recurrent.informed import RecurrentInformed
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.space import Array

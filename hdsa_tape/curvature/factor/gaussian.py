@@ -22,7 +22,7 @@ from hdsa_tape.progress import Progress
 FEW_UNKNOWNS = 300
 """Up to so many, the whole Hessian costs less than further factors do, and nothing is sampled."""
 
-_TRACES = 4e-3  # the standard error of a trace, unless the tolerance is less
+_TRACES = 2e-3  # the standard error of a trace, unless the tolerance is less
 _EXACT = 1e-4  # a tolerance under this takes a solve for each unknown
 _WIDTH = 16
 _DRAWS = 400
@@ -68,7 +68,7 @@ class FactorGaussian(SolvedGaussian):
         self.missed = _TRACES if tolerance is None else min(tolerance, _TRACES)
         self._step = STEP if self.missed >= STEP else _EXACT
         if self.missed < _EXACT:
-            self.missed = hessian.factor.error
+            self.missed = min(self.missed, hessian.factor.error)
         self._found: dict[tuple[Operator, ...], tuple[Variance, Variance]] = {}
 
     def variance(self, *weights: Operator) -> Variance:
@@ -94,11 +94,13 @@ class FactorGaussian(SolvedGaussian):
     def fitted(self) -> float:
         return self._hessian.fitted(self._step)
 
+    def _covariance(self, loads: Array) -> Array:
+        return self._hessian.solve(loads, refine=self.missed < _EXACT)
+
     def _both(self, loads: Array) -> tuple[Array, Array]:
         """Return Γ V and Γ H_M Γ V."""
-        refine = self.missed < _EXACT
-        solved = self._hessian.solve(loads, refine=refine)
-        return solved, solved - self._hessian.solve(self._prior(solved), refine=refine)
+        solved = self._covariance(loads)
+        return solved, self._resolved(solved)
 
     @cached_property
     def _diagonals(self) -> tuple[Array, float]:

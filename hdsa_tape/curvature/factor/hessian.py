@@ -14,11 +14,12 @@ from hdsa_tape.curvature.protocol import Count
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.linalg.lanczos import TIE, block_lanczos
 from hdsa_tape.linalg.pencil import INFINITE, Pencil
+from hdsa_tape.linalg.recurrence import ProjectedPencil
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.optimality_system import HessianFactor, OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Objective
 
-STEP = 1e-3
+STEP = 3e-4
 """The step in the weight of H_R by which a derivative in that is taken."""
 
 _LEADING = 48  # actions, to look for the largest eigenvalues
@@ -137,7 +138,8 @@ class FactoredHessian:
 
     def recurrence(self, loads: Array) -> Recurrence:
         """Start the recurrences of T = H⁻¹H_R from H⁻¹V."""
-        return Recurrence(self.space, self.solve_roughly, self.prior, self.on_free_entries(loads))
+        pencil = ProjectedPencil(self.space, self.prior, self.on_free_entries, self.solve_roughly)
+        return Recurrence(pencil, loads)
 
     @cached_property
     def _has_update(self) -> bool:

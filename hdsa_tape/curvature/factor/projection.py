@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hdsa_tape.aliases import Mask
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
 from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, Function, block_width
 from hdsa_tape.curvature.protocol import Projected
@@ -62,8 +63,8 @@ def _project(
     least = _NOTHING * norm(whole)
     recurrence = hessian.recurrence(hessian.prior(whole))
 
-    def projected(threshold: float, share: float, columns: Array) -> Array:
-        removed = recurrence.apply(uninformed(lambda t: t**-2, threshold), share)[:, columns]
+    def projected(threshold: float, columns: Mask, *, rough: bool = False) -> Array:
+        removed = recurrence.apply(uninformed(lambda t: t**-2, threshold), rough=rough)[:, columns]
         return whole[:, columns] - hessian.solve_roughly(hessian.prior(removed))
 
     # The latest three answers. A column that has settled keeps its own.
@@ -73,7 +74,7 @@ def _project(
         recurrence.advance(steps)
         half[:, is_open] = earlier[:, is_open]
         earlier[:, is_open] = image[:, is_open]
-        image[:, is_open] = projected(thresholds[0], 1.0, is_open)
+        image[:, is_open] = projected(thresholds[0], is_open)
         if steps < 2 * _CHECKS[0]:
             continue
         size = norm(image)
@@ -86,6 +87,6 @@ def _project(
             break
     every = np.ones_like(is_open)
     return Projected(
-        [image, *(projected(threshold, 1.0, every) for threshold in thresholds[1:])],
-        [half, *(projected(threshold, 0.5, every) for threshold in thresholds[1:])],
+        [image, *(projected(threshold, every) for threshold in thresholds[1:])],
+        [half, *(projected(threshold, every, rough=True) for threshold in thresholds[1:])],
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdsa_tape.curvature.protocol import Factors, Inverse
 from hdsa_tape.interrupts import stop_if_interrupted
-from hdsa_tape.linalg.sketched_root import extended, in_blocks
+from hdsa_tape.linalg.sketched_root import extended, in_blocks, is_small
 from hdsa_tape.linalg.space import Array, Operator, Space, identity
 from hdsa_tape.objective.protocol import Linearization
 
@@ -65,14 +65,16 @@ class RangeFinder:
         space = self.inverse.controls
         if not loads.count:
             return Factors(np.zeros((space.local_size, 0)), loads.units())
-        if loads.count <= min(space.size, 2 * self.most):
+        fewer = min(loads.count, space.size)
+        is_whole = fewer <= 2 * self.most or is_small(loads.count, space.size)
+        if is_whole and loads.count <= space.size:
             units = loads.units()
             return Factors(in_blocks(lambda x: self.inverse.solve(loads.apply(x)), units), units)
 
         def transposed(block: Array) -> Array:
             return loads.transpose(self.inverse.solve(block))
 
-        if space.size <= 2 * self.most:
+        if is_whole:
             units = identity(space)
             return Factors(units, in_blocks(transposed, units))
         basis, scales, missed = self._range(loads)

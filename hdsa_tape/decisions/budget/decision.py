@@ -129,8 +129,9 @@ def budget(
     measurement_error
         The standard deviation of such a measurement, over that of the entry now.
     projected
-        True takes P D, and Γ from the informed eigenpairs, at no Hessian action. False takes the
-        whole D and Γ = H⁻¹, which is the default at a minimiser.
+        True takes P D, and the prior for Γ outside the informed subspace. If the result holds
+        eigenpairs, that takes no Hessian action. False takes the whole D and Γ = H⁻¹, which is the
+        default at a minimiser.
     residual_variance
         Scale Γ by 2M/(data − fitted unknowns), for least squares whose noise level is not known.
         Otherwise J must be a negative log posterior.
@@ -153,10 +154,11 @@ def budget(
     is_affordable = derivative.curvature.is_complete or projected is False
     is_exact = is_affordable and not derivative.projects_columns
     as_indices = _uncertainty(result, _gaussian(derivative.curvature, is_exact), sigma, count)
-    in_norm = as_indices.in_norm(derivative.for_columns.factors())
+    as_indices = replace(as_indices, informed=derivative.for_columns)
+    in_norm = as_indices.in_norm()
     laplace = None if derivative.projects_solves else laplace_at(result)
     if laplace is None:
-        uncertainty = replace(as_indices, informed=derivative.for_solves)
+        uncertainty = as_indices
     else:
         uncertainty = _uncertainty(result, laplace.gaussian, sigma, count)
     by_unknown = uncertainty.by_unknown()
@@ -245,7 +247,7 @@ def _plan(space: Space, count: int, error: float, skipped: list[str]) -> Measure
 def _gaussian(curvature: Curvature, is_exact: bool) -> Gaussian:
     """Return N(0, H⁻¹), or the posterior that equals the prior outside the informed subspace."""
     if is_exact:
-        return curvature.gaussian(0)
+        return curvature.gaussian(None if curvature.by_solves else 0)
     return curvature.informed().gaussian()
 
 

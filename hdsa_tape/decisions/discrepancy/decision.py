@@ -165,7 +165,7 @@ def discrepancy(
             better.take(runs)
         process = better.process()
         first_order = better.correction(process)
-        modes, sizes = better.modes(process)
+        modes, sizes, sampled = better.modes(process)
         second_order = better.second_order(process, first_order)
 
     norm = solution.measure.norm
@@ -192,7 +192,7 @@ def discrepancy(
         leading=leading,
         first_mode=float(parts.max(initial=0) ** 2 / (parts @ parts or 1.0)),
         derivative=derivative.finding(derivative.projects_solves),
-        limits=better.limits(clipped=size_of(result, mean - z) / (size_of(result, step) or 1.0)),
+        limits=better.limits(size_of(result, mean - z) / (size_of(result, step) or 1.0), sampled),
         cautions=derivative.notes(),
     )
     maps = {}

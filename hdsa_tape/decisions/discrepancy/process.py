@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -128,3 +129,67 @@ class Process:
             on_offset += first[i] * left
             image += np.outer(others[:, i], residual @ left)
         return weigh(on_offset) + image
+
+    def root(self, weigh: Operator, residual: Array) -> LoadRoot:
+        """Return a square root of `covariance`."""
+        spreads = [partial(self._shrunk_root, mu) for mu in self._mu]
+        axes = self._axes
+        # With the rest of a as one more axis, the error across all the axes is E's alone.
+        rest = np.eye(len(axes), 1) - axes @ axes[:1].T
+        if np.linalg.norm(rest) > 1e-7:
+            axes = np.hstack([axes, rest / np.linalg.norm(rest)])
+            spreads.append(self._prior_root)
+        across = float(np.linalg.norm(self._prior_root(residual[:, None])))
+        return LoadRoot(weigh, residual, axes, spreads, across, np.sqrt(self.alpha))
+
+    def _prior_root(self, block: Array) -> Array:
+        return self._function(lambda c, size: size * np.sqrt(c), block)
+
+    def _shrunk_root(self, mu: float, block: Array) -> Array:
+        noise = self._noise
+        return self._function(lambda c, size: size * np.sqrt(noise * c / (noise + mu * c)), block)
+
+
+@dataclass(frozen=True)
+class LoadRoot:
+    """β less its mean, from white noise: a set of readings for each axis, and one across them.
+
+    Attributes
+    ----------
+    axes, spreads
+        Orthonormal axes of the features that span the first, and the root of the error's covariance
+        along each.
+    across, gain
+        ‖C^½ r‖ and √α.
+    """
+
+    weigh: Operator
+    residual: Array
+    axes: Array
+    spreads: Sequence[Operator]
+    across: float
+    gain: float
+
+    @property
+    def size(self) -> int:
+        """The number of its inputs."""
+        return (len(self.spreads) + 1) * len(self.residual)
+
+    def _across(self, block: Array) -> Array:
+        others = self.axes[1:]
+        return self.gain * self.across * (block - others @ (others.T @ block))
+
+    def apply(self, white: Array) -> Array:
+        *along, across = np.vsplit(white, len(self.spreads) + 1)
+        errors = np.array([spread(x) for spread, x in zip(self.spreads, along, strict=True)])
+        offset = np.tensordot(self.axes[0], errors, axes=1)
+        growth = self.gain * self.axes[1:] @ (self.residual @ errors)
+        return self.weigh(offset) + growth + self._across(across)
+
+    def transpose(self, loads: Array) -> Array:
+        weighted = self.weigh(loads)
+        along = [
+            spread(axis[0] * weighted + self.gain * np.outer(self.residual, axis[1:] @ loads))
+            for spread, axis in zip(self.spreads, self.axes.T, strict=True)
+        ]
+        return np.vstack([*along, self._across(loads)])

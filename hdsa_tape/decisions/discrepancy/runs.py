@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
@@ -19,12 +20,14 @@ from hdsa_tape.decisions.discrepancy.prior import Prior
 from hdsa_tape.decisions.discrepancy.process import Process
 from hdsa_tape.decisions.discrepancy.summary import DiscrepancyLimits
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sketched_root import SketchedRoot, is_small, sketched_root
+from hdsa_tape.linalg.space import Array, Part, Space
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.uncertainty.readings import FittedReadings
 from hdsa_tape.user_code import call_user
 
 _MAY_MISS = 0.1  # of the answer to a random load, before that is worth a warning
+_SAMPLED = 0.04  # the error that the variance of an unknown may have, where it is sampled
 
 
 def require_runs(runs: object) -> None:
@@ -43,10 +46,14 @@ def _is_pair(run: object) -> bool:
 
 
 class Modes(NamedTuple):
-    """Z with Z Zᵀ = cov Δz, whose columns are orthogonal in W_z, and their descending norms."""
+    """Z with Z Zᵀ = cov Δz, whose columns are orthogonal in W_z, and their descending norms.
+
+    `error` is the relative one of a typical unknown's variance, if a part of Z is sampled.
+    """
 
     vectors: Array
     sizes: Array
+    error: float = 0.0
 
 
 class BetterRuns:
@@ -112,7 +119,7 @@ class BetterRuns:
         for number in range(1, count):
             step = first
             if number > 1 or not norm(first):
-                modes, sizes = self.modes(self.process())
+                modes, sizes, _ = self.modes(self.process())
                 if not (sizes.any() and self.errors.any()):
                     return
                 # All modes at once: the leading one is smooth, and the error varies least along it.
@@ -158,28 +165,52 @@ class BetterRuns:
         readings = self._readings
         return self._inverse.response(readings.adjoint, readings.tangent, len(readings.values))
 
-    def modes(self, process: Process) -> Modes:
-        """Return the modes of cov Δz = H⁻¹Fᵀ cov β F H⁻¹."""
+    @property
+    def _is_sketched(self) -> bool:
+        """Whether the readings are too many for a solve each, and no basis holds their answers."""
+        count = len(self._readings.values)
+        return self._inverse.by_solves and not is_small(count, self._solution.controls.size)
+
+    def _root(self, process: Process) -> SketchedRoot:
+        """Return a root of cov Δz = H⁻¹Fᵀ cov β F H⁻¹."""
+        readings = self._readings
+        if self._is_sketched:
+            root = process.root(readings.weigh, readings.residual)
+            return sketched_root(
+                Space(MPI.COMM_SELF, [Part("white noise", root.size, root.size)]),
+                self._solution.controls,
+                lambda white: self._inverse.solve(readings.adjoint(root.apply(white))),
+                lambda loads: root.transpose(readings.tangent(self._inverse.solve(loads))),
+                tolerance=_SAMPLED,
+            )
         left = self._response.left
         right = self._response.right
         if not left.shape[1]:
-            return Modes(left, np.zeros(0))
-        core = right.T @ process.covariance(self._readings.weigh, self._readings.residual, right)
-        root = left @ square_root((core + core.T) / 2).T
+            return SketchedRoot(left)
+        core = right.T @ process.covariance(readings.weigh, readings.residual, right)
+        return SketchedRoot(left @ square_root((core + core.T) / 2).T)
+
+    def modes(self, process: Process) -> Modes:
+        """Return the modes of cov Δz."""
+        found = self._root(process)
+        root = found.columns
+        if not root.shape[1]:
+            return Modes(root, np.zeros(0))
         values, rotation = np.linalg.eigh(self._solution.measure.gram(root))
         modes = root @ rotation[:, ::-1]
         # Fix the signs, which rounding would choose.
         skewness = self._solution.controls.sum(np.sum(modes**3, axis=0))
         modes *= np.where(skewness < 0, -1, 1)
-        return Modes(modes, np.sqrt(values[::-1].clip(0)))
+        return Modes(modes, np.sqrt(values[::-1].clip(0)), found.error)
 
-    def limits(self, clipped: float) -> DiscrepancyLimits:
-        """Return what may make the answer wrong, given the share that the bounds cut off."""
+    def limits(self, clipped: float, sampled: float) -> DiscrepancyLimits:
+        """Return what may make the answer wrong, given what the bounds cut off and `Modes.error`."""
         is_unvaried = bool(self.errors.any() and not self.steps.any())
         first_error = np.linalg.norm(self.errors[:, :1])
         return DiscrepancyLimits(
             variation_guessed=is_unvaried and self._prior.guesses_variation,
             large_error=bool(first_error > self._prior.scale / 2),
             clipped=clipped,
-            limit_reached=self._response.missed > _MAY_MISS,
+            limit_reached=not self._is_sketched and self._response.missed > _MAY_MISS,
+            sampled=sampled,
         )

@@ -52,12 +52,15 @@ class DiscrepancyLimits:
         The share of the correction that the bounds cut off.
     limit_reached
         Whether the search for the modes was cut short.
+    sampled
+        The relative error of a typical unknown's variance, if that is partly sampled.
     """
 
     variation_guessed: bool
     large_error: bool
     clipped: float
     limit_reached: bool
+    sampled: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,6 +159,12 @@ class DiscrepancySummary(Summary):
         if limits.limit_reached:
             text = "The spread is too small, as max_actions cut the search for its modes short."
             yield Note(text, True, "max_actions")
+        if limits.sampled > 1e-3:
+            text = (
+                f"Each unknown's variance is partly sampled, to {percent(limits.sampled)}. The "
+                "smaller modes are draws, which are right in the sum of their squares."
+            )
+            yield Note(text, code="sampled")
 
     def tables(self) -> Iterator[Table]:
         columns: dict[str, list[Cell]] = {"Control": [row.label for row in self.controls]}

@@ -87,8 +87,9 @@ def forecast(
     quantities
         Names among the problem's quantities (by default all), or other taped scalars by name.
     projected
-        True takes P D for D, at no Hessian action. False takes one solve with H, whatever the size
-        of θ, and agrees with inverting again. The default is False at a minimiser.
+        True takes P D for D, at no Hessian action if the result holds eigenpairs. False takes one
+        solve with H, whatever the size of θ, and agrees with inverting again. The default is False
+        at a minimiser.
     deviations, covariance
         Σ, as for `budget`, by which the parameters are ranked.
     """

@@ -10,11 +10,13 @@ import numpy as np
 from hdsa_tape.aliases import QuantityChoice
 from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities, gradients
+from hdsa_tape.analysis.responses import EFFORT
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
-from hdsa_tape.curvature.protocol import Factors
+from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions.influence.norms import FactorNorms, SolvedNorms
 from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
@@ -91,7 +93,8 @@ def influence(
 ) -> Influence:
     """Take the problem's `data` as θ, and sum up the sensitivities sensor by sensor.
 
-    It costs one Hessian action for each informed direction, however many data there are.
+    With eigenpairs it costs one Hessian action for each, however many data there are. Without, the
+    effects of many data on a field are sampled, but for the largest; those on a number are not.
 
     Parameters
     ----------
@@ -111,9 +114,17 @@ def influence(
 
     # Each column has a row for each datum: ‖dz*/dd‖, dQ/dd for each quantity, and then the size
     # of dz*/dd on the leading control.
-    factors = derivative.for_columns.factors((point, data.model.parameters))
-    rows = factors.right @ solution.measure.norm_factor(factors.left).T
-    columns = [np.linalg.norm(rows, axis=1)]
+    sigma = data.deviations(whole)
+    norms: FactorNorms | SolvedNorms
+    if isinstance(derivative.curvature, RecurrentCurvature):
+        probes = EFFORT[derivative.curvature.method].probes
+        scale = 1.0 if sigma is None else sigma
+        inverse = derivative.for_columns
+        norms = SolvedNorms(inverse, point, data.model.parameters, solution.measure, scale, probes)
+    else:
+        factors = derivative.for_columns.factors((point, data.model.parameters))
+        norms = FactorNorms(factors, solution.measure)
+    columns = [norms.in_norm]
     if forecasts:
         couplings = point.action(derivative.for_solves.solve(gradients(forecasts)))[1]
         for forecast, coupling in zip(forecasts.values(), couplings.T, strict=True):
@@ -125,10 +136,9 @@ def influence(
     else:
         leading = method_notes.leading_control(result)
         control = Estimated.like(measure.sizes(solution.z)[leading])
-        columns.append(_on_control(measure.pieces[leading], derivative, factors, point))
+        columns.append(_on_control(measure.pieces[leading], derivative, norms, point))
     effects = np.column_stack(columns)
     actions = derivative.actions + point.actions - before
-    sigma = data.deviations(whole)
     cautions = derivative.notes()
     if sigma is not None:
         effects *= sigma[:, None]
@@ -147,21 +157,21 @@ def influence(
     ).explained(
         of_estimate=derivative.finding(is_projected),
         of_quantities=derivative.finding(derivative.projects_solves),
+        sampled=norms.error,
         cautions=cautions,
     )
     return Influence(summary, result)
 
 
 def _on_control(
-    piece: Piece, derivative: Derivative, factors: Factors, point: Linearization
+    piece: Piece, derivative: Derivative, norms: FactorNorms | SolvedNorms, point: Linearization
 ) -> Array:
     """Return the effect of each datum on one control, in its unit."""
     measure = derivative.solution.measure
     if piece.is_number:
         unit = measure.units()[:, [measure.numbers.index(piece)]]
         return point.action(derivative.for_solves.solve(unit))[1][:, 0]
-    rows = factors.right @ measure.rms_factor(piece, factors.left[piece.rows]).T
-    return np.linalg.norm(rows, axis=1)
+    return norms.of_field(piece)
 
 
 def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str]) -> SensorEffects:

@@ -70,8 +70,13 @@ class InfluenceSummary(Summary):
             return f"Effect ({self.measure})"
         return replace(self._subject(name), label="Effect").heading
 
-    def explained(self, *, of_estimate: str, of_quantities: str, cautions: list[Note]) -> Self:
-        """Return this with its notes, given the names of the derivatives that were used."""
+    def explained(
+        self, *, of_estimate: str, of_quantities: str, sampled: float, cautions: list[Note]
+    ) -> Self:
+        """Return this with its notes, given the names of the derivatives that were used.
+
+        `sampled` is the relative error of a reading's effect on a field, if that is sampled.
+        """
         notes = [Note(self._finding(name), code="leader") for name in (None, *self.quantities)]
         size = "the size that J gives them"
         if not self.scaled:
@@ -84,7 +89,14 @@ class InfluenceSummary(Summary):
         text = f"This uses {of_estimate}."
         if self.quantities and of_quantities != of_estimate:
             text = f"This uses {of_estimate} for the estimate, and {of_quantities} for a quantity."
-        return replace(self, notes=[*notes, Note(text, code="method"), *cautions])
+        notes.append(Note(text, code="method"))
+        if sampled:
+            text = (
+                f"A reading's effect on a field is sampled, to {percent(sampled)}, and those that "
+                "came out largest were then computed one by one. Another may be a little larger."
+            )
+            notes.append(Note(text, code="sampled"))
+        return replace(self, notes=[*notes, *cautions])
 
     def _finding(self, name: str | None) -> str:
         effects = {observed: np.array(data.on(name)) for observed, data in self.data.items()}

@@ -82,7 +82,7 @@ class Marginal(Answer):
         return self._gaussian.apply(np.concatenate([rows, on_xi]))[: controls.local_size]
 
     def sample(self, count: int, seed: int = 0) -> list[Estimate]:
-        """Return draws of the estimate. Ask for all at once: a call factorises H_R 21 times."""
+        """Return draws of the estimate. Ask for all at once: a call takes 21 factors or more."""
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
         errors = self._gaussian.sample(count, seed)[: len(self._mean)]

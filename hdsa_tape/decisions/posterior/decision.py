@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ class Posterior(Answer):
     def sample(self, count: int, seed: int = 0, *, parameters: bool = True) -> list[Estimate]:
         """Return draws whose standard deviation is `total`, or with θ exact if not `parameters`.
 
-        Ask for all at once: a call factorises H_R 21 times.
+        Ask for all at once: a call factorises H_R 21 times, and a sparse H about 10 times.
         """
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
@@ -105,7 +105,8 @@ def posterior(
     """Map how uncertain the estimate is, and how much of that the prior, the noise and θ cause.
 
     With Γ = H⁻¹, the error of the estimate that holds θ fixed has the covariance
-    Γ H_R Γ + Γ H_M Γ + D Σ Dᵀ. The eigenpairs below λ_min that this needs are found here.
+    Γ H_R Γ + Γ H_M Γ + D Σ Dᵀ. A result that holds eigenpairs finds the further ones here. One that
+    holds a sparse factor needs none.
 
     Parameters
     ----------
@@ -117,7 +118,7 @@ def posterior(
         Those to give the same for, as for `forecast`.
     sensitivities
         Also find how θ changes the information gain and each quantity's variance. That takes two
-        runs of the model for each eigenpair, up to about 260 runs.
+        runs of the model for each eigenpair or random probe, up to about 260 runs.
     tolerance
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     progress
@@ -165,7 +166,7 @@ def posterior(
         labels=names.of_parameters(result),
         subjects=subjects,
         probed=by_unknown.probed,
-        method=gradients.method,
+        method=replace(gradients.method, error=_sampling_error(sigma, gradients)),
         of_estimate=method_notes.of_estimate(result),
         others=[
             *method_notes.of_noise(result),
@@ -205,12 +206,27 @@ def _variance_gradients(
     return {name: sigma.space.split(x) for name, x in gradients.of_variances.items()}
 
 
+def _step(sigma: Covariance) -> Array | float:
+    """Return the change of each entry of θ by which gradients are compared."""
+    deviation = np.sqrt(sigma.diagonal)
+    return deviation if sigma.space.any(deviation > 0) else 1.0
+
+
+def _sampling_error(sigma: Covariance, gradients: Gradients) -> float:
+    """Return the largest standard error of the gain's gradient, over its largest entry."""
+    if gradients.of_gain is None or gradients.gain_errors is None:
+        return 0.0
+    step = _step(sigma)
+    largest = sigma.space.extrema(np.abs(gradients.of_gain * step))[1]
+    return sigma.space.extrema(gradients.gain_errors * step)[1] / (largest or 1.0)
+
+
 def _leading_gradients(
     result: Result, sigma: Covariance, gradients: Gradients
 ) -> list[LeadingGradient]:
     """List each gradient's largest entries: for one standard deviation, if any is stated."""
     deviation = np.sqrt(sigma.diagonal)
-    step = deviation if sigma.space.any(deviation > 0) else 1.0
+    step = _step(sigma)
 
     def leading(name: str | None, gradient: Array) -> LeadingGradient:
         columns = {"gradient": gradient, "deviation": deviation}

@@ -67,12 +67,15 @@ class GradientMethod:
         Whether they are of the whole Hessian, although the variances are by Gauss–Newton.
     sampled
         The share of the information gain's that is estimated by sampling.
+    error
+        If all of it is, the largest standard error over the largest entry.
     """
 
     failure: str | None = None
     indefinite: bool = False
     whole_hessian: bool = False
     sampled: float = 0.0
+    error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +167,13 @@ def _on_gradients(method: GradientMethod) -> Iterator[Note]:
         yield Note("The sensitivities need a positive definite Hessian.", code="indefinite")
     if method.whole_hessian:
         yield Note("The sensitivities are those of the whole Hessian.", code="whole_hessian")
-    if method.sampled > 1e-4:
+    if method.error:
+        text = (
+            "The information gain's sensitivity is estimated by sampling, to about "
+            f"{percent(method.error)} of its largest entry."
+        )
+        yield Note(text, code="sensitivity_sampled")
+    elif method.sampled > 1e-4:
         text = (
             f"Of the information gain's sensitivity, about {percent(method.sampled)} is estimated "
             "by sampling."

@@ -24,19 +24,22 @@ from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 
 _STEP = 1e-4  # of the size of z
+_GROUPS = 8  # of probes, whose scatter gives the sampling error
 
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
     """The gradients in θ of the information gain, and of each quantity's variance at a known θ.
 
-    `actions` are those taken beside the estimate.
+    `gain_errors` are the standard errors of the first, if all of it is sampled. `actions` are those
+    taken beside the estimate.
     """
 
     of_gain: Array | None = None
     of_variances: dict[str, Array] = field(default_factory=dict)
     method: GradientMethod = field(default_factory=GradientMethod)
     actions: int = 0
+    gain_errors: Array | None = None
 
 
 def gradients_in_theta(
@@ -60,7 +63,7 @@ def gradients_in_theta(
         if whole.gauss_newton:
             return Gradients(method=GradientMethod(indefinite=True))
         differences = _Differences(solution, deviation)
-        of_gain, sampled = _of_gain(whole.gaussian, differences, progress)
+        of_gain, groups, sampled = _of_gain(whole.gaussian, differences, progress)
         of_variances = _of_variances(whole.gaussian, differences, wanted)
     except SolveError as error:
         return Gradients(method=GradientMethod(failure=str(error)))
@@ -69,7 +72,12 @@ def gradients_in_theta(
     if of_gain is not None:
         columns.append(of_gain)
     totals = _total_derivatives(whole.gaussian.inverse, np.hstack(columns))
+    errors = None
+    if sampled == 1:
+        by_group = _total_derivatives(whole.gaussian.inverse, groups)
+        errors = np.sqrt(_GROUPS) * by_group.std(axis=1, ddof=1)
     return Gradients(
+        gain_errors=errors,
         of_gain=None if of_gain is None else totals[:, -1],
         of_variances={name: totals[:, j] for j, name in enumerate(of_variances)},
         method=method,
@@ -79,23 +87,26 @@ def gradients_in_theta(
 
 def _of_gain(
     gaussian: Gaussian, differences: _Differences, progress: bool
-) -> tuple[Array | None, float]:
-    """Return the information gain's gradient in (z, θ), and the share of it that is sampled.
+) -> tuple[Array | None, Array, float]:
+    """Return the gain's gradient in (z, θ), its probes' terms in groups, and the share sampled.
 
     Its term ½ ∇RᵀH_R⁻¹∇R changes by sᵀd∇R − ½ sᵀdH_R s, with s = H_R⁻¹∇R. The Gaussian has probes
     for the other. There is no gradient if the prior leaves a direction free.
     """
     s = gaussian.from_prior_mean()
     if s is None:
-        return None, 0.0
+        return None, np.zeros((0, _GROUPS)), 0.0
     gradient = _prior_action(gaussian.inverse.point, s)
     gradient -= differences.of_probe(TraceProbe(u=s, w=np.zeros_like(s), p=s)) / 2
     probes = gaussian.gain_probes()
+    groups = np.zeros((len(gradient), _GROUPS))
     with Progress("Sensitivities", enabled=progress) as bar:
         for j, probe in enumerate(probes.probes):
-            gradient += differences.of_probe(probe)
+            term = differences.of_probe(probe)
+            gradient += term
+            groups[:, j % _GROUPS] += term[:, 0]
             bar.update((j + 1) / probes.count, f"{j + 1} of {probes.count} directions")
-    return gradient, probes.sampled
+    return gradient, groups, probes.sampled
 
 
 def _of_variances(

@@ -90,8 +90,8 @@ def predict(
     exact
         Follow the minimiser to θ by continuation, preconditioned with the result's curvature.
     projected
-        For the linear prediction: True takes P D for D, at no Hessian action, and False takes one
-        solve with H. The default is False at a minimiser.
+        For the linear prediction: True takes P D for D, at no Hessian action if the result holds
+        eigenpairs. False takes one solve with H, and is the default at a minimiser.
     quantities
         Those to predict too, as for `forecast`.
     tolerance
@@ -207,7 +207,7 @@ def _changes_of_set(
     z = solution.z + step
     crossed = space.count((bounds.clip(z) != z) & (step != 0))
     released = 0
-    if not derivative.projects_solves:  # which promises to take no Hessian action
+    if not derivative.projects_solves:  # which, with eigenpairs, is to take no Hessian action
         before = multipliers(solution, bounds)
         after = before + multiplier_changes(solution, step[:, None], theta[:, None])[:, 0]
         released = space.count(before * after < 0)
