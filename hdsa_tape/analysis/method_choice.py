@@ -52,7 +52,10 @@ class MethodChoice:
         if not self.no_factor and self._wants_factor(rank):
             solution = self._solution
             threshold = solution.settings.lambda_min
-            self.factor = factor_curvature(solution.objective, self._point, self._update, threshold)
+            limit = solution.settings.max_actions
+            self.factor = factor_curvature(
+                solution.objective, self._point, self._update, threshold, limit
+            )
             self.no_factor = self.factor is None
         self.is_capped = self.factor is None and self._wants_cap(rank, size)
         return self.has_given_up

@@ -31,11 +31,16 @@ from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization, Objective
 
+_LIMIT = 2400
 _SOLVES = 25  # that the projection of a column typically takes
 
 
 def factor_curvature(
-    objective: Objective, point: Linearization, update: Array, lambda_min: float, limit: int = 2400
+    objective: Objective,
+    point: Linearization,
+    update: Array,
+    lambda_min: float,
+    limit: int | None = None,
 ) -> FactorCurvature | None:
     """Return the curvature at a point as analysed, or None if no factor can give it.
 
@@ -44,7 +49,7 @@ def factor_curvature(
     bounds any basis that a later question needs, as the one in θ of a joint Hessian.
     """
     try:
-        hessian = FactoredHessian.of(objective, point, limit)
+        hessian = FactoredHessian.of(objective, point, limit or _LIMIT)
     except AnalysisError:
         return None
     if hessian is None:

@@ -23,6 +23,7 @@ from hdsa_tape.linalg.pencil import INFINITE
 from hdsa_tape.linalg.space import Array, Operator
 
 _PROBES = 8
+_HEAVIER = np.geomspace(10, 1e24, 93)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,11 @@ class _Volume:
     weights: Array
 
     def __call__(self, rho: Array) -> Array:
+        # The true sum never rises, though the probes' error may make this one do so far out.
+        turn = _HEAVIER[np.argmin(self._sum(_HEAVIER))]
+        return self._sum(np.minimum(rho, turn))
+
+    def _sum(self, rho: Array) -> Array:
         t = self.nodes
         bend = np.log1p((rho[:, None] - 1) * t) / t - np.log(rho[:, None])
         return (self.at_one - self.fitted * np.log(rho) + bend @ self.weights).clip(0)
@@ -82,11 +88,11 @@ class FactorReweighting:
         self._hessian = hessian
         self._recurrence = hessian.recurrence(load).advance(MOST_STEPS)
         nodes, weights = self._recurrence.quadrature()
-        nodes = _clipped(nodes)
+        loads = np.sqrt(weights / nodes.clip(1 / INFINITE))
         volume = _volume(hessian) if determinant else None
         self.log_determinant = np.nan if volume is None else volume.at_one
         leading = hessian.leading_eigenvalues()
-        self.model = _Model(1 / nodes - 1, np.sqrt(weights / nodes), leading, ranks, volume)
+        self.model = _Model(1 / _clipped(nodes) - 1, loads, leading, ranks, volume)
 
     def step(self, rho: float) -> Array:
         return self._recurrence.apply(lambda t: (1 - rho) / (1 + (rho - 1) * _clipped(t)))[:, 0]
