@@ -18,7 +18,10 @@ MOST_STEPS = 5000
 
 _SETTLED = 3e-3
 _PATIENCE = 6  # times the steps that first resolved the threshold
-_RESOLVED = 0.1  # a residual, for a shift as far from the real axis as the threshold is large
+# Residuals for a shift as far from the real axis as the threshold is large. The first will do where
+# a norm is watched as well.
+_REACHED = 1.0
+_RESOLVED = 0.1
 
 
 def too_slow(deflation: Deflation, what: str) -> AnalysisError:
@@ -40,9 +43,9 @@ def informed_inverse(threshold: float) -> SpectralFunction:
     return SpectralFunction(lambda mu: (mu >= cut) / np.maximum(mu, cut), cut)
 
 
-def resolves(matrix: Tridiagonal, threshold: float) -> bool:
+def resolves(matrix: Tridiagonal, threshold: float, residual: float = _RESOLVED) -> bool:
     """Say whether a recurrence can tell the λ around a threshold from those far from it."""
-    return matrix.residual(1 + threshold + 1j * threshold) <= _RESOLVED * threshold
+    return matrix.residual(1 + threshold + 1j * threshold) <= residual * threshold
 
 
 def inverts(matrix: Tridiagonal, tolerance: float) -> bool:
@@ -57,7 +60,7 @@ def has_settled(matrix: Tridiagonal, sizes: Sequence[float], threshold: float) -
     It may never, if single modes at the threshold count for that much. The rough answer shows that.
     """
     # Before this the answer may stand still only because it has not reached the threshold.
-    if len(sizes) < 5 or not resolves(matrix, threshold):
+    if len(sizes) < 5 or not resolves(matrix, threshold, _REACHED):
         return False
     if np.ptp(sizes[-4:]) <= _SETTLED * sizes[-1]:
         return True

@@ -21,8 +21,8 @@ from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.objective.joint import JointPoint
 from hdsa_tape.objective.protocol import Linearization, Objective
 
-# Under this share of H_R's curvature, a change of the update leaves the pairs as they are.
-_SLIGHT = 1e-4
+# Under this share of H's curvature, a change of the update leaves the pairs good enough.
+_SLIGHT = 1e-3
 # A map with many inputs gets so many columns, or may miss this share.
 _MOST_COLUMNS = 64
 _MAY_MISS = 1e-3
@@ -49,10 +49,13 @@ class CappedInverse(ExactInverse):
         self._deflation = deflation if update is None else deflation.with_update(update)
         self._latest: tuple[Array, Array] | None = None
 
-    @property
+    @cached_property
     def _has_slight_update(self) -> bool:
-        both = self._deflation, self._given
-        return max(deflation.regularizer.update_size for deflation in both) <= _SLIGHT
+        updates = np.column_stack(
+            [each.regularizer.update for each in (self._deflation, self._given)]
+        )
+        shares = column_inner(self.controls, updates, self._given.precondition(updates))
+        return bool(shares.max() <= _SLIGHT)
 
     @cached_property
     def pairs(self) -> Deflation:
