@@ -64,7 +64,10 @@ class Workspace:
 
 @dataclass(eq=False)
 class Terms:
-    """H_M and H_R at one point, with the factors that are in use. `agree` makes a verdict common."""
+    """H_M and H_R at one point, with the factors that are in use.
+
+    `agree` returns the largest of an error over all who must judge it alike, beyond `space.comm`.
+    """
 
     space: Space
     cost: FactorCost
@@ -104,15 +107,13 @@ class TestedFactor:
     the action itself keeps that above 1e-9, the error must be so small in the norm of H.
     """
 
-    __test__ = False
-
     def __init__(
-        self, hessian: _Hessian, factor: PairedFactor, agree: Callable[[float], float]
+        self, hessian: _Hessian, factor: PairedFactor, agree: Callable[[float], float], probes: int
     ) -> None:
         self._hessian = hessian
         self._factor = factor
         with np.errstate(all="ignore"):
-            self._errors, self._passes = self._test(agree)
+            self._errors, self._passes = self._test(agree, probes)
         self.error = self._errors[-1]
 
     @property
@@ -125,10 +126,10 @@ class TestedFactor:
         """Whether the factor itself is that of H, and not only a preconditioner."""
         return self._errors[0] <= _NEAR
 
-    def _test(self, agree: Callable[[float], float]) -> tuple[list[float], bool]:
+    def _test(self, agree: Callable[[float], float], probes: int) -> tuple[list[float], bool]:
         hessian = self._hessian
         space = hessian.space
-        x = hessian.masked(space.random(_PROBES, seed=3))
+        x = hessian.masked(space.random(probes, seed=3))
         # One probe is as smooth as a solution, and lends the rough ones the units of its fields.
         x[:, :1] = self._factor.solve(x[:, :1])
         if agree(space.any(~np.isfinite(x))):
@@ -154,7 +155,7 @@ class TestedFactor:
             residual = loads - hessian.apply(found)
         if not errors:
             return [math.inf], False
-        if errors[-1] <= _ACCURATE or errors[-1] > _ROUGH:
+        if errors[-1] <= _ACCURATE or errors[-1] > _ROUGH or probes == 1:
             return errors, errors[-1] <= _ACCURATE
         energies = [np.abs(a * b)[:, 1:].sum() for a, b in ((residual, found - x), (loads, x))]
         of_error, of_probes = space.sum(np.array(energies))
@@ -231,7 +232,9 @@ class SparseSystem:
         factor = terms.in_use.get(self._key(weight))
         return None if terms.agree(terms.space.any(factor is None)) else factor
 
-    def _tested(self, hessian: _Hessian, *, inertia: bool = False) -> TestedFactor | None:
+    def _tested(
+        self, hessian: _Hessian, *, inertia: bool = False, probes: int = _PROBES
+    ) -> TestedFactor | None:
         """Return the first factor that is H's own, or else one that at least solves with it."""
         stop_if_interrupted()
         workspace = self.terms.workspace
@@ -239,7 +242,7 @@ class SparseSystem:
         for raw in factorizations(
             hessian.matrix(), workspace.plans, workspace.limit, inertia=inertia
         ):
-            factor = TestedFactor(hessian, raw, self.terms.agree)
+            factor = TestedFactor(hessian, raw, self.terms.agree, probes)
             if factor.is_exact and (factor.is_accurate or inertia):
                 return factor
             if factor.is_accurate:
@@ -277,7 +280,8 @@ class SparseSystem:
         if self.scale == 0:
             return -math.inf
         prior = _Hessian(self.terms.space, [(self.terms.prior, self.scale)], self.free)
-        factor = self._tested(prior, inertia=True)
+        # The smooth probe finds a free direction. Rough ones would take a stiff prior for singular.
+        factor = self._tested(prior, inertia=True, probes=1)
         if factor is None or not factor.is_exact:
             return -math.inf
         return factor.log_determinant()

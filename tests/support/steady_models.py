@@ -4,11 +4,10 @@ from functools import cache
 
 import firedrake as fd
 import numpy as np
-from firedrake import Constant, Function, assemble, div, dx, exp, grad, inner, solve
+from firedrake import Function, assemble, div, dx, exp, grad, inner, solve
 
 from hdsa_tape import InverseProblem, Matern, Observations, Sensors
 from hdsa_tape.linalg.space import identity
-from hdsa_tape.problem.inverse_problem import model_of
 
 PROBLEMS = {}
 
@@ -19,8 +18,8 @@ def listed(function):
 
 
 @cache
-def space(length=1.0, comm=fd.COMM_WORLD):
-    return fd.FunctionSpace(fd.SquareMesh(8, 8, length, comm=comm), "CG", 1)
+def space(length=1.0):
+    return fd.FunctionSpace(fd.SquareMesh(8, 8, length), "CG", 1)
 
 
 def head(m, load=10.0, level=0.0):
@@ -41,7 +40,9 @@ def wavy(V, size=0.3, length=1.0):
 
 
 def problem_of(model, controls, **options):
-    return InverseProblem.from_function(model, controls, {"load": Constant(10.0)}, **options)
+    mesh = (controls[0] if isinstance(controls, list) else controls).function_space().mesh()
+    load = Function(fd.FunctionSpace(mesh, "R", 0), name="load").assign(10.0)
+    return InverseProblem.from_function(model, controls, {"load": load}, **options)
 
 
 @listed
@@ -135,11 +136,6 @@ def two_solves_and_a_smoothed_penalty():
     return problem_of(model, wavy(V))
 
 
-def point_of(problem):
-    model = model_of(problem, "auto")
-    return model.controls, model.at(model.current())
-
-
 def whole(space, rows):
     return np.concatenate(space.comm.allgather(rows))
 
@@ -175,3 +171,19 @@ def assert_matches_dense(space, point, weights=(1.0, 0.3, -2.0)):
     values = np.linalg.eigvalsh(scale[:, None] * prior * scale)
     logarithm = np.log(values).sum() - of_scale if values[0] > 1e-13 * values[-1] else -np.inf
     np.testing.assert_allclose(system.regularization_log_determinant(), logarithm, atol=1e-6)
+
+
+def assert_solves_with_prior(space, point):
+    """Compare H_R and its solves with the graph's own sweeps."""
+    regularization = point.regularization
+    block = space.random(3, seed=2)
+    images = point.run.regularization.by_sweeps(block)
+    found = point.run.regularization.apply(block)
+    assert space.norm((found - images).ravel()) <= 1e-12 * space.norm(images.ravel())
+    images = regularization.apply(block)
+    shifts = [1e-3 * np.abs(images).mean(axis=1), 1e8 * np.abs(images[:, 0]) * (block[:, 0] > 0)]
+    if point.optimality_system().regularization_log_determinant() > -np.inf:
+        shifts.append(np.zeros(space.local_size))
+    for shift in shifts:
+        back = regularization.factorize(shift)(images + shift[:, None] * block)
+        np.testing.assert_allclose(back, block, rtol=0, atol=1e-8)

@@ -14,10 +14,12 @@ import firedrake as fd
 import numpy as np
 
 from hdsa_tape.aliases import Comm, Ensemble
+from hdsa_tape.derivatives.engines.agreed_system import AgreedSystem
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.equations.arrays import differs
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Model, Objective, Regularization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
 from hdsa_tape.ranks import on_each
@@ -69,6 +71,13 @@ class _SharedPoint(ProxyPoint):
 
     def parameter_action(self, block: Array) -> tuple[Array, Array]:
         return self._shared(self.inner.parameter_action, block)
+
+    def optimality_system(self) -> OptimalitySystem | None:
+        system = on_each(self.groups, self.inner.optimality_system)
+        # A group may have less memory than the others.
+        if any(self.groups.allgather(system is None)) or system is None:
+            return None
+        return AgreedSystem(system, self.groups, _share)
 
     @property
     def regularization(self) -> Regularization | None:

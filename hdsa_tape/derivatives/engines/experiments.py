@@ -6,26 +6,49 @@ The members share z and θ. Each runs the whole method on the same sums, and so 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property, partial, reduce
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from hdsa_tape.aliases import Comm, Ensemble, Norm
+from hdsa_tape.derivatives.engines.agreed_system import AgreedSystem, in_step
 from hdsa_tape.derivatives.engines.engine import Engine
 from hdsa_tape.derivatives.engines.ensemble import require_copies, same_estimate
+from hdsa_tape.derivatives.engines.frozen import FrozenLinearization
+from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
 from hdsa_tape.errors import InputError, TapeError
 from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.counted import Cost
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast, Linearization, Regularization, Run
+from hdsa_tape.objective.sparse_system import SparseSystem, Term, Terms
 from hdsa_tape.ranks import on_each
+
+T = TypeVar("T")
 
 
 def _total(members: Comm, local: Array) -> Array:
     total = np.array(local, dtype=float, order="C")
     members.Allreduce(MPI.IN_PLACE, total)
     return total
+
+
+def _summed_term(members: Comm, local: Term) -> Term:
+    """Return the sum of the members' terms. Each gets the others' equations beside its own."""
+
+    def assemble() -> Bordered:
+        own = on_each(members, lambda: local.matrix)
+        matrices = members.allgather(replace(own, comm=None))
+        return reduce(Bordered.plus, (replace(matrix, comm=own.comm) for matrix in matrices))
+
+    return Term(
+        lambda block: _total(members, on_each(members, lambda: local.apply(block))), assemble
+    )
 
 
 class SummedRegularization:
@@ -47,7 +70,7 @@ class SummedRegularization:
                 "R or a multiple of it, or give the whole of R to one."
             )
 
-    def _on_lead(self, work: Callable[[], Array]) -> Array:
+    def _on_lead(self, work: Callable[[], T]) -> T:
         leads = self._members.rank == self._lead
         result = on_each(self._members, lambda: work() if leads else None)
         return self._members.bcast(result, self._lead)
@@ -61,6 +84,23 @@ class SummedRegularization:
         scaled = None if shift is None else shift / self._factor
         solve = on_each(self._members, lambda: local.factorize(scaled) if local else np.copy)
         return lambda block: self._on_lead(lambda: solve(block) / self._factor)
+
+    def term(self, comm: Comm) -> Term:
+        """Return H_R with its matrix, on a member's own communicator."""
+        local = self._local
+
+        def apply(block: Array) -> Array:
+            assert isinstance(local, TapedRegularization)
+            return self._factor * local.by_sweeps(block)
+
+        def assemble() -> Bordered:
+            assert isinstance(local, TapedRegularization)
+            return replace(local.matrix().times(self._factor), comm=None)
+
+        return Term(
+            lambda block: self._on_lead(partial(apply, block)),
+            lambda: replace(self._on_lead(assemble), comm=comm),
+        )
 
 
 class SummedLinearization:
@@ -115,8 +155,30 @@ class SummedLinearization:
         rows = self._sum(lambda: np.vstack(self.local.parameter_action(block)))
         return rows[: len(self.z)], rows[len(self.z) :]
 
-    def optimality_system(self) -> None:
-        return None
+    def optimality_system(self) -> OptimalitySystem | None:
+        """Return the system of all the experiments, which every member holds whole."""
+        run = self.run
+        members = self._members
+        is_frozen = isinstance(run, FrozenLinearization)
+        costs = members.allgather(run.systems.cost_for(members.size) if is_frozen else None)
+        if None in costs or self.regularization is None:
+            return None
+        gauss_newton = self.local is not run
+        key = ("summed", gauss_newton)
+        if not all(members.allgather(key in run.made_systems)):
+            local = on_each(members, partial(run.misfit_term, gauss_newton))
+            workspace = run.systems.workspace
+            workspace.limit = min(members.allgather(workspace.limit))
+            terms = Terms(
+                self._space,
+                max(costs, key=lambda cost: cost.nbytes),
+                _summed_term(members, local),
+                self.regularization.term(self._space.comm),
+                workspace,
+                partial(members.allreduce, op=MPI.MAX),
+            )
+            run.made_systems[key] = AgreedSystem(SparseSystem(terms), members, in_step)
+        return run.made_systems[key]
 
     def gauss_newton(self) -> SummedLinearization:
         local = self.local.gauss_newton()

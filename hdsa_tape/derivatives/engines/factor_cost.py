@@ -34,11 +34,10 @@ def _moving(
 
 def solves_of(program: Program) -> tuple[list[Node], list[Node]] | None:
     """Return the solves of the misfit and those of R, or None if they make no sparse system."""
-    if program.regularization is None:
-        return None
-    terms = program.regularization.terms
+    regularization = program.regularization
+    terms = regularization.terms if regularization else set()
     of_misfit = _moving(program.graph.nodes, [program.graph.objective], terms)
-    of_prior = _moving(program.regularization.nodes, terms)
+    of_prior = _moving(regularization.nodes, terms) if regularization else []
     nodes = of_misfit + of_prior
     if len(nodes) > _MOST_NODES or not all(node.has_entries for node in nodes):
         return None
@@ -77,9 +76,10 @@ def cost_of(
     unknowns = [*controls, *middles, *(2 * copies * states)]
     entries, work = _factor(unknowns)
     size = sum(x.layout.size for x in unknowns)
+    # The weights are fitted to the times of scalar and vector problems in 2-D and 3-D.
     sweeps = sum(_factor(node.outputs)[0] for node in misfit)
     action = 4 * sweeps + 200 * sum(x.layout.size for x in (*controls, *states)) + 1e5
-    factorization = 0.5 * work + 100 * entries + 2e7
+    factorization = 0.4 * work + 300 * entries + 1e8
     return FactorCost(
         factorization / action, (2 * entries + 20 * size) / action, action, 9 * entries
     )

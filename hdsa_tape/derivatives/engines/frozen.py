@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +22,9 @@ from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast
-from hdsa_tape.objective.sparse_system import SparseSystem, Term
+from hdsa_tape.objective.sparse_system import Term
 
 
 class FrozenLinearization(TapeLinearization):
@@ -32,7 +33,7 @@ class FrozenLinearization(TapeLinearization):
     ) -> None:
         program = engine.program
         self.systems = engine.systems
-        self._systems: dict[bool, SparseSystem] = {}
+        self.made_systems: dict[Hashable, OptimalitySystem] = {}
         point = program.evaluator.point(z, None if nominal else theta, program.graph.nodes, near)
         super().__init__(program, z, theta, point)
         self.objective = program.problem.scale * float(self.point[program.graph.objective][0])
@@ -92,13 +93,13 @@ class FrozenLinearization(TapeLinearization):
         """Return H_M with its matrix."""
         return self.systems.misfit(self._misfit, gauss_newton)
 
-    def optimality_system(self, gauss_newton: bool = False) -> SparseSystem | None:
+    def optimality_system(self, gauss_newton: bool = False) -> OptimalitySystem | None:
         if self.systems.cost is None or self.regularization is None:
             return None
-        if gauss_newton not in self._systems:
+        if gauss_newton not in self.made_systems:
             misfit = self.misfit_term(gauss_newton)
-            self._systems[gauss_newton] = self.systems.at(misfit, self.regularization)
-        return self._systems[gauss_newton]
+            self.made_systems[gauss_newton] = self.systems.at(misfit, self.regularization)
+        return self.made_systems[gauss_newton]
 
     @no_annotations
     def forecast(self, name: str) -> Forecast:

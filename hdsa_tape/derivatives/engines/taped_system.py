@@ -30,7 +30,7 @@ class TapedSystems:
         self.workspace = Workspace(program.budget.factor_limit)
 
     def cost_for(self, copies: int) -> FactorCost | None:
-        """Return the cost of a sum of so many misfits like this one, or None if it has no system."""
+        """Return the cost for a sum of so many misfits like this one, if that has a system."""
         program = self._program
         solves = solves_of(program)
         if solves is None or not has_mumps():

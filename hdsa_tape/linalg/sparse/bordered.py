@@ -82,10 +82,6 @@ class Bordered:
     def with_matrix(self, matrix: sparse.csr_array) -> Bordered:
         return replace(self, matrix=matrix)
 
-    def unpaired(self) -> Bordered:
-        """Return it with no rows to swap, so that it stays symmetric."""
-        return replace(self, partner=np.arange(len(self.owner)))
-
     def times(self, weight: float) -> Bordered:
         """Return `weight` H, for a weight other than 0."""
         return self if weight == 1 else replace(self, matrix=weight * self.matrix)

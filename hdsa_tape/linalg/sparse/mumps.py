@@ -34,10 +34,16 @@ class Mumps:
     """A Factor: LU, or LDLᵀ if `symmetric`.
 
     A pivot is put off if it is smaller than `threshold` times the largest entry of its column.
+    The ordering by `minimum_degree` is quick to find, and as good as any in 2-D.
     """
 
     def __init__(
-        self, matrix: Sparse, *, symmetric: bool = False, threshold: float | None = None
+        self,
+        matrix: Sparse,
+        *,
+        symmetric: bool = False,
+        threshold: float | None = None,
+        minimum_degree: bool = False,
     ) -> None:
         self._comm = matrix.comm
         self._size = matrix.rows.size
@@ -53,6 +59,8 @@ class Mumps:
             self._factor.setMumpsIcntl(33, 1)  # keep the determinant
             if symmetric:
                 self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would not count its pivots
+            if minimum_degree:
+                self._factor.setMumpsIcntl(7, 6)  # the kind that sets dense rows aside
             if threshold is not None:
                 self._factor.setMumpsCntl(1, threshold)
                 self._factor.setMumpsIcntl(6, 0)  # the diagonal has been chosen

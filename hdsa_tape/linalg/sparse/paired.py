@@ -24,11 +24,14 @@ from hdsa_tape.linalg.sparse.mumps import Mumps, has_mumps
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.panels import PanelFactors
 from hdsa_tape.linalg.sparse.refactor import Plan, ordering
-from hdsa_tape.linalg.sparse.shares import gathered, row_maxima, scaled
+from hdsa_tape.linalg.sparse.shares import gathered, row_maxima, scaled, summed
 
-# Beyond this MUMPS's dense kernels save more in factorising than the panels do in solving.
-_PANEL_BYTES = 8e8
-# Below this it pays to keep the whole factor on every rank.
+# Beyond these MUMPS's dense kernels save more in factorising than the panels do in solving.
+_PANEL_BYTES = 3e9
+_PANEL_BYTES_3D = 5e8
+# The panels are about three times as fast as MUMPS is on one rank. So on so few ranks, or below
+# this size on any number, it pays to keep the whole factor on each.
+_FEW_RANKS = 3
 _REDUNDANT_BYTES = 1e8
 _KEPT_PLANS = 3
 _FEW_DELAYS = 1e-8
@@ -49,8 +52,8 @@ class PairedFactor(Protocol):
     def negative_count(self) -> int | None:
         """Return the number of negative eigenvalues of S, if this kind of factor shows it."""
 
-    def inverse_diagonal(self) -> Array:
-        """Return diag(H⁻¹)."""
+    def inverse_diagonal(self) -> Array | None:
+        """Return diag(H⁻¹), if this kind of factor gives it."""
 
 
 class PairPlan:
@@ -198,16 +201,18 @@ def _equilibrated(bordered: Bordered) -> tuple[Bordered, Array]:
     return bordered.with_matrix(scaled(bordered.matrix, scale, scale)), scale[own]
 
 
-class _ByMumps:
-    """Scaled, since pivoting compares entries that have different units."""
+class _SwappedByMumps:
+    """LU, scaled, since pivoting compares entries that have different units."""
 
-    def __init__(self, bordered: Bordered, threshold: float | None, symmetric: bool) -> None:
+    def __init__(self, bordered: Bordered, threshold: float | None) -> None:
         bordered, self._scale = _equilibrated(bordered)
-        self._swapped = _Swapped(bordered.unpaired() if symmetric else bordered)
-        self._rows = _local_swap(self._swapped)
-        self._symmetric = symmetric
-        self._comm = bordered.comm
-        self._mumps = Mumps(self._swapped.matrix, symmetric=symmetric, threshold=threshold)
+        self._of_scale = 2 * bordered.comm.allreduce(np.log(self._scale).sum())
+        swapped = _Swapped(bordered)
+        self._rows = _local_swap(swapped)
+        self._wanted = (swapped.controls, swapped.swap[swapped.controls])
+        self._mumps = Mumps(
+            swapped.matrix, threshold=threshold, minimum_degree=bordered.dimension < 3
+        )
         self.nbytes = self._mumps.nbytes
 
     def solve(self, loads: Array) -> Array:
@@ -215,16 +220,52 @@ class _ByMumps:
         return scale * _solve_swapped(self._mumps.solve, self._rows, scale * loads)
 
     def log_determinant(self) -> float:
-        of_scale = self._comm.allreduce(np.log(self._scale).sum())
-        return float(self._mumps.log_determinant() - 2 * of_scale)
+        return float(self._mumps.log_determinant() - self._of_scale)
 
-    def negative_count(self) -> int | None:
-        return self._mumps.negative_count() if self._symmetric else None
+    def negative_count(self) -> None:
+        return None
 
     def inverse_diagonal(self) -> Array:
-        controls = self._swapped.controls
-        entries = self._mumps.inverse_entries(controls, self._swapped.swap[controls])
-        return self._scale[: len(controls)] ** 2 * entries
+        entries = self._mumps.inverse_entries(*self._wanted)
+        return self._scale[: len(entries)] ** 2 * entries
+
+
+class _RotatedByMumps:
+    """LDLᵀ, scaled, for the sum and the difference of each pair.
+
+    Those have no zeros on the diagonal, for which MUMPS would put off most of its pivots.
+    """
+
+    def __init__(self, bordered: Bordered, threshold: float | None) -> None:
+        bordered, scale = _equilibrated(bordered)
+        self._of_scale = 2 * bordered.comm.allreduce(np.log(scale).sum())
+        unknowns = np.arange(len(bordered.owner))
+        swap = bordered.swap
+        half = np.where(swap == unknowns, 0.5, np.sqrt(0.5))
+        signs = np.where(swap < unknowns, -1.0, 1.0)
+        pieces = [(unknowns, unknowns, signs * half), (unknowns, swap, half)]
+        rotation = summed(pieces, bordered.matrix.shape)
+        rotated = bordered.with_matrix(rotation @ bordered.matrix @ rotation)
+        own = bordered.own
+        self._change = sparse.csr_array(sparse.diags_array(scale) @ rotation[own][:, own])
+        matrix = rotated.block(unknowns, unknowns)
+        self._mumps = Mumps(
+            matrix, symmetric=True, threshold=threshold, minimum_degree=bordered.dimension < 3
+        )
+        self.nbytes = self._mumps.nbytes
+
+    def solve(self, loads: Array) -> Array:
+        change = self._change[: len(loads)]
+        return change @ self._mumps.solve(change.T @ loads)
+
+    def log_determinant(self) -> float:
+        return float(self._mumps.log_determinant() - self._of_scale)
+
+    def negative_count(self) -> int:
+        return self._mumps.negative_count()
+
+    def inverse_diagonal(self) -> None:
+        return None
 
 
 def factorizations(
@@ -232,21 +273,25 @@ def factorizations(
 ) -> Iterator[PairedFactor]:
     """Yield factors for the caller to test: the fastest first, and the most careful last.
 
-    With `inertia` each has a `negative_count`. None of over `limit` bytes is copied to every rank.
+    With `inertia` each has a `negative_count`, and otherwise an `inverse_diagonal`. None of over
+    `limit` bytes is copied to every rank.
     """
     comm = bordered.comm
     if not all(comm.allgather(np.isfinite(bordered.matrix.data).all())):
         raise SolveError("a matrix has entries that are not finite")
     size = len(bordered.owner)
     nbytes = factor_bytes(size, comm.allreduce(bordered.matrix.nnz) / size, bordered.dimension)
-    room = _PANEL_BYTES if comm.size == 1 else min(_REDUNDANT_BYTES, limit)
+    room = _PANEL_BYTES if bordered.dimension < 3 else _PANEL_BYTES_3D
+    if comm.size > 1:
+        room = min(limit, room if comm.size <= _FEW_RANKS else _REDUNDANT_BYTES)
+    by_mumps = _RotatedByMumps if inertia else _SwappedByMumps
     attempts: list[Callable[[], PairedFactor]] = []
     if nbytes < room or not has_mumps():
         attempts.append(lambda: _OnPanels(_Swapped(bordered), plans))
-    elif not inertia:
-        attempts.append(partial(_ByMumps, bordered, _FEW_DELAYS, symmetric=False))
+    else:
+        attempts.append(partial(by_mumps, bordered, _FEW_DELAYS))
     if has_mumps():
-        attempts.append(partial(_ByMumps, bordered, None, symmetric=inertia))
+        attempts.append(partial(by_mumps, bordered, None))
     for attempt in attempts:
         with suppress(SolveError):
             yield attempt()
@@ -284,7 +329,7 @@ def _refined(matrix: Sparse, factor: PairedFactor, loads: Array) -> Array:
 
 
 class Border:
-    """The matrix without the rows and columns of z: det S and its inertia are H's and this one's."""
+    """S without the rows and columns of z. Its inertia and log |det| add to H's to give S's."""
 
     def __init__(self, bordered: Bordered) -> None:
         self._bordered = bordered
@@ -297,14 +342,16 @@ class Border:
         if not len(self._states):
             return 0.0
         bordered = self._bordered
-        jacobian: Sparse = bordered.block(bordered.partner[self._states], self._states)
-        return 2 * Mumps(jacobian).log_determinant()
+        jacobian = bordered.block(bordered.partner[self._states], self._states)
+        return 2 * Mumps(jacobian, minimum_degree=bordered.dimension < 3).log_determinant()
 
     @cached_property
     def _of_middles(self) -> tuple[float, int]:
         if not len(self._middles):
             return 0.0, 0
-        factor = Mumps(self._bordered.block(self._middles, self._middles), symmetric=True)
+        bordered = self._bordered
+        middle = bordered.block(self._middles, self._middles)
+        factor = Mumps(middle, symmetric=True, minimum_degree=bordered.dimension < 3)
         return factor.log_determinant(), factor.negative_count()
 
     def log_determinant(self, weight: float = 1.0) -> float:
