@@ -49,8 +49,8 @@ class Images(NamedTuple):
     converged: bool
 
 
-IsDone = Callable[[Tridiagonal, Sequence[float]], bool]
-"""Says whether a column may stop, given its T and the norms of its answer at the checks so far.
+IsDone = Callable[[Tridiagonal, Sequence[Array]], bool]
+"""Says whether a column may stop, given its T and the norms of its answers at the checks so far.
 
 The latest of those comes last. Every fourth check has twice the steps.
 """
@@ -153,19 +153,19 @@ class _History:
     """The norms of a column's answers, and a few of the answers from the last half of its steps."""
 
     def __init__(self) -> None:
-        self.sizes: list[float] = []
+        self.sizes: list[Array] = []
         self._answers: dict[int, Array] = {}
 
-    def add(self, answers: Array, size: float) -> None:
+    def add(self, answers: Array, sizes: Array) -> None:
         number = len(self.sizes)
-        self.sizes.append(size)
+        self.sizes.append(sizes)
         if number % 2 == 0:
             self._answers[number] = answers
         self._answers.pop(number - 5, None)
 
     def farthest(self) -> Array:
-        """Return the one whose norm is least like the latest. Any one could agree by chance."""
-        number = max(self._answers, key=lambda k: abs(self.sizes[k] - self.sizes[-1]))
+        """Return the one whose first norm is least like the latest. Any may agree by chance."""
+        number = max(self._answers, key=lambda k: abs(self.sizes[k][0] - self.sizes[-1][0]))
         return self._answers[number]
 
 
@@ -181,7 +181,7 @@ def apply_functions(
 ) -> Images:
     """Add f(N⁻¹H) N⁻¹V to what is `known`, for each function, by one recurrence for each column.
 
-    The `norm` is taken of the first function's answers; without it no rough ones are kept.
+    Without a `norm` of columns, no rough answers are kept.
     Functions without a cut raise IndefiniteError if H shows itself not to be positive definite.
     """
     lanczos = Lanczos(pencil, loads)
@@ -199,10 +199,9 @@ def apply_functions(
             continue
         check = max(check * _GROWTH, lanczos.steps + 1)
         if norm is not None:
-            answers = [runs[j].answers() for j in columns]
-            sizes = norm(np.column_stack([rows[0] for rows in answers]))
-            for j, rows, size in zip(columns, answers, sizes, strict=True):
-                histories[j].add(rows, size)
+            for j in columns:
+                answers = runs[j].answers()
+                histories[j].add(answers, norm(np.ascontiguousarray(answers.T)))
         going = betas > 0
         for i, j in enumerate(columns):
             if going[i] and not is_done(lanczos.tridiagonal(j), histories[j].sizes):

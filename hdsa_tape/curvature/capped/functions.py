@@ -54,15 +54,18 @@ def inverts(matrix: Tridiagonal, tolerance: float) -> bool:
     return lowest <= 0 or matrix.residual(0) <= tolerance * min(lowest, 1)
 
 
-def has_settled(matrix: Tridiagonal, sizes: Sequence[float], threshold: float) -> bool:
+def has_settled(matrix: Tridiagonal, sizes: Sequence[Array], threshold: float) -> bool:
     """Say whether a norm has stayed within 0.3% over the last 40% of the steps, or never will.
 
     It may never, if single modes at the threshold count for that much. The rough answer shows that.
+    The norms for further thresholds may move twice as much.
     """
     # Before this the answer may stand still only because it has not reached the threshold.
     if len(sizes) < 5 or not resolves(matrix, threshold, _REACHED):
         return False
-    if np.ptp(sizes[-4:]) <= _SETTLED * sizes[-1]:
+    allowed = _SETTLED * sizes[-1]
+    allowed[1:] *= 2
+    if np.all(np.ptp(sizes[-4:], axis=0) <= allowed):
         return True
     steps = len(matrix.diagonal)
     return steps == MOST_STEPS or resolves(matrix.leading(steps // _PATIENCE or 1), threshold)

@@ -109,7 +109,7 @@ class CappedGaussian(SolvedGaussian):
         mu = 1 + self._pairs.values
         return self._function(function).values(mu) * np.abs(mu)
 
-    def _is_done(self, matrix: Tridiagonal, sizes: Sequence[float]) -> bool:
+    def _is_done(self, matrix: Tridiagonal, sizes: Sequence[Array]) -> bool:
         if self._threshold is None:
             return functions.inverts(matrix, self._tolerance)
         return functions.resolves(matrix, self._threshold)

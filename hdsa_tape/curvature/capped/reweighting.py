@@ -58,7 +58,7 @@ class CappedReweighting:
         self.model = _Model(values[order].clip(0), np.append(loads, 0.0)[order], spectrum)
 
     def step(self, rho: float) -> Array:
-        def is_done(matrix: Tridiagonal, sizes: Sequence[float]) -> bool:
+        def is_done(matrix: Tridiagonal, sizes: Sequence[Array]) -> bool:
             # A far smaller weight gets no more steps than the model had.
             return matrix.residual(1 - rho) <= _GUESS * rho or functions.inverts(matrix, _MODEL)
 
