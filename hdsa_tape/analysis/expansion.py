@@ -53,6 +53,10 @@ class Indices(ABC):
     def gathered(self) -> Indices:
         """Return them with whole fields, which is right on rank 0."""
 
+    @abstractmethod
+    def scattered(self, positions: dict[str, Any], comm: Any) -> Indices:
+        """Invert `gathered`, given the positions of this rank's entries of each field."""
+
     def joined(self, rows: Array) -> Array:
         """Return on rank 0 the rows of all ranks, in their order; on the others, their own."""
         pieces = None if self.comm is None else self.comm.gather(rows)
@@ -136,3 +140,7 @@ class Expansion(Indices):
         for name in self.fields:
             couplings[name] = self.joined(couplings[name].T).T
         return replace(self, couplings=couplings, comm=None)
+
+    def scattered(self, positions: dict[str, Any], comm: Any) -> Expansion:
+        own = {name: self.couplings[name][:, positions[name]] for name in self.fields}
+        return replace(self, couplings=self.couplings | own, comm=comm)

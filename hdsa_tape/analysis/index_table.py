@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hdsa_tape.analysis.expansion import Indices
@@ -52,6 +52,12 @@ class IndexTable(Indices):
         for name in self.fields:
             found[name] = found[name]._replace(indices=self.joined(found[name].indices))
         return table_of(self.eigenvalues, found, self.fields)
+
+    def scattered(self, positions: dict[str, Any], comm: Any) -> IndexTable:
+        found = {name: self.find(name) for name in self.entries}
+        for name in self.fields:
+            found[name] = found[name]._replace(indices=found[name].indices[positions[name]])
+        return replace(table_of(self.eigenvalues, found, self.fields), comm=comm)
 
 
 def table_of(

@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.analysis.certificate import dual_norm, relative_lengths, scale_of
 from hdsa_tape.analysis.index_table import IndexTable, OfParameter
+from hdsa_tape.analysis.kept_responses import KeptResponses
 from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.responses import Response, Responses
 from hdsa_tape.analysis.settings import Settings
@@ -56,8 +57,8 @@ class Recurrence(Generic[Whole]):
         return self.recurrent
 
     @cached_property
-    def responses(self) -> Responses:
-        return Responses(self.solution, self.recurrent)
+    def responses(self) -> KeptResponses:
+        return KeptResponses(self.solution, self.recurrent)
 
     @cached_property
     def by_eigenpairs(self) -> Whole:

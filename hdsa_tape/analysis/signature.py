@@ -12,13 +12,12 @@ import numpy as np
 
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import StaleError
-from hdsa_tape.linalg.snapshot import Snapshot
-from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.linalg.snapshot import Snapshot, differ
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.restricted import unrestricted
 from hdsa_tape.problem.inverse_problem import internals
 
-_SAME = 1e-6  # of the largest entry in each field
-_NUDGE = 1e-3  # of z: g need not agree better than to _SAME of what such a step does to it
+_NUDGE = 1e-3  # of z: g need agree no better than the change that such a step makes in it
 
 _MEANINGS = {
     "misfit": "the Hessian of the misfit",
@@ -58,21 +57,14 @@ def require_unchanged(solution: Solution, kept: Snapshot) -> None:
     ]
     for space, new, old in sides:
         for name, meaning in _MEANINGS.items():
-            if name in new and _differ(space, new[name], old[name], old[name]):
+            if name in new and differ(space, new[name], old[name], old[name]):
                 raise StaleError(f"{meaning} has changed")
     # At a minimiser g is rounding, so it is set beside the terms that cancel in it.
     old_gradient = kept.controls["gradient"]
     of_prior = unrestricted(solution.point).regularization_gradient
     terms = np.column_stack([old_gradient, of_prior, _NUDGE * kept.controls["misfit"]])
-    if _differ(solution.controls, now.controls["gradient"], old_gradient, terms):
+    if differ(solution.controls, now.controls["gradient"], old_gradient, terms):
         raise StaleError("the gradient of J has changed")
-
-
-def _differ(space: Space, new: Array, old: Array, scale: Array) -> bool:
-    if not space.size:
-        return False
-    errors = space.sizes(np.nan_to_num(new - old, nan=np.inf))
-    return bool(np.any(errors > _SAME * space.sizes(scale)))
 
 
 def _images(solution: Solution, probes: Snapshot) -> Snapshot:

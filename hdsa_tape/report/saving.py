@@ -7,7 +7,6 @@ import sys
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.analysis.subspace import Subspace
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.answers.summary import Summary, stored_form
 from hdsa_tape.errors import HDSAError, InputError, SolveError, TapeError
@@ -63,7 +62,7 @@ def _ranks_of(result: Result) -> Comm | None:
 @reported("Saving")
 def for_later_commands(result: Result) -> Snapshot | None:
     """Return what spares them the analysis, if they can rebuild the problem. It is collective."""
-    if not isinstance(result.subspace, Subspace) or result.settings["norm"] == "user":
+    if result.subspace is None or result.settings["norm"] == "user":
         return None
     # These load Firedrake.
     from hdsa_tape.analysis.attachment import keep

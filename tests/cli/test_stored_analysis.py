@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import hdsa_tape as ht
+from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.cli.restore import restore
 from support.folders import DECAY, PLATE, document
 from support.processes import cli, main
@@ -33,7 +34,7 @@ def answers(result):
     """Return numbers that need the pairs, solves beyond them, and the stored effects."""
     posterior = ht.posterior(result, sensitivities=False, progress=False)
     return [
-        1 / (1 + result.eigenvalues),  # that of a free direction is infinite but for rounding
+        1 / (1 + result.expansion.eigenvalues),  # a free direction has λ = 1/rounding
         *result.indices.values(),
         list(result.ranking.values()),
         result.change("rain", 7).dat.data_ro,
@@ -69,6 +70,46 @@ def test_the_answers_are_those_of_a_new_analysis_at_a_few_actions(tmp_path, capl
     assert f"again: it has no {FILE}" in caplog.text
     assert repeated.solution.point.actions > 20
     assert_same(answers(taken_up), answers(repeated), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["factor"],
+        pytest.param(["factor", "--set", "bounded=true"], marks=pytest.mark.slow),
+        pytest.param(
+            ["capped", "--max-actions", "24", "--set", "prior=gradient"], marks=pytest.mark.slow
+        ),
+        pytest.param(
+            ["capped", "--max-actions", "24", "--max-iterations", "1"], marks=pytest.mark.slow
+        ),
+    ],
+    ids=" ".join,
+)
+def test_a_result_without_eigenpairs_repeats_no_recurrence(tmp_path, caplog, flags):
+    # So many cells that the rain has no solve for each entry.
+    finer = ["--set", "cells=140", "--lambda-min", "0.01"]
+    main("run", STRIP, *finer, "--eigensolver", *flags, "--out", tmp_path / "run")
+    taken_up = restore(tmp_path / "run")
+    assert AGAIN not in caplog.text
+    assert taken_up.settings["eigensolver"] == flags[0] and not taken_up.has_eigenpairs
+    effects = Effects(taken_up)
+    assert effects.impact.scores(effects.rank) == pytest.approx(taken_up.ranking, rel=1e-10)
+    assert taken_up.curvature.informed().rank == taken_up.rank
+    assert taken_up.solution.point.actions <= 16
+    repeated = restore(without_file(tmp_path / "run", tmp_path))
+    assert repeated.settings["eigensolver"] == flags[0]
+    # A projection stops at 0.3%, and its recurrence magnifies rounding on the way there.
+    assert_same(answers(taken_up)[1:], answers(repeated)[1:], 3e-4)
+    # Another Σ is another question.
+    wider = taken_up.solution.covariance({"rain": 3.0})
+    ours, theirs = (Effects(each, wider).impact for each in (taken_up, repeated))
+    assert ours.scores(taken_up.rank) == pytest.approx(theirs.scores(repeated.rank), rel=1e-4)
+    assert ours.scores(taken_up.rank)["rain"] > 2 * taken_up.ranking["rain"]
+    taken_up.save(tmp_path / "copy")
+    caplog.clear()
+    assert restore(tmp_path / "copy").ranking == taken_up.ranking
+    assert AGAIN not in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -144,10 +185,15 @@ def test_the_file_follows_its_result(tmp_path, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("writers", "readers"), [(1, 2), (2, 1)])
-def test_it_serves_other_ranks(tmp_path, writers, readers):
+@pytest.mark.parametrize(
+    ("writers", "readers", "method"),
+    [(1, 2, "lanczos"), (2, 1, "lanczos"), (1, 2, "factor"), (2, 1, "capped")],
+)
+def test_it_serves_other_ranks(tmp_path, writers, readers, method):
     folder = tmp_path / "run"
-    cli("run", PLATE, "--set", "cells=8", "--out", folder, ranks=writers)
+    flags = ["--eigensolver", method, *(["--max-actions", "16"] if method == "capped" else [])]
+    cli("run", PLATE, "--set", "cells=8", *flags, "--out", folder, ranks=writers)
+    assert document(folder)["settings"]["eigensolver"] == method
     bare = without_file(folder, tmp_path)
     found = []
     for each in folder, bare:

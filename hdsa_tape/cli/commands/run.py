@@ -40,11 +40,15 @@ ANALYSIS = {
     ),
     "--eigensolver": _flag(
         "eigensolver",
-        "randomized is the paper's Algorithm 2 (default: lanczos)",
-        choices=("lanczos", "randomized"),
+        "lanczos keeps the eigenpairs; factor and capped do without them, for a high rank; "
+        "randomized is the paper's Algorithm 2 (default: auto, the cheapest of the first three)",
+        choices=("auto", "lanczos", "factor", "capped", "randomized"),
     ),
     "--max-actions": _flag(
-        "max_actions", "limit the eigensolver's Hessian actions", type=whole(1), metavar="N"
+        "max_actions",
+        "limit the eigensolver's Hessian actions, or the vectors that capped keeps",
+        type=whole(1),
+        metavar="N",
     ),
     "--seed": _flag(
         "seed",

@@ -11,8 +11,8 @@ from hdsa_tape.linalg.snapshot import Snapshot
 from hdsa_tape.linalg.space import Array
 
 _WIDTH = 64
-# Products from iterative solves add up only roughly. A basis of another Hessian errs by about 1.
-_ROUGHLY = 1e-3
+ROUGHLY = 1e-3
+"""How well products from iterative solves add up. A basis of another Hessian errs by about 1."""
 _ORTHONORMAL = 1e-6
 
 
@@ -68,5 +68,5 @@ def _require_true(pencil: Pencil) -> None:
         raise StaleError("the stored basis is not orthonormal in this regularisation")
     product, _ = basis.action(basis.vectors @ mixture)
     expected = basis.matrix @ mixture
-    if not error(product, expected) <= _ROUGHLY * np.linalg.norm(expected):
+    if not error(product, expected) <= ROUGHLY * np.linalg.norm(expected):
         raise StaleError("the stored basis is not that of this Hessian")

@@ -73,6 +73,12 @@ class CappedInverse(ExactInverse):
             return self._plain.spectrum
         return Spectrum.probe(self.pairs, self.pairs.threshold)
 
+    def adopt(self, spectrum: Spectrum) -> None:
+        """Take this `spectrum`, which an earlier analysis found for the same pairs."""
+        self.spectrum = spectrum
+        if self._has_slight_update:
+            self.without_update().spectrum = spectrum
+
     def _norm(self, block: Array) -> Array:
         products = self._deflation.regularizer.apply(block)
         return np.sqrt(np.abs(column_inner(self.controls, block, products)))

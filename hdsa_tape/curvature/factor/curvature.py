@@ -84,6 +84,10 @@ class FactorCurvature(FactorInverse, RecurrentCurvature):
             self._counts[threshold] = self._hessian.count(threshold)
         return self._counts[threshold]
 
+    def adopt(self, rank: Count) -> None:
+        """Take this for the `count` at λ_min, which an earlier analysis found."""
+        self._counts[self._lambda_min] = rank
+
     def solve_projected(
         self, loads: Array, thresholds: Sequence[float], norm: Callable[[Array], Array]
     ) -> Projected:
