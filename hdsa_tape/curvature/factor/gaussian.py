@@ -9,9 +9,10 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.curvature.basis.gaussian import BasisGaussian
+from hdsa_tape.curvature.basis.inverse import BasisInverse
 from hdsa_tape.curvature.factor import sampling
 from hdsa_tape.curvature.factor.hessian import STEP, FactoredHessian
-from hdsa_tape.curvature.protocol import ExactInverse, Gaussian
+from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.diagonal import FEW, Variance
@@ -24,6 +25,7 @@ FEW_UNKNOWNS = 300
 
 _TRACES = 2e-3  # the standard error of a trace, unless the tolerance is less
 _EXACT = 1e-4  # a tolerance under this takes a solve for each unknown
+_FEW_MODES = 64
 _WIDTH = 16
 _DRAWS = 400
 _ENTRIES = 2**24  # of the draws that a rank holds at once
@@ -93,6 +95,14 @@ class FactorGaussian(SolvedGaussian):
     @property
     def fitted(self) -> float:
         return self._hessian.fitted(self._step)
+
+    def gain_probes(self) -> GainProbes:
+        """Random probes average out over many modes. A few modes are better found one by one."""
+        if self.fitted > _FEW_MODES:
+            return super().gain_probes()
+        hessian = self._hessian
+        inverse = BasisInverse(hessian.objective, self._point, hessian.growing_pencil, hessian.limit)
+        return inverse.gaussian(progress=self._progress).gain_probes()
 
     def _covariance(self, loads: Array) -> Array:
         return self._hessian.solve(loads, refine=self.missed < _EXACT)
