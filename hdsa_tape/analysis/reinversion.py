@@ -9,6 +9,7 @@ import numpy as np
 
 from hdsa_tape.analysis.continuation import Continuation
 from hdsa_tape.analysis.effects import Effects, size_of
+from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.space import Array
 
@@ -28,6 +29,7 @@ class Perturbation:
         self._effects = effects
         self._continuation = continuation
         self._latest: tuple[Array, Array] | None = None
+        self._latest_gap: tuple[Array, float, Array] | None = None
         self.theta = effects.typical_error(p)
         self.predicted = effects.predicted(self.theta)
         self.control = effects.impact.leading_control(p, effects.rank)
@@ -66,8 +68,32 @@ class Perturbation:
             self._latest = change, self._effects.counted(change)
         return self._latest[1]
 
+    @cached_property
+    def _whole(self) -> Array | None:
+        """D θ, where a recurrence projects and H has an inverse."""
+        curvature = self._effects.curvature
+        if not isinstance(curvature, RecurrentCurvature) or not curvature.is_definite:
+            return None
+        return -curvature.solve_to(curvature.point.mixed(self.theta[:, None]), 1e-5)[:, 0]
+
+    def _gap(self, change: Array, h: float) -> Array:
+        """Return what the effects count of a change, less h times the predicted one.
+
+        A recurrence projects a vector only to a few per cent, which would hide a small gap between
+        two of them. So it is given the gap.
+        """
+        if self._whole is None:
+            return self._counted(change) - h * self.predicted
+        if (
+            self._latest_gap is None
+            or self._latest_gap[0] is not change
+            or self._latest_gap[1] != h
+        ):
+            self._latest_gap = change, h, self._effects.counted(change - h * self._whole)
+        return self._latest_gap[2]
+
     def _share(self, measure: Callable[[Array], float], change: Array, h: float) -> float:
-        gap = abs(measure(self._counted(change) - h * self.predicted))
+        gap = abs(measure(self._gap(change, h)))
         size = abs(h * measure(self.predicted))
         if not size:
             return np.inf if gap else 0.0

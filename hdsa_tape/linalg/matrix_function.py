@@ -56,7 +56,7 @@ The latest of those comes last. Every fourth check has twice the steps.
 """
 
 
-def _centered(matrix: Array, cut: float | None) -> tuple[Array, Array]:
+def centered_pairs(matrix: Array, cut: float | None) -> tuple[Array, Array]:
     """Return the eigenpairs of T, with its last entry moved so that a cut lies between two nodes.
 
     Any last entry is as good for a polynomial. But a node at the cut would count wholly or not at
@@ -111,7 +111,7 @@ class _Compressed:
     def _coefficients(self, basis: Array) -> Array:
         """Return P f(PᵀS P) Pᵀv for each function, where the last column of P is e_last."""
         matrix = basis.T @ self._matrix @ basis
-        pairs = {cut: _centered(matrix, cut) for cut in {f.cut for f in self._functions}}
+        pairs = {cut: centered_pairs(matrix, cut) for cut in {f.cut for f in self._functions}}
         if None in pairs and pairs[None][0][0] <= 0:
             raise IndefiniteError("The Hessian of J is not positive definite at this estimate.")
         rows = []

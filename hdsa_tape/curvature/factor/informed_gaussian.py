@@ -10,12 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
-from hdsa_tape.curvature.factor.projection import uninformed
-from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, Function, Recurrence, block_width
+from hdsa_tape.curvature.factor.recurrence import (
+    MOST_STEPS,
+    Function,
+    Recurrence,
+    block_width,
+    cut_at,
+)
 from hdsa_tape.curvature.protocol import Gaussian, Variances
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian, prior_loads
 from hdsa_tape.linalg.diagonal import Variance
@@ -23,6 +29,7 @@ from hdsa_tape.linalg.sketched_root import in_blocks
 from hdsa_tape.linalg.space import Array, Operator, column_inner
 
 _PROBES = 128
+_SPECTRUM = 32  # of those, for sums over the eigenvalues
 _WIDTH = 16
 _STEPS = 24
 _TRACES = 5e-3  # the standard error of a trace
@@ -38,7 +45,8 @@ class InformedGaussian(SolvedGaussian):
         self.missed = lambda_min
         self._whole = whole
         self._hessian = hessian
-        self._uninformed = partial(uninformed, lambda_min=lambda_min)
+        self._cut = cut_at(lambda_min)
+        self._width = min(_WIDTH, block_width(self._space))
         self._found: dict[tuple[Operator, ...], tuple[Variance, Variance]] = {}
 
     def _on_uninformed(self, function: Function, block: Array) -> Array:
@@ -47,7 +55,7 @@ class InformedGaussian(SolvedGaussian):
 
         def apply(some: Array) -> Array:
             recurrence = hessian.recurrence(hessian.prior(some)).advance(MOST_STEPS)
-            image = recurrence.apply(self._uninformed(lambda t: function(t) / t**2))
+            image = recurrence.apply(lambda t: function(t) / t**2, self._cut)
             return hessian.solve_roughly(hessian.prior(image))
 
         return in_blocks(apply, block, block_width(self._space))
@@ -73,7 +81,7 @@ class InformedGaussian(SolvedGaussian):
 
     def _probes(self) -> Iterator[Recurrence]:
         """Yield recurrences from Γy, which has t times a standard normal share in each mode."""
-        width = min(_WIDTH, block_width(self._space))
+        width = self._width
         for start in range(0, _PROBES, width):
             yield self._hessian.recurrence(self._loads[:, start : start + width]).advance(_STEPS)
 
@@ -81,8 +89,8 @@ class InformedGaussian(SolvedGaussian):
         """Yield X and Y with E[X Yᵀ] the correction of Γ, and then that of Γ H_M Γ."""
         for change in (lambda t: 1 - t, lambda t: t * (t - 1)):
             root = partial(_root, change)
-            left = probe.apply(self._uninformed(partial(root, signed=False)))
-            right = probe.apply(self._uninformed(partial(root, signed=True)))
+            left = probe.apply(partial(root, signed=False), self._cut)
+            right = probe.apply(partial(root, signed=True), self._cut)
             yield self._damped(left), self._damped(right)
 
     def _damped(self, block: Array) -> Array:
@@ -138,21 +146,15 @@ class InformedGaussian(SolvedGaussian):
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        """Nodes t and how many eigenvalues each stands for, from a quarter of the probes."""
-        count = _PROBES // 4
-        width = block_width(self._space)
-        rules = [
-            self._hessian.recurrence(self._loads[:, :count][:, start : start + width])
-            .advance(_STEPS)
-            .quadrature()
-            for start in range(0, count, width)
-        ]
+        """Nodes t that are not informed, and how many eigenvalues each stands for."""
+        probes = islice(self._probes(), _SPECTRUM // self._width)
+        rules = [probe.quadrature(self._cut) for probe in probes]
         nodes, weights = map(np.concatenate, zip(*rules, strict=True))
-        return nodes, weights / count
+        return nodes, weights / (nodes * len(rules) * self._width)
 
     def _sum_over_uninformed(self, function: Function) -> float:
-        nodes, weights = self._spectrum
-        return float(weights @ self._uninformed(lambda t: function(t) / t)(nodes))
+        nodes, counts = self._spectrum
+        return float(counts @ function(nodes))
 
     def log_determinant(self) -> float:
         return self._whole.log_determinant() + self._sum_over_uninformed(np.log)

@@ -12,27 +12,14 @@ import numpy as np
 
 from hdsa_tape.aliases import Mask
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
-from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, Function, block_width
+from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, block_width, cut_at
 from hdsa_tape.curvature.protocol import Projected
-from hdsa_tape.linalg.lanczos import TIE
 from hdsa_tape.linalg.space import Array
 
 _CHECKS = (4, 6, 8, 12, 16, 24, 32, MOST_STEPS)  # each is twice the last but one
 _TRUSTED = 24  # with fewer steps, norms agree by chance unless the vectors do too
 _SETTLED = 3e-3
 _NOTHING = 1e-3  # of the whole answer's norm: a projected one under this needs no digits
-
-
-def uninformed(function: Function, lambda_min: float) -> Function:
-    """Return the function of t = 1/(1 + λ) that is this one where λ < λ_min, and else zero."""
-
-    def restricted(t: Array) -> Array:
-        values = np.zeros_like(t)
-        below = t * (1 + lambda_min * (1 - TIE)) > 1
-        values[below] = function(t[below])
-        return values
-
-    return restricted
 
 
 def solve_projected(
@@ -64,7 +51,7 @@ def _project(
     recurrence = hessian.recurrence(hessian.prior(whole))
 
     def projected(threshold: float, columns: Mask, *, rough: bool = False) -> Array:
-        removed = recurrence.apply(uninformed(lambda t: t**-2, threshold), rough=rough)[:, columns]
+        removed = recurrence.apply(lambda t: t**-2, cut_at(threshold), rough=rough)[:, columns]
         return whole[:, columns] - hessian.solve_roughly(hessian.prior(removed))
 
     # The latest three answers. A column that has settled keeps its own.

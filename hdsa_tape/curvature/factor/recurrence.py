@@ -13,6 +13,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from hdsa_tape.aliases import Indices, Mask
+from hdsa_tape.linalg.lanczos import TIE
+from hdsa_tape.linalg.matrix_function import centered_pairs
 from hdsa_tape.linalg.recurrence import Lanczos, ProjectedPencil
 from hdsa_tape.linalg.space import Array, Space
 
@@ -48,16 +50,24 @@ class Recurrence:
             lanczos.keep(betas > 0)
         return self
 
-    def apply(self, function: Function, *, rough: bool = False) -> Array:
-        """Return f(T) H⁻¹V; if `rough`, from half of each column's steps."""
+    def _pairs(self, column: int, cut: float | None, *, rough: bool = False) -> tuple[Array, Array]:
+        """Return the eigenpairs of a column's tridiagonal matrix, with none at a `cut`."""
+        matrix = self._lanczos.tridiagonal(column)
+        diagonal = matrix.diagonal
+        if not matrix.beside[-1]:  # a column that ended by itself is exact
+            return eigh_tridiagonal(diagonal, matrix.beside[:-1])
+        if rough:
+            diagonal = diagonal[: (len(diagonal) + 1) // 2]
+        beside = matrix.beside[: len(diagonal) - 1]
+        return centered_pairs(np.diag(diagonal) + np.diag(beside, 1) + np.diag(beside, -1), cut)
+
+    def apply(self, function: Function, cut: float | None = None, *, rough: bool = False) -> Array:
+        """Return f(T) H⁻¹V, where f is zero below a `cut`; if `rough`, from half of the steps."""
         coefficients = np.zeros((len(self._steps), self._shape[1]))
         for j in self._started:
-            matrix = self._lanczos.tridiagonal(j)
-            size = len(matrix.diagonal)
-            if rough and matrix.beside[-1]:  # a column that ended by itself is exact
-                size -= size // 2
-            nodes, turn = eigh_tridiagonal(matrix.diagonal[:size], matrix.beside[: size - 1])
-            coefficients[:size, j] = turn @ (function(nodes) * turn[0])
+            nodes, turn = self._pairs(j, cut, rough=rough)
+            kept = nodes > (-np.inf if cut is None else cut)
+            coefficients[: len(nodes), j] = turn[:, kept] @ (function(nodes[kept]) * turn[0, kept])
         coefficients *= self._lanczos.lengths
         total = np.zeros(self._shape)
         for (columns, vectors), row in zip(self._steps, coefficients, strict=True):
@@ -67,16 +77,21 @@ class Recurrence:
                 total[:, columns] += vectors * row[columns]
         return total
 
-    def quadrature(self) -> tuple[Array, Array]:
-        """Return the nodes t and weights w with Σ w f(t) ≈ tr(Vᵀ f(T) H⁻¹V), by Gauss's rule."""
+    def quadrature(self, cut: float | None = None) -> tuple[Array, Array]:
+        """Return nodes t and weights w with Σ w f(t) ≈ tr(Vᵀ f(T) H⁻¹V), for f as in `apply`."""
         nodes = [np.zeros(0)]
         weights = [np.zeros(0)]
         for j in self._started:
-            matrix = self._lanczos.tridiagonal(j)
-            values, turn = eigh_tridiagonal(matrix.diagonal, matrix.beside[:-1])
-            nodes.append(values)
-            weights.append((self._lanczos.lengths[j] * turn[0]) ** 2)
+            values, turn = self._pairs(j, cut)
+            kept = values > (-np.inf if cut is None else cut)
+            nodes.append(values[kept])
+            weights.append((self._lanczos.lengths[j] * turn[0, kept]) ** 2)
         return np.concatenate(nodes), np.concatenate(weights)
+
+
+def cut_at(lambda_min: float) -> float:
+    """Return the t above which a direction is not informed."""
+    return 1 / (1 + lambda_min * (1 - TIE))
 
 
 def block_width(space: Space) -> int:
