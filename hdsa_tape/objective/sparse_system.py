@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -184,8 +184,12 @@ class TestedFactor:
         return self._factor.log_determinant() - sum(borders)
 
     def negative_count(self) -> int | None:
-        """Return the number of negative eigenvalues of H, if this factor shows it."""
-        count = self._factor.negative_count() if self.is_exact else None
+        """Return the number of negative eigenvalues of H, if this factor shows it.
+
+        If refinement converges, no matrix between the factor's and H is singular. So a factor that
+        is only near has the same count.
+        """
+        count = self._factor.negative_count() if self.error <= _NEAR else None
         if count is None:
             return None
         return count - sum(term.border.negative_count(s) for term, s in self._hessian.terms)
@@ -234,20 +238,25 @@ class SparseSystem:
 
     def _tested(
         self, hessian: _Hessian, *, inertia: bool = False, probes: int = _PROBES
-    ) -> TestedFactor | None:
-        """Return the first factor that is H's own, or else one that at least solves with it."""
-        stop_if_interrupted()
+    ) -> Iterator[TestedFactor]:
         workspace = self.terms.workspace
+        matrix = hessian.matrix()
+        for raw in factorizations(matrix, workspace.plans, workspace.limit, inertia=inertia):
+            stop_if_interrupted()
+            yield TestedFactor(hessian, raw, self.terms.agree, probes)
+
+    def _best(self, hessian: _Hessian) -> TestedFactor:
+        """Return the first factor that is H's own, or else one that at least solves with it."""
         near = None
-        for raw in factorizations(
-            hessian.matrix(), workspace.plans, workspace.limit, inertia=inertia
-        ):
-            factor = TestedFactor(hessian, raw, self.terms.agree, probes)
-            if factor.is_exact and (factor.is_accurate or inertia):
+        for factor in self._tested(hessian):
+            if factor.is_accurate and factor.is_exact:
                 return factor
             if factor.is_accurate:
                 near = factor
-            del factor, raw  # before the next is made
+        if near is None:
+            raise SolveError(
+                "the Hessian is singular, or its sparse factor does not agree with its action"
+            )
         return near
 
     def factorize(self, weight: float = 1.0) -> TestedFactor:
@@ -256,32 +265,27 @@ class SparseSystem:
         if weight == 1:
             terms.workspace.make_room(terms)
         if factor is None:
-            factor = self._tested(self._hessian(weight))
-        if factor is None:
-            raise SolveError(
-                "the Hessian is singular, or its sparse factor does not agree with its action"
-            )
+            factor = self._best(self._hessian(weight))
         terms.in_use[self._key(weight)] = factor
         if weight == 1:
             terms.kept = factor
         return factor
 
     def negative_count(self, weight: float = 1.0) -> int:
-        factor = self._known(weight)
-        count = None if factor is None else factor.negative_count()
-        if count is None:
-            factor = self._tested(self._hessian(weight), inertia=True)
-            count = None if factor is None else factor.negative_count()
-        if count is None:
-            raise SolveError("the Hessian is too near to singular to count its eigenvalues")
-        return count
+        known = self._known(weight)
+        if known is not None and (count := known.negative_count()) is not None:
+            return count
+        for factor in self._tested(self._hessian(weight), inertia=True):
+            if (count := factor.negative_count()) is not None:
+                return count
+        raise SolveError("the Hessian is too near to singular to count its eigenvalues")
 
     def regularization_log_determinant(self) -> float:
         if self.scale == 0:
             return -math.inf
         prior = _Hessian(self.terms.space, [(self.terms.prior, self.scale)], self.free)
         # The smooth probe finds a free direction. Rough ones would take a stiff prior for singular.
-        factor = self._tested(prior, inertia=True, probes=1)
-        if factor is None or not factor.is_exact:
-            return -math.inf
-        return factor.log_determinant()
+        for factor in self._tested(prior, probes=1):
+            if factor.is_exact:
+                return factor.log_determinant()
+        return -math.inf

@@ -34,7 +34,9 @@ _PANEL_BYTES_3D = 5e8
 _FEW_RANKS = 3
 _REDUNDANT_BYTES = 1e8
 _KEPT_PLANS = 3
-_FEW_DELAYS = 1e-8
+# Thresholds for pivots in LU and in LDLᵀ, under which MUMPS puts off few.
+_FOR_LU = 1e-8
+_FOR_LDL = 1e-4
 _BACKWARD = 1e-10
 
 
@@ -210,9 +212,7 @@ class _SwappedByMumps:
         swapped = _Swapped(bordered)
         self._rows = _local_swap(swapped)
         self._wanted = (swapped.controls, swapped.swap[swapped.controls])
-        self._mumps = Mumps(
-            swapped.matrix, threshold=threshold, minimum_degree=bordered.dimension < 3
-        )
+        self._mumps = Mumps(swapped.matrix, threshold=threshold)
         self.nbytes = self._mumps.nbytes
 
     def solve(self, loads: Array) -> Array:
@@ -249,9 +249,7 @@ class _RotatedByMumps:
         own = bordered.own
         self._change = sparse.csr_array(sparse.diags_array(scale) @ rotation[own][:, own])
         matrix = rotated.block(unknowns, unknowns)
-        self._mumps = Mumps(
-            matrix, symmetric=True, threshold=threshold, minimum_degree=bordered.dimension < 3
-        )
+        self._mumps = Mumps(matrix, symmetric=True, threshold=threshold)
         self.nbytes = self._mumps.nbytes
 
     def solve(self, loads: Array) -> Array:
@@ -289,7 +287,7 @@ def factorizations(
     if nbytes < room or not has_mumps():
         attempts.append(lambda: _OnPanels(_Swapped(bordered), plans))
     else:
-        attempts.append(partial(by_mumps, bordered, _FEW_DELAYS))
+        attempts.append(partial(by_mumps, bordered, _FOR_LDL if inertia else _FOR_LU))
     if has_mumps():
         attempts.append(partial(by_mumps, bordered, None))
     for attempt in attempts:
