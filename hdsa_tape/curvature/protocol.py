@@ -251,12 +251,14 @@ class TraceProbe(NamedTuple):
 class GainProbes:
     """Probes whose terms add up to the change of ½ Σ [log(1 + λ) − λ/(1 + λ)] with H and H_R.
 
-    `sampled` is the share of that which is right only on average.
+    `sampled` is the share of that which is right only on average. If it is 1, all but the first
+    `certain` probes are drawn alike, so that their scatter gives the error.
     """
 
     probes: Iterator[TraceProbe]
     count: int
     sampled: float
+    certain: int = 0
 
 
 class Gaussian(ABC):
@@ -276,6 +278,8 @@ class Gaussian(ABC):
     inverse: ExactInverse
     # What it is computed from, to follow the word "from".
     source: str
+    # Whether `apply` and `variances` do take Hessian actions, some dozens for each column.
+    by_recurrence: bool = False
 
     @abstractmethod
     def apply(self, loads: Array) -> Array:

@@ -36,7 +36,7 @@ def through_gaussian(gaussian: Gaussian, sigma: Covariance) -> SketchedRoot:
     count = space.count(is_uncertain)
     if not count:
         return SketchedRoot(np.zeros((gaussian.inverse.controls.local_size, 0)))
-    if count <= _FEW:
+    if count <= (2 * _PROBES if gaussian.by_recurrence else _FEW):
         return SketchedRoot(changes(gaussian, sigma, identity(space, is_uncertain)))
     known = gaussian.known_derivative()
     if gaussian.inverse.by_solves and not known.left.shape[1]:

@@ -57,7 +57,7 @@ class _Draws(NamedTuple):
 
 
 class CappedGaussian(SolvedGaussian):
-    """See `Gaussian`. Beyond the kept pairs, `apply` and `variances` do take Hessian actions.
+    """See `Gaussian`.
 
     Parameters
     ----------
@@ -93,6 +93,7 @@ class CappedGaussian(SolvedGaussian):
         wanted = _SAMPLES * _ENOUGH / (tolerance or _ENOUGH)
         self._count = WIDTH * round(np.clip(wanted, _FEWEST_SAMPLES, _MOST_SAMPLES) / WIDTH)
         self.missed = threshold or (self._tolerance if pairs.beyond else 0.0)
+        self.by_recurrence = bool(pairs.beyond)
         self.source = f"{len(pairs.values)} eigenpairs"
         if pairs.beyond:
             self.source += f" and {self._count} samples of the other directions"
@@ -238,25 +239,25 @@ class CappedGaussian(SolvedGaussian):
         return self._draws.spectrum.total(self._function(lambda mu: np.log(mu) - 1 + 1 / mu))
 
     def gain_probes(self) -> GainProbes:
-        """The gain changes by ½ λ/μ² vᵀ(dH − μ dH_R) v for each pair. A probe mixes all pairs."""
+        """The gain changes by ½ λ/μ² vᵀ(dH − μ dH_R) v for each pair.
+
+        Each kept pair has a probe. Mixed with others, its large λ would add much noise.
+        """
         pairs = self._pairs
-        kept = len(pairs.values)
         wanted = [lambda mu: mu**-0.5, lambda mu: (mu - 1) * mu**-1.5 / 2, _against_prior]
         mu = 1 + pairs.values
         on_kept = np.array([self._function(f).values(mu) * np.sqrt(np.abs(mu)) for f in wanted])
-        is_sampled = bool(pairs.beyond)
-        count = _GAIN_PROBES if is_sampled else kept
-        mixtures = np.eye(kept)
-        if is_sampled:
-            mixtures = np.random.default_rng(0).choice([-1.0, 1.0], (kept, count)) / np.sqrt(count)
+        kept = np.flatnonzero(np.abs(pairs.values) > NEGLIGIBLE)
+        count = _GAIN_PROBES if pairs.beyond else 0
         draws = self._beyond(count, _GAIN_SEED, wanted, "Samples for the sensitivities")[0]
 
         def probes() -> Iterator[TraceProbe]:
+            for j in kept:
+                yield TraceProbe(*(factor * pairs.vectors[:, [j]] for factor in on_kept[:, j]))
             for j in range(count):
-                on_pairs = pairs.vectors @ (on_kept * mixtures[:, j])[:, :, None]
-                yield TraceProbe(*(on_pairs + draws[:, :, [j]] / np.sqrt(count)))
+                yield TraceProbe(*draws[:, :, [j]] / np.sqrt(count))
 
-        return GainProbes(probes(), count, float(is_sampled))
+        return GainProbes(probes(), len(kept) + count, float(bool(count)), certain=len(kept))
 
     def known_derivative(self) -> Factors:
         """Return it along the leading pairs. That takes an action each, far less than one solve."""

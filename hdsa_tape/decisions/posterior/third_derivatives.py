@@ -104,7 +104,8 @@ def _of_gain(
         for j, probe in enumerate(probes.probes):
             term = differences.of_probe(probe)
             gradient += term
-            groups[:, j % _GROUPS] += term[:, 0]
+            if j >= probes.certain:
+                groups[:, j % _GROUPS] += term[:, 0]
             bar.update((j + 1) / probes.count, f"{j + 1} of {probes.count} directions")
     return gradient, groups, probes.sampled
 

@@ -182,7 +182,9 @@ def choose_weight(
         setup = Setup(solution.problem, model, bounds, solution.measure)
         start = solution.point_of(model).z
         settings = replace(solution.settings, lambda_min=problem.lambda_min, lambda_floor=None)
-        settings = replace(settings, alpha=None, max_actions=None)
+        settings = replace(settings, alpha=None)
+        if settings.eigensolver != "capped":  # whose limit is on its memory
+            settings = replace(settings, max_actions=None)
         if settings.eigensolver == "randomized":  # it cannot be asked for fewer digits
             settings = replace(settings, eigensolver="lanczos")
         problem = solution.problem
