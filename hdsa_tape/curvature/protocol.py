@@ -384,6 +384,10 @@ class Reweighting(Protocol):
         """Σ log(1 + λ)."""
 
     @property
+    def determinant_error(self) -> float:
+        """The standard error of `log_determinant`, if that was asked for and is sampled."""
+
+    @property
     def is_rough(self) -> bool:
         """Whether max_actions cut the determinant short."""
 

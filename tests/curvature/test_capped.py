@@ -301,8 +301,15 @@ def test_another_weight(rho):
     penalty = gradient @ np.linalg.solve(made.prior, gradient) / 2
     assert model.penalty(weights)[0] == pytest.approx(penalty, rel=1e-3)
     terms = np.log1p(made.pairs()[0].clip(0) / rho)
-    deviation = norm(terms[made.curvature.vectors // 2 :]) / np.sqrt(2)  # of four probes
-    assert model.log_determinant(weights)[0] == pytest.approx(terms.sum(), abs=3 * deviation)
+    assert model.log_determinant(weights)[0] == pytest.approx(terms.sum(), rel=0.03)
+    error_at_one = reweighting.log_determinant - np.log1p(made.pairs()[0]).sum()
+    assert (
+        abs(error_at_one) < 3 * reweighting.determinant_error < 0.05 * reweighting.log_determinant
+    )
+    # A far larger weight multiplies any error in this.
+    assert model.penalty(np.ones(1))[0] == pytest.approx(
+        load @ made.curvature.point.z / 2, rel=1e-9
+    )
     near = reweighting.preconditioner(rho)(np.eye(SIZE))
     spread = np.linalg.eigvals(near @ (made.misfit + rho * made.prior)).real
     assert 0.99 < spread.min() < spread.max() < 1 + 300 / rho

@@ -60,6 +60,8 @@ class Modes:
 class BasisReweighting:
     """See `Reweighting`. The pencil has no update and grows, and `load` is ∇R."""
 
+    determinant_error = 0.0
+
     def __init__(self, pencil: Pencil, load: Array, limit: int, *, determinant: bool) -> None:
         basis = pencil.basis
         self.is_rough = determinant and not growth.for_determinant(pencil, limit)

@@ -18,6 +18,7 @@ from hdsa_tape.linalg.recurrence import Tridiagonal
 from hdsa_tape.linalg.space import Array, Operator
 
 _MODEL = 1e-7  # the tolerance of the rule at ρ = 1, so that it still serves a far smaller weight
+_PROBES = 32  # for a determinant
 _GUESS = 1e-3  # that of a step, which an inversion corrects
 
 
@@ -38,20 +39,27 @@ class _Model(Modes):
 class CappedReweighting:
     """See `Reweighting`. The inverse has no update, and `pairs` and `spectrum` are its own."""
 
+    is_rough = False
+
     def __init__(
         self, inverse: ExactInverse, pairs: Deflation, spectrum: Spectrum, *, determinant: bool
     ) -> None:
         self._pairs = pairs
         self._load = inverse.point.regularization_gradient[:, None]
         self.tangent = -inverse.solve(self._load)[:, 0]
+        if determinant:
+            spectrum = Spectrum.probe(pairs, pairs.threshold, _PROBES)
         self.log_determinant = spectrum.total(SpectralFunction(np.log))
-        self.is_rough = determinant and bool(pairs.beyond)
+        self.determinant_error = spectrum.error(np.log) if determinant else 0.0
         values = pairs.values
         loads = pairs.along(self._load)[:, 0] * np.sqrt(1 + values)
         for matrix in tridiagonals(pairs, self._load, partial(functions.inverts, tolerance=_MODEL)):
             nodes, weights = matrix.rule()
             values = np.append(values, nodes - 1)
             loads = np.append(loads, np.sqrt(weights))
+        # The pairs' residuals leave an error in ∇RᵀH_R⁻¹∇R, which a large ρ would magnify.
+        square = pairs.space.inner(self._load, pairs.regularizer.solve(self._load)).item()
+        loads *= np.sqrt(abs(square) / (loads @ loads or 1.0))
         # The largest eigenvalue counts even if it has not converged and ∇R has no part along it.
         values = np.append(values, spectrum.whole_rule[0].max(initial=1) - 1)
         order = np.argsort(-values, kind="stable")

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdsa_tape.curvature.capped.deflation import Deflation
+from hdsa_tape.curvature.capped.deflation import WIDTH, Deflation
 from hdsa_tape.curvature.capped.functions import MOST_STEPS, cut_at, resolves, too_slow
 from hdsa_tape.curvature.protocol import Count
 from hdsa_tape.curvature.recurrent.gaussian import prior_loads
@@ -33,18 +33,21 @@ class Spectrum:
     probes: int
 
     @classmethod
-    def probe(cls, deflation: Deflation, threshold: float) -> Spectrum:
+    def probe(cls, deflation: Deflation, threshold: float, count: int = _PROBES) -> Spectrum:
         """Follow a few random loads until they resolve a threshold, and also λ = 1."""
         if not deflation.beyond:
-            return cls(deflation.values, [], _PROBES)
-        loads = prior_loads(deflation.space, deflation.point, _PROBES, _SEED)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], _PROBES)
+            return cls(deflation.values, [], count)
+        loads = prior_loads(deflation.space, deflation.point, count, _SEED)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         loads += np.outer(deflation.regularizer.update, signs)
 
         def is_done(matrix: Tridiagonal) -> bool:
             return resolves(matrix, threshold) and resolves(matrix, 1.0)
 
-        return cls(deflation.values, tridiagonals(deflation, loads, is_done), _PROBES)
+        matrices = []
+        for start in range(0, count, WIDTH):
+            matrices += tridiagonals(deflation, loads[:, start : start + WIDTH], is_done)
+        return cls(deflation.values, matrices, count)
 
     @cached_property
     def lowest(self) -> float:
@@ -74,6 +77,12 @@ class Spectrum:
         """Return Σ f(1 + λ)."""
         nodes, weights = self.rule(function.cut)
         return float(weights @ function.values(nodes))
+
+    def error(self, function: Callable[[Array], Array]) -> float:
+        """Return the standard error of `total`, for a function without a jump."""
+        nodes, weights = self.whole_rule
+        rest = slice(len(self.values), None)
+        return float(np.sqrt(2 * weights[rest] @ function(nodes[rest]) ** 2 / self.probes))
 
     def count(self, threshold: float) -> Count:
         """Return the number of λ ≥ threshold.

@@ -79,6 +79,7 @@ class FactorReweighting:
     """See `Reweighting`. H has no update, and `ranks` are those that are known, by threshold."""
 
     is_rough = False
+    determinant_error = 0.0
 
     def __init__(
         self, hessian: FactoredHessian, ranks: Mapping[float, int], *, determinant: bool

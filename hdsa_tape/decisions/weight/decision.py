@@ -275,6 +275,7 @@ def choose_weight(
         labels=names.of_parameters(home),
         kinked=len({p.active for p in path.points if abs(p.t - chosen.t) < 1}) > 1,
         limit_reached=any(point.limit_reached for point in path.points),
+        evidence_error=chosen.evidence_error,
     )
     estimate = setup.controls.to_object(chosen.z)
     maps = {ESTIMATE_MAP: ControlMap(chosen.z)}

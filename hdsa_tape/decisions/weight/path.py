@@ -75,6 +75,8 @@ class PathPoint:
         The balance there, and the quadratic model of it at other weights.
     active
         The number of entries that a bound holds.
+    evidence_error
+        The standard error of the log evidence, if that is sampled.
     """
 
     t: float
@@ -86,6 +88,7 @@ class PathPoint:
     active: int
     ranking: dict[str, float]
     limit_reached: bool
+    evidence_error: float
 
     def predict(self, t: Array) -> Balance:
         """Return the balance of the quadratic model, which is exact for a linear problem."""
@@ -232,6 +235,7 @@ class WeightPath:
             active=0 if restricted.free is None else space.count(restricted.free == 0),
             ranking=result.ranking,
             limit_reached=result.diagnostics["limit_reached"] or reweighting.is_rough,
+            evidence_error=reweighting.determinant_error / 2,
         )
         self._latest = found, reweighting
         return found

@@ -60,6 +60,8 @@ class WeightSearch:
         Whether the active set changes near the choice.
     limit_reached
         Whether the eigensolver was cut short at any weight.
+    evidence_error
+        The standard error of the log evidence at the choice, if that is sampled.
     """
 
     quadratic: bool
@@ -69,6 +71,7 @@ class WeightSearch:
     labels: dict[str, str]
     kinked: bool
     limit_reached: bool
+    evidence_error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -216,6 +219,9 @@ class WeightSummary(Summary):
                 "so the corner may be off by a factor of about 2."
             )
             yield Note(text, True, "kinks")
+        if search.evidence_error:
+            text = f"The log evidence is sampled, to about ± {search.evidence_error:.2g}."
+            yield Note(text, code="sampled")
         if search.limit_reached:
             text = (
                 "At some weights the eigensolver stopped at its limit, so the rankings there, and "
