@@ -1,4 +1,4 @@
-"""Newton's method and the chord method, for a state of several fields.
+"""Newton's method, whole or damped, and the chord method, for a state of several fields.
 
 Each field is judged alone and by its spread, so that neither units nor offsets matter.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_tape.derivatives.equations.jacobian_inverse import JacobianInverse
 from hdsa_tape.errors import SolveError
+from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout, ripple, sizes, spreads
 
@@ -19,6 +20,9 @@ State = list[Array]
 
 _SOLVED = 1e-13
 _WORTH_A_JACOBIAN = 8  # chord steps
+_MOST_DAMPED = 40  # steps
+_LEAST_DAMPING = 1e-3
+_CLOSE = 1e-3  # of a field's spread: after a step this short, chords are tried
 
 
 @dataclass
@@ -87,6 +91,51 @@ class Newton:
             previous = error
             age = age + 1
         return None
+
+    def damped(self, state: State) -> State | None:
+        """Take Newton's steps, each shortened until it brings the solution nearer.
+
+        That is Deuflhard's test, ‖A⁻¹F(y + t Δ)‖ ≤ (1 − t/4) ‖Δ‖, which needs no scale for F.
+        Return None if it stalls. Of several solutions, this may find any.
+        """
+        damping = 0.5
+        for _ in range(_MOST_DAMPED):
+            stop_if_interrupted()
+            self.inverse = inverse = self.factorize(state)
+            steps = self.step(state, inverse)
+            change = sizes(self.layouts, steps)
+            scale = spreads(self.layouts, state) + 1e-2 * sizes(self.layouts, state) + change
+            if not np.isfinite(scale).all():
+                return None
+            # A field that may be rounding alone says nothing.
+            scale[scale <= 1e-12 * scale.max()] = np.inf
+            if (change <= _CLOSE * scale).all() and (found := self.chord(state, 0.7)) is not None:
+                return found
+            damping = self._damping(state, steps, inverse, scale, min(1.0, 2 * damping))
+            if damping < _LEAST_DAMPING:
+                return None
+            state = [y + damping * step for y, step in zip(state, steps, strict=True)]
+        return None
+
+    def _damping(
+        self, state: State, steps: State, inverse: JacobianInverse, scale: Array, damping: float
+    ) -> float:
+        """Halve the damping t until the step t Δ passes the test."""
+        length = self._length(steps, scale)
+        while damping >= _LEAST_DAMPING:
+            trial = [y + damping * step for y, step in zip(state, steps, strict=True)]
+            if self._length(self.step(trial, inverse), scale) <= (1 - damping / 4) * length:
+                break
+            damping /= 2
+        return damping
+
+    def _length(self, steps: State, scale: Array) -> float:
+        """Return a root mean square, so that a few slow nodes do not hold back all the others."""
+        total = 0.0
+        for layout, step, unit in zip(self.layouts, steps, scale, strict=True):
+            with np.errstate(all="ignore"):
+                total += np.square(step[: layout.owned] / unit).sum() / layout.size
+        return float(np.sqrt(self.layouts[0].comm.allreduce(total)))
 
     def _advance(self, state: State, inverse: JacobianInverse) -> tuple[State, Array]:
         steps = self.step(state, inverse)

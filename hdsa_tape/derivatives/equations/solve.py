@@ -58,6 +58,12 @@ class System:
         size = factor_bytes(stack.size, self._entries_per_row, self.residual.dimension)
         return self.settings.is_direct or size / stack.comm.size <= self.factor_limit
 
+    @property
+    def is_plain_newton(self) -> bool:
+        """Whether our own whole Newton steps are those of the user's solver."""
+        has_own_jacobian = self.residual.solver_forms[0] is not None
+        return self.settings.is_plain_newton and self.is_direct and not has_own_jacobian
+
     def mixed_problem(self) -> MixedProblem:
         residual = self.residual
         return MixedProblem(
@@ -306,11 +312,10 @@ class Solve(Node):
             lambda state, inverse: self._step(self._at(point, state), inverse),
             partial(self._start, point),
         )
-        found = self._by_chords(point, newton) if system.is_direct else None
+        found = self._from_nearby(point, newton) if system.is_direct else None
         if found is None:
             guess = [point[x] for x in self.guess]
-            plain = system.settings.is_plain_newton and system.residual.solver_forms[0] is None
-            start = self._start(point, guess) if plain and system.is_direct else None
+            start = self._start(point, guess) if system.is_plain_newton else None
             most = int(system.settings.parameters.get("snes_max_it", 50)) + 5
             found = newton.full(start or self.as_the_user_did(point, guess), most)
             point.put(self.inverse, newton.inverse)
@@ -342,26 +347,44 @@ class Solve(Node):
             return True
         return False
 
-    def _by_chords(self, point: Point, newton: Newton) -> list[Array] | None:
-        """Start from the solution at a point nearby, or else on the last time step's Jacobian."""
+    def _from_nearby(self, point: Point, newton: Newton) -> list[Array] | None:
+        """Start from the solution at a point nearby, or else on the last time step's Jacobian.
+
+        Chords come first. Where they give up, damped steps still cost far less than the user's
+        solver, unless that is plain Newton, whose steps we take ourselves.
+        """
+        system = self._system
+        latest = point.latest.get(system)
         near = point.near
-        latest = point.latest.get(self._system)
-        guess = [point[x] for x in self.guess]
+        warm = None
         with suppress(SolveError):
             if near is not None and all(y in near for y in self.outputs) and not self._singular:
-                start = [
-                    near[y] + (now - near[x] if x.value is None and x in near else 0.0)
-                    for y, x, now in zip(self.outputs, self.guess, guess, strict=True)
-                ]
+                warm = self._warm_start(point, near)
                 kept = near.get(self.inverse) if near.keeps(self.inverse) else None
-                newton.inverse = kept or latest or near.latest.get(self._system)
-                if (found := newton.chord(self._start(point, start), 0.7)) is not None:
+                newton.inverse = kept or latest or near.latest.get(system)
+                if (found := newton.chord(warm, 0.7)) is not None:
                     point.is_warm = True
                     return found
             if latest is not None:
                 newton.inverse = latest
-                return newton.chord(self._start(point, guess), 0.25)
+                guess = self._start(point, [point[x] for x in self.guess])
+                if (found := newton.chord(guess, 0.25)) is not None:
+                    return found
+        if warm is None or system.is_plain_newton:
+            return None
+        with suppress(SolveError):
+            if (found := newton.damped(warm)) is not None:
+                point.is_warm = True
+                return found
         return None
+
+    def _warm_start(self, point: Point, near: Point) -> list[Array]:
+        """Return the solution nearby, moved as far as the user's guess has moved."""
+        start = [
+            near[y] + (point[x] - near[x] if x.value is None and x in near else 0.0)
+            for y, x in zip(self.outputs, self.guess, strict=True)
+        ]
+        return self._start(point, start)
 
     def kernels(self) -> Iterable[Callable[[], object]]:
         jacobian = (A.compile for *_, A in self._jacobian if A.compile and self._system.is_direct)
