@@ -182,4 +182,5 @@ class _Differences:
     def _run(self, step: Array) -> Linearization:
         solution = self._solution
         self.actions += 1
-        return solution.on_free_entries(solution.objective.at(solution.z + step))
+        point = solution.objective.at(solution.z + step, near=solution.point.run)
+        return solution.on_free_entries(point)
