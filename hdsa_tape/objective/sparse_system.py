@@ -27,7 +27,7 @@ _PROBES = 4
 _COLUMNS = 64  # in one solve, whose work space has the rows of all unknowns
 
 
-class Term:
+class Summand:
     """H_M or H_R: its action, which is the truth, and its matrix, assembled at its first use."""
 
     def __init__(self, apply: Operator, assemble: Callable[[], Bordered]) -> None:
@@ -52,9 +52,9 @@ class Workspace:
     def __init__(self, limit: float) -> None:
         self.limit = limit
         self.plans = Plans()
-        self._keeper: ReferenceType[Terms] | None = None
+        self._keeper: ReferenceType[Summands] | None = None
 
-    def make_room(self, terms: Terms) -> None:
+    def make_room(self, terms: Summands) -> None:
         """Let the point that has kept a factor drop it, so that these terms may keep theirs."""
         keeper = self._keeper() if self._keeper else None
         if keeper is not None:
@@ -63,7 +63,7 @@ class Workspace:
 
 
 @dataclass(eq=False)
-class Terms:
+class Summands:
     """H_M and H_R at one point, with the factors that are in use.
 
     `agree` returns the largest of an error over all who must judge it alike, beyond `space.comm`.
@@ -71,8 +71,8 @@ class Terms:
 
     space: Space
     cost: FactorCost
-    misfit: Term
-    prior: Term
+    misfit: Summand
+    prior: Summand
     workspace: Workspace
     agree: Callable[[float], float] = float
     kept: TestedFactor | None = None
@@ -83,7 +83,7 @@ class _Hessian(NamedTuple):
     """A weighted sum of terms on the free entries."""
 
     space: Space
-    terms: list[tuple[Term, float]]
+    terms: list[tuple[Summand, float]]
     free: Array | None
 
     def masked(self, block: Array) -> Array:
@@ -91,7 +91,8 @@ class _Hessian(NamedTuple):
 
     def apply(self, block: Array) -> Array:
         """Apply it to a block that is zero where `free` is."""
-        return self.masked(sum(weight * term.apply(block) for term, weight in self.terms))
+        products = (weight * term.apply(block) for term, weight in self.terms)
+        return self.masked(sum(products, np.zeros(block.shape)))
 
     def matrix(self) -> Bordered:
         first, *others = (term.matrix.times(weight) for term, weight in self.terms)
@@ -207,7 +208,7 @@ class TestedFactor:
 class SparseSystem:
     """See `OptimalitySystem`. It is a view of some `terms`, with R times `scale`, on `free`."""
 
-    terms: Terms
+    terms: Summands
     scale: float = 1.0
     free: Array | None = None
 

@@ -19,7 +19,7 @@ from hdsa_tape.objective.joint import Joint
 from hdsa_tape.objective.plus import Plus
 from hdsa_tape.objective.protocol import hessian
 from hdsa_tape.objective.restricted import restricted
-from hdsa_tape.objective.sparse_system import SparseSystem, Term, Terms, Workspace
+from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands, Workspace
 from hdsa_tape.objective.weighted import Weighted
 from hdsa_tape.problem.inverse_problem import model_of
 from support import steady_models as steady
@@ -90,8 +90,8 @@ def test_a_factor_that_is_only_near_preconditions_the_action_and_a_wrong_one_is_
     terms = point.optimality_system().terms
 
     def with_matrix_times(factor):
-        misfit = Term(terms.misfit.apply, lambda: terms.misfit.matrix.times(factor))
-        return SparseSystem(Terms(space, terms.cost, misfit, terms.prior, Workspace(1e9)))
+        misfit = Summand(terms.misfit.apply, lambda: terms.misfit.matrix.times(factor))
+        return SparseSystem(Summands(space, terms.cost, misfit, terms.prior, Workspace(1e9)))
 
     near = with_matrix_times(1.01).factorize()
     units = identity(space)
@@ -153,7 +153,7 @@ def test_where_there_is_no_system(model, engine, options):
 
 
 @pytest.mark.slow
-def test_priors_of_one_length_share_one_factor_at_all_points(monkeypatch):
+def test_priors_of_one_length_share_two_factors_at_all_points(monkeypatch):
     sizes = []
 
     def factorize(matrix, *arguments):
@@ -176,7 +176,7 @@ def test_priors_of_one_length_share_one_factor_at_all_points(monkeypatch):
         regularization = fresh(model, step).regularization
         solved = regularization.factorize()(block)
         np.testing.assert_allclose(regularization.by_sweeps(solved), block, atol=1e-10)
-    assert sizes == [V.dim()]
+    assert sizes == [V.dim(), V.dim()]  # M and K
 
 
 @pytest.mark.slow

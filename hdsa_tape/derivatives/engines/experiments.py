@@ -6,7 +6,6 @@ The members share z and θ. Each runs the whole method on the same sums, and so 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import TypeVar
 
@@ -26,7 +25,7 @@ from hdsa_tape.notes import Note
 from hdsa_tape.objective.counted import Cost
 from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast, Linearization, Regularization, Run
-from hdsa_tape.objective.sparse_system import SparseSystem, Term, Terms
+from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands
 from hdsa_tape.ranks import on_each
 
 T = TypeVar("T")
@@ -38,15 +37,15 @@ def _total(members: Comm, local: Array) -> Array:
     return total
 
 
-def _summed_term(members: Comm, local: Term) -> Term:
+def _summed_term(members: Comm, local: Summand) -> Summand:
     """Return the sum of the members' terms. Each gets the others' equations beside its own."""
 
     def assemble() -> Bordered:
         own = on_each(members, lambda: local.matrix)
-        matrices = members.allgather(replace(own, comm=None))
-        return reduce(Bordered.plus, (replace(matrix, comm=own.comm) for matrix in matrices))
+        matrices = members.allgather(own.on(MPI.COMM_NULL))
+        return reduce(Bordered.plus, (matrix.on(own.comm) for matrix in matrices))
 
-    return Term(
+    return Summand(
         lambda block: _total(members, on_each(members, lambda: local.apply(block))), assemble
     )
 
@@ -85,7 +84,7 @@ class SummedRegularization:
         solve = on_each(self._members, lambda: local.factorize(scaled) if local else np.copy)
         return lambda block: self._on_lead(lambda: solve(block) / self._factor)
 
-    def term(self, comm: Comm) -> Term:
+    def term(self, comm: Comm) -> Summand:
         """Return H_R with its matrix, on a member's own communicator."""
         local = self._local
 
@@ -95,11 +94,11 @@ class SummedRegularization:
 
         def assemble() -> Bordered:
             assert isinstance(local, TapedRegularization)
-            return replace(local.matrix().times(self._factor), comm=None)
+            return local.matrix().times(self._factor).on(MPI.COMM_NULL)
 
-        return Term(
+        return Summand(
             lambda block: self._on_lead(partial(apply, block)),
-            lambda: replace(self._on_lead(assemble), comm=comm),
+            lambda: self._on_lead(assemble).on(comm),
         )
 
 
@@ -169,7 +168,7 @@ class SummedLinearization:
             local = on_each(members, partial(run.misfit_term, gauss_newton))
             workspace = run.systems.workspace
             workspace.limit = min(members.allgather(workspace.limit))
-            terms = Terms(
+            terms = Summands(
                 self._space,
                 max(costs, key=lambda cost: cost.nbytes),
                 _summed_term(members, local),

@@ -59,11 +59,14 @@ def _factor(variables: Sequence[Variable]) -> tuple[float, float]:
             nodes = max(nodes, x.layout.size / components)
             cut += components * (x.layout.size / components) ** (1 - 1 / dimension)
     if dimension == 1:
-        entries, work = 4 * size * cut, 8 * size * cut**2
+        entries = 4 * size * cut
+        work = 8 * size * cut**2
     elif dimension == 2:
-        entries, work = 4.6 * cut**2 * math.log2(nodes), 40 * cut**3
+        entries = 4.6 * cut**2 * math.log2(nodes)
+        work = 40 * cut**3
     else:
-        entries, work = 14 * cut**2, 24 * cut**3
+        entries = 14 * cut**2
+        work = 24 * cut**3
     return entries + 2 * numbers * size + size, work + 2 * numbers * entries
 
 

@@ -24,7 +24,7 @@ from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Forecast
-from hdsa_tape.objective.sparse_system import Term
+from hdsa_tape.objective.sparse_system import Summand
 
 
 class FrozenLinearization(TapeLinearization):
@@ -89,7 +89,7 @@ class FrozenLinearization(TapeLinearization):
                 z += controls.restrict(rows, width)
         return z, theta
 
-    def misfit_term(self, gauss_newton: bool) -> Term:
+    def misfit_term(self, gauss_newton: bool) -> Summand:
         """Return H_M with its matrix."""
         return self.systems.misfit(self._misfit, gauss_newton)
 

@@ -22,6 +22,7 @@ from hdsa_tape.linalg.sparse.paired import Plans, solver_of
 from hdsa_tape.linalg.sparse.product import Product
 
 _SMALL = 64
+_SAME = 1e-10
 _LARGEST_DENSE = 6000
 
 
@@ -123,8 +124,19 @@ class TapedRegularization:
             return latest
         matrix = eliminated(entries, self._controls.variables)
         plans = Plans() if latest is None else latest.plans
-        _LATEST[program] = _Assembled(entries, matrix, plans, program.budget.factor_limit)
-        return _LATEST[program]
+        assembled = _Assembled(entries, matrix, plans, program.budget.factor_limit)
+        if assembled.product is not None and not self._agrees(assembled.product):
+            assembled.product = None
+        _LATEST[program] = assembled
+        return assembled
+
+    def _agrees(self, product: Product) -> bool:
+        """Whether a product may stand in for the graph's sweeps."""
+        space = self._controls.space
+        probe = space.random(1, seed=0)
+        expected = self.by_sweeps(probe)[:, 0]
+        gap = product.apply(probe)[:, 0] - expected
+        return bool((space.sizes(gap) <= _SAME * space.sizes(expected)).all())
 
     @cached_property
     def _dense(self) -> Array:

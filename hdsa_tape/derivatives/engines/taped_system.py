@@ -19,7 +19,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.linalg.sparse.mumps import has_mumps
 from hdsa_tape.objective.optimality_system import FactorCost
-from hdsa_tape.objective.sparse_system import SparseSystem, Term, Terms, Workspace
+from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands, Workspace
 
 
 class TapedSystems:
@@ -47,16 +47,16 @@ class TapedSystems:
     def cost(self) -> FactorCost | None:
         return self.cost_for(1)
 
-    def misfit(self, functional: Functional, gauss_newton: bool) -> Term:
+    def misfit(self, functional: Functional, gauss_newton: bool) -> Summand:
         """Return H_M."""
         given = (self._program, functional, gauss_newton)
-        return Term(partial(_action, *given), partial(_assemble, *given))
+        return Summand(partial(_action, *given), partial(_assemble, *given))
 
-    def at(self, misfit: Term, regularization: TapedRegularization) -> SparseSystem:
+    def at(self, misfit: Summand, regularization: TapedRegularization) -> SparseSystem:
         assert self.cost is not None
         space = self._program.controls.space
-        prior = Term(regularization.by_sweeps, regularization.matrix)
-        return SparseSystem(Terms(space, self.cost, misfit, prior, self.workspace))
+        prior = Summand(regularization.by_sweeps, regularization.matrix)
+        return SparseSystem(Summands(space, self.cost, misfit, prior, self.workspace))
 
 
 @no_annotations

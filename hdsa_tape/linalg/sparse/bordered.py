@@ -76,8 +76,12 @@ class Bordered:
         local = self.matrix[rows[self.owner[rows] == rank]][:, self.by_rank(columns)]
         local.sort_indices()
         left = Layout(self.comm, rows=local.shape[0])
-        right = Layout(self.comm, rows=np.count_nonzero(self.owner[columns] == rank))
+        right = Layout(self.comm, rows=int(np.sum(self.owner[columns] == rank)))
         return Sparse.from_csr(left, right, (local.indptr, local.indices, local.data))
+
+    def on(self, comm: Comm) -> Bordered:
+        """Return it for other ranks, which hold the same rows. On COMM_NULL it can be sent."""
+        return replace(self, comm=comm)
 
     def with_matrix(self, matrix: sparse.csr_array) -> Bordered:
         return replace(self, matrix=matrix)

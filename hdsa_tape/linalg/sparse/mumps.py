@@ -99,7 +99,7 @@ class Mumps:
         comm = self._comm
         counts = comm.allgather(len(rows))
         asked = comm.gather(np.array([rows, columns], dtype=PETSc.IntType))
-        i, j = np.hstack(asked) if comm.rank == 0 else np.zeros((2, 0), dtype=PETSc.IntType)
+        i, j = np.hstack(asked or [np.zeros((2, 0), dtype=PETSc.IntType)])
         # MUMPS takes the request on the first rank, by columns.
         order = np.argsort(j)
         local_size = self._size if comm.rank == 0 else 0

@@ -199,7 +199,7 @@ def _equilibrated(bordered: Bordered) -> tuple[Bordered, Array]:
     for _ in range(8):
         largest = row_maxima(scaled(magnitudes, scale[own], scale))
         scale[order] /= np.sqrt(gathered(comm, np.where(largest > 0, largest, 1.0)))
-    scale = 2 ** np.round(np.log2(scale))
+    scale[:] = np.exp2(np.round(np.log2(scale)))
     return bordered.with_matrix(scaled(bordered.matrix, scale, scale)), scale[own]
 
 
