@@ -12,7 +12,7 @@ from hdsa_tape.aliases import Ensemble, Estimate, Norm
 from hdsa_tape.analysis.active_set import require_within, with_bounds
 from hdsa_tape.analysis.assessment import assess
 from hdsa_tape.analysis.findings import on_eigensolver
-from hdsa_tape.analysis.pipeline import analyze_point
+from hdsa_tape.analysis.pipeline import analyze_point, find_what_is_shared
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import TOLERANCE, Settings
 from hdsa_tape.analysis.solution import Setup
@@ -140,8 +140,7 @@ def analyze(
     for_indices = point.actions - before
     result = assess(result, trial=trial, progress=progress)
     objective.confirm(point)  # the model keeps this point, and not one of the trial's
-    if model.controls.comm.size > 1:
-        result.expansion.indices(result.rank)  # later, a script may read them on one rank alone
+    find_what_is_shared(result)
     inversion = inversion_at(problem, model.controls, point.z)
     return replace(
         result,

@@ -9,6 +9,7 @@ from functools import partial
 from time import perf_counter
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.accuracy import measure_accuracy, residual_norms
@@ -20,7 +21,7 @@ from hdsa_tape.analysis.eigen_search import Found, find_pairs
 from hdsa_tape.analysis.expansion import Indices
 from hdsa_tape.analysis.findings import on_eigensolver
 from hdsa_tape.analysis.ranking import compare_ranking
-from hdsa_tape.analysis.recurrence import Recurrence
+from hdsa_tape.analysis.recurrence import LEADING_CHANGES, Recurrence
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import Settings
 from hdsa_tape.analysis.solution import Setup, Solution
@@ -133,7 +134,20 @@ def analyze_again(solution: Solution, settings: Settings, *, progress: bool) -> 
     for note in on_eigensolver(result.evidence):
         if is_root():
             warnings.warn(note.text, RuntimeWarning, stacklevel=2)
-    return assess(with_bounds(result), trial=False)
+    result = assess(with_bounds(result), trial=False)
+    find_what_is_shared(result)
+    return result
+
+
+def find_what_is_shared(result: Result) -> None:
+    """On several ranks, find now what is otherwise left until it is read or saved.
+
+    One rank may read the indices alone, and one group of an Ensemble saves alone. Neither could
+    take the Hessian actions without the others.
+    """
+    if MPI.COMM_WORLD.size > 1 and isinstance(result.subspace, Recurrence):
+        for name, position, _ in result.leading(LEADING_CHANGES):
+            result.subspace.kept_change(name, position)
 
 
 def _by_recurrence(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -30,6 +30,8 @@ Whole = TypeVar("Whole")  # the Result, which holds this
 # Under this share of J's curvature, the first-order update is lost in the recurrence's error.
 _SLIGHT_UPDATE = 1e-4
 _TRIED_CHANGES = 4
+LEADING_CHANGES = 10
+"""How many of the largest indices are saved with their changes of the estimate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,11 @@ class Recurrence(Generic[Whole]):
             known = self.responses.to_entries[name]
             return known.changes[0] @ self.solution.parameters.inner(known.errors, unit)
         return self.responses.derivative(unit[:, None])[:, 0]
+
+    @cached_property
+    def kept_change(self) -> Callable[[str, int], Array]:
+        """`change`, for the few entries that are saved with a result. It finds each once."""
+        return cache(partial(self.change, rank=0))
 
     def worst(self, name: str, rank: int) -> tuple[Array, Estimate]:
         """Return the leading right singular vector of a parameter's P D, and its image."""

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +19,7 @@ from hdsa_tape.aliases import Field, Mesh
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.recurrence import LEADING_CHANGES, Recurrence
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array, Space
@@ -31,7 +33,6 @@ from hdsa_tape.storage.rows import RowFile
 from hdsa_tape.storage.thinning import pictures, pieces
 
 ESTIMATE = "estimate.npz"
-LEADING_CHANGES = 10
 _MODES_A_FILE = 100
 # These bound the size of pictures.npz and of the report, and the time to write them.
 _MOST_PICTURED = 60
@@ -123,7 +124,7 @@ def _write_paraview(folder: Path, result: Result) -> None:
         if isinstance(result.expansion, Expansion):
             change = -vectors @ _coefficients(result.expansion, result.rank, name, i)
         else:
-            change = result.analysed.change(name, i, result.rank)
+            change = cast("Recurrence[Result]", result.analysed).kept_change(name, i)
         changes[f"change_{place}_{name}_{i}"] = change
     _write_vtk(folder / "changes", space, changes)
 

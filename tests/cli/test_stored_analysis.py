@@ -206,8 +206,12 @@ def test_it_serves_other_ranks(tmp_path, writers, readers, method):
 
 
 @pytest.mark.slow
-def test_an_ensemble_writes_and_reads_it(tmp_path):
-    cli("run", PLATE, "--ensemble", "2", "--out", tmp_path, ranks=2)
+@pytest.mark.parametrize("method", ["lanczos", "factor"])
+def test_an_ensemble_writes_and_reads_it(tmp_path, method):
+    # The indices of so large a field are sampled, by actions that the groups share.
+    flags = ["--set", "cells=140", "--lambda-min", "0.01", "--eigensolver", method]
+    cli("run", STRIP, *flags, "--ensemble", "2", "--out", tmp_path, ranks=2, timeout=200)
+    assert document(tmp_path)["settings"]["eigensolver"] == method
     done = cli("verify", tmp_path, "--ensemble", "2", "--count", "1", ranks=2)
     assert AGAIN not in done.stderr
     assert json.loads((tmp_path / "verify.json").read_text())["passed"]
