@@ -88,7 +88,7 @@ class Recurrence(Generic[Whole]):
         space = self.solution.parameters
         return IndexTable(
             self.explored.values,
-            {name: part.local_size for name, part in space.parts.items()},
+            {name: p.local_size if p.is_field else p.size for name, p in space.parts.items()},
             cache(self._of_parameter),
             tuple(name for name, part in space.parts.items() if part.is_field),
             space.comm if space.comm.size > 1 else None,
@@ -98,7 +98,11 @@ class Recurrence(Generic[Whole]):
         with interrupts_held(), Progress("Indices", enabled=self.progress) as bar:
             bar.update(None, name)
             change = self._worst(name).changes[0].sum(axis=1)
-            return OfParameter(self.responses.indices(name), self.solution.measure.norm(change))
+            indices = self.responses.indices(name)
+            space = self.solution.parameters
+            if not space.parts[name].is_field:  # its rows are rank 0's, and all ranks read them
+                indices = space.comm.bcast(indices)
+            return OfParameter(indices, self.solution.measure.norm(change))
 
     @cached_property
     def _worst(self) -> Callable[[str], Response]:

@@ -192,12 +192,12 @@ def test_the_file_follows_its_result(tmp_path, caplog):
 def test_it_serves_other_ranks(tmp_path, writers, readers, method):
     folder = tmp_path / "run"
     flags = ["--eigensolver", method, *(["--max-actions", "16"] if method == "capped" else [])]
-    cli("run", PLATE, "--set", "cells=8", *flags, "--out", folder, ranks=writers)
+    cli("run", PLATE, "--set", "cells=8", *flags, "--out", folder, ranks=writers, timeout=200)
     assert document(folder)["settings"]["eigensolver"] == method
     bare = without_file(folder, tmp_path)
     found = []
     for each in folder, bare:
-        done = cli("budget", each, "--deviation", "0.1", ranks=readers)
+        done = cli("budget", each, "--deviation", "0.1", ranks=readers, timeout=200)
         assert done.stderr.count(AGAIN) == (each == bare)
         (spread,) = json.loads((each / "budget.json").read_text())["spreads"]
         found.append([spread["total"], *(entry["share"] for entry in spread["entries"])])
