@@ -202,7 +202,9 @@ def test_it_serves_other_ranks(tmp_path, writers, readers, method):
         (spread,) = json.loads((each / "budget.json").read_text())["spreads"]
         found.append([spread["total"], *(entry["share"] for entry in spread["entries"])])
         found[-1] += spread["entries"][5]["location"]
-    assert found[0] == pytest.approx(found[1], rel=1e-6, abs=1e-12)
+    # A new capped basis has other vectors, and its projections stop at 0.3%.
+    tolerance = 3e-4 if method == "capped" else 1e-6
+    assert found[0] == pytest.approx(found[1], rel=tolerance, abs=1e-12)
 
 
 @pytest.mark.slow
