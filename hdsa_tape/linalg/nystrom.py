@@ -34,6 +34,11 @@ class Sketch:
         Where x lives, and the rows on which X is not zero.
     covariance, jacobian, weight
         X, the readings' C, and the W of a norm.
+
+    Attributes
+    ----------
+    gram
+        UᵀW U.
     """
 
     def __init__(
@@ -45,24 +50,20 @@ class Sketch:
         weight: Operator,
     ) -> None:
         self.space = space
+        self.gram = np.zeros((0, 0))
         self._jacobian = jacobian
 
-        def action(loads: Array) -> tuple[Array, Array]:
-            U = covariance(loads)
-            return covariance(weight(U)), jacobian.apply(U)
+        def action(U: Array) -> tuple[Array, Array]:
+            return weight(U), jacobian.apply(U)
 
-        # The basis holds loads that are orthonormal in X, and so U as their duals.
+        # The basis holds loads that are orthonormal in X, and so U as their duals. Its action is
+        # taken on those, as a product with X can cost a whole solve.
         self._basis = Basis(space, Metric(covariance, np.copy), action, jacobian.count, free)
 
     @property
     def readings(self) -> Array:
         """C U, whole on every rank."""
         return self._basis.couplings
-
-    @property
-    def gram(self) -> Array:
-        """UᵀW U."""
-        return self._basis.matrix
 
     def along(self, load: Array) -> Array:
         """Return Uᵀv."""
@@ -74,12 +75,21 @@ class Sketch:
 
     def add(self, load: Array) -> None:
         """Add one load."""
-        self._basis.extend(load[:, None])
+        self._extend(load[:, None])
 
     def add_readings(self, weights: Array) -> None:
         """Add the loads CᵀW of some combinations of the readings."""
         if weights.shape[1] and not self._basis.complete:
-            self._basis.extend(self._jacobian.transpose(weights))
+            self._extend(self._jacobian.transpose(weights))
+
+    def _extend(self, loads: Array) -> None:
+        basis = self._basis
+        loads, U = basis.orthonormalize(loads)
+        if not loads.shape[1]:
+            return
+        weighted = basis.append(loads, U, known=basis.action(np.ascontiguousarray(U)))
+        above, corner = np.vsplit(self.space.inner(basis.duals, weighted), [len(self.gram)])
+        self.gram = np.block([[self.gram, above], [above.T, (corner + corner.T) / 2]])
 
     def fill(self, width: int) -> float:
         """Add random combinations, and return the share of the readings' variance left out."""
@@ -87,6 +97,7 @@ class Sketch:
         count = self._jacobian.count
         if self._basis.dimension <= 2 * width:
             width = self._basis.dimension
+        width = min(width, count + _TESTS)  # further combinations are no new ones
         for start in range(0, width, _WIDTH):
             self.add_readings(generator.standard_normal((count, min(_WIDTH, width - start))))
         size = self._basis.size

@@ -154,9 +154,18 @@ class CappedGaussian(SolvedGaussian):
         return _Draws(draws[0], draws[1], draws[2], Spectrum(self._pairs.values, matrices, count))
 
     def _covariance(self, loads: Array) -> Array:
-        if self._threshold is None:
-            return self.inverse.solve_to(loads, self._tolerance)
-        return self._functions_of(loads, [np.reciprocal])[0]
+        count = loads.shape[1]
+        images = np.zeros(loads.shape)
+        with Progress("Solves with the Hessian", enabled=self._progress) as bar:
+            for start in range(0, count, WIDTH):
+                bar.update(start / count, f"{start} of {count}")
+                block = loads[:, start : start + WIDTH]
+                if self._threshold is None:
+                    solved = self.inverse.solve_to(block, self._tolerance)
+                else:
+                    solved = self._functions_of(block, [np.reciprocal])[0]
+                images[:, start : start + WIDTH] = solved
+        return images
 
     def variances(self, loads: Array) -> Variances:
         if self._threshold is None:
