@@ -42,7 +42,7 @@ def _summed_term(members: Comm, local: Summand) -> Summand:
 
     def assemble() -> Bordered:
         own = on_each(members, lambda: local.matrix)
-        matrices = members.allgather(own.on(MPI.COMM_NULL))
+        matrices = members.allgather(own.detached())
         return reduce(Bordered.plus, (matrix.on(own.comm) for matrix in matrices))
 
     return Summand(
@@ -94,7 +94,7 @@ class SummedRegularization:
 
         def assemble() -> Bordered:
             assert isinstance(local, TapedRegularization)
-            return local.matrix().times(self._factor).on(MPI.COMM_NULL)
+            return local.matrix().times(self._factor).detached()
 
         return Summand(
             lambda block: self._on_lead(partial(apply, block)),

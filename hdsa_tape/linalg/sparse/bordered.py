@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -79,8 +80,12 @@ class Bordered:
         right = Layout(self.comm, rows=int(np.sum(self.owner[columns] == rank)))
         return Sparse.from_csr(left, right, (local.indptr, local.indices, local.data))
 
+    def detached(self) -> Bordered:
+        """Return it without its communicator, so that it can be sent. `on` undoes that."""
+        return self.on(cast(Comm, None))
+
     def on(self, comm: Comm) -> Bordered:
-        """Return it for other ranks, which hold the same rows. On COMM_NULL it can be sent."""
+        """Return it for other ranks, which hold the same rows."""
         return replace(self, comm=comm)
 
     def with_matrix(self, matrix: sparse.csr_array) -> Bordered:
