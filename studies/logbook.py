@@ -15,12 +15,13 @@ from matplotlib.figure import Figure
 COLOURS = {"inflow": "#0072b2", "outflow": "#e69f00", "source": "#009e73", "diffusion": "#cc79a7"}
 
 
-def parser(description: str | None, out: str) -> argparse.ArgumentParser:
+def parser(description: str | None, out: str, *, steps: bool = True) -> argparse.ArgumentParser:
     """Return the options that every study has."""
     options = argparse.ArgumentParser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
-    options.add_argument("--steps", type=int, default=75, help="time steps")
+    if steps:
+        options.add_argument("--steps", type=int, default=75, help="time steps")
     options.add_argument("--out", type=Path, default=Path("results", out), help="output folder")
     return options
 

@@ -68,6 +68,7 @@ class Setup:
         optimizer = optimizer_of(self.problem)
         if optimizer is not None:  # a decision's own limits are on Newton's steps
             options["max_iterations"] = MAX_ITERATIONS
+        options["has_gauss_newton"] = self.model.has_gauss_newton
         return Search(bounds=self.bounds, optimizer=optimizer, **options)
 
     def estimates(self, block: Array) -> list[Estimate]:

@@ -85,16 +85,26 @@ class BoundedModel(LocalModel):
         free = self._bounds.free(self.point.z, self.point.gradient)
         return self._on_face(free, self.point.gradient).most_gain()
 
-    def move(self, trial: Linearization, step: Step) -> None:
-        super().move(trial, step)
+    def corrected(self, trial: Linearization, step: Step) -> Array:
+        return self._bounds.clip(super().corrected(trial, step))
+
+    def _inside(self, trial: Linearization) -> Linearization:
+        is_inside = (trial.z > self._bounds.lower) & (trial.z < self._bounds.upper)
+        return RestrictedPoint(trial, self._space, is_inside.astype(float))
+
+    def _forget(self) -> None:
+        super()._forget()
         self._latest = None
 
-    def step(self) -> Step:
+    def _step(self) -> Step:
         if self._latest is None or self._latest[0] != self._memory["radius"]:
             before = self.point.actions
-            step = self._search()
+            self._factored.count_afresh()
+            try:
+                step = self._search()
+            finally:
+                self._memory["hessian_actions"] += self.point.actions - before
             self._latest = self._memory["radius"], step
-            self._memory["hessian_actions"] += self.point.actions - before
         return self._latest[1]
 
     def _box(self) -> Bounds:
@@ -111,19 +121,21 @@ class BoundedModel(LocalModel):
         share = 1.0
         bold = True
         reached = False
+        concave = False
         for count in range(1, _MOST_ROUNDS + 1):
             step = Step(0 * free, 0.0, 0.0, True)
             if space.norm(free * here.gradient):
                 local = self._on_face(free, here.gradient, share)
                 local.aim = aim
-                step = local.step()
+                step = local._step()
                 aim = local.aim
-                memory["first_slope"] = local._memory["first_slope"]
-                memory["scale"] = local._memory["scale"]
+                for key in ("first_slope", "scale", "soft", "nullity", "shift"):
+                    memory[key] = local._memory[key]
                 if memory["radius"] is None:
                     memory["radius"] = local._memory["radius"]
             length = max(length, step.length)
             reached = reached or not step.interior
+            concave = concave or step.concave
             target = here.vector + step.vector
             inside = box.clip(target) == target
             clipped = space.sum(int(not inside.all()))
@@ -155,7 +167,7 @@ class BoundedModel(LocalModel):
             else:
                 here = best
                 free = free * box.free(best.vector, -step.vector)
-        return Step(best.vector, length, best.decrease, solved and not reached)
+        return Step(best.vector, length, best.decrease, solved and not reached, concave)
 
     def _on_face(self, free: Array, gradient: Array, share: float = 1.0) -> LocalModel:
         """Return the model in the `free` entries, about a step at which it has this gradient."""
@@ -171,8 +183,11 @@ class BoundedModel(LocalModel):
             enough=self._enough,
             euclidean=self._euclidean,
             preconditioner=self._fixed and masked(self._fixed, free),
+            has_gauss_newton=self._has_gauss_newton,
         )
         local.free = free
+        local._factored = self._factored
+        local._metric = self._whole_norm() if self._memory["factored"] else None
         local._norm = norm
         return local
 

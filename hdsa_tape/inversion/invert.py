@@ -43,9 +43,10 @@ def invert(
 ) -> Inversion:
     """Minimise J(z) = M(z) + R(z) from `start`, or from the controls' current values.
 
-    The method is Newton's, with truncated conjugate gradients in a trust region, unless the problem
-    has an `optimizer`. A trial step whose solve fails, or whose J is not finite, is rejected. At
-    the end the tape is moved to the estimate; after an error it is as it was.
+    The method is Newton's in a trust region, unless the problem has an `optimizer`. It takes
+    Gauss–Newton steps far from the minimiser, and a sparse factor where conjugate gradients are
+    slow. A trial step whose solve fails, or whose J is not finite, is rejected. At the end the tape
+    is moved to the estimate; after an error it is as it was.
 
     Under the problem's `bounds` the start is clipped to them, the model is never run outside them,
     and g leaves out the entries that press on a bound.
@@ -108,6 +109,7 @@ def invert(
             max_iterations=MAX_ITERATIONS if max_iterations is None else max_iterations,
             tolerance=tolerance,
             norm=norm,
+            has_gauss_newton=model.has_gauss_newton,
             callback=report,
         )
         resumption = _resumption(model, search, resume, guess.z)

@@ -62,7 +62,8 @@ class Inversion:
     objective, gradient_norm
         J and ‖g‖₂ at the estimate; g leaves out the entries that a bound holds.
     converged
-        Whether ‖g‖₂ reached the tolerance, or the least value that rounding allows.
+        Whether ‖g‖₂ reached the tolerance, or the least value that rounding allows, at a place
+        where J has not merely become flat.
     message
         Why the optimiser stopped, in a sentence.
     history

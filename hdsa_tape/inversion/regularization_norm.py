@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
+from hdsa_tape.linalg.basis import Metric
 from hdsa_tape.linalg.semidefinite import Semidefinite, factorize
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.protocol import Linearization
@@ -14,7 +15,7 @@ from hdsa_tape.objective.unused import pin_unused
 
 
 class RegularizationNorm:
-    """Gives V ↦ N⁻¹V for N = H_R, completed by the misfit's curvature on its null space.
+    """Gives N = H_R, completed by the misfit's curvature on its null space.
 
     The answer depends on the iterate alone, so a resumed run repeats an unbroken one. A quadratic
     R is factorised once.
@@ -24,16 +25,18 @@ class RegularizationNorm:
         self._space = space
         self._probe = space.random(1, seed=0)
         self._image: Array | None = None
+        self._apply: Operator = np.copy
         self._factors: Semidefinite | None = None
 
-    def __call__(self, point: Linearization) -> tuple[Operator | None, int]:
-        """Return N⁻¹, or None if H_R is absent or unfit, and the Hessian actions taken."""
+    def __call__(self, point: Linearization) -> tuple[Metric | None, int]:
+        """Return N, or None if H_R is absent or unfit, and the Hessian actions taken."""
         factors = self._factorize(point)
         if factors is None or factors.null.shape[1] == self._space.size:
             return None, 0
+        metric = Metric(self._apply, factors.solve)
         if not factors.null.shape[1]:
-            return factors.solve, 0
-        return self._completed(point, factors), factors.null.shape[1]
+            return metric, 0
+        return self._completed(point, metric, factors.null), factors.null.shape[1]
 
     def most_gain(self, point: Linearization) -> float | None:
         """Return ½ gᵀH_R⁻¹g, which bounds what a Newton step gains, if H_R is definite."""
@@ -54,6 +57,7 @@ class RegularizationNorm:
                 or operator
             )
             image = operator.apply(self._probe)
+        self._apply = operator.apply
         if self._image is None or self._space.sum(int(not np.array_equal(image, self._image))):
             self._image = image
             self._factors = None
@@ -62,10 +66,9 @@ class RegularizationNorm:
                 self._factors = factorize(self._space, operator.apply, operator.factorize)
         return self._factors
 
-    def _completed(self, point: Linearization, factors: Semidefinite) -> Operator:
+    def _completed(self, point: Linearization, metric: Metric, null: Array) -> Metric:
         space = self._space
-        null = factors.null
-        solve = factors.solve
+        solve = metric.solve
         null = null @ np.linalg.inv(np.linalg.cholesky(space.inner(null, space.mass(null)))).T
         dual = space.mass(null)
         curvature = space.inner(null, point.misfit_hessian(null))
@@ -83,4 +86,8 @@ class RegularizationNorm:
             rest = solve(block - dual @ along)
             return rest + null @ (inverse @ along - space.inner(dual, rest))
 
-        return solve_completed
+        def apply_completed(block: Array) -> Array:
+            along = rotation.T @ space.inner(dual, block)
+            return metric.apply(block) + dual @ (rotation * values) @ along
+
+        return Metric(apply_completed, solve_completed)

@@ -26,6 +26,8 @@ class Search:
         Keep within these, from a start clipped to them. ‖g‖ then leaves out the active set.
     optimizer
         The user's, which takes the place of the trust region and of the hints.
+    has_gauss_newton
+        Whether the objective's points offer `gauss_newton`.
     preconditioner
         A positive definite V ↦ N⁻¹V to use in place of H_R⁻¹; N then measures the trust region.
     radius
@@ -37,6 +39,7 @@ class Search:
     max_iterations: int = MAX_ITERATIONS
     tolerance: float = 1e-8
     norm: str = "regularization"
+    has_gauss_newton: bool = False
     preconditioner: Operator | None = None
     radius: float | None = None
     callback: Callable[[State], object] | None = None

@@ -88,7 +88,7 @@ class TruncatedCG:
             step += t * direction
             decrease += t * (energy - t * curvature / 2)
             if not inside:
-                return Step(step, radius, float(decrease), False)
+                return Step(step, radius, float(decrease), False, concave=curvature <= 0)
             length2 += t * (2 * overlap + t * square)
             overlap = beta * (overlap + t * square)
         return Step(step, float(np.sqrt(length2)), float(decrease), True)

@@ -11,16 +11,25 @@ from scipy.optimize import brentq
 from hdsa_tape.linalg.space import Array, Operator, Space, identity
 
 MAX_ACTIONS = 400  # for one step
+_MOST_STIFFENINGS = 20
+_NULL = 1e-13
+_SOFT = 1e-8
 
 
 @dataclass(frozen=True)
 class Step:
-    """A step p, its length ‖p‖_N, the decrease −m(p), and whether it stops short of Δ."""
+    """A step p, its length ‖p‖_N, the decrease −m(p), and whether it stops short of Δ.
+
+    It is `concave` if it was found where the model has a direction of negative curvature. `shift`
+    is μ, if it is known to be −(H + μN)⁻¹g.
+    """
 
     vector: Array
     length: float
     decrease: float
     interior: bool
+    concave: bool = False
+    shift: float = 0.0
 
 
 class Subproblem(Protocol):
@@ -67,8 +76,21 @@ class ExactStep:
     """The exact minimiser of the model, for a few unknowns whose scales may differ widely.
 
     N = diag(scale), the largest |Hᵢᵢ| met so far, as in Moré's Levenberg–Marquardt method.
-    Under bounds, only the entries at which `free` is 1 move.
+    Under bounds, only the entries at which `free` is 1 move. With `convex`, the eigenvalues of
+    H count by their magnitude, so that no step runs along a concave direction to the boundary.
+
+    Attributes
+    ----------
+    reach
+        If set, no entry of a step may exceed it. N grows for those that would, since an unknown
+        that J hardly feels could otherwise leap to where J does not feel it at all.
+    nullity
+        The number of eigenvalues of N⁻¹H that are zero but for rounding.
+    soft
+        A block of the eigenvectors along which H may be all but zero.
     """
+
+    reach: Array | None = None
 
     def __init__(
         self,
@@ -77,20 +99,43 @@ class ExactStep:
         hessian: Operator,
         scale: list[float] | None,
         free: Array | None = None,
+        convex: bool = False,
     ) -> None:
-        rows = identity(space, free)
-        matrix = space.inner(rows, hessian(rows))
+        self._space = space
+        self._convex = convex
+        self._rows = identity(space, free)
+        matrix = space.inner(self._rows, hessian(self._rows))
+        self._matrix = (matrix + matrix.T) / 2
+        self._gradient = space.inner(self._rows, gradient)
         kept = slice(None) if free is None else space.inner(identity(space), free) > 0
         self.scale = np.array(scale or np.zeros(space.size))
         diagonal = self.scale[kept] = np.maximum(np.abs(np.diag(matrix)), self.scale[kept])
-        root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-        self._values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(root, root))
-        self._vectors = rows @ (vectors / root[:, None])
-        self._gradient = space.inner(self._vectors, gradient)
-        self.slope = float(np.linalg.norm(self._gradient))
+        self._root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+        values, vectors = self._eigenpairs(self._root)
+        self.nullity = int(np.sum(np.abs(values) < _NULL))
+        self.soft = self._rows @ vectors[:, np.abs(values) < _SOFT]
+        self.slope = float(np.linalg.norm(self._gradient / self._root))
         self.actions = len(matrix)
+
+    def _eigenpairs(self, root: Array) -> tuple[Array, Array]:
+        """Solve H v = λ N v for N = diag(root²), with λ ascending."""
+        values, vectors = np.linalg.eigh(self._matrix / np.outer(root, root))
+        if self._convex:
+            values = np.abs(values)
+        order = np.argsort(values, kind="stable")
+        return values[order], vectors[:, order] / root[:, None]
 
     def step(self, radius: float) -> Step:
         """Return the minimiser within the radius."""
-        step = diagonal_step(self._values, self._gradient, radius)[0]
-        return replace(step, vector=self._vectors @ step.vector)
+        root = self._root
+        for _ in range(_MOST_STIFFENINGS):
+            values, vectors = self._eigenpairs(root)
+            step = diagonal_step(values, vectors.T @ self._gradient, radius)[0]
+            p = self._rows @ (vectors @ step.vector)
+            if self.reach is None:
+                break
+            excess = self._space.inner(self._rows, np.abs(p) / self.reach)
+            if excess.max() <= 1:
+                break
+            root = np.where(excess > 1, 2 * excess * root, root)
+        return replace(step, vector=p)

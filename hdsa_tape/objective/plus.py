@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Protocol
 
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
 
@@ -34,6 +35,9 @@ class _PlusPoint(ProxyPoint):
     def gradient(self) -> Array:
         return sum((term.gradient(self.z) for term in self.terms), self.inner.gradient)
 
+    def optimality_system(self) -> OptimalitySystem | None:
+        return None if self.terms else self.inner.optimality_system()
+
     def _with_terms(self, products: Array, block: Array) -> Array:
         return sum((term.apply(block) for term in self.terms), products)
 
@@ -49,8 +53,8 @@ class _PlusPoint(ProxyPoint):
 class Plus(ProxyObjective):
     """J + Σ `terms`. Their curvature counts as the misfit's.
 
-    Its points have no optimality system, as the terms have no sparse matrix. Solve with the inner
-    point's, and add terms of low rank by Woodbury's formula.
+    With terms its points have no optimality system, as those have no sparse matrix. Solve with the
+    inner point's, and add terms of low rank by Woodbury's formula.
     """
 
     terms: Sequence[Quadratic]

@@ -312,6 +312,14 @@ class OwnMemory(Memory):
     runs: NotRequired[Count]
     sizes: NotRequired[list[Measured]]
     units: NotRequired[list[Measured]]
+    adaptive: NotRequired[bool]
+    convex: NotRequired[bool]
+    stride: NotRequired[Finite | None]
+    factored: NotRequired[bool | None]
+    factors: NotRequired[Count]
+    shift: NotRequired[Finite]
+    soft: NotRequired[bool]
+    nullity: NotRequired[Count | None]
 
 
 class StateHeader(TypedDict):
