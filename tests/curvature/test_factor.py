@@ -39,7 +39,8 @@ class Case:
         seen = np.arange(SIZE) % SIDE > 3
         jacobian = (300 if prior == "matern" else 30) * (self.smooth @ self.smooth)[seen]
         dent = self.prior[:, ::57]
-        self.misfit = jacobian.T @ jacobian - concave * dent @ np.linalg.solve(self.prior[::57, ::57], dent.T)
+        dent = dent @ np.linalg.solve(self.prior[::57, ::57], dent.T)
+        self.misfit = jacobian.T @ jacobian - concave * dent
         self.on_theta = 10 * (self.smooth * rng.uniform(0.5, 1, SIZE))[seen]
         self.mixed = jacobian.T @ self.on_theta
         self.free = rng.uniform(size=SIZE) > (0.1 if bounded else 0)

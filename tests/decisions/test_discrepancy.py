@@ -10,7 +10,7 @@ from pyadjoint import AdjFloat
 
 import hdsa_tape as ht
 from hdsa_problems.common import nodal, nodes, sample
-from hdsa_tape.decisions.discrepancy.process import Group
+from hdsa_tape.decisions.discrepancy.process import Group, Process
 from support import rod
 from support.folders import refusal
 from support.processes import main, python
@@ -305,3 +305,19 @@ def test_two_ranks_give_the_numbers_of_one():
     for alone, shared in json.loads(python(script, ranks=2).stdout.splitlines()[-1]):
         for key, expected in alone.items():
             np.testing.assert_allclose(shared[key], expected, rtol=1e-5, err_msg=key)
+
+
+@pytest.mark.parametrize("moved", [[], [0.0], [0.0, 1.0, 0.5], [1.0]])
+def test_the_root_of_the_loads_covariance_squares_to_it(moved):
+    rng = np.random.default_rng(0)
+    count = 12
+    groups = [Group.of(rows, rng.uniform(size=(6, 2))) for rows in np.arange(count).reshape(2, 6)]
+    steps = rng.standard_normal((count, len(moved))) * moved
+    process = Process(groups, 0.3, 0.1, steps, rng.standard_normal(steps.shape))
+    weights = rng.uniform(1, 2, (count, 1))
+    residual = rng.standard_normal(count)
+    root = process.root(lambda block: weights * block, residual)
+    matrix = root.apply(np.eye(root.size))
+    np.testing.assert_allclose(root.transpose(np.eye(count)), matrix.T, atol=1e-12)
+    expected = process.covariance(lambda block: weights * block, residual, np.eye(count))
+    np.testing.assert_allclose(matrix @ matrix.T, expected, atol=1e-10)

@@ -9,7 +9,9 @@ from firedrake import dot, dx, exp, grad
 from hdsa_tape import InverseProblem, Matern, Observations, Parameter, Sensors, analyze, invert
 
 
-def pixels(cells=14, noise=2e-3, *, stated=True, seminorm=False, with_number=False, **options):
+def pixels(
+    cells=14, noise=2e-3, *, stated=True, seminorm=False, with_number=False, flux=False, **options
+):
     """Return the problem. θ has a field, a number, and three modes from smooth to rough."""
     mesh = fd.UnitSquareMesh(cells, cells)
     V = fd.FunctionSpace(mesh, "CG", 1)
@@ -41,7 +43,10 @@ def pixels(cells=14, noise=2e-3, *, stated=True, seminorm=False, with_number=Fal
         R = fd.assemble(2 * dot(grad(m), grad(m)) * dx) if seminorm else prior(m)
         if with_number:
             R += fd.assemble(50 * river**2 * dx)
-        return sensors.misfit("head", head(m, river, theta)), R
+        h = head(m, river, theta)
+        if flux:
+            return sensors.misfit("head", h), R, {"flux": fd.assemble(exp(m) * h.dx(0) * x * dx)}
+        return sensors.misfit("head", h), R
 
     start = fd.Function(V, name="m")
     if with_number:

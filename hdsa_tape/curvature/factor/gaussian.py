@@ -16,6 +16,7 @@ from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.diagonal import FEW, Variance
+from hdsa_tape.linalg.lanczos import block_lanczos
 from hdsa_tape.linalg.sketched_root import in_blocks
 from hdsa_tape.linalg.space import Array, Operator, column_inner, identity
 from hdsa_tape.progress import Progress
@@ -101,8 +102,18 @@ class FactorGaussian(SolvedGaussian):
         if self.fitted > _FEW_MODES:
             return super().gain_probes()
         hessian = self._hessian
-        inverse = BasisInverse(hessian.objective, self._point, hessian.growing_pencil, hessian.limit)
+        inverse = BasisInverse(
+            hessian.objective, self._point, hessian.growing_pencil, hessian.limit
+        )
         return inverse.gaussian(progress=self._progress).gain_probes()
+
+    def _leading_modes(self) -> tuple[Array, Array]:
+        pencil = self._hessian.growing_pencil()
+        limit = 3 * _FEW_MODES
+        ritz, _ = block_lanczos(pencil, [1.0], tolerance=1e-2, width=8, limit=limit, seed=0)
+        kept = ritz.coefficients[:, :_FEW_MODES] * np.sqrt(ritz.weights[:_FEW_MODES])
+        loads = pencil.basis.products @ kept + pencil.apply_regularization(kept)
+        return pencil.basis.vectors @ kept, loads
 
     def _covariance(self, loads: Array) -> Array:
         return self._hessian.solve(loads, refine=self.missed < _EXACT)

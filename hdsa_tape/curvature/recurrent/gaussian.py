@@ -20,8 +20,8 @@ from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.objective.joint import Root
 from hdsa_tape.objective.protocol import Linearization
 
-_HESSIAN_PROBES = 96
-_PRIOR_PROBES = 32
+_HESSIAN_PROBES = 112
+_PRIOR_PROBES = 16
 _OWN_SEEDS = 2**40  # an analysis draws from the small seeds, and these must not depend on those
 
 
@@ -84,20 +84,29 @@ class SolvedGaussian(Gaussian):
         return self.log_determinant() - self.fitted
 
     def gain_probes(self) -> GainProbes:
-        return GainProbes(self._gain_probes(), _HESSIAN_PROBES + _PRIOR_PROBES, 1.0)
+        modes, loads = self._leading_modes()
+        draws = self.sample(_HESSIAN_PROBES - modes.shape[1])
+        draws -= modes @ self._space.inner(loads, draws)
+        root = np.hstack([modes, draws / np.sqrt(draws.shape[1])])
+        count = _HESSIAN_PROBES + _PRIOR_PROBES
+        return GainProbes(self._gain_probes(root), count, 1.0, certain=modes.shape[1])
 
-    def _gain_probes(self) -> Iterator[TraceProbe]:
+    def _leading_modes(self) -> tuple[Array, Array]:
+        """Return V with VᵀH V = I, and H V. They cause most of a probe's noise, if left to one."""
+        none = np.zeros((self._space.local_size, 0))
+        return none, none
+
+    def _gain_probes(self, root: Array) -> Iterator[TraceProbe]:
         """The change is ½ tr(Γ H_M Γ dH) − ½ tr(Γ H_M H_R⁻¹ dH_R).
 
-        Draws from the posterior probe the first term, and draws from the prior the second. With
-        one kind for both, the noise would grow with λ₁.
+        A `root` of Γ probes the first term, and draws from the prior the second. With one kind for
+        both, the noise would grow with λ₁.
         """
         assert self._solve_prior is not None
         nothing = np.zeros((self._space.local_size, 1))
-        draws = self.sample(_HESSIAN_PROBES)
-        images = self._resolved(draws) / (2 * _HESSIAN_PROBES)
+        images = self._resolved(root) / 2
         for j in range(_HESSIAN_PROBES):
-            yield TraceProbe(draws[:, [j]], images[:, [j]], nothing)
+            yield TraceProbe(root[:, [j]], images[:, [j]], nothing)
         draws = self._solve_prior(prior_loads(self._space, self._point, _PRIOR_PROBES, seed=1))
         images = -self._resolved(draws) / (2 * _PRIOR_PROBES)
         for j in range(_PRIOR_PROBES):

@@ -68,7 +68,7 @@ class GradientMethod:
     sampled
         The share of the information gain's that is estimated by sampling.
     error
-        If all of it is, the largest standard error over the largest entry.
+        If random draws give it, the largest standard error over the largest entry.
     """
 
     failure: str | None = None

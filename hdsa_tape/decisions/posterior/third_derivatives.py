@@ -31,7 +31,7 @@ _GROUPS = 8  # of probes, whose scatter gives the sampling error
 class Gradients:
     """The gradients in θ of the information gain, and of each quantity's variance at a known θ.
 
-    `gain_errors` are the standard errors of the first, if all of it is sampled. `actions` are those
+    `gain_errors` are the standard errors of the first, if random draws give it. `actions` are those
     taken beside the estimate.
     """
 

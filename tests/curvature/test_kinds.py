@@ -1,0 +1,108 @@
+"""Every decision gives the answer of the eigenpairs from each kind of Curvature without them."""
+
+import json
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from frozen.problems import SETUPS, analysed
+
+import hdsa_tape as ht
+from hdsa_tape.analysis.recurrence import Recurrence
+from support import decided
+from support.decided import DECISIONS, PROBLEMS, QUIET, errors
+from support.processes import python
+
+
+class Kind(NamedTuple):
+    """What `analyze` is given, and the errors allowed in firm numbers and in sampled ones."""
+
+    options: dict
+    firm: float
+    sampled: float
+
+
+KINDS = {"factor": Kind({}, 0.01, 0.08)}
+QUICK = ("projected forecast", "posterior", "marginalize", "discrepancy")
+NOT_DEFINED = {("seminorm and a number", "weight by evidence")}  # that needs a proper prior
+
+inverted = cache(decided.inverted)
+
+
+@cache
+def result_of(problem, kind):
+    options = KINDS[kind].options if kind in KINDS else {}
+    return ht.analyze(inverted(problem), eigensolver=kind, **options, **QUIET)
+
+
+@cache
+def by_eigenpairs(problem, decision):
+    return DECISIONS[decision](result_of(problem, "lanczos"))[1:]
+
+
+@pytest.fixture(autouse=True)
+def no_eigenpairs_on_demand(monkeypatch):
+    def refuse(_):
+        raise AssertionError("a decision asked for the eigenpairs")
+
+    monkeypatch.setattr(Recurrence, "by_eigenpairs", property(refuse))
+
+
+def cases():
+    for problem in PROBLEMS:
+        for decision in DECISIONS:
+            is_quick = problem == "field" and decision in QUICK
+            if (problem, decision) not in NOT_DEFINED:
+                yield pytest.param(problem, decision, marks=[] if is_quick else pytest.mark.slow)
+
+
+def assert_within(kind, firm, sampled):
+    assert max(firm.values()) <= KINDS[kind].firm, firm
+    assert max(sampled.values(), default=0) <= KINDS[kind].sampled, sampled
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("problem", "decision"), list(cases()))
+def test_a_decision_gives_the_answer_of_the_eigenpairs(problem, decision, kind):
+    result = result_of(problem, kind)
+    assert result.curvature.method == kind
+    answer, *found = DECISIONS[decision](result)
+    assert_within(kind, *map(errors, found, by_eigenpairs(problem, decision)))
+    assert "max_actions" not in str(answer)
+    if kind == "factor":
+        assert "eigen" not in str(answer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_finer_mesh_is_analysed_in_the_same_way(kind):
+    setup = SETUPS["singular"]
+    found, expected = (
+        ht.refine(analysed(setup, eigensolver=name), **setup.finer, **QUIET)
+        for name in (kind, "lanczos")
+    )
+    assert found.result.curvature.method == kind
+    assert found.result.ranking == pytest.approx(expected.result.ranking, rel=KINDS[kind].firm)
+    assert found.effect_changes == pytest.approx(expected.effect_changes, abs=KINDS[kind].firm)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_samples_have_the_deviation_of_the_map(kind):
+    answer = ht.posterior(result_of("field", kind), sensitivities=False, **QUIET)
+    mean = result_of("field", kind).estimate.dat.data_ro
+    draws = np.array([x.dat.data_ro - mean for x in answer.sample(400, parameters=False)])
+    variance = answer.from_prior.dat.data_ro**2 + answer.from_data.dat.data_ro**2
+    assert np.mean(draws**2 / variance) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", ["field", "seminorm and a number"])
+def test_the_factor_decides_on_two_ranks(problem):
+    names = ["posterior", "budget", "projected budget", "marginalize", "influence", "discrepancy"]
+    names += ["place_sensors", "verify", "weight by discrepancy"]
+    table = json.loads(python(decided.__file__, problem, *names, ranks=2).stdout.splitlines()[-1])
+    assert list(table) == names
+    for firm, sampled in table.values():
+        assert_within("factor", firm, sampled)
