@@ -204,7 +204,7 @@ class BetterRuns:
         return Modes(modes, np.sqrt(values[::-1].clip(0)), found.error)
 
     def limits(self, clipped: float, sampled: float) -> DiscrepancyLimits:
-        """Return what may make the answer wrong, given what the bounds cut off and `Modes.error`."""
+        """Return what may make it wrong, given what the bounds cut off and `Modes.error`."""
         is_unvaried = bool(self.errors.any() and not self.steps.any())
         first_error = np.linalg.norm(self.errors[:, :1])
         return DiscrepancyLimits(

@@ -15,7 +15,7 @@ from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.linalg.square_root import root_by_products
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.problem.pieces import Piece
-from hdsa_tape.progress import Progress
+from hdsa_tape.progress import UNASKED, Progress
 
 _WIDTH = 32
 
@@ -76,7 +76,7 @@ class SolvedNorms:
         norms = self._sampled(weight) if self.error else np.ones(self.data.local_size)
         is_known = np.zeros(self.data.local_size, dtype=bool)
         most = 2 * self.probes if self.error else self.data.size
-        with Progress("Each datum") as bar:
+        with Progress("Each datum", delay=UNASKED) as bar:
             for done in range(0, most, _WIDTH):
                 bar.update(None if self.error else done / most)
                 scores = self.sigma * norms
@@ -96,7 +96,7 @@ class SolvedNorms:
         controls = self.inverse.controls
         loads = root_by_products(controls, weight, controls.random(self.probes, seed=0))
         squares = np.zeros(self.data.local_size)
-        with Progress("All data, by sampling") as bar:
+        with Progress("All data, by sampling", delay=UNASKED) as bar:
             for start in range(0, self.probes, _WIDTH):
                 bar.update(start / self.probes)
                 solved = self.inverse.solve(np.ascontiguousarray(loads[:, start : start + _WIDTH]))
