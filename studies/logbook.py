@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 # Okabe and Ito's colours, which readers with any kind of colour vision tell apart.
 COLOURS = {"inflow": "#0072b2", "outflow": "#e69f00", "source": "#009e73", "diffusion": "#cc79a7"}
@@ -30,6 +31,11 @@ def panels(rows: int, columns: int, *, size: tuple[float, float] = (3.8, 3.1)) -
     """Return a figure and its grid of axes, each of `size` inches."""
     figure = Figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
     return figure, figure.subplots(rows, columns)
+
+
+def shrink(file: Path) -> None:
+    """Store a picture with a palette, which takes a third of the room."""
+    Image.open(file).convert("RGB").quantize(256).save(file, optimize=True)
 
 
 class Logbook:

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from logbook import panels, study
+from logbook import panels, shrink, study
 from matplotlib.figure import Figure
-from PIL import Image
 from scipy.io import loadmat
 
 from hdsa_problems.common import sample
@@ -101,11 +100,6 @@ def draw(outcomes: dict[int, Outcome]) -> Figure:
         ax.set_ylabel(name, fontsize=12)
     figure.colorbar(shown, ax=grid, shrink=0.9, label="change of the log conductivity")
     return figure
-
-
-def shrink(file: Path) -> None:
-    """Store a picture with a palette, which takes a third of the room."""
-    Image.open(file).convert("RGB").quantize(256).save(file, optimize=True)
 
 
 def main() -> None:
