@@ -17,7 +17,7 @@ from hdsa_problems.common import nodal
 from hdsa_problems.ross import FLUX, eismint_score, offshore
 from hdsa_problems.shelf_flow import STIFFNESS, Shelf
 from hdsa_problems.shelf_survey import COMPONENTS, read_stations, read_survey
-from hdsa_tape import Observations, Posterior, Result, analyze, build, invert, posterior
+from hdsa_tape import Observations, analyze, build, invert, posterior
 
 MARGIN = 25.0
 CASES = {
@@ -65,8 +65,8 @@ def estimate(shelf: Shelf, folder: Path, **options: object) -> Outcome:
     started = time.process_time()
     problem = build("ross", folder=folder, margin=MARGIN, **options)
     invert(problem)
-    result: Result = analyze(problem)
-    spread: Posterior = posterior(result, sensitivities=False)
+    result = analyze(problem, eigensolver="factor")
+    spread = posterior(result, sensitivities=False)
     seconds = time.process_time() - started
     print(result, spread, sep="\n\n")
     z = on_shelf(shelf, result.estimate)
