@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from hdsa_problems.common import nodal
 from hdsa_problems.ross import FLUX, eismint_score, offshore
 from hdsa_problems.shelf_flow import STIFFNESS, Shelf
 from hdsa_problems.shelf_survey import COMPONENTS, read_stations, read_survey
-from hdsa_tape import Observations, analyze, build, invert, posterior
+from hdsa_tape import Observations, Result, analyze, build, invert, posterior
 
 MARGIN = 25.0
 CASES = {
@@ -33,10 +32,8 @@ class Outcome:
     """What one case has found. Its fields are arrays on the nodes of the study's own mesh."""
 
     estimate: np.ndarray
-    deviations: dict[str, np.ndarray]
     score: list[object]
     ranking: dict[str, float]
-    spreads: dict[str, dict[str, float]]
 
 
 def on_shelf(shelf: Shelf, field: fd.Function) -> fd.Function:
@@ -60,24 +57,31 @@ def uniform(log: Logbook, shelf: Shelf, folder: Path) -> None:
     log.table("uniform", ["B", "χ²", "greatest speed", "flux, Gt/year"], rows)
 
 
-def estimate(shelf: Shelf, folder: Path, **options: object) -> Outcome:
-    """Invert, rank the inputs, and split the uncertainty by its causes."""
-    started = time.process_time()
+def analysed(folder: Path, **options: object) -> Result:
+    """Invert, and rank the inputs."""
     problem = build("ross", folder=folder, margin=MARGIN, **options)
     invert(problem)
-    result = analyze(problem, eigensolver="factor")
-    spread = posterior(result, sensitivities=False)
-    seconds = time.process_time() - started
-    print(result, spread, sep="\n\n")
+    result = analyze(problem)
+    print(result)
+    return result
+
+
+def outcome(shelf: Shelf, folder: Path, result: Result) -> Outcome:
+    """Score an estimate as the test scores its models."""
     z = on_shelf(shelf, result.estimate)
     stiffness = STIFFNESS * np.exp(np.percentile(z.dat.data_ro, [5, 50, 95]))
-    return Outcome(
-        z.dat.data_ro.copy(),
-        {cause: getattr(spread, cause).dat.data_ro.copy() for cause in CAUSES},
-        [*scores(shelf, z, folder), *map(float, stiffness), result.rank, seconds],
-        dict(result.ranking),
-        {"ln B": spread.controls["log_stiffness"], "flux": spread.quantities[FLUX]},
-    )
+    score = [*scores(shelf, z, folder), *map(float, stiffness), result.rank]
+    return Outcome(z.dat.data_ro.copy(), score, dict(result.ranking))
+
+
+def uncertainty(log: Logbook, result: Result) -> dict[str, np.ndarray]:
+    """Split the standard deviations by their causes, and return those of ln B at the nodes."""
+    spread = posterior(result, sensitivities=False)
+    print(spread)
+    parts = {"ln B": spread.controls["log_stiffness"], "flux": spread.quantities[FLUX]}
+    rows = [[name, *(part[cause] for cause in CAUSES)] for name, part in parts.items()]
+    log.table("uncertainty", ["of", *CAUSES], rows)
+    return {cause: getattr(spread, cause).dat.data_ro.copy() for cause in CAUSES}
 
 
 def error_at(shelf: Shelf, z: fd.Function, table: Observations) -> float:
@@ -106,17 +110,19 @@ def held_out(log: Logbook, shelf: Shelf, folder: Path, spacing: float) -> None:
     log.table("held_out", header, rows)
 
 
-def draw(shelf: Shelf, outcomes: dict[str, Outcome], stations: np.ndarray) -> Figure:
+def draw(
+    shelf: Shelf,
+    outcomes: dict[str, Outcome],
+    deviations: dict[str, np.ndarray],
+    stations: np.ndarray,
+) -> Figure:
     """Map two estimates, and the two parts of the uncertainty of that from the stations."""
     x, y = shelf.mesh.coordinates.dat.data_ro.T / 1e3
     triangles = Triangulation(x, y, shelf.mesh.coordinates.cell_node_map().values)
-    deviations = outcomes["stations"].deviations
     estimates = {f"From the {name}": outcomes[name].estimate for name in ("stations", "grid")}
     parts = {
-        "Stations: from the noise and the prior": np.hypot(
-            deviations["from_prior"], deviations["from_data"]
-        ),
-        "Stations: from the fixed inputs": deviations["from_parameters"],
+        "Stations: noise and prior": np.hypot(deviations["from_prior"], deviations["from_data"]),
+        "Stations: fixed inputs": deviations["from_parameters"],
     }
     rows = [
         (estimates, "ln(B/B₀)", {"cmap": "RdBu", "vmin": -0.8, "vmax": 0.8}),
@@ -136,18 +142,12 @@ def draw(shelf: Shelf, outcomes: dict[str, Outcome], stations: np.ndarray) -> Fi
 
 
 def tabulate(log: Logbook, outcomes: dict[str, Outcome]) -> None:
-    """Write the scores, the rankings and the uncertainties of all the cases."""
-    header = ["case", "χ²", "greatest speed", "flux", "B, 5%", "median", "95%", "rank", "CPU s"]
+    """Write the scores and the rankings of all the cases."""
+    header = ["case", "χ²", "greatest speed", "flux", "B, 5%", "median", "95%", "rank"]
     log.table("estimates", header, [[case, *found.score] for case, found in outcomes.items()])
     names = list(outcomes["stations"].ranking)
     rows = [[case, *(found.ranking[name] for name in names)] for case, found in outcomes.items()]
     log.table("ranking", ["case", *names], rows)
-    rows = [
-        [case, name, *(spread[cause] for cause in CAUSES)]
-        for case, found in outcomes.items()
-        for name, spread in found.spreads.items()
-    ]
-    log.table("uncertainty", ["case", "of", *CAUSES], rows)
 
 
 def main() -> None:
@@ -162,13 +162,16 @@ def main() -> None:
         survey = read_survey(given.folder)
         shelf = Shelf(survey, 1e3 * given.spacing)
         uniform(log, shelf, given.folder)
-        outcomes = {
-            case: estimate(shelf, given.folder, spacing=given.spacing, **chosen)
-            for case, chosen in CASES.items()
-        }
+        outcomes = {}
+        for case, chosen in CASES.items():
+            result = analysed(given.folder, spacing=given.spacing, **chosen)
+            outcomes[case] = outcome(shelf, given.folder, result)
+            if case == "stations":  # only their errors are independent
+                deviations = uncertainty(log, result)
         tabulate(log, outcomes)
         stations = offshore(read_stations(given.folder), survey, MARGIN).coordinates
-        log.figure("ross", draw(shelf, outcomes, stations[survey.is_afloat(stations)]))
+        stations = stations[survey.is_afloat(stations)]
+        log.figure("ross", draw(shelf, outcomes, deviations, stations))
         shrink(given.out / "ross.png")
         held_out(log, shelf, given.folder, given.spacing)
 
