@@ -92,5 +92,6 @@ def _arrays(response: Response) -> Snapshot:
 def _response(own: Snapshot) -> Response:
     """Invert `_arrays`. The other thresholds and the rough changes served the diagnostics alone."""
     changes: Array = own.controls["changes"]
-    errors, duals = own.parameters["errors"], own.parameters["duals"]
+    errors = own.parameters["errors"]
+    duals = own.parameters["duals"]
     return Response(errors, duals, [changes], changes, int(own.whole["draws"]))

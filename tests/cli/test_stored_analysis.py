@@ -37,9 +37,9 @@ def answers(result):
         1 / (1 + result.expansion.eigenvalues),  # a free direction has λ = 1/rounding
         *result.indices.values(),
         list(result.ranking.values()),
-        result.change("rain", 7).dat.data_ro,
         posterior.total.dat.data_ro,
         [posterior.quantities["mean"]["total"], ht.budget(result).estimate.total],
+        result.change("rain", 7).dat.data_ro,
     ]
 
 
@@ -99,8 +99,13 @@ def test_a_result_without_eigenpairs_repeats_no_recurrence(tmp_path, caplog, fla
     assert taken_up.solution.point.actions <= 16
     repeated = restore(without_file(tmp_path / "run", tmp_path))
     assert repeated.settings["eigensolver"] == flags[0]
-    # A projection stops at 0.3%, and its recurrence magnifies rounding on the way there.
-    assert_same(answers(taken_up)[1:], answers(repeated)[1:], 3e-4)
+    *found, change = answers(taken_up)[1:]
+    assert_same(found, answers(repeated)[1:-1], 3e-4)
+    # A projection stops at 0.3% and magnifies rounding on the way, so two of them differ.
+    exact = ht.analyze(taken_up.problem, 0.01, eigensolver="lanczos", trial=False, progress=False)
+    assert_same([change], [exact.change("rain", 7).dat.data_ro], 3e-3)
+    load = np.sin(np.arange(141.0))
+    assert_same([taken_up.curvature.solve(load)], [exact.curvature.solve(load)], 1e-7)
     # Another Σ is another question.
     wider = taken_up.solution.covariance({"rain": 3.0})
     ours, theirs = (Effects(each, wider).impact for each in (taken_up, repeated))
