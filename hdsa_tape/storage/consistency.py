@@ -14,12 +14,17 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.storage.schema import Number, OfEigenpairs, OfRecurrence
+from hdsa_tape.storage.schema import Number
 
 _BY_MODE = {
     "accuracy": ("values", "residuals", "leaks", "noise", "lengths", "couplings", "tails"),
     "newton": ("coefficients", "decreases"),
 }
+
+
+def has_eigenpairs(archive: Mapping[str, Array]) -> bool:
+    """Whether arrays.npz gives the indices by mode, rather than at one threshold."""
+    return "set_indices" not in archive
 
 
 def require_counts(document: Record, archive: Mapping[str, Array]) -> None:
@@ -28,14 +33,13 @@ def require_counts(document: Record, archive: Mapping[str, Array]) -> None:
     def stored(stem: str) -> int:
         return sum(name.rpartition("_")[0] == stem for name in archive)
 
+    modes = len(archive["eigenvalues"])
     names = [entry["name"] for entry in document["parameters"]]
-    has_pairs = "set_indices" not in archive
+    has_pairs = has_eigenpairs(archive)
     count = stored("couplings" if has_pairs else "indices")
     _require("parameters", len(set(names)) == len(names) == count)
     if has_pairs:
-        _require_modes(document, len(archive["eigenvalues"]))
-    else:
-        from_json(OfRecurrence, document["evidence"], key="evidence")
+        _require_modes(document, modes)
     if effects := document.get("effects"):
         _require("effects.parameters", [p["name"] for p in effects["parameters"]] == names)
         _require("effects.by_mode", effects.get("by_mode", True) == has_pairs)
@@ -56,7 +60,6 @@ def require_counts(document: Record, archive: Mapping[str, Array]) -> None:
 
 def _require_modes(document: Record, modes: int) -> None:
     evidence = document["evidence"]
-    from_json(OfEigenpairs, evidence, key="evidence")
     _require("evidence.recurrence", "recurrence" not in evidence)
     if document["rank"] > modes:
         raise ValueError(f"its rank is {document['rank']}")

@@ -16,9 +16,10 @@ from hdsa_tape.analysis.expansion import Expansion, Indices
 from hdsa_tape.analysis.index_table import OfParameter, table_of
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.json_values import from_json
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage import assessment
-from hdsa_tape.storage.consistency import require_agreement, require_counts
+from hdsa_tape.storage.consistency import has_eigenpairs, require_agreement, require_counts
 from hdsa_tape.storage.containers import (
     new_archive,
     open_archive,
@@ -28,7 +29,7 @@ from hdsa_tape.storage.containers import (
     write_json,
 )
 from hdsa_tape.storage.folder import RESULT, WORK
-from hdsa_tape.storage.schema import Document
+from hdsa_tape.storage.schema import Document, OfEigenpairs, OfRecurrence
 
 ARRAYS = "arrays.npz"
 
@@ -93,7 +94,7 @@ def _by_name(archive: Mapping[str, Array], key: str, names: list[str]) -> Record
 
 def _indices(archive: Mapping[str, Array], names: list[str], fields: tuple[str, ...]) -> Indices:
     """Invert `_arrays_of_indices`."""
-    if "set_indices" in archive:
+    if not has_eigenpairs(archive):
         indices = _by_name(archive, "indices", names).values()
         found = map(OfParameter, indices, archive["set_indices"].tolist())
         return table_of(archive["eigenvalues"], dict(zip(names, found, strict=True)), fields)
@@ -144,6 +145,8 @@ def load(directory: str | os.PathLike[str]) -> Result:
         )
     with open_archive(folder / ARRAYS) as archive:
         with reading(path):
+            shape = OfEigenpairs if has_eigenpairs(archive) else OfRecurrence
+            document["evidence"] = from_json(shape, document["evidence"], key="evidence")
             require_counts(document, archive)
             impact, fit = assessment.restore(document, archive)
         expansion = _indices(archive, names, fields)
