@@ -26,7 +26,7 @@ from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.objective.counted import Cost, Counted
-from hdsa_tape.objective.plus import Plus, Quadratic
+from hdsa_tape.objective.plus import Plus, Quadratic, Tilt
 from hdsa_tape.objective.protocol import Linearization, Objective, hessian
 from hdsa_tape.objective.restricted import masked, unrestricted
 
@@ -41,6 +41,7 @@ _BLOWN_UP = 1e3  # times J, or the energy of the predicted change
 _PRECONDITIONED = 25
 _NEARBY = 40
 _FAR = 200
+_FAR_UP = 2  # times J at the last minimiser
 _FAILS = "the model fails or blows up at the predicted estimate"
 
 Watch = Callable[[State], None] | None
@@ -67,6 +68,7 @@ class _Stage:
     allowed_rise: float
     tolerance: float
     iterations: int
+    is_negligible: Callable[[Array], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -117,13 +119,22 @@ class Continuation:
     ) -> None:
         solution = self._solution = result.solution
         self._result = result
-        self._search = solution.search if by_user else partial(Search, bounds=solution.bounds)
+        self._search = solution.search
+        if not by_user:
+            has_gauss_newton = solution.model.has_gauss_newton
+            self._search = partial(
+                Search, bounds=solution.bounds, has_gauss_newton=has_gauss_newton
+            )
         curvature = result.curvature
         self.updated = not is_minimizer(result)
         self.cost = Cost()
         self._lifted = 0
         updates: list[Quadratic] = []
-        if self.updated or stationary:
+        self._is_factored = result.settings["eigensolver"] == "factor"
+        if stationary and self._is_factored and not self.updated:
+            # The update's curvature is slight at a minimiser, and would rule out further factors.
+            updates.append(Tilt(solution.controls, solution.z, -solution.point.gradient))
+        elif self.updated or stationary:
             updates.append(solution.first_order_update())
         if self.updated:
             # A small ε, or a λ just above −1, would leave directions so flat that no step is small.
@@ -272,6 +283,9 @@ class Continuation:
             if self._size(state.z - start.z) > reach:
                 raise NoMinimizerError("the inversion leaves the neighbourhood of the estimate")
 
+        def is_negligible(step: Array) -> bool:
+            return self._size(step) <= tolerance * reach
+
         energy = solution.controls.inner(linear, hessian(start, linear[:, None])[:, 0])
         stage = _Stage(
             origin=start,
@@ -281,6 +295,8 @@ class Continuation:
             allowed_rise=_BLOWN_UP * max(energy / 2, abs(start.objective)),
             tolerance=tolerance,
             iterations=_NEARBY,
+            # With dense data, the last digits of g cost several runs and move nothing.
+            is_negligible=is_negligible if self._is_factored else None,
         )
         arrival = self._correct(stage, self._fresh_inverse(), watch)
         if arrival is None:
@@ -376,8 +392,13 @@ class Continuation:
         # A first step longer than the prediction could hop out of a shallow basin.
         radius = min(stage.length, 0.1 * math.sqrt(2 * abs(objective))) or None
         search = partial(self._search, tolerance=stage.tolerance, radius=radius)
+        search = partial(search, is_negligible=stage.is_negligible)
         searches = [search(max_iterations=_PRECONDITIONED, preconditioner=inverse, callback=learn)]
-        if stage.iterations:
+        if self._is_factored and not self.updated and objective > _FAR_UP * stage.origin.objective:
+            # So far up the wall of the valley, the estimate's own curvature misleads.
+            limit = _PRECONDITIONED + stage.iterations
+            searches = [search(max_iterations=limit, needs_factor=True, callback=forget)]
+        elif stage.iterations:
             # If the preconditioner no longer fits, the norm of H_R makes the safer trust region.
             searches.append(search(max_iterations=stage.iterations, callback=forget))
         try:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from hdsa_tape.inversion.records import State
-from hdsa_tape.linalg.space import Operator
+from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.bounds import Bounds
 
 if TYPE_CHECKING:
@@ -32,6 +32,10 @@ class Search:
         A positive definite V ↦ N⁻¹V to use in place of H_R⁻¹; N then measures the trust region.
     radius
         The first radius. Near the minimiser, a large one lets the first step be Newton's.
+    needs_factor
+        Take the steps from a sparse factor at once, as nothing cheaper will do.
+    is_negligible
+        Says of a whole step that the caller would not notice it. The search has then converged.
     """
 
     bounds: Bounds | None = None
@@ -42,4 +46,6 @@ class Search:
     has_gauss_newton: bool = False
     preconditioner: Operator | None = None
     radius: float | None = None
+    needs_factor: bool = False
+    is_negligible: Callable[[Array], bool] | None = None
     callback: Callable[[State], object] | None = None

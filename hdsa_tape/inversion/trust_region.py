@@ -101,6 +101,7 @@ class _Descent:
         self._starts_warm = near is not None
         self.space = objective.controls
         self.tolerance = search.tolerance
+        self._is_negligible = search.is_negligible
         self.euclidean = search.norm == "euclidean"
         self._is_few = self.space.size <= FEW_UNKNOWNS and not self.euclidean
         bounds = self._bounds = search.bounds
@@ -143,6 +144,8 @@ class _Descent:
         """A bare fit starts with the convex model. Others keep Newton's while that serves."""
         if self.euclidean:
             return {}
+        if not self._is_few and search.needs_factor and point.optimality_system() is not None:
+            return {"factored": True, "adaptive": True, "convex": search.has_gauss_newton}
         if not self._is_few:
             return {"factored": False}
         is_bare = point.regularization is None and search.preconditioner is None
@@ -160,6 +163,10 @@ class _Descent:
         stalled = self.memory["idle"] >= _PATIENCE
         if g <= self.tolerance and (g == 0 or self._small_in_any_units(g, last or stalled)):
             return True, f"Converged {where}."
+        if self._is_negligible is not None and len(history) > 1:
+            step = self._local.step()
+            if step.interior and self._is_negligible(step.vector):
+                return True, f"Converged {where}."
         if stalled and self.memory["settled"]:
             return True, (
                 f"Converged {where}. That is above the tolerance of {self.tolerance:g}, but as "

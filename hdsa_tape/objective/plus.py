@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
-from hdsa_tape.linalg.space import Array
+import numpy as np
+
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.optimality_system import OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
@@ -24,6 +26,24 @@ class Quadratic(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Tilt:
+    """The linear term bᵀ(z − `center`), for the `slope` b."""
+
+    space: Space
+    center: Array
+    slope: Array
+
+    def __call__(self, z: Array) -> float:
+        return float(self.space.inner(self.slope, z - self.center))
+
+    def gradient(self, z: Array) -> Array:
+        return self.slope
+
+    def apply(self, block: Array) -> Array:
+        return np.zeros_like(block)
+
+
+@dataclass(frozen=True, eq=False)
 class _PlusPoint(ProxyPoint):
     terms: Sequence[Quadratic]
 
@@ -36,7 +56,9 @@ class _PlusPoint(ProxyPoint):
         return sum((term.gradient(self.z) for term in self.terms), self.inner.gradient)
 
     def optimality_system(self) -> OptimalitySystem | None:
-        return None if self.terms else self.inner.optimality_system()
+        if all(isinstance(term, Tilt) for term in self.terms):
+            return self.inner.optimality_system()
+        return None
 
     def _with_terms(self, products: Array, block: Array) -> Array:
         return sum((term.apply(block) for term in self.terms), products)
@@ -53,7 +75,7 @@ class _PlusPoint(ProxyPoint):
 class Plus(ProxyObjective):
     """J + Σ `terms`. Their curvature counts as the misfit's.
 
-    With terms its points have no optimality system, as those have no sparse matrix. Solve with the
+    With curved terms its points have no optimality system, as those have no sparse matrix. Solve with the
     inner point's, and add terms of low rank by Woodbury's formula.
     """
 

@@ -197,3 +197,16 @@ def test_two_ranks_find_what_eigenpairs_do(method, exact, tmp_path):
     assert found["ranking"] == pytest.approx(exact.ranking, rel=0.01)
     assert found["sets"] == pytest.approx(exact.set_indices, rel=0.01)
     assert len(hdsa_tape.load(tmp_path / "run").indices["recharge"]) == 15**2
+
+
+def test_the_trial_follows_precise_data_down_their_narrow_valley():
+    problem = inverted(noise=1e-4)
+    result = analysed(problem, "factor")
+    trial = result.diagnostics["trial"]
+    assert (trial["parameter"], trial["holds_up_to"]) == ("recharge", 1.0)
+    problem.deviations = {"leakage": 0.5}
+    result = analysed(problem, "factor")
+    again = hdsa_tape.predict(result, {"leakage": 0.5}, exact=True, progress=False)
+    change = again.estimate.dat.data_ro - result.estimate.dat.data_ro
+    actual = result.diagnostics["trial"]["attempts"][0]["actual"]
+    assert actual == pytest.approx(result.measure.norm(change), rel=0.02)
