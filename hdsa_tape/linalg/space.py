@@ -352,7 +352,7 @@ def _may_be_value(given: object) -> bool:
     return validation.is_ufl(given) or validation.as_array(given) is not None
 
 
-def identity(space: Space, free: Array | None = None) -> Array:
+def identity(space: Space, free: Mask | Array | None = None) -> Array:
     """Return this rank's rows of the identity matrix, or of its columns at which `free` is 1."""
     if free is None:
         return np.eye(space.local_size, space.size, space.offset)

@@ -112,8 +112,8 @@ class InformedGaussian(SolvedGaussian):
             sums += products.sum(axis=2)
             squares += np.sum(products[0] ** 2, axis=1)
             found = [[column_inner(space, x, w(y)) for w in weights] for x, y in roots]
-            found = np.reshape(found, (2, len(weights), products.shape[2]))
-            terms = np.concatenate([terms, found], axis=2)
+            shape = 2, len(weights), products.shape[2]
+            terms = np.concatenate([terms, np.reshape(found, shape)], axis=2)
             errors = terms.std(axis=2).max(axis=0) / np.sqrt(count)
             if not maps and count >= _WIDTH and np.all(errors <= _TRACES * whole.totals):
                 break

@@ -132,7 +132,7 @@ class Process:
 
     def root(self, weigh: Operator, residual: Array) -> LoadRoot:
         """Return a square root of `covariance`."""
-        spreads = [partial(self._shrunk_root, mu) for mu in self._mu]
+        spreads: list[Operator] = [partial(self._shrunk_root, mu) for mu in self._mu]
         axes = self._axes
         # With the rest of a as one more axis, the error across all the axes is E's alone.
         rest = np.eye(len(axes), 1) - axes @ axes[:1].T
