@@ -1,6 +1,7 @@
 """The ice shelf: closed forms of its flow, its files, and the measured Ross Ice Shelf."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from hdsa_problems.shelf_flow import Shelf
 from hdsa_problems.shelf_mesh import COAST, FRONT, shelf_mesh
 from hdsa_problems.shelf_survey import FLOATING, made_up_bay, read_grid, read_survey
 from hdsa_tape import InputError, analyze, build, check, invert
+from support.processes import python
 from support.public_data import public_file
 
 # The ice spreads under ρᵢ (1 − ρᵢ/ρ_w), and the flow feels only that over B. So a uniform change of
@@ -177,3 +179,14 @@ def test_a_bad_file_is_named(folder, name, text, cause):
 def test_bad_option(options, cause):
     with pytest.raises(InputError, match=cause):
         build("ross", **options)
+
+
+@pytest.mark.slow
+def test_the_study_predicts_stations_that_it_has_not_seen(measured, tmp_path):
+    script = Path(__file__).resolve().parents[2] / "studies" / "ross.py"
+    python(script, measured, "--spacing", "30", "--out", tmp_path)
+    assert (tmp_path / "ross.png").stat().st_size > 20_000
+    rows = (tmp_path / "held_out.md").read_text("utf-8").splitlines()[2:]
+    errors = np.array([row.split("|")[3:6] for row in rows], dtype=float)
+    fitted, held_out, uniform = errors.T
+    assert len(rows) == 2 and (fitted < held_out).all() and (held_out < uniform / 2).all()
