@@ -1,6 +1,9 @@
 """The curvature in bounded memory, against dense algebra."""
 
+import gc
+import json
 import tracemalloc
+import weakref
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,7 +17,9 @@ from hdsa_tape.curvature.capped.curvature import CappedCurvature, capped_curvatu
 from hdsa_tape.errors import AnalysisError, IndefiniteError, InputError
 from hdsa_tape.linalg.lanczos import block_lanczos
 from hdsa_tape.objective.restricted import restricted
+from support import capped_on_ranks
 from support.dense import positive_definite, quadratic, with_spectrum
+from support.processes import python
 
 SIZE = 360
 CAP = 96
@@ -39,6 +44,7 @@ class Case:
     update: np.ndarray
     E: np.ndarray
     loads: np.ndarray
+    basis: weakref.ref
 
     def pairs(self, factor=1.0):
         """Return each λ and its vector, normalised in H_M + σ H_R, which allows a singular H_R."""
@@ -77,7 +83,8 @@ def make(spectrum="steep", variant="plain", cap=CAP, size=SIZE):
     pencil = build_pencil(model, point, update)
     ritz, _ = block_lanczos(pencil, [1.0], tolerance=1e-6, width=8, limit=cap, seed=0)
     curvature = capped_curvature(Eigenpairs(model, point, pencil, ritz, 1.0, False, cap), 1.0)
-    return Case(curvature, E.T @ misfit @ E, E.T @ prior @ E, update, E, loads)
+    basis = weakref.ref(pencil.basis)
+    return Case(curvature, E.T @ misfit @ E, E.T @ prior @ E, update, E, loads, basis)
 
 
 case = cache(make)
@@ -106,7 +113,7 @@ def test_solves_are_exact(variant):
     from_data = np.diag(exact.T @ made.E @ made.misfit @ made.E.T @ exact)
     np.testing.assert_allclose(inverse.variances(made.loads).from_data, from_data, rtol=1e-7)
     assert made.curvature.is_definite
-    assert 0 < made.curvature.vectors <= CAP
+    assert 0 < made.curvature.vectors <= (2 * CAP if "update" in variant else CAP)
 
 
 @pytest.mark.parametrize(
@@ -127,6 +134,7 @@ def test_projected_solves_and_the_rank(spectrum, variant):
         assert count.error <= 0.08 * count.value
 
 
+@pytest.mark.slow
 def test_modes_at_the_threshold_show_in_the_rough_answer():
     made = case("plateau")
     loads = np.random.default_rng(1).standard_normal((SIZE, 8))
@@ -144,6 +152,13 @@ def test_another_update_has_its_own_pairs():
     exact = made.function(informed(1.0), 3) @ made.loads[:, :2]
     found = other.solve_projected(made.loads[:, :2], [1.0], norm).images[0]
     np.testing.assert_allclose(norm(found), norm(exact), rtol=0.01)
+
+
+def test_it_lets_the_basis_go():
+    made = make("plateau")
+    gc.collect()
+    assert made.basis() is None
+    assert made.curvature.vectors
 
 
 def test_a_load_of_zero_takes_no_action():
@@ -187,6 +202,7 @@ def test_an_indefinite_hessian_has_no_solves_but_its_negative_pairs():
     assert curvature.smallest_eigenvalue == pytest.approx(values.min(), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_hopeless_solve_names_its_remedy():
     made = make("hopeless", cap=2)
     with pytest.raises(AnalysisError, match="larger max_actions"):
@@ -258,6 +274,7 @@ def test_samples_are_white_in_the_hessian():
         assert np.mean(band**2) == pytest.approx(1, abs=4 * np.sqrt(2 / band.size))
 
 
+@pytest.mark.slow
 def test_the_probes_give_the_change_of_the_gain():
     made = case("plateau")
     change_of_misfit = made.misfit * np.linspace(0.5, 1, SIZE) / 2
@@ -313,3 +330,19 @@ def test_another_weight(rho):
     near = reweighting.preconditioner(rho)(np.eye(SIZE))
     spread = np.linalg.eigvals(near @ (made.misfit + rho * made.prior)).real
     assert 0.99 < spread.min() < spread.max() < 1 + 300 / rho
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "engine", "ranks"),
+    [("seminorm", "auto", 2), ("bounds", "auto", 2), ("plain", "replay", 1)],
+)
+def test_a_model_on_a_mesh(problem, engine, ranks):
+    printed = python(capped_on_ranks.__file__, problem, engine, ranks=ranks).stdout
+    found = json.loads(printed.splitlines()[-1])
+    assert found["vectors"] <= capped_on_ranks.CAP
+    assert found["solve"] < 1e-8
+    assert found["indices"] < 0.01
+    assert found["rank, in stated errors"] < 3
+    assert 0.6 < found["variance, in stated errors"] < 1.4
+    assert found["concave"] < 1e-6

@@ -50,10 +50,15 @@ class CappedCurvature(CappedInverse, RecurrentCurvature):
         self, deflation: Deflation, update: Array | None = None, *, is_definite_on_basis: bool
     ) -> None:
         super().__init__(deflation, update)
-        self.vectors = 2 * len(deflation.values)
         self._lambda_min = deflation.threshold
         self._is_definite_on_basis = is_definite_on_basis
         self._spectra: dict[float, Spectrum] = {}
+
+    @property
+    def vectors(self) -> int:  # type: ignore[override]
+        """V and H V. Far from a minimiser, the Hessian without the update has its own."""
+        kept = [self.pairs] if self._has_slight_update else [self.pairs, self._plain.pairs]
+        return sum(2 * len(pairs.values) for pairs in kept)
 
     @cached_property
     def is_definite(self) -> bool:  # type: ignore[override]

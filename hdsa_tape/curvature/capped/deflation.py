@@ -72,10 +72,14 @@ class Regularizer:
         products = self.metric.apply(block)
         if self.null.shape[1]:
             products = products - self.filling @ self.space.inner(self.filling, block)
-        return products + np.outer(self.update, self.space.inner(self.update, block))
+        if self.update_size:
+            products = products + np.outer(self.update, self.space.inner(self.update, block))
+        return products
 
     def solve(self, loads: Array) -> Array:
         """Invert `apply`, for loads that vanish on the directions that it leaves free."""
+        if not self.update_size:
+            return self.metric.solve(loads)
         along = self.space.inner(self._solved_update, loads) / (1 + self.update_size)
         solved = self.metric.solve(loads) - np.outer(self._solved_update, along)
         if self._lifted is not None:
