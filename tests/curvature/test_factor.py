@@ -133,7 +133,6 @@ def test_projected_norms_have_settled(case):
     loads = case.mixed[:, ::25].copy()
     loads[:, 0] = 0
     found = case.curvature().solve_projected(loads, [1.0, 0.5], case.norms)
-    # The recurrence stops by the first threshold alone.
     for image, cut, error in zip(found.images, (1 / 2, 2 / 3), (0.005, 0.02), strict=True):
         expected = case.function(lambda t, cut=cut: t <= cut, case.updated) @ loads
         np.testing.assert_allclose(case.norms(image), case.norms(expected), rtol=error)

@@ -17,8 +17,9 @@ from hdsa_tape.curvature.protocol import Projected
 from hdsa_tape.linalg.space import Array
 
 _CHECKS = (4, 6, 8, 12, 16, 24, 32, MOST_STEPS)  # each is twice the last but one
-_TRUSTED = 24  # with fewer steps, norms agree by chance unless the vectors do too
+_TRUSTED = 32  # with fewer steps, norms agree by chance unless the vectors do too
 _SETTLED = 3e-3
+_FURTHER = 1e-2  # the same for the thresholds after the first
 _NOTHING = 1e-3  # of the whole answer's norm: a projected one under this needs no digits
 
 
@@ -56,6 +57,7 @@ def _project(
 
     # The latest three answers. A column that has settled keeps its own.
     half, earlier, image = np.zeros((3, *whole.shape))
+    further, further_rough = np.zeros((2, len(thresholds) - 1, *whole.shape))
     is_open = np.ones(loads.shape[1], dtype=bool)
     for steps in _CHECKS:
         recurrence.advance(steps)
@@ -68,12 +70,19 @@ def _project(
         change = np.maximum(np.abs(size - norm(half)), np.abs(size - norm(earlier)))
         if steps < _TRUSTED:
             change = np.maximum(change, norm(image - half) / 3)
-        is_open &= change > _SETTLED * np.maximum(size, least)
+        closing = is_open & (change <= _SETTLED * np.maximum(size, least))
+        if steps == _CHECKS[-1]:
+            closing = is_open.copy()
+        if not closing.any():
+            continue
+        for threshold, fine, rough in zip(thresholds[1:], further, further_rough, strict=True):
+            fine[:, closing] = projected(threshold, closing)
+            rough[:, closing] = projected(threshold, closing, rough=True)
+        for fine, rough in zip(further, further_rough, strict=True):
+            size = norm(fine)
+            closing &= np.abs(size - norm(rough)) <= _FURTHER * np.maximum(size, least)
+        is_open &= ~closing
         recurrence.stop(~is_open)
         if not is_open.any():
             break
-    every = np.ones_like(is_open)
-    return Projected(
-        [image, *(projected(threshold, every) for threshold in thresholds[1:])],
-        [half, *(projected(threshold, every, rough=True) for threshold in thresholds[1:])],
-    )
+    return Projected([image, *further], [half, *further_rough])
