@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,35 @@ from frozen.problems import SETUPS, analysed
 
 import hdsa_tape as ht
 from hdsa_tape.analysis.recurrence import Recurrence
+from hdsa_tape.analysis.responses import EFFORT
 from support import decided
 from support.decided import DECISIONS, PROBLEMS, QUIET, errors
 from support.processes import python
 
 
 class Kind(NamedTuple):
-    """What `analyze` is given, and the errors allowed in firm numbers and in sampled ones."""
+    """What `analyze` is given, and the errors allowed in firm numbers and in sampled ones.
+
+    `also_sampled` names, by decision, the firm numbers that this kind samples all the same.
+    """
 
     options: dict
     firm: float
     sampled: float
+    also_sampled: dict
 
 
-KINDS = {"factor": Kind({}, 0.01, 0.08)}
+BY_SAMPLES = {
+    "posterior": ("total", "from_prior", "from_data"),
+    "marginalize": ("deviation",),
+    "exact marginalize": ("deviation",),
+    "place_sensors": ("variance", "worth"),
+}
+# The capped kind samples its traces too, to about 1% on so few unknowns.
+KINDS = {
+    "factor": Kind({}, 0.01, 0.08, {}),
+    "capped": Kind({"max_actions": 96}, 0.02, 0.08, BY_SAMPLES),
+}
 QUICK = ("projected forecast", "posterior", "marginalize", "discrepancy")
 NOT_DEFINED = {("seminorm and a number", "weight by evidence")}  # that needs a proper prior
 
@@ -50,25 +66,29 @@ def no_eigenpairs_on_demand(monkeypatch):
 
 
 def cases():
-    for problem in PROBLEMS:
-        for decision in DECISIONS:
-            is_quick = problem == "field" and decision in QUICK
-            if (problem, decision) not in NOT_DEFINED:
-                yield pytest.param(problem, decision, marks=[] if is_quick else pytest.mark.slow)
+    for problem, decision, kind in product(PROBLEMS, DECISIONS, KINDS):
+        is_quick = (problem, kind) == ("field", "factor") and decision in QUICK
+        if (problem, decision) not in NOT_DEFINED:
+            yield pytest.param(problem, decision, kind, marks=[] if is_quick else pytest.mark.slow)
 
 
 def assert_within(kind, firm, sampled):
-    assert max(firm.values()) <= KINDS[kind].firm, firm
+    assert max(firm.values(), default=0) <= KINDS[kind].firm, firm
     assert max(sampled.values(), default=0) <= KINDS[kind].sampled, sampled
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("problem", "decision"), list(cases()))
+@pytest.mark.parametrize(("problem", "decision", "kind"), list(cases()))
 def test_a_decision_gives_the_answer_of_the_eigenpairs(problem, decision, kind):
     result = result_of(problem, kind)
     assert result.curvature.method == kind
     answer, *found = DECISIONS[decision](result)
-    assert_within(kind, *map(errors, found, by_eigenpairs(problem, decision)))
+    firm, sampled = map(errors, found, by_eigenpairs(problem, decision))
+    sampled |= {name: firm.pop(name) for name in KINDS[kind].also_sampled.get(decision, ())}
+    if (kind, decision) == ("capped", "influence"):  # it affords few probes, and says so
+        assert max(sampled.values()) <= (2 * EFFORT[kind].probes) ** -0.5 * 1.2
+        assert "A reading's effect on a field is sampled" in " ".join(str(answer).split())
+        sampled = {}
+    assert_within(kind, firm, sampled)
     assert "max_actions" not in str(answer)
     if kind == "factor":
         assert "eigen" not in str(answer)
@@ -78,8 +98,11 @@ def test_a_decision_gives_the_answer_of_the_eigenpairs(problem, decision, kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_finer_mesh_is_analysed_in_the_same_way(kind):
     setup = SETUPS["singular"]
+    limits = {"capped": 16}  # below what its few pairs take to converge
     found, expected = (
-        ht.refine(analysed(setup, eigensolver=name), **setup.finer, **QUIET)
+        ht.refine(
+            analysed(setup, eigensolver=name, max_actions=limits.get(name)), **setup.finer, **QUIET
+        )
         for name in (kind, "lanczos")
     )
     assert found.result.curvature.method == kind

@@ -263,8 +263,8 @@ class CappedGaussian(SolvedGaussian):
         def probes() -> Iterator[TraceProbe]:
             for j in kept:
                 yield TraceProbe(*(factor * pairs.vectors[:, [j]] for factor in on_kept[:, j]))
-            for j in range(count):
-                yield TraceProbe(*draws[:, :, [j]] / np.sqrt(count))
+            for i in range(count):
+                yield TraceProbe(*draws[:, :, [i]] / np.sqrt(count))
 
         return GainProbes(probes(), len(kept) + count, float(bool(count)), certain=len(kept))
 
