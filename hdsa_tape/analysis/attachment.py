@@ -48,9 +48,12 @@ def attach(stored: Result, solution: Solution, kept: Snapshot) -> Result:
     """Return a loaded result with its model, or raise StaleError if it is not of that solution."""
     require_unchanged(solution, kept)
     analysed = _subspace if stored.has_eigenpairs else _recurrence
+    method = solution.settings.basis_method
+    if not stored.has_eigenpairs:
+        method = stored.settings["eigensolver"]
     return replace(
         _on_own_rows(stored, solution.parameters, kept.parameters["positions"]),
-        settings=stored.settings | vars(solution.settings),
+        settings=stored.settings | solution.settings.as_record(method),
         problem=solution.problem,
         subspace=analysed(stored, solution, kept),
     )

@@ -6,10 +6,17 @@ as much as another method would, that takes over. All costs are counted, so a ru
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
 from hdsa_tape.analysis.solution import Solution
+from hdsa_tape.curvature.basis.inverse import Successor
 from hdsa_tape.curvature.factor.curvature import factor_curvature
-from hdsa_tape.curvature.protocol import RecurrentCurvature
+from hdsa_tape.curvature.protocol import ExactInverse, RecurrentCurvature
+from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.protocol import Linearization
 
 CAP = 400
@@ -23,6 +30,38 @@ _VECTORS_A_PAIR = 3  # that the posterior takes
 _DENSE_WORK = 20  # operations for each unknown and each two vectors of a basis
 _FEW_COLUMNS = 18  # beyond which their recurrences take more actions than a whole basis
 _FAR_FROM_DONE = 0.9  # the share of a basis that is informed, while most of the rank is to come
+
+
+def _break_even(cost: FactorCost, unknowns: int) -> int:
+    """Return the size v of a basis that costs as much as a study by the factor, in actions.
+
+    That is the root of v + a v², where the second term is the basis' dense algebra.
+    """
+    actions = _FACTORS * cost.factorization + _SOLVES * cost.solve
+    a = _DENSE_WORK * unknowns / cost.action
+    return math.ceil(2 * actions / (1 + math.sqrt(1 + 4 * a * actions)))
+
+
+def successor_at(solution: Solution, point: Linearization) -> Successor | None:
+    """Offer the factor for the posterior of a result that has eigenpairs.
+
+    Even a small rank may come with thousands of smaller eigenvalues, which a variance needs.
+    """
+    unknowns = solution.controls.size
+    if solution.settings.eigensolver != "auto" or unknowns <= _FEW_UNKNOWNS:
+        return None
+    system = point.optimality_system()
+    if system is None:
+        return None
+
+    def inverse() -> ExactInverse | None:
+        update = np.zeros_like(point.z)
+        return factor_curvature(solution.objective, point, update, solution.settings.lambda_min)
+
+    size = _break_even(system.cost, unknowns)
+    if unknowns <= FEW:  # the basis gives a map with no sampling too, so only a large one must go
+        size = max(size, _FEW_UNKNOWNS)
+    return Successor(size, inverse)
 
 
 class MethodChoice:
@@ -92,10 +131,7 @@ class MethodChoice:
         system = self._point.optimality_system()
         if system is None:
             return False
-        cost = system.cost
-        vectors = min(_VECTORS_A_PAIR * rank, unknowns)
-        of_basis = vectors + _DENSE_WORK * unknowns * vectors**2 / cost.action
-        return of_basis >= _FACTORS * cost.factorization + _SOLVES * cost.solve
+        return min(_VECTORS_A_PAIR * rank, unknowns) >= _break_even(system.cost, unknowns)
 
     def _wants_cap(self, rank: int, size: int) -> bool:
         solution = self._solution

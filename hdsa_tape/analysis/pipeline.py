@@ -206,6 +206,7 @@ def _of_search(solution: Solution, rank: int, found: Found) -> Record:
         "nullity": pairs.pencil.nullity,
         "limit": pairs.limit,
         "missed_modes": found.missed,
+        "is_chosen": settings.eigensolver == "auto",
     }
 
 

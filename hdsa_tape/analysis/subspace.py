@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.aliases import Estimate
 from hdsa_tape.analysis.expansion import Expansion
+from hdsa_tape.analysis.method_choice import successor_at
 from hdsa_tape.curvature.basis.curvature import BasisCurvature
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
 from hdsa_tape.curvature.basis.informed import BasisInformed
@@ -71,7 +72,7 @@ class Subspace:
         """Return the curvature of the result that has this threshold and this rank."""
         if self.pairs.holds_derivative:  # its rank counts all that the basis holds
             rank = count_above(self.pairs.ritz.values, lambda_min)
-        return BasisCurvature(self.pairs, lambda_min, rank)
+        return BasisCurvature(self.pairs, lambda_min, rank, partial(successor_at, self.solution))
 
     @property
     def explored(self) -> Explored:

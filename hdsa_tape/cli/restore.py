@@ -90,6 +90,8 @@ def _settings(stored: Result) -> Settings:
     if options["eigensolver"] == "user":
         say("Your own eigensolver is not stored, so Lanczos takes its place in any new analysis.")
         options["eigensolver"] = "lanczos"
+    if stored.evidence.get("is_chosen"):
+        options["eigensolver"] = "auto"
     return Settings(**options)
 
 

@@ -75,8 +75,8 @@ class _PlusPoint(ProxyPoint):
 class Plus(ProxyObjective):
     """J + Σ `terms`. Their curvature counts as the misfit's.
 
-    With curved terms its points have no optimality system, as those have no sparse matrix. Solve with the
-    inner point's, and add terms of low rank by Woodbury's formula.
+    With curved terms its points have no optimality system, as those have no sparse matrix. Solve
+    with the inner point's, and add terms of low rank by Woodbury's formula.
     """
 
     terms: Sequence[Quadratic]

@@ -167,6 +167,7 @@ class Evidence(TypedDict):
     limit: Count
     limit_reached: bool
     missed_modes: NotRequired[int]
+    is_chosen: NotRequired[bool]
     smallest_eigenvalue: Measured
     newton: StoredNewton
     remarks: NotRequired[list[Remark]]

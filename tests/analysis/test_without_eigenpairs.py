@@ -210,3 +210,18 @@ def test_the_trial_follows_precise_data_down_their_narrow_valley():
     change = again.estimate.dat.data_ro - result.estimate.dat.data_ro
     actual = result.diagnostics["trial"]["attempts"][0]["actual"]
     assert actual == pytest.approx(result.measure.norm(change), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_small_rank_with_a_long_tail_takes_its_posterior_from_the_factor(tmp_path):
+    problem = inverted(cells=72, noise=0.03)
+    result = analyze(problem, trial=False, progress=False)
+    assert result.has_eigenpairs
+    gaussian = result.curvature.gaussian()
+    assert "factor" in gaussian.source
+    space = result.solution.controls
+    units = np.eye(space.size, 1, -2000)
+    exact = result.curvature.without_update().variances(units).total[0]
+    assert gaussian.variance().pointwise[2000] == pytest.approx(exact, rel=1e-6)
+    by_name = analysed(problem, "lanczos", trial=False)
+    assert "eigenpairs" in by_name.curvature.gaussian(0.2).source

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from hdsa_tape.curvature.basis import growth
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil
 from hdsa_tape.curvature.basis.informed import BasisInformed
-from hdsa_tape.curvature.basis.inverse import BasisInverse, factors_of
+from hdsa_tape.curvature.basis.inverse import BasisInverse, Successor, factors_of
 from hdsa_tape.curvature.basis.low_rank import LowRankInverse
 from hdsa_tape.curvature.protocol import (
     Curvature,
@@ -28,10 +29,22 @@ from hdsa_tape.objective.protocol import Linearization
 
 
 class BasisCurvature(BasisInverse, Curvature):
-    """See `Curvature`. The result keeps `rank` pairs, which are those from `lambda_min` up."""
+    """See `Curvature`. The result keeps `rank` pairs, which are those from `lambda_min` up.
 
-    def __init__(self, pairs: Eigenpairs, lambda_min: float, rank: int) -> None:
-        super().__init__(pairs.objective, pairs.point, lambda: _copy(pairs.pencil), pairs.limit)
+    `successor_at` gives what may take over from the basis, for the posterior at a point.
+    """
+
+    def __init__(
+        self,
+        pairs: Eigenpairs,
+        lambda_min: float,
+        rank: int,
+        successor_at: Callable[[Linearization], Successor | None] = lambda point: None,
+    ) -> None:
+        successor = partial(successor_at, pairs.point)
+        pencil = partial(_copy, pairs.pencil)
+        super().__init__(pairs.objective, pairs.point, pencil, pairs.limit, successor)
+        self._successor_at = successor_at
         self._pairs = pairs
         self._lambda_min = lambda_min
         self._rank = rank
@@ -93,7 +106,8 @@ class BasisCurvature(BasisInverse, Curvature):
     def at(self, point: Linearization) -> ExactInverse:
         pencil = build_pencil(self._objective, point, np.zeros_like(point.z))
         pencil.basis.extend(self._pairs.vectors)
-        return BasisInverse(self._objective, point, lambda: pencil, self._limit)
+        successor = partial(self._successor_at, point)
+        return BasisInverse(self._objective, point, lambda: pencil, self._limit, successor)
 
 
 def _copy(pencil: Pencil) -> Pencil:

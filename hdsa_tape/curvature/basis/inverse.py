@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,23 @@ _ENOUGH = 0.01  # the relative error that a variance has at most, by default
 _FEW = 1200  # unknowns, for which even a complete basis is cheap
 
 
+class Successor(NamedTuple):
+    """What gives the posterior if a basis of this `size` has not settled it.
+
+    `inverse` is of the same Hessian without an update, or None if there turns out to be none.
+    """
+
+    size: int
+    inverse: Callable[[], ExactInverse | None]
+
+    def joint(self, point: JointPoint) -> Successor:
+        def inverse() -> ExactInverse | None:
+            inner = self.inverse()
+            return None if inner is None else inner.joint(point)
+
+        return Successor(self.size, inverse)
+
+
 class BasisInverse(ExactInverse):
     """See `ExactInverse`.
 
@@ -40,6 +58,8 @@ class BasisInverse(ExactInverse):
         Gives a pencil of the Hessian at `point` that may grow. It is called when first needed.
     limit
         The most vectors that one question may add to the basis.
+    successor
+        Gives what may take over from the basis. It is called when a posterior is asked for.
     """
 
     def __init__(
@@ -48,6 +68,7 @@ class BasisInverse(ExactInverse):
         point: Linearization,
         make_pencil: Callable[[], Pencil],
         limit: int,
+        successor: Callable[[], Successor | None] = lambda: None,
     ) -> None:
         self.controls = objective.controls
         self.parameters = objective.parameters
@@ -55,6 +76,7 @@ class BasisInverse(ExactInverse):
         self._objective = objective
         self._make_pencil = make_pencil
         self._limit = limit
+        self._successor = successor
         self._latest: tuple[Array, Array] | None = None
 
     @cached_property
@@ -123,13 +145,23 @@ class BasisInverse(ExactInverse):
 
     def gaussian(self, tolerance: float | None = None, *, progress: bool = False) -> Gaussian:
         plain = self.without_update()
-        if tolerance == 0:
-            growth.exhaust(plain._pencil, self._limit)
-            return BasisGaussian(plain, plain._pencil, 0.0)
-        wanted = validation.positive("tolerance", _ENOUGH if tolerance is None else tolerance)
+        wanted = growth.NEGLIGIBLE
+        if tolerance != 0:
+            wanted = validation.positive("tolerance", _ENOUGH if tolerance is None else tolerance)
         basis = plain._pencil.basis
         most = basis.size + self._limit
-        missed = growth.for_variance(plain._pencil, wanted, most, progress=progress)
+        missed = np.inf
+        if (successor := self._successor()) is not None:
+            size = min(most, successor.size)
+            missed = growth.for_variance(plain._pencil, wanted, size, progress=progress)
+            if missed > wanted and (other := successor.inverse()) is not None:
+                return other.gaussian(tolerance, progress=progress)
+        if missed > wanted and tolerance == 0:
+            growth.exhaust(plain._pencil, most - basis.size)
+        elif missed > wanted:
+            missed = growth.for_variance(plain._pencil, wanted, most, progress=progress)
+        if tolerance == 0:
+            return BasisGaussian(plain, plain._pencil, 0.0)
         if missed == np.inf:
             raise AnalysisError(
                 "Without a regularisation the covariance takes an action for each of "
@@ -145,12 +177,21 @@ class BasisInverse(ExactInverse):
     def without_update(self) -> BasisInverse:
         # The two share one basis, so each starts from the other's solves.
         return BasisInverse(
-            self._objective, self.point, lambda: self._pencil.without_update(), self._limit
+            self._objective,
+            self.point,
+            lambda: self._pencil.without_update(),
+            self._limit,
+            self._successor,
         )
 
     def joint(self, point: JointPoint) -> ExactInverse:
         pencil = joint_pencil(self._pencil.without_update(), point, self._limit)
-        return BasisInverse(point.joint, point, lambda: pencil, self._limit)
+
+        def successor() -> Successor | None:
+            inner = self._successor()
+            return None if inner is None else inner.joint(point)
+
+        return BasisInverse(point.joint, point, lambda: pencil, self._limit, successor)
 
     def reweighting(self, *, determinant: bool) -> Reweighting:
         pencil = self._pencil.without_update()
