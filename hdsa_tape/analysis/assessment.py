@@ -23,11 +23,14 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 from hdsa_tape.observations.placement import distinct
 from hdsa_tape.observations.table import AXES
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.progress import Progress
 
 
-def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Result:
+def assess(
+    result: Result, sigma: Covariance | None = None, *, trial: bool = True, progress: bool = False
+) -> Result:
     """Return a result that still has its model, with its effects and its fit."""
     problem = result.solution.problem
     before = result.solution.point.actions
@@ -37,7 +40,7 @@ def assess(result: Result, *, trial: bool = True, progress: bool = False) -> Res
         half = (result.diagnostics["ranking"] or {}).get("half")
         modes = result.eigenpairs.derivative(half["rank"] if half else 0)
     with Progress("Effects", enabled=progress):
-        effects = Effects(result, modes=modes, sensors=_places(problem, fit))
+        effects = Effects(result, sigma, modes=modes, sensors=_places(problem, fit))
         effects.add_whole_effects()
     effects.result = result = replace(result, impact=effects.impact, fit=fit)
     tried = None
@@ -79,16 +82,23 @@ def _of_responses(effects: Effects) -> Record:
 
 
 def _sampling_errors(effects: Effects, p: int) -> Record:
-    """Return the relative standard error of an effect that has draws, and of a point of its map."""
+    """Return the relative standard error of an effect that has draws, and of a point of its map.
+
+    Each is the largest over the controls.
+    """
     impact = effects.impact
     draws = effects.responses[p].draws
-    squares = np.sum((impact.strongest(p, effects.rank) @ impact.loads[p]) ** 2, axis=0)
-    total = squares.sum() or 1.0
-    of_draws = squares[-draws:] / total
-    return {
-        "rms": float(np.sqrt(draws) * np.std(of_draws, ddof=1) / 2),
-        "pointwise": float(of_draws.sum() / np.sqrt(2 * draws)),
-    }
+    factors = [size for c, size in enumerate(impact.sizes) if not impact.is_whole(c)]
+    if effects.measure.ranks_by_norm:
+        factors += impact.measures
+    rms = 0.0
+    pointwise = 0.0
+    for factor in factors:
+        squares = np.sum((factor @ impact.loads[p]) ** 2, axis=0)
+        of_draws = squares[-draws:] / (squares.sum() or 1.0)
+        rms = max(rms, float(np.sqrt(draws) * np.std(of_draws, ddof=1) / 2))
+        pointwise = max(pointwise, float(of_draws.sum() / np.sqrt(2 * draws)))
+    return {"rms": rms, "pointwise": pointwise}
 
 
 def _on_method(effects: Effects) -> Iterator[Note]:

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from hdsa_tape.analysis.pipeline import analyze_again
+from hdsa_tape.analysis.pipeline import repeater
 from hdsa_tape.analysis.recurrence import Recurrence
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.signature import require_unchanged, signature
@@ -91,7 +91,7 @@ def _recurrence(stored: Result, solution: Solution, kept: Snapshot) -> Recurrenc
         values=stored.expansion.eigenvalues,
         vectors=vectors,
     )
-    again = partial(analyze_again, solution, progress=True)
+    again = repeater(solution, solution.covariance(), progress=True)
     recurrence = Recurrence(solution, curvature, explored, again, progress=True)
     recurrence.responses.take_up(kept)
     return recurrence

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 from typing import cast
 
@@ -20,7 +19,7 @@ from hdsa_tape.analysis.responses import Response
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.curvature.protocol import Factors
 from hdsa_tape.errors import AnalysisError
-from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.problem.pieces import Piece
@@ -61,8 +60,8 @@ class Effects:
         self.sigma = sigma or solution.covariance()
         self.curvature = result.curvature
         self.errors = [ParameterError(self.sigma, name) for name in solution.parameters.parts]
-        self._pieces = solution.measure.pieces
-        self.measure = copy(solution.measure)  # the effects keep their region
+        self.measure = solution.measure.in_present_region()
+        self._pieces = self.measure.pieces
         self._space = solution.controls
         self.rank = result.rank
         self.responses: list[Response] = []
@@ -70,6 +69,7 @@ class Effects:
             None if result.has_eigenpairs else cast("Recurrence[Result]", result.analysed)
         )
         self._errors_of_controls, self._scales = self._standard_errors()
+        self._slopes = self._whole_slopes()
         if self._recurrence is not None:
             modes = self._respond(self._recurrence)
         elif modes is None:
@@ -78,7 +78,6 @@ class Effects:
             self.rank = modes.left.shape[1]
         self._vectors = modes.left
         self._couplings = modes.right
-        self._slopes = self._whole_slopes()
         self.impact = self._impact()
         self.impact = replace(self.impact, find_largest=self._largest).at(self.rank)
 
@@ -96,10 +95,11 @@ class Effects:
 
     def _respond(self, recurrence: Recurrence[Result]) -> Factors:
         """Find the response to each parameter, and return them side by side."""
-        weights = [self.measure.weight] if self._scales is None else []
-        for piece, scale in zip(self._pieces, self._scales or (), strict=False):
-            if not piece.is_number or not self.measure.fields:
-                weights.append(_divided(self.measure.mean_square(piece), scale**2))
+        # A large parameter is sketched, and the sketch must serve each size that is read off it.
+        pieces = [piece for piece in self._pieces if piece not in self._slopes]
+        weights = [self.measure.mean_square(piece) for piece in pieces or self._pieces]
+        if self.measure.ranks_by_norm:
+            weights.append(self.measure.weight)
         self.responses = [recurrence.responses.to_error(e, weights) for e in self.errors]
         changes = [np.zeros((self._space.local_size, 0))]
         duals = [np.zeros((self.sigma.space.local_size, 0))]
@@ -303,10 +303,6 @@ class Effects:
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:
                     impact.whole[p, c] = size.rms
-
-
-def _divided(weight: Operator, divisor: float) -> Operator:
-    return lambda block: weight(block) / divisor
 
 
 def size_of(result: Result, change: Array) -> float:

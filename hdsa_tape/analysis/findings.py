@@ -54,14 +54,17 @@ def _about(fraction: float) -> str:
 
 def _recurrence(evidence: Record) -> Iterator[Note]:
     own = evidence["recurrence"]
-    text = (
-        f"No eigenpairs were needed: {own['vectors']:,} vectors were kept, and short recurrences "
-    )
-    text += f"did the rest. The rank is estimated, to ± {own['rank_error']:.0f}."
     if own["method"] == "factor":
-        text = "No eigenpairs were needed: all comes from one sparse factor of the Hessian, whose "
-        text += f"solves are good to {max(own['solve_error'], 1e-16):.0e}."
-    yield Note(text, code="method")
+        how = (
+            "all comes from one sparse factor of the Hessian, whose solves are good to "
+            f"{max(own['solve_error'], 1e-16):.0e}."
+        )
+    else:
+        how = (
+            f"{own['vectors']:,} vectors were kept, and short recurrences did the rest. The rank "
+            f"is estimated, to ± {own['rank_error']:.0f}."
+        )
+    yield Note(f"No eigenpairs were needed: {how}", code="method")
     if evidence["projected"] and "effect_error" in own:
         error = own["effect_error"]
         text = f"The effects in the informed directions are good to {_about(error)} of the largest."

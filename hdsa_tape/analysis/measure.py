@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -82,9 +83,15 @@ class Measure:
         return weight
 
     def read_region(self) -> None:
-        """Take the problem's region as it is now. A copy of this keeps the one that it had."""
+        """Take the problem's region as it is now."""
         if self.has_region or any(piece.confined for piece in self.pieces):
             self.pieces = pieces_of(self._problem, self._space)
+
+    def in_present_region(self) -> Measure:
+        """Return a copy that keeps its region when this one reads another."""
+        kept = copy(self)
+        kept.pieces = self.pieces
+        return kept
 
     @property
     def has_region(self) -> bool:

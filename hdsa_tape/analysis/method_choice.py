@@ -85,19 +85,27 @@ class MethodChoice:
         self.factor: RecurrentCurvature | None = None
         self.is_capped = False
         self.no_factor = False
+        self._has_tried_factor = False
 
     def gives_up(self, rank: int, size: int) -> bool:
         """Say whether to stop, at this rank so far, rather than grow the basis to this size."""
-        if not self.no_factor and self._wants_factor(rank):
-            solution = self._solution
-            threshold = solution.settings.lambda_min
-            limit = solution.settings.max_actions
-            self.factor = factor_curvature(
-                solution.objective, self._point, self._update, threshold, limit
-            )
-            self.no_factor = self.factor is None
+        if not self._has_tried_factor and self._wants_factor(rank):
+            self._try_factor()
         self.is_capped = self.factor is None and self._wants_cap(rank, size)
         return self.has_given_up
+
+    def _try_factor(self) -> None:
+        self._has_tried_factor = True
+        settings = self._solution.settings
+        threshold = settings.lambda_min
+        factor = factor_curvature(
+            self._solution.objective, self._point, self._update, threshold, settings.max_actions
+        )
+        if factor is None:
+            self.no_factor = True
+        elif not settings.projected or factor.count(threshold).value:
+            # At rank 0 Lanczos ends at once, and a recurrence would give its rounding as effects.
+            self.factor = factor
 
     @property
     def has_given_up(self) -> bool:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -35,6 +34,7 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization, Objective
 from hdsa_tape.objective.restricted import without_active_set
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress
 from hdsa_tape.ranks import is_root
 
@@ -50,10 +50,12 @@ def analyze_point(
     width: int = 8,
     progress: bool = False,
     notes: Sequence[Note] = (),
+    sigma: Covariance | None = None,
 ) -> Result:
     """Analyse a linearisation of an objective, in blocks of `width`. See `analyze`.
 
     The entries that press on a bound at this point are held there. `assess` adds the effects.
+    `sigma` is the Σ that it will be given, if that is not the problem's.
     """
     started = perf_counter()
     before = point.actions
@@ -85,7 +87,7 @@ def analyze_point(
     else:
         method = found.recurrent.method
         explored = Explored.of(pairs, _converged(pairs))
-        again = partial(analyze_again, solution, progress=progress)
+        again = repeater(solution, sigma or solution.covariance(), progress)
         subspace = Recurrence(solution, found.recurrent, explored, again, progress)
         expansion = subspace.table
         rank, evidence = _by_recurrence(subspace, found, scales)
@@ -126,17 +128,28 @@ def _on_other_method(name: str, found: Found) -> Note:
     return Note(f"The method {name!r} was not used: {cause}.", code="other_method")
 
 
-@interrupts_held()
-def analyze_again(solution: Solution, settings: Settings, *, progress: bool) -> Result:
-    """Return the result at the same point for other settings, with its effects but no trial."""
-    point = solution.point
-    result = analyze_point(solution, solution.objective, point, settings, progress=progress)
-    for note in on_eigensolver(result.evidence):
-        if is_root():
-            warnings.warn(note.text, RuntimeWarning, stacklevel=2)
-    result = assess(with_bounds(result), trial=False)
-    find_what_is_shared(result)
-    return result
+def repeater(solution: Solution, sigma: Covariance, progress: bool) -> Callable[[Settings], Result]:
+    """Return what gives the result at the same point for other settings, without a trial.
+
+    It keeps Σ, the region and α, so that nothing but those settings sets the two results apart.
+    """
+    measure = solution.measure.in_present_region()
+
+    @interrupts_held()
+    def analyze_again(settings: Settings) -> Result:
+        setup = replace(solution, measure=measure.in_present_region())
+        settings = replace(settings, alpha=solution.alpha)
+        result = analyze_point(
+            setup, solution.objective, solution.point, settings, progress=progress, sigma=sigma
+        )
+        for note in on_eigensolver(result.evidence):
+            if is_root():
+                warnings.warn(note.text, RuntimeWarning, stacklevel=2)
+        result = assess(with_bounds(result), sigma, trial=False)
+        find_what_is_shared(result)
+        return result
+
+    return analyze_again
 
 
 def find_what_is_shared(result: Result) -> None:

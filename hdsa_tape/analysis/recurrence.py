@@ -73,7 +73,7 @@ class Recurrence(Generic[Whole]):
     def at(self, lambda_min: float) -> Whole:
         """Return the result for another threshold."""
         settings = replace(self.solution.settings, lambda_min=lambda_min, lambda_floor=None)
-        return self.analyze_again(replace(settings, alpha=self.solution.alpha))
+        return self.analyze_again(settings)
 
     @cached_property
     def fitted(self) -> float:

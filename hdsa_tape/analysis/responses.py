@@ -166,7 +166,7 @@ class Responses:
         if self.has_few_entries(error.name):
             return self._combined(self.to_entries[error.name], error.all_patterns())
         if error.is_stated:
-            return self._to_draws(error, lambda x: np.sum([w(x) for w in weights], axis=0))
+            return self._to_draws(error, weights)
         worst = np.hstack([self.worst(error, weight).duals for weight in weights])
         return self._response(*error.patterns(worst))
 
@@ -181,20 +181,21 @@ class Responses:
             return self._curvature.solve_to(loads, 1e-4)
         return self.solve(loads).images[0]
 
-    def _to_draws(self, error: ParameterError, weight: Operator) -> Response:
-        """Add patterns until draws of the rest show that it is small."""
+    def _to_draws(self, error: ParameterError, weights: list[Operator]) -> Response:
+        """Add patterns until draws of the rest show that it is small in each of the weights."""
         count = self.effort.draws
         empty = np.zeros((self._parameters.local_size, 0))
         known = Patterns(empty, empty)
-        total = 0.0
         for seed in range(self.effort.patterns // count):
             changes = self._sketch(self._loads(error.draws_beside(known, count, seed)))
-            weighted = weight(changes)
-            rest = column_inner(self._controls, changes, weighted).sum()
-            total = total or rest
-            if rest <= _SMALL_REST * total:
+            images = [weight(changes) for weight in weights]
+            rests = np.array([column_inner(self._controls, changes, x).sum() for x in images])
+            if seed == 0:
+                totals = np.where(rests > 0, rests, np.inf)
+            if np.max(rests / totals) <= _SMALL_REST:
                 break
-            known = error.more_patterns(known, self._transposed(weighted, self._sketch))
+            shares = np.tensordot(1 / totals, images, axes=1)
+            known = error.more_patterns(known, self._transposed(shares, self._sketch))
         # These have had no part in choosing the patterns, or in deciding to stop.
         draws = error.draws_beside(known, count, self.effort.patterns)
         errors = np.hstack([known.errors, draws])

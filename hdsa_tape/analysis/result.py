@@ -212,8 +212,15 @@ class Result:
         diagnostics = diagnose(
             other.expansion, other.rank, other.lambda_min, evidence, other.impact
         )
-        other = replace(other, history=self.history, provenance=self.provenance)
-        return replace(other, evidence=evidence, diagnostics=diagnostics)
+        return replace(
+            other,
+            evidence=evidence,
+            diagnostics=diagnostics,
+            history=self.history,
+            provenance=self.provenance,
+            hessian_actions=self.hessian_actions | {"analysis": other.hessian_actions["analysis"]},
+            seconds=self.seconds | {"analysis": other.seconds["analysis"]},
+        )
 
     def indices_by_rank(self) -> dict[str, Array]:
         """Return the indices for every rank r = 0 … len(eigenvalues), in row r."""

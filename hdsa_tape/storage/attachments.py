@@ -61,16 +61,18 @@ def result_id(folder: Path) -> str:
 
 def is_same_result(result: Result, stored: Result) -> bool:
     """Say whether two results agree, as one that was restored does but for rounding."""
-    # What is sampled differs with the number of ranks.
-    is_exact = result.has_eigenpairs and stored.has_eigenpairs
-    ours, theirs = (own.set_indices if is_exact else own.ranking for own in (result, stored))
-    slack = (1e-4 if is_exact else 0.05) * max(ours.values(), default=0.0)
-    same_subspace = stored.rank == result.rank
-    if not is_exact:
+    ours = result.set_indices
+    theirs = stored.set_indices
+    if result.has_eigenpairs and stored.has_eigenpairs:
+        share = 1e-4
+        same_subspace = stored.rank == result.rank
+    else:  # what is sampled differs with the number of ranks
+        share = 0.05
         same_subspace = stored.lambda_min == result.lambda_min
+    slack = share * max(ours.values(), default=0.0)
     return (
         same_subspace
-        and list(stored.expansion.sizes) == list(result.expansion.sizes)
+        and list(theirs) == list(ours)
         and math.isclose(stored.objective, result.objective, rel_tol=1e-6)
         and all(abs(ours[name] - theirs[name]) <= slack for name in ours)
     )

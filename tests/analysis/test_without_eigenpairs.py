@@ -2,6 +2,7 @@
 
 import json
 
+import firedrake as fd
 import numpy as np
 import pytest
 
@@ -148,6 +149,44 @@ def test_other_kinds_of_problem(method, options):
     assert_same_ranking(result, exact, 0.02)
     assert result.diagnostics["nullity"] == exact.diagnostics["nullity"]
     assert result.diagnostics["converged"]
+
+
+@pytest.mark.parametrize("deviations", [None, {"recharge": 1.0}])
+def test_a_field_moves_a_number_as_it_does_with_eigenpairs(deviations):
+    problem = inverted(with_number=True, stated=False, deviations=deviations)
+    options = {"projected": False, "trial": False}
+    result, exact = (analysed(problem, name, **options) for name in ("factor", "lanczos"))
+    np.testing.assert_allclose(result.effects.rms, exact.effects.rms, rtol=0.005)
+
+
+def test_a_users_norm_leaves_the_rms_of_the_worst_error_as_it_is():
+    problem = pixels(stated=False)
+    V = invert(problem, progress=False).estimate.function_space()
+    slopes = fd.inner(fd.grad(fd.TrialFunction(V)), fd.grad(fd.TestFunction(V))) * fd.dx
+    options = {"norm": slopes, "trial": False}
+    result, exact = (analysed(problem, name, **options) for name in ("factor", "lanczos"))
+    assert_same_ranking(result, exact)
+    np.testing.assert_allclose(result.effects.rms, exact.effects.rms, rtol=0.01)
+
+
+def test_another_threshold_keeps_the_deviations_and_the_region_of_the_analysis(tmp_path):
+    problem = inverted()
+    result, exact = (analysed(problem, name, trial=False) for name in ("factor", "lanczos"))
+    result.save(tmp_path)
+    problem.deviations = {"recharge": 30.0, "leakage": 0.2, "wells": 0.5}
+    problem.region = fd.SpatialCoordinate(result.estimate.function_space().mesh())[0] < 0.3
+    assert result.measure.has_region
+    assert_same_ranking(result.at(2.0).at(4.0), exact.at(4.0), 0.02)
+    assert_same_ranking(result.at(rank=5), exact.at(rank=5), 1e-6)
+    assert result.at(2.0).hessian_actions["inversion"] == result.hessian_actions["inversion"] > 0
+    hdsa_tape.budget(analysed(problem, "factor", trial=False)).save(tmp_path)
+    assert (tmp_path / "budget.json").exists()
+
+
+def test_at_rank_zero_every_effect_is_zero(problem):
+    result = analysed(problem, "factor", lambda_min=1e15, trial=False)
+    assert result.rank == 0
+    assert not any(result.ranking.values())
 
 
 @pytest.mark.parametrize("method", METHODS)
