@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from hdsa_tape.analysis.method_choice import MethodChoice
+from hdsa_tape.analysis.method_choice import MethodChoice, default_limit
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil
@@ -16,7 +14,6 @@ from hdsa_tape.curvature.eigensolvers import EigenRequest, find_eigenpairs
 from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.semidefinite import INDEFINITE
-from hdsa_tape.linalg.space import Space
 from hdsa_tape.progress import Progress
 
 
@@ -46,18 +43,13 @@ class Found:
     no_factor: bool
 
 
-def _default_limit(space: Space) -> int:
-    """Return a basis size that keeps its three blocks within about 3 GB a rank."""
-    return int(np.clip(2**27 * space.comm.size // max(space.size, 1), 256, 2400))
-
-
 def find_pairs(solution: Solution, width: int, progress: bool) -> Found:
     """Search in blocks of `width`."""
     settings = solution.settings
     point = solution.as_analysed(solution.point)
     update = solution.first_order_update().factor
     choice = MethodChoice(solution, point, update)
-    limit = settings.max_actions or _default_limit(solution.controls)
+    limit = settings.max_actions or default_limit(solution.controls)
     before = point.actions
     missed = 0
     error = 0.0

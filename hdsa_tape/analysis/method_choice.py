@@ -14,22 +14,33 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.basis.inverse import Successor
 from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.curvature.protocol import ExactInverse, RecurrentCurvature
+from hdsa_tape.derivatives.graph.memory_budget import parse_budget
 from hdsa_tape.linalg.diagonal import FEW
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.protocol import Linearization
 
 CAP = 400
 """The most vectors that the capped method keeps, unless `max_actions` says otherwise."""
 
+_BASIS_BYTES = 3 * 2**30  # on a rank
 _FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap
 _SMALL_RANK = 256  # up to here eigenpairs are quick, exact, and serve every threshold
 _FACTORS = 4  # that a study takes: for the solves, the rank, and the posterior's two maps
 _SOLVES = 2000
 _VECTORS_A_PAIR = 3  # that the posterior takes
 _DENSE_WORK = 20  # operations for each unknown and each two vectors of a basis
-_FEW_COLUMNS = 18  # beyond which their recurrences take more actions than a whole basis
 _FAR_FROM_DONE = 0.9  # the share of a basis that is informed, while most of the rank is to come
+
+
+def _vectors_in(room: float, space: Space) -> int:
+    """Return the size of a basis whose three blocks take so many bytes on a rank."""
+    return int(room * space.comm.size // (24 * max(space.size, 1)))
+
+
+def default_limit(space: Space) -> int:
+    """Return the most vectors that a basis may hold, unless `max_actions` says otherwise."""
+    return int(np.clip(_vectors_in(_BASIS_BYTES, space), 256, 2400))
 
 
 def _break_even(cost: FactorCost, unknowns: int) -> int:
@@ -89,12 +100,15 @@ class MethodChoice:
 
     def gives_up(self, rank: int, size: int) -> bool:
         """Say whether to stop, at this rank so far, rather than grow the basis to this size."""
-        if not self._has_tried_factor and self._wants_factor(rank):
+        if self._is_too_large(rank, size):
+            self.at_limit()
+        elif self._wants_factor(rank):
             self._try_factor()
-        self.is_capped = self.factor is None and self._wants_cap(rank, size)
         return self.has_given_up
 
     def _try_factor(self) -> None:
+        if self._has_tried_factor:
+            return
         self._has_tried_factor = True
         settings = self._solution.settings
         threshold = settings.lambda_min
@@ -113,9 +127,9 @@ class MethodChoice:
 
     def at_limit(self) -> None:
         """Note that the basis has run out of room before it converged."""
-        if self._chooses and self.gives_up(self._solution.controls.size, 0):
-            return
-        self.is_capped = self._chooses or self._name == "capped"
+        if self._chooses:
+            self._try_factor()
+        self.is_capped = self.factor is None and (self._chooses or self._name == "capped")
 
     @property
     def _is_free(self) -> bool:
@@ -141,12 +155,13 @@ class MethodChoice:
             return False
         return min(_VECTORS_A_PAIR * rank, unknowns) >= _break_even(system.cost, unknowns)
 
-    def _wants_cap(self, rank: int, size: int) -> bool:
+    def _is_too_large(self, rank: int, size: int) -> bool:
         solution = self._solution
         if self._name == "capped":
             return size > (solution.settings.max_actions or CAP)
-        if not self._chooses or size <= CAP or solution.controls.size <= _FEW_UNKNOWNS:
+        if not self._chooses or size <= CAP or rank < _FAR_FROM_DONE * size:
             return False
-        if not self.no_factor and self._point.optimality_system() is not None:
-            return False  # the factor's turn will come
-        return solution.parameters.size <= _FEW_COLUMNS and rank >= _FAR_FROM_DONE * size
+        # The cap saves memory and no time, so it is for a basis that has no room to double.
+        budget = solution.problem.memory_budget
+        room = _BASIS_BYTES if budget is None else min(parse_budget(budget), _BASIS_BYTES)
+        return 2 * size > _vectors_in(room, solution.controls)
