@@ -107,11 +107,11 @@ class FactorGaussian(SolvedGaussian):
         )
         return inverse.gaussian(progress=self._progress).gain_probes()
 
-    def _leading_modes(self) -> tuple[Array, Array]:
+    def _leading_modes(self, count: int) -> tuple[Array, Array]:
         pencil = self._hessian.growing_pencil()
-        limit = 3 * _FEW_MODES
+        limit = 3 * count
         ritz, _ = block_lanczos(pencil, [1.0], tolerance=1e-2, width=8, limit=limit, seed=0)
-        kept = ritz.coefficients[:, :_FEW_MODES] * np.sqrt(ritz.weights[:_FEW_MODES])
+        kept = ritz.coefficients[:, :count] * np.sqrt(ritz.weights[:count])
         loads = pencil.basis.products @ kept + pencil.apply_regularization(kept)
         return pencil.basis.vectors @ kept, loads
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,22 @@ from hdsa_tape.curvature.protocol import (
     Variances,
 )
 from hdsa_tape.linalg.coloring import colored
-from hdsa_tape.linalg.diagonal import Variance, variance_of
+from hdsa_tape.linalg.diagonal import FEW, Variance, variance_of
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.objective.joint import Root
 from hdsa_tape.objective.protocol import Linearization
 
-_HESSIAN_PROBES = 112
-_PRIOR_PROBES = 16
+
+class _Probes(NamedTuple):
+    """How many probe each term of the gain's change. The leading `modes` are among the first."""
+
+    of_hessian: int
+    modes: int
+    of_prior: int
+
+
+_PROBES = _Probes(112, 64, 16)
+_FEWER_PROBES = _Probes(32, 16, 8)  # for a large model, of which each takes a run
 _OWN_SEEDS = 2**40  # an analysis draws from the small seeds, and these must not depend on those
 
 
@@ -84,19 +94,20 @@ class SolvedGaussian(Gaussian):
         return self.log_determinant() - self.fitted
 
     def gain_probes(self) -> GainProbes:
-        modes, loads = self._leading_modes()
-        draws = self.sample(_HESSIAN_PROBES - modes.shape[1])
+        counts = _PROBES if self._space.size <= FEW else _FEWER_PROBES
+        modes, loads = self._leading_modes(counts.modes)
+        draws = self.sample(counts.of_hessian - modes.shape[1])
         draws -= modes @ self._space.inner(loads, draws)
         root = np.hstack([modes, draws / np.sqrt(draws.shape[1])])
-        count = _HESSIAN_PROBES + _PRIOR_PROBES
-        return GainProbes(self._gain_probes(root), count, 1.0, certain=modes.shape[1])
+        probes = self._gain_probes(root, counts.of_prior)
+        return GainProbes(probes, counts.of_hessian + counts.of_prior, 1.0, certain=modes.shape[1])
 
-    def _leading_modes(self) -> tuple[Array, Array]:
+    def _leading_modes(self, count: int) -> tuple[Array, Array]:
         """Return V with VᵀH V = I, and H V. They cause most of a probe's noise, if left to one."""
         none = np.zeros((self._space.local_size, 0))
         return none, none
 
-    def _gain_probes(self, root: Array) -> Iterator[TraceProbe]:
+    def _gain_probes(self, root: Array, count: int) -> Iterator[TraceProbe]:
         """The change is ½ tr(Γ H_M Γ dH) − ½ tr(Γ H_M H_R⁻¹ dH_R).
 
         A `root` of Γ probes the first term, and draws from the prior the second. With one kind for
@@ -105,11 +116,11 @@ class SolvedGaussian(Gaussian):
         assert self._solve_prior is not None
         nothing = np.zeros((self._space.local_size, 1))
         images = self._resolved(root) / 2
-        for j in range(_HESSIAN_PROBES):
+        for j in range(root.shape[1]):
             yield TraceProbe(root[:, [j]], images[:, [j]], nothing)
-        draws = self._solve_prior(prior_loads(self._space, self._point, _PRIOR_PROBES, seed=1))
-        images = -self._resolved(draws) / (2 * _PRIOR_PROBES)
-        for j in range(_PRIOR_PROBES):
+        draws = self._solve_prior(prior_loads(self._space, self._point, count, seed=1))
+        images = -self._resolved(draws) / (2 * count)
+        for j in range(count):
             yield TraceProbe(draws[:, [j]], nothing, images[:, [j]])
 
     def known_derivative(self) -> Factors:

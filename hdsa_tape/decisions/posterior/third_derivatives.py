@@ -102,7 +102,7 @@ def _of_gain(
     groups = np.zeros((len(gradient), _GROUPS))
     with Progress("Sensitivities", enabled=progress) as bar:
         for j, probe in enumerate(probes.probes):
-            term = differences.of_probe(probe)
+            term = differences.of_probe(probe, one_sided=probes.sampled == 1)
             gradient += term
             if j >= probes.certain:
                 groups[:, j % _GROUPS] += term[:, 0]
@@ -150,7 +150,7 @@ def _prior_action(point: Linearization, block: Array) -> Array:
 
 
 class _Differences:
-    """Central differences between runs of the model beside the estimate. Each takes one action."""
+    """Differences between runs of the model beside the estimate. Each takes one action."""
 
     def __init__(self, solution: Solution, deviation: Array) -> None:
         self._solution = solution
@@ -160,22 +160,29 @@ class _Differences:
         least = np.minimum(space.sizes(deviation), solution.objective.typical())
         self._sizes = np.maximum(space.sizes(solution.z), least).clip(1e-300)
 
-    def of_probe(self, probe: TraceProbe) -> Array:
+    def of_probe(self, probe: TraceProbe, *, one_sided: bool = False) -> Array:
         """Return the gradient in (z, θ) of wᵀH u + pᵀH_R u."""
 
         def terms(point: Linearization) -> Array:
             return _action(point, probe.w) + _prior_action(point, probe.p)
 
-        return self.along(probe.u, terms)
+        return self.along(probe.u, terms, one_sided=one_sided)
 
-    def along(self, u: Array, function: Callable[[Linearization], Array]) -> Array:
-        """Return [f(z + h u) − f(z − h u)]/2h, for an f with the rows of z and then of θ."""
+    def along(
+        self, u: Array, function: Callable[[Linearization], Array], *, one_sided: bool = False
+    ) -> Array:
+        """Return [f(z + h u) − f(z − h u)]/2h, for an f with the rows of z and then of θ.
+
+        A `one_sided` difference takes one run. It has four digits, which do for a sampled sum.
+        """
         solution = self._solution
         length = float(np.max(solution.controls.sizes(u) / self._sizes))
         if not length:
             return np.zeros((len(u) + solution.parameters.local_size, 1))
         h = _STEP / length
         ahead = function(self._run(h * u[:, 0]))
+        if one_sided:
+            return (ahead - function(solution.point)) / h
         behind = function(self._run(-h * u[:, 0]))
         return (ahead - behind) / (2 * h)
 
