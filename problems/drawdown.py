@@ -10,14 +10,13 @@ import numpy as np
 from firedrake import dot, exp, grad
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 from scipy.special import exp1
 from ufl.core.expr import Expr
 
 from hdsa_tape import InputError
 
-from .common import nodal, nodes, real
+from .common import nodal, nodes, real, search_tree
 from .well_mesh import WellField, equivalent_radius, well_mesh
 from .well_tests import Campaign, Uniform
 
@@ -62,7 +61,7 @@ class Aquifer:
         pumped = np.array([test.position for test in self._tests.values()])
         wells = np.unique(np.vstack([campaign.readings.coordinates, pumped]), axis=0)
         lone = len(wells) == 1
-        gaps = np.array([late / 4]) if lone else KDTree(wells).query(wells, k=2)[0][:, 1]
+        gaps = np.array([late / 4]) if lone else search_tree(wells).query(wells, k=2)[0][:, 1]
         self.length = length or float(np.median(gaps if lone else pdist(wells)))
         self.field = WellField(wells, float(np.median(gaps)) / 2)
         least = 1.5 * self.field.radius
@@ -71,7 +70,7 @@ class Aquifer:
         self._radius = boundary or float(np.clip(1.5 * late, 2 * least, 1000 * least))
 
         first = np.minimum(gaps, self.length) * min(0.3, 4 / cells)
-        at = KDTree(wells).query(pumped)[1]
+        at = search_tree(wells).query(pumped)[1]
         # Flow within the first ring must be steady by the first reading.
         first[at] = np.clip(early / 2, first[at] / 30, first[at] / 3)
         self._first = dict(zip(self._tests, first[at], strict=True))

@@ -17,9 +17,9 @@ import ufl
 from firedrake import dot, grad
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
 
-from .common import FunctionSpace, hat, nodal, nodes, real
+from .common import FunctionSpace, hat, nodal, nodes, real, search_tree
 
 Array = NDArray[np.float64]
 
@@ -100,7 +100,7 @@ def electrode_modes(inputs: TankInputs) -> dict[str, list[fd.Function]]:
     """Return, for each electrode, what adds 1 to its gain, 1° to its width or 1 to ln z."""
 
     def modes(field: fd.Function, points: Array, values: Array) -> list[fd.Function]:
-        nearest = KDTree(TERMINALS).query(points)[1]
+        nearest = search_tree(TERMINALS).query(points)[1]
         space = field.function_space()
         return [nodal(space, (values.T * (nearest == k)).T) for k in range(ELECTRODES)]
 
@@ -145,7 +145,7 @@ class Tank:
         height = c - (a + b) / 2
         area = np.abs(side[:, 0] * height[:, 1] - side[:, 1] * height[:, 0]) / 2
         length = np.linalg.norm(side, axis=1)
-        triangle = KDTree(centres).query(nodes(fd.FunctionSpace(self.mesh, "DG", 0)))[1]
+        triangle = search_tree(centres).query(nodes(fd.FunctionSpace(self.mesh, "DG", 0)))[1]
 
         def on(cells: NDArray[np.int64], values: Array) -> fd.Function:
             space = fd.FunctionSpace(self.mesh, "DG", 0)

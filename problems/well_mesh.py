@@ -8,9 +8,11 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
 
 from hdsa_tape import InputError
+
+from .common import search_tree
 
 Array = NDArray[np.float64]
 _MOST_NODES = 1e6
@@ -49,7 +51,7 @@ def well_mesh(
     wells = field.wells - field.centre
     angle = 2 * math.pi / cells
     growth = math.exp(angle * math.sqrt(3) / 2)
-    nearest = KDTree(wells)
+    nearest = search_tree(wells)
     points = [wells]
     sizes = [np.zeros(len(wells))]
     for i, well in enumerate(wells):
@@ -96,6 +98,6 @@ def _thinned(points: Array, sizes: Array) -> Array:
     order = np.argsort(sizes, kind="stable")
     points = points[order]
     kept = np.zeros(len(points), dtype=bool)
-    for i, near in enumerate(KDTree(points).query_ball_point(points, 0.6 * sizes[order])):
+    for i, near in enumerate(search_tree(points).query_ball_point(points, 0.6 * sizes[order])):
         kept[i] = not kept[near].any()
     return points[kept]

@@ -8,13 +8,12 @@ import numpy as np
 
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.phrases import called, figure, percent
+from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.notes import Note
 
 
 def far_from_data(effects: Effects) -> Iterator[Note]:
     """Warn of a leading effect that lies mostly where there are no data."""
-    from scipy.spatial import KDTree
-
     scores = effects.impact.ranked_scores(effects.rank)
     top = max(scores.values(), default=0.0)
     leaders = [effects.impact.number_of(name) for name in scores if scores[name] >= top / 2 > 0][:3]
@@ -23,7 +22,7 @@ def far_from_data(effects: Effects) -> Iterator[Note]:
         reach = effects.reach(piece)
         if not reach:
             continue
-        distances = KDTree(effects.sensors).query(piece.points, distance_upper_bound=reach)[0]
+        distances = search_tree(effects.sensors).query(piece.points, distance_upper_bound=reach)[0]
         far = np.repeat(distances > reach, piece.components)
         if not space.any(far):
             continue

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from pyadjoint import stop_annotating
-from scipy.spatial import KDTree
 
 from hdsa_tape.aliases import Comm, Field
+from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array, Part, Space
 
 Carry = Callable[[Field, Part, Array], Array]
@@ -72,7 +72,7 @@ def _from_nearest(comm: Comm, places: Array, values: Array) -> Array:
     is_placed = np.isfinite(places).all(axis=1)
     missing = is_placed & np.isnan(values)
     known = is_placed & ~np.isnan(values)
-    tree = KDTree(places[known])
+    tree = search_tree(places[known])
     # A tree that finds nothing answers with the index after its last.
     candidates = np.append(values[known], np.nan)
     answers = []

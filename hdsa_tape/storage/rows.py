@@ -18,6 +18,7 @@ import numpy as np
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.json_values import plain
+from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.ranks import on_each
 from hdsa_tape.storage.containers import FORMAT_VERSION, checked, new_archive, open_archive, put
@@ -138,8 +139,6 @@ class RowFile:
         return np.concatenate([np.zeros(0), *found])
 
     def _find(self, archive: Any, pieces: int, i: int, keys: Array) -> Array:
-        from scipy.spatial import KDTree
-
         rank = self.space.comm.rank
         if not len(keys):
             return np.zeros(0)
@@ -150,7 +149,7 @@ class RowFile:
         # Coordinates may differ by rounding between two partitions. Turns differ by 1 or more.
         scale = np.full(keys.shape[1], np.abs(keys[:, :-1]).max(initial=1e-300))
         scale[-1] = 1
-        tree = KDTree(keys / scale)
+        tree = search_tree(keys / scale)
         values = np.zeros(len(keys))
         hits = np.zeros(len(keys), dtype=int)
         for piece in range(pieces):

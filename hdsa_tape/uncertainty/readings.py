@@ -7,11 +7,11 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import HDSAError, InputError, SolveError
+from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.problem.probes import Probes
@@ -258,7 +258,7 @@ def _rows_in(table: Observations, data: list[_Datum]) -> Indices | None:
     places, sensor = np.unique(table.coordinates, axis=0, return_inverse=True)
     if any(len(datum.place) != places.shape[1] for datum in data):
         return None
-    nearest = KDTree(places).query([datum.place for datum in data])[1]
+    nearest = search_tree(places).query([datum.place for datum in data])[1]
     waiting = defaultdict(list)
     # Equal values at one place are told apart by their order: by experiment, and then by time.
     experiments = np.unique(table.experiment, return_inverse=True)[1]

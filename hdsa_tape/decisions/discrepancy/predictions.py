@@ -7,11 +7,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.ranks import on_each
@@ -70,7 +70,7 @@ def _from_table(readings: FittedReadings, given: Observations, what: str) -> Arr
     else:
         series = codes(both("quantity"), both("experiment"))
     points = np.column_stack([points / spans, series])
-    distance, nearest = KDTree(points[len(table) :]).query(points[: len(table)])
+    distance, nearest = search_tree(points[len(table) :]).query(points[: len(table)])
     unmatched = np.flatnonzero((distance > 1e-5) & readings.is_used)
     if len(unmatched):
         raise InputError(
