@@ -76,6 +76,12 @@ def _shore(survey: Survey) -> tuple[Array, NDArray[np.int64]]:
     shore = survey.centres(binary_dilation(afloat) & ~afloat & (survey.mask != SEA))
     entries = survey.inflow[["x", "y"]].to_numpy()
     gap, nearest = search_tree(shore).query(entries)
+    if gap.max() > 1.5 * survey.cell:
+        lost = survey.inflow.iloc[gap.argmax()]
+        raise InputError(
+            f"inflow.csv: the cell of {lost.gate} at ({lost.x:g}, {lost.y:g}) is "
+            f"{gap.max() / 1e3:.3g} km from the shelf's shore. x and y are in metres, as in ross.nc"
+        )
     is_inland = gap > survey.cell / 2
     source = np.full(len(shore), -1)
     for row in np.flatnonzero(is_inland):

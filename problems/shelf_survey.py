@@ -5,6 +5,7 @@ Lengths are in metres, and velocities in m/year.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,9 @@ FLOATING = 1
 SEA = 2
 FILES = ("ross.nc", "inflow.csv", "riggs.csv")
 COMPONENTS = ("vx", "vy")
+_METRES = "(m|meters?|metres?)"
+_METRES_A_YEAR = rf"{_METRES}( ?/ ?| per |[ .])(a|y|yr|year)(\^?-1)?"
+_UNWRITTEN = 1e36  # NetCDF's default fill value is above this
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,7 @@ def _file(folder: Path, name: str) -> Path:
 def _arrays(file: Path, names: Sequence[str]) -> list[Array]:
     """Read the coordinates x and y, and arrays over (y, x)."""
     try:
-        with netcdf_file(file, mmap=False) as opened:
+        with netcdf_file(file, mmap=False, maskandscale=True) as opened:
             found = dict(opened.variables)
     except (OSError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"cannot read {file} as classic NetCDF: {error}") from error
@@ -145,13 +149,23 @@ def _arrays(file: Path, names: Sequence[str]) -> list[Array]:
         dimensions = (name,) if name in ("x", "y") else ("y", "x")
         if name not in found or found[name].dimensions != dimensions:
             raise InputError(f"{file} has no variable {name}({', '.join(dimensions)})")
-    return [np.array(found[name].data, dtype=float) for name in names]
+        _require_unit(file, name, getattr(found[name], "units", b"").decode().strip())
+    arrays = [np.ma.filled(found[name][:].astype(float), np.nan) for name in names]
+    return [np.where(np.abs(array) < _UNWRITTEN, array, np.nan) for array in arrays]
+
+
+def _require_unit(file: Path, name: str, unit: str) -> None:
+    if not unit or name == "mask":
+        return
+    spelling, wanted = (_METRES_A_YEAR, "m/year") if name in COMPONENTS else (_METRES, "m")
+    if not re.fullmatch(spelling, unit, re.IGNORECASE):
+        raise InputError(f"{file}: {name} must be in {wanted}, but its units are {unit!r}")
 
 
 def _table(file: Path, label: str, numbers: list[str]) -> pd.DataFrame:
     types = {label: str} | dict.fromkeys(numbers, float)
     try:
-        table = pd.read_csv(file, usecols=list(types), dtype=types)
+        table = pd.read_csv(file, usecols=list(types), dtype=types, skipinitialspace=True)
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot read the columns {', '.join(types)} of {file}: {error}"

@@ -78,8 +78,8 @@ def analyze(
     ensemble
         A Firedrake Ensemble whose groups share each block of directions.
     lambda_floor
-        Converge the eigenpairs down to this lower threshold too, for `Result.at`. "auto" then
-        keeps to eigenpairs at any rank.
+        Converge the eigenpairs down to this lower threshold too, for `Result.at`. If it is below
+        `lambda_min`, "auto" keeps to eigenpairs at any rank.
     projected
         False gives the classical ‖H⁻¹B eᵢ‖, at several actions a parameter. By default the indices
         are projected if the problem has a regularisation.

@@ -273,7 +273,7 @@ class Result:
 
     def mode(self, j: int) -> Estimate:
         """Return the eigenvector vⱼ, of the same kind as `estimate`."""
-        count = len(self.eigenvalues)
+        count = len(self._by_eigenpairs.eigenvalues)
         if not validation.is_whole(j, 0, count - 1):
             raise InputError(f"There is no mode {validation.shown(j)}: this result has {count}.")
         return self.solution.controls.to_object(self.eigenpairs.vectors[:, j])

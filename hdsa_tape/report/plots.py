@@ -163,5 +163,8 @@ def _spectrum(result: Result, ax: Axes) -> None:
     if result.settings["projected"]:
         ax.axhline(result.lambda_min, color=COLOURS[5], linestyle="--", label="threshold")
         ax.legend()
-    ax.set(xlabel="Mode", ylabel="Eigenvalue", yscale="log")
+    xlabel = "Mode"
+    if not result.has_eigenpairs and result.subspace is None:
+        xlabel = f"Mode: only {len(values)} of the {result.rank} informed ones were stored"
+    ax.set(xlabel=xlabel, ylabel="Eigenvalue", yscale="log")
     ax.xaxis.get_major_locator().set_params(integer=True)

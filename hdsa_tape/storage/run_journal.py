@@ -47,7 +47,7 @@ class RunJournal:
             elif resume and self._state.exists():
                 self._require_same(self._header()["request"])
             elif resume and folder.finished:
-                earlier = read_json(folder.path / RESULT, Document)["provenance"]
+                earlier = self._finished_request()
                 if not (force and differences(earlier, self.request)):
                     self._require_same(earlier)
                     return "nothing"
@@ -80,6 +80,14 @@ class RunJournal:
         """Return the last iteration, with its header for `require_objective`."""
         header = on_root(rows.space.comm, self._header)
         return State(rows.read(self._state), header["memory"]), header
+
+    def _finished_request(self) -> Record:
+        document = read_json(self.folder.path / RESULT, Document)
+        earlier = document["provenance"]
+        used = document["settings"]["eigensolver"]
+        if self.request["analysis"].get("eigensolver") == "lanczos":
+            earlier["analysis"] = (earlier.get("analysis") or {}) | {"eigensolver": used}
+        return earlier
 
     def _header(self) -> Record:
         header = checked(read_header(self._state), self._state, StateHeader)
@@ -116,6 +124,8 @@ def differences(earlier: Record, request: Record) -> list[str]:
     for key in ("options", "inversion", "analysis"):
         old = earlier.get(key) or {}
         new = request[key]
+        if new.get("eigensolver") == "lanczos":  # which was the default, and went unrecorded
+            old = {"eigensolver": "lanczos"} | old
         found += [
             f"{name} was {old.get(name, 'the default')}, not {new.get(name, 'the default')}"
             for name in old | new

@@ -132,6 +132,9 @@ def test_it_is_stored_and_loaded(result, tmp_path):
     assert "This run keeps no eigenpairs" in (tmp_path / "run/report.html").read_text()
     with pytest.raises(InputError, match="holds its own threshold alone"):
         loaded.at(2.0)
+    with pytest.raises(InputError, match="stored without eigenpairs"):
+        loaded.mode(result.rank - 1)
+    assert "informed ones were stored" in loaded.plot(kind="spectrum").get_xlabel()
     loaded.save(tmp_path / "copy")
     assert hdsa_tape.load(tmp_path / "copy").ranking == result.ranking
 

@@ -145,6 +145,15 @@ def test_resuming_a_finished_run_changes_nothing(copied_run):
     assert contents(copied_run) == before
 
 
+def test_a_run_that_left_lanczos_unrecorded_resumes_with_it(unfinished, copied_run):
+    folder, file = unfinished
+    named = ("--resume", "--eigensolver", "lanczos", "--out")
+    assert "Resuming after" in main("run", file, *named, folder).stdout
+    assert "already finished" in main("run", DECAY, *named, copied_run).stdout
+    other = ("--resume", "--eigensolver", "randomized", "--out", copied_run)
+    assert "eigensolver was the default, not randomized" in refusal("run", DECAY, *other)
+
+
 def test_two_runs_cannot_share_a_folder(tmp_path):
     first = Folder(tmp_path)
     first.open()

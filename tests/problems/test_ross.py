@@ -148,12 +148,34 @@ def test_an_interpolated_grid_weighs_as_much_as_its_stations(folder):
     assert J[0] == pytest.approx(J[1], rel=0.2)
 
 
+@pytest.mark.parametrize("fill", [-9999.0, None])
+def test_fill_values_are_no_velocities_and_a_scale_is_applied(folder, fill):
+    with netcdf_file(folder / "ross.nc", "a") as file:
+        for name in ("vx", "vy"):
+            variable = file.variables[name]
+            variable[:] = np.nan_to_num(variable[:] / 2, nan=fill or 9.969209968386869e36)
+            variable.scale_factor = 2.0
+            variable.units = "m yr-1"
+            if fill:
+                variable._FillValue = fill
+    assert sorted(read_grid(folder).value) == [-100.0] * 50 + [10.0] * 50
+
+
+@pytest.mark.parametrize(("name", "unit"), [("vx", "m/s"), ("vy", "km/year"), ("x", "km")])
+def test_other_units_are_refused(folder, name, unit):
+    with netcdf_file(folder / "ross.nc", "a") as file:
+        file.variables[name].units = unit
+    with pytest.raises(InputError, match=f"{name} must be in m.*{unit}"):
+        read_grid(folder)
+
+
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
         ("ross.nc", None, "there is no .*ross.nc"),
         ("ross.nc", "mask", "cannot read .*ross.nc as classic NetCDF"),
         ("inflow.csv", "gate,x,y\na,0,0\n", "cannot read the columns .* of .*inflow.csv"),
+        ("inflow.csv", "gate,x,y,vx,vy\na,900000,0,0,1\n", "km from the shelf's shore"),
         ("riggs.csv", "station,x,y,vx,vy\nA,0,0,,1\n", "riggs.csv must have rows, each with"),
     ],
 )
