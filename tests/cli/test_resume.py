@@ -9,6 +9,7 @@ import pytest
 from hdsa_tape import HDSAError, load
 from hdsa_tape.report import saving
 from hdsa_tape.storage.folder import Folder
+from hdsa_tape.storage.rows import read_header
 from support.folders import DECAY, PLATE, contents, document, numbers, refusal
 from support.processes import cli, main, python
 
@@ -44,7 +45,9 @@ def unfinished(no_report, tmp_path):
     """A run that stopped after its third iteration, and the problem's file."""
     file = shutil.copy(DECAY, tmp_path / "model.py")
     copies = snapshots(["run", file], tmp_path / "whole", tmp_path)
-    return [c for c in copies if (c / ".unfinished/state.npz").exists()][3], file
+    states = filter(Path.exists, (copy / ".unfinished/state.npz" for copy in copies))
+    third = next(state for state in states if len(read_header(state)["memory"]["history"]) == 4)
+    return third.parents[1], file
 
 
 def test_a_forced_run_survives_a_kill_at_every_moment(no_report, copied_run, tmp_path):
