@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_tape.analysis.active_set import multipliers
 from hdsa_tape.analysis.derivative import is_minimizer
 from hdsa_tape.analysis.effects import size_of
+from hdsa_tape.analysis.method_choice import successor_at
 from hdsa_tape.analysis.phrases import counted
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.updates import SecondOrderUpdate
@@ -42,6 +43,7 @@ _PRECONDITIONED = 25
 _NEARBY = 40
 _FAR = 200
 _FAR_UP = 2  # times J at the last minimiser
+_MANY_DIRECTIONS = 128  # that the data inform, from which on new factors pay
 _FAILS = "the model fails or blows up at the predicted estimate"
 
 Watch = Callable[[State], None] | None
@@ -130,7 +132,10 @@ class Continuation:
         self.cost = Cost()
         self._lifted = 0
         updates: list[Quadratic] = []
-        self._is_factored = result.settings["eigensolver"] == "factor"
+        is_large = successor_at(solution, solution.point) is not None
+        is_dense = is_large and result.rank > _MANY_DIRECTIONS
+        self._is_factored = is_dense or result.settings["eigensolver"] == "factor"
+        self._stops_early = is_large or self._is_factored
         if stationary and self._is_factored and not self.updated:
             # The update's curvature is slight at a minimiser, and would rule out further factors.
             updates.append(Tilt(solution.controls, solution.z, -solution.point.gradient))
@@ -295,8 +300,8 @@ class Continuation:
             allowed_rise=_BLOWN_UP * max(energy / 2, abs(start.objective)),
             tolerance=tolerance,
             iterations=_NEARBY,
-            # With dense data, the last digits of g cost several runs and move nothing.
-            is_negligible=is_negligible if self._is_factored else None,
+            # On a large model, the last digits of g cost several runs and move nothing.
+            is_negligible=is_negligible if self._stops_early else None,
         )
         arrival = self._correct(stage, self._fresh_inverse(), watch)
         if arrival is None:

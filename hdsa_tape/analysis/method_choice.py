@@ -28,6 +28,7 @@ _FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap
 _SMALL_RANK = 256  # up to here eigenpairs are quick, exact, and serve every threshold
 _FACTORS = 4  # that a study takes: for the solves, the rank, and the posterior's two maps
 _SOLVES = 2000
+_POSTERIOR_SOLVES = 300
 _VECTORS_A_PAIR = 3  # that the posterior takes
 _DENSE_WORK = 20  # operations for each unknown and each two vectors of a basis
 _FAR_FROM_DONE = 0.9  # the share of a basis that is informed, while most of the rank is to come
@@ -43,12 +44,12 @@ def default_limit(space: Space) -> int:
     return int(np.clip(_vectors_in(_BASIS_BYTES, space), 256, 2400))
 
 
-def _break_even(cost: FactorCost, unknowns: int) -> int:
-    """Return the size v of a basis that costs as much as a study by the factor, in actions.
+def _break_even(cost: FactorCost, unknowns: int, solves: int) -> int:
+    """Return the size v of a basis that costs as much as these solves by a factor, in actions.
 
     That is the root of v + a v², where the second term is the basis' dense algebra.
     """
-    actions = _FACTORS * cost.factorization + _SOLVES * cost.solve
+    actions = _FACTORS * cost.factorization + solves * cost.solve
     a = _DENSE_WORK * unknowns / cost.action
     return math.ceil(2 * actions / (1 + math.sqrt(1 + 4 * a * actions)))
 
@@ -69,7 +70,7 @@ def successor_at(solution: Solution, point: Linearization) -> Successor | None:
         update = np.zeros_like(point.z)
         return factor_curvature(solution.objective, point, update, solution.settings.lambda_min)
 
-    size = _break_even(system.cost, unknowns)
+    size = _break_even(system.cost, unknowns, _POSTERIOR_SOLVES)
     if unknowns <= FEW:  # the basis gives a map with no sampling too, so only a large one must go
         size = max(size, _FEW_UNKNOWNS)
     return Successor(size, inverse)
@@ -153,7 +154,7 @@ class MethodChoice:
         system = self._point.optimality_system()
         if system is None:
             return False
-        return min(_VECTORS_A_PAIR * rank, unknowns) >= _break_even(system.cost, unknowns)
+        return min(_VECTORS_A_PAIR * rank, unknowns) >= _break_even(system.cost, unknowns, _SOLVES)
 
     def _is_too_large(self, rank: int, size: int) -> bool:
         solution = self._solution

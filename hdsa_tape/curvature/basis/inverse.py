@@ -83,6 +83,11 @@ class BasisInverse(ExactInverse):
     def _pencil(self) -> Pencil:
         return self._make_pencil()
 
+    def _forget(self) -> None:
+        """Let go of the grown basis. A later question starts from the first one again."""
+        vars(self).pop("_pencil", None)
+        self._latest = None
+
     def _restricted(self, loads: Array) -> Array:
         free = self.point.free
         return loads if free is None else free[:, None] * loads
@@ -155,6 +160,7 @@ class BasisInverse(ExactInverse):
             size = min(most, successor.size)
             missed = growth.for_variance(plain._pencil, wanted, size, progress=progress)
             if missed > wanted and (other := successor.inverse()) is not None:
+                self._forget()
                 return other.gaussian(tolerance, progress=progress)
         if missed > wanted and tolerance == 0:
             growth.exhaust(plain._pencil, most - basis.size)
