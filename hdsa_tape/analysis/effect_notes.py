@@ -53,6 +53,13 @@ def _at_full_size(impact: Impact, trial: Trial) -> str:
         return f"At its full size, {attempts[0].failure}."
     control = impact.controls[trial.control]
     one, other = (_outcome(impact, trial, attempt) for attempt in attempts)
+    if one is None or other is None:
+        signs = ("as stated", "reversed") if other is None else ("reversed", "as stated")
+        return (
+            f"At its full size and with its sign {signs[0]}, inverting again moves "
+            f"{called(control)} {one or other}. With the sign {signs[1]}, a short search found no "
+            "minimum nearby."
+        )
     remark = ""
     if any(attempt.at_bound for attempt in attempts):
         remark = ", as a bound is reached or lets go"
@@ -62,9 +69,9 @@ def _at_full_size(impact: Impact, trial: Trial) -> str:
     )
 
 
-def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str:
+def _outcome(impact: Impact, trial: Trial, attempt: Attempt) -> str | None:
     if attempt.actual is None:
-        return "to no minimum that was found nearby"
+        return None
     return f"by {in_unit(attempt.actual, impact.controls[trial.control], rms=True)}"
 
 
@@ -188,6 +195,12 @@ def _uncounted(impact: Impact, rank: int, lambda_min: float, order: list[int]) -
     overtakes = first in wholes and (1 - _TIE) * wholes[first] > of_leader
     if overtakes:
         hidden.append(first)
+    rivals = [
+        key
+        for key in wholes
+        if key[0] != order[0] and wholes[key] > max((1 - _TIE) * of_leader, _OFF * scores[key])
+    ]
+    hidden += rivals
     if not hidden:
         return
     p, c = max(hidden, key=wholes.__getitem__)
@@ -201,6 +214,9 @@ def _uncounted(impact: Impact, rank: int, lambda_min: float, order: list[int]) -
     ]
     if overtakes:
         sentences.append(f"Counted in full, {called(impact.parameters[first[0]])} would lead.")
+    elif rivals:
+        rival = called(impact.parameters[rivals[0][0]])
+        sentences.append(f"Counted in full, {rival} would be level with the leader.")
     if others := len({parameter for parameter, _ in hidden}) - 1:
         sentences.append(f"Much is left out for {others} more.")
     sentences.append("To count all, lower lambda_min or pass projected=False.")

@@ -249,7 +249,8 @@ class Effects:
     def projected(self, theta: Array) -> Array:
         """Return P D θ, as the indices have it."""
         if self._recurrence is not None:
-            return self._recurrence.responses.derivative(theta[:, None])[:, 0]
+            changes = self._recurrence.responses.derivative(theta.reshape(len(theta), -1))
+            return changes[:, 0] if theta.ndim == 1 else changes
         along = self.sigma.space.inner(self._couplings[:, : self.rank], theta)
         return self._vectors[:, : self.rank] @ along
 
@@ -300,9 +301,21 @@ class Effects:
         except AnalysisError:
             return
         for p, block in zip(blocks, np.hsplit(changes, np.cumsum(widths)[:-1]), strict=True):
+            excess = np.zeros(len(self._pieces))
+            if not is_cheap and self.errors[p].is_sampled:
+                excess = self._excess(p, blocks[p])
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:
-                    impact.whole[p, c] = size.rms
+                    impact.whole[p, c] = np.sqrt(max(size.rms**2 - excess[c], size.rms**2 / 4))
+
+    def _excess(self, p: int, errors: Array) -> Array:
+        """Return by how much some random errors overstate the square of each informed effect.
+
+        They overstate the whole one by about as much, and that is then known far better.
+        """
+        sizes = self.measure.sizes(self.projected(errors))
+        known = [self.impact.effect(c, p, self.rank) for c in range(len(sizes))]
+        return np.array([size.rms for size in sizes]) ** 2 - np.square(known)
 
 
 def size_of(result: Result, change: Array) -> float:

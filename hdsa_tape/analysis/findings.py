@@ -74,7 +74,8 @@ def _recurrence(evidence: Record) -> Iterator[Note]:
     for name, errors in own.get("drawn", {}).items():
         yield Note(
             f"The effect of {name} is partly sampled, to {_about(errors['rms'])} of its size, and "
-            f"each point of its map to {_about(errors['pointwise'])}.",
+            f"a typical point of its map to {_about(errors['pointwise'])}. The map's largest value "
+            "may be several times that too high.",
             warns=errors["rms"] > _ROUGH,
             code="sampled_effect",
         )

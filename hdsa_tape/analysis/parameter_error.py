@@ -46,6 +46,11 @@ class ParameterError:
         is_basis = not self._part.fields
         return self.is_stated or none_stated or is_basis
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its `covering` is right only on average."""
+        return self.is_stated and self._part.size > _FEW
+
     def apply(self, block: Array) -> Array:
         """Return S V."""
         if self.is_stated:
@@ -95,7 +100,7 @@ class ParameterError:
         """Return errors Θ with Θ Θᵀ = Σ on average, whose effects add up in squares."""
         if self.is_single or not self.is_stated:
             return self.typical(loads)[:, None]
-        if self._part.size <= _FEW:
+        if not self.is_sampled:
             return self.patterns(identity(self._space, self._inside)).errors
         leading = Patterns(*(block[:, :_LEADING] for block in self.patterns(loads)))
         return np.hstack([leading.errors, self.draws_beside(leading, _PROBES, seed=0)])

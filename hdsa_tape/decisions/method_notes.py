@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from hdsa_tape.analysis.derivative import Derivative, is_minimizer
-from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.analysis.phrases import called, percent
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.tried import Trial
+from hdsa_tape.json_values import from_json
 from hdsa_tape.notes import Note
 from hdsa_tape.uncertainty.laplace import Laplace
 
@@ -28,6 +30,28 @@ def of_noise(
         return []
     text = f"{caveat.text}. {what} on the misfit being ½ Σ (residual/noise)² over the readings."
     return [Note(text, warns=True, code=caveat.code)]
+
+
+def of_trial(result: Result) -> list[Note]:
+    """Warn that the leading effect failed at its stated size, so that a linear spread is rough."""
+    trial = from_json(Trial | None, result.diagnostics.get("trial"))
+    if trial is None or trial.holds_up_to >= 1 or result.impact is None:
+        return []
+    parameter = result.impact.parameters[result.impact.number_of(trial.parameter)]
+    if not parameter["stated"]:
+        return []
+    text = (
+        f"The effect of {called(parameter)} did not hold when the analysis tried it at the "
+        "problem's stated error, so the spread that it causes is rough."
+    )
+    return [Note(text, warns=True, code="nonlinear")]
+
+
+def of_region(result: Result) -> list[Note]:
+    """Say that a field's standard deviation is not that of the whole mesh."""
+    if not any(piece.confined for piece in result.measure.fields):
+        return []
+    return [Note("A field's rms is taken over the problem's region alone.", code="region")]
 
 
 def of_projection(derivative: Derivative, sampled: float) -> list[Note]:

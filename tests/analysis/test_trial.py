@@ -99,7 +99,9 @@ def test_a_model_that_fails_at_the_stated_error_still_gets_its_result():
     result = analysed(model, fd.Function(V), {"a": fd.Constant(1.0)}, deviations={"a": 3.0})
     limit = 3 * result.diagnostics["trial"]["holds_up_to"]
     assert limit > 0.1 and (1 - np.sqrt(1 - limit)) / (limit / 2) - 1 <= 0.2
-    assert "with the opposite sign to no minimum that was found nearby" in opening(result)
+    assert "With the sign reversed, a short search found no minimum nearby." in opening(result)
+    for answer in ht.posterior(result, **QUIET), ht.budget(result):
+        assert "did not hold when the analysis tried it" in " ".join(str(answer).split())
     assert result.estimate.dat.data_ro == pytest.approx(1.0)
 
 

@@ -103,6 +103,8 @@ def test_whole_effects_from_the_factor_are_those_of_dense_algebra(problem):
     unprojected = analysed(problem, "factor", projected=False, trial=False)
     np.testing.assert_allclose(unprojected.indices["wells"] ** 2, by_name["wells"], rtol=1e-6)
     assert unprojected.ranking["recharge"] == pytest.approx(whole["recharge"], rel=1e-3)
+    by_pairs = analysed(problem, "lanczos", trial=False).effects.set_index("parameter").whole
+    assert by_pairs["recharge"] == pytest.approx(whole["recharge"], rel=2e-3)
 
 
 def test_what_needs_eigenpairs_finds_them_on_demand(result, exact):

@@ -183,6 +183,8 @@ def budget(
     else:
         method = method_notes.of_laplace(laplace, by_unknown.sampling_error)
         method += method_notes.of_estimate(result)
+    method += method_notes.of_region(result)
+    method += method_notes.of_trial(result)
     if not residual_variance:
         method += method_notes.of_noise(result)
     elif result.fit and result.fit.is_uneven:

@@ -169,6 +169,8 @@ def posterior(
         method=replace(gradients.method, error=_sampling_error(sigma, gradients)),
         of_estimate=method_notes.of_estimate(result),
         others=[
+            *method_notes.of_region(result),
+            *method_notes.of_trial(result),
             *method_notes.of_noise(result),
             *sigma.notes(),
             *method_notes.of_laplace(laplace, by_unknown.sampling_error),
