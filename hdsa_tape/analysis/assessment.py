@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.far_effects import far_from_data
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.fit_check import judged_fit
+from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.ranking import compare_effects
 from hdsa_tape.analysis.responses import THRESHOLDS
 from hdsa_tape.analysis.result import Result
@@ -66,19 +68,29 @@ def _of_responses(effects: Effects) -> Record:
     """Measure the errors of effects that come from recurrences, and try other thresholds."""
     responses = effects.responses
     scores = effects.impact.ranked_scores(effects.rank)
-    top = max(scores.values(), default=0.0) or 1.0
-    rough = effects.scores_of([response.rough for response in responses])
-    error = max((abs(rough[name] - scores[name]) for name in scores), default=0.0)
-    found: Record = {"effect_error": error / top, "drawn": {}}
+    rough = effects.impact_of([response.rough for response in responses])
+    found: Record = {"effect_error": _distance(effects.impact, rough, effects.rank), "drawn": {}}
     for p, response in enumerate(responses):
         if response.draws:
             found["drawn"][effects.errors[p].name] = _sampling_errors(effects, p)
     if effects.result.settings["projected"]:
         found["ranking"] = {}
         for k, label in list(enumerate(THRESHOLDS))[1:]:
-            other = effects.scores_of([response.changes[k] for response in responses])
-            found["ranking"][label] = compare_effects(scores, other)
+            other = effects.impact_of([response.changes[k] for response in responses])
+            found["ranking"][label] = compare_effects(scores, other.ranked_scores(effects.rank))
     return found
+
+
+def _distance(impact: Impact, other: Impact, rank: int) -> float:
+    """Return the largest change of an effect, over the largest effect on the same control."""
+    ranked = [p for p, parameter in enumerate(impact.parameters) if parameter["ranked"]]
+    distance = 0.0
+    for c, size in product(range(len(impact.controls)), (Impact.effect, Impact.score)):
+        ours = np.array([size(impact, c, p, rank) for p in ranked])
+        theirs = np.array([size(other, c, p, rank) for p in ranked])
+        largest = np.abs(ours).max(initial=0) or 1.0
+        distance = max(distance, float(np.abs(theirs - ours).max(initial=0) / largest))
+    return distance
 
 
 def _sampling_errors(effects: Effects, p: int) -> Record:

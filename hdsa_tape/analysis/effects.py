@@ -114,10 +114,10 @@ class Effects:
             return sizes, [self.measure.norm_factor(vectors)]
         return sizes, [size / scale for size, scale in zip(sizes, self._scales, strict=True)]
 
-    def scores_of(self, changes: list[Array]) -> dict[str, float]:
-        """Return the ranked scores if each response had these changes of the estimate."""
+    def impact_of(self, changes: list[Array]) -> Impact:
+        """Return the impact if each response had these changes of the estimate."""
         sizes, measures = self._factors(np.hstack(changes))
-        return replace(self.impact, sizes=sizes, measures=measures).ranked_scores(self.rank)
+        return replace(self.impact, sizes=sizes, measures=measures)
 
     @property
     def _can_solve(self) -> bool:

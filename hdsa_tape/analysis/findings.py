@@ -71,6 +71,9 @@ def _recurrence(evidence: Record) -> Iterator[Note]:
         if error > _ROUGH:
             text += ' eigensolver="lanczos" gives them exactly, but slowly.'
         yield Note(text, warns=error > _ROUGH, code="projection")
+    if own["index_error"] > _ROUGH * own["largest_index"]:
+        share = _about(own["index_error"] / (own["largest_index"] or own["index_error"]))
+        yield Note(f"The indices are good only to {share} of the largest.", code="rough_indices")
     for name, errors in own.get("drawn", {}).items():
         yield Note(
             f"The effect of {name} is partly sampled, to {_about(errors['rms'])} of its size, and "

@@ -188,6 +188,38 @@ def test_another_threshold_keeps_the_deviations_and_the_region_of_the_analysis(t
     assert (tmp_path / "budget.json").exists()
 
 
+def two_fields():
+    """Each error is taken up by the source, and hardly moves the conductivity."""
+    mesh = fd.RectangleMesh(13, 13, 1e5, 1e5)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    x, y = fd.SpatialCoordinate(mesh) / 1e5
+    priors = [hdsa_tape.Matern(V, deviation, 4e4) for deviation in (0.5, 1e-9)]
+
+    def model(z, theta):
+        h, u, v = fd.Function(V), fd.TrialFunction(V), fd.TestFunction(V)
+        a = 1e8 * fd.exp(z[0]) * fd.dot(fd.grad(u), fd.grad(v)) + theta["leakage"] * u * v
+        source = 1e9 * z[1] + 1 + theta["slope"] * y
+        fd.solve(a * fd.dx(degree=2) == source * v * fd.dx(degree=2), h, fd.DirichletBC(V, 0, 1))
+        misfit = fd.assemble(1e-4 * (h - 1.2 * (1 - fd.exp(-x / 0.12))) ** 2 * fd.dx(degree=3))
+        return misfit, priors[0](z[0]) + priors[1](z[1])
+
+    start = [fd.Function(V, name=name) for name in ("m", "source")]
+    theta = {"leakage": fd.Constant(1.0), "slope": fd.Constant(0.0)}
+    return hdsa_tape.InverseProblem.from_function(model, start, theta)
+
+
+@pytest.mark.slow
+def test_the_stated_error_covers_the_control_that_moves_least():
+    problem = two_fields()
+    invert(problem, progress=False)
+    result, exact = (analysed(problem, name, trial=False) for name in ("factor", "lanczos"))
+    ours, theirs = (own.effects.query("control == 'm'").rms for own in (result, exact))
+    error = np.abs(ours - theirs).max() / theirs.max()
+    assert error <= 2 * result.evidence["recurrence"]["effect_error"]
+    is_rough = result.indices["leakage"] != pytest.approx(exact.indices["leakage"], rel=0.06)
+    assert not is_rough or "The indices are good only to" in str(result.diagnostics["findings"])
+
+
 def test_at_rank_zero_every_effect_is_zero(problem):
     result = analysed(problem, "factor", lambda_min=1e15, trial=False)
     assert result.rank == 0
