@@ -23,7 +23,7 @@ _KEPT = 10
 _KEPT_FURTHER = 4
 _MOST_KEPT = 28
 _FRESH = 8
-_POLES = 12
+_POLES = 24
 _FIRST_CHECK = 4
 _GROWTH = 2**0.25  # of the steps from one check to the next
 
@@ -62,13 +62,24 @@ def centered_pairs(matrix: Array, cut: float | None) -> tuple[Array, Array]:
     Any last entry is as good for a polynomial. But a node at the cut would count wholly or not at
     all, and make the error as large as its weight.
     """
+    return _moved_pairs(matrix, _centering(matrix, cut))
+
+
+def _moved_pairs(matrix: Array, change: float) -> tuple[Array, Array]:
+    moved = matrix.copy()
+    moved[-1, -1] += change
+    return np.linalg.eigh(moved)
+
+
+def _centering(matrix: Array, cut: float | None) -> float:
+    """Return the change of the last entry for `centered_pairs`."""
+    if cut is None or len(matrix) < 3:
+        return 0.0
     nodes, rotation = np.linalg.eigh(matrix)
-    if cut is None or len(nodes) < 3:
-        return nodes, rotation
     above = int(np.clip(np.searchsorted(nodes, cut), 1, len(nodes) - 1))
     gap = nodes[above] - nodes[above - 1]
     if np.abs(nodes - cut).min() >= 0.4 * gap:
-        return nodes, rotation
+        return 0.0
     places = cut + gap * np.linspace(-0.7, 0.7, 8)
     with np.errstate(all="ignore"):  # the change that puts a node at each place
         changes = 1 / np.sum(rotation[-1] ** 2 / (places[:, None] - nodes), axis=1)
@@ -77,7 +88,7 @@ def centered_pairs(matrix: Array, cut: float | None) -> tuple[Array, Array]:
     trials = np.repeat(matrix[None], len(changes), axis=0)
     trials[:, -1, -1] += changes
     distances = np.abs(np.linalg.eigvalsh(trials) - cut).min(axis=1)
-    return np.linalg.eigh(trials[np.argmax(distances >= 0.95 * distances.max())])
+    return float(changes[np.argmax(distances >= 0.95 * distances.max())])
 
 
 class _Compressed:
@@ -106,12 +117,19 @@ class _Compressed:
     def answers(self) -> Array:
         """Return a row for each function."""
         size = len(self._start)
-        return self._sums + self._coefficients(np.eye(size)) @ self._vectors[:size]
+        coefficients = self._coefficients(np.eye(size), self._changes(self._matrix))
+        return self._sums + coefficients @ self._vectors[:size]
 
-    def _coefficients(self, basis: Array) -> Array:
-        """Return P f(PᵀS P) Pᵀv for each function, where the last column of P is e_last."""
+    def _changes(self, matrix: Array) -> dict[float | None, float]:
+        return {cut: _centering(matrix, cut) for cut in {f.cut for f in self._functions}}
+
+    def _coefficients(self, basis: Array, changes: dict[float | None, float]) -> Array:
+        """Return P f(PᵀS P) Pᵀv for each function, where the last column of P is e_last.
+
+        For each cut, the last entry of S has one of the `changes`.
+        """
         matrix = basis.T @ self._matrix @ basis
-        pairs = {cut: centered_pairs(matrix, cut) for cut in {f.cut for f in self._functions}}
+        pairs = {cut: _moved_pairs(matrix, change) for cut, change in changes.items()}
         if None in pairs and pairs[None][0][0] <= 0:
             raise IndefiniteError("The Hessian of J is not positive definite at this estimate.")
         rows = []
@@ -123,10 +141,13 @@ class _Compressed:
 
     def _compress(self) -> None:
         basis = self._resolvents()
-        size = len(basis)
-        self._sums += (self._coefficients(np.eye(size)) - self._coefficients(basis)) @ self._vectors
+        matrix = basis.T @ self._matrix @ basis
+        # The difference is free of the last entry only if both terms have the same one.
+        changes = self._changes(matrix)
+        whole = self._coefficients(np.eye(len(basis)), changes)
+        self._sums += (whole - self._coefficients(basis, changes)) @ self._vectors
         self._vectors[: self._kept] = basis.T @ self._vectors
-        self._matrix = basis.T @ self._matrix @ basis
+        self._matrix = matrix
         self._start = self._start @ basis
         self._coupling = self._coupling @ basis
 
