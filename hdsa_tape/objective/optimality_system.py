@@ -37,6 +37,10 @@ class HessianFactor(Protocol):
     def error(self) -> float:
         """The relative error that `solve` showed in that test."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is H's own. If not it only preconditions `solve`, and has no determinant."""
+
     def solve(self, loads: Array, *, refine: bool = True) -> Array:
         """Return H⁻¹V. Without `refine` it may be good to 1e-6 only, at half the cost."""
 
@@ -56,8 +60,11 @@ class OptimalitySystem(Protocol):
     @property
     def cost(self) -> FactorCost: ...
 
-    def factorize(self, weight: float = 1.0) -> HessianFactor:
-        """Factorise H, or raise SolveError if it is singular or the factor fails its test."""
+    def factorize(self, weight: float = 1.0, *, rough: bool = False) -> HessianFactor:
+        """Factorise H, or raise SolveError if it is singular or the factor fails its test.
+
+        A `rough` one need solve only to 1e-4, which will do for its determinant and its diagonal.
+        """
 
     def negative_count(self, weight: float = 1.0) -> int:
         """Return the number of negative eigenvalues of H, or raise SolveError.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ _GOAL = 2e-10  # refinement stops here
 _ACCURATE = 1e-9
 _ROUGH = 1e-6
 _NEAR = 1e-4  # a factor further from H than this is a preconditioner, and says nothing of H itself
+_COUNTS = 1e-2  # the error up to which a count is taken, if no factor is near
 _MOST_REFINEMENTS = 10
 _PROBES = 4
 _COLUMNS = 64  # in one solve, whose work space has the rows of all unknowns
@@ -190,7 +192,7 @@ class TestedFactor:
         If refinement converges, no matrix between the factor's and H is singular. So a factor that
         is only near has the same count.
         """
-        count = self._factor.negative_count() if self.error <= _NEAR else None
+        count = self._factor.negative_count() if self.error <= _COUNTS else None
         if count is None:
             return None
         return count - sum(term.border.negative_count(s) for term, s in self._hessian.terms)
@@ -229,8 +231,15 @@ class SparseSystem:
         both = [(terms.misfit, 1.0), (terms.prior, weight * self.scale)]
         return _Hessian(terms.space, [pair for pair in both if pair[1] != 0], self.free)
 
+    @cached_property
+    def _free_on_all_ranks(self) -> tuple[bytes, ...] | None:
+        """Two active sets may differ on one rank alone, and all must tell their factors apart."""
+        if self.free is None:
+            return None
+        return tuple(self.terms.space.comm.allgather(hashlib.sha256(self.free).digest()))
+
     def _key(self, weight: float) -> object:
-        return weight * self.scale, None if self.free is None else self.free.tobytes()
+        return weight * self.scale, self._free_on_all_ranks
 
     def _known(self, weight: float) -> TestedFactor | None:
         terms = self.terms
@@ -246,11 +255,11 @@ class SparseSystem:
             stop_if_interrupted()
             yield TestedFactor(hessian, raw, self.terms.agree, probes)
 
-    def _best(self, hessian: _Hessian) -> TestedFactor:
+    def _best(self, hessian: _Hessian, *, rough: bool) -> TestedFactor:
         """Return the first factor that is H's own, or else one that at least solves with it."""
         near = None
         for factor in self._tested(hessian):
-            if factor.is_accurate and factor.is_exact:
+            if factor.is_exact and (rough or factor.is_accurate):
                 return factor
             if factor.is_accurate:
                 near = factor
@@ -260,13 +269,15 @@ class SparseSystem:
             )
         return near
 
-    def factorize(self, weight: float = 1.0) -> TestedFactor:
+    def factorize(self, weight: float = 1.0, *, rough: bool = False) -> TestedFactor:
         terms = self.terms
         factor = self._known(weight)
         if weight == 1:
             terms.workspace.make_room(terms)
         if factor is None:
-            factor = self._best(self._hessian(weight))
+            factor = self._best(self._hessian(weight), rough=rough)
+        if not factor.is_accurate:
+            return factor
         terms.in_use[self._key(weight)] = factor
         if weight == 1:
             terms.kept = factor
@@ -276,10 +287,16 @@ class SparseSystem:
         known = self._known(weight)
         if known is not None and (count := known.negative_count()) is not None:
             return count
+        # Beside an eigenvalue, rounding in the action itself may keep every factor from being near.
+        counts = {}
         for factor in self._tested(self._hessian(weight), inertia=True):
             if (count := factor.negative_count()) is not None:
-                return count
-        raise SolveError("the Hessian is too near to singular to count its eigenvalues")
+                counts[factor.error] = count
+                if factor.error <= _NEAR:
+                    break
+        if not counts:
+            raise SolveError("the Hessian is too near to singular to count its eigenvalues")
+        return counts[min(counts)]
 
     def regularization_log_determinant(self) -> float:
         if self.scale == 0:

@@ -25,7 +25,22 @@ def compare(objective, z):
     steady.assert_solves_with_prior(space, point)
 
 
+def sets_that_differ_on_one_rank():
+    model = model_of(steady.readings_at_every_node(), "auto")
+    space = model.controls
+    point = model.at(model.current())
+    noise = space.random(1, seed=5)[:, 0]
+    points = [
+        restricted(space, point, 1.0 * (noise < 0.7 - change * COMM_WORLD.rank))
+        for change in (0, 0.5)
+    ]
+    factors = [each.optimality_system().factorize() for each in points]
+    for each, factor in zip(points, factors, strict=True):
+        assert each.optimality_system().factorize() is factor
+
+
 def by_mesh():
+    sets_that_differ_on_one_rank()
     for make in steady.PROBLEMS.values():
         model = model_of(make(), "auto")
         for room, step in ((1e9, 1.0), (0.0, 1.01)):  # whole on every rank, and by MUMPS

@@ -11,6 +11,7 @@ from hdsa_tape.objective.proxy import ProxyPoint
 
 class DenseFactor:
     error = 1e-12
+    is_exact = True
 
     def __init__(self, matrix, free, has_diagonal):
         self.lu, self.free, self.has_diagonal = linalg.lu_factor(matrix), free, has_diagonal
@@ -37,7 +38,7 @@ class DenseSystem:
         self.misfit = point.misfit_hessian(columns)[self.free]
         self.prior = point.regularization.apply(columns)[self.free]
 
-    def factorize(self, weight=1.0):
+    def factorize(self, weight=1.0, *, rough=False):
         return DenseFactor(self.misfit + weight * self.prior, self.free, self.has_diagonal)
 
     def negative_count(self, weight=1.0):

@@ -35,6 +35,7 @@ class _AgreedFactor:
     groups: Comm
     sharing: Sharing
     error: float
+    is_exact: bool
 
     def solve(self, loads: Array, *, refine: bool = True) -> Array:
         return self.sharing(self.groups, partial(self.inner.solve, refine=refine), loads)
@@ -58,10 +59,11 @@ class AgreedSystem:
     def cost(self) -> FactorCost:
         return self.inner.cost
 
-    def factorize(self, weight: float = 1.0) -> HessianFactor:
-        factor = on_each(self.groups, partial(self.inner.factorize, weight))
+    def factorize(self, weight: float = 1.0, *, rough: bool = False) -> HessianFactor:
+        factor = on_each(self.groups, partial(self.inner.factorize, weight, rough=rough))
         error = max(self.groups.allgather(factor.error))
-        return _AgreedFactor(factor, self.groups, self.sharing, error)
+        is_exact = all(self.groups.allgather(factor.is_exact))
+        return _AgreedFactor(factor, self.groups, self.sharing, error, is_exact)
 
     def negative_count(self, weight: float = 1.0) -> int:
         return _of_first(self.groups, partial(self.inner.negative_count, weight))
