@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hdsa_tape.aliases import Mask
 from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.answers.tables import SHOWN
 from hdsa_tape.curvature.protocol import Factors, Inverse
@@ -90,7 +91,15 @@ class SolvedNorms:
                 is_new = units.any(axis=1)
                 norms[is_new] = units[is_new] @ np.sqrt(np.abs(squares))
                 is_known |= is_new
-        return norms
+        return self._behind_known(norms, is_known) if self.error else norms
+
+    def _behind_known(self, norms: Array, is_known: Mask) -> Array:
+        """Lower any sampled norm that still leads. Among many alike, it does so by its error."""
+        scores = self.sigma * norms
+        last = self.data.largest(np.where(is_known, scores, -1), SHOWN)[-1]
+        least = float(self.data.inner(self.data.indicator([last]), scores))
+        is_ahead = ~is_known & (scores > least)
+        return norms * np.divide(least, scores, out=np.ones_like(norms), where=is_ahead)
 
     def _sampled(self, weight: Operator) -> Array:
         controls = self.inverse.controls

@@ -93,7 +93,8 @@ class InfluenceSummary(Summary):
         if sampled:
             text = (
                 f"A reading's effect on a field is sampled, to {percent(sampled)}, and those that "
-                "came out largest were then computed one by one. Another may be a little larger."
+                "came out largest were then computed one by one. The others are kept below the "
+                "leading ones, though one may be larger."
             )
             notes.append(Note(text, code="sampled"))
         return replace(self, notes=[*notes, *cautions])
