@@ -123,7 +123,8 @@ class ExactInverse(Inverse):
         """Return Laplace's posterior N(0, Γ), where Γ = H⁻¹ without the first-order update.
 
         `tolerance` is the relative error that a variance may have: by default 1%, and less while
-        that is cheap. With 0, it is exact or raises AnalysisError.
+        that is cheap. With 0, it is exact or raises AnalysisError. The error of any sampling comes
+        on top, and each `Variance` states its own.
         """
 
     @abstractmethod

@@ -236,7 +236,8 @@ class SparseSystem:
         """Two active sets may differ on one rank alone, and all must tell their factors apart."""
         if self.free is None:
             return None
-        return tuple(self.terms.space.comm.allgather(hashlib.sha256(self.free).digest()))
+        digest = hashlib.sha256(self.free.tobytes()).digest()
+        return tuple(self.terms.space.comm.allgather(digest))
 
     def _key(self, weight: float) -> object:
         return weight * self.scale, self._free_on_all_ranks

@@ -11,12 +11,14 @@ import pytest
 from firedrake import Function, assemble, dx, exp, grad, inner
 
 from hdsa_tape import Matern
+from hdsa_tape.analysis.updates import FirstOrderUpdate
+from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import identity
 from hdsa_tape.linalg.sparse import paired, product
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.joint import Joint
-from hdsa_tape.objective.plus import Plus
+from hdsa_tape.objective.plus import Plus, Tilt
 from hdsa_tape.objective.protocol import hessian
 from hdsa_tape.objective.restricted import restricted
 from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands, Workspace
@@ -62,7 +64,9 @@ def test_wrappers_answer_for_their_own_hessian_or_not_at_all():
     assert_matches_dense(space, point)
     free = 1.0 * (z < 0.1)
     assert_matches_dense(space, restricted(space, point, free).gauss_newton(), weights=[1.0])
-    assert Plus(model, []).at(z).optimality_system() is None
+    assert_matches_dense(space, Plus(model, [Tilt(space, z, 1 + z)]).at(z), weights=[1.0])
+    curved = FirstOrderUpdate(space, z, 1 + z, 1.0)
+    assert Plus(model, [curved]).at(z).optimality_system() is None
     joint = Joint(model, lambda block, transpose=False: block)
     assert joint.around(point).optimality_system() is None
 
@@ -101,6 +105,38 @@ def test_a_factor_that_is_only_near_preconditions_the_action_and_a_wrong_one_is_
         near.log_determinant()
     with pytest.raises(SolveError, match="does not agree"):
         with_matrix_times(0.1).factorize()
+
+
+def test_a_factor_that_is_only_near_gives_no_curvature():
+    model = made()
+    point = fresh(model).gauss_newton()
+    assert factor_curvature(model, point, 0 * point.z, 1.0) is not None
+    point = fresh(model, 1.1).gauss_newton()
+    misfit = point.optimality_system().terms.misfit
+    misfit.matrix = misfit.matrix.times(1.01)
+    assert factor_curvature(model, point, 0 * point.z, 1.0) is None
+
+
+def test_rounding_in_the_action_spoils_no_count_and_no_determinant():
+    model = made()
+    space = model.controls
+    terms = fresh(model).gauss_newton().optimality_system().terms
+    rng = np.random.default_rng(0)
+
+    def rounded_to(share):
+        def apply(block):
+            return terms.misfit.apply(block * (1 + share * rng.standard_normal(block.shape)))
+
+        misfit = Summand(apply, lambda: terms.misfit.matrix)
+        return SparseSystem(Summands(space, terms.cost, misfit, terms.prior, Workspace(1e9)))
+
+    exact = SparseSystem(terms)
+    assert rounded_to(3e-4).negative_count(-1.0) == exact.negative_count(-1.0)
+    system = rounded_to(1e-6)
+    rough = system.factorize(2.0, rough=True)
+    assert rough.log_determinant() == pytest.approx(exact.factorize(2.0).log_determinant())
+    with pytest.raises(SolveError, match="does not agree"):
+        system.factorize(2.0)
 
 
 def test_a_singular_hessian_is_refused():

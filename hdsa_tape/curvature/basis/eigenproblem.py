@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from hdsa_tape.errors import AnalysisError
@@ -25,10 +27,6 @@ def build_pencil(objective: Objective, point: Linearization, update: Array) -> P
     rows = objective.parameters.local_size
     free = point.free
 
-    def couplings_of_z() -> Array:
-        theta = point.mixed(objective.parameters.random(1, seed=0))
-        return np.hstack([point.misfit_hessian(space.random(1, seed=0)), theta])
-
     def empty(apply: Operator, solve: Operator) -> Basis:
         return Basis(space, Metric(apply, masked(solve, free)), point.action, rows, free)
 
@@ -39,7 +37,7 @@ def build_pencil(objective: Objective, point: Linearization, update: Array) -> P
         basis.append(zero, zero, known=(zero, np.zeros((rows, 1))))
         basis.matrix += point.regularization is None
         return Pencil(basis, update, regularized=point.regularization is not None, free=free)
-    regularization = pin_unused(space, point, couplings_of_z)
+    regularization = pin_unused(space, point, partial(couplings_of_z, objective, point))
     if regularization is None:
         basis = empty(masked(space.mass, free), space.solve_mass)
         return Pencil(basis, update, regularized=False, free=free)
@@ -65,6 +63,12 @@ def build_pencil(objective: Objective, point: Linearization, update: Array) -> P
     basis = empty(apply, solve)
     basis.append(null, filling, known=(filling, couplings @ scaling))
     return Pencil(basis, update, nullity, free=free)
+
+
+def couplings_of_z(objective: Objective, point: Linearization) -> Array:
+    """Return two columns, which vanish in the rows where H_M and B do."""
+    theta = point.mixed(objective.parameters.random(1, seed=0))
+    return np.hstack([point.misfit_hessian(objective.controls.random(1, seed=0)), theta])
 
 
 def _normalization(space: Space, null: Array, products: Array, probes: Array) -> Array:

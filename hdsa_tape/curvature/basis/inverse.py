@@ -22,6 +22,7 @@ from hdsa_tape.curvature.protocol import (
     Variances,
 )
 from hdsa_tape.errors import AnalysisError, IndefiniteError
+from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.galerkin import solve_definite
 from hdsa_tape.linalg.pencil import Pencil, Ritz
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
@@ -30,6 +31,10 @@ from hdsa_tape.objective.protocol import Linearization, Objective
 
 _ENOUGH = 0.01  # the relative error that a variance has at most, by default
 _FEW = 1200  # unknowns, for which even a complete basis is cheap
+
+
+STRICT = 1e-4
+"""A tolerance under this takes a factor two solves for each unknown."""
 
 
 class Successor(NamedTuple):
@@ -157,7 +162,8 @@ class BasisInverse(ExactInverse):
         most = basis.size + self._limit
         missed = np.inf
         if (successor := self._successor()) is not None:
-            size = min(most, successor.size)
+            is_costly = wanted < STRICT and self.controls.size > FEW
+            size = most if is_costly else min(most, successor.size)
             missed = growth.for_variance(plain._pencil, wanted, size, progress=progress)
             if missed > wanted and (other := successor.inverse()) is not None:
                 self._forget()

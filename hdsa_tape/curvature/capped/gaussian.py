@@ -90,7 +90,7 @@ class CappedGaussian(SolvedGaussian):
             self._controls = inverse.point.joint.inner.controls
         self._z = slice(self._controls.local_size)
         self._tolerance = _ENOUGH if tolerance is None else min(tolerance, _ENOUGH) or NEGLIGIBLE
-        wanted = _SAMPLES * _ENOUGH / (tolerance or _ENOUGH)
+        wanted = _SAMPLES * _ENOUGH / (tolerance or self._tolerance)
         self._count = WIDTH * round(np.clip(wanted, _FEWEST_SAMPLES, _MOST_SAMPLES) / WIDTH)
         self.missed = threshold or (self._tolerance if pairs.beyond else 0.0)
         self.by_recurrence = bool(pairs.beyond)

@@ -13,11 +13,12 @@ from hdsa_tape.curvature.capped.functions import MOST_STEPS, too_slow
 from hdsa_tape.curvature.capped.gaussian import CappedGaussian
 from hdsa_tape.curvature.capped.reweighting import CappedReweighting
 from hdsa_tape.curvature.capped.spectrum import Spectrum
-from hdsa_tape.curvature.protocol import ExactInverse, Factors, Gaussian, Reweighting, Variances
+from hdsa_tape.curvature.protocol import ExactInverse, Gaussian, Reweighting
+from hdsa_tape.curvature.recurrent.inverse import SolvedInverse
 from hdsa_tape.curvature.recurrent.range_finder import RangeFinder
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.recurrence import conjugate_gradients
-from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
+from hdsa_tape.linalg.space import Array, column_inner
 from hdsa_tape.objective.joint import JointPoint
 from hdsa_tape.objective.protocol import Linearization, Objective
 
@@ -28,7 +29,7 @@ _MOST_COLUMNS = 64
 _MAY_MISS = 1e-3
 
 
-class CappedInverse(ExactInverse):
+class CappedInverse(SolvedInverse):
     """See `ExactInverse`.
 
     Parameters
@@ -38,8 +39,6 @@ class CappedInverse(ExactInverse):
     update
         This one's u, if it is another.
     """
-
-    by_solves = True
 
     def __init__(self, deflation: Deflation, update: Array | None = None) -> None:
         self.controls = deflation.objective.controls
@@ -117,16 +116,8 @@ class CappedInverse(ExactInverse):
             self._latest = loads.copy(), solved.copy()
         return solved
 
-    def variances(self, loads: Array) -> Variances:
-        solved = self._solve(loads)
-        from_data = column_inner(self.controls, solved, self.point.misfit_hessian(solved))
-        return Variances(column_inner(self.controls, loads, solved), from_data)
-
-    def factors(self, other: tuple[Linearization, Space] | None = None) -> Factors:
-        return RangeFinder(self, _MOST_COLUMNS, _MAY_MISS).factors(other)
-
-    def response(self, loads: Operator, transpose: Operator, count: int) -> Factors:
-        return RangeFinder(self, _MOST_COLUMNS, _MAY_MISS).response(loads, transpose, count)
+    def _range_finder(self) -> RangeFinder:
+        return RangeFinder(self, _MOST_COLUMNS, _MAY_MISS)
 
     @cached_property
     def _plain(self) -> CappedInverse:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.curvature.basis.gaussian import BasisGaussian
-from hdsa_tape.curvature.basis.inverse import BasisInverse
+from hdsa_tape.curvature.basis.inverse import STRICT, BasisInverse
 from hdsa_tape.curvature.factor import sampling
 from hdsa_tape.curvature.factor.hessian import STEP, FactoredHessian
 from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian
@@ -25,7 +25,6 @@ FEW_UNKNOWNS = 300
 """Up to so many, the whole Hessian costs less than further factors do, and nothing is sampled."""
 
 _TRACES = 2e-3  # the standard error of a trace, unless the tolerance is less
-_EXACT = 1e-4  # a tolerance under this takes a solve for each unknown
 _FEW_MODES = 64
 _WIDTH = 16
 _DRAWS = 400
@@ -69,8 +68,8 @@ class FactorGaussian(SolvedGaussian):
         self._hessian = hessian
         self._progress = progress
         self.missed = _TRACES if tolerance is None else min(tolerance, _TRACES)
-        self._step = STEP if self.missed >= STEP else _EXACT
-        if self.missed < _EXACT:
+        self._step = STEP if self.missed >= STEP else STRICT
+        if self.missed < STRICT:
             self.missed = min(self.missed, hessian.factor.error)
         self._found: dict[tuple[Operator, ...], tuple[Variance, Variance]] = {}
 
@@ -116,7 +115,7 @@ class FactorGaussian(SolvedGaussian):
         return pencil.basis.vectors @ kept, loads
 
     def _covariance(self, loads: Array) -> Array:
-        return self._hessian.solve(loads, refine=self.missed < _EXACT)
+        return self._hessian.solve(loads, refine=self.missed < STRICT)
 
     def _both(self, loads: Array) -> tuple[Array, Array]:
         """Return Γ V and Γ H_M Γ V."""
@@ -155,7 +154,7 @@ class FactorGaussian(SolvedGaussian):
         The diagonal gives the trace with the row sums of W. What is left of W ignores the smooth
         directions, so a few random signs find its trace.
         """
-        if self.missed < _EXACT:
+        if self.missed < STRICT:
             return None
         space = self._space
         diagonals, error = self._diagonals

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_tape.curvature.basis.eigenproblem import build_pencil
+from hdsa_tape.curvature.basis.eigenproblem import build_pencil, couplings_of_z
 from hdsa_tape.curvature.basis.growth import NOT_DEFINITE
 from hdsa_tape.curvature.factor.recurrence import Recurrence
 from hdsa_tape.curvature.protocol import Count
@@ -18,6 +18,8 @@ from hdsa_tape.linalg.recurrence import ProjectedPencil
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.optimality_system import HessianFactor, OptimalitySystem
 from hdsa_tape.objective.protocol import Linearization, Objective
+from hdsa_tape.objective.restricted import restricted
+from hdsa_tape.objective.unused import unused_entries
 
 STEP = 3e-4
 """The step in the weight of H_R by which a derivative in that is taken."""
@@ -47,6 +49,8 @@ class FactoredHessian:
 
     Attributes
     ----------
+    given, point
+        The linearisation, and the same with the entries held on which J does not depend.
     factor
         That of H_M + H_R, which is positive definite.
     pencil
@@ -58,6 +62,7 @@ class FactoredHessian:
     """
 
     objective: Objective
+    given: Linearization
     point: Linearization
     system: OptimalitySystem
     factor: HessianFactor
@@ -67,27 +72,29 @@ class FactoredHessian:
     known: Known = field(default_factory=Known)
 
     @staticmethod
-    def of(objective: Objective, point: Linearization, limit: int) -> FactoredHessian | None:
+    def of(objective: Objective, given: Linearization, limit: int) -> FactoredHessian | None:
         """Factorise H without an update, or return None if the point has no sound factor.
 
         Raises IndefiniteError if H is not positive definite, and AnalysisError if H_R is unfit.
         """
-        if point.regularization is None:
+        if given.regularization is None or given.optimality_system() is None:
             return None
+        point = _without_unused(objective, given)
         if point.free is not None and not objective.controls.any(point.free != 0):
             return None
         system = point.optimality_system()
-        if system is None:
-            return None
+        assert system is not None
         try:
+            factor = system.factorize()  # first, as it may give the count too
             if system.negative_count():
                 raise IndefiniteError(NOT_DEFINITE)
-            factor = system.factorize()
         except SolveError:
+            return None
+        if not factor.is_exact:
             return None
         zero = np.zeros_like(point.z)
         pencil = build_pencil(objective, point, zero)
-        return FactoredHessian(objective, point, system, factor, pencil, zero, limit)
+        return FactoredHessian(objective, given, point, system, factor, pencil, zero, limit)
 
     @property
     def space(self) -> Space:
@@ -95,7 +102,7 @@ class FactoredHessian:
 
     @property
     def dimension(self) -> int:
-        """The number of entries that no bound holds."""
+        """The number of entries that J depends on and no bound holds."""
         return self.pencil.basis.dimension
 
     @property
@@ -179,7 +186,7 @@ class FactoredHessian:
         return self.known.counts[threshold]
 
     def _factor_at(self, weight: float) -> HessianFactor:
-        return self.factor if weight == 1 else self.system.factorize(weight)
+        return self.factor if weight == 1 else self.system.factorize(weight, rough=True)
 
     def log_determinant(self, weight: float = 1.0) -> float:
         """Return log det(H_M + s H_R)."""
@@ -224,3 +231,13 @@ class FactoredHessian:
     def growing_pencil(self) -> Pencil:
         """Return a pencil without the update, whose basis may grow."""
         return replace(self.pencil, basis=self.pencil.basis.copy())
+
+
+def _without_unused(objective: Objective, point: Linearization) -> Linearization:
+    """Hold the entries on which J does not depend, as they would make H singular."""
+    space = objective.controls
+    unused, _ = unused_entries(space, point, partial(couplings_of_z, objective, point))
+    if not space.any(unused):
+        return point
+    free = 1.0 if point.free is None else point.free
+    return restricted(space, point, np.where(unused, 0.0, free))

@@ -6,23 +6,20 @@ from hdsa_tape import validation
 from hdsa_tape.curvature.factor.gaussian import FEW_UNKNOWNS, FactorGaussian, whole_gaussian
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
 from hdsa_tape.curvature.factor.reweighting import FactorReweighting
-from hdsa_tape.curvature.protocol import ExactInverse, Factors, Gaussian, Reweighting, Variances
+from hdsa_tape.curvature.protocol import ExactInverse, Gaussian, Reweighting
+from hdsa_tape.curvature.recurrent.inverse import SolvedInverse
 from hdsa_tape.curvature.recurrent.joint import SchurInverse
-from hdsa_tape.curvature.recurrent.range_finder import RangeFinder
-from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import JointPoint
-from hdsa_tape.objective.protocol import Linearization
 
 
-class FactorInverse(ExactInverse):
+class FactorInverse(SolvedInverse):
     """See `ExactInverse`."""
-
-    by_solves = True
 
     def __init__(self, hessian: FactoredHessian) -> None:
         self.controls = hessian.objective.controls
         self.parameters = hessian.objective.parameters
-        self.point = hessian.point
+        self.point = hessian.given
         self._hessian = hessian
 
     def _solve(self, loads: Array) -> Array:
@@ -30,17 +27,6 @@ class FactorInverse(ExactInverse):
 
     def solve_to(self, loads: Array, tolerance: float) -> Array:
         return self._hessian.solve(loads, refine=tolerance < 1e-4)
-
-    def variances(self, loads: Array) -> Variances:
-        solved = self._solve(loads)
-        from_data = column_inner(self.controls, solved, self.point.misfit_hessian(solved))
-        return Variances(column_inner(self.controls, loads, solved), from_data)
-
-    def factors(self, other: tuple[Linearization, Space] | None = None) -> Factors:
-        return RangeFinder(self).factors(other)
-
-    def response(self, loads: Operator, transpose: Operator, count: int) -> Factors:
-        return RangeFinder(self).response(loads, transpose, count)
 
     def without_update(self) -> FactorInverse:
         return FactorInverse(self._hessian.without_update())

@@ -44,5 +44,5 @@ def draws(hessian: FactoredHessian, count: int, seed: int) -> Array:
     total = pencil.basis.vectors @ white
     for shift, weight in zip(*root_rule(low, _MARGIN * (1 + largest)), strict=True):
         stop_if_interrupted()
-        total += weight * in_blocks(hessian.system.factorize(1 + shift).solve, loads)
+        total += weight * in_blocks(hessian.system.factorize(1 + shift, rough=True).solve, loads)
     return total

@@ -14,26 +14,23 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.curvature.basis import growth
 from hdsa_tape.curvature.basis.low_rank import LowRankInverse
-from hdsa_tape.curvature.protocol import ExactInverse, Factors, Gaussian, Reweighting, Variances
+from hdsa_tape.curvature.protocol import ExactInverse, Gaussian, Reweighting
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
-from hdsa_tape.curvature.recurrent.range_finder import RangeFinder
+from hdsa_tape.curvature.recurrent.inverse import SolvedInverse
 from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.linalg.basis import Basis, Metric
 from hdsa_tape.linalg.diagonal import Variance, variance_of_factor
 from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.sketched_root import SketchedRoot, in_blocks, sketched_root
-from hdsa_tape.linalg.space import Array, Operator, Space, column_inner, identity
+from hdsa_tape.linalg.space import Array, Operator, identity
 from hdsa_tape.objective.joint import JointPoint, Root
-from hdsa_tape.objective.protocol import Linearization
 
 _ENOUGH = 0.01  # the relative error that a variance has at most, by default
 _FEW = 128  # entries of θ, for which the basis is complete from the start
 
 
-class SchurInverse(ExactInverse):
+class SchurInverse(SolvedInverse):
     """See `ExactInverse`. `on_z` has no update, and a question adds at most `limit` vectors."""
-
-    by_solves = True
 
     def __init__(self, on_z: ExactInverse, point: JointPoint, limit: int) -> None:
         self.controls = point.joint.controls
@@ -79,17 +76,6 @@ class SchurInverse(ExactInverse):
             return self.pencil.basis.vectors @ coefficients
 
         return self.eliminate(loads, solve_schur)
-
-    def variances(self, loads: Array) -> Variances:
-        solved = self._solve(loads)
-        from_data = column_inner(self.controls, solved, self.point.misfit_hessian(solved))
-        return Variances(column_inner(self.controls, loads, solved), from_data)
-
-    def factors(self, other: tuple[Linearization, Space] | None = None) -> Factors:
-        return RangeFinder(self).factors(other)
-
-    def response(self, loads: Operator, transpose: Operator, count: int) -> Factors:
-        return RangeFinder(self).response(loads, transpose, count)
 
     def gaussian(self, tolerance: float | None = None, *, progress: bool = False) -> Gaussian:
         missed = 0.0

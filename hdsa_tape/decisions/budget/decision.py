@@ -27,6 +27,7 @@ from hdsa_tape.decisions.budget.summary import (
 )
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
+from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.inverse_problem import unmeasurable
@@ -248,9 +249,11 @@ def _plan(space: Space, count: int, error: float, skipped: list[str]) -> Measure
 
 def _gaussian(curvature: Curvature, is_exact: bool) -> Gaussian:
     """Return N(0, H⁻¹), or the posterior that equals the prior outside the informed subspace."""
-    if is_exact:
-        return curvature.gaussian(None if curvature.by_solves else 0)
-    return curvature.informed().gaussian()
+    if not is_exact:
+        return curvature.informed().gaussian()
+    # The trace of a larger one is sampled, so that an exact Γ would add cost and no digits.
+    is_small = curvature.is_complete or curvature.controls.size <= FEW
+    return curvature.gaussian(0 if is_small and not curvature.by_solves else None)
 
 
 def _residual_variance(result: Result, gaussian: Gaussian, count: int) -> float:
