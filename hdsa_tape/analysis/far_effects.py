@@ -20,7 +20,7 @@ def far_from_data(effects: Effects) -> Iterator[Note]:
     space = effects.result.solution.controls
     for c, piece in enumerate(effects.measure.pieces):
         reach = effects.reach(piece)
-        if not reach:
+        if effects.sensors is None or not reach:
             continue
         distances = search_tree(effects.sensors).query(piece.points, distance_upper_bound=reach)[0]
         far = np.repeat(distances > reach, piece.components)

@@ -307,7 +307,7 @@ def test_a_small_rank_with_a_long_tail_takes_its_posterior_from_the_factor(tmp_p
 def test_a_budget_that_holds_neither_a_factor_nor_the_basis_caps_it():
     problem = inverted(cells=30, noise=3e-5)
     exact = analysed(problem, "lanczos", trial=False)
-    problem.memory_budget = "16MB"
+    problem.memory_budget = "10MB"
     result = analyze(problem, trial=False, progress=False)
     assert result.settings["eigensolver"] == "capped"
     assert result.evidence["recurrence"]["vectors"] <= 400 < exact.rank
