@@ -42,6 +42,11 @@ KINDS = {
 }
 QUICK = ("projected forecast", "posterior", "marginalize", "discrepancy")
 NOT_DEFINED = {("seminorm and a number", "weight by evidence")}  # that needs a proper prior
+# Each takes thousands of actions. The L-curve only repeats what the other two rules ask.
+CAPPED = {
+    *product(["field"], DECISIONS.keys() - {"weight by lcurve"}),
+    *product(PROBLEMS, ["forecast", "projected predict", "posterior"]),
+}
 
 inverted = cache(decided.inverted)
 
@@ -68,6 +73,8 @@ def no_eigenpairs_on_demand(monkeypatch):
 def cases():
     for problem, decision, kind in product(PROBLEMS, DECISIONS, KINDS):
         is_quick = (problem, kind) == ("field", "factor") and decision in QUICK
+        if kind == "capped" and (problem, decision) not in CAPPED:
+            continue
         if (problem, decision) not in NOT_DEFINED:
             yield pytest.param(problem, decision, kind, marks=[] if is_quick else pytest.mark.slow)
 
