@@ -24,6 +24,8 @@ _CORRECTED = [
     (r"bounds-predict-default", r"\.values\."),
     # It surveys a range for every corner, so it tries other weights, and stops within 2%.
     (r".*-choose_weight-lcurve", r"\.(curve|weight|estimate|ranking)\b"),
+    # Its truncated determinant is 4e-3 off, and the last bit of H_R⁻¹ moves it by as much.
+    (r"mixed-choose_weight-evidence", r"\.curve\.criterion"),
 ]
 
 

@@ -28,6 +28,9 @@ KEYWORDS = {
     "plot": {"kind": "'indices'", "count": "15"},
 }
 
+# The one default that has changed. At a small rank it is still Lanczos, to the last digit.
+NEW_DEFAULTS = {("analyze", "eigensolver"): "'auto'", ("hdsa-tape run", "--eigensolver"): "auto"}
+
 
 def assert_still_takes(name, old, new):
     """Check that every call which the old arguments allowed means the same with the new ones."""
@@ -42,6 +45,7 @@ def assert_still_takes(name, old, new):
         if kind == "VAR_KEYWORD":
             continue
         assert argument in places, f"{name} no longer takes {argument}"
+        default = NEW_DEFAULTS.get((name, argument), default)
         assert new[places[argument]] == [argument, kind, default], name
         if kind in POSITIONAL:
             assert places[argument] == place, f"{argument} of {name} has moved"
@@ -119,7 +123,7 @@ def test_command(command):
     flags = interface.flags(*words)
     for flag, old in COMMANDS[command].items():
         assert flag in flags, f"{command} no longer takes {flag}"
-        assert flags[flag]["default"] == old["default"], flag
+        assert flags[flag]["default"] == NEW_DEFAULTS.get((command, flag), old["default"]), flag
         if old["takes"].startswith("{"):
             choices = flags[flag]["takes"].strip("{}").split(",")
             assert set(old["takes"].strip("{}").split(",")) <= set(choices), flag

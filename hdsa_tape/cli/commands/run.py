@@ -41,7 +41,7 @@ ANALYSIS = {
     "--eigensolver": _flag(
         "eigensolver",
         "lanczos keeps the eigenpairs; factor and capped do without them, for a high rank; "
-        "randomized is the paper's Algorithm 2 (default: auto, the cheapest of the first three)",
+        "auto takes the cheapest of those; randomized is the paper's Algorithm 2 (default: auto)",
         choices=("auto", "lanczos", "factor", "capped", "randomized"),
     ),
     "--max-actions": _flag(
