@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from hdsa_tape.curvature.basis import inverse as basis_inverse
+from hdsa_tape.curvature.basis.eigenproblem import build_pencil
 from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.curvature.factor.sampling import root_rule
 from hdsa_tape.errors import IndefiniteError
@@ -200,6 +202,21 @@ def test_the_posterior_has_the_error_that_it_states(case, tolerance, error):
         assert gaussian.log_determinant() == pytest.approx(-np.log(t).sum(), rel=1e-7)
     else:
         assert gaussian.information_gain() is None
+
+
+@pytest.mark.parametrize(("tolerance", "by_factor"), [(1e-3, True), (1e-6, False), (0, False)])
+def test_a_strict_tolerance_stays_on_the_basis_of_many_unknowns(tolerance, by_factor, monkeypatch):
+    monkeypatch.setattr(basis_inverse, "FEW", SIZE - 1)
+    case = named("plain")
+    pencil = build_pencil(case.model, case.point, 0 * case.update)
+    successor = basis_inverse.Successor(32, case.curvature)
+    inverse = basis_inverse.BasisInverse(
+        case.model, case.point, lambda: pencil, SIZE, lambda: successor
+    )
+    gaussian = inverse.gaussian(tolerance)
+    assert ("factor" in gaussian.source) == by_factor
+    expected = np.diag(case.function(np.ones_like))
+    np.testing.assert_allclose(gaussian.variance().pointwise, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("high", [5.0, 1e4, 1e9, 1e16])
