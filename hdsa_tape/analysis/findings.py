@@ -85,6 +85,11 @@ def _recurrence(evidence: Record) -> Iterator[Note]:
     yield from on_sampled_indices(evidence)
 
 
+def sampled_parameters(evidence: Record) -> list[str]:
+    """Return the names of the parameters whose indices are sampled."""
+    return list(evidence.get("recurrence", {}).get("sampled", ()))
+
+
 def on_sampled_indices(evidence: Record) -> Iterator[Note]:
     """Say which indices are sampled, if any."""
     own = evidence.get("recurrence")

@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.basis.inverse import Successor
+from hdsa_tape.curvature.capped.curvature import CAP
 from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.curvature.protocol import ExactInverse, RecurrentCurvature
 from hdsa_tape.derivatives.graph.memory_budget import parse_budget
@@ -19,9 +20,6 @@ from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.protocol import Linearization
-
-CAP = 400
-"""The most vectors that the capped method keeps, unless `max_actions` says otherwise."""
 
 _BASIS_BYTES = 3 * 2**30  # on a rank
 _FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from textwrap import fill
 
+from hdsa_tape.analysis.findings import sampled_parameters
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import HDSAError
@@ -72,13 +73,8 @@ def _state(result: Result) -> list[str]:
     return [str(result.fit), state] if result.fit else [state]
 
 
-def _has_sampled_indices(result: Result) -> bool:
-    """Whether some indices take many solves, and are too rough for a list of the leading ones."""
-    return bool(result.evidence.get("recurrence", {}).get("sampled"))
-
-
 def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
-    if _has_sampled_indices(result):
+    if sampled_parameters(result.evidence):  # they are slow to find, and too rough for a list
         return {}
     sets = wording.ranked(result.set_indices)
     cut = f" (the largest {_MOST_NAMES} of {len(sets)})" if len(sets) > _MOST_NAMES else ""

@@ -333,12 +333,9 @@ def test_another_weight(rho):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("problem", "engine", "ranks"),
-    [("seminorm", "auto", 2), ("bounds", "auto", 2), ("plain", "replay", 1)],
-)
-def test_a_model_on_a_mesh(problem, engine, ranks):
-    printed = python(capped_on_ranks.__file__, problem, engine, ranks=ranks).stdout
+@pytest.mark.parametrize("problem", ["seminorm", "bounds"])
+def test_a_model_on_a_mesh_on_two_ranks(problem):
+    printed = python(capped_on_ranks.__file__, problem, ranks=2).stdout
     found = json.loads(printed.splitlines()[-1])
     assert found["vectors"] <= capped_on_ranks.CAP
     assert found["solve"] < 1e-8

@@ -40,6 +40,10 @@ KINDS = {
     "factor": Kind({}, 0.01, 0.08, {}),
     "capped": Kind({"max_actions": 96}, 0.02, 0.08, BY_SAMPLES),
 }
+SAYS_SO = {
+    "influence": "A reading's effect on a field is sampled",
+    "global_indices": "The indices of the entries of recharge are sampled",
+}
 QUICK = ("projected forecast", "posterior", "marginalize", "discrepancy")
 NOT_DEFINED = {("seminorm and a number", "weight by evidence")}  # that needs a proper prior
 # Each takes thousands of actions. The L-curve only repeats what the other two rules ask.
@@ -91,9 +95,9 @@ def test_a_decision_gives_the_answer_of_the_eigenpairs(problem, decision, kind):
     answer, *found = DECISIONS[decision](result)
     firm, sampled = map(errors, found, by_eigenpairs(problem, decision))
     sampled |= {name: firm.pop(name) for name in KINDS[kind].also_sampled.get(decision, ())}
-    if (kind, decision) == ("capped", "influence"):  # it affords few probes, and says so
+    if kind == "capped" and decision in SAYS_SO:  # it affords few probes
         assert max(sampled.values()) <= (2 * EFFORT[kind].probes) ** -0.5 * 1.2
-        assert "A reading's effect on a field is sampled" in " ".join(str(answer).split())
+        assert SAYS_SO[decision] in " ".join(str(answer).split())
         sampled = {}
     assert_within(kind, firm, sampled)
     assert "max_actions" not in str(answer)

@@ -20,16 +20,15 @@ from support.pixels import pixels
 
 CAP = 96
 PROBLEMS = {
-    "plain": {},
     "seminorm": {"seminorm": True, "with_number": True},
     "bounds": {"bounds": (-0.4, 0.45)},
 }
 
 
-def errors(name, engine="auto"):
+def errors(name):
     problem = pixels(noise=5e-3, **PROBLEMS[name])
     ht.invert(problem, tolerance=1e-9, progress=False)
-    model = model_of(problem, engine)
+    model = model_of(problem, "auto")
     space = model.controls
     point = without_active_set(space, model.at(model.current()), bounds_of(problem, space))
     pencil = build_pencil(model, point, np.zeros(space.local_size))

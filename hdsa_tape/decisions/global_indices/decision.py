@@ -13,6 +13,7 @@ from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.continuation import TOLERANCE, Continuation
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.findings import on_sampled_indices
 from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
@@ -236,7 +237,11 @@ def _summarize(
         ranks=[sample.rank for sample in good],
         sets=sorted(by_set, key=lambda row: -row.mean),
         entries=[SampledEntry(**row) for row in entries.leading_rows(result, each["mean"], each)],
-    ).explained(labels=names.of_parameters(result), updated=updated, cautions=sigma.notes())
+    ).explained(
+        labels=names.of_parameters(result),
+        updated=updated,
+        cautions=[*sigma.notes(), *on_sampled_indices(result.evidence)],
+    )
 
     def by_name(block: Array) -> dict[str, Array]:
         return {name: rows.T for name, rows in space.split(block).items()}

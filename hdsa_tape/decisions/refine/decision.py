@@ -12,6 +12,7 @@ from hdsa_tape.aliases import Ensemble, Options
 from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.analyze import analyze
 from hdsa_tape.analysis.derivative import is_minimizer, solution_of
+from hdsa_tape.analysis.findings import sampled_parameters
 from hdsa_tape.analysis.ranking import keeps_order
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
@@ -222,7 +223,9 @@ def _compare(old: Result, new: Result) -> tuple[list[RefinedParameter], dict[str
         set_change = (after - before) / (before or after or 1.0) if matters else 0.0
         index_change = None
         changes[name] = None
-        if _correspond(old, new, name):
+        # The noise of sampled indices would pass for an error of the mesh.
+        is_sampled = any(name in sampled_parameters(own.evidence) for own in (old, new))
+        if _correspond(old, new, name) and not is_sampled:
             largest = old.expansion.largest
             change = new.indices[name] - old.indices[name]
             scale = largest({name: old.indices[name]}) or largest({name: change}) or 1.0
