@@ -9,7 +9,7 @@ import numpy as np
 
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil, couplings_of_z
 from hdsa_tape.curvature.basis.growth import NOT_DEFINITE
-from hdsa_tape.curvature.factor.recurrence import Recurrence
+from hdsa_tape.curvature.factor.recurrence import KrylovSpaces
 from hdsa_tape.curvature.protocol import Count
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.linalg.lanczos import TIE, block_lanczos
@@ -143,10 +143,10 @@ class FactoredHessian:
         """Return H⁻¹V to about 1e-6, at half the cost."""
         return self.solve(loads, refine=False)
 
-    def recurrence(self, loads: Array) -> Recurrence:
+    def recurrence(self, loads: Array) -> KrylovSpaces:
         """Start the recurrences of T = H⁻¹H_R from H⁻¹V."""
         pencil = ProjectedPencil(self.space, self.prior, self.on_free_entries, self.solve_roughly)
-        return Recurrence(pencil, loads)
+        return KrylovSpaces(pencil, loads)
 
     @cached_property
     def _has_update(self) -> bool:

@@ -18,7 +18,7 @@ from hdsa_tape.curvature.factor.hessian import FactoredHessian
 from hdsa_tape.curvature.factor.recurrence import (
     MOST_STEPS,
     Function,
-    Recurrence,
+    KrylovSpaces,
     block_width,
     cut_at,
 )
@@ -79,13 +79,13 @@ class InformedGaussian(SolvedGaussian):
     def _loads(self) -> Array:
         return prior_loads(self._space, self._point, _PROBES, seed=2)
 
-    def _probes(self) -> Iterator[Recurrence]:
+    def _probes(self) -> Iterator[KrylovSpaces]:
         """Yield recurrences from Γy, which has t times a standard normal share in each mode."""
         width = self._width
         for start in range(0, _PROBES, width):
             yield self._hessian.recurrence(self._loads[:, start : start + width]).advance(_STEPS)
 
-    def _roots(self, probe: Recurrence) -> Iterator[tuple[Array, Array]]:
+    def _roots(self, probe: KrylovSpaces) -> Iterator[tuple[Array, Array]]:
         """Yield X and Y with E[X Yᵀ] the correction of Γ, and then that of Γ H_M Γ."""
         for change in (lambda t: 1 - t, lambda t: t * (t - 1)):
             root = partial(_root, change)

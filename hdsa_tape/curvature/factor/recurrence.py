@@ -25,7 +25,7 @@ MOST_STEPS = 48
 _BYTES = 2**27  # of the vectors that the recurrences of one block keep on a rank
 
 
-class Recurrence:
+class KrylovSpaces:
     """The Krylov spaces of T from the columns of H⁻¹V. It keeps their vectors, as they are few.
 
     The `pencil` applies H_R, and solves with H.
@@ -41,7 +41,7 @@ class Recurrence:
         """Take no further step for the columns that this marks."""
         self._lanczos.keep(~columns[self._lanczos.columns])
 
-    def advance(self, steps: int) -> Recurrence:
+    def advance(self, steps: int) -> KrylovSpaces:
         """Go on until each running column has so many steps. Each takes one solve."""
         lanczos = self._lanczos
         while lanczos.steps < steps and len(lanczos.columns):

@@ -54,7 +54,7 @@ class Refinement(Answer):
         By name, the new set index less the old one, over the old one.
     index_changes
         By name, each new index less the old one, over that parameter's largest old index. None
-        where the entries do not correspond, as for a field with other nodes.
+        where the entries do not correspond, as for a field with other nodes, or are sampled.
     estimate_change
         How far the estimate moves: for a field, over its variation about its mean, and for a
         number, over its size. Of several, the largest. None if it cannot be interpolated.
