@@ -17,7 +17,7 @@ _SHORT = 30  # iterations: a step that takes no more is cheap on any model
 _STEP_SHARE = 1 / 4  # of a factor, for one step: more follow, and each solves with H_R too
 _FIRST_STEPS = 3
 _UNDER_WAY = 1e-2  # of J: the gain of the last two steps
-_LABORIOUS = 8  # iterations in one step; with fewer, H_R is as good a preconditioner
+_LABORIOUS = 30  # iterations in one step; with fewer, H_R is the cheaper preconditioner
 # Of a factor: a run of the model, which assembles and factorises its matrices once or many times.
 _LINEAR_RUN = 1 / 8
 _NONLINEAR_RUN = 1 / 4
