@@ -24,6 +24,7 @@ from hdsa_tape.objective.protocol import Linearization
 _BASIS_BYTES = 3 * 2**30  # on a rank
 _FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap
 _SMALL_RANK = 256  # up to here eigenpairs are quick, exact, and serve every threshold
+_SMALL_BASIS = 400  # vectors, up to which a posterior is quick
 _FACTORS = 4  # that a study takes: for the solves, the rank, and the posterior's two maps
 _SOLVES = 2000
 _POSTERIOR_SOLVES = 300
@@ -70,7 +71,7 @@ def successor_at(solution: Solution, point: Linearization) -> Successor | None:
 
     size = _break_even(system.cost, unknowns, _POSTERIOR_SOLVES)
     if unknowns <= FEW:  # the basis gives a map with no sampling too, so only a large one must go
-        size = max(size, _FEW_UNKNOWNS)
+        size = max(size, _SMALL_BASIS)
     return Successor(size, inverse)
 
 
