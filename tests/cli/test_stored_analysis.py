@@ -100,7 +100,13 @@ def test_a_result_without_eigenpairs_repeats_no_recurrence(tmp_path, caplog, fla
     repeated = restore(without_file(tmp_path / "run", tmp_path))
     assert repeated.settings["eigensolver"] == flags[0]
     *found, change = answers(taken_up)[1:]
-    assert_same(found, answers(repeated)[1:-1], 3e-4)
+    expected = answers(repeated)[1:-1]
+    if flags[0] == "factor":
+        assert_same(found, expected, 3e-4)
+    else:
+        # Rounding decides which pairs are kept, and so what the last two have to sample.
+        assert_same(found[:-2], expected[:-2], 3e-3)
+        assert_same(found[-2:], expected[-2:], 2 * 0.0625)  # twice a deviation's stated error
     # A projection stops at 0.3% and magnifies rounding on the way, so two of them differ.
     exact = ht.analyze(taken_up.problem, 0.01, eigensolver="lanczos", trial=False, progress=False)
     assert_same([change], [exact.change("rain", 7).dat.data_ro], 3e-3)
