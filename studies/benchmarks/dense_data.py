@@ -112,8 +112,8 @@ def main() -> None:
     rows = [{"cells": case[0]} | measure.child(__file__, "cost", *case) for case in CASES]
     measure.table(list(rows[0]), [list(row.values()) for row in rows])
     rows = [
-        {"ranks": ranks} | measure.child(__file__, "agreement", *CASES[1], ranks=ranks)
-        for ranks in (1, 2)
+        {"ranks": ranks} | measure.child(__file__, "agreement", cells, 3e-4, ranks=ranks)
+        for ranks, cells in ((1, 56), (2, 40))
     ]
     measure.table(list(rows[0]), [list(row.values()) for row in rows])
 
