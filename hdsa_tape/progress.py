@@ -127,6 +127,7 @@ class _Display:
         self.open: list[Progress] = []
         self._is_terminal = False
         self._process = 0
+        self._looked_at = -math.inf
         self._written_at = 0.0
         self._written: tuple[str, int | None, bool] | None = None
         self._width = 0
@@ -145,6 +146,13 @@ class _Display:
         if self._width:
             self._draw("")
         if self._is_terminal:
+            self.renew()
+
+    def at_pause(self) -> None:
+        """Renew the line, but seldom: a time loop pauses hundreds of times in one action."""
+        now = monotonic()
+        if abs(now - self._looked_at) >= _REDRAW / 10:
+            self._looked_at = now
             self.renew()
 
     def renew(self) -> None:
@@ -191,7 +199,7 @@ class _Display:
 
 
 _display = _Display()
-call_at_pauses(_display.renew)
+call_at_pauses(_display.at_pause)
 
 
 def reported(label: str) -> Callable[[Callable[P, T]], Callable[P, T]]:

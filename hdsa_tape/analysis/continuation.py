@@ -121,12 +121,6 @@ class Continuation:
     ) -> None:
         solution = self._solution = result.solution
         self._result = result
-        self._search = solution.search
-        if not by_user:
-            has_gauss_newton = solution.model.has_gauss_newton
-            self._search = partial(
-                Search, bounds=solution.bounds, has_gauss_newton=has_gauss_newton
-            )
         curvature = result.curvature
         self.updated = not is_minimizer(result)
         self.cost = Cost()
@@ -136,6 +130,13 @@ class Continuation:
         is_dense = is_large and result.rank > _MANY_DIRECTIONS
         self._is_factored = is_dense or result.settings["eigensolver"] == "factor"
         self._stops_early = is_large or self._is_factored
+        self._search = solution.search
+        if not by_user:
+            # Near the estimate only a factor needs Gauss–Newton, whose matrices cost extra.
+            has_gauss_newton = self._is_factored and solution.model.has_gauss_newton
+            self._search = partial(
+                Search, bounds=solution.bounds, has_gauss_newton=has_gauss_newton
+            )
         if stationary and self._is_factored and not self.updated:
             # The update's curvature is slight at a minimiser, and would rule out further factors.
             updates.append(Tilt(solution.controls, solution.z, -solution.point.gradient))
