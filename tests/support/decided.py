@@ -42,10 +42,13 @@ def predict(result, **options):
 
 
 def verify(result):
-    answer = ht.verify(result, 1, **QUIET)
-    steps = answer.parameters[0]["steps"]
-    sampled = {key: [step[key] for step in steps] for key in ("actual", "error")}
-    return answer, {"passed": answer.passed}, sampled
+    """Each method draws its own error of a field, so only a number's re-inversions are the same."""
+    answer = ht.verify(result, 2, **QUIET)
+    field, number = sorted(answer.parameters, key=lambda entry: not entry["as_a_whole"])
+    assert field["as_a_whole"] and not number["as_a_whole"]
+    firm = {key: [step[key] for step in number["steps"]] for key in ("actual", "error")}
+    sampled = {"change": [step["actual"] for step in field["steps"]], "order": field["order"]}
+    return answer, firm | {"passed": answer.passed}, sampled
 
 
 def budget(result, **options):
