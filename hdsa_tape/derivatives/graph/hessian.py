@@ -128,6 +128,7 @@ class Functional:
     ) -> _Action:
         needed, terms = self.plan(source, targets, gauss_newton)
         script = Script(self.point, width)
+        script.expect(terms)
         due = _schedule(self.nodes, terms)
         seeds = {x: script.block(x) for x in given}
         for x, block in seeds.items():
@@ -145,6 +146,7 @@ class Functional:
         forward(needed, script, tangents, {x for t in terms for x in (t.row, t.column)})
         backward(self.nodes, script, adjoints, targets, before=add_curvature)
         add_curvature(None)
+        script.settle(adjoints)
         return _Action(seeds, script, adjoints)
 
     def _merged(self, terms: list[MatrixTerm], gauss_newton: bool) -> list[MatrixTerm]:

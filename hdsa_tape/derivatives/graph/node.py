@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -24,6 +25,18 @@ from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Diagonal, Triplets
+
+
+class MatrixFamily(Protocol):
+    """The matrices of one kind, as a function of their recipes' variables."""
+
+    def tensor(
+        self, variables: Sequence[Variable], own: tuple[int, ...], transposed: bool, count: int
+    ) -> MatrixRecipe | None:
+        """Return the `Tensor` for `count` matrices that differ in the variables at `own` places.
+
+        Return None if they are not affine in those, or if it would not pay.
+        """
 
 
 @dataclass(frozen=True)
@@ -40,6 +53,7 @@ class MatrixTerm:
     scale: float = 1.0
     weight: Variable | None = None
     mirrored: bool = False
+    family: MatrixFamily | None = None
 
 
 class Node(ABC):

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.derivatives.graph.sharing import SharedTensor, shared_tensors
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
+from hdsa_tape.linalg.sparse.tensor import Slope, Tensor
 
 Blocks = dict[Variable, Array]
 """One block for each variable; a missing block is zero."""
@@ -33,6 +35,14 @@ class Script:
         self._held: list[object] = []  # all that the calls know only by address
         self._spare: dict[int, list[Array]] = defaultdict(list)
         self._work: dict[int, Array] = {}
+        self._shared: dict[MatrixRecipe, SharedTensor] = {}
+        self._tensors: dict[Hashable, Tensor] = {}
+        self._changes: dict[tuple[Slope, Variable], Array] = {}  # T δz
+        self._sums: dict[Variable, dict[Slope, Array]] = {}  # Λ, until it is settled
+
+    def expect(self, terms: Iterable[MatrixTerm]) -> None:
+        """Announce a sweep's terms, so that those alike can share a tensor. See `settle`."""
+        self._shared.update(shared_tensors(terms))
 
     def repeat(self) -> None:
         for call in self._calls:
@@ -80,7 +90,57 @@ class Script:
         variable = term.column if transpose else term.row
         if variable not in blocks:
             blocks[variable] = self.zeros(variable)
-        self._apply(term.matrix, blocks[variable], x, term.scale, transpose)
+        shared = self._shared.get(term.matrix)
+        if shared is None or not self._tensor(shared).is_sound:
+            self._apply(term.matrix, blocks[variable], x, term.scale, transpose)
+        else:
+            self._add_shared(shared, term, blocks[variable], x, transpose)
+
+    def _tensor(self, shared: SharedTensor) -> Tensor:
+        key = shared.recipe.key
+        if key not in self._tensors:
+            self._tensors[key] = self._point.get(shared.recipe)
+        return self._tensors[key]
+
+    def _add_shared(
+        self, shared: SharedTensor, term: MatrixTerm, y: Array, x: Array, transpose: bool
+    ) -> None:
+        tensor = self._tensor(shared)
+        z = term.row if shared.transposed else term.column
+        towards_z = transpose != shared.transposed
+        if tensor.constant is not None:
+            self._do(tensor.constant.bind(y, x, term.scale, towards_z))
+        for slope in tensor.slopes:
+            u = self._point[term.matrix.variables[slope.place]]
+            if towards_z:
+                self._do(slope.bind(u, self._sum(slope, z), x, term.scale, True))
+            else:
+                self._do(slope.bind(u, y, self._change(slope, z, x), term.scale, False))
+
+    def _change(self, slope: Slope, z: Variable, tangent: Array) -> Array:
+        """Return the change T δz of a matrix. A script has one tangent of each variable."""
+        if (slope, z) not in self._changes:
+            self._changes[slope, z] = self.zeros(Variable(slope.layout))
+            self._do(slope.entries.bind(self._changes[slope, z], tangent, 1.0, False))
+        return self._changes[slope, z]
+
+    def _sum(self, slope: Slope, z: Variable) -> Array:
+        sums = self._sums.setdefault(z, {})
+        if slope not in sums:
+            sums[slope] = self.zeros(Variable(slope.layout))
+        return sums[slope]
+
+    def settle(self, blocks: Blocks, variables: Iterable[Variable] | None = None) -> None:
+        """Complete the adjoints of some variables, or of all. This must precede any use of them."""
+        for z in list(self._sums) if variables is None else variables:
+            for slope, total in self._sums.pop(z, {}).items():
+                self._do(slope.entries.bind(blocks[z], total, 1.0, True))
+                self.release([total])
+
+    def _do(self, call: Call) -> None:
+        stop_if_interrupted()
+        call()
+        self._calls.append(call)
 
     def solve(self, node: Node, blocks: Blocks, *, transpose: bool = False) -> None:
         """Multiply the blocks of an implicit node's outputs by A⁻¹, or by A⁻ᵀ, in place."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
+from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
 
@@ -15,6 +16,7 @@ def forward(
     nodes: Sequence[Node], script: Script, tangents: Blocks, wanted: Container[Variable]
 ) -> None:
     """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
+    script.expect(first_derivatives(nodes))
     made = {y for node in nodes for y in node.outputs}
     last_use = {x: node for node in nodes for x in _touched(node) if x in made}
     for node in nodes:
@@ -52,9 +54,11 @@ def backward(
     Blocks of outputs are dropped once they are used. Each node's μ goes into `multipliers`.
     `before` is called with each node, and may still add to the adjoints of its outputs.
     """
+    script.expect(first_derivatives(nodes))
     for node in reversed(nodes):
         if before is not None:
             before(node)
+        script.settle(adjoints, node.outputs)
         incoming = {y: adjoints.pop(y) for y in node.outputs if y in adjoints}
         if not incoming:
             continue
@@ -71,6 +75,7 @@ def backward(
         else:
             for y, mu in zip(node.outputs, node.multipliers, strict=True):
                 multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
+    script.settle(adjoints)
 
 
 def derivatives(

@@ -40,13 +40,17 @@ class _Halo:
         self._owned = columns.local_size
         self._size = columns.local_size + len(ghosts)
 
-    def gather(self, product: Any, x: Array, y: Array) -> None:
-        """Apply a local product to x with its ghosts."""
+    def with_ghosts(self, x: Array) -> Array:
         whole = new_block(self._size, x.shape[1], np.empty)
         exchange = (_row_type(x.shape[1]), x, whole[self._owned :], MPI.REPLACE)
         self._forest.bcastBegin(*exchange)
         whole[: self._owned] = x
         self._forest.bcastEnd(*exchange)
+        return whole
+
+    def gather(self, product: Any, x: Array, y: Array) -> None:
+        """Apply a local product to x with its ghosts."""
+        whole = self.with_ghosts(x)
         product(address(whole), address(y), x.shape[1])
 
     def scatter(self, product: Any, x: Array, y: Array) -> None:
@@ -83,6 +87,21 @@ class Pattern:
         local[foreign] = owned + places
         halo = _Halo(self.columns, ghosts) if self.comm.allreduce(len(ghosts)) else None
         return _Local(self.start, local), halo
+
+    @property
+    def local_address(self) -> int:
+        """Where this rank's rows are, for a kernel. Its columns are the rows of `with_ghosts`."""
+        return self._parts[0].address
+
+    @property
+    def has_ghosts(self) -> bool:
+        """Whether any rank's rows reach the columns of another."""
+        return self._parts[1] is not None
+
+    def with_ghosts(self, x: Array) -> Array:
+        """Return a block like the columns, followed by the rows of it that other ranks own."""
+        halo = self._parts[1]
+        return x if halo is None else halo.with_ghosts(x)
 
     def bind(self, values: int, y: Array, x: Array, scale: float, transpose: bool) -> Call:
         """Return y += scale · A x, or with Aᵀ, where A's entries are at the address `values`."""

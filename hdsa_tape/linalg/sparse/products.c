@@ -75,3 +75,72 @@ void add_outer(const double *a, int n, double scale, const double *x, double *y,
         UNROLLED for (long i = 0; i < n; i++) y[i * k + c] += a[i] * entry;
     }
 }
+
+/* The entries of A are a block too, with a matrix for each direction; see tensor.py. */
+
+typedef struct { const double *u; double *y; double scale; } Operand;
+
+#define FOR_OPERANDS(m) UNROLLED for (int s = 0; s < m; s++)
+
+#define CONTRACTIONS(w, T, m)                                                               \
+    INLINE void contract##w##_##m(const Pattern A, double *entries, int outer,              \
+                                  const Operand *given, int c, int k)                       \
+    {                                                                                       \
+        Operand o[m];                                                                       \
+        FOR_OPERANDS(m) o[s] = given[s];                                                    \
+        if (outer)                                                                          \
+            for (long i = 0; i < A.rows; i++) {                                             \
+                T row[m][PARTS(w)];                                                         \
+                FOR_OPERANDS(m) FOR_PARTS(w)                                                \
+                    row[s][h] = o[s].scale * ROW(T, o[s].y + c, i, k)[h];                   \
+                for (long p = A.start[i], end = A.start[i + 1]; p < end; p++) {             \
+                    const long j = A.column[p];                                             \
+                    T sum[PARTS(w)];                                                        \
+                    FOR_PARTS(w) sum[h] = ROW(T, entries + c, p, k)[h];                     \
+                    FOR_OPERANDS(m) FOR_PARTS(w) sum[h] += o[s].u[j] * row[s][h];           \
+                    FOR_PARTS(w) ROW(T, entries + c, p, k)[h] = sum[h];                     \
+                }                                                                           \
+            }                                                                               \
+        else                                                                                \
+            for (long i = 0; i < A.rows; i++) {                                             \
+                T sum[m][PARTS(w)] = {0};                                                   \
+                for (long p = A.start[i], end = A.start[i + 1]; p < end; p++) {             \
+                    const long j = A.column[p];                                             \
+                    FOR_OPERANDS(m) FOR_PARTS(w)                                            \
+                        sum[s][h] += o[s].u[j] * ROW(T, entries + c, p, k)[h];              \
+                }                                                                           \
+                FOR_OPERANDS(m) FOR_PARTS(w)                                                \
+                    ROW(T, o[s].y + c, i, k)[h] += o[s].scale * sum[s][h];                  \
+            }                                                                               \
+    }
+
+#define IN_GROUPS(w, T)                                                                     \
+    CONTRACTIONS(w, T, 1)                                                                   \
+    CONTRACTIONS(w, T, 4)                                                                   \
+    INLINE void contract##w(const Pattern A, double *entries, int outer,                    \
+                            const Operand *given, int count, int c, int k)                  \
+    {                                                                                       \
+        int s = 0;                                                                          \
+        for (; count - s >= 4; s += 4) contract##w##_4(A, entries, outer, given + s, c, k); \
+        for (; s < count; s++) contract##w##_1(A, entries, outer, given + s, c, k);         \
+    }
+
+IN_GROUPS(1, Lanes1)
+IN_GROUPS(2, Lanes2)
+IN_GROUPS(4, Lanes4)
+IN_GROUPS(8, Lanes8)
+
+#define DIRECTIONS(w, c, stride) contract##w(*A, entries, outer, given, count, c, stride)
+
+/* y += scale A u for each operand, or with `outer` A += scale y uᵀ on its pattern. */
+void contract(const Pattern *A, double *entries, int outer, const Operand *given, int count, int k)
+{
+    if (k == 1) DIRECTIONS(1, 0, 1);
+    else {
+        int c = 0;
+        for (; k - c >= 8; c += 8) DIRECTIONS(8, c, k);
+        if (k - c >= 4) DIRECTIONS(4, c, k), c += 4;
+        if (k - c >= 2) DIRECTIONS(2, c, k), c += 2;
+        if (k - c >= 1) DIRECTIONS(1, c, k);
+    }
+}

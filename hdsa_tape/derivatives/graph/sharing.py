@@ -1,0 +1,67 @@
+"""Find the terms of a sweep that one tensor can stand for; see linalg/sparse/tensor.py.
+
+The steps of a time loop, or the sources of a survey, have terms of one kind that differ in a few
+variables. If the matrix is affine in those, and one of its sides is the same variable z in all,
+then no step needs a matrix of its own.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
+from hdsa_tape.derivatives.graph.point import MatrixRecipe
+
+FEWEST_TERMS = 12
+"""A tensor takes about as many assemblies, and as much memory, as this many matrices."""
+
+
+class SharedTensor(NamedTuple):
+    """The recipe of a `Tensor` whose columns are like z, and whether z is the terms' row."""
+
+    recipe: MatrixRecipe
+    transposed: bool
+
+
+def first_derivatives(nodes: Iterable[Node]) -> Iterator[MatrixTerm]:
+    return (term for node in nodes for term in (*node.implicit, *node.direct))
+
+
+def alike(terms: Sequence[MatrixTerm]) -> Iterator[tuple[list[MatrixTerm], tuple[int, ...]]]:
+    """Part terms of one kind into groups, each with the places of the variables that differ in it.
+
+    A variable that seldom changes, as a frequency does from shot to shot, starts a new group.
+    """
+    by_place = zip(*(term.matrix.variables for term in terms), strict=True)
+    counts = [len(set(variables)) for variables in by_place]
+    most = max(len(terms) // FEWEST_TERMS, 1)
+    own = tuple(place for place, count in enumerate(counts) if count > most)
+    groups = defaultdict(list)
+    for term in terms:
+        common = tuple(x for place, x in enumerate(term.matrix.variables) if place not in own)
+        groups[common].append(term)
+    return ((group, own) for group in groups.values())
+
+
+def shared_tensors(terms: Iterable[MatrixTerm]) -> dict[MatrixRecipe, SharedTensor]:
+    """Return the tensors that pay, by the recipes of the matrices that they replace."""
+    sides = defaultdict(list)
+    for term in terms:
+        if term.family is not None and term.matrix.variables:
+            sides[term.family, term.column, False].append(term)
+            sides[term.family, term.row, True].append(term)
+    found: dict[MatrixRecipe, SharedTensor] = {}
+    for (family, _, transposed), members in sides.items():
+        if len(members) < FEWEST_TERMS:
+            continue
+        for group, own in alike(members):
+            count = len({term.matrix.variables for term in group})
+            if count < FEWEST_TERMS:
+                continue
+            recipe = family.tensor(group[0].matrix.variables, own, transposed, count)
+            if recipe is not None:
+                shared = SharedTensor(recipe, transposed)
+                found.update({term.matrix: shared for term in group})
+    return found

@@ -1,0 +1,98 @@
+"""A sparse matrix that is affine in some vectors, applied without being formed.
+
+    K(u) = K₀ + Σ Kₚ(uₚ),    Kₚ(u)ᵢₖ = Σⱼ Tᵢⱼₖ uⱼ.
+
+Then Kₚ(u) x = A u, for the matrix A = T x, which serves every u. In the same way Σ Kₚ(u)ᵀ y over
+many pairs is Tᵀ Λ, for the sum Λ of the products y uᵀ. Both A and Λ are blocks, with a row for each
+entry (i, j) of a pattern and a column for each direction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.kernels import Call, address, kernel
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.linalg.sparse.pattern import Pattern
+
+_OPERAND = np.dtype([("u", np.uintp), ("y", np.uintp), ("scale", float)])
+
+
+class Contraction:
+    """y += scale · A u, or with `outer` A += scale · y uᵀ, for each (u, y, scale) of `operands`.
+
+    The block `entries` holds A. One pass over it serves several operands.
+    """
+
+    __slots__ = ("_call", "_pointers", "entries", "operands", "outer", "pattern")
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        entries: Array,
+        outer: bool,
+        operands: Sequence[tuple[Array, Array, float]],
+    ) -> None:
+        self.pattern = pattern
+        self.entries = entries
+        self.outer = outer
+        self.operands = [(np.ascontiguousarray(u, dtype=float), y, s) for u, y, s in operands]
+        self._pointers = _packed(self.operands)
+        function = kernel("products", "contract", "ppipii")
+        width = entries.shape[1]
+        given = (address(entries), outer, address(self._pointers), len(operands), width)
+        self._call = partial(function, pattern.local_address, *given)
+
+    def __call__(self) -> None:
+        if self.pattern.has_ghosts:
+            whole = [self.pattern.with_ghosts(u[:, None]) for u, _, _ in self.operands]
+            self._pointers["u"] = [address(u) for u in whole]
+        self._call()
+
+
+def _packed(operands: Sequence[tuple[Array, Array, float]]) -> Any:
+    return np.array([(address(u), address(y), scale) for u, y, scale in operands], dtype=_OPERAND)
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """The tensor T of the vector number `place`, as a matrix with a row for each entry (i, j)."""
+
+    place: int
+    pattern: Pattern
+    entries: Sparse
+
+    @property
+    def layout(self) -> Layout:
+        """That of A and Λ."""
+        return cast(Layout, self.entries.rows)
+
+    def bind(self, u: Array, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+        """Return y += scale · A u for the entries x of A, or transposed y += scale · x uᵀ."""
+        if transpose:
+            return Contraction(self.pattern, y, True, [(u, x, scale)])
+        return Contraction(self.pattern, x, False, [(u, y, scale)])
+
+
+class Tensor:
+    """K₀, unless it is zero, and the slopes that are not.
+
+    One that failed its test is not sound, and the matrices must be formed after all.
+    """
+
+    def __init__(
+        self, constant: Sparse | None, slopes: Sequence[Slope], *, is_sound: bool = True
+    ) -> None:
+        self.is_sound = is_sound
+        self.constant = constant
+        self.slopes = slopes
+        self.nbytes = sum(2 * slope.entries.nbytes for slope in slopes)  # with their indices
+        if constant is not None:
+            self.nbytes += constant.nbytes
