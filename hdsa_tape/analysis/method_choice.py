@@ -14,7 +14,7 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.basis.inverse import Successor
 from hdsa_tape.curvature.capped.curvature import CAP
 from hdsa_tape.curvature.factor.curvature import factor_curvature
-from hdsa_tape.curvature.protocol import ExactInverse, RecurrentCurvature
+from hdsa_tape.curvature.protocol import FEW_UNKNOWNS, ExactInverse, RecurrentCurvature
 from hdsa_tape.derivatives.graph.memory_budget import parse_budget
 from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array, Space
@@ -22,7 +22,6 @@ from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.protocol import Linearization
 
 _BASIS_BYTES = 3 * 2**30  # on a rank
-_FEW_UNKNOWNS = 1200  # for which even a complete basis is cheap
 _SMALL_RANK = 256  # up to here eigenpairs are quick, exact, and serve every threshold
 _SMALL_BASIS = 400  # vectors, up to which a posterior is quick
 _FACTORS = 4  # that a study takes: for the solves, the rank, and the posterior's two maps
@@ -59,7 +58,7 @@ def successor_at(solution: Solution, point: Linearization) -> Successor | None:
     Even a small rank may come with thousands of smaller eigenvalues, which a variance needs.
     """
     unknowns = solution.controls.size
-    if solution.settings.eigensolver != "auto" or unknowns <= _FEW_UNKNOWNS:
+    if solution.settings.eigensolver != "auto" or unknowns <= FEW_UNKNOWNS:
         return None
     system = point.optimality_system()
     if system is None:
@@ -148,7 +147,7 @@ class MethodChoice:
         if self._name == "factor":
             return True
         unknowns = self._solution.controls.size
-        if not self._is_free or rank <= _SMALL_RANK or unknowns <= _FEW_UNKNOWNS:
+        if not self._is_free or rank <= _SMALL_RANK or unknowns <= FEW_UNKNOWNS:
             return False
         system = self._point.optimality_system()
         if system is None:

@@ -8,13 +8,12 @@ from contextlib import suppress
 import numpy as np
 
 from hdsa_tape.analysis.solution import Solution
-from hdsa_tape.curvature.protocol import Curvature, Gaussian
+from hdsa_tape.curvature.protocol import FEW_UNKNOWNS, Curvature, Gaussian
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.objective.protocol import hessian
 from hdsa_tape.objective.restricted import unrestricted
 from hdsa_tape.problem.pieces import Piece
 
-_FEW = 1200  # unknowns, for which the posterior in full is cheap
 _ROUGH = 0.1  # the error that a variance of more may have, which is far more than its mean has
 
 
@@ -31,7 +30,8 @@ def standard_errors(solution: Solution, curvature: Curvature) -> dict[Piece, flo
             found |= dict(zip(measure.numbers, np.sqrt(variances.clip(0)).tolist(), strict=True))
     if measure.fields and len(measure.pieces) > 1:
         with suppress(AnalysisError):
-            gaussian = curvature.gaussian(None if solution.controls.size <= _FEW else _ROUGH)
+            is_small = solution.controls.size <= FEW_UNKNOWNS
+            gaussian = curvature.gaussian(None if is_small else _ROUGH)
             found |= dict(_of_each(solution, gaussian, measure.fields))
     return found
 

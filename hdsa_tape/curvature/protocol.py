@@ -19,6 +19,9 @@ from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.joint import JointPoint, Root
 from hdsa_tape.objective.protocol import Linearization
 
+FEW_UNKNOWNS = 1200
+"""Up to this many, even a complete basis and the posterior in full are cheap."""
+
 
 @dataclass(frozen=True)
 class Factors:

@@ -15,6 +15,7 @@ from hdsa_tape.curvature.basis.joint import joint_pencil
 from hdsa_tape.curvature.basis.reweighting import BasisReweighting
 from hdsa_tape.curvature.basis.unprojected import span_derivative
 from hdsa_tape.curvature.protocol import (
+    FEW_UNKNOWNS,
     ExactInverse,
     Factors,
     Gaussian,
@@ -30,7 +31,6 @@ from hdsa_tape.objective.joint import JointPoint
 from hdsa_tape.objective.protocol import Linearization, Objective
 
 _ENOUGH = 0.01  # the relative error that a variance has at most, by default
-_FEW = 1200  # unknowns, for which even a complete basis is cheap
 
 
 STRICT = 1e-4
@@ -180,7 +180,7 @@ class BasisInverse(ExactInverse):
                 f"{basis.dimension} unknowns. Analyse with a larger max_actions."
             )
         if tolerance is None and missed > growth.NEGLIGIBLE:
-            cheap = _FEW if basis.dimension <= _FEW else 3 * basis.size // 2
+            cheap = FEW_UNKNOWNS if basis.dimension <= FEW_UNKNOWNS else 3 * basis.size // 2
             size = min(most, cheap)
             less = growth.for_variance(plain._pencil, growth.NEGLIGIBLE, size, progress=progress)
             missed = min(missed, less)

@@ -17,7 +17,7 @@ from hdsa_tape.linalg.space import Array, Operator
 
 
 @dataclass(frozen=True)
-class Modes:
+class SpectralModel:
     """See `WeightModel`. `values` are the λⱼ, with the negative ones as 0, and `loads` the bⱼ."""
 
     values: Array
@@ -72,7 +72,7 @@ class BasisReweighting:
         loads = ritz.coefficients.T @ basis.space.inner(basis.vectors, load)
         self.tangent = -basis.vectors @ solved
         self.log_determinant = float(np.sum(np.log1p(ritz.values)))
-        self.model = Modes(ritz.values.clip(0), loads)
+        self.model = SpectralModel(ritz.values.clip(0), loads)
         self._basis = basis
         self._coefficients = ritz.coefficients
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from hdsa_tape.curvature.basis.reweighting import Modes
+from hdsa_tape.curvature.basis.reweighting import SpectralModel
 from hdsa_tape.curvature.capped import functions
 from hdsa_tape.curvature.capped.deflation import Deflation
 from hdsa_tape.curvature.capped.spectrum import Spectrum, tridiagonals
@@ -23,7 +23,7 @@ _GUESS = 1e-3  # that of a step, which an inversion corrects
 
 
 @dataclass(frozen=True)
-class _Model(Modes):
+class _Model(SpectralModel):
     """Its modes stand for ∇R alone, so sums over all eigenvalues come from the `spectrum`."""
 
     spectrum: Spectrum

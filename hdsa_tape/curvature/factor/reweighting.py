@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from hdsa_tape.curvature.basis.reweighting import Modes
+from hdsa_tape.curvature.basis.reweighting import SpectralModel
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
 from hdsa_tape.curvature.factor.recurrence import MOST_STEPS
 from hdsa_tape.curvature.recurrent.gaussian import prior_loads
@@ -51,7 +51,7 @@ class _Volume:
 
 
 @dataclass(frozen=True)
-class _Model(Modes):
+class _Model(SpectralModel):
     """See `WeightModel`. A rank is exact at the thresholds of `ranks`, or among the `leading` λ."""
 
     leading: Array
