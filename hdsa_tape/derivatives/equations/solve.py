@@ -9,27 +9,29 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hdsa_tape.aliases import FunctionSpace
 from hdsa_tape.derivatives.equations.jacobian_inverse import (
     Blocks,
     Constraints,
     JacobianInverse,
     Projection,
 )
+from hdsa_tape.derivatives.equations.krylov import Krylov
 from hdsa_tape.derivatives.equations.newton import Newton
 from hdsa_tape.derivatives.equations.residual import Residual
 from hdsa_tape.derivatives.equations.user_solver import (
     Conditions,
-    Krylov,
     MixedProblem,
     UserSettings,
     UserSolve,
 )
+from hdsa_tape.derivatives.graph.memory_budget import Allowance
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, run
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.factor import factor_bytes
+from hdsa_tape.linalg.sparse.factor import Deferred, Factor, factor_bytes, factor_work, is_dear
 from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 from hdsa_tape.linalg.sparse.null_space import null_spaces
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
@@ -53,10 +55,31 @@ class System:
         return float(per_cell * 1.5**self.residual.dimension)
 
     @cached_property
-    def is_direct(self) -> bool:
+    def _factor_bytes(self) -> float:
         stack = self.constraints.stack
         size = factor_bytes(stack.size, self._entries_per_row, self.residual.dimension)
-        return self.settings.is_direct or size / stack.comm.size <= self.factor_limit
+        return size / stack.comm.size
+
+    @cached_property
+    def _factor_work(self) -> float:
+        size = self.constraints.stack.size
+        work = factor_work(size, self._entries_per_row, self.residual.dimension)
+        return work * _stoutness(self.residual.space)
+
+    @property
+    def may_factorize(self) -> bool:
+        return self.settings.is_direct or self._factor_bytes <= self.factor_limit
+
+    @cached_property
+    def is_direct(self) -> bool:
+        """Whether its matrices are factorised at once, in place of the user's iteration."""
+        on = self.constraints
+        is_widened = on.kept < on.null.shape[1] or on.declared < on.null.shape[1]
+        if not self.settings.iterates or is_widened:
+            return self.may_factorize
+        return self.may_factorize and not is_dear(
+            self._factor_work, on.stack.size, self._entries_per_row
+        )
 
     @property
     def is_plain_newton(self) -> bool:
@@ -78,14 +101,41 @@ class System:
         with suppress(Exception):  # whatever fails here fails again, and is named, when it is used
             self.user_solve.assemble()
 
-    def krylov(self, values: Sequence[Array], state: Sequence[Array]) -> JacobianInverse:
+    def krylov(
+        self, values: Sequence[Array], state: Sequence[Array], direct: Callable[[], JacobianInverse]
+    ) -> JacobianInverse:
+        """Return the user's iteration, which gives way to `direct` if that fits and would pay."""
         problem = self.mixed_problem()
-        stack = self.constraints.stack
+        on = self.constraints
         problem.load(values, state)
-        # Two matrices, each with a preconditioner of its size.
-        nbytes = int(48 * stack.size * self._entries_per_row / stack.comm.size)
-        factor = Krylov(problem, self.settings, self.conditions, stack, nbytes)
-        return JacobianInverse(self.constraints, factor)
+        # At most two matrices, each with a preconditioner of its size.
+        nbytes = int(48 * on.stack.size * self._entries_per_row / on.stack.comm.size)
+        factor: Factor = Krylov(problem, self.settings, self.conditions, on, nbytes)
+        if self.may_factorize:
+            costs = (self._factor_work, int(self._factor_bytes))
+            factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *costs)
+        return JacobianInverse(on, factor)
+
+
+class _Whole:
+    """A JacobianInverse as a Factor."""
+
+    def __init__(self, inverse: JacobianInverse, on: Constraints) -> None:
+        self._inverse = inverse
+        self._stack = on.stack
+        self.nbytes = inverse.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        return self._stack.join(self._inverse.solve(self._stack.split(b), transpose))
+
+
+def _stoutness(space: FunctionSpace) -> float:
+    """Return the work of a factor on a mesh of few layers, as a share of that on a cube."""
+    mesh = next(iter(space)).mesh()
+    if not mesh.extruded or mesh.variable_layers:
+        return 1.0
+    columns = mesh.comm.allreduce(mesh.cell_set.size) / 2
+    return float(min(1.0, 2 * mesh.layers / np.sqrt(columns)))
 
 
 class Solve(Node):
@@ -151,7 +201,7 @@ class Solve(Node):
 
     def seems_singular(self, point: Point) -> bool:
         """Whether A⁻¹ A x is far from x. That is a quick test, which poor scaling also fails."""
-        if not self._system.is_direct:
+        if not self._system.may_factorize:
             return False
         on = self._system.constraints
         x = 1 + ripple(on.stack.local_size)[:, None]
@@ -160,7 +210,7 @@ class Solve(Node):
         x -= inverse.null @ on.inner(on.null, x)
         back = inverse.solve(on.stack.split(on.product(self._blocks(point), x)))
         error = np.abs(on.stack.join(back) - x).max(initial=0.0)
-        return any(on.stack.comm.allgather(error > 1e-7))
+        return any(on.stack.comm.allgather(error > (1e-7 if self._system.is_direct else 1e-5)))
 
     def widened(self, point: Point) -> System | None:
         """Return the system with what its solver leaves open, or None if that is nothing.
@@ -168,7 +218,7 @@ class Solve(Node):
         `point` holds the variables of the Jacobian.
         """
         system = self._system
-        if not system.is_direct:
+        if not system.may_factorize:
             return None
         on = system.constraints
         matrix = on.matrix(self._blocks(point))
@@ -233,10 +283,16 @@ class Solve(Node):
 
     def _invert(self, point: Point) -> JacobianInverse:
         system = self._system
-        if not system.is_direct:
-            linear = system.residual.is_linear
-            state = [point[x] for x in (self._lift if linear else self.outputs)]
-            return system.krylov(self.coefficients(point), state)
+        if system.is_direct:
+            return self._factorize(point)
+        state = [point[x] for x in (self._lift if self.is_linear else self.outputs)]
+        # The point itself will hold the inverse, and a cycle would keep both from being freed.
+        values = Point(point.varying, None, Allowance(0))
+        values.values.update({x: point[x] for x in self.inverse.variables})
+        return system.krylov(self.coefficients(point), state, partial(self._factorize, values))
+
+    def _factorize(self, point: Point) -> JacobianInverse:
+        system = self._system
         blocks = self._blocks(point)
         dimension = system.residual.dimension
         return JacobianInverse.direct(system.constraints, blocks, dimension, system.factor_limit)

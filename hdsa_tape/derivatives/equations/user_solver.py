@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from hdsa_tape.aliases import FunctionSpace, Options, Ufl
+from hdsa_tape.aliases import Comm, FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.arrays import fill, to_arrays
 from hdsa_tape.derivatives.equations.copies import Copies
 from hdsa_tape.derivatives.equations.forms import Family
@@ -21,11 +21,9 @@ from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.errors import SolveError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.lone_failure import announcing, require_shared
 
 _OUTPUT = ("monitor", "view", "converged_reason")
-_KRYLOV_TOLERANCE = 1e-12
 
 Conditions = Callable[[fd.Function], list[fd.DirichletBC]]
 """Makes the user's boundary conditions, with their data in a given Function."""
@@ -44,6 +42,10 @@ class UserSettings:
         return bool(
             given.get("pc_type") in ("lu", "cholesky") and given.get("mat_type") != "matfree"
         )
+
+    @property
+    def iterates(self) -> bool:
+        return not self.is_direct and self.parameters.get("ksp_type") != "preonly"
 
     @property
     def is_plain_newton(self) -> bool:
@@ -105,13 +107,14 @@ def _split(function: Ufl) -> Sequence[Ufl]:
     return fd.split(function) if len(function.function_space()) > 1 else [function]
 
 
-class _Solver:
+class RenewedSolver:
     """A Firedrake solver, which is made anew after an exception has cut a solve short.
 
     PETSc cleans up after none, and its preconditioner may be half set up.
     """
 
-    def __init__(self, make: Callable[[], fd.NonlinearVariationalSolver]) -> None:
+    def __init__(self, comm: Comm, make: Callable[[], fd.NonlinearVariationalSolver]) -> None:
+        self._comm = comm
         self._make = make
         self._sound: fd.NonlinearVariationalSolver | None = None
 
@@ -120,19 +123,21 @@ class _Solver:
             self._sound = self._make()
         return self._sound
 
-    def solve(self) -> None:
+    @contextmanager
+    def in_use(self) -> Iterator[fd.NonlinearVariationalSolver]:
+        """Give the solver, and turn its failures into SolveError."""
         try:
-            with interrupts_held():
-                self._solve()
+            with interrupts_held(), self._watched():
+                yield self.get()
         except (fd.ConvergenceError, PETSc.Error) as error:
             raise SolveError(" ".join(str(error).split())) from error
 
-    def _solve(self) -> None:
-        solver = self.get()
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
         try:
-            with announcing(solver.snes.comm.tompi4py()):
-                solver.solve()
-        except fd.ConvergenceError:  # raised after the solve has ended
+            with announcing(self._comm):
+                yield
+        except (fd.ConvergenceError, SolveError):  # raised after PETSc has returned
             raise
         except BaseException as error:
             self._sound = None
@@ -161,7 +166,7 @@ class UserSolve:
             Jp=copies.inside(Jp),
             form_compiler_parameters=dict(residual.options),
         )
-        self._solver = _Solver(partial(settings.solver, problem, {}))
+        self._solver = RenewedSolver(space.comm, partial(settings.solver, problem, {}))
         self._solver.get()
         self._moving = residual.moving
 
@@ -182,73 +187,7 @@ class UserSolve:
         fill(self._u, guess)
         fill(self._boundary, lift)
         fill(self._right, right)
-        with moved({mesh: values[position] for mesh, position in self._moving.items()}):
-            self._solver.solve()
-        return to_arrays(self._u)
-
-
-class Krylov:
-    """A Factor that keeps the user's Krylov solver and preconditioner, set up once.
-
-    The tolerance is tightened, as the eigensolver needs a Hessian that is linear and symmetric.
-    """
-
-    def __init__(
-        self,
-        problem: MixedProblem,
-        settings: UserSettings,
-        conditions: Conditions,
-        stack: Stack,
-        nbytes: int,
-    ) -> None:
-        self._stack = stack
-        self.nbytes = nbytes
-        space = problem.u.function_space()
-        self._x = fd.Function(space)
-        self._b = fd.Cofunction(space.dual())
-        zero = conditions(fd.Function(space))
-        make = partial(_linear_solver, problem, settings, self._b, self._x, zero)
-        self._solvers = {
-            transpose: _Solver(partial(make, transpose)) for transpose in (False, True)
-        }
-
-    def solve(self, b: Array, transpose: bool = False) -> Array:
-        solver = self._solvers[transpose]
-        x = np.zeros_like(b)
-        for direction in range(b.shape[1]):
-            fill(self._b, self._stack.split(b[:, direction]))
-            self._x.dat.zero()
+        coordinates = {mesh: values[position] for mesh, position in self._moving.items()}
+        with moved(coordinates), self._solver.in_use() as solver:
             solver.solve()
-            x[:, direction] = self._stack.join(to_arrays(self._x))
-        return x
-
-
-def _linear_solver(
-    problem: MixedProblem,
-    settings: UserSettings,
-    b: fd.Cofunction,
-    x: fd.Function,
-    conditions: list[fd.DirichletBC],
-    transpose: bool,
-) -> fd.NonlinearVariationalSolver:
-    keywords = {}
-    forms = [fd.derivative(problem.residual, problem.u), problem.preconditioner]
-    if transpose:
-        forms = [form and fd.adjoint(form) for form in forms]
-        given = settings.keywords
-        null = given.get("nullspace")
-        keywords = {"nullspace": given.get("transpose_nullspace") or null}
-        keywords["transpose_nullspace"] = null
-    linear = fd.LinearVariationalProblem(
-        forms[0], b, x, conditions, aP=forms[1], constant_jacobian=True
-    )
-    given = settings.parameters
-    changes = {
-        "snes_type": "ksponly",
-        "ksp_rtol": min(float(given.get("ksp_rtol", 1)), _KRYLOV_TOLERANCE),
-        "ksp_atol": 0.0,
-        "ksp_max_it": max(int(given.get("ksp_max_it", 0)), 10000),
-    }
-    if given.get("ksp_type") == "preonly":
-        changes["ksp_type"] = "fgmres"
-    return settings.solver(linear, changes, **keywords)
+        return to_arrays(self._u)

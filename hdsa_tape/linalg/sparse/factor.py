@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from typing import Protocol
 from weakref import WeakKeyDictionary
@@ -11,6 +13,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import new_block
@@ -24,6 +27,7 @@ from hdsa_tape.linalg.sparse.refactor import Plan, plan_of
 _SUPERLU_BYTES = 4e8
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
 _REDUNDANT_BYTES = 1e8
+_MULTIGRID_WORK = 750  # operations for each entry of a matrix
 
 _PLANNED: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
 
@@ -42,6 +46,17 @@ def factor_bytes(size: int, entries_per_row: float, dimension: int) -> float:
     else:
         fill = 0.6 * np.log2(size + 2) if dimension == 2 else 1.2 * size ** (1 / 3)
     return float(12 * size * entries_per_row * fill)
+
+
+def factor_work(size: int, entries_per_row: float, dimension: int) -> float:
+    """Estimate the time of a factorisation, as so many operations of an iterative solver."""
+    per_entry = 0.15 * size if dimension == 3 else 2 * size ** ((dimension - 1) / 2)
+    return float(size * entries_per_row * per_entry)
+
+
+def is_dear(work: float, size: int, entries_per_row: float) -> bool:
+    """Whether a factorisation takes over twice as long as to set up multigrid and solve once."""
+    return work > 2 * _MULTIGRID_WORK * size * entries_per_row
 
 
 def _estimate(matrix: Sparse, dimension: int) -> float:
@@ -133,6 +148,47 @@ class Redundant:
         x = new_block(rows, columns, np.empty)
         for piece, share in pieces:
             _copy_rows(x[:, share], piece)
+        return x
+
+
+class Deferred:
+    """A Factor that iterates until that has cost the `work` of factorising, and then factorises.
+
+    However many solves come, that takes at most twice as long as the better of the two. It also
+    factorises if the iteration fails. Work is counted in operations, so a run repeats.
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        iterative: Factor,
+        factorize: Callable[[], Factor],
+        work: float,
+        nbytes: int,
+    ) -> None:
+        self._comm = comm
+        self._current = iterative
+        self._factorize: Callable[[], Factor] | None = factorize
+        self._unpaid = work
+        self._each = 0.0
+        self.nbytes = max(nbytes, iterative.nbytes)
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        if self._factorize is None:
+            return self._current.solve(b, transpose)
+        if self._each * b.shape[1] < self._unpaid:
+            with suppress(SolveError):
+                return self._iterate(b, transpose)
+        self._current = self._factorize()
+        self._factorize = None
+        return self._current.solve(b, transpose)
+
+    def _iterate(self, b: Array, transpose: bool) -> Array:
+        before = PETSc.Log.getFlops()
+        x = self._current.solve(b, transpose)
+        work = self._comm.allreduce(PETSc.Log.getFlops() - before)
+        self._unpaid -= work
+        self._each = work / max(b.shape[1], 1)
         return x
 
 
