@@ -44,7 +44,8 @@ class FrozenLinearization(TapeLinearization):
         program = self.program
         seeds = {program.graph.objective: program.problem.scale}
         with np.errstate(all="ignore"):
-            return Functional(program.graph.nodes, self.point, seeds, self._weights)
+            directions = program.budget.directions
+            return Functional(program.graph.nodes, self.point, seeds, self._weights, directions)
 
     @property
     def _parts(self) -> list[Functional]:

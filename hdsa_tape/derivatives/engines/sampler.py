@@ -17,7 +17,7 @@ from hdsa_tape.derivatives.equations.interpolation import (
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
-from hdsa_tape.derivatives.graph.sweeps import backward, forward
+from hdsa_tape.derivatives.graph.sweeps import backward, forward, scheduled
 from hdsa_tape.derivatives.graph.variable import ACTIVE
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.derivatives.tape.watch import Watch
@@ -66,7 +66,7 @@ class Sampler:
         for x, seed in (program.controls.expand(dz) | program.parameters.expand(dtheta)).items():
             blocks[x] = script.block(x)
             blocks[x][...] = seed
-        forward(self._nodes, script, blocks, set(self._outputs))
+        forward(scheduled(self._nodes, script), script, blocks, set(self._outputs))
         return [
             np.array(blocks[y]) if y in blocks else np.zeros((y.layout.local_size, width))
             for y in self._outputs
@@ -82,5 +82,6 @@ class Sampler:
         for y, load in zip(self._outputs, loads, strict=True):
             blocks[y] = script.block(y)
             blocks[y][...] = load
-        backward(self._nodes, script, blocks, ACTIVE)
+        backward(scheduled(self._nodes, script), script, blocks, ACTIVE)
+        script.settle(blocks)
         return program.controls.restrict(blocks, width), program.parameters.restrict(blocks, width)

@@ -13,7 +13,7 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.factor import Factor, factorize
+from hdsa_tape.linalg.sparse.factor import Deferred, Factor, factorize
 from hdsa_tape.linalg.sparse.kernels import Call
 from hdsa_tape.linalg.sparse.layout import Stack
 from hdsa_tape.linalg.sparse.null_space import NEGLIGIBLE, diagonal_scale
@@ -151,6 +151,8 @@ class JacobianInverse:
         self.null = constraints.null
         """K."""
         self._left_null = constraints.left_null
+        self.gains_from_blocks = isinstance(factor, Deferred)
+        """Whether it solves for several columns at once in less time than for one after another."""
 
     @classmethod
     def direct(
@@ -159,6 +161,8 @@ class JacobianInverse:
         """Factorise the matrix with these blocks. See `factorize`."""
         matrix = constraints.matrix(blocks)
         inverse = cls(constraints, factorize(matrix, dimension, limit), pinned=True)
+        entries = matrix.comm.allreduce(np.count_nonzero(matrix.value))
+        inverse.gains_from_blocks = entries > 2 * matrix.rows.size  # so it is not lumped
         if constraints.null.shape[1]:
             inverse._find_null_vectors(blocks, matrix)
         return inverse

@@ -17,6 +17,7 @@ from hdsa_tape.derivatives.equations.jacobian_inverse import (
     Projection,
 )
 from hdsa_tape.derivatives.equations.krylov import Krylov
+from hdsa_tape.derivatives.equations.many_sources import values_by_source
 from hdsa_tape.derivatives.equations.newton import Newton
 from hdsa_tape.derivatives.equations.residual import Residual
 from hdsa_tape.derivatives.equations.user_solver import (
@@ -28,6 +29,7 @@ from hdsa_tape.derivatives.equations.user_solver import (
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, run
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.derivatives.graph.schedule import partition
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
@@ -355,11 +357,7 @@ class Solve(Node):
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
         if system.residual.is_linear:
-            state = [point[g] for g in self._lift]
-            if self._singular:
-                state = self._start(point, [point[x] for x in self.guess])
-            elif self.level:
-                state = self._start(point, state)
+            state = [point[y] for y in self._linear_start(point)]
             steps = self._step(self._at(point, state), point.get(self.inverse))
             return [y + step for y, step in zip(state, steps, strict=True)]
         newton = Newton(
@@ -378,6 +376,35 @@ class Solve(Node):
         if system.is_direct:
             point.latest[system] = newton.inverse
         return found
+
+    def evaluate_group(self, group: Sequence[Node], point: Point) -> Iterable[Sequence[Array]]:
+        """Solve linear equations on one factor as a block: y = y₀ + A⁻¹(b − F(y₀))."""
+        solves = [node for node in group if type(node) is Solve and node.is_linear]
+        if len(solves) < len(group) or not self._system.may_factorize:
+            return super().evaluate_group(group, point)
+        starts = {node: node._linear_start(point) for node in solves}
+        defects = {}
+        for alike in partition(solves, lambda node: node._family):
+            end = alike[0]._system.residual.unknowns.start
+            bindings = [(*node._binding[:end], *starts[node]) for node in alike]
+            lasting = set(self.inverse.variables)
+            residuals = values_by_source(alike[0]._family, bindings, point, lasting)
+            for node, rows in zip(alike, residuals, strict=True):
+                defects[node] = [b - F for b, F in zip(node._assembled(point), rows, strict=True)]
+        by_field = zip(*(defects[node] for node in solves), strict=True)
+        steps = point.get(self.inverse).solve([np.column_stack(field) for field in by_field])
+        return [
+            [point[y] + step[:, column] for y, step in zip(starts[node], steps, strict=True)]
+            for column, node in enumerate(solves)
+        ]
+
+    def _linear_start(self, point: Point) -> Sequence[Variable]:
+        """Return y₀, to which a linear solve adds its step."""
+        if not (self._singular or self.level):
+            return self._lift
+        given = self.guess if self._singular else self._lift
+        start = self._start(point, [point[x] for x in given])
+        return [Variable(y.layout, 0, x) for y, x in zip(self.outputs, start, strict=True)]
 
     def lands_there(self, point: Point) -> bool:
         """Whether the solve, from the user's guess, finds the solution that a point holds."""

@@ -9,13 +9,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, ancestry
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.derivatives.graph.schedule import LANES, Shots
 from hdsa_tape.derivatives.graph.script import Blocks, Script
-from hdsa_tape.derivatives.graph.sweeps import backward, derivatives, forward
+from hdsa_tape.derivatives.graph.second_order import Parts, second_order
+from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, MULTIPLIER, PARAMETER, Variable
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
@@ -56,6 +58,8 @@ class Functional:
         The weight of each scalar.
     excluded
         Scalars whose contribution to it is left out, as R's is from M = J − R.
+    directions
+        For how many directions of one shot the budget has room. Narrower blocks take several shots.
     """
 
     def __init__(
@@ -64,8 +68,10 @@ class Functional:
         point: Point,
         seeds: Mapping[Variable, float | Array],
         excluded: Collection[Variable] = (),
+        directions: int = LANES,
     ) -> None:
         self.nodes = nodes
+        self._directions = directions
         self._seeds = seeds
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
@@ -128,26 +134,26 @@ class Functional:
     ) -> _Action:
         needed, terms = self.plan(source, targets, gauss_newton)
         script = Script(self.point, width)
-        script.expect(terms)
-        due = _schedule(self.nodes, terms)
         seeds = {x: script.block(x) for x in given}
         for x, block in seeds.items():
             block[...] = given[x]
-        tangents = dict(seeds)
-        adjoints = Blocks()
+        lanes = min(LANES, self._directions) // width
+        stages = self._shots.stages(lanes, lambda A: self.point.get(A).gains_from_blocks)
+        parts = Parts(self._shots.head, stages, self._shots.tail)
+        if parts.is_coupled(terms, source, targets) and self._has_room(terms, width):
+            parts = Parts(self.nodes, [], [])
+        rows = second_order(parts, lanes, set(needed), terms, script, dict(seeds), targets)
+        return _Action(seeds, script, rows)
 
-        def add_curvature(node: Node | None) -> None:
-            for term in due.get(node, ()):
-                if term.row.sources & targets and term.column in tangents:
-                    script.add(adjoints, term, tangents[term.column])
-                if term.mirrored and term.column.sources & targets and term.row in tangents:
-                    script.add(adjoints, term, tangents[term.row], transpose=True)
+    @cached_property
+    def _shots(self) -> Shots[Node]:
+        return Shots(self.nodes)
 
-        forward(needed, script, tangents, {x for t in terms for x in (t.row, t.column)})
-        backward(self.nodes, script, adjoints, targets, before=add_curvature)
-        add_curvature(None)
-        script.settle(adjoints)
-        return _Action(seeds, script, adjoints)
+    def _has_room(self, terms: Iterable[MatrixTerm], width: int) -> bool:
+        """Whether the tangents of all shots are little beside the room for matrices."""
+        held = {x for term in terms for x in (term.row, term.column)}
+        nbytes = sum(8 * width * x.layout.size / x.layout.comm.size for x in held)
+        return nbytes < self.point.store.allowance.limit / 8
 
     def _merged(self, terms: list[MatrixTerm], gauss_newton: bool) -> list[MatrixTerm]:
         """Sum terms of one kind between the same variables, as a time loop leaves for (z, z)."""
@@ -164,21 +170,6 @@ class Functional:
                 recipe = MatrixRecipe(object(), on_multipliers, partial(_total, group))
                 self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
         return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
-
-
-def _schedule(
-    nodes: Sequence[Node], terms: Iterable[MatrixTerm]
-) -> dict[Node | None, list[MatrixTerm]]:
-    """Put each term off until the backward sweep needs it, so that few adjoints are held.
-
-    That is at the last node that gives one of its variables, or at None if both are leaves.
-    """
-    places = {y: i for i, node in enumerate(nodes) for y in node.outputs}
-    due: dict[Node | None, list[MatrixTerm]] = {}
-    for term in terms:
-        last = max(places.get(term.row, -1), places.get(term.column, -1))
-        due.setdefault(nodes[last] if last >= 0 else None, []).append(term)
-    return due
 
 
 def _wanted(term: MatrixTerm, source: int, targets: int, transposed: bool) -> bool:

@@ -19,6 +19,7 @@ from typing import Protocol
 import numpy as np
 
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.derivatives.graph.schedule import LANES, groups
 from hdsa_tape.derivatives.graph.variable import CONTROL, MULTIPLIER, Variable, sources_of
 from hdsa_tape.errors import SolveError
 from hdsa_tape.interrupts import stop_if_interrupted
@@ -80,6 +81,10 @@ class Node(ABC):
     @abstractmethod
     def evaluate(self, point: Point) -> Sequence[Array]:
         """Return the outputs' values, or raise SolveError."""
+
+    def evaluate_group(self, group: Sequence[Node], point: Point) -> Iterable[Sequence[Array]]:
+        """Return the values of each node in a group that this one leads; see schedule.py."""
+        return (node.evaluate(point) for node in group)
 
     def direct_terms(self) -> Iterable[MatrixTerm]:
         """The matrices D."""
@@ -147,13 +152,17 @@ def ancestry(nodes: Sequence[Node], wanted: Iterable[Variable], *, hints: bool) 
     return kept[::-1]
 
 
-def run(nodes: Iterable[Node], point: Point) -> None:
-    """Evaluate these nodes in order into a point, or raise SolveError on every rank."""
+def run(nodes: Sequence[Node], point: Point) -> None:
+    """Evaluate these nodes into a point, or raise SolveError on every rank."""
     with np.errstate(all="ignore"):
-        for node in nodes:
+        # A group shares its assemblies too, so it is wider than one pass over a matrix.
+        for group in groups(nodes, 2 * LANES, hints=True):
             stop_if_interrupted()
+            first = group[0]
             try:
-                values = node.evaluate(point)
+                found = first.evaluate_group(group, point) if group[1:] else [first.evaluate(point)]
+                for node, values in zip(group, found, strict=True):
+                    kept = map(point.spill.keep, values)
+                    point.values.update(zip(node.outputs, kept, strict=True))
             except SolveError as error:
-                raise SolveError(f"{node.label} failed: {error}") from error
-            point.values.update(zip(node.outputs, map(point.spill.keep, values), strict=True))
+                raise SolveError(f"{first.label} failed: {error}") from error

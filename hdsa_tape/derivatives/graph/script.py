@@ -5,20 +5,38 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.derivatives.graph.schedule import LANES, partition
 from hdsa_tape.derivatives.graph.sharing import SharedTensor, shared_tensors
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.interleave import bind_copy
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
-from hdsa_tape.linalg.sparse.tensor import Slope, Tensor
+from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.linalg.sparse.tensor import Contraction, Slope, Tensor
 
 Blocks = dict[Variable, Array]
 """One block for each variable; a missing block is zero."""
+
+_WORTH_JOINING = 3  # entries a row; a sparser product takes less time than copying its blocks
+
+
+class Product(NamedTuple):
+    """A term's product with x, which is added to its row, or to its column if transposed."""
+
+    term: MatrixTerm
+    x: Array
+    transpose: bool = False
+
+    @property
+    def target(self) -> Variable:
+        return self.term.column if self.transpose else self.term.row
 
 
 class Script:
@@ -30,11 +48,13 @@ class Script:
 
     def __init__(self, point: Point, width: int) -> None:
         self._point = point
-        self._width = width
+        self.width = width
         self._calls: list[Call] = []
         self._held: list[object] = []  # all that the calls know only by address
         self._spare: dict[int, list[Array]] = defaultdict(list)
-        self._work: dict[int, Array] = {}
+        self._on_disk: set[int] = set()  # the ids of the copies that `set_aside` made
+        self._spare_on_disk: dict[int, list[Array]] = defaultdict(list)
+        self._work: dict[tuple[Hashable, int, int], Array] = {}
         self._shared: dict[MatrixRecipe, SharedTensor] = {}
         self._tensors: dict[Hashable, Tensor] = {}
         self._changes: dict[tuple[Slope, Variable], Array] = {}  # T δz
@@ -51,7 +71,7 @@ class Script:
 
     def block(self, variable: Variable) -> Array:
         """Return a new block, which keeps what the caller writes into it."""
-        block = new_block(variable.layout.local_size, self._width, np.empty)
+        block = new_block(variable.layout.local_size, self.width, np.empty)
         self._held.append(block)
         return block
 
@@ -67,9 +87,10 @@ class Script:
         """Return a block from `zeros` that is to stay as it is, or its copy on disk."""
         if not self._point.spill.takes(block.nbytes):
             return block
-        copy = self._point.spill.empty(block.shape)
-        self._calls.append(partial(np.copyto, copy, block))
-        self._calls[-1]()
+        spare = self._spare_on_disk[len(block)]
+        copy = spare.pop() if spare else self._point.spill.empty(block.shape)
+        self._on_disk.add(id(copy))
+        self._do(partial(np.copyto, copy, block))
         self.release([block])
         return copy
 
@@ -83,18 +104,60 @@ class Script:
     def release(self, blocks: Iterable[Array]) -> None:
         """Let later operations reuse blocks from `zeros`, while they are still in the cache."""
         for block in blocks:
-            self._spare[len(block)].append(block)
+            spare = self._spare_on_disk if id(block) in self._on_disk else self._spare
+            spare[len(block)].append(block)
 
-    def add(self, blocks: Blocks, term: MatrixTerm, x: Array, *, transpose: bool = False) -> None:
-        """Add a term's product with x to the block of its row, or of its column if transposed."""
-        variable = term.column if transpose else term.row
-        if variable not in blocks:
-            blocks[variable] = self.zeros(variable)
-        shared = self._shared.get(term.matrix)
-        if shared is None or not self._tensor(shared).is_sound:
-            self._apply(term.matrix, blocks[variable], x, term.scale, transpose)
-        else:
-            self._add_shared(shared, term, blocks[variable], x, transpose)
+    def add(self, blocks: Blocks, products: Sequence[Product]) -> None:
+        """Add products to their blocks. Those with one matrix or tensor share a pass over it."""
+        plain = []
+        contractions: list[Contraction] = []
+        for product in products:
+            if product.target not in blocks:
+                blocks[product.target] = self.zeros(product.target)
+            shared = self._shared.get(product.term.matrix)
+            if shared is None or not self._tensor(shared).is_sound:
+                plain.append(product)
+            else:
+                contractions += self._add_shared(shared, product, blocks[product.target])
+        for alike in partition(plain, lambda p: (p.term.matrix.key, p.term.scale, p.transpose)):
+            self._multiply(blocks, alike)
+        for first, *others in partition(contractions, lambda c: id(c.entries)):
+            if others:
+                operands = [operand for c in (first, *others) for operand in c.operands]
+                first = Contraction(first.pattern, first.entries, first.outer, operands)
+            self._do(first)
+
+    def _multiply(self, blocks: Blocks, alike: Sequence[Product]) -> None:
+        term, _, transpose = alike[0]
+        if len(alike) == 1 or not self._gains_from_joining(term.matrix):
+            for product in alike:
+                self._apply(term.matrix, blocks[product.target], product.x, term.scale, transpose)
+            return
+        results = [blocks[product.target] for product in alike]
+        x = self._joined([product.x for product in alike], 0)
+        y = self._work_space("product", len(results[0]), x.shape[1])
+        self._apply(term.matrix, y, x, term.scale, transpose)
+        self._do(bind_copy("drain", results, y))
+
+    def _gains_from_joining(self, recipe: MatrixRecipe) -> bool:
+        if 4 * self.width > LANES:
+            return False
+        matrix = self._point.get(recipe)
+        if not isinstance(matrix, Sparse):
+            return False
+        return matrix.pattern.entries >= _WORTH_JOINING * max(matrix.rows.size, matrix.columns.size)
+
+    def _joined(self, parts: Sequence[Array], purpose: Hashable) -> Array:
+        whole = self._work_space(purpose, len(parts[0]), len(parts) * self.width)
+        self._do(bind_copy("join", parts, whole))
+        return whole
+
+    def _work_space(self, purpose: Hashable, rows: int, columns: int) -> Array:
+        """Return a block that starts as zero, and serves all operations of one purpose in turn."""
+        key = (purpose, rows, columns)
+        if key not in self._work:
+            self._work[key] = new_block(rows, columns)
+        return self._work[key]
 
     def _tensor(self, shared: SharedTensor) -> Tensor:
         key = shared.recipe.key
@@ -102,20 +165,22 @@ class Script:
             self._tensors[key] = self._point.get(shared.recipe)
         return self._tensors[key]
 
-    def _add_shared(
-        self, shared: SharedTensor, term: MatrixTerm, y: Array, x: Array, transpose: bool
-    ) -> None:
+    def _add_shared(self, shared: SharedTensor, product: Product, y: Array) -> list[Contraction]:
+        """Add the tensor's constant part, and return the operations that add the rest."""
+        term, x, transpose = product
         tensor = self._tensor(shared)
         z = term.row if shared.transposed else term.column
         towards_z = transpose != shared.transposed
         if tensor.constant is not None:
             self._do(tensor.constant.bind(y, x, term.scale, towards_z))
+        contractions = []
         for slope in tensor.slopes:
             u = self._point[term.matrix.variables[slope.place]]
             if towards_z:
-                self._do(slope.bind(u, self._sum(slope, z), x, term.scale, True))
+                contractions.append(slope.bind(u, self._sum(slope, z), x, term.scale, True))
             else:
-                self._do(slope.bind(u, y, self._change(slope, z, x), term.scale, False))
+                contractions.append(slope.bind(u, y, self._change(slope, z, x), term.scale, False))
+        return contractions
 
     def _change(self, slope: Slope, z: Variable, tangent: Array) -> Array:
         """Return the change T δz of a matrix. A script has one tangent of each variable."""
@@ -142,15 +207,25 @@ class Script:
         call()
         self._calls.append(call)
 
-    def solve(self, node: Node, blocks: Blocks, *, transpose: bool = False) -> None:
-        """Multiply the blocks of an implicit node's outputs by A⁻¹, or by A⁻ᵀ, in place."""
-        assert node.inverse is not None
-        blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
-        right = [blocks[y] for y in node.outputs]
-        rows = len(right[0])
-        if rows not in self._work:
-            self._work[rows] = new_block(rows, 8, np.empty)
-        self._apply(node.inverse, right, self._work[rows], transpose)
+    def solve(self, group: Sequence[Node], blocks: Blocks, *, transpose: bool = False) -> None:
+        """Multiply the blocks of a group's outputs by its one A⁻¹, or by A⁻ᵀ, in place."""
+        nodes = [node for node in group if any(y in blocks for y in node.outputs)]
+        inverse = group[0].inverse
+        if inverse is None or not nodes:
+            return
+        for node in nodes:
+            blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
+        rights = [[blocks[y] for y in node.outputs] for node in nodes]
+        work = self._work_space("solve", len(rights[0][0]), LANES)
+        if len(nodes) == 1 or not self._point.get(inverse).gains_from_blocks:
+            for right in rights:
+                self._apply(inverse, right, work, transpose)
+            return
+        fields = list(zip(*rights, strict=True))
+        joined = [self._joined(parts, field) for field, parts in enumerate(fields)]
+        self._apply(inverse, joined, work, transpose)
+        for parts, whole in zip(fields, joined, strict=True):
+            self._do(bind_copy("split", parts, whole))
 
     def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
         stop_if_interrupted()

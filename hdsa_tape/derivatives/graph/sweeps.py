@@ -2,80 +2,95 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 
-from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.graph.script import Blocks, Script
+from hdsa_tape.derivatives.graph.schedule import LANES, groups
+from hdsa_tape.derivatives.graph.script import Blocks, Product, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
 
+Groups = Sequence[Sequence[Node]]
+"""Nodes in the order of a schedule; see schedule.py."""
 
-def forward(
-    nodes: Sequence[Node], script: Script, tangents: Blocks, wanted: Container[Variable]
-) -> None:
-    """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
+
+def scheduled(nodes: Sequence[Node], script: Script) -> Groups:
+    """Announce the nodes of a sweep to its script, and return them in groups that fill a block."""
     script.expect(first_derivatives(nodes))
-    made = {y for node in nodes for y in node.outputs}
-    last_use = {x: node for node in nodes for x in _touched(node) if x in made}
-    for node in nodes:
-        if node.inverse is not None:
-            for term in node.implicit:
-                if term.column in tangents:
-                    script.add(tangents, term, tangents[term.column])
-            if any(y in tangents for y in node.outputs):
-                script.solve(node, tangents)
-        for term in node.direct:
-            if term.column in tangents:
-                script.add(tangents, term, tangents[term.column])
-        for x in _touched(node):
-            if last_use.get(x) is node and x in tangents:
-                if x in wanted:
-                    tangents[x] = script.set_aside(tangents[x])
-                else:
-                    script.release([tangents.pop(x)])
+    return groups(nodes, LANES // script.width)
 
 
-def _touched(node: Node) -> Iterable[Variable]:
-    return dict.fromkeys([*node.outputs, *(t.column for t in (*node.implicit, *node.direct))])
+def forward(order: Groups, script: Script, tangents: Blocks, wanted: Container[Variable]) -> None:
+    """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
+    made = {y for group in order for node in group for y in node.outputs}
+    last_use = {x: i for i, group in enumerate(order) for x in _touched(group) if x in made}
+    finished = defaultdict(list)
+    for x, i in last_use.items():
+        finished[i].append(x)
+
+    def push(terms: Iterable[MatrixTerm]) -> None:
+        known = [Product(term, tangents[term.column]) for term in terms if term.column in tangents]
+        script.add(tangents, known)
+
+    for i, group in enumerate(order):
+        if group[0].inverse is not None:
+            push(term for node in group for term in node.implicit)
+            script.solve(group, tangents)
+        push(term for node in group for term in node.direct)
+        for x in finished[i]:
+            if x in tangents and x in wanted:
+                tangents[x] = script.set_aside(tangents[x])
+            elif x in tangents:
+                script.release([tangents.pop(x)])
+
+
+def _touched(group: Sequence[Node]) -> Iterable[Variable]:
+    for node in group:
+        yield from node.outputs
+        yield from (term.column for term in (*node.implicit, *node.direct))
 
 
 def backward(
-    nodes: Sequence[Node],
+    order: Groups,
     script: Script,
     adjoints: Blocks,
     targets: int,
     multipliers: Blocks | None = None,
-    before: Callable[[Node], None] | None = None,
+    before: Callable[[Sequence[Node]], None] | None = None,
 ) -> None:
     """Carry `adjoints` back to the leaves that depend on `targets`: the transpose of `forward`.
 
     Blocks of outputs are dropped once they are used. Each node's μ goes into `multipliers`.
-    `before` is called with each node, and may still add to the adjoints of its outputs.
+    `before` is called with each group, and may still add to the adjoints of its outputs.
+    Those of the leaves are complete once the script has settled them.
     """
-    script.expect(first_derivatives(nodes))
-    for node in reversed(nodes):
+
+    def pull(terms: Iterable[MatrixTerm], incoming: Blocks) -> None:
+        live = (term for term in terms if term.column.sources & targets and term.row in incoming)
+        script.add(adjoints, [Product(term, incoming[term.row], True) for term in live])
+
+    for group in reversed(order):
         if before is not None:
-            before(node)
-        script.settle(adjoints, node.outputs)
-        incoming = {y: adjoints.pop(y) for y in node.outputs if y in adjoints}
+            before(group)
+        outputs = [y for node in group for y in node.outputs]
+        script.settle(adjoints, outputs)
+        incoming = {y: adjoints.pop(y) for y in outputs if y in adjoints}
         if not incoming:
             continue
-        for term in node.direct:
-            if term.column.sources & targets and term.row in incoming:
-                script.add(adjoints, term, incoming[term.row], transpose=True)
-        if node.inverse is not None:
-            script.solve(node, incoming, transpose=True)
-            for term in node.implicit:
-                if term.column.sources & targets:
-                    script.add(adjoints, term, incoming[term.row], transpose=True)
+        pull((term for node in group for term in node.direct), incoming)
+        if group[0].inverse is not None:
+            script.solve(group, incoming, transpose=True)
+            pull((term for node in group for term in node.implicit), incoming)
         if multipliers is None:
             script.release(incoming.values())
-        else:
-            for y, mu in zip(node.outputs, node.multipliers, strict=True):
-                multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
-    script.settle(adjoints)
+            continue
+        for node in group:
+            if any(y in incoming for y in node.outputs):
+                for y, mu in zip(node.outputs, node.multipliers, strict=True):
+                    multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
 
 
 def derivatives(
@@ -90,5 +105,6 @@ def derivatives(
     adjoints = {y: script.block(y) for y in weights}
     for y, weight in weights.items():
         adjoints[y][:, 0] = weight
-    backward(nodes, script, adjoints, targets, multipliers)
+    backward(scheduled(nodes, script), script, adjoints, targets, multipliers)
+    script.settle(adjoints)
     return adjoints

@@ -92,10 +92,10 @@ class Evaluator:
         """Evaluate those of the nodes that a point from `point` lacks."""
         self._fixed.require_meshes()
         below = point.parent or point
-        for node in nodes:
-            layer = point if node.sources & CONTROL else below
-            if node.outputs[0] not in layer.values:
-                run([node], layer)
+        on_z = [node for node in nodes if node.sources & CONTROL]
+        on_theta = [node for node in nodes if not node.sources & CONTROL]
+        for part, layer in ((on_theta, below), (on_z, point)):
+            run([node for node in part if node.outputs[0] not in layer.values], layer)
 
     def scratch(self, z: Array, theta: Array) -> Point:
         """Return a single layer that holds (z, θ), and that will keep no matrix."""

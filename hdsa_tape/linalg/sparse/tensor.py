@@ -17,7 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.kernels import Call, address, kernel
+from hdsa_tape.linalg.sparse.kernels import address, kernel
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.pattern import Pattern
@@ -74,7 +74,7 @@ class Slope:
         """That of A and Λ."""
         return cast(Layout, self.entries.rows)
 
-    def bind(self, u: Array, y: Array, x: Array, scale: float, transpose: bool) -> Call:
+    def bind(self, u: Array, y: Array, x: Array, scale: float, transpose: bool) -> Contraction:
         """Return y += scale · A u for the entries x of A, or transposed y += scale · x uᵀ."""
         if transpose:
             return Contraction(self.pattern, y, True, [(u, x, scale)])
