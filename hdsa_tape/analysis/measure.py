@@ -15,6 +15,8 @@ from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 from hdsa_tape.problem.pieces import Piece, pieces_of
 
+_COLUMNS = 64
+
 
 @dataclass(frozen=True)
 class Size:
@@ -155,7 +157,9 @@ class Measure:
 
     def gram(self, block: Array) -> Array:
         """Return VᵀW_z V."""
-        gram = self._space.inner(block, _weighted(self.weight, block))
+        # In parts, as the block may be a whole basis, and on disk.
+        parts = np.hsplit(block, range(_COLUMNS, block.shape[1], _COLUMNS))
+        gram = np.hstack([self._space.inner(block, _weighted(self.weight, x)) for x in parts])
         return (gram + gram.T) / 2
 
     def norm_factor(self, block: Array) -> Array:

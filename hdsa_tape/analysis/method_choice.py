@@ -7,8 +7,10 @@ as much as another method would, that takes over. All costs are counted, so a ru
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.curvature.basis.inverse import Successor
@@ -18,6 +20,7 @@ from hdsa_tape.curvature.protocol import FEW_UNKNOWNS, ExactInverse, RecurrentCu
 from hdsa_tape.derivatives.graph.memory_budget import parse_budget
 from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.memory.scratch import scratch_folder
 from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.protocol import Linearization
 
@@ -163,4 +166,12 @@ class MethodChoice:
         # The cap saves memory and no time, so it is for a basis that has no room to double.
         budget = solution.problem.memory_budget
         room = _BASIS_BYTES if budget is None else min(parse_budget(budget), _BASIS_BYTES)
-        return 2 * size > _vectors_in(room, solution.controls)
+        return 2 * size > _vectors_in(min(room, self._room_at_most), solution.controls)
+
+    @cached_property
+    def _room_at_most(self) -> float:
+        """What the budget leaves to a basis, if no disk can take the rest."""
+        space = self._solution.controls
+        if space.comm.size < MPI.COMM_WORLD.size:  # the groups of an Ensemble must choose alike
+            return math.inf
+        return min(space.comm.allgather(space.ledger.left + scratch_folder().room()))

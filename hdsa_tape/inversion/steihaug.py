@@ -36,8 +36,8 @@ class TruncatedCG:
         self.enough = 0.0
         self.actions = 0
         self._path: list[tuple[Array, float, float, float, float]] = []
-        self._residuals = Columns(space.local_size)
-        self._solved = Columns(space.local_size)
+        self._residuals = Columns(space.local_size, space.ledger)
+        self._solved = Columns(space.local_size, space.ledger)
         self._next: tuple[Array, Array, float, float] | None = (
             gradient, -self._preconditioned, self.slope**2, self.slope**2
         )  # fmt: skip

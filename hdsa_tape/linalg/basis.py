@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +13,8 @@ from hdsa_tape.errors import AnalysisError, IndefiniteError
 from hdsa_tape.free_memory import available, describe
 from hdsa_tape.linalg.field_scales import field_scales
 from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.memory.ledger import MemoryLedger
+from hdsa_tape.memory.scratch import scratch_folder
 
 _EPSILON = float(np.finfo(float).eps)
 _WORTH_ASKING = 1e7  # bytes; asking the system what is free takes up to a millisecond
@@ -28,21 +29,42 @@ class Metric:
 
 
 class Columns:
-    """A block that grows by columns without being copied each time."""
+    """A block that grows by columns without being copied each time, on disk beyond its budget."""
 
-    def __init__(self, rows: int) -> None:
+    def __init__(self, rows: int, ledger: MemoryLedger) -> None:
+        self._ledger = ledger
         self._store = np.empty((0, rows))
         self._count = 0
 
     def append(self, block: Array) -> None:
         end = self._count + block.shape[1]
         if end > len(self._store):
-            # Pages of np.empty take no memory until they are written.
-            store = np.empty((max(2 * end, 32), self._store.shape[1]))
-            store[: self._count] = self._store[: self._count]
-            self._store = store
+            # Pages take no memory until they are written.
+            self._allocate(max(2 * end, 32))
         self._store[self._count : end] = block.T
         self._count = end
+
+    def move(self) -> None:
+        self._allocate(len(self._store))
+
+    def _allocate(self, capacity: int) -> None:
+        store = self._ledger.empty((capacity, self._store.shape[1]))
+        store[: self._count] = self._store[: self._count]
+        self._store = store
+        if store.flags.owndata:
+            self._ledger.movable.add(self)
+        else:
+            self._ledger.movable.discard(self)
+
+    def copy(self) -> Columns:
+        other = Columns(self._store.shape[1], self._ledger)
+        other.append(self.array)
+        return other
+
+    def combined(self, coefficients: Array) -> Array:
+        """Return the block times a matrix, within the same budget."""
+        product = self._ledger.empty((self._store.shape[1], coefficients.shape[1]))
+        return np.matmul(self.array, coefficients, out=product)
 
     @property
     def array(self) -> Array:
@@ -83,7 +105,8 @@ class Basis:
         self.free = free
         self.dimension = space.size if free is None else int(space.sum(np.count_nonzero(free)))
         self.matrix: Array = np.zeros((0, 0))
-        self._columns = [Columns(rows) for rows in [space.local_size] * 3 + [coupling_rows]]
+        heights = [space.local_size] * 3 + [coupling_rows]
+        self._columns = [Columns(rows, space.ledger) for rows in heights]
 
     @property
     def size(self) -> int:
@@ -114,6 +137,10 @@ class Basis:
         """BᵀQ."""
         return self._columns[3].array
 
+    def combined(self, coefficients: Array) -> Array:
+        """Return Q S, which may be as large as Q, and so on disk."""
+        return self._columns[0].combined(coefficients)
+
     @cached_property
     def vector_scales(self) -> Array:
         """What to divide random vectors by, as a column, to give each field its share in N."""
@@ -134,7 +161,7 @@ class Basis:
         """Return a basis that can grow without changing this one."""
         other = Basis(self.space, self.metric, self.action, 0, self.free)
         other.matrix = self.matrix
-        other._columns = deepcopy(self._columns)
+        other._columns = [columns.copy() for columns in self._columns]
         return other
 
     def append(self, block: Array, duals: Array, known: tuple[Array, Array] | None = None) -> Array:
@@ -164,16 +191,29 @@ class Basis:
     def clear(self) -> None:
         """Drop all vectors."""
         self.matrix = np.zeros((0, 0))
-        self._columns = [Columns(len(columns.array)) for columns in self._columns]
+        self._columns = [Columns(len(old.array), self.space.ledger) for old in self._columns]
+
+    def _has_room(self, width: int) -> bool:
+        """Whether memory or a disk can take so many new columns, and one copy of Q."""
+        comm = self.space.comm
+        needed = self._needed(width)
+        if needed <= _WORTH_ASKING or needed <= available(comm):
+            return True
+        # On disk each of the three blocks is copied to a file of twice its size.
+        return min(comm.allgather(scratch_folder().room())) > 6 * needed
+
+    def _needed(self, width: int) -> float:
+        return 8.0 * (self.size + 4 * width) * self.space.size / self.space.comm.size
 
     def _require_room(self, width: int) -> None:
-        """Refuse to grow without room for the new columns, and for one copy of Q."""
-        needed = 8.0 * (self.size + 4 * width) * self.space.size / self.space.comm.size
-        if needed > _WORTH_ASKING and needed > (free := available(self.space.comm)):
+        if not self._has_room(width):
+            comm = self.space.comm
+            needed = describe(self._needed(width))
             raise AnalysisError(
-                f"The eigensolver holds {self.size} vectors and needs {describe(needed)} more a "
-                f"rank, but only {describe(free)} is free. Raise lambda_min, lower max_actions or "
-                "the memory budget, or use more machines."
+                f"The eigensolver holds {self.size} vectors and needs {needed} more a rank, but "
+                f"only {describe(available(comm))} is free. Raise lambda_min, lower max_actions or "
+                "the memory budget, or use more machines. The vectors cannot go to disk, as "
+                f"{comm.bcast(scratch_folder().obstacle())}."
             )
 
     def extend(self, block: Array) -> int:

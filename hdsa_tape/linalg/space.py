@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from hdsa_tape import validation
 from hdsa_tape.aliases import Comm, Estimate, Mask, Value
 from hdsa_tape.errors import InputError
+from hdsa_tape.memory.ledger import MemoryLedger
 from hdsa_tape.ranks import on_each
 
 Array = NDArray[np.float64]
@@ -96,10 +97,15 @@ class Space:
         The number of rows on all ranks, and on this one.
     rows
         By name, the slice of this rank's rows.
+    ledger
+        The memory budget that large blocks of its vectors, such as a basis, count against.
     """
 
-    def __init__(self, comm: Comm, parts: Sequence[Part]) -> None:
+    def __init__(
+        self, comm: Comm, parts: Sequence[Part], ledger: MemoryLedger | None = None
+    ) -> None:
         self.comm = comm
+        self.ledger = ledger or MemoryLedger()
         self.parts = {part.name: part for part in parts}
         self.rows: dict[str, slice] = {}
         self.local_size = 0
@@ -144,7 +150,7 @@ class Space:
             )
             for name, part in self.parts.items()
         ]
-        return Space(self.comm, parts)
+        return Space(self.comm, parts, self.ledger)
 
     def sum(self, local: Any) -> Any:
         """Add up a number or a small array over the ranks."""

@@ -35,7 +35,7 @@ class Joint(ProxyObjective):
         controls = self.inner.controls
         parameters = self.inner.parameters
         white = Part(f"ξ beside {list(controls.parts)}", parameters.local_size, parameters.size)
-        return Space(controls.comm, [*controls.parts.values(), white])
+        return Space(controls.comm, [*controls.parts.values(), white], controls.ledger)
 
     @cached_property
     def parameters(self) -> Space:

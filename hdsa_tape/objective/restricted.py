@@ -38,7 +38,7 @@ def restricted_space(space: Space, free: Array) -> Space:
         )
         for name, part in space.parts.items()
     ]
-    return Space(space.comm, parts)
+    return Space(space.comm, parts, space.ledger)
 
 
 class _RestrictedRegularization:

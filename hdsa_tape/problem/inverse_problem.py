@@ -178,8 +178,8 @@ class InverseProblem:
         A function of a `Minimization` that returns the minimiser. `invert` and the decisions then
         use it in place of their own method.
     memory_budget
-        The most that the frozen tape may take on a rank, in bytes or as "2GB". The default is half
-        of the free memory.
+        The most that the tape, its matrices, the factors and the eigensolver's basis may take on a
+        rank, in bytes or as "2GB". The default is half of the free memory.
     bounds
         (lower, upper) on z: each a number, a Function, an array or None.
         For several controls, a list with

@@ -8,6 +8,7 @@ import psutil
 import pytest
 from pyop2.configuration import configuration
 
+from hdsa_tape.derivatives.graph import compilation
 from hdsa_tape.derivatives.graph.compilation import _free_cores, _share
 from hdsa_tape.progress import Progress
 
@@ -25,7 +26,7 @@ def test_each_job_is_done_once_and_no_helper_is_left(tmp_path):
 
 
 def test_no_helper_is_forked_where_pyop2_may_not_fork(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setattr(compilation, "usable_cores", lambda: 4)
     monkeypatch.setitem(configuration, "no_fork_available", False)
     assert _free_cores() == 3
     monkeypatch.setitem(configuration, "no_fork_available", True)

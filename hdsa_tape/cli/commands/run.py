@@ -106,7 +106,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     resources.add_argument(
         "--memory-budget",
         metavar="SIZE",
-        help="for the frozen tape on each rank, such as 2GB (default: half of what is free)",
+        help="for the study on each rank, such as 2GB (default: half of what is free)",
     )
 
 

@@ -49,7 +49,7 @@ class Eigenpairs:
     @cached_property
     def vectors(self) -> Array:
         """V, with VᵀH_R V = I."""
-        return self.pencil.basis.vectors @ self.ritz.coefficients[:, : self.size]
+        return self.pencil.basis.combined(self.ritz.coefficients[:, : self.size])
 
     @cached_property
     def couplings(self) -> Array:
@@ -75,4 +75,4 @@ class Eigenpairs:
         basis = self.pencil.basis
         coefficients = self.ritz.coefficients[:, :count]
         weights = self.ritz.weights[:count]
-        return Factors(basis.vectors @ coefficients, -basis.couplings @ coefficients * weights)
+        return Factors(basis.combined(coefficients), -basis.couplings @ coefficients * weights)

@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 
 from hdsa_tape.aliases import FunctionSpace, Norm, Value
 from hdsa_tape.derivatives.engines import taylor
+from hdsa_tape.derivatives.engines.factor_cost import prior_bytes
 from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
 from hdsa_tape.derivatives.engines.sampler import Sampler
 from hdsa_tape.derivatives.engines.second_run import UNCONFIRMED, SecondRun
@@ -250,6 +251,8 @@ class Engine(ABC):
         self.quantities = tuple(program.graph.quantities)
         self._latest: TapeLinearization | None = None
         self.second_run: SecondRun | None = None
+        # Ahead of the matrices of any point, which would take all that is left.
+        program.budget.ledger.hold("the prior's factors", prior_bytes(program))
 
     @property
     def has_gauss_newton(self) -> bool:

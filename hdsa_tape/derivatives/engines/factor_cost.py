@@ -17,6 +17,7 @@ from hdsa_tape.objective.optimality_system import FactorCost
 
 MOST_SOLVES = 12
 _MOST_NODES = 500
+_BYTES = 9  # for each entry of a factor
 
 
 def _moving(
@@ -70,6 +71,16 @@ def _factor(variables: Sequence[Variable]) -> tuple[float, float]:
     return entries + 2 * numbers * size + size, work + 2 * numbers * entries
 
 
+def prior_bytes(program: Program) -> float:
+    """Estimate the factors of H_R on a rank: one, or those of K and M if R goes through a solve."""
+    regularization = program.regularization
+    if regularization is None:
+        return 0.0
+    solves = [node for node in _moving(regularization.nodes, regularization.terms) if node.inverse]
+    each = sum(_BYTES * _factor([x])[0] for x in program.controls.variables)
+    return (2 if solves else 1) * min(each, program.budget.factor_limit)
+
+
 def cost_of(
     controls: Sequence[Variable], misfit: Sequence[Node], prior: Sequence[Node], copies: int = 1
 ) -> FactorCost:
@@ -84,5 +95,5 @@ def cost_of(
     action = 4 * sweeps + 200 * sum(x.layout.size for x in (*controls, *states)) + 1e5
     factorization = 0.4 * work + 300 * entries + 1e8
     return FactorCost(
-        factorization / action, (2 * entries + 20 * size) / action, action, 9 * entries
+        factorization / action, (2 * entries + 20 * size) / action, action, _BYTES * entries
     )

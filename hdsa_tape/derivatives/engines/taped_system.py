@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -21,6 +21,8 @@ from hdsa_tape.linalg.sparse.mumps import has_mumps
 from hdsa_tape.objective.optimality_system import FactorCost
 from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands, Workspace
 
+_PURPOSE = "the factors of the optimality system"
+
 
 class TapedSystems:
     """Makes the system at each point of one program."""
@@ -28,9 +30,16 @@ class TapedSystems:
     def __init__(self, program: Program) -> None:
         self._program = program
         self.workspace = Workspace(program.budget.factor_limit)
+        self._costs: dict[int, FactorCost | None] = {}
+        self._needed = 0.0
 
     def cost_for(self, copies: int) -> FactorCost | None:
         """Return the cost for a sum of so many misfits like this one, if that has a system."""
+        if copies not in self._costs:  # the answer must not change as the budget fills
+            self._costs[copies] = self._estimate(copies)
+        return self._costs[copies]
+
+    def _estimate(self, copies: int) -> FactorCost | None:
         program = self._program
         solves = solves_of(program)
         if solves is None or not has_mumps():
@@ -40,17 +49,20 @@ class TapedSystems:
             return None
         cost = cost_of(program.controls.variables, of_misfit, of_prior, copies)
         # A selected inversion, or a factor of another weight, takes as much again.
-        fits = 2 * cost.nbytes <= program.budget.limit * program.problem.comm.size
-        return cost if fits else None
+        needed = 2 * cost.nbytes / program.problem.comm.size
+        if needed > program.budget.ledger.room_for(_PURPOSE):
+            return None
+        self._needed = max(self._needed, needed)
+        return cost
 
-    @cached_property
+    @property
     def cost(self) -> FactorCost | None:
         return self.cost_for(1)
 
     def misfit(self, functional: Functional, gauss_newton: bool) -> Summand:
         """Return H_M."""
         given = (self._program, functional, gauss_newton)
-        return Summand(partial(_action, *given), partial(_assemble, *given))
+        return Summand(partial(_action, *given), partial(_assemble, *given, self._needed))
 
     def at(self, misfit: Summand, regularization: TapedRegularization) -> SparseSystem:
         assert self.cost is not None
@@ -76,7 +88,11 @@ def _action(program: Program, functional: Functional, gauss_newton: bool, block:
 
 
 @no_annotations
-def _assemble(program: Program, functional: Functional, gauss_newton: bool) -> Bordered:
+def _assemble(
+    program: Program, functional: Functional, gauss_newton: bool, needed: float
+) -> Bordered:
+    """Assemble H_M, and enter in the budget what its factors will take."""
+    program.budget.ledger.hold(_PURPOSE, needed)
     program.fixed.require_meshes()
     collect_garbage(program.problem.comm)
     with np.errstate(all="ignore"):

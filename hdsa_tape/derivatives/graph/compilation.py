@@ -18,6 +18,7 @@ import loopy
 from mpi4py import MPI
 from pyop2.configuration import configuration
 
+from hdsa_tape.cgroups import usable_cores
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.progress import Progress
@@ -62,8 +63,7 @@ def _free_cores() -> int:
         return 0
     if configuration["no_fork_available"]:  # PYOP2_NO_FORK_AVAILABLE
         return 0
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
-    return min(cores - 1, _MOST_HELPERS)
+    return min(usable_cores() - 1, _MOST_HELPERS)
 
 
 def _share(jobs: Sequence[Job], first: int, count: int, bar: Progress) -> None:

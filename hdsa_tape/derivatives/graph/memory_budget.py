@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import shutil
-import tempfile
 from collections.abc import Sequence
 from functools import cache
 
@@ -14,14 +12,20 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from hdsa_tape.aliases import Comm
-from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.errors import InputError
 from hdsa_tape.free_memory import available, describe
+from hdsa_tape.memory.ledger import MemoryLedger
+from hdsa_tape.memory.scratch import scratch_folder
+from hdsa_tape.memory.spill import Spill
 from hdsa_tape.progress import say
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
+_SETS = 5  # two points each hold values and multipliers, and the estimate is written to the tape
+_OBJECTS = 3e4  # of Python, for each variable: its blocks on the tape, its terms, and their calls
 _WORTH_SAYING = 1e6
+_SHARED = "the matrices that all points share"
+_OF_POINTS = "the matrices of two points"
 
 
 def parse_budget(budget: float | str) -> float:
@@ -52,15 +56,21 @@ def _anchor_world() -> None:
 
 
 class MemoryBudget:
-    """A limit on what is frozen, which says once when it first bites."""
+    """Shares out a limit among the parts of a frozen graph, and says once when it first bites.
+
+    What must stay in memory is entered in the `ledger` first, then the values if they fit, and the
+    tangents. Matrices take what is left as they are built.
+    """
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
         self.free = available(comm)
         self._comm = comm
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
-        self.for_matrices = self.limit
+        self.ledger = MemoryLedger(self.limit)
         self.directions = 16
         self.spill = Spill(self.for_tape)
+        self._taped = 0.0
+        self._is_shared_out = False
         self._silent = False
 
     @property
@@ -70,34 +80,70 @@ class MemoryBudget:
 
     @property
     def for_tape(self) -> float:
-        """What a tape of our own may hold in memory, and as much again its fixed data."""
+        """What a tape of our own and its fixed data may hold in memory."""
         return self.limit / 4
+
+    @property
+    def for_matrices(self) -> float:
+        return self.ledger.room_for(_OF_POINTS)
+
+    def enter_tape(self, nbytes: float) -> None:
+        """Count what a tape of our own holds in memory on this rank."""
+        self._taped = nbytes
+        self.spill.room -= nbytes
+
+    def point_allowance(self) -> Allowance:
+        """Return the allowance of one point. The optimiser holds two at a time."""
+        # A tenth is left for the shared matrices that are yet to be built.
+        return Allowance(0.45 * self.for_matrices, self, _OF_POINTS, copies=2)
 
     def reserve(self, sizes: Sequence[int], *, scheduled: bool) -> None:
         """Set aside room for values of these sizes, or send them to disk.
 
-        Two points each hold values and multipliers, and each direction of a sweep holds tangents
-        and at worst as many adjoints. Blocks are narrowed until those fit a third of the budget.
         A user's checkpoint schedule says that the values are not to stay in memory.
         """
-        copy = 8.0 * max(sum(sizes), 1) / self._comm.size
-        if 6 * copy <= self.limit and 4 * copy <= self.free and not scheduled:
+        if self._is_shared_out:  # the tape is read again, with another guess at a lost value
+            return
+        self._is_shared_out = True
+        ledger = self.ledger
+        comm = self._comm
+        ledger.hold("the tape's values", max(comm.allgather(self._taped + self.spill.in_memory)))
+        ledger.hold("the steps' Python objects", _OBJECTS * len(sizes))
+        copy = 8.0 * max(sum(sizes), 1) / comm.size
+        disk = min(comm.allgather(scratch_folder().room()))
+        if self._keeps_values(copy, disk, scheduled):
             self.spill.room = math.inf
-            self.directions = int(np.clip(self.limit / 3 // (2 * copy), 1, 16))
-            self.for_matrices = max(self.limit - (4 + 2 * self.directions) * copy, 0.0)
+            ledger.hold("the values", _SETS * copy)
+            # Each direction of a sweep holds tangents, and two actions keep theirs.
+            self.directions = int(np.clip(ledger.left / 3 // (2 * copy), 1, 16))
+            ledger.hold("the tangents", 2 * self.directions * copy)
             return
         self.spill.room = 0.0
-        in_use = 8.0 * _IN_USE * max(sizes, default=1) / self._comm.size
-        disk = shutil.disk_usage(tempfile.gettempdir()).free / MPI.COMM_WORLD.size
-        fitting = min(self.limit / 4 // in_use, self._comm.allreduce(disk, MPI.MIN) / 4 // copy - 2)
+        in_use = 8.0 * _IN_USE * max(sizes, default=1) / comm.size
+        fitting = min(ledger.left / 3 // in_use, disk / 4 // copy - 2)
         self.directions = int(np.clip(fitting, 1, 8))
-        self.for_matrices = self.limit / 2
-        if not scheduled and copy > _WORTH_SAYING:
+        ledger.hold("the tangents", self.directions * in_use)
+
+    def _keeps_values(self, copy: float, disk: float, scheduled: bool) -> bool:
+        """Whether sets of values of this size stay in memory. Say what happens if they are many."""
+        fits = (_SETS + 1) * copy <= self.ledger.left
+        is_possible = _SETS * copy <= self.free
+        has_disk = (_SETS + 1) * copy <= disk
+        if fits and is_possible:
+            return not (scheduled and has_disk)
+        keeps = is_possible and not has_disk
+        folder = scratch_folder()
+        outcome = f"so they are kept in {folder.path}. The results are the same"
+        if not has_disk:
+            place = "They stay in memory" if keeps else "They may not fit anywhere"
+            outcome = f"and no disk can take them. {place}, as {folder.obstacle()}"
+        if copy > _WORTH_SAYING and not (scheduled and has_disk):
+            limit = "the free memory" if fits else f"the memory budget of {describe(self.limit)}"
             say(
                 f"The values of this run take {describe(copy)} a rank, and a study holds several "
-                f"sets of them. That exceeds the memory budget of {describe(self.limit)}, so they "
-                f"are kept in {tempfile.gettempdir()}. The results are the same."
+                f"sets of them. That exceeds {limit}, {outcome}."
             )
+        return keeps
 
     def report(self) -> None:
         if not self._silent:
@@ -109,17 +155,37 @@ class MemoryBudget:
 
 
 class Allowance:
-    """The part of a budget that one layer of frozen matrices may take."""
+    """What one layer of frozen matrices may take: at most `limit`, and what its budget has left.
 
-    def __init__(self, limit: float, budget: MemoryBudget | None = None) -> None:
+    The budget's entry for `purpose` counts so many `copies` of the largest such layer.
+    """
+
+    def __init__(
+        self,
+        limit: float,
+        budget: MemoryBudget | None = None,
+        purpose: str = _SHARED,
+        copies: int = 1,
+    ) -> None:
         self.limit = limit
         self.used = 0.0
         self._budget = budget
+        self._purpose = purpose
+        self._copies = copies
 
     def take(self, amount: float) -> bool:
-        if self.used + amount <= self.limit:
-            self.used += amount
+        """Count an amount if it fits."""
+        budget = self._budget
+        room = math.inf if budget is None else budget.ledger.room_for(self._purpose)
+        if self.used + amount <= min(self.limit, room / self._copies):
+            self.overdraw(amount)
             return True
-        if self._budget is not None:
-            self._budget.report()
+        if budget is not None:
+            budget.report()
         return False
+
+    def overdraw(self, amount: float) -> None:
+        """Count an amount that is kept whether it fits or not."""
+        self.used += amount
+        if self._budget is not None:
+            self._budget.ledger.hold(self._purpose, self._copies * self.used)

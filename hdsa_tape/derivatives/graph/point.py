@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from hdsa_tape.derivatives.graph.memory_budget import Allowance
-from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.graph.variable import (
     CONTROL,
     MULTIPLIER,
@@ -15,6 +14,7 @@ from hdsa_tape.derivatives.graph.variable import (
     sources_of,
 )
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.memory.spill import Spill
 
 
 class MatrixRecipe:
@@ -66,9 +66,11 @@ class Store:
     def put(self, recipe: MatrixRecipe, built: Any) -> None:
         if self.allowance.take(built.nbytes):
             self._kept[recipe.key] = built
-        else:
-            # One of each kind stays, or a matrix shared by a whole loop would be built every step.
-            self._latest[recipe.kind] = (recipe.key, built)
+            return
+        # One of each kind stays, or a matrix shared by a whole loop would be built every step.
+        if recipe.kind not in self._latest:
+            self.allowance.overdraw(built.nbytes)
+        self._latest[recipe.kind] = (recipe.key, built)
 
 
 class Point:

@@ -16,9 +16,9 @@ from pyop2 import op2
 from hdsa_tape.aliases import Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.objects import from_arrays
+from hdsa_tape.memory.spill import Spill
 
 
 def saves_memory(schedule: CheckpointSchedule) -> bool:

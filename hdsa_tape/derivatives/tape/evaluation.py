@@ -72,9 +72,7 @@ class Evaluator:
         if self._nominal is None:
             self.current()
         below = self._nominal or self._base
-        # The optimiser holds two points at a time.
-        share = (self._budget.for_matrices - self._base.store.allowance.used) / 2
-        allowance = Allowance(share, self._budget)
+        allowance = self._budget.point_allowance()
         if theta is not None:
             changes = self._parameters.expand(theta)
             nominal = below

@@ -25,7 +25,6 @@ from pyadjoint.block_variable import BlockVariable
 from hdsa_tape.aliases import Comm, Field, Mesh, Options, Terminal, Ufl, Value
 from hdsa_tape.derivatives.equations.arrays import FUNCTIONS, differs, fill, to_arrays
 from hdsa_tape.derivatives.equations.slots import terminals
-from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.tape.aliasing import is_component, root_of, shares_memory
 from hdsa_tape.derivatives.tape.block_notes import BlockNotes
 from hdsa_tape.derivatives.tape.checkpoints import put_away, saves_memory
@@ -43,6 +42,7 @@ from hdsa_tape.derivatives.tape.contents import (
 )
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.memory.spill import Spill
 from hdsa_tape.upstream import is_upstream
 
 _LIBRARIES = ("hdsa_tape", "contextlib", "functools", "petsc4py", "numpy", "decorator")
@@ -134,6 +134,11 @@ class RecordingTape(Tape):
         self._forms: dict[int, tuple[Ufl, list[Terminal]]] = {}
         self._coordinates: dict[Mesh, Array] = {}
         self._moves: dict[Mesh, int] = {}
+
+    @property
+    def in_memory(self) -> int:
+        """The bytes of its values that have not gone to disk."""
+        return self._spill.in_memory
 
     def enable_checkpointing(self, schedule: CheckpointSchedule, *_: object, **__: object) -> None:
         """Keep the values on disk, rather than drop them: the checks need them all."""

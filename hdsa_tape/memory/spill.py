@@ -7,6 +7,7 @@ The files have no name, so none outlives the process, however that ends.
 
 from __future__ import annotations
 
+import errno
 import math
 import mmap
 import os
@@ -18,10 +19,13 @@ from weakref import WeakSet, finalize
 
 import numpy as np
 import psutil
+from numpy.typing import NDArray
 
 from hdsa_tape.errors import HDSAError
-from hdsa_tape.free_memory import describe
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.free_memory import address_room, describe
+from hdsa_tape.memory.scratch import announce, scratch_folder
+
+Array = NDArray[np.float64]
 
 _SMALLEST = 1024  # bytes; a smaller array is little more than its Python object
 _FIRST_FILE = 1 << 22
@@ -70,10 +74,16 @@ class Spill:
     """Leaves the first `room` bytes of arrays in memory, and puts the rest on disk.
 
     A file is given back when the last array in it is dropped.
+
+    Attributes
+    ----------
+    in_memory
+        The bytes that it has left in memory.
     """
 
     def __init__(self, room: float = math.inf) -> None:
         self.room = room
+        self.in_memory = 0
         self._file: IO[bytes] | None = None
         self._map: mmap.mmap | None = None
         self._used = 0
@@ -84,7 +94,10 @@ class Spill:
         if nbytes < _SMALLEST:
             return False
         self.room -= nbytes
-        return self.room < 0
+        if self.room < 0:
+            return True
+        self.in_memory += nbytes
+        return False
 
     def keep(self, array: Array) -> Array:
         """Return an array, or its copy on disk."""
@@ -114,8 +127,10 @@ class Spill:
         return np.frombuffer(self._map, float, count, start).reshape(shape)
 
     def _open(self, size: int) -> mmap.mmap:
+        folder = scratch_folder()
+        announce(folder)
         try:
-            file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            file = tempfile.TemporaryFile(buffering=0, dir=folder.path)  # noqa: SIM115
             try:
                 _reserve(file, size)
                 mapped = mmap.mmap(file.fileno(), size)
@@ -133,10 +148,13 @@ class Spill:
         return mapped
 
     def _full(self, error: OSError, size: int) -> HDSAError:
+        remedy = "Set TMPDIR to a larger disk, or raise memory_budget."
+        if error.errno == errno.ENOMEM and address_room() < math.inf:
+            remedy = "Scratch files count against ulimit -v, as memory does: raise that."
         return HDSAError(
-            f"the values of this run exceed the memory budget, and {tempfile.gettempdir()} cannot "
+            f"the values of this run exceed the memory budget, and {scratch_folder().path} cannot "
             f"take {describe(size)} more of them after {describe(sum(self._sizes))}: "
-            f"{error.strerror}. Set TMPDIR to a larger disk, or raise memory_budget."
+            f"{error.strerror}. {remedy}"
         )
 
 

@@ -1,7 +1,5 @@
 """Values beyond the memory budget go to disk, change no result, and leave nothing behind."""
 
-import gc
-import tempfile
 import time
 import weakref
 from functools import cache
@@ -15,25 +13,13 @@ from firedrake import Function
 from firedrake.adjoint import get_working_tape
 
 from hdsa_tape import InverseProblem, analyze, check, invert
-from hdsa_tape.derivatives.graph.spill import Spill
 from hdsa_tape.derivatives.tape.checkpoints import put_away
+from hdsa_tape.memory.spill import Spill
 from support.processes import python
+from support.scratch import mapped_in, mount
 from support.taped_models import heat, misfit
 
 STEPS = 3
-
-
-@pytest.fixture
-def scratch(tmp_path, monkeypatch):
-    """Return a function that lists this process's open files in the temporary folder."""
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-
-    def files():
-        gc.collect()
-        maps = psutil.Process().memory_maps()
-        return [each.path for each in maps if each.path.startswith(str(tmp_path))]
-
-    return files
 
 
 @cache
@@ -86,11 +72,26 @@ def test_arrays_on_disk_keep_their_values_and_leave_the_memory(scratch):
         assert process.memory_info().rss - before < 100e6
 
 
+def test_a_tmpfs_gives_way_to_a_disk_and_that_is_said_once(tmp_path, monkeypatch, caplog):
+    kinds = {"in memory": "tmpfs", "too": "ramfs", "too/disk": "xfs"}
+    mount(monkeypatch, tmp_path, kinds, others=["absent", "too", "too/disk"])
+    arrays = [Spill(room=0).keep(np.ones(1000)) for _ in range(2)]
+    assert len(mapped_in(tmp_path)) == len(mapped_in(tmp_path / "too/disk")) == len(arrays)
+    (message,) = caplog.messages
+    assert "in memory is held in memory" in message and f"go to {tmp_path}/too/disk" in message
+
+
+def test_files_on_a_tmpfs_are_said_to_save_nothing(no_disk, caplog):
+    kept = Spill(room=0).keep(np.ones(1000))
+    assert no_disk() and kept.sum() == 1000
+    assert "save no memory" in caplog.text and "set TMPDIR" in caplog.text
+
+
 def test_a_disk_that_takes_no_more_is_a_clear_error(tmp_path):
     script = """
 import resource, signal, numpy as np
 from hdsa_tape import HDSAError
-from hdsa_tape.derivatives.graph.spill import Spill
+from hdsa_tape.memory.spill import Spill
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
 spill = Spill(room=0)
@@ -101,7 +102,7 @@ except HDSAError as error:
     print(error, kept.sum())
 """
     printed = python("-c", script, env={"TMPDIR": tmp_path}).stdout
-    assert f"{tmp_path} cannot take 8 MB" in printed and printed.endswith("budget. 1000.0\n")
+    assert "cannot take 8 MB" in printed and printed.endswith("budget. 1000.0\n")
     assert not list(tmp_path.iterdir())
 
 

@@ -1,0 +1,1 @@
+from support.scratch import no_disk, scratch  # noqa: F401
