@@ -17,6 +17,7 @@ from hdsa_tape.memory.ledger import MemoryLedger
 from hdsa_tape.memory.scratch import scratch_folder
 
 _EPSILON = float(np.finfo(float).eps)
+_SQUARES = 6  # matrices of the size of T: with it, its eigenvectors and their Gram matrices
 _WORTH_ASKING = 1e7  # bytes; asking the system what is free takes up to a millisecond
 
 
@@ -187,6 +188,8 @@ class Basis:
         """Add columns to Q, N Q, A Q and BᵀQ. The caller extends `matrix`."""
         for columns, new in zip(self._columns, (block, duals, products, couplings), strict=True):
             columns.append(new)
+        count = self.vectors.shape[1]
+        self.space.ledger.hold("the basis' dense algebra", 8.0 * _SQUARES * count**2)
 
     def clear(self) -> None:
         """Drop all vectors."""

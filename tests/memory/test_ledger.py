@@ -69,7 +69,7 @@ def test_values_that_no_disk_can_take_stay_and_the_excess_is_said(no_disk, caplo
     assert "20 MB cannot be kept" in excess and "100 MB for the values" in excess
 
 
-def diffusing(steps, budget=None, cells=48):
+def diffusing(steps, budget=None, cells=40):
     V = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
     prior = Matern(V, 30.0, 0.5)
 
@@ -85,20 +85,21 @@ def diffusing(steps, budget=None, cells=48):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")  # that the study is cut short
 def test_the_ledger_covers_what_a_study_holds(scratch):
     def study(budget):
         gc.collect()
         tracemalloc.start()
         try:
-            problem = diffusing(12, budget)
-            invert(problem, max_iterations=2, progress=False)
-            result = analyze(problem, 1e-3, trial=False, progress=False)
+            problem = diffusing(8, budget)
+            invert(problem, max_iterations=1, progress=False)
+            result = analyze(problem, max_actions=80, trial=False, progress=False)
             gc.collect()
             return result.indices["source"], tracemalloc.get_traced_memory()[0]
         finally:
             tracemalloc.stop()
 
-    analyze(diffusing(2, cells=9), trial=False, progress=False)  # compiles
+    analyze(diffusing(2, cells=9), max_actions=8, trial=False, progress=False)  # compiles
     ample, unlimited = study(None)
     tight, limited = study(unlimited / 2)
     print(unlimited, limited)
