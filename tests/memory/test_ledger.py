@@ -86,22 +86,23 @@ def diffusing(steps, budget=None, cells=40):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # that the study is cut short
-def test_the_ledger_covers_what_a_study_holds(scratch):
-    def study(budget):
+def test_steps_and_vectors_add_no_more_than_the_budget(scratch):
+    def study(steps, actions, budget):
         gc.collect()
         tracemalloc.start()
         try:
-            problem = diffusing(8, budget)
+            problem = diffusing(steps, budget)
             invert(problem, max_iterations=1, progress=False)
-            result = analyze(problem, max_actions=80, trial=False, progress=False)
+            result = analyze(problem, max_actions=actions, trial=False, progress=False)
             gc.collect()
             return result.indices["source"], tracemalloc.get_traced_memory()[0]
         finally:
             tracemalloc.stop()
 
     analyze(diffusing(2, cells=9), max_actions=8, trial=False, progress=False)  # compiles
-    ample, unlimited = study(None)
-    tight, limited = study(unlimited / 2)
-    print(unlimited, limited)
+    _, of_the_mesh = study(2, 8, "1kB")
+    ample, unlimited = study(8, 64, None)
+    budget = (unlimited - of_the_mesh) / 3
+    tight, limited = study(8, 64, budget)
     np.testing.assert_allclose(tight, ample, rtol=0, atol=1e-9 * ample.max())
-    assert limited < unlimited / 2
+    assert limited - of_the_mesh < budget
