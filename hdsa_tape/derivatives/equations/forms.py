@@ -172,7 +172,13 @@ class Family:
                     yield MatrixTerm(row, binding[position], piece.recipe(binding), scale)
 
     def active(self, binding: Sequence[Variable]) -> list[int]:
-        return [i for i in range(self.arity) if binding[i].sources & ACTIVE]
+        return [i for i in self._held if binding[i].sources & ACTIVE]
+
+    @cached_property
+    def _held(self) -> list[int]:
+        """The inputs that the rows hold. Hundreds of others may serve the user's solver alone."""
+        used = [] if self.lagrangian is None else self.slots.used_by(self.lagrangian)
+        return sorted(i for i in used if i < self.arity)
 
     def second_terms(
         self, binding: Sequence[Variable], scale: float = 1.0, among: Sequence[int] | None = None

@@ -14,6 +14,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from hdsa_tape.aliases import Mesh, Options, Terminal, Ufl
+from hdsa_tape.derivatives.equations.condensation import Condensation
 from hdsa_tape.derivatives.equations.forms import Family, blocks, form_key, tested_rows
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
@@ -29,8 +30,9 @@ def coefficients_of(u: fd.Function, *forms: Ufl | None) -> list[Terminal]:
 class Residual:
     """F = 0 for the unknown u, with the solver's Jacobian J and preconditioner Jp.
 
-    The stand-ins are those of `coefficients_of`, the coordinates of the `moving` meshes, y₀ if
-    `lags`, the unknowns and the multipliers. `options` are the form compiler's.
+    The stand-ins are those of `coefficients_of`, the `stand_ins` of a `condensation`, the
+    coordinates of the `moving` meshes, y₀ if `lags`, the unknowns and the multipliers. `options`
+    are the form compiler's.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Residual:
         layouts: Layouts,
         moving: Sequence[Mesh],
         lags: bool,
+        condensation: Condensation | None = None,
     ) -> None:
         self.space = u.function_space()
         self.as_given = (F, u, J, Jp)
@@ -55,8 +58,14 @@ class Residual:
         step = blocks(fd.derivative(F, u) if J is None else J, options) if one_step else {}
         self.lags = lags or one_step and not _is_plain(F, u, J, exact_jacobian, parts, step)
 
+        self.stand_ins: list[Terminal] = []
+        if condensation is not None:
+            parts = {index: condensation.form(part) for index, part in parts.items()}
+            step = {index: condensation.form(part) for index, part in step.items() if self.lags}
+            self.stand_ins = condensation.stand_ins(*parts.values(), *step.values())
+
         slots = Slots(layouts)
-        mapping = {terminal: slots.add(terminal) for terminal in coefficients_of(u, F, J, Jp)}
+        mapping = {t: slots.add(t) for t in (*coefficients_of(u, F, J, Jp), *self.stand_ins)}
         self.moving = {mesh: len(slots.all) + i for i, mesh in enumerate(moving)}
         coordinates = slots.add_coordinates(moving)
         before = slots.add_fields(self.space) if self.lags else []

@@ -105,6 +105,7 @@ class Reader:
         self.position = 0
         self.leaves = leaves
         self._shared: dict[Hashable, Any] = {}
+        self._versions: tuple[Block | None, dict[int, BlockVariable]] = None, {}
         for leaf, variables in leaves.items():
             self.recorded.update(zip(variables, to_arrays(history.input_value(leaf)), strict=True))
             if leaf not in self.history.produced:
@@ -233,8 +234,11 @@ class Reader:
 
     def dependency(self, owner: object) -> BlockVariable | None:
         """Return the version of an object that the present block reads, if that is known."""
-        versions = (*reversed(self.block.get_dependencies()), *self.history.hidden[self.block])
-        return next((v for v in versions if v.output is owner), None)
+        block = self.block
+        if self._versions[0] is not block:
+            versions = (*reversed(self.history.hidden[block]), *block.get_dependencies())
+            self._versions = block, {id(v.output): v for v in versions}
+        return self._versions[1].get(id(owner))
 
     def first_used(self, block: Block) -> list[BlockVariable]:
         """Return the dependencies that were saved for this very block."""

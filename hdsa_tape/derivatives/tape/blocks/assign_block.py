@@ -2,110 +2,24 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
-import sympy
-import ufl
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
-from ufl import classes
 
-from hdsa_tape.aliases import Terminal, Ufl
-from hdsa_tape.derivatives.equations.arrays import is_numeric, to_arrays
-from hdsa_tape.derivatives.equations.linear import Combination, component_mask
+from hdsa_tape.aliases import Terminal
+from hdsa_tape.derivatives.equations.arrays import to_arrays
+from hdsa_tape.derivatives.equations.linear import Combination
 from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise, preimage
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.derivatives.tape.blocks.formulas import Arithmetic, evaluated, spread
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
-from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.layout import Layout
-from hdsa_tape.linalg.sparse.operators import Column, Diagonal
-
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Product: operator.mul,
-    classes.Division: operator.truediv,
-    classes.Power: operator.pow,
-    classes.Abs: lambda x: sympy.Piecewise((x, x >= 0), (-x, True)),
-}
-
-
-def spread(reader: Reader, value: Sequence[Variable], layouts: Sequence[Layout]) -> list[Variable]:
-    """Return, for each layout, the part of a value that is assigned to it: a field or a scalar."""
-    given = [x.layout for x in value]
-    if given == list(layouts):
-        return list(value)
-    if not any(layout.is_field for layout in given):
-        if len(value) == 1:
-            return [value[0]] * len(layouts)
-        if len(layouts) == 1 and layouts[0].is_field and layouts[0].space.block_size == len(value):
-            (layout,) = layouts
-            parts = [(Column(layout, component_mask(layout, i)), x) for i, x in enumerate(value)]
-            return list(reader.add(Combination(layout, parts)))
-    raise UnsupportedError("an assignment between different function spaces")
-
-
-class _Expression:
-    """An assigned UFL expression as a formula in the degrees of freedom of its operands."""
-
-    def __init__(self, reader: Reader, operand: Callable[[Terminal], Sequence[Variable]]) -> None:
-        self._reader = reader
-        self._operand = operand
-        self.operands: list[Sequence[Variable]] = []
-        self.symbols: list[sympy.Symbol] = []
-
-    def symbol(self, value: Sequence[Variable]) -> sympy.Symbol:
-        if value not in self.operands:
-            self.operands.append(value)
-            self.symbols.append(sympy.Symbol(f"x{len(self.symbols)}", real=True))
-        return self.symbols[self.operands.index(value)]
-
-    def translate(self, e: Ufl, *, exact: bool = False) -> sympy.Expr:
-        if isinstance(e, classes.Zero):
-            return sympy.Integer(0)
-        if isinstance(e, classes.RealValue):
-            if exact or isinstance(e, classes.IntValue):
-                return sympy.Rational(e.value())
-            return self.symbol([self._reader.number(e.value())])
-        if is_numeric(e):
-            return self.symbol(self._operand(e))
-        if isinstance(e, (classes.Indexed, classes.ComponentTensor)):
-            # Scaling a vector is spelt with indices; Firedrake's own assignment skips them too.
-            return self.translate(e.ufl_operands[0])
-        if type(e) not in _OPERATIONS:
-            raise UnsupportedError(f"an assignment of a {type(e).__name__}")
-        power = isinstance(e, classes.Power)
-        return _OPERATIONS[type(e)](*(self.translate(x, exact=power) for x in e.ufl_operands))
-
-    def assign(self, expression: sympy.Expr, layouts: Sequence[Layout]) -> list[Variable]:
-        reader = self._reader
-        formula = reader.shared(
-            (expression, len(self.symbols)), lambda: Formula(expression, self.symbols)
-        )
-        parts = [spread(reader, value, layouts) for value in self.operands]
-        outputs: list[Variable] = []
-        for i, layout in enumerate(layouts):
-            inputs = [part[i] for part in parts]
-            if expression.is_Symbol and inputs[self.symbols.index(expression)].layout is layout:
-                outputs.append(inputs[self.symbols.index(expression)])
-            else:
-                outputs += reader.add(Pointwise(formula, inputs, layout))
-        return outputs
-
-
-def weighted_sum(
-    reader: Reader, terms: Sequence[tuple[Ufl | float, Sequence[Variable]]]
-) -> Sequence[Variable]:
-    """Return Σ weight · value, for scalar UFL weights."""
-    built = _Expression(reader, reader.operand)
-    total = sum(built.translate(ufl.as_ufl(w)) * built.symbol(value) for w, value in terms)
-    return built.assign(total, [x.layout for x in terms[0][1]])
+from hdsa_tape.linalg.sparse.operators import Diagonal
 
 
 def blend(reader: Reader, new: Variable, old: Variable, written: Array) -> Variable:
@@ -136,8 +50,7 @@ def _assigned(reader: Reader, block: Block) -> Sequence[Variable]:
     history = reader.history
     if reader.guess.undo and before in history.updated and not history.replayed:
         _undo(reader, block, before)
-    built = _Expression(reader, reader.operand)
-    return built.assign(built.translate(block.expr), reader.layouts.of(output.output))
+    return evaluated(reader, block.expr, reader.operand, reader.layouts.of(output.output))
 
 
 def _undo(reader: Reader, block: Block, before: BlockVariable) -> None:
@@ -148,7 +61,7 @@ def _undo(reader: Reader, block: Block, before: BlockVariable) -> None:
     def operand(terminal: Terminal) -> Sequence[Variable]:
         return unknowns if terminal is before.output else reader.operand(terminal)
 
-    built = _Expression(reader, operand)
+    built = Arithmetic(reader, operand)
     formula = Formula(built.translate(block.expr), built.symbols)
     parts = [spread(reader, value, layouts) for value in built.operands]
     saved = to_arrays(reader.history.input_value(before))
@@ -164,7 +77,7 @@ def _undo(reader: Reader, block: Block, before: BlockVariable) -> None:
 def read_copy(reader: Reader, block: Block) -> Sequence[Variable]:
     (source,) = block.get_dependencies()
     (output,) = block.get_outputs()
-    built = _Expression(reader, reader.operand)
+    built = Arithmetic(reader, reader.operand)
     return built.assign(built.symbol(reader.value(source)), reader.layouts.of(output.output))
 
 

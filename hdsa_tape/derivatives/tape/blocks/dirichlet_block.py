@@ -19,7 +19,7 @@ from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
-from hdsa_tape.derivatives.tape.blocks.assign_block import spread
+from hdsa_tape.derivatives.tape.blocks.formulas import spread
 from hdsa_tape.derivatives.tape.contents import data_terminals
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import UnsupportedError

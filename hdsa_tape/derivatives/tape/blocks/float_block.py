@@ -13,7 +13,7 @@ from pyadjoint.adjfloat import Operator, _op_fns, _pyadjoint_power
 from hdsa_tape.derivatives.equations.assembly import Assembly
 from hdsa_tape.derivatives.equations.pointwise import Formula, Pointwise
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape.blocks.assign_block import weighted_sum
+from hdsa_tape.derivatives.tape.blocks.formulas import weighted_sum
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import UnsupportedError
 

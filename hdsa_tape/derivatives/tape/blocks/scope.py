@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import ufl
@@ -21,9 +21,11 @@ from hdsa_tape.errors import UnsupportedError
 class Scope(ABC):
     """Nested interpolations, and Constants that depend on z or θ, become Functions of their own."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(
+        self, reader: Reader, bound: Mapping[Terminal, Sequence[Variable]] | None = None
+    ) -> None:
         self.reader = reader
-        self._nested: dict[fd.Function, Sequence[Variable]] = {}
+        self._nested = dict(bound or {})
         self._reals: dict[fd.Constant, Ufl] = {}
         self._operators: dict[fd.Interpolate, fd.Function] = {}
 
@@ -37,8 +39,8 @@ class Scope(ABC):
         self._nested[function] = variables
         return function
 
-    def flatten(self, expression: Ufl, mesh: Mesh | None = None) -> Ufl:
-        """Replace what UFL cannot differentiate in. `mesh` is for an expression that has none."""
+    def unnested(self, expression: Ufl) -> Ufl:
+        """Replace the interpolations inside some UFL."""
         operators = extract_base_form_operators(expression) if expression is not None else ()
         for operator in operators:
             if not isinstance(operator, fd.Interpolate) or len(operator.arguments()) != 1:
@@ -46,13 +48,17 @@ class Scope(ABC):
             if operator not in self._operators:
                 values = self.assemble(operator)
                 self._operators[operator] = self.stand_in(operator.target_space, values)
-        flat = ufl.replace(expression, self._operators) if operators else expression
+        return ufl.replace(expression, self._operators) if operators else expression
+
+    def flatten(self, expression: Ufl, mesh: Mesh | None = None) -> Ufl:
+        """Replace what UFL cannot differentiate in. `mesh` is for an expression that has none."""
+        flat = self.unnested(expression)
         if flat is None or not self.reader.has_varying_constants:
             return flat
         varying = [c for c in extract_firedrake_constants(flat) if self.reader.sources(c)]
+        domains: list[Mesh] = [*extract_domains(flat), mesh] if varying else []
         for constant in varying:
             if constant not in self._reals:
-                domains: list[Mesh] = [*extract_domains(flat), mesh]
                 space = fd.FunctionSpace(domains[0].unique(), "R", 0)
                 entries = [self.stand_in(space, [x]) for x in self.reader.operand(constant)]
                 self._reals[constant] = shaped(entries, constant.ufl_shape)

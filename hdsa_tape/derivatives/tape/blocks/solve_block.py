@@ -32,8 +32,9 @@ from hdsa_tape.derivatives.equations.solve import Solve, System
 from hdsa_tape.derivatives.equations.user_solver import UserSettings
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
-from hdsa_tape.derivatives.tape.blocks.assign_block import weighted_sum
 from hdsa_tape.derivatives.tape.blocks.dirichlet_block import Boundary, Place
+from hdsa_tape.derivatives.tape.blocks.formulas import weighted_sum
+from hdsa_tape.derivatives.tape.blocks.many_numbers import Condensed, has_many_numbers
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import TapeError, UnsupportedError
@@ -43,6 +44,8 @@ from hdsa_tape.linalg.sparse.operators import Diagonal
 
 _KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "options_prefix", "appctx")
 _PROJECTION = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
+# These solvers may carry coefficients to other meshes, which values at quadrature points forbid.
+_REDISCRETISING = {"mg", "fas", "python"}
 
 _S = TypeVar("_S", bound=Solve)
 
@@ -165,21 +168,34 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         raise UnsupportedError("an interpolation of the unknown inside its own residual")
     if reader.layouts.of_space(F.arguments()[0].function_space()) != reader.layouts.of(u):
         raise UnsupportedError("a solve whose test and trial spaces differ")
-    F, J, Jp = map(scope.flatten, (F, J, Jp))
+    F, J, Jp = map(scope.unnested, (F, J, Jp))
+    has_many = has_many_numbers(scope, F, u)
+    if not has_many:
+        F, J, Jp = map(scope.flatten, (F, J, Jp))
 
     settings = _settings(reader, block, linear)
     options = _compiler_options(block)
     one_step = settings.is_one_step
     found = coefficients_of(u, F, J, Jp)
-    order = tuple(tuple(map([*found, u].index, terminals(f))) for f in (F, J, Jp) if f is not None)
+    position = {t: i for i, t in enumerate([*found, u])}
+    order = tuple(tuple(position[t] for t in terminals(f)) for f in (F, J, Jp) if f is not None)
     moving = reader.moving(F)
     key = (*map(form_key, (F, J, Jp)), order, one_step, repr(options), *moving)
+    forms = (F, u, J, Jp)
+    condensed = condensation = None
+    if has_many:
+        at_points = not moving and _REDISCRETISING.isdisjoint(
+            map(str, settings.parameters.values())
+        )
+        condensed = Condensed(scope, key, found, F.ufl_domains()[0], at_points, u)
+        condensation = condensed.condensation
+        forms = reader.shared(condensation, lambda: (F, u, J, Jp))  # those that it was made for
     layouts = tuple(reader.layouts.of(u))
     places = tuple(Place.of(condition, space) for condition in block.bcs)
     boundary = reader.shared((layouts, places), lambda: Boundary(reader, block.bcs, space))
     nulls = tuple(id(settings.keywords.get(key)) for key in _KEYWORDS[:2])
     constraints = reader.shared((boundary, nulls), lambda: _constraints(boundary, settings))
-    given = [*scope.bind(found), *moving.values()]
+    given = scope.bind(found)
     lift = boundary.lift(reader, block.bcs)
     right = [
         pair
@@ -196,9 +212,10 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
             "options": options,
             "moving": [*moving],
             "lags": lags,
+            "condensation": condensation,
         }
         residual = reader.shared(
-            (key, lags), lambda: Residual(F, u, J, Jp, layouts=reader.layouts, **keywords)
+            (key, lags, condensation), lambda: Residual(*forms, layouts=reader.layouts, **keywords)
         )
         system = reader.shared(
             (residual, constraints, repr(settings.parameters)),
@@ -206,7 +223,8 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
                 residual, constraints, settings, boundary.conditions, reader.factor_limit
             ),
         )
-        coefficients = list(given)
+        stand_ins = condensed.bind(residual.stand_ins) if condensed else []
+        coefficients = [*given, *stand_ins, *moving.values()]
         start = guess
         if residual.lags:
             applied = block.forward_kwargs.get("pre_apply_bcs", True)
