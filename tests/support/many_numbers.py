@@ -4,6 +4,7 @@ See `fresh_runs` for their form. `count` is the number of zones.
 """
 
 from functools import cache
+from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
@@ -68,7 +69,7 @@ def masks(space, count):
 def bands(mesh, count):
     x = SpatialCoordinate(mesh)[0]
     edges = np.linspace(-0.01, 1.02, count + 1)
-    return [conditional(fd.And(x >= a, x < b), 1, 0) for a, b in zip(edges, edges[1:])]
+    return [conditional(fd.And(x >= a, x < b), 1, 0) for a, b in pairwise(edges)]
 
 
 def total(weights, shapes):
