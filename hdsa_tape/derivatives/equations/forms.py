@@ -14,8 +14,9 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.aliases import FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.assembler import Assembler
+from hdsa_tape.derivatives.equations.form_tensors import Colourings, FormTensors
 from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
-from hdsa_tape.derivatives.equations.slots import Slots
+from hdsa_tape.derivatives.equations.slots import Slot, Slots
 from hdsa_tape.derivatives.graph.node import MatrixTerm
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
@@ -50,31 +51,43 @@ class SubForm:
     def __init__(self, form: Ufl, slots: Slots, rows: Layout, columns: Layout) -> None:
         self.form = form
         self._slots = slots
-        self._shape = (rows, columns)
+        self.shape = (rows, columns)
         self.used = slots.used_by(form)
-        self._kind = hash((form_key(form), self._shape)), form.signature()
+        self.kind: Hashable = hash((form_key(form), self.shape)), form.signature()
 
     @cached_property
     def _assembler(self) -> Assembler:
         return Assembler(self.form)
+
+    @property
+    def read(self) -> list[Slot]:
+        return [self._slots.all[position] for position in self.used]
 
     def values(self, binding: Sequence[Variable], point: Point) -> Array:
         """Assemble it, and return the number, the vector, or the matrix's entries."""
         self._slots.load(self.used, binding, point)
         return self._assembler()
 
+    def at(self, values: Sequence[Array]) -> Array:
+        """As `values`, with a value for each stand-in that it reads."""
+        for slot, value in zip(self.read, values, strict=True):
+            slot.load(value)
+        return self._assembler()
+
     @cached_property
-    def _pattern(self) -> Pattern | None:
+    def pattern(self) -> Pattern | None:
         indices = self._assembler.pattern
-        return indices and Pattern(*self._shape, *indices)
+        return indices and Pattern(*self.shape, *indices)
+
+    def as_map(self, value: Array) -> Map:
+        return Sparse(self.pattern, value) if self.pattern else from_values(*self.shape, value)
 
     def _build(self, binding: Sequence[Variable], point: Point) -> Map:
-        value = self.values(binding, point)
-        return Sparse(self._pattern, value) if self._pattern else from_values(*self._shape, value)
+        return self.as_map(self.values(binding, point))
 
     def recipe(self, binding: Sequence[Variable]) -> MatrixRecipe:
         variables = [binding[i] for i in self.used]
-        return MatrixRecipe(self._kind, variables, partial(self._build, binding), self.compile)
+        return MatrixRecipe(self.kind, variables, partial(self._build, binding), self.compile)
 
     def compile(self) -> None:
         self._assembler.compile()
@@ -116,6 +129,8 @@ class Family:
         self._rows = [self._untested(i, row) for i, row in enumerate(rows)]
         self._gradients: dict[int, Ufl | None] = {}
         self._pieces: dict[Hashable, SubForm | None] = {}
+        self._tensors: dict[SubForm, FormTensors] = {}
+        self._colourings = Colourings()
 
     def _untested(self, index: int, row: Ufl | None) -> Ufl | None:
         if row is None or self.is_scalar:
@@ -158,6 +173,12 @@ class Family:
             self._piece(key, form, self.slots.all[a].layout, self.slots.all[b].layout)
         return self._pieces[key]
 
+    def _tensors_of(self, piece: SubForm) -> FormTensors:
+        if piece not in self._tensors:
+            multipliers = [place for place, i in enumerate(piece.used) if i >= self.arity]
+            self._tensors[piece] = FormTensors(piece, multipliers, self._colourings)
+        return self._tensors[piece]
+
     def first_terms(
         self,
         binding: Sequence[Variable],
@@ -169,7 +190,9 @@ class Family:
         for position in columns:
             for i, row in enumerate(rows):
                 if piece := self.first(i, position):
-                    yield MatrixTerm(row, binding[position], piece.recipe(binding), scale)
+                    recipe = piece.recipe(binding)
+                    family = self._tensors_of(piece)
+                    yield MatrixTerm(row, binding[position], recipe, scale, family=family)
 
     def active(self, binding: Sequence[Variable]) -> list[int]:
         return [i for i in self._held if binding[i].sources & ACTIVE]
@@ -187,9 +210,9 @@ class Family:
         weight = binding[-1] if self.is_scalar else None
         for a, b in combinations_with_replacement(among or self.active(binding), 2):
             if piece := self.second(a, b):
-                yield MatrixTerm(
-                    binding[a], binding[b], piece.recipe(binding), scale, weight, a != b
-                )
+                recipe = piece.recipe(binding)
+                family = self._tensors_of(piece)
+                yield MatrixTerm(binding[a], binding[b], recipe, scale, weight, a != b, family)
 
 
 def tested_rows(

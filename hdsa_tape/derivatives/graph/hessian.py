@@ -17,10 +17,10 @@ from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.schedule import LANES, Shots
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.second_order import Parts, second_order
+from hdsa_tape.derivatives.graph.sharing import FEWEST_TERMS, shared_tensors, total
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, MULTIPLIER, PARAMETER, Variable
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
 
 
 class _Action(NamedTuple):
@@ -163,13 +163,20 @@ class Functional:
             if weight != 0:
                 key = (term.row, term.column, term.matrix.kind, term.mirrored, gauss_newton)
                 groups[key].append(replace(term, scale=term.scale * weight, weight=None))
+        # A few terms at each step would leave a sum for each, where a tensor needs none.
+        shared = shared_tensors(t for g in groups.values() if len(g) < FEWEST_TERMS for t in g)
+        merged = []
         for key, group in groups.items():
+            if len(group) == 1 or all(term.matrix in shared for term in group):
+                merged += group
+                continue
             # Sums are remembered, so that plans share them.
-            if len(group) > 1 and key not in self._sums:
+            if key not in self._sums:
                 on_multipliers = [Variable(group[0].row.layout, MULTIPLIER)]
-                recipe = MatrixRecipe(object(), on_multipliers, partial(_total, group))
-                self._sums[key] = replace(group[0], matrix=recipe, scale=1.0)
-        return [group[0] if len(group) == 1 else self._sums[key] for key, group in groups.items()]
+                recipe = MatrixRecipe(object(), on_multipliers, partial(total, group))
+                self._sums[key] = replace(group[0], matrix=recipe, scale=1.0, family=None)
+            merged.append(self._sums[key])
+        return merged
 
 
 def _wanted(term: MatrixTerm, source: int, targets: int, transposed: bool) -> bool:
@@ -177,15 +184,3 @@ def _wanted(term: MatrixTerm, source: int, targets: int, transposed: bool) -> bo
     return bool(
         (term.mirrored or not transposed) and row.sources & targets and column.sources & source
     )
-
-
-def _total(group: list[MatrixTerm], point: Point) -> Map:
-    first = group[0].matrix.build(point)
-    value = group[0].scale * first.value
-    for term in group[1:]:
-        value = value + term.scale * term.matrix.build(point).value
-    if isinstance(first, Sparse):
-        return first.with_values(value)
-    if isinstance(first, Column):
-        return Column(first.layout, value, row=first.row)
-    return Diagonal(first.layout, value)

@@ -25,7 +25,7 @@ from hdsa_tape.errors import SolveError
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
-from hdsa_tape.linalg.sparse.operators import Diagonal, Triplets
+from hdsa_tape.linalg.sparse.operators import Diagonal, Map, Triplets
 
 
 class MatrixFamily(Protocol):
@@ -38,6 +38,9 @@ class MatrixFamily(Protocol):
 
         Return None if they are not affine in those, or if it would not pay.
         """
+
+    def total(self, terms: Sequence[MatrixTerm], own: tuple[int, ...], point: Point) -> Map | None:
+        """Return the sum of such terms, or None if it has no better way than to build each."""
 
 
 @dataclass(frozen=True)

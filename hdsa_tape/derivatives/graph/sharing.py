@@ -9,10 +9,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
-from hdsa_tape.derivatives.graph.point import MatrixRecipe
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
+from hdsa_tape.interrupts import stop_if_interrupted
+from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
 
 FEWEST_TERMS = 12
 """A tensor takes about as many assemblies, and as much memory, as this many matrices."""
@@ -65,3 +67,30 @@ def shared_tensors(terms: Iterable[MatrixTerm]) -> dict[MatrixRecipe, SharedTens
                 shared = SharedTensor(recipe, transposed)
                 found.update({term.matrix: shared for term in group})
     return found
+
+
+def total(terms: Sequence[MatrixTerm], point: Point) -> Map:
+    """Return the sum of terms of one kind between the same two variables."""
+    parts = _parts(terms, point)
+    scale, first = next(parts)
+    value = scale * first.value
+    for scale, part in parts:
+        value = value + scale * part.value
+    if isinstance(first, Sparse):
+        return first.with_values(value)
+    if isinstance(first, Column):
+        return Column(first.layout, value, row=first.row)
+    return Diagonal(first.layout, value)
+
+
+def _parts(terms: Sequence[MatrixTerm], point: Point) -> Iterator[tuple[float, Any]]:
+    for group, own in alike(terms):
+        family = group[0].family
+        if not own:
+            yield sum(term.scale for term in group), group[0].matrix.build(point)
+        elif len(group) >= FEWEST_TERMS and family and (whole := family.total(group, own, point)):
+            yield 1.0, whole
+        else:
+            for term in group:
+                stop_if_interrupted()
+                yield term.scale, term.matrix.build(point)

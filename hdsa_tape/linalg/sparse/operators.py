@@ -111,8 +111,7 @@ class Sparse(Map):
         return y
 
     def triplets(self) -> Triplets:
-        rows = np.repeat(np.arange(self.rows.local_size), np.diff(self.pattern.start))
-        return rows + self.rows.offset, self.pattern.column, self.value
+        return self.pattern.row_of_entries() + self.rows.offset, self.pattern.column, self.value
 
 
 class Diagonal(Map):

@@ -103,6 +103,14 @@ class Pattern:
         halo = self._parts[1]
         return x if halo is None else halo.with_ghosts(x)
 
+    def row_of_entries(self) -> Indices:
+        """Return the row of each entry, counted on this rank."""
+        return np.repeat(np.arange(self.rows.local_size), np.diff(self.start))
+
+    def at_entries(self, x: Array) -> Array:
+        """Return, for each entry, the value of a vector in its column."""
+        return self.with_ghosts(x[:, None])[self._parts[0].arrays[1], 0]
+
     def bind(self, values: int, y: Array, x: Array, scale: float, transpose: bool) -> Call:
         """Return y += scale · A x, or with Aᵀ, where A's entries are at the address `values`."""
         local, halo = self._parts

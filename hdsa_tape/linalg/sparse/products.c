@@ -144,3 +144,19 @@ void contract(const Pattern *A, double *entries, int outer, const Operand *given
         if (k - c >= 1) DIRECTIONS(1, c, k);
     }
 }
+
+/* Give each vertex of colour -1 the least colour that no neighbour has. `taken` is work space. */
+void colour(const Pattern *graph, double *colours, int *taken, int size)
+{
+    for (int c = 0; c < size; c++) taken[c] = -1;
+    for (int i = 0; i < graph->rows; i++) {
+        if (colours[i] >= 0) continue;
+        for (long p = graph->start[i]; p < graph->start[i + 1]; p++) {
+            const int c = colours[graph->column[p]];
+            if (c >= 0 && c < size) taken[c] = i;
+        }
+        int c = 0;
+        while (taken[c] == i) c++;
+        colours[i] = c;
+    }
+}
