@@ -55,8 +55,10 @@ def start(program: Program, name: str, *, test: bool = True) -> Engine:
     elif _foreign(program):
         say(f"Using the pyadjoint methods of {_foreign(program)}, which are slower.")
         _test(engine, f"the derivatives of {_foreign(program)} are wrong", "")
-    if program.problem.function is not None:
-        engine.second_run = SecondRun(program, program.problem.function, engine.scalars)
+    function = program.problem.function
+    if function is not None:
+        runs_graph = name != "replay"
+        engine.second_run = SecondRun(program, function, engine.scalars, runs_graph=runs_graph)
         program.refuse_unreached()
     return engine
 

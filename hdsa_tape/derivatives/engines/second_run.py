@@ -69,14 +69,16 @@ def compare(
     z: Array,
     move: Move,
     near: Point | None = None,
+    here: Scalars | None = None,
 ) -> Comparison:
     """Compare the user's `forward` with our `evaluate` after a move from z.
 
     For each scalar f, the test is |f_user − f| ≤ 1e-8 |Δf| + noise, where Δf is its change.
     The move is shortened while either cannot be solved. If that does not help, raise SolveError.
+    `here` are our scalars at z, if they are known.
     """
     dz, dtheta = move
-    here = evaluate(z, 0 * dtheta, near)
+    here = here or evaluate(z, 0 * dtheta, near)
     for tries_left in (3, 2, 1, 0):
         try:
             ours = evaluate(z + dz, dtheta, near)
@@ -89,6 +91,19 @@ def compare(
                 raise SolveError(" ".join(str(error).split())) from error
             dz = dz / 10
             dtheta = dtheta / 10
+    allowing = partial(_with_solvers, program.runs, near=near)
+    return _judged(z, (dz, dtheta), here, ours, theirs, allowing)
+
+
+def _judged(
+    z: Array,
+    move: Move,
+    here: Scalars,
+    ours: Scalars,
+    theirs: Scalars,
+    with_solvers: Callable[[_Moved, Agreement], Agreement],
+) -> Comparison:
+    dz, dtheta = move
     names = [name for name in ours if name in theirs and np.isfinite(ours[name])]
     before = _pick(here, names)
     after = _pick(ours, names)
@@ -99,7 +114,7 @@ def compare(
     test = agreement(after, user, _SHARP, change).allowing(1e-13 * np.abs(after))
     if not test.holds:
         moved = _Moved(z + dz, dtheta, names, after, user, change)
-        test = _with_solvers(program.runs, moved, test, near)
+        test = with_solvers(moved, test)
     worst = int(np.argmax(np.nan_to_num(test.gap, nan=np.inf) / test.allowed.clip(1e-300)))
     gap = test.gap[worst]
     allowed = test.allowed[worst]
@@ -123,23 +138,34 @@ class _Moved:
     change: Array
 
 
-def _with_solvers(runs: WholeRuns, moved: _Moved, test: Agreement, near: Point | None) -> Agreement:
-    """Return a test that allows for the errors of the user's solvers."""
+def _with_solvers(
+    runs: WholeRuns,
+    moved: _Moved,
+    test: Agreement,
+    near: Point | None = None,
+    as_user: Scalars | None = None,
+) -> Agreement:
+    """Return a test that allows for the errors of the user's solvers.
+
+    `as_user` is the graph's run with those solvers, if ours is only a correction of that.
+    """
     graph = runs.graph
     if graph.unsupported or any(node.is_foreign for node in graph.all_nodes):
         test = test.allowing(100 * _INEXACT * moved.change)
     if graph.unsupported:
         return test
     with suppress(SolveError):
-        imitated = _pick(runs.scalars(moved.z, moved.theta, near, as_user=True), moved.names)
-        last_bits = moved.z * (1 + 1e-15 * ripple(len(moved.z)))
-        shaken = _pick(runs.scalars(last_bits, moved.theta, near), moved.names)
+        scalars = as_user or runs.scalars(moved.z, moved.theta, near, as_user=True)
+        imitated = _pick(scalars, moved.names)
         # With the user's solvers, the graph usually gives the user's numbers to rounding.
-        as_user = Agreement(np.abs(moved.user - imitated), test.allowed)
-        if as_user.holds:
-            return as_user
+        imitation = Agreement(np.abs(moved.user - imitated), test.allowed)
+        if imitation.holds:
+            return imitation
         test = test.allowing(10 * np.abs(imitated - moved.ours))
-        test = test.allowing(100 * np.abs(shaken - moved.ours))
+        if as_user is None:
+            last_bits = moved.z * (1 + 1e-15 * ripple(len(moved.z)))
+            shaken = _pick(runs.scalars(last_bits, moved.theta, near), moved.names)
+            test = test.allowing(100 * np.abs(shaken - moved.ours))
     solves = [node for node in graph.all_nodes if isinstance(node, Solve)]
     if any(node.guessed for node in solves):
         return test.allowing(1e-4 * np.abs(moved.ours))
@@ -149,16 +175,23 @@ def _with_solvers(runs: WholeRuns, moved: _Moved, test: Agreement, near: Point |
 
 
 class SecondRun:
-    """The second runs of a problem that was given as a function."""
+    """The second runs of a problem that was given as a function.
 
-    def __init__(self, program: Program, function: ModelFunction, evaluate: Evaluate) -> None:
+    If the engine `runs_graph`, what the graph has given already need not be evaluated again.
+    """
+
+    def __init__(
+        self, program: Program, function: ModelFunction, evaluate: Evaluate, *, runs_graph: bool
+    ) -> None:
+        self._runs_graph = runs_graph
         self._program = program
         self._function = function
         self._evaluate = evaluate
         self._start = program.evaluator.current()
         self._generation = program.evaluator.generation
         try:
-            self.first = self._compare(self._start, program.examination.move)
+            found = self._by_estimates()
+            self.first = found or self._compare(self._start, program.examination.move)
         except SolveError as error:
             raise TapeError(f"with z and θ moved a little, the model fails: {error}") from error
         if not self.first.holds and not self.first.mismatch <= (function.tolerance or 0.0):
@@ -172,6 +205,22 @@ class SecondRun:
                 found = self._alone(member)
             if found:
                 raise self._refusal(self._start, found, "")
+
+    def _by_estimates(self) -> Comparison | None:
+        """Return the first comparison, if it holds without a whole solve of our own."""
+        examination = self._program.examination
+        known = examination.estimates
+        if known is None or not self._runs_graph:
+            return None
+        z = self._start
+        dz, dtheta = examination.move
+        try:
+            theirs = self._forward(z + dz, dtheta)
+        except (SolveError, fd.ConvergenceError):
+            return None
+        allowing = partial(_with_solvers, self._program.runs, as_user=known.as_user)
+        found = _judged(z, examination.move, known.nominal, known.moved, theirs, allowing)
+        return found if found.holds else None
 
     def _under_the_noise(self) -> Comparison | None:
         """Return a longer move that shows a small loss, where noise has excused the first one.
@@ -241,8 +290,13 @@ class SecondRun:
         return _remark(found, self._function.tolerance)
 
     def _at_estimate(self, z: Array, near: Point) -> Comparison:
-        move = self._program.examination.move
-        found = self._compare(z, move, near)
+        program = self._program
+        move = program.examination.move
+        here = None
+        if self._runs_graph:
+            program.evaluator.extend(near, program.graph.all_nodes)
+            here = program.runs.scalars_in(near)
+        found = compare(program, self._evaluate, self._forward, z, move, near, here)
         if not found.holds:  # a warm start may have found another solution
             found = self._compare(z, move)
         if found.holds or self._function.tolerance:

@@ -86,7 +86,7 @@ class InexactSolve(Solve):
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         state = [point[x] for x in self._before]
-        steps = self._step(self._at(point, state), point.get(self.inverse))
+        steps = self._step(self.at(point, state), point.get(self.inverse))
         return [y + step for y, step in zip(state, steps, strict=True)]
 
     def _anchors(self) -> Sequence[Variable]:

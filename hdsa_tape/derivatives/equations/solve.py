@@ -104,7 +104,10 @@ class System:
             self.user_solve.assemble()
 
     def krylov(
-        self, values: Sequence[Array], state: Sequence[Array], direct: Callable[[], JacobianInverse]
+        self,
+        values: Sequence[Array],
+        state: Sequence[Array],
+        direct: Callable[[], JacobianInverse] | None,
     ) -> JacobianInverse:
         """Return the user's iteration, which gives way to `direct` if that fits and would pay."""
         problem = self.mixed_problem()
@@ -113,7 +116,7 @@ class System:
         # At most two matrices, each with a preconditioner of its size.
         nbytes = int(48 * on.stack.size * self._entries_per_row / on.stack.comm.size)
         factor: Factor = Krylov(problem, self.settings, self.conditions, on, nbytes)
-        if self.may_factorize:
+        if direct is not None and self.may_factorize:
             costs = (self._factor_work, int(self._factor_bytes))
             factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *costs)
         return JacobianInverse(on, factor)
@@ -293,6 +296,16 @@ class Solve(Node):
         values.values.update({x: point[x] for x in self.inverse.variables})
         return system.krylov(self.coefficients(point), state, partial(self._factorize, values))
 
+    @property
+    def iterates(self) -> bool:
+        """Whether our own solves start with the user's iteration, and not with a factor."""
+        return not self._system.is_direct
+
+    def iteration(self, point: Point) -> JacobianInverse:
+        """Return the user's iteration as an inverse that never gives way to a factor."""
+        state = [point[x] for x in (self._lift if self.is_linear else self.outputs)]
+        return self._system.krylov(self.coefficients(point), state, None)
+
     def _factorize(self, point: Point) -> JacobianInverse:
         system = self._system
         blocks = self._blocks(point)
@@ -308,7 +321,8 @@ class Solve(Node):
             right[i] += point[b]
         return right
 
-    def _at(self, point: Point, state: Sequence[Array]) -> Point:
+    def at(self, point: Point, state: Sequence[Array]) -> Point:
+        """Return a layer over a point, in which the outputs have this state."""
         trial = point.scratch()
         trial.values.update(zip(self.outputs, state, strict=True))
         return trial
@@ -317,6 +331,28 @@ class Solve(Node):
         """Return b − F."""
         residual = self._family.evaluate(self._binding, point)
         return [b - F for b, F in zip(self._assembled(point), residual, strict=True)]
+
+    def defect(self, point: Point, *, as_user: bool = False) -> list[Array]:
+        """Return b − F in the rows that are not fixed, from our forms or from the user's own."""
+        on = self._system.constraints
+        if as_user:
+            state = [point[y] for y in self.outputs]
+            solver = self._system.user_solve
+            fields = solver.defect(self.coefficients(point), state, self._assembled(point))
+        else:
+            fields = self._defect(point)
+        defect = on.stack.join(fields)
+        defect[on.fixed] = 0.0
+        return on.stack.split(defect)
+
+    def admissible(self, point: Point, state: Sequence[Array]) -> list[Array]:
+        """Return a state with the boundary data, and with what a singular solve keeps."""
+        on = self._system.constraints
+        y = on.stack.join(self._start(point, state))
+        if self._singular:
+            guess = on.stack.join(self._start(point, [point[x] for x in self.guess]))
+            y += on.along(on.null[:, : on.kept], guess - y)
+        return on.stack.split(y)
 
     def _step(self, trial: Point, inverse: JacobianInverse) -> list[Array]:
         """Return the Newton step A⁻¹(b − F)."""
@@ -351,19 +387,19 @@ class Solve(Node):
         if not self.level:
             return state
         y = on.stack.join(state)
-        null = self._at(point, state).get(self.inverse).null[:, on.kept :]
+        null = self.at(point, state).get(self.inverse).null[:, on.kept :]
         return on.stack.split(y + null @ self._below_level(point, y))
 
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
         if system.residual.is_linear:
             state = [point[y] for y in self._linear_start(point)]
-            steps = self._step(self._at(point, state), point.get(self.inverse))
+            steps = self._step(self.at(point, state), point.get(self.inverse))
             return [y + step for y, step in zip(state, steps, strict=True)]
         newton = Newton(
             self._family.layouts,
-            lambda state: self._invert(self._at(point, state)),
-            lambda state, inverse: self._step(self._at(point, state), inverse),
+            lambda state: self._invert(self.at(point, state)),
+            lambda state, inverse: self._step(self.at(point, state), inverse),
             partial(self._start, point),
         )
         found = self._from_nearby(point, newton) if system.is_direct else None
@@ -423,7 +459,7 @@ class Solve(Node):
             inverse = point.get(self.inverse)
             for share in (1.0, 0.62, 0.27):
                 state = [y + share * (x - y) for x, y in zip(start, ours, strict=True)]
-                steps = self._step(self._at(point, state), inverse)
+                steps = self._step(self.at(point, state), inverse)
                 after = distance([y + step for y, step in zip(state, steps, strict=True)])
                 if not after <= 0.25 * distance(state) + 1e-9:
                     return distance(self.as_the_user_did(point)) <= 1e-2
@@ -470,7 +506,7 @@ class Solve(Node):
         return self._start(point, start)
 
     def kernels(self) -> Iterable[Callable[[], object]]:
-        jacobian = (A.compile for *_, A in self._jacobian if A.compile and self._system.is_direct)
+        jacobian = (A.compile for *_, A in self._jacobian if A.compile)
         return [*jacobian, *self._family.kernels(), *super().kernels()]
 
     def rehearsals(self) -> Iterable[Callable[[], object]]:
@@ -482,10 +518,14 @@ class Solve(Node):
         yield from self._family.first_terms(self._binding, self.outputs, columns, -1.0)
         for i, b in self._right:
             if b.sources & ACTIVE:
-                yield MatrixTerm(self.outputs[i], b, _identity(b))
+                yield MatrixTerm(self.outputs[i], b, identity(b))
         for i, j, A in self._jacobian:
             if (start := self._anchors()[j]).sources & ACTIVE:
                 yield MatrixTerm(self.outputs[i], start, A, -1.0)
+
+    def jacobian_terms(self) -> list[MatrixTerm]:
+        """Return −A, by subspace."""
+        return [MatrixTerm(self.outputs[i], self.outputs[j], A, -1.0) for i, j, A in self._jacobian]
 
     def _anchors(self) -> Sequence[Variable]:
         """The variables to which the linearised solve adds its step."""
@@ -494,7 +534,7 @@ class Solve(Node):
     def direct_terms(self) -> Iterable[MatrixTerm]:
         for y, g in zip(self.outputs, self._lift, strict=True):
             if g.sources & ACTIVE:
-                yield MatrixTerm(y, g, _identity(g))
+                yield MatrixTerm(y, g, identity(g))
         if not self._singular:
             return
         for j, x in enumerate(self.guess):
@@ -518,9 +558,7 @@ class Solve(Node):
         fixed = np.zeros(on.stack.local_size)
         fixed[on.fixed] = 1
         masks = dict(zip(self.outputs, on.stack.split(fixed), strict=True))
-        terms = [
-            MatrixTerm(self.outputs[i], self.outputs[j], A, -1.0) for i, j, A in self._jacobian
-        ]
+        terms = self.jacobian_terms()
         terms += [term for term in self.implicit if term.column not in self._lift]
         for term in (term for term in terms if term.column.sources & CONTROL):
             rows, columns, values = point.get(term.matrix).triplets()
@@ -536,7 +574,7 @@ class Solve(Node):
         return self._family.second_terms(self._binding, -1.0)
 
 
-def _identity(variable: Variable) -> MatrixRecipe:
+def identity(variable: Variable) -> MatrixRecipe:
     return MatrixRecipe(("identity", variable.layout), (), lambda _: Diagonal(variable.layout, 1.0))
 
 

@@ -176,6 +176,18 @@ class UserSolve:
         context._assemble_residual(tensor=context._F, current_state=self._u)
         context._assemble_jac(context._jac)
 
+    def defect(
+        self, values: Sequence[Array], state: Sequence[Array], right: Sequence[Array]
+    ) -> list[Array]:
+        """Return b − F as the solver sees it. The fixed rows mean nothing."""
+        self._copies.load(self._coefficients, values)
+        fill(self._u, state)
+        fill(self._right, right)
+        context = self._solver.get()._ctx
+        with moved({mesh: values[position] for mesh, position in self._moving.items()}):
+            context._assemble_residual(tensor=context._F, current_state=self._u)
+        return [-F for F in to_arrays(context._F)]
+
     def __call__(
         self,
         values: Sequence[Array],

@@ -139,13 +139,13 @@ class WholeRuns:
     ) -> Scalars:
         """Return the scalars of such a run."""
         known = None if as_user else self._known.get(self._key(z, theta))
-        return known or self._scalars_in(self.point(z, theta, near, as_user=as_user))
+        return known or self.scalars_in(self.point(z, theta, near, as_user=as_user))
 
     def remember(self, z: Array, theta: Array, point: Point) -> None:
         """Keep the scalars of a run with our solvers that has been made anyway."""
-        self._known[self._key(z, theta)] = self._scalars_in(point)
+        self._known[self._key(z, theta)] = self.scalars_in(point)
 
-    def _scalars_in(self, point: Point) -> Scalars:
+    def scalars_in(self, point: Point) -> Scalars:
         return {label: float(point[y][0]) for label, y in self.graph.outputs.items()}
 
     def _key(self, z: Array, theta: Array) -> bytes:

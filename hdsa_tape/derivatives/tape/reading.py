@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from pyadjoint import AdjFloat, Block
@@ -13,6 +13,7 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.derivatives.tape.audit import Audit
+from hdsa_tape.derivatives.tape.checks.corrections import Corrections
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.linalg.space import Array
 
@@ -31,6 +32,8 @@ class TapeReading:
         What was noticed of the blocks.
     room
         The bytes that a check may spend on matrices.
+    corrections
+        The checks' estimates of what iterative solves give.
     """
 
     reader: Reader
@@ -39,6 +42,7 @@ class TapeReading:
     outputs: Mapping[str, Variable]
     audit: Audit
     room: float
+    corrections: Corrections = field(default_factory=Corrections)
 
     def point(self, leaves: Mapping[Variable, Array], near: Point | None = None) -> Point:
         """Return a new layer that holds these values of the controls and parameters."""

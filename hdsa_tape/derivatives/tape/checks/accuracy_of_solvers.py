@@ -12,13 +12,11 @@ from hdsa_tape.derivatives.tape.checks.causes import ONE_CYCLE
 from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Move, Probe
-from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
+from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE, Solvers
 from hdsa_tape.derivatives.tape.evaluation import Scalars, WholeRuns
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
-
-_LOOSE = 1e-2
 
 
 def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> None:
@@ -47,8 +45,8 @@ def check_end_to_end(reading: TapeReading, probe: Probe, outcome: Outcome) -> No
 
 def check_loosest(runs: WholeRuns, z: Array, move: Move, solvers: Solvers) -> None:
     """Refuse the user's least accurate solver if it is far off, and if that matters."""
-    if solvers.node is not None and solvers.error > _LOOSE:
-        _check_solver(runs, z, move, solvers.node, _LOOSE)
+    if solvers.node is not None and solvers.error > LOOSE:
+        _check_solver(runs, z, move, solvers.node, LOOSE)
 
 
 def check_truncated(runs: WholeRuns, z: Array, move: Move) -> None:

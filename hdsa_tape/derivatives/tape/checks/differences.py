@@ -18,7 +18,7 @@ from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
 _STEPS = (1e-2, 1e-1, 1e-3, 1.0, 1e-5)  # of the move, which is itself a hundredth
 _IDLE = 1e8  # an output whose change is less than this times its noise is weighed by its noise
 _ABOVE_NOISE = 1e10
@@ -71,7 +71,7 @@ class Differences:
             weight = (0.5 + ripple(len(self._point[y]), 0.7)) / (size * y.layout.size)
             self._weights[y] = weight
             # Outputs are rounded on the scale of their values, not of their changes.
-            self._noise += _dot(y, abs(weight), 1e-12 * abs(self._point[y]) + noise)
+            self._noise += dot(y, abs(weight), 1e-12 * abs(self._point[y]) + noise)
 
     def _at(self, direction: Mapping[Variable, Array], h: float) -> Point:
         values = {x: v + h * direction[x] if x in direction else v for x, v in self._given.items()}
@@ -82,11 +82,10 @@ class Differences:
     def _gradient(self, point: Point) -> Blocks:
         return derivatives(self._nodes, point, self._weights, ACTIVE)
 
-    def _scaled(self, blocks: Mapping[Variable, Array]) -> float:
+    def _scaled(self, blocks: Mapping[Variable, Array], moves: Blocks | None = None) -> float:
         """Return a bound on the product of a covector with the moves."""
-        return sum(
-            _dot(x, abs(d), abs(blocks[x][:, 0])) for x, d in self._moves.items() if x in blocks
-        )
+        pairs = (moves or self._moves).items()
+        return sum(dot(x, abs(d), abs(blocks[x][:, 0])) for x, d in pairs if x in blocks)
 
     def test(self) -> None:
         """Raise TapeError if a derivative is wrong. Noise is measured only if it may matter."""
@@ -117,8 +116,6 @@ class Differences:
                 self._along(direction, gradient, second)
 
     def _along(self, direction: Blocks, gradient: Blocks, bends: Blocks | None) -> None:
-        felt = {x: gradient[x] for x in direction if x in gradient}
-        slope = sum(_dot(x, direction[x], g[:, 0]) for x, g in felt.items())
         first = np.inf
         second = 0.0 if bends is None else np.inf
         tried = False
@@ -126,19 +123,28 @@ class Differences:
             try:
                 ahead = self._at(direction, h)
                 behind = self._at(direction, -h)
-                change = sum(_dot(y, w, ahead[y] - behind[y]) for y, w in self._weights.items())
-                error = abs(change / (2 * h) - slope) - self._noise / h
-                first = min(first, _share(error, max(self._scaled(felt), abs(change / (2 * h)))))
-                if bends is not None and second > _TOLERANCE:
+                first = min(first, self._slope_error(ahead, behind, h, direction, gradient))
+                if bends is not None and second > TOLERANCE:
                     second = min(second, self._bend_error(ahead, behind, h, gradient, bends))
             except SolveError:
                 continue
-            tried = tried or bool(np.isfinite(change))
-            if max(first, second) <= _TOLERANCE:
+            tried = tried or bool(np.isfinite(self._change(ahead, behind)))
+            if max(first, second) <= TOLERANCE:
                 return
         for order, error in (("first", first), ("second", second)):
-            if tried and 10 * _TOLERANCE < error < np.inf:
+            if tried and 10 * TOLERANCE < error < np.inf:
                 raise our_fault(self._nodes[-1], f"its {order} derivative is", error)
+
+    def _change(self, ahead: Point, behind: Point) -> float:
+        return sum(dot(y, w, ahead[y] - behind[y]) for y, w in self._weights.items())
+
+    def _slope_error(
+        self, ahead: Point, behind: Point, h: float, direction: Blocks, gradient: Blocks
+    ) -> float:
+        felt = {x: gradient[x] for x in direction if x in gradient}
+        slope = sum(dot(x, direction[x], g[:, 0]) for x, g in felt.items())
+        found = self._change(ahead, behind) / (2 * h)
+        return share(abs(found - slope) - self._noise / h, max(self._scaled(felt), abs(found)))
 
     def _bend_error(
         self, ahead: Point, behind: Point, h: float, gradient: Blocks, bends: Blocks
@@ -148,15 +154,17 @@ class Differences:
         found = {x: (a[x] - b[x]) / (2 * h) for x in a}
         errors = found | {x: bend - found.get(x, 0.0) for x, bend in bends.items()}
         noise = (1e-9 * self._scaled(gradient) + self._noise) / h
-        return _share(self._scaled(errors) - noise, max(self._scaled(found), self._scaled(bends)))
+        return share(self._scaled(errors) - noise, max(self._scaled(found), self._scaled(bends)))
 
 
-def _dot(variable: Variable, a: Array, b: Array) -> float:
+def dot(variable: Variable, a: Array, b: Array) -> float:
     local = float(np.sum(a * b))
     return variable.layout.comm.allreduce(local) if variable.layout.is_field else local
 
 
-def _share(error: float, scale: float) -> float:
+def share(error: float, scale: float) -> float:
     if not np.isfinite(error):
         return np.inf
-    return error / scale if error > 0 else 0.0
+    if error <= 0:
+        return 0.0
+    return error / scale if scale else np.inf

@@ -45,11 +45,15 @@ def verify(reading: TapeReading) -> Outcome:
     history = reading.reader.history
     taped = reading.leaves()
     present = in_objects(reading)
+    is_unmoved = are_equal(reading, taped, present)
+    # Where a mismatch chooses between guesses at the run, it must be known at once.
+    patient = is_unmoved and not history.guesses and not history.updated
     try:
-        outcome = Outcome(taped, check_equations(reading, taped, reading.reader.recorded))
+        solvers = check_equations(reading, taped, reading.reader.recorded, patient=patient)
+        outcome = Outcome(taped, solvers)
     except TapeError:
         # Control.update moves a control, and leaves the other checkpoints where they were.
-        if are_equal(reading, taped, present):
+        if is_unmoved:
             raise
         solvers = check_equations(reading, present, reading.reader.recorded)
         outcome = Outcome(present, solvers, updated=True)

@@ -7,8 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from hdsa_tape.derivatives.equations.solve import Solve
-from hdsa_tape.derivatives.graph.node import ancestry, run
+from hdsa_tape.derivatives.equations.newton import State
+from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
+from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
@@ -16,12 +17,14 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.derivatives.tape.inputs import Inputs
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import HDSAError, SolveError, TapeError
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple
 
 _SHARE = 1e-2  # of each input's size
 _SHRINK = 30.0
 _TRIES = 32
+_SLOPES = 1e-3  # the relative residual of an adjoint solve that only sizes the move
 
 Move = tuple[Array, Array]
 """A change of z and one of θ, by coefficients."""
@@ -41,8 +44,15 @@ def _has_singular_solve(reading: TapeReading, point: Point) -> bool:
     last = {node.kind: node for node in solves}
     first = {node.kind: node for node in reversed(solves)}
     tried = {node.inverse.key: node for node in (*last.values(), *first.values())}
+    corrections = reading.corrections
+
+    def seems_singular(node: Solve) -> bool:
+        if corrections.suits(node) and corrections.is_regular(node, point):
+            return False
+        return node.seems_singular(point)
+
     with suppress(SolveError), np.errstate(all="ignore"):
-        return any(node.seems_singular(point) for node in tried.values())
+        return any(map(seems_singular, tried.values()))
     return True
 
 
@@ -56,6 +66,10 @@ class Probe:
     nominal, moved
         The values of the graph at the taped inputs, and after the move. The latter is None if the
         model cannot be solved there, however short the move.
+    as_user
+        The run after the move with the user's own solvers, if `moved` is a correction of that.
+    is_estimated
+        Whether corrections stand for some solves, so that the values have only a few digits.
     unsized
         The inputs that are zero and whose size the tape cannot tell, as when J feels only the
         product of two of them.
@@ -66,10 +80,13 @@ class Probe:
     def __init__(self, reading: TapeReading, controls: Inputs, parameters: Inputs) -> None:
         self._reading = reading
         self._leaves = reading.leaves()
+        self._corrections = reading.corrections
+        self.is_estimated = any(map(self._corrections.suits, reading.nodes))
         # A replay may have left values that are not the solution from the user's guess.
-        point = reading.point(self._leaves, reading.point(reading.reader.first_run))
+        recorded = reading.point(reading.reader.first_run)
+        point = reading.point(self._leaves, recorded)
         try:
-            run(reading.nodes, point)
+            self._correct(point, recorded)
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
         self.seems_singular = _has_singular_solve(reading, point)
@@ -88,28 +105,69 @@ class Probe:
         self.dz = self._capped(controls, 1)
         self.dtheta = self._capped(parameters, 2)
         self.moved: Point | None = None
+        self.as_user: Point | None = None
         for _ in range(4):
-            self.moved = self._at(controls.expand(self.dz) | parameters.expand(self.dtheta))
+            moves = controls.expand(self.dz) | parameters.expand(self.dtheta)
+            self.moved = self._after_user(moves) or self._at(moves, roughly=False)
             if self.moved is not None:
                 break
             self.dz = self.dz / _SHRINK
             self.dtheta = self.dtheta / _SHRINK
         self._near = self.nominal  # without its matrices
 
+    def _correct(self, point: Point, theirs: Point) -> None:
+        """Evaluate the graph, where an iterative solve may correct what the user's solver found."""
+
+        def estimate(node: Solve) -> State | None:
+            if not all(y in theirs for y in node.outputs):
+                return None
+            return self._corrections.corrected(node, point, [theirs[y] for y in node.outputs])
+
+        self._corrections.run(self._reading.nodes, point, estimate)
+
     def _gradient(self, point: Point) -> Blocks:
         nodes = ancestry(self._reading.nodes, [self._J], hints=False)
+        residual = _SLOPES if any(map(self._corrections.suits, nodes)) else digits.FULL
+        nodes = self._corrections.with_inverses(nodes)
         # A block's own methods are tested by the engine, which then says whose fault it is.
-        with suppress(HDSAError), np.errstate(all="ignore"):
+        with suppress(HDSAError), np.errstate(all="ignore"), digits.solved_to(residual):
             return derivatives(nodes, point, {self._J: 1.0}, ACTIVE)
         return {}
 
-    def _at(self, moves: Mapping[Variable, Array]) -> Point | None:
+    def _start(self, moves: Mapping[Variable, Array]) -> Point:
         leaves = {x: value + moves.get(x, 0.0) for x, value in self._leaves.items()}
+        return self._reading.point(leaves, self._near)
+
+    def _values(self, point: Point) -> Point | None:
+        """Return a run without its matrices, if its J is finite."""
+        return self._reading.point(point.values) if np.isfinite(point[self._J]).all() else None
+
+    def _at(self, moves: Mapping[Variable, Array], *, roughly: bool = True) -> Point | None:
+        point = self._start(moves)
+
+        def estimate(node: Solve) -> State | None:
+            return self._corrections.followed(node, point, self.nominal) if roughly else None
+
         try:
-            point = self._reading.run(leaves, near=self._near)
+            self._corrections.run(self._reading.nodes, point, estimate)
         except SolveError:
             return None
-        return point if np.isfinite(point[self._J]).all() else None
+        return self._values(point)
+
+    def _after_user(self, moves: Mapping[Variable, Array]) -> Point | None:
+        """Run with the user's solvers, as the self-test and a second run need, and correct that."""
+        if not any(map(self._corrections.suits, self._reading.nodes)):
+            return None
+        point = self._start(moves)
+        theirs = self._reading.point(point.values)
+        try:
+            run_as_user(self._reading.nodes, theirs)
+            self._correct(point, theirs)
+        except SolveError:
+            return None
+        moved = self._values(point)
+        self.as_user = moved and self._values(theirs)
+        return moved
 
     def _effect(self, moves: Mapping[Variable, Array]) -> float:
         """Return a bound on the first-order change of J."""

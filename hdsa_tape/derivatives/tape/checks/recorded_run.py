@@ -31,6 +31,8 @@ from hdsa_tape.notes import Note
 
 _ITERATIVE = 1e-5
 _UNKNOWN_SOLVER = 1e-3
+LOOSE = 1e-2
+"""The relative error of a solver from which on its effect on the results is measured."""
 
 
 class MismatchError(TapeError):
@@ -43,11 +45,18 @@ class MismatchError(TapeError):
 
 @dataclass
 class Solvers:
-    """How inexact the user's solvers were: the largest relative error, and where."""
+    """How inexact the user's solvers were: the largest relative error, and where.
+
+    Attributes
+    ----------
+    unexplained
+        By field, gaps in the recorded run that pass only if the solver's own error is as large.
+    """
 
     error: float = 0.0
     node: Node | None = None
     remarks: list[Note] = field(default_factory=list)
+    unexplained: dict[Solve, Array] = field(default_factory=dict)
 
     def note(self, node: Node, error: float) -> None:
         if error > self.error:
@@ -100,6 +109,31 @@ def _check_node(
     )
 
 
+def _passes_by_correction(
+    node: Solve,
+    point: Point,
+    reading: TapeReading,
+    taped: list[Array],
+    solvers: Solvers,
+    patient: bool,
+) -> bool:
+    """Whether the recorded outputs are as near to ours as `_check_node` asks."""
+    if reading.audit.doubts[reading.reader.origins[node]]:
+        return False
+    ours = reading.corrections.corrected(node, point, taped)
+    if ours is None:
+        return False
+    gap = gaps(node.outputs, ours, taped)
+    error = relative(node.outputs, gap, taped)
+    excess = gap - allowance(node.outputs, taped, _UNKNOWN_SOLVER if node.guessed else _ITERATIVE)
+    if not (excess <= 0).all():
+        if not (patient and error <= LOOSE):
+            return False
+        solvers.unexplained[node] = excess
+    solvers.note(node, error)
+    return True
+
+
 def _check_blind(node: Node, point: Point, reading: TapeReading) -> None:
     """A change leaves no trace where it multiplies zero, as with an initial guess of zero."""
     block = reading.reader.origins[node]
@@ -112,18 +146,27 @@ def _check_blind(node: Node, point: Point, reading: TapeReading) -> None:
 
 
 def check_equations(
-    reading: TapeReading, leaves: Mapping[Variable, Array], recorded: Mapping[Variable, Array]
+    reading: TapeReading,
+    leaves: Mapping[Variable, Array],
+    recorded: Mapping[Variable, Array],
+    *,
+    patient: bool = False,
 ) -> Solvers:
     """Evaluate each node on the recorded inputs, and compare with the recorded outputs.
 
     A node is passed over if one of its inputs is neither given nor recorded nor computed.
+    If `patient`, a gap that an iterative solver may explain is left to `explain_gaps`.
     """
     point = reading.point(leaves, reading.point(recorded))
     solvers = Solvers()
     inexact: set[Variable] = set()
     for node in reading.nodes:
         known = all(y in recorded for y in node.outputs)
-        if all(x in point for x in (*node.inputs, *node.hints)):
+        due = all(x in point for x in (*node.inputs, *node.hints))
+        if due and known and reading.corrections.suits(node):
+            taped = [recorded[y] for y in node.outputs]
+            due = not _passes_by_correction(node, point, reading, taped, solvers, patient)
+        if due:
             try:
                 run([node], point)
             except SolveError as error:
@@ -140,3 +183,14 @@ def check_equations(
         if known:
             point.values.update({y: recorded[y] for y in node.outputs})
     return solvers
+
+
+def explain_gaps(reading: TapeReading, solvers: Solvers, as_user: Point | None) -> None:
+    """Settle the unexplained gaps by a run with the user's solvers that has been made anyway."""
+    for node, excess in solvers.unexplained.items():
+        error = None
+        if as_user is not None and reading.corrections.suits(node):
+            error = reading.corrections.solver_error(node, as_user)
+        if error is None or not (excess <= 10 * error).all():
+            check_equations(reading, reading.leaves(), reading.reader.recorded)
+            return

@@ -1,7 +1,7 @@
 """Test our reading of each kind of block, once, at inputs that are moved at random.
 
 Its value is compared with Firedrake's own evaluation of the user's UFL, and its first and second
-derivatives with central differences.
+derivatives with central differences. Those of a solve are tried on its residual first.
 """
 
 from __future__ import annotations
@@ -32,13 +32,17 @@ from hdsa_tape.derivatives.tape.checks.field_gaps import (
     relative,
     rounding,
 )
+from hdsa_tape.derivatives.tape.checks.lagrangian import Lagrangian
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
 from hdsa_tape.derivatives.tape.checks.singular_solves import require_consistent
 from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.sparse.layout import sizes
 from hdsa_tape.notes import Note
+
+_SAME = 1e-6  # of a field's spread: a solver that comes this near has no error to speak of
 
 
 def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None:
@@ -51,7 +55,9 @@ def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None
         point = reading.point(probe.moved.values)
         if isinstance(nodes[-1], Solve):
             node = nodes[-1]
-            error = _compare_solve(node, point, _has_worked(reading, node, probe))
+            error = _estimated_error(reading, node, probe)
+            if error is None:
+                error = _compare_solve(node, point, _has_worked(reading, node, probe))
             solvers.note(node, error)
             if node.only_preconditions and error > 1e-4:
                 text = (
@@ -60,6 +66,8 @@ def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None
                     "from your model's by more than that. Give it a Krylov method and a tolerance."
                 )
                 solvers.remarks.append(Note(text, warns=True))
+            if _residual_passes(reading, nodes[:-1], node, probe.nominal, point):
+                continue
         elif isinstance(block, (stock.AssembleBlock, stock.FunctionAssignBlock)):
             _compare_explicit(reading, block, nodes, point)
         with suppress(SolveError), np.errstate(all="ignore"):
@@ -93,13 +101,58 @@ def _has_worked(reading: TapeReading, node: Solve, probe: Probe) -> bool:
     return bool((way > allowance(node.outputs, found, 1e-3)).all())
 
 
+def _residual_passes(
+    reading: TapeReading, before: Sequence[Node], node: Solve, nominal: Point, point: Point
+) -> bool:
+    """Whether the residual shows a solve's derivatives to be right, which spares many solves."""
+    is_estimated = reading.corrections.suits(node)
+    # The residual says nothing of what a factor does about a null space, nor of an inexact map.
+    if not is_estimated and not node.has_entries:
+        return False
+    with suppress(SolveError), np.errstate(all="ignore"):
+        if is_estimated:
+            inverse = reading.corrections.inverse(node, point)
+        else:
+            inverse = point.get(node.inverse)
+        return Lagrangian(reading, before, node, nominal, point).holds(inverse)
+    return False
+
+
+def _estimated_error(reading: TapeReading, node: Solve, probe: Probe) -> float | None:
+    """Return what `_compare_solve` would, if a correction and the residuals suffice to tell."""
+    point = probe.as_user
+    if point is None or not reading.corrections.suits(node):
+        return None
+    gap = reading.corrections.solver_error(node, point)
+    if gap is None:
+        return None
+    outputs = node.outputs
+    theirs = [point[y] for y in outputs]
+    allowed = allowance(outputs, theirs, _SAME)
+    if (gap <= allowed).all():
+        return 0.0
+    if node.only_preconditions:
+        return None
+    error = relative(outputs, np.where(gap <= allowed, 0.0, gap), theirs)
+    if node.lags:
+        return error
+    # The gap is the solver's if our boundary data and our residual are its own.
+    if not (gaps(outputs, node.admissible(point, theirs), theirs) <= allowed).all():
+        return None
+    defect = node.defect(point)
+    difference = gaps(outputs, defect, node.defect(point, as_user=True))
+    return (
+        error if (difference <= 1e-2 * sizes([y.layout for y in outputs], defect)).all() else None
+    )
+
+
 def _compare_solve(node: Solve, point: Point, known: bool) -> float:
     """Return the error of the user's solver, if ours solves the equation that it does.
 
     If that error is `known` already, the solver need only stay at our solution.
     """
     ours = [point[y] for y in node.outputs]
-    allowed = allowance(node.outputs, ours, 1e-6)
+    allowed = allowance(node.outputs, ours, _SAME)
     try:
         gap = gaps(node.outputs, node.as_the_user_did(point, ours if known else None), ours)
         if not (gap <= allowed).all():
