@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,6 +14,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
+from hdsa_tape.derivatives.tape.checks.alike_inputs import alike
 from hdsa_tape.derivatives.tape.inputs import Inputs
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import HDSAError, SolveError, TapeError
@@ -36,6 +37,10 @@ def random_move(inputs: Inputs, seed: int) -> Array:
         0.2, 1, inputs.space.local_size
     )
     return _SHARE * shares * inputs.typical()
+
+
+def _times(factor: float, move: Blocks) -> Blocks:
+    return {x: factor * dx for x, dx in move.items()}
 
 
 def _has_singular_solve(reading: TapeReading, point: Point) -> bool:
@@ -99,8 +104,9 @@ class Probe:
         self._moves: dict[Variable, Array] = {}
         self._guessed: set[Variable] = set()
         leaves = reading.reader.leaves
+        units = self._units([x for member in members for x in leaves[member.variable]])
         for member in members:
-            member.units = [self._unit(x) for x in leaves[member.variable]]
+            member.units = [units[x] for x in leaves[member.variable]]
         self.unsized = [m for m in members if self._guessed.issuperset(leaves[m.variable])]
         self.dz = self._capped(controls, 1)
         self.dtheta = self._capped(parameters, 2)
@@ -177,54 +183,58 @@ class Probe:
             total += x.layout.comm.allreduce(local) if x.layout.is_field else local
         return total if np.isfinite(total) else 0.0
 
-    def _unit(self, x: Variable) -> float:
-        """Return the size of an input. For one that is zero, find a change that J feels.
+    def _units(self, inputs: Sequence[Variable]) -> dict[Variable, float]:
+        """Return the size of each input, or for one that is zero a change that J feels."""
+        units = {x: x.layout.norm(self._leaves[x]) for x in inputs}
+        shapes = {x: 0.6 + 0.4 * ripple(x.layout.local_size) for x in units if not units[x]}
+        slopes = {x: self._effect({x: shape}) for x, shape in shapes.items()}
+        for group in alike(self._reading.nodes, slopes):
+            units |= dict.fromkeys(group, self._unit({x: shapes[x] for x in group}))
+        return units
 
-        Earlier inputs that were zero stay moved meanwhile, as this one may only multiply them.
+    def _unit(self, shape: Blocks) -> float:
+        """Return a change that J feels, of some inputs that are zero.
+
+        Earlier inputs that were zero stay moved meanwhile, as these may only multiply them.
         """
-        if size := x.layout.norm(self._leaves[x]):
-            return size
-        shape = 0.6 + 0.4 * ripple(x.layout.local_size)
-        slope = self._effect({x: shape})
+        slope = self._effect(shape)
         unit = self._size / slope if slope and self._size else 1.0
         here = self._at(self._moves) if self._moves else self.nominal
         if self._guessed and not slope:  # its size is then found only beside a guess
-            self._guessed.add(x)
+            self._guessed.update(shape)
         if here is not None:
-            unit = self._search(x, shape, here, unit, growing=not slope)
-        self._moves[x] = _SHARE * unit * shape
+            unit = self._search(shape, here, unit, growing=not slope)
+        self._moves |= _times(_SHARE * unit, shape)
         return unit
 
-    def _search(
-        self, x: Variable, shape: Array, here: Point, first: float, *, growing: bool
-    ) -> float:
-        """Return a size of x that changes J by a few hundredths at most, or else the `first` one.
+    def _search(self, shape: Blocks, here: Point, first: float, *, growing: bool) -> float:
+        """Return a size that changes J by a few hundredths at most, or else the `first` one.
 
         With `growing`, a size that J does not feel is raised.
         """
         unit = first
         for _ in range(_TRIES):
-            move = _SHARE * unit * shape
-            point = self._at(self._moves | {x: move})
+            move = _times(_SHARE * unit, shape)
+            point = self._at(self._moves | move)
             change = abs(float(point[self._J][0] - here[self._J][0])) if point else np.inf
             large = change > 3 * _SHARE * self._size and (self._size or change == np.inf)
-            if large or self._saturates(x, move, here, change):
+            if large or self._saturates(move, here, change):
                 unit = unit / _SHRINK
                 growing = False
             elif growing and change < 1e-9 * self._size:
                 unit *= _SHRINK**3
                 if unit > 1e30:
-                    self._guessed.add(x)
+                    self._guessed.update(shape)
                     break
             else:
                 return unit
         return first
 
-    def _saturates(self, x: Variable, move: Array, here: Point, change: float) -> bool:
+    def _saturates(self, move: Blocks, here: Point, change: float) -> bool:
         """Whether J has stopped answering a move, as it does far out on a logarithm."""
-        if x.layout.norm(move) <= 1 or change <= 1e-9 * self._size:
+        if all(x.layout.norm(dx) <= 1 for x, dx in move.items()) or change <= 1e-9 * self._size:
             return False
-        half = self._at(self._moves | {x: move / 2})
+        half = self._at(self._moves | _times(0.5, move))
         return half is not None and abs(float(half[self._J][0] - here[self._J][0])) > 0.9 * change
 
     def _capped(self, inputs: Inputs, seed: int) -> Array:
