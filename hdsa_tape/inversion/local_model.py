@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
@@ -356,7 +357,18 @@ class LocalModel:
         if self.free is not None:
             self.aim = self.aim or subproblem.forcing * subproblem.slope
             subproblem.forcing = min(subproblem.forcing, max(self.aim / subproblem.slope, 1e-4))
+        if isinstance(subproblem, TruncatedCG):
+            subproblem.accuracy = self._accuracy(subproblem.forcing)
         return subproblem
+
+    def _accuracy(self, forcing: float) -> float:
+        """Return the relative error that an action may have, in a step of this forcing.
+
+        It reaches the step √λ times as large, for the largest eigenvalue λ of H against N. At the
+        start, gᵀN⁻¹g is about λ J.
+        """
+        root = math.sqrt(abs(self.point.objective)) / self._memory["first_slope"]
+        return float(forcing * min(1e-4, 1e-2 * root))
 
     def _first_radius(self, slope: float, *, has_norm: bool) -> float:
         size = abs(self.point.objective) or slope**2

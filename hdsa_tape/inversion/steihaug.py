@@ -8,6 +8,7 @@ import numpy as np
 
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.inversion.subproblem import MAX_ACTIONS, Step
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.basis import Columns
 from hdsa_tape.linalg.space import Array, Operator, Space
 
@@ -23,6 +24,8 @@ class TruncatedCG:
     forcing, enough
         It stops once the residual has fallen by `forcing` in the norm of N⁻¹, or to `enough` in the
         Euclidean norm. Set them before the first step.
+    accuracy
+        The relative residual of the iterative solves within its products.
     """
 
     def __init__(self, space: Space, gradient: Array, hessian: Operator, solve: Operator) -> None:
@@ -34,6 +37,7 @@ class TruncatedCG:
         self.slope = float(np.sqrt(self._energy(gradient, self._preconditioned)))
         self.forcing = 0.1
         self.enough = 0.0
+        self.accuracy = digits.FULL
         self.actions = 0
         self._path: list[tuple[Array, float, float, float, float]] = []
         self._residuals = Columns(space.local_size, space.ledger)
@@ -73,7 +77,8 @@ class TruncatedCG:
     def _segments(self) -> Iterator[tuple[Array, float, float, float, float]]:
         yield from list(self._path)
         while self._next is not None:
-            self._advance(*self._next)
+            with digits.solved_to(self.accuracy):
+                self._advance(*self._next)
             yield self._path[-1]
 
     def step(self, radius: float) -> Step:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from hdsa_tape.aliases import Indices
+from hdsa_tape.interrupts import stop_if_interrupted
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.diagonal import Variance
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.factor import SymmetricSolver
@@ -20,6 +24,7 @@ _ENTRIES = 3e7
 _WORK = 3e10
 _DRAWS = 2000
 _WIDTH = 16
+_DRAWN = 1e-3  # the error of a draw's solve, far below that of the sampling
 
 
 class SmoothedNoise:
@@ -50,19 +55,48 @@ class SmoothedNoise:
         """diag(Σ) and its sum: exact if the mesh allows, else sampled."""
         rows = self._mass.rows
         comm = self._mass.comm
-        pieces = [comm.gather(matrix.to_scipy()) for matrix in (self._operator, self._mass)]
-        whole = None
-        if comm.rank == 0:
-            whole = _exact_diagonal(*(sparse.vstack(own, format="csr") for own in pieces))
-        if (whole := comm.bcast(whole)) is not None:
+        if (whole := self._exact_variance()) is not None:
             return Variance(whole[rows.offset : rows.offset + rows.local_size], np.zeros(0))
         # Probing Σ itself would be far noisier, as each node is correlated with many.
         generator = np.random.default_rng([0, comm.rank])
         mean = np.zeros(rows.local_size)
         for _ in range(_DRAWS // _WIDTH):
-            draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
+            stop_if_interrupted()
+            with digits.solved_to(_DRAWN):
+                draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
             mean += np.sum(draws**2, axis=1) / _DRAWS
         return Variance(mean, np.zeros(0), (2 / _DRAWS) ** 0.5)
+
+    def _exact_variance(self) -> Array | None:
+        """Return all of diag(Σ), unless a rank's own rows show that the mesh is too large."""
+        rows = self._mass.rows
+        comm = self._mass.comm
+        own = self._mass.to_scipy()[:, rows.offset : rows.offset + rows.local_size]
+        band = max(comm.allgather(_band(_banded(own)[0]) if rows.local_size else 0))
+        if not _is_affordable(rows.size, band // 2):
+            return None
+        pieces = [comm.gather(matrix.to_scipy()) for matrix in (self._operator, self._mass)]
+        whole = None
+        if comm.rank == 0:
+            whole = _exact_diagonal(*(sparse.vstack(own, format="csr") for own in pieces))
+        return cast(Array | None, comm.bcast(whole))
+
+
+def _banded(matrix: sparse.csr_array) -> tuple[sparse.csr_array, Indices]:
+    """Return a matrix in an order that narrows its band, and that order."""
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    order = reverse_cuthill_mckee(abs(matrix), symmetric_mode=True)
+    return matrix[order][:, order], order
+
+
+def _band(matrix: sparse.csr_array) -> int:
+    rows, columns = matrix.nonzero()
+    return max(int(np.abs(rows - columns).max()), 32)
+
+
+def _is_affordable(size: int, band: int) -> bool:
+    return size * band <= _ENTRIES and size * band**2 <= _WORK
 
 
 def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array | None:
@@ -72,14 +106,10 @@ def _exact_diagonal(operator: sparse.csr_array, mass: sparse.csr_array) -> Array
     order the matrix is block tridiagonal, and two sweeps give the diagonal blocks of its inverse.
     """
     step = 1e-30 * np.min(operator.diagonal() / mass.diagonal())
-    matrix = sparse.csr_array(operator + 1j * step * mass)
-    matrix.eliminate_zeros()
-    order = reverse_cuthill_mckee(abs(matrix), symmetric_mode=True)
-    matrix = matrix[order][:, order]
-    rows, columns = matrix.nonzero()
+    matrix, order = _banded(sparse.csr_array(operator + 1j * step * mass))
     size = len(order)
-    band = max(int(np.abs(rows - columns).max()), 32)
-    if size * band > _ENTRIES or size * band**2 > _WORK:
+    band = _band(matrix)
+    if not _is_affordable(size, band):
         return None
     blocks = [slice(start, start + band) for start in range(0, size, band)]
     inverses: list[Array] = []

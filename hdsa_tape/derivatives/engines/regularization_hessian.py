@@ -14,6 +14,7 @@ from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.variable import CONTROL
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array, Operator, Space, identity
 from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.linalg.sparse.factor import SymmetricSolver, factorize
@@ -130,6 +131,7 @@ class TapedRegularization:
         _LATEST[program] = assembled
         return assembled
 
+    @digits.solved_to(digits.FULL)
     def _agrees(self, product: Product) -> bool:
         """Whether a product may stand in for the graph's sweeps."""
         space = self._controls.space
@@ -139,6 +141,7 @@ class TapedRegularization:
         return bool((space.sizes(gap) <= _SAME * space.sizes(expected)).all())
 
     @cached_property
+    @digits.solved_to(digits.FULL)
     def _dense(self) -> Array:
         space = self._controls.space
         if space.size > _LARGEST_DENSE:

@@ -80,16 +80,13 @@ class _Side:
 
     @contextmanager
     def _in_use(self) -> Iterator[tuple[_Operators, RowScales]]:
-        """Give the solver's parts the options and the forms that they look up, as a solve does."""
-        with self._solver.in_use() as solver:
-            hooks = dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
-            with solver.inserted_options(), hooks:
-                operators = _Operators(solver.snes.ksp, self._on)
-                if self._scales is None:
-                    free = np.ones(self._on.stack.local_size)
-                    free[self._on.fixed] = 0.0
-                    self._scales = RowScales(self._on.stack, operators.product, free)
-                yield operators, self._scales
+        with self._solver.in_use() as solver, _hooked(solver):
+            operators = _Operators(solver.snes.ksp, self._on)
+            if self._scales is None:
+                free = np.ones(self._on.stack.local_size)
+                free[self._on.fixed] = 0.0
+                self._scales = RowScales(self._on.stack, operators.product, free)
+            yield operators, self._scales
 
     def is_symmetric(self) -> bool:
         on = self._on
@@ -196,3 +193,11 @@ def _set_up(
     ksp.monitorCancel()
     solver.solve()
     return solver
+
+
+@contextmanager
+def _hooked(solver: fd.NonlinearVariationalSolver) -> Iterator[None]:
+    """Give a solver's parts the options and the forms that they look up, as its `solve` does."""
+    hooks = dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx)
+    with solver.inserted_options(), hooks:
+        yield

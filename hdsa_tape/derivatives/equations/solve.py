@@ -32,11 +32,14 @@ from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.schedule import partition
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.factor import Deferred, Factor, factor_bytes, factor_work, is_dear
 from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 from hdsa_tape.linalg.sparse.null_space import null_spaces
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
+
+_NEWTON_STEP = 1e-5
 
 
 @dataclass(eq=False)
@@ -358,6 +361,13 @@ class Solve(Node):
         """Return the Newton step A⁻¹(b − F)."""
         return [step[:, 0] for step in inverse.solve([r[:, None] for r in self._defect(trial)])]
 
+    def _newton_step(
+        self, point: Point, state: Sequence[Array], inverse: JacobianInverse
+    ) -> list[Array]:
+        """Return `_step` to a few digits, as the next one makes up for the rest."""
+        with digits.solved_to(_NEWTON_STEP):
+            return self._step(self.at(point, state), inverse)
+
     def _start(self, point: Point, guess: Sequence[Array]) -> list[Array]:
         on = self._system.constraints
         start = on.stack.join(guess).copy()
@@ -390,6 +400,7 @@ class Solve(Node):
         null = self.at(point, state).get(self.inverse).null[:, on.kept :]
         return on.stack.split(y + null @ self._below_level(point, y))
 
+    @digits.solved_to(digits.FULL)
     def evaluate(self, point: Point) -> Sequence[Array]:
         system = self._system
         if system.residual.is_linear:
@@ -399,18 +410,19 @@ class Solve(Node):
         newton = Newton(
             self._family.layouts,
             lambda state: self._invert(self.at(point, state)),
-            lambda state, inverse: self._step(self.at(point, state), inverse),
+            partial(self._newton_step, point),
             partial(self._start, point),
         )
-        found = self._from_nearby(point, newton) if system.is_direct else None
+        found = self._from_nearby(point, newton)
         if found is None:
             guess = [point[x] for x in self.guess]
-            start = self._start(point, guess) if system.is_plain_newton else None
+            if not system.is_plain_newton:
+                guess = self.as_the_user_did(point, guess)
             most = int(system.settings.parameters.get("snes_max_it", 50)) + 5
-            found = newton.full(start or self.as_the_user_did(point, guess), most)
+            # Multigrid moves the boundary's values too, and no later step puts them back.
+            found = newton.full(self._start(point, guess), most)
             point.put(self.inverse, newton.inverse)
-        if system.is_direct:
-            point.latest[system] = newton.inverse
+        point.latest[system] = newton.inverse
         return found
 
     def evaluate_group(self, group: Sequence[Node], point: Point) -> Iterable[Sequence[Array]]:
@@ -459,7 +471,7 @@ class Solve(Node):
             inverse = point.get(self.inverse)
             for share in (1.0, 0.62, 0.27):
                 state = [y + share * (x - y) for x, y in zip(start, ours, strict=True)]
-                steps = self._step(self.at(point, state), inverse)
+                steps = self._newton_step(point, state, inverse)
                 after = distance([y + step for y, step in zip(state, steps, strict=True)])
                 if not after <= 0.25 * distance(state) + 1e-9:
                     return distance(self.as_the_user_did(point)) <= 1e-2

@@ -11,6 +11,7 @@ from hdsa_tape.derivatives.graph.schedule import LANES, groups
 from hdsa_tape.derivatives.graph.script import Blocks, Product, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 
 Groups = Sequence[Sequence[Node]]
@@ -93,6 +94,7 @@ def backward(
                     multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
 
 
+@digits.solved_to(digits.FULL)  # multipliers are kept, whoever first asks for them
 def derivatives(
     nodes: Sequence[Node],
     point: Point,

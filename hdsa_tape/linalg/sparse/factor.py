@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Protocol
 from weakref import WeakKeyDictionary
@@ -15,6 +16,8 @@ from scipy.sparse.linalg import splu
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import SolveError, TapeError
+from hdsa_tape.interrupts import stop_if_interrupted
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import new_block
 from hdsa_tape.linalg.sparse.mumps import Mumps, has_mumps
@@ -28,6 +31,8 @@ _SUPERLU_BYTES = 4e8
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
 _REDUNDANT_BYTES = 1e8
 _MULTIGRID_WORK = 750  # operations for each entry of a matrix
+_FEW_ITERATIONS = 300  # of CG, where a factor can take over
+_MOST_ITERATIONS = 2000
 
 _PLANNED: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
 
@@ -170,6 +175,7 @@ class Deferred:
         self._current = iterative
         self._factorize: Callable[[], Factor] | None = factorize
         self._unpaid = work
+        self._by_factor = nbytes * comm.size / 8  # a solve with the factor is not free either
         self._each = 0.0
         self.nbytes = max(nbytes, iterative.nbytes)
 
@@ -187,34 +193,70 @@ class Deferred:
         before = PETSc.Log.getFlops()
         x = self._current.solve(b, transpose)
         work = self._comm.allreduce(PETSc.Log.getFlops() - before)
-        self._unpaid -= work
-        self._each = work / max(b.shape[1], 1)
+        self._each = work / max(b.shape[1], 1) - self._by_factor
+        self._unpaid -= max(self._each, 0.0) * b.shape[1]
+        return x
+
+
+class _ConjugateGradients:
+    """A Factor of a definite matrix. Its error is judged by its energy, which has no units."""
+
+    def __init__(self, matrix: Sparse, pc: str, most: int) -> None:
+        rows, columns, values = matrix.triplets()
+        self._sign = -1.0 if matrix.comm.allreduce(values[rows == columns].sum()) < 0 else 1.0
+        self._ksp = PETSc.KSP().create(comm=matrix.comm)
+        self._ksp.setOperators(matrix.with_values(self._sign * matrix.value).petsc)
+        self._ksp.setType("cg")
+        self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        self._ksp.getPC().setType(pc)
+        self._ksp.setTolerances(atol=0.0, max_it=most)
+        self.nbytes = (2 if pc == "jacobi" else 4) * matrix.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        x = np.zeros(b.shape)
+        solution, right = self._ksp.getOperators()[0].createVecs()
+        self._ksp.setTolerances(rtol=digits.tolerance() / 10)
+        for direction in range(b.shape[1]):
+            stop_if_interrupted()
+            right.array_w[:] = b[:, direction]
+            size = right.normalize()
+            if size == 0:
+                continue
+            self._ksp.solve(right, solution)
+            if self._ksp.getConvergedReason() < 0:
+                raise SolveError("CG failed on a matrix that should be positive definite")
+            x[:, direction] = self._sign * size * solution.array_r
         return x
 
 
 class SymmetricSolver:
-    """Solves with a symmetric positive definite matrix: direct if it fits, else multigrid CG."""
+    """A Factor of a definite matrix: multigrid CG, unless a factor fits and is cheap or paid for.
 
-    def __init__(self, matrix: Sparse, dimension: int, limit: float, pc: str = "gamg") -> None:
-        self._direct: Factor | None = None
-        if _estimate(matrix, dimension) / matrix.comm.size <= limit:
-            self._direct = factorize(matrix, dimension, limit)
-            return
-        self._ksp = PETSc.KSP().create(comm=matrix.comm)
-        self._ksp.setOperators(matrix.petsc)
-        self._ksp.setType("cg")
-        self._ksp.getPC().setType(pc)
-        self._ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=2000)
+    With `insists` it factorises a matrix on which CG fails, even if that takes over `limit` bytes.
+    """
+
+    def __init__(
+        self, matrix: Sparse, dimension: int, limit: float, pc: str = "gamg", insists: bool = False
+    ) -> None:
+        size = matrix.rows.size
+        per_row = matrix.pattern.entries / size
+        nbytes = int(_estimate(matrix, dimension) / matrix.comm.size)
+        work = factor_work(size, per_row, dimension)
+        direct = partial(factorize, matrix, dimension, limit)
+        self._factor: Factor
+        if nbytes <= limit and not is_dear(work, size, per_row):
+            self._factor = direct()
+        elif nbytes <= limit:
+            iterative = _ConjugateGradients(matrix, pc, _FEW_ITERATIONS)
+            self._factor = Deferred(matrix.comm, iterative, direct, work, nbytes)
+        else:
+            self._factor = _ConjugateGradients(matrix, pc, _MOST_ITERATIONS)
+            if insists:
+                self._factor = Deferred(matrix.comm, self._factor, direct, np.inf, 0)
+        self.nbytes = self._factor.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        return self._factor.solve(b, transpose)
 
     def __call__(self, b: Array) -> Array:
-        if self._direct is not None:
-            return self._direct.solve(b)
-        x = np.zeros_like(b)
-        solution, right = self._ksp.getOperators()[0].createVecs()
-        for direction in range(b.shape[1]):
-            right.array_w[:] = b[:, direction]
-            self._ksp.solve(right, solution)
-            if self._ksp.getConvergedReason() < 0:
-                raise SolveError("CG failed on a matrix that should be positive definite")
-            x[:, direction] = solution.array_r
-        return x
+        return self._factor.solve(b)

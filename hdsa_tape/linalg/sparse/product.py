@@ -17,7 +17,8 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.bordered import MIDDLE, STATE, Bordered
-from hdsa_tape.linalg.sparse.factor import Factor, factorize
+from hdsa_tape.linalg.sparse.factor import Factor, SymmetricSolver, factorize
+from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.linalg.sparse.operators import Sparse
 
 
@@ -46,7 +47,7 @@ class _Alike:
             if ratio := _ratio(block, first):
                 members.append((rows, ratio))
                 return
-        self._groups.append((factorize(block, dimension, limit), block, [(rows, 1.0)]))
+        self._groups.append((_solver(block, dimension, limit), block, [(rows, 1.0)]))
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         if len(self._groups) == 1 and len(self._groups[0][2]) == 1:
@@ -57,6 +58,26 @@ class _Alike:
             for (rows, ratio), part in zip(members, np.hsplit(solved, len(members)), strict=True):
                 x[rows] = part / ratio
         return x
+
+
+def _solver(matrix: Sparse, dimension: int, limit: float) -> Factor:
+    """Return a factor, or for a matrix that looks definite, whatever solves with it best."""
+    comm = matrix.comm
+    rows, columns, values = matrix.triplets()
+    diagonal = values[rows == columns]
+    is_complete = len(diagonal) == matrix.rows.local_size
+    signs = np.all(comm.allgather([(diagonal > 0).all(), (diagonal < 0).all()]), axis=0)
+    if not all(comm.allgather(is_complete)) or not signs.any():
+        return factorize(matrix, dimension, limit)
+    probe = ripple(len(diagonal))[:, None]
+    gap = matrix(probe)
+    matrix.add_to(gap, probe, -1.0, transpose=True)
+    if not all(comm.allgather((np.abs(gap[:, 0]) <= 1e-13 * np.abs(diagonal)).all())):
+        return factorize(matrix, dimension, limit)
+    # Multigrid is for matrices that all but annihilate a constant. A mass matrix needs none.
+    total, trace = comm.allreduce(np.array([values.sum(), diagonal.sum()]))
+    pc = "jacobi" if total / trace > 0.5 else "gamg"
+    return SymmetricSolver(matrix, dimension, limit, pc, insists=True)
 
 
 def _ratio(a: Sparse, b: Sparse) -> float:
@@ -126,7 +147,7 @@ class Product:
     def _for_others(self) -> tuple[Sparse, Factor]:
         bordered = self._bordered
         across = bordered.block(bordered.partner[self._a], self._b)
-        return across, factorize(bordered.block(self._b, self._b), bordered.dimension, self._limit)
+        return across, _solver(bordered.block(self._b, self._b), bordered.dimension, self._limit)
 
     def prepare(self) -> bool:
         """Factorise for `solve`, or return False if K is not square or H holds more on a."""
