@@ -1,6 +1,7 @@
 """Sources go through their matrix in blocks, and an action holds the tangents of a few."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +14,8 @@ from hdsa_tape.derivatives.graph.script import Script
 from hdsa_tape.linalg.sparse.panels import PanelFactors
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of
-from support.surveys import SURVEYS, electrodes, plumes
+from support.processes import python
+from support.surveys import SURVEYS, electrodes, insulated, plumes
 
 
 @pytest.fixture(autouse=True)
@@ -65,6 +67,17 @@ def test_sources_share_their_solves_and_their_assemblies(monkeypatch):
     assert widths == [8, 8, 2, 2]
 
 
+@pytest.mark.slow
+def test_singular_solves_into_one_function_share_their_solves(monkeypatch):
+    model = model_of(problem_of(insulated))
+    widths = recorded(monkeypatch, PanelFactors, "bind", lambda x, *_: x.shape[1])
+    point = model.at(0.9 * model.current())
+    assert widths[-1] == 3
+    widths.clear()
+    point.misfit_hessian(model.controls.random(1, 0))
+    assert widths == [3, 3, 3]  # the gradient's sweep, and the action's two
+
+
 @pytest.mark.parametrize("total", [lambda M: M, lambda M: M**0.5], ids=["sum", "root"])
 def test_an_action_holds_the_tangents_of_one_shot(monkeypatch, total):
     monkeypatch.setattr(Functional, "_has_room", lambda *_: False)
@@ -78,3 +91,8 @@ def test_an_action_holds_the_tangents_of_one_shot(monkeypatch, total):
         point.misfit_hessian(model.controls.random(8, 0))
         held.append(sum(fields))
     assert 6 <= held[0] == held[1] < 12
+
+
+@pytest.mark.slow
+def test_shots_on_an_ensemble_and_sources_on_a_split_mesh():
+    assert python(Path(__file__).with_name("run_shots.py"), ranks=2).stdout == "matched\n"

@@ -61,7 +61,7 @@ def test_with_no_disk_either_it_says_so(no_disk, little_memory):
 
 def test_values_that_no_disk_can_take_stay_and_the_excess_is_said(no_disk, caplog):
     budget = MemoryBudget(MPI.COMM_SELF, "20MB")
-    budget.reserve([25_000] * 100, scheduled=False)
+    budget.reserve([25_000] * 100, widest=2_500_000, scheduled=False)
     values = np.ones(25_000)
     assert budget.spill.keep(values) is values and budget.for_matrices == 0
     staying, excess = caplog.messages

@@ -60,18 +60,18 @@ def compared(new):
     return sum(assemble(a * b * dx) for a, b in zip(states, states[1:], strict=False))
 
 
-def floating(new):
-    """A mixed space, whose Real part fixes the mean."""
-    V, R = spaces()
+def coupled(new):
+    """A mixed space."""
+    V, _ = spaces()
     z, t = new.control(V), new.parameter(V)
-    W = V * R
+    W = V * V
     (u, r), (v, s) = fd.TrialFunctions(W), fd.TestFunctions(W)
-    a = (fd.exp(z) * fd.inner(fd.grad(u), fd.grad(v)) + (u + r) * v + u * s) * dx
+    a = (fd.inner(fd.grad(u), fd.grad(v)) + (u + r) * v + (2 * r - z * u) * s) * dx
     M = 0.0
     for source in range(3):
         w = Function(W)
-        fd.solve(a == (load(V, source + 2) * t * v + t * s) * dx, w)
-        M += misfit(w.subfunctions[0])
+        fd.solve(a == (load(V, source + 2) * v + t * s) * dx, w)
+        M += misfit(w.subfunctions[1])
     return M
 
 
@@ -80,15 +80,18 @@ def insulated(new):
     V, _ = spaces()
     z, t = new.control(V), new.parameter(V)
     constants = fd.VectorSpaceBasis(constant=True, comm=V.comm)
-    u, v = Function(V).assign(t * t), TestFunction(V)
+    options = {"nullspace": constants, "transpose_nullspace": constants}
+    options["solver_parameters"] = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+    u, v = Function(V).assign(2 * t), TestFunction(V)
     M = 0.0
     for source in range(3):
         L = fd.inner(fd.grad(load(V, source + 2)), fd.grad(v)) * dx
-        fd.solve(diffusion(z) == L, u, nullspace=constants, transpose_nullspace=constants)
+        fd.solve(diffusion(z) == L, u, **options)
         M += misfit(u)
-    return M
+    return M * M
 
 
-SURVEYS = {model.__name__: model for model in (electrodes, plumes, crossed, compared, floating)}
+_PLAIN = (electrodes, plumes, crossed, compared, coupled, insulated)
+SURVEYS = {model.__name__: model for model in _PLAIN}
 SURVEYS["root_of_the_sum"] = partial(electrodes, total=lambda M: M**0.5)
 SURVEYS["square_of_the_sum"] = partial(plumes, total=lambda M: M * M)

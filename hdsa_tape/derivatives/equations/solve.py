@@ -160,6 +160,8 @@ class Solve(Node):
     guess
         The values that y held before. A nonlinear solve starts there, and a singular one keeps
         their component in the null space.
+    earlier
+        The node that made the guess, if any did.
     """
 
     label = "a solve"
@@ -175,6 +177,7 @@ class Solve(Node):
         right: Sequence[tuple[int, Variable]],
         lift: Sequence[Variable],
         guess: Sequence[Variable],
+        earlier: Node | None = None,
     ) -> None:
         self._system = system
         self._family = system.residual.family
@@ -183,7 +186,8 @@ class Solve(Node):
         self.guess = guess
         self.kind = system
         self._singular = bool(system.constraints.null.shape[1])
-        inputs = [*coefficients, *(b for _, b in right), *lift, *(guess if self._singular else ())]
+        self._null_part = self._origin_of_null_part(earlier) if self._singular else ()
+        inputs = [*coefficients, *(b for _, b in right), *lift, *self._null_part]
         hints = () if system.residual.is_linear else guess
         super().__init__(inputs, self._family.layouts, hints)
         self._binding = (*coefficients, *self.outputs, *self.multipliers)
@@ -196,6 +200,18 @@ class Solve(Node):
             if (piece := self._family.first(i, position))
         ]
         self.inverse: MatrixRecipe = self._inverse_recipe()
+
+    def _origin_of_null_part(self, earlier: Node | None) -> Sequence[Variable]:
+        """Return the guess, or an earlier one whose component in the null space it has kept.
+
+        Linear solves for a row of sources, into one Function, then need not wait for one another.
+        """
+        residual = self._system.residual
+        if not isinstance(earlier, Solve) or not residual.is_linear or residual.lags:
+            return self.guess
+        if earlier.constraints is self.constraints and earlier.outputs == tuple(self.guess):
+            return earlier._null_part
+        return self.guess
 
     def _inverse_recipe(self) -> MatrixRecipe:
         system = self._system
@@ -382,7 +398,13 @@ class Solve(Node):
 
     def start(self, point: Point) -> list[Array]:
         """Return the guess. A linear solve does not need one, so it may not have been computed."""
-        return [point[x] if x in point else np.zeros(x.layout.local_size) for x in self.guess]
+        start = [point[x] if x in point else np.zeros(x.layout.local_size) for x in self.guess]
+        if not self._singular or self._null_part is self.guess:
+            return start
+        on = self._system.constraints
+        y = on.stack.join(start)
+        gap = on.stack.join([point[x] for x in self._null_part]) - y
+        return on.stack.split(y + on.along(on.null[:, : on.kept], gap))
 
     def as_the_user_did(self, point: Point, guess: Sequence[Array] | None = None) -> list[Array]:
         """Solve with the user's own solver and tolerances, by default from the user's guess.
@@ -450,7 +472,7 @@ class Solve(Node):
         """Return y₀, to which a linear solve adds its step."""
         if not (self._singular or self.level):
             return self._lift
-        given = self.guess if self._singular else self._lift
+        given = self._null_part if self._singular else self._lift
         start = self._start(point, [point[x] for x in given])
         return [Variable(y.layout, 0, x) for y, x in zip(self.outputs, start, strict=True)]
 
@@ -549,7 +571,7 @@ class Solve(Node):
                 yield MatrixTerm(y, g, identity(g))
         if not self._singular:
             return
-        for j, x in enumerate(self.guess):
+        for j, x in enumerate(self._null_part):
             for i, y in enumerate(self.outputs):
                 if x.sources & ACTIVE and x.layout.is_field and y.layout.is_field:
                     kind = (self.inverse.kind, "kept", i, j)

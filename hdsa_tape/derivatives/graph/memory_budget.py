@@ -97,9 +97,10 @@ class MemoryBudget:
         # A tenth is left for the shared matrices that are yet to be built.
         return Allowance(0.45 * self.for_matrices, self, _OF_POINTS, copies=2)
 
-    def reserve(self, sizes: Sequence[int], *, scheduled: bool) -> None:
+    def reserve(self, sizes: Sequence[int], *, widest: int, scheduled: bool) -> None:
         """Set aside room for values of these sizes, or send them to disk.
 
+        An action holds the tangents of `widest` entries at a time, those of one shot.
         A user's checkpoint schedule says that the values are not to stay in memory.
         """
         if self._is_shared_out:  # the tape is read again, with another guess at a lost value
@@ -110,23 +111,24 @@ class MemoryBudget:
         ledger.hold("the tape's values", max(comm.allgather(self._taped + self.spill.in_memory)))
         ledger.hold("the steps' Python objects", _OBJECTS * len(sizes))
         copy = 8.0 * max(sum(sizes), 1) / comm.size
+        shot = 8.0 * max(widest, 1) / comm.size
         disk = min(comm.allgather(scratch_folder().room()))
-        if self._keeps_values(copy, disk, scheduled):
+        if self._keeps_values(copy, shot, disk, scheduled):
             self.spill.room = math.inf
             ledger.hold("the values", _SETS * copy)
             # Each direction of a sweep holds tangents, and two actions keep theirs.
-            self.directions = int(np.clip(ledger.left / 3 // (2 * copy), 1, 16))
-            ledger.hold("the tangents", 2 * self.directions * copy)
+            self.directions = int(np.clip(ledger.left / 3 // (2 * shot), 1, 16))
+            ledger.hold("the tangents", 2 * self.directions * shot)
             return
         self.spill.room = 0.0
         in_use = 8.0 * _IN_USE * max(sizes, default=1) / comm.size
-        fitting = min(ledger.left / 3 // in_use, disk / 4 // copy - 2)
+        fitting = min(ledger.left / 3 // in_use, (disk / 4 - 2 * copy) // shot)
         self.directions = int(np.clip(fitting, 1, 8))
         ledger.hold("the tangents", self.directions * in_use)
 
-    def _keeps_values(self, copy: float, disk: float, scheduled: bool) -> bool:
+    def _keeps_values(self, copy: float, shot: float, disk: float, scheduled: bool) -> bool:
         """Whether sets of values of this size stay in memory. Say what happens if they are many."""
-        fits = (_SETS + 1) * copy <= self.ledger.left
+        fits = _SETS * copy + shot <= self.ledger.left
         is_possible = _SETS * copy <= self.free
         has_disk = (_SETS + 1) * copy <= disk
         if fits and is_possible:

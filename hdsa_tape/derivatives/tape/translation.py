@@ -6,6 +6,7 @@ from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
+from hdsa_tape.derivatives.graph.schedule import Shots
 from hdsa_tape.derivatives.tape.bare import replayed
 from hdsa_tape.derivatives.tape.checks import original_run
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
@@ -76,7 +77,8 @@ def _read(
     walk(reader, audit, problem.scalars["J"].block_variable)
     graph = _graph_of(problem, reader)
     sizes = [y.layout.size for node in graph.all_nodes for y in node.outputs]
-    budget.reserve(sizes, scheduled=problem.history.scheduled)
+    widest = Shots(graph.nodes).widest
+    budget.reserve(sizes, widest=widest, scheduled=problem.history.scheduled)
     room = budget.for_matrices / 2
     return graph, TapeReading(reader, graph.all_nodes, problem.scalars, graph.outputs, audit, room)
 

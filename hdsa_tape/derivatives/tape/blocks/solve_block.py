@@ -232,7 +232,7 @@ def read(reader: Reader, block: Block) -> Sequence[Variable]:
         elif not constraints.null.shape[1]:
             sources = sources_of([*coefficients, *lift, *(b for _, b in right)])
             start = [_as_hint(reader, x, sources) for x in guess]
-        return kind(system, coefficients, right, lift, start)
+        return kind(system, coefficients, right, lift, start, reader.producers.get(guess[0]))
 
     node = make(Solve)
     if (S := _map_of_solver(reader, node, constraints)) is not None:
