@@ -18,6 +18,7 @@ from hdsa_tape.derivatives.tape.examination import examine
 from hdsa_tape.derivatives.tape.fixed_inputs import FixedInputs
 from hdsa_tape.derivatives.tape.inputs import ParameterLike
 from hdsa_tape.derivatives.tape.recording import RecordingTape
+from hdsa_tape.derivatives.tape.reduced_functional import plain_functional
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, find_regularization
 from hdsa_tape.derivatives.tape.tape_values import TapeValues
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
@@ -62,8 +63,9 @@ class Program:
         self.parameters = problem.parameters
         self.budget = MemoryBudget(problem.comm, memory_budget)
         self.controls.space.ledger = self.parameters.space.ledger = self.budget.ledger
-        if isinstance(functional.tape, RecordingTape):
-            self.budget.enter_tape(functional.tape.in_memory)
+        tape = plain_functional(functional).tape
+        if isinstance(tape, RecordingTape):
+            self.budget.enter_tape(tape.in_memory)
 
         graph, reading, outcome = translation.translate(problem, self.budget)
         reader = reading.reader
