@@ -21,9 +21,11 @@ from hdsa_tape.progress import say
 
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
+_WIDE = 4  # narrower blocks lose more time than recomputing or spilling the tangents of wide ones
 _SETS = 5  # two points each hold values and multipliers, and the estimate is written to the tape
 _OBJECTS = 3e4  # of Python, for each variable: its blocks on the tape, its terms, and their calls
 _WORTH_SAYING = 1e6
+TANGENTS = "the tangents"
 _SHARED = "the matrices that all points share"
 _OF_POINTS = "the matrices of two points"
 
@@ -60,6 +62,13 @@ class MemoryBudget:
 
     What must stay in memory is entered in the `ledger` first, then the values if they fit, and the
     tangents. Matrices take what is left as they are built.
+
+    Attributes
+    ----------
+    directions
+        The most columns of a block.
+    for_tangents, disk_for_tangents
+        What one action may keep for its backward sweep.
     """
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
@@ -68,6 +77,8 @@ class MemoryBudget:
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
         self.ledger = MemoryLedger(self.limit)
         self.directions = 16
+        self.for_tangents = math.inf
+        self.disk_for_tangents = 0.0
         self.spill = Spill(self.for_tape)
         self._taped = 0.0
         self._is_shared_out = False
@@ -116,15 +127,18 @@ class MemoryBudget:
         if self._keeps_values(copy, shot, disk, scheduled):
             self.spill.room = math.inf
             ledger.hold("the values", _SETS * copy)
-            # Each direction of a sweep holds tangents, and two actions keep theirs.
-            self.directions = int(np.clip(ledger.left / 3 // (2 * shot), 1, 16))
-            ledger.hold("the tangents", 2 * self.directions * shot)
-            return
-        self.spill.room = 0.0
+        else:
+            self.spill.room = 0.0
+            disk -= (_SETS + 1) * copy
+        # Two actions keep their tangents. Those that do not fit need the blocks of a step at least.
+        room = ledger.left / 3
         in_use = 8.0 * _IN_USE * max(sizes, default=1) / comm.size
-        fitting = min(ledger.left / 3 // in_use, (disk / 4 - 2 * copy) // shot)
-        self.directions = int(np.clip(fitting, 1, 8))
-        ledger.hold("the tangents", self.directions * in_use)
+        self.directions = int(np.clip(room // (2 * shot), 1, 16))
+        if self.directions < _WIDE:
+            self.directions = int(np.clip(room // in_use, self.directions, 8))
+        self.for_tangents = max(room, in_use) / 2
+        ledger.hold(TANGENTS, 2 * min(self.directions * shot, self.for_tangents))
+        self.disk_for_tangents = max(disk, 0.0) / 4
 
     def _keeps_values(self, copy: float, shot: float, disk: float, scheduled: bool) -> bool:
         """Whether sets of values of this size stay in memory. Say what happens if they are many."""
@@ -171,13 +185,13 @@ class Allowance:
     ) -> None:
         self.limit = limit
         self.used = 0.0
-        self._budget = budget
+        self.budget = budget
         self._purpose = purpose
         self._copies = copies
 
     def take(self, amount: float) -> bool:
         """Count an amount if it fits."""
-        budget = self._budget
+        budget = self.budget
         room = math.inf if budget is None else budget.ledger.room_for(self._purpose)
         if self.used + amount <= min(self.limit, room / self._copies):
             self.overdraw(amount)
@@ -189,5 +203,5 @@ class Allowance:
     def overdraw(self, amount: float) -> None:
         """Count an amount that is kept whether it fits or not."""
         self.used += amount
-        if self._budget is not None:
-            self._budget.ledger.hold(self._purpose, self._copies * self.used)
+        if self.budget is not None:
+            self.budget.ledger.hold(self._purpose, self._copies * self.used)

@@ -47,8 +47,10 @@ class Script:
     """
 
     def __init__(self, point: Point, width: int) -> None:
-        self._point = point
+        self.point = point
         self.width = width
+        self.spill = point.spill
+        """Where `set_aside` puts blocks."""
         self._calls: list[Call] = []
         self._held: list[object] = []  # all that the calls know only by address
         self._spare: dict[int, list[Array]] = defaultdict(list)
@@ -63,6 +65,10 @@ class Script:
     def expect(self, terms: Iterable[MatrixTerm]) -> None:
         """Announce a sweep's terms, so that those alike can share a tensor. See `settle`."""
         self._shared.update(shared_tensors(terms))
+
+    def shares(self, recipe: MatrixRecipe) -> bool:
+        """Whether a tensor stands for this matrix."""
+        return recipe in self._shared
 
     def repeat(self) -> None:
         for call in self._calls:
@@ -85,10 +91,10 @@ class Script:
 
     def set_aside(self, block: Array) -> Array:
         """Return a block from `zeros` that is to stay as it is, or its copy on disk."""
-        if not self._point.spill.takes(block.nbytes):
+        if not self.spill.takes(block.nbytes):
             return block
         spare = self._spare_on_disk[len(block)]
-        copy = spare.pop() if spare else self._point.spill.empty(block.shape)
+        copy = spare.pop() if spare else self.spill.empty(block.shape)
         self._on_disk.add(id(copy))
         self._do(partial(np.copyto, copy, block))
         self.release([block])
@@ -96,7 +102,7 @@ class Script:
 
     def keep(self, block: Array) -> Array:
         """As `set_aside`, but faster, for a script that is not repeated."""
-        kept = self._point.spill.keep(block)
+        kept = self.point.spill.keep(block)
         if kept is not block:
             self.release([block])
         return kept
@@ -142,7 +148,7 @@ class Script:
     def _gains_from_joining(self, recipe: MatrixRecipe) -> bool:
         if 4 * self.width > LANES:
             return False
-        matrix = self._point.get(recipe)
+        matrix = self.point.get(recipe)
         if not isinstance(matrix, Sparse):
             return False
         return matrix.pattern.entries >= _WORTH_JOINING * max(matrix.rows.size, matrix.columns.size)
@@ -162,7 +168,7 @@ class Script:
     def _tensor(self, shared: SharedTensor) -> Tensor:
         key = shared.recipe.key
         if key not in self._tensors:
-            self._tensors[key] = self._point.get(shared.recipe)
+            self._tensors[key] = self.point.get(shared.recipe)
         return self._tensors[key]
 
     def _add_shared(self, shared: SharedTensor, product: Product, y: Array) -> list[Contraction]:
@@ -175,7 +181,7 @@ class Script:
             self._do(tensor.constant.bind(y, x, term.scale, towards_z))
         contractions = []
         for slope in tensor.slopes:
-            u = self._point[term.matrix.variables[slope.place]]
+            u = self.point[term.matrix.variables[slope.place]]
             if towards_z:
                 contractions.append(slope.bind(u, self._sum(slope, z), x, term.scale, True))
             else:
@@ -217,7 +223,7 @@ class Script:
             blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
         rights = [[blocks[y] for y in node.outputs] for node in nodes]
         work = self._work_space("solve", len(rights[0][0]), LANES)
-        if len(nodes) == 1 or not self._point.get(inverse).gains_from_blocks:
+        if len(nodes) == 1 or not self.point.get(inverse).gains_from_blocks:
             for right in rights:
                 self._apply(inverse, right, work, transpose)
             return
@@ -229,8 +235,8 @@ class Script:
 
     def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
         stop_if_interrupted()
-        point = self._point
-        built = self._point.get(recipe)
+        point = self.point
+        built = self.point.get(recipe)
         call = built.bind(*operands)
         call()
         if point.keeps(recipe):

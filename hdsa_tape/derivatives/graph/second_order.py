@@ -12,10 +12,12 @@ from collections.abc import Container, Iterable, Sequence
 from functools import partial
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
+from hdsa_tape.derivatives.graph.recomputation import Sweep
 from hdsa_tape.derivatives.graph.schedule import groups
 from hdsa_tape.derivatives.graph.script import Blocks, Product, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
-from hdsa_tape.derivatives.graph.sweeps import Groups, backward, forward
+from hdsa_tape.derivatives.graph.sweeps import Groups, backward
+from hdsa_tape.derivatives.graph.tangent_store import Provider, TangentStore
 from hdsa_tape.derivatives.graph.variable import Variable
 
 Due = dict[Variable | None, list[MatrixTerm]]
@@ -73,7 +75,8 @@ def second_order(
     orders = [groups(part, lanes) for part in parts.all]
     whole = [group for order in orders for group in order]
     due = _due(parts, whole, terms)
-    lasting = _ends(due[None].values()) | _read_by_other_parts(parts, needed)
+    shared = _read_by_other_parts(parts, needed)
+    lasting = _ends(due[None].values()) | shared
     wanted = lasting | _ends([terms])
     adjoints = Blocks()
 
@@ -86,18 +89,32 @@ def second_order(
                 products.append(Product(term, tangents[term.row], True))
         script.add(adjoints, products)
 
-    def add_due(own: Due, group: Sequence[Node]) -> None:
-        if some := [term for node in group for y in node.outputs for term in own.get(y, ())]:
+    def add_due(own: Due, provide: Provider, group: Sequence[Node]) -> None:
+        provide(group)
+        if some := _due_at(own, group):
             add_curvature(some)
 
+    def describe(place: int, live: Groups) -> Sweep:
+        order = orders[place]
+        own = due.get(place or None, {})
+        needs = [_ends([_due_at(own, group)]) for group in order]
+        if place:
+            return Sweep(order, live, needs, lasting)
+        beyond = (term for term in terms if parts.place(term.row) or parts.place(term.column))
+        return Sweep(order, live, needs, _ends([list(beyond)]) | shared)
+
+    store = TangentStore(script)
+    providers = []
     for place, order in enumerate(orders):
-        live = ([node for node in group if node in needed] for group in order)
-        forward([group for group in live if group], script, tangents, wanted)
+        live = [[node for node in group if node in needed] for group in order]
+        sweep = partial(describe, place, live)
+        provide = store.forward(live, tangents, wanted, sweep, passing=place in due)
+        providers.append(provide)
         if place in due:
-            backward(order, script, adjoints, targets, before=partial(add_due, due[place]))
+            backward(order, script, adjoints, targets, before=partial(add_due, due[place], provide))
             made = (y for node in parts.all[place] for y in node.outputs)
             script.release([tangents.pop(y) for y in made if y in tangents and y not in lasting])
-    backward(whole, script, adjoints, targets, before=partial(add_due, due[None]))
+    backward(whole, script, adjoints, targets, before=partial(add_due, due[None], providers[0]))
     add_curvature(due[None][None])
     script.settle(adjoints)
     return adjoints
@@ -114,6 +131,10 @@ def _due(parts: Parts, order: Groups, terms: Iterable[MatrixTerm]) -> dict[int |
         made = (x for x in (term.row, term.column) if x in turns)
         due[parts.stage_of(term)][max(made, key=turns.__getitem__, default=None)].append(term)
     return due
+
+
+def _due_at(own: Due, group: Sequence[Node]) -> list[MatrixTerm]:
+    return [term for node in group for y in node.outputs for term in own.get(y, ())]
 
 
 def _ends(lists: Iterable[Sequence[MatrixTerm]]) -> set[Variable]:
