@@ -192,6 +192,34 @@ def loads_in_a_mixed_space_over_time(new, count=COUNT):
 
 
 @model
+def conditionals_on_facets(new, count=COUNT):
+    """Discontinuous elements. Quadrature points, and whole facets, lie on the edges of zones."""
+    mesh, _, z, theta = scene(new, count)
+    V = FunctionSpace(mesh, "DG", 0)
+    x = SpatialCoordinate(mesh)[0]
+    edges = [0, *((i + (i % 2) / 6) / count for i in range(1, count)), 1]
+    zones = [conditional(fd.And(x >= a, x < b), 1, 0) for a, b in pairwise(edges)]
+    k = exp(total(z, zones))
+    u, v, h = TrialFunction(V), TestFunction(V), Function(V)
+    a = k * u * v * dx(degree=2) + (fd.avg(k) + k) * fd.jump(u) * fd.jump(v) * dS(degree=2)
+    solve(a == total(theta, zones) * v * ds(degree=2), h)
+    return misfit(h)
+
+
+@model
+def a_law_with_many_coefficients(new, count=10):
+    """No field stands for these numbers. They meet the state, and their neighbours."""
+    _, V, z, theta = scene(new, count)
+    u, v = Function(V), TestFunction(V)
+    pairs = enumerate(pairwise(z))
+    k = 1 + sum(a * fd.sin((i + 1) * u + b) for i, (a, b) in pairs) / count
+    source = sum(t * u**i for i, t in enumerate(theta)) / count
+    F = (k * inner(grad(u), grad(v)) - source * v) * dx(degree=2)
+    solve(F == 0, u, DirichletBC(V, 0, 1), solver_parameters=TIGHT)
+    return misfit(u)
+
+
+@model
 def extruded(new, count=COUNT):
     mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(count), 2)
     V = FunctionSpace(mesh, "CG", 1)

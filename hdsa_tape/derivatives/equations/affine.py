@@ -17,7 +17,7 @@ from hdsa_tape.derivatives.equations.slots import components
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.pattern import Pattern
 
-_LINEAR = (
+LINEAR = (
     classes.Sum,
     classes.Indexed,
     classes.IndexSum,
@@ -48,7 +48,7 @@ def is_affine(form: Ufl, symbols: Collection[Terminal]) -> bool:
 def _degree(e: Ufl, below: list[float]) -> float:
     if isinstance(e, classes.Product):
         return sum(below)
-    if isinstance(e, _LINEAR):
+    if isinstance(e, LINEAR):
         return max(below)
     if isinstance(e, classes.Division) and not below[1]:
         return below[0]

@@ -11,7 +11,7 @@ from __future__ import annotations
 import operator
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import firedrake as fd
@@ -30,13 +30,16 @@ from hdsa_tape.derivatives.equations.dependence import (
     is_uniform,
 )
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
-from hdsa_tape.derivatives.equations.places import quadrature_points
+from hdsa_tape.derivatives.equations.places import Points, nodal_points, quadrature_points
 from hdsa_tape.derivatives.equations.slots import components, shaped, terminals
 from hdsa_tape.derivatives.equations.subdomains import joined_subdomains
 from hdsa_tape.linalg.sparse.layout import Layout
 
 _ONE = ufl.as_ufl(1)
 _MODIFIERS = (classes.Indexed, classes.Grad, classes.Restricted)
+
+Term = tuple[Ufl, "Ufl | Indices"]
+"""A weight and a shape."""
 
 
 @dataclass(eq=False)
@@ -58,11 +61,13 @@ class Number:
 class Field:
     """Σ weight · shape in a layout.
 
-    A shape is a Function in that layout, an expression to interpolate, or the rows where it is 1.
+    A shape is an expression to evaluate at `points`. Without those, it is a Function in that
+    layout, or the rows where it is 1.
     """
 
     layout: Layout
-    terms: Sequence[tuple[Ufl, Ufl | Indices]]
+    terms: Sequence[Term]
+    points: Points | None
 
 
 Definition = Entry | Number | Field
@@ -115,7 +120,7 @@ class Condensation:
         varying = set(varying)
         self.facts = Dependence(varying)
         self._symbols: dict[Hashable, Terminal] = {}
-        self._rewritten: dict[tuple[int, Layout | None], tuple[Ufl, Ufl]] = {}
+        self._rewritten: dict[tuple[int, Points | None], tuple[Ufl, Ufl]] = {}
         self._entries = {t: self._by_entry(t, t in varying) for t in given if is_uniform(t)}
 
     def _by_entry(self, terminal: Terminal, varies: bool) -> Ufl:
@@ -136,23 +141,29 @@ class Condensation:
             self.facts.declare(symbol, Level.NUMBER, varies=True)
         return self._symbols[expression]
 
-    def field(self, layout: Layout, terms: Sequence[tuple[Ufl, Ufl | Indices]]) -> Terminal:
+    def field(
+        self, layout: Layout, terms: Sequence[Term], points: Points | None = None
+    ) -> Terminal:
         """Return the stand-in for Σ weight · shape."""
-        key = (layout, *((w, id(x) if isinstance(x, np.ndarray) else x) for w, x in terms))
+        key = (layout, points, *((w, id(x) if isinstance(x, np.ndarray) else x) for w, x in terms))
         if key not in self._symbols:
             symbol = self._symbols[key] = fd.Function(layout.space)
-            self.definitions[symbol] = Field(layout, terms)
+            self.definitions[symbol] = Field(layout, terms, points)
             self.facts.declare(symbol, Level.DATA, varies=True)
         return self._symbols[key]
+
+    def _at(self, points: Points, terms: Sequence[Term]) -> Ufl:
+        return points.read(self.field(points.layout, terms, points))
 
     def stand_ins(self, *expressions: Ufl) -> list[Terminal]:
         """Return those that some rewritten UFL holds."""
         return [t for t in terminals(*expressions) if t in self.definitions]
 
-    def expression(self, expression: Ufl, points: FunctionSpace | None) -> Ufl:
-        """Rewrite an expression that is to be evaluated at the nodes of a space."""
+    def expression(self, expression: Ufl, target: FunctionSpace) -> Ufl:
+        """Rewrite an expression that is to be interpolated into a space."""
+        points = nodal_points(expression, target, self.layouts) if self._at_points else None
         scalars = ufl.replace(expand_derivatives(expression), self._entries)
-        return self._rewrite(scalars, self._layout_of(points))
+        return self._rewrite(scalars, points)
 
     def form(self, form: ufl.Form) -> ufl.Form:
         """Rewrite a form whose degrees are pinned."""
@@ -160,32 +171,32 @@ class Condensation:
         for i in ufl.replace(form, self._entries).integrals():
             measure = (i.ufl_domain(), i.integral_type(), repr(i.metadata()))
             alike[measure, i.subdomain_id(), id(i.subdomain_data())].append(i)
-        points: dict[Hashable, Layout | None] = {}
+        points: dict[Hashable, Points | None] = {}
         integrals = []
         for (measure, *_), group in alike.items():  # type: ignore[misc]
             integrands = [i.integrand() for i in group]
             if not self.facts.have_many(integrands):
                 integrals += group
                 continue
-            if measure not in points:
-                points[measure] = self._layout_of(quadrature_points(form, group[0]))
+            if self._at_points and measure not in points:
+                points[measure] = quadrature_points(form, group[0], self.layouts)
             terms = [term for integrand in integrands for term in summands(integrand)]
-            integrals.append(group[0].reconstruct(self._sum(terms, points[measure])))
+            integrals.append(group[0].reconstruct(self._sum(terms, points.get(measure))))
         return ufl.Form(joined_subdomains(integrals, self.facts, self.layouts, self.field))
 
-    def _layout_of(self, points: FunctionSpace | None) -> Layout | None:
-        return self.layouts.field(points) if points is not None and self._at_points else None
-
-    def _rewrite(self, e: Ufl, points: Layout | None) -> Ufl:
+    def _rewrite(self, e: Ufl, points: Points | None) -> Ufl:
         if not self.facts(e).has_many:
             return e
         if (id(e), points) not in self._rewritten:
             self._rewritten[id(e), points] = e, self._condensed(e, points)
         return self._rewritten[id(e), points][1]
 
-    def _condensed(self, e: Ufl, points: Layout | None) -> Ufl:
+    def _condensed(self, e: Ufl, points: Points | None) -> Ufl:
         if isinstance(e, (classes.CellAvg, classes.FacetAvg)):  # they take other points
             points = None
+        if isinstance(e, classes.Restricted) and points is not None:
+            side = self._rewrite(e.ufl_operands[0], replace(points, side=e.side()))
+            return side(e.side())
         if isinstance(e, classes.Sum) and is_scalar(e):
             return self._sum(summands(e), points)
         if isinstance(e, (classes.Sum, classes.IndexSum)) and self.facts(e).level <= Level.DATA:
@@ -193,7 +204,7 @@ class Condensation:
         operands = [self._rewrite(x, points) for x in e.ufl_operands]
         return self._as_whole(e._ufl_expr_reconstruct_(*operands), points)
 
-    def _as_whole(self, e: Ufl, points: Layout | None) -> Ufl:
+    def _as_whole(self, e: Ufl, points: Points | None) -> Ufl:
         """Put a stand-in for a step that is no sum, such as a few levels of nested conditionals."""
         facts = self.facts(e)
         if not facts.has_many or isinstance(e, classes.Condition) or not is_scalar(e):
@@ -201,10 +212,10 @@ class Condensation:
         if facts.level is Level.NUMBER:
             return self.number(e)
         if facts.level is Level.DATA and points is not None:
-            return self.field(points, [(_ONE, e)])
+            return self._at(points, [(_ONE, e)])
         return e
 
-    def _by_component(self, e: Ufl, points: Layout | None) -> Ufl:
+    def _by_component(self, e: Ufl, points: Points | None) -> Ufl:
         """Rewrite a sum that has a shape, free indices, or an index to sum over."""
         free = tuple(ufl.Index(count) for count in e.ufl_free_indices)
         own = ufl.indices(len(e.ufl_shape))
@@ -220,7 +231,7 @@ class Condensation:
             return whole
         return ufl.as_tensor(whole[(*free, *own)], own) if own else whole[free]
 
-    def _sum(self, terms: Sequence[Ufl], points: Layout | None) -> Ufl:
+    def _sum(self, terms: Sequence[Ufl], points: Points | None) -> Ufl:
         """Collect the terms that differ only in a weight and a shape, where those are many."""
         terms = [self._rewrite(term, points) for term in terms]
         monomials = self._monomials(terms)
@@ -279,7 +290,7 @@ class Condensation:
                 monomial.factors[level].append(e)
         return monomial
 
-    def _groups(self, monomials: list[_Monomial], points: Layout | None) -> list[list[_Monomial]]:
+    def _groups(self, monomials: list[_Monomial], points: Points | None) -> list[list[_Monomial]]:
         """Return the sets of monomials that can share a stand-in, and hold many numbers."""
         alike: dict[Hashable, dict[Hashable, list[_Monomial]]] = defaultdict(dict)
         for monomial in monomials:
@@ -317,7 +328,7 @@ class Condensation:
         space = function.function_space()
         return (self.layouts.field(space), *modifiers) if len(space) == 1 else None
 
-    def _coefficient(self, group: list[_Monomial], points: Layout | None) -> Ufl:
+    def _coefficient(self, group: list[_Monomial], points: Points | None) -> Ufl:
         """Return Σ weight · shape, in a stand-in."""
         terms = [(monomial.part(Level.NUMBER), monomial.part(Level.DATA)) for monomial in group]
         families = {self._family(monomial) for monomial in group}
@@ -325,7 +336,7 @@ class Condensation:
             return self.number(_balanced([weight for weight, _ in terms]))
         if len(families) > 1 or None in families:
             assert points is not None
-            return self.field(points, terms)
+            return self._at(points, terms)
         functions = [(weight, _peeled(shape)[0]) for weight, shape in terms]
         first = functions[0][1]
         total = self.field(self.layouts.field(first.function_space()), functions)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from hdsa_tape.aliases import Terminal, Ufl
@@ -43,7 +42,8 @@ class Copies:
 
 def _blank(terminal: Terminal) -> Terminal:
     if isinstance(terminal, fd.Constant):
-        return fd.Constant(np.zeros(terminal.ufl_shape))
+        # UFL sorts Constants by their values, and another order would be another kernel.
+        return fd.Constant(terminal.values().reshape(terminal.ufl_shape))
     space = terminal.function_space()
     return fd.Function(
         space.collapse() if len(space) == 1 and space.component is not None else space

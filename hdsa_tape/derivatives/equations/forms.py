@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
 
@@ -14,6 +14,14 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.aliases import FunctionSpace, Options, Ufl
 from hdsa_tape.derivatives.equations.assembler import Assembler
+from hdsa_tape.derivatives.equations.directions import (
+    Bundle,
+    Unit,
+    along,
+    bundled,
+    meeting,
+    units_of,
+)
 from hdsa_tape.derivatives.equations.form_tensors import Colourings, FormTensors
 from hdsa_tape.derivatives.equations.quadrature import is_zero, pin_degrees
 from hdsa_tape.derivatives.equations.slots import Slot, Slots
@@ -93,8 +101,11 @@ class SubForm:
         self._assembler.compile()
 
 
-def _derivative(form: Ufl, slots: Slots, position: int) -> Ufl | None:
-    """Differentiate in one stand-in. Return None if that gives zero."""
+def _derivative(form: Ufl, slots: Slots, position: int | Bundle, order: int = 0) -> Ufl | None:
+    """Differentiate in one stand-in, or in a bundle. Return None if that gives zero."""
+    if isinstance(position, Bundle):
+        derived = None if form is None else position.derivative(form, order)
+        return None if is_zero(derived) else derived
     slot = slots.all[position]
     if form is None or slot.symbol not in form.coefficients():
         return None
@@ -127,7 +138,9 @@ class Family:
         self.lagrangian = sum(tested[1:], tested[0]) if tested else None
         self.kinks = slots.under_kinks(tested)
         self._rows = [self._untested(i, row) for i, row in enumerate(rows)]
-        self._gradients: dict[int, Ufl | None] = {}
+        self._gradients: dict[int | Bundle, Ufl | None] = {}
+        self._bundles: dict[tuple[int, ...], Bundle] = {}
+        self._meeting: dict[tuple[int, ...], list[tuple[int, int]]] = {}
         self._pieces: dict[Hashable, SubForm | None] = {}
         self._tensors: dict[SubForm, FormTensors] = {}
         self._colourings = Colourings()
@@ -157,21 +170,40 @@ class Family:
         """Return the calls that compile the rows' values."""
         return [piece.compile for piece in map(self._value, range(len(self.layouts))) if piece]
 
-    def first(self, row: int, position: int) -> SubForm | None:
+    def first(self, row: int, position: int | Bundle) -> SubForm | None:
         key = ("first", row, position)
         if key not in self._pieces:
             form = _derivative(self._rows[row], self.slots, position)
-            self._piece(key, form, self.layouts[row], self.slots.all[position].layout)
+            self._piece(key, form, self.layouts[row], self._layout(position))
         return self._pieces[key]
 
-    def second(self, a: int, b: int) -> SubForm | None:
+    def second(self, a: int | Bundle, b: int | Bundle) -> SubForm | None:
         key = ("second", a, b)
         if key not in self._pieces:
             if a not in self._gradients:
                 self._gradients[a] = _derivative(self.lagrangian, self.slots, a)
-            form = _derivative(self._gradients[a], self.slots, b)
-            self._piece(key, form, self.slots.all[a].layout, self.slots.all[b].layout)
+            form = _derivative(self._gradients[a], self.slots, b, 1)
+            self._piece(key, form, self._layout(a), self._layout(b))
         return self._pieces[key]
+
+    def _layout(self, position: int | Bundle) -> Layout:
+        return position.layout if isinstance(position, Bundle) else self.slots.all[position].layout
+
+    def _bundled(self, active: Sequence[int], binding: Sequence[Variable]) -> dict[int, Bundle]:
+        """Return the bundle of each of these stand-ins that is one of many numbers."""
+        found = {}
+        for positions in bundled(active, binding):
+            if positions not in self._bundles:
+                self._bundles[positions] = Bundle(self.slots, positions)
+            found |= dict.fromkeys(positions, self._bundles[positions])
+        return found
+
+    def _recipe(
+        self, piece: SubForm, binding: Sequence[Variable], units: Sequence[Unit]
+    ) -> tuple[MatrixRecipe, FormTensors | None]:
+        if units:
+            return along(piece.recipe(binding), units), None
+        return piece.recipe(binding), self._tensors_of(piece)
 
     def _tensors_of(self, piece: SubForm) -> FormTensors:
         if piece not in self._tensors:
@@ -183,15 +215,16 @@ class Family:
         self,
         binding: Sequence[Variable],
         rows: Sequence[Variable],
-        columns: Iterable[int],
+        columns: Sequence[int],
         scale: float = 1.0,
     ) -> Iterator[MatrixTerm]:
         """Yield ∂Fᵢ/∂x for the stand-ins at the positions `columns`."""
+        bundles = self._bundled(columns, binding)
         for position in columns:
+            units = units_of(bundles, position)
             for i, row in enumerate(rows):
-                if piece := self.first(i, position):
-                    recipe = piece.recipe(binding)
-                    family = self._tensors_of(piece)
+                if piece := self.first(i, bundles.get(position, position)):
+                    recipe, family = self._recipe(piece, binding, units)
                     yield MatrixTerm(row, binding[position], recipe, scale, family=family)
 
     def active(self, binding: Sequence[Variable]) -> list[int]:
@@ -208,10 +241,14 @@ class Family:
     ) -> Iterator[MatrixTerm]:
         """Yield the second derivatives of μᵀF in the active stand-ins, or in those `among`."""
         weight = binding[-1] if self.is_scalar else None
-        for a, b in combinations_with_replacement(among or self.active(binding), 2):
-            if piece := self.second(a, b):
-                recipe = piece.recipe(binding)
-                family = self._tensors_of(piece)
+        active = tuple(among or self.active(binding))
+        bundles = self._bundled(active, binding)
+        if bundles and active not in self._meeting:
+            self._meeting[active] = meeting(self.lagrangian, self.slots, active)
+        pairs = self._meeting[active] if bundles else combinations_with_replacement(active, 2)
+        for a, b in pairs:
+            if piece := self.second(bundles.get(a, a), bundles.get(b, b)):
+                recipe, family = self._recipe(piece, binding, units_of(bundles, a, b))
                 yield MatrixTerm(binding[a], binding[b], recipe, scale, weight, a != b, family)
 
 

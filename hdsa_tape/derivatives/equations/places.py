@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import finat.ufl
 import firedrake as fd
 import numpy as np
@@ -10,28 +12,65 @@ from ufl.domain import extract_domains
 
 from hdsa_tape.aliases import FunctionSpace, Indices, Mesh, Ufl
 from hdsa_tape.derivatives.equations.arrays import is_real
+from hdsa_tape.derivatives.equations.function_spaces import Layouts
 from hdsa_tape.linalg.sparse.layout import Layout
 
-_FAMILIES = {"cell": "Quadrature", "exterior_facet": "Boundary Quadrature"}
+
+@dataclass(frozen=True)
+class Points:
+    """The points where an expression is evaluated, with a row of `layout` for each.
+
+    They are the nodes of an interpolation, or those of an `integral`. On interior facets, `side`
+    is the restriction that the expression lies under, if any.
+    """
+
+    layout: Layout
+    integral: ufl.Integral | None = None
+    side: str | None = None
+
+    @property
+    def _is_interior(self) -> bool:
+        return self.integral is not None and self.integral.integral_type().startswith("interior")
+
+    def read(self, values: fd.Function) -> Ufl:
+        """Return what stands for an expression, given a Function of its values."""
+        return values("+") if self._is_interior and self.side is None else values
+
+    def moments(self, expression: Ufl) -> ufl.Form:
+        """Return the form whose entries are an expression's values times the quadrature weights.
+
+        An interpolation rounds the coordinates otherwise than an assembly does, and so may put a
+        point that lies on the edge of a zone on its other side.
+        """
+        assert self.integral is not None
+        test = fd.TestFunction(self.layout.space)
+        integrand = expression * self.read(test)
+        if self.side is not None:
+            integrand = integrand(self.side)
+        return ufl.Form([self.integral.reconstruct(integrand)])
 
 
-def quadrature_points(form: ufl.Form, integral: ufl.Integral) -> FunctionSpace | None:
-    """Return the space of values at the points of an integral of a pinned form, if there is one."""
+def quadrature_points(form: ufl.Form, integral: ufl.Integral, layouts: Layouts) -> Points | None:
+    """Return those of an integral in a pinned form, if a function space can hold them."""
     mesh = integral.ufl_domain()
-    kind = integral.integral_type()
     metadata = integral.metadata()
     scheme = metadata.get("quadrature_rule", "default")
-    if len(extract_domains(form)) > 1 or kind not in _FAMILIES or not isinstance(scheme, str):
+    if len(extract_domains(form)) > 1 or not isinstance(scheme, str):
         return None
     if not mesh.topological_dimension:
-        return fd.FunctionSpace(mesh, "DG", 0)
-    if kind != "cell" and (mesh.extruded or mesh.topological_dimension == 1):
+        return Points(layouts.field(fd.FunctionSpace(mesh, "DG", 0)))
+    on_cells = integral.integral_type() == "cell"
+    if not (on_cells or (mesh.ufl_cell().is_simplex and mesh.topological_dimension > 1)):
         return None
     if _has_split_cells(form, mesh):
         return None
+    family = "Quadrature" if on_cells else "Boundary Quadrature"
     degree = metadata["quadrature_degree"]
-    element = finat.ufl.FiniteElement(_FAMILIES[kind], mesh.ufl_cell(), degree, quad_scheme=scheme)
-    return fd.FunctionSpace(mesh, element)
+    element = finat.ufl.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme=scheme)
+    everywhere = ufl.Integral(
+        ufl.as_ufl(1.0), integral.integral_type(), mesh, "everywhere", metadata, None
+    )
+    return Points(layouts.field(fd.FunctionSpace(mesh, element)), everywhere)
 
 
 def _has_split_cells(form: ufl.Form, mesh: Mesh) -> bool:
@@ -41,8 +80,8 @@ def _has_split_cells(form: ufl.Form, mesh: Mesh) -> bool:
     return any(V.finat_element.complex.is_macrocell() for V in spaces)
 
 
-def nodal_points(expression: Ufl, target: FunctionSpace) -> FunctionSpace | None:
-    """Return the space of the values that an interpolation takes in each cell, if there is one."""
+def nodal_points(expression: Ufl, target: FunctionSpace, layouts: Layouts) -> Points | None:
+    """Return those of an interpolation, cell by cell, if its nodes are values at points."""
     mesh = target.mesh().unique()
     if (
         len(target) > 1
@@ -56,7 +95,7 @@ def nodal_points(expression: Ufl, target: FunctionSpace) -> FunctionSpace | None
     if isinstance(element, finat.ufl.MixedElement):  # a vector or a tensor
         element = element.sub_elements[0]
     space = fd.FunctionSpace(mesh, element)
-    return space if space.finat_element.is_dg() else space.broken_space()
+    return Points(layouts.field(space if space.finat_element.is_dg() else space.broken_space()))
 
 
 def cells_of(cells: Layout, integral_type: str, subdomain: int) -> Indices:

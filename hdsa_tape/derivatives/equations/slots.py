@@ -6,7 +6,7 @@ UFL share one set of stand-ins, hence one symbolic derivation and one assembler.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -71,6 +71,13 @@ def shaped(entries: Sequence[Ufl], shape: tuple[int, ...]) -> Ufl:
     )
 
 
+def without_slopes(expression: Ufl, numbers: Collection[Terminal]) -> Ufl:
+    """Put 0 for the gradients of some Real Functions. On an extruded mesh UFL does not."""
+    slopes = (g for g in extract_type(expression, Grad) if g.ufl_operands[0] in numbers)
+    zeros = {slope: ufl.zero(*slope.ufl_shape) for slope in slopes}
+    return ufl.replace(expression, zeros) if zeros else expression
+
+
 class Slot:
     """The stand-in for one variable."""
 
@@ -93,10 +100,7 @@ class Slot:
     def derivative(self, expression: Ufl, direction: Ufl) -> Ufl:
         """Differentiate a form or an expression in this stand-in."""
         if not self.layout.is_field:
-            # On an extruded mesh UFL does not know that a Real Function has no gradient.
-            slopes = (g for g in extract_type(expression, Grad) if g.ufl_operands[0] == self.symbol)
-            if zeros := {slope: ufl.zero(*slope.ufl_shape) for slope in slopes}:
-                expression = ufl.replace(expression, zeros)
+            expression = without_slopes(expression, {self.symbol})
         return expand_derivatives(ufl.derivative(expression, self.symbol, direction))
 
 
@@ -107,6 +111,8 @@ class Slots:
         self._layouts = layouts
         self.all: list[Slot] = []
         self._positions: dict[Terminal, int] = {}
+        self.directions: set[Terminal] = set()
+        """Constants that derivatives hold, and that stand for no variable."""
 
     def _add(self, layout: Layout, symbol: Terminal) -> Terminal:
         self._positions[symbol] = len(self.all)
@@ -141,7 +147,7 @@ class Slots:
         return {mesh: self.add(mesh.coordinates) for mesh in meshes}
 
     def used_by(self, *expressions: Ufl) -> list[int]:
-        return [self._positions[terminal] for terminal in terminals(*expressions)]
+        return [self._positions[t] for t in terminals(*expressions) if t not in self.directions]
 
     def under_kinks(self, expressions: Iterable[Ufl]) -> set[int]:
         """Return the stand-ins that a condition, maximum, minimum or absolute value looks at."""

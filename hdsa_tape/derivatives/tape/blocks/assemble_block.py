@@ -16,7 +16,6 @@ from hdsa_tape.derivatives.equations.forms import blocks, form_key
 from hdsa_tape.derivatives.equations.interpolation import expression_key
 from hdsa_tape.derivatives.equations.linear import Pairing
 from hdsa_tape.derivatives.equations.moved_mesh import pulled_back
-from hdsa_tape.derivatives.equations.places import nodal_points
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
@@ -90,7 +89,7 @@ class Assembling(Scope):
         condensed = Condensed(self, key, terminals(operand), mesh, not reader.moving())
         short = reader.shared(
             condensed.condensation,
-            lambda: condensed.condensation.expression(operand, nodal_points(operand, target)),
+            lambda: condensed.condensation.expression(operand, target),
         )
         scope = Assembling(reader, condensed.bound(short))
         short = scope._on_moved_meshes(short, target)

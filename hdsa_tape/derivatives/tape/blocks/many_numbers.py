@@ -7,33 +7,38 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.interpolation import InterpolateOptions
 
 from hdsa_tape.aliases import Indices, Mesh, Terminal, Ufl
+from hdsa_tape.derivatives.equations.arrays import to_arrays
+from hdsa_tape.derivatives.equations.assembly import Assembly, AssemblyTemplate
 from hdsa_tape.derivatives.equations.condensation import Condensation, Entry, Field, Number
 from hdsa_tape.derivatives.equations.dependence import MANY, is_uniform
 from hdsa_tape.derivatives.equations.interpolation import (
-    Interpolant,
     Interpolation,
     InterpolationTemplate,
     expression_key,
 )
+from hdsa_tape.derivatives.equations.places import Points
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.equations.superposition import (
     Summand,
     Superposition,
-    added,
     column,
     weighted,
 )
+from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.formulas import evaluated
 from hdsa_tape.derivatives.tape.blocks.scope import Scope
-from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.interrupts import stop_if_interrupted
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
-from hdsa_tape.linalg.sparse.operators import Map
+from hdsa_tape.linalg.sparse.operators import Diagonal, Map
+
+_EVERYWHERE = vars(InterpolateOptions())
 
 
 def has_many_numbers(scope: Scope, expression: Ufl, unknown: fd.Function | None = None) -> bool:
@@ -96,56 +101,68 @@ class Condensed:
     def _define(self, definition: Number | Field) -> list[Variable]:
         if isinstance(definition, Number):
             return [self._number(definition.expression)]
-        layout = definition.layout
-        summands = [self._summand(layout, *term) for term in definition.terms]
-        return list(self._reader.add(Superposition(definition, layout, summands)))
+        summands = [self._summand(definition, *term) for term in definition.terms]
+        return list(self._reader.add(Superposition(definition, definition.layout, summands)))
 
     def _number(self, expression: Ufl) -> Variable:
         return evaluated(self._reader, expression, self._value, [self._reader.layouts.scalar])[0]
 
-    def _summand(self, layout: Layout, weight: Ufl, shape: Ufl | Indices) -> Summand:
+    def _summand(self, field: Field, weight: Ufl, shape: Ufl | Indices) -> Summand:
         stop_if_interrupted()
         if isinstance(shape, np.ndarray):
-            ones = MatrixRecipe(("rows", id(shape)), (), partial(_indicator, layout, shape))
+            ones = MatrixRecipe(("rows", id(shape)), (), partial(_indicator, field.layout, shape))
             return ones, self._number(weight)
+        if field.points is None:
+            return weighted(self._value(shape)[0], self._number(weight))
+        factors = self._reader.shared(field.points, partial(_inverse_weights, field.points))
         if self.condensation.facts(shape).numbers:
-            template, inputs = self._template(layout, weight * shape)
-            return added(self._reader.add(Interpolation(template, inputs))[0])
-        if isinstance(shape, fd.Function):
-            values = self._value(shape)
-            if [x.layout for x in values] == [layout]:
-                return weighted(values[0], self._number(weight))
-        template, inputs = self._template(layout, shape)
-        build = partial(_interpolated, layout, template.value, inputs)
-        return MatrixRecipe(("shape", template), inputs, build), self._number(weight)
+            node = self._sample(field.points, weight * shape)
+            scaling = MatrixRecipe(field.points, (), lambda _: Diagonal(field.layout, factors))
+            return scaling, self._reader.add(node)[0]
+        node = self._sample(field.points, shape)
+        build = partial(_sampled, node, factors)
+        return MatrixRecipe(("shape", node.kind), node.inputs, build), self._number(weight)
 
-    def _template(self, layout: Layout, e: Ufl) -> tuple[InterpolationTemplate, list[Variable]]:
-        """Make an expression's numbers inputs, so that the zones' conditions share one kernel."""
+    def _sample(self, points: Points, e: Ufl) -> Node:
+        """Return the node that evaluates an expression at some points, but for their weights.
+
+        Its numbers become inputs, so that the conditions of all zones share one kernel.
+        """
         reader = self._reader
+        layout = points.layout
         numbers: dict[Terminal, Variable] = {}
-        real = reader.shared(
-            ("real", layout), lambda: fd.FunctionSpace(layout.space.mesh(), "R", 0)
-        )
 
         def blank(number: Ufl, _: bool) -> Ufl:
             x = self._number(number)
-            symbol = _blank(reader, len(numbers), real if x.sources else None)
+            key = ("blank", len(numbers), layout, bool(x.sources))
+            symbol = reader.shared(key, partial(_blank, layout, varies=bool(x.sources)))
             numbers[symbol] = x
             return symbol
 
         outline = self.condensation.facts.with_numbers(e, blank)
-        options = vars(InterpolateOptions())
-        template = reader.shared(
-            ("outline", expression_key(outline), layout),
-            lambda: InterpolationTemplate(outline, layout, reader.layouts, options),
-        )
         groups = ([numbers[t]] if t in numbers else self._value(t) for t in terminals(outline))
-        return template, [x for group in groups for x in group]
+        inputs = [x for group in groups for x in group]
+        key = (expression_key(outline), points)
+        if points.integral is not None:
+            template = reader.shared(
+                key, lambda: AssemblyTemplate(points.moments(outline), reader.layouts)
+            )
+            return Assembly(template, inputs)
+        make = partial(InterpolationTemplate, outline, layout, reader.layouts, _EVERYWHERE)
+        return Interpolation(reader.shared(key, make), inputs)
 
 
-def _blank(reader: Reader, position: int, real: fd.FunctionSpace | None) -> Terminal:
-    make = partial(fd.Constant, 0.0) if real is None else partial(fd.Function, real)
-    return reader.shared(("blank", position, real), make)
+def _blank(layout: Layout, *, varies: bool) -> Terminal:
+    return (
+        fd.Function(fd.FunctionSpace(layout.space.mesh(), "R", 0)) if varies else fd.Constant(0.0)
+    )
+
+
+def _inverse_weights(points: Points) -> Array | float:
+    if points.integral is None:
+        return 1.0
+    (weights,) = to_arrays(fd.assemble(points.moments(ufl.as_ufl(1.0))))
+    return np.divide(1.0, weights, out=np.zeros_like(weights), where=weights != 0)
 
 
 def _read_by(definition: Number | Field) -> list[Terminal]:
@@ -162,7 +179,5 @@ def _indicator(layout: Layout, rows: Indices, _: Point) -> Map:
     return column(layout, values)
 
 
-def _interpolated(
-    layout: Layout, shape: Interpolant, inputs: Sequence[Variable], point: Point
-) -> Map:
-    return column(layout, shape.assemble(inputs, point))
+def _sampled(node: Node, factors: Array | float, point: Point) -> Map:
+    return column(node.outputs[0].layout, factors * node.evaluate(point)[0])
