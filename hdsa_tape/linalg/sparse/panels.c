@@ -152,31 +152,38 @@ INLINE void gather1(const double *a, const int *row, int m, double *x, const dou
     else GATHER_ALONG(Lanes4, LANES(4))
 }
 
+/* So many of a panel's w columns at a time keep their unknowns in eight registers. */
+#define AT_ONCE(k) (w < 8 / PARTS(k) ? w : 8 / PARTS(k))
+#define FOR_COLUMNS(k) UNROLLED for (int c = first; c < first + AT_ONCE(k); c++)
+
 /* t[row] -= a x, and x -= aᵀ t[row], for the rows a below a panel's triangle. */
 #define BELOW(k, T)                                                                         \
     INLINE void scatter##k(const double *a, const int *row, int m, const T *x, T *t, int w) \
     {                                                                                       \
-        for (int r = 0; r < m; r++, a += w) {                                               \
-            if (w > 2) __builtin_prefetch(a + AHEAD);                                       \
-            T *const own = t + (size_t)row[r] * PARTS(k), sum = *own;                       \
-            UNROLLED for (int c = 0; c < w; c++) sum -= a[c] * x[c];                        \
-            *own = sum;                                                                     \
-        }                                                                                   \
+        UNROLLED for (int first = 0; first < w; first += AT_ONCE(k))                        \
+            for (int r = 0; r < m; r++) {                                                   \
+                if (w > 2 && !first) __builtin_prefetch(a + r * w + AHEAD);                 \
+                T *const own = t + (size_t)row[r] * PARTS(k), sum[PARTS(k)];                \
+                FOR_PARTS(k) sum[h] = own[h];                                               \
+                FOR_COLUMNS(k) FOR_PARTS(k) sum[h] -= a[r * w + c] * x[c * PARTS(k) + h];   \
+                FOR_PARTS(k) own[h] = sum[h];                                               \
+            }                                                                               \
     }                                                                                       \
     INLINE void gather##k(const double *a, const int *row, int m, T *x, const T *t, int w)  \
     {                                                                                       \
-        for (int r = m - 1; r >= 0; r--) {                                                  \
-            if (w > 2) __builtin_prefetch(a + r * w - AHEAD);                               \
-            const T known = t[(size_t)row[r] * PARTS(k)];                                   \
-            UNROLLED for (int c = 0; c < w; c++) x[c] -= a[r * w + c] * known;              \
-        }                                                                                   \
+        UNROLLED for (int first = 0; first < w; first += AT_ONCE(k))                        \
+            for (int r = m - 1; r >= 0; r--) {                                              \
+                if (w > 2 && !first) __builtin_prefetch(a + r * w - AHEAD);                 \
+                const T *const known = t + (size_t)row[r] * PARTS(k);                       \
+                FOR_COLUMNS(k) FOR_PARTS(k) x[c * PARTS(k) + h] -= a[r * w + c] * known[h]; \
+            }                                                                               \
     }
 
 BELOW(2, Lanes2)
 BELOW(4, Lanes4)
 BELOW(8, Lanes8)
 
-/* A constant width lets the compiler keep a panel's unknowns in registers, a part at a time. */
+/* A constant width lets the compiler keep a panel's unknowns in registers. */
 #define BY_WIDTH(step, w, ...)                                                              \
     if (w == 1) step(__VA_ARGS__, 1);                                                       \
     else if (w == 2) step(__VA_ARGS__, 2);                                                  \
@@ -186,23 +193,24 @@ BELOW(8, Lanes8)
 #define SWEEPS(k, T)                                                                        \
     INLINE void down##k(const double *a, const int *row, int m, T *own, T *t, int w)        \
     {                                                                                       \
-        T x[8];                                                                             \
-        UNROLLED for (int i = 0; i < w; i++) {                                              \
-            x[i] = own[i * PARTS(k)];                                                       \
-            UNROLLED for (int c = 0; c < i; c++) x[i] -= a[TRIANGLE(i) + c] * x[c];         \
-            own[i * PARTS(k)] = x[i];                                                       \
+        T x[8][PARTS(k)];                                                                   \
+        FOR_PARTS(k) UNROLLED for (int i = 0; i < w; i++) {                                 \
+            x[i][h] = own[i * PARTS(k) + h];                                                \
+            UNROLLED for (int c = 0; c < i; c++) x[i][h] -= a[TRIANGLE(i) + c] * x[c][h];   \
+            own[i * PARTS(k) + h] = x[i][h];                                                \
         }                                                                                   \
-        scatter##k(a + TRIANGLE(w), row, m, x, t, w);                                       \
+        scatter##k(a + TRIANGLE(w), row, m, x[0], t, w);                                    \
     }                                                                                       \
     INLINE void up##k(                                                                      \
         const double *a, const int *row, int m, const double *pivot, T *own, T *t, int w)   \
     {                                                                                       \
-        T x[8];                                                                             \
-        UNROLLED for (int i = 0; i < w; i++) x[i] = pivot[i] * own[i * PARTS(k)];           \
-        gather##k(a + TRIANGLE(w), row, m, x, t, w);                                        \
-        UNROLLED for (int i = w - 1; i >= 0; i--) {                                         \
-            own[i * PARTS(k)] = x[i];                                                       \
-            UNROLLED for (int c = 0; c < i; c++) x[c] -= a[TRIANGLE(i) + c] * x[i];         \
+        T x[8][PARTS(k)];                                                                   \
+        UNROLLED for (int i = 0; i < w; i++)                                                \
+            FOR_PARTS(k) x[i][h] = pivot[i] * own[i * PARTS(k) + h];                        \
+        gather##k(a + TRIANGLE(w), row, m, x[0], t, w);                                     \
+        FOR_PARTS(k) UNROLLED for (int i = w - 1; i >= 0; i--) {                            \
+            own[i * PARTS(k) + h] = x[i][h];                                                \
+            UNROLLED for (int c = 0; c < i; c++) x[c][h] -= a[TRIANGLE(i) + c] * x[i][h];   \
         }                                                                                   \
     }                                                                                       \
     /* Solve for `used` of the k lanes; rows of b and x lie `stride` apart. */              \
@@ -221,16 +229,14 @@ BELOW(8, Lanes8)
         const int *row = L.row;                                                             \
         for (long p = 0, j = 0; p < L.panels; p++) {                                        \
             const int w = L.width[p], m = L.height[p];                                      \
-            for (T *part = t; part < t + PARTS(k); part++)                                  \
-                BY_WIDTH(down##k, w, a, row, m, part + j * PARTS(k), part)                  \
+            BY_WIDTH(down##k, w, a, row, m, t + j * PARTS(k), t)                            \
             j += w, row += m, a += TRIANGLE(w) + (size_t)m * w;                             \
         }                                                                                   \
         a = U.value + U.values, row = U.row + U.rows;                                       \
         for (long p = U.panels - 1, j = n; p >= 0; p--) {                                   \
             const int w = U.width[p], m = U.height[p];                                      \
             j -= w, row -= m, a -= TRIANGLE(w) + (size_t)m * w;                             \
-            for (T *part = t; part < t + PARTS(k); part++)                                  \
-                BY_WIDTH(up##k, w, a, row, m, F.pivot + j, part + j * PARTS(k), part)       \
+            BY_WIDTH(up##k, w, a, row, m, F.pivot + j, t + j * PARTS(k), t)                 \
         }                                                                                   \
         for (int i = 0; i < n; i++) {                                                       \
             double *found = x + (size_t)i * stride;                                         \
