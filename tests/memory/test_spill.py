@@ -2,7 +2,7 @@
 
 import time
 import weakref
-from functools import cache
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +15,7 @@ from firedrake.adjoint import get_working_tape
 from hdsa_tape import InverseProblem, analyze, check, invert
 from hdsa_tape.derivatives.tape.checkpoints import put_away
 from hdsa_tape.memory.spill import Spill
+from hdsa_tape.problem.inverse_problem import model_of
 from support.processes import python
 from support.scratch import mapped_in, mount
 from support.taped_models import heat, misfit
@@ -58,6 +59,26 @@ def test_a_study_on_disk_gives_the_indices_of_one_in_memory(keywords, scratch, t
     assert expected.max() > 0 and check(problem)
     del problem, result
     assert not scratch()
+
+
+def test_a_step_saves_each_new_field_once():
+    """Neither a plain copy nor a load that the graph takes as fixed is held, or counted, again."""
+    V = space()
+
+    def model(steps, z, theta):
+        load = Function(V)
+        solver, u, old = heat(z, load)
+        for step in range(steps):
+            load.interpolate(fd.Constant(step))
+            solver.solve()
+            old.assign(u)
+        return misfit(u)
+
+    counted = []
+    for steps in (2, 5):
+        problem = InverseProblem.from_function(partial(model, steps), Function(V).assign(0.3))
+        counted.append(model_of(problem).program.budget.ledger.entries["the tape's values"])
+    assert counted[1] - counted[0] == 3 * 2 * 8 * V.dim()
 
 
 def test_arrays_on_disk_keep_their_values_and_leave_the_memory(scratch):

@@ -45,6 +45,8 @@ class History:
         Stock pyadjoint has replaced the checkpoints of the user's run.
     scheduled
         The user has asked, by a checkpoint schedule, that the values do not all stay in memory.
+    unchanging
+        Block variables whose checkpoints nothing will write to, so that a graph needs no copy.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class History:
         self.notes = notes
         self.replayed = tape.recompute_count > 0
         self.scheduled = scheduled
+        self.unchanging: Collection[BlockVariable] = ()
         self.ledger = ledger_of(self.blocks)
         self._scanner = scanner
         self._in_steps = {v: x for step in tape.timesteps for v, x in step._checkpoint.items()}

@@ -22,6 +22,9 @@ def open_tape(
     """Return the history of a tape, and the kind of audit that a walk over it needs."""
     scanner = Scanner()
     if isinstance(tape, RecordingTape):
-        return History(tape, tape.notes, inputs, scanner, comm, scheduled=tape.scheduled), Audit
+        history = History(tape, tape.notes, inputs, scanner, comm, scheduled=tape.scheduled)
+        if not history.replayed:
+            history.unchanging = history.produced & tape.copied
+        return history, Audit
     notes = infer_notes(tape, inputs, scanner)
     return History(tape, notes, inputs, scanner, comm, scheduled=is_scheduled(tape)), BareAudit

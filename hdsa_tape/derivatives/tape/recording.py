@@ -114,6 +114,8 @@ class RecordingTape(Tape):
         The ModelFunction whose first run this is, if any.
     scheduled
         Whether the model has asked for a checkpoint schedule that saves memory.
+    copied
+        The versions whose checkpoints are copies that nothing else refers to.
     solvers
         Those of the run that keep their Jacobian from one solve to the next.
     """
@@ -122,6 +124,8 @@ class RecordingTape(Tape):
         super().__init__()
         self.scheduled = False
         self._spill = Spill(room)
+        self._saved: list[BlockVariable] = []
+        self.copied: set[BlockVariable] = set()
         self.notes: dict[Block, BlockNotes] = {}
         self.before: dict[int, tuple[Terminal, list[Array], BlockVariable]] = {}
         self.function: object = None
@@ -162,6 +166,7 @@ class RecordingTape(Tape):
         self.before.clear()
 
     def add_block(self, block: Block) -> int:
+        self._put_away()
         call = _Call.find(sys._getframe(1))
         dependencies = block.get_dependencies()
         if isinstance(block, stock.FunctionMergeBlock):
@@ -176,6 +181,15 @@ class RecordingTape(Tape):
         if isinstance(block, CofunctionAssignBlock):
             self._copy_now(block)
         return super().add_block(block)
+
+    def _put_away(self) -> None:
+        """Count what earlier blocks saved. Stock saves the result of a copy, and then drops it."""
+        for variable in self._saved:
+            saved = variable.checkpoint
+            if isinstance(saved, FUNCTIONS) and not shares_memory(saved, variable.output):
+                put_away(saved, self._spill)
+                self.copied.add(variable)
+        self._saved.clear()
 
     def _copy_now(self, block: CofunctionAssignBlock) -> None:
         """Stock tapes the output of this block before it writes it, so the write is made here."""
@@ -247,8 +261,8 @@ class RecordingTape(Tape):
 
     def _remember(self, variable: BlockVariable, *, computed: bool) -> None:
         owner = variable.output
-        if variable not in self._seen and not shares_memory(variable.checkpoint, owner):
-            put_away(variable.checkpoint, self._spill)
+        if variable not in self._seen:
+            self._saved.append(variable)
         self._seen.add(variable)
         if not _holds_values(owner):
             return

@@ -227,6 +227,8 @@ class Reader:
         elif self.guess.undo and variable in history.updated:
             # Most sums start at zero. The update's own reader may know better.
             arrays = [0 * x for x in to_arrays(variable.output)]
+        elif variable in history.unchanging and (saved := self.checkpoint(variable)):
+            arrays = saved
         else:
             return self.constants(history.input_value(variable))
         pairs = zip(self.layouts.of(variable.output), arrays, strict=True)
