@@ -194,6 +194,7 @@ def test_newton_s_steps_ask_for_few_digits_and_end_at_the_same_estimate(monkeypa
         return invert(problem, tolerance=1e-9, progress=False), len(iterations)
 
     exact, _ = inverted(None)
+    monkeypatch.setattr("hdsa_tape.derivatives.equations.solve.is_dear", lambda *_: True)
     loose, few = inverted(NO_FACTORS)
     monkeypatch.setattr(digits, "tolerance", lambda: digits.FULL)
     _, many = inverted(NO_FACTORS)

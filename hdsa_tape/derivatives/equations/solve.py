@@ -34,7 +34,14 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.factor import Deferred, Factor, factor_bytes, factor_work, is_dear
+from hdsa_tape.linalg.sparse.factor import (
+    AllDigits,
+    Deferred,
+    Factor,
+    factor_bytes,
+    factor_work,
+    is_dear,
+)
 from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 from hdsa_tape.linalg.sparse.null_space import null_spaces
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
@@ -122,6 +129,9 @@ class System:
         if direct is not None and self.may_factorize:
             costs = (self._factor_work, int(self._factor_bytes))
             factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *costs)
+        is_cheap = not is_dear(self._factor_work, on.stack.size, self._entries_per_row)
+        if is_cheap and not self.may_factorize:
+            factor = AllDigits(factor)
         return JacobianInverse(on, factor)
 
 

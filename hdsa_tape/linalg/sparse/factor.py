@@ -198,6 +198,18 @@ class Deferred:
         return x
 
 
+class AllDigits:
+    """An iteration in place of a cheap factor that does not fit. So a budget changes no step."""
+
+    def __init__(self, iterative: Factor) -> None:
+        self._iterative = iterative
+        self.nbytes = iterative.nbytes
+
+    def solve(self, b: Array, transpose: bool = False) -> Array:
+        with digits.solved_to(digits.FULL):
+            return self._iterative.solve(b, transpose)
+
+
 class _ConjugateGradients:
     """A Factor of a definite matrix. Its error is judged by its energy, which has no units."""
 
@@ -251,6 +263,8 @@ class SymmetricSolver:
             self._factor = Deferred(matrix.comm, iterative, direct, work, nbytes)
         else:
             self._factor = _ConjugateGradients(matrix, pc, _MOST_ITERATIONS)
+            if not is_dear(work, size, per_row):
+                self._factor = AllDigits(self._factor)
             if insists:
                 self._factor = Deferred(matrix.comm, self._factor, direct, np.inf, 0)
         self.nbytes = self._factor.nbytes
