@@ -13,9 +13,11 @@ from hdsa_tape import HDSAError
 from hdsa_tape.derivatives.equations.assembler import Assembler
 from hdsa_tape.linalg.sparse import kernels
 from hdsa_tape.linalg.sparse.factor import factorize
+from hdsa_tape.linalg.sparse.interleave import bind_copy
 from hdsa_tape.linalg.sparse.layout import Layout, Stack
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.refactor import plan_of
+from hdsa_tape.linalg.sparse.tensor import Contraction
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import problem_of
 from support.taped_models import misfit, poisson
@@ -67,6 +69,45 @@ def test_solves_on_grids_whose_factors_have_wide_panels(shape, saddle, registers
         x = rng.standard_normal((len(dense), width))
         np.testing.assert_allclose(factor.solve(dense @ x), x, atol=1e-10)
         np.testing.assert_allclose(factor.solve(dense.T @ x, transpose=True), x, atol=1e-10)
+
+
+def test_narrow_blocks_side_by_side(registers):
+    rng = np.random.default_rng(0)
+    for count, width in ((8, 1), (6, 1), (3, 1), (4, 2), (2, 3), (2, 4)):
+        parts = rng.standard_normal((count, 7, width))
+        whole, copies = np.empty((7, count * width)), np.empty_like(parts)
+        bind_copy("join", parts, whole)()
+        np.testing.assert_array_equal(whole, np.hstack(parts))
+        bind_copy("split", copies, whole)()
+        bind_copy("drain", [copies[0]] * count, whole)()
+        np.testing.assert_allclose(copies[0], parts[0] + parts.sum(axis=0))
+        np.testing.assert_array_equal(copies[1:], parts[1:])
+        assert not whole.any()
+
+
+def test_many_vectors_meet_the_entries_of_one_direction(registers):
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((9, 9)) * (rng.random((9, 9)) < 0.6)
+    matrix = wrapped(dense)
+    u, y, scales = rng.random((19, 9)), np.ones((19, 9, 1)), rng.random(19)
+    operands, entries = list(zip(u, y, scales, strict=True)), matrix.value[:, None].copy()
+    Contraction(matrix.pattern, entries, False, operands)()
+    np.testing.assert_allclose(y[..., 0], 1 + scales[:, None] * u @ dense.T)
+    Contraction(matrix.pattern, entries, True, operands)()
+    np.testing.assert_allclose(entries[:, 0], (dense + scales * y[..., 0].T @ u)[dense != 0])
+
+
+def test_entries_that_vanish_make_no_fill_until_they_appear():
+    line = np.eye(12, k=-1) + np.eye(12) + np.eye(12, k=1)
+    nine = 20 * np.eye(144) - np.kron(line, line)
+    five = nine * (np.kron(line, np.eye(12)) + np.kron(np.eye(12), line))
+    matrix, x = wrapped(nine), np.cos(np.arange(144.0))[:, None]
+    sizes = []
+    for dense in (five, 2 * five, nine, five):
+        factor = factorize(matrix.with_values(dense[nine != 0]), 2, np.inf)
+        np.testing.assert_allclose(factor.solve(dense @ x), x, atol=1e-13)
+        sizes.append(factor.nbytes)
+    assert sizes[0] == sizes[1] < sizes[2] == sizes[3]
 
 
 @pytest.mark.parametrize("dense", [[[1, 0], [0, 0]], [[1, 1], [1, 1]], [[1, 0], [0, np.nan]]])

@@ -16,15 +16,13 @@ from hdsa_tape.derivatives.graph.sharing import SharedTensor, shared_tensors
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.interleave import bind_copy
+from hdsa_tape.linalg.sparse.interleave import WORTH_JOINING, bind_copy, shared_block
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.tensor import Contraction, Slope, Tensor
 
 Blocks = dict[Variable, Array]
 """One block for each variable; a missing block is zero."""
-
-_WORTH_JOINING = 3  # entries a row; a sparser product takes less time than copying its blocks
 
 
 class Product(NamedTuple):
@@ -151,7 +149,7 @@ class Script:
         matrix = self.point.get(recipe)
         if not isinstance(matrix, Sparse):
             return False
-        return matrix.pattern.entries >= _WORTH_JOINING * max(matrix.rows.size, matrix.columns.size)
+        return matrix.pattern.entries >= WORTH_JOINING * max(matrix.rows.size, matrix.columns.size)
 
     def _joined(self, parts: Sequence[Array], purpose: Hashable) -> Array:
         whole = self._work_space(purpose, len(parts[0]), len(parts) * self.width)
@@ -222,7 +220,8 @@ class Script:
         for node in nodes:
             blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
         rights = [[blocks[y] for y in node.outputs] for node in nodes]
-        work = self._work_space("solve", len(rights[0][0]), LANES)
+        work = shared_block(len(rights[0][0]))
+        self._work["solve", *work.shape] = work
         if len(nodes) == 1 or not self.point.get(inverse).gains_from_blocks:
             for right in rights:
                 self._apply(inverse, right, work, transpose)

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hdsa_tape.aliases import Comm
+from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg import digits
@@ -34,7 +34,7 @@ _MULTIGRID_WORK = 750  # operations for each entry of a matrix
 _FEW_ITERATIONS = 300  # of CG, where a factor can take over
 _MOST_ITERATIONS = 2000
 
-_PLANNED: WeakKeyDictionary[Pattern, Plan] = WeakKeyDictionary()
+_PLANNED: WeakKeyDictionary[Pattern, tuple[Plan, Indices | slice]] = WeakKeyDictionary()
 
 
 class Factor(Protocol):
@@ -94,9 +94,29 @@ def _serial(matrix: sparse.csr_array, pattern: Pattern) -> Factor:
         matrix = matrix.copy()
         matrix.eliminate_zeros()
         plan = plan_of(matrix.indptr, matrix.indices) if matrix.diagonal().all() else None
-    elif (plan := _PLANNED.get(pattern)) is None and matrix.diagonal().all():
-        plan = _PLANNED[pattern] = plan_of(matrix.indptr, matrix.indices)
-    return (plan and plan.factorize(matrix.data)) or _superlu(matrix)
+        return (plan and plan.factorize(matrix.data)) or _superlu(matrix)
+    if not matrix.diagonal().all():
+        return _superlu(matrix)
+    plan, entries = _planned(matrix, pattern)
+    return plan.factorize(matrix.data[entries]) or _superlu(matrix)
+
+
+def _planned(matrix: sparse.csr_array, pattern: Pattern) -> tuple[Plan, Indices | slice]:
+    """Return the plan for a pattern's matrices, and which of their entries it takes.
+
+    Entries that always vanish, as a Laplacian's do across right angles, would only make fill.
+    Zeros that do not last would need a plan for each matrix, so then all entries are taken.
+    """
+    count = np.count_nonzero(matrix.data)
+    known = _PLANNED.get(pattern)
+    if known is None and count < 0.8 * matrix.nnz:
+        thin = matrix.copy()
+        thin.eliminate_zeros()
+        known = plan_of(thin.indptr, thin.indices), np.flatnonzero(matrix.data)
+    elif known is None or np.count_nonzero(matrix.data[known[1]]) < count:
+        known = plan_of(matrix.indptr, matrix.indices), slice(None)
+    _PLANNED[pattern] = known
+    return known
 
 
 def _superlu(matrix: sparse.csr_array) -> Factor:

@@ -145,6 +145,36 @@ void contract(const Pattern *A, double *entries, int outer, const Operand *given
     }
 }
 
+/* As `contract`, for one direction and eight operands, whose u are the columns of one block. */
+void contract_joined(const Pattern *given, double *entries, int outer, const Operand *o,
+                     const double *u)
+{
+    const Pattern A = *given;
+    double *y[8];
+    Lanes8 scale[PARTS(8)];
+    FOR_OPERANDS(8) y[s] = o[s].y, scale[s / LANES(8)][s % LANES(8)] = o[s].scale;
+    for (long i = 0; i < A.rows; i++) {
+        const long start = A.start[i], end = A.start[i + 1];
+        Lanes8 row[PARTS(8)] = {0};
+        if (outer) {
+            FOR_OPERANDS(8) row[s / LANES(8)][s % LANES(8)] = y[s][i];
+            FOR_PARTS(8) row[h] *= scale[h];
+            for (long p = start; p < end; p++) {
+                Lanes8 sum = {0};
+                FOR_PARTS(8) sum += row[h] * ROW(Lanes8, u, A.column[p], 8)[h];
+                Lanes2 half = {0};
+                UNROLLED for (int s = 0; s < LANES(8); s += 2) half += (Lanes2){sum[s], sum[s + 1]};
+                entries[p] += half[0] + half[1];
+            }
+        } else {
+            for (long p = start; p < end; p++)
+                FOR_PARTS(8) row[h] += entries[p] * ROW(Lanes8, u, A.column[p], 8)[h];
+            FOR_PARTS(8) row[h] *= scale[h];
+            FOR_OPERANDS(8) y[s][i] += row[s / LANES(8)][s % LANES(8)];
+        }
+    }
+}
+
 /* Give each vertex of colour -1 the least colour that no neighbour has. `taken` is work space. */
 void colour(const Pattern *graph, double *colours, int *taken, int size)
 {

@@ -17,6 +17,7 @@ from typing import Any, cast
 import numpy as np
 
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.interleave import WORTH_JOINING, bind_copy, shared_block
 from hdsa_tape.linalg.sparse.kernels import address, kernel
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
@@ -31,7 +32,7 @@ class Contraction:
     The block `entries` holds A. One pass over it serves several operands.
     """
 
-    __slots__ = ("_call", "_pointers", "entries", "operands", "outer", "pattern")
+    __slots__ = ("_call", "_joined", "_pointers", "entries", "operands", "outer", "pattern")
 
     def __init__(
         self,
@@ -44,17 +45,41 @@ class Contraction:
         self.entries = entries
         self.outer = outer
         self.operands = [(np.ascontiguousarray(u, dtype=float), y, s) for u, y, s in operands]
-        self._pointers = _packed(self.operands)
-        function = kernel("products", "contract", "ppipii")
         width = entries.shape[1]
-        given = (address(entries), outer, address(self._pointers), len(operands), width)
+        is_dense = pattern.entries >= WORTH_JOINING * pattern.columns.size
+        count = len(operands) - len(operands) % 8 if width == 1 and is_dense else 0
+        self._joined = [_Joined(self, self.operands[s : s + 8]) for s in range(0, count, 8)]
+        self._pointers = _packed(self.operands[count:])
+        function = kernel("products", "contract", "ppipii")
+        given = (address(entries), outer, address(self._pointers), len(self._pointers), width)
         self._call = partial(function, pattern.local_address, *given)
 
     def __call__(self) -> None:
+        for eight in self._joined:
+            eight()
         if self.pattern.has_ghosts:
-            whole = [self.pattern.with_ghosts(u[:, None]) for u, _, _ in self.operands]
+            others = self.operands[8 * len(self._joined) :]
+            whole = [self.pattern.with_ghosts(u[:, None]) for u, _, _ in others]
             self._pointers["u"] = [address(u) for u in whole]
         self._call()
+
+
+class _Joined:
+    """Eight operands of one direction, whose u become the lanes of one block."""
+
+    def __init__(self, whole: Contraction, operands: Sequence[tuple[Array, Array, float]]) -> None:
+        self._pattern = whole.pattern
+        self._block = shared_block(len(operands[0][0]))
+        self._join = bind_copy("join", [u[:, None] for u, _, _ in operands], self._block)
+        self._pointers = _packed(operands)
+        function = kernel("products", "contract_joined", "ppipp")
+        given = (address(whole.entries), whole.outer, address(self._pointers))
+        self._call = partial(function, whole.pattern.local_address, *given)
+
+    def __call__(self) -> None:
+        self._join()
+        block = self._pattern.with_ghosts(self._block)
+        self._call(address(block))
 
 
 def _packed(operands: Sequence[tuple[Array, Array, float]]) -> Any:
