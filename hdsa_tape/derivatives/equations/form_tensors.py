@@ -190,7 +190,11 @@ def _total(
     steps: Sequence[_Step],
 ) -> Array:
     """Return Σ scale · K(μ, u), for a matrix K that is linear in the μ and affine in the u."""
-    total = assemble({mu: sum(scale * step[mu] for step, scale in steps) for mu in multipliers})
+    sums = {mu: np.zeros_like(steps[0][0][mu]) for mu in multipliers}
+    for step, scale in steps:
+        for mu in multipliers:
+            sums[mu] += scale * step[mu]
+    total = assemble(sums)
     for (mu, u), colouring in colourings.items():
         pairs = ((step[mu], step[u], scale) for step, scale in steps)
         total = total + summed(assemble, (mu, u), colouring, pairs)

@@ -16,6 +16,7 @@ from hdsa_tape.derivatives.graph.sharing import SharedTensor, shared_tensors
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.batching import batched
 from hdsa_tape.linalg.sparse.interleave import WORTH_JOINING, bind_copy, shared_block
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
 from hdsa_tape.linalg.sparse.operators import Sparse
@@ -50,6 +51,7 @@ class Script:
         self.spill = point.spill
         """Where `set_aside` puts blocks."""
         self._calls: list[Call] = []
+        self._is_batched = False
         self._held: list[object] = []  # all that the calls know only by address
         self._spare: dict[int, list[Array]] = defaultdict(list)
         self._on_disk: set[int] = set()  # the ids of the copies that `set_aside` made
@@ -69,6 +71,9 @@ class Script:
         return recipe in self._shared
 
     def repeat(self) -> None:
+        if not self._is_batched:
+            self._calls = batched(self._calls)
+            self._is_batched = True
         for call in self._calls:
             stop_if_interrupted()
             call()
@@ -204,7 +209,6 @@ class Script:
         for z in list(self._sums) if variables is None else variables:
             for slope, total in self._sums.pop(z, {}).items():
                 self._do(slope.entries.bind(blocks[z], total, 1.0, True))
-                self.release([total])
 
     def _do(self, call: Call) -> None:
         stop_if_interrupted()

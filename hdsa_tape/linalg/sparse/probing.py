@@ -134,7 +134,8 @@ def summed(
 def transposition(pattern: Pattern) -> tuple[Pattern, Sparse]:
     """Return the transposed pattern, and the map that takes a matrix's entries there."""
     entries = Layout(pattern.comm, rows=len(pattern.column))
-    numbers = 1.0 + entries.offset + np.arange(entries.local_size)  # PETSc might drop an entry 0
+    first = entries.offset + 1  # PETSc might drop an entry 0
+    numbers = np.arange(first, first + entries.local_size, dtype=float)
     rows, columns, _ = Sparse(pattern, numbers).triplets()
     numbered = Sparse.from_triplets(pattern.columns, pattern.rows, [(columns, rows, numbers)])
     count = len(numbered.value)

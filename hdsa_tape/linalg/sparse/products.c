@@ -175,6 +175,17 @@ void contract_joined(const Pattern *given, double *entries, int outer, const Ope
     }
 }
 
+/* y += scale x, for n numbers. This leaves zero in x, for the next product. */
+void move_add(double *x, double *y, int n, double scale)
+{
+    long i = 0;
+    for (; i + LANES(8) <= n; i += LANES(8)) {
+        *(Lanes8 *)(y + i) += scale * *(Lanes8 *)(x + i);
+        *(Lanes8 *)(x + i) = (Lanes8){0};
+    }
+    for (; i < n; i++) y[i] += scale * x[i], x[i] = 0;
+}
+
 /* Give each vertex of colour -1 the least colour that no neighbour has. `taken` is work space. */
 void colour(const Pattern *graph, double *colours, int *taken, int size)
 {
