@@ -12,14 +12,22 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.derivatives.equations import form_tensors
 from hdsa_tape.derivatives.equations.affine import is_affine
+from hdsa_tape.derivatives.graph import sharing
 from hdsa_tape.linalg.sparse.colouring import Colouring
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.linalg.sparse.pattern import Pattern
 from hdsa_tape.linalg.sparse.probing import probed, summed
 from hdsa_tape.linalg.sparse.tensor import Contraction
+from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of
-from support.looped_models import LOOPS, assemblies_kept, line, nonlinear_reaction
+from support.looped_models import (
+    LOOPS,
+    advection_and_diffusion,
+    assemblies_kept,
+    line,
+    nonlinear_reaction,
+)
 from support.processes import python
 
 HEAT = LOOPS["heat_with_a_source_and_boundary_data"]
@@ -105,10 +113,25 @@ def test_only_plainly_affine_forms_count():
     "model",
     [pytest.param(m, id=name, marks=[pytest.mark.slow] * (m != HEAT)) for name, m in LOOPS.items()],
 )
-def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model):
+def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model, monkeypatch):
+    monkeypatch.setattr(form_tensors, "FEWEST_COLUMN_ENTRIES", 0)
     matrices, tensors = assemblies_kept(assert_matches_fresh_runs(model))
     assert tensors >= 2
     assert matrices < 12
+
+
+@pytest.mark.parametrize("width", [1, 11])
+@pytest.mark.slow
+def test_repeated_blocks_match_the_matrices_of_each_step(monkeypatch, width):
+    """A repeat takes the steps four at a time, and the tensors of two inputs as one."""
+    found = []
+    for fewest in (sharing.FEWEST_TERMS, 10**6):
+        monkeypatch.setattr(sharing, "FEWEST_TERMS", fewest)
+        engine = model_of(problem_of(advection_and_diffusion), "frozen")
+        point = engine.at(engine.current())
+        blocks = (engine.controls.random(width, seed) for seed in range(3))
+        found.append(np.array([np.vstack(point.action(block)) for block in blocks]))
+    np.testing.assert_allclose(*found, rtol=0, atol=1e-11 * abs(found[1]).max())
 
 
 def test_more_steps_keep_no_more_matrices():
@@ -129,6 +152,7 @@ def test_a_form_taken_wrongly_for_affine_still_gets_its_true_derivatives(monkeyp
 
 @pytest.mark.slow
 def test_loops_match_fresh_runs_on_two_ranks():
-    names = ["shots_with_a_wavelet_and_their_own_damping", "exchange_across_facets"]
+    names = ["shots_with_a_wavelet_and_their_own_damping", "lumped_wave_in_si_units"]
+    names += ["advection_and_diffusion"]
     printed = python(Path(__file__).with_name("run_loops.py"), *names, ranks=2).stdout
     assert printed.splitlines() == names

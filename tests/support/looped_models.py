@@ -159,6 +159,21 @@ def mixed_flow_with_a_derived_coefficient(new):
     return M
 
 
+@looped
+def advection_and_diffusion(new):
+    """Three inputs change one matrix, and one of them follows from another."""
+    V = FunctionSpace(square(), "CG", 1)
+    m, decay = new.control(V), new.parameter(V)
+    head = Function(V).interpolate(m * m)
+    u, old, w, v = Function(V), bump(V), TrialFunction(V), TestFunction(V)
+    flux = 0.1 * m * grad(w) + w * grad(head)
+    solver = stepper((20 * (w - old) * v + dot(flux, grad(v)) + decay * m * w * v) * dx, u)
+    for _ in range(15):
+        solver.solve()
+        old.assign(u)
+    return assemble(u**2 * dx)
+
+
 def _exchange(new, mesh, facets, steps):
     D, V = FunctionSpace(mesh, "DG", 0), FunctionSpace(mesh, "CG", 1)
     m, decay = new.control(V), new.parameter(D)

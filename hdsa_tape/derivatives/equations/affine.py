@@ -63,7 +63,7 @@ def couplings(form: Ufl) -> frozenset[str]:
     return frozenset(kind if kind.startswith("interior") else "cell" for kind in kinds)
 
 
-def coupled(rows: Layout, columns: Layout, kinds: Collection[str]) -> Pattern:
+def coupled(rows: Layout, columns: Layout, kinds: Collection[str] = ("cell",)) -> Pattern:
     """Return the pattern of any matrix of such integrals. No kernel is compiled for it.
 
     Each rank has its own copy of a scalar, so that counts as a column for each rank.

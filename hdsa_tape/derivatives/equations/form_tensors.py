@@ -23,6 +23,9 @@ from hdsa_tape.linalg.sparse.pattern import Pattern
 from hdsa_tape.linalg.sparse.probing import LARGE, Assemble, probed, summed, transposition
 from hdsa_tape.linalg.sparse.tensor import Tensor
 
+FEWEST_COLUMN_ENTRIES = 500_000
+"""The derivative in a scalar is one vector a step, which is faster to apply than a tensor."""
+
 
 class Assembled(Protocol):
     """A form, and its entries for the values of the stand-ins that it reads."""
@@ -111,10 +114,13 @@ class FormTensors:
     def tensor(
         self, variables: Sequence[Variable], own: tuple[int, ...], transposed: bool, count: int
     ) -> MatrixRecipe | None:
-        shape = self._piece.shape
-        if not all(side.is_field for side in shape) or not self._is_affine(own):
+        rows = self._piece.shape[transposed]
+        is_small = count * rows.size < FEWEST_COLUMN_ENTRIES
+        if not self._piece.shape[not transposed].is_field and is_small:
             return None
-        colourings = self._colourings([(shape[transposed], place) for place in own], count)
+        if not rows.is_field or not self._is_affine(own):
+            return None
+        colourings = self._colourings([(rows, place) for place in own], count)
         if colourings is None:
             return None
         by_place = dict(zip(own, colourings, strict=True))
@@ -138,7 +144,9 @@ class FormTensors:
         with np.errstate(all="ignore"):
             constant = assemble({})
             pattern = self._piece.pattern  # known once it has been assembled
-            assert pattern is not None
+            if pattern is None:
+                pattern = coupled(self._piece.shape[transposed], self._piece.shape[not transposed])
+                return probed(assemble, Sparse(pattern, constant), colourings).of_a_scalar()
             if not transposed:
                 return probed(assemble, Sparse(pattern, constant), colourings)
             pattern, move = self._transposition

@@ -12,7 +12,7 @@ import numpy as np
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.schedule import LANES, partition
-from hdsa_tape.derivatives.graph.sharing import SharedTensor, shared_tensors
+from hdsa_tape.derivatives.graph.shared_products import SharedProducts
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array
@@ -20,7 +20,6 @@ from hdsa_tape.linalg.sparse.batching import batched
 from hdsa_tape.linalg.sparse.interleave import WORTH_JOINING, bind_copy, shared_block
 from hdsa_tape.linalg.sparse.kernels import Call, new_block
 from hdsa_tape.linalg.sparse.operators import Sparse
-from hdsa_tape.linalg.sparse.tensor import Contraction, Slope, Tensor
 
 Blocks = dict[Variable, Array]
 """One block for each variable; a missing block is zero."""
@@ -57,14 +56,11 @@ class Script:
         self._on_disk: set[int] = set()  # the ids of the copies that `set_aside` made
         self._spare_on_disk: dict[int, list[Array]] = defaultdict(list)
         self._work: dict[tuple[Hashable, int, int], Array] = {}
-        self._shared: dict[MatrixRecipe, SharedTensor] = {}
-        self._tensors: dict[Hashable, Tensor] = {}
-        self._changes: dict[tuple[Slope, Variable], Array] = {}  # T δz
-        self._sums: dict[Variable, dict[Slope, Array]] = {}  # Λ, until it is settled
+        self._shared = SharedProducts(point)
 
     def expect(self, terms: Iterable[MatrixTerm]) -> None:
         """Announce a sweep's terms, so that those alike can share a tensor. See `settle`."""
-        self._shared.update(shared_tensors(terms))
+        self._shared.expect(terms)
 
     def shares(self, recipe: MatrixRecipe) -> bool:
         """Whether a tensor stands for this matrix."""
@@ -119,22 +115,19 @@ class Script:
     def add(self, blocks: Blocks, products: Sequence[Product]) -> None:
         """Add products to their blocks. Those with one matrix or tensor share a pass over it."""
         plain = []
-        contractions: list[Contraction] = []
+        shared = []
         for product in products:
             if product.target not in blocks:
                 blocks[product.target] = self.zeros(product.target)
-            shared = self._shared.get(product.term.matrix)
-            if shared is None or not self._tensor(shared).is_sound:
-                plain.append(product)
+            if self._shared.takes(product.term):
+                shared.append((*product, blocks[product.target]))
             else:
-                contractions += self._add_shared(shared, product, blocks[product.target])
+                plain.append(product)
         for alike in partition(plain, lambda p: (p.term.matrix.key, p.term.scale, p.transpose)):
             self._multiply(blocks, alike)
-        for first, *others in partition(contractions, lambda c: id(c.entries)):
-            if others:
-                operands = [operand for c in (first, *others) for operand in c.operands]
-                first = Contraction(first.pattern, first.entries, first.outer, operands)
-            self._do(first)
+        if shared:
+            for call in self._shared.add(shared, self.zeros):
+                self._do(call)
 
     def _multiply(self, blocks: Blocks, alike: Sequence[Product]) -> None:
         term, _, transpose = alike[0]
@@ -168,47 +161,10 @@ class Script:
             self._work[key] = new_block(rows, columns)
         return self._work[key]
 
-    def _tensor(self, shared: SharedTensor) -> Tensor:
-        key = shared.recipe.key
-        if key not in self._tensors:
-            self._tensors[key] = self.point.get(shared.recipe)
-        return self._tensors[key]
-
-    def _add_shared(self, shared: SharedTensor, product: Product, y: Array) -> list[Contraction]:
-        """Add the tensor's constant part, and return the operations that add the rest."""
-        term, x, transpose = product
-        tensor = self._tensor(shared)
-        z = term.row if shared.transposed else term.column
-        towards_z = transpose != shared.transposed
-        if tensor.constant is not None:
-            self._do(tensor.constant.bind(y, x, term.scale, towards_z))
-        contractions = []
-        for slope in tensor.slopes:
-            u = self.point[term.matrix.variables[slope.place]]
-            if towards_z:
-                contractions.append(slope.bind(u, self._sum(slope, z), x, term.scale, True))
-            else:
-                contractions.append(slope.bind(u, y, self._change(slope, z, x), term.scale, False))
-        return contractions
-
-    def _change(self, slope: Slope, z: Variable, tangent: Array) -> Array:
-        """Return the change T δz of a matrix. A script has one tangent of each variable."""
-        if (slope, z) not in self._changes:
-            self._changes[slope, z] = self.zeros(Variable(slope.layout))
-            self._do(slope.entries.bind(self._changes[slope, z], tangent, 1.0, False))
-        return self._changes[slope, z]
-
-    def _sum(self, slope: Slope, z: Variable) -> Array:
-        sums = self._sums.setdefault(z, {})
-        if slope not in sums:
-            sums[slope] = self.zeros(Variable(slope.layout))
-        return sums[slope]
-
     def settle(self, blocks: Blocks, variables: Iterable[Variable] | None = None) -> None:
         """Complete the adjoints of some variables, or of all. This must precede any use of them."""
-        for z in list(self._sums) if variables is None else variables:
-            for slope, total in self._sums.pop(z, {}).items():
-                self._do(slope.entries.bind(blocks[z], total, 1.0, True))
+        for call in self._shared.settle(blocks, variables):
+            self._do(call)
 
     def _do(self, call: Call) -> None:
         stop_if_interrupted()

@@ -28,6 +28,7 @@ LARGE = 2.0**200
 A difference at vectors of size 1 would lose the smaller of the two parts, as SI units have them.
 """
 _TOLERANCE = 1e-10
+_NEARLY_FULL = 0.8  # slopes that keep the whole pattern can be summed on it
 
 
 def probed(assemble: Assemble, constant: Sparse, colourings: Mapping[int, Colouring]) -> Tensor:
@@ -57,13 +58,15 @@ def _slope(assemble: Assemble, constant: Sparse, place: int, colouring: Colourin
     full = colouring.pattern
     entries = sparse.csr_array((value, (entry, column)), (len(full.column), pattern.columns.size))
     (used,) = np.nonzero(np.diff(entries.indptr))
-    start = np.searchsorted(used, full.start).astype(np.intc)
+    if pattern.comm.allreduce(len(used)) > _NEARLY_FULL * full.entries:
+        used = np.arange(len(full.column))
+        reach = full
+    else:
+        start = np.searchsorted(used, full.start).astype(np.intc)
+        reach = Pattern(full.rows, full.columns, start, full.column[used])
+    layout = Layout(pattern.comm, rows=len(used))
     csr = (entries.indptr[np.append(used, -1)], entries.indices, entries.data)
-    return Slope(
-        place,
-        Pattern(full.rows, full.columns, start, full.column[used]),
-        Sparse.from_csr(Layout(pattern.comm, rows=len(used)), pattern.columns, csr),
-    )
+    return Slope(place, reach, layout, Sparse.from_csr(layout, pattern.columns, csr))
 
 
 class _Test:
@@ -94,11 +97,12 @@ class _Test:
         return len(slopes) == 1 or self._norm(self._product(vectors)) <= size * LARGE**0.5
 
     def _agrees(self, slope: Slope, u: Array, expected: Array) -> bool:
+        T = cast(Sparse, slope.entries)
         error = -expected
-        slope.bind(u, error, slope.entries(self._x), 1.0, False)()
+        Contraction(slope.pattern, T(self._x), False, [(u, error, 1.0)])()
         bound = np.zeros_like(error)
-        sizes = slope.entries.with_values(abs(slope.entries.value))(self._x)
-        slope.bind(np.ones(len(u)), bound, sizes, 1.0, False)()
+        sizes = T.with_values(abs(T.value))(self._x)
+        Contraction(slope.pattern, sizes, False, [(np.ones(len(u)), bound, 1.0)])()
         allowed = _TOLERANCE * (bound + 1e-3 * self._norm(bound)) + 10 * self._floor
         if all(self._constant.comm.allgather(bool((abs(error) <= allowed).all()))):
             return True

@@ -81,6 +81,7 @@ void add_outer(const double *a, int n, double scale, const double *x, double *y,
 typedef struct { const double *u; double *y; double scale; } Operand;
 
 #define FOR_OPERANDS(m) UNROLLED for (int s = 0; s < m; s++)
+#define FOR_FILLED_ROWS for (long i = 0; i < A.rows; i++) if (A.start[i] < A.start[i + 1])
 
 #define CONTRACTIONS(w, T, m)                                                               \
     INLINE void contract##w##_##m(const Pattern A, double *entries, int outer,              \
@@ -88,8 +89,8 @@ typedef struct { const double *u; double *y; double scale; } Operand;
     {                                                                                       \
         Operand o[m];                                                                       \
         FOR_OPERANDS(m) o[s] = given[s];                                                    \
-        if (outer)                                                                          \
-            for (long i = 0; i < A.rows; i++) {                                             \
+        if (outer) {                                                                        \
+            FOR_FILLED_ROWS {                                                               \
                 T row[m][PARTS(w)];                                                         \
                 FOR_OPERANDS(m) FOR_PARTS(w)                                                \
                     row[s][h] = o[s].scale * ROW(T, o[s].y + c, i, k)[h];                   \
@@ -101,8 +102,8 @@ typedef struct { const double *u; double *y; double scale; } Operand;
                     FOR_PARTS(w) ROW(T, entries + c, p, k)[h] = sum[h];                     \
                 }                                                                           \
             }                                                                               \
-        else                                                                                \
-            for (long i = 0; i < A.rows; i++) {                                             \
+        } else                                                                              \
+            FOR_FILLED_ROWS {                                                               \
                 T sum[m][PARTS(w)] = {0};                                                   \
                 for (long p = A.start[i], end = A.start[i + 1]; p < end; p++) {             \
                     const long j = A.column[p];                                             \

@@ -10,9 +10,9 @@ entry (i, j) of a pattern and a column for each direction.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.interleave import WORTH_JOINING, bind_copy, shared_block
 from hdsa_tape.linalg.sparse.kernels import address, kernel
 from hdsa_tape.linalg.sparse.layout import Layout
-from hdsa_tape.linalg.sparse.operators import Sparse
+from hdsa_tape.linalg.sparse.operators import Column, Sparse
 from hdsa_tape.linalg.sparse.pattern import Pattern
 
 _OPERAND = np.dtype([("u", np.uintp), ("y", np.uintp), ("scale", float)])
@@ -88,22 +88,15 @@ def _packed(operands: Sequence[tuple[Array, Array, float]]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Slope:
-    """The tensor T of the vector number `place`, as a matrix with a row for each entry (i, j)."""
+    """The tensor T of the vector number `place`, as a matrix with a row for each entry (i, j).
+
+    `layout` is that of those entries, and so of A and Λ.
+    """
 
     place: int
     pattern: Pattern
-    entries: Sparse
-
-    @property
-    def layout(self) -> Layout:
-        """That of A and Λ."""
-        return cast(Layout, self.entries.rows)
-
-    def bind(self, u: Array, y: Array, x: Array, scale: float, transpose: bool) -> Contraction:
-        """Return y += scale · A u for the entries x of A, or transposed y += scale · x uᵀ."""
-        if transpose:
-            return Contraction(self.pattern, y, True, [(u, x, scale)])
-        return Contraction(self.pattern, x, False, [(u, y, scale)])
+    layout: Layout
+    entries: Sparse | Column
 
 
 class Tensor:
@@ -113,7 +106,7 @@ class Tensor:
     """
 
     def __init__(
-        self, constant: Sparse | None, slopes: Sequence[Slope], *, is_sound: bool = True
+        self, constant: Sparse | Column | None, slopes: Sequence[Slope], *, is_sound: bool = True
     ) -> None:
         self.is_sound = is_sound
         self.constant = constant
@@ -121,3 +114,13 @@ class Tensor:
         self.nbytes = sum(2 * slope.entries.nbytes for slope in slopes)  # with their indices
         if constant is not None:
             self.nbytes += constant.nbytes
+
+    def of_a_scalar(self) -> Tensor:
+        """Return the same for a K whose one column on each rank stands for that rank's scalar."""
+        slopes = [replace(slope, entries=_as_column(slope.entries)) for slope in self.slopes]
+        constant = None if self.constant is None else _as_column(self.constant)
+        return Tensor(constant, slopes, is_sound=self.is_sound)
+
+
+def _as_column(matrix: Any) -> Column:
+    return Column(matrix.rows, matrix(np.ones((1, 1)))[:, 0])
