@@ -13,6 +13,7 @@ from firedrake import Function
 from firedrake.adjoint import get_working_tape
 
 from hdsa_tape import InverseProblem, analyze, check, invert
+from hdsa_tape.derivatives.graph.point import Store
 from hdsa_tape.derivatives.tape.checkpoints import put_away
 from hdsa_tape.memory.spill import Spill
 from hdsa_tape.problem.inverse_problem import model_of
@@ -59,6 +60,36 @@ def test_a_study_on_disk_gives_the_indices_of_one_in_memory(keywords, scratch, t
     assert expected.max() > 0 and check(problem)
     del problem, result
     assert not scratch()
+
+
+@pytest.mark.parametrize("place", ["scratch", "no_disk"])
+def test_matrices_beyond_the_budget_are_assembled_again_only_without_a_disk(place, request):
+    files = request.getfixturevalue(place)
+
+    def model(z, theta):
+        solver, u, old = heat(z, theta["source"])
+        for _ in range(STEPS):
+            solver.solve()
+            old.assign(u)
+        return misfit(u)
+
+    def repeated_action(budget):
+        z, source = (Function(space()).assign(value) for value in (0.3, 1.0))
+        problem = InverseProblem.from_function(model, z, {"source": source}, memory_budget=budget)
+        engine = model_of(problem)
+        point, block = engine.at(engine.current()), engine.controls.random(1, 0)
+        point.action(block)
+        built = []
+        with pytest.MonkeyPatch.context() as patch:
+            put = Store.put
+            patch.setattr(Store, "put", lambda *given: built.append(put(*given)))
+            return np.vstack(point.action(block)), len(built), bool(files())
+
+    expected, *ample = repeated_action(None)
+    found, built, is_on_disk = repeated_action("10kB")
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
+    assert ample == [0, False]
+    assert built == 0 and is_on_disk if place == "scratch" else built > 0
 
 
 def test_a_step_saves_each_new_field_once():

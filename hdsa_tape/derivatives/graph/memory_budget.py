@@ -14,6 +14,7 @@ from mpi4py import MPI
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
 from hdsa_tape.free_memory import available, describe
+from hdsa_tape.linalg.sparse.operators import Map
 from hdsa_tape.memory.ledger import MemoryLedger
 from hdsa_tape.memory.scratch import scratch_folder
 from hdsa_tape.memory.spill import Spill
@@ -24,6 +25,7 @@ _IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
 _WIDE = 4  # narrower blocks lose more time than recomputing or spilling the tangents of wide ones
 _SETS = 5  # two points each hold values and multipliers, and the estimate is written to the tape
 _OBJECTS = 3e4  # of Python, for each variable: its blocks on the tape, its terms, and their calls
+_PAGE = 4096
 _WORTH_SAYING = 1e6
 TANGENTS = "the tangents"
 _SHARED = "the matrices that all points share"
@@ -69,6 +71,8 @@ class MemoryBudget:
         The most columns of a block.
     for_tangents, disk_for_tangents
         What one action may keep for its backward sweep.
+    disk_for_matrices
+        What one layer of matrices may put in scratch files.
     """
 
     def __init__(self, comm: Comm, limit: float | str | None) -> None:
@@ -79,6 +83,7 @@ class MemoryBudget:
         self.directions = 16
         self.for_tangents = math.inf
         self.disk_for_tangents = 0.0
+        self.disk_for_matrices = 0.0
         self.spill = Spill(self.for_tape)
         self._taped = 0.0
         self._is_shared_out = False
@@ -136,9 +141,12 @@ class MemoryBudget:
         self.directions = int(np.clip(room // (2 * shot), 1, 16))
         if self.directions < _WIDE:
             self.directions = int(np.clip(room // in_use, self.directions, 8))
+        if _WIDE < self.directions < 8:  # a block of eight then takes one action twice, not two
+            self.directions = _WIDE
         self.for_tangents = max(room, in_use) / 2
         ledger.hold(TANGENTS, 2 * min(self.directions * shot, self.for_tangents))
         self.disk_for_tangents = max(disk, 0.0) / 4
+        self.disk_for_matrices = max(disk, 0.0) / 8
 
     def _keeps_values(self, copy: float, shot: float, disk: float, scheduled: bool) -> bool:
         """Whether sets of values of this size stay in memory. Say what happens if they are many."""
@@ -166,7 +174,8 @@ class MemoryBudget:
             self._silent = True
             say(
                 f"The frozen tape exceeds the memory budget of {describe(self.limit)}, so part of "
-                "it is recomputed in each sweep. The results are the same; more memory is faster."
+                "it is read from disk or recomputed in each sweep. The results are the same; more "
+                "memory is faster."
             )
 
 
@@ -188,6 +197,8 @@ class Allowance:
         self.budget = budget
         self._purpose = purpose
         self._copies = copies
+        self._disk = Spill(room=0.0)
+        self._spilled = 0.0
 
     def take(self, amount: float) -> bool:
         """Count an amount if it fits."""
@@ -199,6 +210,14 @@ class Allowance:
         if budget is not None:
             budget.report()
         return False
+
+    def spill(self, matrix: Map) -> Map | None:
+        """Return a matrix's copy on disk, if there is room there and it is worth a page."""
+        room = 0.0 if self.budget is None else self.budget.disk_for_matrices - self._spilled
+        moved = matrix.moved(self._disk.keep) if _PAGE <= matrix.nbytes <= room else None
+        if moved is not None:
+            self._spilled += matrix.nbytes
+        return moved
 
     def overdraw(self, amount: float) -> None:
         """Count an amount that is kept whether it fits or not."""

@@ -14,6 +14,7 @@ from hdsa_tape.derivatives.graph.variable import (
     sources_of,
 )
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.sparse.operators import Map
 from hdsa_tape.memory.spill import Spill
 
 
@@ -44,12 +45,16 @@ class MatrixRecipe:
 
 
 class Store:
-    """Frozen matrices. What exceeds the allowance is built again whenever it is needed."""
+    """Frozen matrices. What exceeds the allowance goes to disk, or is built again when needed.
+
+    To read a matrix back takes far less than to assemble it. Factors cannot be moved.
+    """
 
     def __init__(self, allowance: Allowance) -> None:
         self.allowance = allowance
         self._kept: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, tuple[Hashable, Any]] = {}
+        self.on_disk: set[Hashable] = set()
 
     def get(self, recipe: MatrixRecipe, point: Point) -> Any:
         built = self._kept.get(recipe.key)
@@ -58,6 +63,8 @@ class Store:
             if key != recipe.key:
                 built = recipe.build(point)
                 self.put(recipe, built)
+                # Callers hold on to a matrix that is kept, so it must be the copy on disk.
+                built = self._kept.get(recipe.key, built)
         return built
 
     def keeps(self, recipe: MatrixRecipe) -> bool:
@@ -70,6 +77,10 @@ class Store:
         # One of each kind stays, or a matrix shared by a whole loop would be built every step.
         if recipe.kind not in self._latest:
             self.allowance.overdraw(built.nbytes)
+        elif isinstance(built, Map) and (moved := self.allowance.spill(built)) is not None:
+            self._kept[recipe.key] = moved
+            self.on_disk.add(recipe.key)
+            return
         self._latest[recipe.kind] = (recipe.key, built)
 
 
@@ -129,6 +140,9 @@ class Point:
     def keeps(self, recipe: MatrixRecipe) -> bool:
         """Whether what `get` gave stays, and need not be built again."""
         return self._home(recipe).store.keeps(recipe)
+
+    def is_on_disk(self, recipe: MatrixRecipe) -> bool:
+        return recipe.key in self._home(recipe).store.on_disk
 
     def put(self, recipe: MatrixRecipe, built: Any) -> None:
         self._home(recipe).store.put(recipe, built)

@@ -101,7 +101,7 @@ class TangentStore:
 
         def of_matrix(recipe: MatrixRecipe, row: Variable) -> float:
             if point.keeps(recipe):
-                return float(point.get(recipe).nbytes)
+                return float(point.get(recipe).nbytes * (_DISK if point.is_on_disk(recipe) else 1))
             if recipe.key in rebuilt:  # the last of its kind stays
                 return _SHARED_ENTRIES * block_bytes(row, 1)
             rebuilt.add(recipe.key)

@@ -41,6 +41,10 @@ class Map(ABC):
     def triplets(self) -> Triplets:
         raise NoEntriesError
 
+    def moved(self, keep: Callable[[Array], Array]) -> Map | None:
+        """Return this map on the copy that `keep` makes of its values, if it has one such array."""
+        return None
+
 
 def to_dense(block: Array, comm: Comm) -> PETSc.Mat:
     """Copy a block into a PETSc matrix."""
@@ -91,6 +95,9 @@ class Sparse(Map):
     def with_values(self, value: Array) -> Sparse:
         return Sparse(self.pattern, value)
 
+    def moved(self, keep: Callable[[Array], Array]) -> Sparse:
+        return self.with_values(keep(self.value))
+
     def to_scipy(self) -> sparse.csr_array:
         shape = (self.rows.local_size, self.columns.size)
         return sparse.csr_array((self.value, self.pattern.column, self.pattern.start), shape=shape)
@@ -133,6 +140,9 @@ class Diagonal(Map):
         values = np.broadcast_to(self.value[:, 0], self.layout.local_size)
         return index, index, values[: self.layout.owned]
 
+    def moved(self, keep: Callable[[Array], Array]) -> Diagonal:
+        return Diagonal(self.layout, keep(self.value))
+
 
 class Column(Map):
     """The map from a scalar to a field, or with `row` the map from a field to a scalar."""
@@ -161,6 +171,9 @@ class Column(Map):
         scalar = np.zeros_like(nonzero)
         return (*((scalar, field) if self.row else (field, scalar)), self.value[nonzero])
 
+    def moved(self, keep: Callable[[Array], Array]) -> Column:
+        return Column(self.layout, keep(self.value), row=self.row)
+
 
 class Transposed(Map):
     def __init__(self, original: Map) -> None:
@@ -173,6 +186,10 @@ class Transposed(Map):
     def triplets(self) -> Triplets:
         rows, columns, values = self.original.triplets()
         return columns, rows, values
+
+    def moved(self, keep: Callable[[Array], Array]) -> Transposed | None:
+        original = self.original.moved(keep)
+        return None if original is None else Transposed(original)
 
 
 class Action(Map):
