@@ -15,6 +15,7 @@ from firedrake.adjoint import get_working_tape
 from hdsa_tape import InverseProblem, analyze, check, invert
 from hdsa_tape.derivatives.graph.point import Store
 from hdsa_tape.derivatives.tape.checkpoints import put_away
+from hdsa_tape.linalg.sparse.operators import Sparse
 from hdsa_tape.memory.spill import Spill
 from hdsa_tape.problem.inverse_problem import model_of
 from support.processes import python
@@ -82,14 +83,18 @@ def test_matrices_beyond_the_budget_are_assembled_again_only_without_a_disk(plac
         built = []
         with pytest.MonkeyPatch.context() as patch:
             put = Store.put
-            patch.setattr(Store, "put", lambda *given: built.append(put(*given)))
-            return np.vstack(point.action(block)), len(built), bool(files())
+            patch.setattr(Store, "put", lambda *given: built.append(given[2]) or put(*given))
+            found = np.vstack(point.action(block))
+        return found, sum(isinstance(x, Sparse) for x in built), bool(files())
 
     expected, *ample = repeated_action(None)
     found, built, is_on_disk = repeated_action("10kB")
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12 * abs(expected).max())
     assert ample == [0, False]
-    assert built == 0 and is_on_disk if place == "scratch" else built > 0
+    if place == "scratch":
+        assert built == 0 and is_on_disk
+    else:
+        assert built > 0
 
 
 def test_a_step_saves_each_new_field_once():

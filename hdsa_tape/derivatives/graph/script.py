@@ -62,9 +62,9 @@ class Script:
         """Announce a sweep's terms, so that those alike can share a tensor. See `settle`."""
         self._shared.expect(terms)
 
-    def shares(self, recipe: MatrixRecipe) -> bool:
-        """Whether a tensor stands for this matrix."""
-        return recipe in self._shared
+    def shares(self, term: MatrixTerm) -> bool:
+        """Whether a tensor stands for this term's matrix."""
+        return self._shared.takes(term)
 
     def repeat(self) -> None:
         if not self._is_batched:

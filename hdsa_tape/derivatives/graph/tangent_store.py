@@ -119,7 +119,7 @@ class TangentStore:
                 if not term.column.sources & CONTROL:
                     continue
                 work += 2 * block_bytes(term.row, width)
-                if script.shares(term.matrix):
+                if script.shares(term):
                     work += _SHARED_ENTRIES * block_bytes(term.row, width)
                 else:
                     work += of_matrix(term.matrix, term.row)
