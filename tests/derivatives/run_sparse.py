@@ -39,7 +39,7 @@ for form in (square, u.dx(1) * fd.TestFunction(Q) * fd.dx):
                 solved = factorize(matrix, 2, limit).solve(own(rows, x), transpose)
                 np.testing.assert_allclose(solved, own(rows, np.linalg.solve(A, x)), atol=1e-9)
 
-# From its second assembly on, each of these adds its entries through a map.
+# Each of these adds its entries through a map.
 assembler._WORTH_COMPILING = 0
 weight, q = fd.Function(V), fd.TestFunction(Q)
 for form in (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from pyop2.compilation import load
 from pyop2.global_kernel import _generate_code_from_global_kernel
 from pyop2.parloop import Parloop
 
-from hdsa_tape.aliases import Indices
+from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.kernels import address
 from hdsa_tape.linalg.sparse.layout import star_forest
@@ -27,10 +27,41 @@ class _Sink(ctypes.Structure):
     ]
 
 
-class _MappedLoop:
-    """A PyOP2 loop, with the PETSc matrix at `handle` replaced by entries in a CSR pattern."""
+class Places:
+    """Where loops add to a PETSc matrix, in the order of its CSR form. Its forms all share that.
 
-    def __init__(self, loop: Parloop, handle: int, start: Indices, column: Indices) -> None:
+    A rank's cells also add to rows that others own. So they fill a local matrix that includes the
+    ghosts, and a star forest sums each of its entries into the owner's.
+
+    Attributes
+    ----------
+    start, column
+        The pattern of that local matrix.
+    by_route
+        For the loops over some cells through some maps, the place of each entry that they add.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, comm: Comm, start: Indices, column: Indices) -> None:
+        self.handle = matrix.handle
+        self.owned = len(column)
+        self.forest = None
+        if comm.size > 1:
+            first = (comm.exscan(self.owned) or 0) + 1.0  # PETSc might drop an entry 0
+            csr = (start, column, first + np.arange(self.owned))
+            numbered = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=comm)
+            sides = (PETSc.IS().createGeneral(m.indices, MPI.COMM_SELF) for m in matrix.getLGMap())
+            start, column, numbers = numbered.createSubMatrices(*sides)[0].getValuesCSR()
+            numbered.destroy()
+            self.forest = star_forest(comm, self.owned, numbers.astype(int) - 1)
+        self.start = start
+        self.column = column
+        self.by_route: dict[Hashable, Indices] = {}
+
+
+class _MappedLoop:
+    """A PyOP2 loop, with its PETSc matrix replaced by entries in a CSR pattern."""
+
+    def __init__(self, loop: Parloop, places: Places) -> None:
         kernel = loop.global_kernel
         code = _generate_code_from_global_kernel(kernel, loop.comm)
         header = Path(__file__).with_name("entry_sink.c").read_text(encoding="utf-8")
@@ -38,13 +69,15 @@ class _MappedLoop:
         function = getattr(library, kernel.name)
         function.argtypes = kernel.argtypes
         self._loop = loop
-        self._pattern = (start, column)
-        self._sink = _Sink(address(start), address(column), None, None, 0)
+        self._sink = _Sink(address(places.start), address(places.column), None, None, 0)
+        handle = places.handle
         arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
         self._run = partial(function, 0, loop.iterset.size, *arguments)
-        self._run()
-        self._places = np.full(self._sink.count, -1, dtype=PETSc.IntType)
-        self._sink.place = address(self._places)
+        route = (loop.iterset, loop.arguments[0].maps, kernel._iteration_region)
+        if route not in places.by_route:
+            self._run()
+            places.by_route[route] = np.full(self._sink.count, -1, dtype=PETSc.IntType)
+        self._sink.place = address(places.by_route[route])
 
     def add_to(self, entries: Array) -> None:
         if self._loop.comm.size > 1:
@@ -56,27 +89,11 @@ class _MappedLoop:
 
 
 class MappedMatrix:
-    """The loops of an assembled PETSc matrix, which give its entries in the order of its CSR form.
+    """The loops of a form, which give its matrix's entries in the order of its CSR form."""
 
-    A rank's cells also add to rows that others own. So they fill a local matrix that includes the
-    ghosts, and a star forest sums each of its entries into the owner's.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, loops: Sequence[Parloop]) -> None:
-        start, column, _ = matrix.getValuesCSR()
-        comm = loops[0].comm
-        self._owned = len(column)
-        self._forest = None
-        if comm.size > 1:
-            first = (comm.exscan(self._owned) or 0) + 1.0  # PETSc might drop an entry 0
-            csr = (start, column, first + np.arange(self._owned))
-            numbered = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=comm)
-            sides = (PETSc.IS().createGeneral(m.indices, MPI.COMM_SELF) for m in matrix.getLGMap())
-            start, column, numbers = numbered.createSubMatrices(*sides)[0].getValuesCSR()
-            numbered.destroy()
-            self._forest = star_forest(comm, self._owned, numbers.astype(int) - 1)
-        self._size = len(column)
-        self._loops = [_MappedLoop(loop, matrix.handle, start, column) for loop in loops]
+    def __init__(self, places: Places, loops: Sequence[Parloop]) -> None:
+        self._places = places
+        self._loops = [_MappedLoop(loop, places) for loop in loops]
 
     @staticmethod
     def suits(matrix: PETSc.Mat, loops: Sequence[Parloop]) -> bool:
@@ -88,12 +105,13 @@ class MappedMatrix:
         return all(loops[0].comm.allgather(all((index >= 0).all() for index in indices)))
 
     def __call__(self) -> Array:
-        local = np.zeros(self._size)
+        places = self._places
+        local = np.zeros(len(places.column))
         for loop in self._loops:
             loop.add_to(local)
-        if self._forest is None:
+        if places.forest is None:
             return local
-        exchange = (MPI.DOUBLE, local, np.zeros(self._owned), MPI.SUM)
-        self._forest.reduceBegin(*exchange)
-        self._forest.reduceEnd(*exchange)
+        exchange = (MPI.DOUBLE, local, np.zeros(places.owned), MPI.SUM)
+        places.forest.reduceBegin(*exchange)
+        places.forest.reduceEnd(*exchange)
         return exchange[2]

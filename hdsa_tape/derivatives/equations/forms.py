@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +14,7 @@ from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.aliases import FunctionSpace, Options, Ufl
-from hdsa_tape.derivatives.equations.assembler import Assembler
+from hdsa_tape.derivatives.equations.assembler import Assembler, Workspace
 from hdsa_tape.derivatives.equations.directions import (
     Bundle,
     Unit,
@@ -32,6 +33,9 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Map, Sparse, from_values
 from hdsa_tape.linalg.sparse.pattern import Pattern
+
+_WORKSPACES: WeakKeyDictionary[Layout, dict[Hashable, Workspace]] = WeakKeyDictionary()
+"""By the layout of their rows, so they last as long as a problem does."""
 
 
 def form_key(form: Ufl) -> Hashable:
@@ -65,7 +69,7 @@ class SubForm:
 
     @cached_property
     def _assembler(self) -> Assembler:
-        return Assembler(self.form)
+        return Assembler(self.form, _WORKSPACES.setdefault(self.shape[0], {}))
 
     @property
     def read(self) -> list[Slot]:

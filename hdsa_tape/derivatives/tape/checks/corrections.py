@@ -26,8 +26,8 @@ from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import ripple, sizes
 
-ROUGH = 1e-2
-"""The relative residual of a solve whose result is needed to a digit or two."""
+ROUGH = 0.1
+"""The relative residual of a solve whose result is needed to one digit."""
 _NEAR = 1e-3  # of a field's spread: what a correction may leave
 _MOST_STEPS = 4
 
@@ -154,7 +154,7 @@ class Corrections:
             hidden = np.max(_sizes(node, defect) / response.load) * response.solution
             if not np.isfinite(hidden).all():
                 return None
-            residual = np.min(near[hidden > 0] / hidden[hidden > 0], initial=ROUGH)
+            residual = np.min(near[hidden > 0] / hidden[hidden > 0], initial=ROUGH / 3)
             step = self._solve(node, trial, defect, float(residual))
             state = [y + dy for y, dy in zip(state, step, strict=True)]
             if (_sizes(node, step) <= near).all():

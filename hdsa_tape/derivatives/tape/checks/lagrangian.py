@@ -160,6 +160,6 @@ class Lagrangian(Differences):
 
 
 def _solved(inverse: JacobianInverse, right: Sequence[Array], *, transpose: bool) -> list[Array]:
-    with digits.solved_to(3 * ROUGH):
+    with digits.solved_to(ROUGH):
         found = inverse.solve([b[:, None].copy() for b in right], transpose)
     return [x[:, 0] for x in found]

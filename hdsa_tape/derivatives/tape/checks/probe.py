@@ -25,7 +25,7 @@ from hdsa_tape.linalg.sparse.layout import ripple
 _SHARE = 1e-2  # of each input's size
 _SHRINK = 30.0
 _TRIES = 32
-_SLOPES = 1e-3  # the relative residual of an adjoint solve that only sizes the move
+_SLOPES = 3e-3  # the relative residual of an adjoint solve that only sizes the move
 
 Move = tuple[Array, Array]
 """A change of z and one of θ, by coefficients."""
