@@ -366,8 +366,8 @@ class Solve(Node):
         on = self._system.constraints
         if as_user:
             state = [point[y] for y in self.outputs]
-            solver = self._system.user_solve
-            fields = solver.defect(self.coefficients(point), state, self._assembled(point))
+            residual = self._system.user_solve.residual(self.coefficients(point), state)
+            fields = [b - F for b, F in zip(self._assembled(point), residual, strict=True)]
         else:
             fields = self._defect(point)
         defect = on.stack.join(fields)
@@ -379,7 +379,7 @@ class Solve(Node):
         on = self._system.constraints
         y = on.stack.join(self._start(point, state))
         if self._singular:
-            guess = on.stack.join(self._start(point, [point[x] for x in self.guess]))
+            guess = on.stack.join(self._start(point, self.start(point)))
             y += on.along(on.null[:, : on.kept], guess - y)
         return on.stack.split(y)
 
@@ -431,6 +431,10 @@ class Solve(Node):
         y = on.stack.join(state)
         null = self.at(point, state).get(self.inverse).null[:, on.kept :]
         return on.stack.split(y + null @ self._below_level(point, y))
+
+    def release_user_solver(self) -> None:
+        """Free what `as_the_user_did` has set up."""
+        self._system.user_solve.release()
 
     @digits.solved_to(digits.FULL)
     def evaluate(self, point: Point) -> Sequence[Array]:

@@ -123,6 +123,10 @@ class RenewedSolver:
             self._sound = self._make()
         return self._sound
 
+    def release(self) -> None:
+        """Free its matrices and preconditioner. Its next solve is then that of a new solver."""
+        self._sound = None
+
     @contextmanager
     def in_use(self) -> Iterator[fd.NonlinearVariationalSolver]:
         """Give the solver, and turn its failures into SolveError."""
@@ -157,14 +161,15 @@ class UserSolve:
         self._u = copies[u]
         self._right = fd.Cofunction(space.dual())
         self._boundary = fd.Function(space.collapse() if len(space) == 1 else space)
-        F = copies.inside(F)
+        F = self._F = copies.inside(F)
+        self._options = dict(residual.options)
         problem = fd.NonlinearVariationalProblem(
             F - self._right,
             self._u,
             conditions(self._boundary),
             J=fd.derivative(F, self._u) if J is None else copies.inside(J),
             Jp=copies.inside(Jp),
-            form_compiler_parameters=dict(residual.options),
+            form_compiler_parameters=self._options,
         )
         self._solver = RenewedSolver(space.comm, partial(settings.solver, problem, {}))
         self._solver.get()
@@ -176,17 +181,15 @@ class UserSolve:
         context._assemble_residual(tensor=context._F, current_state=self._u)
         context._assemble_jac(context._jac)
 
-    def defect(
-        self, values: Sequence[Array], state: Sequence[Array], right: Sequence[Array]
-    ) -> list[Array]:
-        """Return b − F as the solver sees it. The fixed rows mean nothing."""
+    def release(self) -> None:
+        self._solver.release()
+
+    def residual(self, values: Sequence[Array], state: Sequence[Array]) -> list[Array]:
+        """Return F, as Firedrake assembles the user's form."""
         self._copies.load(self._coefficients, values)
         fill(self._u, state)
-        fill(self._right, right)
-        context = self._solver.get()._ctx
         with moved({mesh: values[position] for mesh, position in self._moving.items()}):
-            context._assemble_residual(tensor=context._F, current_state=self._u)
-        return [-F for F in to_arrays(context._F)]
+            return to_arrays(fd.assemble(self._F, form_compiler_parameters=self._options))
 
     def __call__(
         self,

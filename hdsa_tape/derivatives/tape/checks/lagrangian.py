@@ -17,7 +17,8 @@ from hdsa_tape.derivatives.equations.solve import Solve, identity
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.graph.script import Blocks
+from hdsa_tape.derivatives.graph.script import Blocks, Script
+from hdsa_tape.derivatives.graph.sweeps import forward, scheduled
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.derivatives.tape.checks.corrections import ROUGH
 from hdsa_tape.derivatives.tape.checks.differences import TOLERANCE, Differences, dot, share
@@ -101,7 +102,7 @@ class Lagrangian(Differences):
         on_z = {x: d for x, d in self._moves.items() if x.sources & CONTROL}
         on_theta = {x: d for x, d in self._moves.items() if x not in on_z}
         first = on_z or on_theta
-        here = self._at({}, 0.0)
+        here = self._reading.point(self._point.values | self._given)
         tangent = self._tangent(inverse, here, first)
         functional = Functional(self._nodes, here, self._weights)
         gradient = functional.sweep(ACTIVE)
@@ -119,9 +120,12 @@ class Lagrangian(Differences):
         return any(self._bend_holds(direction, tangent, h, gradient, bends) for h in _STEPS)
 
     def _tangent(self, inverse: JacobianInverse, here: Point, direction: Blocks) -> Blocks:
-        h = _STEPS[0]
-        ahead = self._at(direction, h)
-        change = [(ahead[r] - here[r]) / h for r in self._defect.outputs]
+        """Return ds = A⁻¹ Σ K dx."""
+        script = Script(here, 1)
+        blocks = {x: d[:, None].copy() for x, d in direction.items()}
+        rows = self._defect.outputs
+        forward(scheduled(self._nodes, script), script, blocks, rows)
+        change = [blocks[r][:, 0] if r in blocks else np.zeros(r.layout.local_size) for r in rows]
         return dict(zip(self._free, _solved(inverse, change, transpose=False), strict=True))
 
     def _is_stationary(self, gradient: Blocks, tangent: Blocks, w: Sequence[Array]) -> bool:

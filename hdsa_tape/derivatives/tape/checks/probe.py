@@ -162,12 +162,15 @@ class Probe:
 
     def _after_user(self, moves: Mapping[Variable, Array]) -> Point | None:
         """Run with the user's solvers, as the self-test and a second run need, and correct that."""
-        if not any(map(self._corrections.suits, self._reading.nodes)):
+        solves = list(filter(self._corrections.suits, self._reading.nodes))
+        if not solves:
             return None
         point = self._start(moves)
         theirs = self._reading.point(point.values)
         try:
             run_as_user(self._reading.nodes, theirs)
+            for node in solves:
+                node.release_user_solver()
             self._correct(point, theirs)
         except SolveError:
             return None
