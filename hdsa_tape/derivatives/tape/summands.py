@@ -30,6 +30,7 @@ def split_off(
     """
     behind_R = ancestry(nodes, [R], hints=True)
     read = {x for node in behind_R for x in node.inputs}
+    read |= _made_of_numbers(nodes, read)
     hosts = [
         node
         for node in ancestry(nodes, [J], hints=False)
@@ -40,6 +41,20 @@ def split_off(
     parts = {host: _split(host, read, at, changes) for host in hosts if host not in behind_R}
     found = {split[0].outputs[0] for split in parts.values() if split}
     return [new for node in nodes for new in parts.get(cast(Assembly, node)) or [node]], found
+
+
+def _made_of_numbers(nodes: Sequence[Node], read: set[Variable]) -> set[Variable]:
+    """Return what follows from some numbers without a solve or a functional.
+
+    Each form has its own stand-in for a sum of many numbers, so J's is not the one that R reads.
+    """
+    made = {x for x in read if not x.layout.is_field}
+    for node in nodes:
+        moving = {x for x in node.inputs if x.sources & CONTROL}
+        is_functional = isinstance(node, Assembly) and node.is_functional
+        if moving and moving <= made and node.inverse is None and not is_functional:
+            made.update(node.outputs)
+    return made
 
 
 def _changes(values: Sequence[Array]) -> Array:
