@@ -7,6 +7,7 @@ from firedrake import Function
 
 from hdsa_tape import HDSAError, InverseProblem
 from support.fresh_runs import assert_matches_fresh_runs, function_problem, problem_of
+from support.many_numbers import ZONED
 from support.singular_models import SINGULAR
 from support.taped_models import MODELS, misfit, poisson, spaces, square
 
@@ -32,7 +33,7 @@ def gap_on_one_rank(new):
 
 
 for name in sys.argv[1:]:
-    problem = assert_matches_fresh_runs((MODELS | SINGULAR)[name])
+    problem = assert_matches_fresh_runs((MODELS | SINGULAR | ZONED)[name])
     # Without room for factors on each rank, a Krylov solver is kept, and LU goes to MUMPS.
     if name in ("krylov_solve", "real_multiplier_in_a_mixed_space"):
         tight = InverseProblem(problem.functional, None, problem.parameters, memory_budget=100)

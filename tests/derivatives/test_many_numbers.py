@@ -1,0 +1,182 @@
+"""Many numbers as controls or parameters: their derivatives, and what those cost."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, Function, FunctionSpace, assemble, dx, exp
+
+from hdsa_tape import HDSAError, InverseProblem, linearize
+from hdsa_tape.derivatives.equations import directions, subdomains
+from hdsa_tape.derivatives.equations.assembler import Assembler
+from hdsa_tape.derivatives.equations.interpolation import Interpolant
+from hdsa_tape.derivatives.equations.solve import Solve
+from hdsa_tape.derivatives.equations.superposition import Superposition
+from hdsa_tape.problem.inverse_problem import model_of, program_of
+from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
+from support.many_numbers import COUNT, ZONED, flow, masks, misfit, numbers, strips, total
+from support.processes import python
+
+QUICK = {"assigned", "masks_in_a_form"}
+
+
+def counted(monkeypatch, owner, name):
+    """Return a list that grows by one at each call of a method."""
+    calls = []
+    method = getattr(owner, name)
+
+    def counting(*arguments, **keywords):
+        calls.append(None)
+        return method(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, counting)
+    return calls
+
+
+def cells(count):
+    """Return DG0 on the unit interval, and a mask for each of its cells."""
+    space = FunctionSpace(fd.UnitIntervalMesh(count), "DG", 0)
+    return space, [Function(space, val=row) for row in np.eye(count)]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ZONED]
+)
+def test_derivatives_match_fresh_runs(name):
+    assert_matches_fresh_runs(ZONED[name])
+
+
+@pytest.mark.slow
+def test_derivatives_match_fresh_runs_on_two_ranks():
+    names = ["assigned", "subdomains", "conditionals_on_facets"]
+    printed = python(Path(__file__).with_name("run_models.py"), *names, ranks=2).stdout
+    assert printed.splitlines() == [*names, "refused on 2 ranks"]
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("interpolated", COUNT),
+        ("conditionals_in_a_form", COUNT),
+        ("subdomains", COUNT),
+        ("a_law_with_many_coefficients", 10),
+    ],
+)
+@pytest.mark.slow
+def test_more_numbers_need_no_more_kernels(monkeypatch, name, count):
+    made = [counted(monkeypatch, kind, "__init__") for kind in (Assembler, Interpolant)]
+    problem_of(partial(ZONED[name], count=count))
+    few = sum(map(len, made))
+    problem_of(partial(ZONED[name], count=count + 2))
+    assert 0 < sum(map(len, made)) - few <= few
+
+
+def test_a_vector_constant_matches_its_closed_form():
+    """M = Σ (exp zₖ − 2)² / K, whose Gauss–Newton Hessian keeps the exponential's slope alone."""
+    _, zones = cells(8)
+
+    def model(z, _):
+        return assemble((exp(fd.dot(z, fd.as_vector(zones))) - 2) ** 2 * dx), None
+
+    z = np.linspace(-0.5, 0.4, 8)
+    engine = model_of(InverseProblem.from_function(model, Constant(z)))
+    point = engine.at(engine.current())
+    e = np.exp(z)
+    np.testing.assert_allclose(point.gradient, 2 * (e - 2) * e / 8, rtol=1e-12)
+    for at, diagonal in ((point, 4 * e * (e - 1)), (point.gauss_newton(), 2 * e**2)):
+        np.testing.assert_allclose(at.misfit_hessian(np.eye(8)), np.diag(diagonal) / 8, atol=1e-14)
+
+
+def test_a_long_sum_from_zero_is_read_in_a_few_runs(monkeypatch):
+    """The conductances are in m², and the other numbers in Pa."""
+    count = 300
+    space, zones = cells(count)
+
+    def model(z, theta):
+        k = Function(space).assign(total(z, zones))
+        p = Function(space).assign(total(theta.values(), zones))
+        return assemble((exp(1e12 * k) + 1e-6 * p - 2) ** 2 * dx), None
+
+    runs = counted(monkeypatch, Superposition, "evaluate")
+    z = [Constant(0.0) for _ in zones]
+    problem = InverseProblem.from_function(model, z, {f"p{i}": Constant(0.0) for i in range(count)})
+    assert len(runs) < 100
+    program = program_of(problem)
+    for inputs, unit in ((program.controls, 1e-12), (program.parameters, 1e6)):
+        assert (abs(np.log10(inputs.typical() / unit)) < 1).all()
+    np.testing.assert_allclose(linearize(problem).gradient, -2e12 / count, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_loop_share_their_matrix():
+    nodes = program_of(problem_of(ZONED["loads_in_a_mixed_space_over_time"])).graph.all_nodes
+    first, second = (node.inverse.key for node in nodes if isinstance(node, Solve))
+    assert first == second
+
+
+def test_a_regularization_that_was_assembled_apart_is_found():
+    space, zones = cells(COUNT)
+
+    def model(new):
+        m = total(numbers(new.control, space.mesh(), COUNT), zones)
+        penalties.append(assemble(0.5 * m**2 * dx))
+        return assemble(((exp(m) - 2) ** 2 + 0.5 * m**2) * dx)
+
+    penalties = []
+    functional, *_ = tape(model)
+    engine = model_of(InverseProblem(functional, penalties[0], {}))
+    found = engine.at(engine.current()).regularization.apply(np.eye(COUNT))
+    np.testing.assert_allclose(found, np.eye(COUNT) / COUNT, atol=1e-14)
+
+
+def test_a_mask_changed_off_the_tape_is_refused_although_its_weight_is_zero():
+    def model(new):
+        mesh = strips(COUNT)
+        V = FunctionSpace(mesh, "CG", 1)
+        z = [new.control(FunctionSpace(mesh, "R", 0), 0.0, 0.0) for _ in range(COUNT)]
+        shapes = masks(V, COUNT)
+        first = Function(V).assign(total(z, shapes))
+        shapes[2].dat.data[:] *= 2
+        second = Function(V).assign(total(z, shapes))
+        return misfit(flow(V, exp(first + second), lambda v: v * dx))
+
+    with pytest.raises(HDSAError, match="changed"):
+        problem_of(model)
+
+
+def wrong_slope(monkeypatch):
+    whole = Superposition.direct_terms
+
+    def terms(node):
+        first, *rest = whole(node)
+        return [replace(first, scale=1.5), *rest]
+
+    monkeypatch.setattr(Superposition, "direct_terms", terms)
+
+
+def missing_cell(monkeypatch):
+    whole = subdomains.cells_of
+    monkeypatch.setattr(subdomains, "cells_of", lambda *arguments: whole(*arguments)[1:])
+
+
+def missing_pairs(monkeypatch):
+    monkeypatch.setattr(directions, "_multiplied", lambda *_: [])
+
+
+@pytest.mark.parametrize(
+    ("fault", "name", "message"),
+    [
+        (wrong_slope, "masks_in_a_form", "its first derivative"),
+        pytest.param(missing_cell, "subdomains", "does not satisfy", marks=pytest.mark.slow),
+        pytest.param(
+            missing_pairs, "a_law_with_many_coefficients", "its second", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_fault_of_our_own_is_found(monkeypatch, fault, name, message):
+    fault(monkeypatch)
+    with pytest.raises(HDSAError, match=message):
+        problem_of(ZONED[name])
