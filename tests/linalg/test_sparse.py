@@ -129,6 +129,20 @@ def test_a_form_that_is_assembled_often_stays_what_firedrake_assembles(make):
     np.testing.assert_allclose(found, assemble(form).petscmat.getValuesCSR()[2], atol=1e-15)
 
 
+@pytest.mark.parametrize("worth", [0, np.inf])
+def test_forms_of_one_sparsity_take_turns_in_one_matrix(monkeypatch, worth):
+    monkeypatch.setattr("hdsa_tape.derivatives.equations.assembler._WORTH_COMPILING", worth)
+    V = fd.FunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    forms = [u.dx(0) * v * dx, u * v * dx, u * v * fd.ds(1), u * v * fd.ds(2)]
+    workspaces = {}
+    assemblers = [Assembler(form, workspaces) for form in forms]
+    for assembler, form in 2 * list(zip(assemblers, forms, strict=True)):
+        expected = assemble(form).petscmat.getValuesCSR()[2]
+        np.testing.assert_allclose(assembler(), expected, atol=1e-15)
+    assert len(workspaces) == 2
+
+
 def through_a_mean(z):
     return misfit(z) + assemble(z * dx) ** 2
 

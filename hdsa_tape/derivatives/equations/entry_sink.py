@@ -13,6 +13,7 @@ from mpi4py import MPI
 from pyop2.compilation import load
 from pyop2.global_kernel import _generate_code_from_global_kernel
 from pyop2.parloop import Parloop
+from pyop2.types import Subset
 
 from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.linalg.space import Array
@@ -73,7 +74,10 @@ class _MappedLoop:
         handle = places.handle
         arguments = (ctypes.addressof(self._sink) if a == handle else a for a in loop.arglist)
         self._run = partial(function, 0, loop.iterset.size, *arguments)
-        route = (loop.iterset, loop.arguments[0].maps, kernel._iteration_region)
+        # PyOP2 takes subsets of one size for equal.
+        cells = loop.iterset
+        subset = cells.indices.tobytes() if isinstance(cells, Subset) else None
+        route = (cells, subset, loop.arguments[0].maps, kernel._iteration_region)
         if route not in places.by_route:
             self._run()
             places.by_route[route] = np.full(self._sink.count, -1, dtype=PETSc.IntType)

@@ -87,7 +87,9 @@ class System:
         """Whether its matrices are factorised at once, in place of the user's iteration."""
         on = self.constraints
         is_widened = on.kept < on.null.shape[1] or on.declared < on.null.shape[1]
-        if not self.settings.iterates or is_widened:
+        # Only a factor finds the null vectors, where the user gave those of the transpose alone.
+        is_one_sided = on.declared and "nullspace" not in self.settings.keywords
+        if not self.settings.iterates or is_widened or is_one_sided:
             return self.may_factorize
         return self.may_factorize and not is_dear(
             self._factor_work, on.stack.size, self._entries_per_row
