@@ -1,5 +1,7 @@
 """Many sources on a split mesh, and the shots of a wave on the members of an Ensemble."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from firedrake import COMM_SELF, COMM_WORLD, Constant, Function, assemble, ds, dx, exp, grad
@@ -66,7 +68,7 @@ assert_matches_fresh_runs(coupled)
 factor._REDUNDANT_BYTES = 0
 widths, solve = [], Mumps.solve
 Mumps.solve = lambda self, b, *rest: widths.append(b.shape[1]) or solve(self, b, *rest)
-assert_matches_fresh_runs(electrodes)
-assert widths[-4:] == [8, 8, 2, 2]
+assert_matches_fresh_runs(partial(electrodes, sources=18))
+assert widths[-6:] == [8, 8, 8, 8, 2, 2]
 if COMM_WORLD.rank == 0:
     print("matched")

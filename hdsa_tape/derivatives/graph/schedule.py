@@ -74,8 +74,6 @@ def groups(nodes: Sequence[N], lanes: int = LANES, *, hints: bool = False) -> li
             return i
         return depths[i], node.kind
 
-    if len({depths[i] for i in solves}) == len(solves):
-        return [[node] for node in nodes]
     if len(set(map(likeness, solves))) == len(solves):
         return [[node] for node in nodes]
     alike = partition(range(len(nodes)), likeness)
@@ -90,7 +88,7 @@ def _depths(nodes: Sequence[Step], parents: list[list[int]]) -> list[tuple[int, 
     """
     depths: list[tuple[int, int]] = []
     for node, before in zip(nodes, parents, strict=True):
-        solves, others = max([depths[i] for i in before], default=(0, 0))
+        solves, others = max(map(depths.__getitem__, before)) if before else (0, 0)
         depths.append((solves, others + 1) if node.inverse is None else (solves + 1, 0))
     return depths
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
-from hdsa_tape.derivatives.graph.schedule import LANES, partition
+from hdsa_tape.derivatives.graph.schedule import LANES
 from hdsa_tape.derivatives.graph.shared_products import SharedProducts
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.interrupts import stop_if_interrupted
@@ -24,17 +23,8 @@ from hdsa_tape.linalg.sparse.operators import Sparse
 Blocks = dict[Variable, Array]
 """One block for each variable; a missing block is zero."""
 
-
-class Product(NamedTuple):
-    """A term's product with x, which is added to its row, or to its column if transposed."""
-
-    term: MatrixTerm
-    x: Array
-    transpose: bool = False
-
-    @property
-    def target(self) -> Variable:
-        return self.term.column if self.transpose else self.term.row
+Operand = tuple[MatrixTerm, Array, bool]
+"""(term, x, transpose): the product goes to the term's row, or if transposed to its column."""
 
 
 class Script:
@@ -112,33 +102,40 @@ class Script:
             spare = self._spare_on_disk if id(block) in self._on_disk else self._spare
             spare[len(block)].append(block)
 
-    def add(self, blocks: Blocks, products: Sequence[Product]) -> None:
-        """Add products to their blocks. Those with one matrix or tensor share a pass over it."""
-        plain = []
+    def add(self, blocks: Blocks, operands: Iterable[Operand], *, of_group: bool) -> None:
+        """Add products to their blocks. In a group, those with one matrix share a pass over it."""
+        alike = defaultdict(list)
         shared = []
-        for product in products:
-            if product.target not in blocks:
-                blocks[product.target] = self.zeros(product.target)
-            if self._shared.takes(product.term):
-                shared.append((*product, blocks[product.target]))
+        for term, x, transpose in operands:
+            variable = term.column if transpose else term.row
+            y = blocks.get(variable)
+            if y is None:
+                y = blocks[variable] = self.zeros(variable)
+            if self._shared.takes(term):
+                shared.append((term, x, transpose, y))
+            elif of_group:
+                alike[term.matrix.key, term.scale, transpose].append((term.matrix, y, x))
             else:
-                plain.append(product)
-        for alike in partition(plain, lambda p: (p.term.matrix.key, p.term.scale, p.transpose)):
-            self._multiply(blocks, alike)
+                self._apply(term.matrix, y, x, term.scale, transpose)
+        for (_, scale, transpose), products in alike.items():
+            self._multiply(products, scale, transpose)
         if shared:
             for call in self._shared.add(shared, self.zeros):
                 self._do(call)
 
-    def _multiply(self, blocks: Blocks, alike: Sequence[Product]) -> None:
-        term, _, transpose = alike[0]
-        if len(alike) == 1 or not self._gains_from_joining(term.matrix):
-            for product in alike:
-                self._apply(term.matrix, blocks[product.target], product.x, term.scale, transpose)
+    def _multiply(
+        self, products: Sequence[tuple[MatrixRecipe, Array, Array]], scale: float, transpose: bool
+    ) -> None:
+        """Do y += scale · K x for each (K, y, x), where all K are one matrix."""
+        recipe = products[0][0]
+        if len(products) == 1 or not self._gains_from_joining(recipe):
+            for product in products:
+                self._apply(*product, scale, transpose)
             return
-        results = [blocks[product.target] for product in alike]
-        x = self._joined([product.x for product in alike], 0)
+        _, results, given = zip(*products, strict=True)
+        x = self._joined(given, 0)
         y = self._work_space("product", len(results[0]), x.shape[1])
-        self._apply(term.matrix, y, x, term.scale, transpose)
+        self._apply(recipe, y, x, scale, transpose)
         self._do(bind_copy("drain", results, y))
 
     def _gains_from_joining(self, recipe: MatrixRecipe) -> bool:

@@ -14,7 +14,7 @@ from functools import partial
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.recomputation import Sweep
 from hdsa_tape.derivatives.graph.schedule import groups
-from hdsa_tape.derivatives.graph.script import Blocks, Product, Script
+from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.sweeps import Groups, backward
 from hdsa_tape.derivatives.graph.tangent_store import Provider, TangentStore
@@ -80,19 +80,19 @@ def second_order(
     wanted = lasting | _ends([terms])
     adjoints = Blocks()
 
-    def add_curvature(some: Iterable[MatrixTerm]) -> None:
+    def add_curvature(some: Iterable[MatrixTerm], *, of_group: bool = False) -> None:
         products = []
         for term in some:
             if term.row.sources & targets and term.column in tangents:
-                products.append(Product(term, tangents[term.column]))
+                products.append((term, tangents[term.column], False))
             if term.mirrored and term.column.sources & targets and term.row in tangents:
-                products.append(Product(term, tangents[term.row], True))
-        script.add(adjoints, products)
+                products.append((term, tangents[term.row], True))
+        script.add(adjoints, products, of_group=of_group)
 
     def add_due(own: Due, provide: Provider, group: Sequence[Node]) -> None:
         provide(group)
         if some := _due_at(own, group):
-            add_curvature(some)
+            add_curvature(some, of_group=len(group) > 1)
 
     def describe(place: int, live: Groups) -> Sweep:
         order = orders[place]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.schedule import LANES, groups
-from hdsa_tape.derivatives.graph.script import Blocks, Product, Script
+from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg import digits
@@ -32,15 +32,15 @@ def forward(order: Groups, script: Script, tangents: Blocks, wanted: Container[V
     for x, i in last_use.items():
         finished[i].append(x)
 
-    def push(terms: Iterable[MatrixTerm]) -> None:
-        known = [Product(term, tangents[term.column]) for term in terms if term.column in tangents]
-        script.add(tangents, known)
+    def push(terms: Iterable[MatrixTerm], of_group: bool) -> None:
+        if known := [(t, tangents[t.column], False) for t in terms if t.column in tangents]:
+            script.add(tangents, known, of_group=of_group)
 
     for i, group in enumerate(order):
         if group[0].inverse is not None:
-            push(term for node in group for term in node.implicit)
+            push([term for node in group for term in node.implicit], len(group) > 1)
             script.solve(group, tangents)
-        push(term for node in group for term in node.direct)
+        push([term for node in group for term in node.direct], len(group) > 1)
         for x in finished[i]:
             if x in tangents and x in wanted:
                 tangents[x] = script.set_aside(tangents[x])
@@ -69,22 +69,27 @@ def backward(
     Those of the leaves are complete once the script has settled them.
     """
 
-    def pull(terms: Iterable[MatrixTerm], incoming: Blocks) -> None:
-        live = (term for term in terms if term.column.sources & targets and term.row in incoming)
-        script.add(adjoints, [Product(term, incoming[term.row], True) for term in live])
+    def pull(terms: Iterable[MatrixTerm], incoming: Blocks, of_group: bool) -> None:
+        live = [
+            (term, incoming[term.row], True)
+            for term in terms
+            if term.column.sources & targets and term.row in incoming
+        ]
+        if live:
+            script.add(adjoints, live, of_group=of_group)
 
     for group in reversed(order):
         if before is not None:
             before(group)
-        outputs = [y for node in group for y in node.outputs]
-        script.settle(adjoints, outputs)
-        incoming = {y: adjoints.pop(y) for y in outputs if y in adjoints}
-        if not incoming:
+        reached = [y for node in group for y in node.outputs if y in adjoints]
+        if not reached:
             continue
-        pull((term for node in group for term in node.direct), incoming)
+        script.settle(adjoints, reached)
+        incoming = {y: adjoints.pop(y) for y in reached}
+        pull([term for node in group for term in node.direct], incoming, len(group) > 1)
         if group[0].inverse is not None:
             script.solve(group, incoming, transpose=True)
-            pull((term for node in group for term in node.implicit), incoming)
+            pull([term for node in group for term in node.implicit], incoming, len(group) > 1)
         if multipliers is None:
             script.release(incoming.values())
             continue
