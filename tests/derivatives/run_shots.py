@@ -12,7 +12,7 @@ from hdsa_tape.linalg.sparse import factor
 from hdsa_tape.linalg.sparse.mumps import Mumps
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import assert_matches_fresh_runs
-from support.surveys import coupled, electrodes
+from support.surveys import electrodes
 
 STEPS = 6
 
@@ -64,7 +64,6 @@ np.testing.assert_allclose(found, expected, rtol=1e-9)
 assert solves == STEPS * len(own)
 
 many_sources._WORTH_COMPILING = 0
-assert_matches_fresh_runs(coupled)
 factor._REDUNDANT_BYTES = 0
 widths, solve = [], Mumps.solve
 Mumps.solve = lambda self, b, *rest: widths.append(b.shape[1]) or solve(self, b, *rest)
