@@ -12,7 +12,6 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.derivatives.equations import form_tensors
 from hdsa_tape.derivatives.equations.affine import is_affine
-from hdsa_tape.derivatives.graph import sharing
 from hdsa_tape.linalg.sparse.colouring import Colouring
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
@@ -25,6 +24,7 @@ from support.looped_models import (
     LOOPS,
     advection_and_diffusion,
     assemblies_kept,
+    assert_matches_stored_matrices,
     line,
     nonlinear_reaction,
 )
@@ -122,16 +122,16 @@ def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model, monkeypatc
 
 @pytest.mark.parametrize("width", [1, 11])
 @pytest.mark.slow
-def test_repeated_blocks_match_the_matrices_of_each_step(monkeypatch, width):
+def test_repeated_blocks_match_the_matrices_of_each_step(width):
     """A repeat takes the steps four at a time, and the tensors of two inputs as one."""
-    found = []
-    for fewest in (sharing.FEWEST_TERMS, 10**6):
-        monkeypatch.setattr(sharing, "FEWEST_TERMS", fewest)
-        engine = model_of(problem_of(advection_and_diffusion), "frozen")
-        point = engine.at(engine.current())
-        blocks = (engine.controls.random(width, seed) for seed in range(3))
-        found.append(np.array([np.vstack(point.action(block)) for block in blocks]))
-    np.testing.assert_allclose(*found, rtol=0, atol=1e-11 * abs(found[1]).max())
+    assert_matches_stored_matrices(advection_and_diffusion, width)
+
+
+def test_only_nodes_with_second_derivatives_keep_their_multipliers():
+    """Each step of this model also copies its guess and sets the boundary data in it."""
+    engine = model_of(problem_of(HEAT), "frozen")
+    multipliers = engine.at(engine.current())._misfit.point.values
+    assert sum(mu.layout.is_field for mu in multipliers) == 20
 
 
 def test_more_steps_keep_no_more_matrices():
@@ -151,8 +151,7 @@ def test_a_form_taken_wrongly_for_affine_still_gets_its_true_derivatives(monkeyp
 
 
 @pytest.mark.slow
-def test_loops_match_fresh_runs_on_two_ranks():
-    names = ["shots_with_a_wavelet_and_their_own_damping", "lumped_wave_in_si_units"]
-    names += ["advection_and_diffusion"]
+def test_loops_match_stored_matrices_on_two_ranks():
+    names = ["advection_and_diffusion", "elastic_creep_with_two_controls"]
     printed = python(Path(__file__).with_name("run_loops.py"), *names, ranks=2).stdout
     assert printed.splitlines() == names

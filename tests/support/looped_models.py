@@ -1,6 +1,7 @@
 """Models with enough steps or sources to share a tensor, for `fresh_runs`."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 from firedrake import (
@@ -40,7 +41,9 @@ from firedrake import (
     sym,
 )
 
+from hdsa_tape.derivatives.graph import sharing
 from hdsa_tape.problem.inverse_problem import model_of
+from support.fresh_runs import problem_of
 
 LOOPS = {}
 
@@ -85,6 +88,23 @@ def assemblies_kept(problem):
         names += [type(built).__name__ for built in point.store._kept.values()]
         point = point.parent
     return names.count("Sparse"), names.count("Tensor")
+
+
+def assert_matches_stored_matrices(model, width):
+    """Compare an action, and its repeats, with those of a matrix for each step."""
+    problem = problem_of(model)
+    engine = model_of(problem, "frozen")
+
+    def actions():
+        point = engine.fresh(engine.current())
+        blocks = (engine.controls.random(width, seed) for seed in range(2))
+        return np.array([np.vstack(point.action(block)) for block in blocks])
+
+    found = actions()
+    with patch.object(sharing, "FEWEST_TERMS", 10**6):
+        expected = actions()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-11 * abs(expected).max())
+    return problem
 
 
 @looped

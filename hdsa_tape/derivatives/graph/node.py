@@ -115,6 +115,11 @@ class Node(ABC):
         return ()
 
     @property
+    def needs_multipliers(self) -> bool:
+        """Only second derivatives read those of a field. A scalar's is its weight in the whole."""
+        return bool(self.curvature) or not self.outputs[0].layout.is_field
+
+    @property
     def has_entries(self) -> bool:
         """Whether its derivatives are sparse matrices."""
         return not self.is_foreign

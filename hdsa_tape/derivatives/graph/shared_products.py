@@ -47,9 +47,6 @@ class SharedProducts:
     def expect(self, terms: Iterable[MatrixTerm]) -> None:
         self._shared.update(shared_tensors(terms))
 
-    def __contains__(self, recipe: MatrixRecipe) -> bool:
-        return recipe in self._shared
-
     def takes(self, term: MatrixTerm) -> bool:
         shared = self._shared.get(term.matrix)
         if shared is None:

@@ -64,7 +64,7 @@ def backward(
 ) -> None:
     """Carry `adjoints` back to the leaves that depend on `targets`: the transpose of `forward`.
 
-    Blocks of outputs are dropped once they are used. Each node's μ goes into `multipliers`.
+    Blocks of outputs are dropped once they are used. The μ that are needed go into `multipliers`.
     `before` is called with each group, and may still add to the adjoints of its outputs.
     Those of the leaves are complete once the script has settled them.
     """
@@ -94,7 +94,9 @@ def backward(
             script.release(incoming.values())
             continue
         for node in group:
-            if any(y in incoming for y in node.outputs):
+            if not node.needs_multipliers:
+                script.release(incoming[y] for y in node.outputs if y in incoming)
+            elif any(y in incoming for y in node.outputs):
                 for y, mu in zip(node.outputs, node.multipliers, strict=True):
                     multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
 

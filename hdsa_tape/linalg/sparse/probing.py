@@ -55,6 +55,7 @@ def _slope(assemble: Assemble, constant: Sparse, place: int, colouring: Colourin
         (kept,) = np.nonzero((values != 0) & (places[rows] >= 0))
         found.append((places[rows[kept]], pattern.column[kept], values[kept] / LARGE))
     entry, column, value = map(np.concatenate, zip(*found, strict=True))
+    del found
     full = colouring.pattern
     entries = sparse.csr_array((value, (entry, column)), (len(full.column), pattern.columns.size))
     (used,) = np.nonzero(np.diff(entries.indptr))

@@ -98,6 +98,11 @@ class Slope:
     layout: Layout
     entries: Sparse | Column
 
+    @property
+    def nbytes(self) -> int:
+        """With its indices, and with the A and the Λ that an action in eight directions makes."""
+        return 2 * self.entries.nbytes + 2 * 64 * self.layout.size // self.layout.comm.size
+
 
 class Tensor:
     """K₀, unless it is zero, and the slopes that are not.
@@ -111,7 +116,7 @@ class Tensor:
         self.is_sound = is_sound
         self.constant = constant
         self.slopes = slopes
-        self.nbytes = sum(2 * slope.entries.nbytes for slope in slopes)  # with their indices
+        self.nbytes = sum(slope.nbytes for slope in slopes)
         if constant is not None:
             self.nbytes += constant.nbytes
 

@@ -269,10 +269,14 @@ def _unrecorded_guess(reader: Reader, block: Block, on: Constraints) -> list[Var
 def _with_boundary(
     reader: Reader, boundary: Boundary, guess: Sequence[Variable], lift: Sequence[Variable]
 ) -> list[Variable]:
+    def masks() -> list[tuple[Diagonal, Diagonal]]:
+        pairs = zip(boundary.layouts, boundary.fixed, strict=True)
+        return [(Diagonal(layout, 1 - fixed), Diagonal(layout, 1.0)) for layout, fixed in pairs]
+
     started: list[Variable] = []
-    for layout, fixed, x, g in zip(boundary.layouts, boundary.fixed, guess, lift, strict=True):
-        parts = [(Diagonal(layout, 1 - fixed), x), (Diagonal(layout, 1.0), g)]
-        started += reader.add(Combination(layout, parts))
+    shared = reader.shared((boundary, "masks"), masks)
+    for (free, whole), x, g in zip(shared, guess, lift, strict=True):
+        started += reader.add(Combination(free.layout, [(free, x), (whole, g)]))
     return started
 
 
