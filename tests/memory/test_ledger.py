@@ -14,6 +14,7 @@ from hdsa_tape.linalg import basis
 from hdsa_tape.linalg.basis import Columns
 from hdsa_tape.memory import ledger as ledgers
 from hdsa_tape.memory.ledger import MemoryLedger
+from hdsa_tape.problem.inverse_problem import model_of
 from support.spectra import KINDS, case
 from support.taped_models import heat, misfit
 
@@ -67,6 +68,20 @@ def test_values_that_no_disk_can_take_stay_and_the_excess_is_said(no_disk, caplo
     staying, excess = caplog.messages
     assert "stay in memory" in staying and "tmpfs" in staying
     assert "20 MB cannot be kept" in excess and "100 MB for the values" in excess
+
+
+@pytest.mark.slow
+def test_factors_are_entered_once_they_are_made():
+    model = model_of(diffusing(1, cells=9))
+    point = model.at(model.current())
+    ledger = model.controls.ledger
+    system = point.optimality_system()
+    before = ledger.left
+    factor = system.factorize()._factor
+    assert factor.nbytes < before - ledger.left
+    before = ledger.left
+    point.regularization.factorize(np.ones(model.controls.local_size))
+    assert ledger.left < before
 
 
 def diffusing(steps, budget=None, cells=40):

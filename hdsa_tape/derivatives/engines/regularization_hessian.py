@@ -11,6 +11,7 @@ from scipy.linalg import lapack, lu_solve
 
 from hdsa_tape.derivatives.graph.elimination import Entries, eliminated, entries_of
 from hdsa_tape.derivatives.graph.hessian import Functional
+from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
 from hdsa_tape.derivatives.graph.variable import CONTROL
 from hdsa_tape.derivatives.tape.program import Program
 from hdsa_tape.errors import SolveError, TapeError
@@ -19,7 +20,7 @@ from hdsa_tape.linalg.space import Array, Operator, Space, identity
 from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.linalg.sparse.factor import SymmetricSolver, factorize
 from hdsa_tape.linalg.sparse.operators import NoEntriesError
-from hdsa_tape.linalg.sparse.paired import Plans, solver_of
+from hdsa_tape.linalg.sparse.paired import Plans, paired_bytes, solver_of
 from hdsa_tape.linalg.sparse.product import Product
 
 _SMALL = 64
@@ -30,12 +31,15 @@ _LARGEST_DENSE = 6000
 class _Assembled:
     """The matrix of H_R with its factors, which serve every point where it has the same entries."""
 
-    def __init__(self, entries: Entries, matrix: Bordered, plans: Plans, limit: float) -> None:
+    def __init__(
+        self, entries: Entries, matrix: Bordered, plans: Plans, budget: MemoryBudget
+    ) -> None:
         self.entries = entries
         self.matrix = matrix
         self.plans = plans
-        self._limit = limit
-        self.product = Product(matrix, limit) if Product.suits(matrix) else None
+        self._limit = budget.factor_limit
+        self._ledger = budget.ledger
+        self.product = Product(matrix, self._limit) if Product.suits(matrix) else None
 
     @cached_property
     def solve(self) -> Operator:
@@ -46,6 +50,8 @@ class _Assembled:
     def solver(self, matrix: Bordered) -> Operator:
         """Factorise this matrix with a shift."""
         if len(matrix.owner) > matrix.size:
+            # No iteration stands in for this factor, so it is made even if it does not fit.
+            self._ledger.hold("the prior's direct factor", paired_bytes(matrix) / matrix.comm.size)
             return solver_of(matrix, self.plans, self._limit)
         controls = np.arange(matrix.size)
         whole = matrix.block(controls, controls)
@@ -125,7 +131,7 @@ class TapedRegularization:
             return latest
         matrix = eliminated(entries, self._controls.variables)
         plans = Plans() if latest is None else latest.plans
-        assembled = _Assembled(entries, matrix, plans, program.budget.factor_limit)
+        assembled = _Assembled(entries, matrix, plans, program.budget)
         if assembled.product is not None and not self._agrees(assembled.product):
             assembled.product = None
         _LATEST[program] = assembled

@@ -27,7 +27,7 @@ _SETS = 5  # two points each hold values and multipliers, and the estimate is wr
 _OBJECTS = 3e4  # of Python, for each variable: its blocks on the tape, its terms, and their calls
 _PAGE = 4096
 _WORTH_SAYING = 1e6
-TANGENTS = "the tangents"
+_TANGENTS = "the tangents"
 _SHARED = "the matrices that all points share"
 _OF_POINTS = "the matrices of two points"
 
@@ -108,6 +108,10 @@ class MemoryBudget:
         self._taped = nbytes
         self.spill.room -= nbytes
 
+    def enter_action(self, nbytes: float) -> None:
+        """Count all the blocks that an action has come to hold on this rank, adjoints included."""
+        self.ledger.hold(_TANGENTS, 2 * max(self._comm.allgather(nbytes)))
+
     def point_allowance(self) -> Allowance:
         """Return the allowance of one point. The optimiser holds two at a time."""
         # A tenth is left for the shared matrices that are yet to be built.
@@ -144,7 +148,7 @@ class MemoryBudget:
         if _WIDE < self.directions < 8:  # a block of eight then takes one action twice, not two
             self.directions = _WIDE
         self.for_tangents = max(room, in_use) / 2
-        ledger.hold(TANGENTS, 2 * min(self.directions * shot, self.for_tangents))
+        ledger.hold(_TANGENTS, 2 * min(self.directions * shot, self.for_tangents))
         self.disk_for_tangents = max(disk, 0.0) / 4
         self.disk_for_matrices = max(disk, 0.0) / 8
 

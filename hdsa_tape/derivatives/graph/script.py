@@ -39,6 +39,8 @@ class Script:
         self.width = width
         self.spill = point.spill
         """Where `set_aside` puts blocks."""
+        self.nbytes = 0
+        """That of its blocks in memory, on this rank."""
         self._calls: list[Call] = []
         self._is_batched = False
         self._held: list[object] = []  # all that the calls know only by address
@@ -68,6 +70,7 @@ class Script:
         """Return a new block, which keeps what the caller writes into it."""
         block = new_block(variable.layout.local_size, self.width, np.empty)
         self._held.append(block)
+        self.nbytes += block.nbytes
         return block
 
     def zeros(self, variable: Variable) -> Array:

@@ -117,6 +117,7 @@ def second_order(
     backward(whole, script, adjoints, targets, before=partial(add_due, due[None], providers[0]))
     add_curvature(due[None][None])
     script.settle(adjoints)
+    store.close()
     return adjoints
 
 

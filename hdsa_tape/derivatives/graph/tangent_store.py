@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence, Set
 
-from hdsa_tape.derivatives.graph.memory_budget import TANGENTS
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe
 from hdsa_tape.derivatives.graph.recomputation import Recomputation, Segments, Sweep, block_bytes
@@ -57,11 +56,16 @@ class TangentStore:
             nbytes = sum(block_bytes(y, script.width) for y in outputs if y in wanted)
             script.spill = self._memory
             if nbytes <= max(budget.for_tangents - self._staying, 0.0):
-                self._hold(nbytes, 0.0 if passing else nbytes)
+                self._staying += 0.0 if passing else nbytes
             elif segments := self._plan(sweep := describe(), nbytes, passing):
                 return Recomputation(sweep, segments, script, tangents).provide
         forward([group for group in live if group], script, tangents, wanted)
         return lambda group: None
+
+    def close(self) -> None:
+        """Enter in the budget what the action has taken in the end."""
+        if self._budget is not None:
+            self._budget.enter_action(self._script.nbytes)
 
     def _plan(self, sweep: Sweep, nbytes: float, passing: bool) -> Segments | None:
         """Return segments to recompute; or else None, and choose the memory or the disk."""
@@ -80,14 +84,8 @@ class TangentStore:
             self._spilled += lasting if passing else nbytes
             return None
         held = least if saves else nbytes
-        self._hold(held, lasting if passing else held)
+        self._staying += lasting if passing else held
         return segments if saves else None
-
-    def _hold(self, nbytes: float, staying: float) -> None:
-        """Enter what a part takes, of which some stays. Two actions keep their memory."""
-        assert self._budget is not None
-        self._budget.ledger.hold(TANGENTS, 2 * (self._staying + nbytes))
-        self._staying += staying
 
     def _is_cheaper(self, segments: Segments, sweep: Sweep, nbytes: float) -> bool:
         return segments.extra_sweeps() * self._work(sweep.live) < 2 * _DISK * nbytes

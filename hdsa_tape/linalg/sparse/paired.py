@@ -266,6 +266,13 @@ class _RotatedByMumps:
         return None
 
 
+def paired_bytes(bordered: Bordered) -> float:
+    """Estimate the memory of a whole factor."""
+    size = len(bordered.owner)
+    entries = bordered.comm.allreduce(bordered.matrix.nnz)
+    return factor_bytes(size, entries / size, bordered.dimension)
+
+
 def factorizations(
     bordered: Bordered, plans: Plans, limit: float, *, inertia: bool = False
 ) -> Iterator[PairedFactor]:
@@ -277,8 +284,7 @@ def factorizations(
     comm = bordered.comm
     if not all(comm.allgather(np.isfinite(bordered.matrix.data).all())):
         raise SolveError("a matrix has entries that are not finite")
-    size = len(bordered.owner)
-    nbytes = factor_bytes(size, comm.allreduce(bordered.matrix.nnz) / size, bordered.dimension)
+    nbytes = paired_bytes(bordered)
     room = _PANEL_BYTES if bordered.dimension < 3 else _PANEL_BYTES_3D
     if comm.size > 1:
         room = min(limit, room if comm.size <= _FEW_RANKS else _REDUNDANT_BYTES)
