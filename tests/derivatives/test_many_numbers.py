@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -18,7 +17,6 @@ from hdsa_tape.derivatives.equations.superposition import Superposition
 from hdsa_tape.problem.inverse_problem import model_of, program_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
 from support.many_numbers import COUNT, ZONED, flow, masks, misfit, numbers, strips, total
-from support.processes import python
 
 QUICK = {"assigned", "masks_in_a_form"}
 
@@ -43,17 +41,10 @@ def cells(count):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ZONED]
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZONED]
 )
 def test_derivatives_match_fresh_runs(name):
     assert_matches_fresh_runs(ZONED[name])
-
-
-@pytest.mark.slow
-def test_derivatives_match_fresh_runs_on_two_ranks():
-    names = ["assigned", "subdomains", "conditionals_on_facets"]
-    printed = python(Path(__file__).with_name("run_models.py"), *names, ranks=2).stdout
-    assert printed.splitlines() == [*names, "refused on 2 ranks"]
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,9 @@ def test_each_kind_of_block_matches_fresh_runs_on_two_ranks():
         "cell_problem",
         "cavity",
         "steady_density",
+        "assigned",
+        "subdomains",
+        "conditionals_on_facets",
     ]
     printed = python(Path(__file__).with_name("run_models.py"), *names, ranks=2).stdout
     assert printed.splitlines() == [*names, "refused on 2 ranks"]

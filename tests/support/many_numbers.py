@@ -81,7 +81,8 @@ def misfit(u):
 
 
 def flow(V, conductivity, load):
-    u, v = Function(V), TestFunction(V)
+    u = Function(V)
+    v = TestFunction(V)
     a = conductivity * inner(grad(TrialFunction(V)), grad(v)) * dx(degree=2)
     solve(a == load(v), u, DirichletBC(V, 0, 1))
     return u
@@ -148,7 +149,8 @@ def nested_conditionals_and_moving_sources(new, count=COUNT):
 def an_integral_for_each_mask(new, count=COUNT):
     """The numbers lie inside inner products, and the masks of the load are vectors."""
     mesh, V, z, theta = scene(new, count)
-    u, v = Function(V), TestFunction(V)
+    u = Function(V)
+    v = TestFunction(V)
     F = inner(grad(u), grad(v)) * dx
     for k, mask in zip(z, masks(V, count), strict=True):
         F += inner(k * mask * (1 + u**2) * grad(u), grad(v)) * dx
@@ -162,7 +164,8 @@ def an_integral_for_each_mask(new, count=COUNT):
 def subdomains(new, count=COUNT):
     """Of cells, of the boundary and of inner facets. Two zones of the load share their cells."""
     _, V, z, theta = scene(new, count)
-    u, v = Function(V), TestFunction(V)
+    u = Function(V)
+    v = TestFunction(V)
     F = -theta[0] * v * ds(2)
     for i, (k, t) in enumerate(zip(z, theta, strict=True)):
         F += (exp(k) * inner(grad(u), grad(v)) + (i + 1.5) * u / (k + u**2) * v) * dx(
@@ -178,8 +181,10 @@ def loads_in_a_mixed_space_over_time(new, count=COUNT):
     """Two steps with one matrix; the load is assembled, and is a sum of Cofunctions too."""
     mesh, V, z, theta = scene(new, count)
     W = V * V
-    w, old = Function(W), Function(W)
-    (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    w = Function(W)
+    old = Function(W)
+    u, p = fd.TrialFunctions(W)
+    v, q = fd.TestFunctions(W)
     shapes = masks(V, count)
     with stop_annotating():
         wells = [assemble(shape * q * dx) for shape in shapes]
@@ -200,7 +205,9 @@ def conditionals_on_facets(new, count=COUNT):
     edges = [0, *((i + (i % 2) / 6) / count for i in range(1, count)), 1]
     zones = [conditional(fd.And(x >= a, x < b), 1, 0) for a, b in pairwise(edges)]
     k = exp(total(z, zones))
-    u, v, h = TrialFunction(V), TestFunction(V), Function(V)
+    u = TrialFunction(V)
+    v = TestFunction(V)
+    h = Function(V)
     a = k * u * v * dx(degree=2) + (fd.avg(k) + k) * fd.jump(u) * fd.jump(v) * dS(degree=2)
     solve(a == total(theta, zones) * v * ds(degree=2), h)
     return misfit(h)
@@ -210,7 +217,8 @@ def conditionals_on_facets(new, count=COUNT):
 def a_law_with_many_coefficients(new, count=10):
     """No field stands for these numbers. They meet the state, and their neighbours."""
     _, V, z, theta = scene(new, count)
-    u, v = Function(V), TestFunction(V)
+    u = Function(V)
+    v = TestFunction(V)
     pairs = enumerate(pairwise(z))
     k = 1 + sum(a * fd.sin((i + 1) * u + b) for i, (a, b) in pairs) / count
     source = sum(t * u**i for i, t in enumerate(theta)) / count

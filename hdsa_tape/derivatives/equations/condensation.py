@@ -343,9 +343,9 @@ class Condensation:
         return ufl.replace(terms[0][1], {first: total})
 
 
-def _peeled(e: Ufl) -> tuple[Ufl, list[Hashable]]:
+def _peeled(e: Ufl) -> tuple[Ufl, list[object]]:
     """Return what lies under components, gradients and restrictions, and those."""
-    modifiers: list[Hashable] = []
+    modifiers: list[object] = []
     while isinstance(e, _MODIFIERS):
         modifiers.append((type(e), *e.ufl_operands[1:]))
         e = e.ufl_operands[0]

@@ -195,7 +195,7 @@ class Family:
 
     def _bundled(self, active: Sequence[int], binding: Sequence[Variable]) -> dict[int, Bundle]:
         """Return the bundle of each of these stand-ins that is one of many numbers."""
-        found = {}
+        found: dict[int, Bundle] = {}
         for positions in bundled(active, binding):
             if positions not in self._bundles:
                 self._bundles[positions] = Bundle(self.slots, positions)

@@ -47,7 +47,7 @@ def joined_subdomains(
         measure = (integral.ufl_domain(), integral.integral_type(), repr(integral.metadata()))
         alike[measure, outline].append(_Zone(integral, numbers))
     joined = []
-    replaced = set()
+    replaced: set[int] = set()
     for zones in alike.values():
         if not facts.have_many([zone.integral.integrand() for zone in zones]):
             continue
