@@ -98,7 +98,9 @@ class SharedProducts:
         self, blocks: Mapping[Variable, Array], variables: Iterable[Variable] | None
     ) -> Iterator[Call]:
         """Add Tᵀ Λ to the adjoints, for each sum Λ that has a part for one of these variables."""
-        for variable in list(self._waiting) if variables is None else variables:
+        if variables is None:
+            variables = list(self._waiting)
+        for variable in variables:
             for members in self._waiting.pop(variable, ()):
                 if (total := self._sums.pop(members, None)) is not None:
                     for slope, z in members:
