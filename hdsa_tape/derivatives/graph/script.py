@@ -181,7 +181,7 @@ class Script:
             blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
         rights = [[blocks[y] for y in node.outputs] for node in nodes]
         work = shared_block(len(rights[0][0]))
-        self._work["solve", *work.shape] = work
+        self._work["solve", len(work), LANES] = work
         if len(nodes) == 1 or not self.point.get(inverse).gains_from_blocks:
             for right in rights:
                 self._apply(inverse, right, work, transpose)
