@@ -363,16 +363,16 @@ class Solve(Node):
         residual = self._family.evaluate(self._binding, point)
         return [b - F for b, F in zip(self._assembled(point), residual, strict=True)]
 
-    def defect(self, point: Point, *, as_user: bool = False) -> list[Array]:
-        """Return b − F in the rows that are not fixed, from our forms or from the user's own."""
+    def defect_as_user(self, point: Point) -> list[Array]:
+        """Return `defect`, from the user's own form and boundary conditions."""
+        state = [point[y] for y in self.outputs]
+        right = self._assembled(point)
+        return self._system.user_solve.defect(self.coefficients(point), state, right)
+
+    def defect(self, point: Point) -> list[Array]:
+        """Return b − F in the rows that are not fixed."""
         on = self._system.constraints
-        if as_user:
-            state = [point[y] for y in self.outputs]
-            residual = self._system.user_solve.residual(self.coefficients(point), state)
-            fields = [b - F for b, F in zip(self._assembled(point), residual, strict=True)]
-        else:
-            fields = self._defect(point)
-        defect = on.stack.join(fields)
+        defect = on.stack.join(self._defect(point))
         defect[on.fixed] = 0.0
         return on.stack.split(defect)
 

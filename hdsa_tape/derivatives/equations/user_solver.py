@@ -163,10 +163,11 @@ class UserSolve:
         self._boundary = fd.Function(space.collapse() if len(space) == 1 else space)
         F = self._F = copies.inside(F)
         self._options = dict(residual.options)
+        self._conditions = conditions(self._boundary)
         problem = fd.NonlinearVariationalProblem(
             F - self._right,
             self._u,
-            conditions(self._boundary),
+            self._conditions,
             J=fd.derivative(F, self._u) if J is None else copies.inside(J),
             Jp=copies.inside(Jp),
             form_compiler_parameters=self._options,
@@ -184,12 +185,18 @@ class UserSolve:
     def release(self) -> None:
         self._solver.release()
 
-    def residual(self, values: Sequence[Array], state: Sequence[Array]) -> list[Array]:
-        """Return F, as Firedrake assembles the user's form."""
+    def defect(
+        self, values: Sequence[Array], state: Sequence[Array], right: Sequence[Array]
+    ) -> list[Array]:
+        """Return b − F in the rows that are not fixed, as Firedrake assembles the user's form."""
         self._copies.load(self._coefficients, values)
         fill(self._u, state)
         with moved({mesh: values[position] for mesh, position in self._moving.items()}):
-            return to_arrays(fd.assemble(self._F, form_compiler_parameters=self._options))
+            defect = fd.assemble(self._F, form_compiler_parameters=self._options)
+        fill(defect, [b - F for b, F in zip(right, to_arrays(defect), strict=True)])
+        for condition in self._conditions:
+            condition.zero(defect)
+        return to_arrays(defect)
 
     def __call__(
         self,

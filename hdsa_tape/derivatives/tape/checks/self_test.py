@@ -22,7 +22,7 @@ from hdsa_tape.derivatives.equations.copies import Copies
 from hdsa_tape.derivatives.equations.linear import Combination
 from hdsa_tape.derivatives.equations.moved_mesh import moved
 from hdsa_tape.derivatives.equations.solve import Solve
-from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
 from hdsa_tape.derivatives.tape.checks.field_gaps import (
@@ -54,19 +54,7 @@ def run_self_tests(reading: TapeReading, probe: Probe, solvers: Solvers) -> None
             continue  # the engine tests those
         point = reading.point(probe.moved.values)
         if isinstance(nodes[-1], Solve):
-            node = nodes[-1]
-            error = _estimated_error(reading, node, probe)
-            if error is None:
-                error = _compare_solve(node, point, _has_worked(reading, node, probe))
-            solvers.note(node, error)
-            if node.only_preconditions and error > 1e-4:
-                text = (
-                    f"The solver of {node.label} applies its preconditioner once, which is off by "
-                    f"{error:.0e}. The results are those of the exact solution, and may differ "
-                    "from your model's by more than that. Give it a Krylov method and a tolerance."
-                )
-                solvers.remarks.append(Note(text, warns=True))
-            if _residual_passes(reading, nodes[:-1], node, probe.nominal, point):
+            if _test_solve(reading, nodes[:-1], nodes[-1], probe, point, solvers):
                 continue
         elif isinstance(block, (stock.AssembleBlock, stock.FunctionAssignBlock)):
             _compare_explicit(reading, block, nodes, point)
@@ -99,6 +87,34 @@ def _has_worked(reading: TapeReading, node: Solve, probe: Probe) -> bool:
     found = [recorded[y] for y in node.outputs]
     way = gaps(node.outputs, found, node.start(probe.nominal))
     return bool((way > allowance(node.outputs, found, 1e-3)).all())
+
+
+def _test_solve(
+    reading: TapeReading,
+    before: Sequence[Node],
+    node: Solve,
+    probe: Probe,
+    point: Point,
+    solvers: Solvers,
+) -> bool:
+    """Test a solve's value, and return whether its residual shows its derivatives to be right."""
+    error = _estimated_error(reading, node, probe)
+    passes = _residual_passes(reading, before, node, probe.nominal, point)
+    if reading.corrections.suits(node) and (error is None or not passes):
+        # The slower tests would take the error of an estimate for rounding.
+        with suppress(SolveError):
+            run([node], point)
+    if error is None:
+        error = _compare_solve(node, point, _has_worked(reading, node, probe))
+    solvers.note(node, error)
+    if node.only_preconditions and error > 1e-4:
+        text = (
+            f"The solver of {node.label} applies its preconditioner once, which is off by "
+            f"{error:.0e}. The results are those of the exact solution, and may differ "
+            "from your model's by more than that. Give it a Krylov method and a tolerance."
+        )
+        solvers.remarks.append(Note(text, warns=True))
+    return passes
 
 
 def _residual_passes(
@@ -136,11 +152,9 @@ def _estimated_error(reading: TapeReading, node: Solve, probe: Probe) -> float |
     error = relative(outputs, np.where(gap <= allowed, 0.0, gap), theirs)
     if node.lags:
         return error
-    # The gap is the solver's if our boundary data and our residual are its own.
-    if not (gaps(outputs, node.admissible(point, theirs), theirs) <= allowed).all():
-        return None
+    # The gap is the solver's if our residual is its own.
     defect = node.defect(point)
-    difference = gaps(outputs, defect, node.defect(point, as_user=True))
+    difference = gaps(outputs, defect, node.defect_as_user(point))
     return (
         error if (difference <= 1e-2 * sizes([y.layout for y in outputs], defect)).all() else None
     )
