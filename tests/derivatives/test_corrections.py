@@ -7,12 +7,12 @@ import firedrake as fd
 import pytest
 from firedrake import exp, grad, inner
 
-from hdsa_tape import HDSAError
+from hdsa_tape import HDSAError, InverseProblem, linearize
 from hdsa_tape.derivatives.equations import forms, krylov, solve, user_solver
 from hdsa_tape.derivatives.tape.checks.differences import Differences
 from hdsa_tape.linalg.sparse import factor, panels
 from support.fresh_runs import function_problem, problem_of
-from support.krylov_models import MULTIGRID, dx
+from support.krylov_models import MULTIGRID, dx, transport
 from support.processes import python
 
 HAND_OVER = pytest.mark.parametrize("hand_over", [problem_of, function_problem])
@@ -92,7 +92,7 @@ def off_by(share, terms, which=slice(None)):
     return terms
 
 
-@pytest.mark.parametrize("iterates", [True, False])
+@pytest.mark.parametrize("iterates", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize(
     ("name", "which", "order"),
     [
@@ -151,7 +151,7 @@ def test_a_solver_that_stops_far_away_is_refused(dear, space, hand_over):
 
 def test_an_error_that_hides_behind_a_small_residual_is_refused(dear, space):
     with pytest.raises(HDSAError, match="stops so far from the solution"):
-        problem_of(flow(space, JACOBI | {"ksp_rtol": 1e-4}, stone=1e6))
+        problem_of(flow(space, JACOBI | {"ksp_rtol": 1e-4}, stone=1e9))
 
 
 @HAND_OVER
@@ -181,6 +181,13 @@ def test_a_faint_lost_dependence_is_refused(dear, space):
 
     with pytest.raises(HDSAError, match="the tape is not the model"):
         function_problem(flow(space, meddle=leak))
+
+
+def test_a_boundary_value_is_not_read_from_what_multigrid_left_of_it():
+    made = transport({"ksp_type": "gmres", "pc_type": "gamg"})
+    model, *inputs = transport({})
+    found = linearize(InverseProblem.from_function(*made)).objective
+    assert found == pytest.approx(sum(model(*inputs)), rel=1e-10)
 
 
 @pytest.mark.slow

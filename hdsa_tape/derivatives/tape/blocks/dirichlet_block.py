@@ -29,6 +29,8 @@ from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map
 
 _IMPOSING = ("apply", "zero", "set", "function_arg")
 
+_DRIFT = 1e-5  # of the solution
+
 
 def read(reader: Reader, block: Block) -> Sequence[Variable]:
     """A condition stands for its data. Whether that is recorded is checked by the solve."""
@@ -154,10 +156,14 @@ class Boundary:
         if varies and len(options) == 1 and size:
             return options[0]
 
+        # Multigrid moves the boundary's values too, by as much as its tolerance.
+        is_one_number = len(options) == 1 and not operands and not varies
+        slack = _DRIFT * layout.norm(shown) if is_one_number else 1e-12 * size
+
         def fits(x: Variable) -> bool:
             placed = np.zeros((layout.local_size, 1))
             self._placement(reader, k, x).add_to(placed, reader.preview(x)[:, None])
-            return layout.norm(placed[:, 0] - mask * shown) <= 1e-12 * size
+            return layout.norm(placed[:, 0] - mask * shown) <= slack
 
         fitting = list(dict.fromkeys(filter(fits, options)))
         if len(fitting) > 1 and sources_of(fitting):
