@@ -7,6 +7,7 @@ import numpy as np
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.expansion import Expansion
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.lanczos import angle_bounds
 from hdsa_tape.linalg.space import Array, column_inner
 
@@ -32,7 +33,9 @@ def residual_norms(pairs: Eigenpairs, count: int) -> Array:
     residuals -= basis.duals @ space.inner(basis.vectors, residuals)
     if space.norm(outside) > 1e-9 * space.norm(update):
         residuals -= np.outer(outside, along * pairs.ritz.values[:count])
-    return np.sqrt(np.abs(column_inner(space, residuals, basis.metric.solve(residuals))))
+    with digits.solved_to(digits.FEW):
+        solved = basis.metric.solve(residuals)
+    return np.sqrt(np.abs(column_inner(space, residuals, solved)))
 
 
 def measure_accuracy(

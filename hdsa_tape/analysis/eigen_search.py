@@ -13,8 +13,12 @@ from hdsa_tape.curvature.capped.curvature import capped_curvature
 from hdsa_tape.curvature.eigensolvers import EigenRequest, find_eigenpairs
 from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.errors import AnalysisError, IndefiniteError
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.semidefinite import INDEFINITE
 from hdsa_tape.progress import Progress
+
+_SOLVES = 1e-3  # of the eigenpairs' tolerance: that of iterative solves
+_ROUGHEST = 1e-8  # as later questions build on the same products
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,8 @@ def find_pairs(solution: Solution, width: int, progress: bool) -> Found:
                     monitor=monitor,
                     gives_up=choice.gives_up,
                 )
-                ritz, finished, missed = find_eigenpairs(settings.eigensolver, request)
+                with digits.solved_to(min(_SOLVES * settings.tolerance, _ROUGHEST)):
+                    ritz, finished, missed = find_eigenpairs(settings.eigensolver, request)
                 if not (finished or choice.has_given_up):
                     choice.at_limit()
         except IndefiniteError:

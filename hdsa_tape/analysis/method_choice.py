@@ -18,6 +18,7 @@ from hdsa_tape.curvature.capped.curvature import CAP
 from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.curvature.protocol import FEW_UNKNOWNS, ExactInverse, RecurrentCurvature
 from hdsa_tape.derivatives.graph.memory_budget import parse_budget
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.diagonal import FEW
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.memory.scratch import scratch_folder
@@ -108,6 +109,7 @@ class MethodChoice:
             self._try_factor()
         return self.has_given_up
 
+    @digits.solved_to(digits.FULL)  # the factor is tested against actions
     def _try_factor(self) -> None:
         if self._has_tried_factor:
             return

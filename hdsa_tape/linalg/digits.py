@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 FULL = 1e-12
+FEW = 1e-4
+"""For the size of an error, or a random draw."""
 
 _TOLERANCE = ContextVar("tolerance", default=FULL)
 

@@ -24,7 +24,6 @@ _ENTRIES = 3e7
 _WORK = 3e10
 _DRAWS = 2000
 _WIDTH = 16
-_DRAWN = 1e-3  # the error of a draw's solve, far below that of the sampling
 
 
 class SmoothedNoise:
@@ -62,7 +61,7 @@ class SmoothedNoise:
         mean = np.zeros(rows.local_size)
         for _ in range(_DRAWS // _WIDTH):
             stop_if_interrupted()
-            with digits.solved_to(_DRAWN):
+            with digits.solved_to(digits.FEW):
                 draws = self.root(generator.standard_normal((rows.local_size, _WIDTH)))
             mean += np.sum(draws**2, axis=1) / _DRAWS
         return Variance(mean, np.zeros(0), (2 / _DRAWS) ** 0.5)

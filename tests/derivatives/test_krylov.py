@@ -153,7 +153,7 @@ def test_a_stall_is_named(monkeypatch):
 
 
 def test_a_factor_that_fits_takes_over_from_a_stall(factorized, iterations, monkeypatch):
-    monkeypatch.setattr("hdsa_tape.derivatives.equations.solve.factor_work", lambda *_: 1e30)
+    monkeypatch.setattr("hdsa_tape.derivatives.equations.solve_costs.factor_work", lambda *_: 1e30)
     assert_same([blinded_action(monkeypatch, None)], factorized[1:2])
     assert iterations
 

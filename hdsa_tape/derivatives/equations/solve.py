@@ -9,7 +9,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hdsa_tape.aliases import FunctionSpace
 from hdsa_tape.derivatives.equations.jacobian_inverse import (
     Blocks,
     Constraints,
@@ -20,6 +19,7 @@ from hdsa_tape.derivatives.equations.krylov import Krylov
 from hdsa_tape.derivatives.equations.many_sources import values_by_source
 from hdsa_tape.derivatives.equations.newton import Newton
 from hdsa_tape.derivatives.equations.residual import Residual
+from hdsa_tape.derivatives.equations.solve_costs import SolveCosts, solve_costs
 from hdsa_tape.derivatives.equations.user_solver import (
     Conditions,
     MixedProblem,
@@ -34,14 +34,7 @@ from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.factor import (
-    AllDigits,
-    Deferred,
-    Factor,
-    factor_bytes,
-    factor_work,
-    is_dear,
-)
+from hdsa_tape.linalg.sparse.factor import LARGE_FACTOR, AllDigits, Deferred, Factor
 from hdsa_tape.linalg.sparse.layout import ripple, sizes, spreads
 from hdsa_tape.linalg.sparse.null_space import null_spaces
 from hdsa_tape.linalg.sparse.operators import Diagonal, NoEntriesError, Triplets
@@ -60,27 +53,18 @@ class System:
     factor_limit: float
 
     @cached_property
-    def _entries_per_row(self) -> float:
-        # A row couples to the unknowns of about 2^d cells, less those that the cells share.
-        space = self.residual.space
-        per_cell = sum(V.finat_element.space_dimension() for V in space if V.finat_element)
-        return float(per_cell * 1.5**self.residual.dimension)
-
-    @cached_property
-    def _factor_bytes(self) -> float:
-        stack = self.constraints.stack
-        size = factor_bytes(stack.size, self._entries_per_row, self.residual.dimension)
-        return size / stack.comm.size
-
-    @cached_property
-    def _factor_work(self) -> float:
-        size = self.constraints.stack.size
-        work = factor_work(size, self._entries_per_row, self.residual.dimension)
-        return work * _stoutness(self.residual.space)
+    def _costs(self) -> SolveCosts:
+        return solve_costs(self.residual.space, self.constraints.stack, self.residual.dimension)
 
     @property
     def may_factorize(self) -> bool:
-        return self.settings.is_direct or self._factor_bytes <= self.factor_limit
+        return self.settings.is_direct or self._costs.factor_bytes <= self.factor_limit
+
+    @property
+    def has_small_factor(self) -> bool:
+        """Whether a factor may be made that no solves have paid for."""
+        is_small = self.settings.is_direct or self._costs.factor_bytes <= LARGE_FACTOR
+        return is_small and self.may_factorize
 
     @cached_property
     def is_direct(self) -> bool:
@@ -90,10 +74,8 @@ class System:
         # Only a factor finds the null vectors, where the user gave those of the transpose alone.
         is_one_sided = on.declared and "nullspace" not in self.settings.keywords
         if not self.settings.iterates or is_widened or is_one_sided:
-            return self.may_factorize
-        return self.may_factorize and not is_dear(
-            self._factor_work, on.stack.size, self._entries_per_row
-        )
+            return self.has_small_factor
+        return self.has_small_factor and not self._costs.is_dear
 
     @property
     def is_plain_newton(self) -> bool:
@@ -125,14 +107,12 @@ class System:
         problem = self.mixed_problem()
         on = self.constraints
         problem.load(values, state)
-        # At most two matrices, each with a preconditioner of its size.
-        nbytes = int(48 * on.stack.size * self._entries_per_row / on.stack.comm.size)
-        factor: Factor = Krylov(problem, self.settings, self.conditions, on, nbytes)
+        costs = self._costs
+        factor: Factor = Krylov(problem, self.settings, self.conditions, on, costs.iteration_bytes)
         if direct is not None and self.may_factorize:
-            costs = (self._factor_work, int(self._factor_bytes))
-            factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *costs)
-        is_cheap = not is_dear(self._factor_work, on.stack.size, self._entries_per_row)
-        if is_cheap and not self.may_factorize:
+            price = (costs.factor_work, costs.factor_bytes)
+            factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *price)
+        if not costs.is_dear and not self.may_factorize:
             factor = AllDigits(factor)
         return JacobianInverse(on, factor)
 
@@ -147,15 +127,6 @@ class _Whole:
 
     def solve(self, b: Array, transpose: bool = False) -> Array:
         return self._stack.join(self._inverse.solve(self._stack.split(b), transpose))
-
-
-def _stoutness(space: FunctionSpace) -> float:
-    """Return the work of a factor on a mesh of few layers, as a share of that on a cube."""
-    mesh = next(iter(space)).mesh()
-    if not mesh.extruded or mesh.variable_layers:
-        return 1.0
-    columns = mesh.comm.allreduce(mesh.cell_set.size) / 2
-    return float(min(1.0, 2 * mesh.layers / np.sqrt(columns)))
 
 
 class Solve(Node):
@@ -237,7 +208,7 @@ class Solve(Node):
 
     def seems_singular(self, point: Point) -> bool:
         """Whether A⁻¹ A x is far from x. That is a quick test, which poor scaling also fails."""
-        if not self._system.may_factorize:
+        if not self._system.has_small_factor:
             return False
         on = self._system.constraints
         x = 1 + ripple(on.stack.local_size)[:, None]
@@ -254,7 +225,7 @@ class Solve(Node):
         `point` holds the variables of the Jacobian.
         """
         system = self._system
-        if not system.may_factorize:
+        if not system.has_small_factor:
             return None
         on = system.constraints
         matrix = on.matrix(self._blocks(point))

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
 from hdsa_tape.free_memory import available, describe
+from hdsa_tape.linalg.sparse.factor import LARGE_FACTOR
 from hdsa_tape.linalg.sparse.operators import Map
 from hdsa_tape.memory.ledger import MemoryLedger
 from hdsa_tape.memory.scratch import scratch_folder
@@ -90,9 +91,14 @@ class MemoryBudget:
         self._silent = False
 
     @property
+    def factor_room(self) -> float:
+        """The size of the largest factor that a model's solves may pay for."""
+        return self.limit / 8
+
+    @property
     def factor_limit(self) -> float:
         """The size above which a factorisation gives way to an iterative solver."""
-        return min(self.limit / 8, 5e8)
+        return min(self.factor_room, LARGE_FACTOR)
 
     @property
     def for_tape(self) -> float:

@@ -70,7 +70,7 @@ def _read(
         problem.leaves,
         problem.layouts,
         base,
-        factor_limit=budget.factor_limit,
+        factor_limit=budget.factor_room,
         guess=guess,
     )
     audit = problem.audit_kind(reader)

@@ -26,6 +26,9 @@ from hdsa_tape.linalg.sparse.panels import PanelFactors
 from hdsa_tape.linalg.sparse.pattern import Pattern
 from hdsa_tape.linalg.sparse.refactor import Plan, plan_of
 
+LARGE_FACTOR = 5e8
+"""The bytes beyond which a factor takes the place of an iteration only once it is paid for."""
+
 # Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
 _SUPERLU_BYTES = 4e8
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
@@ -202,19 +205,25 @@ class Deferred:
     def solve(self, b: Array, transpose: bool = False) -> Array:
         if self._factorize is None:
             return self._current.solve(b, transpose)
-        if self._each * b.shape[1] < self._unpaid:
-            with suppress(SolveError):
-                return self._iterate(b, transpose)
-        self._current = self._factorize()
-        self._factorize = None
-        return self._current.solve(b, transpose)
+        x = np.empty(b.shape)
+        done = 0
+        count = b.shape[1]
+        with suppress(SolveError):
+            while done < count and self._each * (count - done) < self._unpaid:
+                x[:, done] = self._iterate(b[:, done : done + 1], transpose)[:, 0]
+                done += 1
+        if done < count:
+            self._current = self._factorize()
+            self._factorize = None
+            x[:, done:] = self._current.solve(np.ascontiguousarray(b[:, done:]), transpose)
+        return x
 
     def _iterate(self, b: Array, transpose: bool) -> Array:
         before = PETSc.Log.getFlops()
         x = self._current.solve(b, transpose)
         work = self._comm.allreduce(PETSc.Log.getFlops() - before)
-        self._each = work / max(b.shape[1], 1) - self._by_factor
-        self._unpaid -= max(self._each, 0.0) * b.shape[1]
+        self._each = max(work - self._by_factor, 0.0)
+        self._unpaid -= self._each
         return x
 
 
