@@ -118,6 +118,14 @@ def test_a_fieldsplit_gives_every_field_its_digits(options, iterations):
 
 
 @slow
+def test_a_factor_by_mumps_keeps_them_too(monkeypatch):
+    expected = derivatives(stokes(fd.UnitSquareMesh(5, 5)), None)
+    monkeypatch.setattr(factor, "_SUPERLU_BYTES", 0)
+    mantle = stokes(fd.UnitSquareMesh(5, 5), length=1e6, viscosity=1e21)
+    assert_same(derivatives(mantle, None), expected, 1e-8)
+
+
+@slow
 def test_a_field_that_is_only_rounding_is_no_stall():
     made = stokes(fd.UnitSquareMesh(5, 5), stirring=0.0)
     assert_same(derivatives(made, NO_FACTORS)[:1], derivatives(made, None)[:1], 1e-8)

@@ -31,6 +31,8 @@ LARGE_FACTOR = 5e8
 
 # Beyond this MUMPS's dense kernels save more in factorising than the block sweeps do in solving.
 _SUPERLU_BYTES = 4e8
+# A saddle point needs pivots, for which SuperLU takes up to eight times as long in 3-D.
+_SADDLE_BYTES = 5e7
 # Below this a solve with MUMPS spends far longer on its messages than on its arithmetic.
 _REDUNDANT_BYTES = 1e8
 _MULTIGRID_WORK = 750  # operations for each entry of a matrix
@@ -81,8 +83,10 @@ def factorize(matrix: Sparse, dimension: int, limit: float) -> Factor:
         raise SolveError("a matrix has entries that are not finite")
     estimate = _estimate(matrix, dimension)
     if matrix.comm.size == 1:
-        if estimate < _SUPERLU_BYTES or not has_mumps():
-            return _serial(matrix.to_scipy(), matrix.pattern)
+        whole = matrix.to_scipy()
+        is_saddle_in_3d = dimension == 3 and not whole.diagonal().all()
+        if estimate < (_SADDLE_BYTES if is_saddle_in_3d else _SUPERLU_BYTES) or not has_mumps():
+            return _serial(whole, matrix.pattern)
     elif estimate < min(_REDUNDANT_BYTES, limit):
         whole = sparse.vstack(matrix.comm.allgather(matrix.to_scipy()), format="csr")
         return Redundant(matrix, _serial(whole, matrix.pattern))
