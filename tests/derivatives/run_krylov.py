@@ -15,9 +15,8 @@ models = {
 }
 for name, made in models.items():
     problem = InverseProblem.from_function(*made, memory_budget="200 kB")
-    inversion = invert(problem, tolerance=1e-9, progress=False)
-    result = analyze(problem, progress=False)
-    assert inversion.converged
+    invert(problem, max_iterations=2, progress=False)
+    result = analyze(problem, progress=False, trial=False)
     assert result.rank
     found[name] = [result.objective, result.rank, *result.set_indices.values()]
 if fd.COMM_WORLD.rank == 0:

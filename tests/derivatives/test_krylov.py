@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from hdsa_tape import HDSAError, InverseProblem, Matern, SolveError, analyze, invert, linearize
 from hdsa_tape.derivatives.equations import krylov
 from hdsa_tape.linalg import digits, smoothed_noise
-from hdsa_tape.linalg.sparse import factor
+from hdsa_tape.linalg.sparse import factor, flexible
 from hdsa_tape.problem.inverse_problem import model_of
 from support.krylov_models import (
     MULTIGRID,
@@ -118,6 +118,16 @@ def test_a_fieldsplit_gives_every_field_its_digits(options, iterations):
 
 
 @slow
+def test_a_poor_preconditioner_gets_longer_cycles(factorized, monkeypatch):
+    monkeypatch.setattr(krylov, "_RESTART", 1)
+    cycles = counted(monkeypatch, flexible.FlexibleGmres, "_cycle")
+    solves = counted(monkeypatch, flexible.FlexibleGmres, "solve")
+    made = transport(NEWTON | {"ksp_type": "gmres", "pc_type": "none"})
+    assert_same(derivatives(made, NO_FACTORS), factorized)
+    assert 0 < len(cycles) < 12 * len(solves)
+
+
+@slow
 def test_a_factor_by_mumps_keeps_them_too(monkeypatch):
     expected = derivatives(stokes(fd.UnitSquareMesh(5, 5)), None)
     monkeypatch.setattr(factor, "_SUPERLU_BYTES", 0)
@@ -202,7 +212,7 @@ def test_newton_s_steps_ask_for_few_digits_and_end_at_the_same_estimate(monkeypa
         return invert(problem, tolerance=1e-9, progress=False), len(iterations)
 
     exact, _ = inverted(None)
-    monkeypatch.setattr("hdsa_tape.derivatives.equations.solve.is_dear", lambda *_: True)
+    monkeypatch.setattr("hdsa_tape.derivatives.equations.solve_costs.is_dear", lambda *_: True)
     loose, few = inverted(NO_FACTORS)
     monkeypatch.setattr(digits, "tolerance", lambda: digits.FULL)
     _, many = inverted(NO_FACTORS)

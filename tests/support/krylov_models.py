@@ -67,7 +67,7 @@ def stokes(mesh, parameters=SCHUR, *, length=1.0, viscosity=1.0, closed=False, s
         walls = fd.DirichletBC(W.sub(0), 0, tuple(range(1, 2 * d + closed)))
         fd.solve(a == L, w, walls, Jp=Jp, solver_parameters=parameters, **keywords)
         gap = (300 * slowness * w[d - 1] - 0.1) ** 2 + (w[d].dx(d - 1) / 1e3 - 1) ** 2
-        return fd.assemble(100 * mean * gap * volume), fd.assemble(0.1 * mean * z**2 * dx)
+        return fd.assemble(100 * mean * gap * volume), fd.assemble(0.5 * mean * z**2 * dx)
 
     return model, fd.Function(Q).interpolate(0.5 * x * height), {"weight": fd.Constant(1.0)}
 

@@ -23,6 +23,9 @@ Approximation = Callable[[Array, float], Array]
 _ROUNDING = 1e-14  # of d: a residual that a factorisation would hardly beat
 _STALLED = 1e-11  # of d: a residual that will do, if no smaller one is to be had
 _LEAST_FALL = 1e-5  # of b: an x that has blown up must not hide behind its own rounding
+_SLOW = 1e-4  # the fall in one cycle above which longer ones are tried
+_LONGEST = 500
+_BASIS_BYTES = 2**28  # on a rank, for those
 _PROBES = 4
 _MOST_ITERATIONS = 10000
 
@@ -79,7 +82,7 @@ class RowScales:
 
 
 class FlexibleGmres:
-    """Solves A x = b, with at most `restart` pairs of vectors."""
+    """Solves A x = b, in cycles of `restart` iterations, or longer ones if those are slow."""
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class FlexibleGmres:
         self._approximate = approximate
         self._scales = scales
         self._restart = restart
+        self._longest = min(_BASIS_BYTES * stack.comm.size // (16 * stack.size), _LONGEST)
 
     def solve(self, b: Array, tolerance: float) -> Array:
         """Return x with ‖r/d‖ ≤ tolerance · ‖b/d‖, or as near as rounding lets it come."""
@@ -121,9 +125,13 @@ class FlexibleGmres:
             left = self._norm(weights * residual)
             if left <= self._allowed(weights * b, tolerance, _ROUNDING) and self._norm(x):
                 return x
-            # A cycle that ended early saw its aim reached, so the true residual should follow.
-            expected = 0.99 if count == self._restart else 0.5
-            failures += not left < expected * self._norm(weights * before)
+            previous = self._norm(weights * before)
+            if count < self._restart:  # it saw its aim reached, so the true residual should follow
+                failures += not left < 0.5 * previous
+            elif left > _SLOW * previous and self._restart < self._longest:
+                self._restart = min(2 * self._restart, self._longest)
+            else:
+                failures += not left < 0.99 * previous
         weights = self._weights(self._scales.above_noise(x))
         left = self._norm(weights * residual)
         if left <= self._allowed(weights * b, tolerance, _STALLED) and self._norm(x):
