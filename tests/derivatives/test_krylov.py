@@ -78,9 +78,10 @@ def test_a_solver_is_judged_by_its_true_residual(name, factorized, iterations):
     assert 0 < len(iterations) < 2000
 
 
-def test_the_command_line_does_not_loosen_a_solve(factorized):
+def test_the_command_line_chooses_the_solver_and_does_not_loosen_it(factorized, iterations):
     given = {"flow_ksp_rtol": 1e-2, "flow_ksp_max_it": 50, "flow_ksp_atol": 1e-13}
-    made = transport(NEWTON | {"ksp_type": "bcgs", "pc_type": "ilu"}, options_prefix="flow")
+    given |= {"flow_ksp_type": "bcgs", "flow_pc_type": "jacobi"}
+    made = transport(NEWTON, options_prefix="flow")
     options = PETSc.Options()
     try:
         for key, value in given.items():
@@ -89,6 +90,7 @@ def test_the_command_line_does_not_loosen_a_solve(factorized):
     finally:
         for key in given:
             del options[key]
+    assert iterations
 
 
 @slow

@@ -29,6 +29,16 @@ Conditions = Callable[[fd.Function], list[fd.DirichletBC]]
 """Makes the user's boundary conditions, with their data in a given Function."""
 
 
+def command_line(prefix: str | None) -> Options:
+    """Return the PETSc options that override the parameters of a solver with this prefix."""
+    if prefix is None:
+        return {}
+    if prefix and not prefix.endswith("_"):
+        prefix += "_"
+    given = PETSc.Options().getAll()
+    return {key.removeprefix(prefix): x for key, x in given.items() if key.startswith(prefix)}
+
+
 @dataclass(frozen=True)
 class UserSettings:
     """How the user solved: flat PETSc parameters, and the other keywords of a Firedrake solver."""

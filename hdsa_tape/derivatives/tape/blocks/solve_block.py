@@ -29,7 +29,7 @@ from hdsa_tape.derivatives.equations.quadrature import pin_degrees
 from hdsa_tape.derivatives.equations.residual import Residual, coefficients_of
 from hdsa_tape.derivatives.equations.slots import terminals
 from hdsa_tape.derivatives.equations.solve import Solve, System
-from hdsa_tape.derivatives.equations.user_solver import UserSettings
+from hdsa_tape.derivatives.equations.user_solver import UserSettings, command_line
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blocks.assemble_block import Assembling
 from hdsa_tape.derivatives.tape.blocks.dirichlet_block import Boundary, Place
@@ -107,6 +107,7 @@ def _settings(reader: Reader, block: Block, linear: bool) -> UserSettings:
         ksp_defaults=kind.DEFAULT_KSP_PARAMETERS,
         snes_defaults=kind.DEFAULT_SNES_PARAMETERS,
     )
+    parameters |= command_line(given.get("options_prefix"))
     return UserSettings(parameters, {key: given[key] for key in _KEYWORDS if given.get(key)})
 
 
