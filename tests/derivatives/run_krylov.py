@@ -15,7 +15,7 @@ models = {
 }
 for name, made in models.items():
     problem = InverseProblem.from_function(*made, memory_budget="200 kB")
-    invert(problem, max_iterations=2, progress=False)
+    invert(problem, max_iterations=2 if name == "stokes" else 20, progress=False)
     result = analyze(problem, progress=False, trial=False)
     assert result.rank
     found[name] = [result.objective, result.rank, *result.set_indices.values()]
