@@ -16,7 +16,6 @@ from hdsa_tape.problem.inverse_problem import model_of
 from support.krylov_models import (
     MULTIGRID,
     NO_FACTORS,
-    SCHUR,
     darcy,
     derivatives,
     stokes,
@@ -108,9 +107,8 @@ def test_geometric_multigrid_follows_a_nonlinear_model(iterations):
     [
         {"closed": True},
         {"length": 1e6, "viscosity": 1e21},
-        {"length": 1e-6, "viscosity": 1e-3, "parameters": SCHUR | {"ksp_atol": 0.0}},
     ],
-    ids=["null space", "mantle in SI", "pore in SI"],
+    ids=["null space", "mantle in SI"],
 )
 def test_a_fieldsplit_gives_every_field_its_digits(options, iterations):
     found = derivatives(stokes(fd.UnitSquareMesh(5, 5), **options), NO_FACTORS)

@@ -59,8 +59,8 @@ def stokes(mesh, parameters=SCHUR, *, length=1.0, viscosity=1.0, closed=False, s
         w = fd.Function(W)
         u, p = fd.TrialFunctions(W)
         v, q = fd.TestFunctions(W)
-        volume = fd.dx(degree=3)
-        momentum = eta * exp(z) * inner(grad(u), grad(v)) - p * div(v)
+        volume = fd.dx(degree=4)  # exact, so that the order of a cell's vertices does not matter
+        momentum = eta * (1 + z + z**2 / 2) * inner(grad(u), grad(v)) - p * div(v)
         a = (momentum - q * div(u)) * volume
         Jp = (momentum - exp(-z) / eta * p * q) * volume
         L = 1e3 * theta["weight"] * (1 + fd.Constant(stirring) * x * height) * v[d - 1] * volume
