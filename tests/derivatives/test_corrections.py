@@ -79,6 +79,15 @@ def test_reading_sets_up_two_solvers_and_no_factor(monkeypatch, dear, space, tol
     assert [len(calls) for calls in (factors, ours, theirs, whole_solves)] == [0, 1, 1, 0]
 
 
+def test_a_factor_that_pays_in_a_study_is_still_not_made_for_the_checks(monkeypatch, space):
+    monkeypatch.setattr(factor, "_MULTIGRID_WORK", 34)  # as much as this factor takes
+    factors = calls_of(monkeypatch, factor, "_serial")
+    problem = problem_of(flow(space))
+    assert not factors
+    linearize(problem)
+    assert len(factors) == 1
+
+
 def test_a_factorized_solve_takes_no_differences_of_solutions(monkeypatch, space):
     tests = calls_of(monkeypatch, Differences, "test")
     problem_of(flow(space))

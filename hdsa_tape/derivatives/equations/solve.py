@@ -69,13 +69,17 @@ class System:
     @cached_property
     def is_direct(self) -> bool:
         """Whether its matrices are factorised at once, in place of the user's iteration."""
+        return self.affords(1.0)
+
+    def affords(self, factors: float) -> bool:
+        """Whether so many factorisations are to be preferred to one solve of the user's."""
         on = self.constraints
         is_widened = on.kept < on.null.shape[1] or on.declared < on.null.shape[1]
         # Only a factor finds the null vectors, where the user gave those of the transpose alone.
         is_one_sided = on.declared and "nullspace" not in self.settings.keywords
         if not self.settings.iterates or is_widened or is_one_sided:
             return self.has_small_factor
-        return self.has_small_factor and not self._costs.is_dear
+        return self.has_small_factor and not self._costs.are_dear(factors)
 
     @property
     def is_plain_newton(self) -> bool:
@@ -112,7 +116,7 @@ class System:
         if direct is not None and self.may_factorize:
             price = (costs.factor_work, costs.factor_bytes)
             factor = Deferred(on.stack.comm, factor, lambda: _Whole(direct(), on), *price)
-        if not costs.is_dear and not self.may_factorize:
+        if not costs.are_dear(1.0) and not self.may_factorize:
             factor = AllDigits(factor)
         return JacobianInverse(on, factor)
 
@@ -298,10 +302,9 @@ class Solve(Node):
         values.values.update({x: point[x] for x in self.inverse.variables})
         return system.krylov(self.coefficients(point), state, partial(self._factorize, values))
 
-    @property
-    def iterates(self) -> bool:
-        """Whether our own solves start with the user's iteration, and not with a factor."""
-        return not self._system.is_direct
+    def affords(self, factors: float) -> bool:
+        """See `System.affords`."""
+        return self._system.affords(factors)
 
     def iteration(self, point: Point) -> JacobianInverse:
         """Return the user's iteration as an inverse that never gives way to a factor."""

@@ -21,7 +21,12 @@ class SolveCosts:
     iteration_bytes: int
     factor_bytes: int
     factor_work: float
-    is_dear: bool
+    size: int
+    entries_per_row: float
+
+    def are_dear(self, factors: float) -> bool:
+        """Whether so many factorisations are dear beside one iterative solve."""
+        return is_dear(factors * self.factor_work, self.size, self.entries_per_row)
 
 
 def solve_costs(space: FunctionSpace, stack: Stack, dimension: int) -> SolveCosts:
@@ -41,7 +46,8 @@ def solve_costs(space: FunctionSpace, stack: Stack, dimension: int) -> SolveCost
         iteration_bytes=int(48 * stack.size * per_row / stack.comm.size),
         factor_bytes=int(factor_bytes(stack.size, for_bytes, dimension) / stack.comm.size),
         factor_work=work,
-        is_dear=is_dear(work, stack.size, for_work),
+        size=stack.size,
+        entries_per_row=for_work,
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from pyadjoint import AdjFloat, Block
@@ -42,7 +42,7 @@ class TapeReading:
     outputs: Mapping[str, Variable]
     audit: Audit
     room: float
-    corrections: Corrections = field(default_factory=Corrections)
+    corrections: Corrections
 
     def point(self, leaves: Mapping[Variable, Array], near: Point | None = None) -> Point:
         """Return a new layer that holds these values of the controls and parameters."""

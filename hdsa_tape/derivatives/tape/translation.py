@@ -9,6 +9,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.schedule import Shots
 from hdsa_tape.derivatives.tape.bare import replayed
 from hdsa_tape.derivatives.tape.checks import original_run
+from hdsa_tape.derivatives.tape.checks.corrections import Corrections
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.recorded_run import MismatchError
 from hdsa_tape.derivatives.tape.checks.singular_solves import open_singular_solves
@@ -80,7 +81,10 @@ def _read(
     widest = Shots(graph.nodes).widest
     budget.reserve(sizes, widest=widest, scheduled=problem.history.scheduled)
     room = budget.for_matrices / 2
-    return graph, TapeReading(reader, graph.all_nodes, problem.scalars, graph.outputs, audit, room)
+    nodes = graph.all_nodes
+    corrections = Corrections(nodes)
+    reading = TapeReading(reader, nodes, problem.scalars, graph.outputs, audit, room, corrections)
+    return graph, reading
 
 
 def _graph_of(problem: TapedProblem, reader: Reader) -> ModelGraph:

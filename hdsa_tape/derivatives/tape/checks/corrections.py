@@ -7,6 +7,7 @@ Such an estimate can only pass a check. Whatever it does not pass is tried again
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from functools import partial
@@ -30,6 +31,7 @@ ROUGH = 0.1
 """The relative residual of a solve whose result is needed to one digit."""
 _NEAR = 1e-3  # of a field's spread: what a correction may leave
 _MOST_STEPS = 4
+_FACTORS = 4  # that checks by whole solves make of a matrix, in place of each preconditioner
 
 
 class _Response(NamedTuple):
@@ -49,14 +51,19 @@ class _Correction(NamedTuple):
 class Corrections:
     """Estimates for the solves that it `suits`. A method returns None if it has no estimate."""
 
-    def __init__(self) -> None:
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        solves = [node for node in nodes if isinstance(node, Solve)]
+        sharing = Counter(node.inverse.key for node in solves)
+        self._factors = {node: max(_FACTORS / sharing[node.inverse.key], 1.0) for node in solves}
         self._is_abandoned = False
         self._inverses: dict[Hashable, tuple[Hashable, JacobianInverse]] = {}
         self._responses: dict[Hashable, dict[Hashable, _Response]] = {}
         self._latest: dict[Hashable, _Correction] = {}
 
     def suits(self, node: Node) -> TypeGuard[Solve]:
-        return not self._is_abandoned and isinstance(node, Solve) and node.iterates
+        if self._is_abandoned or not isinstance(node, Solve) or node.level:
+            return False
+        return not node.affords(self._factors[node])
 
     def abandon(self) -> None:
         """Suit no solve from now on, and let the preconditioners go."""

@@ -89,7 +89,7 @@ class Lagrangian(Differences):
         self._nodes = [*before, _State(solve, self._free), self._defect]
         self._given.update((s, point[y]) for s, y in zip(self._free, solve.outputs, strict=True))
 
-    def holds(self, inverse: JacobianInverse) -> bool:
+    def holds(self, inverse: JacobianInverse, *, is_factor: bool) -> bool:
         """Whether all derivatives are right. If not, noise may be the cause, as well as a fault."""
         self._weigh(np.zeros(len(self._outputs)))
         if not self._weights or not self._moves:
@@ -106,7 +106,7 @@ class Lagrangian(Differences):
         tangent = self._tangent(inverse, here, first)
         functional = Functional(self._nodes, here, self._weights)
         gradient = functional.sweep(ACTIVE)
-        if not solve.iterates and not self._is_stationary(gradient, tangent, w):
+        if is_factor and not self._is_stationary(gradient, tangent, w):
             return False
         if not self._slope_holds(first | tangent, gradient):
             return False

@@ -130,7 +130,8 @@ def _residual_passes(
             inverse = reading.corrections.inverse(node, point)
         else:
             inverse = point.get(node.inverse)
-        return Lagrangian(reading, before, node, nominal, point).holds(inverse)
+        lagrangian = Lagrangian(reading, before, node, nominal, point)
+        return lagrangian.holds(inverse, is_factor=not is_estimated and node.affords(1.0))
     return False
 
 
