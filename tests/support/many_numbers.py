@@ -228,6 +228,17 @@ def a_law_with_many_coefficients(new, count=10):
 
 
 @model
+def a_number_as_the_unknown(new, count=COUNT):
+    mesh, V, z, theta = scene(new, count)
+    R = FunctionSpace(mesh, "R", 0)
+    level = Function(R)
+    terms = zip(z, theta, masks(V, count), strict=True)
+    F = sum((fd.sqrt(k**2) * level - t) * mask for k, t, mask in terms) * TestFunction(R) * dx
+    solve(F == 0, level, solver_parameters=TIGHT | {"ksp_type": "cg", "pc_type": "none"})
+    return misfit(level)
+
+
+@model
 def extruded(new, count=COUNT):
     mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(count), 2)
     V = FunctionSpace(mesh, "CG", 1)

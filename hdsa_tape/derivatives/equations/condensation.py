@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.analysis import extract_type
 
 from hdsa_tape.aliases import FunctionSpace, Indices, Mesh, Terminal, Ufl
 from hdsa_tape.derivatives.equations.arithmetic import summands
@@ -111,6 +112,7 @@ class Condensation:
         layouts: Layouts,
         *,
         at_points: bool,
+        unknown: fd.Function | None,
     ) -> None:
         self.given = given
         self.definitions: dict[Terminal, Definition] = {}
@@ -119,6 +121,8 @@ class Condensation:
         self._at_points = at_points
         varying = set(varying)
         self.facts = Dependence(varying)
+        if unknown is not None:  # even one that is a number cannot be computed beforehand
+            self.facts.declare(unknown, Level.OTHER, varies=False)
         self._symbols: dict[Hashable, Terminal] = {}
         self._rewritten: dict[tuple[int, Points | None], tuple[Ufl, Ufl]] = {}
         self._entries = {t: self._by_entry(t, t in varying) for t in given if is_uniform(t)}
@@ -162,13 +166,12 @@ class Condensation:
     def expression(self, expression: Ufl, target: FunctionSpace) -> Ufl:
         """Rewrite an expression that is to be interpolated into a space."""
         points = nodal_points(expression, target, self.layouts) if self._at_points else None
-        scalars = ufl.replace(expand_derivatives(expression), self._entries)
-        return self._rewrite(scalars, points)
+        return self._rewrite(self._plain(expand_derivatives(expression)), points)
 
     def form(self, form: ufl.Form) -> ufl.Form:
         """Rewrite a form whose degrees are pinned."""
         alike: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
-        for i in ufl.replace(form, self._entries).integrals():
+        for i in self._plain(form).integrals():
             measure = (i.ufl_domain(), i.integral_type(), repr(i.metadata()))
             alike[measure, i.subdomain_id(), id(i.subdomain_data())].append(i)
         points: dict[Hashable, Points | None] = {}
@@ -183,6 +186,12 @@ class Condensation:
             terms = [term for integrand in integrands for term in summands(integrand)]
             integrals.append(group[0].reconstruct(self._sum(terms, points.get(measure))))
         return ufl.Form(joined_subdomains(integrals, self.facts, self.layouts, self.field))
+
+    def _plain(self, e: Ufl) -> Ufl:
+        """Put scalars for the uniform terminals, and drop the labels that `diff` needed."""
+        while labelled := extract_type(e, classes.Variable):
+            e = ufl.replace(e, {x: x.ufl_operands[0] for x in labelled})
+        return ufl.replace(e, self._entries)
 
     def _rewrite(self, e: Ufl, points: Points | None) -> Ufl:
         if not self.facts(e).has_many:

@@ -18,7 +18,7 @@ from hdsa_tape.derivatives.equations.arrays import is_real
 MANY = 6
 """From so many numbers on, a derivative for each pair of them costs more than avoiding it."""
 
-_KNOWN = (classes.ConstantValue, classes.SpatialCoordinate, classes.Label)
+_KNOWN = (classes.ConstantValue, classes.SpatialCoordinate)
 
 
 class Level(IntEnum):
@@ -51,7 +51,7 @@ class Dependence:
         self._known: dict[int, tuple[Ufl, Facts]] = {}
 
     def declare(self, symbol: Terminal, level: Level, *, varies: bool) -> None:
-        """Introduce a stand-in. One that varies counts as one number, even if it is a field."""
+        """State the level of a terminal. If it `varies`, it counts as one number."""
         numbers = frozenset([symbol] if varies else [])
         self._known[id(symbol)] = symbol, Facts(level, numbers, hash(level), False)
 

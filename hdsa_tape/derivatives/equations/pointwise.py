@@ -40,6 +40,8 @@ class Formula:
             derived = self._expression
             for position in positions:
                 derived = derived.diff(self._symbols[position])
+            # SymPy takes √(x²) for |x|, whose second derivative NumPy does not know.
+            derived = derived.replace(sympy.DiracDelta, lambda *_: sympy.Integer(0))
             used = [i for i, symbol in enumerate(self._symbols) if symbol in derived.free_symbols]
             self._known[positions] = None
             if derived != 0:

@@ -73,7 +73,7 @@ class Condensed:
         self.condensation = reader.shared(
             ("condensation", key, varies, at_points),
             lambda: Condensation(
-                found, [*varying, unknown], mesh, reader.layouts, at_points=at_points
+                found, varying, mesh, reader.layouts, at_points=at_points, unknown=unknown
             ),
         )
         self._values = dict(zip(self.condensation.given, bound, strict=True))
