@@ -238,13 +238,13 @@ def test_a_prior_without_room_for_factors_gives_the_same_operators(prior, monkey
 
 def test_a_matern_field_is_sampled_by_multigrid_as_by_a_factor(monkeypatch):
     V = fd.FunctionSpace(fd.UnitCubeMesh(4, 4, 4), "P", 1)
-    exact = Matern(V, 2e5, 1.0)
+    exact = Matern(V, 2e20, 1.0)
     sample = exact.sample(seed=1).dat.data_ro
     variance = exact.variance().dat.data_ro
     factors = counted(monkeypatch, factor, "_serial")
     monkeypatch.setattr(smoothed_noise, "_FACTOR_BYTES", 0)
     monkeypatch.setattr(smoothed_noise, "_ENTRIES", 0)
-    field = Matern(V, 2e5, 1.0)
+    field = Matern(V, 2e20, 1.0)
     assert_same([field.sample(seed=1).dat.data_ro], [sample])
     with pytest.warns(RuntimeWarning, match="sampled, to 3%"):
         np.testing.assert_allclose(field.variance().dat.data_ro, variance, rtol=0.15)

@@ -248,9 +248,11 @@ class _ConjugateGradients:
 
     def __init__(self, matrix: Sparse, pc: str, most: int) -> None:
         rows, columns, values = matrix.triplets()
-        self._sign = -1.0 if matrix.comm.allreduce(values[rows == columns].sum()) < 0 else 1.0
+        # The matrix is made positive, and of size 1, as PETSc's test for a zero pivot is absolute.
+        trace = matrix.comm.allreduce(values[rows == columns].sum())
+        self._scale = matrix.rows.size / trace if trace else 1.0
         self._ksp = PETSc.KSP().create(comm=matrix.comm)
-        self._ksp.setOperators(matrix.with_values(self._sign * matrix.value).petsc)
+        self._ksp.setOperators(matrix.with_values(self._scale * matrix.value).petsc)
         self._ksp.setType("cg")
         self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         self._ksp.getPC().setType(pc)
@@ -270,7 +272,7 @@ class _ConjugateGradients:
             self._ksp.solve(right, solution)
             if self._ksp.getConvergedReason() < 0:
                 raise SolveError("CG failed on a matrix that should be positive definite")
-            x[:, direction] = self._sign * size * solution.array_r
+            x[:, direction] = self._scale * size * solution.array_r
         return x
 
 
