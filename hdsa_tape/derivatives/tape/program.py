@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
 
+from hdsa_tape.derivatives.graph.compilation import compile_ahead
 from hdsa_tape.derivatives.graph.memory_budget import MemoryBudget
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.derivatives.tape import misfit_form, translation
@@ -67,7 +68,7 @@ class Program:
         if isinstance(tape, RecordingTape):
             self.budget.enter_tape(tape.in_memory)
 
-        graph, reading, outcome = translation.translate(problem, self.budget)
+        graph, reading, outcome = translation.translate(problem, self.budget, compile_ahead)
         reader = reading.reader
         self.watches = reader.watches
         self.values = TapeValues(problem, reading, outcome.start)

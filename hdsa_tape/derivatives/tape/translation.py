@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from hdsa_tape.derivatives.graph.compilation import compile_ahead
+from collections.abc import Callable, Sequence
+
 from hdsa_tape.derivatives.graph.memory_budget import Allowance, MemoryBudget
-from hdsa_tape.derivatives.graph.node import ancestry
+from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.schedule import Shots
 from hdsa_tape.derivatives.tape.bare import replayed
@@ -24,19 +25,20 @@ from hdsa_tape.errors import TapeError, UnsupportedError
 
 
 def translate(
-    problem: TapedProblem, budget: MemoryBudget
+    problem: TapedProblem, budget: MemoryBudget, prepare: Callable[[Sequence[Node]], None]
 ) -> tuple[ModelGraph, TapeReading, Outcome]:
     """Return a graph that gives what the tape recorded, its reading, and what the run was.
 
     Where the tape has lost a value, each guess at it is tried. The refusal is that of the first,
-    unless that stopped at an update in place, which the next guess undoes.
+    unless that stopped at an update in place, which the next guess undoes. `prepare` is given the
+    nodes of each graph before they first run.
     """
     refusals = []
     late = []
     for guess in _guesses(problem.history):
         graph, reading = _read(problem, budget, guess)
         if graph.unsupported is None:
-            compile_ahead(graph.all_nodes)
+            prepare(graph.all_nodes)
         try:
             return graph, reading, verify(graph, reading)
         except TapeError as error:
