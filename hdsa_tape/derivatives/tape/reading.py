@@ -13,7 +13,7 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import ACTIVE, Variable
 from hdsa_tape.derivatives.tape.audit import Audit
-from hdsa_tape.derivatives.tape.checks.corrections import Corrections
+from hdsa_tape.derivatives.tape.corrections import Corrections
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.linalg.space import Array
 

@@ -10,10 +10,10 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.schedule import Shots
 from hdsa_tape.derivatives.tape.bare import replayed
 from hdsa_tape.derivatives.tape.checks import original_run
-from hdsa_tape.derivatives.tape.checks.corrections import Corrections
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.recorded_run import MismatchError
 from hdsa_tape.derivatives.tape.checks.singular_solves import open_singular_solves
+from hdsa_tape.derivatives.tape.corrections import Corrections
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.model_function import quantity_label
 from hdsa_tape.derivatives.tape.model_graph import ModelGraph

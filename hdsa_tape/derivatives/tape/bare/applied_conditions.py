@@ -11,9 +11,9 @@ from hdsa_tape.derivatives.equations.arrays import FUNCTIONS
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
-from hdsa_tape.derivatives.tape.checks.field_gaps import ROUNDING, allowance, gaps
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.contents import data_terminals, imposed, present_data
+from hdsa_tape.derivatives.tape.field_gaps import ROUNDING, allowance, gaps
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import TapeError

@@ -21,8 +21,8 @@ from hdsa_tape.derivatives.tape.audit import Audit
 from hdsa_tape.derivatives.tape.bare import first_values, zeroed_loads
 from hdsa_tape.derivatives.tape.blame import FROM_FUNCTION
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
-from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, gaps
 from hdsa_tape.derivatives.tape.contents import applied_to, conditions_of, is_floating
+from hdsa_tape.derivatives.tape.field_gaps import allowance, gaps
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.tape_reader import Reader
 from hdsa_tape.errors import SolveError, TapeError

@@ -18,9 +18,9 @@ from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import blame
-from hdsa_tape.derivatives.tape.checks.field_gaps import ROUNDING, allowance, gaps, shaken
 from hdsa_tape.derivatives.tape.checks.probe import Probe
 from hdsa_tape.derivatives.tape.contents import unknown_of
+from hdsa_tape.derivatives.tape.field_gaps import ROUNDING, allowance, gaps, shaken
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading

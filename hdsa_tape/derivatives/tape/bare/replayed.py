@@ -19,7 +19,6 @@ from hdsa_tape.derivatives.tape.bare import subsets
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.borrowing import overwritten_by_adjoints
 from hdsa_tape.derivatives.tape.checks.causes import keeps_old_jacobian
-from hdsa_tape.derivatives.tape.checks.field_gaps import is_blind, shaken
 from hdsa_tape.derivatives.tape.checks.original_run import (
     Leaves,
     Outcome,
@@ -32,6 +31,7 @@ from hdsa_tape.derivatives.tape.checks.original_run import (
 )
 from hdsa_tape.derivatives.tape.checks.recorded_run import MismatchError, check_equations
 from hdsa_tape.derivatives.tape.contents import is_floating
+from hdsa_tape.derivatives.tape.field_gaps import is_blind, shaken
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.notes import Note

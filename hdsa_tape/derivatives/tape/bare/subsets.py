@@ -17,8 +17,8 @@ from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.pointwise import Pointwise, preimage
 from hdsa_tape.derivatives.graph.variable import Variable, sources_of
 from hdsa_tape.derivatives.tape.blame import blame
-from hdsa_tape.derivatives.tape.checks.field_gaps import ROUNDING, allowance, gaps
 from hdsa_tape.derivatives.tape.contents import unknown_of
+from hdsa_tape.derivatives.tape.field_gaps import ROUNDING, allowance, gaps
 from hdsa_tape.derivatives.tape.history import History
 from hdsa_tape.derivatives.tape.objects import name_of
 from hdsa_tape.derivatives.tape.reading import TapeReading

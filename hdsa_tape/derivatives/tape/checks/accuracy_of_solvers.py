@@ -9,11 +9,11 @@ from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, ancestry
 from hdsa_tape.derivatives.tape.blame import UNTAPED
 from hdsa_tape.derivatives.tape.checks.causes import ONE_CYCLE
-from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.original_run import Outcome
 from hdsa_tape.derivatives.tape.checks.probe import Move, Probe
 from hdsa_tape.derivatives.tape.checks.recorded_run import LOOSE, Solvers
 from hdsa_tape.derivatives.tape.evaluation import Scalars, WholeRuns
+from hdsa_tape.derivatives.tape.field_gaps import rounding
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array

@@ -12,7 +12,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
-from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
+from hdsa_tape.derivatives.tape.field_gaps import rounding
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array

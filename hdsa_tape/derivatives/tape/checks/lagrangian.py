@@ -20,8 +20,8 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sweeps import forward, scheduled
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, Variable
-from hdsa_tape.derivatives.tape.checks.corrections import ROUGH
 from hdsa_tape.derivatives.tape.checks.differences import TOLERANCE, Differences, dot, share
+from hdsa_tape.derivatives.tape.corrections import ROUGH
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array

@@ -18,8 +18,8 @@ from hdsa_tape.derivatives.equations.solve import Solve, run_as_user
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blame import UNTAPED, blame
-from hdsa_tape.derivatives.tape.checks.field_gaps import rounding
 from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers, check_equations
+from hdsa_tape.derivatives.tape.field_gaps import rounding
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array

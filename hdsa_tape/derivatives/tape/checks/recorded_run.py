@@ -14,7 +14,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.blame import blame
 from hdsa_tape.derivatives.tape.checks.causes import cause_of_mismatch
-from hdsa_tape.derivatives.tape.checks.field_gaps import (
+from hdsa_tape.derivatives.tape.field_gaps import (
     ROUNDING,
     allowance,
     gaps,

@@ -25,18 +25,18 @@ from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.tape.checks.differences import Differences, our_fault
-from hdsa_tape.derivatives.tape.checks.field_gaps import (
+from hdsa_tape.derivatives.tape.checks.lagrangian import Lagrangian
+from hdsa_tape.derivatives.tape.checks.probe import Probe
+from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
+from hdsa_tape.derivatives.tape.checks.singular_solves import require_consistent
+from hdsa_tape.derivatives.tape.contents import keeps_old_values
+from hdsa_tape.derivatives.tape.field_gaps import (
     ROUNDING,
     allowance,
     gaps,
     relative,
     rounding,
 )
-from hdsa_tape.derivatives.tape.checks.lagrangian import Lagrangian
-from hdsa_tape.derivatives.tape.checks.probe import Probe
-from hdsa_tape.derivatives.tape.checks.recorded_run import Solvers
-from hdsa_tape.derivatives.tape.checks.singular_solves import require_consistent
-from hdsa_tape.derivatives.tape.contents import keeps_old_values
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.sparse.layout import sizes

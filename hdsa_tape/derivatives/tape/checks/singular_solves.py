@@ -17,8 +17,8 @@ from hdsa_tape.derivatives.equations.solve import Solve, System
 from hdsa_tape.derivatives.graph.node import run
 from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, rounding, shaken
 from hdsa_tape.derivatives.tape.checks.probe import Probe
+from hdsa_tape.derivatives.tape.field_gaps import allowance, rounding, shaken
 from hdsa_tape.derivatives.tape.reading import TapeReading
 from hdsa_tape.errors import SolveError, TapeError
 from hdsa_tape.linalg.space import Array

@@ -20,7 +20,7 @@ from hdsa_tape.derivatives.equations.newton import State
 from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.graph.node import Node, run
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
-from hdsa_tape.derivatives.tape.checks.field_gaps import allowance, gaps
+from hdsa_tape.derivatives.tape.field_gaps import allowance, gaps
 from hdsa_tape.errors import SolveError
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg import digits
