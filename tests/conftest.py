@@ -35,6 +35,12 @@ def fresh_tape():
 
 
 @pytest.fixture
+def tensors_at_any_size(monkeypatch):
+    """Let the steps of a small model share tensors, as those of a large one do."""
+    monkeypatch.setattr("hdsa_tape.derivatives.equations.form_tensors.FEWEST_ENTRIES", 0)
+
+
+@pytest.fixture
 def own_names():
     """Forget the problems that a test registers, and no others.
 

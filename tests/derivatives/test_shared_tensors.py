@@ -12,6 +12,7 @@ from ufl.algorithms import expand_derivatives
 
 from hdsa_tape.derivatives.equations import form_tensors
 from hdsa_tape.derivatives.equations.affine import is_affine
+from hdsa_tape.derivatives.equations.form_tensors import FEWEST_ENTRIES
 from hdsa_tape.linalg.sparse.colouring import Colouring
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Sparse
@@ -32,6 +33,8 @@ from support.processes import python
 
 HEAT = LOOPS["heat_with_a_source_and_boundary_data"]
 SHAPE = (11, 9, 7)
+
+pytestmark = pytest.mark.usefixtures("tensors_at_any_size")
 
 
 def pattern_of(mask):
@@ -113,8 +116,7 @@ def test_only_plainly_affine_forms_count():
     "model",
     [pytest.param(m, id=name, marks=[pytest.mark.slow] * (m != HEAT)) for name, m in LOOPS.items()],
 )
-def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model, monkeypatch):
-    monkeypatch.setattr(form_tensors, "FEWEST_COLUMN_ENTRIES", 0)
+def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model):
     matrices, tensors = assemblies_kept(assert_matches_fresh_runs(model))
     assert tensors >= 2
     assert matrices < 12
@@ -132,6 +134,24 @@ def test_only_nodes_with_second_derivatives_keep_their_multipliers():
     engine = model_of(problem_of(HEAT), "frozen")
     multipliers = engine.at(engine.current())._misfit.point.values
     assert sum(mu.layout.is_field for mu in multipliers) == 20
+
+
+def test_a_small_loop_keeps_the_matrices_of_its_steps(monkeypatch):
+    monkeypatch.setattr(form_tensors, "FEWEST_ENTRIES", FEWEST_ENTRIES)
+    matrices, tensors = assemblies_kept(problem_of(HEAT))
+    assert tensors == 0
+    assert matrices >= 2 * 20
+
+
+def test_a_loop_that_is_linear_in_its_state_keeps_no_tangent_for_each_step():
+    def blocks_of_an_action(steps):
+        engine = model_of(problem_of(partial(advection_and_diffusion, steps=steps)), "frozen")
+        point = engine.at(engine.current())
+        point.action(engine.controls.random(8, 0))
+        (action,) = point._misfit._actions.values()
+        return action.script.nbytes
+
+    assert blocks_of_an_action(30) == blocks_of_an_action(15)
 
 
 def test_more_steps_keep_no_more_matrices():

@@ -17,6 +17,8 @@ from support.processes import python
 
 BLOCK = 8 * 8 * 25  # the bytes of eight tangents of a state
 
+pytestmark = pytest.mark.usefixtures("tensors_at_any_size")
+
 
 @pytest.fixture
 def plans(monkeypatch):

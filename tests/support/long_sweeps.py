@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from firedrake import Function, FunctionSpace, TestFunction, TrialFunction, assemble, dx, exp
 
+from hdsa_tape.derivatives.equations import form_tensors
 from hdsa_tape.problem.inverse_problem import model_of
 from support.fresh_runs import problem_of
 from support.looped_models import bump, line, stepper
@@ -37,7 +38,8 @@ def pendulums(new, steps=30, shots=1, spin_up=0, total=lambda M: M):
         for _ in range(steps // 10):
             earlier = Function(V).assign(now)
             advance(10)
-            M += assemble((now - earlier) ** 2 * dx)
+            swing = Function(V).assign(now + earlier)  # its tangent is used on the way forward
+            M += assemble(((now - earlier) ** 2 + 0.1 * z * swing) * dx)
     return total(M)
 
 
@@ -66,6 +68,7 @@ def assert_same(found, expected):
 
 
 if __name__ == "__main__":
+    form_tensors.FEWEST_ENTRIES = 0
     problem = problem_of(SWEEPS["shots after a spin-up"])
     kept = actions(problem)
     for room in ((0.0, 0.0), (1e4, math.inf)):

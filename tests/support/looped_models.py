@@ -180,7 +180,7 @@ def mixed_flow_with_a_derived_coefficient(new):
 
 
 @looped
-def advection_and_diffusion(new):
+def advection_and_diffusion(new, steps=15):
     """Three inputs change one matrix, and one of them follows from another."""
     V = FunctionSpace(square(), "CG", 1)
     m, decay = new.control(V), new.parameter(V)
@@ -188,7 +188,7 @@ def advection_and_diffusion(new):
     u, old, w, v = Function(V), bump(V), TrialFunction(V), TestFunction(V)
     flux = 0.1 * m * grad(w) + w * grad(head)
     solver = stepper((20 * (w - old) * v + dot(flux, grad(v)) + decay * m * w * v) * dx, u)
-    for _ in range(15):
+    for _ in range(steps):
         solver.solve()
         old.assign(u)
     return assemble(u**2 * dx)

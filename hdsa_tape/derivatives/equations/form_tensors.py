@@ -23,8 +23,11 @@ from hdsa_tape.linalg.sparse.pattern import Pattern
 from hdsa_tape.linalg.sparse.probing import LARGE, Assemble, probed, summed, transposition
 from hdsa_tape.linalg.sparse.tensor import Tensor
 
-FEWEST_COLUMN_ENTRIES = 500_000
-"""The derivative in a scalar is one vector a step, which is faster to apply than a tensor."""
+FEWEST_ENTRIES = 500_000
+"""In the matrices of all steps. Fewer take little memory, and less time than probing a tensor.
+
+The derivative in a scalar counts as one vector a step, which is faster to apply than a tensor.
+"""
 
 
 class Assembled(Protocol):
@@ -115,10 +118,10 @@ class FormTensors:
         self, variables: Sequence[Variable], own: tuple[int, ...], transposed: bool, count: int
     ) -> MatrixRecipe | None:
         rows = self._piece.shape[transposed]
-        is_small = count * rows.size < FEWEST_COLUMN_ENTRIES
-        if not self._piece.shape[not transposed].is_field and is_small:
-            return None
         if not rows.is_field or not self._is_affine(own):
+            return None
+        pattern = self._piece.pattern
+        if count * (pattern.entries if pattern else rows.size) < FEWEST_ENTRIES:
             return None
         colourings = self._colourings([(rows, place) for place in own], count)
         if colourings is None:
@@ -143,7 +146,7 @@ class FormTensors:
         assemble = self._assembler(variables, tuple(colourings), point)
         with np.errstate(all="ignore"):
             constant = assemble({})
-            pattern = self._piece.pattern  # known once it has been assembled
+            pattern = self._piece.pattern
             if pattern is None:
                 pattern = coupled(self._piece.shape[transposed], self._piece.shape[not transposed])
                 return probed(assemble, Sparse(pattern, constant), colourings).of_a_scalar()

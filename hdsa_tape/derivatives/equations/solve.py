@@ -437,6 +437,7 @@ class Solve(Node):
         point.latest[system] = newton.inverse
         return found
 
+    @digits.solved_to(digits.FULL)
     def evaluate_group(self, group: Sequence[Node], point: Point) -> Iterable[Sequence[Array]]:
         """Solve linear equations on one factor as a block: y = y₀ + A⁻¹(b − F(y₀))."""
         solves = [node for node in group if type(node) is Solve and node.is_linear]

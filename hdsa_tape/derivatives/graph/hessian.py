@@ -16,10 +16,11 @@ from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, ancestry
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.schedule import LANES, Shots
 from hdsa_tape.derivatives.graph.script import Blocks, Script
-from hdsa_tape.derivatives.graph.second_order import Parts, second_order
+from hdsa_tape.derivatives.graph.second_order import Parts, products_of, second_order
 from hdsa_tape.derivatives.graph.sharing import FEWEST_TERMS, shared_tensors, total
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, MULTIPLIER, PARAMETER, Variable
+from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 
 
@@ -83,6 +84,7 @@ class Functional:
         self._actions: dict[tuple[int, int, bool, int], _Action] = {}
         self._sums: dict[Hashable, MatrixTerm] = {}
 
+    @digits.solved_to(digits.FULL)  # multipliers are kept, whoever first asks for them
     def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
         """Return the derivatives in the leaves that are `targets`."""
         return derivatives(self._live, self.point, self._seeds, targets, multipliers)
@@ -105,7 +107,7 @@ class Functional:
                 for node in curved
                 if node.multipliers[0] in self.point.values
                 for term in (node.gauss_newton_terms() if gauss_newton else node.curvature)
-                if any(_wanted(term, source, targets, side) for side in (False, True))
+                if products_of([term], source, targets)
             ]
             terms = self._merged(terms, gauss_newton)
             ends = [end for term in terms for end in (term.row, term.column)]
@@ -140,9 +142,11 @@ class Functional:
         lanes = min(LANES, self._directions) // width
         stages = self._shots.stages(lanes, lambda A: self.point.get(A).gains_from_blocks)
         parts = Parts(self._shots.head, stages, self._shots.tail)
-        if parts.is_coupled(terms, source, targets) and self._has_room(terms, width):
+        products = products_of(terms, source, targets)
+        if parts.is_coupled(products) and self._has_room(terms, width):
             parts = Parts(self.nodes, [], [])
-        rows = second_order(parts, lanes, set(needed), terms, script, dict(seeds), targets)
+        script.expect(terms)
+        rows = second_order(parts, lanes, set(needed), products, script, dict(seeds), targets)
         return _Action(seeds, script, rows)
 
     @cached_property
@@ -177,10 +181,3 @@ class Functional:
                 self._sums[key] = replace(group[0], matrix=recipe, scale=1.0, family=None)
             merged.append(self._sums[key])
         return merged
-
-
-def _wanted(term: MatrixTerm, source: int, targets: int, transposed: bool) -> bool:
-    row, column = (term.column, term.row) if transposed else (term.row, term.column)
-    return bool(
-        (term.mirrored or not transposed) and row.sources & targets and column.sources & source
-    )

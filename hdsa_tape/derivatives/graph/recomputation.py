@@ -17,7 +17,7 @@ from checkpoint_schedules import Copy, Forward, Move, MultistageCheckpointSchedu
 
 from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.script import Blocks, Script
-from hdsa_tape.derivatives.graph.sweeps import Groups, forward
+from hdsa_tape.derivatives.graph.sweeps import Groups, Visitor, forward
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.linalg.space import Array
 
@@ -121,7 +121,10 @@ class Recomputation:
     the first segment are left for the caller to release.
     """
 
-    def __init__(self, sweep: Sweep, segments: Segments, script: Script, tangents: Blocks) -> None:
+    def __init__(
+        self, sweep: Sweep, segments: Segments, script: Script, tangents: Blocks, after: Visitor
+    ) -> None:
+        self._after = after
         self._sweep = sweep
         self._script = script
         self._tangents = tangents
@@ -173,7 +176,7 @@ class Recomputation:
         needed = {x for i in groups for x in sweep.needs[i]} if provides else set()
         lasting = sweep.lasting.intersection(made) if self._is_first else set()
         blocks = self._given | self._state
-        forward(live, self._script, blocks, crossing | needed | lasting)
+        forward(live, self._script, blocks, crossing | needed | lasting, self._after)
         self._owned.update({id(blocks[y]): blocks[y] for y in made if y in blocks})
         self._state = _among(blocks, crossing)
         self._provided = _among(blocks, needed)

@@ -11,11 +11,13 @@ from hdsa_tape.derivatives.graph.schedule import LANES, groups
 from hdsa_tape.derivatives.graph.script import Blocks, Script
 from hdsa_tape.derivatives.graph.sharing import first_derivatives
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.linalg import digits
 from hdsa_tape.linalg.space import Array
 
 Groups = Sequence[Sequence[Node]]
 """Nodes in the order of a schedule; see schedule.py."""
+
+Visitor = Callable[[Sequence[Node], Blocks], None]
+"""Is called with each group of a forward sweep, and with tangents that include those it made."""
 
 
 def scheduled(nodes: Sequence[Node], script: Script) -> Groups:
@@ -24,7 +26,13 @@ def scheduled(nodes: Sequence[Node], script: Script) -> Groups:
     return groups(nodes, LANES // script.width)
 
 
-def forward(order: Groups, script: Script, tangents: Blocks, wanted: Container[Variable]) -> None:
+def forward(
+    order: Groups,
+    script: Script,
+    tangents: Blocks,
+    wanted: Container[Variable],
+    after: Visitor | None = None,
+) -> None:
     """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
     made = {y for group in order for node in group for y in node.outputs}
     last_use = {x: i for i, group in enumerate(order) for x in _touched(group) if x in made}
@@ -41,6 +49,8 @@ def forward(order: Groups, script: Script, tangents: Blocks, wanted: Container[V
             push([term for node in group for term in node.implicit], len(group) > 1)
             script.solve(group, tangents)
         push([term for node in group for term in node.direct], len(group) > 1)
+        if after is not None:
+            after(group, tangents)
         for x in finished[i]:
             if x in tangents and x in wanted:
                 tangents[x] = script.set_aside(tangents[x])
@@ -101,7 +111,6 @@ def backward(
                     multipliers[mu] = script.keep(incoming[y] if y in incoming else script.zeros(y))
 
 
-@digits.solved_to(digits.FULL)  # multipliers are kept, whoever first asks for them
 def derivatives(
     nodes: Sequence[Node],
     point: Point,

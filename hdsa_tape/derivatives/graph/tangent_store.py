@@ -12,7 +12,7 @@ from hdsa_tape.derivatives.graph.node import Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe
 from hdsa_tape.derivatives.graph.recomputation import Recomputation, Segments, Sweep, block_bytes
 from hdsa_tape.derivatives.graph.script import Blocks, Script
-from hdsa_tape.derivatives.graph.sweeps import Groups, forward
+from hdsa_tape.derivatives.graph.sweeps import Groups, Visitor, forward
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.memory.spill import Spill
 
@@ -28,8 +28,9 @@ _SHARED_ENTRIES = 4  # in a row of a tensor's product, between a lumped form and
 class TangentStore:
     """Makes the forward sweeps of one action, part by part, within the budget of its point."""
 
-    def __init__(self, script: Script) -> None:
+    def __init__(self, script: Script, after: Visitor) -> None:
         self._script = script
+        self._after = after
         self._budget = script.point.store.allowance.budget
         self._staying = 0.0  # in memory, of the parts so far
         self._spilled = 0.0
@@ -58,8 +59,8 @@ class TangentStore:
             if nbytes <= max(budget.for_tangents - self._staying, 0.0):
                 self._staying += 0.0 if passing else nbytes
             elif segments := self._plan(sweep := describe(), nbytes, passing):
-                return Recomputation(sweep, segments, script, tangents).provide
-        forward([group for group in live if group], script, tangents, wanted)
+                return Recomputation(sweep, segments, script, tangents, self._after).provide
+        forward([group for group in live if group], script, tangents, wanted, self._after)
         return lambda group: None
 
     def close(self) -> None:
