@@ -10,7 +10,7 @@ from firedrake import exp, grad, inner
 from hdsa_tape import HDSAError, InverseProblem, linearize
 from hdsa_tape.derivatives.equations import forms, krylov, solve, user_solver
 from hdsa_tape.derivatives.tape.checks.differences import Differences
-from hdsa_tape.linalg.sparse import factor, panels
+from hdsa_tape.linalg.sparse import factor, flexible, panels
 from support.fresh_runs import function_problem, problem_of
 from support.krylov_models import MULTIGRID, dx, transport
 from support.processes import python
@@ -77,6 +77,14 @@ def test_reading_sets_up_two_solvers_and_no_factor(monkeypatch, dear, space, tol
     whole_solves = calls_of(monkeypatch, solve.Solve, "evaluate")
     hand_over(flow(space, MULTIGRID | {"ksp_rtol": tolerance}))
     assert [len(calls) for calls in (factors, ours, theirs, whole_solves)] == [0, 1, 1, 0]
+
+
+def test_no_solve_of_ours_asks_for_many_digits(monkeypatch, dear, space):
+    solves = calls_of(monkeypatch, flexible.FlexibleGmres, "solve")
+    function_problem(flow(space))
+    tolerances = sorted(call[2] for call in solves)
+    assert tolerances[0] > 1e-5  # the test for a singular matrix
+    assert tolerances[1] > 1e-3
 
 
 def test_a_factor_that_pays_in_a_study_is_still_not_made_for_the_checks(monkeypatch, space):

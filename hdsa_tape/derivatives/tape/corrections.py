@@ -58,6 +58,7 @@ class Corrections:
         self._is_abandoned = False
         self._inverses: dict[Hashable, tuple[Hashable, JacobianInverse]] = {}
         self._responses: dict[Hashable, dict[Hashable, _Response]] = {}
+        self._smooth: dict[Hashable, Array] = {}
         self._latest: dict[Hashable, _Correction] = {}
 
     def suits(self, node: Node) -> TypeGuard[Solve]:
@@ -69,6 +70,7 @@ class Corrections:
         """Suit no solve from now on, and let the preconditioners go."""
         self._is_abandoned = True
         self._inverses.clear()
+        self._smooth.clear()
         self._latest.clear()
 
     def inverse(self, node: Solve, point: Point) -> JacobianInverse:
@@ -121,8 +123,14 @@ class Corrections:
             except SolveError:
                 self.abandon()
                 return None
+            if len(solution) == 1:
+                self._smooth[node.kind] = solution[0]
             known[node.inverse.key] = _Response(load, _sizes(node, solution))
         return known[node.inverse.key]
+
+    def smooth_field(self, node: Solve) -> Array | None:
+        """Return A⁻¹ times a load whose mean is one, if that is known and is a single field."""
+        return self._smooth.get(node.kind)
 
     def _any_response(self, node: Solve, point: Point) -> _Response | None:
         """The steps of a time loop are taken to be about as well conditioned as the first."""

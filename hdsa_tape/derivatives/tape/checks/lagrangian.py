@@ -96,7 +96,7 @@ class Lagrangian(Differences):
             return True
         solve = self._solve
         w = [self._weights.get(y, np.zeros(y.layout.local_size)) for y in solve.outputs]
-        multipliers = _solved(inverse, w, transpose=True)
+        multipliers = self._multipliers(inverse, w)
         self._weights.update(zip(self._defect.outputs, multipliers, strict=True))
 
         on_z = {x: d for x, d in self._moves.items() if x.sources & CONTROL}
@@ -118,6 +118,15 @@ class Lagrangian(Differences):
         direction = on_z | tangent
         bends = functional.hessian({x: d[:, None] for x, d in direction.items()}, CONTROL, ACTIVE)
         return any(self._bend_holds(direction, tangent, h, gradient, bends) for h in _STEPS)
+
+    def _multipliers(self, inverse: JacobianInverse, w: Sequence[Array]) -> list[Array]:
+        """Return about A⁻ᵀw. For one field, w is an irregular load like one solved before."""
+        smooth = self._reading.corrections.smooth_field(self._solve)
+        if smooth is None:
+            return _solved(inverse, w, transpose=True)
+        (y,) = self._solve.outputs
+        mean = dot(y, w[0], np.ones(len(smooth))) / y.layout.size
+        return [mean * smooth]
 
     def _tangent(self, inverse: JacobianInverse, here: Point, direction: Blocks) -> Blocks:
         """Return ds = A⁻¹ Σ K dx."""
