@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from hdsa_tape import InputError, analyze, budget, invert, marginalize, posterior
-from hdsa_tape.linalg.coloring import colored
+from hdsa_tape.linalg.colored_noise import colored
 from support.dense import DenseModel, DensePoint, Derivatives, part, positive_definite
 
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from hdsa_tape.derivatives.equations import form_tensors
+from hdsa_tape.derivatives.equations import form_tensors, many_sources
 from hdsa_tape.derivatives.equations.affine import is_affine
 from hdsa_tape.derivatives.equations.form_tensors import FEWEST_ENTRIES
 from hdsa_tape.linalg.sparse.colouring import Colouring
@@ -26,6 +26,7 @@ from support.looped_models import (
     advection_and_diffusion,
     assemblies_kept,
     assert_matches_stored_matrices,
+    forcing_with_gaps,
     line,
     nonlinear_reaction,
 )
@@ -152,6 +153,13 @@ def test_a_loop_that_is_linear_in_its_state_keeps_no_tangent_for_each_step():
         return action.script.nbytes
 
     assert blocks_of_an_action(30) == blocks_of_an_action(15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_loop", [True, False], ids=["steps", "sources"])
+def test_data_may_be_nan_where_the_form_does_not_read_them(is_loop, monkeypatch):
+    monkeypatch.setattr(many_sources, "_WORTH_COMPILING", 0)
+    assert_matches_fresh_runs(partial(forcing_with_gaps, is_loop=is_loop))
 
 
 def test_more_steps_keep_no_more_matrices():

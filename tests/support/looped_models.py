@@ -23,6 +23,7 @@ from firedrake import (
     VectorFunctionSpace,
     assemble,
     avg,
+    conditional,
     div,
     dot,
     dS,
@@ -235,6 +236,26 @@ def shots_with_a_wavelet_and_their_own_damping(new):
         for step in range(14):
             wavelet.assign(20 * np.cos(0.3 * step + shot))
             solver.solve()
+            old.assign(u)
+        M += assemble(u**2 * dx)
+    return M
+
+
+def forcing_with_gaps(new, *, is_loop):
+    """The data are NaN where the form does not read them, as a map is off the ice."""
+    V = FunctionSpace(line(), "CG", 1)
+    m, gain = new.control(V), new.parameter(V)
+    u, old, w, v = Function(V), bump(V), TrialFunction(V), TestFunction(V)
+    x = Function(V).interpolate(SpatialCoordinate(line())[0])
+    forcing = Function(V)
+    source = conditional(x < 0.5, gain * exp(m) * forcing, 0)
+    solver = stepper((10 * (w - old) * v + exp(m) * dot(grad(w), grad(v)) - source * v) * dx, u)
+    M = 0
+    for step in range(16):
+        places = x.dat.data_ro
+        forcing.assign(Function(V, val=np.where(places < 0.7, np.sin(step * places), np.nan)))
+        solver.solve()
+        if is_loop:
             old.assign(u)
         M += assemble(u**2 * dx)
     return M

@@ -19,7 +19,7 @@ from hdsa_tape.curvature.protocol import (
     Variances,
 )
 from hdsa_tape.errors import IndefiniteError
-from hdsa_tape.linalg.coloring import colored
+from hdsa_tape.linalg.colored_noise import colored
 from hdsa_tape.linalg.diagonal import Variance, traces, variance_of, variance_of_factor
 from hdsa_tape.linalg.lanczos import count_above
 from hdsa_tape.linalg.pencil import Pencil

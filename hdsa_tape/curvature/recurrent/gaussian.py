@@ -15,7 +15,7 @@ from hdsa_tape.curvature.protocol import (
     TraceProbe,
     Variances,
 )
-from hdsa_tape.linalg.coloring import colored
+from hdsa_tape.linalg.colored_noise import colored
 from hdsa_tape.linalg.diagonal import FEW, Variance, variance_of
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.objective.joint import Root

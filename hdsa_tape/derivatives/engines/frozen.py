@@ -43,9 +43,12 @@ class FrozenLinearization(TapeLinearization):
     def _misfit(self) -> Functional:
         program = self.program
         seeds = {program.graph.objective: program.problem.scale}
+        graph = program.graph
+        directions = program.budget.directions
         with np.errstate(all="ignore"):
-            directions = program.budget.directions
-            return Functional(program.graph.nodes, self.point, seeds, self._weights, directions)
+            return Functional(
+                graph.nodes, self.point, seeds, self._weights, directions, graph.shots
+            )
 
     @property
     def _parts(self) -> list[Functional]:

@@ -114,14 +114,16 @@ class FormTensors:
         ]
         return lambda given: self._piece.at([given.get(i, x) for i, x in enumerate(base)])
 
+    def is_small(self, count: int) -> bool:
+        pattern = self._piece.pattern
+        entries = pattern.entries if pattern else max(side.size for side in self._piece.shape)
+        return count * entries < FEWEST_ENTRIES
+
     def tensor(
         self, variables: Sequence[Variable], own: tuple[int, ...], transposed: bool, count: int
     ) -> MatrixRecipe | None:
         rows = self._piece.shape[transposed]
         if not rows.is_field or not self._is_affine(own):
-            return None
-        pattern = self._piece.pattern
-        if count * (pattern.entries if pattern else rows.size) < FEWEST_ENTRIES:
             return None
         colourings = self._colourings([(rows, place) for place in own], count)
         if colourings is None:

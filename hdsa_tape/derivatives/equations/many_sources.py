@@ -37,7 +37,8 @@ def values_by_source(
     slopes = _slopes(family, own, count) or []
     recipes = [slope.recipe(first) for *_, slope in slopes]
     are_kept = [lasting.issuperset(recipe.variables) for recipe in recipes]
-    if not slopes or (count < _WORTH_ASSEMBLING and not all(are_kept)):
+    pays = bool(slopes) and (count >= _WORTH_ASSEMBLING or all(are_kept))
+    if not pays or any(binding[p].has_gaps for binding in bindings for p in own):
         return [family.evaluate(binding, point) for binding in bindings]
     at_zero = list(first)
     for p in own:

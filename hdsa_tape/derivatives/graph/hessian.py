@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node, ancestry
@@ -61,6 +61,8 @@ class Functional:
         Scalars whose contribution to it is left out, as R's is from M = J − R.
     directions
         For how many directions of one shot the budget has room. Narrower blocks take several shots.
+    shots
+        The parts of the nodes, if they are known from another point.
     """
 
     def __init__(
@@ -70,9 +72,11 @@ class Functional:
         seeds: Mapping[Variable, float | Array],
         excluded: Collection[Variable] = (),
         directions: int = LANES,
+        shots: Shots[Node] | None = None,
     ) -> None:
         self.nodes = nodes
         self._directions = directions
+        self._shots = shots or Shots(nodes)
         self._seeds = seeds
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
@@ -149,10 +153,6 @@ class Functional:
         rows = second_order(parts, lanes, set(needed), products, script, dict(seeds), targets)
         return _Action(seeds, script, rows)
 
-    @cached_property
-    def _shots(self) -> Shots[Node]:
-        return Shots(self.nodes)
-
     def _has_room(self, terms: Iterable[MatrixTerm], width: int) -> bool:
         """Whether the tangents of all shots are little beside the room for matrices."""
         held = {x for term in terms for x in (term.row, term.column)}
@@ -166,7 +166,9 @@ class Functional:
             weight = 1.0 if term.weight is None else float(self.point[term.weight][0])
             if weight != 0:
                 key = (term.row, term.column, term.matrix.kind, term.mirrored, gauss_newton)
-                groups[key].append(replace(term, scale=term.scale * weight, weight=None))
+                if term.weight is not None:
+                    term = replace(term, scale=term.scale * weight, weight=None)
+                groups[key].append(term)
         # A few terms at each step would leave a sum for each, where a tensor needs none.
         shared = shared_tensors(t for g in groups.values() if len(g) < FEWEST_TERMS for t in g)
         merged = []

@@ -31,6 +31,9 @@ from hdsa_tape.linalg.sparse.operators import Diagonal, Map, Triplets
 class MatrixFamily(Protocol):
     """The matrices of one kind, as a function of their recipes' variables."""
 
+    def is_small(self, count: int) -> bool:
+        """Whether so many matrices take too little memory to be worth a tensor."""
+
     def tensor(
         self, variables: Sequence[Variable], own: tuple[int, ...], transposed: bool, count: int
     ) -> MatrixRecipe | None:

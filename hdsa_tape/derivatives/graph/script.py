@@ -195,7 +195,7 @@ class Script:
     def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
         stop_if_interrupted()
         point = self.point
-        built = self.point.get(recipe)
+        built = point.get(recipe)
         call = built.bind(*operands)
         call()
         if point.keeps(recipe):

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
+from hdsa_tape.derivatives.graph.node import MatrixFamily, MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.sparse.operators import Column, Diagonal, Map, Sparse
@@ -49,24 +49,37 @@ def alike(terms: Sequence[MatrixTerm]) -> Iterator[tuple[list[MatrixTerm], tuple
 
 def shared_tensors(terms: Iterable[MatrixTerm]) -> dict[MatrixRecipe, SharedTensor]:
     """Return the tensors that pay, by the recipes of the matrices that they replace."""
-    sides = defaultdict(list)
+    families = defaultdict(list)
     for term in terms:
         if term.family is not None and term.matrix.variables:
-            sides[term.family, term.column, False].append(term)
-            sides[term.family, term.row, True].append(term)
+            families[term.family].append(term)
+    sides = defaultdict(list)
+    for family, members in families.items():
+        if _are_many(family, len(members)):
+            for term in members:
+                sides[family, term.column, False].append(term)
+                sides[family, term.row, True].append(term)
     found: dict[MatrixRecipe, SharedTensor] = {}
     for (family, _, transposed), members in sides.items():
         if len(members) < FEWEST_TERMS:
             continue
         for group, own in alike(members):
             count = len({term.matrix.variables for term in group})
-            if count < FEWEST_TERMS:
+            if not _are_many(family, count) or _have_gaps(group, own):
                 continue
             recipe = family.tensor(group[0].matrix.variables, own, transposed, count)
             if recipe is not None:
                 shared = SharedTensor(recipe, transposed)
                 found.update({term.matrix: shared for term in group})
     return found
+
+
+def _are_many(family: MatrixFamily, count: int) -> bool:
+    return count >= FEWEST_TERMS and not family.is_small(count)
+
+
+def _have_gaps(terms: Iterable[MatrixTerm], own: Sequence[int]) -> bool:
+    return any(term.matrix.variables[place].has_gaps for term in terms for place in own)
 
 
 def total(terms: Sequence[MatrixTerm], point: Point) -> Map:
@@ -83,12 +96,18 @@ def total(terms: Sequence[MatrixTerm], point: Point) -> Map:
     return Diagonal(first.layout, value)
 
 
+def _at_once(terms: Sequence[MatrixTerm], own: tuple[int, ...], point: Point) -> Map | None:
+    family = terms[0].family
+    if family is None or len(terms) < FEWEST_TERMS or _have_gaps(terms, own):
+        return None
+    return family.total(terms, own, point)
+
+
 def _parts(terms: Sequence[MatrixTerm], point: Point) -> Iterator[tuple[float, Any]]:
     for group, own in alike(terms):
-        family = group[0].family
         if not own:
             yield sum(term.scale for term in group), group[0].matrix.build(point)
-        elif len(group) >= FEWEST_TERMS and family and (whole := family.total(group, own, point)):
+        elif whole := _at_once(group, own, point):
             yield 1.0, whole
         else:
             for term in group:

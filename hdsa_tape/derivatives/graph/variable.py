@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.layout import Layout
@@ -22,6 +25,16 @@ class Variable:
     layout: Layout
     sources: int = 0
     value: Array | None = None
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether it is fixed data with NaN or infinity somewhere. All ranks must ask.
+
+        A form may leave those places out, but a product with its matrix would not: 0 · NaN is NaN.
+        """
+        if self.value is None:
+            return False
+        return any(self.layout.comm.allgather(not np.isfinite(self.value).all()))
 
 
 def sources_of(variables: Iterable[Variable]) -> int:

@@ -19,6 +19,7 @@ from hdsa_tape.derivatives.graph.point import Point
 from hdsa_tape.derivatives.graph.variable import Variable
 from hdsa_tape.derivatives.tape.objects import from_arrays
 from hdsa_tape.memory.spill import Spill
+from hdsa_tape.memory.zero_pages import without_zero_pages
 
 
 def saves_memory(schedule: CheckpointSchedule) -> bool:
@@ -26,13 +27,16 @@ def saves_memory(schedule: CheckpointSchedule) -> bool:
 
 
 def put_away(checkpoint: Value, spill: Spill) -> Value:
-    """Move a new checkpoint's data to disk, if there is no room for them."""
+    """Free the zeros of a new checkpoint if it is little else, or move it to disk if need be."""
     if not isinstance(checkpoint, FUNCTIONS):
         return checkpoint
     for dat in checkpoint.dat:
         # A kernel that has used the data holds on to their address.
         if type(dat) is op2.Dat and "_kernel_args_" not in vars(dat):
-            dat._data = dat._numpy_data = spill.keep(dat._data)
+            data = without_zero_pages(dat._data)
+            if data is None:
+                data = spill.keep(dat._data)
+            dat._data = dat._numpy_data = data
             # So does a Vec. It is dropped on every rank, as making the next one is collective.
             vars(dat).pop("_vec", None)
     return checkpoint

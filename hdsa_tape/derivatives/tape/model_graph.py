@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from hdsa_tape.derivatives.graph.node import Node, ancestry
+from hdsa_tape.derivatives.graph.schedule import Shots
 from hdsa_tape.derivatives.graph.variable import Variable
 
 
@@ -45,3 +46,7 @@ class ModelGraph:
     def nodes(self) -> list[Node]:
         """The nodes that J depends on."""
         return ancestry(self.all_nodes, [self.objective], hints=True)
+
+    @cached_property
+    def shots(self) -> Shots[Node]:
+        return Shots(self.nodes)
