@@ -249,7 +249,8 @@ def forcing_with_gaps(new, *, is_loop):
     x = Function(V).interpolate(SpatialCoordinate(line())[0])
     forcing = Function(V)
     source = conditional(x < 0.5, gain * exp(m) * forcing, 0)
-    solver = stepper((10 * (w - old) * v + exp(m) * dot(grad(w), grad(v)) - source * v) * dx, u)
+    F = (10 * (w - old) * v + exp(m) * dot(grad(w), grad(v)) - source * v) * dx(degree=2)
+    solver = stepper(F, u)
     M = 0
     for step in range(16):
         places = x.dat.data_ro

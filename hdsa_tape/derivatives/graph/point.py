@@ -126,26 +126,27 @@ class Point:
         known = variable.value is not None or variable in self.values
         return known or (self.parent is not None and variable in self.parent)
 
-    def _home(self, recipe: MatrixRecipe) -> Point:
+    def store_of(self, recipe: MatrixRecipe) -> Store:
+        """Return the store of the lowest layer that determines a matrix."""
         point = self
         while point.parent is not None and not recipe.sources & point.varying:
             if point._replaced is not point.parent._replaced:
                 break
             point = point.parent
-        return point
+        return point.store
 
     def get(self, recipe: MatrixRecipe) -> Any:
-        return self._home(recipe).store.get(recipe, self)
+        return self.store_of(recipe).get(recipe, self)
 
     def keeps(self, recipe: MatrixRecipe) -> bool:
         """Whether what `get` gave stays, and need not be built again."""
-        return self._home(recipe).store.keeps(recipe)
+        return self.store_of(recipe).keeps(recipe)
 
     def is_on_disk(self, recipe: MatrixRecipe) -> bool:
-        return recipe.key in self._home(recipe).store.on_disk
+        return recipe.key in self.store_of(recipe).on_disk
 
     def put(self, recipe: MatrixRecipe, built: Any) -> None:
-        self._home(recipe).store.put(recipe, built)
+        self.store_of(recipe).put(recipe, built)
 
     def layer(self, varying: int, allowance: Allowance | None = None) -> Point:
         return Point(varying, self, allowance or self.store.allowance)

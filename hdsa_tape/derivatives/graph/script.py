@@ -107,17 +107,19 @@ class Script:
 
     def add(self, blocks: Blocks, operands: Iterable[Operand], *, of_group: bool) -> None:
         """Add products to their blocks. In a group, those with one matrix share a pass over it."""
-        alike = defaultdict(list)
+        alike: dict[tuple[Hashable, float, bool], list[tuple[MatrixRecipe, Array, Array]]] = {}
         shared = []
+        may_share = self._shared.has_tensors
         for term, x, transpose in operands:
             variable = term.column if transpose else term.row
             y = blocks.get(variable)
             if y is None:
                 y = blocks[variable] = self.zeros(variable)
-            if self._shared.takes(term):
+            if may_share and self._shared.takes(term):
                 shared.append((term, x, transpose, y))
             elif of_group:
-                alike[term.matrix.key, term.scale, transpose].append((term.matrix, y, x))
+                key = (term.matrix.key, term.scale, transpose)
+                alike.setdefault(key, []).append((term.matrix, y, x))
             else:
                 self._apply(term.matrix, y, x, term.scale, transpose)
         for (_, scale, transpose), products in alike.items():
@@ -163,8 +165,9 @@ class Script:
 
     def settle(self, blocks: Blocks, variables: Iterable[Variable] | None = None) -> None:
         """Complete the adjoints of some variables, or of all. This must precede any use of them."""
-        for call in self._shared.settle(blocks, variables):
-            self._do(call)
+        if self._shared.has_tensors:
+            for call in self._shared.settle(blocks, variables):
+                self._do(call)
 
     def _do(self, call: Call) -> None:
         stop_if_interrupted()
@@ -180,8 +183,10 @@ class Script:
         for node in nodes:
             blocks.update({y: self.zeros(y) for y in node.outputs if y not in blocks})
         rights = [[blocks[y] for y in node.outputs] for node in nodes]
-        work = shared_block(len(rights[0][0]))
-        self._work["solve", len(work), LANES] = work
+        key = ("solve", len(rights[0][0]), LANES)
+        if key not in self._work:
+            self._work[key] = shared_block(key[1])
+        work = self._work[key]
         if len(nodes) == 1 or not self.point.get(inverse).gains_from_blocks:
             for right in rights:
                 self._apply(inverse, right, work, transpose)
@@ -195,10 +200,11 @@ class Script:
     def _apply(self, recipe: MatrixRecipe, *operands: object) -> None:
         stop_if_interrupted()
         point = self.point
-        built = point.get(recipe)
+        store = point.store_of(recipe)
+        built = store.get(recipe, point)
         call = built.bind(*operands)
         call()
-        if point.keeps(recipe):
+        if store.keeps(recipe):
             self._held.append(built)
             self._calls.append(call)
         else:  # beyond the memory budget, so it is built again each time

@@ -171,7 +171,9 @@ def _due(
     """
     due: dict[int | None, Due] = defaultdict(lambda: defaultdict(list))
     for product in products:
-        last = max(product.source, product.target, key=lambda x: turns.get(x, -1))
+        last = product.source
+        if turns.get(product.target, -1) > turns.get(last, -1):
+            last = product.target
         due[parts.stage_of(product.term)][last if last in turns else None].append(product)
     return due
 

@@ -38,6 +38,7 @@ class SharedProducts:
 
     def __init__(self, point: Point) -> None:
         self._point = point
+        self.has_tensors = False
         self._shared: dict[MatrixRecipe, SharedTensor] = {}
         self._tensors: dict[Hashable, Tensor] = {}
         self._changes: dict[_Members, Array] = {}  # a script has one tangent of each z
@@ -46,6 +47,7 @@ class SharedProducts:
 
     def expect(self, terms: Iterable[MatrixTerm]) -> None:
         self._shared.update(shared_tensors(terms))
+        self.has_tensors = bool(self._shared)
 
     def takes(self, term: MatrixTerm) -> bool:
         shared = self._shared.get(term.matrix)

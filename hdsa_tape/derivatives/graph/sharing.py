@@ -27,8 +27,8 @@ class SharedTensor(NamedTuple):
     transposed: bool
 
 
-def first_derivatives(nodes: Iterable[Node]) -> Iterator[MatrixTerm]:
-    return (term for node in nodes for term in (*node.implicit, *node.direct))
+def first_derivatives(nodes: Iterable[Node]) -> list[MatrixTerm]:
+    return [term for node in nodes for term in node.implicit + node.direct]
 
 
 def alike(terms: Sequence[MatrixTerm]) -> Iterator[tuple[list[MatrixTerm], tuple[int, ...]]]:

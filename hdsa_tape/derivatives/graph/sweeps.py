@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from operator import attrgetter
 
 from hdsa_tape.derivatives.graph.node import MatrixTerm, Node
 from hdsa_tape.derivatives.graph.point import Point
@@ -18,6 +19,10 @@ Groups = Sequence[Sequence[Node]]
 
 Visitor = Callable[[Sequence[Node], Blocks], None]
 """Is called with each group of a forward sweep, and with tangents that include those it made."""
+
+_Terms = Callable[[Node], Sequence[MatrixTerm]]
+_DIRECT: _Terms = attrgetter("direct")
+_IMPLICIT: _Terms = attrgetter("implicit")
 
 
 def scheduled(nodes: Sequence[Node], script: Script) -> Groups:
@@ -34,21 +39,23 @@ def forward(
     after: Visitor | None = None,
 ) -> None:
     """Extend the seeds in `tangents` to the `wanted` outputs: dy = A⁻¹ Σ K dx + Σ D dx."""
-    made = {y for group in order for node in group for y in node.outputs}
-    last_use = {x: i for i, group in enumerate(order) for x in _touched(group) if x in made}
-    finished = defaultdict(list)
-    for x, i in last_use.items():
-        finished[i].append(x)
+    finished = _last_uses(order)
 
-    def push(terms: Iterable[MatrixTerm], of_group: bool) -> None:
-        if known := [(t, tangents[t.column], False) for t in terms if t.column in tangents]:
-            script.add(tangents, known, of_group=of_group)
+    def push(group: Sequence[Node], terms_of: _Terms) -> None:
+        known = [
+            (term, tangents[term.column], False)
+            for node in group
+            for term in terms_of(node)
+            if term.column in tangents
+        ]
+        if known:
+            script.add(tangents, known, of_group=len(group) > 1)
 
     for i, group in enumerate(order):
         if group[0].inverse is not None:
-            push([term for node in group for term in node.implicit], len(group) > 1)
+            push(group, _IMPLICIT)
             script.solve(group, tangents)
-        push([term for node in group for term in node.direct], len(group) > 1)
+        push(group, _DIRECT)
         if after is not None:
             after(group, tangents)
         for x in finished[i]:
@@ -58,10 +65,20 @@ def forward(
                 script.release([tangents.pop(x)])
 
 
-def _touched(group: Sequence[Node]) -> Iterable[Variable]:
-    for node in group:
-        yield from node.outputs
-        yield from (term.column for term in (*node.implicit, *node.direct))
+def _last_uses(order: Groups) -> dict[int, list[Variable]]:
+    """Return, by the number of a group, the outputs that no later group reads."""
+    last = {}
+    for i, group in enumerate(order):
+        for node in group:
+            for term in node.implicit + node.direct:
+                if term.column in last:
+                    last[term.column] = i
+            for y in node.outputs:
+                last[y] = i
+    finished = defaultdict(list)
+    for y, i in last.items():
+        finished[i].append(y)
+    return finished
 
 
 def backward(
@@ -79,14 +96,15 @@ def backward(
     Those of the leaves are complete once the script has settled them.
     """
 
-    def pull(terms: Iterable[MatrixTerm], incoming: Blocks, of_group: bool) -> None:
+    def pull(group: Sequence[Node], terms_of: _Terms, incoming: Blocks) -> None:
         live = [
             (term, incoming[term.row], True)
-            for term in terms
+            for node in group
+            for term in terms_of(node)
             if term.column.sources & targets and term.row in incoming
         ]
         if live:
-            script.add(adjoints, live, of_group=of_group)
+            script.add(adjoints, live, of_group=len(group) > 1)
 
     for group in reversed(order):
         if before is not None:
@@ -96,10 +114,10 @@ def backward(
             continue
         script.settle(adjoints, reached)
         incoming = {y: adjoints.pop(y) for y in reached}
-        pull([term for node in group for term in node.direct], incoming, len(group) > 1)
+        pull(group, _DIRECT, incoming)
         if group[0].inverse is not None:
             script.solve(group, incoming, transpose=True)
-            pull([term for node in group for term in node.implicit], incoming, len(group) > 1)
+            pull(group, _IMPLICIT, incoming)
         if multipliers is None:
             script.release(incoming.values())
             continue
