@@ -6,6 +6,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
+import ufl
 from firedrake import Constant, Function, FunctionSpace, assemble, dx, exp
 
 from hdsa_tape import HDSAError, InverseProblem, linearize
@@ -16,9 +17,9 @@ from hdsa_tape.derivatives.equations.solve import Solve
 from hdsa_tape.derivatives.equations.superposition import Superposition
 from hdsa_tape.problem.inverse_problem import model_of, program_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
-from support.many_numbers import COUNT, ZONED, flow, masks, misfit, numbers, strips, total
+from support.many_numbers import COUNT, LOSSES, ZONED, flow, masks, misfit, numbers, strips, total
 
-QUICK = {"assigned", "masks_in_a_form"}
+QUICK = {"assigned", "masks_in_a_form", "a residual for each number"}
 
 
 def counted(monkeypatch, owner, name):
@@ -79,6 +80,50 @@ def test_a_vector_constant_matches_its_closed_form():
     np.testing.assert_allclose(point.gradient, 2 * (e - 2) * e / 8, rtol=1e-12)
     for at, diagonal in ((point, 4 * e * (e - 1)), (point.gauss_newton(), 2 * e**2)):
         np.testing.assert_allclose(at.misfit_hessian(np.eye(8)), np.diag(diagonal) / 8, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in LOSSES]
+)
+def test_gauss_newton_is_that_of_the_form_as_it_was_written(name):
+    """UFL gives it along the line z₀ + s v, with the state and each residual linearised in s."""
+    mesh = strips(COUNT)
+    space = FunctionSpace(mesh, "DG", 0)
+    shapes = masks(space, COUNT)
+    start = np.linspace(0.1, 0.6, COUNT)
+    v = np.cos(np.arange(COUNT))
+    s = Function(FunctionSpace(mesh, "R", 0))
+
+    def slope(e):
+        return ufl.algorithms.expand_derivatives(ufl.derivative(e, s, ufl.as_ufl(1.0)))
+
+    def linear(e):
+        at_start = {s: Constant(0.0)}
+        return ufl.replace(e, at_start) + s * ufl.replace(slope(e), at_start)
+
+    def model(z, _):
+        u = Function(space).interpolate(exp(z[0] * z[1]))
+        return assemble(LOSSES[name](u, z, shapes, lambda r: r**2)), None
+
+    z = [float(z0) + float(step) * s for z0, step in zip(start, v, strict=True)]
+    loss = LOSSES[name](linear(exp(z[0] * z[1])), z, shapes, lambda r: linear(r) ** 2)
+    engine = model_of(InverseProblem.from_function(model, [Constant(z0) for z0 in start]))
+    found = engine.at(engine.current()).gauss_newton().misfit_hessian(v[:, None])
+    assert v @ found[:, 0] == pytest.approx(assemble(slope(slope(loss))), rel=1e-11)
+
+
+@pytest.mark.slow
+def test_a_shape_may_be_undefined_where_it_is_not_read():
+    space, zones = cells(COUNT)
+    thickness = Function(space, val=np.arange(COUNT, dtype=float))
+
+    def model(z, _):
+        ratio = total(z, [zone / thickness for zone in zones])
+        return assemble((fd.conditional(thickness > 0, ratio, 0) - 2) ** 2 * dx), None
+
+    problem = InverseProblem.from_function(model, [Constant(1.0) for _ in zones])
+    slopes = [0, *(2 * (1 / h - 2) / h / COUNT for h in range(1, COUNT))]
+    np.testing.assert_allclose(linearize(problem).gradient, slopes, atol=1e-14)
 
 
 def test_a_long_sum_from_zero_is_read_in_a_few_runs(monkeypatch):

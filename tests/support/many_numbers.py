@@ -245,3 +245,31 @@ def extruded(new, count=COUNT):
     z, theta = (numbers(make, mesh, count) for make in (new.control, new.parameter))
     u = flow(V, exp(total(z, masks(V, count))), lambda v: total(theta, bands(mesh, count)) * v * dx)
     return misfit(u)
+
+
+def _a_residual_for_each_number(u, z, _, square):
+    return (square(u - 2) + sum(square(exp(k) - 2) for k in z)) * dx(degree=0)
+
+
+def _weights_of_a_residual(u, z, shapes, square):
+    field = total(map(exp, z), shapes)
+    return field * square(u - field) * dx(degree=0)
+
+
+def _residuals_in_x(_, z, shapes, square):
+    x = SpatialCoordinate(shapes[0].function_space().mesh())[0]
+    return total(shapes, [square(fd.sin(k * x) - 2) for k in z]) * dx(degree=0)
+
+
+def _zones(u, z, _, square):
+    terms = (square(u - exp(k)) + square(fd.ln(k) - 1) + k**3 for k in z)
+    return sum(term * dx(11 + i, degree=0) for i, term in enumerate(terms))
+
+
+LOSSES = {
+    "a residual for each number": _a_residual_for_each_number,
+    "weights of a residual": _weights_of_a_residual,
+    "residuals in x": _residuals_in_x,
+    "subdomains": _zones,
+}
+"""Functionals of a state, of numbers and of their masks. `square` squares a residual."""

@@ -35,14 +35,16 @@ LINEAR = (
 
 def is_affine(form: Ufl, symbols: Collection[Terminal]) -> bool:
     """Whether a form, with its derivatives expanded, is plainly affine in all these at once."""
+    return all(degree_in(integral.integrand(), symbols) <= 1 for integral in form.integrals())
+
+
+def degree_in(expression: Ufl, symbols: Collection[Terminal]) -> float:
+    """Return the degree of an expression as a polynomial in all these, or infinity."""
     degrees: dict[Ufl, float] = {}
-    for integral in form.integrals():
-        for e in unique_post_traversal(integral.integrand()):
-            below = [degrees[operand] for operand in e.ufl_operands]
-            degrees[e] = _degree(e, below) if below else float(e in symbols)
-        if degrees[integral.integrand()] > 1:
-            return False
-    return True
+    for e in unique_post_traversal(expression):
+        below = [degrees[operand] for operand in e.ufl_operands]
+        degrees[e] = _degree(e, below) if below else float(e in symbols)
+    return degrees[expression]
 
 
 def _degree(e: Ufl, below: list[float]) -> float:

@@ -1,4 +1,4 @@
-"""UFL's operations on numbers as SymPy's, and the terms of a UFL sum."""
+"""UFL's operations on numbers as SymPy's, the terms of a UFL sum, and the base of a square."""
 
 from __future__ import annotations
 
@@ -51,3 +51,19 @@ def summands(expression: Ufl) -> list[Ufl]:
         else:
             terms.append(e)
     return terms
+
+
+def squared(e: Ufl) -> Ufl | None:
+    """Return r if an expression is r² or r · r. Gauss–Newton takes that for a residual."""
+    if isinstance(e, classes.Power):
+        base, exponent = e.ufl_operands
+        return base if exponent == classes.IntValue(2) else None
+    if isinstance(e, classes.Product):
+        a, b = (x.ufl_operands[0] if isinstance(x, classes.Conj) else x for x in e.ufl_operands)
+        return a if a == b else None
+    return None
+
+
+def square_like(e: Ufl, residual: Ufl) -> Ufl:
+    """Return the square of another residual, written as the square `e` is."""
+    return residual**2 if isinstance(e, classes.Power) else classes.Product(residual, residual)

@@ -16,6 +16,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from hdsa_tape.aliases import Mesh, Ufl
+from hdsa_tape.derivatives.equations.arithmetic import square_like, squared
 from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.equations.forms import Family, blocks, tested_rows
 from hdsa_tape.derivatives.equations.function_spaces import Layouts
@@ -49,16 +50,10 @@ class _LinearResiduals(MultiFunction):
         return self.reuse_if_untouched(o, *(map_expr_dag(self, x) for x in o.ufl_operands))
 
     def power(self, o: Ufl) -> Ufl:
-        base, exponent = o.ufl_operands
-        return self._linear(base) ** 2 if exponent == ufl.as_ufl(2) else self._descend(o)
+        residual = squared(o)
+        return self._descend(o) if residual is None else square_like(o, self._linear(residual))
 
-    def product(self, o: Ufl) -> Ufl:
-        a, b = (x.ufl_operands[0] if isinstance(x, ufl.classes.Conj) else x for x in o.ufl_operands)
-        if a != b:
-            return self._descend(o)
-        residual = self._linear(a)
-        return ufl.classes.Product(residual, residual)
-
+    product = power
     expr = MultiFunction.reuse_if_untouched
 
 

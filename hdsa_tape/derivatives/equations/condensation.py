@@ -4,6 +4,9 @@ A form in K numbers has K² second derivatives, each with a kernel as long as th
 of numbers nearly always describe a field, as Σ wₖ φₖ. That sum becomes one stand-in: in the space
 of the φₖ if they are Functions, and else at the points where the form is evaluated. So nothing is
 approximated, and the derivatives in the numbers follow by the chain rule.
+
+Gauss–Newton must not notice either. It keeps a functional's curvature but for that of the residuals
+in its squares, so no stand-in of a functional mixes the two.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ import operator
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import reduce
 
 import firedrake as fd
@@ -22,7 +26,8 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
 from hdsa_tape.aliases import FunctionSpace, Indices, Mesh, Terminal, Ufl
-from hdsa_tape.derivatives.equations.arithmetic import summands
+from hdsa_tape.derivatives.equations.affine import degree_in
+from hdsa_tape.derivatives.equations.arithmetic import square_like, squared, summands
 from hdsa_tape.derivatives.equations.dependence import (
     MANY,
     Dependence,
@@ -74,6 +79,15 @@ class Field:
 Definition = Entry | Number | Field
 
 
+class _Role(Enum):
+    """What Gauss–Newton takes a part of some UFL for."""
+
+    NONE = auto()
+    """It is no part of a functional."""
+    LOSS = auto()
+    RESIDUAL = auto()
+
+
 @dataclass(eq=False)
 class _Monomial:
     """A product, by the levels of its factors. `term` is the place in a sum that it came from."""
@@ -102,6 +116,8 @@ class Condensation:
     ----------
     definitions
         What each stand-in is, in terms of the given terminals and of earlier stand-ins.
+    of_loss
+        The stand-ins for parts of a functional that lie outside its residuals.
     """
 
     def __init__(
@@ -116,6 +132,8 @@ class Condensation:
     ) -> None:
         self.given = given
         self.definitions: dict[Terminal, Definition] = {}
+        self.of_loss: set[Terminal] = set()
+        self._role = _Role.NONE
         self.layouts = layouts
         self._real = fd.FunctionSpace(mesh.unique(), "R", 0)
         self._at_points = at_points
@@ -124,7 +142,7 @@ class Condensation:
         if unknown is not None:  # even one that is a number cannot be computed beforehand
             self.facts.declare(unknown, Level.OTHER, varies=False)
         self._symbols: dict[Hashable, Terminal] = {}
-        self._rewritten: dict[tuple[int, Points | None], tuple[Ufl, Ufl]] = {}
+        self._rewritten: dict[Hashable, tuple[Ufl, Ufl]] = {}
         self._entries = {t: self._by_entry(t, t in varying) for t in given if is_uniform(t)}
 
     def _by_entry(self, terminal: Terminal, varies: bool) -> Ufl:
@@ -139,21 +157,25 @@ class Condensation:
 
     def number(self, expression: Ufl) -> Terminal:
         """Return the stand-in for some arithmetic on varying numbers."""
-        if expression not in self._symbols:
-            symbol = self._symbols[expression] = fd.Function(self._real)
-            self.definitions[symbol] = Number(expression)
-            self.facts.declare(symbol, Level.NUMBER, varies=True)
-        return self._symbols[expression]
+        return self._stand_in(expression, self._real, Number(expression), Level.NUMBER)
 
     def field(
         self, layout: Layout, terms: Sequence[Term], points: Points | None = None
     ) -> Terminal:
         """Return the stand-in for Σ weight · shape."""
         key = (layout, points, *((w, id(x) if isinstance(x, np.ndarray) else x) for w, x in terms))
+        return self._stand_in(key, layout.space, Field(layout, terms, points), Level.DATA)
+
+    def _stand_in(
+        self, key: Hashable, space: FunctionSpace, definition: Definition, level: Level
+    ) -> Terminal:
+        key = (key, self._role)
         if key not in self._symbols:
-            symbol = self._symbols[key] = fd.Function(layout.space)
-            self.definitions[symbol] = Field(layout, terms, points)
-            self.facts.declare(symbol, Level.DATA, varies=True)
+            symbol = self._symbols[key] = fd.Function(space)
+            self.definitions[symbol] = definition
+            self.facts.declare(symbol, level, varies=True)
+            if self._role is _Role.LOSS:
+                self.of_loss.add(symbol)
         return self._symbols[key]
 
     def _at(self, points: Points, terms: Sequence[Term]) -> Ufl:
@@ -170,6 +192,7 @@ class Condensation:
 
     def form(self, form: ufl.Form) -> ufl.Form:
         """Rewrite a form whose degrees are pinned."""
+        self._role = _Role.NONE if form.arguments() else _Role.LOSS
         alike: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
         for i in self._plain(form).integrals():
             measure = (i.ufl_domain(), i.integral_type(), repr(i.metadata()))
@@ -179,7 +202,7 @@ class Condensation:
         for (measure, *_), group in alike.items():  # type: ignore[misc]
             integrands = [i.integrand() for i in group]
             if not self.facts.have_many(integrands):
-                integrals += group
+                integrals += [i.reconstruct(self._rewrite(i.integrand(), None)) for i in group]
                 continue
             if self._at_points and measure not in points:
                 points[measure] = quadrature_points(form, group[0], self.layouts)
@@ -194,11 +217,33 @@ class Condensation:
         return ufl.replace(e, self._entries)
 
     def _rewrite(self, e: Ufl, points: Points | None) -> Ufl:
-        if not self.facts(e).has_many:
+        facts = self.facts(e)
+        is_due = facts.has_many if self._role is _Role.NONE else facts.numbers
+        if not is_due or e._ufl_is_terminal_:
             return e
-        if (id(e), points) not in self._rewritten:
-            self._rewritten[id(e), points] = e, self._condensed(e, points)
-        return self._rewritten[id(e), points][1]
+        key = (id(e), points, self._role)
+        if key not in self._rewritten:
+            self._rewritten[key] = e, self._in_role(e, points)
+        return self._rewritten[key][1]
+
+    def _in_role(self, e: Ufl, points: Points | None) -> Ufl:
+        if self._role is _Role.LOSS and (residual := squared(e)) is not None:
+            return self._square(e, residual, points)
+        if self._role is not _Role.RESIDUAL or not self.facts.is_value(e):
+            return self._condensed(e, points)
+        # Left in place, this arithmetic could become part of a stand-in of the loss.
+        short = self._condensed(e, points) if self.facts(e).has_many else e
+        return short if short._ufl_is_terminal_ else self.number(short)
+
+    def _square(self, e: Ufl, residual: Ufl, points: Points | None) -> Ufl:
+        self._role = _Role.RESIDUAL
+        short = self._rewrite(residual, points)
+        self._role = _Role.LOSS
+        square = square_like(e, short)
+        facts = self.facts(square)
+        if facts.level is Level.DATA and degree_in(short, facts.numbers) > 1:
+            self.facts.declare(square, Level.OTHER, varies=True)  # so it stays in the form
+        return square
 
     def _condensed(self, e: Ufl, points: Points | None) -> Ufl:
         if isinstance(e, (classes.CellAvg, classes.FacetAvg)):  # they take other points
@@ -208,7 +253,9 @@ class Condensation:
             return side(e.side())
         if isinstance(e, classes.Sum) and is_scalar(e):
             return self._sum(summands(e), points)
-        if isinstance(e, (classes.Sum, classes.IndexSum)) and self.facts(e).level <= Level.DATA:
+        facts = self.facts(e)
+        is_sum = isinstance(e, (classes.Sum, classes.IndexSum))
+        if is_sum and facts.has_many and facts.level <= Level.DATA:
             return self._by_component(e, points)
         operands = [self._rewrite(x, points) for x in e.ufl_operands]
         return self._as_whole(e._ufl_expr_reconstruct_(*operands), points)
@@ -291,7 +338,7 @@ class Condensation:
                 monomial.factors[level].append(e)
             elif isinstance(e, classes.Conj):
                 factors.append(e.ufl_operands[0])
-            elif isinstance(e, classes.Product) and not _is_square(e):
+            elif isinstance(e, classes.Product) and squared(e) is None:
                 factors += e.ufl_operands
             elif isinstance(e, classes.Division) and e.ufl_operands[0] != _ONE:
                 factors += [e.ufl_operands[0], _ONE / e.ufl_operands[1]]
@@ -359,12 +406,6 @@ def _peeled(e: Ufl) -> tuple[Ufl, list[object]]:
         modifiers.append((type(e), *e.ufl_operands[1:]))
         e = e.ufl_operands[0]
     return e, modifiers
-
-
-def _is_square(e: Ufl) -> bool:
-    """Whether a product is r · r, which Gauss–Newton must still find."""
-    a, b = (x.ufl_operands[0] if isinstance(x, classes.Conj) else x for x in e.ufl_operands)
-    return bool(a == b)
 
 
 def _balanced(terms: Sequence[Ufl]) -> Ufl:

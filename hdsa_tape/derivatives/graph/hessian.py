@@ -38,14 +38,19 @@ def loss_nodes(nodes: Sequence[Node], top: Iterable[Variable]) -> list[Node]:
     Their curvature is what the Gauss–Newton approximation keeps.
     """
     exposed = set(top)
-    kept = []
+    parts = {y: node for node in nodes if node.is_part_of_loss for y in node.outputs}
+    kept: dict[Node, None] = {}
     for node in reversed(nodes):
         if exposed.isdisjoint(node.outputs) or node.inverse is not None:
             continue
-        kept.append(node)
-        if not any(t.row.sources & t.column.sources & CONTROL for t in node.curvature):
+        step = [node]
+        for member in step:
+            step += dict.fromkeys(parts[x] for x in member.inputs if x in parts)
+        kept |= dict.fromkeys(step)
+        terms = (term for member in step for term in member.curvature)
+        if not any(t.row.sources & t.column.sources & CONTROL for t in terms):
             exposed.update(node.inputs)
-    return kept
+    return list(kept)
 
 
 class Functional:

@@ -71,6 +71,8 @@ class Node(ABC):
     """What the nodes that differ only in their variables share."""
     has_kink = False
     is_foreign = False
+    is_part_of_loss = False
+    """It computes a piece of an integrand ahead of the assembly. Both are one step of the model."""
     inverse: MatrixRecipe | None = None
     """A⁻¹ as a `JacobianInverse`, for an implicit node."""
 

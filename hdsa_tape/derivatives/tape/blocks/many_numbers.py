@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from typing import cast
 
 import firedrake as fd
 import numpy as np
@@ -95,8 +96,16 @@ class Condensed:
                 # The steps of a time loop get one variable, and so can share their matrices.
                 read = self._reader.shared(("reads", definition), partial(_read_by, definition))
                 key = (definition, *self.bind(read))
-                self._values[symbol] = self._reader.shared(key, partial(self._define, definition))
+                self._values[symbol] = self._reader.shared(key, partial(self._make, symbol))
         return self._values[symbol]
+
+    def _make(self, symbol: Terminal) -> list[Variable]:
+        nodes = self._reader.nodes
+        first = len(nodes)
+        variables = self._define(cast("Number | Field", self.condensation.definitions[symbol]))
+        for node in nodes[first:]:
+            node.is_part_of_loss = symbol in self.condensation.of_loss
+        return variables
 
     def _define(self, definition: Number | Field) -> list[Variable]:
         if isinstance(definition, Number):
@@ -180,4 +189,7 @@ def _indicator(layout: Layout, rows: Indices, _: Point) -> Map:
 
 
 def _sampled(node: Node, factors: Array | float, point: Point) -> Map:
-    return column(node.outputs[0].layout, factors * node.evaluate(point)[0])
+    """A shape may have no value where a condition or a subdomain keeps the form from reading it."""
+    with np.errstate(invalid="ignore"):
+        values = factors * node.evaluate(point)[0]
+    return column(node.outputs[0].layout, np.where(np.isfinite(values), values, 0.0))
