@@ -241,7 +241,8 @@ class Condensation:
         self._role = _Role.LOSS
         square = square_like(e, short)
         facts = self.facts(square)
-        if facts.level is Level.DATA and degree_in(short, facts.numbers) > 1:
+        # Of many numbers, the facts hold a sample, which may differ from rank to rank.
+        if facts.level is Level.DATA and (facts.has_many or degree_in(short, facts.numbers) > 1):
             self.facts.declare(square, Level.OTHER, varies=True)  # so it stays in the form
         return square
 
