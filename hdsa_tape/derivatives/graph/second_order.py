@@ -26,7 +26,7 @@ from hdsa_tape.derivatives.graph.tangent_store import Provider, TangentStore
 from hdsa_tape.derivatives.graph.variable import Variable
 
 
-class Product(NamedTuple):
+class TermProduct(NamedTuple):
     """A second derivative, or its transpose, from the tangent of `source` to the `target`."""
 
     term: MatrixTerm
@@ -35,20 +35,20 @@ class Product(NamedTuple):
     target: Variable
 
 
-Due = dict[Variable | None, list[Product]]
+Due = dict[Variable | None, list[TermProduct]]
 """Products by the variable at which a sweep makes them; None for the leaves."""
 
 
-def products_of(terms: Iterable[MatrixTerm], source: int, targets: int) -> list[Product]:
+def products_of(terms: Iterable[MatrixTerm], source: int, targets: int) -> list[TermProduct]:
     """Return the products that lead from the `source` leaves to those that are `targets`."""
     found = []
     for term in terms:
         row = term.row
         column = term.column
         if row.sources & targets and column.sources & source:
-            found.append(Product(term, False, column, row))
+            found.append(TermProduct(term, False, column, row))
         if term.mirrored and column.sources & targets and row.sources & source:
-            found.append(Product(term, True, row, column))
+            found.append(TermProduct(term, True, row, column))
     return found
 
 
@@ -72,7 +72,7 @@ class Parts:
         first, last = sorted((self.place(term.row), self.place(term.column)))
         return last if first in (0, last) and 0 < last < len(self.all) - 1 else None
 
-    def is_coupled(self, products: Iterable[Product]) -> bool:
+    def is_coupled(self, products: Iterable[TermProduct]) -> bool:
         """Whether the shots would need a second backward sweep."""
         return any(self.place(p.target) and self.stage_of(p.term) is None for p in products)
 
@@ -81,7 +81,7 @@ def second_order(
     parts: Parts,
     lanes: int,
     needed: Container[Node],
-    products: Sequence[Product],
+    products: Sequence[TermProduct],
     script: Script,
     tangents: Blocks,
     targets: int,
@@ -101,7 +101,7 @@ def second_order(
     wanted = lasting | _sources(late)
     adjoints = Blocks()
 
-    def add(some: Iterable[Product], blocks: Blocks, *, of_group: bool) -> None:
+    def add(some: Iterable[TermProduct], blocks: Blocks, *, of_group: bool) -> None:
         known = [(p.term, blocks[p.source], p.transposed) for p in some if p.source in blocks]
         script.add(adjoints, known, of_group=of_group)
 
@@ -143,8 +143,8 @@ def second_order(
 
 
 def _early_and_late(
-    products: Sequence[Product], made: Container[Variable]
-) -> tuple[Due, list[Product]]:
+    products: Sequence[TermProduct], made: Container[Variable]
+) -> tuple[Due, list[TermProduct]]:
     """Return the products of the forward sweep by their sources, and the others.
 
     An early one adds to a leaf, or to a variable that all the steps of a loop add to.
@@ -163,7 +163,7 @@ def _early_and_late(
 
 
 def _due(
-    parts: Parts, turns: Mapping[Variable, int], products: Iterable[Product]
+    parts: Parts, turns: Mapping[Variable, int], products: Iterable[TermProduct]
 ) -> dict[int | None, Due]:
     """Put each product off until a backward sweep needs it, so that few adjoints are held.
 
@@ -178,11 +178,11 @@ def _due(
     return due
 
 
-def _due_at(own: Due, group: Sequence[Node]) -> list[Product]:
+def _due_at(own: Due, group: Sequence[Node]) -> list[TermProduct]:
     return [product for node in group for y in node.outputs for product in own.get(y, ())]
 
 
-def _sources(products: Iterable[Product]) -> set[Variable]:
+def _sources(products: Iterable[TermProduct]) -> set[Variable]:
     return {product.source for product in products}
 
 
