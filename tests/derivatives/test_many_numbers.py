@@ -126,6 +126,28 @@ def test_a_shape_may_be_undefined_where_it_is_not_read():
     np.testing.assert_allclose(linearize(problem).gradient, slopes, atol=1e-14)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kept_by", ["subdomain", "condition"])
+def test_a_shape_that_holds_a_number_may_be_undefined_too(kept_by):
+    """M = ½ (Σ √(3 − kᵢ))², from the half of the interval where the thickness is 3 and not 0."""
+    space, _ = cells(2)
+    right = fd.conditional(fd.SpatialCoordinate(space.mesh())[0] > 0.5, 1, 0)
+    mesh = fd.RelabeledMesh(space.mesh(), [Function(space).interpolate(right)], [1])
+    thickness = Function(FunctionSpace(mesh, "DG", 0))
+    thickness.interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0.5, 3, 0))
+
+    def model(z, _):
+        roots = sum(fd.sqrt(thickness - k) for k in z)
+        if kept_by == "subdomain":
+            return assemble(roots**2 * dx(1)), None
+        return assemble(fd.conditional(thickness > 0, roots, 0) ** 2 * dx), None
+
+    k = np.linspace(0.1, 0.6, 6)
+    problem = InverseProblem.from_function(model, list(map(Constant, k)))
+    roots = np.sqrt(3 - k)
+    np.testing.assert_allclose(linearize(problem).gradient, -roots.sum() / roots / 2, rtol=1e-12)
+
+
 def test_a_long_sum_from_zero_is_read_in_a_few_runs(monkeypatch):
     """The conductances are in m², and the other numbers in Pa."""
     count = 300

@@ -207,8 +207,17 @@ class Condensation:
             if self._at_points and measure not in points:
                 points[measure] = quadrature_points(form, group[0], self.layouts)
             terms = [term for integrand in integrands for term in summands(integrand)]
-            integrals.append(group[0].reconstruct(self._sum(terms, points.get(measure))))
+            where = points.get(measure)
+            if group[0].subdomain_id() not in ("everywhere", "otherwise"):
+                where = self._if_defined(integrands, where)
+            integrals.append(group[0].reconstruct(self._sum(terms, where)))
         return ufl.Form(joined_subdomains(integrals, self.facts, self.layouts, self.field))
+
+    def _if_defined(self, parts: Sequence[Ufl], points: Points | None) -> Points | None:
+        """Return the points, unless one of these parts may have no value where it is not read."""
+        if any(self.facts(part).is_partial for part in parts):
+            return None
+        return points
 
     def _plain(self, e: Ufl) -> Ufl:
         """Put scalars for the uniform terminals, and drop the labels that `diff` needed."""
@@ -258,7 +267,10 @@ class Condensation:
         is_sum = isinstance(e, (classes.Sum, classes.IndexSum))
         if is_sum and facts.has_many and facts.level <= Level.DATA:
             return self._by_component(e, points)
-        operands = [self._rewrite(x, points) for x in e.ufl_operands]
+        inside = points
+        if isinstance(e, classes.Conditional):
+            inside = self._if_defined(e.ufl_operands, points)
+        operands = [self._rewrite(x, inside) for x in e.ufl_operands]
         return self._as_whole(e._ufl_expr_reconstruct_(*operands), points)
 
     def _as_whole(self, e: Ufl, points: Points | None) -> Ufl:

@@ -19,6 +19,15 @@ MANY = 6
 """From so many numbers on, a derivative for each pair of them costs more than avoiding it."""
 
 _KNOWN = (classes.ConstantValue, classes.SpatialCoordinate)
+_PARTIAL = (
+    classes.Division,
+    classes.Sqrt,
+    classes.Ln,
+    classes.Acos,
+    classes.Asin,
+    classes.BesselFunction,
+)
+"""The operations that some values of their last operand leave undefined."""
 
 
 class Level(IntEnum):
@@ -31,12 +40,16 @@ class Level(IntEnum):
 
 
 class Facts(NamedTuple):
-    """`numbers` are the varying ones, up to `MANY`. Alike expressions have the same `outline`."""
+    """`numbers` are the varying ones, up to `MANY`. Alike expressions have the same `outline`.
+
+    One that `is_partial` may have a value on only a part of the mesh, as 1/h has.
+    """
 
     level: Level
     numbers: frozenset[Terminal]
     outline: int
     has_indices: bool
+    is_partial: bool = False
 
     @property
     def has_many(self) -> bool:
@@ -96,6 +109,7 @@ class Dependence:
             frozenset(islice(numbers, MANY)),
             hash((e._ufl_typecode_, *(part.outline for part in parts))),
             any(part.has_indices for part in parts),
+            _is_partial(e, parts),
         )
 
     def is_value(self, e: Ufl) -> bool:
@@ -117,6 +131,18 @@ class Dependence:
             for position, x in enumerate(e.ufl_operands)
         ]
         return e._ufl_expr_reconstruct_(*operands)
+
+
+def _is_partial(e: Ufl, operands: list[Facts]) -> bool:
+    if isinstance(e, classes.Condition):  # which is true or false anywhere
+        return False
+    if any(operand.is_partial for operand in operands):
+        return True
+    if isinstance(e, classes.Power):
+        exponent = e.ufl_operands[1]
+        is_whole = isinstance(exponent, classes.IntValue) and exponent.value() > 0
+        return operands[0].level is Level.DATA and not is_whole
+    return isinstance(e, _PARTIAL) and operands[-1].level is Level.DATA
 
 
 def _is_structure(e: Ufl, position: int) -> bool:

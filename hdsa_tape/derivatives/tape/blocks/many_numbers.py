@@ -189,7 +189,4 @@ def _indicator(layout: Layout, rows: Indices, _: Point) -> Map:
 
 
 def _sampled(node: Node, factors: Array | float, point: Point) -> Map:
-    """A shape may have no value where a condition or a subdomain keeps the form from reading it."""
-    with np.errstate(invalid="ignore"):
-        values = factors * node.evaluate(point)[0]
-    return column(node.outputs[0].layout, np.where(np.isfinite(values), values, 0.0))
+    return column(node.outputs[0].layout, factors * node.evaluate(point)[0])
