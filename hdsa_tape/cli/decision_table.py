@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hdsa_tape.cli import flags, questions
 from hdsa_tape.cli.flags import path, positive, whole
 from hdsa_tape.cli.stored_run import add_deviations, add_folder, add_tolerance, publish
+from hdsa_tape.problem.imposed_budget import imposed_budget
 
 if TYPE_CHECKING:
     from hdsa_tape.answers.answer import Answer
@@ -44,9 +45,14 @@ class DecisionCommand:
         """Add the arguments."""
         for add in self.flags:
             add(parser)
+        flags.add_memory_budget(parser)
 
     def execute(self, arguments: Namespace) -> int:
         """Print each answer, store it if there is a folder, and return the exit status."""
+        with imposed_budget(arguments.memory_budget):
+            return self._answer(arguments)
+
+    def _answer(self, arguments: Namespace) -> int:
         status = 0
         for answer in self.ask(arguments):
             if arguments.directory is None:

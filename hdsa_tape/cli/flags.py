@@ -195,6 +195,15 @@ def add_ensemble(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_memory_budget(parser: argparse._ActionsContainer) -> None:
+    """Add --memory-budget."""
+    parser.add_argument(
+        "--memory-budget",
+        metavar="SIZE",
+        help="for the study on each rank, such as 2GB (default: half of what is free)",
+    )
+
+
 def make_ensemble(groups: int) -> Ensemble | None:
     """Return Firedrake's Ensemble of so many groups, or None for one. Keep a reference to it."""
     if groups == 1:

@@ -114,7 +114,8 @@ def test_the_memory_budget_holds_from_the_first_reading_of_the_tape(tmp_path, mo
         "def problem():\n    pyadjoint.set_working_tape(pyadjoint.Tape())\n    return _made()\n"
     )
     main("run", script, "--memory-budget", "2GB", "--out", tmp_path / "own")
-    assert limits == ["1GB", None, "2GB"]
+    main("verify", tmp_path / "free", "--memory-budget", "3GB")
+    assert limits == ["1GB", None, "2GB", "3GB"]
 
 
 def test_unprojected_indices_on_the_replay_engine(decay_run, tmp_path):

@@ -103,11 +103,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
             group.add_argument(flag, **how)
     resources = parser.add_argument_group("resources")
     flags.add_ensemble(resources)
-    resources.add_argument(
-        "--memory-budget",
-        metavar="SIZE",
-        help="for the study on each rank, such as 2GB (default: half of what is free)",
-    )
+    flags.add_memory_budget(resources)
 
 
 def execute(arguments: argparse.Namespace) -> int:

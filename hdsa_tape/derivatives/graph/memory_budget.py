@@ -172,10 +172,11 @@ class MemoryBudget:
             place = "They stay in memory" if keeps else "They may not fit anywhere"
             outcome = f"and no disk can take them. {place}, as {folder.obstacle()}"
         if copy > _WORTH_SAYING and not (scheduled and has_disk):
-            limit = "the free memory" if fits else f"the memory budget of {describe(self.limit)}"
+            left = f"the {describe(self.ledger.left)} that are left of the memory budget"
+            limit = "the free memory" if fits else f"{left} of {describe(self.limit)}"
             say(
-                f"The values of this run take {describe(copy)} a rank, and a study holds several "
-                f"sets of them. That exceeds {limit}, {outcome}."
+                f"A study's sets of this run's values take {describe(_SETS * copy + shot)} a rank. "
+                f"That exceeds {limit}, {outcome}."
             )
         return keeps
 
