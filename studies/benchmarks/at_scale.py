@@ -3,8 +3,8 @@
 python studies/benchmarks/at_scale.py [ROW ...]
 
 A row is a key of ROWS, or `ranks` for the speed on two ranks. All of them take about half an hour.
-Times are in forward runs. A state is one solution of the model, and `states` is the peak memory
-beyond that of a forward run, in states for each solve.
+Times are processor time in forward runs, but `study s` is wall time. A state is one solution of the
+model, and `states` is the peak memory beyond that of a forward run, in states for each solve.
 """
 
 from __future__ import annotations
@@ -58,16 +58,17 @@ def timed_study(row: Row) -> dict[str, Any]:
     if row.model == "wave" and fd.COMM_WORLD.size > 1:
         shared["ensemble"] = fd.Ensemble(fd.COMM_WORLD, 1)
     case = getattr(large_models, row.model)(**row.sizes, **shared)
-    forward = measure.seconds(lambda: case.model(case.start, case.parameters))
-    base = measure.peak_megabytes()
-    figures: dict[str, Any] = {"forward s": forward, "forward MB": base}
+    figures: dict[str, Any] = {}
 
     def timed(name: str, work: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        began = time.perf_counter()
+        began = time.process_time()
         outcome = work(*arguments, **options)
-        figures[name] = (time.perf_counter() - began) / forward
+        figures[name] = (time.process_time() - began) / figures.get("forward s", 1.0)
         return outcome
 
+    timed("forward s", case.model, case.start, case.parameters)
+    figures["forward MB"] = measure.peak_megabytes()
+    began = time.perf_counter()
     read = InverseProblem.from_function
     problem = timed("reading", read, *case[:3], memory_budget=row.budget, **shared)
     figures["reading MB"] = measure.peak_megabytes()
@@ -75,7 +76,7 @@ def timed_study(row: Row) -> dict[str, Any]:
     inversion = timed("inversion", invert, problem, progress=False, **iterations)
     actions = {} if row.whole else {"max_actions": 24}
     result = timed("analysis", analyze, problem, progress=False, **actions)
-    figures["study s"] = forward * sum(figures[x] for x in ("reading", "inversion", "analysis"))
+    figures["study s"] = time.perf_counter() - began
     figures["iterations"] = inversion.iterations
     figures["actions"] = inversion.hessian_actions + result.hessian_actions["analysis"]
     figures["index"] = max(result.set_indices.values())
@@ -84,21 +85,21 @@ def timed_study(row: Row) -> dict[str, Any]:
     point = linearize(problem)
     direction = np.random.default_rng(1).standard_normal(point.z.size)
     point.hessian(direction)
-    figures["action"] = measure.seconds(lambda: point.hessian(direction), repeats=3) / forward
+    timed("action", point.hessian, direction)
     figures["peak MB"] = measure.peak_megabytes()
-    figures["states"] = 1e6 * (figures["peak MB"] - base) / case.states
+    figures["states"] = 1e6 * (figures["peak MB"] - figures["forward MB"]) / case.states
     return figures
 
 
 def study(fields: list[Any]) -> None:
+    from firedrake import COMM_WORLD
+
     row = Row(*fields)
     warnings.simplefilter("ignore", RuntimeWarning)  # that it was cut short
-    small = {"cells": SMALL["cells"]} | {key: SMALL.get(key, x) for key, x in row.sizes.items()}
+    small = {key: SMALL.get(key, x) for key, x in row.sizes.items()} | {"cells": SMALL["cells"]}
     timed_study(Row(row.model, small))
     figures = timed_study(row)
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.rank == 0:
+    if COMM_WORLD.rank == 0:
         measure.report(**figures)
 
 
