@@ -15,7 +15,7 @@ from hdsa_tape.analysis.updates import FirstOrderUpdate
 from hdsa_tape.curvature.factor.curvature import factor_curvature
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import identity
-from hdsa_tape.linalg.sparse import paired, product
+from hdsa_tape.linalg.sparse import factor, paired
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.objective.plus import Plus, Tilt
@@ -196,8 +196,8 @@ def test_priors_of_one_length_share_two_factors_at_all_points(monkeypatch):
         sizes.append(matrix.rows.size)
         return original(matrix, *arguments)
 
-    original = product.factorize
-    monkeypatch.setattr(product, "factorize", factorize)
+    original = factor.factorize
+    monkeypatch.setattr(factor, "factorize", factorize)
     V = steady.space()
     priors = [Matern(V, 0.5, 0.5), Matern(V, 0.2, 0.5)]
 
