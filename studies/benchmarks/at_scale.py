@@ -44,7 +44,7 @@ ON_TWO_RANKS = {
     "stokes": Row("stokes", {"cells": 8}),
     "shots": Row("wave", {"cells": 80, "steps": 250, "shots": 4}),
 }
-SMALL = {"cells": 4, "steps": 12}  # enough to compile the kernels
+SMALL = {"cells": 4, "steps": 12, "count": 16}  # enough to compile the kernels
 
 
 def timed_study(row: Row) -> dict[str, Any]:
