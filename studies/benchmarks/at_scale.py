@@ -40,8 +40,8 @@ ROWS = {
     "300_zones": Row("zones", {"count": 300}),
 }
 ON_TWO_RANKS = {
-    "darcy": Row("darcy", {"cells": 36}),
-    "stokes": Row("stokes", {"cells": 8}),
+    "darcy": Row("darcy", {"cells": 36}, whole=True),
+    "stokes": Row("stokes", {"cells": 8}, whole=True),
     "shots": Row("wave", {"cells": 80, "steps": 250, "shots": 4}),
 }
 SMALL = {"cells": 4, "steps": 12, "count": 16}  # enough to compile the kernels
