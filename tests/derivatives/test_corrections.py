@@ -14,6 +14,7 @@ from hdsa_tape.linalg.sparse import factor, flexible, panels
 from support.fresh_runs import function_problem, problem_of
 from support.krylov_models import MULTIGRID, dx, transport
 from support.processes import python
+from support.spies import calls_of
 
 HAND_OVER = pytest.mark.parametrize("hand_over", [problem_of, function_problem])
 JACOBI = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
@@ -54,18 +55,6 @@ def flow(space, parameters=MULTIGRID, *, stone=0.0, is_open=False, meddle=None):
         return fd.assemble(100 * (h - 0.3) ** 2 * dx), fd.assemble(z**2 * dx)
 
     return model
-
-
-def calls_of(monkeypatch, owner, name):
-    calls = []
-    original = getattr(owner, name)
-
-    def call(*arguments, **keywords):
-        calls.append(arguments)
-        return original(*arguments, **keywords)
-
-    monkeypatch.setattr(owner, name, call)
-    return calls
 
 
 @HAND_OVER

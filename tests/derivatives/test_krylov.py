@@ -22,6 +22,7 @@ from support.krylov_models import (
     transport,
 )
 from support.processes import python
+from support.spies import calls_of
 
 slow = pytest.mark.slow
 NEWTON = {"snes_rtol": 1e-11}
@@ -36,29 +37,16 @@ SOLVERS = {
 }
 
 
-def counted(monkeypatch, owner, name):
-    """Return a list that gets the arguments of each call."""
-    calls = []
-    original = getattr(owner, name)
-
-    def call(*arguments, **keywords):
-        calls.append(arguments)
-        return original(*arguments, **keywords)
-
-    monkeypatch.setattr(owner, name, call)
-    return calls
-
-
 @pytest.fixture
 def iterations(monkeypatch):
-    return counted(monkeypatch, krylov._Operators, "approximate")
+    return calls_of(monkeypatch, krylov._Operators, "approximate")
 
 
 @pytest.fixture
 def factors(monkeypatch):
     """Those that are made, where even a small one counts as dear."""
     monkeypatch.setattr(factor, "_MULTIGRID_WORK", 0)
-    return counted(monkeypatch, factor, "_serial")
+    return calls_of(monkeypatch, factor, "_serial")
 
 
 @pytest.fixture(scope="module")
@@ -120,8 +108,8 @@ def test_a_fieldsplit_gives_every_field_its_digits(options, iterations):
 @slow
 def test_a_poor_preconditioner_gets_longer_cycles(factorized, monkeypatch):
     monkeypatch.setattr(krylov, "_RESTART", 1)
-    cycles = counted(monkeypatch, flexible.FlexibleGmres, "_cycle")
-    solves = counted(monkeypatch, flexible.FlexibleGmres, "solve")
+    cycles = calls_of(monkeypatch, flexible.FlexibleGmres, "_cycle")
+    solves = calls_of(monkeypatch, flexible.FlexibleGmres, "solve")
     made = transport(NEWTON | {"ksp_type": "gmres", "pc_type": "none"})
     assert_same(derivatives(made, NO_FACTORS), factorized)
     assert 0 < len(cycles) < 12 * len(solves)
@@ -177,7 +165,7 @@ def test_a_factor_that_fits_takes_over_from_a_stall(factorized, iterations, monk
 
 
 def test_a_symmetric_matrix_is_its_own_transpose(monkeypatch):
-    made = counted(monkeypatch, krylov, "_set_up")
+    made = calls_of(monkeypatch, krylov, "_set_up")
     derivatives(darcy(4), NO_FACTORS)
     assert made
     assert not any(transpose for *_, transpose in made)
@@ -185,7 +173,7 @@ def test_a_symmetric_matrix_is_its_own_transpose(monkeypatch):
 
 @slow
 def test_a_dear_factor_waits_until_solves_have_paid_for_it(monkeypatch):
-    factors = counted(monkeypatch, factor, "_serial")
+    factors = calls_of(monkeypatch, factor, "_serial")
     point = linearize(InverseProblem.from_function(*darcy(22)))
     direction = np.cos(np.arange(len(point.z)) ** 2.0)
     first = point.hessian(direction)
@@ -231,7 +219,7 @@ def test_a_prior_without_room_for_factors_gives_the_same_operators(prior, monkey
         return regularization.apply(block), regularization.factorize()(block)
 
     expected = operators(None)
-    factors = counted(monkeypatch, factor, "_serial")
+    factors = calls_of(monkeypatch, factor, "_serial")
     assert_same(operators(NO_FACTORS), expected, 1e-10)
     assert not factors
 
@@ -241,7 +229,7 @@ def test_a_matern_field_is_sampled_by_multigrid_as_by_a_factor(monkeypatch):
     exact = Matern(V, 2e20, 1.0)
     sample = exact.sample(seed=1).dat.data_ro
     variance = exact.variance().dat.data_ro
-    factors = counted(monkeypatch, factor, "_serial")
+    factors = calls_of(monkeypatch, factor, "_serial")
     monkeypatch.setattr(smoothed_noise, "_FACTOR_BYTES", 0)
     monkeypatch.setattr(smoothed_noise, "_ENTRIES", 0)
     field = Matern(V, 2e20, 1.0)

@@ -18,21 +18,9 @@ from hdsa_tape.derivatives.equations.superposition import Superposition
 from hdsa_tape.problem.inverse_problem import model_of, program_of
 from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
 from support.many_numbers import COUNT, LOSSES, ZONED, flow, masks, misfit, numbers, strips, total
+from support.spies import calls_of
 
 QUICK = {"assigned", "masks_in_a_form", "a residual for each number"}
-
-
-def counted(monkeypatch, owner, name):
-    """Return a list that grows by one at each call of a method."""
-    calls = []
-    method = getattr(owner, name)
-
-    def counting(*arguments, **keywords):
-        calls.append(None)
-        return method(*arguments, **keywords)
-
-    monkeypatch.setattr(owner, name, counting)
-    return calls
 
 
 def cells(count):
@@ -59,7 +47,7 @@ def test_derivatives_match_fresh_runs(name):
 )
 @pytest.mark.slow
 def test_more_numbers_need_no_more_kernels(monkeypatch, name, count):
-    made = [counted(monkeypatch, kind, "__init__") for kind in (Assembler, Interpolant)]
+    made = [calls_of(monkeypatch, kind, "__init__") for kind in (Assembler, Interpolant)]
     problem_of(partial(ZONED[name], count=count))
     few = sum(map(len, made))
     problem_of(partial(ZONED[name], count=count + 2))
@@ -158,7 +146,7 @@ def test_a_long_sum_from_zero_is_read_in_a_few_runs(monkeypatch):
         p = Function(space).assign(total(theta.values(), zones))
         return assemble((exp(1e12 * k) + 1e-6 * p - 2) ** 2 * dx), None
 
-    runs = counted(monkeypatch, Superposition, "evaluate")
+    runs = calls_of(monkeypatch, Superposition, "evaluate")
     z = [Constant(0.0) for _ in zones]
     problem = InverseProblem.from_function(model, z, {f"p{i}": Constant(0.0) for i in range(count)})
     assert len(runs) < 100
