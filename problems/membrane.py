@@ -1,9 +1,10 @@
-"""The stiffness of a loaded membrane from its deflection: Aristoff and Bangerth's benchmark."""
+"""The stiffness of a loaded membrane from its deflection, after Aristoff and Bangerth."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import firedrake as fd
 import numpy as np
@@ -32,6 +33,8 @@ from .setting import Setting, bundled, estimation
 
 LOAD = 10.0
 DEVIATION = 0.05
+# The benchmark's exp(−(ln a)²/8) is a density of a. As da = a d(ln a), that of ln a is N(4, 2²).
+PRIOR_MEANS = {"centred": 0.0, "benchmark": 4.0}
 SENSORS = lattice(np.arange(1, 14) / 14, np.arange(1, 14) / 14)[:, ::-1]  # y fastest, as published
 KNOTS = lattice(np.arange(5) / 4, np.arange(5) / 4)
 RIM_KNOTS = KNOTS[np.abs(KNOTS - 0.5).max(axis=1) == 0.5]
@@ -108,9 +111,13 @@ _NOISE = "Standard deviation of that noise. The benchmark adds none; its misfit 
     noise_help=_NOISE,
 )
 def membrane(
-    setting: Setting, *, cells: int = 32, measurements: Path | None = None
+    setting: Setting,
+    *,
+    cells: int = 32,
+    measurements: Path | None = None,
+    prior: Literal["centred", "benchmark"] = "centred",
 ) -> InverseProblem:
-    """Stiffness of a loaded membrane on 8×8 squares: Aristoff and Bangerth's benchmark.
+    """Stiffness of a loaded membrane on 8×8 squares: Aristoff and Bangerth's model.
 
     Parameters
     ----------
@@ -118,7 +125,11 @@ def membrane(
         Cells along each side, a multiple of 8.
     measurements
         The benchmark's file of 169 deflections, in place of generated data.
+    prior
+        ln a is N(0, 2²), or N(4, 2²), which gives the benchmark's posterior.
     """
+    if prior not in PRIOR_MEANS:
+        raise InputError(f"option prior must be centred or benchmark, not {prior!r}")
     require_at_least(8, cells=cells)
     if cells % 8:
         raise InputError(f"option cells must be a multiple of 8, not {cells}")
@@ -135,7 +146,8 @@ def membrane(
     def model(m: fd.Function, theta: dict[str, fd.Function]) -> tuple[AdjFloat, AdjFloat]:
         inputs = MembraneInputs(**theta)
         M = sensors.misfit("deflection", deflection(m, inputs))
-        return M, fd.assemble(8 * m**2 * fd.dx)  # Σ (ln a)²/8, as each square has the area 1/64
+        departure = m - PRIOR_MEANS[prior]
+        return M, fd.assemble(8 * departure**2 * fd.dx)  # Σ (·)²/8, as a square has the area 1/64
 
     start = log_stiffness(np.ones(64), setting.comm)
     return estimation(model, start, parameters(inputs), data, sensors)

@@ -28,12 +28,33 @@ def test_deflections(case):
     np.testing.assert_allclose(values, published(f"output.{case}.z"), rtol=1e-9)
 
 
-@pytest.mark.parametrize("case", range(6))
-def test_taped_objective_is_the_negative_log_posterior(problem, case):
+@pytest.fixture(scope="module")
+def benchmark():
+    file = public_file("aristoff_bangerth/z_hat.txt")
+    return membrane.membrane(measurements=file, prior="benchmark")
+
+
+def objective(problem, case):
     space = problem.functional.controls[0].control.function_space()
     m = nodal(space, membrane.log_stiffness(published(f"input.{case}")).dat.data_ro)
-    expected = -published(f"output.{case}.loglikelihood") - published(f"output.{case}.logprior")
-    assert problem.functional(m) == pytest.approx(expected, rel=1e-9)
+    return problem.functional(m)
+
+
+def log_density_of_stiffness(case):
+    return published(f"output.{case}.loglikelihood") + published(f"output.{case}.logprior")
+
+
+@pytest.mark.parametrize("case", range(6))
+def test_the_default_takes_the_published_density_of_a_for_one_of_its_logarithm(problem, case):
+    assert objective(problem, case) == pytest.approx(-log_density_of_stiffness(case), rel=1e-9)
+
+
+@pytest.mark.parametrize("case", range(6))
+def test_the_benchmark_prior_gives_the_published_posterior(benchmark, case):
+    log_jacobian = np.log(published(f"input.{case}")).sum()  # da = a d(ln a)
+    constant = 64 * 4**2 / 8
+    expected = constant - log_density_of_stiffness(case) - log_jacobian
+    assert objective(benchmark, case) == pytest.approx(expected, rel=1e-9)
 
 
 def test_generated_data_are_the_published_ones_up_to_the_mesh(problem):
