@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -14,27 +14,41 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, stop_annotating
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Indices, Mesh, Ufl
+from hdsa_tape.aliases import FunctionSpace, Indices, Mask, Mesh, Ufl
 from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.derivatives.tape.watch import watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.placement import Faults, Reading, distinct, locate, place
+from hdsa_tape.observations.correlation import Correlation
+from hdsa_tape.observations.gathering import Gathering, MisfitCall
+from hdsa_tape.observations.noise import Noise, Statement
+from hdsa_tape.observations.placement import Faults, Reading, distinct, locate, place, steps_of
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
 from hdsa_tape.progress import Progress, say
 
 MAX_ROWS = 1_000_000
 
+_Interpolation = Callable[[FunctionSpace], fd.Function]
+
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """One call of `Sensors.misfit`, as the tape remembers it."""
+    """One call of `Sensors.misfit`, as the tape remembers it; or with `is_own`, of `predict`."""
 
     sensors: Sensors
     quantity: str
     experiment: str
     step: int
     reading: Reading | None
+    is_own: bool = False
+
+
+class Prediction(NamedTuple):
+    """The readings of one call of `Sensors.predict`, on a cloud of points. `dx` sums over those."""
+
+    modelled: fd.Function
+    observed: Ufl
+    weight: fd.Function
 
 
 class Sensors:
@@ -65,6 +79,14 @@ class Sensors:
         Then call `misfit` at every time, in order.
     skip_outside
         Leave out the rows outside the mesh, as of a map that is larger than the model.
+    correlation
+        A `Correlation`, for maps or for loggers; or a matrix with ones on its diagonal, and a row
+        for each of the table's, in the table's own sorted order. A dictionary gives one by
+        quantity, where a matrix is over that quantity's rows. By default errors are independent.
+    loss
+        The ρ that takes the place of r²/2, for a residual r in units of σ: "pseudo_huber",
+        √(1 + r²) − 1; "student", 2.5 ln(1 + r²/4); a function of r, written with UFL; or a
+        dictionary of those by quantity. With a `Correlation`, r is what the correlated part leaves.
 
     Attributes
     ----------
@@ -87,6 +109,8 @@ class Sensors:
         tolerance: float = 1e-4,
         interpolate: bool = False,
         skip_outside: bool = False,
+        correlation: Correlation | ArrayLike | Mapping[str, Correlation | ArrayLike] | None = None,
+        loss: str | Callable[[Ufl], Ufl] | Mapping[str, str | Callable[[Ufl], Ufl]] | None = None,
     ) -> None:
         remedy = "Read a file with read_observations."
         validation.instance("observations", observations, Observations, "Observations", remedy)
@@ -106,7 +130,12 @@ class Sensors:
         self._defaults = _defaults(standard_deviation, names)
         self._weighted = _weighted(as_weights, names)
         refuse_rows(observations.source, foreign_rows(observations, mesh, names))
-        table = _within(observations, mesh, tolerance) if skip_outside else observations
+        kept = np.ones(len(observations), dtype=bool)
+        table = observations
+        if skip_outside:
+            kept = _within(observations, mesh, tolerance)
+            table = observations[kept]
+        statement = Statement.of(correlation, loss, self._times, observations, kept)
         self.observations = table
         self._mesh = mesh
         self._tolerance = tolerance
@@ -114,7 +143,7 @@ class Sensors:
         self._deviations = np.array(table.standard_deviation)
         self._experiments = sorted(set(table.experiment))
         self._readings: dict[str, dict[tuple[str, int], Reading]] = {}
-        self._earlier: dict[tuple[str, str, int], fd.Function] = {}
+        self._earlier: dict[tuple[MisfitCall, bool], fd.Function] = {}
         faults: Faults = []
         with Progress("Placing the sensors", delay=3.0) as bar:
             for number, (name, times) in enumerate(self._times.items()):
@@ -131,6 +160,34 @@ class Sensors:
             name: [reading.data for reading in readings.values()]
             for name, readings in self._readings.items()
         }
+        self._gatherings: dict[MisfitCall, Gathering] = {}
+        self._noise = self._place_noise(statement)
+
+    def _place_noise(self, statement: Statement) -> Noise:
+        """Make the Noise, and find the calls of `misfit` that each of its parts waits for."""
+        table = self.observations
+        steps = np.zeros(len(table), dtype=int)
+        moments = np.zeros(len(table))
+        for name in self._readings:
+            if (times := self._times[name]) is not None:
+                rows = np.flatnonzero(table.quantity == fold(name))
+                steps[rows], shares, _ = steps_of(
+                    table, rows, times, self._interpolate, not self._interpolate
+                )
+                moments[rows] = np.where(shares == 1, times[steps[rows]], table.time[rows])
+        dimension = self._mesh.topological_dimension
+        noise = Noise(table, self._deviations, statement, steps, moments, dimension)
+        names = {fold(name): name for name in self._times}
+        for part in noise.stated_parts:
+            labels = (
+                column[part.rows].tolist() for column in (table.quantity, table.experiment, steps)
+            )
+            calls = [MisfitCall(names[q], e, step) for q, e, step in set(zip(*labels, strict=True))]
+            readings = {c: self._readings[c.quantity][c.experiment, c.step] for c in calls}
+            self._gatherings |= dict.fromkeys(calls, Gathering(part, readings))
+        for caution in noise.cautions():
+            say(f"{table.source}: {caution}")
+        return noise
 
     def _deviations_of(self, name: str, rows: Indices) -> Array:
         if np.isnan(self._deviations[rows[0]]):
@@ -149,7 +206,10 @@ class Sensors:
     ) -> AdjFloat:
         """Return ½ Σ ((u(xᵢ) − dᵢ)/σᵢ)² over the rows of one quantity at one time, taped.
 
-        With `interpolate`, those are the rows since the time before.
+        With `interpolate`, those are the rows since the time before. With a `loss` or a
+        `correlation` it is the misfit that those state. Readings that are correlated across calls,
+        as a logger's are, have one misfit between them: the last of their calls returns it, and the
+        others return zero. So call it at every step in order, and add up all that it returns.
 
         Parameters
         ----------
@@ -162,38 +222,99 @@ class Sensors:
         experiment
             The one that the state belongs to, if the table has several.
         """
-        if validation.text("quantity", quantity) not in self._times:
-            raise InputError(f"{quantity!r} is not among the quantities {list(self._times)}")
-        _require_step(quantity, step, self._times[quantity])
-        _require_state(quantity, state, self._mesh)
+        self._require_call(quantity, state, step)
         if experiment is None and self._pooled:
             first, *others = (
                 self.misfit(quantity, state, step, experiment=e) for e in self._pooled
             )
             return sum(others, first)
-        experiment = self._experiment(experiment)
-        step = int(step or 0)
-        readings = self._readings.get(quantity, {})
-        reading, following = (readings.get((experiment, n)) for n in (step, step + 1))
-        at = cache(lambda space: fd.assemble(fd.interpolate(state, space)))
+        call = MisfitCall(quantity, self._experiment(experiment), int(step or 0))
+        at = _interpolation(state)
+        reading, predictions = self._read(call, at, is_own=False)
+        gathering = self._gatherings.get(call)
         misfit = AdjFloat(0.0)
-        results = []
-        if reading is not None:
-            results = [predicted := at(reading.data.function_space())]
-            if reading.share is not None:
-                if (earlier := self._earlier.pop((quantity, experiment, step), None)) is None:
-                    raise InputError(
-                        f"{quantity!r} has readings between the steps {step - 1} and {step}, so "
-                        f"call misfit for step {step - 1} first"
-                    )
-                results.append(earlier)
-                predicted = earlier + reading.share * (predicted - earlier)
-            misfit = fd.assemble(0.5 * reading.weight * (predicted - reading.data) ** 2 * fd.dx)
-            results.insert(0, misfit)
-        if following is not None and following.share is not None:
-            self._earlier[quantity, experiment, step + 1] = at(following.data.function_space())
-        watch(Visit(self, quantity, experiment, step, reading), state, self._mesh, results)
+        if gathering is not None:
+            misfit = gathering.add(call, predictions)
+        elif reading is not None:
+            residual = _blended(reading, predictions) - reading.data
+            misfit = fd.assemble(0.5 * reading.weight * residual**2 * fd.dx)
+        self._keep_for_next(call, at, is_own=False)
+        visit = Visit(self, quantity, call.experiment, call.step, reading)
+        mark = watch(visit, state, self._mesh, [misfit, *predictions] if predictions else [])
+        if gathering is not None:
+            gathering.follow(call, mark)
         return misfit
+
+    def predict(
+        self, quantity: str, state: Ufl, step: int | None = None, *, experiment: str | None = None
+    ) -> Prediction | None:
+        """Return the readings that `misfit` would compare, taped, for a misfit of your own.
+
+        It takes the arguments of `misfit`, and ignores `correlation` and `loss`. The result is
+        `modelled, observed, weight`, or None if there is no reading at this step. They lie on a
+        cloud of points, over which `dx` sums. The weight is 1/σ², and 0 at a sensor that is silent
+        now. So the plain misfit is `assemble(weight * (modelled - observed)**2 / 2 * dx)`.
+        """
+        self._require_call(quantity, state, step)
+        if experiment is None and len(self._experiments) > 1 and "" not in self._experiments:
+            raise InputError(
+                f"{self.observations.source} has several experiments, {self._experiments}: pass "
+                "experiment= to predict"
+            )
+        call = MisfitCall(quantity, self._experiment(experiment), int(step or 0))
+        at = _interpolation(state)
+        reading, predictions = self._read(call, at, is_own=True)
+        self._keep_for_next(call, at, is_own=True)
+        visit = Visit(self, quantity, call.experiment, call.step, reading, is_own=True)
+        if reading is None:
+            watch(visit, state, self._mesh, [])
+            return None
+        # A Function of its own, which the user may change without harm to the next step.
+        modelled = fd.Function(reading.data.function_space(), name=f"{quantity} modelled")
+        modelled.interpolate(_blended(reading, predictions))
+        watch(visit, state, self._mesh, [modelled, *predictions])
+        return Prediction(modelled, self._observed(reading), reading.weight)
+
+    def _observed(self, reading: Reading) -> Ufl:
+        """Return the data. A silent sensor takes another's, as 0 · ln 0 would not be 0."""
+        rows = np.concatenate(self._mesh.comm.allgather(reading.rows))
+        if (rows >= 0).all():
+            return reading.data
+        other = fd.Constant(self.observations.value[rows.max()])
+        return fd.conditional(reading.weight > 0, reading.data, other)
+
+    def _require_call(self, quantity: str, state: Ufl, step: object) -> None:
+        if validation.text("quantity", quantity) not in self._times:
+            raise InputError(f"{quantity!r} is not among the quantities {list(self._times)}")
+        _require_step(quantity, step, self._times[quantity])
+        _require_state(quantity, state, self._mesh)
+
+    def _reading(self, call: MisfitCall) -> Reading | None:
+        return self._readings.get(call.quantity, {}).get((call.experiment, call.step))
+
+    def _read(
+        self, call: MisfitCall, at: _Interpolation, *, is_own: bool
+    ) -> tuple[Reading | None, list[fd.Function]]:
+        """Return a call's data, the state at their sensors, and the last state if it is needed."""
+        reading = self._reading(call)
+        if reading is None:
+            return None, []
+        predicted = at(reading.data.function_space())
+        if reading.share is None:
+            return reading, [predicted]
+        earlier = self._earlier.pop((call, is_own), None)
+        if earlier is None:
+            raise InputError(
+                f"{call.quantity!r} has readings between the steps {call.step - 1} and {call.step}"
+                f", so call {'predict' if is_own else 'misfit'} for step {call.step - 1} first"
+            )
+        return reading, [predicted, earlier]
+
+    def _keep_for_next(self, call: MisfitCall, at: _Interpolation, *, is_own: bool) -> None:
+        following = MisfitCall(call.quantity, call.experiment, call.step + 1)
+        reading = self._reading(following)
+        if reading is not None and reading.share is not None:
+            self._earlier[following, is_own] = at(reading.data.function_space())
 
     @cached_property
     def _pooled(self) -> list[str]:
@@ -222,6 +343,7 @@ class Network:
     """What the layers above need to know of some Sensors.
 
     `deviations` has the σ of each row. Those of the `weighted` quantities are no noise levels.
+    `noise` has all that is stated of the errors, also where they are independent and normal.
     """
 
     mesh: Mesh
@@ -231,12 +353,33 @@ class Network:
     deviations: Array
     defaults: Mapping[str, float]
     weighted: frozenset[str]
+    noise: Noise
 
     @classmethod
     def of(cls, s: Sensors) -> Network:
         return cls(
-            s._mesh, s._times, s._interpolate, s._tolerance, s._deviations, s._defaults, s._weighted
+            s._mesh,
+            s._times,
+            s._interpolate,
+            s._tolerance,
+            s._deviations,
+            s._defaults,
+            s._weighted,
+            s._noise,
         )
+
+
+def _interpolation(state: Ufl) -> _Interpolation:
+    """Return the map from a cloud's space to the state on it, which tapes each only once."""
+    return cache(lambda space: fd.assemble(fd.interpolate(state, space)))
+
+
+def _blended(reading: Reading, predictions: list[fd.Function]) -> Ufl:
+    """Return the prediction at each reading's own time."""
+    if reading.share is None:
+        return predictions[0]
+    now, earlier = predictions
+    return earlier + reading.share * (now - earlier)
 
 
 def _weighted(given: Any, quantities: list[str]) -> frozenset[str]:
@@ -298,14 +441,14 @@ def _require_state(quantity: str, state: Ufl, mesh: Mesh) -> None:
     require_interpolable(what, state, mesh, from_others=False)
 
 
-def _within(table: Observations, mesh: Mesh, tolerance: float) -> Observations:
+def _within(table: Observations, mesh: Mesh, tolerance: float) -> Mask:
     first, sensor = distinct(*table.coordinates.T)
     inside = locate(mesh, table.coordinates[first], tolerance)[2][sensor]
     if not inside.any():
         raise InputError(f"all of {table.source} lies outside the mesh; check the axes and units")
     if not inside.all():
         say(f"{table.source}: {np.sum(~inside):,} rows lie outside the mesh, and are left out")
-    return table[inside]
+    return inside
 
 
 def _time_grids(quantities: Any) -> dict[str, Array | None]:

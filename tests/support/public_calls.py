@@ -265,6 +265,28 @@ call(
     tolerance=NONNEGATIVE | NONE,
     interpolate=FLAG,
     skip_outside=FLAG,
+    correlation=NO_NAMES.by_name("u", NONE),
+    loss=NO_NAMES.by_name("u", NONE),
+)
+call(
+    "Correlation",
+    lambda s: of(ht.Correlation, length=1.0),
+    length=POSITIVE,
+    time=NONE,
+    share=NOTHING_ODD,
+)
+call(
+    "Sensors.predict",
+    lambda s: of(
+        ht.Sensors(TABLE.replace(time=1.0), s.mesh, {"u": [0.0, 1.0]}).predict,
+        quantity="u",
+        state=fd.Function(s.space),
+        step=1,
+    ),
+    quantity=NOTHING_ODD.called("quantities"),
+    state=NOTHING_ODD,
+    step=INDEX,
+    experiment=NONE | takes("empty text"),
 )
 call(
     "Sensors.misfit",

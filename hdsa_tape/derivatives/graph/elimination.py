@@ -15,11 +15,14 @@ from scipy import sparse
 from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import Node
+from hdsa_tape.derivatives.graph.point import MatrixRecipe, Point
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.interrupts import stop_if_interrupted
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.linalg.sparse.lagrangian import bordered_of
-from hdsa_tape.linalg.sparse.operators import Triplets
+from hdsa_tape.linalg.sparse.layout import Layout
+from hdsa_tape.linalg.sparse.operators import Complement, Triplets
 from hdsa_tape.linalg.sparse.shares import summed, to_owners, with_rows
 
 _LONGEST_ROW = 64  # of a tangent, on average over its entries
@@ -57,19 +60,50 @@ def entries_of(functional: Functional, gauss_newton: bool = False) -> Entries:
     nodes, terms = functional.plan(CONTROL, CONTROL, gauss_newton)
     point = functional.point
     curvature = []
+    inner: dict[Node, list[Block]] = {}
     for term in terms:
-        rows, columns, values = point.get(term.matrix).triplets()
+        matrix = point.get(term.matrix)
+        if isinstance(matrix, Complement):
+            opened = _opened(matrix, term.row, term.scale)
+            curvature += opened.curvature
+            inner |= opened.equations
+            continue
+        rows, columns, values = matrix.triplets()
         values = term.scale * values
         curvature.append(Block(term.row, term.column, (rows, columns, values)))
         if term.mirrored:
             curvature.append(Block(term.column, term.row, (columns, rows, values)))
     moving = [node for node in nodes if node.sources & CONTROL]
-    return Entries(curvature, {n: [Block(*block) for block in n.entries(point)] for n in moving})
+    equations = {node: [Block(*block) for block in node.entries(point)] for node in moving}
+    return Entries(curvature, equations | inner)
+
+
+class _InnerSolve(Node):
+    """K w = C x, for the K of a Complement. It has entries, and never a value."""
+
+    def __init__(self, x: Variable, layout: Layout) -> None:
+        super().__init__([x], [layout])
+        self.inverse = MatrixRecipe.constant(None)
+
+    def evaluate(self, point: Point) -> Sequence[Array]:
+        raise NotImplementedError
+
+
+def _opened(matrix: Complement, x: Variable, scale: float) -> Entries:
+    """Write xᵀ(E − CᵀK⁻¹C)x as xᵀE x − wᵀK w, where K w = C x. Such a w needs no multiplier."""
+    layout, E, C, K = matrix.blocks()
+    curvature = [Block(x, x, (E[0], E[1], scale * E[2]))]
+    if not layout.size:
+        return Entries(curvature, {})
+    solve = _InnerSolve(x, layout)
+    (w,) = solve.outputs
+    curvature.append(Block(w, w, (K[0], K[1], -scale * K[2])))
+    return Entries(curvature, {solve: [Block(w, w, (K[0], K[1], -K[2])), Block(w, x, C)]})
 
 
 def dimension_of(variables: Iterable[Variable]) -> int:
     """Return the largest dimension of some variables' meshes, and at least 1."""
-    meshes = [x.layout.space.mesh() for x in variables if x.layout.is_field]
+    meshes = [x.layout.space.mesh() for x in variables if x.layout.space is not None]
     return max([1, *(mesh.topological_dimension for mesh in meshes)])
 
 
@@ -83,7 +117,7 @@ def _fields(variables: Iterable[Variable]) -> Indices:
     labels = []
     count = 0
     for x in variables:
-        components = x.layout.space.block_size if x.layout.is_field else 1
+        components = 1 if x.layout.space is None else x.layout.space.block_size
         labels.append(count + np.arange(x.layout.size) % components)
         count += components
     return np.concatenate(labels)

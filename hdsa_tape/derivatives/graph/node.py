@@ -73,6 +73,8 @@ class Node(ABC):
     is_foreign = False
     is_part_of_loss = False
     """It computes a piece of an integrand ahead of the assembly. Both are one step of the model."""
+    hidden = 0
+    """The unknowns that its second derivative, a `Complement`, adds to an optimality system."""
     inverse: MatrixRecipe | None = None
     """A⁻¹ as a `JacobianInverse`, for an implicit node."""
 

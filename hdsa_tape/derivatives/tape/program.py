@@ -23,7 +23,7 @@ from hdsa_tape.derivatives.tape.reduced_functional import plain_functional
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, find_regularization
 from hdsa_tape.derivatives.tape.tape_values import TapeValues
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
-from hdsa_tape.derivatives.tape.watch import Watch
+from hdsa_tape.derivatives.tape.watch import Watch, require_settled
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array, Space
 
@@ -59,6 +59,7 @@ class Program:
         problem = TapedProblem(functional, regularization, parameters, quantities)
         if check is not None:  # of whatever must fit z and θ, before the long work below
             check(problem.controls.space, problem.parameters.space)
+        require_settled(problem.history.blocks, lambda: problem.upstream("J"))
         self.problem = problem
         self.controls = problem.controls
         self.parameters = problem.parameters
@@ -117,9 +118,11 @@ class Program:
         return [watch for watch in self.watches if watch.results and watch.results[0] in in_J]
 
     def variable_of(self, watch: Watch) -> Variable | None:
-        """Return a watch's misfit in the graph, or None if it does not depend on z."""
+        """Return a watch's misfit in the graph; None if z does not move it, or it is the user's."""
         (misfit,) = self.values.variables.get(watch.results[0], [None])
-        return misfit if misfit is not None and misfit.sources & CONTROL else None
+        if misfit is None or misfit.layout.is_field:
+            return None
+        return misfit if misfit.sources & CONTROL else None
 
     def is_linear_in_misfits(self) -> bool:
         """Whether J is linear in the misfits of the watches."""

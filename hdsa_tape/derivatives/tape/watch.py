@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -12,6 +12,16 @@ from ufl.algorithms import extract_coefficients
 
 from hdsa_tape.aliases import Mesh, Ufl, Value
 from hdsa_tape.derivatives.graph.variable import Variable
+from hdsa_tape.errors import TapeError
+
+
+@dataclass(frozen=True)
+class _Promise:
+    """The zero that a call has returned, in place of a misfit that a later call will return."""
+
+    zero: BlockVariable
+    what: str
+    awaited: Callable[[], str]
 
 
 class WatchBlock(Block):
@@ -23,6 +33,7 @@ class WatchBlock(Block):
         self.state = state
         self.mesh = mesh
         self.results = [result.block_variable for result in results]
+        self.promise: _Promise | None = None
         for coefficient in extract_coefficients(state):
             if isinstance(coefficient, fd.Function):
                 self.add_dependency(coefficient, no_duplicates=True)
@@ -30,11 +41,41 @@ class WatchBlock(Block):
     def __str__(self) -> str:
         return f"watch({self.state})"
 
+    def defer(self, what: str, awaited: Callable[[], str]) -> None:
+        """Note that its misfit is a zero for now. `awaited` names a call that has yet to come."""
+        self.promise = _Promise(self.results[0], what, awaited)
 
-def watch(tag: object, state: Ufl, mesh: Mesh, results: Sequence[Value]) -> None:
+    def settle(self, misfit: Value) -> None:
+        """Take the misfit that holds its readings."""
+        self.results[0] = misfit.block_variable
+
+
+def require_settled(blocks: Iterable[Block], in_J: Callable[[], Collection[BlockVariable]]) -> None:
+    """Refuse a J that holds only some of the calls which make one misfit between them."""
+    waiting = [(b, b.promise) for b in blocks if isinstance(b, WatchBlock) and b.promise]
+    held = in_J() if waiting else ()
+    for block, promise in waiting:
+        misfit = block.results[0]
+        if misfit is promise.zero and misfit in held:
+            fault = f"the model never calls misfit for {promise.awaited()}"
+        elif (misfit in held) != (promise.zero in held):
+            fault = "J holds only some of their misfits"
+        else:
+            continue
+        raise TapeError(
+            f"The errors in {promise.what} are correlated with those of other calls, but {fault}. "
+            "Add the misfit of every step to J, or leave the readings that it should not fit out "
+            "of the table."
+        )
+
+
+def watch(tag: object, state: Ufl, mesh: Mesh, results: Sequence[Value]) -> WatchBlock | None:
     """Note a state as it is now, with any misfit and then the predictions that were made of it."""
-    if annotate_tape():
-        get_working_tape().add_block(WatchBlock(tag, state, mesh, results))
+    if not annotate_tape():
+        return None
+    block = WatchBlock(tag, state, mesh, results)
+    get_working_tape().add_block(block)
+    return block
 
 
 @dataclass(frozen=True, eq=False)

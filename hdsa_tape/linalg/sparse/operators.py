@@ -46,6 +46,14 @@ class Map(ABC):
         return None
 
 
+class Complement(Map):
+    """A symmetric map E − Cᵀ K⁻¹ C, which is dense though its blocks are sparse."""
+
+    @abstractmethod
+    def blocks(self) -> tuple[Layout, Triplets, Triplets, Triplets]:
+        """Return the layout of K, which may be empty, and the entries of E, C and K."""
+
+
 def to_dense(block: Array, comm: Comm) -> PETSc.Mat:
     """Copy a block into a PETSc matrix."""
     rows, columns = block.shape

@@ -22,10 +22,12 @@ from hdsa_tape.derivatives.tape.blocks import (
     foreign_block,
     mesh_block,
     overwrite_block,
+    penalty_block,
     solve_block,
     subfunction_block,
 )
 from hdsa_tape.derivatives.tape.overwrite import OverwriteBlock
+from hdsa_tape.derivatives.tape.penalties import PenaltyBlock
 from hdsa_tape.derivatives.tape.tape_reader import BlockReader, Reader
 from hdsa_tape.errors import UnsupportedError
 from hdsa_tape.upstream import changed
@@ -44,6 +46,7 @@ READERS: dict[type, BlockReader] = {
     stock.MeshOutputBlock: mesh_block.read_output,
     stock.NonlinearVariationalSolveBlock: solve_block.read,
     OverwriteBlock: overwrite_block.read,
+    PenaltyBlock: penalty_block.read,
     stock.ProjectBlock: solve_block.read,
     stock.SolveVarFormBlock: solve_block.read,
     stock.SubfunctionBlock: subfunction_block.read,

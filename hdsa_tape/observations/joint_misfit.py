@@ -1,0 +1,210 @@
+"""The misfit of some readings whose errors belong together, with its two derivatives.
+
+    M(y − d) = min over b of  Σ ρ(rᵢ) + ½ |B b|²,   r = W (y − d)/σ − A b,
+
+with the matrices of a `Dependence`. For the normal loss that is ½ (y − d)ᵀ Σ⁻¹ (y − d). Any other
+acts on what the correlated part b leaves, so that one outlier is not spread over its neighbours.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.errors import SolveError
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.dependence import Dependence, Matrix
+from hdsa_tape.observations.losses import NORMAL, Loss
+
+_MOST_STEPS = 300
+_SETTLED = 1e-8  # a whole Newton step in r, after which the error is about its square
+_LEAST_DAMPING = 1e-3
+_DENSE_ROWS = 1000  # beyond which a dense W has no place in a sparse matrix
+
+
+@dataclass(frozen=True, eq=False)
+class JointMisfit:
+    """M over the `rows` of a table. `losses` has each loss with its positions among those."""
+
+    rows: Indices
+    deviations: Array
+    dependence: Dependence
+    losses: Sequence[tuple[Loss, Indices]]
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self.dependence), *(loss for loss, _ in self.losses)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return all(loss is NORMAL for loss, _ in self.losses)
+
+    @property
+    def has_kink(self) -> bool:
+        return any(loss.has_kink for loss, _ in self.losses)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the blocks of its curvature fit into a sparse system."""
+        return sparse.issparse(self.dependence.whitening) or len(self.rows) <= _DENSE_ROWS
+
+    @property
+    def hidden(self) -> int:
+        """The size of b."""
+        return int(self.dependence.spread.shape[1])
+
+    def at(self, residuals: Array) -> MisfitPoint:
+        """Return M and its derivatives at y − d, or raise SolveError."""
+        white = self.dependence.whitening @ (residuals / self.deviations)
+        b = self._correlated_part(white)
+        r = white - self.dependence.spread @ b
+        return MisfitPoint(self, r, self._total(r, b))
+
+    def loss(self, order: int, r: Array) -> Array:
+        """Return ρ, ρ′ or ρ″ at each r."""
+        found = np.empty(len(r))
+        with np.errstate(all="ignore"):
+            for loss, where in self.losses:
+                found[where] = (loss.value, loss.slope, loss.curvature)[order](r[where])
+        return found
+
+    @cached_property
+    def expected_curvature(self) -> MisfitCurvature:
+        """∂²M/∂y² with each ρ″ at its mean."""
+        weights = np.empty(len(self.rows))
+        for loss, where in self.losses:
+            weights[where] = loss.expected_curvature
+        return MisfitCurvature(self, weights)
+
+    def draw(self, random: np.random.Generator, normal: bool) -> Array:
+        """Return errors with the density exp(−M), or normal ones of the expected curvature."""
+        r = random.standard_normal(len(self.rows))
+        for loss, where in self.losses:
+            if normal:
+                r[where] /= np.sqrt(loss.expected_curvature)
+            elif loss is not NORMAL:
+                r[where] = loss.quantile(ndtr(r[where]))
+        return self.deviations * self.dependence.errors(r, random.standard_normal(self.hidden))
+
+    def _total(self, r: Array, b: Array) -> float:
+        return float(self.loss(0, r).sum() + np.sum((self.dependence.root @ b) ** 2) / 2)
+
+    def _correlated_part(self, white: Array) -> Array:
+        if not self.hidden or not np.isfinite(white).all():
+            return np.zeros(self.hidden)
+        dependence = self.dependence
+        b = dependence.factor(np.ones(len(white))).solve(dependence.spread.T @ white)
+        return b if self.is_quadratic else self._minimize(white, b)
+
+    def _minimize(self, white: Array, b: Array) -> Array:
+        """Return the least b, by Newton's steps that are damped towards those of reweighting.
+
+        Reweighting, with ρ′/r for ρ″, goes downhill from anywhere, but slowly. The start depends on
+        the residuals alone, so M is a function of them even where the loss allows several minima.
+        """
+        spread = self.dependence.spread
+        root = self.dependence.root
+        settled = _SETTLED * (1 + 1e-4 * np.abs(white).max())
+        r = white - spread @ b
+        total = self._total(r, b)
+        damping = 1.0
+        for _ in range(_MOST_STEPS):
+            slope = self.loss(1, r)
+            bend = self.loss(2, r)
+            secant = np.divide(slope, r, out=bend.copy(), where=r != 0)
+            factor = self.dependence.factor(bend + damping * (np.maximum(secant, bend) - bend))
+            if factor is not None:
+                step = factor.solve(spread.T @ slope - root.T @ (root @ b))
+                change = spread @ step
+                if np.abs(change).max() <= settled:
+                    return b + step
+                trial = self._total(r - change, b + step)
+                # Near the end the gain is lost in the rounding of the total.
+                if trial <= total + 1e-12 * abs(total) or np.abs(change).max() < 1e-4:
+                    b = b + step
+                    r = white - spread @ b
+                    total = trial
+                    damping = damping / 4 if damping > _LEAST_DAMPING else 0.0
+                    if np.abs(change).max() < 0.1:
+                        damping = 0.0
+                    continue
+            damping = max(4 * damping, _LEAST_DAMPING * 16)
+        raise SolveError("the correlated part of the residuals was not found under this loss")
+
+
+@dataclass(frozen=True, eq=False)
+class MisfitPoint:
+    """M at some residuals, of which r is `left`."""
+
+    misfit: JointMisfit
+    left: Array
+    value: float
+
+    @cached_property
+    def slope(self) -> Array:
+        """∂M/∂y. It has no term through b, in which M is stationary."""
+        misfit = self.misfit
+        return misfit.dependence.whitening.T @ misfit.loss(1, self.left) / misfit.deviations
+
+    def curvature(self, positive: bool = False) -> MisfitCurvature:
+        """Return ∂²M/∂y². With `positive`, a negative ρ″ counts as 0, as Gauss–Newton needs."""
+        if positive and (self._true.weights < 0).any():
+            return self._positive
+        return self._true
+
+    @cached_property
+    def _true(self) -> MisfitCurvature:
+        return MisfitCurvature(self.misfit, self.misfit.loss(2, self.left))
+
+    @cached_property
+    def _positive(self) -> MisfitCurvature:
+        return MisfitCurvature(self.misfit, np.maximum(self._true.weights, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class MisfitCurvature:
+    """∂²M/∂y² = E − Cᵀ K⁻¹ C. With D = diag(`weights`) for ρ″, and V = W diag(σ)⁻¹,
+
+    E = VᵀD V,   C = AᵀD V,   K = BᵀB + AᵀD A.
+    """
+
+    misfit: JointMisfit
+    weights: Array
+
+    @cached_property
+    def _factor(self) -> Any:
+        factor = self.misfit.dependence.factor(self.weights)
+        if factor is None:
+            raise SolveError("the correlated part of the residuals has no strict minimum")
+        return factor
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that it takes, beside what all points share."""
+        has_factor = self.misfit.hidden and not self.misfit.is_quadratic
+        return int(self.weights.nbytes + (12 * self._factor.nnz if has_factor else 0))
+
+    def __call__(self, block: Array) -> Array:
+        """Apply it to the columns of a block."""
+        dependence = self.misfit.dependence
+        deviations = self.misfit.deviations[:, None]
+        weights = self.weights[:, None]
+        r = dependence.whitening @ (block / deviations)
+        if self.misfit.hidden:
+            r -= dependence.spread @ self._factor.solve(dependence.spread.T @ (weights * r))
+        return dependence.whitening.T @ (weights * r) / deviations
+
+    def blocks(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Return E, C and K."""
+        dependence = self.misfit.dependence
+        scaled = dependence.whitening @ sparse.diags_array(1 / self.misfit.deviations)
+        weighted = sparse.diags_array(self.weights) @ scaled
+        coupling = dependence.spread.T @ weighted
+        return scaled.T @ weighted, coupling, dependence.stiffness(self.weights)
