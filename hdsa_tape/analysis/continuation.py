@@ -23,13 +23,12 @@ from hdsa_tape.inversion.records import State
 from hdsa_tape.inversion.search import Search
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import Step
-from hdsa_tape.linalg.semidefinite import row_norms
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.plus import Plus, Quadratic, Tilt
 from hdsa_tape.objective.protocol import Linearization, Objective, hessian
-from hdsa_tape.objective.restricted import masked, unrestricted
+from hdsa_tape.objective.restricted import masked, releasing
 
 TOLERANCE = 1e-8
 _LOOSE = 1e-2  # the tolerance of a stage that is not the last
@@ -152,19 +151,12 @@ class Continuation:
         self._objective = Counted(Plus(self._plain, updates), self.cost, self._note_product)
         start = solution.point_of(self._plain)
         self._start = self._objective.at(start.z)
-        self._first_inverse = self._releasing(curvature.precondition, unrestricted(start))
+        self._first_inverse = releasing(
+            solution.controls, curvature.precondition, solution.on_free_entries(start)
+        )
 
     def _note_product(self, block: Array, product: Array) -> None:
         self._products.append((block, product))
-
-    def _releasing(self, inverse: Operator, point: Linearization) -> Operator:
-        """Add a diagonal on the active set, whose entries must be able to leave their bound."""
-        free = self._solution.point.free
-        if free is None:
-            return inverse
-        norms = row_norms(self._solution.controls, partial(hessian, point))
-        diagonal = (1 - free) / np.where(norms > 0, norms, 1.0)
-        return lambda block: inverse(block) + diagonal[:, None] * block
 
     def finding(self) -> str:
         """Name the updated problem."""

@@ -183,6 +183,7 @@ class BoundedModel(LocalModel):
             enough=self._enough,
             euclidean=self._euclidean,
             preconditioner=self._fixed and masked(self._fixed, free),
+            residual=self._residual,
             has_gauss_newton=self._has_gauss_newton,
         )
         local.free = free

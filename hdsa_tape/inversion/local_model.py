@@ -57,6 +57,8 @@ class LocalModel:
         A Euclidean norm of the gradient below which no step need aim.
     euclidean, preconditioner
         Use I, or the inverse of this operator, as the norm instead of H_R.
+    residual
+        As in `Search`.
     has_gauss_newton
         Whether the point offers `gauss_newton`.
 
@@ -80,6 +82,7 @@ class LocalModel:
         enough: float = 0.0,
         euclidean: bool = False,
         preconditioner: Operator | None = None,
+        residual: float | None = None,
         has_gauss_newton: bool = False,
     ) -> None:
         self.point = point
@@ -88,6 +91,7 @@ class LocalModel:
         self._enough = enough
         self._euclidean = euclidean
         self._given = np.copy if euclidean else preconditioner
+        self._residual = residual
         self._has_gauss_newton = has_gauss_newton
         self._factored = Factored(space, memory)
         self._norm = RegularizationNorm(space)
@@ -354,6 +358,9 @@ class LocalModel:
         subproblem.forcing = min(subproblem.forcing, np.sqrt(fallen))
         if memory["factored"]:  # finer digits are those of rounding, once J hardly changes
             subproblem.forcing = max(subproblem.forcing, 1e-4)
+        elif self._residual is not None and solve is not None:
+            wanted = max(self._residual / subproblem.slope, 1e-5)
+            subproblem.forcing = min(subproblem.forcing, wanted)
         if self.free is not None:
             self.aim = self.aim or subproblem.forcing * subproblem.slope
             subproblem.forcing = min(subproblem.forcing, max(self.aim / subproblem.slope, 1e-4))

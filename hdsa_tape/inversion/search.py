@@ -30,10 +30,17 @@ class Search:
         Whether the objective's points offer `gauss_newton`.
     preconditioner
         A positive definite V ↦ N⁻¹V to use in place of H_R⁻¹; N then measures the trust region.
+    residual
+        With a `preconditioner` that is near H⁻¹, solve each step until its residual in that norm
+        is below this. A share of the gradient may be too much, where H has changed in its stiff
+        directions.
     radius
         The first radius. Near the minimiser, a large one lets the first step be Newton's.
     needs_factor
         Take the steps from a sparse factor at once, as nothing cheaper will do.
+    starts_near
+        The start may be good enough as it is, but may also lie up the wall of a narrow valley. So
+        the first step may be negligible already, and is that of Gauss–Newton.
     is_negligible
         Says of a whole step that the caller would not notice it. The search has then converged.
     """
@@ -45,7 +52,9 @@ class Search:
     norm: str = "regularization"
     has_gauss_newton: bool = False
     preconditioner: Operator | None = None
+    residual: float | None = None
     radius: float | None = None
     needs_factor: bool = False
+    starts_near: bool = False
     is_negligible: Callable[[Array], bool] | None = None
     callback: Callable[[State], object] | None = None

@@ -102,6 +102,7 @@ class _Descent:
         self.space = objective.controls
         self.tolerance = search.tolerance
         self._is_negligible = search.is_negligible
+        self._starts_near = search.starts_near
         self.euclidean = search.norm == "euclidean"
         self._is_few = self.space.size <= FEW_UNKNOWNS and not self.euclidean
         bounds = self._bounds = search.bounds
@@ -137,6 +138,7 @@ class _Descent:
             enough=enough,
             euclidean=self.euclidean,
             preconditioner=search.preconditioner,
+            residual=search.residual,
             has_gauss_newton=search.has_gauss_newton,
         )
 
@@ -146,6 +148,8 @@ class _Descent:
             return {}
         if not self._is_few and search.needs_factor and point.optimality_system() is not None:
             return {"factored": True, "adaptive": True, "convex": search.has_gauss_newton}
+        if search.starts_near and search.has_gauss_newton:
+            return {"factored": None if self._is_few else False, "adaptive": True, "convex": True}
         if not self._is_few:
             return {"factored": False}
         is_bare = point.regularization is None and search.preconditioner is None
@@ -163,7 +167,7 @@ class _Descent:
         stalled = self.memory["idle"] >= _PATIENCE
         if g <= self.tolerance and (g == 0 or self._small_in_any_units(g, last or stalled)):
             return True, f"Converged {where}."
-        if self._is_negligible is not None and len(history) > 1:
+        if self._is_negligible is not None and (len(history) > 1 or self._starts_near):
             step = self._local.step()
             if step.interior and self._is_negligible(step.vector):
                 return True, f"Converged {where}."

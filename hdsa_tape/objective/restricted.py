@@ -142,6 +142,15 @@ def unrestricted(point: Linearization) -> Linearization:
     return point
 
 
+def releasing(space: Space, inverse: Operator, point: Linearization) -> Operator:
+    """Add to a near inverse of Π H Π a diagonal on the active set, so that it can be left."""
+    if point.free is None:
+        return inverse
+    norms = row_norms(space, partial(hessian, unrestricted(point)))
+    diagonal = (1 - point.free) / np.where(norms > 0, norms, 1.0)
+    return lambda block: inverse(block) + diagonal[:, None] * block
+
+
 def without_active_set(space: Space, point: Linearization, bounds: Bounds | None) -> Linearization:
     """Return a linearisation on the entries that do not press on a bound at that point."""
     if bounds is None:

@@ -6,8 +6,9 @@ The members share z and θ. Each runs the whole method on the same sums, and so 
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property, partial, reduce
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -24,7 +25,7 @@ from hdsa_tape.linalg.sparse.bordered import Bordered
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.counted import Cost
 from hdsa_tape.objective.optimality_system import OptimalitySystem
-from hdsa_tape.objective.protocol import Forecast, Linearization, Regularization, Run
+from hdsa_tape.objective.protocol import Forecast, Linearization, Objective, Regularization, Run
 from hdsa_tape.objective.sparse_system import SparseSystem, Summand, Summands
 from hdsa_tape.ranks import on_each
 
@@ -245,6 +246,16 @@ class SummedEngine:
         self.has_gauss_newton = all(members.allgather(local.has_gauss_newton))
         names = members.allgather(local.quantities)
         self.quantities = tuple(dict.fromkeys(name for some in names for name in some))
+
+    @property
+    def members(self) -> Comm:
+        return self._members
+
+    def with_local(self, change: Callable[[Objective], Objective]) -> Objective:
+        """Return the sum of the members' changed terms."""
+        changed = copy(self)
+        changed._local = cast(Engine, change(self._local))
+        return changed
 
     def current(self) -> Array:
         z = on_each(self._members, self._local.current)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ from hdsa_tape.objective.sparse_system import Summand
 
 
 class FrozenLinearization(TapeLinearization):
+    loads: Mapping[Variable, Array] | None = None  # see data_noise.py
+
     def __init__(
         self, engine: FrozenEngine, z: Array, theta: Array, nominal: bool, near: Point | None
     ) -> None:
@@ -47,7 +49,7 @@ class FrozenLinearization(TapeLinearization):
         directions = program.budget.directions
         with np.errstate(all="ignore"):
             return Functional(
-                graph.nodes, self.point, seeds, self._weights, directions, graph.shots
+                graph.nodes, self.point, seeds, self._weights, directions, graph.shots, self.loads
             )
 
     @property

@@ -68,6 +68,8 @@ class Functional:
         For how many directions of one shot the budget has room. Narrower blocks take several shots.
     shots
         The parts of the nodes, if they are known from another point.
+    loads
+        Adds Σ loadᵀ · variable, which is no part of the loss.
     """
 
     def __init__(
@@ -78,11 +80,13 @@ class Functional:
         excluded: Collection[Variable] = (),
         directions: int = LANES,
         shots: Shots[Node] | None = None,
+        loads: Mapping[Variable, Array] | None = None,
     ) -> None:
         self.nodes = nodes
         self._directions = directions
         self._shots = shots or Shots(nodes)
         self._seeds = seeds
+        self._weights = {**seeds, **(loads or {})}
         self._live = [n for n in nodes if not any(y in excluded for y in n.outputs)]
         self.point = point.layer(MULTIPLIER)
         multipliers: Blocks = {}
@@ -96,7 +100,7 @@ class Functional:
     @digits.solved_to(digits.FULL)  # multipliers are kept, whoever first asks for them
     def sweep(self, targets: int, multipliers: Blocks | None = None) -> Blocks:
         """Return the derivatives in the leaves that are `targets`."""
-        return derivatives(self._live, self.point, self._seeds, targets, multipliers)
+        return derivatives(self._live, self.point, self._weights, targets, multipliers)
 
     def plan(
         self, source: int, targets: int, gauss_newton: bool = False

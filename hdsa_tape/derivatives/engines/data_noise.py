@@ -1,0 +1,221 @@
+"""Fresh noise in the data of a taped misfit, however that was written.
+
+The misfit is a loss of some variables u of the graph, such as the readings or the state. Let S be
+its curvature in them, as Gauss–Newton has it. If M = ½ (P u − d)ᵀW (P u − d), then S = PᵀW P, and
+noise δ ~ N(0, W⁻¹) in the data d changes M by a constant and by
+
+    −wᵀu,    where w = PᵀW δ ~ N(0, S).
+
+So the data need not be known. S holds any weights and correlations. For a robust loss it holds ρ″,
+and w makes the scatter that this curvature implies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from hdsa_tape.aliases import Comm
+from hdsa_tape.derivatives.engines.experiments import SummedEngine
+from hdsa_tape.derivatives.engines.frozen import FrozenLinearization
+from hdsa_tape.derivatives.graph.hessian import Functional
+from hdsa_tape.derivatives.graph.sweeps import derivatives
+from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
+from hdsa_tape.linalg.lanczos_root import root_times
+from hdsa_tape.linalg.space import Array, Part, Space
+from hdsa_tape.linalg.sparse.layout import Stack
+from hdsa_tape.linalg.sparse.operators import NoEntriesError
+from hdsa_tape.objective.protocol import Linearization, Objective, Run
+from hdsa_tape.objective.proxy import ProxyObjective
+from hdsa_tape.ranks import on_each
+
+Loads = Mapping[Variable, Array]
+
+_STEPS = 300
+_FEW_STEPS = 30  # enough for a mass matrix, and not for an operator whose smooth modes would suffer
+
+
+class _LossCurvature:
+    """S, between the variables that the loss of a functional reads."""
+
+    def __init__(self, functional: Functional, comm: Comm) -> None:
+        terms = functional.plan(CONTROL, CONTROL, gauss_newton=True)[1]
+        self._terms = [(term, functional.point.get(term.matrix)) for term in terms]
+        self._variables = list(dict.fromkeys(x for t in terms for x in (t.row, t.column)))
+        self._comm = comm
+        if not terms:
+            return
+        self._stack = Stack([x.layout for x in self._variables])
+        self._space = Space(comm, [Part("loss", self._stack.local_size, self._stack.size)])
+        # With a unit diagonal, neither the units of the variables nor their weights slow the root.
+        self._scale = np.sqrt(self._diagonal().clip(0))
+        self._unscale = 1 / np.where(self._scale > 0, self._scale, np.inf)[:, None]
+
+    def _diagonal(self) -> Array:
+        pieces = {x: np.zeros(x.layout.local_size) for x in self._variables}
+        for term, matrix in self._terms:
+            if term.row is term.column:
+                rows, columns, values = matrix.triplets()
+                on = rows == columns
+                factor = term.scale * (1 + term.mirrored)
+                np.add.at(pieces[term.row], rows[on] - term.row.layout.offset, factor * values[on])
+        return self._stack.join(list(pieces.values()))
+
+    def _split(self, block: Array) -> dict[Variable, Array]:
+        pieces = map(np.ascontiguousarray, self._stack.split(block))
+        return dict(zip(self._variables, pieces, strict=True))
+
+    def _scaled(self, block: Array) -> Array:
+        given = self._split(self._unscale * block)
+        images = {x: np.zeros_like(piece) for x, piece in given.items()}
+        for term, matrix in self._terms:
+            matrix.add_to(images[term.row], given[term.column], term.scale)
+            if term.mirrored:
+                matrix.add_to(images[term.column], given[term.row], term.scale, transpose=True)
+        return self._unscale * self._stack.join(list(images.values()))
+
+    def draw(self, seed: list[int], steps: int) -> tuple[Loads, bool]:
+        """Return w ~ N(0, S), without the concave directions, and whether the steps sufficed."""
+        if not self._terms:
+            return {}, True
+        generator = np.random.default_rng([*seed, self._comm.rank])
+        white = generator.standard_normal(self._stack.local_size)
+        noise, converged = root_times(self._space, self._scaled, white, steps)
+        return self._split(self._scale * noise), converged
+
+
+class _NoisyRun(FrozenLinearization):
+    """J − wᵀ(u − u*) at a run of the model, whose solutions and matrices it shares."""
+
+    def __init__(self, plain: FrozenLinearization, loads: Loads, origin: Loads) -> None:
+        self._plain = plain
+        self.program = plain.program
+        self.systems = plain.systems
+        self.made_systems = {}
+        self.z = plain.z
+        self.theta = plain.theta
+        self.point = plain.point
+        self._weights = plain._weights
+        self.regularization_value = plain.regularization_value
+        self.loads = {x: -w for x, w in loads.items()}
+        # Every rank has a copy of a scalar, which only its owner may count.
+        own = [w @ (plain.point[x] - origin[x]) for x, w in loads.items() if x.layout.owned]
+        self.objective = plain.objective - self.program.problem.comm.allreduce(float(sum(own)))
+
+    @property
+    def run(self) -> FrozenLinearization:
+        """The one without noise, which the engine may keep as its latest."""
+        return self._plain
+
+    @property
+    def actions(self) -> int:
+        return self._plain.actions
+
+    @actions.setter
+    def actions(self, count: int) -> None:
+        self._plain.actions = count
+
+
+@dataclass(frozen=True, eq=False)
+class _NoisyEngine(ProxyObjective):
+    loads: Loads
+    origin: Loads
+
+    def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> Linearization:
+        return _NoisyRun(self.inner.at(z, theta, near=near).run, self.loads, self.origin)
+
+
+class NoisyData(NamedTuple):
+    """J with noise in its data, and the `load` by which that lowers ∇J at the estimate."""
+
+    objective: Objective
+    load: Array
+
+
+class DataNoise:
+    """Draws noise for the data of an objective, with the covariance that it has at one point."""
+
+    def __init__(self, objective: Objective, run: FrozenLinearization) -> None:
+        self._objective = objective
+        self._run = run
+        self._members = _members_of(objective)
+
+    @staticmethod
+    @no_annotations
+    def of(objective: Objective, point: Linearization) -> DataNoise | None:
+        """Return None for a model whose loss is not known as matrices of a frozen graph."""
+        noise = DataNoise(objective, point.run)
+        members = noise._members
+        is_known = on_each(members, noise._is_known)
+        if members is not None:
+            is_known = all(members.allgather(is_known))
+        return noise if is_known else None
+
+    def _is_known(self) -> bool:
+        try:
+            return isinstance(self._run, FrozenLinearization) and bool(self._curvature)
+        except NoEntriesError:
+            return False
+
+    @cached_property
+    def _curvature(self) -> _LossCurvature:
+        return _LossCurvature(self._run._misfit, self._run.program.problem.comm)
+
+    @no_annotations
+    def draw(self, seed: list[int]) -> NoisyData:
+        """Return one draw. Each member of an Ensemble has its own experiments, and so its own."""
+        run = self._run
+        members = self._members
+        loads = self._curvature.draw([*seed, 0 if members is None else members.rank], _STEPS)[0]
+        sweep = partial(derivatives, run.program.graph.nodes, run.point, loads, CONTROL)
+        load = run.program.controls.restrict(on_each(members, sweep), 1)[:, 0]
+        if members is not None:
+            load = members.allreduce(load)
+        origin = {x: run.point[x] for x in loads}
+        return NoisyData(_with_noise(self._objective, loads, origin), load)
+
+    @no_annotations
+    def prior_load(self, point: Linearization, seed: list[int]) -> Array | None:
+        """Return b ~ N(0, H_R) in the same way, or None unless R is plainly a sum of squares.
+
+        A Matérn prior is one, and is spared the factors of a root of H_R.
+        """
+        program = self._run.program
+        part = self._run._regularization_part
+        if self._members is not None or part is None or point.regularization is None:
+            return None
+        controls = program.controls
+        probe = controls.space.random(1, seed=0)
+        whole = point.regularization.apply(probe)[:, 0]
+        rows = part.hessian(controls.expand(probe), CONTROL, CONTROL, gauss_newton=True)
+        gap = controls.restrict(rows, 1)[:, 0] - whole
+        if np.any(controls.space.sizes(gap) > 1e-8 * controls.space.sizes(whole)):
+            return None
+        try:
+            loads, converged = _LossCurvature(part, program.problem.comm).draw(seed, _FEW_STEPS)
+        except NoEntriesError:
+            return None
+        if not converged:
+            return None
+        return controls.restrict(derivatives(part.nodes, part.point, loads, CONTROL), 1)[:, 0]
+
+
+def _members_of(objective: Objective) -> Comm | None:
+    """Return the communicator over which J is summed, if it is."""
+    while isinstance(objective, ProxyObjective):
+        objective = objective.inner
+    return objective.members if isinstance(objective, SummedEngine) else None
+
+
+def _with_noise(objective: Objective, loads: Loads, origin: Loads) -> Objective:
+    """Put the noise into the engine beneath any combinators."""
+    if isinstance(objective, ProxyObjective):
+        return replace(objective, inner=_with_noise(objective.inner, loads, origin))
+    if isinstance(objective, SummedEngine):
+        return objective.with_local(partial(_NoisyEngine, loads=loads, origin=origin))
+    return _NoisyEngine(objective, loads, origin)
