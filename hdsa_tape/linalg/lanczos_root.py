@@ -8,7 +8,8 @@ from scipy.linalg import eigh_tridiagonal
 from hdsa_tape.linalg.recurrence import Lanczos, ProjectedPencil, Tridiagonal
 from hdsa_tape.linalg.space import Array, Operator, Space
 
-_TOLERANCE = 1e-4  # the relative change of the answer in one step
+# The relative residual of S x = S η. A small eigenvalue shows in that only by its own size.
+_TOLERANCE = 1e-7
 _NULL = 1e-10  # of the largest eigenvalue
 
 
@@ -24,11 +25,9 @@ def root_times(space: Space, apply: Operator, white: Array, limit: int) -> tuple
     coefficients = np.zeros(0)
     converged = not len(lanczos.columns)
     while not converged and lanczos.steps < limit:
-        beta = lanczos.step()[2][0]
-        before = np.append(coefficients, 0.0)
-        coefficients = _inverse_root(lanczos.tridiagonal(0))
-        change = np.linalg.norm(coefficients - before)
-        converged = bool(beta == 0 or change < _TOLERANCE * np.linalg.norm(coefficients))
+        lanczos.step()
+        coefficients, residual = _inverse_root(lanczos.tridiagonal(0))
+        converged = residual < _TOLERANCE
     lanczos = Lanczos(pencil, start)
     total = np.zeros_like(white)
     for coefficient in coefficients:
@@ -36,8 +35,10 @@ def root_times(space: Space, apply: Operator, white: Array, limit: int) -> tuple
     return total, converged
 
 
-def _inverse_root(matrix: Tridiagonal) -> Array:
-    """Return T^−½ e₁ times the length of the start, on the positive eigenvalues of T."""
+def _inverse_root(matrix: Tridiagonal) -> tuple[Array, float]:
+    """Return T^−½ times the start, on the positive eigenvalues of T, and the residual of T⁻¹."""
     values, rotation = eigh_tridiagonal(matrix.diagonal, matrix.beside[:-1])
-    kept = values > _NULL * np.abs(values).max()
-    return matrix.length * rotation[:, kept] @ (rotation[0, kept] / np.sqrt(values[kept]))
+    values[np.abs(values) <= _NULL * np.abs(values).max()] = np.inf
+    residual = matrix.beside[-1] * abs(rotation[-1] @ (rotation[0] / values))
+    roots = np.sqrt(np.where(values > 0, values, np.inf))
+    return matrix.length * rotation @ (rotation[0] / roots), float(residual)

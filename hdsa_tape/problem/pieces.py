@@ -63,6 +63,12 @@ class Piece:
     components: int = 1
     confined: bool = False
 
+    def in_region(self, x: Array) -> Array:
+        """Return its entries of a vector of all controls: those in the region, if that is known."""
+        if self.inside is None:
+            return x[self.rows]
+        return x[self.rows][np.repeat(self.inside, self.components)]
+
 
 @no_annotations
 def pieces_of(problem: Described, space: Space) -> list[Piece]:

@@ -9,7 +9,7 @@ With G the Jacobian of the data over their noise,
 The twin is a draw from the normal approximation, and y = x if the problem is linear.
 
 Where the data cannot be reached, as in a model without a tape, J is tilted by H x for a draw x.
-That is stricter. Precise data leave a curved valley, which noise in them shifts and a tilt distorts.
+That is stricter: precise data leave a curved valley, which their noise shifts and a tilt distorts.
 """
 
 from __future__ import annotations
@@ -105,7 +105,7 @@ class Reinversions:
     def _data_noise(self) -> DataNoise | None:
         """A root or a logarithm of a sum of squares hides the data from Gauss–Newton."""
         solution = self._solution
-        noise = DataNoise.of(solution.objective, solution.point)
+        noise = DataNoise.of(solution.model, solution.objective, solution.point)
         if noise is None:
             return None
         informed = self._preconditioner(solution.point.misfit_hessian(self._space.random(1, 0)))

@@ -17,7 +17,6 @@ from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.uncertainty.twins import Reinversion, Reinversions
@@ -95,9 +94,8 @@ class Yardstick:
         scaled = _squares(change, self.of_unknowns, sizes)
         means = []
         for piece in solution.measure.pieces:
-            rows = scaled[piece.rows]
-            is_inside = piece.weight(2 + ripple(len(rows))[:, None])[:, 0] != 0
-            means.append(space.sum(rows[is_inside].sum()) / (space.count(is_inside) or 1))
+            rows = piece.in_region(scaled)
+            means.append(space.sum(rows.sum()) / (space.sum(len(rows)) or 1))
         values = np.array([forecast.value for forecast in self.forecasts.values()])
         return np.append(means, _squares(of_forecasts, self.of_forecasts, np.abs(values)))
 

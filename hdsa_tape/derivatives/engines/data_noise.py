@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,15 +29,15 @@ from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
 from hdsa_tape.linalg.lanczos_root import root_times
 from hdsa_tape.linalg.space import Array, Part, Space
 from hdsa_tape.linalg.sparse.layout import Stack
-from hdsa_tape.linalg.sparse.operators import NoEntriesError
-from hdsa_tape.objective.protocol import Linearization, Objective, Run
+from hdsa_tape.objective.protocol import Linearization, Model, Objective, Run
 from hdsa_tape.objective.proxy import ProxyObjective
 from hdsa_tape.ranks import on_each
 
 Loads = Mapping[Variable, Array]
 
 _STEPS = 300
-_FEW_STEPS = 30  # enough for a mass matrix, and not for an operator whose smooth modes would suffer
+_PROBES = 16
+_FEW_STEPS = 50  # enough for a mass matrix, and not for an operator whose smooth modes would suffer
 
 
 class _LossCurvature:
@@ -52,19 +52,18 @@ class _LossCurvature:
             return
         self._stack = Stack([x.layout for x in self._variables])
         self._space = Space(comm, [Part("loss", self._stack.local_size, self._stack.size)])
-        # With a unit diagonal, neither the units of the variables nor their weights slow the root.
-        self._scale = np.sqrt(self._diagonal().clip(0))
+        # With rows of unit size, neither the variables' units nor their weights slow the root.
+        self._scale = np.sqrt(self._row_norms())
         self._unscale = 1 / np.where(self._scale > 0, self._scale, np.inf)[:, None]
 
-    def _diagonal(self) -> Array:
-        pieces = {x: np.zeros(x.layout.local_size) for x in self._variables}
+    def _row_norms(self) -> Array:
+        """Estimate them within each variable's own block. That is exact for a diagonal."""
+        signs = self._split(np.sign(self._space.random(_PROBES, seed=0)))
+        images = {x: np.zeros_like(block) for x, block in signs.items()}
         for term, matrix in self._terms:
             if term.row is term.column:
-                rows, columns, values = matrix.triplets()
-                on = rows == columns
-                factor = term.scale * (1 + term.mirrored)
-                np.add.at(pieces[term.row], rows[on] - term.row.layout.offset, factor * values[on])
-        return self._stack.join(list(pieces.values()))
+                matrix.add_to(images[term.row], signs[term.row], term.scale)
+        return np.sqrt(np.mean(self._stack.join(list(images.values())) ** 2, axis=1))
 
     def _split(self, block: Array) -> dict[Variable, Array]:
         pieces = map(np.ascontiguousarray, self._stack.split(block))
@@ -140,31 +139,18 @@ class NoisyData(NamedTuple):
 class DataNoise:
     """Draws noise for the data of an objective, with the covariance that it has at one point."""
 
+    @no_annotations
     def __init__(self, objective: Objective, run: FrozenLinearization) -> None:
         self._objective = objective
         self._run = run
         self._members = _members_of(objective)
+        comm = run.program.problem.comm
+        self._curvature = on_each(self._members, lambda: _LossCurvature(run._misfit, comm))
 
     @staticmethod
-    @no_annotations
-    def of(objective: Objective, point: Linearization) -> DataNoise | None:
-        """Return None for a model whose loss is not known as matrices of a frozen graph."""
-        noise = DataNoise(objective, point.run)
-        members = noise._members
-        is_known = on_each(members, noise._is_known)
-        if members is not None:
-            is_known = all(members.allgather(is_known))
-        return noise if is_known else None
-
-    def _is_known(self) -> bool:
-        try:
-            return isinstance(self._run, FrozenLinearization) and bool(self._curvature)
-        except NoEntriesError:
-            return False
-
-    @cached_property
-    def _curvature(self) -> _LossCurvature:
-        return _LossCurvature(self._run._misfit, self._run.program.problem.comm)
+    def of(model: Model, objective: Objective, point: Linearization) -> DataNoise | None:
+        """Return that of an objective made from a model, or None unless its graph is frozen."""
+        return DataNoise(objective, point.run) if model.engine == "frozen" else None
 
     @no_annotations
     def draw(self, seed: list[int]) -> NoisyData:
@@ -196,10 +182,7 @@ class DataNoise:
         gap = controls.restrict(rows, 1)[:, 0] - whole
         if np.any(controls.space.sizes(gap) > 1e-8 * controls.space.sizes(whole)):
             return None
-        try:
-            loads, converged = _LossCurvature(part, program.problem.comm).draw(seed, _FEW_STEPS)
-        except NoEntriesError:
-            return None
+        loads, converged = _LossCurvature(part, program.problem.comm).draw(seed, _FEW_STEPS)
         if not converged:
             return None
         return controls.restrict(derivatives(part.nodes, part.point, loads, CONTROL), 1)[:, 0]
