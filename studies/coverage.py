@@ -9,7 +9,9 @@ the second, all parameters have the problem's own, and most of them multiply the
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -21,72 +23,98 @@ from hdsa_problems.common import nodal, sample
 from hdsa_tape import Observations, analyze, build, invert, marginalize, posterior
 
 QUANTITY = "downwind_concentration"
-METHODS = (
-    "θ fixed, and ignored",
-    "θ fixed, with its spread",
-    "marginalised",
-    "marginalised, exact",
-)
+METHODS = ("θ fixed, and ignored", "θ fixed, with its spread", "joint peak", "marginalised")
 NAMES = ("wind", "crosswind", "diffusion", "decay", "background")
 CASES = {
     "background": dict.fromkeys(NAMES, 0.0) | {"background": 10.0},
     "all": dict.fromkeys(NAMES, 1.0),
 }
 Deviations = dict[str, float]
+Vector = NDArray[np.float64]
+
+
+class Values(NamedTuple):
+    """The source at the nodes, the forecast, and θ by name: the truth, or an estimate of it."""
+
+    source: Vector
+    forecast: float
+    theta: Mapping[str, Vector]
 
 
 def simulate(
-    space: fd.FunctionSpace, points: NDArray[np.float64], stated: Deviations, seed: int
-) -> tuple[NDArray[np.float64], float, Observations]:
-    """Return a true source, its forecast and its data."""
+    space: fd.FunctionSpace, points: Vector, stated: Deviations, seed: int
+) -> tuple[Values, Observations]:
+    """Return a truth and its data."""
     generator, inputs = np.random.default_rng(seed), plume.nominal_inputs(space)
     source = nodal(space, 0.0, "source")
     hessian = fd.derivative(fd.derivative(plume.penalty(source, 2), source), source)
     root = np.linalg.cholesky(fd.assemble(hessian).petscmat[:, :])
     source.dat.data_wo[:] = np.linalg.solve(root.T, generator.standard_normal(len(root)))
+    theta = {}
     for name, parameter in plume.parameters(inputs, 2).items():
         modes = [m if np.isscalar(m) else m.dat.data_ro for m in parameter.basis]
-        error = stated[name] * generator.standard_normal(len(modes)) @ np.array(modes)
-        getattr(inputs, name).dat.data[:] += error
+        theta[name] = stated[name] * generator.standard_normal(len(modes))
+        getattr(inputs, name).dat.data[:] += theta[name] @ np.array(modes)
     state = plume.concentration(source, inputs)
     values = sample([state], points)[0] + plume.DEVIATION * generator.standard_normal(len(points))
     data = Observations("concentration", points, values, standard_deviation=plume.DEVIATION)
-    return source.dat.data_ro.copy(), fd.assemble(state * fd.ds(plume.DOWNWIND)), data
+    forecast = fd.assemble(state * fd.ds(plume.DOWNWIND))
+    return Values(source.dat.data_ro.copy(), forecast, theta), data
 
 
-def trial(
-    data: Observations, cells: int, stated: Deviations
-) -> list[tuple[NDArray[np.float64], ...]]:
-    """Return each method's estimates and deviations: of the nodes, and last of the forecast."""
+def trial(data: Observations, cells: int, stated: Deviations) -> list[tuple[Values, Values]]:
+    """Return each method's estimates and standard deviations."""
     problem = build("plume", cells=cells, data=data)
     invert(problem, progress=False)
-    result, found = analyze(problem, progress=False), []
+    result = analyze(problem, progress=False)
+    found = []
     for deviations in 0.0, stated:
         fixed = posterior(result, deviations, sensitivities=False, progress=False)
         own = fixed.quantities[QUANTITY]
-        found.append(((result.estimate, own["value"]), (fixed.total, own["total"])))
-    for exact in False, True:
-        loose = marginalize(result, stated, exact=exact, progress=False)
-        spread = loose.deviation, loose.value_deviations[QUANTITY]
-        found.append(((loose.estimate, loose.values[QUANTITY]), spread))
-    return [tuple(np.append(f.dat.data_ro, q) for f, q in pair) for pair in found]
+        means = Values(result.estimate.dat.data_ro, own["value"], {})
+        found.append((means, Values(fixed.total.dat.data_ro, own["total"], {})))
+    for peak in True, False:
+        loose = marginalize(result, stated, peak=peak, exact=peak, progress=False)
+        means = Values(loose.estimate.dat.data_ro, loose.values[QUANTITY], loose.theta)
+        deviation = loose.value_deviations[QUANTITY]
+        found.append((means, Values(loose.deviation.dat.data_ro, deviation, loose.theta_deviation)))
+    return found
+
+
+def score(
+    truths: list[Values], found: list[tuple[Values, Values]], uncertain: list[str]
+) -> list[object]:
+    """Return one method's row. The entries of a parameter are counted together."""
+
+    def held(part: Callable[[Values], Vector | float]) -> Vector:
+        errors = [
+            part(means) - part(truth) for truth, (means, _) in zip(truths, found, strict=True)
+        ]
+        return 100.0 * (np.abs(errors) <= [1.959964 * part(spread) for _, spread in found])
+
+    nodes = held(lambda x: x.source)
+    errors = [means.source - truth.source for truth, (means, _) in zip(truths, found, strict=True)]
+    row = [nodes.mean(), nodes.mean(axis=0).min(), held(lambda x: x.forecast).mean()]
+    row.append(np.sqrt(np.mean(np.square(errors))))
+    if not found[0][0].theta:
+        return row + ["–"] * len(uncertain)
+    return row + [held(lambda x, name=name: x.theta[name]).mean() for name in uncertain]
 
 
 def coverage(cells: int, stated: Deviations, trials: int) -> list[list[object]]:
     """Return a row of the table for each method."""
     space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "P", 1)
-    errors, widths, rows = [], [], []
+    truths = []
+    found = []
     for seed in range(trials):
-        source, forecast, data = simulate(space, plume.sensor_positions(2), stated, seed)
-        means, deviations = np.swapaxes(trial(data, cells, stated), 0, 1)
-        errors.append(means - np.append(source, forecast))
-        widths.append(1.959964 * deviations)
-    held = 100 * (np.abs(errors) <= widths)
-    for j, method in enumerate(METHODS):
-        nodes, forecasts = held[:, j, :-1], held[:, j, -1]
-        error = np.sqrt(np.mean(np.square(errors)[:, j, :-1]))
-        rows.append([method, nodes.mean(), nodes.mean(axis=0).min(), forecasts.mean(), error])
-    return rows
+        truth, data = simulate(space, plume.sensor_positions(2), stated, seed)
+        truths.append(truth)
+        found.append(trial(data, cells, stated))
+    uncertain = [name for name in NAMES if stated[name]]
+    return [
+        [method, *score(truths, [each[j] for each in found], uncertain)]
+        for j, method in enumerate(METHODS)
+    ]
 
 
 def main(words: list[str] | None = None) -> None:
@@ -94,6 +122,7 @@ def main(words: list[str] | None = None) -> None:
     add = options.add_argument
     add("--trials", type=int, default=200)
     add("--cells", type=int, default=8, help="cells along each side")
+    add("--cases", nargs="+", choices=CASES, default=list(CASES))
     add("--out", type=Path, default=Path("results", "coverage"), help="output folder")
     arguments = options.parse_args(words)
     header = [
@@ -103,9 +132,11 @@ def main(words: list[str] | None = None) -> None:
         "rms error of the source",
     ]
     with study(arguments.out) as book:
-        for name, stated in CASES.items():
+        for name in arguments.cases:
+            stated = CASES[name]
             rows = coverage(arguments.cells, stated, arguments.trials)
-            book.table(name, [f"intervals, for {name}", *header], rows)
+            of_theta = [f"{parameter} held (%)" for parameter in NAMES if stated[parameter]]
+            book.table(name, [f"intervals, for {name}", *header, *of_theta], rows)
 
 
 if __name__ == "__main__":

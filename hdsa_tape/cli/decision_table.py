@@ -216,7 +216,11 @@ DECISIONS = {
             add_folder,
             add_deviations,
             add_tolerance,
-            _switch("--exact", "iterate to the joint minimiser, and not one step"),
+            _switch("--exact", "search to 0.001 standard deviations, and not to 0.2"),
+            _switch("--peak", "find the joint peak of z and θ, and do not integrate z out"),
+            _number("--weight-deviation", "the standard deviation of ln(weight of R)"),
+            _number("--noise-deviation", "the standard deviation of ln(level of the noise)"),
+            _data_count("--noise-deviation"),
         ],
     ),
     "place": DecisionCommand(

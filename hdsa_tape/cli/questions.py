@@ -90,7 +90,14 @@ def marginalize(arguments: Namespace) -> Iterator[Answer]:
     deviations = read_deviations(arguments)
     result, _ = reopen(arguments)
     yield hdsa_tape.marginalize(
-        result, deviations, exact=arguments.exact, tolerance=arguments.tolerance
+        result,
+        deviations,
+        exact=arguments.exact,
+        peak=arguments.peak,
+        weight_deviation=arguments.weight_deviation,
+        noise_deviation=arguments.noise_deviation,
+        data_count=arguments.data_count,
+        tolerance=arguments.tolerance,
     )
 
 

@@ -335,6 +335,10 @@ class Gaussian(ABC):
         """Return what the derivative of the first term of `information_gain` needs."""
 
     @abstractmethod
+    def leading_modes(self) -> Array:
+        """Return V with VᵀH V = I near the leading eigenvectors, as many as are cheap."""
+
+    @abstractmethod
     def known_derivative(self) -> Factors:
         """Return as much of D = −Γ B as is known at no Hessian action, which may be nothing."""
 

@@ -17,6 +17,7 @@ from hdsa_tape.decisions.earlier_tables import EARLIER
 from hdsa_tape.decisions.forecast.summary import ForecastSummary
 from hdsa_tape.decisions.global_indices.summary import GlobalIndicesSummary
 from hdsa_tape.decisions.influence.summary import InfluenceSummary
+from hdsa_tape.decisions.marginal.methods import EARLIER_PEAK
 from hdsa_tape.decisions.marginal.summary import MarginalSummary
 from hdsa_tape.decisions.placement.summary import PlacementSummary
 from hdsa_tape.decisions.posterior.summary import PosteriorSummary
@@ -100,6 +101,8 @@ def _read(file: Path, owner: str) -> Display:
             answer = from_json(Display, to_json(migrated(file.stem, content)))
         if not answer.findings:
             raise ValueError("its notes have no finding")
+    if file.stem == MarginalSummary.kind and "peak" not in content:
+        return replace(answer, notes=[*answer.notes, EARLIER_PEAK])
     return answer
 
 

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from hdsa_tape.errors import AnalysisError
+import numpy as np
+
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.optimality_system import OptimalitySystem
-from hdsa_tape.objective.protocol import Linearization, Regularization, Run
+from hdsa_tape.objective.protocol import Linearization, Objective, Regularization, Run
 from hdsa_tape.objective.proxy import ProxyObjective, ProxyPoint
+
+_STEP = 1e-5  # of a change of θ
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class _Scaled:
 @dataclass(frozen=True, eq=False)
 class _WeightedPoint(ProxyPoint):
     weight: float
+    unweighted: Objective
 
     @property
     def objective(self) -> float:
@@ -54,7 +58,18 @@ class _WeightedPoint(ProxyPoint):
         return self.inner.mixed(block) + added
 
     def parameter_action(self, block: Array) -> tuple[Array, Array]:
-        raise AnalysisError("∇_θθ J is not known at another weight, as R's part of it is not.")
+        """R's part of ∇_θθ J takes a run for each column, which should be a plausible change."""
+        inner = self.inner
+        mixed, curvature = inner.parameter_action(block)
+        of_prior = inner.regularization_mixed(block)
+        slope = inner.regularization_parameter_gradient
+        if not self.unweighted.controls.any(np.any(of_prior) or np.any(slope)):
+            return mixed, curvature
+        added = np.zeros_like(curvature)
+        for j, change in enumerate(block.T):
+            beside = self.unweighted.at(inner.z, inner.theta + _STEP * change, near=inner.run)
+            added[:, j] = (beside.regularization_parameter_gradient - slope) / _STEP
+        return mixed + (self.weight - 1) * of_prior, curvature + (self.weight - 1) * added
 
     def optimality_system(self) -> OptimalitySystem | None:
         system = self.inner.optimality_system()
@@ -92,4 +107,4 @@ class Weighted(ProxyObjective):
     weight: float
 
     def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> Linearization:
-        return _WeightedPoint(self.inner.at(z, theta, near=near), self.weight)
+        return _WeightedPoint(self.inner.at(z, theta, near=near), self.weight, self.inner)

@@ -41,6 +41,7 @@ def laplace_at(
     result: Result,
     joint: JointPoint | None = None,
     *,
+    near: Linearization | None = None,
     gauss_newton: bool | None = None,
     tolerance: float | None = None,
     progress: bool = False,
@@ -51,6 +52,8 @@ def laplace_at(
     ----------
     joint
         It lies around the estimate or near it, on the entries that no bound holds there.
+    near
+        Another point to take it at, such as the estimate at another θ, on its own free entries.
     gauss_newton
         The Hessian to try first; by default the result's.
     tolerance
@@ -58,7 +61,7 @@ def laplace_at(
     """
     solution = result.solution
     allowed = _ENOUGH if tolerance is None else tolerance
-    whole = solution.point if joint is None else joint.inner
+    whole = (near or solution.point) if joint is None else joint.inner
     first = solution.settings.gauss_newton if gauss_newton is None else gauss_newton
     choices = [first]
     if not first and solution.model.has_gauss_newton:
@@ -82,7 +85,7 @@ def laplace_at(
         )
     raise IndefiniteError(
         "The Hessian of J in z and θ is not positive definite here, so it gives no covariance. "
-        "Invert further, state smaller deviations, or call marginalize with exact=True."
+        "Invert further, state smaller deviations, or iterate with exact=True."
     )
 
 

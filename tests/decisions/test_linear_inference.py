@@ -94,8 +94,8 @@ def test_the_three_parts_of_the_posterior(case):
         assert getattr(spread, key) == pytest.approx(own[key], abs=1e-6 * own["total"])
 
 
-@pytest.mark.parametrize("exact", [False, True])
-def test_marginalising_is_inverting_with_the_effect_of_theta_in_the_noise(case, exact):
+@pytest.mark.parametrize(("exact", "peak"), [(False, False), (False, True), (True, True)])
+def test_marginalising_is_inverting_with_the_effect_of_theta_in_the_noise(case, exact, peak):
     model, sigma, options = case
     F, G, d = model.F, model.G, model.d
     noise = np.linalg.inv(np.eye(len(d)) + G @ sigma @ G.T)
@@ -103,7 +103,7 @@ def test_marginalising_is_inverting_with_the_effect_of_theta_in_the_noise(case, 
     z = gamma @ F.T @ noise @ d
     gain = sigma @ G.T @ noise  # θ given z
     theta, left = gain @ (d - F @ z), sigma - gain @ G @ sigma
-    found = marginalize(model.result, exact=exact, **options)
+    found = marginalize(model.result, exact=exact, peak=peak, **options)
     close(found.estimate, z)
     close(found.deviation, np.sqrt(np.diag(gamma)))
     close(found.covariance(model.q), gamma @ model.q)
@@ -179,7 +179,7 @@ def test_what_a_bound_holds_has_no_variance():
     deviation = np.append(exact.deviation, exact.theta_deviation["theta"])
     close(deviation[free] ** 2, np.diag(np.linalg.inv(A[:, free].T @ A[:, free])))
     assert not deviation[~free].any()
-    step = marginalize(model.result, 0.5, progress=False)
+    step = marginalize(model.result, 0.5, peak=True, progress=False)
     assert step.estimate.min() == -0.3 and "crosses a bound" in str(step)
 
 

@@ -1,6 +1,7 @@
 """`posterior` and `marginalize` on a taped nonlinear model, against inverting again."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from hdsa_tape.report.answer_text import answer_text
 NOMINAL = {"lag": 0.1, "gain": 1.0, "weight": 4.0, "mean": 0.5}
 DEVIATIONS = {"lag": 0.2, "gain": 0.1, "weight": 0.0, "mean": 0.3}
 DATA = {0.0: 2.9, 1.0: 2.3, 2.0: 1.2, 3.0: 1.1, 4.0: 0.5}
+
+peak = partial(marginalize, peak=True)
 
 
 def decay(z, theta):
@@ -57,7 +60,7 @@ def test_the_sensitivities_after_gauss_newton_are_the_whole_hessians(result):
     assert "those of the whole Hessian" in " ".join(found.findings)
 
 
-def test_the_exact_marginal_is_the_inversion_for_theta_too(result):
+def test_the_exact_peak_is_the_inversion_for_theta_too(result):
     names = [name for name in NOMINAL if DEVIATIONS[name]]
 
     def everything(x, _):
@@ -67,7 +70,7 @@ def test_the_exact_marginal_is_the_inversion_for_theta_too(result):
 
     start = [2.0, 0.5, *(NOMINAL[name] for name in names)]
     joint = analysed(InverseProblem.from_function(everything, start))
-    spreads, found = budget(joint), marginalize(result, DEVIATIONS, exact=True)
+    spreads, found = budget(joint), peak(result, DEVIATIONS, exact=True)
     assert_allclose(found.estimate, joint.estimate[:2], rtol=1e-7)
     moved = [found.theta[name].item() for name in names]
     assert_allclose(moved, np.subtract(joint.estimate, start)[2:], rtol=1e-7)
@@ -80,7 +83,7 @@ def test_the_exact_marginal_is_the_inversion_for_theta_too(result):
 
     def error_of_one_step(scale):
         smaller = {name: scale * deviation for name, deviation in DEVIATIONS.items()}
-        step, exact = (marginalize(result, smaller, exact=e).estimate for e in (False, True))
+        step, exact = (peak(result, smaller, exact=e).estimate for e in (False, True))
         return np.linalg.norm(np.subtract(step, exact))
 
     # θ moves as the square of its deviation, and the error is of second order in that.
@@ -89,7 +92,7 @@ def test_the_exact_marginal_is_the_inversion_for_theta_too(result):
 
 def test_a_step_that_is_too_long_says_so(result):
     for deviation, warns in (0.1, False), (3.0, True):
-        found = marginalize(result, {"lag": deviation, "gain": deviation})
+        found = peak(result, {"lag": deviation, "gain": deviation})
         assert ("not linear over this step" in " ".join(found.findings)) == warns
 
 
@@ -98,7 +101,7 @@ def test_a_step_that_makes_matters_worse_gives_way_to_iterating():
         return 100 * (1 + (theta["offset"] - 3) ** 2) ** 0.5 + (z - theta["offset"]) ** 2, z**2
 
     problem = InverseProblem.from_function(flat, 0.0, {"offset": 0.0}, deviations={"offset": 10.0})
-    found = marginalize(analyze(problem, 0.1, progress=False), progress=False)
+    found = peak(analyze(problem, 0.1, progress=False), progress=False)
     best = minimize_scalar(lambda t: flat(t / 2, {"offset": t})[0] + t**2 / 4 + t**2 / 200).x
     assert found.theta["offset"] == pytest.approx(best, rel=1e-6) and "iterates" in str(found)
 
@@ -108,13 +111,13 @@ def test_an_indefinite_joint_hessian_gives_way_to_gauss_newton():
         return (z + math.e ** theta["phase"] + theta["phase"] ** 2 * z**2 - 9) ** 2 / 2, z**2, {}
 
     result = analysed(InverseProblem.from_function(wave, 1.0, {"phase": 0.0}))
-    found = marginalize(result, 0.2)
+    found = peak(result, 0.2)
     # At z = 8/3 both derivatives of the datum are 1, and its residual is −16/3.
     covariance = np.linalg.inv(np.ones((2, 2)) + np.diag([2.0, 0.2**-2]))
     assert "whole Hessian is not positive definite" in " ".join(found.findings)
     assert_allclose([found.estimate - 8 / 3, *found.theta["phase"]], covariance[1] * 16 / 3)
     assert found.deviation**2 == pytest.approx(covariance[0, 0])
-    assert "Converged" in " ".join(marginalize(result, 1.0, exact=True).findings)
+    assert "Converged" in " ".join(peak(result, 1.0, exact=True).findings)
 
 
 def test_the_budget_advises_only_what_can_be_measured_and_is_worth_it():

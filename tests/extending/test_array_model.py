@@ -85,7 +85,7 @@ def test_the_decisions_that_invert_again(result):
 
     start = np.append(result.estimate, blur.NOMINAL[0])
     peak = least_squares(residuals, start, jac="cs", xtol=1e-14, ftol=1e-14, gtol=1e-14).x
-    joint = ht.marginalize(result, {"drift": 0, "weight": 0}, exact=True, **QUIET)
+    joint = ht.marginalize(result, {"drift": 0, "weight": 0}, exact=True, peak=True, **QUIET)
     assert_allclose(joint.estimate, peak[:-1], atol=1e-6)
 
 

@@ -20,6 +20,8 @@ _CORRECTED = [
     (r"stored-refine", r"\.unsettled|\.moved"),
     # A field's standard deviation is the root mean square of its error.
     (r"stored-(posterior|marginalize)", r"\.rows\[0\]\.(total|from_\w+|deviation)"),
+    # Its one step left an entry on a bound that no longer held it.
+    (r"bounds-marginalize-(default|covariance|samples)", r""),
     # Its quantities are linear in θ, as forecast has them, and not those of the clipped estimate.
     (r"bounds-predict-default", r"\.values\."),
     # It surveys a range for every corner, so it tries other weights, and stops within 2%.

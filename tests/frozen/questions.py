@@ -176,7 +176,8 @@ def influence(result, setup, **options):
 
 
 def marginalize(result, setup, **options):
-    answer = ht.marginalize(result, progress=False, **options)
+    """The release found the joint peak."""
+    answer = ht.marginalize(result, peak=True, progress=False, **options)
     kept = decision(answer, "estimate deviation theta theta_deviation values value_deviations")
     kept["covariance"] = answer.covariance(result.estimate)
     return kept
@@ -240,7 +241,7 @@ def posterior_samples(setup):
 
 def marginal_samples(setup):
     result = analysed(setup)
-    return _scatter(result, ht.marginalize(result, progress=False).sample)
+    return _scatter(result, ht.marginalize(result, peak=True, progress=False).sample)
 
 
 def discrepancy_samples(setup):

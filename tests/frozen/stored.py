@@ -16,7 +16,7 @@ COMMANDS = {
     "budget": (["--measure", "3", "--deviation", "gain=0.03"], ["budget", "forecast", "influence"]),
     "sample": (["--samples", "3", "--seed", "1"], ["global_indices"]),
     "posterior": ([], ["posterior"]),
-    "marginalize": ([], ["marginal"]),
+    "marginalize": (["--peak"], ["marginal"]),
     "place": (["tests/frozen/candidates.csv", "--count", "2"], ["placement"]),
     "discrepancy": (["--set", "cells=6", "--count", "2"], ["discrepancy"]),
 }

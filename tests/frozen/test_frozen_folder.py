@@ -8,6 +8,8 @@ from frozen.comparison import ROUNDING, SOLVERS, differences, plain, read
 from frozen.corrected import uncorrected
 from frozen.stored import COMMANDS, FOLDER, KINDS, decision_file, report_sections
 from hdsa_tape import load
+from hdsa_tape.decisions.marginal.methods import EARLIER_PEAK
+from hdsa_tape.decisions.marginal.summary import MarginalSummary
 from support.folders import CHECKOUT, document
 from support.processes import main
 
@@ -56,6 +58,8 @@ def test_a_section_of_the_report_is_as_it_was(reported, title):
     recorded = [line.replace(" (◇ sensors)", "") for line in SECTIONS[title]["lines"]]
     # That table holds the changes.
     recorded = [line.replace("The new θ", "The change of θ") for line in recorded]
+    if title == MarginalSummary.title:  # it says that it is no marginal
+        section["lines"].remove(EARLIER_PEAK.text)
     assert section["lines"] == recorded
     assert_same(SECTIONS[title]["figures"], section["figures"], ROUNDING, "figures")
 

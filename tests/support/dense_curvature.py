@@ -174,6 +174,9 @@ class DenseGaussian(protocol.Gaussian):
         probes = (protocol.TraceProbe(root[:, [j]], w[:, [j]], p[:, [j]]) for j in columns)
         return protocol.GainProbes(probes, len(columns), 0.0)
 
+    def leading_modes(self):
+        return self.covariance[:, :0]
+
     def known_derivative(self):
         return protocol.Factors(self.covariance[:, :0], self.plain.mixed.T[:, :0])
 

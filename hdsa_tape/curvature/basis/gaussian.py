@@ -26,6 +26,7 @@ from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array, Operator, column_inner
 from hdsa_tape.objective.joint import JointPoint, Root
 
+_SLIGHT = 1e-3  # an eigenvalue
 _MOST_PROBES = 128
 _SHARED_PROBES = 32  # of those, which the further modes share
 
@@ -150,6 +151,12 @@ class BasisGaussian(Gaussian):
                 yield TraceProbe(self._modes @ u, self._modes @ w, self._modes @ p)
 
         return GainProbes(probes(), mixtures.shape[1], sampled)
+
+    def leading_modes(self) -> Array:
+        kept = (np.abs(self._values) > _SLIGHT) | (len(self._values) <= _MOST_PROBES)
+        if not self._pencil.regularized:
+            kept[:] = True
+        return self._modes[:, kept] * np.sqrt(self._weights[kept])
 
     def known_derivative(self) -> Factors:
         couplings = self._pencil.basis.couplings[:, : len(self._coefficients)]

@@ -268,6 +268,9 @@ class CappedGaussian(SolvedGaussian):
 
         return GainProbes(probes(), len(kept) + count, float(bool(count)), certain=len(kept))
 
+    def leading_modes(self) -> Array:
+        return self._pairs.vectors
+
     def known_derivative(self) -> Factors:
         """Return it along the leading pairs. That takes an action each, far less than one solve."""
         count = _KNOWN_MODES if self._pairs.beyond else None

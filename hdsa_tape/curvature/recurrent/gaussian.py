@@ -102,6 +102,9 @@ class SolvedGaussian(Gaussian):
         probes = self._gain_probes(root, counts.of_prior)
         return GainProbes(probes, counts.of_hessian + counts.of_prior, 1.0, certain=modes.shape[1])
 
+    def leading_modes(self) -> Array:
+        return self._leading_modes(_FEWER_PROBES.modes)[0]
+
     def _leading_modes(self, count: int) -> tuple[Array, Array]:
         """Return V with VᵀH V = I, and H V. They cause most of a probe's noise, if left to one."""
         none = np.zeros((self._space.local_size, 0))

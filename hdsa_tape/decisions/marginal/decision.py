@@ -16,14 +16,16 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.curvature.protocol import Gaussian
 from hdsa_tape.decisions import method_notes, names
-from hdsa_tape.decisions.marginal.joint_estimate import JointEstimate, JointProblem
+from hdsa_tape.decisions.marginal.integrated import integrate
+from hdsa_tape.decisions.marginal.joint_estimate import JointProblem
+from hdsa_tape.decisions.marginal.methods import JointIteration, JointStep
+from hdsa_tape.decisions.marginal.scales import scales_of
+from hdsa_tape.decisions.marginal.spread import Found, Spread
 from hdsa_tape.decisions.marginal.summary import (
     CHANGE_MAP,
     DEVIATION_MAP,
     ESTIMATE_MAP,
-    JointIteration,
     LearnedEntry,
     MarginalRow,
     MarginalSummary,
@@ -49,6 +51,9 @@ class Marginal(Answer):
         By name, what the data say of θ, counted from the taped values, and its standard deviation.
     values, value_deviations
         By name, each quantity and its standard deviation.
+    factors, factor_deviations
+        For the "weight" of R and the "noise", if they were uncertain: the factor that the data put
+        on it, and the standard deviation of that factor's logarithm.
     """
 
     _summary: MarginalSummary
@@ -56,7 +61,7 @@ class Marginal(Answer):
     deviation: Any
     theta: dict[str, Array]
     theta_deviation: dict[str, Array]
-    _gaussian: Gaussian
+    _spread: Spread
     _mean: Array
     _quantities: dict[str, MarginalRow]
 
@@ -68,24 +73,29 @@ class Marginal(Answer):
     def value_deviations(self) -> dict[str, float]:
         return {name: row.deviation for name, row in self._quantities.items()}
 
+    @property
+    def factors(self) -> dict[str, float]:
+        return {scale.name: scale.factor for scale in self._summary.scales}
+
+    @property
+    def factor_deviations(self) -> dict[str, float]:
+        return {scale.name: scale.after for scale in self._summary.scales}
+
     def covariance(self, vector: Estimate | Array) -> Any:
         """Multiply coefficients by the covariance of the estimate.
 
         `vector` is of the estimate's kind, or an array with this rank's rows. So is the product.
         """
-        solution = self._result.solution
-        controls = solution.controls
+        controls = self._result.solution.controls
         if not isinstance(vector, np.ndarray):
             return controls.to_object(self.covariance(controls.from_object(vector, "The vector")))
-        rows = controls.from_rows(vector, "The vector")
-        on_xi = np.zeros((solution.parameters.local_size, *rows.shape[1:]))
-        return self._gaussian.apply(np.concatenate([rows, on_xi]))[: controls.local_size]
+        return controls.apply(self._spread.apply, vector, "The vector")
 
     def sample(self, count: int, seed: int = 0) -> list[Estimate]:
         """Return draws of the estimate. Ask for all at once: a call takes 21 factors or more."""
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
-        errors = self._gaussian.sample(count, seed)[: len(self._mean)]
+        errors = self._spread.sample(count, seed)
         return self._result.solution.estimates(self._mean[:, None] + errors)
 
 
@@ -98,14 +108,22 @@ def marginalize(
     covariance: Covariances = None,
     quantities: QuantityChoice = None,
     exact: bool = False,
+    peak: bool = False,
+    weight_deviation: float | None = None,
+    noise_deviation: float | None = None,
+    data_count: int | None = None,
     tolerance: float | None = None,
     max_iterations: int = 100,
     progress: bool = True,
 ) -> Marginal:
     """Estimate again with θ uncertain rather than fixed, so that its errors do less harm.
 
-    z and θ together minimise J(z, θ) + ½ θᵀΣ⁻¹θ, and the inverse of that function's Hessian is
-    their covariance. For a linear model this is inverting with the effect of θ added to the noise.
+    It integrates z out, and finds the θ that minimises what is left:
+
+        F(θ) = J(z*(θ), θ) + ½ log det H − ½ log det H_R + ½ θᵀΣ⁻¹θ.
+
+    θ then has the covariance Σ₊ = (∇²F)⁻¹. The estimate is z*(θ) there, with the covariance
+    Γ + DΣ₊Dᵀ. For a linear model this is inverting with the effect of θ added to the noise.
     The tape is left as it is.
 
     Parameters
@@ -117,57 +135,86 @@ def marginalize(
     quantities
         Those to estimate too, as for `forecast`.
     exact
-        Iterate to the minimiser. By default it takes one Newton step from the result's estimate,
-        unless that makes matters worse.
+        Go on to 0.001 standard deviations in place of 0.2, and take the determinant's curvature in
+        more directions. With `peak`, iterate in place of one Newton step.
+    peak
+        Minimise J(z, θ) + ½ θᵀΣ⁻¹θ in z and θ together instead. That is cheaper, but favours any θ
+        at which a smaller z fits the data.
+    weight_deviation, noise_deviation
+        Make a factor on R, or on the noise of all readings, uncertain too. Each is the standard
+        deviation of that factor's natural logarithm, so 1 allows a factor of about 7 either way.
+    data_count
+        The number of readings, for `noise_deviation`. By default, that of the problem's data.
     tolerance
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     max_iterations
-        The limit with `exact`.
+        The limit on the steps.
     progress
         Whether to show the progress on stderr.
     """
     solution = solution_of(result)
     sigma = solution.covariance(deviations, covariance)
     wanted = Quantities(solution, quantities)
-    if not sigma.space.size:
-        raise InputError("The problem has no parameters, so there is nothing to marginalise.")
-    sigma.require_stated()
+    peak = validation.flag("peak", peak)
+    scales = scales_of(result, weight_deviation, noise_deviation, data_count, peak=peak)
+    if not (scales.weight or scales.noise):
+        if not sigma.space.size:
+            raise InputError(
+                "The problem has no parameters, so there is nothing to marginalise, unless you "
+                "give weight_deviation or noise_deviation."
+            )
+        sigma.require_stated()
     max_iterations = validation.whole("max_iterations", max_iterations, 1)
     exact = validation.flag("exact", exact)
     tolerance = validation.optional(validation.positive, "tolerance", tolerance)
     progress = validation.flag("progress", progress)
     fixed = wanted.at()
 
-    problem = JointProblem(result, sigma, wanted, tolerance, progress)
-    found = None if exact else problem.one_step(fixed)
-    if found is None:
-        found = problem.minimize(max_iterations)
+    if peak:
+        problem = JointProblem(result, sigma, wanted, tolerance, progress)
+        found = (None if exact else problem.one_step(fixed)) or problem.minimize(max_iterations)
+    else:
+        found = integrate(
+            result,
+            sigma,
+            wanted,
+            scales,
+            exact=exact,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            progress=progress,
+        )
     is_iterated = isinstance(found.method, JointIteration)
-    gaussian = found.laplace.gaussian
     measure = solution.measure
-    variance = gaussian.variance(*map(measure.mean_square, measure.pieces))
+    variance = found.spread.variance(*map(measure.mean_square, measure.pieces))
     deviation = np.sqrt(variance.pointwise)
-    theta_deviation = np.sqrt(gaussian.parameter_variance(sigma.root, sigma.diagonal))
+    theta_deviation = np.sqrt(found.theta_variance)
 
     rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(result, fixed, found)
     as_fixed = deviations_as_fixed(result, sigma, fixed, tolerance)
-    rows = [replace(row, fixed_deviation=x) for row, x in zip(rows, as_fixed, strict=True)]
+    rows = [
+        replace(row, fixed_deviation=x, bounded=solution.bounds is not None)
+        for row, x in zip(rows, as_fixed, strict=True)
+    ]
+    of_noise = method_notes.of_noise(result, "The new estimate and the standard deviations rest")
     summary = MarginalSummary(
         hessian_actions=found.actions,
         gauss_newton=found.laplace.gauss_newton,
-        missed=gaussian.missed,
-        exact=is_iterated,
+        missed=found.missed,
+        exact=exact or is_iterated,
         rows=rows,
         parameters=_learned(result, sigma, found.theta, theta_deviation),
+        peak=peak,
+        scales=list(found.scales),
     ).explained(
         spelled_out=method_notes.worth_a_sentence(result, len(fixed)),
         labels=names.of_parameters(result),
         method=found.method,
         theta_size=sigma.space.size,
         in_prior=_in_prior(solution, sigma),
-        of_estimate=[] if is_iterated else method_notes.of_estimate(result),
+        of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
-            *method_notes.of_noise(result, "The new estimate and the standard deviations rest"),
+            *([] if scales.noise else of_noise),
             *sigma.notes(),
             *method_notes.of_laplace(found.laplace, variance.error),
         ],
@@ -181,7 +228,7 @@ def marginalize(
         deviation=solution.controls.to_object(deviation),
         theta=sigma.space.split(found.theta),
         theta_deviation=sigma.space.split(theta_deviation),
-        _gaussian=gaussian,
+        _spread=found.spread,
         _mean=found.z,
         _quantities=dict(zip(fixed, rows[len(measure.pieces) :], strict=True)),
         _maps={
@@ -202,9 +249,7 @@ def _control_rows(solution: Solution, z: Array, variances: Array) -> list[Margin
     ]
 
 
-def _quantity_rows(
-    result: Result, fixed: dict[str, Forecast], found: JointEstimate
-) -> list[MarginalRow]:
+def _quantity_rows(result: Result, fixed: dict[str, Forecast], found: Found) -> list[MarginalRow]:
     """Return a row for each quantity, beside its value with θ `fixed`."""
     rows = []
     for name, own in names.of_quantities(result, fixed).items():
@@ -217,7 +262,7 @@ def _quantity_rows(
 
 def _learned(result: Result, sigma: Covariance, theta: Array, after: Array) -> list[LearnedEntry]:
     """List the uncertain entries of θ, those with the largest |θᵢ|/σᵢ first."""
-    before = np.sqrt(sigma.diagonal)
+    before = np.sqrt(sigma.diagonal) * (after > 0)  # one that was held fixed has no row
     is_uncertain = before > 0
     # One that is uncertain and does not move still comes before one that is exact.
     scores = np.zeros_like(theta)

@@ -1,4 +1,4 @@
-"""The minimiser of J(z, Lξ) + ½ ‖ξ‖² over x = (z, ξ), by one Newton step or by iterating."""
+"""The joint peak: the minimiser of J(z, Lξ) + ½ ‖ξ‖² over x = (z, ξ), by one step or by many."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ import numpy as np
 
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.curvature.protocol import ExactInverse
-from hdsa_tape.decisions.marginal.summary import NOTICEABLE, JointIteration, JointStep
+from hdsa_tape.curvature.protocol import ExactInverse, Gaussian
+from hdsa_tape.decisions.marginal.methods import NOTICEABLE, JointIteration, JointStep
+from hdsa_tape.decisions.marginal.spread import Found
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.inversion.follow import Arrival, Guess, follow
 from hdsa_tape.inversion.records import State
 from hdsa_tape.inversion.search import Search
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.diagonal import Variance
+from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.bounds import within
 from hdsa_tape.objective.counted import Cost, Counted
 from hdsa_tape.objective.joint import Joint, JointPoint
@@ -26,16 +28,21 @@ from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 
 
 @dataclass(frozen=True, eq=False)
-class JointEstimate:
-    """z and θ with their joint Gaussian, and each quantity's value and standard deviation."""
+class _Spread:
+    """The rows of z in a Gaussian of (z, ξ)."""
 
-    z: Array
-    theta: Array
-    laplace: Laplace
-    values: dict[str, float]
-    deviations: dict[str, float]
-    method: JointStep | JointIteration
-    actions: int
+    joint: Joint
+    gaussian: Gaussian
+
+    def apply(self, loads: Array) -> Array:
+        on_xi = np.zeros((self.joint.inner.parameters.local_size, loads.shape[1]))
+        return self.gaussian.apply(np.vstack([loads, on_xi]))[self.joint.z]
+
+    def variance(self, *weights: Operator) -> Variance:
+        return self.gaussian.variance(*weights)
+
+    def sample(self, count: int, seed: int) -> Array:
+        return self.gaussian.sample(count, seed)[self.joint.z]
 
 
 class JointProblem:
@@ -54,6 +61,7 @@ class JointProblem:
     ) -> None:
         self._result = result
         self._solution = result.solution
+        self._sigma = sigma
         self._wanted = wanted
         self._tolerance = tolerance
         self._progress = progress
@@ -61,8 +69,10 @@ class JointProblem:
         self._bounds = self._joint.bounds(result.solution.bounds)
         self._start = self._joint.around(result.solution.point)
 
-    def one_step(self, forecasts: dict[str, Forecast]) -> JointEstimate | None:
-        """Return x = x₀ − H⁻¹g within the bounds, or None if that makes the fit worse.
+    def one_step(self, forecasts: dict[str, Forecast]) -> Found | None:
+        """Return x = x₀ − H⁻¹g within the bounds, or None if that is no good.
+
+        That is so if it makes the fit worse, or if an entry should then leave its bound.
 
         The quantities, whose `forecasts` are those at x₀, follow to first order.
         """
@@ -77,22 +87,22 @@ class JointProblem:
         reached = start.z + inverse.solve(loads)[:, 0]
         x = within(self._bounds, reached)
         gained = self._gain(x)
-        if gained < -NOTICEABLE:
+        clipped = joint.controls.any(x != reached)
+        if gained < -NOTICEABLE or (not clipped and self._releases(x)):
             return None
         slope, *changes = joint.controls.inner(loads, x - start.z).tolist()
         values = [float(q.value) + dq for q, dq in zip(forecasts.values(), changes, strict=True)]
         deviations = _deviations(inverse, loads)[1:]
-        return JointEstimate(
-            z=x[joint.z],
-            theta=joint.theta(x),
-            laplace=laplace,
+        return self._found(
+            x,
+            laplace,
             values=dict(zip(forecasts, values, strict=True)),
             deviations=dict(zip(forecasts, deviations, strict=True)),
-            method=JointStep(gained, promised=slope / 2, clipped=joint.controls.any(x != reached)),
+            method=JointStep(gained, promised=slope / 2, clipped=clipped),
             actions=start.actions - before,
         )
 
-    def minimize(self, max_iterations: int) -> JointEstimate:
+    def minimize(self, max_iterations: int) -> Found:
         """Iterate to the minimiser, and take the Gaussian and the quantities there."""
         solution = self._solution
         before = self._start.actions
@@ -109,15 +119,46 @@ class JointProblem:
         if forecasts:
             slopes = np.column_stack([joint.slope(forecast) for forecast in forecasts.values()])
             deviations = _deviations(laplace.gaussian.inverse, slopes)
-        return JointEstimate(
-            z=x[joint.z],
-            theta=joint.theta(x),
-            laplace=laplace,
+        return self._found(
+            x,
+            laplace,
             values={name: float(forecast.value) for name, forecast in forecasts.items()},
             deviations=dict(zip(forecasts, deviations, strict=True)),
             method=JointIteration(arrival.inversion.converged, arrival.inversion.message),
             actions=cost.actions,
         )
+
+    def _found(
+        self,
+        x: Array,
+        laplace: Laplace,
+        *,
+        values: dict[str, float],
+        deviations: dict[str, float],
+        method: JointStep | JointIteration,
+        actions: int,
+    ) -> Found:
+        joint = self._joint
+        gaussian = laplace.gaussian
+        return Found(
+            z=x[joint.z],
+            theta=joint.theta(x),
+            theta_variance=gaussian.parameter_variance(self._sigma.root, self._sigma.diagonal),
+            spread=_Spread(joint, gaussian),
+            laplace=laplace,
+            missed=gaussian.missed,
+            values=values,
+            deviations=deviations,
+            method=method,
+            actions=actions,
+        )
+
+    def _releases(self, x: Array) -> bool:
+        """Say whether the gradient at x pulls an entry off the bound that held it."""
+        free = self._start.free
+        if self._bounds is None or free is None:
+            return False
+        return self._joint.controls.any(self._bounds.free(x, self._joint.at(x).gradient) > free)
 
     def _laplace(self, point: JointPoint) -> Laplace:
         return laplace_at(self._result, point, tolerance=self._tolerance, progress=self._progress)

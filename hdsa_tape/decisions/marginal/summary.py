@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Self
 
-from hdsa_tape.analysis.phrases import percent, place
+from hdsa_tape.analysis.phrases import listed, percent, place, resolved
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error, from_columns
+from hdsa_tape.answers.tables import (
+    SHOWN,
+    Cell,
+    Table,
+    Worded,
+    beside_error,
+    from_columns,
+    in_range,
+)
+from hdsa_tape.decisions.marginal.methods import Integration, JointIteration, JointStep
 from hdsa_tape.notes import Note
 
-NOTICEABLE = 0.5
-"""A change of the objective that counts: what one standard deviation in one direction costs."""
+_NARROWED = 0.95
+_SCALES = {"weight": "the weight of R", "noise": "the level of the noise"}
 
 ESTIMATE_MAP = "The estimate with θ uncertain"
 CHANGE_MAP = "The change from the estimate with θ fixed"
@@ -23,13 +33,25 @@ DEVIATION_MAP = "The standard deviation with θ uncertain"
 
 @dataclass(frozen=True)
 class MarginalRow(Estimated):
-    """A value and its standard deviation, with θ `fixed` and with θ estimated too."""
+    """A value and its standard deviation, with θ `fixed` and with θ estimated too.
+
+    If the problem is `bounded`, a standard deviation of 0 is a bound's doing.
+    """
 
     fixed: float
     value: float
     change: float
     deviation: float
     fixed_deviation: float | None = None
+    bounded: bool = False
+
+    def is_pinned(self, deviation: float | None) -> bool:
+        """Say whether bounds hold all that one of its standard deviations rests on."""
+        return self.bounded and deviation == 0
+
+    def cell(self, deviation: float | None) -> Cell:
+        """Return one of its standard deviations for a table."""
+        return Worded(deviation, "on a bound") if self.is_pinned(deviation) else deviation
 
 
 @dataclass(frozen=True)
@@ -42,43 +64,35 @@ class LearnedEntry(ThetaEntry):
 
 
 @dataclass(frozen=True)
-class JointIteration:
-    """How the joint minimiser ended."""
+class LearnedScale:
+    """The logarithm of the factor on the "weight" or the "noise", and its standard deviations."""
 
-    converged: bool
-    message: str
+    name: str
+    logarithm: float
+    before: float
+    after: float
 
-    def notes(self) -> Iterator[Note]:
-        """Say so."""
-        if self.converged:
-            yield Note(f"This is the joint minimiser. {self.message}", code="method")
-        else:
-            yield Note("This is the minimiser's last iterate.", code="method")
-            yield Note(self.message, True, "joint_unconverged")
+    @property
+    def label(self) -> str:
+        return _SCALES[self.name]
 
+    @property
+    def factor(self) -> float:
+        return math.exp(self.logarithm)
 
-@dataclass(frozen=True)
-class JointStep:
-    """By how much one Newton step lowered the objective, and by how much it should have."""
+    @property
+    def interval(self) -> tuple[float, float]:
+        """That of the factor, for 95%."""
+        reach = NormalDist().inv_cdf(0.975) * self.after
+        return math.exp(self.logarithm - reach), math.exp(self.logarithm + reach)
 
-    gained: float
-    promised: float
-    clipped: bool
-
-    def notes(self) -> Iterator[Note]:
-        """Say so."""
-        yield Note("This is one Newton step from the estimate with θ fixed.", code="method")
-        if not abs(self.gained - self.promised) <= NOTICEABLE:
-            verb = "lowers" if self.gained > 0 else "raises"
-            text = (
-                "The model is not linear over this step, which should lower the objective by "
-                f"{self.promised:.3g} and {verb} it by {abs(self.gained):.3g}. "
-                "Use exact=True (--exact)."
-            )
-            yield Note(text, True, "nonlinear")
-        if self.clipped:
-            text = "The step crosses a bound, and was cut there. Use exact=True."
-            yield Note(text, True, "active_set")
+    def finding(self) -> str:
+        """Say what the data say of it."""
+        factor, low, high = (resolved(x, x * self.after) for x in (self.factor, *self.interval))
+        text = f"{self.label} at {factor} times the stated one (95% interval: {low} to {high})."
+        if self.after < _NARROWED * self.before:
+            return f"The data put {text}"
+        return f"The data narrow its stated range by under 5%, and leave {text}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,30 +108,36 @@ class MarginalSummary(Summary):
     exact: bool
     rows: list[MarginalRow]
     parameters: list[LearnedEntry]
+    peak: bool = True  # a file that does not say holds one
+    scales: list[LearnedScale] = field(default_factory=list)
 
     def explained(
         self,
         *,
         spelled_out: list[int],
         labels: Mapping[str, str],
-        method: JointIteration | JointStep,
+        method: Integration | JointIteration | JointStep,
         theta_size: int,
         in_prior: list[str],
         of_estimate: list[Note],
         others: list[Note],
     ) -> Self:
         """Return this with its notes. `in_prior` are the uncertain parameters of R."""
-        notes = [Note(_finding(self.rows[i]), code="estimate") for i in spelled_out]
+        notes = [Note(self._finding(self.rows[i]), code="estimate") for i in spelled_out]
         notes += of_estimate
         if self.parameters:
             notes.append(Note(self._learned(labels), code="theta"))
-        notes += method.notes()
-        if self.parameters:
-            notes += _implausible(self.parameters[0], labels, theta_size)
-        if in_prior:
+        notes += [Note(scale.finding(), code=scale.name) for scale in self.scales]
+        notes += method.notes(labels)
+        for entry in self.parameters[:1]:
+            notes += _implausible(entry.spoken(labels), entry.theta / entry.before, theta_size)
+        for scale in self.scales:
+            name = f"The logarithm of {scale.label}"
+            notes += _implausible(name, scale.logarithm / scale.before, 1)
+        if in_prior and self.peak:
             text = (
                 f"R depends on {', '.join(in_prior)}. That is sound for the prior's mean, but not "
-                "for a weight, which J always favours lowering: give a weight the deviation 0."
+                "for a weight, which the joint peak always lowers: leave out peak=True."
             )
             notes.append(Note(text, True, "theta_in_prior"))
         return replace(self, notes=notes + others)
@@ -125,23 +145,58 @@ class MarginalSummary(Summary):
     def iterated_instead(self) -> Self:
         """Return this with a note that one step was asked for, and failed."""
         text = (
-            "The model is not linear over this step: a single one made the fit worse, so this "
-            "iterates instead."
+            "The model is not linear over this step: a single one made the fit worse or took an "
+            "entry off its bound, so this iterates instead."
         )
         return replace(self, notes=[*self.notes, Note(text, code="iterated")])
+
+    @property
+    def _uncertain(self) -> str:
+        """Name what is estimated besides z."""
+        names = [scale.label for scale in self.scales]
+        return listed(["θ", *names] if self.parameters or not names else names)
+
+    def _finding(self, row: MarginalRow) -> str:
+        opening = f"With {self._uncertain} estimated too"
+        if self.peak:
+            opening = "At the joint peak of z and θ"
+        fixed = "θ fixed"
+        if self.scales:
+            fixed = "those fixed" if self.parameters or len(self.scales) > 1 else "that fixed"
+        counting = ", counting the error of θ" if self.parameters else ""
+        if row.field:
+            text = f"{opening}, {row.label} moves by {row.amount(row.change)}."
+            if row.is_pinned(row.deviation):
+                return f"{text} Bounds hold all of it, so it has no standard deviation here."
+            text += f" That estimate has a standard deviation of {row.amount(row.deviation)}"
+            if row.fixed_deviation is None or row.is_pinned(row.fixed_deviation):
+                return f"{text}."
+            as_fixed = row.amount(row.fixed_deviation)
+            return f"{text}, where the one made with {fixed} has {as_fixed}{counting}."
+        now = row.with_error(row.value, row.deviation)
+        if row.is_pinned(row.deviation):
+            now = f"held at {row.amount(row.value)} by a bound, which does not make it known"
+        if row.fixed_deviation is None:
+            as_fixed = f"gives {row.resolved(row.fixed, row.deviation)}"
+        elif row.is_pinned(row.fixed_deviation):
+            as_fixed = f"has it held at {row.amount(row.fixed)} by a bound"
+        else:
+            as_fixed = f"gives {row.with_error(row.fixed, row.fixed_deviation)}{counting}"
+        return f"{opening}, {row.label} is {now}. The estimate made with {fixed} {as_fixed}."
 
     def _learned(self, labels: Mapping[str, str]) -> str:
         first = self.parameters[0]
         best = min(self.parameters, key=lambda entry: entry.after / entry.before)
         change = f"{first.theta / first.before:.2g} ± {first.after / first.before:.2g}"
-        moved = (
-            f"The data move {first.spoken(labels)} most, by {change} times its stated deviation."
+        who, they = (
+            ("The peak moves", "It narrows") if self.peak else ("The data move", "They narrow")
         )
-        if best.after < 0.95 * best.before:
+        moved = f"{who} {first.spoken(labels)} most, by {change} times its stated deviation."
+        if best.after < _NARROWED * best.before:
             left = percent(best.after / best.before)
             entry = best.spoken(labels)
-            return f"{moved} They narrow {entry} most, to {left} of its stated deviation."
-        return f"{moved} They narrow no parameter by more than 5%."
+            return f"{moved} {they} {entry} most, to {left} of its stated deviation."
+        return f"{moved} {they} no parameter by more than 5%."
 
     def tables(self) -> Iterator[Table]:
         rows = self.rows
@@ -152,44 +207,31 @@ class MarginalSummary(Summary):
             "Change": [row.change for row in rows],
         }
         if rows[0].fixed_deviation is None:
-            columns["Standard deviation"] = [row.deviation for row in rows]
+            columns["Standard deviation"] = [row.cell(row.deviation) for row in rows]
         else:
             heading = "Standard deviation, fixed (with θ's error)"
-            columns[heading] = [row.fixed_deviation for row in rows]
-            columns["Standard deviation, uncertain"] = [row.deviation for row in rows]
+            columns[heading] = [row.cell(row.fixed_deviation) for row in rows]
+            columns["Standard deviation, uncertain"] = [row.cell(row.deviation) for row in rows]
         yield from_columns("With θ fixed, and with θ uncertain", columns)
         leading = self.parameters[:SHOWN]
+        what = "θ at the joint peak" if self.peak else "What the data say of θ"
         yield Table(
-            "What the data say of θ, the largest change over its deviation first",
+            f"{what}, the largest change over its deviation first",
             ["Parameter", "At", "Change", "Deviation before", "Deviation after"],
             [[e.label, place(e.location), e.theta, e.before, e.after] for e in leading],
         )
-
-
-def _finding(row: MarginalRow) -> str:
-    if row.field:
-        text = (
-            f"With θ estimated too, {row.label} moves by {row.amount(row.change)}. That estimate "
-            f"has a standard deviation of {row.amount(row.deviation)}"
+        yield Table(
+            "What the data say of the weight and the noise, as factors on the stated ones",
+            ["Of", "Factor", "95% interval", "Deviation of its logarithm before", "After"],
+            [[s.label, s.factor, in_range(*s.interval), s.before, s.after] for s in self.scales],
         )
-        if row.fixed_deviation is None:
-            return f"{text}."
-        as_fixed = row.amount(row.fixed_deviation)
-        return f"{text}, where the one made with θ fixed has {as_fixed}, counting the error of θ."
-    text = f"With θ estimated too, {row.label} is {row.with_error(row.value, row.deviation)}"
-    if row.fixed_deviation is None:
-        as_fixed = row.resolved(row.fixed, row.deviation)
-    else:
-        as_fixed = f"{row.with_error(row.fixed, row.fixed_deviation)}, counting the error of θ"
-    return f"{text}. The estimate made with θ fixed gives {as_fixed}."
 
 
-def _implausible(entry: LearnedEntry, labels: Mapping[str, str], theta_size: int) -> Iterator[Note]:
-    """Warn of a change that chance gives any of the entries less than once in a hundred times."""
-    size = abs(entry.theta) / entry.before
-    if size > NormalDist().inv_cdf(1 - 0.005 / theta_size):
+def _implausible(name: str, change: float, count: int) -> Iterator[Note]:
+    """Warn of a change that chance gives any of `count` entries less than once in a hundred."""
+    if abs(change) > NormalDist().inv_cdf(1 - 0.005 / count):
         text = (
-            f"{entry.spoken(labels)} moves by {size:.3g} of its stated standard deviations. "
+            f"{name} moves by {abs(change):.3g} of its stated standard deviations. "
             "Either that is too small, or it stands in for an error that the model does not hold."
         )
         yield Note(text, True, "implausible_theta")

@@ -1,0 +1,248 @@
+"""The minimiser of F(x) = Φ(x) + V(x) + ½ ‖x‖², by Newton's method.
+
+Φ has exact derivatives. Those of V take runs of the model, so they are renewed only as often, and
+in as many directions, as the answer needs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdsa_tape.curvature.protocol import FEW_UNKNOWNS
+from hdsa_tape.decisions.marginal.dependence import Dependence
+from hdsa_tape.decisions.marginal.inputs import RATIO
+from hdsa_tape.decisions.marginal.normal import Normal
+from hdsa_tape.decisions.marginal.profile import Profile, Station
+from hdsa_tape.decisions.marginal.survey import Survey, VolumeModel
+from hdsa_tape.errors import IndefiniteError, SolveError
+from hdsa_tape.linalg.sketched_root import extended
+from hdsa_tape.linalg.space import Array, column_inner, identity
+from hdsa_tape.progress import Progress
+
+_ROUGH = 0.1  # the eigenvalue of Φ's Hessian that a step may leave out
+_ENOUGH = 0.01  # the same for the answer, by default
+_NEGLIGIBLE = 1e-7
+_FLAT = 0.05  # a precision too small to divide a step by
+_SAFE = 0.3  # standard deviations: a step that needs no test, which rounding might fail
+_STRIDE = 2.0  # the most that a step changes a logarithm
+_HALVINGS = 12
+_CHEAP = 3  # directions, whose cross terms are always taken
+_ON_THE_WAY = 6  # directions, of many
+_PATIENCE = 3  # steps without the cross terms
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """How hard to work. Lengths are in standard deviations.
+
+    Attributes
+    ----------
+    settled, reach
+        The step at which the search stops, and how far from its end V's curvature may be taken.
+    directions, crossed
+        In how many directions that is taken, and among how many with the cross terms. An x of up to
+        `directions` entries has all.
+    """
+
+    settled: float
+    reach: float
+    directions: int
+    crossed: int
+    iterations: int
+
+
+_USUAL = _Effort(0.2, 0.5, 16, 6, 20)
+_EXACT = _Effort(1e-3, 0.01, 48, 24, 1000)
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where the search ended, and the precision of x there.
+
+    Attributes
+    ----------
+    remaining
+        The length of the step that it could not take, or 0.
+    volume
+        The last model of V.
+    """
+
+    station: Station
+    normal: Normal
+    volume: VolumeModel
+    steps: int
+    remaining: float
+
+
+class MarginalSearch:
+    """See the module. With `exact` it goes further, and measures V in more directions."""
+
+    def __init__(self, profile: Profile, dependence: Dependence, *, exact: bool) -> None:
+        self._profile = profile
+        self._dependence = dependence
+        self._exact = exact
+        self._effort = _EXACT if exact else _USUAL
+        self._inputs = profile.inputs
+        self._space = profile.inputs.space
+        self._is_few = self._inputs.count <= self._effort.directions
+        self._volume_moves = dependence.on_any or bool(self._inputs.scales.any())
+        self._model = VolumeModel.flat(self._space)
+        # How far x has gone since the whole gradient and the cross terms were taken.
+        self._since_gradient = np.inf
+        self._since_crossed = np.inf
+        self._radius = np.inf
+
+    def run(self, max_iterations: int, bar: Progress) -> Summit:
+        """Search from the result's estimate."""
+        effort = self._effort
+        station = self._profile.start()
+        taken = np.zeros_like(station.x)
+        descent = length = 0.0
+        steps = 0
+        while True:
+            self._survey(station, steps, length)
+            gradient = station.gradient + self._model.gradient
+            step, length = self._newton(station)
+            bar.update(None, f"step {steps + 1}, of {length:.2g} standard deviations")
+            if length <= effort.settled or steps >= min(max_iterations, effort.iterations):
+                break
+            # V jumps where an entry meets its bound, and the steps might go to and fro for ever.
+            if steps and self._space.inner(gradient, taken) > -0.7 * descent:
+                self._radius = self._space.norm(taken) / 2
+            else:
+                self._radius *= 2
+            moved = self._line_search(station, self._limited(step), length / self._space.norm(step))
+            if moved is None:
+                break
+            taken = moved.x - station.x
+            descent = self._space.inner(gradient, taken)
+            length *= self._space.norm(taken) / self._space.norm(step)
+            self._since_gradient += length
+            self._since_crossed += length
+            self._model = self._model.moved(taken)
+            station = moved
+            steps += 1
+        return self._finish(station, step, length, steps)
+
+    def _finish(self, station: Station, step: Array, length: float, steps: int) -> Summit:
+        """Take the last step if it is short, with V's model as it is."""
+        if self._volume_moves and self._since_crossed > self._effort.reach:
+            self._cross(
+                Survey(self._profile, station, self._dependence, exact=self._exact), station
+            )
+            step, length = self._newton(station)
+        tolerance = self._profile.tolerance
+        if tolerance is None:
+            tolerance = _NEGLIGIBLE if self._inputs.count <= FEW_UNKNOWNS else _ENOUGH
+        if not self._volume_moves:  # then this step is the last, and can be exact
+            station.hessian.grow(tolerance)
+            step, length = self._newton(station)
+        if _NEGLIGIBLE < length <= _SAFE and (moved := self._try(station, step)) is not None:
+            station = moved
+            steps += 1
+            length = 0.0
+        station.hessian.grow(tolerance)
+        remaining = length if length > self._effort.settled else 0.0
+        return Summit(station, self._normal(station), self._model, steps, remaining)
+
+    def _normal(self, station: Station) -> Normal:
+        return station.hessian.normal(self._model.directions, self._model.hessian)
+
+    def _newton(self, station: Station) -> tuple[Array, float]:
+        """Return Newton's step, and its length in standard deviations."""
+        gradient = station.gradient + self._model.gradient
+        station.hessian.include(gradient[:, None])
+        station.hessian.grow(_ROUGH)
+        normal = self._normal(station).definite(_FLAT)
+        step = -normal.power(gradient, -1)
+        return step, normal.length(step)
+
+    def _survey(self, station: Station, steps: int, last: float) -> None:
+        """Renew the model of V, after a step of the length `last`."""
+        if not (self._volume_moves and self._inputs.count):
+            return
+        effort = self._effort
+        survey = Survey(self._profile, station, self._dependence, exact=self._exact)
+        if not self._is_few and self._since_gradient > 4 * effort.reach:
+            self._model = survey.with_gradient(self._model)
+            self._since_gradient = 0.0
+        is_stale = self._since_crossed > effort.reach
+        is_near = steps > 0 and last <= 2 * _SAFE
+        is_slow = steps > 0 and steps % _PATIENCE == 0 and self._is_few
+        if self._inputs.count <= _CHEAP or (is_stale and (is_near or is_slow)):
+            self._cross(survey, station)
+            return
+        directions = self._directions(station, _ON_THE_WAY) if is_stale else self._model.directions
+        self._model = survey.along(self._model, *self._with_deviations(station, directions), 0)
+        if is_stale and self._newton(station)[1] <= effort.reach:
+            self._cross(survey, station)
+
+    def _cross(self, survey: Survey, station: Station) -> None:
+        """Renew the model of V in full."""
+        effort = self._effort
+        directions = self._directions(station, effort.directions)
+        crossed = effort.directions if self._is_few else effort.crossed
+        directions, deviations = self._with_deviations(station, directions)
+        self._model = survey.along(self._model, directions, deviations, crossed)
+        self._since_crossed = 0.0
+
+    def _with_deviations(self, station: Station, directions: Array) -> tuple[Array, Array]:
+        narrowed = self._normal(station).definite(1.0).power(directions, 1)
+        return directions, column_inner(self._space, directions, narrowed) ** -0.5
+
+    def _directions(self, station: Station, count: int) -> Array:
+        """Return orthonormal directions for V's curvature, those in which it is largest first.
+
+        Of many, they span the scales and the single numbers, the gradient of V, the step, and the
+        directions that the data inform most.
+        """
+        space = self._space
+        inputs = self._inputs
+        if self._is_few:
+            basis = identity(space, inputs.used)
+        else:
+            step, _ = self._newton(station)
+            basis = identity(space, inputs.single(count // 2))
+            normal = self._normal(station)
+            changes = np.abs(np.log(np.abs(normal.values).clip(_FLAT)))
+            changes[normal.values < _FLAT] = np.inf
+            order = np.argsort(-changes, kind="stable")
+            informed = normal.vectors[:, order[changes[order] > _FLAT]]
+            for vector in (self._model.gradient, step, *informed.T):
+                if basis.shape[1] < count:
+                    basis, _ = extended(space, basis, vector[:, None])
+        precision = space.inner(basis, self._normal(station).power(basis, 1))
+        values, rotation = np.linalg.eigh(precision)
+        basis = basis @ rotation
+        curvatures = column_inner(space, basis, self._model.apply(basis))
+        shares = (np.abs(curvatures) + _FLAT * np.abs(values - 1)) / np.abs(values).clip(1)
+        return basis[:, np.argsort(-shares, kind="stable")]
+
+    def _limited(self, step: Array) -> Array:
+        logs = self._inputs.logs(step[:, None])[:, 0]
+        stride = max(abs(RATIO @ logs), 2 * abs(logs[1]), _STRIDE)
+        return step * min(_STRIDE / stride, self._radius / self._space.norm(step))
+
+    def _line_search(self, station: Station, step: Array, scale: float) -> Station | None:
+        """Halve a step until it lowers F. Its norm times `scale` is in standard deviations."""
+        for _ in range(_HALVINGS):
+            length = scale * self._space.norm(step)
+            if length < self._effort.settled / 8:
+                break
+            moved = self._try(station, step, tested=length > _SAFE)
+            if moved is not None:
+                return moved
+            step = step / 2
+        return None
+
+    def _try(self, station: Station, step: Array, *, tested: bool = False) -> Station | None:
+        """Return the station after a step, unless it has no covariance or fails the test."""
+        try:
+            moved = self._profile.advance(station, step)
+            if tested and not moved.value + self._model.change(step) < station.value:
+                return None
+            return moved if np.isfinite(self._space.norm(moved.gradient)) else None
+        except (SolveError, IndefiniteError):
+            return None
