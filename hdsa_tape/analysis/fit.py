@@ -11,7 +11,9 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from hdsa_tape.aliases import Indices, Mask
-from hdsa_tape.analysis.phrases import figure, listed, place
+from hdsa_tape.analysis import correlated
+from hdsa_tape.analysis.correlated import Correlated
+from hdsa_tape.analysis.phrases import counted, figure, listed, place
 from hdsa_tape.json_values import same_data
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
@@ -27,6 +29,7 @@ _CHANCE = 1e-4  # of a false warning, if the noise is as stated
 _TOO_LARGE = 1.5
 _TOO_SMALL = 0.2
 _NAMED = 3
+_DOWN_WEIGHTED = 0.75  # of the weight that least squares would give
 _SAME = 1e-3  # the relative difference of two factors that is not worth a word
 
 
@@ -51,6 +54,13 @@ class Fit:
         Whether J is a nonlinear function of such a misfit.
     integral
         Whether a term of M is an integral over the mesh, whose nodes are no readings.
+    with_correlation, with_loss
+        The quantities for which `Sensors` was given a correlation, and a loss.
+    loss_variance
+        The χ² of errors with the heavy tails that those losses allow; 1 without any.
+    correlations
+        For each quantity whose residuals are more alike than is stated: its `quantity`, whether
+        that is `in_time`, and the `scale` and `share` of the `Correlation` that would explain them.
     """
 
     misfit: float
@@ -61,6 +71,10 @@ class Fit:
     factors: tuple[float, float] = (1.0, 1.0)
     nonlinear: bool = False
     integral: bool = False
+    with_correlation: tuple[str, ...] = ()
+    with_loss: tuple[str, ...] = ()
+    loss_variance: float = 1.0
+    correlations: tuple[Correlated, ...] = ()
 
     __eq__ = same_data
 
@@ -70,6 +84,33 @@ class Fit:
             return np.zeros(0)
         residuals = self.columns["modelled"] - self.columns["observed"]
         return residuals / self.columns["standard_deviation"]
+
+    @property
+    def whitened(self) -> Array:
+        """The residuals without their stated correlation: independent, if that is right."""
+        return self.columns.get("whitened", self.scaled)
+
+    @property
+    def isolated(self) -> Array:
+        """The residuals less what a stated correlation predicts from their neighbours."""
+        return self.columns.get("isolated", self.scaled)
+
+    @property
+    def weights(self) -> Array:
+        """The share that the loss leaves each reading of its pull on the estimate."""
+        return self.columns.get("weight", np.ones(len(self.scaled)))
+
+    @cached_property
+    def down_weighted(self) -> Indices:
+        """The outliers that a loss keeps from deciding the estimate, the worst first."""
+        return self.outlying[self.weights[self.outlying] < _DOWN_WEIGHTED]
+
+    @cached_property
+    def squares(self) -> Array:
+        """Each reading's χ², or NaN if it has none."""
+        squares = np.where(self.has_noise, self.whitened**2, np.nan)
+        squares[self.down_weighted] = np.nan
+        return squares
 
     @cached_property
     def has_noise(self) -> Mask:
@@ -91,27 +132,32 @@ class Fit:
 
     @property
     def chi_squared(self) -> float | None:
-        """χ² for each datum: the mean square residual. About 1 if the noise is as stated."""
+        """χ² for each datum: the mean square residual. About 1 if the noise is as stated.
+
+        A stated correlation is first taken out, and so are the outliers that a loss down-weights.
+        """
         if not self.columns:
             return 2 * self.misfit / self.count if self.count else None
-        residuals = self.scaled[self.has_noise]
-        return float(np.mean(residuals**2)) if len(residuals) else None
+        return float(np.nanmean(self.squares)) if self._judged else None
 
     @property
     def _judged(self) -> int:
         """The number of readings that χ² is over."""
-        return int(self.has_noise.sum()) if self.columns else self.count or 0
+        return int(np.sum(~np.isnan(self.squares))) if self.columns else self.count or 0
 
     @property
     def residuals(self) -> DataFrame:
-        """A row for each reading: what, where and when, `observed`, `modelled` and `residual`."""
+        """A row for each reading: what, where and when, `observed`, `modelled` and `residual`.
+
+        With a correlation or a loss, it also has the residual `whitened`, whose square is χ², and
+        `isolated`, which shows outliers; and the `weight` that the loss leaves the reading.
+        """
         import pandas as pd
 
         columns = self.columns or dict.fromkeys(
             (*NAMES, "time", "observed", "modelled"), self.scaled
         )
-        squares = np.where(self.has_noise, self.scaled**2, np.nan)
-        return pd.DataFrame({**columns, "residual": self.scaled, "chi_squared": squares})
+        return pd.DataFrame({**columns, "residual": self.scaled, "chi_squared": self.squares})
 
     @property
     def outliers(self) -> DataFrame:
@@ -120,14 +166,14 @@ class Fit:
 
     @cached_property
     def outlying(self) -> Indices:
-        size = np.abs(self.scaled)
+        size = np.abs(self.isolated)
         if not len(size):
             return np.zeros(0, dtype=int)
         limits = np.zeros(len(size))
-        if self._judged:
+        if count := int(self.has_noise.sum()):
             # The others' scatter counts too, or a noise that is stated too low would name them all.
             scatter = max(1.0, 1.4826 * np.median(size[self.has_noise]))
-            limits[self.has_noise] = -ndtri(10 * _CHANCE / (2 * self._judged)) * scatter
+            limits[self.has_noise] = -ndtri(10 * _CHANCE / (2 * count)) * scatter
         for name in self.weighted:
             rows = self.columns["quantity"] == name
             limits[rows] = self._gross(rows)
@@ -139,7 +185,7 @@ class Fit:
 
         It is far beyond nearly all the others, and it shows beside the signal.
         """
-        usual = np.quantile(np.abs(self.scaled[rows]), 0.9, method="lower")
+        usual = np.quantile(np.abs(self.isolated[rows]), 0.9, method="lower")
         signal = self.columns["modelled"][rows] / self.columns["standard_deviation"][rows]
         return float(max(20 * usual, 0.1 * (np.ptp(signal) or np.abs(signal).max())))
 
@@ -160,8 +206,21 @@ class Fit:
             f"{figure(reading['observed'], 5)} where the model has {figure(reading['modelled'])}"
         )
 
+    @property
+    def proper_misfit(self) -> str:
+        """What M must be for standard errors to hold, in words."""
+        if self.with_correlation or self.with_loss:
+            return "that of the stated noise"
+        return "½ Σ (residual/noise)²"
+
+    @property
+    def remedy(self) -> str:
+        """What to pass for the `correlations`, in words."""
+        is_sole = bool(np.all(self.columns["quantity"] == self.columns["quantity"][0]))
+        return correlated.remedy(self.correlations, is_sole)
+
     def caveat(self) -> Note | None:
-        """Say why M is not ½ Σ (residual/noise)², if it is known not to be."""
+        """Say why M is not the `proper_misfit`, if it is known not to be."""
         if self.integral:
             which = "Part of the misfit" if self.columns else "The misfit"
             text = (
@@ -203,21 +262,35 @@ class Fit:
 
     def notes(self, fitted: float, stated: bool) -> Iterator[Note]:
         """Judge the fit, if the data fix so many unknowns, and the table states its own σ."""
-        if count := len(self.outlying):
-            worst = "; ".join(map(self.describe, self.outlying[:_NAMED]))
-            if count > _NAMED:
-                worst += f"; and {count - _NAMED:,} more"
-            yield Note(
-                f"{count:,} reading{' is an outlier' if count == 1 else 's are outliers'}: {worst}"
-                ". One bad reading can decide the estimate and the ranking, so check it, or leave "
-                "it out.",
-                warns=True,
-                code="outliers",
-            )
+        yield from self._on_outliers()
         if self.is_scaled:
             yield self._on_scaling()
         if self.chi_squared is not None:
             yield from self._against_noise(self.chi_squared, fitted, stated)
+        if self.correlations:
+            text = correlated.warning(self.correlations, self.remedy)
+            yield Note(text, warns=True, code="correlated_residuals")
+
+    def _on_outliers(self) -> Iterator[Note]:
+        in_full = self.outlying[~np.isin(self.outlying, self.down_weighted)]
+        if len(in_full):
+            text = (
+                f"{self._named(in_full, '')}. One bad reading can decide the estimate and the "
+                "ranking, so check it, or leave it out."
+            )
+            if not set(self.columns["quantity"][in_full]) <= set(self.with_loss):
+                text += ' If such errors are to be expected, give Sensors loss="pseudo_huber".'
+            yield Note(text, warns=True, code="outliers")
+        if len(self.down_weighted):
+            text = self._named(self.down_weighted, ", which the loss down-weights")
+            yield Note(f"{text}.", code="down_weighted")
+
+    def _named(self, rows: Indices, clause: str) -> str:
+        worst = "; ".join(map(self.describe, rows[:_NAMED]))
+        if len(rows) > _NAMED:
+            worst += f"; and {len(rows) - _NAMED:,} more"
+        verb = "is an outlier" if len(rows) == 1 else "are outliers"
+        return f"{counted(len(rows), 'reading')} {verb}{clause}: {worst}"
 
     def _against_noise(self, chi_squared: float, fitted: float, stated: bool) -> Iterator[Note]:
         rms = np.sqrt(chi_squared)
@@ -225,12 +298,17 @@ class Fit:
         size = f"The residuals are {figure(rms, 2)} times the stated noise"
         if not self.columns:
             size += ", if M is ½ Σ (residual/σ)²"
+        elif self.with_correlation:
+            size += ", once its correlation is taken out"
         freedom = max(self._judged - fitted, 0.0)
-        if rms > _TOO_LARGE and total > chdtri(self._judged, _CHANCE):
+        most = max(_TOO_LARGE**2 * self._judged, chdtri(self._judged, _CHANCE))
+        if total > most * self.loss_variance:
             text = (
                 f"{size}. Either the noise is larger, or the model, a parameter or a reading is "
                 "wrong, or the regularisation is too strong."
             )
+            if self.with_correlation:
+                text += " Or the correlation's share, length or time is too large."
             if not self.is_scaled:
                 text += " Standard errors are then too small."
             yield Note(text, warns=True, code="poor_fit")
@@ -238,6 +316,8 @@ class Fit:
             text = f"{size}, which is far less than noise would leave."
             if not self.is_scaled:
                 text += " If the noise is overstated, so are the standard errors."
+            if self.columns and not (self.is_scaled or self.with_correlation):
+                text += " If it is smooth, and the fit has taken it for signal, they are too small."
             yield Note(text, warns=stated, code="close_fit")
 
     def __str__(self) -> str:
@@ -246,10 +326,7 @@ class Fit:
             text += f", and the regularisation R = {figure(self.regularization, 5)}"
         sentences = [f"{text}."]
         if self.chi_squared is not None:
-            sentences.append(
-                f"Over {self._judged:,} readings χ² is {figure(self.chi_squared)} each; it is "
-                "about 1 if they scatter as their stated noise does."
-            )
+            sentences += self._on_chi_squared(self.chi_squared)
         if self.weighted:
             sentences.append(f"There is no χ² for {listed(self.weighted)}, whose σ are weights.")
         if self.integral and not self.columns:
@@ -257,6 +334,17 @@ class Fit:
                 "M is an integral over the mesh, so there is no count of readings and no χ²."
             )
         return " ".join(sentences)
+
+    def _on_chi_squared(self, chi_squared: float) -> Iterator[str]:
+        text = f"Over {self._judged:,} readings χ² is {figure(chi_squared)} each"
+        if self.with_correlation:
+            text += ", once the stated correlation is taken out"
+        text += "; it is about 1 if they scatter as their stated noise does"
+        if self.loss_variance > 1.05:
+            text += f", and {figure(self.loss_variance, 2)} with the heavy tails of the loss"
+        yield f"{text}."
+        if count := int(self.has_noise[self.down_weighted].sum()):
+            yield f"That leaves out {counted(count, 'outlier')}, which the loss down-weights."
 
     def __repr__(self) -> str:
         return f"<Fit: {self}>"

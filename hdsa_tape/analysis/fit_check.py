@@ -2,48 +2,70 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.fit import NAMES, Fit
 from hdsa_tape.analysis.prior_check import prior_conflict
+from hdsa_tape.analysis.residual_correlation import find_correlations
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.derivatives.engines.engine import TapeLinearization
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization
-from hdsa_tape.observations.sensors import Network, Sensors, Visit
-from hdsa_tape.observations.table import AXES
+from hdsa_tape.observations.losses import Loss
+from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.table import AXES, fold
+from hdsa_tape.problem.compared import Compared, compared_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
+
+_OF_NOISE = ("whitened", "isolated", "weight")
+"""The columns that say nothing new of independent normal errors."""
 
 
 @dataclass(frozen=True)
 class _Used:
-    """The rows of one table that J holds, and ∂J/∂m of those whose σ is a noise level."""
+    """The rows of one table that J holds, and ∂J/∂m of those whose σ is a noise level.
+
+    `variances` has for each of those that of the errors which its loss stands for, and `names` what
+    the user calls each quantity.
+    """
 
     columns: dict[str, Array]
     weighted: list[str]
     factors: Array
+    with_correlation: list[str]
+    with_loss: list[str]
+    variances: Array
+    names: dict[str, str]
 
 
 def judged_fit(result: Result) -> tuple[Fit, list[Note]]:
     """Return the fit, and what there is to say of it."""
-    fit, stated, unused = _fit(result.solution.problem, result.solution.point)
-    notes = list(fit.notes(result.analysed.fitted, stated))
+    fit, stated, unused, names = _fit(result.solution.problem, result.solution.point)
+    fitted = result.analysed.fitted
+    fit = replace(fit, correlations=find_correlations(fit, fitted, names))
+    notes = list(fit.notes(fitted, stated))
     if unused:
         text = f"{unused:,} of the table's readings are no part of J, as no misfit of their time"
         notes.append(Note(f"{text} or experiment was added to it.", True, "unused_readings"))
     return fit, notes + prior_conflict(result, fit)
 
 
-def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]:
-    """Return the fit, whether its tables state their σ, and the readings that J leaves out."""
+def fit_at(problem: InverseProblem, point: Linearization) -> Fit:
+    """Return the fit at any point, without a test for correlation."""
+    return _fit(problem, point)[0]
+
+
+def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int, dict[str, str]]:
+    """Return the fit, whether its tables state their σ, the readings left out, and the names."""
     kept = internals(problem)
     R = float(point.regularization_value)
     M = float(point.objective) - R
-    tables = _tables(problem, point)
+    tables = [_used(compared) for compared in compared_at(problem, point)]
     stated = not any(np.isnan(s.observations.standard_deviation).any() for s in kept.sensors)
     unused = sum(len(s.observations) for s in kept.sensors)
     unused -= sum(len(table.columns["row"]) for table in tables)
@@ -58,10 +80,13 @@ def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]
         unused = 0
     if not tables:
         count = None if integral or problem.observations is None else len(problem.observations)
-        return Fit(M, R, count, integral=integral), False, unused
+        return Fit(M, R, count, integral=integral), False, unused, {}
     keys = [key for key in tables[0].columns if all(key in table.columns for table in tables)]
+    if not any(table.with_correlation or table.with_loss for table in tables):
+        keys = [key for key in keys if key not in _OF_NOISE]
     columns = {key: np.concatenate([table.columns[key] for table in tables]) for key in keys}
     factors = np.concatenate([table.factors for table in tables])
+    variances = np.concatenate([table.variances for table in tables])
     fit = Fit(
         M,
         R,
@@ -71,43 +96,77 @@ def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int]
         factors=(float(factors.min()), float(factors.max())) if len(factors) else (1.0, 1.0),
         nonlinear=nonlinear and len(factors) > 0,
         integral=integral,
+        with_correlation=tuple(sorted({x for table in tables for x in table.with_correlation})),
+        with_loss=tuple(sorted({name for table in tables for name in table.with_loss})),
+        loss_variance=float(variances.mean()) if len(variances) else 1.0,
     )
-    return fit, stated, unused
+    return fit, stated, unused, {key: x for table in tables for key, x in table.names.items()}
 
 
-def _tables(problem: InverseProblem, point: Linearization) -> list[_Used]:
-    """Return what J holds of each table of this member's Sensors, if it holds any of it."""
-    # For each row: the prediction, whether J holds it, and the sum of its factors there.
-    found = {s: np.zeros((3, len(s.observations))) for s in internals(problem).sensors}
-    if not found:
-        return []
-    calls = zip(point.predictions(), point.run.misfit_factors(), strict=True)
-    for (tag, (now, *earlier)), factor in calls:
-        visit = cast(Visit, tag)
-        assert visit.reading is not None
-        if factor == 0:
-            continue
-        if (share := visit.reading.share) is not None:
-            now = earlier[0] + share.dat.data_ro * (now - earlier[0])
-        rows = visit.reading.rows
-        own = found[visit.sensors]
-        own[0, rows[rows >= 0]] = now[rows >= 0]
-        own[1, rows[rows >= 0]] = 1
-        own[2, rows[rows >= 0]] += factor
-    tables = [_used(sensors, *problem.comm.allreduce(own)) for sensors, own in found.items()]
-    return [table for table in tables if len(table.columns["row"])]
-
-
-def _used(sensors: Sensors, modelled: Array, used: Array, factors: Array) -> _Used:
-    table = sensors.observations
-    network = Network.of(sensors)
+def _used(compared: Compared) -> _Used:
+    network = compared.network
+    noise = network.noise
+    table = noise.table
+    used = compared.is_used
     columns = {name: getattr(table, name) for name in NAMES}
     columns |= dict(zip(AXES, table.coordinates.T, strict=False))
-    columns |= {"time": table.time, "row": table.row, "observed": table.value, "modelled": modelled}
-    columns["standard_deviation"] = network.deviations
-    columns = {key: column[used > 0] for key, column in columns.items()}
-    factors = factors[used > 0]
+    columns |= {"time": table.time, "row": table.row, "observed": table.value}
+    columns |= {"modelled": compared.modelled, "standard_deviation": network.deviations}
+    columns = {key: column[used] for key, column in columns.items()}
     weighted = [name for name in network.weighted if np.any(columns["quantity"] == name)]
+    has_noise = used.copy()
     for name in weighted:
-        factors[columns["quantity"] == name] = np.nan
-    return _Used(columns, weighted, factors[~np.isnan(factors)])
+        has_noise &= table.quantity != name
+
+    residuals = compared.residuals
+    isolated = noise.isolated(residuals)
+    weights = np.ones(len(table))
+    variances = np.ones(len(table))
+    for name, loss in noise.statement.losses.items():
+        rows = table.quantity == name
+        weights[rows] = _weights(loss, isolated[rows])
+        variances[rows] = _variance(loss)
+    columns |= {"isolated": isolated[used], "weight": weights[used]}
+    if np.any(noise.is_robust & noise.is_correlated):
+        outliers = Fit(0.0, 0.0, columns=columns, weighted=tuple(weighted)).down_weighted
+        residuals = _without(noise, residuals, np.flatnonzero(used)[outliers])
+    columns["whitened"] = noise.whitened(residuals)[used]
+    return _Used(
+        columns,
+        weighted,
+        compared.factors[has_noise],
+        with_correlation=sorted(set(table.quantity[used & noise.is_correlated])),
+        with_loss=sorted(set(table.quantity[used & noise.is_robust])),
+        variances=variances[has_noise],
+        names={fold(name): name for name in network.times},
+    )
+
+
+def _weights(loss: Loss, r: Array) -> Array:
+    """Return ρ′(r)/(r ρ″(0)), the pull of a reading beside that under least squares."""
+    return np.divide(loss.slope(r), r * loss.curvature(np.zeros(1)), np.ones(len(r)), where=r != 0)
+
+
+def _variance(loss: Loss) -> float:
+    """Return that of a loss's errors but for the far tails, which count as outliers; 1 at least."""
+    return max(1.0, float(np.mean(loss.quantile(np.linspace(0.005, 0.995, 199)) ** 2)))
+
+
+def _without(noise: Noise, residuals: Array, outliers: Indices) -> Array:
+    """Replace outliers by what the others predict of them, or whitening would spread them."""
+    if not len(outliers):
+        return residuals
+    deviations = noise.deviations[outliers]
+
+    def change(scaled: Array) -> Array:
+        whole = np.zeros(len(residuals))
+        whole[outliers] = deviations * scaled
+        return whole
+
+    def slope(whole: Array) -> Array:
+        return deviations * noise.expected_curvature(whole[:, None])[outliers, 0]
+
+    others = residuals.copy()
+    others[outliers] = 0
+    curvature = LinearOperator((len(outliers),) * 2, lambda x: slope(change(x)), dtype=float)
+    return others - change(cg(curvature, slope(others), rtol=1e-6, maxiter=50)[0])

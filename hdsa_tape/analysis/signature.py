@@ -15,7 +15,8 @@ from hdsa_tape.errors import StaleError
 from hdsa_tape.linalg.snapshot import Snapshot, differ
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.restricted import unrestricted
-from hdsa_tape.problem.inverse_problem import internals
+from hdsa_tape.observations.sensors import Network
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 _NUDGE = 1e-3  # of z: g need agree no better than the change that such a step makes in it
 
@@ -51,6 +52,8 @@ def require_unchanged(solution: Solution, kept: Snapshot) -> None:
     now = _images(solution, kept)
     if not np.array_equal(now.whole["texts"], kept.whole["texts"]):
         raise StaleError("what the problem states of its controls and parameters has changed")
+    if not np.array_equal(now.whole.get("noise", ()), kept.whole.get("noise", ())):
+        raise StaleError("the correlation or the loss of the readings has changed")
     sides = [
         (solution.controls, now.controls, kept.controls),
         (solution.parameters, now.parameters, kept.parameters),
@@ -97,8 +100,22 @@ def _images(solution: Solution, probes: Snapshot) -> Snapshot:
         sigma.unstated,
         solution.problem.mesh_unit,
     ]
-    encoded: Any = np.frombuffer(json.dumps(texts).encode(), dtype=np.uint8)
-    return Snapshot(controls, parameters, {"texts": encoded})
+    whole = {"texts": _encoded(texts)}
+    if noise := _stated_noise(solution.problem):
+        whole["noise"] = _encoded(noise)
+    return Snapshot(controls, parameters, whole)
+
+
+def _stated_noise(problem: InverseProblem) -> list[str]:
+    kept = internals(problem)
+    texts = [text for sensors in kept.sensors for text in Network.of(sensors).noise.description]
+    if kept.members is not None:
+        texts = kept.members.allreduce(texts)
+    return sorted(set(texts))
+
+
+def _encoded(texts: object) -> Any:
+    return np.frombuffer(json.dumps(texts).encode(), dtype=np.uint8)
 
 
 def _finite(bound: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hdsa_tape.analysis import correlated
 from hdsa_tape.analysis.derivative import Derivative, is_minimizer
 from hdsa_tape.analysis.phrases import called, percent
 from hdsa_tape.analysis.result import Result
@@ -24,12 +25,38 @@ def of_estimate(result: Result) -> list[Note]:
 def of_noise(
     result: Result, what: str = "The standard deviations, and the noise's part in them, rest"
 ) -> list[Note]:
-    """Warn that `what`, a subject with its verb, rests on a misfit of the wrong scale."""
-    caveat = result.fit and result.fit.caveat()
-    if not caveat:
+    """Warn that `what`, a subject with its verb, rests on a noise that is in doubt."""
+    return [*_of_scale(result, what), *_of_correlation(result, what)]
+
+
+def of_residual_variance(result: Result) -> list[Note]:
+    """Warn of those doubts about the noise that no one factor on it would settle."""
+    what = "The residual variance, and all that it scales, rests"
+    if result.fit and result.fit.is_uneven:
+        return of_noise(result, what)
+    return _of_correlation(result, what)
+
+
+def _of_scale(result: Result, what: str) -> list[Note]:
+    """Warn that `what` rests on a misfit of the wrong scale."""
+    fit = result.fit
+    if fit is None or not (caveat := fit.caveat()):
         return []
-    text = f"{caveat.text}. {what} on the misfit being ½ Σ (residual/noise)² over the readings."
+    text = f"{caveat.text}. {what} on the misfit being {fit.proper_misfit} over the readings."
     return [Note(text, warns=True, code=caveat.code)]
+
+
+def _of_correlation(result: Result, what: str) -> list[Note]:
+    """Warn that `what` rests on a noise that is less correlated than the residuals look."""
+    fit = result.fit
+    if fit is None or not fit.correlations:
+        return []
+    noise = "correlated only as stated" if fit.with_correlation else "independent"
+    text = (
+        f"{correlated.observation(fit.correlations)}. {what} on the noise being {noise}, and may "
+        f"be far off if it is not. To allow for that, {fit.remedy}."
+    )
+    return [Note(text, warns=True, code="correlated_residuals")]
 
 
 def of_trial(result: Result) -> list[Note]:

@@ -33,6 +33,8 @@ class Probes:
         The prediction for each row.
     deviation
         Each row's σ: the table's, or else that of the problem's own sensors.
+    networks
+        For each quantity of the table, that of the Sensors which read it.
     solves
         The number of directions that `tangent` and `adjoint` have been applied to.
     """
@@ -54,6 +56,7 @@ class Probes:
         self._table = table
         self._comm = problem.comm
         self.solves = 0
+        self.networks: dict[str, Network] = {}
         self.deviation = np.array(table.standard_deviation)
         faults: Faults = []
         parts = [part for name in table.quantities for part in self._parts(name, faults)]
@@ -77,7 +80,7 @@ class Probes:
                 f"The model gives several states for one time of {name!r}. Keep them apart in one "
                 "table, with its column experiment and misfit(..., experiment=)."
             )
-        network = Network.of(visit.sensors)
+        network = self.networks[name] = Network.of(visit.sensors)
         rows = np.flatnonzero(table.quantity == name)
         self._fill_deviations(visit, rows)
         times = network.times[visit.quantity]

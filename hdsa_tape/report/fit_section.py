@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from hdsa_tape.aliases import Indices
+from hdsa_tape.analysis import correlated
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.answers.figures import Series
 from hdsa_tape.answers.tables import SHOWN
@@ -32,9 +33,13 @@ def fit_section(fit: Fit | None, mesh_unit: str | None) -> Section:
         return Section("fit", "The fit", [paragraph(meaning), paragraph(f"{fit} {how}")])
     if fit.weighted:
         meaning += " A residual is modelled less observed, over the reading's σ."
+    elif fit.with_correlation:
+        meaning += " A residual is modelled less observed, over the noise."
     else:
         meaning += " A residual is modelled less observed, over the noise; χ² is its square."
     blocks = [paragraph(meaning), paragraph(str(fit))]
+    if fit.correlations:
+        blocks.append(paragraph(correlated.warning(fit.correlations, fit.remedy), warning=True))
     quantity = fit.columns["quantity"]
     names = list(dict.fromkeys(quantity))
     every = (
@@ -147,6 +152,8 @@ def _by_station(fit: Fit) -> Html:
         )
         for station in _stations(fit, np.arange(len(fit.scaled)))
     ]
-    square = "Mean square" if fit.weighted else "Mean χ²"
+    square = "Mean χ²"
+    if fit.weighted or fit.with_correlation or fit.with_loss:
+        square = "Mean square"
     table = bars(["Station", "Quantity", "Readings", "Mean residual", square], rows)
     return element("details", text("summary", "The stations that fit worst"), table)

@@ -151,7 +151,8 @@ def basis(result: Result) -> list[str]:
         )
     controls = result.impact.controls if result.impact else []
     if any(entry.get("standard_error") for entry in controls):
-        condition = "Standard errors hold if the misfit is ½ Σ (residual/noise)²."
+        proper = result.fit.proper_misfit if result.fit else "½ Σ (residual/noise)²"
+        condition = f"Standard errors hold if the misfit is {proper}."
         if caveat := result.fit and result.fit.caveat():
             sentences.append(f"{condition} {caveat.text}.")
         elif not (result.fit and result.fit.columns):
@@ -180,7 +181,10 @@ def verdict(result: Result) -> str:
         return f"Read this with care: the checks gave {warnings}."
     passed = ["the estimate is converged where the data inform it", "the solver's error is small"]
     if result.fit and result.fit.columns:
-        passed.insert(0, "no reading is an outlier")
+        has_some = len(result.fit.outlying) > 0
+        passed.insert(
+            0, "the outliers are down-weighted" if has_some else "no reading is an outlier"
+        )
     trial = from_json(Trial | None, diagnostics.get("trial"))
     if trial is not None and trial.attempts and trial.holds:
         passed.insert(0, "the leading effect holds at its size")

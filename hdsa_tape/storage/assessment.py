@@ -10,9 +10,11 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.fit import NAMES, Fit
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.json_values import to_json
 from hdsa_tape.linalg.space import Array
 
 _FACTORS = ("loads", "sizes", "measures")
+_OF_NOISE = ("with_correlation", "with_loss", "loss_variance", "correlations")
 
 
 def records(result: Result) -> Record:
@@ -36,6 +38,7 @@ def records(result: Result) -> Record:
         found["fit"] |= {"chi_squared": fit.chi_squared, "columns": list(fit.columns)}
         found["fit"] |= {"weighted": list(fit.weighted), "factors": list(fit.factors)}
         found["fit"] |= {"nonlinear": fit.nonlinear, "integral": fit.integral}
+        found["fit"] |= {key: to_json(getattr(fit, key)) for key in _OF_NOISE}
     return found
 
 
@@ -92,5 +95,9 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             factors=tuple(stored.get("factors", (1.0, 1.0))),
             nonlinear=stored.get("nonlinear", False),
             integral=stored.get("integral", False),
+            with_correlation=tuple(stored.get("with_correlation", ())),
+            with_loss=tuple(stored.get("with_loss", ())),
+            loss_variance=stored.get("loss_variance", 1.0),
+            correlations=tuple(stored.get("correlations", ())),
         )
     return impact, fit

@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any, NotRequired, TypedDict
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.correlated import Correlated
 from hdsa_tape.json_values import Count, Finite, Measured, Positive, Size
 
 Remark = tuple[str, bool]
@@ -238,6 +239,10 @@ class StoredFit(TypedDict):
     factors: NotRequired[tuple[Measured, Measured]]
     nonlinear: NotRequired[bool]
     integral: NotRequired[bool]
+    with_correlation: NotRequired[list[str]]
+    with_loss: NotRequired[list[str]]
+    loss_variance: NotRequired[Finite]
+    correlations: NotRequired[list[Correlated]]
 
 
 class StoredParameter(TypedDict):

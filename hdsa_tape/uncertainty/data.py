@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from pyadjoint import Control
 
-from hdsa_tape.aliases import QuantityChoice
+from hdsa_tape.aliases import Indices, QuantityChoice
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import InputError, OptionError, SolveError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
-from hdsa_tape.problem.inverse_problem import checked_data, require_tape
+from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.sensors import Network, Visit
+from hdsa_tape.problem.inverse_problem import InverseProblem, checked_data, program_of, require_tape
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J
+
+
+class StatedData(NamedTuple):
+    """This rank's data with a correlation or a loss: their `entries` of θ, and table `rows`."""
+
+    noise: Noise
+    entries: Indices
+    rows: Indices
 
 
 @dataclass(frozen=True)
@@ -29,12 +39,15 @@ class Data:
         For each observed quantity, those of its parameters.
     values, sizes
         This rank's data, and for each the largest magnitude of its quantity.
+    stated
+        For each table with a correlation or a loss, the data that have one.
     """
 
     model: Model
     names: dict[str, list[str]]
     values: Array
     sizes: Array
+    stated: list[StatedData]
 
     @classmethod
     def of(cls, solution: Solution, quantities: QuantityChoice = None) -> Data:
@@ -60,7 +73,8 @@ class Data:
         for listed in names.values():
             rows = slice(space.rows[listed[0]].start, space.rows[listed[-1]].stop)
             sizes[rows] = space.extrema(sizes[rows])[1] or 1.0
-        return cls(model, names, values, sizes)
+        stated = _stated(solution.problem, space, dict(zip(controls, variables, strict=True)))
+        return cls(model, names, values, sizes, stated)
 
     def gather(self, quantity: str, x: Array) -> Array:
         """Return on every rank the rows of one quantity, a variable after another."""
@@ -90,22 +104,51 @@ class Data:
         """Return the σᵢ = (∂²J/∂dᵢ²)^(−1/2) that J gives the data, or None if it couples them.
 
         A datum that J ignores gets 0. Where ∇_dd J is diagonal, one difference of gradients shows
-        all of it; a second, with other signs, shows whether it is.
+        all of it; a second, with other signs, shows whether it is. Under a correlation or a loss
+        that curvature is not 1/σ², so such a datum has the σ of its table.
         """
         space = self.model.parameters
+        known = np.full(space.local_size, np.nan)
+        for noise, entries, rows in self.stated:
+            known[entries] = noise.deviations[rows]
+        is_unknown = np.isnan(known)
+        if not space.any(is_unknown):
+            return known
         slope = point.parameter_gradient
         found: list[Array] = []
         # The second steps are unequal too, lest two coupled data draw the same sign and hide.
-        noise = space.random(1, seed=0)[:, 0]
-        for step in _STEP * self.sizes, _STEP * self.sizes * (np.sign(noise) + noise):
+        uneven = space.random(1, seed=0)[:, 0]
+        for step in _STEP * self.sizes, _STEP * self.sizes * (np.sign(uneven) + uneven):
             try:
-                found.append((self.model.at(point.z, step).parameter_gradient - slope) / step)
+                moved = self.model.at(point.z, is_unknown * step)
             except SolveError:
                 return None
+            found.append(is_unknown * (moved.parameter_gradient - slope) / step)
         weights = (found[0] + found[1]) / 2
         if space.sum(int(np.any(np.abs(found[0] - found[1]) > 0.05 * weights))):
             return None
-        return np.where(weights > 0, weights, np.inf) ** -0.5
+        return np.where(is_unknown, np.where(weights > 0, weights, np.inf) ** -0.5, known)
+
+
+def _stated(problem: InverseProblem, space: Space, variables: dict[str, Any]) -> list[StatedData]:
+    """Find the tables' rows of those variables that hold the data of Sensors."""
+    name_of = {id(variable): name for name, variable in variables.items()}
+    found: dict[Noise, dict[str, Indices]] = {}
+    for watch in program_of(problem).misfits():
+        visit = cast(Visit, watch.tag)
+        noise = Network.of(visit.sensors).noise
+        if visit.is_own or noise.is_plain or visit.reading is None:
+            continue
+        if name := name_of.get(id(visit.reading.data)):
+            found.setdefault(noise, {})[name] = visit.reading.rows
+    stated = []
+    everything = np.arange(space.local_size)
+    for noise, by_name in found.items():
+        entries = np.concatenate([everything[space.rows[name]] for name in by_name])
+        rows = np.concatenate(list(by_name.values()))
+        is_stated = (rows >= 0) & (noise.is_correlated | noise.is_robust)[rows]
+        stated.append(StatedData(noise, entries[is_stated], rows[is_stated]))
+    return stated
 
 
 def count_data(solution: Solution) -> int:

@@ -13,7 +13,11 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.observations.sensors import Network
 from hdsa_tape.observations.table import Observations, codes, fold
+from hdsa_tape.problem.compared import compared_at
+from hdsa_tape.problem.inverse_problem import internals, program_of
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.data import Data
 
@@ -25,6 +29,8 @@ _NOT_SQUARES = (
 
 class FittedReadings(ABC):
     """The predictions u, in units of their σ, and the misfit M = ½ (u − d)ᵀ W (u − d).
+
+    Under a loss, W is the curvature of M at the estimate, and r its slope.
 
     Arrays by reading are whole on every rank, and in the order of `table` if there is one.
 
@@ -86,6 +92,10 @@ class _FromSensors(FittedReadings):
         self._probes = Probes(self._problem, point, table)
         self.values = self._probes.values
         self.deviation = self._probes.deviation
+        self._weigh_by(solution, point, table)
+
+    def _weigh_by(self, solution: Solution, point: Linearization, table: Observations) -> None:
+        """Find W and r, and describe the readings."""
         residual = (self.values - table.value) / self.deviation
         misfit = residual @ residual / 2
         self._weights = np.ones(len(table))
@@ -113,6 +123,25 @@ class _FromSensors(FittedReadings):
 
     def adjoint(self, block: Array) -> Array:
         return self._probes.adjoint(block / self.deviation[:, None])[0]
+
+
+class _FromNoise(_FromSensors):
+    """Sensors with a correlation or a loss, whose misfits J may multiply by factors."""
+
+    def _weigh_by(self, solution: Solution, point: Linearization, table: Observations) -> None:
+        if not program_of(self._problem).is_linear_in_misfits():
+            raise InputError("J must add the misfits of Sensors, and be no other function of them.")
+        (compared,) = compared_at(self._problem, point)
+        self._misfit = compared.network.noise.at(compared.residuals)
+        self._is_positive = solution.settings.gauss_newton
+        # A factor is the same for all rows that are correlated, so it commutes with W.
+        self._weights = np.nan_to_num(compared.factors, nan=1.0) * self.deviation
+        self.residual = self._weights * self._misfit.slope
+        self._describe(table, compared.is_used)
+
+    def weigh(self, block: Array) -> Array:
+        changes = (self.is_used * self.deviation)[:, None] * block
+        return self._weights[:, None] * self._misfit.curvature(changes, positive=self._is_positive)
 
 
 class _Datum(NamedTuple):
@@ -278,6 +307,14 @@ def _rows_in(table: Observations, data: list[_Datum]) -> Indices | None:
 def readings_of(solution: Solution) -> FittedReadings:
     """Return the readings at an estimate. They follow every entry of z, at a bound or not."""
     problem = solution.problem
+    if any(not Network.of(sensors).noise.is_plain for sensors in internals(problem).sensors):
+        first, *others = internals(problem).sensors
+        if others:
+            raise InputError(
+                "With a correlation or a loss, the readings must be those of one Sensors. Join "
+                "the tables with +, and give correlation= and loss= by quantity."
+            )
+        return _FromNoise(solution, first.observations)
     if problem.observations is not None:
         try:
             return _FromSensors(solution, problem.observations)

@@ -148,6 +148,11 @@ def budget(
     data_count = validation.optional(validation.whole, "data_count", validation.counted(data_count))
     count = None
     if validation.flag("residual_variance", residual_variance):
+        if result.fit and result.fit.with_loss:
+            raise InputError(
+                "The residual variance needs a misfit that is a sum of squares, and not a loss. "
+                "Multiply σ by the root of result.fit.chi_squared instead, and invert again."
+            )
         count = validation.whole("data_count", data_count or count_data(result.solution), 1)
     forecasts = Quantities(solution, quantities).at()
 
@@ -188,10 +193,8 @@ def budget(
     method += method_notes.of_trial(result)
     if not residual_variance:
         method += method_notes.of_noise(result)
-    elif result.fit and result.fit.is_uneven:
-        method += method_notes.of_noise(
-            result, "The residual variance, and all that it scales, rests"
-        )
+    else:
+        method += method_notes.of_residual_variance(result)
     summary = BudgetSummary(
         hessian_actions=derivative.actions,
         information_gain=uncertainty.gaussian.information_gain(uncertainty.scale),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions.influence.errors import SensorErrors
 from hdsa_tape.decisions.influence.norms import FactorNorms, SolvedNorms
-from hdsa_tape.decisions.influence.summary import InfluenceSummary, SensorEffects
+from hdsa_tape.decisions.influence.summary import ErrorKinds, InfluenceSummary, SensorEffects
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
@@ -36,7 +37,8 @@ class Influence(Answer):
         By observed quantity, the sensors' places, x fastest; None for data that have none.
     on_estimate
         By observed quantity, √Σₜ (σₜ ‖dz*/ddₜ‖)² over each sensor's readings: the spread that its
-        noise gives the estimate, in the norm of the indices.
+        noise gives the estimate, in the norm of the indices. A stated correlation among those
+        readings adds its cross terms.
     effects
         The same for one control, in its unit, and of a field as the rms over the region. Of several
         controls, it is the one that the leader of `Result.ranking` moves most.
@@ -44,7 +46,8 @@ class Influence(Answer):
         By quantity of interest and then by observed quantity: the same for Q, and Σₜ σₜ dQ/ddₜ,
         the change of Q if all of a sensor's readings rise by their σ.
     scaled
-        Whether σ is the standard deviation that J gives each datum. If J couples the data, it is 1.
+        Whether σ is the standard deviation that J gives each datum, or under a correlation or a
+        loss that of the table. If a misfit of your own couples the data, it is 1.
     """
 
     _summary: InfluenceSummary
@@ -112,36 +115,37 @@ def influence(
     before = point.actions
     forecasts = {name: whole.forecast(name) for name in wanted.names}
 
-    # Each column has a row for each datum: ‖dz*/dd‖, dQ/dd for each quantity, and then the size
-    # of dz*/dd on the leading control.
     sigma = data.deviations(whole)
+    space = data.model.parameters
+    errors = SensorErrors(space, [] if sigma is None else data.stated)
+    scale = np.ones(space.local_size) if sigma is None else sigma
     norms: FactorNorms | SolvedNorms
     if isinstance(derivative.curvature, RecurrentCurvature):
         probes = EFFORT[derivative.curvature.method].probes
-        scale = 1.0 if sigma is None else sigma
         inverse = derivative.for_columns
-        norms = SolvedNorms(inverse, point, data.model.parameters, solution.measure, scale, probes)
+        norms = SolvedNorms(inverse, point, space, solution.measure, scale, probes, errors)
     else:
-        factors = derivative.for_columns.factors((point, data.model.parameters))
+        factors = derivative.for_columns.factors((point, space))
+        factors = replace(factors, right=errors.apply(factors.right, transpose=True))
         norms = FactorNorms(factors, solution.measure)
-    columns = [norms.in_norm]
+    in_norm = norms.in_norm
+    slopes = np.zeros((space.local_size, 0))  # dQ/dd for each quantity
     if forecasts:
         couplings = point.action(derivative.for_solves.solve(gradients(forecasts)))[1]
-        for forecast, coupling in zip(forecasts.values(), couplings.T, strict=True):
-            columns.append(forecast.parameter_gradient - coupling)
+        slopes = np.column_stack([q.parameter_gradient for q in forecasts.values()]) - couplings
     measure = result.measure
     control = None
-    if measure.ranks_by_norm:
-        columns.append(columns[0])
-    else:
+    on_control = in_norm
+    if not measure.ranks_by_norm:
         leading = method_notes.leading_control(result)
         control = Estimated.like(measure.sizes(solution.z)[leading])
-        columns.append(_on_control(measure.pieces[leading], derivative, norms, point))
-    effects = np.column_stack(columns)
+        on_control = _on_control(measure.pieces[leading], derivative, norms, point, errors)
+    # A row for each datum: the effects of an independent error, and then those of a bias.
+    columns = [in_norm, errors.apply(slopes, transpose=True), on_control, slopes]
+    effects = scale[:, None] * np.column_stack(columns)
     actions = derivative.actions + point.actions - before
     cautions = derivative.notes()
     if sigma is not None:
-        effects *= sigma[:, None]
         cautions = [*cautions, *method_notes.of_noise(result, "The sizes of these effects rest")]
 
     is_number = control is not None and not control.field
@@ -159,18 +163,24 @@ def influence(
         of_quantities=derivative.finding(derivative.projects_solves),
         sampled=norms.error,
         cautions=cautions,
+        errors=ErrorKinds(errors.within, errors.between, bool(result.fit and result.fit.with_loss)),
     )
     return Influence(summary, result)
 
 
 def _on_control(
-    piece: Piece, derivative: Derivative, norms: FactorNorms | SolvedNorms, point: Linearization
+    piece: Piece,
+    derivative: Derivative,
+    norms: FactorNorms | SolvedNorms,
+    point: Linearization,
+    errors: SensorErrors,
 ) -> Array:
     """Return the effect of each datum on one control, in its unit."""
     measure = derivative.solution.measure
     if piece.is_number:
         unit = measure.units()[:, [measure.numbers.index(piece)]]
-        return point.action(derivative.for_solves.solve(unit))[1][:, 0]
+        couplings = point.action(derivative.for_solves.solve(unit))[1]
+        return errors.apply(couplings, transpose=True)[:, 0]
     return norms.of_field(piece)
 
 
@@ -178,9 +188,9 @@ def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str])
     """Add up the effects of each sensor's readings: in squares, and for a bias with their signs."""
     locations, sensor = data.sensors(observed)
     columns = data.gather(observed, effects).T
-    deviations = [np.sqrt(np.bincount(sensor, column**2)).tolist() for column in columns]
     end = 1 + len(quantities)
-    biases = [np.bincount(sensor, column).tolist() for column in columns[1:end]]
+    deviations = [np.sqrt(np.bincount(sensor, column**2)).tolist() for column in columns[: end + 1]]
+    biases = [np.bincount(sensor, column).tolist() for column in columns[end + 1 :]]
     return SensorEffects(
         locations=None if locations is None else locations.tolist(),
         on_estimate=deviations[0],

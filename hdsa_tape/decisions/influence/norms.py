@@ -11,6 +11,7 @@ from hdsa_tape.aliases import Mask
 from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.answers.tables import SHOWN
 from hdsa_tape.curvature.protocol import Factors, Inverse
+from hdsa_tape.decisions.influence.errors import SensorErrors
 from hdsa_tape.linalg.sketched_root import is_small
 from hdsa_tape.linalg.space import Array, Operator, Space, column_inner
 from hdsa_tape.linalg.square_root import root_by_products
@@ -45,6 +46,7 @@ class SolvedNorms:
 
     With many data they follow from ‖D eᵢ‖² = E (eᵢᵀDᵀW^½ ω)², for white ω. The largest of many
     sampled numbers is too large, so those that lead when times `sigma` are then computed singly.
+    D stands for D T, with the T of the `errors`.
     """
 
     inverse: Inverse
@@ -53,6 +55,7 @@ class SolvedNorms:
     measure: Measure
     sigma: Array | float
     probes: int
+    errors: SensorErrors
 
     @property
     def error(self) -> float:
@@ -86,7 +89,7 @@ class SolvedNorms:
                     break
                 wanted = self.data.largest(np.where(is_known, -1, scores), min(_WIDTH, most - done))
                 units = np.column_stack([self.data.indicator([address]) for address in wanted])
-                changes = self.inverse.solve(self.point.mixed(units))
+                changes = self.inverse.solve(self.point.mixed(self.errors.apply(units)))
                 squares = column_inner(self.inverse.controls, changes, weight(changes))
                 is_new = units.any(axis=1)
                 norms[is_new] = units[is_new] @ np.sqrt(np.abs(squares))
@@ -109,5 +112,6 @@ class SolvedNorms:
             for start in range(0, self.probes, _WIDTH):
                 bar.update(start / self.probes)
                 solved = self.inverse.solve(np.ascontiguousarray(loads[:, start : start + _WIDTH]))
-                squares += np.sum(self.point.action(solved)[1] ** 2, axis=1)
+                couplings = self.errors.apply(self.point.action(solved)[1], transpose=True)
+                squares += np.sum(couplings**2, axis=1)
         return np.sqrt(squares / self.probes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Table
 from hdsa_tape.notes import Note
+
+
+class ErrorKinds(NamedTuple):
+    """Whether errors are correlated `within` a sensor and `between` sensors, and have a `loss`."""
+
+    within: bool = False
+    between: bool = False
+    loss: bool = False
 
 
 @dataclass(frozen=True)
@@ -71,21 +79,21 @@ class InfluenceSummary(Summary):
         return replace(self._subject(name), label="Effect").heading
 
     def explained(
-        self, *, of_estimate: str, of_quantities: str, sampled: float, cautions: list[Note]
+        self,
+        *,
+        of_estimate: str,
+        of_quantities: str,
+        sampled: float,
+        cautions: list[Note],
+        errors: ErrorKinds,
     ) -> Self:
         """Return this with its notes, given the names of the derivatives that were used.
 
         `sampled` is the relative error of a reading's effect on a field, if that is sampled.
         """
-        notes = [Note(self._finding(name), code="leader") for name in (None, *self.quantities)]
-        size = "the size that J gives them"
-        if not self.scaled:
-            size = "size 1, as J gives them no size of their own"
-        text = (
-            "A sensor's effect is the standard deviation that independent errors in its readings "
-            f"cause, for errors of {size}."
-        )
-        notes.append(Note(text, code="scope"))
+        findings = [self._finding(name, not errors.between) for name in (None, *self.quantities)]
+        notes = [Note(finding, code="leader") for finding in findings]
+        notes.append(Note(self._scope(errors), code="scope"))
         text = f"This uses {of_estimate}."
         if self.quantities and of_quantities != of_estimate:
             text = f"This uses {of_estimate} for the estimate, and {of_quantities} for a quantity."
@@ -99,7 +107,27 @@ class InfluenceSummary(Summary):
             notes.append(Note(text, code="sampled"))
         return replace(self, notes=[*notes, *cautions])
 
-    def _finding(self, name: str | None) -> str:
+    def _scope(self, errors: ErrorKinds) -> str:
+        size = "the size that J gives them"
+        if not self.scaled:
+            size = "size 1, as J gives them no size of their own"
+        elif any(errors):
+            size = "their stated size and correlation" if errors.within else "their stated size"
+        kind = "errors" if errors.within else "independent errors"
+        text = (
+            f"A sensor's effect is the standard deviation that {kind} in its readings cause, for "
+            f"errors of {size}."
+        )
+        if errors.between:
+            text += (
+                " Different sensors have correlated errors, so their effects do not add up in "
+                "squares; budget gives the whole."
+            )
+        if errors.loss:
+            text += " Under the loss, a reading that lies far from the model has little effect."
+        return text
+
+    def _finding(self, name: str | None, adds_up: bool) -> str:
         effects = {observed: np.array(data.on(name)) for observed, data in self.data.items()}
         total = sum(float(values @ values) for values in effects.values())
         subject = self._subject(name)
@@ -110,11 +138,14 @@ class InfluenceSummary(Summary):
         coordinates = self.data[observed].place_of(i)
         where = f"at {coordinates}" if coordinates else f"number {i}"
         effect = effects[observed][i]
-        return (
+        text = (
             f"The {observed} sensor {where} matters most to {subject.label}. Its errors cause a "
-            f"standard deviation of {subject.amount(effect)}, with {percent(effect**2 / total)} of "
-            f"the variance from all {sum(map(len, effects.values()))} sensors."
+            f"standard deviation of {subject.amount(effect)}"
         )
+        if adds_up:
+            count = sum(map(len, effects.values()))
+            text += f", with {percent(effect**2 / total)} of the variance from all {count} sensors"
+        return f"{text}."
 
     def tables(self) -> Iterator[Table]:
         for name in (None, *self.quantities):

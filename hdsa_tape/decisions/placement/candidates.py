@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Indices
+from hdsa_tape.analysis.solution import Solution
+from hdsa_tape.decisions.placement.errors import NewErrors
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nystrom import Jacobian
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.observations.header import heading
+from hdsa_tape.observations.noise import Noise
 from hdsa_tape.observations.reader import is_frame, read_candidates
 from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes
+from hdsa_tape.problem.compared import compared_at
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.problem.probes import Probes
 
@@ -68,15 +73,66 @@ def stations_of(table: Observations) -> Indices:
     return codes(name or place for name, place in zip(table.station, places, strict=True))
 
 
-def jacobian_of(probes: Probes, joint: Joint) -> Jacobian:
-    """Return the derivative of the readings over their σ, in x = (z, ξ)."""
-    deviation = probes.deviation[:, None]
+class NewReadings:
+    """The candidates over their σ, less what the old readings tell of their errors.
 
-    def apply(block: Array) -> Array:
-        dz = np.ascontiguousarray(block[joint.z])
-        return probes.tangent(dz, joint.root(block[joint.xi])) / deviation
+    Attributes
+    ----------
+    errors
+        What is left of those.
+    unrelated
+        The quantities whose correlation is a matrix, which says nothing of new readings.
+    """
 
-    def transpose(weights: Array) -> Array:
-        return joint.load(*probes.adjoint(weights / deviation))
+    def __init__(self, solution: Solution, table: Observations) -> None:
+        problem = solution.problem
+        self._probes = Probes(problem, solution.point, table)
+        networks = self._probes.networks
+        used = {}
+        if any(network.noise.statement.correlations for network in networks.values()):
+            used = {x.network.noise: x.is_used for x in compared_at(problem, solution.point)}
+        self.errors = NewErrors(table, networks, used)
+        self.unrelated = [name for name, x in networks.items() if _has_matrix(x.noise, name)]
+        self._matrix = sparse.eye_array(len(table), format="csr")
+        if self.errors.prediction.shape[1]:
+            # One solve serves the old readings too.
+            both = _joined(table, self._probes.deviation, self.errors.old)
+            self._probes = Probes(problem, solution.point, both)
+            whole = sparse.hstack([self._matrix, -self.errors.prediction], format="csr")
+            self._matrix = whole[:, both.row]
 
-    return Jacobian(apply, transpose, len(deviation))
+    @property
+    def solves(self) -> int:
+        return self._probes.solves
+
+    def jacobian(self, joint: Joint) -> Jacobian:
+        """Return their derivative in x = (z, ξ)."""
+        probes = self._probes
+        matrix = self._matrix @ sparse.diags_array(1 / probes.deviation)
+
+        def apply(block: Array) -> Array:
+            dz = np.ascontiguousarray(block[joint.z])
+            return matrix @ probes.tangent(dz, joint.root(block[joint.xi]))
+
+        def transpose(weights: Array) -> Array:
+            return joint.load(*probes.adjoint(matrix.T @ weights))
+
+        return Jacobian(apply, transpose, matrix.shape[0])
+
+
+def _has_matrix(noise: Noise, name: str) -> bool:
+    return any(name in noise.table.quantity[rows] for rows, _ in noise.statement.matrices)
+
+
+def _joined(new: Observations, deviations: Array, old: list[tuple[Noise, Indices]]) -> Observations:
+    """Return one table, whose `row` is each reading's position before it was sorted."""
+    columns = {
+        name: np.concatenate([getattr(new, name), *(getattr(x.table, name)[i] for x, i in old)])
+        for name in ("quantity", "coordinates", "time", "experiment")
+    }
+    deviations = np.concatenate([deviations, *(noise.deviations[rows] for noise, rows in old)])
+    numbers = np.arange(len(deviations))
+    # A candidate may repeat an old reading, so each row is a station of its own.
+    return Observations(
+        **columns, standard_deviation=deviations, station=numbers.astype(str), row=numbers
+    )

@@ -19,13 +19,15 @@ from hdsa_tape.curvature.protocol import Gaussian
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.placement.candidates import (
     Candidates,
+    NewReadings,
     candidate_table,
-    jacobian_of,
     stations_of,
 )
+from hdsa_tape.decisions.placement.errors import NEAREST, NewErrors
 from hdsa_tape.decisions.placement.greedy import GreedyChoice
 from hdsa_tape.decisions.placement.summary import (
     BestGains,
+    ErrorsTaken,
     Lowered,
     Pick,
     PlacementSummary,
@@ -40,7 +42,6 @@ from hdsa_tape.objective.joint import Joint
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.inverse_problem import require_tape
-from hdsa_tape.problem.probes import Probes
 from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed, laplace_at
 
@@ -110,7 +111,9 @@ def place_sensors(
 
     A reading whose gradient in (z, θ) over its σ is c turns their covariance X into
     X − X c cᵀX/(1 + cᵀX c). The variances are those that `marginalize` would leave, by
-    Gauss–Newton. The model must make its misfit with `Sensors`.
+    Gauss–Newton. The model must make its misfit with `Sensors`. Under their `correlation`, a
+    reading counts only for what the data and the earlier picks do not tell of it; under their
+    `loss`, it has the expected ρ″ as its weight.
 
     Parameters
     ----------
@@ -159,11 +162,12 @@ def place_sensors(
     sigma = solution.covariance(deviations, covariance)
 
     before = solution.point.actions
-    probes = Probes(solution.problem, solution.point, table)
+    readings = NewReadings(solution, table)
+    errors = readings.errors
     joint = Joint(solution.objective, sigma.root)
     start = joint.around(solution.point)
     laplace = laplace_at(result, start, gauss_newton=True, tolerance=tolerance, progress=progress)
-    goals = _Goals(joint, laplace.gaussian, jacobian_of(probes, joint))
+    goals = _Goals(joint, laplace.gaussian, readings.jacobian(joint))
     if criterion == "information":
         goal = goals.information()
     elif forecasts:
@@ -171,7 +175,7 @@ def place_sensors(
     else:
         goal = goals.estimate(solution.measure)
     missed = goal.sketch.fill(width)
-    choice = GreedyChoice(goal.sketch, groups, goal.gram)
+    choice = GreedyChoice(goal.sketch, groups, goal.gram, errors)
     picks = []
     left = goal.variance
     for rows, gain in choice.picks(count):
@@ -189,7 +193,7 @@ def place_sensors(
         columns = zip(
             map(Estimated.like, solution.measure.sizes(solution.z)),
             goal.variances,
-            goals.removed(goal.sketch, solution.measure, picks).T.tolist(),
+            goals.removed(goal.sketch, errors, solution.measure, picks).T.tolist(),
             deviations_as_fixed(result, sigma, {}, tolerance),
             strict=True,
         )
@@ -207,15 +211,21 @@ def place_sensors(
         variance=goal.variance,
         picks=picks,
         sketch_missed=missed,
-        solves=probes.solves,
+        solves=readings.solves,
         worth=_worth_by_quantity(table, worth, by_station),
     ).explained(
+        errors=ErrorsTaken(
+            correlated=errors.is_correlated,
+            nearest=None if errors.is_exact else NEAREST,
+            unrelated=readings.unrelated,
+            loss=bool(result.fit and set(result.fit.with_loss) & set(table.quantities)),
+        ),
         others=[
             *method_notes.of_estimate(result),
             *method_notes.of_noise(result, "The gains, and so the picks, rest"),
             *sigma.notes(),
             *method_notes.of_laplace(laplace, goal.sampling_error),
-        ]
+        ],
     )
     is_chosen = np.isin(np.arange(len(table)), [row for pick in picks for row in pick.rows])
     return Placement(summary, result, table, worth, table[is_chosen])
@@ -273,9 +283,12 @@ class _Goals:
             name, sketch, lambda: sketch.gram, total, variance.error, of_controls, by_shares
         )
 
-    def removed(self, sketch: Sketch, measure: Measure, picks: list[Pick]) -> Array:
+    def removed(
+        self, sketch: Sketch, errors: NewErrors, measure: Measure, picks: list[Pick]
+    ) -> Array:
         """Return the mean square error that each pick removes, with a column for each control."""
-        E = sketch.readings[[row for pick in picks for row in pick.rows]]
+        rows = np.concatenate([pick.rows for pick in picks])
+        E = errors.whitened(rows, sketch.readings[rows])
         # With L Lᵀ = I + E Eᵀ, a column of U Eᵀ L⁻ᵀ is what a reading adds to those before it.
         root = np.linalg.cholesky(np.eye(len(E)) + E @ E.T)
         changes = sketch.vectors(np.linalg.solve(root, E).T)[self.joint.z]

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import figure, percent, place, target
+from hdsa_tape.analysis.phrases import figure, listed, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Located, Series
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
@@ -85,6 +85,45 @@ def goal_name(quantity: str | None, *, regional: bool = False, relative: bool = 
     return name
 
 
+@dataclass(frozen=True)
+class ErrorsTaken:
+    """What the errors of the new readings were taken to be.
+
+    Attributes
+    ----------
+    correlated, nearest
+        Whether they have a `Correlation`; and with how many old readings each, if not with all.
+    unrelated
+        The quantities whose correlation is a matrix.
+    loss
+        Whether they have a loss.
+    """
+
+    correlated: bool
+    nearest: int | None
+    unrelated: list[str]
+    loss: bool
+
+    def notes(self) -> Iterator[Note]:
+        if self.correlated:
+            old = "the data" if self.nearest is None else f"its {self.nearest} nearest data"
+            text = (
+                f"A new reading shares its error with {old} and with the other picks, by the "
+                "stated correlation."
+            )
+            yield Note(text, code="correlated_errors")
+        if self.unrelated:
+            text = (
+                f"The correlation matrix says nothing of new readings of {listed(self.unrelated)}, "
+                "so their errors are taken as independent. A pick near another sensor may gain far "
+                "less than this says. A Correlation would allow for that."
+            )
+            yield Note(text, warns=True, code="independent_errors")
+        if self.loss:
+            text = "A new reading has the weight that the loss gives on average, outliers included."
+            yield Note(text, code="expected_loss")
+
+
 @dataclass(frozen=True, kw_only=True)
 class PlacementSummary(Summary):
     """The content of placement.json. Without a `variance`, the gains are of information.
@@ -123,7 +162,7 @@ class PlacementSummary(Summary):
         best = max(self.lowered, key=lambda row: row.share)
         return [first] if best is first else [first, best]
 
-    def explained(self, *, others: list[Note]) -> Self:
+    def explained(self, *, errors: ErrorsTaken, others: list[Note]) -> Self:
         """Return this with its notes."""
         first = self.picks[0]
         where = " ".join(filter(None, [first.station, place(first.location)]))
@@ -138,7 +177,8 @@ class PlacementSummary(Summary):
             )
             notes.append(Note(text, code="shares"))
         if len(self.picks) > 1:
-            notes.append(Note(self._caveat(), code="greedy"))
+            notes.append(Note(self._caveat(errors.correlated), code="greedy"))
+        notes += errors.notes()
         if self.sketch_missed >= _EXACT:
             text = (
                 "The candidates are compared in a sketch that misses "
@@ -168,11 +208,16 @@ class PlacementSummary(Summary):
         clauses = "; and that ".join(row.clause() for row in self._spoken_of)
         return f"{chosen} expected to lower the standard deviation {clauses}."
 
-    def _caveat(self) -> str:
+    def _caveat(self, is_correlated: bool) -> str:
         if self.variance is not None:
             return (
                 "Each pick is the best given those before it. That does not guarantee a good "
                 "layout: two sensors may cancel an error of θ only together."
+            )
+        if is_correlated:
+            return (
+                "Each pick is the best given those before it. That does not guarantee a good "
+                "layout: two sensors may cancel a shared error only together."
             )
         bound = "Such greedy picks gain at least 63% of what the best layout would"
         if self.sketch_missed < _EXACT:

@@ -20,7 +20,7 @@ from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.weight import rules
 from hdsa_tape.decisions.weight.corners import Corners, find_corners
-from hdsa_tape.decisions.weight.path import WIDEST, Balance, PathPoint, Span, WeightPath
+from hdsa_tape.decisions.weight.path import WIDEST, PathPoint, Span, WeightPath
 from hdsa_tape.decisions.weight.summary import (
     ESTIMATE_MAP,
     RULES,
@@ -33,7 +33,6 @@ from hdsa_tape.errors import AnalysisError, InputError, OptionError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.follow import NoMinimizerError
 from hdsa_tape.linalg.semidefinite import factorize
-from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Model, Regularization
 from hdsa_tape.objective.unused import pin_unused
@@ -153,9 +152,10 @@ def choose_weight(
     problem
         The taped problem, which need not be inverted yet, or what `analyze` returned for it.
     rule
-        "discrepancy" fits the data as closely as their noise allows: 2M = n. "lcurve" takes the
-        sharpest corner of ln R against ln M, and needs no noise level. "evidence" makes the data
-        most likely, by minimising M + γR + ½ Σ log(1 + λ); R must be a Gaussian prior.
+        "discrepancy" fits the data as closely as their noise allows: 2M = n, or under a loss χ² = 1
+        over the readings that are no outliers. "lcurve" takes the sharpest corner of ln R against
+        ln M, and needs no noise level. "evidence" makes the data most likely, by minimising
+        M + γR + ½ Σ log(1 + λ); R must be a Gaussian prior.
     between
         The least and the largest γ to search. By default the L-curve takes the range from the
         eigenvalues, and the other rules go as far as they need.
@@ -233,24 +233,17 @@ def choose_weight(
             ) from error
         home = given or cast(Result, path.first)
         corners = Corners([], span, [])
-        score: rules.Score
         if rule == "discrepancy":
-            n = count = count or count_data(home.solution)
-            chosen = rules.by_discrepancy(path, present, n)
-
-            def score(balance: Balance) -> Array:
-                return 2 * balance.misfit / n
-
+            count = count or count_data(home.solution)
+            chosen = rules.by_discrepancy(path, present, count)
         elif rule == "lcurve":
             corners = find_corners(path, present)
             chosen = corners.sharpest
-            score = rules.curvature
         else:
             chosen = rules.by_evidence(path, present)
-            score = rules.log_evidence
         early_ends = list(dict.fromkeys(corners.causes + rules.fill_sides(path, chosen)))
 
-    curve = [_row(point, score, least) for point in path.points]
+    curve = [_row(point, _criterion(rule, point, count), least) for point in path.points]
     searched = [math.exp(t) for t in corners.searched]
     if rule != "lcurve":  # these go to their answer, and survey no range
         tried = [point.t for point in path.points if span.clip(point.t) == point.t]
@@ -264,6 +257,7 @@ def choose_weight(
         curve=curve,
         searched=searched,
         corners=[math.exp(corner.t) for corner in corners.points],
+        by_fit=rule == "discrepancy" and path.by_fit,
         measure=home.impact.measure_name() if home.impact else None,
     )
     nearby = [row for row in curve if abs(math.log(row.weight) - chosen.t) <= rules.NEARBY]
@@ -310,13 +304,20 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
     return 0.0, False
 
 
-def _row(point: PathPoint, score: rules.Score, least: float) -> TriedWeight:
+def _criterion(rule: str, point: PathPoint, count: int | None) -> float:
+    if rule == "discrepancy":
+        return point.squares / cast(int, count)
+    score = rules.curvature if rule == "lcurve" else rules.log_evidence
+    return float(score(point.exact))
+
+
+def _row(point: PathPoint, criterion: float, least: float) -> TriedWeight:
     weight = math.exp(point.t)
     return TriedWeight(
         weight=weight,
         misfit=float(point.exact.misfit),
         regularization=float(point.exact.penalty / weight + least),
-        criterion=float(score(point.exact)),
+        criterion=criterion,
         rank=point.rank,
         held=point.active,
         leader=next(iter(point.ranking)) if any(point.ranking.values()) else None,

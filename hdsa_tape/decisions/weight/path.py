@@ -12,6 +12,7 @@ import numpy as np
 
 from hdsa_tape.analysis.assessment import assess
 from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.fit_check import fit_at
 from hdsa_tape.analysis.pipeline import analyze_point
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.settings import Settings
@@ -77,6 +78,9 @@ class PathPoint:
         The number of entries that a bound holds.
     evidence_error
         The standard error of the log evidence, if that is sampled.
+    squares
+        What the discrepancy principle sets beside n. That is 2M, but under a loss, where M is no
+        sum of squares, it is n times the χ² of the fit.
     """
 
     t: float
@@ -89,6 +93,7 @@ class PathPoint:
     ranking: dict[str, float]
     limit_reached: bool
     evidence_error: float
+    squares: float
 
     def predict(self, t: Array) -> Balance:
         """Return the balance of the quadratic model, which is exact for a linear problem."""
@@ -236,6 +241,19 @@ class WeightPath:
             ranking=result.ranking,
             limit_reached=result.diagnostics["limit_reached"] or reweighting.is_rough,
             evidence_error=reweighting.determinant_error / 2,
+            squares=self._squares(result, float(exact.misfit)),
         )
         self._latest = found, reweighting
         return found
+
+    def _squares(self, result: Result, misfit: float) -> float:
+        if not self.by_fit:
+            return 2 * misfit
+        fit = result.fit or fit_at(self._setup.problem, result.solution.point)
+        return (fit.chi_squared or 0.0) * (fit.count or 0)
+
+    @property
+    def by_fit(self) -> bool:
+        """Whether the `squares` come from χ², as there is a loss."""
+        fit = self.first and self.first.fit
+        return bool(fit and fit.with_loss and not fit.weighted)

@@ -52,20 +52,22 @@ def _times(point: PathPoint) -> str:
 
 
 def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
-    """Return the point at which 2M = n. M rises with t, so there is one at most."""
+    """Return the point at which its `squares` are n. They rise with t, so there is one at most."""
     low = -math.inf
     high = math.inf
     point = path.at(path.span.clip(point.t))
     for _ in range(_MOST_STEPS):
-        excess = float(point.exact.misfit) - count / 2
+        excess = (point.squares - count) / 2 * _misfit_per_square(path, point)
         slope = float(point.exact.slope)
-        if abs(excess) <= _FINE * slope or high - low <= _FINE:
+        # χ² jumps as a reading becomes an outlier, so it may have no exact root.
+        fine = _CLOSE if path.by_fit else _FINE
+        if abs(excess) <= fine * slope or high - low <= fine:
             return point
         low, high = (low, point.t) if excess > 0 else (point.t, high)
         if math.isinf(high - low) and _is_hopeless(path, point, excess):
             break
         grid = around(point, 1.5 * DECADE, 3 * DECADE)
-        t = float(np.interp(count / 2, point.predict(grid).misfit, grid))
+        t = float(np.interp(point.exact.misfit - excess, point.predict(grid).misfit, grid))
         if abs(excess) < 0.02 * slope:
             t = point.t - excess / slope
         if not low < t < high:
@@ -78,17 +80,18 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
             break
     else:
         raise NoMinimizerError("the misfit does not settle at the number of data")
-    ratio = 2 * point.exact.misfit / count
+    ratio = point.squares / count
+    name = "χ²" if path.by_fit else "2M/n"
     loose = excess > 0
     if path.span != WIDEST and _is_at_end(path, point, -excess):
         raise OptionError(
-            f"The discrepancy principle has no root from {path.span}: 2M/n should be 1, but it is "
-            f"still {ratio:.3g} at the {'lower' if loose else 'upper'} end. Widen {{}}.",
+            f"The discrepancy principle has no root from {path.span}: {name} should be 1, but it "
+            f"is still {ratio:.3g} at the {'lower' if loose else 'upper'} end. Widen {{}}.",
             ("between", None),
         )
     raise OptionError(
-        f"The discrepancy principle has no root: 2M/n should be 1 for n = {count} data, but it is "
-        f"still {ratio:.3g} at {_times(point)}. "
+        f"The discrepancy principle has no root: {name} should be 1 for n = {count} data, but it "
+        f"is still {ratio:.3g} at {_times(point)}. "
         + (
             "The model cannot fit the data to their standard deviations: these are too small, or "
             "the model or its bounds are wrong."
@@ -96,9 +99,26 @@ def by_discrepancy(path: WeightPath, point: PathPoint, count: int) -> PathPoint:
             else "The regularisation alone fits the data to their standard deviations: these are "
             "too large, or the data say nothing about the controls."
         )
-        + " M must be ½ Σ (residual/σ)². If σ is unknown, use {}.",
+        + f" M must be {_proper(path)}. If σ is unknown, use {{}}.",
         ("rule", "lcurve"),
     )
+
+
+def _misfit_per_square(path: WeightPath, point: PathPoint) -> float:
+    """Return the change of 2M for a change of 1 in the `squares`, from the nearest other point."""
+    others = [other for other in path.points if other.squares != point.squares]
+    if not (path.by_fit and others):
+        return 1.0
+    other = min(others, key=lambda other: abs(other.t - point.t))
+    change = 2 * (other.exact.misfit - point.exact.misfit)
+    return float(np.clip(change / (other.squares - point.squares), 0.05, 2.0))
+
+
+def _proper(path: WeightPath) -> str:
+    fit = path.first and path.first.fit
+    if fit and (fit.with_correlation or fit.with_loss):
+        return fit.proper_misfit
+    return "½ Σ (residual/σ)²"
 
 
 def _is_at_end(path: WeightPath, point: PathPoint, direction: float) -> bool:
@@ -141,7 +161,7 @@ def by_evidence(path: WeightPath, point: PathPoint) -> PathPoint:
                 cause = f"the bounds are wrong, or {cause}"
         return OptionError(
             f"The evidence has no maximum: it still rises at {_times(point)}. It seems that "
-            f"{cause}. M must be ½ Σ (residual/σ)²."
+            f"{cause}. M must be {_proper(path)}."
         )
 
     point = approach(path, proposal, proposal(point))

@@ -84,6 +84,8 @@ class WeightSummary(Summary):
         The factors at the two ends of what was searched, and at each corner of the L-curve.
     measure
         What the effects in a ranking are.
+    by_fit
+        Whether the discrepancy principle took the fit's χ² for 2M/n, as it does under a loss.
     """
 
     kind = "weight"
@@ -98,6 +100,11 @@ class WeightSummary(Summary):
     searched: list[float] = field(default_factory=list)
     corners: list[float] = field(default_factory=list)
     measure: str | None = None
+    by_fit: bool = False
+
+    @property
+    def _criterion(self) -> str:
+        return "χ²" if self.by_fit else _CRITERIA[self.rule]
 
     @property
     def chosen(self) -> TriedWeight:
@@ -131,6 +138,12 @@ class WeightSummary(Summary):
 
     def _reason(self) -> str:
         present = self._at(1.0).criterion
+        if self.by_fit:
+            return (
+                "There the model fits the data as closely as their standard deviations allow, but "
+                f"for the outliers that the loss down-weights: χ² is {self.chosen.criterion:.2f}, "
+                f"and at the present weight {present:.3g}."
+            )
         if self.rule == "discrepancy":
             return (
                 f"There the model fits the {self.data_count} data as closely as their standard "
@@ -247,7 +260,7 @@ class WeightSummary(Summary):
             "Factor": [self._factor(row) for row in self.curve],
             "Misfit M": [row.misfit for row in self.curve],
             "Regularisation R": [row.regularization for row in self.curve],
-            _CRITERIA[self.rule]: [row.criterion for row in self.curve],
+            self._criterion: [row.criterion for row in self.curve],
             "Informed directions": [row.rank for row in self.curve],
         }
         if any(row.held for row in self.curve):
@@ -262,7 +275,7 @@ class WeightSummary(Summary):
             )
 
     def figures(self) -> Iterator[Figure]:
-        name = _CRITERIA[self.rule]
+        name = self._criterion
         weights = [row.weight for row in self.curve]
         criteria = [row.criterion for row in self.curve]
         logy = self.rule == "discrepancy" and min(criteria) > 0

@@ -1,0 +1,98 @@
+"""A correlation that the residuals show, as plain data, and what is said of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hdsa_tape.analysis.phrases import figure, listed
+
+_LARGER = 1.2  # a factor on σ that is worth passing
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """The residuals of one quantity, which are more alike than their stated noise explains.
+
+    Attributes
+    ----------
+    quantity
+        Its name, as `Sensors` was given it.
+    in_time
+        Whether that is in time at each station. If not, it is in space at each time.
+    neighbours
+        The correlation of neighbouring residuals, after any that is stated has been taken out.
+    scale, share
+        The `time` or the `length`, and the `share`, of the `Correlation` that would explain them.
+    factor
+        How many times the stated σ that noise would be: 1 or more.
+    absorbed
+        Whether it shows only once one allows for the part that the fit takes for signal.
+    stated
+        Whether the quantity has a correlation stated already.
+    """
+
+    quantity: str
+    in_time: bool
+    neighbours: float
+    scale: float
+    share: float
+    factor: float
+    absorbed: bool
+    stated: bool
+
+    @property
+    def where(self) -> str:
+        return "in time" if self.in_time else "in space"
+
+    @property
+    def argument(self) -> str:
+        """The `Correlation` to pass, as Python."""
+        name = "time" if self.in_time else "length"
+        return f"Correlation({name}={figure(self.scale, 2)}, share={self.share:g})"
+
+
+def observation(found: Sequence[Correlated]) -> str:
+    """Say which residuals look correlated."""
+    if len({one.where for one in found}) == 1:
+        names = listed([one.quantity for one in found])
+        text = f"The residuals of {names} look correlated {found[0].where}"
+    else:
+        each = [f"{one.quantity} ({one.where})" for one in found]
+        text = f"The residuals of {listed(each)} look correlated"
+    if any(one.stated for one in found):
+        text += ", beyond what is stated"
+    return text
+
+
+def warning(found: Sequence[Correlated], advice: str) -> str:
+    """Say what was seen and what it may mean, with the `advice` of `remedy`."""
+    plain = [one.neighbours for one in found if not one.absorbed]
+    if plain:
+        most = "up to " if len(found) > 1 else ""
+        seen = f"neighbours have a correlation of {most}{max(plain):.2f}"
+        others = "the model is wrong, the regularisation is too strong,"
+    else:
+        seen = "they are smaller and smoother than a fit to the stated noise would leave them"
+        others = "the noise is overstated,"
+    return (
+        f"{observation(found)}: {seen}. Either {others} or the noise is correlated. If it is "
+        "correlated, the fit takes part of it for signal, and standard errors can be several times "
+        f"too small, above all those of means and totals. To allow for that, {advice}. Those "
+        "numbers are rough, so prefer what you know of the instrument."
+    )
+
+
+def remedy(found: Sequence[Correlated], is_sole: bool) -> str:
+    """Say what to pass; `is_sole` if the readings are of one quantity."""
+    argument = found[0].argument
+    if not is_sole:
+        argument = "{" + ", ".join(f"{one.quantity!r}: {one.argument}" for one in found) + "}"
+    text = f"give Sensors correlation={argument}"
+    if any(one.stated for one in found):
+        text += " instead (for both time and space, it takes a matrix)"
+    larger = [one for one in found if one.factor >= _LARGER]
+    if larger:
+        each = [f"of {one.quantity} by {figure(one.factor, 2)}" for one in larger]
+        text += f", and multiply the σ {listed(each, len(each))}"
+    return text
