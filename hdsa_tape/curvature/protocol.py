@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 
 from numpy.typing import ArrayLike
 
+from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.linalg.diagonal import Variance
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.joint import JointPoint, Root
@@ -36,7 +37,7 @@ class Factors:
 
 
 class Variances(NamedTuple):
-    """qᵀΓq for each column q, and the part qᵀΓ H_M Γq of it that the noise of the data causes."""
+    """qᵀΓq for each column q, and its part qᵀΓ H_M Γq, which is negative if M is concave."""
 
     total: Array
     from_data: Array
@@ -265,11 +266,28 @@ class GainProbes:
     certain: int = 0
 
 
+class Scatter(Protocol):
+    """Γ A Γ: to first order, the covariance of the estimate if the data's noise is drawn again.
+
+    A is the Hessian of the misfit by `gauss_newton`, or the whole one if the model has no other.
+    Its negative eigenvalues count as zero.
+    """
+
+    @property
+    def gauss_newton(self) -> Linearization | None: ...
+
+    def variance(self, *weights: Operator) -> Variance:
+        """Return it as `Gaussian.variance` does Γ. Its `error` is a share of diag(Γ)."""
+
+    def variances(self, loads: Array) -> Array:
+        """Return qᵀΓ A Γq for each column q, by an exact solve."""
+
+
 class Gaussian(ABC):
     """The normal distribution N(0, Γ) of the error of the estimate, for a known θ.
 
-    Γ = H⁻¹ is the sum of Γ H_M Γ, which the noise of the data causes, and Γ H_R Γ, which the prior
-    leaves. An entry that a bound holds has no variance.
+    Γ = H⁻¹ is the sum of Γ H_M Γ and Γ H_R Γ. For a linear model the noise of the data causes the
+    first, and the prior leaves the second. An entry that a bound holds has no variance.
 
     Attributes
     ----------
@@ -309,6 +327,18 @@ class Gaussian(ABC):
     @abstractmethod
     def from_data(self, *weights: Operator) -> Variance:
         """Return the variance of Γ H_M Γ. It can be negative where the misfit is concave."""
+
+    def scatter(self) -> Scatter | None:
+        """Return what the noise of the data causes, or None if `from_data` is that already.
+
+        It is so for a convex misfit whose H_M is that of Gauss–Newton, without a regularisation,
+        and in the informed subspace, where no λ is negative.
+        """
+        return None
+
+    def prior(self) -> Prior | None:
+        """Return the prior of z, or None without a regularisation. θ must be no unknown."""
+        raise NotImplementedError
 
     def traces(self, *weights: Operator) -> Variances:
         """Return the `totals` of `variance` and of `from_data`, which alone may cost less."""

@@ -10,8 +10,10 @@ from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.json_values import from_json
 from hdsa_tape.notes import Note
 from hdsa_tape.uncertainty.laplace import Laplace
+from hdsa_tape.uncertainty.variance import Resolution, UncertaintyMap
 
 _SPELLED_OUT = 4
+_VISIBLE = 0.005  # of a standard deviation
 
 
 def of_estimate(result: Result) -> list[Note]:
@@ -118,6 +120,54 @@ def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
         )
         notes.append(Note(text, warns=True, code="max_actions"))
     return notes
+
+
+def of_split(found: UncertaintyMap) -> list[Note]:
+    """Say what limits the split of a variance between the prior and the noise."""
+    notes = []
+    widening = found.widening
+    if widening.most > _VISIBLE:
+        text = (
+            f"At {percent(widening.share)} of the unknowns the residuals leave the estimate less "
+            f"certain than the prior alone, by up to {percent(widening.most)} of its standard "
+            "deviation, as they can in a nonlinear problem. That excess counts as the noise's."
+        )
+        notes.append(Note(text, code="wider_than_prior"))
+    if found.is_split_rough:
+        text = (
+            "The split between the prior and the noise is rough, as the misfit curves downwards in "
+            "some directions and the model has no Gauss–Newton Hessian. The total is not affected."
+        )
+        notes.append(Note(text, code="rough_split"))
+    if found.split_error:
+        text = (
+            "The noise's share of each unknown's variance is sampled, to about "
+            f"{100 * found.split_error:.2g} percentage points."
+        )
+        notes.append(Note(text, code="split_sampled"))
+    return notes
+
+
+def of_resolution(result: Result, resolution: Resolution) -> list[Note]:
+    """Say what the map of resolution shows, and its mean for the leading control."""
+    if not resolution.has_prior:
+        text = "There is no prior, so the resolution is 1: the data alone fix the estimate."
+        return [Note(text, code="resolution")]
+    leading = leading_control(result)
+    piece = result.measure.pieces[leading]
+    label = called(result.measure.described(piece))
+    where = "" if piece.is_number else " on average"
+    sentences = [
+        "The resolution is the share of the prior's variance that the data remove, if θ is right: "
+        f"{percent(resolution.means[leading])}{where} for {label}."
+    ]
+    if resolution.about_mean:
+        sentences.append("R leaves a level free, so that variance is taken about the field's mean.")
+    if result.solution.point.free is not None:
+        sentences.append("It is 0 where a bound holds.")
+    if resolution.error:
+        sentences.append(f"Its map is sampled, to about {resolution.error:.1g}.")
+    return [Note(" ".join(sentences), code="resolution")]
 
 
 def leading_control(result: Result) -> int:

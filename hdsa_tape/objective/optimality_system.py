@@ -12,7 +12,7 @@ holds. Loads on the other entries are ignored, and the answers are zero there.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from hdsa_tape.linalg.space import Array
 
@@ -74,6 +74,12 @@ class OptimalitySystem(Protocol):
 
     def regularization_log_determinant(self) -> float:
         """Return log det H_R, which is −∞ if R leaves a direction free."""
+
+    def regularization_factor(self) -> HessianFactor | None:
+        """Return a factor of H_R alone, or None if R leaves a direction free."""
+
+    def blended(self, other: Self, share: float) -> OptimalitySystem:
+        """Return the system with a `share` of H_M replaced by that of another at the same point."""
 
     def weighted(self, weight: float) -> OptimalitySystem:
         """Return the system with H_R times `weight`. The two share their matrices and factors."""

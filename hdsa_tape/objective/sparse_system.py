@@ -221,6 +221,16 @@ class SparseSystem:
     def weighted(self, weight: float) -> SparseSystem:
         return replace(self, scale=weight * self.scale)
 
+    def blended(self, other: SparseSystem, share: float) -> SparseSystem:
+        own = self.terms.misfit
+        added = other.terms.misfit
+        misfit = Summand(
+            lambda block: (1 - share) * own.apply(block) + share * added.apply(block),
+            lambda: own.matrix.blended(added.matrix, share),
+        )
+        terms = replace(self.terms, misfit=misfit, kept=None, in_use=WeakValueDictionary())
+        return replace(self, terms=terms)
+
     def restricted(self, free: Array) -> SparseSystem:
         if not self.terms.space.any(free == 0):
             return self
@@ -300,11 +310,12 @@ class SparseSystem:
         return counts[min(counts)]
 
     def regularization_log_determinant(self) -> float:
+        factor = self.regularization_factor()
+        return -math.inf if factor is None else factor.log_determinant()
+
+    def regularization_factor(self) -> TestedFactor | None:
         if self.scale == 0:
-            return -math.inf
+            return None
         prior = _Hessian(self.terms.space, [(self.terms.prior, self.scale)], self.free)
         # The smooth probe finds a free direction. Rough ones would take a stiff prior for singular.
-        for factor in self._tested(prior, probes=1):
-            if factor.is_exact:
-                return factor.log_determinant()
-        return -math.inf
+        return next((factor for factor in self._tested(prior, probes=1) if factor.is_exact), None)

@@ -98,7 +98,7 @@ def deviations_as_fixed(
     """
     try:
         laplace = laplace_at(result, tolerance=tolerance)
-        uncertainty = Uncertainty(laplace.gaussian, sigma, result.measure)
+        uncertainty = Uncertainty(laplace.gaussian, sigma, result.measure, by_cause=False)
         found = uncertainty.of_controls()
         found += [q.deviations for q in uncertainty.of_quantities(forecasts).values()]
     except AnalysisError:

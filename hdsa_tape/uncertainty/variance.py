@@ -2,10 +2,10 @@
 
 With Γ = H⁻¹ and D = −H⁻¹B, the error of an estimate that was made with θ fixed has the covariance
 
-    Γ H_R Γ  +  Γ H_M Γ  +  D Σ Dᵀ.
+    Γ  +  D Σ Dᵀ.
 
-The first term is what the data leave to the prior, and the second what their noise causes; together
-they are Γ. The third is what θ ~ N(0, Σ) causes.
+The first term is what the data leave to the prior and what their noise causes: for a linear model,
+Γ H_R Γ and Γ H_M Γ, and otherwise as `causes` has it. The second is what θ ~ N(0, Σ) causes.
 """
 
 from __future__ import annotations
@@ -20,13 +20,14 @@ import numpy as np
 from hdsa_tape.analysis.measure import Measure
 from hdsa_tape.analysis.quantities import gradients
 from hdsa_tape.curvature.protocol import Factors, Gaussian, Inverse
-from hdsa_tape.linalg.diagonal import Variance, traces
+from hdsa_tape.linalg.diagonal import traces
 from hdsa_tape.linalg.sketched_root import SketchedRoot
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.problem.pieces import Piece
 from hdsa_tape.uncertainty import propagation
+from hdsa_tape.uncertainty.causes import Causes, Divided, Widening
 
 Number = TypeVar("Number", float, Array)
 
@@ -75,11 +76,48 @@ class UncertaintyMap:
         The relative error of a typical entry of diag(Γ), if that was sampled.
     probed
         The share of the variance from θ that was sampled.
+    split_error
+        The standard error of the noise's share in a typical entry, if that took draws of its own.
+    is_split_rough
+        Whether the misfit is concave, and the model has no Gauss–Newton Hessian to split Γ by.
+    widening
+        Where the residuals make Γ exceed the prior's variance. `method_notes.of_split` says the
+        last three.
     """
 
     deviations: StandardDeviations[Array]
     sampling_error: float
     probed: float
+    split_error: float = 0.0
+    is_split_rough: bool = False
+    widening: Widening = Widening()
+
+
+@dataclass(frozen=True, eq=False)
+class Resolution:
+    """How far the data, and not the prior, fix each unknown at a known θ.
+
+    `method_notes.of_resolution` has the sentence for it.
+
+    Attributes
+    ----------
+    values
+        1 − Γᵢᵢ/(H_R⁻¹)ᵢᵢ, the share of the prior's variance that the data remove: from 0, where
+        they add nothing, to 1. It is 1 where there is no prior, and 0 where a bound holds.
+    means
+        By number and field of the controls, its mean over the region.
+    has_prior, about_mean
+        Whether there is an R, and whether that leaves a level free, as a penalty on the gradient
+        does. The prior's variance is then that of the field about its mean.
+    error
+        The standard error of a typical value, if a variance was sampled.
+    """
+
+    values: Array
+    means: list[float]
+    has_prior: bool = True
+    about_mean: bool = False
+    error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +134,8 @@ class Uncertainty:
         The inverse that gives D, such as P H⁻¹ for the informed directions. Without it, D = −Γ B.
     scale
         A factor on Γ, for a J that is only proportional to a negative log posterior.
+    by_cause
+        Whether Γ is to be split between the prior and the noise, which may take further actions.
     """
 
     gaussian: Gaussian
@@ -103,6 +143,7 @@ class Uncertainty:
     measure: Measure
     informed: Inverse | None = None
     scale: float = 1.0
+    by_cause: bool = True
 
     def of_quantities(self, forecasts: Mapping[str, Forecast]) -> dict[str, Breakdown]:
         """Split qᵀΓq + gᵀΣ g for each quantity, where q = ∇_z Q and g = ∇_θ Q + Dᵀq."""
@@ -119,6 +160,7 @@ class Uncertainty:
         else:
             g = direct + self.informed.adjoint(q)
             variances = self.gaussian.variances(q)
+        variances = self._causes.of_quantities(q, variances)
         return [
             self._breakdown(variances.total[j], variances.from_data[j], g[:, [j]])
             for j in range(q.shape[1])
@@ -137,8 +179,8 @@ class Uncertainty:
             zip(self.measure.pieces, self.measure.sizes(self._from_theta.columns), strict=True)
         )
         for j, piece in enumerate(self.measure.fields):
-            at_known_theta = self.scale * self._at_known_theta.totals[j]
-            from_data = self.scale * self._from_data.totals[j]
+            at_known_theta = self.scale * self._divided.whole.totals[j]
+            from_data = self.scale * self._divided.from_data.totals[j]
             found[piece] = _split(at_known_theta, from_data, sizes[piece].rms ** 2)
         return [found[piece] for piece in self.measure.pieces]
 
@@ -181,7 +223,7 @@ class Uncertainty:
     def in_norm(self) -> Breakdown:
         """Split tr(W_z Γ) + tr(W_z D Σ Dᵀ), the mean square of the estimate's norm."""
         weight = self.measure.weight
-        at_known_theta, from_data = np.ravel(self.gaussian.traces(weight))
+        at_known_theta, from_data = np.ravel(self._causes.traces(weight))
         if self._factors is not None:
             sensitivity = self._factors.right @ self.measure.norm_factor(self._factors.left).T
             return self._breakdown(at_known_theta, from_data, sensitivity)
@@ -196,16 +238,51 @@ class Uncertainty:
     def by_unknown(self) -> UncertaintyMap:
         """Split diag(Γ) + diag(D Σ Dᵀ)."""
         columns = self._from_theta.columns
+        whole, from_data, widening = self._divided
         deviations = _split(
-            self.scale * self._at_known_theta.pointwise,
-            self.scale * self._from_data.pointwise,
+            self.scale * whole.pointwise,
+            self.scale * from_data.pointwise,
             np.sum(columns**2, axis=1),
         )
         probed = 0.0
         if count := self._from_theta.probes:
             pairs = zip(*map(self.measure.sizes, (columns[:, -count:], columns)), strict=True)
             probed = max((part.rms / (whole.rms or 1.0)) ** 2 for part, whole in pairs)
-        return UncertaintyMap(deviations, self._at_known_theta.error, probed)
+        scatter = self._causes.scatter
+        is_rough = scatter is not None and scatter.gauss_newton is None
+        return UncertaintyMap(deviations, whole.error, probed, from_data.error, is_rough, widening)
+
+    def resolution(self) -> Resolution:
+        """Return the map of 1 − Γᵢᵢ/(H_R⁻¹)ᵢᵢ."""
+        whole = self._divided.whole
+        is_moving = whole.pointwise > 0
+        prior = self._causes.prior
+        if prior is None:
+            values = 1.0 * is_moving
+            return Resolution(values, self._means(values), has_prior=False)
+        before = prior.variation
+        is_compared = is_moving & (before.pointwise > whole.pointwise)
+        left = np.divide(whole.pointwise, before.pointwise, out=1.0 * is_moving, where=is_compared)
+        values = np.where(is_compared, 1 - left, 1.0 * (is_moving & prior.is_absent))
+        space = prior.space
+        typical = np.sqrt(space.sum(np.sum(left**2)) / (space.count(is_moving) or 1))
+        return Resolution(
+            values,
+            self._means(values),
+            about_mean=space.any(prior.is_unlimited & ~prior.is_absent),
+            error=float(typical * np.hypot(whole.error, before.error)),
+        )
+
+    def _means(self, values: Array) -> list[float]:
+        """Return the mean of a map over each piece, by the row sums of its weight."""
+        space = self.gaussian.inverse.controls
+        means = []
+        for piece in self.measure.pieces:
+            rows = values[piece.rows]
+            weights = np.abs(piece.weight(np.ones((len(rows), 1)))[:, 0])
+            part, whole = space.sum(np.array([weights @ rows, weights.sum()]))
+            means.append(float(part / (whole or 1.0)))
+        return means
 
     def sample(self, count: int, seed: int, *, parameters: bool = True) -> Array:
         """Return draws from N(0, Γ + D Σ Dᵀ) with D = −Γ B, or from N(0, Γ), in columns."""
@@ -222,12 +299,12 @@ class Uncertainty:
         return [*map(self.measure.mean_square, self.measure.fields)]
 
     @cached_property
-    def _at_known_theta(self) -> Variance:
-        return self.gaussian.variance(*self._weights)
+    def _causes(self) -> Causes:
+        return Causes(self.gaussian, self.by_cause)
 
     @cached_property
-    def _from_data(self) -> Variance:
-        return self.gaussian.from_data(*self._weights)
+    def _divided(self) -> Divided:
+        return self._causes.of_unknowns(self._weights)
 
     @cached_property
     def _factors(self) -> Factors | None:
@@ -254,9 +331,9 @@ class Uncertainty:
 def _split(
     at_known_theta: Number, from_data: Number, from_theta: Number
 ) -> StandardDeviations[Number]:
-    """Return the roots of these variances, with Γ H_R Γ = Γ − Γ H_M Γ for the prior's.
+    """Return the roots of these variances, with the rest of the first for the prior's.
 
-    A concave misfit can make Γ H_M Γ negative, so that part is kept between 0 and Γ.
+    Rounding or sampling can take the noise's part a little beyond 0 or Γ.
     """
     whole = np.maximum(at_known_theta, 0.0)
     data = np.clip(from_data, 0.0, whole)

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from hdsa_tape import Result
 from hdsa_tape.curvature import protocol
+from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.diagonal import Variance
 from hdsa_tape.objective.joint import JointPoint
@@ -115,6 +116,7 @@ class DenseGaussian(protocol.Gaussian):
 
     def __init__(self, plain, lambda_min):
         self.inverse = self.plain = plain
+        self.is_whole = lambda_min == -np.inf
         self.kept = lambda x: np.where(x >= lambda_min, x, 0.0)
         self.values = self.kept(linalg.eigvalsh(plain.misfit, plain.prior))
         self.covariance = self.function(lambda x: 1 / (1 + x))
@@ -142,6 +144,13 @@ class DenseGaussian(protocol.Gaussian):
     def variances(self, loads):
         total, from_data = (np.diag(loads.T @ m @ loads) for m in (self.covariance, self.noise))
         return protocol.Variances(total, from_data)
+
+    def scatter(self):
+        return DenseScatter(self) if self.is_whole else None
+
+    def prior(self):
+        covariance = self.function(np.ones_like)
+        return Prior(self.plain.controls, covariance[:, :0], lambda loads: covariance @ loads)
 
     def sample(self, count, seed=0):
         mean = np.zeros(len(self.covariance))
@@ -183,6 +192,19 @@ class DenseGaussian(protocol.Gaussian):
     def parameter_variance(self, root, prior):
         on_xi = self.covariance[self.z.stop :, self.z.stop :]
         return np.diag(root(root(on_xi).T))
+
+
+class DenseScatter:
+    def __init__(self, gaussian):
+        self.gaussian = gaussian
+        self.gauss_newton = gaussian.plain.point.gauss_newton()
+        self.matrix = gaussian.covariance @ self.gauss_newton.misfit_hessian(gaussian.covariance)
+
+    def variance(self, *weights):
+        return self.gaussian._variance(self.matrix, weights)
+
+    def variances(self, loads):
+        return np.diag(loads.T @ self.matrix @ loads)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """An optimality system of whole matrices, so that a dense model can have a factor. One rank."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,22 @@ class DenseSystem:
     def negative_count(self, weight=1.0):
         _, blocks, _ = linalg.ldl(self.misfit + weight * self.prior)
         return int(np.sum(linalg.eigvalsh_tridiagonal(np.diag(blocks), np.diag(blocks, 1)) < 0))
+
+    def regularization_factor(self):
+        return DenseFactor(self.prior, self.free, self.has_diagonal)
+
+    def blended(self, other, share):
+        blend = copy(self)
+        blend.misfit = (1 - share) * self.misfit + share * other.misfit
+        return blend
+
+    def restricted(self, free):
+        fewer = copy(self)
+        kept = np.ix_(free[self.free] > 0, free[self.free] > 0)
+        fewer.free = self.free & (free > 0)
+        fewer.misfit = self.misfit[kept]
+        fewer.prior = self.prior[kept]
+        return fewer
 
     def regularization_log_determinant(self):
         return float(np.linalg.slogdet(self.prior)[1])

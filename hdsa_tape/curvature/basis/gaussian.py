@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +11,18 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.curvature.basis.growth import NEGLIGIBLE, NOT_DEFINITE
 from hdsa_tape.curvature.basis.low_rank import LowRankInverse
+from hdsa_tape.curvature.basis.scatter import BasisScatter
+from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.curvature.protocol import (
     ExactInverse,
     Factors,
     GainProbes,
     Gaussian,
+    Scatter,
     TraceProbe,
     Variances,
 )
+from hdsa_tape.curvature.scatter import CONCAVE, gauss_newton_of
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.colored_noise import colored
 from hdsa_tape.linalg.diagonal import Variance, traces, variance_of, variance_of_factor
@@ -43,6 +48,8 @@ class BasisGaussian(Gaussian):
         self.inverse = inverse
         self.missed = missed
         self._pencil = pencil
+        self._is_projected = lambda_min is not None
+        self._rest: Variance | None = None
         self._space = pencil.basis.space
         self._point = inverse.point
         self._controls = inverse.controls
@@ -83,15 +90,45 @@ class BasisGaussian(Gaussian):
         known = variance_of_factor(space, covariance.vectors[self._z] @ covariance.factor, weights)
         if covariance.complete:
             return known
+        self._rest = variance_of(space, self._beyond, weights)
+        return self._sum(known, self._rest)
 
-        def beyond(block: Array) -> Array:
-            padded = np.pad(block, [(0, self._space.local_size - len(block)), (0, 0)])
-            return covariance.rest(padded)[self._z]
+    def _beyond(self, block: Array) -> Array:
+        padded = np.pad(block, [(0, self._space.local_size - len(block)), (0, 0)])
+        return self._covariance.rest(padded)[self._z]
 
-        rest = variance_of(space, beyond, weights)
+    def _sum(self, known: Variance, rest: Variance) -> Variance:
+        space = self._controls
         pointwise = (known.pointwise + rest.pointwise).clip(0)
         error = rest.error * space.norm(rest.pointwise) / (space.norm(pointwise) or 1.0)
         return Variance(pointwise, known.totals + rest.totals, error)
+
+    def prior(self) -> Prior | None:
+        if not self._pencil.regularized:
+            return None
+        null = np.array(self._covariance.vectors[:, : self._pencil.nullity])
+        return Prior(self._space, null, self._pencil.basis.metric.solve, self._prior_diagonal)
+
+    def _prior_diagonal(self) -> Variance:
+        """Beyond the basis it is that of Γ, so the two share any error of sampling."""
+        known = variance_of_factor(self._space, self._covariance.vectors, [])
+        if self._covariance.complete:
+            return known
+        rest = self._rest or variance_of(self._space, self._beyond, [])
+        return self._sum(known, replace(rest, totals=known.totals))
+
+    def scatter(self) -> Scatter | None:
+        if self._is_projected or not self._pencil.regularized:
+            return None
+        gauss_newton, differs = gauss_newton_of(self._space, self._point)
+        if not differs and self._values[-1] > CONCAVE:
+            return None
+        return BasisScatter(
+            self.inverse,
+            gauss_newton,
+            lambda: self._modes * np.sqrt(self._weights),
+            self._values * self._weights,
+        )
 
     def from_data(self, *weights: Operator) -> Variance:
         totals = traces(self._space, self._modes * self._from_data, self._modes, weights)

@@ -16,15 +16,19 @@ from hdsa_tape import validation
 from hdsa_tape.curvature.basis.growth import NEGLIGIBLE, NOT_DEFINITE
 from hdsa_tape.curvature.capped import functions
 from hdsa_tape.curvature.capped.deflation import WIDTH, Deflation
+from hdsa_tape.curvature.capped.scatter import CappedScatter, RestOfVariance
 from hdsa_tape.curvature.capped.spectrum import Spectrum
+from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.curvature.protocol import (
     ExactInverse,
     Factors,
     GainProbes,
+    Scatter,
     TraceProbe,
     Variances,
 )
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian, prior_loads
+from hdsa_tape.curvature.scatter import CONCAVE, gauss_newton_of
 from hdsa_tape.errors import IndefiniteError
 from hdsa_tape.linalg.diagonal import Variance, traces, variance_of
 from hdsa_tape.linalg.matrix_function import SpectralFunction
@@ -48,11 +52,15 @@ _Function = Callable[[Array], Array]
 
 
 class _Draws(NamedTuple):
-    """Draws beyond the kept pairs, over the root of their number, and the spectrum they showed."""
+    """Draws beyond the kept pairs, over the root of their number, and the spectrum they showed.
+
+    `convex` is Γ H_M times the `posterior`, with the negative λ as zero.
+    """
 
     prior: Array
     posterior: Array
     from_prior: Array
+    convex: Array
     spectrum: Spectrum
 
 
@@ -93,6 +101,7 @@ class CappedGaussian(SolvedGaussian):
         wanted = _SAMPLES * _ENOUGH / (tolerance or self._tolerance)
         self._count = WIDTH * round(np.clip(wanted, _FEWEST_SAMPLES, _MOST_SAMPLES) / WIDTH)
         self.missed = threshold or (self._tolerance if pairs.beyond else 0.0)
+        self._rests: dict[tuple[Operator, ...], tuple[Array, Array]] = {}
         self.by_recurrence = bool(pairs.beyond)
         self.source = f"{len(pairs.values)} eigenpairs"
         if pairs.beyond:
@@ -148,10 +157,11 @@ class CappedGaussian(SolvedGaussian):
     @cached_property
     def _draws(self) -> _Draws:
         count = self._count if self._pairs.beyond else 1
-        wanted: list[_Function] = [np.ones_like, lambda mu: mu**-0.5, np.reciprocal]
+        wanted: list[_Function] = [np.ones_like, lambda mu: mu**-0.5, np.reciprocal, _convex]
         draws, matrices = self._beyond(count, _VARIANCE_SEED, wanted, "Samples for the variance")
         draws /= np.sqrt(count)
-        return _Draws(draws[0], draws[1], draws[2], Spectrum(self._pairs.values, matrices, count))
+        spectrum = Spectrum(self._pairs.values, matrices, count)
+        return _Draws(draws[0], draws[1], draws[2], draws[3], spectrum)
 
     def _covariance(self, loads: Array) -> Array:
         count = loads.shape[1]
@@ -184,7 +194,12 @@ class CappedGaussian(SolvedGaussian):
         vectors = self._pairs.vectors
         return self._products(vectors * self._on_kept(function), vectors, weights)
 
-    def _of_rest(self, weights: Sequence[Operator]) -> tuple[Array, Array]:
+    def _of_rest(self, weights: tuple[Operator, ...]) -> tuple[Array, Array]:
+        if weights not in self._rests:
+            self._rests = {weights: self._corrected_rest(weights)}
+        return self._rests[weights]
+
+    def _corrected_rest(self, weights: Sequence[Operator]) -> tuple[Array, Array]:
         """Return `_products` of Γ beyond the kept pairs, and the standard error of each.
 
         The prior's variance is known without an action, and corrects it.
@@ -225,6 +240,23 @@ class CappedGaussian(SolvedGaussian):
         share = np.divide(sampled - from_prior, sampled, out=0 * sampled, where=sampled > 0)
         whole = self._of_kept(_from_data, weights) + share * self._of_rest(weights)[0]
         return Variance(whole[self._z], whole[self._z.stop :])
+
+    def prior(self) -> Prior:
+        regularizer = self._pairs.regularizer
+        return Prior(self._space, regularizer.null, regularizer.metric.solve)
+
+    def scatter(self) -> Scatter | None:
+        if self._threshold is not None:
+            return None
+        gauss_newton, differs = gauss_newton_of(self._space, self._point)
+        if not differs and self._spectrum.lowest > CONCAVE:
+            return None
+
+        def rest(weights: tuple[Operator, ...]) -> RestOfVariance:
+            draws = self._draws
+            return RestOfVariance(draws.posterior, draws.convex, self._of_rest(weights)[0])
+
+        return CappedScatter(self, self._pairs, gauss_newton, rest, self._tolerance)
 
     def sample(self, count: int, seed: int = 0) -> Array:
         count = validation.whole("count", count, 1)
@@ -304,7 +336,7 @@ class CappedGaussian(SolvedGaussian):
         return found
 
     def _sampled_parameters(self, root: Root, prior: Array, xi: slice) -> Array:
-        """Return the variance of θ beyond the kept pairs, corrected as in `_of_rest`."""
+        """Return the variance of θ beyond the kept pairs, as in `_corrected_rest`."""
         pairs = self._pairs
         exact = prior
         if len(pairs.values):
@@ -318,6 +350,10 @@ class CappedGaussian(SolvedGaussian):
 def _from_data(mu: Array) -> Array:
     """Return Γ H_M Γ along a mode."""
     return (mu - 1) / mu**2
+
+
+def _convex(mu: Array) -> Array:
+    return (mu - 1).clip(0) * mu**-1.5
 
 
 def _against_prior(mu: Array) -> Array:

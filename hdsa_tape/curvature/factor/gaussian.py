@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +10,18 @@ from hdsa_tape import validation
 from hdsa_tape.curvature.basis.gaussian import BasisGaussian
 from hdsa_tape.curvature.basis.inverse import STRICT, BasisInverse
 from hdsa_tape.curvature.factor import sampling
+from hdsa_tape.curvature.factor.diagonals import WithPart, batches_of_draws
 from hdsa_tape.curvature.factor.hessian import STEP, FactoredHessian
-from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian
+from hdsa_tape.curvature.factor.scatter import FactorScatter
+from hdsa_tape.curvature.prior import Prior
+from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian, Scatter
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
+from hdsa_tape.curvature.scatter import CONCAVE, gauss_newton_of
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.diagonal import FEW, Variance
 from hdsa_tape.linalg.lanczos import block_lanczos
 from hdsa_tape.linalg.sketched_root import in_blocks
-from hdsa_tape.linalg.space import Array, Operator, column_inner, identity
+from hdsa_tape.linalg.space import Array, Operator, identity
 from hdsa_tape.progress import Progress
 
 FEW_UNKNOWNS = 300
@@ -26,9 +29,6 @@ FEW_UNKNOWNS = 300
 
 _TRACES = 2e-3  # the standard error of a trace, unless the tolerance is less
 _FEW_MODES = 64
-_WIDTH = 16
-_DRAWS = 400
-_ENTRIES = 2**24  # of the draws that a rank holds at once
 
 
 def whole_gaussian(
@@ -79,11 +79,27 @@ class FactorGaussian(SolvedGaussian):
     def from_data(self, *weights: Operator) -> Variance:
         return self._variances(weights)[1]
 
+    @property
+    def _parts(self) -> WithPart:
+        """Γ and Γ H_M Γ."""
+        return WithPart(
+            self._hessian, self._both, lambda: self._diagonals, self.missed, self._progress
+        )
+
     def _variances(self, weights: tuple[Operator, ...]) -> tuple[Variance, Variance]:
         """Return the variance of Γ and that of Γ H_M Γ, which the same solves give."""
         if weights not in self._found:
-            self._found = {weights: self._probed(weights) or self._by_columns(weights)}
+            self._found = {weights: self._parts.variances(weights)}
         return self._found[weights]
+
+    def scatter(self) -> Scatter | None:
+        gauss_newton, differs = gauss_newton_of(self._space, self._hessian.point)
+        if not differs and self._hessian.smallest_eigenvalue() > CONCAVE:
+            return None
+        return FactorScatter(self._parts, gauss_newton, self._step)
+
+    def prior(self) -> Prior:
+        return self._hessian.prior_alone()
 
     def sample(self, count: int, seed: int = 0) -> Array:
         count = validation.whole("count", count, 1)
@@ -138,8 +154,7 @@ class FactorGaussian(SolvedGaussian):
 
     def _sampled_diagonals(self, bar: Progress) -> tuple[Array, float]:
         space = self._space
-        width = int(np.clip(_ENTRIES * space.comm.size // space.size, _WIDTH, _DRAWS))
-        batches = -(-_DRAWS // width)
+        batches, width = batches_of_draws(space)
         sums = np.zeros((2, space.local_size))
         for batch in range(batches):
             bar.update(batch / batches, f"{batch * width} of {batches * width} samples")
@@ -147,56 +162,3 @@ class FactorGaussian(SolvedGaussian):
             sums[0] += np.sum(draws**2, axis=1)
             sums[1] += np.sum(draws * in_blocks(self._resolved, draws), axis=1)
         return sums / (batches * width), float(np.sqrt(2 / (batches * width)))
-
-    def _probed(self, weights: Sequence[Operator]) -> tuple[Variance, Variance] | None:
-        """Return the variances with their traces probed, or None if that would cost more than all.
-
-        The diagonal gives the trace with the row sums of W. What is left of W ignores the smooth
-        directions, so a few random signs find its trace.
-        """
-        if self.missed < STRICT:
-            return None
-        space = self._space
-        diagonals, error = self._diagonals
-        ones = np.ones((space.local_size, 1))
-        lumped = np.reshape([weight(ones) for weight in weights], (len(weights), len(ones)))
-        known = space.sum(diagonals @ lumped.T)
-        scales = np.sqrt(diagonals[:1].T.clip(0))
-        terms = np.zeros((2, len(weights), 0))
-        totals = known
-        with Progress("Mean variances", enabled=self._progress) as bar:
-            while weights:
-                bar.update(None, f"{terms.shape[2]} probes")
-                signs = np.sign(space.random(_WIDTH, seed=terms.shape[2]))
-                images = self._both(np.divide(signs, scales, out=0 * signs, where=scales > 0))
-                tests = scales * signs
-                rests = [
-                    w(tests) - m[:, None] * tests for w, m in zip(weights, lumped, strict=True)
-                ]
-                found = [[column_inner(space, rest, image) for rest in rests] for image in images]
-                terms = np.concatenate([terms, found], axis=2)
-                totals = known + terms.mean(axis=2)
-                spread = terms.std(axis=2, ddof=1).max(axis=0)
-                allowed = self.missed * np.abs(totals[0])
-                if np.all(spread <= allowed * np.sqrt(terms.shape[2])):
-                    break
-                if np.any(spread > allowed * np.sqrt(self._hessian.dimension)):
-                    return None
-        return Variance(diagonals[0], totals[0], error), Variance(diagonals[1], totals[1], error)
-
-    def _by_columns(self, weights: Sequence[Operator]) -> tuple[Variance, Variance]:
-        """Return the exact variances, at two solves for each unknown."""
-        space = self._space
-        diagonals = np.zeros((2, space.local_size))
-        totals = np.zeros((2, len(weights)))
-        width = 4 * _WIDTH
-        with Progress("Variances", enabled=self._progress) as bar:
-            for start in range(0, space.size, width):
-                bar.update(start / space.size)
-                units = np.eye(
-                    space.local_size, min(width, space.size - start), space.offset - start
-                )
-                for k, image in enumerate(self._both(units)):
-                    diagonals[k] += np.sum(units * image, axis=1)
-                    totals[k] += [column_inner(space, units, w(image)).sum() for w in weights]
-        return Variance(diagonals[0], totals[0]), Variance(diagonals[1], totals[1])

@@ -10,10 +10,13 @@ import numpy as np
 from hdsa_tape.curvature.basis.eigenproblem import build_pencil, couplings_of_z
 from hdsa_tape.curvature.basis.growth import NOT_DEFINITE
 from hdsa_tape.curvature.factor.recurrence import KrylovSpaces
+from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.curvature.protocol import Count
 from hdsa_tape.errors import IndefiniteError, SolveError
+from hdsa_tape.linalg.diagonal import Variance
 from hdsa_tape.linalg.lanczos import TIE, block_lanczos
 from hdsa_tape.linalg.pencil import INFINITE, Pencil
+from hdsa_tape.linalg.pivoting import pivot_rows
 from hdsa_tape.linalg.recurrence import ProjectedPencil
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.optimality_system import HessianFactor, OptimalitySystem
@@ -34,13 +37,15 @@ class Known:
     """What further factorisations have given. None of it hangs on the update.
 
     By threshold, the number of λ below it. By the weight s, log det and the diagonal of the inverse
-    of H_M + s H_R. And the leading λ.
+    of H_M + s H_R. By t, that diagonal of H + tA. And the leading λ, and the prior.
     """
 
     counts: dict[float, int] = field(default_factory=dict)
     log_determinants: dict[float, float] = field(default_factory=dict)
     diagonals: dict[float, Array | None] = field(default_factory=dict)
+    stiffened: dict[float, Array | None] = field(default_factory=dict)
     leading: Array | None = None
+    prior: Prior | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +206,47 @@ class FactoredHessian:
             self.known.log_determinants[weight] = factor.log_determinant()
             self.known.diagonals[weight] = factor.inverse_diagonal()
         return self.known.diagonals[weight]
+
+    def stiffened_diagonal(self, gauss_newton: Linearization, step: float) -> Array | None:
+        """Return the diagonal of (H + tA)⁻¹ for Gauss–Newton's A, or None if no factor gives it."""
+        if step not in self.known.stiffened:
+            self.known.stiffened[step] = self._stiffened_diagonal(gauss_newton, step)
+        return self.known.stiffened[step]
+
+    def _stiffened_diagonal(self, gauss_newton: Linearization, step: float) -> Array | None:
+        other = gauss_newton.optimality_system()
+        if other is None:
+            return None
+        # H + tA is (1 + t) times a system whose misfit is a blend, and whose R is lighter.
+        scale = 1 + step
+        try:
+            factor = self.system.blended(other, step / scale).factorize(1 / scale, rough=True)
+        except SolveError:
+            return None
+        diagonal = factor.inverse_diagonal()
+        return None if diagonal is None else diagonal / scale
+
+    def prior_alone(self) -> Prior:
+        """Return the prior, with its diagonal by selected inversion where that can be had."""
+        if self.known.prior is None:
+            self.known.prior = self._prior_alone()
+        return self.known.prior
+
+    def _prior_alone(self) -> Prior:
+        """An entry is held for each direction that H_R leaves free, so that it has a factor."""
+        null = np.array(self.pencil.basis.vectors)
+        system = self.system
+        if self.pencil.nullity:
+            lengths = np.linalg.norm(null, axis=1, keepdims=True)
+            sizes = self.space.spread(self.space.sizes(lengths[:, 0]))[:, None]
+            pins = pivot_rows(self.space.comm, null / np.where(sizes > 0, sizes, 1.0))
+            system = system.restricted(1.0 - np.isin(np.arange(len(null)), pins))
+        factor = system.regularization_factor()
+        diagonal = None if factor is None else factor.inverse_diagonal()
+        if factor is None or diagonal is None:
+            return Prior(self.space, null, self.pencil.basis.metric.solve)
+        solve = factor.solve if self.pencil.nullity else self.pencil.basis.metric.solve
+        return Prior(self.space, null, solve, partial(Variance, diagonal, np.zeros(0)))
 
     def log_ratio(self) -> float:
         """Return log det(H_R⁻¹H) = Σ log(1 + λ), which is infinite if H_R is singular."""

@@ -188,6 +188,7 @@ def budget(
         method += derivative.notes()
     else:
         method = method_notes.of_laplace(laplace, by_unknown.sampling_error)
+        method += method_notes.of_split(by_unknown)
         method += method_notes.of_estimate(result)
     method += method_notes.of_region(result)
     method += method_notes.of_trial(result)

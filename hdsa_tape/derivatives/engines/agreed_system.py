@@ -60,7 +60,16 @@ class AgreedSystem:
         return self.inner.cost
 
     def factorize(self, weight: float = 1.0, *, rough: bool = False) -> HessianFactor:
-        factor = on_each(self.groups, partial(self.inner.factorize, weight, rough=rough))
+        factorize = partial(self.inner.factorize, weight, rough=rough)
+        return self._agreed(on_each(self.groups, factorize))
+
+    def regularization_factor(self) -> HessianFactor | None:
+        factor = on_each(self.groups, self.inner.regularization_factor)
+        if any(self.groups.allgather(factor is None)) or factor is None:
+            return None
+        return self._agreed(factor)
+
+    def _agreed(self, factor: HessianFactor) -> HessianFactor:
         error = max(self.groups.allgather(factor.error))
         is_exact = all(self.groups.allgather(factor.is_exact))
         return _AgreedFactor(factor, self.groups, self.sharing, error, is_exact)
@@ -70,6 +79,9 @@ class AgreedSystem:
 
     def regularization_log_determinant(self) -> float:
         return _of_first(self.groups, self.inner.regularization_log_determinant)
+
+    def blended(self, other: AgreedSystem, share: float) -> AgreedSystem:
+        return replace(self, inner=self.inner.blended(other.inner, share))
 
     def weighted(self, weight: float) -> AgreedSystem:
         return replace(self, inner=self.inner.weighted(weight))

@@ -139,6 +139,18 @@ class Bordered:
         dimension = max(self.dimension, other.dimension)
         return Bordered(self.comm, matrix, size, owner, field, role, partner, dimension)
 
+    def blended(self, other: Bordered, share: float) -> Bordered:
+        """Return (1 − share) H + share H′. If the two have the same border, it stands only once."""
+        is_alike = np.array_equal(self.role, other.role) and np.array_equal(self.owner, other.owner)
+        if is_alike:
+            border = np.flatnonzero(self.role >= MULTIPLIER)
+            own = self.matrix[border]
+            excess = abs(own - other.matrix[border]) - 1e-10 * abs(own)
+            is_alike = not np.any(excess.data > 0)
+        if all(self.comm.allgather(is_alike)):
+            return self.with_matrix((1 - share) * self.matrix + share * other.matrix)
+        return self.times(1 - share).plus(other.times(share))
+
     @cached_property
     def swap(self) -> Indices:
         """The row to take for each: its partner's, unless nothing couples the two."""
