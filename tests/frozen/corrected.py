@@ -15,6 +15,8 @@ _CORRECTED = [
     (r".*-budget", r"(parameter|noise)_deviation|\.information_gain|\.exact_posterior"),
     (r".*-budget", r"(estimate|spreads\[0\])\.(shares|set_shares|measure_next|entries)"),
     (r".*-budget-residual_variance|unconverged-budget-unprojected", r"\.quantities\."),
+    # Γ H_M Γ is no scatter where the model is nonlinear, so Γ is split otherwise. The sum stays.
+    (r"(?!unregularized).*-(posterior|budget(?!-projected))", r"\.from_(prior|data)\b"),
     # These go by the effects, and not by the set indices.
     (r".*-global_indices|stored-sample", r"\.stability\."),
     (r"stored-refine", r"\.unsettled|\.moved"),
