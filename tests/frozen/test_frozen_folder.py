@@ -60,6 +60,7 @@ def test_a_section_of_the_report_is_as_it_was(reported, title):
     recorded = [line.replace("The new θ", "The change of θ") for line in recorded]
     if title == MarginalSummary.title:  # it says that it is no marginal
         section["lines"].remove(EARLIER_PEAK.text)
+        recorded = [x.replace("What the data say of θ", "θ at the joint peak") for x in recorded]
     assert section["lines"] == recorded
     assert_same(SECTIONS[title]["figures"], section["figures"], ROUNDING, "figures")
 

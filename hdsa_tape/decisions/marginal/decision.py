@@ -267,7 +267,14 @@ def _learned(result: Result, sigma: Covariance, theta: Array, after: Array) -> l
     # One that is uncertain and does not move still comes before one that is exact.
     scores = np.zeros_like(theta)
     scores[is_uncertain] = 1 + np.abs(theta[is_uncertain]) / before[is_uncertain]
-    rows = entries.leading_rows(result, scores, {"theta": theta, "before": before, "after": after})
+    narrowing = np.zeros_like(theta)
+    narrowing[is_uncertain] = before[is_uncertain] / after[is_uncertain]
+    leading = sigma.space.largest(scores, entries.MAX_ROWS)
+    # The entry that is narrowed most has a sentence, however little it moves.
+    for address in sigma.space.largest(narrowing, 1):
+        if address not in leading:
+            leading[-1] = address
+    rows = entries.describe(result, leading, {"theta": theta, "before": before, "after": after})
     return [LearnedEntry(**row) for row in rows if row["before"]]
 
 
