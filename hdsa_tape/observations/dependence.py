@@ -10,15 +10,16 @@ are independent and standard. b is the correlated part, and is empty if W alone 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve, solve_triangular
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import LinearOperator, cg, splu, spsolve_triangular
 
 from hdsa_tape.aliases import Indices
+from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.kriging import EXACT, Kriging, distances, matern, sparse_field
 
@@ -27,6 +28,9 @@ Matrix = Any
 
 _SUSPECT = 4.0  # deviations, beyond which a reading no longer serves to judge its neighbours
 _ROUNDS = 10
+_LARGEST_FACTOR = 15_000  # unknowns; the cost of a factor grows faster than their number
+_UNDETERMINED = "the correlated part of the residuals is not determined"
+_SYMMETRIC = {"SymmetricMode": True}
 
 
 class Dependence:
@@ -36,7 +40,12 @@ class Dependence:
     ----------
     whitening, spread, root
         W, A and B. W and B are lower triangular.
+    is_balanced
+        Whether b has about as many unknowns as the readings resolve. K is then near enough to its
+        diagonal that conjugate gradients take the same few steps at any size.
     """
+
+    is_balanced = False
 
     def __init__(self, count: int) -> None:
         self.whitening: Matrix = sparse.eye_array(count, format="csr")
@@ -54,14 +63,28 @@ class Dependence:
         return sparse.csc_array(self.precision + self.spread.T @ weighted)
 
     def factor(self, weights: Array) -> Any:
-        """Return SuperLU's factor of K, or None if K is not positive definite."""
-        if (weights == 1).all():
-            return self._unit_factor
-        return _definite_factor(self.stiffness(weights))
+        """Return what solves with K: SuperLU's factor, without pivoting, or else an iteration."""
+        if self.is_balanced and self.spread.shape[1] > _LARGEST_FACTOR:
+            return _Iteration(self, weights)
+        stiffness = self.stiffness(weights)
+        try:
+            return splu(stiffness, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=_SYMMETRIC)
+        except RuntimeError as error:
+            raise SolveError(_UNDETERMINED) from error
+
+    def times(self, weights: Array, b: Array) -> Array:
+        """Return K b."""
+        return self.root.T @ (self.root @ b) + self.spread.T @ (weights * (self.spread @ b))
+
+    def jacobi(self, weights: Array) -> sparse.dia_array:
+        """Return the inverse of K's diagonal, with no weight below zero."""
+        of_root = self.root.power(2).sum(axis=0)
+        return sparse.diags_array(1 / (of_root + self.spread.power(2).T @ weights.clip(0)))
 
     @cached_property
-    def _unit_factor(self) -> Any:
-        return _definite_factor(self.stiffness(np.ones(self.spread.shape[0])))
+    def unit_factor(self) -> Any:
+        """The factor of K for the normal loss."""
+        return self.factor(np.ones(self.spread.shape[0]))
 
     def errors(self, independent: Array, white: Array) -> Array:
         """Return e, given r and B b."""
@@ -101,13 +124,25 @@ class Dependence:
         return rows @ (e + change) - own * change
 
 
-def _definite_factor(matrix: sparse.csc_array) -> Any:
-    try:
-        factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    is_symmetric = np.array_equal(factor.perm_r, factor.perm_c)
-    return factor if is_symmetric and (factor.U.diagonal() > 0).all() else None
+class _Iteration:
+    """Solves with K to rounding, in place of a factor. It has no entries."""
+
+    nnz = 0
+
+    def __init__(self, dependence: Dependence, weights: Array) -> None:
+        self._jacobi = dependence.jacobi(weights)
+        product = partial(dependence.times, weights)
+        self._matrix = LinearOperator(self._jacobi.shape, product, dtype=float)
+
+    def solve(self, loads: Array) -> Array:
+        if loads.ndim == 2:
+            return np.column_stack([self.solve(load) for load in loads.T])
+        if not np.isfinite(loads).all():
+            return np.full(len(loads), np.nan)
+        b, failed = cg(self._matrix, loads, rtol=1e-14, maxiter=10_000, M=self._jacobi)
+        if failed:
+            raise SolveError(_UNDETERMINED)
+        return np.asarray(b)
 
 
 class InTime(Dependence):
@@ -166,6 +201,7 @@ class InSpace(Dependence):
     def __init__(self, points: Array, dimension: int, share: float) -> None:
         self._kriging = Kriging(points - points.mean(axis=0), dimension, share)
         spread, self.root, left = sparse_field(self._kriging.points, dimension, 1 / share - 1)
+        self.is_balanced = len(points) > EXACT
         self.whitening = sparse.diags_array((1 - share + share * left) ** -0.5, format="csr")
         self.spread = sparse.csr_array(np.sqrt(share) * self.whitening @ spread)
 
@@ -213,6 +249,7 @@ class Joined(Dependence):
 
     def __init__(self, pieces: Sequence[Dependence]) -> None:
         self._pieces = pieces
+        self.is_balanced = all(piece.is_balanced for piece in pieces)
         self._ends = np.cumsum([piece.spread.shape[0] for piece in pieces])[:-1]
         self.whitening = sparse.block_diag([piece.whitening for piece in pieces], format="csr")
         self.spread = sparse.block_diag([piece.spread for piece in pieces], format="csr")

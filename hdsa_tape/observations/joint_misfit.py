@@ -18,14 +18,11 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from hdsa_tape.aliases import Indices
-from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.correlated_part import least_under_loss
 from hdsa_tape.observations.dependence import Dependence, Matrix
 from hdsa_tape.observations.losses import NORMAL, Loss
 
-_MOST_STEPS = 300
-_SETTLED = 1e-8  # a whole Newton step in r, after which the error is about its square
-_LEAST_DAMPING = 1e-3
 _DENSE_ROWS = 1000  # beyond which a dense W has no place in a sparse matrix
 
 
@@ -65,7 +62,8 @@ class JointMisfit:
         white = self.dependence.whitening @ (residuals / self.deviations)
         b = self._correlated_part(white)
         r = white - self.dependence.spread @ b
-        return MisfitPoint(self, r, self._total(r, b))
+        value = self.loss(0, r).sum() + np.sum((self.dependence.root @ b) ** 2) / 2
+        return MisfitPoint(self, r, float(value))
 
     def loss(self, order: int, r: Array) -> Array:
         """Return ρ, ρ′ or ρ″ at each r."""
@@ -93,50 +91,12 @@ class JointMisfit:
                 r[where] = loss.quantile(ndtr(r[where]))
         return self.deviations * self.dependence.errors(r, random.standard_normal(self.hidden))
 
-    def _total(self, r: Array, b: Array) -> float:
-        return float(self.loss(0, r).sum() + np.sum((self.dependence.root @ b) ** 2) / 2)
-
     def _correlated_part(self, white: Array) -> Array:
         if not self.hidden or not np.isfinite(white).all():
             return np.zeros(self.hidden)
         dependence = self.dependence
-        b = dependence.factor(np.ones(len(white))).solve(dependence.spread.T @ white)
-        return b if self.is_quadratic else self._minimize(white, b)
-
-    def _minimize(self, white: Array, b: Array) -> Array:
-        """Return the least b, by Newton's steps that are damped towards those of reweighting.
-
-        Reweighting, with ρ′/r for ρ″, goes downhill from anywhere, but slowly. The start depends on
-        the residuals alone, so M is a function of them even where the loss allows several minima.
-        """
-        spread = self.dependence.spread
-        root = self.dependence.root
-        settled = _SETTLED * (1 + 1e-4 * np.abs(white).max())
-        r = white - spread @ b
-        total = self._total(r, b)
-        damping = 1.0
-        for _ in range(_MOST_STEPS):
-            slope = self.loss(1, r)
-            bend = self.loss(2, r)
-            secant = np.divide(slope, r, out=bend.copy(), where=r != 0)
-            factor = self.dependence.factor(bend + damping * (np.maximum(secant, bend) - bend))
-            if factor is not None:
-                step = factor.solve(spread.T @ slope - root.T @ (root @ b))
-                change = spread @ step
-                if np.abs(change).max() <= settled:
-                    return b + step
-                trial = self._total(r - change, b + step)
-                # Near the end the gain is lost in the rounding of the total.
-                if trial <= total + 1e-12 * abs(total) or np.abs(change).max() < 1e-4:
-                    b = b + step
-                    r = white - spread @ b
-                    total = trial
-                    damping = damping / 4 if damping > _LEAST_DAMPING else 0.0
-                    if np.abs(change).max() < 0.1:
-                        damping = 0.0
-                    continue
-            damping = max(4 * damping, _LEAST_DAMPING * 16)
-        raise SolveError("the correlated part of the residuals was not found under this loss")
+        b: Array = dependence.unit_factor.solve(dependence.spread.T @ white)
+        return b if self.is_quadratic else least_under_loss(dependence, self.loss, white, b)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,10 +140,8 @@ class MisfitCurvature:
 
     @cached_property
     def _factor(self) -> Any:
-        factor = self.misfit.dependence.factor(self.weights)
-        if factor is None:
-            raise SolveError("the correlated part of the residuals has no strict minimum")
-        return factor
+        dependence = self.misfit.dependence
+        return dependence.unit_factor if self.misfit.is_quadratic else dependence.factor(self.weights)
 
     @property
     def nbytes(self) -> int:

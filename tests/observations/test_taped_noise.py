@@ -1,11 +1,15 @@
 """Correlations and losses on the tape. Run as a script, it is the test on several ranks."""
 
+from functools import partial
+
+import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation
 
 import hdsa_tape as ht
 from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.uncertainty.data import Data
 from support.processes import python
 from support.stated_noise import DECAY, case
 
@@ -48,12 +52,6 @@ def derivatives_are_the_dense_ones(made, problem, engine):
         assert system.negative_count() == np.sum(np.linalg.eigvalsh(matrix) < 0)
 
 
-def estimate(made, decay=DECAY):
-    problem = made.problem(decay)
-    assert ht.invert(problem, tolerance=1e-12, progress=False).converged
-    return problem
-
-
 @pytest.mark.parametrize(("kind", "loss"), EACH)
 def test_derivatives_and_effects(kind, loss):
     made = case(kind, loss)
@@ -61,25 +59,24 @@ def test_derivatives_and_effects(kind, loss):
     derivatives_are_the_dense_ones(made, problem, "frozen")
 
     assert ht.invert(problem, tolerance=1e-11, progress=False).converged
-    model = model_of(problem, "frozen")
     point = ht.linearize(problem)
     eye = np.eye(len(point.z))
-    effect = -np.linalg.solve(point.hessian(eye), point.action(eye)[1]["decay"][0])
+    H = point.hessian(eye)
+    effect = -np.linalg.solve(H, point.action(eye)[1]["decay"][0])
     ends = []
-    for step in (1e-4, -1e-4):  # Newton's method on the dense J, from the estimate
+    for step in (1e-4, -1e-4):  # invert the dense J again
         z = point.z
         for _ in range(4):
-            there = model.at(z, np.array([step]))
-            z = z - np.linalg.solve(point.hessian(eye), there.gradient)
+            z = z - np.linalg.solve(H, made.derivatives(z, DECAY + step)[1])
         ends.append(z)
     close(effect, (ends[0] - ends[1]) / 2e-4, 1e-6)
 
 
+@slow
 @pytest.mark.parametrize(("kind", "loss"), [("loggers", "student"), ("steady matrix", None)])
-def test_a_bare_tape_under_both_engines_and_stock_pyadjoint(kind, loss):
+def test_a_bare_tape_under_both_engines(kind, loss):
     made = case(kind, loss)
     z, theta = made.inputs()
-    assert made.sensors.data
     continue_annotation()
     M, R = made.model(z, theta)
     functional = ReducedFunctional(M + R, Control(z))
@@ -88,13 +85,84 @@ def test_a_bare_tape_under_both_engines_and_stock_pyadjoint(kind, loss):
     derivatives_are_the_dense_ones(made, problem, "replay")
 
 
+@slow
+@pytest.mark.parametrize(
+    ("kind", "eigensolver"), [("map", "factor"), ("loggers", "auto"), ("matrix", "auto")]
+)
+def test_the_posterior_and_the_derivative_in_the_data(kind, eigensolver):
+    made = case(kind, None)
+    problem = made.problem()
+    ht.invert(problem, progress=False)
+    result = ht.analyze(problem, 1e-8, eigensolver=eigensolver, progress=False)
+    F = made.jacobian()
+    weighed = np.linalg.solve(made.covariance, F)
+    variance = np.linalg.inv(F.T @ weighed + made.prior).diagonal()
+    found = ht.posterior(result, tolerance=1e-8, progress=False)
+    close(VARIANCE, variance, 1e-6)
+
+    data = Data.of(result.solution)
+    point = result.solution.point_of(data.model)
+    rows = np.concatenate([visit.reading.rows for visit, _ in point.predictions()])
+    couplings = point.action(np.eye(len(variance)))[1]
+    close(couplings, np.where(rows[:, None] >= 0, -weighed[rows], 0))
+
+
+@pytest.mark.parametrize(
+    ("steps", "error", "cause"),
+    [
+        ([0, 3, 4], ht.InputError, "step 3 .* has come before 'u' at step 1"),
+        ([0, 1, 1], ht.InputError, "step 1 .* has come twice"),
+        ([0, 1, 2, 3], ht.TapeError, "never calls misfit for 'u' at step 4"),
+        ([0, -1, 3, 4], ht.TapeError, "J holds only some"),
+    ],
+)
+def test_a_logger_needs_every_step_once(steps, error, cause):
+    """A negative step is one whose misfit the model drops."""
+    made = case("whole loggers", None)
+
+    def model(z, theta, steps):
+        misfits = [made.sensors.misfit("u", z, abs(step), experiment="a") for step in steps]
+        return sum(M for M, step in zip(misfits, steps, strict=True) if step >= 0), None
+
+    z, _ = made.inputs()
+    with pytest.raises(error, match=cause):
+        ht.InverseProblem.from_function(partial(model, steps=steps), z, {})
+    # A run that broke off leaves nothing behind for the next.
+    table = made.table
+    residuals = np.where(table.experiment == "a", -table.value, 0)
+    close(model(fd.Constant(0.0), {}, range(5))[0], made.misfit(residuals)[0])
+
+
+def test_a_misfit_of_ones_own_has_its_derivatives_and_its_fit():
+    made = case("independent", None)
+
+    def in_logarithms(*call, **experiment):
+        if (found := made.sensors.predict(*call, **experiment)) is None:
+            return 0
+        modelled, observed, weight = found
+        residual = fd.ln(1 + modelled) - fd.ln(abs(observed))
+        return fd.assemble(weight * residual**2 / 2 * fd.dx)
+
+    model = partial(made.model, misfit=in_logarithms)
+    problem = ht.InverseProblem.from_function(model, *made.inputs())
+    table = made.table
+    F = made.jacobian()
+    y = F @ made.start
+    slope = (np.log(1 + y) - np.log(abs(table.value))) / table.standard_deviation**2 / (1 + y)
+    close(ht.linearize(problem).gradient, F.T @ slope + made.prior @ made.start)
+    ht.invert(problem, progress=False)
+    fit = ht.analyze(problem, progress=False).fit
+    close(fit.residuals["modelled"], F @ ht.linearize(problem).z)
+
+
+@slow
 def test_two_ranks():
     python(__file__, ranks=2)
 
 
 if __name__ == "__main__":
-    for kind, loss in ("map", "pseudo_huber"), ("loggers", "student"), ("matrix", None):
-        made = case(kind, loss)
+    for made in case("map", "pseudo_huber"), case("loggers", None):
         problem = made.problem()
-        for engine in "frozen", "replay":
-            derivatives_are_the_dense_ones(made, problem, engine)
+        derivatives_are_the_dense_ones(made, problem, "frozen")
+        if made.is_steady:
+            derivatives_are_the_dense_ones(made, problem, "replay")

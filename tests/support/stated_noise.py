@@ -197,10 +197,10 @@ class Case:
         curvature = D - D @ L @ np.linalg.solve(eye + L.T @ D @ L, L.T @ D)
         return rho(r).sum() + x @ x / 2, W.T @ slope(r), W.T @ curvature @ W
 
-    def derivatives(self, z, positive=False):
+    def derivatives(self, z, decay=DECAY, positive=False):
         """Return J, g, H and B."""
-        F = self.jacobian()
-        dF = self.jacobian(DECAY + 1e-20j).imag * 1e20
+        F = self.jacobian(decay)
+        dF = self.jacobian(decay + 1e-20j).imag * 1e20
         M, slope, curvature = self.misfit(F @ z - self.table.value, positive)
         J = M + z @ self.prior @ z / 2
         B = dF.T @ slope + F.T @ curvature @ dF @ z

@@ -17,6 +17,7 @@ from hdsa_tape.objective.optimality_system import FactorCost
 
 MOST_SOLVES = 12
 _MOST_NODES = 500
+_THICKNESS = 3.2  # of a cut through the correlated errors of a map, in their own spacings
 _BYTES = 9  # for each entry of a factor
 
 
@@ -45,11 +46,19 @@ def solves_of(program: Program) -> tuple[list[Node], list[Node]] | None:
     return [n for n in of_misfit if n.inverse], [n for n in of_prior if n.inverse]
 
 
-def _factor(variables: Sequence[Variable]) -> tuple[float, float]:
-    """Return the entries of the two triangles of an LU factor, and the operations to make them."""
+def hidden_sizes(program: Program) -> list[int]:
+    """Return the unknowns that each of the misfit's second derivatives adds to the system."""
+    return [node.hidden for node in program.graph.nodes if node.hidden and node.sources & CONTROL]
+
+
+def _factor(variables: Sequence[Variable], hidden: Sequence[int] = ()) -> tuple[float, float]:
+    """Return the entries of the two triangles of an LU factor, and the operations to make them.
+
+    `hidden` has the sizes of further fields, which lie on no mesh.
+    """
     dimension = dimension_of(variables)
-    size = sum(x.layout.size for x in variables)
-    cut = 0.0
+    size = sum(x.layout.size for x in variables) + sum(hidden)
+    cut = sum(_THICKNESS * count ** (1 - 1 / dimension) for count in hidden)
     numbers = 0
     nodes = 2.0
     for x in variables:
@@ -82,13 +91,13 @@ def prior_bytes(program: Program) -> float:
 
 
 def cost_of(
-    controls: Sequence[Variable], misfit: Sequence[Node], prior: Sequence[Node], copies: int = 1
+    controls: Sequence[Variable], misfit: Sequence[Node], prior: Sequence[Node], copies: int = 1, hidden: Sequence[int] = ()
 ) -> FactorCost:
     """Estimate the cost for these solves, where `copies` members each have those of the misfit."""
     states = [y for node in misfit for y in node.outputs]
     middles = [y for node in prior for y in node.outputs]
     unknowns = [*controls, *middles, *(2 * copies * states)]
-    entries, work = _factor(unknowns)
+    entries, work = _factor(unknowns, copies * list(hidden))
     size = sum(x.layout.size for x in unknowns)
     # The weights are fitted to the times of scalar and vector problems in 2-D and 3-D.
     sweeps = sum(_factor(node.outputs)[0] for node in misfit)

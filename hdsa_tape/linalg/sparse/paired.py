@@ -67,7 +67,8 @@ class PairPlan:
         pattern = sparse.csr_array(pairs.T @ graph @ pairs)
         pattern.sort_indices()
         self._keys = _keys(pattern)
-        self.panels = Plan(pattern.indptr, pattern.indices, pairs[ordering(graph)].indices)
+        order = ordering(graph, compare=True)
+        self.panels = Plan(pattern.indptr, pattern.indices, pairs[order].indices)
 
     def factorize(self, matrix: sparse.csr_array) -> PanelFactors | None:
         """Return the factors, or None if the matrix has an entry for which there is no place."""

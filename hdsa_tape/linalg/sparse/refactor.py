@@ -7,6 +7,7 @@ takes as long as making them. There is no pivoting, so each factorisation is tes
 from __future__ import annotations
 
 import ctypes
+from contextlib import suppress
 from hashlib import sha1
 from weakref import WeakValueDictionary
 
@@ -24,14 +25,39 @@ _FILES = "panels refactor inverse"
 _ACCURATE = 2e-13
 
 
-def ordering(pattern: sparse.csr_array) -> Indices:
-    """Return the old number of each unknown, in an order that keeps the factors sparse."""
+def ordering(pattern: sparse.csr_array, *, compare: bool = False) -> Indices:
+    """Return the old number of each unknown, in an order that keeps the factors sparse.
+
+    PETSc's own dissection cuts along level sets, which a few long-range entries make thick. With
+    `compare`, minimum degree takes its place if that is far better.
+    """
     csr = (*(x.astype(PETSc.IntType) for x in (pattern.indptr, pattern.indices)), pattern.data)
     matrix = PETSc.Mat().createAIJ(pattern.shape, csr=csr, comm=PETSc.COMM_SELF)
     method = "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
     old = matrix.getOrdering(method)[0].indices.copy()
+    if compare and method == "nd":
+        with suppress(PETSc.Error):  # an older PETSc has it only with SuiteSparse
+            other = matrix.getOrdering("amd")[0].indices.copy()
+            if 2 * _work(pattern[other][:, other]) < _work(pattern[old][:, old]):
+                old = other
     matrix.destroy()
     return integers(old[np.argsort(postorder(sparse.tril(pattern[old][:, old], format="csr")))])
+
+
+def _work(pattern: sparse.csr_array) -> float:
+    """Return a multiple of the operations that its factors take."""
+    return float(np.sum(_heights(pattern).astype(float) ** 2))
+
+
+def _heights(pattern: sparse.csr_array) -> Indices:
+    """Return the number of entries in each column of L."""
+    size = pattern.shape[0]
+    given = [integers(x) for x in (pattern.indptr, pattern.indices)]
+    heights = np.zeros(size, dtype=np.intc)
+    work = np.empty(2 * size, dtype=np.intc)
+    count = kernel(_FILES, "fill_pattern", "ppippp")
+    count(*map(address, given), size, address(heights), None, address(work))
+    return heights
 
 
 def _fill(pattern: sparse.csr_array) -> sparse.csc_array:
@@ -39,10 +65,8 @@ def _fill(pattern: sparse.csr_array) -> sparse.csc_array:
     size = pattern.shape[0]
     fill = kernel(_FILES, "fill_pattern", "ppippp")
     given = [integers(x) for x in (pattern.indptr, pattern.indices)]
-    start = np.zeros(size + 1, dtype=np.intc)
     work = np.empty(2 * size, dtype=np.intc)
-    fill(*map(address, given), size, address(start[1:]), None, address(work))
-    start = integers(np.cumsum(start))
+    start = integers(np.cumsum(np.append(0, _heights(pattern))))
     row = np.empty(start[-1], dtype=np.intc)
     following = start.copy()
     fill(*map(address, given), size, address(following), address(row), address(work))
