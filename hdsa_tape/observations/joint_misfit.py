@@ -141,7 +141,9 @@ class MisfitCurvature:
     @cached_property
     def _factor(self) -> Any:
         dependence = self.misfit.dependence
-        return dependence.unit_factor if self.misfit.is_quadratic else dependence.factor(self.weights)
+        return (
+            dependence.unit_factor if self.misfit.is_quadratic else dependence.factor(self.weights)
+        )
 
     @property
     def nbytes(self) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,8 @@ from pyadjoint import AdjFloat, stop_annotating
 from hdsa_tape import validation
 from hdsa_tape.aliases import FunctionSpace, Indices, Mask, Mesh, Ufl
 from hdsa_tape.derivatives.equations.expressions import require_interpolable
-from hdsa_tape.derivatives.tape.watch import watch
+from hdsa_tape.derivatives.tape.program import Program
+from hdsa_tape.derivatives.tape.watch import Watch, watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.correlation import Correlation
@@ -250,7 +251,7 @@ class Sensors:
     ) -> Prediction | None:
         """Return the readings that `misfit` would compare, taped, for a misfit of your own.
 
-        It takes the arguments of `misfit`, and ignores `correlation` and `loss`. The result is
+        It takes the arguments of `misfit`, and knows of no `correlation` or `loss`. The result is
         `modelled, observed, weight`, or None if there is no reading at this step. They lie on a
         cloud of points, over which `dx` sums. The weight is 1/σ², and 0 at a sensor that is silent
         now. So the plain misfit is `assemble(weight * (modelled - observed)**2 / 2 * dx)`.
@@ -367,6 +368,20 @@ class Network:
             s._weighted,
             s._noise,
         )
+
+
+def sensor_watches(program: Program) -> list[Watch]:
+    """Return the marks of Sensors, but for those of a `predict` that serves only a forecast."""
+    in_J = (cast(Visit, watch.tag) for watch in program.misfits())
+    own = {(visit.sensors, visit.quantity) for visit in in_J if visit.is_own}
+    for sensors, quantity in own:
+        if any(call.quantity == quantity for call in sensors._gatherings):
+            raise InputError(
+                f"J holds what predict gives for {quantity!r}, which knows nothing of its "
+                "correlation or loss. Use misfit, or state neither for that quantity."
+            )
+    visits = {watch: cast(Visit, watch.tag) for watch in program.watches}
+    return [w for w, v in visits.items() if not v.is_own or (v.sensors, v.quantity) in own]
 
 
 def _interpolation(state: Ufl) -> _Interpolation:

@@ -29,7 +29,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.observations.placement import Reading
-from hdsa_tape.observations.sensors import Visit
+from hdsa_tape.observations.sensors import Visit, sensor_watches
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.covariance import covariance_of, require_deviation
@@ -294,7 +294,7 @@ class InverseProblem:
 
     def _find_sensors(self) -> None:
         """Take `observations` and `data` from the model's Sensors, unless they were given."""
-        visits = [cast(Visit, watch.tag) for watch in program_of(self).watches]
+        visits = [cast(Visit, watch.tag) for watch in sensor_watches(program_of(self))]
         found = self._internals.sensors = list(dict.fromkeys(visit.sensors for visit in visits))
         if self._internals.experiments is not None:
             return

@@ -15,7 +15,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.observations.placement import Faults, distinct, locate, outside, steps_of
-from hdsa_tape.observations.sensors import Network, Visit, foreign_rows
+from hdsa_tape.observations.sensors import Network, Visit, foreign_rows, sensor_watches
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of, require_tape
 
@@ -45,7 +45,7 @@ class Probes:
         if internals(problem).experiments is not None:
             raise InputError("this is not offered for experiments on an Ensemble")
         self._watches: dict[str, list[Watch]] = {}
-        for watch in program_of(problem).watches:
+        for watch in sensor_watches(program_of(problem)):
             self._watches.setdefault(fold(cast(Visit, watch.tag).quantity), []).append(watch)
         if not self._watches:
             raise InputError(

@@ -47,7 +47,9 @@ def test_it_is_the_stated_covariance(kind):
 @pytest.mark.parametrize(("length", "share"), [(0.02, 0.8), (0.2, 0.8), (3.0, 0.8), (0.5, 0.99)])
 def test_a_large_map_keeps_each_deviation_and_the_correlation(length, share):
     """Also at its edges, and where the length is below the spacing or beyond the whole map."""
-    noise = of_map(np.random.default_rng(0).random((600, 2)), Correlation(length=length, share=share))
+    noise = of_map(
+        np.random.default_rng(0).random((600, 2)), Correlation(length=length, share=share)
+    )
     found = np.linalg.inv(noise.expected_curvature(np.eye(600)))
     stated = share * whittle(noise.table.coordinates, length) + (1 - share) * np.eye(600)
     assert np.abs(found.diagonal() - 1).max() < 0.01

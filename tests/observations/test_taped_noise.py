@@ -9,6 +9,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation
 
 import hdsa_tape as ht
 from hdsa_tape.problem.inverse_problem import model_of
+from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.data import Data
 from support.processes import python
 from support.stated_noise import DECAY, case
@@ -98,7 +99,7 @@ def test_the_posterior_and_the_derivative_in_the_data(kind, eigensolver):
     weighed = np.linalg.solve(made.covariance, F)
     variance = np.linalg.inv(F.T @ weighed + made.prior).diagonal()
     found = ht.posterior(result, tolerance=1e-8, progress=False)
-    close(VARIANCE, variance, 1e-6)
+    close(found.total.dat.data_ro**2, variance, 1e-6)
 
     data = Data.of(result.solution)
     point = result.solution.point_of(data.model)
@@ -153,6 +154,23 @@ def test_a_misfit_of_ones_own_has_its_derivatives_and_its_fit():
     ht.invert(problem, progress=False)
     fit = ht.analyze(problem, progress=False).fit
     close(fit.residuals["modelled"], F @ ht.linearize(problem).z)
+
+
+def test_predict_may_serve_a_forecast_but_not_drop_a_stated_noise():
+    made = case("map", None)
+
+    def model(z, theta, fits):
+        M = made.sensors.misfit("u", z, experiment="a")
+        Q = fd.assemble(made.sensors.predict("u", z, experiment="a").modelled * fd.dx)
+        return (M + Q if fits else M), None, {"sum": Q}
+
+    z, _ = made.inputs()
+    problem = ht.InverseProblem.from_function(partial(model, fits=False), z, {})
+    rows = made.table[made.table.experiment == "a"]
+    probes = Probes(problem, model_of(problem, "frozen").at(made.start), rows)
+    close(probes.values, made._serial[3][: len(rows)] @ made.start)
+    with pytest.raises(ht.InputError, match="knows nothing of its correlation"):
+        ht.InverseProblem.from_function(partial(model, fits=True), z, {})
 
 
 @slow

@@ -91,7 +91,11 @@ def prior_bytes(program: Program) -> float:
 
 
 def cost_of(
-    controls: Sequence[Variable], misfit: Sequence[Node], prior: Sequence[Node], copies: int = 1, hidden: Sequence[int] = ()
+    controls: Sequence[Variable],
+    misfit: Sequence[Node],
+    prior: Sequence[Node],
+    copies: int = 1,
+    hidden: Sequence[int] = (),
 ) -> FactorCost:
     """Estimate the cost for these solves, where `copies` members each have those of the misfit."""
     states = [y for node in misfit for y in node.outputs]

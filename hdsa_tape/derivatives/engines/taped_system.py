@@ -47,7 +47,9 @@ class TapedSystems:
         of_misfit, of_prior = solves
         if copies * len(of_misfit) > MOST_SOLVES or len(of_prior) > MOST_SOLVES:
             return None
-        cost = cost_of(program.controls.variables, of_misfit, of_prior, copies, hidden_sizes(program))
+        cost = cost_of(
+            program.controls.variables, of_misfit, of_prior, copies, hidden_sizes(program)
+        )
         # A selected inversion, or a factor of another weight, takes as much again.
         needed = 2 * cost.nbytes / program.problem.comm.size
         if needed > program.budget.ledger.room_for(_PURPOSE):
