@@ -36,6 +36,7 @@ _HOMES = {
     "choose_weight": "decisions.weight.decision",
     "refine": "decisions.refine.decision",
     "posterior": "decisions.posterior.decision",
+    "sample_posterior": "decisions.sampling.decision",
     "marginalize": "decisions.marginal.decision",
     "place_sensors": "decisions.placement.decision",
     "discrepancy": "decisions.discrepancy.decision",
@@ -60,6 +61,7 @@ _HOMES = {
     "Forecasts": "decisions.forecast.decision",
     "Budget": "decisions.budget.decision",
     "Posterior": "decisions.posterior.decision",
+    "PosteriorSamples": "decisions.sampling.answer",
     "Marginal": "decisions.marginal.decision",
     "Placement": "decisions.placement.decision",
     "Discrepancy": "decisions.discrepancy.decision",
@@ -100,6 +102,8 @@ if TYPE_CHECKING:
     from hdsa_tape.decisions.prediction.decision import predict as predict
     from hdsa_tape.decisions.refine.decision import Refinement as Refinement
     from hdsa_tape.decisions.refine.decision import refine as refine
+    from hdsa_tape.decisions.sampling.answer import PosteriorSamples as PosteriorSamples
+    from hdsa_tape.decisions.sampling.decision import sample_posterior as sample_posterior
     from hdsa_tape.decisions.verify.decision import Verification as Verification
     from hdsa_tape.decisions.verify.decision import verify as verify
     from hdsa_tape.decisions.weight.decision import WeightChoice as WeightChoice

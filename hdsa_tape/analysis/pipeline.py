@@ -27,12 +27,13 @@ from hdsa_tape.analysis.solution import Setup, Solution
 from hdsa_tape.analysis.subspace import Explored, Subspace
 from hdsa_tape.analysis.updates import length_scale, length_scales
 from hdsa_tape.curvature.basis.eigenpairs import Eigenpairs
+from hdsa_tape.derivatives.engines.ensemble import Shared
 from hdsa_tape.errors import AnalysisError, InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.lanczos import count_above, unconverged
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
-from hdsa_tape.objective.protocol import Linearization, Objective
+from hdsa_tape.objective.protocol import Linearization, Model, Objective
 from hdsa_tape.objective.restricted import without_active_set
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress
@@ -150,6 +151,16 @@ def repeater(solution: Solution, sigma: Covariance, progress: bool) -> Callable[
         return result
 
     return analyze_again
+
+
+def unshared(result: Result, model: Model) -> Result:
+    """Return the result with a curvature that a group can apply while the others do not."""
+    solution = result.solution
+    if not isinstance(solution.objective, Shared):
+        return result
+    settings = replace(solution.settings, lambda_min=result.lambda_min, alpha=result.alpha)
+    alone = analyze_point(solution, model, solution.point_of(model), settings)
+    return replace(alone, impact=result.impact)
 
 
 def find_what_is_shared(result: Result) -> None:

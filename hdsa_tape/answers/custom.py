@@ -22,7 +22,7 @@ from hdsa_tape.notes import Note
 
 BUILT_IN = frozenset(
     {"refine", "verify", "weight", "prediction", "forecast", "budget", "posterior"}
-    | {"marginal", "placement", "discrepancy", "influence", "global_indices"}
+    | {"marginal", "placement", "discrepancy", "influence", "global_indices", "posterior_samples"}
 )
 """The kinds of the package's own decisions."""
 

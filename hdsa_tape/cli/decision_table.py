@@ -209,6 +209,19 @@ DECISIONS = {
             ),
         ],
     ),
+    "sample-posterior": DecisionCommand(
+        "draw from the posterior by Markov chains, where it is not normal",
+        questions.sample_posterior,
+        [
+            add_folder,
+            _count("--runs", "of the model in all, with any stored ones", least=1, default=4000),
+            _switch("--parameters", "sample the parameters too, rather than hold them fixed"),
+            add_deviations,
+            _count("--chains", "how many", least=2, default=4),
+            _count("--seed", "of the draws", least=0, default=0),
+        ],
+        passed=lambda samples: samples.enough,
+    ),
     "marginalize": DecisionCommand(
         "estimate again with the parameters uncertain rather than fixed",
         questions.marginalize,

@@ -85,6 +85,32 @@ def posterior(arguments: Namespace) -> Iterator[Answer]:
     )
 
 
+def sample_posterior(arguments: Namespace) -> Iterator[Answer]:
+    """Run the chains, going on from any that the folder holds."""
+    deviations = read_deviations(arguments)
+    if deviations and not arguments.parameters:
+        raise UsageError("--deviation needs --parameters")
+
+    from hdsa_tape.decisions.sampling.arviz_library import require_arviz
+
+    require_arviz(world())
+    result, ensemble = reopen(arguments)
+    try:
+        samples = hdsa_tape.sample_posterior(
+            result,
+            arguments.runs,
+            parameters=arguments.parameters,
+            deviations=deviations or None,
+            chains=arguments.chains,
+            seed=arguments.seed,
+            ensemble=ensemble,
+            directory=arguments.directory,
+        )
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("the same command goes on from the stored draws") from None
+    yield samples
+
+
 def marginalize(arguments: Namespace) -> Iterator[Answer]:
     """Estimate again with θ uncertain."""
     deviations = read_deviations(arguments)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.linalg.diagonal import Variance
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.joint import JointPoint, Root
-from hdsa_tape.objective.protocol import Linearization
+from hdsa_tape.objective.protocol import Linearization, hessian
 
 FEW_UNKNOWNS = 1200
 """Up to this many, even a complete basis and the posterior in full are cheap."""
@@ -283,6 +284,17 @@ class Scatter(Protocol):
         """Return qᵀΓ A Γq for each column q, by an exact solve."""
 
 
+class FixedGaussian(NamedTuple):
+    """One N(0, C) by C, C⁻¹ and its draws for a count and a seed. All three agree to about 1e-6.
+
+    A Markov chain is valid only if they do, while it costs it mere time if C is far from Γ.
+    """
+
+    covariance: Operator
+    precision: Operator
+    sample: Callable[[int, int], Array]
+
+
 class Gaussian(ABC):
     """The normal distribution N(0, Γ) of the error of the estimate, for a known θ.
 
@@ -314,6 +326,10 @@ class Gaussian(ABC):
     @abstractmethod
     def sample(self, count: int, seed: int = 0) -> Array:
         """Return draws from N(0, Γ), in columns."""
+
+    def fixed(self) -> FixedGaussian:
+        """Return a Gaussian near this one. Override it unless `apply` and `sample` are exact."""
+        return FixedGaussian(self.apply, partial(hessian, self.inverse.point), self.sample)
 
     @abstractmethod
     def log_determinant(self) -> float:

@@ -23,6 +23,7 @@ from hdsa_tape.decisions.placement.summary import PlacementSummary
 from hdsa_tape.decisions.posterior.summary import PosteriorSummary
 from hdsa_tape.decisions.prediction.summary import PredictionSummary
 from hdsa_tape.decisions.refine.summary import RefineSummary
+from hdsa_tape.decisions.sampling.summary import SamplingSummary
 from hdsa_tape.decisions.verify.summary import VerifySummary
 from hdsa_tape.decisions.weight.summary import WeightSummary
 from hdsa_tape.errors import InputError
@@ -43,6 +44,7 @@ SUMMARIES: dict[str, type[Summary]] = {
         ForecastSummary,
         BudgetSummary,
         PosteriorSummary,
+        SamplingSummary,
         MarginalSummary,
         PlacementSummary,
         DiscrepancySummary,

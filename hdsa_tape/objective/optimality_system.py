@@ -84,5 +84,8 @@ class OptimalitySystem(Protocol):
     def weighted(self, weight: float) -> OptimalitySystem:
         """Return the system with H_R times `weight`. The two share their matrices and factors."""
 
+    def shifted(self, shift: Array) -> OptimalitySystem:
+        """Return the system with diag(shift) added to H_R."""
+
     def restricted(self, free: Array) -> OptimalitySystem:
         """Return the system on the entries where `free` is 1. The two share as well."""

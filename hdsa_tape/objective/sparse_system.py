@@ -231,6 +231,16 @@ class SparseSystem:
         terms = replace(self.terms, misfit=misfit, kept=None, in_use=WeakValueDictionary())
         return replace(self, terms=terms)
 
+    def shifted(self, shift: Array) -> SparseSystem:
+        plain = self.terms.prior
+        added = shift / self.scale
+        prior = Summand(
+            lambda block: plain.apply(block) + added[:, None] * block,
+            lambda: plain.matrix.shifted(added),
+        )
+        terms = replace(self.terms, prior=prior, kept=None, in_use=WeakValueDictionary())
+        return replace(self, terms=terms)
+
     def restricted(self, free: Array) -> SparseSystem:
         if not self.terms.space.any(free == 0):
             return self

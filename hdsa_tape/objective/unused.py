@@ -3,30 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from hdsa_tape.aliases import Mask
 from hdsa_tape.linalg.semidefinite import row_norms
-from hdsa_tape.linalg.space import Array, Operator, Space
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.protocol import Linearization, Regularization
+from hdsa_tape.objective.stiffened import Stiffened
 
 _STIFF = 1e8
-
-
-@dataclass(frozen=True)
-class _Stiffened:
-    """H_R + diag(stiffness)."""
-
-    inner: Regularization
-    stiffness: Array
-
-    def apply(self, block: Array) -> Array:
-        return self.inner.apply(block) + self.stiffness[:, None] * block
-
-    def factorize(self, shift: Array | None = None) -> Operator:
-        return self.inner.factorize(self.stiffness + (0.0 if shift is None else shift))
 
 
 def unused_entries(
@@ -60,4 +46,4 @@ def pin_unused(
     if not space.any(unused):
         return regularization
     largest = space.extrema(norms)[1] or 1.0
-    return _Stiffened(regularization, np.where(unused, _STIFF * largest, 0.0))
+    return Stiffened(regularization, np.where(unused, _STIFF * largest, 0.0))

@@ -7,6 +7,7 @@ at which the new result counts; moving its files into place can then be repeated
 from __future__ import annotations
 
 import os
+import re
 import shutil
 from contextlib import suppress
 from itertools import count
@@ -25,6 +26,7 @@ NAMES = (
     *(RESULT, "arrays.npz", "indices.csv", "observations.csv", "report.html"),
     *("estimate.npz", "pictures.npz", "curvature.npz", "checkpoint.h5", PARAVIEW),
 )
+_JOURNAL = re.compile(r"samples-[0-9a-f]+\.npz")
 
 
 class Folder:
@@ -159,5 +161,7 @@ def files_in(folder: Path) -> list[str]:
 
 def is_ours(name: str) -> bool:
     """Say whether a listed path is one that a result can have, so never outside its folder."""
+    if _JOURNAL.fullmatch(name):
+        return True
     parts = PurePosixPath(name).parts
     return bool(parts) and parts[0] in NAMES and ".." not in parts

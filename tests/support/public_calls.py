@@ -579,6 +579,26 @@ call(
     parameters=FLAG,
 )
 call(
+    "sample_posterior",
+    lambda s: of(ht.sample_posterior, result=s.result, runs=1, parameters=True, chains=2, **QUIET),
+    result=RESULT,
+    runs=COUNT,
+    parameters=FLAG,
+    quantities=QUANTITIES,
+    chains=COUNT,
+    seed=WHOLE,
+    ensemble=ENSEMBLE,
+    directory=NONE.called("result", "exist"),
+    resume=NONE,
+    progress=FLAG,
+    **SIGMA,
+)
+call(
+    "PosteriorSamples.to_arviz",
+    lambda s: of(ht.sample_posterior(s.result, 180, chains=2, **QUIET).to_arviz),
+    unknowns=FLAG,
+)
+call(
     "influence",
     lambda s: of(ht.influence, result=s.result),
     result=RESULT,

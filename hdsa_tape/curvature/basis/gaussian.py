@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.curvature.protocol import (
     ExactInverse,
     Factors,
+    FixedGaussian,
     GainProbes,
     Gaussian,
     Scatter,
@@ -141,7 +142,13 @@ class BasisGaussian(Gaussian):
 
     def sample(self, count: int, seed: int = 0) -> Array:
         count = validation.whole("count", count, 1)
-        seed = validation.whole("seed", seed)
+        return self._draws(count, validation.whole("seed", seed))
+
+    def fixed(self) -> FixedGaussian:
+        covariance = self._covariance
+        return FixedGaussian(covariance, covariance.invert, partial(self._draws, fine=True))
+
+    def _draws(self, count: int, seed: int, *, fine: bool = False) -> Array:
         covariance = self._covariance
         prior = self._point.regularization
         white = np.random.default_rng([seed, 0, 1]).standard_normal((len(covariance.factor), count))
@@ -149,7 +156,8 @@ class BasisGaussian(Gaussian):
         if not covariance.complete and prior is not None:
             # The analysis draws from the small seeds, and these must not lie in its basis.
             loads = self._space.random(count, seed + 2**40)
-            loads[self._z] = colored(self._controls, prior.apply, prior.factorize, loads[self._z])
+            on_z = loads[self._z]
+            loads[self._z] = colored(self._controls, prior.apply, prior.factorize, on_z, fine=fine)
             draws += covariance.rest(loads)
         return draws
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,19 @@ class LowRankInverse:
         duals = self.basis.duals[:, : len(self.factor)]
         solved = self.basis.metric.solve(block - duals @ space.inner(self.vectors, block))
         return self.beyond * (solved - self.vectors @ space.inner(duals, solved))
+
+    @cached_property
+    def _inverse_factor(self) -> Array:
+        return np.linalg.inv(self.factor)
+
+    def invert(self, block: Array) -> Array:
+        """Apply its inverse, N Q (F Fᵀ)⁻¹QᵀN + (N − N Q QᵀN)/γ."""
+        duals = self.basis.duals[:, : len(self.factor)]
+        along = self.basis.space.inner(duals, block)
+        on_basis = duals @ (self._inverse_factor.T @ (self._inverse_factor @ along))
+        if self.complete:
+            return on_basis
+        return on_basis + (self.basis.metric.apply(block) - duals @ along) / self.beyond
 
     def __call__(self, block: Array) -> Array:
         along = self.factor.T @ self.basis.space.inner(self.vectors, block)

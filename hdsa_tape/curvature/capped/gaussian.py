@@ -22,6 +22,7 @@ from hdsa_tape.curvature.prior import Prior
 from hdsa_tape.curvature.protocol import (
     ExactInverse,
     Factors,
+    FixedGaussian,
     GainProbes,
     Scatter,
     TraceProbe,
@@ -265,6 +266,42 @@ class CappedGaussian(SolvedGaussian):
         white = np.random.default_rng([seed, 0, 1]).standard_normal((len(roots), count))
         draws = self._beyond(count, seed, [lambda mu: mu**-0.5], "Samples")[0][0]
         return draws + self._pairs.vectors @ (roots[:, None] * white)
+
+    def fixed(self) -> FixedGaussian:
+        """Return C = V Vᵀ + Z N⁻¹Zᵀ, which is the prior beyond the kept pairs.
+
+        A recurrence is no linear map, and one that is run to rounding costs more than it spares.
+        With P = H V, the inverse is P Pᵀ + N − N V (VᵀN V)⁻¹VᵀN, whatever the residuals of V.
+        """
+        pairs = self._pairs
+        space = self._space
+        metric = pairs.regularizer.metric
+        duals = metric.apply(pairs.vectors) if len(pairs.values) else pairs.vectors
+        gram = space.inner(pairs.vectors, duals)
+        scales = np.sqrt(np.diag(gram))
+        # Columns that are orthonormal in N, and their images.
+        whitening = np.linalg.inv(np.linalg.cholesky(gram / np.outer(scales, scales))) / scales
+        vectors = pairs.vectors @ whitening.T
+        duals = duals @ whitening.T
+
+        def beyond(loads: Array) -> Array:
+            """Apply N⁻¹ on the complement of V in N, and then Z."""
+            solved = metric.solve(pairs.restricted(loads - duals @ space.inner(vectors, loads)))
+            return solved - pairs.vectors @ space.inner(pairs.products, solved)
+
+        def covariance(loads: Array) -> Array:
+            return pairs.vectors @ pairs.along(loads) + beyond(pairs.project(loads))
+
+        def precision(block: Array) -> Array:
+            on_kept = pairs.products @ space.inner(pairs.products, block)
+            return on_kept + metric.apply(block) - duals @ space.inner(duals, block)
+
+        def sample(count: int, seed: int) -> Array:
+            white = np.random.default_rng([seed, 0, 1]).standard_normal((len(gram), count))
+            loads = prior_loads(space, self._point, count, seed, fine=True)
+            return pairs.vectors @ white + beyond(loads)
+
+        return FixedGaussian(covariance, precision, sample)
 
     def log_determinant(self) -> float:
         if self._solve_prior is None:

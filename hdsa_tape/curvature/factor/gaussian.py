@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from hdsa_tape.curvature.factor.diagonals import WithPart, batches_of_draws
 from hdsa_tape.curvature.factor.hessian import STEP, FactoredHessian
 from hdsa_tape.curvature.factor.scatter import FactorScatter
 from hdsa_tape.curvature.prior import Prior
-from hdsa_tape.curvature.protocol import ExactInverse, GainProbes, Gaussian, Scatter
+from hdsa_tape.curvature.protocol import ExactInverse, FixedGaussian, GainProbes, Gaussian, Scatter
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
 from hdsa_tape.curvature.scatter import CONCAVE, gauss_newton_of
 from hdsa_tape.errors import AnalysisError
@@ -104,6 +104,15 @@ class FactorGaussian(SolvedGaussian):
     def sample(self, count: int, seed: int = 0) -> Array:
         count = validation.whole("count", count, 1)
         return sampling.draws(self._hessian, count, validation.whole("seed", seed))
+
+    def fixed(self) -> FixedGaussian:
+        factored = self._hessian
+
+        def precision(block: Array) -> Array:
+            return factored.point.misfit_hessian(block) + factored.prior(block)
+
+        draws = partial(sampling.draws, factored, fine=True)
+        return FixedGaussian(factored.solve, precision, draws)
 
     def log_determinant(self) -> float:
         return self._hessian.log_ratio()

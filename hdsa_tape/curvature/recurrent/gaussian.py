@@ -35,11 +35,14 @@ _FEWER_PROBES = _Probes(32, 16, 8)  # for a large model, of which each takes a r
 _OWN_SEEDS = 2**40  # an analysis draws from the small seeds, and these must not depend on those
 
 
-def prior_loads(space: Space, point: Linearization, count: int, seed: int) -> Array:
+def prior_loads(
+    space: Space, point: Linearization, count: int, seed: int, *, fine: bool = False
+) -> Array:
     """Return draws from N(0, H_R) on the free entries. A call factorises H_R 21 times."""
     prior = point.regularization
     assert prior is not None
-    loads = colored(space, prior.apply, prior.factorize, space.random(count, seed + _OWN_SEEDS))
+    white = space.random(count, seed + _OWN_SEEDS)
+    loads = colored(space, prior.apply, prior.factorize, white, fine=fine)
     return loads if point.free is None else point.free[:, None] * loads
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.curvature.basis import growth
 from hdsa_tape.curvature.basis.low_rank import LowRankInverse
-from hdsa_tape.curvature.protocol import ExactInverse, Gaussian, Reweighting
+from hdsa_tape.curvature.protocol import ExactInverse, FixedGaussian, Gaussian, Reweighting
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian
 from hdsa_tape.curvature.recurrent.inverse import SolvedInverse
 from hdsa_tape.errors import AnalysisError, IndefiniteError
@@ -153,9 +153,32 @@ class _JointGaussian(SolvedGaussian):
         return Variance(known.pointwise + added.pointwise, known.totals + added.totals, error)
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        draws = self._on_z.sample(count, seed)
-        xi = self._root(self._joint.on_z.parameters.random(count, seed + 2**41))
+        return self._with_xi(self._on_z.sample(count, seed), seed)
+
+    def _with_xi(self, draws: Array, seed: int) -> Array:
+        """Turn draws of z at ξ = 0 into draws of both."""
+        xi = self._root(self._joint.on_z.parameters.random(draws.shape[1], seed + 2**41))
         return np.vstack([draws + in_blocks(self._joint.follow, xi), xi])
+
+    def fixed(self) -> FixedGaussian:
+        """ξ has the Gaussian of its basis, and z less what follows ξ has that of z alone."""
+        joint = self._joint
+        on_z = self._on_z.fixed()
+
+        def covariance(loads: Array) -> Array:
+            of_z = np.ascontiguousarray(loads[joint.layout.z])
+            xi = self._on_xi(loads[joint.layout.xi] + joint.pull(of_z))
+            return np.vstack([on_z.covariance(of_z) + joint.follow(xi), xi])
+
+        def precision(block: Array) -> Array:
+            xi = block[joint.layout.xi]
+            of_z = on_z.precision(block[joint.layout.z] - joint.follow(xi))
+            return np.vstack([of_z, self._on_xi.invert(xi) - joint.pull(of_z)])
+
+        def sample(count: int, seed: int) -> Array:
+            return self._with_xi(on_z.sample(count, seed), seed)
+
+        return FixedGaussian(covariance, precision, sample)
 
     def log_determinant(self) -> float:
         return self._on_z.log_determinant() + float(np.sum(np.log1p(self._values)))

@@ -14,7 +14,7 @@ from hdsa_tape.analysis.continuation import TOLERANCE, Continuation
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.findings import on_sampled_indices
-from hdsa_tape.analysis.pipeline import analyze_point
+from hdsa_tape.analysis.pipeline import analyze_point, unshared
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.decisions import names
@@ -27,7 +27,7 @@ from hdsa_tape.decisions.global_indices.summary import (
     SampledEntry,
     SampledSet,
 )
-from hdsa_tape.derivatives.engines.ensemble import Shared, shared
+from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
@@ -129,7 +129,7 @@ def global_indices(
         s.number: s for s in journal.samples() if s.number < samples and (s.failure or s.effects)
     }
     wanted = [number for number in range(samples) if number not in done]
-    continuation = Continuation(result if ensemble is None else _unshared(result, model), model)
+    continuation = Continuation(result if ensemble is None else unshared(result, model), model)
     width = 1 if groups is None else groups.size
     group = 0 if groups is None else groups.rank
     with Progress("Sampling", enabled=progress) as bar:
@@ -146,16 +146,6 @@ def global_indices(
     updated = continuation.finding() if continuation.updated else None
     found = _summarize(result, sigma, seed, [done[number] for number in range(samples)], updated)
     return replace(found, _writers=everyone)
-
-
-def _unshared(result: Result, model: Model) -> Result:
-    """Return the result with a curvature that a group can apply while the others do not."""
-    solution = result.solution
-    if not isinstance(solution.objective, Shared):
-        return result
-    settings = replace(solution.settings, lambda_min=result.lambda_min, alpha=result.alpha)
-    alone = analyze_point(solution, model, solution.point_of(model), settings)
-    return replace(alone, impact=result.impact)
 
 
 def _sample(

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -13,12 +11,11 @@ import numpy as np
 from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.global_indices.draw import Sample
+from hdsa_tape.decisions.journal import Journal, Work, words_of_draw
 from hdsa_tape.json_values import Count, Finite, Measured, from_json
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.ranks import on_root
-from hdsa_tape.storage.attachments import read_attachment, require_home, result_id, write_attachment
 from hdsa_tape.storage.containers import reading
-from hdsa_tape.storage.document import result_folder
 
 
 class _Entry(TypedDict):
@@ -44,12 +41,11 @@ class _Success(TypedDict):
 
 
 class _Journal(TypedDict):
-    quantities: NotRequired[list[Measured]]
     samples: list[_Entry]
 
 
 class SampleJournal:
-    """A file for each seed and covariance, so that none ever replaces or misleads another.
+    """The samples for one seed and covariance.
 
     Parameters
     ----------
@@ -67,39 +63,27 @@ class SampleJournal:
         seed: int,
         everyone: Comm,
     ) -> None:
-        self._directory = directory
         self._everyone = everyone
         self._space = covariance.space
+        self._seed = seed
         self._stored: dict[int, Record] = {}
+        self._journal: Journal | None = None
         if directory is None:
             return
-        # A draw stands for the seed, the covariance and the partition of any field at once.
-        draw = np.concatenate(self._space.comm.allgather(covariance.sample(seed, 0)))
-        text = " ".join([*(f"{x:.9g}" for x in draw + 0.0), *result.solution.model.quantities])
-        self._name = f"samples-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
-        self._seed = seed
-        self._signature = _signature(result)
+        model = result.solution.model
+        forecasts = {name: result.solution.point.forecast(name) for name in model.quantities}
+        work = Work.of(model, forecasts, words_of_draw(covariance, seed))
+        journal = self._journal = Journal(directory, result, work)
 
         def read() -> dict[int, Record]:
-            require_home(result, directory)
-            found = self._find(result_folder(directory), len(result.solution.model.quantities))
-            self._stored = {entry["number"]: entry for entry in found}
+            found = journal.read(_Journal) or {"samples": []}
+            with reading(journal.file):
+                self._require_whole(found["samples"], len(forecasts))
+            self._stored = {entry["number"]: entry for entry in found["samples"]}
             self._write()  # a folder that cannot be written is refused before the work
             return self._stored
 
         self._stored = on_root(everyone, read)
-
-    def _find(self, folder: Path, quantities: int) -> list[Record]:
-        """Return the stored samples. The name moves on past files that are for other quantities."""
-        while (file := folder / f"{self._name}.json").exists():
-            content = read_attachment(file, result_id(folder))
-            with reading(file):
-                stored = from_json(_Journal, content)
-                if self._fits(stored):
-                    self._require_whole(stored["samples"], quantities)
-                    return list(stored["samples"])
-            self._name = f"samples-{hashlib.sha256(self._name.encode()).hexdigest()[:10]}"
-        return []
 
     def _require_whole(self, samples: list[Record], quantities: int) -> None:
         names = len(self._space.parts)
@@ -115,12 +99,6 @@ class SampleJournal:
                 if len(entry[key]) != size:
                     raise ValueError(f"its samples[{i}].{key} does not have {size} numbers")
 
-    def _fits(self, stored: Record) -> bool:
-        """Whether stored samples hold the values of the quantities as they are defined now."""
-        theirs = stored.get("quantities", [])
-        ours = self._signature
-        return len(theirs) == len(ours) and np.allclose(theirs, ours, rtol=1e-6, atol=0)
-
     def samples(self) -> list[Sample]:
         """Return those that were stored."""
         own = slice(self._space.offset, self._space.offset + self._space.local_size)
@@ -129,7 +107,7 @@ class SampleJournal:
 
     def add(self, samples: list[Sample]) -> None:
         """Store more. Call it on all ranks of all groups."""
-        if self._directory is None:
+        if self._journal is None:
             return
         for sample in samples:
             pieces: Any = self._space.comm.gather(sample.indices)
@@ -140,23 +118,5 @@ class SampleJournal:
 
     def _write(self) -> None:
         samples = [self._stored[number] for number in sorted(self._stored)]
-        if self._directory is not None:
-            write_attachment(
-                self._directory,
-                self._name,
-                {"seed": self._seed, "quantities": self._signature, "samples": samples},
-            )
-
-
-def _signature(result: Result) -> list[float]:
-    """Return numbers that change if a quantity is redefined: its size, and that of its slopes."""
-    model = result.solution.model
-    point = result.solution.point
-    found = []
-    for forecast in map(point.forecast, model.quantities):
-        slopes = (
-            model.controls.norm(forecast.gradient),
-            model.parameters.norm(forecast.parameter_gradient),
-        )
-        found += [forecast.value, *slopes]
-    return found
+        if self._journal is not None:
+            self._journal.write({"seed": self._seed, "samples": samples})

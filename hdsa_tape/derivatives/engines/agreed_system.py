@@ -86,5 +86,8 @@ class AgreedSystem:
     def weighted(self, weight: float) -> AgreedSystem:
         return replace(self, inner=self.inner.weighted(weight))
 
+    def shifted(self, shift: Array) -> AgreedSystem:
+        return replace(self, inner=self.inner.shifted(shift))
+
     def restricted(self, free: Array) -> AgreedSystem:
         return replace(self, inner=self.inner.restricted(free))

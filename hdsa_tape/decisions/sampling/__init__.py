@@ -1,0 +1,1 @@
+"""Draws from the posterior itself, by Markov chains."""

@@ -1,0 +1,85 @@
+"""Small problems whose posteriors are known, and the chains on several ranks as a script."""
+
+import json
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+import hdsa_tape as ht
+
+
+def analysed(problem, **options):
+    ht.invert(problem, tolerance=1e-10, progress=False)
+    return ht.analyze(problem, progress=False, trial=False, **options)
+
+
+def normal(precision, centre, bounds=None, *, runs=None):
+    """The result for J = ½ (z − c)ᵀP (z − c), half of which is R. The sum of z is forecast."""
+    half = np.asarray(precision) / 2
+
+    def model(z, theta):
+        if runs is not None:
+            runs()
+        gap = z["z"] - centre
+        term = ht.Term(gap @ half @ gap / 2, half @ gap, half)
+        return term, term, {"sum": ht.Term(z["z"].sum(), np.ones(len(gap)))}
+
+    start = {"z": np.full(len(centre), 0.1)}
+    return analysed(ht.InverseProblem.from_arrays(model, start, bounds=bounds))
+
+
+def source(cells, *, upper=None, comm=None, seminorm=False):
+    """A source along a rod from its temperature. It is linear in that and in both parameters."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(cells, comm=comm or fd.COMM_WORLD), "P", 1)
+    (x,) = fd.SpatialCoordinate(space.mesh())
+    data = fd.Function(space).interpolate(fd.sin(5 * x))
+
+    def model(z, theta):
+        u, trial, v = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space)
+        a = (0.002 * trial.dx(0) * v.dx(0) + trial * v) * fd.dx
+        fd.solve(a == (z + theta["leak"]) * v * fd.dx, u)
+        misfit = fd.assemble(200 * (u + theta["bias"] * x - data) ** 2 * fd.dx)
+        penalty = fd.assemble((0.05 * z.dx(0) ** 2 + (0.0 if seminorm else 2.0) * z**2) * fd.dx)
+        return misfit, penalty, {"heat": fd.assemble(z * x * fd.dx)}
+
+    leak = fd.Function(space)
+    return ht.InverseProblem.from_function(
+        model,
+        fd.Function(space, name="source"),
+        {"leak": leak, "bias": fd.Function(fd.FunctionSpace(space.mesh(), "R", 0))},
+        deviations={"leak": ht.Matern(space, 0.1, 0.4), "bias": 0.05},
+        bounds=None if upper is None else (None, upper),
+    )
+
+
+def _on_ranks(folder):
+    """Print the forecast alone, on a shared mesh and by two groups, which then go on as one."""
+
+    def heat(result, runs, **options):
+        samples = ht.sample_posterior(result, runs, parameters=True, progress=False, **options)
+        return samples, samples.to_arviz().posterior["heat"].to_numpy().tolist()
+
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    grouped = analysed(source(12, upper=0.7, comm=ensemble.comm), ensemble=ensemble)
+    grouped.save(folder / "groups")
+    heat(grouped, 1000, ensemble=ensemble, directory=folder / "groups")
+    samples, by_groups = heat(grouped, 2400, ensemble=ensemble, directory=folder / "groups")
+    samples.save(folder / "groups")
+    _, alone = heat(analysed(source(12, upper=0.7, comm=ensemble.comm)), 1000)
+
+    shared = analysed(source(12, upper=0.7))
+    shared.save(folder / "shared")
+    heat(shared, 1000, directory=folder / "shared")
+    on_mesh, _ = heat(shared, 2400, directory=folder / "shared")
+    on_mesh.save(folder / "shared")
+    found = {"alone": alone, "groups": by_groups}
+    for name, answer in {"of_groups": samples, "of_mesh": on_mesh}.items():
+        found[name] = answer.quantities["heat"] | {"shares": answer.shares["heat"]}
+    if fd.COMM_WORLD.rank == 0:
+        print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    _on_ranks(Path(sys.argv[1]))
