@@ -27,9 +27,15 @@ _WIDTH = 16
 
 
 class SmoothedNoise:
-    """Σ = A⁻¹ M A⁻¹, for a positive definite A and the mass matrix M of a mesh of `dimension`."""
+    """Σ = D A⁻¹ M A⁻¹ D, for a positive definite A and a mass matrix M on a mesh of `dimension`.
 
-    def __init__(self, operator: Sparse, mass: Sparse, dimension: int) -> None:
+    D is the diagonal matrix of the `scales`, which may hold zeros, or else the identity.
+    """
+
+    def __init__(
+        self, operator: Sparse, mass: Sparse, dimension: int, scales: Array | None = None
+    ) -> None:
+        self._scales = (np.ones(mass.rows.local_size) if scales is None else scales)[:, None]
         self._operator = operator
         self._mass = mass
         self._solve = SymmetricSolver(operator, dimension, _FACTOR_BYTES)
@@ -40,14 +46,30 @@ class SmoothedNoise:
 
     def apply(self, block: Array) -> Array:
         """Return Σ V."""
-        return self._solve(self._mass(self._solve(np.ascontiguousarray(block, dtype=float))))
+        loads = np.ascontiguousarray(self._scales * block, dtype=float)
+        return self._scales * self._solve(self._mass(self._solve(loads)))
 
     def root(self, block: Array, transpose: bool = False) -> Array:
-        """Return L V or Lᵀ V, with L = A⁻¹ M^½, so that L Lᵀ = Σ."""
+        """Return L V or Lᵀ V, with L = D A⁻¹ M^½, so that L Lᵀ = Σ."""
         block = np.ascontiguousarray(block, dtype=float)
         if transpose:
-            return self._mass_root(self._solve(block), transpose=True)
-        return self._solve(self._mass_root(block))
+            return self._mass_root(self._solve(self._scales * block), transpose=True)
+        return self._scales * self._solve(self._mass_root(block))
+
+    def unscaled_variance(self, rows: Indices) -> Array:
+        """Return diag(A⁻¹ M A⁻¹) at a few of each rank's rows, at one solve for each."""
+        comm = self._mass.comm
+        starts = np.cumsum([0, *comm.allgather(len(rows))])
+        columns = starts[comm.rank] + np.arange(len(rows))
+        found = np.zeros(starts[-1])
+        for first in range(0, starts[-1], _WIDTH):
+            batch = np.arange(first, min(first + _WIDTH, starts[-1]))
+            units = np.zeros((self._mass.rows.local_size, len(batch)))
+            units[rows] = columns[:, None] == batch
+            with digits.solved_to(digits.FEW):
+                images = self._solve(units)
+            found[batch] = np.sum(images * self._mass(images), axis=0)
+        return cast(Array, comm.allreduce(found)[columns])
 
     @cached_property
     def variance(self) -> Variance:
@@ -55,7 +77,8 @@ class SmoothedNoise:
         rows = self._mass.rows
         comm = self._mass.comm
         if (whole := self._exact_variance()) is not None:
-            return Variance(whole[rows.offset : rows.offset + rows.local_size], np.zeros(0))
+            own = whole[rows.offset : rows.offset + rows.local_size]
+            return Variance(self._scales[:, 0] ** 2 * own, np.zeros(0))
         # Probing Σ itself would be far noisier, as each node is correlated with many.
         generator = np.random.default_rng([0, comm.rank])
         mean = np.zeros(rows.local_size)

@@ -22,7 +22,7 @@ from hdsa_tape.problem.covariance_terms import (
     is_operator,
     term_of,
 )
-from hdsa_tape.problem.matern import Matern, cautions_of, numbers_of_field
+from hdsa_tape.problem.matern import Matern, cautions_of, spans_of
 
 Groups = dict[tuple[str, ...], Any]
 """What is given as the covariance of each group of parameters."""
@@ -43,11 +43,15 @@ class Extent(NamedTuple):
     least, most
         The standard deviation of its uncertain entries; of a mode, where that is largest.
     length
-        That of a Matérn field's correlation.
+        That of a Matérn field's correlation; the greatest, if it varies.
     correlated
         Whether a covariance is given for it.
     shaped
         Whether its entries are the coefficients of modes.
+    least_length
+        The least such length.
+    least_along, most_along
+        The length along the direction of an anisotropy, if there is one. The other is across it.
     """
 
     least: float
@@ -55,6 +59,9 @@ class Extent(NamedTuple):
     length: float | None = None
     correlated: bool = False
     shaped: bool = False
+    least_length: float | None = None
+    least_along: float | None = None
+    most_along: float | None = None
 
 
 class Covariance:
@@ -139,8 +146,7 @@ class Covariance:
             if name not in names:
                 continue
             if isinstance(term, MaternTerm):
-                deviation, length = numbers_of_field(term.field)
-                return Extent(deviation, deviation, length)
+                return _extent_of(term.field)
             variances[self._rows(names)] = term.diagonal
             is_correlated = True
         sizes = np.sqrt(variances[rows])
@@ -186,6 +192,18 @@ class Covariance:
                 for caution in cautions_of(term.field):
                     notes.append(Note(f"{name}: {caution}", warns=True, code="matern"))
         return notes
+
+
+def _extent_of(field: Matern) -> Extent:
+    spans = spans_of(field)
+    least_along, most_along = spans.along or (None, None)
+    return Extent(
+        *spans.deviation,
+        length=spans.length.most,
+        least_length=spans.length.least,
+        least_along=least_along,
+        most_along=most_along,
+    )
 
 
 def require_deviation(what: str, given: Deviations) -> None:

@@ -39,12 +39,12 @@ def _extent(parameter: Record, mesh_unit: str | None) -> str | None:
     if not extent or not extent["most"]:
         return None
     size = in_unit(extent["most"], parameter)
-    if extent["length"]:
-        return f"{size} over {_length(extent['length'], mesh_unit)}"
     if parameter["entries"] == 1:
         return f"{size} at its peak" if extent["shaped"] else size
     if figure(extent["least"], 2) != figure(extent["most"], 2):
         size = f"{figure(extent['least'], 2)} to {size}"
+    if extent["length"]:
+        return f"{size} over {_correlation_lengths(extent, mesh_unit)}"
     if parameter["field"]:
         where = f"at each of {counted(parameter['entries'], 'node')}"
     elif len(parameter.get("modes") or ()) in (2, 3, 4):
@@ -54,12 +54,19 @@ def _extent(parameter: Record, mesh_unit: str | None) -> str | None:
     return f"{size} {where}, correlated" if extent["correlated"] else f"{size} {where}"
 
 
-def _length(length: float, unit: str | None) -> str:
-    if unit is None:
-        return f"a length of {figure(length, 2)}"
-    if unit == "m" and length >= 1000:
-        return f"{figure(length / 1000, 2)} km"
-    return f"{figure(length, 2)} {unit}"
+def _correlation_lengths(extent: Record, unit: str | None) -> str:
+    lengths = _length(extent.get("least_length") or extent["length"], extent["length"], unit)
+    if extent.get("most_along"):
+        along = _length(extent["least_along"], extent["most_along"], unit)
+        lengths = f"{along} along its direction and {lengths} across"
+    return f"a length of {lengths}" if unit is None else lengths
+
+
+def _length(least: float, most: float, unit: str | None) -> str:
+    if unit == "m" and most >= 1000:
+        return _length(least / 1000, most / 1000, "km")
+    ends = " to ".join(dict.fromkeys([figure(least, 2), figure(most, 2)]))
+    return f"{ends} {unit}" if unit else ends
 
 
 def cause(parameter: Record, mesh_unit: str | None = None) -> str:

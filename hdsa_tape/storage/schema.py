@@ -207,6 +207,9 @@ class StoredExtent(TypedDict):
     length: Finite | None
     correlated: bool
     shaped: bool
+    least_length: NotRequired[Finite | None]
+    least_along: NotRequired[Finite | None]
+    most_along: NotRequired[Finite | None]
 
 
 class Cause(StoredDescribed):

@@ -114,7 +114,7 @@ def test_mean_deviation_and_length_can_be_parameters(V, kind):
         (lambda V: Matern(V, 1, -0.5), "length of a Matern field must be a positive.* -0.5"),
         (lambda V: Matern(V, fd.Constant(0.0), 0.5), "deviation .* must be a positive"),
         (lambda V: Matern(V, 1, np.nan), "length"),
-        (lambda V: Matern(V, fd.Function(V), 0.5), "deviation .* is one number"),
+        (lambda V: Matern(V, fd.Function(V), 0.5), "deviation .* is 0 everywhere"),
         (lambda V: Matern(V, 1, 0.5, mean="a"), "mean .* finite number"),
         (lambda V: Matern(V, 1, 0.5, mean=[1, 2]), r"mean .* shape \(2,\)"),
         (lambda V: Matern(fd.Function(V), 1, 0.5), "function_space"),

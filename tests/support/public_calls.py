@@ -240,9 +240,12 @@ call(
     "Matern",
     lambda s: of(ht.Matern, space=s.space, deviation=1.0, length=0.6),
     space=NOTHING_ODD,
-    deviation=POSITIVE,
-    length=POSITIVE,
+    deviation=POSITIVE | LIKE_FIELD,
+    length=POSITIVE | LIKE_FIELD,
     mean=NUMBER | LIKE_FIELD,
+    anisotropy=NONE.holding(lambda value: (value, [1.0]), POSITIVE | LIKE_FIELD).holding(
+        lambda value: (2.0, value), NOTHING_ODD
+    ),
 )
 call(
     "Matern.__call__",

@@ -9,12 +9,11 @@ import numpy as np
 import ufl
 from firedrake.interpolation import InterpolateOptions
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from hdsa_tape.aliases import FunctionSpace, Mesh, Options, Ufl
 from hdsa_tape.derivatives.equations.arrays import fill, is_real, to_arrays
+from hdsa_tape.derivatives.equations.expressions import jumps_between_cells
 from hdsa_tape.derivatives.equations.interpolation import (
     Interpolation,
     InterpolationTemplate,
@@ -139,17 +138,7 @@ def _cells_disagree(expression: Ufl, source: Mesh, space: FunctionSpace, options
         return False
     if source.submesh_ancestors[-1] is not mesh.submesh_ancestors[-1]:
         return False  # each node is located in one cell of the other mesh
-    if options["access"] is fd.INC:
-        return True
-    for node in unique_pre_traversal(expand_derivatives(expression)):
-        if isinstance(node, ufl.classes.SpatialCoordinate):
-            node = source.coordinates
-        if isinstance(node, (ufl.classes.Derivative, ufl.classes.GeometricQuantity)):
-            return True
-        spaces = node.function_space() if isinstance(node, fd.Function) else ()
-        if not all(is_real(V) or V.ufl_element() in ufl.H1 for V in spaces):
-            return True
-    return False
+    return options["access"] is fd.INC or jumps_between_cells(expression, source)
 
 
 def _by_cell(
