@@ -49,7 +49,7 @@ def image(folder: Path, target: int, exact: bool = False, **options: float) -> O
     result = analyze(problem)
     marginal = marginalize(result, exact=exact)
     seconds = time.process_time() - started
-    print(marginal)
+    print(marginal, flush=True)
     classes = loadmat(folder / f"true{target}.mat")["truth"].astype(int)
     return Outcome(
         np.choose(classes, [0.0, -1.0, 1.0])[INSIDE],
@@ -108,7 +108,7 @@ def main() -> None:
     options.add_argument("--targets", type=int, nargs="+", default=[1, 2, 3, 4])
     options.add_argument("--cells", type=int, default=32, help="cells across the tank")
     options.add_argument("--margin", type=float, default=0.01, help="metres free of objects")
-    options.add_argument("--exact", action="store_true", help="iterate to the joint minimiser")
+    options.add_argument("--exact", action="store_true", help="pass exact=True to marginalize")
     options.add_argument("--out", type=Path, default=Path("results/tank"), help="output folder")
     given = options.parse_args()
     with study(given.out) as log:

@@ -31,6 +31,7 @@ from hdsa_tape.progress import Progress
 from hdsa_tape.uncertainty.prior import factorize_prior, prior_minimum
 from hdsa_tape.uncertainty.volume import GROUPS
 
+_FLAT = 0.1  # a precision that would make x three times as uncertain as it was
 _NOTICEABLE = 0.1  # a slope in x
 
 
@@ -132,18 +133,19 @@ def integrate(
 
     station = summit.station
     laplace = station.laplace
-    spread = _Spread(inputs, station, summit.normal.definite(0.0), laplace.tolerance)
+    spread = _Spread(inputs, station, summit.normal.definite(_FLAT), laplace.tolerance)
     forecasts = wanted.at(station.point)
     deviations = spread.deviations(forecasts)
     theta_variance, log_variance = spread.of_inputs()
-    measured = summit.volume.directions.shape[1]
+    measured = len(summit.volume.hessian)
     prior_moves = dependence.prior_on_theta or bool(scales.weight)
     method = Integration(
         steps=summit.steps,
         runs=cost.runs,
         remaining=summit.remaining,
         unsettled=station.unsettled,
-        is_minimum=bool(np.all(summit.normal.values > 0)),
+        is_minimum=bool(np.all(summit.normal.values > _FLAT)),
+        is_blurred=summit.volume.is_blurred,
         is_linear=not dependence.on_z,
         directions=measured if 0 < measured < inputs.count else None,
         sampling_error=_sampling_error(summit, spread, theta_variance, log_variance),

@@ -80,6 +80,8 @@ class Integration:
         The step of θ that it could not take, and that of z which the last inversion left.
     is_minimum
         Whether F curves upwards in all directions there.
+    is_blurred
+        Whether the model is solved too roughly for differences of the determinant.
     is_linear
         Whether J is quadratic in z, so that the integral is exact.
     directions
@@ -99,6 +101,7 @@ class Integration:
     remaining: float
     unsettled: float
     is_minimum: bool
+    is_blurred: bool
     is_linear: bool
     directions: int | None
     sampling_error: float
@@ -148,10 +151,16 @@ class Integration:
             yield Note(text, True, "unconverged")
         if not self.is_minimum:
             text = (
-                "The marginal has no maximum here, and may have one on either side. Along that "
-                "direction the standard deviations are a guess."
+                "The marginal is flat or has a dip here, so it is far from normal. Along that "
+                "direction the stated deviations stand in for what it would give."
             )
             yield Note(text, True, "saddle")
+        if self.is_blurred:
+            text = (
+                "The model is solved too roughly for the curvature of the determinant, so the "
+                "standard deviations may be off. Tighten the tolerances of its solvers."
+            )
+            yield Note(text, True, "blurred")
         if self.sampling_error > 1.5 * _SLIGHT:
             remedy = "" if self.exact else " exact=True (--exact) takes more samples."
             text = f"The determinant's sampling error is too large to neglect.{remedy}"

@@ -15,16 +15,17 @@ from hdsa_tape.decisions.marginal.dependence import Dependence
 from hdsa_tape.decisions.marginal.inputs import RATIO
 from hdsa_tape.decisions.marginal.normal import Normal
 from hdsa_tape.decisions.marginal.profile import Profile, Station
-from hdsa_tape.decisions.marginal.survey import Survey, VolumeModel
+from hdsa_tape.decisions.marginal.survey import Frame, Survey, VolumeModel
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.linalg.sketched_root import extended
-from hdsa_tape.linalg.space import Array, column_inner, identity
+from hdsa_tape.linalg.space import Array, identity
 from hdsa_tape.progress import Progress
 
 _ROUGH = 0.1  # the eigenvalue of Φ's Hessian that a step may leave out
 _ENOUGH = 0.01  # the same for the answer, by default
 _NEGLIGIBLE = 1e-7
 _FLAT = 0.05  # a precision too small to divide a step by
+_WIDE = 0.5  # a precision for which V must be asked before the others
 _SAFE = 0.3  # standard deviations: a step that needs no test, which rounding might fail
 _STRIDE = 2.0  # the most that a step changes a logarithm
 _HALVINGS = 12
@@ -41,6 +42,8 @@ class _Effort:
     ----------
     settled, reach
         The step at which the search stops, and how far from its end V's curvature may be taken.
+    stale
+        How far a gradient from third derivatives serves.
     directions, crossed
         In how many directions that is taken, and among how many with the cross terms. An x of up to
         `directions` entries has all.
@@ -48,13 +51,14 @@ class _Effort:
 
     settled: float
     reach: float
+    stale: float
     directions: int
     crossed: int
     iterations: int
 
 
-_USUAL = _Effort(0.2, 0.5, 16, 6, 20)
-_EXACT = _Effort(1e-3, 0.01, 48, 24, 1000)
+_USUAL = _Effort(0.2, 0.5, 1.0, 16, 6, 20)
+_EXACT = _Effort(1e-3, 0.01, 0.2, 48, 16, 1000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,7 @@ class MarginalSearch:
         # How far x has gone since the whole gradient and the cross terms were taken.
         self._since_gradient = np.inf
         self._since_crossed = np.inf
+        self._is_framed = False
         self._radius = np.inf
 
     def run(self, max_iterations: int, bar: Progress) -> Summit:
@@ -148,7 +153,7 @@ class MarginalSearch:
         return Summit(station, self._normal(station), self._model, steps, remaining)
 
     def _normal(self, station: Station) -> Normal:
-        return station.hessian.normal(self._model.directions, self._model.hessian)
+        return station.hessian.normal(self._model.frame.duals, self._model.hessian)
 
     def _newton(self, station: Station) -> tuple[Array, float]:
         """Return Newton's step, and its length in standard deviations."""
@@ -165,60 +170,82 @@ class MarginalSearch:
             return
         effort = self._effort
         survey = Survey(self._profile, station, self._dependence, exact=self._exact)
-        if not self._is_few and self._since_gradient > 4 * effort.reach:
+        if not self._is_few and self._since_gradient > effort.stale:
             self._model = survey.with_gradient(self._model)
             self._since_gradient = 0.0
+            self._is_framed = False
         is_stale = self._since_crossed > effort.reach
         is_near = steps > 0 and last <= 2 * _SAFE
-        is_slow = steps > 0 and steps % _PATIENCE == 0 and self._is_few
+        is_slow = steps > 0 and steps % _PATIENCE == 0
         if self._inputs.count <= _CHEAP or (is_stale and (is_near or is_slow)):
             self._cross(survey, station)
             return
-        directions = self._directions(station, _ON_THE_WAY) if is_stale else self._model.directions
-        self._model = survey.along(self._model, *self._with_deviations(station, directions), 0)
+        frame = self._frame(station, _ON_THE_WAY) if is_stale else self._model.frame
+        self._model = survey.along(self._model, frame, 0)
         if is_stale and self._newton(station)[1] <= effort.reach:
             self._cross(survey, station)
 
     def _cross(self, survey: Survey, station: Station) -> None:
         """Renew the model of V in full."""
         effort = self._effort
-        directions = self._directions(station, effort.directions)
         crossed = effort.directions if self._is_few else effort.crossed
-        directions, deviations = self._with_deviations(station, directions)
-        self._model = survey.along(self._model, directions, deviations, crossed)
+        self._model = survey.along(self._model, self._frame(station, effort.directions), crossed)
         self._since_crossed = 0.0
+        self._is_framed = True
 
-    def _with_deviations(self, station: Station, directions: Array) -> tuple[Array, Array]:
-        narrowed = self._normal(station).definite(1.0).power(directions, 1)
-        return directions, column_inner(self._space, directions, narrowed) ** -0.5
+    def _frame(self, station: Station, count: int) -> Frame:
+        """Return directions for V's curvature, those in which it counts most first.
 
-    def _directions(self, station: Station, count: int) -> Array:
-        """Return orthonormal directions for V's curvature, those in which it is largest first.
-
-        Of many, they span the scales and the single numbers, the gradient of V, the step, and the
-        directions that the data inform most.
+        They are conjugate in the precision without V. So what is not measured leaves that as it is,
+        however unlike its eigenvalues are.
         """
         space = self._space
-        inputs = self._inputs
+        metric = station.hessian.normal().definite(1.0)
         if self._is_few:
-            basis = identity(space, inputs.used)
+            white = identity(space, self._inputs.used)
+        elif self._is_framed:  # others would bring other errors, and the search would not end
+            white = self._orthonormal(metric.power(self._model.frame.directions, 0.5), space.size)
         else:
-            step, _ = self._newton(station)
-            basis = identity(space, inputs.single(count // 2))
-            normal = self._normal(station)
-            changes = np.abs(np.log(np.abs(normal.values).clip(_FLAT)))
-            changes[normal.values < _FLAT] = np.inf
-            order = np.argsort(-changes, kind="stable")
-            informed = normal.vectors[:, order[changes[order] > _FLAT]]
-            for vector in (self._model.gradient, step, *informed.T):
-                if basis.shape[1] < count:
-                    basis, _ = extended(space, basis, vector[:, None])
+            white = self._orthonormal(metric.power(self._candidates(station, count), 0.5), count)
+        basis = metric.power(white, -0.5)
         precision = space.inner(basis, self._normal(station).power(basis, 1))
-        values, rotation = np.linalg.eigh(precision)
-        basis = basis @ rotation
-        curvatures = column_inner(space, basis, self._model.apply(basis))
-        shares = (np.abs(curvatures) + _FLAT * np.abs(values - 1)) / np.abs(values).clip(1)
-        return basis[:, np.argsort(-shares, kind="stable")]
+        # Where V has no curvature yet, the precision is 1 throughout, and so turns nothing.
+        ties = np.diag(np.linspace(1e-6, 0, len(precision)))
+        values, rotation = np.linalg.eigh(precision + ties)
+        rotation = rotation[:, ::-1]
+        values = values[::-1]
+        order = np.argsort(-np.round(np.abs(1 - 1 / values.clip(_FLAT)), 2), kind="stable")
+        white = white @ rotation[:, order]
+        scales = np.sqrt(np.abs(values[order]).clip(1))
+        return Frame(metric.power(white, -0.5) / scales, metric.power(white, 0.5) * scales)
+
+    def _candidates(self, station: Station, count: int) -> Array:
+        """Return the directions of a large x in which V may matter, the likeliest first."""
+        step, _ = self._newton(station)
+        profile = station.hessian.normal()
+        model = self._model
+        changes = np.abs(np.log(profile.values.clip(_FLAT)))
+        order = np.argsort(-changes, kind="stable")
+        order = order[changes[order] > _FLAT]
+        is_flat = profile.values[order] < _WIDE
+        return np.column_stack(
+            [
+                identity(self._space, self._inputs.single(count // 2)),
+                step,
+                profile.vectors[:, order[is_flat]],
+                self._normal(station).definite(1.0).power(model.gradient, -1),
+                model.frame.directions[:, np.abs(np.diag(model.hessian)) > 2 * _FLAT],
+                profile.vectors[:, order[~is_flat]],
+            ]
+        )
+
+    def _orthonormal(self, block: Array, count: int) -> Array:
+        """Return an orthonormal basis of the first columns, with up to `count` vectors."""
+        basis = block[:, :0]
+        for vector in block.T:
+            if basis.shape[1] < count:
+                basis, _ = extended(self._space, basis, vector[:, None])
+        return basis
 
     def _limited(self, step: Array) -> Array:
         logs = self._inputs.logs(step[:, None])[:, 0]
