@@ -31,7 +31,8 @@ def inverted(points: NDArray[np.float64], values: NDArray[np.float64], cells: in
 
 def variances(result: Result) -> list[float]:
     """Return the variance of the estimate, tr(W Γ), and that of the forecast."""
-    found, space = marginalize(result, progress=False), result.estimate.function_space()
+    found = marginalize(result, peak=True, progress=False)
+    space = result.estimate.function_space()
     mass = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(space) * fd.dx).petscmat[:, :]
     return [np.trace(found.covariance(mass)), found.value_deviations[QUANTITY] ** 2]
 

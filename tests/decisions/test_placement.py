@@ -103,7 +103,8 @@ def test_inverting_with_the_new_sensors_leaves_the_promised_variance(plume):
     problem = build("plume", cells=16, data=data)
     at = problem.functional.controls[0].control.copy(deepcopy=True)
     at.dat.data_wo[:] = result.estimate.dat.data_ro
-    again = marginalize(analyze(problem, at=at, gauss_newton=True, alpha=1e9, progress=False))
+    larger = analyze(problem, at=at, gauss_newton=True, alpha=1e9, progress=False)
+    again = marginalize(larger, peak=True)
     assert again.value_deviations[Q] ** 2 == pytest.approx(found.picks[-1]["left"], rel=1e-6)
 
 

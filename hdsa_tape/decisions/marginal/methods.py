@@ -82,8 +82,8 @@ class Integration:
         Whether F curves upwards in all directions there.
     is_blurred
         Whether the model is solved too roughly for differences of the determinant.
-    is_linear
-        Whether J is quadratic in z, so that the integral is exact.
+    is_linear, is_held
+        Whether J is quadratic in z without bounds, and whether a bound holds an entry.
     directions
         In how many the curvature of the determinant was taken, unless those are all.
     sampling_error
@@ -103,6 +103,7 @@ class Integration:
     is_minimum: bool
     is_blurred: bool
     is_linear: bool
+    is_held: bool
     directions: int | None
     sampling_error: float
     held: list[str]
@@ -117,11 +118,15 @@ class Integration:
         yield from self._of_model(labels)
 
     def _method(self) -> str:
-        how = "which is exact, as J is quadratic in z" if self.is_linear else "as if it were normal"
+        how = "by Laplace's approximation"
+        if self.is_linear:
+            how = "exactly, as J is quadratic in z"
+        if self.is_held:
+            how = "by Laplace's approximation, over the entries that no bound holds"
         sentences = [
-            f"z is integrated out, {how}. What is left is taken as a normal distribution about its "
-            f"maximum, and the estimate is the one there ({counted(self.steps, 'step')}, "
-            f"{counted(self.runs, 'run')} of the model). How normal it is has not been tested."
+            f"z is integrated out {how}. The marginal that is left is taken as normal about its "
+            "maximum, which has not been tested. Finding that took "
+            f"{counted(self.steps, 'step')} and {counted(self.runs, 'run')} of the model."
         ]
         if self.directions is not None:
             sentences.append(

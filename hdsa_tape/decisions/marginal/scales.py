@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hdsa_tape import validation
+from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError, OptionError
 from hdsa_tape.uncertainty.data import count_data
@@ -45,6 +46,11 @@ def _readings(result: Result, given: int | None) -> int:
         raise InputError(
             "J is a nonlinear function of the misfit of Sensors, so a factor on it is no level of "
             "the noise. Leave out noise_deviation."
+        )
+    if fit is not None and fit.with_loss:
+        raise InputError(
+            f"Sensors has a loss for {listed(fit.with_loss)}, so a factor on the misfit is no "
+            "level of the noise. Leave out noise_deviation, or the loss."
         )
     if given is not None:
         return given

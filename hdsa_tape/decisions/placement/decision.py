@@ -110,7 +110,7 @@ def place_sensors(
     """Choose where or when to measure next, one pick after another, allowing for θ.
 
     A reading whose gradient in (z, θ) over its σ is c turns their covariance X into
-    X − X c cᵀX/(1 + cᵀX c). The variances are those that `marginalize` would leave, by
+    X − X c cᵀX/(1 + cᵀX c). X is that of `marginalize` with `peak`, by
     Gauss–Newton. The model must make its misfit with `Sensors`. Under their `correlation`, a
     reading counts only for what the data and the earlier picks do not tell of it; under their
     `loss`, it has the expected ρ″ as its weight.

@@ -32,14 +32,13 @@ from hdsa_tape.derivatives.engines.choice import ENGINES
 from hdsa_tape.errors import AnalysisError, InputError, OptionError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.follow import NoMinimizerError
-from hdsa_tape.linalg.semidefinite import factorize
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Model, Regularization
-from hdsa_tape.objective.unused import pin_unused
 from hdsa_tape.problem.bounds import bounds_of
 from hdsa_tape.problem.inverse_problem import InverseProblem
 from hdsa_tape.progress import Progress, reported
 from hdsa_tape.uncertainty.data import count_data
+from hdsa_tape.uncertainty.prior import factorize_prior, prior_minimum
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -281,8 +280,7 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
     space = model.controls
     probe = space.random(1, seed=0)
     plain = cast(Regularization, point.regularization)
-    curvature = cast(Regularization, pin_unused(space, point, lambda: point.misfit_hessian(probe)))
-    factors = factorize(space, curvature.apply, curvature.factorize)
+    factors = factorize_prior(space, point)
     if nullity := factors.null.shape[1]:
         raise OptionError(
             "The evidence needs a regularisation that is a proper prior. This one is singular: "
@@ -291,16 +289,13 @@ def _prior(model: Model, point: Linearization, bounds: Bounds | None) -> tuple[f
             ("rule", "discrepancy"),
             ("rule", "lcurve"),
         )
-    slope = point.regularization_gradient
-    value = point.regularization_value
-    least = value - float(space.inner(slope, factors.solve(slope[:, None])[:, 0])) / 2
     move = space.spread(model.typical())[:, None] * probe
     image = plain.apply(move)
     nearby = point.z + 1e-4 * move[:, 0]
     other = model.at(within(bounds, nearby)).regularization
     change = cast(Regularization, other).apply(move) - image
     if all(space.sizes(change[:, 0]) <= 1e-12 * space.sizes(image[:, 0])):
-        return least if abs(least) > 1e-8 * abs(value) else 0.0, True
+        return prior_minimum(space, point, factors)[1], True
     return 0.0, False
 
 
