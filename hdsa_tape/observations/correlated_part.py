@@ -42,10 +42,10 @@ def _step(dependence: Dependence, weights: Array, load: Array) -> Array | None:
             raise _IndefiniteError
         return y
 
-    jacobi = dependence.jacobi(weights)
-    matrix = LinearOperator(jacobi.shape, times, dtype=float)
+    rough = dependence.preconditioner(weights)
+    matrix = LinearOperator(rough.shape, times, dtype=float)
     try:
-        return np.asarray(cg(matrix, load, rtol=_ROUGH, maxiter=_ITERATIONS, M=jacobi)[0])
+        return np.asarray(cg(matrix, load, rtol=_ROUGH, maxiter=_ITERATIONS, M=rough)[0])
     except _IndefiniteError:
         return None
 

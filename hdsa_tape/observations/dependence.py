@@ -41,8 +41,8 @@ class Dependence:
     whitening, spread, root
         W, A and B. W and B are lower triangular.
     is_balanced
-        Whether b has about as many unknowns as the readings resolve. K is then near enough to its
-        diagonal that conjugate gradients take the same few steps at any size.
+        Whether b has about as many unknowns as the readings resolve. Conjugate gradients then take
+        the same few steps with K at any size.
     """
 
     is_balanced = False
@@ -76,10 +76,17 @@ class Dependence:
         """Return K b."""
         return self.root.T @ (self.root @ b) + self.spread.T @ (weights * (self.spread @ b))
 
-    def jacobi(self, weights: Array) -> sparse.dia_array:
-        """Return the inverse of K's diagonal, with no weight below zero."""
-        of_root = self.root.power(2).sum(axis=0)
-        return sparse.diags_array(1 / (of_root + self.spread.power(2).T @ weights.clip(0)))
+    def preconditioner(self, weights: Array) -> LinearOperator:
+        """Return about K⁻¹, as (LᵀL)⁻¹ for an L on the pattern of B.
+
+        Each row of L takes in its own diagonal entry of Aᵀ diag(weights) A, and makes no fill.
+        """
+        own = self.root.diagonal()
+        diagonal = np.sqrt(own**2 + self.spread.power(2).T @ weights.clip(0))
+        below = sparse.diags_array(own / diagonal) @ sparse.tril(self.root, -1)
+        lower = sparse.csc_array(below + sparse.diags_array(diagonal))
+        factor = splu(lower, "NATURAL", diag_pivot_thresh=0)
+        return LinearOperator(lower.shape, lambda x: factor.solve(factor.solve(x, "T")), dtype=float)
 
     @cached_property
     def unit_factor(self) -> Any:
@@ -125,21 +132,20 @@ class Dependence:
 
 
 class _Iteration:
-    """Solves with K to rounding, in place of a factor. It has no entries."""
-
-    nnz = 0
+    """Solves with K to rounding, in place of a factor. `nnz` is the entries that it keeps."""
 
     def __init__(self, dependence: Dependence, weights: Array) -> None:
-        self._jacobi = dependence.jacobi(weights)
+        self.nnz = dependence.root.nnz
+        self._rough = dependence.preconditioner(weights)
         product = partial(dependence.times, weights)
-        self._matrix = LinearOperator(self._jacobi.shape, product, dtype=float)
+        self._matrix = LinearOperator(self._rough.shape, product, dtype=float)
 
     def solve(self, loads: Array) -> Array:
         if loads.ndim == 2:
             return np.column_stack([self.solve(load) for load in loads.T])
         if not np.isfinite(loads).all():
             return np.full(len(loads), np.nan)
-        b, failed = cg(self._matrix, loads, rtol=1e-14, maxiter=10_000, M=self._jacobi)
+        b, failed = cg(self._matrix, loads, rtol=1e-14, maxiter=10_000, M=self._rough)
         if failed:
             raise SolveError(_UNDETERMINED)
         return np.asarray(b)

@@ -23,8 +23,6 @@ from hdsa_tape.observations.correlated_part import least_under_loss
 from hdsa_tape.observations.dependence import Dependence, Matrix
 from hdsa_tape.observations.losses import NORMAL, Loss
 
-_DENSE_ROWS = 1000  # beyond which a dense W has no place in a sparse matrix
-
 
 @dataclass(frozen=True, eq=False)
 class JointMisfit:
@@ -48,9 +46,9 @@ class JointMisfit:
         return any(loss.has_kink for loss, _ in self.losses)
 
     @property
-    def is_sparse(self) -> bool:
-        """Whether the blocks of its curvature fit into a sparse system."""
-        return sparse.issparse(self.dependence.whitening) or len(self.rows) <= _DENSE_ROWS
+    def coupled(self) -> int:
+        """The size of W, if that is dense."""
+        return 0 if sparse.issparse(self.dependence.whitening) else len(self.rows)
 
     @property
     def hidden(self) -> int:

@@ -134,6 +134,7 @@ def test_a_logger_needs_every_step_once(steps, error, cause):
     close(model(fd.Constant(0.0), {}, range(5))[0], made.misfit(residuals)[0])
 
 
+@slow
 def test_a_misfit_of_ones_own_has_its_derivatives_and_its_fit():
     made = case("independent", None)
 

@@ -46,9 +46,10 @@ def solves_of(program: Program) -> tuple[list[Node], list[Node]] | None:
     return [n for n in of_misfit if n.inverse], [n for n in of_prior if n.inverse]
 
 
-def hidden_sizes(program: Program) -> list[int]:
-    """Return the unknowns that each of the misfit's second derivatives adds to the system."""
-    return [node.hidden for node in program.graph.nodes if node.hidden and node.sources & CONTROL]
+def complements_of(program: Program) -> list[Node]:
+    """Return the nodes whose second derivatives bring unknowns, or dense blocks, of their own."""
+    moving = (node for node in program.graph.nodes if node.sources & CONTROL)
+    return [node for node in moving if node.hidden or node.coupled]
 
 
 def _factor(variables: Sequence[Variable], hidden: Sequence[int] = ()) -> tuple[float, float]:
@@ -95,14 +96,19 @@ def cost_of(
     misfit: Sequence[Node],
     prior: Sequence[Node],
     copies: int = 1,
-    hidden: Sequence[int] = (),
+    complements: Sequence[Node] = (),
 ) -> FactorCost:
     """Estimate the cost for these solves, where `copies` members each have those of the misfit."""
     states = [y for node in misfit for y in node.outputs]
     middles = [y for node in prior for y in node.outputs]
     unknowns = [*controls, *middles, *(2 * copies * states)]
-    entries, work = _factor(unknowns, copies * list(hidden))
+    entries, work = _factor(unknowns, copies * [node.hidden for node in complements if node.hidden])
     size = sum(x.layout.size for x in unknowns)
+    for node in copies * list(complements):
+        # Each entry reads the nodes of a cell, and those have their multipliers.
+        dense = min(2 * (dimension_of(unknowns) + 1) * node.coupled, size)
+        entries += dense**2
+        work += dense**3
     # The weights are fitted to the times of scalar and vector problems in 2-D and 3-D.
     sweeps = sum(_factor(node.outputs)[0] for node in misfit)
     action = 4 * sweeps + 200 * sum(x.layout.size for x in (*controls, *states)) + 1e5

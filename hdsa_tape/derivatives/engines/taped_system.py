@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from pyadjoint import no_annotations
 
-from hdsa_tape.derivatives.engines.factor_cost import MOST_SOLVES, cost_of, hidden_sizes, solves_of
+from hdsa_tape.derivatives.engines.factor_cost import MOST_SOLVES, cost_of, complements_of, solves_of
 from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
 from hdsa_tape.derivatives.graph.elimination import eliminated, entries_of
 from hdsa_tape.derivatives.graph.hessian import Functional
@@ -48,7 +48,7 @@ class TapedSystems:
         if copies * len(of_misfit) > MOST_SOLVES or len(of_prior) > MOST_SOLVES:
             return None
         cost = cost_of(
-            program.controls.variables, of_misfit, of_prior, copies, hidden_sizes(program)
+            program.controls.variables, of_misfit, of_prior, copies, complements_of(program)
         )
         # A selected inversion, or a factor of another weight, takes as much again.
         needed = 2 * cost.nbytes / program.problem.comm.size

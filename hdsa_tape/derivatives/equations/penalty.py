@@ -22,6 +22,8 @@ from hdsa_tape.linalg.sparse.kernels import Call
 from hdsa_tape.linalg.sparse.layout import Layout
 from hdsa_tape.linalg.sparse.operators import Column, Complement, Map, Triplets
 
+_MOST_COUPLED = 1000  # beyond which a dense E has no place in a sparse matrix
+
 
 class Bend(Protocol):
     """A second derivative E − Cᵀ K⁻¹ C, where K is symmetric and may be empty."""
@@ -49,7 +51,10 @@ class Expansion(Protocol):
 
 
 class PenaltyFunction(Protocol):
-    """f. `hidden` is the size of its K, and `kind` is equal for those that need only one test."""
+    """f. `kind` is equal for those that need only one test.
+
+    `hidden` is the size of its K, and `coupled` that of its E if that is dense.
+    """
 
     @property
     def kind(self) -> Hashable: ...
@@ -61,7 +66,7 @@ class PenaltyFunction(Protocol):
     def is_quadratic(self) -> bool: ...
 
     @property
-    def is_sparse(self) -> bool: ...
+    def coupled(self) -> int: ...
 
     @property
     def has_kink(self) -> bool: ...
@@ -168,11 +173,12 @@ class Penalty(Node):
         self.kind = function.kind
         self.has_kink = function.has_kink
         self.hidden = function.hidden
+        self.coupled = function.coupled
         self._expansion = self._recipe("expansion", self._expand)
 
     @property
     def has_entries(self) -> bool:
-        return self._function.is_sparse
+        return self.coupled <= _MOST_COUPLED
 
     def _recipe(self, name: str, build: Any) -> MatrixRecipe:
         return MatrixRecipe((self._function, name), self.inputs, build)

@@ -75,6 +75,8 @@ class Node(ABC):
     """It computes a piece of an integrand ahead of the assembly. Both are one step of the model."""
     hidden = 0
     """The unknowns that its second derivative, a `Complement`, adds to an optimality system."""
+    coupled = 0
+    """The number of its input's entries that its second derivative ties each to each."""
     inverse: MatrixRecipe | None = None
     """A⁻¹ as a `JacobianInverse`, for an implicit node."""
 
