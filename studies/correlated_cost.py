@@ -92,7 +92,9 @@ def accuracy(dimension: int, length: float) -> list[float]:
     """Read each node of an irregular mesh, so that the Hessian is Σ⁻¹, and compare Σ."""
     mesh = fd.UnitSquareMesh(38, 38) if dimension == 2 else fd.UnitCubeMesh(10, 10, 10)
     places = mesh.coordinates.dat.data
-    places += np.random.default_rng(0).uniform(-0.2, 0.2, places.shape) / len(places) ** (1 / dimension)
+    places += np.random.default_rng(0).uniform(-0.2, 0.2, places.shape) / len(places) ** (
+        1 / dimension
+    )
     table = Observations("u", places, standard_deviation=1)
     correlation = Correlation(length=length)
     sensors = Sensors(table, mesh, {"u": None}, correlation=correlation)

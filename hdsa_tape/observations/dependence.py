@@ -86,7 +86,9 @@ class Dependence:
         below = sparse.diags_array(own / diagonal) @ sparse.tril(self.root, -1)
         lower = sparse.csc_array(below + sparse.diags_array(diagonal))
         factor = splu(lower, "NATURAL", diag_pivot_thresh=0)
-        return LinearOperator(lower.shape, lambda x: factor.solve(factor.solve(x, "T")), dtype=float)
+        return LinearOperator(
+            lower.shape, lambda x: factor.solve(factor.solve(x, "T")), dtype=float
+        )
 
     @cached_property
     def unit_factor(self) -> Any:

@@ -59,7 +59,7 @@ def _factor(variables: Sequence[Variable], hidden: Sequence[int] = ()) -> tuple[
     """
     dimension = dimension_of(variables)
     size = sum(x.layout.size for x in variables) + sum(hidden)
-    cut = sum(_THICKNESS * count ** (1 - 1 / dimension) for count in hidden)
+    cut: float = sum(_THICKNESS * count ** (1 - 1 / dimension) for count in hidden)
     numbers = 0
     nodes = 2.0
     for x in variables:

@@ -7,7 +7,12 @@ from functools import partial
 import numpy as np
 from pyadjoint import no_annotations
 
-from hdsa_tape.derivatives.engines.factor_cost import MOST_SOLVES, cost_of, complements_of, solves_of
+from hdsa_tape.derivatives.engines.factor_cost import (
+    MOST_SOLVES,
+    complements_of,
+    cost_of,
+    solves_of,
+)
 from hdsa_tape.derivatives.engines.regularization_hessian import TapedRegularization
 from hdsa_tape.derivatives.graph.elimination import eliminated, entries_of
 from hdsa_tape.derivatives.graph.hessian import Functional

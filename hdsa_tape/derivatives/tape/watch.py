@@ -53,7 +53,9 @@ class WatchBlock(Block):
 def require_settled(blocks: Iterable[Block], in_J: Callable[[], Collection[BlockVariable]]) -> None:
     """Refuse a J that holds only some of the calls which make one misfit between them."""
     waiting = [(b, b.promise) for b in blocks if isinstance(b, WatchBlock) and b.promise]
-    held = in_J() if waiting else ()
+    if not waiting:
+        return
+    held = in_J()
     for block, promise in waiting:
         misfit = block.results[0]
         if misfit is promise.zero and misfit in held:
