@@ -207,6 +207,12 @@ DECISIONS = {
                 dest="sensitivities",
                 action="store_false",
             ),
+            _flag(
+                "--no-test",
+                "skip the re-inversions that say whether the normal approximation holds",
+                dest="test",
+                action="store_false",
+            ),
         ],
     ),
     "sample-posterior": DecisionCommand(

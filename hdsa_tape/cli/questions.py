@@ -81,7 +81,11 @@ def posterior(arguments: Namespace) -> Iterator[Answer]:
     deviations = read_deviations(arguments)
     result, _ = reopen(arguments)
     yield hdsa_tape.posterior(
-        result, deviations, sensitivities=arguments.sensitivities, tolerance=arguments.tolerance
+        result,
+        deviations,
+        sensitivities=arguments.sensitivities,
+        test=arguments.test,
+        tolerance=arguments.tolerance,
     )
 
 

@@ -100,9 +100,9 @@ def of_laplace(laplace: Laplace, sampled: float) -> list[Note]:
     name = "Laplace's approximation"
     if laplace.gauss_newton:
         name += ", by Gauss–Newton"
-    error = f"to about {missed:.0e}" if missed > 1e-7 else "in full"
+    error = f" The Hessian's inverse is computed to about {missed:.0e}." if missed > 1e-7 else ""
     sentences = [
-        f"This is {name}, computed {error} from {laplace.gaussian.source}.",
+        f"This is {name}, from {laplace.gaussian.source}.{error}",
         "It takes J for a negative log posterior, with the misfit weighted by the noise.",
     ]
     if sampled:

@@ -20,7 +20,7 @@ from hdsa_tape.decisions.influence.summary import InfluenceSummary
 from hdsa_tape.decisions.marginal.methods import EARLIER_PEAK
 from hdsa_tape.decisions.marginal.summary import MarginalSummary
 from hdsa_tape.decisions.placement.summary import PlacementSummary
-from hdsa_tape.decisions.posterior.summary import PosteriorSummary
+from hdsa_tape.decisions.posterior.summary import PosteriorSummary, as_untested
 from hdsa_tape.decisions.prediction.summary import PredictionSummary
 from hdsa_tape.decisions.refine.summary import RefineSummary
 from hdsa_tape.decisions.sampling.summary import SamplingSummary
@@ -105,6 +105,8 @@ def _read(file: Path, owner: str) -> Display:
             raise ValueError("its notes have no finding")
     if file.stem == MarginalSummary.kind and "peak" not in content:
         return replace(answer, notes=[*answer.notes, EARLIER_PEAK])
+    if file.stem == PosteriorSummary.kind and "verdict" not in content:
+        return as_untested(answer)
     return answer
 
 

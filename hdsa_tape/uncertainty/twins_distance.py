@@ -1,15 +1,13 @@
 """Whether the normal approximation holds: how far re-inversions land from their linear twins.
 
 The distance of a control is the rms of (y − x)/sd over its nodes and the draws. That of a forecast
-is the same of Q(z* + y, θ) less its linear prediction. On Aristoff and Bangerth's model it is close
-to the worst error of a posterior mean, in standard deviations, and the limits come from there.
+is the same of Q(z* + y, θ) less its linear prediction.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 
@@ -20,11 +18,8 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.uncertainty.twins import Reinversion, Reinversions
+from hdsa_tape.uncertainty.twins_limits import FAILS, HOLDS, Verdict
 
-Verdict = Literal["holds", "roughly", "fails"]
-
-HOLDS = 0.15
-FAILS = 0.5
 DRAWS = 8
 
 _FEWEST = 2

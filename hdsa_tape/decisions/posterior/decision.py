@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions.posterior.reinverting import Reinverter, Tested
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
     GradientEntry,
@@ -24,11 +27,14 @@ from hdsa_tape.decisions.posterior.summary import (
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
+from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress, reported
 from hdsa_tape.uncertainty.laplace import laplace_at
+from hdsa_tape.uncertainty.twins_distance import Yardstick
 from hdsa_tape.uncertainty.variance import Number, StandardDeviations, Uncertainty
 
 
@@ -44,6 +50,12 @@ class Posterior(Answer):
     controls, quantities
         By name, a dictionary with a `value` and those four. Of a field they are root mean squares
         over the region.
+    verdict, distance
+        Whether the normal approximation "holds" for the estimate, does so "roughly", or "fails";
+        and how far re-inversions land from where it puts them, in standard deviations. Of several
+        controls, the worst. Both are None without a test, and the distance if every solve failed.
+    verdicts, distances
+        The same for each quantity, by name.
     information_gain
         From the prior to the posterior, in nats; None if the prior leaves a direction free.
     information_gain_gradient, variance_gradients
@@ -59,33 +71,55 @@ class Posterior(Answer):
     information_gain_gradient: dict[str, Array] | None
     variance_gradients: dict[str, dict[str, Array]] | None
     _uncertainty: Uncertainty
+    _reinverter: Reinverter
     _quantities: dict[str, PosteriorRow]
 
     @property
     def controls(self) -> dict[str, dict[str, float]]:
-        keys = ("value", *MAP_TITLES)
         pairs = zip(self._result.measure.names, self._summary.rows, strict=False)
-        return {name: {key: getattr(row, key) for key in keys} for name, row in pairs}
+        return {name: _entries(row) for name, row in pairs}
 
     @property
     def quantities(self) -> dict[str, dict[str, float]]:
-        keys = ("value", *MAP_TITLES)
-        rows = self._quantities.items()
-        return {name: {key: getattr(row, key) for key in keys} for name, row in rows}
+        return {name: _entries(row) for name, row in self._quantities.items()}
 
     @property
     def information_gain(self) -> float | None:
         return self._summary.information_gain
 
-    def sample(self, count: int, seed: int = 0, *, parameters: bool = True) -> list[Estimate]:
+    @property
+    def verdict(self) -> str | None:
+        return self._summary.verdict
+
+    @property
+    def distance(self) -> float | None:
+        return self._summary.distance
+
+    @property
+    def verdicts(self) -> dict[str, str | None]:
+        return {name: row.verdict for name, row in self._quantities.items()}
+
+    @property
+    def distances(self) -> dict[str, float | None]:
+        return {name: row.distance for name, row in self._quantities.items()}
+
+    @interrupts_held()
+    def sample(
+        self, count: int, seed: int = 0, *, parameters: bool = True, reinvert: bool = False
+    ) -> list[Estimate]:
         """Return draws whose standard deviation is `total`, or with θ exact if not `parameters`.
 
         Ask for all at once: a call factorises H_R 21 times, and a sparse H about 10 times.
+
+        They are normal, and do not fit precise data. For draws to run through a nonlinear model,
+        pass `reinvert`: each is then an inversion with fresh noise, at a few runs of the model.
         """
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
         parameters = validation.flag("parameters", parameters)
         solution = self._result.solution
+        if validation.flag("reinvert", reinvert):
+            return solution.estimates(self._reinverter.sample(count, seed, parameters=parameters))
         errors = self._uncertainty.sample(count, seed, parameters=parameters)
         return solution.estimates(solution.z[:, None] + errors)
 
@@ -99,6 +133,7 @@ def posterior(
     covariance: Covariances = None,
     quantities: QuantityChoice = None,
     sensitivities: bool = True,
+    test: bool = True,
     tolerance: float | None = None,
     progress: bool = True,
 ) -> Posterior:
@@ -119,6 +154,9 @@ def posterior(
     sensitivities
         Also find how θ changes the information gain and each quantity's variance. That takes two
         runs of the model for each eigenpair or random probe, up to about 260 runs.
+    test
+        Test the normal approximation, by inverting again 2 to 8 times with fresh noise. Each takes
+        a few runs of the model where it holds, and up to about 50 where it fails.
     tolerance
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     progress
@@ -126,6 +164,7 @@ def posterior(
     """
     solution = solution_of(result)
     sensitivities = validation.flag("sensitivities", sensitivities)
+    test = validation.flag("test", test)
     tolerance = validation.optional(validation.positive, "tolerance", tolerance)
     progress = validation.flag("progress", progress)
     wanted = Quantities(solution, quantities)
@@ -139,36 +178,57 @@ def posterior(
         uncertainty = Uncertainty(gaussian, sigma, solution.measure)
         by_unknown = uncertainty.by_unknown()
     subjects = names.of_quantities(result, forecasts)
-    of_quantities = {}
-    for name, breakdown in uncertainty.of_quantities(forecasts).items():
+    of_forecasts = [found.deviations for found in uncertainty.of_quantities(forecasts).values()]
+    rows = _rows_of_controls(solution, uncertainty)
+    for name, found in zip(forecasts, of_forecasts, strict=True):
         own = subjects[name]
         value = float(forecasts[name].value)
-        causes = _by_cause(breakdown.deviations)
-        of_quantities[name] = PosteriorRow(own.label, own.unit, False, value, **causes)
+        rows.append(PosteriorRow(own.label, own.unit, False, value, **_by_cause(found)))
     gain = gaussian.information_gain()
     gradients = Gradients()
     if sensitivities and sigma.space.size and (forecasts or gain is not None):
         deviation = by_unknown.deviations.at_known_theta
         gradients = gradients_in_theta(result, laplace, wanted, deviation, tolerance, progress)
 
+    yardstick = partial(Yardstick, solution, wanted, forecasts)
+    reinverter = Reinverter(
+        result,
+        laplace,
+        sigma,
+        yardstick(by_unknown.deviations.total, np.array([x.total for x in of_forecasts])),
+        yardstick(
+            by_unknown.deviations.at_known_theta, np.array([x.at_known_theta for x in of_forecasts])
+        ),
+    )
+    tested = None
+    hindrances = []
+    try:
+        tested = reinverter.test([row.label for row in rows], progress) if test else None
+    except (InputError, SolveError) as error:  # the model no longer gives the result's J
+        text = f"The normal approximation could not be tested. {error}"
+        hindrances.append(Note(text, warns=True, code="untested"))
+
     maps = _by_cause(by_unknown.deviations)
-    pairs = zip(solution.measure.sizes(solution.z), uncertainty.of_controls(), strict=True)
-    of_controls = [PosteriorRow.like(size, size.value, **_by_cause(x)) for size, x in pairs]
+    controls = len(solution.measure.pieces)
     summary = PosteriorSummary(
         hessian_actions=solution.point.actions - before + gradients.actions,
         gauss_newton=laplace.gauss_newton,
         missed=gaussian.missed,
         information_gain=gain,
-        rows=[*of_controls, *of_quantities.values()],
+        rows=rows,
         gradients=_leading_gradients(result, sigma, gradients),
-    ).explained(
-        spelled_out=method_notes.worth_a_sentence(result, len(of_quantities)),
+    )
+    if tested is not None:
+        summary = _with_verdicts(summary, tested, controls)
+    summary = summary.explained(
+        spelled_out=method_notes.worth_a_sentence(result, len(forecasts)),
         labels=names.of_parameters(result),
         subjects=subjects,
         probed=by_unknown.probed,
         method=replace(gradients.method, error=_sampling_error(sigma, gradients)),
         of_estimate=method_notes.of_estimate(result),
         others=[
+            *hindrances,
             *method_notes.of_region(result),
             *method_notes.of_trial(result),
             *method_notes.of_noise(result),
@@ -184,9 +244,39 @@ def posterior(
         information_gain_gradient=None if gradients.of_gain is None else split(gradients.of_gain),
         variance_gradients=_variance_gradients(sigma, gradients),
         _uncertainty=uncertainty,
-        _quantities=of_quantities,
+        _reinverter=reinverter,
+        _quantities=dict(zip(forecasts, summary.rows[controls:], strict=True)),
         _maps={title: ControlMap(maps[cause]) for cause, title in MAP_TITLES.items()},
     )
+
+
+def _rows_of_controls(solution: Solution, uncertainty: Uncertainty) -> list[PosteriorRow]:
+    measure = solution.measure
+    sizes = measure.sizes(solution.z)
+    rows = []
+    for piece, size, found in zip(measure.pieces, sizes, uncertainty.of_controls(), strict=True):
+        extent = None
+        if size.is_field:
+            extent = solution.controls.extrema(piece.in_region(solution.z))
+        rows.append(PosteriorRow.like(size, size.value, **_by_cause(found), extent=extent))
+    return rows
+
+
+def _with_verdicts(summary: PosteriorSummary, tested: Tested, controls: int) -> PosteriorSummary:
+    pairs = zip(summary.rows, tested.rows, strict=True)
+    worst = max(tested.rows[:controls], key=lambda row: row.severity)
+    return replace(
+        summary,
+        hessian_actions=summary.hessian_actions + tested.actions,
+        rows=[replace(row, verdict=own.verdict, distance=own.distance) for row, own in pairs],
+        verdict=worst.verdict,
+        distance=worst.distance,
+        test=tested.test,
+    )
+
+
+def _entries(row: PosteriorRow) -> dict[str, float]:
+    return {key: getattr(row, key) for key in ("value", *MAP_TITLES)}
 
 
 def _by_cause(deviations: StandardDeviations[Number]) -> dict[str, Number]:

@@ -6,11 +6,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
-from hdsa_tape.analysis.phrases import information, percent, place
+from hdsa_tape.analysis.phrases import figure, information, percent, place, resolved
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
-from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error
+from hdsa_tape.answers.summary import Display, Summary
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, beside_error
+from hdsa_tape.decisions.posterior.verdict import (
+    UNTESTED,
+    Judged,
+    TwinTest,
+    on_others,
+    written,
+)
 from hdsa_tape.notes import Note
+from hdsa_tape.uncertainty.twins_limits import Verdict
 
 MAP_TITLES = {
     "total": "The standard deviation of the estimate",
@@ -18,23 +26,42 @@ MAP_TITLES = {
     "from_data": "The standard deviation from the noise of the data",
     "from_parameters": "The standard deviation from the parameters",
 }
+_PARTS = ["From the prior", "From the data's noise", "From θ"]
 _SPELLED_OUT = 4  # gradients that get a sentence
 
 
 @dataclass(frozen=True)
 class PosteriorRow(Estimated):
-    """A value, its standard deviation, and the three parts of that."""
+    """A value, its standard deviation, the three parts of that, and whether they hold.
+
+    A field's `value` is its rms, and its `extent` its least and largest value in the region.
+    """
 
     value: float
     total: float
     from_prior: float
     from_data: float
     from_parameters: float
+    extent: tuple[float, float] | None = None
+    verdict: Verdict | None = None
+    distance: float | None = None
+
+    @property
+    def judged(self) -> Judged:
+        assert self.verdict is not None
+        return Judged(self.label, self.verdict, self.distance)
 
     def cells(self) -> list[Cell]:
         """Return its row of the table."""
         parts = [self.from_prior, self.from_data, self.from_parameters]
-        return [self.heading, beside_error(self.value, self.total), *parts, self.total]
+        judged = [self.verdict or "not tested", _cell(self.distance)]
+        return [self.heading, self._value_cell(), *parts, self.total, *judged]
+
+    def _value_cell(self) -> Cell:
+        if self.extent is None:
+            return beside_error(self.value, self.total)
+        low, high = (resolved(end, 10 * self.total) for end in self.extent)
+        return Worded(self.value, f"{low} to {high} (rms {figure(self.value, 4)})")
 
 
 @dataclass(frozen=True)
@@ -80,7 +107,11 @@ class GradientMethod:
 
 @dataclass(frozen=True, kw_only=True)
 class PosteriorSummary(Summary):
-    """The content of posterior.json. The controls' rows come before the quantities'."""
+    """The content of posterior.json. The controls' rows come before the quantities'.
+
+    `verdict` and `distance` are those of the control that holds least. They are None, as is
+    `test`, if the approximation was not tested.
+    """
 
     kind = "posterior"
     title = "How uncertain the estimate is"
@@ -91,6 +122,9 @@ class PosteriorSummary(Summary):
     information_gain: float | None
     rows: list[PosteriorRow]
     gradients: list[LeadingGradient]
+    verdict: Verdict | None = None
+    distance: float | None = None
+    test: TwinTest | None = None
 
     def explained(
         self,
@@ -104,7 +138,10 @@ class PosteriorSummary(Summary):
         others: list[Note],
     ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
-        notes = [Note(_finding(self.rows[i]), code="deviation") for i in spelled_out]
+        notes = list(self._findings(spelled_out))
+        if self.test is not None:
+            rows = [row.judged for row in self.rows]
+            notes += self.test.notes(rows, gauss_newton=self.gauss_newton)
         if self.information_gain is not None:
             notes.append(Note(information(self.information_gain), code="information_gain"))
         if probed > 1e-3:
@@ -114,12 +151,32 @@ class PosteriorSummary(Summary):
             notes += _leader(gradient, labels, subjects)
         return replace(self, notes=[*notes, *of_estimate, *_on_gradients(method), *others])
 
+    def _findings(self, spelled_out: list[int]) -> Iterator[Note]:
+        """The first may be quoted alone, so it also says where else the approximation is worse."""
+        first, *others = (self.rows[i] for i in spelled_out)
+        ending = UNTESTED
+        if self.test is not None:
+            worse = (row for row in self.rows if row.verdict not in ("holds", first.verdict))
+            ending = on_others([row.judged for row in worse])
+        yield Note(f"{_finding(first, self.test)} {ending}".strip(), code="deviation")
+        for row in others:
+            yield Note(_finding(row, self.test), code="deviation")
+
     def tables(self) -> Iterator[Table]:
         yield Table(
             "Standard deviations, which add in squares",
-            ["Of", "Value", "From the prior", "From the data's noise", "From θ", "Total"],
+            ["Of", "Value", *_PARTS, "Total", "Verdict", "Distance"],
             [row.cells() for row in self.rows],
         )
+        if self.test is not None and self.test.with_exact_theta is not None:
+            yield Table(
+                "The normal approximation with θ exact",
+                ["Of", "Verdict", "Distance"],
+                [
+                    [row.label, row.verdict, _cell(row.distance)]
+                    for row in self.test.with_exact_theta
+                ],
+            )
         for gradient in self.gradients:
             what = "the information gain"
             if gradient.name is not None:
@@ -134,15 +191,43 @@ class PosteriorSummary(Summary):
             )
 
 
-def _finding(row: PosteriorRow) -> str:
+def as_untested(display: Display) -> Display:
+    """Say of a posterior that an earlier release stored that it had no test."""
+    first = next(note for note in display.notes if not note.warns)
+    marked = first._replace(text=f"{first.text} {UNTESTED}")
+    return replace(display, notes=[marked if note is first else note for note in display.notes])
+
+
+def _cell(distance: float | None) -> Cell:
+    return None if distance is None else Worded(distance, written(distance))
+
+
+def _finding(row: PosteriorRow, test: TwinTest | None) -> str:
     variance = row.total**2 or 1.0
     prior = percent(row.from_prior**2 / variance)
     data = percent(row.from_data**2 / variance)
     theta = percent(row.from_parameters**2 / variance)
     return (
-        f"The standard deviation of {row.label} is {row.amount(row.total)}. Of its variance, "
-        f"{prior} is from the prior, {data} from the noise of the data and {theta} from θ."
+        f"{_deviation(row, test)} Of its variance, {prior} is from the prior, {data} from the "
+        f"noise of the data and {theta} from θ."
     )
+
+
+def _deviation(row: PosteriorRow, test: TwinTest | None) -> str:
+    """Give a standard deviation. A doubt is in the same sentence, so that it is quoted too."""
+    subject = f"standard deviation of {row.label}"
+    amount = row.amount(row.total)
+    if test is None:
+        return f"The {subject} is {amount}."
+    margin = test.margin(row.judged)
+    if row.verdict == "fails":
+        return f"Do not rely on the {subject}, {amount}: the normal approximation fails, {margin}."
+    if row.verdict == "roughly":
+        return (
+            f"The {subject} is about {amount}: the normal approximation holds only roughly, "
+            f"{margin}."
+        )
+    return f"The {subject} is {amount}. The normal approximation behind it holds, {margin}."
 
 
 def _leader(
