@@ -15,8 +15,9 @@ That is stricter: precise data leave a curved valley, which their noise shifts a
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -43,6 +44,7 @@ STEPS = 40
 """The most that one takes, by default."""
 
 _OWN_SEEDS = 2**42  # neither the analysis nor a Gaussian draws from these
+_BLOWN_UP = 1e4  # times xᵀH x: a rise of J from which no search comes back in time
 _REPRESENTED = 0.25  # the least share of the curvature that the loss must account for
 
 
@@ -181,9 +183,10 @@ class Reinversions:
             load = load - point.mixed(theta[:, None])[:, 0]
         twin = self._covariance(load[:, None])[:, 0]
         energy = max(float(self._space.inner(twin, load)), 1.0)
-        last_steps = []
+        last_steps: list[Array] = []
 
         def is_negligible(step: Array) -> bool:
+            last_steps.clear()
             if size is not None and size(step) > TOLERANCE:
                 return False
             if self._space.inner(step, hessian(point, step[:, None])[:, 0]) > TOLERANCE**2 * energy:
@@ -202,7 +205,8 @@ class Reinversions:
             starts_near=True,
             is_negligible=is_negligible,
         )
-        arrival = self._follow(objective, twin, theta, search)
+        with np.errstate(all="ignore"):
+            arrival = self._follow(objective, twin, theta, search, energy)
         if arrival is None:
             return Reinversion(theta, twin, solution.z, None, False)
         z = arrival.point.z
@@ -211,18 +215,42 @@ class Reinversions:
         return Reinversion(theta, twin, z, arrival.point, arrival.inversion.converged)
 
     def _follow(
-        self, objective: Objective, twin: Array, theta: Array, search: Search
+        self, objective: Objective, twin: Array, theta: Array, search: Search, energy: float
     ) -> Arrival | None:
-        """Search from the twin, or from the estimate if the model fails on that way."""
+        """Search from the twin, or from the estimate if the model fails or blows up that way.
+
+        Where it blows up, every Newton step is tiny. So an end counts only if it has lowered J.
+        """
         solution = self._solution
-        for start in (solution.z + twin, solution.z):
-            try:
-                guess = Guess(within(solution.bounds, start), theta, solution.point.run)
-                needs_factor = self._is_factored and self._is_far_up(objective, guess)
-                return follow(objective, guess, [replace(search, needs_factor=needs_factor)])
-            except (SolveError, AnalysisError):
-                continue
+        near = solution.point.run
+        guess = Guess(within(solution.bounds, solution.z + twin), theta, near)
+
+        @cache
+        def at_estimate() -> float:
+            if not solution.parameters.any(theta != 0):
+                return solution.point.objective
+            with suppress(SolveError):
+                return objective.at(solution.z, theta, near=near).objective
+            return np.inf
+
+        def is_below(value: float, allowance: float) -> bool:
+            # The first is known without a run, and θ seldom lowers J.
+            return (
+                value - allowance <= solution.point.objective or value - allowance <= at_estimate()
+            )
+
+        with suppress(SolveError, AnalysisError):
+            if is_below(objective.at(guess.z, theta, near=near).objective, _BLOWN_UP * energy):
+                arrival = self._search(objective, guess, search)
+                if is_below(arrival.point.objective, TOLERANCE * energy):
+                    return arrival
+        with suppress(SolveError, AnalysisError):
+            return self._search(objective, Guess(solution.z, theta, near), search)
         return None
+
+    def _search(self, objective: Objective, guess: Guess, search: Search) -> Arrival:
+        needs_factor = self._is_factored and self._is_far_up(objective, guess)
+        return follow(objective, guess, [replace(search, needs_factor=needs_factor)])
 
     def _is_far_up(self, objective: Objective, guess: Guess) -> bool:
         """Say whether a guess lies so far up the wall of the valley that Γ misleads there."""

@@ -566,20 +566,22 @@ call(
 )
 call(
     "posterior",
-    lambda s: of(ht.posterior, result=s.result, sensitivities=False, **QUIET),
+    lambda s: of(ht.posterior, result=s.result, sensitivities=False, test=False, **QUIET),
     result=RESULT,
     quantities=QUANTITIES,
     sensitivities=FLAG,
+    test=FLAG,
     tolerance=TOLERANCE,
     progress=FLAG,
     **SIGMA,
 )
 call(
     "Posterior.sample",
-    lambda s: of(ht.posterior(s.result, sensitivities=False, **QUIET).sample, count=1),
+    lambda s: of(ht.posterior(s.result, sensitivities=False, test=False, **QUIET).sample, count=1),
     count=COUNT,
     seed=WHOLE,
     parameters=FLAG,
+    reinvert=FLAG,
 )
 call(
     "sample_posterior",
