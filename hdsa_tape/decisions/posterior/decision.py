@@ -21,6 +21,7 @@ from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.posterior.reinverting import Reinverter, Tested
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
+    RESOLUTION_TITLE,
     GradientEntry,
     LeadingGradient,
     PosteriorRow,
@@ -47,6 +48,9 @@ class Posterior(Answer):
     from_prior, from_data, from_parameters, total
         The standard deviation of each unknown, of the estimate's kind: what the data leave to the
         prior, what their noise causes, what θ causes, and all three, which add in squares.
+    resolution
+        The share of the prior's variance that the data remove at each unknown, if θ is right, of
+        the estimate's kind: 0 where the prior alone fixes it, and 1 where the data do.
     controls, quantities
         By name, a dictionary with a `value` and those four. Of a field they are root mean squares
         over the region.
@@ -68,6 +72,7 @@ class Posterior(Answer):
     from_data: Any
     from_parameters: Any
     total: Any
+    resolution: Any
     information_gain_gradient: dict[str, Array] | None
     variance_gradients: dict[str, dict[str, Array]] | None
     _uncertainty: Uncertainty
@@ -140,8 +145,8 @@ def posterior(
     """Map how uncertain the estimate is, and how much of that the prior, the noise and θ cause.
 
     With Γ = H⁻¹, the error of the estimate that holds θ fixed has the covariance
-    Γ H_R Γ + Γ H_M Γ + D Σ Dᵀ. A result that holds eigenpairs finds the further ones here. One that
-    holds a sparse factor needs none.
+    Γ + D Σ Dᵀ, by Laplace's normal approximation. The answer says whether that holds. A result that
+    holds eigenpairs finds the further ones here. One that holds a sparse factor needs none.
 
     Parameters
     ----------
@@ -177,6 +182,7 @@ def posterior(
     with Progress("Maps of the deviations", enabled=progress):
         uncertainty = Uncertainty(gaussian, sigma, solution.measure)
         by_unknown = uncertainty.by_unknown()
+        resolution = uncertainty.resolution()
     subjects = names.of_quantities(result, forecasts)
     of_forecasts = [found.deviations for found in uncertainty.of_quantities(forecasts).values()]
     rows = _rows_of_controls(solution, uncertainty)
@@ -215,6 +221,7 @@ def posterior(
         gauss_newton=laplace.gauss_newton,
         missed=gaussian.missed,
         information_gain=gain,
+        resolution=resolution.means,
         rows=rows,
         gradients=_leading_gradients(result, sigma, gradients),
     )
@@ -229,6 +236,8 @@ def posterior(
         of_estimate=method_notes.of_estimate(result),
         others=[
             *hindrances,
+            *method_notes.of_resolution(result, resolution),
+            *method_notes.of_split(by_unknown),
             *method_notes.of_region(result),
             *method_notes.of_trial(result),
             *method_notes.of_noise(result),
@@ -241,12 +250,16 @@ def posterior(
         summary,
         result,
         **{cause: solution.controls.to_object(values) for cause, values in maps.items()},
+        resolution=solution.controls.to_object(resolution.values),
         information_gain_gradient=None if gradients.of_gain is None else split(gradients.of_gain),
         variance_gradients=_variance_gradients(sigma, gradients),
         _uncertainty=uncertainty,
         _reinverter=reinverter,
         _quantities=dict(zip(forecasts, summary.rows[controls:], strict=True)),
-        _maps={title: ControlMap(maps[cause]) for cause, title in MAP_TITLES.items()},
+        _maps={
+            **{title: ControlMap(maps[cause]) for cause, title in MAP_TITLES.items()},
+            RESOLUTION_TITLE: ControlMap(resolution.values),
+        },
     )
 
 

@@ -26,6 +26,7 @@ MAP_TITLES = {
     "from_data": "The standard deviation from the noise of the data",
     "from_parameters": "The standard deviation from the parameters",
 }
+RESOLUTION_TITLE = "The resolution, as the share of the prior variance that the data remove"
 _PARTS = ["From the prior", "From the data's noise", "From θ"]
 _SPELLED_OUT = 4  # gradients that get a sentence
 
@@ -110,7 +111,8 @@ class PosteriorSummary(Summary):
     """The content of posterior.json. The controls' rows come before the quantities'.
 
     `verdict` and `distance` are those of the control that holds least. They are None, as is
-    `test`, if the approximation was not tested.
+    `test`, if the approximation was not tested. `resolution` has the mean of that map for each
+    control.
     """
 
     kind = "posterior"
@@ -125,6 +127,7 @@ class PosteriorSummary(Summary):
     verdict: Verdict | None = None
     distance: float | None = None
     test: TwinTest | None = None
+    resolution: list[float] | None = None
 
     def explained(
         self,

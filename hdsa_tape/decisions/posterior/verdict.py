@@ -11,6 +11,7 @@ from hdsa_tape.notes import Note
 from hdsa_tape.uncertainty.twins_limits import FAILS, HOLDS, Verdict
 
 UNTESTED = "The normal approximation behind it was not tested."
+_SAMPLER = "sample_posterior (hdsa-tape sample-posterior)"
 _WORST_LAST = ("holds", "roughly", "fails")
 
 
@@ -142,13 +143,13 @@ class TwinTest:
 
     def _advice(self, *, is_theta: bool) -> str:
         if self.is_off_minimum:
-            return "Invert further, and ask again. If it still fails, use sample_posterior."
+            return f"Invert further, and ask again. If it still fails, use {_SAMPLER}."
         if is_theta:
             return (
                 "sample(count, reinvert=True) draws what θ really does to this estimate, and "
-                "sample_posterior samples the posterior itself."
+                f"{_SAMPLER} samples the posterior itself."
             )
-        return "Use sample_posterior, which samples the posterior itself."
+        return f"Use {_SAMPLER}, which samples the posterior itself."
 
     def _method(self) -> str:
         fresh = "fresh noise in the data and the prior" if self.perturbs_data else "J tilted"
