@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import ndtr
 
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.solution import Solution
@@ -23,6 +24,7 @@ from hdsa_tape.uncertainty.twins_limits import FAILS, HOLDS, Verdict
 DRAWS = 8
 
 _FEWEST = 2
+_FAR = 30  # standard deviations
 _ROUNDING = 1e-8  # of a value: a smaller change is none
 
 
@@ -39,14 +41,14 @@ class Distances:
     unsolved, unconverged
         In how many of them the model could not be solved, and how many more ran out of steps.
     at_bounds
-        In how many an entry reached or left a bound.
+        Whether an entry reached or left a bound, or is likely to.
     """
 
     values: list[float | None]
     draws: int
     unsolved: int
     unconverged: int
-    at_bounds: int
+    at_bounds: bool
 
     @property
     def verdicts(self) -> list[Verdict]:
@@ -109,6 +111,22 @@ class Yardstick:
         moves = np.where(self.of_forecasts > 0, self.linear(step), 0.0)
         return float(np.sqrt(self.squares(step * (self.of_unknowns > 0), moves).max()))
 
+    def beyond_bounds(self) -> Array:
+        """Return the distances of a normal error that is merely cut at the bounds.
+
+        A few draws may all miss a bound. For one that is t deviations away, the mean square of
+        what is cut off is (1 + t²) Φ(−t) − t φ(t).
+        """
+        solution = self.solution
+        squares = np.zeros_like(solution.z)
+        if solution.bounds is not None:
+            deviation = self.of_unknowns
+            for gap in (solution.z - solution.bounds.lower, solution.bounds.upper - solution.z):
+                t = np.divide(gap, deviation, out=0 * squares, where=deviation > 0).clip(0, _FAR)
+                squares += (1 + t**2) * ndtr(-t) - t * np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi)
+        cut = np.sqrt(squares.clip(0)) * self.of_unknowns
+        return np.sqrt(self.squares(cut, np.zeros(len(self.forecasts))))
+
     def errors(self, pair: Reinversion) -> Array:
         """Return the `squares` of a re-inversion less its twin; NaN where it cannot be solved."""
         solution = self.solution
@@ -136,19 +154,23 @@ def _squares(change: Array, deviation: Array, size: Array) -> Array:
 
 @dataclass
 class _Tally:
-    """For each draw, the squared errors, and the squares of its twin."""
+    """For each draw, the squared errors, and the squares of its twin.
 
+    No distance is less than its `floor`.
+    """
+
+    floor: Array
     errors: list[Array] = field(default_factory=list)
     twins: list[Array] = field(default_factory=list)
     unsolved: int = 0
     unconverged: int = 0
-    at_bounds: int = 0
+    at_bounds: bool = False
 
     def distances(self) -> Distances:
         values: list[float | None] = []
-        for column in np.transpose(self.errors):
+        for column, floor in zip(np.transpose(self.errors), self.floor, strict=True):
             known = column[np.isfinite(column)]
-            values.append(float(np.sqrt(known.mean())) if len(known) else None)
+            values.append(float(max(np.sqrt(known.mean()), floor)) if len(known) else None)
         return Distances(values, len(self.errors), self.unsolved, self.unconverged, self.at_bounds)
 
     def is_plain(self, controls: int) -> bool:
@@ -164,10 +186,9 @@ class _Tally:
         if count >= DRAWS / 2 and fails[:controls].any():
             return True
         # An error grows with the square of the twin, so short twins have shown less.
-        reach = np.mean(self.twins, axis=0)
-        reach = np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
+        reach = np.minimum(np.mean(self.twins, axis=0), 1.0)
         holds = np.mean(self.errors, axis=0) * DRAWS / count < (HOLDS * reach) ** 2
-        return bool(np.all(fails | holds))
+        return bool(np.all(fails | (holds & (self.floor.max() < HOLDS))))
 
 
 def distances(
@@ -183,7 +204,8 @@ def distances(
     θ is drawn too if Σ is given. `report` is told the number of each re-inversion as it starts.
     """
     solution = yardstick.solution
-    tally = _Tally()
+    floor = yardstick.beyond_bounds()
+    tally = _Tally(floor, at_bounds=bool(floor.max() >= HOLDS))
     last_run = reinversions.cost.runs + most_runs
     for number in range(DRAWS):
         report(number)
@@ -195,7 +217,7 @@ def distances(
             tally.unsolved += 1
         elif not pair.converged:
             tally.unconverged += 1
-        tally.at_bounds += _changes_bounds(solution, pair.z)
+        tally.at_bounds |= _changes_bounds(solution, pair.z)
         del pair  # the next run needs its memory
         is_spent = number + 1 >= _FEWEST and reinversions.cost.runs >= last_run
         if is_spent or tally.is_plain(len(solution.measure.pieces)):

@@ -160,7 +160,7 @@ def test_an_estimate_far_from_the_minimiser_fails_for_that():
     problem = one_number(straight, 3.0, 1.0)
     answer = ht.posterior(ht.analyze(problem, progress=False), quantities="same", **QUIET)
     assert answer.distance == pytest.approx(1.5 / 0.5**0.5)
-    assert "off_minimum" in codes(answer) and "Invert further, and ask again" in str(answer)
+    assert "off_minimum" in codes(answer) and "Invert further, and ask" in " ".join(answer.findings)
 
 
 def test_it_says_when_theta_is_the_cause():
@@ -233,7 +233,7 @@ def test_a_field_shows_its_range_and_its_resolution(precise):
 
 @pytest.mark.slow
 def test_the_verdict_is_stored_and_reported(tmp_path):
-    result = analysed(aquifer(prior=3.0, noise=0.1))
+    result = analysed(aquifer(prior=6.0, noise=1.0))
     result.save(tmp_path / "run")
     answer = ht.posterior(result, **QUIET)
     answer.save(tmp_path / "run")

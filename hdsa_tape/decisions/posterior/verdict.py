@@ -35,8 +35,10 @@ class TwinTest:
     ----------
     draws, runs
         Their number, and the runs of the model that the whole test took.
-    unsolved, unconverged, at_bounds
-        In how many the model failed, the steps ran out, and an entry reached or left a bound.
+    unsolved, unconverged
+        In how many the model failed, and the steps ran out.
+    at_bounds
+        Whether an entry reached or left a bound, or is likely to.
     perturbs_data, draws_theta
         Whether noise was added to the data, and not a tilt to J; and whether θ was drawn.
     offset
@@ -49,7 +51,7 @@ class TwinTest:
     runs: int
     unsolved: int
     unconverged: int
-    at_bounds: int
+    at_bounds: bool
     perturbs_data: bool
     draws_theta: bool
     offset: float
@@ -127,7 +129,7 @@ class TwinTest:
             yield Note(text, code="twins_unconverged")
         if self.at_bounds:
             text = (
-                f"In {self.at_bounds} {of_all} an entry reached or left a bound, which no normal "
+                "Within its error the estimate can reach or leave a bound, which no normal "
                 "distribution describes."
             )
             yield Note(text, code="twins_at_bounds")
