@@ -204,21 +204,38 @@ class LocalModel:
         this second-order correction leads back down.
         """
         foreseen = self.point.gradient + self._hessian(step.vector[:, None])[:, 0]
-        there = self._inside(trial).gauss_newton()
+        there = self._inside(trial)
+        if self._has_gauss_newton or self._memory["factored"]:
+            there = there.gauss_newton()
         load = trial.gradient - foreseen
         if there.free is not None:
             load = there.free * load
-        metric = masked(self._whole_norm().apply, there.free)
-
-        def shifted(block: Array) -> Array:
-            return hessian(there, block) + self._memory["shift"] * metric(block)
-
-        solver = TruncatedCG(self._space, load, shifted, partial(self._factored.apply, there))
+        solver = self._corrector(there, load)
         z = trial.z
         if solver.slope:
             z = z + solver.step(10 * solver.slope).vector
         self._memory["hessian_actions"] += 1 + solver.actions
         return z
+
+    def _corrector(self, there: Linearization, load: Array) -> TruncatedCG:
+        """Return the solver of a correction: by the factor, or else by the given preconditioner."""
+        if self._fixed is not None:
+            inverse = masked(self._fixed, there.free)
+            solver = TruncatedCG(self._space, load, partial(hessian, there), inverse)
+            solver.forcing = self._tightened(solver)
+            return solver
+        metric = masked(self._whole_norm().apply, there.free)
+
+        def shifted(block: Array) -> Array:
+            return hessian(there, block) + self._memory["shift"] * metric(block)
+
+        return TruncatedCG(self._space, load, shifted, partial(self._factored.apply, there))
+
+    def _tightened(self, solver: LevenbergStep | TruncatedCG) -> float:
+        """Return the forcing that also reaches the `residual`, if one is asked for."""
+        if self._residual is None or not solver.slope:
+            return solver.forcing
+        return min(solver.forcing, max(self._residual / solver.slope, 1e-12))
 
     def _inside(self, trial: Linearization) -> Linearization:
         """Return a trial on the entries that are off their bounds."""
@@ -358,9 +375,8 @@ class LocalModel:
         subproblem.forcing = min(subproblem.forcing, np.sqrt(fallen))
         if memory["factored"]:  # finer digits are those of rounding, once J hardly changes
             subproblem.forcing = max(subproblem.forcing, 1e-4)
-        elif self._residual is not None and solve is not None:
-            wanted = max(self._residual / subproblem.slope, 1e-5)
-            subproblem.forcing = min(subproblem.forcing, wanted)
+        elif solve is not None:
+            subproblem.forcing = self._tightened(subproblem)
         if self.free is not None:
             self.aim = self.aim or subproblem.forcing * subproblem.slope
             subproblem.forcing = min(subproblem.forcing, max(self.aim / subproblem.slope, 1e-4))

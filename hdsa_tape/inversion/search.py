@@ -40,7 +40,8 @@ class Search:
         Take the steps from a sparse factor at once, as nothing cheaper will do.
     starts_near
         The start may be good enough as it is, but may also lie up the wall of a narrow valley. So
-        the first step may be negligible already, and is that of Gauss–Newton.
+        the first step may be negligible already, and is that of Gauss–Newton; and a step that
+        climbs the wall is corrected, by the `preconditioner`.
     is_negligible
         Says of a whole step that the caller would not notice it. The search has then converged.
     """

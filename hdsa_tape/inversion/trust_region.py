@@ -348,7 +348,7 @@ class _Descent:
             return None, -np.inf
         try:
             trial = self._run(self._local.arrival(step))
-            if self.memory["factored"] and not self._is_slight(step):
+            if (self.memory["factored"] or self._starts_near) and not self._is_slight(step):
                 trial = self._corrected(trial, step)
             ratio = self._gain(trial, step) / step.decrease
             if ratio <= 1e-4:

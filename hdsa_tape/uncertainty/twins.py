@@ -44,7 +44,7 @@ STEPS = 40
 """The most that one takes, by default."""
 
 _OWN_SEEDS = 2**42  # neither the analysis nor a Gaussian draws from these
-_BLOWN_UP = 1e4  # times xᵀH x: a rise of J from which no search comes back in time
+_BLOWN_UP = 1e12  # times xᵀH x: a rise of J from which no search comes back in time
 _REPRESENTED = 0.25  # the least share of the curvature that the loss must account for
 
 
@@ -200,8 +200,7 @@ class Reinversions:
             max_iterations=steps,
             has_gauss_newton=solution.model.has_gauss_newton,
             preconditioner=self._preconditioner,
-            radius=np.sqrt(energy),
-            residual=TOLERANCE * np.sqrt(self._space.size),
+            radius=np.sqrt(_BLOWN_UP * energy),  # a step that is cut short leaves the valley
             starts_near=True,
             is_negligible=is_negligible,
         )
@@ -249,13 +248,21 @@ class Reinversions:
         return None
 
     def _search(self, objective: Objective, guess: Guess, search: Search) -> Arrival:
-        needs_factor = self._is_factored and self._is_far_up(objective, guess)
-        return follow(objective, guess, [replace(search, needs_factor=needs_factor)])
+        """Far up the wall of the valley Γ misleads, so the steps need a new factor or more digits.
 
-    def _is_far_up(self, objective: Objective, guess: Guess) -> bool:
-        """Say whether a guess lies so far up the wall of the valley that Γ misleads there."""
+        The height is the gradient there, over that of a draw from the normal approximation.
+        """
+        space = self._space
         gradient = objective.at(guess.z, guess.theta, near=guess.near).gradient[:, None]
-        return bool(self._space.inner(gradient, self._covariance(gradient)) > self._space.size)
+        height = np.sqrt(
+            abs(space.inner(gradient, self._preconditioner(gradient)).item()) / space.size
+        )
+        search = replace(
+            search,
+            residual=TOLERANCE * np.sqrt(space.size) / max(height, 1.0),
+            needs_factor=self._is_factored and height > 1,
+        )
+        return follow(objective, guess, [search])
 
 
 def reinversion(

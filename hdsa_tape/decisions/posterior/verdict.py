@@ -108,9 +108,10 @@ class TwinTest:
                 f"{deviations(worst.severity[1])}."
             )
             yield Note(text, code="theta_nonlinear")
-        others = [exact[i].label for i in wrong if i not in of_theta]
+        others = [exact[i] for i in wrong if i not in of_theta and exact[i].verdict != "holds"]
         if others:
-            text = f"For {listed(others)} it is much the same with θ exact."
+            labels = listed([row.label for row in others])
+            text = f"For {labels}, taking θ as exact does not make the approximation hold."
             yield Note(text, code="model_nonlinear")
 
     def _on_other_causes(self, gauss_newton: bool) -> Iterator[Note]:
@@ -176,6 +177,8 @@ def deviations(distance: float) -> str:
 
 def written(distance: float) -> str:
     """Write a distance, with a further digit where it would be rounded to a limit."""
+    if distance > 100:
+        return "over 100"
     if distance >= 10:
         return figure(distance, 2)
     return f"{distance:.{3 if round(distance, 2) in (HOLDS, FAILS) else 2}f}"
