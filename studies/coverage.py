@@ -69,7 +69,7 @@ def trial(data: Observations, cells: int, stated: Deviations) -> list[tuple[Valu
     result = analyze(problem, progress=False)
     found = []
     for deviations in 0.0, stated:
-        fixed = posterior(result, deviations, sensitivities=False, progress=False)
+        fixed = posterior(result, deviations, sensitivities=False, test=False, progress=False)
         own = fixed.quantities[QUANTITY]
         means = Values(result.estimate.dat.data_ro, own["value"], {})
         found.append((means, Values(fixed.total.dat.data_ro, own["total"], {})))

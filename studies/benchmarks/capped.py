@@ -121,7 +121,7 @@ def case(spectrum: str, cells: int = CELLS) -> None:
     before = point.actions
     derivative = curvature.derivative(units)
     solve = (point.actions - before) / len(units)
-    posterior = ht.posterior(result, sensitivities=False, progress=False)
+    posterior = ht.posterior(result, sensitivities=False, test=False, progress=False)
     known = np.hypot(posterior.from_prior.dat.data_ro, posterior.from_data.dat.data_ro)
 
     exact = _dense(problem, space)

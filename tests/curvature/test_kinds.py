@@ -124,7 +124,7 @@ def test_a_finer_mesh_is_analysed_in_the_same_way(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_samples_have_the_deviation_of_the_map(kind):
-    answer = ht.posterior(result_of("field", kind), sensitivities=False, **QUIET)
+    answer = ht.posterior(result_of("field", kind), sensitivities=False, test=False, **QUIET)
     mean = result_of("field", kind).estimate.dat.data_ro
     draws = np.array([x.dat.data_ro - mean for x in answer.sample(400, parameters=False)])
     variance = answer.from_prior.dat.data_ro**2 + answer.from_data.dat.data_ro**2

@@ -16,9 +16,9 @@ def infer(comm):
     ht.invert(problem, tolerance=1e-10, progress=False)
     result = ht.analyze(problem, 0.1, progress=False)
     # A loose tolerance leaves the basis incomplete, so that samples need the prior's root.
-    rough = ht.posterior(result, sensitivities=False, tolerance=0.5, **STATED)
+    rough = ht.posterior(result, sensitivities=False, test=False, tolerance=0.5, **STATED)
     squares = [fd.errornorm(result.estimate, draw) ** 2 for draw in rough.sample(400)]
-    fixed = ht.posterior(result, **STATED)
+    fixed = ht.posterior(result, test=False, **STATED)
     found = {
         "posterior": [fd.norm(x) for x in (fixed.from_prior, fixed.from_data, fixed.total)],
         "gradient": fixed.information_gain_gradient["cooling"].tolist(),

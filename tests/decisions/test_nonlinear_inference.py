@@ -45,9 +45,11 @@ def result():
 
 @pytest.mark.parametrize("name", NOMINAL)
 def test_the_sensitivities_are_those_of_inverting_again(result, name):
-    found, ends = posterior(result), []
+    found, ends = posterior(result, test=False), []
     for step in 1e-4, -1e-4:
-        again = posterior(result_at({**NOMINAL, name: NOMINAL[name] + step}), sensitivities=False)
+        again = posterior(
+            result_at({**NOMINAL, name: NOMINAL[name] + step}), sensitivities=False, test=False
+        )
         ends.append([again.information_gain, again.quantities["total"]["total"] ** 2])
     actual = found.information_gain_gradient[name], found.variance_gradients["total"][name]
     assert_allclose(np.ravel(actual), np.subtract(*ends) / 2e-4, rtol=1e-6)

@@ -233,7 +233,7 @@ def test_a_field_shows_its_range_and_its_resolution(precise):
 
 @pytest.mark.slow
 def test_the_verdict_is_stored_and_reported(tmp_path):
-    result = analysed(aquifer(prior=6.0, noise=1.0))
+    result = analysed(aquifer(prior=6.0, noise=0.3))
     result.save(tmp_path / "run")
     answer = ht.posterior(result, **QUIET)
     answer.save(tmp_path / "run")

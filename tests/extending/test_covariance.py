@@ -36,7 +36,7 @@ def test_it_reaches_the_ranking_and_the_decisions(covariance):
     assert result.ranking["drift"] < 0.5 * independent.ranking["drift"]
 
     D = blur.derivative()
-    posterior = ht.posterior(result, sensitivities=False, progress=False)
+    posterior = ht.posterior(result, sensitivities=False, test=False, progress=False)
     assert_allclose(posterior.from_parameters**2, np.diag(D @ SIGMA @ D.T), rtol=1e-6)
     slope = blur.derivative(lambda theta: theta[0] * blur.estimate(theta).mean())
     spread = ht.budget(result).quantities["mean"]

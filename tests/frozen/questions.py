@@ -236,7 +236,9 @@ def _scatter(result, draw):
 
 def posterior_samples(setup):
     result = analysed(setup)
-    return _scatter(result, ht.posterior(result, sensitivities=False, progress=False).sample)
+    return _scatter(
+        result, ht.posterior(result, sensitivities=False, test=False, progress=False).sample
+    )
 
 
 def marginal_samples(setup):

@@ -61,14 +61,14 @@ def budget(result, **options):
 
 
 def posterior(result):
-    answer = ht.posterior(result, sensitivities=False, **QUIET)
+    answer = ht.posterior(result, sensitivities=False, test=False, **QUIET)
     firm = {cause: getattr(answer, cause) for cause in CAUSES}
     firm |= answer.controls | answer.quantities | {"gain": answer.information_gain or 0.0}
     return answer, firm, {}
 
 
 def sensitivities(result):
-    answer = ht.posterior(result, **QUIET)
+    answer = ht.posterior(result, test=False, **QUIET)
     sampled = {"gain": answer.information_gain_gradient or 0.0}
     return answer, {"variance": answer.variance_gradients}, sampled
 

@@ -53,7 +53,7 @@ def analysed(problem, **options):
 
 def verdicts(comm):
     found = {}
-    for name, options in {"mild": {}, "wild": {"prior": 6.0, "noise": 1.0}}.items():
+    for name, options in {"mild": {}, "wild": {"prior": 6.0, "noise": 0.3}}.items():
         result = analysed(aquifer(comm=comm, **options))
         answer = ht.posterior(result, {"recharge": 0.1}, **QUIET)
         found[name] = [answer.verdict, answer.distance, answer.distances["volume"]]
