@@ -147,6 +147,22 @@ class Measure:
             scales.append(abs(variation if variation > 1e-12 * square else square) ** 0.5)
         return scales
 
+    def average(self, piece: Piece, x: Array) -> float:
+        """Return the mean of a piece's coefficients over the region, each weighted by its area."""
+        rows = x[piece.rows]
+        weights = piece.weight(np.ones((len(rows), 1)))[:, 0]
+        if piece.inside is None:  # they are no point values, so the sums have either sign
+            weights = np.abs(weights)
+        part, whole = self._space.sum(np.array([weights @ rows, weights.sum()]))
+        return float(part / (whole or 1.0))
+
+    def field_means(self, z: Array) -> list[float | None]:
+        """Return for each piece its mean over the region, if it is a field of scalar values."""
+        return [
+            self.average(piece, z) if piece.inside is not None and piece.components == 1 else None
+            for piece in self.pieces
+        ]
+
     def _mean(self, piece: Piece, x: Array, y: Array) -> float:
         """Return the mean of x·y over the region, summed over the columns."""
         return float(self._space.sum(np.sum(x * _weighted(piece.weight, y)))) / piece.volume

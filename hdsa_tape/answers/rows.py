@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 from hdsa_tape.analysis.phrases import figure, place, resolved
+from hdsa_tape.answers.tables import Cell, Worded, beside_error
 
 if TYPE_CHECKING:  # a stored answer opens without Firedrake
     from hdsa_tape.analysis.measure import Size
@@ -65,6 +66,14 @@ class Estimated:
     def with_error(self, value: float, error: float) -> str:
         """Write a value ± its standard deviation, both down to the same digit."""
         return f"{resolved(value, error)} ± {self.resolved(error, error)}"
+
+    def value_cell(self, value: float | None, mean: float | None, error: float) -> Cell:
+        """Return its value for a table. A field shows its `mean`, as an rms has no sign."""
+        if not self.field:
+            return beside_error(value, error)
+        if mean is None:
+            return None
+        return Worded(mean, f"mean {resolved(mean, error)}")
 
     def _qualifiers(self) -> list[str]:
         words = [self.unit] if self.unit else []

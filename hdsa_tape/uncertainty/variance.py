@@ -274,15 +274,7 @@ class Uncertainty:
         )
 
     def _means(self, values: Array) -> list[float]:
-        """Return the mean of a map over each piece, by the row sums of its weight."""
-        space = self.gaussian.inverse.controls
-        means = []
-        for piece in self.measure.pieces:
-            rows = values[piece.rows]
-            weights = np.abs(piece.weight(np.ones((len(rows), 1)))[:, 0])
-            part, whole = space.sum(np.array([weights @ rows, weights.sum()]))
-            means.append(float(part / (whole or 1.0)))
-        return means
+        return [self.measure.average(piece, values) for piece in self.measure.pieces]
 
     def sample(self, count: int, seed: int, *, parameters: bool = True) -> Array:
         """Return draws from N(0, Γ + D Σ Dᵀ) with D = −Γ B, or from N(0, Γ), in columns."""

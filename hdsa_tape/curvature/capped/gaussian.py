@@ -250,7 +250,7 @@ class CappedGaussian(SolvedGaussian):
         if self._threshold is not None:
             return None
         gauss_newton, differs = gauss_newton_of(self._space, self._point)
-        if not differs and self._spectrum.lowest > CONCAVE:
+        if not differs and min(self._pairs.lowest, self._draws.spectrum.lowest) > CONCAVE:
             return None
 
         def rest(weights: tuple[Operator, ...]) -> RestOfVariance:

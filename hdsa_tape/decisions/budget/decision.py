@@ -171,9 +171,11 @@ def budget(
     of_controls = uncertainty.breakdowns()
 
     lines = _Lines(result, sigma, plan, derivative.projects_solves)
+    sizes = solution.measure.sizes(solution.z)
+    means = solution.measure.field_means(solution.z)
     controls = [
-        lines.of(breakdown, control=Estimated.like(size), value=size.value)
-        for size, breakdown in zip(solution.measure.sizes(solution.z), of_controls, strict=True)
+        lines.of(breakdown, control=Estimated.like(size), value=size.value, mean=mean)
+        for size, mean, breakdown in zip(sizes, means, of_controls, strict=True)
     ]
     subjects = names.of_quantities(result, forecasts)
     of_quantities = {
@@ -293,6 +295,7 @@ class _Lines:
         control: Estimated | None = None,
         quantity: Estimated | None = None,
         value: float | None = None,
+        mean: float | None = None,
         advised: Breakdown | None = None,
     ) -> _Found:
         """With `advised`, the shares and the choice of what to measure are those of that."""
@@ -303,6 +306,7 @@ class _Lines:
             control=control,
             quantity=quantity,
             value=value,
+            mean=mean,
             from_parameters=deviations.from_parameters,
             from_noise=deviations.at_known_theta,
             from_prior=deviations.from_prior,

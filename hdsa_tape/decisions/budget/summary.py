@@ -13,7 +13,7 @@ from hdsa_tape.analysis.phrases import figure, information, listed, percent, pla
 from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, beside_error, from_columns
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns, in_percent
 from hdsa_tape.notes import Note
 
 _WORTHWHILE = 0.01  # of the total standard deviation
@@ -38,7 +38,10 @@ class NextMeasurement(ThetaEntry):
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetLine:
-    """The standard deviations of the quantity `name`, of a `control`, or else of z's norm."""
+    """The standard deviations of the quantity `name`, of a `control`, or else of z's norm.
+
+    The `value` of a field is its root mean square. One of scalar values has a `mean` too.
+    """
 
     name: str | None
     value: float | None
@@ -53,10 +56,16 @@ class BudgetLine:
     entries: list[VarianceShare]
     control: Estimated | None = None
     quantity: Estimated | None = None
+    mean: float | None = None
 
     @property
     def subject(self) -> Estimated:
         return self.control or self.quantity or Estimated(target(self.name), None, False)
+
+    @property
+    def theta_share(self) -> float:
+        """The share of θ in its variance."""
+        return (self.from_parameters / self.total) ** 2 if self.total else 0.0
 
     @property
     def is_worth_measuring(self) -> bool:
@@ -152,10 +161,14 @@ class BudgetSummary(Summary):
         )
 
     def tables(self) -> Iterator[Table]:
-        lines = [*self.controls, *self.spreads[0 if self.leading is None else 1 :]]
+        controls = self.controls
+        is_ranked = len(controls) > SHOWN
+        if is_ranked:  # by a share, as their units may differ
+            controls = sorted(controls, key=lambda line: (-line.theta_share, -line.total))
+        lines = [*controls, *self.spreads[0 if self.leading is None else 1 :]]
         columns: dict[str, list[Cell]] = {
             "Of": [line.subject.heading for line in lines],
-            "Value": [beside_error(line.value, line.total) for line in lines],
+            "Value": [line.subject.value_cell(line.value, line.mean, line.total) for line in lines],
             "From θ": [line.from_parameters for line in lines],
         }
         # The file of an earlier release does not split the posterior's part.
@@ -165,6 +178,8 @@ class BudgetSummary(Summary):
             columns["From the prior"] = [line.from_prior for line in lines]
             columns["From the data's noise"] = [line.from_data for line in lines]
         columns["Total"] = [line.total for line in lines]
+        if is_ranked:
+            columns["θ's share of the variance"] = [in_percent(line.theta_share) for line in lines]
         yield from_columns("Standard deviations", columns)
         for line in self._advised:
             if line.from_parameters:
