@@ -249,7 +249,7 @@ class Effects:
     def projected(self, theta: Array) -> Array:
         """Return P D θ, as the indices have it."""
         if self._recurrence is not None:
-            changes = self._recurrence.responses.derivative(theta.reshape(len(theta), -1))
+            changes = self._recurrence.responses.derivative(np.column_stack([theta]))
             return changes[:, 0] if theta.ndim == 1 else changes
         along = self.sigma.space.inner(self._couplings[:, : self.rank], theta)
         return self._vectors[:, : self.rank] @ along
@@ -324,7 +324,7 @@ def size_of(result: Result, change: Array) -> float:
     That is its rms; of several controls, the largest rms in multiples of their standard errors.
     """
     if result.measure.ranks_by_norm:
-        return float(np.sqrt(np.trace(result.measure.gram(change.reshape(len(change), -1)))))
+        return float(np.sqrt(np.trace(result.measure.gram(np.column_stack([change])))))
     return max(_scores(result, change))
 
 
