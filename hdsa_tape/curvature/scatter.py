@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdsa_tape.errors import InputError
+from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.field_scales import field_scales
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.objective.protocol import Linearization
@@ -16,7 +16,7 @@ _ROUNDING = 1e-12  # of a Hessian action
 
 
 def gauss_newton_of(space: Space, point: Linearization) -> tuple[Linearization | None, bool]:
-    """Return the point by Gauss–Newton if it has one, and whether that has another H_M.
+    """Return the point by Gauss–Newton if that is of use, and whether that has another H_M.
 
     It takes two Hessian actions to tell. The two are the same for a linear model.
     """
@@ -25,7 +25,10 @@ def gauss_newton_of(space: Space, point: Linearization) -> tuple[Linearization |
     try:
         other = point.gauss_newton()
         product = other.misfit_hessian(probe)[:, 0]
-    except InputError:
+    except (InputError, SolveError):
+        return None, False
+    # Of a misfit such as ln Σ r², Gauss–Newton keeps only the curvature of the logarithm.
+    if space.inner(probe[:, 0], product) <= 0:
         return None, False
     change = point.misfit_hessian(probe)[:, 0] - product
     return other, bool(np.any(space.sizes(change) > _ROUNDING * space.sizes(product)))

@@ -136,7 +136,8 @@ def of_split(found: UncertaintyMap) -> list[Note]:
     if found.is_split_rough:
         text = (
             "The split between the prior and the noise is rough, as the misfit curves downwards in "
-            "some directions and the model has no Gauss–Newton Hessian. The total is not affected."
+            "some directions and has no Gauss–Newton Hessian that curves upwards. The total is not "
+            "affected."
         )
         notes.append(Note(text, code="rough_split"))
     if found.split_error:

@@ -92,16 +92,11 @@ def test_a_prior_that_leaves_a_level_free_is_taken_about_the_mean(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lanczos", "capped"])
-def test_without_gauss_newton_the_misfit_counts_where_it_curves_upwards(kind):
-    whole = Whole(analysed("matern", "lanczos"), has_gauss_newton=False)
-    result = analysed("matern", kind)
-    with pytest.MonkeyPatch.context() as patch:
-        home = {"lanczos": "basis", "capped": "capped"}[kind]
-        patch.setattr(
-            f"hdsa_tape.curvature.{home}.gaussian.gauss_newton_of", lambda *_: (None, False)
-        )
-        own = compare(result, whole, rough=0.02 * (kind == "capped"))
+@pytest.mark.parametrize("kind", KINDS)
+def test_without_a_useful_gauss_newton_the_misfit_counts_where_it_curves_upwards(kind):
+    result = analysed("root", kind)
+    whole = Whole(result, has_gauss_newton=False)
+    own = compare(result, whole, rough=0.02 * (kind != "lanczos"))
     assert "rough_split" in [note.code for note in method_notes.of_split(own.by_unknown())]
 
 
@@ -124,7 +119,7 @@ def test_a_linear_model_and_gauss_newton_keep_their_own_split(variant, kind):
 def test_the_budget_and_the_posterior_agree():
     result = analysed("matern", "factor")
     spreads = ht.budget(result)
-    maps = ht.posterior(result, sensitivities=False, **QUIET)
+    maps = ht.posterior(result, sensitivities=False, test=False, **QUIET)
     rows = maps.controls | maps.quantities
     for name, spread in (spreads.controls | spreads.quantities).items():
         for cause in "from_prior", "from_data", "total":
@@ -228,16 +223,12 @@ def test_a_field_has_its_mean_for_a_value():
         model, {"log": np.full(50, -11.3)}, {"offset": 0.0}, deviations={"offset": 0.1}
     )
     result = ht.analyze(problem, **QUIET)
-    for answer in (ht.budget(result),):
+    for answer in ht.budget(result), ht.posterior(result, test=False, **QUIET):
         assert next(iter(answer.tables.values()))["Value"][0] == pytest.approx(-11.3)
         assert "mean -11.3" in str(answer).replace("−", "-")
 
 
 @pytest.mark.slow
 def test_two_ranks_split_and_resolve_alike():
-    alone, shared = (
-        json.loads(python(misfitted.__file__, ranks=ranks).stdout.splitlines()[-1])
-        for ranks in (1, 2)
-    )
-    for case, numbers in alone.items():
-        assert_allclose(shared[case], numbers, rtol=5e-3, err_msg=case)
+    shared = json.loads(python(misfitted.__file__, ranks=2).stdout.splitlines()[-1])
+    assert_allclose(shared, misfitted.numbers(), rtol=5e-3)

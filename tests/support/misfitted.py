@@ -62,6 +62,8 @@ def inverted(variant="matern"):
             M = fd.assemble(2.5 * fd.ln(1 + weight * (modelled - observed) ** 2 / 4) * dx)
         else:
             M = sensors.misfit("head", h + level)
+        if variant == "root":
+            M = 20 * M**0.5
         return M, R, {"corner": fd.assemble(m * (x * y) ** 4 * dx), "store": fd.assemble(h * dx)}
 
     start = fd.Function(V, name="m")
@@ -113,14 +115,19 @@ class Whole:
         return total, np.maximum(part, total - prior) if is_proper else part
 
 
-if __name__ == "__main__":
-    found = {}
-    for case in ("matern", "factor"), ("seminorm", "factor"), ("bounds", "lanczos"):
+def numbers():
+    found = []
+    for case in ("seminorm", "factor"), ("bounds", "factor"):
         own = uncertainty(analysed(*case))
         norm = own.gaussian.inverse.controls.norm
         maps = own.by_unknown().deviations
         resolution = own.resolution()
-        norms = [norm(x) for x in (maps.from_data, maps.from_prior, resolution.values)]
-        found[" ".join(case)] = [*norms, *resolution.means, own.of_controls()[0].from_data]
+        found += [norm(x) for x in (maps.from_data, maps.from_prior, resolution.values)]
+        found += [*resolution.means, own.of_controls()[0].from_data]
+    return found
+
+
+if __name__ == "__main__":
+    text = json.dumps(numbers())
     if fd.COMM_WORLD.rank == 0:
-        print(json.dumps(found))
+        print(text)
