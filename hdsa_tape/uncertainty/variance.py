@@ -258,7 +258,7 @@ class Uncertainty:
         is_moving = whole.pointwise > 0
         prior = self._causes.prior
         if prior is None:
-            values = 1.0 * is_moving
+            values = is_moving.astype(float)
             return Resolution(values, self._means(values), has_prior=False)
         before = prior.variation
         is_compared = is_moving & (before.pointwise > whole.pointwise)
