@@ -60,5 +60,5 @@ class LowRankInverse:
         return on_basis + (self.basis.metric.apply(block) - duals @ along) / self.beyond
 
     def __call__(self, block: Array) -> Array:
-        along = self.factor.T @ self.basis.space.inner(self.vectors, block)
+        along: Array = self.factor.T @ self.basis.space.inner(self.vectors, block)
         return self.vectors @ (self.factor @ along) + self.rest(block)

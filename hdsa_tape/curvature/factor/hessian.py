@@ -240,7 +240,7 @@ class FactoredHessian:
             lengths = np.linalg.norm(null, axis=1, keepdims=True)
             sizes = self.space.spread(self.space.sizes(lengths[:, 0]))[:, None]
             pins = pivot_rows(self.space.comm, null / np.where(sizes > 0, sizes, 1.0))
-            system = system.restricted(1.0 - np.isin(np.arange(len(null)), pins))
+            system = system.restricted(np.where(np.isin(np.arange(len(null)), pins), 0.0, 1.0))
         factor = system.regularization_factor()
         diagonal = None if factor is None else factor.inverse_diagonal()
         if factor is None or diagonal is None:
