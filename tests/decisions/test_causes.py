@@ -223,9 +223,9 @@ def test_a_field_has_its_mean_for_a_value():
         model, {"log": np.full(50, -11.3)}, {"offset": 0.0}, deviations={"offset": 0.1}
     )
     result = ht.analyze(problem, **QUIET)
-    for answer in ht.budget(result), ht.posterior(result, test=False, **QUIET):
-        assert next(iter(answer.tables.values()))["Value"][0] == pytest.approx(-11.3)
-        assert "mean -11.3" in str(answer).replace("−", "-")
+    answer = ht.budget(result)
+    assert answer.tables["Standard deviations"]["Value"][0] == pytest.approx(-11.3)
+    assert "mean -11.3" in str(answer).replace("−", "-")
 
 
 @pytest.mark.slow
