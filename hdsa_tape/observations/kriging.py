@@ -81,7 +81,7 @@ class Kriging:
         among[:, j, i] = among[:, i, j]
         away = np.linalg.norm(near - self.points[targets, None], axis=2)
         across = self.share * matern(away, self.dimension) * is_there
-        weights = np.linalg.solve(among, across[..., None])[..., 0]
+        weights = np.asarray(np.linalg.solve(among, across[..., None])[..., 0], dtype=float)
         variance = 1 - np.sum(weights * across, axis=1)
         weights[np.abs(weights) < _NEGLIGIBLE * np.sqrt(variance)[:, None]] = 0.0
         return weights, variance

@@ -46,10 +46,10 @@ class Statement:
     ) -> Statement:
         """Check the arguments, for the `kept` rows of the table that the user gave."""
         names = list(quantities)
-        losses = {}
+        losses: dict[str, Loss] = {}
         for what, some, given in _by_quantity("loss", loss, names):
             losses |= dict.fromkeys(map(fold, some), loss_from(what, given))
-        correlations = {}
+        correlations: dict[str, Correlation] = {}
         matrices = []
         for what, some, given in _by_quantity("correlation", correlation, names):
             if isinstance(given, Correlation):

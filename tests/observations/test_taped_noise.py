@@ -185,3 +185,8 @@ if __name__ == "__main__":
         derivatives_are_the_dense_ones(made, problem, "frozen")
         if made.is_steady:
             derivatives_are_the_dense_ones(made, problem, "replay")
+            ht.invert(problem, progress=False)  # one rank holds none of θ
+            result = ht.analyze(problem, eigensolver="factor", progress=False)
+            z = np.zeros(len(made.start))
+            z[made.mine] = ht.linearize(problem).z
+            close(result.fit.residuals["modelled"], made.jacobian() @ problem.comm.allreduce(z))

@@ -181,7 +181,7 @@ class Penalty(Node):
         return self.coupled <= _MOST_COUPLED
 
     def _recipe(self, name: str, build: Any) -> MatrixRecipe:
-        return MatrixRecipe((self._function, name), self.inputs, build)
+        return MatrixRecipe((self, name), self.inputs, build)
 
     def _expand(self, point: Point) -> _Kept:
         x = self._spread.whole(point[self.inputs[0]])
