@@ -169,7 +169,8 @@ class Volume:
 
         Up to `count` modes have a probe each. The others share those of the draws.
         """
-        modes, draws = self._of_hessian.modes, self._of_hessian.draws
+        modes = self._of_hessian.modes
+        draws = self._of_hessian.draws
         count = self._count
         alone = modes.shape[1]
         if alone > count and (draws.shape[1] or alone > 2 * count):
@@ -285,7 +286,8 @@ class Volume:
         block = self._beyond(known, block)
         products = in_blocks(partial(hessian, self._point), block)
         is_new = column_inner(self._space, block, products) > least
-        block, products = block[:, is_new], products[:, is_new]
+        block = block[:, is_new]
+        products = products[:, is_new]
         energies = self._space.inner(block, products)
         values, rotation = np.linalg.eigh((energies + energies.T) / 2)
         kept = np.flatnonzero(values > least)

@@ -212,6 +212,13 @@ def test_a_parameter_that_sets_the_noise(is_normalized):
     assert ("Held fixed" in warning) != is_normalized
 
 
+def test_with_nothing_uncertain_it_is_the_posterior():
+    result = Gains().analysed()
+    found = ht.marginalize(result, 0.0, **QUIET)
+    assert_allclose(found.estimate, result.estimate, atol=1e-8)
+    assert_allclose(found.deviation**2, np.diag(np.linalg.inv(Gains().at(np.zeros(4))[1])))
+
+
 def test_a_search_that_is_cut_short_says_so():
     found = marginal_of(Gains(noise=1e-4).analysed(), (5.0, 5.0), max_iterations=1)
     assert "marginal_unconverged" in codes(found)

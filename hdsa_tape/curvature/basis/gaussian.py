@@ -32,7 +32,7 @@ from hdsa_tape.linalg.pencil import Pencil
 from hdsa_tape.linalg.space import Array, Operator, column_inner
 from hdsa_tape.objective.joint import JointPoint, Root
 
-_SLIGHT = 1e-3  # an eigenvalue
+_SLIGHT = 0.03  # an eigenvalue
 _MOST_PROBES = 128
 _SHARED_PROBES = 32  # of those, which the further modes share
 

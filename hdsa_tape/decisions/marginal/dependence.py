@@ -74,7 +74,7 @@ def misfit_weights(solution: Solution, objective: Objective, sigma: Covariance) 
 
     base = unrestricted(solution.point)
     gradient, image = terms(base)
-    found = {}
+    found: dict[str, bool] = {}
     for name, theta in _trials(sigma):
         try:
             near = objective.at(solution.z, theta / 4, near=base.run)

@@ -14,7 +14,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.curvature.protocol import ExactInverse
 from hdsa_tape.decisions.marginal.inputs import RATIO, Inputs
 from hdsa_tape.decisions.marginal.normal import Projection
-from hdsa_tape.errors import IndefiniteError
+from hdsa_tape.errors import AnalysisError
 from hdsa_tape.inversion.follow import Guess, follow
 from hdsa_tape.inversion.search import Search
 from hdsa_tape.linalg.space import Array
@@ -135,10 +135,9 @@ class Station:
         """The inverse of the whole Hessian, if it has one: only that says how z follows x."""
         laplace = self.laplace
         if laplace.gauss_newton and not laplace.fell_back:
-            with suppress(IndefiniteError):
+            with suppress(AnalysisError):
                 whole = self._profile.result.curvature.at(self.point)
-                whole.solve(self.point.gradient + self.point.regularization_gradient)
-                self._mixed(whole, self._inputs.space.random(1, seed=0))
+                self._mixed(whole, self._inputs.space.random(1, seed=0))  # as a test
                 return whole
         return laplace.gaussian.inverse
 

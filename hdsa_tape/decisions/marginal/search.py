@@ -26,6 +26,7 @@ _ENOUGH = 0.01  # the same for the answer, by default
 _NEGLIGIBLE = 1e-7
 _FLAT = 0.05  # a precision too small to divide a step by
 _WIDE = 0.5  # a precision for which V must be asked before the others
+_SLIGHT = 0.1  # a curvature of V, which changes a standard deviation by half as much
 _SAFE = 0.3  # standard deviations: a step that needs no test, which rounding might fail
 _STRIDE = 2.0  # the most that a step changes a logarithm
 _HALVINGS = 12
@@ -104,10 +105,10 @@ class MarginalSearch:
         effort = self._effort
         station = self._profile.start()
         taken = np.zeros_like(station.x)
-        descent = length = 0.0
+        descent = 0.0
         steps = 0
         while True:
-            self._survey(station, steps, length)
+            self._survey(station, steps)
             gradient = station.gradient + self._model.gradient
             step, length = self._newton(station)
             bar.update(None, f"step {steps + 1}, of {length:.2g} standard deviations")
@@ -164,8 +165,8 @@ class MarginalSearch:
         step = -normal.power(gradient, -1)
         return step, normal.length(step)
 
-    def _survey(self, station: Station, steps: int, last: float) -> None:
-        """Renew the model of V, after a step of the length `last`."""
+    def _survey(self, station: Station, steps: int) -> None:
+        """Renew the model of V, after so many steps."""
         if not (self._volume_moves and self._inputs.count):
             return
         effort = self._effort
@@ -174,16 +175,27 @@ class MarginalSearch:
             self._model = survey.with_gradient(self._model)
             self._since_gradient = 0.0
             self._is_framed = False
-        is_stale = self._since_crossed > effort.reach
-        is_near = steps > 0 and last <= 2 * _SAFE
-        is_slow = steps > 0 and steps % _PATIENCE == 0
-        if self._inputs.count <= _CHEAP or (is_stale and (is_near or is_slow)):
+        if self._inputs.count <= _CHEAP:
             self._cross(survey, station)
-            return
-        frame = self._frame(station, _ON_THE_WAY) if is_stale else self._model.frame
-        self._model = survey.along(self._model, frame, 0)
-        if is_stale and self._newton(station)[1] <= effort.reach:
+        elif self._since_crossed <= effort.reach:
+            self._model = survey.along(self._model, self._model.frame, 0)
+        elif steps and not self._is_slight() and (steps % _PATIENCE == 0 or self._is_near(station)):
             self._cross(survey, station)
+        else:
+            self._model = survey.along(self._model, self._frame(station, _ON_THE_WAY), 0)
+            if self._is_slight():
+                self._since_crossed = 0.0
+            elif self._is_near(station):
+                self._cross(survey, station)
+
+    def _is_near(self, station: Station) -> bool:
+        return self._newton(station)[1] <= self._effort.reach
+
+    def _is_slight(self) -> bool:
+        """Say whether V curves too little in its likeliest directions to look at the others."""
+        if self._is_few or self._exact:
+            return False
+        return bool(np.abs(self._model.hessian).max(initial=0) <= _SLIGHT)
 
     def _cross(self, survey: Survey, station: Station) -> None:
         """Renew the model of V in full."""

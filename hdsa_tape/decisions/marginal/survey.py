@@ -143,7 +143,8 @@ class Survey:
         if self._inputs.scales[1]:
             # What the data alone fix narrows with the noise, whatever the weight of R.
             slopes -= volume.nullity * self._inputs.logs(steps)[1, :, None]
-        up, down = up.mean(axis=1), down.mean(axis=1)
+        up = up.mean(axis=1)
+        down = down.mean(axis=1)
         second = np.full(units.shape, np.nan)
         np.fill_diagonal(second, up + down)
         for i, j in combinations(range(min(crossed, len(units))), 2):
