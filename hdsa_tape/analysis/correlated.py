@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 from hdsa_tape.analysis.phrases import figure, listed
 
-_LARGER = 1.2  # a factor on σ that is worth passing
-
 
 @dataclass(frozen=True)
 class Correlated:
@@ -25,7 +23,7 @@ class Correlated:
     scale, share
         The `time` or the `length`, and the `share`, of the `Correlation` that would explain them.
     factor
-        How many times the stated σ that noise would be: 1 or more.
+        How many times the stated σ that noise would be; 1 unless it is clearly more.
     absorbed
         Whether it shows only once one allows for the part that the fit takes for signal.
     stated
@@ -91,7 +89,7 @@ def remedy(found: Sequence[Correlated], is_sole: bool) -> str:
     text = f"give Sensors correlation={argument}"
     if any(one.stated for one in found):
         text += " instead (for both time and space, it takes a matrix)"
-    larger = [one for one in found if one.factor >= _LARGER]
+    larger = [one for one in found if one.factor > 1]
     if larger:
         each = [f"of {one.quantity} by {figure(one.factor, 2)}" for one in larger]
         text += f", and multiply the σ {listed(each, len(each))}"

@@ -31,6 +31,7 @@ _SUPPORTING = 2.5  # standard errors of a correlation, where χ² is already too
 _LEAST = 0.05  # the correlation of neighbours that is worth a word
 _LOW = 0.8  # of the χ² that the stated noise would leave
 _NEGLIGIBLE = 0.2  # rms residual, in σ: the data are then as good as free of noise
+_LARGER = 1.2  # a factor on σ that is worth passing
 _ANCHORS = 20_000  # readings whose neighbours are looked up; they show a correlation of 0.02
 _CLIP = 3.0  # robust standard deviations
 # A fit is no sharp filter: it takes some shorter waves, and leaves some longer ones. These two
@@ -112,13 +113,14 @@ def find_correlations(fit: Fit, fitted: float, names: Mapping[str, str]) -> tupl
             continue
         layout = max(failed, key=test.correlation)
         scale, share, variance = _estimate(layout, fit.scaled, test.is_usual, test.absorbed)
+        factor = math.sqrt(variance / fit.loss_variance)
         correlation = Correlated(
             quantity=names.get(name, name),
             in_time=layout.in_time,
             neighbours=test.correlation(layout),
             scale=scale,
             share=share,
-            factor=math.sqrt(max(1.0, variance / fit.loss_variance)),
+            factor=factor if factor >= _LARGER else 1.0,
             absorbed=not test.is_plain(layout),
             stated=name in fit.with_correlation,
         )
