@@ -56,6 +56,8 @@ class Fit:
         Whether a term of M is an integral over the mesh, whose nodes are no readings.
     with_correlation, with_loss
         The quantities for which `Sensors` was given a correlation, and a loss.
+    own
+        The quantities whose misfit is the user's own, from `Sensors.predict`.
     loss_variance
         The χ² of errors with the heavy tails that those losses allow; 1 without any.
     correlations
@@ -73,6 +75,7 @@ class Fit:
     integral: bool = False
     with_correlation: tuple[str, ...] = ()
     with_loss: tuple[str, ...] = ()
+    own: tuple[str, ...] = ()
     loss_variance: float = 1.0
     correlations: tuple[Correlated, ...] = ()
 
@@ -209,6 +212,8 @@ class Fit:
     @property
     def proper_misfit(self) -> str:
         """What M must be for standard errors to hold, in words."""
+        if self.own:
+            return "a negative log likelihood"
         if self.with_correlation or self.with_loss:
             return "that of the stated noise"
         return "½ Σ (residual/noise)²"
@@ -278,7 +283,7 @@ class Fit:
                 f"{self._named(in_full, '')}. One bad reading can decide the estimate and the "
                 "ranking, so check it, or leave it out."
             )
-            if not set(self.columns["quantity"][in_full]) <= set(self.with_loss):
+            if not set(self.columns["quantity"][in_full]) <= {*self.with_loss, *self.own}:
                 text += ' If such errors are to be expected, give Sensors loss="pseudo_huber".'
             yield Note(text, warns=True, code="outliers")
         if len(self.down_weighted):
@@ -309,14 +314,14 @@ class Fit:
             )
             if self.with_correlation:
                 text += " Or the correlation's share, length or time is too large."
-            if not self.is_scaled:
+            if not (self.is_scaled or self.own):
                 text += " Standard errors are then too small."
             yield Note(text, warns=True, code="poor_fit")
         elif freedom >= 1 and total < min(_TOO_SMALL**2 * freedom, chdtri(freedom, 1 - _CHANCE)):
             text = f"{size}, which is far less than noise would leave."
             if not self.is_scaled:
                 text += " If the noise is overstated, so are the standard errors."
-            if self.columns and not (self.is_scaled or self.with_correlation):
+            if self.columns and not (self.is_scaled or self.with_correlation or self.own):
                 text += " If it is smooth, and the fit has taken it for signal, they are too small."
             yield Note(text, warns=stated, code="close_fit")
 

@@ -37,8 +37,9 @@ class _Used:
     columns: dict[str, Array]
     weighted: list[str]
     factors: Array
-    with_correlation: list[str]
-    with_loss: list[str]
+    with_correlation: set[str]
+    with_loss: set[str]
+    own: set[str]
     variances: Array
     names: dict[str, str]
 
@@ -98,6 +99,7 @@ def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int,
         integral=integral,
         with_correlation=tuple(sorted({x for table in tables for x in table.with_correlation})),
         with_loss=tuple(sorted({name for table in tables for name in table.with_loss})),
+        own=tuple(sorted({name for table in tables for name in table.own})),
         loss_variance=float(variances.mean()) if len(variances) else 1.0,
     )
     return fit, stated, unused, {key: x for table in tables for key, x in table.names.items()}
@@ -118,28 +120,42 @@ def _used(compared: Compared) -> _Used:
     for name in weighted:
         has_noise &= table.quantity != name
 
-    residuals = compared.residuals
-    isolated = noise.isolated(residuals)
-    weights = np.ones(len(table))
+    is_stated = compared.is_stated
     variances = np.ones(len(table))
     for name, loss in noise.statement.losses.items():
-        rows = table.quantity == name
-        weights[rows] = _weights(loss, isolated[rows])
-        variances[rows] = _variance(loss)
-    columns |= {"isolated": isolated[used], "weight": weights[used]}
-    if np.any(noise.is_robust & noise.is_correlated):
-        outliers = Fit(0.0, 0.0, columns=columns, weighted=tuple(weighted)).down_weighted
-        residuals = _without(noise, residuals, np.flatnonzero(used)[outliers])
-    columns["whitened"] = noise.whitened(residuals)[used]
+        variances[is_stated & (table.quantity == name)] = _variance(loss)
+    factors = compared.factors[has_noise]
     return _Used(
-        columns,
+        columns | _of_noise(compared, columns, weighted),
         weighted,
-        compared.factors[has_noise],
-        with_correlation=sorted(set(table.quantity[used & noise.is_correlated])),
-        with_loss=sorted(set(table.quantity[used & noise.is_robust])),
+        factors[~np.isnan(factors)],
+        with_correlation=set(table.quantity[is_stated & noise.is_correlated]),
+        with_loss=set(table.quantity[is_stated & noise.is_robust]),
+        own=set(table.quantity[compared.is_own]),
         variances=variances[has_noise],
         names={fold(name): name for name in network.times},
     )
+
+
+def _of_noise(compared: Compared, columns: dict[str, Array], weighted: list[str]) -> dict[str, Array]:
+    """Return the columns `_OF_NOISE`, given the others."""
+    noise = compared.network.noise
+    used = compared.is_used
+    is_stated = compared.is_stated
+    residuals = compared.residuals
+    scaled = residuals / noise.deviations
+    weights = np.ones(len(scaled))
+    if not is_stated.any():
+        return {"whitened": scaled[used], "isolated": scaled[used], "weight": weights[used]}
+    isolated = np.where(is_stated, noise.isolated(residuals), scaled)
+    for name, loss in noise.statement.losses.items():
+        rows = is_stated & (noise.table.quantity == name)
+        weights[rows] = _weights(loss, isolated[rows])
+    found = {"isolated": isolated[used], "weight": weights[used]}
+    if np.any(noise.is_robust & noise.is_correlated):
+        outliers = Fit(0.0, 0.0, columns=columns | found, weighted=tuple(weighted)).down_weighted
+        residuals = _without(noise, residuals, np.flatnonzero(used)[outliers])
+    return {"whitened": np.where(is_stated, noise.whitened(residuals), scaled)[used], **found}
 
 
 def _weights(loss: Loss, r: Array) -> Array:

@@ -132,8 +132,9 @@ def _quantities(fit: Fit) -> Iterator[tuple[str, Indices]]:
     numbers = codes(fit.columns["quantity"])
     order = np.argsort(numbers, kind="stable")
     for rows in np.split(order, np.cumsum(np.bincount(numbers))[:-1]):
-        if fit.has_noise[rows[0]]:
-            yield str(fit.columns["quantity"][rows[0]]), rows
+        name = str(fit.columns["quantity"][rows[0]])
+        if fit.has_noise[rows[0]] and name not in fit.own:  # which may allow for a correlation
+            yield name, rows
 
 
 def _layouts(columns: Mapping[str, Array], rows: Indices) -> Iterator[_Layout]:

@@ -18,13 +18,21 @@ from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 class Compared:
     """One table's predictions, which of its rows J holds, and ∂J/∂m for the misfit m of each.
 
-    The arrays are whole on every rank. A factor is NaN if z does not move its misfit.
+    The arrays are whole on every rank. A factor is NaN if z does not move its misfit. A row that
+    `is_own` enters J through `Sensors.predict`, so that its misfit is unknown.
     """
 
     network: Network
     modelled: Array
     is_used: Mask
     factors: Array
+    is_own: Mask
+
+    @property
+    def is_stated(self) -> Mask:
+        """The rows that J holds with a correlation or a loss."""
+        noise = self.network.noise
+        return self.is_used & ~self.is_own & (noise.is_correlated | noise.is_robust)
 
     @property
     def residuals(self) -> Array:
@@ -34,8 +42,8 @@ class Compared:
 
 def compared_at(problem: InverseProblem, point: Linearization) -> list[Compared]:
     """Return what J holds of each table of this member's Sensors, if it holds any of it."""
-    # For each row: the prediction, whether J holds it, and the sum of its factors there.
-    found = {s: np.zeros((3, len(s.observations))) for s in internals(problem).sensors}
+    # For each row: the prediction, whether J holds it, the sum of its factors, and whose it is.
+    found = {s: np.zeros((4, len(s.observations))) for s in internals(problem).sensors}
     if not found:
         return []
     calls = zip(point.predictions(), point.run.misfit_factors(), strict=True)
@@ -51,9 +59,10 @@ def compared_at(problem: InverseProblem, point: Linearization) -> list[Compared]
         own[0, rows[rows >= 0]] = now[rows >= 0]
         own[1, rows[rows >= 0]] = 1
         own[2, rows[rows >= 0]] += factor
+        own[3, rows[rows >= 0]] += visit.is_own
     tables = []
     for sensors, own in found.items():
-        modelled, used, factors = problem.comm.allreduce(own)
+        modelled, used, factors, users = problem.comm.allreduce(own)
         if used.any():
-            tables.append(Compared(Network.of(sensors), modelled, used > 0, factors))
+            tables.append(Compared(Network.of(sensors), modelled, used > 0, factors, users > 0))
     return tables

@@ -155,7 +155,7 @@ def basis(result: Result) -> list[str]:
         condition = f"Standard errors hold if the misfit is {proper}."
         if caveat := result.fit and result.fit.caveat():
             sentences.append(f"{condition} {caveat.text}.")
-        elif not (result.fit and result.fit.columns):
+        elif not (result.fit and result.fit.columns) or result.fit.own:
             sentences.append(condition)
     return sentences
 

@@ -14,7 +14,7 @@ from hdsa_tape.json_values import to_json
 from hdsa_tape.linalg.space import Array
 
 _FACTORS = ("loads", "sizes", "measures")
-_OF_NOISE = ("with_correlation", "with_loss", "loss_variance", "correlations")
+_OF_NOISE = ("with_correlation", "with_loss", "own", "loss_variance", "correlations")
 
 
 def records(result: Result) -> Record:
@@ -97,6 +97,7 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             integral=stored.get("integral", False),
             with_correlation=tuple(stored.get("with_correlation", ())),
             with_loss=tuple(stored.get("with_loss", ())),
+            own=tuple(stored.get("own", ())),
             loss_variance=stored.get("loss_variance", 1.0),
             correlations=tuple(stored.get("correlations", ())),
         )

@@ -244,6 +244,7 @@ class StoredFit(TypedDict):
     integral: NotRequired[bool]
     with_correlation: NotRequired[list[str]]
     with_loss: NotRequired[list[str]]
+    own: NotRequired[list[str]]
     loss_variance: NotRequired[Finite]
     correlations: NotRequired[list[Correlated]]
 

@@ -14,10 +14,9 @@ from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
-from hdsa_tape.observations.sensors import Network
 from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.problem.compared import compared_at
-from hdsa_tape.problem.inverse_problem import internals, program_of
+from hdsa_tape.problem.inverse_problem import program_of
 from hdsa_tape.problem.probes import Probes
 from hdsa_tape.uncertainty.data import Data
 
@@ -307,14 +306,14 @@ def _rows_in(table: Observations, data: list[_Datum]) -> Indices | None:
 def readings_of(solution: Solution) -> FittedReadings:
     """Return the readings at an estimate. They follow every entry of z, at a bound or not."""
     problem = solution.problem
-    if any(not Network.of(sensors).noise.is_plain for sensors in internals(problem).sensors):
-        first, *others = internals(problem).sensors
-        if others:
+    compared = compared_at(problem, solution.point)
+    if any(table.is_stated.any() for table in compared):
+        if compared[1:] or compared[0].is_own.any():
             raise InputError(
-                "With a correlation or a loss, the readings must be those of one Sensors. Join "
-                "the tables with +, and give correlation= and loss= by quantity."
+                "With a correlation or a loss, all readings must enter J by the misfit of one "
+                "Sensors. Join the tables with +, and give correlation= and loss= by quantity."
             )
-        return _FromNoise(solution, first.observations)
+        return _FromNoise(solution, compared[0].network.noise.table)
     if problem.observations is not None:
         try:
             return _FromSensors(solution, problem.observations)

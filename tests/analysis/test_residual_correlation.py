@@ -106,7 +106,7 @@ def test_the_warning_reaches_every_reader_and_its_advice_ends_it(tmp_path):
     assert errors[0] == pytest.approx(errors[1], rel=0.25)
 
     document = json.loads((tmp_path / "result.json").read_text())
-    for key in ("correlations", "with_correlation", "with_loss", "loss_variance"):
+    for key in ("correlations", "with_correlation", "with_loss", "own", "loss_variance"):
         del document["fit"][key]
     (tmp_path / "result.json").write_text(json.dumps(document))
     assert load(tmp_path).fit.chi_squared == result.fit.chi_squared
@@ -144,3 +144,11 @@ def test_an_outlier_is_named_alone_and_a_loss_down_weights_it(correlation):
     assert robust.fit.chi_squared == pytest.approx(clean.fit.chi_squared, rel=0.03)
     text = " ".join(str(robust).split())
     assert "leaves out 1 outlier" in text and "an outlier, which the loss down-weights" in text
+
+
+@pytest.mark.slow
+def test_a_misfit_of_ones_own_is_not_taken_for_that_of_the_stated_noise():
+    table = readings(MAP, DENSE)
+    fit = solved(table, own=True, correlation=MAP, loss="student").fit
+    assert (fit.own, fit.with_loss, fit.correlations, fit.caveat()) == (("head",), (), (), None)
+    assert fit.chi_squared == pytest.approx(2 * fit.misfit / len(table))

@@ -13,6 +13,7 @@ from hdsa_tape import (
     choose_weight,
     discrepancy,
     influence,
+    marginalize,
     place_sensors,
 )
 from hdsa_tape.analysis.signature import require_unchanged, signature
@@ -211,6 +212,8 @@ def test_under_a_loss_an_outlier_does_not_decide_the_weight():
     assert "but for the outliers" in choice.findings[1]
     with pytest.raises(InputError, match="sum of squares"):
         budget(result, residual_variance=True)
+    with pytest.raises(InputError, match="no level of the noise"):
+        marginalize(result, noise_deviation=1.0)
 
 
 @slow

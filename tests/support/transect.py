@@ -70,14 +70,20 @@ def readings(correlation=None, places=(0.1, 0.3, 0.45, 0.7, 0.9), outlier=0.0):
     return table.replace(value=jacobian(table) @ np.sin(5 * NODES) + errors)
 
 
-def transect(table, factor=1.0, **noise):
+def transect(table, factor=1.0, own=False, **noise):
     mesh = fd.UnitIntervalMesh(CELLS)
     (x,) = fd.SpatialCoordinate(mesh)
     sensors = Sensors(table, mesh, {"Head": TIMES}, **noise)
 
+    def by_hand(name, state, step):
+        modelled, observed, weight = sensors.predict(name, state, step)
+        return fd.assemble(weight * (modelled - observed) ** 2 / 2 * fd.dx)
+
+    misfit = by_hand if own else sensors.misfit
+
     def model(z, theta):
         states = (z * fd.cos(fd.Constant(t) * x) + theta["offset"] for t in TIMES)
-        M = sum(sensors.misfit("Head", state, step) for step, state in enumerate(states))
+        M = sum(misfit("Head", state, step) for step, state in enumerate(states))
         return factor * M, fd.assemble(2 * z**2 * fd.dx), {"total": fd.assemble(z * fd.dx)}
 
     z = fd.Function(fd.FunctionSpace(mesh, "P", 1), name="z")

@@ -90,7 +90,7 @@ class NewReadings:
         networks = self._probes.networks
         used = {}
         if any(network.noise.statement.correlations for network in networks.values()):
-            used = {x.network.noise: x.is_used for x in compared_at(problem, solution.point)}
+            used = {x.network.noise: x.is_stated for x in compared_at(problem, solution.point)}
         self.errors = NewErrors(table, networks, used)
         self.unrelated = [name for name, x in networks.items() if _has_matrix(x.noise, name)]
         self._matrix = sparse.eye_array(len(table), format="csr")
