@@ -34,7 +34,7 @@ extra_css: [site.css]
 nav:
   - index.md
   - Start: [install.md, tutorial.md, fields.md, terms.md]
-  - Your problem: [data.md, sensors.md, priors.md, bounds.md, tape.md, packages.md, plugins.md]
+  - Your problem: [data.md, sensors.md, noise.md, priors.md, bounds.md, tape.md, packages.md, plugins.md]
   - Your answer: [indices.md, decisions.md, refine.md, weight.md, inference.md, sampling.md, discrepancy.md]
   - Your ideas: [extending.md]
   - Worked problems: [problems.md, pumping.md, tank.md, ross.md, paper.md]

@@ -1,4 +1,4 @@
-"""Does a forecast's 95% interval hold under correlated noise, and does the fit warn of that noise?
+"""Does a forecast's 95% interval hold under correlated noise, and does the fit warn of it?
 
 A field z with a smooth prior is read as z (1 + t), and the forecast is the mean true reading. Each
 trial draws a truth from the prior, and errors from a known correlation, by dense algebra. It then

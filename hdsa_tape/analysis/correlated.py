@@ -63,13 +63,15 @@ def observation(found: Sequence[Correlated]) -> str:
     return text
 
 
-def warning(found: Sequence[Correlated], advice: str) -> str:
+def warning(found: Sequence[Correlated], advice: str, is_regularized: bool) -> str:
     """Say what was seen and what it may mean, with the `advice` of `remedy`."""
     plain = [one.neighbours for one in found if not one.absorbed]
     if plain:
         most = "up to " if len(found) > 1 else ""
         seen = f"neighbours have a correlation of {most}{max(plain):.2f}"
-        others = "the model is wrong, the regularisation is too strong,"
+        others = "the model is wrong,"
+        if is_regularized:
+            others += " the regularisation is too strong,"
     else:
         seen = "they are smaller and smoother than a fit to the stated noise would leave them"
         others = "the noise is overstated,"
@@ -81,14 +83,16 @@ def warning(found: Sequence[Correlated], advice: str) -> str:
     )
 
 
-def remedy(found: Sequence[Correlated], is_sole: bool) -> str:
-    """Say what to pass; `is_sole` if the readings are of one quantity."""
+def remedy(found: Sequence[Correlated], is_sole: bool, stated: int) -> str:
+    """Say what to pass; `is_sole` if there is one quantity. So many have a correlation `stated`."""
     argument = found[0].argument
     if not is_sole:
         argument = "{" + ", ".join(f"{one.quantity!r}: {one.argument}" for one in found) + "}"
     text = f"give Sensors correlation={argument}"
     if any(one.stated for one in found):
         text += " instead (for both time and space, it takes a matrix)"
+    if stated > sum(one.stated for one in found):
+        text += ", keeping those of the other quantities"
     larger = [one for one in found if one.factor > 1]
     if larger:
         each = [f"of {one.quantity} by {figure(one.factor, 2)}" for one in larger]

@@ -212,17 +212,15 @@ class Fit:
     @property
     def proper_misfit(self) -> str:
         """What M must be for standard errors to hold, in words."""
-        if self.own:
-            return "a negative log likelihood"
-        if self.with_correlation or self.with_loss:
-            return "that of the stated noise"
+        if self.with_correlation or self.with_loss or self.own:
+            return "the negative log likelihood of the noise"
         return "½ Σ (residual/noise)²"
 
     @property
     def remedy(self) -> str:
         """What to pass for the `correlations`, in words."""
         is_sole = bool(np.all(self.columns["quantity"] == self.columns["quantity"][0]))
-        return correlated.remedy(self.correlations, is_sole)
+        return correlated.remedy(self.correlations, is_sole, len(self.with_correlation))
 
     def caveat(self) -> Note | None:
         """Say why M is not the `proper_misfit`, if it is known not to be."""
@@ -273,8 +271,12 @@ class Fit:
         if self.chi_squared is not None:
             yield from self._against_noise(self.chi_squared, fitted, stated)
         if self.correlations:
-            text = correlated.warning(self.correlations, self.remedy)
-            yield Note(text, warns=True, code="correlated_residuals")
+            yield self.on_correlations()
+
+    def on_correlations(self) -> Note:
+        """Warn of the `correlations`."""
+        text = correlated.warning(self.correlations, self.remedy, self.regularization != 0)
+        return Note(text, warns=True, code="correlated_residuals")
 
     def _on_outliers(self) -> Iterator[Note]:
         in_full = self.outlying[~np.isin(self.outlying, self.down_weighted)]

@@ -137,7 +137,9 @@ def _used(compared: Compared) -> _Used:
     )
 
 
-def _of_noise(compared: Compared, columns: dict[str, Array], weighted: list[str]) -> dict[str, Array]:
+def _of_noise(
+    compared: Compared, columns: dict[str, Array], weighted: list[str]
+) -> dict[str, Array]:
     """Return the columns `_OF_NOISE`, given the others."""
     noise = compared.network.noise
     used = compared.is_used

@@ -53,7 +53,9 @@ def _of_correlation(result: Result, what: str) -> list[Note]:
     fit = result.fit
     if fit is None or not fit.correlations:
         return []
-    noise = "correlated only as stated" if fit.with_correlation else "independent"
+    noise = (
+        "correlated only as stated" if any(x.stated for x in fit.correlations) else "independent"
+    )
     text = (
         f"{correlated.observation(fit.correlations)}. {what} on the noise being {noise}, and may "
         f"be far off if it is not. To allow for that, {fit.remedy}."

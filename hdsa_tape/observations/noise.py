@@ -137,8 +137,7 @@ class Noise:
         times = self._moments if others is None else np.nan_to_num(others.time)
         others = self.table if others is None else others
         found = np.zeros((len(new), len(others)))
-        known = np.unique(self.table.experiment)
-        only = known[0] if len(known) == 1 else ""
+        only = self._only_experiment
         for name, correlation in self.statement.correlations.items():
             i = np.flatnonzero(new.quantity == name)
             j = np.flatnonzero(others.quantity == name)
@@ -158,6 +157,11 @@ class Noise:
             )
             found[np.ix_(i, j)] = correlation.share * c * (first[i, None] == second[j])
         return found
+
+    @cached_property
+    def _only_experiment(self) -> str:
+        known = set(self.table.experiment)
+        return str(known.pop()) if len(known) == 1 else ""
 
     @cached_property
     def description(self) -> list[str]:

@@ -8,7 +8,6 @@ from itertools import islice
 import numpy as np
 
 from hdsa_tape.aliases import Indices
-from hdsa_tape.analysis import correlated
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.answers.figures import Series
 from hdsa_tape.answers.tables import SHOWN
@@ -39,7 +38,7 @@ def fit_section(fit: Fit | None, mesh_unit: str | None) -> Section:
         meaning += " A residual is modelled less observed, over the noise; χ² is its square."
     blocks = [paragraph(meaning), paragraph(str(fit))]
     if fit.correlations:
-        blocks.append(paragraph(correlated.warning(fit.correlations, fit.remedy), warning=True))
+        blocks.append(paragraph(fit.on_correlations().text, warning=True))
     quantity = fit.columns["quantity"]
     names = list(dict.fromkeys(quantity))
     every = (

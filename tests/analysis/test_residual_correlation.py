@@ -84,6 +84,7 @@ def test_readings_with_no_neighbours_to_speak_of_pass(places, residual):
     assert find_correlations(fit, 1.0, {}) == ()
 
 
+@pytest.mark.slow
 def test_the_warning_reaches_every_reader_and_its_advice_ends_it(tmp_path):
     table = readings(MAP, DENSE)
     result = solved(table)

@@ -87,7 +87,7 @@ def transect(table, factor=1.0, own=False, **noise):
         return factor * M, fd.assemble(2 * z**2 * fd.dx), {"total": fd.assemble(z * fd.dx)}
 
     z = fd.Function(fd.FunctionSpace(mesh, "P", 1), name="z")
-    theta = {"offset": fd.Constant(0.0)}
+    theta = {"offset": fd.Function(fd.FunctionSpace(mesh, "R", 0))}
     return InverseProblem.from_function(model, z, theta, deviations={"offset": 0.01})
 
 

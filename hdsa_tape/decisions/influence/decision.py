@@ -163,7 +163,12 @@ def influence(
         of_quantities=derivative.finding(derivative.projects_solves),
         sampled=norms.error,
         cautions=cautions,
-        errors=ErrorKinds(errors.within, errors.between, bool(result.fit and result.fit.with_loss)),
+        errors=ErrorKinds(
+            within=errors.within,
+            between=errors.between,
+            loss=bool(result.fit and result.fit.with_loss),
+            approximate=errors.approximate,
+        ),
     )
     return Influence(summary, result)
 

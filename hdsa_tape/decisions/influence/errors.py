@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import cholesky_banded, solve_banded
+from scipy.linalg import cholesky, cholesky_banded, solve_banded
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.observations.correlation import Correlation
+from hdsa_tape.observations.kriging import EXACT
 from hdsa_tape.observations.noise import Noise
 from hdsa_tape.observations.table import codes
 from hdsa_tape.uncertainty.data import StatedData
@@ -36,6 +37,8 @@ class SensorErrors:
     ----------
     within, between
         Whether any errors are correlated within a sensor, and between sensors.
+    approximate
+        Whether a map is so large that its correlation is approximated.
     """
 
     def __init__(self, space: Space, stated: list[StatedData]) -> None:
@@ -44,6 +47,7 @@ class SensorErrors:
         self._roots = [(data, some) for data, some in roots if some]
         self.within = bool(self._roots)
         self.between = any(_ties_sensors(data.noise) for data in stated)
+        self.approximate = any(_has_large_map(data.noise) for data in stated)
 
     def apply(self, block: Array, *, transpose: bool = False) -> Array:
         """Apply T, or Tᵀ, to columns of this rank's data."""
@@ -70,11 +74,11 @@ def _roots(noise: Noise) -> Iterator[_Root]:
         rows = np.flatnonzero(noise.table.quantity == name)
         if correlation.time is not None and len(rows):
             yield _Loggers.of(noise, rows, correlation)
-    for rows, matrix in noise.statement.matrices:
-        sensor = _sensors(noise, rows)
+    for covered, matrix in noise.statement.matrices:
+        sensor = _sensors(noise, covered)
         for number in np.flatnonzero(np.bincount(sensor) > 1):
             own = np.flatnonzero(sensor == number)
-            yield _Matrix(rows[own], np.linalg.cholesky(matrix[np.ix_(own, own)]))
+            yield _Matrix(covered[own], cholesky(matrix[np.ix_(own, own)], lower=True))
 
 
 def _ties_sensors(noise: Noise) -> bool:
@@ -82,6 +86,14 @@ def _ties_sensors(noise: Noise) -> bool:
         return True
     sensors = ((_sensors(noise, rows), matrix) for rows, matrix in noise.statement.matrices)
     return any(matrix[sensor[:, None] != sensor].any() for sensor, matrix in sensors)
+
+
+def _has_large_map(noise: Noise) -> bool:
+    table = noise.table
+    names = [name for name, given in noise.statement.correlations.items() if given.length]
+    rows = np.isin(table.quantity, names)
+    maps = codes(table.quantity[rows], table.experiment[rows], np.nan_to_num(table.time[rows]))
+    return bool(len(maps) and np.bincount(maps).max() > EXACT)
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,15 @@ from hdsa_tape.notes import Note
 
 
 class ErrorKinds(NamedTuple):
-    """Whether errors are correlated `within` a sensor and `between` sensors, and have a `loss`."""
+    """Whether errors are correlated `within` a sensor and `between` sensors, and have a `loss`.
+
+    The correlation of a large map is `approximate`.
+    """
 
     within: bool = False
     between: bool = False
     loss: bool = False
+    approximate: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,12 @@ class InfluenceSummary(Summary):
                 "leading ones, though one may be larger."
             )
             notes.append(Note(text, code="sampled"))
+        if errors.approximate:
+            text = (
+                "The correlation of so large a map is approximated, which shifts weight among "
+                "neighbouring readings. Read these effects by area, and not sensor by sensor."
+            )
+            notes.append(Note(text, warns=True, code="approximate_map"))
         return replace(self, notes=[*notes, *cautions])
 
     def _scope(self, errors: ErrorKinds) -> str:
@@ -113,7 +123,7 @@ class InfluenceSummary(Summary):
             size = "size 1, as J gives them no size of their own"
         elif any(errors):
             size = "their stated size and correlation" if errors.within else "their stated size"
-        kind = "errors" if errors.within else "independent errors"
+        kind = "errors" if errors.within or errors.between else "independent errors"
         text = (
             f"A sensor's effect is the standard deviation that {kind} in its readings cause, for "
             f"errors of {size}."

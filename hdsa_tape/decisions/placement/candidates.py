@@ -126,7 +126,7 @@ def _has_matrix(noise: Noise, name: str) -> bool:
 
 def _joined(new: Observations, deviations: Array, old: list[tuple[Noise, Indices]]) -> Observations:
     """Return one table, whose `row` is each reading's position before it was sorted."""
-    columns = {
+    columns: dict[str, Any] = {
         name: np.concatenate([getattr(new, name), *(getattr(x.table, name)[i] for x, i in old)])
         for name in ("quantity", "coordinates", "time", "experiment")
     }

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -191,7 +192,8 @@ class _Set:
         """Return the covariance of the correlated parts."""
         if not (len(one) and len(other)):
             return np.zeros((len(one), len(other)))
-        return self._scale * self._noise.correlations(one, other)
+        # They have all the columns of a table that it reads.
+        return self._scale * self._noise.correlations(*cast(list[Observations], [one, other]))
 
     def _kriged(self, new: _Rows, old: _Rows) -> tuple[Array, Array]:
         """Return the weights on some old readings, and the variance that they explain."""
