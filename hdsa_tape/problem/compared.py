@@ -32,7 +32,7 @@ class Compared:
     def is_stated(self) -> Mask:
         """The rows that J holds with a correlation or a loss."""
         noise = self.network.noise
-        return self.is_used & ~self.is_own & (noise.is_correlated | noise.is_robust)
+        return self.is_used & (noise.is_correlated | noise.is_robust)
 
     @property
     def residuals(self) -> Array:
