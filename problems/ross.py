@@ -7,6 +7,7 @@ the depth-averaged stiffness of Glen's law, and B₀ the uniform one of that tes
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -14,7 +15,15 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from hdsa_tape import InputError, InverseProblem, Matern, Observations, Parameter, Sensors
+from hdsa_tape import (
+    Correlation,
+    InputError,
+    InverseProblem,
+    Matern,
+    Observations,
+    Parameter,
+    Sensors,
+)
 
 from .common import nodal, nodes, noisy, require_at_least
 from .setting import Setting, bundled
@@ -37,6 +46,7 @@ LENGTH = 100e3  # of the Matérn prior, and of the thickness's error
 SMOOTHNESS = 10.0  # the factor on ∫|∇z|², which has no unit
 THICKNESS_ERROR = 25.0
 FLUX = "front_flux"
+_LONGEST = 10_000.0  # km: a longer correlation is one that was given in metres
 
 
 def parameters(shelf: Shelf, survey: Survey) -> dict[str, Parameter]:
@@ -121,6 +131,9 @@ def ross(
     margin: float = 25.0,
     prior: Literal["matern", "gradient"] = "matern",
     weight: float = 1.0,
+    correlation_length: float | None = None,
+    correlation_share: float = 0.8,
+    loss: Literal["normal", "pseudo_huber", "student"] = "normal",
 ) -> InverseProblem:
     """The stiffness of an ice shelf, from its velocity; takes the Ross Ice Shelf's measured data.
 
@@ -134,18 +147,26 @@ def ross(
         Of the velocity's elements. The stiffness is linear.
     velocities
         Fit every cell of the grid, or the stations. The measured grid was interpolated from the
-        stations, so its cells together get the weight of those.
+        stations, so its cells together get the weight of those, unless a correlation is stated.
     margin
         Velocities within this many km of grounded ice are left out, unless they are your own data.
     prior
         A Matérn field with a deviation of 0.3 and a length of 100 km, or a penalty on the gradient.
     weight
         A factor on the prior's term.
+    correlation_length
+        The length in km over which the velocities' errors are correlated. Every cell then has the
+        error `noise`. Those of the made-up bay are drawn independently even so.
+    correlation_share
+        The part of their variance that is correlated over that length.
+    loss
+        A robust loss lets large residuals count for less.
     """
     require_at_least(0, margin=margin)
     for name, value in {"spacing": spacing, "noise": setting.noise, "weight": weight}.items():
         if not 0 < value < math.inf:
             raise InputError(f"option {name} must be finite and positive, not {value}")
+    correlation = _correlation(correlation_length, correlation_share)
     survey = made_up_bay() if folder is None else read_survey(folder)
     shelf = Shelf(survey, 1e3 * spacing, degree, setting.comm)
     cells_per_station = 1.0
@@ -159,7 +180,8 @@ def ross(
         data = offshore(read_stations(folder), survey, margin)
     else:
         data = offshore(read_grid(folder), survey, margin)
-        cells_per_station = len(data) / len(offshore(read_stations(folder), survey, margin))
+        if correlation is None:
+            cells_per_station = len(data) / len(offshore(read_stations(folder), survey, margin))
     sensors = Sensors(
         data,
         shelf.mesh,
@@ -167,7 +189,32 @@ def ross(
         standard_deviation=dict.fromkeys(COMPONENTS, setting.noise * math.sqrt(cells_per_station)),
         as_weights=cells_per_station != 1,
         skip_outside=True,
+        correlation=correlation,
+        loss=None if loss == "normal" else loss,
     )
+    return stiffness_problem(shelf, survey, sensors, prior, weight)
+
+
+def _correlation(length: float | None, share: float) -> Correlation | None:
+    if not 0 < share < 1:
+        raise InputError(f"option correlation_share must lie between 0 and 1, not {share}")
+    if length is None:
+        return None
+    if not 0 < length < _LONGEST:
+        takes = f"between 0 and {_LONGEST:,.0f}"
+        raise InputError(f"option correlation_length is in km, and must lie {takes}, not {length}")
+    return Correlation(length=1e3 * length, share=share)
+
+
+def stiffness_problem(
+    shelf: Shelf,
+    survey: Survey,
+    sensors: Sensors,
+    prior: str = "matern",
+    weight: float = 1.0,
+    forecasts: Callable[[fd.Function], dict[str, AdjFloat]] | None = None,
+) -> InverseProblem:
+    """Return the problem for some readings. `forecasts` adds others of the velocity to the flux."""
     matern = Matern(shelf.space, DEVIATION, LENGTH) if prior == "matern" else None
 
     def model(
@@ -180,7 +227,8 @@ def ross(
             R = fd.assemble(SMOOTHNESS * fd.inner(fd.grad(z), fd.grad(z)) * fd.dx)
         else:
             R = matern(z)
-        return M, weight * R, {FLUX: shelf.front_flux(u, inputs)}
+        others = {} if forecasts is None else forecasts(u)
+        return M, weight * R, {FLUX: shelf.front_flux(u, inputs), **others}
 
     return InverseProblem.from_function(
         model,

@@ -3,28 +3,48 @@
 from __future__ import annotations
 
 import argparse
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint import (
+    Control,
+    compute_derivative,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
 from logbook import Logbook, panels, shrink, study
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from hdsa_problems.common import nodal
-from hdsa_problems.ross import FLUX, eismint_score, offshore
+from hdsa_problems.common import nodal, nodes, search_tree
+from hdsa_problems.ross import FLUX, eismint_score, offshore, stiffness_problem
 from hdsa_problems.shelf_flow import STIFFNESS, Shelf
-from hdsa_problems.shelf_survey import COMPONENTS, read_stations, read_survey
-from hdsa_tape import Observations, Result, analyze, build, invert, posterior
+from hdsa_problems.shelf_survey import COMPONENTS, Survey, read_grid, read_stations, read_survey
+from hdsa_tape import (
+    Correlation,
+    InverseProblem,
+    Observations,
+    Result,
+    Sensors,
+    analyze,
+    build,
+    forecast,
+    invert,
+    posterior,
+)
 
 MARGIN = 25.0
-CASES = {
-    "stations": {"velocities": "stations"},
-    "grid": {"velocities": "grid"},
-    "grid, gradient penalty": {"velocities": "grid", "prior": "gradient"},
-}
+NOISE = 30.0
+IGNORED = "grid, correlation ignored"
+CORRELATED = "grid, correlated"
 CAUSES = ("from_prior", "from_data", "from_parameters", "total")
+
+Forecasts = Callable[[fd.Function], dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +54,15 @@ class Outcome:
     estimate: np.ndarray
     score: list[object]
     ranking: dict[str, float]
+    whole: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The error of a velocity component, in m/year, and its correlation."""
+
+    deviation: float = NOISE
+    correlation: Correlation | None = None
 
 
 def on_shelf(shelf: Shelf, field: fd.Function) -> fd.Function:
@@ -57,21 +86,50 @@ def uniform(log: Logbook, shelf: Shelf, folder: Path) -> None:
     log.table("uniform", ["B", "χ²", "greatest speed", "flux, Gt/year"], rows)
 
 
-def analysed(folder: Path, **options: object) -> Result:
+def analysed(problem: InverseProblem) -> Result:
     """Invert, and rank the inputs."""
-    problem = build("ross", folder=folder, margin=MARGIN, **options)
     invert(problem)
     result = analyze(problem)
-    print(result)
+    print(result, flush=True)
     return result
+
+
+def deviations_of(shelf: Shelf, result: Result, forecasts: Forecasts) -> np.ndarray:
+    """Return a row for each forecast: √(qᵀH⁻¹q) for its gradient q, and the total with θ.
+
+    They are those of `posterior`, which would spend most of its time on the maps.
+    """
+    z = on_shelf(shelf, result.estimate)
+    with set_working_tape(), stop_annotating():
+        continue_annotation()
+        control = Control(z)
+        values = forecasts(shelf.velocity(z, shelf.inputs))
+        q = np.column_stack([compute_derivative(Q, control).dat.data_ro for Q in values.values()])
+    at_known_inputs = np.sum(q * result.curvature.solve(q), axis=0)
+    effects = forecast(result, list(values)).effects
+    from_inputs = [sum(effect**2 for effect in effects[name].values()) for name in values]
+    return np.sqrt(np.column_stack([at_known_inputs, at_known_inputs + from_inputs]))
 
 
 def outcome(shelf: Shelf, folder: Path, result: Result) -> Outcome:
     """Score an estimate as the test scores its models."""
     z = on_shelf(shelf, result.estimate)
     stiffness = STIFFNESS * np.exp(np.percentile(z.dat.data_ro, [5, 50, 95]))
-    score = [*scores(shelf, z, folder), *map(float, stiffness), result.rank]
-    return Outcome(z.dat.data_ro.copy(), score, dict(result.ranking))
+    spread = deviations_of(shelf, result, lambda u: {FLUX: shelf.front_flux(u, shelf.inputs)})
+    score = [*scores(shelf, z, folder), *spread[0].tolist(), *map(float, stiffness)]
+    effects = result.effects.reset_index()
+    whole = dict(zip(effects["parameter"], effects["whole"], strict=True))
+    return Outcome(z.dat.data_ro.copy(), [*score, result.rank], dict(result.ranking), whole)
+
+
+def suggested(log: Logbook, result: Result) -> Noise:
+    """Return the noise that the fit's warning names, as one for both components."""
+    found = result.fit.correlations
+    rows = [[one.quantity, one.scale / 1e3, one.share, NOISE * one.factor] for one in found]
+    length, share, deviation = np.mean([row[1:] for row in rows], axis=0).round(2).tolist()
+    header = ["of", "length, km", "share", "σ, m/year"]
+    log.table("noise", header, [*rows, ["both", length, share, deviation]])
+    return Noise(deviation, Correlation(length=1e3 * length, share=share))
 
 
 def uncertainty(log: Logbook, result: Result) -> dict[str, np.ndarray]:
@@ -84,30 +142,80 @@ def uncertainty(log: Logbook, result: Result) -> dict[str, np.ndarray]:
     return {cause: getattr(spread, cause).dat.data_ro.copy() for cause in CAUSES}
 
 
-def error_at(shelf: Shelf, z: fd.Function, table: Observations) -> float:
-    """Return the root mean square error of a velocity component."""
-    velocity = shelf.velocity_at(shelf.velocity(z, shelf.inputs), table.coordinates)
-    modelled = np.where(table.quantity == COMPONENTS[0], *velocity.T)
-    return float(np.sqrt(np.mean((modelled - table.value) ** 2)))
+def velocities_at(shelf: Shelf, table: Observations) -> Forecasts:
+    """Return a function that tapes the model's value of each row of a table, by its number."""
+    places, place_of_row = np.unique(table.coordinates, axis=0, return_inverse=True)
+    space = fd.FunctionSpace(fd.VertexOnlyMesh(shelf.mesh, places), "DG", 0)
+    place_of_node = search_tree(places).query(nodes(space))[1]
+    marks = [nodal(space, place_of_node == place) for place in place_of_row]
+
+    def forecasts(u: fd.Function) -> dict[str, float]:
+        at = {name: fd.Function(space).interpolate(u[i]) for i, name in enumerate(COMPONENTS)}
+        pairs = enumerate(zip(table.quantity, marks, strict=True))
+        return {f"row{row}": fd.assemble(at[name] * mark * fd.dx) for row, (name, mark) in pairs}
+
+    return forecasts
 
 
-def held_out(log: Logbook, shelf: Shelf, folder: Path, spacing: float) -> None:
-    """Fit every other station, and predict the rest. The grid is no check: it is made of them."""
+def predicted(
+    shelf: Shelf, survey: Survey, fitted: Observations, noise: Noise, others: Observations
+) -> np.ndarray:
+    """Fit some readings. Return the model's error at each of the others, and its own deviation."""
+    sensors = Sensors(
+        fitted,
+        shelf.mesh,
+        dict.fromkeys(COMPONENTS),
+        standard_deviation=dict.fromkeys(COMPONENTS, noise.deviation),
+        skip_outside=True,
+        correlation=noise.correlation,
+    )
+    forecasts = velocities_at(shelf, others)
+    problem = stiffness_problem(shelf, survey, sensors, forecasts=forecasts)
+    invert(problem)
+    result = analyze(problem, trial=False)
+    velocity = shelf.velocity(on_shelf(shelf, result.estimate), shelf.inputs)
+    components = shelf.velocity_at(velocity, others.coordinates).T
+    errors = np.where(others.quantity == COMPONENTS[0], *components) - others.value
+    return np.column_stack([errors, deviations_of(shelf, result, forecasts)[:, 1]])
+
+
+def held_out(log: Logbook, shelf: Shelf, folder: Path, noise: Noise, folds: int) -> None:
+    """Predict each station from the others, and from the grid without the cells round it.
+
+    A cell goes if it is nearer to a left-out station than stations are to each other. The
+    interpolation may have carried a little of that station farther, which favours the grid.
+    """
     survey = read_survey(folder)
-    table = offshore(read_stations(folder), survey, MARGIN)
-    table = table[survey.is_afloat(table.coordinates)]
-    is_odd = np.isin(table.station, np.unique(table.station)[1::2])
-    rows = []
-    for name, is_fitted in {"even": ~is_odd, "odd": is_odd}.items():
-        problem = build("ross", folder=folder, spacing=spacing, data=table[is_fitted])
-        z = on_shelf(shelf, invert(problem).estimate)
-        others = table[~is_fitted]
-        errors = [error_at(shelf, z, table[is_fitted]), error_at(shelf, z, others)]
-        rows.append(
-            [name, len(others) // 2, *errors, error_at(shelf, nodal(shelf.space, 0), others)]
-        )
-    header = ["stations fitted", "held out", "error, fitted", "held out", "held out, B = B₀"]
-    log.table("held_out", header, rows)
+    grid = offshore(read_grid(folder), survey, MARGIN)
+    stations = offshore(read_stations(folder), survey, MARGIN)
+    stations = stations[survey.is_afloat(stations.coordinates)]
+    places, place_of_row = np.unique(stations.coordinates, axis=0, return_inverse=True)
+    radius = np.median(search_tree(places).query(places, 2)[0][:, 1])
+    fold_of_row = np.random.default_rng(0).permutation(len(places))[place_of_row] % folds
+    found = defaultdict(list)
+    kept = []
+    for fold in range(folds):
+        others = stations[fold_of_row == fold]
+        cells = grid[search_tree(others.coordinates).query(grid.coordinates)[0] > radius]
+        kept.append(len(cells) / len(grid))
+        cases = {
+            "stations": (stations[fold_of_row != fold], Noise()),
+            IGNORED: (cells, Noise()),
+            CORRELATED: (cells, noise),
+        }
+        for case, (fitted, stated) in cases.items():
+            found[case].append(predicted(shelf, survey, fitted, stated, others))
+    print(f"Cells within {radius / 1e3:.0f} km were left out, and {np.mean(kept):.0%} stayed.")
+    header = ["fitted to", "readings", "rms error", "model's deviation", "held", "rms score"]
+    log.table("held_out", header, [[case, *coverage(np.vstack(x))] for case, x in found.items()])
+
+
+def coverage(predictions: np.ndarray) -> list[object]:
+    """Judge the 95% intervals, which hold the model's deviation and the station's own error."""
+    errors, deviations = predictions.T
+    scaled = errors / np.hypot(deviations, NOISE)
+    error, deviation, score = (float(np.sqrt(np.mean(x**2))) for x in (errors, deviations, scaled))
+    return [len(errors), error, deviation, float(np.mean(np.abs(scaled) < 1.96)), score]
 
 
 def draw(
@@ -119,7 +227,10 @@ def draw(
     """Map two estimates, and the two parts of the uncertainty of that from the stations."""
     x, y = shelf.mesh.coordinates.dat.data_ro.T / 1e3
     triangles = Triangulation(x, y, shelf.mesh.coordinates.cell_node_map().values)
-    estimates = {f"From the {name}": outcomes[name].estimate for name in ("stations", "grid")}
+    estimates = {
+        "From the stations": outcomes["stations"].estimate,
+        "From the grid, with correlated noise": outcomes[CORRELATED].estimate,
+    }
     parts = {
         "Stations: noise and prior": np.hypot(deviations["from_prior"], deviations["from_data"]),
         "Stations: fixed inputs": deviations["from_parameters"],
@@ -143,37 +254,58 @@ def draw(
 
 def tabulate(log: Logbook, outcomes: dict[str, Outcome]) -> None:
     """Write the scores and the rankings of all the cases."""
-    header = ["case", "χ²", "greatest speed", "flux", "B, 5%", "median", "95%", "rank"]
+    header = ["case", "χ²", "greatest speed", "flux", "± from noise and prior", "± in all"]
+    header += ["B, 5%", "median", "95%", "rank"]
     log.table("estimates", header, [[case, *found.score] for case, found in outcomes.items()])
     names = list(outcomes["stations"].ranking)
     rows = [[case, *(found.ranking[name] for name in names)] for case, found in outcomes.items()]
     log.table("ranking", ["case", *names], rows)
+    rows = [[case, *(found.whole[name] for name in names)] for case, found in outcomes.items()]
+    log.table("whole_effects", ["case", *names], rows)
+
+
+def compare(log: Logbook, shelf: Shelf, folder: Path, spacing: float) -> Noise:
+    """Fit the stations, and the grid in three ways. Return the noise that the grid suggests."""
+    survey = read_survey(folder)
+    outcomes = {}
+
+    def run(case: str, **options: object) -> Result:
+        print(f"\n{case}")
+        result = analysed(build("ross", folder=folder, spacing=spacing, margin=MARGIN, **options))
+        outcomes[case] = outcome(shelf, folder, result)
+        return result
+
+    deviations = uncertainty(log, run("stations", velocities="stations"))
+    run("grid, down-weighted")
+    # Your own data are never down-weighted.
+    noise = suggested(log, run(IGNORED, data=offshore(read_grid(folder), survey, MARGIN)))
+    stated = {
+        "noise": noise.deviation,
+        "correlation_length": noise.correlation.length / 1e3,
+        "correlation_share": noise.correlation.share,
+    }
+    run(CORRELATED, **stated)
+    tabulate(log, outcomes)
+    stations = offshore(read_stations(folder), survey, MARGIN).coordinates
+    log.figure("ross", draw(shelf, outcomes, deviations, stations[survey.is_afloat(stations)]))
+    shrink(log.folder / "ross.png")
+    return noise
 
 
 def main() -> None:
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("folder", type=Path, help="holds ross.nc, inflow.csv and riggs.csv")
-    options.add_argument("--spacing", type=float, default=6.0, help="of the mesh, in km")
+    options.add_argument("--spacing", type=float, default=15.0, help="of the mesh, in km")
+    options.add_argument("--folds", type=int, default=6, help="groups of stations to leave out")
     options.add_argument("--out", type=Path, default=Path("results/ross"), help="output folder")
     given = options.parse_args()
     if fd.COMM_WORLD.size > 1:
         options.error("this study runs on one rank")
     with study(given.out) as log:
-        survey = read_survey(given.folder)
-        shelf = Shelf(survey, 1e3 * given.spacing)
+        shelf = Shelf(read_survey(given.folder), 1e3 * given.spacing)
         uniform(log, shelf, given.folder)
-        outcomes = {}
-        for case, chosen in CASES.items():
-            result = analysed(given.folder, spacing=given.spacing, **chosen)
-            outcomes[case] = outcome(shelf, given.folder, result)
-            if case == "stations":  # only their errors are independent
-                deviations = uncertainty(log, result)
-        tabulate(log, outcomes)
-        stations = offshore(read_stations(given.folder), survey, MARGIN).coordinates
-        stations = stations[survey.is_afloat(stations)]
-        log.figure("ross", draw(shelf, outcomes, deviations, stations))
-        shrink(given.out / "ross.png")
-        held_out(log, shelf, given.folder, given.spacing)
+        noise = compare(log, shelf, given.folder, given.spacing)
+        held_out(log, shelf, given.folder, noise, given.folds)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import netcdf_file
+from scipy.spatial.distance import cdist
+from scipy.special import k1
 
 from hdsa_problems import ross, shelf_flow
 from hdsa_problems.common import nodal, nodes, real
@@ -148,6 +150,29 @@ def test_an_interpolated_grid_weighs_as_much_as_its_stations(folder):
     assert J[0] == pytest.approx(J[1], rel=0.2)
 
 
+@pytest.mark.slow
+def test_with_a_correlation_each_cell_has_its_whole_weight(folder):
+    options = {"correlation_length": 40, "correlation_share": 0.6}
+    problem = build("ross", folder=folder, spacing=20, **options)
+    shelf = Shelf(read_survey(folder), 20e3)
+    places = problem.observations.coordinates[:50]
+    residuals = (shelf.velocity_at(shelf.uniform_flow, places) - [10, -100]) / 30
+    scaled = 8**0.5 * cdist(places, places).clip(1e-9) / 40e3
+    correlation = 0.6 * scaled * k1(scaled) + 0.4 * np.eye(50)
+    expected = np.sum(residuals * np.linalg.solve(correlation, residuals)) / 2
+    assert float(problem.functional.functional) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_loss_takes_the_place_of_the_squares(folder):
+    problem = build("ross", folder=folder, spacing=20, velocities="stations", loss="student")
+    shelf = Shelf(read_survey(folder), 20e3)
+    places = problem.observations.coordinates[:2]
+    residuals = (shelf.velocity_at(shelf.uniform_flow, places) - [10, -100]) / 30
+    expected = 2.5 * np.log1p(residuals**2 / 4).sum()
+    assert float(problem.functional.functional) == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.parametrize("fill", [-9999.0, None])
 def test_fill_values_are_no_velocities_and_a_scale_is_applied(folder, fill):
     with netcdf_file(folder / "ross.nc", "a") as file:
@@ -196,6 +221,8 @@ def test_a_bad_file_is_named(folder, name, text, cause):
         ({"weight": -1.0}, "weight"),
         ({"margin": 25e3}, "margin is in km"),
         ({"prior": "smooth"}, "gradient"),
+        ({"correlation_length": 80e3}, "correlation_length is in km"),
+        ({"correlation_length": 80, "correlation_share": 1.0}, "correlation_share"),
     ],
 )
 def test_bad_option(options, cause):
@@ -206,9 +233,8 @@ def test_bad_option(options, cause):
 @pytest.mark.slow
 def test_the_study_predicts_stations_that_it_has_not_seen(measured, tmp_path):
     script = Path(__file__).resolve().parents[2] / "studies" / "ross.py"
-    python(script, measured, "--spacing", "30", "--out", tmp_path)
+    python(script, measured, "--spacing", "30", "--folds", "2", "--out", tmp_path)
     assert (tmp_path / "ross.png").stat().st_size > 20_000
     rows = (tmp_path / "held_out.md").read_text("utf-8").splitlines()[2:]
-    errors = np.array([row.split("|")[3:6] for row in rows], dtype=float)
-    fitted, held_out, uniform = errors.T
-    assert len(rows) == 2 and (fitted < held_out).all() and (held_out < uniform / 2).all()
+    errors = np.array([row.split("|")[3] for row in rows], dtype=float)
+    assert len(rows) == 3 and (errors > 20).all() and (errors < 186 / 2).all()  # 186 with B = B₀
