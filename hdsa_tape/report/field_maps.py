@@ -29,6 +29,7 @@ NUMBERS_TITLE = "The controls that are numbers"
 _OVERSHOOT = 0.2  # of a field's largest value: less of the other sign does not make it signed
 # A file that lists no changes has all its maps but the estimate taken for changes, even these.
 _SPREAD = re.compile("The (standard deviation|spread)")
+_UNITLESS = "The resolution"
 
 
 def described(result: Result, name: str) -> Record:
@@ -49,6 +50,8 @@ def field_map(
     """Draw values that are laid out as a picture's are."""
     control = described(backdrop.result, picture.name)
     label = control.get("unit") or called(control)
+    if title.startswith(_UNITLESS):
+        label = f"resolution of {called(control)}"
     if picture.points is None:
         return by_position(title, values, label=label)
     if picture.is_magnitude:

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -124,6 +125,9 @@ def test_the_budget_and_the_posterior_agree():
     for name, spread in (spreads.controls | spreads.quantities).items():
         for cause in "from_prior", "from_data", "total":
             assert getattr(spread, cause) == pytest.approx(rows[name][cause], rel=1e-9)
+    maps.plot(number=4)
+    assert pyplot.gcf().axes[-1].get_ylabel() == "resolution of m"
+    pyplot.close("all")
     whole = Whole(result)
     weight = result.measure.mean_square(result.measure.fields[0])
     assert rows["m"]["from_data"] ** 2 == pytest.approx(np.trace(weight(whole.noise)), rel=0.15)

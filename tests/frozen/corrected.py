@@ -17,6 +17,7 @@ _CORRECTED = [
     (r".*-budget-residual_variance|unconverged-budget-unprojected", r"\.quantities\."),
     # Γ H_M Γ is no scatter where the model is nonlinear, so Γ is split otherwise. The sum stays.
     (r"(?!unregularized).*-(posterior|budget(?!-projected))", r"\.from_(prior|data)\b"),
+    (r"stored-posterior", r"\.The standard deviation from the (prior|noise)"),
     # These go by the effects, and not by the set indices.
     (r".*-global_indices|stored-sample", r"\.stability\."),
     (r"stored-refine", r"\.unsettled|\.moved"),
