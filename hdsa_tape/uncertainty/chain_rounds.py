@@ -23,6 +23,7 @@ Observer = Callable[[State], tuple[Array, Array]]
 """Gives what is kept of a draw: its traced numbers, and this rank's rows."""
 
 _DURATION = 1.5  # of a path. A quarter turn, π/2, gives an independent draw of a normal posterior.
+_CURVED = 0.3  # a level under this shows a curved valley, along which a path must go twice as far
 _JITTER = 0.3, 1.2  # the range of a step over its level. Short ones get a chain out of a neck.
 _FIRST_LEVEL = 0.4
 _MOST_STEPS = 256
@@ -97,7 +98,11 @@ class Rounds:
 
 def steps_of(record: ChainRecord) -> int:
     """Return the number of steps in the next path, which is that of its runs."""
-    return min(int(np.ceil(_DURATION / record.levels[-1])), _MOST_STEPS)
+    level = record.levels[-1]
+    duration = _DURATION
+    if level < _CURVED and record.rounds >= WARM_UP:
+        duration *= 2
+    return min(int(np.ceil(duration / level)), _MOST_STEPS)
 
 
 def _tuned(levels: list[float], moves: list[Move]) -> float:
