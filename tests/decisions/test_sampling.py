@@ -159,6 +159,21 @@ def test_a_parameter_has_the_share_of_those_that_it_is_correlated_with():
         assert share == pytest.approx(exact, abs=3 * error)
 
 
+def test_a_parameter_may_move_the_prior_but_not_change_its_width():
+    def model(z, theta):
+        gap, weight = z["z"] - theta["mean"], theta["weight"]
+        slope = [weight * gap, -weight * gap, gap**2 / 2]
+        hessian = [[weight, -weight, gap], [-weight, weight, -gap], [gap, -gap, 0]]
+        misfit = ht.Term((z["z"] - 1) ** 2 / 2, [z["z"] - 1], [[1.0]])
+        return misfit, ht.Term(weight * gap**2 / 2, slope, hessian)
+
+    result = analysed(ht.InverseProblem.from_arrays(model, {"z": 0.1}, {"mean": 0, "weight": 1}))
+    with pytest.raises(ht.InputError, match="'weight' changes the width of the prior"):
+        sample(result, 10, parameters=True, deviations=0.2)
+    answer = sample(result, 1200, parameters=True, deviations={"mean": 1.0, "weight": 0})
+    assert_moments(answer, 2 / 3, (2 / 3) ** 0.5, within=0.15)
+
+
 def test_too_few_draws_give_no_numbers_but_can_go_on(tmp_path):
     result = normal(PRECISION, CENTRE)
     result.save(tmp_path)

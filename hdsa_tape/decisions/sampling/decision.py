@@ -10,16 +10,15 @@ from hdsa_tape.aliases import Covariances, Deviations, Ensemble, QuantityChoice
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.decisions.journal import Work
 from hdsa_tape.decisions.sampling.answer import PosteriorSamples, answer_of
 from hdsa_tape.decisions.sampling.arviz_library import require_arviz
 from hdsa_tape.decisions.sampling.journal import ChainJournal
+from hdsa_tape.decisions.sampling.prior_of_theta import prior_of_theta
 from hdsa_tape.decisions.sampling.sampler import Sampler
 from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
-from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.chain_record import ChainRecord
 
@@ -85,7 +84,7 @@ def sample_posterior(
     validation.optional(validation.instance, "resume", resume, PosteriorSamples, takes)
     progress = validation.flag("progress", progress)
     wanted = Quantities(solution, quantities)
-    sigma = _prior_of_theta(solution, parameters, deviations, covariance)
+    sigma = prior_of_theta(solution, parameters, deviations, covariance)
     if ensemble is not None and (groups := members_of(ensemble).size) > chains:
         raise InputError(f"The Ensemble has {groups} groups, so ask for at least {groups} chains.")
     require_arviz(solution.controls.comm if ensemble is None else ensemble.global_comm)
@@ -97,21 +96,6 @@ def sample_posterior(
         journal = ChainJournal(directory, result, work, solution.controls, sampler.everyone)
     record = sampler.run(_earlier(sampler, work, journal, resume), runs, chains, seed, journal)
     return answer_of(sampler, record, work, seed, is_stored=journal is not None)
-
-
-def _prior_of_theta(
-    solution: Solution, parameters: bool, deviations: Deviations, covariance: Covariances
-) -> Covariance | None:
-    """Return Σ if θ is to be sampled."""
-    sigma = solution.covariance(deviations, covariance)
-    if not parameters:
-        if deviations or covariance is not None:
-            raise InputError("deviations and covariance are those of θ: add parameters=True.")
-        return None
-    sigma.require_stated()
-    if not sigma.space.any(sigma.diagonal > 0):
-        raise InputError("No parameter has a standard deviation, so θ cannot be sampled.")
-    return sigma
 
 
 def _earlier(

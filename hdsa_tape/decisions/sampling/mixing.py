@@ -40,8 +40,6 @@ class Mixing:
     @property
     def is_apart(self) -> bool:
         """Whether the chains disagree by more than short ones usually do."""
-        if self.effective >= FEWEST_EFFECTIVE:
-            return not self.agrees
         return self.r_hat is not None and self.r_hat > _APART
 
     def spoken(self) -> str:

@@ -14,6 +14,7 @@ from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.journal import Work, words_of_draw
 from hdsa_tape.decisions.sampling.journal import ChainJournal
+from hdsa_tape.decisions.sampling.prior_of_theta import require_fixed_width
 from hdsa_tape.decisions.sampling.traces import Traces
 from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.errors import InputError, SolveError
@@ -66,6 +67,8 @@ class Sampler:
         self._before = self.point.actions
         self._start_actions = 0
         self._joint = None if sigma is None else Joint(self._model, sigma.root)
+        if sigma is not None:
+            require_fixed_width(self._model, self.point, sigma)
         self._free = movable(solution, self.point)
         self.forecasts: Mapping[str, Forecast] = {
             name: self.point.forecast(name) for name in wanted.names

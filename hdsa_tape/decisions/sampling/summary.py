@@ -163,7 +163,7 @@ class SamplingSummary(Summary):
         text = (
             "A share is how much of the variance would go, on average, if that parameter became "
             "known. It counts what the data have told of the parameter already, and the shares "
-            "need not add up to 100%. Those of budget are another thing: they split the error of "
+            "need not add up to 100%. Those of budget() are another thing: they split the error of "
             "an estimate that holds θ fixed, to first order and at θ's stated errors."
         )
         if fields := list(dict.fromkeys(labels[s.parameter] for s in self.shares if s.at_least)):
@@ -173,9 +173,9 @@ class SamplingSummary(Summary):
     def _on_meaning(self, has_parameters: bool, is_bounded: bool) -> Iterator[Note]:
         if self.parameters:
             text = (
-                "The data narrow θ here, and may move it. Laplace's figures are the totals of "
-                "posterior, in which θ keeps its stated errors, so the two differ even for a "
-                "linear model."
+                "The data may narrow θ here, and move it. Laplace's figures are those that "
+                "posterior() gives, in which θ keeps its stated errors. So the two can differ even "
+                "for a linear model."
             )
             yield Note(text, code="theta_sampled")
         elif has_parameters:

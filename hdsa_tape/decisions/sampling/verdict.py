@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdsa_tape.decisions.sampling import arviz_library
-from hdsa_tape.decisions.sampling.mixing import FEWEST_EFFECTIVE, Mixing, Verdict
+from hdsa_tape.decisions.sampling.mixing import FEWEST_EFFECTIVE, MOST_R_HAT, Mixing, Verdict
 from hdsa_tape.decisions.sampling.traces import Traces
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.uncertainty.chain_record import WARM_UP, ChainRecord
@@ -81,7 +81,10 @@ def judge(record: ChainRecord, traces: Traces, quantities: Sequence[str]) -> Ver
 def _shortfall(mixing: Mixing) -> float:
     """Return about how many times as long the chains must be. It is over 1 for one that lacks."""
     factor = FEWEST_EFFECTIVE / max(mixing.effective, 1.0)
-    return factor if mixing.agrees else max(factor, 1.5)
+    if mixing.r_hat is None:
+        return factor
+    # R-hat less 1 falls with the length, unless the chains are in separate modes.
+    return max(factor, min((mixing.r_hat - 1) / (MOST_R_HAT - 1), 2.0))
 
 
 def _median(entries: list[Mixing]) -> Mixing:
