@@ -271,7 +271,7 @@ class SamplingSummary(Summary):
             judged.append(replace(verdict.worst, label=f"the slowest, {verdict.worst.label}"))
         yield Table(
             "How well the chains have mixed",
-            ["Of", "Effective samples", "In the tails", "R-hat"],
+            ["Of", "Effective samples in the bulk", "In the tails", "R-hat"],
             [mixing.cells() for mixing in judged if mixing is not None],
         )
 
