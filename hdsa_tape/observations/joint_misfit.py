@@ -23,6 +23,8 @@ from hdsa_tape.observations.correlated_part import least_under_loss
 from hdsa_tape.observations.dependence import Dependence, Matrix
 from hdsa_tape.observations.losses import NORMAL, Loss
 
+_LINEAR = 1e-3  # below this residual, ρ(r) − ρ(0) has too few digits for the curvature of its root
+
 
 @dataclass(frozen=True, eq=False)
 class JointMisfit:
@@ -89,12 +91,47 @@ class JointMisfit:
                 r[where] = loss.quantile(ndtr(r[where]))
         return self.deviations * self.dependence.errors(r, random.standard_normal(self.hidden))
 
+    def with_noise(self, random: np.random.Generator, size: float) -> JointMisfit:
+        """Return M with fresh noise in its data, at `size` times the stated one."""
+        white = size * random.standard_normal(len(self.rows))
+        correlated = size * random.standard_normal(self.hidden)
+        shift = self.deviations * self.dependence.errors(0 * white, correlated)
+        return _NoisyMisfit(self.rows, self.deviations, self.dependence, self.losses, white, shift)
+
     def _correlated_part(self, white: Array) -> Array:
         if not self.hidden or not np.isfinite(white).all():
             return np.zeros(self.hidden)
         dependence = self.dependence
         b: Array = dependence.unit_factor.solve(dependence.spread.T @ white)
         return b if self.is_quadratic else least_under_loss(dependence, self.loss, white, b)
+
+
+@dataclass(frozen=True, eq=False)
+class _NoisyMisfit(JointMisfit):
+    """With ρ(r) = ρ(0) + ½ t(r)², the noise η makes that ½ (t − η)². b's own noise is a `shift`.
+
+    For the normal loss t = r. For another, noise added to r would change the curvature, and a fixed
+    slope could outweigh the bounded ρ′.
+    """
+
+    white: Array
+    shift: Array
+
+    def at(self, residuals: Array) -> MisfitPoint:
+        return super().at(residuals - self.shift)
+
+    def loss(self, order: int, r: Array) -> Array:
+        plain = super().loss
+        zero = np.zeros_like(r)
+        is_small = np.abs(r) < _LINEAR
+        at_zero = np.sqrt(plain(2, zero).clip(0))
+        with np.errstate(all="ignore"):
+            t = np.sign(r) * np.sqrt(2 * (plain(0, r) - plain(0, zero)).clip(0))
+            is_small |= t == 0
+            t = np.where(is_small, at_zero * r, t)
+            slope = np.where(is_small, at_zero, plain(1, r) / t)
+            bend = np.where(is_small, 0.0, (plain(2, r) - slope**2) / t)
+        return plain(order, r) - self.white * (t, slope, bend)[order]
 
 
 @dataclass(frozen=True, eq=False)

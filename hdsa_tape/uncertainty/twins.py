@@ -174,8 +174,11 @@ class Reinversions:
         """
         solution = self._solution
         point = self._laplace.point
-        objective, load = self._perturbed(number)
         theta = np.zeros(solution.parameters.local_size)
+        try:
+            objective, load = self._perturbed(number)
+        except SolveError:  # a misfit may have an equation of its own
+            return Reinversion(theta, np.zeros_like(solution.z), solution.z, None, False)
         if sigma is not None:
             theta = sigma.root(solution.parameters.random(1, self._seed + (number + 1) * 2**43))[
                 :, 0

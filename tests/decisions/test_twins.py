@@ -57,23 +57,40 @@ def test_the_root_is_that_of_the_positive_part(rank):
     assert_allclose(found, vectors * np.sqrt(values.clip(0)) @ vectors.T @ white, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("correlation", "loss"),
-    [(None, None), (ht.Correlation(length=0.5, share=0.8), None), (None, "student")],
-)
-def test_the_noise_in_the_data_has_the_stated_covariance(correlation, loss):
-    case = stated_noise.Case(stated_noise.survey("steady"), correlation, loss)
+@pytest.mark.parametrize("correlation", [None, ht.Correlation(length=0.5, share=0.8)])
+def test_the_noise_in_the_data_has_the_stated_covariance(correlation):
+    case = stated_noise.Case(stated_noise.survey("steady"), correlation)
     solution = analysed(case.problem()).solution
     noise = DataNoise.of(solution.model, solution.objective, solution.point)
     loads = np.column_stack([noise.draw([seed]).load for seed in range(150)])
     z = np.empty(len(solution.z))
     z[case.mine] = solution.z
     jacobian = case.jacobian()
-    bend = case.misfit(jacobian @ z - case.table.value, positive=True)[2]
+    bend = case.misfit(jacobian @ z - case.table.value)[2]
     values, vectors = np.linalg.eigh((jacobian.T @ bend @ jacobian)[np.ix_(case.mine, case.mine)])
     whitened = (vectors[:, -8:] / np.sqrt(values[-8:])).T @ loads
     assert np.mean(whitened**2) == pytest.approx(1, abs=0.12)
     assert_allclose(np.mean(whitened**2, axis=1), 1, atol=0.4)
+
+
+@pytest.mark.parametrize("loss", ["pseudo_huber", "student"])
+def test_a_robust_loss_takes_its_noise_in_its_root(loss):
+    case = stated_noise.Case(stated_noise.survey("steady"), None, loss)
+    result = analysed(case.problem())
+    solution = result.solution
+    noisy = DataNoise.of(solution.model, solution.objective, solution.point).draw([0]).objective
+    check_derivatives(noisy, solution.z + 1e-3)
+    # Few readings fix each unknown here, so a fixed slope would send the estimate far away.
+    assert ht.posterior(result, **QUIET).distance < 0.5
+
+
+def check_derivatives(objective, z):
+    step = 1e-5 * objective.controls.random(1, seed=0)
+    here, ahead, behind = (objective.at(z + sign * step[:, 0]) for sign in (0, 1, -1))
+    assert (ahead.objective - behind.objective) / 2 == pytest.approx(here.gradient @ step[:, 0])
+    product = here.misfit_hessian(step) + here.regularization.apply(step)
+    change = (ahead.gradient - behind.gradient) / 2
+    assert_allclose(product[:, 0], change, atol=1e-6 * np.abs(change).max())
 
 
 @pytest.fixture(scope="module")
@@ -93,13 +110,7 @@ def test_a_noisy_objective_has_its_own_derivatives_and_leaves_the_model_alone(pr
     solution = precise.solution
     noisy, load = DataNoise.of(solution.model, solution.objective, solution.point).draw([0])
     assert_allclose(noisy.at(solution.z).gradient, -load, atol=1e-7 * np.abs(load).max())
-    step = 1e-5 * solution.controls.random(1, seed=0)
-    z = solution.z + 0.1
-    here, ahead, behind = (noisy.at(z + sign * step[:, 0]) for sign in (0, 1, -1))
-    assert (ahead.objective - behind.objective) / 2 == pytest.approx(here.gradient @ step[:, 0])
-    product = here.misfit_hessian(step) + here.regularization.apply(step)
-    change = (ahead.gradient - behind.gradient) / 2
-    assert_allclose(product[:, 0], change, atol=1e-6 * np.abs(change).max())
+    check_derivatives(noisy, solution.z + 0.1)
     assert noisy.confirm(noisy.at(solution.z))
     assert solution.model.at(solution.z).objective == pytest.approx(solution.point.objective)
 
@@ -216,7 +227,7 @@ def test_an_untested_posterior_says_so_and_so_does_an_older_one(precise):
     assert answer.verdict is answer.distance is answer.verdicts["volume"] is None
     assert answer.findings[0].endswith("was not tested.")
     older = read_answers(Path(__file__).parents[1] / "fixtures" / "format_1_decisions")
-    assert older["posterior"].findings[0].endswith("was not tested.")
+    assert "was not tested" in older["posterior"].findings[1]
 
 
 def test_a_field_shows_its_range_and_its_resolution(precise):

@@ -196,9 +196,9 @@ class PosteriorSummary(Summary):
 
 def as_untested(display: Display) -> Display:
     """Say of a posterior that an earlier release stored that it had no test."""
-    first = next(note for note in display.notes if not note.warns)
-    marked = first._replace(text=f"{first.text} {UNTESTED}")
-    return replace(display, notes=[marked if note is first else note for note in display.notes])
+    text = "The normal approximation was not tested. Run posterior again for a verdict."
+    first, *others = display.notes
+    return replace(display, notes=[first, Note(text, code="untested"), *others])
 
 
 def _cell(distance: float | None) -> Cell:

@@ -6,13 +6,14 @@ noise δ ~ N(0, W⁻¹) in the data d changes M by a constant and by
 
     −wᵀu,    where w = PᵀW δ ~ N(0, S).
 
-So the data need not be known. S holds any weights and correlations. For a robust loss it holds ρ″,
-and w makes the scatter that this curvature implies.
+So the data need not be known, and S holds any weights and correlations. A robust loss has a bounded
+slope, which such a w can outweigh where few readings fix an unknown. So those of Sensors take their
+noise themselves.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from pyadjoint import no_annotations
 from hdsa_tape.aliases import Comm
 from hdsa_tape.derivatives.engines.experiments import SummedEngine
 from hdsa_tape.derivatives.engines.frozen import FrozenLinearization
+from hdsa_tape.derivatives.equations.penalty import Penalty, PenaltyFunction
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.sweeps import derivatives
 from hdsa_tape.derivatives.graph.variable import CONTROL, Variable
@@ -43,8 +45,11 @@ _FEW_STEPS = 50  # enough for a mass matrix, and not for an operator whose smoot
 class _LossCurvature:
     """S, between the variables that the loss of a functional reads."""
 
-    def __init__(self, functional: Functional, comm: Comm) -> None:
+    def __init__(
+        self, functional: Functional, comm: Comm, apart: Collection[Variable] = ()
+    ) -> None:
         terms = functional.plan(CONTROL, CONTROL, gauss_newton=True)[1]
+        terms = [term for term in terms if term.row not in apart]
         self._terms = [(term, functional.point.get(term.matrix)) for term in terms]
         self._variables = list(dict.fromkeys(x for t in terms for x in (t.row, t.column)))
         self._comm = comm
@@ -88,23 +93,35 @@ class _LossCurvature:
         return self._split(self._scale * noise), converged
 
 
+class _Draw(NamedTuple):
+    """w and u*; and for each robust misfit, its noisy function and its weight in J."""
+
+    loads: Loads
+    origin: Loads
+    robust: Mapping[Penalty, tuple[PenaltyFunction, float]]
+
+
 class _NoisyRun(FrozenLinearization):
     """J − wᵀ(u − u*) at a run of the model, whose solutions and matrices it shares."""
 
-    def __init__(self, plain: FrozenLinearization, loads: Loads, origin: Loads) -> None:
+    def __init__(self, plain: FrozenLinearization, draw: _Draw) -> None:
+        loads, origin, robust = draw
         self._plain = plain
         self.program = plain.program
         self.systems = plain.systems
         self.made_systems = {}
         self.z = plain.z
         self.theta = plain.theta
-        self.point = plain.point
+        # The plain run must keep its own derivatives of a misfit that is replaced.
+        self.point = plain.point.layer(CONTROL) if robust else plain.point
         self._weights = plain._weights
         self.regularization_value = plain.regularization_value
         self.loads = {x: -w for x, w in loads.items()}
         # Every rank has a copy of a scalar, which only its owner may count.
         own = [w @ (plain.point[x] - origin[x]) for x, w in loads.items() if x.layout.owned]
         self.objective = plain.objective - self.program.problem.comm.allreduce(float(sum(own)))
+        for node, (function, weight) in robust.items():
+            self.objective += weight * node.substitute(function, self.point)
 
     @property
     def run(self) -> FrozenLinearization:
@@ -122,11 +139,10 @@ class _NoisyRun(FrozenLinearization):
 
 @dataclass(frozen=True, eq=False)
 class _NoisyEngine(ProxyObjective):
-    loads: Loads
-    origin: Loads
+    draw: _Draw
 
     def at(self, z: Array, theta: Array | None = None, *, near: Run = None) -> Linearization:
-        return _NoisyRun(self.inner.at(z, theta, near=near).run, self.loads, self.origin)
+        return _NoisyRun(self.inner.at(z, theta, near=near).run, self.draw)
 
 
 class NoisyData(NamedTuple):
@@ -145,7 +161,9 @@ class DataNoise:
         self._run = run
         self._members = _members_of(objective)
         comm = run.program.problem.comm
-        self._curvature = on_each(self._members, lambda: _LossCurvature(run._misfit, comm))
+        self._robust = on_each(self._members, partial(_robust_misfits, run))
+        apart = {node.inputs[0] for node in self._robust}
+        self._curvature = on_each(self._members, lambda: _LossCurvature(run._misfit, comm, apart))
 
     @staticmethod
     def of(model: Model, objective: Objective, point: Linearization) -> DataNoise | None:
@@ -157,13 +175,18 @@ class DataNoise:
         """Return one draw. Each member of an Ensemble has its own experiments, and so its own."""
         run = self._run
         members = self._members
-        loads = self._curvature.draw([*seed, 0 if members is None else members.rank], _STEPS)[0]
-        sweep = partial(derivatives, run.program.graph.nodes, run.point, loads, CONTROL)
-        load = run.program.controls.restrict(on_each(members, sweep), 1)[:, 0]
+        seed = [*seed, 0 if members is None else members.rank]
+        loads = self._curvature.draw(seed, _STEPS)[0]
+        random = np.random.default_rng([*seed, 0, 1])  # each rank holds such a misfit whole
+        robust = {
+            node: (node.function.with_noise(random, weight**-0.5), weight)
+            for node, weight in self._robust.items()
+        }
+        draw = _Draw(loads, {x: run.point[x] for x in loads}, robust)
+        load = on_each(members, lambda: run.gradient - _NoisyRun(run, draw).gradient)
         if members is not None:
             load = members.allreduce(load)
-        origin = {x: run.point[x] for x in loads}
-        return NoisyData(_with_noise(self._objective, loads, origin), load)
+        return NoisyData(_with_noise(self._objective, draw), load)
 
     @no_annotations
     def prior_load(self, point: Linearization, seed: list[int]) -> Array | None:
@@ -188,6 +211,18 @@ class DataNoise:
         return controls.restrict(derivatives(part.nodes, part.point, loads, CONTROL), 1)[:, 0]
 
 
+def _robust_misfits(run: FrozenLinearization) -> dict[Penalty, float]:
+    """Return those of Sensors that follow z, each with its weight in J."""
+    multipliers = run._misfit.point.values
+    found = {}
+    for node in run.program.graph.nodes:
+        if isinstance(node, Penalty) and node.sources & CONTROL and not node.function.is_quadratic:
+            weight = multipliers.get(node.multipliers[0], np.zeros(1))[0]
+            if weight > 0:
+                found[node] = float(weight)
+    return found
+
+
 def _members_of(objective: Objective) -> Comm | None:
     """Return the communicator over which J is summed, if it is."""
     while isinstance(objective, ProxyObjective):
@@ -195,10 +230,10 @@ def _members_of(objective: Objective) -> Comm | None:
     return objective.members if isinstance(objective, SummedEngine) else None
 
 
-def _with_noise(objective: Objective, loads: Loads, origin: Loads) -> Objective:
+def _with_noise(objective: Objective, draw: _Draw) -> Objective:
     """Put the noise into the engine beneath any combinators."""
     if isinstance(objective, ProxyObjective):
-        return replace(objective, inner=_with_noise(objective.inner, loads, origin))
+        return replace(objective, inner=_with_noise(objective.inner, draw))
     if isinstance(objective, SummedEngine):
-        return objective.with_local(partial(_NoisyEngine, loads=loads, origin=origin))
-    return _NoisyEngine(objective, loads, origin)
+        return objective.with_local(partial(_NoisyEngine, draw=draw))
+    return _NoisyEngine(objective, draw)

@@ -73,6 +73,9 @@ class PenaltyFunction(Protocol):
 
     def at(self, x: Array, /) -> Expansion: ...
 
+    def with_noise(self, random: np.random.Generator, size: float) -> PenaltyFunction:
+        """Return f with fresh noise in its data, at `size` times the stated one."""
+
 
 @dataclass(frozen=True, eq=False)
 class Spread:
@@ -191,6 +194,17 @@ class Penalty(Node):
         kept = self._expand(point)
         point.put(self._expansion, kept)
         return [np.array([kept.expansion.value])]
+
+    @property
+    def function(self) -> PenaltyFunction:
+        return self._function
+
+    def substitute(self, function: PenaltyFunction, layer: Point) -> float:
+        """Give a layer for z the derivatives of another function, and return the change of y."""
+        x = self._spread.whole(layer[self.inputs[0]])
+        expansion = function.at(x)
+        layer.put(self._expansion, _Kept(expansion, 2 * x.nbytes))
+        return expansion.value - float(layer[self.outputs[0]][0])
 
     def _slope(self, point: Point) -> Map:
         slope = point.get(self._expansion).expansion.slope
