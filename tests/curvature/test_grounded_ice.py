@@ -51,7 +51,7 @@ def test_the_factor_leaves_out_what_j_ignores():
     assert found.curvature.method == "factor"
     assert found.rank == expected.rank
     assert found.ranking == pytest.approx(expected.ranking, rel=0.01)
-    answers = [ht.posterior(result, sensitivities=False, **QUIET) for result in results]
+    answers = [ht.posterior(result, sensitivities=False, test=False, **QUIET) for result in results]
     maps = [{name: getattr(x, name) for name in (*CAUSES, "information_gain")} for x in answers]
     assert max(errors(*maps).values()) < 1e-3
     assert "bound" not in str(answers[0])

@@ -57,6 +57,7 @@ def test_the_root_is_that_of_the_positive_part(rank):
     assert_allclose(found, vectors * np.sqrt(values.clip(0)) @ vectors.T @ white, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [None, ht.Correlation(length=0.5, share=0.8)])
 def test_the_noise_in_the_data_has_the_stated_covariance(correlation):
     case = stated_noise.Case(stated_noise.survey("steady"), correlation)
@@ -188,7 +189,7 @@ def test_it_says_when_theta_is_the_cause():
     assert np.median(draws) == pytest.approx(1, abs=0.6) and draws.max() > 8 and draws.min() > -0.4
 
 
-@pytest.mark.parametrize("misfit", ["sensors", "by hand"])
+@pytest.mark.parametrize("misfit", [pytest.param("sensors", marks=pytest.mark.slow), "by hand"])
 def test_precise_data_raise_no_false_alarm(misfit, monkeypatch):
     result = analysed(aquifer(misfit, noise=1e-4))
     answer = ht.posterior(result, **QUIET)

@@ -189,7 +189,8 @@ def posterior(
     for name, found in zip(forecasts, of_forecasts, strict=True):
         own = subjects[name]
         value = float(forecasts[name].value)
-        rows.append(PosteriorRow(own.label, own.unit, False, value, **_by_cause(found)))
+        causes: dict[str, Any] = _by_cause(found)
+        rows.append(PosteriorRow(own.label, own.unit, False, value, **causes))
     gain = gaussian.information_gain()
     gradients = Gradients()
     if sensitivities and sigma.space.size and (forecasts or gain is not None):
