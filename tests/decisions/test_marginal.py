@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 import hdsa_tape as ht
 from support import deblurring as blur
+from support.decided import inverted
 from support.gains import Gains, mode_and_covariance
 
 QUIET = {"progress": False}
@@ -151,6 +152,16 @@ def test_many_unknowns_are_sampled_within_the_stated_error(analysis):
     found = marginal_of(model.analysed(**analysis), scales, 120)
     assert_agrees(found, scales, *model.marginal(scales), 0.25 if analysis else 0.03, 0.1)
     assert ("partly sampled" in " ".join(found.findings)) == bool(analysis)
+
+
+@pytest.mark.slow
+def test_a_sparse_factor_gives_the_maximum_of_the_evidence():
+    result = ht.analyze(inverted("field"), eigensolver="factor", **QUIET)
+    found = ht.marginalize(result, 0.0, weight_deviation=10, **QUIET)
+    # The evidence leaves out how z changes H, and so is only near.
+    evidence = ht.choose_weight(result, "evidence", **QUIET).weight
+    assert abs(math.log(found.factors["weight"] / evidence)) < found.factor_deviations["weight"] / 4
+    assert "determinant is partly sampled" not in " ".join(found.findings)
 
 
 @pytest.mark.slow

@@ -74,7 +74,8 @@ def sensitivities(result):
 
 
 def marginalize(result, **options):
-    answer = ht.marginalize(result, **options, **QUIET)
+    """The joint peak. The marginal samples a field's gradient, and has its own tests."""
+    answer = ht.marginalize(result, peak=True, **options, **QUIET)
     names = ("estimate", "deviation", "theta", "theta_deviation", "value_deviations")
     return answer, {name: getattr(answer, name) for name in names}, {}
 

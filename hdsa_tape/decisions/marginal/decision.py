@@ -197,6 +197,8 @@ def marginalize(
         for row, x in zip(rows, as_fixed, strict=True)
     ]
     of_noise = method_notes.of_noise(result, "The new estimate and the standard deviations rest")
+    if scales.noise:  # then the stated level need not be right
+        of_noise = [note for note in of_noise if note.code != "weights"]
     summary = MarginalSummary(
         hessian_actions=found.actions,
         gauss_newton=found.laplace.gauss_newton,
@@ -214,7 +216,7 @@ def marginalize(
         in_prior=_in_prior(solution, sigma),
         of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
-            *([] if scales.noise else of_noise),
+            *of_noise,
             *sigma.notes(),
             *method_notes.of_laplace(found.laplace, variance.error),
         ],
