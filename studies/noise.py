@@ -3,6 +3,13 @@
 A field z with a smooth prior is read as z (1 + t), and the forecast is the mean true reading. Each
 trial draws a truth from the prior, and errors from a known correlation, by dense algebra. It then
 inverts with that correlation stated, with none, and with what the warning advises, if one came.
+
+Over 300 trials, which take 7 minutes of one core, and leave each share uncertain by 1 to 3 points:
+
+              the interval holds                 the fit warns
+              stated   ignored   as advised      ignored   stated
+    map       94.3%    31.3%     90.3%           100%      0%
+    loggers   96.3%    48.7%     95.7%           100%      0.3%
 """
 
 from __future__ import annotations

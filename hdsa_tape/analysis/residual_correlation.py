@@ -303,6 +303,6 @@ def _variogram(
     i, j, distances = map(np.concatenate, zip(*levels, strict=True))
     classes = np.round(4 * np.log(np.maximum(distances / spacing, 1e-3)))
     which = np.unique(classes, return_inverse=True)[1]
-    counts = np.bincount(which)
+    counts = np.bincount(which).astype(float)
     halves = (residuals[i] - residuals[j]) ** 2 / 2
     return np.bincount(which, distances) / counts, counts, np.bincount(which, halves) / counts
