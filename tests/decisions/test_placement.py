@@ -174,7 +174,8 @@ def test_the_commands_add_to_the_report(tmp_path):
     main("run", PLATE, "--out", folder)
     assert "does not exist" in refusal("place", folder, tmp_path / "none.csv")
     assert "<b>north" in main("place", folder, wells, "--count", "3").stdout
-    main("posterior", folder, "--deviation", "0.3")
+    skipped = main("posterior", folder, "--deviation", "0.3", "--no-test").stdout
+    assert "not tested" in " ".join(skipped.split())
     main("marginalize", folder, "--deviation", "0.3", "--exact")
     page = (folder / "report.html").read_text("utf-8")
     assert "&lt;b&gt;north" in page and "<b>north" not in page

@@ -18,6 +18,7 @@ from hdsa_tape.uncertainty.twins import Reinversions, reinversion
 from support import stated_noise, twinned
 from support.blur import Blur
 from support.processes import python
+from support.public_data import public_file
 from support.twinned import QUIET, analysed, aquifer
 
 
@@ -252,6 +253,31 @@ def test_the_verdict_is_stored_and_reported(tmp_path):
     stored = json.loads((tmp_path / "run" / "posterior.json").read_text("utf-8"))
     assert (stored["verdict"], stored["distance"]) == ("fails", answer.distance)
     assert "Do not rely on" in (tmp_path / "run" / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deviations", [0, None], ids=["exact θ", "stated errors"])
+def test_the_benchmark_fails_within_500_runs(deviations):
+    file = public_file("aristoff_bangerth/z_hat.txt")
+    result = analysed(ht.build("membrane", measurements=file, prior="benchmark"))
+    answer = ht.posterior(result, deviations, **QUIET)
+    assert answer.verdict == "fails" and answer._summary.test.runs <= 500
+    assert "theta_nonlinear" not in codes(answer)
+
+
+def test_a_changed_tape_leaves_it_untested():
+    level = [1.0]
+
+    def model(z, theta):
+        (x,) = np.ravel(z["z"])
+        return ht.Term((x - level[0]) ** 2 / 2, [x - level[0]], 1.0), ht.Term(x**2 / 2, [x], 1.0)
+
+    problem = ht.InverseProblem.from_arrays(model, {"z": 0.0})
+    result = analysed(problem)
+    result.solution.model.at(np.array([3.0]))
+    level[0] = 2.0
+    answer = ht.posterior(result, **QUIET)
+    assert answer.verdict is None and "untested" in codes(answer)
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ from hdsa_tape.decisions.posterior.summary import (
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
-from hdsa_tape.errors import InputError, SolveError
+from hdsa_tape.errors import AnalysisError, InputError, SolveError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
@@ -211,7 +211,8 @@ def posterior(
     hindrances = []
     try:
         tested = reinverter.test([row.label for row in rows], progress) if test else None
-    except (InputError, SolveError) as error:  # the model no longer gives the result's J
+    except (AnalysisError, InputError, SolveError, TapeError) as error:
+        # The tape may have changed since the result. The standard deviations are still its own.
         text = f"The normal approximation could not be tested. {error}"
         hindrances.append(Note(text, warns=True, code="untested"))
 
