@@ -54,7 +54,8 @@ def test_numbers_of_different_units_share_no_scale(numbers, decide):
     widths = np.array([[bar.get_width() for bar in bars] for bars in ax.containers])
     assert np.abs(widths).max(axis=0) == pytest.approx(1)
     table = next(iter(answer.tables.values()))
-    assert {f"{value:.3g}" for value in table.iloc[:, -1]} <= {own.get_text() for own in ax.texts}
+    totals = table["Total"] if decide is ht.posterior else table.iloc[:, -1]
+    assert {f"{value:.3g}" for value in totals} <= {own.get_text() for own in ax.texts}
 
 
 def test_maps_of_numbers_become_a_table(numbers, show, tmp_path):
