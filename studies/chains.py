@@ -4,6 +4,16 @@ It takes a folder with the benchmark's z_hat.txt, and posterior_means.txt, whose
 of a square, its mean of a = exp(z), and twice the standard error of that. A mean is sharp if that
 error is under 0.1%. Rare, huge values rule the others. The chains are stored, so a second call
 goes on from the first.
+
+With 30,000 runs, at a minute of processor time, the errors of the means and the runs for an
+effective sample in the bulk were:
+
+                        worst of the 26 sharp   median of all   runs: median   worst
+    the estimate        8.9%                    13%
+    Laplace's           35%                     28%
+    chains, seed 0      4.6%                    3.2%            27             232
+    chains, seed 1      3.1%                    3.5%            28             180
+    chains, seed 2      2.5%                    5.3%            27             203
 """
 
 from __future__ import annotations

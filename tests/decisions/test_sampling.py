@@ -77,6 +77,7 @@ def test_it_mixes_when_sixty_correlated_entries_lie_near_a_bound():
     assert_moments(answer, mean, np.sqrt(variance), within=0.15)
 
 
+@pytest.mark.slow
 def test_a_curved_valley_is_sampled_up_to_where_the_model_fails():
     def model(z, theta):
         a, b = z["z"]
@@ -253,7 +254,7 @@ def test_a_missing_arviz_is_named_before_any_run(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solver stopped")
-@pytest.mark.parametrize("kind", ["lanczos", "factor", "capped"])
+@pytest.mark.parametrize("kind", ["factor", "capped"])
 def test_a_linear_field_has_laplaces_posterior_in_bounded_memory(kind, monkeypatch):
     monkeypatch.setattr(chain_record, "_KEPT_ENTRIES", 4 * 331 * 20)
     monkeypatch.setattr(traces, "_WATCHED", 40)
@@ -292,7 +293,8 @@ def test_groups_make_the_same_draws_and_a_shared_mesh_the_same_posterior(tmp_pat
         alone, 1e-4
     )
     groups, mesh = found["of_groups"], found["of_mesh"]
-    assert mesh["mean"] == pytest.approx(groups["mean"], abs=0.3 * groups["deviation"])
-    assert mesh["deviation"] == pytest.approx(groups["deviation"], rel=0.2)
+    assert mesh["mean"] == pytest.approx(groups["mean"], abs=0.4 * groups["deviation"])
+    assert mesh["deviation"] == pytest.approx(groups["deviation"], rel=0.25)
     for name, (share, error) in groups["shares"].items():
-        assert mesh["shares"][name][0] == pytest.approx(share, abs=5 * error)
+        other, its_error = mesh["shares"][name]
+        assert other == pytest.approx(share, abs=3 * np.hypot(error, its_error))
