@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.recurrence import conjugate_gradients
 from hdsa_tape.linalg.space import Array, Operator, column_inner, identity
 from hdsa_tape.objective.joint import Joint
@@ -62,7 +63,7 @@ def _modes(sigma: Covariance, name: str, own: Array) -> Array:
         block = sigma.marginal(name, block)
         gram = space.inner(block, block)
         gram += _ROUNDING * np.trace(gram) * np.eye(MODES)  # Σ may have a lower rank
-        block = np.linalg.solve(np.linalg.cholesky(gram), block.T).T
+        block = block @ np.linalg.inv(np.linalg.cholesky(gram)).T
     return block
 
 
@@ -139,7 +140,7 @@ def _designs(linear: Array, modes: Array) -> Iterator[Array]:
     yield np.column_stack([curved, *products])
 
 
-def _residuals(design: Array, values: Array, blocks: list[Array]) -> tuple[Array, Array]:
+def _residuals(design: Array, values: Array, blocks: list[Indices]) -> tuple[Array, Array]:
     """Return those of the fit to all draws, and for each block those of the fit to the others."""
 
     def solve(gram: Array, loads: Array) -> Array:

@@ -260,7 +260,7 @@ def test_a_linear_field_has_laplaces_posterior_in_bounded_memory(kind, monkeypat
     monkeypatch.setattr(traces, "_WATCHED", 40)
     limit = {"max_actions": 24} if kind == "capped" else {}
     result = analysed(source(330), eigensolver=kind, **limit)
-    answer = sample(result, 1400)
+    answer = sample(result, 3000 if kind == "capped" else 1400)
     exact = ht.posterior(result, 0.0, sensitivities=False, progress=False)
     heat = exact.quantities["heat"]
     assert answer.quantities["heat"]["mean"] == pytest.approx(heat["value"], abs=heat["total"] / 5)

@@ -48,7 +48,7 @@ class LowRankInverse:
 
     @cached_property
     def _inverse_factor(self) -> Array:
-        return np.linalg.inv(self.factor)
+        return np.asarray(np.linalg.inv(self.factor))
 
     def invert(self, block: Array) -> Array:
         """Apply its inverse, N Q (F Fᵀ)⁻¹QᵀN + (N − N Q QᵀN)/γ."""

@@ -175,7 +175,7 @@ def answer_of(
         shares=[],
     )
     moments: dict[str, Any] = {}
-    maps = {}
+    maps: dict[str, ControlMap] = {}
     others = []
     if verdict.enough:
         summary = _with_rows(summary, sampler, record, subjects)

@@ -106,14 +106,14 @@ class ChainJournal:
         self._due = now + max(_PAUSE, _PAUSE_OVER_WRITING * (now - started))
 
     def _write(self, record: ChainRecord) -> None:
-        counts = _Counts(
-            rounds=record.rounds,
-            runs=record.runs,
-            warm_up_runs=record.warm_up_runs,
-            endings=dict(record.endings),
-            traces=[record.traces.most, record.traces.stride],
-            fields=[record.fields.most, record.fields.stride],
-        )
+        counts = {
+            "rounds": record.rounds,
+            "runs": record.runs,
+            "warm_up_runs": record.warm_up_runs,
+            "endings": dict(record.endings),
+            "traces": [record.traces.most, record.traces.stride],
+            "fields": [record.fields.most, record.fields.stride],
+        }
         own = {
             "z": np.array([state.z for state in record.states]),
             "gradients": np.array([state.gradient for state in record.states]),

@@ -150,8 +150,8 @@ class SamplingSummary(Summary):
             "the estimate."
         )
         if row.laplace_deviation is not None:
-            laplace = row.amount(row.laplace_deviation, 2)
-            text += f" Laplace's approximation gives a deviation of {laplace}."
+            amount = row.amount(row.laplace_deviation, 2)
+            text += f" Laplace's approximation gives a deviation of {amount}."
         return text
 
     def _on_shares(self, labels: Mapping[str, str]) -> Iterator[Note]:
@@ -215,8 +215,11 @@ class SamplingSummary(Summary):
             return f"{text}: the chains are still being tuned, or have only just been."
         if verdict.obstacle.is_apart:
             text = f"After {counted(self.runs, 'run')}, the chains do not agree enough to summarise"
+        cause = verdict.obstacle.spoken()
+        if verdict.obstacle not in verdict.required and verdict.watched > 1:
+            cause = f"{verdict.lacking} of {verdict.watched} unknowns fall short. For one, {cause}"
         return (
-            f"{text}: {verdict.obstacle.spoken()}. It takes {FEWEST_EFFECTIVE} effective samples, "
+            f"{text}: {cause}. It takes {FEWEST_EFFECTIVE} effective samples, "
             f"and an R-hat of at most {MOST_R_HAT}."
         )
 

@@ -48,8 +48,8 @@ def judge(record: ChainRecord, traces: Traces, quantities: Sequence[str]) -> Ver
     chains = len(record.states)
     if record.draws < FEWEST_DRAWS:
         paths = chains * max(WARM_UP - record.rounds, 0) + _DRAWS_FOR_A_SAMPLE * FEWEST_EFFECTIVE
-        needed = _rounded_up(record.runs + paths * steps_of(record))
-        return Verdict(False, [], None, None, 0, 0, traces.unknowns, None, needed)
+        guess = _rounded_up(record.runs + paths * steps_of(record))
+        return Verdict(False, [], None, None, 0, 0, traces.unknowns, None, guess)
     draws = record.traces.by_chain()
     labels = ["J", *quantities]
     columns = [j for j in range(len(labels)) if j == traces.objective or varies(draws[:, :, j])]
