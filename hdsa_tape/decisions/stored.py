@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.answers.custom import is_free_kind
+from hdsa_tape.answers.custom import BUILT_IN, is_free_kind
 from hdsa_tape.answers.summary import Display, MapPictures, Summary
 from hdsa_tape.decisions.budget.summary import BudgetSummary
 from hdsa_tape.decisions.discrepancy.summary import DiscrepancySummary
@@ -23,7 +23,6 @@ from hdsa_tape.decisions.placement.summary import PlacementSummary
 from hdsa_tape.decisions.posterior.summary import PosteriorSummary, as_untested
 from hdsa_tape.decisions.prediction.summary import PredictionSummary
 from hdsa_tape.decisions.refine.summary import RefineSummary
-from hdsa_tape.decisions.sampling.summary import SamplingSummary
 from hdsa_tape.decisions.verify.summary import VerifySummary
 from hdsa_tape.decisions.weight.summary import WeightSummary
 from hdsa_tape.errors import InputError
@@ -44,7 +43,6 @@ SUMMARIES: dict[str, type[Summary]] = {
         ForecastSummary,
         BudgetSummary,
         PosteriorSummary,
-        SamplingSummary,
         MarginalSummary,
         PlacementSummary,
         DiscrepancySummary,
@@ -83,7 +81,7 @@ def read_answers(
 
 def _is_answer(file: Path) -> bool:
     """Say whether a file holds an answer, or did before it was damaged."""
-    if file.stem in SUMMARIES:
+    if file.stem in BUILT_IN:
         return True
     if not is_free_kind(file.stem):
         return False

@@ -105,7 +105,7 @@ def share_of(values: Array, linear: Array, modes: Array) -> Share:
     are averaged. The scatter between the blocks gives the error.
     """
     values = _standardized(values[:, None])[:, 0]
-    blocks = np.array_split(np.arange(len(values)), _BLOCKS)
+    blocks = np.array_split(np.arange(len(values), dtype=np.intp), _BLOCKS)
     designs = _designs(_standardized(linear[:, None]), _standardized(modes))
     fits = [
         _residuals(design, values, blocks)

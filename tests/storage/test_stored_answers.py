@@ -8,6 +8,7 @@ import pytest
 from hdsa_tape import InputError
 from hdsa_tape.answers.custom import BUILT_IN
 from hdsa_tape.answers.summary import Display, stored_form
+from hdsa_tape.decisions.sampling.summary import SamplingSummary
 from hdsa_tape.decisions.stored import SUMMARIES, migrated, read_answers
 from hdsa_tape.json_values import from_json, to_json
 from hdsa_tape.report.answer_text import answer_text
@@ -18,8 +19,9 @@ RELEASED = CHECKOUT / "tests/fixtures/format_1_decisions"
 
 
 def test_no_user_can_take_a_built_in_kind_and_each_has_its_own_place():
-    assert SUMMARIES.keys() == BUILT_IN
-    assert len({summary.order for summary in SUMMARIES.values()}) == len(SUMMARIES)
+    summaries = [*SUMMARIES.values(), SamplingSummary]
+    assert {summary.kind for summary in summaries} == BUILT_IN
+    assert len({summary.order for summary in summaries}) == len(summaries)
 
 
 def holds(new, old):
