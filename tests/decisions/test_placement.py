@@ -179,7 +179,8 @@ def test_the_commands_add_to_the_report(tmp_path):
     main("marginalize", folder, "--deviation", "0.3", "--exact")
     page = (folder / "report.html").read_text("utf-8")
     assert "&lt;b&gt;north" in page and "<b>north" not in page
-    assert "How θ changes the information gain" in page and "joint minimiser" in page
+    assert "How θ changes the information gain" in page
+    assert "The estimate with the parameters θ uncertain" in page
 
 
 @pytest.mark.slow
