@@ -41,13 +41,15 @@ def pixels(*images: fd.Function) -> np.ndarray:
     return sample(images, np.column_stack([X[INSIDE], Y[INSIDE]]))
 
 
-def image(folder: Path, target: int, exact: bool = False, **options: float) -> Outcome:
+def image(
+    folder: Path, target: int, exact: bool = False, peak: bool = False, **options: float
+) -> Outcome:
     """Invert, rank and marginalise. Only the score sees the truth."""
     started = time.process_time()
     problem = build("tank", folder=folder, target=target, **options)
     invert(problem)
     result = analyze(problem)
-    marginal = marginalize(result, exact=exact)
+    marginal = marginalize(result, exact=exact, peak=peak)
     seconds = time.process_time() - started
     print(marginal, flush=True)
     classes = loadmat(folder / f"true{target}.mat")["truth"].astype(int)
@@ -109,11 +111,14 @@ def main() -> None:
     options.add_argument("--cells", type=int, default=32, help="cells across the tank")
     options.add_argument("--margin", type=float, default=0.01, help="metres free of objects")
     options.add_argument("--exact", action="store_true", help="pass exact=True to marginalize")
+    options.add_argument("--peak", action="store_true", help="pass peak=True to marginalize")
     options.add_argument("--out", type=Path, default=Path("results/tank"), help="output folder")
     given = options.parse_args()
     with study(given.out) as log:
         outcomes = {
-            k: image(given.folder, k, given.exact, cells=given.cells, margin=given.margin)
+            k: image(
+                given.folder, k, given.exact, given.peak, cells=given.cells, margin=given.margin
+            )
             for k in given.targets
         }
         header = ["target", "correlation, fixed", "marginalised", "median in the water, fixed"]

@@ -25,11 +25,12 @@ def infer(comm):
         "samples": [np.mean(squares)],
     }
     for exact in False, True:
-        loose = ht.marginalize(result, exact=exact, **STATED)
+        loose = ht.marginalize(result, exact=exact, peak=True, **STATED)
         found[f"estimate {exact}"] = [fd.norm(loose.estimate), fd.norm(loose.deviation)]
         found[f"theta {exact}"] = [*loose.theta["cooling"], *loose.theta_deviation["cooling"]]
     scaled = ht.marginalize(result, weight_deviation=1, noise_deviation=0.5, **STATED)
-    found["scales"] = [*scaled.factors.values(), *scaled.factor_deviations.values()]
+    found["marginal"] = [*scaled.factors.values(), *scaled.factor_deviations.values()]
+    found["marginal"] += [*scaled.theta["cooling"], fd.norm(scaled.deviation)]
     points = np.random.default_rng(0).random((20, 2))
     placed = ht.place_sensors(result, points, 3, **STATED)
     return found | {"gains": placed.gains.tolist(), "worth": placed.worth.tolist()}

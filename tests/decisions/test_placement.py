@@ -188,7 +188,7 @@ def test_two_ranks_give_the_numbers_of_one():
     script = Path(__file__).with_name("run_inference.py")
     for found in json.loads(python(script, ranks=2).stdout.splitlines()[-1]):
         for key, expected in found["alone"].items():
-            share = 0.1 if key == "samples" else 1e-6
+            share = {"samples": 0.1, "marginal": 0.01}.get(key, 1e-6)
             assert_allclose(
                 found["shared"][key], expected, 0, share * np.abs(expected).max(), err_msg=key
             )

@@ -31,6 +31,7 @@ _SAFE = 0.3  # standard deviations: a step that needs no test, which rounding mi
 _STRIDE = 2.0  # the most that a step changes a logarithm
 _HALVINGS = 12
 _CHEAP = 3  # directions, whose cross terms are always taken
+_ALL_CROSSED = 16  # directions, of which no pair is left out
 _ON_THE_WAY = 6  # directions, of many
 _PATIENCE = 3  # steps without the cross terms
 
@@ -47,7 +48,7 @@ class _Effort:
         How far a gradient from third derivatives serves.
     directions, crossed
         In how many directions that is taken, and among how many with the cross terms. An x of up to
-        `directions` entries has all.
+        `directions` entries has them all.
     """
 
     settled: float
@@ -200,7 +201,7 @@ class MarginalSearch:
     def _cross(self, survey: Survey, station: Station) -> None:
         """Renew the model of V in full."""
         effort = self._effort
-        crossed = effort.directions if self._is_few else effort.crossed
+        crossed = _ALL_CROSSED if self._inputs.count <= _ALL_CROSSED else effort.crossed
         self._model = survey.along(self._model, self._frame(station, effort.directions), crossed)
         self._since_crossed = 0.0
         self._is_framed = True
