@@ -9,12 +9,11 @@ What those miss is left out, so the share of a field errs on the low side.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.recurrence import conjugate_gradients
 from hdsa_tape.linalg.space import Array, Operator, column_inner, identity
 from hdsa_tape.objective.joint import Joint
@@ -105,7 +104,8 @@ def share_of(values: Array, linear: Array, modes: Array) -> Share:
     are averaged. The scatter between the blocks gives the error.
     """
     values = _standardized(values[:, None])[:, 0]
-    blocks = np.array_split(np.arange(len(values), dtype=np.intp), _BLOCKS)
+    edges = [len(values) * k // _BLOCKS for k in range(_BLOCKS + 1)]
+    blocks = [slice(*ends) for ends in pairwise(edges)]
     designs = _designs(_standardized(linear[:, None]), _standardized(modes))
     fits = [
         _residuals(design, values, blocks)
@@ -140,7 +140,7 @@ def _designs(linear: Array, modes: Array) -> Iterator[Array]:
     yield np.column_stack([curved, *products])
 
 
-def _residuals(design: Array, values: Array, blocks: list[Indices]) -> tuple[Array, Array]:
+def _residuals(design: Array, values: Array, blocks: list[slice]) -> tuple[Array, Array]:
     """Return those of the fit to all draws, and for each block those of the fit to the others."""
 
     def solve(gram: Array, loads: Array) -> Array:

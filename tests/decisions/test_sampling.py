@@ -175,6 +175,19 @@ def test_a_parameter_may_move_the_prior_but_not_change_its_width():
     assert_moments(answer, 2 / 3, (2 / 3) ** 0.5, within=0.15)
 
 
+def test_without_a_prior_a_held_number_moves_and_a_fixed_forecast_does_not():
+    def model(z, theta):
+        gap = z["a"] + 1
+        return ht.Term(gap**2 / 2, [gap], [[1.0]]), None, {"Q": ht.Term(theta["s"], [0, 1.0])}
+
+    problem = ht.InverseProblem.from_arrays(model, {"a": 0.5}, {"s": 3.0}, bounds=(0.0, None))
+    answer = sample(analysed(problem), 1500)
+    exact = stats.truncnorm(1, np.inf, -1)
+    assert_moments(answer, exact.mean(), exact.std(), within=0.15)
+    assert answer.findings[0].endswith("Laplace's approximation holds it at 0.")
+    assert answer.findings[1].endswith("Q is 3 in every draw.")
+
+
 def test_too_few_draws_give_no_numbers_but_can_go_on(tmp_path):
     result = normal(PRECISION, CENTRE)
     result.save(tmp_path)

@@ -33,6 +33,7 @@ from hdsa_tape.uncertainty.chain_shares import MODES, share_of
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed
 
 _DRAWN = 3  # forecasts that get a figure
+_LEAST_ERROR = 1e-3  # of a share: no regression is trusted further
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -287,7 +288,8 @@ def _shares(sampler: Sampler, draws: Array) -> list[ParameterShare]:
         for j, quantity in enumerate(sampler.forecasts):
             if varies(values[:, j]):
                 share = share_of(values[:, j], linear[:, j], modes)
-                found.append(ParameterShare(quantity, parameter, *share, is_large))
+                error = max(share.error, _LEAST_ERROR)
+                found.append(ParameterShare(quantity, parameter, share.value, error, is_large))
     return sorted(found, key=lambda row: -row.share)
 
 

@@ -118,6 +118,7 @@ class SamplingSummary(Summary):
         if self.verdict.enough:
             rows = [*self.quantities.values()][:_SPELLED_OUT]
             rows += [*self.controls.values()][: _SPELLED_OUT + 1 - len(rows)]
+            rows.sort(key=lambda row: not row.deviation)
             notes = [Note(self._finding(row), code="sampled") for row in rows]
             notes += self._on_shares(labels)
             notes += self._on_meaning(bool(labels), is_bounded)
@@ -136,12 +137,16 @@ class SamplingSummary(Summary):
 
     def _finding(self, row: SampledRow) -> str:
         held = ", with θ fixed" if not self.parameters else ", with θ uncertain"
+        if not row.deviation:
+            return f"By sampling{held}, {row.label} is {row.amount(row.mean)} in every draw."
         if interval := row.interval():
             text = (
                 f"By sampling{held}, {row.label} is {row.with_error(row.mean, row.deviation)}, "
                 f"and lies in {interval.text} with 95% probability."
             )
-            if laplace := row.laplace_interval():
+            if row.laplace_deviation == 0:
+                text += f" Laplace's approximation holds it at {row.amount(row.estimate)}."
+            elif laplace := row.laplace_interval():
                 text += f" Laplace's approximation gives {laplace.text}."
             return text
         text = (
