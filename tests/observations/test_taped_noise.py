@@ -134,6 +134,42 @@ def test_a_logger_needs_every_step_once(steps, error, cause):
     close(model(fd.Constant(0.0), {}, range(5))[0], made.misfit(residuals)[0])
 
 
+@pytest.mark.parametrize(
+    ("total", "is_alike"),
+    [
+        (lambda misfits: sum(0.1 * M for M in misfits), True),
+        (lambda misfits: sum(misfits) ** 0.5, True),
+        (lambda misfits: sum((1 + step) * M for step, M in enumerate(misfits)), False),
+        (lambda misfits: sum(M**0.5 for M in misfits), False),
+        (lambda misfits: sum(misfits) + misfits[1], False),
+    ],
+)
+def test_a_loggers_calls_must_have_one_factor(total, is_alike):
+    made = case("whole loggers", None)
+
+    def model(z, theta):
+        return total([made.sensors.misfit("u", z, step, experiment="a") for step in range(5)]), None
+
+    z, _ = made.inputs()
+    if not is_alike:
+        with pytest.raises(ht.TapeError, match="J gives their misfits different factors"):
+            ht.InverseProblem.from_function(model, z, {})
+        return
+    untaped = float(model(z, {})[0])
+    close(ht.linearize(ht.InverseProblem.from_function(model, z, {})).objective, untaped)
+
+
+def test_a_forecast_cannot_be_the_misfit_of_one_step_of_a_logger():
+    made = case("whole loggers", None)
+
+    def model(z, theta):
+        misfits = [made.sensors.misfit("u", z, step, experiment="a") for step in range(5)]
+        return sum(misfits), None, {"last": misfits[-1]}
+
+    with pytest.raises(ht.TapeError, match=r"last.* holds only some"):
+        ht.InverseProblem.from_function(model, made.inputs()[0], {})
+
+
 @slow
 def test_a_misfit_of_ones_own_has_its_derivatives_and_its_fit():
     made = case("independent", None)

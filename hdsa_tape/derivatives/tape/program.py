@@ -21,9 +21,10 @@ from hdsa_tape.derivatives.tape.inputs import ParameterLike
 from hdsa_tape.derivatives.tape.recording import RecordingTape
 from hdsa_tape.derivatives.tape.reduced_functional import plain_functional
 from hdsa_tape.derivatives.tape.regularization import RegularizationTerms, find_regularization
+from hdsa_tape.derivatives.tape.shared_misfits import require_whole_misfits
 from hdsa_tape.derivatives.tape.tape_values import TapeValues
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
-from hdsa_tape.derivatives.tape.watch import Watch, require_settled
+from hdsa_tape.derivatives.tape.watch import Watch
 from hdsa_tape.errors import TapeError
 from hdsa_tape.linalg.space import Array, Space
 
@@ -59,7 +60,7 @@ class Program:
         problem = TapedProblem(functional, regularization, parameters, quantities)
         if check is not None:  # of whatever must fit z and θ, before the long work below
             check(problem.controls.space, problem.parameters.space)
-        require_settled(problem.history.blocks, lambda: problem.upstream("J"))
+        require_whole_misfits(problem)
         self.problem = problem
         self.controls = problem.controls
         self.parameters = problem.parameters

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -12,7 +12,6 @@ from ufl.algorithms import extract_coefficients
 
 from hdsa_tape.aliases import Mesh, Ufl, Value
 from hdsa_tape.derivatives.graph.variable import Variable
-from hdsa_tape.errors import TapeError
 
 
 @dataclass(frozen=True)
@@ -48,27 +47,6 @@ class WatchBlock(Block):
     def settle(self, misfit: Value) -> None:
         """Take the misfit that holds its readings."""
         self.results[0] = misfit.block_variable
-
-
-def require_settled(blocks: Iterable[Block], in_J: Callable[[], Collection[BlockVariable]]) -> None:
-    """Refuse a J that holds only some of the calls which make one misfit between them."""
-    waiting = [(b, b.promise) for b in blocks if isinstance(b, WatchBlock) and b.promise]
-    if not waiting:
-        return
-    held = in_J()
-    for block, promise in waiting:
-        misfit = block.results[0]
-        if misfit is promise.zero and misfit in held:
-            fault = f"the model never calls misfit for {promise.awaited()}"
-        elif (misfit in held) != (promise.zero in held):
-            fault = "J holds only some of their misfits"
-        else:
-            continue
-        raise TapeError(
-            f"The errors in {promise.what} are correlated with those of other calls, but {fault}. "
-            "Add the misfit of every step to J, or leave the readings that it should not fit out "
-            "of the table."
-        )
 
 
 def watch(tag: object, state: Ufl, mesh: Mesh, results: Sequence[Value]) -> WatchBlock | None:
