@@ -25,7 +25,8 @@ class Correlated:
     factor
         How many times the stated σ that noise would be; 1 unless it is clearly more.
     absorbed
-        Whether it shows only once one allows for the part that the fit takes for signal.
+        Whether it shows only once one allows for the part that the fit takes for signal. An
+        overstated σ then explains the residuals as well.
     stated
         Whether the quantity has a correlation stated already.
     """
@@ -51,36 +52,64 @@ class Correlated:
 
 
 def observation(found: Sequence[Correlated]) -> str:
-    """Say which residuals look correlated."""
-    if len({one.where for one in found}) == 1:
-        names = listed([one.quantity for one in found])
-        text = f"The residuals of {names} look correlated {found[0].where}"
-    else:
-        each = [f"{one.quantity} ({one.where})" for one in found]
-        text = f"The residuals of {listed(each)} look correlated"
-    if any(one.stated for one in found):
-        text += ", beyond what is stated"
-    return text
-
-
-def warning(found: Sequence[Correlated], advice: str, is_regularized: bool) -> str:
-    """Say what was seen and what it may mean, with the `advice` of `remedy`."""
-    plain = [one.neighbours for one in found if not one.absorbed]
+    """Say what the residuals show. Those that are `absorbed` need not be correlated at all."""
+    plain = [one for one in found if not one.absorbed]
+    absorbed = [one for one in found if one.absorbed]
+    sentences = []
     if plain:
-        most = "up to " if len(found) > 1 else ""
-        seen = f"neighbours have a correlation of {most}{max(plain):.2f}"
+        names, where = _named(plain)
+        sentences.append(f"The residuals of {names} look correlated{where}")
+    if absorbed:
+        names, where = _named(absorbed)
+        sentences.append(
+            f"The residuals of {names} are smaller than the stated noise would leave them, so "
+            f"either σ is overstated or the errors are correlated{where}"
+        )
+    return ". ".join(sentences)
+
+
+def _named(found: Sequence[Correlated]) -> tuple[str, str]:
+    """Return the quantities, and what follows the word "correlated"."""
+    beyond = ", beyond what is stated" if any(one.stated for one in found) else ""
+    if len({one.where for one in found}) == 1:
+        return listed([one.quantity for one in found]), f" {found[0].where}{beyond}"
+    return listed([f"{one.quantity} ({one.where})" for one in found]), beyond
+
+
+def warning(
+    found: Sequence[Correlated], advice: str, *, is_regularized: bool, is_close: bool
+) -> str:
+    """Say what was seen and what it may mean, with the `advice` of `remedy`.
+
+    `is_close` says that χ² is low. What the prior holds back of the signal then stands out.
+    """
+    plain = [one for one in found if not one.absorbed]
+    absorbed = [one for one in found if one.absorbed]
+    sentences = []
+    if plain:
+        most = "up to " if len(plain) > 1 else ""
         others = "the model is wrong,"
         if is_regularized:
             others += " the regularisation is too strong,"
-    else:
-        seen = "they are smaller and smoother than a fit to the stated noise would leave them"
-        others = "the noise is overstated,"
-    return (
-        f"{observation(found)}: {seen}. Either {others} or the noise is correlated. If it is "
-        "correlated, the fit takes part of it for signal, and standard errors can be several times "
-        f"too small, above all those of means and totals. To allow for that, {advice}. Those "
-        "numbers are rough, so prefer what you know of the instrument."
-    )
+        if is_regularized and is_close:
+            others += " σ is overstated,"
+        sentences += [
+            f"{observation(plain)}: neighbours have a correlation of "
+            f"{most}{max(one.neighbours for one in plain):.2f}.",
+            f"Either {others} or the noise is correlated.",
+        ]
+    if absorbed:
+        sentences += [
+            f"{observation(absorbed)}.",
+            "The residuals cannot tell which. An overstated σ makes standard errors too large.",
+        ]
+    sentences += [
+        "If the noise is correlated, the fit takes part of it for signal, and standard errors can "
+        "be several times too small, above all those of means and totals.",
+        f"To allow for that, {advice}.",
+        "Those numbers are rough, so prefer what you know of the instrument.",
+    ]
+    return " ".join(sentences)
 
 
 def remedy(found: Sequence[Correlated], is_sole: bool, stated: int) -> str:

@@ -28,6 +28,7 @@ _CHANCE = 1e-4  # of a false warning, if the noise is as stated
 # Root mean square residuals, in standard deviations.
 _TOO_LARGE = 1.5
 _TOO_SMALL = 0.2
+_CLOSE = 0.5  # a χ² at which σ may well be overstated
 _NAMED = 3
 _DOWN_WEIGHTED = 0.75  # of the weight that least squares would give
 _SAME = 1e-3  # the relative difference of two factors that is not worth a word
@@ -275,7 +276,12 @@ class Fit:
 
     def on_correlations(self) -> Note:
         """Warn of the `correlations`."""
-        text = correlated.warning(self.correlations, self.remedy, self.regularization != 0)
+        text = correlated.warning(
+            self.correlations,
+            self.remedy,
+            is_regularized=self.regularization != 0,
+            is_close=(self.chi_squared or 1.0) < _CLOSE,
+        )
         return Note(text, warns=True, code="correlated_residuals")
 
     def _on_outliers(self) -> Iterator[Note]:

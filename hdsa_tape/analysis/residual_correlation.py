@@ -20,9 +20,9 @@ from scipy.special import chdtri, ndtri
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.analysis.correlated import Correlated
 from hdsa_tape.analysis.fit import Fit
+from hdsa_tape.analysis.leftovers import Leftovers
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.kriging import matern
 from hdsa_tape.observations.placement import distinct
 from hdsa_tape.observations.table import AXES, codes
 
@@ -34,10 +34,10 @@ _NEGLIGIBLE = 0.2  # rms residual, in σ: the data are then as good as free of n
 _LARGER = 1.2  # a factor on σ that is worth passing
 _ANCHORS = 20_000  # readings whose neighbours are looked up; they show a correlation of 0.02
 _CLIP = 3.0  # robust standard deviations
-# A fit is no sharp filter: it takes some shorter waves, and leaves some longer ones. These two
-# factors on its wavenumber are from seeded linear trials.
+# A fit is no sharp filter: it takes some shorter waves, and leaves some longer ones. This factor on
+# its wavenumber is from seeded linear trials.
 _BLUR = 1.2
-_SOFTNESS = 1.5
+_SHARPNESS = (2.0, 4.0, 16.0)  # from a rough prior's fit to that of a few parameters
 _SHARES = np.linspace(0.05, 0.95, 19)
 
 
@@ -72,8 +72,19 @@ class _Layout:
     def wavenumber(self, absorbed: float) -> float:
         """Return the one below which lies this share of all the waves that the readings resolve."""
         d = self.dimension
-        ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
-        return 2 * math.pi * (absorbed / ball) ** (1 / d) / self.spacing
+        return 2 * math.pi * (absorbed / _ball(d)) ** (1 / d) / self.spacing
+
+    @cached_property
+    def highest(self) -> float:
+        """The wavenumber below which lie as many waves as there are readings.
+
+        It takes their density from many neighbours, among which a grid looks like scattered points.
+        """
+        d = self.dimension
+        count = min(10 * d, np.bincount(self.group).max() - 1)
+        distances = self.pairs(np.arange(len(self.rows)), count)[2]
+        radius = np.median(distances[distances > 0])  # of a ball that holds half of them
+        return float(2 * math.pi * (count / 2 / _ball(d) ** 2) ** (1 / d) / radius)
 
     def of_waves(self, lags: Array, absorbed: float) -> Array:
         """Return g, the correlation of those waves."""
@@ -95,6 +106,11 @@ class _Layout:
         i, j = among[ends[:, distinct(*ends)[0]]]
         distances = np.linalg.norm(self.points[i] - self.points[j], axis=1)
         return self.rows[i], self.rows[j], distances
+
+
+def _ball(dimension: int) -> float:
+    """Return the volume of the one of radius 1."""
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
 
 
 def find_correlations(fit: Fit, fitted: float, names: Mapping[str, str]) -> tuple[Correlated, ...]:
@@ -254,31 +270,27 @@ def _estimate(
 ) -> tuple[float, float, float]:
     """Return the length or time ℓ, the share s, and the variance c² ≥ 1 in units of σ².
 
-    σ states the whole variance, so the residuals need only show how it builds up over short lags h.
-    The fit leaves a field with the same fine detail and a shorter length, 1/ℓ′² = 1/ℓ² + 1/cut²:
-
-        ½ E (rᵢ − rⱼ)² = c² [(1 − s)(1 − f + f g(h)) + s (ℓ′/ℓ)^2ν (1 − ρ(h/ℓ′))].
+    σ states the whole variance, so the residuals need only show how it builds up over short lags.
+    That is set beside what `Leftovers` expects, for each ℓ, each s and each sharpness of the fit.
     """
-    d = layout.dimension
     wavenumber = layout.wavenumber(absorbed)
     lags, counts, halves = _variogram(layout, residuals, is_usual, 1 / wavenumber)
     usual = residuals[layout.rows[is_usual[layout.rows]]]
     variance = max(1.0, float(np.mean(usual**2)) / (1 - absorbed))
-
-    nu = 0.5 if layout.in_time else 2 - d / 2
-    # That is κ ℓ, where the spectrum is (κ² + k²)^−(ν + d/2).
-    reach = 1.0 if layout.in_time else math.sqrt(8 * nu)
-    cut = _SOFTNESS * reach / wavenumber
-    lengths = np.geomspace(reach * layout.spacing / 4, layout.extent, 120)[:, None]
-    left = (lengths**-2 + cut**-2) ** -0.5
-    rho = np.exp(-lags / left) if layout.in_time else matern(lags / left, d)
-    smooth = (left / lengths) ** (2 * nu) * (1 - rho)
+    # At this scale, neighbours have a correlation of a few hundredths.
+    shortest = layout.spacing * (0.25 if layout.in_time else 0.7)
+    lengths = np.geomspace(shortest, layout.extent, 120)
     shares = _SHARES[:, None, None]
-    rough = 1 - absorbed + absorbed * layout.of_waves(lags, absorbed)
-    expected = variance * ((1 - shares) * rough + shares * smooth)
-    deviance = (np.log(expected) + halves / expected) @ counts
-    s, length = np.unravel_index(np.argmin(deviance), deviance.shape)
-    return float(lengths[length, 0]), round(float(_SHARES[s]), 2), variance
+    expected = []
+    for sharpness in _SHARPNESS:
+        left = Leftovers(layout.dimension, layout.highest, absorbed, sharpness, lags)
+        smooth = left.of_correlated(lengths, layout.in_time)
+        noise = (1 - shares) * left.of_independent() + shares * smooth
+        expected.append(variance * noise + left.of_signal())
+    positive = np.maximum(expected, 1e-6)
+    deviance = (np.log(positive) + halves / positive) @ counts
+    _, s, length = np.unravel_index(np.argmin(deviance), deviance.shape)
+    return float(lengths[length]), round(float(_SHARES[s]), 2), variance
 
 
 def _variogram(

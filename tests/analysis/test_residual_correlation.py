@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -52,8 +53,17 @@ def test_a_map_gives_back_its_length_and_share_though_the_fit_takes_much_of_it(s
     found = [smoother.found(root @ smoother.random.standard_normal(500)) for _ in range(20)]
     found = [one for some in found for one in some]
     assert len(found) >= 18 and not any(one.in_time for one in found)
-    assert 1 / 1.5 < np.median([one.scale for one in found]) / 3e4 < 1.5
+    assert np.median([one.scale for one in found]) == pytest.approx(3e4, rel=0.35)
     assert np.median([one.share for one in found]) == pytest.approx(0.8, abs=0.06)
+
+
+def test_an_overstated_sigma_is_not_said_to_be_a_correlation():
+    smoother = Smoother(500, 300.0)
+    for size in 0.5, 0.3:
+        found = smoother.found(size * smoother.random.standard_normal(500))
+        fit = replace(fit_of(np.full(500, size), smoother.places), correlations=found)
+        text = fit.on_correlations().text
+        assert "either σ is overstated or" in text and "look correlated" not in text
 
 
 @pytest.mark.parametrize(("outliers", "size"), [(0, 0), (1, 30), (1, 1e4), (25, 8), (8, 100)])
