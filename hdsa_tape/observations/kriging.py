@@ -21,7 +21,7 @@ EXACT = 500
 """Up to so many places, each is conditioned on all the others."""
 
 _EXPLAINED = 1e-6  # a variance so small that the place is no knot, lest the precision be singular
-_OF_KNOT = 20  # neighbours, and twice as many in three dimensions
+_OF_KNOT = 20  # neighbours
 _OF_PLACE = 8
 _UNRESOLVED = 0.7  # in a cell, the variance that the nearest knots may leave, over the nugget
 _NEGLIGIBLE = 1e-4  # a neighbour's weight
@@ -170,13 +170,14 @@ def sparse_field(
     if len(points) <= EXACT:
         return _exact_field(matern(distances(points, points), dimension))
     kriging = Kriging(points, dimension)
-    knots = _knots(points, dimension, min(_UNRESOLVED * nugget, 0.2))
+    more = 2 if dimension == 3 else 1  # there the field is rough, and neighbours screen it less
+    knots = _knots(points, dimension, min(_UNRESOLVED * nugget / more**2, 0.2))
     others = np.setdiff1d(np.arange(len(points)), knots)
-    weights, left = kriging.weights(others, _nearest(points, others, knots, _OF_PLACE))
+    weights, left = kriging.weights(others, _nearest(points, others, knots, more * _OF_PLACE))
     spread = sparse.vstack([sparse.eye_array(len(knots)), weights[:, knots]], format="csr")
     back = np.argsort(np.concatenate([knots, others]))
     left = np.concatenate([np.zeros(len(knots)), left])
-    root = kriging.whitening(knots, 2 * _OF_KNOT if dimension == 3 else _OF_KNOT)
+    root = kriging.whitening(knots, more * _OF_KNOT)
     return spread[back], root[:, knots], left[back]
 
 
