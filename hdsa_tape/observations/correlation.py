@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Mask
+from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 
@@ -66,19 +66,28 @@ class Correlation:
         return f"Correlation({scale}, share={self.share:.12g})"
 
 
-def checked_matrix(what: str, given: Any, kept: Mask) -> Array:
-    """Return a correlation matrix over the rows that are `kept` of those that it was given for."""
+def checked_matrix(what: str, given: Any, kept: Mask, places: Indices, order: str | None) -> Array:
+    """Return a correlation matrix over the rows that are `kept` of those that it was given for.
+
+    Those rows had these `places` before the table sorted them, and the matrix has this `order`.
+    """
     takes = "a Correlation, or a correlation matrix over the table's rows"
     matrix = validation.numbers(what, given.toarray() if sparse.issparse(given) else given, takes)
     if matrix.ndim != 2:
         raise validation.refusal(what, takes, given)
     if matrix.shape == (len(kept), len(kept)):
-        matrix = matrix[np.ix_(kept, kept)]
-    elif matrix.shape != (kept.sum(), kept.sum()):
+        in_table = np.flatnonzero(kept)
+        as_given = places[kept]
+    elif matrix.shape == (kept.sum(), kept.sum()):
+        in_table = np.arange(kept.sum())
+        as_given = places[kept].argsort().argsort()
+    else:
         raise InputError(
             f"{what} must have a row and a column for each of its {len(kept):,} readings, and not "
             f"the shape {matrix.shape}. A table has no rows for the gaps in its file."
         )
+    unsorted = matrix[np.ix_(as_given, as_given)]
+    matrix = unsorted if order == "given" else matrix[np.ix_(in_table, in_table)]
     if np.abs(matrix.diagonal() - 1).max(initial=0) > _ROUNDING:
         raise InputError(
             f"{what} must have ones on its diagonal. Of a covariance C, give the table "
@@ -95,5 +104,11 @@ def checked_matrix(what: str, given: Any, kept: Mask) -> Array:
         raise InputError(
             f"{what} must be positive definite, but it leaves some combination of the readings no "
             "error, or a negative variance. Give them an independent part: 0.9 * C + 0.1 * eye(n)."
+        )
+    if order is None and np.abs(matrix - unsorted).max(initial=0) > _ROUNDING:
+        raise InputError(
+            f"The table has sorted its rows, so say which order {what} has. Give Sensors "
+            'matrix_order="given" if it follows your own arrays or the lines of your file, or '
+            'matrix_order="table" if you made it from the table\'s attributes.'
         )
     return matrix

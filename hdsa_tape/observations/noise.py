@@ -178,12 +178,6 @@ class Noise:
     def cautions(self) -> Iterator[str]:
         """Say where the statement may not mean what the user thinks."""
         table = self.table
-        if any((np.diff(table.row[rows]) < 0).any() for rows, _ in self.statement.matrices):
-            yield (
-                "the correlation matrix is taken in the order of the table, which has sorted its "
-                "rows. If yours is in the order in which they were given, pass "
-                "C[numpy.ix_(i, i)] with i = table.row.argsort().argsort()"
-            )
         for name, correlation in self.statement.correlations.items():
             rows = np.flatnonzero(table.quantity == name)
             shared = [self._moments[rows]]

@@ -91,8 +91,11 @@ class Sensors:
         Leave out the rows outside the mesh, as of a map that is larger than the model.
     correlation
         A `Correlation`, for maps or for loggers; or a matrix with ones on its diagonal, and a row
-        for each of the table's, in the table's own sorted order. A dictionary gives one by
-        quantity, where a matrix is over that quantity's rows. By default errors are independent.
+        for each of the table's. A dictionary gives one by quantity, where a matrix is over that
+        quantity's rows. By default errors are independent.
+    matrix_order
+        That of a correlation matrix: "given" for the order of your own arrays or of your file's
+        lines, or "table" for the table's sorted one. It must be stated if it makes a difference.
     loss
         The ρ that takes the place of r²/2, for a residual r in units of σ: "pseudo_huber",
         √(1 + r²) − 1; "student", 2.5 ln(1 + r²/4); a function of r, written with UFL; or a
@@ -120,6 +123,7 @@ class Sensors:
         interpolate: bool = False,
         skip_outside: bool = False,
         correlation: Correlation | ArrayLike | Mapping[str, Correlation | ArrayLike] | None = None,
+        matrix_order: str | None = None,
         loss: str | Callable[[Ufl], Ufl] | Mapping[str, str | Callable[[Ufl], Ufl]] | None = None,
     ) -> None:
         remedy = "Read a file with read_observations."
@@ -145,7 +149,7 @@ class Sensors:
         if skip_outside:
             kept = rows_within(observations, mesh, tolerance)
             table = observations[kept]
-        statement = Statement.of(correlation, loss, self._times, observations, kept)
+        statement = Statement.of(correlation, loss, self._times, observations, kept, matrix_order)
         self.observations = table
         self._mesh = mesh
         self._tolerance = tolerance
@@ -220,6 +224,7 @@ class Sensors:
         `correlation` it is the misfit that those state. Readings that are correlated across calls,
         as a logger's are, have one misfit between them: the last of their calls returns it, and the
         others return zero. So call it at every step in order, and add up all that it returns.
+        Different factors on those calls are refused.
 
         Parameters
         ----------

@@ -14,7 +14,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.correlation import Correlation, checked_matrix
 from hdsa_tape.observations.losses import Loss, loss_from
-from hdsa_tape.observations.table import Observations, fold
+from hdsa_tape.observations.table import Observations, as_given, fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,10 @@ class Statement:
         quantities: Mapping[str, Array | None],
         table: Observations,
         kept: Mask,
+        order: str | None = None,
     ) -> Statement:
         """Check the arguments, for the `kept` rows of the table that the user gave."""
+        order = validation.optional(validation.choice, "matrix_order", order, ("given", "table"))
         names = list(quantities)
         losses: dict[str, Loss] = {}
         for what, some, given in _by_quantity("loss", loss, names):
@@ -61,9 +63,19 @@ class Statement:
                 correlations |= dict.fromkeys(map(fold, suited), given)
             else:
                 covered = np.isin(table.quantity, [fold(name) for name in some])
-                matrix = checked_matrix(what, given, kept[covered])
+                if order == "given":
+                    _require_one_a_line(what, table, covered)
+                matrix = checked_matrix(what, given, kept[covered], as_given(table, covered), order)
                 matrices.append((np.flatnonzero(covered[kept]), matrix))
         return cls(correlations, matrices, losses)
+
+
+def _require_one_a_line(what: str, table: Observations, covered: Mask) -> None:
+    if len(np.unique(table.row[covered])) < covered.sum():
+        raise InputError(
+            f"{table.source} has several readings in one row, so they have no given order. Make "
+            f'{what} from the table\'s attributes, and pass matrix_order="table".'
+        )
 
 
 def _by_quantity(what: str, given: Any, names: list[str]) -> Iterator[tuple[str, list[str], Any]]:

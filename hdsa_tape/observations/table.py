@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Indices
+from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import Codes, as_names, as_numbers, coded, label
@@ -164,6 +164,7 @@ class Observations:
         self.value = arranged(values.data, picked)
         self.standard_deviation = arranged(deviations, picked)
         self.row = arranged(rows, picked)
+        self._given = picked  # each row's place in the order in which they were given
         duplicates = set(self._duplicates(codes[order], during[order], at[order]))
         faults = sorted({*self._faults(codes[order]), *duplicates})
         if duplicates.intersection(faults[:FAULTS_SHOWN]):
@@ -217,9 +218,12 @@ class Observations:
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in COLUMNS
         }
-        return Observations(
+        table = Observations(
             **joined, skipped=self.skipped + other.skipped, notes=self.notes + other.notes
         )
+        given = np.concatenate([self._given, self._given.max() + 1 + other._given])
+        table._given = given[table._given]
+        return table
 
     def __getitem__(self, rows: ArrayLike | slice) -> Observations:
         """Return the rows that a mask, a list of indices or a slice picks, sorted as ever."""
@@ -234,7 +238,7 @@ class Observations:
             raise InputError("rows are picked by a mask, a list or a slice: table[table.time > 0]")
         if not picked.size:
             raise InputError(f"none of the rows of {self.source} is picked")
-        table = self._with({name: getattr(self, name)[picked] for name in (*COLUMNS, "row")})
+        table = self._with(picked, {})
         table._conventions = self._conventions
         return table
 
@@ -255,7 +259,7 @@ class Observations:
         """
         if unknown := [name for name in columns if name not in COLUMNS]:
             raise InputError(f"a table has no column {unknown[0]!r}, only {', '.join(COLUMNS)}")
-        table = self._with({name: getattr(self, name) for name in (*COLUMNS, "row")} | columns)
+        table = self._with(slice(None), columns)
         if columns.keys().isdisjoint({"quantity", "time", "value"}):  # else they may be rescaled
             table._conventions = self._conventions
         return table
@@ -279,8 +283,11 @@ class Observations:
         writer.writerows(zip(*cells.values(), strict=True))
         return text.getvalue()
 
-    def _with(self, columns: dict[str, Any]) -> Observations:
-        return Observations(**columns, source=self.source, skipped=self.skipped, notes=self.notes)
+    def _with(self, rows: Indices | slice, changed: dict[str, Any]) -> Observations:
+        columns = {name: getattr(self, name)[rows] for name in (*COLUMNS, "row")} | changed
+        table = Observations(**columns, source=self.source, skipped=self.skipped, notes=self.notes)
+        table._given = self._given[rows][table._given]
+        return table
 
     def _faults(self, quantity: Codes) -> Iterable[tuple[int, str]]:
         deviation = self.standard_deviation
@@ -304,6 +311,11 @@ class Observations:
         pairs = (self.row[:-1][repeated].tolist(), self.row[1:][repeated].tolist())
         for first, second in zip(*pairs, strict=True):
             yield second, f"a duplicate of row {first} in quantity, place and time"
+
+
+def as_given(table: Observations, rows: Mask) -> Indices:
+    """Return the place of each of some rows among those, before the table sorted them."""
+    return table._given[rows].argsort().argsort()
 
 
 def _sentences(notes: Any) -> tuple[str, ...]:

@@ -1,11 +1,13 @@
 """Noise on its own, against dense algebra and the closed forms of its correlations."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
 from scipy import stats
 
-from hdsa_tape import Correlation, InputError, Observations, Sensors
+from hdsa_tape import Correlation, InputError, Observations, Sensors, read_observations
 from hdsa_tape.observations import dependence
 from hdsa_tape.observations.losses import STUDENT, loss_from
 from hdsa_tape.observations.noise import Noise
@@ -132,16 +134,53 @@ def test_a_correlation_needs_one_scale_and_a_map_an_independent_part(given):
         Correlation(**given)
 
 
-def test_a_matrix_loses_the_rows_outside_and_says_which_order_it_takes(caplog):
-    table = Observations("u", [[0.6], [-1.0], [0.2]], [1.0, 2.0, 3.0], standard_deviation=0.5)
-    given = np.array([[1, 0.1, 0.5], [0.1, 1, 0.3], [0.5, 0.3, 1]])
-    i = table.row.argsort().argsort()
-    mesh = fd.UnitIntervalMesh(2)
-    sensors = Sensors(table, mesh, {"u": None}, skip_outside=True, correlation=given[np.ix_(i, i)])
-    e = np.array([1.0, 3.0]) / 0.5
-    expected = e @ np.linalg.solve([[1, 0.5], [0.5, 1]], e) / 2
-    assert sensors.misfit("u", fd.Constant(0.0)) == pytest.approx(expected)
-    assert "in the order of the table" in caplog.text
+PLACES = np.array([[0.6], [-1.0], [0.2], [0.9], [0.4]])
+VALUES = np.array([1.0, 2.0, 3.0, -1.0, 0.5])
+
+
+def matrix_of(places):
+    return np.exp(-np.abs(places - places.T))
+
+
+def from_arrays(rows=slice(None)):
+    return Observations("u", PLACES[rows], VALUES[rows], standard_deviation=1.0)
+
+
+def from_file(folder):
+    lines = [f"u,{x},{value},1\n" for (x,), value in zip(PLACES, VALUES, strict=True)]
+    (folder / "u.csv").write_text("quantity,x,value,standard_deviation\n" + "".join(lines))
+    return read_observations(folder / "u.csv")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda _: from_arrays(),
+        lambda _: from_arrays(slice(3)) + from_arrays(slice(3, None)),
+        lambda _: from_arrays().replace(station="a")[np.ones(5, dtype=bool)],
+        from_file,
+    ],
+)
+def test_a_matrix_must_say_its_order_and_loses_the_rows_outside(make, tmp_path):
+    table = make(tmp_path)
+    sensors = partial(Sensors, table, fd.UnitIntervalMesh(2), {"u": None}, skip_outside=True)
+    inside = PLACES[:, 0] > 0
+    expected = VALUES[inside] @ np.linalg.solve(matrix_of(PLACES[inside]), VALUES[inside]) / 2
+    for order, places in ("given", PLACES), ("given", PLACES[inside]), ("table", table.coordinates):
+        stated = sensors(correlation=matrix_of(places), matrix_order=order)
+        assert stated.misfit("u", fd.Constant(0.0)) == pytest.approx(expected)
+    with pytest.raises(InputError, match="say which order"):
+        sensors(correlation=matrix_of(PLACES))
+    offset = sensors(correlation=0.5 + 0.5 * np.eye(5))  # the same in any order
+    assert offset.misfit("u", fd.Constant(0.0)) == pytest.approx(11.25 - 3.5**2 / 5)
+
+
+def test_readings_on_one_line_have_no_given_order():
+    table = Observations("u", [[0.6], [0.2]], row=2, standard_deviation=1.0)
+    with pytest.raises(InputError, match="no given order"):
+        Sensors(
+            table, fd.UnitIntervalMesh(2), {"u": None}, correlation=np.eye(2), matrix_order="given"
+        )
 
 
 def test_each_quantity_has_its_own_noise():

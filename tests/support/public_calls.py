@@ -269,6 +269,7 @@ call(
     interpolate=FLAG,
     skip_outside=FLAG,
     correlation=NO_NAMES.by_name("u", NONE),
+    matrix_order=NONE,
     loss=NO_NAMES.by_name("u", NONE),
 )
 call(

@@ -78,6 +78,7 @@ class Case:
             {"u": None if self.is_steady else TIMES},
             interpolate=not np.isin(self.table.time, TIMES).all(),
             correlation=self.correlation,
+            matrix_order="table",
             loss=(lambda r: fd.ln(fd.cosh(r))) if self.loss == "own" else self.loss,
         )
 
