@@ -14,7 +14,7 @@ DECISIONS = {
     "budget": lambda result, setup: ht.budget(result, projected=False),
     "projected budget": lambda result, setup: ht.budget(result, projected=True),
     "posterior": lambda result, setup: ht.posterior(result, **QUIET),
-    "marginalize": lambda result, setup: ht.marginalize(result, **QUIET),
+    "joint peak": lambda result, setup: ht.marginalize(result, peak=True, **QUIET),
     "exact marginalize": lambda result, setup: ht.marginalize(result, exact=True, **QUIET),
     "influence": lambda result, setup: ht.influence(result),
     "place_sensors": lambda result, setup: ht.place_sensors(result, setup.candidates, 2, **QUIET),
