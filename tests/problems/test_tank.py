@@ -122,7 +122,7 @@ def study(points, truth, **options):
     problem = build("tank", cells=16, **options)
     assert invert(problem, progress=False).converged
     result = analyze(problem, progress=False)
-    (drift,) = marginalize(result, tolerance=0.5, progress=False).theta["drift"]
+    (drift,) = marginalize(result, peak=True, tolerance=0.5, progress=False).theta["drift"]
     return np.corrcoef(sample([result.estimate], points)[0], truth)[0, 1], drift
 
 

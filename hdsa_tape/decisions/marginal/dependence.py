@@ -70,7 +70,9 @@ def misfit_weights(solution: Solution, objective: Objective, sigma: Covariance) 
     probe = _probe(solution)
 
     def terms(point: Linearization) -> list[Array]:
-        return [point.gradient - point.regularization_gradient, point.misfit_hessian(probe)[:, 0]]
+        # The whole Hessian holds the residuals, and so is linear in an offset of the data too.
+        convex = point.gauss_newton() if solution.model.has_gauss_newton else point
+        return [point.gradient - point.regularization_gradient, convex.misfit_hessian(probe)[:, 0]]
 
     base = unrestricted(solution.point)
     gradient, image = terms(base)
