@@ -41,8 +41,10 @@ def test_it_reaches_the_ranking_and_the_decisions(covariance):
     slope = blur.derivative(lambda theta: theta[0] * blur.estimate(theta).mean())
     spread = ht.budget(result).quantities["mean"]
     assert spread.from_parameters**2 == pytest.approx(slope @ SIGMA @ slope)
-    by_call = ht.marginalize(independent, covariance=SIGMA, progress=False)
-    assert_allclose(ht.marginalize(result, progress=False).estimate, by_call.estimate, atol=1e-8)
+    by_call = ht.marginalize(independent, covariance=SIGMA, peak=True, progress=False)
+    assert_allclose(
+        ht.marginalize(result, peak=True, progress=False).estimate, by_call.estimate, atol=1e-8
+    )
 
 
 def taped(**keywords):
