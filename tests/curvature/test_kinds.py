@@ -13,7 +13,7 @@ import hdsa_tape as ht
 from hdsa_tape.analysis.recurrence import Recurrence
 from hdsa_tape.analysis.responses import EFFORT
 from support import decided
-from support.decided import DECISIONS, PROBLEMS, QUIET, errors
+from support.decided import DECISIONS, PROBLEMS, QUIET, errors, flat
 from support.processes import python
 
 
@@ -103,6 +103,20 @@ def test_a_decision_gives_the_answer_of_the_eigenpairs(problem, decision, kind):
     assert "max_actions" not in str(answer)
     if kind == "factor":
         assert "eigen" not in str(answer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_marginal_is_that_of_the_eigenpairs(kind):
+    """Its means are sampled, so they are compared in standard deviations."""
+    found, expected = (ht.marginalize(result_of("field", x), **QUIET) for x in (kind, "lanczos"))
+    deviation = flat([expected.deviation, expected.theta_deviation])
+    gap = flat([found.estimate, found.theta]) - flat([expected.estimate, expected.theta])
+    assert np.abs(gap / deviation).max() < KINDS[kind].sampled
+    assert flat(found.theta_deviation) == pytest.approx(
+        flat(expected.theta_deviation), rel=KINDS[kind].firm
+    )
+    assert found.value_deviations == pytest.approx(expected.value_deviations, rel=KINDS[kind].firm)
 
 
 @pytest.mark.slow
