@@ -17,11 +17,13 @@ On 40² squares cut into triangles, with a length of 0.15 across the direction:
     ratio, or length         least   median   greatest
     3 along a side           0.93    1.00     1.07
     3 along the diagonals    0.87    1.01     1.05
-    3 across the diagonals   0.81    0.93     0.97
-    10, askew (it warns)     0.68    0.83     0.85
+    3 across the diagonals*  0.81    0.93     0.97
+    10, askew*               0.68    0.83     0.85
     3 round a corner         0.87    1.00     1.05
     length rises to 0.6      0.92    1.00     1.08
-    length jumps to 0.6      0.84    0.99     1.10
+    length jumps to 0.6*     0.84    0.99     1.10
+
+Matern warns of those with a star.
 """
 
 from __future__ import annotations

@@ -24,7 +24,7 @@ from hdsa_tape.problem.matern_coefficients import (
 )
 
 _PROBES = 48
-_FAR_OFF = 0.15  # of the stated deviation
+_FAR_OFF = 0.1  # of the stated deviation
 _SPARED = 2  # probes that may be so far off, as a sharp corner is
 
 

@@ -85,7 +85,10 @@ def with_maps(summary: Summary, result: Result, maps: dict[str, ControlMap]) -> 
 
     space = result.solution.controls
     with stop_annotating():
-        by_title = {title: pictures(space, entry.values) for title, entry in maps.items()}
+        by_title = {
+            title: pictures(space, entry.values, averaged=title.startswith(_UNITLESS))
+            for title, entry in maps.items()
+        }
     found = []
     rows: list[list[Cell]] = []
     has_signs = False

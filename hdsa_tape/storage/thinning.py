@@ -33,15 +33,21 @@ def pieces(space: Space, vector: Array) -> Iterator[tuple[str, Ufl]]:
             yield label, np.array(function.dat.data_ro).ravel() if real else function
 
 
-def pictures(space: Space, vector: Array) -> list[Picture]:
-    """Return a picture of each piece of a vector, on every rank."""
-    return [
-        _picture(name, value) if isinstance(value, fd.Function) else Picture(name, value[:LIMIT])
-        for name, value in pieces(space, vector)
-    ]
+def pictures(space: Space, vector: Array, *, averaged: bool = False) -> list[Picture]:
+    """Return a picture of each piece of a vector, on every rank.
+
+    A field of several components shows its magnitude, or if `averaged` their mean.
+    """
+    found = []
+    for name, value in pieces(space, vector):
+        if isinstance(value, fd.Function):
+            found.append(_picture(name, value, averaged))
+        else:
+            found.append(Picture(name, value[:LIMIT]))
+    return found
 
 
-def _picture(name: str, function: Field) -> Picture:
+def _picture(name: str, function: Field, averaged: bool) -> Picture:
     mesh = function.function_space().mesh()
     comm = mesh.comm
     dimension = mesh.topological_dimension
@@ -54,8 +60,13 @@ def _picture(name: str, function: Field) -> Picture:
         variant = "equispaced" if connected else None
         nodes = fd.FunctionSpace(mesh, family, int(connected), variant=variant)
     places = fd.VectorFunctionSpace(mesh, nodes.ufl_element())
-    is_magnitude = bool(function.ufl_shape)
-    scalar = fd.sqrt(fd.inner(function, function)) if is_magnitude else function
+    shape = function.ufl_shape
+    is_magnitude = bool(shape) and not averaged
+    scalar = function
+    if is_magnitude:
+        scalar = fd.sqrt(fd.inner(function, function))
+    elif shape:
+        scalar = sum(function[index] for index in np.ndindex(shape)) / math.prod(shape)
     values = _nodal(scalar, nodes)
     points = _nodal(mesh.coordinates, places)
     points = points.reshape(len(values), mesh.geometric_dimension)

@@ -98,11 +98,25 @@ class Reinversions:
         self._preconditioner = releasing(self._space, near_inverse, laplace.point)
         self._is_factored = result.settings["eigensolver"] == "factor"
         self._noise = self._data_noise()
+        self._reached = solution.z
 
     @property
     def perturbs_data(self) -> bool:
         """Whether the noise is added to the data, or else a tilt stands for it."""
         return self._noise is not None
+
+    def has_exact_noise(self) -> bool:
+        """Say whether the loss was a sum of squares as far as the latest re-inversion went.
+
+        A robust loss that is written by hand is none. It takes a run of the model to tell.
+        """
+        if self._noise is None:
+            return False
+        counted = Counted(self._solution.objective, self.cost)
+        try:
+            return self._noise.is_exact_at(counted.at(self._reached, near=self._solution.point.run))
+        except SolveError:
+            return True
 
     def _data_noise(self) -> DataNoise | None:
         """A root or a logarithm of a sum of squares hides the data from Gauss–Newton."""
@@ -180,9 +194,8 @@ class Reinversions:
         except SolveError:  # a misfit may have an equation of its own
             return Reinversion(theta, np.zeros_like(solution.z), solution.z, None, False)
         if sigma is not None:
-            theta = sigma.root(solution.parameters.random(1, self._seed + (number + 1) * 2**43))[
-                :, 0
-            ]
+            white = solution.parameters.random(1, self._seed + (number + 1) * 2**43)
+            theta = sigma.root(white)[:, 0]
             load = load - point.mixed(theta[:, None])[:, 0]
         twin = self._covariance(load[:, None])[:, 0]
         energy = max(float(self._space.inner(twin, load)), 1.0)
@@ -211,7 +224,7 @@ class Reinversions:
             arrival = self._follow(objective, twin, theta, search, energy)
         if arrival is None:
             return Reinversion(theta, twin, solution.z, None, False)
-        z = arrival.point.z
+        z = self._reached = arrival.point.z
         if arrival.inversion.converged and last_steps:
             z = within(solution.bounds, z + last_steps[-1])
         return Reinversion(theta, twin, z, arrival.point, arrival.inversion.converged)

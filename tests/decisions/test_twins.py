@@ -3,16 +3,19 @@
 import json
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import hdsa_tape as ht
+from hdsa_tape.decisions.posterior.summary import RESOLUTION_TITLE
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.derivatives.engines.data_noise import DataNoise
 from hdsa_tape.linalg.lanczos_root import root_times
 from hdsa_tape.linalg.space import identity
+from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.uncertainty.laplace import laplace_at
 from hdsa_tape.uncertainty.twins import Reinversions, reinversion
 from support import stated_noise, twinned
@@ -84,6 +87,32 @@ def test_a_robust_loss_takes_its_noise_in_its_root(loss):
     check_derivatives(noisy, solution.z + 1e-3)
     # Few readings fix each unknown here, so a fixed slope would send the estimate far away.
     assert ht.posterior(result, **QUIET).distance < 0.5
+
+
+def read_directly(loss, shape=()):
+    """Return the result for a field that is observed itself, with this loss of its residual."""
+    mesh = fd.UnitIntervalMesh(12)
+    space = fd.TensorFunctionSpace(mesh, "P", 1, shape) if shape else fd.FunctionSpace(mesh, "P", 1)
+    data = fd.Function(space).assign(0.3)
+
+    def model(z, theta):
+        misfit = fd.assemble(12 * loss(5 * (z - data)) * fd.dx(degree=2))
+        return misfit, fd.assemble(fd.inner(z, z) * fd.dx)
+
+    return analysed(ht.InverseProblem.from_function(model, fd.Function(space, name="z")))
+
+
+def test_a_robust_loss_that_is_written_by_hand_is_named_as_a_cause():
+    answer = ht.posterior(read_directly(lambda r: fd.sqrt(1 + r**2)), **QUIET)
+    assert answer.verdict != "holds" and "twins_own_loss" in codes(answer)
+
+
+def test_the_resolution_of_a_vector_is_drawn_as_a_share():
+    result = read_directly(lambda r: fd.inner(r, r) / 2, (2,))
+    answer = ht.posterior(result, **QUIET)
+    assert answer.verdict == "holds"
+    (pictures,) = with_maps(answer._summary, result, answer._maps).pictures
+    assert_allclose(pictures.values[RESOLUTION_TITLE], 300 / 302, rtol=1e-3)
 
 
 def check_derivatives(objective, z):
@@ -232,11 +261,15 @@ def test_an_untested_posterior_says_so_and_so_does_an_older_one(precise):
     assert "was not tested" in older["posterior"].findings[1]
 
 
-def test_a_field_shows_its_range_and_its_resolution(precise):
+def test_a_field_shows_the_mean_of_its_budget_and_its_resolution(precise):
     answer = ht.posterior(precise, test=False, **QUIET)
     solution = precise.solution
-    low, _, high, *_ = next(answer._summary.tables()).printed_rows[0][1].split()
-    assert_allclose([float(low), float(high)], [solution.z.min(), solution.z.max()], atol=0.05)
+    budget = ht.budget(precise, 0)
+    own, other = (next(x._summary.tables()).printed_rows[0][1] for x in (answer, budget))
+    assert own == other
+    mean = fd.assemble(precise.estimate * fd.dx)
+    assert float(own.removeprefix("mean ")) == pytest.approx(mean, abs=0.005)
+    assert "not tested here" in str(budget) and "use posterior" in str(ht.forecast(precise))
     units = identity(solution.controls)
     prior = solution.point.regularization.apply(units)
     after = np.linalg.inv(solution.point.misfit_hessian(units) + prior)
@@ -262,7 +295,7 @@ def test_the_benchmark_fails_within_500_runs(deviations):
     result = analysed(ht.build("membrane", measurements=file, prior="benchmark"))
     answer = ht.posterior(result, deviations, **QUIET)
     assert answer.verdict == "fails" and answer._summary.test.runs <= 500
-    assert "theta_nonlinear" not in codes(answer)
+    assert codes(answer).isdisjoint({"theta_nonlinear", "twins_own_loss"})
 
 
 def test_a_changed_tape_leaves_it_untested():

@@ -118,6 +118,13 @@ def test_a_long_axis_askew_of_the_cells_is_warned_of_until_they_are_small(fine):
     assert np.quantile(deviations(coarse), 0.1) < 0.85 < np.quantile(deviations(finer), 0.1)
 
 
+def test_a_deviation_that_is_a_tenth_too_low_along_the_boundary_is_warned_of():
+    space = linear(fd.UnitSquareMesh(40, 40))
+    with pytest.warns(RuntimeWarning, match="askew"):
+        field = Matern(space, 1.0, 0.15, anisotropy=(3, (1, 1)))
+    assert np.quantile(deviations(field), 0.05) < 0.9
+
+
 def test_a_length_that_varies_stretches_the_line():
     """With s = ∫dx/length the field is uniform in s, and so (1 + √12 s) exp(−√12 s) holds."""
     space = linear(fd.UnitIntervalMesh(200))

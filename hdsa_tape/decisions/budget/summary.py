@@ -126,7 +126,10 @@ class BudgetSummary(Summary):
         if probed > 1e-3:
             text = f"Of the variance from θ, {percent(probed)} is estimated by sampling."
             notes.append(Note(text, code="sampled"))
-        text = "The spread from θ is linear in θ: verify shows how far that holds."
+        text = (
+            "These standard deviations take the model for linear within its errors, and are not "
+            "tested here. Before you quote one, see whether posterior says that it holds."
+        )
         notes.append(Note(text, code="scope"))
         if self.residual_variance is not None:
             text = f"The noise is scaled by the residual variance, {self.residual_variance:.4g}."

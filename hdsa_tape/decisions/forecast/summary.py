@@ -91,6 +91,11 @@ class ForecastSummary(Summary):
             )
             notes.append(Note(text, code="scope"))
         notes.append(Note(f"This uses {derivative}.", code="method"))
+        text = (
+            "These changes are linear in θ, and leave out the noise and the prior. For a "
+            "forecast's whole error, and whether that holds, use posterior."
+        )
+        notes.append(Note(text, code="linear"))
         return replace(self, notes=notes + cautions)
 
     def tables(self) -> Iterator[Table]:

@@ -268,13 +268,11 @@ def posterior(
 def _rows_of_controls(solution: Solution, uncertainty: Uncertainty) -> list[PosteriorRow]:
     measure = solution.measure
     sizes = measure.sizes(solution.z)
-    rows = []
-    for piece, size, found in zip(measure.pieces, sizes, uncertainty.of_controls(), strict=True):
-        extent = None
-        if size.is_field:
-            extent = solution.controls.extrema(piece.in_region(solution.z))
-        rows.append(PosteriorRow.like(size, size.value, **_by_cause(found), extent=extent))
-    return rows
+    means = measure.field_means(solution.z)
+    return [
+        PosteriorRow.like(size, size.value, **_by_cause(found), mean=mean)
+        for size, mean, found in zip(sizes, means, uncertainty.of_controls(), strict=True)
+    ]
 
 
 def _with_verdicts(summary: PosteriorSummary, tested: Tested, controls: int) -> PosteriorSummary:

@@ -67,7 +67,8 @@ class Reinverter:
                 bar.update(None, f"re-inversion {number + 1} of at most {DRAWS}{how}")
 
             found = distances(reinversions, self.total, sigma, most_runs=_MOST_RUNS, report=report)
-            if sigma is not None and offset < HOLDS and set(found.verdicts) != {"holds"}:
+            holds = set(found.verdicts) == {"holds"}
+            if sigma is not None and offset < HOLDS and not holds:
                 exact = distances(
                     reinversions,
                     self.at_known_theta,
@@ -76,6 +77,7 @@ class Reinverter:
                     report=partial(report, how=", with θ exact"),
                 )
                 with_exact_theta = _judged(labels, exact)
+        has_own_loss = reinversions.perturbs_data and not (holds or reinversions.has_exact_noise())
         test = TwinTest(
             draws=found.draws,
             runs=reinversions.cost.runs,
@@ -86,6 +88,7 @@ class Reinverter:
             draws_theta=sigma is not None,
             offset=offset,
             with_exact_theta=with_exact_theta,
+            has_own_loss=has_own_loss,
         )
         return Tested(_judged(labels, found), test, reinversions.cost.actions)
 

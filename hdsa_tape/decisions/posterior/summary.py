@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
-from hdsa_tape.analysis.phrases import figure, information, percent, place, resolved
+from hdsa_tape.analysis.phrases import information, percent, place
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Display, Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, beside_error
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
 from hdsa_tape.decisions.posterior.verdict import (
     UNTESTED,
     Judged,
@@ -35,7 +35,7 @@ _SPELLED_OUT = 4  # gradients that get a sentence
 class PosteriorRow(Estimated):
     """A value, its standard deviation, the three parts of that, and whether they hold.
 
-    A field's `value` is its rms, and its `extent` its least and largest value in the region.
+    A field's `value` is its rms, and one of scalar values has a `mean` too.
     """
 
     value: float
@@ -43,7 +43,7 @@ class PosteriorRow(Estimated):
     from_prior: float
     from_data: float
     from_parameters: float
-    extent: tuple[float, float] | None = None
+    mean: float | None = None
     verdict: Verdict | None = None
     distance: float | None = None
 
@@ -56,13 +56,8 @@ class PosteriorRow(Estimated):
         """Return its row of the table."""
         parts = [self.from_prior, self.from_data, self.from_parameters]
         judged = [self.verdict or "not tested", _cell(self.distance)]
-        return [self.heading, self._value_cell(), *parts, self.total, *judged]
-
-    def _value_cell(self) -> Cell:
-        if self.extent is None:
-            return beside_error(self.value, self.total)
-        low, high = (resolved(end, 10 * self.total) for end in self.extent)
-        return Worded(self.value, f"{low} to {high} (rms {figure(self.value, 4)})")
+        value = self.value_cell(self.value, self.mean, self.total)
+        return [self.heading, value, *parts, self.total, *judged]
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ class TwinTest:
         How far Newton's step moves the estimate itself, in standard deviations.
     with_exact_theta
         If it was looked for, the verdict on each control and forecast with θ exact.
+    has_own_loss
+        Whether it was found that the misfit is no sum of squares, nor a loss that Sensors has.
     """
 
     draws: int
@@ -56,6 +58,7 @@ class TwinTest:
     draws_theta: bool
     offset: float
     with_exact_theta: list[Judged] | None = None
+    has_own_loss: bool = False
 
     @property
     def is_off_minimum(self) -> bool:
@@ -143,6 +146,13 @@ class TwinTest:
                 "test is stricter: with many precise data it can fail although the intervals hold."
             )
             yield Note(text, code="twins_tilted")
+        if self.has_own_loss:
+            text = (
+                "The misfit is no sum of squares of the fields that it reads, so the noise was "
+                "added only to first order. With a robust loss that is too strict, and can fail "
+                "although the intervals hold. Give Sensors the loss, as loss=, for a fair test."
+            )
+            yield Note(text, code="twins_own_loss")
 
     def _advice(self, *, is_theta: bool) -> str:
         if self.is_off_minimum:

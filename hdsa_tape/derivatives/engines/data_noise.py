@@ -39,6 +39,7 @@ Loads = Mapping[Variable, Array]
 
 _STEPS = 300
 _PROBES = 16
+_SAME = 0.01  # a change of the noise by less than this share is none
 _FEW_STEPS = 50  # enough for a mass matrix, and not for an operator whose smooth modes would suffer
 
 
@@ -69,6 +70,14 @@ class _LossCurvature:
             if term.row is term.column:
                 matrix.add_to(images[term.row], signs[term.row], term.scale)
         return np.sqrt(np.mean(self._stack.join(list(images.values())) ** 2, axis=1))
+
+    def differs(self, other: _LossCurvature) -> bool:
+        """Say whether that of the same loss at another point is another."""
+        if self._variables != other._variables:
+            return True
+        if not self._terms:
+            return False
+        return self._space.any(np.abs(self._scale - other._scale) > _SAME * self._scale)
 
     def _split(self, block: Array) -> dict[Variable, Array]:
         pieces = map(np.ascontiguousarray, self._stack.split(block))
@@ -160,10 +169,22 @@ class DataNoise:
         self._objective = objective
         self._run = run
         self._members = _members_of(objective)
-        comm = run.program.problem.comm
         self._robust = on_each(self._members, partial(_robust_misfits, run))
+        self._curvature = on_each(self._members, partial(self._curvature_at, run))
+
+    def _curvature_at(self, run: FrozenLinearization) -> _LossCurvature:
         apart = {node.inputs[0] for node in self._robust}
-        self._curvature = on_each(self._members, lambda: _LossCurvature(run._misfit, comm, apart))
+        return _LossCurvature(run._misfit, run.program.problem.comm, apart)
+
+    @no_annotations
+    def is_exact_at(self, point: Linearization) -> bool:
+        """Say whether the loss is a sum of squares as far as a point, so that S is the same there.
+
+        Otherwise −wᵀu is what noise does only to first order.
+        """
+        members = self._members
+        differs = on_each(members, lambda: self._curvature.differs(self._curvature_at(point.run)))
+        return not (differs if members is None else members.allreduce(int(differs)))
 
     @staticmethod
     def of(model: Model, objective: Objective, point: Linearization) -> DataNoise | None:
