@@ -54,6 +54,11 @@ class Quantities:
 
     def at(self, point: Linearization | None = None) -> dict[str, Forecast]:
         """Evaluate each with its partial derivatives, at the estimate or another point."""
+        point = self.offering(point)
+        return {name: point.forecast(name) for name in self.names}
+
+    def offering(self, point: Linearization | None = None) -> Linearization:
+        """Return the estimate or another point, on a model that has them all."""
         solution = self._solution
         if self.others:
             model = solution.current_model(quantities=self.others)
@@ -61,8 +66,7 @@ class Quantities:
                 point = solution.on_free_entries(solution.point_of(model))
             else:
                 point = restricted(model.controls, model.at(point.z, point.theta), point.free)
-        point = point or solution.point
-        return {name: point.forecast(name) for name in self.names}
+        return point or solution.point
 
 
 def gradients(forecasts: Mapping[str, Forecast]) -> Array:

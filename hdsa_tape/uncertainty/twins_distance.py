@@ -7,6 +7,7 @@ is the same of Q(z* + y, θ) less its linear prediction.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -40,6 +41,8 @@ class Distances:
         The number of re-inversions.
     unsolved, unconverged
         In how many of them the model could not be solved, and how many more ran out of steps.
+    undefined
+        In how many of the others a forecast had no value, as a logarithm may not.
     at_bounds
         Whether an entry reached or left a bound, or is likely to.
     """
@@ -48,14 +51,15 @@ class Distances:
     draws: int
     unsolved: int
     unconverged: int
+    undefined: list[int]
     at_bounds: bool
 
     @property
     def verdicts(self) -> list[Verdict]:
         """A re-inversion that does not end is evidence too, as a nearly linear one would."""
-        unfinished = self.unsolved + self.unconverged
         verdicts: list[Verdict] = []
-        for value in self.values:
+        for value, undefined in zip(self.values, self.undefined, strict=True):
+            unfinished = self.unsolved + self.unconverged + undefined
             if value is None or value > FAILS or 2 * unfinished >= self.draws:
                 verdicts.append("fails")
             elif value >= HOLDS or unfinished:
@@ -138,13 +142,15 @@ class Yardstick:
     def _forecast_changes(self, pair: Reinversion) -> Array:
         assert pair.point is not None
         last_step = pair.z - pair.point.z
-        try:
-            there = self.wanted.at(pair.point)
-        except SolveError:
-            return np.full(len(self.forecasts), np.nan)
-        inner = self.solution.controls.inner
-        values = [q.value + inner(q.gradient, last_step) for q in there.values()]
-        return np.subtract(values, [q.value for q in self.forecasts.values()])
+        changes = np.full(len(self.forecasts), np.nan)
+        with suppress(SolveError):
+            point = self.wanted.offering(pair.point)
+            for j, (name, before) in enumerate(self.forecasts.items()):
+                with suppress(SolveError):
+                    there = point.forecast(name)
+                    rest = self.solution.controls.inner(there.gradient, last_step)
+                    changes[j] = there.value + rest - before.value
+        return np.where(np.isfinite(changes), changes, np.nan)
 
 
 def _squares(change: Array, deviation: Array, size: Array) -> Array:
@@ -160,6 +166,7 @@ class _Tally:
     """
 
     floor: Array
+    undefined: Array
     errors: list[Array] = field(default_factory=list)
     twins: list[Array] = field(default_factory=list)
     unsolved: int = 0
@@ -171,7 +178,9 @@ class _Tally:
         for column, floor in zip(np.transpose(self.errors), self.floor, strict=True):
             known = column[np.isfinite(column)]
             values.append(float(max(np.sqrt(known.mean()), floor)) if len(known) else None)
-        return Distances(values, len(self.errors), self.unsolved, self.unconverged, self.at_bounds)
+        undefined = [int(count) for count in self.undefined]
+        draws = len(self.errors)
+        return Distances(values, draws, self.unsolved, self.unconverged, undefined, self.at_bounds)
 
     def is_plain(self, controls: int) -> bool:
         """Say whether the draws that are left could hardly change a verdict."""
@@ -182,7 +191,7 @@ class _Tally:
             return True
         # These are the distances if all the other draws were to agree with their twins.
         least = np.sqrt(np.nansum(self.errors, axis=0) / DRAWS)
-        fails = least > FAILS
+        fails = (least > FAILS) | (self.undefined >= DRAWS / 2)
         if count >= DRAWS / 2 and fails[:controls].any():
             return True
         # An error grows with the square of the twin, so short twins have shown less.
@@ -205,7 +214,7 @@ def distances(
     """
     solution = yardstick.solution
     floor = yardstick.beyond_bounds()
-    tally = _Tally(floor, at_bounds=bool(floor.max() >= HOLDS))
+    tally = _Tally(floor, np.zeros_like(floor), at_bounds=bool(floor.max() >= HOLDS))
     last_run = reinversions.cost.runs + most_runs
     for number in range(DRAWS):
         report(number)
@@ -213,10 +222,12 @@ def distances(
         errors = yardstick.errors(pair)
         tally.errors.append(errors)
         tally.twins.append(yardstick.squares(pair.twin, yardstick.linear(pair.twin, pair.theta)))
-        if np.isnan(errors).any():
+        if pair.point is None:
             tally.unsolved += 1
         elif not pair.converged:
             tally.unconverged += 1
+        else:
+            tally.undefined += np.isnan(errors)
         tally.at_bounds |= _changes_bounds(solution, pair.z)
         del pair  # the next run needs its memory
         is_spent = number + 1 >= _FEWEST and reinversions.cost.runs >= last_run

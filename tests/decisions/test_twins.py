@@ -198,6 +198,18 @@ def test_a_model_that_cannot_be_solved_is_evidence():
         answer.sample(3, reinvert=True)
 
 
+def test_a_forecast_without_a_value_fails_alone():
+    def model(z, theta):
+        (x,) = np.ravel(z["z"])
+        narrow = ht.Term(x if abs(x) < 0.01 else np.nan, [1.0])
+        square = ht.Term(x**2 / 2, [x], 1.0)
+        return square, square, {"same": ht.Term(x, [1.0]), "narrow": narrow}
+
+    answer = ht.posterior(analysed(ht.InverseProblem.from_arrays(model, {"z": 0.0})), **QUIET)
+    assert (answer.verdict, answer.verdicts) == ("holds", {"same": "holds", "narrow": "fails"})
+    assert "as it has no value in" in answer.findings[2]
+
+
 def test_an_estimate_far_from_the_minimiser_fails_for_that():
     problem = one_number(straight, 3.0, 1.0)
     answer = ht.posterior(ht.analyze(problem, progress=False), quantities="same", **QUIET)

@@ -83,6 +83,7 @@ class Reinverter:
             runs=reinversions.cost.runs,
             unsolved=found.unsolved,
             unconverged=found.unconverged,
+            undefined={label: n for label, n in zip(labels, found.undefined, strict=True) if n},
             at_bounds=found.at_bounds,
             perturbs_data=reinversions.perturbs_data,
             draws_theta=sigma is not None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hdsa_tape.analysis.phrases import counted, figure, listed
@@ -45,6 +45,8 @@ class TwinTest:
         How far Newton's step moves the estimate itself, in standard deviations.
     with_exact_theta
         If it was looked for, the verdict on each control and forecast with θ exact.
+    undefined
+        By a forecast's label, in how many re-inversions it had no value.
     has_own_loss
         Whether it was found that the misfit is no sum of squares, nor a loss that Sensors has.
     """
@@ -58,6 +60,7 @@ class TwinTest:
     draws_theta: bool
     offset: float
     with_exact_theta: list[Judged] | None = None
+    undefined: dict[str, int] = field(default_factory=dict)
     has_own_loss: bool = False
 
     @property
@@ -68,6 +71,8 @@ class TwinTest:
         """Give the evidence for a verdict: the distance, unless the failures outweigh it."""
         least = {"holds": 0.0, "roughly": HOLDS, "fails": FAILS}[row.verdict]
         if row.distance is None or row.distance < least:
+            if undefined := self.undefined.get(row.label):
+                return f"as it has no value in {undefined} of {self.draws} re-inversions"
             unfinished = self.unsolved + self.unconverged
             return f"as {unfinished} of {self.draws} re-inversions did not finish"
         return f"{'by' if row.verdict == 'fails' else 'to'} {deviations(row.distance)}"
@@ -95,7 +100,7 @@ class TwinTest:
         exact = self.with_exact_theta[number]
         if exact.severity[0] >= row.severity[0]:
             return False
-        is_measured = not (self.unsolved or self.unconverged)
+        is_measured = not (self.unsolved or self.unconverged or row.label in self.undefined)
         return not is_measured or exact.severity[1] < 0.7 * row.severity[1]
 
     def _on_theta(self, wrong: list[int], of_theta: list[int]) -> Iterator[Note]:
