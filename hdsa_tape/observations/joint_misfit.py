@@ -95,7 +95,9 @@ class JointMisfit:
         """Return M with fresh noise in its data, at `size` times the stated one."""
         white = size * random.standard_normal(len(self.rows))
         correlated = size * random.standard_normal(self.hidden)
-        shift = self.deviations * self.dependence.errors(0 * white, correlated)
+        in_shift = white if self.is_quadratic else 0 * white  # the solve for b sees only a shift
+        shift = self.deviations * self.dependence.errors(in_shift, correlated)
+        white = white - in_shift
         return _NoisyMisfit(self.rows, self.deviations, self.dependence, self.losses, white, shift)
 
     def _correlated_part(self, white: Array) -> Array:

@@ -105,6 +105,12 @@ class Reinversions:
         """Whether the noise is added to the data, or else a tilt stands for it."""
         return self._noise is not None
 
+    @property
+    def work(self) -> int:
+        """The runs so far. On the replay engine a Hessian action costs as much, and counts too."""
+        is_replayed = self._solution.model.engine == "replay"
+        return self.cost.runs + (self.cost.actions if is_replayed else 0)
+
     def has_exact_noise(self) -> bool:
         """Say whether the loss was a sum of squares as far as the latest re-inversion went.
 

@@ -215,7 +215,7 @@ def distances(
     solution = yardstick.solution
     floor = yardstick.beyond_bounds()
     tally = _Tally(floor, np.zeros_like(floor), at_bounds=bool(floor.max() >= HOLDS))
-    last_run = reinversions.cost.runs + most_runs
+    last_run = reinversions.work + most_runs
     for number in range(DRAWS):
         report(number)
         pair = reinversions.one(number, sigma, yardstick.size)
@@ -230,7 +230,7 @@ def distances(
             tally.undefined += np.isnan(errors)
         tally.at_bounds |= _changes_bounds(solution, pair.z)
         del pair  # the next run needs its memory
-        is_spent = number + 1 >= _FEWEST and reinversions.cost.runs >= last_run
+        is_spent = number + 1 >= _FEWEST and reinversions.work >= last_run
         if is_spent or tally.is_plain(len(solution.measure.pieces)):
             break
     return tally.distances()

@@ -6,9 +6,9 @@ noise δ ~ N(0, W⁻¹) in the data d changes M by a constant and by
 
     −wᵀu,    where w = PᵀW δ ~ N(0, S).
 
-So the data need not be known, and S holds any weights and correlations. A robust loss has a bounded
-slope, which such a w can outweigh where few readings fix an unknown. So those of Sensors take their
-noise themselves.
+So the data need not be known, and S holds any weights. A misfit of Sensors with a correlation or a
+loss takes its noise itself: the root of its S is slow, and such a w can outweigh the bounded slope
+of a robust loss.
 """
 
 from __future__ import annotations
@@ -103,18 +103,18 @@ class _LossCurvature:
 
 
 class _Draw(NamedTuple):
-    """w and u*; and for each robust misfit, its noisy function and its weight in J."""
+    """w and u*; and for each misfit of Sensors, its noisy function and its weight in J."""
 
     loads: Loads
     origin: Loads
-    robust: Mapping[Penalty, tuple[PenaltyFunction, float]]
+    stated: Mapping[Penalty, tuple[PenaltyFunction, float]]
 
 
 class _NoisyRun(FrozenLinearization):
     """J − wᵀ(u − u*) at a run of the model, whose solutions and matrices it shares."""
 
     def __init__(self, plain: FrozenLinearization, draw: _Draw) -> None:
-        loads, origin, robust = draw
+        loads, origin, stated = draw
         self._plain = plain
         self.program = plain.program
         self.systems = plain.systems
@@ -122,14 +122,14 @@ class _NoisyRun(FrozenLinearization):
         self.z = plain.z
         self.theta = plain.theta
         # The plain run must keep its own derivatives of a misfit that is replaced.
-        self.point = plain.point.layer(CONTROL) if robust else plain.point
+        self.point = plain.point.layer(CONTROL) if stated else plain.point
         self._weights = plain._weights
         self.regularization_value = plain.regularization_value
         self.loads = {x: -w for x, w in loads.items()}
         # Every rank has a copy of a scalar, which only its owner may count.
         own = [w @ (plain.point[x] - origin[x]) for x, w in loads.items() if x.layout.owned]
         self.objective = plain.objective - self.program.problem.comm.allreduce(float(sum(own)))
-        for node, (function, weight) in robust.items():
+        for node, (function, weight) in stated.items():
             self.objective += weight * node.substitute(function, self.point)
 
     @property
@@ -169,11 +169,11 @@ class DataNoise:
         self._objective = objective
         self._run = run
         self._members = _members_of(objective)
-        self._robust = on_each(self._members, partial(_robust_misfits, run))
+        self._stated = on_each(self._members, partial(_stated_misfits, run))
         self._curvature = on_each(self._members, partial(self._curvature_at, run))
 
     def _curvature_at(self, run: FrozenLinearization) -> _LossCurvature:
-        apart = {node.inputs[0] for node in self._robust}
+        apart = {node.inputs[0] for node in self._stated}
         return _LossCurvature(run._misfit, run.program.problem.comm, apart)
 
     @no_annotations
@@ -199,11 +199,11 @@ class DataNoise:
         seed = [*seed, 0 if members is None else members.rank]
         loads = self._curvature.draw(seed, _STEPS)[0]
         random = np.random.default_rng([*seed, 0, 1])  # each rank holds such a misfit whole
-        robust = {
+        stated = {
             node: (node.function.with_noise(random, weight**-0.5), weight)
-            for node, weight in self._robust.items()
+            for node, weight in self._stated.items()
         }
-        draw = _Draw(loads, {x: run.point[x] for x in loads}, robust)
+        draw = _Draw(loads, {x: run.point[x] for x in loads}, stated)
         load = on_each(members, lambda: run.gradient - _NoisyRun(run, draw).gradient)
         if members is not None:
             load = members.allreduce(load)
@@ -232,12 +232,13 @@ class DataNoise:
         return controls.restrict(derivatives(part.nodes, part.point, loads, CONTROL), 1)[:, 0]
 
 
-def _robust_misfits(run: FrozenLinearization) -> dict[Penalty, float]:
-    """Return those of Sensors that follow z, each with its weight in J."""
+def _stated_misfits(run: FrozenLinearization) -> dict[Penalty, float]:
+    """Return those of Sensors that are terms of the loss, each with its weight in J."""
     multipliers = run._misfit.point.values
+    read = {term.row for term in run._misfit.plan(CONTROL, CONTROL, gauss_newton=True)[1]}
     found = {}
     for node in run.program.graph.nodes:
-        if isinstance(node, Penalty) and node.sources & CONTROL and not node.function.is_quadratic:
+        if isinstance(node, Penalty) and node.inputs[0] in read:
             weight = multipliers.get(node.multipliers[0], np.zeros(1))[0]
             if weight > 0:
                 found[node] = float(weight)
