@@ -11,6 +11,7 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.inversion.factored import FactorDue, Factored, UnfitFactorError
 from hdsa_tape.inversion.levenberg import LevenbergStep, ShiftedRegularization
+from hdsa_tape.inversion.model_choice import FAR, convex_is_better
 from hdsa_tape.inversion.regularization_norm import RegularizationNorm
 from hdsa_tape.inversion.steihaug import TruncatedCG
 from hdsa_tape.inversion.subproblem import ExactStep, Step, Subproblem
@@ -21,29 +22,6 @@ from hdsa_tape.objective.restricted import masked
 
 FEW_UNKNOWNS = 24  # so few that the whole Hessian costs no more than CG would
 _NOT_QUADRATIC = 1.5  # the factor by which one step may change R's curvature along it
-_FAR = 0.2  # of J: a step that gains more started far from the minimiser
-_FAR_BETTER = 0.1  # the ratio of errors at which Newton's model is taken even at the boundary
-
-
-def fresh_memory(radius: float | None) -> Record:
-    """Return the entries of the optimiser's memory that LocalModel reads and writes."""
-    return {
-        "radius": radius,
-        "hessian_actions": 0,
-        "counted": 0,  # the actions at this iterate that the total holds already
-        "radii": [],  # those asked for at this iterate
-        "first_slope": None,
-        "scale": None,
-        "quadratic": True,  # whether R has been near enough to it for H_R to be the norm
-        "adaptive": False,  # whether each step chooses between Newton's model and the convex one
-        "convex": False,  # whether the model is Gauss–Newton's; or, without that, has |H| for H
-        "stride": None,  # of its size: the most that one of a few unknowns may move in a step
-        "factored": None,  # see Factored
-        "factors": 0,
-        "shift": 0.0,  # μ of the latest step from a factor
-        "soft": False,  # whether the latest whole Hessian was close to singular
-        "nullity": None,  # the least that a whole Hessian has had
-    }
 
 
 class LocalModel:
@@ -122,7 +100,7 @@ class LocalModel:
         if self._given is not None:  # that slope was in another norm
             memory["first_slope"] = None
         objectives = [entry["objective"] for entry in memory["history"][-2:]]
-        if objectives[0] - objectives[-1] > _FAR * abs(objectives[0]):
+        if objectives[0] - objectives[-1] > FAR * abs(objectives[0]):
             self.choose(convex=True)
         self._forget()
 
@@ -176,26 +154,10 @@ class LocalModel:
             self._forget()
 
     def convex_is_better(self, step: Step, ratio: float) -> bool:
-        """Say which model should follow a step, by how well each foresaw its gain.
-
-        Far from the minimiser the term Σ rᵢ ∇²rᵢ that Gauss–Newton drops is large and changes
-        fast. Newton's model then leads to where terms of a fit merge or die out.
-        """
-        memory = self._memory
-        gain = ratio * step.decrease
-        if gain > _FAR * abs(self.point.objective) or not self._has_gauss_newton:
+        """Say which model should follow a step, of which `ratio` times the gain came true."""
+        if not self._has_gauss_newton:
             return True
-        if not np.isfinite(gain) or (gain <= 0 and not memory["convex"]):
-            return True
-        if step.interior and not memory["convex"] and abs(ratio - 1) < 0.1:
-            return False
-        other = self.point if memory["convex"] else self.point.gauss_newton()
-        p = step.vector
-        slope = other.gradient + hessian(other, p[:, None])[:, 0] / 2
-        memory["hessian_actions"] += 1
-        errors = [abs(gain - step.decrease), abs(gain + self._space.inner(p, slope))]
-        of_convex, of_newton = errors if memory["convex"] else errors[::-1]
-        return bool(of_newton >= of_convex * (1.0 if step.interior else _FAR_BETTER))
+        return convex_is_better(self._space, self.point, self._memory, step, ratio)
 
     def corrected(self, trial: Linearization, step: Step) -> Array:
         """Return the z near a trial at which the gradient is what the model foresaw for a step.

@@ -25,6 +25,27 @@ def history_entry(
     }
 
 
+def fresh_memory(radius: float | None) -> Record:
+    """Return the entries of the optimiser's memory that LocalModel reads and writes."""
+    return {
+        "radius": radius,
+        "hessian_actions": 0,
+        "counted": 0,  # the actions at this iterate that the total holds already
+        "radii": [],  # those asked for at this iterate
+        "first_slope": None,
+        "scale": None,
+        "quadratic": True,  # whether R has been near enough to it for H_R to be the norm
+        "adaptive": False,  # whether each step chooses between Newton's model and the convex one
+        "convex": False,  # whether the model is Gauss–Newton's; or, without that, has |H| for H
+        "stride": None,  # of its size: the most that one of a few unknowns may move in a step
+        "factored": None,  # see Factored
+        "factors": 0,
+        "shift": 0.0,  # μ of the latest step from a factor
+        "soft": False,  # whether the latest whole Hessian was close to singular
+        "nullity": None,  # the least that a whole Hessian has had
+    }
+
+
 @dataclass(frozen=True)
 class State:
     """All that the optimiser needs to go on as if it had not stopped.

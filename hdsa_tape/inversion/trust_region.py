@@ -11,8 +11,8 @@ from hdsa_tape.aliases import Record
 from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.inversion.bounded_model import local_model
 from hdsa_tape.inversion.flatness import is_flat
-from hdsa_tape.inversion.local_model import FEW_UNKNOWNS, fresh_memory
-from hdsa_tape.inversion.records import Inversion, State, history_entry
+from hdsa_tape.inversion.local_model import FEW_UNKNOWNS
+from hdsa_tape.inversion.records import Inversion, State, fresh_memory, history_entry
 from hdsa_tape.inversion.search import Search
 from hdsa_tape.inversion.subproblem import Step
 from hdsa_tape.linalg.space import Array, Space

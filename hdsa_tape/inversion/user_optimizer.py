@@ -10,8 +10,7 @@ import numpy as np
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.inversion.bounded_model import local_model
-from hdsa_tape.inversion.local_model import fresh_memory
-from hdsa_tape.inversion.records import Inversion, State, history_entry
+from hdsa_tape.inversion.records import Inversion, State, fresh_memory, history_entry
 from hdsa_tape.inversion.search import Search
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds, within

@@ -89,7 +89,7 @@ def test_a_robust_loss_takes_its_noise_in_its_root(loss):
     assert ht.posterior(result, **QUIET).distance < 0.5
 
 
-def read_directly(loss, shape=()):
+def read_directly(loss, shape=(), **options):
     """Return the result for a field that is observed itself, with this loss of its residual."""
     mesh = fd.UnitIntervalMesh(12)
     space = fd.TensorFunctionSpace(mesh, "P", 1, shape) if shape else fd.FunctionSpace(mesh, "P", 1)
@@ -99,7 +99,23 @@ def read_directly(loss, shape=()):
         misfit = fd.assemble(12 * loss(5 * (z - data)) * fd.dx(degree=2))
         return misfit, fd.assemble(fd.inner(z, z) * fd.dx)
 
-    return analysed(ht.InverseProblem.from_function(model, fd.Function(space, name="z")))
+    problem = ht.InverseProblem.from_function(model, fd.Function(space, name="z"))
+    return analysed(problem, **options)
+
+
+@pytest.mark.parametrize("engine", ["frozen", "replay"])
+def test_a_linear_model_holds_on_either_engine(engine):
+    answer = ht.posterior(read_directly(lambda r: r**2 / 2, engine=engine), **QUIET)
+    assert answer.verdict == "holds" and answer.distance < 1e-6
+
+
+def test_a_linear_model_holds_with_a_correlated_noise():
+    correlation = ht.Correlation(length=0.5, share=0.8)
+    result = analysed(stated_noise.Case(stated_noise.survey("steady"), correlation).problem())
+    solution = result.solution
+    noisy = DataNoise.of(solution.model, solution.objective, solution.point).draw([0]).objective
+    check_derivatives(noisy, solution.z + 1e-3)
+    assert ht.posterior(result, **QUIET).distance < 1e-6
 
 
 def test_a_robust_loss_that_is_written_by_hand_is_named_as_a_cause():
