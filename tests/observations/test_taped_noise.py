@@ -1,6 +1,7 @@
 """Correlations and losses on the tape. Run as a script, it is the test on several ranks."""
 
 from functools import partial
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -58,6 +59,7 @@ def test_derivatives_and_effects(kind, loss):
     made = case(kind, loss)
     problem = made.problem()
     derivatives_are_the_dense_ones(made, problem, "frozen")
+    close(float(sum(made.model(*made.inputs()))), made.derivatives(made.start)[0])  # untaped
 
     assert ht.invert(problem, tolerance=1e-11, progress=False).converged
     point = ht.linearize(problem)
@@ -84,6 +86,15 @@ def test_a_bare_tape_under_both_engines(kind, loss):
     problem = ht.InverseProblem(functional, R, {"decay": Control(theta["decay"])})
     derivatives_are_the_dense_ones(made, problem, "frozen")
     derivatives_are_the_dense_ones(made, problem, "replay")
+    ht.invert(problem, progress=False)
+    frozen, replay = (
+        ht.analyze(problem, engine=engine, trial=False, progress=False).fit
+        for engine in ("frozen", "replay")
+    )
+    residuals = made.jacobian() @ ht.linearize(problem).z - made.table.value
+    close(replay.misfit, made.misfit(residuals)[0])
+    close(replay.whitened, frozen.whitened)
+    assert replay.factors == pytest.approx((1, 1))
 
 
 @slow
@@ -213,6 +224,11 @@ def test_predict_may_serve_a_forecast_but_not_drop_a_stated_noise():
 @slow
 def test_two_ranks():
     python(__file__, ranks=2)
+
+
+@slow
+def test_experiments_on_an_ensemble():
+    python(str(Path(__file__).with_name("run_noise_members.py")), ranks=2)
 
 
 if __name__ == "__main__":
