@@ -30,7 +30,9 @@ def angle_bounds(values: Array, residuals: Array, rank: int) -> Array:
     """
     beyond = values[rank] + residuals[rank] if rank < len(values) else 0.0
     gaps = np.maximum(values[:rank] - beyond, TIE * np.abs(values[:rank]))
-    return np.minimum(residuals[:rank] / gaps, 1)
+    # An exact pair of the eigenvalue 0 has neither a gap nor a residual.
+    gaps = np.maximum(gaps, np.finfo(float).tiny)
+    return np.minimum(residuals[:rank], gaps) / gaps
 
 
 def unconverged(values: Array, residuals: Array, threshold: float, tolerance: float) -> float:

@@ -183,6 +183,7 @@ def test_a_correction_of_the_model_is_that_of_inverting_again(noise):
 
 
 @slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # the data leave some eigenvalues at 0
 def test_the_rules_for_the_weight_use_the_whole_covariance():
     table = readings(LOGGERS)
     C, G, d = covariance(LOGGERS, table), jacobian(table), table.value
