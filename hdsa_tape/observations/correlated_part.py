@@ -10,11 +10,11 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import cg
 
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.dependence import Dependence
+from hdsa_tape.observations.dependence import Dependence, on_columns
 
 _MOST_STEPS = 500
 _ITERATIONS = 1000  # of conjugate gradients, whose every iterate leads downhill
@@ -38,12 +38,12 @@ def _step(dependence: Dependence, weights: Array, load: Array) -> Array | None:
 
     def times(x: Array) -> Array:
         y = dependence.times(weights, x)
-        if x @ y < 0:
+        if np.vdot(x, y) < 0:
             raise _IndefiniteError
         return y
 
-    rough = dependence.preconditioner(weights)
-    matrix = LinearOperator(rough.shape, times, dtype=float)
+    matrix = on_columns(times, (len(load), 1))
+    rough = on_columns(dependence.preconditioner(weights), (len(load), 1))
     try:
         return np.asarray(cg(matrix, load, rtol=_ROUGH, maxiter=_ITERATIONS, M=rough)[0])
     except _IndefiniteError:

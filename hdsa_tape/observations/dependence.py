@@ -9,6 +9,7 @@ are independent and standard. b is the correlated part, and is empty if W alone 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -20,7 +21,8 @@ from scipy.sparse.linalg import LinearOperator, cg, splu, spsolve_triangular
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import SolveError
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Operator
+from hdsa_tape.linalg.sparse.panels import PanelFactors
 from hdsa_tape.observations.kriging import EXACT, Kriging, distances, matern, sparse_field
 
 Matrix = Any
@@ -73,10 +75,11 @@ class Dependence:
             raise SolveError(_UNDETERMINED) from error
 
     def times(self, weights: Array, b: Array) -> Array:
-        """Return K b."""
-        return self.root.T @ (self.root @ b) + self.spread.T @ (weights * (self.spread @ b))
+        """Return K b, for columns b."""
+        weighted = weights[:, None] * (self.spread @ b)
+        return self.root.T @ (self.root @ b) + self.spread.T @ weighted
 
-    def preconditioner(self, weights: Array) -> LinearOperator:
+    def preconditioner(self, weights: Array) -> Operator:
         """Return about K⁻¹, as (LᵀL)⁻¹ for an L on the pattern of B.
 
         Each row of L takes in its own diagonal entry of Aᵀ diag(weights) A, and makes no fill.
@@ -85,10 +88,10 @@ class Dependence:
         diagonal = np.sqrt(own**2 + self.spread.power(2).T @ weights.clip(0))
         below = sparse.diags_array(own / diagonal) @ sparse.tril(self.root, -1)
         lower = sparse.csc_array(below + sparse.diags_array(diagonal))
-        factor = splu(lower, "NATURAL", diag_pivot_thresh=0)
-        return LinearOperator(
-            lower.shape, lambda x: factor.solve(factor.solve(x, "T")), dtype=float
-        )
+        unscaled = np.ones(len(own))
+        lu = splu(lower, "NATURAL", diag_pivot_thresh=0)
+        factor = PanelFactors.of_superlu(lower, lu, unscaled, unscaled)
+        return lambda block: factor.solve(factor.solve(block, transpose=True))
 
     @cached_property
     def unit_factor(self) -> Any:
@@ -133,24 +136,33 @@ class Dependence:
         return rows @ (e + change) - own * change
 
 
+def on_columns(operator: Operator, shape: tuple[int, ...]) -> LinearOperator:
+    """Return an operator on blocks of this shape as one on their entries, for SciPy's solvers."""
+    size = math.prod(shape)
+    return LinearOperator((size, size), lambda x: operator(x.reshape(shape)).ravel(), dtype=float)
+
+
 class _Iteration:
     """Solves with K to rounding, in place of a factor. `nnz` is the entries that it keeps."""
 
     def __init__(self, dependence: Dependence, weights: Array) -> None:
         self.nnz = dependence.root.nnz
         self._rough = dependence.preconditioner(weights)
-        product = partial(dependence.times, weights)
-        self._matrix = LinearOperator(self._rough.shape, product, dtype=float)
+        self._times = partial(dependence.times, weights)
 
     def solve(self, loads: Array) -> Array:
-        if loads.ndim == 2:
-            return np.column_stack([self.solve(load) for load in loads.T])
+        """Take all columns as one system, so that they share each pass over the matrices."""
         if not np.isfinite(loads).all():
-            return np.full(len(loads), np.nan)
-        b, failed = cg(self._matrix, loads, rtol=1e-14, maxiter=10_000, M=self._rough)
+            return np.full(loads.shape, np.nan)
+        block = loads.reshape(len(loads), -1)
+        sizes = np.linalg.norm(block, axis=0)
+        units = block / np.where(sizes > 0, sizes, 1.0)
+        matrix = on_columns(self._times, block.shape)
+        rough = on_columns(self._rough, block.shape)
+        b, failed = cg(matrix, units.ravel(), rtol=1e-14, maxiter=10_000, M=rough)
         if failed:
             raise SolveError(_UNDETERMINED)
-        return np.asarray(b)
+        return np.asarray(sizes * b.reshape(block.shape)).reshape(loads.shape)
 
 
 class InTime(Dependence):
