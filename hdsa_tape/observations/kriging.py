@@ -21,8 +21,7 @@ EXACT = 500
 """Up to so many places, each is conditioned on all the others."""
 
 _EXPLAINED = 1e-6  # a variance so small that the place is no knot, lest the precision be singular
-_OF_KNOT = 20  # neighbours
-_OF_PLACE = 8
+_NEIGHBOURS = 20
 _UNRESOLVED = 0.7  # in a cell, the variance that the nearest knots may leave, over the nugget
 _NEGLIGIBLE = 1e-4  # a neighbour's weight
 _CHUNK = 4096
@@ -86,12 +85,12 @@ class Kriging:
         weights[np.abs(weights) < _NEGLIGIBLE * np.sqrt(variance)[:, None]] = 0.0
         return weights, variance
 
-    def whitening(self, order: Indices, width: int = _OF_KNOT) -> sparse.csr_array:
+    def whitening(self, order: Indices, width: int = _NEIGHBOURS) -> sparse.csr_array:
         """Return the rows that take from each point of `order` what those before it predict."""
         weights, variance = self.weights(order, _earlier_neighbours(self.points, order, width))
         return _standardized(order, weights, variance)
 
-    def against_others(self, width: int = _OF_KNOT) -> sparse.csr_array:
+    def against_others(self, width: int = _NEIGHBOURS) -> sparse.csr_array:
         """Return the rows that take from each point what the nearest others predict."""
         everyone = np.arange(len(self.points))
         found = _nearest(self.points, everyone, everyone, width + 1)
@@ -173,11 +172,11 @@ def sparse_field(
     more = 2 if dimension == 3 else 1  # there the field is rough, and neighbours screen it less
     knots = _knots(points, dimension, min(_UNRESOLVED * nugget / more**2, 0.2))
     others = np.setdiff1d(np.arange(len(points)), knots)
-    weights, left = kriging.weights(others, _nearest(points, others, knots, more * _OF_PLACE))
+    weights, left = kriging.weights(others, _nearest(points, others, knots, _NEIGHBOURS))
     spread = sparse.vstack([sparse.eye_array(len(knots)), weights[:, knots]], format="csr")
     back = np.argsort(np.concatenate([knots, others]))
     left = np.concatenate([np.zeros(len(knots)), left])
-    root = kriging.whitening(knots, more * _OF_KNOT)
+    root = kriging.whitening(knots, more * _NEIGHBOURS)
     return spread[back], root[:, knots], left[back]
 
 

@@ -60,6 +60,21 @@ def test_a_large_map_keeps_each_deviation_and_the_correlation(length, share):
     assert found.mean() == pytest.approx(stated.mean(), rel=0.03)
 
 
+def test_a_large_map_gives_each_reading_about_its_true_weight():
+    points = (np.mgrid[:30, :30].reshape(2, -1).T + 0.5) / 30
+    noise = of_map(points, Correlation(length=0.5))
+    points = noise.table.coordinates
+    orders = np.mgrid[:10, :10].reshape(2, -1)
+    F = 3 * np.prod(np.cos(np.pi * points[:, :, None] * orders), axis=1)
+    F /= 1 + np.sum(orders**2, axis=0) / 3
+    stated = 0.8 * whittle(points, 0.5) + 0.2 * np.eye(900)
+    found, exact = (
+        np.linalg.norm(F @ np.linalg.solve(np.eye(100) + F.T @ W, W.T), axis=0)
+        for W in (noise.expected_curvature(F), np.linalg.solve(stated, F))
+    )
+    assert np.std(found / exact) < 0.1
+
+
 @pytest.mark.parametrize("loss", [None, "student"])
 def test_iterating_gives_what_a_factor_does(loss, monkeypatch):
     points = np.random.default_rng(0).random((600, 2))

@@ -112,7 +112,8 @@ class InfluenceSummary(Summary):
         if errors.approximate:
             text = (
                 "The correlation of so large a map is approximated, which shifts weight among "
-                "neighbouring readings. Read these effects by area, and not sensor by sensor."
+                "neighbouring readings. A sensor's effect on a field may be off by a quarter, and "
+                "that on a mean or a total by more, so do not rank sensors whose effects are alike."
             )
             notes.append(Note(text, warns=True, code="approximate_map"))
         return replace(self, notes=[*notes, *cautions])
