@@ -8,7 +8,7 @@ Over 300 trials, which take 7 minutes of one core, and leave each share uncertai
 
               the interval holds                 the fit warns
               stated   ignored   as advised      ignored   stated
-    map       94.3%    31.3%     90.3%           100%      0%
+    map       94.3%    31.3%     92.0%           100%      0%
     loggers   96.3%    48.7%     95.7%           100%      0.3%
 """
 
