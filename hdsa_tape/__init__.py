@@ -15,7 +15,7 @@ _HOMES = {
     "Inversion": "inversion.records",
     "Observations": "observations.table",
     "Sensors": "observations.sensors",
-    "Correlation": "observations.correlation",
+    "Correlation": "observations.noise.correlation",
     "read_observations": "observations.reader",
     "InputError": "errors",
     "HDSAError": "errors",
@@ -117,7 +117,7 @@ if TYPE_CHECKING:
     from hdsa_tape.inversion.invert import invert as invert
     from hdsa_tape.inversion.records import Inversion as Inversion
     from hdsa_tape.notes import Note as Note
-    from hdsa_tape.observations.correlation import Correlation as Correlation
+    from hdsa_tape.observations.noise.correlation import Correlation as Correlation
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors
     from hdsa_tape.observations.table import Observations as Observations

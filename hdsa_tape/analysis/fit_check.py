@@ -16,8 +16,8 @@ from hdsa_tape.derivatives.engines.engine import TapeLinearization
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.protocol import Linearization
-from hdsa_tape.observations.losses import Loss
-from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.noise.losses import Loss
+from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.table import AXES, fold
 from hdsa_tape.problem.compared import Compared, compared_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals

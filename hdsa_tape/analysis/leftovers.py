@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import betainc, expit, j0
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.kriging import matern
+from hdsa_tape.observations.noise.kriging import matern
 
 _BANDS = 160
 

@@ -14,7 +14,7 @@ from hdsa_tape.derivatives.equations.penalty import Pick, Spread
 from hdsa_tape.derivatives.tape.penalties import penalty
 from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.joint_misfit import JointMisfit
+from hdsa_tape.observations.noise.joint_misfit import JointMisfit
 from hdsa_tape.observations.placement import Reading
 
 

@@ -28,11 +28,11 @@ from hdsa_tape.observations.arguments import (
     time_grids,
     weighted_quantities,
 )
-from hdsa_tape.observations.correlation import Correlation
 from hdsa_tape.observations.gathering import Gathering, MisfitCall
-from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.noise.correlation import Correlation
+from hdsa_tape.observations.noise.model import Noise
+from hdsa_tape.observations.noise.statement import Statement
 from hdsa_tape.observations.placement import Faults, Reading, place, steps_of
-from hdsa_tape.observations.statement import Statement
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
 from hdsa_tape.progress import Progress, say
 

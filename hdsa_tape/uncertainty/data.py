@@ -14,7 +14,7 @@ from hdsa_tape.errors import InputError, OptionError, SolveError
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
-from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.sensors import Network, Visit
 from hdsa_tape.problem.inverse_problem import InverseProblem, checked_data, program_of, require_tape
 

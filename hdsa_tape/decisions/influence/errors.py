@@ -11,9 +11,9 @@ from scipy.linalg import cholesky, cholesky_banded, solve_banded
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array, Space
-from hdsa_tape.observations.correlation import Correlation
-from hdsa_tape.observations.kriging import EXACT
-from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.noise.correlation import Correlation
+from hdsa_tape.observations.noise.kriging import EXACT
+from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.table import codes
 from hdsa_tape.uncertainty.data import StatedData
 

@@ -18,7 +18,7 @@ from hdsa_tape.linalg.nystrom import Jacobian
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.observations.header import heading
-from hdsa_tape.observations.noise import Noise
+from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.reader import is_frame, read_candidates
 from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes
 from hdsa_tape.problem.compared import compared_at

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import cg
 
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.dependence import Dependence, on_columns
+from hdsa_tape.observations.noise.dependence import Dependence, on_columns
 
 _MOST_STEPS = 500
 _ITERATIONS = 1000  # of conjugate gradients, whose every iterate leads downhill

@@ -12,8 +12,8 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.correlation import Correlation, checked_matrix
-from hdsa_tape.observations.losses import Loss, loss_from
+from hdsa_tape.observations.noise.correlation import Correlation, checked_matrix
+from hdsa_tape.observations.noise.losses import Loss, loss_from
 from hdsa_tape.observations.table import Observations, as_given, fold
 
 

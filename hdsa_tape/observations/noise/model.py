@@ -16,12 +16,12 @@ from scipy.sparse.csgraph import connected_components
 
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.correlation import Correlation
-from hdsa_tape.observations.dependence import Dense, Dependence, InSpace, InTime, Joined
-from hdsa_tape.observations.joint_misfit import JointMisfit, MisfitPoint
-from hdsa_tape.observations.kriging import distances, matern
-from hdsa_tape.observations.losses import NORMAL, Loss
-from hdsa_tape.observations.statement import Statement
+from hdsa_tape.observations.noise.correlation import Correlation
+from hdsa_tape.observations.noise.dependence import Dense, Dependence, InSpace, InTime, Joined
+from hdsa_tape.observations.noise.joint_misfit import JointMisfit, MisfitPoint
+from hdsa_tape.observations.noise.kriging import distances, matern
+from hdsa_tape.observations.noise.losses import NORMAL, Loss
+from hdsa_tape.observations.noise.statement import Statement
 from hdsa_tape.observations.table import Observations, codes, fold
 
 

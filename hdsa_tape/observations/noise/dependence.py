@@ -23,7 +23,7 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.linalg.sparse.panels import PanelFactors
-from hdsa_tape.observations.kriging import EXACT, Kriging, distances, matern, sparse_field
+from hdsa_tape.observations.noise.kriging import EXACT, Kriging, distances, matern, sparse_field
 
 Matrix = Any
 """A SciPy sparse array, or a NumPy one."""

@@ -19,9 +19,9 @@ from scipy.special import ndtr
 
 from hdsa_tape.aliases import Indices
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.correlated_part import least_under_loss
-from hdsa_tape.observations.dependence import Dependence, Matrix
-from hdsa_tape.observations.losses import NORMAL, Loss
+from hdsa_tape.observations.noise.correlated_part import least_under_loss
+from hdsa_tape.observations.noise.dependence import Dependence, Matrix
+from hdsa_tape.observations.noise.losses import NORMAL, Loss
 
 _LINEAR = 1e-3  # below this residual, ρ(r) − ρ(0) has too few digits for the curvature of its root
 
