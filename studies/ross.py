@@ -127,6 +127,7 @@ def suggested(log: Logbook, result: Result) -> Noise:
     found = result.fit.correlations
     rows = [[one.quantity, one.scale / 1e3, one.share, NOISE * one.factor] for one in found]
     length, share, deviation = np.mean([row[1:] for row in rows], axis=0).round(2).tolist()
+    length = float(f"{length:.2g}")  # as the warning prints it
     header = ["of", "length, km", "share", "σ, m/year"]
     log.table("noise", header, [*rows, ["both", length, share, deviation]])
     return Noise(deviation, Correlation(length=1e3 * length, share=share))
