@@ -63,7 +63,7 @@ class _WeightedPoint(ProxyPoint):
         mixed, curvature = inner.parameter_action(block)
         of_prior = inner.regularization_mixed(block)
         slope = inner.regularization_parameter_gradient
-        if not self.unweighted.controls.any(np.any(of_prior) or np.any(slope)):
+        if not self.unweighted.controls.any(bool(np.any(of_prior) or np.any(slope))):
             return mixed, curvature
         added = np.zeros_like(curvature)
         for j, change in enumerate(block.T):

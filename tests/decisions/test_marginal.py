@@ -11,6 +11,7 @@ import hdsa_tape as ht
 from support import deblurring as blur
 from support.decided import inverted
 from support.gains import Gains, mode_and_covariance
+from support.sampled import analysed, decaying
 
 QUIET = {"progress": False}
 
@@ -221,6 +222,30 @@ def test_a_parameter_that_sets_the_noise(is_normalized):
     expected = mode_and_covariance(energy, 2)[0][0] if is_normalized else 0
     assert found.theta["level"] == pytest.approx(expected, abs=1e-3)
     assert ("Held fixed" in warning) != is_normalized
+
+
+@pytest.mark.parametrize(("deviation", "units"), [(0.3, (1.0, 1.0)), (0.01, (1e8, 1e-16))])
+def test_an_offset_or_a_gain_is_not_taken_for_a_level_of_the_noise(deviation, units):
+    """The whole Hessian of a nonlinear model is linear in an offset, as it is in a weight."""
+    problem = decaying(dict.fromkeys(("gain", "offset", "level"), deviation), units)
+    found = ht.marginalize(analysed(problem), **QUIET)
+    (warning,) = (note.text for note in found.notes if note.code == "scales_misfit")
+    assert warning.startswith("Held fixed, and taken as exact: level.")
+    assert "untested" in {note.code for note in found.notes}
+
+
+def test_exact_entries_do_not_excuse_an_implausible_change():
+    def model(z, theta):
+        row = np.pad([1.0, 1.0], (0, 1000))
+        gap = z["z"] + theta["offset"] - 10.5
+        prior = ht.Term(z["z"] ** 2 / 2, [z["z"]], [[1.0]])
+        return ht.Term(gap**2 / 2, gap * row, np.outer(row, row)), prior
+
+    theta = {"offset": 0.0, "exact": np.zeros(1000)}
+    result = analysed(ht.InverseProblem.from_arrays(model, {"z": 0.0}, theta))
+    found = ht.marginalize(result, {"offset": 1.0, "exact": 0.0}, **QUIET)
+    assert found.theta["offset"] == pytest.approx(3.5)
+    assert codes(found) == {"implausible_theta"}
 
 
 def test_with_nothing_uncertain_it_is_the_posterior():

@@ -175,6 +175,37 @@ def test_a_parameter_may_move_the_prior_but_not_change_its_width():
     assert_moments(answer, 2 / 3, (2 / 3) ** 0.5, within=0.15)
 
 
+def noise_of_twelve(is_normalized):
+    """Twelve readings of z, which scatter by 3 about 0, with the noise exp(level)."""
+
+    def model(z, theta):
+        x, weight = z["z"], np.exp(-2 * theta["level"])
+        misfit = weight * (6 * x**2 + 54)
+        slope = [12 * weight * x, 12 * is_normalized - 2 * misfit]
+        hessian = [[12 * weight, -24 * weight * x], [-24 * weight * x, 4 * misfit]]
+        value = misfit + 12 * is_normalized * theta["level"]
+        return ht.Term(value, slope, hessian), ht.Term((x - 1) ** 2 / 2, [x - 1], [[1.0]])
+
+    return analysed(ht.InverseProblem.from_arrays(model, {"z": 0.1}, {"level": 0.0}))
+
+
+def test_a_parameter_may_set_the_noise_only_if_j_holds_its_logarithm():
+    with pytest.raises(ht.InputError, match=r"'level' multiplies a term.*--deviation level=0"):
+        sample(noise_of_twelve(False), 10, parameters=True, deviations=0.1)
+    answer = sample(noise_of_twelve(True), 3000, parameters=True, deviations=0.1)
+
+    def objective(x):
+        z, level = x
+        misfit = np.exp(-2 * level) * (6 * z**2 + 54) + 12 * level
+        return misfit + (z - 1) ** 2 / 2 + (level / 0.1) ** 2 / 2
+
+    mean, deviation = by_quadrature(objective, (-3, 3), (-0.5, 1.5))
+    row = answer.tables["What the data say of θ, the largest change over its deviation first"]
+    assert row["Change"].item() == pytest.approx(mean[1], abs=0.15 * deviation[1])
+    assert row["Deviation after"].item() == pytest.approx(deviation[1], rel=0.15)
+    assert mean[1] > 3 * 0.1 and codes(answer) >= {"scales_misfit", "implausible_theta"}
+
+
 def test_without_a_prior_a_held_number_moves_and_a_fixed_forecast_does_not():
     def model(z, theta):
         gap = z["a"] + 1

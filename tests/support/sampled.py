@@ -6,6 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import sympy
 
 import hdsa_tape as ht
 from hdsa_tape.decisions.sampling import mixing
@@ -29,6 +30,31 @@ def normal(precision, centre, bounds=None, *, runs=None):
 
     start = {"z": np.full(len(centre), 0.1)}
     return analysed(ht.InverseProblem.from_arrays(model, start, bounds=bounds))
+
+
+def decaying(deviations, units=(1.0, 1.0)):
+    """Readings of gain·a·exp(−kt) + offset, with the noise 0.1 exp(level), and no Gauss–Newton."""
+    times = np.linspace(0, 4, 4)
+    data = 2.8 * np.exp(-0.45 * times) + 0.1 * np.random.default_rng(1).standard_normal(4)
+    z = sympy.symbols("a k")
+    theta = gain, offset, level = sympy.symbols("gain offset level")
+    a, k = z[0] / units[0], z[1] / units[1]
+    residuals = [
+        gain * a * sympy.exp(-k * t) + offset - d for t, d in zip(times, data, strict=True)
+    ]
+    misfit = 50 * sum(r**2 for r in residuals) * sympy.exp(-2 * level)
+    x = [*z, *theta]
+    terms = [
+        sympy.lambdify(x, [term, [term.diff(s) for s in x], sympy.hessian(term, x)])
+        for term in (misfit, (a - 2) ** 2 / 2 + 5 * (k - 0.5) ** 2)
+    ]
+
+    def model(z, theta):
+        return tuple(ht.Term(*term(*z["z"], *theta.values())) for term in terms)
+
+    start = {"z": np.multiply([2.0, 0.5], units)}
+    nominal = {"gain": 1.0, "offset": 0.0, "level": 0.0}
+    return ht.InverseProblem.from_arrays(model, start, nominal, deviations=deviations)
 
 
 def source(cells, *, upper=None, comm=None, seminorm=False):

@@ -9,7 +9,6 @@ import numpy as np
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Covariances, Deviations, Estimate, QuantityChoice
-from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.derivative import solution_of
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
@@ -17,6 +16,7 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions.learned_entries import learned_entries
 from hdsa_tape.decisions.marginal.integrated import integrate
 from hdsa_tape.decisions.marginal.joint_estimate import JointProblem
 from hdsa_tape.decisions.marginal.methods import JointIteration, JointStep
@@ -26,7 +26,6 @@ from hdsa_tape.decisions.marginal.summary import (
     CHANGE_MAP,
     DEVIATION_MAP,
     ESTIMATE_MAP,
-    LearnedEntry,
     MarginalRow,
     MarginalSummary,
 )
@@ -205,14 +204,14 @@ def marginalize(
         missed=found.missed,
         exact=exact or is_iterated,
         rows=rows,
-        parameters=_learned(result, sigma, found.theta, theta_deviation),
+        parameters=learned_entries(result, sigma, found.theta, theta_deviation),
         peak=peak,
         scales=list(found.scales),
     ).explained(
         spelled_out=method_notes.worth_a_sentence(result, len(fixed)),
         labels=names.of_parameters(result),
         method=found.method,
-        theta_size=sigma.space.size,
+        theta_size=sigma.space.count(sigma.diagonal > 0),
         in_prior=_in_prior(solution, sigma),
         of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
@@ -260,24 +259,6 @@ def _quantity_rows(result: Result, fixed: dict[str, Forecast], found: Found) -> 
         deviation = found.deviations[name]
         rows.append(MarginalRow(own.label, own.unit, False, old, new, new - old, deviation))
     return rows
-
-
-def _learned(result: Result, sigma: Covariance, theta: Array, after: Array) -> list[LearnedEntry]:
-    """List the uncertain entries of θ, those with the largest |θᵢ|/σᵢ first."""
-    before = np.sqrt(sigma.diagonal) * (after > 0)  # one that was held fixed has no row
-    is_uncertain = before > 0
-    # One that is uncertain and does not move still comes before one that is exact.
-    scores = np.zeros_like(theta)
-    scores[is_uncertain] = 1 + np.abs(theta[is_uncertain]) / before[is_uncertain]
-    narrowing = np.zeros_like(theta)
-    narrowing[is_uncertain] = before[is_uncertain] / after[is_uncertain]
-    leading = sigma.space.largest(scores, entries.MAX_ROWS)
-    # The entry that is narrowed most has a sentence, however little it moves.
-    for address in sigma.space.largest(narrowing, 1):
-        if address not in leading:
-            leading[-1] = address
-    rows = entries.describe(result, leading, {"theta": theta, "before": before, "after": after})
-    return [LearnedEntry(**row) for row in rows if row["before"]]
 
 
 def _in_prior(solution: Solution, sigma: Covariance) -> list[str]:

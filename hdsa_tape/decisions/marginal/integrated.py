@@ -10,7 +10,6 @@ import numpy as np
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
-from hdsa_tape.decisions.marginal.dependence import Dependence, dependence_of, misfit_weights
 from hdsa_tape.decisions.marginal.inputs import Inputs
 from hdsa_tape.decisions.marginal.methods import Integration
 from hdsa_tape.decisions.marginal.normal import Normal
@@ -28,6 +27,7 @@ from hdsa_tape.objective.protocol import Forecast, Objective
 from hdsa_tape.objective.restricted import unrestricted
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress
+from hdsa_tape.uncertainty.dependence import Dependence, dependence_of, widths_of
 from hdsa_tape.uncertainty.prior import factorize_prior, prior_minimum
 from hdsa_tape.uncertainty.volume import GROUPS
 
@@ -121,9 +121,8 @@ def integrate(
     solution = result.solution
     cost = Cost(actions=-solution.point.actions)
     objective = Counted(solution.objective, cost)
-    weights = misfit_weights(solution, objective, sigma)
-    held = [name for name, is_normalized in weights.items() if not is_normalized]
-    inputs = Inputs(sigma, [scales.weight, scales.noise], held)
+    widths = widths_of(solution, objective, sigma)
+    inputs = Inputs(sigma, [scales.weight, scales.noise], widths.of_noise)
     draw = inputs.theta(inputs.space.random(1, seed=0))[:, 0]
     dependence = dependence_of(solution, objective, draw)
     least, least_moves = _least_of_prior(solution, objective, inputs, dependence)
@@ -151,8 +150,8 @@ def integrate(
         directions=measured if 0 < measured < inputs.count else None,
         sampling_error=_sampling_error(summit, spread, theta_variance, log_variance),
         exact=exact,
-        held=held,
-        normalized=[name for name in weights if name not in held],
+        held=widths.of_noise,
+        normalized=widths.normalized,
         prior_is_rough=prior_moves and dependence.prior_on_z,
         least_moves=least_moves,
     )

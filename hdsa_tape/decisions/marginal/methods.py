@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from hdsa_tape.analysis.phrases import counted, figure, listed
+from hdsa_tape.decisions import learned
 from hdsa_tape.notes import Note
 
 NOTICEABLE = 0.5
@@ -21,6 +22,12 @@ EARLIER_PEAK = Note(
     "to integrate z out.",
     warns=True,
     code="earlier_peak",
+)
+
+UNTESTED = Note(
+    "Whether these intervals hold has not been tested. posterior tests the normal approximation of "
+    "the estimate made with θ fixed, and sample_posterior with parameters=True does without one.",
+    code="untested",
 )
 
 _SLIGHT = 0.2  # standard deviations
@@ -42,6 +49,7 @@ class JointIteration:
             yield Note("This is the last iterate on the way to the joint peak.", code="method")
             yield Note(self.message, True, "joint_unconverged")
         yield Note(PEAK, code="peak")
+        yield UNTESTED
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,7 @@ class JointStep:
         text = "This is one Newton step from the estimate with θ fixed, towards the joint peak."
         yield Note(text, code="method")
         yield Note(PEAK, code="peak")
+        yield UNTESTED
         if not abs(self.gained - self.promised) <= NOTICEABLE:
             verb = "lowers" if self.gained > 0 else "raises"
             text = (
@@ -114,6 +123,7 @@ class Integration:
     def notes(self, labels: Mapping[str, str]) -> Iterator[Note]:
         """Say so."""
         yield Note(self._method(), code="method")
+        yield UNTESTED
         yield from self._of_search()
         yield from self._of_model(labels)
 
@@ -125,8 +135,8 @@ class Integration:
             how = "by Laplace's approximation, over the entries that no bound holds"
         sentences = [
             f"z is integrated out {how}. The marginal that is left is taken as normal about its "
-            "maximum, which has not been tested. Finding that took "
-            f"{counted(self.steps, 'step')} and {counted(self.runs, 'run')} of the model."
+            f"maximum. Finding that took {counted(self.steps, 'step')} and "
+            f"{counted(self.runs, 'run')} of the model."
         ]
         if self.directions is not None:
             sentences.append(
@@ -175,18 +185,11 @@ class Integration:
         if self.held:
             text = (
                 f"Held fixed, and taken as exact: {listed([labels[name] for name in self.held])}. "
-                "It multiplies a term of the misfit, so J would gain by letting the noise grow "
-                "without end. To estimate the noise, give noise_deviation (--noise-deviation), or "
-                "add n ln σ to the misfit of n readings."
+                f"It {learned.WEIGHS_MISFIT}. To estimate the noise, give noise_deviation "
+                "(--noise-deviation), or add n ln σ to the misfit of n readings."
             )
             yield Note(text, True, "scales_misfit")
-        if self.normalized:
-            names = listed([labels[name] for name in self.normalized])
-            text = (
-                f"A term of the misfit is multiplied by {names}. The result is right only if the "
-                "further term that J holds is n ln σ, for the n readings whose noise σ that sets."
-            )
-            yield Note(text, True, "scales_misfit")
+        yield from learned.of_normalized(self.normalized, labels)
         if self.prior_is_rough:
             text = (
                 "R is not quadratic, and is normalised as if it were. So what is found of its "

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdsa_tape.curvature.protocol import FEW_UNKNOWNS
-from hdsa_tape.decisions.marginal.dependence import Dependence
 from hdsa_tape.decisions.marginal.inputs import RATIO
 from hdsa_tape.decisions.marginal.normal import Normal
 from hdsa_tape.decisions.marginal.profile import Profile, Station
@@ -20,6 +19,7 @@ from hdsa_tape.errors import IndefiniteError, SolveError
 from hdsa_tape.linalg.sketched_root import extended
 from hdsa_tape.linalg.space import Array, identity
 from hdsa_tape.progress import Progress
+from hdsa_tape.uncertainty.dependence import Dependence
 
 _ROUGH = 0.1  # the eigenvalue of Φ's Hessian that a step may leave out
 _ENOUGH = 0.01  # the same for the answer, by default

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Self
 
-from hdsa_tape.analysis.phrases import listed, percent, place, resolved
-from hdsa_tape.answers.rows import Estimated, ThetaEntry
+from hdsa_tape.analysis.phrases import listed, percent, resolved
+from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import (
-    SHOWN,
     Cell,
     Table,
     Worded,
@@ -20,6 +19,8 @@ from hdsa_tape.answers.tables import (
     from_columns,
     in_range,
 )
+from hdsa_tape.decisions import learned
+from hdsa_tape.decisions.learned import LearnedEntry
 from hdsa_tape.decisions.marginal.methods import Integration, JointIteration, JointStep
 from hdsa_tape.notes import Note
 
@@ -52,15 +53,6 @@ class MarginalRow(Estimated):
     def cell(self, deviation: float | None) -> Cell:
         """Return one of its standard deviations for a table."""
         return Worded(deviation, "on a bound") if self.is_pinned(deviation) else deviation
-
-
-@dataclass(frozen=True)
-class LearnedEntry(ThetaEntry):
-    """What the data say of θᵢ, and its standard deviation before and after them."""
-
-    theta: float
-    before: float
-    after: float
 
 
 @dataclass(frozen=True)
@@ -129,11 +121,10 @@ class MarginalSummary(Summary):
             notes.append(Note(self._learned(labels), code="theta"))
         notes += [Note(scale.finding(), code=scale.name) for scale in self.scales]
         notes += method.notes(labels)
-        for entry in self.parameters[:1]:
-            notes += _implausible(entry.spoken(labels), entry.theta / entry.before, theta_size)
+        notes += learned.of_leading(self.parameters, labels, theta_size)
         for scale in self.scales:
             name = f"The logarithm of {scale.label}"
-            notes += _implausible(name, scale.logarithm / scale.before, 1)
+            notes += learned.implausible(name, scale.logarithm / scale.before, 1)
         if in_prior and self.peak:
             text = (
                 f"R depends on {', '.join(in_prior)}. That is sound for the prior's mean, but not "
@@ -213,25 +204,10 @@ class MarginalSummary(Summary):
             columns[heading] = [row.cell(row.fixed_deviation) for row in rows]
             columns["Standard deviation, uncertain"] = [row.cell(row.deviation) for row in rows]
         yield from_columns("With θ fixed, and with θ uncertain", columns)
-        leading = self.parameters[:SHOWN]
         what = "θ at the joint peak" if self.peak else "What the data say of θ"
-        yield Table(
-            f"{what}, the largest change over its deviation first",
-            ["Parameter", "At", "Change", "Deviation before", "Deviation after"],
-            [[e.label, place(e.location), e.theta, e.before, e.after] for e in leading],
-        )
+        yield learned.table_of(what, self.parameters)
         yield Table(
             "What the data say of the weight and the noise, as factors on the stated ones",
             ["Of", "Factor", "95% interval", "Deviation of its logarithm before", "After"],
             [[s.label, s.factor, in_range(*s.interval), s.before, s.after] for s in self.scales],
         )
-
-
-def _implausible(name: str, change: float, count: int) -> Iterator[Note]:
-    """Warn of a change that chance gives any of `count` entries less than once in a hundred."""
-    if abs(change) > NormalDist().inv_cdf(1 - 0.005 / count):
-        text = (
-            f"{name} moves by {abs(change):.3g} of its stated standard deviations. "
-            "Either that is too small, or it stands in for an error that the model does not hold."
-        )
-        yield Note(text, True, "implausible_theta")

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdsa_tape.decisions.marginal.dependence import Dependence
 from hdsa_tape.decisions.marginal.profile import Profile, Station
 from hdsa_tape.errors import AnalysisError, SolveError
 from hdsa_tape.interrupts import stop_if_interrupted
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.protocol import Linearization, Objective
 from hdsa_tape.objective.restricted import restricted
+from hdsa_tape.uncertainty.dependence import Dependence
 from hdsa_tape.uncertainty.volume import GROUPS, Reading, Volume
 
 _STEP = 0.02  # standard deviations

@@ -186,7 +186,10 @@ class PlacementSummary(Summary):
                 "The gains of the picks do not depend on it."
             )
             notes.append(Note(text, code="sketch"))
-        text = "That is for an estimate that lets θ vary, as marginalize does, and by Gauss–Newton."
+        text = (
+            "That is for an estimate that lets θ vary, with the model taken as linear in z and θ. "
+            "Where it is not, marginalize gives other standard deviations."
+        )
         as_fixed = [
             f"of {row.subject.label} is now {row.subject.amount(row.as_fixed)}"
             for row in self._spoken_of

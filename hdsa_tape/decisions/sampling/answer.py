@@ -12,8 +12,10 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap, Figure
 from hdsa_tape.answers.rows import Estimated
-from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions import learned, method_notes, names
 from hdsa_tape.decisions.journal import Work
+from hdsa_tape.decisions.learned import LearnedEntry
+from hdsa_tape.decisions.learned_entries import learned_entries
 from hdsa_tape.decisions.sampling import arviz_library, figures
 from hdsa_tape.decisions.sampling.sampler import Sampler
 from hdsa_tape.decisions.sampling.summary import (
@@ -27,6 +29,7 @@ from hdsa_tape.decisions.sampling.summary import (
 from hdsa_tape.decisions.sampling.verdict import judge, mixing_of, varies
 from hdsa_tape.errors import AnalysisError
 from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.ranks import on_root
 from hdsa_tape.uncertainty.chain_record import ChainRecord
 from hdsa_tape.uncertainty.chain_shares import MODES, share_of
@@ -177,14 +180,20 @@ def answer_of(
     )
     moments: dict[str, Any] = {}
     maps: dict[str, ControlMap] = {}
-    others = []
+    parameter_labels = names.of_parameters(result)
+    others = method_notes.of_noise(result, "The draws rest")
+    others += learned.of_normalized(sampler.normalized, parameter_labels)
     if verdict.enough:
         summary = _with_rows(summary, sampler, record, subjects)
         moments, maps = _moments(result, record, summary.parameters)
-        others = [*method_notes.of_region(result), *method_notes.of_noise(result, "The draws rest")]
-        others += sampler.sigma.notes() if sampler.sigma else []
+        others += method_notes.of_region(result)
+        if (sigma := sampler.sigma) is not None:
+            summary = replace(summary, theta=_theta_rows(sampler, sigma, record))
+            uncertain = sigma.space.count(sigma.diagonal > 0)
+            others += learned.of_leading(summary.theta, parameter_labels, uncertain)
+            others += sigma.notes()
     summary = replace(summary, _figures=_figures(summary, sampler, record, labels)).explained(
-        labels=names.of_parameters(result),
+        labels=parameter_labels,
         is_stored=is_stored,
         is_bounded=solution.bounds is not None,
         is_users=sampler.is_users(record),
@@ -257,6 +266,20 @@ def _with_rows(
             controls[name] = _of_number(subject, estimate + changes, estimate, laplace[i])
     shares = _shares(sampler, draws)
     return replace(summary, quantities=quantities, controls=controls, shares=shares)
+
+
+def _theta_rows(sampler: Sampler, sigma: Covariance, record: ChainRecord) -> list[LearnedEntry]:
+    """List the entries of θ, but for single numbers that lack effective samples."""
+    traces = sampler.traces
+    watched = record.traces.by_chain()[:, :, traces.entries]
+    of_theta = slice(sampler.result.solution.controls.local_size, None)
+    rows = learned_entries(sampler.result, sigma, record.mean[of_theta], record.deviation[of_theta])
+    return [
+        row
+        for row in rows
+        if row.label not in traces.labels
+        or _is_enough(sampler, watched[:, :, traces.labels.index(row.label)])
+    ]
 
 
 def _is_enough(sampler: Sampler, draws: Array) -> bool:

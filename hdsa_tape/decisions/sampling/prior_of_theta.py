@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from hdsa_tape.aliases import Covariances, Deviations
 from hdsa_tape.analysis.solution import Solution
-from hdsa_tape.errors import InputError, SolveError
-from hdsa_tape.objective.protocol import Linearization, Objective
+from hdsa_tape.decisions.learned import WEIGHS_MISFIT
+from hdsa_tape.errors import InputError
 from hdsa_tape.problem.covariance import Covariance
-
-_NUDGE = 1e-2  # of a standard deviation
-_ROUNDING = 1e-9
+from hdsa_tape.uncertainty.dependence import Widths
 
 
 def prior_of_theta(
@@ -29,32 +25,26 @@ def prior_of_theta(
     return sigma
 
 
-def require_fixed_width(model: Objective, point: Linearization, sigma: Covariance) -> None:
-    """Refuse an uncertain parameter that changes H_R. It takes a run for each that R depends on.
+def require_known_widths(widths: Widths) -> None:
+    """Refuse the parameters that change a normalising constant which J lacks.
 
-    exp(−J) then lacks the prior's factor det H_R^½, and so favours a weak prior without limit.
+    exp(−J) favours a weak prior, or a large noise, for as far as such a parameter can go.
     """
-    if point.regularization is None:
+    reasons = []
+    for name in widths.of_prior:
+        reasons.append(
+            f"The parameter {name!r} changes the width of the prior, so sampling exp(−J) would "
+            "drive it towards a weak one. marginalize allows for that."
+        )
+    for name in widths.of_noise:
+        reasons.append(
+            f"The parameter {name!r} {WEIGHS_MISFIT}. To estimate the noise σ of n readings, add "
+            "n ln σ to their misfit."
+        )
+    if not reasons:
         return
-    space = sigma.space
-    probe = model.controls.random(1, seed=0)
-    image = point.regularization.apply(probe)[:, 0]
-    is_in_prior = (point.regularization_couplings(probe)[:, 0] != 0) & (sigma.diagonal > 0)
-    nudge = _NUDGE * sigma.root(space.random(1, seed=0)[:, 0])
-    for name, rows in space.rows.items():
-        if not space.any(is_in_prior[rows]):
-            continue
-        theta = np.zeros_like(nudge)
-        theta[rows] = nudge[rows]
-        try:
-            moved = model.at(point.z, theta, near=point.run).regularization
-        except SolveError:
-            continue
-        assert moved is not None
-        change = moved.apply(probe)[:, 0] - image
-        if np.any(model.controls.sizes(change) > _ROUNDING * model.controls.sizes(image)):
-            raise InputError(
-                f"The parameter {name!r} changes the width of the prior, so sampling exp(−J) would "
-                f"drive it towards a weak one. Hold it fixed, with deviations={{{name!r}: 0}} or "
-                f"--deviation {name}=0, or use marginalize, which allows for that."
-            )
+    held = dict.fromkeys([*widths.of_prior, *widths.of_noise], 0)
+    flags = " ".join(f"--deviation {name}=0" for name in held)
+    those = "that" if len(held) == 1 else "those"
+    remedy = f"To sample the rest, hold {those} fixed with deviations={held} or {flags}."
+    raise InputError(" ".join([*reasons, remedy]))

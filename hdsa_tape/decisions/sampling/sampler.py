@@ -14,7 +14,7 @@ from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.journal import Work, words_of_draw
 from hdsa_tape.decisions.sampling.journal import ChainJournal
-from hdsa_tape.decisions.sampling.prior_of_theta import require_fixed_width
+from hdsa_tape.decisions.sampling.prior_of_theta import require_known_widths
 from hdsa_tape.decisions.sampling.traces import Traces
 from hdsa_tape.derivatives.engines.ensemble import shared
 from hdsa_tape.errors import InputError, SolveError
@@ -28,6 +28,7 @@ from hdsa_tape.uncertainty.chain_gaussian import gaussian_about, movable
 from hdsa_tape.uncertainty.chain_record import WARM_UP, ChainRecord
 from hdsa_tape.uncertainty.chain_rounds import Rounds
 from hdsa_tape.uncertainty.chain_shares import features_of
+from hdsa_tape.uncertainty.dependence import widths_of
 from hdsa_tape.uncertainty.laplace import laplace_at
 from hdsa_tape.uncertainty.twins import Reinversions
 
@@ -41,6 +42,8 @@ class Sampler:
         All ranks of all groups.
     forecasts
         The wanted quantities at the estimate.
+    normalized
+        The sampled parameters that set a noise, whose n ln σ J seems to hold.
     """
 
     def __init__(
@@ -67,8 +70,11 @@ class Sampler:
         self._before = self.point.actions
         self._start_actions = 0
         self._joint = None if sigma is None else Joint(self._model, sigma.root)
+        self.normalized: list[str] = []
         if sigma is not None:
-            require_fixed_width(self._model, self.point, sigma)
+            widths = widths_of(solution, solution.objective, sigma)
+            require_known_widths(widths)
+            self.normalized = widths.normalized
         self._free = movable(solution, self.point)
         self.forecasts: Mapping[str, Forecast] = {
             name: self.point.forecast(name) for name in wanted.names

@@ -11,6 +11,7 @@ from hdsa_tape.answers.figures import Figure
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, beside_error, in_percent
+from hdsa_tape.decisions.learned import LearnedEntry, table_of
 from hdsa_tape.decisions.sampling.mixing import FEWEST_EFFECTIVE, MOST_R_HAT, Verdict
 from hdsa_tape.notes import Note
 
@@ -103,6 +104,7 @@ class SamplingSummary(Summary):
     quantities: dict[str, SampledRow]
     controls: dict[str, SampledRow]
     shares: list[ParameterShare]
+    theta: list[LearnedEntry] = field(default_factory=list)
     _figures: list[Figure] = field(default_factory=list)
 
     def explained(
@@ -222,7 +224,8 @@ class SamplingSummary(Summary):
             text = f"After {counted(self.runs, 'run')}, the chains do not agree enough to summarise"
         cause = verdict.obstacle.spoken()
         if verdict.obstacle not in verdict.required and verdict.watched > 1:
-            cause = f"{verdict.lacking} of {verdict.watched} unknowns fall short. For one, {cause}"
+            verb = "falls short, as" if verdict.lacking == 1 else "fall short. For one,"
+            cause = f"{verdict.lacking} of {verdict.watched} unknowns {verb} {cause}"
         return (
             f"{text}: {cause}. It takes {FEWEST_EFFECTIVE} effective samples, "
             f"and an R-hat of at most {MOST_R_HAT}."
@@ -273,6 +276,7 @@ class SamplingSummary(Summary):
                 ["Parameter", "Share", "Standard error"],
                 [[s.parameter, in_percent(s.share), in_percent(s.error)] for s in own],
             )
+        yield table_of("What the data say of θ", self.theta)
         verdict = self.verdict
         judged = [*verdict.required, verdict.median]
         if verdict.worst is not None and verdict.watched > 1:
