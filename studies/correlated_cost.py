@@ -5,7 +5,7 @@ largest errors of a σ and of a correlation, and the least and the most deviatio
 of the readings, over the stated one. Then come the largest error of the standard deviation of some
 forecasts, and the least that their 95% intervals hold under the stated noise.
 
-| dimension | length | error of σ | of a correlation | least | most | error of a forecast's σ | its interval holds |
+| dimension | length | error of σ | of a correlation | least | most | of a forecast | holds |
 | --- | --- | --- | --- | --- | --- | --- | --- |
 | 2 | 0.15 | 0.002 | 0.037 | 0.945 | 1.08 | 0.012 | 0.947 |
 | 2 | 0.5 | 0.002 | 0.017 | 0.919 | 1.048 | 0.005 | 0.949 |
@@ -154,7 +154,7 @@ def accuracy(dimension: int, length: float) -> list[float]:
 def main() -> None:
     with study(Path("results", "correlated_cost")) as book:
         header = ["dimension", "length", "error of σ", "of a correlation", "least", "most"]
-        header += ["error of a forecast's σ", "its interval holds"]
+        header += ["of a forecast", "holds"]
         cases = [(d, length) for d in (2, 3) for length in (0.15, 0.5, 3.0)]
         book.table("accuracy", header, [[*case, *accuracy(*case)] for case in cases])
         rows = []

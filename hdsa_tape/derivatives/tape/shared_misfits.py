@@ -6,7 +6,7 @@ That is right only if the user's arithmetic does the same with each of them.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from pyadjoint import Block
@@ -14,7 +14,7 @@ from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
 from hdsa_tape.derivatives.tape.taped_problem import TapedProblem
-from hdsa_tape.derivatives.tape.watch import WatchBlock
+from hdsa_tape.derivatives.tape.watch import Promise, WatchBlock
 from hdsa_tape.errors import TapeError
 
 _SAME = 1e-6  # relative; steps of time that are differences of times are equal only so far
@@ -39,20 +39,28 @@ def require_whole_misfits(problem: TapedProblem) -> None:
         held = problem.upstream(label)
         slopes = _slopes(scalar.block_variable, readers, held)
         for misfit, promise in waiting:
-            own = slopes[promise.zero]
-            last = slopes[misfit]
-            if misfit is promise.zero and misfit in held:
-                fault = f"the model never calls misfit for {promise.awaited()}. {_ADD_ALL}"
-            elif (misfit in held) != (promise.zero in held):
-                fault = f"{label} holds only some of their misfits. {_ADD_ALL}"
-            elif not np.isclose(own, last, rtol=_SAME, atol=0, equal_nan=True):
-                fault = f"{label} gives their misfits different factors. {_ONE_FACTOR}"
-            else:
-                continue
-            raise TapeError(
-                f"The errors in {promise.what} are correlated with those of other calls, "
-                f"but {fault}"
-            )
+            if fault := _fault(label, misfit, promise, held, slopes):
+                raise TapeError(
+                    f"The errors in {promise.what} are correlated with those of other calls, "
+                    f"but {fault}"
+                )
+
+
+def _fault(
+    label: str,
+    misfit: BlockVariable,
+    promise: Promise,
+    held: Collection[BlockVariable],
+    slopes: Mapping[BlockVariable, float],
+) -> str | None:
+    """Say how a scalar treats a call's zero unlike the misfit that holds its readings."""
+    if misfit is promise.zero and misfit in held:
+        return f"the model never calls misfit for {promise.awaited()}. {_ADD_ALL}"
+    if (misfit in held) != (promise.zero in held):
+        return f"{label} holds only some of their misfits. {_ADD_ALL}"
+    if not np.isclose(slopes[promise.zero], slopes[misfit], rtol=_SAME, atol=0, equal_nan=True):
+        return f"{label} gives their misfits different factors. {_ONE_FACTOR}"
+    return None
 
 
 _Reader = tuple[Block, list[int]]

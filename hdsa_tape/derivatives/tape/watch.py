@@ -15,7 +15,7 @@ from hdsa_tape.derivatives.graph.variable import Variable
 
 
 @dataclass(frozen=True)
-class _Promise:
+class Promise:
     """The zero that a call has returned, in place of a misfit that a later call will return."""
 
     zero: BlockVariable
@@ -32,7 +32,7 @@ class WatchBlock(Block):
         self.state = state
         self.mesh = mesh
         self.results = [result.block_variable for result in results]
-        self.promise: _Promise | None = None
+        self.promise: Promise | None = None
         for coefficient in extract_coefficients(state):
             if isinstance(coefficient, fd.Function):
                 self.add_dependency(coefficient, no_duplicates=True)
@@ -42,7 +42,7 @@ class WatchBlock(Block):
 
     def defer(self, what: str, awaited: Callable[[], str]) -> None:
         """Note that its misfit is a zero for now. `awaited` names a call that has yet to come."""
-        self.promise = _Promise(self.results[0], what, awaited)
+        self.promise = Promise(self.results[0], what, awaited)
 
     def settle(self, misfit: Value) -> None:
         """Take the misfit that holds its readings."""
