@@ -251,6 +251,7 @@ def test_exact_entries_do_not_excuse_an_implausible_change():
 def test_with_nothing_uncertain_it_is_the_posterior():
     result = Gains().analysed()
     found = ht.marginalize(result, 0.0, **QUIET)
+    assert found.findings[0].startswith("With all of θ taken as exact")
     assert_allclose(found.estimate, result.estimate, atol=1e-8)
     assert_allclose(found.deviation**2, np.diag(np.linalg.inv(Gains().at(np.zeros(4))[1])))
 

@@ -145,12 +145,15 @@ class MarginalSummary(Summary):
     def _uncertain(self) -> str:
         """Name what is estimated besides z."""
         names = [scale.label for scale in self.scales]
-        return listed(["θ", *names] if self.parameters or not names else names)
+        return listed(["θ", *names] if self.parameters else names)
 
     def _finding(self, row: MarginalRow) -> str:
-        opening = f"With {self._uncertain} estimated too"
-        if self.peak:
+        if not (self.parameters or self.scales):
+            opening = "With all of θ taken as exact"
+        elif self.peak:
             opening = "At the joint peak of z and θ"
+        else:
+            opening = f"With {self._uncertain} estimated too"
         fixed = "θ fixed"
         if self.scales:
             fixed = "those fixed" if self.parameters or len(self.scales) > 1 else "that fixed"
