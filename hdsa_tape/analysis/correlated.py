@@ -109,6 +109,8 @@ def warning(
         f"To allow for that, {advice}.",
         "Those numbers are rough, so prefer what you know of the instrument.",
     ]
+    if any(one.stated for one in found):
+        sentences.append("Check too that the stated length or time is in the model's units.")
     return " ".join(sentences)
 
 
@@ -119,7 +121,7 @@ def remedy(found: Sequence[Correlated], is_sole: bool, stated: int) -> str:
         argument = "{" + ", ".join(f"{one.quantity!r}: {one.argument}" for one in found) + "}"
     text = f"give Sensors correlation={argument}"
     if any(one.stated for one in found):
-        text += " instead (for both time and space, it takes a matrix)"
+        text += " instead"
     if stated > sum(one.stated for one in found):
         text += ", keeping those of the other quantities"
     larger = [one for one in found if one.factor > 1]

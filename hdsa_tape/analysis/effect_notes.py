@@ -166,7 +166,7 @@ def _on_all_that_happens(impact: Impact, rank: int, trial: Trial) -> Iterator[No
         yield Note(
             f"Inverting again, the error of {called(impact.parameters[p])} moves {called(control)} "
             f"by {figure(min(actual), 2)} to {in_unit(max(actual), control, rms=True)} in all, "
-            f"where its effect is {figure(effect, 2)}.",
+            f"where the ranking, in the directions that the data inform, has {figure(effect, 2)}.",
             warns=True,
             code="rough_effect",
         )

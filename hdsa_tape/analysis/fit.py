@@ -284,8 +284,13 @@ class Fit:
         )
         return Note(text, warns=True, code="correlated_residuals")
 
+    @cached_property
+    def _in_full(self) -> Indices:
+        """The outliers that no loss down-weights."""
+        return self.outlying[~np.isin(self.outlying, self.down_weighted)]
+
     def _on_outliers(self) -> Iterator[Note]:
-        in_full = self.outlying[~np.isin(self.outlying, self.down_weighted)]
+        in_full = self._in_full
         if len(in_full):
             text = (
                 f"{self._named(in_full, '')}. One bad reading can decide the estimate and the "
@@ -293,6 +298,8 @@ class Fit:
             )
             if not set(self.columns["quantity"][in_full]) <= {*self.with_loss, *self.own}:
                 text += ' If such errors are to be expected, give Sensors loss="pseudo_huber".'
+            if not self.correlations and self.has_noise[in_full].any():
+                text += " Outliers can also hide a correlation of the other residuals."
             yield Note(text, warns=True, code="outliers")
         if len(self.down_weighted):
             text = self._named(self.down_weighted, ", which the loss down-weights")
@@ -315,7 +322,15 @@ class Fit:
             size += ", once its correlation is taken out"
         freedom = max(self._judged - fitted, 0.0)
         most = max(_TOO_LARGE**2 * self._judged, chdtri(self._judged, _CHANCE))
-        if total > most * self.loss_variance:
+        most *= self.loss_variance
+        # Leaving a reading out lowers the sum by the square of its isolated residual.
+        outliers = self.isolated[self._in_full[self.has_noise[self._in_full]]]
+        rest = max(total - outliers @ outliers, 0.0)
+        if rest <= most < total:
+            others = figure(np.sqrt(rest / (self._judged - len(outliers))), 2)
+            text = f"{size}, and {others} times without {counted(len(outliers), 'outlier')}."
+            yield Note(text, warns=True, code="poor_fit")
+        elif total > most:
             text = (
                 f"{size}. Either the noise is larger, or the model, a parameter or a reading is "
                 "wrong, or the regularisation is too strong."
@@ -352,10 +367,14 @@ class Fit:
         text = f"Over {self._judged:,} readings χ² is {figure(chi_squared)} each"
         if self.with_correlation:
             text += ", once the stated correlation is taken out"
-        text += "; it is about 1 if they scatter as their stated noise does"
+        yield f"{text}; it is about 1 if they scatter as their stated noise does."
         if self.loss_variance > 1.05:
-            text += f", and {figure(self.loss_variance, 2)} with the heavy tails of the loss"
-        yield f"{text}."
+            yield f"The heavy tails of the loss allow up to {figure(self.loss_variance, 2)}."
+        if self.own:
+            yield (
+                f"The misfit of {listed(self.own)} is your own, so its residuals were not tested "
+                "for correlation."
+            )
         if count := int(self.has_noise[self.down_weighted].sum()):
             yield f"That leaves out {counted(count, 'outlier')}, which the loss down-weights."
 

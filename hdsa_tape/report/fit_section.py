@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,7 +12,8 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.answers.figures import Series
 from hdsa_tape.answers.tables import SHOWN
-from hdsa_tape.observations.table import codes
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.table import codes, fold
 from hdsa_tape.report.figures import AXES, OTHER_COLOURS, chart, located, sample
 from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph, text
 
@@ -102,13 +104,21 @@ def _figures(fit: Fit, name: str, rows: Indices, mesh_unit: str | None) -> Itera
         some_rows = rows[columns["experiment"][rows] == experiment]
         title = f"{name} in {experiment}" if experiment else name
         if len(np.unique(columns["time"][some_rows])) > 1:
-            yield _series(fit, title, name, some_rows, colours)
+            yield from _series(fit, title, name, some_rows, colours)
         elif axes := [columns[axis][some_rows] for axis in AXES if axis in columns]:
             points = np.column_stack(axes)
-            values = fit.scaled[some_rows]
-            yield located(
-                f"{title}: residuals", points, values, label="residual", signed=True, unit=mesh_unit
-            )
+            values, clause = _clipped(fit, some_rows)
+            title += f": residuals{clause}"
+            yield located(title, points, values, label="residual", signed=True, unit=mesh_unit)
+
+
+def _clipped(fit: Fit, rows: Indices) -> tuple[Array, str]:
+    """Return the residuals on a scale that outliers do not set, and what the title says of that."""
+    values = fit.scaled[rows]
+    limit = np.abs(values[~np.isin(rows, fit.outlying)]).max(initial=0)
+    if not 0 < limit < np.abs(values).max():
+        return values, ""
+    return values.clip(-limit, limit), f" (outliers are drawn at ±{limit:.2g})"
 
 
 def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
@@ -117,9 +127,13 @@ def _colours(fit: Fit, rows: Indices) -> dict[str, str]:
     return dict(zip(names, OTHER_COLOURS, strict=False)) if len(names) <= len(OTHER_COLOURS) else {}
 
 
-def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]) -> Html:
+def _series(
+    fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, str]
+) -> Iterator[Html]:
+    """Draw the readings against time, and their residuals too if those look correlated."""
     columns = fit.columns
     curves = []
+    residuals = []
     stations = _stations(fit, rows)
     chosen = sorted(
         stations[: len(OTHER_COLOURS)], key=lambda some: (columns["station"][some[0]], some[0])
@@ -132,12 +146,14 @@ def _series(fit: Fit, title: str, name: str, rows: Indices, colours: dict[str, s
         time = columns["time"][some]
         curves.append(Series(time, columns["observed"][some], station, "points", colour=colour))
         curves.append(Series(time, columns["modelled"][some], colour=colour))
-    title += ": observed (dots) and modelled (lines)"
-    if len(stations) > len(chosen):
-        title += ", where the fit is worst"
+        residuals.append(Series(time, fit.scaled[some], station, colour=colour))
+    where = ", where the fit is worst" if len(stations) > len(chosen) else ""
     times = np.unique(columns["time"][rows])
     logarithmic = bool(times[0] > 0 and np.median(times) < times[-1] / 3)
-    return chart(title, curves, xlabel="time", ylabel=name, logx=logarithmic)
+    draw = partial(chart, xlabel="time", logx=logarithmic)
+    yield draw(f"{title}: observed (dots) and modelled (lines){where}", curves, ylabel=name)
+    if any(fold(found.quantity) == name for found in fit.correlations):
+        yield draw(f"{title}: residuals{where}", residuals, ylabel="residual")
 
 
 def _by_station(fit: Fit) -> Html:

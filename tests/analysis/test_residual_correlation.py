@@ -14,6 +14,7 @@ from scipy.special import k1
 from hdsa_tape import Correlation, budget, load
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.residual_correlation import find_correlations
+from hdsa_tape.report.fit_section import fit_section
 from support.transect import LOGGERS, MAP, covariance, readings, solved
 
 DENSE = np.linspace(0, 1, 40)
@@ -163,3 +164,17 @@ def test_a_misfit_of_ones_own_may_allow_for_a_correlation_and_so_is_not_tested()
     fit = solved(table, own=True).fit
     assert (fit.own, fit.correlations, fit.caveat()) == (("head",), (), None)
     assert fit.chi_squared == pytest.approx(2 * fit.misfit / len(table))
+
+
+def test_outliers_that_explain_a_poor_fit_are_its_only_cause():
+    residuals = np.resize([1.0, -1.0], 100)
+    residuals[[10, 50]] = 30
+    fit = fit_of(residuals, np.arange(100.0)[:, None])
+    fit.columns["row"] = np.arange(100)
+    notes = {note.code: note.text for note in fit.notes(1.0, True)}
+    assert notes["poor_fit"].endswith("4.4 times the stated noise, and 1 times without 2 outliers.")
+    assert "hide a correlation" in notes["outliers"]
+    page = "".join(map(str, fit_section(fit, None).blocks))
+    assert "outliers are drawn at ±1" in page
+    worse = replace(fit, columns=fit.columns | {"modelled": 3 * residuals})
+    assert any("Either the noise is larger" in note.text for note in worse.notes(1.0, True))

@@ -222,6 +222,7 @@ def place_sensors(
         ),
         others=[
             *method_notes.of_estimate(result),
+            *method_notes.of_trial(result),
             *method_notes.of_noise(result, "The gains, and so the picks, rest"),
             *sigma.notes(),
             *method_notes.of_laplace(laplace, goal.sampling_error),

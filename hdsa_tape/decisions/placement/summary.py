@@ -108,8 +108,8 @@ class ErrorsTaken:
         if self.correlated:
             old = "the data" if self.nearest is None else f"its {self.nearest} nearest data"
             text = (
-                f"A new reading shares its error with {old} and with the other picks, by the "
-                "stated correlation."
+                f"A new reading shares its error with {old} and with the other picks, where they "
+                "belong to the same map or the same station's series."
             )
             yield Note(text, code="correlated_errors")
         if self.unrelated:
