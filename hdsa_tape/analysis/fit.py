@@ -262,6 +262,8 @@ class Fit:
             "Add the misfits as they are, and put any factor into σ or R; or, if σ is no noise "
             "level, give Sensors as_weights=True."
         )
+        if self.with_loss:
+            remedy += " A loss of your own counts as a factor unless it starts as r²/2."
         return Note(f"{self._scaling()}. {effect} {remedy}", warns=True, code="scaled_misfit")
 
     def notes(self, fitted: float, stated: bool) -> Iterator[Note]:

@@ -122,9 +122,12 @@ def _used(compared: Compared) -> _Used:
 
     is_stated = compared.is_stated
     variances = np.ones(len(table))
+    factors = compared.factors.copy()
     for name, loss in noise.statement.losses.items():
-        variances[is_stated & (table.quantity == name)] = _variance(loss)
-    factors = compared.factors[has_noise]
+        rows = is_stated & (table.quantity == name)
+        variances[rows] = _variance(loss)
+        factors[rows] *= loss.factor
+    factors = factors[has_noise]
     return _Used(
         columns | _of_noise(compared, columns, weighted),
         weighted,

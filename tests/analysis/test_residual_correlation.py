@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import replace
 
+import firedrake as fd
 import numpy as np
 import pandas as pd
 import pytest
@@ -178,3 +179,14 @@ def test_outliers_that_explain_a_poor_fit_are_its_only_cause():
     assert "outliers are drawn at ±1" in page
     worse = replace(fit, columns=fit.columns | {"modelled": 3 * residuals})
     assert any("Either the noise is larger" in note.text for note in worse.notes(1.0, True))
+
+
+@pytest.mark.parametrize(
+    ("loss", "factor"),
+    [(lambda r: r**2, 2), (lambda r: r**2 / 20, 0.1), (lambda r: fd.ln(1 + r**2), 1)],
+)
+def test_a_loss_of_another_scale_is_a_factor_on_the_misfit(loss, factor):
+    result = solved(readings(MAP), loss=loss)
+    assert result.fit.factors == pytest.approx((factor, factor))
+    is_said = any("multiplies the misfit" in text for text in budget(result).findings)
+    assert is_said == (factor != 1)

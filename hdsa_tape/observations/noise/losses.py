@@ -54,6 +54,15 @@ class Loss:
         with np.errstate(all="ignore"):
             return float(np.nansum(chances * self.curvature(r)))
 
+    @cached_property
+    def factor(self) -> float:
+        """ρ″(0) if ρ is far above r²/2 out to 2σ, or far below, as r² is; and else 1."""
+        r = np.array([1e-3, 1.0, 2.0])
+        ratios = (self.value(r) - self.value(0 * r)) / (r**2 / 2)
+        if ratios.min() > 1.25 or ratios.max() < 0.6:
+            return float(self.curvature(np.zeros(1))[0])
+        return 1.0
+
     def quantile(self, shares: Array) -> Array:
         """Return the errors below which these shares of all lie."""
         r, chances = self._density
