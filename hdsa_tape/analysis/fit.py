@@ -135,6 +135,11 @@ class Fit:
         return self.integral or self.nonlinear or not _is_one(*self.factors)
 
     @property
+    def is_sum_of_squares(self) -> bool:
+        """Whether M is ½ Σ χ² over the readings, at the estimate."""
+        return bool(np.isclose(self.misfit, self.whitened @ self.whitened / 2, rtol=1e-6))
+
+    @property
     def chi_squared(self) -> float | None:
         """χ² for each datum: the mean square residual. About 1 if the noise is as stated.
 

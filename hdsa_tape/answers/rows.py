@@ -69,10 +69,8 @@ class Estimated:
 
     def value_cell(self, value: float | None, mean: float | None, error: float) -> Cell:
         """Return its value for a table. A field shows its `mean`, as an rms has no sign."""
-        if not self.field:
-            return beside_error(value, error)
         if mean is None:
-            return None
+            return beside_error(value, error)
         return Worded(mean, f"mean {resolved(mean, error)}")
 
     def _qualifiers(self) -> list[str]:

@@ -23,9 +23,13 @@ def learned_entries(
     narrowing = np.zeros_like(theta)
     narrowing[is_uncertain] = before[is_uncertain] / after[is_uncertain]
     leading = sigma.space.largest(scores, entries.MAX_ROWS)
-    # The entry that is narrowed most has a sentence, however little it moves.
-    for address in sigma.space.largest(narrowing, 1):
-        if address not in leading:
-            leading[-1] = address
-    rows = entries.describe(result, leading, {"theta": theta, "before": before, "after": after})
-    return [LearnedEntry(**row) for row in rows if row["before"]]
+    # The entry that is narrowed most has a sentence, and each parameter a row, however little
+    # they move.
+    also = sigma.space.largest(narrowing, 1)
+    for rows in sigma.space.rows.values():
+        own = np.zeros_like(scores)
+        own[rows] = scores[rows]
+        also += sigma.space.largest(own, 1)
+    leading += [address for address in dict.fromkeys(also) if address not in leading]
+    found = entries.describe(result, leading, {"theta": theta, "before": before, "after": after})
+    return [LearnedEntry(**row) for row in found if row["before"]]

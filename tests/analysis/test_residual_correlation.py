@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 from scipy.special import k1
 
-from hdsa_tape import Correlation, budget, load
+from hdsa_tape import Correlation, InputError, budget, load, marginalize
 from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.residual_correlation import find_correlations
 from hdsa_tape.report.fit_section import fit_section
@@ -165,6 +165,15 @@ def test_a_misfit_of_ones_own_may_allow_for_a_correlation_and_so_is_not_tested()
     fit = solved(table, own=True).fit
     assert (fit.own, fit.correlations, fit.caveat()) == (("head",), (), None)
     assert fit.chi_squared == pytest.approx(2 * fit.misfit / len(table))
+    assert "not tested for correlation" in str(fit)
+
+
+def test_the_level_of_the_noise_is_refused_for_a_misfit_of_ones_own_that_is_no_sum_of_squares():
+    squares, other = (solved(readings(), own=True, factor=factor) for factor in (1.0, 3.0))
+    found = marginalize(squares, noise_deviation=1, progress=False)
+    assert found.factors["noise"] == pytest.approx(1, abs=3 * found.factor_deviations["noise"])
+    with pytest.raises(InputError, match="Your own misfit of head"):
+        marginalize(other, noise_deviation=1)
 
 
 def test_outliers_that_explain_a_poor_fit_are_its_only_cause():

@@ -2,6 +2,7 @@
 
 import math
 
+import firedrake as fd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -269,3 +270,15 @@ def test_scales_that_have_no_meaning_are_refused():
         ht.marginalize(result, noise_deviation=1)
     with pytest.raises(ht.InputError, match="joint peak"):
         ht.marginalize(result, noise_deviation=1, peak=True)
+
+
+def test_a_field_is_tabled_by_its_mean_which_has_a_sign():
+    def model(z, theta):
+        return fd.assemble((z + theta["shift"] + 7) ** 2 / 2 * fd.dx), None
+
+    field = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(3), "DG", 0))
+    parameters = {"shift": fd.Constant(0.0)}
+    problem = ht.InverseProblem.from_function(model, field, parameters, deviations={"shift": 1.0})
+    found = ht.marginalize(analysed(problem), **QUIET)
+    row = found.tables["With θ fixed, and with θ uncertain"].iloc[0]
+    assert (row["Fixed"], row["Uncertain"]) == pytest.approx((-7, -7))

@@ -134,6 +134,10 @@ def test_shares_are_those_of_the_posterior_for_a_square_and_a_field_too():
         assert error < 0.04 and share == pytest.approx(parts[name] / variance, abs=3 * error)
     assert "a causes the most of the spread of Q" in " ".join(answer.findings)
     assert {"share_meaning", "theta_sampled"} <= codes(answer)
+    assert "Laplace" not in answer.findings[0] and "θ fixed gives" in answer.findings[0]
+    assert float(draws_of(answer, "change_of_a").mean()) == pytest.approx(answer.theta["a"])
+    (learned,) = [table for title, table in answer.tables.items() if "say of θ" in title]
+    assert {"a", "b"} <= set(learned["Parameter"])
 
     fixed = sample(result, 1200)
     assert fixed.quantities["Q"]["deviation"] == pytest.approx(0.5**0.5, rel=0.1)

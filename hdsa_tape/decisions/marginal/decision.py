@@ -215,6 +215,7 @@ def marginalize(
         in_prior=_in_prior(solution, sigma),
         of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
+            *method_notes.of_trial(result),
             *of_noise,
             *sigma.notes(),
             *method_notes.of_laplace(found.laplace, variance.error),
@@ -244,10 +245,12 @@ def _control_rows(solution: Solution, z: Array, variances: Array) -> list[Margin
     """Return a row for each number and field among the controls."""
     sizes = solution.measure.sizes
     columns = zip(sizes(solution.z), sizes(z), sizes(z - solution.z), variances, strict=True)
-    return [
+    rows = [
         MarginalRow.like(old, old.value, new.value, change.value, float(max(variance, 0)) ** 0.5)
         for old, new, change, variance in columns
     ]
+    means = zip(rows, *map(solution.measure.field_means, (solution.z, z)), strict=True)
+    return [replace(row, fixed_mean=old, mean=new) for row, old, new in means]
 
 
 def _quantity_rows(result: Result, fixed: dict[str, Forecast], found: Found) -> list[MarginalRow]:

@@ -52,6 +52,11 @@ def _readings(result: Result, given: int | None) -> int:
             f"Sensors has a loss for {listed(fit.with_loss)}, so a factor on the misfit is no "
             "level of the noise. Leave out noise_deviation, or the loss."
         )
+    if fit is not None and fit.own and not fit.is_sum_of_squares:
+        raise InputError(
+            f"Your own misfit of {listed(fit.own)} is not ½ Σ (residual/σ)², so a factor on it may "
+            "be no level of the noise. Leave out noise_deviation."
+        )
     if given is not None:
         return given
     if fit is not None and fit.integral:

@@ -15,7 +15,6 @@ from hdsa_tape.answers.tables import (
     Cell,
     Table,
     Worded,
-    beside_error,
     from_columns,
     in_range,
 )
@@ -36,7 +35,8 @@ DEVIATION_MAP = "The standard deviation with θ uncertain"
 class MarginalRow(Estimated):
     """A value and its standard deviation, with θ `fixed` and with θ estimated too.
 
-    If the problem is `bounded`, a standard deviation of 0 is a bound's doing.
+    If the problem is `bounded`, a standard deviation of 0 is a bound's doing. A scalar field's
+    values are root mean squares, so it has its means too.
     """
 
     fixed: float
@@ -45,6 +45,8 @@ class MarginalRow(Estimated):
     deviation: float
     fixed_deviation: float | None = None
     bounded: bool = False
+    fixed_mean: float | None = None
+    mean: float | None = None
 
     def is_pinned(self, deviation: float | None) -> bool:
         """Say whether bounds hold all that one of its standard deviations rests on."""
@@ -196,8 +198,8 @@ class MarginalSummary(Summary):
         rows = self.rows
         columns: dict[str, list[Cell]] = {
             "Of": [row.heading for row in rows],
-            "Fixed": [beside_error(row.fixed, row.deviation) for row in rows],
-            "Uncertain": [beside_error(row.value, row.deviation) for row in rows],
+            "Fixed": [row.value_cell(row.fixed, row.fixed_mean, row.deviation) for row in rows],
+            "Uncertain": [row.value_cell(row.value, row.mean, row.deviation) for row in rows],
             "Change": [row.change for row in rows],
         }
         if rows[0].fixed_deviation is None:

@@ -12,6 +12,7 @@ from hdsa_tape.uncertainty.twins_limits import FAILS, HOLDS, Verdict
 
 UNTESTED = "The normal approximation behind it was not tested."
 _SAMPLER = "sample_posterior (hdsa-tape sample-posterior)"
+_SAMPLER_OF_THETA = "sample_posterior with parameters=True (sample-posterior --parameters)"
 _WORST_LAST = ("holds", "roughly", "fails")
 
 
@@ -160,14 +161,15 @@ class TwinTest:
             yield Note(text, code="twins_own_loss")
 
     def _advice(self, *, is_theta: bool) -> str:
+        sampler = _SAMPLER_OF_THETA if self.draws_theta else _SAMPLER
         if self.is_off_minimum:
-            return f"Invert further, and ask again. If it still fails, use {_SAMPLER}."
+            return f"Invert further, and ask again. If it still fails, use {sampler}."
         if is_theta:
             return (
                 "sample(count, reinvert=True) draws what θ really does to this estimate, and "
-                f"{_SAMPLER} samples the posterior itself."
+                f"{sampler} samples the posterior itself."
             )
-        return f"Use {_SAMPLER}, which samples the posterior itself."
+        return f"Use {sampler}, which samples the posterior itself."
 
     def _method(self) -> str:
         fresh = "fresh noise in the data and the prior" if self.perturbs_data else "J tilted"

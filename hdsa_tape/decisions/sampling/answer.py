@@ -117,7 +117,8 @@ class PosteriorSamples(Answer):
     def to_arviz(self, *, unknowns: bool = True) -> Any:
         """Return the draws as ArviZ's InferenceData, or from its version 1 as a DataTree.
 
-        `posterior` has the quantities, the controls and any sampled parameters by name, and
+        `posterior` has the quantities and the controls by name. A sampled parameter is counted
+        from its taped value, and so is named `change_of_<name>`.
         `sample_stats` has −J as `lp`. A field has this rank's degrees of freedom. Call it on all.
 
         Parameters
@@ -136,21 +137,23 @@ class PosteriorSamples(Answer):
         if unknowns:
             solution = self._result.solution
             z, theta = np.split(record.fields.by_chain(), [solution.controls.local_size], axis=2)
-            _add_parts(found, solution.controls, z, "control")
+            _add_parts(found, solution.controls, z, "")
             if self._summary.parameters:
-                _add_parts(found, solution.parameters, theta, "parameter")
+                _add_parts(found, solution.parameters, theta, "change_of_")
         return arviz_library.inference_data(found, {"lp": -traces[:, :, 0]})
 
 
-def _add_parts(found: dict[str, Array], space: Space, draws: Array, kind: str) -> None:
-    """Add each part's draws under its name, with its `kind` after that if the name is taken."""
+def _add_parts(found: dict[str, Array], space: Space, draws: Array, prefix: str) -> None:
+    """Add each part's draws under the `prefix` and its name, and mark a name that is taken."""
     chains, count, size = draws.shape
     for name, block in space.split(draws.reshape(chains * count, size).T).items():
         shape = (
             (chains, count) if space.parts[name].size == 1 == len(block) else (chains, count, -1)
         )
-        is_taken = name in (*found, "chain", "draw")
-        found[f"{name}_{kind}" if is_taken else name] = block.T.reshape(shape)
+        key = prefix + name
+        while key in (*found, "chain", "draw"):
+            key += "_"
+        found[key] = block.T.reshape(shape)
 
 
 def answer_of(
@@ -253,6 +256,7 @@ def _with_rows(
         quantities[name] = _of_number(subject, draws[:, :, j], value, of_quantities[name])
     mean = record.mean[: solution.controls.local_size]
     estimates, means, shifts = map(measure.sizes, (solution.z, mean, mean - solution.z))
+    averages = list(zip(*map(measure.field_means, (mean, solution.z)), strict=True))
     controls = {}
     for i, name in enumerate(measure.names):
         changes = draws[:, :, sampler.traces.changes.start + i]
@@ -260,7 +264,8 @@ def _with_rows(
         if estimates[i].is_field:
             deviation = float(max(np.mean(changes**2) - shifts[i].rms ** 2, 0.0)) ** 0.5
             sampled = means[i].rms, deviation, shifts[i].rms, None, None
-            controls[name] = SampledRow.like(estimates[i], *sampled, estimate, laplace[i])
+            beside = estimate, laplace[i]
+            controls[name] = SampledRow.like(estimates[i], *sampled, *beside, *averages[i])
         elif not varies(estimate + changes) or _is_enough(sampler, changes):
             subject = Estimated.like(estimates[i])
             controls[name] = _of_number(subject, estimate + changes, estimate, laplace[i])
@@ -327,7 +332,9 @@ def _figures(
     draws = record.traces.by_chain()
     rows = enumerate([*summary.quantities.values()][:_DRAWN], start=traces.values.start)
     found: list[Figure] = [
-        figures.of_distribution(draws[:, :, j], row) for j, row in rows if row.low != row.high
+        figures.of_distribution(draws[:, :, j], row, summary.beside)
+        for j, row in rows
+        if row.low != row.high
     ]
     slowest = min(verdict.required, key=lambda mixing: mixing.effective).label
     columns = {

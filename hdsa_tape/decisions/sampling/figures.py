@@ -21,13 +21,13 @@ def of_chains(draws: Array, stride: int, label: str) -> Chart:
     return Chart(title, series, "draw", label)
 
 
-def of_distribution(draws: Array, row: SampledRow) -> Chart:
-    """Show the density of a forecast's draws beside Laplace's."""
+def of_distribution(draws: Array, row: SampledRow, beside: str) -> Chart:
+    """Show the density of a forecast's draws, and the normal one that they are set `beside`."""
     counts, edges = np.histogram(draws, _BINS, tuple(np.quantile(draws, [0.002, 0.998])))
     density = counts / (draws.size * np.diff(edges))
     series = [Series(np.repeat(edges, 2), np.pad(np.repeat(density, 2), 1), "the draws")]
     if deviation := row.laplace_deviation:
         scaled = np.linspace(-3.5, 3.5, 71)
         normal = np.exp(-(scaled**2) / 2) / (np.sqrt(2 * np.pi) * deviation)
-        series.append(Series(row.estimate + deviation * scaled, normal, "Laplace's approximation"))
+        series.append(Series(row.estimate + deviation * scaled, normal, beside))
     return Chart(f"The posterior of {row.label}", series, row.heading, "density", zero=True)

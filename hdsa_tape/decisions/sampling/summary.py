@@ -10,7 +10,7 @@ from hdsa_tape.analysis.phrases import counted, listed, percent, resolved
 from hdsa_tape.answers.figures import Figure
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, beside_error, in_percent
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, in_percent
 from hdsa_tape.decisions.learned import LearnedEntry, table_of
 from hdsa_tape.decisions.sampling.mixing import FEWEST_EFFECTIVE, MOST_R_HAT, Verdict
 from hdsa_tape.notes import Note
@@ -28,7 +28,8 @@ _SOME_PATHS = 0.02  # the share of lost paths that gets a warning
 class SampledRow(Estimated):
     """A quantity or a control by the draws, and at the estimate with `posterior`'s deviation.
 
-    A field has no interval, and its `shift` is the rms of the mean less the estimate.
+    A field has no interval, and its `shift` is the rms of the mean less the estimate. A scalar one
+    has the averages of those two over the region.
     """
 
     mean: float
@@ -38,6 +39,8 @@ class SampledRow(Estimated):
     high: float | None
     estimate: float
     laplace_deviation: float | None
+    mean_average: float | None = None
+    estimate_average: float | None = None
 
     def interval(self) -> Worded | None:
         """Return the middle 95% of the draws."""
@@ -58,8 +61,10 @@ class SampledRow(Estimated):
 
     def cells(self) -> list[Cell]:
         """Return its row of the table."""
-        sampled = [beside_error(self.mean, self.deviation), self.deviation, self.interval()]
-        laplace = [beside_error(self.estimate, self.deviation), self.laplace_deviation]
+        mean = self.value_cell(self.mean, self.mean_average, self.deviation)
+        estimate = self.value_cell(self.estimate, self.estimate_average, self.deviation)
+        sampled = [mean, self.deviation, self.interval()]
+        laplace = [estimate, self.laplace_deviation]
         return [self.heading, *sampled, *laplace, self.laplace_interval()]
 
 
@@ -137,8 +142,14 @@ class SamplingSummary(Summary):
             notes.append(Note(text, True, "other_solution"))
         return replace(self, notes=[*notes, *others])
 
+    @property
+    def beside(self) -> str:
+        """What the draws are set beside. With θ sampled, that is no approximation of them."""
+        return "The estimate with θ fixed" if self.parameters else "Laplace's approximation"
+
     def _finding(self, row: SampledRow) -> str:
         held = ", with θ fixed" if not self.parameters else ", with θ uncertain"
+        counting = ", counting the error of θ" if self.parameters else ""
         if not row.deviation:
             return f"By sampling{held}, {row.label} is {row.amount(row.mean)} in every draw."
         if interval := row.interval():
@@ -147,9 +158,9 @@ class SamplingSummary(Summary):
                 f"and lies in {interval.text} with 95% probability."
             )
             if row.laplace_deviation == 0:
-                text += f" Laplace's approximation holds it at {row.amount(row.estimate)}."
+                text += f" {self.beside} holds it at {row.amount(row.estimate)}."
             elif laplace := row.laplace_interval():
-                text += f" Laplace's approximation gives {laplace.text}."
+                text += f" {self.beside} gives {laplace.text}{counting}."
             return text
         text = (
             f"By sampling{held}, the standard deviation of {row.label} is "
@@ -158,7 +169,7 @@ class SamplingSummary(Summary):
         )
         if row.laplace_deviation is not None:
             amount = row.amount(row.laplace_deviation, 2)
-            text += f" Laplace's approximation gives a deviation of {amount}."
+            text += f" {self.beside} gives a deviation of {amount}{counting}."
         return text
 
     def _on_shares(self, labels: Mapping[str, str]) -> Iterator[Note]:
@@ -180,9 +191,9 @@ class SamplingSummary(Summary):
     def _on_meaning(self, has_parameters: bool, is_bounded: bool) -> Iterator[Note]:
         if self.parameters:
             text = (
-                "The data may narrow θ here, and move it. Laplace's figures are those that "
-                "posterior() gives, in which θ keeps its stated errors. So the two can differ even "
-                "for a linear model."
+                "The data may narrow θ here, and move it. The figures with θ fixed are those of "
+                "posterior(), in which θ keeps its stated errors, so the two can differ even for a "
+                "linear model. marginalize() gives the normal approximation of these draws."
             )
             yield Note(text, code="theta_sampled")
         elif has_parameters:
@@ -263,9 +274,13 @@ class SamplingSummary(Summary):
     def tables(self) -> Iterator[Table]:
         sampled = ["Mean", "Deviation", "95% interval"]
         laplace = ["At the estimate", "Laplace's deviation", "Laplace's 95% interval"]
+        title = "The posterior beside Laplace's approximation"
+        if self.parameters:
+            title = "The posterior with θ uncertain, beside the estimate with θ fixed"
+            laplace = ["With θ fixed", "Its deviation (with θ's error)", "Its 95% interval"]
         rows = [*self.quantities.values(), *self.controls.values()]
         yield Table(
-            "The posterior beside Laplace's approximation",
+            title,
             ["Of", *sampled, *laplace],
             [row.cells() for row in rows],
         )
