@@ -23,18 +23,19 @@ class LearnedEntry(ThetaEntry):
     after: float
 
 
-def table_of(what: str, entries: Sequence[LearnedEntry]) -> Table:
-    """Show the leading entries, under a title that begins with `what`.
-
-    Each parameter's first comes before any other's second, or a field's nodes would fill the table.
-    """
+def of_each_parameter(entries: Sequence[LearnedEntry]) -> list[LearnedEntry]:
+    """Choose entries for a table, in their order, so that a field's nodes do not fill it."""
     firsts = {entry.parameter: i for i, entry in reversed(list(enumerate(entries)))}
     order = sorted(range(len(entries)), key=lambda i: firsts[entries[i].parameter] != i)
-    shown = [entries[i] for i in sorted(order[:SHOWN])]
+    return [entries[i] for i in sorted(order[:SHOWN])]
+
+
+def table_of(what: str, entries: Sequence[LearnedEntry]) -> Table:
+    """Show the leading entries, under a title that begins with `what`."""
     return Table(
         f"{what}, the largest change over its deviation first",
         ["Parameter", "At", "Change", "Deviation before", "Deviation after"],
-        [[e.label, place(e.location), e.theta, e.before, e.after] for e in shown],
+        [[e.label, place(e.location), e.theta, e.before, e.after] for e in entries[:SHOWN]],
     )
 
 

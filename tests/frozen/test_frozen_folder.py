@@ -61,6 +61,8 @@ def test_a_section_of_the_report_is_as_it_was(reported, title):
     if title == MarginalSummary.title:  # it says that it is no marginal
         section["lines"].remove(EARLIER_PEAK.text)
         recorded = [x.replace("What the data say of θ", "θ at the joint peak") for x in recorded]
+    if title == "How uncertain the estimate is":
+        assert "was not tested" in section["lines"].pop(1)
     assert section["lines"] == recorded
     assert_same(SECTIONS[title]["figures"], section["figures"], ROUNDING, "figures")
 

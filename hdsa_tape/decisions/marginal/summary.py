@@ -209,8 +209,11 @@ class MarginalSummary(Summary):
             columns[heading] = [row.cell(row.fixed_deviation) for row in rows]
             columns["Standard deviation, uncertain"] = [row.cell(row.deviation) for row in rows]
         yield from_columns("With θ fixed, and with θ uncertain", columns)
-        what = "θ at the joint peak" if self.peak else "What the data say of θ"
-        yield learned.table_of(what, self.parameters)
+        if self.peak:
+            yield learned.table_of("θ at the joint peak", self.parameters)
+        else:
+            shown = learned.of_each_parameter(self.parameters)
+            yield learned.table_of("What the data say of θ", shown)
         yield Table(
             "What the data say of the weight and the noise, as factors on the stated ones",
             ["Of", "Factor", "95% interval", "Deviation of its logarithm before", "After"],

@@ -11,7 +11,7 @@ from hdsa_tape.answers.figures import Figure
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded, in_percent
-from hdsa_tape.decisions.learned import LearnedEntry, table_of
+from hdsa_tape.decisions.learned import LearnedEntry, of_each_parameter, table_of
 from hdsa_tape.decisions.sampling.mixing import FEWEST_EFFECTIVE, MOST_R_HAT, Verdict
 from hdsa_tape.notes import Note
 
@@ -291,7 +291,7 @@ class SamplingSummary(Summary):
                 ["Parameter", "Share", "Standard error"],
                 [[s.parameter, in_percent(s.share), in_percent(s.error)] for s in own],
             )
-        yield table_of("What the data say of θ", self.theta)
+        yield table_of("What the data say of θ", of_each_parameter(self.theta))
         verdict = self.verdict
         judged = [*verdict.required, verdict.median]
         if verdict.worst is not None and verdict.watched > 1:
