@@ -52,10 +52,10 @@ class PosteriorRow(Estimated):
         assert self.verdict is not None
         return Judged(self.label, self.verdict, self.distance)
 
-    def cells(self) -> list[Cell]:
+    def cells(self, *, is_tested: bool) -> list[Cell]:
         """Return its row of the table."""
         parts = [self.from_prior, self.from_data, self.from_parameters]
-        judged = [self.verdict or "not tested", _cell(self.distance)]
+        judged = [self.verdict or "not tested", _cell(self.distance)] if is_tested else []
         value = self.value_cell(self.value, self.mean, self.total)
         return [self.heading, value, *parts, self.total, *judged]
 
@@ -161,10 +161,12 @@ class PosteriorSummary(Summary):
             yield Note(_finding(row, self.test), code="deviation")
 
     def tables(self) -> Iterator[Table]:
+        is_tested = self.test is not None
+        judged = ["Verdict", "Distance"] if is_tested else []
         yield Table(
             "Standard deviations, which add in squares",
-            ["Of", "Value", *_PARTS, "Total", "Verdict", "Distance"],
-            [row.cells() for row in self.rows],
+            ["Of", "Value", *_PARTS, "Total", *judged],
+            [row.cells(is_tested=is_tested) for row in self.rows],
         )
         if self.test is not None and self.test.with_exact_theta is not None:
             yield Table(
