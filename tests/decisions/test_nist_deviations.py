@@ -20,7 +20,7 @@ def test_the_certified_standard_deviations(name):
     found = budget(result, 0, residual_variance=True)
     np.testing.assert_allclose(found.noise_deviation, data.deviations, rtol=1e-6)
     assert found.information_gain is None
-    assert "by Gauss–Newton, computed in full" in " ".join(found.findings)
+    assert "approximation, by Gauss–Newton" in " ".join(found.findings)
 
 
 def test_the_sensors_together_give_the_spread_from_noise():
