@@ -102,7 +102,7 @@ def test_the_posteriors_sensitivities_start_from_the_estimates_solution(creeping
     invert(problem, progress=False)
     result = analyze(problem, progress=False)
     cold_solves.clear()
-    assert posterior(result, progress=False).information_gain_gradient["load"] != 0
+    assert posterior(result, test=False, progress=False).information_gain_gradient["load"] != 0
     assert len(cold_solves) <= 2
 
 
