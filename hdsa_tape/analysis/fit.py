@@ -328,7 +328,7 @@ class Fit:
         elif self.with_correlation:
             size += ", once its correlation is taken out"
         freedom = max(self._judged - fitted, 0.0)
-        most = max(_TOO_LARGE**2 * self._judged, chdtri(self._judged, _CHANCE))
+        most = max(_TOO_LARGE**2 * self._judged, float(chdtri(self._judged, _CHANCE)))
         most *= self.loss_variance
         # Leaving a reading out lowers the sum by the square of its isolated residual.
         outliers = self.isolated[self._in_full[self.has_noise[self._in_full]]]

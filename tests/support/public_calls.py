@@ -586,7 +586,15 @@ call(
 )
 call(
     "sample_posterior",
-    lambda s: of(ht.sample_posterior, result=s.result, runs=1, parameters=True, chains=2, **QUIET),
+    lambda s: of(
+        ht.sample_posterior,
+        result=s.result,
+        runs=1,
+        parameters=True,
+        chains=2,
+        deviations={"gain": 0.0},  # it multiplies the misfit, so it cannot be sampled
+        **QUIET,
+    ),
     result=RESULT,
     runs=COUNT,
     parameters=FLAG,
