@@ -5,15 +5,15 @@ of a square, its mean of a = exp(z), and twice the standard error of that. A mea
 error is under 0.1%. Rare, huge values rule the others. The chains are stored, so a second call
 goes on from the first.
 
-With 30,000 runs, at a minute of processor time, the errors of the means and the runs for an
+With 30,000 runs, at half a minute of processor time, the errors of the means and the runs for an
 effective sample in the bulk were:
 
                         worst of the 26 sharp   median of all   runs: median   worst
     the estimate        8.9%                    13%
     Laplace's           35%                     28%
-    chains, seed 0      4.6%                    3.2%            27             232
-    chains, seed 1      3.1%                    3.5%            28             180
-    chains, seed 2      2.5%                    5.3%            27             203
+    chains, seed 0      4.7%                    5.6%            31             189
+    chains, seed 1      4.1%                    3.7%            22             146
+    chains, seed 2      3.7%                    3.6%            28             276
 """
 
 from __future__ import annotations

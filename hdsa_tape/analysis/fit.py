@@ -332,7 +332,7 @@ class Fit:
         most *= self.loss_variance
         # Leaving a reading out lowers the sum by the square of its isolated residual.
         outliers = self.isolated[self._in_full[self.has_noise[self._in_full]]]
-        rest = max(total - outliers @ outliers, 0.0)
+        rest = max(total - float(outliers @ outliers), 0.0)
         if rest <= most < total:
             others = figure(np.sqrt(rest / (self._judged - len(outliers))), 2)
             text = f"{size}, and {others} times without {counted(len(outliers), 'outlier')}."

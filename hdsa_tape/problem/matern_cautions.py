@@ -42,7 +42,7 @@ def cautions(given: Coefficients, spans: Spans, noise: Callable[[], SmoothedNois
     if 2 * coarse > cells:
         limit = f"{length.most / parts:.3g}"
         if not given.is_plain:
-            limit = f"{'half' if parts == 2 else 'a quarter'} of the length that holds between them"
+            limit = f"{'half' if parts == 2 else 'a quarter of'} the local length"
         return [
             f"The mesh is too coarse for a Matérn length of {length}: most nodes are more than "
             f"{limit} apart, so the field's deviation and length are not as stated. Refine "

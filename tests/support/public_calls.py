@@ -105,6 +105,18 @@ class Study:
             return ReducedFunctional(misfit + penalty, control), penalty, parameters
 
     @cached_property
+    def known_gain(self):
+        """A result whose θ can be sampled, as the factor on its misfit is exact."""
+        problem = ht.InverseProblem.from_function(
+            model_on(self.mesh),
+            fd.Function(self.space),
+            {"gain": 1.0, "shift": fd.Function(self.space)},
+            deviations={"gain": 0.0, "shift": 0.05},
+        )
+        ht.invert(problem, **QUIET)
+        return ht.analyze(problem, **QUIET)
+
+    @cached_property
     def eigenproblem(self):
         found = []
 
@@ -587,13 +599,7 @@ call(
 call(
     "sample_posterior",
     lambda s: of(
-        ht.sample_posterior,
-        result=s.result,
-        runs=1,
-        parameters=True,
-        chains=2,
-        deviations={"gain": 0.0},  # it multiplies the misfit, so it cannot be sampled
-        **QUIET,
+        ht.sample_posterior, result=s.known_gain, runs=1, parameters=True, chains=2, **QUIET
     ),
     result=RESULT,
     runs=COUNT,

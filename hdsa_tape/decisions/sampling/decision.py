@@ -20,6 +20,8 @@ from hdsa_tape.derivatives.engines.ensemble import members_of
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.progress import reported
+from hdsa_tape.ranks import on_root
+from hdsa_tape.storage.attachments import require_home
 from hdsa_tape.uncertainty.chain_record import ChainRecord
 
 
@@ -87,7 +89,10 @@ def sample_posterior(
     sigma = prior_of_theta(solution, parameters, deviations, covariance)
     if ensemble is not None and (groups := members_of(ensemble).size) > chains:
         raise InputError(f"The Ensemble has {groups} groups, so ask for at least {groups} chains.")
-    require_arviz(solution.controls.comm if ensemble is None else ensemble.global_comm)
+    everyone = solution.controls.comm if ensemble is None else ensemble.global_comm
+    require_arviz(everyone)
+    if directory is not None:  # before the Sampler runs the model
+        on_root(everyone, lambda: require_home(result, directory))
 
     sampler = Sampler(result, wanted, sigma, ensemble, progress=progress)
     work = sampler.work(chains, seed)
