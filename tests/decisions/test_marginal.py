@@ -282,3 +282,26 @@ def test_a_field_is_tabled_by_its_mean_which_has_a_sign():
     found = ht.marginalize(analysed(problem), **QUIET)
     row = found.tables["With θ fixed, and with θ uncertain"].iloc[0]
     assert (row["Fixed"], row["Uncertain"]) == pytest.approx((-7, -7))
+
+
+def test_where_z_cannot_be_integrated_out_the_joint_peak_is_given_with_a_warning():
+    least = -np.inf
+
+    def model(z, theta):
+        gain = theta["gain"]
+        if gain < least:
+            raise ht.SolveError("the gain is negative")
+        gap = (1 + gain) * z["z"] - 3
+        slope = np.array([1 + gain, z["z"]])
+        hessian = np.outer(slope, slope) + gap * np.array([[0, 1], [1, 0]])
+        return ht.Term(gap**2 / 2, gap * slope, hessian), ht.Term(z["z"] ** 2 / 2, [z["z"]], [[1]])
+
+    problem = ht.InverseProblem.from_arrays(model, {"z": 0.0}, {"gain": 0.0})
+    result = analysed(problem)
+    least = 0.0  # only now, as the test of its derivatives needs both sides
+    with pytest.warns(RuntimeWarning, match="joint peak, and not the marginal"):
+        found = ht.marginalize(result, 0.2, **QUIET)
+    assert found.theta["gain"] == ht.marginalize(result, 0.2, peak=True, **QUIET).theta["gain"]
+    assert found.findings[0].startswith("At the joint peak") and "not_integrated" in codes(found)
+    with pytest.raises(ht.AnalysisError, match="the gain is negative"):
+        ht.marginalize(result, 0.2, weight_deviation=1, **QUIET)

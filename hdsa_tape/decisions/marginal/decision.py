@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.learned_entries import learned_entries
 from hdsa_tape.decisions.marginal.integrated import integrate
 from hdsa_tape.decisions.marginal.joint_estimate import JointProblem
-from hdsa_tape.decisions.marginal.methods import JointIteration, JointStep
+from hdsa_tape.decisions.marginal.methods import JointIteration, JointStep, not_integrated
 from hdsa_tape.decisions.marginal.scales import scales_of
 from hdsa_tape.decisions.marginal.spread import Found, Spread
 from hdsa_tape.decisions.marginal.summary import (
@@ -29,12 +30,13 @@ from hdsa_tape.decisions.marginal.summary import (
     MarginalRow,
     MarginalSummary,
 )
-from hdsa_tape.errors import InputError
+from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import reported
+from hdsa_tape.ranks import is_root
 from hdsa_tape.uncertainty.laplace import deviations_as_fixed
 
 
@@ -169,20 +171,30 @@ def marginalize(
     progress = validation.flag("progress", progress)
     fixed = wanted.at()
 
-    if peak:
+    found = None
+    obstacles = []
+    if not peak:
+        try:
+            found = integrate(
+                result,
+                sigma,
+                wanted,
+                scales,
+                exact=exact,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                progress=progress,
+            )
+        except (AnalysisError, SolveError) as error:
+            if scales.weight or scales.noise:  # the peak says nothing of those
+                raise
+            obstacles.append(not_integrated(str(error)))
+    if found is None:
+        peak = True
         problem = JointProblem(result, sigma, wanted, tolerance, progress)
         found = (None if exact else problem.one_step(fixed)) or problem.minimize(max_iterations)
-    else:
-        found = integrate(
-            result,
-            sigma,
-            wanted,
-            scales,
-            exact=exact,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            progress=progress,
-        )
+    if obstacles and is_root():  # a script may read the numbers and print nothing
+        warnings.warn(obstacles[0].text, RuntimeWarning, stacklevel=4)
     is_iterated = isinstance(found.method, JointIteration)
     measure = solution.measure
     variance = found.spread.variance(*map(measure.mean_square, measure.pieces))
@@ -215,6 +227,7 @@ def marginalize(
         in_prior=_in_prior(solution, sigma),
         of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
+            *obstacles,
             *method_notes.of_trial(result),
             *of_noise,
             *sigma.notes(),

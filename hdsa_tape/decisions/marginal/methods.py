@@ -202,3 +202,12 @@ class Integration:
                 "holds the logarithm of its own normalising constant, take that out: it is added."
             )
             yield Note(text, True, "theta_in_prior")
+
+
+def not_integrated(cause: str) -> Note:
+    """Warn that the joint peak stands in for a marginal that could not be found."""
+    text = (
+        f"This is the joint peak, and not the marginal. {cause} For the marginal, use "
+        "sample_posterior with parameters=True."
+    )
+    return Note(text, True, "not_integrated")

@@ -113,8 +113,7 @@ class Survey:
         else:
             raise AnalysisError(
                 f"The marginal needs the Hessian beside the estimate, but {cause}. The posterior "
-                "may be too far from normal to integrate z out this way. Use sample_posterior with "
-                "parameters=True, or peak=True for the joint peak, which is not the marginal."
+                "may be too far from normal to integrate z out this way."
             )
         space = model.space
         known = space.inner(directions, model.apply(directions))
