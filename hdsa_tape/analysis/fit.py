@@ -375,15 +375,15 @@ class Fit:
         if self.with_correlation:
             text += ", once the stated correlation is taken out"
         yield f"{text}; it is about 1 if they scatter as their stated noise does."
+        if count := int(self.has_noise[self.down_weighted].sum()):
+            yield f"That leaves out {counted(count, 'outlier')}, which the loss down-weights."
         if self.loss_variance > 1.05:
-            yield f"The heavy tails of the loss allow up to {figure(self.loss_variance, 2)}."
+            yield f"The heavy tails of the loss allow a χ² of up to {figure(self.loss_variance, 2)}."
         if self.own:
             yield (
                 f"The misfit of {listed(self.own)} is your own, so its residuals were not tested "
                 "for correlation."
             )
-        if count := int(self.has_noise[self.down_weighted].sum()):
-            yield f"That leaves out {counted(count, 'outlier')}, which the loss down-weights."
 
     def __repr__(self) -> str:
         return f"<Fit: {self}>"
