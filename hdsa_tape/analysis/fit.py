@@ -378,7 +378,7 @@ class Fit:
         if count := int(self.has_noise[self.down_weighted].sum()):
             yield f"That leaves out {counted(count, 'outlier')}, which the loss down-weights."
         if self.loss_variance > 1.05:
-            yield f"The heavy tails of the loss allow a χ² of up to {figure(self.loss_variance, 2)}."
+            yield f"The heavy tails of the loss allow a χ² up to {figure(self.loss_variance, 2)}."
         if self.own:
             yield (
                 f"The misfit of {listed(self.own)} is your own, so its residuals were not tested "
