@@ -85,6 +85,8 @@ def test_a_moved_threshold_is_shown_or_marked_everywhere_and_outlasts_back_and_r
     assert_at(page, run, typed)
     page.go_back()  # to before the link was followed
     follow(page, run.answers[1].title)
+    # The page fills the new entry of the history at hashchange, which comes after the click.
+    page.wait_for_function("() => history.state !== null")
     page.reload()
     assert_at(page, run, typed)
     page.click("#reset-above")
