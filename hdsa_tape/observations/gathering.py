@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from hdsa_tape.derivatives.equations.penalty import Pick, Spread
+from hdsa_tape.derivatives.equations.penalty import Selection, SharedVector
 from hdsa_tape.derivatives.tape.penalties import penalty
 from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.errors import InputError
@@ -51,7 +51,7 @@ class Gathering:
         rows = np.concatenate([r.rows[r.rows >= 0] for r in self._readings.values()])
         positions = order[np.searchsorted(misfit.rows, rows, sorter=order)]
         comm = next(iter(readings.values())).data.comm
-        self._spread = Spread(comm, positions, len(misfit.rows))
+        self._spread = SharedVector(comm, positions, len(misfit.rows))
 
     def add(self, call: MisfitCall, predictions: list[fd.Function]) -> AdjFloat:
         """Take a call's state at its sensors, and the last step's if it interpolates."""
@@ -89,7 +89,7 @@ class Gathering:
         self._given = {}
         self._watches = []
 
-    def _terms(self) -> list[tuple[fd.Function, Pick]]:
+    def _terms(self) -> list[tuple[fd.Function, Selection]]:
         """Return y − d as a sum over the predictions and the data."""
         terms = []
         start = 0
@@ -103,5 +103,5 @@ class Gathering:
                 share = reading.share.dat.data_ro[points]
                 shares = [share, 1 - share]
             fields = zip([*self._given[call], reading.data], [*shares, -ones], strict=True)
-            terms += [(field, Pick(entries, points, factors)) for field, factors in fields]
+            terms += [(field, Selection(entries, points, factors)) for field, factors in fields]
         return terms

@@ -30,7 +30,7 @@ _NO_DATA = 1e30  # the fill values of NetCDF and GeoTIFF are beyond this
 _PAIR = "a pair (ratio, direction), such as (3, (1, 0)) or (3, velocity)"
 
 
-class Span(NamedTuple):
+class Extremes(NamedTuple):
     """The least and the greatest value of something, over all ranks."""
 
     least: float
@@ -53,10 +53,10 @@ class Spans(NamedTuple):
         A place where the deviation is zero, if there is one.
     """
 
-    deviation: Span
-    length: Span
-    ratio: Span | None
-    along: Span | None
+    deviation: Extremes
+    length: Extremes
+    ratio: Extremes | None
+    along: Extremes | None
     zero_at: str | None
 
 
@@ -136,7 +136,7 @@ class Coefficients(NamedTuple):
         along = _span(read(metric.ratio * metric.length, cells_of(mesh)))
         return Spans(deviation, length, ratio, along, zero_at)
 
-    def _deviations(self) -> tuple[Span, str | None]:
+    def _deviations(self) -> tuple[Extremes, str | None]:
         mesh = self.space.mesh()
         if not varies(self.deviation):
             return _positive_span("deviation", self.deviation, mesh), None
@@ -157,7 +157,7 @@ class Coefficients(NamedTuple):
         zero = first_of(found, values == 0)
         if zero is None:
             return span, None
-        return Span(0.0, span.most), zero[0]
+        return Extremes(0.0, span.most), zero[0]
 
 
 def varies(value: Value) -> bool:
@@ -254,13 +254,13 @@ def _data(value: Value) -> list[Array]:
     return [] if array is None else [array.copy()]
 
 
-def _span(field: fd.Function) -> Span:
+def _span(field: fd.Function) -> Extremes:
     values = field.dat.data_ro
     ends = field.comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
-    return Span(float(np.min(ends, axis=0)[0]), float(np.max(ends, axis=0)[1]))
+    return Extremes(float(np.min(ends, axis=0)[0]), float(np.max(ends, axis=0)[1]))
 
 
-def _positive_span(name: str, value: Value, mesh: Mesh) -> Span:
+def _positive_span(name: str, value: Value, mesh: Mesh) -> Extremes:
     what = f"The {name} of a Matern field"
     if varies(value):
         _require_shape(what, value, mesh, ())
@@ -274,7 +274,7 @@ def _positive_span(name: str, value: Value, mesh: Mesh) -> Span:
     if not isinstance(value, Real):
         raise validation.refusal(what, "a positive number, a Function or an expression", value)
     number = validation.positive(what, float(value) if isinstance(value, float) else value)
-    return Span(number, number)
+    return Extremes(number, number)
 
 
 def _require_direction(direction: Value, mesh: Mesh) -> None:

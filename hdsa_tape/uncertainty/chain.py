@@ -30,7 +30,7 @@ _SOUND_STEPS = 4  # after so many with a steady E, a failure is not the fault of
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class ChainState:
     """Where a chain is, with J, its gradient and the forecasts there."""
 
     z: Array
@@ -46,7 +46,7 @@ class Move:
     `chance` is that of accepting it, or None if the path says nothing of the size of its steps.
     """
 
-    state: State
+    state: ChainState
     ending: Ending
     chance: float | None
     runs: int
@@ -103,19 +103,21 @@ class Hamiltonian:
             self.runs += 1
             return self._objective.at(z)
 
-    def _state(self, point: Linearization) -> State:
+    def _state(self, point: Linearization) -> ChainState:
         values = np.array([point.forecast(name).value for name in self._quantities])
-        return State(point.z, point.objective, self.free * point.gradient, values)
+        return ChainState(point.z, point.objective, self.free * point.gradient, values)
 
-    def state_at(self, z: Array) -> State:
+    def state_at(self, z: Array) -> ChainState:
         """Run the model, or raise SolveError."""
         return self._state(self._run(within(self._bounds, z)))
 
-    def is_users(self, state: State) -> bool:
+    def is_users(self, state: ChainState) -> bool:
         """Whether the user's own solvers find the same solutions there as the chain did."""
         return self._objective.confirm(self._run(state.z))
 
-    def path(self, state: State, velocity: Array, step: float, steps: int, luck: float) -> Move:
+    def path(
+        self, state: ChainState, velocity: Array, step: float, steps: int, luck: float
+    ) -> Move:
         """Follow a draw of the velocity, and accept the end if its chance is above `luck`."""
         before = self.runs
         energies: list[float] = []
@@ -137,7 +139,7 @@ class Hamiltonian:
         return Move(state, ending, chance, self.runs - before)
 
     def _follow(
-        self, state: State, velocity: Array, step: float, steps: int, energies: list[float]
+        self, state: ChainState, velocity: Array, step: float, steps: int, energies: list[float]
     ) -> Linearization | None:
         """Return the end of a path, or None if it diverges. Add each step's E to `energies`."""
         motion = np.column_stack([state.z - self._centre, velocity])

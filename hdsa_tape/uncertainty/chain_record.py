@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.uncertainty.chain import State
+from hdsa_tape.uncertainty.chain import ChainState
 
 WARM_UP = 60
 """The paths of each chain that tune the step, and are then left out."""
@@ -61,7 +61,7 @@ class ChainRecord:
         Of those rows, the mean of all draws, and the sum of the squares about it.
     """
 
-    states: list[State]
+    states: list[ChainState]
     levels: list[float]
     runs: int
     warm_up_runs: int
@@ -73,7 +73,7 @@ class ChainRecord:
     endings: Counter[str] = field(default_factory=Counter)
 
     @staticmethod
-    def starting(states: list[State], level: float, runs: int, size: int) -> ChainRecord:
+    def starting(states: list[ChainState], level: float, runs: int, size: int) -> ChainRecord:
         """Return the record of chains that have not moved yet, for draws of `size` entries."""
         most = int(np.clip(_KEPT_ENTRIES // (len(states) * size), _FEWEST_DRAWS, MOST_DRAWS))
         zero = np.zeros_like(states[0].z)

@@ -14,12 +14,12 @@ import numpy as np
 
 from hdsa_tape.aliases import Comm
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.uncertainty.chain import Hamiltonian, Move, State
+from hdsa_tape.uncertainty.chain import ChainState, Hamiltonian, Move
 from hdsa_tape.uncertainty.chain_record import WARM_UP, ChainRecord
 
 T = TypeVar("T")
 
-Observer = Callable[[State], tuple[Array, Array]]
+Observer = Callable[[ChainState], tuple[Array, Array]]
 """Gives what is kept of a draw: its traced numbers, and this rank's rows."""
 
 _DURATION = 1.5  # of a path. A quarter turn, π/2, gives an independent draw of a normal posterior.
@@ -57,7 +57,7 @@ class Rounds:
     def _generator(self, purpose: int, chain: int, number: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, purpose, chain, number])
 
-    def begin(self, start: Callable[[int], tuple[State, int]]) -> ChainRecord:
+    def begin(self, start: Callable[[int], tuple[ChainState, int]]) -> ChainRecord:
         """Start each chain where a function of its number says, which also returns its runs."""
         starts = self._for_each_chain(start)
         states = [state for state, _ in starts]

@@ -43,7 +43,7 @@ class Determinant(NamedTuple):
     loads: Array
 
 
-class Reading(NamedTuple):
+class VolumeReading(NamedTuple):
     """The determinants of H and, if that can change, of H_R at one point."""
 
     of_hessian: Determinant
@@ -138,20 +138,22 @@ class Volume:
         return self._prior.null.shape[1]
 
     @cached_property
-    def here(self) -> Reading:
+    def here(self) -> VolumeReading:
         """The reading at its own point. It settles whether factors serve."""
         if self._may_factorize():
             with suppress(SolveError):
                 return self._by_factors(self._point, self._point)
         return self._by_probes(self._point, self._point)
 
-    def at(self, point: Linearization, prior: Linearization) -> Reading:
+    def at(self, point: Linearization, prior: Linearization) -> VolumeReading:
         """Read H at a point nearby and H_R at `prior`, or raise SolveError."""
         if self._is_factored:
             return self._by_factors(point, prior)
         return self._by_probes(point, prior)
 
-    def second_order(self, ahead: Sequence[Reading], behind: Sequence[Reading]) -> Array:
+    def second_order(
+        self, ahead: Sequence[VolumeReading], behind: Sequence[VolumeReading]
+    ) -> Array:
         """Return what second differences of the values lack, for steps to these readings."""
         found = np.zeros((len(ahead), len(ahead)))
         if self._is_factored:
@@ -218,21 +220,23 @@ class Volume:
         actions = self._gaussian.leading_modes().shape[1] + self._count
         return system.cost.factorization <= _EXACTNESS * actions
 
-    def _by_factors(self, point: Linearization, prior: Linearization) -> Reading:
+    def _by_factors(self, point: Linearization, prior: Linearization) -> VolumeReading:
         system = point.optimality_system()
         of_prior = prior.optimality_system()
         if system is None or of_prior is None:
             raise SolveError("there is no factor of the Hessian")
         whole = _exact(system.factorize(rough=True).log_determinant())
         if not self._prior_moves:
-            return Reading(whole, None)
-        return Reading(whole, _exact(of_prior.regularization_log_determinant()))
+            return VolumeReading(whole, None)
+        return VolumeReading(whole, _exact(of_prior.regularization_log_determinant()))
 
-    def _by_probes(self, point: Linearization, prior: Linearization) -> Reading:
+    def _by_probes(self, point: Linearization, prior: Linearization) -> VolumeReading:
         whole = self._of_hessian.read(partial(hessian, point))
         if not self._prior_moves:
-            return Reading(whole, None)
-        return Reading(whole, self._of_prior.read(cast(Regularization, prior.regularization).apply))
+            return VolumeReading(whole, None)
+        return VolumeReading(
+            whole, self._of_prior.read(cast(Regularization, prior.regularization).apply)
+        )
 
     @cached_property
     def _prior(self) -> Semidefinite:

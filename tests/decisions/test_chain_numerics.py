@@ -9,7 +9,7 @@ from hdsa_tape.curvature.factor import inverse as factor_inverse
 from hdsa_tape.curvature.protocol import FixedGaussian
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.uncertainty import chain_record
-from hdsa_tape.uncertainty.chain import Hamiltonian, State
+from hdsa_tape.uncertainty.chain import ChainState, Hamiltonian
 from hdsa_tape.uncertainty.chain_gaussian import gaussian_about
 from hdsa_tape.uncertainty.chain_shares import share_of
 from support.sampled import analysed, normal, source
@@ -99,7 +99,7 @@ def test_a_path_that_bounces_keeps_the_energy_of_a_normal_posterior():
 def test_a_record_thins_its_draws_and_keeps_the_moments_of_all(monkeypatch):
     monkeypatch.setattr(chain_record, "_KEPT_ENTRIES", 3 * 5 * 10)
     draws = 1e6 + np.random.default_rng(0).standard_normal((75, 3, 5))
-    states = [State(z, 0.0, z, z) for z in draws[0]]
+    states = [ChainState(z, 0.0, z, z) for z in draws[0]]
     record = chain_record.ChainRecord.starting(states, 1.0, 0, 5)
     record.rounds = chain_record.WARM_UP
     for rows in draws:

@@ -22,7 +22,7 @@ from hdsa_tape.decisions.marginal.integrated import integrate
 from hdsa_tape.decisions.marginal.joint_estimate import JointProblem
 from hdsa_tape.decisions.marginal.methods import JointIteration, JointStep, not_integrated
 from hdsa_tape.decisions.marginal.scales import scales_of
-from hdsa_tape.decisions.marginal.spread import Found, Spread
+from hdsa_tape.decisions.marginal.spread import ErrorDistribution, Found
 from hdsa_tape.decisions.marginal.summary import (
     CHANGE_MAP,
     DEVIATION_MAP,
@@ -62,7 +62,7 @@ class Marginal(Answer):
     deviation: Any
     theta: dict[str, Array]
     theta_deviation: dict[str, Array]
-    _spread: Spread
+    _spread: ErrorDistribution
     _mean: Array
     _quantities: dict[str, MarginalRow]
 

@@ -12,7 +12,7 @@ from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.uncertainty.laplace import Laplace
 
 
-class Spread(Protocol):
+class ErrorDistribution(Protocol):
     """The normal distribution of the error of z, with θ uncertain."""
 
     def apply(self, loads: Array) -> Array:
@@ -35,7 +35,7 @@ class Found:
     z: Array
     theta: Array
     theta_variance: Array
-    spread: Spread
+    spread: ErrorDistribution
     laplace: Laplace
     missed: float
     values: dict[str, float]

@@ -15,7 +15,7 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.protocol import Linearization, Objective
 from hdsa_tape.objective.restricted import restricted
 from hdsa_tape.uncertainty.dependence import Dependence
-from hdsa_tape.uncertainty.volume import GROUPS, Reading, Volume
+from hdsa_tape.uncertainty.volume import GROUPS, Volume, VolumeReading
 
 _STEP = 0.02  # standard deviations
 _ON_PATH = 5e-4  # standard deviations of z, over the square of the step
@@ -131,7 +131,7 @@ class Survey:
         if self._dependence.on_z:
             moves = self._station.follow(steps)
 
-        def read(weights: Array) -> Reading:
+        def read(weights: Array) -> VolumeReading:
             return self._read(steps @ weights, moves @ weights, length)
 
         units = np.eye(steps.shape[1])
@@ -155,7 +155,7 @@ class Survey:
             second[i, j] = second[j, i] = corner
         return slopes, second + volume.second_order(ahead, behind)
 
-    def _read(self, step: Array, move: Array, length: float) -> Reading:
+    def _read(self, step: Array, move: Array, length: float) -> VolumeReading:
         """Read V after a step of x, for which z makes this `move` to first order."""
         stop_if_interrupted()
         station = self._station

@@ -18,7 +18,7 @@ from hdsa_tape.linalg.space import Space
 from hdsa_tape.ranks import on_each, on_root
 from hdsa_tape.storage.containers import open_archive
 from hdsa_tape.storage.rows import read_header, write_pieces
-from hdsa_tape.uncertainty.chain import State
+from hdsa_tape.uncertainty.chain import ChainState
 from hdsa_tape.uncertainty.chain_record import ChainRecord, Thinned
 
 _PAUSE = 2.0  # the fewest seconds between two writings
@@ -81,7 +81,7 @@ class ChainJournal:
             counts = from_json(_Counts, header)
             rows = [archive[f"z_{rank}"], archive["objectives"], archive[f"gradients_{rank}"]]
             return ChainRecord(
-                states=[State(*row) for row in zip(*rows, archive["values"], strict=True)],
+                states=[ChainState(*row) for row in zip(*rows, archive["values"], strict=True)],
                 levels=archive["levels"].tolist(),
                 runs=counts["runs"],
                 warm_up_runs=counts["warm_up_runs"],

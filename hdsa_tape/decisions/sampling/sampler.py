@@ -23,7 +23,7 @@ from hdsa_tape.objective.joint import Joint
 from hdsa_tape.objective.protocol import Forecast, Linearization, Objective
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import Progress
-from hdsa_tape.uncertainty.chain import Hamiltonian, State
+from hdsa_tape.uncertainty.chain import ChainState, Hamiltonian
 from hdsa_tape.uncertainty.chain_gaussian import gaussian_about, movable
 from hdsa_tape.uncertainty.chain_record import WARM_UP, ChainRecord
 from hdsa_tape.uncertainty.chain_rounds import Rounds
@@ -184,7 +184,7 @@ class Sampler:
         reinversions = Reinversions(result, laplace_at(result), chains, seed)
         xi = np.zeros(hamiltonian.space.local_size - len(self.point.z))
 
-        def start(chain: int) -> tuple[State, int]:
+        def start(chain: int) -> tuple[ChainState, int]:
             before = hamiltonian.runs + reinversions.cost.runs
             z = np.where(self._free != 0, reinversions.one(chain).z, self.point.z)
             try:

@@ -11,7 +11,7 @@ from hdsa_tape.analysis.phrases import entry_label, place
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.joint import Joint
-from hdsa_tape.uncertainty.chain import State
+from hdsa_tape.uncertainty.chain import ChainState
 
 _WATCHED = 400  # entries of z and θ, shared out among the controls and the parameters
 
@@ -74,7 +74,7 @@ class Traces:
         self.values, self.changes, self.entries = columns[:3]
         self.features = dict(zip(features, columns[3:], strict=True))
 
-    def of(self, state: State) -> tuple[Array, Array]:
+    def of(self, state: ChainState) -> tuple[Array, Array]:
         """Return a state's trace, and this rank's rows of z and then of any θ."""
         solution = self._solution
         space = solution.controls

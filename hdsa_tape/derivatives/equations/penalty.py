@@ -78,7 +78,7 @@ class PenaltyFunction(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class SharedVector:
     """The `positions` in x of this rank's entries, out of `size` in all."""
 
     comm: Comm
@@ -93,7 +93,7 @@ class Spread:
 
 
 @dataclass(frozen=True, eq=False)
-class Pick:
+class Selection:
     """Adds `factors` times some `points` of a field to this rank's `entries` of x."""
 
     entries: slice
@@ -102,9 +102,9 @@ class Pick:
 
 
 class Picking(Map):
-    """A Pick as a map. Its cost is that of its points, however long x is."""
+    """A Selection as a map. Its cost is that of its points, however long x is."""
 
-    def __init__(self, pick: Pick, rows: Layout, columns: Layout) -> None:
+    def __init__(self, pick: Selection, rows: Layout, columns: Layout) -> None:
         self._pick = pick
         self._offsets = rows.offset, columns.offset
 
@@ -125,7 +125,7 @@ class Picking(Map):
 
 
 class _Curvature(Complement):
-    def __init__(self, bend: Bend, spread: Spread) -> None:
+    def __init__(self, bend: Bend, spread: SharedVector) -> None:
         self._bend = bend
         self._spread = spread
         self.nbytes = bend.nbytes
@@ -168,7 +168,7 @@ class Penalty(Node):
     label = "the misfit of Sensors"
 
     def __init__(
-        self, function: PenaltyFunction, spread: Spread, x: Variable, scalar: Layout
+        self, function: PenaltyFunction, spread: SharedVector, x: Variable, scalar: Layout
     ) -> None:
         super().__init__([x], [scalar])
         self._function = function

@@ -12,11 +12,16 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, no_annotations
 
-from hdsa_tape.derivatives.equations.penalty import Expansion, PenaltyFunction, Pick, Spread
+from hdsa_tape.derivatives.equations.penalty import (
+    Expansion,
+    PenaltyFunction,
+    Selection,
+    SharedVector,
+)
 from hdsa_tape.linalg.space import Array
 
 
-def _picked(spread: Spread, picks: Sequence[Pick], fields: Sequence[Any]) -> Array:
+def _picked(spread: SharedVector, picks: Sequence[Selection], fields: Sequence[Any]) -> Array:
     """Return the whole of x. pyadjoint has None for a tangent that is zero."""
     local = np.zeros(len(spread.positions))
     for pick, field in zip(picks, fields, strict=True):
@@ -28,7 +33,9 @@ def _picked(spread: Spread, picks: Sequence[Pick], fields: Sequence[Any]) -> Arr
 class PenaltyBlock(Block):
     """See `penalty`. Its dependencies are the fields, in the order of its picks."""
 
-    def __init__(self, function: PenaltyFunction, spread: Spread, picks: Sequence[Pick]) -> None:
+    def __init__(
+        self, function: PenaltyFunction, spread: SharedVector, picks: Sequence[Selection]
+    ) -> None:
         super().__init__()
         self.function = function
         self.spread = spread
@@ -81,7 +88,7 @@ class PenaltyBlock(Block):
 
 
 def penalty(
-    function: PenaltyFunction, spread: Spread, terms: Sequence[tuple[fd.Function, Pick]]
+    function: PenaltyFunction, spread: SharedVector, terms: Sequence[tuple[fd.Function, Selection]]
 ) -> AdjFloat:
     """Return f(x), taped, where x is the sum of what is picked from each field."""
     fields, picks = zip(*terms, strict=True)
