@@ -228,8 +228,7 @@ class SparseSystem:
             lambda block: (1 - share) * own.apply(block) + share * added.apply(block),
             lambda: own.matrix.blended(added.matrix, share),
         )
-        terms = replace(self.terms, misfit=misfit, kept=None, in_use=WeakValueDictionary())
-        return replace(self, terms=terms)
+        return self._with(misfit, self.terms.prior)
 
     def shifted(self, shift: Array) -> SparseSystem:
         plain = self.terms.prior
@@ -238,7 +237,13 @@ class SparseSystem:
             lambda block: plain.apply(block) + added[:, None] * block,
             lambda: plain.matrix.shifted(added),
         )
-        terms = replace(self.terms, prior=prior, kept=None, in_use=WeakValueDictionary())
+        return self._with(self.terms.misfit, prior)
+
+    def _with(self, misfit: Summand, prior: Summand) -> SparseSystem:
+        """Return the system of other terms, which can share no factor with this one."""
+        terms = replace(
+            self.terms, misfit=misfit, prior=prior, kept=None, in_use=WeakValueDictionary()
+        )
         return replace(self, terms=terms)
 
     def restricted(self, free: Array) -> SparseSystem:

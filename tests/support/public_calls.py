@@ -291,32 +291,20 @@ call(
     time=NONE,
     share=NOTHING_ODD,
 )
-call(
-    "Sensors.predict",
-    lambda s: of(
-        ht.Sensors(TABLE.replace(time=1.0), s.mesh, {"u": [0.0, 1.0]}).predict,
-        quantity="u",
-        state=fd.Function(s.space),
-        step=1,
-    ),
-    quantity=NOTHING_ODD.called("quantities"),
-    state=NOTHING_ODD,
-    step=INDEX,
-    experiment=NONE | takes("empty text"),
-)
-call(
-    "Sensors.misfit",
-    lambda s: of(
-        ht.Sensors(TABLE.replace(time=1.0), s.mesh, {"u": [0.0, 1.0]}).misfit,
-        quantity="u",
-        state=fd.Function(s.space),
-        step=1,
-    ),
-    quantity=NOTHING_ODD.called("quantities"),
-    state=NOTHING_ODD,
-    step=INDEX,
-    experiment=NONE | takes("empty text"),
-)
+for method in ("predict", "misfit"):
+    call(
+        f"Sensors.{method}",
+        lambda s, method=method: of(
+            getattr(ht.Sensors(TABLE.replace(time=1.0), s.mesh, {"u": [0.0, 1.0]}), method),
+            quantity="u",
+            state=fd.Function(s.space),
+            step=1,
+        ),
+        quantity=NOTHING_ODD.called("quantities"),
+        state=NOTHING_ODD,
+        step=INDEX,
+        experiment=NONE | takes("empty text"),
+    )
 call(
     "check",
     lambda s: of(ht.check, problem=s.problem),
