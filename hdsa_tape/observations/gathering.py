@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
-from hdsa_tape.derivatives.equations.penalty import Selection, SharedVector
+from hdsa_tape.derivatives.equations.penalty import RankPositions, Selection
 from hdsa_tape.derivatives.tape.penalties import penalty
 from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.errors import InputError
@@ -51,7 +51,7 @@ class Gathering:
         rows = np.concatenate([r.rows[r.rows >= 0] for r in self._readings.values()])
         positions = order[np.searchsorted(misfit.rows, rows, sorter=order)]
         comm = next(iter(readings.values())).data.comm
-        self._spread = SharedVector(comm, positions, len(misfit.rows))
+        self._spread = RankPositions(comm, positions, len(misfit.rows))
 
     def add(self, call: MisfitCall, predictions: list[fd.Function]) -> AdjFloat:
         """Take a call's state at its sensors, and the last step's if it interpolates."""

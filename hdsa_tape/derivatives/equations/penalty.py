@@ -78,7 +78,7 @@ class PenaltyFunction(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedVector:
+class RankPositions:
     """The `positions` in x of this rank's entries, out of `size` in all."""
 
     comm: Comm
@@ -125,7 +125,7 @@ class Picking(Map):
 
 
 class _Curvature(Complement):
-    def __init__(self, bend: Bend, spread: SharedVector) -> None:
+    def __init__(self, bend: Bend, spread: RankPositions) -> None:
         self._bend = bend
         self._spread = spread
         self.nbytes = bend.nbytes
@@ -168,7 +168,7 @@ class Penalty(Node):
     label = "the misfit of Sensors"
 
     def __init__(
-        self, function: PenaltyFunction, spread: SharedVector, x: Variable, scalar: Layout
+        self, function: PenaltyFunction, spread: RankPositions, x: Variable, scalar: Layout
     ) -> None:
         super().__init__([x], [scalar])
         self._function = function

@@ -15,13 +15,13 @@ from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, no_annot
 from hdsa_tape.derivatives.equations.penalty import (
     Expansion,
     PenaltyFunction,
+    RankPositions,
     Selection,
-    SharedVector,
 )
 from hdsa_tape.linalg.space import Array
 
 
-def _picked(spread: SharedVector, picks: Sequence[Selection], fields: Sequence[Any]) -> Array:
+def _picked(spread: RankPositions, picks: Sequence[Selection], fields: Sequence[Any]) -> Array:
     """Return the whole of x. pyadjoint has None for a tangent that is zero."""
     local = np.zeros(len(spread.positions))
     for pick, field in zip(picks, fields, strict=True):
@@ -34,7 +34,7 @@ class PenaltyBlock(Block):
     """See `penalty`. Its dependencies are the fields, in the order of its picks."""
 
     def __init__(
-        self, function: PenaltyFunction, spread: SharedVector, picks: Sequence[Selection]
+        self, function: PenaltyFunction, spread: RankPositions, picks: Sequence[Selection]
     ) -> None:
         super().__init__()
         self.function = function
@@ -88,7 +88,7 @@ class PenaltyBlock(Block):
 
 
 def penalty(
-    function: PenaltyFunction, spread: SharedVector, terms: Sequence[tuple[fd.Function, Selection]]
+    function: PenaltyFunction, spread: RankPositions, terms: Sequence[tuple[fd.Function, Selection]]
 ) -> AdjFloat:
     """Return f(x), taped, where x is the sum of what is picked from each field."""
     fields, picks = zip(*terms, strict=True)
