@@ -3,6 +3,11 @@
 A rank that fails cannot ask the others, as they may be waiting in a collective that it will never
 join. So it sends word to the next rank, and listens for word from the one before. If only some have
 failed, at least one of those hears nothing. It must then stop at once, and end the job as it exits.
+
+Ranks that raise over `_PATIENCE` apart count as having raised alone. Two lone failures are not
+noticed at exit, and so hang a script that catches them: one in the first run of a model with no
+Function among its controls and parameters, and one on a whole group of an ensemble outside the
+model.
 """
 
 from __future__ import annotations

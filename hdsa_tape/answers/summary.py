@@ -105,6 +105,12 @@ class Summary:
 
 
 def stored_form(summary: Summary, display: Display) -> Record:
-    """Return the content of an answer's file: its sentences, its numbers, and how to show them."""
+    """Return the content of an answer's file: its sentences, its numbers, and how to show them.
+
+    The keys are `findings`, `warnings`, and the public fields of the summary and of the display;
+    a record within them is an object of its own fields. A figure also has its `kind`. A cell that
+    prints in its own way is an object with its `value` and its `text`. A list of `entries` keeps
+    the 1000 largest. An answer with maps also lists its `files` for ParaView.
+    """
     sentences = {"findings": display.findings, "warnings": display.warnings}
     return sentences | to_json(summary) | to_json(display)

@@ -1,4 +1,17 @@
-"""curvature.npz: what spares a later command the analysis. It serves any number of ranks."""
+"""curvature.npz: what spares a later command the analysis. It serves any number of ranks.
+
+A later command runs the model once, makes any sparse factor again, and runs no eigensolver. It
+analyses again if `analysis/signature.py` finds a change, as when another partition changes the
+error of quadrature by over 1e-6. No command changes the file, so no answer depends on those before.
+
+For n controls, p entries of θ and m vectors, the signature takes about 130 n + 100 p bytes, and a
+basis with its products 8 m (2n + p + 2m). Without eigenpairs, the changes behind the effects take
+8 m (n + 2p) and up to 100 leading modes 8 m n; the pairs of "capped" take 16 m n more.
+
+It is written only if a command can rebuild the problem, and is left out if the disk has no room or
+`Result.save` is called on an Ensemble. To give a folder one, analyse its estimate again with the
+same options: `hdsa-tape run PROBLEM --estimate DIR --out NEW`.
+"""
 
 from __future__ import annotations
 

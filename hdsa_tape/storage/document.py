@@ -1,4 +1,20 @@
-"""A result as result.json and arrays.npz."""
+"""A result as result.json and arrays.npz.
+
+With k eigenvalues, V their eigenvectors, W the inner product of the controls, and i a parameter's
+place in `parameters`, arrays.npz holds what gives the indices at any higher threshold:
+
+    eigenvalues, weights  (k,)               λ and 1/(1 + λ)
+    gram                  (k, k)             VᵀW V
+    couplings_i           (k, size)          VᵀB
+    set_gram_i            (k, k)             VᵀB M⁻¹ BᵀV, with M the parameter's inner product
+    locations_i           (size, dimension)  where its entries live, if that is known
+
+A result without eigenpairs has only the leading `eigenvalues`, and `indices_i` and `set_indices` in
+the place of the next four. `assessment` adds the effects and the fit.
+
+Rank 0 collects a field parameter's entries, rank after rank, with k numbers for each. Controls are
+never collected.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""indices.csv."""
+"""indices.csv.
+
+It is UTF-8, with commas. The columns are `parameter`, `position` (from 0), `index` and, where the
+parameters have locations, `x`, `y` and `z`. A name that starts with =, +, -, @, ' or a space is
+written behind an apostrophe, so that a spreadsheet shows it as text.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,11 @@
 
 Each rank's rows are a piece of their own, stored with the places where they live. No rank ever
 holds more than two pieces.
+
+`header` holds the bytes of a JSON object, with the number of `pieces` and the controls' `sizes`;
+that of estimate.npz also has the `objective`. For control i and rank r, `values_i_r` holds the
+coefficients. `keys_i_r` holds a row for each: its coordinates, then its turn among the coefficients
+at that place. That is how another number of ranks finds them.
 """
 
 from __future__ import annotations

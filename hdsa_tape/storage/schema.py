@@ -1,6 +1,23 @@
 """What the stored documents must hold: the keys that their readers use, with their types.
 
 A key that some release did not write is NotRequired. Further keys are left as they are.
+
+Most keys of result.json (`Document`) are the attributes of `Result` with those names. Besides:
+
+    format_version  1
+    parameters      the `name` of each, in order, and whether it is a `field`
+    effects         what `Impact` says of its `controls` and `parameters`, the `mesh_unit`, and
+                    the `table` of effects by parameter, with a row for each control
+    fit             the attributes of `Fit`, with only the names of its `columns`
+    evidence        what the diagnostics at another threshold are derived from; without
+                    eigenpairs, its `recurrence` has the method and its errors
+    settings        has the `eigensolver` that was used; that or a `norm` of one's own is "user"
+    provenance      `versions`, `ranks` and an `id`. From `build` or `run`, also `problem`,
+                    `options` and `data`, with that file's units and clock as `conventions`.
+                    From `run`, also `command`, `estimate`, any `start`, `inversion`, `analysis`,
+                    `converged` and `message`.
+    files           the other files of this result
+    arrays_sha256   the checksum of arrays.npz
 """
 
 from __future__ import annotations
