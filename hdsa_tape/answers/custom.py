@@ -196,6 +196,7 @@ def _chart(chart: Chart) -> Chart:
         logx=validation.flag(f"logx in {where}", chart.logx),
         logy=validation.flag(f"logy in {where}", chart.logy),
         zero=validation.flag(f"zero in {where}", chart.zero),
+        dates=validation.flag(f"dates in {where}", chart.dates),
     )
 
 
@@ -210,6 +211,8 @@ def _series(where: str, series: object) -> Series:
             raise InputError(f'colour in {where} must be like "#0072b2", not {colour!r:.40}.')
     if (series.low is None) != (series.high is None):
         raise InputError(f"An error bar in {where} needs both low and high.")
+    if series.style == "band" and series.low is None:
+        raise InputError(f"A band in {where} needs low and high.")
     x = _vector(f"x in {where}", series.x)
     checked = replace(series, x=x, y=_vector(f"y in {where}", series.y, len(x)))
     if series.low is None:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hdsa_tape.aliases import Estimate
 
-Style = Literal["line", "points", "both", "hollow", "stems"]
+Style = Literal["line", "points", "both", "hollow", "stems", "band"]
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,10 @@ class Series:
     name
         Its entry in the legend.
     style
-        "line", "points", "both", "hollow" (points) or "stems".
+        "line", "points", "both", "hollow" (points), "stems" or "band". A band is filled from `low`
+        to `high`, without its `y`. It lies beneath the curves, and beneath the bands before it.
     low, high
-        The ends of error bars.
+        The ends of error bars, or the edges of a band.
     colour
         As in "#0072b2". By default, the next of the report's.
     """
@@ -54,6 +55,8 @@ class Chart:
         Whether an axis is logarithmic.
     zero
         Whether the vertical axis must include 0.
+    dates
+        Whether x counts days since 1970-01-01, and is to be written as dates.
     """
 
     title: str
@@ -64,6 +67,7 @@ class Chart:
     logx: bool = False
     logy: bool = False
     zero: bool = False
+    dates: bool = False
     kind: str = field(default="chart", init=False, repr=False)
 
 

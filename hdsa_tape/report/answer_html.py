@@ -57,10 +57,10 @@ def answer_html(answer: Display) -> str:
 
 
 def _chart(figure: Chart, backdrop: Backdrop) -> Html:
-    series = [
-        replace(curve, colour=curve.colour or colour_of(curve.name, backdrop.colours))
-        for curve in figure.series
-    ]
+    series = []
+    for curve in figure.series:
+        parameter = curve.name.removeprefix("+ ")  # as a band is called that adds its error
+        series.append(replace(curve, colour=curve.colour or colour_of(parameter, backdrop.colours)))
     return chart(
         figure.title,
         series,
@@ -69,6 +69,7 @@ def _chart(figure: Chart, backdrop: Backdrop) -> Html:
         logx=figure.logx,
         logy=figure.logy,
         zero=figure.zero,
+        dates=figure.dates,
     )
 
 

@@ -55,6 +55,7 @@ def chart(
     logy: bool = False,
     threshold: Literal["x", "y"] | None = None,
     zero: bool = False,
+    dates: bool = False,
     dots: ArrayLike | None = None,
 ) -> Html:
     """Return curves on common axes.
@@ -67,11 +68,14 @@ def chart(
         Mark the reader's threshold: on "x" as the rank, or on "y" as λ_min.
     zero
         Make the vertical axis include 0.
+    dates
+        Write x, which counts days since 1970-01-01, as dates.
     dots
         Where the data are along the horizontal axis.
     """
     spare = cycle(OTHER_COLOURS)
     colours = [s.colour or (_HOLLOW if s.style == "hollow" else next(spare)) for s in series]
+    colours = [_pale(c) if s.style == "band" else c for s, c in zip(series, colours, strict=True)]
     curves = [
         {"name": s.name, "style": s.style, "colour": colour, "x": rounded(s.x, relative=logx)}
         | {
@@ -82,6 +86,8 @@ def chart(
         for s, colour in zip(series, colours, strict=True)
     ]
     axes: Record = {"xlabel": xlabel, "ylabel": ylabel, "logx": logx, "logy": logy, "zero": zero}
+    if dates:
+        axes["dates"] = True
     if dots is not None:
         axes["dots"] = rounded(dots)
     return _figure(title, {"kind": "chart", "series": curves, "threshold": threshold, **axes})
@@ -247,6 +253,12 @@ def rounded(values: ArrayLike, *, relative: bool = False) -> Any:
         return [float(f"{v:.5g}") if math.isfinite(v) else None for v in array.tolist()]
     decimals = 5 - math.floor(math.log10(min(span, size)))
     return [round(v, decimals) if math.isfinite(v) else None for v in array.tolist()]
+
+
+def _pale(colour: str) -> str:
+    """Mix a colour with white. Bands are opaque, so that one within another keeps its colour."""
+    channels = [round(0.6 * channel + 0.4 * 255) for channel in bytes.fromhex(colour[1:])]
+    return "#" + bytes(channels).hex()
 
 
 def _has_both_signs(values: Array, share: float) -> bool:

@@ -20,10 +20,15 @@ _PICKED = "#c1121f"
 
 def plot_chart(ax: Axes, chart: Record) -> None:
     """Draw what `figures.chart` describes."""
-    for curve in chart["series"]:
+    for place, curve in enumerate(chart["series"]):
         x, y = (np.array(curve[key], dtype=float) for key in "xy")
         colour = curve["colour"]
         style = curve["style"]
+        if style == "band":
+            edges = [np.array(curve[key], dtype=float) for key in ("low", "high")]
+            depth = 1 / (1 + place)
+            ax.fill_between(x, *edges, color=colour, lw=0, zorder=depth, label=curve["name"])
+            continue
         marks = {"line": "-", "both": "o-"}.get(style, "o")
         face = "white" if style == "hollow" else colour
         ax.plot(x, y, marks, color=colour, markerfacecolor=face, markersize=4, label=curve["name"])
@@ -31,6 +36,8 @@ def plot_chart(ax: Axes, chart: Record) -> None:
             ax.vlines(x, *(np.array(curve[key], dtype=float) for key in ("low", "high")), colour)
     ax.set_xlabel(chart["xlabel"], **AS_TEXT)
     ax.set_ylabel(chart["ylabel"], **AS_TEXT)
+    if chart.get("dates"):
+        _write_dates(ax.xaxis)
     if chart["logx"]:
         ax.set_xscale("log")
         _thin_ticks(ax.xaxis)
@@ -45,6 +52,14 @@ def add_legend(ax: Axes, **how: Any) -> None:
     """Add a legend whose entries stay text."""
     for key in ax.legend(**how).get_texts():
         key.set(**AS_TEXT)
+
+
+def _write_dates(axis: Axis) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=6)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _thin_ticks(axis: Axis) -> None:

@@ -52,6 +52,32 @@ function logTicks(low, high, count) {
   return ticks;
 }
 
+// A number of days since 1970-01-01 as a date, with its time unless that is midnight.
+function dateOf(days) {
+  const written = new Date(Math.round(days * 86400) * 1000).toISOString().slice(0, 19);
+  return written.replace("T00:00:00", "").replace(/(T..:..):00/, "$1").replace("T", " ");
+}
+
+// Ticks on whole years, months, days or hours, between two such numbers.
+function dateTicks(low, high, count) {
+  const rough = (high - low) / count;
+  const every = (step, from, to) => Array.from(
+    { length: Math.floor(to / step) - Math.ceil(from / step) + 1 },
+    (_, i) => (Math.ceil(from / step) + i) * step);
+  if (rough < 20) {
+    const steps = [1 / 86400, 1 / 8640, 1 / 1440, 1 / 144, 1 / 24, 1 / 4, 1 / 2, 1, 2, 7, 14, 28];
+    const step = steps.find((own) => own >= 0.75 * rough);
+    return every(step, low, high).map((value) => ({ value, label: dateOf(value) }));
+  }
+  const steps = [1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000];
+  const step = steps.find((months) => 30.44 * months >= 0.75 * rough) ?? 12000;
+  const month = (days) => 12 * 1970 + days / 30.436875;
+  return every(step, month(low) - 1, month(high) + 1)
+    .map((months) => Date.UTC(1970, months - 12 * 1970) / 864e5)
+    .filter((value) => value >= low && value <= high)
+    .map((value) => ({ value, label: dateOf(value).slice(0, step < 12 ? 7 : 4) }));
+}
+
 // An axis over some values: `share` maps a value to [0, 1].
 function axis(values, { log = false, zero = false, margin = 0.04 } = {}) {
   const warp = log ? Math.log10 : (value) => value;

@@ -7,6 +7,7 @@ function drawChart(parent, chart, width, state) {
   const mark = chart.threshold && { x: state.rank, y: state.threshold }[chart.threshold];
   const heights = series.flatMap((s) => [inView(s.y, state), s.low ?? [], s.high ?? []].flat());
   const xAxis = axis(series.flatMap((curve) => curve.x), { log: chart.logx });
+  if (chart.dates) xAxis.ticks = (count) => dateTicks(xAxis.value(0), xAxis.value(1), count);
   const yAxis = axis(
     chart.threshold === "y" ? [...heights, mark] : heights, { log: chart.logy, zero: chart.zero });
   const box = frame(parent, xAxis, yAxis, { ...chart, width, height: 220 });
@@ -16,13 +17,20 @@ function drawChart(parent, chart, width, state) {
     draw(box.svg, "path", { d, stroke: THRESHOLD_COLOUR, "stroke-dasharray": "5 3", class: "mark" });
   }
   const points = [];
-  for (const curve of series) {
+  for (const band of series.filter((curve) => curve.style === "band").reverse()) {
+    drawBand(box, band, xAxis, yAxis);
+    for (const [i, x] of band.x.entries()) {
+      const range = `${brief(band.low[i])} to ${brief(band.high[i])}`;
+      for (const y of [band.low[i], band.high[i]]) points.push({ name: band.name, x, y, range });
+    }
+  }
+  for (const curve of series.filter(({ style }) => style !== "band")) {
     const y = atStop(curve.y, state);
     const shown = [...y.keys()].filter((i) => xAxis.holds(curve.x[i]) && yAxis.holds(y[i]));
     drawCurve(box, { ...curve, y }, shown, curve.colour, yAxis);
     for (const i of shown) points.push({ name: curve.name, x: curve.x[i], y: y[i] });
   }
-  const symbols = { line: "━", hollow: "○" };
+  const symbols = { line: "━", hollow: "○", band: "■" };
   const keys = series.length > 1 || chart.threshold
     ? series.map((curve) => [symbols[curve.style] ?? "●", curve.colour, curve.name]) : [];
   if (chart.threshold) keys.push(["╌", THRESHOLD_COLOUR, "threshold"]);
@@ -38,9 +46,17 @@ function nearestOnChart(box, chart, points, px, py) {
   // Mostly by the horizontal distance, so that a curve can be read without following it exactly.
   const distance = (point) => Math.hypot(box.x(point.x) - px, 0.2 * (box.y(point.y) - py));
   if (!points.length) return null;
-  const { name, x, y } = points.reduce((a, b) => (distance(b) < distance(a) ? b : a));
-  const where = `${chart.xlabel || "x"} = ${brief(x, 6)}`;
-  return `${name ? `${name}: ` : ""}${brief(y)} at ${where}`;
+  const { name, x, y, range } = points.reduce((a, b) => (distance(b) < distance(a) ? b : a));
+  const where = chart.dates ? dateOf(x) : `${chart.xlabel || "x"} = ${brief(x, 6)}`;
+  return `${name ? `${name}: ` : ""}${range ?? brief(y)} at ${where}`;
+}
+
+function drawBand(box, { x, low, high, colour }, xAxis, yAxis) {
+  const shown = [...x.keys()].filter((i) => xAxis.holds(x[i]) && yAxis.holds(high[i]));
+  const height = (value) => (yAxis.holds(value) ? box.y(value) : box.top + box.h);
+  const edge = (values) => shown.map((i) => `${box.x(x[i])},${height(values[i])}`);
+  const points = [...edge(high), ...edge(low).reverse()].join(" ");
+  draw(box.svg, "polygon", { points, fill: colour, class: "band" });
 }
 
 function drawCurve(box, curve, shown, stroke, yAxis) {
