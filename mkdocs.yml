@@ -30,6 +30,8 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+hooks:
+  - scripts/reference.py
 extra_css: [site.css]
 nav:
   - index.md
@@ -38,4 +40,4 @@ nav:
   - Your answer: [indices.md, decisions.md, refine.md, weight.md, inference.md, sampling.md, discrepancy.md]
   - Your ideas: [extending.md]
   - Worked problems: [problems.md, pumping.md, tank.md, ross.md, paper.md]
-  - Reference: [api.md, reference.md, cli.md, formats.md, method.md, performance.md, architecture.md]
+  - Reference: [reference.md, cli.md, formats.md, method.md, performance.md, architecture.md]

@@ -3,8 +3,7 @@
 import inspect
 import re
 import traceback
-from pathlib import Path
-from pkgutil import resolve_name
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
@@ -13,29 +12,11 @@ import pytest
 
 import hdsa_tape as ht
 from support.public_calls import CALLS, RUNS, TABLE, Study
+from support.reference_script import reference
 from support.wrong_values import odd_values
 
 SEED = 23
-REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
 OPERATORS = ("__call__", "__getitem__", "__add__")
-# Users get these from the package, and never make them.
-RETURNED = {"Answer", "Result", "Inversion", "Spread"}
-RETURNED |= {"Curvature", "Measure", "Eigenproblem", "Minimization"}
-
-
-def documented():
-    """Return the objects of `__all__` and of the reference, with any members that it picks."""
-    found = {getattr(ht, name): None for name in ht.__all__}
-    for path, options in re.findall(r"^::: (\S+)((?:\n .*)*)", REFERENCE.read_text(), re.M):
-        members = re.search(r" members: \[(.*)\]", options)
-        found[resolve_name(path)] = members and members[1].split(", ")
-    return found
-
-
-def is_made_by_users(cls):
-    if cls.__name__ not in ht.__all__ or cls.__name__ in RETURNED:
-        return False
-    return not issubclass(cls, ht.Answer | ht.HDSAError)
 
 
 def arguments_of(function):
@@ -45,12 +26,13 @@ def arguments_of(function):
 def public_interface():
     """Return the names of the arguments of each public function, class and method that has any."""
     found = {}
-    for owner, members in documented().items():
-        if not inspect.isclass(owner) or is_made_by_users(owner):
+    for owner in chain(*reference.sections().values()):
+        if reference.is_called_by_users(owner):
             found[owner.__name__] = arguments_of(owner)
         if not inspect.isclass(owner):
             continue
-        for name in members or vars(owner):
+        picked = reference.MEMBERS.get(owner.__name__, "").split()
+        for name in picked or vars(owner):
             member = getattr(owner, name, None)
             is_public = name in OPERATORS or not name.startswith("_")
             if is_public and (inspect.isfunction(member) or inspect.ismethod(member)):

@@ -75,7 +75,9 @@ class _Update:
 
 @dataclass(frozen=True, eq=False)
 class FirstOrderUpdate(_Update):
-    """R̃(z) = α‖g‖/2 − (z − z*)ᵀg + ((z − z*)ᵀg)²/(2α‖g‖) (Theorem 2).
+    """The term that makes an unconverged estimate stationary.
+
+    R̃(z) = α‖g‖/2 − (z − z*)ᵀg + ((z − z*)ᵀg)²/(2α‖g‖) (Theorem 2).
 
     It is the least convex, non-negative quadratic that makes z* a stationary point of J + R̃. For
     g = 0 it is zero.
@@ -111,7 +113,9 @@ class FirstOrderUpdate(_Update):
 
 @dataclass(frozen=True, eq=False)
 class SecondOrderUpdate(_Update):
-    """½ Σᵢ (−1 − λᵢ + ε) (vᵢᵀH_R (z − z*))² over the λᵢ ≤ −1 (Theorem 6).
+    """The term that makes a stationary estimate a minimiser.
+
+    ½ Σᵢ (−1 − λᵢ + ε) (vᵢᵀH_R (z − z*))² over the λᵢ ≤ −1 (Theorem 6).
 
     It makes H positive definite, and changes neither the gradient at z* nor the indices. Here H_R
     includes the first-order update.

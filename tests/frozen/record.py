@@ -20,7 +20,7 @@ from frozen.problems import PLATE, SETUPS  # noqa: E402
 from frozen.questions import answer, questions_of  # noqa: E402
 from support.folders import CHECKOUT  # noqa: E402
 
-# Members with no underscore that docs/reference.md does not show.
+# Members with no underscore that the reference does not make public.
 _INTERNAL = {
     "analyze()": "expansion evidence impact subspace live",
     "analyze().fit": "columns scaled outlying position describe remarks",

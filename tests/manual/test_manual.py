@@ -68,12 +68,6 @@ def test_the_tutorial_finds_the_published_values_of_dalem(tmp_path, monkeypatch)
     np.testing.assert_allclose(namespace["result"].estimates.value, hantush, rtol=0.01)
 
 
-def test_the_reference_holds_every_public_name():
-    for page, form in (("reference.md", "::: hdsa_tape.{}\n"), ("api.md", "`{}`")):
-        text = (CHECKOUT / "docs" / page).read_text("utf-8")
-        assert not [name for name in hdsa_tape.__all__ if form.format(name) not in text]
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)

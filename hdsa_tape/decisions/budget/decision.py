@@ -112,7 +112,9 @@ def budget(
     residual_variance: bool = False,
     data_count: int | None = None,
 ) -> Budget:
-    """Compare D Σ Dᵀ, for θ ~ N(0, Σ), with the Laplace posterior Γ, and say what to measure.
+    """Split the uncertainty of the estimate and the forecasts by cause, and say what to measure.
+
+    It compares D Σ Dᵀ, for θ ~ N(0, Σ), with the Laplace posterior Γ.
 
     Parameters
     ----------

@@ -78,7 +78,9 @@ def forecast(
     deviations: Deviations = None,
     covariance: Covariances = None,
 ) -> Forecasts:
-    """Compute dQ/dθ = ∇_θ Q + Dᵀ∇_z Q: the direct effect, and that through the estimate.
+    """Find how each parameter moves a forecast Q, directly and through the estimate.
+
+    Those are the two terms of dQ/dθ = ∇_θ Q + Dᵀ∇_z Q.
 
     Parameters
     ----------

@@ -88,7 +88,9 @@ def global_indices(
     directory: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> GlobalIndices:
-    """Draw θ ~ N(0, Σ), follow the estimate there from its prediction, and analyse it again.
+    """Find whether the ranking holds over the whole range of the parameters' errors.
+
+    It draws θ ~ N(0, Σ), follows the estimate there from its prediction, and analyses it again.
 
     Parameters
     ----------

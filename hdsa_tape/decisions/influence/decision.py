@@ -94,8 +94,9 @@ class Influence(Answer):
 def influence(
     result: Result, quantities: QuantityChoice = None, *, projected: bool | None = None
 ) -> Influence:
-    """Take the problem's `data` as θ, and sum up the sensitivities sensor by sensor.
+    """Find what each sensor does to the estimate and to the forecasts.
 
+    It takes the problem's `data` as θ, and sums up the sensitivities sensor by sensor.
     With eigenpairs it costs one Hessian action for each, however many data there are. Without, the
     effects of many data on a field are sampled, but for the largest; those on a number are not.
 

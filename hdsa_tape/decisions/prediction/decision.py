@@ -75,8 +75,9 @@ def predict(
     tolerance: float = 1e-8,
     progress: bool = True,
 ) -> Prediction:
-    """Return z* + D θ, or the minimiser of J(·, θ). The tape stays as it is.
+    """Find the estimate at other values of the parameters. The tape stays as it is.
 
+    That is z* + D θ, or with `exact` the minimiser of J(·, θ).
     Both keep to the problem's bounds: the first by clipping, with a warning. Its quantities are
     linear in θ, as `forecast` has them, and so are not those of the clipped estimate.
 
