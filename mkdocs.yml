@@ -31,13 +31,6 @@ plugins:
             show_root_full_path: false
             show_source: false
 hooks:
+  - scripts/contents.py  # the navigation
   - scripts/reference.py
 extra_css: [site.css]
-nav:
-  - index.md
-  - Start: [install.md, tutorial.md, fields.md, terms.md]
-  - Your problem: [data.md, sensors.md, noise.md, priors.md, bounds.md, tape.md, packages.md, plugins.md]
-  - Your answer: [indices.md, decisions.md, refine.md, weight.md, inference.md, sampling.md, discrepancy.md]
-  - Your ideas: [extending.md]
-  - Worked problems: [problems.md, pumping.md, tank.md, ross.md, paper.md]
-  - Reference: [reference.md, cli.md, formats.md, method.md, performance.md, architecture.md]
