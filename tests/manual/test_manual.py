@@ -8,7 +8,6 @@ import sys
 import numpy as np
 import pytest
 
-import hdsa_tape
 from support.manual import CHECKOUT, PAGES, examples, follow
 from support.public_data import public_file
 
