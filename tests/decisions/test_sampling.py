@@ -295,7 +295,7 @@ def test_a_missing_arviz_is_named_before_any_run(monkeypatch):
     result = normal(PRECISION, CENTRE, runs=lambda: next(runs))
     before = next(runs)
     monkeypatch.setitem(sys.modules, "arviz", None)
-    with pytest.raises(ht.InputError, match="pip install arviz"):
+    with pytest.raises(ht.InputError, match=r"needs arviz: pip install .hdsa-tape\[sampling"):
         sample(result, 1000)
     assert next(runs) == before + 1
 

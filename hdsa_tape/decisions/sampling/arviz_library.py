@@ -10,21 +10,15 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.aliases import Comm
-from hdsa_tape.errors import InputError
+from hdsa_tape.extras import require
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.ranks import on_each
 
 
 def _arviz() -> Any:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1
-            return import_module("arviz")
-    except ImportError as error:
-        raise InputError(
-            f"Sampling the posterior needs ArviZ, to judge the chains ({error}). Install it with: "
-            "pip install arviz"
-        ) from None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1
+        return require("arviz", "sampling", "Sampling the posterior")
 
 
 def require_arviz(comm: Comm | None) -> None:
