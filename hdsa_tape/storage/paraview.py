@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from functools import cache
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -69,7 +71,22 @@ def write_vtk(stem: Path, space: Space, vectors: dict[str, Array]) -> None:
     for number, (mesh, functions) in enumerate(by_mesh.items()):
         stop_if_interrupted()
         path = f"{stem}_mesh_{number}.pvd" if number else f"{stem}.pvd"
-        fd.VTKFile(path, comm=mesh.comm).write(*functions)
+        vtk_file_class()(path, comm=mesh.comm).write(*functions)
+
+
+@cache
+def vtk_file_class() -> Any:
+    """Return Firedrake's VTKFile, such that it works without vtk, which takes over 500 MB.
+
+    All that it needs of vtk comes through `from .paraview_reordering import *`. Loaded as a member
+    of this package, it finds our module of that name. The user's `firedrake.VTKFile` is untouched.
+    """
+    source = Path(fd.output.__file__).with_name("vtk_output.py")
+    spec = spec_from_file_location(f"{__package__}.vtk_output", source)
+    assert spec is not None and spec.loader is not None
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module.VTKFile
 
 
 def _displayable(name: str, function: Field) -> list[tuple[str, Field]]:
