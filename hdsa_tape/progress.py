@@ -1,4 +1,4 @@
-"""Progress of long work: one line on a terminal, a few plain lines in a log file.
+"""Progress of long work: one line on a terminal or in a notebook, a few plain lines in a log.
 
 A share and a time left are shown only for steps whose number is known. All other work shows the
 time spent. The line is renewed wherever Ctrl-C could take effect, as at each Hessian action, so it
@@ -19,6 +19,7 @@ from typing import ParamSpec, TypeVar
 from tqdm import tqdm
 
 from hdsa_tape.interrupts import call_at_pauses, stop_if_interrupted
+from hdsa_tape.jupyter import StatusLine, notebook_shell
 from hdsa_tape.ranks import is_root
 
 P = ParamSpec("P")
@@ -29,12 +30,13 @@ UNASKED = 10.0
 """The delay for a call that has no `progress` argument to switch it off."""
 
 _REDRAW = 0.1  # the fewest seconds between two drawings on a terminal
+_NOTEBOOK_REDRAW = 0.25  # and in a notebook, whose server limits the rate of messages
 _LOG_PAUSE = 3.0  # the fewest seconds between two lines of a log
 _LOG_SILENCE = 15.0, 300.0  # the range of the most, which grows with the time spent
 
 
 class Progress:
-    """Show on stderr what is being done, and for how long. Use it in a `with`.
+    """Show what is being done, and for how long. Use it in a `with`.
 
     One that is opened inside another takes its place for a while. Nothing here communicates, so
     ranks need not call it alike. Ctrl-C takes effect at an update.
@@ -126,6 +128,8 @@ class _Display:
     def __init__(self) -> None:
         self.open: list[Progress] = []
         self._is_terminal = False
+        self._is_notebook = False
+        self._status = StatusLine()
         self._process = 0
         self._looked_at = -math.inf
         self._written_at = 0.0
@@ -135,6 +139,7 @@ class _Display:
     def add(self, work: Progress) -> None:
         if not self.open:
             self._is_terminal = sys.stderr.isatty()
+            self._is_notebook = notebook_shell() is not None
             self._process = os.getpid()
             self._written_at = work.start
             self._written = None
@@ -143,6 +148,9 @@ class _Display:
 
     def remove(self, work: Progress) -> None:
         del self.open[self.open.index(work) :]  # with any that a second Ctrl-C left open
+        if self._is_notebook and self._written and not self._due(monotonic()):
+            self._written = None
+            self._status.show("")
         if self._width:
             self._draw("")
         if self._is_terminal:
@@ -155,11 +163,14 @@ class _Display:
             self._looked_at = now
             self.renew()
 
+    def _due(self, now: float) -> list[Progress]:
+        return [work for work in self.open if now >= work.shown_from]
+
     def renew(self) -> None:
         if not self.open:
             return
         now = monotonic()
-        due = [work for work in self.open if now >= work.shown_from]
+        due = self._due(now)
         if not due or os.getpid() != self._process:  # a forked helper has a copy of this
             return
         work = due[-1]
@@ -169,13 +180,17 @@ class _Display:
             return
         self._written_at = now
         self._written = gist
-        if self._is_terminal:
+        if self._is_notebook:
+            self._status.show(work.line(now, bar=False), work.share)
+        elif self._is_terminal:
             self._draw(work.line(now, bar=True))
         else:
             print(work.line(now, bar=False), file=sys.stderr, flush=True)
 
     def _pause(self, gist: tuple[str, int | None, bool], now: float) -> float:
         """Return the seconds that must pass after the last line before this one is written."""
+        if self._is_notebook:
+            return _NOTEBOOK_REDRAW
         is_news = gist != self._written
         if self._is_terminal:
             return 0.0 if is_news or not self._width else _REDRAW

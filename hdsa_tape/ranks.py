@@ -50,7 +50,18 @@ def on_root(comm: Comm | None, work: Callable[[], T]) -> T:
 
 def is_root() -> bool:
     """Say whether this is the one process of the job that prints, without starting MPI."""
+    world = _world()
+    return world is None or world.rank == 0
+
+
+def is_alone() -> bool:
+    """Say whether the job has no other process, without starting MPI."""
+    world = _world()
+    return world is None or world.size == 1
+
+
+def _world() -> Comm | None:
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized():
-        return True
-    return bool(mpi.COMM_WORLD.rank == 0)
+        return None
+    return mpi.COMM_WORLD

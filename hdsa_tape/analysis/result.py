@@ -331,4 +331,4 @@ class Result:
         return f"<Result: rank {self.rank}, parameters {list(self.expansion.sizes)}>"
 
     def _repr_html_(self) -> str:
-        return presenter().summary_html(self)
+        return presenter().result_html(self)

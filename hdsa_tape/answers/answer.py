@@ -131,7 +131,7 @@ class Answer:
         return f"<{type(self).__name__}: {self.findings[0]}>"
 
     def _repr_html_(self) -> str:
-        return presenter().answer_html(self._summary.display())
+        return presenter().answer_html(self._summary.display(), self.plot)
 
 
 def _require_attributes(cls: type[Answer], attributes: Mapping[str, Any]) -> None:

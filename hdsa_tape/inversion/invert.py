@@ -17,6 +17,7 @@ from hdsa_tape.inversion.follow import Guess, follow
 from hdsa_tape.inversion.records import Inversion, State
 from hdsa_tape.inversion.search import MAX_ITERATIONS, Search
 from hdsa_tape.inversion.start import Start, first_guess
+from hdsa_tape.jupyter import notebook_shell
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Model, gives_objective
@@ -121,7 +122,7 @@ def invert(
     asked_to_stop = max_iterations is not None and inversion.iterations >= max_iterations
     if is_root() and not (inversion.converged or asked_to_stop):
         warnings.warn(inversion.message, RuntimeWarning, stacklevel=4)
-    elif is_root() and progress:
+    elif is_root() and progress and notebook_shell() is None:  # which shows what is returned
         print(inversion, file=sys.stderr, flush=True)
     return inversion
 

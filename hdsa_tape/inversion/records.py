@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from hdsa_tape.aliases import Estimate, Record
 from hdsa_tape.linalg.space import Array
@@ -113,3 +114,6 @@ class Inversion:
 
     def __str__(self) -> str:
         return f"{self.message} J = {self.objective:.8g}, {self.hessian_actions} Hessian actions."
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))

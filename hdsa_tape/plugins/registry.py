@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from hdsa_tape import validation
 from hdsa_tape.errors import InputError
+from hdsa_tape.jupyter import notebook_shell
 from hdsa_tape.plugins.problem_file import MARK, MODULE_PREFIX, load_file, split_file
 from hdsa_tape.plugins.recipe import Recipe, describe_failure, suggest
 from hdsa_tape.plugins.taping import fresh_tape
@@ -111,9 +112,11 @@ def _add(name: str, function: Callable[..., object]) -> None:
     def home(f: Callable[..., Any]) -> str:
         return f"{f.__module__}.{getattr(f, '__qualname__', type(f).__name__)}"
 
-    # The same definition may run twice, as in a notebook.
-    if home(_functions.get(name, function)) != home(function):
-        raise InputError(f"the name {name!r} is already registered by {home(_functions[name])}")
+    # The same definition may run twice. In a notebook, it may have been renamed in between.
+    earlier = _functions.get(name, function)
+    is_of_a_cell = earlier.__module__ == "__main__" and notebook_shell() is not None
+    if home(earlier) != home(function) and not is_of_a_cell:
+        raise InputError(f"the name {name!r} is already registered by {home(earlier)}")
     _functions[name] = function
 
 

@@ -22,6 +22,7 @@ from hdsa_tape.report.markup import (
     heading,
     paragraph,
     table,
+    text,
 )
 from hdsa_tape.report.stops import analysed_only
 from hdsa_tape.storage.containers import reading
@@ -50,10 +51,11 @@ def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
     return [*drawn_maps(backdrop, answer), *others]
 
 
-def answer_html(answer: Display) -> str:
-    """Return the words and the tables in a notebook's own style."""
-    blocks = [*_words(answer), *_tables(answer, None)]
-    return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
+def answer_blocks(answer: Display, figure: Html) -> list[Html]:
+    """Return the words, a figure and the tables for a notebook, which has no style for warnings."""
+    first, *others = answer.findings
+    warnings = [element("p", text("strong", f"Warning: {words}")) for words in answer.warnings]
+    return [paragraph(first), *warnings, figure, bullets(others), *_tables(answer, None)]
 
 
 def _chart(figure: Chart, backdrop: Backdrop) -> Html:

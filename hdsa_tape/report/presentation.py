@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from hdsa_tape.report.answer_html import answer_html
 from hdsa_tape.report.answer_text import answer_text
 from hdsa_tape.report.dataframe import effects, estimates, to_df
+from hdsa_tape.report.notebook import answer_html, result_html
 from hdsa_tape.report.plots import axes, plot, plot_answer
 from hdsa_tape.report.saving import save, save_answer
-from hdsa_tape.report.summary import summary, summary_html
+from hdsa_tape.report.summary import summary
 from hdsa_tape.storage.estimates import locate, read_estimate
 
 __all__ = [
@@ -20,9 +20,9 @@ __all__ = [
     "plot",
     "plot_answer",
     "read_estimate",
+    "result_html",
     "save",
     "save_answer",
     "summary",
-    "summary_html",
     "to_df",
 ]

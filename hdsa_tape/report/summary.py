@@ -11,10 +11,11 @@ from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import HDSAError
 from hdsa_tape.report import amounts, wording
 from hdsa_tape.report.answer_text import table_text
-from hdsa_tape.report.markup import bullets, element, paragraph, table, text
+from hdsa_tape.report.markup import Html, bullets, element, folded, paragraph, table, text
 
 _WIDTH = 100
 _MOST_NAMES = 20
+_ESTIMATES = "Estimates, with their standard errors for exact parameters"
 _INDICES = (
     "The indices below are for comparing with the literature. They are norms for a change of 1, "
     "so they depend on the units, and need not rank as the effects do."
@@ -26,11 +27,9 @@ def summary(result: Result) -> str:
     lines = [*map(_wrapped, [wording.headline(result), *wording.details(result)])]
     if result.diagnostics["warnings"]:
         lines.append(f"{wording.verdict(result)} See below.")
-    if numbers := amounts.estimates(result):
-        lines += ["", "Estimates, with their standard errors for exact parameters"]
-        lines += [f"  {_printable(line)}" for line in numbers[:_MOST_NAMES]]
-        if len(numbers) > _MOST_NAMES:
-            lines.append(f"  and {len(numbers) - _MOST_NAMES} more, in result.estimates")
+    if numbers := _estimates(result):
+        lines += ["", _ESTIMATES]
+        lines += [f"  {_printable(line)}" for line in numbers]
     lines += ["", *map(_wrapped, _state(result))]
     if (effects := amounts.effects_table(result)) is not None:
         lines += ["", table_text(effects)]
@@ -45,26 +44,35 @@ def summary(result: Result) -> str:
                 f"  {label:<{width}}  {value:<9.4g}  {f'at {place}' if place else ''}".rstrip()
             )
     lines += ["", "How far to trust this"]
-    lines += [_wrapped(sentence, "  - ") for sentence in _trust(result)]
+    lines += [_wrapped(sentence, "  - ") for sentence in [*_warnings(result), *_trust(result)]]
     return "\n".join(lines)
 
 
-def summary_html(result: Result) -> str:
-    """Return the summary for a notebook, in the notebook's own style."""
+def summary_blocks(result: Result, figure: Html) -> list[Html]:
+    """Return the summary for a notebook. The indices, and the checks that held, are folded away."""
     blocks = [element("p", text("strong", wording.headline(result)))]
-    blocks += map(
-        paragraph, [*wording.details(result), *amounts.estimates(result), *_state(result)]
-    )
+    blocks += map(paragraph, wording.details(result))
+    blocks += [element("p", text("strong", sentence)) for sentence in _warnings(result)]
+    blocks.append(figure)
     if (effects := amounts.effects_table(result)) is not None:
         blocks.append(table(effects.header, effects.rows))
-    if _tables(result):
-        blocks.append(paragraph(_INDICES))
+    if numbers := _estimates(result):
+        blocks += [paragraph(_ESTIMATES), bullets(numbers)]
+    blocks += map(paragraph, _state(result))
+    indices = []
     for title, rows in _tables(result).items():
         columns = 3 if any(row[2] for row in rows) else 2
-        blocks.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))
-    blocks += [element("p", text("strong", "How far to trust this")), bullets(_trust(result))]
-    # These classes keep MathJax from taking the text between two dollar signs for a formula.
-    return element("div", *blocks, kind="tex2jax_ignore mathjax_ignore")
+        indices.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))
+    if indices:
+        blocks.append(folded("Indices", paragraph(_INDICES), *indices))
+    return [*blocks, folded("How far to trust this", bullets(_trust(result)))]
+
+
+def _estimates(result: Result) -> list[str]:
+    numbers = amounts.estimates(result)
+    if len(numbers) <= _MOST_NAMES:
+        return numbers
+    return [*numbers[:_MOST_NAMES], f"and {len(numbers) - _MOST_NAMES} more, in result.estimates"]
 
 
 def _state(result: Result) -> list[str]:
@@ -88,14 +96,17 @@ def _tables(result: Result) -> dict[str, list[tuple[str, float, str | None]]]:
     return {title: rows for title, rows in tables.items() if rows}
 
 
+def _warnings(result: Result) -> list[str]:
+    return [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
+
+
 def _trust(result: Result) -> list[str]:
-    warnings = [f"Warning: {sentence}" for sentence in result.diagnostics["warnings"]]
     answers = {}
     damage: list[HDSAError] = []
     if "folder" in result.provenance:
         with suppress(HDSAError):
             answers = read_answers(result.provenance["folder"], damage.append)
-    warnings += [f"Warning: {error}." for error in damage]
+    warnings = [f"Warning: {error}." for error in damage]
     scope = [*wording.basis(result), *wording.mesh_error(result, answers.values())]
     return [*warnings, *scope, *result.diagnostics["findings"]]
 

@@ -125,7 +125,7 @@ def test_text_stays_text_and_a_loaded_result_will_do(folder):
         figures=[Chart(MARKUP, [Series([1, 2], [3, 4], MARKUP)], MARKUP, MARKUP)],
     )
     answer.save(folder)
-    assert "<img" not in page(folder) + answer._repr_html_()
+    assert "<img src" not in page(folder) + answer._repr_html_()
     assert "<h2>&lt;img src=x&gt; &amp; $a$</h2>" in page(folder)
     assert "  –                  –    no" in str(answer)
     assert answer.plot(Figure().subplots()).get_title() == MARKUP
