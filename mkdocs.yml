@@ -33,4 +33,5 @@ plugins:
 hooks:
   - scripts/contents.py  # the navigation
   - scripts/reference.py
+  - scripts/notebooks.py
 extra_css: [site.css]
