@@ -1,6 +1,15 @@
 """`invert` under bounds against L-BFGS-B, and `choose_weight` against a sweep.
 
 python studies/bounds_and_weight.py [CELLS]
+
+The sweep inverts and ranks at 25 weights over four decades, each from the estimate before. For a
+conductivity with 289 unknowns and 144 readings:
+
+                  Weight   By the sweep   Inversions   Forward runs   Hessian actions
+    Discrepancy   5.82     5.76           6            33             600
+    L-curve       2.15     2.03           8            46             927
+    Evidence      0.794    0.792          7            40             1685
+    The sweep                             25           174            3918
 """
 
 from __future__ import annotations

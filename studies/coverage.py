@@ -4,6 +4,25 @@ Each trial draws a source from the plume's prior, θ from its deviations, and th
 the model at that θ for the data, and inverts them with the nominal one. In the first case only the
 air upwind is uncertain, by ten times the problem's own deviation; the model is linear in that. In
 the second, all parameters have the problem's own, and most of them multiply the source.
+
+In 200 trials, the intervals held the truth this often:
+
+    Case        Intervals             All nodes  Worst node  Forecast  rms error of the source
+    Air upwind  θ taken as exact      89.8%      52.0%       94.5%     0.216
+                posterior             95.0%      91.0%       94.5%     0.216
+                marginalize           95.1%      91.5%       94.5%     0.184
+    All         θ taken as exact      94.6%      90.5%       92.0%     0.1785
+                posterior             94.9%      91.5%       92.0%     0.1785
+                marginalize           95.0%      90.5%       92.0%     0.1782
+                with peak and exact   92.3%      85.5%       97.5%     0.1835
+
+So marginalising pays where θ causes much of the error. In the second case it causes little. There
+the intervals of θ held as follows. The joint peak is drawn to a diffusion at which a smaller source
+fits.
+
+                          wind    crosswind  diffusion  decay   background
+    marginalize           94.2%   94.5%      95.5%      93.5%   96.3%
+    with peak and exact   93.6%   93.5%      43.0%      92.5%   96.3%
 """
 
 from __future__ import annotations

@@ -1,6 +1,23 @@
 """Correct coarse models from three runs of better ones, and compare with those ones' estimates.
 
 Each pair of models shares its data and its controls, so both estimates lie in one space.
+
+"Left" is the distance to the better model's own estimate after one run or three, as a share of that
+before the correction. The two doubts that the answer states are in the same measure. It warns in
+every case that leaves more than a third.
+
+                                                   Error, Left                 Second
+    Coarse and better model                        in σ   by 1   by 3  Spread  order   Warned
+    membrane, 16² for 64²                          0.19   0.14   0.17  0.32    0.09    yes
+    membrane, 32² for 64²                          0.05   0.11   0.11  0.10    0.01    no
+    membrane, 8² for 64²                           0.60   0.68   0.69  0.40    0.20    yes
+    membrane, 16² for 64², data with noise         0.39   1.34   0.84  2.10    0.86    yes
+    membrane, 16² and 80% of the load, for 64²     2.42   0.17   0.17  0.12    0.29    yes
+    plume, 16² for 64²                             0.11   0.75   0.74  0.61    0.08    yes
+    plume, 16² without decay, for 64²              1.49   0.24   0.15  0.17    0.16    no
+    plume, 16² without crosswind, for 64²          1.91   0.43   0.24  0.38    0.44    yes
+    aquifer, 20×4 for 60×12                        1.73   0.86   0.81  0.88    0.26    yes
+    aquifer, 20×4 with half the recharge           12.27  0.39   0.40  0.15    0.32    yes
 """
 
 from __future__ import annotations

@@ -1,6 +1,30 @@
 """Which five things should we measure next in the tracer test, and how much would that gain?
 
 The budget answers for a model that is linear in θ. Inverting again at samples of θ checks that.
+
+The source terms and the diffusion are uncertain by 10%, and the boundary pressures by 1%,
+correlated over a quarter of the side. The tracer's own errors of the pressures, independent from
+knot to knot, make its transport blow up even at 1%, unless the scheme is stabilised.
+
+The five best measurements are the outflow pressure at y = 0.15 and 0.85, the diffusion, and the
+inflow pressure at y = 0.5 and 0.85. They remove 81% of the variance that θ gives the estimate.
+Twelve draws of θ, each inverted again without and with those measurements, agree:
+
+    Standard deviation from θ             Budget    Samples, with a 95% interval
+    of the estimate, now                  0.069     0.072 (0.061 to 0.085)
+    of the estimate, after measuring      0.030     0.028 (0.025 to 0.032)
+    of remaining_mass, now                7.9e-4    8.9e-4 (4.5e-4 to 1.3e-3)
+    of remaining_mass, after measuring    4.8e-4    5.0e-4 (3.1e-4 to 7.0e-4)
+
+The spread from the noise and the prior is far larger, 4.5 for the estimate and 0.053 for
+remaining_mass, so these measurements hardly lower the total. But the tracer's J is weighted as in
+the paper, and not by its noise, so that spread is no calibrated posterior.
+
+--continuation raises the inflow by 10%. Following the estimate there takes 46 Hessian actions and
+16 runs of the model, besides the analysis's 126 actions, which serve any number of θ. Inverting
+from the initial guess takes 162 actions in 29 iterations, and the two estimates differ by 3e-9 of
+their norm. Coarser tracers are nearer to blowing up, and there continuation may save little or
+nothing.
 """
 
 from __future__ import annotations

@@ -2,6 +2,12 @@
 
 The plume starts with nine sensors. Each layout's readings are simulated and added to the data, and
 the problem is inverted and marginalised again.
+
+With six sensors out of 400 candidates, and 100 random layouts:
+
+    Variance of     Before    Promised   Placed    Best random layout
+    the estimate    0.0294    0.0235     0.0236    0.0250
+    the forecast    6.0e-4    2.3e-5     2.3e-5    7.9e-5
 """
 
 from __future__ import annotations

@@ -140,6 +140,16 @@ def budget(
         Otherwise J must be a negative log posterior.
     data_count
         The number of data for that, if the problem has neither `observations` nor `data`.
+
+    Notes
+    -----
+    The entries to measure are chosen one at a time, which may miss the best set of correlated ones.
+    A parameter that only R holds is skipped, and so is a `Parameter(measurable=False)`. Of several
+    controls, the advice is for the one that the leading parameter moves most. More than ten
+    controls are listed by the share of their variance that θ causes.
+
+    With `residual_variance`, analyse with `gauss_newton=True` to get the usual errors of least
+    squares.
     """
     derivative = Derivative(result, projected)
     solution = derivative.solution

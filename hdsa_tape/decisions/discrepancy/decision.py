@@ -149,6 +149,18 @@ def discrepancy(
         How far a run may be off, as a share of the error's size.
     projected
         As for `budget`.
+
+    Notes
+    -----
+    The first run makes most of the correction, the second improves it, and the third mainly
+    measures the spread. With runs, `size`, `length`, `duration`, `roughness` and `variation` act on
+    the spread, and hardly on the correction. Under bounds, entries on a bound stay there, and
+    others are clipped.
+
+    An error in the model's derivatives multiplies the residuals, and three runs see it in two
+    directions only. So the correction is poor where the model's error is small beside the
+    residuals. The answer's "give or take" adds `spread` and `second_order` in squares, and it warns
+    if that exceeds a third of the correction.
     """
     derivative = Derivative(result, projected)
     solution = derivative.solution

@@ -94,6 +94,12 @@ def forecast(
         at a minimiser.
     deviations, covariance
         Σ, as for `budget`, by which the parameters are ranked.
+
+    Notes
+    -----
+    The two parts often nearly cancel, as the estimate bends to make up for an error of θ. That is
+    why the default counts all directions, and not only the informed ones. A parameter whose
+    deviation is 0 or unknown is not ranked. It has a table of its own, for a change of size 1.
     """
     derivative = Derivative(result, projected)
     forecasts = Quantities(derivative.solution, quantities).at()

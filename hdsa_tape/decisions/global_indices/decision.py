@@ -51,8 +51,10 @@ class GlobalIndices(Answer):
     values
         The problem's quantities of interest in those samples, by name.
     stability
-        How far the ranking of the effects holds: the shares `same_order`, `leaders_kept` and
-        `resampled`.
+        How far the ranking of the effects holds. `same_order` is the share of the samples that
+        keep it. `leaders_kept` is the share of the leaders, five but at most half of all, that
+        still lead. `resampled` is how sure it is, by bootstrap, which lead on average: if that is
+        low, draw more samples.
     failures
         The cause by the number of each sample that failed.
     """
@@ -108,6 +110,11 @@ def global_indices(
         The folder of the result. Samples are stored there as they end, and not computed again.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    A sample whose model fails is counted, named and left out. If the estimate is no minimiser, each
+    sample minimises the updated problem.
     """
     solution = solution_of(result)
     space = solution.parameters

@@ -106,6 +106,11 @@ def influence(
         What `analyze` returned.
     quantities, projected
         As for `budget`.
+
+    Notes
+    -----
+    If the misfit is not made with `Sensors`, name the Functions that hold the data in the problem's
+    `data`.
     """
     derivative = Derivative(result, projected)
     solution = derivative.solution

@@ -152,6 +152,17 @@ def marginalize(
         The limit on the steps.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    The intervals are not tested: compare them with `sample_posterior(parameters=True)`. Where z
+    cannot be integrated out, as when the estimate cannot be followed in θ, the answer is the joint
+    peak, with a warning. The weight and the noise need no other parameter; `noise_deviation` is
+    refused with a `loss`.
+
+    A parameter may multiply R. One that multiplies a term of the misfit is held fixed, with a
+    warning, unless J also holds n ln σ for its n readings. One that changes σ in another way, as σ₀
+    + θ·speed does, is not noticed: add Σ ln σ over the readings to J.
     """
     solution = solution_of(result)
     sigma = solution.covariance(deviations, covariance)

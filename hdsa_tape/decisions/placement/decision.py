@@ -140,6 +140,17 @@ def place_sensors(
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    The candidates' dates and units are converted to those of the data's file. With `by_station`,
+    plain points are read at all the times of the data. The solves do not depend on the number of
+    candidates: they are compared in the sketch, and the leading ones for each pick are then
+    computed in full.
+
+    Gauss–Newton's Hessian is used because it does not depend on values yet to be measured. For
+    "information" and independent errors, the picks gain at least 63% of what the best layout would.
+    For a variance there is no such bound: two sensors may cancel an error of θ only together.
     """
     solution = solution_of(result)
     require_tape(solution.problem, "Placing sensors")

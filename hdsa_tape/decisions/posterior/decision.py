@@ -118,6 +118,7 @@ class Posterior(Answer):
 
         They are normal, and do not fit precise data. For draws to run through a nonlinear model,
         pass `reinvert`: each is then an inversion with fresh noise, at a few runs of the model.
+        Where the verdict is "fails", their spread is biased too. Draws are cut at the bounds.
         """
         count = validation.whole("count", count, 1)
         seed = validation.whole("seed", seed)
@@ -166,6 +167,23 @@ def posterior(
         The relative error that a variance may have. By default 1%, and less while that is cheap.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    J must be a negative log posterior. An entry that a bound holds is taken as known.
+    Gauss–Newton's Hessian is used if the analysis did so, or if the whole one is not positive
+    definite. Large maps may be partly sampled. The answer says each of these, with the error of
+    what was sampled.
+
+    The test's verdict is "holds" for a distance under 0.15 standard deviations, and "fails" over
+    0.5. Those limits come from one model, Aristoff and Bangerth's. A re-inversion that fails or
+    does not converge rules out "holds", and half of them mean "fails". An entry that leaves its
+    bound counts as one standard deviation off.
+
+    The test adds noise wherever the misfit reads the model, so it needs neither `Sensors` nor
+    `data`, but the frozen engine and a sum of squares. Otherwise it tilts J, which is stricter:
+    with many precise data it can fail although the intervals hold. It is too strict for a robust
+    loss as well, unless `Sensors` has that as `loss`.
     """
     solution = solution_of(result)
     sensitivities = validation.flag("sensitivities", sensitivities)

@@ -99,6 +99,11 @@ def predict(
         That of the continuation, as for `invert`.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    A parameter with a basis changes in multiples of its modes. If the estimate is no minimiser,
+    both answers are those of the updated problem.
     """
     derivative = Derivative(result, projected)
     solution = derivative.solution

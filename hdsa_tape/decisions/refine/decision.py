@@ -108,6 +108,16 @@ def refine(
         As for `analyze`.
     **options
         The problem's options that make it finer, such as `cells=96`.
+
+    Notes
+    -----
+    The old observations are passed to the problem's function as `data`. If it has no such keyword
+    and makes other observations, the answer warns. On a fixed time grid, take a multiple of the old
+    steps, so that the readings stay on it. A node outside the old mesh starts from the nearest
+    value inside. A result in a `norm` of your own belongs to one mesh, and is refused.
+
+    If the error is proportional to the cells' size, that of the old result is twice the change for
+    cells of half the size, and three times the change for cells of two thirds.
     """
     return refined(result, options, ensemble, progress=progress)
 

@@ -75,6 +75,26 @@ def sample_posterior(
         The answer of such a call, to go on from without a folder.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    A number has enough draws with 100 effective samples, in the bulk and in the tails, and an R-hat
+    of at most 1.05. J, each forecast and four in five of the unknowns must have enough; up to 400
+    evenly spaced unknowns are judged. No test sees a mode that no chain has found.
+
+    Another seed, number of chains, Σ, set of forecasts or number of ranks on the mesh starts new
+    chains. With an `ensemble`, ask for a multiple of its groups as `chains`. The maps come from all
+    draws, but at most 2,048 of each chain are kept, and of large fields about 70 MB in all.
+
+    A parameter's share of a forecast Q is Var E[Q | θₚ] / Var Q over the posterior. The shares need
+    not add up to 1, and that of a parameter with over eight entries errs on the low side. Those of
+    `budget` are another thing: they split, to first order, the error of an estimate that holds θ
+    fixed.
+
+    J lacks the normalising constants of the prior and of the noise. So a sampled parameter that
+    changes the Hessian of R is refused. So is one that multiplies a term of the misfit, unless J
+    also holds n ln σ for its n readings. One that changes σ in another way, as σ₀ + θ·speed does,
+    is not noticed: add Σ ln σ over the readings to J, or the draws are wrong.
     """
     solution = solution_of(result)
     runs = validation.whole("runs", runs, 1)

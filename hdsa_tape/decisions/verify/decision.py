@@ -96,6 +96,14 @@ def verify(
         deviation, or else what should move the estimate by 5% of its scale.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    "Predicted" is the effect of the step on the control that it moves most. "For a rise" and "For a
+    fall" are what inverting again gives, counted as the effect is. "Error" is how far the worse of
+    the two is off, as a share; a change in the wrong place counts too. "Up to" is where that
+    reaches 10%. "Order of the error" is 2 if the derivative is right, and a dash if the problem is
+    linear.
     """
     solution = solution_of(result)
     count = validation.whole("count", count, 1)

@@ -2,6 +2,12 @@
 
 The curve makes the angle φ = arctan(γR/M) with the vertical. A corner is a peak of the curvature,
 over which φ rises. The points' models say where those are, and exact values confirm each.
+
+A peak counts if it turns the curve by 10° or more; failing that, the one that turns it most does.
+The default range comes from the eigenvalues, so that it does not hang on the present weight. It
+starts where the largest λ is 0.1, and goes down by at least 15 decades. It ends sooner where R has
+stopped growing, or has tripled below a corner for less than half of M, unless the eigenvalues there
+foretell another corner.
 """
 
 from __future__ import annotations

@@ -166,6 +166,17 @@ def choose_weight(
         "auto", "frozen" or "replay". A result keeps its own.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    The discrepancy principle and the evidence need M = ½ Σ (residual/σ)², with the true σ of each
+    reading, and warn if M is known to be of another kind. The evidence climbs to one maximum, and
+    looks for no other. The L-curve names all its corners in a warning; to take another than the
+    sharpest, give a range that holds it alone. Under bounds it has kinks, and the evidence is an
+    approximation.
+
+    A rule whose answer lies outside `between` refuses. The present weight is always inverted too.
+    The rankings have about two digits. Very weak weights make a nonlinear model slow to invert.
     """
     rule = rule_named(rule)
     span = span_of(between)
