@@ -137,7 +137,7 @@ def coverage(cells: int, stated: Deviations, trials: int) -> list[list[object]]:
 
 
 def main(words: list[str] | None = None) -> None:
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.split("\n\n")[0])
     add = options.add_argument
     add("--trials", type=int, default=200)
     add("--cells", type=int, default=8, help="cells along each side")

@@ -155,7 +155,7 @@ def measure(pair: Pair) -> list[Any]:
 def main(arguments: list[str] | None = None) -> None:
     """Run the study."""
     kinds = {"membrane": membranes, "plume": plumes, "aquifer": aquifers}
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.split("\n\n")[0])
     options.add_argument("--problems", nargs="+", choices=kinds, default=list(kinds))
     options.add_argument("--out", type=Path, default=Path("results", "discrepancy"))
     chosen = options.parse_args(arguments)

@@ -154,7 +154,7 @@ def raise_the_inflow(book: Logbook, result: Result, sizes: dict[str, int]) -> No
 
 
 def main(words: list[str] | None = None) -> None:
-    options = parser(__doc__, "measure_next")
+    options = parser(__doc__.split("\n\n")[0], "measure_next")
     add = options.add_argument
     add("--cells", type=int, default=64, help="cells along each side")
     add("--samples", type=int, default=12, help="draws of θ, each inverted twice")

@@ -44,7 +44,7 @@ def variances(result: Result) -> list[float]:
 
 
 def main(words: list[str] | None = None) -> None:
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.split("\n\n")[0])
     add = options.add_argument
     add("--layouts", type=int, default=100, help="random ones")
     add("--count", type=int, default=6, help="new sensors")
