@@ -1,0 +1,67 @@
+"""Make the pictures of the manual's pages on results, from those pages' own examples.
+
+python studies/manual_figures.py [PAGE ...]
+
+Each page's first example runs in an empty folder. Its picture is the figure that it draws, or for
+indices.md the first screen of the report that it saves. That takes playwright and Chromium.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from matplotlib import pyplot
+from PIL import Image
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAGES = ("indices", "trust", "uncertainty", "improving", "extending")
+
+
+def run_first_example(page: str) -> None:
+    text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
+    code, *_ = re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+    exec(compile(code, f"{page}.md", "exec"), {})
+
+
+def photograph(report: Path, picture: Path) -> None:
+    """Save the first screen of a report, as a browser shows it."""
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--no-sandbox"]
+        )
+        tab = browser.new_page(viewport={"width": 1100, "height": 800})
+        tab.goto(report.resolve().as_uri(), wait_until="networkidle")
+        tab.screenshot(path=picture)
+        browser.close()
+
+
+def shrink(picture: Path) -> None:
+    """Keep 256 colours, which makes the file about a third as large."""
+    with Image.open(picture) as image:
+        small = image.convert("RGB").quantize(dither=Image.Dither.NONE)
+    small.save(picture, optimize=True)
+
+
+def draw(page: str) -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        run_first_example(page)
+        if page == "indices":
+            picture = DOCS / "figures" / "report.png"
+            photograph(next(Path().rglob("report.html")), picture)
+        else:
+            picture = DOCS / "figures" / f"{page}.png"
+            pyplot.savefig(picture, dpi=130, bbox_inches="tight")
+    pyplot.close("all")
+    shrink(picture)
+
+
+if __name__ == "__main__":
+    for page in sys.argv[1:] or PAGES:
+        draw(page)
