@@ -1,4 +1,9 @@
-"""Make a stored result live again, with no eigensolver, no effects and no trial."""
+"""Make a stored result live again, with no eigensolver, no effects and no trial.
+
+cli/restore.py makes the problem again, and storage/curvature_file.py has kept a `Snapshot` of
+arrays. Each kind of curvature says in its kept.py what it needs. `signature` tests that nothing has
+changed, so whatever a new part of the analysis reads of the problem belongs in it.
+"""
 
 from __future__ import annotations
 

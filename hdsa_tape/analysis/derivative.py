@@ -1,4 +1,9 @@
-"""Which derivative D = −H⁻¹B a decision takes, the whole or the projected one, and why."""
+"""Which derivative D = −H⁻¹B a decision takes, the whole or the projected one, and why.
+
+Projected, it is P D with Γ = H_R⁻¹ − V diag(λ/(1 + λ)) Vᵀ, at no Hessian action if there are
+eigenpairs. Whole, it is D with Γ = H⁻¹, at a solve with H for each load. After
+`gauss_newton=True`, both are those of Gauss–Newton.
+"""
 
 from __future__ import annotations
 

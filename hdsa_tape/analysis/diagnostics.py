@@ -1,4 +1,52 @@
-"""How far to trust a result, as numbers, from plain data alone."""
+"""How far to trust a result, as numbers, from plain data alone.
+
+Beside the sentences `findings` and `warnings`, `Result.diagnostics` holds:
+
+newton_step
+    ‖Pn‖, with n = −H⁻¹g. If H is indefinite, n uses the updated Hessian.
+newton_step_relative
+    The same over the smaller of the estimate's norm and that of a constant α. Each field is judged
+    alone, and the worst counts.
+converged
+    Whether that is at most 1e-3 and the step gains at most 1e-3 of J; or it is at most 1e-8.
+positive_definite, smallest_eigenvalue
+    Whether H is so in all directions explored, and the least λ there. The true one may be lower.
+update_bound, alpha_bound, no_bounds_because
+    The bounds of `theorems`, the second for halving α; or None, and the assumption that fails.
+subspace_angle
+    The sine of the largest angle by which the update turns the subspace.
+alpha_changes
+    The largest change of an index over the largest index, with P free to move: for α/2 (`half`),
+    2α (`twice`) and no update (`none`).
+residuals
+    ‖H_M v − λ H_R v‖/λ for each kept pair, in the norm of H_R⁻¹.
+index_error, largest_index
+    An estimate of the solver's largest error in any index, often a hundredfold too high, and the
+    index to compare it with. It is None if `limit_reached`: the solver stopped at `max_actions`.
+ranking
+    For `half` and `twice` λ_min: the `rank`, the `change` of the indices, and whether the ranking
+    `holds`. It does if the set indices keep their order (`same_order_of_names`) and the five
+    largest indices stay so (`same_leaders`), ties within 2% apart. The warning goes by the effects:
+    `same_order_of_effects`, their `leaders` and `change_of_effects`. `half` is None if its pairs
+    are not known well enough; `lambda_floor` computes them.
+trial
+    The `parameter` and the `control` that were tried, the `attempts`, and the multiple of the error
+    that it `holds_up_to`. `release` names a parameter that does more by freeing an entry's bound.
+effect_actions
+    The Hessian actions for the whole effects, the standard errors and the trial.
+    `hessian_actions["analysis"]` has those for the indices.
+cluster
+    The eigenvalues on either side of λ_min, if they are within 2% of each other.
+bounds, nullity
+    What is on a bound, or None without bounds; and the number of directions that R leaves free.
+
+At another rank than the analysed one, the theorems' bounds and the effects of α are None.
+
+Without eigenpairs there are no `residuals`, no `cluster` and no theorems. `ranking` compares the
+effects alone, and has no `rank`. `index_error` and `largest_index` leave out sampled indices.
+`alpha_changes` is for a few random changes of θ, and is None if the update adds under 1e-4 to J's
+curvature.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +79,7 @@ def diagnose(
     evidence: Record,
     impact: Impact | None = None,
 ) -> Record:
-    """Return the diagnostics at a rank. docs/method.md explains each."""
+    """Return the diagnostics at a rank."""
     if isinstance(expansion, Expansion):
         diagnostics = _of_eigenpairs(expansion, rank, lambda_min, evidence, impact)
     else:

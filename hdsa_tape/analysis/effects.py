@@ -1,4 +1,11 @@
-"""Measure the `Impact` of each parameter on a result that still has its model."""
+"""Measure the `Impact` of each parameter on a result that still has its model.
+
+The effect on a field is √(tr(W P D Σ DᵀPᵀ)/∫w), where w is the region's weight and W the mass
+matrix with that weight. Its whole effect has D in place of P D. That takes a solve with H for each
+entry of a parameter that has up to 12. A larger one gets its four leading patterns and eight draws
+of the rest, corrected by their error in the informed part. What is not informed then stays
+uncertain by about a tenth.
+"""
 
 from __future__ import annotations
 

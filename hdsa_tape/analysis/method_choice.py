@@ -2,6 +2,12 @@
 
 Every analysis begins with Lanczos, since nothing tells the rank beforehand. Once the basis has cost
 as much as another method would, that takes over. All costs are counted, so a run repeats.
+
+- The factor takes over once the rank so far is above `_SMALL_RANK`, and a basis of three times that
+  rank would cost more than `_FACTORS` factorisations and `_SOLVES` solves.
+- The capped basis takes over if there is no factor and Lanczos reaches its default limit. It does
+  so sooner, from `CAP` vectors on, if nearly all are informed and twice as many have no room.
+- The posterior of a result with eigenpairs turns to the factor by a like count: `successor_at`.
 """
 
 from __future__ import annotations

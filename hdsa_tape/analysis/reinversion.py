@@ -1,4 +1,8 @@
-"""One error of one parameter: the change that its effect predicts, and that of inverting again."""
+"""One error of one parameter: the change that its effect predicts, and that of inverting again.
+
+For a single entry the error is its standard deviation. For many, it is a draw from Σ in which each
+pattern that has an effect is set to ± one standard deviation. Its effect is then the parameter's.
+"""
 
 from __future__ import annotations
 

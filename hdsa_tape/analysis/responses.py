@@ -5,6 +5,10 @@ A parameter with few entries has a solve for each. For a large one, A = P D is s
 - Its stated errors are covered by leading patterns, and by draws of the rest (Hutch++).
 - Its worst error comes from a block Krylov space of AᵀW A.
 - Its indices follow from Sᵢ² = E (eᵢᵀAᵀW^½ ω)², for white ω.
+
+`EFFORT` has the numbers of each. The spectrum has no gap at λ_min, so a recurrence for P converges
+slowly, and stops when its norm has settled. The stated error is the change since half of the steps,
+over the largest effect on the same control; of several controls, it is the worst.
 """
 
 from __future__ import annotations

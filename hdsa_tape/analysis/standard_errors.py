@@ -1,4 +1,7 @@
-"""How uncertain each control is if θ is exact: what an effect on it is to be set beside."""
+"""How uncertain each control is if θ is exact: what an effect on it is to be set beside.
+
+For a number that is √(H⁻¹)ᵢᵢ, and for a field √(tr(W H⁻¹)/∫w), with the W and w of `effects`.
+"""
 
 from __future__ import annotations
 

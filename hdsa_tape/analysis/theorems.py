@@ -2,6 +2,11 @@
 
 The paper's proofs take ‖x sᵀ‖ = ‖x‖. In the norm W_z it is ‖x‖_W ‖s‖_{W⁻¹}. Both bounds are on a
 change of Sᵢ divided by ‖H⁻¹B eᵢ‖, for a positive definite H and a fixed P.
+
+With n = −H⁻¹g, s = −g/‖g‖, and S̃ᵢ the index after the first-order update:
+
+    |S̃ᵢ − Sᵢ|               / ‖H⁻¹B eᵢ‖  ≤      ‖Pn‖_W ‖s‖_{W⁻¹} / (sᵀn + α)
+    |S̃ᵢ(α + αβ) − S̃ᵢ(α)|    / ‖H⁻¹B eᵢ‖  ≤  |β| ‖Pn‖_W ‖s‖_{W⁻¹} / (sᵀn + α + αβ)
 """
 
 from __future__ import annotations

@@ -1,4 +1,17 @@
-"""Try the leading effect at its stated size, both ways, and find how far it holds."""
+"""Try the leading effect at its stated size, both ways, and find how far it holds.
+
+The model is run at z* ± D θ, and one Newton step is taken from there with the estimate's H. Unless
+that step is small beside the effect, the minimum is followed to ± θ. If the size of the change is
+over 20% from the effect, smaller multiples of θ are tried until one holds both ways, and the limit
+is interpolated.
+
+With a factor, the data are so precise that the prediction may lie far up the wall of a narrow
+valley. The search then starts from a new factor there, and stops when its next step would not
+change the size.
+
+Under bounds, the multipliers change linearly with θ, which shows whose error takes an entry off its
+bound. If that may outdo the leader, it is tried too.
+"""
 
 from __future__ import annotations
 

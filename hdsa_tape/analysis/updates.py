@@ -1,4 +1,8 @@
-"""The a posteriori updates of the regularisation, which make z* a minimiser of a nearby problem."""
+"""The a posteriori updates of the regularisation, which make z* a minimiser of a nearby problem.
+
+A constant estimate would give α = 0, so it takes its size instead. With several fields, each is
+measured in its own α, so that the update does not depend on their units.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""The variance that the prior alone gives, on the entries that no bound holds."""
+"""The variance that the prior alone gives, on the entries that no bound holds.
+
+The resolution 1 − Γᵢᵢ/Cᵢᵢ compares with this C, and is 0 if that is negative. Where R leaves a
+level free, C is that of the field less its mean. The resolution is 1 for an unknown of which R says
+nothing, and 0 for one that a bound holds.
+
+With a Matérn prior it does not depend on the mesh. A rougher prior has no finite variance at a
+point, so its resolution falls as the mesh is refined: slowly with a gradient penalty, and with the
+area of a cell for a plain L² penalty.
+"""
 
 from __future__ import annotations
 

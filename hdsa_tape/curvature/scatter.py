@@ -1,4 +1,9 @@
-"""What the kinds of Curvature share in finding Γ A Γ, the scatter that the data's noise causes."""
+"""What the kinds of Curvature share in finding Γ A Γ, the scatter that the data's noise causes.
+
+A is Gauss–Newton's form of H_M, in which a negative ρ″ of a robust loss counts as 0. A model
+without Gauss–Newton takes H_M with its negative eigenvalues as 0, and the answer calls that split
+rough.
+"""
 
 from __future__ import annotations
 

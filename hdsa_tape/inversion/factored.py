@@ -1,4 +1,12 @@
-"""When a sparse factor of the Gauss–Newton Hessian pays as the preconditioner, and its upkeep."""
+"""When a sparse factor of the Gauss–Newton Hessian pays as the preconditioner, and its upkeep.
+
+With dense data, CG takes hundreds of iterations for a step. A steady model with a quadratic R then
+gets a factor of its optimality system. That is decided by counts, so a run repeats.
+
+The factor only preconditions, and the tape's own action stays the truth. If it fails its test, CG
+goes on without it. Under bounds a step may take a factor for each guess of the active set. A
+checkpoint holds none, so a resumed run reaches the same estimate to the tolerance, not to the bit.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,11 @@
 
 Far from the minimiser the term Σ rᵢ ∇²rᵢ that Gauss–Newton drops is large and changes fast.
 Newton's model then leads to where terms of a fit merge or die out.
+
+So Gauss–Newton's is kept while each step gains over `FAR` of J. The verdict is always Newton's,
+which can tell a saddle from a minimiser. A few unknowns start in this way, or with an R turn to it
+at the first poor or concave step; with no Gauss–Newton Hessian, the eigenvalues of H count by their
+magnitude. More unknowns turn to it when negative curvature misleads a step, or with a factor.
 """
 
 from __future__ import annotations

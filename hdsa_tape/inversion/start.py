@@ -1,4 +1,10 @@
-"""The `start` of `invert`: an estimate on any mesh, or a stored one."""
+"""The `start` of `invert`: an estimate on any mesh, or a stored one.
+
+A coarse mesh's estimate saves a fine one most of its iterations. A node outside the other mesh
+takes the value of the nearest node inside. Coefficients that are not values at points, as in
+Raviart–Thomas elements, keep their current values there. It warns if over a tenth lie outside, and
+refuses if all do.
+"""
 
 from __future__ import annotations
 

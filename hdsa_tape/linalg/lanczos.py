@@ -1,4 +1,12 @@
-"""Block Lanczos in the H_R inner product, with full reorthogonalisation."""
+"""Block Lanczos in the H_R inner product, with full reorthogonalisation.
+
+It keeps every product, and takes the eigenpairs by Rayleigh–Ritz. It stops when each kept pair's
+residual over its gap to the first discarded eigenvalue, which bounds its angle to the true
+subspace, is below the tolerance, and that discarded pair is plainly below the threshold.
+
+A block finds no more copies of an eigenvalue than it has random vectors. When it finds that many,
+more are drawn. Rounding in the products costs the small eigenvalues up to about 1e-16 λ₁.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Algorithm 2 of the paper: a two-pass randomized eigensolver that grows its rank."""
+"""Algorithm 2 of the paper: a two-pass randomized eigensolver that grows its rank.
+
+Its sketch captures the eigenvalues of largest magnitude, negative ones too. So where H is
+indefinite the paper's rule for the rank stops far too soon, and here the λ ≤ −max(1, λ_min) count
+towards that rank as well. That changes nothing for a positive definite H.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""An `OptimalitySystem` from the bordered matrices of H_M and H_R, tested against their actions."""
+"""An `OptimalitySystem` from the bordered matrices of H_M and H_R, tested against their actions.
+
+Each factor is tested, and the refinements that bring a solve to 1e-9 are counted. Where rounding in
+the action forbids that entry by entry, it must hold in the norm of H.
+"""
 
 from __future__ import annotations
 

@@ -350,6 +350,8 @@ class InverseProblem:
         ensemble
             A Firedrake Ensemble, on each member of which the model returns the misfit of that
             member's experiments, and the same R. J is the sum of the misfits, and R once.
+            Every member names the same parameters, though it need not use them all. It cannot be
+            combined with `data`.
         observations, data, deviations, covariance, optimizer
             As for the class.
         memory_budget, bounds, region, labels, units, mesh_unit

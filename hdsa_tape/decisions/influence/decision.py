@@ -1,4 +1,7 @@
-"""`influence`: what each sensor does to the estimate and to forecasts."""
+"""`influence`: what each sensor does to the estimate and to forecasts.
+
+Each datum d has the σ = (∂²J/∂d²)^(−1/2) that J gives it. If J couples the data, σ is 1.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""`verify`: the effects against inverting again."""
+"""`verify`: the effects against inverting again.
+
+It compares the change for ± h θ with h times the effect: all of a number's, and P Δz of a field. At
+an unconverged estimate it inverts J with the first-order update, and with a second-order one that
+lifts every λ ≤ −½ to 0 or above. A smaller lift leaves directions so flat that no step is small.
+"""
 
 from __future__ import annotations
 

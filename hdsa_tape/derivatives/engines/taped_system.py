@@ -1,4 +1,9 @@
-"""The optimality system of a frozen graph."""
+"""The optimality system of a frozen graph.
+
+There is none without R, for a singular solve or a foreign block, for over `MOST_SOLVES` solves, or
+if two factors would not fit the budget. graph/elimination.py builds it, from the steps' own
+matrices, and linalg/sparse/paired.py factorises it.
+"""
 
 from __future__ import annotations
 

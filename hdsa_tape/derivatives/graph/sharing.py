@@ -3,6 +3,11 @@
 The steps of a time loop, or the sources of a survey, have terms of one kind that differ in a few
 variables. If the matrix is affine in those, and one of its sides is the same variable z in all,
 then no step needs a matrix of its own.
+
+equations/affine.py decides that from the UFL. equations/form_tensors.py recovers the tensor, and
+tests it against its form at rough vectors. Each step keeps its own matrix if that test fails, if
+there are fewer steps than `FEWEST_TERMS` or than the pattern has colours, or if the matrices of all
+steps have under 500,000 entries.
 """
 
 from __future__ import annotations

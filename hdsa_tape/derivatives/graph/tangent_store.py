@@ -2,6 +2,10 @@
 
 Beyond the budget they are spilled or computed again, whichever moves fewer bytes. All is counted,
 and alike on every rank.
+
+So explicit steps tend to be recomputed, and the results of costly solves spilled. Of N steps, room
+for about 3√N costs one more forward sweep, which adds a third to an action. Values and multipliers
+are never recomputed.
 """
 
 from __future__ import annotations

@@ -2,6 +2,10 @@
 
 A pair is eliminated in two steps on end, so that the LU is an LDLᵀ with 2 × 2 pivots. Each leading
 block is then the optimality system of a part of the mesh, which is why it seldom needs pivoting.
+
+One ordering serves all points, weights and active sets. Panels give the inertia by their pivots,
+and diag(H⁻¹) by Takahashi's recurrence (inverse.c). MUMPS takes the large systems, and those that
+fail their test without pivoting, such as Stokes's. Its inertia takes a second factor, LDLᵀ.
 """
 
 from __future__ import annotations
