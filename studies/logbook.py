@@ -16,11 +16,13 @@ from PIL import Image
 COLOURS = {"inflow": "#0072b2", "outflow": "#e69f00", "source": "#009e73", "diffusion": "#cc79a7"}
 
 
+class _Help(argparse.ArgumentDefaultsHelpFormatter, argparse.RawDescriptionHelpFormatter):
+    """Shows the defaults, and keeps the tables of a study's docstring as they are."""
+
+
 def parser(description: str | None, out: str, *, steps: bool = True) -> argparse.ArgumentParser:
     """Return the options that every study has."""
-    options = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    options = argparse.ArgumentParser(description=description, formatter_class=_Help)
     if steps:
         options.add_argument("--steps", type=int, default=75, help="time steps")
     options.add_argument("--out", type=Path, default=Path("results", out), help="output folder")

@@ -5,6 +5,23 @@ python studies/benchmarks/at_scale.py [ROW ...]
 A row is a key of ROWS, or `ranks` for the speed on two ranks. All of them take about half an hour.
 Times are processor time in forward runs, but `study s` is wall time. A state is one solution of the
 model, and `states` is the peak memory beyond that of a forward run, in states for each solve.
+
+A short study has two iterations and 24 actions. Beside the figures of docs/performance.md, one
+round on a Zen 3 with tests running beside it gave:
+
+    wave         16,129 unknowns, 250 steps       8.0 states a step; an action is 0.12 runs
+    long_wave    40,401, two shots of 1,500       a peak of 1.7 GB, under a budget of 3 GB
+    sources      16,641, 100 on one matrix        16 states a source; an action is 0.017 runs
+    darcy        195,112, in 3-D on multigrid     a study is 145 runs, or 4.4 minutes, and 3.4 GB
+    matern       50,653, with a budget of 1 GB    two iterations are 10 runs and 0.46 GB more
+    300_zones    a Constant each                  2.7 times as long to make as 100_zones
+
+Making a 3-D problem takes 5.7 to 5.8 runs, and 1.2 (Darcy) or 1.7 (Stokes) times a run's memory.
+Both Darcy studies take 7 iterations and 124 actions. A source itself holds three states: its value,
+its multiplier and the tape's copy. The rest is mostly factors and work space, which do not grow.
+
+`ranks` splits Darcy's mesh of 50,653 unknowns and Stokes's of 15,468. That saves little memory:
+rank 0 peaks at 0.9 of one rank's. Four shots on an Ensemble of two are 1.8 times as fast.
 """
 
 from __future__ import annotations

@@ -4,6 +4,12 @@ python studies/benchmarks/capped.py
 
 A head is read at every node. Eight numbers scale errors of the recharge, from smooth to rough.
 The unknown is a log conductivity, whose spectrum is steep, or a log leakage, which has a plateau.
+
+On 3,249 unknowns, with the worst error of the eight indices and the rms error of the deviations:
+
+                         rank    estimated   indices   deviations   actions: index  solve  posterior
+    steep, λ₁ = 1.4e9    1,483   1,475       0.09%     5.8%                  97     401    16,641
+    plateau, λ₁ = 9e3    1,243   1,255       0.13%     5.0%                  35     142    5,850
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 python studies/benchmarks/command_line.py
 
 This file is also the problem that both are given.
+
+Both take the same iterations. With taping and saving, on a Zen 5, they were within 7% in time.
 """
 
 from __future__ import annotations

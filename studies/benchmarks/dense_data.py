@@ -3,6 +3,18 @@
 python studies/benchmarks/dense_data.py
 
 The second table sets the factor's answers beside those of the eigenpairs, which take minutes.
+
+A study is the reading, the inversion, the analysis and a `posterior` without sensitivities. In
+forward runs, on a Zen 5 with one other process beside it:
+
+    unknowns   rank    method    inversion   analysis   posterior   indices of the nodes
+    4,225      125     Lanczos   10          36         24          0
+    4,225      1,741   factor    23          66         17          105
+    16,641     3,462   factor    20          74         21          143
+
+The last column comes on top, when those indices are asked for or saved. On 3,249 unknowns the
+factor's effects are within 0.1% of the eigenpairs', and its map within 0.4% at every node. On 1,681
+unknowns and two ranks, they are within 0.03% and 0.3%.
 """
 
 from __future__ import annotations

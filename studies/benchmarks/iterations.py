@@ -1,4 +1,4 @@
-"""How the iterations of the 3D plume's two Krylov solves grow with the mesh, for the cost model.
+"""How the iterations of the 3D plume's two Krylov solves grow with the mesh.
 
 python studies/benchmarks/iterations.py
 """

@@ -1,6 +1,14 @@
 """From a table of many rows to a checked problem.
 
 python studies/benchmarks/large_table.py [ROWS]
+
+It puts 990,000 rows on 64² cells. Reading such a file takes about 4 s more. docs/performance.md has
+the figure for a map. Over 75 steps, the others took:
+
+                                   placing   taping and checking   peak memory
+    13,200 fixed sensors           1.3 s     1.9 s                 0.5 GB
+    sensors that drift             8.3 s     5.4 s                 1.8 GB
+    one logger, between the steps  1.1 s     2.5 s                 0.6 GB
 """
 
 from __future__ import annotations

@@ -3,6 +3,17 @@
 python studies/benchmarks/packages.py [cold] [EXAMPLE ...]
 
 Each example needs its package. "cold" runs each with empty caches of kernels.
+
+Stock's `minimize` is L-BFGS-B, and is given two minutes to come within 1e-6 of our J. On a Zen 2:
+
+              an action   stock's   our study   stock's `minimize` alone
+    icepack   0.34 ms     0.80 s    5.8 s       83 s
+    Thetis    4.7 ms      56 s      18 s        121 s, and still 0.4% above our J
+    G-ADOPT   14 ms       4.1 s     6.7 s       stops after 23 s, at 58 times our J
+    Irksome   6.8 ms      5.8 s     4.5 s       not run
+
+The actions agree to 1e-9 on icepack and Thetis. Stock replays the other two wrongly: at the
+estimate, its J is 43% off on G-ADOPT, and 700,000 times too large on Irksome.
 """
 
 from __future__ import annotations

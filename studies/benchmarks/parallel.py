@@ -1,6 +1,10 @@
 """The analysis on one rank and on two, and the plume in 3D on Krylov solves.
 
 python studies/benchmarks/parallel.py [large]
+
+Each speed-up is the median of three rounds. Groups gain most on Krylov solves, where each direction
+is a solve of its own. On the tracer each group still reads all the matrices, and splitting so small
+a mesh costs more in messages than it saves.
 """
 
 from __future__ import annotations

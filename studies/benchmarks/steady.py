@@ -7,6 +7,17 @@ python studies/benchmarks/steady.py PYTHON FOLDER
 
 PYTHON has legacy FEniCS and Matplotlib (Debian's python3-dolfin and python3-matplotlib, under
 /usr/bin/python3), and FOLDER holds hIPPYlib (pip install --no-deps --target FOLDER hippylib).
+
+With hIPPYlib 3.2.0, on a Zen 2:
+
+                                         hdsa-tape   hIPPYlib
+    linearising, with one action         0.16 s      0.58 s
+    a Hessian action                     4.3 ms      11.1 ms
+    in blocks of 8, for each direction   0.92 ms     11.1 ms
+    50 eigenpairs                        0.69 s      7.5 s
+
+hIPPYlib's randomized solver is timed at the most accurate of 14 settings, which takes 450 actions
+and errs by 4%. Ours is a whole `analyze`, with 242 actions, and agrees with a tighter run to 6e-14.
 """
 
 from __future__ import annotations

@@ -1,6 +1,9 @@
 """The frozen engine beside stock pyadjoint on the full tracer test, in one run.
 
 python studies/benchmarks/tracer_speed.py
+
+The two take turns, and each time is a median of three. The study is the whole `hdsa-tape run`, with
+its imports, its generated data and its files. docs/performance.md has the figures.
 """
 
 from __future__ import annotations

@@ -1,6 +1,9 @@
 """What trying the leading effect adds to an analysis, in runs of the user's own model.
 
 python studies/benchmarks/trial.py
+
+The parameter is the rain for Richards, and the thickness for the stream. The effect holds for
+errors up to 10%. At 30% it does not, and the trial goes on to find how far it does.
 """
 
 from __future__ import annotations

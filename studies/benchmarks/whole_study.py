@@ -1,6 +1,12 @@
 """What a user waits for: a whole study of a nonlinear model, in runs of the user's own model.
 
 python studies/benchmarks/whole_study.py [experiments]
+
+Each figure is the median of three rounds. docs/performance.md has those for `from_function`, which
+hold three runs of the model itself: one to tape it, and one each to test the tape at the start and
+at the estimate. From a bare tape, Richards took 6.0 runs and the stream 4.9, on a Zen 5.
+
+`experiments` shares four infiltration tests between the two members of an Ensemble.
 """
 
 from __future__ import annotations
