@@ -2,6 +2,19 @@
 
 Lengths are in metres and times in days. The section has the size of model 1 of the tenth SPE
 comparative solution project, and κ is the logarithm of the permeability in millidarcy.
+
+The head falls by 20 m along it, rain recharges it from the top, and a gallery at x = 457 m drains
+it. The elements are Raviart and Thomas's of lowest order, and y is the height above the base.
+
+    parameter         size   θᵢ = 1 adds
+    upstream_head     3      0.2 m to the head on that side, about its base, middle or top
+    downstream_head   3      the same on the other
+    recharge          7      30% to the recharge of 1e-4 m/d, about x = 127 i m
+    pumping           1      10% to the gallery's 0.05 m²/d
+    anisotropy        1      0.5 to ln(vertical/horizontal permeability), which is 0
+
+The ports read the `head` with σ = 0.1 m, and the horizontal Darcy `flux` with σ = 5e-4 m/d. The
+default grid is that of Christie and Blunt's PERM_SPE10MODEL1.INC, which can be the truth.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The horizontal permeability in a file of Eclipse keywords."""
+"""The horizontal permeability in a file of Eclipse keywords.
+
+PERMX has a positive value for each cell, x fastest and the top layer first. The file may have
+comments, repeat counts such as 3*0.5, and other keywords. One that gives PERMX in parts, or changes
+it with a keyword such as MULTIPLY, is refused. INCLUDE is not followed.
+"""
 
 from __future__ import annotations
 

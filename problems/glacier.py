@@ -2,6 +2,20 @@
 
 x runs down the sloping bed and y up from it, in km. Velocities are in m/a and stresses in kPa,
 less the hydrostatic pressure, so that gravity acts along x alone.
+
+The slab is 20 km long and 1 km thick, on a slope of 0.5°. It follows Glen's law with n = 3 and
+A = 1e-16 Pa⁻³ a⁻¹, on Taylor–Hood elements, and slides against a stress βu. The estimate is ln β: a
+field on the whole slab, which R keeps nearly constant in y. Only its values on the bed act.
+
+    parameter       size   θᵢ = 1 adds
+    hardness        10     10% to the hardness, about one of 5 knots on the bed and 5 on the surface
+    glen_exponent   1      0.3 to n, with the stress kept at a strain rate of 0.01 a⁻¹
+    slope           9      5% to the driving stress, about x = 2.5 i km
+    inflow          1      5% to the velocity at x = 0
+    back_stress     1      10 kPa of resistance at x = 20 km
+
+39 stakes on the surface read the `velocity` along x, with σ = 1 m/a. The truth has a slippery patch
+and a sticky one. The forecast `ice_flux` is that at x = 20 km, in km·m/a.
 """
 
 from __future__ import annotations

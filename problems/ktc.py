@@ -1,4 +1,13 @@
-"""The files of the Kuopio Tomography Challenge 2023, as a table of differences of voltage."""
+"""The files of the Kuopio Tomography Challenge 2023, as a table of differences of voltage.
+
+Most of the instrument's error is the same with and without the objects, so the data are the
+voltages less those of the empty tank. The 76 injections of a file are combinations of only 15, so
+least squares reduces them to 15 experiments of 31 readings. The experiment 03-05 drives 1.5 mA from
+electrode 3 to 5, and the station E07-E08 reads the voltage between 7 and 8. A NaN is skipped.
+
+A reading's variance is the sum of three squares: 1% of the empty tank's reading, 0.5 mV, and the
+scatter that the least squares leave at its station. That is cautious.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,19 @@
-"""The stiffness of a loaded membrane from its deflection, after Aristoff and Bangerth."""
+"""The stiffness of a loaded membrane from its deflection, after Aristoff and Bangerth.
+
+−∇·(a∇u) = 10 on the unit square, with u = 0 on the rim. The estimate is ln a on 8×8 squares, from
+the `deflection` d at 169 sensors:
+
+    J = ‖u − d‖²/(2·0.05²) + Σ (ln a − μ)²/8.
+
+By default μ = 0. The benchmark's prior, exp(−Σ (ln a)²/8), is a density of a, and so has μ = 4.
+
+    parameter   size   θᵢ = 1 adds
+    load        25     10% to the load, about one of 5×5 knots
+    rim         16     0.01 to the deflection of the rim, about one of those knots on it
+
+The generated data come from a = 0.1 and a = 10 on two patches, without noise. They are within 2e-4
+of the published measurements, z_hat.txt of the deal.II code gallery's MCMC-Laplace.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,18 @@
-"""The source of a steady plume from concentration sensors: a linear problem, in 2D or 3D."""
+"""The source of a steady plume from concentration sensors: a linear problem, in 2D or 3D.
+
+−DΔc + w·∇c + kc = s on linear elements, with c given at x = 0 and the wind w = (0.5 + y, 0.2, 0).
+The state is linear in s and R is a Tikhonov term, so the estimate has a closed form.
+
+    parameter    size   θᵢ = 1 adds
+    wind         5      10% to the wind along x, about y = i/4
+    crosswind    1      0.05 to the wind along y
+    diffusion    1      20% to D = 0.02
+    decay        1      20% to k = 0.5
+    background   5      0.005 to the concentration at x = 0, about y = i/4
+
+81 sensors in 2D, or 64 in 3D, read the `concentration` with σ = 0.01. The data come from two
+Gaussian emitters on the same mesh. The forecast `downwind_concentration` is the mean at x = 1.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,27 @@
-"""The transmissivity of an aquifer, from pumping tests that were read in several wells."""
+"""The transmissivity of an aquifer, from pumping tests that were read in several wells.
+
+The estimate is ln T, with a Matérn prior, in the model of `drawdown`. Inside a pumped well the
+drawdown is larger by Q · skin/(2πT), where the skin stands for clogging round the screen. Storage
+in the well is not modelled; `start=60` leaves out the minute in which it matters most.
+
+The nominal values come from a Theis fit: the uniform aquifer that fits the observation wells best.
+If only pumped wells were read, S cannot be told from their skins, so give `ln_S`.
+
+    parameter      nominal value                                             standard deviation
+    ln_S           the fit's                                                 0.3
+    rate_A         1, a factor of the stated rate of the test A              0.05
+    skin_A         what the fit leaves in the pumped well A                  3
+    far_boundary   0, the logarithm of a factor of that rim's conductance    1
+    prior_mean     the fit's ln T                                            0.5
+
+The far boundary is a circle that lets in as much water as the uniform aquifer would if it went on.
+Effects are measured in the ground between the wells, and the forecast `mean_ln_T` is the mean
+there. With the default `cells` and `steps`, the model is within 1% (rms) of Theis's solution.
+
+The readings may have a column `standard_deviation`. Otherwise it is the scatter about the Theis
+fit, in proportion to each test's rate. That includes what a map of T explains, so it errs on the
+large side. Only pumped wells need a radius. A well's tests at two rates are called A_1 and A_2.
+"""
 
 from __future__ import annotations
 

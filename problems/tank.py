@@ -2,6 +2,20 @@
 
 The tank is that of the Kuopio Tomography Challenge 2023. The estimate is the change of the log
 conductivity from the empty tank, and the data are the changes of the voltages.
+
+With that change z, the conductivity is σ₀ exp(z)/(1 + drift), where σ₀ = 0.745 mS is the water's.
+So at a drift of −8%, all voltages are 8% lower. Electrode 1 is on the positive y axis, and the
+others follow anticlockwise. They are taken to be the same with and without the objects.
+
+    parameter   size   what it is                                                 deviation
+    drift       1      the relative change of the water's resistivity             0.05
+    gains       32     the factor on an electrode's potential, over their mean    0.01
+    widths      32     the width of an electrode, 5.625°                          1°
+    contact     32     the logarithm of its contact impedance, 3e-4 m/mS          0.5
+
+z is a Matérn field with a deviation of 1 and a length of 6 cm. Within `margin` of the wall, a
+second term gives its root mean square a scale of 0.01. Generated data are for two discs and a drift
+of −5%, on a mesh twice as fine.
 """
 
 from __future__ import annotations

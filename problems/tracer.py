@@ -1,6 +1,25 @@
 """Log permeability from tracer and pressure sensors: the test of Hart and van Bloemen Waanders.
 
 The sensors, wells and fields are those of the authors' example in HdsaLib.
+
+On the unit square, with bilinear elements and backward Euler up to t = 0.25,
+
+    −∇·(e^κ ∇p) = 0,    ∂c/∂t − ηΔc − e^κ ∇p·∇c = g.
+
+    parameter   size   θᵢ = 1 adds
+    inflow      21     10% to the pressure at x = 1, about y = i/20
+    outflow     21     10% to the pressure at x = 0, about y = i/20
+    source      144    10% to the injection of one of 16 wells, about one of 3×3 knots
+    diffusion   1      10% to η = 0.025
+
+81 sensors record the `concentration` after each step, and 63 the steady `pressure`. With r the
+residuals and d the data,
+
+    J = (50/3) [2 mean(r_c²)/mean(d_c)² + mean(r_p²)/mean(d_p)²] + 1250 (1e-5 ‖∇κ‖² + 1e-7 ‖κ‖²).
+
+The paper prints plain sums, but its values come out only with these means and factors. A quantity
+whose rows state standard deviations enters as ½ Σ (r/σ)² instead. The forecast `remaining_mass` is
+∫c at the end. The paper's scheme blows up for rough κ, and its inflow indices do not settle.
 """
 
 from __future__ import annotations

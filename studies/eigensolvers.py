@@ -1,4 +1,23 @@
-"""Block Lanczos against the paper's Algorithm 2 on the tracer test: error against actions."""
+"""Block Lanczos against the paper's Algorithm 2 on the tracer test: error against actions.
+
+Both run at the converged estimate, and each range is over three seeds. The reference is a Lanczos
+run from other vectors down to λ = 0.1. Its rank is 28 and its estimated error 4e-8, so smaller
+errors show agreement only. The error of the indices is over the largest index.
+
+                  stopped by        actions   rank    error: indices   five leading λ
+    Lanczos       max_actions       50        27–28   2e-2 to 5e-2     under 2e-12
+                                    66        28      6e-4 to 1e-3     under 2e-12
+                                    98        28      2e-9 to 7e-9     under 2e-12
+                  its residuals     126       28      under 3e-12      under 2e-12
+    Algorithm 2   max_actions       50        20–22   9e-2 to 2e-1     2e-3 to 4e-3
+                                    98        26      7e-2 to 9e-2     2e-4 to 3e-4
+                                    194       28      7e-3 to 1e-2     3e-5 to 4e-5
+                  the paper's 0.1   146       28      7e-3 to 3e-2     5e-5 to 7e-5
+
+Algorithm 2 finds the leading eigenvalues well. But the indices weight each mode by 1/(1 + λ), so
+they rest on the modes near the threshold, which a sketch of a slowly falling spectrum resolves
+poorly.
+"""
 
 from __future__ import annotations
 

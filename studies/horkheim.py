@@ -1,4 +1,23 @@
-"""The transmissivity of the Horkheimer Insel, with and without the readings in the pumped wells."""
+"""The transmissivity of the Horkheimer Insel, with and without the readings in the pumped wells.
+
+                                          ln T, in m²/s   variance   ln S    χ²     leader
+    published, uniform                    −4.62                      −1.82
+    published, heterogeneous              −3.73           1.99       −2.81
+    Theis fit of the observation wells    −3.34                      −4.15
+    map from those wells alone            −3.18 ± 0.16    0.56       held    0.39   ln_S
+    map from all, with skins              −3.27 ± 0.15    0.45       held    0.46   ln_S
+    map from all, with no skins           −3.28 ± 0.23    0.89       held    0.46   skin_p40
+
+A map's ln T and its variance are over the well field, and ± is one standard deviation from the
+parameters and the noise. The published values are from Müller et al.'s repository,
+GeoStat-Examples/welltestpy-field-site-analysis. Its rates and drawdowns appear to be rescaled,
+which does not matter, as only their ratio enters. The published variance is that of a random field;
+ours is that of a smooth estimate, which holds only what the data resolve.
+
+The pumped wells draw down as with skins of 5 to 15. With no skins, the map puts low T at p40 and
+p44, and fits as well. An error of 0.3 in ln S moves the map by 0.17 to 0.18, about twice as much as
+5% in any rate. The published ln S lie much further off than that. The far boundary hardly matters.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +115,7 @@ def report(book: Logbook, outcomes: dict[str, Outcome]) -> None:
 
 def main() -> None:
     """Run each case."""
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     options.add_argument("--data", type=Path, default=DATA, help="the folder of the two tables")
     options.add_argument("--cells", type=int, default=24, help="cells in a ring round a well")
     options.add_argument("--out", type=Path, default=Path("results", "horkheim"))

@@ -1,4 +1,27 @@
-"""Draw the paper's figures and its iteration table, for an early iterate and at convergence."""
+"""Draw the paper's figures and its iteration table, for an early iterate and at convergence.
+
+docs/paper.md compares the indices. Besides, at λ_min = 1:
+
+                         paper           our iterate 75            converged
+    ‖g‖₂                 0.102           0.136                     1.8e-9
+    α                    1.4657          1.654                     1.458
+    ‖Pn‖                 of order 1e-4   0.016                     1.5e-9
+    Hessian              indefinite      indefinite, a λ of −2.5   positive definite
+    informed dimension   of order 50     32, or 106 at λ ≥ 0.1     28, or 60 at λ ≥ 0.1
+
+    iteration   J       paper's   ‖g‖₂    paper's   step              paper's
+    0           17.30   17.2      1.336   1.33
+    4           9.722   9.59      0.718   0.697     15.6, rejected    15.6
+    10          3.451   3.29      2.21    0.676     24.4, rejected    2.38
+    41          1.254   0.897     0.138   0.113     0.339, rejected   2.02
+    65          0.999   0.578     0.205   0.331     0.0493            0.115
+    75          0.976   0.571     0.136   0.102     0.047             0.109
+    125         0.811   0.529     0.125   0.081     0.00243           0.034
+
+Our Euclidean run leaves the paper's path by iteration 10. The noise is another sample, and the
+paper does not give its rules for the radius and for stopping CG. The path is sensitive, so its
+later rows may not repeat. The result at iterate 75 warns that it is not converged.
+"""
 
 from __future__ import annotations
 

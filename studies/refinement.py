@@ -2,6 +2,37 @@
 
 `meshes` refines the mesh, with the same data: do rank, indices and cost settle? `early` analyses an
 iterate of the paper's Euclidean trust region. `sample` draws θ, and counts the draws that fail.
+
+`meshes` takes 15 steps, and the data of the plain run on 64² cells. In brackets is the largest
+difference of a parameter's indices from the finest mesh's, as a share of the largest there.
+
+    scheme       cells   set index: inflow   outflow        rank   iterations   actions
+    plain        32²     0.435 (118%)        0.194 (17%)    33     115          382 + 142
+                 48²     0.340 (86%)         0.202 (5.3%)   31     46           210 + 134
+                 64²     0.085 (78%)         0.199 (0.9%)   28     19           138 + 126
+                 96²     0.264 (19%)         0.198 (0.5%)   28     21           126 + 126
+                 128²    0.216               0.198          27     18           135 + 126
+    stabilised   32²     0.158 (89%)         0.201 (7.4%)   27     17           104 + 126
+                 48²     0.137 (80%)         0.206 (7.7%)   26     22           142 + 126
+                 64²     0.108 (40%)         0.200 (0.9%)   27     18           120 + 126
+                 96²     0.092 (7.8%)        0.198 (0.4%)   27     17           110 + 126
+                 128²    0.089               0.198          27     17           110 + 126
+
+The actions are those of the inversion and of the analysis. They do not grow with the mesh.
+
+`--part early --steps 75`, on 64² cells:
+
+    scheme       iterate         J       largest index: inflow   outflow
+    plain        5               7.72    0.86                    0.117
+                 7               3.48    10.4                    0.122
+                 75              0.976   1.66                    0.129
+    stabilised   5               2.59    0.081                   0.154
+                 7               1.10    0.068                   0.140
+                 14, converged   0.525   0.088                   0.134
+
+`--part sample` draws the boundary pressures four times on 32² cells, independently from knot to
+knot. At a deviation of 1%, two draws fail with the plain scheme and none with the stabilised one.
+At the problem's own 10%, four do and one does.
 """
 
 from __future__ import annotations

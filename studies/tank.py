@@ -1,4 +1,18 @@
-"""Image the measured tank, ask what the images depend on, and let the data correct that."""
+"""Image the measured tank, ask what the images depend on, and let the data correct that.
+
+A pair is for the inputs fixed, and then uncertain. The correlation is with a truth of −1, 0 or +1,
+over the pixels within the disc. In the water z should be 0. The effects are those of one standard
+deviation on z, as a root mean square over the water. docs/tank.md has the drifts.
+
+    target   correlation    median z in water   χ²     effect: drift   gains   widths   contact
+    1        0.906, 0.906   0.006, −0.002       0.30           0.058   0.053   0.039    0.008
+    2        0.901, 0.900   −0.002, −0.001      0.25           0.056   0.035   0.034    0.007
+    3        0.895, 0.894   0.026, 0.003        0.22           0.054   0.049   0.019    0.004
+    4        0.762, 0.763   0.083, 0.008        0.13           0.053   0.018   0.024    0.005
+
+The drift's standard deviation is mostly the prior's. For target 4, --cells 16 gives a drift of
+−8.5 ± 1.0%, and --peak gives −8.0 ± 1.2%. A target takes about 75 s on one AMD EPYC core.
+"""
 
 from __future__ import annotations
 
@@ -105,7 +119,7 @@ def draw(outcomes: dict[int, Outcome]) -> Figure:
 
 
 def main() -> None:
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     options.add_argument("folder", type=Path, help="holds ref.mat, dataK.mat and trueK.mat")
     options.add_argument("--targets", type=int, nargs="+", default=[1, 2, 3, 4])
     options.add_argument("--cells", type=int, default=32, help="cells across the tank")
