@@ -102,6 +102,16 @@ def analyze(
         the estimate's solutions, and re-inversions if those leave doubt.
     progress
         Whether to show the progress on stderr.
+
+    Notes
+    -----
+    "auto" keeps to "lanczos" for a rank of up to a few hundred. Above that it takes "factor" if the
+    model has few solves and J is convex at the estimate, and "capped" if no factor can be had and
+    the eigenpairs would not fit in memory. The summary says if a method that you named was not
+    used.
+
+    There is no trial if the estimate is not converged, or if `max_actions` was reached. A parameter
+    with no deviation is tried for a change of 1, without inverting again.
     """
     internals(problem)
     settings = Settings(

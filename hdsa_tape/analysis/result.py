@@ -146,7 +146,9 @@ class Result:
         The error is one standard deviation, or else a change of 1. A number has the signed
         `change`, also `relative` to its size and in `standard_errors`. A field has the `rms` and
         the `largest` change in the region, in the informed directions, and the rms of its `whole`
-        change.
+        change. That can be the smaller, as its two parts may cancel. It is NaN if J is not convex
+        at the estimate, if `max_actions` was reached, and for the last of very many parameters.
+        Beside other controls, a field has `standard_errors` too. The ranking goes by `score`.
         """
         return presenter().effects(self)
 

@@ -111,6 +111,11 @@ class Eigenproblem:
         What `analyze` was given; the threshold is its `lambda_floor`, or else its `lambda_min`.
     comm
         The ranks that the rows are spread over.
+
+    Notes
+    -----
+    Testing the vectors takes a Hessian action for each, and the search for missing ones 24 more. A
+    function cannot be stored, so the command line goes on from a folder with Lanczos in its place.
     """
 
     def __init__(self, request: EigenRequest) -> None:

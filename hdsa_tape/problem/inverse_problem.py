@@ -448,6 +448,13 @@ class InverseProblem:
             As for the class.
         comm
             The ranks that each run the whole model alike; by default all.
+
+        Notes
+        -----
+        The test takes 4 to 12 runs of the model for each name in z and θ. Give numbers of different
+        units a name each. A control of up to 40 entries is reported entry by entry, and a longer
+        one by its rms. `choose_weight` needs `data_count` for its default rule, and `refine` a
+        problem from `build`.
         """
         validation.function("model", model, ["z", "theta"])
         tolerance = validation.optional(validation.positive, "tolerance", tolerance)

@@ -30,6 +30,12 @@ class Minimization:
         What is asked for, as of `invert`.
     comm
         The ranks that the coefficients are spread over.
+
+    Notes
+    -----
+    The coefficients come as they are: scale them if the controls have very different sizes. Where
+    the model cannot be solved, `at` raises SolveError; catch that to take a shorter step. Whether
+    the optimiser has converged is judged by what one more Newton step would gain.
     """
 
     def __init__(
