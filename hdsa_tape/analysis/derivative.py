@@ -88,7 +88,7 @@ class Derivative:
         return which
 
     def notes(self) -> list[Note]:
-        """Return what limits every answer at this estimate."""
+        """Return the warning for an answer that rests on D at an estimate that is no minimiser."""
         if self._is_minimizer:
             return []
         text = (
