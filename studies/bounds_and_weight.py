@@ -10,6 +10,9 @@ conductivity with 289 unknowns and 144 readings:
     L-curve       2.15     2.03           8            46             927
     Evidence      0.794    0.792          7            40             1685
     The sweep                             25           174            3918
+
+Under bounds, on which 66 of the unknowns end, `invert` takes 9 forward runs and 99 Hessian actions.
+L-BFGS-B takes 40 runs to come within 1e-4, and 145 to its end. The two estimates differ by 3e-8.
 """
 
 from __future__ import annotations

@@ -24,6 +24,14 @@ On 40² squares cut into triangles, with a length of 0.15 across the direction:
     length jumps to 0.6*     0.84    0.99     1.10
 
 Matern warns of those with a star.
+
+The spread that an uncertain recharge gives an estimated source on the unit square. With one number
+as its deviation, each node is wrong on its own, and the spread fades with the cells:
+
+    cells along a side   Matern(V, 0.3, 0.4)   0.3
+    16                   0.2067                0.040
+    32                   0.2077                0.021
+    64                   0.2079                0.011
 """
 
 from __future__ import annotations

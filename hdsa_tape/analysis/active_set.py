@@ -1,4 +1,18 @@
-"""Which entries the bounds hold, how far θ may move before that changes, and what to say of it."""
+"""Which entries the bounds hold, how far θ may move before that changes, and what to say of it.
+
+An entry is held if it lies on a bound and J would fall if it went beyond. `diagnostics["bounds"]`
+is None without bounds, and otherwise has:
+
+    entries, held, share            the estimate's size, the number of held entries, and their ratio
+    at_lower, at_upper, by_control  the held entries by side, and by the name of the control
+    steps                           for the five largest indices, the `label`, and the `increase`
+                                    and `decrease` at which the held set first changes, or None.
+                                    `increase_event` and `decrease_event` say whether an entry then
+                                    "reaches" a bound or "leaves" one.
+
+Without bounds, a field with many entries that press outwards at exactly its least or greatest value
+is said to look clipped. That cannot be seen of a scalar.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,9 @@ Both the test and the estimate look at pairs of near readings, so their cost is 
 for the fit, which takes the smooth part of the noise for signal. If the data fix f unknowns for
 each reading, they are taken to be the longest waves. Independent noise then leaves residuals with
 the variance 1 − f, and the covariance −f g(h) at the lag h, where g is the waves' correlation.
+
+Where the data fix many unknowns, a correlation shows mainly as a low χ², as an overstated σ does.
+Where they fix nearly as many as there are readings, it cannot be seen.
 """
 
 from __future__ import annotations

@@ -2,6 +2,14 @@
 
 The caller who knows what a product is for, and the solver who pays for its digits, are many layers
 apart, and none of those between has a say.
+
+    solves for                                     relative residual, unless rounding comes first
+    J, its gradient and a decision's new products  1e-12
+    the eigenpairs of `analyze`                    a thousandth of its tolerance, and at most 1e-8
+    the actions of an inversion's step             at most 1e-5, and less as the gradient falls
+    a Newton step, which the next corrects         1e-5
+
+Where only the memory budget forbids a cheap factor, all go to 1e-12, so that it changes no step.
 """
 
 from __future__ import annotations

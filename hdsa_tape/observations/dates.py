@@ -1,4 +1,13 @@
-"""From dates and clock times to a number of time units since an origin."""
+"""From dates and clock times to a number of time units since an origin.
+
+01/02/2020 is read only if another date in its column settles the order of day and month, or if the
+column's name states it, as `date (dd/mm/yyyy)` does. A year of two digits takes the century that
+brings it within 30 years of the origin, or else lies in 1969 to 2068.
+
+A date's zone is the one that follows it; or else that in a column such as `tz_cd`, in the header or
+in a title about times; or else UTC. An origin without a zone is in the one that the file names, and
+in UTC if the dates only carry offsets. If the file names several zones, the origin needs its own.
+"""
 
 from __future__ import annotations
 

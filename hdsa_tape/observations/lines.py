@@ -1,4 +1,8 @@
-"""Splitting lines of text into cells, at a delimiter or at spaces."""
+"""Splitting lines of text into cells, at a delimiter or at spaces.
+
+The delimiter is a comma, a semicolon, a tab, | or spaces. A line that starts with #, %, ! or // is
+a comment. The header may be one, and `#1` is a station's name.
+"""
 
 from __future__ import annotations
 

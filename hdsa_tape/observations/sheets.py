@@ -1,4 +1,8 @@
-"""From the bytes of a file to lines of text, or to the rows of a workbook."""
+"""From the bytes of a file to lines of text, or to the rows of a workbook.
+
+Text may be in UTF-8, UTF-16, UTF-32 or a Windows code page, and in gzip. Of a workbook, the one
+sheet that has the header is read, and formulas give their saved values.
+"""
 
 from __future__ import annotations
 

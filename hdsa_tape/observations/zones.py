@@ -1,4 +1,8 @@
-"""Time zones, as headers, columns and dates spell them."""
+"""Time zones, as headers, columns and dates spell them.
+
+A zone is written as `+02:00`, `UTC+2`, `EST` or `Europe/Paris`. Abbreviations are fixed offsets,
+and `CST` is North America's. A vague one, such as `local` or `IST`, is no zone.
+"""
 
 from __future__ import annotations
 

@@ -36,6 +36,14 @@ def register(name: str) -> Callable[[Builder], Builder]:
     The function tapes a forward run and returns an `InverseProblem`. Its annotated keywords are the
     problem's options, and its docstring's "Parameters" section describes them. The keywords `data`
     and `comm`, if it has them, receive the user's observations and the communicator for its mesh.
+
+    An option is an int, float, str, bool, Path or Literal, or one of those `| None`. With no
+    annotation it has the type of its default, and with no default it must be set. A keyword of
+    any other type is no option. Refuse a bad value by raising `InputError`.
+
+    The function is called on an empty tape with annotation on. A package may instead name it, or a
+    module of decorated functions, in the entry-point group `hdsa_tape.problems`. One that cannot be
+    imported, or whose name is taken, is reported by `hdsa-tape list`, and harms no other.
     """
     if not isinstance(name, str) or not name.strip() or split_file(name):
         raise InputError('register needs the name of the problem, as in @register("glacier")')

@@ -152,13 +152,20 @@ class InverseProblem:
     The tape is read and checked here; one that cannot give a right answer raises an HDSAError.
     `from_function` makes the tape itself, and can check it better. `from_arrays` needs none.
 
+    Only `invert` changes the tape: it moves the controls on it to the estimate, and leaves your
+    Functions alone. If another optimiser has run, the tape must still give the J of your run. If
+    that run's start is gone too, the result warns that it was checked on the last values.
+
     Parameters
     ----------
     functional
         The ReducedFunctional of J. Its controls are z. With an EnsembleReducedFunctional, J is the
-        sum over the members, which share z and θ.
+        sum over the members, which share z and θ. Its `scale`, `derivative_components` and
+        checkpoint schedule are followed, and its callbacks are not called.
     regularization
         The taped scalar R that was added into J, or None; on an Ensemble, into this member's J.
+        It counts as it enters J: if J = M + γR, passing R means γR. It may depend on θ, and hold
+        solves. If J is one `assemble`, assemble R once more, and its terms are found in J.
     parameters
         θ by name: a `Control` or a `Parameter` of anything else on the tape.
     quantities
@@ -181,9 +188,9 @@ class InverseProblem:
         The most that the tape, its matrices, the factors and the eigensolver's basis may take on a
         rank, in bytes or as "2GB". The default is half of the free memory.
     bounds
-        (lower, upper) on z: each a number, a Function, an array or None.
-        For several controls, a list with
-        such a pair for each, or a dictionary of pairs by name.
+        (lower, upper) on z: each a number, a Function, an expression, an array or None; or, for a
+        vector or a mixed field, a tuple of those by component. For several controls, one pair for
+        all, a list of pairs, or a dictionary of pairs by name. Equal bounds fix a value.
     region
         Where the estimate is of interest: a UFL condition such as `x < 50`, a weight that is zero
         elsewhere, or the ids of subdomains. It sets where effects are measured and maps open.

@@ -66,7 +66,8 @@ class Matern:
     S is the stiffness matrix and M the mass matrix. The term in β keeps the deviation even up to
     the boundary; in 3-D it is larger on edges and at corners. A length that varies, or an
     anisotropy, changes how distance is measured in S and M. A deviation that varies multiplies
-    a field whose deviation is 1, node by node, so it may jump.
+    a field whose deviation is 1, node by node, so it may jump; a node on a jump takes the mean of
+    its cells.
 
     Parameters
     ----------
@@ -87,7 +88,10 @@ class Matern:
         does not count; where it is 0 there is no anisotropy.
 
     The deviation, the length and the ratio are each a number, a scalar Function of any space or
-    an expression. Any of these, the mean and the direction may be a parameter of the problem.
+    an expression. Any of these, the mean and the direction may be a parameter of the problem. A
+    factor on a map must then be a Function in the Real space.
+
+    In `deviations`, the parameter must be in `space`, and have no basis.
     """
 
     def __init__(

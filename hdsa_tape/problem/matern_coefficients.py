@@ -2,6 +2,10 @@
 
 A deviation is read at the field's nodes. The others are read at the centres of the cells, so that
 each cell has the matrices of a uniform field.
+
+With the ratio r along the unit vector e, S is the matrix of ∇u·H∇v, where H = I + (r² − 1) eeᵀ, and
+the boundary's mass has the weight √(n·Hn) for the normal n. All of A and M then have the weight
+κᵈ/r, and a has κ² in place of κ^ν.
 """
 
 from __future__ import annotations

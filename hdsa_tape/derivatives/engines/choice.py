@@ -1,4 +1,15 @@
-"""Choose an engine for a program, and test whatever it must take on trust."""
+"""Choose an engine for a program, and test whatever it must take on trust.
+
+    frozen   Stores each block's derivatives as sparse matrices, or as tensors that the steps of a
+             loop share. It refuses a block that it does not know.
+    replay   Stock pyadjoint. It is refused if finite differences show it off by more than 1e-4.
+    auto     frozen, with a block's own pyadjoint methods where that block is unknown, tested in the
+             same way. Where that cannot be, as for a mesh that moves under a Regge element, replay.
+
+Stock pyadjoint gives a wrong number or fails on Dirichlet data that change in a solver object, on
+`w.assign(t * u)` and `interpolate(exp(z * t))` with a Real t, on a Cofunction as right-hand side,
+on `+=` into a new Function, and on `x**b` where both vary. The frozen engine is right on these.
+"""
 
 from __future__ import annotations
 

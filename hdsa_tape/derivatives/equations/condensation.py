@@ -7,6 +7,13 @@ approximated, and the derivatives in the numbers follow by the chain rule.
 
 Gauss–Newton must not notice either. It keeps a functional's curvature but for that of the residuals
 in its squares, so no stand-in of a functional mixes the two.
+
+This covers weights times Functions, expressions in x such as `k * conditional(x < a, 1, 0)`, and
+sums over subdomains. No field stands for the coefficients of a law in the state, as in Σ kᵢ uⁱ. Nor
+does one for expressions in x on a mesh that moves, in a solve with `mg`, `fas` or a Python
+preconditioner, or on the facets of cells other than simplices; nor for a root, logarithm or
+quotient of fields that a condition or a subdomain guards. Such numbers take an assembly each, and
+another for each pair that multiply each other.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 A preconditioner under `preonly` is one. It has no tolerance to tighten, so S is part of the model.
 Gusto's hybridised solver is another: it removes a null space that its trace system does not have.
+
+S is followed only if its matrix is fixed and has at most `LARGEST` rows. Otherwise the exact solve
+takes its place, with a warning if that differs.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The user's Krylov solver and preconditioner as the inverse of a Jacobian."""
+"""The user's Krylov solver and preconditioner as the inverse of a Jacobian.
+
+Flexible GMRES runs around it, so the user's tolerances and convergence test have no say, even on
+PETSc's command line. If the residual stalls, a factor takes over, or else a SolveError says so. A
+factor that fits is also made once the solves with one matrix have cost as many operations.
+"""
 
 from __future__ import annotations
 

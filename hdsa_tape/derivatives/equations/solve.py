@@ -1,4 +1,10 @@
-"""The node F(y, x) = b, with y = g on the Dirichlet boundary."""
+"""The node F(y, x) = b, with y = g on the Dirichlet boundary.
+
+It is solved to rounding, whatever the user's tolerances. A nonlinear solve starts where the user's
+did, with their line search and Jacobian. In an inversion it starts from the last iterate's solution
+instead, with damped steps where that is far off. The user's solver, from their start, is the last
+resort. It also confirms the estimate, in case the equation has several solutions.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The inner product of a control or a parameter."""
+"""The inner product of a control or a parameter.
+
+A field has its mass matrix. A Real Function, an AdjFloat and the coefficients of a basis have the
+Euclidean one.
+"""
 
 from __future__ import annotations
 

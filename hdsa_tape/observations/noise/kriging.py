@@ -2,6 +2,8 @@
 
 The field is held at some of the places, the knots, and kriged from those to the others. Each knot
 is conditioned on the nearest knots before it, from coarse to fine, which is Vecchia's method.
+
+studies/correlated_cost.py measures its error and its cost.
 """
 
 from __future__ import annotations

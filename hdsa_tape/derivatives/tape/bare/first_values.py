@@ -2,6 +2,9 @@
 
 That is the clock of a loop that advances it after each step, or a state that starts at rest. The
 tape holds no such value, but the results of the run show whether a guess is right.
+
+A guess is kept only if it gives the recorded run and the others do not. So a value that the run
+hides, as `w *= z` does where z starts at zero, is refused.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Check that what the user's solvers leave undone does not matter to the results."""
+"""Check that what the user's solvers leave undone does not matter to the results.
+
+A solver is refused if its error is over 1% of what a small move of z and θ does to J.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,8 @@
 
 Each solver then picks its own solution. Ours serves as well as the user's, provided that there is
 a solution for all z and θ nearby, and that no result depends on which it is.
+
+The null vectors are found from the matrix's entries, and so only where it is factorised.
 """
 
 from __future__ import annotations
