@@ -1,4 +1,4 @@
-"""Draw the estimate and the sensitivities of each example, for docs/packages.md.
+"""Draw the estimate and the sensitivities of each example, for examples/README.md.
 
 python studies/example_figures.py [EXAMPLE ...]
 """
@@ -36,7 +36,7 @@ def draw(script: Path) -> None:
     order = sorted(moves, key=moves.__getitem__)
     right.barh(order, [moves[key] for key in order], color="#0072b2")
     right.set(title="How far each input moves it", xlabel="Root mean square change")
-    figure.savefig(CHECKOUT / "docs" / "figures" / f"{script.stem}.png", dpi=90)
+    figure.savefig(CHECKOUT / "examples" / "figures" / f"{script.stem}.png", dpi=90)
 
 
 if __name__ == "__main__":

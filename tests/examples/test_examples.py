@@ -1,4 +1,4 @@
-"""Each example gives the finding that docs/packages.md states, and inverting again confirms it."""
+"""Each example gives the finding in examples/README.md, and inverting again confirms it."""
 
 from importlib.util import find_spec
 from pathlib import Path

@@ -66,7 +66,9 @@ def test_the_table_of_contents_has_each_page_once():
     assert sorted(listed) == sorted([*DOCS.glob("*.md"), *DOCS.glob("notebooks/*.ipynb")])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, CHECKOUT / "examples" / "README.md"], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose):
