@@ -227,8 +227,7 @@ class Effects:
 
     def change(self, c: int, p: int, rank: int) -> Array:
         """Return control c's change from parameter p, with a column for each part of its error."""
-        pattern = self.impact.pattern(self.impact.sizes[c], p, rank)
-        return self._vectors[self._pieces[c].rows, self.impact.columns(rank)] @ pattern
+        return self.impact.change(c, p, rank, self._pieces[c].rows)
 
     def _largest(self, rank: int) -> Array:
         found = np.full((len(self.errors), len(self._pieces)), np.nan)

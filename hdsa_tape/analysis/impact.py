@@ -154,6 +154,12 @@ class Impact:
         worst = load @ np.linalg.svd(self._image(factor, p, rank), full_matrices=False)[2][:1].T
         return worst * np.sign(worst.flat[np.abs(worst).argmax()])
 
+    def change(self, c: int, p: int, rank: int, rows: slice) -> Array:
+        """Return the change of control c, in these rows of V, for each part of p's error."""
+        assert self.vectors is not None
+        kept = self.vectors[rows, : self.modes][:, self.columns(rank)]
+        return kept @ self.pattern(self.sizes[c], p, rank)
+
     def scores(self, rank: int) -> dict[str, float]:
         """Return what each parameter is ranked by, the largest first, and the unranked last."""
         found = []

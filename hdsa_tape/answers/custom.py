@@ -68,7 +68,14 @@ def checked_maps(result: Result, maps: object) -> dict[str, ControlMap]:
         if not isinstance(given, ControlMap):
             given = ControlMap(given)
         values = result.solution.controls.from_object(given.values, f"The map {title!r}")
-        found[title] = ControlMap(values, validation.flag("change", given.change))
+        found[title] = ControlMap(
+            values,
+            validation.flag("change", given.change),
+            deviation=validation.flag("deviation", given.deviation),
+            unit=validation.optional(validation.text, "unit", given.unit),
+        )
+        if given.change and given.deviation:
+            raise InputError(f"The map {title!r} cannot be both a change and a deviation.")
     return found
 
 

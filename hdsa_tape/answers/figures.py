@@ -109,7 +109,15 @@ class ControlMap:
         Of the kind of `Result.estimate`, or an array with this rank's coefficients.
     change
         Whether it is a change, whose colours then diverge from zero.
+    deviation
+        Whether it is a standard deviation.
+    unit
+        That of its values, if it is not the control's. A share has "1", and a vector of shares is
+        drawn as their mean.
     """
 
     values: Estimate
     change: bool = False
+    _: KW_ONLY
+    deviation: bool = False
+    unit: str | None = None

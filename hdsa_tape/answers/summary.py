@@ -37,6 +37,8 @@ class Display:
         As in `Summary`.
     pictures, changes
         Its maps, and the titles of those that are changes about zero.
+    deviations, units
+        The titles of the standard deviations, and by title any unit that is not the control's.
     """
 
     title: str
@@ -47,6 +49,8 @@ class Display:
     figures: list[Figure]
     pictures: list[MapPictures] = field(default_factory=list)
     changes: list[str] = field(default_factory=list)
+    deviations: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def findings(self) -> list[str]:

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from hdsa_tape.aliases import Record
 from hdsa_tape.answers.custom import BUILT_IN, is_free_kind
 from hdsa_tape.answers.summary import Display, MapPictures, Summary
@@ -57,6 +59,7 @@ _EARLIER_TITLES = {
     "global_indices": "Global indices",
 }
 _ESTIMATE = re.compile(r"The (\w+ )?estimate")  # how such a file's map of one is titled
+_DEVIATION = re.compile("The (standard deviation|spread)")
 
 
 def read_answers(
@@ -101,11 +104,26 @@ def _read(file: Path, owner: str) -> Display:
             answer = from_json(Display, to_json(migrated(file.stem, content)))
         if not answer.findings:
             raise ValueError("its notes have no finding")
+        if "deviations" not in content:
+            answer = _with_guessed_flags(answer)
     if file.stem == MarginalSummary.kind and "peak" not in content:
         return replace(answer, notes=[*answer.notes, EARLIER_PEAK])
     if file.stem == PosteriorSummary.kind and "verdict" not in content:
         return as_untested(answer)
     return answer
+
+
+def _with_guessed_flags(answer: Display) -> Display:
+    """Tell from their titles what the maps are, in a file that does not say."""
+    titles = list(answer.pictures[0].values) if answer.pictures else []
+
+    def has_signs(title: str) -> bool:
+        return any(np.any(np.array(own.values[title], dtype=float) < 0) for own in answer.pictures)
+
+    deviations = [title for title in titles if _DEVIATION.match(title) and not has_signs(title)]
+    units = {title: "1" for title in titles if title.startswith("The resolution")}
+    changes = [title for title in answer.changes if title not in deviations]
+    return replace(answer, changes=changes, deviations=deviations, units=units)
 
 
 def migrated(kind: str, content: Record) -> Display:

@@ -27,9 +27,6 @@ MOST_NUMBERS = 40
 NUMBERS_TITLE = "The controls that are numbers"
 
 _OVERSHOOT = 0.2  # of a field's largest value: less of the other sign does not make it signed
-# A file that lists no changes has all its maps but the estimate taken for changes, even these.
-_SPREAD = re.compile("The (standard deviation|spread)")
-_UNITLESS = "The resolution"
 
 
 def described(result: Result, name: str) -> Record:
@@ -46,12 +43,13 @@ def field_map(
     *,
     signed: bool = False,
     overshoot: float = _OVERSHOOT,
+    unit: str | None = None,
 ) -> Html:
     """Draw values that are laid out as a picture's are."""
     control = described(backdrop.result, picture.name)
-    label = control.get("unit") or called(control)
-    if title.startswith(_UNITLESS):
-        label = f"resolution of {called(control)}"
+    label = unit or control.get("unit") or called(control)
+    if unit == "1":  # a pure number goes by the first words of its title
+        label = f"{re.split('[,:]', title)[0].removeprefix('The ')} of {called(control)}"
     if picture.points is None:
         return by_position(title, values, label=label)
     if picture.is_magnitude:
@@ -86,7 +84,7 @@ def with_maps(summary: Summary, result: Result, maps: dict[str, ControlMap]) -> 
     space = result.solution.controls
     with stop_annotating():
         by_title = {
-            title: pictures(space, entry.values, averaged=title.startswith(_UNITLESS))
+            title: pictures(space, entry.values, averaged=entry.unit == "1")
             for title, entry in maps.items()
         }
     found = []
@@ -105,7 +103,11 @@ def with_maps(summary: Summary, result: Result, maps: dict[str, ControlMap]) -> 
     if rows and summary.kind not in BUILT_IN:  # those have tables of their own for the numbers
         tables.append(Table(NUMBERS_TITLE, ["Control", *maps], rows))
     changes = [title for title, entry in maps.items() if entry.change and has_signs]
-    return replace(answer, tables=tables, pictures=found, changes=changes)
+    deviations = [title for title, entry in maps.items() if entry.deviation]
+    units = {title: entry.unit for title, entry in maps.items() if entry.unit}
+    return replace(
+        answer, tables=tables, pictures=found, changes=changes, deviations=deviations, units=units
+    )
 
 
 def _number_rows(result: Result, pictures: Sequence[Picture]) -> Iterator[list[Cell]]:
@@ -137,9 +139,11 @@ def drawn_maps(backdrop: Backdrop, answer: Display) -> Iterator[Html]:
         cells = None if control.cells is None else np.array(control.cells)
         for title, listed in control.values.items():
             values = np.array(listed, dtype=float)
-            is_spread = _SPREAD.match(title) and not (values < 0).any()
-            signed = title in answer.changes and not is_spread
+            signed = title in answer.changes
+            unit = answer.units.get(title)
             if len(answer.pictures) > 1:
                 title += f": {control.name}"
             picture = Picture(control.name, values, points, cells)
-            yield field_map(backdrop, title, picture, values, signed=signed, overshoot=overshoot)
+            yield field_map(
+                backdrop, title, picture, values, signed=signed, overshoot=overshoot, unit=unit
+            )

@@ -123,8 +123,7 @@ def save_answer(
         space = result.solution.controls
         # Of several groups that hold the same fields, the first writes them.
         if writers is None or space.comm.bcast(writers.rank) == 0:
-            vectors = {title: entry.values for title, entry in maps.items()}
-            content["files"] = write_maps(result_folder(directory), summary.kind, space, vectors)
+            content["files"] = write_maps(result_folder(directory), summary.kind, result, maps)
 
     def write() -> None:
         write_attachment(directory, summary.kind, content)

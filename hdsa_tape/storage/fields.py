@@ -12,15 +12,17 @@ from pathlib import Path
 import numpy as np
 from pyadjoint import stop_annotating
 
-from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room, writing
 from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
 from hdsa_tape.storage.folder import PARAVIEW, files_in
+from hdsa_tape.storage.live_maps import of_answer, of_result, with_vectors
+from hdsa_tape.storage.map_file import maps_file, write_map_file
 from hdsa_tape.storage.paraview import write_paraview, write_vtk
 from hdsa_tape.storage.pictures import Picture, write_pictures
 from hdsa_tape.storage.rows import RowFile
@@ -40,11 +42,10 @@ def write_fields(result: Result, folder: Path) -> None:
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = pictures(space, z)
         if result.impact is not None:
-            impact = result.impact
-            if not impact.by_mode and impact.vectors is None:  # it was loaded
-                impact = Effects(result).impact
-            drawn = _with_changes(result, impact, drawn)
+            drawn = _with_changes(result, with_vectors(result), drawn)
         on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
+        if maps := of_result(result):
+            write_map_file(space.comm, folder / maps_file(), maps, result.rank)
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
             _attempt(space, folder / PARAVIEW, lambda path: write_paraview(path, result))
@@ -66,21 +67,27 @@ def _with_changes(result: Result, impact: Impact, drawn: list[Picture]) -> list[
 def _change(result: Result, impact: Impact, name: str) -> Array:
     """Return a parameter's effect: signed, or the deviation that its entries give."""
     p = impact.number_of(name)
-    rank = result.rank
-    pattern = impact.pattern(impact.strongest(p, rank), p, rank)
-    vectors = result.eigenpairs.vectors if impact.by_mode else impact.vectors
-    assert vectors is not None
-    change = vectors[:, impact.columns(rank)] @ pattern
-    return np.linalg.norm(change, axis=1) if impact.is_spread(p) else change.sum(axis=1)
+    effect = np.zeros(result.solution.controls.local_size)
+    for c, piece in enumerate(result.measure.pieces):
+        change = impact.change(c, p, result.rank, piece.rows)
+        is_spread = impact.is_spread(p)
+        effect[piece.rows] = np.linalg.norm(change, axis=1) if is_spread else change.sum(axis=1)
+    return effect
 
 
-def write_maps(folder: Path, kind: str, space: Space, maps: dict[str, Array]) -> list[str]:
-    """Write a decision's fields for ParaView, and return the files."""
+def write_maps(folder: Path, kind: str, result: Result, maps: dict[str, ControlMap]) -> list[str]:
+    """Write a decision's fields, whole and for ParaView, and return the files."""
+    space = result.solution.controls
+    vectors = {title: entry.values for title, entry in maps.items()}
     if any(part.is_field for part in space.parts.values()):
         with stop_annotating():
-            _attempt(space, folder / PARAVIEW / kind, lambda stem: write_vtk(stem, space, maps))
+            _attempt(space, folder / PARAVIEW / kind, lambda stem: write_vtk(stem, space, vectors))
     names = (f"{PARAVIEW}/{name}" for name in files_in(folder / PARAVIEW))
-    return [name for name in names if re.match(rf"{PARAVIEW}/{kind}(_mesh_\d+)?[./]", name)]
+    files = [name for name in names if re.match(rf"{PARAVIEW}/{kind}(_mesh_\d+)?[./]", name)]
+    if whole := of_answer(result, kind, maps):
+        write_map_file(space.comm, folder / maps_file(kind), whole, result.rank)
+        files.append(maps_file(kind))
+    return files
 
 
 def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:

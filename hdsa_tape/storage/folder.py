@@ -26,7 +26,7 @@ NAMES = (
     *(RESULT, "arrays.npz", "indices.csv", "observations.csv", "report.html"),
     *("estimate.npz", "pictures.npz", "curvature.npz", "checkpoint.h5", PARAVIEW),
 )
-_JOURNAL = re.compile(r"samples-[0-9a-f]+\.npz")
+_JOURNAL_OR_MAPS = re.compile(r"samples-[0-9a-f]+\.npz|[\w-]+\.maps\.npz")
 
 
 class Folder:
@@ -161,7 +161,7 @@ def files_in(folder: Path) -> list[str]:
 
 def is_ours(name: str) -> bool:
     """Say whether a listed path is one that a result can have, so never outside its folder."""
-    if _JOURNAL.fullmatch(name):
+    if _JOURNAL_OR_MAPS.fullmatch(name):
         return True
     parts = PurePosixPath(name).parts
     return bool(parts) and parts[0] in NAMES and ".." not in parts

@@ -317,6 +317,31 @@ class Header(TypedDict):
     objective: NotRequired[Finite]
 
 
+class StoredMap(TypedDict):
+    """What a `Map` shows, and the number of its domain."""
+
+    kind: str
+    title: str
+    control: str
+    label: str
+    parameter: str | None
+    unit: str | None
+    signed: bool
+    deviation: bool
+    shape: list[Count]
+    caveat: str | None
+    domain: Count
+
+
+class MapsHeader(TypedDict):
+    """The header of a file of maps."""
+
+    pieces: Count
+    rank: Count
+    maps: list[StoredMap]
+    cells: list[list[Count]]
+
+
 class Memory(TypedDict):
     """What any optimiser keeps from one iteration to the next."""
 

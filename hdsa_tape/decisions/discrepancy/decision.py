@@ -211,7 +211,7 @@ def discrepancy(
     if summary.runs:
         maps[ESTIMATE_MAP] = ControlMap(z)
         maps[CORRECTION_MAP] = ControlMap(change, change=True)
-    maps[DEVIATION_MAP] = ControlMap(deviation)
+    maps[DEVIATION_MAP] = ControlMap(deviation, deviation=True)
     if summary.spread:
         maps[MODE_MAP] = ControlMap(modes[:, 0], change=True)
     return Discrepancy(

@@ -260,7 +260,7 @@ def marginalize(
         _maps={
             ESTIMATE_MAP: ControlMap(found.z),
             CHANGE_MAP: ControlMap(found.z - solution.z, change=True),
-            DEVIATION_MAP: ControlMap(deviation),
+            DEVIATION_MAP: ControlMap(deviation, deviation=True),
         },
     )
 

@@ -277,8 +277,11 @@ def posterior(
         _reinverter=reinverter,
         _quantities=dict(zip(forecasts, summary.rows[controls:], strict=True)),
         _maps={
-            **{title: ControlMap(maps[cause]) for cause, title in MAP_TITLES.items()},
-            RESOLUTION_TITLE: ControlMap(resolution.values),
+            **{
+                title: ControlMap(maps[cause], deviation=True)
+                for cause, title in MAP_TITLES.items()
+            },
+            RESOLUTION_TITLE: ControlMap(resolution.values, unit="1"),
         },
     )
 

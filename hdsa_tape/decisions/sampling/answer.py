@@ -230,7 +230,7 @@ def _moments(
     maps = {
         MEAN_MAP: ControlMap(mean),
         SHIFT_MAP: ControlMap(mean - solution.z, change=True),
-        DEVIATION_MAP: ControlMap(deviation),
+        DEVIATION_MAP: ControlMap(deviation, deviation=True),
     }
     return moments, maps
 

@@ -1,0 +1,164 @@
+"""The maps of a result, and of an answer, that still has its model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.analysis.effects import Effects
+from hdsa_tape.analysis.error_phrases import cause
+from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.linalg.space import Array, Space
+from hdsa_tape.problem.inverse_problem import internals
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.live_field import LiveField, fields_of
+
+_MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
+_NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
+_OF_COEFFICIENTS = (
+    "Its element's coefficients are no values at points. This is the field that has their "
+    "standard deviations as coefficients, and not the standard deviation at a point."
+)
+
+
+def of_result(result: Result) -> list[Map]:
+    """Return the estimate, the effects in the order of the ranking, and the sensitivities."""
+    solution = result.solution
+    fields = _fields(result, "control", solution.controls)
+    maps = []
+    for field in fields:
+        title = f"The estimate of {called(field.described)}"
+        values = partial(field.nodal, solution.z[field.rows])
+        maps.append(_map(field, values, kind="estimate", title=title))
+    if result.impact is not None:
+        maps += _effects(result, result.impact, fields)
+    for name in result.ranking:
+        for field in _fields(result, "parameter", solution.parameters, name):
+            if field.is_nodal:
+                maps.append(_sensitivity(result, name, field))
+    return maps
+
+
+def of_answer(result: Result, kind: str, given: Mapping[str, ControlMap]) -> list[Map]:
+    """Return each of an answer's maps on each field of the controls."""
+    fields = _fields(result, "control", result.solution.controls)
+    maps = []
+    for title, entry in given.items():
+        for field in fields:
+            about: dict[str, Any] = {"signed": entry.change, "deviation": entry.deviation}
+            if entry.unit is not None:
+                about["unit"] = entry.unit
+            if entry.deviation and not field.is_nodal:
+                about |= {"deviation": False, "caveat": _OF_COEFFICIENTS}
+            values = partial(field.nodal, entry.values[field.rows])
+            maps.append(_map(field, values, kind=kind, title=title, **about))
+    return maps
+
+
+def _fields(result: Result, role: str, space: Space, *names: str) -> list[LiveField]:
+    described = internals(result.solution.problem).described
+    return [
+        LiveField(function, rows, described(role, name, suffix))
+        for name in names or space.parts
+        for suffix, function, rows in fields_of(space, name)
+    ]
+
+
+def _map(field: LiveField, values: Callable[[], Array], **about: Any) -> Map:
+    usual = {"unit": field.described["unit"], "shape": field.shape, "caveat": field.caveat}
+    return Map(
+        control=field.described["name"],
+        label=called(field.described),
+        find_domain=lambda: field.domain,
+        find_values=lambda: [values()],
+        **usual | about,
+    )
+
+
+def with_vectors(result: Result) -> Impact:
+    """Return the impact of a live result with its V, which one that was restored lacks."""
+    impact = result.impact
+    assert impact is not None
+    if impact.vectors is not None:
+        return impact
+    if not impact.by_mode:
+        return Effects(result).impact
+    return replace(impact, vectors=result.eigenpairs.vectors)
+
+
+def _effects(result: Result, impact: Impact, fields: list[LiveField]) -> Iterator[Map]:
+    whole = cache(partial(with_vectors, result))
+    controls = [control["name"] for control in impact.controls]
+
+    def values(field: LiveField, p: int) -> Array:
+        c = controls.index(field.described["name"])
+        change = whole().change(c, p, result.rank, field.rows)
+        if not impact.is_spread(p):
+            return field.nodal(change.sum(axis=1))
+        if field.is_nodal:
+            return field.nodal(np.linalg.norm(change, axis=1))
+        squares = field.nodal(np.zeros(len(change)))
+        for column in change.T:
+            squares += field.nodal(column) ** 2
+        return np.sqrt(squares)
+
+    for name in result.ranking:
+        p = impact.number_of(name)
+        error = cause(impact.parameters[p], impact.mesh_unit)
+        spread = impact.is_spread(p)
+        what = "The standard deviation of" if spread else "The change in"
+        for field in fields:
+            yield _map(
+                field,
+                partial(values, field, p),
+                kind="effect",
+                title=f"{what} {called(field.described)} from {error[0].lower()}{error[1:]}",
+                parameter=name,
+                signed=not spread,
+                deviation=spread,
+            )
+
+
+def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
+    """Return the map of a field parameter's indices, each over its node's share ∫φᵢ of the mesh.
+
+    An index is the effect of the bump φᵢ, so the indices alone would show where the cells are
+    large. Their density does not depend on the mesh.
+    """
+    space = result.solution.parameters
+
+    def values() -> Array:
+        indices = np.zeros(space.local_size)
+        indices[space.rows[name]] = result.indices[name]
+        shares = np.zeros(space.local_size)
+        shares[space.rows[name]] = space.parts[name].mass(np.ones((len(result.indices[name]), 1))).T
+        at_nodes = field.nodal(indices[field.rows]), field.nodal(abs(shares[field.rows]))
+        return _density(*at_nodes, field)
+
+    measure, power = _MEASURES[field.space.mesh().topological_dimension]
+    length = result.solution.problem.mesh_unit
+    return _map(
+        field,
+        values,
+        kind="sensitivity",
+        title=f"The sensitivity index of {called(field.described)}, per unit of {measure}",
+        parameter=name,
+        unit=length and f"1/{length}{power}",
+    )
+
+
+def _density(indices: Array, shares: Array, field: LiveField) -> Array:
+    """Divide by the shares. A node without one, as a quadratic's corner, takes its cells' ratio."""
+    nodes = field.domain.patches[0].element.nodes
+    around = np.zeros((2, *indices.shape))
+    for total, values in zip(around, (indices, shares), strict=True):
+        np.add.at(total, nodes, values[nodes].mean(axis=1, keepdims=True))
+    above, below = np.where(shares > _NO_SHARE * around[1], [indices, shares], around)
+    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

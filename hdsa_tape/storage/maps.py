@@ -1,0 +1,77 @@
+"""The whole maps of a result or of an answer, live or loaded. Loaded ones need no Firedrake.
+
+A `Map` is cheap until its values are used. On several ranks, use live ones on all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.errors import InputError
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.folder import RESULT
+from hdsa_tape.storage.map_file import maps_file, read_map_file
+from hdsa_tape.storage.ownership import peek
+from hdsa_tape.storage.staging import stored_id
+
+
+def result_maps(result: Result) -> list[Map]:
+    """Return the maps of the estimate, of the effects by rank, and of the sensitivities.
+
+    There are none for controls and parameters that are no fields on cells. A folder holds the
+    effects and the sensitivities for its own threshold alone: `why_missing` says so.
+    """
+    if result.subspace is not None:
+        from hdsa_tape.storage.live_maps import of_result  # loads Firedrake
+
+        return of_result(result)
+    folder = folder_of(result)
+    if not _lists(folder / RESULT, maps_file()):
+        return []
+    maps, rank = read_map_file(folder / maps_file())
+    return [entry for entry in maps if entry.kind == "estimate" or rank == result.rank]
+
+
+def answer_maps(result: Result, kind: str, given: Mapping[str, ControlMap]) -> list[Map]:
+    """Return the maps of a live answer, by title and then by control."""
+    if not given:
+        return []
+    from hdsa_tape.storage.live_maps import of_answer  # loads Firedrake
+
+    return of_answer(result, kind, given)
+
+
+def stored_answer_maps(result: Result, kind: str) -> list[Map]:
+    """Return the maps of the answer of this kind in the folder of a loaded result."""
+    folder = folder_of(result)
+    if not _lists(folder / f"{kind}.json", maps_file(kind)):
+        return []
+    return read_map_file(folder / maps_file(kind))[0]
+
+
+def why_missing(result: Result) -> str:
+    """Say why a result may lack the map of an effect or of a sensitivity."""
+    if result.subspace is None and peek(folder_of(result) / RESULT).get("rank") != result.rank:
+        return (
+            "A folder holds the effects and the sensitivities for its own threshold alone. "
+            "For another, call `at` on the live result."
+        )
+    return "Only a control or a parameter that is a field on a mesh has a map."
+
+
+def folder_of(result: Result) -> Path:
+    """Return the folder of a loaded result, or refuse one that no longer holds it."""
+    folder = result.provenance.get("folder")
+    if folder is None:
+        raise InputError("This result has neither its model nor a folder, and so no maps.")
+    if stored_id(Path(folder)) != result.provenance.get("id"):
+        raise InputError(f"{folder} no longer holds this result, whose maps were there.")
+    return Path(folder)
+
+
+def _lists(document: Path, name: str) -> bool:
+    files = peek(document).get("files")
+    return isinstance(files, list) and name in files
