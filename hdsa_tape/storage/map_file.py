@@ -36,7 +36,7 @@ def write_map_file(comm: Comm, path: Path, maps: Sequence[Map], rank: int) -> No
     """Store live maps, which are for a subspace of this rank. Call it on all ranks."""
     domains = list(dict.fromkeys(entry.domain for entry in maps))
     own: dict[str, Any] = {}
-    whole = {}
+    whole: dict[str, Array] = {}
     for d, domain in enumerate(domains):
         (patch,) = domain.patches
         whole |= {f"basis_{d}": patch.element.basis, f"geometry_{d}": patch.geometry.basis}
