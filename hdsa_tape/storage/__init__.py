@@ -6,6 +6,7 @@ docs/formats.md lists the files. The layout of each is described where it is wri
     arrays.npz        document, and assessment for the effects and the fit
     estimate.npz      rows
     pictures.npz      pictures
+    *.maps.npz        map_file
     curvature.npz     curvature_file
     checkpoint.h5     checkpoint
     paraview/         paraview

@@ -144,13 +144,14 @@ def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
 
     measure, power = _MEASURES[field.space.mesh().topological_dimension]
     length = result.solution.problem.mesh_unit
+    per = f"{length}{power}" if length else f"unit of {measure}"
     return _map(
         field,
         values,
         kind="sensitivity",
-        title=f"The sensitivity index of {called(field.described)}, per unit of {measure}",
+        title=f"The sensitivity index of {called(field.described)}, per {per}",
         parameter=name,
-        unit=length and f"1/{length}{power}",
+        unit=f"index per {per}",
     )
 
 
