@@ -103,7 +103,7 @@ class Summary:
 
     def display(self) -> Display:
         """Return what is shown of it, apart from the maps."""
-        tables = [table for table in self.tables() if table.rows]
+        tables = [table.abridged() for table in self.tables() if table.rows]
         figures = list(self.figures())
         return Display(self.title, self.order, self.checks, list(self.notes), tables, figures)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from hdsa_tape.analysis.phrases import digits_for, percent, resolved
@@ -35,6 +35,16 @@ class Table:
     header: list[str]
     rows: list[list[Cell]]
     bars: int | None = None
+    _most_printed: int | None = None
+
+    def abridged(self) -> Table:
+        """Return what is shown of it: of a table over many times, evenly spaced rows."""
+        most = self._most_printed
+        last = len(self.rows) - 1
+        if most is None or last < 2 * most:
+            return self
+        rows = [self.rows[round(i * last / (most - 1))] for i in range(most)]
+        return replace(self, title=f"{self.title} ({most} of {last + 1:,} rows)", rows=rows)
 
     @property
     def printed_rows(self) -> list[list[str | float | None]]:
@@ -66,7 +76,13 @@ def in_range(low: float, high: float) -> Worded:
     return Worded((low, high), f"{low:.3g} to {high:.3g}")
 
 
-def from_columns(title: str, columns: dict[str, list[Cell]], *, bars: int | None = None) -> Table:
+def from_columns(
+    title: str,
+    columns: dict[str, list[Cell]],
+    *,
+    bars: int | None = None,
+    most_printed: int | None = None,
+) -> Table:
     """Return the table that has these cells under these headings."""
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return Table(title, list(columns), rows, bars)
+    return Table(title, list(columns), rows, bars, most_printed)

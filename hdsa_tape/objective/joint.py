@@ -5,6 +5,7 @@ Its controls x are the rows of z and then those of ξ. It has no parameters.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -206,6 +207,6 @@ class JointPoint(ProxyPoint):
     def regularization_mixed(self, block: Array) -> Array:
         return self.mixed(block)
 
-    def forecast(self, name: str) -> Forecast:
-        forecast = self.inner.forecast(name)
-        return Forecast(forecast.value, self.joint.slope(forecast), np.zeros(0))
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        found = self.inner.forecasts(names)
+        return [Forecast(own.value, self.joint.slope(own), np.zeros(0)) for own in found]

@@ -6,6 +6,7 @@ Vectors and blocks are those of `hdsa_tape.linalg.space`.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -14,6 +15,7 @@ from hdsa_tape.aliases import Norm
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.optimality_system import OptimalitySystem
+from hdsa_tape.objective.series import Catalogue
 
 Run: TypeAlias = Any
 """One run of a model, with the solutions of its equations. Only that model can look into it."""
@@ -133,7 +135,13 @@ class Linearization(Protocol):
         """Return, for each misfit of sensors that J holds, its tag and the states at its points."""
 
     def forecast(self, name: str) -> Forecast:
-        """Return one of the objective's `quantities`, at the cost of one adjoint sweep."""
+        """Return one of the objective's `quantities`, at the cost of one adjoint sweep.
+
+        Of a series that is its last time, unless the name picks one, as "volume at 10" does.
+        """
+
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        """Return several, which share their sweep."""
 
 
 class Objective(Protocol):
@@ -177,6 +185,10 @@ class Model(Objective, Protocol):
     @property
     def has_gauss_newton(self) -> bool:
         """Whether its points offer `gauss_newton`."""
+
+    @property
+    def catalogue(self) -> Catalogue:
+        """Its `quantities`, with the times of those that are series."""
 
     def current(self) -> Array:
         """Return the controls' current values."""

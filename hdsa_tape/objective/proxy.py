@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from hdsa_tape.linalg.space import Array, Space
@@ -96,7 +97,10 @@ class ProxyPoint:
         return self.inner.predictions()
 
     def forecast(self, name: str) -> Forecast:
-        return self.inner.forecast(name)
+        return self.forecasts([name])[0]
+
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        return self.inner.forecasts(names)
 
 
 @dataclass(frozen=True, eq=False)

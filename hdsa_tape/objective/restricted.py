@@ -5,6 +5,7 @@ Vectors keep all their rows. `free` is 1 on the free ones and 0 on the others, a
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -123,9 +124,9 @@ class RestrictedPoint(ProxyPoint):
     def regularization_mixed(self, block: Array) -> Array:
         return self._keep(self.inner.regularization_mixed(block))
 
-    def forecast(self, name: str) -> Forecast:
-        whole = self.inner.forecast(name)
-        return replace(whole, gradient=self.mask * whole.gradient)
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        found = self.inner.forecasts(names)
+        return [replace(whole, gradient=self.mask * whole.gradient) for whole in found]
 
 
 def restricted(space: Space, point: Linearization, free: Array | None) -> Linearization:

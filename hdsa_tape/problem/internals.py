@@ -47,7 +47,7 @@ class Internals:
     sensors
         Those that the model uses.
     texts
-        By ("control", "parameter" or "quantity", name), any `label` and `unit` of the user's.
+        By ("control", "parameter", "quantity" or "time", name), the user's `label` and `unit`.
     """
 
     def __init__(self, experiments: fd.Ensemble | None) -> None:

@@ -28,6 +28,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
+from hdsa_tape.objective.series import constants, flattened, require_finite
 from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.sensors import Visit, sensor_watches
 from hdsa_tape.observations.table import Observations
@@ -130,11 +131,15 @@ def _require_taped(what: str, scalar: object) -> None:
         )
 
 
-def taped_quantities(given: object) -> dict[str, AdjFloat]:
-    """Return quantities of interest by name, or refuse what is no taped scalar."""
+def taped_quantities(given: object) -> dict[str, Any]:
+    """Return quantities of interest by name, or refuse what is no taped scalar or series."""
     quantities = validation.by_name("quantities", given)
-    for name, quantity in quantities.items():
-        _require_taped(f"the quantity {name!r}", quantity)
+    catalogue, scalars = flattened(quantities)
+    require_finite(catalogue, scalars)
+    plain = constants(catalogue, scalars, lambda Q: isinstance(Q, AdjFloat))
+    for key, scalar in scalars.items():
+        if key not in plain:
+            _require_taped(f"the quantity {key!r}", scalar)
     return quantities
 
 
@@ -169,7 +174,9 @@ class InverseProblem:
     parameters
         θ by name: a `Control` or a `Parameter` of anything else on the tape.
     quantities
-        Taped scalars of interest, by name, to be forecast.
+        Taped scalars of interest, by name, to be forecast. A series is `{time: scalar}` with
+        ascending numbers or dates, or a list. It may start with a plain number, which is taken as
+        exact. `labels` and `units` describe its times under the name "time".
     observations
         The point data that J holds, to be stored with results. By default, those of its Sensors.
     data
@@ -222,7 +229,7 @@ class InverseProblem:
         regularization: AdjFloat | None = None,
         parameters: Mapping[str, Control | Parameter] | None = None,
         *,
-        quantities: Mapping[str, AdjFloat] | None = None,
+        quantities: Mapping[str, Any] | None = None,
         observations: Observations | None = None,
         data: Mapping[str, Value] | None = None,
         deviations: Mapping[str, ArrayLike] | None = None,
@@ -283,7 +290,7 @@ class InverseProblem:
                 raise validation.refusal(f"{key}s=", takes, given)
             for name, text in listed.items():
                 inputs = [*controls, *self.parameters]
-                if name not in inputs and name not in self.quantities:
+                if name not in (*inputs, *self.quantities, "time"):
                     raise InputError(
                         f"{key}s= names {name!r}, but the inputs are {inputs}, and the quantities "
                         f"{list(self.quantities)}"
@@ -294,6 +301,8 @@ class InverseProblem:
                     kind = "control"
                 elif name in self.parameters:
                     kind = "parameter"
+                elif name not in self.quantities:
+                    kind = "time"
                 texts.setdefault((kind, name), {})[key] = text or ""
             for name, parameter in self.parameters.items():
                 if getattr(parameter, key):
@@ -344,8 +353,8 @@ class InverseProblem:
         ----------
         model
             `model(z, theta)` returns the misfit M and the regularisation R, which may be None, and
-            perhaps a dictionary of quantities to forecast. It is called again, untaped, here and
-            in `analyze`.
+            perhaps a dictionary of quantities to forecast: numbers, or series as for the class. It
+            is called again, untaped, here and in `analyze`.
         controls
             z: a Function, a Constant or a number, or a list of them. The model gets these very
             objects, and an AdjFloat for a number.
@@ -444,7 +453,8 @@ class InverseProblem:
         model
             `model(z, theta)` takes two dictionaries like those below. It returns the `Term` of the
             misfit, that of the regularisation or None, and perhaps a dictionary of such for
-            quantities to forecast. Where it cannot be evaluated, it raises SolveError.
+            quantities to forecast, or of series of them as for the class. Where it cannot
+            be evaluated, it raises SolveError.
         controls
             The first guess of z, by name: each a number, or an array of one unit.
         parameters
@@ -547,7 +557,7 @@ def require_tape(problem: InverseProblem, what: str) -> None:
 def program_of(
     problem: InverseProblem,
     parameters: Mapping[str, Control | Parameter] | None = None,
-    quantities: Mapping[str, AdjFloat] | None = None,
+    quantities: Mapping[str, Any] | None = None,
     check: Callable[[Space, Space], None] | None = None,
 ) -> Program:
     """Return the tape as read for the problem, or for other parameters or quantities.
@@ -561,7 +571,8 @@ def program_of(
     named = taped_quantities(problem.quantities if quantities is None else quantities)
     budget = problem.memory_budget
     read = partial(Program, problem.functional, problem.regularization, theta, named, budget, check)
-    return kept.program(own, budget, [*given.items(), *named.items()], read)
+    _, scalars = flattened(named)
+    return kept.program(own, budget, [*given.items(), *scalars.items()], read)
 
 
 def model_of(
@@ -569,7 +580,7 @@ def model_of(
     engine: str = "auto",
     *,
     parameters: Mapping[str, Control | Parameter] | None = None,
-    quantities: Mapping[str, AdjFloat] | None = None,
+    quantities: Mapping[str, Any] | None = None,
 ) -> Model:
     """Return the model, with other parameters or quantities than its own if they are given."""
     validation.choice("engine", engine, ENGINES)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from hdsa_tape.answers.figures import Chart, Located
+from hdsa_tape.answers.figures import Chart, Figure, Located
 from hdsa_tape.answers.summary import Display
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import drawn_maps
@@ -43,12 +44,17 @@ def section(backdrop: Backdrop, kind: str, answer: Display) -> Section:
 
 
 def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
-    """Return the maps of an answer, and then its other figures."""
+    """Return the maps of an answer, and then its other figures. Series in bands come first."""
     others = [
         _chart(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
         for figure in answer.figures
     ]
-    return [*drawn_maps(backdrop, answer), *others]
+    leading = len(list(takewhile(_has_bands, answer.figures)))
+    return [*others[:leading], *drawn_maps(backdrop, answer), *others[leading:]]
+
+
+def _has_bands(figure: Figure) -> bool:
+    return isinstance(figure, Chart) and any(curve.style == "band" for curve in figure.series)
 
 
 def answer_blocks(answer: Display, figure: Html) -> list[Html]:

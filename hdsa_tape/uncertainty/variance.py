@@ -161,10 +161,19 @@ class Uncertainty:
             g = direct + self.informed.adjoint(q)
             variances = self.gaussian.variances(q)
         variances = self._causes.of_quantities(q, variances)
+        weighted = self.sigma.apply(g)
         return [
-            self._breakdown(variances.total[j], variances.from_data[j], g[:, [j]])
+            self._breakdown(variances.total[j], variances.from_data[j], g[:, [j]], weighted[:, [j]])
             for j in range(q.shape[1])
         ]
+
+    def covariance(self, q: Array, g: Array) -> Array:
+        """Return qᵀΓq + gᵀΣ g whole, of which `of_quantities` splits the diagonal."""
+        inverse = self.gaussian.inverse
+        solved = inverse.solve(q) if self.informed is None else self.gaussian.apply(q)
+        matrix = self.scale * inverse.controls.inner(q, solved)
+        matrix += self.sigma.space.inner(g, self.sigma.apply(g))
+        return (matrix + matrix.T) / 2
 
     @cached_property
     def _by_number(self) -> dict[Piece, Breakdown]:
@@ -312,9 +321,17 @@ class Uncertainty:
             return propagation.through_solves(self.informed, self.sigma)
         return propagation.through_gaussian(self.gaussian, self.sigma)
 
-    def _breakdown(self, at_known_theta: float, from_data: float, sensitivity: Array) -> Breakdown:
-        """Add tr(GᵀΣ G) to the variance of one number at a known θ."""
-        by_entry = np.sum(sensitivity * self.sigma.apply(sensitivity), axis=1)
+    def _breakdown(
+        self,
+        at_known_theta: float,
+        from_data: float,
+        sensitivity: Array,
+        weighted: Array | None = None,
+    ) -> Breakdown:
+        """Add tr(GᵀΣ G) to the variance of one number at a known θ. `weighted` is Σ G, if known."""
+        if weighted is None:
+            weighted = self.sigma.apply(sensitivity)
+        by_entry = np.sum(sensitivity * weighted, axis=1)
         from_theta = max(float(self.sigma.space.sum(by_entry.sum())), 0.0)
         deviations = _split(self.scale * at_known_theta, self.scale * from_data, from_theta)
         return Breakdown(deviations, sensitivity, by_entry / (from_theta or 1.0))

@@ -12,6 +12,7 @@ from hdsa_tape import InverseProblem
 from hdsa_tape.errors import SolveError
 from hdsa_tape.linalg.space import Part, Space
 from hdsa_tape.objective.protocol import Forecast
+from hdsa_tape.objective.series import Catalogue
 from hdsa_tape.problem.internals import Internals
 
 
@@ -104,6 +105,9 @@ class DensePoint:
     def forecast(self, name):
         return Forecast(*self.model.forecasts[name](self.z, self.theta))
 
+    def forecasts(self, names):
+        return [self.forecast(name) for name in names]
+
 
 class DenseModel(InverseProblem):
     """A Model from `derivatives(z, θ) -> Derivatives`. It also serves as its own problem.
@@ -122,6 +126,7 @@ class DenseModel(InverseProblem):
         self.mass = np.eye(len(self.z)) if mass is None else mass
         self.forecasts = forecasts or {}
         self.quantities = tuple(self.forecasts)
+        self.catalogue = Catalogue(self.quantities, {})
 
         self._internals = Internals(None)
         self._internals.model = lambda *_: self

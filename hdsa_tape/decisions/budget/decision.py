@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from hdsa_tape.decisions.budget.summary import (
     NextMeasurement,
     VarianceShare,
 )
+from hdsa_tape.decisions.in_time import frames
+from hdsa_tape.decisions.projections import Errors
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.diagonal import FEW
@@ -35,6 +38,9 @@ from hdsa_tape.progress import reported
 from hdsa_tape.uncertainty.data import count_data
 from hdsa_tape.uncertainty.laplace import Laplace, laplace_at
 from hdsa_tape.uncertainty.variance import Breakdown, Uncertainty
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +88,10 @@ class Budget(Answer):
         are those of the control that θ matters most to.
     parameter_deviation, noise_deviation
         The standard deviation of each unknown from θ and from noise, of the estimate's kind.
+    series
+        For each series, a DataFrame by time: its `value`, the `low` and `high` ends of its 95%
+        band, and the standard deviations `total`, `from_prior`, `from_data` and `from_parameters`,
+        the last also by parameter. All else about a series is of its last time.
     information_gain
         From the prior to the posterior, in nats; None if the prior leaves a direction free.
     """
@@ -92,10 +102,23 @@ class Budget(Answer):
     controls: dict[str, Spread]
     parameter_deviation: Any
     noise_deviation: Any
+    _errors: Errors
+
+    @property
+    def series(self) -> Mapping[str, DataFrame]:
+        return frames(self._summary.series)
 
     @property
     def information_gain(self) -> float | None:
         return self._summary.information_gain
+
+    @interrupts_held()
+    def covariance(self, name: str) -> DataFrame:
+        """Return the covariance C between the times of a series, at one more block of solves.
+
+        A change from time a to time b has the variance C[a][a] + C[b][b] − 2 C[a][b].
+        """
+        return self._errors.covariance(name)
 
 
 @interrupts_held()
@@ -166,7 +189,8 @@ def budget(
                 "Multiply σ by the root of result.fit.chi_squared instead, and invert again."
             )
         count = validation.whole("data_count", data_count or count_data(result.solution), 1)
-    forecasts = Quantities(solution, quantities).at()
+    wanted = Quantities(solution, quantities)
+    forecasts = wanted.at_all_times()
 
     # The exact Γ goes with the whole D, if it costs nothing more or was asked for.
     is_affordable = derivative.curvature.is_complete or projected is False
@@ -189,10 +213,12 @@ def budget(
         lines.of(breakdown, control=Estimated.like(size), value=size.value, mean=mean)
         for size, mean, breakdown in zip(sizes, means, of_controls, strict=True)
     ]
-    subjects = names.of_quantities(result, forecasts)
+    errors = Errors.of(result, wanted, uncertainty, forecasts)
     of_quantities = {
-        name: lines.of(breakdown, name=name, quantity=subjects[name], value=forecasts[name].value)
-        for name, breakdown in uncertainty.of_quantities(forecasts).items()
+        name: lines.of(
+            errors.breakdowns[name], name=name, quantity=subject, value=forecasts[name].value
+        )
+        for name, subject in names.of_quantities(result, wanted).items()
     }
     leading = max(range(len(of_controls)), key=lambda c: _concern(sigma, of_controls[c]))
     advised = in_norm if solution.measure.ranks_by_norm else of_controls[leading]
@@ -219,6 +245,7 @@ def budget(
         spreads=[estimate.line, *(found.line for found in of_quantities.values())],
         controls=[found.line for found in controls],
         leading=None if solution.measure.ranks_by_norm else leading,
+        series=errors.projections(),
     ).explained(
         labels=names.of_parameters(result),
         unmeasurable=skipped if plan.count else [],
@@ -233,6 +260,7 @@ def budget(
         controls={name: x.spread for name, x in zip(solution.measure.names, controls, strict=True)},
         parameter_deviation=solution.controls.to_object(by_unknown.deviations.from_parameters),
         noise_deviation=solution.controls.to_object(by_unknown.deviations.at_known_theta),
+        _errors=errors,
     )
 
 

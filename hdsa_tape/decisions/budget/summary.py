@@ -14,6 +14,7 @@ from hdsa_tape.answers.figures import Chart, Figure, Series
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns, in_percent
+from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.notes import Note
 
 _WORTHWHILE = 0.01  # of the total standard deviation
@@ -96,6 +97,7 @@ class BudgetSummary(Summary):
     spreads: list[BudgetLine]
     controls: list[BudgetLine] = field(default_factory=list)
     leading: int | None = None
+    series: list[Projection] = field(default_factory=list)
 
     @property
     def _advised(self) -> list[BudgetLine]:
@@ -114,6 +116,7 @@ class BudgetSummary(Summary):
     ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
         notes = [Note(self._finding(line, labels), code="deviation") for line in self._advised]
+        notes += [note for projection in self.series for note in projection.notes()]
         if self.leading is None:
             text = "That of the estimate is in your own norm. The table has each control's."
             notes.append(Note(text, code="norm"))
@@ -184,12 +187,15 @@ class BudgetSummary(Summary):
         if is_ranked:
             columns["θ's share of the variance"] = [in_percent(line.theta_share) for line in lines]
         yield from_columns("Standard deviations", columns)
+        yield from (projection.table() for projection in self.series)
         for line in self._advised:
             if line.from_parameters:
                 yield _shares(line)
                 yield _measurements(line)
 
     def figures(self) -> Iterator[Figure]:
+        for projection in self.series:
+            yield from projection.figures()
         for line in self._advised:
             if not line.measure_next:
                 continue

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,19 +15,23 @@ from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import names
+from hdsa_tape.decisions import names, projections
 from hdsa_tape.decisions.forecast.summary import (
     ForecastEffect,
     ForecastEntry,
     ForecastQuantity,
     ForecastSummary,
 )
+from hdsa_tape.decisions.in_time import frames
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import reported
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 ByName = dict[str, dict[str, Array]]
 
@@ -43,6 +49,9 @@ class Forecasts(Answer):
         derivatives by this rank's coefficients.
     effects
         By quantity and then by parameter, the size of what that parameter's error does, descending.
+    series
+        For each series, a DataFrame by time: its `value`, and the standard deviation
+        `from_parameters`, in all and by parameter. The attributes above are of its last time.
     projected
         Whether P D stands for D.
     """
@@ -62,6 +71,10 @@ class Forecasts(Answer):
             quantity.name: {effect.parameter: abs(effect.total) for effect in quantity.effects}
             for quantity in self._summary.quantities
         }
+
+    @property
+    def series(self) -> Mapping[str, DataFrame]:
+        return frames(self._summary.series)
 
     @property
     def projected(self) -> bool:
@@ -87,7 +100,8 @@ def forecast(
     result
         What `analyze` returned.
     quantities
-        Names among the problem's quantities (by default all), or other taped scalars by name.
+        Names among the problem's quantities (by default all), or other taped scalars or series by
+        name. "volume at 10" picks one time of the series "volume".
     projected
         True takes P D for D, at no Hessian action if the result holds eigenpairs. False takes one
         solve with H, whatever the size of θ, and agrees with inverting again. The default is False
@@ -102,7 +116,8 @@ def forecast(
     deviation is 0 or unknown is not ranked. It has a table of its own, for a change of size 1.
     """
     derivative = Derivative(result, projected)
-    forecasts = Quantities(derivative.solution, quantities).at()
+    wanted = Quantities(derivative.solution, quantities)
+    forecasts = wanted.at_all_times()
     if not forecasts:
         raise InputError(
             "There is no quantity to forecast. Tape one, and pass quantities={name: Q} here or to "
@@ -112,14 +127,19 @@ def forecast(
     through_estimate = derivative.for_solves.adjoint(gradients(forecasts))
     direct = {name: partial.parameter_gradient for name, partial in forecasts.items()}
     indirect = dict(zip(forecasts, through_estimate.T, strict=True))
+    total = {name: direct[name] + indirect[name] for name in forecasts}
     labels = names.of_parameters(result)
     summary = ForecastSummary(
         projected=derivative.projects_solves,
         hessian_actions=derivative.actions,
         quantities=[
-            _quantity(result, sigma, name, partial.value, direct[name], indirect[name])
-            for name, partial in forecasts.items()
+            replace(
+                _quantity(result, sigma, name, forecasts[name].value, direct[name], indirect[name]),
+                subject=subject,
+            )
+            for name, subject in names.of_quantities(result, wanted).items()
         ],
+        series=projections.from_parameters(result, wanted, forecasts, sigma, total),
     ).explained(
         derivative=derivative.finding(derivative.projects_solves),
         labels=labels,
@@ -129,9 +149,9 @@ def forecast(
     return Forecasts(
         summary,
         result,
-        direct={name: by_parameter(direct[name]) for name in forecasts},
-        indirect={name: by_parameter(indirect[name]) for name in forecasts},
-        total={name: by_parameter(direct[name] + indirect[name]) for name in forecasts},
+        direct={name: by_parameter(direct[name]) for name in wanted.names},
+        indirect={name: by_parameter(indirect[name]) for name in wanted.names},
+        total={name: by_parameter(total[name]) for name in wanted.names},
     )
 
 
@@ -200,5 +220,4 @@ def _quantity(
         entries,
         effects,
         unranked=[effect for effect in others if effect.total],
-        subject=names.of_quantities(result, [name])[name],
     )

@@ -11,6 +11,7 @@ from hdsa_tape.answers.figures import Figure, Located
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
+from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.notes import Note
 
 _MOST_MAPS = 4  # of one quantity's derivatives
@@ -78,12 +79,14 @@ class ForecastSummary(Summary):
 
     projected: bool
     quantities: list[ForecastQuantity]
+    series: list[Projection] = field(default_factory=list)
 
     def explained(
         self, *, derivative: str, labels: Mapping[str, str], cautions: list[Note]
     ) -> Self:
         """Return this with its notes. `derivative` names the one that was used."""
         notes = [Note(_finding(quantity, labels), code="forecast") for quantity in self.quantities]
+        notes += [note for projection in self.series for note in projection.notes()]
         if any(e.stated and not e.single for q in self.quantities for e in q.effects):
             text = (
                 "For a parameter of many entries, the parts and the total are standard deviations. "
@@ -99,6 +102,7 @@ class ForecastSummary(Summary):
         return replace(self, notes=notes + cautions)
 
     def tables(self) -> Iterator[Table]:
+        yield from (projection.table() for projection in self.series)
         for quantity in self.quantities:
             heading = quantity.described.heading
             header = ["Parameter", "For", "Direct", "Through the estimate", "Total"]
@@ -109,6 +113,9 @@ class ForecastSummary(Summary):
             yield Table(f"What parameters taken as exact do to {heading}", header, unranked)
 
     def figures(self) -> Iterator[Figure]:
+        for projection in self.series:
+            yield from projection.figures()
+        ends = {own.name: f" at {own.times.spoken[-1]}" for own in self.series}
         for quantity in self.quantities:
             points: dict[str, list[list[float]]] = {}
             totals: dict[str, list[float]] = {}
@@ -116,9 +123,10 @@ class ForecastSummary(Summary):
                 if entry.location:
                     points.setdefault(entry.parameter, []).append(entry.location)
                     totals.setdefault(entry.parameter, []).append(entry.total)
+            subject = quantity.name + ends.get(quantity.name, "")
             names = [name for name in points if len(points[name]) > 1]
             for name in names[:_MOST_MAPS]:
-                title = f"The total derivative of {quantity.name} by {name}"
+                title = f"The total derivative of {subject} by {name}"
                 if not quantity.complete:
                     title += ", where it is largest"
                 yield Located(title, points[name], totals[name], label="dQ/dθ")

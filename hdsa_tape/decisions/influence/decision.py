@@ -122,7 +122,7 @@ def influence(
     whole = solution.on_free_entries(solution.point_of(data.model))
     point = solution.as_analysed(whole)
     before = point.actions
-    forecasts = {name: whole.forecast(name) for name in wanted.names}
+    forecasts = dict(zip(wanted.names, whole.forecasts(wanted.names), strict=True))
 
     sigma = data.deviations(whole)
     space = data.model.parameters
@@ -164,7 +164,7 @@ def influence(
         scaled=sigma is not None,
         quantities=wanted.names,
         control=control,
-        subjects=names.of_quantities(result, wanted.names),
+        subjects=names.of_quantities(result, wanted),
         measure=result.impact.measure_name() if result.impact and control is None else None,
         data={name: _by_sensor(data, name, effects, wanted.names) for name in data.names},
     ).explained(

@@ -212,7 +212,9 @@ def marginalize(
     deviation = np.sqrt(variance.pointwise)
     theta_deviation = np.sqrt(found.theta_variance)
 
-    rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(result, fixed, found)
+    rows = _control_rows(solution, found.z, variance.totals) + _quantity_rows(
+        result, wanted, fixed, found
+    )
     as_fixed = deviations_as_fixed(result, sigma, fixed, tolerance)
     rows = [
         replace(row, fixed_deviation=x, bounded=solution.bounds is not None)
@@ -277,10 +279,12 @@ def _control_rows(solution: Solution, z: Array, variances: Array) -> list[Margin
     return [replace(row, fixed_mean=old, mean=new) for row, old, new in means]
 
 
-def _quantity_rows(result: Result, fixed: dict[str, Forecast], found: Found) -> list[MarginalRow]:
+def _quantity_rows(
+    result: Result, wanted: Quantities, fixed: dict[str, Forecast], found: Found
+) -> list[MarginalRow]:
     """Return a row for each quantity, beside its value with θ `fixed`."""
     rows = []
-    for name, own in names.of_quantities(result, fixed).items():
+    for name, own in names.of_quantities(result, wanted).items():
         old = float(fixed[name].value)
         new = found.values[name]
         deviation = found.deviations[name]

@@ -160,7 +160,8 @@ def place_sensors(
     progress = validation.flag("progress", progress)
     width = validation.whole("sketch", sketch, 1)
     validation.choice("criterion", criterion, ("variance", "information"))
-    forecasts = {} if quantity is None else Quantities(solution, quantity).at()
+    wanted = Quantities(solution, [] if quantity is None else quantity)
+    forecasts = wanted.at()
     if quantity is not None and (criterion != "variance" or len(forecasts) != 1):
         raise InputError('quantity must be one forecast, and goes with criterion="variance".')
     table = candidate_table(solution.problem, candidates, by_station)
@@ -197,7 +198,7 @@ def place_sensors(
 
     lowered = []
     if forecasts:
-        (subject,) = names.of_quantities(result, forecasts).values()
+        (subject,) = names.of_quantities(result, wanted).values()
         as_fixed = deviations_as_fixed(result, sigma, forecasts, tolerance)[-1]
         lowered = [_lowered(subject, goal.variances[0], [pick.gain for pick in picks], as_fixed)]
     elif goal.variances:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.decisions import method_notes, names
+from hdsa_tape.decisions.in_time import Projection, frames
 from hdsa_tape.decisions.posterior.reinverting import Reinverter, Tested
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
@@ -28,6 +30,7 @@ from hdsa_tape.decisions.posterior.summary import (
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
+from hdsa_tape.decisions.projections import Errors
 from hdsa_tape.errors import AnalysisError, InputError, SolveError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
@@ -37,6 +40,9 @@ from hdsa_tape.progress import Progress, reported
 from hdsa_tape.uncertainty.laplace import laplace_at
 from hdsa_tape.uncertainty.twins_distance import Yardstick
 from hdsa_tape.uncertainty.variance import Number, StandardDeviations, Uncertainty
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +66,10 @@ class Posterior(Answer):
         controls, the worst. Both are None without a test, and the distance if every solve failed.
     verdicts, distances
         The same for each quantity, by name.
+    series
+        For each series, a DataFrame by time: its `value`, the `low` and `high` ends of its 95%
+        band, and the standard deviations `total`, `from_prior`, `from_data` and `from_parameters`,
+        the last also by parameter. All else about a series is of its last time.
     information_gain
         From the prior to the posterior, in nats; None if the prior leaves a direction free.
     information_gain_gradient, variance_gradients
@@ -78,6 +88,7 @@ class Posterior(Answer):
     _uncertainty: Uncertainty
     _reinverter: Reinverter
     _quantities: dict[str, PosteriorRow]
+    _errors: Errors
 
     @property
     def controls(self) -> dict[str, dict[str, float]]:
@@ -87,6 +98,10 @@ class Posterior(Answer):
     @property
     def quantities(self) -> dict[str, dict[str, float]]:
         return {name: _entries(row) for name, row in self._quantities.items()}
+
+    @property
+    def series(self) -> Mapping[str, DataFrame]:
+        return frames(self._summary.series)
 
     @property
     def information_gain(self) -> float | None:
@@ -107,6 +122,14 @@ class Posterior(Answer):
     @property
     def distances(self) -> dict[str, float | None]:
         return {name: row.distance for name, row in self._quantities.items()}
+
+    @interrupts_held()
+    def covariance(self, name: str) -> DataFrame:
+        """Return the covariance C between the times of a series, at one more block of solves.
+
+        A change from time a to time b has the variance C[a][a] + C[b][b] − 2 C[a][b].
+        """
+        return self._errors.covariance(name)
 
     @interrupts_held()
     def sample(
@@ -195,14 +218,16 @@ def posterior(
     before = solution.point.actions
     laplace = laplace_at(result, tolerance=tolerance, progress=progress)
     gaussian = laplace.gaussian
-    forecasts = wanted.at()
+    at_all_times = wanted.at_all_times()
+    forecasts = {name: at_all_times[name] for name in wanted.names}
 
     with Progress("Maps of the deviations", enabled=progress):
         uncertainty = Uncertainty(gaussian, sigma, solution.measure)
         by_unknown = uncertainty.by_unknown()
         resolution = uncertainty.resolution()
-    subjects = names.of_quantities(result, forecasts)
-    of_forecasts = [found.deviations for found in uncertainty.of_quantities(forecasts).values()]
+    subjects = names.of_quantities(result, wanted)
+    errors = Errors.of(result, wanted, uncertainty, at_all_times)
+    of_forecasts = [errors.breakdowns[name].deviations for name in forecasts]
     rows = _rows_of_controls(solution, uncertainty)
     for name, found in zip(forecasts, of_forecasts, strict=True):
         own = subjects[name]
@@ -247,7 +272,9 @@ def posterior(
     )
     if tested is not None:
         summary = _with_verdicts(summary, tested, controls)
-    summary = summary.explained(
+    of_quantities = dict(zip(forecasts, summary.rows[controls:], strict=True))
+    series = [_with_doubt(own, of_quantities[own.name]) for own in errors.projections()]
+    summary = replace(summary, series=series).explained(
         spelled_out=method_notes.worth_a_sentence(result, len(forecasts)),
         labels=names.of_parameters(result),
         subjects=subjects,
@@ -275,7 +302,8 @@ def posterior(
         variance_gradients=_variance_gradients(sigma, gradients),
         _uncertainty=uncertainty,
         _reinverter=reinverter,
-        _quantities=dict(zip(forecasts, summary.rows[controls:], strict=True)),
+        _quantities=of_quantities,
+        _errors=errors,
         _maps={
             **{
                 title: ControlMap(maps[cause], deviation=True)
@@ -307,6 +335,14 @@ def _with_verdicts(summary: PosteriorSummary, tested: Tested, controls: int) -> 
         distance=worst.distance,
         test=tested.test,
     )
+
+
+def _with_doubt(series: Projection, last: PosteriorRow) -> Projection:
+    """Let the band carry the verdict on its last time, so that it is not quoted without."""
+    outcome = {"fails": "fails", "roughly": "holds only roughly"}.get(last.verdict or "")
+    if outcome is None:
+        return series
+    return replace(series, doubt=f"the normal approximation {outcome} at its last time")
 
 
 def _entries(row: PosteriorRow) -> dict[str, float]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hdsa_tape.analysis.phrases import information, percent, place
+from hdsa_tape.answers.figures import Figure
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
+from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.decisions.posterior.verdict import (
     UNTESTED,
     Judged,
@@ -123,6 +125,7 @@ class PosteriorSummary(Summary):
     distance: float | None = None
     test: TwinTest | None = None
     resolution: list[float] | None = None
+    series: list[Projection] = field(default_factory=list)
 
     def explained(
         self,
@@ -137,6 +140,13 @@ class PosteriorSummary(Summary):
     ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
         notes = list(self._findings(spelled_out))
+        notes += [note for projection in self.series[:_SPELLED_OUT] for note in projection.notes()]
+        if self.series and self.test is not None:
+            text = (
+                "A series is tested at its last time. To test another, name it among the "
+                f"quantities, as in {self.series[0].example!r}."
+            )
+            notes.append(Note(text, code="series_tested"))
         if self.test is not None:
             rows = [row.judged for row in self.rows]
             notes += self.test.notes(rows, gauss_newton=self.gauss_newton)
@@ -168,6 +178,7 @@ class PosteriorSummary(Summary):
             ["Of", "Value", *_PARTS, "Total", *judged],
             [row.cells(is_tested=is_tested) for row in self.rows],
         )
+        yield from (projection.table() for projection in self.series)
         if self.test is not None and self.test.with_exact_theta is not None:
             yield Table(
                 "The normal approximation with θ exact",
@@ -177,10 +188,11 @@ class PosteriorSummary(Summary):
                     for row in self.test.with_exact_theta
                 ],
             )
+        ends = {own.name: f" at {own.times.spoken[-1]}" for own in self.series}
         for gradient in self.gradients:
             what = "the information gain"
             if gradient.name is not None:
-                what = f"the variance of {gradient.name}"
+                what = f"the variance of {gradient.name}{ends.get(gradient.name, '')}"
             yield Table(
                 f"How θ changes {what}",
                 ["Parameter", "At", "For a unit", "For one standard deviation"],
@@ -189,6 +201,10 @@ class PosteriorSummary(Summary):
                     for e in gradient.entries[:SHOWN]
                 ],
             )
+
+    def figures(self) -> Iterator[Figure]:
+        for projection in self.series:
+            yield from projection.figures()
 
 
 def as_untested(display: Display) -> Display:

@@ -123,7 +123,7 @@ def _of_variances(
 
     def terms(name: str, y: Array, point: Linearization) -> Array:
         curvature = whole_action(point, y)
-        forecast = wanted.at(point)[name]
+        forecast = wanted.offering(point).forecast(name)
         return 2 * np.append(forecast.gradient, forecast.parameter_gradient)[:, None] - curvature
 
     found = {}

@@ -131,7 +131,7 @@ def predict(
         theta=[_extent(space, name, change) for name in space.parts if name in theta],
         quantities=[
             PredictedQuantity(name, before[name].value, found.values[name], subject)
-            for name, subject in names.of_quantities(result, before).items()
+            for name, subject in names.of_quantities(result, wanted).items()
         ],
     ).explained(
         leading=most_moved(result, found.step),

@@ -162,7 +162,7 @@ def answer_of(
     """Judge the chains, and summarise them if they allow it."""
     result = sampler.result
     solution = result.solution
-    subjects = names.of_quantities(result, sampler.forecasts)
+    subjects = names.of_quantities(result, sampler.wanted)
     labels = [subject.label for subject in subjects.values()]
     traces = sampler.traces
     verdict = on_root(sampler.everyone, lambda: judge(record, traces, labels))

@@ -58,6 +58,7 @@ class Sampler:
         solution = result.solution
         self.result = result
         self.sigma = sigma
+        self.wanted = wanted
         self._progress = progress
         variant = {"quantities": wanted.others} if wanted.others else {}
         self._model = solution.current_model(**variant)

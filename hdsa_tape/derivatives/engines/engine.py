@@ -200,8 +200,22 @@ class TapeLinearization(ABC):
     def _values(self, variables: Sequence[Value]) -> list[Array]:
         """Return what some block variables of unmixed Functions hold here."""
 
+    def forecast(self, name: str) -> Forecast:
+        return self.forecasts([name])[0]
+
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        program = self.program
+        problem = program.problem
+        keys = [problem.catalogue.key(name) for name in names]
+        found = self._taped_forecasts([key for key in keys if key not in problem.constants])
+        for key in problem.constants.keys() & keys:
+            slopes = (np.zeros(x.space.local_size) for x in (program.controls, program.parameters))
+            found[key] = Forecast(problem.constants[key], *slopes)
+        return [found[key] for key in keys]
+
     @abstractmethod
-    def forecast(self, name: str) -> Forecast: ...
+    def _taped_forecasts(self, keys: Sequence[str]) -> dict[str, Forecast]:
+        """Return some of the scalars among the graph's `quantities`."""
 
     @abstractmethod
     def commit(self) -> None: ...
@@ -248,7 +262,8 @@ class Engine(ABC):
         self.program = program
         self.controls = program.controls.space
         self.parameters = program.parameters.space
-        self.quantities = tuple(program.graph.quantities)
+        self.catalogue = program.problem.catalogue
+        self.quantities = self.catalogue.names
         self._latest: TapeLinearization | None = None
         self.second_run: SecondRun | None = None
         # Ahead of the matrices of any point, which would take all that is left.

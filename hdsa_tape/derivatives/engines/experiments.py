@@ -5,7 +5,7 @@ The members share z and θ. Each runs the whole method on the same sums, and so 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property, partial, reduce
 from typing import TypeVar, cast
@@ -210,15 +210,22 @@ class SummedLinearization:
         return self.local.predictions()
 
     def forecast(self, name: str) -> Forecast:
-        known = name in self.run.program.graph.quantities
-        local = on_each(self._members, lambda: self.local.forecast(name) if known else None)
-        first, *others = filter(None, self._members.allgather(local))
-        if not all(np.isclose(other.value, first.value, 1e-8, 0) for other in others):
-            raise InputError(
-                f"the quantity {name!r} differs between the members of the Ensemble. Give the "
-                "quantities of each experiment names of their own."
-            )
-        return first
+        return self.forecasts([name])[0]
+
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        known = [name for name in names if name in self.run.program.problem.catalogue]
+        local = on_each(self._members, partial(self.local.forecasts, known))
+        members = self._members.allgather(dict(zip(known, local, strict=True)))
+        found = []
+        for name in names:
+            first, *others = (own[name] for own in members if name in own)
+            if not all(np.isclose(other.value, first.value, 1e-8, 0) for other in others):
+                raise InputError(
+                    f"the quantity {name!r} differs between the members of the Ensemble. Give the "
+                    "quantities of each experiment names of their own."
+                )
+            found.append(first)
+        return found
 
 
 class SummedEngine:
@@ -244,8 +251,11 @@ class SummedEngine:
             raise TapeError(first[everywhere[0]])
         self.engine = max(members.allgather(local.engine))
         self.has_gauss_newton = all(members.allgather(local.has_gauss_newton))
-        names = members.allgather(local.quantities)
-        self.quantities = tuple(dict.fromkeys(name for some in names for name in some))
+        self.catalogue, *catalogues = members.allgather(local.catalogue)
+        for other in catalogues:
+            self.catalogue.require_times(other, "on another member of the Ensemble")
+            self.catalogue |= other
+        self.quantities = self.catalogue.names
 
     @property
     def members(self) -> Comm:

@@ -16,7 +16,7 @@ from hdsa_tape.derivatives.equations.arrays import to_arrays
 from hdsa_tape.derivatives.graph.hessian import Functional
 from hdsa_tape.derivatives.graph.node import ancestry
 from hdsa_tape.derivatives.graph.point import Point
-from hdsa_tape.derivatives.graph.sweeps import derivatives
+from hdsa_tape.derivatives.graph.sweeps import gradients
 from hdsa_tape.derivatives.graph.variable import ACTIVE, CONTROL, PARAMETER, Variable
 from hdsa_tape.derivatives.tape.evaluation import Scalars
 from hdsa_tape.derivatives.tape.program import Program
@@ -108,17 +108,26 @@ class FrozenLinearization(TapeLinearization):
         return self.made_systems[gauss_newton]
 
     @no_annotations
-    def forecast(self, name: str) -> Forecast:
+    def _taped_forecasts(self, keys: Sequence[str]) -> dict[str, Forecast]:
+        found: dict[str, Forecast] = {}
+        width = self.program.budget.gradients
+        for start in range(0, len(keys), width):
+            found |= self._in_one_sweep(keys[start : start + width])
+        return found
+
+    def _in_one_sweep(self, keys: Sequence[str]) -> dict[str, Forecast]:
         program = self.program
-        quantity = program.graph.quantities[name]
-        nodes = ancestry(program.graph.all_nodes, [quantity], hints=True)
+        scalars = [program.graph.quantities[key] for key in keys]
+        nodes = ancestry(program.graph.all_nodes, scalars, hints=True)
         program.evaluator.extend(self.point, nodes)
-        adjoints = derivatives(nodes, self.point, {quantity: 1.0}, ACTIVE)
-        slopes = (
-            inputs.restrict(adjoints, 1)[:, 0] for inputs in (program.controls, program.parameters)
-        )
-        finite = (self._finite(f"the derivative of {name!r}", slope) for slope in slopes)
-        return Forecast(float(self.point[quantity][0]), *finite)
+        adjoints = gradients(nodes, self.point, scalars, ACTIVE)
+        by_z = program.controls.restrict(adjoints, len(keys)).T.copy()
+        by_theta = program.parameters.restrict(adjoints, len(keys)).T.copy()
+        found = {}
+        for key, scalar, *slopes in zip(keys, scalars, by_z, by_theta, strict=True):
+            finite = (self._finite(f"the derivative of {key!r}", slope) for slope in slopes)
+            found[key] = Forecast(float(self.point[scalar][0]), *finite)
+        return found
 
     def _values(self, variables: Sequence[Value]) -> list[Array]:
         taped = self.program.values.variables

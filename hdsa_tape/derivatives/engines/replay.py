@@ -153,7 +153,10 @@ class ReplayLinearization(TapeLinearization):
             z -= self.regularization.apply(block)
         return z, program.parameters.restrict(rows, width)
 
-    def forecast(self, name: str) -> Forecast:
+    def _taped_forecasts(self, keys: Sequence[str]) -> dict[str, Forecast]:
+        return {key: self._by_replay(key) for key in keys}
+
+    def _by_replay(self, name: str) -> Forecast:
         program = self.program
         quantity = program.problem.scalars[quantity_label(name)]
         with self._on_tape() as tape:

@@ -24,6 +24,7 @@ from hdsa_tape.progress import say
 _UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _IN_USE = 32  # the blocks that two sweeps hold at one step of a time loop
 _WIDE = 4  # narrower blocks lose more time than recomputing or spilling the tangents of wide ones
+_MOST_GRADIENTS = 128
 _SETS = 5  # two points each hold values and multipliers, and the estimate is written to the tape
 _OBJECTS = 3e4  # of Python, for each variable: its blocks on the tape, its terms, and their calls
 _PAGE = 4096
@@ -70,6 +71,8 @@ class MemoryBudget:
     ----------
     directions
         The most columns of a block.
+    gradients
+        The same in a backward sweep alone, which keeps no tangents.
     for_tangents, disk_for_tangents
         What one action may keep for its backward sweep.
     disk_for_matrices
@@ -82,6 +85,7 @@ class MemoryBudget:
         self.limit = self.free / 2 if limit is None else parse_budget(limit)
         self.ledger = MemoryLedger(self.limit)
         self.directions = 16
+        self.gradients = _MOST_GRADIENTS
         self.for_tangents = math.inf
         self.disk_for_tangents = 0.0
         self.disk_for_matrices = 0.0
@@ -154,6 +158,7 @@ class MemoryBudget:
         if _WIDE < self.directions < 8:  # a block of eight then takes one action twice, not two
             self.directions = _WIDE
         self.for_tangents = max(room, in_use) / 2
+        self.gradients = int(np.clip(self.for_tangents // in_use, self.directions, _MOST_GRADIENTS))
         ledger.hold(_TANGENTS, 2 * min(self.directions * shot, self.for_tangents))
         self.disk_for_tangents = max(disk, 0.0) / 4
         self.disk_for_matrices = max(disk, 0.0) / 8

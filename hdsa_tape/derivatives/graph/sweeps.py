@@ -144,3 +144,16 @@ def derivatives(
     backward(scheduled(nodes, script), script, adjoints, targets, multipliers)
     script.settle(adjoints)
     return adjoints
+
+
+def gradients(
+    nodes: Sequence[Node], point: Point, scalars: Sequence[Variable], targets: int
+) -> Blocks:
+    """Return the derivatives of several scalars, a column for each, from one sweep."""
+    script = Script(point, len(scalars))
+    adjoints = {y: script.zeros(y) for y in dict.fromkeys(scalars)}
+    for column, y in enumerate(scalars):
+        adjoints[y][:, column] = 1.0
+    backward(scheduled(nodes, script), script, adjoints, targets)
+    script.settle(adjoints)
+    return adjoints

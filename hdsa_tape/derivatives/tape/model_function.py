@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -34,6 +35,7 @@ from hdsa_tape.errors import HDSAError, InputError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.lone_failure import require_shared
+from hdsa_tape.objective.series import constants, flattened, require_finite
 from hdsa_tape.user_code import call_user
 
 Values = Mapping[BlockVariable, Sequence[Array]]
@@ -72,7 +74,11 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
         isinstance(R, Real) and not isinstance(R, AdjFloat) and R == 0 and taping
     )
     named = {"M": M} | ({} if absent else {"R": R})
-    named |= {quantity_label(name): Q for name, Q in quantities.items()}
+    catalogue, scalars = flattened(quantities)
+    if taping:
+        require_finite(catalogue, scalars)
+    plain = constants(catalogue, scalars, lambda Q: isinstance(Q, AdjFloat)) if taping else {}
+    named |= {quantity_label(key): Q for key, Q in scalars.items() if key not in plain}
     for name, value in named.items():
         if not isinstance(value, Real):
             raise InputError(f"{name} is a {type(value).__name__}, not a number. {_RETURNS}")
@@ -83,7 +89,9 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
     del named["M"]
     if members > 1 and not absent:
         R = named["R"] = R / members
-    return {"J": M if absent else M + R, **named, "quantities": quantities}
+    # Copies, as the model may fill the same lists again in its next run.
+    kept = {name: copy(Q) if name in catalogue.series else Q for name, Q in quantities.items()}
+    return {"J": M if absent else M + R, **named, "quantities": kept}
 
 
 def _comm_of(values: Iterable[Value]) -> Comm | None:
@@ -100,8 +108,17 @@ class Run:
 
     tape: RecordingTape
     scalars: dict[str, AdjFloat]
-    quantities: dict[str, AdjFloat]
+    quantities: dict[str, Any]
     inputs: list[Control]
+
+    def constants(self) -> dict[str, float]:
+        """Return the numbers that series start with, and that the tape does not hold."""
+        catalogue, scalars = flattened(self.quantities)
+        if not catalogue.series:
+            return {}
+        taped = {output for block in self.tape.get_blocks() for output in block.get_outputs()}
+        taped |= {control.block_variable for control in self.inputs}
+        return constants(catalogue, scalars, lambda Q: getattr(Q, "block_variable", None) in taped)
 
 
 class ModelFunction:
@@ -147,6 +164,8 @@ class ModelFunction:
         self._solvers: list[fd.NonlinearVariationalSolver] = []
         self.first = self._first_run()
         self.first.tape.function = self
+        self._catalogue, _ = flattened(self.first.quantities)
+        self._constants = self.first.constants()
 
     def _first_run(self) -> Run:
         try:
@@ -204,10 +223,25 @@ class ModelFunction:
                 x = control.control
                 new = values[control.block_variable]
                 owners.append(AdjFloat(new[0][0]) if isinstance(x, float) else fill(x, new))
-            return self._run(owners, taping=taping, escapes=escapes)
+            run = self._run(owners, taping=taping, escapes=escapes)
         finally:
             for owner, arrays in now:
                 restore(owner, arrays)
+        self._require_same_series(run)
+        return run
+
+    def _require_same_series(self, run: Run) -> None:
+        """Refuse other times than in the first run, and a constant that is none."""
+        catalogue, scalars = flattened(run.quantities)
+        self._catalogue.require_times(catalogue, "in another run of the model")
+        for key, before in self._constants.items():
+            now = float(scalars.get(key, before))
+            if not math.isclose(now, before, rel_tol=1e-9):
+                raise TapeError(
+                    f"{quantity_label(key)} is not on the tape, but it is no constant: it is "
+                    f"{before:.9g} in one run and {now:.9g} in another. Compute it from z and θ "
+                    "with assemble and arithmetic, and do not convert it with float()."
+                )
 
     def _run(self, owners: Sequence[Value], *, taping: bool, escapes: Escapes | None = None) -> Run:
         tape = RecordingTape(self._room)

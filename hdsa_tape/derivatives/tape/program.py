@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from pyadjoint import AdjFloat, ReducedFunctional
@@ -53,7 +54,7 @@ class Program:
         functional: ReducedFunctional,
         regularization: AdjFloat | None,
         parameters: Mapping[str, ParameterLike],
-        quantities: Mapping[str, AdjFloat],
+        quantities: Mapping[str, Any],
         memory_budget: float | str | None,
         check: Callable[[Space, Space], None] | None = None,
     ) -> None:

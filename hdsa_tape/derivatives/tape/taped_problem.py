@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from pyadjoint import AdjFloat, ReducedFunctional
 from pyadjoint.block_variable import BlockVariable
@@ -20,6 +21,7 @@ from hdsa_tape.derivatives.tape.reduced_functional import (
     refuse_pruned,
 )
 from hdsa_tape.errors import InputError
+from hdsa_tape.objective.series import constants, flattened
 
 
 class TapedProblem:
@@ -31,8 +33,10 @@ class TapedProblem:
         The ReducedFunctional's factor on J.
     scalars
         J, R and the quantities, by label.
-    quantities
-        The names of the quantities.
+    catalogue
+        The names of the quantities, and the times of those that are series.
+    quantities, constants
+        The names of their scalars on the tape, and the plain numbers that series start with.
     leaves
         The graph's variables for the controls and parameters, by block variable.
     function
@@ -46,7 +50,7 @@ class TapedProblem:
         functional: ReducedFunctional,
         regularization: AdjFloat | None,
         parameters: Mapping[str, ParameterLike],
-        quantities: Mapping[str, AdjFloat],
+        quantities: Mapping[str, Any],
     ) -> None:
         self.is_whole = experiments_of(functional) is None
         functional = plain_functional(functional)
@@ -64,13 +68,15 @@ class TapedProblem:
         self.leaves = {**self.controls.leaves, **self.parameters.leaves}
         self._refuse_repeats()
 
-        self.quantities = tuple(quantities)
+        self.history, self.audit_kind = open_tape(functional.tape, self.leaves, self.comm)
+        self.catalogue, scalars = flattened(quantities)
+        self.constants = constants(self.catalogue, scalars, self._is_on_tape)
+        self.quantities = tuple(key for key in scalars if key not in self.constants)
         self.scalars = {"J": functional.functional}
         if regularization is not None:
             self.scalars["R"] = regularization
-        self.scalars.update({quantity_label(name): Q for name, Q in quantities.items()})
+        self.scalars.update({quantity_label(name): scalars[name] for name in self.quantities})
 
-        self.history, self.audit_kind = open_tape(functional.tape, self.leaves, self.comm)
         for member in self.members:
             member.read = self.history.input_value
         self.function = function_of(functional, self.leaves.keys())
@@ -85,6 +91,12 @@ class TapedProblem:
     def upstream(self, label: str) -> set[BlockVariable]:
         """Return all that one of the scalars is computed from."""
         return self.history.upstream(self.scalars[label].block_variable)
+
+    def _is_on_tape(self, number: object) -> bool:
+        if not isinstance(number, AdjFloat):
+            return False
+        variable = number.block_variable
+        return variable in self.history.produced or variable in self.leaves
 
     def _refuse_repeats(self) -> None:
         if len(self.controls.leaves) < len(self.controls.members):

@@ -14,13 +14,14 @@ from hdsa_tape.derivatives.engines.user_norm import user_norm
 from hdsa_tape.derivatives.tapeless import differences
 from hdsa_tape.derivatives.tapeless.inputs import NamedArrays
 from hdsa_tape.derivatives.tapeless.point import ArrayPoint, Stacking, Terms
-from hdsa_tape.derivatives.tapeless.term import CheckedTerm
+from hdsa_tape.derivatives.tapeless.term import CheckedTerm, Term
 from hdsa_tape.errors import HDSAError, InputError, SolveError
 from hdsa_tape.linalg.space import Array, Operator, Space
 from hdsa_tape.lone_failure import require_shared
 from hdsa_tape.notes import Note
 from hdsa_tape.objective.bounds import Bounds, within
 from hdsa_tape.objective.protocol import Linearization, Run
+from hdsa_tape.objective.series import Catalogue, constants, flattened, require_finite
 from hdsa_tape.user_code import call_user
 
 _NUMERICAL = (ArithmeticError, np.linalg.LinAlgError)
@@ -51,11 +52,14 @@ class ArrayModel:
         self._current = within(bounds(self.controls), self.start())
         self._latest: ArrayPoint | None = None
         self._outline: tuple[bool, set[str]] | None = None
+        self.catalogue = Catalogue((), {})
         try:
             first = self.at(self._current)
         except SolveError as error:
             raise InputError(f"The model fails at the first guess: {error}.") from error
-        self.quantities = tuple(first.terms.quantities)
+        self.catalogue = first.terms.catalogue
+        self.quantities = self.catalogue.names
+        require_finite(self.catalogue, {key: Q.value for key, Q in first.terms.quantities.items()})
         self.has_gauss_newton = first.terms.misfit.gauss_newton is not None
 
     def _stacked(self, z: Array, theta: Array) -> Array:
@@ -78,7 +82,8 @@ class ArrayModel:
             if self._outline is None and not isinstance(error, _NUMERICAL):
                 raise
             raise SolveError(f"{type(error).__name__}: {error}") from error
-        terms = _terms(returned, partial(CheckedTerm, controls=size, size=len(x)))
+        terms = _terms(returned, partial(CheckedTerm, controls=size, size=len(x)), size)
+        self.catalogue.require_times(terms.catalogue, "in another run of the model")
         outline = terms.regularization is None, set(terms.quantities)
         if self._outline not in (None, outline):
             raise InputError("The model must return the same terms in every run.")
@@ -172,7 +177,7 @@ class ArrayModel:
         return {name for name, rows in slices.items() if not of_theta[rows].any()}
 
 
-def _terms(returned: object, checked: Callable[[object, str], CheckedTerm]) -> Terms:
+def _terms(returned: object, checked: Callable[[object, str], CheckedTerm], size: int) -> Terms:
     if not (isinstance(returned, tuple | list) and len(returned) in (2, 3)):
         raise InputError(
             "The model must return the Terms of the misfit and of the regularisation, which may "
@@ -182,8 +187,13 @@ def _terms(returned: object, checked: Callable[[object, str], CheckedTerm]) -> T
     named = rest[0] if rest else {}
     if not (isinstance(named, Mapping) and all(isinstance(name, str) and name for name in named)):
         raise InputError("The model's quantities must be a dictionary of Terms by name.")
+    catalogue, scalars = flattened(named)
+    require_finite(catalogue, scalars)
+    for key, value in constants(catalogue, scalars, lambda _: False).items():
+        scalars[key] = Term(value, np.zeros(size))
     return Terms(
         checked(misfit, "the misfit"),
         None if penalty is None else checked(penalty, "the regularisation"),
-        {name: checked(term, f"the quantity {name!r}") for name, term in named.items()},
+        {name: checked(term, f"the quantity {name!r}") for name, term in scalars.items()},
+        catalogue,
     )

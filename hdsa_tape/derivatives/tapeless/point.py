@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from hdsa_tape.derivatives.tapeless.term import CheckedTerm, Matrix
 from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.linalg.space import Array, Operator
 from hdsa_tape.objective.protocol import Forecast
+from hdsa_tape.objective.series import Catalogue
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Terms:
     misfit: CheckedTerm
     regularization: CheckedTerm | None
     quantities: dict[str, CheckedTerm]
+    catalogue: Catalogue
 
     @property
     def of_objective(self) -> list[CheckedTerm]:
@@ -162,8 +165,11 @@ class ArrayPoint:
     def predictions(self) -> list[tuple[object, list[Array]]]:
         return []
 
+    def forecasts(self, names: Sequence[str]) -> list[Forecast]:
+        return [self.forecast(name) for name in names]
+
     def forecast(self, name: str) -> Forecast:
-        term = self.terms.quantities[name]
+        term = self.terms.quantities[self.terms.catalogue.key(name)]
         term.require_finite()
         gradient = term.gradient
         return Forecast(term.value, self._stacking.z(gradient), self._stacking.theta(gradient))
