@@ -183,6 +183,15 @@ def test_a_number_inside_a_form_is_named():
         from_function(model, field(), {"level": 0.1})
 
 
+@pytest.mark.parametrize("factor", [1.0, 2.0])
+def test_a_number_that_its_form_hides_gets_the_same_remedy(factor):
+    def model(z, theta):
+        return assemble((theta["factor"] * z - 3) ** 2 * dx), None
+
+    with pytest.raises(HDSAError, match=r"is a plain number.*Constant\(x\)"):
+        from_function(model, field(), {"factor": factor})
+
+
 def test_a_branch_that_only_the_estimate_takes_is_found():
     def model(z, theta):
         return ((z if z < 1 else 2 * z - 1) - theta["t"]) ** 2, 1e-3 * z**2

@@ -100,12 +100,15 @@ def first_divergence(
                 name = "a number" if isinstance(a.output, float) else name_of(a.output)
                 origin = origins.of_value(b.output, positions[theirs]) or _STAY_ON
                 return f"They part at {site}, where {name} was computed off the tape. {origin}"
-        if lost := _numbers(first, ours) - _numbers(second, theirs):
+        lost = _numbers(first, ours) - _numbers(second, theirs)
+        new = _numbers(second, theirs) - _numbers(first, ours)
+        if lost or new:
+            # None is lost if UFL dropped it, as a factor of 1, or if an exponent has its value too.
+            number = f"{min(lost, key=abs):.6g}" if lost else "a varying value"
             text = (
-                f"They part at {site}, where {min(lost, key=abs):.6g} is a plain number. A number "
+                f"They part at {site}, where {number} is a plain number. A number "
                 "inside UFL leaves the tape: wrap it, as in Constant(x), or pass a Constant."
             )
-            new = _numbers(second, theirs) - _numbers(first, ours)
             if not new or any(map(origins.is_taped, new)):
                 return text
             return f"{text} {origins.of_number(min(new, key=abs), positions[theirs]) or ''}".strip()
