@@ -1,10 +1,10 @@
 """Fill values: the numbers that loggers and archives write where they have no reading.
 
-    numbers such as               are
-    −9999, 9.96921e36, ±3.4e38    always refused
-    −99, −999, 9999, −32768       refused if they lie far outside the others of their quantity
-    99, −9.99, 8888, 255, −1      read, with a warning if they lie far outside
-    any other                     read, with a warning if it is 100 ranges from eight or more others
+numbers such as               are
+−9999, 9.96921e36, ±3.4e38    always refused
+−99, −999, 9999, −32768       refused if they lie far outside the others of their quantity
+99, −9.99, 8888, 255, −1      read, with a warning if they lie far outside
+any other                     read, with a warning if it is 100 ranges from eight or more others
 """
 
 from __future__ import annotations

@@ -116,7 +116,7 @@ class Budget(Answer):
     def covariance(self, name: str) -> DataFrame:
         """Return the covariance C between the times of a series, at one more block of solves.
 
-        A change from time a to time b has the variance C[a][a] + C[b][b] − 2 C[a][b].
+        A change from time a to time b has the variance `C[a][a] + C[b][b] − 2 C[a][b]`.
         """
         return self._errors.covariance(name)
 
