@@ -2,6 +2,7 @@
 
 The lowest layer has Firedrake: the user's own environment, which is never changed, or one built in
 the cache. The next, also in the cache, has the other dependencies and the compiled kernels.
+The cache is $HDSA_TAPE_CACHE, or hdsa-tape in $XDG_CACHE_HOME. Remove it to build again.
 """
 
 from __future__ import annotations

@@ -52,7 +52,7 @@ def on_page_read_source(page: Any, config: Any) -> str | None:
     """Return a notebook as Markdown, with what it shows when it is run in an empty folder."""
     if not isinstance(page.file, _Notebook):
         return None
-    source = Path(page.file.abs_src_path)
+    source = Path(config.docs_dir, page.file.src_uri)
     notebook = nbformat.read(source, as_version=4)
     with TemporaryDirectory() as folder:
         execute(notebook, folder)
@@ -82,4 +82,4 @@ def on_post_page(output: str, page: Any, config: Any) -> None:
     if isinstance(page.file, _Notebook):
         folder = Path(page.file.abs_dest_path).parent
         folder.mkdir(parents=True, exist_ok=True)
-        shutil.copy(page.file.abs_src_path, folder)
+        shutil.copy(Path(config.docs_dir, page.file.src_uri), folder)

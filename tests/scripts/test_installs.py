@@ -2,10 +2,13 @@
 
 import shutil
 import sys
+from importlib import metadata
 from pathlib import Path
 
 import pytest
 import setuptools
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from support.folders import CHECKOUT, DECAY, copy_checkout, document
 from support.processes import python, run
@@ -27,9 +30,29 @@ def install(target, requirement):
     python("-m", "pip", "install", *OFFLINE, "--no-compile", "--target", target, requirement)
 
 
+def hide_what_is_not_required(site):
+    """Make all packages unimportable that installing this one, with no extra, would not bring."""
+    (ours,) = metadata.distributions(name="hdsa-tape", path=[str(site)])
+    required, waiting = {"hdsa-tape"}, list(ours.requires)
+    while waiting:
+        wanted = Requirement(waiting.pop())
+        name = canonicalize_name(wanted.name)
+        if name not in required and (not wanted.marker or wanted.marker.evaluate({"extra": ""})):
+            required.add(name)
+            waiting += metadata.requires(name) or []
+    hidden = [
+        package
+        for package, owners in metadata.packages_distributions().items()
+        if required.isdisjoint(map(canonicalize_name, owners))
+    ]
+    assert {"vtkmodules", "xarray", "arviz", "IPython"} <= set(hidden)
+    code = f"import sys\nfor name in {hidden}: sys.modules.setdefault(name, None)\n"
+    (site / "sitecustomize.py").write_text(code)
+
+
 @pytest.mark.parametrize("kind", ["wheel", "git"])
 @pytest.mark.slow
-def test_an_install_runs_the_tracer_and_writes_its_report(source, tmp_path, kind):
+def test_an_install_with_no_extra_runs_the_tracer_and_writes_its_report(source, tmp_path, kind):
     requirement = f"git+{source.as_uri()}"
     if kind == "wheel":
         python("-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
@@ -40,6 +63,7 @@ def test_an_install_runs_the_tracer_and_writes_its_report(source, tmp_path, kind
         files = [p.relative_to(source / folder) for p in (source / folder).rglob("*.*")]
         assert [file for file in files if not (site / package / file).exists()] == []
     shutil.rmtree(source)
+    hide_what_is_not_required(site)
 
     options = ["--set=cells=24", "--set=steps=3", "--max-iterations=0", "--out=run"]
     command = [sys.executable, "-v", site / "bin/hdsa-tape", "run", "tracer", *options]
@@ -48,6 +72,7 @@ def test_an_install_runs_the_tracer_and_writes_its_report(source, tmp_path, kind
     assert str(CHECKOUT / "hdsa_tape") not in done.stderr and "checkout/hdsa_" not in done.stderr
     assert sum(map(len, document(tmp_path / "run")["indices"].values())) == 187
     assert "outflow" in (tmp_path / "run/report.html").read_text()
+    assert (tmp_path / "run/paraview/estimate/estimate_0.vtu").exists()
 
 
 def test_pip_builds_from_source_in_isolation(source, tmp_path):
