@@ -20,6 +20,7 @@ from hdsa_tape.report.markup import (
     bullets,
     colour_of,
     element,
+    folded,
     heading,
     paragraph,
     table,
@@ -58,10 +59,12 @@ def _has_bands(figure: Figure) -> bool:
 
 
 def answer_blocks(answer: Display, figure: Html) -> list[Html]:
-    """Return the words, a figure and the tables for a notebook, which has no style for warnings."""
+    """Return the words, a figure and the tables for a notebook. Only the first table is open."""
     first, *others = answer.findings
     warnings = [element("p", text("strong", f"Warning: {words}")) for words in answer.warnings]
-    return [paragraph(first), *warnings, figure, bullets(others), *_tables(answer, None)]
+    tables = [folded(shown.title, table(shown.header, shown.rows)) for shown in answer.tables[1:]]
+    leading = _tables(replace(answer, tables=answer.tables[:1]), None)
+    return [paragraph(first), *warnings, figure, bullets(others), *leading, *tables]
 
 
 def _chart(figure: Chart, backdrop: Backdrop) -> Html:

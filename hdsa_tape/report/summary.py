@@ -9,6 +9,7 @@ from hdsa_tape.analysis.findings import sampled_parameters
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import HDSAError
+from hdsa_tape.ranks import is_alone
 from hdsa_tape.report import amounts, wording
 from hdsa_tape.report.answer_text import table_text
 from hdsa_tape.report.markup import Html, bullets, element, folded, paragraph, table, text
@@ -59,13 +60,15 @@ def summary_blocks(result: Result, figure: Html) -> list[Html]:
     if numbers := _estimates(result):
         blocks += [paragraph(_ESTIMATES), bullets(numbers)]
     blocks += map(paragraph, _state(result))
-    indices = []
-    for title, rows in _tables(result).items():
-        columns = 3 if any(row[2] for row in rows) else 2
-        indices.append(table([title, "Value", "At"][:columns], [row[:columns] for row in rows]))
-    if indices:
+    if is_alone() and (tables := _tables(result)):  # finding the indices is collective
+        indices = [_index_table(title, rows) for title, rows in tables.items()]
         blocks.append(folded("Indices", paragraph(_INDICES), *indices))
     return [*blocks, folded("How far to trust this", bullets(_trust(result)))]
+
+
+def _index_table(title: str, rows: list[tuple[str, float, str | None]]) -> Html:
+    columns = 3 if any(row[2] for row in rows) else 2
+    return table([title, "Value", "At"][:columns], [row[:columns] for row in rows])
 
 
 def _estimates(result: Result) -> list[str]:
