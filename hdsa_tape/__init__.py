@@ -17,6 +17,7 @@ _HOMES = {
     "Sensors": "observations.sensors",
     "Correlation": "observations.noise.correlation",
     "read_observations": "observations.reader",
+    "read_field": "observations.fields",
     "InputError": "errors",
     "HDSAError": "errors",
     "InverseProblem": "problem.inverse_problem",
@@ -117,6 +118,7 @@ if TYPE_CHECKING:
     from hdsa_tape.inversion.invert import invert as invert
     from hdsa_tape.inversion.records import Inversion as Inversion
     from hdsa_tape.notes import Note as Note
+    from hdsa_tape.observations.fields import read_field as read_field
     from hdsa_tape.observations.noise.correlation import Correlation as Correlation
     from hdsa_tape.observations.reader import read_observations as read_observations
     from hdsa_tape.observations.sensors import Sensors as Sensors

@@ -27,7 +27,7 @@ SECTIONS = {
     "Describe a problem": """
         InverseProblem Parameter Matern check problem.derivative_check.Checks
         problem.derivative_check.Row register build""",
-    "Read data": "read_observations Observations Sensors Correlation",
+    "Read data": "read_observations read_field Observations Sensors Correlation",
     "Run the study": """
         invert Inversion inversion.records.State analyze Result analysis.fit.Fit
         analysis.updates.FirstOrderUpdate analysis.updates.SecondOrderUpdate load""",

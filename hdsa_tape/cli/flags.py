@@ -63,6 +63,11 @@ READING: dict[str, tuple[str, str, str, dict[str, Any]]] = {
         _SEVERAL,
     ),
     "quantity": ("--quantity", "NAME", "what was measured, or which rows to take", {}),
+    "components": ("--components", "VX,VY", "a vector's columns, variables or bands", _SEVERAL),
+    "along": ("--along", "AXES", "what the components lie along: east_north, file or mesh", {}),
+    "crs": ("--mesh-crs", "CRS", "the mesh's coordinate system, such as EPSG:3031", {}),
+    "file_crs": ("--data-crs", "CRS", "the file's coordinate system, if it states none", {}),
+    "unit": ("--data-unit", "UNIT", "the model's unit, to which the values are converted", {}),
     "position": ("--position", "X,Y", "where all the readings were taken", _SEVERAL),
     "stations": ("--stations", "FILE", "the names and coordinates of stations", {"type": path}),
     "missing": (
@@ -118,6 +123,11 @@ def read_data(arguments: argparse.Namespace, file: Path, **defaults: Any) -> Obs
             ours.strip(): None if theirs.strip().lower() in ("", "none") else theirs
             for ours, _, theirs in (pair.partition("=") for pair in pairs)
         }
+    if "components" in options:
+        options["components"] = [name for text in options["components"] for name in text.split(",")]
+        errors = options.get("columns", {}).get("standard_deviation")
+        if errors and "+" in errors:
+            options["columns"]["standard_deviation"] = errors.split("+")
     if "position" in options:
         text = " ".join(options["position"])
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -16,11 +16,31 @@ from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.placement import distinct, locate
-from hdsa_tape.observations.table import Observations, fold
+from hdsa_tape.observations.table import AXES, Observations, component_names, fold
 from hdsa_tape.progress import say
 
+Vectors = Mapping[str, list[str]]
+"""By a vector's name, those of its components."""
 
-def weighted_quantities(given: Any, quantities: list[str]) -> frozenset[str]:
+
+def vectors_in(table: Observations, quantities: list[str], dimension: int) -> dict[str, list[str]]:
+    """Return those of the quantities of which the table has components, and no rows."""
+    known = set(map(fold, quantities))
+    vectors = {}
+    for name in quantities:
+        parts = [fold(part) for part in component_names(name)]
+        counts = [i + 1 for i, part in enumerate(parts) if part in table.quantities]
+        if counts and fold(name) not in table.quantities and known.isdisjoint(parts):
+            vectors[name] = component_names(name, max(*counts, dimension))
+    return vectors
+
+
+def scalars(names: list[str], vectors: Vectors) -> list[str]:
+    """Return some quantities, with each vector's components in its place."""
+    return [part for name in names for part in vectors.get(name, [name])]
+
+
+def weighted_quantities(given: Any, quantities: list[str], vectors: Vectors) -> frozenset[str]:
     """Return the quantities that `as_weights` means, as a table names them."""
     if isinstance(given, str):
         names = [given]
@@ -28,16 +48,21 @@ def weighted_quantities(given: Any, quantities: list[str]) -> frozenset[str]:
         names = list(given)
     else:
         names = quantities if validation.flag("as_weights", given) else []
-    if not all(isinstance(name, str) and name in quantities for name in names):
+    known = [*quantities, *scalars(quantities, vectors)]
+    if not all(isinstance(name, str) and name in known for name in names):
         raise validation.refusal("as_weights", f"True, False or some of {quantities}", given)
-    return frozenset(map(fold, names))
+    return frozenset(map(fold, scalars(names, vectors)))
 
 
-def default_deviations(given: object, quantities: list[str]) -> dict[str, float]:
+def default_deviations(given: object, quantities: list[str], vectors: Vectors) -> dict[str, float]:
     """Return the σ by quantity. Further names do no harm, so several Sensors can share them."""
-    named = validation.by_name("standard_deviation", given)
+    named = dict(validation.by_name("standard_deviation", given))
+    for vector, parts in vectors.items():
+        deviation = named.get(vector)
+        each: Any = deviation if validation.is_listed(deviation) else [deviation] * len(parts)
+        named = dict(zip(parts, each, strict=False)) | named
     defaults = {}
-    for name in quantities:
+    for name in scalars(quantities, vectors):
         deviation = named.get(name)
         if isinstance(deviation, np.ndarray) and deviation.size == 1:
             deviation = deviation.reshape(())
@@ -75,15 +100,33 @@ def require_state(quantity: str, state: Ufl, mesh: Mesh) -> None:
     what = f"The state for {quantity!r}"
     validation.instance(what, state, ufl.classes.Expr, "a Function or a UFL expression")
     if state.ufl_shape != ():
-        raise InputError(f"{what} must be scalar; pass one component")
+        raise InputError(
+            f"{what} must be scalar, as its readings are; pass one component, or read a vector's "
+            "with components="
+        )
     require_interpolable(what, state, mesh, from_others=False)
+
+
+def require_vector(quantity: str, state: Ufl, observed: int) -> None:
+    """Refuse a state that lacks some of the components that are observed."""
+    what = f"The state for {quantity!r}"
+    validation.instance(what, state, ufl.classes.Expr, "a Function or a UFL expression")
+    shape = state.ufl_shape
+    if len(shape) != 1 or not observed <= shape[0] <= len(AXES):
+        raise InputError(
+            f"{what} must be a vector with the {observed} components of its readings, but has the "
+            f"shape {shape}"
+        )
 
 
 def rows_within(table: Observations, mesh: Mesh, tolerance: float) -> Mask:
     first, sensor = distinct(*table.coordinates.T)
     inside = locate(mesh, table.coordinates[first], tolerance)[2][sensor]
     if not inside.any():
-        raise InputError(f"all of {table.source} lies outside the mesh; check the axes and units")
+        raise InputError(
+            f"all of {table.source} lies outside the mesh; check the axes and units. For degrees "
+            "or another projection, give read_observations the mesh's system as crs="
+        )
     if not inside.all():
         say(f"{table.source}: {np.sum(~inside):,} rows lie outside the mesh, and are left out")
     return inside

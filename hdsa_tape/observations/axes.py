@@ -19,6 +19,8 @@ _STANDARD = {
     "z": "depth height altitude",
 }
 _NAMES = {"x": "lon rlon", "y": "lat rlat", "time": "valid_time", "z": ""}
+_MAPPING = {"grid_mapping_name", "crs_wkt", "spatial_ref", "proj4text", "proj4"}
+_SYSTEM_TEXTS = ("crs", "crs_wkt", "spatial_ref", "proj4", "proj4text", "proj4_string", "epsg")
 _GEOGRAPHIC = re.compile(r"(?i)degrees?_?(?:(e|east)|n|north)")
 
 
@@ -90,7 +92,34 @@ def _is_on_map(name: str, variable: Any) -> bool:
     return bool((np.abs(np.diff(numbers)) != 1).any() or (numbers % 1).any())
 
 
-def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]) -> dict[str, int]:
+def system_of(dataset: Any, grid: Any) -> Any:
+    """Return the attributes of a variable's grid mapping, or a text for its system, or None."""
+    named = str(grid.attrs.get("grid_mapping", grid.encoding.get("grid_mapping", "")))
+    mappings = {n: v for n, v in dataset.variables.items() if _MAPPING & set(v.attrs)}
+    found = mappings.get(named.partition(":")[0].strip())
+    if found is None and len(mappings) == 1:
+        (found,) = mappings.values()
+    if found is not None and found.attrs.keys() & (_MAPPING - {"proj4text", "proj4"}):
+        return _in_metres(dict(found.attrs), dataset)
+    for attributes in ({} if found is None else found.attrs, grid.attrs, dataset.attrs):
+        for name, text in attributes.items():
+            if str(name).lower() in _SYSTEM_TEXTS:
+                return str(text)
+    return None
+
+
+def _in_metres(mapping: dict[str, Any], dataset: Any) -> dict[str, Any]:
+    """CF states a false easting in the unit of x, and pyproj takes it for metres."""
+    stated = (v.attrs.get("units") for v in dataset.variables.values() if _is_projected(v))
+    if str(next(stated, "")) == "km":
+        for name in mapping.keys() & {"false_easting", "false_northing"}:
+            mapping[name] = 1000 * mapping[name]
+    return mapping
+
+
+def choose_axes(
+    dataset: Any, layers: Layers, taken: list[int], notes: list[str], needs_degrees: bool
+) -> dict[str, int]:
     """Return the variable for each axis of the values, which are the first of those `taken`."""
     names = layers.names
     variables = [dataset.variables[name] for name in names]
@@ -129,7 +158,8 @@ def choose_axes(dataset: Any, layers: Layers, taken: list[int], notes: list[str]
         own = names[i] in (*listed, *grid.dims)
         # A file lists places of two dimensions where its own axes are not the true ones.
         true = own and variables[i].ndim > 1
-        return like_x, mapped, not geographic, true, role_of(names[i], variables[i])[1], own
+        suits = geographic == needs_degrees
+        return like_x, mapped, suits, true, role_of(names[i], variables[i])[1], own
 
     within = [
         i for i, v in enumerate(variables) if set(v.dims) <= set(grid.dims) and i not in taken

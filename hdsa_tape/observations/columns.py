@@ -11,6 +11,7 @@ from hdsa_tape.observations import units, zones
 from hdsa_tape.observations.body import Sheet
 from hdsa_tape.observations.dates import is_clock, is_date
 from hdsa_tape.observations.header import Heading, find, key, text_of
+from hdsa_tape.observations.layers import error_rank
 from hdsa_tape.observations.numerals import is_gap, is_number
 from hdsa_tape.observations.request import Reference, Request
 from hdsa_tape.observations.table import AXES, TEXTS, fold
@@ -33,22 +34,30 @@ class ColumnRoles:
         The columns that complete the time: a time of day, or the month, the day and so on.
     wide
         In a table with a column of values for each station, the station of each.
+    others
+        Those of a vector's other components, and of their errors.
+    picked
+        The quantity whose rows are read, if the table has a column for that.
     """
 
     of: dict[str, int] = field(default_factory=dict)
     clock: list[int] = field(default_factory=list)
     wide: dict[int, str] = field(default_factory=dict)
+    others: set[int] = field(default_factory=set)
+    picked: str | None = None
 
     @property
     def used(self) -> set[int]:
         """The columns that are read."""
-        return {*self.of.values(), *self.clock, *self.wide}
+        return {*self.of.values(), *self.clock, *self.wide, *self.others}
 
 
 def choose_columns(sheet: Sheet, request: Request) -> ColumnRoles:
     """Take the columns that the user names, then those whose names we know."""
     choice = _Choice(sheet, request)
     choice.asked()
+    choice.components()
+    choice.degrees()
     choice.values()
     choice.known()
     choice.dates()
@@ -63,7 +72,7 @@ class _Choice:
     def __init__(self, sheet: Sheet, request: Request) -> None:
         self.sheet = sheet
         self.request = request
-        self.columns = ColumnRoles()
+        self.columns = ColumnRoles(picked=request.quantity)
         self.of = self.columns.of
         self.valueless = request.columns.get("value") == ()
 
@@ -92,6 +101,9 @@ class _Choice:
                 parts = re.split(r"\+(?![^(]*\))", name, maxsplit=5)
                 references = tuple(parts) if joined else references
             places = [self._find(role, reference) for reference in references]
+            if role == "standard_deviation":  # the others are those of a vector's other components
+                self.columns.others.update(places[1:])
+                places = places[:1]
             for other, i in self.of.items():
                 if i in places and not {role, other} <= set(TEXTS):
                     cause = f"columns= gives {self.sheet.label(i)} for {other} and for {role}"
@@ -110,6 +122,50 @@ class _Choice:
             raise self._twofold(places[0], places[1], role)
         self.sheet.headings[places[0]] = self.sheet.headings[places[0]].restated(reference)
         return places[0]
+
+    def components(self) -> None:
+        """Find a vector's component and its error: each has a column, or else rows of its own."""
+        component = self.request.component
+        if component is None:
+            return
+        headings = self.sheet.headings
+        places = find(headings, component)
+        if len(places) > 1:
+            raise self._twofold(places[0], places[1], "value")
+        if not places:
+            if "quantity" not in self.of and not self._ranked("quantity"):
+                raise self.sheet.refusal(f"there is no column {component!r}, as components= says")
+            self.columns.picked = str(component)
+            return
+        value = self.of["value"] = places[0]
+        headings[value] = headings[value].restated(component)
+        parts = {i for name in self.request.components for i in find(headings, name)}
+        self.columns.others |= parts
+        for part in sorted(parts):
+            ranks = {i: error_rank(headings[i].name, headings[part].name) for i in self._free()}
+            errors = sorted((-rank, i) for i, rank in ranks.items() if rank)
+            if self._open("standard_deviation") and part == value:
+                self._take("standard_deviation", errors)
+            elif "standard_deviation" not in self.request.columns:
+                self.columns.others.update(i for _, i in errors[:1])
+
+    def degrees(self) -> None:
+        """With `crs=`, prefer longitude and latitude to x and y of an unknown system."""
+        request = self.request
+        if request.crs is None or request.stations or request.position is not None:
+            return
+        headings = self.sheet.headings
+        for axis in AXES[:2]:
+            if axis in self.of and headings[self.of[axis]].degrees not in ("", axis):
+                raise self.sheet.refusal("x must be the longitude, and y the latitude")
+        if any(axis in self.of and not headings[self.of[axis]].degrees for axis in AXES[:2]):
+            return
+        if request.file_crs is not None and self._ranked("x"):
+            return
+        found = {a: [(0, i) for i in self._free() if headings[i].degrees == a] for a in AXES[:2]}
+        if all(found[axis] or axis in self.of for axis in found):
+            for axis in filter(self._open, found):
+                self._take(axis, found[axis])
 
     def values(self) -> None:
         """Without a column of values, look for one named as the quantity, or as each station."""
@@ -321,6 +377,8 @@ class _Choice:
                 "nothing says where the readings were taken: give position= for one place, "
                 "stations= for named ones, or columns={'x': ..., 'y': ...}"
             )
+            if any(one.degrees for one in self.sheet.headings):
+                causes.append("longitude and latitude need the mesh's coordinate system, as crs=")
         if causes:
             cause = "; ".join(causes)
             bare = cause.replace("the header has no column", "nothing is named")

@@ -16,12 +16,15 @@ class Conventions:
         As for `read_observations`.
     units
         By quantity, that of its values.
+    crs
+        The coordinate system of its places, as text.
     """
 
     time_unit: str | None = None
     origin: str | None = None
     time_zone: str | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    crs: str | None = None
 
     @classmethod
     def stored(cls, record: object) -> Conventions:
@@ -29,4 +32,5 @@ class Conventions:
         if not isinstance(record, dict) or not isinstance(record.get("units"), dict):
             return cls()
         units = {name: str(unit) for name, unit in record["units"].items()}
-        return cls(record.get("time_unit"), record.get("origin"), record.get("time_zone"), units)
+        clock = record.get("time_unit"), record.get("origin"), record.get("time_zone")
+        return cls(*clock, units, record.get("crs"))

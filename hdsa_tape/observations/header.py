@@ -39,6 +39,11 @@ _MEANINGS = {word: (role, 0) for role, words in _FIRM.items() for word in words.
     for role, words in _LIKELY.items()
     for rank, word in enumerate(words.split(), 2)
 }
+_DEGREES = re.compile(
+    r"(?:dec(?:imal)?)?(longitude|long?|lng|latitude|lat)"
+    r"(?:dd|deg(?:rees?)?|wgs84|va)?(?:[ewns]|east|west|north|south)?"
+)
+_REVERSED = re.compile(r"(?i)(?:[\W_]|deg|degrees?)(?:w|s|west|south)\W*$")
 _OF_TIME = re.compile(r"(?i)step|time|since|after|dimension|utc|gmt|yy")
 _ERROR = r"(?:err(?:or)?|sd|std|(?:st ?)?dev(?:iation)?|standard|sigma|σ|unc[a-z]*|noise)"
 _RELATIVE = re.compile(
@@ -74,6 +79,19 @@ class Heading:
     def role(self) -> str:
         """Which of our columns this may be, or ""."""
         return (self.meaning() or ("",))[0]
+
+    @property
+    def degrees(self) -> str:
+        """The axis, if this is a longitude or a latitude: "x" or "y", or else ""."""
+        found = _DEGREES.fullmatch(key(self.name))
+        if found is None:
+            return ""
+        return "x" if found[1].startswith(("lo", "ln")) else "y"
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether these are degrees to the west or to the south."""
+        return bool(self.degrees and _REVERSED.search(self.text))
 
     @property
     def time_unit(self) -> str:
@@ -196,6 +214,7 @@ def is_complete(cells: Sequence[Cell]) -> bool:
 def known_names(cells: Sequence[Cell], request: Request) -> Iterator[int]:
     """Yield the place of each cell that names one of our columns, or one that the user names."""
     asked = [r for parts in request.columns.values() for r in parts if isinstance(r, str)]
+    asked += [name for name in request.components if isinstance(name, str)]
     names = {key(heading(name).name) for name in (*asked, request.quantity or "")} - {""}
     # Stations may be numbers, and the dates beside them may have no heading.
     numbered = len(cells) > 2 and all(text_of(cell) in request.stations for cell in cells[1:])
@@ -205,5 +224,6 @@ def known_names(cells: Sequence[Cell], request: Request) -> Iterator[int]:
     for place, cell in enumerate(cells):
         if isinstance(cell, str) and any(map(str.isalpha, cell[:100])):
             one = heading(cell)
-            if one.meaning() or key(one.name) in names or one.name in request.stations:
+            is_place = request.crs is not None and one.degrees
+            if one.meaning() or key(one.name) in names or one.name in request.stations or is_place:
                 yield place

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,16 +15,73 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import sheets, units
 from hdsa_tape.observations.fills import among, fills
 from hdsa_tape.observations.header import Heading, find, heading, key
+from hdsa_tape.observations.projections import Georeference
 from hdsa_tape.observations.readings import DEVIATION, Readings, fill_faults
-from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.request import Reference, Request
 from hdsa_tape.observations.table import refuse_rows
 
-DEGREES = "x and y are longitude and latitude, in degrees"
+Floats = NDArray[np.float64]
+Index = tuple[NDArray[np.int64], ...]
+"""Some cells of a grid, by an array for each of its dimensions."""
 _ERRORS = ("err", "error", "stderr", "stderror", "standarderror", "uncertainty", "unc", "uncert")
 _SCATTERS = ("sd", "std", "stdev", "stddev", "standarddeviation", "sigma")
 _MARKS = (*_ERRORS, *_SCATTERS)
 _ERROR_WORD = re.compile(rf"(?i)(?<![a-z])({'|'.join(_MARKS)}|standard.deviation)(?![a-z])")
 _NO_DEVIATION = re.compile(r"(?i)variance|squared|bias|count|number|flag")
+
+
+class Cells(NamedTuple):
+    """Values with NaN in the gaps; and their packed integers, if no mark for gaps is declared."""
+
+    values: Floats
+    packed: Floats | None
+
+
+class Coordinate(NamedTuple):
+    """The places of a grid's cells on one axis, and the dimensions along which they vary."""
+
+    dims: tuple[int, ...]
+    values: Floats
+    unit: str = ""
+
+
+class Grid(Protocol):
+    """One variable or band of an open file. Nothing is loaded until it is asked for.
+
+    Attributes
+    ----------
+    description
+        The name, and whatever else the file says that the values are.
+    has_classes
+        Whether the values seem to be labels, as those of a mask are.
+    affine
+        The 2 × 3 matrix that takes x and y of `coordinates` to the map, if they are not on it.
+    """
+
+    layers: Layers
+    name: str
+    description: str
+    unit: str
+    shape: tuple[int, ...]
+    notes: list[str]
+    has_classes: bool
+    georeference: Georeference
+    affine: Floats | None
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        """Return the centres of the cells, for each of x, y and z that the grid has."""
+
+    def at(self, index: Index) -> Cells:
+        """Return some cells. The least window that holds them is loaded."""
+
+    def readings(self) -> Readings:
+        """Return a reading for each cell."""
+
+
+def window_of(index: Index) -> tuple[tuple[slice, ...], Index]:
+    """Return the least window that holds some cells, and their index within it."""
+    window = tuple(slice(int(along.min()), int(along.max()) + 1) for along in index)
+    return window, tuple(along - along.min() for along in index)
 
 
 @dataclass
@@ -41,8 +99,9 @@ class Layers:
         return InputError(f"{self.source}: {cause}. The {self.what} found are {found or 'none'}")
 
     def require_size(self, shape: Sequence[int], remedy: str) -> None:
-        """Refuse a layer that is too large, before it is loaded."""
-        if (size := math.prod(shape)) > sheets.MAX_ROWS:
+        """Refuse a layer that is too large for a table, before it is loaded."""
+        size = math.prod(shape)
+        if size > sheets.MAX_ROWS and not self.request.is_field:
             raise InputError(
                 f"{self.source} has {' × '.join(map(str, shape))} = {size:,} cells, more than the "
                 f"limit of {sheets.MAX_ROWS:,} rows; crop it to the mesh or coarsen it first, as "
@@ -52,19 +111,29 @@ class Layers:
     def asked(self, role: str) -> int | None:
         """Return the layer that `columns=` gives for one of our columns."""
         for reference in self.request.columns.get(role, ())[:1]:
-            if len(found := find([heading(name) for name in self.names], reference)) != 1:
-                cause = f"{reference!r}, which columns= gives for {role}, is not one of its"
-                raise self.refusal(f"{cause} {self.what}")
-            return found[0]
+            return self._find(reference, f"columns= gives for {role}")
         return None
+
+    def _find(self, reference: Reference, option: str) -> int:
+        found = find([heading(name) for name in self.names], reference)
+        if len(found) != 1:
+            raise self.refusal(f"{reference!r}, which {option}, is not one of its {self.what}")
+        return found[0]
+
+    def unit(self, role: str, layer: int, stated: object) -> str:
+        """Return a layer's unit: the file's, unless `columns=` or `components=` adds to it."""
+        one = Heading(self.names[layer], self.names[layer], units.tidy(str(stated or "")))
+        for reference in self.request.columns.get(role, ())[:1]:
+            one = one.restated(reference)
+        if role == "value" and self.request.component is not None:
+            one = one.restated(self.request.component)
+        return one.unit
 
     def state_unit(
         self, readings: Readings, role: str, layer: int, stated: object, described: str = ""
     ) -> None:
-        """Keep a layer's unit: the file's, unless `columns=` adds to it."""
-        one = Heading(self.names[layer], self.names[layer], units.tidy(str(stated or "")))
-        for reference in self.request.columns.get(role, ())[:1]:
-            one = one.restated(reference)
+        """Keep a layer's unit. That of a standard deviation may be a relative one."""
+        one = Heading(self.names[layer], self.names[layer], self.unit(role, layer, stated))
         readings.units[role] = one.unit
         if role == DEVIATION:
             name = readings.names["quantity"]
@@ -76,11 +145,16 @@ class Layers:
 
     def value(self, data: list[int], aids: Collection[int] = ()) -> int:
         """Return which layer of data holds the values. `aids` are known to describe others."""
+        if self.request.component is not None:
+            return self._find(self.request.component, "components= names")
         if (asked := self.asked("value")) is not None:
             return asked
         names = self.names
         named = find([heading(names[i]) for i in data], self.request.quantity or "")
-        errors: set[int | None] = {i for i in data for j in data if _rank(names[i], names[j])}
+        if self.request.is_field and self.request.quantity and not named and len(data) > 1:
+            # The one that is left might be the thickness, where its error was meant.
+            return self._find(self.request.quantity, "quantity= names")
+        errors: set[int | None] = {i for i in data for j in data if error_rank(names[i], names[j])}
         errors |= {i for i in data if key(names[i]) in _MARKS} | {self.asked(DEVIATION), *aids}
         others = [data[i] for i in named if names[data[i]]] or [i for i in data if i not in errors]
         if len(others) != 1:
@@ -94,7 +168,7 @@ class Layers:
         if DEVIATION in self.request.columns:
             return self.asked(DEVIATION)
         names = self.names
-        ranks = {i: _rank(names[i], names[value]) for i in data if i != value}
+        ranks = {i: error_rank(names[i], names[value]) for i in data if i != value}
         for i in ranks:
             words = f"{names[i]} {linked.get(i, '')}"
             if words.endswith(" standard_error"):
@@ -111,32 +185,38 @@ class Layers:
                 f"of {names[value]!r}; choose one, or None, with {option}"
             )
         if not found:  # those of other layers are no candidates
-            found = [i for i in ranks if not any(_rank(names[i], names[j]) for j in data)]
+            found = [i for i in ranks if not any(error_rank(names[i], names[j]) for j in data)]
             found = [value, *(i for i in found if _ERROR_WORD.search(names[i]))]
         if others := ", ".join(repr(names[i]) for i in found[1:]):
             notes.append(f"the standard deviation is not taken from {others}; {option} can say so")
         return None if found[0] == value else found[0]
 
-    def take(
-        self, readings: Readings, role: str, cells: NDArray[np.float64], packed: NDArray[np.float64]
-    ) -> None:
-        """Keep a layer's cells. A mark of `missing=` may be one of their packed integers."""
+    def cells(self, values: Floats, stored: Floats, may_hide_fills: bool) -> Cells:
+        """Apply `missing=`, whose marks may also be among the packed integers."""
         marks = self.request.missing or ()
-        marked = among(packed, marks) | among(cells, marks)
-        readings.numbers[role] = np.where(marked, np.nan, cells)
+        values = np.where(among(stored, marks) | among(values, marks), np.nan, values)
+        if not may_hide_fills:
+            return Cells(values, None)
+        return Cells(values, np.where(np.isnan(values), np.nan, stored))
+
+    def take(self, readings: Readings, role: str, cells: Cells) -> None:
+        """Keep a layer's cells, and look for fill values among their packed integers."""
+        readings.numbers[role] = cells.values
         if role == DEVIATION:  # nobody can fill in a cell's error, as one would in a table
-            readings.numbers["value"][marked | np.isnan(cells) | (cells == 0)] = np.nan
-
-    def refuse_packed_fills(
-        self, readings: Readings, role: str, packed: NDArray[np.float64]
-    ) -> None:
-        """Look for fill values among packed integers, where the file declares none."""
-        if self.request.missing != ():
-            found = fills(np.where(np.isnan(readings.numbers[role]), np.nan, packed))
-            refuse_rows(self.source, fill_faults(role, packed[found], readings.row[found]))
+            readings.numbers["value"][np.isnan(cells.values) | (cells.values == 0)] = np.nan
+        if cells.packed is not None and self.request.missing != ():
+            found = fills(cells.packed)
+            refuse_rows(self.source, fill_faults(role, cells.packed[found], readings.row[found]))
 
 
-def _rank(error: str, name: str) -> int:
+def is_error(description: str) -> bool:
+    """Return whether a layer's name, or what is said of it, is that of an error."""
+    name = key(description.partition(" ")[0])
+    marked = re.fullmatch(rf"({'|'.join(_MARKS)}|e)v?[xyzenuv]", name)
+    return bool(marked or _ERROR_WORD.search(description))
+
+
+def error_rank(error: str, name: str) -> int:
     """Return how surely one name is that of another's error: an error ranks above a scatter."""
     stems = {key(name), key(name).removeprefix("v")} - {""}  # ice velocities: ERRX goes with VX
     marks = {key(error).removeprefix(stem) for stem in stems if key(error).startswith(stem)}

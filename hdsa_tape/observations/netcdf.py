@@ -1,39 +1,30 @@
-"""Readings from a variable of an xarray Dataset, by the CF conventions."""
+"""A variable of an xarray Dataset as a grid, by the CF conventions."""
 
 from __future__ import annotations
 
-import json
 import re
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import axes, dates, sheets
 from hdsa_tape.observations.entries import label
-from hdsa_tape.observations.fills import among
 from hdsa_tape.observations.header import heading, key
-from hdsa_tape.observations.layers import DEGREES, Layers
-from hdsa_tape.observations.numerals import is_number
+from hdsa_tape.observations.layers import Cells, Coordinate, Floats, Index, Layers, window_of
+from hdsa_tape.observations.packing import (
+    gap_marks,
+    is_packed,
+    is_shared_mark,
+    stored_type,
+    unpacked,
+)
+from hdsa_tape.observations.projections import Georeference
 from hdsa_tape.observations.readings import DEVIATION, MULTIPLE, Readings
 from hdsa_tape.observations.request import Request
 
-Floats = NDArray[np.float64]
-_GAP_MARKS = ("fillvalue", "missingvalue", "missing", "nodata", "nodatavalue")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _UNAPPLIED = re.compile(r"(?i)former .*|slope|intercept|scale|offset|scaling_factor")
-_UNWRITTEN = {
-    "i2": -32767,
-    "u2": 65535,
-    "i4": -2147483647,
-    "u4": 4294967295,
-    "i8": -9223372036854775806,
-    "u8": 18446744073709551614.0,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
-"""What NetCDF leaves in a cell that was never written, unless `_FillValue` says otherwise."""
 
 
 def decoded(dataset: Any) -> Any:
@@ -52,28 +43,14 @@ def decoded(dataset: Any) -> Any:
 
 def _complete(variable: Any, given: Any, shared: dict[Any, Any]) -> None:
     """Give a variable the file's own mark for gaps, and drop limits that no longer hold."""
-    if not _marks(variable.attrs | variable.encoding):
+    if not gap_marks(variable.attrs | variable.encoding):
         # In a whole file, "missing" may as well be a count.
-        variable.attrs |= {name: shared[name] for name in shared if _is_shared_mark(name)}
+        variable.attrs |= {name: shared[name] for name in shared if is_shared_mark(name)}
     # Arithmetic keeps the limits but not the packing, and they may be in another unit by now.
     if "dtype" not in given.encoding and "scale_factor" not in given.attrs:
         for name in _LIMITS:
             if name in variable.attrs:
                 variable.attrs[f"former {name}"] = variable.attrs.pop(name)
-
-
-def _is_shared_mark(name: Any) -> bool:
-    return key(str(name)) in set(_GAP_MARKS) - {"missing"}
-
-
-def _marks(attributes: dict[Any, Any]) -> list[Any]:
-    """Return the numbers that some attributes declare to be gaps. NaN needs no declaring."""
-    marks = []
-    for name, given in attributes.items():
-        if key(str(name)) in _GAP_MARKS and given is not None:
-            marks += list(np.ravel(given))
-    numbers = [mark for mark in marks if not isinstance(mark, str) or is_number(mark)]
-    return [mark for mark in numbers if not np.isnan(float(mark))]
 
 
 def data_variables(dataset: Any) -> list[str]:
@@ -90,58 +67,141 @@ def data_variables(dataset: Any) -> list[str]:
     return found
 
 
-def read_variable(given: Any, source: str, request: Request) -> Readings:
-    """Return the readings of one variable of a dataset, which may be decoded already."""
-    dataset = decoded(given)
-    for name, variable in dataset.data_vars.variables.items():
-        _complete(variable, given.variables[name], given.attrs)
-    names = [name for name in given.variables if name in dataset.variables]
-    layers = Layers(source, "variables", names, request)
-    variables = [dataset.variables[name] for name in names]
-    data = [*map(names.index, data_variables(dataset))]
-    aids = {j for i in data for j in _linked(variables, names, i)}
-    aids |= {i for i in data if _standard(variables[i]).endswith(" standard_error")}
-    # The user may want what would otherwise be an axis, such as the depth at some points.
-    wanted = [names.index(name) for name in dataset.data_vars if name == request.quantity]
-    value = layers.value([i for i in wanted if variables[i].ndim] or data, aids)
-    grid = variables[value]
-    layers.require_size(grid.shape, "xarray's sel or coarsen")
+class DataVariable:
+    """The `Grid` of the variable that a request asks for. The dataset may be decoded already."""
 
-    quantity = request.quantity or names[value]
-    readings = Readings(source, np.arange(1, grid.size + 1), {}, {"quantity": quantity}, {})
-    chosen = {"value": value}
-    linked = _linked(variables, names, value)
-    error = _error(layers, variables, value, data, readings.notes)
-    if error is not None:
-        chosen[DEVIATION] = error
-        readings.notes.append(f"the standard deviation is the variable {names[error]!r}")
-    places = axes.choose_axes(dataset, layers, [*chosen.values()], readings.notes)
-    _require_places(layers, variables, value, places)
-    for role, i in (chosen | places).items():
-        if not set(variables[i].dims) <= set(grid.dims):
-            raise layers.refusal(f"{names[i]!r} has dimensions that {names[value]!r} lacks")
-        variable = _counted(variables[i], layers) if role == "time" else variables[i]
-        if variable.dtype.kind not in "fiub":
-            raise layers.refusal(f"{names[i]!r} holds no real numbers")
-        _take(readings, layers, role, variable, grid)
-        described = str(variable.attrs.get("long_name", ""))
-        layers.state_unit(readings, role, i, variable.attrs.get("units"), described)
-        if role == DEVIATION:
-            readings.numbers[role] /= float(variable.attrs.get("standard_error_multiplier", 1))
-        if role == "time":
-            readings.calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    affine: Floats | None = None
 
-    if key(quantity) != key(names[value]) and "value" not in request.columns:
-        readings.notes.append(f"its one variable, {names[value]!r}, is read as {quantity!r}")
-    if unused := ", ".join(repr(names[i]) for i in linked if i != error):
-        readings.notes.append(f"its quality flags or other ancillaries are not applied: {unused}")
-    if unapplied := ", ".join(filter(_UNAPPLIED.fullmatch, map(str, grid.attrs))):
-        readings.notes.append(f"these attributes of {names[value]!r} are not applied: {unapplied}")
-    _take_stations(readings, layers, variables, grid)
-    poles = any("rotated" in str(one.attrs.get("grid_mapping_name")) for one in variables)
-    _note_axes(readings, {role: (names[i], variables[i]) for role, i in places.items()}, poles)
-    _check_time(readings, variables[places["time"]].size if "time" in places else 0, request)
-    return readings
+    def __init__(self, given: Any, source: str, request: Request) -> None:
+        dataset = decoded(given)
+        for name, variable in dataset.data_vars.variables.items():
+            _complete(variable, given.variables[name], given.attrs)
+        names = [name for name in given.variables if name in dataset.variables]
+        layers = self.layers = Layers(source, "variables", names, request)
+        variables = self._variables = [dataset.variables[name] for name in names]
+        data = [*map(names.index, data_variables(dataset))]
+        aids = {j for i in data for j in _linked(variables, names, i)}
+        aids |= {i for i in data if _standard(variables[i]).endswith(" standard_error")}
+        # The user may want what would otherwise be an axis, such as the depth at some points.
+        wanted = [names.index(name) for name in dataset.data_vars if name == request.quantity]
+        value = layers.value([i for i in wanted if variables[i].ndim] or data, aids)
+        grid = self._grid = variables[value]
+        layers.require_size(grid.shape, "xarray's sel or coarsen")
+        self.shape = grid.shape
+        self.name = names[value]
+        self.description = f"{self.name} {grid.attrs.get('long_name', '')} {_standard(grid)}"
+        self.unit = layers.unit("value", value, grid.attrs.get("units"))
+        is_small = stored_type(grid).itemsize == 1 and not is_packed(grid)
+        self.has_classes = is_small or "flag_meanings" in grid.attrs or "flag_values" in grid.attrs
+        self.notes: list[str] = []
+
+        self._chosen = {"value": value}
+        error = _error(layers, variables, value, data, self.notes)
+        if error is not None:
+            self._chosen[DEVIATION] = error
+            self.notes.append(f"the standard deviation is the variable {names[error]!r}")
+        system = axes.system_of(dataset, grid)
+        # Beside x and y of an unknown system, only longitude and latitude can be projected.
+        needs_degrees = request.crs is not None and not (system or request.file_crs)
+        taken = [*self._chosen.values()]
+        self._places = axes.choose_axes(dataset, layers, taken, self.notes, needs_degrees)
+        _require_places(layers, variables, value, self._places)
+        for role, i in (self._chosen | self._places).items():
+            if not set(variables[i].dims) <= set(grid.dims):
+                raise layers.refusal(f"{names[i]!r} has dimensions that {self.name!r} lacks")
+            is_date = role == "time" and axes.is_dated(variables[i])
+            if variables[i].dtype.kind not in "fiub" and not is_date:
+                raise layers.refusal(f"{names[i]!r} holds no real numbers")
+        self._note_values()
+        self.georeference = self._note_axes(system)
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        found = {}
+        for role, i in self._places.items():
+            variable = self._variables[i].squeeze()
+            if role == "time" and variable.ndim:
+                name = variable.dims[0]
+                raise InputError(
+                    f"{self.layers.source}: {self.name!r} has {variable.size:,} times, and a field "
+                    f"is of one. Choose it first, as in xarray.open_dataset(file).isel({name}=0)"
+                )
+            if variable.ndim:
+                values = unpacked(variable, variable.values, self.layers.request)[0]
+                dims = tuple(map(self._grid.dims.index, variable.dims))
+                unit = self.layers.unit(role, i, variable.attrs.get("units"))
+                found[role] = Coordinate(dims, values.reshape(variable.shape), unit)
+        return found
+
+    def at(self, index: Index) -> Cells:
+        window, within = window_of(index)
+        loaded = self._grid[window].values[within]
+        return self.layers.cells(*unpacked(self._grid, loaded, self.layers.request))
+
+    def readings(self) -> Readings:
+        layers = self.layers
+        request = layers.request
+        grid = self._grid
+        names = {"quantity": request.quantity or self.name}
+        readings = Readings(layers.source, np.arange(1, grid.size + 1), {}, names, {}, self.notes)
+        for role, i in (self._chosen | self._places).items():
+            variable = self._variables[i]
+            if role == "time":
+                variable = _counted(variable, layers)
+                readings.calendar = str(variable.attrs.get("calendar", "standard")).lower()
+            loaded = variable.set_dims(grid.sizes).values
+            cells, stored, may_hide_fills = unpacked(variable, loaded, request)
+            if role in axes.ROLES:  # a curved grid has no coordinates where it has no cells
+                readings.numbers[role] = cells
+                readings.numbers["value"][np.isnan(cells)] = np.nan
+            else:
+                layers.take(readings, role, layers.cells(cells, stored, may_hide_fills))
+            described = str(variable.attrs.get("long_name", ""))
+            layers.state_unit(readings, role, i, variable.attrs.get("units"), described)
+            if role == DEVIATION:
+                readings.numbers[role] /= float(variable.attrs.get("standard_error_multiplier", 1))
+        _take_stations(readings, layers, self._variables, grid)
+        times = self._variables[self._places["time"]].size if "time" in self._places else 0
+        _check_time(readings, times, request)
+        readings.georeference = self.georeference
+        readings.description = self.description
+        return readings
+
+    def _note_values(self) -> None:
+        request = self.layers.request
+        names = self.layers.names
+        quantity = request.quantity or self.name
+        is_named = "value" in request.columns or request.component is not None
+        if key(quantity) != key(self.name) and not is_named:
+            self.notes.append(f"its one variable, {self.name!r}, is read as {quantity!r}")
+        linked = _linked(self._variables, names, self._chosen["value"])
+        unused = ", ".join(repr(names[i]) for i in linked if i != self._chosen.get(DEVIATION))
+        if unused:
+            self.notes.append(f"its quality flags or other ancillaries are not applied: {unused}")
+        if unapplied := ", ".join(filter(_UNAPPLIED.fullmatch, map(str, self._grid.attrs))):
+            self.notes.append(f"these attributes of {self.name!r} are not applied: {unapplied}")
+
+    def _note_axes(self, system: Any) -> Georeference:
+        """Say which variables are the axes, and return what they are."""
+        layers = self.layers
+        places = {role: (layers.names[i], self._variables[i]) for role, i in self._places.items()}
+        others = []
+        for role, (name, variable) in places.items():
+            down = str(variable.attrs.get("positive")).lower() == "down"
+            if down or key(name) != role or (role == "z" and variable.ndim > 1):
+                others.append(f"{role} is {name!r}" + (", which is positive down" if down else ""))
+        if others:
+            self.notes.append(f"{'; '.join(others)}; columns= can name other variables")
+        if "x" not in places:
+            return Georeference(system)
+        x = places["x"][1]
+        poles = any("rotated" in str(one.attrs.get("grid_mapping_name")) for one in self._variables)
+        geographic = axes.is_geographic(*places["x"])
+        rotated = axes.is_rotated(*places["x"]) or (poles and not geographic)
+        if rotated and layers.request.crs is None:
+            self.notes.append("x and y are rotated, and are not the true longitude and latitude")
+        unit = layers.unit("x", self._places["x"], x.attrs.get("units"))
+        is_aligned = x.ndim == 1 and "y" in places and places["y"][1].dims != x.dims
+        return Georeference(system, (geographic or "degree" in unit) and not rotated, is_aligned)
 
 
 def _error(
@@ -204,55 +264,6 @@ def _counted(time: Any, layers: Layers) -> Any:
     return xr.coders.CFDatetimeCoder().encode(xr.Variable(time.dims, time.values, encoding=how))
 
 
-def _take(readings: Readings, layers: Layers, role: str, variable: Any, grid: Any) -> None:
-    """Keep a variable's cells, with the rules for gaps that xarray leaves to its users."""
-    encoding = variable.encoding
-    cells = variable.set_dims(grid.sizes).values.ravel().astype(float)
-    kind = np.dtype(encoding.get("dtype", variable.dtype))
-    packed = {"scale_factor", "add_offset"} & set(encoding) and kind.kind in "iu"
-    stored = (cells - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
-    stored = np.round(stored) if packed else stored
-
-    # xarray compares exactly, and so misses a mark in double precision among single numbers.
-    marks = _marks(variable.attrs | encoding)
-    gap = among(stored, map(float, marks)) | _invalid(variable, kind, stored, cells)
-    if packed:  # a mark in floats may be one of the unpacked numbers
-        gap |= among(cells, (float(mark) for mark in marks if isinstance(mark, np.floating)))
-    if encoding.get("_FillValue") is None and layers.request.missing != ():
-        gap |= stored == _UNWRITTEN.get(kind.str[1:], np.nan)
-    cells[gap] = np.nan
-    if role in axes.ROLES:  # a curved grid has no coordinates where it has no cells
-        readings.numbers[role] = cells
-        readings.numbers["value"][np.isnan(cells)] = np.nan
-        return
-    layers.take(readings, role, cells, stored)
-    if packed and not marks:
-        layers.refuse_packed_fills(readings, role, stored)
-
-
-def _invalid(
-    variable: Any, kind: np.dtype[Any], stored: Floats, cells: Floats
-) -> NDArray[np.bool_]:
-    """Return which cells lie outside the valid range."""
-    both = variable.attrs.get("valid_range", (None, None))
-    if isinstance(both, str):  # JSON keeps whole numbers whole, and so packed
-        both = map(json.loads, re.findall(r"-?\d[\d.eE+-]*", both))
-    low, high = both
-    limits = variable.attrs.get("valid_min", low), variable.attrs.get("valid_max", high)
-    outside = np.zeros(len(cells), bool)
-    for given, sign in zip(limits, (-1, 1), strict=True):
-        if given is None:
-            continue
-        limit = float(np.ravel(given)[0])
-        whole = np.asarray(given).dtype.kind in "iu"
-        if whole and str(variable.encoding.get("_Unsigned")).lower() == "true":
-            limit %= 2.0 ** (8 * kind.itemsize)
-        # A limit in floats beside packed integers is one of the unpacked numbers.
-        tested = cells if kind.kind in "iu" and not whole else stored
-        outside |= sign * (tested - limit) > (0 if whole else 1e-7 * abs(limit))
-    return outside
-
-
 def _take_stations(readings: Readings, layers: Layers, variables: list[Any], grid: Any) -> None:
     """Keep the names of the stations, if the file holds series at named places."""
     named = [
@@ -270,23 +281,6 @@ def _take_stations(readings: Readings, layers: Layers, variables: list[Any], gri
             cells = variables[found].set_dims(grid.sizes).values.ravel().tolist()
             texts = {cell: label(cell) for cell in set(cells)}
             readings.names[role] = np.array([texts[cell] for cell in cells], object)
-
-
-def _note_axes(readings: Readings, places: dict[str, tuple[str, Any]], poles: bool) -> None:
-    others = []
-    for role, (name, variable) in places.items():
-        down = str(variable.attrs.get("positive")).lower() == "down"
-        if down or key(name) != role or (role == "z" and variable.ndim > 1):
-            others.append(f"{role} is {name!r}" + (", which is positive down" if down else ""))
-    if others:
-        readings.notes.append(f"{'; '.join(others)}; columns= can name other variables")
-    if "x" not in places:
-        return
-    geographic = axes.is_geographic(*places["x"])
-    if axes.is_rotated(*places["x"]) or (poles and not geographic):
-        readings.notes.append("x and y are rotated, and are not the true longitude and latitude")
-    elif geographic or "degree" in readings.units["x"]:
-        readings.notes.append(DEGREES)
 
 
 def _check_time(readings: Readings, count: int, request: Request) -> None:

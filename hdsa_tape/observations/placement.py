@@ -124,32 +124,37 @@ def place(
     *,
     interpolate: bool,
     tolerance: float,
-) -> tuple[dict[tuple[str, int], Reading], Faults]:
-    """Return the readings of one quantity's rows by experiment and step, or their faults."""
+) -> tuple[dict[tuple[str, str, int], Reading], Faults]:
+    """Return the readings of some rows by quantity, experiment and step, or their faults.
+
+    The rows are those of one scalar, or of a vector, whose components then share their clouds.
+    """
     steps, shares, faults = steps_of(table, rows, times, interpolate, not interpolate)
     experiments, experiment = np.unique(table.experiment[rows].astype(str), return_inverse=True)
     _, group = distinct(experiment, steps)
     _, sensor = distinct(*table.coordinates[rows].T)
+    names = table.quantity[rows]
+    component = np.cumsum(np.append(False, names[1:] != names[:-1]))  # as the table is sorted
     if not (interpolate or faults):
         station = np.unique(table.station[rows].astype(str), return_inverse=True)[1]
-        first, same = distinct(group, sensor, station)
+        first, same = distinct(group, component, sensor, station)
         for i in np.flatnonzero(first[same] != np.arange(len(rows))):
             one, other = sorted(table.row[rows[[first[same[i]], i]]])
             faults.append((other, f"a duplicate of row {one}, as both fall on one step"))
     # A sensor that reports several times within a step has a point of the cloud for each.
-    order = np.lexsort((sensor, group))
-    _, pair = distinct(group[order], sensor[order])
+    order = np.lexsort((sensor, component, group))
+    _, pair = distinct(group[order], component[order], sensor[order])
     turn = np.empty(len(rows), dtype=int)
     turn[order] = np.arange(len(rows)) - np.searchsorted(pair, pair)
     example, slot = distinct(sensor, turn)
 
-    name = table.quantity[rows[0]]
-    readings: dict[tuple[str, int], Reading] = {}
+    readings: dict[tuple[str, str, int], Reading] = {}
     groups: list[Indices] = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
     for batch, slots in _batches(groups, slot):
         space, owned, found = locate(mesh, table.coordinates[rows[example[slots]]], tolerance)
         weights: dict[bytes, fd.Function] = {}  # steps with equal weights share one tape variable
-        for members in batch:
+        for members in _by_component(batch, component):
+            name = names[members[0]]
             at = np.searchsorted(slots, slot[members])
             faults += outside(table, rows[members[~found[at]]])
             here = np.full(len(slots), -1)
@@ -163,9 +168,14 @@ def place(
             share = (
                 None if (shares[members] == 1).all() else _function(space, shares[here], "share")
             )
-            label = str(experiments[experiment[members[0]]]), int(steps[members[0]])
+            label = name, str(experiments[experiment[members[0]]]), int(steps[members[0]])
             readings[label] = Reading(data, weights[key], share, np.where(here < 0, -1, rows[here]))
     return readings, faults
+
+
+def _by_component(groups: list[Indices], component: Indices) -> Iterator[Indices]:
+    for members in groups:
+        yield from np.split(members, np.flatnonzero(np.diff(component[members])) + 1)
 
 
 def _batches(groups: list[Indices], slot: Indices) -> Iterator[tuple[list[Indices], Indices]]:
@@ -176,13 +186,14 @@ def _batches(groups: list[Indices], slot: Indices) -> Iterator[tuple[list[Indice
     points = 0
     for number, members in enumerate(groups):
         rows += len(members)
-        points += int(np.sum(latest[slot[members]] < start))
+        slots = np.unique(slot[members])
+        points += int(np.sum(latest[slots] < start))
         if points * (number - start + 1) > max(_EMPTINESS * rows, _SMALL_CLOUD):
             yield groups[start:number], np.flatnonzero(latest >= start)
             start = number
             rows = len(members)
-            points = len(members)
-        latest[slot[members]] = number
+            points = len(slots)
+        latest[slots] = number
     yield groups[start:], np.flatnonzero(latest >= start)
 
 

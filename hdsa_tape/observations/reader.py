@@ -5,32 +5,39 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.body import read_sheet
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.formats import BINARY, WORDED, refuse_format
 from hdsa_tape.observations.frames import frame_sheet, stations_frame
-from hdsa_tape.observations.grids import is_grid, read_dataset, read_grid
-from hdsa_tape.observations.readings import Readings, finish
+from hdsa_tape.observations.grids import is_grid, opened_dataset, opened_file
+from hdsa_tape.observations.layers import Grid
+from hdsa_tape.observations.projections import Georeference, Projection, checked_system
+from hdsa_tape.observations.readings import DEVIATION, Readings, finish
 from hdsa_tape.observations.request import (
     Point,
     Request,
     checked_columns,
+    checked_components,
     checked_missing,
     checked_point,
     checked_stations,
 )
 from hdsa_tape.observations.sheets import GZIP, MAX_BYTES, unpack
-from hdsa_tape.observations.table import Observations
+from hdsa_tape.observations.table import Observations, component_names
 from hdsa_tape.observations.tabulate import tabulate
-from hdsa_tape.progress import Progress
+from hdsa_tape.observations.vectors import Part, by_component, joined, with_errors
+from hdsa_tape.progress import Progress, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +47,7 @@ File = str | os.PathLike[str]
 
 
 def read_observations(
-    file: File | pd.DataFrame | xr.Dataset | xr.DataArray,
+    file: File | pd.DataFrame | xr.Dataset | xr.DataArray | Sequence[File | xr.DataArray],
     *,
     columns: Mapping[str, str | int | Sequence[str | int] | None] | None = None,
     quantity: str | None = None,
@@ -53,6 +60,12 @@ def read_observations(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    components: Sequence[str | int] | None = None,
+    standard_deviation: float | File | Sequence[float | File] | None = None,
+    unit: str | None = None,
+    crs: Any = None,
+    file_crs: Any = None,
+    along: str | None = None,
 ) -> Observations:
     """Read measurements from a text table, an xlsx workbook, or a NetCDF or GeoTIFF grid.
 
@@ -61,11 +74,21 @@ def read_observations(
     and what cannot be read for certain raises an InputError that names the row. The limits are a
     million rows and, for a table, 20 million cells and 100 MB. Under MPI every rank reads the file.
 
+    Each cell of a grid gives a row, at its centre, counted from 1 in the order of storage. The
+    file's scale, offset, marks for no data and valid range are applied, and so is NetCDF's default
+    fill. Quality flags are not, nor is the valid range of an xarray object that you have computed
+    with. Axes are known by their CF attributes, or else by their names, and may have two
+    dimensions. Times may be in any CF calendar, and `origin` is then a date of that calendar. An
+    error that goes with the values, by `ancillary_variables` or by its name, is their standard
+    deviation. It is preferred to a scatter such as `STDX`; a variance or a 95% interval is not
+    taken, and cells without an error are gaps.
+
     Parameters
     ----------
     file
         The file. Its kind, encoding, delimiter and decimal mark are detected, and so is gzip.
         A pandas DataFrame is read as a table, and an xarray Dataset or DataArray as a grid.
+        A list gives one for each component of a vector.
     columns
         The file's column for each of ours, as in `{"x": "east", "value": "head_m"}`: a name, with
         or without its unit, or a number from 0. None leaves a column out, and a list joins a date
@@ -96,9 +119,33 @@ def read_observations(
         The code page of a text file, needed only for names outside Windows-1252.
     sheet
         The sheet of a workbook, or the group of a NetCDF file, if several hold observations.
+    components
+        The columns, variables or bands of a vector, along x, y and z: `("vx", "vy")`. They become
+        the quantities `velocity_x` and `velocity_y` of `quantity="velocity"`, which `Sensors`
+        observes as one. Each takes the error that is named after it, such as `vx_err` or `ERRX`, or
+        its own entry of a list in `columns={"standard_deviation": ...}`.
+    standard_deviation
+        In place of the file's: a number in the unit of the result, or a file with a map of it on
+        the same grid; or a list with one of those for each component.
+    unit
+        The model's unit for the values, such as "m/s". They and their errors are converted to it.
+    crs
+        The mesh's coordinate system: anything that pyproj takes, such as "EPSG:3031". Longitudes
+        and latitudes, and places in another system or unit, are brought to it. Longitudes and
+        latitudes are those of WGS 84, unless the file says otherwise. Without `crs`, places stay
+        as they are.
+    file_crs
+        The file's system, if it states none or a wrong one; also that of `position` and `stations`.
+    along
+        The directions of a vector's components, if their names leave it open: "east_north", the
+        axes of the "file", or those of the "mesh". They are turned to the mesh's, and keep their
+        speed. Errors that differ between the components become correlated by that. Each keeps its
+        right variance, but the correlation is left out, and a note gives its size.
     """
+    names = checked_components(components)
+    count = len(file) if isinstance(file, list | tuple) else len(names)
     request = Request(
-        columns=checked_columns(columns),
+        columns=checked_columns(columns, max(count, 1)),
         quantity=quantity,
         position=None if position is None else checked_point(position, "position="),
         missing=checked_missing(missing),
@@ -108,10 +155,33 @@ def read_observations(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        components=names,
+        along=along,
+        crs=checked_system("crs", crs),
+        file_crs=checked_system("file_crs", file_crs),
+        unit=unit,
     )
     if stations is not None:
-        request = replace(request, stations=_stations(stations, encoding))
-    return _read(file, request)
+        request = replace(request, stations=_stations(stations, request))
+    if request.position is not None:
+        request = replace(request, position=_projected("position=", [request.position], request)[0])
+    wanted = by_component(file, request)
+    if len(wanted) == 1:
+        return _told(_read_part(file, request, standard_deviation).table)
+    if quantity is None:
+        raise InputError(
+            "With components=, or a file for each, the vector needs a name: give quantity=, such "
+            "as 'velocity'"
+        )
+    errors: Any = standard_deviation
+    if not isinstance(errors, list | tuple):
+        errors = [errors] * count
+    if len(errors) != count:
+        raise validation.refusal(DEVIATION, f"one for all components, or {count}", errors)
+    parts = []
+    for name, (one, asked), error in zip(component_names(quantity), wanted, errors, strict=False):
+        parts.append(_read_part(one, asked, error, name))
+    return _told(joined(parts, request))
 
 
 def read_stored(file: File) -> Observations:
@@ -119,16 +189,25 @@ def read_stored(file: File) -> Observations:
     return _read(file, Request(missing=(), stored=True))
 
 
-def read_candidates(file: File | pd.DataFrame, data: Observations | None) -> Observations:
-    """Read a table without values, in the units and by the clock of the data that it goes with."""
+def read_candidates(
+    file: File | pd.DataFrame, data: Observations | None, vector: str | None = None
+) -> Observations:
+    """Read a table without values, in the units and by the clock of the data that it goes with.
+
+    `vector` is the name of the one whose components are all that the data hold.
+    """
     like = Conventions() if data is None else data._conventions
+    quantity = data.quantities[0] if data and len(data.quantities) == 1 else vector
+    if vector is not None and like.units:
+        like = replace(like, units={vector: next(iter(like.units.values())), **like.units})
     request = Request(
         columns={"value": ()},
-        quantity=data.quantities[0] if data and len(data.quantities) == 1 else None,
+        quantity=quantity,
         origin=like.origin,
         time_unit=like.time_unit,
         time_zone=like.time_zone,
         like=like,
+        crs=checked_system("crs", like.crs),
     )
     return _read(file, request)
 
@@ -143,7 +222,51 @@ def _is_of(given: Any, library: str, *kinds: str) -> bool:
     return module is not None and isinstance(given, tuple(getattr(module, k) for k in kinds))
 
 
+def opened_grid(file: Any, request: Request) -> AbstractContextManager[Grid]:
+    """Open a file or an xarray object that must be a grid."""
+    if _is_of(file, "xarray", "Dataset", "DataArray"):
+        return opened_dataset(file, f"the {type(file).__name__}", request)
+    if not isinstance(file, str | bytes | os.PathLike):
+        raise validation.refusal("file", "a path, or an xarray Dataset or DataArray", file)
+    source = os.fsdecode(file)
+    content, is_unpacked = _content(source, request)
+    if not is_grid(content):
+        refuse_format(content, source, WORDED)
+        raise InputError(f"{source} is neither NetCDF nor GeoTIFF; read_observations reads tables")
+    return opened_file(content if is_unpacked else Path(source).resolve(), content, source, request)
+
+
 def _read(file: Any, request: Request) -> Observations:
+    return _told(finish(_readings(file, request), request))
+
+
+def _told(table: Observations) -> Observations:
+    for note in table.notes:
+        say(note)
+    return table
+
+
+def _read_part(file: Any, request: Request, error: Any, name: str | None = None) -> Part:
+    """Read a scalar, or the component that is to have this name, with any error that is given."""
+    if error is not None:
+        request = replace(request, columns={**request.columns, DEVIATION: ()})
+    readings = _readings(file, request)
+    if name is not None:
+        readings.names["quantity"] = name
+    table = finish(readings, request)
+    if isinstance(error, str | os.PathLike) or _is_of(error, "xarray", "Dataset", "DataArray"):
+        columns = {role: given for role, given in request.columns.items() if role != "value"}
+        asked = replace(request, columns=columns, quantity=None, component=None, unit=None)
+        try:
+            table = with_errors(table, finish(_readings(error, asked), asked))
+        except InputError as fault:
+            raise InputError(f"in the map of standard_deviation=: {fault}") from None
+    elif error is not None:
+        table = table.replace(standard_deviation=validation.positive(DEVIATION, error))
+    return Part(table, readings.description, cast(Projection, readings.projection))
+
+
+def _readings(file: Any, request: Request) -> Readings:
     source = f"the {type(file).__name__}"
     if request.stations and _is_of(file, "xarray", "Dataset", "DataArray"):
         # Its places are names, so it is a table and no grid.
@@ -154,7 +277,8 @@ def _read(file: Any, request: Request) -> Observations:
         with Progress(f"Reading {source}") as progress:
             readings = tabulate(frame_sheet(file, source), request, progress)
     elif _is_of(file, "xarray", "Dataset", "DataArray"):
-        readings = read_dataset(file, source, request)
+        with opened_dataset(file, source, request) as grid:
+            readings = grid.readings()
     else:
         raise InputError(
             "file must be a path, a pandas DataFrame, or an xarray Dataset or DataArray, not "
@@ -162,10 +286,11 @@ def _read(file: Any, request: Request) -> Observations:
         )
     if request.sheet is not None and not isinstance(file, str | bytes | os.PathLike):
         raise InputError(f"sheet= is for a file, and not for {source}")
-    return finish(readings, request)
+    return readings
 
 
-def _read_file(source: str, request: Request) -> Readings:
+def _content(source: str, request: Request) -> tuple[bytes, bool]:
+    """Return a table's bytes or the start of a grid's, and whether they came out of gzip."""
     try:
         with open(source, "rb") as stream:
             content = stream.read(4096)
@@ -180,8 +305,15 @@ def _read_file(source: str, request: Request) -> Readings:
     if packed := content.startswith(GZIP):
         content = unpack(content, source)
         refuse_format(content, source, BINARY)
+    return content, packed
+
+
+def _read_file(source: str, request: Request) -> Readings:
+    content, is_unpacked = _content(source, request)
     if is_grid(content):
-        return read_grid(content if packed else Path(source).resolve(), content, source, request)
+        file = content if is_unpacked else Path(source).resolve()
+        with opened_file(file, content, source, request) as grid:
+            return grid.readings()
     try:
         with Progress(f"Reading {Path(source).name}") as progress:
             return tabulate(read_sheet(content, source, request, progress), request, progress)
@@ -190,14 +322,24 @@ def _read_file(source: str, request: Request) -> Readings:
         raise
 
 
-def _stations(stations: Any, encoding: str | None) -> dict[str, Point]:
+def _projected(option: str, places: list[Point], request: Request) -> list[Point]:
+    """Return the places that an option gives in the mesh's system."""
+    points = np.array(places)
+    projection = Projection(option, Georeference(), "", request)
+    points[:, :2] = projection.placed(points[:, :2], np.arange(1, len(points) + 1))
+    return list(points)
+
+
+def _stations(stations: Any, request: Request) -> dict[str, Point]:
     if isinstance(stations, Mapping):
-        return checked_stations(stations.items())
+        given = checked_stations(stations.items())
+        return dict(zip(given, _projected("stations=", [*given.values()], request), strict=True))
     if isinstance(stations, str | os.PathLike) or is_frame(stations):
         roles = ("value", "standard_deviation", "quantity", "time", "unit", "experiment")
         unused = dict.fromkeys(roles, ())
         try:
-            stations = _read(stations, Request(columns=unused, encoding=encoding))
+            systems = {"crs": request.crs, "file_crs": request.file_crs}
+            stations = _read(stations, Request(unused, encoding=request.encoding, **systems))
         except InputError as error:
             # The options that the message offers are not this file's.
             raise InputError(

@@ -16,6 +16,7 @@ from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import coded
 from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills, outliers
 from hdsa_tape.observations.header import FRACTION_OF_VALUE, PERCENT_OF_VALUE
+from hdsa_tape.observations.projections import Georeference, Projection
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import (
     AXES,
@@ -25,7 +26,6 @@ from hdsa_tape.observations.table import (
     listed,
     refuse_rows,
 )
-from hdsa_tape.progress import say
 
 DEVIATION = "standard_deviation"
 MULTIPLE = re.compile(r"(?i)\b(1\.\d+|[2-9]|two|three)[ -]?(σ|sigma|sd)|\b9\d ?%")
@@ -48,6 +48,10 @@ class Readings:
         The note that lists the columns which are not read, if there are any.
     value_units
         By quantity, the unit that its values were brought to, if its rows state several.
+    description
+        The name of the values in the file, and whatever else it says that they are.
+    projection
+        The one that brought the places to the mesh's system, once that is done.
     """
 
     source: str
@@ -59,6 +63,9 @@ class Readings:
     calendar: str = "standard"
     unused_note: str | None = None
     value_units: dict[str, str] = field(default_factory=dict)
+    georeference: Georeference = field(default_factory=Georeference)
+    description: str = ""
+    projection: Projection | None = None
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop the other rows."""
@@ -75,7 +82,7 @@ class Readings:
 
 
 def finish(readings: Readings, request: Request) -> Observations:
-    """Return the table, and log what was done to make it."""
+    """Return the table, whose notes say what was done to make it."""
     skipped = _skip_gaps(readings, request)
     if request.missing != ():
         refuse_rows(readings.source, _fill_values(readings))
@@ -85,6 +92,8 @@ def finish(readings: Readings, request: Request) -> Observations:
         readings.notes.append(f"{count} skipped: {listed(skipped)}")
     _agree_on_lengths(readings)
     _agree_on_values(readings, request)
+    _convert_to_unit(readings, request)
+    readings.projection = _project(readings, request)
     _place(readings, request)
     _count_time(readings, request)
     numbers = readings.numbers
@@ -114,8 +123,6 @@ def finish(readings: Readings, request: Request) -> Observations:
             f"the station or the experiment; {readings.unused_note}"
         ) from None
     table._conventions = _conventions(readings, request, table.quantities)
-    for note in table.notes:
-        say(note)
     return table
 
 
@@ -125,7 +132,8 @@ def _conventions(readings: Readings, request: Request, quantities: Iterable[str]
     origin = None if request.origin is None else str(request.origin)
     of_values = readings.units.get("value", "")
     by_quantity = {name: readings.value_units.get(name, of_values) for name in quantities}
-    return Conventions(time_unit, origin, request.time_zone, by_quantity)
+    crs = readings.projection.text if readings.projection else None
+    return Conventions(time_unit, origin, request.time_zone, by_quantity, crs)
 
 
 def _skip_gaps(readings: Readings, request: Request) -> list[int]:
@@ -198,7 +206,36 @@ def _agree_on_lengths(readings: Readings) -> None:
                 f"of {first}, as M may be mega or milli; write mm or km"
             )
         readings.numbers[axis] = readings.numbers[axis] * factors[0]
+        readings.units[axis] = target
         readings.notes.append(f"{axis} is converted from {unit} to {target}, the unit of {first}")
+
+
+def _project(readings: Readings, request: Request) -> Projection:
+    """Bring the file's own places to the mesh's system."""
+    numbers = readings.numbers
+    unit = readings.units.get("x", "")
+    projection = Projection(readings.source, readings.georeference, unit, request)
+    axes = [axis for axis in AXES[:2] if axis in numbers]
+    if axes:
+        given = np.column_stack([numbers[axis] for axis in axes])
+        points = projection.placed(given, readings.row)
+        numbers.update(zip(axes, points.T, strict=True))
+        readings.notes += projection.notes(points)
+    if "z" in numbers and request.crs is not None:
+        numbers["z"] = numbers["z"] * projection.scale(readings.units.get("z", ""))
+    return projection
+
+
+def _convert_to_unit(readings: Readings, request: Request) -> None:
+    if request.unit is None:
+        return
+    for quantity, rows in readings.groups("quantity"):
+        unit = readings.value_units.get(quantity, readings.units.get("value", ""))
+        scale, offset = units.to_wanted(readings.source, unit, request.unit, readings.notes)
+        readings.numbers["value"][rows] = readings.numbers["value"][rows] * scale + offset
+        if DEVIATION in readings.numbers:
+            readings.numbers[DEVIATION][rows] *= scale
+        readings.value_units[quantity] = request.unit
 
 
 def _agree_on_values(readings: Readings, request: Request) -> None:

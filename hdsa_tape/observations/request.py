@@ -31,6 +31,8 @@ class Request:
 
     `stored` marks a table that `to_csv` wrote: it has no comments, and no limit on its size.
     `like` is of the data that a file of candidates goes with, which need not hold dates as they do.
+    `is_field` marks a grid of which only windows are loaded. `component` is the one of `components`
+    that is being read. `crs` and `file_crs` are pyproj's objects.
     """
 
     columns: Mapping[str, tuple[Reference, ...]] = field(default_factory=dict)
@@ -46,9 +48,18 @@ class Request:
     sheet: str | None = None
     stored: bool = False
     like: Conventions | None = None
+    is_field: bool = False
+    components: tuple[Reference, ...] = ()
+    component: Reference | None = None
+    along: str | None = None
+    crs: Any = None
+    file_crs: Any = None
+    unit: str | None = None
+    length_unit: str | None = None
 
     def __post_init__(self) -> None:
-        for option in ("quantity", "time_unit", "time_zone", "decimal", "encoding", "sheet"):
+        texts = ("quantity", "time_unit", "time_zone", "decimal", "encoding", "sheet")
+        for option in (*texts, "unit", "length_unit"):
             if not isinstance(given := getattr(self, option), str | None):
                 raise InputError(f"{option}= must be text, not {given!r}")
         if self.quantity is not None and not fold(self.quantity):
@@ -62,14 +73,32 @@ class Request:
                 "time_zone= must be an offset such as 'UTC+1' or a name such as 'Europe/Paris', "
                 f"not {self.time_zone!r}"
             )
+        if self.unit is not None and not units.is_known(units.tidy(self.unit)):
+            raise InputError(f"unit= must be a unit, such as 'm/year', not {self.unit!r}")
+        if self.length_unit is not None and units.kind_of(self.length_unit) != "length":
+            raise InputError(f"length_unit= must be such as m or km, not {self.length_unit!r}")
+        validation.optional(validation.choice, "along", self.along, ("east_north", "file", "mesh"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal= must be '.' or ',', not {self.decimal!r}")
         if self.position is not None and self.stations:
             raise InputError("give position= for one place or stations= for several, not both")
 
 
-def checked_columns(columns: Mapping[str, Any] | None) -> dict[str, tuple[Reference, ...]]:
-    """Return the file's columns for each of ours that the user names."""
+def checked_components(components: Any) -> tuple[Reference, ...]:
+    """Return the name or the number of each component, or nothing for a scalar."""
+    if components is None:
+        return ()
+    parts = list(components) if isinstance(components, list | tuple) else []
+    named = all(isinstance(part, str) or validation.is_whole(part) for part in parts)
+    if not named or not 1 < len(parts) <= len(AXES):
+        raise validation.refusal("components", "two or three names, as ('vx', 'vy')", components)
+    return tuple(part if isinstance(part, str) else int(part) for part in parts)
+
+
+def checked_columns(
+    columns: Mapping[str, Any] | None, components: int = 1
+) -> dict[str, tuple[Reference, ...]]:
+    """Return the file's columns for each of ours. Each of the components may have its own error."""
     example = 'as in columns={"value": "head_m"}'
     if columns is not None and not isinstance(columns, Mapping):
         raise InputError(f"columns= maps our names to the file's, {example}")
@@ -84,7 +113,7 @@ def checked_columns(columns: Mapping[str, Any] | None) -> dict[str, tuple[Refere
         parts = theirs if isinstance(theirs, list | tuple) else [] if theirs is None else [theirs]
         if any(isinstance(part, bool) or not isinstance(part, str | Integral) for part in parts):
             raise InputError(f"columns= needs a name, a number or None for {role}, not {theirs!r}")
-        if len(parts) > (6 if role == "time" else 1):
+        if len(parts) > {"time": 6, "standard_deviation": components}.get(role, 1):
             raise InputError(f"columns= has {len(parts)} columns for {role}, which is too many")
         checked[role] = tuple(part if isinstance(part, str) else int(part) for part in parts)
     return checked

@@ -24,8 +24,11 @@ from hdsa_tape.observations.arguments import (
     require_mesh,
     require_state,
     require_step,
+    require_vector,
     rows_within,
+    scalars,
     time_grids,
+    vectors_in,
     weighted_quantities,
 )
 from hdsa_tape.observations.gathering import Gathering, MisfitCall
@@ -33,7 +36,7 @@ from hdsa_tape.observations.noise.correlation import Correlation
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.noise.statement import Statement
 from hdsa_tape.observations.placement import Faults, Reading, place, steps_of
-from hdsa_tape.observations.table import Observations, fold, refuse_rows
+from hdsa_tape.observations.table import AXES, Observations, component_names, fold, refuse_rows
 from hdsa_tape.progress import Progress, say
 
 MAX_ROWS = 1_000_000
@@ -56,9 +59,9 @@ class Visit:
 class Prediction(NamedTuple):
     """The readings of one call of `Sensors.predict`, on a cloud of points. `dx` sums over those."""
 
-    modelled: fd.Function
+    modelled: Ufl
     observed: Ufl
-    weight: fd.Function
+    weight: Ufl
 
 
 class Sensors:
@@ -75,6 +78,9 @@ class Sensors:
         The mesh of the state.
     quantities
         The quantities that the model predicts, each with its increasing times, or None if steady.
+        "velocity" is a vector if the table has its components, `velocity_x` and so on. Each is a
+        reading of its own: it has its own line in the fit, a loss acts on it alone, and a
+        `Correlation` does not tie it to the others. The options below take either kind of name.
     standard_deviation
         For each quantity, the σ of rows that state none.
     as_weights
@@ -139,17 +145,21 @@ class Sensors:
                 f"{observations.source} has {len(observations):,} rows, and Sensors takes at most "
                 f"{MAX_ROWS:,}. Thin or average them."
             )
-        self._times = time_grids(quantities)
-        names = list(self._times)
-        self._defaults = default_deviations(standard_deviation, names)
-        self._weighted = weighted_quantities(as_weights, names)
-        refuse_rows(observations.source, foreign_rows(observations, mesh, names))
+        grids = time_grids(quantities)
+        names = list(grids)
+        vectors = self._vectors = vectors_in(observations, names, mesh.geometric_dimension)
+        self._times = {part: grids[name] for name in names for part in scalars([name], vectors)}
+        self._defaults = default_deviations(standard_deviation, names, vectors)
+        self._weighted = weighted_quantities(as_weights, names, vectors)
+        refuse_rows(observations.source, foreign_rows(observations, mesh, list(self._times)))
         kept = np.ones(len(observations), dtype=bool)
         table = observations
         if skip_outside:
             kept = rows_within(observations, mesh, tolerance)
             table = observations[kept]
-        statement = Statement.of(correlation, loss, self._times, observations, kept, matrix_order)
+        statement = Statement.of(
+            correlation, loss, self._times, observations, kept, matrix_order, vectors
+        )
         self.observations = table
         self._mesh = mesh
         self._tolerance = tolerance
@@ -160,15 +170,9 @@ class Sensors:
         self._earlier: dict[tuple[MisfitCall, bool], fd.Function] = {}
         faults: Faults = []
         with Progress("Placing the sensors", delay=3.0) as bar:
-            for number, (name, times) in enumerate(self._times.items()):
-                rows = np.flatnonzero(table.quantity == fold(name))
-                bar.update(number / len(self._times), f"{len(rows):,} rows of {name}")
-                if len(rows):
-                    self._readings[name], found = place(
-                        table, rows, self._deviations_of(name, rows), mesh, times,
-                        interpolate=interpolate, tolerance=tolerance,
-                    )  # fmt: skip
-                    faults += found
+            for number, (name, times) in enumerate(grids.items()):
+                bar.update(number / len(grids), name)
+                faults += self._place(scalars([name], vectors), times)
         refuse_rows(table.source, faults)
         self.data = {
             name: [reading.data for reading in readings.values()]
@@ -176,6 +180,22 @@ class Sensors:
         }
         self._gatherings: dict[MisfitCall, Gathering] = {}
         self._noise = self._place_noise(statement)
+
+    def _place(self, names: list[str], times: Array | None) -> Faults:
+        """Make the readings of a scalar, or of a vector's components."""
+        table = self.observations
+        rows = {name: np.flatnonzero(table.quantity == fold(name)) for name in names}
+        rows = {name: found for name, found in rows.items() if len(found)}
+        if not rows:
+            return []
+        deviations = [self._deviations_of(name, found) for name, found in rows.items()]
+        readings, faults = place(
+            table, np.concatenate([*rows.values()]), np.concatenate(deviations), self._mesh, times,
+            interpolate=self._interpolate, tolerance=self._tolerance,
+        )  # fmt: skip
+        for name in rows:
+            self._readings[name] = {k[1:]: one for k, one in readings.items() if k[0] == fold(name)}
+        return faults
 
     def _place_noise(self, statement: Statement) -> Noise:
         """Make the Noise, and find the calls of `misfit` that each of its parts waits for."""
@@ -231,12 +251,15 @@ class Sensors:
         quantity
             One of the names in `quantities`.
         state
-            The prediction u: a scalar Function or UFL expression on the mesh.
+            The prediction u: a Function or UFL expression on the mesh. A vector's is a vector.
         step
             The index of the state's time among the quantity's times; None if it is steady.
         experiment
             The one that the state belongs to, if the table has several.
         """
+        if parts := self._components(quantity, state, step):
+            first, *others = (self.misfit(*part, step, experiment=experiment) for part in parts)
+            return sum(others, first)
         self._require_call(quantity, state, step)
         if experiment is None and self._pooled:
             first, *others = (
@@ -268,8 +291,15 @@ class Sensors:
         It takes the arguments of `misfit`, and knows of no `correlation` or `loss`. The result is
         `modelled, observed, weight`, or None if there is no reading at this step. They lie on a
         cloud of points, over which `dx` sums. The weight is 1/σ², and 0 at a sensor that is silent
-        now. So the plain misfit is `assemble(weight * (modelled - observed)**2 / 2 * dx)`.
+        now. So the plain misfit is `assemble(weight * (modelled - observed)**2 / 2 * dx)`. For a
+        vector all three are vectors, and that is the misfit of each component.
         """
+        if parts := self._components(quantity, state, step):
+            each = [self.predict(*part, step, experiment=experiment) for part in parts]
+            if not any(each):
+                return None
+            columns = zip(*(one or (0.0, 0.0, 0.0) for one in each), strict=True)
+            return Prediction(*map(fd.as_vector, columns))
         self._require_call(quantity, state, step)
         if experiment is None and len(self._experiments) > 1 and "" not in self._experiments:
             raise InputError(
@@ -297,6 +327,28 @@ class Sensors:
             return reading.data
         other = fd.Constant(self.observations.value[rows.max()])
         return fd.conditional(reading.weight > 0, reading.data, other)
+
+    def _components(self, quantity: str, state: Ufl, step: object) -> list[tuple[str, Ufl]]:
+        """Return the name and the state of each component, or nothing for a scalar."""
+        shape = getattr(state, "ufl_shape", ())
+        if validation.text("quantity", quantity) in self._vectors:
+            known = self._vectors[quantity]
+            observed = max((i + 1 for i, n in enumerate(known) if n in self._readings), default=1)
+            require_vector(quantity, state, observed)
+            like = known[0]
+        elif quantity in self._times and quantity not in self._readings and len(shape) == 1:
+            like = quantity  # without readings, only the state shows that it is a vector
+        else:
+            return []
+        require_step(quantity, step, self._times[like])
+        names = component_names(quantity, min(state.ufl_shape[0], len(AXES)))
+        if len(names) > len(self._vectors.get(quantity, ())):
+            self._vectors[quantity] = names
+        for name in names:
+            self._times.setdefault(name, self._times[like])
+            if like in self._defaults and like == quantity:
+                self._defaults.setdefault(name, self._defaults[like])
+        return [(name, state[i]) for i, name in enumerate(names)]
 
     def _require_call(self, quantity: str, state: Ufl, step: object) -> None:
         if validation.text("quantity", quantity) not in self._times:
@@ -359,6 +411,7 @@ class Network:
 
     `deviations` has the σ of each row. Those of the `weighted` quantities are no noise levels.
     `noise` has all that is stated of the errors, also where they are independent and normal.
+    All name scalars; `vectors` has the components of those that the model observes as one.
     """
 
     mesh: Mesh
@@ -369,6 +422,7 @@ class Network:
     defaults: Mapping[str, float]
     weighted: frozenset[str]
     noise: Noise
+    vectors: Mapping[str, list[str]]
 
     @classmethod
     def of(cls, s: Sensors) -> Network:
@@ -381,6 +435,7 @@ class Network:
             s._defaults,
             s._weighted,
             s._noise,
+            s._vectors,
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import dataclasses
 import io
 import os
 import unicodedata
@@ -35,6 +36,11 @@ def fold(name: str) -> str:
     """Return a name without the differences of case, spacing and Unicode form."""
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     return " ".join(folded.split())
+
+
+def component_names(vector: str, count: int = len(AXES)) -> list[str]:
+    """Return the quantities that hold a vector's components."""
+    return [f"{vector}_{axis}" for axis in AXES[:count]]
 
 
 def refuse_rows(
@@ -79,10 +85,13 @@ class Observations:
         Where, of shape (rows, dimension).
     value
         The measurements. They are 0 if left out, as in a list of wells or of candidate places.
+        A vector's have the shape (rows, 2) or (rows, 3). Each component then gets rows of its own,
+        as the quantities `velocity_x`, `velocity_y` and `velocity_z` do for "velocity".
     time
         When. NaN, the default, marks a steady quantity.
     standard_deviation
-        Of the noise. NaN, the default, leaves it to the problem, for a whole quantity.
+        Of the noise. NaN, the default, leaves it to the problem, for a whole quantity. A vector
+        may have one for each component, or for each of its values.
     station, experiment
         The name of the well or sensor, and of the test in which it was read: one name, or one a
         row. They keep their case, and are empty if there are none.
@@ -90,6 +99,11 @@ class Observations:
         Where each measurement came from, for messages: its row, and the name of the file.
     skipped, notes
         How many gaps the file had, and sentences on what was done in reading it.
+
+    Attributes
+    ----------
+    crs : str or None
+        The coordinate system of the places, if `read_observations` knew it.
     """
 
     __iter__ = None  # or Python would iterate by table[0], table[1], ...
@@ -124,7 +138,21 @@ class Observations:
         size = len(points)
         if size == 0:
             raise InputError(f"{source} has no rows of data")
-        values = as_numbers("value", value, size)
+        values = as_numbers("value", value)
+        if values.ndim == 2 and len(values) == size and 1 < values.shape[1] <= len(AXES):
+            count = values.shape[1]
+            quantity = _of_components(quantity, size, count)
+            standard_deviation = _for_components(standard_deviation, size, count)
+            station = np.tile(np.broadcast_to(as_names("station", station, size), size), count)
+            experiment = np.broadcast_to(as_names("experiment", experiment, size), size)
+            experiment = np.tile(experiment, count)
+            each = np.tile(np.arange(size), count)
+            time = as_numbers("time", time, size)[each]
+            row = each + 1 if row is None else as_numbers("row", row, size)[each]
+            points = points[each]
+            values = values.T.ravel()
+            size *= count
+        values = as_numbers("value", values, size)
         times = as_numbers("time", time, size)
         deviations = as_numbers("standard_deviation", standard_deviation, size).filled(np.nan)
         rows = as_numbers("row", np.arange(1, size + 1) if row is None else row, size).data
@@ -181,14 +209,18 @@ class Observations:
         times: ArrayLike | None = None,
         standard_deviation: float = np.nan,
     ) -> Observations:
-        """Tabulate fixed sensors: `values` has shape (times, points), or (points,) if steady."""
+        """Tabulate fixed sensors: `values` has shape (times, points), or (points,) if steady.
+
+        A vector's components are a last dimension.
+        """
         points = as_numbers("points", points)
         values = as_numbers("values", values)
         when = np.ma.atleast_1d(as_numbers("times", np.nan if times is None else times))
         if points.ndim != 2:
             raise InputError(f"points must have shape (points, dimension), not {points.shape}")
         shape = (len(points),) if times is None else (len(when), len(points))
-        if values.shape != shape:
+        components = values.shape[len(shape) :]
+        if values.shape[: len(shape)] != shape or components not in ((), (2,), (3,)):
             raise InputError(
                 f"the values of {quantity!r} have shape {values.shape}, not {shape} as the times "
                 "and the points need"
@@ -196,10 +228,15 @@ class Observations:
         return cls(
             quantity,
             points[np.tile(np.arange(len(points)), len(when))],
-            values.ravel(),
+            values.reshape(-1, *components),
             time=when.repeat(len(points)),
             standard_deviation=standard_deviation,
         )
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate system of the places as text, such as "EPSG:3031", if it is known."""
+        return self._conventions.crs
 
     def __len__(self) -> int:
         return len(self.value)
@@ -223,6 +260,8 @@ class Observations:
         )
         given = np.concatenate([self._given, self._given.max() + 1 + other._given])
         table._given = given[table._given]
+        systems = {self.crs, other.crs} - {None}
+        table._conventions = Conventions(crs=systems.pop() if len(systems) == 1 else None)
         return table
 
     def __getitem__(self, rows: ArrayLike | slice) -> Observations:
@@ -243,13 +282,18 @@ class Observations:
         return table
 
     def select(self, quantity: str) -> Observations:
-        """Return the rows of one quantity."""
+        """Return the rows of one quantity, or of all the components of a vector."""
         if not isinstance(quantity, str):
             raise InputError(f"quantity must be a name, not {quantity!r}")
-        if fold(quantity) not in self.quantities:
+        names = {fold(quantity)}
+        if names.isdisjoint(self.quantities):
+            names = set(component_names(fold(quantity)))
+        if names.isdisjoint(self.quantities):
             found = ", ".join(map(repr, self.quantities))
             raise InputError(f"{self.source} has no rows of {quantity!r}, only of {found}")
-        return self if len(self.quantities) == 1 else self[self.quantity == fold(quantity)]
+        if names.issuperset(self.quantities):
+            return self
+        return self[np.any([self.quantity == name for name in names], axis=0)]
 
     def replace(self, **columns: Any) -> Observations:
         """Return the table with other entries in some columns: one for all rows, or one a row.
@@ -262,6 +306,8 @@ class Observations:
         table = self._with(slice(None), columns)
         if columns.keys().isdisjoint({"quantity", "time", "value"}):  # else they may be rescaled
             table._conventions = self._conventions
+        crs = None if "coordinates" in columns else self.crs
+        table._conventions = dataclasses.replace(table._conventions, crs=crs)
         return table
 
     def to_csv(self) -> str:
@@ -316,6 +362,32 @@ class Observations:
 def as_given(table: Observations, rows: Mask) -> Indices:
     """Return the place of each of some rows among those, before the table sorted them."""
     return table._given[rows].argsort().argsort()
+
+
+def _of_components(vector: Names, size: int, count: int) -> NDArray[Any]:
+    """Return the quantity of each row of the first component, then of the second, and so on."""
+    names, codes = coded(as_names("quantity", vector, size), size, label)
+    parts = [component_names(name, count) if name else [""] * count for name in names]
+    return np.array(parts, dtype=object)[codes].T.ravel()
+
+
+def _for_components(deviation: ArrayLike, size: int, count: int) -> ArrayLike:
+    """Return a vector's σ in the same order, from one a row, a component or a value."""
+    given = as_numbers("standard_deviation", deviation).filled(np.nan)
+    if given.shape == (size,):
+        if size == count and np.ptp(given) > 0:
+            raise InputError(
+                f"standard_deviation may be by row or by component, as there are {size} of each; "
+                f"give it the shape ({size}, 1) or (1, {size})"
+            )
+        given = given[:, None]
+    try:
+        return np.broadcast_to(given, (size, count)).T.ravel()
+    except ValueError:
+        raise InputError(
+            f"standard_deviation has the shape {given.shape}, which does not fit {size} rows of "
+            f"{count} components"
+        ) from None
 
 
 def _sentences(notes: Any) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from hdsa_tape.observations.dates import Faults
 from hdsa_tape.observations.header import FRACTION_OF_VALUE, heading, text_of
 from hdsa_tape.observations.merges import fill_merged, name_merged
 from hdsa_tape.observations.numerals import Cell, Numerals, Share, is_number
+from hdsa_tape.observations.projections import Georeference
 from hdsa_tape.observations.readings import DEVIATION, Readings
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import AXES, TEXTS, fold, listed, refuse_rows
@@ -35,8 +36,8 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     refuse_rows(sheet.source, [*_rows_above(sheet, columns), *sheet.faults])
     if not len(sheet.row):
         raise InputError(f"{sheet.source} has no rows of data")
-    if request.quantity and "quantity" in columns.of:
-        sheet = _pick(sheet, columns.of["quantity"], request.quantity)
+    if columns.picked and "quantity" in columns.of:
+        sheet = _pick(sheet, columns.of["quantity"], columns.picked)
     stacked = len(sheet.row) * len(columns.wide)
     sheets.require_size(f"{sheet.source}, with a row for each station and time,", stacked)
     of = columns.of
@@ -86,6 +87,7 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
     refuse_rows(sheet.source, faults)
 
     readings = Readings(sheet.source, sheet.row, numbers, names, stated, [*sheet.notes])
+    _describe(readings, sheet, columns, request)
     if numerals.doubt:
         readings.notes.append(numerals.doubt)
     if not request.stored:
@@ -99,6 +101,27 @@ def tabulate(sheet: Sheet, request: Request, progress: Progress) -> Readings:
         readings.unused_note = f"these columns are not used: {labels}"
         readings.notes.append(readings.unused_note)
     return readings
+
+
+def _describe(readings: Readings, sheet: Sheet, columns: ColumnRoles, request: Request) -> None:
+    """Keep what the header says of the values, and of places that are to be projected."""
+    headings = {role: sheet.headings[i] for role, i in columns.of.items()}
+    if columns.picked != request.quantity:
+        readings.description = str(columns.picked)
+    elif "value" in headings:
+        readings.description = headings["value"].name
+    if request.crs is None or "x" not in headings:
+        return
+    x = headings["x"]
+    readings.georeference = Georeference(in_degrees=bool(x.degrees) or units.same(x.unit, "deg"))
+    for axis in AXES[:2]:
+        if axis in headings and headings[axis].is_reversed:
+            if (readings.numbers[axis] < 0).any():
+                raise sheet.refusal(
+                    f"{headings[axis].text!r} counts to the west or the south, but has negative "
+                    "numbers; name it for what it is"
+                )
+            readings.numbers[axis] = -readings.numbers[axis]
 
 
 def _totals(sheet: Sheet, names: dict[str, Any], values: NDArray[np.float64]) -> Faults:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hdsa_tape.errors import InputError
+
 _SPELLINGS = {
     "length": {
         "m": "m meter meters metre metres",
@@ -193,3 +195,16 @@ def conversion(unit: str, target: str) -> tuple[float, float] | None:
     # Pint's factors are off in their last digits: a foot is 0.30479999999999996 m.
     short = float(f"{one - zero:.12g}")
     return (short if abs(short / (one - zero) - 1) < 1e-15 else one - zero), zero
+
+
+def to_wanted(source: str, unit: str, wanted: str, notes: list[str]) -> tuple[float, float]:
+    """Return the `conversion` of a file's values to the unit that the user wants, and note it."""
+    if not unit:
+        notes.append(f"its values have no stated unit, and are taken to be in {wanted}")
+        return 1.0, 0.0
+    factors = conversion(unit, tidy(wanted))
+    if factors is None:
+        raise InputError(f"{source}: its values in {unit} cannot be converted to {wanted}")
+    if factors != (1, 0):
+        notes.append(f"its values are converted from {unit} to {wanted}")
+    return factors

@@ -24,7 +24,7 @@ def data(tmp_path):
 
 def candidates(data, folder, text, by_station=False):
     (folder / "sites.csv").write_text(text)
-    return candidate_table(SimpleNamespace(observations=data), folder / "sites.csv", by_station)
+    return candidate_table(SimpleNamespace(observations=data), folder / "sites.csv", by_station, {})
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import xarray as xr
 from firedrake.adjoint import Control, ReducedFunctional
 from matplotlib.figure import Figure
 
@@ -34,6 +35,7 @@ from support.wrong_values import (
 
 POINTS = np.array([[0.1], [0.35], [0.6], [0.9]])
 TABLE = ht.Observations("u", POINTS, [1.0, 1.4, 1.1, 0.7], standard_deviation=0.1)
+PROFILE = xr.DataArray([1.0, 2.0, 4.0], {"x": [0.0, 0.5, 1.0]}, "x", name="h")
 QUIET = {"progress": False}
 RUNS = []
 """An entry for each run of a model below."""
@@ -386,6 +388,30 @@ call(
     time_zone=NONE,
     decimal=NONE,
     encoding=NONE | takes("empty text"),
+    sheet=NONE,
+    components=NONE,
+    standard_deviation=POSITIVE | NONE,
+    unit=NONE,
+    crs=NONE,
+    file_crs=NONE,
+    along=NONE,
+)
+call(
+    "read_field",
+    lambda s: of(ht.read_field, file=PROFILE, space=fd.FunctionSpace(s.mesh, "CG", 1)),
+    file=NOTHING_ODD.called("cannot read"),
+    space=NOTHING_ODD,
+    quantity=NONE | TEXT,
+    components=NONE,
+    crs=NONE,
+    unit=NONE,
+    fill=NONE | NUMBER,
+    method=NONE,
+    length_unit=NONE,
+    file_crs=NONE,
+    along=NONE,
+    columns=NO_NAMES,
+    missing=NONE | TEXT | NUMBER | takes("NaN", "infinity") | LISTS,
     sheet=NONE,
 )
 

@@ -17,12 +17,14 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nystrom import Jacobian
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
+from hdsa_tape.observations.arguments import Vectors
 from hdsa_tape.observations.header import heading
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.reader import is_frame, read_candidates
-from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes
+from hdsa_tape.observations.sensors import Network
+from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes, fold
 from hdsa_tape.problem.compared import compared_at
-from hdsa_tape.problem.inverse_problem import InverseProblem
+from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 from hdsa_tape.problem.probes import Probes
 
 Candidates = Observations | str | os.PathLike[str] | ArrayLike
@@ -32,14 +34,44 @@ _WHAT_AND_WHEN = (
 )
 
 
-def candidate_table(problem: InverseProblem, given: Candidates, by_station: bool) -> Observations:
-    """Return a table, also for a file or for points that are read as the problem's data are."""
-    known = problem.observations
-    sole = known.quantities[0] if known and len(known.quantities) == 1 else None
+def candidate_table(
+    problem: InverseProblem, given: Candidates, by_station: bool, vectors: Vectors
+) -> Observations:
+    """Return a table, also for a file or for points that are read as the problem's data are.
+
+    A row of a vector becomes one for each of its components.
+    """
+    table = _as_given(problem.observations, vectors, given, by_station)
+    if vectors.keys().isdisjoint(table.quantities):
+        return table
+    parts = [vectors.get(name, [name]) for name in table.quantity]
+    rows = np.repeat(np.arange(len(table)), [len(names) for names in parts])
+    columns = {name: getattr(table, name)[rows] for name in (*COLUMNS, "row")}
+    columns["quantity"] = [name for names in parts for name in names]
+    return Observations(**columns, source=table.source, notes=table.notes)
+
+
+def vectors_of(problem: InverseProblem) -> dict[str, list[str]]:
+    """Return by vector the components that its sensors read; all, if it has no readings yet."""
+    found = {}
+    for sensors in internals(problem).sensors:
+        for vector, parts in Network.of(sensors).vectors.items():
+            names = [fold(part) for part in parts]
+            observed = [name for name in names if name in sensors.observations.quantities]
+            found[fold(vector)] = observed or names
+    return found
+
+
+def _as_given(
+    known: Observations | None, vectors: Vectors, given: Candidates, by_station: bool
+) -> Observations:
+    names = list(known.quantities) if known else []
+    vector = next((name for name, parts in vectors.items() if parts == names), None)
+    sole = vector or (names[0] if len(names) == 1 else None)
     if isinstance(given, Observations):
         return given
-    if isinstance(given, str | os.PathLike) or _says_more_than_places(given):
-        table = read_candidates(given, known)
+    if isinstance(given, str | os.PathLike) or _says_more_than_places(given, known):
+        table = read_candidates(given, known, vector)
         has_times = not np.isnan(table.time).all()
         if has_times or known is None or sole is None or np.isnan(known.time).all():
             return table
@@ -61,10 +93,22 @@ def _at_the_times_of(data: Observations, places: Observations, by_station: bool)
     return Observations(**columns, source=places.source, notes=places.notes)
 
 
-def _says_more_than_places(given: Any) -> bool:
-    """Return whether a DataFrame has a column, such as a time, that is no coordinate."""
+def _says_more_than_places(given: Any, data: Observations | None) -> bool:
+    """Return whether a DataFrame has a column, such as a time, that is none of the mesh's axes."""
     names = getattr(given, "columns", ()) if is_frame(given) else ()
-    return any(heading(str(name)).role not in ("", *AXES) for name in names)
+    headings = [heading(str(name)) for name in names]
+    can_project = data is not None and data.crs is not None
+    return any(one.role not in ("", *AXES) or (one.degrees and can_project) for one in headings)
+
+
+def readings_of(table: Observations, vectors: Vectors) -> Indices:
+    """Number the readings that can be chosen singly. A vector's components come together."""
+    owners = {part: vector for vector, parts in vectors.items() for part in parts}
+    if owners.keys().isdisjoint(table.quantities):
+        return np.arange(len(table))
+    quantities = (owners.get(name, name) for name in table.quantity)
+    times = np.nan_to_num(table.time, nan=np.inf)
+    return codes(quantities, table.experiment, table.station, times, *table.coordinates.T)
 
 
 def stations_of(table: Observations) -> Indices:

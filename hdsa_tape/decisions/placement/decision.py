@@ -21,7 +21,9 @@ from hdsa_tape.decisions.placement.candidates import (
     Candidates,
     NewReadings,
     candidate_table,
+    readings_of,
     stations_of,
+    vectors_of,
 )
 from hdsa_tape.decisions.placement.errors import NEAREST, NewErrors
 from hdsa_tape.decisions.placement.greedy import GreedyChoice
@@ -130,7 +132,8 @@ def place_sensors(
     criterion
         "variance", or "information" for the expected information gain on z and θ together.
     by_station
-        Choose whole stations, each with all of its rows, rather than single readings.
+        Choose whole stations, each with all of its rows, rather than single readings. A vector's
+        components are always chosen together.
     deviations, covariance
         Σ, as for `budget`. A parameter that has none is taken as exact.
     sketch
@@ -164,8 +167,9 @@ def place_sensors(
     forecasts = wanted.at()
     if quantity is not None and (criterion != "variance" or len(forecasts) != 1):
         raise InputError('quantity must be one forecast, and goes with criterion="variance".')
-    table = candidate_table(solution.problem, candidates, by_station)
-    groups = stations_of(table) if by_station else np.arange(len(table))
+    vectors = vectors_of(solution.problem)
+    table = candidate_table(solution.problem, candidates, by_station, vectors)
+    groups = stations_of(table) if by_station else readings_of(table, vectors)
     count = count or min(_COUNT, int(groups.max()) + 1)
     if count > groups.max() + 1:
         raise InputError(f"count is {count}, but there are only {groups.max() + 1} candidates.")

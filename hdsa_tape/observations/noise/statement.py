@@ -44,16 +44,17 @@ class Statement:
         table: Observations,
         kept: Mask,
         order: str | None = None,
+        vectors: Mapping[str, list[str]] | None = None,
     ) -> Statement:
         """Check the arguments, for the `kept` rows of the table that the user gave."""
         order = validation.optional(validation.choice, "matrix_order", order, ("given", "table"))
         names = list(quantities)
         losses: dict[str, Loss] = {}
-        for what, some, given in _by_quantity("loss", loss, names):
+        for what, some, given in _by_quantity("loss", loss, names, vectors or {}):
             losses |= dict.fromkeys(map(fold, some), loss_from(what, given))
         correlations: dict[str, Correlation] = {}
         matrices = []
-        for what, some, given in _by_quantity("correlation", correlation, names):
+        for what, some, given in _by_quantity("correlation", correlation, names, vectors or {}):
             if isinstance(given, Correlation):
                 suited = [name for name in some if given.length or quantities[name] is not None]
                 if not suited:
@@ -78,14 +79,16 @@ def _require_one_a_line(what: str, table: Observations, covered: Mask) -> None:
         )
 
 
-def _by_quantity(what: str, given: Any, names: list[str]) -> Iterator[tuple[str, list[str], Any]]:
+def _by_quantity(
+    what: str, given: Any, names: list[str], vectors: Mapping[str, list[str]]
+) -> Iterator[tuple[str, list[str], Any]]:
     """Yield how to call each thing that is given, the quantities that it is for, and the thing."""
     if not isinstance(given, Mapping):
         if given is not None:
             yield what, names, given
         return
     for name, value in validation.by_name(what, given).items():
-        if name not in names:
+        if name not in names and name not in vectors:
             raise InputError(f"{what} names {name!r}, which is not among the quantities {names}")
         if value is not None:
-            yield f"{what}[{name!r}]", [name], value
+            yield f"{what}[{name!r}]", vectors.get(name, [name]), value

@@ -1,0 +1,84 @@
+"""A band of a GeoTIFF as a grid."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.errors import InputError
+from hdsa_tape.observations.layers import Cells, Coordinate, Floats, Index, Layers, window_of
+from hdsa_tape.observations.projections import Georeference
+from hdsa_tape.observations.readings import DEVIATION, Readings
+from hdsa_tape.observations.request import Request
+
+
+class Band:
+    """The `Grid` of the band that a request asks for, in an image that rasterio has opened."""
+
+    def __init__(self, image: Any, source: str, request: Request) -> None:
+        if image.transform.is_identity:
+            raise InputError(
+                f"{source} is a TIFF image without a georeference, so its pixels have no place on "
+                "the map; give it one, as with gdal_translate -a_ullr, or a world file beside it"
+            )
+        names = [name or "" for name in image.descriptions]
+        self._image = image
+        self.layers = Layers(source, "bands", names, request)
+        self.layers.require_size(image.shape, "gdal_translate -projwin or gdalwarp -tr")
+        self._value = self.layers.value(list(range(image.count)))
+        self.shape = image.shape
+        self.name = names[self._value] or Path(source).name.split(".")[0]
+        self.description = self.name
+        self.unit = self.layers.unit("value", self._value, image.units[self._value])
+        self.notes: list[str] = []
+        is_packed = (image.scales[self._value], image.offsets[self._value]) != (1, 0)
+        self.has_classes = image.dtypes[self._value] in ("int8", "uint8") and not is_packed
+        t = image.transform
+        self.affine: Floats | None = np.array([[t.a, t.b, t.c], [t.d, t.e, t.f]])
+        system = image.crs.to_wkt() if image.crs else None
+        self.georeference = Georeference(system, bool(system and image.crs.is_geographic), True)
+
+    def coordinates(self) -> dict[str, Coordinate]:
+        down, across = (np.arange(size) + 0.5 for size in self.shape)
+        return {"x": Coordinate((1,), across), "y": Coordinate((0,), down)}
+
+    def at(self, index: Index) -> Cells:
+        window, within = window_of(index)
+        return self._cells(self._value, self._stored(self._value, window)[within])
+
+    def readings(self) -> Readings:
+        layers = self.layers
+        image = self._image
+        down, across = (index.ravel() + 0.5 for index in np.indices(self.shape))
+        t = image.transform
+        places = {"x": t.c + t.a * across + t.b * down, "y": t.f + t.d * across + t.e * down}
+        names = {"quantity": layers.request.quantity or self.name}
+        readings = Readings(layers.source, np.arange(1, down.size + 1), places, names, {})
+        error = layers.error(self._value, list(range(image.count)), {}, readings.notes)
+        whole = tuple(slice(0, size) for size in self.shape)
+        for role, band in (("value", self._value), (DEVIATION, error)):
+            if band is not None:
+                layers.take(readings, role, self._cells(band, self._stored(band, whole).ravel()))
+                layers.state_unit(readings, role, band, image.units[band])
+        if error is not None:
+            name = layers.names[error] or error
+            readings.notes.append(f"the standard deviation is the band {name!r}")
+        readings.georeference = self.georeference
+        readings.description = self.description
+        return readings
+
+    def _stored(self, band: int, window: tuple[slice, ...]) -> Any:
+        if "complex" in self._image.dtypes[band]:
+            name = self.layers.names[band] or band
+            raise self.layers.refusal(f"the band {name!r} holds no real numbers")
+        limits = tuple((part.start, part.stop) for part in window)
+        return self._image.read(band + 1, window=limits, masked=True)
+
+    def _cells(self, band: int, masked: Any) -> Cells:
+        stored: Floats = masked.astype(float).filled(np.nan)
+        scale = self._image.scales[band]
+        offset = self._image.offsets[band]
+        may_hide_fills = (scale, offset) != (1, 0) and self._image.nodata is None
+        return self.layers.cells(stored * scale + offset, stored, may_hide_fills)

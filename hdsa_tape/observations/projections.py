@@ -1,0 +1,314 @@
+"""From a file's coordinate system to the mesh's, by pyproj. x is always east, or the longitude."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hdsa_tape import validation
+from hdsa_tape.errors import InputError
+from hdsa_tape.extras import require
+from hdsa_tape.observations import units
+from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.table import refuse_rows
+
+Floats = NDArray[np.float64]
+DEGREES = "x and y are longitude and latitude, in degrees; crs= would project them to the mesh"
+_WGS84 = "EPSG:4326"
+_STEP = 10.0  # metres on the ground, over which a direction is followed onto the map
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """What a file says of its x and y.
+
+    Attributes
+    ----------
+    system
+        A text that pyproj takes, or the attributes of a CF grid mapping.
+    in_degrees
+        Whether they are the true longitude and latitude.
+    is_aligned
+        Whether they are the axes of a grid, and not just the places of its cells or its rows.
+    """
+
+    system: Any = None
+    in_degrees: bool = False
+    is_aligned: bool = False
+
+
+def checked_system(option: str, given: Any) -> Any:
+    """Return pyproj's CRS for what the user gave, or None."""
+    if given is None:
+        return None
+    pyproj = require("pyproj", "grids", f"{option}=")
+    takes = "the coordinate system of a map, such as 'EPSG:3031'"
+    try:
+        system = _flat(pyproj.CRS.from_user_input(given))
+    except Exception:  # pyproj passes on whatever an odd object raises
+        raise validation.refusal(option, takes, given) from None
+    if system.is_geocentric or system.is_vertical:
+        raise validation.refusal(option, takes, given)
+    return system
+
+
+def _flat(system: Any) -> Any:
+    """Return a system without its heights. The subclasses of pyproj's CRS fail to do that."""
+    return require("pyproj", "grids", "crs=").CRS(system.to_wkt()).to_2d()
+
+
+def system_text(system: Any) -> str:
+    """Return the code of a system, or else its WKT."""
+    code = system.to_authority(min_confidence=100)
+    return ":".join(code) if code else str(system.to_wkt())
+
+
+class Projection:
+    """The map from a file's x and y, which are in `unit`, to the mesh's.
+
+    Attributes
+    ----------
+    stated
+        The system that the file or `file_crs=` states, or None.
+    own, mesh
+        Those of the file's x and y, and of the mesh. Each stands in for the other if it is unknown.
+    """
+
+    def __init__(self, source: str, given: Georeference, unit: str, request: Request) -> None:
+        self.source = source
+        self.given = given
+        self._unit = unit
+        self._request = request
+        self.stated = request.file_crs or self._parsed(given.system)
+        self.own = self.stated
+        if given.in_degrees and request.crs and not _is_in_true_degrees(self.stated):
+            self.own = checked_system("crs", _WGS84)
+        elif given.in_degrees and not _is_in_true_degrees(self.stated):
+            self.own = None
+        self._is_assumed = self.own is None
+        self.own = self.own or request.crs
+        self.mesh = request.crs or self.own
+        self._transformer = None
+        if self.own != self.mesh:
+            self._transformer = _transformer(self.own, self.mesh)
+        self._file_metres = _metres(unit) or _metres_of(self.own)
+        wanted = _metres(request.length_unit or "") or _metres_of(request.crs)
+        self._mesh_metres = wanted or self._file_metres
+        self._require_units()
+
+    def _parsed(self, system: Any) -> Any:
+        if system is None:
+            return None
+        try:
+            pyproj = require("pyproj", "grids", "a coordinate system")
+            if isinstance(system, dict):
+                return _flat(pyproj.CRS.from_cf(system))
+            return _flat(pyproj.CRS.from_user_input(system))
+        except Exception as error:  # a grid mapping may lack anything
+            if self._request.crs is None or self.given.in_degrees:
+                return None
+            raise InputError(
+                f"{self.source} states a coordinate system that pyproj cannot read ({error}); "
+                "give it with file_crs="
+            ) from None
+
+    def _require_units(self) -> None:
+        request = self._request
+        if request.crs and self._unit.startswith("deg") and not self.own.is_geographic:
+            raise InputError(
+                f"{self.source}: x and y are in degrees, but not the true longitude and latitude; "
+                "give their system with file_crs="
+            )
+        if request.length_unit and not request.crs and not self._file_metres:
+            raise InputError(
+                f"{self.source}: x and y are not stated to be lengths, so length_unit= cannot "
+                "convert them. Give crs= for degrees, or their unit, as in columns={'x': 'x (km)'}"
+            )
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether the file's x goes round in 360."""
+        return self.given.in_degrees or bool(self.own and self.own.is_geographic)
+
+    @property
+    def text(self) -> str | None:
+        """The system that the projected places are in, if it is known and they have its unit."""
+        if self.mesh is None or self._to_system(self._mesh_metres, self.mesh) != 1:
+            return None
+        return system_text(self.mesh)
+
+    @property
+    def mesh_unit(self) -> str:
+        """The unit of the mesh's coordinates, if it is a usual length."""
+        return next((u for u in ("m", "km", "ft") if _metres(u) == self._mesh_metres), "")
+
+    def scale(self, unit: str) -> float:
+        """Return the factor from another length of the file, such as a depth, to the mesh's."""
+        metres = _metres(unit)
+        return metres / self._mesh_metres if metres and self._mesh_metres else 1.0
+
+    def to_mesh(self, points: Floats) -> Floats:
+        """Return the mesh's x and y for the file's, of shape (points, 2). NaN if there are none."""
+        if self._transformer is None:
+            return points * self._plain_scale
+        given = points * self._to_system(self._file_metres, self.own)
+        return _moved(self._transformer, given) / self._to_system(self._mesh_metres, self.mesh)
+
+    def placed(self, points: Floats, rows: Any) -> Floats:
+        """Return `to_mesh` of a table's places, or refuse the rows that have none on the map."""
+        self.require_width(points.shape[1])
+        self.require_no_degrees(points)
+        placed = self.to_mesh(points)
+        lost = np.isnan(placed).any(axis=1) & np.isfinite(points).all(axis=1)
+        cause = "cannot be projected to crs=; x must be the longitude or the easting"
+        pairs = zip(rows[lost], points[lost].tolist(), strict=True)
+        refuse_rows(self.source, ((row, f"{tuple(point)} {cause}") for row, point in pairs))
+        return placed
+
+    def to_file(self, points: Floats) -> Floats:
+        """Return the inverse of `to_mesh`."""
+        if self._transformer is None:
+            return points / self._plain_scale
+        given = points * self._to_system(self._mesh_metres, self.mesh)
+        moved = _moved(self._transformer, given, direction="INVERSE")
+        return moved / self._to_system(self._file_metres, self.own)
+
+    @property
+    def _plain_scale(self) -> float:
+        known = self._file_metres and self._mesh_metres
+        return self._file_metres / self._mesh_metres if known else 1.0
+
+    @staticmethod
+    def _to_system(metres: float, system: Any) -> float:
+        return metres / _metres_of(system) if metres and _metres_of(system) else 1.0
+
+    def moves(self, points: Floats) -> bool:
+        """Return whether the two systems differ at some of the mesh's points, and not in name."""
+        if self._transformer is None:
+            return False
+        given = points[:100] * self._to_system(self._mesh_metres, self.mesh)
+        moved = _moved(self._transformer, given, direction="INVERSE")
+        return not np.allclose(moved, given, rtol=1e-9, atol=1e-6)
+
+    def require_width(self, dimension: int) -> None:
+        """Refuse to project places that have x alone."""
+        if dimension < 2 and self._transformer is not None:
+            raise InputError(f"{self.source} has no y, so its x cannot be projected to crs=")
+
+    def require_no_degrees(self, points: Floats) -> None:
+        """Refuse numbers of no stated system that would lie within metres of a map's origin."""
+        if not (self._is_assumed and self._request.crs and self.mesh.is_projected):
+            return
+        small = points.shape[1] > 1 and (np.abs(points[:, :2]) <= 360).all()
+        if small and not _metres(self._unit) and self._request.like is None:
+            raise InputError(
+                f"{self.source}: x and y look like degrees, but nothing says that they are. If "
+                f"they are longitude and latitude, pass file_crs='{_WGS84}'; if they are in the "
+                "mesh's system, leave out crs="
+            )
+
+    def notes(self, points: Floats) -> list[str]:
+        """Return what was done to some of the mesh's points, or taken for granted."""
+        if self._request.crs is None and self.given.in_degrees:
+            return [DEGREES]
+        notes = []
+        if self.moves(points):
+            notes.append(f"x and y are projected from {_name(self.own)} to {_name(self.mesh)}")
+        elif self._plain_scale != 1:
+            target = self.mesh_unit or "the mesh's unit"
+            notes.append(f"x and y are converted from {self._unit or 'their unit'} to {target}")
+        if self._is_assumed and self._request.crs and self._request.like is None:
+            notes.append(
+                f"it states no coordinate system, and is taken to be in {_name(self.mesh)}; "
+                "file_crs= can say otherwise"
+            )
+        return notes
+
+    def has_turns(self, points: Floats, along: str) -> bool:
+        """Return whether `turns` changes anything, by a sample of the points."""
+        sample = points[:: max(len(points) // 100, 1)]
+        return not np.allclose(self.turns(sample, along), np.eye(2), rtol=0, atol=1e-7)
+
+    def turns(self, points: Floats, along: str) -> Floats:
+        """Return at the mesh's points the matrices that turn two components to the mesh's axes.
+
+        `along` is "east_north" or "file". The matrices are orthogonal, so a speed stays the one on
+        the ground, whatever the scale of the map.
+        """
+        given = points * self._to_system(self._mesh_metres, self.mesh)
+        places = _moved(_transformer(self.mesh, _WGS84), given)
+        turns = _compass(self.mesh, places)
+        if along == "file":
+            turns = turns @ _compass(self.stated or self.own, places).swapaxes(1, 2)
+        return turns
+
+
+def _compass(system: Any, places: Floats) -> Floats:
+    """Return at some longitudes and latitudes the matrices whose columns point east and north.
+
+    Each is the orthogonal factor of the projection's Jacobian J, which in two dimensions is
+    J + sign(det J) cof J, scaled. Where the projection keeps angles, it is J itself.
+    """
+    if _is_in_true_degrees(system):
+        return np.tile(np.eye(2), (len(places), 1, 1))
+    to_map = _transformer(_WGS84, system)
+    earth = checked_system("crs", _WGS84).get_geod()
+    here = _moved(to_map, places)
+    ones = np.ones(len(places))
+    steps = []
+    for azimuth in (90, 0):
+        beside = earth.fwd(*places.T.tolist(), (azimuth * ones).tolist(), (_STEP * ones).tolist())
+        step = _moved(to_map, np.column_stack(beside[:2])) - here
+        if system.is_geographic:  # round a rotated pole
+            step[:, 0] = ((step[:, 0] + 180) % 360 - 180) * np.cos(np.radians(here[:, 1]))
+        steps.append(step)
+    jacobian = np.stack(steps, axis=2)
+    cofactors = jacobian[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    sign = np.sign(np.sum(jacobian[:, 0] * cofactors[:, 0], axis=1))
+    turns = jacobian + sign[:, None, None] * cofactors
+    return turns / np.linalg.norm(turns, axis=1, keepdims=True)
+
+
+def _transformer(start: Any, end: Any) -> Any:
+    pyproj = require("pyproj", "grids", "crs=")
+    try:
+        return pyproj.Transformer.from_crs(start, end, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(f"pyproj cannot go from the file's system to crs=: {error}") from None
+
+
+def _moved(transformer: Any, points: Floats, **how: str) -> Floats:
+    # pyproj takes an array of one entry for a number, and NumPy warns of that.
+    columns = points.T.tolist() if len(points) == 1 else points.T
+    moved = np.column_stack(transformer.transform(*columns, **how))
+    return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def _is_in_true_degrees(system: Any) -> bool:
+    return bool(system and system.is_geographic and not system.is_derived)
+
+
+def _name(system: Any) -> str:
+    if _is_in_true_degrees(system):
+        return f"longitude and latitude ({system.name})"
+    code = system.to_authority(min_confidence=100)
+    if code:
+        return ":".join(code)
+    method = system.coordinate_operation
+    return f"the projection {method.method_name!r}" if method else repr(system.name)
+
+
+def _metres(unit: str) -> float:
+    """Return the size of a unit of length, or 0 for any other."""
+    if units.kind_of(unit) != "length":
+        return 0.0
+    return (units.conversion(unit, "m") or (0.0,))[0]
+
+
+def _metres_of(system: Any) -> float:
+    if system is None or system.is_geographic:
+        return 0.0
+    return float(system.axis_info[0].unit_conversion_factor)
