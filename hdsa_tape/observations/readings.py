@@ -1,4 +1,10 @@
-"""The last steps for any kind of file: gaps, fill values, units, places and times."""
+"""The last steps for any kind of file: gaps, fill values, units, places and times.
+
+A file is made to agree with itself: its deviations are brought to the unit of its values, y and z
+to that of x, and the rows of one quantity to the unit in the header, or else to that of most rows.
+A relative deviation becomes an absolute one. `std (%)` is relative if the values have a dimension,
+or have no unit and exceed 100. It is absolute if they are in %, and is refused otherwise.
+"""
 
 from __future__ import annotations
 

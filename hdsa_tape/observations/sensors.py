@@ -92,13 +92,15 @@ class Sensors:
         a curved boundary.
     interpolate
         Allow readings between the times, and predict them linearly from the states on both sides.
-        Then call `misfit` at every time, in order.
+        Then call `misfit` at every time, in order. Otherwise a reading must lie within 0.1% of a
+        step from one of them.
     skip_outside
         Leave out the rows outside the mesh, as of a map that is larger than the model.
     correlation
         A `Correlation`, for maps or for loggers; or a matrix with ones on its diagonal, and a row
         for each of the table's. A dictionary gives one by quantity, where a matrix is over that
-        quantity's rows. By default errors are independent.
+        quantity's rows. By default errors are independent. A matrix counts the rows before
+        `skip_outside`. It is dense, so keep it to a few thousand readings.
     matrix_order
         That of a correlation matrix: "given" for the order of your own arrays or of your file's
         lines, or "table" for the table's sorted one. It must be stated if it makes a difference.
@@ -106,6 +108,7 @@ class Sensors:
         The ρ that takes the place of r²/2, for a residual r in units of σ: "pseudo_huber",
         √(1 + r²) − 1; "student", 2.5 ln(1 + r²/4); a function of r, written with UFL; or a
         dictionary of those by quantity. With a `Correlation`, r is what the correlated part leaves.
+        With a matrix, or a logger's `share=1`, r is whitened, so an outlier spreads to later rows.
 
     Attributes
     ----------
