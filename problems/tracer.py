@@ -254,7 +254,12 @@ def _implied_deviations(data: Observations) -> dict[str, float]:
 
 @bundled("tracer", noise=0.01, noise_help="Relative standard deviation of that noise.")
 def tracer(
-    setting: Setting, *, cells: int = 64, steps: int = 75, stabilized: bool = False
+    setting: Setting,
+    *,
+    cells: int = 64,
+    steps: int = 75,
+    stabilized: bool = False,
+    series: bool = False,
 ) -> InverseProblem:
     """Log permeability from tracer concentrations and pressures, as in the paper.
 
@@ -266,6 +271,8 @@ def tracer(
         Time steps up to t = 0.25.
     stabilized
         Stabilise the transport by SUPG, which the paper does not.
+    series
+        Forecast the remaining mass at every step, and not only at the last.
     """
     require_at_least(2, cells=cells)
     require_at_least(1, steps=steps)
@@ -274,19 +281,23 @@ def tracer(
     )
     space = function_space(cells, setting.comm)
     inputs = nominal_inputs(space)
-    grids = {"concentration": _times(steps), "pressure": None}
+    times = _times(steps)
+    grids = {"concentration": times, "pressure": None}
     implied = _implied_deviations(data)
     unstated = [name for name in implied if np.isnan(data.select(name).standard_deviation).all()]
     sensors = Sensors(data, space.mesh(), grids, standard_deviation=implied, as_weights=unstated)
 
     def model(
         kappa: fd.Function, theta: dict[str, fd.Function]
-    ) -> tuple[AdjFloat, AdjFloat, dict[str, AdjFloat]]:
+    ) -> tuple[AdjFloat, AdjFloat, dict[str, object]]:
         inputs = TracerInputs(**theta)
         p = solve_pressure(kappa, inputs)
         M = sensors.misfit("pressure", p)
+        masses = {}
         for step, c in enumerate(transport(kappa, p, inputs, steps, stabilized=stabilized)):
             M += sensors.misfit("concentration", c, step)
-        return M, penalty(kappa), {"remaining_mass": fd.assemble(c * dx)}
+            if series:
+                masses[times[step]] = fd.assemble(c * dx)
+        return M, penalty(kappa), {"remaining_mass": masses or fd.assemble(c * dx)}
 
     return estimation(model, initial_log_permeability(space), parameters(inputs), data, sensors)

@@ -16,6 +16,8 @@ from hdsa_tape.analysis.derivative import Derivative
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.in_time import frames
+from hdsa_tape.answers.projections import Errors
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.curvature.protocol import Curvature, Gaussian
 from hdsa_tape.decisions import method_notes, names
@@ -26,8 +28,6 @@ from hdsa_tape.decisions.budget.summary import (
     NextMeasurement,
     VarianceShare,
 )
-from hdsa_tape.decisions.in_time import frames
-from hdsa_tape.decisions.projections import Errors
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.diagonal import FEW

@@ -11,10 +11,10 @@ import numpy as np
 
 from hdsa_tape.analysis.phrases import figure, information, listed, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Series
+from hdsa_tape.answers.in_time import Projection
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns, in_percent
-from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.notes import Note
 
 _WORTHWHILE = 0.01  # of the total standard deviation

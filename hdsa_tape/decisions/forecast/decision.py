@@ -14,15 +14,16 @@ from hdsa_tape.analysis.entries import leading_rows
 from hdsa_tape.analysis.parameter_error import ParameterError
 from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers import projections
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.decisions import names, projections
+from hdsa_tape.answers.in_time import frames
+from hdsa_tape.decisions import names
 from hdsa_tape.decisions.forecast.summary import (
     ForecastEffect,
     ForecastEntry,
     ForecastQuantity,
     ForecastSummary,
 )
-from hdsa_tape.decisions.in_time import frames
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space

@@ -8,10 +8,10 @@ from typing import Self
 
 from hdsa_tape.analysis.phrases import figure, listed
 from hdsa_tape.answers.figures import Figure, Located
+from hdsa_tape.answers.in_time import Projection
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
-from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.notes import Note
 
 _MOST_MAPS = 4  # of one quantity's derivatives

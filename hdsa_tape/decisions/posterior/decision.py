@@ -18,8 +18,9 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.in_time import Projection, frames
+from hdsa_tape.answers.projections import Errors
 from hdsa_tape.decisions import method_notes, names
-from hdsa_tape.decisions.in_time import Projection, frames
 from hdsa_tape.decisions.posterior.reinverting import Reinverter, Tested
 from hdsa_tape.decisions.posterior.summary import (
     MAP_TITLES,
@@ -30,7 +31,6 @@ from hdsa_tape.decisions.posterior.summary import (
     PosteriorSummary,
 )
 from hdsa_tape.decisions.posterior.third_derivatives import Gradients, gradients_in_theta
-from hdsa_tape.decisions.projections import Errors
 from hdsa_tape.errors import AnalysisError, InputError, SolveError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array

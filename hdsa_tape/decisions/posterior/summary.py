@@ -8,10 +8,10 @@ from typing import Self
 
 from hdsa_tape.analysis.phrases import information, percent, place
 from hdsa_tape.answers.figures import Figure
+from hdsa_tape.answers.in_time import Projection
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
-from hdsa_tape.decisions.in_time import Projection
 from hdsa_tape.decisions.posterior.verdict import (
     UNTESTED,
     Judged,

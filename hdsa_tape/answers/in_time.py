@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.phrases import percent, resolved
 from hdsa_tape.answers.figures import Chart, Series
 from hdsa_tape.answers.rows import Estimated
@@ -114,7 +115,7 @@ class Projection:
         return np.hypot(self._from_parameters, at_known_theta)
 
     @property
-    def _uncertain(self) -> Array:
+    def _uncertain(self) -> Indices:
         """The places of the times at which the variance is more than rounding."""
         total = self.total
         return np.flatnonzero(total > _ROUNDING * total.max())
