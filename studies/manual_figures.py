@@ -19,13 +19,19 @@ from matplotlib import pyplot
 from PIL import Image
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("indices", "trust", "uncertainty", "improving", "extending")
+PAGES = ("indices", "trust", "uncertainty", "improving", "extending", "series")
+SECTIONS = {"series": ("uncertainty", "## Forecasts in time")}
+"""The pictures that are of a later section, whose first example runs after its page's."""
 
 
-def run_first_example(page: str) -> None:
+def run_first_example(picture: str) -> None:
+    page, heading = SECTIONS.get(picture, (picture, ""))
     text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
-    code, *_ = re.findall(r"^```python\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
-    exec(compile(code, f"{page}.md", "exec"), {})
+    names: dict[str, object] = {}
+    for start in sorted({0, text.index(heading)}):
+        pyplot.close("all")
+        code, *_ = re.findall(r"^```python\n(.*?)^```$", text[start:], re.MULTILINE | re.DOTALL)
+        exec(compile(code, f"{page}.md", "exec"), names)
 
 
 def photograph(report: Path, picture: Path) -> None:

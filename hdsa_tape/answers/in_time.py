@@ -233,7 +233,7 @@ class Projection:
             curves.append(band)
         title = f"{self.subject.label} over time"
         if sources:
-            title += ", with its 95% band"
+            title = f"{self.subject.label} and its 95% band"
         if sources and not self._is_whole:
             title += " from the parameters alone"
         if self.doubt:

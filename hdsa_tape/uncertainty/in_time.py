@@ -29,5 +29,5 @@ def variances_by_parameter(sigma: Covariance, g: Array) -> dict[tuple[str, ...],
         slack = _ROUNDING * sum(alone.values())
         tied = tuple(name for name in group if any(abs(parts[name,] - alone[name]) > slack))
         if tied:
-            parts[tied] = sum(parts.pop((name,)) for name in tied)
+            parts[tied] = np.sum([parts.pop((name,)) for name in tied], axis=0)
     return {names: variances.clip(0) for names, variances in parts.items()}

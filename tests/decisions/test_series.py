@@ -59,7 +59,7 @@ def check(answer):
     compare(answer.series[NAME], answer.covariance(NAME))
 
 
-@pytest.mark.parametrize("kind", ["lanczos", "factor", "capped"])
+@pytest.mark.parametrize("kind", ["lanczos", "factor"])
 def test_the_bands_are_those_of_dense_algebra(kind):
     result = ht.analyze(inverted(), eigensolver=kind, **QUIET)
     check(ht.budget(result))
@@ -68,6 +68,15 @@ def test_the_bands_are_those_of_dense_algebra(kind):
     assert list(table.index) == [0.5 * k for k in range(13)]
     assert "total" not in table  # it knows neither the noise nor the prior
     assert_allclose(table["from_parameters[warming]"], 0.02 * abs(DENSE.slopes["warming"][:, 0]))
+
+
+@pytest.mark.slow
+def test_a_capped_curvature_solves_for_all_times_at_once():
+    made = problem(cells=400, steps=4)
+    exact = ht.budget(analysed(made, eigensolver="factor")).series[NAME]
+    result = ht.analyze(made, eigensolver="capped", max_actions=48, **QUIET)
+    assert result.curvature.by_solves
+    assert_allclose(ht.budget(result).series[NAME], exact, rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("projected", [False, True])
@@ -184,7 +193,7 @@ def test_the_bands_add_in_variance_and_join_the_report(result, tmp_path):
     assert_allclose(stored["series"][0]["values"], DENSE.values, rtol=1e-7)
     (tmp_path / "report.html").unlink()
     main(["report", str(tmp_path)])
-    assert "volume lost over time, with its 95% band" in (tmp_path / "report.html").read_text()
+    assert "volume lost and its 95% band" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize("kind", [date.fromisoformat, np.datetime64, pd.Timestamp, str])
