@@ -67,6 +67,14 @@ def _as_float(value: object) -> float:
         return math.inf
 
 
+def finite(name: str, value: object) -> float:
+    """Return a finite number as a float."""
+    number = _as_float(value)
+    if not math.isfinite(number):
+        raise refusal(name, "a finite number", value)
+    return number
+
+
 def positive(name: str, value: object) -> float:
     """Return a positive, finite number as a float."""
     number = _as_float(value)

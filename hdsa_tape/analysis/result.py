@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -23,6 +24,7 @@ from hdsa_tape.presenter import presenter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from pandas import DataFrame
 
     from hdsa_tape.analysis.measure import Measure
@@ -305,14 +307,54 @@ class Result:
         return presenter().to_df(self)
 
     def plot(
-        self, ax: Axes | None = None, *, kind: str = "indices", count: int = 15, **unknown: Never
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str = "indices",
+        count: int = 15,
+        parameter: str | None = None,
+        control: str | None = None,
+        quantity: str | None = None,
+        cmap: str | Colormap | None = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        slice: Mapping[str, float] | None = None,
+        **unknown: Never,
     ) -> Axes:
-        """Draw the leading indices, and return the Matplotlib axes.
+        """Draw one figure, and return the Matplotlib axes.
 
-        `kind=` may instead be "effects", "set_indices" or "spectrum"; `count=` limits the bars.
+        Text is wrapped to the size that the axes have now, in the fonts of your rcParams. A mesh in
+        metres that spans 3 km or more is drawn in kilometres, and so is what you add to its axes.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on; by default, those of a new figure.
+        kind
+            The "estimate"; one parameter's "effect" on it, in the informed directions; the
+            "sensitivity" to each place in a parameter; the "fit", as measured against modelled;
+            the "residuals"; the "effects", "indices" or "set_indices" as bars; or the "spectrum".
+        count
+            The most bars or numbers to draw.
+        parameter
+            Its name. By default the leader, or for a sensitivity the leading field.
+        control
+            Its name. By default the first field, or else all the numbers. With "effects", the
+            bars are then in its unit.
+        quantity
+            Whose readings to draw. By default the first; the fit adds others of a like size.
+        cmap, vmin, vmax
+            A map's colours and their limits, or the limits of a curve. For a signed field, one
+            limit sets both.
+        slice
+            Where to cut a field, in the mesh's unit, such as `{"z": 0.5}`. By default a volume is
+            cut at the z where it varies most within the region. A plane's slice is a curve.
         """
-        validation.no_keywords("plot", unknown, "it takes ax, kind and count")
-        return presenter().plot(self, ax=ax, kind=kind, count=count)
+        takes = "ax, kind, count, parameter, control, quantity, cmap, vmin, vmax and slice"
+        validation.no_keywords("plot", unknown, f"it takes {takes}")
+        names = {"parameter": parameter, "control": control, "quantity": quantity}
+        look = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "slice": slice}
+        return presenter().plot(self, ax, kind, count, names, **look)
 
     def summary(self) -> str:
         """Return the leading parameters and the diagnostics in plain words."""

@@ -18,6 +18,7 @@ from hdsa_tape.presenter import presenter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
     from pandas import DataFrame
 
 
@@ -120,9 +121,32 @@ class Answer:
         """Add this to the folder of its result, and to the report there."""
         presenter().save_answer(self._summary, self._result, self._maps, directory, self._writers)
 
-    def plot(self, ax: Axes | None = None, *, number: int = 0) -> Axes:
-        """Draw one of the figures of its part of the report, and return the Matplotlib axes."""
-        return presenter().plot_answer(self._summary, self._result, self._maps, ax, number)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        number: int = 0,
+        title: str | None = None,
+        cmap: str | Colormap | None = None,
+        vmin: float | None = None,
+        vmax: float | None = None,
+        slice: Mapping[str, float] | None = None,
+    ) -> Axes:
+        """Draw one of the figures of its part of the report, and return the Matplotlib axes.
+
+        Parameters
+        ----------
+        ax, cmap, vmin, vmax, slice
+            As in `Result.plot`.
+        number
+            Its maps come first, then its charts, and then its tables as bars.
+        title
+            In place of the number: the figure's title, or a part that no other has. If there is
+            no such figure, the error lists them all.
+        """
+        look = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "slice": slice}
+        about = self._summary, self._result, self._maps
+        return presenter().plot_answer(*about, ax, number, title, **look)
 
     def __str__(self) -> str:
         return presenter().answer_text(self._summary.display())

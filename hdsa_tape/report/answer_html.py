@@ -47,7 +47,7 @@ def section(backdrop: Backdrop, kind: str, answer: Display) -> Section:
 def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
     """Return the maps of an answer, and then its other figures. Series in bands come first."""
     others = [
-        _chart(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
+        chart_of(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
         for figure in answer.figures
     ]
     leading = len(list(takewhile(_has_bands, answer.figures)))
@@ -67,7 +67,8 @@ def answer_blocks(answer: Display, figure: Html) -> list[Html]:
     return [paragraph(first), *warnings, figure, bullets(others), *leading, *tables]
 
 
-def _chart(figure: Chart, backdrop: Backdrop) -> Html:
+def chart_of(figure: Chart, backdrop: Backdrop) -> Html:
+    """Return a chart whose curves have the colours of the parameters that they name."""
     series = []
     for curve in figure.series:
         parameter = curve.name.removeprefix("+ ")  # as a band is called that adds its error

@@ -26,13 +26,19 @@ MOST_NUMBERS = 40
 
 NUMBERS_TITLE = "The controls that are numbers"
 
-_OVERSHOOT = 0.2  # of a field's largest value: less of the other sign does not make it signed
+OVERSHOOT = 0.2
+"""Of a field's largest value: less of the other sign does not make it signed."""
 
 
 def described(result: Result, name: str) -> Record:
     """Return what is known of a control: at least its name."""
     controls = result.impact.controls if result.impact else []
     return next((own for own in controls if own["name"] == name), {"name": name})
+
+
+def pure_number(title: str, control: str) -> str:
+    """Name the values of a map that have no unit, by the first words of its title."""
+    return f"{re.split('[,:]', title)[0].removeprefix('The ')} of {control}"
 
 
 def field_map(
@@ -42,14 +48,14 @@ def field_map(
     values: Array,
     *,
     signed: bool = False,
-    overshoot: float = _OVERSHOOT,
+    overshoot: float = OVERSHOOT,
     unit: str | None = None,
 ) -> Html:
     """Draw values that are laid out as a picture's are."""
     control = described(backdrop.result, picture.name)
     label = unit or control.get("unit") or called(control)
-    if unit == "1":  # a pure number goes by the first words of its title
-        label = f"{re.split('[,:]', title)[0].removeprefix('The ')} of {called(control)}"
+    if unit == "1":
+        label = pure_number(title, called(control))
     if picture.points is None:
         return by_position(title, values, label=label)
     if picture.is_magnitude:
@@ -133,7 +139,7 @@ def is_drawn(picture: Picture) -> bool:
 def drawn_maps(backdrop: Backdrop, answer: Display) -> Iterator[Html]:
     """Draw what `with_maps` added."""
     # The author of a custom answer has said which of its maps diverge.
-    overshoot = 1.0 if answer.order == CustomSummary.order else _OVERSHOOT
+    overshoot = 1.0 if answer.order == CustomSummary.order else OVERSHOOT
     for control in answer.pictures:
         points = None if control.points is None else np.array(control.points)
         cells = None if control.cells is None else np.array(control.cells)

@@ -34,7 +34,7 @@ MOST_POINTS = 5000
 """Of one figure of points. More could not be told apart."""
 
 _HOLLOW = "#77828d"
-_PICKED = "#c1121f"
+PICKED = "#c1121f"
 
 
 class Drawing(str):
@@ -160,7 +160,7 @@ def located(
         title += ", at " + ", ".join(f"{AXES[a]} = {places[0, a]:.6g}{after}" for a in fixed)
     labels = {AXES[a]: f"{AXES[a]} ({unit})" if unit else AXES[a] for a in varying}
     if len(varying) == 1:
-        profile = _profile(places[:, varying[0]], values, cells)
+        profile = profile_of(places[:, varying[0]], values, cells)
         x = np.asarray(profile.x)
         y = np.asarray(profile.y)
         low, high = (-np.inf, np.inf) if view is None else np.asarray(view)[:, varying[0]]
@@ -178,7 +178,7 @@ def located(
         "kind": "map",
         "label": label,
         "field": field,
-        "signed": signed or _has_both_signs(values, overshoot),
+        "signed": signed or has_both_signs(values, overshoot),
         "labels": labels,
         "view": view and {AXES[a]: np.asarray(view)[:, a].tolist() for a in varying},
         "marks": _named_points(marks, varying),
@@ -261,7 +261,7 @@ def _pale(colour: str) -> str:
     return "#" + bytes(channels).hex()
 
 
-def _has_both_signs(values: Array, share: float) -> bool:
+def has_both_signs(values: Array, share: float) -> bool:
     """Say whether the lesser side of zero reaches beyond a share of the greater."""
     finite = values[np.isfinite(values)]
     sides = -finite.min(initial=0), finite.max(initial=0)
@@ -278,10 +278,11 @@ def _picked(profile: Series, picks: Mapping[str, Sequence[float]], axis: int) ->
         return []
     x = [at[axis] for at in picks.values()]
     y = np.interp(x, np.asarray(profile.x), np.asarray(profile.y))
-    return [Series(x, y, "the picks", "hollow", colour=_PICKED)]
+    return [Series(x, y, "the picks", "hollow", colour=PICKED)]
 
 
-def _profile(x: Array, values: Array, cells: Indices | None) -> Series:
+def profile_of(x: Array, values: Array, cells: Indices | None) -> Series:
+    """Return values along a line as a curve, or as points if they are no field."""
     # Where a discontinuous field has two values, the one of the cell on the left comes first.
     middle = np.zeros(len(x))
     if cells is not None:

@@ -148,12 +148,16 @@ def _series(
         curves.append(Series(time, columns["modelled"][some], colour=colour))
         residuals.append(Series(time, fit.scaled[some], station, colour=colour))
     where = ", where the fit is worst" if len(stations) > len(chosen) else ""
-    times = np.unique(columns["time"][rows])
-    logarithmic = bool(times[0] > 0 and np.median(times) < times[-1] / 3)
-    draw = partial(chart, xlabel="time", logx=logarithmic)
+    draw = partial(chart, xlabel="time", logx=has_logarithmic_times(columns["time"][rows]))
     yield draw(f"{title}: observed (dots) and modelled (lines){where}", curves, ylabel=name)
     if any(fold(found.quantity) == name for found in fit.correlations):
         yield draw(f"{title}: residuals{where}", residuals, ylabel="residual")
+
+
+def has_logarithmic_times(times: Array) -> bool:
+    """Say whether readings crowd at the start, as in a pumping test."""
+    times = np.unique(times)
+    return bool(times[0] > 0 and np.median(times) < times[-1] / 3)
 
 
 def _by_station(fit: Fit) -> Html:

@@ -40,15 +40,22 @@ def write_fields(result: Result, folder: Path) -> None:
     z = result.solution.z
     with stop_annotating():
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
-        drawn = pictures(space, z)
-        if result.impact is not None:
-            drawn = _with_changes(result, with_vectors(result), drawn)
+        drawn = live_pictures(result, changes=True)
         on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
         if maps := of_result(result):
             write_map_file(space.comm, folder / maps_file(), maps, result.rank)
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
             _attempt(space, folder / PARAVIEW, lambda path: write_paraview(path, result))
+
+
+def live_pictures(result: Result, *, changes: bool) -> list[Picture]:
+    """Return the pictures of the estimate, with or without the leading parameters' changes."""
+    with stop_annotating():
+        drawn = pictures(result.solution.controls, result.solution.z)
+        if changes and result.impact is not None:
+            return _with_changes(result, with_vectors(result), drawn)
+    return drawn
 
 
 def _with_changes(result: Result, impact: Impact, drawn: list[Picture]) -> list[Picture]:

@@ -486,12 +486,17 @@ call(
 call("Result.worst", lambda s: of(s.result.worst, name="gain"), name=takes().called("parameter"))
 call("Result.first_order_update", lambda s: of(s.result.first_order_update), alpha=TOLERANCE)
 call("Result.second_order_update", lambda s: of(s.result.second_order_update), epsilon=POSITIVE)
+LOOK = {"cmap": NONE, "vmin": NUMBER | NONE, "vmax": NUMBER | NONE, "slice": NO_NAMES}
 call(
     "Result.plot",
-    lambda s: of(s.result.plot, ax=s.axes),
+    lambda s: of(s.result.plot, ax=Figure().subplots(), kind="estimate"),
     ax=NONE,
     kind=NOTHING_ODD,
     count=COUNT,
+    parameter=NONE,
+    control=NONE,
+    quantity=NONE,
+    **LOOK,
     unknown=NO_KEYWORD,
 )
 call(
@@ -799,6 +804,8 @@ call(
     lambda s: of(own_answer(s, figures=[ht.Chart("Chart", [CURVE])]).plot, ax=s.axes),
     ax=NONE,
     number=INDEX.called("figure"),
+    title=takes("None", "empty text"),
+    **LOOK,
 )
 call(
     "Note",

@@ -1,0 +1,137 @@
+"""The figures of an answer: its maps, its charts, and then its tables as bars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from hdsa_tape import validation
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.custom import BUILT_IN
+from hdsa_tape.answers.figures import Chart, ControlMap, Located
+from hdsa_tape.answers.summary import Display, Summary
+from hdsa_tape.answers.tables import Table
+from hdsa_tape.errors import InputError
+from hdsa_tape.report.answer_html import chart_of
+from hdsa_tape.report.field_maps import NUMBERS_TITLE, described, pure_number, with_maps
+from hdsa_tape.report.figures import Drawing, has_both_signs
+from hdsa_tape.report.plotting import bars
+from hdsa_tape.report.plotting.charts import plot_chart
+from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_points
+from hdsa_tape.report.plotting.lettering import short_name
+from hdsa_tape.report.plotting.maps import Look
+from hdsa_tape.storage.maps import answer_maps
+from hdsa_tape.storage.pictures import Picture
+
+Draw = Callable[[Panel], None]
+
+
+def chosen(
+    summary: Summary, result: Result, maps: dict[str, ControlMap], number: int, title: str | None
+) -> Draw:
+    """Return what draws the figure with this number, or with this title or part of one."""
+    number = validation.whole("number", number)
+    if validation.optional(validation.text, "title", title) is not None and number:
+        raise InputError("Give either number or title.")
+    answer = with_maps(summary, result, maps)
+    figures = [*_maps(summary, result, maps, answer), *_others(summary, answer)]
+    titles = [own for own, _ in figures]
+    if title is None:
+        found = [number] if number < len(figures) else []
+    else:
+        found = [i for i, own in enumerate(titles) if own == title][:1]
+        found = found or [i for i, own in enumerate(titles) if title.casefold() in own.casefold()]
+    if len(found) == 1:
+        return figures[found[0]][1]
+    listing = "".join(f"\n  {i}: {titles[i]}" for i in found or range(len(titles)))
+    if found:
+        raise InputError(f"Several figures have {title!r} in their title:{listing}")
+    asked = number if title is None else f"with {title!r} in its title"
+    raise InputError(f"There is no figure {asked}: this has {len(figures)}.{listing}")
+
+
+def _maps(
+    summary: Summary, result: Result, maps: dict[str, ControlMap], answer: Display
+) -> Iterator[tuple[str, Draw]]:
+    whole = {(own.control, own.title): own for own in answer_maps(result, summary.kind, maps)}
+    for pictures in answer.pictures:
+        control = described(result, pictures.name)
+        points = None if pictures.points is None else np.array(pictures.points)
+        for title, entry in maps.items():
+            values = np.array(pictures.values[title], dtype=float)
+            field = whole.get((pictures.name, title)) or Picture(pictures.name, values, points)
+            name = short_name(control)
+            if entry.change:
+                name = f"change in {name}"
+            elif entry.deviation:
+                name = f"standard deviation of {name}"
+            elif entry.unit == "1":
+                name = pure_number(title, name)
+            # The author of a custom answer has said which of its maps diverge.
+            is_known = entry.change or entry.deviation or summary.kind not in BUILT_IN
+            shown = f"{title}: {pictures.name}" if len(answer.pictures) > 1 else title
+            unit = control.get("unit") if entry.unit is None else entry.unit
+            draw = partial(plot_field, field=field, title=shown, name=name, unit=unit)
+            yield shown, partial(draw, signed=entry.change if is_known else None)
+
+
+def _others(summary: Summary, answer: Display) -> Iterator[tuple[str, Draw]]:
+    for figure in answer.figures:
+        if isinstance(figure, Chart):
+            yield figure.title, partial(_chart, figure)
+        else:
+            yield figure.title, partial(_located, figure)
+    for table in answer.tables:
+        if (j := _bar_column(table)) is not None:
+            yield table.title, partial(_table, table, j, _has_a_unit_a_row(summary, table))
+
+
+def _chart(figure: Chart, panel: Panel) -> None:
+    panel.require_plain(limits=True)
+    drawing = chart_of(figure, panel.backdrop)
+    assert isinstance(drawing, Drawing)
+    plot_chart(panel.ax, figure.title, drawing.description, panel.scale)
+
+
+def _located(figure: Located, panel: Panel) -> None:
+    values = np.array(figure.values, dtype=float)
+    look = Look(figure.title, figure.label, signed=has_both_signs(values, 0))
+    points = None
+    if figure.points is not None:
+        points = np.array(figure.points, dtype=float).reshape(len(values), -1)
+        marks = panel.backdrop.marks(points.shape[1])
+        if marks and not panel.backdrop.are_sites(points):
+            look = replace(look, sites=np.array([at for _, at in marks]))
+    plot_points(panel, points, values, replace(look, picks=figure.picks or {}))
+
+
+def _table(table: Table, j: int, has_a_unit_a_row: bool, panel: Panel) -> None:
+    panel.require_plain()
+    if has_a_unit_a_row:
+        bars.plot_rows_to_their_own_scales(panel.ax, table)
+    else:
+        bars.plot_column(panel.ax, panel.backdrop, table, j)
+
+
+def _bar_column(table: Table) -> int | None:
+    """Return the column to draw: the one that the report does, or else the last of numbers."""
+    if table.bars is not None:
+        return table.bars
+    for kind in float, Real:  # whole numbers are mostly counts
+        for j in reversed(range(len(table.header))):
+            cells = [row[j] for row in table.printed_rows]
+            if any(isinstance(cell, kind) and not isinstance(cell, bool) for cell in cells):
+                return j
+    return None
+
+
+def _has_a_unit_a_row(summary: Summary, table: Table) -> bool:
+    """Say whether the numbers of a table can be compared only within each row."""
+    if summary.kind not in BUILT_IN:
+        return table.title == NUMBERS_TITLE
+    by_control = table.header[0] in ("Of", "Control")
+    return table.bars is None and (by_control or "Deviation before" in table.header)

@@ -1,0 +1,206 @@
+"""A whole map as values that can be drawn: its triangles, a slice, or the boundary that acts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hdsa_tape.aliases import Indices
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
+from hdsa_tape.linalg.nearest import search_tree
+from hdsa_tape.linalg.space import Array
+from hdsa_tape.report.figures import AXES, varying_axes
+from hdsa_tape.storage.field_map import Map
+
+PIXELS = 240
+"""Along each side of a slice."""
+
+_LEVELS = 21  # among which a slice is chosen, and as many points along each other axis
+_NEAR_EDGES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """One number at each of some points.
+
+    Attributes
+    ----------
+    points, values
+        Of shape (m, dimension) and (m,).
+    cells
+        Segments or triangles as rows of point numbers; None for separate points and for pixels.
+    outline
+        The edges of the mesh's boundary, of shape (edges, 2, dimension).
+    pixels
+        If the points are the centres of a square grid, how many lie along each side.
+    """
+
+    points: Array
+    values: Array
+    cells: Indices | None = None
+    outline: Array | None = None
+    pixels: int | None = None
+
+    @property
+    def is_area(self) -> bool:
+        """Whether the values fill a surface."""
+        return self.pixels is not None or (self.cells is not None and self.cells.shape[1] == 3)
+
+    @cached_property
+    def corners(self) -> Array:
+        """The least and the largest coordinates, of shape (2, dimension)."""
+        points = self.points
+        if self.outline is not None and len(self.outline):
+            ends = self.outline.reshape(-1, points.shape[1])
+            points = ends if self.pixels else np.vstack([points, ends])
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
+    def seen_along(self, axis: int) -> Sheet:
+        """Return it with the cells from the back to the front, which hides those behind."""
+        if self.cells is None:
+            return self
+        depths = self.points[self.cells, axis].mean(axis=1)
+        return replace(self, cells=self.cells[np.argsort(depths)])
+
+
+def sheet_of(field: Map, levels: Mapping[int, float], view: Array | None = None) -> Sheet:
+    """Return a map whole, or where some coordinates have these levels. A volume is always sliced.
+
+    On several ranks, call it on all.
+    """
+    domain = field.domain
+    box = domain.bounds if view is None else view
+    if not levels and domain.cell_dimension < 3:
+        whole = field.tessellation()
+        outline = whole.outline if domain.cell_dimension == 2 else None
+        return Sheet(whole.points, _one_number(field, whole.values), whole.cells, outline)
+    if domain.cell_dimension < domain.dimension or len(levels) >= domain.dimension:
+        raise InputError("slice= needs a field that fills a plane or a volume, and an axis left.")
+    for axis, level in levels.items():
+        if axis >= domain.dimension:
+            raise InputError(f"slice= names {AXES[axis]}, but the mesh has only x and y.")
+        low, high = domain.bounds[:, axis]
+        if not low - 1e-9 * (high - low) <= level <= high + 1e-9 * (high - low):
+            raise InputError(
+                f"slice= puts {AXES[axis]} at {level:g}, outside the mesh, which reaches from "
+                f"{low:g} to {high:g} in its own unit."
+            )
+    found = sampled(field, levels or {2: _telling_level(field, box)}, box)
+    if np.isnan(found.values).all():
+        raise InputError("slice= misses the part of the mesh that is shown.")
+    return found
+
+
+def _one_number(field: Map, values: Array) -> Array:
+    """Return a scalar, a vector's magnitude, or the mean of its components if they are shares."""
+    values = values.reshape(len(values), -1)
+    if not field.shape or is_averaged(field):
+        return values.mean(axis=1)
+    return np.linalg.norm(values, axis=1)
+
+
+def is_averaged(field: Map) -> bool:
+    """Say whether the components are shares, as of a resolution, whose magnitude means nothing."""
+    return field.unit == "1" and field.kind not in ("estimate", "effect")
+
+
+def _telling_level(field: Map, box: Array) -> float:
+    """Return the z within a box at which the field differs most from its median."""
+    lines = np.linspace(box[0], box[1], _LEVELS).T
+    values = _one_number(field, field.sample(np.array(list(product(*lines)))))
+    if np.isnan(values).all():
+        return float(box[:, 2].mean())
+    squares = np.nansum((values - np.nanmedian(values)).reshape(-1, _LEVELS) ** 2, axis=0)
+    alike = np.flatnonzero(squares >= (1 - 1e-6) * squares.max())
+    return float(lines[2, alike[len(alike) // 2]])
+
+
+def sampled(field: Map, levels: Mapping[int, float], box: Array, pixels: int = PIXELS) -> Sheet:
+    """Return the values on a grid in a box, along the one or two axes that have no level."""
+    free = [axis for axis in range(box.shape[1]) if axis not in levels]
+    shares = (np.arange(pixels) + 0.5) / pixels if len(free) == 2 else np.linspace(0, 1, 4 * pixels)
+    lines = [
+        [levels[axis]] if axis in levels else low + (high - low) * shares
+        for axis, (low, high) in enumerate(box.T)
+    ]
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, box.shape[1])
+    values = _one_number(field, field.sample(points))
+    if len(free) == 1:
+        numbers = np.arange(len(points))
+        return Sheet(points, values, np.column_stack([numbers[:-1], numbers[1:]]))
+    from contourpy import contour_generator  # Matplotlib's
+
+    inside = np.pad(np.isfinite(values).reshape(pixels, pixels), 1).T.astype(float)
+    rings: list[Any] = contour_generator(z=inside, line_type="Separate").lines(0.5)
+    steps = np.vstack([np.zeros((0, 2, 2)), *(np.stack([r[:-1], r[1:]], 1) for r in rings)])
+    outline = np.tile(points[0], (len(steps), 2, 1))
+    outline[..., free] = box[0, free] + np.ptp(box, axis=0)[free] * (steps - 0.5) / pixels
+    return Sheet(points, values, outline=outline, pixels=pixels)
+
+
+def indices_at_places(result: Result, name: str) -> tuple[Array | None, Array]:
+    """Return where a parameter's entries live, and their indices, whole on every rank."""
+    places = result.locations.get(name)
+    values = result.indices[name]
+    comm = result.expansion.comm
+    if comm is None or name not in result.expansion.fields:
+        return places, values
+    if places is not None:
+        places = np.concatenate(comm.allgather(places))
+    return places, np.concatenate(comm.allgather(values))
+
+
+def on_boundary(result: Result, field: Map) -> Sheet | None:
+    """Return a sensitivity for each unit of length, if only the boundary of a plane mesh acts.
+
+    Boundary data are often a field on the whole mesh. With ψ the hat function of a vertex along
+    the boundary, its value is Σᵢ ψ(xᵢ) Sᵢ / ∫ψ ds, which does not depend on the cells' sizes.
+    """
+    if field.control != field.parameter or field.domain.cell_dimension != 2:
+        return None
+    places, indices = indices_at_places(result, field.control)
+    if places is None or not indices.any():
+        return None
+    components = int(np.prod(field.shape))
+    indices = np.linalg.norm(indices.reshape(-1, components), axis=1)
+    acting = indices > 1e-10 * indices.max()
+    outline = field.tessellation(1).outline
+    found = _along_edges(outline, places[::components][acting])
+    if found is None:
+        return None
+    edges, shares = found
+    vertices, cells = np.unique(outline.reshape(-1, outline.shape[2]), axis=0, return_inverse=True)
+    cells = cells.reshape(-1, 2)
+    totals = np.zeros(len(vertices))
+    np.add.at(totals, cells[edges], np.column_stack([1 - shares, shares]) * indices[acting, None])
+    cells = cells[(totals[cells] > 1e-9 * totals.max()).all(axis=1)]
+    if not len(cells):
+        return None
+    used, cells = np.unique(cells, return_inverse=True)
+    cells = cells.reshape(-1, 2)
+    points = vertices[used]
+    lengths = np.linalg.norm(np.diff(points[cells], axis=1)[:, 0], axis=1)
+    values = totals[used] / np.bincount(cells.ravel(), np.repeat(lengths / 2, 2))
+    is_straight = len(varying_axes(points)) == 1
+    return Sheet(points, values, cells, None if is_straight else outline)
+
+
+def _along_edges(outline: Array, points: Array) -> tuple[Indices, Array] | None:
+    """Return the edge on which each point lies and how far along, or None if one lies on none."""
+    if not len(outline):
+        return None
+    count = min(_NEAR_EDGES, len(outline))
+    near = search_tree(outline.mean(axis=1)).query(points, count)[1].reshape(len(points), -1)
+    sides = outline[near, 1] - outline[near, 0]
+    offsets = points[:, None] - outline[near, 0]
+    squares = np.sum(sides**2, axis=2)
+    shares = (np.sum(offsets * sides, axis=2) / squares).clip(0, 1)
+    gaps = np.sum((offsets - shares[..., None] * sides) ** 2, axis=2) / squares
+    best = np.arange(len(points)), gaps.argmin(axis=1)
+    return (near[best], shares[best]) if gaps[best].max() < 1e-8 else None
