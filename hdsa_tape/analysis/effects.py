@@ -161,6 +161,7 @@ class Effects:
             largest=np.zeros((0, 0)),
             whole=whole,
             mesh_unit=solution.problem.mesh_unit,
+            crs=solution.problem.crs,
             by_mode=self._recurrence is None,
             vectors=self._vectors,
         )

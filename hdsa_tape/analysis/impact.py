@@ -41,8 +41,8 @@ class Impact:
         The largest pointwise effect, by parameter and control, at one rank.
     whole
         The effect with nothing left out, by parameter and control; NaN where it is not known.
-    mesh_unit
-        That of the coordinates, if it is known.
+    mesh_unit, crs
+        The unit of the coordinates and their system, if those are known.
     by_mode
         Whether the columns of V are eigenvectors, of which a rank takes the leading ones. If not,
         they are changes of the estimate at the analysed threshold, and all count.
@@ -62,6 +62,7 @@ class Impact:
     by_mode: bool = True
     find_largest: Callable[[int], Array] | None = field(default=None, compare=False)
     vectors: Array | None = field(default=None, compare=False)
+    crs: str | None = None
 
     __eq__ = same_data
 

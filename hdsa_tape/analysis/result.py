@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Never, cast
+from typing import TYPE_CHECKING, Any, Never, cast
 
 import numpy as np
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from pandas import DataFrame
+    from xarray import Dataset
 
     from hdsa_tape.analysis.measure import Measure
     from hdsa_tape.analysis.recurrence import Recurrence
@@ -367,6 +368,52 @@ class Result:
         validation.no_keywords("save", unknown, "it takes directory and force")
         validation.path("directory", directory)
         presenter().save(self, directory, force=validation.flag("force", force))
+
+    def to_xarray(
+        self,
+        grid: Any = None,
+        *,
+        maps: str | Sequence[str] | None = None,
+        crs: Any = None,
+        mesh_unit: str | None = None,
+    ) -> Dataset:
+        """Return the maps on a grid, as an xarray Dataset. It needs the extra `grids`.
+
+        A pixel has the field's own value at its centre, and NaN outside the mesh. The variables are
+        `estimate`, `effect_NAME` for each parameter, and `sensitivity_NAME` for one that is a
+        field: its indices per unit of area. A loaded result adds the maps of the answers in its
+        folder. A vector has a variable for each component, along the mesh's axes.
+
+        Parameters
+        ----------
+        grid
+            A spacing in the mesh's unit, or one for each axis. Or a GeoTIFF, a NetCDF file or an
+            xarray object, whose points and coordinate system are taken. By default two pixels lie
+            between the nodes where the mesh is fine, with at most two million in all.
+        maps
+            The names of those to take, or their kinds, such as "effect" or "posterior".
+        crs, mesh_unit
+            The mesh's coordinate system and its unit, if the problem did not state them. With a
+            system, x and y are converted to its unit.
+        """
+        return presenter().Export(self, grid, maps, crs, mesh_unit).to_xarray()
+
+    def export(
+        self,
+        file: str | PathLike[str],
+        *,
+        grid: Any = None,
+        maps: str | Sequence[str] | None = None,
+        crs: Any = None,
+        mesh_unit: str | None = None,
+        force: bool = False,
+    ) -> None:
+        """Write `to_xarray` as NetCDF (.nc), or as a GeoTIFF (.tif) with a band for each map.
+
+        A map in three dimensions has a band for each level. `force=True` replaces a file that is
+        there, which stays whole until the new one is.
+        """
+        presenter().Export(self, grid, maps, crs, mesh_unit).write(file, force)
 
     def __str__(self) -> str:
         return self.summary()

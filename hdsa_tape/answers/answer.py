@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from pandas import DataFrame
+    from xarray import Dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,6 +148,32 @@ class Answer:
         look = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "slice": slice}
         about = self._summary, self._result, self._maps
         return presenter().plot_answer(*about, ax, number, title, **look)
+
+    def to_xarray(
+        self,
+        grid: Any = None,
+        *,
+        maps: str | Sequence[str] | None = None,
+        crs: Any = None,
+        mesh_unit: str | None = None,
+    ) -> Dataset:
+        """Return its maps on a grid, as `Result.to_xarray` does."""
+        answer = self.kind, self._maps
+        return presenter().Export(self._result, grid, maps, crs, mesh_unit, answer).to_xarray()
+
+    def export(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        grid: Any = None,
+        maps: str | Sequence[str] | None = None,
+        crs: Any = None,
+        mesh_unit: str | None = None,
+        force: bool = False,
+    ) -> None:
+        """Write its maps as NetCDF or GeoTIFF, as `Result.export` does."""
+        answer = self.kind, self._maps
+        presenter().Export(self._result, grid, maps, crs, mesh_unit, answer).write(file, force)
 
     def __str__(self) -> str:
         return presenter().answer_text(self._summary.display())

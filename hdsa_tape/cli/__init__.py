@@ -23,6 +23,7 @@ COMMANDS = {
     "run": "invert a problem, analyse the estimate and write the results",
     "check": "test a problem's derivatives and its tape",
     "report": "write a stored result's report again",
+    "export": "write a stored result's maps as NetCDF or GeoTIFF",
     **{name: command.summary for name, command in DECISIONS.items()},
 }
 
@@ -53,7 +54,10 @@ def make_parser() -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         action: Any = DECISIONS.get(name) or import_module(f"hdsa_tape.cli.commands.{name}")
         command = commands.add_parser(
-            name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
         )
         action.configure(command)
         command.add_argument("--traceback", action="store_true", help="show where an error arose")

@@ -109,6 +109,15 @@ class Lattice:
         points[:, :2] = self.projection.to_mesh(points[:, :2])
         return points
 
+    def straight_axes(self) -> list[Floats] | None:
+        """Return the centres along each axis, or None if the grid is rotated or curved.
+
+        x and y are in `unit`, and z is in the mesh's.
+        """
+        if self._is_curved or self._affine is not None:
+            return None
+        return [np.array(axis.values, dtype=float) for axis in self._axes]
+
     def extent(self) -> Floats:
         """Return the centres of the cells at the corners, as the file has them."""
         return self._own_places(self._corners())

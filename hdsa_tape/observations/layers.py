@@ -145,6 +145,8 @@ class Layers:
 
     def value(self, data: list[int], aids: Collection[int] = ()) -> int:
         """Return which layer of data holds the values. `aids` are known to describe others."""
+        if self.request.is_any_layer and data:
+            return data[0]
         if self.request.component is not None:
             return self._find(self.request.component, "components= names")
         if (asked := self.asked("value")) is not None:

@@ -84,6 +84,8 @@ class DataVariable:
         aids |= {i for i in data if _standard(variables[i]).endswith(" standard_error")}
         # The user may want what would otherwise be an axis, such as the depth at some points.
         wanted = [names.index(name) for name in dataset.data_vars if name == request.quantity]
+        if request.is_any_layer:
+            wanted = sorted(data, key=lambda i: -variables[i].ndim)
         value = layers.value([i for i in wanted if variables[i].ndim] or data, aids)
         grid = self._grid = variables[value]
         layers.require_size(grid.shape, "xarray's sel or coarsen")

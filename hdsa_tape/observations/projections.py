@@ -94,8 +94,8 @@ class Projection:
         self._transformer = None
         if self.own != self.mesh:
             self._transformer = _transformer(self.own, self.mesh)
-        self._file_metres = _metres(unit) or _metres_of(self.own)
-        wanted = _metres(request.length_unit or "") or _metres_of(request.crs)
+        self._file_metres = metres_in(unit) or metres_of(self.own)
+        wanted = metres_in(request.length_unit or "") or metres_of(request.crs)
         self._mesh_metres = wanted or self._file_metres
         self._require_units()
 
@@ -143,11 +143,11 @@ class Projection:
     @property
     def mesh_unit(self) -> str:
         """The unit of the mesh's coordinates, if it is a usual length."""
-        return next((u for u in ("m", "km", "ft") if _metres(u) == self._mesh_metres), "")
+        return next((u for u in ("m", "km", "ft") if metres_in(u) == self._mesh_metres), "")
 
     def scale(self, unit: str) -> float:
         """Return the factor from another length of the file, such as a depth, to the mesh's."""
-        metres = _metres(unit)
+        metres = metres_in(unit)
         return metres / self._mesh_metres if metres and self._mesh_metres else 1.0
 
     def to_mesh(self, points: Floats) -> Floats:
@@ -183,7 +183,7 @@ class Projection:
 
     @staticmethod
     def _to_system(metres: float, system: Any) -> float:
-        return metres / _metres_of(system) if metres and _metres_of(system) else 1.0
+        return metres / metres_of(system) if metres and metres_of(system) else 1.0
 
     def moves(self, points: Floats) -> bool:
         """Return whether the two systems differ at some of the mesh's points, and not in name."""
@@ -203,7 +203,7 @@ class Projection:
         if not (self._is_assumed and self._request.crs and self.mesh.is_projected):
             return
         small = points.shape[1] > 1 and (np.abs(points[:, :2]) <= 360).all()
-        if small and not _metres(self._unit) and self._request.like is None:
+        if small and not metres_in(self._unit) and self._request.like is None:
             raise InputError(
                 f"{self.source}: x and y look like degrees, but nothing says that they are. If "
                 f"they are longitude and latitude, pass file_crs='{_WGS84}'; if they are in the "
@@ -301,14 +301,14 @@ def _name(system: Any) -> str:
     return f"the projection {method.method_name!r}" if method else repr(system.name)
 
 
-def _metres(unit: str) -> float:
+def metres_in(unit: str) -> float:
     """Return the size of a unit of length, or 0 for any other."""
     if units.kind_of(unit) != "length":
         return 0.0
     return (units.conversion(unit, "m") or (0.0,))[0]
 
 
-def _metres_of(system: Any) -> float:
+def metres_of(system: Any) -> float:
     if system is None or system.is_geographic:
         return 0.0
     return float(system.axis_info[0].unit_conversion_factor)

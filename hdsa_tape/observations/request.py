@@ -32,7 +32,8 @@ class Request:
     `stored` marks a table that `to_csv` wrote: it has no comments, and no limit on its size.
     `like` is of the data that a file of candidates goes with, which need not hold dates as they do.
     `is_field` marks a grid of which only windows are loaded. `component` is the one of `components`
-    that is being read. `crs` and `file_crs` are pyproj's objects.
+    that is being read. `crs` and `file_crs` are pyproj's objects. `is_any_layer` asks for the
+    grid alone, and not for its values.
     """
 
     columns: Mapping[str, tuple[Reference, ...]] = field(default_factory=dict)
@@ -49,6 +50,7 @@ class Request:
     stored: bool = False
     like: Conventions | None = None
     is_field: bool = False
+    is_any_layer: bool = False
     components: tuple[Reference, ...] = ()
     component: Reference | None = None
     along: str | None = None

@@ -30,6 +30,7 @@ from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.objective.series import constants, flattened, require_finite
 from hdsa_tape.observations.placement import Reading
+from hdsa_tape.observations.projections import checked_system, system_text
 from hdsa_tape.observations.sensors import Visit, sensor_watches
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
@@ -119,6 +120,10 @@ def _refuse_keywords(unknown: Mapping[str, object]) -> None:
     validation.no_keywords("from_function", unknown, "help(InverseProblem) lists them")
 
 
+def _crs(given: Any) -> str | None:
+    return None if given is None else system_text(checked_system("crs", given))
+
+
 def _bare(given: Control | Value) -> Value:
     return given.control if isinstance(given, Control) else given
 
@@ -206,6 +211,10 @@ class InverseProblem:
         several, or a dictionary by the name of any control, parameter or quantity.
     mesh_unit
         The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
+    crs
+        The mesh's coordinate system, for exported maps: anything that pyproj takes, such as
+        "EPSG:3031". By default it is that of the observations. If the mesh is not in its unit, as
+        one in km is not, give `mesh_unit` too.
 
     Attributes
     ----------
@@ -218,6 +227,7 @@ class InverseProblem:
     labels: Texts = None
     units: Texts = None
     mesh_unit: str | None = None
+    crs: str | None = None
     covariance: Covariances = None
     optimizer: Optimizer | None = None
 
@@ -241,8 +251,10 @@ class InverseProblem:
         labels: Texts = None,
         units: Texts = None,
         mesh_unit: str | None = None,
+        crs: Any = None,
     ) -> None:
         self.mesh_unit = validation.optional(validation.text, "mesh_unit", mesh_unit)
+        self.crs = _crs(crs)
         self.bounds = bounds
         self.region = region
         self.labels = labels
@@ -267,6 +279,10 @@ class InverseProblem:
         on_each(self._internals.members, partial(program_of, self, check=self._check_against))
         model_of(self)
         self._find_sensors()
+        tables = [self.observations, *(found.observations for found in self._internals.sensors)]
+        systems = {table.crs for table in tables if table is not None} - {None}
+        if self.crs is None and len(systems) == 1:
+            self.crs = systems.pop()
 
     def _check_against(self, controls: Space, parameters: Space) -> None:
         """Refuse texts, bounds, a region or a Σ that do not fit the model, before any long work."""
@@ -343,6 +359,7 @@ class InverseProblem:
         labels: Texts = None,
         units: Texts = None,
         mesh_unit: str | None = None,
+        crs: Any = None,
         **unknown: Never,
     ) -> InverseProblem:
         """Tape a model, and test the tape against a second run with z and θ moved at random.
@@ -370,7 +387,7 @@ class InverseProblem:
             combined with `data`.
         observations, data, deviations, covariance, optimizer
             As for the class.
-        memory_budget, bounds, region, labels, units, mesh_unit
+        memory_budget, bounds, region, labels, units, mesh_unit, crs
             As for the class.
         **unknown
             Any other keyword is an InputError.
@@ -385,6 +402,7 @@ class InverseProblem:
         _deviations(deviations, named)
         _optimizer(optimizer)
         validation.optional(validation.text, "mesh_unit", mesh_unit)
+        _crs(crs)
         bare = {
             name: _bare(p.control if isinstance(p, Parameter) else p) for name, p in named.items()
         }
@@ -425,6 +443,7 @@ class InverseProblem:
             labels=labels,
             units=units,
             mesh_unit=mesh_unit,
+            crs=crs,
         )
 
     @classmethod

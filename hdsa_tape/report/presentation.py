@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from hdsa_tape.report.answer_text import answer_text
 from hdsa_tape.report.dataframe import effects, estimates, to_df
+from hdsa_tape.report.exporting import Export
 from hdsa_tape.report.notebook import answer_html, result_html
 from hdsa_tape.report.plots import axes, plot, plot_answer
 from hdsa_tape.report.saving import save, save_answer
@@ -11,6 +12,7 @@ from hdsa_tape.report.summary import summary
 from hdsa_tape.storage.estimates import locate, read_estimate
 
 __all__ = [
+    "Export",
     "answer_html",
     "answer_text",
     "axes",

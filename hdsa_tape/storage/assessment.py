@@ -45,6 +45,8 @@ def records(result: Result) -> Record:
             "mesh_unit": impact.mesh_unit,
             "table": {name: impact.rows(name, result.rank) for name in result.ranking},
         }
+        if impact.crs is not None:
+            found["effects"]["crs"] = impact.crs
         if not impact.by_mode:
             found["effects"]["by_mode"] = False
     if fit is not None:
@@ -94,6 +96,7 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             largest=archive["effect_largest"],
             whole=archive.get("effect_whole"),
             mesh_unit=effects.get("mesh_unit"),
+            crs=effects.get("crs"),
             by_mode=effects.get("by_mode", True),
         )
     if stored := document.get("fit"):

@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 import ufl
 
-from hdsa_tape.aliases import Comm
+from hdsa_tape.aliases import Comm, Field
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.lone_failure import announcing, require_shared
@@ -98,6 +98,15 @@ def read_checkpoint(path: Path, space: Space, current: Array, carry: Carry | Non
             f"{path} cannot be read as a checkpoint of this control: {cause}"
         ) from error
     return np.concatenate(rows)
+
+
+def read_only_field(path: Path) -> Field:
+    """Return the one Function of a checkpoint, whole on this process."""
+    try:
+        with h5py.File(path, "r"), _opened(_DataOnlyFile, path, "r", fd.COMM_SELF) as file:
+            return file.find(("estimate",), alone=True)
+    except (OSError, ValueError, RuntimeError, KeyError) as error:
+        raise InputError(f"{path} cannot be read as a checkpoint: {error}") from error
 
 
 class _DataOnlyUnpickler(pickle.Unpickler):

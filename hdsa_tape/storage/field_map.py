@@ -112,6 +112,8 @@ class Map:
         Whether it is a standard deviation. That is exact at the nodes, and interpolated between.
     shape
         Of its value: () for a scalar, (2,) for a vector in the plane.
+    scope
+        A sentence on what it counts.
     caveat
         A sentence that must be shown with it, if its values are not the function's own.
     find_domain, find_values
@@ -127,6 +129,7 @@ class Map:
     signed: bool = False
     deviation: bool = False
     shape: tuple[int, ...] = ()
+    scope: str | None = None
     caveat: str | None = None
     find_domain: Callable[[], Domain]
     find_values: Callable[[], list[Array]]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from hdsa_tape.analysis.effects import Effects
-from hdsa_tape.analysis.error_phrases import cause
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
@@ -19,6 +18,7 @@ from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.live_field import LiveField, fields_of
+from hdsa_tape.storage.map_wording import of_effect, of_estimate, scope
 
 _MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
 _NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
@@ -34,9 +34,8 @@ def of_result(result: Result) -> list[Map]:
     fields = _fields(result, "control", solution.controls)
     maps = []
     for field in fields:
-        title = f"The estimate of {called(field.described)}"
         values = partial(field.nodal, solution.z[field.rows])
-        maps.append(_map(field, values, kind="estimate", title=title))
+        maps.append(_map(field, values))
     if result.impact is not None:
         maps += _effects(result, result.impact, fields)
     for name in result.ranking:
@@ -72,14 +71,8 @@ def _fields(result: Result, role: str, space: Space, *names: str) -> list[LiveFi
 
 
 def _map(field: LiveField, values: Callable[[], Array], **about: Any) -> Map:
-    usual = {"unit": field.described["unit"], "shape": field.shape, "caveat": field.caveat}
-    return Map(
-        control=field.described["name"],
-        label=called(field.described),
-        find_domain=lambda: field.domain,
-        find_values=lambda: [values()],
-        **usual | about,
-    )
+    usual = of_estimate(field.described) | {"shape": field.shape, "caveat": field.caveat}
+    return Map(find_domain=lambda: field.domain, find_values=lambda: [values()], **usual | about)
 
 
 def with_vectors(result: Result) -> Impact:
@@ -111,19 +104,9 @@ def _effects(result: Result, impact: Impact, fields: list[LiveField]) -> Iterato
 
     for name in result.ranking:
         p = impact.number_of(name)
-        error = cause(impact.parameters[p], impact.mesh_unit)
-        spread = impact.is_spread(p)
-        what = "The standard deviation of" if spread else "The change in"
         for field in fields:
-            yield _map(
-                field,
-                partial(values, field, p),
-                kind="effect",
-                title=f"{what} {called(field.described)} from {error[0].lower()}{error[1:]}",
-                parameter=name,
-                signed=not spread,
-                deviation=spread,
-            )
+            about = of_effect(result, field.described, name)
+            yield _map(field, partial(values, field, p), **about)
 
 
 def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
@@ -152,6 +135,7 @@ def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
         title=f"The sensitivity index of {called(field.described)}, per {per}",
         parameter=name,
         unit=f"index per {per}",
+        scope=scope(result),
     )
 
 

@@ -67,7 +67,7 @@ def read_map_file(path: Path) -> tuple[list[Map], int]:
     domain = cache(partial(read, _domain))
     maps = [
         Map(
-            **{key: entry[key] for key in _ABOUT},
+            **{key: entry.get(key) for key in _ABOUT},
             shape=tuple(entry["shape"]),
             find_domain=partial(domain, entry["domain"]),
             find_values=partial(read, partial(_values, domain), m),

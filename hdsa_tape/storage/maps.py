@@ -10,12 +10,17 @@ from pathlib import Path
 
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.summary import Display
 from hdsa_tape.errors import InputError
+from hdsa_tape.storage.earlier_maps import earlier_answer_maps, earlier_result_maps
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.folder import RESULT
 from hdsa_tape.storage.map_file import maps_file, read_map_file
 from hdsa_tape.storage.ownership import peek
+from hdsa_tape.storage.pictures import PICTURES, load_pictures
 from hdsa_tape.storage.staging import stored_id
+
+NO_FIELD = "Only a control or a parameter that is a field on a mesh has a map."
 
 
 def result_maps(result: Result) -> list[Map]:
@@ -30,7 +35,7 @@ def result_maps(result: Result) -> list[Map]:
         return of_result(result)
     folder = folder_of(result)
     if not _lists(folder / RESULT, maps_file()):
-        return []
+        return earlier_result_maps(result, folder)
     maps, rank = read_map_file(folder / maps_file())
     return [entry for entry in maps if entry.kind == "estimate" or rank == result.rank]
 
@@ -44,22 +49,41 @@ def answer_maps(result: Result, kind: str, given: Mapping[str, ControlMap]) -> l
     return of_answer(result, kind, given)
 
 
-def stored_answer_maps(result: Result, kind: str) -> list[Map]:
-    """Return the maps of the answer of this kind in the folder of a loaded result."""
+def stored_answer_maps(result: Result, kind: str, shown: Display) -> list[Map]:
+    """Return the maps of an answer in a loaded result's folder, as `read_answers` gave it."""
     folder = folder_of(result)
     if not _lists(folder / f"{kind}.json", maps_file(kind)):
-        return []
+        return earlier_answer_maps(result, folder, kind, shown)
     return read_map_file(folder / maps_file(kind))[0]
 
 
 def why_missing(result: Result) -> str:
-    """Say why a result may lack the map of an effect or of a sensitivity."""
-    if result.subspace is None and peek(folder_of(result) / RESULT).get("rank") != result.rank:
+    """Say why a result lacks maps that its fields could have. It is empty if there is no cause."""
+    if result.subspace is not None:
+        return ""
+    folder = folder_of(result)
+    has_whole = _lists(folder / RESULT, maps_file())
+    is_stale = has_whole and read_map_file(folder / maps_file())[1] != result.rank
+    if is_stale or not is_as_stored(result):
         return (
-            "A folder holds the effects and the sensitivities for its own threshold alone. "
-            "For another, call `at` on the live result."
+            "A folder holds its maps for its own threshold alone, so at another there is only the "
+            "estimate. For the others, call `at` on the live result."
         )
-    return "Only a control or a parameter that is a field on a mesh has a map."
+    if has_whole:
+        return ""
+    if not (folder / PICTURES).exists():
+        return "It was saved without its fields."
+    if any(picture.points is not None for picture in load_pictures(folder)):
+        return (
+            "An earlier release saved this result, without its sensitivities as maps, and perhaps "
+            "without its effects. Analyse and save it again to have them all."
+        )
+    return ""
+
+
+def is_as_stored(result: Result) -> bool:
+    """Say whether a loaded result still has the threshold of its folder."""
+    return bool(peek(folder_of(result) / RESULT).get("rank") == result.rank)
 
 
 def folder_of(result: Result) -> Path:

@@ -6,8 +6,8 @@ Most keys of result.json (`Document`) are the attributes of `Result` with those 
 
     format_version  1
     parameters      the `name` of each, in order, and whether it is a `field`
-    effects         what `Impact` says of its `controls` and `parameters`, the `mesh_unit`, and
-                    the `table` of effects by parameter, with a row for each control
+    effects         what `Impact` says of its `controls` and `parameters`, the `mesh_unit`, any
+                    `crs`, and the `table` of effects by parameter, with a row for each control
     fit             the attributes of `Fit`, with only the names of its `columns`
     evidence        what the diagnostics at another threshold are derived from; without
                     eigenpairs, its `recurrence` has the method and its errors
@@ -248,6 +248,7 @@ class StoredEffects(TypedDict):
     measures: Count
     by_mode: NotRequired[bool]
     mesh_unit: NotRequired[str | None]
+    crs: NotRequired[str]
 
 
 class StoredFit(TypedDict):
@@ -329,6 +330,7 @@ class StoredMap(TypedDict):
     signed: bool
     deviation: bool
     shape: list[Count]
+    scope: NotRequired[str | None]
     caveat: str | None
     domain: Count
 

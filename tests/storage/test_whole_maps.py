@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from hdsa_tape import Answer, ControlMap, InverseProblem, analyze, load
+from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.live_field import LiveField
 from hdsa_tape.storage.maps import result_maps, stored_answer_maps, why_missing
@@ -55,13 +56,6 @@ def map_of(function):
     )
 
 
-def own_values(function, points):
-    function.function_space().mesh().tolerance = 1e-10
-    outside = np.full(function.ufl_shape, np.nan)
-    found = function._at(points, dont_raise=True)
-    return np.array([outside if value is None else value for value in found])
-
-
 @pytest.mark.parametrize("make", SPACES.values(), ids=SPACES)
 def test_a_map_has_the_functions_own_values(make):
     function = fd.Function(make())
@@ -69,7 +63,7 @@ def test_a_map_has_the_functions_own_values(make):
     function.dat.data_wo[...] = random.normal(size=function.dat.data_ro.shape)
     drawn = map_of(function)
     points = random.uniform(-0.1, 1.3, (150, drawn.domain.dimension))
-    expected = own_values(function, points)
+    expected = mapped.own_values(function, points)
     assert 0.1 < np.isnan(expected).mean() < 0.9
     np.testing.assert_allclose(drawn.sample(points), expected, atol=1e-8)
 
@@ -112,7 +106,7 @@ def test_an_effect_is_the_one_that_the_table_states(result, rank):
     for name in ("lift", "error"):
         assert abs(maps["effect", name].values[0]).max() == pytest.approx(stated.largest[name])
     points = mapped.scattered()
-    expected = 2 * own_values(result.change("lift"), points)
+    expected = 2 * mapped.own_values(result.change("lift"), points)
     np.testing.assert_allclose(maps["effect", "lift"].sample(points), expected, atol=1e-6)
     assert maps["effect", "lift"].signed and maps["effect", "error"].deviation
 
@@ -141,7 +135,8 @@ def test_an_answer_stores_what_its_maps_are(result, folder):
         "The standard deviation, less mine": ControlMap(result.estimate, True, unit="m/year"),
     }
     Answer.of(result, "mine", title="Mine", notes=["Fine."], maps=maps).save(folder)
-    found = [(m.signed, m.deviation, m.unit) for m in stored_answer_maps(load(folder), "mine")]
+    stored = stored_answer_maps(load(folder), "mine", read_answers(folder)["mine"])
+    found = [(entry.signed, entry.deviation, entry.unit) for entry in stored]
     assert found == [(False, True, "m"), (True, False, "m/year")]
 
 

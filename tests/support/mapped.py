@@ -64,3 +64,11 @@ def scattered(count=200):
     """Return points all over the rectangle and around it."""
     shares = np.random.default_rng(0).uniform(-0.1, 1.1, (count, 2))
     return [WEST, SOUTH] + shares * [WIDTH, HEIGHT]
+
+
+def own_values(function, points):
+    """Return what Firedrake finds at points, with NaN outside the mesh."""
+    function.function_space().mesh().tolerance = 1e-10
+    outside = np.full(function.ufl_shape, np.nan)
+    found = function._at(points, dont_raise=True)
+    return np.array([outside if value is None else value for value in found])

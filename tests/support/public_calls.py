@@ -193,6 +193,7 @@ TAPED_DESCRIPTION = DESCRIPTION | {
     "memory_budget": POSITIVE | NONE,
     "region": NONE,
     "mesh_unit": TEXT | NONE,
+    "crs": NONE | takes("whole"),
 }
 SIGMA = {"deviations": DEVIATIONS, "covariance": COVARIANCE}
 
@@ -799,6 +800,24 @@ call(
     lambda s: of(own_answer(s).save, directory=s.saved),
     directory=NOTHING_ODD.called("result", "exist"),
 )
+ON_A_GRID = {
+    "grid": NONE.called("read", "file"),
+    "maps": NONE,
+    "crs": NONE | takes("whole"),
+    "mesh_unit": TEXT | NONE,
+}
+for owner, make in {
+    "Result": lambda s: s.result,
+    "Answer": lambda s: own_answer(s, maps={"Map": s.result.estimate}),
+}.items():
+    call(f"{owner}.to_xarray", lambda s, make=make: of(make(s).to_xarray), **ON_A_GRID)
+    call(
+        f"{owner}.export",
+        lambda s, make=make: of(make(s).export, file=s.folder / "maps.nc", force=True),
+        file=NOTHING_ODD,
+        force=FLAG,
+        **ON_A_GRID,
+    )
 call(
     "Answer.plot",
     lambda s: of(own_answer(s, figures=[ht.Chart("Chart", [CURVE])]).plot, ax=s.axes),
@@ -859,4 +878,6 @@ call(
     record(ht.ControlMap, lambda entry: {"maps": {"Map": entry}}, values=1.0),
     values=ESTIMATE.called("map"),
     change=FLAG,
+    deviation=FLAG,
+    unit=TEXT | NONE,
 )

@@ -1,0 +1,156 @@
+"""`to_xarray` and `export`, of a result or of an answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from hdsa_tape import validation
+from hdsa_tape.aliases import Comm
+from hdsa_tape.analysis.phrases import listed
+from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.decisions.stored import read_answers
+from hdsa_tape.errors import InputError
+from hdsa_tape.extras import require
+from hdsa_tape.interrupts import interrupts_held
+from hdsa_tape.observations.projections import checked_system
+from hdsa_tape.progress import reported, say
+from hdsa_tape.ranks import is_root, on_each, on_root
+from hdsa_tape.storage import export_files
+from hdsa_tape.storage.export_grid import ExportGrid, MeshSystem, export_grid
+from hdsa_tape.storage.export_names import Layer, checked_names, chosen, layers_of
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.maps import (
+    NO_FIELD,
+    answer_maps,
+    folder_of,
+    is_as_stored,
+    result_maps,
+    stored_answer_maps,
+    why_missing,
+)
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+@dataclass(frozen=True)
+class Export:
+    """The maps of a result, or of a live answer to it, and the options of `Result.to_xarray`.
+
+    Attributes
+    ----------
+    answer
+        Its kind and its maps.
+    """
+
+    result: Result
+    grid: Any
+    maps: Any
+    crs: Any
+    mesh_unit: str | None
+    answer: tuple[str, dict[str, ControlMap]] | None = None
+
+    @interrupts_held()
+    @reported("Exporting")
+    def to_xarray(self) -> Dataset:
+        """Return the maps on the grid, on every rank."""
+        require("xarray", "grids", "to_xarray")
+        return export_files.dataset_of(*self._planned())
+
+    @interrupts_held()
+    @reported("Exporting")
+    def write(self, file: Any, force: bool) -> Dataset | None:
+        """Write the maps to a file. Return them, on the ranks that took part."""
+        name = validation.path("file", file)
+        check = partial(export_files.checked_file, name, validation.flag("force", force))
+        comm, members = self._ranks()
+        if comm is None and not is_root():  # every rank has loaded the same result
+            return None
+        # The members of an Ensemble hold the same maps, and the first writes them.
+        path = on_root(members, lambda: on_root(comm, check))
+        layers, grid = self._planned()
+        if export_files.is_geotiff(path):
+            export_files.require_raster(grid, len(layers))
+        dataset = export_files.dataset_of(layers, grid)
+        on_root(members, lambda: on_root(comm, lambda: export_files.write_dataset(dataset, path)))
+        return dataset
+
+    def _ranks(self) -> tuple[Comm | None, Comm | None]:
+        """Return the communicators of the mesh and between an Ensemble's members, if any."""
+        if self.result.subspace is None:
+            return None, None
+        from hdsa_tape.problem.inverse_problem import internals  # loads Firedrake
+
+        solution = self.result.solution
+        return solution.controls.comm, internals(solution.problem).members
+
+    def _planned(self) -> tuple[list[Layer], ExportGrid]:
+        system = self._mesh_system()
+        layers = self._layers()
+        for caveat in dict.fromkeys(layer.map.caveat for layer in layers if layer.map.caveat):
+            names = [layer.name for layer in layers if layer.map.caveat == caveat]
+            say(f"{listed(names)}: {caveat}")
+        domains = list(dict.fromkeys(layer.map.domain for layer in layers))
+        extents = [(domain.bounds, domain.spacing) for domain in domains]
+        plan = partial(export_grid, self.grid, extents, system, len(layers))
+        return layers, on_each(self._ranks()[0], plan)
+
+    def _mesh_system(self) -> MeshSystem:
+        known = self.result.problem or self.result.impact
+        crs = checked_system("crs", self.crs)
+        stated = checked_system("crs", known and known.crs)
+        if crs and stated and not crs.equals(stated, ignore_axis_order=True):
+            raise InputError(
+                f"crs= names the mesh's coordinate system, which the problem gives as "
+                f"{stated.name}. For maps in another, give grid= a file that is in it."
+            )
+        unit = validation.optional(validation.text, "mesh_unit", self.mesh_unit)
+        return MeshSystem(crs or stated, unit or (known.mesh_unit if known else None))
+
+    def _all_maps(self) -> list[Map]:
+        result = self.result
+        if self.answer is not None:
+            return answer_maps(result, *self.answer)
+        maps = result_maps(result)
+        if result.subspace is None and is_as_stored(result):
+            answers = read_answers(folder_of(result), lambda error: say(f"Left out: {error}"))
+            for kind, shown in answers.items():
+                maps += stored_answer_maps(result, kind, shown)
+        return maps
+
+    def _layers(self) -> list[Layer]:
+        names = checked_names(self.maps)
+        layers = layers_of(self._all_maps())
+        missing = why_missing(self.result) if self.answer is None else ""
+        if not layers and self.answer is not None:
+            raise InputError("This answer has no map of a field. `tables` has its numbers.")
+        if not layers:
+            raise InputError(f"This result has no map to put on a grid. {missing or NO_FIELD}")
+        if names is not None:
+            layers = chosen(layers, names, missing)
+        elif missing:
+            say(missing)
+        return _on_one_grid(layers, may_leave_out=names is None)
+
+
+def _on_one_grid(layers: list[Layer], *, may_leave_out: bool) -> list[Layer]:
+    """Return those whose meshes fill a space of the same dimension as the first that does."""
+    domains = [layer.map.domain for layer in layers]
+    filling = [domain for domain in domains if domain.cell_dimension == domain.dimension]
+    if not filling:
+        raise InputError(
+            "These maps lie on a surface or a curve in space, which no grid fits. A saved result "
+            "has them for ParaView."
+        )
+    dimension = filling[0].dimension
+    fits = [domain.cell_dimension == domain.dimension == dimension for domain in domains]
+    others = [layer.name for layer, own in zip(layers, fits, strict=True) if not own]
+    if others:
+        cause = f"A grid of {dimension} dimensions cannot hold {listed(others)}"
+        if not may_leave_out:
+            raise InputError(f"{cause}. Ask for the maps of each mesh apart.")
+        say(f"{cause}, whose mesh is of another kind. Ask for those apart, with maps=.")
+    return [layer for layer, own in zip(layers, fits, strict=True) if own]

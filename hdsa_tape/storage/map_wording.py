@@ -1,0 +1,43 @@
+"""What the maps of a result are called, as keywords of `Map`."""
+
+from __future__ import annotations
+
+from hdsa_tape.aliases import Record
+from hdsa_tape.analysis.error_phrases import cause
+from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.result import Result
+
+
+def of_estimate(control: Record) -> Record:
+    """Describe the estimate of a field that has this `name`, `label` and `unit`."""
+    label = called(control)
+    about = {"kind": "estimate", "title": f"The estimate of {label}"}
+    return about | {"control": control["name"], "label": label, "unit": control.get("unit")}
+
+
+def of_effect(result: Result, control: Record, name: str) -> Record:
+    """Describe the effect of a parameter on that field."""
+    impact = result.impact
+    assert impact is not None
+    p = impact.number_of(name)
+    error = cause(impact.parameters[p], impact.mesh_unit)
+    is_spread = impact.is_spread(p)
+    what = "The standard deviation of" if is_spread else "The change in"
+    return of_estimate(control) | {
+        "kind": "effect",
+        "title": f"{what} {called(control)} from {error[0].lower()}{error[1:]}",
+        "parameter": name,
+        "signed": not is_spread,
+        "deviation": is_spread,
+        "scope": scope(result),
+    }
+
+
+def scope(result: Result) -> str:
+    """Say which part of a change the effects and the indices count."""
+    if not result.settings["projected"]:
+        return "It is of first order."
+    return (
+        "It is of first order, and counts only the patterns that the data inform "
+        f"(rank {result.rank}, lambda_min {result.lambda_min:.3g})."
+    )
