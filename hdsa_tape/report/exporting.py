@@ -124,14 +124,14 @@ class Export:
     def _layers(self) -> list[Layer]:
         names = checked_names(self.maps)
         layers = layers_of(self._all_maps())
-        missing = why_missing(self.result) if self.answer is None else ""
+        missing = why_missing(self.result) if self.answer is None else NO_FIELD
         if not layers and self.answer is not None:
             raise InputError("This answer has no map of a field. `tables` has its numbers.")
         if not layers:
-            raise InputError(f"This result has no map to put on a grid. {missing or NO_FIELD}")
+            raise InputError(f"This result has no map to put on a grid. {missing}")
         if names is not None:
             layers = chosen(layers, names, missing)
-        elif missing:
+        elif missing != NO_FIELD:
             say(missing)
         return _on_one_grid(layers, may_leave_out=names is None)
 

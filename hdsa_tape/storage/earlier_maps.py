@@ -24,7 +24,7 @@ from hdsa_tape.storage.containers import reading
 from hdsa_tape.storage.field_map import Domain, Map
 from hdsa_tape.storage.folder import PARAVIEW
 from hdsa_tape.storage.map_wording import of_effect, of_estimate
-from hdsa_tape.storage.patch import Element, Patch, polynomials
+from hdsa_tape.storage.patch import Element, Patch
 from hdsa_tape.storage.pictures import Picture, load_pictures
 
 # By VTK's number of a linear cell: its simplices, and its corners in the order of their product.
@@ -111,8 +111,7 @@ def _linear_patch(simplices: tuple[int, ...], corners: Indices, places: Array) -
     for own in np.hsplit(xi, np.cumsum(simplices)[:-1]):
         barycentric = np.column_stack([1 - own.sum(axis=1), own])
         table = (table[:, :, None] * barycentric[:, None, :]).reshape(len(xi), -1)
-    basis = np.linalg.solve(polynomials(xi, 1), table).reshape(*[2] * xi.shape[1], -1)
-    element = Element(corners, basis)
+    element = Element.fitted(corners, xi, table, 1)
     return Patch(simplices, element, element, places)
 
 

@@ -15,7 +15,7 @@ from hdsa_tape.aliases import Field, FunctionSpace, Indices, Record
 from hdsa_tape.derivatives.equations.arrays import is_real
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.storage.field_map import Domain
-from hdsa_tape.storage.patch import Element, Patch, polynomials
+from hdsa_tape.storage.patch import Element, Patch
 
 _SIMPLICES = {"quadrilateral": (1, 1), "hexahedron": (1, 1, 1)}
 _APPROXIMATED = "Its element is no polynomial on a cell, so it was interpolated by one."
@@ -114,15 +114,14 @@ def _scalar_element(space: FunctionSpace) -> Any:
 
 
 def _element(space: FunctionSpace) -> Element:
-    """Fit `polynomials` to the basis at Chebyshev's points of the unit cube, which is exact."""
+    """Fit polynomials to the basis at Chebyshev's points of the unit cube, which is exact."""
     scalar = getattr(space.finat_element, "base_element", space.finat_element)
     degree = int(np.max(scalar.degree))
     dimension = space.mesh().topological_dimension
     line = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
     xi = np.array(list(product(line, repeat=dimension)))
     table = scalar.fiat_equivalent.tabulate(0, xi)[(0,) * dimension]
-    basis = np.linalg.solve(polynomials(xi, degree), table.T)
-    return Element(_cell_nodes(space), basis.reshape(*[degree + 1] * dimension, -1))
+    return Element.fitted(_cell_nodes(space), xi, table.T, degree)
 
 
 def _cell_nodes(space: FunctionSpace) -> Indices:

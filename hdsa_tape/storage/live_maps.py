@@ -71,7 +71,8 @@ def _fields(result: Result, role: str, space: Space, *names: str) -> list[LiveFi
 
 
 def _map(field: LiveField, values: Callable[[], Array], **about: Any) -> Map:
-    usual = of_estimate(field.described) | {"shape": field.shape, "caveat": field.caveat}
+    usual = of_estimate(field.described)
+    usual.update(shape=field.shape, caveat=field.caveat)
     return Map(find_domain=lambda: field.domain, find_values=lambda: [values()], **usual | about)
 
 

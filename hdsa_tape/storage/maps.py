@@ -58,9 +58,9 @@ def stored_answer_maps(result: Result, kind: str, shown: Display) -> list[Map]:
 
 
 def why_missing(result: Result) -> str:
-    """Say why a result lacks maps that its fields could have. It is empty if there is no cause."""
+    """Say why a result may lack a map. That is `NO_FIELD` if it has all that it could."""
     if result.subspace is not None:
-        return ""
+        return NO_FIELD
     folder = folder_of(result)
     has_whole = _lists(folder / RESULT, maps_file())
     is_stale = has_whole and read_map_file(folder / maps_file())[1] != result.rank
@@ -70,7 +70,7 @@ def why_missing(result: Result) -> str:
             "estimate. For the others, call `at` on the live result."
         )
     if has_whole:
-        return ""
+        return NO_FIELD
     if not (folder / PICTURES).exists():
         return "It was saved without its fields."
     if any(picture.points is not None for picture in load_pictures(folder)):
@@ -78,7 +78,7 @@ def why_missing(result: Result) -> str:
             "An earlier release saved this result, without its sensitivities as maps, and perhaps "
             "without its effects. Analyse and save it again to have them all."
         )
-    return ""
+    return NO_FIELD
 
 
 def is_as_stored(result: Result) -> bool:

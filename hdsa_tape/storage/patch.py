@@ -53,6 +53,12 @@ class Element:
     nodes: Indices
     basis: Array
 
+    @classmethod
+    def fitted(cls, nodes: Indices, xi: Array, table: Array, degree: int) -> Element:
+        """Return the element whose φₖ have these values on a full grid of reference points."""
+        basis = np.linalg.solve(polynomials(xi, degree), table).astype(float)
+        return cls(nodes, basis.reshape(*[degree + 1] * xi.shape[1], -1))
+
     @property
     def degree(self) -> int:
         """The highest power of any one reference coordinate."""
