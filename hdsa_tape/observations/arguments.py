@@ -15,8 +15,9 @@ from hdsa_tape.aliases import Mask, Mesh, Ufl
 from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.placement import distinct, locate
-from hdsa_tape.observations.table import AXES, Observations, component_names, fold
+from hdsa_tape.observations.table import AXES, Observations, fold
 from hdsa_tape.progress import say
 
 Vectors = Mapping[str, list[str]]

@@ -170,14 +170,17 @@ def _turning(maps: list[_Map], along: str | None) -> str | None:
         return None
     first = maps[0]
     descriptions = [one.grid.description for one in maps]
-    if along != "mesh" and any(map(is_error, descriptions)):
-        if first.lattice.projection.moves(first.bounds[:, :2]) or along == "east_north":
-            raise InputError(
-                f"{first.source}: errors cannot be turned as a vector's components are. Read each "
-                "as a scalar, or pass along='mesh' if they hold along the mesh's axes."
-            )
-        return None
-    return turning(descriptions, first.lattice.projection, along, first.bounds[:, :2], first.notes)
+    projection = first.lattice.projection
+    corners = first.bounds[:, :2]
+    are_errors = along != "mesh" and all(map(is_error, descriptions))
+    if not (are_errors and projection.moves(corners)):
+        turned_from = turning(descriptions, projection, along, corners, first.notes)
+        if turned_from is None or not are_errors:
+            return turned_from
+    raise InputError(
+        f"{first.source}: errors cannot be turned as a vector's components are. Read each as a "
+        "scalar, or pass along='mesh' if they hold along the mesh's axes."
+    )
 
 
 class _Map:
@@ -252,7 +255,9 @@ class _Map:
             return
         for seen in resampler.seen:
             numbers = np.unique(np.concatenate(self._comm.allgather(seen)))
-            for mark in numbers[fills(numbers)]:
+            marks = numbers[fills(numbers)]
+            if marks.size:
+                mark = marks[0]
                 raise InputError(
                     f"{self.source}: {mark:.10g} in {self.grid.name!r} looks like a fill value; "
                     f"make it a gap with missing={mark:.10g}, or pass missing=() if it is real"

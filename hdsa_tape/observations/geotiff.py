@@ -30,7 +30,7 @@ class Band:
         self._value = self.layers.value(list(range(image.count)))
         self.shape = image.shape
         self.name = names[self._value] or Path(source).name.split(".")[0]
-        self.description = self.name
+        self.description = names[self._value] or Path(source).stem
         self.unit = self.layers.unit("value", self._value, image.units[self._value])
         self.notes: list[str] = []
         is_packed = (image.scales[self._value], image.offsets[self._value]) != (1, 0)
@@ -38,7 +38,9 @@ class Band:
         t = image.transform
         self.affine: Floats | None = np.array([[t.a, t.b, t.c], [t.d, t.e, t.f]])
         system = image.crs.to_wkt() if image.crs else None
-        self.georeference = Georeference(system, bool(system and image.crs.is_geographic), True)
+        is_rotated = "DERIVINGCONVERSION" in str(system)
+        in_degrees = bool(system and image.crs.is_geographic and not is_rotated)
+        self.georeference = Georeference(system, in_degrees, is_aligned=True)
 
     def coordinates(self) -> dict[str, Coordinate]:
         down, across = (np.arange(size) + 0.5 for size in self.shape)

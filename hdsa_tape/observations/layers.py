@@ -212,10 +212,10 @@ class Layers:
 
 
 def is_error(description: str) -> bool:
-    """Return whether a layer's name, or what is said of it, is that of an error."""
-    name = key(description.partition(" ")[0])
-    marked = re.fullmatch(rf"({'|'.join(_MARKS)}|e)v?[xyzenuv]", name)
-    return bool(marked or _ERROR_WORD.search(description))
+    """Return whether a layer's name, or its CF standard name, is that of a component's error."""
+    name = description.partition(" ")[0]
+    marked = re.search(rf"(?i)(?<![a-z])({'|'.join(_MARKS)}|e|s)v?[xyen](?![a-z])", name)
+    return bool(marked or _ERROR_WORD.search(name) or description.endswith(" standard_error"))
 
 
 def error_rank(error: str, name: str) -> int:

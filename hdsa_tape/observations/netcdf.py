@@ -23,6 +23,7 @@ from hdsa_tape.observations.projections import Georeference
 from hdsa_tape.observations.readings import DEVIATION, MULTIPLE, Readings
 from hdsa_tape.observations.request import Request
 
+_MOST_CURVED_CELLS = 10**7  # beyond which a file's own x and y are preferred, to spare memory
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _UNAPPLIED = re.compile(r"(?i)former .*|slope|intercept|scale|offset|scaling_factor")
 
@@ -105,6 +106,7 @@ class DataVariable:
         system = axes.system_of(dataset, grid)
         # Beside x and y of an unknown system, only longitude and latitude can be projected.
         needs_degrees = request.crs is not None and not (system or request.file_crs)
+        needs_degrees &= grid.size <= _MOST_CURVED_CELLS
         taken = [*self._chosen.values()]
         self._places = axes.choose_axes(dataset, layers, taken, self.notes, needs_degrees)
         _require_places(layers, variables, value, self._places)

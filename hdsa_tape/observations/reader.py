@@ -17,13 +17,15 @@ from numpy.typing import ArrayLike
 from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.body import read_sheet
+from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.conventions import Conventions
+from hdsa_tape.observations.finishing import finish
 from hdsa_tape.observations.formats import BINARY, WORDED, refuse_format
 from hdsa_tape.observations.frames import frame_sheet, stations_frame
 from hdsa_tape.observations.grids import is_grid, opened_dataset, opened_file
 from hdsa_tape.observations.layers import Grid
 from hdsa_tape.observations.projections import Georeference, Projection, checked_system
-from hdsa_tape.observations.readings import DEVIATION, Readings, finish
+from hdsa_tape.observations.readings import DEVIATION, Readings
 from hdsa_tape.observations.request import (
     Point,
     Request,
@@ -34,7 +36,7 @@ from hdsa_tape.observations.request import (
     checked_stations,
 )
 from hdsa_tape.observations.sheets import GZIP, MAX_BYTES, unpack
-from hdsa_tape.observations.table import Observations, component_names
+from hdsa_tape.observations.table import Observations
 from hdsa_tape.observations.tabulate import tabulate
 from hdsa_tape.observations.vectors import Part, by_component, joined, with_errors
 from hdsa_tape.progress import Progress, say

@@ -31,12 +31,13 @@ from hdsa_tape.observations.arguments import (
     vectors_in,
     weighted_quantities,
 )
+from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.gathering import Gathering, MisfitCall
 from hdsa_tape.observations.noise.correlation import Correlation
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.noise.statement import Statement
 from hdsa_tape.observations.placement import Faults, Reading, place, steps_of
-from hdsa_tape.observations.table import AXES, Observations, component_names, fold, refuse_rows
+from hdsa_tape.observations.table import AXES, Observations, fold, refuse_rows
 from hdsa_tape.progress import Progress, say
 
 MAX_ROWS = 1_000_000

@@ -16,8 +16,14 @@ from numpy.typing import ArrayLike, NDArray
 from hdsa_tape import validation
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.components import (
+    component_deviations,
+    component_names,
+    component_quantities,
+)
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.entries import Codes, as_names, as_numbers, coded, label
+from hdsa_tape.progress import say
 
 AXES = ("x", "y", "z")
 FORMULA_MARKS = ("=", "+", "-", "@", "'")
@@ -36,11 +42,6 @@ def fold(name: str) -> str:
     """Return a name without the differences of case, spacing and Unicode form."""
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     return " ".join(folded.split())
-
-
-def component_names(vector: str, count: int = len(AXES)) -> list[str]:
-    """Return the quantities that hold a vector's components."""
-    return [f"{vector}_{axis}" for axis in AXES[:count]]
 
 
 def refuse_rows(
@@ -141,8 +142,8 @@ class Observations:
         values = as_numbers("value", value)
         if values.ndim == 2 and len(values) == size and 1 < values.shape[1] <= len(AXES):
             count = values.shape[1]
-            quantity = _of_components(quantity, size, count)
-            standard_deviation = _for_components(standard_deviation, size, count)
+            quantity = component_quantities(quantity, size, count)
+            standard_deviation = component_deviations(standard_deviation, size, count)
             station = np.tile(np.broadcast_to(as_names("station", station, size), size), count)
             experiment = np.broadcast_to(as_names("experiment", experiment, size), size)
             experiment = np.tile(experiment, count)
@@ -261,6 +262,8 @@ class Observations:
         given = np.concatenate([self._given, self._given.max() + 1 + other._given])
         table._given = given[table._given]
         systems = {self.crs, other.crs} - {None}
+        if len(systems) > 1 and all(str(system).startswith("EPSG:") for system in systems):
+            say(f"tables in {self.crs} and in {other.crs} are joined; read both with one crs=")
         table._conventions = Conventions(crs=systems.pop() if len(systems) == 1 else None)
         return table
 
@@ -362,32 +365,6 @@ class Observations:
 def as_given(table: Observations, rows: Mask) -> Indices:
     """Return the place of each of some rows among those, before the table sorted them."""
     return table._given[rows].argsort().argsort()
-
-
-def _of_components(vector: Names, size: int, count: int) -> NDArray[Any]:
-    """Return the quantity of each row of the first component, then of the second, and so on."""
-    names, codes = coded(as_names("quantity", vector, size), size, label)
-    parts = [component_names(name, count) if name else [""] * count for name in names]
-    return np.array(parts, dtype=object)[codes].T.ravel()
-
-
-def _for_components(deviation: ArrayLike, size: int, count: int) -> ArrayLike:
-    """Return a vector's σ in the same order, from one a row, a component or a value."""
-    given = as_numbers("standard_deviation", deviation).filled(np.nan)
-    if given.shape == (size,):
-        if size == count and np.ptp(given) > 0:
-            raise InputError(
-                f"standard_deviation may be by row or by component, as there are {size} of each; "
-                f"give it the shape ({size}, 1) or (1, {size})"
-            )
-        given = given[:, None]
-    try:
-        return np.broadcast_to(given, (size, count)).T.ravel()
-    except ValueError:
-        raise InputError(
-            f"standard_deviation has the shape {given.shape}, which does not fit {size} rows of "
-            f"{count} components"
-        ) from None
 
 
 def _sentences(notes: Any) -> tuple[str, ...]:

@@ -217,6 +217,9 @@ def test_degrees_are_projected_round_the_pole(start):
     assert h[away] == pytest.approx(points[away] @ [1, 2], abs=40)  # a chord of 1° is that short
     u = read_field(globe(start), vectors(space), components=("ve", "vn"), crs=POLAR)
     assert u.dat.data_ro == pytest.approx(np.tile([3, 4], (49, 1)), rel=1e-5)
+    errors = globe(start).rename(ve="ve_err", vn="vn_err")
+    with pytest.raises(InputError, match="errors cannot be turned"):
+        read_field(errors, vectors(space), components=("ve_err", "vn_err"), crs=POLAR)
 
 
 def test_coordinates_of_two_dimensions_cross_the_date_line():

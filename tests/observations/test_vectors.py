@@ -96,6 +96,16 @@ def test_the_misfit_and_the_prediction_are_those_of_both_components(mesh):
         sensors.misfit("velocity", u[0])
 
 
+def test_a_vector_is_interpolated_between_steps(mesh):
+    table = Observations("u", POINTS, VALUES, time=[0.5, 0.25, 1.0, 0.5])
+    options = {"standard_deviation": {"u": (1, 2)}, "interpolate": True}
+    sensors = Sensors(table, mesh, {"u": [0, 1]}, **options)
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    misfit = sum(sensors.misfit("u", u.assign(step), step) for step in (0, 1))
+    residuals = (np.array([[0.5], [0.25], [1.0], [0.5]]) - VALUES) / [1, 2]
+    assert misfit == pytest.approx(0.5 * np.sum(residuals**2))
+
+
 def study(mesh, as_one):
     names = ["velocity"] if as_one else ["velocity_x", "velocity_y"]
     correlation = dict.fromkeys(names, ht.Correlation(length=0.3))
@@ -121,6 +131,14 @@ def test_decisions_treat_a_vector_as_its_components_together(mesh):
     assert one.fit.chi_squared == pytest.approx(apart.fit.chi_squared)
     influences = [ht.influence(result).on_estimate for result in (one, apart)]
     assert influences[0]["velocity_y"] == pytest.approx(influences[1]["velocity_y"])
+    better = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).assign(fd.Constant((1.1, 0.3)))
+    moved = [
+        ht.discrepancy(
+            one, lambda z, given=given: given, count=1, size={"velocity": 2}
+        ).estimate.dat.data_ro
+        for given in (better, np.repeat([1.1, 0.3], 4))
+    ]
+    assert moved[0] == pytest.approx(moved[1])
     places = np.array([[0.1, 0.9], [0.5, 0.5], [0.9, 0.1]])
     both = Observations("velocity", places, np.zeros((3, 2)))
     expected = ht.place_sensors(apart, both, count=2, by_station=True, progress=False).sensors

@@ -13,6 +13,7 @@ from hdsa_tape.aliases import Comm
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.table import Observations, codes, fold
 from hdsa_tape.ranks import on_each
 from hdsa_tape.uncertainty.readings import FittedReadings
@@ -28,11 +29,30 @@ def read_predictions(readings: FittedReadings, given: Any, what: str, comm: Comm
 def _by_quantity(readings: FittedReadings, given: Any, what: str) -> dict[str, Any]:
     names = list(dict.fromkeys(readings.quantity))
     if not isinstance(given, Mapping):
-        given = {names[0]: given}
-    states = {fold(str(name)): state for name, state in given.items()}
+        given = {names[0].removesuffix("_x") if given.ufl_shape else names[0]: given}
+    states: dict[str, Any] = {}
+    for name, state in given.items():
+        parts = _components(fold(str(name)), state)
+        found = {part: value for part, value in parts.items() if part in names}
+        states |= found or {fold(str(name)): state}
     if sorted(states) != sorted(names):
         raise InputError(f"{what} must be a dictionary with a state for each of {names}.")
     return states
+
+
+def _components(name: str, state: Any) -> dict[str, fd.Function]:
+    """Return those of a vector Function by the names that a table gives them."""
+    if not isinstance(state, fd.Function) or len(state.ufl_shape) != 1:
+        return {}
+    space = state.function_space()
+    if space.block_size == 1:
+        return {}
+    names = component_names(name, space.block_size)
+    scalars = space.sub(0).collapse()
+    return {
+        part: fd.Function(scalars, val=state.dat.data_ro_with_halos[:, i].copy())
+        for i, part in enumerate(names)
+    }
 
 
 def _checked(readings: FittedReadings, given: Any, what: str) -> Array:

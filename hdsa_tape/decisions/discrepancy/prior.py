@@ -13,6 +13,7 @@ from hdsa_tape.decisions.discrepancy.process import Group, Process
 from hdsa_tape.decisions.discrepancy.summary import QuantityDiscrepancy
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.table import fold
 from hdsa_tape.uncertainty.readings import FittedReadings
 
@@ -149,7 +150,10 @@ def _sizes(readings: FittedReadings, size: float | Mapping[str, float] | None) -
         return {}
     names = list(dict.fromkeys(readings.quantity))
     given = size if isinstance(size, Mapping) else dict.fromkeys(names, size)
-    for name in given:
-        if fold(name) not in names:
+    sizes: dict[str, float] = {}
+    for name, value in given.items():
+        meant = [fold(name)] if fold(name) in names else component_names(fold(name))
+        if not set(meant) & set(names):
             raise InputError(f"size names {name!r}, but the quantities are {names}.")
-    return {fold(name): value for name, value in given.items()}
+        sizes |= dict.fromkeys(meant, value)
+    return sizes
