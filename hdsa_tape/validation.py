@@ -2,6 +2,15 @@
 
 Each takes what to call the argument and its value, and returns the value in a plain form. A refusal
 names the argument, what it takes and what it got.
+
+    an argument that is          takes                        but not
+    a count, an index or a seed  an integer, also NumPy's     True or 3.0
+    a tolerance or a length      a finite, real number        "1e-3", True or NaN
+    a switch                     True, False, 1, 0 or None    "no" or 2
+    a file or a folder           text or a Path               bytes
+
+A step, `data_count` and `skipped` may be 3.0. For a switch, None is off, or the default where that
+is None.
 """
 
 from __future__ import annotations

@@ -5,10 +5,11 @@ python studies/nist.py FOLDER [--ways taped arrays] [--rescale]
 FOLDER holds the .dat files of NIST's Statistical Reference Datasets, as NIST_STRD does in lmfit's
 repository. A fit counts as reached if each parameter has four of its certified digits.
 
-    of 54
+Of 54 fits, these were reached:
+
     53   `invert` on arrays with `gauss_newton`, in NIST's units or in random ones. MGH10 from its
          first start says that it has not converged.
-    51   `invert` on arrays with the Hessian alone. So do MGH09 and Eckerle4 from theirs.
+    51   `invert` on arrays with the Hessian alone. MGH09 and Eckerle4 then say so too.
     54   `least_squares`, trf, with exact Jacobians
     53   the same, lm. BoxBOD from its first start reports success elsewhere.
 """

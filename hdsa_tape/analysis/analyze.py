@@ -68,7 +68,9 @@ def analyze(
     at
         The estimate, of the same kind as the controls, if it is not the one on the tape.
     engine
-        "auto", "frozen" or "replay".
+        What takes the derivatives. "frozen" stores them as sparse matrices, and refuses a block
+        that it does not know. "replay" is stock pyadjoint, which is far slower. "auto" is frozen,
+        and leaves to pyadjoint only what it must.
     eigensolver
         How to project. "lanczos" finds the eigenpairs, and controls their error. For a high rank,
         "factor" does without them, by one sparse factor of the Hessian, and "capped" by a few
@@ -84,7 +86,9 @@ def analyze(
         False gives the classical ‖H⁻¹B eᵢ‖, at several actions a parameter. By default the indices
         are projected if the problem has a regularisation.
     gauss_newton
-        Drop the model's second derivatives from H_M and B.
+        Drop the model's second derivatives from H_M and B. The curvature of R stays, and so does
+        that of the last nonlinear step before J. In a form, each residual that is written `r**2`,
+        `inner(r, r)` or `norm(r)**2` is linearised.
     norm
         How to measure a change of the estimate, if not by its L² norm: a bilinear form or a matrix,
         or one for each control. To look at a part of the mesh, give the problem a `region`.

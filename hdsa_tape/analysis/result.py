@@ -73,6 +73,8 @@ class Result:
         The iterations of `invert` that led here, or else one entry for the estimate.
     engine, hessian_actions, seconds
         The engine used, and the cost of the `inversion` and of the `analysis`.
+    provenance
+        How it was made, as plain data: the versions, and any problem, options and command.
     """
 
     expansion: Indices
@@ -90,7 +92,6 @@ class Result:
     locations: dict[str, Array | None]
     # Plain data from which `at` derives the diagnostics at another threshold.
     evidence: Record = field(default_factory=dict)
-    # Plain data on where the result came from: problem, options, versions, folder.
     provenance: Record = field(default_factory=dict)
     # What `effects` is made from, and the fit. A result stored by the first release has neither.
     impact: Impact | None = None
@@ -136,7 +137,8 @@ class Result:
         """The size of each parameter's effect, by which they are ranked, the largest first.
 
         With one control it is the `rms` of `effects`. With several it is the largest effect on any
-        of them, in multiples of that control's standard error.
+        of them, in multiples of that control's standard error. Where some parameters have a
+        deviation, one with neither that nor a basis is not ranked.
         """
         if self.impact is not None:
             return self.impact.scores(self.rank)

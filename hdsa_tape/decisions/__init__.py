@@ -5,6 +5,7 @@ plain data with their sentences, tables and figures, and loads without Firedrake
 
 No decision changes the model or its tape. At an estimate that is no minimiser of J they differ:
 
+    The answer is about     for
     the updated problem     verify, global_indices, predict, forecast, influence, discrepancy, and
                             budget where it projects
     J, with a warning       posterior, place_sensors, marginalize with `peak`, and budget otherwise

@@ -1,14 +1,16 @@
 """The optimiser: a trust region with truncated conjugate gradients.
 
-The norm of the region, and the step, depend on the problem. With N the mass matrix:
+The norm of the region, and the step, depend on the problem. N is the mass matrix, and μ ≥ 0 keeps a
+step within the region.
 
-    R is quadratic, or nearly      H_R, completed by H_M where it is singular. Truncated CG,
-                                   preconditioned by H_R; or −(H + μH_R)⁻¹g once a factor pays.
-    R is far from quadratic, or    N, and −(H + μN)⁻¹g, preconditioned by H_R + μN. So it is under
-    H_R indefinite or mostly zero  total variation.
-    no R                           N, and truncated CG, preconditioned by N
-    either, up to 24 unknowns      the diagonal of H, and exact steps from the whole Hessian
-    norm="euclidean"               I, and truncated CG on Newton's model alone, with no factor
+- If R is quadratic, or nearly, the norm is H_R, completed by H_M where it is singular. The step is
+  truncated CG, preconditioned by H_R. Once a sparse factor pays, it is −(H + μH_R)⁻¹g.
+- If R is far from quadratic, as total variation is, or H_R is indefinite or mostly zero, the norm
+  is N. The step is −(H + μN)⁻¹g, preconditioned by H_R + μN.
+- With no R the norm is N, and the step is truncated CG, preconditioned by N.
+- In those last two cases, up to 24 unknowns take the diagonal of H as the norm, and exact steps
+  from the whole Hessian.
+- `norm="euclidean"` takes truncated CG on Newton's model alone, and makes no factor.
 
 A rejected trial counts as an iteration, and the next reuses its Hessian actions. The first
 iteration alone shrinks the region until a step succeeds. A trial that gains under a quarter of what

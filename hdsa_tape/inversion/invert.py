@@ -70,7 +70,7 @@ def invert(
         The norm of the trust region: "regularization", that of H_R, whose iterations do not grow
         with the mesh; or "euclidean", the paper's, with radius 1 and growth 2.5.
     engine
-        "auto", "frozen" or "replay".
+        "auto", "frozen" or "replay", as for `analyze`.
     callback
         Called on every rank with the State at the start and after each iteration.
     resume

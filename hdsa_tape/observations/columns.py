@@ -1,4 +1,8 @@
-"""Deciding which column of a sheet holds what."""
+"""Deciding which column of a sheet holds what.
+
+A column called `date` is the time only if `origin=` or `columns=` asks for it, or if each station
+has a column. Under a name such as `elapsed`, 26:15:00 is a duration.
+"""
 
 from __future__ import annotations
 

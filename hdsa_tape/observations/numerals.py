@@ -1,4 +1,8 @@
-"""Numbers as people write them: with a decimal point or comma, and perhaps in groups of three."""
+"""Numbers as people write them: with a decimal point or comma, and perhaps in groups of three.
+
+If no number settles what 1,234 or 1.234 is, the usual mark is the decimal one: a comma between
+semicolons, and otherwise a point.
+"""
 
 from __future__ import annotations
 

@@ -94,7 +94,9 @@ def read_observations(
     columns
         The file's column for each of ours, as in `{"x": "east", "value": "head_m"}`: a name, with
         or without its unit, or a number from 0. None leaves a column out, and a list joins a date
-        to its time of day. Ours are also `station`, `experiment` and `unit`.
+        to its time of day; three to six are the year, month, day, hour, minute and second. Brackets
+        add a unit or the order of a date, as in "2 (min)" or "date (dd/mm/yyyy)". Ours are also
+        `station`, `experiment` and `unit`. `{"value": None}` reads a table of places alone.
     quantity
         What was measured. It names the rows of a table that has no such column, and picks rows
         from one that has. A column of this name holds the values.

@@ -94,7 +94,7 @@ def check(
     Parameters
     ----------
     engine
-        "auto", "frozen" or "replay".
+        "auto", "frozen" or "replay", as for `analyze`.
     rebuild
         Tapes the problem anew. Its J is compared with a replay at its controls.
     forward

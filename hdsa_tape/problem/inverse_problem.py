@@ -170,8 +170,9 @@ class InverseProblem:
     ----------
     functional
         The ReducedFunctional of J. Its controls are z. With an EnsembleReducedFunctional, J is the
-        sum over the members, which share z and θ. Its `scale`, `derivative_components` and
-        checkpoint schedule are followed, and its callbacks are not called.
+        sum over the members, which share z and θ. Its `scale` and `derivative_components` count,
+        and its callbacks are not called. A checkpoint schedule on its tape is not followed, but
+        sends the values to disk.
     regularization
         The taped scalar R that was added into J, or None; on an Ensemble, into this member's J.
         It counts as it enters J: if J = M + γR, passing R means γR. It may depend on θ, and hold

@@ -92,6 +92,10 @@ class Matern:
     factor on a map must then be a Function in the Real space.
 
     In `deviations`, the parameter must be in `space`, and have no basis.
+
+    In 3-D, from about 10,000 nodes, the prior solves by multigrid until that has paid for a factor.
+    With a map of the deviation it always takes a factor. Under bounds it needs one of twice as many
+    rows, whatever the memory budget.
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""What an unfinished run keeps in its folder, so that it can be resumed."""
+"""What an unfinished run keeps in its folder, so that it can be resumed.
+
+An analysis that was cut short starts again from the estimate. To analyse the last iterate with
+other options, give `--estimate DIR/.unfinished/state.npz`.
+"""
 
 from __future__ import annotations
 

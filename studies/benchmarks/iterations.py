@@ -1,6 +1,11 @@
 """How the iterations of the 3D plume's two Krylov solves grow with the mesh.
 
 python studies/benchmarks/iterations.py
+
+    unknowns   iterations: state   H_R
+    15,625     12                  17
+    68,921     17                  19
+    262,144    21                  19
 """
 
 from __future__ import annotations

@@ -5,6 +5,10 @@ python studies/benchmarks/parallel.py [large]
 Each speed-up is the median of three rounds. Groups gain most on Krylov solves, where each direction
 is a solve of its own. On the tracer each group still reads all the matrices, and splitting so small
 a mesh costs more in messages than it saves.
+
+`large` is the plume with 262,144 unknowns, on multigrid. Its analysis takes 82 actions, as with
+15,625. On a Zen 2, splitting the mesh over two ranks made the inversion and the analysis 1.4 times
+as fast, but not the making of the mesh and the tape. The peak memory rose from 4.6 to 5.7 GB.
 """
 
 from __future__ import annotations

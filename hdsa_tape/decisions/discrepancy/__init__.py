@@ -1,8 +1,8 @@
 """The error of the model.
 
 Let u(z) be the predictions and d the data, both over σ, and F = du/dz at the estimate z*. The
-misfit is ½ (u − d)ᵀW (u − d), and r = W (u − d). If the true predictions are u(z) + δ(z), with δ =
-a + L (z − z*), the estimate moves to first order by
+misfit is ½ (u − d)ᵀW (u − d), and r = W (u − d). If the true predictions are u(z) + δ(z), with
+δ = a + L (z − z*), the estimate moves to first order by
 
     Δz = −H⁻¹ (FᵀW a + Lᵀr).
 

@@ -116,10 +116,9 @@ def discrepancy(
 ) -> Discrepancy:
     """Show where an error of the model moves the estimate, and correct it from a better model.
 
-    The true predictions are taken as u(z) + a + L (z − z*), with a Gaussian prior on a and L that
-    the runs update. To first order the estimate then moves by −H⁻¹(Fᵀ W a + Lᵀ r), where F = du/dz,
-    W holds the misfit's weights, and r = W (u − d). This is Hart and van Bloemen Waanders' method.
-    Along that step Δz the error grows by L Δz, and the answer to that is added.
+    The true predictions are taken as the model's u(z) plus an error a + L (z − z*). The runs update
+    a Gaussian prior on a and L, and the estimate follows that error to first order. This is Hart
+    and van Bloemen Waanders' method; `hdsa_tape.decisions.discrepancy` has its equations.
 
     Parameters
     ----------

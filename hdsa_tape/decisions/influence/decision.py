@@ -113,7 +113,8 @@ def influence(
     Notes
     -----
     If the misfit is not made with `Sensors`, name the Functions that hold the data in the problem's
-    `data`.
+    `data`. With a correlated map, the sensors' effects do not add up in squares. Under a loss, an
+    outlier has little effect.
     """
     derivative = Derivative(result, projected)
     solution = derivative.solution

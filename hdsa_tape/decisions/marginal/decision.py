@@ -161,8 +161,8 @@ def marginalize(
     refused with a `loss`.
 
     A parameter may multiply R. One that multiplies a term of the misfit is held fixed, with a
-    warning, unless J also holds n ln σ for its n readings. One that changes σ in another way, as σ₀
-    + θ·speed does, is not noticed: add Σ ln σ over the readings to J.
+    warning, unless J also holds n ln σ for its n readings. One that changes σ in another way, as
+    σ₀ + θ·speed does, is not noticed: add Σ ln σ over the readings to J.
     """
     solution = solution_of(result)
     sigma = solution.covariance(deviations, covariance)

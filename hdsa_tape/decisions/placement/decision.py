@@ -151,6 +151,9 @@ def place_sensors(
     candidates: they are compared in the sketch, and the leading ones for each pick are then
     computed in full.
 
+    In a correlated map or series of over 1,500 readings, only the 64 nearest tell of a new one. A
+    correlation matrix says nothing of new readings, so they count as independent, with a warning.
+
     Gauss–Newton's Hessian is used because it does not depend on values yet to be measured. For
     "information" and independent errors, the picks gain at least 63% of what the best layout would.
     For a variance there is no such bound: two sensors may cancel an error of θ only together.

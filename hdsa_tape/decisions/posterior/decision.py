@@ -204,9 +204,10 @@ def posterior(
     bound counts as one standard deviation off.
 
     The test adds noise wherever the misfit reads the model, so it needs neither `Sensors` nor
-    `data`, but the frozen engine and a sum of squares. Otherwise it tilts J, which is stricter:
-    with many precise data it can fail although the intervals hold. It is too strict for a robust
-    loss as well, unless `Sensors` has that as `loss`.
+    `data`. That takes the frozen engine and a sum of squares. Without them, a random linear term is
+    added to J instead. That test is stricter: with many precise data it can fail although the
+    intervals hold. The test is also too strict for a robust loss that you write yourself, but not
+    for the `loss` of `Sensors`.
     """
     solution = solution_of(result)
     sensitivities = validation.flag("sensitivities", sensitivities)

@@ -48,7 +48,8 @@ class Verification(Answer):
     Attributes
     ----------
     parameters
-        A dictionary for each that was perturbed, in the order of the ranking, as in verify.json.
+        A dictionary for each that was perturbed, in the order of the ranking. Its keys are the
+        fields of `VerifiedEntry`, as in verify.json.
     passed
         Whether each prediction held at some step.
     updated

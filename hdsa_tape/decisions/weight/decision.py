@@ -163,7 +163,7 @@ def choose_weight(
     lambda_min
         The threshold of the rankings, as for `analyze`. By default 1, or that of the result.
     engine
-        "auto", "frozen" or "replay". A result keeps its own.
+        "auto", "frozen" or "replay", as for `analyze`. A result keeps its own.
     progress
         Whether to show the progress on stderr.
 
