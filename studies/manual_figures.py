@@ -16,7 +16,6 @@ import tempfile
 from pathlib import Path
 
 from matplotlib import pyplot
-from PIL import Image
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PAGES = ("indices", "trust", "uncertainty", "improving", "extending", "series")
@@ -48,13 +47,6 @@ def photograph(report: Path, picture: Path) -> None:
         browser.close()
 
 
-def shrink(picture: Path) -> None:
-    """Keep 256 colours, which makes the file about a third as large."""
-    with Image.open(picture) as image:
-        small = image.convert("RGB").quantize(dither=Image.Dither.NONE)
-    small.save(picture, optimize=True)
-
-
 def draw(page: str) -> None:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         run_first_example(page)
@@ -63,11 +55,11 @@ def draw(page: str) -> None:
             photograph(next(Path().rglob("report.html")), picture)
         else:
             picture = DOCS / "figures" / f"{page}.png"
-            pyplot.savefig(picture, dpi=130, bbox_inches="tight")
+            pyplot.savefig(picture, dpi=110, bbox_inches="tight")
     pyplot.close("all")
-    shrink(picture)
 
 
 if __name__ == "__main__":
+    pyplot.rcParams["figure.figsize"] = 6.4, 3.2
     for page in sys.argv[1:] or PAGES:
         draw(page)

@@ -196,7 +196,7 @@ class InverseProblem:
         or tuple of names. Each is a matrix, or an object with `apply`, `root` and `diagonal`.
     optimizer
         A function of a `Minimization` that returns the minimiser. `invert` and the decisions then
-        use it in place of their own method.
+        use it, except for the noisy re-inversions of `posterior` and `sample_posterior`.
     memory_budget
         The most that the tape, its matrices, the factors and the eigensolver's basis may take on a
         rank, in bytes or as "2GB". The default is half of the free memory.
