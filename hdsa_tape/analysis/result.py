@@ -138,7 +138,7 @@ class Result:
 
         With one control it is the `rms` of `effects`. With several it is the largest effect on any
         of them, in multiples of that control's standard error. Where some parameters have a
-        deviation, one with neither that nor a basis is not ranked.
+        deviation, one with neither that nor a basis comes last, whatever its size.
         """
         if self.impact is not None:
             return self.impact.scores(self.rank)
