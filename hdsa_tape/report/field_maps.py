@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.custom import BUILT_IN, CustomSummary
@@ -19,6 +18,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.figures import by_position, located, rounded
 from hdsa_tape.report.markup import Html
+from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.pictures import Picture
 
 MOST_NUMBERS = 40
@@ -28,12 +28,6 @@ NUMBERS_TITLE = "The controls that are numbers"
 
 OVERSHOOT = 0.2
 """Of a field's largest value: less of the other sign does not make it signed."""
-
-
-def described(result: Result, name: str) -> Record:
-    """Return what is known of a control: at least its name."""
-    controls = result.impact.controls if result.impact else []
-    return next((own for own in controls if own["name"] == name), {"name": name})
 
 
 def pure_number(title: str, control: str) -> str:

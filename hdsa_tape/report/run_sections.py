@@ -14,7 +14,6 @@ from hdsa_tape.answers.figures import Series
 from hdsa_tape.report import amounts
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import (
-    described,
     field_map,
     is_drawn,
     number_names,
@@ -22,6 +21,7 @@ from hdsa_tape.report.field_maps import (
 from hdsa_tape.report.figures import chart, switched
 from hdsa_tape.report.markup import Html, Section, bullets, element, heading, paragraph, table, text
 from hdsa_tape.report.stops import analysed_only
+from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.pictures import Picture
 
 _MOST_FIELDS = 6

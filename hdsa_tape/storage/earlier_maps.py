@@ -23,7 +23,7 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage.containers import reading
 from hdsa_tape.storage.field_map import Domain, Map
 from hdsa_tape.storage.folder import PARAVIEW
-from hdsa_tape.storage.map_wording import of_effect, of_estimate
+from hdsa_tape.storage.map_wording import described, of_effect, of_estimate
 from hdsa_tape.storage.patch import Element, Patch
 from hdsa_tape.storage.pictures import Picture, load_pictures
 
@@ -50,7 +50,7 @@ def earlier_result_maps(result: Result, folder: Path) -> list[Map]:
     estimates = []
     effects = []
     for picture in pictures:
-        control = _described(result, picture.name)
+        control = described(result, picture.name)
         about = of_estimate(control)
         array = _array_name("estimate", picture, pictures)
         found = _from_paraview(folder, "estimate", array, picture, about)
@@ -77,7 +77,7 @@ def earlier_answer_maps(result: Result, folder: Path, kind: str, shown: Display)
         if own.name in pictures:
             picture = replace(picture, is_magnitude=pictures[own.name].is_magnitude)
         for title, values in own.values.items():
-            about = of_estimate(_described(result, own.name)) | {"kind": kind, "title": title}
+            about = of_estimate(described(result, own.name)) | {"kind": kind, "title": title}
             about |= {"signed": title in shown.changes, "deviation": title in shown.deviations}
             about["unit"] = shown.units.get(title, about["unit"])
             array = _array_name(title, picture, list(pictures.values()))
@@ -88,11 +88,6 @@ def earlier_answer_maps(result: Result, folder: Path, kind: str, shown: Display)
 
 def _of_fields(pictures: list[Picture]) -> list[Picture]:
     return [picture for picture in pictures if picture.points is not None]
-
-
-def _described(result: Result, name: str) -> Record:
-    controls = result.impact.controls if result.impact else []
-    return next((own for own in controls if own["name"] == name), {"name": name})
 
 
 def _array_name(label: str, picture: Picture, pictures: list[Picture]) -> str:

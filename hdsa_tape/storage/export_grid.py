@@ -19,10 +19,12 @@ from hdsa_tape.observations.lattice import Lattice
 from hdsa_tape.observations.projections import metres_in, metres_of
 from hdsa_tape.observations.reader import opened_grid
 from hdsa_tape.observations.request import Request
+from hdsa_tape.progress import say
 
 _MOST_BY_DEFAULT = 2_000_000  # points
 _NEARLY_SQUARE = 4  # cells up to this much longer than wide get square pixels
 _BYTES_A_VALUE = 32  # in the Dataset, and in the copies that writing makes
+_EARTH_IN_KM = 20_000  # no coordinate in kilometres is larger
 _TAKES = "a spacing, one for each axis, or a file or an xarray object whose grid is to be matched"
 
 
@@ -83,6 +85,11 @@ def export_grid(
     """
     corners = np.vstack([own for own, _ in extents])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
+    if metres_of(mesh.crs) and not mesh.unit and abs(bounds[:, :2]).max() < _EARTH_IN_KM:
+        say(
+            f"The mesh is taken to be in the {mesh.crs.axis_info[0].unit_name} of its coordinate "
+            'system, and so lies close to its origin. If it is in kilometres, give mesh_unit="km".'
+        )
     suitable = _suitable(np.min([spacing for _, spacing in extents], axis=0), bounds)
     if isinstance(given, str | os.PathLike) or hasattr(given, "coords"):
         grid = _matched(given, mesh, _axes(bounds, suitable))

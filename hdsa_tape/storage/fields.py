@@ -20,6 +20,7 @@ from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
 from hdsa_tape.storage.atomic import require_room, writing
 from hdsa_tape.storage.checkpoint import CHECKPOINT, write_checkpoint
+from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.folder import PARAVIEW, files_in
 from hdsa_tape.storage.live_maps import of_answer, of_result, with_vectors
 from hdsa_tape.storage.map_file import maps_file, write_map_file
@@ -32,6 +33,9 @@ ESTIMATE = "estimate.npz"
 # These bound the size of pictures.npz and of the report, and the time to write them.
 _MOST_PICTURED = 60
 _MOST_PICTURED_VALUES = 600_000
+# These do so for the whole maps of the effects.
+_LEAST_WHOLE = 30
+_MOST_WHOLE_VALUES = 5_000_000
 
 
 def write_fields(result: Result, folder: Path) -> None:
@@ -42,8 +46,10 @@ def write_fields(result: Result, folder: Path) -> None:
         RowFile(space).write(folder / ESTIMATE, z, {"objective": result.objective})
         drawn = live_pictures(result, changes=True)
         on_root(space.comm, lambda: write_pictures(folder, drawn, result.rank))
-        if maps := of_result(result):
-            write_map_file(space.comm, folder / maps_file(), maps, result.rank)
+        maps = _within_bounds(of_result(result), space)
+        # Even with no maps, as the folder would else be taken for an earlier release's.
+        if maps or any(part.is_field for part in space.parts.values()):
+            _write_whole(folder / maps_file(), result, maps)
         if any(part.is_field for part in space.parts.values()):
             _attempt(space, folder / CHECKPOINT, lambda path: write_checkpoint(path, space, z))
             _attempt(space, folder / PARAVIEW, lambda path: write_paraview(path, result))
@@ -92,9 +98,22 @@ def write_maps(folder: Path, kind: str, result: Result, maps: dict[str, ControlM
     names = (f"{PARAVIEW}/{name}" for name in files_in(folder / PARAVIEW))
     files = [name for name in names if re.match(rf"{PARAVIEW}/{kind}(_mesh_\d+)?[./]", name)]
     if whole := of_answer(result, kind, maps):
-        write_map_file(space.comm, folder / maps_file(kind), whole, result.rank)
-        files.append(maps_file(kind))
+        _write_whole(folder / maps_file(kind), result, whole)
+        if (folder / maps_file(kind)).exists():
+            files.append(maps_file(kind))
     return files
+
+
+def _within_bounds(maps: list[Map], space: Space) -> list[Map]:
+    """Leave out the effects of the last of very many parameters on a large field."""
+    ranked = list(dict.fromkeys(entry.parameter for entry in maps if entry.kind == "effect"))
+    kept = ranked[: max(_LEAST_WHOLE, _MOST_WHOLE_VALUES // space.size)]
+    return [entry for entry in maps if entry.kind != "effect" or entry.parameter in kept]
+
+
+def _write_whole(path: Path, result: Result, maps: list[Map]) -> None:
+    space = result.solution.controls
+    _attempt(space, path, lambda own: write_map_file(space.comm, own, maps, result.rank))
 
 
 def _attempt(space: Space, path: Path, write: Callable[[Path], None]) -> None:

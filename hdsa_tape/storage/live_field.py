@@ -9,6 +9,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from finat.point_set import PointSet
+from gem.interpreter import evaluate
 from pyadjoint import no_annotations
 
 from hdsa_tape.aliases import Field, FunctionSpace, Indices, Record
@@ -60,7 +62,9 @@ class LiveField:
             return self.space
         mesh = self.space.mesh()
         degree = self.space.ufl_element().embedded_superdegree + (2 if self.caveat else 0)
-        scalar = fd.FunctionSpace(mesh, "DG", degree).ufl_element()
+        base = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
+        family = "DQ" if base.cellname in _SIMPLICES else "DG"
+        scalar = fd.FunctionSpace(mesh, family, degree, vfamily="DG", vdegree=degree).ufl_element()
         if not self.shape:
             return fd.FunctionSpace(mesh, scalar)
         return fd.TensorFunctionSpace(mesh, scalar, shape=self.shape)
@@ -72,7 +76,8 @@ class LiveField:
         mesh = self.space.mesh()
         cell = mesh.ufl_cell()
         simplices: tuple[int, ...] = ()
-        for factor in cell.sub_cells if mesh.extruded else [cell]:
+        factors = cell.sub_cells if mesh.extruded else [cell]
+        for factor in factors:
             simplices += _SIMPLICES.get(factor.cellname, (factor.topological_dimension,))
         places = np.array(mesh.coordinates.dat.data_ro_with_halos)
         places = places.reshape(len(places), mesh.geometric_dimension)
@@ -104,8 +109,15 @@ def fields_of(space: Space, name: str) -> Iterator[tuple[str, Field, slice]]:
         pieces += [None] * own.value_size if is_real(own) else [function]
     ends = pairwise(accumulate(part.fields, initial=space.rows[name].start))
     for i, (function, (start, stop)) in enumerate(zip(pieces, ends, strict=True)):
-        if function is not None and function.function_space().mesh().topological_dimension:
+        if function is not None and _fills_cells(function.function_space()):
             yield f"[{i}]" if len(pieces) > 1 else "", function, slice(start, stop)
+
+
+def _fills_cells(space: FunctionSpace) -> bool:
+    """Say whether its functions have values all over the cells, and not just at points or edges."""
+    family = _scalar_element(space).family()
+    is_partial = family in ("Quadrature", "Boundary Quadrature", "HDiv Trace")
+    return bool(space.mesh().topological_dimension) and not is_partial
 
 
 def _scalar_element(space: FunctionSpace) -> Any:
@@ -120,8 +132,12 @@ def _element(space: FunctionSpace) -> Element:
     dimension = space.mesh().topological_dimension
     line = (np.polynomial.chebyshev.chebpts1(degree + 1) + 1) / 2
     xi = np.array(list(product(line, repeat=dimension)))
-    table = scalar.fiat_equivalent.tabulate(0, xi)[(0,) * dimension]
-    return Element.fitted(_cell_nodes(space), xi, table.T, degree)
+    points = PointSet(xi)
+    (table,) = evaluate([scalar.basis_evaluation(0, points)[(0,) * dimension]])
+    values = table.broadcast(points.indices).reshape(-1, scalar.space_dimension())
+    # That of a constant does not depend on the point.
+    values = np.broadcast_to(values, (len(xi), values.shape[1]))
+    return Element.fitted(_cell_nodes(space), xi, values, degree)
 
 
 def _cell_nodes(space: FunctionSpace) -> Indices:

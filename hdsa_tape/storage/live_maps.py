@@ -22,6 +22,7 @@ from hdsa_tape.storage.map_wording import of_effect, of_estimate, scope
 
 _MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
 _NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
+_SAMPLED = "The indices of a large field are estimated from random samples."
 _OF_COEFFICIENTS = (
     "Its element's coefficients are no values at points. This is the field that has their "
     "standard deviations as coefficients, and not the standard deviation at a point."
@@ -136,7 +137,7 @@ def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
         title=f"The sensitivity index of {called(field.described)}, per {per}",
         parameter=name,
         unit=f"index per {per}",
-        scope=scope(result),
+        scope=scope(result) if result.has_eigenpairs else f"{scope(result)} {_SAMPLED}",
     )
 
 

@@ -8,6 +8,12 @@ from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
 
 
+def described(result: Result, name: str) -> Record:
+    """Return what is known of a control: at least its name."""
+    controls = result.impact.controls if result.impact else []
+    return next((own for own in controls if own["name"] == name), {"name": name})
+
+
 def of_estimate(control: Record) -> Record:
     """Describe the estimate of a field that has this `name`, `label` and `unit`."""
     label = called(control)

@@ -63,11 +63,17 @@ def why_missing(result: Result) -> str:
         return NO_FIELD
     folder = folder_of(result)
     has_whole = _lists(folder / RESULT, maps_file())
-    is_stale = has_whole and read_map_file(folder / maps_file())[1] != result.rank
-    if is_stale or not is_as_stored(result):
+    maps, rank = read_map_file(folder / maps_file()) if has_whole else ([], result.rank)
+    if rank != result.rank or not is_as_stored(result):
         return (
             "A folder holds its maps for its own threshold alone, so at another there is only the "
             "estimate. For the others, call `at` on the live result."
+        )
+    count = len({entry.parameter for entry in maps if entry.kind == "effect"})
+    if 0 < count < len(result.ranking):
+        return (
+            f"The folder holds the effects of the leading {count} of the {len(result.ranking)} "
+            "parameters. The live result has all."
         )
     if has_whole:
         return NO_FIELD

@@ -12,7 +12,7 @@ import pytest
 import rasterio
 import xarray as xr
 
-from hdsa_tape import InputError, InverseProblem, analyze, load, posterior
+from hdsa_tape import InputError, InverseProblem, analyze, load, posterior, read_observations
 from support import mapped
 from support.processes import main, python
 
@@ -150,6 +150,18 @@ def test_a_file_is_replaced_only_by_force(result, tmp_path):
         assert_is_the_bed(image)
 
 
+@pytest.mark.slow
+def test_a_write_that_fails_leaves_the_old_file(folder, tmp_path):
+    (tmp_path / "a.nc").write_text("mine")
+    script = (
+        "import resource; from hdsa_tape import load; "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000)); "
+        f"load({str(folder)!r}).export('a.nc', force=True)"
+    )
+    assert "cannot write a.nc" in python("-B", "-c", script, cwd=tmp_path, check=False).stderr
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
 def test_the_extra_is_named(result, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(InputError, match=r"hdsa-tape\[grids\]"):
@@ -259,3 +271,17 @@ def test_two_ranks_export_what_one_does(result, tmp_path):
     with xr.open_dataset(tmp_path / "live.nc") as live:
         xr.testing.assert_allclose(live, expected, rtol=1e-5, atol=0)
         xr.testing.assert_identical(load(tmp_path / "run").to_xarray((250, 200)), live)
+
+
+def test_the_observations_give_the_coordinate_system_and_kilometres_are_suspected(caplog):
+    mesh = fd.UnitSquareMesh(2, 2)
+    values = xr.DataArray(np.ones((2, 2)), {"y": [1e3, 2e3], "x": [1e3, 2e3]}, name="height")
+
+    def model(z, theta):
+        return fd.assemble((z - theta["a"]) ** 2 * fd.dx), None
+
+    start = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    table = read_observations(values, crs=POLAR)
+    problem = InverseProblem.from_function(model, start, {"a": fd.Constant(0)}, observations=table)
+    assert pyproj.CRS.from_cf(analyze(problem).to_xarray().crs.attrs).to_epsg() == 3031
+    assert 'give mesh_unit="km"' in caplog.text

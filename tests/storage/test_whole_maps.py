@@ -36,6 +36,7 @@ SPACES = {
     "RT": slow(lambda: fd.FunctionSpace(square(), "RT", 2)),
     "interval": slow(lambda: fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 3)),
     "tetrahedra": slow(lambda: fd.FunctionSpace(fd.UnitCubeMesh(2, 1, 2), "CG", 2)),
+    "hexahedra": slow(lambda: fd.FunctionSpace(fd.UnitCubeMesh(2, 1, 2, hexahedral=True), "Q", 2)),
     "prisms": slow(
         lambda: fd.FunctionSpace(fd.ExtrudedMesh(square(), 3), "CG", 1, vfamily="DG", vdegree=2)
     ),
@@ -179,3 +180,16 @@ def test_mixed_controls_on_two_meshes_each_have_their_worst_effect(tmp_path):
     assert maps["estimate", "pair[0]"].sample([[0.2, 0.7]])[0] == pytest.approx([0.2, 0.7])
     assert abs(maps["effect", "pair[0]"].sample([[0.2, 0.7]])[0]) == pytest.approx([0.2, 0.7])
     assert abs(maps["effect", "profile"].sample([[0.45]])) == pytest.approx([1.5])
+
+
+@pytest.mark.slow
+def test_a_parameter_at_quadrature_points_has_an_effect_and_no_map_of_its_own(tmp_path):
+    mesh = square()
+    points = fd.FiniteElement("Quadrature", fd.triangle, 2, quad_scheme="default")
+
+    def model(z, theta):
+        return fd.assemble((z - theta["load"]) ** 2 * fd.dx(degree=2)), None
+
+    start, load_ = (fd.Function(fd.FunctionSpace(mesh, *own)) for own in (["CG", 1], [points]))
+    analyze(InverseProblem.from_function(model, start, {"load": load_})).save(tmp_path)
+    assert list(by_name(load(tmp_path))) == [("estimate", None), ("effect", "load")]

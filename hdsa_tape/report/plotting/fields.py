@@ -16,13 +16,14 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
-from hdsa_tape.report.field_maps import OVERSHOOT, described
+from hdsa_tape.report.field_maps import OVERSHOOT
 from hdsa_tape.report.figures import has_both_signs, varying_axes
 from hdsa_tape.report.plotting.colours import Scale
 from hdsa_tape.report.plotting.lettering import short_name, with_unit
 from hdsa_tape.report.plotting.maps import Look, length_unit, plot_positions, plot_sheet
 from hdsa_tape.report.sheets import Sheet, indices_at_places, is_averaged, on_boundary, sheet_of
 from hdsa_tape.storage.field_map import Map, merged
+from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.maps import folder_of, result_maps, why_missing
 from hdsa_tape.storage.pictures import Picture, load_pictures
 

@@ -17,13 +17,14 @@ from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.errors import InputError
 from hdsa_tape.report.answer_html import chart_of
-from hdsa_tape.report.field_maps import NUMBERS_TITLE, described, pure_number, with_maps
+from hdsa_tape.report.field_maps import NUMBERS_TITLE, pure_number, with_maps
 from hdsa_tape.report.figures import Drawing, has_both_signs
 from hdsa_tape.report.plotting import bars
 from hdsa_tape.report.plotting.charts import plot_chart
 from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_points
 from hdsa_tape.report.plotting.lettering import short_name
 from hdsa_tape.report.plotting.maps import Look
+from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.maps import answer_maps
 from hdsa_tape.storage.pictures import Picture
 
