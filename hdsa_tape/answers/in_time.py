@@ -97,7 +97,7 @@ class Projection:
     @property
     def example(self) -> str:
         """The name that picks a time in its middle."""
-        return f"{self.name} at {self.times.written[len(self.values) // 2]}"
+        return f"{self.name} at {self.times.written[(len(self.values) - 1) // 2]}"
 
     @property
     def _is_whole(self) -> bool:

@@ -98,7 +98,9 @@ class Errors:
         uncertainty: Uncertainty,
         forecasts: Mapping[str, Forecast],
     ) -> Errors:
-        return cls(result, wanted, uncertainty, forecasts, uncertainty.of_quantities(forecasts))
+        breakdowns = uncertainty.of_quantities(forecasts)
+        kept = replace(uncertainty)  # without the maps that it has cached
+        return cls(result, wanted, kept, forecasts, breakdowns)
 
     def projections(self) -> list[Projection]:
         """Return each series with the error from the prior, from the noise and from θ."""

@@ -2,7 +2,7 @@
 
 import json
 from datetime import date
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from hdsa_tape.problem.inverse_problem import model_of, program_of
 from support import melting
 from support.melting import NAME, QUIET, Dense, analysed, by_year, problem
 from support.processes import python
+from support.public_calls import Study
 
 DENSE = Dense()
 UNITS = {NAME: "km³", "time": "yr"}
@@ -222,6 +223,19 @@ def test_other_decisions_take_the_last_time_or_one_that_is_picked(result):
         ht.forecast(result, f"{NAME} at 2.6")
     with pytest.raises(ht.InputError, match="no series 'volume'"):
         ht.budget(result).covariance("volume")
+
+
+def test_sensors_are_ranked_and_placed_for_one_time(tmp_path):
+    study = Study(tmp_path)
+    candidates = ht.Observations("u", [[0.2], [0.5], [0.8]], 0.0, standard_deviation=0.1)
+    for decide, key in [
+        (ht.influence, "quantities"),
+        (partial(ht.place_sensors, candidates=candidates, count=1, **QUIET), "quantity"),
+    ]:
+        scalar = str(decide(study.result, **{key: "mean"}))
+        picked = str(decide(study.in_time, **{key: "mean at 1"}))
+        assert picked.replace(" at step 1", "").split() == scalar.split()
+        assert "mean at step 2" in str(decide(study.in_time, **{key: "mean"}))
 
 
 def ragged():

@@ -119,6 +119,22 @@ class Study:
         return ht.analyze(problem, **QUIET)
 
     @cached_property
+    def in_time(self):
+        """A result whose "mean" is a series that starts at 0."""
+        model = model_on(self.mesh)
+
+        def with_series(z, theta):
+            misfit, penalty, quantities = model(z, theta)
+            return misfit, penalty, {"mean": [0.0, quantities["mean"], 2 * quantities["mean"]]}
+
+        theta = {"gain": 1.0, "shift": fd.Function(self.space)}
+        problem = ht.InverseProblem.from_function(
+            with_series, fd.Function(self.space), theta, deviations={"gain": 0.1, "shift": 0.05}
+        )
+        ht.invert(problem, **QUIET)
+        return ht.analyze(problem, **QUIET)
+
+    @cached_property
     def eigenproblem(self):
         found = []
 
@@ -607,6 +623,16 @@ call(
     tolerance=TOLERANCE,
     progress=FLAG,
     **SIGMA,
+)
+call(
+    "Budget.covariance",
+    lambda s: of(ht.budget(s.in_time).covariance, name="mean"),
+    name=NOTHING_ODD.called("series"),
+)
+call(
+    "Posterior.covariance",
+    lambda s: of(ht.posterior(s.in_time, test=False, **QUIET).covariance, name="mean"),
+    name=NOTHING_ODD.called("series"),
 )
 call(
     "Posterior.sample",

@@ -141,10 +141,11 @@ class PosteriorSummary(Summary):
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
         notes = list(self._findings(spelled_out))
         notes += [note for projection in self.series[:_SPELLED_OUT] for note in projection.notes()]
-        if self.series and self.test is not None:
+        long = [projection for projection in self.series if len(projection.values) > 1]
+        if long and self.test is not None:
             text = (
                 "A series is tested at its last time. To test another, name it among the "
-                f"quantities, as in {self.series[0].example!r}."
+                f"quantities, as in {long[0].example!r}."
             )
             notes.append(Note(text, code="series_tested"))
         if self.test is not None:
