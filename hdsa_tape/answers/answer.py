@@ -140,7 +140,7 @@ class Answer:
         ax, cmap, vmin, vmax, slice
             As in `Result.plot`.
         number
-            Its maps come first, then its charts, and then its tables as bars.
+            Forecasts in time come first, then its maps, its charts, and its tables as bars.
         title
             In place of the number: the figure's title, or a part that no other has. If there is
             no such figure, the error lists them all.

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.answers.figures import Figure
+from hdsa_tape.answers.figures import Chart, Figure
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.json_values import to_json
 from hdsa_tape.notes import Note
@@ -53,6 +54,11 @@ class Display:
     units: dict[str, str] = field(default_factory=dict)
 
     @property
+    def before_maps(self) -> int:
+        """How many figures come before the maps: the forecasts in time that it starts with."""
+        return len(list(takewhile(_has_bands, self.figures)))
+
+    @property
     def findings(self) -> list[str]:
         """The sentences that are no warnings. The first is the answer."""
         return [note.text for note in self.notes if not note.warns]
@@ -61,6 +67,10 @@ class Display:
     def warnings(self) -> list[str]:
         """The other sentences."""
         return [note.text for note in self.notes if note.warns]
+
+
+def _has_bands(figure: Figure) -> bool:
+    return isinstance(figure, Chart) and any(curve.style == "band" for curve in figure.series)
 
 
 @dataclass(frozen=True, kw_only=True)

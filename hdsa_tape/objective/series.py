@@ -110,10 +110,10 @@ class Catalogue:
 
     def require_times(self, other: Catalogue, where: str) -> None:
         """Refuse a quantity of both that has other times `where` the other is from."""
-        for name in (name for name in self.names if name in other.names):
+        for name in self.names:
             own = self.series.get(name)
             theirs = other.series.get(name)
-            if own == theirs:
+            if own == theirs or name not in other.names:
                 continue
             ours, now = (str(timeline or "no times") for timeline in (own, theirs))
             raise InputError(

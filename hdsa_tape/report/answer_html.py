@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from hdsa_tape.answers.figures import Chart, Figure, Located
+from hdsa_tape.answers.figures import Chart, Located
 from hdsa_tape.answers.summary import Display
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import drawn_maps
@@ -50,12 +49,8 @@ def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
         chart_of(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
         for figure in answer.figures
     ]
-    leading = len(list(takewhile(_has_bands, answer.figures)))
+    leading = answer.before_maps
     return [*others[:leading], *drawn_maps(backdrop, answer), *others[leading:]]
-
-
-def _has_bands(figure: Figure) -> bool:
-    return isinstance(figure, Chart) and any(curve.style == "band" for curve in figure.series)
 
 
 def answer_blocks(answer: Display, figure: Html) -> list[Html]:

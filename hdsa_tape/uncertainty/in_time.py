@@ -24,7 +24,9 @@ def variances_by_parameter(sigma: Covariance, g: Array) -> dict[tuple[str, ...],
     parts: dict[tuple[str, ...], Array] = {
         (name,): space.sum(by_entry[rows].sum(axis=0)) for name, rows in space.rows.items()
     }
-    for group in (group for group in sigma.groups if len(group) > 1):
+    for group in sigma.groups:
+        if len(group) == 1:
+            continue
         alone = {name: space.sum(np.sum(g * sigma.marginal(name, g), axis=0)) for name in group}
         slack = _ROUNDING * sum(alone.values())
         tied = tuple(name for name in group if any(abs(parts[name,] - alone[name]) > slack))

@@ -234,7 +234,7 @@ def test_sensors_are_ranked_and_placed_for_one_time(tmp_path):
     ]:
         scalar = str(decide(study.result, **{key: "mean"}))
         picked = str(decide(study.in_time, **{key: "mean at 1"}))
-        assert picked.replace(" at step 1", "").split() == scalar.split()
+        assert " ".join(picked.split()).replace(" at step 1", "") == " ".join(scalar.split())
         assert "mean at step 2" in str(decide(study.in_time, **{key: "mean"}))
 
 

@@ -869,6 +869,7 @@ call(
     logx=FLAG,
     logy=FLAG,
     zero=FLAG,
+    dates=FLAG,
 )
 call(
     "Series",

@@ -46,7 +46,7 @@ def plot_chart(ax: Axes, title: str, chart: Record, scale: Scale) -> None:
     scale.limit(ax)
     write_labels(ax, chart["xlabel"], chart["ylabel"])
     write_title(ax, title)
-    add_legend(ax)
+    add_legend(ax, below=any(curve["style"] == "band" for curve in chart["series"]))
 
 
 def _write_dates(axis: Axis) -> None:

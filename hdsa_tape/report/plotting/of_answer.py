@@ -39,7 +39,9 @@ def chosen(
     if validation.optional(validation.text, "title", title) is not None and number:
         raise InputError("Give either number or title.")
     answer = with_maps(summary, result, maps)
-    figures = [*_maps(summary, result, maps, answer), *_others(summary, answer)]
+    others = list(_others(summary, answer))
+    leading = answer.before_maps
+    figures = [*others[:leading], *_maps(summary, result, maps, answer), *others[leading:]]
     titles = [own for own, _ in figures]
     if title is None:
         found = [number] if number < len(figures) else []
