@@ -158,8 +158,8 @@ class Answer:
         mesh_unit: str | None = None,
     ) -> Dataset:
         """Return its maps on a grid, as `Result.to_xarray` does."""
-        answer = self.kind, self._maps
-        return presenter().Export(self._result, grid, maps, crs, mesh_unit, answer).to_xarray()
+        answer = (self.kind, self._maps), self._writers
+        return presenter().Export(self._result, grid, maps, crs, mesh_unit, *answer).to_xarray()
 
     def export(
         self,
@@ -172,8 +172,8 @@ class Answer:
         force: bool = False,
     ) -> None:
         """Write its maps as NetCDF or GeoTIFF, as `Result.export` does."""
-        answer = self.kind, self._maps
-        presenter().Export(self._result, grid, maps, crs, mesh_unit, answer).write(file, force)
+        answer = (self.kind, self._maps), self._writers
+        presenter().Export(self._result, grid, maps, crs, mesh_unit, *answer).write(file, force)
 
     def __str__(self) -> str:
         return presenter().answer_text(self._summary.display())

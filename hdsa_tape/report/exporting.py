@@ -44,6 +44,8 @@ class Export:
     ----------
     answer
         Its kind and its maps.
+    writers
+        All ranks that hold that answer, if those are more than the mesh's.
     """
 
     result: Result
@@ -52,6 +54,7 @@ class Export:
     crs: Any
     mesh_unit: str | None
     answer: tuple[str, dict[str, ControlMap]] | None = None
+    writers: Comm | None = None
 
     @interrupts_held()
     @reported("Exporting")
@@ -79,9 +82,9 @@ class Export:
         return dataset
 
     def _ranks(self) -> tuple[Comm | None, Comm | None]:
-        """Return the communicators of the mesh and between an Ensemble's members, if any."""
-        if self.result.subspace is None:
-            return None, None
+        """Return the ranks that export together, and those between an Ensemble's members."""
+        if self.writers is not None or self.result.subspace is None:
+            return self.writers, None
         from hdsa_tape.problem.inverse_problem import internals  # loads Firedrake
 
         solution = self.result.solution

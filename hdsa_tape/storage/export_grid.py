@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -146,7 +147,8 @@ def _axes(bounds: Array, steps: Array) -> list[Array]:
 
 def _require_room(counts: Any, layers: int) -> None:
     needed = math.prod(map(float, counts)) * layers * _BYTES_A_VALUE
-    if needed > (free := free_here(ranks_here())):
+    sharing = ranks_here() if "mpi4py.MPI" in sys.modules else 1  # a folder must not start MPI
+    if needed > (free := free_here(sharing)):
         raise InputError(
             f"A grid of {' × '.join(f'{n:,.0f}' for n in counts)} points needs "
             f"{describe(needed)} for these maps, and {describe(free)} is free. Give a coarser "
@@ -174,6 +176,8 @@ def _matched(given: Any, mesh: MeshSystem, suitable: list[Array]) -> ExportGrid:
     if mesh.crs is None and lattice.projection.is_angular and metres_in(mesh.unit or ""):
         raise InputError("grid= is in degrees, so name the mesh's coordinate system with crs=.")
     metres = metres_in(lattice.unit) or metres_of(crs)
+    if metres not in (0, 1) and not (mesh.crs or mesh.unit):
+        say("The mesh is taken to be in the unit of grid=, which is not m. See mesh_unit=.")
     to_crs = metres / metres_of(crs) if metres_of(crs) else 1.0
     # With a CRS the projection has converted the lengths.
     mesh_metres = 0.0 if mesh.crs else metres_in(mesh.unit or "")

@@ -93,7 +93,8 @@ def test_the_command_exports_without_firedrake(folder, tmp_path):
     words = ["export", str(folder), str(tmp_path / "a.tif"), "--grid", "200", "--maps", "estimate"]
     script = f"from hdsa_tape.cli import main; import sys; main({words}); print(*sys.modules)"
     printed = python("-c", script).stdout
-    assert "on 30 × 20 points" in printed and "firedrake" not in printed.split()
+    assert "on 30 × 20 points" in printed
+    assert not {"firedrake", "mpi4py"} & set(printed.split())
     with rasterio.open(tmp_path / "a.tif") as image:
         assert image.descriptions == ("estimate",)
         assert_is_the_bed(image)
