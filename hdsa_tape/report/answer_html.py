@@ -57,9 +57,11 @@ def answer_blocks(answer: Display, figure: Html) -> list[Html]:
     """Return the words, a figure and the tables for a notebook. Only the first table is open."""
     first, *others = answer.findings
     warnings = [element("p", text("strong", f"Warning: {words}")) for words in answer.warnings]
-    tables = [folded(shown.title, table(shown.header, shown.rows)) for shown in answer.tables[1:]]
-    leading = _tables(replace(answer, tables=answer.tables[:1]), None)
-    return [paragraph(first), *warnings, figure, bullets(others), *leading, *tables]
+    tables = [
+        folded(shown.title, table(shown.header, shown.rows), is_open=number == 0)
+        for number, shown in enumerate(answer.tables)
+    ]
+    return [paragraph(first), *warnings, figure, bullets(others), *tables]
 
 
 def chart_of(figure: Chart, backdrop: Backdrop) -> Html:
@@ -104,11 +106,11 @@ def _words(answer: Display) -> list[Html]:
     return [paragraph(first), *warnings, bullets(others)]
 
 
-def _tables(answer: Display, coloured: dict[str, str] | None) -> list[Html]:
+def _tables(answer: Display, coloured: dict[str, str]) -> list[Html]:
     blocks = []
     for shown in answer.tables:
         blocks.append(heading(shown.title))
-        if coloured is None or shown.bars is None:
+        if shown.bars is None:
             blocks.append(table(shown.header, shown.rows))
         else:
             blocks.append(bars(shown.header, shown.rows, column=shown.bars, colours=coloured))

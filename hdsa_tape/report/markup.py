@@ -56,9 +56,10 @@ def bullets(items: Iterable[str]) -> Html:
     return element("ul", *(text("li", item) for item in items))
 
 
-def folded(title: str, *children: Html) -> Html:
+def folded(title: str, *children: Html, is_open: bool = False) -> Html:
     """Return markup that shows only its title until the reader opens it."""
-    return element("details", text("summary", title), *children)
+    state = {"open": ""} if is_open else {}
+    return element("details", text("summary", title), *children, **state)
 
 
 def when_moved(content: str) -> Html:

@@ -26,8 +26,9 @@ _PIXELS_AN_INCH = 96  # of CSS. The picture has twice as many, for fine screens.
 
 
 def result_html(result: Result) -> str:
-    """Return the summary, with the effects as bars."""
-    figure = _figure(partial(result.plot, kind="effects"), "The effect of each parameter")
+    """Return the summary, with the ranking as bars if there is anything to rank."""
+    kind = {0: "estimate", 1: "effect"}.get(len(result.ranking), "effects")
+    figure = _figure(partial(result.plot, kind=kind), f"The {kind}")
     return _output(summary_blocks(result, figure))
 
 
@@ -51,7 +52,8 @@ def _figure(plot: Callable[[Axes], object], title: str) -> Html:
         return Html("")
     except Exception as error:
         return paragraph(f"The figure could not be drawn: {error!r}")
-    style = f"width:{_INCHES[0] * _PIXELS_AN_INCH:.0f}px;max-width:100%"
+    width = round(_INCHES[0] * _PIXELS_AN_INCH)
+    style = f"width:{width}px;max-width:100%;display:block;margin:1em 0"
     source = f"data:image/png;base64,{picture}"
     return Html(f'<img alt="{escape(title)}" style="{style}" src="{source}">')
 

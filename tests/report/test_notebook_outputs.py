@@ -11,7 +11,7 @@ import pytest
 from matplotlib import image, pyplot
 from nbformat.v4 import new_code_cell, new_notebook
 
-from hdsa_tape import Answer, Chart, Result, Series
+from hdsa_tape import Answer, Chart, Result, Series, load
 from support.folders import CHECKOUT, PLATE
 from support.made_results import made
 from support.processes import python
@@ -36,6 +36,13 @@ def test_a_result_has_one_picture_on_white_and_leaves_matplotlib_alone(result):
     assert pyplot.get_fignums() == figures
     assert picture[0, 0].tolist() == [1, 1, 1, 1]
     assert picture[..., :3].max(axis=-1).min() == 0  # the text is black
+
+
+def test_one_parameter_is_not_ranked_but_has_its_effect_drawn():
+    loaded = load(CHECKOUT / "tests/fixtures/format_1_decisions")
+    assert 'alt="The effects"' in loaded._repr_html_()
+    vars(loaded)["ranking"] = dict(list(loaded.ranking.items())[:1])
+    assert 'alt="The effect"' in loaded._repr_html_()
 
 
 def test_an_answer_has_its_first_figure_if_it_has_any(result):
