@@ -35,6 +35,7 @@ from .shelf_survey import (
     Array,
     Survey,
     made_up_bay,
+    offshore,
     read_grid,
     read_stations,
     read_survey,
@@ -99,14 +100,6 @@ def synthetic_data(
     return readings(points, noisy(velocity, noise, seed), "observations")
 
 
-def offshore(data: Observations, survey: Survey, margin: float) -> Observations:
-    """Return the readings that lie more than `margin` km from grounded ice."""
-    kept = survey.distance(data.coordinates, GROUNDED) > 1e3 * margin
-    if not kept.any():
-        raise InputError(f"option margin is in km, and {margin:g} leaves none of {data.source}")
-    return data[kept]
-
-
 def eismint_score(shelf: Shelf, u: fd.Function, folder: Path) -> tuple[float, int]:
     """Return the test's χ², of the speeds with an error of 30 m/year, and how many stations count.
 
@@ -141,6 +134,7 @@ def ross(
     ----------
     folder
         A folder with ross.nc, inflow.csv and riggs.csv of EISMINT-Ross, in place of a made-up bay.
+        It needs the extra `grids`.
     spacing
         The edge of a triangle, in km.
     degree

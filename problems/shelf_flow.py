@@ -13,7 +13,7 @@ from pyadjoint import AdjFloat
 from ufl.core.expr import Expr
 
 from .common import nodal, nodes, real, sample
-from .shelf_mesh import COAST, FRONT, gate_velocities, outline_step, shelf_mesh
+from .shelf_mesh import COAST, FRONT, gates, shelf_mesh
 from .shelf_survey import Array, Survey
 
 YEAR = 365.25 * 86400
@@ -71,7 +71,7 @@ class Shelf:
         self._components = fd.FunctionSpace(self.mesh, "P", degree)
         self._velocities = fd.VectorFunctionSpace(self.mesh, "P", degree)
         self._quadrature = 2 * degree
-        self.gates = self._gates(survey, outline_step(survey, spacing))
+        self.gates = gates(survey, self._velocities, spacing)
         inflow = sum(gate.dat.data_ro for gate in self.gates.values())
         self.inputs = ShelfInputs(
             thickness=nodal(self.space, survey.thickness_at(nodes(self.space)), "thickness"),
@@ -116,18 +116,6 @@ class Shelf:
         u = fd.Function(self._velocities)
         self._solve(u, STRESS * _deviator(sym(grad(u)) / STRAIN_RATE), self.inputs)
         return u
-
-    def _gates(self, survey: Survey, step: float) -> dict[str, fd.Function]:
-        on_coast = fd.Function(self._components)
-        fd.DirichletBC(self._components, 1.0, COAST).apply(on_coast)
-        chosen = on_coast.dat.data_ro > 0
-        points = nodes(self._components)[chosen]
-        gates = {}
-        for name, velocity in gate_velocities(survey, points, step).items():
-            values = np.zeros((len(chosen), 2))
-            values[chosen] = velocity
-            gates[name] = nodal(self._velocities, values, name)
-        return gates
 
 
 def membrane_stress(u: Expr, log_stiffness: Expr, n: Expr) -> Expr:

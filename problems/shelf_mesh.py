@@ -17,7 +17,7 @@ from scipy.spatial import Delaunay
 
 from hdsa_tape import InputError
 
-from .common import hat, lattice, search_tree
+from .common import hat, lattice, nodal, nodes, search_tree
 from .shelf_survey import COMPONENTS, FLOATING, GROUNDED, SEA, Array, Survey
 
 FRONT = 1
@@ -25,16 +25,11 @@ COAST = 2
 _MOST_NODES = 2_000_000
 
 
-def outline_step(survey: Survey, spacing: float) -> float:
-    """Return the length of the boundary's edges, which must resolve the ice rises and the gates."""
-    return min(spacing, 1.5 * survey.cell)
-
-
 def shelf_mesh(survey: Survey, spacing: float, comm: MPI.Intracomm | None) -> fd.MeshGeometry:
     """Return a mesh whose inner edges are `spacing` long, with the marks FRONT and COAST."""
     if survey.mask.size * (survey.cell / spacing) ** 2 > _MOST_NODES:
         raise InputError(f"option spacing is in km, and {spacing / 1e3:g} needs too fine a mesh")
-    step = outline_step(survey, spacing)
+    step = _outline_step(survey, spacing)
     rings = [_resampled(ring, step) for ring in _outlines(survey)]
     boundary = np.vstack(rings)
     inner = _triangular_lattice(survey, spacing)
@@ -50,7 +45,29 @@ def shelf_mesh(survey: Survey, spacing: float, comm: MPI.Intracomm | None) -> fd
     return fd.Mesh(plex, comm=comm)
 
 
-def gate_velocities(survey: Survey, points: Array, step: float) -> dict[str, Array]:
+def gates(
+    survey: Survey, space: fd.functionspaceimpl.WithGeometry, spacing: float
+) -> dict[str, fd.Function]:
+    """Return for each gate a velocity that is the gate's on the coast, and 0 elsewhere."""
+    scalars = fd.FunctionSpace(space.mesh(), "P", space.ufl_element().degree())
+    on_coast = fd.Function(scalars)
+    fd.DirichletBC(scalars, 1.0, COAST).apply(on_coast)
+    chosen = on_coast.dat.data_ro > 0
+    points = nodes(scalars)[chosen]
+    found = {}
+    for name, velocity in _gate_velocities(survey, points, _outline_step(survey, spacing)).items():
+        values = np.zeros((len(chosen), 2))
+        values[chosen] = velocity
+        found[name] = nodal(space, values, name)
+    return found
+
+
+def _outline_step(survey: Survey, spacing: float) -> float:
+    """Return the length of the boundary's edges, which must resolve the ice rises and the gates."""
+    return min(spacing, 1.5 * survey.cell)
+
+
+def _gate_velocities(survey: Survey, points: Array, step: float) -> dict[str, Array]:
     """Return each gate's part of the velocity at points of the coast, which lie `step` apart.
 
     It is a mean over the shore's cells nearby, so a narrow gate keeps its flux on any mesh.
