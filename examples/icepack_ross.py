@@ -3,8 +3,8 @@
     python examples/icepack_ross.py FOLDER
 
 FOLDER holds the measured data that docs/ross.md describes. The script inverts on a coarse mesh,
-goes on from there on a finer one, and writes the maps as a GeoTIFF. Their coordinates are those of
-the EISMINT test, and of no map projection. Units are icepack's: metres, years and MPa.
+goes on from there on a finer one, and writes results/icepack_ross/maps.tif. Its coordinates are
+those of the EISMINT test, and of no map projection. Units are icepack's: metres, years and MPa.
 """
 
 import argparse
@@ -129,16 +129,15 @@ def icepack_ross(*, folder: Path, spacing: float = 15.0, stations: bool = True):
 if __name__ == "__main__":
     options = argparse.ArgumentParser(description=icepack_ross.__doc__.splitlines()[0])
     options.add_argument("folder", type=Path, help="holds ross.nc, inflow.csv and riggs.csv")
-    options.add_argument("--spacings", type=float, nargs="+", default=[30, 15], help="in km")
-    options.add_argument("--out", type=Path, default=Path("results/icepack_ross"))
-    given = options.parse_args()
+    folder = options.parse_args().folder
+    results = Path("results/icepack_ross")
 
     last_run = None
-    for spacing in given.spacings:
-        problem = icepack_ross(folder=given.folder, spacing=spacing)
+    for spacing in (30, 15):
+        problem = icepack_ross(folder=folder, spacing=spacing)
         ht.invert(problem, start=last_run)
         result = ht.analyze(problem)
-        last_run = given.out / f"{spacing:g}km"
+        last_run = results / f"{spacing}km"
         result.save(last_run, force=True)
     print(result, ht.forecast(result), sep="\n\n")
-    result.export(given.out / "maps.tif", grid=given.folder / "ross.nc", force=True)
+    result.export(results / "maps.tif", grid=folder / "ross.nc", force=True)
