@@ -60,6 +60,17 @@ def _flat(system: Any) -> Any:
     return require("pyproj", "grids", "crs=").CRS(system.to_wkt()).to_2d()
 
 
+def length_unit(system: Any) -> str | None:
+    """Return the unit of a system's x and y, if it is a usual length."""
+    if system.is_geographic:
+        return None
+    return _usual_length(system.axis_info[0].unit_conversion_factor) or None
+
+
+def _usual_length(metres: float | None) -> str:
+    return next((unit for unit in ("m", "km", "ft") if metres_in(unit) == metres), "")
+
+
 def system_text(system: Any) -> str:
     """Return the code of a system, or else its WKT."""
     code = system.to_authority(min_confidence=100)
@@ -143,7 +154,7 @@ class Projection:
     @property
     def mesh_unit(self) -> str:
         """The unit of the mesh's coordinates, if it is a usual length."""
-        return next((u for u in ("m", "km", "ft") if metres_in(u) == self._mesh_metres), "")
+        return _usual_length(self._mesh_metres)
 
     def scale(self, unit: str) -> float:
         """Return the factor from another length of the file, such as a depth, to the mesh's."""

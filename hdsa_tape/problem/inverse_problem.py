@@ -30,7 +30,7 @@ from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.objective.series import constants, flattened, require_finite
 from hdsa_tape.observations.placement import Reading
-from hdsa_tape.observations.projections import checked_system, system_text
+from hdsa_tape.observations.projections import checked_system, length_unit, system_text
 from hdsa_tape.observations.sensors import Visit, sensor_watches
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of
@@ -212,6 +212,7 @@ class InverseProblem:
         several, or a dictionary by the name of any control, parameter or quantity.
     mesh_unit
         The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
+        By default it is that of `crs`, if you give one.
     crs
         The mesh's coordinate system, for exported maps: anything that pyproj takes, such as
         "EPSG:3031". By default it is that of the observations. If the mesh is not in its unit, as
@@ -256,6 +257,8 @@ class InverseProblem:
     ) -> None:
         self.mesh_unit = validation.optional(validation.text, "mesh_unit", mesh_unit)
         self.crs = _crs(crs)
+        if self.mesh_unit is None and crs is not None:
+            self.mesh_unit = length_unit(checked_system("crs", crs))
         self.bounds = bounds
         self.region = region
         self.labels = labels

@@ -100,6 +100,16 @@ def test_the_command_exports_without_firedrake(folder, tmp_path):
         assert_is_the_bed(image)
 
 
+@pytest.mark.parametrize(
+    ("crs", "given", "unit"), [(POLAR, None, "m"), (POLAR, "km", "km"), ("EPSG:4326", None, None)]
+)
+def test_a_mesh_is_in_the_unit_of_its_system_unless_another_is_given(crs, given, unit):
+    problem = InverseProblem.from_function(
+        lambda z, _: ((z - 1) ** 2, None), 0.0, crs=crs, mesh_unit=given
+    )
+    assert problem.mesh_unit == unit
+
+
 def test_a_mesh_in_kilometres_is_placed_in_metres(tmp_path):
     result = mapped.analysed(1e-3, mesh_unit="km")
     plain = result.to_xarray(0.25)
