@@ -18,7 +18,7 @@ from pathlib import Path
 from matplotlib import pyplot
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PAGES = ("indices", "trust", "uncertainty", "improving", "extending", "series")
+PAGES = ("indices", "figures", "trust", "uncertainty", "improving", "extending", "series")
 SECTIONS = {"series": ("uncertainty", "## Forecasts in time")}
 """The pictures that are of a later section, whose first example runs after its page's."""
 
@@ -48,7 +48,7 @@ def photograph(report: Path, picture: Path) -> None:
 
 
 def draw(page: str) -> None:
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), pyplot.rc_context():
         run_first_example(page)
         if page == "indices":
             picture = DOCS / "figures" / "report.png"

@@ -37,6 +37,15 @@ class Backdrop:
         known = wording.parameters(self.result)
         return {called(known[name]): colour for name, colour in by_name.items()} | by_name
 
+    def without_names(self, words: str) -> str:
+        """Drop the names that follow the controls' labels, where those tell the controls apart."""
+        controls = self.result.impact.controls if self.result.impact else []
+        labels = [control["label"] for control in controls]
+        for control, label in zip(controls, labels, strict=True):
+            if label and labels.count(label) == 1:
+                words = words.replace(called(control), label)
+        return words
+
     @property
     def mesh_unit(self) -> str | None:
         """That of the coordinates, if it is known."""

@@ -206,6 +206,12 @@ def switched(by_name: Mapping[str, Html], *, label: str, notice: Html) -> Html:
     return _figure(first.title, description, wide=first.is_wide, notice=notice)
 
 
+def with_notice(drawing: Html, notice: Html) -> Html:
+    """Return a figure with a notice under its caption."""
+    assert isinstance(drawing, Drawing)
+    return _figure(drawing.title, drawing.description, wide=drawing.is_wide, notice=notice)
+
+
 def by_position(
     title: str,
     values: Array,

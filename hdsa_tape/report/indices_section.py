@@ -9,15 +9,26 @@ import numpy as np
 from hdsa_tape.analysis.findings import on_sampled_indices
 from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.errors import InputError
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
-from hdsa_tape.report.figures import MOST_POINTS, by_position, located, sample, varying_axes
+from hdsa_tape.report.figures import (
+    MOST_POINTS,
+    by_position,
+    located,
+    sample,
+    varying_axes,
+    with_notice,
+)
 from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph
 from hdsa_tape.report.sensitivities import against_rank
+from hdsa_tape.report.sheets import density_label, for_page, on_boundary, sensitivity_map, view_of
+from hdsa_tape.report.stops import analysed_only
 
 _MOST_ROWS = 15
 _MOST_NAMES = 30
 _MOST_FIGURES = 12
+_MOST_CELLS = 12_000
 _MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the size of the page
 
 
@@ -42,7 +53,8 @@ def section(backdrop: Backdrop, stops: Sequence[Result], tables: Html) -> Sectio
     if result.expansion.fields:
         meaning += (
             " For a field, that is a change of size 1 in the L² norm. Its entries are its nodes, "
-            "whose indices shrink with the mesh."
+            "whose indices shrink with the mesh. Its map divides each by the node's share of the "
+            "mesh, so it does not show the sizes of the cells."
         )
     meaning += "".join(f" {note.text}" for note in on_sampled_indices(result.evidence))
     blocks = [paragraph(purpose), paragraph(meaning), tables, *_places(backdrop, stops)]
@@ -81,10 +93,42 @@ def _places(backdrop: Backdrop, stops: Sequence[Result]) -> list[Html]:
         return []
     shown = names[:_MOST_FIGURES]
     blocks = [heading("Where in each parameter an error matters most")]
-    blocks += [_drawn(backdrop, stops, name, _MOST_NUMBERS // len(shown)) for name in shown]
+    numbers = _MOST_NUMBERS // len(shown)
+    for name in shown:
+        blocks.append(_as_field(backdrop, name, numbers) or _drawn(backdrop, stops, name, numbers))
     if len(names) > len(shown):
         blocks.append(paragraph(f"indices.csv also holds {listed(names[len(shown) :])}."))
     return blocks
+
+
+def _as_field(backdrop: Backdrop, name: str, numbers: int) -> Html | None:
+    """Draw the density of a field's indices, if its folder holds that."""
+    result = backdrop.result
+    try:
+        field = sensitivity_map(result, name)
+        if field is None:
+            return None
+        view = view_of(result, field)
+        line = on_boundary(result, field)
+        sheet = line or for_page(field, view, min(_MOST_CELLS, numbers // 5))
+    except InputError:  # The nodes will do. Whatever else needs the file names its damage.
+        return None
+    if not len(sheet.values):
+        return None
+    dimension = field.domain.cell_dimension if line is None else 1
+    drawing = located(
+        name if line is None else f"{name} (zero elsewhere)",
+        sheet.points,
+        sheet.values,
+        label=density_label(dimension, backdrop.mesh_unit),
+        field=True,
+        cells=sheet.cells,
+        view=None if view is None or line else view.tolist(),
+        dots=backdrop.dots(sheet.points.shape[1]),
+        unit=backdrop.mesh_unit,
+        colour=backdrop.colours[name],
+    )
+    return with_notice(drawing, analysed_only(result, "This map"))
 
 
 def _drawn(backdrop: Backdrop, stops: Sequence[Result], name: str, numbers: int) -> Html:

@@ -15,8 +15,10 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.report.field_maps import described
 from hdsa_tape.report.figures import AXES, varying_axes
-from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.field_map import MEASURES, Map
+from hdsa_tape.storage.maps import result_maps
 
 PIXELS = 240
 """Along each side of a slice."""
@@ -137,11 +139,51 @@ def sampled(field: Map, levels: Mapping[int, float], box: Array, pixels: int = P
     from contourpy import contour_generator  # Matplotlib's
 
     inside = np.pad(np.isfinite(values).reshape(pixels, pixels), 1).T.astype(float)
-    rings: list[Any] = contour_generator(z=inside, line_type="Separate").lines(0.5)
+    rings: Any = contour_generator(z=inside, line_type="Separate").lines(0.5)
     steps = np.vstack([np.zeros((0, 2, 2)), *(np.stack([r[:-1], r[1:]], 1) for r in rings)])
     outline = np.tile(points[0], (len(steps), 2, 1))
     outline[..., free] = box[0, free] + np.ptp(box, axis=0)[free] * (steps - 0.5) / pixels
     return Sheet(points, values, outline=outline, pixels=pixels)
+
+
+def for_page(field: Map, view: Array | None, most: int) -> Sheet:
+    """Return a map on at most about so many cells: its own, or those of a grid or of a slice."""
+    domain = field.domain
+    if domain.cell_dimension < 3:
+        whole = sheet_of(field, {})
+        if domain.dimension != 2 or not whole.is_area or np.size(whole.cells) <= 3 * most:
+            return whole
+    box = domain.bounds if view is None else view
+    levels = {2: _telling_level(field, box)} if domain.dimension == 3 else {}
+    side = int(np.sqrt(most / 2))
+    grid = sampled(field, levels, box, side)
+    corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1, 1)
+    cells = (corners + np.array([[0, side, 1], [side, side + 1, 1]])).reshape(-1, 3)
+    used, cells = np.unique(cells[np.isfinite(grid.values[cells]).all(axis=1)], return_inverse=True)
+    return Sheet(grid.points[used], grid.values[used], cells.reshape(-1, 3))
+
+
+def sensitivity_map(result: Result, name: str) -> Map | None:
+    """Return that of a parameter, if it is one field whose coefficients are values at points."""
+    fields = result_maps(result) if name in result.expansion.fields else []
+    return next((own for own in fields if own.kind == "sensitivity" and own.control == name), None)
+
+
+def density_label(dimension: int, unit: str | None) -> str:
+    """Say what a sensitivity on cells of this dimension is."""
+    measure, power = MEASURES[dimension]
+    return f"index per {unit}{power}" if unit else f"index per unit of {measure}"
+
+
+def view_of(result: Result, field: Map) -> Array | None:
+    """Return the corners of what matters on a field's mesh, if a control has that mesh's bounds."""
+    bounds = field.domain.bounds
+    for other in result_maps(result):
+        own = other.domain.bounds if other.kind == "estimate" else None
+        if own is not None and own.shape == bounds.shape and np.allclose(own, bounds):
+            view = described(result, other.control).get("view")
+            return np.array(view, dtype=float) if view else None
+    return None
 
 
 def indices_at_places(result: Result, name: str) -> tuple[Array | None, Array]:

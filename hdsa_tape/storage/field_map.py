@@ -15,6 +15,9 @@ from hdsa_tape.aliases import Comm, Indices
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage.patch import Hits, Patch
 
+MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
+"""By the dimension of a cell: what its size is called, and the power of its unit."""
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:

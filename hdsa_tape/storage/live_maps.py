@@ -16,11 +16,10 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.inverse_problem import internals
-from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.field_map import MEASURES, Map
 from hdsa_tape.storage.live_field import LiveField, fields_of
 from hdsa_tape.storage.map_wording import of_effect, of_estimate, scope
 
-_MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
 _NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
 _SAMPLED = "The indices of a large field are estimated from random samples."
 _OF_COEFFICIENTS = (
@@ -127,7 +126,7 @@ def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
         at_nodes = field.nodal(indices[field.rows]), field.nodal(abs(shares[field.rows]))
         return _density(*at_nodes, field)
 
-    measure, power = _MEASURES[field.space.mesh().topological_dimension]
+    measure, power = MEASURES[field.space.mesh().topological_dimension]
     length = result.solution.problem.mesh_unit
     per = f"{length}{power}" if length else f"unit of {measure}"
     return _map(

@@ -11,12 +11,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hdsa_tape.aliases import Record
-from hdsa_tape.analysis.phrases import called, in_unit, resolved
+from hdsa_tape.analysis.error_phrases import has_shares
+from hdsa_tape.analysis.phrases import called, figure, in_unit, resolved
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.figures import OTHER_COLOURS
-from hdsa_tape.report.markup import colour_of
+from hdsa_tape.report.markup import colour_of, written
 from hdsa_tape.report.plotting.lettering import (
     add_legend,
     font_of,
@@ -31,7 +32,6 @@ from hdsa_tape.report.plotting.lettering import (
 _NO_PARAMETER = "#8793a0"
 # Columns that hold a value itself, beside which its deviations and changes would vanish.
 _VALUES = ("Value", "Fixed", "Uncertain")
-_ALIKE = 30.0  # the ratio of sizes up to which numbers without a unit share an axis
 
 Row = tuple[str, float, str]
 """A bar's name, its length and its colour."""
@@ -60,9 +60,11 @@ def _names(records: Sequence[Record]) -> list[str]:
     return names if len(set(names)) == len(names) else [called(record) for record in records]
 
 
-def _parameter_names(backdrop: Backdrop) -> dict[str, str]:
+def parameter_names(backdrop: Backdrop) -> dict[str, str]:
+    """Return what a figure calls each parameter, by its name and by what a sentence calls it."""
     known = wording.parameters(backdrop.result)
-    return dict(zip(known, _names(list(known.values())), strict=True))
+    names = dict(zip(known, _names(list(known.values())), strict=True))
+    return {called(known[name]): short for name, short in names.items()} | names
 
 
 def _first(count: int, total: int) -> str:
@@ -72,7 +74,7 @@ def _first(count: int, total: int) -> str:
 def plot_indices(ax: Axes, backdrop: Backdrop, count: int) -> None:
     """Draw the largest indices of single entries."""
     result = backdrop.result
-    names = _parameter_names(backdrop)
+    names = parameter_names(backdrop)
     rows = []
     for name, i, value in result.leading(count):
         entry = wording.entry_label(result, name, i).removeprefix(name)
@@ -82,7 +84,7 @@ def plot_indices(ax: Axes, backdrop: Backdrop, count: int) -> None:
 
 def plot_set_indices(ax: Axes, backdrop: Backdrop, count: int) -> None:
     """Draw the index of each whole parameter."""
-    names = _parameter_names(backdrop)
+    names = parameter_names(backdrop)
     sets = wording.ranked(backdrop.result.set_indices)
     rows = [(names[name], value, backdrop.colours[name]) for name, value in sets[:count]]
     _bars(ax, rows, "Whole parameters" + _first(count, len(sets)), "Set index")
@@ -104,7 +106,7 @@ def plot_effects(ax: Axes, backdrop: Backdrop, count: int, control: Record | Non
         what = "size of the change" if control["number"] else "rms change"
         xlabel = with_unit(f"{what} in {short_name(control)}", control["unit"])
     known = wording.parameters(result)
-    names = _parameter_names(backdrop)
+    names = parameter_names(backdrop)
     order = sorted(sizes, key=lambda name: (not known[name]["ranked"], -sizes[name]))
     rows = [
         (names[name], sizes[name], backdrop.colours[name])
@@ -119,9 +121,11 @@ def plot_effects(ax: Axes, backdrop: Backdrop, count: int, control: Record | Non
 
 
 def _share_an_axis(controls: Sequence[Record]) -> bool:
+    """Without a unit, only the parts of one control are known to be alike, and logarithms."""
     units = {control.get("unit") for control in controls}
-    sizes = [abs(own["value"]) + (own.get("standard_error") or 0) for own in controls]
-    return len(units) == 1 and (units != {None} or max(sizes) <= _ALIKE * min(sizes))
+    wholes = {control["name"].partition("[")[0] for control in controls}
+    are_alike = len(wholes) == 1 or not any(map(has_shares, controls))
+    return len(units) == 1 and (units != {None} or are_alike)
 
 
 def plot_numbers(ax: Axes, controls: Sequence[Record], count: int) -> None:
@@ -145,7 +149,8 @@ def plot_numbers(ax: Axes, controls: Sequence[Record], count: int) -> None:
 
 
 def _amount(control: Record) -> str:
-    value = resolved(control["value"], control.get("standard_error") or 0)
+    error = control.get("standard_error") or 0
+    value = resolved(control["value"], error) + (f" ± {figure(error, 2)}" if error else "")
     return f"{value} {control.get('unit') or ''}".rstrip()
 
 
@@ -177,15 +182,20 @@ def plot_number_effects(
 
 def plot_column(ax: Axes, backdrop: Backdrop, table: Table, j: int) -> None:
     """Draw one column of a table, in the colours of the parameters that its rows name."""
-    short = _parameter_names(backdrop)
-    short |= {called(own): short[name] for name, own in wording.parameters(backdrop.result).items()}
-    rows: list[Row] = []
-    for row in table.printed_rows:
-        name = str(row[0])
-        length: Any = row[j]
-        if isinstance(length, Real):
-            colour = colour_of(name, backdrop.colours) or _NO_PARAMETER
-            rows.append((short.get(name, name), float(length), colour))
+    short = parameter_names(backdrop)
+    drawn: list[Any] = [row for row in table.printed_rows if isinstance(row[j], Real)]
+    names = [short.get(str(row[0]), str(row[0])) for row in drawn]
+    # Rows that start alike, as the sensors of one quantity do, need their next column too.
+    for k in range(1, j):
+        if len(set(names)) < len(names) and len({row[k] for row in drawn}) > 1:
+            cells = [written(row[k]) for row in drawn]
+            if not any(isinstance(row[k], str) for row in drawn):
+                cells = [f"{table.header[k].lower()} {cell}" for cell in cells]
+            names = [f"{name}, {cell}" for name, cell in zip(names, cells, strict=True)]
+    rows = [
+        (name, float(row[j]), colour_of(str(row[0]), backdrop.colours) or _NO_PARAMETER)
+        for name, row in zip(names, drawn, strict=True)
+    ]
     _bars(ax, rows, table.title, table.header[j])
 
 

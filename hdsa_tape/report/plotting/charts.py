@@ -42,7 +42,8 @@ def plot_chart(ax: Axes, title: str, chart: Record, scale: Scale) -> None:
         ax.set_yscale("log")
         thin_ticks(ax.yaxis)
     elif chart["zero"]:
-        ax.set_ylim(min(0, ax.get_ylim()[0]), max(0, ax.get_ylim()[1]))
+        ax.update_datalim([(0, 0)], updatex=False)
+        ax.autoscale_view()
     scale.limit(ax)
     write_labels(ax, chart["xlabel"], chart["ylabel"])
     write_title(ax, title)

@@ -21,13 +21,20 @@ from hdsa_tape.report.figures import has_both_signs, varying_axes
 from hdsa_tape.report.plotting.colours import Scale
 from hdsa_tape.report.plotting.lettering import short_name, with_unit
 from hdsa_tape.report.plotting.maps import Look, length_unit, plot_positions, plot_sheet
-from hdsa_tape.report.sheets import Sheet, indices_at_places, is_averaged, on_boundary, sheet_of
+from hdsa_tape.report.sheets import (
+    Sheet,
+    density_label,
+    indices_at_places,
+    is_averaged,
+    on_boundary,
+    sensitivity_map,
+    sheet_of,
+    view_of,
+)
 from hdsa_tape.storage.field_map import Map, merged
 from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.maps import folder_of, result_maps, why_missing
 from hdsa_tape.storage.pictures import Picture, load_pictures
-
-_MEASURES = {1: ("length", ""), 2: ("area", "²"), 3: ("volume", "³")}
 
 
 @dataclass(frozen=True)
@@ -159,8 +166,7 @@ def plot_sensitivity(panel: Panel, name: str) -> None:
     result = panel.result
     parameter = wording.parameters(result)[name]
     title = f"Sensitivity to {parameter.get('label') or name}"
-    fields = result_maps(result) if name in result.expansion.fields else []
-    field = next((own for own in fields if own.kind == "sensitivity" and own.control == name), None)
+    field = sensitivity_map(result, name)
     if field is None:
         places, values = indices_at_places(result, name)
         label = "index of each node" if name in result.expansion.fields else "index"
@@ -169,8 +175,7 @@ def plot_sensitivity(panel: Panel, name: str) -> None:
         )
         return
     domain = field.domain
-    control = _control_on(result, domain.bounds)
-    look = panel.look(title, "", domain.dimension, control)
+    look = replace(panel.look(title, "", domain.dimension, {}), view=view_of(result, field))
     sheet = None if panel.levels else on_boundary(result, field)
     dimension = domain.cell_dimension
     if sheet is None:
@@ -179,8 +184,7 @@ def plot_sensitivity(panel: Panel, name: str) -> None:
         dimension = 1
         look = replace(look, title=f"{title} on the boundary", view=None, sites=None)
     factor, unit = length_unit(look.unit, sheet.corners if look.view is None else look.view)
-    measure, power = _MEASURES[dimension]
-    label = f"index per {unit}{power}" if unit else f"index per unit {measure}"
+    label = density_label(dimension, unit)
     sheet = replace(sheet, values=sheet.values / factor**dimension)
     scale = _from_zero(_below_peaks(look.scale, sheet))
     plot_sheet(panel.ax, sheet, replace(look, label=label, scale=scale))
@@ -200,15 +204,6 @@ def _below_peaks(scale: Scale, sheet: Sheet) -> Scale:
     if is_unset and sheet.is_area and 0.01 * largest < usual < 0.5 * largest:
         return replace(scale, vmax=usual)
     return scale
-
-
-def _control_on(result: Result, bounds: Array) -> Record:
-    """Return the record of a control whose mesh has these bounds, for its view."""
-    for field in result_maps(result):
-        own = field.domain.bounds if field.kind == "estimate" else None
-        if own is not None and own.shape == bounds.shape and np.allclose(own, bounds):
-            return described(result, field.control)
-    return {}
 
 
 def plot_points(panel: Panel, places: Array | None, values: Array, look: Look) -> None:

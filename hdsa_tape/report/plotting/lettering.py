@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib import rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
@@ -18,6 +19,7 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import ScaledTranslation
 
 from hdsa_tape.aliases import Record
+from hdsa_tape.linalg.space import Array
 
 AS_TEXT: Record = {"parse_math": False, "usetex": False}
 """A name is the user's text: dollar signs in it are no formula."""
@@ -27,6 +29,7 @@ LINE = 1.2
 
 _MOST_LINES = 5
 _MOST_KEYS_INSIDE = 3
+_FEWEST_ROWS = 4
 
 
 def short_name(record: Record) -> str:
@@ -118,7 +121,7 @@ def write_labels(ax: Axes, xlabel: str, ylabel: str = "", width: float | None = 
 def space_ticks(ax: Axes, width: float) -> None:
     """Thin the horizontal ticks until their numbers stand apart. Matplotlib expects short ones."""
     locator = ax.xaxis.get_major_locator()
-    if not isinstance(locator, ticker.MaxNLocator):
+    if not isinstance(locator, ticker.MaxNLocator) or ax.get_xscale() != "linear":
         return
     font = font_of("xtick.labelsize")
     low, high = sorted(ax.get_xlim())
@@ -141,7 +144,8 @@ def write_rows(ax: Axes, names: Sequence[str]) -> float:
     lines = max(1, min(3, int(spacing / (LINE * size))))
     labels = [wrapped(name, font, (0.55 if lines > 1 else 0.7) * width, lines) for name in names]
     ax.set_yticks(range(len(names)), labels, fontsize=size, **AS_TEXT)
-    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    margin = 0.6 + max(0, _FEWEST_ROWS - len(names)) / 2  # or a lone bar would fill the axes
+    ax.set_ylim(len(names) - 1 + margin, -margin)
     ax.tick_params(axis="y", length=0)
     ax.tick_params(axis="y", which="minor", left=False, right=False)
     # The axes' usual margin takes a short name.
@@ -160,19 +164,27 @@ def add_legend(ax: Axes, width: float | None = None, *, below: bool = False) -> 
     font = font_of("legend.fontsize")
     size = font.get_size_in_points()
     names = [wrapped(_label(own), font, width - 3 * size, 2) for own in keys]
-    widest = max(width_of(name, font) for name in names) + 3 * size
+    widths = np.array([width_of(name, font) + 2.9 * size for name in names])
     how: Record = {"handlelength": 1.4, "handletextpad": 0.5, "columnspacing": 1.0}
-    if below or len(keys) > _MOST_KEYS_INSIDE or widest > 0.6 * width:
+    if below or len(keys) > _MOST_KEYS_INSIDE or widths.max() > 0.6 * width:
         lines = ax.get_xlabel().count("\n") + 1
         drop = 14 + font_of("xtick.labelsize").get_size_in_points()
         drop += lines * LINE * ax.xaxis.label.get_fontproperties().get_size_in_points()
         shift = ScaledTranslation(0, -drop / 72, ax.figure.dpi_scale_trans)
-        how |= {"loc": "upper center", "ncols": max(1, int(width / widest)), "frameon": False}
+        how |= {"loc": "upper center", "ncols": _columns(widths, 1.1 * width), "frameon": False}
         how |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + shift}
         how |= {"borderaxespad": 0, "borderpad": 0, "labelspacing": 0.3}
     legend = ax.legend(keys, ["?"] * len(keys), **how)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **AS_TEXT)
+
+
+def _columns(widths: Array, width: float) -> int:
+    """Return the most columns in which keys of these widths fit."""
+    for count in range(len(widths), 1, -1):
+        if sum(column.max() for column in np.array_split(widths, count)) <= width:
+            return count
+    return 1
 
 
 def _label(artist: object) -> str:

@@ -97,12 +97,19 @@ def _chart(figure: Chart, panel: Panel) -> None:
     panel.require_plain(limits=True)
     drawing = chart_of(figure, panel.backdrop)
     assert isinstance(drawing, Drawing)
-    plot_chart(panel.ax, figure.title, drawing.description, panel.scale)
+    plain = panel.backdrop.without_names
+    short = bars.parameter_names(panel.backdrop)
+    chart = drawing.description | {"ylabel": plain(figure.ylabel)}
+    chart["series"] = [
+        own | {"name": short.get(own["name"], own["name"])} for own in chart["series"]
+    ]
+    plot_chart(panel.ax, plain(figure.title), chart, panel.scale)
 
 
 def _located(figure: Located, panel: Panel) -> None:
     values = np.array(figure.values, dtype=float)
-    look = Look(figure.title, figure.label, signed=has_both_signs(values, 0))
+    title = panel.backdrop.without_names(figure.title)
+    look = Look(title, figure.label, signed=has_both_signs(values, 0))
     points = None
     if figure.points is not None:
         points = np.array(figure.points, dtype=float).reshape(len(values), -1)
@@ -114,6 +121,9 @@ def _located(figure: Located, panel: Panel) -> None:
 
 def _table(table: Table, j: int, has_a_unit_a_row: bool, panel: Panel) -> None:
     panel.require_plain()
+    plain = panel.backdrop.without_names
+    rows = [[plain(c) if isinstance(c, str) else c for c in row] for row in table.rows]
+    table = replace(table, title=plain(table.title), rows=rows)
     if has_a_unit_a_row:
         bars.plot_rows_to_their_own_scales(panel.ax, table)
     else:
