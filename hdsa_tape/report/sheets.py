@@ -87,7 +87,7 @@ def sheet_of(field: Map, levels: Mapping[int, float], view: Array | None = None)
     for axis, level in levels.items():
         if axis >= domain.dimension:
             raise InputError(f"slice= names {AXES[axis]}, but the mesh has only x and y.")
-        low, high = domain.bounds[:, axis]
+        low, high = without_noise(domain.bounds)[:, axis]
         if not low - 1e-9 * (high - low) <= level <= high + 1e-9 * (high - low):
             raise InputError(
                 f"slice= puts {AXES[axis]} at {level:g}, outside the mesh, which reaches from "
@@ -97,6 +97,11 @@ def sheet_of(field: Map, levels: Mapping[int, float], view: Array | None = None)
     if np.isnan(found.values).all():
         raise InputError("slice= misses the part of the mesh that is shown.")
     return found
+
+
+def without_noise(corners: Array) -> Array:
+    """Return coordinates to write, in which the rounding errors of a zero are zero."""
+    return np.where(abs(corners) > 1e-12 * abs(corners).max(), corners, 0.0)
 
 
 def _one_number(field: Map, values: Array) -> Array:

@@ -151,6 +151,8 @@ def _cell_nodes(space: FunctionSpace) -> Indices:
     layers = np.arange(count)[:, None]
     if mesh.extruded_periodic:
         turns = numbering.offset_quotient
+        if turns is None:  # a discontinuous element shares no node with the next layer
+            turns = 0
         layers = (layers + turns) % count - turns % count
     stacked = nodes[:, None] + layers * numbering.offset
     return stacked.reshape(-1, nodes.shape[1]).astype(nodes.dtype)

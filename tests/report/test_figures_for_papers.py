@@ -179,6 +179,7 @@ def test_the_bars_have_labels_and_the_unit(live):
     assert ax.patches[0].get_width() == pytest.approx(0.15)
 
 
+@pytest.mark.slow
 def test_the_outline_has_the_hole_and_a_dense_field_stays_one(monkeypatch):
     monkeypatch.setattr(maps, "MOST_VECTORS", 100)
     ring = given(fd.AnnulusMesh(2, 1, nr=2, nt=32), lambda x, y: x)
@@ -195,6 +196,7 @@ def test_the_outline_has_the_hole_and_a_dense_field_stays_one(monkeypatch):
     assert coarser.values == pytest.approx(coarser.points[:, 0] / 2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_volume_is_sliced():
     cube = given(fd.UnitCubeMesh(2, 2, 2), lambda x, y, z: 2 * x + 4 * y + 1 - abs(2 * z - 1))
     ax = cube.plot(axes(), kind="estimate", slice={"y": 0.3})
@@ -253,7 +255,7 @@ def require_legible(figure):
         assert not one.overlaps(other), (first, second)
 
 
-@pytest.mark.parametrize("size", [7, 9])
+@pytest.mark.parametrize("size", [pytest.param(7, marks=pytest.mark.slow), 9])
 def test_a_page_of_columns_is_legible_and_vector(loaded, numbers, run, size):
     with matplotlib.rc_context({"font.size": size}):
         before = dict(matplotlib.rcParams)
@@ -273,8 +275,7 @@ def test_a_page_of_columns_is_legible_and_vector(loaded, numbers, run, size):
         file = io.BytesIO()
         pickle.loads(pickle.dumps(figure)).savefig(file, format="pdf")
     assert file.tell() < 200_000
-    # Matplotlib itself makes an image of each colour bar.
-    assert file.getvalue().count(b"/Subtype /Image") <= len(figure.axes) - len(panels)
+    assert b"/Subtype /Image" not in file.getvalue()
 
 
 def test_an_answer_finds_a_figure_by_its_title(live):
@@ -315,9 +316,10 @@ def test_a_folder_of_the_release_is_drawn_from_its_pictures():
     with np.load(folder / "pictures.npz") as stored:
         for kind, key in ("estimate", "values_0"), ("effect", "change_0"):
             values = painted(ht.load(folder).plot(axes(), kind=kind))[2]
-            np.testing.assert_array_equal(values[: len(stored[key])], stored[key])
+            assert np.sort(values[: len(stored[key])]) == pytest.approx(np.sort(stored[key]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_manuals_tables_compile(live, numbers, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

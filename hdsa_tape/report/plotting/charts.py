@@ -62,8 +62,9 @@ def thin_ticks(axis: Axis) -> None:
     decades = np.log10(high / low)
     if decades > 2:
         return
+    steps = (1, 3) if decades > 1.3 else (1, 2, 5)
     axis.set_major_locator(
-        ticker.LogLocator(subs=(1, 2, 5)) if decades > 0.8 else ticker.MaxNLocator(4)
+        ticker.LogLocator(subs=steps) if decades > 0.8 else ticker.MaxNLocator(4)
     )
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(ticker.NullFormatter())

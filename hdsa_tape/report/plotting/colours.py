@@ -86,6 +86,8 @@ def add_colour_bar(
     bar = ax.figure.colorbar(image, ax=ax, location=location, extend=extend, extendfrac=_ARROW)
     bar.ax.set_axes_locator(_AlongMap(ax, bar, beyond))
     ax.set_anchor("C")
+    if bar.solids is not None:  # Matplotlib would rasterise it. The edges close its seams.
+        bar.solids.set(rasterized=False, edgecolor="face", linewidth=0.3)
     bar.locator = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3)
     if not 1e-3 <= max(-low, high) < 1e5 and high - low > 0.1 * max(-low, high):
         bar.formatter = ticker.FuncFormatter(_with_power)  # one power above it would hit the title

@@ -107,7 +107,9 @@ def write_title(ax: Axes, title: str, width: float | None = None) -> None:
     """Set the title, no wider than the axes unless another width is given."""
     is_default = rcParams["axes.titlesize"] == "large"  # which is too loud for a sentence
     size: Record = {"fontsize": "medium"} if is_default else {}
-    fit_text(ax.set_title(title, **size, **AS_TEXT), width or room(ax)[0])
+    # It clears the number at the top of the vertical axis.
+    pad = max(rcParams["axes.titlepad"], 0.85 * font_of("ytick.labelsize").get_size_in_points())
+    fit_text(ax.set_title(title, pad=pad, **size, **AS_TEXT), width or room(ax)[0])
 
 
 def write_labels(ax: Axes, xlabel: str, ylabel: str = "", width: float | None = None) -> None:

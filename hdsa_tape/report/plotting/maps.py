@@ -24,7 +24,7 @@ from hdsa_tape.report.plotting.lettering import (
     write_labels,
     write_title,
 )
-from hdsa_tape.report.sheets import Sheet
+from hdsa_tape.report.sheets import Sheet, without_noise
 
 MOST_VECTORS = 30_000
 """Of triangles or markers in a vector file. More are rasterised, at the `dpi` of `savefig`."""
@@ -79,7 +79,8 @@ def plot_sheet(ax: Axes, sheet: Sheet, look: Look) -> None:
         return
     title = look.title
     for a in sorted(set(range(corners.shape[1])) - set(varying)):
-        title += f", at {AXES[a]} = {factor * sheet.corners[0, a]:.6g} {unit or ''}".rstrip()
+        level = factor * without_noise(sheet.corners)[0, a]
+        title += f", at {AXES[a]} = {level:.6g} {unit or ''}".rstrip()
     if len(varying) == 3:
         depth = 2 - int(np.argmin(np.ptp(sheet.corners, axis=0)[::-1]))
         if sheet.cells is None:
