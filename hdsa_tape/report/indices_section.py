@@ -95,13 +95,13 @@ def _places(backdrop: Backdrop, stops: Sequence[Result]) -> list[Html]:
     blocks = [heading("Where in each parameter an error matters most")]
     numbers = _MOST_NUMBERS // len(shown)
     for name in shown:
-        blocks.append(_as_field(backdrop, name, numbers) or _drawn(backdrop, stops, name, numbers))
+        blocks.append(_density(backdrop, name, numbers) or _drawn(backdrop, stops, name, numbers))
     if len(names) > len(shown):
         blocks.append(paragraph(f"indices.csv also holds {listed(names[len(shown) :])}."))
     return blocks
 
 
-def _as_field(backdrop: Backdrop, name: str, numbers: int) -> Html | None:
+def _density(backdrop: Backdrop, name: str, numbers: int) -> Html | None:
     """Draw the density of a field's indices, if its folder holds that."""
     result = backdrop.result
     try:

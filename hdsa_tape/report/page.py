@@ -28,6 +28,7 @@ from hdsa_tape.report import (
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.fit_section import fit_section
 from hdsa_tape.report.markup import Html, Section, element, paragraph, text
+from hdsa_tape.report.sheets import as_field
 from hdsa_tape.report.stops import threshold_stops
 from hdsa_tape.storage.atomic import write_text, writing
 from hdsa_tape.storage.containers import reading
@@ -49,6 +50,7 @@ def write_report(directory: str | os.PathLike[str]) -> None:
     with writing(folder / REPORT):
         result = load(folder)
         pictures = load_pictures(folder, result.rank, next(iter(result.ranking), None))
+        pictures = [as_field(result, picture) for picture in pictures]
         damage: list[InputError] = []
         answers = read_answers(folder, damage.append)
         with reading(folder / RESULT):

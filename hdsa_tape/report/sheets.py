@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -19,12 +20,14 @@ from hdsa_tape.report.field_maps import described
 from hdsa_tape.report.figures import AXES, varying_axes
 from hdsa_tape.storage.field_map import MEASURES, Map
 from hdsa_tape.storage.maps import result_maps
+from hdsa_tape.storage.pictures import Picture
 
 PIXELS = 240
 """Along each side of a slice."""
 
 _LEVELS = 21  # among which a slice is chosen, and as many points along each other axis
 _NEAR_EDGES = 8
+_PAGE_PIXELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +157,11 @@ def sampled(field: Map, levels: Mapping[int, float], box: Array, pixels: int = P
 def for_page(field: Map, view: Array | None, most: int) -> Sheet:
     """Return a map on at most about so many cells: its own, or those of a grid or of a slice."""
     domain = field.domain
-    if domain.cell_dimension < 3:
+    is_plane = domain.cell_dimension == domain.dimension == 2
+    is_dense = is_plane and sum(len(patch.element.nodes) for patch in domain.patches) > most
+    if domain.cell_dimension < 3 and not is_dense:
         whole = sheet_of(field, {})
-        if domain.dimension != 2 or not whole.is_area or np.size(whole.cells) <= 3 * most:
+        if not is_plane or np.size(whole.cells) <= 3 * most:  # a high degree divides the cells
             return whole
     box = domain.bounds if view is None else view
     levels = {2: _telling_level(field, box)} if domain.dimension == 3 else {}
@@ -166,6 +171,26 @@ def for_page(field: Map, view: Array | None, most: int) -> Sheet:
     cells = (corners + np.array([[0, side, 1], [side, side + 1, 1]])).reshape(-1, 3)
     used, cells = np.unique(cells[np.isfinite(grid.values[cells]).all(axis=1)], return_inverse=True)
     return Sheet(grid.points[used], grid.values[used], cells.reshape(-1, 3))
+
+
+def as_field(result: Result, picture: Picture) -> Picture:
+    """Return a picture that is a mere sample of a plane field on a grid instead, if possible."""
+    if picture.points is None or picture.cells is not None or picture.points.shape[1] != 2:
+        return picture
+    with suppress(InputError):  # The sample will do. Whatever else needs the file names its damage.
+        own = [field for field in result_maps(result) if field.kind != "sensitivity"]
+        fields = {field.parameter: field for field in own if field.control == picture.name}
+        if not {None, *picture.changes} <= fields.keys():
+            return picture
+        view = view_of(result, fields[None])
+        most = min(len(picture.values), 2 * _PAGE_PIXELS**2)
+        grid = for_page(fields[None], view, most)
+        changes = {name: for_page(fields[name], view, most).values for name in picture.changes}
+        if len(grid.values):
+            return replace(
+                picture, values=grid.values, points=grid.points, cells=grid.cells, changes=changes
+            )
+    return picture
 
 
 def sensitivity_map(result: Result, name: str) -> Map | None:

@@ -188,7 +188,7 @@ class Map:
         within = _simplices(first.lattice(divisions), divisions)
         cells = (starts[:, None, None] + within).reshape(-1, within.shape[1])
         values = self._in_range(values).reshape(-1, values.shape[2])
-        return merged(points.reshape(len(values), -1), values, cells)
+        return _merged(points.reshape(len(values), -1), values, cells)
 
 
 def _simplices(lattice: Array, divisions: int) -> Indices:
@@ -204,7 +204,7 @@ def _simplices(lattice: Array, divisions: int) -> Indices:
     return np.array(triangles)
 
 
-def merged(points: Array, values: Array, cells: Indices) -> Tessellation:
+def _merged(points: Array, values: Array, cells: Indices) -> Tessellation:
     """Join the cells at the points that they share, unless the values jump there."""
     steps = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-6 * np.ptp(points))
     # The odd factor keeps the points of a regular mesh away from where rounding tips.

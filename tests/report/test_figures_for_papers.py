@@ -18,8 +18,10 @@ import hdsa_tape as ht
 from hdsa_tape.report import indices_section
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.plotting import maps
-from hdsa_tape.report.sheets import for_page
+from hdsa_tape.report.sheets import as_field, for_page
+from hdsa_tape.storage import thinning
 from hdsa_tape.storage.maps import result_maps
+from hdsa_tape.storage.pictures import load_pictures
 from support.folders import CHECKOUT
 from support.manual import examples
 from support.processes import python
@@ -170,6 +172,16 @@ def test_the_report_shows_the_same_fields(loaded):
     assert (len(drawn["a"]["cells"]), drawn["a"]["label"]) == (3 * 128, "index per m²")
     assert drawn["a"]["values"] == pytest.approx(0.75 * (1 + x / SIDE) / SIDE, rel=0.05)
     assert (drawn["b"]["ylabel"], drawn["b"]["series"][0]["style"]) == ("index per m", "line")
+
+
+def test_the_report_draws_a_mesh_beyond_its_limit_as_a_field(live, tmp_path, monkeypatch):
+    monkeypatch.setattr(thinning, "LIMIT", 50)
+    live.save(tmp_path)
+    (sample,) = load_pictures(tmp_path, live.rank)
+    grid = as_field(ht.load(tmp_path), sample)
+    assert sample.cells is None and len(grid.cells)
+    assert grid.changes["c"] == pytest.approx(np.full(len(grid.points), -0.15))
+    assert "sample points" not in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_the_bars_have_labels_and_the_unit(live):
@@ -346,4 +358,5 @@ if __name__ == "__main__":
     test_the_estimate_has_kilometres_its_unit_and_one_sign(shared)
     test_an_effect_diverges_only_if_it_has_a_sign(shared)
     test_a_field_on_the_boundary_is_a_line(shared)
-    test_a_volume_is_sliced()
+    cut = shared.plot(axes(), kind="sensitivity", parameter="a", slice={"y": SIDE / 2}).lines[0]
+    assert cut.get_ydata() == pytest.approx(0.75 * SIDE * (1 + cut.get_xdata() / 40) / 40**2, 0.05)

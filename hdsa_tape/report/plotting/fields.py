@@ -14,6 +14,7 @@ from hdsa_tape.analysis.error_phrases import cause
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.progress import say
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import OVERSHOOT
@@ -31,7 +32,7 @@ from hdsa_tape.report.sheets import (
     sheet_of,
     view_of,
 )
-from hdsa_tape.storage.field_map import Map, merged
+from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.maps import folder_of, result_maps, why_missing
 from hdsa_tape.storage.pictures import Picture, load_pictures
@@ -142,23 +143,18 @@ def plot_field(
             title, label, field.domain.dimension, described(panel.result, field.control)
         )
         sheet = sheet_of(field, panel.levels, look.view)
+        if field.caveat:
+            say(f"{title}: {field.caveat}")
     else:
         panel.require_no_slice()
         if field.points is None:
             plot_positions(panel.ax, field.values, Look(title, label, panel.scale, bool(signed)))
             return
         look = panel.look(title, label, field.points.shape[1], described(panel.result, field.name))
-        sheet = _of_picture(field.points, field)
+        sheet = Sheet(field.points, field.values, field.cells)
     if signed is None:
         signed = has_both_signs(sheet.values, OVERSHOOT)
     plot_sheet(panel.ax, sheet, replace(look, signed=signed and not is_magnitude))
-
-
-def _of_picture(points: Array, picture: Picture) -> Sheet:
-    if picture.cells is None or picture.cells.shape[1] == 2:
-        return Sheet(points, picture.values, picture.cells)
-    outline = merged(points, picture.values[:, None], picture.cells).outline
-    return Sheet(points, picture.values, picture.cells, outline)
 
 
 def plot_sensitivity(panel: Panel, name: str) -> None:

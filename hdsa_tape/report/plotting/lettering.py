@@ -127,11 +127,13 @@ def space_ticks(ax: Axes, width: float) -> None:
         return
     font = font_of("xtick.labelsize")
     low, high = sorted(ax.get_xlim())
-    for bins in range(min(9, max(2, ax.xaxis.get_tick_space())), 0, -1):
+    for bins in range(min(9, max(5, ax.xaxis.get_tick_space())), 0, -1):
         locator.set_params(nbins=bins)
         ticks = locator()
         numbers = ax.xaxis.get_major_formatter().format_ticks(list(ticks))
-        widest = max(width_of(re.sub(r"\\[a-z]+|[${}^]", "", own), font) for own in numbers)
+        shown = [own for own, at in zip(numbers, ticks, strict=True) if low <= at <= high]
+        plain = [re.sub(r"\\[a-z]+|[${}^]", "", own) for own in shown]  # without mathtext's marks
+        widest = max((width_of(own, font) for own in plain), default=0)
         if widest + font.get_size_in_points() <= width * (ticks[1] - ticks[0]) / (high - low):
             return
 

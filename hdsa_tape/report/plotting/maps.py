@@ -170,7 +170,7 @@ def _map(ax: Axes, sheet: Sheet, look: Look, labels: list[str]) -> None:
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     write_labels(ax, labels[0], labels[1])
     space_ticks(ax, across)
-    write_title(ax, look.title, 1.1 * width)
+    write_title(ax, look.title, (0.95 if below else 1.1) * width)
     length = across if below else max(1.05 * up, 0.6 * height)
     add_colour_bar(ax, image, shown, look.label, length, below=below)
 
