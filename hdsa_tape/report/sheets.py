@@ -161,7 +161,8 @@ def for_page(field: Map, view: Array | None, most: int) -> Sheet:
     is_dense = is_plane and sum(len(patch.element.nodes) for patch in domain.patches) > most
     if domain.cell_dimension < 3 and not is_dense:
         whole = sheet_of(field, {})
-        if not is_plane or np.size(whole.cells) <= 3 * most:  # a high degree divides the cells
+        # A high degree divides the cells.
+        if not is_plane or whole.cells is None or len(whole.cells) <= most:
             return whole
     box = domain.bounds if view is None else view
     levels = {2: _telling_level(field, box)} if domain.dimension == 3 else {}

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import colormaps
 
 import hdsa_tape
-from hdsa_tape.decisions.stored import migrated
+from hdsa_tape.decisions.stored import _with_guessed_flags, migrated
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import drawn_maps
@@ -279,5 +279,6 @@ def test_a_decision_draws_a_change_or_a_signed_estimate_about_zero():
     square = {"points": [(0, 0), (1, 0), (0, 1), (1, 1)], "cells": [(0, 1, 2), (1, 3, 2)]}
     stored = {"findings": ["It moves."], "warnings": [], "theta": [], "quantities": []}
     stored["pictures"] = [{"name": "m", "values": values, **square}]
-    maps = drawn_maps(Backdrop(made({"a": 1})), migrated("prediction", stored))
+    answer = _with_guessed_flags(migrated("prediction", stored))
+    maps = drawn_maps(Backdrop(made({"a": 1})), answer)
     assert [drawn.description["signed"] for drawn in maps] == [True, True, False, False]

@@ -32,6 +32,7 @@ from hdsa_tape.report.plotting.lettering import (
 _NO_PARAMETER = "#8793a0"
 # Columns that hold a value itself, beside which its deviations and changes would vanish.
 _VALUES = ("Value", "Fixed", "Uncertain")
+_SMALLEST = 5.0  # points, of the numbers beside bars
 
 Row = tuple[str, float, str]
 """A bar's name, its length and its colour."""
@@ -204,22 +205,26 @@ def plot_rows_to_their_own_scales(ax: Axes, table: Table) -> None:
     rows = table.printed_rows
     numeric = [j for j in range(len(table.header)) if any(isinstance(r[j], float) for r in rows)]
     columns = [j for j in numeric if table.header[j] not in _VALUES] or numeric
+    # About a third of the height goes to the legend.
+    line = 0.6 * room(ax)[1] / len(columns)
+    most = max(4, int(line / _SMALLEST))
+    title = table.title + _first(most, len(rows))
+    rows = rows[:most]
     cells = [[row[j] if isinstance(row[j], Real) else None for j in columns] for row in rows]
     values = np.array(cells, dtype=float)
     known = np.nan_to_num(values)
     largest = np.abs(known).max(axis=1, keepdims=True)
     shares = known / np.where(largest > 0, largest, 1)
     height = 0.85 / len(columns)
-    size = min(
-        0.85 * font_of("font.size").get_size_in_points(), 0.8 * height * room(ax)[1] / len(rows)
-    )
+    size = min(0.85 * font_of("font.size").get_size_in_points(), line / len(rows))
     for k, (j, colour) in enumerate(zip(columns, cycle(OTHER_COLOURS))):
         places = np.arange(len(rows)) - 0.425 + (k + 0.5) * height
         bars = ax.barh(places, shares[:, k], height, color=colour, label=table.header[j])
         words = [f"{value:.3g}" if np.isfinite(value) else "" for value in values[:, k]]
-        ax.bar_label(bars, words, padding=2, fontsize=max(size, 4))
+        ax.bar_label(bars, words, padding=2, fontsize=size)
     ax.set_xlim(shares.min() - 0.4 if shares.min() < 0 else 0, 1.4)
     ax.set_xticks([tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= ax.get_xlim()[0]])
     xlabel = "share of the row's largest; numbers in its unit"
-    width = _finish(ax, [str(row[0]) for row in rows], table.title, xlabel)
+    width = _finish(ax, [str(row[0]) for row in rows], title, xlabel)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
     add_legend(ax, width, below=True)

@@ -24,7 +24,7 @@ def plot_chart(ax: Axes, title: str, chart: Record, scale: Scale) -> None:
         if style == "band":
             edges = [np.array(curve[key], dtype=float) for key in ("low", "high")]
             depth = 1 / (1 + place)
-            ax.fill_between(x, *edges, color=colour, lw=0, zorder=depth, label=curve["name"])
+            ax.fill_between(x, *edges, color=colour, lw=0.3, zorder=depth, label=curve["name"])
             continue
         marks = {"line": "-", "both": "o-"}.get(style, "o")
         face = "white" if style == "hollow" else colour

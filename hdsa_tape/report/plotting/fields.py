@@ -60,7 +60,8 @@ class Panel:
     def require_plain(self, *, limits: bool = False) -> None:
         """Refuse what only a map takes. With `limits`, the figure has an axis for those."""
         self.require_no_slice()
-        for key in ("cmap",) if limits else ("cmap", "vmin", "vmax"):
+        refused = ["cmap"] if limits else ["cmap", "vmin", "vmax"]
+        for key in refused:
             if getattr(self.scale, key) is not None:
                 raise InputError(f"{key}= is for a map, and this figure is none.")
 

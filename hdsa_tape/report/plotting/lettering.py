@@ -6,6 +6,7 @@ size that its axes have when they are drawn on. Lengths are in points.
 
 from __future__ import annotations
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -115,9 +116,18 @@ def write_title(ax: Axes, title: str, width: float | None = None) -> None:
 def write_labels(ax: Axes, xlabel: str, ylabel: str = "", width: float | None = None) -> None:
     """Label both axes, and space the horizontal ticks. Call it once the limits are set."""
     across, up = room(ax)
-    fit_text(ax.set_xlabel(xlabel), width or across)
+    across = width or across
+    space_ticks(ax, across)
+    # A power of ten at the end of the axis shares the label's line.
+    if isinstance(formatter := ax.xaxis.get_major_formatter(), ticker.ScalarFormatter):
+        power = _width_of_number(formatter.get_offset(), font_of("xtick.labelsize"))
+        across = max(across - 2 * power, across / 2)
+    fit_text(ax.set_xlabel(xlabel), across)
     fit_text(ax.set_ylabel(ylabel), up)
-    space_ticks(ax, width or across)
+
+
+def _width_of_number(number: str, font: FontProperties) -> float:
+    return width_of(re.sub(r"\\[a-z]+|[${}^]", "", number), font)  # without mathtext's marks
 
 
 def space_ticks(ax: Axes, width: float) -> None:
@@ -132,8 +142,7 @@ def space_ticks(ax: Axes, width: float) -> None:
         ticks = locator()
         numbers = ax.xaxis.get_major_formatter().format_ticks(list(ticks))
         shown = [own for own, at in zip(numbers, ticks, strict=True) if low <= at <= high]
-        plain = [re.sub(r"\\[a-z]+|[${}^]", "", own) for own in shown]  # without mathtext's marks
-        widest = max((width_of(own, font) for own in plain), default=0)
+        widest = max((_width_of_number(own, font) for own in shown), default=0)
         if widest + font.get_size_in_points() <= width * (ticks[1] - ticks[0]) / (high - low):
             return
 
@@ -187,7 +196,8 @@ def _columns(widths: Array, width: float) -> int:
     """Return the most columns in which keys of these widths fit."""
     for count in range(len(widths), 1, -1):
         if sum(column.max() for column in np.array_split(widths, count)) <= width:
-            return count
+            rows = math.ceil(len(widths) / count)
+            return math.ceil(len(widths) / rows)  # no more than those rows need
     return 1
 
 

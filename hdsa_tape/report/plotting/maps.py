@@ -152,9 +152,8 @@ def _map(ax: Axes, sheet: Sheet, look: Look, labels: list[str]) -> None:
     width, height = room(ax)
     if not below:
         width -= 3 * font_of("ytick.labelsize").get_size_in_points()
-    across, up = width, height
-    if not is_stretched:
-        across, up = min(width, height * ratio), min(height, width / ratio)
+    across = width if is_stretched else min(width, height * ratio)
+    up = height if is_stretched else min(height, width / ratio)
 
     image = _paint(ax, sheet, look.scale.colours(shown, look.signed), corners, across * up)
     if sheet.outline is not None:
@@ -195,9 +194,9 @@ def _within(points: Array, corners: Array) -> Mask:
 def _paint(ax: Axes, sheet: Sheet, colours: Record, corners: Array, area: float) -> Any:
     """Draw the values as pixels, triangles, segments or markers, for a view of this area."""
     if sheet.pixels is not None:
-        (left, bottom), (right, top) = sheet.points[0], sheet.points[-1]
-        half = np.array([right - left, top - bottom]) / (sheet.pixels - 1) / 2
-        extent = left - half[0], right + half[0], bottom - half[1], top + half[1]
+        centres = sheet.points[[0, -1]]
+        half = np.ptp(centres, axis=0) / (sheet.pixels - 1) / 2
+        extent = tuple((centres + half * [[-1], [1]]).T.ravel())
         rows = sheet.values.reshape(sheet.pixels, -1).T
         return ax.imshow(rows, extent=extent, origin="lower", interpolation="none", **colours)
     if sheet.cells is None:

@@ -10,6 +10,7 @@ from numbers import Real
 import numpy as np
 
 from hdsa_tape import validation
+from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.custom import BUILT_IN
 from hdsa_tape.answers.figures import Chart, ControlMap, Located
@@ -99,7 +100,7 @@ def _chart(figure: Chart, panel: Panel) -> None:
     assert isinstance(drawing, Drawing)
     plain = panel.backdrop.without_names
     short = bars.parameter_names(panel.backdrop)
-    chart = drawing.description | {"ylabel": plain(figure.ylabel)}
+    chart: Record = drawing.description | {"ylabel": plain(figure.ylabel)}
     chart["series"] = [
         own | {"name": short.get(own["name"], own["name"])} for own in chart["series"]
     ]
