@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdsa_tape.analysis.findings import on_sampled_indices
-from hdsa_tape.analysis.phrases import listed
+from hdsa_tape.analysis.phrases import figure, listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.report import wording
@@ -54,7 +54,7 @@ def section(backdrop: Backdrop, stops: Sequence[Result], tables: Html) -> Sectio
         meaning += (
             " For a field, that is a change of size 1 in the L² norm. Its entries are its nodes, "
             "whose indices shrink with the mesh. Its map divides each by the node's share of the "
-            "mesh, so it does not show the sizes of the cells."
+            "mesh."
         )
     meaning += "".join(f" {note.text}" for note in on_sampled_indices(result.evidence))
     blocks = [paragraph(purpose), paragraph(meaning), tables, *_places(backdrop, stops)]
@@ -116,10 +116,15 @@ def _density(backdrop: Backdrop, name: str, numbers: int) -> Html | None:
     if not len(sheet.values):
         return None
     dimension = field.domain.cell_dimension if line is None else 1
+    title = name if line is None else f"{name} (zero elsewhere)"
+    values = sheet.values
+    if limit := sheet.below_peaks():
+        title += f" (peaks of up to {figure(values.max(), 2)} are drawn at {figure(limit, 2)})"
+        values = values.clip(max=limit)
     drawing = located(
-        name if line is None else f"{name} (zero elsewhere)",
+        title,
         sheet.points,
-        sheet.values,
+        values,
         label=density_label(dimension, backdrop.mesh_unit),
         field=True,
         cells=sheet.cells,

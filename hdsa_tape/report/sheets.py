@@ -66,6 +66,12 @@ class Sheet:
             points = ends if self.pixels else np.vstack([points, ends])
         return np.array([points.min(axis=0), points.max(axis=0)])
 
+    def below_peaks(self) -> float | None:
+        """Return a limit for an area's colours, if a peak, as at a sensor, would take them all."""
+        largest = np.nanmax(self.values)
+        usual = float(np.nanquantile(self.values, 0.99))
+        return usual if self.is_area and 0.01 * largest < usual < 0.5 * largest else None
+
     def seen_along(self, axis: int) -> Sheet:
         """Return it with the cells from the back to the front, which hides those behind."""
         if self.cells is None:

@@ -183,23 +183,15 @@ def plot_sensitivity(panel: Panel, name: str) -> None:
     factor, unit = length_unit(look.unit, sheet.corners if look.view is None else look.view)
     label = density_label(dimension, unit)
     sheet = replace(sheet, values=sheet.values / factor**dimension)
-    scale = _from_zero(_below_peaks(look.scale, sheet))
-    plot_sheet(panel.ax, sheet, replace(look, label=label, scale=scale))
+    scale = look.scale
+    if scale.vmin is None and scale.vmax is None:
+        scale = replace(scale, vmax=sheet.below_peaks())
+    plot_sheet(panel.ax, sheet, replace(look, label=label, scale=_from_zero(scale)))
 
 
 def _from_zero(scale: Scale) -> Scale:
     if scale.vmin is None and (scale.vmax is None or scale.vmax > 0):
         return replace(scale, vmin=0.0)
-    return scale
-
-
-def _below_peaks(scale: Scale, sheet: Sheet) -> Scale:
-    """Keep a peak at a sensor or a corner from taking all of an area's colours."""
-    largest = np.nanmax(sheet.values)
-    usual = float(np.nanquantile(sheet.values, 0.99))
-    is_unset = scale.vmin is None and scale.vmax is None
-    if is_unset and sheet.is_area and 0.01 * largest < usual < 0.5 * largest:
-        return replace(scale, vmax=usual)
     return scale
 
 
