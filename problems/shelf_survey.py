@@ -148,7 +148,8 @@ def _file(folder: Path, name: str) -> Path:
 
 def _layer(file: Path, name: str, unit: str | None = None) -> Observations:
     """Read a variable's cells, with x fastest. The option `noise` gives their errors."""
-    return read_observations(file, quantity=name, unit=unit, columns={"standard_deviation": None})
+    columns = {"standard_deviation": None}
+    return read_observations(file, quantity=name, unit=unit, file_unit=unit, columns=columns)
 
 
 def _table(file: Path, label: str, numbers: list[str]) -> pd.DataFrame:

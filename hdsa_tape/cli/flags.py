@@ -67,7 +67,10 @@ READING: dict[str, tuple[str, str, str, dict[str, Any]]] = {
     "along": ("--along", "AXES", "what the components lie along: east_north, file or mesh", {}),
     "crs": ("--mesh-crs", "CRS", "the mesh's coordinate system, such as EPSG:3031", {}),
     "file_crs": ("--data-crs", "CRS", "the file's coordinate system, if it states none", {}),
-    "unit": ("--data-unit", "UNIT", "the model's unit, to which the values are converted", {}),
+    "unit": ("--model-unit", "UNIT", "the model's unit, to which the values are converted", {}),
+    "file_unit": ("--data-unit", "UNIT", "that of the values, if the file states none", {}),
+    "mesh_unit": ("--mesh-unit", "UNIT", "that of the mesh's coordinates, such as km", {}),
+    "every": ("--data-every", "N", "take every Nth cell of a grid, along x and y", {"type": int}),
     "position": ("--position", "X,Y", "where all the readings were taken", _SEVERAL),
     "stations": ("--stations", "FILE", "the names and coordinates of stations", {"type": path}),
     "missing": (

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
 
 from hdsa_tape import validation
 from hdsa_tape.aliases import Mask, Mesh, Ufl
@@ -16,10 +17,13 @@ from hdsa_tape.derivatives.equations.expressions import require_interpolable
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.components import component_names
+from hdsa_tape.observations.extents import bounds_of
 from hdsa_tape.observations.placement import distinct, locate
 from hdsa_tape.observations.table import AXES, Observations, fold
 from hdsa_tape.progress import say
 
+TOLERANCE = 1e-4
+"""How far outside the mesh a sensor may lie by default, as a fraction of a cell."""
 Vectors = Mapping[str, list[str]]
 """By a vector's name, those of its components."""
 
@@ -74,15 +78,17 @@ def default_deviations(given: object, quantities: list[str], vectors: Vectors) -
     return defaults
 
 
-def require_mesh(mesh: object) -> None:
+def require_mesh(mesh: object, option: str = "mesh") -> None:
     remedy = ""
     if isinstance(mesh, fd.functionspaceimpl.WithGeometry):
         remedy = "Give its mesh()."
     elif isinstance(mesh, ufl.MeshSequence):
         remedy = "That of a mixed space is one for each part: give space.sub(0).mesh()."
-    given = validation.instance("mesh", mesh, fd.MeshGeometry, "a Firedrake mesh", remedy)
+    given = validation.instance(option, mesh, fd.MeshGeometry, "a Firedrake mesh", remedy)
     if not given.topological_dimension:
-        raise InputError("mesh must be that of the state, and not a VertexOnlyMesh of the sensors.")
+        raise InputError(
+            f"{option} must be that of the state, and not a VertexOnlyMesh of the sensors."
+        )
 
 
 def require_step(quantity: str, step: object, times: Array | None) -> None:
@@ -120,13 +126,22 @@ def require_vector(quantity: str, state: Ufl, observed: int) -> None:
         )
 
 
+def mesh_bounds(mesh: Mesh) -> Array:
+    """Return the least and the greatest coordinates of the mesh of `within=`."""
+    require_mesh(mesh, "within")
+    nodes = mesh.coordinates.dat.data_ro
+    return bounds_of(mesh.comm, nodes.reshape(-1, mesh.geometric_dimension))
+
+
+@stop_annotating()
 def rows_within(table: Observations, mesh: Mesh, tolerance: float) -> Mask:
     first, sensor = distinct(*table.coordinates.T)
     inside = locate(mesh, table.coordinates[first], tolerance)[2][sensor]
     if not inside.any():
         raise InputError(
             f"all of {table.source} lies outside the mesh; check the axes and units. For degrees "
-            "or another projection, give read_observations the mesh's system as crs="
+            "or another projection, give read_observations the mesh's system as crs=, and for km "
+            "against m its unit as mesh_unit="
         )
     if not inside.all():
         say(f"{table.source}: {np.sum(~inside):,} rows lie outside the mesh, and are left out")

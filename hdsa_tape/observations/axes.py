@@ -10,6 +10,7 @@ import numpy as np
 from hdsa_tape.observations import dates, units
 from hdsa_tape.observations.header import heading
 from hdsa_tape.observations.layers import Layers
+from hdsa_tape.observations.projections import ALSO_STATED
 
 ROLES = ("x", "y", "time", "z")
 _STANDARD = {
@@ -99,19 +100,20 @@ def system_of(dataset: Any, grid: Any) -> Any:
     found = mappings.get(named.partition(":")[0].strip())
     if found is None and len(mappings) == 1:
         (found,) = mappings.values()
+    places = {} if found is None else found.attrs, grid.attrs, dataset.attrs
+    stated = (str(own[n]) for own in places for n in own if str(n).lower() in _SYSTEM_TEXTS)
+    text = next(stated, None)
+    if text is not None:
+        text = re.sub(r"(?i)^\+init=(epsg:\d+)$", r"\1", text)  # pyproj warns of that form
     if found is not None and found.attrs.keys() & (_MAPPING - {"proj4text", "proj4"}):
-        return _in_metres(dict(found.attrs), dataset)
-    for attributes in ({} if found is None else found.attrs, grid.attrs, dataset.attrs):
-        for name, text in attributes.items():
-            if str(name).lower() in _SYSTEM_TEXTS:
-                return str(text)
-    return None
+        return _in_metres(dict(found.attrs), dataset) | {ALSO_STATED: text}
+    return text
 
 
 def _in_metres(mapping: dict[str, Any], dataset: Any) -> dict[str, Any]:
     """CF states a false easting in the unit of x, and pyproj takes it for metres."""
     stated = (v.attrs.get("units") for v in dataset.variables.values() if _is_projected(v))
-    if str(next(stated, "")) == "km":
+    if units.same(str(next(stated, "")), "km"):
         for name in mapping.keys() & {"false_easting", "false_northing"}:
             mapping[name] = 1000 * mapping[name]
     return mapping

@@ -75,7 +75,8 @@ def _known(
     if said == ("x", "y") and (is_projected or not projection.given.in_degrees):
         return "file"
     if not projection.moves(points):
-        if said != ("x", "y") and projection.has_turns(points, "east_north"):
+        is_local = projection.mesh.is_engineering
+        if said != ("x", "y") and not is_local and projection.has_turns(points, "east_north"):
             notes.append("the components are taken to lie along x and y; along= can say otherwise")
         return None
     # Components called x and y on such a grid may be left from the projection that it once had.

@@ -12,16 +12,16 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import Comm, FunctionSpace
+from hdsa_tape.aliases import FunctionSpace
 from hdsa_tape.derivatives.tape.locations import nodes_of
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import units
 from hdsa_tape.observations.directions import turning
+from hdsa_tape.observations.extents import bounds_of, ranges, rounded
 from hdsa_tape.observations.fills import fills
 from hdsa_tape.observations.lattice import Lattice
 from hdsa_tape.observations.layers import Floats, Grid, is_error
 from hdsa_tape.observations.projections import checked_system
-from hdsa_tape.observations.reader import File, opened_grid
 from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import (
     Request,
@@ -30,6 +30,7 @@ from hdsa_tape.observations.request import (
     checked_missing,
 )
 from hdsa_tape.observations.resampling import Directions, Resampler
+from hdsa_tape.observations.sources import File, opened_grid
 from hdsa_tape.observations.table import AXES
 from hdsa_tape.observations.vectors import by_component
 from hdsa_tape.progress import say
@@ -50,8 +51,9 @@ def read_field(
     unit: str | None = None,
     fill: str | float | None = None,
     method: str | None = None,
-    length_unit: str | None = None,
+    mesh_unit: str | None = None,
     file_crs: Any = None,
+    file_unit: str | None = None,
     along: str | None = None,
     columns: Mapping[str, str | int | None] | None = None,
     missing: float | Sequence[float] | None = None,
@@ -89,9 +91,9 @@ def read_field(
         a node's own cell. The default is linear, but nearest for a mask: one that is called so,
         has CF's flags, or holds single bytes. Neither extrapolates, so in the outer half of a cell
         at an edge or at a gap the error is of first order.
-    length_unit
+    mesh_unit
         That of the mesh's coordinates, if it is not that of `crs` or, without that, the grid's.
-    file_crs, along, columns, missing, sheet
+    file_crs, file_unit, along, columns, missing, sheet
         As for `read_observations`.
     """
     nodes = _nodes(space)
@@ -106,7 +108,9 @@ def read_field(
         crs=checked_system("crs", crs),
         file_crs=checked_system("file_crs", file_crs),
         unit=unit,
-        length_unit=length_unit,
+        file_unit=file_unit,
+        mesh_unit=mesh_unit,
+        bounds=bounds_of(space.comm, nodes),
     )
     if others := request.columns.keys() - {*AXES, "time", "value", DEVIATION}:
         raise InputError(f"columns= names the axes and the value of a field, and no {min(others)}")
@@ -119,18 +123,21 @@ def read_field(
             "vector needs a VectorFunctionSpace, and components= or a file for each component."
         )
     comm = space.comm
-    bounds = _bounds(comm, nodes)
     with ExitStack() as stack:
         grids = on_each(comm, lambda: [stack.enter_context(opened_grid(*one)) for one in wanted])
-        maps = on_each(comm, lambda: [_Map(grid, space, nodes, bounds) for grid in grids])
-        target = unit or next((grid.unit for grid in grids if grid.unit), None)
+        maps = on_each(comm, lambda: [_Map(grid, space, nodes) for grid in grids])
+        stated = next((grid.unit for grid in grids if grid.unit), "")
         turned_from = _turning(maps, along)
         values = np.zeros((len(nodes), len(maps)))
         is_gap = np.zeros(values.shape, dtype=bool)
         for i, one in enumerate(maps):
             is_turned = turned_from is not None and i < 2
             directions = one.directions(str(turned_from), i) if is_turned else None
-            part = one.read(method, fill, target, directions)
+            part = one.read(method, fill, directions)
+            if target := unit or stated:
+                own = one.grid.unit or stated
+                scale, offset = units.to_wanted(one.source, own, target, one.notes)
+                part = part * scale + offset
             columns_of_part = slice(0, 2) if is_turned else slice(i, i + 1)
             values[:, columns_of_part] += np.nan_to_num(part)
             is_gap[:, columns_of_part] |= np.isnan(part)
@@ -186,7 +193,7 @@ def _turning(maps: list[_Map], along: str | None) -> str | None:
 class _Map:
     """One grid at the nodes of a space. Whatever may be refused is judged over all ranks."""
 
-    def __init__(self, grid: Grid, space: FunctionSpace, nodes: Floats, bounds: Floats) -> None:
+    def __init__(self, grid: Grid, space: FunctionSpace, nodes: Floats) -> None:
         self.grid = grid
         self.source = grid.layers.source
         self.lattice = Lattice(grid)
@@ -201,22 +208,18 @@ class _Map:
                 f"{self.source}: {grid.name!r} has {count} axes, and the mesh {dimension}{remedy}"
             )
         self._nodes = nodes[:, :count]
-        self.bounds = bounds[:, :count]
+        self.bounds = np.asarray(self._request.bounds)[:, :count]
         self.notes = [*grid.notes, *self.lattice.projection.notes(self.bounds[:, :2])]
         unit = self.lattice.unit
-        is_stated = self._request.crs or self._request.length_unit
+        is_stated = self._request.crs or self._request.mesh_unit
         if units.kind_of(unit) == "length" and not units.same(unit, "m") and not is_stated:
-            self.notes.append(f"the mesh is taken to be in {unit}, as x is; see length_unit=")
+            self.notes.append(f"the mesh is taken to be in {unit}, as x is; see mesh_unit=")
 
     def directions(self, along: str, component: int) -> Directions:
         return lambda places: self.lattice.projection.turns(places, along)[:, :, component]
 
     def read(
-        self,
-        method: str | None,
-        fill: str | float | None,
-        unit: str | None,
-        directions: Directions | None,
+        self, method: str | None, fill: str | float | None, directions: Directions | None
     ) -> Floats:
         """Return the values at this rank's nodes, with NaN where a number is to be filled in."""
         grid = self.grid
@@ -240,15 +243,12 @@ class _Map:
                 self._refuse_fill_values(resampler)
                 values[gaps] = nearest
             given = "the nearest value" if fill == "nearest" else f"{fill:g}"
-            far = f"{_number(farthest, 3)} {self.lattice.projection.mesh_unit}".strip()
+            far = f"{rounded(farthest, 3)} {self.lattice.projection.mesh_unit}".strip()
             self.notes.append(
                 f"{found}. They get {given}; the farthest is {far} from the centre of a cell that "
                 "has one"
             )
-        if unit is None:
-            return values
-        scale, offset = units.to_wanted(self.source, grid.unit, unit, self.notes)
-        return values * scale + offset
+        return values
 
     def _refuse_fill_values(self, resampler: Resampler) -> None:
         if self._request.missing == ():
@@ -269,40 +269,15 @@ class _Map:
         total, count, outside = self._comm.allreduce(counts)
         name = self.grid.name
         if outside == total:
-            unit = f" ({self.lattice.unit})" if self.lattice.unit else ""
-            raise InputError(
-                f"{self.source}: the whole mesh lies outside the grid. The mesh has "
-                f"{_ranges(self.bounds)}, and the grid {_ranges(self.lattice.extent())}{unit}. For "
-                "degrees or another projection give the mesh's system as crs=, and for km against "
-                "m its unit as length_unit="
-            )
+            raise self.lattice.refusal_of_mesh("the whole mesh lies outside the grid")
         why = f"{outside:,} outside the grid and {count - outside:,} in empty cells"
         if outside in (0, count):
             why = "outside the grid" if outside else "in empty cells"
-        where = _ranges(_bounds(self._comm, self._nodes[gaps]))
+        where = ranges(bounds_of(self._comm, self._nodes[gaps]))
         found = f"{name!r} has no value at {count:,} of {total:,} nodes ({why}), with {where}"
         if fill is None:
             remedy = "Pass fill='nearest' or a number, or trim the mesh"
             if outside and self._request.crs is None:
-                remedy += ". If the mesh is in another system or unit, give crs= or length_unit="
+                remedy += ". If the mesh is in another system or unit, give crs= or mesh_unit="
             raise InputError(f"{self.source}: {found}. {remedy}")
         return found
-
-
-def _bounds(comm: Comm, points: Floats) -> Floats:
-    """Return the least and the greatest coordinates of some points, over all ranks."""
-    ends = comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-    return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
-
-
-def _ranges(points: Floats) -> str:
-    ranges = []
-    for axis, numbers in zip(AXES, points.T, strict=False):
-        low = _number(np.nanmin(numbers), 7)
-        high = _number(np.nanmax(numbers), 7)
-        ranges.append(f"{axis} = {low}" if low == high else f"{axis} from {low} to {high}")
-    return " and ".join(ranges)
-
-
-def _number(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):,.12g}"

@@ -159,7 +159,7 @@ def _project(readings: Readings, request: Request) -> Projection:
         points = projection.placed(given, readings.row)
         numbers.update(zip(axes, points.T, strict=True))
         readings.notes += projection.notes(points)
-    if "z" in numbers and request.crs is not None:
+    if "z" in numbers and (request.crs or request.mesh_unit):
         numbers["z"] = numbers["z"] * projection.scale(readings.units.get("z", ""))
     return projection
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from itertools import product
+
 import numpy as np
 from scipy.spatial import KDTree
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.extents import ranges
 from hdsa_tape.observations.layers import Coordinate, Floats, Grid, Index
-from hdsa_tape.observations.projections import Projection
+from hdsa_tape.observations.projections import EARTH_IN_KM, Projection
 from hdsa_tape.observations.table import AXES
 
 SLACK = 1e-3
@@ -20,18 +25,18 @@ class Lattice:
 
     Attributes
     ----------
-    shape
-        The number of cells along each axis.
+    dims, shape
+        For each axis, the grid's dimension that it runs along, and the number of its cells.
     is_periodic
         For each axis, whether it goes round the Earth.
     unit
         That of the file's x.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, roles: Collection[str] = (*AXES, "time")) -> None:
         self._grid = grid
         source = self._source = grid.layers.source
-        given = grid.coordinates()
+        given = grid.coordinates(roles)
         if not given or set(given) != set(AXES[: len(given)]):
             raise InputError(f"{source}: {grid.name!r} needs at least two cells along x and y")
         self._axes = [given[axis] for axis in AXES[: len(given)]]
@@ -44,21 +49,44 @@ class Lattice:
                 self._axes[i] = self._axes[i]._replace(values=start + scale * self._axes[i].values)
             self._affine = None
         self._agree_on_lengths()
-        self._dims = list(dict.fromkeys(dim for axis in self._axes for dim in axis.dims))
+        self.dims = list(dict.fromkeys(dim for axis in self._axes for dim in axis.dims))
         self._is_curved = any(len(axis.dims) > 1 for axis in self._axes[:2])
         flat = {dim for axis in self._axes[:2] for dim in axis.dims}
         is_layered = all(len(axis.dims) == 1 for axis in self._axes[2:])
-        if len(self._dims) != len(given) or len(flat) != min(len(given), 2) or not is_layered:
+        if len(self.dims) != len(given) or len(flat) != min(len(given), 2) or not is_layered:
             raise InputError(
                 f"{source}: {grid.name!r} is not on a grid with a dimension for each of "
                 f"{', '.join(AXES[: len(given)])}. Grid it first, or read it with read_observations"
             )
-        self.shape = tuple(grid.shape[dim] for dim in self._dims)
+        self.shape = tuple(grid.shape[dim] for dim in self.dims)
         self.is_periodic = [False] * len(given)
         if self.projection.is_angular and not self._is_curved and self._affine is None:
             self._unwrap()
         self._require_order()
         self.projection.require_no_degrees(self._own_places(self._corners()))
+        self._bounds = grid.layers.request.bounds
+        if self._bounds is not None and grid.layers.request.mesh_unit is None:
+            self._require_metres(self._bounds)
+
+    def _require_metres(self, bounds: Floats) -> None:
+        """Refuse a mesh that would fit in km: a polar map has values at its origin, too."""
+        if self.projection.mesh_unit != "m":
+            return
+        reach = np.nan_to_num(np.abs(self.places(self._corners())[:, :2]), nan=np.inf).max()
+        if np.abs(bounds[:, :2]).max() < min(reach / 500, EARTH_IN_KM):
+            raise self.refusal_of_mesh(
+                "in metres, the mesh is a speck at the origin of the map. If that is right, pass "
+                "mesh_unit='m'"
+            )
+
+    def refusal_of_mesh(self, cause: str) -> InputError:
+        """Return the refusal of a mesh that does not seem to be on this grid."""
+        unit = f" ({self.unit})" if self.unit else ""
+        return InputError(
+            f"{self._source}: {cause}. The mesh has {ranges(np.asarray(self._bounds))}, and the "
+            f"grid {ranges(self.extent())}{unit}. For degrees or another projection give the "
+            "mesh's system as crs=, and for km against m its unit as mesh_unit="
+        )
 
     def _agree_on_lengths(self) -> None:
         """Bring y to the unit of x, and z to that of the mesh."""
@@ -91,7 +119,7 @@ class Lattice:
 
     def in_grid(self, index: Index) -> Index:
         """Return an index by the axes as one by the grid's own dimensions."""
-        given = dict(zip(self._dims, index, strict=True))
+        given = dict(zip(self.dims, index, strict=True))
         return tuple(
             given.get(dim, np.zeros_like(index[0])) for dim in range(len(self._grid.shape))
         )
@@ -108,6 +136,19 @@ class Lattice:
         points = self._own_places(index)
         points[:, :2] = self.projection.to_mesh(points[:, :2])
         return points
+
+    def tiles(self, cells: int) -> tuple[Indices, Indices, Floats, Floats]:
+        """Return where each tile starts and stops, and a ball round it in the mesh's system."""
+        shape = np.array(self.shape)
+        edge = round(cells ** (1 / len(shape)))
+        starts = edge * np.indices(-(-shape // edge)).reshape(len(shape), -1).T
+        stops = np.minimum(starts + edge, shape)
+        shares = np.array(list(product((0.5, 0, 1), repeat=len(shape))))
+        index = (starts + shares[:, None] * (stops - 1 - starts)).astype(np.int64)
+        places = self.places(tuple(index.reshape(-1, len(shape)).T)).reshape(index.shape)
+        # The margin is for edges that a projection bends. A tile without places may be anywhere.
+        radii = 1.2 * np.linalg.norm(places - places[0], axis=2).max(axis=0)
+        return starts, stops, np.nan_to_num(places[0]), np.nan_to_num(radii, nan=np.inf)
 
     def straight_axes(self) -> list[Floats] | None:
         """Return the centres along each axis, or None if the grid is rotated or curved.

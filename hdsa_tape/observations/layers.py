@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import sheets, units
 from hdsa_tape.observations.fills import among, fills
@@ -68,14 +69,14 @@ class Grid(Protocol):
     georeference: Georeference
     affine: Floats | None
 
-    def coordinates(self) -> dict[str, Coordinate]:
-        """Return the centres of the cells, for each of x, y and z that the grid has."""
+    def coordinates(self, roles: Collection[str]) -> dict[str, Coordinate]:
+        """Return the centres of the cells, for those of some axes that the grid has."""
 
     def at(self, index: Index) -> Cells:
         """Return some cells. The least window that holds them is loaded."""
 
-    def readings(self) -> Readings:
-        """Return a reading for each cell."""
+    def readings(self, chosen: list[Indices]) -> Readings:
+        """Return a reading for each of the cells that are chosen along every dimension."""
 
 
 def window_of(index: Index) -> tuple[tuple[slice, ...], Index]:
@@ -98,15 +99,28 @@ class Layers:
         found = ", ".join(repr(n) if n else f"number {i}" for i, n in enumerate(self.names[:100]))
         return InputError(f"{self.source}: {cause}. The {self.what} found are {found or 'none'}")
 
-    def require_size(self, shape: Sequence[int], remedy: str) -> None:
-        """Refuse a layer that is too large for a table, before it is loaded."""
+    def require_size(self, shape: Sequence[int]) -> None:
+        """Refuse so many cells as are too many for a table, before they are loaded."""
         size = math.prod(shape)
-        if size > sheets.MAX_ROWS and not self.request.is_field:
-            raise InputError(
-                f"{self.source} has {' × '.join(map(str, shape))} = {size:,} cells, more than the "
-                f"limit of {sheets.MAX_ROWS:,} rows; crop it to the mesh or coarsen it first, as "
-                f"with {remedy}"
-            )
+        if size <= sheets.MAX_ROWS:
+            return
+        # This leaves room for two components.
+        every = self.request.every * math.ceil(math.sqrt(2 * size / sheets.MAX_ROWS))
+        place = " round the mesh"
+        remedy = f"thin it with every={every}"
+        if self.request.bounds is None:
+            place = ""
+            remedy = f"crop it with within=mesh, or {remedy}"
+        raise InputError(
+            f"{self.source} has {' × '.join(map(str, shape))} = {size:,} cells{place}, more than "
+            f"the limit of {sheets.MAX_ROWS:,} rows; {remedy}, or pass a part of it, as from "
+            "xarray.open_dataset(file).sel(...)"
+        )
+
+    def rows(self, chosen: list[Indices], shape: Sequence[int]) -> Indices:
+        """Return the numbers of the chosen cells in the whole grid, unless they are too many."""
+        self.require_size([len(cells) for cells in chosen])
+        return np.ravel(np.ravel_multi_index(np.ix_(*chosen), shape)) + 1
 
     def asked(self, role: str) -> int | None:
         """Return the layer that `columns=` gives for one of our columns."""
@@ -127,6 +141,8 @@ class Layers:
             one = one.restated(reference)
         if role == "value" and self.request.component is not None:
             one = one.restated(self.request.component)
+        if role == "value" and not one.unit:
+            return units.tidy(self.request.file_unit or "")
         return one.unit
 
     def state_unit(
@@ -214,7 +230,9 @@ class Layers:
 def is_error(description: str) -> bool:
     """Return whether a layer's name, or its CF standard name, is that of a component's error."""
     name = description.partition(" ")[0]
-    marked = re.search(rf"(?i)(?<![a-z])({'|'.join(_MARKS)}|e|s)v?[xyen](?![a-z])", name)
+    # Within a longer name, SE is a part of Greenland.
+    short = r"[es](v?[xy]|v[en])|^[es][en]$"
+    marked = re.search(rf"(?i)(?<![a-z])(({'|'.join(_MARKS)})v?[xyen]|{short})(?![a-z])", name)
     return bool(marked or _ERROR_WORD.search(name) or description.endswith(" standard_error"))
 
 

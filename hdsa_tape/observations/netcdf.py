@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import axes, dates, sheets
 from hdsa_tape.observations.entries import label
@@ -89,7 +91,8 @@ class DataVariable:
             wanted = sorted(data, key=lambda i: -variables[i].ndim)
         value = layers.value([i for i in wanted if variables[i].ndim] or data, aids)
         grid = self._grid = variables[value]
-        layers.require_size(grid.shape, "xarray's sel or coarsen")
+        if not (request.is_field or request.is_cropped):
+            layers.require_size(grid.shape)  # before any axis is loaded
         self.shape = grid.shape
         self.name = names[value]
         self.description = f"{self.name} {grid.attrs.get('long_name', '')} {_standard(grid)}"
@@ -119,9 +122,11 @@ class DataVariable:
         self._note_values()
         self.georeference = self._note_axes(system)
 
-    def coordinates(self) -> dict[str, Coordinate]:
+    def coordinates(self, roles: Collection[str]) -> dict[str, Coordinate]:
         found = {}
         for role, i in self._places.items():
+            if role not in roles:
+                continue
             variable = self._variables[i].squeeze()
             if role == "time" and variable.ndim:
                 name = variable.dims[0]
@@ -141,14 +146,17 @@ class DataVariable:
         loaded = self._grid[window].values[within]
         return self.layers.cells(*unpacked(self._grid, loaded, self.layers.request))
 
-    def readings(self) -> Readings:
+    def readings(self, chosen: list[Indices]) -> Readings:
         layers = self.layers
         request = layers.request
-        grid = self._grid
+        rows = layers.rows(chosen, self.shape)
+        window = dict(zip(self._grid.dims, map(_as_slice, chosen), strict=True))
+        variables = [one.isel(window, missing_dims="ignore") for one in self._variables]
+        grid = variables[self._chosen["value"]]
         names = {"quantity": request.quantity or self.name}
-        readings = Readings(layers.source, np.arange(1, grid.size + 1), {}, names, {}, self.notes)
+        readings = Readings(layers.source, rows, {}, names, {}, self.notes)
         for role, i in (self._chosen | self._places).items():
-            variable = self._variables[i]
+            variable = variables[i]
             if role == "time":
                 variable = _counted(variable, layers)
                 readings.calendar = str(variable.attrs.get("calendar", "standard")).lower()
@@ -163,7 +171,7 @@ class DataVariable:
             layers.state_unit(readings, role, i, variable.attrs.get("units"), described)
             if role == DEVIATION:
                 readings.numbers[role] /= float(variable.attrs.get("standard_error_multiplier", 1))
-        _take_stations(readings, layers, self._variables, grid)
+        _take_stations(readings, layers, variables, grid)
         times = self._variables[self._places["time"]].size if "time" in self._places else 0
         _check_time(readings, times, request)
         readings.georeference = self.georeference
@@ -206,6 +214,14 @@ class DataVariable:
         unit = layers.unit("x", self._places["x"], x.attrs.get("units"))
         is_aligned = x.ndim == 1 and "y" in places and places["y"][1].dims != x.dims
         return Georeference(system, (geographic or "degree" in unit) and not rotated, is_aligned)
+
+
+def _as_slice(cells: Indices) -> slice | Indices:
+    """Return evenly spaced cells as a slice, for which a file loads no others."""
+    steps = np.unique(np.diff(cells))
+    if len(steps) != 1:
+        return cells
+    return slice(int(cells[0]), int(cells[-1]) + 1, int(steps[0]))
 
 
 def _error(

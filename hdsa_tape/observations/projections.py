@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,9 @@ from hdsa_tape.observations.table import refuse_rows
 
 Floats = NDArray[np.float64]
 DEGREES = "x and y are longitude and latitude, in degrees; crs= would project them to the mesh"
+ALSO_STATED = "also_stated"
+"""The key under which a grid mapping holds any text that its file has for the system."""
+EARTH_IN_KM = 20_000  # no coordinate in kilometres is larger
 _WGS84 = "EPSG:4326"
 _STEP = 10.0  # metres on the ground, over which a direction is followed onto the map
 
@@ -71,6 +76,26 @@ def _usual_length(metres: float | None) -> str:
     return next((unit for unit in ("m", "km", "ft") if metres_in(unit) == metres), "")
 
 
+def _from_mapping(pyproj: Any, mapping: dict[str, Any]) -> Any:
+    """Return the system of a grid mapping, or the file's code for the same projection.
+
+    The code knows the datum, which a mapping may lack or, as BedMachine's does, have wrong.
+    """
+    system = _flat(pyproj.CRS.from_cf(mapping))
+    code = re.fullmatch(r"(?i)(epsg:)?(\d+)", mapping.get(ALSO_STATED) or "")
+    if code and system.is_projected:
+        with suppress(pyproj.exceptions.CRSError):
+            coded = pyproj.CRS.from_epsg(code[2])
+            if coded.is_projected and _conversion(coded) == _conversion(system):
+                return _flat(coded)
+    return system
+
+
+def _conversion(system: Any) -> tuple[str, dict[str, float]]:
+    operation = system.coordinate_operation
+    return operation.method_name, {one.code: one.value for one in operation.params}
+
+
 def system_text(system: Any) -> str:
     """Return the code of a system, or else its WKT."""
     code = system.to_authority(min_confidence=100)
@@ -106,7 +131,7 @@ class Projection:
         if self.own != self.mesh:
             self._transformer = _transformer(self.own, self.mesh)
         self._file_metres = metres_in(unit) or metres_of(self.own)
-        wanted = metres_in(request.length_unit or "") or metres_of(request.crs)
+        wanted = metres_in(request.mesh_unit or "") or metres_of(request.crs)
         self._mesh_metres = wanted or self._file_metres
         self._require_units()
 
@@ -116,7 +141,7 @@ class Projection:
         try:
             pyproj = require("pyproj", "grids", "a coordinate system")
             if isinstance(system, dict):
-                return _flat(pyproj.CRS.from_cf(system))
+                return _from_mapping(pyproj, system)
             return _flat(pyproj.CRS.from_user_input(system))
         except Exception as error:  # a grid mapping may lack anything
             if self._request.crs is None or self.given.in_degrees:
@@ -133,9 +158,9 @@ class Projection:
                 f"{self.source}: x and y are in degrees, but not the true longitude and latitude; "
                 "give their system with file_crs="
             )
-        if request.length_unit and not request.crs and not self._file_metres:
+        if request.mesh_unit and not request.crs and not self._file_metres:
             raise InputError(
-                f"{self.source}: x and y are not stated to be lengths, so length_unit= cannot "
+                f"{self.source}: x and y are not stated to be lengths, so mesh_unit= cannot "
                 "convert them. Give crs= for degrees, or their unit, as in columns={'x': 'x (km)'}"
             )
 
@@ -164,9 +189,17 @@ class Projection:
     def to_mesh(self, points: Floats) -> Floats:
         """Return the mesh's x and y for the file's, of shape (points, 2). NaN if there are none."""
         if self._transformer is None:
-            return points * self._plain_scale
-        given = points * self._to_system(self._file_metres, self.own)
-        return _moved(self._transformer, given) / self._to_system(self._mesh_metres, self.mesh)
+            return self._wrapped(points * self._plain_scale)
+        moved = _moved(self._transformer, points * self._to_system(self._file_metres, self.own))
+        return self._wrapped(moved / self._to_system(self._mesh_metres, self.mesh))
+
+    def _wrapped(self, points: Floats) -> Floats:
+        """Count longitudes as a mesh in degrees does, which may be from 0 or from −180."""
+        bounds = self._request.bounds
+        in_degrees = self.mesh.is_geographic if self.mesh else self.given.in_degrees
+        if in_degrees and bounds is not None and np.abs(bounds[:, :2]).max() <= 360:
+            points[:, 0] -= 360 * np.round((points[:, 0] - bounds[:, 0].mean()) / 360)
+        return points
 
     def placed(self, points: Floats, rows: Any) -> Floats:
         """Return `to_mesh` of a table's places, or refuse the rows that have none on the map."""
@@ -240,6 +273,8 @@ class Projection:
 
     def has_turns(self, points: Floats, along: str) -> bool:
         """Return whether `turns` changes anything, by a sample of the points."""
+        if along == "file" and (self.stated or self.own) == self.mesh:
+            return False  # also in a local system, which has no place on the Earth
         sample = points[:: max(len(points) // 100, 1)]
         return not np.allclose(self.turns(sample, along), np.eye(2), rtol=0, atol=1e-7)
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
@@ -16,16 +14,11 @@ from numpy.typing import ArrayLike
 
 from hdsa_tape import validation
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.body import read_sheet
 from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.finishing import finish
-from hdsa_tape.observations.formats import BINARY, WORDED, refuse_format
-from hdsa_tape.observations.frames import frame_sheet, stations_frame
-from hdsa_tape.observations.grids import is_grid, opened_dataset, opened_file
-from hdsa_tape.observations.layers import Grid
 from hdsa_tape.observations.projections import Georeference, Projection, checked_system
-from hdsa_tape.observations.readings import DEVIATION, Readings
+from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import (
     Point,
     Request,
@@ -35,17 +28,15 @@ from hdsa_tape.observations.request import (
     checked_point,
     checked_stations,
 )
-from hdsa_tape.observations.sheets import GZIP, MAX_BYTES, unpack
+from hdsa_tape.observations.sources import File, is_frame, is_xarray, readings_of
 from hdsa_tape.observations.table import Observations
-from hdsa_tape.observations.tabulate import tabulate
 from hdsa_tape.observations.vectors import Part, by_component, joined, with_errors
-from hdsa_tape.progress import Progress, say
+from hdsa_tape.progress import say
 
 if TYPE_CHECKING:
+    import firedrake as fd
     import pandas as pd
     import xarray as xr
-
-File = str | os.PathLike[str]
 
 
 def read_observations(
@@ -68,6 +59,10 @@ def read_observations(
     crs: Any = None,
     file_crs: Any = None,
     along: str | None = None,
+    file_unit: str | None = None,
+    mesh_unit: str | None = None,
+    within: fd.MeshGeometry | None = None,
+    every: int = 1,
 ) -> Observations:
     """Read measurements from a text table, an xlsx workbook, or a NetCDF or GeoTIFF grid.
 
@@ -129,8 +124,9 @@ def read_observations(
         observes as one. Each takes the error that is named after it, such as `vx_err` or `ERRX`, or
         its own entry of a list in `columns={"standard_deviation": ...}`.
     standard_deviation
-        In place of the file's: a number in the unit of the result, or a file with a map of it on
-        the same grid; or a list with one of those for each component.
+        A number in the unit of the result, the name of a column or variable, or a file with a map
+        of it on the same grid; or a list with one for each component. A map that states no unit is
+        in that of the values' file.
     unit
         The model's unit for the values, such as "m/s". They and their errors are converted to it.
     crs
@@ -145,11 +141,26 @@ def read_observations(
         axes of the "file", or those of the "mesh". They are turned to the mesh's, and keep their
         speed. Errors that differ between the components become correlated by that. Each keeps its
         right variance, but the correlation is left out, and a note gives its size.
+    file_unit
+        That of the values, if the file states none, as GeoTIFFs seldom do. `unit` then needs it,
+        unless that is "m".
+    mesh_unit
+        That of the mesh's coordinates, such as "km", if it is not that of `crs` or of the file.
+    within
+        A mesh. Only the rows on it are kept, and of a grid of any size only the cells round it are
+        loaded. For a mesh in degrees, longitudes are counted as it does. Call it on all ranks.
+    every
+        Take only every nth cell of a grid, along x and along y. Nothing is averaged, so each
+        keeps its own error.
     """
     names = checked_components(components)
     count = len(file) if isinstance(file, list | tuple) else len(names)
+    checked = checked_columns(columns, max(count, 1))
+    if _are_names(standard_deviation):
+        checked |= checked_columns({DEVIATION: standard_deviation}, max(count, 1))
+        standard_deviation = None
     request = Request(
-        columns=checked_columns(columns, max(count, 1)),
+        columns=checked,
         quantity=quantity,
         position=None if position is None else checked_point(position, "position="),
         missing=checked_missing(missing),
@@ -164,28 +175,22 @@ def read_observations(
         crs=checked_system("crs", crs),
         file_crs=checked_system("file_crs", file_crs),
         unit=unit,
+        file_unit=file_unit,
+        mesh_unit=mesh_unit,
+        every=validation.whole("every", every, 1),
     )
+    if within is not None:
+        from hdsa_tape.observations import arguments  # which loads Firedrake
+
+        request = replace(request, bounds=arguments.mesh_bounds(within))
     if stations is not None:
         request = replace(request, stations=_stations(stations, request))
     if request.position is not None:
         request = replace(request, position=_projected("position=", [request.position], request)[0])
-    wanted = by_component(file, request)
-    if len(wanted) == 1:
-        return _told(_read_part(file, request, standard_deviation).table)
-    if quantity is None:
-        raise InputError(
-            "With components=, or a file for each, the vector needs a name: give quantity=, such "
-            "as 'velocity'"
-        )
-    errors: Any = standard_deviation
-    if not isinstance(errors, list | tuple):
-        errors = [errors] * count
-    if len(errors) != count:
-        raise validation.refusal(DEVIATION, f"one for all components, or {count}", errors)
-    parts = []
-    for name, (one, asked), error in zip(component_names(quantity), wanted, errors, strict=False):
-        parts.append(_read_part(one, asked, error, name))
-    return _told(joined(parts, request))
+    table = _told(_read_components(file, request, standard_deviation))
+    if within is not None and table.coordinates.shape[1] == within.geometric_dimension:
+        return table[arguments.rows_within(table, within, arguments.TOLERANCE)]
+    return table
 
 
 def read_stored(file: File) -> Observations:
@@ -216,32 +221,8 @@ def read_candidates(
     return _read(file, request)
 
 
-def is_frame(given: Any) -> bool:
-    """Return whether something is a DataFrame or a Series."""
-    return _is_of(given, "pandas", "DataFrame", "Series")
-
-
-def _is_of(given: Any, library: str, *kinds: str) -> bool:
-    module = sys.modules.get(library)  # nobody has such an object before the library is loaded
-    return module is not None and isinstance(given, tuple(getattr(module, k) for k in kinds))
-
-
-def opened_grid(file: Any, request: Request) -> AbstractContextManager[Grid]:
-    """Open a file or an xarray object that must be a grid."""
-    if _is_of(file, "xarray", "Dataset", "DataArray"):
-        return opened_dataset(file, f"the {type(file).__name__}", request)
-    if not isinstance(file, str | bytes | os.PathLike):
-        raise validation.refusal("file", "a path, or an xarray Dataset or DataArray", file)
-    source = os.fsdecode(file)
-    content, is_unpacked = _content(source, request)
-    if not is_grid(content):
-        refuse_format(content, source, WORDED)
-        raise InputError(f"{source} is neither NetCDF nor GeoTIFF; read_observations reads tables")
-    return opened_file(content if is_unpacked else Path(source).resolve(), content, source, request)
-
-
 def _read(file: Any, request: Request) -> Observations:
-    return _told(finish(_readings(file, request), request))
+    return _told(finish(readings_of(file, request), request))
 
 
 def _told(table: Observations) -> Observations:
@@ -250,19 +231,48 @@ def _told(table: Observations) -> Observations:
     return table
 
 
+def _are_names(given: Any) -> bool:
+    """Return whether `standard_deviation=` names columns or variables, and not files."""
+    each = given if isinstance(given, list | tuple) else [given]
+    words = [one for one in each if isinstance(one, str) and not Path(one).suffix]
+    return len(words) == len(each) > 0 and not any(map(os.path.isfile, words))
+
+
+def _read_components(file: Any, request: Request, errors: Any) -> Observations:
+    wanted = by_component(file, request)
+    if len(wanted) == 1:
+        return _read_part(file, request, errors).table
+    if request.quantity is None:
+        raise InputError(
+            "With components=, or a file for each, the vector needs a name: give quantity=, such "
+            "as 'velocity'"
+        )
+    if not isinstance(errors, list | tuple):
+        errors = [errors] * len(wanted)
+    if len(errors) != len(wanted):
+        raise validation.refusal(DEVIATION, f"one for all components, or {len(wanted)}", errors)
+    names = component_names(request.quantity)
+    parts = []
+    for name, (one, asked), error in zip(names, wanted, errors, strict=False):
+        parts.append(_read_part(one, asked, error, name))
+    return joined(parts, request)
+
+
 def _read_part(file: Any, request: Request, error: Any, name: str | None = None) -> Part:
     """Read a scalar, or the component that is to have this name, with any error that is given."""
     if error is not None:
         request = replace(request, columns={**request.columns, DEVIATION: ()})
-    readings = _readings(file, request)
+    readings = readings_of(file, request)
     if name is not None:
         readings.names["quantity"] = name
     table = finish(readings, request)
-    if isinstance(error, str | os.PathLike) or _is_of(error, "xarray", "Dataset", "DataArray"):
+    if isinstance(error, str | os.PathLike) or is_xarray(error):
         columns = {role: given for role, given in request.columns.items() if role != "value"}
-        asked = replace(request, columns=columns, quantity=None, component=None, unit=None)
+        asked = replace(request, columns=columns, quantity=None, component=None)
+        # Only a scale applies to an error, so it is converted later, and not as a value is.
+        asked = replace(asked, unit=None, file_unit=readings.converted_from or request.file_unit)
         try:
-            table = with_errors(table, finish(_readings(error, asked), asked))
+            table = with_errors(table, finish(readings_of(error, asked), asked))
         except InputError as fault:
             raise InputError(f"in the map of standard_deviation=: {fault}") from None
     elif error is not None:
@@ -270,65 +280,11 @@ def _read_part(file: Any, request: Request, error: Any, name: str | None = None)
     return Part(table, readings.description, cast(Projection, readings.projection))
 
 
-def _readings(file: Any, request: Request) -> Readings:
-    source = f"the {type(file).__name__}"
-    if request.stations and _is_of(file, "xarray", "Dataset", "DataArray"):
-        # Its places are names, so it is a table and no grid.
-        file = stations_frame(file, source)
-    if isinstance(file, str | bytes | os.PathLike):
-        readings = _read_file(os.fsdecode(file), request)
-    elif is_frame(file):
-        with Progress(f"Reading {source}") as progress:
-            readings = tabulate(frame_sheet(file, source), request, progress)
-    elif _is_of(file, "xarray", "Dataset", "DataArray"):
-        with opened_dataset(file, source, request) as grid:
-            readings = grid.readings()
-    else:
-        raise InputError(
-            "file must be a path, a pandas DataFrame, or an xarray Dataset or DataArray, not "
-            f"{type(file).__name__}"
-        )
-    if request.sheet is not None and not isinstance(file, str | bytes | os.PathLike):
-        raise InputError(f"sheet= is for a file, and not for {source}")
-    return readings
-
-
-def _content(source: str, request: Request) -> tuple[bytes, bool]:
-    """Return a table's bytes or the start of a grid's, and whether they came out of gzip."""
-    try:
-        with open(source, "rb") as stream:
-            content = stream.read(4096)
-            refuse_format(content, source, BINARY)
-            if not is_grid(content):
-                content += stream.read(-1 if request.stored else MAX_BYTES)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"cannot read the data file {source}: {cause}") from None
-    if len(content) > MAX_BYTES and not request.stored:
-        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    if packed := content.startswith(GZIP):
-        content = unpack(content, source)
-        refuse_format(content, source, BINARY)
-    return content, packed
-
-
-def _read_file(source: str, request: Request) -> Readings:
-    content, is_unpacked = _content(source, request)
-    if is_grid(content):
-        file = content if is_unpacked else Path(source).resolve()
-        with opened_file(file, content, source, request) as grid:
-            return grid.readings()
-    try:
-        with Progress(f"Reading {Path(source).name}") as progress:
-            return tabulate(read_sheet(content, source, request, progress), request, progress)
-    except InputError:
-        refuse_format(content, source, WORDED)
-        raise
-
-
 def _projected(option: str, places: list[Point], request: Request) -> list[Point]:
     """Return the places that an option gives in the mesh's system."""
     points = np.array(places)
+    if request.file_crs is None:  # they are the mesh's own, also in their unit
+        request = replace(request, mesh_unit=None)
     projection = Projection(option, Georeference(), "", request)
     points[:, :2] = projection.placed(points[:, :2], np.arange(1, len(points) + 1))
     return list(points)
@@ -343,6 +299,7 @@ def _stations(stations: Any, request: Request) -> dict[str, Point]:
         unused = dict.fromkeys(roles, ())
         try:
             systems = {"crs": request.crs, "file_crs": request.file_crs}
+            systems |= {"mesh_unit": request.mesh_unit, "bounds": request.bounds}
             stations = _read(stations, Request(unused, encoding=request.encoding, **systems))
         except InputError as error:
             # The options that the message offers are not this file's.

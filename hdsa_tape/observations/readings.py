@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 from hdsa_tape.observations import units
 from hdsa_tape.observations.entries import coded
 from hdsa_tape.observations.projections import Georeference, Projection
-from hdsa_tape.observations.table import (
-    fold,
-)
+from hdsa_tape.observations.table import fold
 
 DEVIATION = "standard_deviation"
 MULTIPLE = re.compile(r"(?i)\b(1\.\d+|[2-9]|two|three)[ -]?(σ|sigma|sd)|\b9\d ?%")
@@ -38,6 +36,8 @@ class Readings:
         The note that lists the columns which are not read, if there are any.
     value_units
         By quantity, the unit that its values were brought to, if its rows state several.
+    converted_from
+        The unit that the values had before `unit=` was applied.
     description
         The name of the values in the file, and whatever else it says that they are.
     projection
@@ -53,6 +53,7 @@ class Readings:
     calendar: str = "standard"
     unused_note: str | None = None
     value_units: dict[str, str] = field(default_factory=dict)
+    converted_from: str = ""
     georeference: Georeference = field(default_factory=Georeference)
     description: str = ""
     projection: Projection | None = None

@@ -33,7 +33,7 @@ class Request:
     `like` is of the data that a file of candidates goes with, which need not hold dates as they do.
     `is_field` marks a grid of which only windows are loaded. `component` is the one of `components`
     that is being read. `crs` and `file_crs` are pyproj's objects. `is_any_layer` asks for the
-    grid alone, and not for its values.
+    grid alone, and not for its values. `bounds` are the mesh's least and greatest coordinates.
     """
 
     columns: Mapping[str, tuple[Reference, ...]] = field(default_factory=dict)
@@ -57,11 +57,14 @@ class Request:
     crs: Any = None
     file_crs: Any = None
     unit: str | None = None
-    length_unit: str | None = None
+    file_unit: str | None = None
+    mesh_unit: str | None = None
+    bounds: NDArray[np.float64] | None = None
+    every: int = 1
 
     def __post_init__(self) -> None:
         texts = ("quantity", "time_unit", "time_zone", "decimal", "encoding", "sheet")
-        for option in (*texts, "unit", "length_unit"):
+        for option in (*texts, "unit", "file_unit", "mesh_unit"):
             if not isinstance(given := getattr(self, option), str | None):
                 raise InputError(f"{option}= must be text, not {given!r}")
         if self.quantity is not None and not fold(self.quantity):
@@ -75,15 +78,26 @@ class Request:
                 "time_zone= must be an offset such as 'UTC+1' or a name such as 'Europe/Paris', "
                 f"not {self.time_zone!r}"
             )
-        if self.unit is not None and not units.is_known(units.tidy(self.unit)):
-            raise InputError(f"unit= must be a unit, such as 'm/year', not {self.unit!r}")
-        if self.length_unit is not None and units.kind_of(self.length_unit) != "length":
-            raise InputError(f"length_unit= must be such as m or km, not {self.length_unit!r}")
+        for option, unit in (("unit", self.unit), ("file_unit", self.file_unit)):
+            if unit is not None and not units.is_known(units.tidy(unit)):
+                raise InputError(f"{option}= must be a unit, such as 'm/year', not {unit!r}")
+        if self.mesh_unit is not None and units.kind_of(self.mesh_unit) != "length":
+            raise InputError(f"mesh_unit= must be such as m or km, not {self.mesh_unit!r}")
         validation.optional(validation.choice, "along", self.along, ("east_north", "file", "mesh"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal= must be '.' or ',', not {self.decimal!r}")
         if self.position is not None and self.stations:
             raise InputError("give position= for one place or stations= for several, not both")
+
+    @property
+    def is_cropped(self) -> bool:
+        """Whether only some of a grid's cells are wanted."""
+        return self.bounds is not None or self.every > 1
+
+    def require_no_thinning(self, source: str) -> None:
+        """Refuse `every=` for what is no grid."""
+        if self.every > 1:
+            raise InputError(f"every= thins a grid along x and y, and {source} is none")
 
 
 def checked_components(components: Any) -> tuple[Reference, ...]:

@@ -84,7 +84,7 @@ class Resampler:
         if not len(points):
             return values, distances
         lattice = self._lattice
-        starts, stops, centres, radii = self._tiles()
+        starts, stops, centres, radii = lattice.tiles(_SEARCHED_CELLS)
         bounds = KDTree(points).query(centres)[0] - radii
         best = np.zeros(points.shape, dtype=np.int64)
         for tile in np.argsort(bounds):
@@ -106,19 +106,6 @@ class Resampler:
                 best[rows[nearer]] = index[known][found[nearer]]
         best_positions = np.where(np.isfinite(distances)[:, None], best, np.nan)
         return self.at(best_positions, is_linear=False), distances
-
-    def _tiles(self) -> tuple[Indices, Indices, Floats, Floats]:
-        """Return where each tile starts and stops, and a ball round it in the mesh's system."""
-        shape = np.array(self._lattice.shape)
-        edge = round(_SEARCHED_CELLS ** (1 / len(shape)))
-        starts = edge * np.indices(-(-shape // edge)).reshape(len(shape), -1).T
-        stops = np.minimum(starts + edge, shape)
-        shares = np.array(list(product((0.5, 0, 1), repeat=len(shape))))
-        index = (starts + shares[:, None] * (stops - 1 - starts)).astype(np.int64)
-        places = self._lattice.places(tuple(index.reshape(-1, len(shape)).T)).reshape(index.shape)
-        # The margin is for edges that a projection bends. A tile without places may be anywhere.
-        radii = 1.2 * np.linalg.norm(places - places[0], axis=2).max(axis=0)
-        return starts, stops, np.nan_to_num(places[0]), np.nan_to_num(radii, nan=np.inf)
 
 
 def _by_tile(positions: Floats) -> Iterator[Indices]:

@@ -19,6 +19,7 @@ from hdsa_tape.derivatives.tape.watch import Watch, watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.arguments import (
+    TOLERANCE,
     default_deviations,
     foreign_rows,
     require_mesh,
@@ -129,7 +130,7 @@ class Sensors:
         *,
         standard_deviation: Mapping[str, float] | None = None,
         as_weights: bool | Collection[str] = False,
-        tolerance: float = 1e-4,
+        tolerance: float = TOLERANCE,
         interpolate: bool = False,
         skip_outside: bool = False,
         correlation: Correlation | ArrayLike | Mapping[str, Correlation | ArrayLike] | None = None,
@@ -147,7 +148,7 @@ class Sensors:
         if len(observations) > MAX_ROWS:
             raise InputError(
                 f"{observations.source} has {len(observations):,} rows, and Sensors takes at most "
-                f"{MAX_ROWS:,}. Thin or average them."
+                f"{MAX_ROWS:,}. Thin or average them: read_observations has within= and every=."
             )
         grids = time_grids(quantities)
         names = list(grids)

@@ -14,7 +14,7 @@ from hdsa_tape.errors import InputError
 _SPELLINGS = {
     "length": {
         "m": "m meter meters metre metres",
-        "km": "km",
+        "km": "km kilometer kilometers kilometre kilometres",
         "dm": "dm",
         "cm": "cm",
         "mm": "mm",
@@ -199,6 +199,12 @@ def conversion(unit: str, target: str) -> tuple[float, float] | None:
 
 def to_wanted(source: str, unit: str, wanted: str, notes: list[str]) -> tuple[float, float]:
     """Return the `conversion` of a file's values to the unit that the user wants, and note it."""
+    if not unit and not same(wanted, "m"):
+        # A map of heights is in metres, but one of speeds is as often per day as per year.
+        raise InputError(
+            f"{source} states no unit for its values, so they cannot be converted to {wanted}. "
+            "Give theirs as file_unit=, or leave out unit="
+        )
     if not unit:
         notes.append(f"its values have no stated unit, and are taken to be in {wanted}")
         return 1.0, 0.0

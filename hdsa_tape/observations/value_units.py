@@ -13,14 +13,13 @@ from hdsa_tape.observations.entries import coded
 from hdsa_tape.observations.header import FRACTION_OF_VALUE, PERCENT_OF_VALUE
 from hdsa_tape.observations.readings import DEVIATION, MULTIPLE, Readings
 from hdsa_tape.observations.request import Request
-from hdsa_tape.observations.table import (
-    listed,
-    refuse_rows,
-)
+from hdsa_tape.observations.table import listed, refuse_rows
 
 
 def agree_on_values(readings: Readings, request: Request) -> None:
     """Bring the values of each quantity, and their deviations, to one unit."""
+    if request.file_unit and "unit" not in readings.names and not readings.units.get("value"):
+        readings.units["value"] = units.tidy(request.file_unit)
     if "unit" not in readings.names and not readings.units.get(DEVIATION):
         return
     size = len(readings.row)
@@ -139,6 +138,7 @@ def convert_to_unit(readings: Readings, request: Request) -> None:
         return
     for quantity, rows in readings.groups("quantity"):
         unit = readings.value_units.get(quantity, readings.units.get("value", ""))
+        unit = readings.converted_from = unit or units.tidy(request.file_unit or "")
         scale, offset = units.to_wanted(readings.source, unit, request.unit, readings.notes)
         readings.numbers["value"][rows] = readings.numbers["value"][rows] * scale + offset
         if DEVIATION in readings.numbers:

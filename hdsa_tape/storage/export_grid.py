@@ -17,15 +17,14 @@ from hdsa_tape.free_memory import describe, free_here, ranks_here
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations import units
 from hdsa_tape.observations.lattice import Lattice
-from hdsa_tape.observations.projections import metres_in, metres_of
-from hdsa_tape.observations.reader import opened_grid
+from hdsa_tape.observations.projections import EARTH_IN_KM, metres_in, metres_of
 from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.sources import opened_grid
 from hdsa_tape.progress import say
 
 _MOST_BY_DEFAULT = 2_000_000  # points
 _NEARLY_SQUARE = 4  # cells up to this much longer than wide get square pixels
 _BYTES_A_VALUE = 32  # in the Dataset, and in the copies that writing makes
-_EARTH_IN_KM = 20_000  # no coordinate in kilometres is larger
 _TAKES = "a spacing, one for each axis, or a file or an xarray object whose grid is to be matched"
 
 
@@ -86,7 +85,7 @@ def export_grid(
     """
     corners = np.vstack([own for own, _ in extents])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
-    if metres_of(mesh.crs) and not mesh.unit and abs(bounds[:, :2]).max() < _EARTH_IN_KM:
+    if metres_of(mesh.crs) and not mesh.unit and abs(bounds[:, :2]).max() < EARTH_IN_KM:
         say(
             f"The mesh is taken to be in the {mesh.crs.axis_info[0].unit_name} of its coordinate "
             'system, and so lies close to its origin. If it is in kilometres, give mesh_unit="km".'
@@ -162,8 +161,8 @@ def _matched(given: Any, mesh: MeshSystem, suitable: list[Array]) -> ExportGrid:
         given = given.assign(
             grid=(tuple(given.sizes), np.broadcast_to(0.0, [*given.sizes.values()]))
         )
-    length_unit = mesh.unit if mesh.crs and units.kind_of(mesh.unit or "") == "length" else None
-    request = Request(is_field=True, is_any_layer=True, crs=mesh.crs, length_unit=length_unit)
+    mesh_unit = mesh.unit if mesh.crs and units.kind_of(mesh.unit or "") == "length" else None
+    request = Request(is_field=True, is_any_layer=True, crs=mesh.crs, mesh_unit=mesh_unit)
     with opened_grid(given, request) as source:
         lattice = Lattice(source)
     own = lattice.straight_axes()

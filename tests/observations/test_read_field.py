@@ -189,9 +189,9 @@ def test_kilometres_are_converted_if_the_mesh_has_a_unit(Q):
     space = square((2000, 2000), 500)
     in_km = grid(x=np.arange(1.0, 5), y=np.arange(1.0, 5))
     in_km.x.attrs["units"] = in_km.y.attrs["units"] = "km"
-    with pytest.raises(InputError, match="whole mesh lies outside.*length_unit="):
+    with pytest.raises(InputError, match="whole mesh lies outside.*mesh_unit="):
         read_field(in_km, space, fill="nearest")
-    for option in {"length_unit": "m"}, {"crs": POLAR}:
+    for option in {"mesh_unit": "m"}, {"crs": POLAR}:
         h = read_field(in_km, space, **option)
         assert h.dat.data_ro == pytest.approx(plane(*nodes(space).T / 1000))
 

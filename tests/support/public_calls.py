@@ -412,6 +412,10 @@ call(
     crs=NONE,
     file_crs=NONE,
     along=NONE,
+    file_unit=NONE,
+    mesh_unit=NONE,
+    within=NONE | takes("mesh"),
+    every=COUNT,
 )
 call(
     "read_field",
@@ -424,8 +428,9 @@ call(
     unit=NONE,
     fill=NONE | NUMBER,
     method=NONE,
-    length_unit=NONE,
+    mesh_unit=NONE,
     file_crs=NONE,
+    file_unit=NONE,
     along=NONE,
     columns=NO_NAMES,
     missing=NONE | TEXT | NUMBER | takes("NaN", "infinity") | LISTS,

@@ -20,8 +20,9 @@ from hdsa_tape.objective.joint import Joint
 from hdsa_tape.observations.arguments import Vectors
 from hdsa_tape.observations.header import heading
 from hdsa_tape.observations.noise.model import Noise
-from hdsa_tape.observations.reader import is_frame, read_candidates
+from hdsa_tape.observations.reader import read_candidates
 from hdsa_tape.observations.sensors import Network
+from hdsa_tape.observations.sources import is_frame
 from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes, fold
 from hdsa_tape.problem.compared import compared_at
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
