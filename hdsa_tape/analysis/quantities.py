@@ -63,9 +63,9 @@ class Quantities:
         opening = f"There is no quantity {validation.shown(name)}."
         for stem, timeline in self.catalogue.series.items():
             if isinstance(name, str) and name.startswith(f"{stem} at "):
+                nearest = timeline.nearest(name.removeprefix(f"{stem} at "))
                 return InputError(
-                    f"{opening} The series {stem!r} has {timeline}: pick one as in "
-                    f"{timeline.keys[-1]!r}."
+                    f"{opening} The series {stem!r} has {timeline}: pick one as in {nearest!r}."
                 )
         return InputError(
             f"{opening} The problem has {list(self.catalogue.names)}; give any other as "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING
 
@@ -100,6 +100,11 @@ class Projection:
         return f"{self.name} at {self.times.written[(len(self.values) - 1) // 2]}"
 
     @property
+    def _drawn(self) -> Estimated:
+        """Its subject in a figure, whose reader needs no name from the script."""
+        return replace(self.subject, label=self.subject.label.removesuffix(f" ({self.name})"))
+
+    @property
     def _is_whole(self) -> bool:
         return self.from_prior is not None
 
@@ -180,11 +185,15 @@ class Projection:
         what = "its variance"
         if not self._is_whole:
             what = f"the variance that the stated errors give {self.subject.label}"
+        if len(sources) == 1:
+            return f"All of {what} is from {sources[0].label}."
         opening = f"The largest source of {what} is"
         ending = f"{percent(shares[last, -1])} at {when[-1]}"
         if len(spells) == 1:
             return f"{opening} {sources[last].label} throughout, with {ending}."
         latest = f"{sources[last].label} from {when[-length]} on, with {ending}"
+        if length == 1:
+            latest = f"{sources[last].label} only in the end, with {ending}"
         if len(spells) == 2:
             return f"{opening} {sources[first].label} at first, and {latest}."
         return f"{opening} {latest}; before that, the lead passes between sources."
@@ -231,18 +240,17 @@ class Projection:
             name = f"+ {source.label}" if i else source.label
             band = Series(x, values, name, "band", values - half, values + half, source.colour)
             curves.append(band)
-        title = f"{self.subject.label} over time"
+        subject = self._drawn
+        title = f"{subject.label} over time"
         if sources:
-            title = f"{self.subject.label} and its 95% band"
+            title = f"{subject.label} and its 95% band"
         if sources and not self._is_whole:
             title += " from the parameters alone"
         if self.doubt:
             title += f", but {self.doubt}"
         if len(sources) > 1:
             title += ". Sources add in variance"
-        return Chart(
-            title, curves, self.times.heading, self.subject.heading, dates=self.times.dates
-        )
+        return Chart(title, curves, self.times.heading, subject.heading, dates=self.times.dates)
 
     def _stacked_shares(self, sources: Sequence[_Source]) -> Chart:
         x = np.array(self.times.values)[self._uncertain]
@@ -255,7 +263,7 @@ class Projection:
             )
             below = below + share
         whose = "the variance of" if self._is_whole else "the variance that the parameters give"
-        title = f"The sources of {whose} {self.subject.label}"
+        title = f"The sources of {whose} {self._drawn.label}"
         label = "share of the variance (%)"
         return Chart(title, bands, self.times.heading, label, zero=True, dates=self.times.dates)
 
@@ -271,7 +279,8 @@ class Projection:
             columns["total"] = self.total
             columns["from_prior"] = self.from_prior
             columns["from_data"] = self.from_data
-        columns["from_parameters"] = self._from_parameters
+        is_known = self._is_whole or self.parameters
+        columns["from_parameters"] = self._from_parameters if is_known else np.nan
         for part in self.parameters:
             columns[f"from_parameters[{', '.join(part.names)}]"] = part.deviations
         return DataFrame(columns, index=self.times.index())

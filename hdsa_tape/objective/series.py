@@ -6,7 +6,8 @@ Where one number is needed, the name of a series stands for its last time.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -60,11 +61,21 @@ class Timeline:
             return self.written.index(text)
         with suppress(ValueError):
             if self.has_dates:
-                return self.times.index(_without_zone(datetime.fromisoformat(text)))
+                return self.times.index(self._read(text))
             gaps = np.abs(np.array(self.times) - float(text))
             if gaps.min() <= _SAME * (self.times[-1] - self.times[0]):
                 return int(gaps.argmin())
         return None
+
+    def nearest(self, text: str) -> str:
+        """Return the name of the time that is nearest to one that is written so, or of the last."""
+        with suppress(ValueError):
+            time = self._read(text)
+            return self.keys[int(np.argmin([abs(own - time) for own in self.times]))]
+        return self.keys[-1]
+
+    def _read(self, text: str) -> Time:
+        return _without_zone(datetime.fromisoformat(text)) if self.has_dates else float(text)
 
     def __str__(self) -> str:
         if len(self.times) == 1:
@@ -147,19 +158,28 @@ def flattened(quantities: Mapping[str, Any]) -> tuple[Catalogue, dict[str, Any]]
 def constants(
     catalogue: Catalogue, scalars: Mapping[str, Any], is_computed: Callable[[Any], bool]
 ) -> dict[str, float]:
-    """Return the plain numbers that series start with: the first value, and its repeats.
+    """Return the plain numbers that series start with, such as a known past.
 
-    Any other plain number is more likely one that has lost its dependence on z and θ.
+    A later one is more likely a number that has lost its dependence on z and θ.
     """
     found = {}
     for timeline in catalogue.series.values():
-        keys = timeline.keys
-        plain = takewhile(lambda key: _is_plain(scalars[key], is_computed), keys[:-1])
-        for key in plain:
-            if float(scalars[key]) != float(scalars[keys[0]]):
-                break
-            found[key] = float(scalars[key])
+        plain = takewhile(lambda key: _is_plain(scalars[key], is_computed), timeline.keys[:-1])
+        found |= {key: float(scalars[key]) for key in plain}
     return found
+
+
+def require_level(catalogue: Catalogue, plain: Mapping[str, float]) -> None:
+    """Refuse `constants` that differ within a series, where no second run can vouch for them."""
+    for timeline in catalogue.series.values():
+        first, *later = timeline.keys
+        for key in later:
+            if key in plain and plain[key] != plain[first]:
+                raise InputError(
+                    f"The quantity {key!r} is a plain number, so it is not on the tape. Do not "
+                    "convert it with float(). If it is truly known, start the series after it, or "
+                    "return the series from the model of InverseProblem.from_function."
+                )
 
 
 def require_finite(catalogue: Catalogue, scalars: Mapping[str, Any]) -> None:
@@ -173,6 +193,16 @@ def require_finite(catalogue: Catalogue, scalars: Mapping[str, Any]) -> None:
                 )
 
 
+def require_unconverted(quantities: Mapping[str, Any]) -> None:
+    """Refuse a series in an array of floats, which cannot hold a taped number."""
+    for name, given in quantities.items():
+        if _is_series(given) and getattr(given, "dtype", object) != np.dtype(object):
+            raise InputError(
+                f"The series {name!r} is an array of plain numbers: NumPy and pandas convert taped "
+                "ones, unless they are given dtype=object. Return dict(zip(times, values)) instead."
+            )
+
+
 def _is_plain(value: object, is_computed: Callable[[Any], bool]) -> bool:
     return isinstance(value, Real) and not is_computed(value)
 
@@ -180,15 +210,20 @@ def _is_plain(value: object, is_computed: Callable[[Any], bool]) -> bool:
 def _is_series(given: object) -> bool:
     if isinstance(given, np.ndarray):
         return given.ndim > 0
-    return isinstance(given, Mapping | list | tuple)
+    return isinstance(given, Mapping | list | tuple) or _is_of_pandas(given)
 
 
-def _timeline(name: str, given: Mapping[Any, Any] | Sequence[Any]) -> Timeline:
+def _is_of_pandas(given: object) -> bool:
+    pandas = sys.modules.get("pandas")  # slow to import, and whoever has a Series has done so
+    return pandas is not None and isinstance(given, pandas.Series)
+
+
+def _timeline(name: str, given: Any) -> Timeline:
     if not len(given):
         raise InputError(f"The series {name!r} is empty.")
-    if not isinstance(given, Mapping):
+    if isinstance(given, list | tuple | np.ndarray):
         return Timeline(name, tuple(map(float, range(len(given)))), are_steps=True)
-    times: list[Any] = [_time(name, time) for time in given]
+    times: list[Any] = [_time(name, time) for time, _ in given.items()]
     if len({isinstance(time, datetime) for time in times}) > 1:
         raise InputError(f"The times of the series {name!r} must be all numbers or all dates.")
     for earlier, later in pairwise(times):

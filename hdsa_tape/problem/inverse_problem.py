@@ -28,7 +28,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
-from hdsa_tape.objective.series import constants, flattened, require_finite
+from hdsa_tape.objective.series import constants, flattened, require_finite, require_unconverted
 from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.projections import checked_system, length_unit, system_text
 from hdsa_tape.observations.sensors import Visit, sensor_watches
@@ -140,6 +140,7 @@ def taped_quantities(given: object) -> dict[str, Any]:
     """Return quantities of interest by name, or refuse what is no taped scalar or series."""
     quantities = validation.by_name("quantities", given)
     catalogue, scalars = flattened(quantities)
+    require_unconverted(quantities)
     require_finite(catalogue, scalars)
     plain = constants(catalogue, scalars, lambda Q: isinstance(Q, AdjFloat))
     for key, scalar in scalars.items():
@@ -178,11 +179,13 @@ class InverseProblem:
         It counts as it enters J: if J = M + γR, passing R means γR. It may depend on θ, and hold
         solves. If J is one `assemble`, assemble R once more, and its terms are found in J.
     parameters
-        θ by name: a `Control` or a `Parameter` of anything else on the tape.
+        θ by name: a `Control` or a `Parameter` of anything else on the tape. J or one of the
+        `quantities` must depend on each.
     quantities
         Taped scalars of interest, by name, to be forecast. A series is `{time: scalar}` with
         ascending numbers or dates, or a list. It may start with a plain number, which is taken as
-        exact. `labels` and `units` describe its times under the name "time".
+        exact; that of `from_function` may start with several. `labels` and `units` describe its
+        times under the name "time".
     observations
         The point data that J holds, to be stored with results. By default, those of its Sensors.
     data
@@ -594,6 +597,8 @@ def program_of(
     named = taped_quantities(problem.quantities if quantities is None else quantities)
     budget = problem.memory_budget
     read = partial(Program, problem.functional, problem.regularization, theta, named, budget, check)
+    if parameters is None and quantities is not None:
+        read = partial(read, accepted=theta.keys())
     _, scalars = flattened(named)
     return kept.program(own, budget, [*given.items(), *scalars.items()], read)
 

@@ -256,7 +256,8 @@ def rounded(values: ArrayLike, *, relative: bool = False) -> Any:
     finite = array[np.isfinite(array)]
     span, size = (np.ptp(finite), np.abs(finite).max()) if finite.size else (0, 0)
     if relative or span == 0:
-        return [float(f"{v:.5g}") if math.isfinite(v) else None for v in array.tolist()]
+        digits = 5 if relative else 12  # a level line may lie in a narrow band
+        return [float(f"{v:.{digits}g}") if math.isfinite(v) else None for v in array.tolist()]
     decimals = 5 - math.floor(math.log10(min(span, size)))
     return [round(v, decimals) if math.isfinite(v) else None for v in array.tolist()]
 

@@ -132,9 +132,13 @@ def details(result: Result) -> list[str]:
     if later := [called(entry) for entry in major[_SPELLED_OUT:]]:
         verb = "comes" if len(later) == 1 else "come"
         sentences.append(f"Next {verb} {listed(later)}.")
-    if minor := [called(entry) for entry, _ in order[len(major) :]]:
+    idle = [entry for entry, score in order if not score and not result.set_indices[entry["name"]]]
+    if minor := [called(entry) for entry, _ in order[len(major) :] if entry not in idle]:
         each = "each of " if len(minor) > 1 else ""
         sentences.append(f"Under a tenth of the largest effect comes from {each}{listed(minor)}.")
+    if idle:
+        names = listed([called(entry) for entry in idle])
+        sentences.append(f"No effect comes from {names}, which may still change a forecast.")
     return sentences
 
 

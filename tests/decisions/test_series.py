@@ -219,7 +219,7 @@ def test_other_decisions_take_the_last_time_or_one_that_is_picked(result):
     assert "volume lost at 6 yr" in str(moved) and "volume lost at 2.5 yr" in str(moved)
     assert "volume lost at 6 yr" in str(ht.marginalize(result, peak=True, **QUIET))
     assert list(ht.global_indices(result, samples=4, **QUIET).values) == [NAME]
-    with pytest.raises(ht.InputError, match="has 13 times from 0 to 6: pick one as in"):
+    with pytest.raises(ht.InputError, match="has 13 times from 0 to 6: pick one as in '.* at 2.5'"):
         ht.forecast(result, f"{NAME} at 2.6")
     with pytest.raises(ht.InputError, match="no series 'volume'"):
         ht.budget(result).covariance("volume")
@@ -257,7 +257,10 @@ def ragged():
         (lambda Q: {NAME: [Q, Q]}, "one number at each time"),
         (lambda Q: {NAME: [None, Q[1]]}, "at 0' is a NoneType"),
         (lambda Q: {NAME: Q, f"{NAME} at 1": Q[2]}, "both a quantity and a time"),
-        (lambda Q: {NAME: [0.0, float(Q[1]), Q[2]]}, "at 1' is a plain number"),
+        (lambda Q: {NAME: [0.0, float(Q[1]), Q[2]]}, "at 1' is not on the tape, but it is no"),
+        (lambda Q: {NAME: [Q[1], float(Q[1]), Q[2]]}, "at 1' is a plain number"),
+        (lambda Q: {NAME: np.array(Q)}, "NumPy and pandas convert taped ones"),
+        (lambda Q: {NAME: pd.Series(Q)}, "NumPy and pandas convert taped ones"),
         (lambda Q: {NAME: [float(Q[1]), Q[2]]}, "at 0' is not on the tape, but it is no constant"),
         (ragged(), "from 1 to 2, but 2 times from 1 to 3 in another run"),
     ],

@@ -52,7 +52,8 @@ class Forecasts(Answer):
         By quantity and then by parameter, the size of what that parameter's error does, descending.
     series
         For each series, a DataFrame by time: its `value`, and the standard deviation
-        `from_parameters`, in all and by parameter. The attributes above are of its last time.
+        `from_parameters`, in all and by parameter. It is NaN if no error is stated. The attributes
+        above are of its last time.
     projected
         Whether P D stands for D.
     """

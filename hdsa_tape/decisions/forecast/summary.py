@@ -156,7 +156,10 @@ def _finding(quantity: ForecastQuantity, labels: Mapping[str, str]) -> str:
     text = f"{value}. {opening} depends most on {labels[first.parameter]}: {first.cause} changes it"
     total = subject.amount(first.total)
     direct = figure(first.direct)
-    if first.single or not first.stated:
+    is_signed = first.single or not first.stated
+    if not first.indirect:
+        text += f" by {'' if is_signed else '± '}{total}, none of it through the estimate."
+    elif is_signed:
         text += (
             f" by {total}, which is {direct} directly and {figure(first.indirect)} through the "
             "estimate."

@@ -6,6 +6,7 @@ long as a sweep takes. H_R, which pyadjoint cannot solve with, comes from R's pa
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -58,6 +59,23 @@ def _between(
     return kept[::-1]
 
 
+@contextmanager
+def _independence_allowed() -> Iterator[None]:
+    """Drop pyadjoint's warning of a zero derivative, which each sweep would repeat.
+
+    J need not depend on every parameter, nor a forecast on every input.
+    """
+
+    def is_kept(record: logging.LogRecord) -> bool:
+        return "is the functional independent of the control" not in str(record.msg)
+
+    logging.root.addFilter(is_kept)
+    try:
+        yield
+    finally:
+        logging.root.removeFilter(is_kept)
+
+
 class ReplayLinearization(TapeLinearization):
     def __init__(self, engine: ReplayEngine, z: Array, theta: Array, nominal: bool) -> None:
         program = engine.program
@@ -91,6 +109,7 @@ class ReplayLinearization(TapeLinearization):
         with (
             borrowed(blocks),
             stock_errors("stock pyadjoint"),
+            _independence_allowed(),
             set_working_tape(Tape(blocks)) as tape,
         ):
             if self._state is not None:

@@ -149,9 +149,9 @@ class History:
                 found.update(block.get_outputs())
         return found
 
-    def upstream(self, variable: BlockVariable) -> set[BlockVariable]:
-        """Return a variable, and all that it is computed from."""
-        found = {variable}
+    def upstream(self, *variables: BlockVariable) -> set[BlockVariable]:
+        """Return some variables, and all that they are computed from."""
+        found = set(variables)
         for block in reversed(self.blocks):
             if not found.isdisjoint(block.get_outputs()):
                 found.update(self.reads(block))

@@ -35,7 +35,7 @@ from hdsa_tape.errors import HDSAError, InputError, TapeError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.lone_failure import require_shared
-from hdsa_tape.objective.series import constants, flattened, require_finite
+from hdsa_tape.objective.series import constants, flattened, require_finite, require_unconverted
 from hdsa_tape.user_code import call_user
 
 Values = Mapping[BlockVariable, Sequence[Array]]
@@ -76,6 +76,7 @@ def _scalars(returned: Any, taping: bool, members: int) -> dict[str, Value]:
     named = {"M": M} | ({} if absent else {"R": R})
     catalogue, scalars = flattened(quantities)
     if taping:
+        require_unconverted(quantities)
         require_finite(catalogue, scalars)
     plain = constants(catalogue, scalars, lambda Q: isinstance(Q, AdjFloat)) if taping else {}
     named |= {quantity_label(key): Q for key, Q in scalars.items() if key not in plain}
@@ -128,6 +129,8 @@ class ModelFunction:
     ----------
     first
         That run. Its inputs are the controls, and then the parameters.
+    constants
+        The plain numbers that its series start with. Every later run must repeat them.
     tolerance
         The mismatch of a second run that the user accepts, or None.
 
@@ -165,7 +168,7 @@ class ModelFunction:
         self.first = self._first_run()
         self.first.tape.function = self
         self._catalogue, _ = flattened(self.first.quantities)
-        self._constants = self.first.constants()
+        self.constants = self.first.constants()
 
     def _first_run(self) -> Run:
         try:
@@ -234,7 +237,7 @@ class ModelFunction:
         """Refuse other times than in the first run, and a constant that is none."""
         catalogue, scalars = flattened(run.quantities)
         self._catalogue.require_times(catalogue, "in another run of the model")
-        for key, before in self._constants.items():
+        for key, before in self.constants.items():
             now = float(scalars.get(key, before))
             if not math.isclose(now, before, rel_tol=1e-9):
                 raise TapeError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -57,12 +57,14 @@ class Program:
         quantities: Mapping[str, Any],
         memory_budget: float | str | None,
         check: Callable[[Space, Space], None] | None = None,
+        accepted: Set[str] = frozenset(),
     ) -> None:
         problem = TapedProblem(functional, regularization, parameters, quantities)
         if check is not None:  # of whatever must fit z and θ, before the long work below
             check(problem.controls.space, problem.parameters.space)
         require_whole_misfits(problem)
         self.problem = problem
+        self._accepted = accepted
         self.controls = problem.controls
         self.parameters = problem.parameters
         self.budget = MemoryBudget(problem.comm, memory_budget)
@@ -98,10 +100,11 @@ class Program:
         return self.regularization.terms if self.regularization else set()
 
     def unreached(self) -> dict[str, str]:
-        """Return, by input, why it is refused if J does not depend on it."""
+        """Return, by input, why it is refused if nothing depends on it."""
         remedy = unreached.FOR_A_TAPE if self.problem.function is None else unreached.FOR_A_FUNCTION
-        terms = self._terms_of_R
-        return unreached.refusals(self.graph, self.controls, self.parameters, terms, remedy)
+        return unreached.refusals(
+            self.graph, self.controls, self.parameters, self._terms_of_R, remedy, self._accepted
+        )
 
     def refuse_unreached(self) -> None:
         """Refuse the first such input, unless another member of an ensemble may use it."""
@@ -109,8 +112,9 @@ class Program:
             raise TapeError(next(iter(refusals.values())))
 
     def only_in_regularization(self) -> set[str]:
-        """Return the parameters that reach J through R alone, if at all."""
-        return unreached.outside_misfit(self.graph, self.parameters, self._terms_of_R)
+        """Return the parameters that reach J through R alone, or that nothing uses."""
+        outside = unreached.outside_misfit(self.graph, self.parameters, self._terms_of_R)
+        return outside - unreached.of_forecasts_alone(self.graph, self.parameters)
 
     def misfits(self) -> list[Watch]:
         """Return the watches whose misfit J holds."""

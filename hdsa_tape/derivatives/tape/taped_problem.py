@@ -21,7 +21,7 @@ from hdsa_tape.derivatives.tape.reduced_functional import (
     refuse_pruned,
 )
 from hdsa_tape.errors import InputError
-from hdsa_tape.objective.series import constants, flattened
+from hdsa_tape.objective.series import constants, flattened, require_level
 
 
 class TapedProblem:
@@ -80,6 +80,8 @@ class TapedProblem:
         for member in self.members:
             member.read = self.history.input_value
         self.function = function_of(functional, self.leaves.keys())
+        if self.function is None or not self.constants.items() <= self.function.constants.items():
+            require_level(self.catalogue, self.constants)
         if parameters:
             refuse_pruned(functional)
 

@@ -168,13 +168,24 @@ class ArrayModel:
         return user_norm(norm, self.controls)
 
     def only_in_regularization(self) -> set[str]:
-        """Return the parameters that the misfit does not feel at the current estimate."""
-        misfit = self.at(self._current).terms.misfit
-        line = np.random.default_rng(0).standard_normal((len(misfit.gradient), 1))
-        is_felt = (misfit.gradient != 0) | (misfit.require_hessian()(line)[:, 0] != 0)
-        of_theta = is_felt[self.controls.size :]
+        """Return the parameters that only R feels at the current estimate, or nothing."""
+        terms = self.at(self._current).terms
+        in_forecasts = self._felt([term.gradient for term in terms.quantities.values()])
+        in_J = self._felt([slope for term in terms.of_objective for slope in _slopes(term)])
+        outside_misfit = self._stacking.parameters.slices.keys() - self._felt(_slopes(terms.misfit))
+        return outside_misfit - (in_forecasts - in_J)
+
+    def _felt(self, slopes: list[Array]) -> set[str]:
+        """Return the parameters in whose rows any of these derivatives is not zero."""
+        of_theta = [slope[self.controls.size :] for slope in slopes]
         slices = self._stacking.parameters.slices
-        return {name for name, rows in slices.items() if not of_theta[rows].any()}
+        return {name for name, rows in slices.items() if any(x[rows].any() for x in of_theta)}
+
+
+def _slopes(term: CheckedTerm) -> list[Array]:
+    """Return its gradient, and its Hessian's action on a random direction."""
+    line = np.random.default_rng(0).standard_normal((len(term.gradient), 1))
+    return [term.gradient, term.require_hessian()(line)[:, 0]]
 
 
 def _terms(returned: object, checked: Callable[[object, str], CheckedTerm], size: int) -> Terms:

@@ -35,6 +35,8 @@ def plot_chart(ax: Axes, title: str, chart: Record, scale: Scale) -> None:
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if chart.get("dates"):
         _write_dates(ax.xaxis)
+    elif isinstance(formatter := ax.xaxis.get_major_formatter(), ticker.ScalarFormatter):
+        formatter.set_useOffset(False)  # the year 2020.5, and not 0.5 + 2.02e3
     if chart["logx"]:
         ax.set_xscale("log")
         thin_ticks(ax.xaxis)

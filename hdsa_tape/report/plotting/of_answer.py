@@ -100,6 +100,7 @@ def _chart(figure: Chart, panel: Panel) -> None:
     assert isinstance(drawing, Drawing)
     plain = panel.backdrop.without_names
     short = bars.parameter_names(panel.backdrop)
+    short = short | {f"+ {name}": f"+ {own}" for name, own in short.items()}  # of nested bands
     chart: Record = drawing.description | {"ylabel": plain(figure.ylabel)}
     chart["series"] = [
         own | {"name": short.get(own["name"], own["name"])} for own in chart["series"]

@@ -69,7 +69,7 @@ def refuse_discarded(reading: TapeReading, survivors: Survivors) -> None:
     """Refuse an assignment that seems to replace values which nothing has read."""
     reader = reading.reader
     history = reader.history
-    behind = set().union(*(history.upstream(x.block_variable) for x in reading.scalars.values()))
+    behind = history.upstream(*(x.block_variable for x in reading.scalars.values()))
     next_writers = {before: block for block, before in history.previous.items()}
     for block in history.blocks:
         if not isinstance(block, FunctionAssignBlock):

@@ -24,10 +24,14 @@ def refuse_detached(
         return
     history = reader.history
     inside = history.upstream(scalars["J"].block_variable)
-    for name, Q in quantities.items():
-        outside = history.upstream(scalars[quantity_label(name)].block_variable) - inside
+    taped = {name: scalars[quantity_label(name)].block_variable for name in quantities}
+    # In two walks of the tape, and not in one for each time of a series.
+    for has_z in (True, False):
+        names = [name for name, Q in quantities.items() if bool(Q.sources & CONTROL) == has_z]
+        outside = history.upstream(*(taped[name] for name in names)) - inside
         for version in [v for v in reader.values if v in outside]:
-            if _stands_for_control(reader, version, Q):
+            if _stands_for_control(reader, version, has_z):
+                name = next(name for name in names if version in history.upstream(taped[name]))
                 raise TapeError(
                     f"the quantity {name!r} was computed from {name_of(version.output)} after "
                     "that had stopped being the control, so it would not follow the estimate. "
@@ -36,7 +40,7 @@ def refuse_detached(
                 )
 
 
-def _stands_for_control(reader: Reader, version: BlockVariable, Q: Variable) -> bool:
+def _stands_for_control(reader: Reader, version: BlockVariable, has_z: bool) -> bool:
     """Whether a fixed version is of a control's object, or has its values while Q lacks z."""
     fields = reader.values[version]
     if not fields or sources_of(fields):
@@ -46,7 +50,7 @@ def _stands_for_control(reader: Reader, version: BlockVariable, Q: Variable) -> 
             continue
         if version.output is control.output:
             return True
-        if not Q.sources & CONTROL and _is_copy(reader, fields, leaves):
+        if not has_z and _is_copy(reader, fields, leaves):
             return True
     return False
 

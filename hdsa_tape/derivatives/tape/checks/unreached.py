@@ -1,4 +1,7 @@
-"""Find the inputs that J does not depend on, which is nearly always a slip in the script."""
+"""Find the inputs that nothing depends on, which is nearly always a slip in the script.
+
+A control must reach J. A parameter may reach a forecast alone, as the warming of a projection does.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,8 @@ FOR_A_FUNCTION = "The model must use the very object that it is given, before it
 FOR_A_TAPE = (
     "Make its Control from the very Function that the forms use, after its last assignment and "
     "before anything overwrites it, and use it while annotating. An AdjFloat in a form becomes a "
-    "plain number; use a Function in the Real space there."
+    "plain number; use a Function in the Real space there. If only a forecast uses a parameter, "
+    "give that forecast in the problem's quantities=."
 )
 
 
@@ -24,14 +28,20 @@ def refusals(
     parameters: Inputs,
     regularization: Set[Variable],
     remedy: str,
+    accepted: Set[str],
 ) -> dict[str, str]:
-    """Return a refusal for each of them. `regularization` holds the terms of R in J."""
+    """Return a refusal for each of them. `regularization` holds the terms of R in J.
+
+    The `accepted` parameters have passed before, perhaps by a forecast that this graph leaves out.
+    """
     J = graph.objective
-    reached = {J, *_read_by(graph.nodes, J)}
     found = {}
     for kind, inputs in (("control", controls), ("parameter", parameters)):
+        used = _reaching(graph, inputs, [J])
+        if inputs is parameters:
+            used |= accepted | of_forecasts_alone(graph, inputs)
         for member in inputs.members:
-            if reached.isdisjoint(inputs.leaves[member.variable]):
+            if member.name not in used:
                 label = f"the {kind} {member.name!r}"
                 owner = name_of(member.owner)
                 found[label] = f"{label}, {owner}, does not reach J on the tape. {remedy}"
@@ -49,10 +59,21 @@ def outside_misfit(graph: ModelGraph, inputs: Inputs, regularization: Set[Variab
     return {m.name for m in inputs.members if read.isdisjoint(inputs.leaves[m.variable])}
 
 
-def _read_by(nodes: Sequence[Node], J: Variable) -> set[Variable]:
-    return {x for node in ancestry(nodes, [J], hints=False) for x in node.inputs}
+def of_forecasts_alone(graph: ModelGraph, parameters: Inputs) -> set[str]:
+    """Return the names of the parameters that reach a quantity, and not J."""
+    in_forecasts = _reaching(graph, parameters, list(graph.quantities.values()))
+    return in_forecasts - _reaching(graph, parameters, [graph.objective])
+
+
+def _reaching(graph: ModelGraph, inputs: Inputs, scalars: Sequence[Variable]) -> set[str]:
+    reached = {*scalars, *_read_by(graph.all_nodes, scalars)}
+    return {m.name for m in inputs.members if not reached.isdisjoint(inputs.leaves[m.variable])}
+
+
+def _read_by(nodes: Sequence[Node], scalars: Sequence[Variable]) -> set[Variable]:
+    return {x for node in ancestry(nodes, scalars, hints=False) for x in node.inputs}
 
 
 def _read_by_misfit(graph: ModelGraph, regularization: Set[Variable]) -> set[Variable]:
     misfit = [node for node in graph.nodes if regularization.isdisjoint(node.outputs)]
-    return _read_by(misfit, graph.objective)
+    return _read_by(misfit, [graph.objective])
