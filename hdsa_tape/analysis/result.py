@@ -318,6 +318,7 @@ class Result:
         parameter: str | None = None,
         control: str | None = None,
         quantity: str | None = None,
+        title: str | None = None,
         cmap: str | Colormap | None = None,
         vmin: float | None = None,
         vmax: float | None = None,
@@ -337,6 +338,7 @@ class Result:
             The "estimate"; one parameter's "effect" on it, in the informed directions; the
             "sensitivity" to each place in a parameter; the "fit", as measured against modelled;
             the "residuals"; the "effects", "indices" or "set_indices" as bars; or the "spectrum".
+            A loaded result also draws the answers in its folder, such as "posterior" or "budget".
         count
             The most bars or numbers to draw.
         parameter
@@ -346,6 +348,8 @@ class Result:
             bars are then in its unit.
         quantity
             Whose readings to draw. By default the first; the fit adds others of a like size.
+        title
+            Which figure of such an answer to draw, as in `Answer.plot`. By default its first.
         cmap, vmin, vmax
             A map's colours and their limits, or the limits of a curve. For a signed field, one
             limit sets both.
@@ -353,9 +357,9 @@ class Result:
             Where to cut a field, in the mesh's unit, such as `{"z": 0.5}`. By default a volume is
             cut at the z where it varies most within the region. A plane's slice is a curve.
         """
-        takes = "ax, kind, count, parameter, control, quantity, cmap, vmin, vmax and slice"
+        takes = "ax, kind, count, parameter, control, quantity, title, cmap, vmin, vmax and slice"
         validation.no_keywords("plot", unknown, f"it takes {takes}")
-        names = {"parameter": parameter, "control": control, "quantity": quantity}
+        names = {"parameter": parameter, "control": control, "quantity": quantity, "title": title}
         look = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "slice": slice}
         return presenter().plot(self, ax, kind, count, names, **look)
 

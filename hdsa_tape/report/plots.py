@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def plot(
     result: Result, ax: Axes | None, kind: str, count: int, names: Mapping[str, Any], **look: Any
 ) -> Axes:
-    """Draw a result. See `Result.plot`, whose parameter, control and quantity are the `names`."""
+    """Draw a result. See `Result.plot`, whose arguments that choose a part are the `names`."""
     from hdsa_tape.report.plotting.of_result import chosen
 
     draw = chosen(result, kind, validation.whole("count", count, 1), names, look)

@@ -518,6 +518,7 @@ call(
     parameter=NONE,
     control=NONE,
     quantity=NONE,
+    title=NONE,
     **LOOK,
     unknown=NO_KEYWORD,
 )

@@ -25,8 +25,9 @@ from hdsa_tape.report.plotting.charts import plot_chart
 from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_points
 from hdsa_tape.report.plotting.lettering import short_name
 from hdsa_tape.report.plotting.maps import Look
+from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.map_wording import described
-from hdsa_tape.storage.maps import answer_maps
+from hdsa_tape.storage.maps import answer_maps, stored_answer_maps
 from hdsa_tape.storage.pictures import Picture
 
 Draw = Callable[[Panel], None]
@@ -40,9 +41,34 @@ def chosen(
     if validation.optional(validation.text, "title", title) is not None and number:
         raise InputError("Give either number or title.")
     answer = with_maps(summary, result, maps)
-    others = list(_others(summary, answer))
+    whole = answer_maps(result, summary.kind, maps)
+    return _one(
+        summary.kind, answer, _maps(summary.kind, result, maps, whole, answer), number, title
+    )
+
+
+def chosen_stored(kind: str, result: Result, answer: Display, title: str | None) -> Draw:
+    """Return what draws a figure of an answer in the folder of a loaded result."""
+    maps = {
+        own: ControlMap(
+            [],
+            own in answer.changes,
+            deviation=own in answer.deviations,
+            unit=answer.units.get(own),
+        )
+        for pictures in answer.pictures
+        for own in pictures.values
+    }
+    whole = stored_answer_maps(result, kind, answer)
+    return _one(kind, answer, _maps(kind, result, maps, whole, answer), 0, title)
+
+
+def _one(
+    kind: str, answer: Display, maps: Iterator[tuple[str, Draw]], number: int, title: str | None
+) -> Draw:
+    others = list(_others(kind, answer))
     leading = answer.before_maps
-    figures = [*others[:leading], *_maps(summary, result, maps, answer), *others[leading:]]
+    figures = [*others[:leading], *maps, *others[leading:]]
     titles = [own for own, _ in figures]
     if title is None:
         found = [number] if number < len(figures) else []
@@ -59,9 +85,9 @@ def chosen(
 
 
 def _maps(
-    summary: Summary, result: Result, maps: dict[str, ControlMap], answer: Display
+    kind: str, result: Result, maps: dict[str, ControlMap], fields: list[Map], answer: Display
 ) -> Iterator[tuple[str, Draw]]:
-    whole = {(own.control, own.title): own for own in answer_maps(result, summary.kind, maps)}
+    whole = {(own.control, own.title): own for own in fields}
     for pictures in answer.pictures:
         control = described(result, pictures.name)
         points = None if pictures.points is None else np.array(pictures.points)
@@ -76,14 +102,14 @@ def _maps(
             elif entry.unit == "1":
                 name = pure_number(title, name)
             # The author of a custom answer has said which of its maps diverge.
-            is_known = entry.change or entry.deviation or summary.kind not in BUILT_IN
+            is_known = entry.change or entry.deviation or kind not in BUILT_IN
             shown = f"{title}: {pictures.name}" if len(answer.pictures) > 1 else title
             unit = control.get("unit") if entry.unit is None else entry.unit
             draw = partial(plot_field, field=field, title=shown, name=name, unit=unit)
             yield shown, partial(draw, signed=entry.change if is_known else None)
 
 
-def _others(summary: Summary, answer: Display) -> Iterator[tuple[str, Draw]]:
+def _others(kind: str, answer: Display) -> Iterator[tuple[str, Draw]]:
     for figure in answer.figures:
         if isinstance(figure, Chart):
             yield figure.title, partial(_chart, figure)
@@ -91,7 +117,7 @@ def _others(summary: Summary, answer: Display) -> Iterator[tuple[str, Draw]]:
             yield figure.title, partial(_located, figure)
     for table in answer.tables:
         if (j := _bar_column(table)) is not None:
-            yield table.title, partial(_table, table, j, _has_a_unit_a_row(summary, table))
+            yield table.title, partial(_table, table, j, _has_a_unit_a_row(kind, table))
 
 
 def _chart(figure: Chart, panel: Panel) -> None:
@@ -144,9 +170,9 @@ def _bar_column(table: Table) -> int | None:
     return None
 
 
-def _has_a_unit_a_row(summary: Summary, table: Table) -> bool:
+def _has_a_unit_a_row(kind: str, table: Table) -> bool:
     """Say whether the numbers of a table can be compared only within each row."""
-    if summary.kind not in BUILT_IN:
+    if kind not in BUILT_IN:
         return table.title == NUMBERS_TITLE
     by_control = table.header[0] in ("Of", "Control")
     return table.bars is None and (by_control or "Deviation before" in table.header)

@@ -10,11 +10,16 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.answers.summary import Display
+from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import InputError
+from hdsa_tape.progress import say
 from hdsa_tape.report import wording
 from hdsa_tape.report.field_maps import is_drawn, number_names
 from hdsa_tape.report.plotting import bars, charts, fields, fit
 from hdsa_tape.report.plotting.fields import Panel
+from hdsa_tape.report.plotting.of_answer import chosen_stored
+from hdsa_tape.storage.maps import folder_of, is_as_stored
 
 _OF_MAPS = ("cmap", "vmin", "vmax", "slice")
 _TAKES = {
@@ -35,15 +40,21 @@ def chosen(
     result: Result, kind: str, count: int, names: Mapping[str, Any], look: Mapping[str, Any]
 ) -> Callable[[Panel], None]:
     """Return what draws it, or refuse an argument that this kind would ignore."""
-    validation.choice("kind", kind, tuple(_TAKES))
+    is_own = isinstance(kind, str) and kind in _TAKES
+    answers = {} if is_own else _stored_answers(result)
+    known = _TAKES | dict.fromkeys(answers, ("title", *_OF_MAPS))
+    validation.choice("kind", kind, tuple(known))
     for key, value in {**names, **look}.items():
-        if value is not None and key not in _TAKES[kind]:
+        if value is not None and key not in known[kind]:
             kinds = ", ".join(repr(other) for other, takes in _TAKES.items() if key in takes)
+            kinds = kinds or "an answer in the folder of a loaded result"
             raise InputError(f"{key}= does not apply to kind={kind!r}. It is for {kinds}.")
-    parameter, control, quantity = (
+    parameter, control, quantity, title = (
         validation.optional(validation.text, key, names[key])
-        for key in ("parameter", "control", "quantity")
+        for key in ("parameter", "control", "quantity", "title")
     )
+    if kind in answers:
+        return chosen_stored(kind, result, answers[kind], title)
     if kind == "spectrum":
         return lambda panel: charts.plot_spectrum(panel.ax, result)
     if kind == "indices":
@@ -63,6 +74,13 @@ def chosen(
     if kind == "fit":
         return lambda panel: fit.plot_fit(panel.ax, readings, rows)
     return lambda panel: fit.plot_residuals(panel, readings, *next(iter(rows.items())))
+
+
+def _stored_answers(result: Result) -> dict[str, Display]:
+    """Return by kind the answers in the folder of a loaded result, if they are about it."""
+    if result.subspace is not None or "folder" not in result.provenance or not is_as_stored(result):
+        return {}
+    return read_answers(folder_of(result), lambda error: say(f"Left out: {error}"))
 
 
 def _named(records: Sequence[Record], what: str, name: str) -> list[Record]:
