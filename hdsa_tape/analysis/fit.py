@@ -64,6 +64,8 @@ class Fit:
     correlations
         For each quantity whose residuals are more alike than is stated: its `quantity`, whether
         that is `in_time`, and the `scale` and `share` of the `Correlation` that would explain them.
+    units
+        Those of the readings, for each quantity whose unit is known.
     """
 
     misfit: float
@@ -79,6 +81,7 @@ class Fit:
     own: tuple[str, ...] = ()
     loss_variance: float = 1.0
     correlations: tuple[Correlated, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     __eq__ = same_data
 

@@ -101,8 +101,23 @@ def _fit(problem: InverseProblem, point: Linearization) -> tuple[Fit, bool, int,
         with_loss=tuple(sorted({name for table in tables for name in table.with_loss})),
         own=tuple(sorted({name for table in tables for name in table.own})),
         loss_variance=float(variances.mean()) if len(variances) else 1.0,
+        units=_units(problem),
     )
     return fit, stated, unused, {key: x for table in tables for key, x in table.names.items()}
+
+
+def _units(problem: InverseProblem) -> dict[str, str]:
+    """Return the readings' units as the problem states them, or else as all their tables do."""
+    kept = internals(problem)
+    found = []
+    for table in (sensors.observations for sensors in kept.sensors):
+        for name in table.quantities:
+            stated = kept.texts.get(("quantity", name), {}).get("unit")
+            found.append((name, stated or table._conventions.units.get(name, "")))
+    if kept.members is not None:
+        found = [pair for some in kept.members.allgather(found) for pair in some]
+    disputed = {name for name, unit in found if unit != dict(found)[name]}
+    return {name: unit for name, unit in found if unit and name not in disputed}
 
 
 def _used(compared: Compared) -> _Used:

@@ -212,7 +212,8 @@ class InverseProblem:
         elsewhere, or the ids of subdomains. It sets where effects are measured and maps open.
     labels, units
         What to call the controls in sentences, and their units: text for one control, a list for
-        several, or a dictionary by the name of any control, parameter or quantity.
+        several, or a dictionary by the name of any control, parameter or quantity. `units` may
+        also name the quantities of `observations=`, whose units are otherwise those of their file.
     mesh_unit
         The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
         By default it is that of `crs`, if you give one.
@@ -311,12 +312,15 @@ class InverseProblem:
             if not isinstance(listed, Mapping):
                 takes = f"text for each control of {controls}, or by name"
                 raise validation.refusal(f"{key}s=", takes, given)
+            quantities = list(self.quantities)
+            if key == "unit" and self.observations is not None:
+                quantities += self.observations.quantities
             for name, text in listed.items():
                 inputs = [*controls, *self.parameters]
-                if name not in (*inputs, *self.quantities, "time"):
+                if name not in (*inputs, *quantities, "time"):
                     raise InputError(
                         f"{key}s= names {name!r}, but the inputs are {inputs}, and the quantities "
-                        f"{list(self.quantities)}"
+                        f"{quantities}"
                     )
                 validation.optional(validation.text, f"The {key} of {name!r}", text)
                 kind = "quantity"
@@ -324,7 +328,7 @@ class InverseProblem:
                     kind = "control"
                 elif name in self.parameters:
                     kind = "parameter"
-                elif name not in self.quantities:
+                elif name not in quantities:
                     kind = "time"
                 texts.setdefault((kind, name), {})[key] = text or ""
             for name, parameter in self.parameters.items():

@@ -26,7 +26,7 @@ def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]
         amount = in_unit(row["rms"], control, rms=True)
         if control.get("confined"):
             amount += " in the region"
-        if _differs(row):
+        if differs(row):
             return (
                 "moves",
                 amount,
@@ -44,7 +44,7 @@ def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]
     return verb, amount, in_errors
 
 
-def _differs(row: Record) -> bool:
+def differs(row: Record) -> bool:
     """Say whether the whole effect is known, and is worth its own words."""
     return abs(row["whole"] - row["rms"]) > _WORTH_SAYING * row["rms"]
 

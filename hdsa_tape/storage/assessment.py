@@ -55,6 +55,8 @@ def records(result: Result) -> Record:
         found["fit"] |= {"weighted": list(fit.weighted), "factors": list(fit.factors)}
         found["fit"] |= {"nonlinear": fit.nonlinear, "integral": fit.integral}
         found["fit"] |= {key: to_json(getattr(fit, key)) for key in _OF_NOISE}
+        if fit.units:
+            found["fit"]["units"] = fit.units
     return found
 
 
@@ -117,5 +119,6 @@ def restore(document: Record, archive: Mapping[str, Array]) -> tuple[Impact | No
             own=tuple(stored.get("own", ())),
             loss_variance=stored.get("loss_variance", 1.0),
             correlations=tuple(stored.get("correlations", ())),
+            units=stored.get("units", {}),
         )
     return impact, fit

@@ -265,6 +265,7 @@ class StoredFit(TypedDict):
     own: NotRequired[list[str]]
     loss_variance: NotRequired[Finite]
     correlations: NotRequired[list[Correlated]]
+    units: NotRequired[dict[str, str]]
 
 
 class StoredParameter(TypedDict):

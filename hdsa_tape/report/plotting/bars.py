@@ -15,6 +15,7 @@ from hdsa_tape.analysis.error_phrases import has_shares
 from hdsa_tape.analysis.phrases import called, figure, in_unit, resolved
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.report import wording
+from hdsa_tape.report.amounts import differs
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.figures import OTHER_COLOURS
 from hdsa_tape.report.markup import colour_of, written
@@ -97,13 +98,16 @@ def plot_effects(ax: Axes, backdrop: Backdrop, count: int, control: Record | Non
     impact = result.impact
     sizes = result.ranking
     xlabel = "Effect"
+    wholes = {}
     if impact is not None:
         if control is None and len(impact.controls) == 1 and impact.controls[0].get("scale"):
             control = impact.controls[0]
         xlabel = f"largest effect, {impact.measure_name()}"
     if impact is not None and control is not None:
         c = impact.controls.index(control)
-        sizes = {name: impact.rows(name, result.rank)[c]["rms"] for name in sizes}
+        found = {name: impact.rows(name, result.rank)[c] for name in sizes}
+        sizes = {name: row["rms"] for name, row in found.items()}
+        wholes = {name: row["whole"] for name, row in found.items() if differs(row)}
         what = "size of the change" if control["number"] else "rms change"
         xlabel = with_unit(f"{what} in {short_name(control)}", control["unit"])
     known = wording.parameters(result)
@@ -119,6 +123,12 @@ def plot_effects(ax: Axes, backdrop: Backdrop, count: int, control: Record | Non
     is_stated = any(parameter.get("stated") for parameter in known.values())
     title = "Effect of each error" if is_stated else "Effect of a change of 1"
     _bars(ax, rows, title + _first(count, len(sizes)), xlabel)
+    # The bars count the informed directions alone, and the whole effects may rank otherwise.
+    marked = [i for i, name in enumerate(order[:count]) if name in wholes and known[name]["ranked"]]
+    if marked:
+        lengths = [wholes[order[i]] for i in marked]
+        ax.plot(lengths, marked, "kD", markersize=3, label="with the uninformed part")
+        add_legend(ax, below=True)
 
 
 def _share_an_axis(controls: Sequence[Record]) -> bool:

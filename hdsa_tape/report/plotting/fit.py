@@ -18,7 +18,13 @@ from hdsa_tape.report.figures import AXES, OTHER_COLOURS, varying_axes
 from hdsa_tape.report.fit_section import has_logarithmic_times
 from hdsa_tape.report.plotting.charts import thin_ticks
 from hdsa_tape.report.plotting.fields import Panel, plot_points
-from hdsa_tape.report.plotting.lettering import add_legend, room, write_labels, write_title
+from hdsa_tape.report.plotting.lettering import (
+    add_legend,
+    room,
+    with_unit,
+    write_labels,
+    write_title,
+)
 from hdsa_tape.report.plotting.maps import MOST_VECTORS, Look
 
 _ALIKE = 5.0  # the ratio of ranges up to which quantities share an axis
@@ -42,12 +48,13 @@ def readings(result: Result, quantity: str | None) -> tuple[Fit, dict[str, Indic
 
 
 def plot_fit(ax: Axes, fit: Fit, rows: dict[str, Indices]) -> None:
-    """Draw the first quantity, and with it the others if they are few and of its size."""
+    """Draw the first quantity, and with it the others if they are few, and of its size and unit."""
     modelled = fit.columns["modelled"]
     observed = fit.columns["observed"]
     ranges = [np.ptp(observed[own]) for own in rows.values()]
     together = np.ptp(observed[np.concatenate(list(rows.values()))])
-    if len(rows) > _MOST_TOGETHER or together > _ALIKE * min(ranges):
+    units = [fit.units.get(name) for name in rows]
+    if len(rows) > _MOST_TOGETHER or len(set(units)) > 1 or together > _ALIKE * min(ranges):
         rows = dict([next(iter(rows.items()))])
     shown = np.concatenate(list(rows.values()))
     for (name, own), colour, marker in zip(rows.items(), OTHER_COLOURS, "os^", strict=False):
@@ -58,7 +65,7 @@ def plot_fit(ax: Axes, fit: Fit, rows: dict[str, Indices]) -> None:
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(ends, ends, color="0.5", linewidth=0.7, zorder=1)
     ax.set(xlim=ends, ylim=ends, aspect="equal")
-    names = listed(list(rows))
+    names = with_unit(listed(list(rows)), units[0])
     title = "The fit"
     if np.isfinite(fit.squares[shown]).any():
         title += f": χ² = {figure(float(np.nanmean(fit.squares[shown])), 2)} per reading"

@@ -170,7 +170,11 @@ def add_legend(ax: Axes, width: float | None = None, *, below: bool = False) -> 
     """Name the labelled artists: within the axes if that is short, and else under their label."""
     drawn = [*ax.lines, *ax.collections, *ax.containers]
     # Matplotlib would leave out a user's name that starts with an underscore.
-    keys = [own for own in drawn if not re.fullmatch(r"(_child\d+|_nolegend_)?", _label(own))]
+    keys = [
+        own
+        for own in drawn
+        if not re.fullmatch(r"(_child\d+|_container\d+|_nolegend_)?", _label(own))
+    ]
     if not keys:
         return
     width = width or room(ax)[0]
