@@ -70,10 +70,10 @@ def parameters(shelf: Shelf, survey: Survey) -> dict[str, Parameter]:
             unit="m/year",
         ),
         "ice_density": Parameter(
-            inputs.ice_density, deviation=10.0, label="the ice's density", unit="kg/m³"
+            inputs.ice_density, deviation=10.0, label="the ice density", unit="kg/m³"
         ),
         "water_density": Parameter(
-            inputs.water_density, deviation=1.0, label="the sea's density", unit="kg/m³"
+            inputs.water_density, deviation=1.0, label="the water density", unit="kg/m³"
         ),
         "glen_exponent": Parameter(inputs.glen_exponent, deviation=0.5, label="Glen's exponent"),
     }
@@ -230,7 +230,7 @@ def stiffness_problem(
         parameters(shelf, survey),
         observations=sensors.observations,
         data=sensors.data,
-        labels="ln(B/B₀)",
-        units={FLUX: "Gt/year"},
+        labels={"log_stiffness": "ln(B/B₀)", FLUX: "the front flux"},
+        units={FLUX: "Gt/year", **dict.fromkeys(sensors.observations.quantities, "m/year")},
         mesh_unit="m",
     )

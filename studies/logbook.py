@@ -37,7 +37,9 @@ def panels(rows: int, columns: int, *, size: tuple[float, float] = (3.8, 3.1)) -
 
 def shrink(file: Path) -> None:
     """Store a picture with a palette, which takes a third of the room."""
-    Image.open(file).convert("RGB").quantize(256).save(file, optimize=True)
+    # The default method spends few colours on a colour bar's ends, which then show bands.
+    small = Image.open(file).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
+    small.save(file, optimize=True)
 
 
 class Logbook:

@@ -1,4 +1,59 @@
-"""Estimate the stiffness of the Ross Ice Shelf, and ask what it and the front's flux depend on."""
+"""Test the study of the Ross Ice Shelf: against published models, and on readings left out.
+
+docs/ross.md describes the problem and credits its data, and ross_figures.py draws its figure. These
+tables are for the default mesh of 15 km, with 2,566 unknowns. Readings within 25 km of grounded ice
+are not fitted, as the grid's interpolation ignores the coast. Two stations, R56 and R142, have the
+same position, and speeds that differ by 132 m/year; both are kept.
+
+With a uniform stiffness the model is too fast: the greatest measured speed is 1,007 m/year. χ² is
+that of the speeds at the stations, with an error of 30 m/year. Ours is a plain sum over the 132 on
+floating ice. The published values are table 1 of MacAyeal et al. (1996) and PISM's own, at second
+hand from the manual of PISM 0.4. They may count the stations differently. PISM's best B is 1.9 to
+2.0e8, and our χ² is still falling at 2.2e8.
+
+    Model               χ²              Greatest speed, m/year
+    Bremerhaven 1       3,605           1,379
+    PISM 0.4            3,681           1,401
+    Chicago 1 and 2     5,114, 5,125    1,497
+    Grenoble            5,237           1,508
+    Bremerhaven 2       12,518          1,663
+    ross, B = 1.9e8     7,664           1,673
+    ross, B = 2.2e8     1,534           1,182
+
+The grid gives the stations' leading effect, and not their flux. Fitted as independent, its cells
+draw a warning that names a length of 100 km and a share of 0.95, its greatest. "Correlated" takes
+those. An effect is that of one standard deviation on ln B, as a root mean square, in the directions
+that the data inform; in brackets, in all. That of water_density is 0.007. With prior=gradient,
+d ln B/dρᵢ is exactly 1/ρᵢ − 1/(ρ_w − ρᵢ).
+
+    Fitted to            ice_density  thickness      glen_exponent  inflow         Flux, Gt/year
+    Stations             0.070        0.055 (0.067)  0.054          0.041 (0.073)  180 ± 8
+    Grid, down-weighted  0.069        0.051 (0.064)  0.050          0.039 (0.059)  164 ± 6
+    Grid, independent    0.071        0.142 (0.21)   0.055          0.108 (0.12)   182 ± 22
+    Grid, correlated     0.069        0.046 (0.12)   0.046          0.024 (0.051)  160 ± 5
+
+The first and last fluxes differ by 20 Gt/year. The fixed inputs are the same in both fits, and
+without them the deviations are only 4.9 and 2.2. The fit to the stations reaches 1,230 m/year, and
+that to the grid 1,001, or 2,810 as independent. Both find a stiff middle, and soft ice off Byrd.
+
+Intervals from the grid are too narrow. A sixth of the 114 stations is left out at a time, with the
+cells within 48 km of them, which is the stations' spacing. An interval holds the model's deviation
+and the station's own 30 m/year. The correlated fit still warns of correlation, with a χ² of 0.37 a
+reading.
+
+    Fitted to            Error of a component, rms, m/year  95% intervals that hold, of 228
+    The other stations   48                                 93%
+    Grid, independent    61                                 87%
+    Grid, correlated     49                                 89%
+
+The standard deviations from the stations add in squares. With the fixed inputs exact, the data take
+that of ln B only from 0.3 to 0.21. The normal approximation holds to 0.22 deviations for ln B, and
+to 0.18 for the flux.
+
+    Of                   From the prior  From the noise  From the fixed inputs  Total
+    ln B, rms            0.19            0.09            0.13                   0.25
+    The flux, Gt/year    3.5             3.5             6.8                    8.4
+"""
 
 from __future__ import annotations
 
@@ -17,14 +72,19 @@ from firedrake.adjoint import (
     set_working_tape,
     stop_annotating,
 )
-from logbook import Logbook, panels, shrink, study
-from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
+from logbook import Logbook, study
 
 from hdsa_problems.common import nodal, nodes, search_tree
-from hdsa_problems.ross import FLUX, eismint_score, offshore, stiffness_problem
+from hdsa_problems.ross import FLUX, eismint_score, stiffness_problem
 from hdsa_problems.shelf_flow import STIFFNESS, Shelf
-from hdsa_problems.shelf_survey import COMPONENTS, Survey, read_grid, read_stations, read_survey
+from hdsa_problems.shelf_survey import (
+    COMPONENTS,
+    Survey,
+    offshore,
+    read_grid,
+    read_stations,
+    read_survey,
+)
 from hdsa_tape import (
     Correlation,
     InverseProblem,
@@ -49,9 +109,8 @@ Forecasts = Callable[[fd.Function], dict[str, float]]
 
 @dataclass(frozen=True)
 class Outcome:
-    """What one case has found. Its fields are arrays on the nodes of the study's own mesh."""
+    """What one case has found."""
 
-    estimate: np.ndarray
     score: list[object]
     ranking: dict[str, float]
     whole: dict[str, float]
@@ -119,7 +178,7 @@ def outcome(shelf: Shelf, folder: Path, result: Result) -> Outcome:
     score = [*scores(shelf, z, folder), *spread[0].tolist(), *map(float, stiffness)]
     effects = result.effects.reset_index()
     whole = dict(zip(effects["parameter"], effects["whole"], strict=True))
-    return Outcome(z.dat.data_ro.copy(), [*score, result.rank], dict(result.ranking), whole)
+    return Outcome([*score, result.rank], dict(result.ranking), whole)
 
 
 def suggested(log: Logbook, result: Result) -> Noise:
@@ -133,14 +192,13 @@ def suggested(log: Logbook, result: Result) -> Noise:
     return Noise(deviation, Correlation(length=1e3 * length, share=share))
 
 
-def uncertainty(log: Logbook, result: Result) -> dict[str, np.ndarray]:
-    """Split the standard deviations by their causes, and return those of ln B at the nodes."""
+def uncertainty(log: Logbook, result: Result) -> None:
+    """Split the standard deviations by their causes."""
     spread = posterior(result, sensitivities=False)
     print(spread)
     parts = {"ln B": spread.controls["log_stiffness"], "flux": spread.quantities[FLUX]}
     rows = [[name, *(part[cause] for cause in CAUSES)] for name, part in parts.items()]
     log.table("uncertainty", ["of", *CAUSES], rows)
-    return {cause: getattr(spread, cause).dat.data_ro.copy() for cause in CAUSES}
 
 
 def velocities_at(shelf: Shelf, table: Observations) -> Forecasts:
@@ -219,40 +277,6 @@ def coverage(predictions: np.ndarray) -> list[object]:
     return [len(errors), error, deviation, float(np.mean(np.abs(scaled) < 1.96)), score]
 
 
-def draw(
-    shelf: Shelf,
-    outcomes: dict[str, Outcome],
-    deviations: dict[str, np.ndarray],
-    stations: np.ndarray,
-) -> Figure:
-    """Map two estimates, and the two parts of the uncertainty of that from the stations."""
-    x, y = shelf.mesh.coordinates.dat.data_ro.T / 1e3
-    triangles = Triangulation(x, y, shelf.mesh.coordinates.cell_node_map().values)
-    estimates = {
-        "From the stations": outcomes["stations"].estimate,
-        "From the grid, with correlated noise": outcomes[CORRELATED].estimate,
-    }
-    parts = {
-        "Stations: noise and prior": np.hypot(deviations["from_prior"], deviations["from_data"]),
-        "Stations: fixed inputs": deviations["from_parameters"],
-    }
-    rows = [
-        (estimates, "ln(B/B₀)", {"cmap": "RdBu", "vmin": -0.8, "vmax": 0.8}),
-        (parts, "standard deviation of ln B", {"cmap": "viridis", "vmin": 0.0, "vmax": 0.3}),
-    ]
-    figure, grid = panels(2, 2, size=(4.2, 3.0))
-    for axes, (fields, label, style) in zip(grid, rows, strict=True):
-        for ax, (title, values) in zip(axes, fields.items(), strict=True):
-            shown = ax.tripcolor(triangles, values, shading="gouraud", **style)
-            ax.set(title=title, aspect="equal", facecolor="0.75")
-        figure.colorbar(shown, ax=axes, label=label, extend="both" if style["vmin"] else "max")
-        axes[0].plot(*stations.T / 1e3, "k.", markersize=2)
-        axes[0].set_ylabel("y, km")
-    for ax in grid[1]:
-        ax.set_xlabel("x, km")
-    return figure
-
-
 def tabulate(log: Logbook, outcomes: dict[str, Outcome]) -> None:
     """Write the scores and the rankings of all the cases."""
     header = ["case", "χ²", "greatest speed", "flux", "± from noise and prior", "± in all"]
@@ -276,7 +300,7 @@ def compare(log: Logbook, shelf: Shelf, folder: Path, spacing: float) -> Noise:
         outcomes[case] = outcome(shelf, folder, result)
         return result
 
-    deviations = uncertainty(log, run("stations", velocities="stations"))
+    uncertainty(log, run("stations", velocities="stations"))
     run("grid, down-weighted")
     # Your own data are never down-weighted.
     noise = suggested(log, run(IGNORED, data=offshore(read_grid(folder), survey, MARGIN)))
@@ -287,14 +311,11 @@ def compare(log: Logbook, shelf: Shelf, folder: Path, spacing: float) -> Noise:
     }
     run(CORRELATED, **stated)
     tabulate(log, outcomes)
-    stations = offshore(read_stations(folder), survey, MARGIN).coordinates
-    log.figure("ross", draw(shelf, outcomes, deviations, stations[survey.is_afloat(stations)]))
-    shrink(log.folder / "ross.png")
     return noise
 
 
 def main() -> None:
-    options = argparse.ArgumentParser(description=__doc__)
+    options = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     options.add_argument("folder", type=Path, help="holds ross.nc, inflow.csv and riggs.csv")
     options.add_argument("--spacing", type=float, default=15.0, help="of the mesh, in km")
     options.add_argument("--folds", type=int, default=6, help="groups of stations to leave out")

@@ -16,10 +16,11 @@ from hdsa_problems.common import nodal, nodes, real
 from hdsa_problems.shelf_flow import Shelf
 from hdsa_problems.shelf_mesh import COAST, FRONT, shelf_mesh
 from hdsa_problems.shelf_survey import FLOATING, made_up_bay, read_grid, read_survey
-from hdsa_tape import InputError, analyze, build, check, invert
+from hdsa_tape import InputError, analyze, budget, build, check, invert, posterior
 from support.processes import python
 from support.public_data import public_file
 
+STUDIES = Path(__file__).resolve().parents[2] / "studies"
 # The ice spreads under ρᵢ (1 − ρᵢ/ρ_w), and the flow feels only that over B. So a uniform change of
 # ln B by as much as its logarithm leaves the misfit as it is, and a gradient penalty too.
 PER_ICE_DENSITY = 1 / 910 - 1 / (1028 - 910)
@@ -240,15 +241,25 @@ def test_bad_option(options, cause):
 
 @pytest.mark.slow
 def test_the_study_predicts_stations_that_it_has_not_seen(measured, tmp_path):
-    script = Path(__file__).resolve().parents[2] / "studies" / "ross.py"
     for name in ("ross.nc", "inflow.csv"):
         (tmp_path / name).symlink_to(measured / name)
     # Each station that is left out costs six adjoint solves.
     pd.read_csv(measured / "riggs.csv")[::3].to_csv(tmp_path / "riggs.csv", index=False)
-    python(script, tmp_path, "--spacing", "40", "--folds", "2", "--out", tmp_path)
-    assert (tmp_path / "ross.png").stat().st_size > 20_000
+    python(STUDIES / "ross.py", tmp_path, "--spacing", "40", "--folds", "2", "--out", tmp_path)
     rows = (tmp_path / "held_out.md").read_text("utf-8").splitlines()[2:]
     errors = np.array([row.split("|")[3] for row in rows], dtype=float)
     # With B = B₀ a component is off by about 186 m/year.
     assert len(rows) == 3 and (errors > 20).all() and (errors < 186).all()
     assert errors[0] < 186 / 2  # from the stations
+
+
+@pytest.mark.slow
+def test_the_page_of_figures_is_drawn_from_a_folder(tmp_path):
+    problem = build("ross", spacing=40, velocities="stations")
+    invert(problem, progress=False)
+    result = analyze(problem, progress=False)
+    for found in (result, budget(result), posterior(result, sensitivities=False)):
+        found.save(tmp_path)
+    python(STUDIES / "ross_figures.py", tmp_path)
+    assert b"/MediaBox [ 0 0 504 648 ]" in (tmp_path / "ross.pdf").read_bytes()  # 178 mm wide
+    assert 20_000 < (tmp_path / "ross.png").stat().st_size < 120_000
