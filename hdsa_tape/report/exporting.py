@@ -22,6 +22,7 @@ from hdsa_tape.storage import export_files
 from hdsa_tape.storage.export_grid import ExportGrid, MeshSystem, export_grid
 from hdsa_tape.storage.export_names import Layer, checked_names, chosen, layers_of
 from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.map_wording import in_mesh_unit
 from hdsa_tape.storage.maps import (
     NO_FIELD,
     answer_maps,
@@ -92,7 +93,7 @@ class Export:
 
     def _planned(self) -> tuple[list[Layer], ExportGrid]:
         system = self._mesh_system()
-        layers = self._layers()
+        layers = self._layers(system.unit)
         for caveat in dict.fromkeys(layer.map.caveat for layer in layers if layer.map.caveat):
             names = [layer.name for layer in layers if layer.map.caveat == caveat]
             say(f"{listed(names)}: {caveat}")
@@ -111,7 +112,11 @@ class Export:
                 f"{stated.name}. For maps in another, give grid= a file that is in it."
             )
         unit = validation.optional(validation.text, "mesh_unit", self.mesh_unit)
-        return MeshSystem(crs or stated, unit or (known.mesh_unit if known else None))
+        return MeshSystem(crs or stated, unit or self._problems_unit(), is_stated=bool(unit))
+
+    def _problems_unit(self) -> str | None:
+        known = self.result.problem or self.result.impact
+        return known.mesh_unit if known else None
 
     def _all_maps(self) -> list[Map]:
         result = self.result
@@ -119,14 +124,19 @@ class Export:
             return answer_maps(result, *self.answer)
         maps = result_maps(result)
         if result.subspace is None and is_as_stored(result):
-            answers = read_answers(folder_of(result), lambda error: say(f"Left out: {error}"))
-            for kind, shown in answers.items():
-                maps += stored_answer_maps(result, kind, shown)
+            for kind, shown in read_answers(folder_of(result), _leave_out).items():
+                try:
+                    maps += stored_answer_maps(result, kind, shown)
+                except InputError as error:
+                    _leave_out(error)
         return maps
 
-    def _layers(self) -> list[Layer]:
+    def _layers(self, unit: str | None) -> list[Layer]:
         names = checked_names(self.maps)
-        layers = layers_of(self._all_maps())
+        maps = self._all_maps()
+        if unit and unit != (taken := self._problems_unit()):
+            maps = [in_mesh_unit(entry, unit, taken) for entry in maps]
+        layers = layers_of(maps)
         missing = why_missing(self.result) if self.answer is None else NO_FIELD
         if not layers and self.answer is not None:
             raise InputError("This answer has no map of a field. `tables` has its numbers.")
@@ -137,6 +147,10 @@ class Export:
         elif missing != NO_FIELD:
             say(missing)
         return _on_one_grid(layers, may_leave_out=names is None)
+
+
+def _leave_out(error: InputError) -> None:
+    say(f"Left out: {error}")
 
 
 def _on_one_grid(layers: list[Layer], *, may_leave_out: bool) -> list[Layer]:

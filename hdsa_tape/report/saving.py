@@ -16,7 +16,7 @@ from hdsa_tape.progress import reported, say
 from hdsa_tape.ranks import is_root, on_root
 from hdsa_tape.report.field_maps import with_maps
 from hdsa_tape.report.page import write_report
-from hdsa_tape.storage.attachments import require_home, write_attachment
+from hdsa_tape.storage.attachments import require_home, write_answer
 from hdsa_tape.storage.document import result_folder
 from hdsa_tape.storage.folder import Folder
 from hdsa_tape.storage.provenance import fingerprint
@@ -126,7 +126,7 @@ def save_answer(
             content["files"] = write_maps(result_folder(directory), summary.kind, result, maps)
 
     def write() -> None:
-        write_attachment(directory, summary.kind, content)
+        write_answer(directory, summary.kind, content)
         write_report(directory)
 
     on_root(comm, write)

@@ -11,10 +11,11 @@ from typing import Any
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.storage.atomic import writing
 from hdsa_tape.storage.containers import read_json, write_json
 from hdsa_tape.storage.document import load, result_folder
-from hdsa_tape.storage.folder import RESULT
-from hdsa_tape.storage.ownership import ATTACHMENT_KEY, attachment_owner, bears_mark
+from hdsa_tape.storage.folder import RESULT, remove_listed
+from hdsa_tape.storage.ownership import ATTACHMENT_KEY, attachment_owner, bears_mark, peek
 from hdsa_tape.storage.schema import Attachment, Identified
 
 _ENVELOPE = ("format_version", ATTACHMENT_KEY)
@@ -29,6 +30,15 @@ def write_attachment(
     if path.exists() and attachment_owner(path) is None:
         raise InputError(f"{path} is damaged or was not written by hdsa-tape: move it away")
     write_json(path, {**content, ATTACHMENT_KEY: {"id": result_id(folder), "as": path.name}})
+
+
+def write_answer(directory: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
+    """Store an answer, and remove the maps of the last one that it has not replaced."""
+    folder = result_folder(directory)
+    earlier = peek(folder / f"{kind}.json").get("files")
+    write_attachment(folder, kind, content)
+    with writing(folder):
+        remove_listed(folder, earlier, content.get("files", ()))
 
 
 def read_attachments(directory: str | os.PathLike[str]) -> dict[str, Record]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,12 @@ if TYPE_CHECKING:
 _POINTS_AT_ONCE = 200_000
 _MOST_BANDS = 65_535
 _UNEVEN = 1e-2  # of a pixel, which coordinates in single precision need
-_POWERS = str.maketrans("⁻¹²³⁴", "-1234")
+_RAISED = "⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
+_POWERS = str.maketrans(_RAISED, "+-0123456789")
+_ON_BOUNDARY = (
+    "Where a parameter acts on a boundary alone, this is spread over the cells beside it, and so "
+    "grows as they shrink."
+)
 
 
 def dataset_of(layers: Sequence[Layer], grid: ExportGrid) -> Dataset:
@@ -87,17 +93,24 @@ def _axis_attributes(name: str, grid: ExportGrid) -> dict[str, str]:
 def _attributes(layer: Layer) -> dict[str, str]:
     entry = layer.map
     attributes = {"long_name": layer.long_name}
-    if entry.unit and entry.kind != "sensitivity":  # an index has no unit that CF could name
-        attributes["units"] = entry.unit.translate(_POWERS)
+    if entry.unit and not entry.is_density:  # an index has no unit that CF could name
+        attributes["units"] = _plain_unit(entry.unit)
     remarks = []
     if entry.signed:
         remarks.append("A signed change: positive is an increase.")
     if entry.deviation:
         remarks.append("A standard deviation, interpolated between those at the mesh's nodes.")
+    if entry.is_density:
+        remarks.append(_ON_BOUNDARY)
     if entry.shape:
         remarks.append("Its components are the mesh's own, and are not turned to east and north.")
     remarks += filter(None, [entry.scope, entry.caveat])
     return attributes | ({"comment": " ".join(remarks)} if remarks else {})
+
+
+def _plain_unit(unit: str) -> str:
+    """Write powers as CF does: m² is m2, but 10³ must not become 103."""
+    return re.sub(f"(?<=[0-9])(?=[{_RAISED}])", "^", unit).translate(_POWERS)
 
 
 def checked_file(file: str, force: bool) -> Path:

@@ -20,9 +20,11 @@ from hdsa_tape.observations.lattice import Lattice
 from hdsa_tape.observations.projections import EARTH_IN_KM, metres_in, metres_of
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.sources import opened_grid
+from hdsa_tape.observations.table import AXES
 from hdsa_tape.progress import say
 
 _MOST_BY_DEFAULT = 2_000_000  # points
+_MOST_VALUES_BY_DEFAULT = 40_000_000  # of all maps together
 _NEARLY_SQUARE = 4  # cells up to this much longer than wide get square pixels
 _BYTES_A_VALUE = 32  # in the Dataset, and in the copies that writing makes
 _TAKES = "a spacing, one for each axis, or a file or an xarray object whose grid is to be matched"
@@ -30,10 +32,14 @@ _TAKES = "a spacing, one for each axis, or a file or an xarray object whose grid
 
 @dataclass(frozen=True)
 class MeshSystem:
-    """pyproj's CRS of the mesh, and the unit of its coordinates. Either may be unknown."""
+    """pyproj's CRS of the mesh, and the unit of its coordinates. Either may be unknown.
+
+    `is_stated` if the call gave the unit. That of a problem may be no more than its system's.
+    """
 
     crs: Any
     unit: str | None
+    is_stated: bool = False
 
     def __post_init__(self) -> None:
         if self.crs is None or not self.unit:
@@ -44,6 +50,18 @@ class MeshSystem:
             raise InputError(
                 f"The mesh is in {self.unit!r}, which cannot be converted to the "
                 f"{self.crs.axis_info[0].unit_name} of {self.crs.name}. Correct crs= or mesh_unit=."
+            )
+
+    def warn_if_misplaced(self, bounds: Array) -> None:
+        """Warn of a mesh whose coordinates may well be kilometres, and are not taken for those."""
+        if self.is_stated or not metres_of(self.crs):
+            return
+        metres = metres_in(self.unit or "") or metres_of(self.crs)
+        if metres < 1000 and abs(bounds[:, :2]).max() < EARTH_IN_KM:
+            unit = self.unit or self.crs.axis_info[0].unit_name
+            say(
+                f"The mesh is taken to be in {unit}, and so lies close to the origin of its "
+                'coordinate system. If it is in kilometres, give mesh_unit="km".'
             )
 
 
@@ -85,12 +103,9 @@ def export_grid(
     """
     corners = np.vstack([own for own, _ in extents])
     bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
-    if metres_of(mesh.crs) and not mesh.unit and abs(bounds[:, :2]).max() < EARTH_IN_KM:
-        say(
-            f"The mesh is taken to be in the {mesh.crs.axis_info[0].unit_name} of its coordinate "
-            'system, and so lies close to its origin. If it is in kilometres, give mesh_unit="km".'
-        )
-    suitable = _suitable(np.min([spacing for _, spacing in extents], axis=0), bounds)
+    mesh.warn_if_misplaced(bounds)
+    most = min(_MOST_BY_DEFAULT, _MOST_VALUES_BY_DEFAULT // layers)
+    suitable = _suitable(np.min([spacing for _, spacing in extents], axis=0), bounds, most)
     if isinstance(given, str | os.PathLike) or hasattr(given, "coords"):
         grid = _matched(given, mesh, _axes(bounds, suitable))
         _require_room(grid.shape[::-1], layers)
@@ -104,7 +119,7 @@ def export_grid(
     return ExportGrid(axes, mesh.crs, mesh.unit, lambda points: points / scales)
 
 
-def _suitable(between_nodes: Array, bounds: Array) -> Array:
+def _suitable(between_nodes: Array, bounds: Array, most: int) -> Array:
     """Return round spacings that put two pixels between the nodes where the mesh is fine."""
     steps = between_nodes / 2
     if steps[:2].max() < _NEARLY_SQUARE * steps[:2].min():
@@ -112,7 +127,7 @@ def _suitable(between_nodes: Array, bounds: Array) -> Array:
     while True:
         powers = 10.0 ** np.floor(np.log10(steps) + 1e-9)
         leads = np.array([1, 2, 5])[np.searchsorted([2, 5], steps / powers + 1e-9)]
-        if np.prod(np.ceil(np.ptp(bounds, axis=0) / (leads * powers))) <= _MOST_BY_DEFAULT:
+        if np.prod(np.ceil(np.ptp(bounds, axis=0) / (leads * powers))) <= most:
             return leads * powers
         steps = steps * 1.25
 
@@ -164,7 +179,7 @@ def _matched(given: Any, mesh: MeshSystem, suitable: list[Array]) -> ExportGrid:
     mesh_unit = mesh.unit if mesh.crs and units.kind_of(mesh.unit or "") == "length" else None
     request = Request(is_field=True, is_any_layer=True, crs=mesh.crs, mesh_unit=mesh_unit)
     with opened_grid(given, request) as source:
-        lattice = Lattice(source)
+        lattice = Lattice(source, AXES[: len(suitable)])  # its times or depths do not matter
     own = lattice.straight_axes()
     if own is None:
         raise InputError("grid= is rotated or curved. Give one whose rows run along x.")

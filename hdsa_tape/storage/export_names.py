@@ -13,9 +13,17 @@ from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.storage.field_map import Map
 
-_OF_RESULT = ("estimate", "effect", "sensitivity")
 _LONGEST = 120  # characters of a name; NetCDF allows 256
 _TAKES = 'a name or a list of names, such as "estimate" or "effect"'
+# Titles that lean on the words around them in the report. Stored answers have them as keys.
+_IN_FULL = {
+    ("discrepancy", "The corrected estimate"): "The estimate corrected for model error",
+    ("discrepancy", "The correction"): "The correction for model error",
+    ("discrepancy", "The leading mode of that"): (
+        "The leading mode of the effect of model error, at one standard deviation"
+    ),
+    ("refine", "How far the estimate moves"): "The change in the estimate on refining",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +58,7 @@ def layers_of(maps: Sequence[Map]) -> list[Layer]:
             for other in maps
         )
         whole = _word(f"{stem}_{entry.control}") if has_siblings else stem
-        title = entry.title if entry.kind in _OF_RESULT else f"{entry.title}: {entry.label}"
+        title = entry.title if _is_of_result(entry) else f"{_title(entry)}: {entry.label}"
         for component, axis in enumerate(_components(entry)):
             name = f"{whole}_{axis}" if axis else whole
             while name in taken:
@@ -61,12 +69,21 @@ def layers_of(maps: Sequence[Map]) -> list[Layer]:
     return layers
 
 
+def _is_of_result(entry: Map) -> bool:
+    """Say whether it is no answer's. A user's answer may have the kind "sensitivity"."""
+    return entry.kind == "estimate" or entry.parameter is not None
+
+
+def _title(entry: Map) -> str:
+    return _IN_FULL.get((entry.kind, entry.title), entry.title)
+
+
 def _stem(entry: Map, maps: Sequence[Map]) -> str:
-    if entry.kind in _OF_RESULT:
+    if _is_of_result(entry):
         return _word(f"{entry.kind}_{entry.parameter or ''}")
-    opening = entry.title.split(",")[0]
-    alike = {m.title for m in maps if m.kind == entry.kind and m.title.split(",")[0] == opening}
-    words = (opening if len(alike) == 1 else entry.title).lower().removeprefix("the ")
+    opening = _title(entry).split(",")[0]
+    alike = {m.title for m in maps if m.kind == entry.kind and _title(m).split(",")[0] == opening}
+    words = (opening if len(alike) == 1 else _title(entry)).lower().removeprefix("the ")
     return _word(f"{entry.kind}_{words}")
 
 
@@ -102,6 +119,8 @@ def chosen(layers: Sequence[Layer], names: Sequence[str], why_missing: str) -> l
     found = []
     for name in names:
         named = [layer for layer in layers if name == layer.name or name in layer.groups]
+        # A parameter may be asked for as the problem spells it, as in "effect_melt rate".
+        named = named or [layer for layer in layers if _word(name) in layer.groups]
         if not named:
             known = ", ".join(layer.name for layer in layers)
             raise InputError(f"There is no map {name!r}, but there are: {known}. {why_missing}")

@@ -137,6 +137,11 @@ class Map:
     find_domain: Callable[[], Domain]
     find_values: Callable[[], list[Array]]
 
+    @property
+    def is_density(self) -> bool:
+        """Whether it is a parameter's sensitivity, and not a user's answer of that kind."""
+        return self.kind == "sensitivity" and self.parameter is not None
+
     @cached_property
     def domain(self) -> Domain:
         """Its mesh, which is one object for all maps of a field."""
@@ -162,7 +167,7 @@ class Map:
 
     def _in_range(self, values: Array) -> Array:
         """Keep a size from falling below zero between its nodes, as a quadratic can."""
-        if self.deviation or self.kind == "sensitivity":
+        if self.deviation or self.is_density:
             return np.maximum(values, 0)
         return values
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
+from collections.abc import Collection
 from contextlib import suppress
 from itertools import count
 from pathlib import Path, PurePosixPath
@@ -126,13 +127,8 @@ class Folder:
         listed = peek(self._previous).get("files")
         added = [file for file in self.path.glob("*.json") if attachment_owner(file) is not None]
         lists = [listed, *(peek(file).get("files") for file in added)]
-        for name in (name for own in lists if isinstance(own, list) for name in own):
-            file = self.path / str(name)
-            if is_ours(str(name)) and file.is_file():
-                file.unlink()
-                with suppress(OSError):
-                    for parent in PurePosixPath(name).parents[:-1]:
-                        (self.path / parent).rmdir()
+        for own in lists:
+            remove_listed(self.path, own)
         for file in added:
             file.unlink()
         if isinstance(listed, list):
@@ -157,6 +153,18 @@ class Folder:
 def files_in(folder: Path) -> list[str]:
     """List all files below a folder, by their relative paths."""
     return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def remove_listed(folder: Path, listed: object, kept: Collection[str] = ()) -> None:
+    """Remove the `files` of a stored document, but for some, and the folders that this empties."""
+    if not isinstance(listed, list):
+        return
+    for name in map(str, listed):
+        if name not in kept and is_ours(name) and (folder / name).is_file():
+            (folder / name).unlink()
+            with suppress(OSError):
+                for parent in PurePosixPath(name).parents[:-1]:
+                    (folder / parent).rmdir()
 
 
 def is_ours(name: str) -> bool:

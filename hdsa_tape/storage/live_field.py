@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import accumulate, pairwise, product
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from finat.point_set import PointSet
 from gem.interpreter import evaluate
 from pyadjoint import no_annotations
+from pyop2 import op2
 
 from hdsa_tape.aliases import Field, FunctionSpace, Indices, Record
 from hdsa_tape.derivatives.equations.arrays import is_real
@@ -39,6 +40,11 @@ class LiveField:
         self.rows = rows
         self.described = described
         self.shape = tuple(function.ufl_shape)
+        self._twin: LiveField | None = None
+
+    def share_cells(self, others: Iterable[LiveField]) -> None:
+        """Take the `domain` of a field in the same space, to store and search it once."""
+        self._twin = next((other for other in others if other.space == self.space), None)
 
     @cached_property
     def is_nodal(self) -> bool:
@@ -73,6 +79,8 @@ class LiveField:
     @no_annotations
     def domain(self) -> Domain:
         """This rank's cells."""
+        if self._twin is not None:
+            return self._twin.domain
         mesh = self.space.mesh()
         cell = mesh.ufl_cell()
         simplices: tuple[int, ...] = ()
@@ -93,6 +101,18 @@ class LiveField:
             function = fd.Function(self._nodal_space).interpolate(function)
         values = np.array(function.dat.data_ro_with_halos)
         return values.reshape(len(values), self.space.value_size)
+
+    @no_annotations
+    def sum_around(self, values: Array) -> Array:
+        """Return at each node the sum of the means of its cells, which several ranks may own."""
+        nodes = self.domain.patches[0].element.nodes
+        own = np.zeros_like(values)
+        np.add.at(own, nodes, values[nodes].mean(axis=1, keepdims=True))
+        total = fd.Function(self._nodal_space).dat
+        total.data_wo_with_halos[...] = own.reshape(total.shape)
+        total.local_to_global_begin(op2.INC)
+        total.local_to_global_end(op2.INC)
+        return np.array(total.data_ro_with_halos).reshape(values.shape)
 
 
 @no_annotations

@@ -16,15 +16,15 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.inverse_problem import internals
-from hdsa_tape.storage.field_map import MEASURES, Map
+from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.live_field import LiveField, fields_of
-from hdsa_tape.storage.map_wording import of_effect, of_estimate, scope
+from hdsa_tape.storage.map_wording import of_density, of_effect, of_estimate, scope
 
 _NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
 _SAMPLED = "The indices of a large field are estimated from random samples."
 _OF_COEFFICIENTS = (
     "Its element's coefficients are no values at points. This is the field that has their "
-    "standard deviations as coefficients, and not the standard deviation at a point."
+    "{0}s as coefficients, and not the {0} at a point."
 )
 
 
@@ -41,6 +41,8 @@ def of_result(result: Result) -> list[Map]:
     for name in result.ranking:
         for field in _fields(result, "parameter", solution.parameters, name):
             if field.is_nodal:
+                field.share_cells(fields)
+                fields.append(field)
                 maps.append(_sensitivity(result, name, field))
     return maps
 
@@ -55,7 +57,10 @@ def of_answer(result: Result, kind: str, given: Mapping[str, ControlMap]) -> lis
             if entry.unit is not None:
                 about["unit"] = entry.unit
             if entry.deviation and not field.is_nodal:
-                about |= {"deviation": False, "caveat": _OF_COEFFICIENTS}
+                caveat = _OF_COEFFICIENTS.format("standard deviation")
+                about |= {"deviation": False, "caveat": caveat}
+            elif entry.unit == "1" and not field.is_nodal:
+                about["caveat"] = _OF_COEFFICIENTS.format("share")
             values = partial(field.nodal, entry.values[field.rows])
             maps.append(_map(field, values, kind=kind, title=title, **about))
     return maps
@@ -126,25 +131,19 @@ def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
         at_nodes = field.nodal(indices[field.rows]), field.nodal(abs(shares[field.rows]))
         return _density(*at_nodes, field)
 
-    measure, power = MEASURES[field.space.mesh().topological_dimension]
-    length = result.solution.problem.mesh_unit
-    per = f"{length}{power}" if length else f"unit of {measure}"
+    dimension = field.space.mesh().topological_dimension
     return _map(
         field,
         values,
         kind="sensitivity",
-        title=f"The sensitivity index of {called(field.described)}, per {per}",
         parameter=name,
-        unit=f"index per {per}",
         scope=scope(result) if result.has_eigenpairs else f"{scope(result)} {_SAMPLED}",
+        **of_density(called(field.described), dimension, result.solution.problem.mesh_unit),
     )
 
 
 def _density(indices: Array, shares: Array, field: LiveField) -> Array:
     """Divide by the shares. A node without one, as a quadratic's corner, takes its cells' ratio."""
-    nodes = field.domain.patches[0].element.nodes
-    around = np.zeros((2, *indices.shape))
-    for total, values in zip(around, (indices, shares), strict=True):
-        np.add.at(total, nodes, values[nodes].mean(axis=1, keepdims=True))
+    around = [field.sum_around(indices), field.sum_around(shares)]
     above, below = np.where(shares > _NO_SHARE * around[1], [indices, shares], around)
     return np.divide(above, below, out=np.zeros_like(above), where=below > 0)

@@ -8,6 +8,7 @@ are `basis_d` and `geometry_d`, and the values of map m are `values_m_r`.
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -57,6 +58,10 @@ def read_map_file(path: Path) -> tuple[list[Map], int]:
     with open_archive(path) as archive:
         header = checked(json.loads(archive["header"].tobytes()), path, MapsHeader)
         stamp = _stamp(archive)
+        if not header["pieces"]:
+            raise ValueError("its header has no pieces")
+        if not all(all(entry["shape"]) for entry in header["maps"]):
+            raise ValueError("its header has a map with no component")
 
     def read(reader: Any, number: int) -> Any:
         with open_archive(path) as archive:
@@ -90,7 +95,27 @@ def _domain(archive: Any, header: Record, d: int) -> Domain:
         places = archive[f"places_{d}_{r}"]
         _require_fitting(geometry, places, f"places_{d}_{r}")
         patches.append(Patch(tuple(header["cells"][d]), element, geometry, places))
-    return Domain(patches)
+    domain = Domain(patches)
+    if not all(_are_cells(patch, domain.dimension) for patch in patches):
+        raise ValueError(f"its places_{d}, nodes and bases are not those of a mesh")
+    if not any(len(patch.element.nodes) for patch in patches):
+        raise ValueError(f"its corners_{d} have no cell")
+    return domain
+
+
+def _are_cells(patch: Patch, dimension: int) -> bool:
+    count = sum(patch.simplices)
+    for basis in patch.element.basis, patch.geometry.basis:
+        is_cube = basis.shape[:-1] == basis.shape[:1] * count
+        if not (is_cube and basis.size and basis.dtype.kind == "f" and np.isfinite(basis).all()):
+            return False
+    return (
+        0 < count <= dimension == patch.places.shape[1] <= 3
+        and all(patch.simplices)
+        and patch.geometry.degree > 0
+        and len(patch.element.nodes) == len(patch.geometry.nodes)
+        and bool(np.isfinite(patch.places).all())
+    )
 
 
 def _values(domain: Any, archive: Any, header: Record, m: int) -> list[Array]:
@@ -98,12 +123,14 @@ def _values(domain: Any, archive: Any, header: Record, m: int) -> list[Array]:
     for r, patch in enumerate(domain(header["maps"][m]["domain"]).patches):
         found.append(archive[f"values_{m}_{r}"])
         _require_fitting(patch.element, found[-1], f"values_{m}_{r}")
+        if found[-1].shape[1] != math.prod(header["maps"][m]["shape"]):
+            raise ValueError(f"its values_{m}_{r} do not have the shape that its header gives")
     return found
 
 
 def _require_fitting(element: Element, values: Array, key: str) -> None:
     nodes = element.nodes
     are_nodes = nodes.dtype.kind == "i" and nodes.shape[1:] == element.basis.shape[-1:]
-    are_values = values.dtype.kind == "f" and values.ndim == 2
+    are_values = values.dtype.kind == "f" and values.ndim == 2 and values.shape[1]
     if not (are_nodes and are_values and np.all((nodes >= 0) & (nodes < len(values)))):
         raise ValueError(f"its {key} does not have numbers for each node of its cells")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.error_phrases import cause
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.storage.field_map import MEASURES, Map
 
 
 def described(result: Result, name: str) -> Record:
@@ -37,6 +40,23 @@ def of_effect(result: Result, control: Record, name: str) -> Record:
         "deviation": is_spread,
         "scope": scope(result),
     }
+
+
+def of_density(label: str, dimension: int, mesh_unit: str | None) -> Record:
+    """Describe the sensitivity to a field on cells of this dimension."""
+    measure, power = MEASURES[dimension]
+    per = f"{mesh_unit}{power}" if mesh_unit else f"unit of {measure}"
+    return {"title": f"The sensitivity index of {label}, per {per}", "unit": f"index per {per}"}
+
+
+def in_mesh_unit(entry: Map, unit: str, taken: str | None) -> Map:
+    """Reword a map whose mesh is in `unit`, though the problem had `taken` another, or none."""
+    if entry.is_density:
+        return replace(entry, **of_density(entry.label, entry.domain.cell_dimension, unit))
+    if taken and entry.kind == "effect" and " over " in entry.title:
+        caveat = f"The length in its name is wrong, as the problem had the mesh in {taken}."
+        return replace(entry, caveat=" ".join(filter(None, [entry.caveat, caveat])))
+    return entry
 
 
 def scope(result: Result) -> str:

@@ -20,7 +20,9 @@ from hdsa_tape.storage.ownership import peek
 from hdsa_tape.storage.pictures import PICTURES, load_pictures
 from hdsa_tape.storage.staging import stored_id
 
-NO_FIELD = "Only a control or a parameter that is a field on a mesh has a map."
+NO_FIELD = (
+    "Only a field on a mesh has a map, and a parameter only if its entries are values at nodes."
+)
 
 
 def result_maps(result: Result) -> list[Map]:

@@ -12,7 +12,17 @@ import pytest
 import rasterio
 import xarray as xr
 
-from hdsa_tape import InputError, InverseProblem, analyze, load, posterior, read_observations
+from hdsa_tape import (
+    Answer,
+    ControlMap,
+    InputError,
+    InverseProblem,
+    analyze,
+    load,
+    posterior,
+    read_observations,
+)
+from hdsa_tape.storage.export_grid import MeshSystem, export_grid
 from support import mapped
 from support.processes import main, python
 
@@ -124,6 +134,57 @@ def test_a_mesh_in_kilometres_is_placed_in_metres(tmp_path):
             assert_is_the_bed(image)
 
 
+def test_kilometres_are_suspected_where_the_system_gave_the_unit(caplog):
+    result = mapped.analysed(1e-3, mesh_unit=None, crs=POLAR)
+    result.to_xarray()
+    assert 'give mesh_unit="km"' in caplog.text
+    caplog.clear()
+    found = result.to_xarray(mesh_unit="km")
+    assert not caplog.text
+    np.testing.assert_allclose(found.estimate.values.ravel(), bed_on_mesh(*points_of(found).T))
+    assert found.sensitivity_error.long_name.endswith("per km²")
+
+
+def test_a_grid_is_matched_whatever_its_times_and_depths(result):
+    axes = {"time": [0, 1], "depth": [5, 9], "y": [-1199.5e3, -1198.5e3], "x": [501.5e3, 503.5e3]}
+    found = result.to_xarray(xr.DataArray(np.zeros((2, 2, 2, 2)), axes)).estimate
+    np.testing.assert_allclose(found.values.ravel(), bed_on_mesh(*points_of(found).T))
+
+
+@pytest.mark.parametrize(("unit", "plain"), [("m²/s", "m2/s"), ("10⁻³ m a⁻¹", "10^-3 m a-1")])
+def test_a_power_in_a_unit_keeps_its_meaning(result, unit, plain):
+    maps = {"Mine, negated": ControlMap(-result.estimate.dat.data_ro, unit=unit)}
+    # The kind of a result's own maps, which have no unit and are never negative.
+    found = Answer.of(result, "sensitivity", title="Mine", notes=["Fine."], maps=maps).to_xarray()
+    assert found.sensitivity_mine.units == plain
+    assert found.sensitivity_mine.max() < 0
+
+
+def test_a_default_grid_is_coarser_for_very_many_maps():
+    extents = [(np.array([[0.0, 0.0], [1.0, 1.0]]), np.array([1e-4, 1e-4]))]
+    shapes = [export_grid(None, extents, MeshSystem(None, None), n).shape for n in (1, 2000)]
+    assert shapes == [(1000, 1000), (100, 100)]
+
+
+def test_a_map_is_chosen_as_the_problem_spells_its_parameter(result):
+    assert list(result.to_xarray(maps="effect lift")) == ["effect_lift"]
+
+
+def test_an_answer_that_is_saved_again_leaves_none_of_its_old_maps(result, folder, tmp_path):
+    folder = shutil.copytree(folder, tmp_path / "copy")
+    before = set(folder.rglob("*"))
+    about = {"title": "Mine", "notes": ["Fine."]}
+    for factor in 2, 3:
+        maps = {"Bed": factor * result.estimate.dat.data_ro}
+        Answer.of(result, "mine", maps=maps, **about).save(folder)
+        found = load(folder).to_xarray()
+        np.testing.assert_allclose(found.mine_bed, factor * found.estimate)
+    Answer.of(result, "mine", **about).save(folder)
+    assert set(folder.rglob("*")) - before == {folder / "mine.json"}
+    result.at(lambda_min=result.eigenvalues[4]).save(folder, force=True)
+    assert [file.name for file in folder.glob("*.maps.npz")] == ["result.maps.npz"]
+
+
 def test_a_grid_of_longitudes_and_latitudes_is_matched(result):
     lon, lat = pyproj.Transformer.from_crs(POLAR, 4326, always_xy=True).transform(503e3, -1198e3)
     axes = {"lat": lat - np.linspace(-0.03, 0.03, 9), "lon": lon + np.linspace(-0.2, 0.2, 12)}
@@ -203,6 +264,8 @@ def test_rounded_maps_of_a_released_folder_say_so(tmp_path):
     done = main("export", FIXTURES / "format_1_decisions", tmp_path / "a.nc")
     with xr.open_dataset(tmp_path / "a.nc") as stored:
         comment = stored.posterior_standard_deviation_of_the_estimate.comment
+        mode = stored.discrepancy_leading_mode_of_the_effect_of_model_error.long_name
+    assert mode.endswith("model error, at one standard deviation: the log conductivity")
     assert "It is rounded" in comment and comment.startswith("A standard deviation")
     assert "with no coordinate system" in done.stdout
 

@@ -11,6 +11,7 @@ from hdsa_tape.storage.live_field import LiveField
 from hdsa_tape.storage.maps import result_maps, stored_answer_maps, why_missing
 from hdsa_tape.storage.pictures import load_pictures
 from support import mapped
+from support.processes import python
 
 
 def bent(mesh, degree=1):
@@ -156,6 +157,17 @@ def test_a_sensitivity_does_not_show_the_size_of_the_cells(degree):
     (found,) = result_maps(analyze(InverseProblem.from_function(model, 0.0, {"source": source})))
     points = np.random.default_rng(0).uniform(0, 1, (50, 2))
     assert found.sample(points) == pytest.approx(1 + points[:, 0], rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_sensitivity_does_not_show_where_the_ranks_meet(tmp_path):
+    """The corners of a quadratic have no share of the area, and take their cells' density."""
+    script = "from support import mapped; mapped.of_a_quadratic().save('run')"
+    python("-c", script, ranks=2, cwd=tmp_path)
+    (on_two,) = result_maps(load(tmp_path / "run"))
+    (on_one,) = result_maps(mapped.of_a_quadratic())
+    points = np.random.default_rng(0).uniform(0, 1, (200, 2))
+    np.testing.assert_allclose(on_two.sample(points), on_one.sample(points), rtol=1e-8)
 
 
 @pytest.mark.slow

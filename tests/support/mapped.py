@@ -60,6 +60,18 @@ def analysed(scale=1.0, **described):
     return analyze(problem, eigensolver="lanczos")
 
 
+def of_a_quadratic():
+    """Return the result whose estimate is ∫(1 + x) θ, for a quadratic field θ."""
+    mesh = fd.UnitSquareMesh(3, 3)
+    x, _ = fd.SpatialCoordinate(mesh)
+
+    def model(z, theta):
+        return (z - fd.assemble((1 + x) * theta["source"] * dx)) ** 2, None
+
+    source = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+    return analyze(InverseProblem.from_function(model, 0.0, {"source": source}))
+
+
 def scattered(count=200):
     """Return points all over the rectangle and around it."""
     shares = np.random.default_rng(0).uniform(-0.1, 1.1, (count, 2))
