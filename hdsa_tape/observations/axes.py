@@ -10,7 +10,6 @@ import numpy as np
 from hdsa_tape.observations import dates, units
 from hdsa_tape.observations.header import heading
 from hdsa_tape.observations.layers import Layers
-from hdsa_tape.observations.projections import ALSO_STATED
 
 ROLES = ("x", "y", "time", "z")
 _STANDARD = {
@@ -20,8 +19,6 @@ _STANDARD = {
     "z": "depth height altitude",
 }
 _NAMES = {"x": "lon rlon", "y": "lat rlat", "time": "valid_time", "z": ""}
-_MAPPING = {"grid_mapping_name", "crs_wkt", "spatial_ref", "proj4text", "proj4"}
-_SYSTEM_TEXTS = ("crs", "crs_wkt", "spatial_ref", "proj4", "proj4text", "proj4_string", "epsg")
 _GEOGRAPHIC = re.compile(r"(?i)degrees?_?(?:(e|east)|n|north)")
 
 
@@ -87,36 +84,10 @@ def _is_on_map(name: str, variable: Any) -> bool:
         return True
     if is_rotated(name, variable) or unit.startswith("deg") or unit == "1":
         return False
-    if variable.ndim != 1 or _is_projected(variable) or units.kind_of(units.tidy(unit)):
+    if variable.ndim != 1 or is_projected(variable) or units.kind_of(units.tidy(unit)):
         return True
     numbers = variable.values.astype(float)
     return bool((np.abs(np.diff(numbers)) != 1).any() or (numbers % 1).any())
-
-
-def system_of(dataset: Any, grid: Any) -> Any:
-    """Return the attributes of a variable's grid mapping, or a text for its system, or None."""
-    named = str(grid.attrs.get("grid_mapping", grid.encoding.get("grid_mapping", "")))
-    mappings = {n: v for n, v in dataset.variables.items() if _MAPPING & set(v.attrs)}
-    found = mappings.get(named.partition(":")[0].strip())
-    if found is None and len(mappings) == 1:
-        (found,) = mappings.values()
-    places = {} if found is None else found.attrs, grid.attrs, dataset.attrs
-    stated = (str(own[n]) for own in places for n in own if str(n).lower() in _SYSTEM_TEXTS)
-    text = next(stated, None)
-    if text is not None:
-        text = re.sub(r"(?i)^\+init=(epsg:\d+)$", r"\1", text)  # pyproj warns of that form
-    if found is not None and found.attrs.keys() & (_MAPPING - {"proj4text", "proj4"}):
-        return _in_metres(dict(found.attrs), dataset) | {ALSO_STATED: text}
-    return text
-
-
-def _in_metres(mapping: dict[str, Any], dataset: Any) -> dict[str, Any]:
-    """CF states a false easting in the unit of x, and pyproj takes it for metres."""
-    stated = (v.attrs.get("units") for v in dataset.variables.values() if _is_projected(v))
-    if units.same(str(next(stated, "")), "km"):
-        for name in mapping.keys() & {"false_easting", "false_northing"}:
-            mapping[name] = 1000 * mapping[name]
-    return mapping
 
 
 def choose_axes(
@@ -187,7 +158,7 @@ def choose_axes(
 def _rivals(dataset: Any, taken: str, candidates: list[str]) -> list[str]:
     """Return a note if x may run along the grid's own rows, and another variable has the places."""
     variable = dataset.variables[taken]
-    if is_geographic(taken, variable) or _is_projected(variable):
+    if is_geographic(taken, variable) or is_projected(variable):
         return []
     others = [name for name in candidates if name != taken]
     others = [name for name in others if _is_on_map(name, dataset.variables[name])]
@@ -196,5 +167,5 @@ def _rivals(dataset: Any, taken: str, candidates: list[str]) -> list[str]:
     return [f"x is {taken!r} and not {others[0]!r}; columns= can say otherwise"]
 
 
-def _is_projected(variable: Any) -> bool:
+def is_projected(variable: Any) -> bool:
     return str(variable.attrs.get("standard_name")).startswith("projection")

@@ -21,7 +21,6 @@ from hdsa_tape.observations.extents import bounds_of, ranges, rounded
 from hdsa_tape.observations.fills import fills
 from hdsa_tape.observations.lattice import Lattice
 from hdsa_tape.observations.layers import Floats, Grid, is_error
-from hdsa_tape.observations.projections import checked_system
 from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import (
     Request,
@@ -31,6 +30,7 @@ from hdsa_tape.observations.request import (
 )
 from hdsa_tape.observations.resampling import Directions, Resampler
 from hdsa_tape.observations.sources import File, opened_grid
+from hdsa_tape.observations.systems import checked_system
 from hdsa_tape.observations.table import AXES
 from hdsa_tape.observations.vectors import by_component
 from hdsa_tape.progress import say
@@ -137,7 +137,7 @@ def read_field(
             if target := unit or stated:
                 own = one.grid.unit or stated
                 scale, offset = units.to_wanted(one.source, own, target, one.notes)
-                part = part * scale + offset
+                part = part * scale + (0 if is_error(one.grid.description) else offset)
             columns_of_part = slice(0, 2) if is_turned else slice(i, i + 1)
             values[:, columns_of_part] += np.nan_to_num(part)
             is_gap[:, columns_of_part] |= np.isnan(part)
@@ -223,7 +223,7 @@ class _Map:
     ) -> Floats:
         """Return the values at this rank's nodes, with NaN where a number is to be filled in."""
         grid = self.grid
-        if method is None and (grid.has_classes or re.search("(?i)mask", grid.name)):
+        if method is None and (grid.has_classes or re.search("(?i)mask(?!ed)", grid.name)):
             method = "nearest"
             self.notes.append(
                 f"{grid.name!r} is taken for a mask, and not interpolated; see method="

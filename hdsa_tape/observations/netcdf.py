@@ -12,6 +12,7 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import axes, dates, sheets
 from hdsa_tape.observations.entries import label
+from hdsa_tape.observations.grid_mapping import choose_places
 from hdsa_tape.observations.header import heading, key
 from hdsa_tape.observations.layers import Cells, Coordinate, Floats, Index, Layers, window_of
 from hdsa_tape.observations.packing import (
@@ -25,7 +26,6 @@ from hdsa_tape.observations.projections import Georeference
 from hdsa_tape.observations.readings import DEVIATION, MULTIPLE, Readings
 from hdsa_tape.observations.request import Request
 
-_MOST_CURVED_CELLS = 10**7  # beyond which a file's own x and y are preferred, to spare memory
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _UNAPPLIED = re.compile(r"(?i)former .*|slope|intercept|scale|offset|scaling_factor")
 
@@ -106,12 +106,8 @@ class DataVariable:
         if error is not None:
             self._chosen[DEVIATION] = error
             self.notes.append(f"the standard deviation is the variable {names[error]!r}")
-        system = axes.system_of(dataset, grid)
-        # Beside x and y of an unknown system, only longitude and latitude can be projected.
-        needs_degrees = request.crs is not None and not (system or request.file_crs)
-        needs_degrees &= grid.size <= _MOST_CURVED_CELLS
         taken = [*self._chosen.values()]
-        self._places = axes.choose_axes(dataset, layers, taken, self.notes, needs_degrees)
+        self._places, system = choose_places(dataset, layers, taken, self.notes)
         _require_places(layers, variables, value, self._places)
         for role, i in (self._chosen | self._places).items():
             if not set(variables[i].dims) <= set(grid.dims):

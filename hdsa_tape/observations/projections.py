@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-import re
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.extras import require
-from hdsa_tape.observations import units
 from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.systems import (
+    checked_system,
+    is_in_true_degrees,
+    metres_in,
+    metres_of,
+    parsed_system,
+    system_name,
+    system_text,
+    usual_length,
+)
 from hdsa_tape.observations.table import refuse_rows
 
 Floats = NDArray[np.float64]
 DEGREES = "x and y are longitude and latitude, in degrees; crs= would project them to the mesh"
-ALSO_STATED = "also_stated"
-"""The key under which a grid mapping holds any text that its file has for the system."""
 EARTH_IN_KM = 20_000  # no coordinate in kilometres is larger
 _WGS84 = "EPSG:4326"
 _STEP = 10.0  # metres on the ground, over which a direction is followed onto the map
@@ -45,63 +49,6 @@ class Georeference:
     is_aligned: bool = False
 
 
-def checked_system(option: str, given: Any) -> Any:
-    """Return pyproj's CRS for what the user gave, or None."""
-    if given is None:
-        return None
-    pyproj = require("pyproj", "grids", f"{option}=")
-    takes = "the coordinate system of a map, such as 'EPSG:3031'"
-    try:
-        system = _flat(pyproj.CRS.from_user_input(given))
-    except Exception:  # pyproj passes on whatever an odd object raises
-        raise validation.refusal(option, takes, given) from None
-    if system.is_geocentric or system.is_vertical:
-        raise validation.refusal(option, takes, given)
-    return system
-
-
-def _flat(system: Any) -> Any:
-    """Return a system without its heights. The subclasses of pyproj's CRS fail to do that."""
-    return require("pyproj", "grids", "crs=").CRS(system.to_wkt()).to_2d()
-
-
-def length_unit(system: Any) -> str | None:
-    """Return the unit of a system's x and y, if it is a usual length."""
-    if system.is_geographic:
-        return None
-    return _usual_length(system.axis_info[0].unit_conversion_factor) or None
-
-
-def _usual_length(metres: float | None) -> str:
-    return next((unit for unit in ("m", "km", "ft") if metres_in(unit) == metres), "")
-
-
-def _from_mapping(pyproj: Any, mapping: dict[str, Any]) -> Any:
-    """Return the system of a grid mapping, or the file's code for the same projection.
-
-    The code knows the datum, which a mapping may lack or, as BedMachine's does, have wrong.
-    """
-    system = _flat(pyproj.CRS.from_cf(mapping))
-    code = re.fullmatch(r"(?i)(epsg:)?(\d+)", mapping.get(ALSO_STATED) or "")
-    if code and system.is_projected:
-        with suppress(pyproj.exceptions.CRSError):
-            coded = pyproj.CRS.from_epsg(code[2])
-            if coded.is_projected and _conversion(coded) == _conversion(system):
-                return _flat(coded)
-    return system
-
-
-def _conversion(system: Any) -> tuple[str, dict[str, float]]:
-    operation = system.coordinate_operation
-    return operation.method_name, {one.code: one.value for one in operation.params}
-
-
-def system_text(system: Any) -> str:
-    """Return the code of a system, or else its WKT."""
-    code = system.to_authority(min_confidence=100)
-    return ":".join(code) if code else str(system.to_wkt())
-
-
 class Projection:
     """The map from a file's x and y, which are in `unit`, to the mesh's.
 
@@ -120,9 +67,9 @@ class Projection:
         self._request = request
         self.stated = request.file_crs or self._parsed(given.system)
         self.own = self.stated
-        if given.in_degrees and request.crs and not _is_in_true_degrees(self.stated):
+        if given.in_degrees and request.crs and not is_in_true_degrees(self.stated):
             self.own = checked_system("crs", _WGS84)
-        elif given.in_degrees and not _is_in_true_degrees(self.stated):
+        elif given.in_degrees and not is_in_true_degrees(self.stated):
             self.own = None
         self._is_assumed = self.own is None
         self.own = self.own or request.crs
@@ -139,10 +86,7 @@ class Projection:
         if system is None:
             return None
         try:
-            pyproj = require("pyproj", "grids", "a coordinate system")
-            if isinstance(system, dict):
-                return _from_mapping(pyproj, system)
-            return _flat(pyproj.CRS.from_user_input(system))
+            return parsed_system(system)
         except Exception as error:  # a grid mapping may lack anything
             if self._request.crs is None or self.given.in_degrees:
                 return None
@@ -179,7 +123,7 @@ class Projection:
     @property
     def mesh_unit(self) -> str:
         """The unit of the mesh's coordinates, if it is a usual length."""
-        return _usual_length(self._mesh_metres)
+        return usual_length(self._mesh_metres)
 
     def scale(self, unit: str) -> float:
         """Return the factor from another length of the file, such as a depth, to the mesh's."""
@@ -260,13 +204,15 @@ class Projection:
             return [DEGREES]
         notes = []
         if self.moves(points):
-            notes.append(f"x and y are projected from {_name(self.own)} to {_name(self.mesh)}")
+            notes.append(
+                f"x and y are projected from {system_name(self.own)} to {system_name(self.mesh)}"
+            )
         elif self._plain_scale != 1:
             target = self.mesh_unit or "the mesh's unit"
             notes.append(f"x and y are converted from {self._unit or 'their unit'} to {target}")
         if self._is_assumed and self._request.crs and self._request.like is None:
             notes.append(
-                f"it states no coordinate system, and is taken to be in {_name(self.mesh)}; "
+                f"it states no coordinate system, and is taken to be in {system_name(self.mesh)}; "
                 "file_crs= can say otherwise"
             )
         return notes
@@ -298,7 +244,7 @@ def _compass(system: Any, places: Floats) -> Floats:
     Each is the orthogonal factor of the projection's Jacobian J, which in two dimensions is
     J + sign(det J) cof J, scaled. Where the projection keeps angles, it is J itself.
     """
-    if _is_in_true_degrees(system):
+    if is_in_true_degrees(system):
         return np.tile(np.eye(2), (len(places), 1, 1))
     to_map = _transformer(_WGS84, system)
     earth = checked_system("crs", _WGS84).get_geod()
@@ -331,30 +277,3 @@ def _moved(transformer: Any, points: Floats, **how: str) -> Floats:
     columns = points.T.tolist() if len(points) == 1 else points.T
     moved = np.column_stack(transformer.transform(*columns, **how))
     return np.where(np.isfinite(moved), moved, np.nan)
-
-
-def _is_in_true_degrees(system: Any) -> bool:
-    return bool(system and system.is_geographic and not system.is_derived)
-
-
-def _name(system: Any) -> str:
-    if _is_in_true_degrees(system):
-        return f"longitude and latitude ({system.name})"
-    code = system.to_authority(min_confidence=100)
-    if code:
-        return ":".join(code)
-    method = system.coordinate_operation
-    return f"the projection {method.method_name!r}" if method else repr(system.name)
-
-
-def metres_in(unit: str) -> float:
-    """Return the size of a unit of length, or 0 for any other."""
-    if units.kind_of(unit) != "length":
-        return 0.0
-    return (units.conversion(unit, "m") or (0.0,))[0]
-
-
-def metres_of(system: Any) -> float:
-    if system is None or system.is_geographic:
-        return 0.0
-    return float(system.axis_info[0].unit_conversion_factor)

@@ -17,7 +17,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.finishing import finish
-from hdsa_tape.observations.projections import Georeference, Projection, checked_system
+from hdsa_tape.observations.projections import Georeference, Projection
 from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import (
     Point,
@@ -29,6 +29,7 @@ from hdsa_tape.observations.request import (
     checked_stations,
 )
 from hdsa_tape.observations.sources import File, is_frame, is_xarray, readings_of
+from hdsa_tape.observations.systems import checked_system
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.observations.vectors import Part, by_component, joined, with_errors
 from hdsa_tape.progress import say

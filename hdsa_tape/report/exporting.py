@@ -15,7 +15,7 @@ from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import InputError
 from hdsa_tape.extras import require
 from hdsa_tape.interrupts import interrupts_held
-from hdsa_tape.observations.projections import checked_system
+from hdsa_tape.observations.systems import checked_system
 from hdsa_tape.progress import reported, say
 from hdsa_tape.ranks import is_root, on_each, on_root
 from hdsa_tape.storage import export_files

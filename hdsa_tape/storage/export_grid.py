@@ -17,9 +17,10 @@ from hdsa_tape.free_memory import describe, free_here, ranks_here
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations import units
 from hdsa_tape.observations.lattice import Lattice
-from hdsa_tape.observations.projections import EARTH_IN_KM, metres_in, metres_of
+from hdsa_tape.observations.projections import EARTH_IN_KM
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.sources import opened_grid
+from hdsa_tape.observations.systems import metres_in, metres_of
 from hdsa_tape.observations.table import AXES
 from hdsa_tape.progress import say
 

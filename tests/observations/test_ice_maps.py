@@ -135,6 +135,25 @@ def test_a_mesh_in_km_is_not_taken_for_a_speck_at_the_pole(shelf, mosaic):
     assert field(mosaic, in_km, **VECTOR, mesh_unit="m") == pytest.approx(velocity(*nodes(in_km)))
 
 
+def test_degrees_beside_x_and_y_tell_a_system_that_was_lost(shelf, mosaic):
+    with xr.open_dataset(mosaic) as given:
+        bare = [given.VX.load(), given.VY.load()]
+    assert field(bare, shelf, crs=POLAR) == pytest.approx(velocity(*nodes(shelf)))
+    table = read_observations(bare, quantity="u", crs=POLAR, within=shelf)
+    assert table.value == pytest.approx(velocity(*table.coordinates[:900].T).ravel())
+    moved = bare[0].assign_coords(x=bare[0].x + 1e4)
+    assert field(moved, shelf, crs=POLAR) == pytest.approx(velocity(*nodes(shelf))[0])
+    table = read_observations(moved, crs=POLAR, within=shelf, every=2)
+    assert (len(table), table.value) == (225, pytest.approx(velocity(*table.coordinates.T)[0]))
+
+
+def test_an_error_has_no_offset_and_a_masked_map_is_no_mask(shelf):
+    given = bedmachine().thickness.assign_attrs(units="degC")
+    expected = thickness(*nodes(shelf))
+    assert field(given.rename("T_err"), shelf, unit="K") == pytest.approx(expected)
+    assert field(given.rename("T_masked"), shelf, unit="K") == pytest.approx(expected + 273.15)
+
+
 def test_bedmachine_stays_where_its_code_puts_it(shelf):
     given = bedmachine()
     h = field(given, shelf, quantity="thickness", crs=POLAR)
