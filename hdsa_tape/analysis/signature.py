@@ -15,7 +15,7 @@ from hdsa_tape.errors import StaleError
 from hdsa_tape.linalg.snapshot import Snapshot, differ
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.restricted import unrestricted
-from hdsa_tape.observations.sensors import Network
+from hdsa_tape.observations.network import Network
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 _NUDGE = 1e-3  # of z: g need agree no better than the change that such a step makes in it

@@ -19,7 +19,7 @@ def chosen_cells(grid: Grid) -> list[Indices]:
     They need not be adjacent, as a mesh may lie across the grid's seam at the date line.
     """
     request = grid.layers.request
-    chosen = [np.arange(size) for size in grid.shape]
+    chosen: list[Indices] = [np.arange(size) for size in grid.shape]
     if not request.is_cropped:
         return chosen
     dims = {dim for axis in grid.coordinates(AXES[:2]).values() for dim in axis.dims}

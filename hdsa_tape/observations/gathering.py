@@ -10,12 +10,15 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
+from hdsa_tape.aliases import Indices
 from hdsa_tape.derivatives.equations.penalty import RankPositions, Selection
 from hdsa_tape.derivatives.tape.penalties import penalty
 from hdsa_tape.derivatives.tape.watch import WatchBlock
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.noise.joint_misfit import JointMisfit
+from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.placement import Reading
+from hdsa_tape.observations.table import Observations, fold
 
 
 @dataclass(frozen=True, order=True)
@@ -105,3 +108,21 @@ class Gathering:
             fields = zip([*self._given[call], reading.data], [*shares, -ones], strict=True)
             terms += [(field, Selection(entries, points, factors)) for field, factors in fields]
         return terms
+
+
+def gatherings(
+    noise: Noise,
+    table: Observations,
+    steps: Indices,
+    readings: Mapping[str, Mapping[tuple[str, int], Reading]],
+) -> dict[MisfitCall, Gathering]:
+    """Return the part of the noise that waits for each call of `misfit`, if one does."""
+    names = {fold(name): name for name in readings}
+    columns = table.quantity, table.experiment, steps
+    found: dict[MisfitCall, Gathering] = {}
+    for part in noise.stated_parts:
+        labels = set(zip(*(column[part.rows].tolist() for column in columns), strict=True))
+        calls = [MisfitCall(names[name], experiment, step) for name, experiment, step in labels]
+        own = {call: readings[call.quantity][call.experiment, call.step] for call in calls}
+        found |= dict.fromkeys(calls, Gathering(part, own))
+    return found

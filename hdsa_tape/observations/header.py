@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from hdsa_tape.observations import dates, units, zones
+from hdsa_tape.observations.csv_text import FORMULA_MARKS
 from hdsa_tape.observations.numerals import Cell
 from hdsa_tape.observations.request import Reference, Request
-from hdsa_tape.observations.table import AXES, FORMULA_MARKS, fold
+from hdsa_tape.observations.table import AXES, fold
 
 REQUIRED = ("quantity", "value")
 PERCENT_OF_VALUE = "% of value"

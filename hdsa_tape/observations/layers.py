@@ -117,7 +117,7 @@ class Layers:
             "xarray.open_dataset(file).sel(...)"
         )
 
-    def rows(self, chosen: list[Indices], shape: Sequence[int]) -> Indices:
+    def rows(self, chosen: list[Indices], shape: Sequence[int]) -> NDArray[np.int64]:
         """Return the numbers of the chosen cells in the whole grid, unless they are too many."""
         self.require_size([len(cells) for cells in chosen])
         return np.ravel(np.ravel_multi_index(np.ix_(*chosen), shape)) + 1

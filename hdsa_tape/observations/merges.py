@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdsa_tape.observations.body import Sheet
-from hdsa_tape.observations.columns import ColumnRoles
+from hdsa_tape.observations.column_roles import ColumnRoles
 from hdsa_tape.observations.header import heading, text_of
 from hdsa_tape.observations.numerals import is_number
 from hdsa_tape.observations.request import Request

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
-from hdsa_tape.aliases import FunctionSpace, Indices, Mask, Mesh
+from hdsa_tape.aliases import FunctionSpace, Indices, Mask, Mesh, Ufl
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.observations.table import Observations
+from hdsa_tape.observations.table import Observations, fold
 
 TIME_TOLERANCE = 1e-3
 """How far a time may lie from the grid, in steps: enough for times rounded by a spreadsheet."""
@@ -39,6 +39,20 @@ class Reading:
     weight: fd.Function
     share: fd.Function | None
     rows: Indices
+
+    def blended(self, predictions: list[fd.Function]) -> Ufl:
+        """Return the prediction at each reading's own time, from this step's and the last one's."""
+        if self.share is None:
+            return predictions[0]
+        now, earlier = predictions
+        return earlier + self.share * (now - earlier)
+
+    def observed(self, table: Observations) -> Ufl:
+        """Return the data. A silent sensor takes another's, as 0 · ln 0 would not be 0."""
+        rows = np.concatenate(self.data.comm.allgather(self.rows))
+        if (rows >= 0).all():
+            return self.data
+        return fd.conditional(self.weight > 0, self.data, fd.Constant(table.value[rows.max()]))
 
 
 def steps_of(
@@ -79,6 +93,20 @@ def steps_of(
     steps[inside] = after = np.searchsorted(times, time[inside])
     shares[inside] = (time[inside] - times[after - 1]) / gaps[after - 1]
     return steps, shares, faults
+
+
+def steps_and_moments(
+    table: Observations, grids: Mapping[str, Array | None], interpolate: bool
+) -> tuple[Indices, Array]:
+    """Return for each row its step, and the time at which it is predicted. Both are 0 if steady."""
+    steps = np.zeros(len(table), dtype=int)
+    moments = np.zeros(len(table))
+    for name, times in grids.items():
+        if times is not None and fold(name) in table.quantities:
+            rows = np.flatnonzero(table.quantity == fold(name))
+            steps[rows], shares, _ = steps_of(table, rows, times, interpolate, not interpolate)
+            moments[rows] = np.where(shares == 1, times[steps[rows]], table.time[rows])
+    return steps, moments
 
 
 def distinct(*columns: Array | Indices) -> tuple[Indices, Indices]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from pyadjoint import AdjFloat, stop_annotating
 
 from hdsa_tape import validation
-from hdsa_tape.aliases import FunctionSpace, Indices, Mesh, Ufl
-from hdsa_tape.derivatives.tape.program import Program
-from hdsa_tape.derivatives.tape.watch import Watch, watch
+from hdsa_tape.aliases import FunctionSpace, Indices, Ufl
+from hdsa_tape.derivatives.tape.watch import watch
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.arguments import (
@@ -33,11 +32,11 @@ from hdsa_tape.observations.arguments import (
     weighted_quantities,
 )
 from hdsa_tape.observations.components import component_names
-from hdsa_tape.observations.gathering import Gathering, MisfitCall
+from hdsa_tape.observations.gathering import MisfitCall, gatherings
 from hdsa_tape.observations.noise.correlation import Correlation
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.noise.statement import Statement
-from hdsa_tape.observations.placement import Faults, Reading, place, steps_of
+from hdsa_tape.observations.placement import Faults, Reading, place, steps_and_moments
 from hdsa_tape.observations.table import AXES, Observations, fold, refuse_rows
 from hdsa_tape.progress import Progress, say
 
@@ -183,8 +182,12 @@ class Sensors:
             name: [reading.data for reading in readings.values()]
             for name, readings in self._readings.items()
         }
-        self._gatherings: dict[MisfitCall, Gathering] = {}
-        self._noise = self._place_noise(statement)
+        steps, moments = steps_and_moments(table, self._times, interpolate)
+        dimension = mesh.topological_dimension
+        self._noise = Noise(table, self._deviations, statement, steps, moments, dimension)
+        self._gatherings = gatherings(self._noise, table, steps, self._readings)
+        for caution in self._noise.cautions():
+            say(f"{table.source}: {caution}")
 
     def _place(self, names: list[str], times: Array | None) -> Faults:
         """Make the readings of a scalar, or of a vector's components."""
@@ -201,32 +204,6 @@ class Sensors:
         for name in rows:
             self._readings[name] = {k[1:]: one for k, one in readings.items() if k[0] == fold(name)}
         return faults
-
-    def _place_noise(self, statement: Statement) -> Noise:
-        """Make the Noise, and find the calls of `misfit` that each of its parts waits for."""
-        table = self.observations
-        steps = np.zeros(len(table), dtype=int)
-        moments = np.zeros(len(table))
-        for name in self._readings:
-            if (times := self._times[name]) is not None:
-                rows = np.flatnonzero(table.quantity == fold(name))
-                steps[rows], shares, _ = steps_of(
-                    table, rows, times, self._interpolate, not self._interpolate
-                )
-                moments[rows] = np.where(shares == 1, times[steps[rows]], table.time[rows])
-        dimension = self._mesh.topological_dimension
-        noise = Noise(table, self._deviations, statement, steps, moments, dimension)
-        names = {fold(name): name for name in self._times}
-        for part in noise.stated_parts:
-            labels = (
-                column[part.rows].tolist() for column in (table.quantity, table.experiment, steps)
-            )
-            calls = [MisfitCall(names[q], e, step) for q, e, step in set(zip(*labels, strict=True))]
-            readings = {c: self._readings[c.quantity][c.experiment, c.step] for c in calls}
-            self._gatherings |= dict.fromkeys(calls, Gathering(part, readings))
-        for caution in noise.cautions():
-            say(f"{table.source}: {caution}")
-        return noise
 
     def _deviations_of(self, name: str, rows: Indices) -> Array:
         if np.isnan(self._deviations[rows[0]]):
@@ -279,7 +256,7 @@ class Sensors:
         if gathering is not None:
             misfit = gathering.add(call, predictions)
         elif reading is not None:
-            residual = _blended(reading, predictions) - reading.data
+            residual = reading.blended(predictions) - reading.data
             misfit = fd.assemble(0.5 * reading.weight * residual**2 * fd.dx)
         self._keep_for_next(call, at, is_own=False)
         visit = Visit(self, quantity, call.experiment, call.step, reading)
@@ -321,17 +298,9 @@ class Sensors:
             return None
         # A Function of its own, which the user may change without harm to the next step.
         modelled = fd.Function(reading.data.function_space(), name=f"{quantity} modelled")
-        modelled.interpolate(_blended(reading, predictions))
+        modelled.interpolate(reading.blended(predictions))
         watch(visit, state, self._mesh, [modelled, *predictions])
-        return Prediction(modelled, self._observed(reading), reading.weight)
-
-    def _observed(self, reading: Reading) -> Ufl:
-        """Return the data. A silent sensor takes another's, as 0 · ln 0 would not be 0."""
-        rows = np.concatenate(self._mesh.comm.allgather(reading.rows))
-        if (rows >= 0).all():
-            return reading.data
-        other = fd.Constant(self.observations.value[rows.max()])
-        return fd.conditional(reading.weight > 0, reading.data, other)
+        return Prediction(modelled, reading.observed(self.observations), reading.weight)
 
     def _components(self, quantity: str, state: Ufl, step: object) -> list[tuple[str, Ufl]]:
         """Return the name and the state of each component, or nothing for a scalar."""
@@ -410,62 +379,6 @@ class Sensors:
         return known[0] if given is None else str(given)
 
 
-@dataclass(frozen=True)
-class Network:
-    """What the layers above need to know of some Sensors.
-
-    `deviations` has the σ of each row. Those of the `weighted` quantities are no noise levels.
-    `noise` has all that is stated of the errors, also where they are independent and normal.
-    All name scalars; `vectors` has the components of those that the model observes as one.
-    """
-
-    mesh: Mesh
-    times: Mapping[str, Array | None]
-    interpolate: bool
-    tolerance: float
-    deviations: Array
-    defaults: Mapping[str, float]
-    weighted: frozenset[str]
-    noise: Noise
-    vectors: Mapping[str, list[str]]
-
-    @classmethod
-    def of(cls, s: Sensors) -> Network:
-        return cls(
-            s._mesh,
-            s._times,
-            s._interpolate,
-            s._tolerance,
-            s._deviations,
-            s._defaults,
-            s._weighted,
-            s._noise,
-            s._vectors,
-        )
-
-
-def sensor_watches(program: Program) -> list[Watch]:
-    """Return the marks of Sensors, but for those of a `predict` that serves only a forecast."""
-    in_J = (cast(Visit, watch.tag) for watch in program.misfits())
-    own = {(visit.sensors, visit.quantity) for visit in in_J if visit.is_own}
-    for sensors, quantity in own:
-        if any(call.quantity == quantity for call in sensors._gatherings):
-            raise InputError(
-                f"J holds what predict gives for {quantity!r}, which knows nothing of its "
-                "correlation or loss. Use misfit, or state neither for that quantity."
-            )
-    visits = {watch: cast(Visit, watch.tag) for watch in program.watches}
-    return [w for w, v in visits.items() if not v.is_own or (v.sensors, v.quantity) in own]
-
-
 def _interpolation(state: Ufl) -> _Interpolation:
     """Return the map from a cloud's space to the state on it, which tapes each only once."""
     return cache(lambda space: fd.assemble(fd.interpolate(state, space)))
-
-
-def _blended(reading: Reading, predictions: list[fd.Function]) -> Ufl:
-    """Return the prediction at each reading's own time."""
-    if reading.share is None:
-        return predictions[0]
-    now, earlier = predictions
-    return earlier + reading.share * (now - earlier)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import dataclasses
-import io
 import os
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -22,12 +20,11 @@ from hdsa_tape.observations.components import (
     component_quantities,
 )
 from hdsa_tape.observations.conventions import Conventions
+from hdsa_tape.observations.csv_text import csv_text
 from hdsa_tape.observations.entries import Codes, as_names, as_numbers, coded, label
 from hdsa_tape.progress import say
 
 AXES = ("x", "y", "z")
-FORMULA_MARKS = ("=", "+", "-", "@", "'")
-"""A name that starts with one of these is written behind an apostrophe, to stay text in a sheet."""
 FAULTS_SHOWN = 5
 TEXTS = ("quantity", "station", "experiment")
 COLUMNS = (*TEXTS, "coordinates", "value", "time", "standard_deviation")
@@ -144,10 +141,9 @@ class Observations:
             count = values.shape[1]
             quantity = component_quantities(quantity, size, count)
             standard_deviation = component_deviations(standard_deviation, size, count)
-            station = np.tile(np.broadcast_to(as_names("station", station, size), size), count)
-            experiment = np.broadcast_to(as_names("experiment", experiment, size), size)
-            experiment = np.tile(experiment, count)
             each = np.tile(np.arange(size), count)
+            station = np.broadcast_to(as_names("station", station, size), size)[each]
+            experiment = np.broadcast_to(as_names("experiment", experiment, size), size)[each]
             time = as_numbers("time", time, size)[each]
             row = each + 1 if row is None else as_numbers("row", row, size)[each]
             points = points[each]
@@ -315,22 +311,9 @@ class Observations:
 
     def to_csv(self) -> str:
         """Return the table as CSV text, which `read_observations` reads back to the last bit."""
-        cells = {}
-        for name in TEXTS:
-            texts = getattr(self, name).tolist()
-            safe = {t: "'" + t if t.startswith(FORMULA_MARKS) else t for t in set(texts)}
-            if any(safe):
-                cells[name] = list(map(safe.__getitem__, texts))
         numbers = dict(zip(AXES, self.coordinates.T, strict=False))
         numbers.update(time=self.time, value=self.value, standard_deviation=self.standard_deviation)
-        for name, column in numbers.items():
-            if not np.isnan(column).all():
-                cells[name] = _numerals(column)
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(cells)
-        writer.writerows(zip(*cells.values(), strict=True))
-        return text.getvalue()
+        return csv_text({name: getattr(self, name) for name in TEXTS}, numbers)
 
     def _with(self, rows: Indices | slice, changed: dict[str, Any]) -> Observations:
         columns = {name: getattr(self, name)[rows] for name in (*COLUMNS, "row")} | changed
@@ -372,13 +355,6 @@ def _sentences(notes: Any) -> tuple[str, ...]:
     if not all(isinstance(note, str) for note in sentences):
         raise validation.refusal("notes", "sentences", notes)
     return sentences
-
-
-def _numerals(column: NDArray[np.float64]) -> list[str]:
-    """Write each distinct number once: places and times repeat, and `repr` is slow."""
-    bits, index = np.unique(np.ascontiguousarray(column).view(np.int64), return_inverse=True)
-    texts = ["" if x != x else repr(x) for x in bits.view(float).tolist()]
-    return list(map(texts.__getitem__, index.tolist()))
 
 
 def codes(*columns: Iterable[Hashable]) -> Indices:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations import sheets, times, units
 from hdsa_tape.observations.body import COLUMNS_SHOWN, Sheet
-from hdsa_tape.observations.columns import ColumnRoles, choose_columns
+from hdsa_tape.observations.column_roles import ColumnRoles
+from hdsa_tape.observations.columns import choose_columns
 from hdsa_tape.observations.dates import Faults
 from hdsa_tape.observations.header import FRACTION_OF_VALUE, heading, text_of
 from hdsa_tape.observations.merges import fill_merged, name_merged

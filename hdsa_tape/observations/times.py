@@ -9,11 +9,12 @@ import numpy as np
 
 from hdsa_tape.observations import dates, zones
 from hdsa_tape.observations.body import Sheet
-from hdsa_tape.observations.columns import ELAPSED, ColumnRoles
+from hdsa_tape.observations.column_roles import ColumnRoles
 from hdsa_tape.observations.dates import Faults, Floats
 from hdsa_tape.observations.header import text_of
 from hdsa_tape.observations.numerals import is_gap, is_number
 from hdsa_tape.observations.request import Request
+from hdsa_tape.observations.time_columns import ELAPSED
 
 _OF_ZONE = re.compile(
     r"(?i)zone|\btz|offset.*(utc|gmt)|(utc|gmt).offset|\b(time(stamp)?s?|dates)\b"

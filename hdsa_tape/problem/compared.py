@@ -10,7 +10,8 @@ import numpy as np
 from hdsa_tape.aliases import Mask
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
-from hdsa_tape.observations.sensors import Network, Visit
+from hdsa_tape.observations.network import Network
+from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals
 
 

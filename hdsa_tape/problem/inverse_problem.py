@@ -29,8 +29,9 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.objective.series import constants, flattened, require_finite, require_unconverted
+from hdsa_tape.observations.network import sensor_watches
 from hdsa_tape.observations.placement import Reading
-from hdsa_tape.observations.sensors import Visit, sensor_watches
+from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.systems import checked_system, length_unit, system_text
 from hdsa_tape.observations.table import Observations
 from hdsa_tape.problem.bounds import bounds_of

@@ -15,8 +15,9 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.protocol import Linearization
 from hdsa_tape.observations.arguments import foreign_rows
+from hdsa_tape.observations.network import Network, sensor_watches
 from hdsa_tape.observations.placement import Faults, distinct, locate, outside, steps_of
-from hdsa_tape.observations.sensors import Network, Visit, sensor_watches
+from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.observations.table import Observations, fold, refuse_rows
 from hdsa_tape.problem.inverse_problem import InverseProblem, internals, program_of, require_tape
 

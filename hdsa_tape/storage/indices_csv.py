@@ -13,7 +13,8 @@ import io
 import numpy as np
 
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.observations.table import AXES, FORMULA_MARKS
+from hdsa_tape.observations.csv_text import FORMULA_MARKS
+from hdsa_tape.observations.table import AXES
 
 
 def as_text(name: str) -> str:

@@ -14,8 +14,9 @@ from hdsa_tape.errors import InputError, OptionError, SolveError
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.linalg.sparse.layout import ripple
 from hdsa_tape.objective.protocol import Linearization, Model
+from hdsa_tape.observations.network import Network
 from hdsa_tape.observations.noise.model import Noise
-from hdsa_tape.observations.sensors import Network, Visit
+from hdsa_tape.observations.sensors import Visit
 from hdsa_tape.problem.inverse_problem import InverseProblem, checked_data, program_of, require_tape
 
 _STEP = 1e-4  # of the largest datum, for the curvature of J

@@ -8,11 +8,11 @@ import pytest
 from scipy import stats
 
 from hdsa_tape import Correlation, InputError, Observations, Sensors, read_observations
+from hdsa_tape.observations.network import Network
 from hdsa_tape.observations.noise import dependence
 from hdsa_tape.observations.noise.losses import STUDENT, loss_from
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.noise.statement import Statement
-from hdsa_tape.observations.sensors import Network
 from support.stated_noise import TIMES, case, survey, whittle
 
 KINDS = ["maps", "maps between", "loggers", "whole loggers", "matrix"]

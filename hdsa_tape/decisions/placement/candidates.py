@@ -19,9 +19,9 @@ from hdsa_tape.linalg.space import Array
 from hdsa_tape.objective.joint import Joint
 from hdsa_tape.observations.arguments import Vectors
 from hdsa_tape.observations.header import heading
+from hdsa_tape.observations.network import Network
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.reader import read_candidates
-from hdsa_tape.observations.sensors import Network
 from hdsa_tape.observations.sources import is_frame
 from hdsa_tape.observations.table import AXES, COLUMNS, Observations, codes, fold
 from hdsa_tape.problem.compared import compared_at

@@ -18,9 +18,9 @@ from scipy.linalg import solve
 from hdsa_tape.aliases import Indices, Mask
 from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
+from hdsa_tape.observations.network import Network
 from hdsa_tape.observations.noise.model import Noise
 from hdsa_tape.observations.placement import distinct, steps_of
-from hdsa_tape.observations.sensors import Network
 from hdsa_tape.observations.table import Observations, fold
 
 EXACT = 1500
