@@ -86,7 +86,7 @@ def icepack_ross(*, folder: Path, spacing: float = 15.0, stations: bool = True):
     )
 
     fields = {
-        "thickness": ht.read_field(folder / "ross.nc", Q, quantity="thickness", fill="nearest"),
+        "thickness": ht.read_field(folder / "ross.nc", Q, quantity="thickness"),
         "ice_density": Constant(910.0),
         "water_density": Constant(1028.0),
         "glen_exponent": Constant(3.0),
