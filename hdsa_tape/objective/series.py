@@ -162,7 +162,7 @@ def constants(
 
     A later one is more likely a number that has lost its dependence on z and θ.
     """
-    found = {}
+    found: dict[str, float] = {}
     for timeline in catalogue.series.values():
         plain = takewhile(lambda key: _is_plain(scalars[key], is_computed), timeline.keys[:-1])
         found |= {key: float(scalars[key]) for key in plain}

@@ -4,6 +4,8 @@ The datum is melt + bias = 2 ± 0.5, and the prior is melt = 1 ± 1. After t yea
 melt · t + warming · t².
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,48 @@ def test_the_figure_has_whole_years_and_no_names_from_the_script():
 
 def test_a_level_line_stays_within_a_narrow_band():
     assert rounded([26_500_412.0] * 3) == [26_500_412.0] * 3
+
+
+@pytest.mark.parametrize("warming", [0.0, 0.02, 3e-10])
+@pytest.mark.parametrize("lost_in", ["J", "lost at 80"])
+def test_a_second_run_finds_where_such_a_parameter_left_the_tape(lost_in, warming):
+    def slip(melt, theta):
+        M, R, quantities = model(melt, {"warming": theta["warming"] * scale})
+        plain = float(theta["warming"]) * scale
+        if lost_in == "J":
+            return M + plain * melt, R, quantities
+        quantities["lost"][80.0] += 1000 * plain
+        return M, R, quantities
+
+    scale = 0.02 / (warming or 0.02)
+    with pytest.raises(ht.TapeError, match=lost_in):
+        ht.InverseProblem.from_function(slip, 1.0, {"warming": warming})
+
+
+def test_the_words_of_a_series_are_free_for_other_names():
+    def timed(melt, theta):
+        M, R, quantities = model(melt, {"warming": theta["time"]})
+        return M, R, {"lost at sea": 3 * melt, **quantities}
+
+    made = ht.InverseProblem.from_function(
+        timed, 1.0, {"time": 0.02}, deviations={"time": 0.01}, labels={"time": "the delay"}
+    )
+    answer = ht.forecast(analysed(made))
+    assert answer.values == pytest.approx({"lost at sea": 5.4, "lost": VALUES[-1]})
+    assert "lost at time 80 is 272" in str(answer)
+    assert "depends most on the delay" in " ".join(answer.findings)
+
+
+def test_an_anomaly_of_zero_in_si_units_does_not_hide_a_slip():
+    """Moved by 0.01 m/s, it would drown all else in the forecast's change."""
+
+    def thinning(melt, theta, plain=float):
+        M, R, quantities = model(melt, theta)
+        last = quantities["lost"][80.0]
+        return M, R, {"lost": last + 3e9 * theta["anomaly"] + 10 * plain(theta["warming"])}
+
+    theta = THETA | {"anomaly": 0.0}
+    with pytest.raises(ht.TapeError, match="lost a dependence on the parameter 'warming'"):
+        ht.InverseProblem.from_function(thinning, 1.0, theta)
+    made = ht.InverseProblem.from_function(partial(thinning, plain=lambda x: x), 1.0, theta)
+    assert ht.forecast(analysed(made)).total["lost"]["anomaly"] == pytest.approx(3e9)

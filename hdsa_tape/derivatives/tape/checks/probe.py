@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,6 +62,14 @@ def _has_singular_solve(reading: TapeReading, point: Point) -> bool:
     return True
 
 
+class _Gauge(NamedTuple):
+    """The scalar by whose change a move is judged: J, but for inputs that only a forecast feels."""
+
+    scalar: Variable
+    size: float
+    slopes: Blocks
+
+
 class Probe:
     """A point at which nothing is zero or uniform by chance.
 
@@ -95,11 +104,9 @@ class Probe:
         except SolveError as error:
             raise TapeError(f"at the taped values, {error}") from error
         self.seems_singular = _has_singular_solve(reading, point)
-        self._J = reading.outputs["J"]
-        self._size = abs(float(point[self._J][0]))
-        self._slopes = self._gradient(point)
         self.nominal = reading.point(point.values)
         self._near = point
+        self._gauge = self._gauge_of(reading.outputs["J"])
         members = (*controls.members, *parameters.members)
         self._moves: dict[Variable, Array] = {}
         self._guessed: set[Variable] = set()
@@ -131,13 +138,17 @@ class Probe:
 
         self._corrections.run(self._reading.nodes, point, estimate)
 
-    def _gradient(self, point: Point) -> Blocks:
-        nodes = ancestry(self._reading.nodes, [self._J], hints=False)
+    def _gauge_of(self, scalar: Variable) -> _Gauge:
+        point = self._near
+        return _Gauge(scalar, abs(float(point[scalar][0])), self._gradient(point, scalar))
+
+    def _gradient(self, point: Point, scalar: Variable) -> Blocks:
+        nodes = ancestry(self._reading.nodes, [scalar], hints=False)
         residual = _SLOPES if any(map(self._corrections.suits, nodes)) else digits.FULL
         nodes = self._corrections.with_inverses(nodes)
         # A block's own methods are tested by the engine, which then says whose fault it is.
         with suppress(HDSAError), np.errstate(all="ignore"), digits.solved_to(residual):
-            return derivatives(nodes, point, {self._J: 1.0}, ACTIVE)
+            return derivatives(nodes, point, {scalar: 1.0}, ACTIVE)
         return {}
 
     def _start(self, moves: Mapping[Variable, Array]) -> Point:
@@ -146,7 +157,8 @@ class Probe:
 
     def _values(self, point: Point) -> Point | None:
         """Return a run without its matrices, if its J is finite."""
-        return self._reading.point(point.values) if np.isfinite(point[self._J]).all() else None
+        is_finite = np.isfinite(point[self._gauge.scalar]).all()
+        return self._reading.point(point.values) if is_finite else None
 
     def _at(self, moves: Mapping[Variable, Array], *, roughly: bool = True) -> Point | None:
         point = self._start(moves)
@@ -181,15 +193,44 @@ class Probe:
     def _effect(self, moves: Mapping[Variable, Array]) -> float:
         """Return a bound on the first-order change of J."""
         total = 0.0
-        for x in (x for x in moves if x in self._slopes):
-            local = float(np.abs(self._slopes[x][:, 0] * moves[x]).sum())
+        for x in (x for x in moves if x in self._gauge.slopes):
+            local = float(np.abs(self._gauge.slopes[x][:, 0] * moves[x]).sum())
             total += x.layout.comm.allreduce(local) if x.layout.is_field else local
         return total if np.isfinite(total) else 0.0
 
     def _units(self, inputs: Sequence[Variable]) -> dict[Variable, float]:
         """Return the size of each input, or for one that is zero a change that J feels."""
         units = {x: x.layout.norm(self._leaves[x]) for x in inputs}
-        shapes = {x: 0.6 + 0.4 * ripple(x.layout.local_size) for x in units if not units[x]}
+        zeros = [x for x in units if not units[x]]
+        of_forecasts = self._forecasts_alone(zeros)
+        in_forecasts = {x for own in of_forecasts.values() for x in own}
+        units |= self._units_of_zeros([x for x in zeros if x not in in_forecasts])
+        of_J = self._gauge
+        for scalar, own in of_forecasts.items():
+            self._gauge = self._gauge_of(scalar)
+            units |= self._units_of_zeros(own)
+        self._gauge = of_J
+        return units
+
+    def _forecasts_alone(self, inputs: Sequence[Variable]) -> dict[Variable, list[Variable]]:
+        """Return the inputs that do not reach J, by the last forecast that they reach."""
+        outputs = self._reading.outputs
+
+        def read_by(*scalars: Variable) -> set[Variable]:
+            nodes = ancestry(self._reading.nodes, scalars, hints=False)
+            return {x for node in nodes for x in node.inputs}
+
+        left = set(inputs) & (read_by(*outputs.values()) - read_by(outputs["J"]))
+        found = {}
+        for scalar in reversed(list(outputs.values())):
+            if left and (reached := left & read_by(scalar)):
+                found[scalar] = [x for x in inputs if x in reached]
+                left -= reached
+        return found
+
+    def _units_of_zeros(self, zeros: Sequence[Variable]) -> dict[Variable, float]:
+        units: dict[Variable, float] = {}
+        shapes = {x: 0.6 + 0.4 * ripple(x.layout.local_size) for x in zeros}
         slopes = {x: self._effect({x: shape}) for x, shape in shapes.items()}
         for group in alike(self._reading.nodes, slopes):
             units |= dict.fromkeys(group, self._unit({x: shapes[x] for x in group}))
@@ -201,7 +242,7 @@ class Probe:
         Earlier inputs that were zero stay moved meanwhile, as these may only multiply them.
         """
         slope = self._effect(shape)
-        unit = self._size / slope if slope and self._size else 1.0
+        unit = self._gauge.size / slope if slope and self._gauge.size else 1.0
         here = self._at(self._moves) if self._moves else self.nominal
         if self._guessed and not slope:  # its size is then found only beside a guess
             self._guessed.update(shape)
@@ -219,12 +260,14 @@ class Probe:
         for _ in range(_TRIES):
             move = _times(_SHARE * unit, shape)
             point = self._at(self._moves | move)
-            change = abs(float(point[self._J][0] - here[self._J][0])) if point else np.inf
-            large = change > 3 * _SHARE * self._size and (self._size or change == np.inf)
+            change = self._change(here, point) if point else np.inf
+            large = change > 3 * _SHARE * self._gauge.size and (
+                self._gauge.size or change == np.inf
+            )
             if large or self._saturates(move, here, change):
                 unit = unit / _SHRINK
                 growing = False
-            elif growing and change < 1e-9 * self._size:
+            elif growing and change < 1e-9 * self._gauge.size:
                 unit *= _SHRINK**3
                 if unit > 1e30:
                     self._guessed.update(shape)
@@ -235,10 +278,17 @@ class Probe:
 
     def _saturates(self, move: Blocks, here: Point, change: float) -> bool:
         """Whether J has stopped answering a move, as it does far out on a logarithm."""
-        if all(x.layout.norm(dx) <= 1 for x, dx in move.items()) or change <= 1e-9 * self._size:
+        if (
+            all(x.layout.norm(dx) <= 1 for x, dx in move.items())
+            or change <= 1e-9 * self._gauge.size
+        ):
             return False
         half = self._at(self._moves | _times(0.5, move))
-        return half is not None and abs(float(half[self._J][0] - here[self._J][0])) > 0.9 * change
+        return half is not None and self._change(here, half) > 0.9 * change
+
+    def _change(self, before: Point, after: Point) -> float:
+        scalar = self._gauge.scalar
+        return abs(float(after[scalar][0] - before[scalar][0]))
 
     def _capped(self, inputs: Inputs, seed: int) -> Array:
         """Return a random move in which no input, as one with a large offset, drowns the rest."""
@@ -247,5 +297,5 @@ class Probe:
             rows = inputs.space.rows[member.name]
             moves = zip(inputs.leaves[member.variable], member.expand(move[rows]), strict=True)
             if effect := self._effect(dict(moves)):
-                move[rows] *= np.clip(self._size / effect, 1e-4, 1.0)
+                move[rows] *= np.clip(self._gauge.size / effect, 1e-4, 1.0)
         return move
