@@ -395,7 +395,8 @@ class Result:
         grid
             A spacing in the mesh's unit, or one for each axis. Or a GeoTIFF, a NetCDF file or an
             xarray object, whose points and coordinate system are taken. By default two pixels lie
-            between the nodes where the mesh is fine, with at most two million in all.
+            between the nodes where the mesh is fine, with at most two million in all, or fewer for
+            over 20 maps.
         maps
             The names of those to take, or their kinds, such as "effect" or "posterior".
         crs, mesh_unit

@@ -62,7 +62,7 @@ class Export:
     def to_xarray(self) -> Dataset:
         """Return the maps on the grid, on every rank."""
         require("xarray", "grids", "to_xarray")
-        return export_files.dataset_of(*self._planned())
+        return self._dataset(*self._planned())
 
     @interrupts_held()
     @reported("Exporting")
@@ -78,8 +78,14 @@ class Export:
         layers, grid = self._planned()
         if export_files.is_geotiff(path):
             export_files.require_raster(grid, len(layers))
-        dataset = export_files.dataset_of(layers, grid)
+        dataset = self._dataset(layers, grid)
         on_root(members, lambda: on_root(comm, lambda: export_files.write_dataset(dataset, path)))
+        return dataset
+
+    def _dataset(self, layers: list[Layer], grid: ExportGrid) -> Dataset:
+        dataset = export_files.dataset_of(layers, grid)
+        if warnings := self.result.diagnostics["warnings"]:  # a file is read without its report
+            dataset.attrs["comment"] = "\n".join(["The analysis warned:", *warnings])
         return dataset
 
     def _ranks(self) -> tuple[Comm | None, Comm | None]:

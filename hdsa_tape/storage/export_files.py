@@ -182,7 +182,8 @@ def _geotiff(dataset: Dataset) -> bytes:
     crs = dataset.crs.attrs["crs_wkt"] if "crs" in dataset.coords else None
     with rasterio.MemoryFile() as memory:
         with memory.open(transform=transform, crs=crs, **profile) as image:
-            image.update_tags(source=dataset.attrs["source"])
+            about = {key: text for key, text in dataset.attrs.items() if key != "Conventions"}
+            image.update_tags(**about)
             for number, (name, band) in enumerate(bands, 1):
                 image.write(band.values, number)
                 image.set_band_description(number, name)

@@ -68,8 +68,8 @@ def why_missing(result: Result) -> str:
     maps, rank = read_map_file(folder / maps_file()) if has_whole else ([], result.rank)
     if rank != result.rank or not is_as_stored(result):
         return (
-            "A folder holds its maps for its own threshold alone, so at another there is only the "
-            "estimate. For the others, call `at` on the live result."
+            "Maps are saved for the live result's own threshold alone, so at another there is only "
+            "the estimate. For the others, call `at` on the live result."
         )
     count = len({entry.parameter for entry in maps if entry.kind == "effect"})
     if 0 < count < len(result.ranking):

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
@@ -164,6 +165,15 @@ def test_a_default_grid_is_coarser_for_very_many_maps():
     extents = [(np.array([[0.0, 0.0], [1.0, 1.0]]), np.array([1e-4, 1e-4]))]
     shapes = [export_grid(None, extents, MeshSystem(None, None), n).shape for n in (1, 2000)]
     assert shapes == [(1000, 1000), (100, 100)]
+
+
+def test_a_file_carries_the_warnings_of_the_analysis(tmp_path):
+    stored = load(FIXTURES / "format_1_maps")
+    warned = replace(stored, diagnostics=stored.diagnostics | {"warnings": ["Raise λ_min."]})
+    warned.export(tmp_path / "a.tif")
+    warned.export(tmp_path / "a.nc")
+    with rasterio.open(tmp_path / "a.tif") as image, xr.open_dataset(tmp_path / "a.nc") as file:
+        assert image.tags()["comment"] == file.comment == "The analysis warned:\nRaise λ_min."
 
 
 def test_a_map_is_chosen_as_the_problem_spells_its_parameter(result):
