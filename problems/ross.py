@@ -134,7 +134,6 @@ def ross(
     ----------
     folder
         A folder with ross.nc, inflow.csv and riggs.csv of EISMINT-Ross, in place of a made-up bay.
-        It needs the extra `grids`.
     spacing
         The edge of a triangle, in km.
     degree

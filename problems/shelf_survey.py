@@ -5,6 +5,8 @@ Lengths are in metres, and velocities in m/year.
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,8 +14,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
+from scipy.io import netcdf_file
 
-from hdsa_tape import InputError, Observations, read_observations
+from hdsa_tape import InputError, Observations
 
 from .common import lattice, search_tree
 
@@ -24,7 +27,9 @@ FLOATING = 1
 SEA = 2
 FILES = ("ross.nc", "inflow.csv", "riggs.csv")
 COMPONENTS = ("vx", "vy")
-_NARROWEST = 2000.0  # m: a narrower grid is one that was given in km
+_METRES = "(m|meters?|metres?)"
+_METRES_A_YEAR = rf"{_METRES}( ?/ ?| per |[ .])(a|y|yr|year)(\^?-1)?"
+_UNWRITTEN = 1e36  # NetCDF's default fill value is above this
 
 
 @dataclass(frozen=True)
@@ -105,30 +110,25 @@ def made_up_bay() -> Survey:
 def read_survey(folder: Path) -> Survey:
     """Read the geometry from ross.nc, and the gates from inflow.csv."""
     file = _file(folder, "ross.nc")
-    mask = _layer(file, "mask")
-    thickness = _layer(file, "thickness", "m")
-    x, y = (np.unique(axis) for axis in mask.coordinates.T)
+    x, y, mask, thickness = _arrays(file, ["x", "y", "mask", "thickness"])
     steps = np.concatenate([np.diff(x), np.diff(y)])
     if min(len(x), len(y)) < 2 or not steps[0] > 0 or not np.allclose(steps, steps[0]):
-        raise InputError(f"{file}: x and y must have equal steps, the same for both")
-    if np.ptp(x) < _NARROWEST:
-        raise InputError(f"{file}: x must be in m, but it spans only {np.ptp(x):g}. Is it in km?")
-    if mask.skipped or set(mask.value) != {GROUNDED, FLOATING, SEA}:
+        raise InputError(f"{file}: x and y must rise in equal steps, the same for both")
+    if set(np.unique(mask)) != {GROUNDED, FLOATING, SEA}:
         raise InputError(f"{file}: mask must hold 0 (grounded), 1 (floating) and 2 (sea), only")
-    if len(thickness) != len(mask) or not (thickness.value > 0).all():
+    if not (np.isfinite(thickness) & (thickness > 0)).all():
         raise InputError(f"{file}: thickness must be positive in every cell")
     inflow = _table(_file(folder, "inflow.csv"), "gate", ["x", "y", *COMPONENTS])
-    shape = (len(y), len(x))
-    return Survey(
-        x, y, mask.value.astype(int).reshape(shape), thickness.value.reshape(shape), inflow
-    )
+    return Survey(x, y, mask.astype(int), thickness, inflow)
 
 
 def read_grid(folder: Path) -> Observations:
     """Return the velocities of ross.nc, which were interpolated between the stations."""
     file = _file(folder, "ross.nc")
-    vx, vy = (_layer(file, name, "m/year") for name in COMPONENTS)
-    return vx + vy
+    x, y, vx, vy = _arrays(file, ["x", "y", *COMPONENTS])
+    velocity = np.column_stack([vx.ravel(), vy.ravel()])
+    known = np.isfinite(velocity).all(axis=1)
+    return readings(lattice(x, y)[known], velocity[known], str(file))
 
 
 def read_stations(folder: Path) -> Observations:
@@ -146,10 +146,28 @@ def _file(folder: Path, name: str) -> Path:
     return file
 
 
-def _layer(file: Path, name: str, unit: str | None = None) -> Observations:
-    """Read a variable's cells, with x fastest. The option `noise` gives their errors."""
-    columns = {"standard_deviation": None}
-    return read_observations(file, quantity=name, unit=unit, file_unit=unit, columns=columns)
+def _arrays(file: Path, names: Sequence[str]) -> list[Array]:
+    """Read the coordinates x and y, and arrays over (y, x), with no need of the extra `grids`."""
+    try:
+        with netcdf_file(file, mmap=False, maskandscale=True) as opened:
+            found = dict(opened.variables)
+    except (OSError, TypeError, ValueError, IndexError) as error:
+        raise InputError(f"cannot read {file} as classic NetCDF: {error}") from error
+    for name in names:
+        dimensions = (name,) if name in ("x", "y") else ("y", "x")
+        if name not in found or found[name].dimensions != dimensions:
+            raise InputError(f"{file} has no variable {name}({', '.join(dimensions)})")
+        _require_unit(file, name, getattr(found[name], "units", b"").decode().strip())
+    arrays = [np.ma.filled(found[name][:].astype(float), np.nan) for name in names]
+    return [np.where(np.abs(array) < _UNWRITTEN, array, np.nan) for array in arrays]
+
+
+def _require_unit(file: Path, name: str, unit: str) -> None:
+    if not unit or name == "mask":
+        return
+    spelling, wanted = (_METRES_A_YEAR, "m/year") if name in COMPONENTS else (_METRES, "m")
+    if not re.fullmatch(spelling, unit, re.IGNORECASE):
+        raise InputError(f"{file}: {name} must be in {wanted}, but its units are {unit!r}")
 
 
 def _table(file: Path, label: str, numbers: list[str]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The ice shelf: closed forms of its flow, its files, and the measured Ross Ice Shelf."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -187,17 +188,16 @@ def test_fill_values_are_no_velocities_and_a_scale_is_applied(folder, fill):
     assert sorted(read_grid(folder).value) == [-100.0] * 50 + [10.0] * 50
 
 
-def test_velocities_are_converted_and_places_in_km_are_refused(folder):
+@pytest.mark.parametrize(("name", "unit"), [("vx", "m/s"), ("vy", "km/year"), ("x", "km")])
+def test_other_units_are_refused(folder, name, unit):
     with netcdf_file(folder / "ross.nc", "a") as file:
-        file.variables["vy"].units = "km/year"
-        for name in "xy":
-            file.variables[name][:] /= 1e3
-    assert sorted(read_grid(folder).value) == pytest.approx([-1e5] * 50 + [10.0] * 50)
-    with pytest.raises(InputError, match="x must be in m"):
-        read_survey(folder)
+        file.variables[name].units = unit
+    with pytest.raises(InputError, match=f"{name} must be in m.*{unit}"):
+        read_grid(folder)
 
 
-def test_a_survey_is_read_as_it_was_written(folder):
+def test_a_survey_is_read_as_it_was_written_with_no_extra(folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
     bay, read = made_up_bay(), read_survey(folder)
     for name in ("x", "y", "mask", "thickness"):
         np.testing.assert_array_equal(getattr(read, name), getattr(bay, name))
@@ -207,7 +207,7 @@ def test_a_survey_is_read_as_it_was_written(folder):
     ("name", "text", "cause"),
     [
         ("ross.nc", None, "there is no .*ross.nc"),
-        ("ross.nc", "mask", "ross.nc"),
+        ("ross.nc", "mask", "cannot read .*ross.nc as classic NetCDF"),
         ("inflow.csv", "gate,x,y\na,0,0\n", "cannot read the columns .* of .*inflow.csv"),
         ("inflow.csv", "gate,x,y,vx,vy\na,900000,0,0,1\n", "km from the shelf's shore"),
         ("riggs.csv", "station,x,y,vx,vy\nA,0,0,,1\n", "riggs.csv must have rows, each with"),
