@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
@@ -98,6 +98,9 @@ class Located:
 
 Figure = Chart | Located
 
+AT_LARGEST = ", where it is largest"
+"""Ends the title of a `Located` that has only a parameter's leading entries."""
+
 
 @dataclass(frozen=True, eq=False)
 class ControlMap:
@@ -121,3 +124,25 @@ class ControlMap:
     _: KW_ONLY
     deviation: bool = False
     unit: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ParameterMap(ControlMap):
+    """A value of a parameter that is a field. `values` are this rank's rows of all parameters.
+
+    It is drawn in place of a `Located` that has its title, or else after all other figures.
+
+    Attributes
+    ----------
+    density
+        If the values are derivatives by the coefficients, what to call them: "dQ/dθ". They are
+        then shown for each unit of area, in which they do not depend on the mesh.
+    """
+
+    parameter: str
+    density: str | None = None
+
+
+def of_controls(maps: Mapping[str, ControlMap]) -> dict[str, ControlMap]:
+    """Leave out the maps of parameters."""
+    return {title: own for title, own in maps.items() if not isinstance(own, ParameterMap)}

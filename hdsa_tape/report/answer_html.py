@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hdsa_tape.answers.figures import Chart, Located
+from hdsa_tape.answers.figures import AT_LARGEST, Chart, Located
 from hdsa_tape.answers.summary import Display
+from hdsa_tape.errors import InputError
 from hdsa_tape.report.backdrop import Backdrop
-from hdsa_tape.report.field_maps import drawn_maps
+from hdsa_tape.report.field_maps import drawn_maps, parameter_map
 from hdsa_tape.report.figures import by_position, chart, located
 from hdsa_tape.report.markup import (
     Html,
@@ -25,8 +28,14 @@ from hdsa_tape.report.markup import (
     table,
     text,
 )
+from hdsa_tape.report.sheets import of_parameters
 from hdsa_tape.report.stops import analysed_only
 from hdsa_tape.storage.containers import reading
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.maps import whole_answer_maps
+
+_MOST_CELLS = 60_000  # over all of an answer's maps of parameters, which bounds the page's size
+_MOST_FURTHER = 8  # of those that stand for none of its other figures
 
 
 def anchor(kind: str) -> str:
@@ -38,19 +47,39 @@ def section(backdrop: Backdrop, kind: str, answer: Display) -> Section:
     """Return the section of a stored answer, or refuse one that cannot be drawn."""
     mark = analysed_only(backdrop.result, "This section")
     with reading(Path(f"{kind}.json")):
-        figures = figures_of(answer, backdrop)
+        figures = figures_of(answer, backdrop, _whole_maps(backdrop, kind))
         tables = _tables(answer, backdrop.colours)
     return Section(anchor(kind), answer.title, [mark, *_words(answer), *figures, *tables])
 
 
-def figures_of(answer: Display, backdrop: Backdrop) -> list[Html]:
+def _whole_maps(backdrop: Backdrop, kind: str) -> list[Map]:
+    with suppress(InputError):  # Its pictures will do. Whatever else needs the file says why.
+        return whole_answer_maps(backdrop.result, kind)
+    return []
+
+
+def figures_of(answer: Display, backdrop: Backdrop, whole: Sequence[Map] = ()) -> list[Html]:
     """Return the maps of an answer, and then its other figures. Series in bands come first."""
-    others = [
-        chart_of(figure, backdrop) if isinstance(figure, Chart) else _located(figure, backdrop)
-        for figure in answer.figures
-    ]
+    fields = of_parameters(whole)
+    titles = [figure.title.removesuffix(AT_LARGEST) for figure in answer.figures]
+    further = [title for title in fields if title not in titles][:_MOST_FURTHER]
+    most = _MOST_CELLS // max(1, len(further) + len(fields.keys() & titles))
+
+    def mapped(title: str) -> list[Html]:
+        with suppress(InputError):  # as above
+            named = fields.get(title, {}).items()
+            return list(filter(None, (parameter_map(backdrop, own, t, most) for t, own in named)))
+        return []
+
+    others = []
+    for title, figure in zip(titles, answer.figures, strict=True):
+        if isinstance(figure, Chart):
+            others.append(chart_of(figure, backdrop))
+        else:
+            others += mapped(title) or [_located(figure, backdrop)]
+    others += [drawing for title in further for drawing in mapped(title)]
     leading = answer.before_maps
-    return [*others[:leading], *drawn_maps(backdrop, answer), *others[leading:]]
+    return [*others[:leading], *drawn_maps(backdrop, answer, whole), *others[leading:]]
 
 
 def answer_blocks(answer: Display, figure: Html) -> list[Html]:

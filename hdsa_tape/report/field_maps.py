@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from hdsa_tape.analysis.phrases import called
+from hdsa_tape.analysis.phrases import called, figure
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.custom import BUILT_IN, CustomSummary
-from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.figures import ControlMap, of_controls
 from hdsa_tape.answers.summary import Display, MapPictures, Summary
 from hdsa_tape.answers.tables import Cell, Table
+from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.figures import by_position, located, rounded
 from hdsa_tape.report.markup import Html
-from hdsa_tape.storage.map_wording import described
+from hdsa_tape.report.sheets import for_page, is_magnitude, on_boundary, page_cells, view_of
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.map_wording import described, per_measure
 from hdsa_tape.storage.pictures import Picture
 
 MOST_NUMBERS = 40
@@ -28,6 +32,8 @@ NUMBERS_TITLE = "The controls that are numbers"
 
 OVERSHOOT = 0.2
 """Of a field's largest value: less of the other sign does not make it signed."""
+
+_MOST_CELLS = 12_000  # of a parameter's map
 
 
 def pure_number(title: str, control: str) -> str:
@@ -72,9 +78,45 @@ def field_map(
     )
 
 
+def parameter_map(backdrop: Backdrop, field: Map, title: str, most: int) -> Html | None:
+    """Draw a whole map on a parameter's mesh, on at most about so many cells."""
+    view = view_of(backdrop.result, field)
+    boundary = on_boundary(field)
+    sheet = boundary or for_page(field, view, min(_MOST_CELLS, most))
+    if not len(sheet.values):
+        return None
+    values = sheet.values
+    label = field.unit or field.label
+    if boundary:
+        title += " (zero elsewhere)"
+    if field.density:
+        dimension = field.domain.cell_dimension - bool(boundary)
+        label = per_measure(field.density, dimension, backdrop.mesh_unit)
+        if limit := sheet.below_peaks():
+            title += (
+                f" (peaks of up to {figure(abs(values).max(), 2)} are drawn at {figure(limit, 2)})"
+            )
+            values = values.clip(-limit, limit)
+    return located(
+        title,
+        sheet.points,
+        values,
+        label=f"{label}, magnitude" if is_magnitude(field) else label,
+        field=True,
+        cells=sheet.cells,
+        signed=field.signed and not is_magnitude(field),
+        overshoot=OVERSHOOT,
+        view=None if view is None or boundary else view.tolist(),
+        dots=backdrop.dots(sheet.points.shape[1]),
+        unit=backdrop.mesh_unit,
+        colour=backdrop.colours[field.parameter or ""],
+    )
+
+
 def with_maps(summary: Summary, result: Result, maps: dict[str, ControlMap]) -> Display:
     """Return what is shown of an answer, with pictures of its maps. Call it on all ranks."""
     answer = summary.display()
+    maps = of_controls(maps)
     if not maps:
         return answer
     from pyadjoint import stop_annotating
@@ -130,8 +172,9 @@ def is_drawn(picture: Picture) -> bool:
     return picture.points is not None or len(picture.values) > MOST_NUMBERS
 
 
-def drawn_maps(backdrop: Backdrop, answer: Display) -> Iterator[Html]:
-    """Draw what `with_maps` added."""
+def drawn_maps(backdrop: Backdrop, answer: Display, whole: Sequence[Map] = ()) -> Iterator[Html]:
+    """Draw what `with_maps` added. In place of a sample of points, draw its `whole` map."""
+    fields = {(own.control, own.title): own for own in whole if own.parameter is None}
     # The author of a custom answer has said which of its maps diverge.
     overshoot = 1.0 if answer.order == CustomSummary.order else OVERSHOOT
     for control in answer.pictures:
@@ -141,9 +184,28 @@ def drawn_maps(backdrop: Backdrop, answer: Display) -> Iterator[Html]:
             values = np.array(listed, dtype=float)
             signed = title in answer.changes
             unit = answer.units.get(title)
+            picture = Picture(control.name, values, points, cells)
+            if field := fields.get((control.name, title)):
+                picture = _from_whole(backdrop.result, picture, field)
             if len(answer.pictures) > 1:
                 title += f": {control.name}"
-            picture = Picture(control.name, values, points, cells)
             yield field_map(
-                backdrop, title, picture, values, signed=signed, overshoot=overshoot, unit=unit
+                backdrop,
+                title,
+                picture,
+                picture.values,
+                signed=signed,
+                overshoot=overshoot,
+                unit=unit,
             )
+
+
+def _from_whole(result: Result, picture: Picture, field: Map) -> Picture:
+    picture = replace(picture, is_magnitude=is_magnitude(field))
+    if picture.cells is not None:
+        return picture
+    with suppress(InputError):  # The sample will do. Whatever else needs the file names its damage.
+        grid = for_page(field, view_of(result, field), page_cells(len(picture.values)))
+        if len(grid.values):
+            return replace(picture, values=grid.values, points=grid.points, cells=grid.cells)
+    return picture

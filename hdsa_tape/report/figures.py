@@ -172,6 +172,8 @@ def located(
         along = None if sites is None or fixed else sites[:, 0]
         xlabel = labels[AXES[varying[0]]]
         return chart(title, series, xlabel=xlabel, ylabel=label, zero=not field, dots=along)
+    if field and fixed:  # or data that lie off a slice would seem to lie on it
+        marks, dots = (), None
     if len(varying) == 3:
         title += ". Each view shows the most extreme value along the line of sight"
     description = {

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from hdsa_tape.analysis.findings import on_sampled_indices
-from hdsa_tape.analysis.phrases import figure, listed
+from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
+from hdsa_tape.report.field_maps import parameter_map
 from hdsa_tape.report.figures import (
     MOST_POINTS,
     by_position,
@@ -22,13 +23,12 @@ from hdsa_tape.report.figures import (
 )
 from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph
 from hdsa_tape.report.sensitivities import against_rank
-from hdsa_tape.report.sheets import density_label, for_page, on_boundary, sensitivity_map, view_of
+from hdsa_tape.report.sheets import sensitivity_map
 from hdsa_tape.report.stops import analysed_only
 
 _MOST_ROWS = 15
 _MOST_NAMES = 30
 _MOST_FIGURES = 12
-_MOST_CELLS = 12_000
 _MOST_NUMBERS = 300_000  # over all figures and thresholds, which bounds the size of the page
 
 
@@ -108,32 +108,10 @@ def _density(backdrop: Backdrop, name: str, numbers: int) -> Html | None:
         field = sensitivity_map(result, name)
         if field is None:
             return None
-        view = view_of(result, field)
-        line = on_boundary(result, field)
-        sheet = line or for_page(field, view, min(_MOST_CELLS, numbers // 5))
+        drawing = parameter_map(backdrop, field, name, numbers // 5)
     except InputError:  # The nodes will do. Whatever else needs the file names its damage.
         return None
-    if not len(sheet.values):
-        return None
-    dimension = field.domain.cell_dimension if line is None else 1
-    title = name if line is None else f"{name} (zero elsewhere)"
-    values = sheet.values
-    if limit := sheet.below_peaks():
-        title += f" (peaks of up to {figure(values.max(), 2)} are drawn at {figure(limit, 2)})"
-        values = values.clip(max=limit)
-    drawing = located(
-        title,
-        sheet.points,
-        values,
-        label=density_label(dimension, backdrop.mesh_unit),
-        field=True,
-        cells=sheet.cells,
-        view=None if view is None or line else view.tolist(),
-        dots=backdrop.dots(sheet.points.shape[1]),
-        unit=backdrop.mesh_unit,
-        colour=backdrop.colours[name],
-    )
-    return with_notice(drawing, analysed_only(result, "This map"))
+    return drawing and with_notice(drawing, analysed_only(result, "This map"))
 
 
 def _drawn(backdrop: Backdrop, stops: Sequence[Result], name: str, numbers: int) -> Html:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,11 +14,10 @@ import numpy as np
 from hdsa_tape.aliases import Indices
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
-from hdsa_tape.linalg.nearest import search_tree
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.report.field_maps import described
 from hdsa_tape.report.figures import AXES, varying_axes
-from hdsa_tape.storage.field_map import MEASURES, Map
+from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.map_wording import described, subject_of
 from hdsa_tape.storage.maps import result_maps
 from hdsa_tape.storage.pictures import Picture
 
@@ -26,8 +25,8 @@ PIXELS = 240
 """Along each side of a slice."""
 
 _LEVELS = 21  # among which a slice is chosen, and as many points along each other axis
-_NEAR_EDGES = 8
 _PAGE_PIXELS = 100
+_FEWEST_PAGE_PIXELS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +67,9 @@ class Sheet:
 
     def below_peaks(self) -> float | None:
         """Return a limit for an area's colours, if a peak, as at a sensor, would take them all."""
-        largest = np.nanmax(self.values)
-        usual = float(np.nanquantile(self.values, 0.99))
+        sizes = np.abs(self.values)
+        largest = np.nanmax(sizes)
+        usual = float(np.nanquantile(sizes, 0.99))
         return usual if self.is_area and 0.01 * largest < usual < 0.5 * largest else None
 
     def seen_along(self, axis: int) -> Sheet:
@@ -126,6 +126,11 @@ def is_averaged(field: Map) -> bool:
     return field.unit == "1" and field.kind not in ("estimate", "effect")
 
 
+def is_magnitude(field: Map) -> bool:
+    """Say whether a map is drawn as the length of its vectors."""
+    return bool(field.shape) and not is_averaged(field)
+
+
 def _telling_level(field: Map, box: Array) -> float:
     """Return the z within a box at which the field differs most from its median."""
     lines = np.linspace(box[0], box[1], _LEVELS).T
@@ -160,8 +165,11 @@ def sampled(field: Map, levels: Mapping[int, float], box: Array, pixels: int = P
     return Sheet(points, values, outline=outline, pixels=pixels)
 
 
-def for_page(field: Map, view: Array | None, most: int) -> Sheet:
-    """Return a map on at most about so many cells: its own, or those of a grid or of a slice."""
+def for_page(field: Map, view: Array | None, most: int, guide: Map | None = None) -> Sheet:
+    """Return a map on at most about so many cells: its own, or those of a grid or of a slice.
+
+    A volume is cut where the `guide` varies most, which by default is the map itself.
+    """
     domain = field.domain
     is_plane = domain.cell_dimension == domain.dimension == 2
     is_dense = is_plane and sum(len(patch.element.nodes) for patch in domain.patches) > most
@@ -171,7 +179,7 @@ def for_page(field: Map, view: Array | None, most: int) -> Sheet:
         if not is_plane or whole.cells is None or len(whole.cells) <= most:
             return whole
     box = domain.bounds if view is None else view
-    levels = {2: _telling_level(field, box)} if domain.dimension == 3 else {}
+    levels = {2: _telling_level(guide or field, box)} if domain.dimension == 3 else {}
     side = int(np.sqrt(most / 2))
     grid = sampled(field, levels, box, side)
     corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1, 1)
@@ -180,9 +188,14 @@ def for_page(field: Map, view: Array | None, most: int) -> Sheet:
     return Sheet(grid.points[used], grid.values[used], cells.reshape(-1, 3))
 
 
+def page_cells(points: int) -> int:
+    """Return on how many cells to draw a field in place of a sample of so many points."""
+    return int(np.clip(points, 2 * _FEWEST_PAGE_PIXELS**2, 2 * _PAGE_PIXELS**2))
+
+
 def as_field(result: Result, picture: Picture) -> Picture:
-    """Return a picture that is a mere sample of a plane field on a grid instead, if possible."""
-    if picture.points is None or picture.cells is not None or picture.points.shape[1] != 2:
+    """Return a picture that is a mere sample of a field on a grid or a slice, if possible."""
+    if picture.points is None or picture.cells is not None or picture.points.shape[1] < 2:
         return picture
     with suppress(InputError):  # The sample will do. Whatever else needs the file names its damage.
         own = [field for field in result_maps(result) if field.kind != "sensitivity"]
@@ -190,9 +203,12 @@ def as_field(result: Result, picture: Picture) -> Picture:
         if not {None, *picture.changes} <= fields.keys():
             return picture
         view = view_of(result, fields[None])
-        most = min(len(picture.values), 2 * _PAGE_PIXELS**2)
+        most = page_cells(len(picture.values))
         grid = for_page(fields[None], view, most)
-        changes = {name: for_page(fields[name], view, most).values for name in picture.changes}
+        changes = {
+            name: for_page(fields[name], view, most, fields[None]).values
+            for name in picture.changes
+        }
         if len(grid.values):
             return replace(
                 picture, values=grid.values, points=grid.points, cells=grid.cells, changes=changes
@@ -206,12 +222,6 @@ def sensitivity_map(result: Result, name: str) -> Map | None:
     return next((own for own in fields if own.kind == "sensitivity" and own.control == name), None)
 
 
-def density_label(dimension: int, unit: str | None) -> str:
-    """Say what a sensitivity on cells of this dimension is."""
-    measure, power = MEASURES[dimension]
-    return f"index per {unit}{power}" if unit else f"index per unit of {measure}"
-
-
 def view_of(result: Result, field: Map) -> Array | None:
     """Return the corners of what matters on a field's mesh, if a control has that mesh's bounds."""
     bounds = field.domain.bounds
@@ -221,6 +231,17 @@ def view_of(result: Result, field: Map) -> Array | None:
             view = described(result, other.control).get("view")
             return np.array(view, dtype=float) if view else None
     return None
+
+
+def of_parameters(maps: Sequence[Map]) -> dict[str, dict[str, Map]]:
+    """Return an answer's maps of parameters by title, each by what its figures are called."""
+    found: dict[str, dict[str, Map]] = {}
+    for own in maps:
+        if own.parameter is not None:
+            piece = "" if own.control == own.parameter else f": {own.control}"
+            title = subject_of(own)
+            found.setdefault(title, {})[title + piece] = own
+    return found
 
 
 def indices_at_places(result: Result, name: str) -> tuple[Array | None, Array]:
@@ -235,51 +256,12 @@ def indices_at_places(result: Result, name: str) -> tuple[Array | None, Array]:
     return places, np.concatenate(comm.allgather(values))
 
 
-def on_boundary(result: Result, field: Map) -> Sheet | None:
-    """Return a sensitivity for each unit of length, if only the boundary of a plane mesh acts.
-
-    Boundary data are often a field on the whole mesh. With ψ the hat function of a vertex along
-    the boundary, its value is Σᵢ ψ(xᵢ) Sᵢ / ∫ψ ds, which does not depend on the cells' sizes.
-    """
-    if field.control != field.parameter or field.domain.cell_dimension != 2:
-        return None
-    places, indices = indices_at_places(result, field.control)
-    if places is None or not indices.any():
-        return None
-    components = int(np.prod(field.shape))
-    indices = np.linalg.norm(indices.reshape(-1, components), axis=1)
-    acting = indices > 1e-10 * indices.max()
-    outline = field.tessellation(1).outline
-    found = _along_edges(outline, places[::components][acting])
+def on_boundary(field: Map) -> Sheet | None:
+    """Return a density for each unit of the boundary, if nothing else acts."""
+    found = field.boundary
     if found is None:
         return None
-    edges, shares = found
-    vertices, cells = np.unique(outline.reshape(-1, outline.shape[2]), axis=0, return_inverse=True)
-    cells = cells.reshape(-1, 2)
-    totals = np.zeros(len(vertices))
-    np.add.at(totals, cells[edges], np.column_stack([1 - shares, shares]) * indices[acting, None])
-    cells = cells[(totals[cells] > 1e-9 * totals.max()).all(axis=1)]
-    if not len(cells):
-        return None
-    used, cells = np.unique(cells, return_inverse=True)
-    cells = cells.reshape(-1, 2)
-    points = vertices[used]
-    lengths = np.linalg.norm(np.diff(points[cells], axis=1)[:, 0], axis=1)
-    values = totals[used] / np.bincount(cells.ravel(), np.repeat(lengths / 2, 2))
-    is_straight = len(varying_axes(points)) == 1
-    return Sheet(points, values, cells, None if is_straight else outline)
-
-
-def _along_edges(outline: Array, points: Array) -> tuple[Indices, Array] | None:
-    """Return the edge on which each point lies and how far along, or None if one lies on none."""
-    if not len(outline):
-        return None
-    count = min(_NEAR_EDGES, len(outline))
-    near = search_tree(outline.mean(axis=1)).query(points, count)[1].reshape(len(points), -1)
-    sides = outline[near, 1] - outline[near, 0]
-    offsets = points[:, None] - outline[near, 0]
-    squares = np.sum(sides**2, axis=2)
-    shares = (np.sum(offsets * sides, axis=2) / squares).clip(0, 1)
-    gaps = np.sum((offsets - shares[..., None] * sides) ** 2, axis=2) / squares
-    best = np.arange(len(points)), gaps.argmin(axis=1)
-    return (near[best], shares[best]) if gaps[best].max() < 1e-8 else None
+    outline = found.outline if len(found.outline) else None
+    if field.domain.cell_dimension == 2 and len(varying_axes(found.points)) > 1:
+        outline = field.tessellation(1).outline
+    return Sheet(found.points, _one_number(field, found.values), found.cells, outline)

@@ -29,10 +29,6 @@ _MOST_BANDS = 65_535
 _UNEVEN = 1e-2  # of a pixel, which coordinates in single precision need
 _RAISED = "⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹"
 _POWERS = str.maketrans(_RAISED, "+-0123456789")
-_ON_BOUNDARY = (
-    "Where a parameter acts on a boundary alone, this is spread over the cells beside it, and so "
-    "grows as they shrink."
-)
 
 
 def dataset_of(layers: Sequence[Layer], grid: ExportGrid) -> Dataset:
@@ -93,15 +89,20 @@ def _axis_attributes(name: str, grid: ExportGrid) -> dict[str, str]:
 def _attributes(layer: Layer) -> dict[str, str]:
     entry = layer.map
     attributes = {"long_name": layer.long_name}
-    if entry.unit and not entry.is_density:  # an index has no unit that CF could name
-        attributes["units"] = _plain_unit(entry.unit)
     remarks = []
+    if entry.density:  # which has no unit that CF could name
+        remarks.append(f"Its values are the {entry.unit}.")
+    elif entry.unit:
+        attributes["units"] = _plain_unit(entry.unit)
+    if entry.boundary is not None:
+        remarks.append(
+            "Only the boundary acts. Its part is spread over the cells beside it, so the values "
+            "depend on how thick those are, but their integral across them does not."
+        )
     if entry.signed:
         remarks.append("A signed change: positive is an increase.")
     if entry.deviation:
         remarks.append("A standard deviation, interpolated between those at the mesh's nodes.")
-    if entry.is_density:
-        remarks.append(_ON_BOUNDARY)
     if entry.shape:
         remarks.append("Its components are the mesh's own, and are not turned to east and north.")
     remarks += filter(None, [entry.scope, entry.caveat])

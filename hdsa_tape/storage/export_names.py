@@ -71,7 +71,9 @@ def layers_of(maps: Sequence[Map]) -> list[Layer]:
 
 def _is_of_result(entry: Map) -> bool:
     """Say whether it is no answer's. A user's answer may have the kind "sensitivity"."""
-    return entry.kind == "estimate" or entry.parameter is not None
+    return entry.kind == "estimate" or (
+        entry.kind in ("effect", "sensitivity") and entry.parameter is not None
+    )
 
 
 def _title(entry: Map) -> str:

@@ -106,7 +106,7 @@ class Map:
         The name of the field on whose mesh it lies, and what to call that. For a sensitivity this
         is the parameter. A part of a mixed field has "[i]" after both.
     parameter
-        Whose effect or sensitivity it is.
+        Whose effect or sensitivity it is, or on whose mesh an answer's map lies.
     unit
         Of its values: "1" for a pure number, and None if it is not known.
     signed
@@ -115,12 +115,14 @@ class Map:
         Whether it is a standard deviation. That is exact at the nodes, and interpolated between.
     shape
         Of its value: () for a scalar, (2,) for a vector in the plane.
+    density
+        If it is given for each unit of length, area or volume: of what, such as "index".
     scope
         A sentence on what it counts.
     caveat
         A sentence that must be shown with it, if its values are not the function's own.
-    find_domain, find_values
-        Return `domain` and `values`, which are made or read at their first use.
+    find_domain, find_values, find_boundary
+        Return `domain`, `values` and `boundary`, which are made or read at their first use.
     """
 
     kind: str
@@ -132,15 +134,12 @@ class Map:
     signed: bool = False
     deviation: bool = False
     shape: tuple[int, ...] = ()
+    density: str | None = None
     scope: str | None = None
     caveat: str | None = None
     find_domain: Callable[[], Domain]
     find_values: Callable[[], list[Array]]
-
-    @property
-    def is_density(self) -> bool:
-        """Whether it is a parameter's sensitivity, and not a user's answer of that kind."""
-        return self.kind == "sensitivity" and self.parameter is not None
+    find_boundary: Callable[[], Tessellation | None] = lambda: None
 
     @cached_property
     def domain(self) -> Domain:
@@ -151,6 +150,11 @@ class Map:
     def values(self) -> list[Array]:
         """For each patch, its values at the nodes, of shape (nodes, components)."""
         return self.find_values()
+
+    @cached_property
+    def boundary(self) -> Tessellation | None:
+        """A density for each unit of the boundary, if nothing else acts. All ranks hold it."""
+        return self.find_boundary()
 
     def sample(self, points: ArrayLike, located: list[Hits] | None = None) -> Array:
         """Return its values at n points, of shape (n, *shape), and NaN outside the mesh.
@@ -167,7 +171,7 @@ class Map:
 
     def _in_range(self, values: Array) -> Array:
         """Keep a size from falling below zero between its nodes, as a quadratic can."""
-        if self.deviation or self.is_density:
+        if self.deviation or (self.density and not self.signed):
             return np.maximum(values, 0)
         return values
 
@@ -193,7 +197,7 @@ class Map:
         within = _simplices(first.lattice(divisions), divisions)
         cells = (starts[:, None, None] + within).reshape(-1, within.shape[1])
         values = self._in_range(values).reshape(-1, values.shape[2])
-        return _merged(points.reshape(len(values), -1), values, cells)
+        return merged(points.reshape(len(values), -1), values, cells)
 
 
 def _simplices(lattice: Array, divisions: int) -> Indices:
@@ -209,16 +213,22 @@ def _simplices(lattice: Array, divisions: int) -> Indices:
     return np.array(triangles)
 
 
-def _merged(points: Array, values: Array, cells: Indices) -> Tessellation:
-    """Join the cells at the points that they share, unless the values jump there."""
-    steps = (points - points.min(axis=0)) / (np.ptp(points, axis=0) + 1e-6 * np.ptp(points))
+def same_places(points: Array) -> tuple[Indices, Indices]:
+    """Return one point for each distinct place, and for each point the number of its place."""
+    spans = np.ptp(points, axis=0) + 1e-4 * (np.ptp(points) or 1)
+    steps = (points - points.min(axis=0)) / spans
     # The odd factor keeps the points of a regular mesh away from where rounding tips.
     keys = np.rint(steps * 1e7 * np.e)
     order = np.lexsort(keys.T)
     is_first = np.append(True, np.diff(keys[order], axis=0).any(axis=1))
-    first = order[is_first]
     shared = np.empty(len(points), dtype=int)
     shared[order] = np.cumsum(is_first) - 1
+    return order[is_first], shared
+
+
+def merged(points: Array, values: Array, cells: Indices) -> Tessellation:
+    """Join the cells at the points that they share, unless the values jump there."""
+    first, shared = same_places(points)
     outline = np.zeros((0, 2, points.shape[1]))
     if cells.shape[1] == 3:
         edges = np.sort(shared[cells][:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)

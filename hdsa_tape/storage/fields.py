@@ -14,7 +14,7 @@ from pyadjoint import stop_annotating
 
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.figures import ControlMap, of_controls
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.lone_failure import announcing, require_shared
 from hdsa_tape.ranks import on_root
@@ -91,8 +91,8 @@ def _change(result: Result, impact: Impact, name: str) -> Array:
 def write_maps(folder: Path, kind: str, result: Result, maps: dict[str, ControlMap]) -> list[str]:
     """Write a decision's fields, whole and for ParaView, and return the files."""
     space = result.solution.controls
-    vectors = {title: entry.values for title, entry in maps.items()}
-    if any(part.is_field for part in space.parts.values()):
+    vectors = {title: entry.values for title, entry in of_controls(maps).items()}
+    if vectors and any(part.is_field for part in space.parts.values()):
         with stop_annotating():
             _attempt(space, folder / PARAVIEW / kind, lambda stem: write_vtk(stem, space, vectors))
     names = (f"{PARAVIEW}/{name}" for name in files_in(folder / PARAVIEW))

@@ -40,6 +40,8 @@ class LiveField:
         self.rows = rows
         self.described = described
         self.shape = tuple(function.ufl_shape)
+        self.dimension = self.space.mesh().topological_dimension
+        self.is_continuous = self.space.ufl_element() in fd.H1
         self._twin: LiveField | None = None
 
     def share_cells(self, others: Iterable[LiveField]) -> None:

@@ -13,14 +13,14 @@ from hdsa_tape.analysis.effects import Effects
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.phrases import called
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.figures import ControlMap, ParameterMap
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.problem.inverse_problem import internals
-from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage import densities
+from hdsa_tape.storage.field_map import Map, Tessellation
 from hdsa_tape.storage.live_field import LiveField, fields_of
 from hdsa_tape.storage.map_wording import of_density, of_effect, of_estimate, scope
 
-_NO_SHARE = 1e-6  # of the mean weight of a cell's nodes
 _SAMPLED = "The indices of a large field are estimated from random samples."
 _OF_COEFFICIENTS = (
     "Its element's coefficients are no values at points. This is the field that has their "
@@ -48,12 +48,22 @@ def of_result(result: Result) -> list[Map]:
 
 
 def of_answer(result: Result, kind: str, given: Mapping[str, ControlMap]) -> list[Map]:
-    """Return each of an answer's maps on each field of the controls."""
-    fields = _fields(result, "control", result.solution.controls)
+    """Return each of an answer's maps on each field of the controls, or of its parameter."""
+    solution = result.solution
+    controls = _fields(result, "control", solution.controls)
+    of_parameter = cache(partial(_fields, result, "parameter", solution.parameters))
     maps = []
     for title, entry in given.items():
-        for field in fields:
+        name = entry.parameter if isinstance(entry, ParameterMap) else None
+        density = entry.density if isinstance(entry, ParameterMap) else None
+        for field in controls if name is None else of_parameter(name):
             about: dict[str, Any] = {"signed": entry.change, "deviation": entry.deviation}
+            about |= {"kind": kind, "title": title, "parameter": name}
+            if density is not None:
+                if field.is_nodal:
+                    loads = partial(np.asarray, entry.values)
+                    maps.append(_density(result, field, loads, density=density, **about))
+                continue
             if entry.unit is not None:
                 about["unit"] = entry.unit
             if entry.deviation and not field.is_nodal:
@@ -62,7 +72,7 @@ def of_answer(result: Result, kind: str, given: Mapping[str, ControlMap]) -> lis
             elif entry.unit == "1" and not field.is_nodal:
                 about["caveat"] = _OF_COEFFICIENTS.format("share")
             values = partial(field.nodal, entry.values[field.rows])
-            maps.append(_map(field, values, kind=kind, title=title, **about))
+            maps.append(_map(field, values, **about))
     return maps
 
 
@@ -116,34 +126,42 @@ def _effects(result: Result, impact: Impact, fields: list[LiveField]) -> Iterato
 
 
 def _sensitivity(result: Result, name: str, field: LiveField) -> Map:
-    """Return the map of a field parameter's indices, each over its node's share ∫φᵢ of the mesh.
-
-    An index is the effect of the bump φᵢ, so the indices alone would show where the cells are
-    large. Their density does not depend on the mesh.
-    """
+    """Return the density of a field parameter's indices. An index is the effect of the bump φᵢ."""
     space = result.solution.parameters
-
-    def values() -> Array:
-        indices = np.zeros(space.local_size)
-        indices[space.rows[name]] = result.indices[name]
-        shares = np.zeros(space.local_size)
-        shares[space.rows[name]] = space.parts[name].mass(np.ones((len(result.indices[name]), 1))).T
-        at_nodes = field.nodal(indices[field.rows]), field.nodal(abs(shares[field.rows]))
-        return _density(*at_nodes, field)
-
-    dimension = field.space.mesh().topological_dimension
-    return _map(
+    return _density(
+        result,
         field,
-        values,
+        lambda: _in_rows(space, name, result.indices[name]),
         kind="sensitivity",
+        title=f"The sensitivity index of {called(field.described)}",
         parameter=name,
+        density="index",
         scope=scope(result) if result.has_eigenpairs else f"{scope(result)} {_SAMPLED}",
-        **of_density(called(field.described), dimension, result.solution.problem.mesh_unit),
     )
 
 
-def _density(indices: Array, shares: Array, field: LiveField) -> Array:
-    """Divide by the shares. A node without one, as a quadratic's corner, takes its cells' ratio."""
-    around = [field.sum_around(indices), field.sum_around(shares)]
-    above, below = np.where(shares > _NO_SHARE * around[1], [indices, shares], around)
-    return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+def _density(result: Result, field: LiveField, find: Callable[[], Array], **about: Any) -> Map:
+    """Return the map of a parameter's loads, which `find` gives as a vector of all parameters."""
+    space = result.solution.parameters
+    name = about["parameter"]
+    loads = cache(lambda: field.nodal(find()[field.rows]))
+
+    def values() -> Array:
+        part = space.parts[name]
+        shares = _in_rows(space, name, part.mass(np.ones((part.local_size, 1)))[:, 0])[field.rows]
+        # The corner of a quadratic tetrahedron has a negative share, which a size does not follow.
+        shares = field.nodal(shares if about.get("signed") else abs(shares))
+        return densities.in_cells(loads(), shares, field.sum_around)
+
+    def boundary() -> Tessellation | None:
+        return densities.on_boundary(field.domain, loads()) if field.is_continuous else None
+
+    unit = result.solution.problem.mesh_unit
+    about |= of_density(about["title"], about["density"], field.dimension, unit)
+    return _map(field, values, find_boundary=boundary, **about)
+
+
+def _in_rows(space: Space, name: str, values: Array) -> Array:
+    vector = np.zeros(space.local_size)
+    vector[space.rows[name]] = values
+    return vector

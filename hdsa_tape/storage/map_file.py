@@ -2,7 +2,8 @@
 
 Its header lists the maps, each with the number d of its domain. Rank r's `Patch` of that is in
 `places_d_r`, `corners_d_r` and `nodes_d_r`, which is left out if it equals the corners. The bases
-are `basis_d` and `geometry_d`, and the values of map m are `values_m_r`.
+are `basis_d` and `geometry_d`, and the values of map m are `values_m_r`. The arrays of its
+`boundary`, if it has one, are `boundary_points_m`, and so on.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from hdsa_tape.aliases import Comm, Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.storage.containers import checked, open_archive
-from hdsa_tape.storage.field_map import Domain, Map
+from hdsa_tape.storage.field_map import Domain, Map, Tessellation
 from hdsa_tape.storage.patch import Element, Patch
 from hdsa_tape.storage.rows import write_pieces
 from hdsa_tape.storage.schema import MapsHeader, StoredMap
@@ -47,6 +48,8 @@ def write_map_file(comm: Comm, path: Path, maps: Sequence[Map], rank: int) -> No
     listed = []
     for m, entry in enumerate(maps):
         (own[f"values_{m}"],) = entry.values
+        if entry.boundary is not None:
+            whole |= {f"boundary_{key}_{m}": array for key, array in vars(entry.boundary).items()}
         about = {key: getattr(entry, key) for key in _ABOUT}
         listed.append(about | {"shape": entry.shape, "domain": domains.index(entry.domain)})
     cells = [domain.patches[0].simplices for domain in domains]
@@ -76,6 +79,7 @@ def read_map_file(path: Path) -> tuple[list[Map], int]:
             shape=tuple(entry["shape"]),
             find_domain=partial(domain, entry["domain"]),
             find_values=partial(read, partial(_values, domain), m),
+            find_boundary=partial(read, _boundary, m),
         )
         for m, entry in enumerate(header["maps"])
     ]
@@ -125,6 +129,17 @@ def _values(domain: Any, archive: Any, header: Record, m: int) -> list[Array]:
         _require_fitting(patch.element, found[-1], f"values_{m}_{r}")
         if found[-1].shape[1] != math.prod(header["maps"][m]["shape"]):
             raise ValueError(f"its values_{m}_{r} do not have the shape that its header gives")
+    return found
+
+
+def _boundary(archive: Any, header: Record, m: int) -> Tessellation | None:
+    if f"boundary_points_{m}" not in archive:
+        return None
+    found = Tessellation(*(archive[f"boundary_{key}_{m}"] for key in Tessellation.__annotations__))
+    for values in found.points, found.values:
+        _require_fitting(
+            Element(found.cells, np.eye(found.cells.shape[-1])), values, f"boundary_cells_{m}"
+        )
     return found
 
 

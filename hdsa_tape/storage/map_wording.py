@@ -42,17 +42,28 @@ def of_effect(result: Result, control: Record, name: str) -> Record:
     }
 
 
-def of_density(label: str, dimension: int, mesh_unit: str | None) -> Record:
-    """Describe the sensitivity to a field on cells of this dimension."""
+def per_measure(words: str, dimension: int, unit: str | None) -> str:
+    """Add to some words what a density on cells of this dimension is for: "index per m²"."""
     measure, power = MEASURES[dimension]
-    per = f"{mesh_unit}{power}" if mesh_unit else f"unit of {measure}"
-    return {"title": f"The sensitivity index of {label}, per {per}", "unit": f"index per {per}"}
+    return f"{words} per {unit}{power}" if unit else f"{words} per unit of {measure}"
+
+
+def of_density(subject: str, density: str, dimension: int, mesh_unit: str | None) -> Record:
+    """Describe a density, whose title starts with `subject`."""
+    title = per_measure(f"{subject},", dimension, mesh_unit)
+    return {"title": title, "unit": per_measure(density, dimension, mesh_unit), "density": density}
+
+
+def subject_of(entry: Map) -> str:
+    """Return a map's title, without what `of_density` adds."""
+    return entry.title.rpartition(", per ")[0] if entry.density else entry.title
 
 
 def in_mesh_unit(entry: Map, unit: str, taken: str | None) -> Map:
     """Reword a map whose mesh is in `unit`, though the problem had `taken` another, or none."""
-    if entry.is_density:
-        return replace(entry, **of_density(entry.label, entry.domain.cell_dimension, unit))
+    if entry.density:
+        dimension = entry.domain.cell_dimension
+        return replace(entry, **of_density(subject_of(entry), entry.density, dimension, unit))
     if taken and entry.kind == "effect" and " over " in entry.title:
         caveat = f"The length in its name is wrong, as the problem had the mesh in {taken}."
         return replace(entry, caveat=" ".join(filter(None, [entry.caveat, caveat])))

@@ -53,9 +53,16 @@ def answer_maps(result: Result, kind: str, given: Mapping[str, ControlMap]) -> l
 
 def stored_answer_maps(result: Result, kind: str, shown: Display) -> list[Map]:
     """Return the maps of an answer in a loaded result's folder, as `read_answers` gave it."""
+    return whole_answer_maps(result, kind) or earlier_answer_maps(
+        result, folder_of(result), kind, shown
+    )
+
+
+def whole_answer_maps(result: Result, kind: str) -> list[Map]:
+    """Return those of them that were stored whole, which an earlier release did not do."""
     folder = folder_of(result)
     if not _lists(folder / f"{kind}.json", maps_file(kind)):
-        return earlier_answer_maps(result, folder, kind, shown)
+        return []
     return read_map_file(folder / maps_file(kind))[0]
 
 

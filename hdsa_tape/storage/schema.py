@@ -331,6 +331,7 @@ class StoredMap(TypedDict):
     signed: bool
     deviation: bool
     shape: list[Count]
+    density: NotRequired[str | None]
     scope: NotRequired[str | None]
     caveat: str | None
     domain: Count

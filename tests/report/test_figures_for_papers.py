@@ -15,7 +15,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import hdsa_tape as ht
-from hdsa_tape.report import indices_section
+from hdsa_tape.decisions.stored import read_answers
+from hdsa_tape.report import answer_html, indices_section
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.plotting import maps
 from hdsa_tape.report.sheets import as_field, for_page
@@ -41,7 +42,8 @@ def graded():
     """Return a result on a square of 40 km whose cells grow towards its far corner.
 
     J = 3/2 (z̄ + mean(g a) + mean(g b on y = 0) + c − 1)² + ½ mean(z²), with g = 1 + x/L. So z is
-    the constant ¾, and a rise of any of the three other terms lowers it by ¾ of that.
+    the constant ¾, and a rise of any of the three other terms lowers it by ¾ of that. The
+    quantity is mean(z − g a).
     """
     mesh = fd.UnitSquareMesh(8, 8)
     places = mesh.coordinates.dat.data_with_halos
@@ -52,7 +54,8 @@ def graded():
     def model(z, theta):
         inside = fd.assemble((z + g * theta["a"] + theta["c"]) / SIDE**2 * fd.dx)
         gap = inside + fd.assemble(g * theta["b"] / SIDE * fd.ds(3)) - 1
-        return 1.5 * gap**2, fd.assemble(z**2 / (2 * SIDE**2) * fd.dx)
+        left = fd.assemble((z - g * theta["a"]) / SIDE**2 * fd.dx)
+        return 1.5 * gap**2, fd.assemble(z**2 / (2 * SIDE**2) * fd.dx), {"left": left}
 
     number = fd.Function(fd.FunctionSpace(mesh, "R", 0))
     parameters = {"a": fd.Function(space), "b": fd.Function(space)}
@@ -115,7 +118,8 @@ def painted(ax):
     """Return the corners of a map's triangles, their values, and the label of its bar."""
     mesh = ax.collections[0]
     grid = mesh._triangulation
-    return grid.x, grid.y, np.array(mesh.get_array()), words(mesh.colorbar.ax.get_ylabel())
+    label = mesh.colorbar.ax.get_ylabel() or mesh.colorbar.ax.get_xlabel()
+    return grid.x, grid.y, np.array(mesh.get_array()), words(label)
 
 
 def test_the_estimate_has_kilometres_its_unit_and_one_sign(result):
@@ -174,9 +178,75 @@ def test_the_report_shows_the_same_fields(loaded):
     assert (drawn["b"]["ylabel"], drawn["b"]["series"][0]["style"]) == ("index per m", "line")
 
 
+def test_a_forecasts_derivative_does_not_show_them_either(live, tmp_path):
+    answer = ht.forecast(live)
+    ax = answer.plot(axes(), number=1)
+    x, _, values, label = painted(ax)
+    assert (words(ax.get_title()), label) == ("The total derivative of left by a", "dQ/dθ per km²")
+    assert values == pytest.approx(-1.75 * (1 + x / 40) / 40**2, rel=0.05)
+    x, values = answer.plot(axes()).lines[0].get_data()
+    assert values == pytest.approx(-0.75 * (1 + x / 40) / 40, rel=0.05)
+    live.save(tmp_path)
+    answer.save(tmp_path)
+    stored = ht.load(tmp_path)
+    shown = answer_html.section(Backdrop(stored), "forecast", read_answers(tmp_path)["forecast"])
+    line, area = (own.description for own in shown.blocks if hasattr(own, "description"))
+    x = np.array(area["coordinates"]["x"])
+    assert area["values"] == pytest.approx(-1.75 * (1 + x / SIDE) / SIDE**2, rel=0.05)
+    assert (area["label"], line["ylabel"]) == ("dQ/dθ per m²", "dQ/dθ per m")
+    for source in answer, stored:
+        grid = source.to_xarray(SIDE / 10)["forecast_total_derivative_of_left_by_a"]
+        np.testing.assert_allclose(grid / (1 + grid.x / SIDE), -1.75 / SIDE**2, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_marginal_maps_what_the_data_say_of_a_field(live):
+    answer = ht.marginalize(live, peak=True, progress=False)
+    ax = answer.plot(axes(), title="data make to a")
+    _, _, values, label = painted(ax)
+    assert label == "change in a"
+    assert np.sort(values[:81]) == pytest.approx(np.sort(answer.theta["a"]))
+    assert answer.plot(axes(), number=3).patches, "its first table keeps its number"
+
+
+def on_a_face(mesh, degree, measure):
+    """Return the derivative of Q = z + ∫(1 + x) b over a face, with z = 0, by the field b."""
+    weight = 1 + fd.SpatialCoordinate(mesh)[0]
+
+    def model(z, theta):
+        mean = fd.assemble(z * fd.dx)
+        return (
+            mean**2,
+            fd.assemble(z**2 * fd.dx),
+            {"Q": mean + fd.assemble(weight * theta["b"] * measure)},
+        )
+
+    b = fd.Function(fd.FunctionSpace(mesh, "P", degree))
+    z = fd.Function(fd.FunctionSpace(mesh, "P", 1))
+    return ht.forecast(analysed(ht.InverseProblem.from_function(model, z, {"b": b})))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_extruded", [False, True])
+def test_a_field_on_a_face_is_per_area(is_extruded):
+    if is_extruded:
+        mesh = fd.ExtrudedMesh(fd.UnitSquareMesh(6, 2), 3, layer_height=0.1)
+        answer = on_a_face(mesh, 2, fd.ds_v(3))
+    else:
+        answer = on_a_face(fd.BoxMesh(6, 3, 2, 1, 1, 0.3), 1, fd.ds(3))
+    ax = answer.plot(axes())
+    x, _, values, label = painted(ax)
+    assert label == "dQ/dθ per unit of area"
+    assert words(ax.get_title()).endswith("on the boundary, at y = 0")
+    assert values == pytest.approx(1 + x, rel=0.09)
+
+
 def test_the_report_draws_a_mesh_beyond_its_limit_as_a_field(live, tmp_path, monkeypatch):
     monkeypatch.setattr(thinning, "LIMIT", 50)
     live.save(tmp_path)
+    ht.Answer.of(live, "mine", title="Mine", notes=["So."], maps={"Up": live.estimate}).save(
+        tmp_path
+    )
     (sample,) = load_pictures(tmp_path, live.rank)
     grid = as_field(ht.load(tmp_path), sample)
     assert sample.cells is None and len(grid.cells)
@@ -209,7 +279,7 @@ def test_the_outline_has_the_hole_and_a_dense_field_stays_one(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_volume_is_sliced():
+def test_a_volume_is_sliced(tmp_path):
     cube = given(fd.UnitCubeMesh(2, 2, 2), lambda x, y, z: 2 * x + 4 * y + 1 - abs(2 * z - 1))
     ax = cube.plot(axes(), kind="estimate", slice={"y": 0.3})
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "z")
@@ -225,6 +295,10 @@ def test_a_volume_is_sliced():
     peak = np.isclose(cube.estimate.function_space().mesh().coordinates.dat.data_ro, 0.5).all(1)
     answer = ht.Answer.of(cube, "mine", title="Mine", notes=["So."], maps={"Peak": 1.0 * peak})
     assert answer.plot(axes()).get_title() == "Peak, at z = 0.5"
+    cube.save(tmp_path)
+    answer.save(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Peak, at z = 0.5" in page and "sample points" not in page
 
 
 def test_numbers_are_points_with_their_errors(numbers):
@@ -358,5 +432,7 @@ if __name__ == "__main__":
     test_the_estimate_has_kilometres_its_unit_and_one_sign(shared)
     test_an_effect_diverges_only_if_it_has_a_sign(shared)
     test_a_field_on_the_boundary_is_a_line(shared)
+    x, _, slopes, _ = painted(ht.forecast(shared).plot(axes(), number=1))
+    assert slopes == pytest.approx(-1.75 * (1 + x / 40) / 40**2, rel=0.05)
     cut = shared.plot(axes(), kind="sensitivity", parameter="a", slice={"y": SIDE / 2}).lines[0]
     assert cut.get_ydata() == pytest.approx(0.75 * SIDE * (1 + cut.get_xdata() / 40) / 40**2, 0.05)

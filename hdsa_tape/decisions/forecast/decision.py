@@ -16,6 +16,7 @@ from hdsa_tape.analysis.quantities import Quantities, gradients
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers import projections
 from hdsa_tape.answers.answer import Answer
+from hdsa_tape.answers.figures import ControlMap, ParameterMap
 from hdsa_tape.answers.in_time import frames
 from hdsa_tape.decisions import names
 from hdsa_tape.decisions.forecast.summary import (
@@ -29,6 +30,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.notes import Note
 from hdsa_tape.problem.covariance import Covariance
+from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.progress import reported
 
 if TYPE_CHECKING:
@@ -154,7 +156,27 @@ def forecast(
         direct={name: by_parameter(direct[name]) for name in wanted.names},
         indirect={name: by_parameter(indirect[name]) for name in wanted.names},
         total={name: by_parameter(total[name]) for name in wanted.names},
+        _maps=_maps(result, summary, total),
     )
+
+
+def _maps(
+    result: Result, summary: ForecastSummary, total: dict[str, Array]
+) -> dict[str, ControlMap]:
+    """Return each quantity's derivative by each field that changes it."""
+    space = result.solution.parameters
+    known = internals(result.solution.problem)
+    maps: dict[str, ControlMap] = {}
+    for quantity in summary.quantities:
+        slopes = total[quantity.name]
+        for name, part in space.parts.items():
+            if not (part.is_field and space.any(slopes[space.rows[name]] != 0)):
+                continue
+            units = quantity.described.unit, known.described("parameter", name)["unit"]
+            density = f"dQ/dθ ({units[0]} per {units[1]})" if all(units) else "dQ/dθ"
+            title = summary.derivative_title(quantity.name, name)
+            maps[title] = ParameterMap(slopes, change=True, parameter=name, density=density)
+    return maps
 
 
 def _unranked(sigma: Covariance, labels: dict[str, str]) -> list[Note]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hdsa_tape.analysis.phrases import figure, listed
-from hdsa_tape.answers.figures import Figure, Located
+from hdsa_tape.answers.figures import AT_LARGEST, Figure, Located
 from hdsa_tape.answers.in_time import Projection
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
@@ -115,7 +115,6 @@ class ForecastSummary(Summary):
     def figures(self) -> Iterator[Figure]:
         for projection in self.series:
             yield from projection.figures()
-        ends = {own.name: f" at {own.times.spoken[-1]}" for own in self.series}
         for quantity in self.quantities:
             points: dict[str, list[list[float]]] = {}
             totals: dict[str, list[float]] = {}
@@ -123,13 +122,17 @@ class ForecastSummary(Summary):
                 if entry.location:
                     points.setdefault(entry.parameter, []).append(entry.location)
                     totals.setdefault(entry.parameter, []).append(entry.total)
-            subject = quantity.name + ends.get(quantity.name, "")
             names = [name for name in points if len(points[name]) > 1]
             for name in names[:_MOST_MAPS]:
-                title = f"The total derivative of {subject} by {name}"
+                title = self.derivative_title(quantity.name, name)
                 if not quantity.complete:
-                    title += ", where it is largest"
+                    title += AT_LARGEST
                 yield Located(title, points[name], totals[name], label="dQ/dθ")
+
+    def derivative_title(self, quantity: str, parameter: str) -> str:
+        """Return that of the figure of dQ/dθ. Of a series, it shows the last time."""
+        ends = {own.name: f" at {own.times.spoken[-1]}" for own in self.series}
+        return f"The total derivative of {quantity}{ends.get(quantity, '')} by {parameter}"
 
 
 def _row(effect: ForecastEffect) -> list[Cell]:

@@ -15,7 +15,7 @@ from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
-from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.figures import ControlMap, ParameterMap
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.learned_entries import learned_entries
 from hdsa_tape.decisions.marginal.integrated import integrate
@@ -32,7 +32,7 @@ from hdsa_tape.decisions.marginal.summary import (
 )
 from hdsa_tape.errors import AnalysisError, InputError, SolveError
 from hdsa_tape.interrupts import interrupts_held
-from hdsa_tape.linalg.space import Array
+from hdsa_tape.linalg.space import Array, Space
 from hdsa_tape.objective.protocol import Forecast
 from hdsa_tape.problem.covariance import Covariance
 from hdsa_tape.progress import reported
@@ -263,8 +263,21 @@ def marginalize(
             ESTIMATE_MAP: ControlMap(found.z),
             CHANGE_MAP: ControlMap(found.z - solution.z, change=True),
             DEVIATION_MAP: ControlMap(deviation, deviation=True),
+            **_parameter_maps(sigma.space, found.theta, theta_deviation),
         },
     )
+
+
+def _parameter_maps(space: Space, theta: Array, deviation: Array) -> dict[str, ControlMap]:
+    """Return what the data say of each uncertain field, and how well."""
+    maps: dict[str, ControlMap] = {}
+    for name, part in space.parts.items():
+        if part.is_field and space.any(deviation[space.rows[name]] > 0):
+            title = f"The correction that the data make to {name}"
+            maps[title] = ParameterMap(theta, change=True, parameter=name)
+            title = f"The uncertainty that is left in {name}"
+            maps[title] = ParameterMap(deviation, deviation=True, parameter=name)
+    return maps
 
 
 def _control_rows(solution: Solution, z: Array, variances: Array) -> list[MarginalRow]:

@@ -24,16 +24,15 @@ from hdsa_tape.report.plotting.lettering import short_name, with_unit
 from hdsa_tape.report.plotting.maps import Look, length_unit, plot_positions, plot_sheet
 from hdsa_tape.report.sheets import (
     Sheet,
-    density_label,
     indices_at_places,
-    is_averaged,
+    is_magnitude,
     on_boundary,
     sensitivity_map,
     sheet_of,
     view_of,
 )
 from hdsa_tape.storage.field_map import Map
-from hdsa_tape.storage.map_wording import described
+from hdsa_tape.storage.map_wording import described, per_measure
 from hdsa_tape.storage.maps import folder_of, result_maps, why_missing
 from hdsa_tape.storage.pictures import Picture, load_pictures
 
@@ -134,15 +133,14 @@ def plot_field(
     signed: bool | None,
 ) -> None:
     """Draw a value of one control. If `signed` is None, it is so if it has much of both signs."""
-    if isinstance(field, Map):
-        is_magnitude = bool(field.shape) and not is_averaged(field)
-    else:
-        is_magnitude = field.is_magnitude
-    label = with_unit(f"{name}, magnitude" if is_magnitude else name, unit)
+    is_length = is_magnitude(field) if isinstance(field, Map) else field.is_magnitude
+    label = with_unit(f"{name}, magnitude" if is_length else name, unit)
     if isinstance(field, Map):
         look = panel.look(
             title, label, field.domain.dimension, described(panel.result, field.control)
         )
+        if field.parameter is not None and field.kind != "effect":
+            look = replace(look, view=view_of(panel.result, field))
         sheet = sheet_of(field, panel.levels, look.view)
         if field.caveat:
             say(f"{title}: {field.caveat}")
@@ -155,7 +153,7 @@ def plot_field(
         sheet = Sheet(field.points, field.values, field.cells)
     if signed is None:
         signed = has_both_signs(sheet.values, OVERSHOOT)
-    plot_sheet(panel.ax, sheet, replace(look, signed=signed and not is_magnitude))
+    plot_sheet(panel.ax, sheet, replace(look, signed=signed and not is_length))
 
 
 def plot_sensitivity(panel: Panel, name: str) -> None:
@@ -171,22 +169,41 @@ def plot_sensitivity(panel: Panel, name: str) -> None:
             replace(panel, scale=_from_zero(panel.scale)), places, values, Look(title, label)
         )
         return
+    plot_density(panel, field, title)
+
+
+def plot_parameter_map(panel: Panel, field: Map, title: str) -> None:
+    """Draw an answer's map on the mesh of a parameter."""
+    if field.density:
+        plot_density(panel, field, title)
+        return
+    name = short_name(wording.parameters(panel.result)[field.parameter or ""])
+    what = "change in" if field.signed else "standard deviation of"
+    plot_field(panel, field, title, f"{what} {name}", field.unit, signed=field.signed)
+
+
+def plot_density(panel: Panel, field: Map, title: str) -> None:
+    """Draw a density in the unit of the axes: on the boundary, if nothing else acts."""
     domain = field.domain
-    look = replace(panel.look(title, "", domain.dimension, {}), view=view_of(result, field))
-    sheet = None if panel.levels else on_boundary(result, field)
+    look = replace(panel.look(title, "", domain.dimension, {}), view=view_of(panel.result, field))
+    sheet = None if panel.levels else on_boundary(field)
     dimension = domain.cell_dimension
     if sheet is None:
         sheet = sheet_of(field, panel.levels, look.view)
     else:
-        dimension = 1
+        dimension -= 1
         look = replace(look, title=f"{title} on the boundary", view=None, sites=None)
     factor, unit = length_unit(look.unit, sheet.corners if look.view is None else look.view)
-    label = density_label(dimension, unit)
+    label = per_measure(field.density or "", dimension, unit)
+    if is_magnitude(field):
+        label += ", magnitude"
     sheet = replace(sheet, values=sheet.values / factor**dimension)
+    signed = field.signed and not is_magnitude(field)
     scale = look.scale
     if scale.vmin is None and scale.vmax is None:
         scale = replace(scale, vmax=sheet.below_peaks())
-    plot_sheet(panel.ax, sheet, replace(look, label=label, scale=_from_zero(scale)))
+    scale = scale if signed else _from_zero(scale)
+    plot_sheet(panel.ax, sheet, replace(look, label=label, scale=scale, signed=signed))
 
 
 def _from_zero(scale: Scale) -> Scale:

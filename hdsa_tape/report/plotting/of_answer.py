@@ -13,7 +13,7 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.custom import BUILT_IN
-from hdsa_tape.answers.figures import Chart, ControlMap, Located
+from hdsa_tape.answers.figures import AT_LARGEST, Chart, ControlMap, Located, of_controls
 from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.answers.tables import Table
 from hdsa_tape.errors import InputError
@@ -22,9 +22,10 @@ from hdsa_tape.report.field_maps import NUMBERS_TITLE, pure_number, with_maps
 from hdsa_tape.report.figures import Drawing, has_both_signs
 from hdsa_tape.report.plotting import bars
 from hdsa_tape.report.plotting.charts import plot_chart
-from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_points
+from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_parameter_map, plot_points
 from hdsa_tape.report.plotting.lettering import short_name
 from hdsa_tape.report.plotting.maps import Look
+from hdsa_tape.report.sheets import of_parameters
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.map_wording import described
 from hdsa_tape.storage.maps import answer_maps, stored_answer_maps
@@ -42,9 +43,8 @@ def chosen(
         raise InputError("Give either number or title.")
     answer = with_maps(summary, result, maps)
     whole = answer_maps(result, summary.kind, maps)
-    return _one(
-        summary.kind, answer, _maps(summary.kind, result, maps, whole, answer), number, title
-    )
+    drawn = _maps(summary.kind, result, of_controls(maps), whole, answer)
+    return _one(summary.kind, answer, drawn, whole, number, title)
 
 
 def chosen_stored(kind: str, result: Result, answer: Display, title: str | None) -> Draw:
@@ -60,13 +60,18 @@ def chosen_stored(kind: str, result: Result, answer: Display, title: str | None)
         for own in pictures.values
     }
     whole = stored_answer_maps(result, kind, answer)
-    return _one(kind, answer, _maps(kind, result, maps, whole, answer), 0, title)
+    return _one(kind, answer, _maps(kind, result, maps, whole, answer), whole, 0, title)
 
 
 def _one(
-    kind: str, answer: Display, maps: Iterator[tuple[str, Draw]], number: int, title: str | None
+    kind: str,
+    answer: Display,
+    maps: Iterator[tuple[str, Draw]],
+    whole: list[Map],
+    number: int,
+    title: str | None,
 ) -> Draw:
-    others = list(_others(kind, answer))
+    others = _with_fields(list(_others(kind, answer)), whole)
     leading = answer.before_maps
     figures = [*others[:leading], *maps, *others[leading:]]
     titles = [own for own, _ in figures]
@@ -82,6 +87,22 @@ def _one(
         raise InputError(f"Several figures have {title!r} in their title:{listing}")
     asked = number if title is None else f"with {title!r} in its title"
     raise InputError(f"There is no figure {asked}: this has {len(figures)}.{listing}")
+
+
+def _with_fields(figures: list[tuple[str, Draw]], whole: list[Map]) -> list[tuple[str, Draw]]:
+    """Put a parameter's map in place of its cloud of nodes, or last, so that no number moves."""
+    fields = {
+        title: [
+            (shown, partial(plot_parameter_map, field=own, title=shown))
+            for shown, own in named.items()
+        ]
+        for title, named in of_parameters(whole).items()
+    }
+    found: list[tuple[str, Draw]] = []
+    for title, draw in figures:
+        waiting = fields.get(title.removesuffix(AT_LARGEST))
+        found.append(waiting.pop(0) if waiting else (title, draw))
+    return found + [figure for waiting in fields.values() for figure in waiting]
 
 
 def _maps(
