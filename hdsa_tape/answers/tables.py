@@ -53,10 +53,10 @@ class Table:
 
     def to_df(self) -> DataFrame:
         """Return the rows with their numbers in full."""
-        from pandas import DataFrame  # slow
+        from hdsa_tape.answers.latex import PaperFrame  # slow
 
         rows = [[c.value if isinstance(c, Worded) else c for c in row] for row in self.rows]
-        return DataFrame(rows, columns=self.header)
+        return PaperFrame(rows, columns=self.header)
 
 
 def in_percent(share: float | None) -> Worded:

@@ -38,7 +38,7 @@ def to_df(result: Result) -> DataFrame:
 
 def effects(result: Result) -> DataFrame:
     """Return a row for each parameter and control. See `Result.effects`."""
-    import pandas as pd
+    from hdsa_tape.answers.latex import PaperFrame  # slow
 
     impact = result.impact
     rows = []
@@ -51,13 +51,13 @@ def effects(result: Result) -> DataFrame:
                 {"parameter": name, "control": control["name"], "unit": control["unit"]} | row
             )
     numbers = ("change", "relative", "standard_errors", "rms", "largest", "score", "whole")
-    return pd.DataFrame(rows, columns=["parameter", "control", "unit", *numbers])
+    return PaperFrame(rows, columns=["parameter", "control", "unit", *numbers])
 
 
 def estimates(result: Result) -> DataFrame:
     """Return a row for each control that is a number."""
-    import pandas as pd
+    from hdsa_tape.answers.latex import PaperFrame  # slow
 
     rows = [own for own in (result.impact.controls if result.impact else ()) if own["number"]]
-    table = pd.DataFrame(rows, columns=["name", "label", "unit", "value", "standard_error"])
+    table = PaperFrame(rows, columns=["name", "label", "unit", "value", "standard_error"])
     return table.astype({"value": float, "standard_error": float}).set_index("name")

@@ -158,7 +158,7 @@ def located(
     if fixed:
         after = f" {unit}" if unit else ""
         title += ", at " + ", ".join(f"{AXES[a]} = {places[0, a]:.6g}{after}" for a in fixed)
-    labels = {AXES[a]: f"{AXES[a]} ({unit})" if unit else AXES[a] for a in varying}
+    labels = {AXES[a]: with_unit(AXES[a], unit) for a in varying}
     if len(varying) == 1:
         profile = profile_of(places[:, varying[0]], values, cells)
         x = np.asarray(profile.x)
@@ -226,6 +226,11 @@ def by_position(
     x = np.arange(values.shape[-1]) if positions is None else positions
     series = Series(x, values, style="stems", colour=colour)
     return chart(title, [series], xlabel="position", ylabel=label, zero=True)
+
+
+def with_unit(words: str, unit: str | None) -> str:
+    """Add a unit in brackets, unless there is none or the number is pure."""
+    return f"{words} ({unit})" if unit and unit != "1" else words
 
 
 def varying_axes(places: Array) -> list[int]:

@@ -14,7 +14,7 @@ from hdsa_tape.answers.figures import Series
 from hdsa_tape.answers.tables import SHOWN
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.observations.table import codes, fold
-from hdsa_tape.report.figures import AXES, OTHER_COLOURS, chart, located, sample
+from hdsa_tape.report.figures import AXES, OTHER_COLOURS, chart, located, sample, with_unit
 from hdsa_tape.report.markup import Html, Section, bars, element, heading, paragraph, text
 
 _MOST_FIGURES = 16
@@ -96,8 +96,8 @@ def _figures(fit: Fit, name: str, rows: Indices, mesh_unit: str | None) -> Itera
             ),
             Series(ends, ends, "a perfect fit", colour="#999999"),
         ],
-        xlabel="modelled",
-        ylabel="observed",
+        xlabel=with_unit("modelled", fit.units.get(name)),
+        ylabel=with_unit("observed", fit.units.get(name)),
     )
     colours = _colours(fit, rows)
     for experiment in dict.fromkeys(columns["experiment"][rows]):
@@ -149,7 +149,8 @@ def _series(
         residuals.append(Series(time, fit.scaled[some], station, colour=colour))
     where = ", where the fit is worst" if len(stations) > len(chosen) else ""
     draw = partial(chart, xlabel="time", logx=has_logarithmic_times(columns["time"][rows]))
-    yield draw(f"{title}: observed (dots) and modelled (lines){where}", curves, ylabel=name)
+    ylabel = with_unit(name, fit.units.get(name))
+    yield draw(f"{title}: observed (dots) and modelled (lines){where}", curves, ylabel=ylabel)
     if any(fold(found.quantity) == name for found in fit.correlations):
         yield draw(f"{title}: residuals{where}", residuals, ylabel="residual")
 

@@ -19,12 +19,11 @@ from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.report import answer_html, indices_section
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.plotting import maps
-from hdsa_tape.report.sheets import as_field, for_page
+from hdsa_tape.report.sheets import Sheet, as_field, for_page
 from hdsa_tape.storage import thinning
 from hdsa_tape.storage.maps import result_maps
 from hdsa_tape.storage.pictures import load_pictures
 from support.folders import CHECKOUT
-from support.manual import examples
 from support.processes import python
 from support.well import well
 
@@ -136,6 +135,13 @@ def test_a_mesh_of_unknown_unit_keeps_its_coordinates(loaded):
         axes(), kind="estimate"
     )
     assert (ax.get_xlabel(), ax.get_xlim()) == ("x", pytest.approx((0, SIDE)))
+
+
+def test_a_stretched_map_says_so():
+    ax = axes()
+    sheet = Sheet(np.array([[0.0, 0], [20, 0], [0, 1]]), np.arange(3.0), np.array([[0, 1, 2]]))
+    maps.plot_sheet(ax, sheet, maps.Look("A section", "speed"))
+    assert ax.get_ylabel() == "y, stretched"
 
 
 def test_an_effect_diverges_only_if_it_has_a_sign(result):
@@ -407,18 +413,24 @@ def test_a_folder_of_the_release_is_drawn_from_its_pictures():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_manuals_tables_compile(live, numbers, run, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    _, recipe, preamble = (own.code for own in examples(CHECKOUT / "docs/figures.md"))
-    awkward = live.effects.assign(unit="ln(B/B₀), kg/m³ ± 5% <a_b> #&", range=[(0.12345, 2)] * 3)
-    body = ""
-    for table in awkward, numbers.estimates, *run.answers[1].tables.values():
-        exec(recipe.replace("result.effects", "table"), {"table": table})
-        body += (tmp_path / "table.tex").read_text("utf-8") + "\n"
-    assert "0.123 to 2" in body and not re.search(r"\b(nan|None)\b", body, re.IGNORECASE)
-    page = rf"\documentclass{{article}}{preamble}\begin{{document}}{body}\end{{document}}"
+def test_tables_compile_as_they_are(live, numbers, run, tmp_path):
+    awkward = live.effects.assign(
+        unit="ln(B/B₀), kg m⁻³ ± 5% <a_b> #& Δθ", range=[(0.12345, 2)] * 3
+    )
+    awkward.to_latex(tmp_path / "table.tex", float_format="%.3g", column_format="l|" * 11)
+    body = (tmp_path / "table.tex").read_text("utf-8")
+    assert "0.123 to 2" in body and r"5\% \ensuremath{<}a\_b" in body
+    tables = [table for answer in run.answers for table in answer.tables.values()]
+    body += "\n".join(table.to_latex() for table in (numbers.estimates, *tables))
+    assert not re.search(r"\b(nan|None)\b", body)
+    assert pickle.loads(pickle.dumps(awkward)).to_latex() == awkward.to_latex(escape=False)
+    page = (
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
     (tmp_path / "page.tex").write_text(page, "utf-8")
-    done = subprocess.run(["pdflatex", "-halt-on-error", "page"], capture_output=True, check=False)
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, capture_output=True, check=False
+    )
     assert done.returncode == 0, done.stdout[-1000:]
 
 

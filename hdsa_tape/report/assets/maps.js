@@ -18,12 +18,14 @@ function drawMap(parent, map, width, state) {
   const across = width > 900 ? map.views.length : 1;
   for (const names of map.views) {
     const [xs, ys] = names.map((name) => map.coordinates[name]);
-    const [xlabel, ylabel] = names.map((name) => map.labels[name]);
     const margin = map.cells ? 0 : xs.length > 400 ? 0.015 : 0.06;
     const [xAxis, yAxis] = names.map(
       (name) => axis(view?.[name] ?? map.coordinates[name], { margin }));
     // True proportions, unless the domain is too thin to read so.
     const aspect = Math.min(Math.max(yAxis.span / xAxis.span, 0.2), 3);
+    const stretch = aspect * xAxis.span / yAxis.span, isStretched = [stretch < 0.9, stretch > 1.1];
+    const [xlabel, ylabel] = names.map(
+      (name, i) => map.labels[name] + (isStretched[i] ? ", stretched" : ""));
     const box = frame(parent, xAxis, yAxis,
       { width: width / across - 1, height: 320, aspect, xlabel, ylabel, right });
     const valueAt = map.cells

@@ -17,14 +17,13 @@ from hdsa_tape.answers.tables import Table
 from hdsa_tape.report import wording
 from hdsa_tape.report.amounts import differs
 from hdsa_tape.report.backdrop import Backdrop
-from hdsa_tape.report.figures import OTHER_COLOURS
+from hdsa_tape.report.figures import OTHER_COLOURS, with_unit
 from hdsa_tape.report.markup import colour_of, written
 from hdsa_tape.report.plotting.lettering import (
     add_legend,
     font_of,
     room,
     short_name,
-    with_unit,
     write_labels,
     write_rows,
     write_title,

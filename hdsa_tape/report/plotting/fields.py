@@ -18,9 +18,9 @@ from hdsa_tape.progress import say
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import OVERSHOOT
-from hdsa_tape.report.figures import has_both_signs, varying_axes
+from hdsa_tape.report.figures import has_both_signs, varying_axes, with_unit
 from hdsa_tape.report.plotting.colours import Scale
-from hdsa_tape.report.plotting.lettering import short_name, with_unit
+from hdsa_tape.report.plotting.lettering import short_name
 from hdsa_tape.report.plotting.maps import Look, length_unit, plot_positions, plot_sheet
 from hdsa_tape.report.sheets import (
     Sheet,
@@ -97,6 +97,9 @@ def effect_title(result: Result, parameter: Record) -> str:
         return f"Effect of {parameter['name']}"
     plain = parameter | {"name": parameter["label"] or parameter["name"], "label": None}
     error = cause(plain, result.impact.mesh_unit)
+    is_signed = not result.impact.is_spread(result.impact.number_of(parameter["name"]))
+    if is_signed and "+" not in error:  # or the map's sign could not be read
+        error += " (a rise)"
     return f"Effect of {error[0].lower()}{error[1:]}"
 
 

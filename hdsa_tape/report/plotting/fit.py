@@ -14,14 +14,13 @@ from hdsa_tape.analysis.phrases import figure, listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.table import codes, fold
-from hdsa_tape.report.figures import AXES, OTHER_COLOURS, varying_axes
+from hdsa_tape.report.figures import AXES, OTHER_COLOURS, varying_axes, with_unit
 from hdsa_tape.report.fit_section import has_logarithmic_times
 from hdsa_tape.report.plotting.charts import thin_ticks
 from hdsa_tape.report.plotting.fields import Panel, plot_points
 from hdsa_tape.report.plotting.lettering import (
     add_legend,
     room,
-    with_unit,
     write_labels,
     write_title,
 )

@@ -38,11 +38,6 @@ def short_name(record: Record) -> str:
     return re.sub(r"^the (?=\S)", "", record.get("label") or record["name"])
 
 
-def with_unit(words: str, unit: str | None) -> str:
-    """Add a unit in brackets, unless there is none or the number is pure."""
-    return f"{words} ({unit})" if unit and unit != "1" else words
-
-
 def room(ax: Axes) -> tuple[float, float]:
     """Return the width and the height of the axes, before any aspect shrinks them."""
     box = ax.get_position(original=True).transformed(ax.figure.transSubfigure)

@@ -13,14 +13,20 @@ from matplotlib.collections import LineCollection
 
 from hdsa_tape.aliases import Indices, Mask, Record
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.report.figures import AXES, OTHER_COLOURS, PICKED, profile_of, varying_axes
+from hdsa_tape.report.figures import (
+    AXES,
+    OTHER_COLOURS,
+    PICKED,
+    profile_of,
+    varying_axes,
+    with_unit,
+)
 from hdsa_tape.report.plotting.colours import Scale, add_colour_bar
 from hdsa_tape.report.plotting.lettering import (
     AS_TEXT,
     font_of,
     room,
     space_ticks,
-    with_unit,
     write_labels,
     write_title,
 )
@@ -78,9 +84,11 @@ def plot_sheet(ax: Axes, sheet: Sheet, look: Look) -> None:
         plot_positions(ax, sheet.values, look)
         return
     title = look.title
-    for a in sorted(set(range(corners.shape[1])) - set(varying)):
-        level = factor * without_noise(sheet.corners)[0, a]
-        title += f", at {AXES[a]} = {level:.6g} {unit or ''}".rstrip()
+    levels = factor * without_noise(sheet.corners)[0]
+    fixed = [a for a in range(corners.shape[1]) if a not in varying]
+    if fixed:
+        at = (f"{AXES[a]} = {levels[a]:.6g} {unit or ''}".rstrip() for a in fixed)
+        title += f", at {', '.join(at)}"
     if len(varying) == 3:
         depth = 2 - int(np.argmin(np.ptp(sheet.corners, axis=0)[::-1]))
         if sheet.cells is None:
@@ -148,6 +156,8 @@ def _map(ax: Axes, sheet: Sheet, look: Look, labels: list[str]) -> None:
     spans = np.ptp(corners, axis=0)
     ratio = spans[0] / spans[1]
     is_stretched = not 1 / _THIN <= ratio <= _THIN
+    if is_stretched:
+        labels[int(ratio > 1)] += ", stretched"
     below = ratio > _WIDE and not is_stretched
     width, height = room(ax)
     if not below:
