@@ -140,6 +140,21 @@ def test_projected_norms_have_settled(case):
         np.testing.assert_allclose(case.norms(image), case.norms(expected), rtol=error)
 
 
+@pytest.mark.parametrize("lambda_min", [30.0, pytest.param(1000.0, marks=pytest.mark.slow)])
+def test_a_high_threshold_is_resolved_too(lambda_min):
+    case = named("plain")
+    curvature = factor_curvature(case.model, WithSystem(case.point, True), case.update, lambda_min)
+    cut = 1 / (1 + lambda_min)
+    loads = case.mixed[:, ::100]
+    (found,) = curvature.solve_projected(loads, [lambda_min], case.norms).images
+    expected = case.function(lambda t: t <= cut) @ loads
+    np.testing.assert_allclose(case.norms(found), case.norms(expected), rtol=0.005)
+    loads = case.mass[:, ::100]
+    from_data = curvature.informed().gaussian().variances(loads).from_data
+    expected = loads.T @ case.function(lambda t: (t <= cut) * (1 - t)) @ loads
+    np.testing.assert_allclose(from_data, np.diag(expected), rtol=0.01)
+
+
 def test_a_projection_keeps_what_is_informed_and_removes_the_rest(case):
     t, vectors = case.updated
     inside, outside = vectors[:, t < 0.3].sum(axis=1), vectors[:, t > 0.7].sum(axis=1)

@@ -21,6 +21,7 @@ from hdsa_tape.curvature.factor.recurrence import (
     KrylovSpaces,
     block_width,
     cut_at,
+    lengthening,
 )
 from hdsa_tape.curvature.protocol import Gaussian, Variances
 from hdsa_tape.curvature.recurrent.gaussian import SolvedGaussian, prior_loads
@@ -31,7 +32,6 @@ from hdsa_tape.linalg.space import Array, Operator, column_inner
 _PROBES = 128
 _SPECTRUM = 32  # of those, for sums over the eigenvalues
 _WIDTH = 16
-_STEPS = 24
 _TRACES = 5e-3  # the standard error of a trace
 
 
@@ -46,7 +46,8 @@ class InformedGaussian(SolvedGaussian):
         self._whole = whole
         self._hessian = hessian
         self._cut = cut_at(lambda_min)
-        self._width = min(_WIDTH, block_width(self._space))
+        self._steps = MOST_STEPS * lengthening(lambda_min)
+        self._width = min(_WIDTH, block_width(self._space, self._steps))
         self._found: dict[tuple[Operator, ...], tuple[Variance, Variance]] = {}
 
     def _on_uninformed(self, function: Function, block: Array) -> Array:
@@ -54,11 +55,11 @@ class InformedGaussian(SolvedGaussian):
         hessian = self._hessian
 
         def apply(some: Array) -> Array:
-            recurrence = hessian.recurrence(hessian.prior(some)).advance(MOST_STEPS)
+            recurrence = hessian.recurrence(hessian.prior(some)).advance(self._steps)
             image = recurrence.apply(lambda t: function(t) / t**2, self._cut)
             return hessian.solve_roughly(hessian.prior(image))
 
-        return in_blocks(apply, block, block_width(self._space))
+        return in_blocks(apply, block, block_width(self._space, self._steps))
 
     def _covariance(self, loads: Array) -> Array:
         solved = self._hessian.solve(loads)
@@ -83,7 +84,8 @@ class InformedGaussian(SolvedGaussian):
         """Yield recurrences from Γy, which has t times a standard normal share in each mode."""
         width = self._width
         for start in range(0, _PROBES, width):
-            yield self._hessian.recurrence(self._loads[:, start : start + width]).advance(_STEPS)
+            probe = self._hessian.recurrence(self._loads[:, start : start + width])
+            yield probe.advance(self._steps // 2)
 
     def _roots(self, probe: KrylovSpaces) -> Iterator[tuple[Array, Array]]:
         """Yield X and Y with E[X Yᵀ] the correction of Γ, and then that of Γ H_M Γ."""

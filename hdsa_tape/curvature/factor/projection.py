@@ -12,11 +12,10 @@ import numpy as np
 
 from hdsa_tape.aliases import Mask
 from hdsa_tape.curvature.factor.hessian import FactoredHessian
-from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, block_width, cut_at
+from hdsa_tape.curvature.factor.recurrence import MOST_STEPS, block_width, cut_at, lengthening
 from hdsa_tape.curvature.protocol import Projected
 from hdsa_tape.linalg.space import Array
 
-_CHECKS = (4, 6, 8, 12, 16, 24, 32, MOST_STEPS)  # each is twice the last but one
 _TRUSTED = 32  # with fewer steps, norms agree by chance unless the vectors do too
 _SETTLED = 3e-3
 _FURTHER = 1e-2  # the same for the thresholds after the first
@@ -32,13 +31,21 @@ def solve_projected(
     """See `RecurrentCurvature.solve_projected`."""
     images = [np.zeros(loads.shape) for _ in thresholds]
     rough = [np.zeros(loads.shape) for _ in thresholds]
-    width = block_width(hessian.space)
+    width = block_width(hessian.space, _checks(thresholds[0])[-1])
     for start in range(0, loads.shape[1], width):
         columns = slice(start, start + width)
         some = _project(hessian, np.ascontiguousarray(loads[:, columns]), thresholds, norm)
         for whole, part in zip([*images, *rough], [*some.images, *some.rough], strict=True):
             whole[:, columns] = part
     return Projected(images, rough)
+
+
+def _checks(lambda_min: float) -> list[int]:
+    """Return the steps at which to look. Each is twice the last but one."""
+    checks = [4, 6]
+    while checks[-1] < MOST_STEPS * lengthening(lambda_min):
+        checks.append(2 * checks[-2])
+    return checks
 
 
 def _project(
@@ -59,19 +66,21 @@ def _project(
     half, earlier, image = np.zeros((3, *whole.shape))
     further, further_rough = np.zeros((2, len(thresholds) - 1, *whole.shape))
     is_open = np.ones(loads.shape[1], dtype=bool)
-    for steps in _CHECKS:
+    checks = _checks(thresholds[0])
+    trusted = _TRUSTED * lengthening(thresholds[0])
+    for steps in checks:
         recurrence.advance(steps)
         half[:, is_open] = earlier[:, is_open]
         earlier[:, is_open] = image[:, is_open]
         image[:, is_open] = projected(thresholds[0], is_open)
-        if steps < 2 * _CHECKS[0]:
+        if steps < 2 * checks[0]:
             continue
         size = norm(image)
         change = np.maximum(np.abs(size - norm(half)), np.abs(size - norm(earlier)))
-        if steps < _TRUSTED:
+        if steps < trusted:
             change = np.maximum(change, norm(image - half) / 3)
         closing = is_open & (change <= _SETTLED * np.maximum(size, least))
-        if steps == _CHECKS[-1]:
+        if steps == checks[-1]:
             closing = is_open.copy()
         if not closing.any():
             continue

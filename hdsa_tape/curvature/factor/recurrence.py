@@ -21,7 +21,8 @@ from hdsa_tape.linalg.space import Array, Space
 Function = Callable[[Array], Array]
 """A function of t, for an array of them."""
 
-MOST_STEPS = 48
+MOST_STEPS = 48  # at λ_min = 1
+_MOST_DOUBLINGS = 4
 _BYTES = 2**27  # of the vectors that the recurrences of one block keep on a rank
 
 
@@ -94,7 +95,16 @@ def cut_at(lambda_min: float) -> float:
     return 1 / (1 + lambda_min * (1 - TIE))
 
 
-def block_width(space: Space) -> int:
+def lengthening(lambda_min: float) -> int:
+    """Return by what factor a threshold needs more steps than λ_min = 1 does.
+
+    Near the cut t, the nodes of n steps lie about π√t/n apart, so n must grow as 1/√t.
+    """
+    doublings = np.round(np.log2(max(lambda_min, 1.0)) / 2)
+    return 2 ** int(min(doublings, _MOST_DOUBLINGS))
+
+
+def block_width(space: Space, steps: int = MOST_STEPS) -> int:
     """Return how many columns' recurrences may run together."""
     rows = max(space.size // space.comm.size, 1)
-    return int(np.clip(_BYTES // (8 * rows * MOST_STEPS), 1, 64))
+    return int(np.clip(_BYTES // (8 * rows * steps), 1, 64))
