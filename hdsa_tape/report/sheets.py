@@ -25,6 +25,7 @@ PIXELS = 240
 """Along each side of a slice."""
 
 _LEVELS = 21  # among which a slice is chosen, and as many points along each other axis
+_BELOW_PEAKS = 0.98  # of the area
 _PAGE_PIXELS = 100
 _FEWEST_PAGE_PIXELS = 40
 
@@ -67,10 +68,19 @@ class Sheet:
 
     def below_peaks(self) -> float | None:
         """Return a limit for an area's colours, if a peak, as at a sensor, would take them all."""
+        if not self.is_area:
+            return None
         sizes = np.abs(self.values)
-        largest = np.nanmax(sizes)
-        usual = float(np.nanquantile(sizes, 0.99))
-        return usual if self.is_area and 0.01 * largest < usual < 0.5 * largest else None
+        # By area, as the cells are often smallest at the peaks.
+        areas = np.isfinite(sizes).astype(float)
+        if self.cells is not None:
+            edges = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+            of_cells = np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
+            areas *= np.bincount(self.cells.ravel(), np.repeat(of_cells, 3), len(sizes))
+        order = np.argsort(sizes)
+        covered = np.cumsum(areas[order])
+        usual = float(sizes[order[np.searchsorted(covered, _BELOW_PEAKS * covered[-1])]])
+        return usual if 1e-3 < usual / (np.nanmax(sizes) or 1) < 0.5 else None
 
     def seen_along(self, axis: int) -> Sheet:
         """Return it with the cells from the back to the front, which hides those behind."""

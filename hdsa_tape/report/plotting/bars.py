@@ -214,8 +214,8 @@ def plot_rows_to_their_own_scales(ax: Axes, table: Table) -> None:
     rows = table.printed_rows
     numeric = [j for j in range(len(table.header)) if any(isinstance(r[j], float) for r in rows)]
     columns = [j for j in numeric if table.header[j] not in _VALUES] or numeric
-    # About a third of the height goes to the legend.
-    line = 0.6 * room(ax)[1] / len(columns)
+    # Half of the height may go to the legend and the labels.
+    line = 0.45 * room(ax)[1] / len(columns)
     most = max(4, int(line / _SMALLEST))
     title = table.title + _first(most, len(rows))
     rows = rows[:most]
