@@ -72,7 +72,7 @@ def _reference(patch: Patch) -> tuple[Array, list[Indices]]:
     """Return each corner's hat function at each node of a cell, and the corners of each face."""
     xi = patch.lattice(patch.element.degree)
     # The basis reproduces linear functions: Σᵢ ξᵢ φᵢ(ξ) = ξ.
-    nodes = np.linalg.lstsq(patch.element.at(xi), xi, rcond=None)[0]
+    nodes = np.linalg.lstsq(patch.element.at(xi), xi, rcond=None)[0].astype(float)
     corners = _barycentric(patch, patch.lattice(1)) > 0.5
     hats = np.where(corners, _barycentric(patch, nodes)[:, None], 1).prod(axis=2)
     return hats, [np.flatnonzero(~opposite) for opposite in corners.T]

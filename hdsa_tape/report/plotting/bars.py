@@ -231,9 +231,13 @@ def plot_rows_to_their_own_scales(ax: Axes, table: Table) -> None:
         bars = ax.barh(places, shares[:, k], height, color=colour, label=table.header[j])
         words = [f"{value:.3g}" if np.isfinite(value) else "" for value in values[:, k]]
         ax.bar_label(bars, words, padding=2, fontsize=size)
-    ax.set_xlim(shares.min() - 0.4 if shares.min() < 0 else 0, 1.4)
+    # The numbers need about the same share of the axis, which is longer for both signs.
+    ax.set_xlim((shares.min() - 0.9, 1.9) if shares.min() < 0 else (0, 1.4))
     ax.set_xticks([tick for tick in (-1, -0.5, 0, 0.5, 1) if tick >= ax.get_xlim()[0]])
     xlabel = "share of the row's largest; numbers in its unit"
-    width = _finish(ax, [str(row[0]) for row in rows], title, xlabel)
+    names = [str(row[0]) for row in rows]
+    if len(set(names)) < len(names):
+        names = [", ".join(str(cell) for cell in row[: numeric[0]] if cell) for row in rows]
+    width = _finish(ax, names, title, xlabel)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     add_legend(ax, width, below=True)

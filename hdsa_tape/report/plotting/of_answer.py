@@ -33,6 +33,9 @@ from hdsa_tape.storage.pictures import Picture
 
 Draw = Callable[[Panel], None]
 
+# By the column that is drawn, where the table's own title speaks of another.
+_OF_COLUMNS = {"Order of the error": "The power of the step with which the linear error grows"}
+
 
 def chosen(
     summary: Summary, result: Result, maps: dict[str, ControlMap], number: int, title: str | None
@@ -138,7 +141,8 @@ def _others(kind: str, answer: Display) -> Iterator[tuple[str, Draw]]:
             yield figure.title, partial(_located, figure)
     for table in answer.tables:
         if (j := _bar_column(table)) is not None:
-            yield table.title, partial(_table, table, j, _has_a_unit_a_row(kind, table))
+            shown = replace(table, title=_OF_COLUMNS.get(table.header[j], table.title))
+            yield shown.title, partial(_table, shown, j, _has_a_unit_a_row(kind, table))
 
 
 def _chart(figure: Chart, panel: Panel) -> None:
@@ -195,5 +199,5 @@ def _has_a_unit_a_row(kind: str, table: Table) -> bool:
     """Say whether the numbers of a table can be compared only within each row."""
     if kind not in BUILT_IN:
         return table.title == NUMBERS_TITLE
-    by_control = table.header[0] in ("Of", "Control")
+    by_control = table.header[0] == "Control" or "Of" in table.header
     return table.bars is None and (by_control or "Deviation before" in table.header)
