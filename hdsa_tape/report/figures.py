@@ -76,10 +76,12 @@ def chart(
     spare = cycle(OTHER_COLOURS)
     colours = [s.colour or (_HOLLOW if s.style == "hollow" else next(spare)) for s in series]
     colours = [_pale(c) if s.style == "band" else c for s, c in zip(series, colours, strict=True)]
+    # A level line may lie in a narrow band.
+    level = 12 if any(s.style == "band" for s in series) else 5
     curves = [
         {"name": s.name, "style": s.style, "colour": colour, "x": rounded(s.x, relative=logx)}
         | {
-            key: rounded(values, relative=logy)
+            key: rounded(values, relative=logy, level=level)
             for key in ("y", "low", "high")
             if (values := getattr(s, key)) is not None
         }
@@ -252,18 +254,19 @@ def sample(sizes: Array, count: int) -> Any:
     return np.sort(np.argsort(priority)[:count])
 
 
-def rounded(values: ArrayLike, *, relative: bool = False) -> Any:
+def rounded(values: ArrayLike, *, relative: bool = False, level: int = 5) -> Any:
     """Return nested lists with the digits that a figure can show, and None for what is not finite.
 
-    That is five digits of each row's range, or of each number if `relative`.
+    That is five digits of each row's range, or of each number if `relative`. A row whose numbers
+    are all the same keeps `level` digits.
     """
     array = np.asarray(values, dtype=float)
     if array.ndim > 1:
-        return [rounded(row, relative=relative) for row in array]
+        return [rounded(row, relative=relative, level=level) for row in array]
     finite = array[np.isfinite(array)]
     span, size = (np.ptp(finite), np.abs(finite).max()) if finite.size else (0, 0)
     if relative or span == 0:
-        digits = 5 if relative else 12  # a level line may lie in a narrow band
+        digits = 5 if relative else level
         return [float(f"{v:.{digits}g}") if math.isfinite(v) else None for v in array.tolist()]
     decimals = 5 - math.floor(math.log10(min(span, size)))
     return [round(v, decimals) if math.isfinite(v) else None for v in array.tolist()]

@@ -399,7 +399,7 @@ def test_what_cannot_be_drawn_is_refused(loaded, arguments, message):
 
 
 def test_a_folder_has_no_effect_for_another_threshold(loaded):
-    with pytest.raises(ht.InputError, match="its own threshold"):
+    with pytest.raises(ht.InputError, match="own threshold alone"):
         loaded.at(rank=0).plot(axes(), kind="effect")
 
 
