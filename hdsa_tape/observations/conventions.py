@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,9 @@ class Conventions:
     units
         By quantity, that of its values.
     crs
-        The coordinate system of its places, as text.
+        The coordinate system of its places, as text, if they have that system's unit.
+    mesh_crs, mesh_unit
+        Their system whatever their unit, and that unit.
     """
 
     time_unit: str | None = None
@@ -25,6 +27,17 @@ class Conventions:
     time_zone: str | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     crs: str | None = None
+    mesh_crs: str | None = None
+    mesh_unit: str | None = None
+
+    def with_places_of(self, *others: Conventions) -> Conventions:
+        """Return these with the system and the unit of other places, where those agree."""
+        return replace(
+            self,
+            crs=_agreed(other.crs for other in others),
+            mesh_crs=_agreed(other.mesh_crs or other.crs for other in others),
+            mesh_unit=_agreed(other.mesh_unit for other in others),
+        )
 
     @classmethod
     def stored(cls, record: object) -> Conventions:
@@ -33,4 +46,10 @@ class Conventions:
             return cls()
         units = {name: str(unit) for name, unit in record["units"].items()}
         clock = record.get("time_unit"), record.get("origin"), record.get("time_zone")
-        return cls(*clock, units, record.get("crs"))
+        places = record.get("crs"), record.get("mesh_crs"), record.get("mesh_unit")
+        return cls(*clock, units, *places)
+
+
+def _agreed(texts: Iterable[str | None]) -> str | None:
+    known = set(texts) - {None}
+    return known.pop() if len(known) == 1 else None

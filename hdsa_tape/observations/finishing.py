@@ -82,8 +82,10 @@ def _conventions(readings: Readings, request: Request, quantities: Iterable[str]
     origin = None if request.origin is None else str(request.origin)
     of_values = readings.units.get("value", "")
     by_quantity = {name: readings.value_units.get(name, of_values) for name in quantities}
-    crs = readings.projection.text if readings.projection else None
-    return Conventions(time_unit, origin, request.time_zone, by_quantity, crs)
+    conventions = Conventions(time_unit, origin, request.time_zone, by_quantity)
+    if readings.projection is None:
+        return conventions
+    return conventions.with_places_of(readings.projection.conventions)
 
 
 def _skip_gaps(readings: Readings, request: Request) -> list[int]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hdsa_tape.errors import InputError
 from hdsa_tape.extras import require
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.systems import (
     checked_system,
@@ -124,6 +125,19 @@ class Projection:
     def mesh_unit(self) -> str:
         """The unit of the mesh's coordinates, if it is a usual length."""
         return usual_length(self._mesh_metres)
+
+    @property
+    def conventions(self) -> Conventions:
+        """The system and the unit of the projected places.
+
+        A heading's unit alone is not taken for the mesh's, as nothing has been converted to it.
+        """
+        if self.mesh is None:
+            return Conventions(mesh_unit=self._request.mesh_unit)
+        unit = None if self.mesh.is_geographic else self.mesh_unit or self._request.mesh_unit
+        # A system is of no use with places in another unit that has no name.
+        system = system_text(self.mesh) if unit else self.text
+        return Conventions(crs=self.text, mesh_crs=system, mesh_unit=unit)
 
     def scale(self, unit: str) -> float:
         """Return the factor from another length of the file, such as a depth, to the mesh's."""

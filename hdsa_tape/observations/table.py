@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -260,7 +259,7 @@ class Observations:
         systems = {self.crs, other.crs} - {None}
         if len(systems) > 1 and all(str(system).startswith("EPSG:") for system in systems):
             say(f"tables in {self.crs} and in {other.crs} are joined; read both with one crs=")
-        table._conventions = Conventions(crs=systems.pop() if len(systems) == 1 else None)
+        table._conventions = Conventions().with_places_of(self._conventions, other._conventions)
         return table
 
     def __getitem__(self, rows: ArrayLike | slice) -> Observations:
@@ -305,8 +304,8 @@ class Observations:
         table = self._with(slice(None), columns)
         if columns.keys().isdisjoint({"quantity", "time", "value"}):  # else they may be rescaled
             table._conventions = self._conventions
-        crs = None if "coordinates" in columns else self.crs
-        table._conventions = dataclasses.replace(table._conventions, crs=crs)
+        places = Conventions() if "coordinates" in columns else self._conventions
+        table._conventions = table._conventions.with_places_of(places)
         return table
 
     def to_csv(self) -> str:

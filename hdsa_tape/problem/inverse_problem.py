@@ -29,6 +29,7 @@ from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Space
 from hdsa_tape.objective.protocol import Model
 from hdsa_tape.objective.series import constants, flattened, require_finite, require_unconverted
+from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.network import sensor_watches
 from hdsa_tape.observations.placement import Reading
 from hdsa_tape.observations.sensors import Visit
@@ -217,11 +218,11 @@ class InverseProblem:
         also name the quantities of `observations=`, whose units are otherwise those of their file.
     mesh_unit
         The unit of the coordinates, such as "m", for lengths in sentences and the axes of maps.
-        By default it is that of `crs`, if you give one.
+        By default it is the one that the observations were read in, or else that of `crs`.
     crs
         The mesh's coordinate system, for exported maps: anything that pyproj takes, such as
         "EPSG:3031". By default it is that of the observations. If the mesh is not in its unit, as
-        one in km is not, give `mesh_unit` too.
+        one in km is not, give `mesh_unit` too, here or to `read_observations`.
 
     Attributes
     ----------
@@ -262,8 +263,6 @@ class InverseProblem:
     ) -> None:
         self.mesh_unit = validation.optional(validation.text, "mesh_unit", mesh_unit)
         self.crs = _crs(crs)
-        if self.mesh_unit is None and crs is not None:
-            self.mesh_unit = length_unit(checked_system("crs", crs))
         self.bounds = bounds
         self.region = region
         self.labels = labels
@@ -288,10 +287,17 @@ class InverseProblem:
         on_each(self._internals.members, partial(program_of, self, check=self._check_against))
         model_of(self)
         self._find_sensors()
+        self._find_places()
+
+    def _find_places(self) -> None:
+        """Take `mesh_unit` and `crs` from the observations, unless they were given."""
         tables = [self.observations, *(found.observations for found in self._internals.sensors)]
-        systems = {table.crs for table in tables if table is not None} - {None}
-        if self.crs is None and len(systems) == 1:
-            self.crs = systems.pop()
+        read = Conventions().with_places_of(*(t._conventions for t in tables if t is not None))
+        if self.crs is None or read.mesh_crs in (None, self.crs):
+            self.mesh_unit = self.mesh_unit or read.mesh_unit
+        if self.mesh_unit is None and self.crs is not None:
+            self.mesh_unit = length_unit(checked_system("crs", self.crs))
+        self.crs = self.crs or (read.mesh_crs if self.mesh_unit else read.crs)
 
     def _check_against(self, controls: Space, parameters: Space) -> None:
         """Refuse texts, bounds, a region or a Σ that do not fit the model, before any long work."""

@@ -357,6 +357,32 @@ def test_two_ranks_export_what_one_does(result, tmp_path):
         xr.testing.assert_identical(load(tmp_path / "run").to_xarray((250, 200)), live)
 
 
+@pytest.mark.parametrize(
+    ("read", "given", "expected"),
+    [
+        ({"crs": POLAR}, {}, (POLAR, "m")),
+        ({"crs": POLAR, "mesh_unit": "km"}, {}, (POLAR, "km")),
+        ({"crs": POLAR, "mesh_unit": "km"}, {"crs": POLAR}, (POLAR, "km")),
+        ({"crs": POLAR}, {"mesh_unit": "km"}, (POLAR, "km")),
+        ({"mesh_unit": "km"}, {}, (None, "km")),
+        ({}, {}, (None, None)),
+    ],
+)
+def test_the_observations_give_the_unit_of_the_mesh(read, given, expected):
+    axes = {name: (name, [1e3, 2e3], {"units": "m"}) for name in "yx"}
+    table = read_observations(xr.DataArray(np.ones((2, 2)), axes, ("y", "x"), "height"), **read)
+
+    def places(table):
+        problem = InverseProblem.from_function(
+            lambda z, _: ((z - 1) ** 2, None), 0.0, observations=table, **given
+        )
+        return problem.crs, problem.mesh_unit
+
+    assert places(table) == places(table[:2].replace(value=2.0) + table[2:]) == expected
+    if not given:
+        assert places(table.replace(coordinates=table.coordinates / 7)) == (None, None)
+
+
 def test_the_observations_give_the_coordinate_system_and_kilometres_are_suspected(caplog):
     mesh = fd.UnitSquareMesh(2, 2)
     values = xr.DataArray(np.ones((2, 2)), {"y": [1e3, 2e3], "x": [1e3, 2e3]}, name="height")
