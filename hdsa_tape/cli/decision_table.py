@@ -86,6 +86,11 @@ def _data_count(purpose: str) -> Flags:
     return _flag("--data-count", meaning, type=whole(1), metavar="N")
 
 
+def _quantities(parser: ArgumentParser) -> None:
+    meaning = "a forecast, or a time of a series as in 'volume at 2050'; repeatable (default: all)"
+    parser.add_argument("--quantity", help=meaning, action="append", metavar="NAME")
+
+
 def _changes(meaning: str) -> Flags:
     return partial(flags.add_changes, meaning=meaning)
 
@@ -131,6 +136,7 @@ DECISIONS = {
         [
             add_folder,
             add_deviations,
+            _quantities,
             _count(
                 "--measure",
                 "how many parameters to choose for measuring",
@@ -200,6 +206,7 @@ DECISIONS = {
         [
             add_folder,
             add_deviations,
+            _quantities,
             add_tolerance,
             _flag(
                 "--no-sensitivities",

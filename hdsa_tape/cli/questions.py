@@ -36,15 +36,18 @@ def budget(arguments: Namespace) -> Iterator[Answer]:
     yield hdsa_tape.budget(
         result,
         deviations,
+        quantities=arguments.quantity,
         measure=arguments.measure,
         projected=arguments.projected,
         residual_variance=arguments.residual_variance,
         data_count=arguments.data_count,
     )
     if result.solution.problem.quantities:
-        yield hdsa_tape.forecast(result, projected=arguments.projected, deviations=deviations)
+        yield hdsa_tape.forecast(
+            result, arguments.quantity, projected=arguments.projected, deviations=deviations
+        )
     if result.solution.problem.data:
-        yield hdsa_tape.influence(result, projected=arguments.projected)
+        yield hdsa_tape.influence(result, arguments.quantity, projected=arguments.projected)
 
 
 def sample(arguments: Namespace) -> Iterator[Answer]:
@@ -83,6 +86,7 @@ def posterior(arguments: Namespace) -> Iterator[Answer]:
     yield hdsa_tape.posterior(
         result,
         deviations,
+        quantities=arguments.quantity,
         sensitivities=arguments.sensitivities,
         test=arguments.test,
         tolerance=arguments.tolerance,

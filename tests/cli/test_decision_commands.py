@@ -30,6 +30,28 @@ def test_the_commands_add_their_files_and_change_no_other_but_the_report(tmp_pat
     assert contents(tmp_path).keys() == before.keys()
 
 
+SERIES = """
+import hdsa_tape as ht
+
+@ht.register("melt")
+def melt():
+    def model(z, theta):
+        lost = {2020 + n: n * (z + theta["snow"]) for n in (1, 2, 3)}
+        return (z - 1) ** 2 / 2, None, {"lost": lost}
+
+    return ht.InverseProblem.from_function(model, 0.0, {"snow": 0.0}, deviations={"snow": 0.75})
+"""
+
+
+@pytest.mark.parametrize("command", ["posterior", "budget"])
+def test_a_command_picks_a_time_of_a_series(tmp_path, command):
+    script = tmp_path / "melt.py"
+    script.write_text(SERIES)
+    main("run", script, "--out", tmp_path / "run")
+    printed = main(command, tmp_path / "run", "--quantity", "lost at 2022").stdout
+    assert "deviation of lost at time 2022 is 2.5" in printed and "time 2023" not in printed
+
+
 def test_the_commands_refuse_in_one_line(tmp_path):
     assert "does not exist" in refusal("verify", tmp_path / "none")
     main("run", DECAY, "--out", tmp_path)
