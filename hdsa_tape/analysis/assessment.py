@@ -44,6 +44,7 @@ def assess(
     with Progress("Effects", enabled=progress):
         effects = Effects(result, sigma, modes=modes, sensors=_places(problem, fit))
         effects.add_whole_effects()
+        effects.add_map_sizes()
     effects.result = result = replace(result, impact=effects.impact, fit=fit)
     tried = None
     if trial and is_minimizer(result) and not result.diagnostics["limit_reached"]:

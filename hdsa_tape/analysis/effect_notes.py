@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 from hdsa_tape.analysis.impact import Impact
+from hdsa_tape.analysis.map_gap import gap_notes
 from hdsa_tape.analysis.phrases import called, figure, in_unit, percent
 from hdsa_tape.analysis.tried import HOLDS, Attempt, Release, Trial
 from hdsa_tape.notes import Note
@@ -21,10 +22,27 @@ def effect_notes(impact: Impact, rank: int, lambda_min: float, trial: Trial | No
     if not order:
         return []
     uncounted = list(_uncounted(impact, rank, lambda_min, order)) if rank else []
+    on_maps = _on_maps(impact, rank, order)
     if trial is None:
-        return uncounted
+        return uncounted + on_maps
     tried = list(_on_trial(impact, rank, trial, order[0], is_explained=bool(uncounted)))
-    return tried + uncounted
+    return tried + uncounted + on_maps
+
+
+def _on_maps(impact: Impact, rank: int, order: list[int]) -> list[Note]:
+    """Tell of the first effect in the ranking whose map has another rms than the effect."""
+    for p in order:
+        known = impact.parameters[p].get("maps")
+        if known is None or known["rank"] != rank:
+            continue
+        maps = [
+            (impact.controls[c], impact.effect(c, p, rank), mapped)
+            for c, mapped in enumerate(known["rms"])
+            if mapped is not None
+        ]
+        if notes := gap_notes(f"the effect of {called(impact.parameters[p])} on {{}}", maps):
+            return notes
+    return []
 
 
 def trial_sentences(impact: Impact, trial: Trial) -> Iterator[str]:

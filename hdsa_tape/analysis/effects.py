@@ -277,6 +277,17 @@ class Effects:
             counted[piece.rows] = change[piece.rows]
         return counted
 
+    def add_map_sizes(self) -> None:
+        """Record the rms of each effect's map that is a standard deviation, for `map_gap`."""
+        for p, parameter in enumerate(self.impact.parameters):
+            if self.measure.fields and self.impact.is_spread(p):
+                sizes = [self._map_rms(c, p) for c in range(len(self._pieces))]
+                parameter["maps"] = {"rank": self.rank, "rms": sizes}
+
+    def _map_rms(self, c: int, p: int) -> float | None:
+        deviations = np.linalg.norm(self.change(c, p, self.rank), axis=1)
+        return self.measure.map_rms(self._pieces[c], deviations)
+
     def add_whole_effects(self) -> None:
         """Find how far the leading parameters move each field if nothing is left out."""
         impact = self.impact

@@ -30,7 +30,8 @@ class Impact:
     parameters
         For each: `name`, `label`, `unit`, `entries`, the names of its `modes`, whether it is a
         `field`, has a deviation `stated` and is `ranked`; the `extent` of a stated error; and with
-        one entry, the `step` of its error and its `share`.
+        one entry, the `step` of its error and its `share`. If its effects' `maps` are standard
+        deviations, that has their `rms` by control, at one `rank`.
     loads
         L for each parameter, with a row for each mode.
     sizes

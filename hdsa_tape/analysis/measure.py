@@ -163,6 +163,13 @@ class Measure:
             for piece in self.pieces
         ]
 
+    def map_rms(self, piece: Piece, deviations: Array) -> float | None:
+        """Return the rms of the map of a piece's standard deviations, if it has point values."""
+        if piece.is_number or piece.inside is None:
+            return None
+        column = deviations[:, None]
+        return float(abs(self._mean(piece, column, column)) ** 0.5)
+
     def _mean(self, piece: Piece, x: Array, y: Array) -> float:
         """Return the mean of x·y over the region, summed over the columns."""
         return float(self._space.sum(np.sum(x * _weighted(piece.weight, y)))) / piece.volume

@@ -48,13 +48,20 @@ class Times:
     written: list[str]
     spoken: list[str]
 
+    @property
+    def numbers(self) -> Sequence[float]:
+        """The `values`, as integers if all are whole: a format for floats would round a year."""
+        if all(float(value).is_integer() and abs(value) < 1e15 for value in self.values):
+            return [int(value) for value in self.values]
+        return self.values
+
     def index(self) -> Index:
         """Return them for a DataFrame."""
         import pandas  # slow
 
         if self.dates:
             return pandas.to_datetime(self.written, format="ISO8601").rename("time")
-        return pandas.Index(self.values, name="time")
+        return pandas.Index(self.numbers, name="time")
 
 
 @dataclass(frozen=True)
@@ -203,7 +210,7 @@ class Projection:
         total = self.total.tolist()
         moments: list[Cell] = list(self.times.written)
         if not self.times.dates:
-            moments = list(map(Worded, self.times.values, self.times.written))
+            moments = list(map(Worded, self.times.numbers, self.times.written))
         columns = {
             self.times.heading: moments,
             "Value": list(map(beside_error, self.values, total)),

@@ -73,6 +73,13 @@ class Estimated:
             return beside_error(value, error)
         return Worded(mean, f"mean {resolved(mean, error)}")
 
+    def heading_cell(self, mean: float | None) -> Cell:
+        """Return the heading of a row with a `value_cell`, which in a DataFrame says no "mean"."""
+        if mean is None:
+            return self.heading
+        words = ", ".join(filter(None, [self.unit, "values as means", "the rest as rms"]))
+        return Worded(f"{self.label} ({words})", self.heading)
+
     def _qualifiers(self) -> list[str]:
         words = [self.unit] if self.unit else []
         if self.field:

@@ -18,9 +18,9 @@ _DIGITS = 4  # with which a plain number in a table is printed
 
 @dataclass(frozen=True)
 class Worded:
-    """A cell that is a number or a range in a DataFrame, and `text` wherever it is printed."""
+    """A cell that is `value` in a DataFrame, and `text` wherever it is printed."""
 
-    value: float | tuple[float, float] | None
+    value: float | tuple[float, float] | str | None
     text: str | None
 
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from hdsa_tape.analysis import correlated
 from hdsa_tape.analysis.derivative import Derivative, is_minimizer
+from hdsa_tape.analysis.map_gap import gap_notes
 from hdsa_tape.analysis.phrases import called, percent
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.tried import Trial
 from hdsa_tape.json_values import from_json
+from hdsa_tape.linalg.space import Array
 from hdsa_tape.notes import Note
 from hdsa_tape.uncertainty.laplace import Laplace
 from hdsa_tape.uncertainty.variance import Resolution, UncertaintyMap
@@ -83,6 +87,17 @@ def of_region(result: Result) -> list[Note]:
     if not any(piece.confined for piece in result.measure.fields):
         return []
     return [Note("A field's rms is taken over the problem's region alone.", code="region")]
+
+
+def of_map(result: Result, deviation: Array, quoted: Sequence[float]) -> list[Note]:
+    """Say if the map of a `deviation` has another rms than is `quoted` for each control."""
+    measure = result.measure
+    maps = []
+    for piece, rms in zip(measure.pieces, quoted, strict=False):
+        mapped = measure.map_rms(piece, deviation[piece.rows])
+        if mapped is not None:
+            maps.append((measure.described(piece), rms, mapped))
+    return gap_notes("the standard deviation of {}", maps)
 
 
 def of_projection(derivative: Derivative, sampled: float) -> list[Note]:

@@ -157,7 +157,7 @@ def test_all_name_the_same_leader_and_the_same_standard_deviation(seed, with_lev
     assert found["verify"].parameters[0]["parameter"] == leader
     assert max(shares, key=shares.get) == leader
     assert curve[curve.weight == 1].ranking.iloc[0] == pytest.approx(result.ranking, rel=1e-3)
-    assert found["sample"].findings[0].startswith(f"{leader} leads the ranking in")
+    assert found["sample"].findings[0].startswith(f"Of 3 samples of θ, {leader} leads the ranking")
     assert next(iter(found["refine"].effect_changes)) == leader
     of_mean = found["budget"].quantities["mean"]
     effects = found["forecast"].effects["mean"]

@@ -13,6 +13,7 @@ from hdsa_tape.problem.matern import noise_of
 
 QUIET = {"progress": False}
 POINTS = np.linspace(0.2, 2.8, 7)
+STATIONS = list("GFEDCBA")
 CELLS, SIGMA = 6, 0.02
 DEVIATIONS = {"tilt": 0.03, "bend": 0.01}
 
@@ -24,7 +25,9 @@ def level_and_field(*, cells: int = CELLS, data=None):
     V = fd.FunctionSpace(mesh, "P", 1)
     (x,) = fd.SpatialCoordinate(mesh)
     values = 100 + 0.1 * np.sin(POINTS)
-    table = data or ht.Observations("u", POINTS[:, None], values, standard_deviation=SIGMA)
+    table = data or ht.Observations(
+        "u", POINTS[:, None], values, standard_deviation=SIGMA, station=STATIONS
+    )
     sensors = ht.Sensors(table, mesh, {"u": None})
 
     def model(z, theta):
@@ -56,22 +59,22 @@ def result():
     return ht.analyze(problem, 0.01, **QUIET)
 
 
-def rows_at(points):
+def rows_at(points, cells=CELLS):
     """Return the gradients of readings in (field, level, tilt, bend), over their noise."""
-    nodes = np.linspace(0, 3, CELLS + 1)
-    hats = [np.interp(points, nodes, unit) for unit in np.eye(CELLS + 1)]
+    nodes = np.linspace(0, 3, cells + 1)
+    hats = [np.interp(points, nodes, unit) for unit in np.eye(cells + 1)]
     return np.column_stack([*hats, points**0, points, points**2]) / SIGMA
 
 
-def dense():
+def dense(cells=CELLS):
     """Return the prior's precision of those, and the weight of each control's mean square."""
-    h = 3 / CELLS
-    mass, stiffness = np.zeros((2, CELLS + 4, CELLS + 4))
-    for i in range(CELLS):
+    h = 3 / cells
+    mass, stiffness = np.zeros((2, cells + 4, cells + 4))
+    for i in range(cells):
         mass[i : i + 2, i : i + 2] += h / 6 * np.array([[2, 1], [1, 2]])
         stiffness[i : i + 2, i : i + 2] += np.array([[1, -1], [-1, 1]]) / h
-    others = [0] * (CELLS + 1) + [3, *(size**-2 for size in DEVIATIONS.values())]
-    level = np.diag(np.arange(CELLS + 4) == CELLS + 1)
+    others = [0] * (cells + 1) + [3, *(size**-2 for size in DEVIATIONS.values())]
+    level = np.diag(np.arange(cells + 4) == cells + 1)
     return stiffness + 50 * mass + np.diag(others), {"field": mass / 3, "level": level}
 
 
@@ -109,6 +112,43 @@ def test_influence_is_on_the_control_that_the_leader_moves_most(result):
     np.testing.assert_allclose(found.effects["u"], variances**0.5, rtol=1e-6)
     assert f"most to {control}." in found.findings[0]
     assert f"with {variances.max() / variances.sum():.0%} of the variance" in found.findings[0]
+    order = [STATIONS[i] for i in np.argsort(-variances)]
+    assert f"sensor of station {order[0]} at" in found.findings[0]
+    assert next(iter(found.tables.values())).Station[0] == order[0]
+
+
+def map_gap(texts):
+    """Return the rms that some sentences give a map, and the one that they quote."""
+    (text,) = [text for text in texts if text.startswith("The map of")]
+    return tuple(map(float, re.search(r"has (\S+) .*and not the (\S+) ", text).groups()))
+
+
+def test_a_map_of_deviations_with_another_rms_is_told_from_the_sentence(result):
+    alike = ht.posterior(result, sensitivities=False, test=False, **QUIET)  # to 2.4%
+    assert "map_gap" not in [note.code for note in alike.notes]
+    cells = 24
+    problem = ht.build("level_and_field", cells=cells)
+    ht.invert(problem, **QUIET)
+    result = ht.analyze(problem, 0.01, **QUIET)
+    prior, weights = dense(cells)
+    W = weights["field"]
+    C = rows_at(POINTS, cells)
+    H = prior + C.T @ C
+    z = slice(cells + 2)
+    inverse = np.linalg.inv(H[z, z])
+    D = inverse @ H[z, cells + 2 :] * list(DEVIATIONS.values())
+    for answer, X in [
+        (ht.posterior(result, sensitivities=False, test=False, **QUIET), inverse + D @ D.T),
+        (ht.marginalize(result, **QUIET), np.linalg.inv(H)[z, z]),
+    ]:
+        nodal = np.sqrt(np.diag(X))
+        expected = np.sqrt([nodal @ W[z, z] @ nodal, np.trace(W[z, z] @ X)])
+        assert map_gap(answer.findings) == pytest.approx(expected, rel=5e-3)
+        assert next(iter(answer.tables.values())).Of[:2].tolist() == [
+            "field (cm, values as means, the rest as rms)",
+            "level (m)",
+        ]
+        assert "field (cm, rms)" in str(answer)
 
 
 def test_a_row_of_refine_is_the_ranking_s_and_agrees_with_itself(result):
@@ -120,6 +160,10 @@ def test_a_row_of_refine_is_the_ranking_s_and_agrees_with_itself(result):
         first, *others = table[table.Parameter == name].itertuples()
         assert abs(first.Before) == pytest.approx(effects.rms[effects.score.idxmax()])
         assert all(row.Settled == "no" for row in others)
+    row = found.tables["The forecasts"].iloc[0]
+    values = [ht.forecast(own).values["mean"] for own in (result, found.result)]
+    assert [row.Before, row.After] == pytest.approx(values, rel=1e-12)
+    assert any("the mean head moves by under 0.01%" in text for text in found.findings)
 
 
 @pytest.mark.parametrize("deviations", [None, {"offset": 0}])
@@ -136,6 +180,9 @@ def test_sentences_use_the_labels_and_attributes_keep_the_names(result):
     for answer in spread, marginal, ht.budget(result), ht.forecast(result), ht.influence(result):
         assert any(re.search(r"the mean head.*\d ft", text) for text in answer.findings)
     assert list(spread.quantities) == list(marginal.values) == ["mean", "moment"]
+    verified = ht.verify(result, 2, **QUIET)
+    assert "the tilt" in verified.findings[0]
+    assert {entry["label"] for entry in verified.parameters} == set(DEVIATIONS)
     assert ht.predict(result, {"tilt": 0.1}).findings[0].startswith("With the tilt changed, ")
     text = next(text for text in marginal.findings if "the mean head" in text)
     value, error = map(float, re.search(r"is (\S+) ± (\S+) ft", text).groups())
@@ -175,6 +222,27 @@ def linear(A, B, data, prior, **options):
     problem = ht.InverseProblem.from_arrays(model, {"z": np.zeros(size)}, theta, **options)
     ht.invert(problem, **QUIET)
     return ht.analyze(problem, 1e-3, **QUIET)
+
+
+def test_the_map_of_an_effect_with_many_parts_is_told_from_its_rms():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "P", 1)
+
+    def model(z, theta):
+        return fd.assemble(50 * (z - theta["a"]) ** 2 * fd.dx), fd.assemble(z**2 / 2 * fd.dx)
+
+    problem = ht.InverseProblem.from_function(
+        model, fd.Function(V), {"a": fd.Function(V)}, deviations={"a": 1.01}
+    )
+    # z = a/1.01, so its nodes have independent errors of 1, and a cell's mean square is 2/3.
+    findings = ht.analyze(problem, **QUIET).diagnostics["findings"]
+    assert map_gap(findings) == pytest.approx((1, (2 / 3) ** 0.5), rel=1e-3)
+
+
+def test_budget_advises_no_measurement_that_it_would_call_too_slight():
+    # The variance is 1 from the noise, and 0.0162 and 0.008 from θ: a alone gains 0.8%.
+    deviations = {"a": 0.0162**0.5, "b": 0.008**0.5}
+    result = linear(np.eye(1), np.ones((1, 2)), np.ones(1), 1e-9, deviations=deviations)
+    assert "Measuring a and b exactly would lower it by 1.2%" in ht.budget(result).findings[0]
 
 
 def test_a_clipped_prediction_has_the_quantities_of_forecast():

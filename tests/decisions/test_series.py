@@ -238,6 +238,14 @@ def test_sensors_are_ranked_and_placed_for_one_time(tmp_path):
         assert "mean at step 2" in str(decide(study.in_time, **{key: "mean"}))
 
 
+def test_whole_years_survive_a_format_for_floats():
+    result = analysed(problem(lambda Q: {NAME: {2020 + k: q for k, q in enumerate(Q)}}, steps=2))
+    found = ht.budget(result)
+    (table,) = [table for title, table in found.tables.items() if "over time" in title]
+    for frame in table, found.series[NAME].reset_index():
+        assert frame.to_csv(index=False, float_format="%.3g").splitlines()[-1].startswith("2022,")
+
+
 def ragged():
     runs = iter(range(100))
     return lambda Q: {NAME: {1: Q[1], 2 + next(runs): Q[2]}}

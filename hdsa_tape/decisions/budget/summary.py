@@ -156,8 +156,9 @@ class BudgetSummary(Summary):
                 f"{parts} No parameter is worth measuring for it: the best {len(chosen)} would "
                 f"lower it by under {percent(_WORTHWHILE)}."
             )
-        # The fewest that gain nearly as much as all of them.
-        worth = chosen[: 1 + sum(entry.total > best + slack / 2 for entry in chosen)]
+        # The fewest that are worth it, and gain nearly as much as all of them.
+        goal = min(best + slack / 2, line.total - slack)
+        worth = chosen[: 1 + sum(entry.total > goal for entry in chosen)]
         entries = listed([entry.spoken(labels) for entry in worth], len(worth))
         left = worth[-1].total
         how = f"to {percent(self.measurement_error)}" if self.measurement_error else "exactly"
@@ -173,7 +174,7 @@ class BudgetSummary(Summary):
             controls = sorted(controls, key=lambda line: (-line.theta_share, -line.total))
         lines = [*controls, *self.spreads[0 if self.leading is None else 1 :]]
         columns: dict[str, list[Cell]] = {
-            "Of": [line.subject.heading for line in lines],
+            "Of": [line.subject.heading_cell(line.mean) for line in lines],
             "Value": [line.subject.value_cell(line.value, line.mean, line.total) for line in lines],
             "From θ": [line.from_parameters for line in lines],
         }

@@ -18,6 +18,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.decisions import method_notes
 from hdsa_tape.decisions.discrepancy.prior import Prior, StatedPrior
 from hdsa_tape.decisions.discrepancy.runs import BetterRuns, require_runs
 from hdsa_tape.decisions.discrepancy.summary import (
@@ -188,13 +189,15 @@ def discrepancy(
     leading = most_moved(result, change if better.count else modes)
     piece = solution.measure.pieces[leading]
     parts = np.linalg.svd(solution.measure.rms_factor(piece, modes[piece.rows]), compute_uv=False)
+    rows = _control_rows(solution, change, modes, second_order)
+    of_map = method_notes.of_map(result, deviation, [row.spread for row in rows])
     summary = DiscrepancySummary(
         runs=better.count,
         hessian_actions=derivative.actions,
         change=norm(change),
         spread=float(np.linalg.norm(sizes)),
         second_order=norm(second_order),
-        controls=_control_rows(solution, change, modes, second_order),
+        controls=rows,
         mode_sizes=sizes[:_LISTED].tolist(),
         most_uncertain_at=_peak(solution.controls, deviation),
         variation=float(np.sqrt(process.alpha) * prior.scale),
@@ -204,7 +207,7 @@ def discrepancy(
         first_mode=float(parts.max(initial=0) ** 2 / (parts @ parts or 1.0)),
         derivative=derivative.finding(derivative.projects_solves),
         limits=better.limits(size_of(result, mean - z) / (size_of(result, step) or 1.0), sampled),
-        cautions=derivative.notes(),
+        cautions=[*of_map, *derivative.notes()],
     )
     maps = {}
     if summary.runs:

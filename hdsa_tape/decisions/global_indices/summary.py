@@ -108,7 +108,7 @@ class GlobalIndicesSummary(Summary):
         local = self.effects[0]
         if local.first < 0.5:
             text = (
-                f"{labels[local.label]} leads at the given parameters, but in under half of the "
+                f"At the given parameters {labels[local.label]} leads, but in under half of the "
                 "samples. The ranking depends on the parameters themselves."
             )
             notes.append(Note(text, True, "other_leader"))
@@ -133,7 +133,7 @@ class GlobalIndicesSummary(Summary):
         )
         if len(self.effects) == 1:
             return f"Over {count} samples of θ, the effect of {leader} {size}."
-        text = f"{leader} leads the ranking in {percent(local.first)} of {count} samples of θ"
+        text = f"Of {count} samples of θ, {leader} leads the ranking in {percent(local.first)}"
         rival = max(self.effects[1:], key=lambda row: row.first)
         if rival.first:
             text += f", and {labels[rival.label]} in {percent(rival.first)}"

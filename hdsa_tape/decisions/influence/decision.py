@@ -21,6 +21,7 @@ from hdsa_tape.curvature.protocol import RecurrentCurvature
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.influence.errors import SensorErrors
 from hdsa_tape.decisions.influence.norms import FactorNorms, SolvedNorms
+from hdsa_tape.decisions.influence.stations import stations_at
 from hdsa_tape.decisions.influence.summary import ErrorKinds, InfluenceSummary, SensorEffects
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.linalg.space import Array
@@ -167,7 +168,7 @@ def influence(
         control=control,
         subjects=names.of_quantities(result, wanted),
         measure=result.impact.measure_name() if result.impact and control is None else None,
-        data={name: _by_sensor(data, name, effects, wanted.names) for name in data.names},
+        data={name: _by_sensor(result, data, name, effects, wanted.names) for name in data.names},
     ).explained(
         of_estimate=derivative.finding(is_projected),
         of_quantities=derivative.finding(derivative.projects_solves),
@@ -199,7 +200,9 @@ def _on_control(
     return norms.of_field(piece)
 
 
-def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str]) -> SensorEffects:
+def _by_sensor(
+    result: Result, data: Data, observed: str, effects: Array, quantities: list[str]
+) -> SensorEffects:
     """Add up the effects of each sensor's readings: in squares, and for a bias with their signs."""
     locations, sensor = data.sensors(observed)
     columns = data.gather(observed, effects).T
@@ -211,5 +214,6 @@ def _by_sensor(data: Data, observed: str, effects: Array, quantities: list[str])
         on_estimate=deviations[0],
         on_quantities=dict(zip(quantities, deviations[1:end], strict=True)),
         effects=deviations[end],
+        stations=stations_at(result.solution.problem, observed, locations),
         bias=dict(zip(quantities, biases, strict=True)),
     )

@@ -12,7 +12,7 @@ from hdsa_tape.analysis.phrases import percent, place, target
 from hdsa_tape.answers.figures import Figure, Located
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
-from hdsa_tape.answers.tables import SHOWN, Table
+from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns
 from hdsa_tape.notes import Note
 
 
@@ -37,6 +37,7 @@ class SensorEffects:
     on_quantities: dict[str, list[float]]
     bias: dict[str, list[float]]
     effects: list[float] | None = None
+    stations: list[str] | None = None
 
     def on(self, name: str | None) -> list[float]:
         """Return the effects on a quantity, or with None on the estimate."""
@@ -47,6 +48,10 @@ class SensorEffects:
     def place_of(self, i: int) -> str | None:
         """Write the coordinates of a sensor, if it has any."""
         return place(self.locations[i]) if self.locations else None
+
+    def station_of(self, i: int) -> str | None:
+        """Return the name that the table has for a sensor, if any."""
+        return (self.stations[i] or None) if self.stations else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +153,8 @@ class InfluenceSummary(Summary):
         i = int(effects[observed].argmax())
         coordinates = self.data[observed].place_of(i)
         where = f"at {coordinates}" if coordinates else f"number {i}"
+        if station := self.data[observed].station_of(i):
+            where = f"of station {station} {where}"
         effect = effects[observed][i]
         text = (
             f"The {observed} sensor {where} matters most to {subject.label}. Its errors cause a "
@@ -166,15 +173,16 @@ class InfluenceSummary(Summary):
                 for i, effect in enumerate(data.on(name))
             ]
             sensors.sort(key=lambda sensor: -sensor[2])
-            yield Table(
-                f"The sensors that matter most to {self._subject(name).label}",
-                ["Data", "Sensor", self._effect(name)],
-                [
-                    [observed, self.data[observed].place_of(i) or f"number {i}", effect]
-                    for observed, i, effect in sensors[:SHOWN]
-                ],
-                bars=2,
-            )
+            shown = [(self.data[observed], i) for observed, i, _ in sensors[:SHOWN]]
+            columns: dict[str, list[Cell]] = {
+                "Data": [observed for observed, _, _ in sensors[:SHOWN]],
+                "Sensor": [data.place_of(i) or f"number {i}" for data, i in shown],
+                self._effect(name): [effect for _, _, effect in sensors[:SHOWN]],
+            }
+            if any(data.stations for data in self.data.values()):
+                columns["Station"] = [data.station_of(i) for data, i in shown]
+            title = f"The sensors that matter most to {self._subject(name).label}"
+            yield from_columns(title, columns, bars=2)
 
     def figures(self) -> Iterator[Figure]:
         for observed, data in self.data.items():

@@ -241,6 +241,7 @@ def marginalize(
         of_estimate=method_notes.of_estimate(result) if isinstance(found.method, JointStep) else [],
         others=[
             *obstacles,
+            *method_notes.of_map(result, deviation, [row.deviation for row in rows]),
             *method_notes.of_trial(result),
             *of_noise,
             *sigma.notes(),

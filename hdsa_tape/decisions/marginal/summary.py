@@ -197,7 +197,7 @@ class MarginalSummary(Summary):
     def tables(self) -> Iterator[Table]:
         rows = self.rows
         columns: dict[str, list[Cell]] = {
-            "Of": [row.heading for row in rows],
+            "Of": [row.heading_cell(row.mean) for row in rows],
             "Fixed": [row.value_cell(row.fixed, row.fixed_mean, row.deviation) for row in rows],
             "Uncertain": [row.value_cell(row.value, row.mean, row.deviation) for row in rows],
             "Change": [row.change for row in rows],

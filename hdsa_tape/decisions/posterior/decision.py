@@ -59,7 +59,7 @@ class Posterior(Answer):
         the estimate's kind: 0 where the prior alone fixes it, and 1 where the data do.
     controls, quantities
         By name, a dictionary with a `value` and those four. Of a field they are root mean squares
-        over the region.
+        over the region. On a coarse mesh the maps have a larger one, and a note then gives both.
     verdict, distance
         Whether the normal approximation "holds" for the estimate, does so "roughly", or "fails";
         and how far re-inversions land from where it puts them, in standard deviations. Of several
@@ -279,6 +279,7 @@ def posterior(
         spelled_out=method_notes.worth_a_sentence(result, len(forecasts)),
         labels=names.of_parameters(result),
         subjects=subjects,
+        of_map=method_notes.of_map(result, maps["total"], [row.total for row in rows]),
         probed=by_unknown.probed,
         method=replace(gradients.method, error=_sampling_error(sigma, gradients)),
         of_estimate=method_notes.of_estimate(result),

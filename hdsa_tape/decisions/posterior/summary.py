@@ -59,7 +59,7 @@ class PosteriorRow(Estimated):
         parts = [self.from_prior, self.from_data, self.from_parameters]
         judged = [self.verdict or "not tested", _cell(self.distance)] if is_tested else []
         value = self.value_cell(self.value, self.mean, self.total)
-        return [self.heading, value, *parts, self.total, *judged]
+        return [self.heading_cell(self.mean), value, *parts, self.total, *judged]
 
 
 @dataclass(frozen=True)
@@ -133,13 +133,14 @@ class PosteriorSummary(Summary):
         spelled_out: list[int],
         labels: Mapping[str, str],
         subjects: Mapping[str, Estimated],
+        of_map: list[Note],
         probed: float,
         method: GradientMethod,
         of_estimate: list[Note],
         others: list[Note],
     ) -> Self:
         """Return this with its notes. `probed` is the sampled share of the variance from θ."""
-        notes = list(self._findings(spelled_out))
+        notes = [*self._findings(spelled_out), *of_map]
         notes += [note for projection in self.series[:_SPELLED_OUT] for note in projection.notes()]
         long = [projection for projection in self.series if len(projection.values) > 1]
         if long and self.test is not None:

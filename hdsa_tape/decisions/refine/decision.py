@@ -13,10 +13,12 @@ from hdsa_tape.analysis import entries
 from hdsa_tape.analysis.analyze import analyze
 from hdsa_tape.analysis.derivative import is_minimizer, solution_of
 from hdsa_tape.analysis.findings import sampled_parameters
+from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.ranking import keeps_order
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.projections import subject_of
 from hdsa_tape.answers.rows import Estimated, Movement
 from hdsa_tape.decisions import names
 from hdsa_tape.decisions.refine.summary import (
@@ -24,6 +26,7 @@ from hdsa_tape.decisions.refine.summary import (
     SETTLED,
     RefinedEffect,
     RefinedEntry,
+    RefinedForecast,
     RefinedParameter,
     RefineSummary,
     Soundness,
@@ -33,7 +36,7 @@ from hdsa_tape.errors import InputError, SolveError
 from hdsa_tape.interrupts import interrupts_held
 from hdsa_tape.inversion.invert import invert
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.objective.protocol import Model
+from hdsa_tape.objective.protocol import Forecast, Model
 from hdsa_tape.plugins.variant import Variant
 from hdsa_tape.problem.inverse_problem import model_of
 from hdsa_tape.problem.transfer import transfer
@@ -98,7 +101,7 @@ def refine(
     """Find how much of a result is the error of its mesh, by solving it again on a finer one.
 
     The problem is built again with the same data, inverted from the interpolated estimate, and
-    analysed with the result's settings.
+    analysed with the result's settings. The answer also gives each forecast on both meshes.
 
     Parameters
     ----------
@@ -134,6 +137,7 @@ def refined(
         members_of(ensemble)
     if old.measure.is_users:
         raise InputError("The result was analysed in a norm of your own, which fits one mesh only.")
+    forecasts = Quantities(old, None).at()
     variant = Variant.of(result, options)
     model = model_of(variant.problem, old.engine)
     start = transfer(old.controls, old.z, model.controls, model.current())
@@ -174,6 +178,7 @@ def refined(
         unsettled=[row.parameter for row in rows if row.moved > SETTLED],
         parameters=rows,
         entries=_leading(result, finer, changes),
+        forecasts=_forecasts(forecasts, finer),
     ).explained(
         variant=str(variant),
         labels=names.of_parameters(result),
@@ -185,6 +190,19 @@ def refined(
     back = transfer(model.controls, z, old.controls, old.z)
     maps = {} if back is None else {MOVEMENT_MAP: ControlMap(back - old.z, change=True)}
     return Refinement(summary, result, result=finer, index_changes=changes, _maps=maps)
+
+
+def _forecasts(old: dict[str, Forecast], finer: Result) -> list[RefinedForecast]:
+    """Return a row for each forecast of both. A series' steps may be others in each."""
+    wanted = Quantities(finer.solution, None)
+    rows = []
+    for name, new in wanted.at().items():
+        subject = subject_of(finer, name)
+        if name in wanted.series:
+            subject = replace(subject, label=f"{subject.label} at its last time")
+        if name in old:
+            rows.append(RefinedForecast(subject, float(old[name].value), float(new.value)))
+    return rows
 
 
 def _ranked(result: Result) -> dict[str, float]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from hdsa_tape.aliases import Options
-from hdsa_tape.analysis.phrases import percent
+from hdsa_tape.analysis.phrases import percent, resolved
 from hdsa_tape.answers.rows import Estimated, Movement, ThetaEntry
 from hdsa_tape.answers.summary import Subject, Summary
-from hdsa_tape.answers.tables import Cell, Table, in_percent
+from hdsa_tape.answers.tables import Cell, Table, beside_error, in_percent
 from hdsa_tape.notes import Note
 
 SETTLED = 0.1
@@ -19,6 +19,7 @@ SETTLED = 0.1
 
 MOVEMENT_MAP = "How far the estimate moves"
 _NAMED = 4  # unsettled parameters in the first sentence
+_SLIGHT = 1e-4  # of a forecast: a smaller change gets no further digits
 _CONFOUNDED = "so not all of the change is due to the mesh."
 
 
@@ -69,6 +70,34 @@ class RefinedEntry(ThetaEntry):
 
 
 @dataclass(frozen=True)
+class RefinedForecast:
+    """A forecast's value on both meshes."""
+
+    subject: Estimated
+    before: float
+    after: float
+
+    @property
+    def change(self) -> float:
+        """How far it moves, as a share of it."""
+        return abs((self.after - self.before) / (self.before or self.after or 1.0))
+
+    def movement(self) -> str:
+        """Say how far it moves, with the digits that show it."""
+        if self.change < _SLIGHT:
+            return f"{self.subject.label} moves by under {percent(_SLIGHT)}"
+        gap = abs(self.after - self.before)
+        values = f"{resolved(self.before, gap)} to {self.subject.resolved(self.after, gap)}"
+        return f"{self.subject.label} goes from {values}"
+
+    def cells(self) -> list[Cell]:
+        """Return its row of the table."""
+        gap = max(abs(self.after - self.before), _SLIGHT * abs(self.before))
+        values = [beside_error(value, gap) for value in (self.before, self.after)]
+        return [self.subject.heading, *values, in_percent(self.change)]
+
+
+@dataclass(frozen=True)
 class Soundness:
     """Whether a result's estimate minimises J, and whether its analysis was cut short."""
 
@@ -95,6 +124,7 @@ class RefineSummary(Summary):
     unsettled: list[str]
     parameters: list[RefinedParameter]
     entries: list[RefinedEntry]
+    forecasts: list[RefinedForecast] = field(default_factory=list)
 
     @property
     def checks(self) -> Subject:
@@ -151,6 +181,13 @@ class RefineSummary(Summary):
                 f"{percent(self.estimate_change)} of {whole}."
             )
             yield Note(text, code="estimate_change")
+        if self.forecasts:
+            leading = sorted(self.forecasts, key=lambda row: -row.change)[:_NAMED]
+            text = (
+                f"Among the forecasts, {'; '.join(row.movement() for row in leading)}. "
+                "No error bar includes the error of the mesh."
+            )
+            yield Note(text, code="forecast_change")
         before, after = self.ranks
         if before != after and projected:
             text = (
@@ -197,3 +234,6 @@ class RefineSummary(Summary):
         yield Table(
             "The effects", ["Parameter", "On", "Before", "After", "Change", "Settled"], rows
         )
+        if self.forecasts:
+            rows = [row.cells() for row in self.forecasts]
+            yield Table("The forecasts", ["Of", "Before", "After", "Change"], rows)

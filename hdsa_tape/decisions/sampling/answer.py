@@ -189,6 +189,10 @@ def answer_of(
     if verdict.enough:
         summary = _with_rows(summary, sampler, record, subjects)
         moments, maps = _moments(result, record, summary.parameters)
+        # A number that lacks effective samples has no row.
+        rows = map(summary.controls.get, result.measure.names)
+        quoted = [row.deviation if row else 0.0 for row in rows]
+        others += method_notes.of_map(result, record.deviation, quoted)
         others += method_notes.of_region(result)
         if (sigma := sampler.sigma) is not None:
             summary = replace(summary, theta=_theta_rows(sampler, sigma, record))

@@ -65,7 +65,7 @@ class SampledRow(Estimated):
         estimate = self.value_cell(self.estimate, self.estimate_average, self.deviation)
         sampled = [mean, self.deviation, self.interval()]
         laplace = [estimate, self.laplace_deviation]
-        return [self.heading, *sampled, *laplace, self.laplace_interval()]
+        return [self.heading_cell(self.mean_average), *sampled, *laplace, self.laplace_interval()]
 
 
 @dataclass(frozen=True)

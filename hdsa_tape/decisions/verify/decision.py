@@ -24,6 +24,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.tried import is_stuck
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.rows import Estimated
+from hdsa_tape.decisions.names import of_parameters
 from hdsa_tape.decisions.verify.summary import Reinversion, VerifiedEntry, VerifySummary
 from hdsa_tape.errors import InputError
 from hdsa_tape.interrupts import interrupts_held
@@ -137,6 +138,7 @@ def verify(
         hessian_actions=prepared + continuation.cost.actions,
         parameters=verified,
     ).explained(
+        labels=of_parameters(result),
         problem=continuation.finding(),
         untested=names[count:],
         controls=1 if effects.measure.ranks_by_norm else len(effects.impact.controls),

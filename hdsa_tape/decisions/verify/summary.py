@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -103,12 +103,21 @@ class VerifySummary(Summary):
         return "indices"
 
     def explained(
-        self, *, problem: str, untested: list[str], controls: int, gauss_newton: bool
+        self,
+        *,
+        labels: Mapping[str, str],
+        problem: str,
+        untested: list[str],
+        controls: int,
+        gauss_newton: bool,
     ) -> Self:
         """Return this with its notes. `problem` names the updated problem."""
-        notes = [Note(self._finding(), code="confirmed")]
+        spoken = [replace(entry, label=labels[entry.parameter]) for entry in self.parameters]
+        notes = [Note(self._finding(spoken), code="confirmed")]
         if untested:
-            notes.append(Note(f"Not tested: {listed(untested)}.", code="untested"))
+            notes.append(
+                Note(f"Not tested: {listed([labels[name] for name in untested])}.", code="untested")
+            )
         text = "Each parameter is raised and lowered."
         if any(entry.as_a_whole for entry in self.parameters):
             text += " A field or a set of modes is changed as a whole, by one likely error."
@@ -130,17 +139,17 @@ class VerifySummary(Summary):
                 "Inverting J itself further would move the estimate by more."
             )
             notes.append(Note(text, True, "updated"))
-        for entry in self.parameters:
+        for entry in spoken:
             notes += _cautions(entry, controls, gauss_newton)
         return replace(self, notes=notes)
 
-    def _finding(self) -> str:
+    def _finding(self, entries: list[VerifiedEntry]) -> str:
         ranges: dict[str, list[str]] = {}
-        for entry in self.parameters:
+        for entry in entries:
             if entry.valid_up_to:
                 ranges.setdefault(_range_words(entry, entry.valid_up_to), []).append(entry.label)
         sentences = []
-        if failed := [entry.label for entry in self.parameters if not entry.valid_up_to]:
+        if failed := [entry.label for entry in entries if not entry.valid_up_to]:
             names = listed(failed, len(failed))
             sentences.append(f"Inverting again does not confirm the effect of {names} at any size.")
         if parts := [f"{listed(names, len(names))} {words}" for words, names in ranges.items()]:
