@@ -18,7 +18,7 @@ from hdsa_tape.answers.tables import Cell, Table
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
 from hdsa_tape.report.backdrop import Backdrop
-from hdsa_tape.report.figures import by_position, located, rounded
+from hdsa_tape.report.figures import by_position, length_unit, located, rounded
 from hdsa_tape.report.markup import Html
 from hdsa_tape.report.sheets import for_page, is_magnitude, on_boundary, page_cells, view_of
 from hdsa_tape.storage.field_map import Map
@@ -89,9 +89,13 @@ def parameter_map(backdrop: Backdrop, field: Map, title: str, most: int) -> Html
     label = field.unit or field.label
     if boundary:
         title += " (zero elsewhere)"
+        view = None
     if field.density:
         dimension = field.domain.cell_dimension - bool(boundary)
-        label = per_measure(field.density, dimension, backdrop.mesh_unit)
+        factor, unit = length_unit(backdrop.mesh_unit, sheet.points, view)
+        label = per_measure(field.density, dimension, unit)
+        values = values / factor**dimension
+        sheet = replace(sheet, values=values)
         if limit := sheet.below_peaks():
             title += (
                 f" (peaks of up to {figure(abs(values).max(), 2)} are drawn at {figure(limit, 2)})"
@@ -106,7 +110,7 @@ def parameter_map(backdrop: Backdrop, field: Map, title: str, most: int) -> Html
         cells=sheet.cells,
         signed=field.signed and not is_magnitude(field),
         overshoot=OVERSHOOT,
-        view=None if view is None or boundary else view.tolist(),
+        view=None if view is None else view.tolist(),
         dots=backdrop.dots(sheet.points.shape[1]),
         unit=backdrop.mesh_unit,
         colour=backdrop.colours[field.parameter or ""],

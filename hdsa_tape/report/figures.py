@@ -33,6 +33,8 @@ OTHER_COLOURS = (
 MOST_POINTS = 5000
 """Of one figure of points. More could not be told apart."""
 
+_METRES = ("m", "metre", "metres", "meter", "meters")
+_LEAST_IN_KILOMETRES = 3000.0
 _HOLLOW = "#77828d"
 PICKED = "#c1121f"
 
@@ -135,13 +137,19 @@ def located(
     picks
         Chosen places, by the text to write beside each.
     unit
-        That of the coordinates.
+        That of the coordinates. Thousands of metres are drawn as kilometres.
     colour
         That of a profile.
     """
     values = np.asarray(values, dtype=float)
     places = np.asarray(points, dtype=float)
     places = (places[:, None] if places.ndim == 1 else places)[:, : len(AXES)]
+    factor, unit = length_unit(unit, places, view)
+    places = factor * places
+    view = view and (factor * np.asarray(view)).tolist()
+    dots = None if dots is None else factor * dots
+    marks = [(name, [factor * own for own in at]) for name, at in marks]
+    picks = {name: [factor * own for own in at] for name, at in (picks or {}).items()}
     varying = varying_axes(places)
     if cells is not None and cells.shape[1] != len(varying) + 1:
         cells = None  # a curve in a plane, or a surface in space
@@ -168,7 +176,7 @@ def located(
         low, high = (-np.inf, np.inf) if view is None else np.asarray(view)[:, varying[0]]
         shown = (low <= x) & (x <= high) if np.sum((low <= x) & (x <= high)) > 1 else x == x
         profile = replace(profile, x=x[shown], y=y[..., shown], colour=colour)
-        series = [profile, *_picked(profile, picks or {}, varying[0])]
+        series = [profile, *_picked(profile, picks, varying[0])]
         sites = np.array([at for _, at in marks]) if marks else dots
         # Data that lie off the line would seem to lie on it.
         along = None if sites is None or fixed else sites[:, 0]
@@ -186,7 +194,7 @@ def located(
         "labels": labels,
         "view": view and {AXES[a]: np.asarray(view)[:, a].tolist() for a in varying},
         "marks": _named_points(marks, varying),
-        "picks": _named_points(list((picks or {}).items()), varying),
+        "picks": _named_points(list(picks.items()), varying),
         "dots": None if dots is None else {AXES[a]: rounded(dots[:, a]) for a in varying},
         "coordinates": {AXES[a]: rounded(places[:, a]) for a in varying},
         "views": [[AXES[a], AXES[b]] for a, b in combinations(varying, 2)],
@@ -233,6 +241,17 @@ def by_position(
 def with_unit(words: str, unit: str | None) -> str:
     """Add a unit in brackets, unless there is none or the number is pure."""
     return f"{words} ({unit})" if unit and unit != "1" else words
+
+
+def length_unit(
+    unit: str | None, places: Array, view: ArrayLike | None = None
+) -> tuple[float, str | None]:
+    """Return the factor on the coordinates of a figure, and their unit on its axes."""
+    shown = places if view is None or not np.ptp(view, axis=0).any() else np.asarray(view)
+    known = shown[np.isfinite(shown).all(axis=1)]
+    if unit in _METRES and len(known) and np.ptp(known, axis=0).max() >= _LEAST_IN_KILOMETRES:
+        return 1e-3, "km"
+    return 1.0, unit
 
 
 def varying_axes(places: Array) -> list[int]:

@@ -1,10 +1,13 @@
 """What a reader can find out from a map, and the colours of the parameters."""
 
 import shutil
+from base64 import b64decode
+from io import BytesIO
 
 import firedrake as fd
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 import hdsa_tape as ht
 from hdsa_tape.report.figures import located
@@ -135,3 +138,30 @@ def test_a_folder_of_the_release_keeps_the_map_of_its_leader(show, tmp_path):
     effects = description(show(folder).locator("header figure").nth(1))
     with np.load(folder / "pictures.npz") as stored:
         assert effects["values"] == pytest.approx(stored["change_0"], rel=1e-3)
+
+
+def test_thousands_of_metres_are_kilometres_for_all_that_is_on_a_map():
+    corners = np.array([(0, 0), (8e3, 0), (0, 8e3)])
+    how = {"label": "", "unit": "m", "marks": [("well", (1e3, 2e3))], "picks": {"1": [3e3, 4e3]}}
+    view = [[0, 0], [4e3, 5e3]]
+    shown = located("", corners, [1, 2, 3], dots=corners / 2, view=view, **how).description
+    assert shown["labels"] == {"x": "x (km)", "y": "y (km)"}
+    assert (shown["coordinates"]["x"], shown["dots"]["y"]) == ([0, 8, 0], [0, 0, 4])
+    assert (shown["marks"][0]["y"], shown["picks"][0]["x"], shown["view"]["y"]) == (2, 3, [0, 5])
+    near = located("", corners, [1, 2, 3], view=[[0, 0], [500, 500]], **how).description
+    assert (near["labels"]["x"], near["marks"][0]["y"]) == ("x (m)", 2000)
+
+
+def test_a_field_that_is_zero_keeps_its_outline(show, tmp_path):
+    made({"a": 1}).save(tmp_path)
+    corners = np.array([(0, 0), (1, 0), (0, 1)], dtype=float)
+    write_pictures(
+        tmp_path, [Picture("plane", np.array([0, 0, 0.0]), corners, np.array([(0, 1, 2)]))]
+    )
+    write_report(tmp_path)
+    image = figure(show(tmp_path), "plane").locator("svg image").first.get_attribute("href")
+    pixels = imread(BytesIO(b64decode(image.partition(",")[2])))
+    row = pixels[len(pixels) // 2]
+    inside = row[row[:, 3] > 0, :3]
+    assert 255 * inside[-1] == pytest.approx([40, 48, 56], abs=1)
+    assert (inside[1:-1] == inside[1]).all() and (inside[1] != inside[-1]).any()

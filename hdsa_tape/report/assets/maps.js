@@ -1,5 +1,7 @@
 // Values in the plane: fields on triangles, and separate points.
 
+const OUTLINE = [40, 48, 56];
+
 // The range of each coordinate to show, with a margin; null for all of the mesh.
 function zoomed(map) {
   if (!map.view || map.whole) return null;
@@ -110,7 +112,20 @@ function shade(context, cells, values, rgb, x, y) {
       }
     }
   }
+  outline(image);
   context.putImageData(image, 0, 0);
+}
+
+// Darken the pixels at the edge of what is coloured, or a field near zero would have no shape.
+function outline({ data, width, height }) {
+  const isEmpty = (pixel) => data[4 * pixel + 3] === 0;
+  for (let row = 1; row < height - 1; row++) {
+    for (let pixel = row * width + 1; pixel < (row + 1) * width - 1; pixel++) {
+      if (isEmpty(pixel)) continue;
+      const beside = [pixel - 1, pixel + 1, pixel - width, pixel + width];
+      if (beside.some(isEmpty)) data.set(OUTLINE, 4 * pixel);
+    }
+  }
 }
 
 // Draw separate values, and return the function that gives the one at a point of the frame.

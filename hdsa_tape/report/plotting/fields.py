@@ -18,10 +18,10 @@ from hdsa_tape.progress import say
 from hdsa_tape.report import wording
 from hdsa_tape.report.backdrop import Backdrop
 from hdsa_tape.report.field_maps import OVERSHOOT
-from hdsa_tape.report.figures import has_both_signs, varying_axes, with_unit
+from hdsa_tape.report.figures import has_both_signs, length_unit, varying_axes, with_unit
 from hdsa_tape.report.plotting.colours import Scale
 from hdsa_tape.report.plotting.lettering import short_name
-from hdsa_tape.report.plotting.maps import Look, length_unit, plot_positions, plot_sheet
+from hdsa_tape.report.plotting.maps import Look, plot_positions, plot_sheet
 from hdsa_tape.report.sheets import (
     Sheet,
     indices_at_places,
@@ -196,7 +196,7 @@ def plot_density(panel: Panel, field: Map, title: str) -> None:
     else:
         dimension -= 1
         look = replace(look, title=f"{title} on the boundary", view=None, sites=None)
-    factor, unit = length_unit(look.unit, sheet.corners if look.view is None else look.view)
+    factor, unit = length_unit(look.unit, sheet.corners, look.view)
     label = per_measure(field.density or "", dimension, unit)
     if is_magnitude(field):
         label += ", magnitude"

@@ -17,6 +17,7 @@ from hdsa_tape.report.figures import (
     AXES,
     OTHER_COLOURS,
     PICKED,
+    length_unit,
     profile_of,
     varying_axes,
     with_unit,
@@ -35,8 +36,6 @@ from hdsa_tape.report.sheets import Sheet, without_noise
 MOST_VECTORS = 30_000
 """Of triangles or markers in a vector file. More are rasterised, at the `dpi` of `savefig`."""
 
-_METRES = ("m", "metre", "metres", "meter", "meters")
-_LEAST_IN_KILOMETRES = 3000.0
 _WIDE = 2.2  # the ratio of a map's sides from which its bar lies below it
 _THIN = 8.0  # and from which it is stretched, as a section is
 _LEAST_TRIANGLES = 1500
@@ -68,24 +67,16 @@ class Look:
     picks: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
-def length_unit(unit: str | None, corners: Array) -> tuple[float, str | None]:
-    """Return the factor on coordinates that span so much, and their unit on the axes."""
-    if unit in _METRES and np.ptp(corners, axis=0).max() >= _LEAST_IN_KILOMETRES:
-        return 1e-3, "km"
-    return 1.0, unit
-
-
 def plot_sheet(ax: Axes, sheet: Sheet, look: Look) -> None:
     """Draw a map, or a curve if the places vary along one axis alone."""
-    corners = sheet.corners if look.view is None else look.view
-    factor, unit = length_unit(look.unit, corners)
+    factor, unit = length_unit(look.unit, sheet.corners, look.view)
     varying = varying_axes(sheet.corners)
     if not varying:
         plot_positions(ax, sheet.values, look)
         return
     title = look.title
     levels = factor * without_noise(sheet.corners)[0]
-    fixed = [a for a in range(corners.shape[1]) if a not in varying]
+    fixed = [a for a in range(sheet.corners.shape[1]) if a not in varying]
     if fixed:
         at = (f"{AXES[a]} = {levels[a]:.6g} {unit or ''}".rstrip() for a in fixed)
         title += f", at {', '.join(at)}"
