@@ -14,6 +14,7 @@ from hdsa_tape.notes import Note
 _MAJOR = 0.25  # of the leading effect: a smaller one cannot mislead
 _OFF = 1.22  # the factor by which the leading effect may differ from all that happens
 _TIE = 0.05
+_UNLIKE = 0.25  # of the whole change: a map that differs by more does not look like it
 
 
 def effect_notes(impact: Impact, rank: int, lambda_min: float, trial: Trial | None) -> list[Note]:
@@ -22,11 +23,28 @@ def effect_notes(impact: Impact, rank: int, lambda_min: float, trial: Trial | No
     if not order:
         return []
     uncounted = list(_uncounted(impact, rank, lambda_min, order)) if rank else []
-    on_maps = _on_maps(impact, rank, order)
+    on_maps = [*_on_left_out(impact, rank, order[0]), *_on_maps(impact, rank, order)]
     if trial is None:
         return uncounted + on_maps
     tried = list(_on_trial(impact, rank, trial, order[0], is_explained=bool(uncounted)))
     return tried + uncounted + on_maps
+
+
+def _on_left_out(impact: Impact, rank: int, p: int) -> Iterator[Note]:
+    """Say if an effect's map is unlike the whole change, which may still have the same size."""
+    known = impact.parameters[p].get("left_out")
+    if not rank or known is None or known["rank"] != rank:
+        return
+    c = impact.leading_control(p, rank)
+    share = known["shares"][c]
+    if share is not None and share > _UNLIKE:
+        yield Note(
+            f"The effect of {called(impact.parameters[p])} on {called(impact.controls[c])} counts "
+            f"the informed directions alone, and in its pattern differs from the whole change by "
+            f"{percent(share)}. So its map may show ripples that the estimate never makes. For a "
+            "map of the whole change, pass projected=False.",
+            code="partial_map",
+        )
 
 
 def _on_maps(impact: Impact, rank: int, order: list[int]) -> list[Note]:

@@ -322,9 +322,24 @@ class Effects:
             excess = np.zeros(len(self._pieces))
             if not is_cheap and self.errors[p].is_sampled:
                 excess = self._excess(p, blocks[p])
+            self._add_left_out(p, blocks[p], block)
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:
                     impact.whole[p, c] = np.sqrt(max(size.rms**2 - excess[c], size.rms**2 / 4))
+
+    def _add_left_out(self, p: int, errors: Array, solved: Array) -> None:
+        """Record the rms of (D − P D) Θ over that of D Θ, given H⁻¹B Θ, if that takes no solve."""
+        error = self.errors[p]
+        if self._recurrence is None:
+            informed = self.projected(errors)
+        elif error.is_single or errors is self.responses[p].errors:
+            informed = self.responses[p].changes[0]
+        else:
+            return
+        if informed.shape == solved.shape:
+            pairs = zip(*map(self.measure.sizes, (solved + informed, solved)), strict=True)
+            shares = [a.rms / b.rms if b.is_field and b.rms else None for a, b in pairs]
+            self.impact.parameters[p]["left_out"] = {"rank": self.rank, "shares": shares}
 
     def _excess(self, p: int, errors: Array) -> Array:
         """Return by how much some random errors overstate the square of each informed effect.

@@ -31,7 +31,8 @@ class Impact:
         For each: `name`, `label`, `unit`, `entries`, the names of its `modes`, whether it is a
         `field`, has a deviation `stated` and is `ranked`; the `extent` of a stated error; and with
         one entry, the `step` of its error and its `share`. If its effects' `maps` are standard
-        deviations, that has their `rms` by control, at one `rank`.
+        deviations, that has their `rms` by control, at one `rank`. `left_out` has, likewise, the
+        `shares` of its whole change by which the informed part differs from it.
     loads
         L for each parameter, with a row for each mode.
     sizes

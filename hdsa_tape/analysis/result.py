@@ -153,7 +153,10 @@ class Result:
         the `largest` change in the region, in the informed directions, and the rms of its `whole`
         change. That can be the smaller, as its two parts may cancel. It is NaN if J is not convex
         at the estimate, if `max_actions` was reached, and for the last of very many parameters.
-        Beside other controls, a field has `standard_errors` too. The ranking goes by `score`.
+        Beside other controls, a field has `standard_errors` too. The ranking goes by `score`,
+        which with one control is the size of its effect. The `label` and the `error` are the
+        parameter's, as text. For a parameter of many entries with a deviation, `rms` and `largest`
+        are those of the change's standard deviation, so one of its errors may well do more.
         """
         return presenter().effects(self)
 

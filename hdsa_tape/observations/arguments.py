@@ -20,6 +20,7 @@ from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.extents import bounds_of
 from hdsa_tape.observations.placement import distinct, locate
 from hdsa_tape.observations.table import AXES, Observations, fold
+from hdsa_tape.observations.tabulate import UNNAMED
 from hdsa_tape.progress import say
 
 TOLERANCE = 1e-4
@@ -187,4 +188,7 @@ def foreign_rows(
     for name, row in sorted(zip(table.quantity, table.row, strict=True)):
         if name in unknown:
             unknown.remove(name)
-            yield row, f"the problem has no quantity {name!r}, only {expected}"
+            fault = f"the problem has no quantity {name!r}, only {expected}"
+            if name == UNNAMED:
+                fault = f"no quantity is named: add a column 'quantity' that holds {expected}"
+            yield row, fault

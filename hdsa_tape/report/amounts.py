@@ -14,7 +14,7 @@ _MOST_ROWS = 30
 _WORTH_SAYING = 0.1  # of an effect, for what it leaves out
 
 
-def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]:
+def _outcome(control: Record, row: Record, parameter: Record) -> tuple[str, str, str]:
     """Return the verb, the amount and what follows it."""
     errors = abs(row["standard_errors"])
     in_errors = ""
@@ -34,9 +34,12 @@ def _outcome(control: Record, row: Record, signed: bool) -> tuple[str, str, str]
             )
         if in_errors or not math.isfinite(row["largest"]):
             return "moves", amount, in_errors
-        return "moves", amount, f", and by at most {in_unit(row['largest'], control)}"
+        largest = in_unit(row["largest"], control)
+        if parameter["stated"] and parameter["entries"] > 1:  # most of its errors exceed that
+            return "moves", amount, f", as a standard deviation that peaks at {largest}"
+        return "moves", amount, f", and by at most {largest}"
     verb = "moves"
-    if signed:
+    if parameter["entries"] == 1:
         verb = "raises" if row["change"] > 0 else "lowers"
     amount = in_unit(row["rms"], control)
     if control["value"] > 0 and has_shares(control) and 0 < abs(row["relative"]) <= 1:
@@ -66,7 +69,7 @@ def effect(result: Result, parameter: Record) -> str:
     if result.impact is None:
         return f"A unit change of {name} can move the estimate by {result.set_indices[name]:.3g}."
     control, row = _strongest(result, name)
-    verb, amount, more = _outcome(control, row, parameter["entries"] == 1)
+    verb, amount, more = _outcome(control, row, parameter)
     return (
         f"{cause(parameter, result.impact.mesh_unit)} {verb} {called(control)} by {amount}{more}."
     )
@@ -81,9 +84,8 @@ def effects_table(result: Result) -> Table | None:
     for name, score in list(result.ranking.items())[:_MOST_ROWS]:
         parameter = impact.parameters[impact.number_of(name)]
         control, row = _strongest(result, name)
-        sizes = (*single_error(parameter), extent_of(parameter, impact.mesh_unit))
-        error = next(filter(None, sizes), _unknown_size(parameter))
-        verb, amount, _ = _outcome(control, row, parameter["entries"] == 1)
+        error = error_size(parameter, impact.mesh_unit)
+        verb, amount, _ = _outcome(control, row, parameter)
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
         if not control["number"] and math.isfinite(row["whole"]) and result.settings["projected"]:
             words += f" ({figure(row['whole'], 2)} in all)"
@@ -92,6 +94,12 @@ def effects_table(result: Result) -> Table | None:
     count = len(impact.parameters)
     cut = f": the first {_MOST_ROWS} of {count}" if count > _MOST_ROWS else ""
     return Table(f"Effects{cut}", ["Parameter", "Error", "Effect", measure], rows, bars=3)
+
+
+def error_size(parameter: Record, mesh_unit: str | None) -> str:
+    """Write the error that a parameter's effects are for."""
+    sizes = (*single_error(parameter), extent_of(parameter, mesh_unit))
+    return next(filter(None, sizes), _unknown_size(parameter))
 
 
 def _unknown_size(parameter: Record) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hdsa_tape.analysis.result import Result
+from hdsa_tape.report.amounts import error_size
 from hdsa_tape.report.figures import AXES
 
 if TYPE_CHECKING:
@@ -46,12 +47,13 @@ def effects(result: Result) -> DataFrame:
         if impact is None:  # stored by the first release, which knew the set index alone
             rows.append({"parameter": name, "control": "estimate", "score": score})
             continue
+        parameter = impact.parameters[impact.number_of(name)]
+        words = {"label": parameter.get("label"), "error": error_size(parameter, impact.mesh_unit)}
         for control, row in zip(impact.controls, impact.rows(name, result.rank), strict=True):
-            rows.append(
-                {"parameter": name, "control": control["name"], "unit": control["unit"]} | row
-            )
+            about = {"parameter": name, "control": control["name"], "unit": control["unit"]}
+            rows.append(about | row | words)
     numbers = ("change", "relative", "standard_errors", "rms", "largest", "score", "whole")
-    return PaperFrame(rows, columns=["parameter", "control", "unit", *numbers])
+    return PaperFrame(rows, columns=["parameter", "control", "unit", *numbers, "label", "error"])
 
 
 def estimates(result: Result) -> DataFrame:

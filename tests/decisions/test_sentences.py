@@ -234,8 +234,30 @@ def test_the_map_of_an_effect_with_many_parts_is_told_from_its_rms():
         model, fd.Function(V), {"a": fd.Function(V)}, deviations={"a": 1.01}
     )
     # z = a/1.01, so its nodes have independent errors of 1, and a cell's mean square is 2/3.
-    findings = ht.analyze(problem, **QUIET).diagnostics["findings"]
-    assert map_gap(findings) == pytest.approx((1, (2 / 3) ** 0.5), rel=1e-3)
+    result = ht.analyze(problem, **QUIET)
+    assert map_gap(result.diagnostics["findings"]) == pytest.approx((1, (2 / 3) ** 0.5), rel=1e-3)
+    assert "by 0.82 rms, as a standard deviation that peaks at 1." in " ".join(str(result).split())
+
+
+@pytest.mark.parametrize("eigensolver", ["auto", "factor", "capped"])
+def test_an_effect_whose_map_is_unlike_the_whole_change_says_so(eigensolver):
+    mesh = fd.UnitIntervalMesh(4)
+    (x,) = fd.SpatialCoordinate(mesh)
+    weight = fd.conditional(x < 0.5, 99.0, 0.5)
+
+    def model(z, theta):
+        misfit = fd.assemble(weight * (z - theta["a"]) ** 2 / 2 * fd.dx)
+        return misfit, fd.assemble(z**2 / 2 * fd.dx)
+
+    start = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    problem = ht.InverseProblem.from_function(
+        model, start, {"a": fd.Constant(0.0)}, deviations={"a": 0.5}, labels={"a": "the level"}
+    )
+    result = ht.analyze(problem, eigensolver=eigensolver, **QUIET)
+    # z = 0.99 a in the informed half, and a/3 in the other.
+    share = (1 / 3) / np.hypot(0.99, 1 / 3)
+    assert any(f"whole change by {share:.0%}." in text for text in result.diagnostics["findings"])
+    assert result.effects.loc[0, ["label", "error"]].tolist() == ["the level", "+0.5"]
 
 
 def test_budget_advises_no_measurement_that_it_would_call_too_slight():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from hdsa_tape import InputError, read_observations
 from hdsa_tape.decisions.placement.candidates import candidate_table
+from hdsa_tape.observations.arguments import foreign_rows
 from hdsa_tape.observations.conventions import Conventions
 
 CLOCK = {"origin": "2024-06-01 08:00", "time_unit": "h"}
@@ -80,3 +81,9 @@ def test_an_array_over_named_stations_is_a_table():
     assert table.value.tolist() == [1, 2, 3, 4]
     assert table.time.tolist() == [1, 1, 2, 2]
     assert table.coordinates[:, 0].tolist() == [0, 5, 0, 5]
+
+
+def test_places_without_a_quantity_are_asked_for_one(tmp_path):
+    table = candidates(None, tmp_path, "station,x,y\nnorth,0.5,0.5\n")
+    ((_, fault),) = foreign_rows(table, SimpleNamespace(geometric_dimension=2), ["gps", "speed"])
+    assert "column 'quantity' that holds 'gps' or 'speed'" in fault
