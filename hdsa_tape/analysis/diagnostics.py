@@ -92,7 +92,7 @@ def diagnose(
     on_effects = []
     if impact is not None and impact.whole is not None:
         trial = from_json(Trial | None, diagnostics["trial"])
-        on_effects = effect_notes(impact, rank, lambda_min, trial)
+        on_effects = effect_notes(impact, rank, lambda_min, trial, projected=evidence["projected"])
     notes = describe(diagnostics, rank, lambda_min, evidence, on_effects)
     diagnostics["findings"] = [note.text for note in notes if not note.warns]
     diagnostics["warnings"] = [note.text for note in notes if note.warns]

@@ -14,37 +14,23 @@ from hdsa_tape.notes import Note
 _MAJOR = 0.25  # of the leading effect: a smaller one cannot mislead
 _OFF = 1.22  # the factor by which the leading effect may differ from all that happens
 _TIE = 0.05
-_UNLIKE = 0.25  # of the whole change: a map that differs by more does not look like it
 
 
-def effect_notes(impact: Impact, rank: int, lambda_min: float, trial: Trial | None) -> list[Note]:
+def effect_notes(
+    impact: Impact, rank: int, lambda_min: float, trial: Trial | None, *, projected: bool
+) -> list[Note]:
     """Return the findings and the warnings on the effects."""
     order = [p for p in impact.order(rank) if impact.parameters[p]["ranked"]]
     if not order:
         return []
     uncounted = list(_uncounted(impact, rank, lambda_min, order)) if rank else []
-    on_maps = [*_on_left_out(impact, rank, order[0]), *_on_maps(impact, rank, order)]
+    on_maps = _on_maps(impact, rank, order)
     if trial is None:
         return uncounted + on_maps
-    tried = list(_on_trial(impact, rank, trial, order[0], is_explained=bool(uncounted)))
+    tried = list(
+        _on_trial(impact, rank, trial, order[0], is_explained=bool(uncounted), projected=projected)
+    )
     return tried + uncounted + on_maps
-
-
-def _on_left_out(impact: Impact, rank: int, p: int) -> Iterator[Note]:
-    """Say if an effect's map is unlike the whole change, which may still have the same size."""
-    known = impact.parameters[p].get("left_out")
-    if not rank or known is None or known["rank"] != rank:
-        return
-    c = impact.leading_control(p, rank)
-    share = known["shares"][c]
-    if share is not None and share > _UNLIKE:
-        yield Note(
-            f"The effect of {called(impact.parameters[p])} on {called(impact.controls[c])} counts "
-            f"the informed directions alone, and in its pattern differs from the whole change by "
-            f"{percent(share)}. So its map may show ripples that the estimate never makes. For a "
-            "map of the whole change, pass projected=False.",
-            code="partial_map",
-        )
 
 
 def _on_maps(impact: Impact, rank: int, order: list[int]) -> list[Note]:
@@ -53,11 +39,12 @@ def _on_maps(impact: Impact, rank: int, order: list[int]) -> list[Note]:
         known = impact.parameters[p].get("maps")
         if known is None or known["rank"] != rank:
             continue
-        maps = [
-            (impact.controls[c], impact.effect(c, p, rank), mapped)
-            for c, mapped in enumerate(known["rms"])
-            if mapped is not None
-        ]
+        maps = []
+        for c, mapped in enumerate(known["rms"]):
+            is_whole = impact.has_whole_map(c, p)
+            quoted = impact.whole_effect(c, p) if is_whole else impact.effect(c, p, rank)
+            if mapped is not None:
+                maps.append((impact.controls[c], quoted, mapped))
         if notes := gap_notes(f"the effect of {called(impact.parameters[p])} on {{}}", maps):
             return notes
     return []
@@ -123,7 +110,7 @@ def _on_release(impact: Impact, release: Release) -> str:
 
 
 def _on_trial(
-    impact: Impact, rank: int, trial: Trial, leader: int, *, is_explained: bool
+    impact: Impact, rank: int, trial: Trial, leader: int, *, is_explained: bool, projected: bool
 ) -> Iterator[Note]:
     p = impact.number_of(trial.parameter)
     name = called(impact.parameters[p])
@@ -149,6 +136,8 @@ def _on_trial(
         if HOLDS >= pattern > max(worst, 0.01) and percent(pattern) != percent(worst):
             # verify judges the pattern, so it may find less than this sentence would suggest.
             text = f"{text[:-1]} in size, and to {percent(pattern)} in its pattern."
+        if projected and not impact.controls[trial.control]["number"]:
+            text += _what_held(trial)
         if len(impact.parameters) > 1:
             text += " The others were not tried; verify does that."
         yield Note(text, code="tried")
@@ -157,13 +146,21 @@ def _on_trial(
             yield from _on_all_that_happens(impact, rank, trial)
 
 
+def _what_held(trial: Trial) -> str:
+    text = " That is its part in the informed directions."
+    errors = [attempt.in_all for attempt in trial.at_full_size if attempt.in_all is not None]
+    if not errors or max(errors) > HOLDS:  # which has its warning
+        return text
+    return f"{text} Its map shows the whole change, and holds to {percent(max(*errors, 0.01))}."
+
+
 def _on_pattern(name: str, trial: Trial) -> Iterator[Note]:
-    worst = max(trial.at_full_size, key=lambda attempt: attempt.in_place or 0.0)
-    if (worst.in_place or 0.0) > HOLDS:
+    worst = max(trial.at_full_size, key=lambda attempt: attempt.of_map)
+    if worst.of_map > HOLDS:
         cause = ", as a bound is reached or lets go" if worst.at_bound else ""
         yield Note(
             f"The size of the effect of {name} holds, but its pattern is off by "
-            f"{percent(worst.in_place)}{cause}. So its map is rough.",
+            f"{percent(worst.of_map)}{cause}. So its map is rough.",
             warns=True,
             code="rough_pattern",
         )

@@ -4,7 +4,7 @@ The effect on a field is √(tr(W P D Σ DᵀPᵀ)/∫w), where w is the region'
 matrix with that weight. Its whole effect has D in place of P D. That takes a solve with H for each
 entry of a parameter that has up to 12. A larger one gets its four leading patterns and eight draws
 of the rest, corrected by their error in the informed part. What is not informed then stays
-uncertain by about a tenth.
+uncertain by about a tenth, and at a point by too much for a map.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ import numpy as np
 
 from hdsa_tape.aliases import Record
 from hdsa_tape.analysis import standard_errors
+from hdsa_tape.analysis.derivative import is_minimizer
 from hdsa_tape.analysis.expansion import square_root
 from hdsa_tape.analysis.impact import Impact
 from hdsa_tape.analysis.parameter_error import ParameterError
@@ -233,12 +234,9 @@ class Effects:
     def _largest(self, rank: int) -> Array:
         found = np.full((len(self.errors), len(self._pieces)), np.nan)
         for p, c in np.ndindex(found.shape):
-            piece = self._pieces[c]
-            if piece.inside is not None:
-                squares = np.sum(self.change(c, p, rank) ** 2, axis=1)
-                at_nodes = squares.reshape(-1, piece.components).sum(axis=1)
-                found[p, c] = at_nodes[piece.inside].max(initial=0)
-        return np.sqrt(np.max(self._space.comm.allgather(found), axis=0))
+            if self._pieces[c].inside is not None:
+                found[p, c] = _peak(self._pieces[c], self.change(c, p, rank))
+        return np.max(self._space.comm.allgather(found), axis=0)
 
     def _loads(self, p: int) -> Array:
         """Return G, for which ‖Gᵀθ‖ is the score of an error θ on the control that p moves most."""
@@ -285,7 +283,8 @@ class Effects:
                 parameter["maps"] = {"rank": self.rank, "rms": sizes}
 
     def _map_rms(self, c: int, p: int) -> float | None:
-        deviations = np.linalg.norm(self.change(c, p, self.rank), axis=1)
+        change = self.impact.mapped_change(c, p, self.rank, self._pieces[c].rows)
+        deviations = np.linalg.norm(change, axis=1)
         return self.measure.map_rms(self._pieces[c], deviations)
 
     def add_whole_effects(self) -> None:
@@ -314,7 +313,7 @@ class Effects:
             return
         curvature = self.curvature
         try:
-            loads = curvature.point.mixed(np.hstack(list(blocks.values())))
+            loads = -curvature.point.mixed(np.hstack(list(blocks.values())))
             changes = curvature.solve(loads) if is_cheap else curvature.solve_to(loads, WHOLE)
         except AnalysisError:
             return
@@ -322,24 +321,31 @@ class Effects:
             excess = np.zeros(len(self._pieces))
             if not is_cheap and self.errors[p].is_sampled:
                 excess = self._excess(p, blocks[p])
-            self._add_left_out(p, blocks[p], block)
+            elif is_minimizer(self.result):  # elsewhere D is that of the updated problem
+                self._keep_for_maps(p, block)
             for c, size in enumerate(self.measure.sizes(block)):
                 if size.is_field:
                     impact.whole[p, c] = np.sqrt(max(size.rms**2 - excess[c], size.rms**2 / 4))
 
-    def _add_left_out(self, p: int, errors: Array, solved: Array) -> None:
-        """Record the rms of (D − P D) Θ over that of D Θ, given H⁻¹B Θ, if that takes no solve."""
-        error = self.errors[p]
-        if self._recurrence is None:
-            informed = self.projected(errors)
-        elif error.is_single or errors is self.responses[p].errors:
-            informed = self.responses[p].changes[0]
-        else:
-            return
-        if informed.shape == solved.shape:
-            pairs = zip(*map(self.measure.sizes, (solved + informed, solved)), strict=True)
-            shares = [a.rms / b.rms if b.is_field and b.rms else None for a, b in pairs]
-            self.impact.parameters[p]["left_out"] = {"rank": self.rank, "shares": shares}
+    def _keep_for_maps(self, p: int, changes: Array) -> None:
+        """Make a parameter's whole changes the maps of its effects."""
+        impact = self.impact
+        fields = [c for c, piece in enumerate(self._pieces) if not piece.is_number]
+        if not (self.errors[p].is_stated or self.errors[p].is_single):
+            # The worst error is that for one control. Its sign is free, so it follows the index's.
+            c = impact.leading_control(p, self.rank)
+            fields = [c] if c in fields else []
+            overlap = np.sum(changes[self._pieces[c].rows] * self.change(c, p, self.rank))
+            changes = changes if self._space.sum(overlap) >= 0 else -changes
+        peaks: dict[str, float | None] = {}
+        for c in fields:
+            piece = self._pieces[c]
+            peak = None
+            if piece.inside is not None:
+                peak = max(self._space.comm.allgather(_peak(piece, changes[piece.rows])))
+            peaks[impact.controls[c]["name"]] = peak
+        impact.parameters[p]["whole_maps"] = peaks
+        impact.whole_changes[p] = changes
 
     def _excess(self, p: int, errors: Array) -> Array:
         """Return by how much some random errors overstate the square of each informed effect.
@@ -349,6 +355,12 @@ class Effects:
         sizes = self.measure.sizes(self.projected(errors))
         known = [self.impact.effect(c, p, self.rank) for c in range(len(sizes))]
         return np.array([size.rms for size in sizes]) ** 2 - np.square(known)
+
+
+def _peak(piece: Piece, change: Array) -> float:
+    """Return the largest length of a change at this rank's nodes in the region."""
+    squares = np.sum(change**2, axis=1).reshape(-1, piece.components).sum(axis=1)
+    return float(np.sqrt(squares[piece.inside].max(initial=0)))
 
 
 def size_of(result: Result, change: Array) -> float:

@@ -31,8 +31,8 @@ class Impact:
         For each: `name`, `label`, `unit`, `entries`, the names of its `modes`, whether it is a
         `field`, has a deviation `stated` and is `ranked`; the `extent` of a stated error; and with
         one entry, the `step` of its error and its `share`. If its effects' `maps` are standard
-        deviations, that has their `rms` by control, at one `rank`. `left_out` has, likewise, the
-        `shares` of its whole change by which the informed part differs from it.
+        deviations, that has their `rms` by control, at one `rank`. Its `whole_maps` has, for each
+        field whose map is of the whole change, the peak of that map, or None if it has no nodes.
     loads
         L for each parameter, with a row for each mode.
     sizes
@@ -40,7 +40,8 @@ class Impact:
     measures
         The F whose largest effect ranks the parameters: one for each control, or the user's norm.
     rank, largest
-        The largest pointwise effect, by parameter and control, at one rank.
+        The peak of the informed effect's map, by parameter and control, at one rank. If the effect
+        `is_spread` that is a standard deviation, which most errors exceed somewhere.
     whole
         The effect with nothing left out, by parameter and control; NaN where it is not known.
     mesh_unit, crs
@@ -50,6 +51,8 @@ class Impact:
         they are changes of the estimate at the analysed threshold, and all count.
     find_largest, vectors
         Gives `largest` for another rank, and V, while those are at hand.
+    whole_changes
+        D Θ by parameter, for errors Θ whose effects add up in squares, while that is at hand.
     """
 
     controls: list[Record]
@@ -65,6 +68,7 @@ class Impact:
     find_largest: Callable[[int], Array] | None = field(default=None, compare=False)
     vectors: Array | None = field(default=None, compare=False)
     crs: str | None = None
+    whole_changes: dict[int, Array] = field(default_factory=dict, compare=False)
 
     __eq__ = same_data
 
@@ -101,6 +105,15 @@ class Impact:
     def is_whole(self, c: int) -> bool:
         """Whether the effects on a control count all of its change, at any rank."""
         return bool(self.controls[c].get("whole"))
+
+    def has_whole_map(self, c: int, p: int) -> bool:
+        """Whether a field's whole change was found beside the informed one, to be its map."""
+        return self.controls[c]["name"] in self.parameters[p].get("whole_maps", {})
+
+    def whole_largest(self, c: int, p: int) -> float:
+        """Return the peak of that map, or NaN."""
+        peak = self.parameters[p].get("whole_maps", {}).get(self.controls[c]["name"])
+        return np.nan if peak is None else peak
 
     def is_spread(self, p: int) -> bool:
         """Whether an effect is a standard deviation over many errors, and so has no sign."""
@@ -163,6 +176,15 @@ class Impact:
         kept = self.vectors[rows, : self.modes][:, self.columns(rank)]
         return kept @ self.pattern(self.sizes[c], p, rank)
 
+    def mapped_change(self, c: int, p: int, rank: int, rows: slice) -> Array:
+        """Return the change that a map shows: the whole one if that is known.
+
+        The cut at λ_min rings, so the informed part has ripples that the estimate never makes.
+        """
+        if self.has_whole_map(c, p):
+            return self.whole_changes[p][rows]
+        return self.change(c, p, rank, rows)
+
     def scores(self, rank: int) -> dict[str, float]:
         """Return what each parameter is ranked by, the largest first, and the unranked last."""
         found = []
@@ -197,6 +219,7 @@ class Impact:
                     "largest": abs(effect) if control["number"] else largest,
                     "score": self.score(c, p, rank),
                     "whole": abs(self.whole_effect(c, p)),
+                    "whole_largest": self.whole_largest(c, p),
                 }
             )
         return rows

@@ -37,6 +37,9 @@ class Perturbation:
         self.theta = effects.typical_error(p)
         self.predicted = effects.predicted(self.theta)
         self.control = effects.impact.leading_control(p, effects.rank)
+        # With Gauss–Newton the map is not of `tangent`, which has the whole Hessian.
+        is_exact = not effects.result.settings["gauss_newton"]
+        self._maps_tangent = is_exact and effects.impact.has_whole_map(self.control, p)
 
     @cached_property
     def tangent(self) -> Step:
@@ -58,6 +61,13 @@ class Perturbation:
     def error_on_control(self, change: Array, h: float) -> float:
         """Return the same for the one control."""
         return self._share(self.amount, change, h)
+
+    def error_of_map(self, change: Array, h: float) -> float | None:
+        """Return the same for the control's whole change, if that is what its map shows."""
+        if not self._maps_tangent:
+            return None
+        predicted = h * self.tangent.vector
+        return self.amount(change - predicted) / (self.amount(predicted) or np.inf)
 
     def error_of_size(self, change: Array, h: float) -> float:
         """Return how far its size on that control is off, whatever a field's pattern."""

@@ -153,6 +153,7 @@ class Result:
         the `largest` change in the region, in the informed directions, and the rms of its `whole`
         change. That can be the smaller, as its two parts may cancel. It is NaN if J is not convex
         at the estimate, if `max_actions` was reached, and for the last of very many parameters.
+        Where the effect's map is of the whole change too, `whole_largest` is its peak.
         Beside other controls, a field has `standard_errors` too. The ranking goes by `score`,
         which with one control is the size of its effect. The `label` and the `error` are the
         parameter's, as text. For a parameter of many entries with a deviation, `rms` and `largest`
@@ -338,7 +339,8 @@ class Result:
         ax
             The axes to draw on; by default, those of a new figure.
         kind
-            The "estimate"; one parameter's "effect" on it, in the informed directions; the
+            The "estimate"; one parameter's "effect" on it, which is all of its change unless the
+            title says otherwise; the "informed_effect", the part that the ranking counts; the
             "sensitivity" to each place in a parameter; the "fit", as measured against modelled;
             the "residuals"; the "effects", "indices" or "set_indices" as bars; or the "spectrum".
             A loaded result also draws the answers in its folder, such as "posterior" or "budget".
@@ -393,6 +395,10 @@ class Result:
         field: its indices per unit of area. A loaded result adds the maps of the answers in its
         folder. A vector has a variable for each component, along the mesh's axes.
 
+        An effect is the whole change, unless its `long_name` says otherwise. It is only the part in
+        the informed directions where `effects` has no `whole`, at an estimate that is no minimiser,
+        and for a stated error of over 12 parts, unless the analysis had a sparse factor.
+
         Parameters
         ----------
         grid
@@ -401,7 +407,8 @@ class Result:
             between the nodes where the mesh is fine, with at most two million in all, or fewer for
             over 20 maps.
         maps
-            The names of those to take, or their kinds, such as "effect" or "posterior".
+            The names of those to take, or their kinds, such as "effect" or "posterior". Only
+            "informed_effect" adds the parts of the effects that the ranking counts.
         crs, mesh_unit
             The mesh's coordinate system and its unit, if the problem did not state them. With a
             system, x and y are converted to its unit.

@@ -161,6 +161,7 @@ def _compared(error: Perturbation, change: Array, h: float, at_bound: bool) -> A
         error.amount(change),
         at_bound=at_bound,
         in_place=error.error_on_control(change, h),
+        in_all=error.error_of_map(change, h),
     )
 
 

@@ -23,7 +23,10 @@ class Attempt:
     ----------
     error, in_place
         How far the size of the change is from the effect, and how far the change itself is from the
-        predicted one, each as a share of the effect. They differ by a field's pattern.
+        predicted one, each as a share of the effect. They differ by a field's pattern. Both are
+        of what the effect counts: of a field, the part in the informed directions.
+    in_all
+        `in_place` for the whole change, if the effect's map shows that beside the counted part.
     actual
         The whole change of the control, in its unit.
     failure
@@ -38,10 +41,16 @@ class Attempt:
     failure: str | None = None
     at_bound: bool = False
     in_place: float | None = None
+    in_all: float | None = None
 
     @property
     def holds(self) -> bool:
         return self.error is not None and self.error <= HOLDS
+
+    @property
+    def of_map(self) -> float:
+        """How far the effect's map is off."""
+        return (self.in_place or 0.0) if self.in_all is None else self.in_all
 
 
 @dataclass(frozen=True)

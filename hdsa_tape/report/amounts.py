@@ -14,8 +14,9 @@ _MOST_ROWS = 30
 _WORTH_SAYING = 0.1  # of an effect, for what it leaves out
 
 
-def _outcome(control: Record, row: Record, parameter: Record) -> tuple[str, str, str]:
+def _outcome(result: Result, parameter: Record) -> tuple[str, str, str]:
     """Return the verb, the amount and what follows it."""
+    control, row = _strongest(result, parameter["name"])
     errors = abs(row["standard_errors"])
     in_errors = ""
     if math.isfinite(errors):
@@ -32,12 +33,7 @@ def _outcome(control: Record, row: Record, parameter: Record) -> tuple[str, str,
                 amount,
                 f" where the data inform it, and by {_whole(control, row)} in all",
             )
-        if in_errors or not math.isfinite(row["largest"]):
-            return "moves", amount, in_errors
-        largest = in_unit(row["largest"], control)
-        if parameter["stated"] and parameter["entries"] > 1:  # most of its errors exceed that
-            return "moves", amount, f", as a standard deviation that peaks at {largest}"
-        return "moves", amount, f", and by at most {largest}"
+        return "moves", amount, in_errors or _peak(result, parameter, control, row)
     verb = "moves"
     if parameter["entries"] == 1:
         verb = "raises" if row["change"] > 0 else "lowers"
@@ -45,6 +41,22 @@ def _outcome(control: Record, row: Record, parameter: Record) -> tuple[str, str,
     if control["value"] > 0 and has_shares(control) and 0 < abs(row["relative"]) <= 1:
         amount = f"{percent(abs(row['relative']))} ({amount})"
     return verb, amount, in_errors
+
+
+def _peak(result: Result, parameter: Record, control: Record, row: Record) -> str:
+    """Give the peak of the effect's map. That of a standard deviation is no limit."""
+    impact = result.impact
+    assert impact is not None
+    is_whole = math.isfinite(row["whole_largest"])
+    peak = row["whole_largest"] if is_whole else row["largest"]
+    if not math.isfinite(peak):
+        return ""
+    amount = in_unit(peak, control)
+    if result.settings["projected"] and not is_whole:
+        amount += " in the informed directions"
+    if impact.is_spread(impact.number_of(parameter["name"])):
+        return f", as a standard deviation that peaks at {amount}"
+    return f", and by at most {amount}"
 
 
 def differs(row: Record) -> bool:
@@ -68,8 +80,8 @@ def effect(result: Result, parameter: Record) -> str:
     name = parameter["name"]
     if result.impact is None:
         return f"A unit change of {name} can move the estimate by {result.set_indices[name]:.3g}."
-    control, row = _strongest(result, name)
-    verb, amount, more = _outcome(control, row, parameter)
+    control, _ = _strongest(result, name)
+    verb, amount, more = _outcome(result, parameter)
     return (
         f"{cause(parameter, result.impact.mesh_unit)} {verb} {called(control)} by {amount}{more}."
     )
@@ -85,7 +97,7 @@ def effects_table(result: Result) -> Table | None:
         parameter = impact.parameters[impact.number_of(name)]
         control, row = _strongest(result, name)
         error = error_size(parameter, impact.mesh_unit)
-        verb, amount, _ = _outcome(control, row, parameter)
+        verb, amount, _ = _outcome(result, parameter)
         words = f"{verb} {called(control)} by {amount.removesuffix(' in the region')}"
         if not control["number"] and math.isfinite(row["whole"]) and result.settings["projected"]:
             words += f" ({figure(row['whole'], 2)} in all)"

@@ -51,8 +51,11 @@ def effects(result: Result) -> DataFrame:
         words = {"label": parameter.get("label"), "error": error_size(parameter, impact.mesh_unit)}
         for control, row in zip(impact.controls, impact.rows(name, result.rank), strict=True):
             about = {"parameter": name, "control": control["name"], "unit": control["unit"]}
+            if not result.settings["projected"]:
+                row["whole_largest"] = row["largest"]
             rows.append(about | row | words)
-    numbers = ("change", "relative", "standard_errors", "rms", "largest", "score", "whole")
+    numbers = ["change", "relative", "standard_errors", "rms", "largest", "score"]
+    numbers += ["whole", "whole_largest"]
     return PaperFrame(rows, columns=["parameter", "control", "unit", *numbers, "label", "error"])
 
 

@@ -27,6 +27,7 @@ from hdsa_tape.storage.maps import (
     NO_FIELD,
     answer_maps,
     folder_of,
+    informed_maps,
     is_as_stored,
     result_maps,
     stored_answer_maps,
@@ -140,6 +141,8 @@ class Export:
     def _layers(self, unit: str | None) -> list[Layer]:
         names = checked_names(self.maps)
         maps = self._all_maps()
+        if self.answer is None and any(name.startswith("informed") for name in names or ()):
+            maps += informed_maps(self.result)
         if unit and unit != (taken := self._problems_unit()):
             maps = [in_mesh_unit(entry, unit, taken) for entry in maps]
         layers = layers_of(maps)

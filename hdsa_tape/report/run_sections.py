@@ -21,7 +21,7 @@ from hdsa_tape.report.field_maps import (
 from hdsa_tape.report.figures import chart, switched
 from hdsa_tape.report.markup import Html, Section, bullets, element, heading, paragraph, table, text
 from hdsa_tape.report.stops import analysed_only
-from hdsa_tape.storage.map_wording import described
+from hdsa_tape.storage.map_wording import described, which_part
 from hdsa_tape.storage.pictures import Picture
 
 _MOST_FIELDS = 6
@@ -88,6 +88,7 @@ def _effects_map(backdrop: Backdrop, impact: Impact, picture: Picture) -> Html:
         signed = not impact.is_spread(p)
         amount = "this much" if signed else "about this much, up or down"
         title = f"{amounts.cause(parameter, impact.mesh_unit)} changes it by {amount}"
+        title += which_part(backdrop.result, picture.name, name)
         maps[called(parameter)] = field_map(backdrop, title, picture, change, signed=signed)
     return switched(maps, label="The effect of", notice=analysed_only(backdrop.result, "This map"))
 

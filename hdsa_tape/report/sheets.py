@@ -133,7 +133,7 @@ def _one_number(field: Map, values: Array) -> Array:
 
 def is_averaged(field: Map) -> bool:
     """Say whether the components are shares, as of a resolution, whose magnitude means nothing."""
-    return field.unit == "1" and field.kind not in ("estimate", "effect")
+    return field.unit == "1" and field.kind not in ("estimate", "effect", "informed_effect")
 
 
 def is_magnitude(field: Map) -> bool:

@@ -5,7 +5,7 @@ With i a parameter's place and c a control's, arrays.npz holds:
     effect_loads_i     (k, m)                  the factor of parameter i
     effect_sizes_c     (m, k)                  times that, its effect on control c
     effect_measures_c  (m, k)                  times that, the score by which it is ranked
-    effect_largest     (parameters, controls)  the largest change at a node
+    effect_largest     (parameters, controls)  the peak of the informed effect's map
     effect_whole       (parameters, controls)  the effect with nothing left out, or NaN; optional
     fit_COLUMN         (readings,)             a column of the residuals
     fit_COLUMN_words                           for a column of text, the words that it numbers

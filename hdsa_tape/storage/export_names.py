@@ -12,6 +12,7 @@ import numpy as np
 from hdsa_tape import validation
 from hdsa_tape.errors import InputError
 from hdsa_tape.storage.field_map import Map
+from hdsa_tape.storage.map_wording import INFORMED
 
 _LONGEST = 120  # characters of a name; NetCDF allows 256
 _TAKES = 'a name or a list of names, such as "estimate" or "effect"'
@@ -72,7 +73,7 @@ def layers_of(maps: Sequence[Map]) -> list[Layer]:
 def _is_of_result(entry: Map) -> bool:
     """Say whether it is no answer's. A user's answer may have the kind "sensitivity"."""
     return entry.kind == "estimate" or (
-        entry.kind in ("effect", "sensitivity") and entry.parameter is not None
+        entry.kind in ("effect", INFORMED, "sensitivity") and entry.parameter is not None
     )
 
 

@@ -99,7 +99,7 @@ class Map:
     Attributes
     ----------
     kind
-        "estimate", "effect", "sensitivity", or the kind of the answer.
+        "estimate", "effect", "informed_effect", "sensitivity", or the kind of the answer.
     title
         What it shows, in words.
     control, label

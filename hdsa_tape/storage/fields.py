@@ -24,6 +24,7 @@ from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.folder import PARAVIEW, files_in
 from hdsa_tape.storage.live_maps import of_answer, of_result, with_vectors
 from hdsa_tape.storage.map_file import maps_file, write_map_file
+from hdsa_tape.storage.map_wording import INFORMED
 from hdsa_tape.storage.paraview import write_paraview, write_vtk
 from hdsa_tape.storage.pictures import Picture, write_pictures
 from hdsa_tape.storage.rows import RowFile
@@ -82,7 +83,7 @@ def _change(result: Result, impact: Impact, name: str) -> Array:
     p = impact.number_of(name)
     effect = np.zeros(result.solution.controls.local_size)
     for c, piece in enumerate(result.measure.pieces):
-        change = impact.change(c, p, result.rank, piece.rows)
+        change = impact.mapped_change(c, p, result.rank, piece.rows)
         is_spread = impact.is_spread(p)
         effect[piece.rows] = np.linalg.norm(change, axis=1) if is_spread else change.sum(axis=1)
     return effect
@@ -108,7 +109,9 @@ def _within_bounds(maps: list[Map], space: Space) -> list[Map]:
     """Leave out the effects of the last of very many parameters on a large field."""
     ranked = list(dict.fromkeys(entry.parameter for entry in maps if entry.kind == "effect"))
     kept = ranked[: max(_LEAST_WHOLE, _MOST_WHOLE_VALUES // space.size)]
-    return [entry for entry in maps if entry.kind != "effect" or entry.parameter in kept]
+    return [
+        entry for entry in maps if entry.kind not in ("effect", INFORMED) or entry.parameter in kept
+    ]
 
 
 def _write_whole(path: Path, result: Result, maps: list[Map]) -> None:

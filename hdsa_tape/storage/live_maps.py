@@ -19,7 +19,7 @@ from hdsa_tape.problem.inverse_problem import internals
 from hdsa_tape.storage import densities
 from hdsa_tape.storage.field_map import Map, Tessellation
 from hdsa_tape.storage.live_field import LiveField, fields_of
-from hdsa_tape.storage.map_wording import of_density, of_effect, of_estimate, scope
+from hdsa_tape.storage.map_wording import INFORMED, of_density, of_effect, of_estimate, scope
 
 _SAMPLED = "The indices of a large field are estimated from random samples."
 _OF_COEFFICIENTS = (
@@ -29,7 +29,10 @@ _OF_COEFFICIENTS = (
 
 
 def of_result(result: Result) -> list[Map]:
-    """Return the estimate, the effects in the order of the ranking, and the sensitivities."""
+    """Return the estimate, the effects in the order of the ranking, and the sensitivities.
+
+    An effect whose map is of the whole change is followed by its informed part.
+    """
     solution = result.solution
     fields = _fields(result, "control", solution.controls)
     maps = []
@@ -92,23 +95,27 @@ def _map(field: LiveField, values: Callable[[], Array], **about: Any) -> Map:
 
 
 def with_vectors(result: Result) -> Impact:
-    """Return the impact of a live result with its V, which one that was restored lacks."""
+    """Return the impact of a live result with its changes, which one that was restored lacks."""
     impact = result.impact
     assert impact is not None
     if impact.vectors is not None:
         return impact
-    if not impact.by_mode:
-        return Effects(result).impact
-    return replace(impact, vectors=result.eigenpairs.vectors)
+    has_whole = any(parameter.get("whole_maps") for parameter in impact.parameters)
+    if impact.by_mode and not has_whole:
+        return replace(impact, vectors=result.eigenpairs.vectors)
+    effects = Effects(result)
+    if has_whole:
+        effects.add_whole_effects()
+    return effects.impact
 
 
 def _effects(result: Result, impact: Impact, fields: list[LiveField]) -> Iterator[Map]:
-    whole = cache(partial(with_vectors, result))
+    live = cache(partial(with_vectors, result))
     controls = [control["name"] for control in impact.controls]
 
-    def values(field: LiveField, p: int) -> Array:
-        c = controls.index(field.described["name"])
-        change = whole().change(c, p, result.rank, field.rows)
+    def values(field: LiveField, c: int, p: int, kind: str) -> Array:
+        find = live().change if kind == INFORMED else live().mapped_change
+        change = find(c, p, result.rank, field.rows)
         if not impact.is_spread(p):
             return field.nodal(change.sum(axis=1))
         if field.is_nodal:
@@ -121,8 +128,10 @@ def _effects(result: Result, impact: Impact, fields: list[LiveField]) -> Iterato
     for name in result.ranking:
         p = impact.number_of(name)
         for field in fields:
-            about = of_effect(result, field.described, name)
-            yield _map(field, partial(values, field, p), **about)
+            c = controls.index(field.described["name"])
+            for kind in ("effect", INFORMED) if impact.has_whole_map(c, p) else ("effect",):
+                about = of_effect(result, field.described, name, kind)
+                yield _map(field, partial(values, field, c, p, kind), **about)
 
 
 def _sensitivity(result: Result, name: str, field: LiveField) -> Map:

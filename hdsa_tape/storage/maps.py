@@ -6,6 +6,7 @@ A `Map` is cheap until its values are used. On several ranks, use live ones on a
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from hdsa_tape.analysis.result import Result
@@ -16,6 +17,7 @@ from hdsa_tape.storage.earlier_maps import earlier_answer_maps, earlier_result_m
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.folder import RESULT
 from hdsa_tape.storage.map_file import maps_file, read_map_file
+from hdsa_tape.storage.map_wording import INFORMED, is_part
 from hdsa_tape.storage.ownership import peek
 from hdsa_tape.storage.pictures import PICTURES, load_pictures
 from hdsa_tape.storage.staging import stored_id
@@ -31,6 +33,22 @@ def result_maps(result: Result) -> list[Map]:
     There are none for controls and parameters that are no fields on cells. A folder holds the
     effects and the sensitivities for its own threshold alone: `why_missing` says so.
     """
+    return [entry for entry in _all_maps(result) if entry.kind != INFORMED]
+
+
+def informed_maps(result: Result) -> list[Map]:
+    """Return the part of each effect that the ranking counts; none if that counts all."""
+    maps = []
+    for entry in _all_maps(result):
+        is_effect = entry.kind == "effect"
+        if entry.kind == INFORMED:
+            maps.append(entry)
+        elif is_effect and is_part(result, entry.control, entry.parameter or ""):
+            maps.append(replace(entry, kind=INFORMED))
+    return maps
+
+
+def _all_maps(result: Result) -> list[Map]:
     if result.subspace is not None:
         from hdsa_tape.storage.live_maps import of_result  # loads Firedrake
 

@@ -239,6 +239,7 @@ class Cause(StoredDescribed):
     size: NotRequired[Measured]
     step: NotRequired[Finite | None]
     share: NotRequired[Finite | None]
+    whole_maps: NotRequired[dict[str, Finite | None]]
 
 
 class StoredEffects(TypedDict):

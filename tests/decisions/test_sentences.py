@@ -240,7 +240,7 @@ def test_the_map_of_an_effect_with_many_parts_is_told_from_its_rms():
 
 
 @pytest.mark.parametrize("eigensolver", ["auto", "factor", "capped"])
-def test_an_effect_whose_map_is_unlike_the_whole_change_says_so(eigensolver):
+def test_the_peak_of_an_effect_is_that_of_the_whole_change(eigensolver):
     mesh = fd.UnitIntervalMesh(4)
     (x,) = fd.SpatialCoordinate(mesh)
     weight = fd.conditional(x < 0.5, 99.0, 0.5)
@@ -255,8 +255,8 @@ def test_an_effect_whose_map_is_unlike_the_whole_change_says_so(eigensolver):
     )
     result = ht.analyze(problem, eigensolver=eigensolver, **QUIET)
     # z = 0.99 a in the informed half, and a/3 in the other.
-    share = (1 / 3) / np.hypot(0.99, 1 / 3)
-    assert any(f"whole change by {share:.0%}." in text for text in result.diagnostics["findings"])
+    assert result.effects.whole[0] == pytest.approx(0.5 * np.hypot(0.99, 1 / 3) / 2**0.5, rel=3e-3)
+    assert result.effects.whole_largest[0] == pytest.approx(0.5 * 0.99, rel=3e-3)
     assert result.effects.loc[0, ["label", "error"]].tolist() == ["the level", "+0.5"]
 
 

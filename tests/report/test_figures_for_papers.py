@@ -417,7 +417,9 @@ def test_tables_compile_as_they_are(live, numbers, run, tmp_path):
     awkward = live.effects.assign(
         unit="ln(B/B₀), kg m⁻³ ± 5% <a_b> #& Δθ", range=[(0.12345, 2)] * 3
     )
-    awkward.to_latex(tmp_path / "table.tex", float_format="%.3g", column_format="l|" * 11)
+    awkward.to_latex(
+        tmp_path / "table.tex", float_format="%.3g", column_format="l|" * awkward.shape[1]
+    )
     body = (tmp_path / "table.tex").read_text("utf-8")
     assert "0.123 to 2" in body and r"5\% \ensuremath{<}a\_b" in body
     tables = [table for answer in run.answers for table in answer.tables.values()]

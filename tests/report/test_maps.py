@@ -49,7 +49,9 @@ def test_the_map_of_effects_switches_to_any_parameter(page, run):
     for name in reversed(run.result.ranking):
         effects.locator("select").select_option(name)
         assert f"in {name}" in effects.locator("figcaption").inner_text()
-        shown, exact, size = reading(page, effects, run.result.worst(name)[1])
+        change = ht.predict(run.result, {name: run.result.worst(name)[0]}).estimate
+        change.dat.data[:] -= run.result.estimate.dat.data_ro
+        shown, exact, size = reading(page, effects, change)
         # The worst change has no sign of its own.
         assert abs(shown) == pytest.approx(abs(exact), abs=5e-3 * size)
     assert description(effects)["signed"]

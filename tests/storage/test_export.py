@@ -76,7 +76,7 @@ def test_a_geotiff_has_the_estimate_at_the_right_places(result, tmp_path):
         assert image.units[:3] == ("m", "m", "m")
         lift = image.tags(bands["effect_lift"])
         assert lift["long_name"] == "The change in bed height from an error in lift of +2 m"
-        assert "signed" in lift["comment"] and "patterns that the data inform" in lift["comment"]
+        assert "signed" in lift["comment"] and "the whole change" in lift["comment"]
         assert image.tags(bands["effect_error"])["long_name"].startswith("The standard deviation")
 
 

@@ -8,7 +8,7 @@ from hdsa_tape import Answer, ControlMap, InverseProblem, analyze, load
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.live_field import LiveField
-from hdsa_tape.storage.maps import result_maps, stored_answer_maps, why_missing
+from hdsa_tape.storage.maps import informed_maps, result_maps, stored_answer_maps, why_missing
 from hdsa_tape.storage.pictures import load_pictures
 from support import mapped
 from support.processes import python
@@ -105,11 +105,15 @@ def test_an_effect_is_the_one_that_the_table_states(result, rank):
     result = result.at(rank=rank) if rank else result
     maps = by_name(result)
     stated = result.effects.set_index("parameter")
-    for name in ("lift", "error"):
-        assert abs(maps["effect", name].values[0]).max() == pytest.approx(stated.largest[name])
+    assert abs(maps["effect", "lift"].values[0]).max() == pytest.approx(
+        stated.whole_largest["lift"]
+    )
     points = mapped.scattered()
     expected = 2 * mapped.own_values(result.change("lift"), points)
-    np.testing.assert_allclose(maps["effect", "lift"].sample(points), expected, atol=1e-6)
+    informed = {entry.parameter: entry for entry in informed_maps(result)}
+    np.testing.assert_allclose(informed["lift"].sample(points), expected, atol=1e-6)
+    for name, entry in informed.items():
+        assert abs(entry.values[0]).max() == pytest.approx(stated.largest[name])
     assert maps["effect", "lift"].signed and maps["effect", "error"].deviation
 
 

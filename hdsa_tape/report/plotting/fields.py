@@ -32,8 +32,8 @@ from hdsa_tape.report.sheets import (
     view_of,
 )
 from hdsa_tape.storage.field_map import Map
-from hdsa_tape.storage.map_wording import described, per_measure
-from hdsa_tape.storage.maps import folder_of, result_maps, why_missing
+from hdsa_tape.storage.map_wording import INFORMED, described, is_part, per_measure, which_part
+from hdsa_tape.storage.maps import folder_of, informed_maps, result_maps, why_missing
 from hdsa_tape.storage.pictures import Picture, load_pictures
 
 
@@ -76,18 +76,19 @@ class Panel:
 
 def plot_estimate(panel: Panel, control: Record) -> None:
     """Draw a control that is a field, or an array of many numbers."""
-    field = _of_control(panel.result, control["name"], None)
+    field = _of_control(panel.result, control["name"], None, "estimate")
     plot_field(panel, field, "The estimate", short_name(control), control.get("unit"), signed=None)
 
 
-def plot_effect(panel: Panel, control: Record, parameter: Record) -> None:
-    """Draw what a parameter's error does to such a control."""
+def plot_effect(panel: Panel, control: Record, parameter: Record, kind: str) -> None:
+    """Draw what a parameter's error does to such a control, or the informed part of that."""
     impact = panel.result.impact
-    field = _of_control(panel.result, control["name"], parameter["name"])
+    field = _of_control(panel.result, control["name"], parameter["name"], kind)
     is_spread = impact is not None and impact.is_spread(impact.number_of(parameter["name"]))
     what = "standard deviation of" if is_spread else "change in"
     name = f"{what} {short_name(control)}"
     title = effect_title(panel.result, parameter)
+    title += which_part(panel.result, control["name"], parameter["name"], kind)
     plot_field(panel, field, title, name, control.get("unit"), signed=not is_spread)
 
 
@@ -103,16 +104,17 @@ def effect_title(result: Result, parameter: Record) -> str:
     return f"Effect of {error[0].lower()}{error[1:]}"
 
 
-def _of_control(result: Result, control: str, parameter: str | None) -> Map | Picture:
+def _of_control(result: Result, control: str, parameter: str | None, kind: str) -> Map | Picture:
     """Return the estimate or an effect. An array, or an older folder, has only its picture."""
-    kind = "estimate" if parameter is None else "effect"
-    for field in result_maps(result):
+    for field in informed_maps(result) if kind == INFORMED else result_maps(result):
         if (field.kind, field.control, field.parameter) == (kind, control, parameter):
             return field
     for picture in pictures_of(result, changes=parameter is not None):
         if picture.name == control and parameter is None:
             return picture
-        if picture.name == control and parameter in picture.changes:
+        if picture.name != control or parameter not in picture.changes:
+            continue
+        if kind != INFORMED or is_part(result, control, parameter):
             return replace(picture, values=picture.changes[parameter])
     raise InputError(f"This result holds no map of that {kind}. {why_missing(result)}")
 
@@ -142,7 +144,7 @@ def plot_field(
         look = panel.look(
             title, label, field.domain.dimension, described(panel.result, field.control)
         )
-        if field.parameter is not None and field.kind != "effect":
+        if field.parameter is not None and field.kind not in ("effect", INFORMED):
             look = replace(look, view=view_of(panel.result, field))
         sheet = sheet_of(field, panel.levels, look.view)
         if field.caveat:

@@ -19,6 +19,7 @@ from hdsa_tape.report.field_maps import is_drawn, number_names
 from hdsa_tape.report.plotting import bars, charts, fields, fit
 from hdsa_tape.report.plotting.fields import Panel
 from hdsa_tape.report.plotting.of_answer import chosen_stored
+from hdsa_tape.storage.map_wording import INFORMED
 from hdsa_tape.storage.maps import folder_of, is_as_stored
 
 _OF_MAPS = ("cmap", "vmin", "vmax", "slice")
@@ -29,6 +30,7 @@ _TAKES = {
     "spectrum": (),
     "estimate": ("control", *_OF_MAPS),
     "effect": ("parameter", "control", *_OF_MAPS),
+    INFORMED: ("parameter", "control", *_OF_MAPS),
     "sensitivity": ("parameter", *_OF_MAPS),
     "fit": ("quantity",),
     "residuals": ("quantity", "cmap", "vmin", "vmax"),
@@ -68,6 +70,12 @@ def chosen(
         return partial(_estimate, _controls(result, control), count)
     if kind == "effect":
         return partial(_effect, _controls(result, control), _parameter(result, parameter), count)
+    if kind == INFORMED:
+        first = _controls(result, control)[0]
+        if first["number"] or not result.settings["projected"]:
+            raise InputError('The ranking counts all of this effect, which kind="effect" draws.')
+        cause = _parameter(result, parameter)
+        return partial(fields.plot_effect, control=first, parameter=cause, kind=kind)
     if kind == "sensitivity":
         return partial(fields.plot_sensitivity, name=_spread_parameter(result, parameter))
     readings, rows = fit.readings(result, quantity)
@@ -160,7 +168,7 @@ def _estimate(controls: list[Record], count: int, panel: Panel) -> None:
 
 def _effect(controls: list[Record], parameter: Record, count: int, panel: Panel) -> None:
     if not controls[0]["number"]:
-        fields.plot_effect(panel, controls[0], parameter)
+        fields.plot_effect(panel, controls[0], parameter, "effect")
         return
     if panel.result.impact is None:
         raise InputError("This result was stored without its effects. Analyse it again.")
