@@ -158,8 +158,9 @@ def _on_pattern(name: str, trial: Trial) -> Iterator[Note]:
     worst = max(trial.at_full_size, key=lambda attempt: attempt.of_map)
     if worst.of_map > HOLDS:
         cause = ", as a bound is reached or lets go" if worst.at_bound else ""
+        pattern = "its pattern" if worst.in_all is None else "the pattern of the whole change"
         yield Note(
-            f"The size of the effect of {name} holds, but its pattern is off by "
+            f"The size of the effect of {name} holds, but {pattern} is off by "
             f"{percent(worst.of_map)}{cause}. So its map is rough.",
             warns=True,
             code="rough_pattern",
