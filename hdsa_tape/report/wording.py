@@ -37,13 +37,20 @@ def entry_label(result: Result, name: str, position: int) -> str:
 
 
 def entry_place(result: Result, name: str, position: int) -> str | None:
-    """Return an entry's coordinates, if they are known on every rank."""
+    """Return an entry's coordinates, if they are known. Call it on all ranks."""
     places = result.locations.get(name)
-    comm = result.expansion.comm
-    if places is None or (name in result.expansion.fields and comm is not None and comm.size > 1):
+    if places is None:
         return None
-    point = places[position]
+    comm = result.expansion.comm if name in result.expansion.fields else None
+    if comm is not None:
+        position -= comm.exscan(len(places)) or 0
+    point = places[position] if 0 <= position < len(places) else None
     places = places[np.isfinite(places).all(axis=1)]
+    if comm is not None:
+        point = next(own for own in comm.allgather(point) if own is not None)
+        corners = [places.min(axis=0), places.max(axis=0)] if len(places) else []
+        places = np.array([corner for own in comm.allgather(corners) for corner in own])
+    assert point is not None
     if not (point.size and np.isfinite(point).all()):
         return None
     # Enough digits to tell places apart far from the origin, as on a map grid.
