@@ -259,7 +259,18 @@ class Observations:
         systems = {self.crs, other.crs} - {None}
         if len(systems) > 1 and all(str(system).startswith("EPSG:") for system in systems):
             say(f"tables in {self.crs} and in {other.crs} are joined; read both with one crs=")
-        table._conventions = Conventions().with_places_of(self._conventions, other._conventions)
+        stated = [
+            {name: own._conventions.units.get(name) for name in own.quantities}
+            for own in (self, other)
+        ]
+        # A quantity keeps its unit, unless the other table has it in another, or in none.
+        agreed = {
+            name: unit
+            for name, unit in (stated[0] | stated[1]).items()
+            if unit and stated[0].get(name, unit) == unit
+        }
+        places = self._conventions, other._conventions
+        table._conventions = Conventions(units=agreed).with_places_of(*places)
         return table
 
     def __getitem__(self, rows: ArrayLike | slice) -> Observations:
