@@ -352,7 +352,7 @@ class Result:
             Its name. By default the first field, or else all the numbers. With "effects", the
             bars are then in its unit.
         quantity
-            Whose readings to draw. By default the first; the fit adds others of a like size.
+            An observed quantity, or a vector. By default what has the most readings.
         title
             Which figure of such an answer to draw, as in `Answer.plot`. By default its first.
         cmap, vmin, vmax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,19 @@ from hdsa_tape.observations.entries import as_names, as_numbers, coded, label
 def component_names(vector: str, count: int = 3) -> list[str]:
     """Return the quantities that hold a vector's components."""
     return [f"{vector}_{axis}" for axis in "xyz"[:count]]
+
+
+def by_vector(quantities: Sequence[str]) -> dict[str, list[str]]:
+    """Gather the components of each vector under its name. Any other quantity stands alone."""
+    found: dict[str, list[str]] = {}
+    for name in quantities:
+        vector = name.rpartition("_")[0]
+        parts = [own for own in component_names(vector) if own in quantities]
+        if name in parts and len(parts) > 1 and vector not in quantities:
+            found[vector] = parts
+        else:
+            found[name] = [name]
+    return found
 
 
 def component_quantities(vector: Any, size: int, count: int) -> NDArray[Any]:

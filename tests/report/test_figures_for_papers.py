@@ -179,9 +179,9 @@ def test_the_report_shows_the_same_fields(loaded):
     blocks = indices_section.section(Backdrop(loaded), [loaded], "").blocks
     drawn = {own.title[0]: own.description for own in blocks if hasattr(own, "description")}
     x = np.array(drawn["a"]["coordinates"]["x"])
-    assert (len(drawn["a"]["cells"]), drawn["a"]["label"]) == (3 * 128, "index per m²")
-    assert drawn["a"]["values"] == pytest.approx(0.75 * (1 + x / SIDE) / SIDE, rel=0.05)
-    assert (drawn["b"]["ylabel"], drawn["b"]["series"][0]["style"]) == ("index per m", "line")
+    assert (len(drawn["a"]["cells"]), drawn["a"]["label"]) == (3 * 128, "index per km²")
+    assert drawn["a"]["values"] == pytest.approx(1e6 * 0.75 * (1 + x / 40) / SIDE, rel=0.05)
+    assert (drawn["b"]["ylabel"], drawn["b"]["series"][0]["style"]) == ("index per km", "line")
 
 
 def test_a_forecasts_derivative_does_not_show_them_either(live, tmp_path):
@@ -198,8 +198,8 @@ def test_a_forecasts_derivative_does_not_show_them_either(live, tmp_path):
     shown = answer_html.section(Backdrop(stored), "forecast", read_answers(tmp_path)["forecast"])
     line, area = (own.description for own in shown.blocks if hasattr(own, "description"))
     x = np.array(area["coordinates"]["x"])
-    assert area["values"] == pytest.approx(-1.75 * (1 + x / SIDE) / SIDE**2, rel=0.05)
-    assert (area["label"], line["ylabel"]) == ("dQ/dθ per m²", "dQ/dθ per m")
+    assert area["values"] == pytest.approx(-1.75 * (1 + x / 40) / 40**2, rel=0.05)
+    assert (area["label"], line["ylabel"]) == ("dQ/dθ per km²", "dQ/dθ per km")
     for source in answer, stored:
         grid = source.to_xarray(SIDE / 10)["forecast_total_derivative_of_left_by_a"]
         np.testing.assert_allclose(grid / (1 + grid.x / SIDE), -1.75 / SIDE**2, rtol=0.05)

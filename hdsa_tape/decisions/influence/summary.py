@@ -185,7 +185,9 @@ class InfluenceSummary(Summary):
             yield from_columns(title, columns, bars=2)
 
     def figures(self) -> Iterator[Figure]:
-        for observed, data in self.data.items():
+        # The first is of the sensors that the first sentence names.
+        ranked = sorted(self.data.items(), key=lambda entry: -max(entry[1].on(None), default=0))
+        for observed, data in ranked:
             for name in (None, *self.quantities):
                 title = f"The effect of each {observed} sensor on {self._subject(name).label}"
                 yield Located(

@@ -15,6 +15,7 @@ from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import Cell, Table, from_columns, in_percent
 from hdsa_tape.notes import Note
+from hdsa_tape.observations.components import by_vector
 
 _EXACT = 1e-8  # a share of the variance that a sketch may miss and be exact
 
@@ -261,22 +262,45 @@ class PlacementSummary(Summary):
 
     def figures(self) -> Iterator[Figure]:
         factor, label = self._scale()
-        for name, worth in self.worth.items():
-            title = f"What measuring {name} is worth as the first pick"
+        for names in self._measured_together():
+            worth = self.worth[names[0]]
+            subject = listed(list(by_vector(names)))
+            if any(
+                _holds(own, names[0]) and own.quantity != ", ".join(names) for own in self.picks
+            ):
+                subject += ", with all else at its place,"
+            title = f"What measuring {subject} is worth as the first pick"
             timed = len(worth.times.at) > 1
             if len(worth.places.at) > 1:
                 when = ", at the best time" if timed else ""
                 gains = factor * np.array(worth.places.gain)
-                picks = self._picked_places(name)
+                picks = self._picked_places(names[0])
                 yield Located(title + when, worth.places.at, gains, label=label, picks=picks)
             if timed:
                 curve = Series(worth.times.at, factor * np.array(worth.times.gain), style="both")
                 yield Chart(f"{title}, at the best place", [curve], "time", label, zero=True)
 
+    def _measured_together(self) -> list[list[str]]:
+        """Group the quantities that share their worth, as the components of a vector do."""
+        groups = []
+        for worth in self.worth.values():
+            names = sorted(name for name, own in self.worth.items() if own == worth)
+            is_joint = any(all(_holds(pick, name) for name in names) for pick in self.picks)
+            if is_joint or len(by_vector(names)) == 1:
+                groups.append(tuple(names))
+            else:  # alike by chance, or by symmetry
+                groups += [(name,) for name in names]
+        return [list(names) for names in dict.fromkeys(groups)]
+
     def _picked_places(self, quantity: str) -> dict[str, list[float]]:
         """Return where a quantity is to be measured, by the picks' rows in the table."""
         numbers: dict[tuple[float, ...], list[str]] = {}
         for number, pick in enumerate(self.picks, start=1):
-            if pick.quantity == quantity and place(pick.location):
+            if _holds(pick, quantity) and place(pick.location):
                 numbers.setdefault(tuple(pick.location), []).append(str(number))
         return {", ".join(own): list(location) for location, own in numbers.items()}
+
+
+def _holds(pick: Pick, quantity: str) -> bool:
+    """Say whether a pick measures a quantity, alone or among others."""
+    return f", {quantity}, " in f", {pick.quantity}, "

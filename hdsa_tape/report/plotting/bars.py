@@ -31,7 +31,7 @@ from hdsa_tape.report.plotting.lettering import (
 
 _NO_PARAMETER = "#8793a0"
 # Columns that hold a value itself, beside which its deviations and changes would vanish.
-_VALUES = ("Value", "Fixed", "Uncertain")
+_VALUES = ("Value", "Fixed", "Uncertain", "Mean", "At the estimate", "With the inputs fixed")
 _SMALLEST = 5.0  # points, of the numbers beside bars
 
 Row = tuple[str, float, str]

@@ -27,16 +27,15 @@ def plot_chart(ax: Axes, title: str, chart: Record, scale: Scale) -> None:
             ax.fill_between(x, *edges, color=colour, lw=0.3, zorder=depth, label=curve["name"])
             continue
         marks = {"line": "-", "both": "o-"}.get(style, "o")
-        face = "white" if style == "hollow" else colour
-        ax.plot(x, y, marks, color=colour, markerfacecolor=face, markersize=4, label=curve["name"])
+        # A hollow mark rings a point at the same place, and does not hide it.
+        face, size = ("none", 6.5) if style == "hollow" else (colour, 4)
+        ax.plot(x, y, marks, color=colour, mfc=face, markersize=size, label=curve["name"])
         if "low" in curve:
             ax.vlines(x, *(np.array(curve[key], dtype=float) for key in ("low", "high")), colour)
     if all(float(x or 0).is_integer() for curve in chart["series"] for x in curve["x"]):
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if chart.get("dates"):
         _write_dates(ax.xaxis)
-    elif isinstance(formatter := ax.xaxis.get_major_formatter(), ticker.ScalarFormatter):
-        formatter.set_useOffset(False)  # the year 2020.5, and not 0.5 + 2.02e3
     if chart["logx"]:
         ax.set_xscale("log")
         thin_ticks(ax.xaxis)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,7 @@ from hdsa_tape import validation
 from hdsa_tape.aliases import Record
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
-from hdsa_tape.report.plotting.lettering import fit_text, space_ticks
+from hdsa_tape.report.plotting.lettering import fit_text, space_ticks, with_power
 
 _DIVERGING = "RdBu_r"
 _ARROW = 0.05  # of the bar's length
@@ -90,18 +89,11 @@ def add_colour_bar(
         bar.solids.set(rasterized=False, edgecolor="face", linewidth=0.3)
     bar.locator = ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3)
     if not 1e-3 <= max(-low, high) < 1e5 and high - low > 0.1 * max(-low, high):
-        bar.formatter = ticker.FuncFormatter(_with_power)  # one power above it would hit the title
+        bar.formatter = ticker.FuncFormatter(with_power)  # one power above it would hit the title
     bar.set_label(label)
     fit_text((bar.ax.xaxis if below else bar.ax.yaxis).label, length)
     if below:
         space_ticks(bar.ax, length)
-
-
-def _with_power(value: float, _: int | None = None) -> str:
-    if not value:
-        return "0"
-    power = math.floor(math.log10(abs(value)) + 1e-9)
-    return rf"$\mathdefault{{{value / 10.0**power:.3g}{{\times}}10^{{{power}}}}}$"
 
 
 @dataclass

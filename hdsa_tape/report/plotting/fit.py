@@ -13,6 +13,7 @@ from hdsa_tape.analysis.fit import Fit
 from hdsa_tape.analysis.phrases import figure, listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.errors import InputError
+from hdsa_tape.observations.components import by_vector
 from hdsa_tape.observations.table import codes, fold
 from hdsa_tape.report.figures import AXES, OTHER_COLOURS, varying_axes, with_unit
 from hdsa_tape.report.fit_section import has_logarithmic_times
@@ -31,7 +32,7 @@ _MOST_TOGETHER = 3
 
 
 def readings(result: Result, quantity: str | None) -> tuple[Fit, dict[str, Indices]]:
-    """Return the fit, and by quantity the rows of all, or of the one that is asked for."""
+    """Return the fit, and by quantity the rows of all, or of that quantity or vector."""
     fit = result.fit
     if fit is None or not fit.columns:
         raise InputError(
@@ -40,21 +41,34 @@ def readings(result: Result, quantity: str | None) -> tuple[Fit, dict[str, Indic
         )
     column = fit.columns["quantity"]
     names = list(dict.fromkeys(column))
-    chosen = [name for name in names if quantity is None or fold(name) == fold(quantity)]
+    known = {name: [name] for name in names} | by_vector(names)
+    chosen = names
+    if quantity is not None:
+        chosen = next((known[name] for name in known if fold(name) == fold(quantity)), [])
     if not chosen:
         raise InputError(f"There is no quantity {quantity!r}: the data have {listed(names, 12)}.")
     return fit, {name: np.flatnonzero(column == name) for name in chosen}
 
 
+def _drawn_together(fit: Fit, rows: dict[str, Indices]) -> dict[str, Indices]:
+    """Keep all if they are few and alike, and else the quantity or vector with most readings."""
+    observed = fit.columns["observed"]
+    least = min(np.ptp(observed[own]) for own in rows.values())
+    together = np.ptp(observed[np.concatenate(list(rows.values()))])
+    units = {fit.units.get(name) for name in rows}
+    if len(rows) <= _MOST_TOGETHER and len(units) == 1 and together <= _ALIKE * least:
+        return rows
+    groups = by_vector(list(rows)).values()
+    parts = max(groups, key=lambda names: sum(len(rows[name]) for name in names))
+    unit = fit.units.get(parts[0])
+    return {name: rows[name] for name in parts if fit.units.get(name) == unit}
+
+
 def plot_fit(ax: Axes, fit: Fit, rows: dict[str, Indices]) -> None:
-    """Draw the first quantity, and with it the others if they are few, and of its size and unit."""
+    """Draw measured against modelled. If that leaves readings out, the title says so."""
     modelled = fit.columns["modelled"]
     observed = fit.columns["observed"]
-    ranges = [np.ptp(observed[own]) for own in rows.values()]
-    together = np.ptp(observed[np.concatenate(list(rows.values()))])
-    units = [fit.units.get(name) for name in rows]
-    if len(rows) > _MOST_TOGETHER or len(set(units)) > 1 or together > _ALIKE * min(ranges):
-        rows = dict([next(iter(rows.items()))])
+    rows = _drawn_together(fit, rows)
     shown = np.concatenate(list(rows.values()))
     for (name, own), colour, marker in zip(rows.items(), OTHER_COLOURS, "os^", strict=False):
         label = name if len(rows) > 1 else ""
@@ -64,8 +78,11 @@ def plot_fit(ax: Axes, fit: Fit, rows: dict[str, Indices]) -> None:
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(ends, ends, color="0.5", linewidth=0.7, zorder=1)
     ax.set(xlim=ends, ylim=ends, aspect="equal")
-    names = with_unit(listed(list(rows)), units[0])
+    subject = listed(list(by_vector(list(rows))))
+    names = with_unit(subject, fit.units.get(next(iter(rows))))
     title = "The fit"
+    if len(shown) < len(observed):
+        title += f" to {subject} ({len(shown):,} of {len(observed):,} readings)"
     if np.isfinite(fit.squares[shown]).any():
         title += f": χ² = {figure(float(np.nanmean(fit.squares[shown])), 2)} per reading"
     write_labels(ax, f"modelled {names}", f"measured {names}", min(room(ax)))
@@ -80,9 +97,16 @@ def _dots(count: int) -> Record:
     return {"markersize": size, "markeredgewidth": 0, "alpha": 0.8, "rasterized": is_dense}
 
 
-def plot_residuals(panel: Panel, fit: Fit, name: str, rows: Indices) -> None:
-    """Draw a quantity's residuals over time if it has several times, and else where they lie."""
-    over = "weight" if name in fit.weighted else "σ"
+def most_read(rows: dict[str, Indices]) -> dict[str, Indices]:
+    """Keep the quantity that has the most readings."""
+    return dict([max(rows.items(), key=lambda entry: len(entry[1]))])
+
+
+def plot_residuals(panel: Panel, fit: Fit, parts: dict[str, Indices]) -> None:
+    """Draw a quantity's or a vector's residuals over time, or at one time where they lie."""
+    (name,) = by_vector(list(parts))
+    rows = np.concatenate(list(parts.values()))
+    over = "weight" if parts.keys() & set(fit.weighted) else "σ"
     look = Look(f"Residuals of {name}", f"(modelled − measured)/{over}", signed=True)
     times = fit.columns["time"][rows]
     if len(np.unique(times[np.isfinite(times)])) > 1:

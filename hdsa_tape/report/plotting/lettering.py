@@ -10,10 +10,13 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from matplotlib import rcParams, ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
 from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
@@ -65,6 +68,11 @@ def wrapped(words: str, font: FontProperties, width: float, most: int = _MOST_LI
         return words
     # A number keeps its unit.
     parts = re.findall(r"\S*\d [^\W\d]{1,2}(?:[/²³]\S*)?\)?(?<!in|to|of|at)(?!\S)|\S+", words)
+    name, bracket, unit = words.partition(" (")
+    halves = f"{name}\n({unit}"
+    ends_in_unit = bracket and unit.endswith(")") and "\n" not in words
+    if ends_in_unit and most > 1 and width_of(halves, font) <= width:
+        return halves
     lines = _lines(parts, font, width, most)
     for share in (0.6, 0.7, 0.8, 0.9):  # even lines, if that takes no more of them
         even = _lines(parts, font, share * width, len(lines) + 1)
@@ -112,22 +120,74 @@ def write_labels(ax: Axes, xlabel: str, ylabel: str = "", width: float | None = 
     """Label both axes, and space the horizontal ticks. Call it once the limits are set."""
     across, up = room(ax)
     across = width or across
+    for axis in ax.xaxis, ax.yaxis:
+        _write_powers_at_ticks(axis)
     space_ticks(ax, across)
-    # A power of ten at the end of the axis shares the label's line.
-    if isinstance(formatter := ax.xaxis.get_major_formatter(), ticker.ScalarFormatter):
-        power = _width_of_number(formatter.get_offset(), font_of("xtick.labelsize"))
-        across = max(across - 2 * power, across / 2)
     fit_text(ax.set_xlabel(xlabel), across)
     fit_text(ax.set_ylabel(ylabel), up)
 
 
+def with_power(value: float, _: int | None = None) -> str:
+    """Write a tick with its own power of ten."""
+    if not value:
+        return "0"
+    power = math.floor(math.log10(abs(value)) + 1e-9)
+    return rf"$\mathdefault{{{value / 10.0**power:.10g}{{\times}}10^{{{power}}}}}$"
+
+
+def _write_powers_at_ticks(axis: Axis) -> None:
+    """Do without a power or an offset at the end of an axis, which would overprint its label."""
+    formatter = axis.get_major_formatter()
+    if not isinstance(formatter, ticker.ScalarFormatter):
+        return
+    if isinstance(axis, XAxis):
+        formatter.set_useOffset(False)
+    formatter.set_locs(list(axis.get_majorticklocs()))
+    if formatter.get_offset() and not formatter.offset:
+        axis.set_major_formatter(ticker.FuncFormatter(with_power))
+
+
+@lru_cache(maxsize=1024)
 def _width_of_number(number: str, font: FontProperties) -> float:
-    return width_of(re.sub(r"\\[a-z]+|[${}^]", "", number), font)  # without mathtext's marks
+    plain = number.replace(r"\times", "×")
+    return width_of(re.sub(r"\\[a-z]+|[${}^]", "", plain), font)  # without mathtext's marks
+
+
+class _Apart(ticker.Locator):
+    """Leaves out ticks whose numbers would touch, at the width that the layout gives the axes."""
+
+    def __init__(self, dense: ticker.MaxNLocator) -> None:
+        self.dense = dense
+        self.font = font_of("xtick.labelsize")
+
+    def set_params(self, **how: Any) -> None:
+        self.dense.set_params(**how)
+
+    def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
+        return self.dense.nonsingular(v0, v1)
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        ticks = np.asarray(self.dense.tick_values(low, high))
+        step = ticks[1] - ticks[0]
+        gap = 72 * axis.axes.bbox.width / axis.figure.dpi * step / (high - low)
+        shown = ticks[(low - 1e-9 * step <= ticks) & (ticks <= high + 1e-9 * step)]
+        numbers = axis.get_major_formatter().format_ticks(list(shown))
+        widest = max((_width_of_number(own, self.font) for own in numbers), default=0)
+        needed = widest + 0.6 * self.font.get_size_in_points()
+        if needed <= gap or not gap or len(shown) < 3:
+            return ticks
+        stride = min(math.ceil(needed / gap), len(shown) - 1)
+        rounder = shown[np.round(shown / step) % stride == 0]
+        return rounder if len(rounder) > 1 else shown[::stride]
 
 
 def space_ticks(ax: Axes, width: float) -> None:
     """Thin the horizontal ticks until their numbers stand apart. Matplotlib expects short ones."""
     locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, _Apart):
+        locator = locator.dense
     if not isinstance(locator, ticker.MaxNLocator) or ax.get_xscale() != "linear":
         return
     font = font_of("xtick.labelsize")
@@ -139,7 +199,8 @@ def space_ticks(ax: Axes, width: float) -> None:
         shown = [own for own, at in zip(numbers, ticks, strict=True) if low <= at <= high]
         widest = max((_width_of_number(own, font) for own in shown), default=0)
         if widest + font.get_size_in_points() <= width * (ticks[1] - ticks[0]) / (high - low):
-            return
+            break
+    ax.xaxis.set_major_locator(_Apart(locator))
 
 
 def write_rows(ax: Axes, names: Sequence[str]) -> float:
@@ -186,7 +247,14 @@ def add_legend(ax: Axes, width: float | None = None, *, below: bool = False) -> 
         how |= {"loc": "upper center", "ncols": _columns(widths, 1.1 * width), "frameon": False}
         how |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + shift}
         how |= {"borderaxespad": 0, "borderpad": 0, "labelspacing": 0.3}
+        # The keys take their room from the axes' height.
+        rows = math.ceil(sum(name.count("\n") + 1 for name in names) / how["ncols"])
+        ax.set_ylabel(ax.get_ylabel().replace("\n", " "))
+        height = room(ax)[1]
+        fit_text(ax.yaxis.label, max(height - 1.4 * size * rows, height / 2))
     legend = ax.legend(keys, ["?"] * len(keys), **how)
+    for key in legend.get_lines():  # the dots of dense data would be too small to tell apart
+        key.set_markersize(max(key.get_markersize(), 4))
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **AS_TEXT)
 

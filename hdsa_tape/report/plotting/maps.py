@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from matplotlib import patheffects, rcParams
+from matplotlib import patheffects, rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -163,15 +163,18 @@ def _map(ax: Axes, sheet: Sheet, look: Look, labels: list[str]) -> None:
     if look.sites is not None:
         dots: Record = {"markersize": 1.8, "mfc": "black", "mec": "white", "mew": 0.25}
         ax.plot(*look.sites.T, "o", label="data", **dots)
-    _mark_picks(ax, look.picks)
     ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect="auto" if is_stretched else "equal")
+    _mark_picks(ax, look.picks)
     ax.grid(False)
     # An offset or a power at the end of an axis would run into the title or the bar.
-    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    for axis in ax.xaxis, ax.yaxis:
+        if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+            formatter.set_useOffset(False)
+            formatter.set_powerlimits((-4, 8))
     write_labels(ax, labels[0], labels[1])
     space_ticks(ax, across)
     write_title(ax, look.title, (0.95 if below else 1.1) * width)
-    length = across if below else max(1.05 * up, 0.6 * height)
+    length = across if below else max(1.05 * up, 0.9 * height)
     add_colour_bar(ax, image, shown, look.label, length, below=below)
 
 
@@ -237,4 +240,9 @@ def _mark_picks(ax: Axes, picks: Mapping[str, Sequence[float]]) -> None:
     for name, (x, y) in picks.items():
         ax.plot(x, y, "o", color=PICKED, markersize=9, markerfacecolor="none", zorder=3)
         how: Record = {"textcoords": "offset points", "color": PICKED, "path_effects": halo}
-        ax.annotate(name, (x, y), (4, 4), **how, **AS_TEXT).set_in_layout(False)
+        low, high = ax.get_xlim()
+        is_at_edge = x > low + 0.85 * (high - low)  # where its name would run into the bar
+        how["ha"] = "right" if is_at_edge else "left"
+        ax.annotate(name, (x, y), (-4 if is_at_edge else 4, 4), **how, **AS_TEXT).set_in_layout(
+            False
+        )

@@ -25,6 +25,7 @@ from hdsa_tape.report.plotting.charts import plot_chart
 from hdsa_tape.report.plotting.fields import Panel, plot_field, plot_parameter_map, plot_points
 from hdsa_tape.report.plotting.lettering import short_name
 from hdsa_tape.report.plotting.maps import Look
+from hdsa_tape.report.plotting.titles import for_paper
 from hdsa_tape.report.sheets import of_parameters
 from hdsa_tape.storage.field_map import Map
 from hdsa_tape.storage.map_wording import described
@@ -77,12 +78,11 @@ def _one(
     others = _with_fields(list(_others(kind, answer)), whole)
     leading = answer.before_maps
     figures = [*others[:leading], *maps, *others[leading:]]
-    titles = [own for own, _ in figures]
+    titles = [for_paper(kind, own) for own, _ in figures]
     if title is None:
         found = [number] if number < len(figures) else []
     else:
-        found = [i for i, own in enumerate(titles) if own == title][:1]
-        found = found or [i for i, own in enumerate(titles) if title.casefold() in own.casefold()]
+        found = _titled([own for own, _ in figures], title) or _titled(titles, title)
     if len(found) == 1:
         return figures[found[0]][1]
     listing = "".join(f"\n  {i}: {titles[i]}" for i in found or range(len(titles)))
@@ -90,6 +90,13 @@ def _one(
         raise InputError(f"Several figures have {title!r} in their title:{listing}")
     asked = number if title is None else f"with {title!r} in its title"
     raise InputError(f"There is no figure {asked}: this has {len(figures)}.{listing}")
+
+
+def _titled(titles: list[str], title: str) -> list[int]:
+    """Return the number of this title, or else of all that hold it."""
+    if title in titles:
+        return [titles.index(title)]
+    return [i for i, own in enumerate(titles) if title.casefold() in own.casefold()]
 
 
 def _with_fields(figures: list[tuple[str, Draw]], whole: list[Map]) -> list[tuple[str, Draw]]:
@@ -127,22 +134,37 @@ def _maps(
                 name = pure_number(title, name)
             # The author of a custom answer has said which of its maps diverge.
             is_known = entry.change or entry.deviation or kind not in BUILT_IN
-            shown = f"{title}: {pictures.name}" if len(answer.pictures) > 1 else title
+            which = f": {pictures.name}" if len(answer.pictures) > 1 else ""
+            shown = for_paper(kind, title) + which
             unit = control.get("unit") if entry.unit is None else entry.unit
             draw = partial(plot_field, field=field, title=shown, name=name, unit=unit)
-            yield shown, partial(draw, signed=entry.change if is_known else None)
+            yield title + which, partial(draw, signed=entry.change if is_known else None)
 
 
 def _others(kind: str, answer: Display) -> Iterator[tuple[str, Draw]]:
+    plain = partial(for_paper, kind)
     for figure in answer.figures:
+        title = plain(figure.title)
         if isinstance(figure, Chart):
-            yield figure.title, partial(_chart, figure)
+            series = [replace(own, name=plain(own.name)) for own in figure.series]
+            yield figure.title, partial(_chart, replace(figure, title=title, series=series))
         else:
-            yield figure.title, partial(_located, figure)
+            yield figure.title, partial(_located, replace(figure, title=title))
     for table in answer.tables:
-        if (j := _bar_column(table)) is not None:
-            shown = replace(table, title=_OF_COLUMNS.get(table.header[j], table.title))
-            yield shown.title, partial(_table, shown, j, _has_a_unit_a_row(kind, table))
+        if (j := _bar_column(table)) is None:
+            continue
+        title = _OF_COLUMNS.get(table.header[j], table.title)
+        shown = replace(table, title=plain(title), header=list(map(plain, table.header)))
+        if kind == "weight" and table.header[1] == "Leader":
+            shown, j = _of_leader(table), 2
+        yield title, partial(_table, shown, j, _has_a_unit_a_row(kind, table))
+
+
+def _of_leader(table: Table) -> Table:
+    """Word the weights' table of effects, which has a column a parameter, for its first alone."""
+    measure = table.title.partition(" (")[2].removesuffix(")")
+    title = f"The effect of {table.header[2]} at each factor on the regularisation"
+    return replace(table, title=title, header=[*table.header[:2], measure or "effect"])
 
 
 def _chart(figure: Chart, panel: Panel) -> None:
@@ -199,5 +221,7 @@ def _has_a_unit_a_row(kind: str, table: Table) -> bool:
     """Say whether the numbers of a table can be compared only within each row."""
     if kind not in BUILT_IN:
         return table.title == NUMBERS_TITLE
-    by_control = table.header[0] == "Control" or "Of" in table.header
+    if not any(isinstance(cell, float) for row in table.printed_rows for cell in row):
+        return False  # counts
+    by_control = table.header[0] == "Control" or bool({"Of", "On"} & set(table.header))
     return table.bars is None and (by_control or "Deviation before" in table.header)

@@ -81,7 +81,8 @@ def chosen(
     readings, rows = fit.readings(result, quantity)
     if kind == "fit":
         return lambda panel: fit.plot_fit(panel.ax, readings, rows)
-    return lambda panel: fit.plot_residuals(panel, readings, *next(iter(rows.items())))
+    parts = fit.most_read(rows) if quantity is None else rows
+    return lambda panel: fit.plot_residuals(panel, readings, parts)
 
 
 def _stored_answers(result: Result) -> dict[str, Display]:
