@@ -240,9 +240,5 @@ def _mark_picks(ax: Axes, picks: Mapping[str, Sequence[float]]) -> None:
     for name, (x, y) in picks.items():
         ax.plot(x, y, "o", color=PICKED, markersize=9, markerfacecolor="none", zorder=3)
         how: Record = {"textcoords": "offset points", "color": PICKED, "path_effects": halo}
-        low, high = ax.get_xlim()
-        is_at_edge = x > low + 0.85 * (high - low)  # where its name would run into the bar
-        how["ha"] = "right" if is_at_edge else "left"
-        ax.annotate(name, (x, y), (-4 if is_at_edge else 4, 4), **how, **AS_TEXT).set_in_layout(
-            False
-        )
+        # Above its ring, so that it is not taken for a neighbour's, and clears the colour bar.
+        ax.annotate(name, (x, y), (0, 6), ha="center", **how, **AS_TEXT).set_in_layout(False)

@@ -26,7 +26,7 @@ _WHOLE = {
     "The change of θ": "The change of the fixed inputs",
     "The leading mode of that": "The leading pattern of the uncertainty from model error",
     "Of that, second order": "Spread of second order",
-    "Its deviation (with the inputs' errors)": "That estimate's deviation (with their errors)",
+    "Its deviation (with the inputs' errors)": "That estimate's total deviation",
     "In the tails": "Effective samples in the tails",
     "The correction": "The correction for model error",
     "The corrected estimate": "The estimate, corrected for model error",
