@@ -134,7 +134,7 @@ def test_the_figure_has_whole_years_and_no_names_from_the_script():
 
 
 def test_a_level_line_stays_within_a_narrow_band():
-    assert rounded([26_500_412.0] * 3) == [26_500_412.0] * 3
+    assert rounded([26_500_412.0] * 3, level=12) == [26_500_412.0] * 3
 
 
 @pytest.mark.parametrize("warming", [0.0, 0.02, 3e-10])
