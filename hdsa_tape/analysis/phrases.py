@@ -98,6 +98,11 @@ def entry_label(name: str, position: int, size: int, modes: list[str] | None) ->
     return f"{name}[{modes[position] if modes else position}]"
 
 
+def at_start(label: str) -> str:
+    """Return a label that opens a sentence. Only its article changes, as "pH" must stay."""
+    return re.sub("^the ", "The ", label)
+
+
 def called(record: Record) -> str:
     """Name a control or a parameter by its label, and by its name unless the label has that."""
     name = record["name"]

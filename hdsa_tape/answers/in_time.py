@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hdsa_tape.aliases import Indices
-from hdsa_tape.analysis.phrases import percent, resolved
+from hdsa_tape.analysis.phrases import at_start, percent, resolved
 from hdsa_tape.answers.figures import Chart, Series
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.answers.tables import Cell, Table, Worded, beside_error, from_columns
@@ -248,9 +248,9 @@ class Projection:
             band = Series(x, values, name, "band", values - half, values + half, source.colour)
             curves.append(band)
         subject = self._drawn
-        title = f"{subject.label} over time"
+        title = f"{at_start(subject.label)} over time"
         if sources:
-            title = f"{subject.label} and its 95% band"
+            title = f"{at_start(subject.label)} and its 95% band"
         if sources and not self._is_whole:
             title += " from the parameters alone"
         if self.doubt:

@@ -177,8 +177,9 @@ def test_forecast_names_a_parameter_that_is_taken_as_exact(result, deviations):
 def test_sentences_use_the_labels_and_attributes_keep_the_names(result):
     spread = ht.posterior(result, sensitivities=False, **QUIET)
     marginal = ht.marginalize(result, **QUIET)
-    for answer in spread, marginal, ht.budget(result), ht.forecast(result), ht.influence(result):
+    for answer in spread, marginal, ht.budget(result), ht.influence(result):
         assert any(re.search(r"the mean head.*\d ft", text) for text in answer.findings)
+    assert any(re.match(r"The mean head.*\d ft", text) for text in ht.forecast(result).findings)
     assert list(spread.quantities) == list(marginal.values) == ["mean", "moment"]
     verified = ht.verify(result, 2, **QUIET)
     assert "the tilt" in verified.findings[0]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from hdsa_tape.analysis.phrases import figure, listed
+from hdsa_tape.analysis.phrases import at_start, figure, listed
 from hdsa_tape.answers.figures import AT_LARGEST, Figure, Located
 from hdsa_tape.answers.in_time import Projection
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
@@ -150,7 +150,7 @@ def _finding(quantity: ForecastQuantity, labels: Mapping[str, str]) -> str:
     if first and first.stated:
         # That is only a part of its error, so a slight one earns no further digits.
         error = max(abs(first.total), 1e-4 * abs(quantity.value))
-    value = f"{subject.label} is {subject.resolved(quantity.value, error)}"
+    value = f"{at_start(subject.label)} is {subject.resolved(quantity.value, error)}"
     if first is None and not others:
         return f"{value}, and no parameter changes it to first order."
     if first is None:
