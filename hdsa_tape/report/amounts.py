@@ -28,11 +28,7 @@ def _outcome(result: Result, parameter: Record) -> tuple[str, str, str]:
         if control.get("confined"):
             amount += " in the region"
         if differs(row):
-            return (
-                "moves",
-                amount,
-                f" where the data inform it, and by {_whole(control, row)} in all",
-            )
+            return "moves", amount, _in_all(control, row)
         return "moves", amount, in_errors or _peak(result, parameter, control, row)
     verb = "moves"
     if parameter["entries"] == 1:
@@ -54,18 +50,21 @@ def _peak(result: Result, parameter: Record, control: Record, row: Record) -> st
     amount = in_unit(peak, control)
     if result.settings["projected"] and not is_whole:
         amount += " in the informed directions"
+    # The peak of the whole change follows its own rms, unless that is as good as the counted one.
+    is_apart = is_whole and differs(row, _WORTH_SAYING / 2)
+    in_all = _in_all(control, row) if is_apart else ""
     if impact.is_spread(impact.number_of(parameter["name"])):
-        return f", as a standard deviation that peaks at {amount}"
-    return f", and by at most {amount}"
+        return f"{in_all}, as a standard deviation that peaks at {amount}"
+    return f"{in_all}, with a peak of {amount}" if is_apart else f", and by at most {amount}"
 
 
-def differs(row: Record) -> bool:
+def differs(row: Record, share: float = _WORTH_SAYING) -> bool:
     """Say whether the whole effect is known, and is worth its own words."""
-    return abs(row["whole"] - row["rms"]) > _WORTH_SAYING * row["rms"]
+    return abs(row["whole"] - row["rms"]) > share * row["rms"]
 
 
-def _whole(control: Record, row: Record) -> str:
-    return in_unit(row["whole"], control)
+def _in_all(control: Record, row: Record) -> str:
+    return f" where the data inform it, and by {in_unit(row['whole'], control)} in all"
 
 
 def _strongest(result: Result, name: str) -> tuple[Record, Record]:
