@@ -158,7 +158,7 @@ class Answer:
         mesh_unit: str | None = None,
     ) -> Dataset:
         """Return its maps on a grid, as `Result.to_xarray` does."""
-        answer = (self.kind, self._maps), self._writers
+        answer = (self._summary, self._maps), self._writers
         return presenter().Export(self._result, grid, maps, crs, mesh_unit, *answer).to_xarray()
 
     def export(
@@ -172,7 +172,7 @@ class Answer:
         force: bool = False,
     ) -> None:
         """Write its maps as NetCDF or GeoTIFF, as `Result.export` does."""
-        answer = (self.kind, self._maps), self._writers
+        answer = (self._summary, self._maps), self._writers
         presenter().Export(self._result, grid, maps, crs, mesh_unit, *answer).write(file, force)
 
     def __str__(self) -> str:

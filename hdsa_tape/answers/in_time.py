@@ -81,7 +81,7 @@ class _Source:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Projection:
+class SeriesForecast:
     """A series with its standard deviations by source, which add in squares.
 
     Attributes
@@ -293,6 +293,6 @@ class Projection:
         return DataFrame(columns, index=self.times.index())
 
 
-def frames(projections: Sequence[Projection]) -> Mapping[str, DataFrame]:
+def frames(projections: Sequence[SeriesForecast]) -> Mapping[str, DataFrame]:
     """Return the table of each series, by its name."""
     return {projection.name: projection.to_df() for projection in projections}

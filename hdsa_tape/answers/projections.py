@@ -13,7 +13,7 @@ from hdsa_tape import validation
 from hdsa_tape.analysis.phrases import called, listed
 from hdsa_tape.analysis.quantities import Quantities
 from hdsa_tape.analysis.result import Result
-from hdsa_tape.answers.in_time import ParameterPart, Projection, Times
+from hdsa_tape.answers.in_time import ParameterPart, SeriesForecast, Times
 from hdsa_tape.answers.rows import Estimated
 from hdsa_tape.errors import InputError
 from hdsa_tape.linalg.space import Array
@@ -57,7 +57,7 @@ def from_parameters(
     forecasts: Mapping[str, Forecast],
     sigma: Covariance,
     slopes: Mapping[str, Array],
-) -> list[Projection]:
+) -> list[SeriesForecast]:
     """Return each wanted series with the error that θ gives it, from dQ/dθ at each time."""
     described = internals(result.solution.problem).described
     labels = {name: called(described("parameter", name)) for name in sigma.space.parts}
@@ -69,7 +69,7 @@ def from_parameters(
             for group, own in variances.items()
             if group[0] not in sigma.unstated
         ]
-        projection = Projection(
+        projection = SeriesForecast(
             name=name,
             subject=subject_of(result, name),
             times=times_of(result, wanted.catalogue.series[name]),
@@ -102,7 +102,7 @@ class Errors:
         kept = replace(uncertainty)  # without the maps that it has cached
         return cls(result, wanted, kept, forecasts, breakdowns)
 
-    def projections(self) -> list[Projection]:
+    def projections(self) -> list[SeriesForecast]:
         """Return each series with the error from the prior, from the noise and from θ."""
         slopes = {key: breakdown.sensitivity for key, breakdown in self.breakdowns.items()}
         sigma = self.uncertainty.sigma

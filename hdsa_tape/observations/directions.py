@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 
 from hdsa_tape.errors import InputError
-from hdsa_tape.observations.projections import Floats, Projection
+from hdsa_tape.observations.projections import Floats, MapProjection
 
 _WORDS = {
     "east": "east|eastward|zonal|[uv]e|ew|e|[uv]east",
@@ -31,7 +31,7 @@ def _direction(description: str) -> str:
 
 def turning(
     descriptions: Sequence[str],
-    projection: Projection,
+    projection: MapProjection,
     along: str | None,
     points: Floats,
     notes: list[str],
@@ -67,7 +67,7 @@ def turning(
 
 
 def _known(
-    said: tuple[str, ...], projection: Projection, points: Floats, notes: list[str]
+    said: tuple[str, ...], projection: MapProjection, points: Floats, notes: list[str]
 ) -> str | None:
     if said == ("east", "north"):
         return "east_north"

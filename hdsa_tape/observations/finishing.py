@@ -17,7 +17,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import dates, units
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.fills import UNMISTAKABLE, among, far_outside, fills, outliers
-from hdsa_tape.observations.projections import Projection
+from hdsa_tape.observations.projections import MapProjection
 from hdsa_tape.observations.readings import DEVIATION, Readings, fill_faults
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import (
@@ -150,11 +150,11 @@ def _agree_on_lengths(readings: Readings) -> None:
         readings.notes.append(f"{axis} is converted from {unit} to {target}, the unit of {first}")
 
 
-def _project(readings: Readings, request: Request) -> Projection:
+def _project(readings: Readings, request: Request) -> MapProjection:
     """Bring the file's own places to the mesh's system."""
     numbers = readings.numbers
     unit = readings.units.get("x", "")
-    projection = Projection(readings.source, readings.georeference, unit, request)
+    projection = MapProjection(readings.source, readings.georeference, unit, request)
     axes = [axis for axis in AXES[:2] if axis in numbers]
     if axes:
         given = np.column_stack([numbers[axis] for axis in axes])

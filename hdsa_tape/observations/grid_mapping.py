@@ -12,7 +12,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import units
 from hdsa_tape.observations.axes import choose_axes, is_geographic, is_projected
 from hdsa_tape.observations.layers import Layers
-from hdsa_tape.observations.projections import Georeference, Projection
+from hdsa_tape.observations.projections import Georeference, MapProjection
 from hdsa_tape.observations.systems import ALSO_STATED
 
 _MAPPING = {"grid_mapping_name", "crs_wkt", "spatial_ref", "proj4text", "proj4"}
@@ -64,8 +64,8 @@ def _agree(dataset: Any, layers: Layers, own: list[int], degrees: list[int]) -> 
     given = np.reshape(np.meshgrid(*along), (2, -1)).T
     true = [one.isel(sample).transpose(*y.dims, *x.dims).values.ravel() for one in (lon, lat)]
     unit = layers.unit("x", own[0], x.attrs.get("units"))
-    as_given = Projection(layers.source, Georeference(), unit, layers.request)
-    from_degrees = Projection(layers.source, Georeference(in_degrees=True), "", layers.request)
+    as_given = MapProjection(layers.source, Georeference(), unit, layers.request)
+    from_degrees = MapProjection(layers.source, Georeference(in_degrees=True), "", layers.request)
     misses = as_given.to_mesh(given.astype(float)) - from_degrees.to_mesh(np.column_stack(true))
     cell = np.abs(np.diff(as_given.to_mesh(x[:2].values.astype(float)[:, None]), axis=0)).item()
     known = np.isfinite(misses).all(axis=1)

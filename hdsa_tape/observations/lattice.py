@@ -12,7 +12,7 @@ from hdsa_tape.aliases import Indices
 from hdsa_tape.errors import InputError
 from hdsa_tape.observations.extents import ranges
 from hdsa_tape.observations.layers import Coordinate, Floats, Grid, Index
-from hdsa_tape.observations.projections import EARTH_IN_KM, Projection
+from hdsa_tape.observations.projections import EARTH_IN_KM, MapProjection
 from hdsa_tape.observations.table import AXES
 
 SLACK = 1e-3
@@ -41,7 +41,7 @@ class Lattice:
             raise InputError(f"{source}: {grid.name!r} needs at least two cells along x and y")
         self._axes = [given[axis] for axis in AXES[: len(given)]]
         self.unit = self._axes[0].unit
-        self.projection = Projection(source, grid.georeference, self.unit, grid.layers.request)
+        self.projection = MapProjection(source, grid.georeference, self.unit, grid.layers.request)
         self.projection.require_width(len(given))
         self._affine = grid.affine
         if grid.affine is not None and not (grid.affine[0, 1] or grid.affine[1, 0]):

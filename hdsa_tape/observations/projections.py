@@ -50,7 +50,7 @@ class Georeference:
     is_aligned: bool = False
 
 
-class Projection:
+class MapProjection:
     """The map from a file's x and y, which are in `unit`, to the mesh's.
 
     Attributes

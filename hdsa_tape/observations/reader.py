@@ -17,7 +17,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations.components import component_names
 from hdsa_tape.observations.conventions import Conventions
 from hdsa_tape.observations.finishing import finish
-from hdsa_tape.observations.projections import Georeference, Projection
+from hdsa_tape.observations.projections import Georeference, MapProjection
 from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import (
     Point,
@@ -278,7 +278,7 @@ def _read_part(file: Any, request: Request, error: Any, name: str | None = None)
             raise InputError(f"in the map of standard_deviation=: {fault}") from None
     elif error is not None:
         table = table.replace(standard_deviation=validation.positive(DEVIATION, error))
-    return Part(table, readings.description, cast(Projection, readings.projection))
+    return Part(table, readings.description, cast(MapProjection, readings.projection))
 
 
 def _projected(option: str, places: list[Point], request: Request) -> list[Point]:
@@ -286,7 +286,7 @@ def _projected(option: str, places: list[Point], request: Request) -> list[Point
     points = np.array(places)
     if request.file_crs is None:  # they are the mesh's own, also in their unit
         request = replace(request, mesh_unit=None)
-    projection = Projection(option, Georeference(), "", request)
+    projection = MapProjection(option, Georeference(), "", request)
     points[:, :2] = projection.placed(points[:, :2], np.arange(1, len(points) + 1))
     return list(points)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hdsa_tape.observations import units
 from hdsa_tape.observations.entries import coded
-from hdsa_tape.observations.projections import Georeference, Projection
+from hdsa_tape.observations.projections import Georeference, MapProjection
 from hdsa_tape.observations.table import fold
 
 DEVIATION = "standard_deviation"
@@ -56,7 +56,7 @@ class Readings:
     converted_from: str = ""
     georeference: Georeference = field(default_factory=Georeference)
     description: str = ""
-    projection: Projection | None = None
+    projection: MapProjection | None = None
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         """Drop the other rows."""

@@ -13,7 +13,7 @@ from hdsa_tape.errors import InputError
 from hdsa_tape.observations import units
 from hdsa_tape.observations.directions import turning
 from hdsa_tape.observations.entries import coded
-from hdsa_tape.observations.projections import Floats, Projection
+from hdsa_tape.observations.projections import Floats, MapProjection
 from hdsa_tape.observations.readings import DEVIATION
 from hdsa_tape.observations.request import Request
 from hdsa_tape.observations.table import AXES, COLUMNS, Observations
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
     table: Observations
     description: str
-    projection: Projection
+    projection: MapProjection
 
 
 def by_component(file: Any, request: Request) -> list[tuple[Any, Request]]:

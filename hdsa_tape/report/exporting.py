@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from hdsa_tape import validation
@@ -11,6 +11,7 @@ from hdsa_tape.aliases import Comm
 from hdsa_tape.analysis.phrases import listed
 from hdsa_tape.analysis.result import Result
 from hdsa_tape.answers.figures import ControlMap
+from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.decisions.stored import read_answers
 from hdsa_tape.errors import InputError
 from hdsa_tape.extras import require
@@ -45,7 +46,7 @@ class Export:
     Attributes
     ----------
     answer
-        Its kind and its maps.
+        Its summary and its maps.
     writers
         All ranks that hold that answer, if those are more than the mesh's.
     """
@@ -55,7 +56,7 @@ class Export:
     maps: Any
     crs: Any
     mesh_unit: str | None
-    answer: tuple[str, dict[str, ControlMap]] | None = None
+    answer: tuple[Summary, dict[str, ControlMap]] | None = None
     writers: Comm | None = None
 
     @interrupts_held()
@@ -85,9 +86,31 @@ class Export:
 
     def _dataset(self, layers: list[Layer], grid: ExportGrid) -> Dataset:
         dataset = export_files.dataset_of(layers, grid)
-        if warnings := self.result.diagnostics["warnings"]:  # a file is read without its report
-            dataset.attrs["comment"] = "\n".join(["The analysis warned:", *warnings])
+        if lines := self._warnings({layer.map.kind for layer in layers}):
+            dataset.attrs["comment"] = "\n".join(lines)  # a file is read without its report
         return dataset
+
+    def _warnings(self, kinds: set[str]) -> list[str]:
+        """Return those of the analysis and of the answers of these kinds, under headings."""
+        by_source = {"The analysis": self.result.diagnostics["warnings"]}
+        for kind, shown in self._answers.items():
+            if kind in kinds:
+                by_source[f"The answer {kind}"] = shown.warnings
+        lines = []
+        for source, warnings in by_source.items():
+            if warnings:
+                lines += [f"{source} warned:", *warnings]
+        return lines
+
+    @cached_property
+    def _answers(self) -> dict[str, Display]:
+        """The live answer, or those in the folder of a loaded result, by kind."""
+        if self.answer is not None:
+            summary = self.answer[0]
+            return {summary.kind: summary.display()}
+        if self.result.subspace is None and is_as_stored(self.result):
+            return read_answers(folder_of(self.result), _leave_out)
+        return {}
 
     def _ranks(self) -> tuple[Comm | None, Comm | None]:
         """Return the ranks that export together, and those between an Ensemble's members."""
@@ -128,14 +151,14 @@ class Export:
     def _all_maps(self) -> list[Map]:
         result = self.result
         if self.answer is not None:
-            return answer_maps(result, *self.answer)
+            summary, of_answer = self.answer
+            return answer_maps(result, summary.kind, of_answer)
         maps = result_maps(result)
-        if result.subspace is None and is_as_stored(result):
-            for kind, shown in read_answers(folder_of(result), _leave_out).items():
-                try:
-                    maps += stored_answer_maps(result, kind, shown)
-                except InputError as error:
-                    _leave_out(error)
+        for kind, shown in self._answers.items():
+            try:
+                maps += stored_answer_maps(result, kind, shown)
+            except InputError as error:
+                _leave_out(error)
         return maps
 
     def _layers(self, unit: str | None) -> list[Layer]:

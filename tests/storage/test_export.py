@@ -18,6 +18,7 @@ from hdsa_tape import (
     ControlMap,
     InputError,
     InverseProblem,
+    Note,
     analyze,
     load,
     posterior,
@@ -174,6 +175,17 @@ def test_a_file_carries_the_warnings_of_the_analysis(tmp_path):
     warned.export(tmp_path / "a.nc")
     with rasterio.open(tmp_path / "a.tif") as image, xr.open_dataset(tmp_path / "a.nc") as file:
         assert image.tags()["comment"] == file.comment == "The analysis warned:\nRaise λ_min."
+
+
+def test_an_answer_s_maps_carry_its_warnings(result, tmp_path):
+    notes = ["Fine.", Note("It is rough.", warns=True)]
+    answer = Answer.of(result, "mine", title="Mine", notes=notes, maps={"Bed": result.estimate})
+    result.save(tmp_path)
+    answer.save(tmp_path)
+    stored = load(tmp_path)
+    for found in (answer.to_xarray(), stored.to_xarray()):
+        assert found.comment.endswith("The answer mine warned:\nIt is rough.")
+    assert "rough" not in stored.to_xarray(maps="estimate").attrs.get("comment", "")
 
 
 def test_a_map_is_chosen_as_the_problem_spells_its_parameter(result):

@@ -11,7 +11,7 @@ import numpy as np
 
 from hdsa_tape.analysis.phrases import figure, information, listed, percent, place, target
 from hdsa_tape.answers.figures import Chart, Figure, Series
-from hdsa_tape.answers.in_time import Projection
+from hdsa_tape.answers.in_time import SeriesForecast
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, from_columns, in_percent
@@ -97,7 +97,7 @@ class BudgetSummary(Summary):
     spreads: list[BudgetLine]
     controls: list[BudgetLine] = field(default_factory=list)
     leading: int | None = None
-    series: list[Projection] = field(default_factory=list)
+    series: list[SeriesForecast] = field(default_factory=list)
 
     @property
     def _advised(self) -> list[BudgetLine]:

@@ -8,7 +8,7 @@ from typing import Self
 
 from hdsa_tape.analysis.phrases import at_start, figure, listed
 from hdsa_tape.answers.figures import AT_LARGEST, Figure, Located
-from hdsa_tape.answers.in_time import Projection
+from hdsa_tape.answers.in_time import SeriesForecast
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
@@ -79,7 +79,7 @@ class ForecastSummary(Summary):
 
     projected: bool
     quantities: list[ForecastQuantity]
-    series: list[Projection] = field(default_factory=list)
+    series: list[SeriesForecast] = field(default_factory=list)
 
     def explained(
         self, *, derivative: str, labels: Mapping[str, str], cautions: list[Note]

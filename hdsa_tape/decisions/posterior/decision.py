@@ -18,7 +18,7 @@ from hdsa_tape.analysis.result import Result
 from hdsa_tape.analysis.solution import Solution
 from hdsa_tape.answers.answer import Answer
 from hdsa_tape.answers.figures import ControlMap
-from hdsa_tape.answers.in_time import Projection, frames
+from hdsa_tape.answers.in_time import SeriesForecast, frames
 from hdsa_tape.answers.projections import Errors
 from hdsa_tape.decisions import method_notes, names
 from hdsa_tape.decisions.posterior.reinverting import Reinverter, Tested
@@ -339,7 +339,7 @@ def _with_verdicts(summary: PosteriorSummary, tested: Tested, controls: int) -> 
     )
 
 
-def _with_doubt(series: Projection, last: PosteriorRow) -> Projection:
+def _with_doubt(series: SeriesForecast, last: PosteriorRow) -> SeriesForecast:
     """Let the band carry the verdict on its last time, so that it is not quoted without."""
     outcome = {"fails": "fails", "roughly": "holds only roughly"}.get(last.verdict or "")
     if outcome is None:

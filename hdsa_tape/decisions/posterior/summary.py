@@ -8,7 +8,7 @@ from typing import Self
 
 from hdsa_tape.analysis.phrases import information, percent, place
 from hdsa_tape.answers.figures import Figure
-from hdsa_tape.answers.in_time import Projection
+from hdsa_tape.answers.in_time import SeriesForecast
 from hdsa_tape.answers.rows import Estimated, ThetaEntry
 from hdsa_tape.answers.summary import Display, Summary
 from hdsa_tape.answers.tables import SHOWN, Cell, Table, Worded
@@ -125,7 +125,7 @@ class PosteriorSummary(Summary):
     distance: float | None = None
     test: TwinTest | None = None
     resolution: list[float] | None = None
-    series: list[Projection] = field(default_factory=list)
+    series: list[SeriesForecast] = field(default_factory=list)
 
     def explained(
         self,
