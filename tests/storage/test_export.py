@@ -171,8 +171,8 @@ def test_a_default_grid_is_coarser_for_very_many_maps():
 def test_a_file_carries_the_warnings_of_the_analysis(tmp_path):
     stored = load(FIXTURES / "format_1_maps")
     warned = replace(stored, diagnostics=stored.diagnostics | {"warnings": ["Raise λ_min."]})
-    warned.export(tmp_path / "a.tif")
-    warned.export(tmp_path / "a.nc")
+    warned.export(tmp_path / "a.tif", maps="estimate")
+    warned.export(tmp_path / "a.nc", maps="estimate")
     with rasterio.open(tmp_path / "a.tif") as image, xr.open_dataset(tmp_path / "a.nc") as file:
         assert image.tags()["comment"] == file.comment == "The analysis warned:\nRaise λ_min."
 
