@@ -66,7 +66,9 @@ def inverted_again(result):
 
 @pytest.mark.parametrize("eigensolver", ["lanczos", "factor", "capped"])
 def test_the_map_is_that_of_inverting_again(problem, inverted_again, eigensolver):
-    result = analyze(problem, eigensolver=eigensolver)
+    most = 6 if eigensolver == "capped" else None  # or all its eigenpairs would fit
+    result = analyze(problem, eigensolver=eigensolver, max_actions=most)
+    assert result.has_eigenpairs == (eigensolver == "lanczos")
     whole = effect(result_maps(result), "front")
     part = effect(informed_maps(result), "front")
     size = np.linalg.norm(inverted_again)
