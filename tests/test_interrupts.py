@@ -110,6 +110,7 @@ def at_call(n, action, work):
     return n - countdown.left
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, pytest.param("1kB", marks=pytest.mark.slow)])
 def test_ctrl_c_at_random_moments(budget):
     rng = np.random.default_rng(0)
@@ -126,6 +127,7 @@ def test_ctrl_c_at_random_moments(budget):
         np.testing.assert_allclose(work(), expected, rtol=1e-7, atol=1e-12, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", [ctrl_c, twice, plain_raise])
 @pytest.mark.parametrize("engine", ["frozen", pytest.param("replay", marks=pytest.mark.slow)])
 def test_ctrl_c_in_a_callback_of_petsc(monkeypatch, engine, action):

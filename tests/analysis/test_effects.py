@@ -58,6 +58,7 @@ def test_standard_errors_are_those_of_the_hessian(pumped):
     assert f"k = {z[0] * 1e4:.2f}e-4 m/s ± {errors[0] * 1e5:.1f}e-5 (conductivity)" in str(pumped)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"logs": True}, {"unit": 1 / 86400}])
 def test_the_ranking_is_the_same_in_other_units_and_in_logarithms(pumped, options):
     assert solved(well.well(**options)).ranking == pytest.approx(pumped.ranking, rel=1e-6)

@@ -47,6 +47,7 @@ def warned(result, words):
     return [text for text in result.diagnostics["warnings"] if words in text]
 
 
+@pytest.mark.slow
 def test_replay_knows_the_factors_too():
     s = sensors_of()
 

@@ -141,6 +141,7 @@ def test_it_is_stored_and_loaded(result, tmp_path):
     assert hdsa_tape.load(tmp_path / "copy").ranking == result.ranking
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"stated": False}, {"seminorm": True}, {"with_number": True}, {"bounds": (-0.3, 0.3)}],
@@ -174,6 +175,7 @@ def test_a_users_norm_leaves_the_rms_of_the_worst_error_as_it_is():
     np.testing.assert_allclose(result.effects.rms, exact.effects.rms, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_another_threshold_keeps_the_deviations_and_the_region_of_the_analysis(tmp_path):
     problem = inverted()
     result, exact = (analysed(problem, name, trial=False) for name in ("factor", "lanczos"))

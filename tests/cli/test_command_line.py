@@ -171,6 +171,7 @@ def test_of_several_ranks_one_speaks(tmp_path):
     assert done.returncode == 2 and done.stderr.count("hdsa-tape: error") == 1
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all(tmp_path):
     done = cli("run", DECAY, "--set", "fault=1", "--out", tmp_path, ranks=2, check=False)
     assert done.returncode == 1 and done.stderr.count("a fault in the model") == 1

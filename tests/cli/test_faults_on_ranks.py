@@ -20,6 +20,7 @@ def command(fault, *words):
     return cli(*words, ranks=2, env={"FAULT": fault}, check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -37,6 +38,7 @@ def test_a_command_ends_with_one_line(tmp_path, fault):
     assert "Traceback" not in done.stderr and not (tmp_path / "result.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
@@ -75,6 +77,7 @@ except HDSAError:
 """
 
 
+@pytest.mark.slow
 def test_a_rank_that_raises_too_late_is_not_left_waiting():
     done = run([sys.executable, "-c", LATE], ranks=2, check=False)
     assert done.returncode != 0 and "ending all ranks" in done.stderr, done.stderr

@@ -70,6 +70,7 @@ def test_a_forced_run_survives_a_kill_at_every_moment(no_report, copied_run, tmp
     assert found == {"old", "between", "new"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", ["INT state.npz 2", "KILL state.npz 4", "KILL indices.csv 2"])
 def test_a_signalled_process_resumes_to_the_unbroken_result(decay_run, tmp_path, stop):
     stopped = cli("run", DECAY, "--out", tmp_path, env={"DECAY_STOP": stop}, check=False)
@@ -86,6 +87,7 @@ def test_a_signalled_process_resumes_to_the_unbroken_result(decay_run, tmp_path,
     assert set(contents(tmp_path)) == set(contents(decay_run))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("full_at", ["state.npz", "checkpoint.h5"])
 def test_a_full_disk_loses_nothing(plate_run, tmp_path, full_at):
     limit = (plate_run / "checkpoint.h5").stat().st_size // 2

@@ -48,6 +48,7 @@ def assert_same(ours, theirs, tolerance):
         assert found == pytest.approx(expected, rel=0, abs=tolerance * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [

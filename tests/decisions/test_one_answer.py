@@ -136,6 +136,7 @@ def story(found):
 CASES = [(0, True), *(pytest.param(s, s % 2 == 0, marks=pytest.mark.slow) for s in range(1, 5))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize(("seed", "with_level"), CASES)
 def test_units_change_no_leader_verdict_or_advice(seed, with_level, units):

@@ -111,6 +111,7 @@ def test_all_times_share_one_sweep_unless_memory_is_short(result, monkeypatch):
     assert widths[1:] == [5, 5, 2]
 
 
+@pytest.mark.slow
 def test_the_replay_engine_gives_each_time():
     model = model_of(problem(steps=2), "replay")
     found = model.at(model.current()).forecasts([f"{NAME} at 0", f"{NAME} at 0.5", NAME])

@@ -103,6 +103,7 @@ def read_directly(loss, shape=(), **options):
     return analysed(problem, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["frozen", "replay"])
 def test_a_linear_model_holds_on_either_engine(engine):
     answer = ht.posterior(read_directly(lambda r: r**2 / 2, engine=engine), **QUIET)

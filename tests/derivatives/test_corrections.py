@@ -57,6 +57,7 @@ def flow(space, parameters=MULTIGRID, *, stone=0.0, is_open=False, meddle=None):
     return model
 
 
+@pytest.mark.slow
 @HAND_OVER
 @pytest.mark.parametrize("tolerance", [1e-10, 1e-4])
 def test_reading_sets_up_two_solvers_and_no_factor(monkeypatch, dear, space, tolerance, hand_over):

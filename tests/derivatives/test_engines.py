@@ -174,6 +174,7 @@ def test_check_passes_a_sound_problem_at_the_second_order():
     assert all(row.rate == pytest.approx(2, abs=0.1) for row in table.rows[:5])
 
 
+@pytest.mark.slow
 def test_check_shows_where_stock_pyadjoint_fails():
     table = check(problem_of(MODELS["real_dirichlet_value_in_a_solver"]), engine="replay")
     assert "gradient in θ" in [row.name for row in table.rows if not row.passed]

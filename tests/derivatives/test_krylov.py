@@ -164,6 +164,7 @@ def test_a_factor_that_fits_takes_over_from_a_stall(factorized, iterations, monk
     assert iterations
 
 
+@pytest.mark.slow
 def test_a_symmetric_matrix_is_its_own_transpose(monkeypatch):
     made = calls_of(monkeypatch, krylov, "_set_up")
     derivatives(darcy(4), NO_FACTORS)
@@ -209,6 +210,7 @@ def test_newton_s_steps_ask_for_few_digits_and_end_at_the_same_estimate(monkeypa
     assert few < 0.75 * many
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["matern", "smooth"])
 def test_a_prior_without_room_for_factors_gives_the_same_operators(prior, monkeypatch):
     def operators(budget):

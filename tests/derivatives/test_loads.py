@@ -197,6 +197,7 @@ def model_of(steps, start):
 STARTS = pytest.mark.parametrize("start", [0.0, 0.3])
 
 
+@pytest.mark.slow
 @STARTS
 @pytest.mark.parametrize("make", [problem_of, function_problem])
 @pytest.mark.parametrize("name", RIGHT)

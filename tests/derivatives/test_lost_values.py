@@ -69,6 +69,7 @@ def part_of_data_updated_in_place(z, f):
     return w[0] * w[1]
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 @pytest.mark.parametrize(
     "steps",
@@ -112,6 +113,7 @@ def clock(real, first):
     return steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0.0, 0.6])
 @pytest.mark.parametrize("real", [False, True])
 def test_a_clock_may_be_advanced_after_each_step(real, first):

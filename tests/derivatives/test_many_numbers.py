@@ -29,6 +29,7 @@ def cells(count):
     return space, [Function(space, val=row) for row in np.eye(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZONED]
 )

@@ -68,6 +68,7 @@ def moved_twice(new):
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [moved_twice]
@@ -77,6 +78,7 @@ def test_derivatives_match_fresh_runs(model):
     assert_matches_fresh_runs(model)
 
 
+@pytest.mark.slow
 def test_the_length_of_a_rod_as_a_function_leaves_the_mesh_where_it_was():
     """−u″ = z on (0, L) gives u(L) = z L²/2 at a sensor that rides on the end."""
     mesh = fd.UnitIntervalMesh(4)

@@ -113,6 +113,7 @@ def test_only_plainly_affine_forms_count():
     assert not any(map(judged, curved))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [pytest.param(m, id=name, marks=[pytest.mark.slow] * (m != HEAT)) for name, m in LOOPS.items()],
@@ -144,6 +145,7 @@ def test_a_small_loop_keeps_the_matrices_of_its_steps(monkeypatch):
     assert matrices >= 2 * 20
 
 
+@pytest.mark.slow
 def test_a_loop_that_is_linear_in_its_state_keeps_no_tangent_for_each_step():
     def blocks_of_an_action(steps):
         engine = model_of(problem_of(partial(advection_and_diffusion, steps=steps)), "frozen")

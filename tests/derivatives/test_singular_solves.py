@@ -26,6 +26,7 @@ QUICK = ("cell_problem", "neumann", "cavity", "advected", "steady_density")
 HAND_OVER = pytest.mark.parametrize("hand_over", [problem_of, function_problem])
 
 
+@pytest.mark.slow
 @HAND_OVER
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in SINGULAR]

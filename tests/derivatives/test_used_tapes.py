@@ -60,6 +60,7 @@ def optimised(model, assign=False):
     return InverseProblem(functional, R, parameters), estimate.dat.data_ro - start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assign", [False, True])
 @pytest.mark.parametrize(
     "model",

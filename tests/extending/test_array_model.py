@@ -155,6 +155,7 @@ def test_it_is_saved_and_run_from_the_command_line(result, tmp_path):
     assert "The uncertainty budget" in (tmp_path / "run" / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_each_of_two_ranks_finds_what_one_finds():
     gathered = json.loads(python(blur.__file__, ranks=2).stdout)
     assert_allclose(gathered, [blur.numbers()] * 2, rtol=1e-6, atol=1e-12)

@@ -157,6 +157,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PENALTIES)
 def test_h_r_is_the_second_difference_of_r_and_its_solve_inverts_it(name):
     V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "CG", 1)

@@ -23,6 +23,7 @@ def empty_folder(tmp_path, monkeypatch, own_names):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if page != TUTORIAL and examples(page)], ids=lambda p: p.name
 )

@@ -19,6 +19,7 @@ from support.spectra import KINDS, case
 from support.taped_models import heat, misfit
 
 
+@pytest.mark.slow
 def test_columns_move_to_disk_as_they_grow_and_as_others_need_the_room(scratch):
     block = np.random.default_rng(0).standard_normal((2000, 100))
     ledger = MemoryLedger(2e6)

@@ -46,6 +46,7 @@ def one_action(problem, memory, disk):
     return point, partial(point.misfit_hessian, model.controls.random(8, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=() if name == "one shot" else pytest.mark.slow) for name in SWEEPS],
@@ -82,6 +83,7 @@ def test_a_sweep_keeps_within_its_room_for_a_few_more(blocks, sweeps, plans, mon
     assert sweeps / 3 < segments.extra_sweeps() <= sweeps
 
 
+@pytest.mark.slow
 def test_the_cheaper_of_the_disk_and_recomputing_is_taken(plans, scratch):
     problem = long_loop()
     expected = one_action(problem, math.inf, 0.0)[1]()

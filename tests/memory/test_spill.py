@@ -51,6 +51,7 @@ def in_memory():
     return study()[1].indices["source"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{"memory_budget": "10kB"}, {"schedule": Revolve(STEPS, 1)}])
 def test_a_study_on_disk_gives_the_indices_of_one_in_memory(keywords, scratch, tmp_path):
     expected = in_memory()
@@ -63,6 +64,7 @@ def test_a_study_on_disk_gives_the_indices_of_one_in_memory(keywords, scratch, t
     assert not scratch()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["scratch", "no_disk"])
 def test_matrices_beyond_the_budget_are_assembled_again_only_without_a_disk(place, request):
     files = request.getfixturevalue(place)

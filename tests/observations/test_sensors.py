@@ -164,6 +164,7 @@ def test_placing_leaves_the_tape_and_the_mesh_alone(space):
     assert mesh.tolerance == tolerance
 
 
+@pytest.mark.slow
 def test_two_ranks():
     python(__file__, ranks=2)
 

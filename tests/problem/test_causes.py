@@ -399,6 +399,7 @@ def marked_line(step):
     return re.escape(f"{__file__}, line {line}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_cause_and_its_line_are_named(name):
     step, message = CASES[name]

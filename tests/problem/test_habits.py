@@ -24,6 +24,7 @@ def study(together, given):
     return analyze(problem, 0.05, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1, 1e3])
 def test_r_is_found_inside_one_assemble(factor):
     expected, found = study(False, (1e-3, 1e-4)), study(True, (1e-3 * factor, 1e-4 * factor))

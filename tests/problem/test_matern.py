@@ -93,6 +93,7 @@ def test_variance_follows_a_constant_that_changes(V):
     np.testing.assert_allclose(prior.variance().dat.data_ro, 9 * first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Real", pytest.param("AdjFloat", marks=slow)])
 def test_mean_deviation_and_length_can_be_parameters(V, kind):
     scalar = None if kind == "AdjFloat" else fd.FunctionSpace(V.mesh(), "R", 0)

@@ -250,6 +250,7 @@ def result():
     return error_map.analysed()
 
 
+@pytest.mark.slow
 def test_a_problem_quotes_its_maps_also_from_its_folder(result, tmp_path):
     said = "rain of 0 to 0.3 mm over 1.2 km along its direction and 400 m across moves"
     result.save(tmp_path / "run")

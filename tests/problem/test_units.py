@@ -51,6 +51,7 @@ def study(regularized=True, **changes):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularized", [True, False])
 @pytest.mark.parametrize(
     "changes",

@@ -14,7 +14,7 @@ SMALL = {
     "glacier": {"cells": 8, "layers": 2},
     "aquifer": {"cells": 10, "layers": 3},
 }
-LONG_TO_COMPILE = ("glacier", "aquifer")
+LONG_TO_COMPILE = ("tracer", "glacier", "aquifer")
 
 
 @pytest.fixture(

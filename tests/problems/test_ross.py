@@ -101,6 +101,7 @@ def test_each_gate_lets_in_its_cells_flux(shelf):
     assert found == pytest.approx({name: 8e3 * flux for name, flux in cells.items()}, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_made_up_stiffness_is_found():
     problem = build("ross", spacing=20, noise=3)
     assert check(problem).passed

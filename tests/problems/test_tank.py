@@ -58,6 +58,7 @@ def as_array(table, column="value"):
     return array
 
 
+@pytest.mark.slow
 def test_model_agrees_with_the_textbook_one_on_a_moved_mesh():
     vessel = electrodes.Tank(CELLS)
     inputs = electrodes.nominal_inputs(vessel.space)

@@ -131,6 +131,7 @@ def test_names_stay_text(report):
     assert page.evaluate("window.broken") is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make, finding, movable",
     [
@@ -170,6 +171,7 @@ def test_every_kind_of_result_has_a_page(report, make, finding, movable):
         assert page.inner_text("#reading").startswith("0 directions")
 
 
+@pytest.mark.slow
 def test_a_large_field_makes_a_small_page_that_keeps_its_peak(report, tmp_path):
     result = with_field(np.random.default_rng(0).random((120_000, 3)))
     page = report(result)

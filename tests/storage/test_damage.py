@@ -72,6 +72,7 @@ def report(folder):
     return (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [ABSENT, None, "text", [], {}, -1])
 def test_any_edit_of_a_result_is_harmless_or_is_refused_by_its_key(copied_run, value):
     file = copied_run / "result.json"

@@ -122,6 +122,7 @@ def test_a_mesh_is_in_the_unit_of_its_system_unless_another_is_given(crs, given,
     assert problem.mesh_unit == unit
 
 
+@pytest.mark.slow
 def test_a_mesh_in_kilometres_is_placed_in_metres(tmp_path):
     result = mapped.analysed(1e-3, mesh_unit="km")
     plain = result.to_xarray(0.25)

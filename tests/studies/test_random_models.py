@@ -13,6 +13,7 @@ SEEDS = [*range(40), 585, 685, 705, 975]
 SEEDS += [*range(2000, 2010), 2029, 2141]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "seed",
