@@ -111,7 +111,7 @@ def at_call(n, action, work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("budget", [None, pytest.param("1kB", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("budget", [None, "1kB"])
 def test_ctrl_c_at_random_moments(budget):
     rng = np.random.default_rng(0)
     for name, work in works(rod(memory_budget=budget)).items():
@@ -129,7 +129,7 @@ def test_ctrl_c_at_random_moments(budget):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("action", [ctrl_c, twice, plain_raise])
-@pytest.mark.parametrize("engine", ["frozen", pytest.param("replay", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("engine", ["frozen", "replay"])
 def test_ctrl_c_in_a_callback_of_petsc(monkeypatch, engine, action):
     countdown = Countdown()
     residual = fd.solving_utils._SNESContext.form_function

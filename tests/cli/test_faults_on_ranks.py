@@ -8,7 +8,6 @@ import pytest
 from support.processes import cli, run
 
 FAULTY = Path(__file__).parents[1] / "support" / "faulty.py"
-slow = pytest.mark.slow
 
 
 def script(fault, *words):
@@ -26,10 +25,10 @@ def command(fault, *words):
     [
         "taping 0 raise",
         "analysis 1 raise",
-        pytest.param("second 0 refuse", marks=slow),
-        pytest.param("taping 1 exit", marks=slow),
-        pytest.param("optimizer 1 raise", marks=slow),
-        pytest.param("preconditioner 0 raise", marks=slow),
+        "second 0 refuse",
+        "taping 1 exit",
+        "optimizer 1 raise",
+        "preconditioner 0 raise",
     ],
 )
 def test_a_command_ends_with_one_line(tmp_path, fault):
@@ -43,11 +42,11 @@ def test_a_command_ends_with_one_line(tmp_path, fault):
     ("fault", "words"),
     [
         ("callback 1 raise", ["catch"]),
-        pytest.param("taping 0 raise", [], marks=slow),
-        pytest.param("taping 1 raise", ["catch"], marks=slow),
-        pytest.param("callback 0 exit", [], marks=slow),
-        pytest.param("callback 0 refuse", [], marks=slow),
-        pytest.param("arrays 1 raise", [], marks=slow),
+        ("taping 0 raise", []),
+        ("taping 1 raise", ["catch"]),
+        ("callback 0 exit", []),
+        ("callback 0 refuse", []),
+        ("arrays 1 raise", []),
     ],
 )
 def test_a_script_ends_even_if_it_catches_the_error(fault, words):
@@ -88,13 +87,13 @@ def test_an_error_on_all_ranks_is_said_once(tmp_path):
     assert done.returncode == 1 and done.stderr.count("OSError: the fault") == 1
 
 
-@slow
+@pytest.mark.slow
 def test_an_error_of_one_member_of_an_ensemble_is_raised_on_all():
     done = script("member 1 raise", "catch")
     assert done.returncode == 0 and done.stdout.count("OSError('the fault')") == 2, done.stderr
 
 
-@slow
+@pytest.mark.slow
 def test_a_script_goes_on_from_an_error_on_all_ranks():
     done = script("callback all raise", "catch")
     assert done.returncode == 0 and done.stdout.count("caught") == 2, done.stderr

@@ -54,10 +54,10 @@ def assert_same(ours, theirs, tolerance):
     [
         ["--set", "bounded=true"],
         ["--set", "prior=gradient", "--gauss-newton"],
-        pytest.param(["--max-iterations", "1", "--lambda-floor", "0.1"], marks=pytest.mark.slow),
-        pytest.param(["--unprojected"], marks=pytest.mark.slow),
-        pytest.param(["--eigensolver", "randomized"], marks=pytest.mark.slow),
-        pytest.param(["--engine", "replay", "--set", "cells=20"], marks=pytest.mark.slow),
+        ["--max-iterations", "1", "--lambda-floor", "0.1"],
+        ["--unprojected"],
+        ["--eigensolver", "randomized"],
+        ["--engine", "replay", "--set", "cells=20"],
     ],
     ids=" ".join,
 )

@@ -20,7 +20,7 @@ from support.fresh_runs import assert_matches_fresh_runs, problem_of, tape
 from support.many_numbers import COUNT, LOSSES, ZONED, flow, masks, misfit, numbers, strips, total
 from support.spies import calls_of
 
-QUICK = {"assigned", "masks_in_a_form", "a residual for each number"}
+QUICK = {"a residual for each number"}
 
 
 def cells(count):
@@ -30,9 +30,7 @@ def cells(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in ZONED]
-)
+@pytest.mark.parametrize("name", ZONED)
 def test_derivatives_match_fresh_runs(name):
     assert_matches_fresh_runs(ZONED[name])
 

@@ -65,15 +65,8 @@ def moved_twice(new):
     return M + assemble(slope**2 * z * dx)
 
 
-slow = pytest.mark.slow
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model",
-    [moved_twice]
-    + [pytest.param(m, marks=slow) for m in (wall, shape, facets, fluxes, extruded_bed, sphere)],
-)
+@pytest.mark.parametrize("model", [moved_twice, wall, shape, facets, fluxes, extruded_bed, sphere])
 def test_derivatives_match_fresh_runs(model):
     assert_matches_fresh_runs(model)
 

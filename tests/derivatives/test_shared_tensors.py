@@ -114,10 +114,7 @@ def test_only_plainly_affine_forms_count():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "model",
-    [pytest.param(m, id=name, marks=[pytest.mark.slow] * (m != HEAT)) for name, m in LOOPS.items()],
-)
+@pytest.mark.parametrize("model", LOOPS.values(), ids=LOOPS)
 def test_loops_match_fresh_runs_without_a_matrix_for_each_step(model):
     matrices, tensors = assemblies_kept(assert_matches_fresh_runs(model))
     assert tensors >= 2

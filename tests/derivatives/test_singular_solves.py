@@ -22,15 +22,12 @@ from support.singular_models import (
 )
 from support.taped_models import poisson, spaces
 
-QUICK = ("cell_problem", "neumann", "cavity", "advected", "steady_density")
 HAND_OVER = pytest.mark.parametrize("hand_over", [problem_of, function_problem])
 
 
 @pytest.mark.slow
 @HAND_OVER
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in SINGULAR]
-)
+@pytest.mark.parametrize("name", SINGULAR)
 def test_it_matches_fresh_runs(name, hand_over):
     assert_matches_fresh_runs(SINGULAR[name], hand_over(SINGULAR[name]))
 

@@ -47,10 +47,7 @@ def one_action(problem, memory, disk):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name == "one shot" else pytest.mark.slow) for name in SWEEPS],
-)
+@pytest.mark.parametrize("name", SWEEPS)
 def test_recomputed_tangents_give_the_same_actions(name, plans, monkeypatch):
     monkeypatch.setattr(Functional, "_has_room", lambda *_: False)
     problem = problem_of(SWEEPS[name])

@@ -94,7 +94,7 @@ def test_variance_follows_a_constant_that_changes(V):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["Real", pytest.param("AdjFloat", marks=slow)])
+@pytest.mark.parametrize("kind", ["Real", "AdjFloat"])
 def test_mean_deviation_and_length_can_be_parameters(V, kind):
     scalar = None if kind == "AdjFloat" else fd.FunctionSpace(V.mesh(), "R", 0)
     cells = fd.FunctionSpace(V.mesh(), "DG", 0)

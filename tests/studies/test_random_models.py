@@ -6,7 +6,6 @@ import pytest
 
 from support.folders import CHECKOUT
 
-QUICK = [10, 21]
 # In the last four, two inputs are zero and multiply each other, or one hides a lost value.
 SEEDS = [*range(40), 585, 685, 705, 975]
 # These may hold loads. In the last, rounding under a large offset hides a small loss.
@@ -15,10 +14,7 @@ SEEDS += [*range(2000, 2010), 2029, 2141]
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "seed",
-    [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in SEEDS],
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_answer_is_wrong(seed, monkeypatch):
     monkeypatch.syspath_prepend(CHECKOUT / "studies")
     models = importlib.import_module("random_models")
