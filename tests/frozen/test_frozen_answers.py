@@ -9,7 +9,12 @@ from frozen.corrected import uncorrected
 from frozen.problems import SETUPS
 from frozen.questions import QUESTIONS, answer, questions_of
 
-CASES = [(problem, question) for problem in SETUPS for question in questions_of(problem)]
+LONG_TO_COMPILE = {"mixed": pytest.mark.slow}
+CASES = [
+    pytest.param(problem, question, marks=LONG_TO_COMPILE.get(problem, ()))
+    for problem in SETUPS
+    for question in questions_of(problem)
+]
 recorded = cache(read)
 
 
